@@ -1,0 +1,58 @@
+"""A file from which a killed fit goes on without reading its archive again."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+from xvae_xr import storage
+from xvae_xr.core.state import Snapshot
+from xvae_xr.record import Record
+
+_FORMAT = "xvae_xr checkpoint"
+_WORK_PER_WRITE = 10  # so that writing takes at most a tenth of the time
+
+
+@dataclass(frozen=True)
+class _Contents:
+    digest: str
+    record: Record
+    snapshot: Snapshot | None
+
+
+class Checkpoint:
+    """The checkpoint at `path` of the fit whose input and options have this `digest`."""
+
+    def __init__(self, path: str | PathLike[str], digest: str) -> None:
+        self._path, self._digest, self._next_write = Path(path).expanduser(), digest, 0.0
+        storage.check_target(self._path, overwrite=True)
+
+    def load(self) -> tuple[Record | None, Snapshot | None]:
+        """What an earlier run left, if anything. Another fit's file is refused, not replaced."""
+        if not self._path.exists():
+            return None, None
+        contents = storage.read(self._path, _Contents, _FORMAT)
+        if contents.digest != self._digest:
+            raise ValueError(
+                f"the checkpoint {str(self._path)!r} belongs to a fit with other data or options. "
+                "Use the same ones, or delete it, or name another file."
+            )
+        return contents.record, contents.snapshot
+
+    def save(self, record: Record, snapshot: Snapshot | None) -> None:
+        """Replace the file atomically."""
+        start = time.monotonic()
+        storage.write(
+            self._path, _Contents(self._digest, record, snapshot), _FORMAT, overwrite=True
+        )
+        self._next_write = time.monotonic() + _WORK_PER_WRITE * (time.monotonic() - start)
+
+    def keeper(self, record: Record) -> Callable[[Callable[[], Snapshot], bool], None]:
+        """The callback for the end of each training round."""
+
+        def keep(snapshot: Callable[[], Snapshot], last: bool) -> None:
+            if last or time.monotonic() >= self._next_write:
+                self.save(record, snapshot())
+
+        return keep

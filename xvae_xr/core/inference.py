@@ -1,0 +1,143 @@
+"""Uncertainty of α and γ, from the ELBO of each replicate near the fit."""
+
+import itertools
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+
+from xvae_xr._types import Array
+from xvae_xr.core.basis import Basis
+from xvae_xr.core.decoders import Dependence
+from xvae_xr.core.marginal import MARGIN_KNOTS, Marginal
+from xvae_xr.core.network import Network
+from xvae_xr.core.reconstruction import batches
+from xvae_xr.core.runtime import array, stream, tensor
+from xvae_xr.core.state import Fitted
+from xvae_xr.core.tiles import bisect
+
+ALPHA, LOG_GAMMA, OFFSET, LOG_ALPHA0 = range(4)
+_STEPS = np.array([0.005, 0.3, 0.05, 0.01])  # for central differences
+
+
+class Surface:
+    """Each replicate's ELBO under shifts of α, of every log γ_k, and of the noise's τ and α₀.
+
+    Shifting α holds γ^α fixed. The same random draws serve every shift, so differences are
+    smooth, and they pass through the encoder and the change of margins as training does.
+    """
+
+    def __init__(
+        self, fitted: Fitted, points: Array, fields: Array, covariates: Array, device: torch.device
+    ) -> None:
+        self._fitted, self._fields = fitted, fields
+        self._network = Network.restore(fitted.design, fitted.weights, device)
+        self._basis = Basis.on(self._network.tiles(points), fitted.knots, fitted.radius)
+        time = np.linspace(-3, 3, len(fields))
+        self.strata = bisect(np.column_stack([time, covariates]), -(-len(fields) // 8))
+        with torch.no_grad():
+            centres = np.array([covariates[rows].mean(axis=0) for rows in self.strata])
+            self._priors = self._network.decoder.prior(tensor(centres, device))
+
+    def mean_log_gamma(self) -> Array:
+        """The mean over knots of the fitted log γ in each stratum."""
+        return array(self._priors.log_tilt.mean(1) / self._priors.alpha).astype(np.float64)
+
+    def derivatives(self, axes: list[int], log_gamma: Array | None = None) -> tuple[Array, Array]:
+        """Scores (replicate, axis) and the total information, after a shift for each stratum."""
+        base = np.zeros((len(self.strata), 4))
+        base[:, LOG_GAMMA] = 0 if log_gamma is None else log_gamma
+        moves, sizes = np.diag(_STEPS)[axes], _STEPS[axes]
+        middle = self._elbo(base)
+        up, down = (
+            np.array([self._elbo(base + sign * move) for move in moves]) for sign in (1, -1)
+        )
+        bends = (2 * middle - up - down).sum(axis=1)
+        information = np.diag(bends)
+        for i, j in itertools.combinations(range(len(axes)), 2):
+            both = moves[i] + moves[j]
+            joint = (2 * middle - self._elbo(base + both) - self._elbo(base - both)).sum()
+            information[i, j] = information[j, i] = (joint - bends[i] - bends[j]) / 2
+        return (up - down).T / (2 * sizes), information / np.outer(sizes, sizes)
+
+    @torch.no_grad()
+    def _elbo(self, shifts: Array) -> Array:
+        network, tiles = self._network, self._basis.cover.tiles
+        generator, result = stream(tiles.device, 6), np.empty(len(self._fields))
+        for index, (stratum, shift) in enumerate(zip(self.strata, shifts.tolist(), strict=True)):
+            alpha, log_tilt = (values[index : index + 1] for values in self._priors)
+            prior = Dependence(alpha + shift[ALPHA], log_tilt + alpha * shift[LOG_GAMMA])
+            for name, axis in (("offset", OFFSET), ("log_alpha0", LOG_ALPHA0)):
+                getattr(network, name).fill_(float(self._fitted.weights[name]) + shift[axis])
+            for rows in batches(stratum, self._fields.shape[1]):
+                fields = tiles.pack(self._fields[rows])[None]
+                result[rows] = array(network.elbo(self._basis, fields, prior, generator))
+        return result
+
+
+def alpha_error(surface: Surface, own_scale: bool, groups: Array) -> float:
+    """The sandwich standard error of α; `groups` labels the replicates that hang together."""
+    axes = [ALPHA, LOG_GAMMA, OFFSET, LOG_ALPHA0] if own_scale else [ALPHA, LOG_GAMMA]
+    scores, information = surface.derivatives(axes)
+    if np.linalg.eigvalsh(information).min() <= 0:  # γ on its boundary leaves no curvature
+        keep = [index for index, axis in enumerate(axes) if axis != LOG_GAMMA]
+        scores, information = scores[:, keep], information[np.ix_(keep, keep)]
+    influence = np.bincount(groups, (scores - scores.mean(axis=0)) @ np.linalg.pinv(information)[0])
+    return float(np.sqrt(np.sum(influence**2) * len(influence) / max(len(influence) - 1, 1)))
+
+
+def tilt_interval(tilt: Array, alpha: float, replicates: float, critical: float) -> Array:
+    """Profile-likelihood ends for γ^α, as multiples of its estimate `tilt`: (2, knot).
+
+    Given the latents, the log-likelihood of a constant γ is n γ^α − γ Σ z. At its maximum
+    Σ z = α n γ^(α−1), so the deviance of a multiple r depends on n γ^α and α alone.
+    """
+    allowed = critical / (2 * replicates * np.maximum(tilt, 1e-300))
+
+    def end(inside: float, outside: float) -> Array:
+        near, far = np.full(tilt.shape, inside), np.full(tilt.shape, outside)
+        for _ in range(80):
+            middle = (near + far) / 2
+            drop = 1 - alpha - np.exp(middle) + alpha * np.exp(np.minimum(middle / alpha, 700))
+            near, far = (
+                np.where(drop < allowed, middle, near),
+                np.where(drop < allowed, far, middle),
+            )
+        return np.asarray(np.exp(near))
+
+    return np.stack([np.where(allowed >= 1 - alpha, 0.0, end(0.0, -60.0)), end(0.0, 200.0)])
+
+
+def log_gamma_responses(surface: Surface, time: Array) -> Array:
+    """A value for each replicate whose straight line against `time` is the trend in log γ.
+
+    These are the working responses of Fisher scoring for γ_kt = γ_k exp(β t), so the
+    decoder's shrinkage does not bias the slope, and their scatter gives its error.
+    """
+    fitted, responses = surface.mean_log_gamma(), np.empty(len(time))
+    centres, level = np.array([time[rows].mean() for rows in surface.strata]), fitted
+    for _ in range(3):
+        scores, information = surface.derivatives([LOG_GAMMA], level - fitted)
+        # Where γ is all but zero nothing can be learnt; the floor makes the interval say so.
+        per_replicate = max(information[0, 0] / len(time), 1e-3)
+        for rows, value in zip(surface.strata, level, strict=True):
+            responses[rows] = value + scores[rows, 0] / per_replicate
+        line = np.polyval(np.polyfit(time, responses, 1), centres)
+        level = np.clip(line, level - 1, level + 1)
+    return responses
+
+
+@torch.no_grad()
+def own_scale_scores(
+    fitted: Fitted, points: Array, log_values: Iterable[Array], device: torch.device
+) -> Array:
+    """Gumbel scores of the training fields, given as log x, under the model's own margins."""
+    basis, steps = Basis.at(points, fitted.knots, fitted.radius, device), fitted.steps
+    tiles, rows = basis.cover.tiles, []
+    for step, values in enumerate(log_values):
+        prior = (tensor(x[[step]], device) for x in (steps.margin_alpha, steps.margin_log_tilt))
+        log_v = tiles.pack((values[None] - np.log(fitted.tau)) / fitted.alpha0)
+        rows.append(
+            array(tiles.unpack(Marginal(basis, *prior, MARGIN_KNOTS).score(log_v[None])[0]))
+        )
+    return np.concatenate(rows)

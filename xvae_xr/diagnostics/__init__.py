@@ -1,0 +1,1 @@
+"""Dependence statistics and forecast scores, for observed and generated fields alike."""

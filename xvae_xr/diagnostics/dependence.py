@@ -1,0 +1,187 @@
+"""Dependence statistics of labelled fields, lazily. Members and steps are pooled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xvae_xr import _checks
+from xvae_xr._types import Array
+from xvae_xr._warn import warn
+from xvae_xr.diagnostics import estimators
+from xvae_xr.diagnostics.estimators import Resampling
+from xvae_xr.domain.areas import areas_or_shares
+from xvae_xr.domain.chunks import like_input, live_values
+from xvae_xr.domain.field import Field, refuse_fill_values
+from xvae_xr.domain.grid import Sites
+from xvae_xr.domain.labels import axis, banded, described, with_history
+
+
+def chi(field: Field, reference: Any, u: Any) -> xr.DataArray:
+    """See `XvaeAccessor.chi`."""
+    grid, levels, xy = field.grid, _levels(field, u), _reference(field, reference)
+
+    def raster(sites: Sites, fields: Array) -> Array:
+        found = estimators.chi_raster(fields, grid.nearest(xy, sites.cells), levels.values)
+        return sites.label(found, levels).values
+
+    values = grid.label(_pooled(field, raster, (levels.size, *grid.shape)), levels)
+    result = described(values, "tail dependence χ(u)", "1", **_marks(xy)).rename("chi")
+    return with_history(_as_given(result, u=u), field.data.attrs, "chi", reference=reference, u=u)
+
+
+def chi_by_distance(
+    field: Field, distance: Any, u: Any, *, tolerance: float, band: str, level: float, seed: int
+) -> xr.Dataset:
+    """See `XvaeAccessor.chi_by_distance`."""
+    _checks.one_of("band", band, ("bootstrap", "binomial"))
+    levels, resampling = _levels(field, u), _resampling(field, level, seed)
+    lags, rings = _rings(field, distance, tolerance)
+
+    def curve(sites: Sites, fields: Array) -> Array:
+        joint, total = estimators.chi_counts(fields, sites.points, rings, levels.values)
+        _require_pairs(total.any(axis=(1, 2)), lags)
+        if band == "binomial":
+            return estimators.binomial_band(joint, total, level)
+        return resampling.ratio(joint, total)
+
+    result = _banded(field, curve, [lags, levels], "tail dependence χ(u)", "1", level)
+    result = _as_given(result, distance=distance, u=u)
+    return with_history(result, field.data.attrs, "chi_by_distance", band=band, tolerance=tolerance)
+
+
+def are(
+    field: Field, reference: Any, u: Any, *, weights: Any, level: float, seed: int
+) -> xr.Dataset:
+    """See `XvaeAccessor.are`."""
+    grid, levels, xy = field.grid, _levels(field, u), _reference(field, reference)
+    areas, resampling = areas_or_shares(grid, weights), _resampling(field, level, seed)
+
+    def curve(sites: Sites, fields: Array) -> Array:
+        site = grid.nearest(xy, sites.cells)
+        return estimators.averaged_radius(
+            fields, site, areas[sites.cells], levels.values, resampling
+        )
+
+    result = _banded(
+        field, curve, [levels], "averaged radius of exceedances", grid.length_units, level
+    )
+    return with_history(_as_given(result, u=u), field.data.attrs, "are", reference=reference)
+
+
+def extremal_coefficient(
+    field: Field, distance: Any, *, tolerance: float, level: float, seed: int
+) -> xr.Dataset:
+    """See `XvaeAccessor.extremal_coefficient`."""
+    _levels(field, 0.5)
+    (lags, rings), resampling = _rings(field, distance, tolerance), _resampling(field, level, seed)
+
+    def curve(sites: Sites, fields: Array) -> Array:
+        found = estimators.extremal_coefficient(fields, sites.points, rings, resampling)
+        _require_pairs(np.isfinite(found[0]), lags)
+        return found
+
+    result = _as_given(
+        _banded(field, curve, [lags], "extremal coefficient θ", "1", level), distance=distance
+    )
+    return with_history(result, field.data.attrs, "extremal_coefficient", tolerance=tolerance)
+
+
+def pooled_quantiles(field: Field, probability: Array, *, level: float, seed: int) -> xr.Dataset:
+    """Quantiles of all sites and replicates together, with a band: the data of a QQ plot."""
+    resampling = _resampling(field, level, seed)
+
+    def curve(sites: Sites, fields: Array) -> Array:
+        return estimators.pooled_quantiles(fields, probability, resampling)
+
+    labels = axis("probability", probability)
+    return _banded(field, curve, [labels], f"quantile of {field.title}", field.units, level)
+
+
+def _replicates(field: Field) -> xr.DataArray:
+    if field.time is None and field.member is None:
+        raise ValueError(
+            f"dependence needs replicates, but {field.data.dims} has no time or member dimension"
+        )
+    return field.arranged(field.member, field.time)
+
+
+def _pooled(field: Field, function: Callable[[Sites, Array], Array], shape: tuple[int, ...]) -> Any:
+    """A function of the sites and their (replicate, site) values, as one lazy array."""
+    data, grid = _replicates(field), field.grid
+
+    def run(live: tuple[Array, Array]) -> Array:
+        cells, fields = live
+        refuse_fill_values(fields, huge=np.inf)
+        return function(Sites(grid, cells), fields).astype(float)
+
+    task = dask.delayed(run, pure=False)(live_values(data, data.ndim - len(grid.dims)))
+    return like_input(da.from_delayed(task, shape, float), field.lazy)
+
+
+def _banded(
+    field: Field,
+    function: Callable[[Sites, Array], Array],
+    axes: list[xr.DataArray],
+    long_name: str,
+    units: str,
+    level: float,
+) -> xr.Dataset:
+    values = _pooled(field, function, (3, *(labels.size for labels in axes)))
+    coords = {labels.dims[0]: labels for labels in axes}
+    return banded(xr.DataArray(values, coords, ("bound", *coords)), long_name, units, level)
+
+
+def _levels(field: Field, u: Any) -> xr.DataArray:
+    levels, count = _checks.between("u", u, 0, 1), _replicates(field).size // field.grid.size
+    if count < 2 or levels.max() >= count / (count + 1):
+        raise ValueError(
+            f"{count} replicates are too few for u = {levels.max():g}: none would exceed it. "
+            "Lower `u`, or use more steps or members."
+        )
+    return axis("u", levels, long_name="quantile level u", units="1")
+
+
+def _reference(field: Field, reference: Any) -> Array:
+    xy = field.grid.position("`reference`", reference)
+    if len(xy) != 1:
+        raise ValueError(f"`reference` must be one point; got {len(xy)}")
+    field.grid.nearest(xy, field.grid.placed)  # refuses a far point before anything is read
+    return xy
+
+
+def _marks(xy: Array) -> dict[str, float]:
+    return {"reference_x": float(xy[0, 0]), "reference_y": float(xy[0, 1])}
+
+
+def _rings(field: Field, distance: Any, tolerance: float) -> tuple[xr.DataArray, Array]:
+    lags = np.atleast_1d(_checks.between("distance", distance, 0, np.inf))
+    width = _checks.probability("tolerance", tolerance) * (1 - 1e-9)
+    labels = axis("distance", lags, long_name="distance", units=field.grid.length_units)
+    return labels, field.grid.chord(np.outer(lags, [1 - width, 1 + width]))
+
+
+def _require_pairs(found: Array, lags: xr.DataArray) -> None:
+    empty = f"no pair of sites lies near the distance {lags.values[~found].tolist()} {lags.units}"
+    if not found.any():
+        raise ValueError(f"{empty}. Choose another `distance`, or raise `tolerance`.")
+    if not found.all():
+        warn(f"{empty}; the result there is NaN")
+
+
+def _resampling(field: Field, level: float, seed: int) -> Resampling:
+    """Whole years or steps with all their members; members alone if there are few steps."""
+    members = field.data.sizes[field.member] if field.member else 1
+    steps = field.timeline.groups() if field.time else np.zeros(1, int)
+    groups = np.tile(steps, members)
+    if steps.max() < 4 and members > 1:
+        groups = np.repeat(np.arange(members), len(steps))
+    return Resampling(groups, _checks.probability("level", level), _checks.whole("seed", seed, 0))
+
+
+def _as_given(result: Any, **given: Any) -> Any:
+    """A single number adds no dimension."""
+    return result.squeeze([dim for dim, values in given.items() if np.ndim(values) == 0])

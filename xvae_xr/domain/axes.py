@@ -1,0 +1,101 @@
+"""Finding the horizontal coordinates and the time and member dimensions."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+_NAMES = {
+    "latitude": ("lat", "latitude", "nav_lat", "lats", "lat_rho", "tlat", "geolat", "xlat", "yt_ocean"),
+    "longitude": (
+        "lon", "longitude", "nav_lon", "long", "lons", "lon_rho", "tlong", "geolon", "xlong", "xt_ocean",
+    ),
+    "Y": ("y", "northing", "yc"),
+    "X": ("x", "easting", "xc"),
+}  # fmt: skip
+_TIME_NAMES = ("time", "valid_time", "time_counter", "t", "times", "date", "ocean_time", "datetime")
+_REPLICATE_NAMES = ("replicate", "rep", "year", "years", "sample", "block", "event")
+_MEMBER_NAMES = ("member", "realization", "realisation", "member_id", "number", "ens", "ensemble")
+_CF_ATTRIBUTES = ("standard_name", "units", "axis", "_CoordinateAxisType")
+
+
+class Horizontal(NamedTuple):
+    """Names of the coordinates that place each cell: longitude and latitude, or x and y."""
+
+    x: str
+    y: str
+    geographic: bool
+
+
+def find_horizontal(variables: Mapping[Any, xr.Variable]) -> Horizontal | None:
+    """Latitude and longitude, by CF attributes or by name; failing those, x and y."""
+    described = _by_cf(variables)
+    for y_key, x_key in (("latitude", "longitude"), ("Y", "X")):
+        y, x = (_pick(variables, described.get(key, []), _NAMES[key]) for key in (y_key, x_key))
+        if x is not None and y is not None:
+            return Horizontal(x, y, y_key == "latitude")
+    return None
+
+
+def axis_role(key: Hashable, names: Horizontal) -> str | None:
+    """Whether a user's key, such as "lat", stands for the "x" or the "y" coordinate."""
+    keys = ("longitude", "latitude") if names.geographic else ("X", "Y")
+    for role, own, alias in zip("xy", names[:2], keys, strict=True):
+        if key == own or str(key).lower() in _NAMES[alias]:
+            return role
+    return None
+
+
+def find_time(data: xr.DataArray | xr.Dataset) -> str | None:
+    """The dimension of dates, or else of replicates."""
+    dims = [str(dim) for dim in data.dims]
+    dated = [dim for dim in dims if dim in data.coords and holds_dates(data[dim].variable)]
+    described = _by_cf({dim: data[dim].variable for dim in dims if dim in data.coords})
+    carried = [
+        str(coord.dims[0])
+        for coord in data.coords.values()
+        if coord.ndim == 1 and coord.size > 1 and holds_dates(coord.variable)
+    ]
+    variables = {dim: data[dim].variable for dim in dims}
+    return (
+        _pick(variables, dated or described.get("T", []), _TIME_NAMES)
+        or _pick(variables, [], _REPLICATE_NAMES)
+        or next(iter(carried), None)
+    )
+
+
+def find_member(data: xr.DataArray) -> str | None:
+    """The ensemble dimension."""
+    variables = {dim: data[dim].variable for dim in data.dims}
+    marked = [d for d, v in variables.items() if v.attrs.get("standard_name") == "realization"]
+    return _pick(variables, marked, _MEMBER_NAMES)
+
+
+def holds_dates(variable: xr.Variable) -> bool:
+    """Whether the values are NumPy or cftime dates."""
+    if variable.dtype.kind == "O" and variable.size and variable.chunks is None:
+        return hasattr(variable.values.flat[0], "calendar")
+    return variable.dtype.kind == "M"
+
+
+def _pick(
+    variables: Mapping[Any, xr.Variable], found: list[Any], usual: tuple[str, ...]
+) -> str | None:
+    """Of those `found` (or, if none, of those with a usual name) the most usually named."""
+    names = found or [name for name in variables if str(name).lower() in usual]
+    rank = {name: index for index, name in enumerate(usual)}
+    return min(map(str, names), key=lambda n: (rank.get(n.lower(), len(usual)), n), default=None)
+
+
+def _by_cf(variables: Mapping[Any, xr.Variable]) -> dict[str, list[Any]]:
+    import cf_xarray  # noqa: F401  (registers .cf; slow to import, so not at start-up)
+
+    # Stand-ins carry the identifying attributes alone, so cf-xarray does not complain of
+    # bounds or cell measures that a file names but lacks.
+    bare = xr.Dataset(
+        coords={
+            name: ((), 0, {key: str(v.attrs[key]) for key in _CF_ATTRIBUTES if key in v.attrs})
+            for name, v in variables.items()
+        }
+    )
+    return {**bare.cf.axes, **bare.cf.coordinates}

@@ -1,0 +1,158 @@
+"""Walking a dask array block by block, whatever its chunking."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Alias, Task, TaskRef
+
+from xvae_xr._types import Array
+
+NO_VALID_CELL = "the field has no valid cell: every value is NaN. Is the selection all land?"
+_BLOCK_BYTES = 48 * 2**20
+
+
+class Block(NamedTuple):
+    """One chunk of a (time, *space) array."""
+
+    rows: slice
+    cells: Array  # flat numbers of the chunk's cells
+    values: Delayed
+
+
+def in_whole_blocks(data: xr.DataArray, starts: Array) -> da.Array:
+    """(time, ...) values in dask, cut along time only at `starts`.
+
+    Existing cuts are moved to the next start, and small chunks, such as one a day, are
+    merged. Space is left as it is, so this never shuffles the archive.
+    """
+    time = data.dims[0]
+    if data.chunks is None:
+        cuts, row_bytes = np.unique(starts), data.nbytes / len(data)
+    else:
+        cuts = np.unique(starts[np.searchsorted(starts, np.cumsum(data.chunks[0]))])
+        row_bytes = data.dtype.itemsize * np.prod([max(sizes) for sizes in data.chunks[1:]])
+    ends = [0]
+    for cut in cuts[cuts > 0].tolist():
+        if (cut - ends[-1]) * row_bytes >= _BLOCK_BYTES or cut == len(data):
+            ends.append(cut)
+    sizes = tuple(np.diff(ends).tolist())
+    if data.chunks is None:
+        return data.variable.chunk({time: sizes}, name=f"xvae-{dask.base.tokenize(object())}").data
+    return data.data.rechunk({0: sizes}, method="tasks")
+
+
+def read_again(array: da.Array, after: Delayed) -> da.Array:
+    """`array`, computed afresh and not before `after` is done.
+
+    If two passes shared their chunks, dask would hold the whole archive in memory from
+    the first until the second. (`dask.graph_manipulation.bind` is meant for this, but loses
+    dependencies in graphs that concatenate or rechunk.)
+    """
+    token = dask.base.tokenize(array.name, after.key)
+    graph = dict(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
+    gate = dask.delayed(_first)(None, after)
+    # Constants and futures are data already, and stay shared.
+    tasks = {key: node for key, node in graph.items() if isinstance(node, Task | Alias)}
+    names = {key: (f"again-{token}", index) for index, key in enumerate(tasks)}
+    layer = {key: node for key, node in graph.items() if key not in tasks}
+    for key, node in tasks.items():
+        copy = (
+            Alias(names[key], names.get(node.target, node.target))
+            if isinstance(node, Alias)
+            else node.substitute(names, key=names[key])
+        )
+        starts = isinstance(node, Task) and not any(needed in tasks for needed in node.dependencies)
+        layer[names[key]] = Task(names[key], _first, copy, TaskRef(gate.key)) if starts else copy
+    name = f"read-again-{token}"
+    for key in dask.core.flatten(array.__dask_keys__()):
+        layer[(name, *key[1:])] = Alias((name, *key[1:]), names.get(key, key))
+    return da.Array(
+        HighLevelGraph.from_collections(name, layer, [gate]), name, array.chunks, meta=array
+    )
+
+
+def _first(value: Any, _: Any) -> Any:
+    return value
+
+
+def cell_numbers(array: da.Array) -> Array:
+    """The flat number of each cell of a (time, *space) array, in the shape of space."""
+    return np.arange(np.prod(array.shape[1:], dtype=int)).reshape(array.shape[1:])
+
+
+def columns(array: da.Array) -> Iterator[list[Block]]:
+    """For each spatial chunk, its blocks in time order."""
+    delayed, numbers = array.to_delayed(), cell_numbers(array)
+    spans = _spans(array)
+    for index in np.ndindex(*array.numblocks[1:]):
+        cells = numbers[tuple(span[k] for span, k in zip(spans[1:], index, strict=True))].ravel()
+        yield [Block(rows, cells, delayed[(t, *index)]) for t, rows in enumerate(spans[0])]
+
+
+def like_input(result: Any, lazy: bool) -> Any:
+    """Dask in gives dask out; otherwise compute here, not on a cluster."""
+    return result if lazy else result.compute(scheduler="threads")
+
+
+def whole_along(data: xr.DataArray, dims: Any) -> xr.DataArray:
+    """`data` with one chunk along `dims`, and chunks of a workable size along the rest."""
+    if data.chunks is None or all(len(data.chunksizes[dim]) == 1 for dim in dims):
+        return data
+    return data.chunk({dim: -1 if dim in dims else "auto" for dim in data.dims})
+
+
+def live_columns(values: Array) -> Array:
+    """The columns of (step, cell) values that are not NaN throughout."""
+    return np.flatnonzero(~np.isnan(values).all(axis=0))
+
+
+def live_values(data: xr.DataArray, leading: int) -> Delayed:
+    """The cells that hold any data, and their values as (replicate, cell).
+
+    The first `leading` dimensions become replicates. Land is dropped chunk by chunk, so
+    only the values that exist are ever held together.
+    """
+    array = data.data if data.chunks is not None else da.from_array(data.values, -1, name=False)
+    numbers = [
+        np.arange(np.prod(s, dtype=int)).reshape(s)
+        for s in (array.shape[:leading], array.shape[leading:])
+    ]
+    spans, delayed = _spans(array), array.to_delayed()
+    pieces = []
+    for index in np.ndindex(*array.numblocks):
+        where = tuple(span[k] for span, k in zip(spans, index, strict=True))
+        rows, cells = numbers[0][where[:leading]], numbers[1][where[leading:]]
+        pieces.append(dask.delayed(_live_piece)(delayed[index], np.ravel(rows), np.ravel(cells)))
+    return dask.delayed(_assemble)(pieces, numbers[0].size)
+
+
+def _live_piece(values: Array, rows: Array, cells: Array) -> tuple[Array, Array, Array]:
+    values = values.reshape(len(rows), len(cells))
+    live = live_columns(values)
+    return rows, cells[live], values.take(live, axis=1)
+
+
+def _assemble(pieces: list[tuple[Array, Array, Array]], replicates: int) -> tuple[Array, Array]:
+    cells = np.unique(np.concatenate([piece[1] for piece in pieces]))
+    if not len(cells):
+        raise ValueError(NO_VALID_CELL)
+    if len(pieces) == 1:
+        return cells, pieces[0][2]
+    values = np.full((replicates, len(cells)), np.nan, pieces[0][2].dtype)
+    for rows, own, part in pieces:
+        values[rows if len(own) == len(cells) else np.ix_(rows, np.searchsorted(cells, own))] = part
+    return cells, values
+
+
+def _spans(array: da.Array) -> list[list[slice]]:
+    return [
+        [slice(a, b) for a, b in itertools.pairwise([0, *np.cumsum(sizes).tolist()])]
+        for sizes in array.chunks
+    ]

@@ -1,0 +1,232 @@
+"""A time axis in any calendar, or a plain run of replicates."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xvae_xr._types import Array
+from xvae_xr.domain.axes import holds_dates
+
+_MONTH = 365.25 / 12
+_MONTHLY = (27.0, 32.0)  # days between the steps of monthly data
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The steps along the time or replicate dimension."""
+
+    labels: xr.DataArray  # one-dimensional, its own coordinate
+
+    @classmethod
+    def of(cls, name: str, values: Any, attrs: dict[str, Any] | None = None) -> "Timeline":
+        """A timeline of these labels."""
+        return cls(xr.Dataset(coords={name: (name, values, attrs)})[name])
+
+    def __len__(self) -> int:
+        return self.labels.size
+
+    @property
+    def name(self) -> str:
+        """The dimension's name."""
+        return str(self.labels.dims[0])
+
+    @property
+    def dated(self) -> bool:
+        """Whether the labels are dates."""
+        return holds_dates(self.labels.variable)
+
+    @property
+    def calendar(self) -> str:
+        """The CF calendar of dated steps."""
+        return str(self.labels.dt.calendar)
+
+    @cached_property
+    def step(self) -> float:
+        """The usual days between dated steps; NaN if there is but one."""
+        if len(self) < 2:
+            return np.nan
+        days = _days(self.labels.values[1:] - self.labels.values[:-1])
+        usual = float(np.quantile(days, 0.5, method="lower"))
+        return _MONTH if _MONTHLY[0] <= usual <= _MONTHLY[1] else usual
+
+    @property
+    def subannual(self) -> bool:
+        """Whether the steps are dated, and monthly or finer."""
+        return self.dated and self.step <= _MONTH
+
+    @property
+    def per_year(self) -> float:
+        """Steps in a year; an undated step counts as one year."""
+        if not self.dated or self.step > 300:
+            return 1.0 if not self.dated else 1 / round(self.step / 365.25)
+        if self.step >= _MONTH:
+            return float(len(np.unique(self.months % 12)))
+        return 365.25 / self.step
+
+    @cached_property
+    def months(self) -> Array:
+        """Each dated step's month, counted from year 0."""
+        dates = self.labels.dt
+        return np.asarray(12 * dates.year.values.astype(np.int64) + dates.month.values - 1)
+
+    @cached_property
+    def years(self) -> Array:
+        """Decimal years; for undated steps, numeric labels or else the position.
+
+        The time of day counts only for sub-daily data and the day only for sub-monthly
+        data, so noon, midnight, first-of-month and mid-month stamps agree.
+        """
+        if not self.dated:
+            numeric = self.labels.dtype.kind in "iuf"
+            return (
+                self.labels.values.astype(float) if numeric else np.arange(len(self), dtype=float)
+            )
+        if not self.step < _MONTH:
+            return np.asarray(self.months / 12)
+        dates = self.labels.dt
+        day = dates.dayofyear.values - 1.0
+        if self.step < 0.99:
+            day += (dates.hour.values + dates.minute.values / 60) / 24
+        return np.asarray(dates.year.values + day / dates.days_in_year.values)
+
+    @property
+    def position(self) -> Array:
+        """Like `years`, but by whole months for any dated block maxima."""
+        return np.asarray(self.months / 12) if self.dated else self.years
+
+    @property
+    def keys(self) -> Array:
+        """A non-negative integer for each step that depends on its label alone."""
+        if not self.dated:
+            return np.asarray(pd.util.hash_array(self.labels.values) >> np.uint64(1), np.int64)
+        dates = self.labels.dt
+        minutes = 1440 * dates.day.values + 60 * dates.hour.values + dates.minute.values
+        return np.asarray((self.months + 12_000_000) * 50_000 + minutes)
+
+    def groups(self) -> Array:
+        """Labels 0, 1, ... of the units that count as independent: years, if there are several."""
+        if self.dated and len(np.unique(self.months // 12)) >= 5:
+            return np.asarray(np.unique(self.months // 12, return_inverse=True)[1])
+        return np.arange(len(self))
+
+    def take(self, rows: Any) -> "Timeline":
+        """These steps alone."""
+        return Timeline(self.labels.isel({self.name: rows}))
+
+    def blocks(self, freq: str) -> tuple["Timeline", Array, Array]:
+        """Calendar blocks: their labels, first rows (and the end), and steps when whole."""
+        if not self.dated:
+            raise ValueError(
+                f"{self.name!r} holds no dates, so it has no calendar blocks. Decode it first, "
+                "for example with xarray.decode_cf."
+            )
+        ones = pd.Series(1, index=self.labels.to_index())
+        if self.labels.dtype.kind == "M":
+            counts = xr.DataArray(ones.resample(freq).sum(), dims=self.name)
+        else:
+            counts = self.labels.copy(data=ones.values).resample({self.name: freq}).sum().fillna(0)
+        labels = counts[self.name].values
+        closing = re.fullmatch(r"\d*(ME|QE|YE|W)(-\w+)?", freq)
+        anchor: dict[str, Any] = {"end": labels[-1]} if closing else {"start": labels[0]}
+        bounds = self._range(periods=len(labels) + 1, freq=freq, **anchor)
+        steps = _days(bounds[1:] - bounds[:-1]) / (self.step if len(self) > 1 else 1.0)
+        if steps.max() < 0.9:
+            raise ValueError(
+                f"blocks of {freq!r} are shorter than the {self.step:.3g} days between steps; "
+                "use a longer `freq`, such as 'YS'"
+            )
+        whole = np.maximum(np.round(steps) if self.step >= _MONTH else np.floor(steps + 1e-6), 1)
+        starts = np.concatenate([[0], np.cumsum(counts.values)]).astype(int)
+        return Timeline.of(self.name, labels, self.labels.attrs), starts, whole
+
+    def select(self, time: Any) -> Array:
+        """Rows chosen as `.sel` would, but always as a list. A date also picks its month."""
+        if time is None:
+            return np.arange(len(self))
+        if isinstance(time, list | tuple) and any(isinstance(item, str) for item in time):
+            return np.concatenate([self.select(item) for item in time])
+        rows = self.labels.copy(data=np.arange(len(self)))
+        try:
+            found = np.ravel(rows.sel({self.name: time}).values)
+        except (KeyError, IndexError, TypeError, ValueError):
+            found = np.empty(0, int)
+            if self.dated and not isinstance(time, slice):
+                spans = [month_span(item) for item in _items(time)]
+                parts = [np.flatnonzero((self.months >= a) & (self.months <= b)) for a, b in spans]
+                found = np.concatenate(parts) if parts and all(map(len, parts)) else found
+        if not len(found):
+            raise ValueError(f"time={time!r} selects no step; the record holds {self.describe()}")
+        return found
+
+    def extend(self, time: Any) -> "Timeline":
+        """The steps that `time` names, in or beyond the record, in the months that it covers."""
+        if time is None or not self.dated or self.step < _MONTHLY[0]:
+            return self.take(self.select(time))
+        if isinstance(time, slice):
+            first = self.months[0] if time.start is None else month_span(time.start)[0]
+            last = self.months[-1] if time.stop is None else month_span(time.stop)[1]
+            spans = [(first, last)]
+        else:
+            spans = [month_span(item) for item in _items(time)]
+        stamps = dict(zip(self.months.tolist(), self.labels.values, strict=True))
+        seasons = {month % 12: stamp for month, stamp in stamps.items()}
+        wanted = []
+        for first, last in spans:
+            months = [month for month in range(first, last + 1) if month % 12 in seasons]
+            if not months:
+                raise ValueError(
+                    f"time={time!r} names no step that the record could have: it covers the "
+                    f"calendar months {sorted(month + 1 for month in seasons)}"
+                )
+            wanted += months[:: time.step] if isinstance(time, slice) else months
+        dates = [stamps.get(month) or _moved(seasons[month % 12], month) for month in wanted]
+        values = np.array(dates, dtype=object)
+        if self.labels.dtype.kind == "M":
+            fits = all(1678 * 12 <= month < 2262 * 12 for month in wanted)
+            unit = self.labels.dtype if fits else "datetime64[s]"
+            values = np.array([np.datetime64(date, "s") for date in dates]).astype(unit)
+        return Timeline.of(self.name, values, self.labels.attrs)
+
+    def text(self, row: int) -> str:
+        """One step's label for people."""
+        label = self.labels.values[row]
+        if not self.dated:
+            return str(label)
+        return str(label)[:10] if self.step < _MONTHLY[0] else str(label)[:7]
+
+    def describe(self) -> str:
+        """The count and the span."""
+        return f"{len(self)} steps from {self.text(0)} to {self.text(-1)}"
+
+    def _range(self, **options: Any) -> Array:
+        if self.labels.dtype.kind == "M":
+            return np.asarray(pd.date_range(**options).values)
+        return np.asarray(xr.date_range(calendar=self.calendar, use_cftime=True, **options).values)
+
+
+def month_span(label: Any) -> tuple[int, int]:
+    """The first and last month of a date, or of a partial one such as "2016" or "2016-02"."""
+    found = re.fullmatch(r"(\d{4})(?:[-/]?(\d{1,2})(?:[-/T ].*|\d\d)?)?", str(label).strip())
+    if found is None or not 1 <= int(found[2] or 1) <= 12:
+        raise ValueError(f"cannot read {label!r} as a date; write it as '2016-02' or '2016'")
+    year = 12 * int(found[1])
+    return year + int(found[2] or 1) - 1, year + int(found[2] or 12) - 1
+
+
+def _items(time: Any) -> list[Any]:
+    return list(time) if isinstance(time, list | tuple) else list(np.ravel(np.asarray(time)))
+
+
+def _moved(stamp: Any, month: int) -> Any:
+    """The same day and hour in another year."""
+    date = pd.Timestamp(stamp).to_pydatetime() if isinstance(stamp, np.datetime64) else stamp
+    return date.replace(year=month // 12, day=min(date.day, 28) if date.month == 2 else date.day)
+
+
+def _days(differences: Array) -> Array:
+    return np.asarray(differences.astype("timedelta64[s]").astype(float) / 86400)

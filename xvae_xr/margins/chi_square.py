@@ -1,0 +1,127 @@
+"""The likelihood-ratio χ² test of a fitted law, at many sites at once."""
+
+import numpy as np
+from scipy.special import chdtrc, nctdtr, ndtri, xlogy
+
+from xvae_xr._scores import gumbel_to_uniform
+from xvae_xr._types import Array
+from xvae_xr.margins.gev import Parameters, invert
+
+_LEAST_EXPECTED = 5
+_SITES_AT_ONCE = 1024
+_NCT_LIMITS = np.array([[-1e3, -8.0, 0.002, -12.0], [1e3, 5.0, 1.0, 12.0]])
+
+
+def gev_test(values: Array, theta: Array, design: Array) -> Array:
+    """Statistic, degrees of freedom and p-value of fitted (site, step) values: (3, site).
+
+    Bins are equally likely under the fitted law, so they cover the whole line and serve
+    for seasonal parameters too.
+    """
+    result = np.full((3, len(values)), np.nan)
+    for sites, bins in _batches(values, np.isfinite(theta).all(axis=1), 3):
+        uniform = gumbel_to_uniform(
+            Parameters.of(theta[sites], design).score(_unround(values[sites]))
+        )
+        observed = _counts(np.minimum(np.floor(uniform * bins), bins - 1), bins)
+        result[:, sites] = _test(observed, np.full(observed.shape, 1 / bins), 3)
+    return result
+
+
+def nct_test(values: Array, usable: Array) -> Array:
+    """The same for a non-central t with location and scale, fitted to the bins' counts."""
+    result = np.full((3, len(values)), np.nan)
+    for sites, bins in _batches(values, usable, 4):
+        sample = _unround(values[sites])
+        low, centre, high = np.nanquantile(sample, [0.16, 0.5, 0.84], axis=1)[..., None]
+        sample = (sample - centre) / np.maximum((high - low) / 2, 1e-12)
+        edges = np.nanquantile(sample, np.arange(1, bins) / bins, axis=1).T
+        place = (sample[:, :, None] > edges[:, None, :]).sum(axis=2)
+        observed = _counts(np.where(np.isnan(sample), np.nan, place), bins)
+        result[:, sites] = _test(observed, _fit_nct(edges, observed), 4)
+    return result
+
+
+def _batches(values: Array, usable: Array, parameters: int) -> list[tuple[Array, int]]:
+    """Sites with the same number of bins: about 2 n^0.4, if each then expects five values."""
+    count = np.isfinite(values).sum(axis=1)
+    bins = np.minimum(np.round(2 * count**0.4), count // _LEAST_EXPECTED).astype(int)
+    bins[~usable] = 0
+    batches = []
+    for number in np.unique(bins[bins > parameters + 1]).tolist():
+        sites = np.flatnonzero(bins == number)
+        batches += [
+            (part, number) for part in np.array_split(sites, -(-len(sites) // _SITES_AT_ONCE))
+        ]
+    return batches
+
+
+def _unround(values: Array) -> Array:
+    """Spread rounded values over their rounding interval, or ties would fail any law."""
+    values = values.astype(np.float64)
+    gaps = np.diff(np.sort(values, axis=1), axis=1)
+    tied = (gaps == 0).sum(axis=1) > 0.1 * np.isfinite(values).sum(axis=1)
+    step = np.where(gaps > 0, gaps, np.inf).min(axis=1)
+    jitter = np.random.default_rng(0).random(values.shape[1]) - 0.5
+    return np.asarray(values + np.where(tied & np.isfinite(step), step, 0)[:, None] * jitter)
+
+
+def _counts(place: Array, bins: int) -> Array:
+    index = np.nan_to_num(place, nan=bins).astype(int) + (bins + 1) * np.arange(len(place))[:, None]
+    return np.bincount(index.ravel(), minlength=len(place) * (bins + 1)).reshape(-1, bins + 1)[
+        :, :-1
+    ]
+
+
+def _deviance(observed: Array, share: Array) -> Array:
+    expected = share * observed.sum(axis=1, keepdims=True)
+    return np.asarray(2 * xlogy(observed, observed / expected).sum(axis=1))
+
+
+def _test(observed: Array, share: Array, parameters: int) -> Array:
+    """2 Σ O log(O/E). The p-value has Williams's correction for small expected counts."""
+    bins, statistic = observed.shape[1], _deviance(observed, share)
+    dof = bins - 1 - parameters
+    williams = 1 + (bins**2 - 1) / (6 * observed.sum(axis=1) * dof)
+    return np.stack([statistic, np.full(len(observed), dof), chdtrc(dof, statistic / williams)])
+
+
+def _nct_shares(edges: Array, theta: Array) -> Array:
+    """Bin probabilities; θ is centre, log scale, 1/dof and non-centrality."""
+    centre, log_scale, inverse_dof, shift = theta.T[..., None]
+    width = np.sqrt(1 + shift**2 * inverse_dof / 2)  # keeps the scale apart from the skew
+    cdf = nctdtr(1 / inverse_dof, shift, shift + width * (edges - centre) / np.exp(log_scale))
+    cdf = np.where(np.isnan(cdf), edges > centre, cdf)
+    return np.asarray(np.maximum(np.diff(cdf, axis=1, prepend=0, append=1), 1e-12))
+
+
+def _fit_nct(edges: Array, observed: Array) -> Array:
+    """Levenberg–Marquardt steps on the multinomial likelihood."""
+    scores = ndtri(np.arange(1, edges.shape[1] + 1) / observed.shape[1])
+    theta = np.tile([0.0, 0.0, 0.1, 0.0], (len(edges), 1))
+    theta[:, 3] = np.clip(30 * np.polyfit(scores, edges.T, 2)[0], -4, 4)
+    share, damping = _nct_shares(edges, theta), np.full(len(edges), 0.01)
+    active = np.arange(len(edges))
+    for _ in range(40):
+        counts, now = observed[active], share[active]
+        slopes = np.stack(
+            [
+                (_nct_shares(edges[active], theta[active] + h) - now) / 1e-5
+                for h in 1e-5 * np.eye(4)
+            ],
+            1,
+        )
+        information = (
+            (slopes / now[:, None]) @ slopes.transpose(0, 2, 1) * counts.sum(1)[:, None, None]
+        )
+        information += damping[active, None, None] * (information + 1e-3) * np.eye(4)
+        step = (invert(information) @ (slopes @ (counts / now)[..., None]))[..., 0]
+        trial = np.clip(theta[active] + step, *_NCT_LIMITS)
+        found = _nct_shares(edges[active], trial)
+        gain = _deviance(counts, now) - _deviance(counts, found)
+        theta[active[gain > 0]], share[active[gain > 0]] = trial[gain > 0], found[gain > 0]
+        damping[active] *= np.where(gain > 0, 0.3, 8.0)
+        active = active[np.abs(gain) > 2e-3]
+        if not len(active):
+            break
+    return share

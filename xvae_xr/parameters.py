@@ -1,0 +1,159 @@
+"""A fitted model's parameters, their intervals and its margins, as labelled Datasets."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+from scipy.special import chdtri, stdtrit
+
+from xvae_xr._scores import normal_ranks
+from xvae_xr.core.state import Fitted
+from xvae_xr.domain.labels import axis, banded, described, with_history
+from xvae_xr.margins.extremes import describe_fit, describe_test
+from xvae_xr.margins.status import flag_attributes
+from xvae_xr.record import Record
+from xvae_xr.risk.trend import linear_trend
+
+if TYPE_CHECKING:
+    from xvae_xr.core.inference import Surface
+
+
+def estimates(record: Record, fitted: Fitted) -> xr.Dataset:
+    """See `Emulator.parameters`."""
+    grid, time = record.sites.grid, record.timeline.labels
+    knot = axis("knot", np.arange(len(fitted.knots)))
+    coords = {
+        f"knot_{name}": ("knot", values, {"units": grid.coords[own].attrs.get("units", units)})
+        for name, own, units, values in zip(
+            ("lon", "lat") if grid.names.geographic else "xy",
+            grid.names[:2],
+            ("degrees_east", "degrees_north") if grid.names.geographic else "11",
+            grid.locate(fitted.knots).T,
+            strict=True,
+        )
+    }
+    alpha = xr.DataArray(fitted.steps.alpha.astype(float), [time])
+    gamma = np.exp(xr.DataArray(fitted.steps.log_tilt.astype(float), [time, knot]) / alpha)
+    radius = xr.DataArray(grid.arc(fitted.radius), [knot])
+    note = {} if record.kind == "model" else {"comment": "cancels with fitted margins; held at 1"}
+    result = xr.Dataset(
+        {
+            "alpha": described(alpha, "concentration α", "1"),
+            "gamma": described(xr.DataArray(gamma), "tilting γ", "1"),
+            "radius": described(radius, "basis radius", grid.length_units),
+            "alpha0": described(xr.DataArray(fitted.alpha0), "noise shape α₀", "1", **note),
+            "tau": described(
+                xr.DataArray(fitted.tau), "noise scale τ", "1" if note else record.units, **note
+            ),
+        },
+        coords,
+    )
+    return with_history(result, {"history": record.history}, "fit", kind=record.kind)
+
+
+def intervals(record: Record, fitted: Fitted, device: str, level: float) -> xr.Dataset:
+    """See `Emulator.parameter_intervals`."""
+    from xvae_xr.core.inference import alpha_error
+
+    found, groups = estimates(record, fitted), record.timeline.groups()
+    error = alpha_error(_surface(record, fitted, device), record.kind == "model", groups)
+    # Away from the mean covariates the decoder's shift adds a regression's leverage.
+    leverage = 1 + np.sum(record.covariates.standardise() ** 2, axis=1)
+    half = stdtrit(groups.max(), (1 + level) / 2) * error * found.alpha.copy(data=np.sqrt(leverage))
+    sign = xr.DataArray([-1, 1], [axis("bound", ["lower", "upper"])])
+    result = xr.Dataset(
+        {
+            "alpha": described((found.alpha + sign * half).clip(0, 1), "interval of α", "1"),
+            "gamma": described(
+                found.gamma * gamma_factors(record, fitted, level), "interval of γ", "1"
+            ),
+        },
+        attrs={"level": level},
+    )
+    return with_history(result, found.attrs, "parameter_intervals", level=level)
+
+
+def gamma_factors(record: Record, fitted: Fitted, level: float) -> xr.DataArray:
+    """The ends of each knot's interval as multiples of its γ: (knot, bound)."""
+    from xvae_xr.core.inference import tilt_interval
+
+    steps, replicates = fitted.steps, float(len(record.timeline))
+    if record.timeline.dated:  # months that follow one another count for fewer
+        scores = normal_ranks(steps.mean)
+        lag_one = np.clip(np.sum(scores[1:] * scores[:-1]) / np.sum(scores**2), 0, 0.9)
+        replicates *= (1 - lag_one) / (1 + lag_one)
+    alpha, tilt = float(steps.alpha.mean()), np.exp(steps.log_tilt.astype(float)).mean(axis=0)
+    ends = tilt_interval(tilt, alpha, replicates, chdtri(1, 1 - level))
+    return xr.DataArray(
+        np.minimum(ends, 1e300**alpha).T ** (1 / alpha),
+        dims=("knot", "bound"),
+        coords={"bound": ["lower", "upper"]},
+    )
+
+
+def tilting_trend(record: Record, fitted: Fitted, device: str, level: float) -> xr.Dataset:
+    """See `Emulator.tilting_trend`."""
+    from xvae_xr.core.inference import log_gamma_responses
+
+    if fitted.design.dense_slots:
+        raise ValueError(
+            "the paper's decoder sets γ from each field's own latents, which leaves no trend to "
+            "test. Fit without preset='paper'."
+        )
+    timeline = record.timeline
+    responses = log_gamma_responses(_surface(record, fitted, device), timeline.position)
+    slope = xr.DataArray(
+        linear_trend(responses, timeline.position, timeline.dated, level), dims="bound"
+    )
+    result = banded(slope, "trend in log γ", "year-1" if timeline.dated else "1", level)
+    return with_history(result, {"history": record.history}, "tilting_trend", level=level)
+
+
+def margins(record: Record) -> xr.Dataset:
+    """See `Emulator.margins`."""
+    sites, fit = record.sites, record.margins
+    status = sites.grid.label(record.status.reshape(sites.grid.shape))
+    if fit is None:
+        result = xr.Dataset({"status": described(status, "fit status", "1", **flag_attributes())})
+    else:
+        first, second = (
+            axis(name, np.arange(fit.theta.shape[1])) for name in ("parameter", "other")
+        )
+        theta = sites.label(fit.theta.T, first).drop_vars("parameter")
+        covariance = sites.label(np.moveaxis(fit.covariance, 0, -1), first, second)
+        covariance = covariance.drop_vars(["parameter", "other"])
+        units = record.describe("anomaly")[1]
+        result = describe_fit(
+            theta,
+            covariance,
+            sites.label(fit.log_likelihood),
+            status,
+            fit.terms,
+            record.timeline,
+            units,
+        ).merge(describe_test(*map(sites.label, fit.test)), compat="override", join="override")
+    return with_history(result, {"history": record.history}, "fit", kind=record.kind)
+
+
+def history(fitted: Fitted) -> xr.Dataset:
+    """See `Emulator.history`."""
+    course = fitted.progress
+    elbo = xr.DataArray(np.array(course.elbo), [axis("step", 1 + np.arange(len(course.elbo)))])
+    result = xr.Dataset(
+        {
+            "elbo": described(elbo, "ELBO per value, on each step's batch", "1"),
+            "converged": described(
+                xr.DataArray(course.converged), "whether the ELBO converged", "1"
+            ),
+            "retries": described(xr.DataArray(course.retries), "rounds undone as non-finite", "1"),
+        }
+    )
+    return with_history(result, {}, "fit")
+
+
+def _surface(record: Record, fitted: Fitted, device: str) -> "Surface":
+    from xvae_xr.core.inference import Surface
+    from xvae_xr.core.runtime import choose_device
+
+    arrays = record.sites.points, record.training_input(), record.covariates.standardise()
+    return Surface(fitted, *arrays, choose_device(device))

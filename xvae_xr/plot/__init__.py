@@ -1,0 +1,1 @@
+"""Drawing what the other layers compute. Only this package imports matplotlib and cartopy."""

@@ -1,0 +1,131 @@
+"""Curves with bands, and densities."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+from scipy.stats import gaussian_kde
+
+from xvae_xr import _checks
+from xvae_xr.domain.axes import find_member
+from xvae_xr.domain.field import Field
+from xvae_xr.domain.timeline import Timeline
+from xvae_xr.plot.style import PALETTE, SOURCE_COLOURS, chart, label, legend, value_text
+
+_MOST_CURVES = 14
+_PARTS = ("estimate", "lower", "upper")
+
+
+def plot_band(
+    source: xr.Dataset | xr.DataArray, x: str | None, level: float, ax: Axes | None
+) -> Axes:
+    """See `XvaeAccessor.plot_band`."""
+    bands = _bands(source, _checks.probability("level", level)).squeeze().compute()
+    dims = [str(dim) for dim in bands.estimate.dims]
+    x = x or next((dim for dim in ("area", "u", "return_period", "distance") if dim in dims), None)
+    x = x or max(dims, key=lambda dim: bands.sizes[dim], default=None)
+    if x not in dims:
+        raise ValueError(f"cannot draw curves against {x!r}; the dimensions are {dims}")
+    ax, timeline = chart(ax), Timeline(bands[x])
+    position = timeline.years if timeline.dated else bands[x].values
+    if timeline.dated and timeline.step > 300:
+        position = np.floor(position)
+    entries = {}
+    for name, colour, line, curve in _curves(bands, [dim for dim in dims if dim != x]):
+        entries[name] = draw_band(ax, position, curve, colour, linestyle=line)
+    ax.set(xlabel="Year" if timeline.dated else label(bands[x]), ylabel=label(bands.estimate))
+    if x == "return_period":
+        ax.set_xscale("log")
+    _readable_ticks(ax, years=timeline.dated)
+    shown = [
+        value_text(c)
+        for n, c in bands.coords.items()
+        if not c.ndim and n in ("time", "area", "u", "distance")
+    ]
+    share = f"{100 * bands.level:g}% bands" if "level" in bands.attrs else ""
+    ax.set_title(", ".join(filter(None, [*shown, share])), fontsize="medium")
+    legend(ax, entries)
+    return ax
+
+
+def draw_band(ax: Axes, x: Any, curve: xr.Dataset, colour: str, **style: Any) -> Any:
+    """One curve and its band."""
+    ax.fill_between(x, curve.lower, curve.upper, color=colour, alpha=0.16, linewidth=0)
+    return ax.plot(x, curve.estimate, color=colour, linewidth=1.5, **style)[0]
+
+
+def plot_density(field: Field, ax: Axes | None) -> Axes:
+    """See `XvaeAccessor.plot_density`."""
+    data, pooled = field.data, field.member or field.timeline.name
+    data = data.squeeze([dim for dim, size in data.sizes.items() if size == 1 and dim != pooled])
+    curves = list(_curves(data.compute(), [str(dim) for dim in data.dims if dim != pooled]))
+    ax, entries = chart(ax), {}
+    for name, colour, line, curve in curves:
+        values = curve.values[np.isfinite(curve.values)]
+        # An area is often exactly zero. That share is stated, not smoothed into the density.
+        zero, values = np.mean(values == 0) if len(values) else 0.0, values[values != 0]
+        name += f"{' ' * bool(name)}({zero:.0%} at zero)" if zero >= 0.005 else ""
+        if len(values) < 3 or np.ptp(values) == 0:
+            where = values[:1] if len(values) else [0.0]
+            entries[name] = ax.axvline(where[0], color=colour, linestyle=line)
+            continue
+        density, (low, high) = gaussian_kde(values[:20_000]), (values.min(), values.max())
+        x = np.linspace(low, high, 300)
+        y = (1 - zero) * (density(x) + density(2 * low - x) + density(2 * high - x))
+        ax.fill_between(x, y, color=colour, alpha=0.16, linewidth=0)
+        entries[name] = ax.plot(x, y, color=colour, linestyle=line)[0]
+    ax.set(xlabel=label(data, 70), ylabel="Probability density", ylim=(0, None))
+    if field.time in data.coords and not data[field.time].ndim:
+        ax.set_title(value_text(data[field.time]), fontsize="medium")
+    _readable_ticks(ax, years=False)
+    legend(ax, entries)
+    return ax
+
+
+def _bands(source: xr.Dataset | xr.DataArray, level: float) -> xr.Dataset:
+    if isinstance(source, xr.Dataset) and set(_PARTS) <= set(source):
+        return source[list(_PARTS)]
+    data = source if isinstance(source, xr.DataArray) else Field.of(source).data
+    member = find_member(data)
+    if member is None:
+        raise ValueError("bands need `estimate`, `lower` and `upper`, or a `member` dimension")
+    data = data.compute()
+    ends = data.quantile(
+        [0.5, (1 - level) / 2, (1 + level) / 2], member, skipna=False, keep_attrs=True
+    )
+    parts = {name: ends.isel(quantile=index, drop=True) for index, name in enumerate(_PARTS)}
+    return xr.Dataset(parts, attrs={"level": level})
+
+
+def _curves(data: Any, dims: list[str]) -> Iterator[tuple[str, str, str, Any]]:
+    """The name, colour, line style and values of each combination along `dims`."""
+    sizes = [data.sizes[dim] for dim in dims]
+    if np.prod(sizes) > _MOST_CURVES:
+        raise ValueError(
+            f"{dims} make {np.prod(sizes)} curves; select at most {_MOST_CURVES} first"
+        )
+    for count, index in enumerate(np.ndindex(*sizes)):
+        curve = data.assign_coords({dim: data[dim] for dim in dims}).isel(
+            dict(zip(dims, index, strict=True))
+        )
+        names = [value_text(curve[dim]) for dim in dims]
+        shade, dash = (index[-1], int(count // sizes[-1])) if dims else (0, 0)
+        colour = SOURCE_COLOURS.get(names[-1] if names else "", PALETTE[shade % len(PALETTE)])
+        yield (
+            ", ".join(names),
+            colour,
+            ("-", "--", ":", "-.")[(dash + shade // len(PALETTE)) % 4],
+            curve,
+        )
+
+
+def _readable_ticks(ax: Axes, *, years: bool) -> None:
+    if years:
+        ax.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
+    elif ax.get_xlim()[1] >= 1e4 or ax.get_xscale() == "log":
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
+        if ax.get_xscale() != "log":
+            ax.xaxis.set_major_locator(MaxNLocator(5))

@@ -1,0 +1,206 @@
+"""Maps of any labelled field, alone or in facets."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
+from xarray.plot import FacetGrid
+
+from xvae_xr._types import Array
+from xvae_xr.domain.field import Field
+from xvae_xr.domain.units import temperature_scale
+from xvae_xr.plot.canvas import Canvas
+from xvae_xr.plot.style import PALETTE, colour_range, label, plain, value_text
+
+_MOST_PANELS = 36
+_UNIT_INTERVAL = {"chi": "viridis", "exceedance_probability": "YlOrRd", "p_value": "cividis"}
+_TITLE_COORDS = ("u", "return_period", "threshold", "source", "term")
+
+
+def plot_map(
+    field: Field,
+    *,
+    ax: Any = None,
+    projection: Any = None,
+    col: str | None = None,
+    row: str | None = None,
+    col_wrap: int | None = None,
+    censor: float | None = None,
+    title: str | None = None,
+    figsize: tuple[float, float] | None = None,
+    add_colorbar: bool = True,
+    cbar_kwargs: dict[str, Any] | None = None,
+    **style: Any,
+) -> Any:
+    """See `XvaeAccessor.plot_map`."""
+    canvas, data = Canvas(field.grid), field.data
+    data = data.squeeze(
+        [d for d, n in data.sizes.items() if n == 1 and d not in (*field.grid.dims, col, row)]
+    )
+    col, row = _facets(data, field.grid.dims, col, row)
+    if ax is not None and (col or row):
+        raise ValueError(f"`ax` holds one map, but the field runs along {col or row!r}; select one")
+    data = data.transpose(..., *field.grid.dims).compute()
+    style, bar = colours(data, censor, style)
+    flat = canvas.aspect < 0.45
+    bar |= {"label": label(data, 70 if flat else 40, always_units=True), **(cbar_kwargs or {})}
+    bar.setdefault("orientation", "horizontal" if flat else "vertical")
+
+    def panel(axes: Any, part: xr.DataArray, shown: list[Any], **sides: bool) -> Any:
+        artist = canvas.draw(axes, part.values.ravel(), **style)
+        canvas.finish(axes, **sides)
+        if "reference_x" in data.attrs:
+            x, y, options = canvas.place(axes, np.array([[data.reference_x, data.reference_y]]))
+            axes.plot(
+                x, y, "X", color="red", markeredgecolor="white", markersize=10, zorder=5, **options
+            )
+        heading = ", ".join(value_text(part[name]) for name in shown if name in part.coords)
+        axes.set_title(heading, fontsize="medium", y=1.0)
+        return artist
+
+    fixed = [
+        name for name in (field.time, "time", field.member, *_TITLE_COORDS) if name in data.coords
+    ]
+    fixed = [name for name in dict.fromkeys(fixed) if data[name].ndim == 0]
+    if not (col or row):
+        if ax is None:
+            size = figsize or figure_size(canvas, 1, 1)
+            ax = plt.figure(figsize=size, layout="constrained").add_subplot(
+                **canvas.subplot_options(projection)
+            )
+        artist = panel(ax, data, fixed)
+        if title is not None:
+            ax.set_title(plain(title), fontsize="medium", y=1.0)
+        if add_colorbar:
+            add_bar(ax, artist, bar)
+        return artist
+
+    if col and not row:
+        col_wrap = col_wrap or min(
+            data.sizes[col], 1 if flat else 4 if data.sizes[col] > 6 else 3 + (data.sizes[col] == 4)
+        )
+    named = data.assign_coords({dim: data[dim] for dim in (col, row) if dim})
+    facets = FacetGrid(
+        named, col=col, row=row, col_wrap=col_wrap, subplot_kws=canvas.subplot_options(projection)
+    )
+    figure, (rows, columns) = facets.fig, facets.axs.shape
+    figure.set_size_inches(figsize or figure_size(canvas, rows, columns))
+    figure.set_layout_engine("compressed")
+    for (i, j), where in np.ndenumerate(facets.name_dicts):
+        if where is None:
+            facets.axs[i, j].set_visible(False)
+            continue
+        bottom = i == rows - 1 or facets.name_dicts[i + 1, j] is None
+        artist = panel(facets.axs[i, j], named.sel(where), list(where), left=j == 0, bottom=bottom)
+    heading = (
+        plain(title) if title is not None else ", ".join(value_text(data[name]) for name in fixed)
+    )
+    if heading:
+        figure.suptitle(heading)
+    if add_colorbar:
+        shape = {"shrink": 0.6 if flat else min(1, 1.5 / rows), "pad": 0.02, "aspect": 25}
+        facets.cbar = figure.colorbar(artist, ax=facets.axs, **_bar_options(shape | bar))
+        _name_ticks(facets.cbar, bar)
+    return facets
+
+
+def figure_size(canvas: Canvas, rows: int, columns: int) -> tuple[float, float]:
+    """Inches for so many maps and a colour bar."""
+    width = min(
+        8.0,
+        (4.6 if rows * columns == 1 else 3.0)
+        / canvas.aspect ** (0.8 if canvas.aspect < 1 else 0.5),
+    )
+    flat = canvas.aspect < 0.45
+    return columns * width + (0.8 if flat else 1.9), rows * (width * canvas.aspect + 0.35) + (
+        1.4 if flat else 0.6
+    )
+
+
+def add_bar(ax: Any, artist: Any, options: dict[str, Any]) -> None:
+    """A colour bar as long as the map's side."""
+    flat = options.get("orientation") == "horizontal"
+    if flat or {"shrink", "pad", "cax", "location"} & set(options):
+        shape = {"ax": ax, "shrink": 0.6, "aspect": 30} if "cax" not in options else {}
+    else:
+        shape = {"cax": ax.inset_axes([1.04, 0, 0.05, 1])}
+    _name_ticks(ax.figure.colorbar(artist, **_bar_options(shape | options)), options)
+
+
+def colours(
+    data: xr.DataArray, censor: float | None, style: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The artist's options with a colour map and a norm, and the colour bar's options."""
+    style, values = dict(style), np.asarray(data.values, float)
+    if not np.isfinite(values).any():
+        raise ValueError("there is nothing to draw: every value is NaN")
+    names = str(
+        data.attrs.get("flag_meanings", "no yes" if data.name == "rejected" else "")
+    ).split()
+    if names and "norm" not in style:
+        palette = ListedColormap(
+            (["#e8eef4", "#cfcac0"][: 1 + (len(names) > 2)] + [*PALETTE[1:]] * 9)[: len(names)]
+        )
+        norm: Normalize = BoundaryNorm(np.arange(len(names) + 1) - 0.5, len(names))
+        return {"cmap": palette, **style, "norm": norm}, {"names": names}
+    cmap, (low, high) = _default_colours(data, values, bool(style.pop("robust", False)))
+    if censor is not None:
+        cmap, low, high = (
+            "YlOrRd",
+            censor,
+            max(float(np.nanmax(values)), censor + 1e-3 * (abs(censor) + 1)),
+        )
+    cmap = plt.get_cmap(style.pop("cmap", cmap))
+    limits = (style.pop(key, None) for key in ("vmin", "vmax"))
+    low, high = (
+        own if given is None else given for given, own in zip(limits, (low, high), strict=True)
+    )
+    norm = style.pop("norm", None) or Normalize(low, high)
+    if censor is not None:
+        cmap = cmap.with_extremes(under="#dde8f1")
+    under, over = np.nanmin(values) < low or censor is not None, np.nanmax(values) > high
+    extend = ("neither", "min", "max", "both")[int(under) + 2 * int(over)]
+    return {**style, "cmap": cmap, "norm": norm}, {"extend": extend}
+
+
+def _default_colours(
+    data: xr.DataArray, values: Array, robust: bool
+) -> tuple[str, tuple[float, float]]:
+    if data.name in _UNIT_INTERVAL:
+        return _UNIT_INTERVAL[str(data.name)], (0.0, 1.0)
+    low, high = colour_range(values, robust)
+    temperature = temperature_scale(data.attrs.get("units")) is not None
+    if low < 0 < high and (not temperature or "anom" in label(data).lower()):
+        return "RdBu_r", (-max(-low, high), max(-low, high))
+    return ("magma" if temperature else "viridis"), (low, high)
+
+
+def _facets(
+    data: xr.DataArray, space: tuple[str, ...], col: str | None, row: str | None
+) -> tuple[str | None, str | None]:
+    spare = [str(dim) for dim in data.dims if dim not in space]
+    for dim in (col, row):
+        if dim is not None and dim not in spare:
+            raise ValueError(f"cannot lay out panels along {dim!r}; the choices are {spare}")
+    free = [dim for dim in spare if dim not in (col, row)]
+    col = col or (free.pop() if free else None)
+    row = row or (free.pop() if free else None)
+    panels = int(np.prod([data.sizes[dim] for dim in spare]))
+    if free or panels > _MOST_PANELS:
+        raise ValueError(
+            f"{spare} make {panels} maps, and a figure holds {_MOST_PANELS} along two dimensions. "
+            f"Select or average first, for example with .isel({spare[0]}=slice(4))."
+        )
+    return col, row
+
+
+def _bar_options(options: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if key != "names"}
+
+
+def _name_ticks(bar: Any, options: dict[str, Any]) -> None:
+    if names := options.get("names"):
+        bar.set_ticks(range(len(names)), labels=[plain(name.replace("_", " ")) for name in names])
+        bar.minorticks_off()

@@ -1,0 +1,284 @@
+"""The figures of a fitted model, as `Emulator.plot`."""
+
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure
+
+from xvae_xr.domain.field import Field
+from xvae_xr.domain.labels import axis, described
+from xvae_xr.domain.timeline import Timeline
+from xvae_xr.plot.canvas import Canvas
+from xvae_xr.plot.curves import draw_band
+from xvae_xr.plot.maps import add_bar, colours, figure_size, plot_map
+from xvae_xr.plot.style import PALETTE, SOURCE_COLOURS, chart, label, legend, plain, value_text
+
+if TYPE_CHECKING:
+    from xvae_xr.emulator import Emulator
+
+_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975)
+
+
+class ModelPlots:
+    """Figures of an `Emulator`. Each takes `ax` unless it has several panels.
+
+    `qq`, `chi`, `are` and `summary` draw the result of `Emulator.validate`. Pass one as
+    `scores` to choose its options, or to compute it once for several figures.
+    """
+
+    def __init__(self, model: "Emulator") -> None:
+        self._model = model
+
+    def fields(
+        self, time: Any = None, *, n: int = 2, scale: str = "data", seed: int = 0, **options: Any
+    ) -> Any:
+        """Observed beside `n` emulated maps, a row for each of `time`; by default the most extreme step.
+
+        `options` are those of `plot_map`, such as `projection` and `censor`.
+        """
+        fields = self._fields(time, n, scale, seed)
+        rows = fields.dims[1] if fields.shape[1] > 1 else None
+        return plot_map(Field.of(fields), col="source", row=rows, **options)
+
+    def qq(self, scores: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
+        """Generated against observed quantiles, pooled over sites and steps."""
+        scores, ax = self._scores(scores), chart(ax)
+        observed, entries = scores.qq.sel(source="observed"), {}
+        entries["observed, with band"] = ax.fill_between(
+            observed,
+            *(scores[f"qq_{end}"].sel(source="observed") for end in ("lower", "upper")),
+            color="0.85",
+            linewidth=0,
+        )
+        ax.plot(observed, observed, color="black", linewidth=0.8)
+        for source, marker in (("emulated", "o"), ("simulated", "+")):
+            style = {"color": SOURCE_COLOURS[source], "markersize": 4, "markerfacecolor": "none"}
+            entries[source] = ax.plot(observed, scores.qq.sel(source=source), marker, **style)[0]
+        if observed.min() > 0 and observed.max() > 30 * observed.median():
+            ax.set(xscale="log", yscale="log")
+        for set_label, name in (
+            (ax.set_xlabel, "observed quantile"),
+            (ax.set_ylabel, "generated quantile"),
+        ):
+            set_label(label(observed.assign_attrs(long_name=name)))
+        legend(ax, entries)
+        return ax
+
+    def chi(self, scores: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
+        """χ(u) with bands, at a short, a middle and a long distance."""
+        scores, ax = self._scores(scores), chart(ax)
+        if "chi" not in scores:
+            raise ValueError("χ needs pairs of sites, and this model has one site")
+        for index in sorted({0, scores.sizes["distance"] // 2, scores.sizes["distance"] - 1}):
+            part = scores.isel(distance=index)
+            entries = self._by_source(ax, part, "chi")
+            end = part.chi.isel(u=-1).sel(source="observed")
+            text = value_text(part.distance).replace("distance = ", "")
+            ax.annotate(
+                text,
+                (float(end.u), float(end)),
+                (4, 0),
+                textcoords="offset points",
+                va="center",
+                fontsize="small",
+            )
+        low, high = float(scores.u.min()), float(scores.u.max())
+        ax.set(ylim=(0, 1), xlim=(low, high + 0.22 * (high - low) + 1e-3))
+        ax.set_xticks([tick for tick in ax.get_xticks() if low <= tick <= 1])
+        legend(ax, entries, loc="lower left")
+        return ax
+
+    def are(self, scores: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
+        """The averaged radius of exceedances against u, with bands."""
+        ax = chart(ax)
+        legend(ax, self._by_source(ax, self._scores(scores), "are"), loc="lower left")
+        ax.set_ylim(bottom=0)
+        return ax
+
+    def knots(self, *, ax: Axes | None = None, projection: Any = None) -> Any:
+        """The knots, coloured by their mean tilting γ^α and sized by their radius."""
+        found, status = self._model.parameters, self._model.margins.status
+        canvas = Canvas(Field.of(status).grid)
+        if ax is None:
+            figure = plt.figure(figsize=figure_size(canvas, 1, 1), layout="constrained")
+            ax = figure.add_subplot(**canvas.subplot_options(projection))
+        canvas.draw(
+            ax, np.where(status.values.ravel() == 0, 1.0, np.nan), cmap=ListedColormap(["#e8eef4"])
+        )
+        canvas.finish(ax)
+        names = ("knot_lon", "knot_lat") if "knot_lon" in found.coords else ("knot_x", "knot_y")
+        x, y, options = canvas.place(ax, np.column_stack([found[name] for name in names]))
+        tilt = (found.gamma**found.alpha).mean(found.alpha.dims[0])
+        size = np.clip(5000 / len(x), 6, 90) * found.radius / found.radius.median()
+        norm = Normalize(0, float(tilt.quantile(0.95)))
+        artist = ax.scatter(
+            x,
+            y,
+            size,
+            tilt,
+            cmap="viridis",
+            norm=norm,
+            edgecolors="white",
+            linewidths=0.4,
+            zorder=3,
+            **options,
+        )
+        ax.set_title(f"{len(x)} knots, sized by radius", fontsize="medium", y=1.0)
+        bar = {"label": r"Tilting $\gamma^\alpha$ [dimensionless]", "extend": "max"}
+        add_bar(
+            ax, artist, bar | {"orientation": "horizontal" if canvas.aspect < 0.45 else "vertical"}
+        )
+        return artist
+
+    def tilting(self, *, ax: Axes | None = None) -> Axes:
+        """γ^α over time: the median and the central half of the knots."""
+        found, ax = self._model.parameters, chart(ax)
+        timeline = Timeline(found[found.alpha.dims[0]])
+        ends = (found.gamma**found.alpha).quantile([0.5, 0.25, 0.75], "knot").values
+        curve = xr.Dataset(
+            {
+                name: ("step", v)
+                for name, v in zip(("estimate", "lower", "upper"), ends, strict=True)
+            }
+        )
+        legend(
+            ax,
+            {
+                "median and quartiles of the knots": draw_band(
+                    ax, timeline.position, curve, PALETTE[2]
+                )
+            },
+        )
+        ax.set(
+            xlabel="Year" if timeline.dated else plain(timeline.name),
+            ylabel=r"Tilting $\gamma^\alpha$",
+        )
+        ax.set_ylim(0, 1.25 * ends.max() + 1e-12)
+        return ax
+
+    def margins(self, *, projection: Any = None) -> Figure:
+        """Maps of the GEV's location, scale and shape (means over time) and of the test's p-value."""
+        margins = self._model.margins
+        if "shape" not in margins:
+            raise ValueError("this kind of input has no fitted margins to draw")
+        canvas = Canvas(Field.of(margins.status).grid)
+        rows, columns = (4, 1) if canvas.aspect < 0.45 else (2, 2)
+        width, height = figure_size(canvas, rows, columns)
+        size = (width, height + 3) if columns == 1 else (width + 1.4, height)
+        figure, axes = plt.subplots(
+            rows,
+            columns,
+            figsize=size,
+            layout="constrained",
+            subplot_kw=canvas.subplot_options(projection),
+        )
+        for ax, name in zip(axes.flat, ("location", "scale", "shape", "p_value"), strict=True):
+            values = margins[name].mean(
+                set(margins[name].dims) - set(margins.status.dims), keep_attrs=True
+            )
+            if values.notnull().any():
+                plot_map(Field.of(values), ax=ax)
+            else:
+                ax.set_visible(False)
+        axes.flat[-1].set_title(
+            f"{int(margins.rejected.sum())} cells rejected at 5% FDR", fontsize="medium", y=1.0
+        )
+        return figure
+
+    def history(self, *, ax: Axes | None = None) -> Axes:
+        """The ELBO of each step's batch, and its running mean."""
+        history, ax = self._model.history, chart(ax)
+        smooth = history.elbo.rolling(step=25, min_periods=1, center=True).mean()
+        entries = {
+            "batch": ax.plot(history.step, history.elbo, color="0.75", linewidth=0.6)[0],
+            "mean of 25 steps": ax.plot(history.step, smooth, color=PALETTE[0])[0],
+        }
+        state = "converged" if history.converged else "not converged"
+        ax.set(xlabel=f"Step ({state})", ylabel="ELBO per value")
+        low, high = float(history.elbo.quantile(0.01)), float(history.elbo.max())
+        ax.set_ylim(low - 0.25 * (high - low) - 1e-6, high + 0.05 * (high - low))
+        legend(ax, entries, loc="lower right", ncols=2)
+        return ax
+
+    def summary(
+        self, scores: xr.Dataset | None = None, *, projection: Any = None, seed: int = 0
+    ) -> Figure:
+        """One page: an extreme step observed and emulated, the knots, and the diagnostics."""
+        scores, fields = self._scores(scores), self._fields(None, 1, "data", seed).squeeze()
+        canvas = Canvas(Field.of(fields).grid)
+        flat = canvas.aspect < 0.45
+        figure = plt.figure(figsize=(11.7, 11), layout="constrained")
+        top, bottom = figure.subfigures(
+            2, 1, height_ratios=[2.2 if flat else 1.1 * max(1, canvas.aspect**0.5), 2]
+        )
+        maps = top.subplots(
+            *((3, 1) if flat else (1, 3)), subplot_kw=canvas.subplot_options(projection)
+        )
+        style, bar = colours(fields, None, {})
+        for index, ax in enumerate(maps[:2]):
+            plot_map(
+                Field.of(fields.isel(source=index)),
+                ax=ax,
+                add_colorbar=index == 1,
+                cbar_kwargs=bar,
+                **style,
+            )
+        self.knots(ax=maps[2])
+        charts = bottom.subplots(2, 3).flat
+        if "chi" in scores:
+            self.chi(scores, ax=charts[0])
+        self.are(scores, ax=charts[1])
+        self.qq(scores, ax=charts[2])
+        self.tilting(ax=charts[3])
+        self.history(ax=charts[4])
+        charts[5].set_axis_off()
+        charts[5].text(
+            0, 1, _wrapped(repr(self._model)), va="top", fontsize=8, linespacing=1.45
+        ).set_in_layout(False)
+        return figure
+
+    def _scores(self, scores: xr.Dataset | None) -> xr.Dataset:
+        return self._model.validate(u=_LEVELS) if scores is None else scores
+
+    def _fields(self, time: Any, n: int, scale: str, seed: int) -> xr.DataArray:
+        observed = self._model.observed(scale)
+        name = observed.dims[0]
+        if time is None:
+            uniform = self._model.observed("uniform")
+            time = observed[name].values[
+                [int(uniform.fillna(0).mean(uniform.dims[1:]).values.argmax())]
+            ]
+        emulated = self._model.emulate(n, time=time, scale=scale, seed=seed).drop_vars("member")
+        sources = [
+            "observed",
+            *(["emulated"] if n == 1 else [f"emulated {k + 1}" for k in range(n)]),
+        ]
+        both = xr.concat(
+            [observed.sel({name: emulated[name]}).expand_dims("member"), emulated],
+            "member",
+            coords="minimal",
+            compat="override",
+        )
+        both = both.rename(member="source").assign_coords(source=axis("source", sources))
+        return described(both.compute(), observed.long_name, observed.units)
+
+    @staticmethod
+    def _by_source(ax: Axes, scores: xr.Dataset, name: str) -> dict[str, Any]:
+        curves = scores.rename(
+            {name: "estimate", f"{name}_lower": "lower", f"{name}_upper": "upper"}
+        )
+        ax.set(xlabel=label(scores.u), ylabel=label(scores[name], 30))
+        return {
+            source: draw_band(ax, scores.u, curves.sel(source=source), colour, linestyle=line)
+            for (source, colour), line in zip(SOURCE_COLOURS.items(), ("-", "--", ":"), strict=True)
+        }
+
+
+def _wrapped(summary: str) -> str:
+    lines = (" ".join(line.split()) for line in summary.splitlines()[1:])
+    return plain("\n".join(textwrap.fill(line, 56, subsequent_indent="    ") for line in lines))

@@ -1,0 +1,76 @@
+"""Labels, colours and axes that all figures share."""
+
+import textwrap
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from xvae_xr.domain.axes import holds_dates
+from xvae_xr.domain.units import symbol
+
+# Okabe and Ito's palette, which readers with colour-vision deficiency can tell apart.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+SOURCE_COLOURS = {"observed": "black", "emulated": PALETTE[1], "simulated": PALETTE[0]}
+LAND = "#cfcac0"
+
+
+def plain(text: Any) -> str:
+    """Text that matplotlib shows as it is, not as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def label(data: xr.DataArray, width: int = 44, *, always_units: bool = False) -> str:
+    """ "Long name [units]"."""
+    name = str(data.attrs.get("long_name") or data.name or "value")
+    units = str(data.attrs.get("units", "1"))
+    if name[:1].isascii() and name[1:2].islower():
+        name = name[0].upper() + name[1:]
+    suffix = f" [{symbol(units)}]" if always_units or units != "1" else ""
+    return plain(textwrap.fill(name + suffix, width))
+
+
+def value_text(coord: xr.DataArray) -> str:
+    """One coordinate value, for a title or a legend."""
+    value, name = coord.values[()], str(coord.name)
+    if holds_dates(coord.variable):
+        text = str(value)[:10]
+        return text.removesuffix("-01")
+    if coord.dtype.kind not in "iuf":
+        return plain(value)
+    units = str(coord.attrs.get("units", "1"))
+    number = f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
+    if units != "1":
+        return plain(f"{number} {symbol(units)}")
+    return plain(f"{name} {number}" if coord.dtype.kind in "iu" else f"{name} = {number}")
+
+
+def chart(ax: Axes | None) -> Axes:
+    """The given axes or new ones, lightly ruled."""
+    if ax is None:
+        ax = plt.subplots(figsize=(6, 4), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="0.92", linewidth=0.7)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def legend(ax: Axes, entries: dict[str, Any], **options: Any) -> None:
+    """A legend of the named artists. Names are passed outright, so none is ever dropped."""
+    if any(entries):
+        shown = ax.legend(
+            list(entries.values()), ["x"] * len(entries), frameon=False, fontsize="small", **options
+        )
+        for text, name in zip(shown.get_texts(), entries, strict=True):
+            text.set_text(name)
+
+
+def colour_range(values: np.ndarray, robust: bool) -> tuple[float, float]:
+    """The span of the finite values, or of their central 96%."""
+    finite = values[np.isfinite(values)]
+    if not finite.size:
+        return 0.0, 1.0
+    low, high = np.quantile(finite, [0.02, 0.98] if robust else [0, 1])
+    return float(low), float(high)

@@ -1,0 +1,250 @@
+"""From a user's field to the training record: the steps before any training."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask
+import numpy as np
+
+from xvae_xr._progress import compute
+from xvae_xr._types import Array
+from xvae_xr._warn import warn
+from xvae_xr.domain import units
+from xvae_xr.domain.chunks import NO_VALID_CELL, in_whole_blocks, live_values
+from xvae_xr.domain.covariates import Covariates
+from xvae_xr.domain.field import Field, refuse_fill_values
+from xvae_xr.domain.grid import Sites
+from xvae_xr.domain.timeline import Timeline
+from xvae_xr.margins.chi_square import gev_test
+from xvae_xr.margins.cycle import Cycle
+from xvae_xr.margins.gev_fit import Terms, fit_sites, least_maxima
+from xvae_xr.margins.maxima import Blocks
+from xvae_xr.margins.peaks import find_peaks
+from xvae_xr.margins.seasonal import fit_cycle
+from xvae_xr.margins.status import Status, screen, summarise, warn_of_unfitted
+from xvae_xr.record import MID_MONTH, Margins, Observations, Record, Seasons
+
+MOST_CELLS = 1_000_000
+MOST_VALUES = 500_000_000  # cells × monthly maxima or replicates
+_LEAST_STEPS = {"series": 36, "other": 15}
+_SHORT_STEPS = {"series": 120, "other": 30}
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """The options that shape the record."""
+
+    kind: str
+    covariates: Any
+    harmonics: int | None
+    margin_covariates: Any
+    neighbourhood: float
+    splines: int
+    trend: bool
+    min_coverage: float
+
+
+def resolve_kind(field: Field, kind: str) -> str:
+    """ "auto" is "series" for dated values, monthly or finer, and "maxima" otherwise."""
+    timeline = field.timeline
+    if kind == "auto":
+        return "series" if timeline.subannual else "maxima"
+    if kind == "series" and len(timeline) > 1 and not timeline.subannual:
+        raise ValueError(
+            f"kind='series' needs dated steps, monthly or finer, but the field has "
+            f"{timeline.describe()}. For block maxima use kind='maxima'."
+        )
+    return kind
+
+
+def prepare(field: Field, options: Preparation, show: bool) -> Record:
+    """Check the size, read the field, and fit its margins."""
+    kind, grid = options.kind, field.grid
+    steps = _planned_steps(field, options)
+    for what in ("covariates", "margin_covariates"):  # refused now, not after the archive is read
+        given = getattr(options, what)
+        if given is not None and not isinstance(given, str):
+            Covariates.of(given, steps, what)
+
+    seasons = None
+    if kind == "series":
+        cycle = _fit_cycle(field, options, show)
+        cells, seen = cycle.cells, _read_peaks(field, cycle, options.min_coverage, show)
+    else:
+        cells, values = _read_values(field, kind, show)
+        seen = Observations(field.timeline, values, None, None)
+
+    status = np.full(grid.size, Status.NO_DATA, np.int8)
+    found = screen((seen.values if seen.peak is None else seen.peak).T, least_maxima(1))
+    status[cells] = np.where(found == Status.NO_DATA, Status.TOO_SHORT, found)
+    if kind == "series":
+        status[cells[np.isnan(cycle.mean[:, 0]) & (found == Status.FITTED)]] = Status.CONSTANT
+    sites, seen = _keep_fitted(Sites(grid, cells), seen, status)
+    _check_length(kind, seen.timeline, warn_if_short=True)
+
+    margins = None
+    if kind in ("series", "maxima"):
+        margins, status[sites.cells] = _fit_margins(seen, options)
+        good = status[sites.cells] == Status.FITTED
+        if not good.all():
+            _refuse_if_none(status)
+            sites, seen = (
+                Sites(grid, sites.cells[good]),
+                seen.take(np.arange(len(seen.values)), good),
+            )
+            arrays = (x[good] for x in (margins.theta, margins.covariance, margins.log_likelihood))
+            margins = Margins(margins.terms, *arrays, margins.test[:, good])
+    if kind == "series":
+        seasons = Seasons(cycle.take(sites.cells), field.timeline.step < 27, options.min_coverage)
+    warn_of_unfitted(status)
+    return Record(
+        kind=kind,
+        name=str(field.data.name or "field"),
+        title=field.title,
+        units=field.units,
+        history=str(field.data.attrs.get("history", "")),
+        sites=sites,
+        status=status,
+        observations=seen,
+        covariates=Covariates.of(options.covariates, seen.timeline),
+        seasons=seasons,
+        margins=margins,
+    )
+
+
+def observe(record: Record, field: Field) -> Observations:
+    """New data as the record's sites saw theirs, with the seasonal cycle held fixed."""
+    cells = record.sites.grid.match(field.grid, record.sites.cells, "`data`")
+    if field.timeline.dated != record.timeline.dated:
+        needs = "dated" if record.timeline.dated else "undated"
+        raise ValueError(f"`data` must have {needs} steps, as the training record has")
+    field = replace(field, data=units.convert(field.data, field.units, record.units))
+    if record.seasons is not None:
+        seasons = record.seasons
+        cycle = replace(seasons.cycle, cells=cells)
+        seen = _read_peaks(field, cycle, seasons.min_coverage, False, seasons.submonthly)
+    else:
+        live, values = _read_values(field, record.kind, False)
+        place = np.searchsorted(live, cells).clip(max=len(live) - 1)
+        values = np.where(live[place] == cells, values[:, place], np.nan)
+        seen = Observations(field.timeline, values, None, None)
+    rows = np.flatnonzero(np.isfinite(seen.values).any(axis=1))
+    if not len(rows):
+        raise ValueError("`data` holds no whole month, or no value, at the model's sites")
+    return seen.take(rows)
+
+
+def _planned_steps(field: Field, options: Preparation) -> Timeline:
+    """The steps that the record will have at most, if their number suits a fit."""
+    data, steps = field.arranged(field.timeline.name), field.timeline
+    if options.kind == "series" and len(steps) > 1:
+        blocks = Blocks.of(steps, "MS", options.min_coverage)
+        whole = np.diff(blocks.starts) >= blocks.needed
+        steps = blocks.timeline.take(whole) if whole.any() else steps.take([0])
+    cells = field.grid.size
+    if cells > MOST_CELLS or cells * len(steps) > MOST_VALUES:
+        raise ValueError(
+            f"{cells:,} cells × {len(steps):,} steps is past the size limit of {MOST_CELLS:,} cells "
+            f"and {MOST_VALUES:,} values. Select a region, or coarsen the grid."
+        )
+    try:
+        _check_length(options.kind, steps, warn_if_short=False)
+    except ValueError:
+        if data.size < 5e7 and bool(data.isnull().all()):  # the more basic fault of the two
+            raise ValueError(NO_VALID_CELL) from None
+        raise
+    return steps
+
+
+def _check_length(kind: str, steps: Timeline, *, warn_if_short: bool) -> None:
+    key, noun = ("series", "months") if kind == "series" else ("other", "replicates")
+    if len(steps) < _LEAST_STEPS[key]:
+        raise ValueError(
+            f"the record is too short to fit: it has {steps.describe()}, and needs at least "
+            f"{_LEAST_STEPS['series']} whole months (3 years) of a series, or "
+            f"{_LEAST_STEPS['other']} maxima or replicates. Use a longer record."
+        )
+    if warn_if_short and len(steps) < _SHORT_STEPS[key]:
+        warn(
+            f"the record is short: {len(steps)} {noun}. Tails and trends are poorly known from "
+            f"fewer than {_SHORT_STEPS[key]}."
+        )
+
+
+def _fit_cycle(field: Field, options: Preparation, show: bool) -> Cycle:
+    data = field.arranged(field.timeline.name)
+    array = in_whole_blocks(data, field.timeline.blocks("MS")[1])
+    task = fit_cycle(
+        field,
+        data,
+        array,
+        radius=options.neighbourhood,
+        splines=options.splines,
+        trend=options.trend,
+    )
+    cycle: Cycle = compute(task, "Seasonal cycle", show)
+    if not len(cycle.cells):
+        raise ValueError(NO_VALID_CELL)
+    return cycle
+
+
+def _read_peaks(
+    field: Field, cycle: Cycle, min_coverage: float, show: bool, daily_cycle: bool = False
+) -> Observations:
+    timeline = field.timeline
+    blocks, years = Blocks.of(timeline, "MS", min_coverage), timeline.years
+    if not timeline.step < 27:  # one value stands for its whole month
+        blocks, years = (
+            replace(blocks, needed=np.ones(len(blocks.needed))),
+            years + MID_MONTH * daily_cycle,
+        )
+    array = in_whole_blocks(field.arranged(timeline.name), blocks.starts)
+    peaks = compute(find_peaks(array, years, blocks, cycle), "Monthly maxima", show)
+    return Observations(blocks.timeline, *peaks)
+
+
+def _read_values(field: Field, kind: str, show: bool) -> tuple[Array, Array]:
+    task = live_values(field.arranged(field.timeline.name), 1)
+    with dask.config.set({} if field.lazy else {"scheduler": "synchronous"}):
+        cells, values = compute(task, "Reading", show and field.lazy)
+    refuse_fill_values(values, huge=np.inf if kind == "model" else 1e19)
+    low, high = np.nanmin(values), np.nanmax(values)
+    if (kind == "uniform" and (low < 0 or high > 1)) or (kind == "model" and low <= 0):
+        rule = "between 0 and 1" if kind == "uniform" else "positive"
+        raise ValueError(
+            f"kind={kind!r} needs values that are {rule}, but these run from {low:g} to "
+            f"{high:g}. For other values use kind='maxima'."
+        )
+    return cells, values
+
+
+def _keep_fitted(read: Sites, seen: Observations, status: Array) -> tuple[Sites, Observations]:
+    """The sites that passed, in their standard order, and the steps at which any was seen."""
+    _refuse_if_none(status)
+    sites = Sites.of(read.grid, np.flatnonzero(status == Status.FITTED))
+    order = np.argsort(read.cells)
+    columns = order[np.searchsorted(read.cells, sites.cells, sorter=order)]
+    rows = np.flatnonzero(np.isfinite(seen.values)[:, columns].any(axis=1))
+    return sites, seen.take(rows, columns)
+
+
+def _refuse_if_none(status: Array) -> None:
+    if not (status == Status.FITTED).any():
+        raise ValueError(
+            f"no cell can be fitted: {summarise(status)}. If gaps leave too few whole months, "
+            "lower `min_coverage`."
+        )
+
+
+def _fit_margins(seen: Observations, options: Preparation) -> tuple[Margins, Array]:
+    timeline, harmonics = seen.timeline, options.harmonics
+    if harmonics is None:
+        # Two harmonics take eight more parameters, which need a decade of whole years.
+        all_year = timeline.subannual and len(np.unique(timeline.months % 12)) >= 10
+        harmonics = int(np.searchsorted([72, 120], len(timeline), "right")) if all_year else 0
+    covariates = Covariates.of(options.margin_covariates, timeline, "margin_covariates")
+    terms = Terms.checked(harmonics, covariates, timeline)
+    design, values = terms.matrix(timeline), seen.values.T
+    fit = fit_sites(values, design, threads=True)
+    test = gev_test(values, fit.theta, design)
+    return Margins(terms, fit.theta, fit.covariance, fit.log_likelihood, test), fit.status

@@ -1,0 +1,196 @@
+"""The paper's max-id process, with labels."""
+
+import secrets
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xvae_xr import _checks
+from xvae_xr._scores import gumbel_to_uniform, uniform_to_gumbel
+from xvae_xr._types import Array
+from xvae_xr.core.knots import covered
+from xvae_xr.domain.grid import Grid, Sites
+from xvae_xr.domain.labels import axis, described, with_history
+
+if TYPE_CHECKING:
+    pass
+
+
+class MaxIdProcess:
+    """X(s) = ε(s) {Σ_k ω_k(s)^(1/α) Z_k}^α₀, with Z_k ~ expPS(α, γ_k) and Fréchet noise ε.
+
+    Methods take `sites`: a Dataset, DataArray or mapping of coordinates, for one point,
+    scattered points or a grid. Results lie on those sites, and are NaN beyond every knot.
+
+    Args:
+        knots: A mapping of `x` and `y` or of `lon` and `lat`, or an (n, 2) array of x and y.
+        radius: One for all knots or one for each; km for longitude and latitude.
+        alpha: α, between 0 and 1.
+        gamma: γ ≥ 0, one for all knots or one for each.
+        alpha0: α₀, the reciprocal of the noise's Fréchet shape.
+        tau: τ, the noise's scale.
+        basis: "wendland" for ω ∝ (1 − d/r)₊², or "gaussian" for ω ∝ exp(−d²/r²).
+    """
+
+    def __init__(
+        self,
+        knots: Any,
+        radius: ArrayLike,
+        *,
+        alpha: float,
+        gamma: ArrayLike,
+        alpha0: float = 0.25,
+        tau: float = 1.0,
+        basis: str = "wendland",
+    ) -> None:
+        if not hasattr(knots, "keys"):
+            if np.ndim(knots) != 2 or np.shape(knots)[1] != 2:
+                raise ValueError(
+                    f"`knots` must be (n, 2) or a mapping; got shape {np.shape(knots)}"
+                )
+            knots = dict(zip("xy", np.transpose(knots), strict=True))
+        _checks.one_of("basis", basis, ("wendland", "gaussian"))
+        self._knots, self._gaussian = Grid.of_sites(knots), basis == "gaussian"
+        self._alpha = _checks.probability("alpha", alpha)
+        self._alpha0 = float(_checks.between("alpha0", alpha0, 0, np.inf))
+        self._tau = float(_checks.between("tau", tau, 0, np.inf))
+        self._radius = self._knots.chord(self._per_knot("radius", radius, closed=False))
+        self._gamma = self._per_knot("gamma", gamma, closed=True)
+
+    def simulate(self, sites: Any, n: int = 1, *, seed: int | None = None) -> xr.DataArray:
+        """`n` independent fields, along `time`."""
+        seed = secrets.randbits(31) if seed is None else _checks.whole("seed", seed, 0)
+        return self._simulate(sites, np.ones(_checks.whole("n", n, 1)), seed)[0]
+
+    def cdf(self, x: Any, sites: Any) -> xr.DataArray:
+        """The margin F_j(x) = exp{−Σ_k [(γ_k + ω_kj^(1/α) (τ/x)^(1/α₀))^α − γ_k^α]}.
+
+        `x` is a number, a list (which adds the dimension `value`) or a DataArray.
+        """
+        at = _At(self, sites)
+        result = at.apply(lambda x: gumbel_to_uniform(at.core.score(self._log_v(x))), x, "value")
+        return _result(result.clip(0, 1), "marginal distribution function", "cdf")
+
+    def quantile(self, u: Any, sites: Any) -> xr.DataArray:
+        """The inverse of `cdf`; a list of `u` adds the dimension `u`."""
+        _checks.between("u", np.ravel(u), 0, 1)
+        at = _At(self, sites)
+        log_v = at.apply(lambda u: at.core.quantile(uniform_to_gumbel(u)), u, "u")
+        return _result(
+            self._tau * xr.ufuncs.exp(self._alpha0 * log_v), "marginal quantile", "quantile"
+        )
+
+    def joint_cdf(self, x: Any, sites: Any) -> xr.DataArray:
+        """The probability that every site is at most its `x`: a number or a DataArray on the sites."""
+        at = _At(self, sites)
+        if not isinstance(x, xr.DataArray) and np.shape(x) == at.grid.shape:
+            x = xr.DataArray(x, dims=at.grid.dims)
+        values = at.spread(x, "value")
+        joint = at.core.joint_cdf(self._log_v(values.values.reshape(-1, at.grid.size)[:, at.cells]))
+        template = values.isel(dict.fromkeys(at.grid.dims, 0), drop=True)
+        template = template.drop_vars(at.grid.coords.coords, errors="ignore")
+        result = template.copy(data=joint.reshape(template.shape))
+        return _result(result, "joint distribution function", "joint_cdf")
+
+    def chi(self, reference: Any, sites: Any, u: Any = None) -> xr.DataArray:
+        """χ(u) between the point `reference` and each site; with no `u`, its limit as u → 1.
+
+        The limit is positive only where both lie within reach of one untilted knot. Noise
+        is independent between two distinct sites, however close.
+        """
+        at = _At(self, sites, reference)
+        if u is None:
+            return _result(
+                at.label(at.core.limiting_chi()[1:]), "limiting tail dependence χ", "chi"
+            )
+        levels = _checks.between("u", u, 0, 1)
+        values = np.array([at.core.chi(level)[1:] for level in np.atleast_1d(levels)])
+        result = at.label(values, axis("u", levels))
+        return _result(
+            result if levels.ndim else result.squeeze("u"), "tail dependence χ(u)", "chi"
+        )
+
+    def eta(self, reference: Any, sites: Any) -> xr.DataArray:
+        """The coefficient of tail dependence η: 1 where the limiting χ is positive, else ½."""
+        chi = self.chi(reference, sites)
+        return _result(
+            (0.5 + 0.5 * (chi > 0)).where(chi.notnull()), "coefficient of tail dependence η", "eta"
+        )
+
+    def tail_dependence(self, sites: Any) -> xr.DataArray:
+        """Each site's weight on untilted knots. Where it is positive, dependence lasts into the tail."""
+        at = _At(self, sites)
+        return _result(
+            at.label(at.core.untilted_weight()), "weight on untilted knots", "tail_dependence"
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"<MaxIdProcess: {self._knots.size} knots, {int((self._gamma == 0).sum())} untilted, "
+            f"alpha={self._alpha:.3g}, alpha0={self._alpha0:.3g}, tau={self._tau:.3g}>"
+        )
+
+    def _simulate(self, sites: Any, factors: Array, seed: int) -> tuple[xr.DataArray, ...]:
+        """One field X for each of `factors`, which multiply every γ, and its Y = X / ε."""
+        at, time = _At(self, sites), axis("time", np.arange(len(factors)))
+        field, signal = np.exp(
+            self._alpha0 * np.array(at.core.simulate(len(factors), seed, factors))
+        )
+        return (
+            _result(at.label(self._tau * field, time), "max-id process", "simulate"),
+            _result(at.label(signal, time), "max-id process without its noise", "simulate"),
+        )
+
+    def _per_knot(self, name: str, value: ArrayLike, *, closed: bool) -> Array:
+        values = _checks.between(name, value, 0, np.inf, closed=closed)
+        if values.size not in (1, self._knots.size):
+            raise ValueError(f"`{name}` has {values.size} values for {self._knots.size} knots")
+        return np.broadcast_to(values, self._knots.size).copy()
+
+    def _log_v(self, x: Array) -> Array:
+        return np.asarray(np.log(np.maximum(x, 1e-300) / self._tau) / self._alpha0)
+
+
+class _At:
+    """A process at the sites that its knots reach, after a reference point if there is one."""
+
+    def __init__(self, process: MaxIdProcess, sites: Any, reference: Any = None) -> None:
+        from xvae_xr.core.max_id import MaxId
+
+        knots, self.grid = process._knots, Grid.of_sites(sites)
+        if knots.names.geographic != self.grid.names.geographic:
+            raise ValueError(f"`sites` must be placed by {knots.names.y!r} and {knots.names.x!r}")
+        reach = process._radius * (6 if process._gaussian else 1)
+        points = knots.embed(self.grid.xy[self.grid.placed])
+        reached = covered(points, knots.points, reach)
+        self.cells, points = self.grid.placed[reached], points[reached]
+        if reference is not None:
+            points = np.vstack([knots.embed(knots.position("`reference`", reference)[:1]), points])
+        if not reached.any() or not covered(points[:1], knots.points, reach)[0]:
+            raise ValueError("no knot reaches the sites or the reference; use a larger `radius`")
+        self.core: MaxId = MaxId(
+            points, knots.points, process._radius, process._alpha, process._gamma, process._gaussian
+        )
+
+    def label(self, values: Array, *leading: xr.DataArray) -> xr.DataArray:
+        return Sites(self.grid, self.cells).label(values, *leading)
+
+    def spread(self, values: Any, dim: str) -> xr.DataArray:
+        """`values` over (..., *grid)."""
+        if not isinstance(values, xr.DataArray):
+            values = axis(dim, values) if np.ndim(values) else xr.DataArray(values)
+        values = self.grid.conform(values, "the values")
+        return (values + self.grid.label(np.zeros(self.grid.shape))).transpose(..., *self.grid.dims)
+
+    def apply(self, function: Any, values: Any, dim: str) -> xr.DataArray:
+        spread = self.spread(values, dim)
+        flat = spread.values.reshape(-1, self.grid.size)
+        result = np.full(flat.shape, np.nan)
+        result[:, self.cells] = function(flat[:, self.cells])
+        return spread.copy(data=result.reshape(spread.shape))
+
+
+def _result(values: xr.DataArray, long_name: str, call: str) -> xr.DataArray:
+    return with_history(described(values, long_name, "1").rename(call), {}, f"MaxIdProcess.{call}")

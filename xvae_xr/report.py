@@ -1,0 +1,92 @@
+"""The folder of results that the command line writes."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xvae_xr import storage
+from xvae_xr._warn import warn
+from xvae_xr.domain.field import Field
+from xvae_xr.emulator import Emulator
+
+MODEL = "model.nc"
+_FILES = ("diagnostics", "margins", "parameters", "ensemble", "chi", "exceedance")
+_FIGURES = ("summary", "fields", "margins", "chi", "exceedance")
+_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95)
+
+
+def outputs(folder: Path) -> list[Path]:
+    """Every file that `write_report` may write."""
+    names = [MODEL, *(f"{name}.nc" for name in _FILES), *(f"{name}.png" for name in _FIGURES)]
+    return [folder / name for name in names]
+
+
+def write_report(
+    model: Emulator,
+    folder: Path,
+    *,
+    time: str | None,
+    members: int,
+    reference: tuple[float, float] | None,
+    threshold: float | None,
+    seed: int,
+) -> None:
+    """Write the diagnostics, an ensemble with its χ map and exceedances, and their figures.
+
+    `time` defaults to the last step, `reference` (latitude and longitude, or y and x) to the
+    middle of the domain, and `threshold` to the ensemble's 75% level.
+    """
+    import matplotlib.pyplot as plt
+
+    def save(name: str, data: xr.Dataset | xr.DataArray) -> None:
+        storage.atomically(folder / f"{name}.nc", data.to_netcdf, overwrite=True)
+
+    def draw(name: str, plot: Callable[[], Any]) -> None:
+        plot()
+        figure = plt.gcf()
+        options: dict[str, Any] = {"format": "png", "dpi": 130, "bbox_inches": "tight"}
+        storage.atomically(
+            folder / f"{name}.png", lambda path: figure.savefig(path, **options), overwrite=True
+        )
+        plt.close(figure)
+
+    observed, margins = model.observed("anomaly"), model.margins
+    steps, names = observed[observed.dims[0]], Field.of(observed).grid.names
+    point = None if reference is None else dict(zip((names.y, names.x), reference, strict=True))
+    scores = model.validate(u=_LEVELS, reference=point, seed=seed)
+    point = {name: scores.attrs[f"reference_{name}"] for name in names[:2]}
+    save("diagnostics", scores.merge(model.history, combine_attrs="override"))
+    save("margins", margins.drop_dims(steps.name, errors="ignore"))
+    save("parameters", model.parameters)
+    draw("summary", lambda: model.plot.summary(scores, seed=seed))
+    if "shape" in margins:
+        draw("margins", model.plot.margins)
+
+    sources = {
+        "observed": observed,
+        "emulated": model.emulate(scores.members, scale="anomaly", seed=seed),
+    }
+    rasters = [fields.xvae.chi(point).compute() for fields in sources.values()]
+    chi = xr.concat(rasters, xr.DataArray(list(sources), dims="source", name="source"))
+    save("chi", chi)
+    draw("chi", chi.xvae.plot_map)
+
+    when: Any = steps.values[-1:] if time is None else time
+    if time is not None and steps.dtype.kind in "iuf":
+        when = float(time)
+    ensemble = model.emulate(members, time=when, seed=seed).compute()
+    first = ensemble[steps.name].values[:3]
+    save("ensemble", ensemble)
+    draw("fields", lambda: model.plot.fields(first, seed=seed))
+    if threshold is None:
+        threshold = float(f"{np.nanquantile(ensemble.values, 0.75):.4g}")
+    risk = ensemble.xvae.exceedance_probability(threshold).to_dataset()
+    try:
+        risk["exceedance_area"] = ensemble.xvae.exceedance_area(threshold)
+    except ValueError:
+        warn("the sites have no known areas, so exceedance.nc holds probabilities alone")
+    save("exceedance", risk.assign_attrs(threshold=threshold))
+    draw("exceedance", risk.exceedance_probability.sel({steps.name: first}).xvae.plot_map)

@@ -1,0 +1,1 @@
+"""Areas, probabilities, return levels and their trends."""

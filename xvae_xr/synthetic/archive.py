@@ -1,0 +1,147 @@
+"""A lazy archive of synthetic daily sea-surface temperature."""
+
+import uuid
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from scipy.special import stdtr
+
+from xvae_xr import _checks
+from xvae_xr._scores import uniform_to_gumbel
+from xvae_xr._types import Array
+from xvae_xr.domain.grid import Grid, Sites, load
+from xvae_xr.domain.labels import described, with_history
+from xvae_xr.domain.timeline import Timeline
+from xvae_xr.margins.gev import Parameters
+
+_SCALES = {600.0: 0.45, 150.0: 0.35, 55.0: 0.17, 25.0: 0.03}  # km: share of the variance
+_WAVES = 160  # for each scale
+_MEMORY = np.array([1.0, 0.55, 0.3, 0.15])  # weights of this and earlier months' weather
+_DOF = 12  # of the Student-t copula, which keeps some dependence in the tail
+_GEV = {"location": 0.5, "scale": 0.9, "shape": -0.2}
+_CELLS_AT_ONCE = 4096
+
+
+def sst(
+    mask: xr.DataArray | None = None,
+    *,
+    years: int = 20,
+    start: int = 1996,
+    gev: xr.Dataset | None = None,
+    calendar: str = "standard",
+    seed: int = 0,
+) -> xr.Dataset:
+    """Daily `sst` in °C, with a season, a warming trend, eddies and basin-wide events.
+
+    Nothing is computed until it is asked for, and then a year at a time.
+
+    Args:
+        mask: True at sea, on any grid with latitude and longitude. By default a small
+            quarter-degree sea with a coast and an island.
+        years: Length of the record.
+        start: Its first year.
+        gev: Maps of `location`, `scale` and `shape` for the monthly maxima of the anomaly.
+            Its valid cells serve as the mask if none is given.
+        calendar: Any CF calendar.
+        seed: The same seed gives the same archive.
+    """
+    if mask is None:
+        mask = _small_sea() if gev is None else gev["location"].notnull()
+    grid = Grid.of(mask)
+    if not grid.names.geographic:
+        raise ValueError("`mask` needs latitude and longitude")
+    sites = Sites(grid, np.flatnonzero(np.nan_to_num(grid.flat(load(mask.variable)))))
+    law = [
+        np.full(len(sites), default)
+        if gev is None
+        else grid.flat(load(grid.conform(gev[name], "`gev`").variable))[sites.cells].astype(float)
+        for name, default in _GEV.items()
+    ]
+    first = _checks.whole("start", start, 1)
+    span = f"{first:04d}-01-01", f"{first + _checks.whole('years', years, 1):04d}-01-01"
+    dates = xr.date_range(*span, freq="D", calendar=calendar, inclusive="left")
+    timeline = Timeline.of("time", dates.values)
+    sea = _Sea(sites, law, timeline, _checks.whole("seed", seed, 0))
+    values = da.map_blocks(
+        _year,
+        dask.delayed(sea, name=f"synthetic-sea-{uuid.uuid4().hex}", traverse=False),
+        chunks=(
+            tuple(np.bincount(timeline.months // 12 - first).tolist()),
+            *((n,) for n in grid.shape),
+        ),
+        meta=np.empty((0,) * (1 + len(grid.dims)), np.float32),
+        name=f"synthetic-sst-{uuid.uuid4().hex}",
+    )
+    field = described(
+        grid.label(values, timeline.labels),
+        "synthetic sea surface temperature",
+        "degC",
+        standard_name="sea_surface_temperature",
+    )
+    return with_history(xr.Dataset({"sst": field}), {}, "synthetic.sst", years=years, seed=seed)
+
+
+def _small_sea() -> xr.DataArray:
+    lat = xr.DataArray(np.arange(-43.875, -39, 0.25), dims="lat", attrs={"units": "degrees_north"})
+    lon = xr.DataArray(np.arange(148.125, 154, 0.25), dims="lon", attrs={"units": "degrees_east"})
+    island = (lat + 42.5) ** 2 + (lon - 152.2) ** 2 < 0.15
+    coast = lon < 148.3 + 0.25 * (lat + 42).clip(min=0) ** 2
+    return (~(island | coast)).assign_coords(lat=lat, lon=lon).transpose("lat", "lon")
+
+
+class _Sea:
+    """Monthly maxima from random waves on the sphere; days fall away from each maximum."""
+
+    def __init__(self, sites: Sites, law: list[Array], timeline: Timeline, seed: int) -> None:
+        self.cells, self.points, self.latitude = (
+            sites.cells,
+            sites.points,
+            sites.grid.xy[sites.cells, 1],
+        )
+        self.law, self.seed = Parameters(*law), seed
+        self.months, self.years = timeline.months, timeline.years
+
+    def weather(self, months: Array) -> tuple[Array, Array]:
+        """Each month's maximum anomaly, and the phase of the month at which it falls."""
+        rng = np.random.default_rng([self.seed, 0])
+        waves = np.hstack([rng.standard_normal((3, _WAVES)) / scale for scale in _SCALES])
+        size = np.tile(np.repeat(np.sqrt(np.array([*_SCALES.values()]) / _WAVES), _WAVES), 2)
+        streams = [
+            np.random.default_rng([self.seed, 1, m]) for m in range(months[0] - 3, months[-1] + 1)
+        ]
+        shocks = np.array([stream.standard_normal((2, len(size))) for stream in streams])
+        spread = np.sqrt([stream.chisquare(_DOF) / _DOF for stream in streams])[3:, None]
+        level = sum(w * shocks[3 - lag : len(shocks) - lag, 0] for lag, w in enumerate(_MEMORY))
+        timing = shocks[3:, 1] * (np.arange(len(size)) % (len(size) // 2) < _WAVES)
+        weights = (np.vstack([level / np.linalg.norm(_MEMORY), 2 * timing]) * size).astype(
+            np.float32
+        )
+        parts = []
+        for start in range(0, len(self.points), _CELLS_AT_ONCE):
+            phase = (self.points[start : start + _CELLS_AT_ONCE] @ waves).astype(np.float32)
+            parts.append(weights @ np.hstack([np.cos(phase), np.sin(phase)]).T)
+        score, peak = np.split(np.hstack(parts), 2)
+        return self.law.value(uniform_to_gumbel(stdtr(_DOF, score / spread))), peak
+
+
+def _year(sea: _Sea, block_info: Any = None) -> Array:
+    (start, stop), shape = block_info[None]["array-location"][0], block_info[None]["chunk-shape"]
+    months, years = sea.months[start:stop], sea.years[start:stop]
+    maxima, peaks = sea.weather(np.unique(months))
+    result = np.full((len(months), np.prod(shape[1:], dtype=int)), np.nan, np.float32)
+    sine = np.sin(np.radians(sea.latitude))
+    for index, month in enumerate(np.unique(months)):
+        rows = np.flatnonzero(months == month)
+        when = years[rows, None]
+        fall = 1 - np.cos(
+            np.linspace(0, 2 * np.pi, len(rows), dtype=np.float32)[:, None] - peaks[index]
+        )
+        noise = np.random.default_rng([sea.seed, 2, month]).random(fall.shape, np.float32)
+        anomaly = maxima[index] - fall * (0.6 + 0.1 * noise)
+        season = 5 * sine * np.cos(2 * np.pi * (when - 0.62))
+        values = 30 - 32 * sine**2 + season + 0.025 * (when - sea.years[0]) + 0.7 * anomaly
+        result[rows[:, None], sea.cells] = np.round(values, 2)
+    return result.reshape(shape)

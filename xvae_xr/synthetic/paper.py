@@ -1,0 +1,94 @@
+"""Models I to V of the paper's simulation study."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.spatial.distance import cdist
+
+from xvae_xr import _checks
+from xvae_xr.domain.grid import Grid
+from xvae_xr.domain.labels import axis, described, with_history
+from xvae_xr.process import MaxIdProcess
+
+_MATERN_RANGE = 3.0
+_MOST_GAUSSIAN_SITES = 10_000
+
+
+def paper_model(
+    name: str,
+    *,
+    sites: Any = 2000,
+    replicates: int = 100,
+    alpha: float = 0.5,
+    gamma_rise: float = 1.0,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Replicates of one of the paper's models on the square [0, 10]², as `field(time, site)`.
+
+    I is a Gaussian process with Matérn correlation (range 3, smoothness 5/2). II, III and
+    IV are the max-id process on 25 knots with no, three and all knots untilted. V is the
+    max-stable Reich–Shaby model. For II to V the result also holds the true `alpha`,
+    `gamma`, `radius`, `alpha0`, `tau` and knot positions, named as in `Emulator.parameters`.
+
+    Args:
+        name: "I", "II", "III", "IV" or "V".
+        sites: A number of uniformly scattered sites, or a Dataset of `x` and `y`.
+        replicates: Independent fields.
+        alpha: α of Models II to V.
+        gamma_rise: Every γ grows linearly to this multiple at the last replicate.
+        seed: For the sites and the fields.
+    """
+    _checks.one_of("name", name, ("I", "II", "III", "IV", "V"))
+    rng = np.random.default_rng(_checks.whole("seed", seed, 0))
+    if not hasattr(sites, "keys") and not hasattr(sites, "dims"):
+        sites = dict(
+            zip("xy", rng.uniform(0, 10, (2, _checks.whole("sites", sites, 1))), strict=True)
+        )
+    time = axis("time", np.arange(_checks.whole("replicates", replicates, 1)))
+    if name == "I":
+        result = xr.Dataset({"field": _gaussian_process(Grid.of_sites(sites), time, rng)})
+        return with_history(result, {}, "paper_model", name=name, seed=seed)
+
+    x, y = (values.ravel() for values in np.meshgrid(*[np.arange(1.0, 10, 2)] * 2))
+    gamma = np.zeros(len(x))
+    if name == "II":
+        gamma = (np.sin(x**2 / 2) * np.cos(y / 4) + 1) / 40
+    elif name == "III":
+        gamma = (np.sin(x / 2) * np.cos(y / 2) + 1) / 50
+        gamma[gamma < 0.005] = 0
+    radius, alpha0, basis = (2.0, alpha, "gaussian") if name == "V" else (3.0, 0.25, "wendland")
+    process = MaxIdProcess(
+        {"x": x, "y": y}, radius, alpha=alpha, gamma=gamma, alpha0=alpha0, basis=basis
+    )
+    factors = np.linspace(1, float(_checks.between("gamma_rise", gamma_rise, 0, np.inf)), time.size)
+    field, signal = process._simulate(sites, factors, seed)
+    truth = {
+        "alpha": ("time", np.full(time.size, alpha)),
+        "gamma": (("time", "knot"), np.outer(factors, gamma)),
+        "radius": ("knot", np.full(len(x), radius)),
+        "alpha0": ((), alpha0),
+        "tau": ((), 1.0),
+    }
+    result = xr.Dataset(
+        {
+            "field": field,
+            "signal": signal,
+            **{
+                key: (*item, {"long_name": f"true {key}", "units": "1"})
+                for key, item in truth.items()
+            },
+        },
+        {"knot": np.arange(len(x)), "knot_x": ("knot", x), "knot_y": ("knot", y)},
+        {"basis": basis},
+    )
+    return with_history(result, {}, "paper_model", name=name, seed=seed)
+
+
+def _gaussian_process(grid: Grid, time: xr.DataArray, rng: np.random.Generator) -> xr.DataArray:
+    if grid.size > _MOST_GAUSSIAN_SITES:
+        raise ValueError(f"Model I is drawn exactly, at up to {_MOST_GAUSSIAN_SITES:,} sites")
+    scaled = np.sqrt(5) * cdist(grid.points, grid.points) / _MATERN_RANGE
+    covariance = (1 + scaled + scaled**2 / 3) * np.exp(-scaled) + 1e-9 * np.eye(grid.size)
+    values = rng.standard_normal((time.size, grid.size)) @ np.linalg.cholesky(covariance).T
+    return described(grid.label(values.reshape(-1, *grid.shape), time), "Gaussian process", "1")
