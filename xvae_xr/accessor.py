@@ -375,7 +375,7 @@ class XvaeAccessor:
         )  # fmt: skip
 
     def plot_density(self, *, ax: Any = None, variable: str | None = None) -> Any:
-        """Draw the distribution of a statistic, such as an area, for each region. Returns the axes."""
+        """Draw the density of a statistic, such as an area, by region, and return the axes."""
         from xvae_xr.plot.curves import plot_density
 
         return plot_density(self._field(variable), ax)

@@ -144,9 +144,9 @@ def _open(patterns: Sequence[str]) -> xr.Dataset:
         raise IsADirectoryError(
             f"{folders[0]} is a folder; name its files, as in {folders[0]}/*.nc"
         )
-    options: dict[str, Any] = {"engine": "zarr" if zarr else "netcdf4", "chunks": {}}
+    engine = "zarr" if zarr else "netcdf4"
     if len(paths) == 1:
-        return xr.open_dataset(paths[0], **options | {"chunks": {} if zarr else None})
+        return xr.open_dataset(paths[0], engine=engine, chunks={} if zarr else None)
     return xr.open_mfdataset(
-        paths, data_vars="minimal", coords="minimal", compat="override", join="exact", **options
+        paths, data_vars="minimal", coords="minimal", compat="override", join="exact", engine=engine
     )

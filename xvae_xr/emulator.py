@@ -98,7 +98,7 @@ class Emulator:
         return maker.simulate(Request.checked(n, scale, seed), time, covariates, dependence)
 
     def observed(self, scale: str = "data") -> xr.DataArray:
-        """The training fields: for a series, the input on the day of each month's largest anomaly."""
+        """The training fields; for a series, the input on the day of each monthly maximum."""
         _checks.one_of("scale", scale, SCALES)
         record, seen = self._record, self._record.observations
         values = seen.peak if scale == "data" and seen.peak is not None else seen.values
@@ -120,7 +120,7 @@ class Emulator:
 
     @property
     def parameters(self) -> xr.Dataset:
-        """`alpha(time)`, `gamma(time, knot)`, `radius(knot)`, `alpha0`, `tau` and knot positions."""
+        """`alpha(time)`, `gamma(time, knot)`, `radius(knot)`, `alpha0`, `tau` and the knots."""
         return parameters.estimates(self._record, self._fitted)
 
     def parameter_intervals(self, level: float = 0.95) -> xr.Dataset:
@@ -161,12 +161,17 @@ class Emulator:
             for n in found.coords
             if str(n).startswith("knot_")
         }
-        noise = {"alpha0": float(found.alpha0), "tau": float(found.tau)}
-        return MaxIdProcess(knots, found.radius.values, alpha=alpha, gamma=gamma, **noise)
+        alpha0, tau = float(found.alpha0), float(found.tau)
+        return MaxIdProcess(
+            knots, found.radius.values, alpha=alpha, gamma=gamma, alpha0=alpha0, tau=tau
+        )
 
     @property
     def margins(self) -> xr.Dataset:
-        """The GEV fits, as from `fit_gev`, their χ² tests, and each cell's `status`."""
+        """The GEV fits, as from `fit_gev`, their χ² tests, and each cell's `status`.
+
+        On a large grid, the maps that run over time are lazy.
+        """
         return parameters.margins(self._record)
 
     @property
@@ -217,7 +222,7 @@ class Emulator:
 
     @property
     def plot(self) -> "ModelPlots":
-        """Figures: `fields`, `qq`, `chi`, `are`, `knots`, `tilting`, `margins`, `history`, `summary`."""
+        """The model's figures, such as `plot.fields()`, `plot.chi()` and `plot.summary()`."""
         from xvae_xr.plot.model import ModelPlots
 
         return ModelPlots(self)

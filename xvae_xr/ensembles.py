@@ -140,7 +140,7 @@ class Ensembles:
         if beyond:
             warn(
                 f"simulate extrapolates: {' and '.join(sorted(beyond))} beyond the record "
-                f"({record.timeline.describe()}). Any fitted trend in the margins is continued, and "
+                f"({record.timeline.describe()}). Trends in the margins are continued, and "
                 "dependence stays as at the record's edge."
             )
 
@@ -202,9 +202,7 @@ class Ensembles:
                 "`sites` all lie outside the fitted domain; the model cannot reach them"
             )
         if near.sum() < grid.size:
-            warn(
-                f"{grid.size - near.sum()} of {grid.size} `sites` lie outside the fitted domain and are NaN"
-            )
+            warn(f"{grid.size - near.sum()} of {grid.size} `sites` lie outside the domain: NaN")
         return Sites(grid, grid.placed[near])
 
     def _moved(self, recipe: Recipe, target: Sites) -> Recipe:

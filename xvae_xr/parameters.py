@@ -17,6 +17,8 @@ from xvae_xr.risk.trend import linear_trend
 if TYPE_CHECKING:
     from xvae_xr.core.inference import Surface
 
+_LAZY_ABOVE = 5_000_000  # values in each map over time
+
 
 def estimates(record: Record, fitted: Fitted) -> xr.Dataset:
     """See `Emulator.parameters`."""
@@ -122,16 +124,17 @@ def margins(record: Record) -> xr.Dataset:
         theta = sites.label(fit.theta.T, first).drop_vars("parameter")
         covariance = sites.label(np.moveaxis(fit.covariance, 0, -1), first, second)
         covariance = covariance.drop_vars(["parameter", "other"])
-        units = record.describe("anomaly")[1]
+        units, timeline = record.describe("anomaly")[1], record.timeline
+        if sites.grid.size * len(timeline) > _LAZY_ABOVE:
+            theta, covariance = theta.chunk(), covariance.chunk()
         result = describe_fit(
-            theta,
-            covariance,
-            sites.label(fit.log_likelihood),
-            status,
-            fit.terms,
-            record.timeline,
-            units,
-        ).merge(describe_test(*map(sites.label, fit.test)), compat="override", join="override")
+            theta, covariance, sites.label(fit.log_likelihood), status, fit.terms, timeline, units
+        )
+        result.update(
+            result.drop_dims(timeline.name, errors="ignore").compute(scheduler="synchronous")
+        )
+        statistic, dof, p_value = map(sites.label, fit.test)
+        result.update(describe_test(statistic, dof, p_value))
     return with_history(result, {"history": record.history}, "fit", kind=record.kind)
 
 

@@ -99,7 +99,7 @@ def fit(
         warn(
             f"training {'stopped' if course.finished else 'was interrupted'} after "
             f"{len(course.elbo)} steps, before the ELBO converged. The model is usable and marked "
-            f"as not converged; {'raise `max_steps`' if course.finished else 'fit again'} to finish."
+            f"as not converged; {'raise `max_steps`' if course.finished else 'refit'} to finish."
         )
 
     # 3. Latents, noise, copula and corrected margins.

@@ -92,10 +92,9 @@ def prepare(field: Field, options: Preparation, show: bool) -> Record:
                 Sites(grid, sites.cells[good]),
                 seen.take(np.arange(len(seen.values)), good),
             )
-            arrays = (x[good] for x in (margins.theta, margins.covariance, margins.log_likelihood))
-            margins = Margins(margins.terms, *arrays, margins.test[:, good])
+            margins = margins.take(good)
     if kind == "series":
-        seasons = Seasons(cycle.take(sites.cells), field.timeline.step < 27, options.min_coverage)
+        seasons = Seasons(cycle.take(sites.cells), field.timeline.submonthly, options.min_coverage)
     warn_of_unfitted(status)
     return Record(
         kind=kind,
@@ -144,8 +143,8 @@ def _planned_steps(field: Field, options: Preparation) -> Timeline:
     cells = field.grid.size
     if cells > MOST_CELLS or cells * len(steps) > MOST_VALUES:
         raise ValueError(
-            f"{cells:,} cells × {len(steps):,} steps is past the size limit of {MOST_CELLS:,} cells "
-            f"and {MOST_VALUES:,} values. Select a region, or coarsen the grid."
+            f"{cells:,} cells × {len(steps):,} steps is past the size limit of "
+            f"{MOST_CELLS:,} cells and {MOST_VALUES:,} values. Select a region, or coarsen the grid."
         )
     try:
         _check_length(options.kind, steps, warn_if_short=False)
@@ -193,7 +192,7 @@ def _read_peaks(
 ) -> Observations:
     timeline = field.timeline
     blocks, years = Blocks.of(timeline, "MS", min_coverage), timeline.years
-    if not timeline.step < 27:  # one value stands for its whole month
+    if not timeline.submonthly:  # one value stands for its whole month
         blocks, years = (
             replace(blocks, needed=np.ones(len(blocks.needed))),
             years + MID_MONTH * daily_cycle,

@@ -83,7 +83,7 @@ class MaxIdProcess:
         )
 
     def joint_cdf(self, x: Any, sites: Any) -> xr.DataArray:
-        """The probability that every site is at most its `x`: a number or a DataArray on the sites."""
+        """The probability that every site is at most `x`: a number, or values on the sites."""
         at = _At(self, sites)
         if not isinstance(x, xr.DataArray) and np.shape(x) == at.grid.shape:
             x = xr.DataArray(x, dims=at.grid.dims)
@@ -120,7 +120,7 @@ class MaxIdProcess:
         )
 
     def tail_dependence(self, sites: Any) -> xr.DataArray:
-        """Each site's weight on untilted knots. Where it is positive, dependence lasts into the tail."""
+        """Each site's weight on untilted knots. Where positive, dependence lasts into the tail."""
         at = _At(self, sites)
         return _result(
             at.label(at.core.untilted_weight()), "weight on untilted knots", "tail_dependence"

@@ -38,6 +38,16 @@ class Margins:
     log_likelihood: Array
     test: Array  # (3, site): statistic, degrees of freedom, p-value
 
+    def take(self, sites: Array) -> "Margins":
+        """These sites alone."""
+        return Margins(
+            self.terms,
+            self.theta[sites],
+            self.covariance[sites],
+            self.log_likelihood[sites],
+            self.test[:, sites],
+        )
+
 
 @dataclass(frozen=True)
 class Observations:

@@ -59,7 +59,7 @@ def write_report(
     scores = model.validate(u=_LEVELS, reference=point, seed=seed)
     point = {name: scores.attrs[f"reference_{name}"] for name in names[:2]}
     save("diagnostics", scores.merge(model.history, combine_attrs="override"))
-    save("margins", margins.drop_dims(steps.name, errors="ignore"))
+    save("margins", margins.drop_dims([steps.name], errors="ignore"))
     save("parameters", model.parameters)
     draw("summary", lambda: model.plot.summary(scores, seed=seed))
     if "shape" in margins:

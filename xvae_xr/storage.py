@@ -18,11 +18,12 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from xvae_xr.domain.axes import Horizontal
+from xvae_xr.domain.axes import Horizontal, holds_dates
 from xvae_xr.domain.grid import Grid
 from xvae_xr.domain.timeline import Timeline
 
 FORMAT_VERSION = 1
+_DATE_TYPE = "date_type"
 Contents = TypeVar("Contents")
 Groups = dict[str, xr.Dataset]
 
@@ -54,9 +55,11 @@ def read(path: Path, kind: type[Contents], format_name: str) -> Contents:
         with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as root:
             stated, number = root.attrs.get("format"), root.attrs.get("format_version")
         if str(stated) == format_name and str(number) == str(FORMAT_VERSION):
-            groups = xr.open_groups(path, engine="netcdf4", decode_timedelta=False)
+            groups = xr.open_groups(path, engine="netcdf4", decode_times=False)
             try:
-                loaded = {key.lstrip("/"): group.load() for key, group in groups.items()}
+                loaded = {
+                    key.lstrip("/"): _with_dates(group.load()) for key, group in groups.items()
+                }
             finally:
                 for group in groups.values():
                     group.close()
@@ -98,10 +101,12 @@ def atomically(path: Path, make: Callable[[Path], object], *, overwrite: bool) -
         draft.unlink(missing_ok=True)
 
 
-def storable(coords: xr.Dataset) -> xr.Dataset:
+def _storable(coords: xr.Dataset) -> xr.Dataset:
     """A user's coordinates with any attribute that NetCDF cannot hold turned into text."""
     coords = coords.drop_encoding()
     for variable in coords.variables.values():
+        if holds_dates(variable):
+            variable.attrs = {**variable.attrs, _DATE_TYPE: str(variable.dtype)}
         variable.attrs = {
             str(key): value
             if np.asarray(value).dtype.kind in "iuf" and np.ndim(value) < 2
@@ -111,18 +116,30 @@ def storable(coords: xr.Dataset) -> xr.Dataset:
     return coords
 
 
+def _with_dates(group: xr.Dataset) -> xr.Dataset:
+    """Dates decoded to the type that they had, NumPy's or cftime's."""
+    for name, variable in list(group.variables.items()):
+        if kind := variable.attrs.pop(_DATE_TYPE, None):
+            coder = xr.coders.CFDatetimeCoder(use_cftime=True)
+            if kind != "object":
+                unit: Any = np.datetime_data(kind)[0]
+                coder = xr.coders.CFDatetimeCoder(time_unit=unit)
+            group = group.assign_coords({name: coder.decode(variable.to_base_variable()).load()})
+    return group
+
+
 def _child(path: str, name: str) -> str:
     return name if path == "contents" else f"{path}.{name}"
 
 
 def _pack(value: Any, path: str, groups: Groups) -> None:
     if isinstance(value, Timeline):
-        groups[path] = storable(value.labels.coords.to_dataset())
+        groups[path] = _storable(value.labels.coords.to_dataset())
         return
     if isinstance(value, Grid):
         layout = {"dims": np.array(value.dims, str), "shape": np.array(value.shape, int)}
         _pack(layout | value.names._asdict(), path, groups)
-        groups[_child(path, "coords")] = storable(value.coords)
+        groups[_child(path, "coords")] = _storable(value.coords)
         return
     variables = {}
     for name, item in (value if isinstance(value, dict) else vars(value)).items():

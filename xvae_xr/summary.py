@@ -3,6 +3,7 @@
 from html import escape
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from xvae_xr.core.state import Fitted
 from xvae_xr.margins.status import summarise
@@ -27,9 +28,7 @@ def rows(record: Record, fitted: Fitted) -> dict[str, str]:
     driven = ", ".join(record.covariates.names) or (
         "the latents" if fitted.design.dense_slots else ""
     )
-    smooth = (
-        f"correlated, reach {float(grid.arc(noise.reach)):.3g}{length}, {noise.nugget:.0%} white"
-    )
+    smooth = f"correlated, reach {_round(grid.arc(noise.reach))}{length}, {noise.nugget:.0%} white"
     copula = "Gaussian" if np.isinf(fitted.copula.dof) else f"Student-t, {fitted.copula.dof:g} dof"
     return {
         "Field": f"{record.name} [{record.units}], kind {record.kind}",
@@ -37,7 +36,8 @@ def rows(record: Record, fitted: Fitted) -> dict[str, str]:
         "Sites": f"{len(record.sites):,} on {layout or 'one point'}"
         + (f"; left out: {unfitted}" if unfitted else ""),
         "Margins": margins,
-        "Knots": f"{len(fitted.knots)}, median radius {np.median(grid.arc(fitted.radius)):.3g}{length}",
+        "Knots": f"{len(fitted.knots)}, median radius {_round(np.median(grid.arc(fitted.radius)))}"
+        + length,
         "Alpha": " to ".join(alpha) + (f"; α and γ vary with {driven}" if driven else ""),
         "Noise": (smooth if len(noise.centres) else "white")
         + ("; margins fitted to the residuals" if len(noise.quantiles) else "; Fréchet margins"),
@@ -47,8 +47,12 @@ def rows(record: Record, fitted: Fitted) -> dict[str, str]:
             else f"copula, {copula} (largest χ gap {fitted.copula_gap:.3f}, against "
             f"{fitted.independent_gap:.3f} under the paper's prior)"
         ),
-        "Training": f"{len(course.elbo)} steps, {'converged' if course.converged else 'NOT converged'}",
+        "Training": f"{len(course.elbo)} steps, {'' if course.converged else 'NOT '}converged",
     }
+
+
+def _round(length: ArrayLike) -> str:
+    return f"{float(f'{np.asarray(length):.3g}'):,g}"
 
 
 def as_text(record: Record, fitted: Fitted) -> str:

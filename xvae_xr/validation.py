@@ -51,7 +51,8 @@ def validate(
     u = np.atleast_1d(u)
     if len(u) > 1:
         u = u[u < steps / (steps + 1)]
-    weights, options = areas_or_shares(grid)[sites.cells], {"level": level, "seed": seed}
+    weights = areas_or_shares(grid)[sites.cells]
+    options: dict[str, Any] = {"level": level, "seed": seed}
     sources = {
         "observed": observed,
         "emulated": model.emulate(n, scale="anomaly", seed=seed),
@@ -94,7 +95,8 @@ def held_out_scores(
     rows = pd.Index(keys[0]).get_indexer(pd.Index(keys[1]))
     if (rows < 0).any() or len(np.unique(rows)) < len(rows):
         raise ValueError(
-            f"`holdout` must hold one value for each of some training steps ({timeline.describe()}), "
+            f"`holdout` must hold one field for each of some training steps "
+            f"({timeline.describe()}), "
             f"but it has {own.describe()}"
         )
     data = units.convert(holdout.arranged(own.name), holdout.units, record.units)

@@ -61,8 +61,8 @@ class Basis:
     @classmethod
     def on(cls, tiles: Tiles, knots: Array, radius: Array) -> "Basis":
         """The basis of fixed knots at sites that are tiled already."""
-        placed = (tensor(values, tiles.device, tiles.dtype) for values in (knots, radius))
-        return cls(tiles.cover(knots, radius), *placed)
+        centres, reach = (tensor(values, tiles.device, tiles.dtype) for values in (knots, radius))
+        return cls(tiles.cover(knots, radius), centres, reach)
 
     def by_site(self, most: int | None = None) -> tuple[Tensor, Tensor]:
         """Knot numbers and log weights of each slot's heaviest knots: (slot, rank)."""

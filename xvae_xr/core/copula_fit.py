@@ -27,6 +27,7 @@ _STRENGTHS = (0.5, 0.75, 1.0, 1.25)  # of the correction to the correlation
 _DOFS = (30.0, 15.0, 8.0, 5.0)
 _SAMPLING_SDS = 3.5
 _NEGLIGIBLE_GAP = 0.015
+_CLEARLY_BETTER = 0.7  # a more elaborate law must cut the misfit to this share
 
 
 class Verdict(NamedTuple):
@@ -68,8 +69,8 @@ def fit_copula(
     at_knots = Basis.at(knots, knots, radius, device)
     mixture = Mixture(at_knots, fit.prior.alpha)
     latent = fit.draw(np.arange(steps), generator(1))
-    levels = mixture.log_sum(latent) - mixture.log_sum(torch.zeros_like(latent[..., :1]))
-    levels = array(at_knots.cover.tiles.unpack(levels[0]))
+    relative = mixture.log_sum(latent) - mixture.log_sum(torch.zeros_like(latent[..., :1]))
+    levels = array(at_knots.cover.tiles.unpack(relative[0]))
     quantiles = _quantiles(levels)
 
     def draw(copula: Copula) -> Tensor:
@@ -104,7 +105,7 @@ def fit_copula(
         rival = min(
             (scored(Copula(factor, dof, quantiles)) for factor in factors[:3]), key=lambda c: c[0]
         )
-        if rival[0] > 0.7 * best[0]:
+        if rival[0] > _CLEARLY_BETTER * best[0]:
             break
         best = rival
     _, copula_gap, copula = best
@@ -116,7 +117,8 @@ def fit_copula(
     records = [probe.chi(part) for part in fields.reshape(-1, length, fields.shape[1])]
     gap = np.abs(np.mean(records, axis=0) - observed)
     chance = _SAMPLING_SDS * np.std(records, axis=0, ddof=1) * math.sqrt(length / steps)
-    suffices = bool(np.all(gap <= np.maximum(chance, _NEGLIGIBLE_GAP)) or gap.max() <= copula_gap)
+    by_chance = np.all(gap <= np.maximum(chance, _NEGLIGIBLE_GAP))
+    suffices = bool(by_chance or copula_gap > _CLEARLY_BETTER * gap.max())
     return Verdict(copula, float(gap.max()), copula_gap, suffices)
 
 

@@ -55,7 +55,9 @@ class CovariateDecoder(Decoder):
     _SHARED_SD = 0.25
     _OWN_SD = 0.1
 
-    def __init__(self, knots: int, alpha: float, covariates: int, generator: torch.Generator):
+    def __init__(
+        self, knots: int, alpha: float, covariates: int, generator: torch.Generator
+    ) -> None:
         super().__init__(knots, alpha, generator.device)
         self.hidden = dense(covariates, self._HIDDEN, generator)
         self.output = dense(covariates + self._HIDDEN, 2 + knots, generator, scale=0.0)

@@ -22,9 +22,11 @@ from xvae_xr.core.noise_fit import fit_noise
 from xvae_xr.core.reconstruction import Reconstruction, encode, unobserved
 from xvae_xr.core.runtime import array, stream, tensor
 from xvae_xr.core.state import Architecture, Corrections, Fitted, Progress, Snapshot
+from xvae_xr.core.tiles import bisect
 from xvae_xr.core.training import Schedule, Trainer, strata
 
 _SAMPLED_FIELDS = 200
+_FEWEST_SAMPLED_SITES, _SITES_PER_KNOT = 4096, 24
 
 
 @dataclass(frozen=True)
@@ -66,10 +68,9 @@ def train(
         network = start(problem, options, device)
     else:
         network = Network.restore(resume.design, resume.weights, device)
-    tiles = network.tiles(problem.points)
-    trainer = Trainer(
-        network, tiles, problem.fields, problem.covariates, options.schedule, options.seed
-    )
+    sites = _training_sites(problem, network.design)
+    tiles, fields = network.tiles(problem.points[sites]), problem.fields[:, sites]
+    trainer = Trainer(network, tiles, fields, problem.covariates, options.schedule, options.seed)
     if resume is not None:
         trainer.resume(resume)
 
@@ -80,6 +81,18 @@ def train(
     with torch.enable_grad():
         trainer.run(show=show, after_round=after_round)
     return network, trainer.progress
+
+
+def _training_sites(problem: Problem, design: Architecture) -> Array | slice:
+    """All sites, or an even sample where each knot has far more than its fit needs.
+
+    No weight belongs to a site, so the trained encoder then reads them all.
+    """
+    count = max(_FEWEST_SAMPLED_SITES, _SITES_PER_KNOT * len(design.knots))
+    if count >= len(problem.points) or design.own_scale or design.dense_slots:
+        return slice(None)
+    order = np.concatenate(bisect(problem.points, 8))
+    return np.asarray(order[np.linspace(0, len(order) - 1, count).astype(int)])
 
 
 @torch.no_grad()

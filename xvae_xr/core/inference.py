@@ -135,9 +135,13 @@ def own_scale_scores(
     basis, steps = Basis.at(points, fitted.knots, fitted.radius, device), fitted.steps
     tiles, rows = basis.cover.tiles, []
     for step, values in enumerate(log_values):
-        prior = (tensor(x[[step]], device) for x in (steps.margin_alpha, steps.margin_log_tilt))
+        alpha, log_tilt = (
+            tensor(x[[step]], device) for x in (steps.margin_alpha, steps.margin_log_tilt)
+        )
         log_v = tiles.pack((values[None] - np.log(fitted.tau)) / fitted.alpha0)
         rows.append(
-            array(tiles.unpack(Marginal(basis, *prior, MARGIN_KNOTS).score(log_v[None])[0]))
+            array(
+                tiles.unpack(Marginal(basis, alpha, log_tilt, MARGIN_KNOTS).score(log_v[None])[0])
+            )
         )
     return np.concatenate(rows)

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from xvae_xr._types import Array
 
 MOST_AUTOMATIC = 1000  # the cost cap: a training step grows with the count
-_UNEXPLAINED = 0.025  # enough knots leave this share of the variance to the noise
+_UNEXPLAINED = 0.018  # enough knots leave this share of the variance to the noise
 _SMOOTH_BELOW = 0.05  # share of white noise under which a field counts as smooth
 _SMOOTH_PRICE, _NOISY_PRICE = 1.0, 6.0  # of a knot, in one field's deviance; AIC charges 2
 _REACH = 2.0  # starting radius, in knot spacings

@@ -18,7 +18,7 @@ from xvae_xr.core.lookup import Lookup
 MARGIN_KNOTS = 16  # in fits, where further knots add very little of a site's weight
 _LEAST_LOG_TILT = -40.0
 _ELEMENTS_AT_ONCE = 2**18  # on a CPU, so that intermediate results stay in its cache
-_SCORE_NODES = (-2.6, -1.7, -1.0, -0.3, 0.4, 1.2, 2.1, 3.2, 4.6, 6.5, 9.5)
+_SCORE_NODES = (-2.6, -1.6, -0.7, 0.1, 0.9, 1.7, 2.5, 3.3, 4.1, 4.9, 5.7, 6.8, 9.5)
 _TABLE_NODES = 48
 _TABLE_RANGE = (-2.3, 9.0)
 
@@ -35,7 +35,9 @@ class Marginal:
     knots, with their weights scaled back to a sum of one.
     """
 
-    def __init__(self, basis: Basis, alpha: Tensor, log_tilt: Tensor, most: int | None = None):
+    def __init__(
+        self, basis: Basis, alpha: Tensor, log_tilt: Tensor, most: int | None = None
+    ) -> None:
         knot, log_weight = basis.by_site(most)
         log_weight = log_weight.log_softmax(-1)
         log_tilt = log_tilt.clamp(min=_LEAST_LOG_TILT).index_select(1, knot.flatten())

@@ -35,7 +35,7 @@ class MaxId:
         self._knot, self._log_weight = (x[self._tiles.slot] for x in self._basis.by_site())
 
     def simulate(self, count: int, seed: int, factors: Array) -> tuple[Array, Array]:
-        """Independent replicates, and their log S. `factors` multiplies every γ, replicate by replicate."""
+        """Independent replicates, and their log S. `factors` multiplies every γ in each."""
         generator, log_tilt = (
             stream(_CPU, seed, 20),
             self._log_tilt[None, :, None].expand(-1, -1, count),

@@ -27,7 +27,9 @@ class Network(nn.Module):
     start_knots: Tensor
     start_radius: Tensor
 
-    def __init__(self, design: Architecture, generator: torch.Generator, alpha: float = 0.5):
+    def __init__(
+        self, design: Architecture, generator: torch.Generator, alpha: float = 0.5
+    ) -> None:
         super().__init__()
         self.design = design
         device, count = generator.device, len(design.knots)

@@ -62,7 +62,9 @@ def encode(network: Network, basis: Basis, fields: Array, covariates: Array) -> 
 @torch.no_grad()
 def unobserved(network: Network, covariates: Array) -> Steps:
     """Parameters of steps for which there are covariates but no field."""
-    prior = network.decoder.prior(tensor(covariates, network.move.device))
+    # Row by row, so that not even rounding depends on which other steps are asked for.
+    rows = [network.decoder.prior(row) for row in tensor(covariates, network.move.device).split(1)]
+    prior = Dependence(*(torch.cat(part) for part in zip(*rows, strict=True)))
     nothing = prior.log_tilt[:, :0]
     return _steps(prior, prior, nothing, nothing)
 

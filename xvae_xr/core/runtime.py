@@ -33,9 +33,8 @@ def choose_device(name: str | torch.device) -> torch.device:
 
 def tensor(values: ArrayLike, device: torch.device, dtype: torch.dtype = DTYPE) -> Tensor:
     """A copy of `values` on the device."""
-    return torch.tensor(np.ascontiguousarray(values), dtype=dtype, device=device).reshape(
-        np.shape(values)
-    )
+    host = np.array(values, dtype=str(dtype).removeprefix("torch."), order="C")
+    return torch.from_numpy(host).to(device)
 
 
 def array(values: Tensor) -> Array:

@@ -43,7 +43,7 @@ def chi_by_distance(
 
     def curve(sites: Sites, fields: Array) -> Array:
         joint, total = estimators.chi_counts(fields, sites.points, rings, levels.values)
-        _require_pairs(total.any(axis=(1, 2)), lags)
+        _require_pairs(total.sum(axis=(1, 2)) > 0, lags)
         if band == "binomial":
             return estimators.binomial_band(joint, total, level)
         return resampling.ratio(joint, total)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 _NAMES = {
-    "latitude": ("lat", "latitude", "nav_lat", "lats", "lat_rho", "tlat", "geolat", "xlat", "yt_ocean"),
+    "latitude": ("lat", "latitude", "nav_lat", "lats", "lat_rho", "tlat", "geolat", "xlat"),
     "longitude": (
-        "lon", "longitude", "nav_lon", "long", "lons", "lon_rho", "tlong", "geolon", "xlong", "xt_ocean",
+        "lon", "longitude", "nav_lon", "long", "lons", "lon_rho", "tlong", "geolon", "xlong",
     ),
     "Y": ("y", "northing", "yc"),
     "X": ("x", "easting", "xc"),

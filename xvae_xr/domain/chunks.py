@@ -1,6 +1,7 @@
 """Walking a dask array block by block, whatever its chunking."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -37,7 +38,7 @@ def in_whole_blocks(data: xr.DataArray, starts: Array) -> da.Array:
         cuts, row_bytes = np.unique(starts), data.nbytes / len(data)
     else:
         cuts = np.unique(starts[np.searchsorted(starts, np.cumsum(data.chunks[0]))])
-        row_bytes = data.dtype.itemsize * np.prod([max(sizes) for sizes in data.chunks[1:]])
+        row_bytes = data.dtype.itemsize * math.prod(max(sizes) for sizes in data.chunks[1:])
     ends = [0]
     for cut in cuts[cuts > 0].tolist():
         if (cut - ends[-1]) * row_bytes >= _BLOCK_BYTES or cut == len(data):
@@ -60,7 +61,7 @@ def read_again(array: da.Array, after: Delayed) -> da.Array:
     gate = dask.delayed(_first)(None, after)
     # Constants and futures are data already, and stay shared.
     tasks = {key: node for key, node in graph.items() if isinstance(node, Task | Alias)}
-    names = {key: (f"again-{token}", index) for index, key in enumerate(tasks)}
+    names: dict[Any, Any] = {key: (f"again-{token}", index) for index, key in enumerate(tasks)}
     layer = {key: node for key, node in graph.items() if key not in tasks}
     for key, node in tasks.items():
         copy = (

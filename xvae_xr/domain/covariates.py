@@ -80,7 +80,7 @@ def as_mapping(given: Any, what: str) -> dict[str, Any]:
 
 
 def line_up(name: str, given: Any, steps: Timeline) -> Array:
-    """One value for each step. Dated series are averaged by month, or by year if either is annual."""
+    """A value for each step. Dates are averaged by month, or by year if either is annual."""
     if np.ndim(given) > 1:
         raise ValueError(f"covariate {name!r} must vary with time alone; average it over space")
     values = np.asarray(load(given.variable) if isinstance(given, xr.DataArray) else given, float)
@@ -89,9 +89,9 @@ def line_up(name: str, given: Any, steps: Timeline) -> Array:
         own = Timeline.of(dim, given[dim].values)
         source, target = own.labels.values, steps.labels.values
         if own.dated and steps.dated:
-            span = 12 if own.step > 300 or steps.step > 300 else 1
+            span = 12 if own.annual or steps.annual else 1
             source, target = own.months // span, steps.months // span
-            if steps.step < 27 and own.step < 27:
+            if steps.submonthly and own.submonthly:
                 source, target = own.keys, steps.keys
         elif steps.dated and dim.lower() == "year":
             target = steps.months // 12

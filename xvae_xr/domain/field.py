@@ -18,7 +18,9 @@ _SST_STANDARD_NAMES = tuple(
     f"sea_surface_{kind}temperature" for kind in ("", "foundation_", "skin_", "subskin_")
 )
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
-_SENTINELS = np.float32([-999, -999.9, -9999, -9999.9, -99999, -32767, -32768, 99999, 32767])
+_SENTINELS = np.array(
+    [-999, -999.9, -9999, -9999.9, -99999, -32767, -32768, 99999, 32767], np.float32
+)
 _HUGE = 1e19
 
 
@@ -141,7 +143,8 @@ def _choose(dataset: xr.Dataset, variable: str | None) -> Any:
     helpers = {*(place or ())[:2]}
     for item in dataset.variables.values():
         helpers |= {item.attrs.get("bounds"), item.encoding.get("bounds")}
-        helpers |= set(str(item.attrs.get("cell_measures", "")).split())
+        for key in ("cell_measures", "ancillary_variables"):
+            helpers |= set(str(item.attrs.get(key, "")).split())
     found = [name for name in names if name not in helpers and dataset[name].dtype.kind in "iuf"]
     time = axes.find_time(dataset)
     space = {dim for name in (place or ())[:2] for dim in dataset[name].dims} - {time}

@@ -21,6 +21,7 @@ class Timeline:
     """The steps along the time or replicate dimension."""
 
     labels: xr.DataArray  # one-dimensional, its own coordinate
+    source: "Timeline | None" = None  # the longer run that these steps were chosen from
 
     @classmethod
     def of(cls, name: str, values: Any, attrs: dict[str, Any] | None = None) -> "Timeline":
@@ -48,9 +49,11 @@ class Timeline:
     @cached_property
     def step(self) -> float:
         """The usual days between dated steps; NaN if there is but one."""
+        if self.source is not None:
+            return self.source.step
         if len(self) < 2:
             return np.nan
-        days = _days(self.labels.values[1:] - self.labels.values[:-1])
+        days = np.abs(_days(self.labels.values[1:] - self.labels.values[:-1]))
         usual = float(np.quantile(days, 0.5, method="lower"))
         return _MONTH if _MONTHLY[0] <= usual <= _MONTHLY[1] else usual
 
@@ -60,13 +63,21 @@ class Timeline:
         return self.dated and self.step <= _MONTH
 
     @property
+    def submonthly(self) -> bool:
+        """Whether the steps are dated, and finer than monthly."""
+        return self.dated and self.step < _MONTH
+
+    @property
+    def annual(self) -> bool:
+        """Whether the steps are dated, and a year or more apart."""
+        return self.dated and self.step > 300
+
+    @property
     def per_year(self) -> float:
-        """Steps in a year; an undated step counts as one year."""
-        if not self.dated or self.step > 300:
-            return 1.0 if not self.dated else 1 / round(self.step / 365.25)
-        if self.step >= _MONTH:
-            return float(len(np.unique(self.months % 12)))
-        return 365.25 / self.step
+        """Monthly or longer steps in a year; an undated step counts as one year."""
+        if self.annual:
+            return 1 / round(self.step / 365.25)
+        return float(len(np.unique(self.months % 12))) if self.dated else 1.0
 
     @cached_property
     def months(self) -> Array:
@@ -86,7 +97,7 @@ class Timeline:
             return (
                 self.labels.values.astype(float) if numeric else np.arange(len(self), dtype=float)
             )
-        if not self.step < _MONTH:
+        if not self.submonthly:
             return np.asarray(self.months / 12)
         dates = self.labels.dt
         day = dates.dayofyear.values - 1.0
@@ -116,7 +127,7 @@ class Timeline:
 
     def take(self, rows: Any) -> "Timeline":
         """These steps alone."""
-        return Timeline(self.labels.isel({self.name: rows}))
+        return Timeline(self.labels.isel({self.name: rows}), self)
 
     def blocks(self, freq: str) -> tuple["Timeline", Array, Array]:
         """Calendar blocks: their labels, first rows (and the end), and steps when whole."""
@@ -165,7 +176,7 @@ class Timeline:
 
     def extend(self, time: Any) -> "Timeline":
         """The steps that `time` names, in or beyond the record, in the months that it covers."""
-        if time is None or not self.dated or self.step < _MONTHLY[0]:
+        if time is None or not self.dated or self.submonthly:
             return self.take(self.select(time))
         if isinstance(time, slice):
             first = self.months[0] if time.start is None else month_span(time.start)[0]
@@ -190,14 +201,14 @@ class Timeline:
             fits = all(1678 * 12 <= month < 2262 * 12 for month in wanted)
             unit = self.labels.dtype if fits else "datetime64[s]"
             values = np.array([np.datetime64(date, "s") for date in dates]).astype(unit)
-        return Timeline.of(self.name, values, self.labels.attrs)
+        return Timeline(Timeline.of(self.name, values, self.labels.attrs).labels, self)
 
     def text(self, row: int) -> str:
         """One step's label for people."""
         label = self.labels.values[row]
         if not self.dated:
             return str(label)
-        return str(label)[:10] if self.step < _MONTHLY[0] else str(label)[:7]
+        return str(label)[:10] if self.submonthly else str(label)[:7]
 
     def describe(self) -> str:
         """The count and the span."""

@@ -1,14 +1,17 @@
 """The likelihood-ratio χ² test of a fitted law, at many sites at once."""
 
+from functools import cache
+
 import numpy as np
 from scipy.special import chdtrc, nctdtr, ndtri, xlogy
 
-from xvae_xr._scores import gumbel_to_uniform
+from xvae_xr._scores import gumbel_to_uniform, uniform_to_gumbel
 from xvae_xr._types import Array
 from xvae_xr.margins.gev import Parameters, invert
 
 _LEAST_EXPECTED = 5
 _SITES_AT_ONCE = 1024
+_SHAPES = np.linspace(-0.55, 1.55, 22)  # steps over zero
 _NCT_LIMITS = np.array([[-1e3, -8.0, 0.002, -12.0], [1e3, 5.0, 1.0, 12.0]])
 
 
@@ -19,12 +22,13 @@ def gev_test(values: Array, theta: Array, design: Array) -> Array:
     for seasonal parameters too.
     """
     result = np.full((3, len(values)), np.nan)
-    for sites, bins in _batches(values, np.isfinite(theta).all(axis=1), 3):
+    for sites, bins in _batches(values, np.isfinite(theta[:, 0]), 3):
         uniform = gumbel_to_uniform(
             Parameters.of(theta[sites], design).score(_unround(values[sites]))
         )
         observed = _counts(np.minimum(np.floor(uniform * bins), bins - 1), bins)
-        result[:, sites] = _test(observed, np.full(observed.shape, 1 / bins), 3)
+        regained = np.interp(theta[sites, -1], _SHAPES, _regained_dof(bins))
+        result[:, sites] = _test(observed, np.full(observed.shape, 1 / bins), bins - 4 + regained)
     return result
 
 
@@ -38,7 +42,7 @@ def nct_test(values: Array, usable: Array) -> Array:
         edges = np.nanquantile(sample, np.arange(1, bins) / bins, axis=1).T
         place = (sample[:, :, None] > edges[:, None, :]).sum(axis=2)
         observed = _counts(np.where(np.isnan(sample), np.nan, place), bins)
-        result[:, sites] = _test(observed, _fit_nct(edges, observed), 4)
+        result[:, sites] = _test(observed, _fit_nct(edges, observed), np.full(len(sites), bins - 5))
     return result
 
 
@@ -78,12 +82,33 @@ def _deviance(observed: Array, share: Array) -> Array:
     return np.asarray(2 * xlogy(observed, observed / expected).sum(axis=1))
 
 
-def _test(observed: Array, share: Array, parameters: int) -> Array:
-    """2 Σ O log(O/E). The p-value has Williams's correction for small expected counts."""
-    bins, statistic = observed.shape[1], _deviance(observed, share)
-    dof = bins - 1 - parameters
-    williams = 1 + (bins**2 - 1) / (6 * observed.sum(axis=1) * dof)
-    return np.stack([statistic, np.full(len(observed), dof), chdtrc(dof, statistic / williams)])
+def _test(observed: Array, share: Array, dof: Array) -> Array:
+    """2 Σ O log(O/E), with Williams's correction for small expected counts."""
+    williams = 1 + (observed.shape[1] + 1) / (6 * observed.sum(axis=1))
+    statistic = _deviance(observed, share) / williams
+    return np.stack([statistic, dof, chdtrc(dof, statistic)])
+
+
+@cache
+def _regained_dof(bins: int) -> Array:
+    """For each of `_SHAPES`, the share of three degrees of freedom that the fit leaves.
+
+    Estimates from the raw values know more than the bins do, so they take fewer degrees of
+    freedom than parameters (Chernoff and Lehmann): 3 − tr(I_bins I⁻¹) come back.
+    """
+
+    def information(uniform: Array) -> Array:
+        score, shape = uniform_to_gumbel(uniform), _SHAPES[:, None]
+        stretch = np.exp(shape * score)
+        z = (stretch - 1) / shape
+        slopes = np.stack([np.ones_like(z), z, (score * stretch - z) / shape], axis=1)
+        moves = np.diff(slopes * (uniform * np.exp(-score) / stretch)[:, None], prepend=0, append=0)
+        return np.asarray(moves / np.diff(uniform, prepend=0, append=1) @ moves.transpose(0, 2, 1))
+
+    whole = information(gumbel_to_uniform(np.linspace(-2.5, 14, 800)))
+    return np.asarray(
+        3 - np.einsum("sii->s", np.linalg.solve(whole, information(np.arange(1, bins) / bins)))
+    )
 
 
 def _nct_shares(edges: Array, theta: Array) -> Array:

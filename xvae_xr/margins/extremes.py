@@ -87,12 +87,13 @@ def over_sites(
             {dim: min(max(data.chunksizes[dim]), max(1, int(_CELLS_PER_TASK // others)))}
         )
 
-    def flat(values: Array) -> tuple[Array, ...]:
+    def flat(values: Array) -> Array | tuple[Array, ...]:
         refuse_fill_values(values)
         results = function(values.reshape(-1, values.shape[-1]))
-        return tuple(x.reshape(values.shape[:-1] + x.shape[1:]).astype(float) for x in results)
+        shaped = tuple(x.reshape(values.shape[:-1] + x.shape[1:]).astype(float) for x in results)
+        return shaped if len(shaped) > 1 else shaped[0]
 
-    results: tuple[xr.DataArray, ...] = xr.apply_ufunc(
+    results = xr.apply_ufunc(
         flat,
         data,
         input_core_dims=[[time]],
@@ -101,7 +102,7 @@ def over_sites(
         output_dtypes=[float] * len(outputs),
         dask_gufunc_kwargs={"output_sizes": {k: v for sizes in outputs for k, v in sizes.items()}},
     )
-    return results
+    return results if isinstance(results, tuple) else (results,)
 
 
 def describe_fit(

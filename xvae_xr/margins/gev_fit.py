@@ -109,7 +109,7 @@ def _fit_batch(values: Array, design: Array, method: str) -> tuple[Array, Array,
             sites = again[better]
             theta[sites], covariance[sites], good[sites] = other[better], spread[better], True
     else:
-        covariance, good = _jackknife(values, design), np.isfinite(theta).all(axis=1)
+        covariance, good = _jackknife(values, design), np.isfinite(theta.sum(axis=1))
     log_likelihood = likelihood(theta) - likelihood.present.sum(axis=1) * np.log(unit)
     factor = np.ones_like(theta)
     factor[:, :terms] = unit[:, None]

@@ -6,6 +6,7 @@ from typing import Any
 import cartopy
 import cartopy.crs as ccrs
 import numpy as np
+import shapely
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
@@ -131,7 +132,7 @@ class Canvas:
         )
         lines = ax.gridlines(
             draw_labels=sides or False,
-            xlocs=np.unique((meridians + 180) % 360 - 180),
+            xlocs=np.unique((np.array(meridians) + 180) % 360 - 180),
             ylocs=MaxNLocator(int(np.clip(5 * self.aspect, 2, 5)), steps=steps).tick_values(
                 south, north
             ),
@@ -191,6 +192,8 @@ def _outline(x: Array, y: Array, land: Array) -> list[Array]:
     row, column = np.nonzero(land[1:] != land[:-1])
     level = np.stack([x[column], y[row + 1], x[column + 1], y[row + 1]], axis=1)
     segments = np.concatenate([upright, level]).reshape(-1, 2, 2)
-    # One broken line is far quicker to project than thousands of short ones.
-    breaks = np.full((len(segments), 1, 2), np.nan)
-    return [np.concatenate([segments, breaks], axis=1).reshape(-1, 2)]
+    if not len(segments):
+        return []
+    # A few long lines are far quicker to project than thousands of short ones.
+    merged = shapely.line_merge(shapely.multilinestrings(segments))
+    return [shapely.get_coordinates(line) for line in shapely.get_parts(merged)]

@@ -31,7 +31,7 @@ def plot_band(
         raise ValueError(f"cannot draw curves against {x!r}; the dimensions are {dims}")
     ax, timeline = chart(ax), Timeline(bands[x])
     position = timeline.years if timeline.dated else bands[x].values
-    if timeline.dated and timeline.step > 300:
+    if timeline.annual:
         position = np.floor(position)
     entries = {}
     for name, colour, line, curve in _curves(bands, [dim for dim in dims if dim != x]):

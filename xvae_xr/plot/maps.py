@@ -90,7 +90,7 @@ def plot_map(
     figure.set_layout_engine("compressed")
     for (i, j), where in np.ndenumerate(facets.name_dicts):
         if where is None:
-            facets.axs[i, j].set_visible(False)
+            facets.axs.item(i, j).set_visible(False)
             continue
         bottom = i == rows - 1 or facets.name_dicts[i + 1, j] is None
         artist = panel(facets.axs[i, j], named.sel(where), list(where), left=j == 0, bottom=bottom)
@@ -145,14 +145,14 @@ def colours(
         )
         norm: Normalize = BoundaryNorm(np.arange(len(names) + 1) - 0.5, len(names))
         return {"cmap": palette, **style, "norm": norm}, {"names": names}
-    cmap, (low, high) = _default_colours(data, values, bool(style.pop("robust", False)))
+    name, (low, high) = _default_colours(data, values, bool(style.pop("robust", False)))
     if censor is not None:
-        cmap, low, high = (
+        name, low, high = (
             "YlOrRd",
             censor,
             max(float(np.nanmax(values)), censor + 1e-3 * (abs(censor) + 1)),
         )
-    cmap = plt.get_cmap(style.pop("cmap", cmap))
+    cmap = plt.get_cmap(style.pop("cmap", name))
     limits = (style.pop(key, None) for key in ("vmin", "vmax"))
     low, high = (
         own if given is None else given for given, own in zip(limits, (low, high), strict=True)

@@ -37,27 +37,29 @@ class ModelPlots:
     def fields(
         self, time: Any = None, *, n: int = 2, scale: str = "data", seed: int = 0, **options: Any
     ) -> Any:
-        """Observed beside `n` emulated maps, a row for each of `time`; by default the most extreme step.
+        """Observed beside `n` emulated maps, a row for each of `time`.
 
+        By default it draws the most extreme step.
         `options` are those of `plot_map`, such as `projection` and `censor`.
         """
         fields = self._fields(time, n, scale, seed)
-        rows = fields.dims[1] if fields.shape[1] > 1 else None
+        rows = str(fields.dims[1]) if fields.shape[1] > 1 else None
         return plot_map(Field.of(fields), col="source", row=rows, **options)
 
     def qq(self, scores: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
         """Generated against observed quantiles, pooled over sites and steps."""
         scores, ax = self._scores(scores), chart(ax)
-        observed, entries = scores.qq.sel(source="observed"), {}
-        entries["observed, with band"] = ax.fill_between(
-            observed,
-            *(scores[f"qq_{end}"].sel(source="observed") for end in ("lower", "upper")),
-            color="0.85",
-            linewidth=0,
-        )
+        seen = scores.sel(source="observed")
+        observed = seen.qq
+        band = ax.fill_between(observed, seen.qq_lower, seen.qq_upper, color="0.85", linewidth=0)
+        entries: dict[str, Any] = {"observed, with band": band}
         ax.plot(observed, observed, color="black", linewidth=0.8)
         for source, marker in (("emulated", "o"), ("simulated", "+")):
-            style = {"color": SOURCE_COLOURS[source], "markersize": 4, "markerfacecolor": "none"}
+            style: dict[str, Any] = {
+                "color": SOURCE_COLOURS[source],
+                "markersize": 4,
+                "markerfacecolor": "none",
+            }
             entries[source] = ax.plot(observed, scores.qq.sel(source=source), marker, **style)[0]
         if observed.min() > 0 and observed.max() > 30 * observed.median():
             ax.set(xscale="log", yscale="log")
@@ -162,7 +164,7 @@ class ModelPlots:
         return ax
 
     def margins(self, *, projection: Any = None) -> Figure:
-        """Maps of the GEV's location, scale and shape (means over time) and of the test's p-value."""
+        """Maps of the GEV's location, scale and shape (means over time), and its p-value."""
         margins = self._model.margins
         if "shape" not in margins:
             raise ValueError("this kind of input has no fitted margins to draw")
@@ -213,8 +215,13 @@ class ModelPlots:
         canvas = Canvas(Field.of(fields).grid)
         flat = canvas.aspect < 0.45
         figure = plt.figure(figsize=(11.7, 11), layout="constrained")
-        top, bottom = figure.subfigures(
-            2, 1, height_ratios=[2.2 if flat else 1.1 * max(1, canvas.aspect**0.5), 2]
+        top, bottom = np.ravel(
+            figure.subfigures(
+                2,
+                1,
+                height_ratios=[2.2 if flat else 1.1 * max(1, canvas.aspect**0.5), 2],
+                squeeze=False,
+            )
         )
         maps = top.subplots(
             *((3, 1) if flat else (1, 3)), subplot_kw=canvas.subplot_options(projection)

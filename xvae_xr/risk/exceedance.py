@@ -133,7 +133,8 @@ def _threshold(field: Field, threshold: Any) -> xr.DataArray:
         and not low < values.mean() < high
     ):
         warn(
-            f"the threshold {values.mean():g} is far outside temperatures in {field.units}; check its units"
+            f"the threshold {values.mean():g} is far outside temperatures in {field.units}; "
+            "check its units"
         )
     return axis("threshold", values, units=field.units) if values.ndim else xr.DataArray(values)
 

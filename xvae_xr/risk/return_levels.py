@@ -28,7 +28,7 @@ def return_level(
         _checks.probability("level", level),
         _checks.between("period", period, 1, np.inf),
     )
-    if field.timeline.dated and field.timeline.step < 27:
+    if field.timeline.submonthly:
         field = Field.of(block_maxima(field, "YS", min_coverage=0.8))
     timeline, terms = field.timeline, terms_of(field, harmonics, covariates)
     design, year = terms.matrix(timeline), _one_year(field, terms, at)

@@ -29,7 +29,8 @@ def paper_model(
     I is a Gaussian process with Matérn correlation (range 3, smoothness 5/2). II, III and
     IV are the max-id process on 25 knots with no, three and all knots untilted. V is the
     max-stable Reich–Shaby model. For II to V the result also holds the true `alpha`,
-    `gamma`, `radius`, `alpha0`, `tau` and knot positions, named as in `Emulator.parameters`.
+    `gamma`, `radius`, `alpha0`, `tau` and knot positions, named as in `Emulator.parameters`,
+    and `signal`, the field without its noise.
 
     Args:
         name: "I", "II", "III", "IV" or "V".
@@ -72,7 +73,7 @@ def paper_model(
     }
     result = xr.Dataset(
         {
-            "field": field,
+            "field": field.assign_attrs(ancillary_variables="signal"),
             "signal": signal,
             **{
                 key: (*item, {"long_name": f"true {key}", "units": "1"})

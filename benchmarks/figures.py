@@ -1,0 +1,45 @@
+"""The figures in docs/figures, from the models that `tasmania` and `study` leave."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+
+import xvae_xr
+from benchmarks.common import OUTPUT, ROOT, SQUARE_LAGS, run
+
+FOLDER = ROOT / "docs" / "figures"
+
+
+def _save(name: str, dpi: int = 90) -> dict[str, Any]:
+    FOLDER.mkdir(exist_ok=True)
+    plt.savefig(FOLDER / name, dpi=dpi, bbox_inches="tight")
+    plt.close()
+    return {name: "written"}
+
+
+def tasmania() -> dict[str, Any]:
+    """The heatwave month of February 2016, and the model's summary page."""
+    model = xvae_xr.open_model(OUTPUT / "tasmania_0.nc")
+    model.plot.fields("2016-02")
+    written = _save("tasmania.png")
+    model.plot.summary()
+    return written | _save("summary.png")
+
+
+def study() -> dict[str, Any]:
+    """χ(u) for Models I to V, under the default and under the paper's preset."""
+    _, axes = plt.subplots(2, 5, figsize=(15, 6), sharey=True, layout="constrained")
+    for row, setting in zip(axes, ("default", "paper"), strict=True):
+        for ax, name in zip(row, ("I", "II", "III", "IV", "V"), strict=True):
+            model = xvae_xr.open_model(OUTPUT / f"study_{name}_{setting}.nc")
+            model.plot.chi(
+                model.validate(distance=SQUARE_LAGS, u=(0.5, 0.6, 0.7, 0.8, 0.9, 0.95), n=10), ax=ax
+            )
+            ax.set_title(f"Model {name}, {'default' if setting == 'default' else 'preset'}")
+            ax.label_outer()
+            ax.get_legend().set_visible(ax is axes[0, 1])
+    return _save("study.png", 80)
+
+
+if __name__ == "__main__":
+    run("figures", [tasmania, study])

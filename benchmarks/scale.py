@@ -1,0 +1,205 @@
+"""Speed and memory at the paper's scale, on synthetic archives.
+
+Every time is set against a baseline from the same run. Each measurement has a process of
+its own, so its peak memory is that of the whole process.
+"""
+
+import multiprocessing
+import resource
+import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import xvae_xr
+from benchmarks import red_sea
+from benchmarks.common import OUTPUT, run, timed
+
+MEMBERS, MONTH = 30_000, "2015-09"
+LAGS = (28, 60, 120, 250, 500)
+
+
+def apart(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+    """A function's results and its peak memory, from a new process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, *arguments).result()
+
+
+def _with_peak(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+    result, status = function(*arguments), Path("/proc/self/status")
+    if status.exists():  # on Linux ru_maxrss would inherit the parent's peak
+        peak = 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    else:
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+            1 if sys.platform == "darwin" else 1024
+        )
+    return result | {"peak GB": peak / 1e9}
+
+
+def _maxima(copies: int, days: int) -> dict[str, Any]:
+    dataset, found = red_sea.open_archive(copies, days), {}
+    with timed(found, "sum"):
+        dataset.sst.sum("time").compute()
+    with timed(found, "maxima"):
+        dataset.xvae.deseasonalize().anomaly.xvae.block_maxima().compute()
+    return found | {"ratio": found["maxima"] / found["sum"], "archive GB": dataset.sst.nbytes / 1e9}
+
+
+def maxima() -> dict[str, Any]:
+    """Daily files to monthly maxima, against one sum over time."""
+    red_sea.archive()
+    return {"a file a year": apart(_maxima, 1, -1), "a chunk a day": apart(_maxima, 1, 1)}
+
+
+def large_archive() -> dict[str, Any]:
+    """The same on three seas side by side."""
+    red_sea.archive(3)
+    return apart(_maxima, 3, 31)
+
+
+def _stored_maxima() -> xr.DataArray:
+    path = OUTPUT / "red_sea_maxima.nc"
+    if not path.exists():
+        red_sea.open_archive().xvae.deseasonalize().anomaly.xvae.block_maxima().to_netcdf(path)
+    return xr.load_dataarray(path)
+
+
+def gev() -> dict[str, Any]:
+    """`fit_gev` against xclim, which is timed on 200 cells."""
+    from scipy.stats import genextreme
+    from xclim.indices.stats import fit
+
+    values, found = _stored_maxima(), {}
+    with timed(found, "fit_gev"):
+        ours = values.xvae.fit_gev()
+    cells = np.flatnonzero(ours.status.values == 0)
+    sample = np.random.default_rng(0).choice(cells, 200, replace=False)
+    series = xr.DataArray(
+        values.values.reshape(len(values), -1)[:, sample], {"time": values.time}, ("time", "cell")
+    )
+    with timed(found, "xclim on the sample"):
+        theirs = fit(series.astype(float), "genextreme").values
+    gain = ours.log_likelihood.values.ravel()[sample] - genextreme.logpdf(
+        series.values.astype(float), *theirs
+    ).sum(axis=0)
+    speed = found["xclim on the sample"] * len(cells) / len(sample) / found["fit_gev"]
+    return found | {
+        "cells": len(cells),
+        "times faster": speed,
+        "least gain in log-likelihood": gain.min(),
+    }
+
+
+def _dense() -> dict[str, Any]:
+    from benchmarks.dense_step import dense_step_seconds
+
+    return {"seconds": dense_step_seconds()}
+
+
+def _fit(dataset: xr.Dataset, knots: int | None, name: str) -> dict[str, Any]:
+    """`fit`, with the time to read and prepare the record told apart from the rest."""
+    from xvae_xr import pipeline
+
+    found: dict[str, Any] = {}
+    prepare = pipeline.prepare
+
+    def timed_prepare(*arguments: Any) -> Any:
+        with timed(found, "preparation"):
+            return prepare(*arguments)
+
+    pipeline.prepare = timed_prepare
+    with timed(found, "whole fit"):
+        model = dataset.xvae.fit(knots=knots, progress=False)
+    model.save(OUTPUT / name, overwrite=True)
+    return found | {
+        "training and calibration": found["whole fit"] - found["preparation"],
+        "knots": model.parameters.sizes["knot"],
+        "steps": model.history.sizes["step"],
+        "converged": bool(model.history.converged),
+    }
+
+
+def _fit_red_sea(knots: int | None) -> dict[str, Any]:
+    return _fit(red_sea.open_archive(), knots, f"red_sea_{knots or 'default'}.nc")
+
+
+def _training(knots: int | None) -> dict[str, Any]:
+    red_sea.archive()
+    dense, found = apart(_dense)["seconds"], apart(_fit_red_sea, knots)
+    model = xvae_xr.open_model(OUTPUT / f"red_sea_{knots or 'default'}.nc")
+    observed, emulated, simulated = (
+        fields.xvae.chi_by_distance(LAGS, [0.8, 0.95]).estimate.compute()
+        for fields in (
+            model.observed("anomaly"),
+            model.emulate(2, scale="anomaly", seed=0),
+            model.simulate(250, time="2015", scale="anomaly", seed=0),
+        )
+    )
+    return found | {
+        "dense step": dense,
+        "in dense steps": found["training and calibration"] / dense,
+        "largest chi error, emulate": abs(emulated - observed).max(),
+        "largest chi error, simulate": abs(simulated - observed).max(),
+    }
+
+
+def training() -> dict[str, Any]:
+    """With the paper's 243 knots, against the dense step."""
+    return _training(243)
+
+
+def default_training() -> dict[str, Any]:
+    """With knots chosen from the data."""
+    return _training(None)
+
+
+def _generate(method: str) -> dict[str, Any]:
+    model, found = xvae_xr.open_model(OUTPUT / "red_sea_243.nc"), {}
+    sites, rng = int((model.margins.status == 0).sum()), np.random.default_rng(0)
+    getattr(model, method)(1, time=MONTH)  # loads torch
+    with timed(found, "normals"):
+        for _ in range(MEMBERS // 500):
+            rng.standard_normal((500, sites), np.float32)
+    for name, argument in (("exceedance_area", 31.0), ("threshold_for_area", 5e4)):
+        with timed(found, name):
+            ensemble = getattr(model, method)(MEMBERS, time=MONTH, seed=0)
+            getattr(ensemble.xvae, name)(argument, regions=red_sea.REGIONS).compute()
+        found[f"{name} ratio"] = found[name] / found["normals"]
+    return found
+
+
+def _diagnose() -> dict[str, Any]:
+    observed, found = xvae_xr.open_model(OUTPUT / "red_sea_243.nc").observed("anomaly").xvae, {}
+    centre, levels = {"lat": 21.427, "lon": 38.104}, [0.8, 0.85, 0.9, 0.95]
+    with timed(found, "chi"):
+        observed.chi(centre)
+    with timed(found, "are"):
+        observed.are(centre, levels)
+    with timed(found, "chi_by_distance"):
+        observed.chi_by_distance([50, 200, 500], levels)
+    return found
+
+
+def generation() -> dict[str, Any]:
+    """30,000 fields and their areas in four regions, against as many normals. Needs `training`."""
+    found = {method: apart(_generate, method) for method in ("simulate", "emulate")}
+    return found | {"diagnostics, seconds": apart(_diagnose)}
+
+
+def _fit_copies(copies: int) -> dict[str, Any]:
+    return _fit(red_sea.sea(copies, land=False), 243 * copies, f"red_sea_times_{copies}.nc")
+
+
+def growth() -> dict[str, Any]:
+    """Ten times the cells and knots: ten seas side by side, generated on the fly."""
+    one, ten = apart(_fit_copies, 1), apart(_fit_copies, 10)
+    names = ("training and calibration", "whole fit", "peak GB")
+    return {"one": one, "ten": ten} | {f"{name} ratio": ten[name] / one[name] for name in names}
+
+
+if __name__ == "__main__":
+    run("scale", [maxima, large_archive, gev, training, default_training, generation, growth])

@@ -1,0 +1,92 @@
+"""Placement: no GPU is needed to show that nothing strays from the chosen device."""
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from tests.helpers import quick_fit
+from xvae_xr import open_model
+from xvae_xr.core.basis import Basis, Mixture
+from xvae_xr.core.marginal import Marginal
+from xvae_xr.core.network import Network
+from xvae_xr.core.runtime import one_thread
+from xvae_xr.core.state import Architecture
+from xvae_xr.core.tiles import Tiles
+
+
+class Watch(TorchDispatchMode):
+    """Records the devices and types of all tensors that operations make."""
+
+    def __init__(self):
+        super().__init__()
+        self.devices, self.dtypes = set(), set()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        for item in tree_leaves(result):
+            if isinstance(item, torch.Tensor) and item.ndim:
+                self.devices.add(item.device.type)
+                self.dtypes.add(item.dtype)
+        return result
+
+
+@pytest.mark.parametrize("own_scale", [False, True])
+def test_a_training_step_and_decoding_run_on_meta_tensors(own_scale):
+    rng, meta = np.random.default_rng(0), torch.device("meta")
+    points, knots, radius = rng.random((60, 2)), rng.random((5, 2)), np.ones(5)
+    design = Architecture(knots, radius, False, True, True, 1, own_scale, 0)
+    network = Network(design, torch.Generator()).to(meta)
+    cover = Tiles(points, 16, meta).cover(knots, radius)
+    fields = cover.tiles.pack(rng.gumbel(size=(8, 60)))[None]
+    with Watch() as watch:
+        prior = network.decoder.prior(torch.zeros(1, 1, device=meta))
+        network.elbo(network.basis(cover), fields, prior, None).sum().backward()
+        basis = Basis(cover, network.knots(), network.radius())
+        log_sum = Mixture(basis, prior.alpha).log_sum(network.encode(basis, fields, prior).mean)
+        Marginal(basis, *prior).table()(log_sum[0])
+    assert watch.devices == {"meta"}
+    assert network.move.grad.device == meta
+
+
+def test_fit_and_generation_name_their_device_and_stay_in_float32(daily):
+    """With meta as the default device, any tensor made without a device would break the run."""
+    with torch.device("meta"), Watch() as watch:
+        model = quick_fit(daily, device="cpu", knots=5, max_steps=2)
+        drawn = [model.emulate(2, time="2005-01", data=daily.sel(time="2005"))]
+        drawn += [
+            model.simulate(2, time="2005-01", dependence=d) for d in ("copula", "independent")
+        ]
+        for fields in drawn:
+            assert fields.compute(scheduler="synchronous").count() == 2 * 86
+    assert torch.float64 not in watch.dtypes
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+def test_cuda_fit_agrees_with_the_cpu_and_opens_there(daily, model, tmp_path):
+    fitted = daily.xvae.fit(device="cuda", progress=False)
+    assert abs(fitted.parameters.alpha - model.parameters.alpha).max() < 0.05
+    fitted.save(tmp_path / "model.nc")
+    means = [
+        m.emulate(400, time="2005-01").mean("member")
+        for m in (fitted, open_model(tmp_path / "model.nc", device="cpu"))
+    ]
+    assert abs(means[0] - means[1]).max() < 0.1
+
+
+@pytest.mark.parametrize("device", ["cuda:99", "abacus"])
+def test_an_absent_device_is_refused(daily, device):
+    with pytest.raises(ValueError, match="is not available"):
+        daily.xvae.fit(device=device)
+
+
+def test_tasks_run_torch_on_one_thread():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        with one_thread():
+            assert torch.get_num_threads() == 1
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)

@@ -1,0 +1,68 @@
+import os
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.stats import genextreme
+
+import xvae_xr
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("XVAE_TEST_DATA", ROOT.parent / "shared" / "data"))
+RADIUS = 6371.0
+
+
+def public_data(name):
+    if not (DATA / name).exists():
+        pytest.skip(f"public data {name} is absent; set XVAE_TEST_DATA to its folder")
+    return DATA / name
+
+
+@contextmanager
+def no_compute():
+    def refuse(*args, **kwargs):
+        raise AssertionError("a lazy method computed something")
+
+    with dask.config.set(scheduler=refuse):
+        yield
+
+
+def small_archive(years, shape=(9, 10), west=148.125, **options):
+    lat, lon = -42.875 + 0.25 * np.arange(shape[0]), west + 0.25 * np.arange(shape[1])
+    mask = xr.DataArray(np.ones(shape, bool), {"lat": lat, "lon": lon})
+    mask[-2:, :2] = False
+    return xvae_xr.synthetic.sst(mask, years=years, start=2001, **options).compute()
+
+
+def quick_fit(data, **options):
+    """A short run, for tests of plumbing and not of accuracy."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "training stopped")
+        return data.xvae.fit(**{"max_steps": 25, "progress": False, **options})
+
+
+def gev_sample(shape, steps, cells, seed=0):
+    values = genextreme.rvs(-shape, 10, 2, (steps, cells), random_state=seed)
+    return xr.DataArray(values, dims=("time", "cell"), attrs={"units": "m"})
+
+
+def great_circle(lon, lat):
+    """The haversine distance between all pairs."""
+    lon, lat = np.radians(lon), np.radians(lat)
+    across = np.cos(lat[:, None]) * np.cos(lat) * np.sin((lon[:, None] - lon) / 2) ** 2
+    return 2 * RADIUS * np.arcsin(np.sqrt(np.sin((lat[:, None] - lat) / 2) ** 2 + across))
+
+
+def cell_distances(field):
+    lat, lon = np.meshgrid(field.lat, field.lon, indexing="ij")
+    return great_circle(lon.ravel(), lat.ravel())
+
+
+def flat(field):
+    """(replicate, site) at the cells with data."""
+    values = field.values.reshape(-1, field.sizes["lat"] * field.sizes["lon"])
+    return values[:, np.isfinite(values).any(axis=0)]

@@ -1,0 +1,120 @@
+import cartopy.crs as ccrs
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from cartopy.io import Downloader
+
+from tests.helpers import quick_fit
+
+NASTY = r"<script>alert(1)</script> $\oops{$"
+
+
+@pytest.fixture(autouse=True)
+def offline_and_tidy(monkeypatch):
+    def refuse(*args):
+        raise AssertionError("a plot tried to download")
+
+    monkeypatch.setattr(Downloader, "_urlopen", refuse)
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def scores(model):
+    return model.validate(n=2)
+
+
+def test_a_map_shows_the_values_with_units(daily):
+    field = daily.sst[0]
+    artist = field.sortby("lat", False).T.xvae.plot_map()
+    np.testing.assert_array_equal(artist.get_array().filled(np.nan), field)
+    assert artist.colorbar.ax.get_ylabel().endswith("[°C]")
+    assert artist.axes.get_title() == "2001-01"
+
+
+def test_ax_projection_and_censoring_are_honoured(daily):
+    field = daily.sst[0]
+    assert isinstance(
+        field.xvae.plot_map(projection=ccrs.Mercator()).axes.projection, ccrs.Mercator
+    )
+    for options in ({}, {"projection": ccrs.Orthographic(149, -42)}):
+        ax = plt.figure().add_subplot(**options)
+        artist = field.xvae.plot_map(ax=ax, censor=18.0)
+        assert (artist.axes, artist.norm.vmin) == (ax, 18.0)
+
+
+def test_no_smear_across_the_date_line(daily):
+    field = daily.sst[0].assign_coords(lon=(daily.lon + 31 + 180) % 360 - 180).sortby("lon")
+    artist = field.xvae.plot_map()
+    np.testing.assert_array_equal(artist.get_array().filled(np.nan), daily.sst[0])
+    assert np.ptp(artist.axes.get_xlim()) == pytest.approx(2.5, abs=0.01)
+
+
+def test_the_reference_is_marked(model):
+    ax = model.observed().xvae.chi({"lat": -42, "lon": 149}).xvae.plot_map().axes
+    x, y = ax.lines[0].get_xydata()[0]
+    assert ccrs.PlateCarree().transform_point(x, y, ax.projection) == pytest.approx((149, -42))
+
+
+def test_facets_share_one_scale(model):
+    drawn = model.emulate(2, time=["2003-01", "2003-07", "2004-01"], seed=0)
+    facets = drawn.xvae.plot_map(row="member", col="time")
+    assert facets.axs.shape == (2, 3)
+    assert facets.axs[1, 1].get_title() == "member 1, 2003-07"
+    assert facets.cbar.norm.vmax == drawn.max()
+    with pytest.raises(ValueError, match="Select or average"):
+        model.observed().xvae.plot_map()
+
+
+def test_flags_points_and_planes(model, truth):
+    ticks = model.margins.xvae.plot_map(variable="status").colorbar.ax.get_yticklabels()
+    assert ticks[1].get_text() == "no data"
+    np.testing.assert_array_equal(truth.field[0].xvae.plot_map().get_array(), truth.field[0])
+
+
+def test_model_figures_draw_the_scores(model, scores):
+    np.testing.assert_allclose(
+        model.plot.are(scores).lines[1].get_ydata(), scores.are.sel(source="emulated")
+    )
+    np.testing.assert_allclose(model.plot.chi(scores).lines[0].get_ydata(), scores.chi[0, 0])
+    np.testing.assert_allclose(model.plot.qq(scores).lines[2].get_ydata(), scores.qq[2])
+    np.testing.assert_allclose(model.plot.history().lines[0].get_ydata(), model.history.elbo)
+    assert len(model.plot.knots().get_offsets()) == model.parameters.sizes["knot"]
+    assert model.plot.tilting().lines[0].get_xdata()[0] == 2001
+    assert model.plot.fields(["2003-01", "2004-01"], n=1).axs.shape == (2, 2)
+    assert len(model.plot.margins().axes) == 4
+    assert len(model.plot.summary(scores).axes) == 9
+
+
+def test_planar_models_have_a_summary(max_id_model):
+    assert max_id_model.plot.summary().axes[0].get_xlabel() == "x"
+
+
+def test_risk_curves(model):
+    regions = {"_south": {"lat": (-43, -42)}, NASTY: {"lat": (-42, -40)}}
+    drawn = model.simulate(300, time="2005-02", seed=0).compute()
+    ax = drawn.xvae.exceedance_area(float(drawn.median()), regions=regions).xvae.plot_density()
+    assert ax.get_legend().get_texts()[0].get_text().startswith("_south")
+    assert 0.3 < np.trapezoid(*ax.lines[0].get_xydata().T[::-1]) <= 1.01
+    levels = drawn.xvae.threshold_for_area([1000, 5000, 9000], regions=regions)
+    np.testing.assert_allclose(
+        levels.xvae.plot_band().lines[0].get_ydata(), levels[:, 0, :, 0].median("member")
+    )
+    years = model.simulate(
+        50, time=[f"{year}-02" for year in range(2001, 2013)]
+    ).xvae.threshold_for_area(5000)
+    assert years.xvae.plot_band().lines[0].get_xdata().tolist() == list(range(2001, 2013))
+
+
+def test_users_text_stays_text(maxima):
+    model = quick_fit(
+        maxima.rename(NASTY).assign_attrs(long_name=NASTY, units=NASTY), knots=3, max_steps=2
+    )
+    assert "<script>" not in model._repr_html_()
+    assert "&lt;script&gt;" in model._repr_html_()
+    model.plot.summary()
+    labelled = xr.concat([maxima[0]] * 2, xr.DataArray([NASTY, "b"], dims="run", name="run"))
+    assert r"\$" in labelled.xvae.plot_map(title=NASTY).axs[0, 0].get_title()

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+
+from tests.helpers import quick_fit
+from xvae_xr import open_model
+from xvae_xr.cli import main
+
+pytestmark = pytest.mark.xdist_group("cluster")
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        yield cluster
+
+
+def whole_job(source):
+    model = quick_fit(source, knots=6, progress=True)
+    return [
+        source.xvae.deseasonalize().anomaly.xvae.block_maxima().xvae.fit_gev()["shape"].values,
+        model.emulate(3, seed=0).xvae.chi({"lat": -42, "lon": 149}).values,
+        model.simulate(600, time="2005", seed=0).xvae.exceedance_area(16).values,
+        model.emulate(3, time="2005", seed=0).values,
+    ]
+
+
+def test_a_cluster_gives_the_results_of_threads(cluster, daily, tmp_path):
+    daily.to_netcdf(tmp_path / "sst.nc")
+    source = xr.open_dataset(tmp_path / "sst.nc", chunks={"time": 365, "lon": 5})
+    wanted = whole_job(source)
+    with Client(cluster):
+        found = whole_job(source)
+        persisted = source.persist().xvae.deseasonalize().anomaly.values
+    for ours, theirs in zip(found, wanted, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-5)
+    np.testing.assert_allclose(persisted, daily.xvae.deseasonalize().anomaly, atol=1e-5)
+
+
+def test_the_command_uses_an_existing_cluster(cluster, daily, tmp_path):
+    daily.to_netcdf(tmp_path / "sst.nc")
+    before = cluster.scheduler.n_tasks
+    options = [
+        "--scheduler",
+        cluster.scheduler_address,
+        "--knots",
+        "4",
+        "--max-steps",
+        "5",
+        "--quiet",
+    ]
+    assert main(["fit", str(tmp_path / "sst.nc"), "-o", str(tmp_path / "out"), *options]) == 0
+    assert cluster.scheduler.n_tasks > before
+    assert open_model(tmp_path / "out" / "model.nc").parameters.sizes["knot"] == 4

@@ -1,0 +1,57 @@
+import re
+import subprocess
+import sys
+import tomllib
+
+import yaml
+
+from tests.helpers import ROOT
+
+IMPORT = """
+import os, sys, warnings, random
+import dask, dask.array, numpy, pandas, scipy.stats, scipy.spatial, xarray
+
+def state():
+    seeds = numpy.random.get_state()[1].tolist(), random.getstate()
+    options = xarray.get_options(), dask.config.config, numpy.geterr()
+    return repr([warnings.filters, options, seeds, os.environ])
+
+before = state()
+import xvae_xr
+assert state() == before
+xvae_xr.open_model("tests/fixtures/model_v1.nc").parameters
+print(*sorted({"torch", "cartopy", "matplotlib"} & set(sys.modules)))
+"""
+
+
+def test_importing_changes_nothing_and_loads_nothing_heavy():
+    done = subprocess.run(
+        [sys.executable, "-c", IMPORT], cwd=ROOT, capture_output=True, text=True, check=False
+    )
+    assert (done.returncode, done.stdout.strip()) == (0, ""), done.stderr
+
+
+def test_the_conda_environment_agrees_with_pyproject():
+    wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    names = {
+        "pytorch": "torch",
+        "cf_xarray": "cf-xarray",
+        "dask-core": "dask",
+        "matplotlib-base": "matplotlib",
+    }
+    found = {
+        re.sub(r"^[\w-]+", lambda m: names.get(m[0], m[0]), x) for x in listed if isinstance(x, str)
+    }
+    assert found == {
+        "pip",
+        f"python{wanted['requires-python']}",
+        *map(str.lower, wanted["dependencies"]),
+    }
+
+
+def test_the_core_knows_nothing_of_labels():
+    for path in (ROOT / "xvae_xr" / "core").glob("*.py"):
+        assert not re.search(
+            r"^\s*(import|from) (xarray|dask|xvae_xr\.(?!core|_))", path.read_text(), re.M
+        )

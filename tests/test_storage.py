@@ -1,0 +1,150 @@
+import subprocess
+import sys
+import time
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+
+from tests.helpers import ROOT, quick_fit
+from xvae_xr import open_model
+
+FIXTURE = ROOT / "tests" / "fixtures" / "model_v1.nc"
+
+
+@pytest.mark.parametrize("name", ["model", "max_id_model", "maxima_model"])
+def test_a_reopened_model_is_the_same(name, request, tmp_path):
+    model = request.getfixturevalue(name)
+    model.save(tmp_path / "model.nc")
+    again = open_model(tmp_path / "model.nc", device="cpu")
+    assert repr(again) == repr(model)
+    for part in (
+        lambda m: m.emulate(2, seed=3),
+        lambda m: m.simulate(2, dependence="copula", seed=3),
+        lambda m: m.emulate(data=m.observed()[:3], seed=3),
+        lambda m: m.observed(),
+        lambda m: m.parameters,
+        lambda m: m.margins,
+        lambda m: m.history,
+    ):
+        xr.testing.assert_identical(part(again).compute(), part(model).compute())
+
+
+def test_the_version_1_file_opens_whole():
+    model = open_model(FIXTURE)
+    with xr.open_dataset(FIXTURE, group="record.observations") as stored:
+        np.testing.assert_array_equal(
+            np.sort(model.observed().values[0], None)[:12], np.sort(stored.peak[0])
+        )
+    with xr.open_dataset(FIXTURE, group="fitted.steps") as stored:
+        np.testing.assert_array_equal(model.parameters.alpha, stored.alpha)
+    observed = model.observed()
+    for drawn in (model.emulate(50, seed=0), model.emulate(50, data=observed, seed=0)):
+        assert abs(drawn.mean("member") - observed).mean() < 0.2
+    assert model.simulate(200, seed=0).mean() == pytest.approx(float(observed.mean()), abs=0.1)
+    assert model.margins["shape"].count() == 12
+
+
+def test_the_format_page_lists_every_stored_variable():
+    page = (ROOT / "docs" / "model-file.md").read_text()
+    with netCDF4.Dataset(FIXTURE) as file:
+        for name, group in file.groups.items():
+            assert f"`{name}`" in page
+            if not name.endswith(("coords", "timeline", "weights")):
+                assert [v for v in group.variables if f"`{v}`" not in page] == []
+
+
+def test_nothing_is_overwritten_unasked_or_by_a_failed_save(maxima_model, tmp_path, monkeypatch):
+    path = tmp_path / "model.nc"
+    path.write_text("old")
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        maxima_model.save(path)
+
+    def fail(tree, draft, **options):
+        draft.write_text("half")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    with pytest.raises(OSError, match="disk full"):
+        maxima_model.save(path, overwrite=True)
+    assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("model.nc", "old")]
+
+
+def test_bad_files_are_named_for_what_they_are(tmp_path):
+    path, whole = tmp_path / "model.nc", FIXTURE.read_bytes()
+    for content in (whole[: len(whole) // 2], b"", b"\x80\x04pickle"):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="cut short, damaged or of another kind"):
+            open_model(path)
+    xr.Dataset({"a": 1}).to_netcdf(tmp_path / "other.nc")
+    with pytest.raises(ValueError, match="not an xvae_xr model"):
+        open_model(tmp_path / "other.nc")
+    path.write_bytes(whole)
+    with netCDF4.Dataset(path, "a") as file:
+        file.format_version = 99
+    with pytest.raises(ValueError, match=r"format version 99.*Upgrade"):
+        open_model(path)
+
+
+def kill_when(script, ready, cwd):
+    """Run a script until `ready()` holds, then kill it outright."""
+    process = subprocess.Popen([sys.executable, "-c", script], cwd=cwd)
+    try:
+        deadline = time.monotonic() + 120
+        while not ready():
+            assert process.poll() is None
+            assert time.monotonic() < deadline
+            time.sleep(0.002)
+    finally:
+        process.kill()
+        process.wait()
+
+
+def test_a_kill_during_a_save_leaves_the_old_file(tmp_path):
+    path = tmp_path / "model.nc"
+    path.write_bytes(FIXTURE.read_bytes())
+    script = """
+import xvae_xr
+model = xvae_xr.open_model("model.nc")
+while True:
+    model.save("model.nc", overwrite=True)
+"""
+    kill_when(script, lambda: any(tmp_path.glob("*.part")), tmp_path)
+    xr.testing.assert_identical(open_model(path).parameters, open_model(FIXTURE).parameters)
+
+
+def test_a_killed_fit_resumes_without_the_archive(daily, tmp_path):
+    daily.to_netcdf(tmp_path / "sst.nc")
+    script = """
+import pathlib, time, xarray, xvae_xr
+from xvae_xr import checkpoint
+from xvae_xr.core.training import Trainer
+checkpoint._WORK_PER_WRITE, step = 0, Trainer._step
+def stall(self, number):
+    if number == 60:
+        pathlib.Path("ready").touch()
+        time.sleep(120)
+    return step(self, number)
+Trainer._step = stall
+source = xarray.open_dataset("sst.nc", chunks={})
+source.xvae.fit(knots=5, max_steps=100, checkpoint="state.nc", progress=False)
+"""
+    kill_when(script, (tmp_path / "ready").exists, tmp_path)
+    with xr.open_dataset(tmp_path / "state.nc", group="snapshot.progress") as stored:
+        assert stored.elbo.size == 50
+
+    def unreadable(block):
+        raise AssertionError("the archive was read again")
+
+    gone = daily.sst.copy(
+        data=daily.sst.chunk().data.map_blocks(unreadable, meta=daily.sst.values[:0, :0, :0])
+    )
+    options = {"knots": 5, "max_steps": 100}
+    resumed = quick_fit(gone, checkpoint=tmp_path / "state.nc", **options)
+    np.testing.assert_allclose(
+        resumed.history.elbo, quick_fit(daily, **options).history.elbo, atol=1e-3
+    )
+    for other in ({"seed": 1}, {"splines": 6}):
+        with pytest.raises(ValueError, match="other data or options"):
+            quick_fit(gone, checkpoint=tmp_path / "state.nc", **options, **other)
