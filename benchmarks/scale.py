@@ -7,6 +7,7 @@ its own, so its peak memory is that of the whole process.
 import multiprocessing
 import resource
 import sys
+import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -116,6 +117,7 @@ def _fit(dataset: xr.Dataset, knots: int | None, name: str) -> dict[str, Any]:
         model = dataset.xvae.fit(knots=knots, progress=False)
     model.save(OUTPUT / name, overwrite=True)
     return found | {
+        "processor seconds": time.process_time(),
         "training and calibration": found["whole fit"] - found["preparation"],
         "knots": model.parameters.sizes["knot"],
         "steps": model.history.sizes["step"],
@@ -197,7 +199,7 @@ def _fit_copies(copies: int) -> dict[str, Any]:
 def growth() -> dict[str, Any]:
     """Ten times the cells and knots: ten seas side by side, generated on the fly."""
     one, ten = apart(_fit_copies, 1), apart(_fit_copies, 10)
-    names = ("training and calibration", "whole fit", "peak GB")
+    names = ("training and calibration", "whole fit", "processor seconds", "peak GB")
     return {"one": one, "ten": ten} | {f"{name} ratio": ten[name] / one[name] for name in names}
 
 

@@ -4,8 +4,10 @@ import pytest
 import xarray as xr
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
+from scipy.stats import genextreme
 
 from tests.helpers import flat, no_compute, quick_fit
+from xvae_xr.synthetic import paper_model
 
 
 def chi_gap(first, second):
@@ -33,8 +35,6 @@ def test_emulations_keep_dependence_and_margins_and_are_no_copies(model):
 
 
 def test_scales_are_one_draw_under_the_fitted_margins(daily, model):
-    from scipy.stats import genextreme
-
     when = {"time": "2005-07"}
     data, anomaly, uniform = (
         model.emulate(3, **when, scale=s, seed=1) for s in ("data", "anomaly", "uniform")
@@ -153,6 +153,15 @@ def test_uniform_input_and_other_calendars(model):
     assert 0 < drawn.min() < drawn.max() < 1
     assert "white; Fréchet" in repr(fitted)
     xr.testing.assert_equal(fitted.observed(), uniform)
+
+
+def test_emulations_follow_data_that_are_far_from_gev():
+    field = paper_model("IV", sites=60, replicates=400).field
+    flat_ranks = field.copy(data=field.values.argsort(0).argsort(0) / 400)
+    model = quick_fit(flat_ranks, knots=10, max_steps=50)
+    assert "widely rejected" in repr(model)
+    levels = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+    np.testing.assert_allclose(np.quantile(model.emulate(5, seed=0), levels), levels, atol=0.015)
 
 
 def test_validate_sets_generated_beside_observed(model):

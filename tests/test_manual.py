@@ -4,7 +4,9 @@ import re
 
 import matplotlib.pyplot as plt
 import nbformat
+import numpy as np
 import pytest
+import xarray as xr
 from nbclient import NotebookClient
 
 import xvae_xr
@@ -30,9 +32,6 @@ def test_notebook(path, tmp_path, monkeypatch):
 @pytest.fixture(scope="module")
 def tasmania_like(tmp_path_factory):
     """What the pages assume: files `sst_*.nc`, the Dataset `ds` and its `model`."""
-    import numpy as np
-    import xarray as xr
-
     folder = tmp_path_factory.mktemp("manual")
     mask = xr.DataArray(
         np.ones((8, 8), bool), {"lat": np.arange(-44.5, -37), "lon": np.arange(147.5, 155)}

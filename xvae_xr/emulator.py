@@ -103,7 +103,7 @@ class Emulator:
         record, seen = self._record, self._record.observations
         values = seen.peak if scale == "data" and seen.peak is not None else seen.values
         if scale == "uniform" and record.kind != "uniform":
-            scores = record.training_input()
+            scores = record.training_scores()
             if record.kind == "model":
                 from xvae_xr.core.inference import own_scale_scores
                 from xvae_xr.core.runtime import choose_device

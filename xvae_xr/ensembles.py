@@ -145,14 +145,14 @@ class Ensembles:
             )
 
     def _encode(self, seen: Observations, design: Array, given: dict[str, Any]) -> Steps:
-        fields, beyond = self.record.model_input(seen.values, design)
+        fields, beyond = self.record.scores(seen.values, design)
         if beyond:
             warn(
                 f"{beyond} of {np.isfinite(fields).sum()} new values lie beyond a fitted GEV end "
                 "point. They count as very rare values just inside it."
             )
         if self.record.kind != "model":
-            fields = np.clip(fields, *_NEW_SCORE_RANGE)
+            fields = np.clip(self.record.straighten(fields), *_NEW_SCORE_RANGE)
         network, fitted = self._network(), self.fitted
         basis = Basis.on(network.tiles(self.record.sites.points), fitted.knots, fitted.radius)
         return encode(network, basis, fields, self._decoder_input(seen.timeline, given))
@@ -181,7 +181,9 @@ class Ensembles:
             copula=fitted.copula if latents == "copula" else None,
             steps=steps,
             keys=timeline.keys,
-            correction=getattr(fitted.corrections, "emulated" if seen else latents),
+            correction=record.straighten(fitted.corrections.emulated, back=True)
+            if seen
+            else getattr(fitted.corrections, latents),
             scale=scale,
             seed=request.seed,
             device=self.device,
@@ -215,9 +217,8 @@ class Ensembles:
             weight = 1 / (gap + 1e-6 * spacing(recipe.points)) ** 2
             weight /= weight.sum(axis=1, keepdims=True)
             scale = GevScale(*((x[..., index] * weight).sum(axis=-1) for x in vars(scale).values()))
-        return replace(
-            recipe, points=points, scale=scale, correction=self.fitted.corrections.elsewhere
-        )
+        correction = self.record.straighten(self.fitted.corrections.elsewhere, back=True)
+        return replace(recipe, points=points, scale=scale, correction=correction)
 
     def _lazy(
         self, recipe: Recipe, request: Request, sites: Sites, timeline: Timeline, call: str

@@ -5,8 +5,10 @@ from typing import Any
 
 import dask
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from xvae_xr._progress import compute
+from xvae_xr._scores import uniform_to_gumbel
 from xvae_xr._types import Array
 from xvae_xr._warn import warn
 from xvae_xr.domain import units
@@ -17,6 +19,7 @@ from xvae_xr.domain.grid import Sites
 from xvae_xr.domain.timeline import Timeline
 from xvae_xr.margins.chi_square import gev_test
 from xvae_xr.margins.cycle import Cycle
+from xvae_xr.margins.gev import Parameters
 from xvae_xr.margins.gev_fit import Terms, fit_sites, least_maxima
 from xvae_xr.margins.maxima import Blocks
 from xvae_xr.margins.peaks import find_peaks
@@ -26,6 +29,7 @@ from xvae_xr.record import MID_MONTH, Margins, Observations, Record, Seasons
 
 MOST_CELLS = 1_000_000
 MOST_VALUES = 500_000_000  # cells × monthly maxima or replicates
+_WIDELY_REJECTED = 0.3  # share of the sites, at the 5% level
 _LEAST_STEPS = {"series": 36, "other": 15}
 _SHORT_STEPS = {"series": 120, "other": 30}
 
@@ -246,4 +250,10 @@ def _fit_margins(seen: Observations, options: Preparation) -> tuple[Margins, Arr
     design, values = terms.matrix(timeline), seen.values.T
     fit = fit_sites(values, design, threads=True)
     test = gev_test(values, fit.theta, design)
-    return Margins(terms, fit.theta, fit.covariance, fit.log_likelihood, test), fit.status
+    misfit, tested = None, np.flatnonzero(np.isfinite(test[2]))
+    if (test[2, tested] < 0.05).sum() > _WIDELY_REJECTED * len(tested):
+        some = tested[:: -(-len(tested) // 2000)]
+        levels = ndtr(np.linspace(-1, 1, 41) * ndtri(1 - 1 / len(timeline)))
+        found = np.nanquantile(Parameters.of(fit.theta[some], design).score(values[some]), levels)
+        misfit = np.stack([found + 1e-4 * np.arange(len(levels)), uniform_to_gumbel(levels)])
+    return Margins(terms, fit.theta, fit.covariance, fit.log_likelihood, test, misfit), fit.status

@@ -37,6 +37,9 @@ class Margins:
     covariance: Array  # (site, parameter, parameter)
     log_likelihood: Array
     test: Array  # (3, site): statistic, degrees of freedom, p-value
+    # Where the GEV is widely rejected: quantiles of all sites' Gumbel scores, and a true
+    # Gumbel's, as (2, node). Training then sees scores that are mapped from one to the other.
+    misfit: Array | None
 
     def take(self, sites: Array) -> "Margins":
         """These sites alone."""
@@ -46,6 +49,7 @@ class Margins:
             self.covariance[sites],
             self.log_likelihood[sites],
             self.test[:, sites],
+            self.misfit,
         )
 
 
@@ -92,7 +96,7 @@ class Record:
         terms = self.margins.terms
         return terms.matrix(steps, terms.covariates.at(steps, self.timeline, given))
 
-    def model_input(self, values: Array, design: Array) -> tuple[Array, int]:
+    def scores(self, values: Array, design: Array) -> tuple[Array, int]:
         """Gumbel scores (log x for the "model" kind), and how many lay beyond an end point."""
         if self.kind == "model":
             return np.log(values).astype(np.float32), 0
@@ -109,9 +113,23 @@ class Record:
             beyond += int(law.outside(values[:, sites].T).sum())
         return scores, beyond
 
+    def training_scores(self) -> Array:
+        """`scores` of the training fields."""
+        return self.scores(self.observations.values, self.design(self.timeline, {}))[0]
+
     def training_input(self) -> Array:
-        """`model_input` of the training fields."""
-        return self.model_input(self.observations.values, self.design(self.timeline, {}))[0]
+        """The training fields as the network sees them."""
+        return self.straighten(self.training_scores())
+
+    def straighten(self, scores: Array, *, back: bool = False) -> Array:
+        """Scores with the GEV's pooled misfit taken out, or put `back`.
+
+        A misfit would otherwise pass for a feature of the dependence.
+        """
+        if self.margins is None or self.margins.misfit is None:
+            return scores
+        source, target = self.margins.misfit[:: -1 if back else 1]
+        return (scores + np.interp(scores, source, target - source)).astype(np.float32)
 
     def gev_scale(
         self, steps: Timeline, design: Array, scale: str, seen: Observations | None

@@ -21,6 +21,7 @@ def rows(record: Record, fitted: Fitted) -> dict[str, str]:
         terms = record.margins.terms
         parts = [f"{terms.harmonics} harmonics"] * bool(terms.harmonics) + [*terms.covariates.names]
         margins = f"GEV with {', '.join(parts)}" if parts else "GEV"
+        margins += " (widely rejected)" if record.margins.misfit is not None else ""
         margins += f"; median ξ {np.median(record.margins.theta[:, -1]):.2f}"
     alpha = dict.fromkeys(
         f"{value:.2f}" for value in (fitted.steps.alpha.min(), fitted.steps.alpha.max())

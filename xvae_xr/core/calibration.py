@@ -81,16 +81,18 @@ def _match(drawn: Array, seen: Array, scores: Array) -> Array:
 
 
 def prior_correction(
-    basis: Basis, prior: Dependence, law: NoiseLaw, draw: Callable[[int], Tensor]
+    basis: Basis, prior: Dependence, law: NoiseLaw, draw: Callable[[int], Tensor], *, precise: bool
 ) -> Array:
     """The correction that makes fields uniform when `draw(count)` gives their w.
 
     F_j(v) is the mean over draws of the noise's distribution function at v / S_j. The
-    noise is thus integrated exactly, and the draws of log S_j go into a histogram.
+    noise is thus integrated exactly, and the draws of log S_j go into a histogram. A
+    prior that is not the default need not be `precise`, and gets fewer draws.
     """
     tiles, mixture = basis.cover.tiles, Mixture(basis, prior.alpha)
     table = Marginal(basis, *prior, MARGIN_KNOTS).table()
     total = int(np.clip(_DRAW_BUDGET // tiles.tree.n, _LEAST_DRAWS, _MOST_DRAWS))
+    total = total if precise else _LEAST_DRAWS // 2
     size = min(max(2**19 // len(tiles.site), 32), 4096)
     low, width = table.low - 4, (table.high - table.low + 8) / _BINS
     counts = low.new_zeros(len(low), _BINS)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from xvae_xr.core.layers import dense
 
 ALPHA_RANGE = (0.05, 0.95)
-_LARGEST_LOG_TILT = 4.0
+_LARGEST_LOG_TILT = 2.5  # such a knot is all but constant, and drawing it costs γ^α pieces
 _START_TILT = 0.1
 
 

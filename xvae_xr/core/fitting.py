@@ -192,10 +192,15 @@ def complete(
             lambda count: stable.sample(
                 alpha, log_tilt[..., None].expand(-1, -1, count), generator
             ),
+            precise=verdict.independent_suffices,
         )
     sampler = CopulaSampler(verdict.copula, device)
     copula = prior_correction(
-        basis, typical.prior, noise, lambda count: sampler.draw(count, generator)
+        basis,
+        typical.prior,
+        noise,
+        lambda count: sampler.draw(count, generator),
+        precise=not verdict.independent_suffices,
     )
     tick()
 

@@ -18,6 +18,8 @@ from xvae_xr.core.tiles import bisect
 
 ALPHA, LOG_GAMMA, OFFSET, LOG_ALPHA0 = range(4)
 _STEPS = np.array([0.005, 0.3, 0.05, 0.01])  # for central differences
+# The variational fit's own error in α, which with thousands of sites passes the sampling error.
+_FITTING_ERROR = 0.003
 
 
 class Surface:
@@ -83,7 +85,8 @@ def alpha_error(surface: Surface, own_scale: bool, groups: Array) -> float:
         keep = [index for index, axis in enumerate(axes) if axis != LOG_GAMMA]
         scores, information = scores[:, keep], information[np.ix_(keep, keep)]
     influence = np.bincount(groups, (scores - scores.mean(axis=0)) @ np.linalg.pinv(information)[0])
-    return float(np.sqrt(np.sum(influence**2) * len(influence) / max(len(influence) - 1, 1)))
+    sampling = np.sum(influence**2) * len(influence) / max(len(influence) - 1, 1)
+    return float(np.sqrt(sampling + _FITTING_ERROR**2))
 
 
 def tilt_interval(tilt: Array, alpha: float, replicates: float, critical: float) -> Array:

@@ -9,8 +9,8 @@ from xvae_xr._types import Array
 
 MOST_AUTOMATIC = 1000  # the cost cap: a training step grows with the count
 _UNEXPLAINED = 0.018  # enough knots leave this share of the variance to the noise
-_SMOOTH_BELOW = 0.05  # share of white noise under which a field counts as smooth
-_SMOOTH_PRICE, _NOISY_PRICE = 1.0, 6.0  # of a knot, in one field's deviance; AIC charges 2
+_KNOT_PRICE = 6.0  # in one field's deviance; AIC would charge 2
+_LEAST_RETURN = 0.45  # knots still pay while the variance left falls as this power of their count
 _REACH = 2.0  # starting radius, in knot spacings
 _MOST_CLUSTERS = 10
 _SAMPLE = 100
@@ -24,16 +24,19 @@ def choose_count(points: Array, scores: Array, rng: np.random.Generator) -> int:
     """
     scores = scores[rng.permutation(len(scores))[:_SAMPLE]]
     most = min(MOST_AUTOMATIC, max(1, len(points) // 2))
-    price = _SMOOTH_PRICE if _white_share(points, scores) < _SMOOTH_BELOW else _NOISY_PRICE
     order = spread_out(points, points[:0], most)
     counts = np.unique(np.geomspace(1, len(order), 2 + int(4 * np.log(most))).round().astype(int))
-    costs = []
+    shares = []
     for count in counts:
-        share = unexplained(points, _relax(points, order[:count]), scores)
-        if share <= _UNEXPLAINED:
+        shares.append(unexplained(points, _relax(points, order[:count]), scores))
+        if shares[-1] <= _UNEXPLAINED:
             return int(count)
-        costs.append(len(points) * np.log(share) + price * count)
-    return int(counts[np.argmin(costs)])
+    priced = len(points) * np.log(shares) + _KNOT_PRICE * counts
+    # A coarse grid has few sites to pay that price with, yet no floor of white noise.
+    left = np.array(shares) / np.maximum(1 - counts / len(points), 0.5)
+    elbow = np.log(left) + _LEAST_RETURN * np.log(counts)
+    first = int(priced.argmin())
+    return int(counts[first + elbow[first:].argmin()])
 
 
 def place(points: Array, scores: Array, count: int, rng: np.random.Generator) -> Array:
@@ -89,17 +92,6 @@ def thin(points: Array, separation: float) -> Array:
             kept.append(index)
             free[tree.query_ball_point(points[index], separation)] = False
     return points[kept]
-
-
-def _white_share(points: Array, scores: Array) -> float:
-    """The variogram of near neighbours, continued in a straight line to distance zero."""
-    if len(points) < 14:
-        return 0.0
-    sites = np.arange(0, len(points), -(-len(points) // 2000))
-    distance, partner = KDTree(points).query(points[sites], k=np.arange(2, 14))
-    variogram = np.nanmean((scores[:, partner] - scores[:, sites, None]) ** 2, axis=(0, 1)) / 2
-    design = np.column_stack([np.ones(len(variogram)), distance.mean(axis=0)])
-    return float(np.linalg.lstsq(design, np.nan_to_num(variogram, nan=1.0))[0][0])
 
 
 def _exceedance_centres(points: Array, scores: Array, rng: np.random.Generator) -> Array:

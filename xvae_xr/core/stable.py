@@ -43,16 +43,17 @@ def sample(alpha: Tensor, log_tilt: Tensor, generator: torch.Generator) -> Tenso
     _require(alpha, (alpha > 0) & (alpha < 1), "alpha must lie strictly between 0 and 1")
     tilt = log_tilt.exp()
     _require(tilt, tilt <= _LARGEST_TILT, f"gamma ** alpha must be at most {_LARGEST_TILT:g}")
-    shape, alpha = alpha.shape, alpha.reshape(-1, 1)
-    pieces = tilt.ceil().clamp(min=1).reshape(-1, 1)
-    piece_tilt = log_tilt.reshape(-1, 1) - pieces.log()
-    total = torch.full_like(pieces, -math.inf)
-    for first in range(0, int(pieces.max()), _SUMMANDS_AT_ONCE):
-        wanted = torch.arange(first, first + _SUMMANDS_AT_ONCE, device=alpha.device) < pieces
-        row = wanted.nonzero()[:, 0]
+    shape, alpha, pieces = alpha.shape, alpha.flatten(), tilt.ceil().clamp(min=1).flatten()
+    piece_tilt = log_tilt.flatten() - pieces.log()
+    total = _by_rejection(alpha, piece_tilt, generator)
+    for first in range(1, int(pieces.max()), _SUMMANDS_AT_ONCE):
+        rows = (pieces > first).nonzero()[:, 0]
+        numbers = torch.arange(first, first + _SUMMANDS_AT_ONCE, device=alpha.device)
+        wanted = numbers < pieces[rows, None]
+        owner = rows[wanted.nonzero()[:, 0]]
         draws = torch.full_like(wanted, -math.inf, dtype=total.dtype)
-        draws[wanted] = _by_rejection(alpha[row, 0], piece_tilt[row, 0], generator)
-        total = torch.logaddexp(total, draws.logsumexp(1, keepdim=True))
+        draws[wanted] = _by_rejection(alpha[owner], piece_tilt[owner], generator)
+        total[rows] = torch.logaddexp(total[rows], draws.logsumexp(1))
     return (total - pieces.log() / alpha).reshape(shape)
 
 
