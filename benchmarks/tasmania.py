@@ -128,6 +128,7 @@ def held_out_years() -> dict[str, Any]:
     dataset = tasmania()
     odd = dataset.time.dt.year % 2 == 1
     model, even = dataset.isel(time=odd).xvae.fit(progress=False), dataset.isel(time=~odd).load()
+    model.save(OUTPUT / "tasmania_odd_years.nc", overwrite=True)
     warnings.simplefilter("ignore")  # 1982 and 2016 lie just beyond the training years
 
     # The even years' maxima, by hand, under the odd years' seasonal cycle.

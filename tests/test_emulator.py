@@ -99,6 +99,22 @@ def test_simulate_follows_season_and_trend_beyond_the_record(daily, model):
     )
 
 
+def test_simulated_temperatures_vary_as_observed_ones_do_when_the_season_is_steep(model):
+    months = [f"{year}-{month:02d}" for year in range(2001, 2013) for month in (5, 11)]
+    anomaly, data = (
+        model.simulate(200, time=months, scale=s, seed=0).compute() for s in ("anomaly", "data")
+    )
+    seen = [model.observed(s).sel(time=data.time) for s in ("anomaly", "data")]
+
+    def from_the_day(anomaly, data, dim):
+        return float(np.sqrt((data.var(dim) * (1 - xr.corr(anomaly, data, dim) ** 2)).mean()))
+
+    in_may = [x[::2] - x[::2].mean("time") for x in seen]
+    assert from_the_day(anomaly[:, ::2], data[:, ::2], "member") == pytest.approx(
+        from_the_day(*in_may, "time"), rel=0.3
+    )
+
+
 def test_new_data_are_encoded_like_the_training_months(daily, model):
     new = daily.sel(time="2003").sortby("lat", ascending=False).transpose("lon", "time", "lat")
     new = (new + 273.15).assign(sst=lambda x: x.sst.assign_attrs(units="K"))

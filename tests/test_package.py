@@ -9,11 +9,11 @@ from tests.helpers import ROOT
 
 IMPORT = """
 import os, sys, warnings, random
-import dask, dask.array, numpy, pandas, scipy.stats, scipy.spatial, xarray
+import numpy, xarray
 
 def state():
     seeds = numpy.random.get_state()[1].tolist(), random.getstate()
-    options = xarray.get_options(), dask.config.config, numpy.geterr()
+    options = dict(xarray.get_options()), numpy.geterr()
     return repr([warnings.filters, options, seeds, os.environ])
 
 before = state()

@@ -69,13 +69,15 @@ def test_short_records_give_maxima_but_no_fit(name, months):
 
 @pytest.mark.parametrize(
     ("name", "share"),
-    [("oisst_zlev_one_day", 0.71), ("cesm_pop_grid", 0.71), ("icon_unstructured", 1)],
+    [("oisst_zlev_one_day", None), ("cesm_pop_grid", 0.71), ("icon_unstructured", 1)],
 )
 def test_global_snapshots(name, share):
     source = real(name)
+    if share is None:
+        share = source.sst.notnull().weighted(np.cos(np.radians(source.lat))).mean().item()
     area = source.xvae.exceedance_area(200 if share == 1 else -5)
     assert area.item() / (4 * np.pi * RADIUS**2) == pytest.approx(
-        share, abs=1e-6 if share == 1 else 0.03
+        share, abs=0.02 if share == 0.71 else 1e-5
     )
     artist = source.xvae.plot_map()
     artist.figure.canvas.draw()

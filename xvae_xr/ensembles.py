@@ -15,7 +15,7 @@ from xvae_xr import _checks
 from xvae_xr._types import Array
 from xvae_xr._warn import warn
 from xvae_xr.core.basis import Basis
-from xvae_xr.core.generation import GevScale, Latents, OwnScale, Recipe, Sampler
+from xvae_xr.core.generation import GevScale, Latents, OwnScale, Recipe, Sampler, Shifts
 from xvae_xr.core.knots import covered
 from xvae_xr.core.network import Network
 from xvae_xr.core.reconstruction import encode, unobserved
@@ -104,6 +104,9 @@ class Ensembles:
         recipe = self._recipe(
             request, latents, timeline, steps, record.design(timeline, given), None
         )
+        if request.scale == "data" and record.seasons is not None and record.seasons.submonthly:
+            months, pool = np.unique(timeline.months % 12, return_inverse=True)
+            recipe = replace(recipe, shifts=Shifts([record.day_effects(m) for m in months], pool))
         result = self._lazy(recipe, request, record.sites, timeline, "simulate")
         return result.assign_attrs(dependence=latents)
 

@@ -162,7 +162,7 @@ def _problem(record: Record, options: fitting.Options) -> fitting.Problem:
 
 
 def _digest(field: Field, preparation: Preparation, options: fitting.Options) -> str:
-    """Tells one fit from another without reading an archive. Values in memory count too."""
+    """Tells one fit from another without reading the field's values."""
     parts: list[Any] = [field.data.name, field.units, field.grid.xy, field.timeline.keys]
     for value in (*vars(preparation).values(), *vars(options).values()):
         if hasattr(value, "keys") or hasattr(value, "dims"):
@@ -171,8 +171,6 @@ def _digest(field: Field, preparation: Preparation, options: fitting.Options) ->
             ]
         else:
             parts.append(value)
-    if not field.lazy and field.data.variable._in_memory:
-        parts.append(field.data.values)
     digest = hashlib.sha256()
     for part in parts:
         digest.update(

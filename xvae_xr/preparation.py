@@ -148,7 +148,7 @@ def _planned_steps(field: Field, options: Preparation) -> Timeline:
     if cells > MOST_CELLS or cells * len(steps) > MOST_VALUES:
         raise ValueError(
             f"{cells:,} cells × {len(steps):,} steps is past the size limit of "
-            f"{MOST_CELLS:,} cells and {MOST_VALUES:,} values. Select a region, or coarsen the grid."
+            f"{MOST_CELLS:,} cells and {MOST_VALUES:,} values. Select a region, or coarsen it."
         )
     try:
         _check_length(options.kind, steps, warn_if_short=False)

@@ -62,6 +62,11 @@ class Observations:
     peak: Array | None  # for a series, the input on the day of each maximum
     spread: Array | None  # and the spread on that day
 
+    def baseline(self) -> Array:
+        """For a series, the baseline on the day of each maximum."""
+        assert self.peak is not None
+        return np.asarray(self.peak - self.values * self.spread)
+
     def take(self, rows: Array, sites: Array | slice = slice(None)) -> "Observations":
         """These steps and sites alone."""
         parts = (None if x is None else x[rows][:, sites] for x in (self.peak, self.spread))
@@ -145,12 +150,23 @@ class Record:
         if self.seasons is not None and scale == "data":
             years = steps.months / 12 + MID_MONTH * self.seasons.submonthly
             baseline, spread = self.seasons.cycle.baseline(years), self.seasons.cycle.spread(years)
-            if seen is not None and seen.peak is not None and seen.spread is not None:
+            if seen is not None and seen.spread is not None:
                 present = np.isfinite(seen.values)
-                np.copyto(baseline, seen.peak - seen.values * seen.spread, where=present)
+                np.copyto(baseline, seen.baseline(), where=present)
                 np.copyto(spread, seen.spread, where=present)
             location, width = baseline + spread * location, spread * width
         return location.astype(np.float32), width.astype(np.float32), law.shape[:, 0]
+
+    def day_effects(self, calendar_month: int) -> Array:
+        """For each year, the baseline on the day of the maximum less that at mid-month: (year, site).
+
+        In spring and autumn the day matters as much as the anomaly does, so a new month
+        borrows the days of an observed one.
+        """
+        seen = self.observations.take(np.flatnonzero(self.timeline.months % 12 == calendar_month))
+        assert self.seasons is not None
+        middle = self.seasons.cycle.baseline(seen.timeline.months / 12 + MID_MONTH)
+        return np.nan_to_num(seen.baseline() - middle).astype(np.float32)
 
     def describe(self, scale: str) -> tuple[str, str]:
         """The long name and the units of fields on `scale`."""

@@ -34,6 +34,14 @@ class GevScale:
 
 
 @dataclass(frozen=True)
+class Shifts:
+    """Fields of which each member gets one, at random, added to its output."""
+
+    pools: list[Array]  # each (field, site)
+    pool_of_step: Array
+
+
+@dataclass(frozen=True)
 class OwnScale:
     """Output as τ v^α₀."""
 
@@ -57,12 +65,14 @@ class Recipe:
     scale: GevScale | OwnScale | None
     seed: int
     device: str
+    shifts: Shifts | None = None
 
 
 class _Step(NamedTuple):
     mixture: Mixture
     table: Lookup
     output: tuple[Tensor, ...]
+    shifts: Tensor | None  # (field, site)
 
 
 class Sampler:
@@ -106,7 +116,13 @@ class Sampler:
             values = values.clamp_(-87, 88).exp_()
         else:
             values = values.clamp_(-4, 16).neg_().exp_().neg_().exp_()
-        return array(prepared.mixture.cover.tiles.unpack(values).contiguous())
+        fields = prepared.mixture.cover.tiles.unpack(values).contiguous()
+        if prepared.shifts is not None:
+            choice = torch.randint(
+                len(prepared.shifts), (self.block,), generator=generator, device=self._device
+            )
+            fields += prepared.shifts.index_select(0, choice[:members])
+        return array(fields)
 
     def _latents(self, step: int, generator: torch.Generator) -> Tensor:
         steps, device = self.recipe.steps, self._device
@@ -152,7 +168,9 @@ class Sampler:
             parts = scale.location[step], scale.scale[step] / shape, shape
             output = tuple(tensor(x, device)[basis.cover.tiles.site, None] for x in parts)
         mixture = Mixture(basis, tensor(steps.alpha[[step]], device))
-        return _Step(mixture, self._table(basis, step), output)
+        shifts = self.recipe.shifts
+        pool = None if shifts is None else tensor(shifts.pools[shifts.pool_of_step[step]], device)
+        return _Step(mixture, self._table(basis, step), output, pool)
 
     def _table(self, basis: Basis, step: int) -> Lookup:
         """log v to the calibrated Gumbel score, or to the calibrated log v on the own scale."""

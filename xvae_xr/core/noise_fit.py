@@ -23,6 +23,8 @@ _WHITE_BELOW = 0.12  # correlation between the residuals of nearest neighbours
 _FRECHET_WITHIN = 0.2  # between residual and Gumbel quantiles, from 0.6% to 99.4%
 _CENTRES_PER_REACH = 2.5
 _REACHES = np.geomspace(1.5, 100, 16)  # in site spacings
+# In basis radii. The knots absorb anything broader, so broader noise would only add dependence.
+_LONGEST_REACH = 0.6
 _NUGGETS = (0.0, 0.01, 0.03, 0.07, 0.15, 0.3, 0.5, 0.75)
 _AMPLITUDES = np.linspace(0.6, 1.3, 15)
 _MOST_FIELDS = 512
@@ -48,7 +50,9 @@ def fit_noise(
         law = replace(law, quantiles=quantiles)
     smooth = correlated or _neighbour_correlation(probe, residuals) > _WHITE_BELOW
     if smooth and len(fit.points) > 1:
-        law = _fit_reach(trial, replace(law, quantiles=quantiles))
+        law = _fit_reach(
+            trial, replace(law, quantiles=quantiles), _LONGEST_REACH * np.median(radius)
+        )
     return _fit_amplitude(trial, law) if len(law.quantiles) else law
 
 
@@ -99,12 +103,13 @@ def _neighbour_correlation(probe: Probe, residuals: Array) -> float:
     return float(1 - (probe.disagreement(residuals)[0] / apart) ** 2)
 
 
-def _fit_reach(trial: _Trial, law: NoiseLaw) -> NoiseLaw:
+def _fit_reach(trial: _Trial, law: NoiseLaw, longest: float) -> NoiseLaw:
     probe = trial.probe
     target = np.maximum(probe.disagreement(trial.observed), 1e-4)
     shuffled = np.random.default_rng(0).permutation(trial.points)
     best, least, worse = law, np.inf, 0
-    for reach in probe.spacing * _REACHES:
+    reaches = probe.spacing * _REACHES
+    for reach in reaches[reaches <= max(longest, reaches[2])]:
         # Centres are thinned in step with the reach, so a long reach costs no more.
         smooth = replace(
             law, reach=float(reach), centres=thin(shuffled, reach / _CENTRES_PER_REACH)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import uuid
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -45,7 +46,7 @@ def in_whole_blocks(data: xr.DataArray, starts: Array) -> da.Array:
             ends.append(cut)
     sizes = tuple(np.diff(ends).tolist())
     if data.chunks is None:
-        return data.variable.chunk({time: sizes}, name=f"xvae-{dask.base.tokenize(object())}").data
+        return data.variable.chunk({time: sizes}, name=f"xvae-{uuid.uuid4().hex}").data
     return data.data.rechunk({0: sizes}, method="tasks")
 
 

@@ -101,7 +101,9 @@ class Field:
         """What the values are, in words."""
         attrs = self.data.attrs
         name = str(attrs.get("standard_name", "")).replace("_", " ")
-        return str(attrs.get("long_name") or name or self.data.name or "value")
+        title = str(attrs.get("long_name") or name or self.data.name or "value")
+        # It goes inside longer names, so a sentence's capital is dropped.
+        return title.lower() if title[1:].islower() and " " in title else title
 
     def arranged(self, *leading: str | None) -> xr.DataArray:
         """The data as (*leading, *grid). Any other dimension is refused."""

@@ -40,7 +40,7 @@ def unwrap(lon: Array) -> Array:
     ring = np.unique(lon[np.isfinite(lon)] % 360)
     gaps = np.diff(ring, append=ring[0] + 360)
     span = np.nanmax(lon) - np.nanmin(lon)
-    if span < 360 and 360 - span >= 0.99 * gaps.max():
+    if span <= 360 and (360 - span >= 0.99 * gaps.max() or gaps.max() < 2):
         return lon
     west = ring[(gaps.argmax() + 1) % len(ring)] - gaps.max() / 2
     unwrapped = (lon - west) % 360 + west

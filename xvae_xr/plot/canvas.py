@@ -127,9 +127,11 @@ class Canvas:
             ax.coastlines(scale, color="0.25", linewidth=0.6)
         sides = ["left"] * left + ["bottom"] * bottom
         steps = [1, 2, 3, 5, 6, 10]
-        meridians = MaxNLocator(4, steps=steps).tick_values(
+        meridians: Any = MaxNLocator(4, steps=steps).tick_values(
             west + self._middle, east + self._middle
         )
+        if east - west > 180:
+            meridians = range(-180, 180, 60)
         lines = ax.gridlines(
             draw_labels=sides or False,
             xlocs=np.unique((np.array(meridians) + 180) % 360 - 180),
