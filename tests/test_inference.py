@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+import torch
 from scipy.stats import chi2
 
 from tests.helpers import quick_fit
-from xvae_xr.core.inference import tilt_interval
+from xvae_xr.core import stable
+from xvae_xr.core.inference import profile_trend, tilt_interval
+from xvae_xr.core.state import Steps
 from xvae_xr.diagnostics.scores import crps
 from xvae_xr.synthetic import paper_model
 
@@ -55,6 +58,30 @@ def test_profile_interval_cuts_the_likelihood_where_it_should():
     )
     drop = n * (best**alpha - ends**alpha) - total * (best - ends)
     np.testing.assert_allclose(2 * drop, chi2.ppf(0.95, 1))
+
+
+def test_trend_interval_has_its_level_and_power_given_the_latents():
+    gamma, time, generator = (
+        paper_model("III", sites=5).gamma[0].values,
+        np.arange(200.0),
+        torch.Generator().manual_seed(0),
+    )
+    for rise in (0, np.log(4)):
+        log_tilt = 0.5 * (torch.tensor(gamma).log() + rise * torch.tensor(time[:, None]) / 199)
+        ends = []
+        for _ in range(60):
+            w = stable.sample(torch.tensor(0.5).double(), log_tilt, generator).numpy()
+            steps = Steps(*[np.full(200, 0.5), log_tilt.numpy()] * 2, w, np.full(w.shape, -9.0))
+            ends.append(199 * profile_trend(steps, time, chi2.ppf(0.95, 1)))
+        _, lower, upper = np.transpose(ends)
+        assert ((lower < rise) & (rise < upper)).mean() >= 0.88
+        assert rise == 0 or (lower > 0).mean() > 0.95
+
+
+def test_no_trend_is_found_in_a_series_that_has_none(model):
+    trend = model.tilting_trend()
+    assert trend.lower < 0 < trend.upper
+    assert trend.estimate.units == "year-1"
 
 
 def test_a_rise_in_gamma_is_found():

@@ -79,13 +79,9 @@ def gamma_factors(record: Record, fitted: Fitted, level: float) -> xr.DataArray:
     """The ends of each knot's interval as multiples of its γ: (knot, bound)."""
     from xvae_xr.core.inference import tilt_interval
 
-    steps, replicates = fitted.steps, float(len(record.timeline))
-    if record.timeline.dated:  # months that follow one another count for fewer
-        scores = normal_ranks(steps.mean)
-        lag_one = np.clip(np.sum(scores[1:] * scores[:-1]) / np.sum(scores**2), 0, 0.9)
-        replicates *= (1 - lag_one) / (1 + lag_one)
+    steps, replicates = fitted.steps, len(record.timeline)
     alpha, tilt = float(steps.alpha.mean()), np.exp(steps.log_tilt.astype(float)).mean(axis=0)
-    ends = tilt_interval(tilt, alpha, replicates, chdtri(1, 1 - level))
+    ends = tilt_interval(tilt, alpha, replicates, _critical(record, fitted, level))
     return xr.DataArray(
         np.minimum(ends, 1e300**alpha).T ** (1 / alpha),
         dims=("knot", "bound"),
@@ -95,7 +91,7 @@ def gamma_factors(record: Record, fitted: Fitted, level: float) -> xr.DataArray:
 
 def tilting_trend(record: Record, fitted: Fitted, device: str, level: float) -> xr.Dataset:
     """See `Emulator.tilting_trend`."""
-    from xvae_xr.core.inference import log_gamma_responses
+    from xvae_xr.core.inference import log_gamma_responses, profile_trend
 
     if fitted.design.dense_slots:
         raise ValueError(
@@ -103,10 +99,12 @@ def tilting_trend(record: Record, fitted: Fitted, device: str, level: float) -> 
             "test. Fit without preset='paper'."
         )
     timeline = record.timeline
-    responses = log_gamma_responses(_surface(record, fitted, device), timeline.position)
-    slope = xr.DataArray(
-        linear_trend(responses, timeline.position, timeline.dated, level), dims="bound"
-    )
+    if record.kind == "model":
+        found = profile_trend(fitted.steps, timeline.position, _critical(record, fitted, level))
+    else:
+        responses = log_gamma_responses(_surface(record, fitted, device), timeline.position)
+        found = linear_trend(responses, timeline.position, timeline.dated, level)
+    slope = xr.DataArray(found, dims="bound")
     result = banded(slope, "trend in log γ", "year-1" if timeline.dated else "1", level)
     return with_history(result, {"history": record.history}, "tilting_trend", level=level)
 
@@ -152,6 +150,15 @@ def history(fitted: Fitted) -> xr.Dataset:
         }
     )
     return with_history(result, {}, "fit")
+
+
+def _critical(record: Record, fitted: Fitted, level: float) -> float:
+    """The deviance that bounds an interval. Months that follow one another count for fewer."""
+    lag_one = 0.0
+    if record.timeline.dated:
+        scores = normal_ranks(fitted.steps.mean)
+        lag_one = np.clip(np.sum(scores[1:] * scores[:-1]) / np.sum(scores**2), 0, 0.9)
+    return float(chdtri(1, 1 - level) * (1 + lag_one) / (1 - lag_one))
 
 
 def _surface(record: Record, fitted: Fitted, device: str) -> "Surface":

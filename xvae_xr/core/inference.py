@@ -5,6 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 import torch
+from scipy.interpolate import CubicSpline
+from scipy.special import logsumexp
 
 from xvae_xr._types import Array
 from xvae_xr.core.basis import Basis
@@ -13,7 +15,7 @@ from xvae_xr.core.marginal import MARGIN_KNOTS, Marginal
 from xvae_xr.core.network import Network
 from xvae_xr.core.reconstruction import batches
 from xvae_xr.core.runtime import array, stream, tensor
-from xvae_xr.core.state import Fitted
+from xvae_xr.core.state import Fitted, Steps
 from xvae_xr.core.tiles import bisect
 
 ALPHA, LOG_GAMMA, OFFSET, LOG_ALPHA0 = range(4)
@@ -109,6 +111,28 @@ def tilt_interval(tilt: Array, alpha: float, replicates: float, critical: float)
         return np.asarray(np.exp(near))
 
     return np.stack([np.where(allowed >= 1 - alpha, 0.0, end(0.0, -60.0)), end(0.0, 200.0)])
+
+
+def profile_trend(steps: Steps, time: Array, critical: float) -> Array:
+    """β in γ_kt = γ_k exp(βt), and the ends of its profile-likelihood interval given the latents.
+
+    With A = Σ exp(αβt) and B_k = Σ z_kt exp(βt), the best γ_k leaves the log-likelihood
+    (1 − α) A Σ_k (αA/B_k)^(α/(1−α)). This holds on the model's own scale only: with fitted
+    margins, the latents would merely echo whatever trend the fit had.
+    """
+    alpha, span = float(steps.alpha.mean()), np.ptp(time)
+    # Heavily tilted knots are all but constant, and their latents follow the prior, not the data.
+    tilt = steps.log_tilt.mean(axis=0)
+    log_z = (steps.mean + np.exp(2 * steps.log_sd) / 2)[:, tilt <= max(0, tilt.min())].astype(float)
+    rises, place = np.linspace(-8, 8, 321), (time - time.mean()) / span
+    values = np.empty(len(rises))
+    for index, rise in enumerate(rises):
+        log_a, log_b = logsumexp(alpha * rise * place), logsumexp(log_z + rise * place[:, None], 0)
+        values[index] = np.exp(log_a + alpha / (1 - alpha) * (np.log(alpha) + log_a - log_b)).sum()
+    fine = np.linspace(-8, 8, 16_001)
+    profile = (1 - alpha) * CubicSpline(rises, values)(fine)
+    inside = fine[profile >= profile.max() - critical / 2]
+    return np.asarray(np.array([fine[profile.argmax()], inside[0], inside[-1]]) / span)
 
 
 def log_gamma_responses(surface: Surface, time: Array) -> Array:
