@@ -15,10 +15,10 @@ def _sample(shape: float, steps: int, cells: int) -> xr.DataArray:
 
 
 def chi_square() -> dict[str, Any]:
-    """The share of 10,000 true GEV samples rejected at 5%, for ξ = −0.2, 0 and 0.2."""
+    """The share of 5,000 true GEV samples rejected at 5%, for ξ = −0.2, 0 and 0.2."""
     return {
         f"{steps} maxima": [
-            (_sample(shape, steps, 10_000).xvae.goodness_of_fit().p_value < 0.05).mean()
+            (_sample(shape, steps, 5000).xvae.goodness_of_fit().p_value < 0.05).mean()
             for shape in (-0.2, 0, 0.2)
         ]
         for steps in (35, 50, 100, 420)

@@ -23,6 +23,7 @@ from xvae_xr.diagnostics.scores import crps, tail_weighted_crps
 from xvae_xr.synthetic import paper_model
 
 HELD_OUT, MEMBERS = 100, 100
+PRESET_STEPS = 300  # full-batch steps, each about five times as dear as a default one
 CENTRE, LEVELS = {"x": 5.0, "y": 5.0}, [0.8, 0.95]
 
 
@@ -118,7 +119,8 @@ def _compare(name: str, field: xr.DataArray, *, paper: bool) -> dict[str, Any]:
     points, rng = np.column_stack([field.x, field.y]), np.random.default_rng(0)
     found: dict[str, Any] = {}
     with timed(found, "seconds"):
-        model = train.xvae.fit(kind=kind, preset="paper" if paper else None, progress=False)
+        options = {"preset": "paper", "max_steps": PRESET_STEPS} if paper else {}
+        model = train.xvae.fit(kind=kind, progress=False, **options)
     model.save(OUTPUT / f"study_{name}_{'paper' if paper else 'default'}.nc", overwrite=True)
     emulated = model.emulate(20, seed=0).compute()
     radii = [x.xvae.are(CENTRE, LEVELS).estimate for x in (emulated, train)]
