@@ -158,7 +158,7 @@ class Record:
         return location.astype(np.float32), width.astype(np.float32), law.shape[:, 0]
 
     def day_effects(self, calendar_month: int) -> Array:
-        """For each year, the baseline on the day of the maximum less that at mid-month: (year, site).
+        """For each year, the baseline on the maximum's day less mid-month's: (year, site).
 
         In spring and autumn the day matters as much as the anomaly does, so a new month
         borrows the days of an observed one.
