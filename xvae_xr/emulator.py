@@ -136,7 +136,8 @@ class Emulator:
         """`estimate`, `lower` and `upper` of β in γ_kt = γ_k exp(βt).
 
         t is in years for dated steps and in the steps' own labels otherwise. A positive
-        trend means that extremes are becoming more local.
+        trend means that extremes are becoming more local. The interval holds its level for
+        kind "model"; for other kinds it can be too narrow, and there is a warning.
         """
         level = _checks.probability("level", level)
         return parameters.tilting_trend(self._record, self._fitted, self._device, level)

@@ -7,6 +7,7 @@ import xarray as xr
 from scipy.special import chdtri, stdtrit
 
 from xvae_xr._scores import normal_ranks
+from xvae_xr._warn import warn
 from xvae_xr.core.state import Fitted
 from xvae_xr.domain.labels import axis, banded, described, with_history
 from xvae_xr.margins.extremes import describe_fit, describe_test
@@ -102,6 +103,10 @@ def tilting_trend(record: Record, fitted: Fitted, device: str, level: float) -> 
     if record.kind == "model":
         found = profile_trend(fitted.steps, timeline.position, _critical(record, fitted, level))
     else:
+        warn(
+            f"for kind={record.kind!r} the interval of the trend in γ can be too narrow: it often "
+            "excludes zero on series that have no trend. Read it as a description, not a test."
+        )
         responses = log_gamma_responses(_surface(record, fitted, device), timeline.position)
         found = linear_trend(responses, timeline.position, timeline.dated, level)
     slope = xr.DataArray(found, dims="bound")
