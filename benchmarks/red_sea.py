@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -27,11 +26,11 @@ def sea(copies: int = 1, *, land: bool = True) -> xr.Dataset:
     return xvae_xr.synthetic.sst(gev=gev, years=31, start=1985)
 
 
-def archive(copies: int = 1) -> list[Path]:
+def archive(copies: int = 1, *, land: bool = True) -> list[Path]:
     """That sea as compressed NetCDF, one file a year with a disk chunk a day. Written once."""
-    folder = OUTPUT / f"red_sea_{copies}"
+    folder = OUTPUT / f"red_sea_{copies}{'' if land else '_no_land'}"
     folder.mkdir(parents=True, exist_ok=True)
-    dataset, paths = sea(copies), []
+    dataset, paths = sea(copies, land=land), []
     for year in np.unique(dataset.time.dt.year):
         paths.append(folder / f"sst_{year}.nc")
         if not paths[-1].exists():
@@ -43,8 +42,6 @@ def archive(copies: int = 1) -> list[Path]:
     return paths
 
 
-def open_archive(copies: int = 1, days: int = -1) -> xr.Dataset:
+def open_archive(copies: int = 1, days: int = -1, *, land: bool = True) -> xr.Dataset:
     """The archive in dask chunks of `days`, or of one file."""
-    # The library's cache of 64 MB for each open file is no use to a single pass.
-    netCDF4.set_chunk_cache(2**22)
-    return xr.open_mfdataset(archive(copies), chunks={"time": days})
+    return xr.open_mfdataset(archive(copies, land=land), chunks={"time": days})

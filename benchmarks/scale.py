@@ -193,11 +193,14 @@ def generation() -> dict[str, Any]:
 
 
 def _fit_copies(copies: int) -> dict[str, Any]:
-    return _fit(red_sea.sea(copies, land=False), 243 * copies, f"red_sea_times_{copies}.nc")
+    return _fit(
+        red_sea.open_archive(copies, 31, land=False), 243 * copies, f"red_sea_times_{copies}.nc"
+    )
 
 
 def growth() -> dict[str, Any]:
-    """Ten times the cells and knots: ten seas side by side, generated on the fly."""
+    """Ten times the cells and knots: ten seas side by side, against one, both without land."""
+    red_sea.archive(1, land=False), red_sea.archive(10, land=False)
     one, ten = apart(_fit_copies, 1), apart(_fit_copies, 10)
     names = ("training and calibration", "whole fit", "processor seconds", "peak GB")
     return {"one": one, "ten": ten} | {f"{name} ratio": ten[name] / one[name] for name in names}

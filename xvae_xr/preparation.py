@@ -12,7 +12,7 @@ from xvae_xr._scores import uniform_to_gumbel
 from xvae_xr._types import Array
 from xvae_xr._warn import warn
 from xvae_xr.domain import units
-from xvae_xr.domain.chunks import NO_VALID_CELL, in_whole_blocks, live_values
+from xvae_xr.domain.chunks import NO_VALID_CELL, in_long_chunks, live_values
 from xvae_xr.domain.covariates import Covariates
 from xvae_xr.domain.field import Field, refuse_fill_values
 from xvae_xr.domain.grid import Sites
@@ -64,16 +64,19 @@ def resolve_kind(field: Field, kind: str) -> str:
 def prepare(field: Field, options: Preparation, show: bool) -> Record:
     """Check the size, read the field, and fit its margins."""
     kind, grid = options.kind, field.grid
-    steps = _planned_steps(field, options)
+    months = None
+    if kind == "series" and len(field.timeline) > 1:
+        months = Blocks.of(field.timeline, "MS", options.min_coverage)
+    steps = _planned_steps(field, kind, months)
     for what in ("covariates", "margin_covariates"):  # refused now, not after the archive is read
         given = getattr(options, what)
         if given is not None and not isinstance(given, str):
             Covariates.of(given, steps, what)
 
     seasons = None
-    if kind == "series":
-        cycle = _fit_cycle(field, options, show)
-        cells, seen = cycle.cells, _read_peaks(field, cycle, options.min_coverage, show)
+    if months is not None:
+        cycle = _fit_cycle(field, months, options, show)
+        cells, seen = cycle.cells, _read_peaks(field, cycle, months, show)
     else:
         cells, values = _read_values(field, kind, show)
         seen = Observations(field.timeline, values, None, None)
@@ -125,7 +128,8 @@ def observe(record: Record, field: Field) -> Observations:
     if record.seasons is not None:
         seasons = record.seasons
         cycle = replace(seasons.cycle, cells=cells)
-        seen = _read_peaks(field, cycle, seasons.min_coverage, False, seasons.submonthly)
+        months = Blocks.of(field.timeline, "MS", seasons.min_coverage)
+        seen = _read_peaks(field, cycle, months, False, seasons.submonthly)
     else:
         live, values = _read_values(field, record.kind, False)
         place = np.searchsorted(live, cells).clip(max=len(live) - 1)
@@ -137,13 +141,12 @@ def observe(record: Record, field: Field) -> Observations:
     return seen.take(rows)
 
 
-def _planned_steps(field: Field, options: Preparation) -> Timeline:
+def _planned_steps(field: Field, kind: str, months: Blocks | None) -> Timeline:
     """The steps that the record will have at most, if their number suits a fit."""
     data, steps = field.arranged(field.timeline.name), field.timeline
-    if options.kind == "series" and len(steps) > 1:
-        blocks = Blocks.of(steps, "MS", options.min_coverage)
-        whole = np.diff(blocks.starts) >= blocks.needed
-        steps = blocks.timeline.take(whole) if whole.any() else steps.take([0])
+    if months is not None:
+        whole = np.diff(months.starts) >= months.needed
+        steps = months.timeline.take(whole) if whole.any() else steps.take([0])
     cells = field.grid.size
     if cells > MOST_CELLS or cells * len(steps) > MOST_VALUES:
         raise ValueError(
@@ -151,7 +154,7 @@ def _planned_steps(field: Field, options: Preparation) -> Timeline:
             f"{MOST_CELLS:,} cells and {MOST_VALUES:,} values. Select a region, or coarsen it."
         )
     try:
-        _check_length(options.kind, steps, warn_if_short=False)
+        _check_length(kind, steps, warn_if_short=False)
     except ValueError:
         if data.size < 5e7 and bool(data.isnull().all()):  # the more basic fault of the two
             raise ValueError(NO_VALID_CELL) from None
@@ -174,9 +177,9 @@ def _check_length(kind: str, steps: Timeline, *, warn_if_short: bool) -> None:
         )
 
 
-def _fit_cycle(field: Field, options: Preparation, show: bool) -> Cycle:
+def _fit_cycle(field: Field, months: Blocks, options: Preparation, show: bool) -> Cycle:
     data = field.arranged(field.timeline.name)
-    array = in_whole_blocks(data, field.timeline.blocks("MS")[1])
+    array = in_long_chunks(data, months.starts)
     task = fit_cycle(
         field,
         data,
@@ -192,16 +195,15 @@ def _fit_cycle(field: Field, options: Preparation, show: bool) -> Cycle:
 
 
 def _read_peaks(
-    field: Field, cycle: Cycle, min_coverage: float, show: bool, daily_cycle: bool = False
+    field: Field, cycle: Cycle, blocks: Blocks, show: bool, daily_cycle: bool = False
 ) -> Observations:
-    timeline = field.timeline
-    blocks, years = Blocks.of(timeline, "MS", min_coverage), timeline.years
+    timeline, years = field.timeline, field.timeline.years
     if not timeline.submonthly:  # one value stands for its whole month
         blocks, years = (
             replace(blocks, needed=np.ones(len(blocks.needed))),
             years + MID_MONTH * daily_cycle,
         )
-    array = in_whole_blocks(field.arranged(timeline.name), blocks.starts)
+    array = in_long_chunks(field.arranged(timeline.name), blocks.starts)
     peaks = compute(find_peaks(array, years, blocks, cycle), "Monthly maxima", show)
     return Observations(blocks.timeline, *peaks)
 

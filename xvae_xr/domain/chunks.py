@@ -28,25 +28,25 @@ class Block(NamedTuple):
     values: Delayed
 
 
-def in_whole_blocks(data: xr.DataArray, starts: Array) -> da.Array:
-    """(time, ...) values in dask, cut along time only at `starts`.
+def in_long_chunks(data: xr.DataArray, starts: Array) -> da.Array:
+    """(time, ...) values in dask, with chunks that are short in time, such as a day, merged.
 
-    Existing cuts are moved to the next start, and small chunks, such as one a day, are
-    merged. Space is left as it is, so this never shuffles the archive.
+    Merged chunks end at one of `starts` where they can. No chunk is ever split: its other
+    half would wait in memory for as long as dask chose to work elsewhere.
     """
-    time = data.dims[0]
     if data.chunks is None:
-        cuts, row_bytes = np.unique(starts), data.nbytes / len(data)
+        cuts, row_bytes = 1 + np.arange(len(data)), data.nbytes / len(data)
     else:
-        cuts = np.unique(starts[np.searchsorted(starts, np.cumsum(data.chunks[0]))])
+        cuts = np.cumsum(data.chunks[0])
         row_bytes = data.dtype.itemsize * math.prod(max(sizes) for sizes in data.chunks[1:])
+    preferred = np.isin(cuts, starts) | (not np.isin(starts[starts > 0], cuts).all())
     ends = [0]
-    for cut in cuts[cuts > 0].tolist():
-        if (cut - ends[-1]) * row_bytes >= _BLOCK_BYTES or cut == len(data):
+    for cut, good in zip(cuts.tolist(), preferred, strict=True):
+        if (cut - ends[-1]) * row_bytes >= _BLOCK_BYTES * (1 if good else 2) or cut == len(data):
             ends.append(cut)
     sizes = tuple(np.diff(ends).tolist())
     if data.chunks is None:
-        return data.variable.chunk({time: sizes}, name=f"xvae-{uuid.uuid4().hex}").data
+        return data.variable.chunk({data.dims[0]: sizes}, name=f"xvae-{uuid.uuid4().hex}").data
     return data.data.rechunk({0: sizes}, method="tasks")
 
 
@@ -92,10 +92,10 @@ def cell_numbers(array: da.Array) -> Array:
 def columns(array: da.Array) -> Iterator[list[Block]]:
     """For each spatial chunk, its blocks in time order."""
     delayed, numbers = array.to_delayed(), cell_numbers(array)
-    spans = _spans(array)
+    edges = spans(array)
     for index in np.ndindex(*array.numblocks[1:]):
-        cells = numbers[tuple(span[k] for span, k in zip(spans[1:], index, strict=True))].ravel()
-        yield [Block(rows, cells, delayed[(t, *index)]) for t, rows in enumerate(spans[0])]
+        cells = numbers[tuple(span[k] for span, k in zip(edges[1:], index, strict=True))].ravel()
+        yield [Block(rows, cells, delayed[(t, *index)]) for t, rows in enumerate(edges[0])]
 
 
 def like_input(result: Any, lazy: bool) -> Any:
@@ -126,10 +126,10 @@ def live_values(data: xr.DataArray, leading: int) -> Delayed:
         np.arange(np.prod(s, dtype=int)).reshape(s)
         for s in (array.shape[:leading], array.shape[leading:])
     ]
-    spans, delayed = _spans(array), array.to_delayed()
+    edges, delayed = spans(array), array.to_delayed()
     pieces = []
     for index in np.ndindex(*array.numblocks):
-        where = tuple(span[k] for span, k in zip(spans, index, strict=True))
+        where = tuple(span[k] for span, k in zip(edges, index, strict=True))
         rows, cells = numbers[0][where[:leading]], numbers[1][where[leading:]]
         pieces.append(dask.delayed(_live_piece)(delayed[index], np.ravel(rows), np.ravel(cells)))
     return dask.delayed(_assemble)(pieces, numbers[0].size)
@@ -153,7 +153,8 @@ def _assemble(pieces: list[tuple[Array, Array, Array]], replicates: int) -> tupl
     return cells, values
 
 
-def _spans(array: da.Array) -> list[list[slice]]:
+def spans(array: da.Array) -> list[list[slice]]:
+    """Along each axis, the slice that each chunk covers."""
     return [
         [slice(a, b) for a, b in itertools.pairwise([0, *np.cumsum(sizes).tolist()])]
         for sizes in array.chunks

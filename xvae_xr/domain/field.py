@@ -11,6 +11,7 @@ from xvae_xr._types import Array
 from xvae_xr.domain import axes
 from xvae_xr.domain.areas import AREA, stated_areas
 from xvae_xr.domain.grid import Grid, load
+from xvae_xr.domain.netcdf_cache import with_bounded_cache
 from xvae_xr.domain.timeline import Timeline
 
 _SST_NAMES = ("sst", "analysed_sst", "tos")
@@ -48,6 +49,8 @@ class Field:
                 "coordinate does: for descending latitude, from north to south."
             )
         data = _decoded(data)
+        if data.chunks is not None:
+            data = data.copy(deep=False, data=with_bounded_cache(data.data))
         time, member = axes.find_time(data), axes.find_member(data)
         if time is not None:
             data = _in_time_order(data, time)

@@ -2,14 +2,19 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
 
 from xvae_xr import _checks
 from xvae_xr._types import Array
-from xvae_xr.domain.chunks import in_whole_blocks, like_input
+from xvae_xr.domain.chunks import in_long_chunks, like_input, spans
 from xvae_xr.domain.field import Field, refuse_fill_values
 from xvae_xr.domain.labels import described, with_history
 from xvae_xr.domain.timeline import Timeline
@@ -30,13 +35,10 @@ class Blocks:
         labels, starts, whole = timeline.blocks(freq)
         return cls(labels, starts, np.maximum(np.ceil(coverage * whole - 1e-9), 1))
 
-    def within(self, rows: slice) -> list[tuple[slice, float]]:
-        """For a chunk of whole blocks: each one's rows within it, and the values it needs."""
-        inside = (self.starts[:-1] >= rows.start) & (self.starts[:-1] < rows.stop)
-        return [
-            (slice(self.starts[k] - rows.start, self.starts[k + 1] - rows.start), self.needed[k])
-            for k in np.flatnonzero(inside)
-        ]
+    def pieces(self, rows: slice) -> dict[int, slice]:
+        """For each block that has rows in a chunk, where they lie within that chunk."""
+        edges = np.clip(self.starts, rows.start, rows.stop) - rows.start
+        return {int(k): slice(edges[k], edges[k + 1]) for k in np.flatnonzero(np.diff(edges))}
 
 
 def block_maxima(field: Field, freq: str, *, min_coverage: float) -> xr.DataArray:
@@ -44,18 +46,7 @@ def block_maxima(field: Field, freq: str, *, min_coverage: float) -> xr.DataArra
     time = field.timeline.name
     blocks = Blocks.of(field.timeline, freq, min_coverage)
     data = field.data.transpose(time, ...)
-    array = in_whole_blocks(data, blocks.starts)
-    ends = [0, *np.cumsum(array.chunks[0]).tolist()]
-    plans = [blocks.within(slice(*span)) for span in itertools.pairwise(ends)]
-    plan = np.empty(len(plans), object)
-    plan[:] = [_Plan(item) for item in plans]
-    maxima = da.map_blocks(
-        _maxima,
-        array,
-        da.from_array(plan.reshape(-1, *[1] * (array.ndim - 1)), chunks=1),
-        chunks=(tuple(map(len, plans)), *array.chunks[1:]),
-        meta=np.empty((0,) * array.ndim, array.dtype),
-    )
+    maxima = _lazy_maxima(in_long_chunks(data, blocks.starts), blocks)
     fixed = {name: coord for name, coord in data.coords.items() if time not in coord.dims}
     result = xr.DataArray(
         maxima, {time: blocks.timeline.labels, **fixed}, data.dims, name=data.name
@@ -69,18 +60,54 @@ def block_maxima(field: Field, freq: str, *, min_coverage: float) -> xr.DataArra
     return with_history(result, data.attrs, "block_maxima", freq=freq, min_coverage=min_coverage)
 
 
-@dataclass(frozen=True)
-class _Plan:
-    blocks: list[tuple[slice, float]]
+def _lazy_maxima(array: da.Array, blocks: Blocks) -> da.Array:
+    """Reduce each chunk alone, then join the pieces of the blocks that span chunks."""
+    rows = spans(array)[0]
+    pieces = [blocks.pieces(span) for span in rows]
+    # A chunk's result holds the blocks that end in it, empty ones among them.
+    ends = np.searchsorted(blocks.starts[1:], [span.stop for span in rows], "right").tolist()
+    owned = [range(first, last) for first, last in itertools.pairwise([0, *ends]) if last > first]
+    holders: dict[int, list[int]] = {}
+    for chunk, held in enumerate(pieces):
+        for block in held:
+            holders.setdefault(block, []).append(chunk)
+
+    name = f"block-maxima-{tokenize(array.name, blocks.starts, blocks.needed)}"
+    layer: dict[Any, Task] = {}
+    for place in np.ndindex(*array.numblocks[1:]):
+        for chunk, held in enumerate(pieces):
+            key = (f"pieces-{name}", chunk, *place)
+            layer[key] = Task(key, partial(_reduce, held), TaskRef((array.name, chunk, *place)))
+        for index, own in enumerate(owned):
+            chunks = sorted({chunk for block in own for chunk in holders.get(block, ())})
+            parts = [TaskRef((f"pieces-{name}", chunk, *place)) for chunk in chunks]
+            key = (name, index, *place)
+            layer[key] = Task(key, partial(_join, own, blocks.needed[own]), *parts)
+    graph = HighLevelGraph.from_collections(name, layer, [array])  # type: ignore[list-item]
+    return da.Array(graph, name, (tuple(map(len, owned)), *array.chunks[1:]), meta=array)
 
 
-def _maxima(values: Array, plan: Array) -> Array:
-    blocks = plan.item().blocks
-    result = np.full((len(blocks), *values.shape[1:]), np.nan, values.dtype)
-    for index, (rows, needed) in enumerate(blocks):
-        block = values[rows]
-        if len(block) >= needed:
-            refuse_fill_values(block)
-            missing = np.isnan(block).sum(axis=0, dtype=np.int32)
-            result[index] = np.where(len(block) - missing >= needed, np.fmax.reduce(block), np.nan)
+def _reduce(pieces: dict[int, slice], values: Array) -> dict[int, tuple[Array, Array]]:
+    """Each piece's maxima, and the number of values behind them."""
+    found = {}
+    for block, rows in pieces.items():
+        piece = values[rows].reshape(rows.stop - rows.start, -1)
+        high, low = np.fmax.reduce(piece), piece.min(axis=0)
+        count = np.where(np.isnan(high), 0, len(piece)).astype(np.min_scalar_type(len(piece)))
+        gappy = np.flatnonzero(np.isnan(low) & ~np.isnan(high))
+        holed = piece.take(gappy, axis=1)
+        count[gappy], low[gappy] = (~np.isnan(holed)).sum(axis=0), np.fmin.reduce(holed)
+        refuse_fill_values(np.stack([low, high]))
+        found[block] = high.reshape(values.shape[1:]), count.reshape(values.shape[1:])
+    return found
+
+
+def _join(blocks: range, needed: Array, *parts: dict[int, tuple[Array, Array]]) -> Array:
+    like = next(iter(parts[0].values()))[0]
+    result = np.full((len(blocks), *like.shape), np.nan, like.dtype)
+    for index, block in enumerate(blocks):
+        if pieces := [part[block] for part in parts if block in part]:
+            maxima, counts = zip(*pieces, strict=True)
+            enough = np.sum(counts, axis=0) >= needed[index]
+            result[index] = np.where(enough, np.fmax.reduce(maxima), np.nan)
     return result

@@ -6,6 +6,7 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
+from numpy.typing import DTypeLike
 
 from xvae_xr._types import Array
 from xvae_xr.domain.chunks import columns
@@ -23,7 +24,7 @@ class Peaks(NamedTuple):
 
 
 def find_peaks(array: da.Array, years: Array, blocks: Blocks, cycle: Cycle) -> Delayed:
-    """The `Peaks` of the cycle's cells, in their order. `array` is cut between months only."""
+    """The `Peaks` of the cycle's cells, in their order."""
     pieces, places = [], []
     for column in columns(array):
         own = np.flatnonzero(np.isin(cycle.cells, column[0].cells))
@@ -35,41 +36,46 @@ def find_peaks(array: da.Array, years: Array, blocks: Blocks, cycle: Cycle) -> D
         pieces.append(
             [
                 dask.delayed(_block)(
-                    block.values, years[block.rows], blocks.within(block.rows), shared
+                    block.values, years[block.rows], blocks.pieces(block.rows), shared
                 )
                 for block in column
             ]
         )
-    return dask.delayed(_assemble)(pieces, places)
+    return dask.delayed(_assemble)(pieces, places, blocks.needed, array.dtype)
 
 
 def _block(
-    values: Array, years: Array, months: list[tuple[slice, float]], shared: tuple[Cycle, Array]
-) -> Array:
+    values: Array, years: Array, months: dict[int, slice], shared: tuple[Cycle, Array]
+) -> dict[int, tuple[Array, Array]]:
+    """For each month's days in one chunk: the peaks (3, cell), and the days that were seen."""
     cycle, local = shared
-    values = values.reshape(len(values), -1)
-    result = np.full((3, len(months), len(local)), np.nan, values.dtype)
-    for index, (rows, needed) in enumerate(months):
+    values, found = values.reshape(len(values), -1), {}
+    for month, rows in months.items():
         days = values[rows].take(local, axis=1)
-        if len(days) < needed:
-            continue
         refuse_fill_values(days)
         # A cell with no fitted cycle keeps its raw maxima, from which its status is told.
         spread = np.nan_to_num(cycle.spread(years[rows]), nan=1.0, copy=False)
         anomaly = (days - np.nan_to_num(cycle.baseline(years[rows]), copy=False)) / spread
         missing = np.isnan(anomaly)
-        day = np.where(missing, -np.inf, anomaly).argmax(axis=0)[None]
-        found = [np.take_along_axis(part, day, axis=0)[0] for part in (anomaly, days, spread)]
-        result[:, index] = np.where(len(days) - missing.sum(axis=0) >= needed, found, np.nan)
-    return result
+        anomaly[missing] = -np.inf
+        day = anomaly.argmax(axis=0)[None]
+        peaks = [np.take_along_axis(part, day, axis=0)[0] for part in (anomaly, days, spread)]
+        seen = (len(days) - missing.sum(axis=0)).astype(np.min_scalar_type(len(days)))
+        found[month] = np.array(peaks, values.dtype), seen
+    return found
 
 
-def _assemble(pieces: list[list[Array]], places: list[Array]) -> Peaks:
-    months = sum(piece.shape[1] for piece in pieces[0])
-    result = np.empty((3, months, sum(map(len, places))), pieces[0][0].dtype)
+def _assemble(
+    pieces: list[list[dict[int, tuple[Array, Array]]]],
+    places: list[Array],
+    needed: Array,
+    dtype: DTypeLike,
+) -> Peaks:
+    result = np.full((3, len(needed), sum(map(len, places))), np.nan, dtype)
     for column, own in zip(pieces, places, strict=True):
-        start = 0
-        for piece in column:
-            result[:, start : start + piece.shape[1], own] = piece
-            start += piece.shape[1]
+        for month, least in enumerate(needed):
+            if parts := [piece[month] for piece in column if month in piece]:
+                peaks, seen = map(np.array, zip(*parts, strict=True))
+                best = np.take_along_axis(peaks, peaks[:, :1].argmax(axis=0)[None], axis=0)[0]
+                result[:, month, own] = np.where(seen.sum(axis=0) >= least, best, np.nan)
     return Peaks(*result)

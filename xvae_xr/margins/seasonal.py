@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from xvae_xr import _checks
 from xvae_xr._types import Array
-from xvae_xr.domain.chunks import cell_numbers, columns, in_whole_blocks, like_input, read_again
+from xvae_xr.domain.chunks import cell_numbers, columns, in_long_chunks, like_input, read_again
 from xvae_xr.domain.field import Field
 from xvae_xr.domain.labels import described, with_history
 from xvae_xr.margins.cycle import Cycle, Design, add_sums, block_sums, solve
@@ -21,7 +21,7 @@ def deseasonalize(field: Field, *, radius: float, splines: int, trend: bool) -> 
     """See `XvaeAccessor.deseasonalize`."""
     timeline = field.timeline
     data = field.data.transpose(timeline.name, ...)
-    array = in_whole_blocks(data, _month_starts(field))
+    array = in_long_chunks(data, _month_starts(field))
     cycle = fit_cycle(field, data, array, radius=radius, splines=splines, trend=trend)
     again = read_again(array, after=cycle) if field.lazy else array
     cells = da.from_array(cell_numbers(array)[None], chunks=((1,), *array.chunks[1:]))

@@ -1,0 +1,56 @@
+"""Reading an archive in pieces: blocks that span chunks, and the netCDF library's caches."""
+
+import pickle
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from tests.helpers import quick_fit, small_archive
+from xvae_xr.domain import chunks, netcdf_cache
+
+
+@pytest.fixture
+def gappy(monkeypatch):
+    """Chunks stay as they are given, as those of a large grid do."""
+    monkeypatch.setattr(chunks, "_BLOCK_BYTES", 1)
+    sst = small_archive(4, (3, 4)).sst
+    sst = sst.drop_sel(time=sst.time.sel(time="2002-03"))
+    return sst.where(np.random.default_rng(0).random(sst.shape) > 0.15)
+
+
+@pytest.mark.parametrize("days", [11, 31, 100])
+@pytest.mark.parametrize("freq", ["MS", "YS"])
+def test_maxima_and_coverage_of_blocks_that_span_chunks(gappy, days, freq):
+    found = gappy.chunk(time=days, lon=3).xvae.block_maxima(freq).compute()
+    length = found.time.dt.days_in_month if freq == "MS" else found.time.dt.days_in_year
+    blocks = gappy.resample(time=freq)
+    xr.testing.assert_equal(found, blocks.max().where(blocks.count() >= 0.8 * length))
+
+
+def test_a_fit_finds_the_peaks_of_months_that_span_chunks(gappy):
+    with pytest.warns(UserWarning, match="short"):
+        model = quick_fit(gappy.chunk(time=11, lon=3), max_steps=1)
+    months = gappy.xvae.deseasonalize().anomaly.resample(time="MS")
+    wanted = months.max().where(months.count() >= 0.8 * months.max().time.dt.days_in_month)
+    found = model.observed("anomaly")
+    np.testing.assert_allclose(found, wanted.sel(time=found.time), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "layout", [{"format": "NETCDF3_64BIT"}, {"encoding": {"sst": {"zlib": True}}}, {"group": "sea"}]
+)
+def test_caches_of_earlier_files_are_emptied(layout, tmp_path, monkeypatch):
+    whole, paths = small_archive(6, (3, 3)), [tmp_path / f"{year}.nc" for year in range(2001, 2007)]
+    emptied, empty = [], netcdf_cache._empty_cache
+    monkeypatch.setattr(netcdf_cache, "_recent", {})
+    monkeypatch.setattr(netcdf_cache, "_empty_cache", lambda v: emptied.append(empty(v)))
+    for _ in range(2):  # the second round needs the files closed, and meets their stale handles
+        for path in paths:
+            whole.sel(time=path.stem).to_netcdf(path, **layout)
+        with xr.open_mfdataset(paths, group=layout.get("group")) as archive:
+            lazy = archive.xvae.block_maxima()
+            found = lazy.compute(scheduler="synchronous")
+        xr.testing.assert_equal(found, whole.sst.resample(time="MS").max())
+    assert len(emptied) == 12 - 3
+    xr.testing.assert_equal(pickle.loads(pickle.dumps(lazy)).compute(), found)
