@@ -1,6 +1,7 @@
 """Checks on arguments, with errors that name the argument, the rule and the value."""
 
 import numbers
+import secrets
 from collections.abc import Collection
 from typing import Any
 
@@ -20,6 +21,11 @@ def whole(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"`{name}` must be a whole number of at least {least}; got {value!r}")
     return int(value)
+
+
+def seed(value: Any) -> int:
+    """A seed; for None, a new one."""
+    return secrets.randbits(31) if value is None else whole("seed", value, 0)
 
 
 def between(name: str, value: Any, low: float, high: float, *, closed: bool = False) -> Array:

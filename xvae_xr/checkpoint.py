@@ -1,13 +1,19 @@
 """A file from which a killed fit goes on without reading its archive again."""
 
+import hashlib
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from xvae_xr import storage
 from xvae_xr.core.state import Snapshot
+from xvae_xr.domain.covariates import as_mapping
+from xvae_xr.domain.field import Field
 from xvae_xr.record import Record
 
 _FORMAT = "xvae_xr checkpoint"
@@ -22,10 +28,11 @@ class _Contents:
 
 
 class Checkpoint:
-    """The checkpoint at `path` of the fit whose input and options have this `digest`."""
+    """The checkpoint at `path` of the fit of this `field` under these dataclasses of `options`."""
 
-    def __init__(self, path: str | PathLike[str], digest: str) -> None:
-        self._path, self._digest, self._next_write = Path(path).expanduser(), digest, 0.0
+    def __init__(self, path: str | PathLike[str], field: Field, *options: object) -> None:
+        self._path, self._next_write = Path(path).expanduser(), 0.0
+        self._digest = _digest(field, [value for part in options for value in vars(part).values()])
         storage.check_target(self._path, overwrite=True)
 
     def load(self) -> tuple[Record | None, Snapshot | None]:
@@ -56,3 +63,19 @@ class Checkpoint:
                 self.save(record, snapshot())
 
         return keep
+
+
+def _digest(field: Field, options: list[Any]) -> str:
+    """Tells one fit from another without reading the field's values."""
+    parts: list[Any] = [field.data.name, field.units, field.grid.xy, field.timeline.keys]
+    for value in options:
+        if hasattr(value, "keys") or hasattr(value, "dims"):
+            series = as_mapping(value, "covariates")
+            parts += [np.asarray(x) for item in series.items() for x in item]
+        else:
+            parts.append(value)
+    digest = hashlib.sha256()
+    for part in parts:
+        is_array = isinstance(part, np.ndarray)
+        digest.update(np.ascontiguousarray(part).tobytes() if is_array else repr(part).encode())
+    return digest.hexdigest()

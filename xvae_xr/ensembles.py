@@ -1,6 +1,5 @@
 """Lazy, labelled ensembles from a fitted model."""
 
-import secrets
 import uuid
 from dataclasses import dataclass, replace
 from typing import Any
@@ -27,7 +26,7 @@ from xvae_xr.domain.field import Field
 from xvae_xr.domain.grid import Grid, Sites, spacing
 from xvae_xr.domain.labels import axis, described, with_history
 from xvae_xr.domain.timeline import Timeline
-from xvae_xr.preparation import observe
+from xvae_xr.reading import observe
 from xvae_xr.record import SCALES, Observations, Record
 
 _CHUNK_BYTES = 96 * 2**20
@@ -48,8 +47,7 @@ class Request:
     def checked(cls, n: int, scale: str, seed: int | None) -> "Request":
         """With no seed one is drawn now, so that every compute gives the same values."""
         _checks.one_of("scale", scale, SCALES)
-        seed = secrets.randbits(31) if seed is None else _checks.whole("seed", seed, 0)
-        return cls(_checks.whole("n", n, 1), scale, seed)
+        return cls(_checks.whole("n", n, 1), scale, _checks.seed(seed))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """fit(): the method's steps in order."""
 
-import hashlib
 from collections.abc import Callable
 from os import PathLike
 from typing import Any
@@ -9,21 +8,17 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from xvae_xr import _checks
-from xvae_xr._types import Array
 from xvae_xr._warn import warn
 from xvae_xr.checkpoint import Checkpoint
 from xvae_xr.core import fitting
 from xvae_xr.core.runtime import choose_device
 from xvae_xr.core.training import Schedule
-from xvae_xr.domain.axes import axis_role
-from xvae_xr.domain.covariates import as_mapping
 from xvae_xr.domain.field import Field
-from xvae_xr.domain.grid import Grid
+from xvae_xr.domain.given_knots import given_knots
 from xvae_xr.emulator import Emulator
 from xvae_xr.preparation import Preparation, prepare, resolve_kind
 from xvae_xr.record import KINDS, Record
 
-MOST_KNOTS = 5000
 _MOST_PAPER_VALUES = 2_000_000
 
 
@@ -67,7 +62,7 @@ def fit(
         harmonics = _checks.whole("harmonics", harmonics or 0, 0)
     steps = _checks.whole("max_steps", 2000 if max_steps is None else max_steps, 1)
     options = fitting.Options(
-        knots=_knots(field.grid, knots),
+        knots=given_knots(field.grid, knots),
         radius=None
         if radius is None
         else field.grid.chord(_checks.between("radius", radius, 0, np.inf)),
@@ -80,9 +75,7 @@ def fit(
     )
 
     # 1. Seasonal cycle, monthly maxima and GEV margins, unless a checkpoint has them.
-    store = (
-        None if checkpoint is None else Checkpoint(checkpoint, _digest(field, preparation, options))
-    )
+    store = None if checkpoint is None else Checkpoint(checkpoint, field, preparation, options)
     record, snapshot = store.load() if store else (None, None)
     if record is None:
         record = prepare(field, preparation, progress)
@@ -108,39 +101,6 @@ def fit(
     return Emulator(record, fitted, str(device))
 
 
-def _knots(grid: Grid, knots: Any) -> Array | int | None:
-    """A count, or positions as points. An array's columns are (x, y) or (lon, lat)."""
-    if knots is None:
-        return None
-    if hasattr(knots, "keys"):
-        given = getattr(knots, "variables", knots)
-        named = {str(key).removeprefix("knot_"): given[key] for key in given}
-        xy = grid.position("`knots`", {k: v for k, v in named.items() if axis_role(k, grid.names)})
-    elif np.ndim(knots) == 0:
-        count = _checks.whole("knots", knots, 1)
-    elif np.ndim(knots) == 2 and np.shape(knots)[1] == 2 and len(knots):
-        columns = np.asarray(knots, float).T
-        xy = grid.position(
-            f"`knots`, read as columns ({grid.names.x}, {grid.names.y}),",
-            dict(zip(grid.names[:2], columns, strict=True)),
-        )
-    else:
-        raise ValueError(f"`knots` must be a count or an (n, 2) array; got shape {np.shape(knots)}")
-    placed = hasattr(knots, "keys") or np.ndim(knots) > 0
-    if (len(xy) if placed else count) > MOST_KNOTS:
-        raise ValueError(f"the size limit is {MOST_KNOTS} knots; ask for fewer")
-    if not placed:
-        return count
-    points, cells = grid.embed(xy), grid.points[grid.placed]
-    reach = np.linalg.norm(np.ptp(cells, axis=0))
-    if reach and np.linalg.norm(points - cells.mean(axis=0), axis=1).min() > reach:
-        raise ValueError(
-            f"every knot lies far outside the domain; an array's columns are ({grid.names.x}, "
-            f"{grid.names.y})"
-        )
-    return points
-
-
 def _problem(record: Record, options: fitting.Options) -> fitting.Problem:
     sites = record.sites
     if isinstance(options.knots, int) and options.knots > len(sites):
@@ -159,23 +119,3 @@ def _problem(record: Record, options: fitting.Options) -> fitting.Problem:
         own_scale=record.kind == "model",
         covariates=record.covariates.standardise(),
     )
-
-
-def _digest(field: Field, preparation: Preparation, options: fitting.Options) -> str:
-    """Tells one fit from another without reading the field's values."""
-    parts: list[Any] = [field.data.name, field.units, field.grid.xy, field.timeline.keys]
-    for value in (*vars(preparation).values(), *vars(options).values()):
-        if hasattr(value, "keys") or hasattr(value, "dims"):
-            parts += [
-                np.asarray(x) for item in as_mapping(value, "covariates").items() for x in item
-            ]
-        else:
-            parts.append(value)
-    digest = hashlib.sha256()
-    for part in parts:
-        digest.update(
-            np.ascontiguousarray(part).tobytes()
-            if isinstance(part, np.ndarray)
-            else repr(part).encode()
-        )
-    return digest.hexdigest()

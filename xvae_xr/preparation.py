@@ -1,9 +1,8 @@
 """From a user's field to the training record: the steps before any training."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-import dask
 import numpy as np
 from scipy.special import ndtr, ndtri
 
@@ -11,10 +10,9 @@ from xvae_xr._progress import compute
 from xvae_xr._scores import uniform_to_gumbel
 from xvae_xr._types import Array
 from xvae_xr._warn import warn
-from xvae_xr.domain import units
-from xvae_xr.domain.chunks import NO_VALID_CELL, in_long_chunks, live_values
+from xvae_xr.domain.chunks import NO_VALID_CELL, in_long_chunks
 from xvae_xr.domain.covariates import Covariates
-from xvae_xr.domain.field import Field, refuse_fill_values
+from xvae_xr.domain.field import Field
 from xvae_xr.domain.grid import Sites
 from xvae_xr.domain.timeline import Timeline
 from xvae_xr.margins.chi_square import gev_test
@@ -22,10 +20,10 @@ from xvae_xr.margins.cycle import Cycle
 from xvae_xr.margins.gev import Parameters
 from xvae_xr.margins.gev_fit import Terms, fit_sites, least_maxima
 from xvae_xr.margins.maxima import Blocks
-from xvae_xr.margins.peaks import find_peaks
 from xvae_xr.margins.seasonal import fit_cycle
 from xvae_xr.margins.status import Status, screen, summarise, warn_of_unfitted
-from xvae_xr.record import MID_MONTH, Margins, Observations, Record, Seasons
+from xvae_xr.reading import read_peaks, read_values
+from xvae_xr.record import Margins, Observations, Record, Seasons
 
 MOST_CELLS = 1_000_000
 MOST_VALUES = 500_000_000  # cells × monthly maxima or replicates
@@ -76,9 +74,9 @@ def prepare(field: Field, options: Preparation, show: bool) -> Record:
     seasons = None
     if months is not None:
         cycle = _fit_cycle(field, months, options, show)
-        cells, seen = cycle.cells, _read_peaks(field, cycle, months, show)
+        cells, seen = cycle.cells, read_peaks(field, cycle, months, show)
     else:
-        cells, values = _read_values(field, kind, show)
+        cells, values = read_values(field, kind, show)
         seen = Observations(field.timeline, values, None, None)
 
     status = np.full(grid.size, Status.NO_DATA, np.int8)
@@ -116,29 +114,6 @@ def prepare(field: Field, options: Preparation, show: bool) -> Record:
         seasons=seasons,
         margins=margins,
     )
-
-
-def observe(record: Record, field: Field) -> Observations:
-    """New data as the record's sites saw theirs, with the seasonal cycle held fixed."""
-    cells = record.sites.grid.match(field.grid, record.sites.cells, "`data`")
-    if field.timeline.dated != record.timeline.dated:
-        needs = "dated" if record.timeline.dated else "undated"
-        raise ValueError(f"`data` must have {needs} steps, as the training record has")
-    field = replace(field, data=units.convert(field.data, field.units, record.units))
-    if record.seasons is not None:
-        seasons = record.seasons
-        cycle = replace(seasons.cycle, cells=cells)
-        months = Blocks.of(field.timeline, "MS", seasons.min_coverage)
-        seen = _read_peaks(field, cycle, months, False, seasons.submonthly)
-    else:
-        live, values = _read_values(field, record.kind, False)
-        place = np.searchsorted(live, cells).clip(max=len(live) - 1)
-        values = np.where(live[place] == cells, values[:, place], np.nan)
-        seen = Observations(field.timeline, values, None, None)
-    rows = np.flatnonzero(np.isfinite(seen.values).any(axis=1))
-    if not len(rows):
-        raise ValueError("`data` holds no whole month, or no value, at the model's sites")
-    return seen.take(rows)
 
 
 def _planned_steps(field: Field, kind: str, months: Blocks | None) -> Timeline:
@@ -192,35 +167,6 @@ def _fit_cycle(field: Field, months: Blocks, options: Preparation, show: bool) -
     if not len(cycle.cells):
         raise ValueError(NO_VALID_CELL)
     return cycle
-
-
-def _read_peaks(
-    field: Field, cycle: Cycle, blocks: Blocks, show: bool, daily_cycle: bool = False
-) -> Observations:
-    timeline, years = field.timeline, field.timeline.years
-    if not timeline.submonthly:  # one value stands for its whole month
-        blocks, years = (
-            replace(blocks, needed=np.ones(len(blocks.needed))),
-            years + MID_MONTH * daily_cycle,
-        )
-    array = in_long_chunks(field.arranged(timeline.name), blocks.starts)
-    peaks = compute(find_peaks(array, years, blocks, cycle), "Monthly maxima", show)
-    return Observations(blocks.timeline, *peaks)
-
-
-def _read_values(field: Field, kind: str, show: bool) -> tuple[Array, Array]:
-    task = live_values(field.arranged(field.timeline.name), 1)
-    with dask.config.set({} if field.lazy else {"scheduler": "synchronous"}):
-        cells, values = compute(task, "Reading", show and field.lazy)
-    refuse_fill_values(values, huge=np.inf if kind == "model" else 1e19)
-    low, high = np.nanmin(values), np.nanmax(values)
-    if (kind == "uniform" and (low < 0 or high > 1)) or (kind == "model" and low <= 0):
-        rule = "between 0 and 1" if kind == "uniform" else "positive"
-        raise ValueError(
-            f"kind={kind!r} needs values that are {rule}, but these run from {low:g} to "
-            f"{high:g}. For other values use kind='maxima'."
-        )
-    return cells, values
 
 
 def _keep_fitted(read: Sites, seen: Observations, status: Array) -> tuple[Sites, Observations]:

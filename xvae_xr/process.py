@@ -1,7 +1,6 @@
 """The paper's max-id process, with labels."""
 
-import secrets
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,9 +12,6 @@ from xvae_xr._types import Array
 from xvae_xr.core.knots import covered
 from xvae_xr.domain.grid import Grid, Sites
 from xvae_xr.domain.labels import axis, described, with_history
-
-if TYPE_CHECKING:
-    pass
 
 
 class MaxIdProcess:
@@ -61,8 +57,7 @@ class MaxIdProcess:
 
     def simulate(self, sites: Any, n: int = 1, *, seed: int | None = None) -> xr.DataArray:
         """`n` independent fields, along `time`."""
-        seed = secrets.randbits(31) if seed is None else _checks.whole("seed", seed, 0)
-        return self._simulate(sites, np.ones(_checks.whole("n", n, 1)), seed)[0]
+        return self._simulate(sites, np.ones(_checks.whole("n", n, 1)), _checks.seed(seed))[0]
 
     def cdf(self, x: Any, sites: Any) -> xr.DataArray:
         """The margin F_j(x) = exp{−Σ_k [(γ_k + ω_kj^(1/α) (τ/x)^(1/α₀))^α − γ_k^α]}.
@@ -157,12 +152,12 @@ class _At:
     """A process at the sites that its knots reach, after a reference point if there is one."""
 
     def __init__(self, process: MaxIdProcess, sites: Any, reference: Any = None) -> None:
-        from xvae_xr.core.max_id import MaxId
+        from xvae_xr.core.max_id import MaxId, reach_of
 
         knots, self.grid = process._knots, Grid.of_sites(sites)
         if knots.names.geographic != self.grid.names.geographic:
             raise ValueError(f"`sites` must be placed by {knots.names.y!r} and {knots.names.x!r}")
-        reach = process._radius * (6 if process._gaussian else 1)
+        reach = reach_of(process._radius, process._gaussian)
         points = knots.embed(self.grid.xy[self.grid.placed])
         reached = covered(points, knots.points, reach)
         self.cells, points = self.grid.placed[reached], points[reached]

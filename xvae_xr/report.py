@@ -11,11 +11,11 @@ from xvae_xr import storage
 from xvae_xr._warn import warn
 from xvae_xr.domain.field import Field
 from xvae_xr.emulator import Emulator
+from xvae_xr.validation import PLOTTED_LEVELS
 
 MODEL = "model.nc"
 _FILES = ("diagnostics", "margins", "parameters", "ensemble", "chi", "exceedance")
 _FIGURES = ("summary", "fields", "margins", "chi", "exceedance")
-_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95)
 
 
 def outputs(folder: Path) -> list[Path]:
@@ -56,7 +56,7 @@ def write_report(
     observed, margins = model.observed("anomaly"), model.margins
     steps, names = observed[observed.dims[0]], Field.of(observed).grid.names
     point = None if reference is None else dict(zip((names.y, names.x), reference, strict=True))
-    scores = model.validate(u=_LEVELS, reference=point, seed=seed)
+    scores = model.validate(u=PLOTTED_LEVELS, reference=point, seed=seed)
     point = {name: scores.attrs[f"reference_{name}"] for name in names[:2]}
     save("diagnostics", scores.merge(model.history, combine_attrs="override"))
     save("margins", margins.drop_dims([steps.name], errors="ignore"))

@@ -21,6 +21,7 @@ from xvae_xr.record import Record
 if TYPE_CHECKING:
     from xvae_xr.emulator import Emulator
 
+PLOTTED_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975)
 _FIELDS, _MOST_VALUES = 2000, 2e7
 _TAIL_LEVEL = 0.9
 _PROBABILITIES = ndtr(np.linspace(-3.1, 3.1, 63))

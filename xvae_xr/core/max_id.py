@@ -15,6 +15,11 @@ _CPU = torch.device("cpu")
 _GAUSSIAN_REACH = 6.0  # in radii, where the weight is down to e^−36
 
 
+def reach_of(radius: Array, gaussian: bool) -> Array:
+    """How far each knot's weight is taken to extend."""
+    return radius * (_GAUSSIAN_REACH if gaussian else 1)
+
+
 class MaxId:
     """The process at some points. Values are log v = log(x/τ)/α₀, as (replicate, point)."""
 
@@ -22,7 +27,7 @@ class MaxId:
         self, points: Array, knots: Array, radius: Array, alpha: float, gamma: Array, gaussian: bool
     ) -> None:
         self._tiles = Tiles(points, 64, _CPU, torch.float64)
-        reach = radius * (_GAUSSIAN_REACH if gaussian else 1)
+        reach = reach_of(radius, gaussian)
         self._basis = Basis(
             self._tiles.cover(knots, reach),
             _double(knots),

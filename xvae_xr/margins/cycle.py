@@ -57,6 +57,11 @@ class Design:
         overlap = (apart < 4) | (column == self.splines)
         return row[overlap], column[overlap]
 
+    def counting(self) -> Array:
+        """Weights under which the products of `pairs` add up to one at every step."""
+        row, column = self.pairs()
+        return np.where(column < self.splines, 2.0 - (row == column), 0.0)
+
 
 @dataclass(frozen=True)
 class Sums:
@@ -153,9 +158,8 @@ def solve(parts: list[Sums], design: Design, points: Array, layer: Array, radius
         (np.ones(len(gappy)), (np.flatnonzero(np.isin(cells, gappy)), np.arange(len(gappy)))),
         shape=(len(cells), len(gappy)),
     )
-    row, column = design.pairs()
     # The splines sum to one, so their sums add up to plain counts and totals.
-    counting = np.where(column < design.splines, 2.0 - (row == column), 0.0)
+    counting = design.counting()
     count = parts[0].design[::_ORDER] @ counting - gap_rows @ (missed[:, ::_ORDER] @ counting)
     total = response[:, : design.splines * _ORDER : _ORDER].sum(axis=1)
     power = response[:, -_ORDER]
@@ -208,8 +212,8 @@ def _regress(response: Array, squares: Array, count: Array, design: Design) -> t
     )
     fitted = (residual[:, 0] > 1e-13 * response[:, size, 0]) & (count > 1.5 * size)
     residual[~fitted] = np.eye(_ORDER)[0]
-    counting = np.where(column < design.splines, 2.0 - (row == column), 0.0)
-    log_spread = _spread_trend(residual, count, squares[:, :, 1] @ counting / count, design.trend)
+    mean_time = squares[:, :, 1] @ design.counting() / count
+    log_spread = _spread_trend(residual, count, mean_time, design.trend)
     return np.where(fitted[:, None], mean, np.nan), np.where(fitted[:, None], log_spread, np.nan)
 
 

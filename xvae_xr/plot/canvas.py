@@ -61,6 +61,11 @@ class Canvas:
         return (north - south) / (east - west) * self._stretch
 
     @property
+    def flat(self) -> bool:
+        """Whether the map is so wide that panels go one above another, with a bar below."""
+        return self.aspect < 0.45
+
+    @property
     def _stretch(self) -> float:
         """Degrees of longitude shrink towards the poles; regional maps allow for it."""
         west, east, south, north = self.extent

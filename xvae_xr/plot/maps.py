@@ -5,17 +5,14 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
-from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
 from xarray.plot import FacetGrid
 
-from xvae_xr._types import Array
 from xvae_xr.domain.field import Field
-from xvae_xr.domain.units import temperature_scale
 from xvae_xr.plot.canvas import Canvas
-from xvae_xr.plot.style import PALETTE, colour_range, label, plain, value_text
+from xvae_xr.plot.colours import colours
+from xvae_xr.plot.style import label, plain, value_text
 
 _MOST_PANELS = 36
-_UNIT_INTERVAL = {"chi": "viridis", "exceedance_probability": "YlOrRd", "p_value": "cividis"}
 _TITLE_COORDS = ("u", "return_period", "threshold", "source", "term")
 
 
@@ -44,7 +41,7 @@ def plot_map(
         raise ValueError(f"`ax` holds one map, but the field runs along {col or row!r}; select one")
     data = data.transpose(..., *field.grid.dims).compute()
     style, bar = colours(data, censor, style)
-    flat = canvas.aspect < 0.45
+    flat = canvas.flat
     bar |= {"label": label(data, 70 if flat else 40, always_units=True), **(cbar_kwargs or {})}
     bar.setdefault("orientation", "horizontal" if flat else "vertical")
 
@@ -113,7 +110,7 @@ def figure_size(canvas: Canvas, rows: int, columns: int) -> tuple[float, float]:
         (4.6 if rows * columns == 1 else 3.0)
         / canvas.aspect ** (0.8 if canvas.aspect < 1 else 0.5),
     )
-    flat = canvas.aspect < 0.45
+    flat = canvas.flat
     return columns * width + (0.8 if flat else 1.9), rows * (width * canvas.aspect + 0.35) + (
         1.4 if flat else 0.6
     )
@@ -127,54 +124,6 @@ def add_bar(ax: Any, artist: Any, options: dict[str, Any]) -> None:
     else:
         shape = {"cax": ax.inset_axes([1.04, 0, 0.05, 1])}
     _name_ticks(ax.figure.colorbar(artist, **_bar_options(shape | options)), options)
-
-
-def colours(
-    data: xr.DataArray, censor: float | None, style: dict[str, Any]
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The artist's options with a colour map and a norm, and the colour bar's options."""
-    style, values = dict(style), np.asarray(data.values, float)
-    if not np.isfinite(values).any():
-        raise ValueError("there is nothing to draw: every value is NaN")
-    names = str(
-        data.attrs.get("flag_meanings", "no yes" if data.name == "rejected" else "")
-    ).split()
-    if names and "norm" not in style:
-        palette = ListedColormap(
-            (["#e8eef4", "#cfcac0"][: 1 + (len(names) > 2)] + [*PALETTE[1:]] * 9)[: len(names)]
-        )
-        norm: Normalize = BoundaryNorm(np.arange(len(names) + 1) - 0.5, len(names))
-        return {"cmap": palette, **style, "norm": norm}, {"names": names}
-    name, (low, high) = _default_colours(data, values, bool(style.pop("robust", False)))
-    if censor is not None:
-        name, low, high = (
-            "YlOrRd",
-            censor,
-            max(float(np.nanmax(values)), censor + 1e-3 * (abs(censor) + 1)),
-        )
-    cmap = plt.get_cmap(style.pop("cmap", name))
-    limits = (style.pop(key, None) for key in ("vmin", "vmax"))
-    low, high = (
-        own if given is None else given for given, own in zip(limits, (low, high), strict=True)
-    )
-    norm = style.pop("norm", None) or Normalize(low, high)
-    if censor is not None:
-        cmap = cmap.with_extremes(under="#dde8f1")
-    under, over = np.nanmin(values) < low or censor is not None, np.nanmax(values) > high
-    extend = ("neither", "min", "max", "both")[int(under) + 2 * int(over)]
-    return {**style, "cmap": cmap, "norm": norm}, {"extend": extend}
-
-
-def _default_colours(
-    data: xr.DataArray, values: Array, robust: bool
-) -> tuple[str, tuple[float, float]]:
-    if data.name in _UNIT_INTERVAL:
-        return _UNIT_INTERVAL[str(data.name)], (0.0, 1.0)
-    low, high = colour_range(values, robust)
-    temperature = temperature_scale(data.attrs.get("units")) is not None
-    if low < 0 < high and (not temperature or "anom" in label(data).lower()):
-        return "RdBu_r", (-max(-low, high), max(-low, high))
-    return ("magma" if temperature else "viridis"), (low, high)
 
 
 def _facets(

@@ -14,14 +14,14 @@ from xvae_xr.domain.field import Field
 from xvae_xr.domain.labels import axis, described
 from xvae_xr.domain.timeline import Timeline
 from xvae_xr.plot.canvas import Canvas
+from xvae_xr.plot.colours import colours
 from xvae_xr.plot.curves import draw_band
-from xvae_xr.plot.maps import add_bar, colours, figure_size, plot_map
-from xvae_xr.plot.style import PALETTE, SOURCE_COLOURS, chart, label, legend, plain, value_text
+from xvae_xr.plot.maps import add_bar, figure_size, plot_map
+from xvae_xr.plot.style import PALETTE, SEA, SOURCE_COLOURS, chart, label, legend, plain, value_text
+from xvae_xr.validation import PLOTTED_LEVELS
 
 if TYPE_CHECKING:
     from xvae_xr.emulator import Emulator
-
-_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975)
 
 
 class ModelPlots:
@@ -110,7 +110,7 @@ class ModelPlots:
             figure = plt.figure(figsize=figure_size(canvas, 1, 1), layout="constrained")
             ax = figure.add_subplot(**canvas.subplot_options(projection))
         canvas.draw(
-            ax, np.where(status.values.ravel() == 0, 1.0, np.nan), cmap=ListedColormap(["#e8eef4"])
+            ax, np.where(status.values.ravel() == 0, 1.0, np.nan), cmap=ListedColormap([SEA])
         )
         canvas.finish(ax)
         names = ("knot_lon", "knot_lat") if "knot_lon" in found.coords else ("knot_x", "knot_y")
@@ -132,9 +132,7 @@ class ModelPlots:
         )
         ax.set_title(f"{len(x)} knots, sized by radius", fontsize="medium", y=1.0)
         bar = {"label": r"Tilting $\gamma^\alpha$ [dimensionless]", "extend": "max"}
-        add_bar(
-            ax, artist, bar | {"orientation": "horizontal" if canvas.aspect < 0.45 else "vertical"}
-        )
+        add_bar(ax, artist, bar | {"orientation": "horizontal" if canvas.flat else "vertical"})
         return artist
 
     def tilting(self, *, ax: Axes | None = None) -> Axes:
@@ -169,7 +167,7 @@ class ModelPlots:
         if "shape" not in margins:
             raise ValueError("this kind of input has no fitted margins to draw")
         canvas = Canvas(Field.of(margins.status).grid)
-        rows, columns = (4, 1) if canvas.aspect < 0.45 else (2, 2)
+        rows, columns = (4, 1) if canvas.flat else (2, 2)
         width, height = figure_size(canvas, rows, columns)
         size = (width, height + 3) if columns == 1 else (width + 1.4, height)
         figure, axes = plt.subplots(
@@ -213,7 +211,7 @@ class ModelPlots:
         """One page: an extreme step observed and emulated, the knots, and the diagnostics."""
         scores, fields = self._scores(scores), self._fields(None, 1, "data", seed).squeeze()
         canvas = Canvas(Field.of(fields).grid)
-        flat = canvas.aspect < 0.45
+        flat = canvas.flat
         figure = plt.figure(figsize=(11.7, 11), layout="constrained")
         top, bottom = np.ravel(
             figure.subfigures(
@@ -250,7 +248,7 @@ class ModelPlots:
         return figure
 
     def _scores(self, scores: xr.Dataset | None) -> xr.Dataset:
-        return self._model.validate(u=_LEVELS) if scores is None else scores
+        return self._model.validate(u=PLOTTED_LEVELS) if scores is None else scores
 
     def _fields(self, time: Any, n: int, scale: str, seed: int) -> xr.DataArray:
         observed = self._model.observed(scale)

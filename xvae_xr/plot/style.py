@@ -4,7 +4,6 @@ import textwrap
 from typing import Any
 
 import matplotlib.pyplot as plt
-import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
@@ -14,7 +13,7 @@ from xvae_xr.domain.units import symbol
 # Okabe and Ito's palette, which readers with colour-vision deficiency can tell apart.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 SOURCE_COLOURS = {"observed": "black", "emulated": PALETTE[1], "simulated": PALETTE[0]}
-LAND = "#cfcac0"
+LAND, SEA = "#cfcac0", "#e8eef4"
 
 
 def plain(text: Any) -> str:
@@ -65,12 +64,3 @@ def legend(ax: Axes, entries: dict[str, Any], **options: Any) -> None:
         )
         for text, name in zip(shown.get_texts(), entries, strict=True):
             text.set_text(name)
-
-
-def colour_range(values: np.ndarray, robust: bool) -> tuple[float, float]:
-    """The span of the finite values, or of their central 96%."""
-    finite = values[np.isfinite(values)]
-    if not finite.size:
-        return 0.0, 1.0
-    low, high = np.quantile(finite, [0.02, 0.98] if robust else [0, 1])
-    return float(low), float(high)

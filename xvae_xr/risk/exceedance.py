@@ -7,21 +7,19 @@ import xarray as xr
 
 from xvae_xr import _checks
 from xvae_xr._types import Array
-from xvae_xr._warn import warn
-from xvae_xr.domain import units
 from xvae_xr.domain.areas import cell_areas
 from xvae_xr.domain.chunks import NO_VALID_CELL, live_columns, whole_along
 from xvae_xr.domain.field import Field, refuse_fill_values
 from xvae_xr.domain.labels import axis, described, with_history
 from xvae_xr.domain.regions import region_masks
+from xvae_xr.risk.thresholds import as_threshold, check_against, in_words
 
 _VALUES_AT_ONCE = 2**21
-_PLAUSIBLE = {"k": (150, 400), "c": (-120, 120), "f": (-180, 220)}
 
 
 def exceedance_area(field: Field, threshold: Any, *, regions: Any, weights: Any) -> xr.DataArray:
     """See `XvaeAccessor.exceedance_area`."""
-    grid, limit = field.grid, _threshold(field, threshold)
+    grid, limit = field.grid, as_threshold(field, threshold)
     labels, areas = _regions(field, regions, weights)
     on_grid = bool(set(limit.dims) & set(grid.dims))
     if on_grid:
@@ -42,7 +40,8 @@ def exceedance_area(field: Field, threshold: Any, *, regions: Any, weights: Any)
         output_dtypes=[float],
         dask_gufunc_kwargs={"output_sizes": {"region": len(areas)}},
     )
-    result = described(_by_region(result, labels), f"area {_above(field, limit)}", grid.area_units)
+    name = f"area {in_words(field, limit)}"
+    result = described(_by_region(result, labels), name, grid.area_units)
     return with_history(result.rename("exceedance_area"), field.data.attrs, "exceedance_area")
 
 
@@ -76,85 +75,21 @@ def threshold_for_area(field: Field, area: Any, *, regions: Any, weights: Any) -
 def exceedance_probability(field: Field, threshold: Any) -> xr.DataArray:
     """See `XvaeAccessor.exceedance_probability`."""
     dim = field.member or field.timeline.name
-    limit = _threshold(field, threshold)
+    limit = as_threshold(field, threshold)
     data = field.data
     above = xr.apply_ufunc(
         _above_with_check, data, limit, dask="parallelized", output_dtypes=[bool]
     )
-    count = (
-        (data.notnull().sum(dim) * limit.notnull())
-        if dim not in limit.dims
-        else (data + limit).count(dim)
-    )
+    count = (data.notnull() & limit.notnull()).sum(dim)
     result = above.sum(dim) / count.where(count > 0)
-    result = described(result, f"probability {_above(field, limit)}", "1")
+    result = described(result, f"probability {in_words(field, limit)}", "1")
     return with_history(
         result.rename("exceedance_probability"), data.attrs, "exceedance_probability"
     )
 
 
-def _above(field: Field, limit: xr.DataArray) -> str:
-    if limit.ndim or limit.chunks is not None:
-        return "above the threshold"
-    return f"above {float(limit):g}" + (
-        "" if field.units == "1" else f" {units.symbol(field.units)}"
-    )
-
-
-def _threshold(field: Field, threshold: Any) -> xr.DataArray:
-    """A number, a list (along `threshold`) or a map, in the field's units and on its grid."""
-    data = field.data
-    if isinstance(threshold, xr.DataArray):
-        limit = units.convert(threshold, threshold.attrs.get("units"), field.units)
-        if field.has_grid and limit.ndim:
-            limit = field.grid.conform(limit, "`threshold`")
-        limit = limit.drop_vars(
-            [n for n, c in limit.coords.items() if not c.ndim and n in data.coords]
-        )
-        for dim in set(limit.indexes) & set(data.indexes):
-            if not data.indexes[dim].isin(limit.indexes[dim]).all():
-                raise ValueError(
-                    f"`threshold` lacks some of the field's {dim!r}; drop that dimension"
-                )
-            limit = limit.sel({dim: data[dim].values})
-        return xr.DataArray(limit)
-    if field.has_grid and np.ndim(threshold) > 1 and np.shape(threshold) == field.grid.shape:
-        return xr.DataArray(np.asarray(threshold, float), dims=field.grid.dims)
-    try:
-        values = _checks.between("threshold", threshold, -np.inf, np.inf)
-    except ValueError:
-        raise ValueError(
-            f"`threshold` must be a finite number, a list of them or a map; got {threshold!r}"
-        ) from None
-    low, high = _PLAUSIBLE.get(units.temperature_scale(field.units) or "", (-np.inf, np.inf))
-    if (
-        field.lazy
-        and "anom" not in f"{field.title} {data.name}".lower()
-        and not low < values.mean() < high
-    ):
-        warn(
-            f"the threshold {values.mean():g} is far outside temperatures in {field.units}; "
-            "check its units"
-        )
-    return axis("threshold", values, units=field.units) if values.ndim else xr.DataArray(values)
-
-
-def _check_against(values: Array, limit: Array) -> None:
-    """Refuse fill values, and warn of a threshold that looks like one in other units."""
-    refuse_fill_values(values)
-    if not values.size or not limit.size:
-        return
-    low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
-    margin = max(float(high - low), 100.0)
-    if (
-        np.fmax.reduce(limit, axis=None) < low - margin
-        or np.fmin.reduce(limit, axis=None) > high + margin
-    ):
-        warn("the threshold is far outside the data's range; check that it is in the same units")
-
-
 def _above_with_check(values: Array, limit: Array) -> Array:
-    _check_against(values, np.asarray(limit))
+    check_against(values, np.asarray(limit))
     return np.asarray(values > limit)
 
 
@@ -193,7 +128,7 @@ def _areas_above(values: Array, limit: Array, areas: Array, space: int, on_grid:
     cells = live_columns(values.reshape(-1, values.shape[-1]))
     values, areas = values.take(cells, axis=-1), areas[:, cells].T
     limit = limit.take(cells, axis=-1) if on_grid else limit
-    _check_against(values, limit)
+    check_against(values, limit)
     above = values > limit
     result = np.empty((*above.shape[:-1], areas.shape[1]))
     flat, rows = (

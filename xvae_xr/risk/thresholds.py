@@ -1,0 +1,76 @@
+"""A user's threshold in the field's units and on its grid."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xvae_xr import _checks
+from xvae_xr._types import Array
+from xvae_xr._warn import warn
+from xvae_xr.domain import units
+from xvae_xr.domain.field import Field, refuse_fill_values
+from xvae_xr.domain.labels import axis
+
+_PLAUSIBLE = {"k": (150, 400), "c": (-120, 120), "f": (-180, 220)}
+
+
+def in_words(field: Field, limit: xr.DataArray) -> str:
+    """Such as "above 22 °C"."""
+    if limit.ndim or limit.chunks is not None:
+        return "above the threshold"
+    return f"above {float(limit):g}" + (
+        "" if field.units == "1" else f" {units.symbol(field.units)}"
+    )
+
+
+def as_threshold(field: Field, threshold: Any) -> xr.DataArray:
+    """A number, a list (along `threshold`) or a map, in the field's units and on its grid."""
+    data = field.data
+    if isinstance(threshold, xr.DataArray):
+        limit = units.convert(threshold, threshold.attrs.get("units"), field.units)
+        if field.has_grid and limit.ndim:
+            limit = field.grid.conform(limit, "`threshold`")
+        limit = limit.drop_vars(
+            [n for n, c in limit.coords.items() if not c.ndim and n in data.coords]
+        )
+        for dim in set(limit.indexes) & set(data.indexes):
+            if not data.indexes[dim].isin(limit.indexes[dim]).all():
+                raise ValueError(
+                    f"`threshold` lacks some of the field's {dim!r}; drop that dimension"
+                )
+            limit = limit.sel({dim: data[dim].values})
+        return xr.DataArray(limit)
+    if field.has_grid and np.ndim(threshold) > 1 and np.shape(threshold) == field.grid.shape:
+        return xr.DataArray(np.asarray(threshold, float), dims=field.grid.dims)
+    try:
+        values = _checks.between("threshold", threshold, -np.inf, np.inf)
+    except ValueError:
+        raise ValueError(
+            f"`threshold` must be a finite number, a list of them or a map; got {threshold!r}"
+        ) from None
+    low, high = _PLAUSIBLE.get(units.temperature_scale(field.units) or "", (-np.inf, np.inf))
+    if (
+        field.lazy
+        and "anom" not in f"{field.title} {data.name}".lower()
+        and not low < values.mean() < high
+    ):
+        warn(
+            f"the threshold {values.mean():g} is far outside temperatures in {field.units}; "
+            "check its units"
+        )
+    return axis("threshold", values, units=field.units) if values.ndim else xr.DataArray(values)
+
+
+def check_against(values: Array, limit: Array) -> None:
+    """Refuse fill values, and warn of a threshold that looks like one in other units."""
+    refuse_fill_values(values)
+    if not values.size or not limit.size:
+        return
+    low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+    margin = max(float(high - low), 100.0)
+    if (
+        np.fmax.reduce(limit, axis=None) < low - margin
+        or np.fmin.reduce(limit, axis=None) > high + margin
+    ):
+        warn("the threshold is far outside the data's range; check that it is in the same units")
