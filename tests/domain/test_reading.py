@@ -8,12 +8,14 @@ import xarray as xr
 
 from tests.helpers import quick_fit, small_archive
 from xvae_xr.domain import chunks, netcdf_cache
+from xvae_xr.margins import cycle
 
 
 @pytest.fixture
 def gappy(monkeypatch):
-    """Chunks stay as they are given, as those of a large grid do."""
+    """As on a large grid, chunks stay as they are given and cells go in several runs."""
     monkeypatch.setattr(chunks, "_BLOCK_BYTES", 1)
+    monkeypatch.setattr(cycle, "_CELLS_IN_CACHE", 3)
     sst = small_archive(4, (3, 4)).sst
     sst = sst.drop_sel(time=sst.time.sel(time="2002-03"))
     return sst.where(np.random.default_rng(0).random(sst.shape) > 0.15)
@@ -26,6 +28,13 @@ def test_maxima_and_coverage_of_blocks_that_span_chunks(gappy, days, freq):
     length = found.time.dt.days_in_month if freq == "MS" else found.time.dt.days_in_year
     blocks = gappy.resample(time=freq)
     xr.testing.assert_equal(found, blocks.max().where(blocks.count() >= 0.8 * length))
+
+
+def test_runs_of_cells_do_not_change_the_anomaly(gappy, monkeypatch):
+    gappy[:, 0, 1] = gappy[:, 0, 1].fillna(15)
+    found = gappy.xvae.deseasonalize()
+    monkeypatch.undo()
+    xr.testing.assert_allclose(found, gappy.xvae.deseasonalize(), atol=1e-6)
 
 
 def test_a_fit_finds_the_peaks_of_months_that_span_chunks(gappy):

@@ -6,6 +6,7 @@ each site's sums, pooled afterwards. The likelihood for the trend in log spread 
 the archive, in any order, is therefore enough.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,7 @@ from xvae_xr.domain.field import refuse_fill_values
 _ORDER = 9  # Chebyshev terms: the error is 1e-8 if the spread changes e-fold over the record
 _STEEPEST = 1.5  # bound on b, which lets the spread change twentyfold
 _SLAB = 32  # steps at a time; most splines are zero on so short a stretch
+_CELLS_IN_CACHE = 4096  # with `_SLAB` steps, a megabyte
 _SITES_AT_ONCE = 512
 
 
@@ -89,14 +91,20 @@ class Cycle:
         rows = order[np.searchsorted(self.cells, cells, sorter=order)]
         return Cycle(self.design, cells, self.mean[rows], self.log_spread[rows])
 
+    def parts(self) -> Iterator[tuple[slice, "Cycle"]]:
+        """Runs of cells, few enough that a month of their values stays in the processor's cache."""
+        for start in range(0, len(self.cells), _CELLS_IN_CACHE):
+            own = slice(start, start + _CELLS_IN_CACHE)
+            yield own, Cycle(self.design, self.cells[own], self.mean[own], self.log_spread[own])
+
     def baseline(self, years: Array) -> Array:
         """(step, cell)."""
         return np.asarray(self.design.matrix(years) @ self.mean.T)
 
     def spread(self, years: Array) -> Array:
         """(step, cell)."""
-        time = self.design.time(years)[:, None]
-        return np.asarray(np.exp(self.log_spread[:, 0] + time * self.log_spread[:, 1]))
+        line = np.column_stack([np.ones(len(years)), self.design.time(years)])
+        return np.asarray(np.exp(line @ self.log_spread.T))
 
 
 def block_sums(values: Array, cells: Array, years: Array, design: Design) -> Sums:
@@ -113,18 +121,22 @@ def block_sums(values: Array, cells: Array, years: Array, design: Design) -> Sum
         (factor[:, :, None] * powers[:, None, :]).reshape(len(years), -1)
         for factor in (matrix, matrix[:, row] * matrix[:, column])
     )
+    slabs = [slice(start, start + _SLAB) for start in range(0, len(values), _SLAB)]
     response = np.zeros((linear.shape[1] + _ORDER, len(live)))
     missed = np.zeros((square.shape[1], len(gappy)))
-    for start in range(0, len(values), _SLAB):
-        rows = slice(start, start + _SLAB)
-        slab = values[rows].astype(np.float64)
-        if len(gappy):
-            used = np.flatnonzero(square[rows].any(axis=0))
-            missed[used] += square[rows, used].T @ np.isnan(slab[:, gappy]).astype(np.float64)
-            np.nan_to_num(slab, copy=False)
-        used = np.flatnonzero(linear[rows].any(axis=0))
-        response[used] += linear[rows, used].T @ slab
-        response[-_ORDER:] += powers[rows].T @ np.square(slab, out=slab)
+    for start in range(0, len(live), _CELLS_IN_CACHE):
+        own = slice(start, start + _CELLS_IN_CACHE)
+        holes = slice(*np.searchsorted(gappy, [own.start, own.stop]))
+        for rows in slabs:
+            slab = values[rows, own].astype(np.float64)
+            if holes.stop > holes.start:
+                used = np.flatnonzero(square[rows].any(axis=0))
+                gaps = np.isnan(slab[:, gappy[holes] - start]).astype(np.float64)
+                missed[used, holes] += square[rows, used].T @ gaps
+                np.nan_to_num(slab, copy=False)
+            used = np.flatnonzero(linear[rows].any(axis=0))
+            response[used, own] += linear[rows, used].T @ slab
+            response[-_ORDER:, own] += powers[rows].T @ np.square(slab, out=slab)
     return Sums(cells[live], response.T, square.sum(axis=0), cells[live][gappy], missed.T)
 
 
@@ -133,7 +145,7 @@ def add_sums(*parts: Sums) -> Sums:
     cells = np.unique(np.concatenate([part.cells for part in parts]))
     absent = [np.setdiff1d(cells, part.cells, assume_unique=True) for part in parts]
     gappy = np.unique(np.concatenate([*absent, *(part.gappy for part in parts)]))
-    response = np.zeros((len(cells), parts[0].response.shape[1]))
+    response = np.zeros((len(cells), parts[0].response.shape[1]), order="F")  # as the parts are
     missed = np.zeros((len(gappy), len(parts[0].design)))
     for part, unseen in zip(parts, absent, strict=True):
         response[np.searchsorted(cells, part.cells) if len(unseen) else slice(None)] += (

@@ -1,5 +1,6 @@
 """Each month's largest anomaly, with the value and the spread on the day that it fell."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import dask
@@ -25,7 +26,9 @@ class Peaks(NamedTuple):
 
 def find_peaks(array: da.Array, years: Array, blocks: Blocks, cycle: Cycle) -> Delayed:
     """The `Peaks` of the cycle's cells, in their order."""
-    pieces, places = [], []
+    # A cell with no fitted cycle keeps its raw maxima, from which its status is told.
+    mean, log_spread = np.nan_to_num(cycle.mean), np.nan_to_num(cycle.log_spread)
+    cycle, pieces, places = replace(cycle, mean=mean, log_spread=log_spread), [], []
     for column in columns(array):
         own = np.flatnonzero(np.isin(cycle.cells, column[0].cells))
         if not len(own):
@@ -51,18 +54,24 @@ def _block(
     cycle, local = shared
     values, found = values.reshape(len(values), -1), {}
     for month, rows in months.items():
-        days = values[rows].take(local, axis=1)
-        refuse_fill_values(days)
-        # A cell with no fitted cycle keeps its raw maxima, from which its status is told.
-        spread = np.nan_to_num(cycle.spread(years[rows]), nan=1.0, copy=False)
-        anomaly = (days - np.nan_to_num(cycle.baseline(years[rows]), copy=False)) / spread
-        missing = np.isnan(anomaly)
-        anomaly[missing] = -np.inf
-        day = anomaly.argmax(axis=0)[None]
-        peaks = [np.take_along_axis(part, day, axis=0)[0] for part in (anomaly, days, spread)]
-        seen = (len(days) - missing.sum(axis=0)).astype(np.min_scalar_type(len(days)))
-        found[month] = np.array(peaks, values.dtype), seen
+        peaks = np.empty((3, len(local)), values.dtype)
+        seen = np.empty(len(local), np.min_scalar_type(rows.stop - rows.start))
+        for own, part in cycle.parts():
+            days = values[rows].take(local[own], axis=1)
+            peaks[:, own], seen[own] = _peaks(days, years[rows], part)
+        found[month] = peaks, seen
     return found
+
+
+def _peaks(days: Array, years: Array, cycle: Cycle) -> tuple[list[Array], Array]:
+    refuse_fill_values(days)
+    spread = cycle.spread(years)
+    anomaly = (days - cycle.baseline(years)) / spread
+    missing = np.isnan(anomaly)
+    anomaly[missing] = -np.inf
+    day = anomaly.argmax(axis=0)[None]
+    peaks = [np.take_along_axis(part, day, axis=0)[0] for part in (anomaly, days, spread)]
+    return peaks, len(days) - missing.sum(axis=0)
 
 
 def _assemble(

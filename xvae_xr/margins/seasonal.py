@@ -1,5 +1,7 @@
 """Removing the seasonal cycle and the trend from labelled fields, lazily."""
 
+import itertools
+
 import dask
 import dask.array as da
 import numpy as np
@@ -112,15 +114,15 @@ def _evaluate(
     """One block of the anomaly, the baseline or the spread."""
     shape, years, cells = (len(years), *cells.shape[1:]), years.ravel(), cells.ravel()
     live = np.flatnonzero(np.isin(cells, cycle.cells))
-    cycle = cycle.take(cells[live])
     result = np.full((len(years), len(cells)), np.nan, dtype)
-    for start in range(0, len(years), _SLAB):
-        rows = slice(start, start + _SLAB)
+    parts = cycle.take(cells[live]).parts()
+    for start, (own, part) in itertools.product(range(0, len(years), _SLAB), parts):
+        rows, places = slice(start, start + _SLAB), live[own]
         if name == "anomaly":
-            observed = values[0][rows].reshape(-1, len(cells)).take(live, axis=1)
-            slab = (observed - cycle.baseline(years[rows])) / cycle.spread(years[rows])
+            observed = values[0][rows].reshape(-1, len(cells)).take(places, axis=1)
+            slab = (observed - part.baseline(years[rows])) / part.spread(years[rows])
         else:
-            slab = getattr(cycle, name)(years[rows])
-        for target, source in zip(result[rows], slab, strict=True):
-            target[live] = source
+            slab = getattr(part, name)(years[rows])
+        for target, source in zip(result[rows], slab.astype(dtype), strict=True):
+            target[places] = source
     return result.reshape(shape)
