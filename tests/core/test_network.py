@@ -11,7 +11,9 @@ from scipy.special import logsumexp
 from xvae_xr.core.basis import Basis, Mixture
 from xvae_xr.core.marginal import Marginal
 from xvae_xr.core.network import Network
+from xvae_xr.core.runtime import stream
 from xvae_xr.core.state import Architecture
+from xvae_xr.core.tiles import Tiles
 
 CPU = torch.device("cpu")
 RNG = np.random.default_rng(0)
@@ -126,3 +128,19 @@ def test_likelihood_gradients(own_scale):
     values = KNOTS[:5], 3 * RADIUS[:5], [0.4], RNG.normal(-2, 1, (1, 5)), RNG.normal(size=(1, 5, 2))
     inputs = [torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in values]
     assert torch.autograd.gradcheck(log_likelihood, inputs, atol=1e-3, rtol=1e-2)
+
+
+def test_tiles_parted_at_a_gap_are_compact_and_give_the_same_sums():
+    rng = np.random.default_rng(1)
+    points = np.vstack(
+        [rng.uniform(0, 10, (310, 2)), rng.uniform(0, 10, (190, 2)) + np.array([40, 0])]
+    )
+    knots, radius, w = points[::5], np.full(100, 2.0), torch.randn(1, 100, 3, generator=stream(CPU))
+    widths, sums = [], []
+    for part in (False, True):
+        tiles = Tiles(points, 16, CPU, part=part)
+        mixture = Mixture(Basis.on(tiles, knots, radius), torch.tensor([0.5]))
+        widths.append((tiles.points.amax(1) - tiles.points.amin(1)).max())
+        sums.append(tiles.unpack(mixture.log_sum(w)[0]))
+    assert widths[1] < 10 < 30 < widths[0]
+    np.testing.assert_allclose(*sums, atol=1e-4)

@@ -12,6 +12,7 @@ from xvae_xr._scores import normal_ranks
 from xvae_xr._types import Array
 from xvae_xr.core import knots as knot_rules
 from xvae_xr.core import stable
+from xvae_xr.core.basis import tile_size
 from xvae_xr.core.calibration import IDENTITY, emulation_corrections, prior_correction
 from xvae_xr.core.copula import CopulaSampler
 from xvae_xr.core.copula_fit import fit_copula
@@ -22,7 +23,7 @@ from xvae_xr.core.noise_fit import fit_noise
 from xvae_xr.core.reconstruction import Reconstruction, encode, unobserved
 from xvae_xr.core.runtime import array, stream, tensor
 from xvae_xr.core.state import Architecture, Corrections, Fitted, Progress, Snapshot
-from xvae_xr.core.tiles import bisect
+from xvae_xr.core.tiles import Tiles, bisect
 from xvae_xr.core.training import Schedule, Trainer, strata
 
 _SAMPLED_FIELDS = 200
@@ -124,11 +125,10 @@ def start(problem: Problem, options: Options, device: torch.device) -> Network:
     )
     # The noise's share of the variance is about α².
     alpha = float(np.clip(math.sqrt(knot_rules.unexplained(points, knots, scores)), 0.12, 0.6))
-    network = Network(design, stream(device, options.seed, 0), alpha)
-    tiles = network.tiles(points)
     if paper:
+        tiles = Tiles(points, tile_size(len(points), len(knots)), device)
         design = replace(design, dense_slots=len(tiles.site))
-        network = Network(design, stream(device, options.seed, 0), alpha)
+    network = Network(design, stream(device, options.seed, 0), alpha)
     if problem.own_scale:
         # Between neighbours, log x differs by α₀ times a logistic variable.
         neighbour = KDTree(points).query(points, k=[min(2, len(points))])[1][:, 0]

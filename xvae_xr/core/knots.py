@@ -44,6 +44,8 @@ def place(points: Array, scores: Array, count: int, rng: np.random.Generator) ->
     even = spread_out(points, points[:0], count)
     separation = 1.2 * KDTree(even).query(points)[0].max()
     centres = _exceedance_centres(points, scores, rng)
+    # A cluster that spans two seas has its centre inland, where a knot would serve neither.
+    centres = centres[KDTree(points).query(centres)[0] <= separation]
     chosen = points[:0]
     if len(centres):
         support = KDTree(centres).query_ball_point(centres, separation / 2, return_length=True)

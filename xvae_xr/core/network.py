@@ -74,7 +74,8 @@ class Network(nn.Module):
 
     def tiles(self, points: Array) -> Tiles:
         """The tiling of these sites that the network works on."""
-        return Tiles(points, tile_size(len(points), len(self.move)), self.move.device)
+        size = tile_size(len(points), len(self.move))
+        return Tiles(points, size, self.move.device, part=not self.design.dense_slots)
 
     def knots(self) -> Tensor:
         """Positions: (knot, axis)."""

@@ -14,9 +14,13 @@ from xvae_xr.core.state import Steps
 _VALUES_AT_ONCE = 2**20
 
 
-def batches(rows: Array, cost: int) -> list[Array]:
-    """Split rows so that a batch holds about a million values at `cost` values a row."""
-    size = max(1, _VALUES_AT_ONCE // cost)
+def batches(rows: Array, cost: int, least: int = 32) -> list[Array]:
+    """Split rows so that a batch holds about a million values at `cost` values a row.
+
+    A batch has work for every site that its rows share, such as the change of margins. With
+    ever fewer than `least` rows, that work would grow as the square of the sites.
+    """
+    size = max(least, _VALUES_AT_ONCE // cost)
     return [rows[start : start + size] for start in range(0, len(rows), size)]
 
 
@@ -48,7 +52,7 @@ def encode(network: Network, basis: Basis, fields: Array, covariates: Array) -> 
     tiles = basis.cover.tiles
     if covariates.shape[1]:
         parts = []
-        for rows in batches(np.arange(len(fields)), 8 * fields.shape[1]):
+        for rows in batches(np.arange(len(fields)), 8 * fields.shape[1], least=1):
             prior = network.decoder.prior(tensor(covariates[rows], tiles.device))
             parts.append(network.encode(basis, tiles.pack(fields[rows]).T[..., None], prior))
         mean, log_sd = (torch.cat(part)[..., 0] for part in zip(*parts, strict=True))

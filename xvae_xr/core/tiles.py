@@ -32,13 +32,39 @@ def bisect(points: Array, size: int) -> list[Array]:
     return groups
 
 
+def _parted(points: Array, groups: list[Array]) -> list[Array]:
+    """Cut in two the groups that straddle a wide gap, such as land; a tenth of them at most.
+
+    Such a tile lists the centres of both sides, and every list is as long as the longest.
+    """
+    extents = np.array([np.ptp(points[group], axis=0) for group in groups])
+    width, parted = extents.max(axis=1), list(groups)
+    for index in np.argsort(-width, kind="stable")[: len(groups) // 10]:
+        group, along = groups[index], points[groups[index], extents[index].argmax()]
+        gaps = np.diff(np.sort(along))
+        if len(gaps) and gaps.max() > np.median(width):
+            parted[index], rest = np.split(group[np.argsort(along)], [gaps.argmax() + 1])
+            parted.append(rest)
+    return parted
+
+
 class Tiles:
-    """Sites in tile order. A *slot* is a place in that order; spare slots repeat a site."""
+    """Sites in tile order. A *slot* is a place in that order; spare slots repeat a site.
+
+    Seeded noise and the paper's encoder are laid out by slot, so their tiling must never
+    change. Where nothing depends on the order, `part` makes the tiles more compact.
+    """
 
     def __init__(
-        self, points: Array, size: int, device: torch.device, dtype: torch.dtype = DTYPE
+        self,
+        points: Array,
+        size: int,
+        device: torch.device,
+        dtype: torch.dtype = DTYPE,
+        *,
+        part: bool = False,
     ) -> None:
-        groups = bisect(points, size)
+        groups = _parted(points, bisect(points, size)) if part else bisect(points, size)
         self.count, self.size = len(groups), max(map(len, groups))
         self.device, self.dtype = device, dtype
         self.tree = KDTree(points)
