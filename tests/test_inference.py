@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from scipy.stats import chi2
+from scipy.stats import chi2, rankdata
 
 from tests.helpers import quick_fit
 from xvae_xr.core import stable
@@ -83,6 +83,14 @@ def test_the_trend_of_a_series_warns_that_its_interval_is_no_test(model):
         trend = model.tilting_trend()
     assert trend.lower < trend.estimate < trend.upper
     assert trend.estimate.units == "year-1"
+
+
+@pytest.mark.filterwarnings("ignore:for kind")
+def test_a_rise_in_gamma_is_found_from_ranks_alone():
+    truth = paper_model("III", sites=300, replicates=200, gamma_rise=16)
+    ranks = truth.field.copy(data=rankdata(truth.field, axis=0) / 201)
+    model = ranks.xvae.fit(kind="uniform", knots=truth.coords, radius=3, progress=False)
+    assert model.tilting_trend().lower > 0
 
 
 def test_a_rise_in_gamma_is_found():

@@ -104,10 +104,10 @@ def tilting_trend(record: Record, fitted: Fitted, device: str, level: float) -> 
         found = profile_trend(fitted.steps, timeline.position, _critical(record, fitted, level))
     else:
         warn(
-            f"for kind={record.kind!r} the interval of the trend in γ can be too narrow: it often "
-            "excludes zero on series that have no trend. Read it as a description, not a test."
+            f"for kind={record.kind!r} the interval of the trend in γ can be too narrow: it "
+            "excludes zero more often than it should on series that have no trend."
         )
-        responses = log_gamma_responses(_surface(record, fitted, device), timeline.position)
+        responses = log_gamma_responses(_surface(record, fitted, device, constant=True))
         found = linear_trend(responses, timeline.position, timeline.dated, level)
     slope = xr.DataArray(found, dims="bound")
     result = banded(slope, "trend in log γ", "year-1" if timeline.dated else "1", level)
@@ -166,9 +166,10 @@ def _critical(record: Record, fitted: Fitted, level: float) -> float:
     return float(chdtri(1, 1 - level) * (1 + lag_one) / (1 - lag_one))
 
 
-def _surface(record: Record, fitted: Fitted, device: str) -> "Surface":
+def _surface(record: Record, fitted: Fitted, device: str, *, constant: bool = False) -> "Surface":
     from xvae_xr.core.inference import Surface
     from xvae_xr.core.runtime import choose_device
 
-    arrays = record.sites.points, record.training_input(), record.covariates.standardise()
+    covariates = record.covariates.standardise() * (not constant)
+    arrays = record.sites.points, record.training_input(), covariates
     return Surface(fitted, *arrays, choose_device(device))

@@ -8,6 +8,7 @@ import torch
 from scipy.interpolate import CubicSpline
 from scipy.special import logsumexp
 
+from xvae_xr._scores import gumbel_to_normal, normal_to_gumbel
 from xvae_xr._types import Array
 from xvae_xr.core.basis import Basis
 from xvae_xr.core.decoders import Dependence
@@ -20,6 +21,7 @@ from xvae_xr.core.tiles import bisect
 
 ALPHA, LOG_GAMMA, OFFSET, LOG_ALPHA0 = range(4)
 _STEPS = np.array([0.005, 0.3, 0.05, 0.01])  # for central differences
+_MARGIN_STEP = 0.1  # likewise, in normal scores
 # The variational fit's own error in α, which with thousands of sites passes the sampling error.
 _FITTING_ERROR = 0.003
 
@@ -38,44 +40,64 @@ class Surface:
         self._network = Network.restore(fitted.design, fitted.weights, device)
         self._basis = Basis.on(self._network.tiles(points), fitted.knots, fitted.radius)
         time = np.linspace(-3, 3, len(fields))
-        self.strata = bisect(np.column_stack([time, covariates]), -(-len(fields) // 8))
+        self._strata = bisect(np.column_stack([time, covariates]), -(-len(fields) // 8))
         with torch.no_grad():
-            centres = np.array([covariates[rows].mean(axis=0) for rows in self.strata])
+            centres = np.array([covariates[rows].mean(axis=0) for rows in self._strata])
             self._priors = self._network.decoder.prior(tensor(centres, device))
 
-    def mean_log_gamma(self) -> Array:
-        """The mean over knots of the fitted log γ in each stratum."""
-        return array(self._priors.log_tilt.mean(1) / self._priors.alpha).astype(np.float64)
+    def latent_information(self) -> float:
+        """What one replicate's latents say of log γ: Σ α(1 − α) γ^α."""
+        alpha, log_tilt = self._priors
+        return float((alpha * (1 - alpha) * log_tilt.exp().sum(1)).mean())
 
-    def derivatives(self, axes: list[int], log_gamma: Array | None = None) -> tuple[Array, Array]:
-        """Scores (replicate, axis) and the total information, after a shift for each stratum."""
-        base = np.zeros((len(self.strata), 4))
-        base[:, LOG_GAMMA] = 0 if log_gamma is None else log_gamma
+    def derivatives(self, axes: list[int]) -> tuple[Array, Array]:
+        """Scores (replicate, axis) and the total information."""
         moves, sizes = np.diag(_STEPS)[axes], _STEPS[axes]
-        middle = self._elbo(base)
-        up, down = (
-            np.array([self._elbo(base + sign * move) for move in moves]) for sign in (1, -1)
-        )
+        middle = self._elbo(np.zeros(4))
+        up, down = (np.array([self._elbo(sign * move) for move in moves]) for sign in (1, -1))
         bends = (2 * middle - up - down).sum(axis=1)
         information = np.diag(bends)
         for i, j in itertools.combinations(range(len(axes)), 2):
             both = moves[i] + moves[j]
-            joint = (2 * middle - self._elbo(base + both) - self._elbo(base - both)).sum()
+            joint = (2 * middle - self._elbo(both) - self._elbo(-both)).sum()
             information[i, j] = information[j, i] = (joint - bends[i] - bends[j]) / 2
         return (up - down).T / (2 * sizes), information / np.outer(sizes, sizes)
 
+    def explained_by_margins(self) -> Array:
+        """The part of each replicate's score for log γ that its level and spread account for.
+
+        Fields that are stretched look rougher, as they do under a larger γ. A drift in the
+        margins, if only the sampling error of their fitted trend, would so pass for one in γ.
+        """
+        normal = gumbel_to_normal(self._fields.astype(np.float64))
+        move = np.diag(_STEPS)[LOG_GAMMA]
+
+        def mean_score(values: Array) -> float:
+            fields = normal_to_gumbel(values).astype(np.float32)
+            rise = self._elbo(move, fields) - self._elbo(-move, fields)
+            return float(rise.mean() / (2 * _STEPS[LOG_GAMMA]))
+
+        explained = np.zeros(len(normal))
+        for direction, measure in ((1.0, normal), (normal, (normal**2 - 1) / 2)):
+            up, down = (mean_score(normal + sign * _MARGIN_STEP * direction) for sign in (1, -1))
+            found = np.nanmean(measure, axis=1)
+            explained += (up - down) / (2 * _MARGIN_STEP) * (found - found.mean())
+        return explained
+
     @torch.no_grad()
-    def _elbo(self, shifts: Array) -> Array:
+    def _elbo(self, shifts: Array, fields: Array | None = None) -> Array:
+        fields = self._fields if fields is None else fields
         network, tiles = self._network, self._basis.cover.tiles
         generator, result = stream(tiles.device, 6), np.empty(len(self._fields))
-        for index, (stratum, shift) in enumerate(zip(self.strata, shifts.tolist(), strict=True)):
+        shift = shifts.tolist()
+        for name, axis in (("offset", OFFSET), ("log_alpha0", LOG_ALPHA0)):
+            getattr(network, name).fill_(float(self._fitted.weights[name]) + shift[axis])
+        for index, stratum in enumerate(self._strata):
             alpha, log_tilt = (values[index : index + 1] for values in self._priors)
             prior = Dependence(alpha + shift[ALPHA], log_tilt + alpha * shift[LOG_GAMMA])
-            for name, axis in (("offset", OFFSET), ("log_alpha0", LOG_ALPHA0)):
-                getattr(network, name).fill_(float(self._fitted.weights[name]) + shift[axis])
             for rows in batches(stratum, self._fields.shape[1]):
-                fields = tiles.pack(self._fields[rows])[None]
-                result[rows] = array(network.elbo(self._basis, fields, prior, generator))
+                packed = tiles.pack(fields[rows])[None]
+                result[rows] = array(network.elbo(self._basis, packed, prior, generator))
         return result
 
 
@@ -135,23 +157,16 @@ def profile_trend(steps: Steps, time: Array, critical: float) -> Array:
     return np.asarray(np.array([fine[profile.argmax()], inside[0], inside[-1]]) / span)
 
 
-def log_gamma_responses(surface: Surface, time: Array) -> Array:
-    """A value for each replicate whose straight line against `time` is the trend in log γ.
+def log_gamma_responses(surface: Surface) -> Array:
+    """A value for each replicate whose straight line against time is the trend in log γ.
 
-    These are the working responses of Fisher scoring for γ_kt = γ_k exp(β t), so the
-    decoder's shrinkage does not bias the slope, and their scatter gives its error.
+    These are the working responses of one Fisher-scoring step for γ_kt = γ_k exp(βt), from
+    a `surface` with constant α and γ. Their scatter gives the slope's error.
     """
-    fitted, responses = surface.mean_log_gamma(), np.empty(len(time))
-    centres, level = np.array([time[rows].mean() for rows in surface.strata]), fitted
-    for _ in range(3):
-        scores, information = surface.derivatives([LOG_GAMMA], level - fitted)
-        # Where γ is all but zero nothing can be learnt; the floor makes the interval say so.
-        per_replicate = max(information[0, 0] / len(time), 1e-3)
-        for rows, value in zip(surface.strata, level, strict=True):
-            responses[rows] = value + scores[rows, 0] / per_replicate
-        line = np.polyval(np.polyfit(time, responses, 1), centres)
-        level = np.clip(line, level - 1, level + 1)
-    return responses
+    scores, information = surface.derivatives([LOG_GAMMA])
+    # Where γ is all but zero, the measured curvature is mostly noise.
+    per_replicate = max(information[0, 0] / len(scores), surface.latent_information(), 1e-3)
+    return np.asarray((scores[:, 0] - surface.explained_by_margins()) / per_replicate)
 
 
 @torch.no_grad()
