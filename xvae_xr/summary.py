@@ -14,7 +14,7 @@ def rows(record: Record, fitted: Fitted) -> dict[str, str]:
     """Headings and their facts."""
     grid, course, noise = record.sites.grid, fitted.progress, fitted.noise
     length = f" {grid.length_units}" if grid.length_units != "1" else ""
-    layout = " × ".join(f"{dim} {size}" for dim, size in zip(grid.dims, grid.shape, strict=True))
+    sizes = f" of {' × '.join(map(str, grid.shape))}" if len(record.sites) < grid.size else ""
     unfitted = summarise(record.status)
     margins = f"none fitted (kind {record.kind})"
     if record.margins is not None:
@@ -34,7 +34,7 @@ def rows(record: Record, fitted: Fitted) -> dict[str, str]:
     return {
         "Field": f"{record.name} [{record.units}], kind {record.kind}",
         "Record": record.timeline.describe(),
-        "Sites": f"{len(record.sites):,} on {layout or 'one point'}"
+        "Sites": f"{len(record.sites):,}{sizes} along {', '.join(grid.dims) or 'no dimension'}"
         + (f"; left out: {unfitted}" if unfitted else ""),
         "Margins": margins,
         "Knots": f"{len(fitted.knots)}, median radius {_round(np.median(grid.arc(fitted.radius)))}"

@@ -42,7 +42,10 @@ def plot_map(
     data = data.transpose(..., *field.grid.dims).compute()
     style, bar = colours(data, censor, style)
     flat = canvas.flat
-    bar |= {"label": label(data, 70 if flat else 40, always_units=True), **(cbar_kwargs or {})}
+    bar |= {
+        "label": label(data, 70 if flat else 40, always_units="names" not in bar),
+        **(cbar_kwargs or {}),
+    }
     bar.setdefault("orientation", "horizontal" if flat else "vertical")
 
     def panel(axes: Any, part: xr.DataArray, shown: list[Any], **sides: bool) -> Any:
@@ -62,11 +65,7 @@ def plot_map(
     ]
     fixed = [name for name in dict.fromkeys(fixed) if data[name].ndim == 0]
     if not (col or row):
-        if ax is None:
-            size = figsize or figure_size(canvas, 1, 1)
-            ax = plt.figure(figsize=size, layout="constrained").add_subplot(
-                **canvas.subplot_options(projection)
-            )
+        ax = new_map(canvas, projection, figsize) if ax is None else ax
         artist = panel(ax, data, fixed)
         if title is not None:
             ax.set_title(plain(title), fontsize="medium", y=1.0)
@@ -101,6 +100,12 @@ def plot_map(
         facets.cbar = figure.colorbar(artist, ax=facets.axs, **_bar_options(shape | bar))
         _name_ticks(facets.cbar, bar)
     return facets
+
+
+def new_map(canvas: Canvas, projection: Any, figsize: tuple[float, float] | None = None) -> Any:
+    """Axes for one map, in a figure of their own."""
+    figure = plt.figure(figsize=figsize or figure_size(canvas, 1, 1), layout="compressed")
+    return figure.add_subplot(**canvas.subplot_options(projection))
 
 
 def figure_size(canvas: Canvas, rows: int, columns: int) -> tuple[float, float]:

@@ -16,7 +16,7 @@ from xvae_xr.domain.timeline import Timeline
 from xvae_xr.plot.canvas import Canvas
 from xvae_xr.plot.colours import colours
 from xvae_xr.plot.curves import draw_band
-from xvae_xr.plot.maps import add_bar, figure_size, plot_map
+from xvae_xr.plot.maps import add_bar, figure_size, new_map, plot_map
 from xvae_xr.plot.style import PALETTE, SEA, SOURCE_COLOURS, chart, label, legend, plain, value_text
 from xvae_xr.validation import PLOTTED_LEVELS
 
@@ -52,7 +52,7 @@ class ModelPlots:
         seen = scores.sel(source="observed")
         observed = seen.qq
         band = ax.fill_between(observed, seen.qq_lower, seen.qq_upper, color="0.85", linewidth=0)
-        entries: dict[str, Any] = {"observed, with band": band}
+        entries: dict[str, Any] = {f"observed, {_band(scores)}": band}
         ax.plot(observed, observed, color="black", linewidth=0.8)
         for source, marker in (("emulated", "o"), ("simulated", "+")):
             style: dict[str, Any] = {
@@ -63,11 +63,9 @@ class ModelPlots:
             entries[source] = ax.plot(observed, scores.qq.sel(source=source), marker, **style)[0]
         if observed.min() > 0 and observed.max() > 30 * observed.median():
             ax.set(xscale="log", yscale="log")
-        for set_label, name in (
-            (ax.set_xlabel, "observed quantile"),
-            (ax.set_ylabel, "generated quantile"),
-        ):
-            set_label(label(observed.assign_attrs(long_name=name)))
+        what = "quantile of the anomaly" if "anomaly" in observed.long_name else "quantile"
+        for set_label, source in ((ax.set_xlabel, "observed"), (ax.set_ylabel, "generated")):
+            set_label(label(observed.assign_attrs(long_name=f"{source} {what}")))
         legend(ax, entries)
         return ax
 
@@ -76,22 +74,26 @@ class ModelPlots:
         scores, ax = self._scores(scores), chart(ax)
         if "chi" not in scores:
             raise ValueError("χ needs pairs of sites, and this model has one site")
+        height = np.inf
         for index in sorted({0, scores.sizes["distance"] // 2, scores.sizes["distance"] - 1}):
             part = scores.isel(distance=index)
             entries = self._by_source(ax, part, "chi")
             end = part.chi.isel(u=-1).sel(source="observed")
             text = value_text(part.distance).replace("distance = ", "")
+            height = float(np.fmin(np.clip(end, 0.03, 0.97), height - 0.05))  # never overprinted
             ax.annotate(
                 text,
-                (float(end.u), float(end)),
+                (float(end.u), height),
                 (4, 0),
                 textcoords="offset points",
                 va="center",
                 fontsize="small",
+                annotation_clip=False,
             )
         low, high = float(scores.u.min()), float(scores.u.max())
         ax.set(ylim=(0, 1), xlim=(low, high + 0.22 * (high - low) + 1e-3))
         ax.set_xticks([tick for tick in ax.get_xticks() if low <= tick <= 1])
+        ax.spines["bottom"].set_bounds(low, min(1.0, ax.get_xlim()[1]))
         legend(ax, entries, loc="lower left")
         return ax
 
@@ -106,9 +108,7 @@ class ModelPlots:
         """The knots, coloured by their mean tilting γ^α and sized by their radius."""
         found, status = self._model.parameters, self._model.margins.status
         canvas = Canvas(Field.of(status).grid)
-        if ax is None:
-            figure = plt.figure(figsize=figure_size(canvas, 1, 1), layout="constrained")
-            ax = figure.add_subplot(**canvas.subplot_options(projection))
+        ax = new_map(canvas, projection) if ax is None else ax
         canvas.draw(
             ax, np.where(status.values.ravel() == 0, 1.0, np.nan), cmap=ListedColormap([SEA])
         )
@@ -130,7 +130,7 @@ class ModelPlots:
             zorder=3,
             **options,
         )
-        ax.set_title(f"{len(x)} knots, sized by radius", fontsize="medium", y=1.0)
+        ax.set_title(f"Knots ({len(x)}), sized by radius", fontsize="medium", y=1.0)
         bar = {"label": r"Tilting $\gamma^\alpha$ [dimensionless]", "extend": "max"}
         add_bar(ax, artist, bar | {"orientation": "horizontal" if canvas.flat else "vertical"})
         return artist
@@ -185,6 +185,9 @@ class ModelPlots:
                 plot_map(Field.of(values), ax=ax)
             else:
                 ax.set_visible(False)
+        figure.suptitle(
+            f"GEV fits to the {plain(self._model.observed('anomaly').long_name)}", wrap=True
+        )
         axes.flat[-1].set_title(
             f"{int(margins.rejected.sum())} cells rejected at 5% FDR", fontsize="medium", y=1.0
         )
@@ -241,6 +244,8 @@ class ModelPlots:
         self.qq(scores, ax=charts[2])
         self.tilting(ax=charts[3])
         self.history(ax=charts[4])
+        for letter, ax in zip("abcdefgh", [*maps, *charts[:5]], strict=True):
+            ax.text(0, 1.02, f"({letter})", transform=ax.transAxes, va="bottom", weight="bold")
         charts[5].set_axis_off()
         charts[5].text(
             0, 1, _wrapped(repr(self._model)), va="top", fontsize=8, linespacing=1.45
@@ -278,10 +283,15 @@ class ModelPlots:
             {name: "estimate", f"{name}_lower": "lower", f"{name}_upper": "upper"}
         )
         ax.set(xlabel=label(scores.u), ylabel=label(scores[name], 30))
+        ax.set_title(f"{_band(scores)}s", fontsize="small", loc="right")
         return {
             source: draw_band(ax, scores.u, curves.sel(source=source), colour, linestyle=line)
             for (source, colour), line in zip(SOURCE_COLOURS.items(), ("-", "--", ":"), strict=True)
         }
+
+
+def _band(scores: xr.Dataset) -> str:
+    return f"{100 * scores.level:g}% band"
 
 
 def _wrapped(summary: str) -> str:
