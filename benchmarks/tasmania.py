@@ -179,15 +179,19 @@ def clouds() -> dict[str, Any]:
 
     dataset = tasmania().load()
     cover = gaussian_filter(np.random.default_rng(0).standard_normal(dataset.sst.shape), (1, 3, 3))
-    model = dataset.where(cover < np.quantile(cover, 0.8)).xvae.fit(progress=False)
-    gappy, whole = model.observed("anomaly"), _model().observed("anomaly")
-    emulated = model.emulate(5, scale="anomaly", seed=0).compute()
-    return {
-        "share of maxima kept": gappy.count() / whole.count(),
-        "mean change in the maxima": (gappy - whole).mean(),
-        "share of emulations that are finite": emulated[0].count() / whole.count(),
-        "chi error against the whole record": chi_error(whole, emulated, SST_LAGS),
-    }
+    cloudy, whole = dataset.where(cover < np.quantile(cover, 0.8)), _model().observed("anomaly")
+    found = {}
+    for coverage in (0.8, 0.5):
+        model = cloudy.xvae.fit(min_coverage=coverage, progress=False)
+        gappy = model.observed("anomaly")
+        emulated = model.emulate(5, scale="anomaly", seed=0).compute()
+        found[f"min_coverage {coverage}"] = {
+            "share of maxima kept": gappy.count() / whole.count(),
+            "mean change in the maxima": (gappy - whole).mean(),
+            "share of emulations that are finite": emulated[0].count() / whole.count(),
+            "chi error against the whole record": chi_error(whole, emulated, SST_LAGS),
+        }
+    return found
 
 
 if __name__ == "__main__":

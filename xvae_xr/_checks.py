@@ -39,6 +39,8 @@ def between(name: str, value: Any, low: float, high: float, *, closed: bool = Fa
         rule = f"between {low:g} and {high:g}"
         if np.isinf(high):
             rule = f"{'at least' if closed else 'above'} {low:g}"
+        if np.isinf(low):
+            rule = "a finite number"
         raise ValueError(f"`{name}` must be {rule}; got {value!r}")
     return values
 

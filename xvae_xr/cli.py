@@ -2,17 +2,17 @@
 
 import argparse
 import contextlib
-import glob
+import functools
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-import xarray as xr
-
 import xvae_xr
 from xvae_xr import report
+from xvae_xr.domain.field import Field
+from xvae_xr.opening import open_archive
 from xvae_xr.record import KINDS
 
 
@@ -24,8 +24,9 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     args = _parser().parse_args(argv)
+    say_once = functools.cache(_say)
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        warnings.showwarning = lambda message, *_, **__: say_once("warning", str(message))
         try:
             _run(args)
         except KeyboardInterrupt:
@@ -34,7 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         except Exception as error:
             if args.traceback:
                 raise
-            _say("error", str(error) or type(error).__name__)
+            text = str(error).replace("with variable=", "with --variable")
+            _say("error", text or type(error).__name__)
             return 1
     return 0
 
@@ -43,20 +45,24 @@ def _say(kind: str, message: Any) -> None:
     print(f"xvae: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="xvae", description="Fit and emulate spatial extremes.")
     parser.add_argument("--version", action="version", version=f"xvae {xvae_xr.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     demo = commands.add_parser("demo", help="run the main job on a small synthetic archive")
     demo.add_argument(
-        "-o", "--output", type=Path, default=Path("demo"), metavar="DIR", help="default: demo"
+        "-o", "--output", type=_path, default=Path("demo"), metavar="DIR", help="default: demo"
     )
     fit = commands.add_parser("fit", help="fit files; write the model, diagnostics and figures")
     fit.add_argument(
         "files", nargs="+", metavar="FILES", help="NetCDF files, a pattern or a Zarr store"
     )
     fit.add_argument(
-        "-o", "--output", type=Path, required=True, metavar="DIR", help="made if absent"
+        "-o", "--output", type=_path, required=True, metavar="DIR", help="made if absent"
     )
     for command in (demo, fit):
         add = command.add_argument
@@ -67,7 +73,7 @@ def _parser() -> argparse.ArgumentParser:
         add("--max-steps", type=int, help="the most training steps")
         add("--seed", type=int, default=0, help="default: 0")
         add("--device", default="auto", help="a torch device; default: a GPU if there is one")
-        add("--checkpoint", type=Path, metavar="FILE", help="keep state here, and resume from it")
+        add("--checkpoint", type=_path, metavar="FILE", help="keep state here, and resume from it")
         add("--scheduler", metavar="ADDRESS", help="use an existing dask.distributed cluster")
         add("--time", help="the month to emulate, such as 2016-02; default: the last")
         add("--members", type=int, default=100, help="of the ensemble; default: 100")
@@ -90,13 +96,16 @@ def _run(args: argparse.Namespace) -> None:
 
     matplotlib.use("Agg")
     folder: Path = args.output
+    if folder.is_file():
+        raise NotADirectoryError(f"{folder} is a file; --output names a folder")
     earlier = [path for path in report.outputs(folder) if path.exists()]
     if earlier and not args.overwrite:
         raise FileExistsError(f"{earlier[0]} exists; pass --overwrite, or choose another folder")
     if args.members < 1:
         raise ValueError(f"--members must be at least 1; got {args.members}")
     with _cluster(args.scheduler):
-        dataset = xvae_xr.synthetic.sst() if args.command == "demo" else _open(args.files)
+        dataset = xvae_xr.synthetic.sst() if args.command == "demo" else open_archive(args.files)
+        report.check_choices(Field.of(dataset, args.variable), args.time, args.reference)
         folder.mkdir(parents=True, exist_ok=True)
         names: tuple[str, ...] = (
             "variable",
@@ -129,24 +138,3 @@ def _cluster(address: str | None) -> Any:
     except ImportError:
         raise ImportError("--scheduler needs dask.distributed: pip install distributed") from None
     return Client(address, timeout=10)
-
-
-def _open(patterns: Sequence[str]) -> xr.Dataset:
-    paths: list[Path] = []
-    for pattern in patterns:
-        found = [pattern] if Path(pattern).exists() else sorted(glob.glob(pattern))  # noqa: PTH207
-        if not found:
-            raise FileNotFoundError(f"no file matches {pattern!r}")
-        paths += [Path(name).resolve() for name in found]  # workers may start in another folder
-    paths = list(dict.fromkeys(paths))
-    zarr = all(any((path / name).exists() for name in ("zarr.json", ".zgroup")) for path in paths)
-    if not zarr and (folders := [path for path in paths if path.is_dir()]):
-        raise IsADirectoryError(
-            f"{folders[0]} is a folder; name its files, as in {folders[0]}/*.nc"
-        )
-    engine = "zarr" if zarr else "netcdf4"
-    if len(paths) == 1:
-        return xr.open_dataset(paths[0], engine=engine, chunks={} if zarr else None)
-    return xr.open_mfdataset(
-        paths, data_vars="minimal", coords="minimal", compat="override", join="exact", engine=engine
-    )

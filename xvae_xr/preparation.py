@@ -10,6 +10,7 @@ from xvae_xr._progress import compute
 from xvae_xr._scores import uniform_to_gumbel
 from xvae_xr._types import Array
 from xvae_xr._warn import warn
+from xvae_xr.domain import units
 from xvae_xr.domain.chunks import NO_VALID_CELL, in_long_chunks
 from xvae_xr.domain.covariates import Covariates
 from xvae_xr.domain.field import Field
@@ -28,6 +29,8 @@ from xvae_xr.record import Margins, Observations, Record, Seasons
 MOST_CELLS = 1_000_000
 MOST_VALUES = 500_000_000  # cells × monthly maxima or replicates
 _WIDELY_REJECTED = 0.3  # share of the sites, at the 5% level
+_NOTABLE_LOSS = 0.05  # share of the maxima
+_WIDEST_TEMPERATURE_SPAN = 180
 _LEAST_STEPS = {"series": 36, "other": 15}
 _SHORT_STEPS = {"series": 120, "other": 30}
 
@@ -86,6 +89,9 @@ def prepare(field: Field, options: Preparation, show: bool) -> Record:
         status[cells[np.isnan(cycle.mean[:, 0]) & (found == Status.FITTED)]] = Status.CONSTANT
     sites, seen = _keep_fitted(Sites(grid, cells), seen, status)
     _check_length(kind, seen.timeline, warn_if_short=True)
+    if months is not None:
+        _warn_of_lost_maxima(months, seen, options.min_coverage)
+    _warn_of_mixed_units(seen, field.units)
 
     margins = None
     if kind in ("series", "maxima"):
@@ -149,6 +155,27 @@ def _check_length(kind: str, steps: Timeline, *, warn_if_short: bool) -> None:
         warn(
             f"the record is short: {len(steps)} {noun}. Tails and trends are poorly known from "
             f"fewer than {_SHORT_STEPS[key]}."
+        )
+
+
+def _warn_of_lost_maxima(months: Blocks, seen: Observations, min_coverage: float) -> None:
+    inner = np.count_nonzero(np.diff(months.starts)) - 2  # the first and the last may be partial
+    lost = 1 - np.isfinite(seen.values).sum() / (inner * seen.values.shape[1])
+    if lost > _NOTABLE_LOSS:
+        warn(
+            f"{lost:.0%} of the monthly maxima are missing, since a month needs "
+            f"{min_coverage:.0%} of its steps; {seen.timeline.describe()} hold any. To keep "
+            "more, lower `min_coverage`."
+        )
+
+
+def _warn_of_mixed_units(seen: Observations, unit: str) -> None:
+    values = seen.values if seen.peak is None else seen.peak
+    span = np.median(np.fmax.reduce(values) - np.fmin.reduce(values))
+    if units.temperature_scale(unit) and span > _WIDEST_TEMPERATURE_SPAN:
+        warn(
+            f"a typical cell's values span {span:.0f} {unit}. Are some of the files in kelvin and "
+            "others not? xarray joins them without converting."
         )
 
 

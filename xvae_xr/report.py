@@ -10,6 +10,8 @@ import xarray as xr
 from xvae_xr import storage
 from xvae_xr._warn import warn
 from xvae_xr.domain.field import Field
+from xvae_xr.domain.grid import Grid
+from xvae_xr.domain.labels import axis
 from xvae_xr.emulator import Emulator
 from xvae_xr.validation import PLOTTED_LEVELS
 
@@ -22,6 +24,17 @@ def outputs(folder: Path) -> list[Path]:
     """Every file that `write_report` may write."""
     names = [MODEL, *(f"{name}.nc" for name in _FILES), *(f"{name}.png" for name in _FIGURES)]
     return [folder / name for name in names]
+
+
+def check_choices(field: Field, time: str | None, reference: tuple[float, float] | None) -> None:
+    """Refuse a `time` or `reference` outside the field, before any work is spent on it."""
+    field.timeline.select(time)
+    if (point := _point(field.grid, reference)) is not None:
+        field.grid.nearest(field.grid.position("--reference", point), field.grid.placed)
+
+
+def _point(grid: Grid, reference: tuple[float, float] | None) -> dict[str, float] | None:
+    return None if reference is None else {grid.names.y: reference[0], grid.names.x: reference[1]}
 
 
 def write_report(
@@ -54,10 +67,9 @@ def write_report(
         plt.close(figure)
 
     observed, margins = model.observed("anomaly"), model.margins
-    steps, names = observed[observed.dims[0]], Field.of(observed).grid.names
-    point = None if reference is None else dict(zip((names.y, names.x), reference, strict=True))
-    scores = model.validate(u=PLOTTED_LEVELS, reference=point, seed=seed)
-    point = {name: scores.attrs[f"reference_{name}"] for name in names[:2]}
+    steps, grid = observed[observed.dims[0]], Field.of(observed).grid
+    scores = model.validate(u=PLOTTED_LEVELS, reference=_point(grid, reference), seed=seed)
+    point = {name: scores.attrs[f"reference_{name}"] for name in grid.names[:2]}
     save("diagnostics", scores.merge(model.history, combine_attrs="override"))
     save("margins", margins.drop_dims([steps.name], errors="ignore"))
     save("parameters", model.parameters)
@@ -70,23 +82,31 @@ def write_report(
         "emulated": model.emulate(scores.members, scale="anomaly", seed=seed),
     }
     rasters = [fields.xvae.chi(point).compute() for fields in sources.values()]
-    chi = xr.concat(rasters, xr.DataArray(list(sources), dims="source", name="source"))
+    chi = xr.concat(rasters, axis("source", list(sources)))
     save("chi", chi)
     draw("chi", chi.xvae.plot_map)
 
-    when: Any = steps.values[-1:] if time is None else time
-    if time is not None and steps.dtype.kind in "iuf":
-        when = float(time)
+    when = steps.values[-1:] if time is None else time
     ensemble = model.emulate(members, time=when, seed=seed).compute()
     first = ensemble[steps.name].values[:3]
     save("ensemble", ensemble)
     draw("fields", lambda: model.plot.fields(first, seed=seed))
     if threshold is None:
         threshold = float(f"{np.nanquantile(ensemble.values, 0.75):.4g}")
-    risk = ensemble.xvae.exceedance_probability(threshold).to_dataset()
+    new = model.simulate(members, time=ensemble[steps.name].values, seed=seed).compute()
+    risk = _exceedances(ensemble, threshold)
+    for name, values in _exceedances(new, threshold).items():
+        risk[f"simulated_{name}"] = values
+    save("exceedance", risk.assign_attrs(threshold=threshold))
+    maps = [risk.exceedance_probability, risk.simulated_exceedance_probability]
+    both = xr.concat(maps, axis("source", ["emulated", "simulated"]))
+    draw("exceedance", lambda: both.sel({steps.name: first}).xvae.plot_map(col="source"))
+
+
+def _exceedances(ensemble: xr.DataArray, threshold: float) -> xr.Dataset:
+    risk: xr.Dataset = ensemble.xvae.exceedance_probability(threshold).to_dataset()
     try:
         risk["exceedance_area"] = ensemble.xvae.exceedance_area(threshold)
     except ValueError:
         warn("the sites have no known areas, so exceedance.nc holds probabilities alone")
-    save("exceedance", risk.assign_attrs(threshold=threshold))
-    draw("exceedance", risk.exceedance_probability.sel({steps.name: first}).xvae.plot_map)
+    return risk

@@ -46,6 +46,8 @@ def write(path: Path, contents: Any, format_name: str, *, overwrite: bool) -> No
 def read(path: Path, kind: type[Contents], format_name: str) -> Contents:
     """Read a file that `write` made from a dataclass of this `kind`."""
     name = repr(str(path))
+    if path.is_dir():
+        raise FileNotFoundError(f"{name} is a folder; name the file in it, such as model.nc")
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {name}")
     damaged = (

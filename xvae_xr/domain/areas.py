@@ -32,6 +32,14 @@ def cell_areas(grid: Grid, weights: Any = None) -> Array:
     return np.nan_to_num(areas.astype(float))
 
 
+def area_units(grid: Grid, weights: Any) -> str:
+    """The units of `cell_areas`: none for a count of sites, and those that `weights` state."""
+    stated = str(getattr(weights, "attrs", {}).get("units", "km2"))
+    if weights is not None and np.ndim(weights) == 0 and weights == 1:
+        return "1"
+    return grid.area_units if _spelling(stated) in _PER_KM2 else stated
+
+
 def areas_or_shares(grid: Grid, weights: Any = None) -> Array:
     """`cell_areas`, or for bare stations equal shares of their convex hull."""
     if weights is not None or AREA in grid.coords or _from_grid(grid) is not None:
@@ -87,9 +95,13 @@ def _from_weights(grid: Grid, weights: Any) -> Array:
 
 
 def _in_km2(areas: xr.Variable, grid: Grid) -> xr.Variable:
-    units = re.sub(r"[\s^*]", "", str(areas.attrs.get("units", "km2"))).replace("²", "2")
-    units = re.sub(r"met(er|re)s?", "m", units).replace("kilo", "k").replace("centi", "c")
+    units = _spelling(str(areas.attrs.get("units", "km2")))
     return areas / _PER_KM2.get(units, 1.0) if grid.names.geographic else areas
+
+
+def _spelling(units: str) -> str:
+    units = re.sub(r"[\s^*]", "", units).replace("²", "2")
+    return re.sub(r"met(er|re)s?", "m", units).replace("kilo", "k").replace("centi", "c")
 
 
 def _first_step(variable: xr.Variable, field: xr.DataArray, grid: Grid) -> xr.Variable:

@@ -10,6 +10,7 @@ import xarray as xr
 from xvae_xr._types import Array
 from xvae_xr.domain import axes
 from xvae_xr.domain.areas import AREA, stated_areas
+from xvae_xr.domain.dates import written_dates
 from xvae_xr.domain.grid import Grid, load
 from xvae_xr.domain.netcdf_cache import with_bounded_cache
 from xvae_xr.domain.timeline import Timeline
@@ -209,6 +210,8 @@ def _in_time_order(data: xr.DataArray, time: str) -> xr.DataArray:
                 break
     if time not in data.indexes:
         return data
+    if (dates := written_dates(time, data[time].values)) is not None:
+        data = data.assign_coords({time: dates})
     index = data.indexes[time]
     if index.hasnans:
         raise ValueError(f"{time!r} has missing stamps. Drop those steps first.")

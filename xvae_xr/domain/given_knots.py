@@ -32,9 +32,7 @@ def given_knots(grid: Grid, knots: Any) -> Array | int | None:
     points, cells = grid.embed(xy), grid.points[grid.placed]
     reach = np.linalg.norm(np.ptp(cells, axis=0))
     if reach and np.linalg.norm(points - cells.mean(axis=0), axis=1).min() > reach:
-        raise ValueError(
-            f"every knot lies far outside the domain; give them as {columns}"
-        )
+        raise ValueError(f"every knot lies far outside the domain; give them as {columns}")
     return points
 
 

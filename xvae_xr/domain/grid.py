@@ -172,7 +172,13 @@ class Grid:
                 f"{what} needs both {self.names.y!r} and {self.names.x!r}, as a mapping; "
                 f"got {given!r}"
             )
-        both = np.broadcast_arrays(*(np.asarray(roles[role], float) for role in "xy"))
+        try:
+            both = np.broadcast_arrays(*(np.asarray(roles[role], float) for role in "xy"))
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{what} needs as many numbers for each coordinate, with south and west "
+                f"negative; got {given!r}"
+            ) from None
         xy = np.stack([values.ravel() for values in both], axis=1)
         if not np.isfinite(xy).all() or (self.names.geographic and np.abs(xy[:, 1]).max() > 90):
             raise ValueError(f"{what} is not a valid position (are the axes swapped?): {given!r}")

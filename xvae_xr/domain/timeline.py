@@ -1,5 +1,6 @@
 """A time axis in any calendar, or a plain run of replicates."""
 
+import itertools
 import re
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +12,7 @@ import xarray as xr
 
 from xvae_xr._types import Array
 from xvae_xr.domain.axes import holds_dates
+from xvae_xr.domain.dates import month_span
 
 _MONTH = 365.25 / 12
 _MONTHLY = (27.0, 32.0)  # days between the steps of monthly data
@@ -152,6 +154,7 @@ class Timeline:
                 "use a longer `freq`, such as 'YS'"
             )
         whole = np.maximum(np.round(steps) if self.step >= _MONTH else np.floor(steps + 1e-6), 1)
+        whole = np.maximum(np.floor(whole * self._share_in_season(bounds) + 1e-6), 1)
         starts = np.concatenate([[0], np.cumsum(counts.values)]).astype(int)
         return Timeline.of(self.name, labels, self.labels.attrs), starts, whole
 
@@ -161,6 +164,8 @@ class Timeline:
             return np.arange(len(self))
         if isinstance(time, list | tuple) and any(isinstance(item, str) for item in time):
             return np.concatenate([self.select(item) for item in time])
+        if self.labels.dtype.kind in "iuf":
+            time = _as_number(time)
         rows = self.labels.copy(data=np.arange(len(self)))
         try:
             found = np.ravel(rows.sel({self.name: time}).values)
@@ -176,14 +181,11 @@ class Timeline:
 
     def extend(self, time: Any) -> "Timeline":
         """The steps that `time` names, in or beyond the record, in the months that it covers."""
+        if time is not None and self._counts_years:
+            return self._in_years(time)
         if time is None or not self.dated or self.submonthly:
             return self.take(self.select(time))
-        if isinstance(time, slice):
-            first = self.months[0] if time.start is None else month_span(time.start)[0]
-            last = self.months[-1] if time.stop is None else month_span(time.stop)[1]
-            spans = [(first, last)]
-        else:
-            spans = [month_span(item) for item in _items(time)]
+        spans = _spans(time, self.months[0], self.months[-1])
         stamps = dict(zip(self.months.tolist(), self.labels.values, strict=True))
         seasons = {month % 12: stamp for month, stamp in stamps.items()}
         wanted = []
@@ -208,11 +210,35 @@ class Timeline:
         label = self.labels.values[row]
         if not self.dated:
             return str(label)
-        return str(label)[:10] if self.submonthly else str(label)[:7]
+        return str(label)[: 10 if self.submonthly else 4 if self.annual else 7]
 
     def describe(self) -> str:
         """The count and the span."""
         return f"{len(self)} steps from {self.text(0)} to {self.text(-1)}"
+
+    def _share_in_season(self, bounds: Array) -> Array:
+        """How much of each block lies in the calendar months that a seasonal record covers."""
+        season = np.unique(self.months % 12)
+        if len(season) == 12 or np.ptp(self.months) < 24:
+            return np.ones(len(bounds) - 1)
+        ends = Timeline.of(self.name, bounds)
+        edges = ends.months + (ends.labels.dt.day.values > 27)  # a month's end opens the next
+        runs = [np.arange(first, last) % 12 for first, last in itertools.pairwise(edges)]
+        return np.array([np.isin(run, season).mean() if len(run) > 1 else 1.0 for run in runs])
+
+    @property
+    def _counts_years(self) -> bool:
+        """Whether the labels are plain years, as `groupby("time.year")` leaves them."""
+        labels = self.labels.values
+        return labels.dtype.kind in "iu" and bool(((labels >= 1000) & (labels <= 3000)).all())
+
+    def _in_years(self, time: Any) -> "Timeline":
+        labels = self.labels.values
+        spans = _spans(time, 12 * int(labels.min()), 12 * int(labels.max()))
+        years = [year for first, last in spans for year in range(first // 12, last // 12 + 1)]
+        years = years[:: time.step] if isinstance(time, slice) else years
+        values = np.array(years, labels.dtype)
+        return Timeline(Timeline.of(self.name, values, self.labels.attrs).labels, self)
 
     def _range(self, **options: Any) -> Array:
         if self.labels.dtype.kind == "M":
@@ -220,13 +246,24 @@ class Timeline:
         return np.asarray(xr.date_range(calendar=self.calendar, use_cftime=True, **options).values)
 
 
-def month_span(label: Any) -> tuple[int, int]:
-    """The first and last month of a date, or of a partial one such as "2016" or "2016-02"."""
-    found = re.fullmatch(r"(\d{4})(?:[-/]?(\d{1,2})(?:[-/T ].*|\d\d)?)?", str(label).strip())
-    if found is None or not 1 <= int(found[2] or 1) <= 12:
-        raise ValueError(f"cannot read {label!r} as a date; write it as '2016-02' or '2016'")
-    year = 12 * int(found[1])
-    return year + int(found[2] or 1) - 1, year + int(found[2] or 12) - 1
+def _spans(time: Any, first: int, last: int) -> list[tuple[int, int]]:
+    """The runs of months that `time` names; an open slice ends at `first` or `last`."""
+    if isinstance(time, slice):
+        first = first if time.start is None else month_span(time.start)[0]
+        last = last if time.stop is None else month_span(time.stop)[1]
+        spans = [(first, last)] * bool(first <= last)
+    else:
+        spans = [month_span(item) for item in _items(time)]
+    if not spans:
+        raise ValueError(f"time={time!r} names no step; a slice must run forwards")
+    return spans
+
+
+def _as_number(time: Any) -> Any:
+    """A label typed as text, such as "2016", for an axis of numbers."""
+    if isinstance(time, slice):
+        return slice(_as_number(time.start), _as_number(time.stop), time.step)
+    return float(time) if isinstance(time, str) and re.fullmatch(r"-?\d+\.?\d*", time) else time
 
 
 def _items(time: Any) -> list[Any]:

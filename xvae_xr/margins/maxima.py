@@ -14,6 +14,7 @@ from dask.task_spec import Task, TaskRef
 
 from xvae_xr import _checks
 from xvae_xr._types import Array
+from xvae_xr._warn import warn
 from xvae_xr.domain.chunks import in_long_chunks, like_input, spans
 from xvae_xr.domain.field import Field, refuse_fill_values
 from xvae_xr.domain.labels import described, with_history
@@ -45,6 +46,13 @@ def block_maxima(field: Field, freq: str, *, min_coverage: float) -> xr.DataArra
     """See `XvaeAccessor.block_maxima`."""
     time = field.timeline.name
     blocks = Blocks.of(field.timeline, freq, min_coverage)
+    steps = np.diff(blocks.starts)[1:-1]
+    if thin := int(((steps > 0) & (steps < blocks.needed[1:-1])).sum()):
+        warn(
+            f"{thin} of {len(blocks.needed)} blocks, apart from the first and the last, have "
+            f"under {min_coverage:.0%} of their steps and are NaN. To keep them, use "
+            "block_maxima with a lower `min_coverage`."
+        )
     data = field.data.transpose(time, ...)
     maxima = _lazy_maxima(in_long_chunks(data, blocks.starts), blocks)
     fixed = {name: coord for name, coord in data.coords.items() if time not in coord.dims}

@@ -1,5 +1,6 @@
 """How much area passes a threshold, how likely that is, and the reverse."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import xarray as xr
 
 from xvae_xr import _checks
 from xvae_xr._types import Array
-from xvae_xr.domain.areas import cell_areas
+from xvae_xr.domain.areas import area_units, cell_areas
 from xvae_xr.domain.chunks import NO_VALID_CELL, live_columns, whole_along
 from xvae_xr.domain.field import Field, refuse_fill_values
 from xvae_xr.domain.labels import axis, described, with_history
@@ -33,7 +34,7 @@ def exceedance_area(field: Field, threshold: Any, *, regions: Any, weights: Any)
         _areas_above,
         _without_grid_coords(field),
         limit,
-        kwargs={"areas": areas, "space": len(grid.dims), "on_grid": on_grid},
+        kwargs={"areas": areas, "space": len(grid.dims), "on_grid": on_grid, "unit": field.units},
         input_core_dims=[grid.dims, grid.dims if on_grid else ()],
         output_core_dims=[["region"]],
         dask="parallelized",
@@ -41,7 +42,7 @@ def exceedance_area(field: Field, threshold: Any, *, regions: Any, weights: Any)
         dask_gufunc_kwargs={"output_sizes": {"region": len(areas)}},
     )
     name = f"area {in_words(field, limit)}"
-    result = described(_by_region(result, labels), name, grid.area_units)
+    result = described(_by_region(result, labels), name, area_units(grid, weights))
     return with_history(result.rename("exceedance_area"), field.data.attrs, "exceedance_area")
 
 
@@ -52,7 +53,7 @@ def threshold_for_area(field: Field, area: Any, *, regions: Any, weights: Any) -
     if wanted.min() > areas.sum(axis=1).max() * (1 + 1e-9):
         raise ValueError(
             f"an area of {wanted.min():g} is more than the {areas.sum(axis=1).max():g} "
-            f"{grid.area_units} of the largest region"
+            f"{area_units(grid, weights)} of the largest region"
         )
     result = xr.apply_ufunc(
         _levels_reached,
@@ -65,7 +66,7 @@ def threshold_for_area(field: Field, area: Any, *, regions: Any, weights: Any) -
         dask_gufunc_kwargs={"output_sizes": {"area": wanted.size, "region": len(areas)}},
     )
     result = result.assign_coords(
-        area=axis("area", wanted, long_name="area", units=grid.area_units)
+        area=axis("area", wanted, long_name="area", units=area_units(grid, weights))
     )
     result = _by_region(result if wanted.ndim else result.squeeze("area"), labels)
     result = described(result, f"{field.title} that the area reaches", field.units)
@@ -78,7 +79,11 @@ def exceedance_probability(field: Field, threshold: Any) -> xr.DataArray:
     limit = as_threshold(field, threshold)
     data = field.data
     above = xr.apply_ufunc(
-        _above_with_check, data, limit, dask="parallelized", output_dtypes=[bool]
+        partial(_above_with_check, unit=field.units),
+        data,
+        limit,
+        dask="parallelized",
+        output_dtypes=[bool],
     )
     count = (data.notnull() & limit.notnull()).sum(dim)
     result = above.sum(dim) / count.where(count > 0)
@@ -88,8 +93,8 @@ def exceedance_probability(field: Field, threshold: Any) -> xr.DataArray:
     )
 
 
-def _above_with_check(values: Array, limit: Array) -> Array:
-    check_against(values, np.asarray(limit))
+def _above_with_check(values: Array, limit: Array, unit: str) -> Array:
+    check_against(values, np.asarray(limit), unit)
     return np.asarray(values > limit)
 
 
@@ -121,14 +126,16 @@ def _by_region(result: xr.DataArray, labels: list[Any] | None) -> xr.DataArray:
     return result.squeeze("region") if labels is None else result.assign_coords(region=labels)
 
 
-def _areas_above(values: Array, limit: Array, areas: Array, space: int, on_grid: bool) -> Array:
+def _areas_above(
+    values: Array, limit: Array, areas: Array, space: int, on_grid: bool, unit: str
+) -> Array:
     values = values.reshape(*values.shape[: values.ndim - space], -1)
     limit = np.asarray(limit)
     limit = limit.reshape(*limit.shape[: limit.ndim - space * on_grid], -1)
     cells = live_columns(values.reshape(-1, values.shape[-1]))
     values, areas = values.take(cells, axis=-1), areas[:, cells].T
     limit = limit.take(cells, axis=-1) if on_grid else limit
-    check_against(values, limit)
+    check_against(values, limit, unit)
     above = values > limit
     result = np.empty((*above.shape[:-1], areas.shape[1]))
     flat, rows = (

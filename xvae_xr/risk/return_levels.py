@@ -1,5 +1,6 @@
 """Return levels with profile-likelihood intervals."""
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,12 @@ from scipy.special import chdtri
 
 from xvae_xr import _checks
 from xvae_xr._types import Array
-from xvae_xr.domain.covariates import as_mapping
+from xvae_xr._warn import warn
+from xvae_xr.domain.covariates import TIME, as_mapping
+from xvae_xr.domain.dates import month_span
 from xvae_xr.domain.field import Field
 from xvae_xr.domain.labels import axis, banded, with_history
+from xvae_xr.domain.units import temperature_scale
 from xvae_xr.margins import gev
 from xvae_xr.margins.extremes import over_sites, terms_of
 from xvae_xr.margins.gev_fit import Terms, fit_sites
@@ -31,6 +35,12 @@ def return_level(
     if field.timeline.submonthly:
         field = Field.of(block_maxima(field, "YS", min_coverage=0.8))
     timeline, terms = field.timeline, terms_of(field, harmonics, covariates)
+    seasonal = temperature_scale(field.units) and "anom" not in field.title.lower()
+    if seasonal and timeline.per_year > 9 and not harmonics:
+        warn(
+            "monthly temperatures have a season, and one GEV for all months gives wrong levels. "
+            "Pass harmonics=2, or use annual maxima."
+        )
     design, year = terms.matrix(timeline), _one_year(field, terms, at)
     rates = -np.log1p(-1 / np.atleast_1d(periods)) * len(year) / timeline.per_year
 
@@ -63,8 +73,10 @@ def _one_year(field: Field, terms: Terms, at: Any) -> Array:
     given = {} if at is None else as_mapping(at, "at")
     if unknown := sorted(set(given) - set(known.names)):
         raise ValueError(f"`at` names {unknown[0]!r}, but the covariates are {list(known.names)}")
+    if timeline.dated and not isinstance(given.get(TIME, 0), numbers.Real):
+        given[TIME] = month_span(given[TIME])[0] / 12
     values = [
-        float(given.get(name, last))
+        float(_checks.between(f"at[{name!r}]", given.get(name, last), -np.inf, np.inf))
         for name, last in zip(known.names, known.values[-1], strict=True)
     ]
     return terms.matrix(timeline.take(rows), np.tile(values, (len(rows), 1)))

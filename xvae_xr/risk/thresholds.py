@@ -12,6 +12,7 @@ from xvae_xr.domain import units
 from xvae_xr.domain.field import Field, refuse_fill_values
 from xvae_xr.domain.labels import axis
 
+_CLEAR_GAP = 20  # degrees
 _PLAUSIBLE = {"k": (150, 400), "c": (-120, 120), "f": (-180, 220)}
 
 
@@ -62,15 +63,21 @@ def as_threshold(field: Field, threshold: Any) -> xr.DataArray:
     return axis("threshold", values, units=field.units) if values.ndim else xr.DataArray(values)
 
 
-def check_against(values: Array, limit: Array) -> None:
+def check_against(values: Array, limit: Array, unit: str) -> None:
     """Refuse fill values, and warn of a threshold that looks like one in other units."""
     refuse_fill_values(values)
     if not values.size or not limit.size:
         return
     low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
-    margin = max(float(high - low), 100.0)
-    if (
-        np.fmax.reduce(limit, axis=None) < low - margin
-        or np.fmin.reduce(limit, axis=None) > high + margin
-    ):
-        warn("the threshold is far outside the data's range; check that it is in the same units")
+
+    def gap(limit: Array) -> float:
+        """From the data to the nearest threshold; negative if they overlap."""
+        least, most = np.fmin.reduce(limit, axis=None), np.fmax.reduce(limit, axis=None)
+        return float(max(low - most, least - high))
+
+    if gap(limit) > max(float(high - low), 100.0):
+        warn(f"the threshold is far outside the data's range; check that it is in {unit!r} too")
+    elif gap(limit) > _CLEAR_GAP:
+        for other in ("degC", "degF"):
+            if gap(units.convert(limit, other, unit)) < _CLEAR_GAP / 4:
+                warn(f"the threshold is far outside the data's range; is it in {other}?")

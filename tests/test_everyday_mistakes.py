@@ -1,0 +1,104 @@
+"""Inputs that are easy to get wrong: each is understood, or meets a warning or a clear error."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from tests.helpers import quick_fit
+
+
+@pytest.fixture(scope="module")
+def sst(daily):
+    return daily.sst[:, :3, :3]
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda dates: dates.strftime("%Y-%m-%d"),
+        lambda dates: dates.strftime("%Y-%m-%dT12:00:00Z").astype(object),
+        lambda dates: dates.strftime("%Y%m%d").astype(int),
+        lambda dates: dates.strftime("%Y%m%d.5").astype(float),
+    ],
+)
+def test_written_dates_are_dates(sst, write):
+    found = sst.assign_coords(time=np.asarray(write(sst.indexes["time"]))).xvae.block_maxima()
+    xr.testing.assert_equal(found, sst.resample(time="MS").max())
+
+
+def test_written_dates_of_another_calendar_are_refused(sst):
+    with pytest.raises(ValueError, match="2001-02-30 is none"):
+        sst[:2].assign_coords(time=["2001-02-28", "2001-02-30"]).xvae.block_maxima()
+
+
+@pytest.mark.parametrize("freq", ["YS", "YE", "YS-MAR"])
+def test_a_seasonal_record_has_annual_maxima(sst, freq):
+    summers = sst.sel(time=sst.time.dt.month.isin([6, 7, 8]))
+    xr.testing.assert_equal(summers.xvae.block_maxima(freq), summers.resample(time=freq).max())
+    cut = summers.drop_sel(time=summers.time.sel(time="2012-08"))
+    assert cut.xvae.block_maxima(freq)[-1].isnull().all()
+    assert summers.xvae.return_level(5).estimate.notnull().any()
+
+
+def test_months_lost_to_thin_coverage_are_counted(sst):
+    mixed = xr.concat([sst.sel(time=slice("2003"))[::7], sst.sel(time=slice("2004", None))], "time")
+    with pytest.warns(UserWarning, match="35 of 144 blocks"):
+        mixed.xvae.block_maxima()
+    with pytest.warns(UserWarning, match="short|24% of the monthly maxima") as caught:
+        quick_fit(mixed, max_steps=1)
+    assert any("24% of the monthly maxima" in str(warning.message) for warning in caught)
+
+
+def test_a_record_that_changes_to_kelvin_warns(sst):
+    annual = sst.resample(time="QS").max()
+    with pytest.warns(UserWarning, match="kelvin"):
+        quick_fit(annual.where(annual.time.dt.year < 2012, annual + 273.15), max_steps=1)
+
+
+def test_a_threshold_in_fahrenheit_warns(sst):
+    with pytest.warns(UserWarning, match="is it in degF"):
+        sst.xvae.exceedance_area(68)
+    with pytest.warns(UserWarning, match="is it in degC"):
+        (1.8 * sst + 32).assign_attrs(units="F").xvae.exceedance_probability(15)
+
+
+def test_counts_and_shares_are_not_called_areas(sst):
+    share = xr.ones_like(sst[0]).assign_attrs(units="1")
+    for weights, units in ((1, "1"), (share, "1"), (share.assign_attrs(units="m2"), "km2")):
+        assert sst.xvae.exceedance_area(15, weights=weights).units == units
+
+
+def test_return_levels_of_monthly_temperatures_need_a_season(sst):
+    with pytest.warns(UserWarning, match="harmonics=2"):
+        sst.xvae.block_maxima().xvae.return_level(10)
+
+
+def test_a_return_level_at_a_date(sst):
+    annual = sst.xvae.block_maxima("YS")
+    by_date, by_year = (
+        annual.xvae.return_level(5, covariates="time", at={"time": when})
+        for when in ("2010-01-01", 2010)
+    )
+    xr.testing.assert_equal(by_date, by_year)
+
+
+def test_plain_years_select_and_extend_like_dates(maxima):
+    rising = maxima + 0.1 * maxima.time
+    model = quick_fit(rising.assign_coords(time=1980 + maxima.time), margin_covariates="time")
+    for draw in (model.emulate, model.simulate):
+        xr.testing.assert_equal(draw(2, time="2016", seed=0), draw(2, time=2016, seed=0))
+    with pytest.warns(UserWarning, match="extrapolates"):
+        future = model.simulate(200, time=slice(2010, 2030, 20), seed=0)
+    slope = model.margins.location_coefficient.sel(term="time").mean()
+    rise = future.mean(["member", "lat", "lon"]).diff("time")
+    assert float(rise[0]) == pytest.approx(20 * float(slope), abs=0.7)
+
+
+def test_months_by_name_and_empty_choices(model):
+    named, numbered = (model.simulate(time=text, seed=0) for text in ("Feb 2010", "2010-02"))
+    xr.testing.assert_equal(named, numbered)
+    for time in ([], slice("2010-06", "2010-01")):
+        with pytest.raises(ValueError, match="names no step"):
+            model.simulate(time=time)
+    with pytest.raises(ValueError, match="south and west"):
+        model.observed().xvae.chi({"lat": "42S", "lon": "149E"})
