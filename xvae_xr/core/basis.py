@@ -44,6 +44,7 @@ class Basis:
         raw = kernel(cover.closeness(knots, radius))
         self.weight = raw / raw.sum(-1, keepdim=True)  # (tile, site in tile, column)
         self.log_weight = self.weight.clamp(min=1e-30).log().masked_fill(raw == 0, NO_WEIGHT)
+        self._heaviest: dict[int, Tensor] = {}
 
     @classmethod
     def at(
@@ -67,9 +68,11 @@ class Basis:
     def by_site(self, most: int | None = None) -> tuple[Tensor, Tensor]:
         """Knot numbers and log weights of each slot's heaviest knots: (slot, rank)."""
         depth = min(self.cover.depth, self.weight.shape[-1], most or self.cover.depth)
-        log_weight, column = self.log_weight.topk(depth, sorted=False)
+        if depth not in self._heaviest:
+            self._heaviest[depth] = self.log_weight.detach().topk(depth, sorted=False).indices
+        column = self._heaviest[depth]
         knot = self.cover.index[:, None, :].expand_as(self.weight).gather(-1, column)
-        return knot.flatten(0, 1), log_weight.flatten(0, 1)
+        return knot.flatten(0, 1), self.log_weight.gather(-1, column).flatten(0, 1)
 
 
 class Mixture:

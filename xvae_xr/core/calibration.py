@@ -25,7 +25,7 @@ from xvae_xr.core.state import NORMAL_GRID, SCORE_GRID, NoiseLaw
 IDENTITY = SCORE_GRID[None].astype(np.float32)
 _EMULATIONS = 2000  # fields behind the correction of emulations
 _POOLED_VALUES = 2_000_000
-_BINS = 160
+_BINS, _SLOTS_IN_CACHE = 160, 2048
 _LEAST_DRAWS, _MOST_DRAWS, _DRAW_BUDGET = 2**14, 2**16, 2**26
 
 
@@ -108,7 +108,13 @@ def prior_correction(
     grid = tensor(SCORE_GRID, tiles.device).expand(len(low), -1)
     nodes = Lookup.nodes(table.low, table.high, table.values.shape[1])
     log_v = interpolate(grid, table.values, nodes)
-    above = torch.stack([(counts * survival(v[:, None] - centres)).sum(1) for v in log_v.T], 1)
+    runs = zip(*(x.split(_SLOTS_IN_CACHE) for x in (counts, centres, log_v)), strict=True)
+    above = torch.cat(
+        [
+            torch.stack([(share * survival(v[:, None] - middle)).sum(1) for v in levels.T], 1)
+            for share, middle, levels in runs
+        ]
+    )
     tail = np.clip(array(tiles.unpack(above).T).astype(np.float64), 1e-12, 1 - 1e-6)
     return _continue_tails(-np.log(-np.log1p(-tail)), total)
 
