@@ -16,6 +16,7 @@ dependencies:
   - scipy>=1.15
   - shapely>=2.0
   - statsmodels>=0.14.4
+  - threadpoolctl>=3.5
   - tqdm>=4.66
   - xarray>=2025.9
   - pip

@@ -4,8 +4,10 @@ import sys
 import tomllib
 
 import yaml
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from tests.helpers import ROOT
+from xvae_xr._blas import one_blas_thread
 
 IMPORT = """
 import os, sys, warnings, random
@@ -55,3 +57,16 @@ def test_the_core_knows_nothing_of_labels():
         assert not re.search(
             r"^\s*(import|from) (xarray|dask|xvae_xr\.(?!core|_))", path.read_text(), re.M
         )
+
+
+def test_blas_has_one_thread_inside_tasks_and_its_own_number_after():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before, first, second = counts(), one_blas_thread(), one_blas_thread()
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        inside = counts()
+        second.__exit__(None, None, None)
+        assert inside <= {1}
+        assert counts() == before

@@ -37,13 +37,14 @@ def _parted(points: Array, groups: list[Array]) -> list[Array]:
 
     Such a tile lists the centres of both sides, and every list is as long as the longest.
     """
-    extents = np.array([np.ptp(points[group], axis=0) for group in groups])
-    width, parted = extents.max(axis=1), list(groups)
+    width = np.array([np.ptp(points[group], axis=0).max() for group in groups])
+    parted = list(groups)
     for index in np.argsort(-width, kind="stable")[: len(groups) // 10]:
-        group, along = groups[index], points[groups[index], extents[index].argmax()]
-        gaps = np.diff(np.sort(along))
-        if len(gaps) and gaps.max() > np.median(width):
-            parted[index], rest = np.split(group[np.argsort(along)], [gaps.argmax() + 1])
+        group = groups[index]
+        gaps = np.diff(np.sort(points[group], axis=0), axis=0)
+        if len(gaps) and gaps.max() > np.median(width) / 2:
+            last, axis = np.unravel_index(gaps.argmax(), gaps.shape)
+            parted[index], rest = np.split(group[np.argsort(points[group, axis])], [last + 1])
             parted.append(rest)
     return parted
 
@@ -64,7 +65,9 @@ class Tiles:
         *,
         part: bool = False,
     ) -> None:
-        groups = _parted(points, bisect(points, size)) if part else bisect(points, size)
+        groups = bisect(points, size)
+        if part:  # twice, as a tile can straddle two gaps
+            groups = _parted(points, _parted(points, groups))
         self.count, self.size = len(groups), max(map(len, groups))
         self.device, self.dtype = device, dtype
         self.tree = KDTree(points)

@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.special import iv
 
+from xvae_xr._blas import one_blas_thread
 from xvae_xr._types import Array
 from xvae_xr.domain.chunks import live_columns
 from xvae_xr.domain.field import refuse_fill_values
@@ -107,6 +108,7 @@ class Cycle:
         return np.asarray(np.exp(line @ self.log_spread.T))
 
 
+@one_blas_thread()
 def block_sums(values: Array, cells: Array, years: Array, design: Design) -> Sums:
     """The sums of one (step, ...) block whose flattened cells have the numbers `cells`."""
     values = values.reshape(len(values), -1)

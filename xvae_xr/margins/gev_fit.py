@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xvae_xr import _checks
+from xvae_xr._blas import one_blas_thread
 from xvae_xr._types import Array
 from xvae_xr.domain.covariates import Covariates
 from xvae_xr.domain.timeline import Timeline
@@ -68,6 +69,7 @@ def least_maxima(terms: int) -> int:
     return max(10, 6 * terms)
 
 
+@one_blas_thread()
 def fit_sites(
     values: Array, design: Array, method: str = "mle", *, threads: bool = False
 ) -> GevFit:

@@ -9,6 +9,7 @@ import numpy as np
 from dask.delayed import Delayed
 from numpy.typing import DTypeLike
 
+from xvae_xr._blas import one_blas_thread
 from xvae_xr._types import Array
 from xvae_xr.domain.chunks import columns
 from xvae_xr.domain.field import refuse_fill_values
@@ -47,6 +48,7 @@ def find_peaks(array: da.Array, years: Array, blocks: Blocks, cycle: Cycle) -> D
     return dask.delayed(_assemble)(pieces, places, blocks.needed, array.dtype)
 
 
+@one_blas_thread()
 def _block(
     values: Array, years: Array, months: dict[int, slice], shared: tuple[Cycle, Array]
 ) -> dict[int, tuple[Array, Array]]:

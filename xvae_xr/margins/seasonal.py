@@ -10,6 +10,7 @@ from dask.delayed import Delayed
 from numpy.typing import DTypeLike
 
 from xvae_xr import _checks
+from xvae_xr._blas import one_blas_thread
 from xvae_xr._types import Array
 from xvae_xr.domain.chunks import cell_numbers, columns, in_long_chunks, like_input, read_again
 from xvae_xr.domain.field import Field
@@ -108,6 +109,7 @@ def _month_starts(field: Field) -> Array:
     return timeline.blocks("MS")[1]
 
 
+@one_blas_thread()
 def _evaluate(
     name: str, dtype: DTypeLike, cycle: Cycle, years: Array, cells: Array, *values: Array
 ) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr import _checks
+from xvae_xr._blas import one_blas_thread
 from xvae_xr._types import Array
 from xvae_xr.domain.areas import area_units, cell_areas
 from xvae_xr.domain.chunks import NO_VALID_CELL, live_columns, whole_along
@@ -126,6 +127,7 @@ def _by_region(result: xr.DataArray, labels: list[Any] | None) -> xr.DataArray:
     return result.squeeze("region") if labels is None else result.assign_coords(region=labels)
 
 
+@one_blas_thread()
 def _areas_above(
     values: Array, limit: Array, areas: Array, space: int, on_grid: bool, unit: str
 ) -> Array:
