@@ -41,25 +41,31 @@ def _with_peak(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict
     return result | {"peak GB": peak / 1e9}
 
 
-def _maxima(copies: int, days: int) -> dict[str, Any]:
+def _reduce(copies: int, days: int, job: str) -> dict[str, Any]:
     dataset, found = red_sea.open_archive(copies, days), {}
-    with timed(found, "sum"):
-        dataset.sst.sum("time").compute()
-    with timed(found, "maxima"):
-        dataset.xvae.deseasonalize().anomaly.xvae.block_maxima().compute()
-    return found | {"ratio": found["maxima"] / found["sum"], "archive GB": dataset.sst.nbytes / 1e9}
+    with timed(found, "seconds"):
+        if job == "sum":
+            dataset.sst.sum("time").compute()
+        else:
+            dataset.xvae.deseasonalize().anomaly.xvae.block_maxima().compute()
+    return found | {"archive GB": dataset.sst.nbytes / 1e9}
+
+
+def _maxima(copies: int, days: int) -> dict[str, Any]:
+    """Apart, since a sum leaves the archive in the netCDF library's caches."""
+    red_sea.archive(copies)
+    found = {job: apart(_reduce, copies, days, job) for job in ("sum", "maxima")}
+    return found | {"ratio": found["maxima"]["seconds"] / found["sum"]["seconds"]}
 
 
 def maxima() -> dict[str, Any]:
     """Daily files to monthly maxima, against one sum over time."""
-    red_sea.archive()
-    return {"a file a year": apart(_maxima, 1, -1), "a chunk a day": apart(_maxima, 1, 1)}
+    return {"a file a year": _maxima(1, -1), "a chunk a day": _maxima(1, 1)}
 
 
 def large_archive() -> dict[str, Any]:
     """The same on three seas side by side."""
-    red_sea.archive(3)
-    return apart(_maxima, 3, 31)
+    return _maxima(3, 31)
 
 
 def _stored_maxima() -> xr.DataArray:
@@ -200,7 +206,8 @@ def _fit_copies(copies: int) -> dict[str, Any]:
 
 def growth() -> dict[str, Any]:
     """Ten times the cells and knots: ten seas side by side, against one, both without land."""
-    red_sea.archive(1, land=False), red_sea.archive(10, land=False)
+    for copies in (1, 10):
+        red_sea.archive(copies, land=False)
     one, ten = apart(_fit_copies, 1), apart(_fit_copies, 10)
     names = ("training and calibration", "whole fit", "processor seconds", "peak GB")
     return {"one": one, "ten": ten} | {f"{name} ratio": ten[name] / one[name] for name in names}

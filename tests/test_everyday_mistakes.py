@@ -40,6 +40,11 @@ def test_a_seasonal_record_has_annual_maxima(sst, freq):
     assert summers.xvae.return_level(5).estimate.notnull().any()
 
 
+def test_quarterly_steps_are_no_seasonal_record(sst):
+    years = sst.resample(time="QS").max()[:-2].xvae.block_maxima("YS")
+    assert years.notnull().all(["lat", "lon"]).values.tolist() == [True] * 11 + [False]
+
+
 def test_months_lost_to_thin_coverage_are_counted(sst):
     mixed = xr.concat([sst.sel(time=slice("2003"))[::7], sst.sel(time=slice("2004", None))], "time")
     with pytest.warns(UserWarning, match="35 of 144 blocks"):
@@ -87,6 +92,7 @@ def test_plain_years_select_and_extend_like_dates(maxima):
     model = quick_fit(rising.assign_coords(time=1980 + maxima.time), margin_covariates="time")
     for draw in (model.emulate, model.simulate):
         xr.testing.assert_equal(draw(2, time="2016", seed=0), draw(2, time=2016, seed=0))
+    assert model.simulate(time=2016.0).time.values.tolist() == [2016]
     with pytest.warns(UserWarning, match="extrapolates"):
         future = model.simulate(200, time=slice(2010, 2030, 20), seed=0)
     slope = model.margins.location_coefficient.sel(term="time").mean()

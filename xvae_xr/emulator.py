@@ -13,6 +13,7 @@ from xvae_xr._scores import gumbel_to_uniform
 from xvae_xr.core.state import Fitted
 from xvae_xr.domain.field import Field
 from xvae_xr.domain.labels import described, with_history
+from xvae_xr.domain.selection import select
 from xvae_xr.process import MaxIdProcess
 from xvae_xr.record import SCALES, Record
 
@@ -149,7 +150,7 @@ class Emulator:
         turn on exact zeros; None keeps the estimates.
         """
         timeline = self._record.timeline
-        found = self.parameters.isel({timeline.name: timeline.select(time)})
+        found = self.parameters.isel({timeline.name: select(timeline, time)})
         alpha = float(found.alpha.mean())
         gamma = (found.gamma**found.alpha).mean(timeline.name).values ** (1 / alpha)
         if level is not None:

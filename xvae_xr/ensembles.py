@@ -25,6 +25,7 @@ from xvae_xr.domain.covariates import as_mapping
 from xvae_xr.domain.field import Field
 from xvae_xr.domain.grid import Grid, Sites, spacing
 from xvae_xr.domain.labels import axis, described, with_history
+from xvae_xr.domain.selection import extend, select
 from xvae_xr.domain.timeline import Timeline
 from xvae_xr.reading import observe
 from xvae_xr.record import SCALES, Observations, Record
@@ -68,7 +69,7 @@ class Ensembles:
                 "`covariates` go with new `data`; to vary them otherwise, use simulate"
             )
         seen = record.observations if data is None else observe(record, data)
-        rows = seen.timeline.select(time)
+        rows = select(seen.timeline, time)
         seen = seen.take(rows)
         design = record.design(seen.timeline, given)
         steps = self.fitted.steps.take(rows) if data is None else self._encode(seen, design, given)
@@ -90,7 +91,7 @@ class Ensembles:
                 dim = find_time(values) if isinstance(values, xr.DataArray) else None
                 if dim is not None and Timeline.of(dim, values[dim].values).dated:
                     time = sorted({str(date)[:7] for date in values[dim].values})
-        timeline = record.timeline.extend(time)
+        timeline = extend(record.timeline, time)
         self._warn_of_extrapolation(timeline, given)
         independent = dependence == "independent" or (
             dependence == "auto" and self.fitted.independent_suffices

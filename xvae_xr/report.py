@@ -12,6 +12,7 @@ from xvae_xr._warn import warn
 from xvae_xr.domain.field import Field
 from xvae_xr.domain.grid import Grid
 from xvae_xr.domain.labels import axis
+from xvae_xr.domain.selection import select
 from xvae_xr.emulator import Emulator
 from xvae_xr.validation import PLOTTED_LEVELS
 
@@ -28,7 +29,7 @@ def outputs(folder: Path) -> list[Path]:
 
 def check_choices(field: Field, time: str | None, reference: tuple[float, float] | None) -> None:
     """Refuse a `time` or `reference` outside the field, before any work is spent on it."""
-    field.timeline.select(time)
+    select(field.timeline, time)
     if (point := _point(field.grid, reference)) is not None:
         field.grid.nearest(field.grid.position("--reference", point), field.grid.placed)
 

@@ -12,7 +12,6 @@ import xarray as xr
 
 from xvae_xr._types import Array
 from xvae_xr.domain.axes import holds_dates
-from xvae_xr.domain.dates import month_span
 
 _MONTH = 365.25 / 12
 _MONTHLY = (27.0, 32.0)  # days between the steps of monthly data
@@ -158,53 +157,6 @@ class Timeline:
         starts = np.concatenate([[0], np.cumsum(counts.values)]).astype(int)
         return Timeline.of(self.name, labels, self.labels.attrs), starts, whole
 
-    def select(self, time: Any) -> Array:
-        """Rows chosen as `.sel` would, but always as a list. A date also picks its month."""
-        if time is None:
-            return np.arange(len(self))
-        if isinstance(time, list | tuple) and any(isinstance(item, str) for item in time):
-            return np.concatenate([self.select(item) for item in time])
-        if self.labels.dtype.kind in "iuf":
-            time = _as_number(time)
-        rows = self.labels.copy(data=np.arange(len(self)))
-        try:
-            found = np.ravel(rows.sel({self.name: time}).values)
-        except (KeyError, IndexError, TypeError, ValueError):
-            found = np.empty(0, int)
-            if self.dated and not isinstance(time, slice):
-                spans = [month_span(item) for item in _items(time)]
-                parts = [np.flatnonzero((self.months >= a) & (self.months <= b)) for a, b in spans]
-                found = np.concatenate(parts) if parts and all(map(len, parts)) else found
-        if not len(found):
-            raise ValueError(f"time={time!r} selects no step; the record holds {self.describe()}")
-        return found
-
-    def extend(self, time: Any) -> "Timeline":
-        """The steps that `time` names, in or beyond the record, in the months that it covers."""
-        if time is not None and self._counts_years:
-            return self._in_years(time)
-        if time is None or not self.dated or self.submonthly:
-            return self.take(self.select(time))
-        spans = _spans(time, self.months[0], self.months[-1])
-        stamps = dict(zip(self.months.tolist(), self.labels.values, strict=True))
-        seasons = {month % 12: stamp for month, stamp in stamps.items()}
-        wanted = []
-        for first, last in spans:
-            months = [month for month in range(first, last + 1) if month % 12 in seasons]
-            if not months:
-                raise ValueError(
-                    f"time={time!r} names no step that the record could have: it covers the "
-                    f"calendar months {sorted(month + 1 for month in seasons)}"
-                )
-            wanted += months[:: time.step] if isinstance(time, slice) else months
-        dates = [stamps.get(month) or _moved(seasons[month % 12], month) for month in wanted]
-        values = np.array(dates, dtype=object)
-        if self.labels.dtype.kind == "M":
-            fits = all(1678 * 12 <= month < 2262 * 12 for month in wanted)
-            unit = self.labels.dtype if fits else "datetime64[s]"
-            values = np.array([np.datetime64(date, "s") for date in dates]).astype(unit)
-        return Timeline(Timeline.of(self.name, values, self.labels.attrs).labels, self)
-
     def text(self, row: int) -> str:
         """One step's label for people."""
         label = self.labels.values[row]
@@ -219,61 +171,17 @@ class Timeline:
     def _share_in_season(self, bounds: Array) -> Array:
         """How much of each block lies in the calendar months that a seasonal record covers."""
         season = np.unique(self.months % 12)
-        if len(season) == 12 or np.ptp(self.months) < 24:
+        if not self.subannual or len(season) == 12 or np.ptp(self.months) < 24:
             return np.ones(len(bounds) - 1)
         ends = Timeline.of(self.name, bounds)
         edges = ends.months + (ends.labels.dt.day.values > 27)  # a month's end opens the next
         runs = [np.arange(first, last) % 12 for first, last in itertools.pairwise(edges)]
         return np.array([np.isin(run, season).mean() if len(run) > 1 else 1.0 for run in runs])
 
-    @property
-    def _counts_years(self) -> bool:
-        """Whether the labels are plain years, as `groupby("time.year")` leaves them."""
-        labels = self.labels.values
-        return labels.dtype.kind in "iu" and bool(((labels >= 1000) & (labels <= 3000)).all())
-
-    def _in_years(self, time: Any) -> "Timeline":
-        labels = self.labels.values
-        spans = _spans(time, 12 * int(labels.min()), 12 * int(labels.max()))
-        years = [year for first, last in spans for year in range(first // 12, last // 12 + 1)]
-        years = years[:: time.step] if isinstance(time, slice) else years
-        values = np.array(years, labels.dtype)
-        return Timeline(Timeline.of(self.name, values, self.labels.attrs).labels, self)
-
     def _range(self, **options: Any) -> Array:
         if self.labels.dtype.kind == "M":
             return np.asarray(pd.date_range(**options).values)
         return np.asarray(xr.date_range(calendar=self.calendar, use_cftime=True, **options).values)
-
-
-def _spans(time: Any, first: int, last: int) -> list[tuple[int, int]]:
-    """The runs of months that `time` names; an open slice ends at `first` or `last`."""
-    if isinstance(time, slice):
-        first = first if time.start is None else month_span(time.start)[0]
-        last = last if time.stop is None else month_span(time.stop)[1]
-        spans = [(first, last)] * bool(first <= last)
-    else:
-        spans = [month_span(item) for item in _items(time)]
-    if not spans:
-        raise ValueError(f"time={time!r} names no step; a slice must run forwards")
-    return spans
-
-
-def _as_number(time: Any) -> Any:
-    """A label typed as text, such as "2016", for an axis of numbers."""
-    if isinstance(time, slice):
-        return slice(_as_number(time.start), _as_number(time.stop), time.step)
-    return float(time) if isinstance(time, str) and re.fullmatch(r"-?\d+\.?\d*", time) else time
-
-
-def _items(time: Any) -> list[Any]:
-    return list(time) if isinstance(time, list | tuple) else list(np.ravel(np.asarray(time)))
-
-
-def _moved(stamp: Any, month: int) -> Any:
-    """The same day and hour in another year."""
-    date = pd.Timestamp(stamp).to_pydatetime() if isinstance(stamp, np.datetime64) else stamp
-    return date.replace(year=month // 12, day=min(date.day, 28) if date.month == 2 else date.day)
 
 
 def _days(differences: Array) -> Array:
