@@ -78,10 +78,10 @@ def test_trend_interval_has_its_level_and_power_given_the_latents():
         assert rise == 0 or (lower > 0).mean() > 0.95
 
 
-def test_the_trend_of_a_series_warns_that_its_interval_is_no_test(model):
+def test_a_stationary_series_shows_no_trend(model):
     with pytest.warns(UserWarning, match="too narrow"):
         trend = model.tilting_trend()
-    assert trend.lower < trend.estimate < trend.upper
+    assert trend.lower < 0 < trend.upper
     assert trend.estimate.units == "year-1"
 
 

@@ -104,8 +104,8 @@ def tilting_trend(record: Record, fitted: Fitted, device: str, level: float) -> 
         found = profile_trend(fitted.steps, timeline.position, _critical(record, fitted, level))
     else:
         warn(
-            f"for kind={record.kind!r} the interval of the trend in γ can be too narrow: it "
-            "excludes zero more often than it should on series that have no trend."
+            f"for kind={record.kind!r} the interval of the trend in γ can be too narrow, since "
+            "a drift in the margins is allowed for only to first order."
         )
         responses = log_gamma_responses(_surface(record, fitted, device, constant=True))
         found = linear_trend(responses, timeline.position, timeline.dated, level)
