@@ -36,6 +36,7 @@ def study() -> dict[str, Any]:
                 model.validate(distance=SQUARE_LAGS, u=(0.5, 0.6, 0.7, 0.8, 0.9, 0.95), n=10), ax=ax
             )
             ax.set_title(f"Model {name}, {'default' if setting == 'default' else 'preset'}")
+            ax.set_title("", loc="right")  # the caption gives the level of the bands
             ax.label_outer()
             ax.get_legend().set_visible(ax is axes[0, 1])
     return _save("study.png", 80)

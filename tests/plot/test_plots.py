@@ -118,3 +118,10 @@ def test_users_text_stays_text(maxima):
     model.plot.summary()
     labelled = xr.concat([maxima[0]] * 2, xr.DataArray([NASTY, "b"], dims="run", name="run"))
     assert r"\$" in labelled.xvae.plot_map(title=NASTY).axs[0, 0].get_title()
+
+
+def test_curves_of_one_month_are_titled_with_it(model):
+    new = model.simulate(50, time=["2009-02", "2010-02"], seed=0)
+    levels = new.xvae.threshold_for_area([1e3, 5e3]).compute().isel(time=1)
+    assert levels.xvae.plot_band().get_title() == "2010-02, 95% bands"
+    assert levels.isel(area=0).xvae.plot_density().get_title() == "2010-02, 1000 km²"

@@ -10,12 +10,13 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from scipy.stats import gaussian_kde
 
 from xvae_xr import _checks
-from xvae_xr.domain.axes import find_member
+from xvae_xr.domain.axes import find_member, holds_dates
 from xvae_xr.domain.field import Field
 from xvae_xr.domain.timeline import Timeline
 from xvae_xr.plot.style import PALETTE, SOURCE_COLOURS, chart, label, legend, value_text
 
 _MOST_CURVES = 14
+_SELECTED = ("time", "year", "area", "u", "distance")
 _PARTS = ("estimate", "lower", "upper")
 
 
@@ -40,13 +41,8 @@ def plot_band(
     if x == "return_period":
         ax.set_xscale("log")
     _readable_ticks(ax, years=timeline.dated)
-    shown = [
-        value_text(c)
-        for n, c in bands.coords.items()
-        if not c.ndim and n in ("time", "area", "u", "distance")
-    ]
     share = f"{100 * bands.level:g}% bands" if "level" in bands.attrs else ""
-    ax.set_title(", ".join(filter(None, [*shown, share])), fontsize="medium")
+    ax.set_title(", ".join(filter(None, [_selection(bands), share])), fontsize="medium")
     legend(ax, entries)
     return ax
 
@@ -78,11 +74,19 @@ def plot_density(field: Field, ax: Axes | None) -> Axes:
         ax.fill_between(x, y, color=colour, alpha=0.16, linewidth=0)
         entries[name] = ax.plot(x, y, color=colour, linestyle=line)[0]
     ax.set(xlabel=label(data, 70), ylabel="Probability density", ylim=(0, None))
-    if field.time in data.coords and not data[field.time].ndim:
-        ax.set_title(value_text(data[field.time]), fontsize="medium")
+    ax.set_title(_selection(data), fontsize="medium")
     _readable_ticks(ax, years=False)
     legend(ax, entries)
     return ax
+
+
+def _selection(data: xr.Dataset | xr.DataArray) -> str:
+    """The one date, area, level or distance that is shown."""
+    return ", ".join(
+        value_text(coord)
+        for name, coord in data.coords.items()
+        if not coord.ndim and (holds_dates(coord.variable) or name in _SELECTED)
+    )
 
 
 def _bands(source: xr.Dataset | xr.DataArray, level: float) -> xr.Dataset:
@@ -97,7 +101,8 @@ def _bands(source: xr.Dataset | xr.DataArray, level: float) -> xr.Dataset:
         [0.5, (1 - level) / 2, (1 + level) / 2], member, skipna=False, keep_attrs=True
     )
     parts = {name: ends.isel(quantile=index, drop=True) for index, name in enumerate(_PARTS)}
-    return xr.Dataset(parts, attrs={"level": level})
+    fixed = {name: coord for name, coord in data.coords.items() if not coord.ndim}
+    return xr.Dataset(parts, fixed, attrs={"level": level})
 
 
 def _curves(data: Any, dims: list[str]) -> Iterator[tuple[str, str, str, Any]]:

@@ -94,7 +94,7 @@ class ModelPlots:
         ax.set(ylim=(0, 1), xlim=(low, high + 0.22 * (high - low) + 1e-3))
         ax.set_xticks([tick for tick in ax.get_xticks() if low <= tick <= 1])
         ax.spines["bottom"].set_bounds(low, min(1.0, ax.get_xlim()[1]))
-        legend(ax, entries, loc="lower left")
+        legend(ax, entries)
         return ax
 
     def are(self, scores: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
@@ -117,7 +117,8 @@ class ModelPlots:
         x, y, options = canvas.place(ax, np.column_stack([found[name] for name in names]))
         tilt = (found.gamma**found.alpha).mean(found.alpha.dims[0])
         size = np.clip(5000 / len(x), 6, 90) * found.radius / found.radius.median()
-        norm = Normalize(0, float(tilt.quantile(0.95)))
+        # A few heavily tilted knots would leave all the others one colour.
+        norm = Normalize(0, float(min(tilt.quantile(0.95), 3 * tilt.quantile(0.75))))
         artist = ax.scatter(
             x,
             y,
