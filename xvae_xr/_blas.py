@@ -1,6 +1,6 @@
 """Keeping NumPy's BLAS to one thread inside tasks that run in parallel already.
 
-Otherwise the tasks queue for its pool of threads, and small products take ten times as long.
+Otherwise the tasks queue for its pool of threads, and small products take far longer.
 """
 
 import threading

@@ -170,9 +170,11 @@ def _warn_of_lost_maxima(months: Blocks, seen: Observations, min_coverage: float
 
 
 def _warn_of_mixed_units(seen: Observations, unit: str) -> None:
+    if units.temperature_scale(unit) is None:
+        return
     values = seen.values if seen.peak is None else seen.peak
     span = np.median(np.fmax.reduce(values) - np.fmin.reduce(values))
-    if units.temperature_scale(unit) and span > _WIDEST_TEMPERATURE_SPAN:
+    if span > _WIDEST_TEMPERATURE_SPAN:
         warn(
             f"a typical cell's values span {span:.0f} {unit}. Are some of the files in kelvin and "
             "others not? xarray joins them without converting."

@@ -22,8 +22,8 @@ from xvae_xr.domain.field import refuse_fill_values
 
 _ORDER = 9  # Chebyshev terms: the error is 1e-8 if the spread changes e-fold over the record
 _STEEPEST = 1.5  # bound on b, which lets the spread change twentyfold
-_SLAB = 32  # steps at a time; most splines are zero on so short a stretch
-_CELLS_IN_CACHE = 4096  # with `_SLAB` steps, a megabyte
+SLAB = 32  # steps at a time; most splines are zero on so short a stretch
+_CELLS_IN_CACHE = 4096  # with `SLAB` steps, a megabyte
 _SITES_AT_ONCE = 512
 
 
@@ -123,7 +123,7 @@ def block_sums(values: Array, cells: Array, years: Array, design: Design) -> Sum
         (factor[:, :, None] * powers[:, None, :]).reshape(len(years), -1)
         for factor in (matrix, matrix[:, row] * matrix[:, column])
     )
-    slabs = [slice(start, start + _SLAB) for start in range(0, len(values), _SLAB)]
+    slabs = [slice(start, start + SLAB) for start in range(0, len(values), SLAB)]
     response = np.zeros((linear.shape[1] + _ORDER, len(live)))
     missed = np.zeros((square.shape[1], len(gappy)))
     for start in range(0, len(live), _CELLS_IN_CACHE):

@@ -58,9 +58,9 @@ def _block(
     for month, rows in months.items():
         peaks = np.empty((3, len(local)), values.dtype)
         seen = np.empty(len(local), np.min_scalar_type(rows.stop - rows.start))
+        days = np.ascontiguousarray(values[rows])  # or `take` would copy it for every part
         for own, part in cycle.parts():
-            days = values[rows].take(local[own], axis=1)
-            peaks[:, own], seen[own] = _peaks(days, years[rows], part)
+            peaks[:, own], seen[own] = _peaks(days.take(local[own], axis=1), years[rows], part)
         found[month] = peaks, seen
     return found
 

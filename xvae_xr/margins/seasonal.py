@@ -1,7 +1,5 @@
 """Removing the seasonal cycle and the trend from labelled fields, lazily."""
 
-import itertools
-
 import dask
 import dask.array as da
 import numpy as np
@@ -15,9 +13,7 @@ from xvae_xr._types import Array
 from xvae_xr.domain.chunks import cell_numbers, columns, in_long_chunks, like_input, read_again
 from xvae_xr.domain.field import Field
 from xvae_xr.domain.labels import described, with_history
-from xvae_xr.margins.cycle import Cycle, Design, add_sums, block_sums, solve
-
-_SLAB = 32
+from xvae_xr.margins.cycle import SLAB, Cycle, Design, add_sums, block_sums, solve
 
 
 def deseasonalize(field: Field, *, radius: float, splines: int, trend: bool) -> xr.Dataset:
@@ -117,14 +113,18 @@ def _evaluate(
     shape, years, cells = (len(years), *cells.shape[1:]), years.ravel(), cells.ravel()
     live = np.flatnonzero(np.isin(cells, cycle.cells))
     result = np.full((len(years), len(cells)), np.nan, dtype)
-    parts = cycle.take(cells[live]).parts()
-    for start, (own, part) in itertools.product(range(0, len(years), _SLAB), parts):
-        rows, places = slice(start, start + _SLAB), live[own]
-        if name == "anomaly":
-            observed = values[0][rows].reshape(-1, len(cells)).take(places, axis=1)
-            slab = (observed - part.baseline(years[rows])) / part.spread(years[rows])
-        else:
-            slab = getattr(part, name)(years[rows])
-        for target, source in zip(result[rows], slab.astype(dtype), strict=True):
-            target[places] = source
+    parts = list(cycle.take(cells[live]).parts())
+    for start in range(0, len(years), SLAB):
+        rows = slice(start, start + SLAB)
+        if name == "anomaly":  # `take` would copy a transposed slab again for every part
+            days = np.ascontiguousarray(values[0][rows]).reshape(-1, len(cells))
+        for own, part in parts:
+            places = live[own]
+            if name == "anomaly":
+                observed = days.take(places, axis=1)
+                slab = (observed - part.baseline(years[rows])) / part.spread(years[rows])
+            else:
+                slab = getattr(part, name)(years[rows])
+            for target, source in zip(result[rows], slab.astype(dtype), strict=True):
+                target[places] = source
     return result.reshape(shape)
