@@ -238,9 +238,9 @@ class XvaeAccessor:
 
         Args:
             kind: "series" (dated values, monthly or finer: deseasonalised and reduced to
-                monthly maxima), "maxima" (block maxima or other replicates), "uniform" (on the
-                copula scale) or "model" (positive, on the max-id model's own scale). "auto"
-                picks one of the first two.
+                monthly maxima), "maxima" (block maxima or other replicates), "daily" (every day
+                of a series, for heatwaves), "uniform" (on the copula scale) or "model" (positive,
+                on the max-id model's own scale). "auto" picks one of the first two.
             knots: None to choose from the data, a count, or fixed positions: a mapping of
                 coordinates, or an (n, 2) array of (x, y) or (lon, lat).
             radius: A fixed basis radius, for all knots or for each. None learns them.

@@ -12,7 +12,7 @@ from xvae_xr.core.state import Fitted
 from xvae_xr.domain import Field, described, with_history
 from xvae_xr.domain.arguments import CovariateValues, Data, FilePath, Numbers, Places, Point, Times
 from xvae_xr.domain.axes import find_time
-from xvae_xr.domain.time.selection import extend, select
+from xvae_xr.domain.time.selection import select
 from xvae_xr.io import storage
 from xvae_xr.io.schema import SavedModel
 from xvae_xr.model import attribution, parameters, summary, validation
@@ -61,7 +61,7 @@ class Emulator:
             sites: A Dataset of coordinates, scattered or gridded, at which to predict.
                 Fitted margins are interpolated there.
             data: New months on the model's grid, in the form of the training input. They
-                are read and encoded now, without training again.
+                are read and encoded now, without training again. A daily model needs its days here.
             covariates: Their values for `data`, if the model has any but time.
             scale: "data", "anomaly" or "uniform".
             seed: None draws one, and records it in the `history` attribute.
@@ -73,11 +73,13 @@ class Emulator:
             >>> dict(model.emulate(5, time="2010-02", seed=0).sizes)
             {'member': 5, 'time': 1, 'lat': 9, 'lon': 10}
         """
-        from xvae_xr.model.ensembles import Ensembles, Request
-
+        if data is None and self._record.kind.daily:
+            raise ValueError(
+                "a daily model keeps no copy of its archive, so give the days to redraw, as in "
+                "emulate(data=ds, time='2016-02')"
+            )
         field = None if data is None else self._field(data)
-        maker = Ensembles(self._record, self._fitted, self._device)
-        return maker.emulate(Request.checked(n, scale, seed), time, sites, field, covariates)
+        return self._emulate(n, time, sites, field, covariates, scale, seed)
 
     def simulate(
         self,
@@ -94,7 +96,7 @@ class Emulator:
         Args:
             n: Members.
             time: Dates such as "2016-02" or "2030", a list or a slice of them, in or beyond
-                the record; beyond it there is a warning. None is every training step.
+                the record; beyond it there is a warning. None is every step of the record.
             covariates: Values by name, each a number or a series over time.
             dependence: "independent" draws latents from the paper's prior, "copula" ties
                 the knots together, and "auto" takes the one that the record supports.
@@ -218,7 +220,7 @@ class Emulator:
                 f"`counterfactual` must name a covariate that moves the margins; this model has "
                 f"{sorted(moved) or 'none'}. Fit with a warming index as `trend`."
             )
-        size = len(extend(record.timeline, time))
+        size = len(record.steps(time))
         members = attribution.member_count(n, size * len(record.sites))
         other = record.given(factual) | record.given(counterfactual)
         paths = [
@@ -229,6 +231,8 @@ class Emulator:
 
     def observed(self, scale: str = "data") -> xr.DataArray:
         """The training fields; for a series, the input on the day of each monthly maximum.
+
+        A daily model keeps only the few days of each month that its network was trained on.
 
         References:
             Zhang, Ma, Wikle and Huser, arXiv:2307.08079, on monthly maxima.
@@ -380,7 +384,8 @@ class Emulator:
         each with `_lower` and `_upper`, all of fields on the "anomaly" scale. For dated steps it
         also sets the memory of paths beside the record's, along `series`: `autocorrelation` by
         `lag`, and the chances of `three_hot_steps` in a row and of a `year_with_one`, where a
-        hot step is above its 90% level.
+        hot step is above its 90% level. A daily model is judged on its sample of days, and in place
+        of those chances has `spells_a_year`, `mean_duration`, `long_duration` and `wide_share`.
 
         Args:
             holdout: Values at sites left out of the fit, as `observed()` would give them,
@@ -405,26 +410,30 @@ class Emulator:
             True
         """
         members = validation.default_members(self._record) if n is None else n
+        record = self._record
+        time = record.timeline.labels.values if record.kind.daily else None
         sources = {
             "observed": self.observed("anomaly"),
-            "emulated": self.emulate(members, scale="anomaly", seed=seed),
-            "simulated": self.simulate(members, scale="anomaly", seed=seed),
+            "emulated": self._emulate(members, scale="anomaly", seed=seed),
+            "simulated": self.simulate(members, time=time, scale="anomaly", seed=seed),
         }
         result = validation.compare(
             sources, self._record.sites, distance, u, reference, band, level=level, seed=seed
         ).assign_attrs(members=members)
-        if Clock.suits(self._record.timeline):
+        if record.kind.daily and self._fitted.spells:
+            result = result.assign(validation.spells(record.kind.daily.spells, self._fitted.spells))
+        elif Clock.suits(record.timeline):
             options: dict[str, Any] = {"time": None, "scale": "uniform", "seed": seed}
             series = {
                 "observed": self.observed("uniform"),
                 "projected": self.project(members, uncertainty=False, **options),
                 "simulated": self.simulate(members, **options),
             }
-            result = result.assign(validation.memory(series, self._climate.clock))
+            result = result.assign(validation.memory(series, Clock.of(record.timeline)))
         if holdout is not None:
             held = self._field(holdout)
             steps = validation.held_out_steps(self._record, held).values
-            drawn = self.emulate(n or 100, time=steps, sites=held.grid.coords, seed=seed)
+            drawn = self._emulate(n or 100, time=steps, sites=held.grid.coords, seed=seed)
             result = result.assign(validation.held_out_skill(drawn, held, log))
         return with_history(result, {"history": self._record.history}, "validate", seed=seed)
 
@@ -461,6 +470,22 @@ class Emulator:
 
     def _repr_html_(self) -> str:
         return summary.as_html(self._record, self._fitted)
+
+    def _emulate(
+        self,
+        n: int,
+        time: Times | None = None,
+        sites: Places | None = None,
+        field: Field | None = None,
+        covariates: CovariateValues | None = None,
+        scale: str = "data",
+        seed: int | None = None,
+    ) -> xr.DataArray:
+        """Without a `field`, of the training steps."""
+        from xvae_xr.model.ensembles import Ensembles, Request
+
+        maker = Ensembles(self._record, self._fitted, self._device)
+        return maker.emulate(Request.checked(n, scale, seed), time, sites, field, covariates)
 
     def _field(self, data: xr.DataArray | xr.Dataset) -> Field:
         if not isinstance(data, xr.DataArray | xr.Dataset):

@@ -1,7 +1,7 @@
 """Helpers that know nothing of the method: checks, warnings, progress, threads and types."""
 
-from xvae_xr._util.threads import one_thread
+from xvae_xr._util.threads import in_threads, one_thread
 from xvae_xr._util.types import Array
 from xvae_xr._util.warning import warn
 
-__all__ = ["Array", "one_thread", "warn"]
+__all__ = ["Array", "in_threads", "one_thread", "warn"]

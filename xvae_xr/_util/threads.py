@@ -3,14 +3,20 @@
 Otherwise the tasks queue for their pools of threads, and small products take far longer.
 """
 
+import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_POOL, _MOST_THREADS = "xvae", 8
 _controller = cache(ThreadpoolController)  # finding the libraries takes milliseconds
 
 
@@ -46,3 +52,24 @@ def one_thread() -> Iterator[None]:
                 torch.set_num_threads(_Limit.torch_threads)
             if not _Limit.users:
                 _Limit.blas.close()
+
+
+def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """The function of each item, in order, each on one thread.
+
+    Unlike a library's own threads these never wait for each other within an operation, so a busy
+    core costs no more than its share, and results do not depend on the number of cores.
+    """
+    items, nested = list(items), threading.current_thread().name.startswith(_POOL)
+    with one_thread():
+        if len(items) < 2 or nested:
+            return [function(item) for item in items]
+        pool = ThreadPoolExecutor(min(_cores(), _MOST_THREADS), _POOL)
+        try:
+            return list(pool.map(one_thread()(function), items))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -97,6 +97,17 @@ class Corrections:
 
 
 @dataclass(frozen=True)
+class Spells:
+    """The memory of daily fields, and their warm spells."""
+
+    autocorrelation: Array  # (lag,)
+    per_year: float
+    mean_duration: float  # days
+    long_duration: float  # the 95th percentile
+    wide_share: float  # the 95th percentile of the share of sites that are in one
+
+
+@dataclass(frozen=True)
 class Fitted:
     """A trained XVAE."""
 
@@ -115,3 +126,4 @@ class Fitted:
     copula_gap: float
     independent_suffices: bool
     progress: Progress
+    spells: Spells | None = None  # of a daily model's paths

@@ -18,6 +18,25 @@ from xvae_xr._util import Array
 GENERATED = "xvae-generated"  # starts the name of each such array
 
 
+class Placer:
+    """Puts values at sites into their cells of a flat grid, and NaN into the others."""
+
+    def __init__(self, cells: Array, size: int) -> None:
+        self._cells, self._site = cells, np.full(size, -1)
+        self._site[cells] = np.arange(len(cells))
+        self._empty = np.flatnonzero(self._site < 0)
+
+    def __call__(self, values: Array, target: Array) -> None:
+        """From (..., site) into (..., cell)."""
+        if len(self._empty) > 2 * len(self._cells):
+            target.fill(np.nan)
+            for index in np.ndindex(*values.shape[:-1]):
+                target[index][self._cells] = values[index]
+        else:
+            target[...] = values.take(self._site, axis=-1, mode="wrap")
+            target[..., self._empty] = np.nan
+
+
 def generated(fill: Callable[..., Array], source: object, chunks: Any, name: str) -> da.Array:
     """A float32 array whose chunks are `fill(source, *ranges)`, with a range along each axis.
 

@@ -13,6 +13,7 @@ from xvae_xr.diagnostics.skill import crps
 from xvae_xr.domain import Field, axis, described, with_history
 from xvae_xr.domain.labels import dimensionless
 from xvae_xr.emulator import Emulator
+from xvae_xr.kinds.days import sampled_days
 from xvae_xr.model.paths.steps import months_of
 
 _METHODS = {"projected": "project", "simulated": "simulate"}
@@ -88,6 +89,8 @@ def _judged(model: Emulator, later: Field, n: int, seed: int) -> Array:
     """Each value's count of members below it, and its CRPS: (2, source, value)."""
     record = model._record
     truth, found = record.observe(later, {}, "the later years"), []
+    if record.kind.daily:  # days so near each other say little more than a few of each month
+        truth = truth.take(sampled_days(truth.timeline))
     batch = max(1, _VALUES_AT_ONCE // (n * record.sites.grid.size))
     for start in range(0, len(truth.timeline), batch):
         part = truth.take(slice(start, start + batch))

@@ -1,5 +1,6 @@
 """fit(): the method's steps in order."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from xvae_xr.emulator import Emulator
 from xvae_xr.fit.preparation import prepare, settle
 from xvae_xr.io.checkpoint import Checkpoint
 from xvae_xr.kinds.base import Preparation
+from xvae_xr.model.paths.climate import Climate
 from xvae_xr.model.record import Record
 
 _MOST_PAPER_VALUES = 2_000_000
@@ -85,6 +87,8 @@ def fit(
     # 3. Latents, noise, copula and corrected margins.
     with tqdm(desc="Calibrating", total=4, unit="stage", disable=not progress) as bar:
         fitted = complete(network, course, problem, options, bar.update)
+        # 4. For days, how the warm spells of paths compare with the record's.
+        fitted = replace(fitted, spells=Climate(record, fitted, str(device)).spells())
     return Emulator(record, fitted, str(device))
 
 

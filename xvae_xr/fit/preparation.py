@@ -53,8 +53,9 @@ def _given_series(options: Preparation, *, time: bool = False) -> dict[str, Any]
 
 def prepare(field: Field, options: Preparation, show: bool) -> Record:
     """Check the size, read the field, and fit its margins."""
-    field = field.as_replicates() if field.timeline.pooled else field
-    steps, kind = _planned_steps(field, options), KINDS[options.kind]
+    kind = KINDS[options.kind]
+    field = kind.arranged(field)
+    steps = _planned_steps(field, options)
     series: dict[str, Any] = {}
     for what, given in _given_series(options).items():  # refused now, not after the archive is read
         Covariates.of(given, steps, what)

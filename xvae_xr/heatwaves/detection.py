@@ -76,8 +76,7 @@ class Rule:
         self._check(flat[margin:-margin], seasonal, threshold, day[margin:-margin])
         if self.cold:
             flat, seasonal, threshold = -flat, -seasonal, -threshold
-        long = _spread(_throughout(flat > threshold[day], self.min_duration), self.min_duration)
-        event = _throughout(_spread(long, self.max_gap + 1), self.max_gap + 1)
+        event = in_event(flat > threshold[day], self.min_duration, self.max_gap)
         near = slice(margin - 1, len(flat) - margin + 1)
         return Judged(
             cells,
@@ -109,6 +108,12 @@ class Rule:
                     "some values are at the freezing point, and probably stand for ice. They count "
                     "as water, and where ice is usual a slight thaw is an extreme event. Mask them."
                 )
+
+
+def in_event(beyond: Array, min_duration: int, max_gap: int) -> Array:
+    """From (day, series) flags: runs that are long enough, with short gaps between them closed."""
+    long = _spread(_throughout(beyond, min_duration), min_duration)
+    return _throughout(_spread(long, max_gap + 1), max_gap + 1)
 
 
 def warn_of_missing_days() -> None:

@@ -29,8 +29,13 @@ def _to_version_2(groups: Groups) -> Groups:
     return groups | {"record.sites.grid.coords": coords}
 
 
+def _to_version_3(groups: Groups) -> Groups:
+    """Daily models have groups of their own."""
+    return groups
+
+
 # The first takes version 1 to version 2, and so on. They work on names and arrays alone.
-MIGRATIONS: list[Callable[[Groups], Groups]] = [_to_version_2]
+MIGRATIONS: list[Callable[[Groups], Groups]] = [_to_version_2, _to_version_3]
 
 
 def current_version() -> int:

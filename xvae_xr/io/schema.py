@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from xvae_xr.core import state
+from xvae_xr.core.sample.lags import Lags
 from xvae_xr.domain import Covariates, Grid, Sites, Timeline
 from xvae_xr.domain.axes import Horizontal
 from xvae_xr.io.groups import Arrays, Coordinates, Group
 from xvae_xr.io.netcdf import Groups
 from xvae_xr.kinds.choice import KINDS
-from xvae_xr.kinds.observations import Observations
-from xvae_xr.kinds.series import Seasons
+from xvae_xr.kinds.observations import DailyRecord, Observations
+from xvae_xr.kinds.seasonal import Seasons
+from xvae_xr.margins.daily.law import DailyLaw
 from xvae_xr.margins.gev.fitting import Terms
 from xvae_xr.margins.gev.sitewise import Margins
 from xvae_xr.margins.seasonal.cycle import Cycle
@@ -101,15 +103,28 @@ _MARGINS = Group(
     Margins, arrays="theta covariance log_likelihood test misfit", optional="misfit",
     groups={"terms": Group(Terms, scalars="harmonics", groups={"covariates": _COVARIATES})},
 )
+_SPELLS = Group(
+    state.Spells, scalars="per_year mean_duration long_duration wide_share",
+    arrays="autocorrelation",
+)
+_DAILY = Group(
+    DailyRecord, arrays="followed", sources={"timeline": "days"},
+    groups={
+        "timeline": _Steps(), "law": Group(DailyLaw, arrays="mean spread skew tail seen"),
+        "lags": Group(Lags, arrays="shares correlation pairs"), "spells": _SPELLS,
+    },
+)
 _RECORD = Group(
-    _record, scalars="kind name title units history", arrays="status", optional="seasons margins",
-    sources={"kind": "kind.name", "seasons": "kind.seasons", "margins": "kind.margins"},
+    _record, scalars="kind name title units history", arrays="status",
+    optional="seasons margins daily",
+    sources={"kind": "kind.name"} | {x: f"kind.{x}" for x in ("seasons", "margins", "daily")},
     groups={
         "sites": Group(Sites, arrays="cells", groups={"grid": _GRID}),
         "observations": _OBSERVATIONS,
         "covariates": _COVARIATES,
         "seasons": Group(Seasons, scalars="submonthly min_coverage", groups={"cycle": _CYCLE}),
         "margins": _MARGINS,
+        "daily": _DAILY,
         "series": _Series(),
     },
 )
@@ -123,10 +138,10 @@ _PROGRESS = Group(
 _STEPS = Group(state.Steps, arrays="alpha log_tilt margin_alpha margin_log_tilt mean log_sd")
 _FITTED = Group(
     state.Fitted, arrays="knots radius", sources={"design": "architecture"},
-    scalars="alpha0 tau independent_gap copula_gap independent_suffices",
+    scalars="alpha0 tau independent_gap copula_gap independent_suffices", optional="spells",
     groups={
         "design": _ARCHITECTURE, "weights": Arrays(), "progress": _PROGRESS,
-        "steps": _STEPS, "typical": _STEPS,
+        "steps": _STEPS, "typical": _STEPS, "spells": _SPELLS,
         "noise": Group(state.NoiseLaw, scalars="reach nugget", arrays="centres quantiles"),
         "copula": Group(state.Copula, scalars="dof", arrays="factor levels"),
         "corrections": Group(state.Corrections, arrays="emulated elsewhere independent copula"),

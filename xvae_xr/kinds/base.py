@@ -10,11 +10,12 @@ import numpy as np
 from xvae_xr._util import Array, warn
 from xvae_xr._util.progress import compute
 from xvae_xr._util.scores import gumbel_to_uniform
-from xvae_xr.core.sample.recipe import GevScale, OwnScale, Shifts
+from xvae_xr.core.sample.recipe import Scale, Shifts
 from xvae_xr.core.state import Fitted
 from xvae_xr.domain import Field, Sites, Timeline
 from xvae_xr.domain.chunks import live_values
-from xvae_xr.kinds.observations import Conditions, Observations, Sample
+from xvae_xr.domain.time.selection import extend
+from xvae_xr.kinds.observations import Conditions, DailyRecord, Observations, Sample
 from xvae_xr.margins.gev.fitting import least_maxima
 from xvae_xr.margins.gev.sitewise import Margins
 from xvae_xr.margins.seasonal.anomalies import trend_indices
@@ -51,6 +52,7 @@ class Kind(ABC):
     own_scale: ClassVar[bool] = False  # whether its scores are log x of the max-id model
     margins: Margins | None = None
     seasons: object = None
+    daily: DailyRecord | None = None
 
     @property
     def indices(self) -> tuple[str, ...]:
@@ -61,6 +63,11 @@ class Kind(ABC):
     def has_line(self) -> bool:
         """Whether a straight line in time is removed before the GEV."""
         return False
+
+    @classmethod
+    def arranged(cls, field: Field) -> Field:
+        """The field on the steps that this kind reads."""
+        return field.as_replicates() if field.timeline.pooled else field
 
     @classmethod
     def plan(cls, field: Field, options: Preparation) -> Timeline:
@@ -77,10 +84,15 @@ class Kind(ABC):
         """Read the field, and fit all that comes before training."""
         return cls(), cls._screened(field, *cls._read(field, show))
 
+    @staticmethod
+    def length(steps: Timeline) -> int:
+        """Of a record, in `noun`."""
+        return len(steps)
+
     @classmethod
     def check_length(cls, steps: Timeline) -> None:
         """Refuse too short a record."""
-        if len(steps) < cls.least:
+        if cls.length(steps) < cls.least:
             raise ValueError(
                 f"the record is too short to fit: it has {steps.describe()}, and kind="
                 f"{cls.name!r} needs at least {cls.least} {cls.noun}. Use a longer record."
@@ -94,6 +106,18 @@ class Kind(ABC):
             seen.timeline, np.where(live[place] == cells, seen.values[:, place], np.nan)
         )
 
+    def steps(self, training: Timeline, time: Any) -> Timeline:
+        """The steps that `time` names, in or beyond the record."""
+        return extend(training, time)
+
+    def covering(self, steps: Timeline) -> Timeline:
+        """These steps, each standing for as long as one of the record's does."""
+        return steps
+
+    def design(self, steps: Timeline) -> Array:
+        """(step, term) for a kind with no GEV."""
+        return np.ones((len(steps), 1))
+
     def step_keys(self, steps: Timeline) -> Array:
         """Numbers that are equal where two labels name the same step."""
         return steps.keys
@@ -101,6 +125,10 @@ class Kind(ABC):
     @abstractmethod
     def scores(self, values: Array, design: Array, steps: int) -> tuple[Array, int]:
         """What the network reads for a record of so many `steps`, and the count of outliers."""
+
+    def values(self, scores: Array, design: Array) -> Array | None:
+        """The inverse of `scores`, for a kind with fitted margins."""
+        return None
 
     def uniform(
         self, values: Array, scores: Array, fitted: Fitted, points: Array, device: str, /
@@ -116,7 +144,7 @@ class Kind(ABC):
         scale: str,
         seen: Observations | None,
         /,
-    ) -> GevScale | OwnScale | None:
+    ) -> Scale | None:
         """The way back from scores to the "data" or "anomaly" scale, at observed or new steps."""
 
     def shifts(self, training: Observations, fitted: Conditions, steps: Timeline) -> Shifts | None:
@@ -157,9 +185,9 @@ class Kind(ABC):
         sites, seen, status = Sample(Sites(field.grid, cells), seen, status).keep(found)
         seen = seen.take(np.flatnonzero(np.isfinite(seen.values).any(axis=1)))
         cls.check_length(seen.timeline)
-        if len(seen.timeline) < cls.ample:
+        if (length := cls.length(seen.timeline)) < cls.ample:
             warn(
-                f"the record is short: {len(seen.timeline)} {cls.noun}. Tails and trends are "
+                f"the record is short: {length} {cls.noun}. Tails and trends are "
                 f"poorly known from fewer than {cls.ample}."
             )
         return Sample(sites, seen, status)

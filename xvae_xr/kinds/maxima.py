@@ -44,6 +44,9 @@ class Maxima(Kind):
     def scores(self, values: Array, design: Array, steps: int) -> tuple[Array, int]:
         return self.margins.scores(values, design)
 
+    def values(self, scores: Array, design: Array) -> Array:
+        return Parameters.of(self.margins.theta, design).value(scores.T).T
+
     def output(
         self, fitted: Fitted, conditions: Conditions, scale: str, seen: Observations | None
     ) -> GevScale:

@@ -6,7 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from xvae_xr._util import Array
+from xvae_xr.core.sample.lags import Lags
+from xvae_xr.core.state import Spells
 from xvae_xr.domain import Sites, Timeline
+from xvae_xr.margins.daily.law import DailyLaw
 from xvae_xr.margins.status import Status, summarise
 
 
@@ -33,6 +36,17 @@ class Observations:
         """These steps and sites alone."""
         parts = (None if x is None else x[rows][:, sites] for x in (self.peak, self.spread))
         return Observations(self.timeline.take(rows), self.values[rows][:, sites], *parts)
+
+
+@dataclass(frozen=True)
+class DailyRecord:
+    """What a daily model keeps of all the days, beside its sample of them."""
+
+    days: Timeline
+    law: DailyLaw
+    followed: Array  # the sites that `lags` and `spells` were measured at
+    lags: Lags
+    spells: Spells
 
 
 class Sample(NamedTuple):

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from xvae_xr._util import Array, checks, warn
 from xvae_xr.core.runtime import choose_device
-from xvae_xr.core.sample.recipe import GevScale, Latents, Recipe
+from xvae_xr.core.sample.recipe import GevScale, Latents, Recipe, SkewedScale
 from xvae_xr.core.sample.sampler import Sampler
 from xvae_xr.core.spatial.basis import Basis
 from xvae_xr.core.spatial.knots import covered
@@ -24,9 +24,8 @@ from xvae_xr.domain.axes import find_time
 from xvae_xr.domain.generated import generated
 from xvae_xr.domain.space.grid import spacing
 from xvae_xr.domain.time.covariates import TIME
-from xvae_xr.domain.time.selection import extend, select
+from xvae_xr.domain.time.selection import select
 from xvae_xr.kinds.observations import Conditions, Observations
-from xvae_xr.margins.gev.law import Parameters
 from xvae_xr.model.record import SCALES, Record
 
 _CHUNK_BYTES = 96 * 2**20
@@ -67,6 +66,9 @@ class Ensembles:
             raise ValueError(
                 "`covariates` go with new `data`; to vary them otherwise, use simulate"
             )
+        if data is not None and time is not None and record.kind.daily:  # read only those days
+            rows = np.unique(select(data.timeline, time))
+            data = replace(data, data=data.data.isel({data.timeline.name: rows}))
         seen = record.observations if data is None else record.observe(data, given)
         rows = select(seen.timeline, time)
         seen = seen.take(rows)
@@ -76,7 +78,7 @@ class Ensembles:
         recipe = self._recipe(
             request, "posterior", conditions, steps or self.fitted.steps.take(rows), seen
         )
-        if excess is not None and isinstance(recipe.scale, GevScale):
+        if excess is not None and isinstance(recipe.scale, GevScale | SkewedScale):
             excess = (
                 excess * np.nan_to_num(seen.spread)
                 if request.scale == "data" and seen.spread is not None
@@ -102,7 +104,7 @@ class Ensembles:
                 dim = find_time(values) if isinstance(values, xr.DataArray) else None
                 if dim is not None and Timeline.of(dim, values[dim].values).dated:
                     time = sorted({str(date)[:7] for date in values[dim].values})
-        timeline = extend(record.timeline, time)
+        timeline = record.steps(time)
         self._warn_of_extrapolation(timeline, given)
         independent = dependence == "independent" or (
             dependence == "auto" and self.fitted.independent_suffices
@@ -157,19 +159,15 @@ class Ensembles:
         if not record.kind.own_scale:
             low, high = _NEW_SCORE_RANGE
             wild = ((fields < low) | (fields > high)).any(axis=1, keepdims=True)
-            if record.kind.margins is not None and keep_excess and wild.any():
+            if keep_excess and wild.any():
                 # Such a step is emulated within each site's record, and the rest is added back.
-                known, law = (
-                    record.training_scores(),
-                    Parameters.of(record.kind.margins.theta, design),
-                )
+                known = record.training_scores()
                 inside = np.where(
                     wild, np.clip(fields, np.fmin.reduce(known), np.fmax.reduce(known)), fields
                 )
-                excess = np.where(
-                    np.abs(fields - inside) > 0, seen.values - law.value(inside.T).T, 0
-                )
-                fields = inside
+                if (values := record.kind.values(inside, design)) is not None:
+                    excess = np.where(np.abs(fields - inside) > 0, seen.values - values, 0)
+                    fields = inside
             fields = np.clip(record.straighten(fields), low, high)
         network, fitted = self._network(), self.fitted
         basis = Basis.on(network.tiles(record.sites.points), fitted.knots, fitted.radius)
@@ -192,7 +190,10 @@ class Ensembles:
             correction = record.straighten(fitted.corrections.emulated, back=True)
         device = str(choose_device(self.device))  # here, so that every worker draws alike
         points, keys = record.sites.points, conditions.steps.keys
-        return Recipe(fitted, points, latents, steps, keys, correction, scale, request.seed, device)
+        recipe = Recipe(
+            fitted, points, latents, steps, keys, correction, scale, request.seed, device
+        )
+        return replace(recipe, normal=isinstance(scale, SkewedScale))
 
     def _new_sites(self, sites: Any) -> Sites:
         """The given places that the model reaches, on their own grid but in the model's space."""
@@ -216,12 +217,14 @@ class Ensembles:
         """The recipe at other sites, with margins interpolated by inverse squared distance."""
         points = self.record.sites.grid.embed(target.grid.xy[target.cells])
         scale = recipe.scale
-        if isinstance(scale, GevScale):
+        if isinstance(scale, GevScale | SkewedScale):
             ranks = np.arange(min(_NEIGHBOURS, len(recipe.points))) + 1
             gap, index = KDTree(recipe.points).query(points, k=ranks)
             weight = 1 / (gap + 1e-6 * spacing(recipe.points)) ** 2
             weight /= weight.sum(axis=1, keepdims=True)
-            scale = GevScale(*((x[..., index] * weight).sum(axis=-1) for x in vars(scale).values()))
+            scale = type(scale)(
+                *((x[..., index] * weight).sum(axis=-1) for x in vars(scale).values())
+            )
         correction = self.record.straighten(self.fitted.corrections.elsewhere, back=True)
         return replace(recipe, points=points, scale=scale, correction=correction)
 

@@ -44,6 +44,10 @@ class Record:
         own = () if self.kind.margins is None else self.kind.margins.terms.covariates.names
         return tuple(dict.fromkeys([*self.kind.indices, *own]))
 
+    def steps(self, time: Any) -> Timeline:
+        """The steps that `time` names, in or beyond the record."""
+        return self.kind.steps(self.timeline, time)
+
     def given(self, covariates: Any) -> dict[str, Any]:
         """A user's values by name, each of which the model must know."""
         given = {} if covariates is None else as_mapping(covariates, "covariates")
@@ -64,7 +68,7 @@ class Record:
 
     def conditions(self, steps: Timeline, given: dict[str, Any]) -> Conditions:
         """What the margins depend on at any steps."""
-        design = np.ones((len(steps), 1))
+        design = self.kind.design(steps)
         if (margins := self.kind.margins) is not None:
             design = margins.terms.matrix(
                 steps, self.values_of(margins.terms.covariates, steps, given)
@@ -93,6 +97,7 @@ class Record:
         return found
 
     def _trend(self, steps: Timeline, given: dict[str, Any]) -> dict[str, Array]:
+        steps = self.kind.covering(steps)
         return {
             name: line_up(name, given[name], steps)
             if name in given
@@ -102,7 +107,7 @@ class Record:
 
     def observe(self, field: Field, given: dict[str, Any], what: str = "`data`") -> Observations:
         """New data as the sites saw theirs, with all that was fitted held fixed."""
-        field = field.as_replicates() if field.timeline.pooled else field
+        field = self.kind.arranged(field)
         cells = self.sites.grid.match(field.grid, self.sites.cells, what)
         if field.timeline.dated != self.timeline.dated:
             needs = "dated" if self.timeline.dated else "undated"

@@ -24,6 +24,19 @@ def rows(record: Record, fitted: Fitted) -> dict[str, str]:
         margins = f"GEV with {', '.join(parts)}" if parts else "GEV"
         margins += " (widely rejected)" if record.kind.margins.misfit is not None else ""
         margins += f"; median ξ {np.median(record.kind.margins.theta[:, -1]):.2f}"
+    steps, daily, spells = record.timeline.describe(), record.kind.daily, {}
+    if daily is not None and fitted.spells is not None:
+        steps = f"{daily.days.describe()}; the network saw {len(record.timeline)}"
+        margins, (seen, drawn) = "seasonal mean, spread and skewness", (daily.spells, fitted.spells)
+        spells["Heatwaves"] = (
+            f"paths against the record, about the trend: {drawn.per_year:.2g} and {seen.per_year:.2g} "
+            f"a year, lasting {drawn.mean_duration:.1f} and {seen.mean_duration:.1f} days"
+        )
+        spells["Longest 5%"] = f"over {drawn.long_duration:.0f} and {seen.long_duration:.0f} days"
+        if len(record.sites) > 1:
+            spells["Widest 5%"] = (
+                f"days cover over {drawn.wide_share:.0%} and {seen.wide_share:.0%} of the sites"
+            )
     alpha = dict.fromkeys(
         f"{value:.2f}" for value in (fitted.steps.alpha.min(), fitted.steps.alpha.max())
     )
@@ -36,7 +49,7 @@ def rows(record: Record, fitted: Fitted) -> dict[str, str]:
     copula = "Gaussian" if np.isinf(fitted.copula.dof) else f"Student-t, {fitted.copula.dof:g} dof"
     return {
         "Field": f"{record.name} [{record.units}], kind {record.kind.name}",
-        "Record": record.timeline.describe(),
+        "Record": steps,
         "Sites": f"{len(record.sites):,}{sizes} along {', '.join(grid.dims) or 'no dimension'}"
         + (f"; left out: {unfitted}" if unfitted else ""),
         **({"Trend": f"follows {', '.join(record.kind.indices)}"} if record.kind.indices else {}),
@@ -52,6 +65,7 @@ def rows(record: Record, fitted: Fitted) -> dict[str, str]:
             else f"copula, {copula} (largest χ gap {fitted.copula_gap:.3f}, against "
             f"{fitted.independent_gap:.3f} under the paper's prior)"
         ),
+        **spells,
         "Training": f"{len(course.elbo)} steps, {'' if course.converged else 'NOT '}converged",
     }
 

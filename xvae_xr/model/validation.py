@@ -9,6 +9,8 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 from xvae_xr._util import Array
+from xvae_xr.core.sample.lags import LAGS
+from xvae_xr.core.state import Spells
 from xvae_xr.diagnostics import dependence, skill
 from xvae_xr.diagnostics.persistence import HOT, persistence
 from xvae_xr.domain import Field, Sites, Timeline, axis, described, units
@@ -103,6 +105,30 @@ def memory(sources: dict[str, xr.DataArray], clock: Clock) -> xr.Dataset:
             f"chance of three steps in a row above {HOT}",
         ),
         year_with_one=(xr.DataArray(one, [series]), f"chance of a year with a step above {HOT}"),
+    )
+
+
+def spells(observed: Spells, projected: Spells) -> xr.Dataset:
+    """The memory and the warm spells of a daily record, and of its model's paths."""
+    series, lag = (
+        axis("series", ["observed", "projected"]),
+        axis("lag", LAGS, long_name="lag", units="day"),
+    )
+
+    def both(name: str, long_name: str, unit: str, *more: xr.DataArray) -> xr.DataArray:
+        values = xr.DataArray([getattr(x, name) for x in (observed, projected)], [series, *more])
+        return described(values, long_name, unit)
+
+    return xr.Dataset(
+        {
+            "autocorrelation": both(
+                "autocorrelation", "autocorrelation of normal scores", "1", lag
+            ),
+            "spells_a_year": both("per_year", "warm spells at a site", "year-1"),
+            "mean_duration": both("mean_duration", "mean duration of warm spells", "day"),
+            "long_duration": both("long_duration", "95th percentile of their duration", "day"),
+            "wide_share": both("wide_share", "95th percentile of the share of sites in one", "1"),
+        }
     )
 
 

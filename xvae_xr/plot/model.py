@@ -33,7 +33,7 @@ class Drawable(Protocol):
     @property
     def history(self) -> xr.Dataset: ...
     def observed(self, scale: str) -> xr.DataArray: ...
-    def emulate(self, n: int, *, time: Times, scale: str, seed: int) -> xr.DataArray: ...
+    def _emulate(self, n: int, *, time: Times, scale: str, seed: int) -> xr.DataArray: ...
     def validate(self, *, u: Numbers) -> xr.Dataset: ...
 
 
@@ -158,8 +158,11 @@ class ModelPlots:
         styles = ("black", "o-"), (PALETTE[2], "s--"), (SOURCE_COLOURS["simulated"], "^:")
         entries = {
             str(curve.series.item()): ax.plot(curve.lag, curve, line, color=colour, markersize=4)[0]
-            for curve, (colour, line) in zip(scores.autocorrelation, styles, strict=True)
+            for curve, (colour, line) in zip(scores.autocorrelation, styles, strict=False)
         }
+        if scores.lag[-1] > 10 * scores.sizes["lag"]:
+            ax.set_xscale("log")
+            ax.xaxis.set_major_formatter("{x:g}")
         ax.set(xlabel=label(scores.lag), ylabel=label(scores.autocorrelation))
         legend(ax, entries)
         return ax
@@ -229,7 +232,7 @@ class ModelPlots:
         """
         margins = self._model.margins
         if "shape" not in margins:
-            raise ValueError("this kind of input has no fitted margins to draw")
+            raise ValueError("this kind of input has no GEV margins to draw")
         canvas = Canvas(Field.of(margins.status).grid)
         rows, columns = (4, 1) if canvas.flat else (2, 2)
         width, height = figure_size(canvas, rows, columns)
@@ -332,7 +335,7 @@ class ModelPlots:
             time = observed[name].values[
                 [int(uniform.fillna(0).mean(uniform.dims[1:]).values.argmax())]
             ]
-        emulated = self._model.emulate(n, time=time, scale=scale, seed=seed).drop_vars("member")
+        emulated = self._model._emulate(n, time=time, scale=scale, seed=seed).drop_vars("member")
         sources = ["observed", *(f"emulated {k + 1}" if n > 1 else "emulated" for k in range(n))]
         seen = observed.sel({name: emulated[name]}).expand_dims("member")
         both = xr.concat([seen, emulated], "member", coords="minimal", compat="override")

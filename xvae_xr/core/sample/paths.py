@@ -1,6 +1,8 @@
 """Drawing paths. Each normal that a field is made from follows a filter through time.
 
-The filters keep each normal's law, so a single step is drawn exactly as `Sampler` draws it.
+The filters keep each normal's law, so a single step is drawn exactly as `Sampler` draws it. A span
+of steps is one product of a matrix with the states and the span's innovations. Those are drawn in
+a rotated form of which the first few alone move the states, so a span is cheap to pass over.
 """
 
 from typing import Any
@@ -21,59 +23,125 @@ from xvae_xr.core.sample.sampler import Sampler
 from xvae_xr.core.spatial.basis import Basis
 
 _START, _STEP = 13, 14  # keys of the random streams
-State = list[Tensor]  # (part, series, member) for each array of normals
+_ZERO = 2**22  # the key of span 0, since keys cannot be negative
+_VALUES_AT_ONCE = 2**17
+State = Tensor  # (part, series, member), for the rows of every array of normals in turn
 
 
-class _Filter:
-    def __init__(self, filters: Filters, rows: int, device: torch.device) -> None:
-        self.decay, self.spread = tensor(filters.decay, device), tensor(filters.spread, device)
-        self.gain = tensor(filters.gain * filters.spread, device)
-        self.root, self.rows = tensor(filters.start, device), rows
+class Spans:
+    """Filtered normals, so many steps at a time, for series in bands of these `sizes`."""
 
-    def start(self, members: int, generator: torch.Generator) -> Tensor:
-        draws = normal(self.root, (self.rows, len(self.decay), members), generator)
-        return (self.root @ draws).transpose(0, 1).contiguous()
+    def __init__(self, filters: Filters, sizes: list[int], span: int, device: torch.device) -> None:
+        self._filters, self._sizes, self._span, decay = filters, sizes, span, filters.decay
+        age = np.arange(span)[:, None] - np.arange(span) - 1
+        self._of_state = decay ** np.arange(span)[:, None]
+        self._of_news = np.where(age[..., None] >= 0, decay ** np.maximum(age, 0)[..., None], 0)
+        self._rotation, moves = np.linalg.qr(self._of_state[::-1], "complete")
+        self._moving = min(span, len(decay))
+        self._move = _placed(
+            np.column_stack([np.diag(decay**span), moves[: self._moving].T]), device
+        )
+        values, vectors = np.linalg.eigh(filters.covariance)
+        self._root = _placed(vectors * np.sqrt(np.maximum(values, 0)), device)
 
-    def step(self, state: Tensor, generator: torch.Generator) -> Tensor:
-        shocks = normal(state, state.shape[1:], generator)
-        values = state.sum(0).addcmul_(self.spread, shocks)
-        state.mul_(self.decay).addcmul_(self.gain, shocks)
-        return values
+    def start(self, members: int, generator: torch.Generator) -> State:
+        """A draw of the stationary states."""
+        draws = normal(self._root, (len(self._root), sum(self._sizes) * members), generator)
+        return (self._root @ draws).unflatten(1, (-1, members))
+
+    def run(
+        self, state: State, phases: Array | None, generator: torch.Generator
+    ) -> tuple[State, Tensor | None]:
+        """The next state and, given the steps' shares of the year, (series, step, member)."""
+        parts, (_, series, members) = len(state), state.shape
+        rows = state.new_empty(
+            parts + (self._moving if phases is None else self._span), series * members
+        )
+        rows[:parts] = state.flatten(1)
+        rows[parts : parts + self._moving].normal_(generator=generator)
+        moved = (self._move @ rows[: parts + self._moving]).view_as(state)
+        if phases is None:
+            return moved, None
+        rows[parts + self._moving :].normal_(generator=generator)
+        h, spread = self._filters.at(phases)
+        news = np.einsum("btp,tsp->bts", h, self._of_news) + spread[..., None] * np.eye(self._span)
+        matrices = _placed(
+            np.concatenate([h * self._of_state, news @ self._rotation], 2), state.device
+        )
+        values = [
+            (matrix @ own).view(self._span, -1, members).transpose(0, 1)
+            for matrix, own in zip(
+                matrices, rows.split([n * members for n in self._sizes], 1), strict=True
+            )
+        ]
+        return moved, torch.cat(values)
+
+
+def _placed(matrix: Array, device: torch.device) -> Tensor:
+    """Without entries so small that their products are denormal, and slow."""
+    return tensor(np.where(np.abs(matrix) < 1e-12, 0, matrix), device)
 
 
 class PathSampler(Sampler):
-    """For a recipe of one typical step and no scale. Blocks are always drawn whole.
+    """For a recipe of one typical step and no scale. Blocks and spans are always drawn whole.
 
     Call its methods within `one_thread`.
     """
 
     def __init__(self, recipe: Recipe, memory: Memory) -> None:
         super().__init__(recipe)
-        self.memory = memory
-        self.block = int(2 ** np.clip(np.log2(2**17 / len(recipe.points)) // 1, 4, 8))
+        self.memory, self.span = memory, memory.scales.span
+        fields, least = _VALUES_AT_ONCE / len(recipe.points), 4
+        if self.span > 1:
+            fields, least = 4 * fields / self.span, 0
+        self.block = int(2 ** np.clip(np.log2(fields) // 1, least, 8))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PathSampler, (self.recipe, self.memory)
 
+    @property
+    def inputs(self) -> list[int]:
+        """The rows of each array of normals that a field is made from."""
+        self._prepare(0)
+        return [*self._copula.inputs, *self._noise.inputs]
+
+    @property
+    def bands(self) -> tuple[list[int], list[int]]:
+        """Runs of those rows: the band whose filter each takes, and its size."""
+        modes, spread = self.memory.modes, self._copula.inputs[1:]
+        last = len(modes.bands)
+        sizes = [*np.diff(modes.edges).tolist(), *spread, sum(self._noise.inputs)]
+        return [*range(last), *[0] * len(spread), last], sizes
+
     def start(self, block: int) -> State:
         """A draw of the climate."""
         self._prepare(0)
-        generator = stream(self._device, self.recipe.seed, _START, block)
-        return [each.start(self.block, generator) for each in self._filters]
+        return self._spans.start(self.block, stream(self._device, self.recipe.seed, _START, block))
 
-    def step(self, state: State, block: int, key: int, *, wanted: bool) -> Array:
-        """Move `state` on, and give this step's (member, site) Gumbel scores if `wanted`."""
-        prepared = self._prepare(0)
-        generator = stream(self._device, self.recipe.seed, _STEP, block, key)
-        normals = [
-            each.step(own, generator) for each, own in zip(self._filters, state, strict=True)
-        ]
-        if not wanted:
-            return np.empty(0)
-        count = len(self._copula.inputs)
-        log_v = prepared.mixture.log_sum(self._copula.of(*normals[:count]))[0]
-        log_v += self._noise.of(*normals[count:])
-        return array(prepared.mixture.cover.tiles.unpack(prepared.table(log_v)).contiguous())
+    def run(self, state: State, block: int, span: int, phases: Array | None) -> tuple[State, Array]:
+        """The state after this span and, given its `phases`, its (step, member, site) scores."""
+        self._prepare(0)
+        generator = stream(self._device, self.recipe.seed, _STEP, block, _ZERO + span)
+        state, normals = self._spans.run(state, phases, generator)
+        if normals is None:
+            return state, np.empty(0)
+        return state, self.decode(normals.flatten(1)).reshape(self.span, self.block, -1)
+
+    def decode(self, normals: Tensor) -> Array:
+        """The (field, site) scores of (row, field) normals."""
+        prepared, count = self._prepare(0), len(self._copula.inputs)
+        tiles, parts = prepared.mixture.cover.tiles, normals.split(self.inputs)
+        latents, fields = (
+            self._copula.of(*parts[:count]),
+            normals.new_empty(normals.shape[1], len(tiles.slot)),
+        )
+        width = max(16, int(2 ** (np.log2(_VALUES_AT_ONCE / len(tiles.slot)) // 1)))
+        for start in range(0, len(fields), width):  # within the processor's cache
+            own = slice(start, start + width)
+            log_v = prepared.mixture.log_sum(latents[..., own])[0]
+            log_v += self._noise.of(*(x[:, own] for x in parts[count:]))
+            fields[own] = tiles.unpack(prepared.table(log_v))
+        return array(fields)
 
     def own_scale(self, scores: Array) -> Array:
         """(member, site) Gumbel scores as values of the max-id model."""
@@ -90,9 +158,10 @@ class PathSampler(Sampler):
         return np.asarray(np.exp(np.clip(fitted.alpha0 * log_v + np.log(fitted.tau), -87, 88)))
 
     def _set_up(self) -> Basis:
-        basis, memory = super()._set_up(), self.memory
-        self._copula = CopulaSampler(memory.copula, self._device)
-        latent = zip((memory.modes, memory.modes.first()), self._copula.inputs, strict=False)
-        every = [*latent, *((memory.rest, rows) for rows in self._noise.inputs)]
-        self._filters = [_Filter(filters, rows, self._device) for filters, rows in every]
+        basis, driving = super()._set_up(), self.memory.driving
+        self._copula = CopulaSampler(self.memory.modes.copula, self._device)
+        bands, sizes = self.bands
+        self._spans = Spans(
+            Filters(driving.decay, driving.terms[:, bands]), sizes, self.span, self._device
+        )
         return basis

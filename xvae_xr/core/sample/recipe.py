@@ -19,6 +19,16 @@ class GevScale:
 
 
 @dataclass(frozen=True)
+class SkewedScale:
+    """Output as location + scale × `skewed.bend` of normal scores; (step, site) but for `tail`."""
+
+    location: Array
+    scale: Array
+    skew: Array
+    tail: Array
+
+
+@dataclass(frozen=True)
 class Shifts:
     """Fields of which each member gets one, at random, added to its output."""
 
@@ -34,6 +44,9 @@ class OwnScale:
     tau: float
 
 
+Scale = GevScale | SkewedScale | OwnScale
+
+
 @dataclass(frozen=True)
 class Recipe:
     """All that an ensemble depends on. A `scale` of None gives uniform values."""
@@ -44,7 +57,8 @@ class Recipe:
     steps: Steps
     keys: Array  # (step,) integers that name each step's random streams
     correction: Array
-    scale: GevScale | OwnScale | None
+    scale: Scale | None
     seed: int
     device: str
     shifts: Shifts | None = None
+    normal: bool = False  # whether scores are normal ones, and not Gumbel

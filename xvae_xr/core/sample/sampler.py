@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 
 from xvae_xr._util import Array, one_thread
+from xvae_xr._util.scores import gumbel_to_normal
 from xvae_xr.core.laws import stable
 from xvae_xr.core.laws.copula import CopulaSampler
 from xvae_xr.core.laws.lookup import Lookup, interpolate
 from xvae_xr.core.laws.marginal import MARGIN_KNOTS, Marginal
 from xvae_xr.core.laws.noise import Noise
+from xvae_xr.core.laws.skewed import bend
 from xvae_xr.core.runtime import array, choose_device, normal, stream, tensor
-from xvae_xr.core.sample.recipe import GevScale, OwnScale, Recipe
+from xvae_xr.core.sample.recipe import GevScale, OwnScale, Recipe, SkewedScale
 from xvae_xr.core.spatial.basis import Basis, Mixture
 from xvae_xr.core.state import SCORE_GRID
 
@@ -66,6 +68,9 @@ class Sampler:
         if isinstance(recipe.scale, GevScale):
             location, scale, shape = prepared.output
             values = torch.addcmul(location, scale, values.mul_(shape).expm1_())
+        elif isinstance(recipe.scale, SkewedScale):
+            location, scale, skew, tail = prepared.output
+            values = torch.addcmul(location, scale, bend(values, skew, tail))
         elif isinstance(recipe.scale, OwnScale):
             values = values.mul_(recipe.scale.alpha0).add_(np.log(recipe.scale.tau))
             values = values.clamp_(-87, 88).exp_()
@@ -117,18 +122,20 @@ class Sampler:
 
     def _build(self, basis: Basis, step: int) -> _Step:
         steps, scale, device = self.recipe.steps, self.recipe.scale, self._device
-        output: tuple[Tensor, ...] = ()
+        parts: tuple[Array, ...] = ()
         if isinstance(scale, GevScale):
             shape = np.where(np.abs(scale.shape) < 1e-6, 1e-6, scale.shape)
             parts = scale.location[step], scale.scale[step] / shape, shape
-            output = tuple(tensor(x, device)[basis.cover.tiles.site, None] for x in parts)
+        elif isinstance(scale, SkewedScale):
+            parts = scale.location[step], scale.scale[step], scale.skew[step], scale.tail
+        output = tuple(tensor(x, device)[basis.cover.tiles.site, None] for x in parts)
         mixture = Mixture(basis, tensor(steps.alpha[[step]], device))
         shifts = self.recipe.shifts
         pool = None if shifts is None else tensor(shifts.pools[shifts.pool_of_step[step]], device)
         return _Step(mixture, self._table(basis, step), output, pool)
 
     def _table(self, basis: Basis, step: int) -> Lookup:
-        """log v to the calibrated Gumbel score, or to the calibrated log v on the own scale."""
+        """log v to the calibrated score, or to the calibrated log v on the own scale."""
         steps = self.recipe.steps
         alpha, log_tilt = steps.margin_alpha[[step]], steps.margin_log_tilt[[step]]
         key, last = alpha.tobytes() + log_tilt.tobytes(), self._margin
@@ -140,6 +147,8 @@ class Sampler:
         if isinstance(self.recipe.scale, OwnScale):
             nodes = Lookup.nodes(table.low, table.high, values.shape[1])
             values = interpolate(values, table.values, nodes)
+        elif self.recipe.normal:
+            values = tensor(gumbel_to_normal(array(values).astype(float)), self._device)
         corrected = Lookup(table.low, table.high, values)
         self._margin = key, corrected
         return corrected

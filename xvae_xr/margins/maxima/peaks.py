@@ -1,6 +1,5 @@
 """Each month's largest anomaly, with the value and the spread on the day that it fell."""
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,8 +10,8 @@ from dask.delayed import Delayed
 from numpy.typing import DTypeLike
 
 from xvae_xr._util import Array, one_thread
-from xvae_xr.domain.chunks import columns
 from xvae_xr.margins.maxima.blocks import Blocks
+from xvae_xr.margins.seasonal.blocks import beside_cycle
 from xvae_xr.margins.seasonal.cycle import Cycle
 
 
@@ -26,15 +25,8 @@ class Peaks(NamedTuple):
 
 def find_peaks(array: da.Array, when: Array, blocks: Blocks, cycle: Cycle) -> Delayed:
     """The `Peaks` of the cycle's cells, in their order."""
-    # A cell with no fitted cycle keeps its raw maxima, from which its status is told.
-    mean, log_spread = np.nan_to_num(cycle.mean), np.nan_to_num(cycle.log_spread)
-    cycle, pieces, places = replace(cycle, mean=mean, log_spread=log_spread), [], []
-    for column in columns(array):
-        own = np.flatnonzero(np.isin(cycle.cells, column[0].cells))
-        if not len(own):
-            continue
-        local = np.searchsorted(column[0].cells, cycle.cells[own])
-        shared = dask.delayed((cycle.take(cycle.cells[own]), local), traverse=False)
+    pieces, places = [], []
+    for own, shared, column in beside_cycle(array, cycle):
         places.append(own)
         reduce = partial(dask.delayed(_block), shared=shared)
         pieces.append(

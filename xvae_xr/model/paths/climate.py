@@ -2,24 +2,31 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtri
 
-from xvae_xr._util import Array, one_thread, warn
-from xvae_xr.core.sample.filters import MONTHLY_DECAYS
-from xvae_xr.core.sample.memory import Memory
-from xvae_xr.core.state import Fitted
+from xvae_xr._util import Array, in_threads, one_thread, warn
+from xvae_xr.core.sample.lags import LAGS, shifted
+from xvae_xr.core.sample.memory import Memory, Modes, fit_filters
+from xvae_xr.core.sample.recipe import Latents, Recipe
+from xvae_xr.core.state import Fitted, Spells
+from xvae_xr.heatwaves.spells import spells
+from xvae_xr.kinds.days import Days
 from xvae_xr.kinds.maxima import Maxima
-from xvae_xr.kinds.observations import Conditions
+from xvae_xr.kinds.observations import Conditions, DailyRecord
+from xvae_xr.model.paths.laws import LARGEST_SCORE, Errors, Refits
 from xvae_xr.model.paths.pooling import Neighbourhoods
-from xvae_xr.model.paths.refits import Refits, refit
-from xvae_xr.model.paths.steps import Clock, months_of
+from xvae_xr.model.paths.refits import refit
+from xvae_xr.model.paths.steps import Clock, DayClock, months_of
 from xvae_xr.model.record import Record
 
-HISTORY = 24  # steps: the lags that filters are fitted to, and the past that an outlook reads
-LARGEST_SCORE = 4.0  # normal; an observation past an end point counts as this
+if TYPE_CHECKING:
+    from xvae_xr.core.sample.paths import PathSampler
+
 _REGION_KM = 500.0
+_CHECKED_MEMBERS, _CHECKED_SPANS = 32, 46  # four years each
 _HEAVIEST_SHAPE = 0.5  # above which there is no variance, and moments mislead
 
 
@@ -30,9 +37,10 @@ class Climate:
         self.record, self.fitted, self.device = record, fitted, device
 
     @cached_property
-    def clock(self) -> Clock:
+    def clock(self) -> Clock | DayClock:
         """The steps of a path."""
-        return Clock.of(self.record.timeline)
+        daily = self.record.kind.daily
+        return Clock.of(self.record.timeline) if daily is None else DayClock.of(daily.days)
 
     @cached_property
     def conditions(self) -> Conditions:
@@ -48,24 +56,32 @@ class Climate:
         record, fitted, copula = self.record, self.fitted, self.fitted.copula
         if fitted.independent_suffices:
             copula = independent_prior(float(fitted.typical.alpha[0]), fitted.typical.log_tilt[0])
-        numbers = self.clock.number(record.timeline)
-        scores = np.full((numbers.max() + 1, len(record.sites)), np.nan, np.float32)
-        scores[numbers] = self.normal_scores(record.observations.values, self.conditions)
-        places = record.sites.points, fitted.knots, fitted.radius
-        return Memory.fit(scores, copula, *places, MONTHLY_DECAYS, min(HISTORY, len(scores) // 3))
+        modes = Modes.of(copula, record.sites.points, fitted.knots, fitted.radius)
+        scores = self.normal_scores(record.observations.values, self.conditions)
+        if record.kind.daily is not None:
+            return self._of_days(modes, scores, record.kind.daily)
+        numbers, scales = self.clock.number(record.timeline), self.clock.scales
+        even = np.full((numbers.max() + 1, len(record.sites)), np.nan, np.float32)
+        even[numbers], lags = scores, min(scales.history, len(even) // 3)
+        correlation, pairs = modes.autocorrelation(even, lags)
+        filters = fit_filters(correlation[None], pairs, 1 + np.arange(lags), scales)
+        return Memory(modes, scales, filters, filters)
 
     @cached_property
-    def refits(self) -> Refits | None:
+    def refits(self) -> Refits | Errors | None:
         """None for a kind with no fitted margins."""
         kind, record = self.record.kind, self.record
-        if not isinstance(kind, Maxima):
+        if not isinstance(kind, Maxima | Days):
             return None
-        if (shape := np.median(kind.margins.theta[:, -1])) > _HEAVIEST_SHAPE:
+        if (
+            isinstance(kind, Maxima)
+            and (shape := np.median(kind.margins.theta[:, -1])) > _HEAVIEST_SHAPE
+        ):
             warn(
                 f"the GEV's shape is about {shape:.2f}, and refits by moments understate so "
                 "heavy a tail. Fit the logarithm of the field, or pass uncertainty=False."
             )
-        points, order = record.sites.points, np.argsort(months_of(record.timeline))
+        points, order = record.sites.points, np.argsort(months_of(record.timeline), kind="stable")
         reach = (
             _REGION_KM if record.sites.grid.names.geographic else np.ptp(points, axis=0).max() / 4
         )
@@ -74,7 +90,54 @@ class Climate:
             kind.designs(self.conditions.take(order)),
             months_of(record.timeline)[order],
         )
-        return refit(values[order], designs, months, Neighbourhoods(points, reach or 1.0))
+        draws = refit(values[order], designs, months, Neighbourhoods(points, reach or 1.0))
+        if isinstance(kind, Days):
+            return Errors.of(draws, designs, kind.seasons.cycle.log_spread[:, 1])
+        return Refits.of(draws, designs)
+
+    def sampler(
+        self, seed: int, sites: Array | slice = slice(None), memory: Memory | None = None
+    ) -> "PathSampler":
+        """The generator of scores at the model's sites, or at some."""
+        from xvae_xr.core.runtime import choose_device
+        from xvae_xr.core.sample.paths import PathSampler
+
+        fitted, points = self.fitted, self.record.sites.points[sites]
+        latents: Latents = "independent" if fitted.independent_suffices else "copula"
+        correction, device = getattr(fitted.corrections, latents), str(choose_device(self.device))
+        correction = correction[sites] if len(correction) > 1 else correction
+        recipe = Recipe(
+            fitted,
+            points,
+            latents,
+            fitted.typical,
+            np.zeros(1, int),
+            correction,
+            None,
+            seed,
+            device,
+        )
+        return PathSampler(
+            replace(recipe, normal=self.record.kind.daily is not None), memory or self.memory
+        )
+
+    @one_thread()
+    def spells(self) -> Spells | None:
+        """Those of daily paths, at the sites and in the seasons at which the record's were found."""
+        if (daily := self.record.kind.daily) is None:
+            return None
+        sampler, phases = self.sampler(0, daily.followed), self.clock.phases
+
+        def walk(block: int) -> Array:
+            state, parts = sampler.start(block), []
+            for span in range(_CHECKED_SPANS):
+                state, scores = sampler.run(state, block, span, phases(span))
+                seen = daily.law.seen[(12 * phases(span)).astype(int)][:, None, daily.followed]
+                parts.append(np.where(seen, scores, np.nan))
+            return np.concatenate(parts)
+
+        blocks = range(-(-_CHECKED_MEMBERS // sampler.block))
+        return spells(np.concatenate(in_threads(walk, blocks), axis=1))
 
     def normal_scores(self, values: Array, conditions: Conditions) -> Array:
         """(step, site) values under the estimated margins."""
@@ -83,4 +146,17 @@ class Climate:
         model = replace(self.fitted, steps=typical), record.sites.points, self.device
         return np.clip(
             ndtri(record.kind.uniform(values, scores, *model)), -LARGEST_SCORE, LARGEST_SCORE
+        )
+
+    def _of_days(self, modes: Modes, scores: Array, daily: DailyRecord) -> Memory:
+        from xvae_xr.core.sample.matching import shifts
+
+        scales, lags = self.clock.scales, daily.lags
+        correlation = lags.between(modes.shares(scores))
+        filters = fit_filters(correlation, lags.pairs, LAGS, scales)
+        memory = Memory(modes, scales, filters, filters)
+        wanted = np.where(lags.pairs > 0, lags.shares @ lags.correlation.mean(axis=0), 0)
+        more = shifts(self.sampler(0, daily.followed, memory), correlation.mean(axis=0), wanted)
+        return replace(
+            memory, driving=fit_filters(shifted(correlation, more), lags.pairs, LAGS, scales)
         )

@@ -1,72 +1,174 @@
-"""Each member's margins at the steps of a path."""
+"""Each member's margins at the steps of a path. Their parts are (step, refit or 1, site)."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import gamma
 
 from xvae_xr._util import Array
-from xvae_xr.core.sample.recipe import GevScale, OwnScale
+from xvae_xr._util.scores import gumbel_to_normal
+from xvae_xr.core.laws import skewed
+from xvae_xr.core.sample.recipe import GevScale, OwnScale, SkewedScale
 from xvae_xr.core.state import Fitted
 from xvae_xr.kinds.base import Kind
+from xvae_xr.kinds.days import Days
 from xvae_xr.kinds.maxima import Maxima
-from xvae_xr.kinds.observations import Conditions
-from xvae_xr.model.paths.refits import Refits, not_zero
+from xvae_xr.kinds.observations import Conditions, Designs
+from xvae_xr.margins.gev.law import shape_of_skewness
+
+LARGEST_SCORE = 4.0  # normal; an observation past an end point counts as this
+_LEAST_SHAPE = 1e-3
+_MOST_SKEW_ERROR = 0.25
 
 
 class Gev(NamedTuple):
-    """Values offset + width × exp(ξg) of Gumbel scores g. Each part is (refit or 1, site)."""
+    """Values offset + width × exp(ξg) of Gumbel scores g."""
 
     offset: Array
     width: Array
     shape: Array
 
     def values(self, scores: Array) -> Array:
-        """In place of (member, site) scores, whose members take the refits in turn."""
-        values = scores.reshape(-1, *self.shape.shape)
-        values *= self.shape
-        np.exp(values, out=values)
-        values *= self.width
-        values += self.offset
-        return values.reshape(scores.shape)
+        """In place of (round, step, refit, site) scores."""
+        scores *= self.shape
+        np.exp(scores, out=scores)
+        scores *= self.width
+        scores += self.offset
+        return scores
 
-    def scores(self, values: Array) -> Array:
-        """Of (site,) values under each refit; large but finite past an end point."""
-        return np.clip(
-            np.log(np.maximum((values - self.offset) / self.width, 1e-30)) / self.shape, -5, 30
-        )
+    def normal_scores(self, values: Array) -> Array:
+        """Of (step, 1, site) values under each refit."""
+        scores = np.log(np.maximum((values - self.offset) / self.width, 1e-30)) / self.shape
+        return np.clip(gumbel_to_normal(np.clip(scores, -5, 30)), -LARGEST_SCORE, LARGEST_SCORE)
+
+
+class Skewed(NamedTuple):
+    """Values offset + width × `skewed.bend` of normal scores."""
+
+    offset: Array
+    width: Array
+    skew: Array
+    tail: Array
+
+    def values(self, scores: Array) -> Array:
+        """In place of (round, step, refit, site) scores."""
+        scores = skewed.bend(scores, self.skew, self.tail)
+        scores *= self.width
+        scores += self.offset
+        return scores
+
+    def normal_scores(self, values: Array) -> Array:
+        """Of (step, 1, site) values under each refit."""
+        return skewed.unbend((values - self.offset) / self.width, self.skew, self.tail)
+
+
+Law = Gev | Skewed | OwnScale | None  # None is the uniform scale
+
+
+@dataclass(frozen=True)
+class Refits:
+    """A maximum is mean + exp(log spread) × (offset + width × exp(ξg)) above the baseline."""
+
+    mean: Array  # (term, refit, site)
+    log_spread: Array  # (term, refit, site), of the L-scale
+    offset: Array  # (refit, site)
+    width: Array
+    shape: Array
+
+    @classmethod
+    def of(cls, draws: Array, designs: Designs) -> "Refits":
+        """From those of `refit`."""
+        shape, means = _not_zero(shape_of_skewness(draws[-1])), designs.mean.shape[1]
+        law = -1 / (2**shape - 1), 1 / ((2**shape - 1) * gamma(1 - shape)), shape
+        return cls(draws[:means], draws[means:-1], *(x.astype(np.float32) for x in law))
+
+
+@dataclass(frozen=True)
+class Errors:
+    """What each refit adds to a daily law. That was fitted to every day, and they to a sample."""
+
+    mean: Array  # (term, refit, site)
+    log_spread: Array
+    skew: Array  # (refit, site)
+
+    @classmethod
+    def of(cls, draws: Array, designs: Designs, slope: Array) -> "Errors":
+        """From those of `refit`, whose pooled trend in log spread replaces each site's `slope`."""
+        errors, means = draws - draws.mean(axis=1, keepdims=True), designs.mean.shape[1]
+        if designs.slow_in_spread:
+            errors[-2] = draws[-2] - slope
+        skew = np.clip(errors[-1] / skewed.L_SKEWNESS, -_MOST_SKEW_ERROR, _MOST_SKEW_ERROR)
+        return cls(errors[:means], errors[means:-1], skew)
 
 
 class Laws:
     """The way from scores to `scale` at some steps, under the refits or else the estimates."""
 
     def __init__(
-        self, kind: Kind, fitted: Fitted, refits: Refits | None, conditions: Conditions, scale: str
+        self,
+        kind: Kind,
+        fitted: Fitted,
+        refits: Refits | Errors | None,
+        conditions: Conditions,
+        scale: str,
     ) -> None:
-        self._scale, self._refits, self._output = scale, None, None
+        self._anomaly, self._refits, self._output = scale == "anomaly", None, None
         if scale == "uniform":
             return
-        if refits is not None and isinstance(kind, Maxima):
+        if refits is not None and isinstance(kind, Maxima | Days):
             self._refits, self._designs = refits, kind.designs(conditions)
-            shape = len(conditions.steps), refits.shape.shape[1]
+            shape = len(conditions.steps), refits.mean.shape[-1]
             self._taken_out = [
                 np.broadcast_to(np.asarray(x, np.float32), shape)
                 for x in kind.standardisation(conditions, None)
             ]
-        else:
+        if not isinstance(self._refits, Refits):
             self._output = kind.output(fitted, conditions, scale, None)
 
-    def at(self, step: int, refits: slice) -> Gev | OwnScale | None:
-        """None stands for the uniform scale."""
-        if self._refits is not None:
-            offset, width, shape = self._refits.law(self._designs, step, refits)
-            baseline, spread = (x[step] for x in self._taken_out)
-            return (
-                Gev(offset + baseline, width, shape)
-                if self._scale == "data"
-                else Gev(offset / spread, width / spread, shape)
+    def at(self, steps: Array, refits: slice) -> Law:
+        """Of these rows of the conditions."""
+        output, own = self._output, self._refits
+        if own is not None:
+            mean, factor = (
+                _combined(design[steps], terms[:, refits])
+                for design, terms in zip(self._designs, (own.mean, own.log_spread), strict=False)
             )
-        if not isinstance(self._output, GevScale):
-            return self._output
-        shape = not_zero(self._output.shape).astype(np.float32)[None]
-        width = self._output.scale[step] / shape
-        return Gev(self._output.location[step] - width, width, shape)
+            np.exp(factor, out=factor)
+            baseline, spread = (x[steps, None] for x in self._taken_out)
+        if isinstance(own, Refits):
+            offset, width = mean + factor * own.offset[refits], factor * own.width[refits]
+            if self._anomaly:
+                return Gev(offset / spread, width / spread, own.shape[refits])
+            return Gev(offset + baseline, width, own.shape[refits])
+        if isinstance(output, GevScale):
+            shape = _not_zero(output.shape).astype(np.float32)
+            width = output.scale[steps, None] / shape
+            return Gev(output.location[steps, None] - width, width, shape)
+        if not isinstance(output, SkewedScale):
+            return output
+        location, width, skew = (
+            x[steps, None] for x in (output.location, output.scale, output.skew)
+        )
+        if own is not None:
+            if self._anomaly:
+                mean /= spread
+            mean += location + skewed.MEAN_R * width * skew  # the mean, which a skew does not move
+            factor *= width
+            skew = skew + own.skew[refits]
+            shift = factor * skew
+            shift *= skewed.MEAN_R
+            mean -= shift
+            location, width = mean, factor
+        return Skewed(location, width, skew, output.tail)
+
+
+def _combined(design: Array, terms: Array) -> Array:
+    """(step, term) and (term, refit, site) as (step, refit, site)."""
+    sums = design.astype(np.float32) @ terms.reshape(len(terms), -1)
+    return np.asarray(sums.reshape(len(design), *terms.shape[1:]))
+
+
+def _not_zero(shape: Array) -> Array:
+    """ξ, far enough from zero for exp(ξg) / ξ to keep its digits in float32."""
+    return np.where(np.abs(shape) < _LEAST_SHAPE, np.copysign(_LEAST_SHAPE, shape), shape)

@@ -12,7 +12,8 @@ from xvae_xr.domain.time.averaging import intervals
 from xvae_xr.domain.time.covariates import line_up
 from xvae_xr.domain.time.timeline import SPAN
 from xvae_xr.kinds.observations import Conditions, Observations
-from xvae_xr.model.paths.climate import HISTORY, Climate
+from xvae_xr.model.paths.climate import Climate
+from xvae_xr.model.paths.steps import Clock, DayClock
 from xvae_xr.model.record import Record
 
 
@@ -30,21 +31,33 @@ class Past(NamedTuple):
         record, clock, own = climate.record, climate.clock, after.timeline
         if not (own.dated or own.counts_years):
             raise ValueError(f"`after` must have dated steps, but it has {own.describe()}")
+        if record.kind.daily and (
+            own.step > 1.05
+            or not own.dated
+            or DayClock.of(own).year != DayClock.of(record.timeline).year
+        ):
+            raise ValueError(
+                f"`after` must have daily steps in the model's calendar, {record.timeline.calendar}, "
+                f"but it has {own.describe()}"
+            )
         numbers = clock.number(own)
         if wanted.min() < numbers.min():
             raise ValueError(
                 f"`time` starts before `after`, which has {own.describe()}. Start later, or "
                 "give a longer `after`."
             )
-        recent = np.flatnonzero(numbers >= min(wanted.min(), numbers.max() - HISTORY - 1))
-        after = replace(after, data=after.data.isel({own.name: recent}))
+        recent = np.flatnonzero(
+            numbers >= min(wanted.min(), numbers.max() - clock.scales.history - clock.scales.span)
+        )
+        after = record.kind.arranged(replace(after, data=after.data.isel({own.name: recent})))
         seen = record.observe(after, _as_it_was(record, after.timeline, given), "`after`")
         if len(np.unique(clock.number(seen.timeline))) < len(seen.timeline):
             raise ValueError(
                 f"`after` has shorter steps than the model ({record.timeline.describe()}). Give it "
                 "in the form of the training input, for example through block_maxima."
             )
-        _check_form(record, after, seen.timeline, clock.months)
+        if isinstance(clock, Clock):
+            _check_form(record, after, seen.timeline, clock.months)
         known = np.isin(clock.number(seen.timeline), wanted)
         covered = np.unique(wanted[wanted <= clock.number(seen.timeline).max()])
         if lost := len(covered) * len(record.sites) - np.isfinite(seen.values[known]).sum():
@@ -60,18 +73,23 @@ class Past(NamedTuple):
             climate.normal_scores(seen.values, conditions),
         )
 
-    def values(self, number: int, scale: str) -> Array | float:
-        """The (site,) observations of this step."""
-        if (row := self.row(number)) is None:
-            return np.nan
-        if scale == "uniform":
-            return np.asarray(ndtr(self.scores[row]))
-        return np.asarray((self.seen.raw if scale == "data" else self.seen.values)[row])
+    @property
+    def end(self) -> int:
+        """The number of the first step to come."""
+        return int(self.numbers[-1]) + 1
 
-    def row(self, number: int) -> int | None:
-        """Where this step is, if it was observed."""
-        found = np.flatnonzero(self.numbers == number)
-        return int(found[0]) if len(found) else None
+    def values(self, numbers: Array, scale: str) -> Array:
+        """The (step, site) observations of these steps."""
+        rows, seen = self.rows(numbers)
+        values = self.seen.raw if scale == "data" else self.seen.values
+        return np.where(
+            seen[:, None], ndtr(self.scores[rows]) if scale == "uniform" else values[rows], np.nan
+        )
+
+    def rows(self, numbers: Array) -> tuple[Array, Array]:
+        """The row of each step, or of the next that was observed, and whether it is its own."""
+        rows = np.searchsorted(self.numbers, numbers)
+        return rows, self.numbers[rows] == numbers
 
 
 def _check_form(record: Record, after: Field, steps: Timeline, months: int) -> None:
@@ -93,7 +111,7 @@ def _check_form(record: Record, after: Field, steps: Timeline, months: int) -> N
 
 def _as_it_was(record: Record, steps: Timeline, given: dict[str, Any]) -> dict[str, Array]:
     """A scenario is for the future: observed steps take it only after the fit's series ends."""
-    values = {}
+    values, steps = {}, record.kind.covering(steps)
     for name in given.keys() & record.series.keys():
         values[name] = np.array(line_up(name, record.series[name], steps, whole=False))
         if len(unknown := np.flatnonzero(np.isnan(values[name]))):

@@ -7,13 +7,9 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import warn
-from xvae_xr.core.runtime import choose_device
-from xvae_xr.core.sample.paths import PathSampler
-from xvae_xr.core.sample.recipe import Latents, Recipe
 from xvae_xr.domain import Field, Timeline
-from xvae_xr.domain.generated import generated_in_turn
+from xvae_xr.domain.generated import Placer, generated_in_turn
 from xvae_xr.domain.time.covariates import TIME, check_length
-from xvae_xr.domain.time.selection import extend
 from xvae_xr.model.ensembles import Request, labelled, warn_of_no_effect
 from xvae_xr.model.paths.climate import Climate
 from xvae_xr.model.paths.outlook import Past
@@ -35,8 +31,8 @@ def project(
     uncertainty: bool,
 ) -> xr.DataArray:
     """See `Emulator.project`."""
-    record, fitted, clock = climate.record, climate.fitted, climate.clock
-    given, timeline = record.given(covariates), extend(record.timeline, time)
+    record, clock = climate.record, climate.clock
+    given, timeline = record.given(covariates), record.steps(time)
     numbers, first, place = np.unique(
         clock.number(timeline), return_index=True, return_inverse=True
     )
@@ -54,27 +50,17 @@ def project(
     warn_of_no_effect(record, given, request.scale, copula=True)
     _warn_if_far(record, steps, given)
 
-    latents: Latents = "independent" if fitted.independent_suffices else "copula"
-    correction, device = getattr(fitted.corrections, latents), str(choose_device(climate.device))
-    recipe = Recipe(
-        fitted,
-        record.sites.points,
-        latents,
-        fitted.typical,
-        numbers,
-        correction,
-        None,
-        request.seed,
-        device,
-    )
-    sampler, refits = PathSampler(recipe, climate.memory), climate.refits if uncertainty else None
+    sampler, refits = climate.sampler(request.seed), climate.refits if uncertainty else None
     shifts = (
         record.kind.shifts(record.observations, climate.conditions, steps)
         if request.scale == "data"
         else None
     )
+    grid, block = record.sites.grid, sampler.block
+    placer = Placer(record.sites.cells, grid.size)
     walk = Walk(
         sampler,
+        clock,
         record.kind,
         refits,
         conditions,
@@ -82,16 +68,18 @@ def project(
         request.scale,
         shifts,
         past,
-        record.sites.cells,
+        placer,
     )
-
-    grid, block = record.sites.grid, sampler.block
     fields = max(1, _CHUNK_BYTES // (4 * grid.size))
     members = block * max(
         1, min(fields // (block * len(numbers)), request.members // (block * _CHAINS))
     )
+    # Chunks end with spans, since those are drawn whole.
+    spans = np.unique(numbers // sampler.span, return_index=True)[1]
+    starts = spans[:: max(1, fields // members // sampler.span)]
+    sizes = tuple(np.diff(starts, append=len(numbers)).tolist())
     shape = (request.members, len(numbers), *grid.shape)
-    chunks = da.core.normalize_chunks((members, max(1, fields // members), *grid.shape), shape)
+    chunks = da.core.normalize_chunks((members, sizes, *grid.shape), shape)
     values = generated_in_turn(Walk.run, Walk.advance, walk, chunks, "project")
     if not np.array_equal(place, np.arange(len(place))):
         values = values[:, place]

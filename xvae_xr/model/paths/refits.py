@@ -5,55 +5,33 @@ neighbouring sites and months. Each record is fitted by moments. That is quick, 
 likelihood it puts no end point just above the largest value.
 """
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gamma, ndtri
+from scipy.special import ndtri
 
-from xvae_xr._util import Array, one_thread
+from xvae_xr._util import Array, in_threads, one_thread
 from xvae_xr.diagnostics.autocorrelation import allow
 from xvae_xr.kinds.observations import Designs
-from xvae_xr.margins.gev.law import l_moments, shape_of_skewness
+from xvae_xr.margins.gev.law import l_moments
 from xvae_xr.model.paths.pooling import Neighbourhoods
 
 COUNT = 64
 _RUN = 2  # years
 _LEVELS = np.array([0.5, 0.95])  # at which the doubt in slow terms matches `trend`'s intervals
 _VALUES_AT_ONCE = 2**17
-_LEAST_SHAPE = 1e-3
-
-
-@dataclass(frozen=True)
-class Refits:
-    """A value is mean + exp(log spread) × (offset + width × exp(ξg)), for a Gumbel score g."""
-
-    mean: Array  # (term, refit, site)
-    log_spread: Array  # (term, refit, site), of the L-scale
-    offset: Array  # (refit, site)
-    width: Array
-    shape: Array
-
-    def law(self, designs: Designs, step: int, refits: slice) -> tuple[Array, Array, Array]:
-        """(refit, site) a, b and ξ of the values a + b exp(ξg) at one step."""
-        mean, log_spread = (
-            sum(x * term[refits] for x, term in zip(row.tolist(), terms, strict=True) if x)
-            for row, terms in (
-                (designs.mean[step], self.mean),
-                (designs.spread[step], self.log_spread),
-            )
-        )
-        spread = np.exp(log_spread)
-        return mean + spread * self.offset[refits], spread * self.width[refits], self.shape[refits]
 
 
 @one_thread()
-def refit(values: Array, designs: Designs, months: Array, near: Neighbourhoods) -> Refits:
-    """From (step, site) values at these months, counted from year 0."""
+def refit(values: Array, designs: Designs, months: Array, near: Neighbourhoods) -> Array:
+    """From (step, site) values at these months, counted from year 0, of which each may have several.
+
+    Gives (term, refit, site): the terms of the mean, those of the log L-scale, and the L-skewness.
+    """
     year = np.unique((months - months[0]) // 12, return_inverse=True)[1]
-    sources, rows = _resamples(year, months % 12)
+    sources, rows = _resamples(
+        year, months % 12 + 12 * (np.arange(len(months)) - np.searchsorted(months, months))
+    )
     batch, means = max(1, _VALUES_AT_ONCE // len(values)), designs.mean.shape[1]
 
     def fit(start: int) -> tuple[Array, Array, Array, Array]:
@@ -70,8 +48,7 @@ def refit(values: Array, designs: Designs, months: Array, near: Neighbourhoods) 
         theta[:, 0] += level[:, 0]
         return theta, np.nan_to_num(errors), _by_year(residual, year), spread.mean(axis=1)
 
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
-        parts = zip(*pool.map(fit, range(0, values.shape[1], batch)), strict=True)
+    parts = zip(*in_threads(fit, range(0, values.shape[1], batch)), strict=True)
     theta, errors, yearly, size = map(np.concatenate, parts)
     # An error is the estimate less a refit, so adding it reflects the refit about the estimate.
     # Its mean is the bias of the spread and the skewness. That of the mean's terms is chance.
@@ -83,25 +60,18 @@ def refit(values: Array, designs: Designs, months: Array, near: Neighbourhoods) 
     for term in range(means + 1, len(draws)):
         slow = len(draws) - 1 - designs.slow_in_spread <= term < len(draws) - 1
         draws[term] = near.pooled(theta[:, term], errors[:, term], to_zero=slow).T
-    shape = not_zero(shape_of_skewness(draws[-1]))
-    law = -1 / (2**shape - 1), 1 / ((2**shape - 1) * gamma(1 - shape)), shape
-    return Refits(draws[:means], draws[means:-1], *(x.astype(np.float32) for x in law))
+    return draws
 
 
-def not_zero(shape: Array) -> Array:
-    """ξ, far enough from zero for exp(ξg) / ξ to keep its digits in float32."""
-    return np.where(np.abs(shape) < _LEAST_SHAPE, np.copysign(_LEAST_SHAPE, shape), shape)
-
-
-def _resamples(year: Array, month: Array) -> tuple[Array, Array]:
+def _resamples(year: Array, place: Array) -> tuple[Array, Array]:
     """For each refit, the year that stands in for each year, and the row for each row."""
     rng, years = np.random.default_rng(0), year.max() + 1
     run = _RUN if years >= 4 * _RUN else 1
     firsts = rng.integers(years, size=(COUNT, -(-years // run), 1))
     sources = (firsts + np.arange(run)).reshape(COUNT, -1)[:, :years] % years
-    table = np.full((years, 12), -1)
-    table[year, month] = np.arange(len(year))
-    rows = table[sources[:, year], month]
+    table = np.full((years, place.max() + 1), -1)
+    table[year, place] = np.arange(len(year))
+    rows = table[sources[:, year], place]
     return sources, np.where(rows < 0, rng.integers(len(year), size=rows.shape), rows)
 
 

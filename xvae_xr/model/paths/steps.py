@@ -5,7 +5,31 @@ from typing import NamedTuple
 import numpy as np
 
 from xvae_xr._util import Array
+from xvae_xr.core.sample.filters import DAYS, MONTHS, Timescales
 from xvae_xr.domain import Timeline
+from xvae_xr.domain.time.days import day_numbers
+
+_YEARS = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}  # in days
+
+
+class DayClock(NamedTuple):
+    """Numbers days one after another."""
+
+    year: float  # in days
+    scales: Timescales = DAYS
+
+    @classmethod
+    def of(cls, days: Timeline) -> "DayClock":
+        """For the calendar of these."""
+        return cls(_YEARS.get(days.calendar, 365.2425))
+
+    def number(self, steps: Timeline) -> Array:
+        """Each step's number."""
+        return day_numbers(steps)
+
+    def phases(self, span: int) -> Array:
+        """The share of the year at each step of a span."""
+        return np.asarray((span * self.scales.span + np.arange(self.scales.span)) / self.year % 1)
 
 
 class Clock(NamedTuple):
@@ -13,6 +37,7 @@ class Clock(NamedTuple):
 
     origin: int  # month
     months: int  # in a step
+    scales: Timescales = MONTHS
 
     @staticmethod
     def suits(record: Timeline) -> bool:
@@ -30,7 +55,7 @@ class Clock(NamedTuple):
         if record.submonthly:
             raise ValueError(
                 "paths need steps of a month or more, and this model took shorter ones as "
-                "replicates. Fit them with kind='series', or use `simulate`."
+                "replicates. Fit them with kind='series' or 'daily', or use `simulate`."
             )
         months = np.sort(months_of(record))
         common = int(np.gcd.reduce(np.diff(months)))
@@ -41,6 +66,10 @@ class Clock(NamedTuple):
     def number(self, steps: Timeline) -> Array:
         """Each step's number."""
         return np.asarray((months_of(steps) - self.origin) // self.months)
+
+    def phases(self, span: int) -> Array:
+        """The filters of such steps have no season."""
+        return np.zeros(self.scales.span)
 
 
 def months_of(steps: Timeline) -> Array:

@@ -1,38 +1,35 @@
 """One task's share of an ensemble of paths: some members, through some steps."""
 
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from xvae_xr._util import Array, one_thread
 from xvae_xr._util.scores import gumbel_to_normal, gumbel_to_uniform, normal_to_gumbel
 from xvae_xr.core.sample.memory import Forecast
 from xvae_xr.core.sample.paths import PathSampler, State
 from xvae_xr.core.sample.recipe import OwnScale, Shifts
+from xvae_xr.domain.generated import Placer
 from xvae_xr.kinds.base import Kind
 from xvae_xr.kinds.observations import Conditions
-from xvae_xr.model.paths.climate import HISTORY, LARGEST_SCORE
-from xvae_xr.model.paths.laws import Gev, Laws
+from xvae_xr.model.paths.laws import Errors, Gev, Law, Laws, Refits, Skewed
 from xvae_xr.model.paths.outlook import Past
-from xvae_xr.model.paths.refits import COUNT, Refits
+from xvae_xr.model.paths.refits import COUNT
+from xvae_xr.model.paths.steps import Clock, DayClock
 
 _SHIFT = 15  # a random stream
 _ZERO = 2**20  # the key of step 0, since keys cannot be negative
 
 
 class Position(NamedTuple):
-    """Where each block of members stands before the step `number`."""
+    """Where each block of members stands before a span."""
 
-    number: int
+    span: int
     states: list[State]
     forecasts: list[Forecast]  # of the observed past less the block's own; none without a past
-
-    def copy(self) -> "Position":
-        """One to move on from, since other tasks start here too."""
-        states = [[part.clone() for part in state] for state in self.states]
-        return Position(self.number, states, list(self.forecasts))
 
 
 @dataclass(frozen=True)
@@ -44,125 +41,130 @@ class Walk:
     """
 
     sampler: PathSampler
+    clock: Clock | DayClock
     kind: Kind
-    refits: Refits | None
+    refits: Refits | Errors | None
     conditions: Conditions  # of the wanted steps, in order
     numbers: Array
     scale: str
     shifts: Shifts | None
     past: Past | None
-    cells: Array
+    place: Placer
 
     @one_thread()
     def advance(self, before: Position | None, members: range, steps: range) -> Position:
-        """The position after these steps, whose fields are not made."""
+        """The position from which to go on after these steps, whose fields are not made."""
         blocks = self._blocks(members)
-        number, states, forecasts = self._start(blocks) if before is None else before.copy()
-        end = max(number, int(self.numbers[steps[-1]]) + 1) if steps else number
-        for now in range(number, end):
-            for state, block in zip(states, blocks, strict=True):
-                self.sampler.step(state, block, _ZERO + now, wanted=False)
-            forecasts = [self.sampler.memory.advance(each, None) for each in forecasts]
+        span, states, forecasts = self._start(blocks) if before is None else before
+        end = max(span, int(self.numbers[steps.stop]) // self.sampler.span)
+        states = [self._passed(*each, span, end) for each in zip(states, blocks, strict=True)]
         return Position(end, states, forecasts)
 
     @one_thread()
     def run(self, before: Position, members: range, steps: range, size: int) -> Array:
         """(member, step, cell) values."""
-        width, fitted, blocks = (
-            self.sampler.block,
-            self.sampler.recipe.fitted,
-            self._blocks(members),
-        )
-        number, states, forecasts = before.copy()
-        laws = Laws(
-            self.kind, fitted, self.refits, self.conditions.take(np.array(steps)), self.scale
-        )
-        result = np.full((len(members), len(steps), size), np.nan, np.float32)
-        for column, step in enumerate(steps):
-            wanted, law_of = int(self.numbers[step]), cache(partial(self._law, laws, column))
-            if self.past is not None and wanted <= self.past.numbers.max():
-                result[:, column, self.cells] = self.past.values(wanted, self.scale)
-                continue
+        sampler, numbers = self.sampler, self.numbers[steps.start : steps.stop]
+        result = np.empty((len(members), len(steps), size), np.float32)
+        known = 0 if self.past is None else int(np.searchsorted(numbers, self.past.end))
+        if self.past is not None and known:
+            self.place(self.past.values(numbers[:known], self.scale), result[0, :known])
+            result[1:, :known] = result[0, :known]
+        laws = self._laws(self.conditions.take(np.array(steps)), self.scale)
+        (now, states, forecasts), blocks = before, self._blocks(members)
+        states = list(states)
+        for span in np.unique(numbers[known:] // sampler.span).tolist():
+            every = span * sampler.span + np.arange(sampler.span)
+            first, last = np.maximum(np.searchsorted(numbers, [every[0], every[-1] + 1]), known)
+            # Steps that are not wanted borrow a law, so that no rounding depends on the request.
+            rows, law = np.searchsorted(numbers, every).clip(first, last - 1), {}
+            wanted = slice(None) if last - first == len(every) else numbers[first:last] - every[0]
             for index, block in enumerate(blocks):
-                for now in range(number, wanted):
-                    self.sampler.step(states[index], block, _ZERO + now, wanted=False)
-                scores = self.sampler.step(states[index], block, _ZERO + wanted, wanted=True)
+                state = self._passed(states[index], block, now, span)
+                states[index], scores = sampler.run(state, block, span, self.clock.phases(span))
                 if forecasts:
-                    scores, forecasts[index] = self._conditioned(
-                        scores, forecasts[index], wanted - number
-                    )
-                values = self._values(scores, law_of(self._first_refit(block)), step, block)
-                for field, target in zip(values, result[index * width :, column], strict=False):
-                    target[self.cells] = field
-            number = wanted + 1
+                    scores = self._conditioned(scores, forecasts[index], span, every)
+                if (own := self._refits_of(block)).start not in law:
+                    law[own.start] = laws.at(rows, own)
+                values = self._values(scores, law[own.start], steps[first], block)[wanted]
+                target = result[index * sampler.block :][: sampler.block, first:last]
+                self.place(values.swapaxes(0, 1)[: len(target)], target)
+            now = span + 1
         return result
 
     def _blocks(self, members: range) -> range:
         return range(members.start // self.sampler.block, -(-members.stop // self.sampler.block))
 
+    def _passed(self, state: State, block: int, first: int, end: int) -> State:
+        for span in range(first, end):
+            state = self.sampler.run(state, block, span, None)[0]
+        return state
+
     def _start(self, blocks: range) -> Position:
-        """Draws of the climate, at the first step or else just after the past."""
-        states, past, memory = (
-            [self.sampler.start(block) for block in blocks],
-            self.past,
-            self.sampler.memory,
-        )
+        """Draws of the climate, at the first step or else at the end of the past."""
+        sampler, past = self.sampler, self.past
+        states = [sampler.start(block) for block in blocks]
         if past is None:
-            return Position(int(self.numbers[0]), states, [])
-        laws = Laws(self.kind, self.sampler.recipe.fitted, self.refits, past.conditions, "anomaly")
-        end, forecasts = (
-            int(past.numbers.max()) + 1,
-            [memory.blank(self.sampler.block)] * len(blocks),
-        )
-        for number in range(end - HISTORY, end):
-            row = past.row(number)
+            return Position(int(self.numbers[0]) // sampler.span, states, [])
+        forecasts, end = [sampler.memory.blank(sampler.block) for _ in blocks], past.end
+        for span in range(
+            (end - self.clock.scales.history) // sampler.span, -(-end // sampler.span)
+        ):
+            phases, first = self.clock.phases(span), span * sampler.span
+            rows, seen = past.rows(np.arange(first, min(first + sampler.span, end)))
             for index, block in enumerate(blocks):
-                own, difference = (
-                    self.sampler.step(states[index], block, _ZERO + number, wanted=row is not None),
-                    None,
+                state, own = sampler.run(states[index], block, span, phases)
+                law = self._past_laws.at(rows, self._refits_of(block))
+                scores = past.scores[rows, None]
+                if isinstance(law, Gev | Skewed):  # each member's own margins
+                    scores = law.normal_scores(past.seen.values[rows, None].astype(np.float32))
+                scores = np.tile(scores, (1, sampler.block // scores.shape[1], 1))
+                difference = (scores - self._normal(own[: len(rows)])).astype(np.float32)
+                difference[~seen] = np.nan
+                sampler.memory.observe(
+                    forecasts[index], difference.transpose(2, 0, 1), phases[: len(rows)]
                 )
-                if row is not None:
-                    seen, law = past.scores[row], self._law(laws, row, self._first_refit(block))
-                    if self.refits is not None and isinstance(
-                        law, Gev
-                    ):  # each member's own margins
-                        seen = np.clip(
-                            _normal(law.scores(past.seen.values[row])),
-                            -LARGEST_SCORE,
-                            LARGEST_SCORE,
-                        )
-                    difference = (np.resize(seen, own.shape) - _normal(own)).T
-                forecasts[index] = memory.advance(forecasts[index], difference)
-        return Position(end, states, forecasts)
+                if len(rows) == sampler.span:  # or else the future goes on within this span
+                    states[index] = state
+        return Position(end // sampler.span, states, forecasts)
 
-    def _conditioned(
-        self, scores: Array, forecast: Forecast, skipped: int
-    ) -> tuple[Array, Forecast]:
-        memory = self.sampler.memory
-        for _ in range(skipped):
-            forecast = memory.advance(forecast, None)
-        scores = normal_to_gumbel(_normal(scores) + memory.expected(forecast).T)
-        return np.ascontiguousarray(scores, np.float32), memory.advance(forecast, None)
+    @cached_property
+    def _past_laws(self) -> Laws:
+        assert self.past is not None
+        return self._laws(self.past.conditions, "anomaly")
 
-    def _first_refit(self, block: int) -> int:
+    def _laws(self, conditions: Conditions, scale: str) -> Laws:
+        return Laws(self.kind, self.sampler.recipe.fitted, self.refits, conditions, scale)
+
+    def _conditioned(self, scores: Array, forecast: Forecast, span: int, numbers: Array) -> Array:
+        assert self.past is not None
+        ahead = np.maximum(numbers - self.past.end, 0)
+        scores = self._normal(scores) + self.sampler.memory.expected(
+            forecast, ahead, self.clock.phases(span)
+        )
+        scores = scores if self.sampler.recipe.normal else normal_to_gumbel(scores)
+        return np.ascontiguousarray(scores, np.float32)
+
+    def _normal(self, scores: Array) -> Array:
+        if self.sampler.recipe.normal:
+            return scores
+        return np.asarray(np.clip(gumbel_to_normal(scores.astype(float)), -8, 8))
+
+    def _refits_of(self, block: int) -> slice:
         """Member m takes refit m modulo their count."""
-        return 0 if self.refits is None else block * self.sampler.block % COUNT
+        first = 0 if self.refits is None else block * self.sampler.block % COUNT
+        return slice(first, first + self.sampler.block)
 
-    def _law(self, laws: Laws, step: int, first_refit: int) -> Gev | OwnScale | None:
-        return laws.at(step, slice(first_refit, first_refit + self.sampler.block))
-
-    def _values(self, scores: Array, law: Gev | OwnScale | None, step: int, block: int) -> Array:
+    def _values(self, scores: Array, law: Law, step: int, block: int) -> Array:
         if law is None:
-            return gumbel_to_uniform(np.clip(scores, -4, 16))
+            normal = self.sampler.recipe.normal
+            return (
+                ndtr(scores.clip(-5.2, 5.2)) if normal else gumbel_to_uniform(scores.clip(-4, 16))
+            )
         if isinstance(law, OwnScale):
-            return self.sampler.own_scale(scores)
-        values = law.values(scores)
+            return self.sampler.own_scale(scores[0])[None]
+        law.values(scores.reshape(len(scores), -1, *law.offset.shape[1:]).swapaxes(0, 1))
         if self.shifts is not None:
             pool = self.shifts.pools[self.shifts.pool_of_step[step]]
             key = [self.sampler.recipe.seed, _SHIFT, block, _ZERO + int(self.numbers[step])]
-            values += pool[np.random.default_rng(key).integers(len(pool), size=len(values))]
-        return values
-
-
-def _normal(scores: Array) -> Array:
-    return np.asarray(np.clip(gumbel_to_normal(scores.astype(float)), -8, 8))
+            scores += pool[np.random.default_rng(key).integers(len(pool), size=scores.shape[1])]
+        return scores

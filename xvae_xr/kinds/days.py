@@ -1,0 +1,195 @@
+"""Every day of a series. The network trains on a few days of each month."""
+
+import dataclasses
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from xvae_xr._util import Array
+from xvae_xr._util.progress import compute
+from xvae_xr._util.scores import gumbel_to_normal
+from xvae_xr.core.laws.skewed import bend
+from xvae_xr.core.sample.lags import Lags
+from xvae_xr.core.sample.recipe import SkewedScale
+from xvae_xr.core.spatial.zones import even_sample
+from xvae_xr.core.state import Fitted, Spells
+from xvae_xr.domain import Field, Sites, Timeline
+from xvae_xr.domain.chunks import in_long_chunks, like_input
+from xvae_xr.domain.time.days import day_numbers, days_named
+from xvae_xr.heatwaves.daily import Daily
+from xvae_xr.heatwaves.spells import spells
+from xvae_xr.kinds.base import Preparation
+from xvae_xr.kinds.observations import Conditions, DailyRecord, Designs, Observations, Sample
+from xvae_xr.kinds.seasonal import Seasonal, Seasons
+from xvae_xr.margins.daily.law import DailyLaw
+from xvae_xr.margins.daily.reading import Reading, read_days
+
+_SAMPLE, _A_MONTH = 720, (2, 6)  # days in all, if that gives each month a number within these
+_FOLLOWED = 512  # sites whose every day is held in memory
+_LEAST_DAYS = 600  # at a site
+_HARMONICS = 3, 2  # of a refit's error in the mean, and in the log spread
+
+
+@dataclass(frozen=True)
+class Days(Seasonal):
+    """A seasonal cycle and a trend are removed, and what is left follows a seasonal law."""
+
+    name, noun, least, ample = "daily", "months", 36, 120
+    seasons: Seasons = dataclasses.field()
+    daily: DailyRecord = dataclasses.field()
+
+    @classmethod
+    def arranged(cls, field: Field) -> Field:
+        """Shorter steps become daily means. Days may be missing, but monthly values are refused."""
+        steps = field.timeline
+        if not steps.dated or steps.pooled or 27 < steps.step < 32:
+            raise ValueError(
+                f"kind='daily' needs one run of dated steps, daily or finer, but the field has "
+                f"{steps.describe()}. For monthly values use kind='series'."
+            )
+        if len(np.unique(day_numbers(steps))) == len(steps):
+            return field
+        daily = Daily.of(field.screened())
+        coords = daily.coords | {steps.name: daily.labels.labels.variable}
+        means = xr.DataArray(daily.values[daily.given], coords, [steps.name, *daily.dims])
+        means = means.rename(field.data.name).assign_attrs(field.data.attrs)
+        return replace(field, data=like_input(means, field.lazy), valid=None)
+
+    @classmethod
+    def plan(cls, field: Field, options: Preparation) -> Timeline:
+        if options.harmonics or options.margin_covariates is not None:
+            raise ValueError(
+                "kind='daily' fits no GEV, so it takes no harmonics or margin_covariates. Give "
+                "indices as `trend`."
+            )
+        if field.timeline.step > 1.05:
+            raise ValueError(
+                f"kind='daily' needs a value for most days, but the steps are "
+                f"{field.timeline.step:.3g} days apart. Use kind='series'."
+            )
+        return field.timeline.take(sampled_days(field.timeline))
+
+    @staticmethod
+    def length(steps: Timeline) -> int:
+        return len(np.unique(steps.months))
+
+    @classmethod
+    def prepare(cls, field: Field, options: Preparation, show: bool) -> tuple[Self, Sample]:
+        days, rows = field.timeline, sampled_days(field.timeline)
+        seasons, trend = cls._fit_seasons(field, days.take(rows), options, show)
+        cycle, followed = seasons.cycle, _followed(field, seasons)
+        task = read_days(
+            in_long_chunks(field.arranged(days.name), days.blocks("MS")[1]),
+            cycle.regressors.when(days.years, trend),
+            days.months,
+            np.isin(np.arange(len(days)), rows),
+            np.isin(cycle.cells, followed),
+            cycle,
+        )
+        read: Reading = compute(task, "Daily anomalies", show)
+        read.sample[..., read.counts.sum(axis=0) < _LEAST_DAYS] = np.nan
+        seen = Observations(days.take(rows), *read.sample)
+        sample = cls._screened(field, cycle.cells, seen, constant=np.isnan(cycle.mean[:, 0]))
+        order = np.argsort(cycle.cells)
+        columns = order[np.searchsorted(cycle.cells, sample.sites.cells, sorter=order)]
+        law = DailyLaw.of(read.sums[..., columns], (read.counts[:, columns] > 0).astype(np.int8))
+        sites = np.flatnonzero(np.isin(sample.sites.cells, followed))
+        if not len(sites):
+            raise ValueError("too few cells can be fitted; mask those that are under ice or patchy")
+        own = np.searchsorted(np.flatnonzero(np.isin(cycle.cells, followed)), columns[sites])
+        daily = DailyRecord(days, law, sites, *_memory(read.series[:, own], days, law.take(sites)))
+        return cls(replace(seasons, cycle=cycle.take(sample.sites.cells)), daily), sample
+
+    def observe(self, field: Field, cells: Array, trend: dict[str, Array]) -> Observations:
+        steps, raw = self.covering(field.timeline), super().observe(field, cells, trend).values
+        baseline, spread = self.standardisation(Conditions(steps, np.empty(0), trend))
+        return Observations(steps, (raw - baseline) / spread, raw, spread)
+
+    def steps(self, training: Timeline, time: Any) -> Timeline:
+        return days_named(self.daily.days, time)
+
+    def covering(self, steps: Timeline) -> Timeline:
+        return Timeline(steps.labels, self.daily.days)
+
+    def design(self, steps: Timeline) -> Array:
+        return _design(self.covering(steps))
+
+    def step_keys(self, steps: Timeline) -> Array:
+        return day_numbers(steps)
+
+    def scores(self, values: Array, design: Array, steps: int) -> tuple[Array, int]:
+        return self.daily.law.scores(values, design), 0
+
+    def values(self, scores: Array, design: Array) -> Array:
+        law = self.daily.law.at(design)
+        bent = bend(gumbel_to_normal(scores.astype(float)), law.skew, law.tail)
+        return np.asarray(law.location + law.scale * bent)
+
+    def output(self, fitted: Fitted, conditions: Conditions, scale: str, *_: object) -> SkewedScale:
+        law = self.daily.law.at(conditions.design)
+        if scale != "data":
+            return law
+        baseline, spread = self.standardisation(conditions)
+        return replace(law, location=baseline + spread * law.location, scale=spread * law.scale)
+
+    def describe(self, title: str, units: str) -> tuple[str, str]:
+        return f"standardised anomaly of {title}", "1"
+
+    def designs(self, conditions: Conditions) -> Designs:
+        """What a refit's errors depend on. They are smooth, so that a path has no steps."""
+        trend, leader = self._slow_terms(self._when(conditions))
+        angles = 2 * np.pi * conditions.design[:, :1]
+        most = len(np.unique(self.daily.days.months % 12)) // 4
+        mean, spread = (
+            np.column_stack(
+                [
+                    angles**0,
+                    *(
+                        f(angles * (k + 1))
+                        for k in range(min(count, most))
+                        for f in (np.cos, np.sin)
+                    ),
+                    slow,
+                ]
+            )
+            for count, slow in zip(_HARMONICS, (trend, leader), strict=True)
+        )
+        return Designs(mean, spread, trend.shape[1], leader.shape[1])
+
+    def standardisation(self, conditions: Conditions, *_: object) -> tuple[Array, Array]:
+        """The (day, site) baseline and spread."""
+        cycle, when = self.seasons.cycle, self._when(conditions)
+        return cycle.baseline(when).astype(np.float32), cycle.spread(when).astype(np.float32)
+
+    def _when(self, conditions: Conditions) -> Array:
+        years = self.covering(conditions.steps).years
+        return self.seasons.cycle.regressors.when(years, conditions.trend)
+
+
+def sampled_days(days: Timeline) -> Array:
+    """The rows of a few days in each month, evenly spaced."""
+    _, first, count = np.unique(days.months, return_index=True, return_counts=True)
+    each = int(np.clip(round(_SAMPLE / len(first)), *_A_MONTH))
+    return np.unique(first[:, None] + (count[:, None] * (np.arange(each) + 0.5) / each).astype(int))
+
+
+def _design(days: Timeline) -> Array:
+    """Each day's share of the year, and its calendar month."""
+    return np.column_stack([days.years % 1, days.months % 12])
+
+
+def _followed(field: Field, seasons: Seasons) -> Array:
+    sites = Sites.of(field.grid, seasons.cycle.cells[np.isfinite(seasons.cycle.mean[:, 0])])
+    return np.asarray(sites.cells[even_sample(sites.points, _FOLLOWED)])
+
+
+def _memory(anomalies: Array, days: Timeline, law: DailyLaw) -> tuple[Lags, Spells]:
+    rows, design = day_numbers(days) - day_numbers(days)[0], _design(days)
+    scores = np.full((rows[-1] + 1, anomalies.shape[1]), np.nan, np.float32)
+    for start in range(0, len(rows), 256):
+        own = slice(start, start + 256)
+        scores[rows[own]] = law.normal_scores(anomalies[own], design[own])
+    phases = np.interp(np.arange(len(scores)), rows, days.years) % 1
+    return Lags.of(scores, phases), spells(scores[:, None])

@@ -1,0 +1,112 @@
+"""What series and days share: a seasonal cycle and a trend, which are taken out first."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xvae_xr._util import Array
+from xvae_xr._util.progress import compute
+from xvae_xr.domain import Covariates, Field, Timeline
+from xvae_xr.domain.chunks import NO_VALID_CELL, in_long_chunks
+from xvae_xr.domain.time.covariates import as_series, line_up
+from xvae_xr.kinds.base import Kind, Preparation
+from xvae_xr.kinds.observations import Conditions, Observations
+from xvae_xr.margins.maxima.blocks import Blocks
+from xvae_xr.margins.maxima.peaks import find_peaks
+from xvae_xr.margins.seasonal.anomalies import fit_cycle
+from xvae_xr.margins.seasonal.cycle import Cycle
+from xvae_xr.margins.seasonal.regressors import Regressors, explained
+
+_MID_MONTH = 1 / 24  # in years
+_LIKE_TIME = 0.5  # share of the straight line that covariates explain if they take its place
+
+
+@dataclass(frozen=True)
+class Seasons:
+    """How a series became standardised anomalies."""
+
+    cycle: Cycle  # in site order
+    submonthly: bool
+    min_coverage: float
+
+    def mid_month(self, conditions: Conditions) -> Array:
+        """The cycle's `when` for these months."""
+        years = conditions.steps.months / 12 + _MID_MONTH * self.submonthly
+        return self.cycle.regressors.when(years, conditions.trend)
+
+    def peaks(self, field: Field, trend: dict[str, Array], show: bool) -> Observations:
+        """Each month's largest anomaly. Under a daily cycle, monthly values count as mid-month."""
+        timeline, years = field.timeline, field.timeline.years
+        blocks = Blocks.of(timeline, "MS", self.min_coverage)
+        if not timeline.submonthly:  # one value stands for its whole month
+            blocks = replace(blocks, coverage=0.0)
+            years = years + _MID_MONTH * self.submonthly
+        array = in_long_chunks(field.arranged(timeline.name), blocks.starts)
+        peaks = compute(
+            find_peaks(array, self.cycle.regressors.when(years, trend), blocks, self.cycle),
+            "Monthly maxima",
+            show,
+        )
+        return Observations(blocks.timeline, *peaks)
+
+
+class Seasonal(Kind):
+    """A kind with `seasons`."""
+
+    seasons: Seasons
+
+    @property
+    def indices(self) -> tuple[str, ...]:
+        return self.seasons.cycle.regressors.names
+
+    @property
+    def has_line(self) -> bool:
+        return self.seasons.cycle.regressors.trend
+
+    @staticmethod
+    def _fit_seasons(
+        field: Field, planned: Timeline, options: Preparation, show: bool
+    ) -> tuple[Seasons, dict[str, Array]]:
+        """One read of the archive. Also gives the indices at its steps."""
+        timeline = field.timeline
+        data, starts = field.arranged(timeline.name), timeline.blocks("MS")[1]
+        trend = {
+            name: line_up(name, as_series(name, x, planned), timeline)
+            for name, x in options.indices.items()
+        }
+        line, others = _beside_the_trend(options, planned, timeline)
+        regressors, when = Regressors.of(
+            timeline, options.splines, line, trend | others, len(trend)
+        )
+        task = fit_cycle(
+            field, data, in_long_chunks(data, starts), options.neighbourhood, regressors, when
+        )
+        cycle: Cycle = compute(task, "Seasonal cycle", show).with_indices(len(trend), when)
+        if not len(cycle.cells):
+            raise ValueError(NO_VALID_CELL)
+        return Seasons(cycle, timeline.submonthly, options.min_coverage), trend
+
+    def _slow_terms(self, when: Array) -> tuple[Array, Array]:
+        """(step, term): those of the cycle's mean, and the one or none of its log spread."""
+        own = self.seasons.cycle.regressors
+        leader = own.leader(when)[:, None][:, : int(own.trend or own.lead > 0)]
+        return own.scaled(when)[:, 0 if own.trend else 1 :], leader
+
+
+def _beside_the_trend(
+    options: Preparation, months: Timeline, steps: Timeline
+) -> tuple[bool, dict[str, Array]]:
+    """Whether there is a straight line, and the GEV's covariates at the input's steps.
+
+    The GEV is to see their whole effect. So the trend is fitted beside them, and where they
+    rise with time much as the line does, they take its place.
+    """
+    line, given = not options.indices and bool(options.trend), options.margin_covariates
+    if given is None or isinstance(given, str):
+        return line, {}
+    own = Covariates.of(given, months, "margin_covariates")
+    columns = {
+        n: x for n, x in zip(own.names, own.values.T, strict=True) if n not in options.indices
+    }
+    line = line and explained(months.position, own.values) < _LIKE_TIME
+    return line, {name: np.interp(steps.months, months.months, x) for name, x in columns.items()}

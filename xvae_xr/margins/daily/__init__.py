@@ -1,0 +1,1 @@
+"""The law of each day's anomaly, through the seasons."""

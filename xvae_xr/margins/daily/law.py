@@ -1,0 +1,86 @@
+"""Each site's mean, spread and skewness through the year, and its tails, from sums of powers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xvae_xr._util import Array, warn
+from xvae_xr._util.scores import normal_to_gumbel
+from xvae_xr.core.laws import skewed
+from xvae_xr.core.sample.recipe import SkewedScale
+
+SEASONS = 24
+_DAYS_POOLED = 10.0, 45.0  # standard deviations: for the mean and the spread, and for the skewness
+_AMPLE_YEARS = 30
+_LARGEST_SCORE = 8.0
+
+
+@dataclass(frozen=True)
+class DailyLaw:
+    """At the middle of each 24th of the year, as (season, site), and linear between them."""
+
+    mean: Array
+    spread: Array
+    skew: Array
+    tail: Array  # (site,)
+    seen: Array  # (12, site): whether a site ever has that calendar month
+
+    @classmethod
+    def of(cls, sums: Array, seen: Array) -> "DailyLaw":
+        """From the (power, season, site) sums of the anomalies' powers 0 to 4."""
+        years = np.median(sums[0].max(axis=0)) * SEASONS / 365
+        near, far = (_kernel(days * max(1, _AMPLE_YEARS / years) ** 0.3) for days in _DAYS_POOLED)
+        count, first, second, third, fourth = sums
+
+        def pooled(kernel: Array, values: Array) -> Array:
+            return np.asarray(kernel @ values / (kernel @ count))
+
+        mean = pooled(near, first)
+        fourth = fourth - mean * (
+            4 * third - mean * (6 * second - mean * (4 * first - mean * count))
+        )
+        third = third - mean * (3 * second - mean * (3 * first - mean * count))
+        spread = np.sqrt(np.maximum(pooled(near, second - mean * (2 * first - mean * count)), 1e-6))
+        skewness = pooled(far, third / spread**3)
+        skew, tail = skewed.of_moments(skewness, (fourth / spread**4).sum(0) / count.sum(0))
+        if (np.abs(skew[count > 0]) >= skewed.MOST_SKEW).mean() > 0.25:
+            warn(
+                f"the daily anomalies have a skewness of about {np.median(skewness):.1f}, more "
+                "than the daily law can follow, so it understates their long tail. Transform the "
+                "field first, or fit its maxima."
+            )
+        parts = (x.astype(np.float32) for x in (mean, spread, skew, tail))
+        return cls(*parts, seen)  # type: ignore[call-arg]
+
+    def take(self, sites: Array) -> "DailyLaw":
+        """These sites alone."""
+        return DailyLaw(*(x[..., sites] for x in vars(self).values()))
+
+    def at(self, design: Array) -> SkewedScale:
+        """The way from normal scores to anomalies, on days of this `design`."""
+        place = design[:, 0] * SEASONS - 0.5
+        before, share = np.floor(place).astype(int), (place % 1).astype(np.float32)[:, None]
+        mean, spread, skew = (
+            x[before] * (1 - share) + x[(before + 1) % SEASONS] * share
+            for x in (self.mean, self.spread, self.skew)
+        )
+        width = spread / np.sqrt(skewed.variance(skew, self.tail)).astype(np.float32)
+        location = mean - width * skew * skewed.MEAN_R
+        location[self.seen[design[:, 1].astype(int)] == 0] = np.nan
+        return SkewedScale(location, width, skew, self.tail)
+
+    def normal_scores(self, anomalies: Array, design: Array) -> Array:
+        """Of (day, site) anomalies."""
+        law = self.at(design)
+        scores = skewed.unbend((anomalies - law.location) / law.scale, law.skew, law.tail)
+        return np.clip(scores, -_LARGEST_SCORE, _LARGEST_SCORE)
+
+    def scores(self, anomalies: Array, design: Array) -> Array:
+        """The same as Gumbel scores."""
+        return normal_to_gumbel(self.normal_scores(anomalies, design).astype(float)).astype("f4")
+
+
+def _kernel(days: float) -> Array:
+    """(season, season) weights. They are never zero, so a season with no data has its neighbours'."""
+    apart = np.abs((np.arange(SEASONS)[:, None] - np.arange(SEASONS) + 12) % SEASONS - 12)
+    return np.asarray(np.exp(-0.5 * (apart * 365 / SEASONS / days) ** 2) + 1e-6)
