@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -17,9 +17,8 @@ from xvae_xr.io import storage
 from xvae_xr.io.schema import SavedModel
 from xvae_xr.model import attribution, parameters, summary, validation
 from xvae_xr.model.paths.climate import Climate
-from xvae_xr.model.paths.steps import Clock
 from xvae_xr.model.record import SCALES, Record
-from xvae_xr.process import MaxIdProcess
+from xvae_xr.process import MaxIdProcess, tilt_of
 
 if TYPE_CHECKING:
     from xvae_xr.plot.model import ModelPlots
@@ -259,6 +258,8 @@ class Emulator:
     def parameters(self) -> xr.Dataset:
         """`alpha(time)`, `gamma(time, knot)`, `radius(knot)`, `alpha0`, `tau` and the knots.
 
+        On a domain of several seas `alpha` is the mean of `local_alpha(time, knot)`.
+
         References:
             Zhang, Ma, Wikle and Huser, arXiv:2307.08079, on the max-id model.
 
@@ -321,7 +322,7 @@ class Emulator:
         timeline = self._record.timeline
         found = self.parameters.isel({timeline.name: select(timeline, time)})
         alpha = float(found.alpha.mean())
-        gamma = (found.gamma**found.alpha).mean(timeline.name).values ** (1 / alpha)
+        gamma = tilt_of(found).mean(timeline.name).values ** (1 / alpha)
         if level is not None:
             ends = parameters.gamma_factors(
                 self._record, self._fitted, checks.probability("level", level)
@@ -394,7 +395,8 @@ class Emulator:
             n: Members; by default about 2,000 fields in all, and 100 members for `holdout`.
             distance: For χ and the extremal coefficient; by default five across the domain.
             u: Levels for χ and the ARE.
-            reference: For the ARE; by default the middle of the domain.
+            reference: For the ARE; by default the middle of the domain. Over 65,536 sites, only
+                the 16,384 cells around it are judged.
             band: "bootstrap", or "binomial" for the paper's band on χ.
             level: Of the bands.
             log: Score the logarithms of `holdout`, as suits heavy tails.
@@ -409,27 +411,19 @@ class Emulator:
             >>> float(abs(chi.sel(source="emulated") - chi.sel(source="observed")).max()) < 0.05
             True
         """
-        members = validation.default_members(self._record) if n is None else n
-        record = self._record
-        time = record.timeline.labels.values if record.kind.daily else None
-        sources = {
-            "observed": self.observed("anomaly"),
-            "emulated": self._emulate(members, scale="anomaly", seed=seed),
-            "simulated": self.simulate(members, time=time, scale="anomaly", seed=seed),
-        }
-        result = validation.compare(
-            sources, self._record.sites, distance, u, reference, band, level=level, seed=seed
-        ).assign_attrs(members=members)
-        if record.kind.daily and self._fitted.spells:
-            result = result.assign(validation.spells(record.kind.daily.spells, self._fitted.spells))
-        elif Clock.suits(record.timeline):
-            options: dict[str, Any] = {"time": None, "scale": "uniform", "seed": seed}
-            series = {
-                "observed": self.observed("uniform"),
-                "projected": self.project(members, uncertainty=False, **options),
-                "simulated": self.simulate(members, **options),
-            }
-            result = result.assign(validation.memory(series, Clock.of(record.timeline)))
+        from xvae_xr.model.checking import checked
+
+        result = checked(
+            self._climate,
+            self.observed,
+            n,
+            seed,
+            reference,
+            distance=distance,
+            u=u,
+            band=band,
+            level=level,
+        )
         if holdout is not None:
             held = self._field(holdout)
             steps = validation.held_out_steps(self._record, held).values

@@ -247,3 +247,8 @@ class _At:
 
 def _result(values: xr.DataArray, long_name: str, call: str) -> xr.DataArray:
     return with_history(described(values, long_name, "1").rename(call), {}, f"MaxIdProcess.{call}")
+
+
+def tilt_of(parameters: xr.Dataset) -> xr.DataArray:
+    """γ^α of a model's `parameters`."""
+    return parameters.gamma ** parameters.get("local_alpha", parameters.alpha)

@@ -3,18 +3,18 @@
 from contextlib import nullcontext
 from typing import Any
 
-import dask
 from tqdm.auto import tqdm
 from tqdm.dask import TqdmCallback
+
+from xvae_xr._util.workers import open_client
 
 
 def compute(task: Any, description: str, show: bool) -> Any:
     """Compute one dask task on the scheduler in force, with a bar if `show`."""
-    client = getattr(dask.base.get_scheduler(), "__self__", None)
-    if show and hasattr(client, "scheduler_info"):
+    if show and (client := open_client()) is not None:
         from distributed import progress
 
-        future = client.compute(task)  # type: ignore[union-attr]
+        future = client.compute(task)
         print(description)
         progress(future, notebook=False)
         return future.result()

@@ -2,11 +2,10 @@
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri, ndtri_exp
-from scipy.stats import rankdata
 
 from xvae_xr._util.types import Array
 
-_COLUMNS_AT_ONCE = 2048
+_VALUES_AT_ONCE = 2**17
 
 
 def uniform_to_gumbel(uniform: Array) -> Array:
@@ -32,12 +31,32 @@ def gumbel_to_normal(score: Array) -> Array:
 def uniform_ranks(fields: Array) -> Array:
     """Each column's ranks over n + 1, in float32. Ties share their mean rank; gaps stay NaN."""
     result = np.empty(fields.shape, np.float32)
-    for start in range(0, fields.shape[1], _COLUMNS_AT_ONCE):
-        columns = slice(start, start + _COLUMNS_AT_ONCE)
-        missing = np.isnan(fields[:, columns])
-        ranks = rankdata(np.where(missing, np.inf, fields[:, columns]), axis=0)
-        result[:, columns] = np.where(missing, np.nan, ranks / ((~missing).sum(axis=0) + 1))
+    width = max(16, _VALUES_AT_ONCE // len(fields))
+    for start in range(0, fields.shape[1], width):
+        columns = slice(start, start + width)
+        own = np.ascontiguousarray(fields[:, columns].T)
+        missing = np.isnan(own)
+        ranks = _mean_ranks(np.where(missing, np.inf, own))
+        ranks /= (~missing).sum(axis=1, keepdims=True) + 1
+        ranks[missing] = np.nan
+        result[:, columns] = ranks.T
     return result
+
+
+def _mean_ranks(rows: Array) -> Array:
+    """As `scipy.stats.rankdata` gives them, whose stable sort takes five times as long."""
+    order, count = np.argsort(rows), rows.shape[1]
+    order += count * np.arange(len(rows))[:, None]
+    ordered, ranks = rows.ravel()[order], np.tile(np.arange(1.0, count + 1), len(rows))
+    opens = np.ones(rows.shape, bool)
+    opens[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    if not opens.all():
+        firsts = np.flatnonzero(opens)
+        sizes = np.diff(firsts, append=opens.size)
+        ranks = np.repeat(ranks[firsts] + (sizes - 1) / 2, sizes)
+    result = np.empty(rows.size)
+    result[order.ravel()] = ranks
+    return result.reshape(rows.shape)
 
 
 def normal_ranks(fields: Array) -> Array:

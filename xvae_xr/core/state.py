@@ -1,6 +1,6 @@
 """What a fit learns, as plain arrays. Importing this module does not load torch."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from xvae_xr._util import Array
 
 SCORE_GRID = np.linspace(-3.0, 12.0, 31)  # Gumbel scores at which corrections are stored
 NORMAL_GRID = np.linspace(-4.5, 4.5, 73)  # normal scores at which quantiles are stored
+SITES_ALPHA = 0.5  # any would do
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Architecture:
     covariates: int
     own_scale: bool  # fields are log x on the model's own scale, not Gumbel scores
     dense_slots: int  # inputs of the paper's networks, or 0 for the default ones
+    regions: Array = field(default_factory=lambda: np.empty((0, 0)))  # centres, each with its own α
 
 
 @dataclass
@@ -30,6 +32,8 @@ class Progress:
 
     elbo: list[float] = field(default_factory=list)  # of each step's batch, per value
     evaluations: list[float] = field(default_factory=list)  # of fixed fields, each round
+    misfits: list[float] = field(default_factory=list)  # likewise: emulations' mean error
+    alphas: list[float] = field(default_factory=list)  # and the mean α
     annealing_from: int = -1
     converged: bool = False
     finished: bool = False
@@ -51,16 +55,33 @@ class Snapshot:
 class Steps:
     """Parameters and latents of some time steps."""
 
-    alpha: Array  # (step,)
+    alpha: Array  # (step, knot), or (step, 1) where all knots share it
     log_tilt: Array  # (step, knot), log γ^α
-    margin_alpha: Array  # these two set the margins; only the paper's decoder
-    margin_log_tilt: Array  # makes them differ from the two above
+    # These two set the margins. Steps with like covariates share them, and are encoded and decoded
+    # with them, but under the paper's decoder.
+    margin_alpha: Array
+    margin_log_tilt: Array
     mean: Array  # (step, knot) of w = log z; no columns for steps that were not observed
     log_sd: Array
 
     def take(self, rows: Array) -> "Steps":
         """These rows alone."""
         return Steps(**{name: values[rows] for name, values in vars(self).items()})
+
+    def at(self, knots: Array | slice) -> "Steps":
+        """These knots alone."""
+        return Steps(*(x[:, knots] if x.shape[1] > 1 else x for x in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class Seas:
+    """How the noise of a wide domain varies. Sites blend the values of the seas around them."""
+
+    middles: Array  # (sea, axis)
+    nugget: Array
+    shift: Array  # log ε is this plus
+    amplitude: Array  # this times the shared quantile
+    reach: Array  # (centre,)
 
 
 @dataclass(frozen=True)
@@ -75,6 +96,17 @@ class NoiseLaw:
     nugget: float
     centres: Array  # (centre, axis); none for white noise
     quantiles: Array
+    seas: Seas | None = None  # then `reach` and `nugget` are their means
+
+    @property
+    def reaches(self) -> Array:
+        """Of each centre."""
+        return np.full(len(self.centres), self.reach) if self.seas is None else self.seas.reach
+
+    def at(self, centres: Array) -> "NoiseLaw":
+        """With these centres alone."""
+        seas = self.seas and replace(self.seas, reach=self.seas.reach[centres])
+        return replace(self, centres=self.centres[centres], seas=seas)
 
 
 @dataclass(frozen=True)
@@ -84,6 +116,11 @@ class Copula:
     factor: Array  # (knot, rank), a square root of the correlation matrix
     dof: float  # of the Student-t copula; infinite for the Gaussian
     levels: Array  # (knot, node), quantiles at `NORMAL_GRID`
+    of_sites: bool = False  # a small network's, whose rows are its sites; see `behind_copula`
+
+    def at(self, knots: Array | slice) -> "Copula":
+        """These knots alone."""
+        return replace(self, factor=self.factor[knots], levels=self.levels[knots])
 
 
 @dataclass(frozen=True)
@@ -127,3 +164,24 @@ class Fitted:
     independent_suffices: bool
     progress: Progress
     spells: Spells | None = None  # of a daily model's paths
+
+    def as_encoded(self, steps: Steps) -> Steps:
+        """The steps with the α and γ that go with their latents."""
+        if self.architecture.dense_slots:
+            return steps
+        return replace(steps, alpha=steps.margin_alpha, log_tilt=steps.margin_log_tilt)
+
+    def behind_copula(self, points: Array) -> tuple["Fitted", Array]:
+        """The model that decodes the copula's draws, and the places in it of these, its sites.
+
+        A copula of the sites gives each an untilted knot of its own and no noise, so that a site's
+        Gumbel score is α w.
+        """
+        if not self.copula.of_sites:
+            return self, points
+        places = np.outer(2.0 * np.arange(len(points)), [1, 0])
+        prior = np.full((1, 1), SITES_ALPHA), np.full((1, len(points)), -40.0)
+        typical = Steps(*prior, *prior, np.empty((1, 0)), np.empty((1, 0)))
+        still = NoiseLaw(0.0, 1.0, places[:0], np.zeros(len(NORMAL_GRID)))
+        own = replace(self, knots=places, radius=np.ones(len(points)), typical=typical, noise=still)
+        return own, places

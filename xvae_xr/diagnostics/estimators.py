@@ -18,8 +18,8 @@ from xvae_xr.core.spatial.chi import Exceedances
 from xvae_xr.diagnostics.autocorrelation import of_sum
 
 _MOST_ANCHORS = 2048  # with more sites, pairs start from an even sample of them
-_ANCHORS_AT_ONCE = 128
-_MADOGRAM_VALUES = 2**25
+_ANCHORS_AT_ONCE = 256
+_MADOGRAM_VALUES = 2**21
 
 
 @dataclass(frozen=True)
@@ -58,11 +58,15 @@ def _small_sample(events: Exceedances) -> Array:
     return np.asarray(np.sqrt(count / (count - 2)))
 
 
-def _near(fields: Array, levels: Array) -> Array:
-    """Whether each rank is near each level: (level, site, replicate)."""
+def _events(fields: Array, levels: Array) -> tuple[Exceedances, Array]:
+    """The exceedances, and whether each rank is near each level: (level, site, replicate)."""
     width = np.minimum(levels, 1 - levels) / 2
-    below, above = (Exceedances(fields, levels + sign * width).above for sign in (-1, 1))
-    return np.asarray(below & ~above)
+    every, place = np.unique(
+        np.r_[levels, levels - width, levels + width].round(12), return_inverse=True
+    )
+    events = Exceedances(fields, every)
+    events.above, below, above = np.split(events.above[place], 3)
+    return events, below & ~above
 
 
 def chi_raster(events: Exceedances, reference: int) -> Array:
@@ -78,18 +82,19 @@ def chi_by_ring(
     Moving a site's threshold moves the joint count by c = P(partner above | site at its
     threshold) for each exceedance gained, and a pair has two sites.
     """
-    events, near = Exceedances(fields, levels), _near(fields, levels)
-    sums = np.zeros((5, len(rings), len(levels), len(fields)))
+    events, near = _events(fields, levels)
+    sums, last = np.zeros((5, len(rings), len(levels), len(fields))), None
     for ring, anchors, partners, paired in _pairs(points, rings):
         above, seen = events.partners(partners, paired)
-        own, edge, present = (
-            events.above[:, anchors],
-            near[:, anchors],
-            events.present[None, anchors],
-        )
+        if anchors is not last:
+            flags = events.above, near, events.present[None]
+            last, (own, edge, present) = anchors, (x[:, anchors].astype(np.float32) for x in flags)
         factors = (own, above), (own, seen), (edge, above), (edge, seen), (present, seen)
         for total, (first, second) in zip(sums, factors, strict=True):
-            total[ring] += (first * second).sum(axis=1)
+            if second.shape[-1] == 1:
+                total[ring] += np.einsum("lar,a->lr", first, second[:, 0])
+            else:
+                total[ring] += np.einsum("...ar,...ar->...r", first, second)
     joint, total, edge_joint, edge_total, pairs = sums.sum(axis=-1, keepdims=True)
     share, c = _divide(sums[4], pairs), np.nan_to_num(_divide(edge_joint, edge_total))
     influence = sums[0] - joint * share - 2 * c * (sums[1] - total * share)
@@ -110,7 +115,7 @@ def averaged_radius(
     fields: Array, reference: int, areas: Array, levels: Array, bands: Bands
 ) -> Array:
     """The ARE with its band: (3, level). A gap counts as the site's own χ."""
-    found, near = Exceedances(fields, levels), _near(fields, levels)
+    found, near = _events(fields, levels)
     chi, present = np.nan_to_num(chi_raster(found, reference)), found.present
     both, influence = present & present[reference], np.zeros((len(levels), len(fields)))
     for index, (above, edge) in enumerate(zip(found.above, near, strict=True)):
@@ -147,46 +152,62 @@ def extremal_coefficient(fields: Array, points: Array, rings: Array, bands: Band
     most, rng = max(64, _MADOGRAM_VALUES // (len(fields) * batches)), np.random.default_rng(0)
     for ring, anchors, partners, paired in _pairs(points, rings):
         first, second = np.nonzero(paired)
-        kept = rng.permutation(len(first))[:most]
+        kept = rng.choice(len(first), min(most, len(first)), replace=False)
         ends, weight = np.r_[anchors[first[kept]], partners[second[kept]]], len(first) / len(kept)
         gaps = ranks[ends[: len(kept)]] - ranks[ends[len(kept) :]]
-        sums[ring] += np.nansum(np.abs(gaps), axis=0, dtype=float) * weight
-        counts[ring] += np.isfinite(gaps).sum(axis=0) * weight
+        missing = np.isnan(gaps)
+        gaps[missing] = 0
+        sums[ring] += np.abs(gaps).sum(axis=0) * weight
+        counts[ring] += (len(gaps) - (missing.sum(axis=0) if missing.any() else 0)) * weight
         sites, row = np.unique(ends, return_inverse=True)
         signs = (
             np.repeat(np.array([weight, -weight], "f4"), len(kept)),
             (row, np.tile(np.arange(len(kept)), 2)),
         )
-        slopes[ring, sites] += sparse.csr_array(signs) @ np.nan_to_num(np.sign(gaps))
+        slopes[ring, sites] += sparse.csr_array(signs) @ np.subtract(
+            gaps > 0, gaps < 0, dtype=np.float32
+        )
     total = counts.sum(axis=1, keepdims=True)
     twice = _divide(sums.sum(axis=1, keepdims=True), total)
-    influence = sums - twice * counts + np.array([_through_ranks(ranks, slope) for slope in slopes])
+    influence = sums - twice * counts + _through_ranks(ranks, slopes)
     found = bands.of_share(twice[:, 0], _divide(influence, total))
     return np.asarray((1 + found) / np.maximum(1 - found, 1e-9))
 
 
-def _through_ranks(ranks: Array, slope: Array) -> Array:
+def _through_ranks(ranks: Array, slopes: Array) -> Array:
     """A replicate lifts the rank of every value above its own at a site, and lowers the rest."""
-    influence = np.zeros(ranks.shape[1])
-    for sites in np.array_split(np.flatnonzero(slope.any(axis=1)), -(-ranks.size // 2**22)):
-        own, order = ranks[sites], np.argsort(-ranks[sites], axis=1)
-        lifted = np.empty(own.shape, np.float32)
-        ordered = np.take_along_axis(slope[sites], order, axis=1)
-        np.put_along_axis(lifted, order, np.cumsum(ordered, axis=1) - ordered / 2, axis=1)
-        lifted -= np.nansum(slope[sites] * own, axis=1, keepdims=True)
-        present = np.isfinite(own)
-        influence += (lifted * present / present.sum(axis=1, keepdims=True)).sum(axis=0)
+    count, width = ranks.shape[1], max(1, 2**16 // ranks.shape[1])
+    influence = np.zeros((len(slopes), count))
+    for start in range(0, len(ranks), width):
+        own = ranks[start : start + width]
+        present, known = np.isfinite(own), np.nan_to_num(own)
+        order = (np.argsort(-known) + count * np.arange(len(own))[:, None]).ravel()
+        share, lifted = (
+            present / present.sum(axis=1, keepdims=True, dtype="f4"),
+            np.empty_like(known),
+        )
+        for total, slope in zip(influence, slopes[:, start : start + width], strict=True):
+            ordered = slope.take(order).reshape(own.shape)
+            lifted.ravel()[order] = (np.cumsum(ordered, axis=1) - ordered / 2).ravel()
+            lifted -= np.einsum("sr,sr->s", slope, known)[:, None]
+            total += np.einsum("sr,sr->r", lifted, share)
     return influence
 
 
 def pooled_quantiles(fields: Array, probability: Array, bands: Bands) -> Array:
     """Quantiles of all values, with the band that inverts their shares' band: (3, probability)."""
     ordered, present = np.sort(fields, axis=1), np.isfinite(fields).sum(axis=1)
-    values = fields[np.isfinite(fields)]
-    estimate = np.quantile(values, probability).astype(fields.dtype)
+    values = np.sort(ordered, axis=None)[: present.sum()]
+
+    def quantile(shares: Array) -> Array:
+        below, part = np.divmod(shares * (len(values) - 1), 1)
+        low, high = (values.take(np.nan_to_num(below).astype(int) + k, mode="clip") for k in (0, 1))
+        return np.asarray(low + part * (high - low))
+
+    estimate = quantile(probability).astype(fields.dtype)
     below = np.array([np.searchsorted(row, estimate, "right") for row in ordered]).T
     influence = (below - below.sum(axis=1, keepdims=True) * present / len(values)) / len(values)
-    return np.vstack([estimate, np.quantile(values, bands.of_share(probability, influence)[1:])])
+    return np.vstack([estimate, quantile(bands.of_share(probability, influence)[1:])])
 
 
 def _pairs(points: Array, rings: Array) -> Iterator[tuple[int, Array, Array, Array]]:

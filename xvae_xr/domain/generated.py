@@ -1,13 +1,13 @@
 """Dask arrays whose values this package draws itself."""
 
 import itertools
-import math
+import threading
 import uuid
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import dask
 import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
@@ -18,91 +18,99 @@ from xvae_xr._util import Array
 GENERATED = "xvae-generated"  # starts the name of each such array
 
 
-class Placer:
-    """Puts values at sites into their cells of a flat grid, and NaN into the others."""
+class Sea(NamedTuple):
+    """The cells of an array that hold data, and the means to draw them alone as (..., site)."""
 
-    def __init__(self, cells: Array, size: int) -> None:
-        self._cells, self._site = cells, np.full(size, -1)
-        self._site[cells] = np.arange(len(cells))
-        self._empty = np.flatnonzero(self._site < 0)
-
-    def __call__(self, values: Array, target: Array) -> None:
-        """From (..., site) into (..., cell)."""
-        if len(self._empty) > 2 * len(self._cells):
-            target.fill(np.nan)
-            for index in np.ndindex(*values.shape[:-1]):
-                target[index][self._cells] = values[index]
-        else:
-            target[...] = values.take(self._site, axis=-1, mode="wrap")
-            target[..., self._empty] = np.nan
+    cells: Array
+    draw: Callable[[], da.Array]
 
 
-def generated(fill: Callable[..., Array], source: object, chunks: Any, name: str) -> da.Array:
-    """A float32 array whose chunks are `fill(source, *ranges)`, with a range along each axis.
+class Source:
+    """What a patch's tasks share. It is made when first needed, and travels once to a worker."""
 
-    One key holds the `source` and every task refers to it, so it travels once to a worker.
-    """
-    token = uuid.uuid4().hex
-    shared = dask.delayed(_Opaque(source), name=f"xvae-model-{token}", traverse=False)
-    meta = np.empty((0,) * len(chunks), np.float32)
-    return da.map_blocks(
-        _fill, fill, shared, chunks=chunks, meta=meta, name=f"{GENERATED}-{name}-{token}"
-    )
+    def __init__(self, make: Callable[[], Any]) -> None:
+        self._make, self._lock = make, threading.Lock()
+        self._made: list[Any] = []
+        self.sea: Sea | None = None
 
+    @classmethod
+    def of(cls, value: Any) -> "Source":
+        """One that is made already."""
+        return cls(lambda: value)
 
-def generated_in_turn(
-    fill: Callable[..., Array], advance: Callable[..., Any], source: object, chunks: Any, name: str
-) -> da.Array:
-    """Like `generated`, where each chunk goes on from the one before it along the second axis.
+    @property
+    def value(self) -> Any:
+        """The shared object."""
+        with self._lock:
+            self._made = self._made or [self._make()]
+        return self._made[0]
 
-    `advance(source, state, rows, steps)` gives the state after some steps, from None at first.
-    `fill(source, state, rows, steps, cells)` gives a chunk with its cells flat. They are apart
-    since dask runs a chain to its end before it reduces anything, and states are small.
-    """
-    token = uuid.uuid4().hex
-    name, shared = f"{GENERATED}-{name}-{token}", f"xvae-model-{token}"
-    layer: dict[Any, Any] = {shared: DataNode(shared, _Opaque(source))}
-    space = tuple(sizes[0] for sizes in chunks[2:])
-    all_rows, all_steps = (
-        [range(*ends) for ends in itertools.pairwise([0, *np.cumsum(x).tolist()])]
-        for x in chunks[:2]
-    )
-    for i, rows in enumerate(all_rows):
-        state = None
-        for j, (before, steps) in enumerate(itertools.pairwise([range(0), *all_steps])):
-            start, key = (f"state-{token}", i, j), (name, i, j, *[0] * len(space))
-            move = partial(_advance, advance, rows, before)
-            layer[start], state = Task(start, move, TaskRef(shared), state), TaskRef(start)
-            layer[key] = Task(key, partial(_turn, fill, rows, steps, space), TaskRef(shared), state)
-    meta = np.empty((0,) * len(chunks), np.float32)
-    return da.Array(HighLevelGraph.from_collections(name, layer), name, chunks, meta=meta)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Source.of, (self.value,)
 
 
-def _advance(
-    advance: Callable[..., Any], rows: range, steps: range, source: "_Opaque", state: Any
-) -> Any:
-    return advance(source.value, state, rows, steps)
+_first_sources: "weakref.WeakValueDictionary[str, Source]" = weakref.WeakValueDictionary()
 
 
-def _turn(
+def sea_of(array: da.Array) -> Sea | None:
+    """Of a generated array that is untouched, so that a reduction need not handle its land."""
+    source = _first_sources.get(array.name)
+    return None if source is None else source.sea
+
+
+def generated(
     fill: Callable[..., Array],
-    rows: range,
-    steps: range,
-    space: tuple[int, ...],
-    source: "_Opaque",
-    state: Any,
-) -> Array:
-    values = fill(source.value, state, rows, steps, math.prod(space))
-    return values.reshape(len(rows), len(steps), *space)
+    sources: Sequence[Source | None],
+    leading: tuple[tuple[int, ...], ...],
+    space: tuple[tuple[int, ...], ...],
+    name: str,
+    advance: Callable[..., Any] | None = None,
+) -> da.Array:
+    """A float32 array in these `leading` and `space` chunks, with a source for each patch of space.
+
+    A chunk is `fill(source, *ranges)`, with a range along each leading axis and its cells flat, or
+    NaN where there is no source. With `advance`, it is `fill(source, state, rows, steps)`, and goes
+    on from the chunk before it along the second axis: `advance(source, state, rows, steps)` gives
+    the state after some steps, from None at first. The two are apart since dask runs a chain to its
+    end before it reduces anything, and states are small.
+    """
+    token = uuid.uuid4().hex
+    name, layer = f"{GENERATED}-{name}-{token}", dict[Any, Any]()
+    axes = [
+        [range(*ends) for ends in itertools.pairwise([0, *np.cumsum(x).tolist()])] for x in leading
+    ]
+    for patch, source in zip(np.ndindex(*map(len, space)), sources, strict=True):
+        shared: Any = (f"xvae-model-{token}", 0, *patch)
+        state = None
+        if source is not None:
+            layer[shared] = DataNode(shared, source)
+            _first_sources.setdefault(name, source)
+        for index in np.ndindex(*map(len, axes)):
+            ranges, key = [x[k] for x, k in zip(axes, index, strict=True)], (name, *index, *patch)
+            shape = (*map(len, ranges), *(x[k] for x, k in zip(space, patch, strict=True)))
+            if source is None:
+                layer[key] = Task(key, partial(np.full, shape, np.nan, np.float32))
+                continue
+            needs = [TaskRef(shared)]
+            if advance is not None:
+                start: Any = (f"state-{token}", *index, *patch)
+                first = index[1] == 0
+                move = partial(
+                    _call, advance, (ranges[0], range(0) if first else axes[1][index[1] - 1]), None
+                )
+                layer[start] = Task(start, move, TaskRef(shared), None if first else state)
+                needs.append(state := TaskRef(start))
+            layer[key] = Task(key, partial(_call, fill, ranges, shape), *needs)
+    meta = np.empty((0,) * len(leading + space), np.float32)
+    return da.Array(HighLevelGraph.from_collections(name, layer), name, leading + space, meta=meta)
 
 
-class _Opaque:
-    """A plain object, which dask passes along without looking inside."""
-
-    def __init__(self, value: object) -> None:
-        self.value = value
-
-
-def _fill(fill: Callable[..., Array], source: _Opaque, block_info: Any = None) -> Array:
-    ranges = [range(*ends) for ends in block_info[None]["array-location"]]
-    return fill(source.value, *ranges).reshape(block_info[None]["chunk-shape"])
+def _call(
+    function: Callable[..., Any],
+    ranges: Sequence[range],
+    shape: tuple[int, ...] | None,
+    source: Source,
+    *state: Any,
+) -> Any:
+    result = function(source.value, *state, *ranges)
+    return result if shape is None else result.reshape(shape)

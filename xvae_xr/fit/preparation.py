@@ -16,8 +16,9 @@ from xvae_xr.kinds.choice import KINDS, choose_kind
 from xvae_xr.margins.status import warn_of_unfitted
 from xvae_xr.model.record import Record
 
-MOST_CELLS = 1_000_000
-MOST_VALUES = 500_000_000  # cells × monthly maxima or replicates
+MOST_CELLS = 1_000_000  # that hold data
+_MOST_LAND = 20  # times as many in all
+MOST_VALUES = 500_000_000  # such cells × monthly maxima or replicates
 
 
 def settle(field: Field, wanted: Preparation, *, paper: bool) -> Preparation:
@@ -77,10 +78,14 @@ def _planned_steps(field: Field, options: Preparation) -> Timeline:
     kind = KINDS[options.kind]
     steps: Timeline = kind.plan(field, options)
     data, cells = field.arranged(field.timeline.name), field.grid.size
-    if cells > MOST_CELLS or cells * len(steps) > MOST_VALUES:
+    allowed = min(MOST_CELLS, MOST_VALUES / len(steps))
+    if allowed < cells <= _MOST_LAND * allowed:  # a few steps show which are sea
+        some = data[np.unique(np.linspace(0, len(data) - 1, 4).astype(int))]
+        cells = int(some.notnull().any(field.timeline.name).sum().compute(scheduler="synchronous"))
+    if cells > allowed:
         raise ValueError(
             f"{cells:,} cells × {len(steps):,} steps is past the size limit of "
-            f"{MOST_CELLS:,} cells and {MOST_VALUES:,} values. Select a region, or coarsen it."
+            f"{MOST_CELLS:,} sea cells and {MOST_VALUES:,} values. Select a region, or coarsen it."
         )
     if len(steps) < kind.least and data.size < 5e7 and bool(data.isnull().all()):
         raise ValueError(NO_VALID_CELL)  # the more basic fault of the two

@@ -1,6 +1,7 @@
 """The chain that brings the groups of an older file up to today's schema."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -30,8 +31,20 @@ def _to_version_2(groups: Groups) -> Groups:
 
 
 def _to_version_3(groups: Groups) -> Groups:
-    """Daily models have groups of their own."""
-    return groups
+    """α may vary by knot, and a copula may be of the sites. Daily models have new groups."""
+    if "fitted" not in groups:  # a checkpoint keeps its record, and trains anew
+        return {name: group for name, group in groups.items() if not name.startswith("snapshot")}
+    changed: dict[str, dict[str, Any]] = {
+        "fitted.design": {"regions": (("regions_0", "regions_1"), np.empty((0, 0)))},
+        "fitted.progress": {name: (f"{name}_0", np.empty(0)) for name in ("misfits", "alphas")},
+        "fitted.copula": {"of_sites": False},
+    }
+    for path in ("fitted.steps", "fitted.typical"):
+        changed[path] = {
+            name: groups[path][name].expand_dims(f"{name}_1", 1)
+            for name in ("alpha", "margin_alpha")
+        }
+    return groups | {path: groups[path].assign(new) for path, new in changed.items()}
 
 
 # The first takes version 1 to version 2, and so on. They work on names and arrays alone.

@@ -129,21 +129,26 @@ _RECORD = Group(
     },
 )
 _ARCHITECTURE = Group(
-    state.Architecture, arrays="knots radius",
+    state.Architecture, arrays="knots radius regions",
     scalars="sphere move_knots learn_radius covariates own_scale dense_slots",
 )
 _PROGRESS = Group(
-    state.Progress, lists="elbo evaluations", scalars="annealing_from converged finished retries"
+    state.Progress, lists="elbo evaluations misfits alphas",
+    scalars="annealing_from converged finished retries"
 )
 _STEPS = Group(state.Steps, arrays="alpha log_tilt margin_alpha margin_log_tilt mean log_sd")
+_NOISE = Group(
+    state.NoiseLaw, scalars="reach nugget", arrays="centres quantiles", optional="seas",
+    groups={"seas": Group(state.Seas, arrays="middles nugget shift amplitude reach")},
+)
 _FITTED = Group(
     state.Fitted, arrays="knots radius", sources={"design": "architecture"},
     scalars="alpha0 tau independent_gap copula_gap independent_suffices", optional="spells",
     groups={
         "design": _ARCHITECTURE, "weights": Arrays(), "progress": _PROGRESS,
         "steps": _STEPS, "typical": _STEPS, "spells": _SPELLS,
-        "noise": Group(state.NoiseLaw, scalars="reach nugget", arrays="centres quantiles"),
-        "copula": Group(state.Copula, scalars="dof", arrays="factor levels"),
+        "noise": _NOISE,
+        "copula": Group(state.Copula, scalars="dof of_sites", arrays="factor levels"),
         "corrections": Group(state.Corrections, arrays="emulated elsewhere independent copula"),
     },
 )

@@ -106,6 +106,10 @@ class Kind(ABC):
             seen.timeline, np.where(live[place] == cells, seen.values[:, place], np.nan)
         )
 
+    def take(self, sites: Array) -> Self:
+        """What was fitted at these sites alone."""
+        return type(self)(**{name: part.take(sites) for name, part in vars(self).items()})
+
     def steps(self, training: Timeline, time: Any) -> Timeline:
         """The steps that `time` names, in or beyond the record."""
         return extend(training, time)
@@ -183,7 +187,8 @@ class Kind(ABC):
         found[constant & (found == Status.FITTED)] = Status.CONSTANT
         status = np.full(field.grid.size, Status.NO_DATA, np.int8)
         sites, seen, status = Sample(Sites(field.grid, cells), seen, status).keep(found)
-        seen = seen.take(np.flatnonzero(np.isfinite(seen.values).any(axis=1)))
+        if not (rows := np.isfinite(seen.values).any(axis=1)).all():
+            seen = seen.take(np.flatnonzero(rows))
         cls.check_length(seen.timeline)
         if (length := cls.length(seen.timeline)) < cls.ample:
             warn(

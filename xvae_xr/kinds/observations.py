@@ -1,6 +1,6 @@
 """Fields at the sites that can be fitted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +47,10 @@ class DailyRecord:
     followed: Array  # the sites that `lags` and `spells` were measured at
     lags: Lags
     spells: Spells
+
+    def take(self, sites: Array) -> "DailyRecord":
+        """With the law of these sites alone."""
+        return replace(self, law=self.law.take(sites))
 
 
 class Sample(NamedTuple):

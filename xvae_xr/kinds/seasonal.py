@@ -29,6 +29,10 @@ class Seasons:
     submonthly: bool
     min_coverage: float
 
+    def take(self, sites: Array) -> "Seasons":
+        """These sites alone."""
+        return replace(self, cycle=self.cycle.take(self.cycle.cells[sites]))
+
     def mid_month(self, conditions: Conditions) -> Array:
         """The cycle's `when` for these months."""
         years = conditions.steps.months / 12 + _MID_MONTH * self.submonthly

@@ -42,8 +42,8 @@ class Series(Seasonal, Maxima):
     def prepare(cls, field: Field, options: Preparation, show: bool) -> tuple[Self, Sample]:
         seasons, trend = cls._fit_seasons(field, cls.plan(field, options), options, show)
         cycle, starts = seasons.cycle, field.timeline.blocks("MS")[1]
-        seen = seasons.peaks(field, trend, show)
-        sample = cls._screened(field, cycle.cells, seen, constant=np.isnan(cycle.mean[:, 0]))
+        constant = np.isnan(cycle.mean[:, 0])
+        sample = cls._screened(field, cycle.cells, seasons.peaks(field, trend, show), constant)
         _warn_of_lost_maxima(len(np.unique(starts)) - 1, sample.seen, options.min_coverage)
         margins, sample = cls._fit_gev(sample, options)
         return cls(margins, replace(seasons, cycle=cycle.take(sample.sites.cells))), sample

@@ -1,8 +1,8 @@
 """Lazy, labelled ensembles from a fitted model."""
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import chain
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -12,23 +12,24 @@ from scipy.spatial import KDTree
 
 from xvae_xr._util import Array, checks, warn
 from xvae_xr.core.runtime import choose_device
+from xvae_xr.core.sample.patches import as_patch, at_sites
 from xvae_xr.core.sample.recipe import GevScale, Latents, Recipe, SkewedScale
 from xvae_xr.core.sample.sampler import Sampler
-from xvae_xr.core.spatial.basis import Basis
 from xvae_xr.core.spatial.knots import covered
 from xvae_xr.core.state import Fitted, Steps
 from xvae_xr.core.vae.network import Network
 from xvae_xr.core.vae.reconstruction import encode, unobserved
 from xvae_xr.domain import Field, Grid, Sites, Timeline, axis, described, with_history
 from xvae_xr.domain.axes import find_time
-from xvae_xr.domain.generated import generated
+from xvae_xr.domain.generated import Sea, Source, generated
 from xvae_xr.domain.space.grid import spacing
+from xvae_xr.domain.space.patches import Patches, Placer
 from xvae_xr.domain.time.covariates import TIME
 from xvae_xr.domain.time.selection import select
 from xvae_xr.kinds.observations import Conditions, Observations
 from xvae_xr.model.record import SCALES, Record
 
-_CHUNK_BYTES = 96 * 2**20
+_CHUNK_BYTES = 30 * 2**20  # larger arrays are mapped afresh each time, which is slow
 _STEPS_PER_CHUNK = 48
 _NEW_SCORE_RANGE = (-2.8, 10.0)  # an end point would otherwise swamp the knots around it
 _NEIGHBOURS = 4
@@ -41,6 +42,7 @@ class Request:
     members: int
     scale: str
     seed: int
+    block: int | None = None  # for an ensemble that no other has to extend
 
     @classmethod
     def checked(cls, n: int, scale: str, seed: int | None) -> "Request":
@@ -169,9 +171,8 @@ class Ensembles:
                     excess = np.where(np.abs(fields - inside) > 0, seen.values - values, 0)
                     fields = inside
             fields = np.clip(record.straighten(fields), low, high)
-        network, fitted = self._network(), self.fitted
-        basis = Basis.on(network.tiles(record.sites.points), fitted.knots, fitted.radius)
-        return encode(network, basis, fields, self._decoder_input(seen.timeline, given)), excess
+        covariates = self._decoder_input(seen.timeline, given), record.covariates.standardise()
+        return encode(self._network(), record.sites.points, fields, *covariates), excess
 
     def _recipe(
         self,
@@ -190,10 +191,13 @@ class Ensembles:
             correction = record.straighten(fitted.corrections.emulated, back=True)
         device = str(choose_device(self.device))  # here, so that every worker draws alike
         points, keys = record.sites.points, conditions.steps.keys
+        if latents == "copula":
+            fitted, points = fitted.behind_copula(points)
+            steps = fitted.typical.take(np.zeros(len(keys), int))
         recipe = Recipe(
             fitted, points, latents, steps, keys, correction, scale, request.seed, device
         )
-        return replace(recipe, normal=isinstance(scale, SkewedScale))
+        return replace(recipe, block=request.block, normal=isinstance(scale, SkewedScale))
 
     def _new_sites(self, sites: Any) -> Sites:
         """The given places that the model reaches, on their own grid but in the model's space."""
@@ -231,14 +235,41 @@ class Ensembles:
     def _lazy(
         self, recipe: Recipe, request: Request, sites: Sites, timeline: Timeline, call: str
     ) -> xr.DataArray:
-        sampler, grid = Sampler(recipe), sites.grid
-        fields = max(1, _CHUNK_BYTES // (4 * grid.size))
-        members = min(request.members, max(1, fields // sampler.block) * sampler.block)
-        steps = int(np.clip(fields // members, 1, _STEPS_PER_CHUNK))
-        shape = (request.members, len(timeline), *grid.shape)
-        chunks = da.core.normalize_chunks((members, steps, *grid.shape), shape)
-        values = generated(_chunk, (sampler, sites.cells), chunks, call)
+        whole = Sampler(recipe)
+
+        def draw(patches: Patches, sources: list[Source | None]) -> da.Array:
+            block, fields = whole.block, max(1, _CHUNK_BYTES // (4 * patches.size))
+            members = min(request.members, max(1, fields // block) * block)
+            steps = int(np.clip(fields // members, 1, _STEPS_PER_CHUNK))
+            chunks = da.core.normalize_chunks((members, steps), (request.members, len(timeline)))
+            return generated(_chunk, sources, chunks, patches.chunks, call)
+
+        def share(patches: Patches, number: int) -> tuple[Sampler, Placer]:
+            if not patches.several:
+                return whole, patches.placers[0]
+            own = as_patch(at_sites(recipe, patches.sites[number]), number, whole.block)
+            return Sampler(own), patches.placers[number]
+
+        values = in_patches(sites, share, draw)
         return labelled(values, self.record, request, sites, timeline, call)
+
+
+def in_patches(
+    sites: Sites,
+    share: Callable[[Patches, int], object],
+    draw: Callable[[Patches, list[Source | None]], da.Array],
+) -> da.Array:
+    """What `draw` makes of the grid's patches, each of which gets its `share` when first needed."""
+    patches = Patches.of(sites)
+    if patches.several:
+        own = [
+            Source(partial(share, patches, k)) if len(x) else None
+            for k, x in enumerate(patches.sites)
+        ]
+        return draw(patches, own)
+    source, bare = Source.of(share(patches, 0)), Patches.whole(np.arange(len(sites)), (len(sites),))
+    source.sea = Sea(sites.cells, lambda: draw(bare, [Source.of(share(bare, 0))]))
+    return draw(patches, [source])
 
 
 def labelled(
@@ -272,11 +303,9 @@ def warn_of_no_effect(record: Record, given: dict[str, Any], scale: str, *, copu
                 warn(f"covariate {name!r} has no effect on the {scale} scale; use scale='data'")
 
 
-def _chunk(source: tuple[Sampler, Array], members: range, steps: range, *space: range) -> Array:
-    (sampler, cells), size = source, math.prod(map(len, space))
-    result = np.full((len(members), len(steps), size), np.nan, np.float32)
-    for index, step in enumerate(steps):
-        blocks = sampler.fields(step, members.start, len(members))
-        for field, target in zip(chain.from_iterable(blocks), result[:, index], strict=True):
-            target[cells] = field
+def _chunk(source: tuple[Sampler, Placer], members: range, steps: range) -> Array:
+    sampler, place = source
+    result = np.empty((len(members), len(steps), place.size), np.float32)
+    for rows, columns, values in sampler.fields(steps, members.start, len(members)):
+        place(values, result[rows, columns])
     return result

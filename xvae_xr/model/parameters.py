@@ -31,8 +31,9 @@ def estimates(record: Record, fitted: Fitted) -> xr.Dataset:
         f"knot_{name}": ("knot", values, {"units": grid.position_attrs(str(own)).get("units", "1")})
         for name, own, values in zip(names, grid.names, grid.locate(fitted.knots).T, strict=False)
     }
-    alpha = xr.DataArray(fitted.steps.alpha.astype(float), [time])
-    gamma = np.exp(xr.DataArray(fitted.steps.log_tilt.astype(float), [time, knot]) / alpha)
+    local = fitted.steps.alpha.astype(float)
+    alpha = xr.DataArray(local.mean(axis=1), [time])
+    gamma = xr.DataArray(np.exp(fitted.steps.log_tilt / local), [time, knot])
     radius = xr.DataArray(grid.arc(fitted.radius), [knot])
     note = {} if record.kind.own_scale else {"comment": "cancels with fitted margins; held at 1"}
     result = dimensionless(alpha=(alpha, "concentration α"), gamma=(gamma, "tilting γ")).assign(
@@ -42,6 +43,8 @@ def estimates(record: Record, fitted: Fitted) -> xr.Dataset:
             xr.DataArray(fitted.tau), "noise scale τ", "1" if note else record.units, **note
         ),
     )
+    if local.shape[1] > 1:
+        result["local_alpha"] = described(xr.DataArray(local, [time, knot]), "α at each knot", "1")
     result = result.assign_coords(coords)
     return with_history(result, {"history": record.history}, "fit", kind=record.kind.name)
 
@@ -79,14 +82,14 @@ def gamma_factors(
     """The ends of each knot's interval as multiples of its γ: (knot, bound)."""
     from xvae_xr.core.vae.inference import best_tilt, tilt_interval
 
-    steps, replicates = fitted.steps, len(record.timeline)
-    alpha, tilt = float(steps.alpha.mean()), np.exp(steps.log_tilt.astype(float)).mean(axis=0)
+    steps, replicates = fitted.as_encoded(fitted.steps), len(record.timeline)
+    alpha, tilt = (x.mean(axis=0, dtype=float) for x in (steps.alpha, np.exp(steps.log_tilt)))
     best = best_tilt(steps) * np.exp(alpha * log_shift)
     lower, upper = best * tilt_interval(
         best * tilt, alpha, replicates, _critical(record, fitted, level)
     )
     ends = np.stack([np.minimum(lower, 1), np.maximum(upper, 1)])
-    factors = np.minimum(ends, 1e300**alpha).T ** (1 / alpha)
+    factors = (np.minimum(ends, 1e300**alpha) ** (1 / alpha)).T
     return xr.DataArray(factors, {"bound": ["lower", "upper"]}, ("knot", "bound"))
 
 
@@ -158,9 +161,9 @@ def _critical(record: Record, fitted: Fitted, level: float) -> float:
 
     They are what the likelihood of γ sums. The knots' allowances are averaged.
     """
-    steps, timeline, factor = fitted.steps, record.timeline, 1.0
+    steps, timeline, factor = fitted.as_encoded(fitted.steps), record.timeline, 1.0
     if timeline.dated or timeline.counts_years:
-        loads = np.exp(np.minimum(steps.log_tilt / steps.alpha[:, None] + steps.mean, 30))
+        loads = np.exp(np.minimum(steps.log_tilt / steps.alpha + steps.mean, 30))
         loads = (loads - loads.mean(axis=0)).T[:: -(-loads.shape[1] // 50)]
         halves = [
             of_sum(x, timeline.units(), level).half / np.linalg.norm(x) for x in loads if x.any()

@@ -44,6 +44,13 @@ class Record:
         own = () if self.kind.margins is None else self.kind.margins.terms.covariates.names
         return tuple(dict.fromkeys([*self.kind.indices, *own]))
 
+    def at(self, sites: Array) -> "Record":
+        """These sites alone."""
+        own, seen = Sites(self.sites.grid, self.sites.cells[sites]), self.observations
+        return replace(
+            self, kind=self.kind.take(sites), sites=own, observations=seen.take(slice(None), sites)
+        )
+
     def steps(self, time: Any) -> Timeline:
         """The steps that `time` names, in or beyond the record."""
         return self.kind.steps(self.timeline, time)

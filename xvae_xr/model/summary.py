@@ -29,8 +29,9 @@ def rows(record: Record, fitted: Fitted) -> dict[str, str]:
         steps = f"{daily.days.describe()}; the network saw {len(record.timeline)}"
         margins, (seen, drawn) = "seasonal mean, spread and skewness", (daily.spells, fitted.spells)
         spells["Heatwaves"] = (
-            f"paths against the record, about the trend: {drawn.per_year:.2g} and {seen.per_year:.2g} "
-            f"a year, lasting {drawn.mean_duration:.1f} and {seen.mean_duration:.1f} days"
+            f"paths against the record, about the trend: {drawn.per_year:.2g} and "
+            f"{seen.per_year:.2g} a year, lasting {drawn.mean_duration:.1f} and "
+            f"{seen.mean_duration:.1f} days"
         )
         spells["Longest 5%"] = f"over {drawn.long_duration:.0f} and {seen.long_duration:.0f} days"
         if len(record.sites) > 1:
@@ -47,6 +48,8 @@ def rows(record: Record, fitted: Fitted) -> dict[str, str]:
     ignored = ", but not under the copula" if named and not fitted.independent_suffices else ""
     smooth = f"correlated, reach {_round(grid.arc(noise.reach))}{length}, {noise.nugget:.0%} white"
     copula = "Gaussian" if np.isinf(fitted.copula.dof) else f"Student-t, {fitted.copula.dof:g} dof"
+    copula += " of the sites themselves" * fitted.copula.of_sites
+    smooth += " on average" * (noise.seas is not None)
     return {
         "Field": f"{record.name} [{record.units}], kind {record.kind.name}",
         "Record": steps,
@@ -56,7 +59,9 @@ def rows(record: Record, fitted: Fitted) -> dict[str, str]:
         "Margins": margins,
         "Knots": f"{len(fitted.knots)}, median radius {_round(np.median(grid.arc(fitted.radius)))}"
         + length,
-        "Alpha": " to ".join(alpha) + (f"; α and γ vary with {driven}{ignored}" if driven else ""),
+        "Alpha": " to ".join(alpha)
+        + " from sea to sea" * (fitted.steps.alpha.shape[1] > 1)
+        + (f"; α and γ vary with {driven}{ignored}" if driven else ""),
         "Noise": (smooth if len(noise.centres) else "white")
         + ("; margins fitted to the residuals" if len(noise.quantiles) else "; Fréchet margins"),
         "New events": (

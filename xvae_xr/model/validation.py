@@ -1,5 +1,7 @@
 """Observed beside generated statistics, and skill at held-out sites."""
 
+import itertools
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,20 +10,21 @@ import xarray as xr
 from scipy.spatial import KDTree
 from scipy.special import ndtr
 
-from xvae_xr._util import Array
+from xvae_xr._util import Array, in_threads
 from xvae_xr.core.sample.lags import LAGS
 from xvae_xr.core.state import Spells
 from xvae_xr.diagnostics import dependence, skill
 from xvae_xr.diagnostics.persistence import HOT, persistence
-from xvae_xr.domain import Field, Sites, Timeline, axis, described, units
+from xvae_xr.domain import Field, Grid, Sites, Timeline, axis, described, units
 from xvae_xr.domain.chunks import live_values
 from xvae_xr.domain.labels import dimensionless
 from xvae_xr.domain.space.areas import areas_or_shares
+from xvae_xr.domain.space.patches import WIDE, around
 from xvae_xr.model.paths.steps import Clock
 from xvae_xr.model.record import Record
 
 _FIELDS, _MOST_VALUES = 2000, 2e7
-_LAGS, _MOST_SITES = 12, 2000  # of the memory
+_LAGS, _MOST_SITES = 12, 256  # of the memory
 _TAIL_LEVEL = 0.9
 _PROBABILITIES = ndtr(np.linspace(-3.1, 3.1, 63))
 
@@ -29,6 +32,22 @@ _PROBABILITIES = ndtr(np.linspace(-3.1, 3.1, 63))
 def default_members(record: Record) -> int:
     """About 2,000 fields in all, or fewer on a large grid."""
     return max(1, round(min(_FIELDS, _MOST_VALUES / len(record.sites)) / len(record.timeline)))
+
+
+def focus(sites: Sites, reference: Any) -> tuple[Any, dict[str, slice], Sites]:
+    """The reference, by default the middle; and the selection to judge, with its sites.
+
+    That is everything, or on a wide domain the cells around the reference.
+    """
+    grid, cells = sites.grid, np.sort(sites.cells)
+    if reference is None:
+        middle = np.linalg.norm(grid.points[cells] - sites.points.mean(axis=0), axis=1).argmin()
+        reference = dict(zip(grid.names[:2], grid.xy[cells[middle]].tolist(), strict=True))
+    if len(sites) <= WIDE:
+        return reference, {}, sites
+    window = around(sites, grid.nearest(grid.position("`reference`", reference), sites.cells))
+    sea = sites.label(np.ones(len(sites))).isel(window)
+    return reference, window, Sites(Grid.of(sea), np.flatnonzero(sea.notnull().values))
 
 
 def compare(
@@ -43,34 +62,28 @@ def compare(
     """Statistics of each source's fields. `options` are the bands' `level` and `seed`."""
     steps, grid = len(sources["observed"]), sites.grid
     sites = Sites(grid, np.sort(sites.cells))
-    if reference is None:
-        middle = np.linalg.norm(sites.points - sites.points.mean(axis=0), axis=1).argmin()
-        reference = dict(zip(grid.names[:2], grid.xy[sites.cells[middle]].tolist(), strict=True))
     distance = _distances(sites) if distance is None else np.atleast_1d(distance)
     u = np.atleast_1d(u)
     if len(u) > 1:
         u = u[u < steps / (steps + 1)]
     shares = areas_or_shares(grid)[sites.cells]
     weights = shares if shares.any() else None  # sites in a line have no area
-    parts = []
-    for fields in sources.values():
-        field = _at_sites(fields, sites)
-        curves = {"are": dependence.are(field, reference, u, weights=weights, **options)}
-        curves["qq"] = dependence.pooled_quantiles(field, _PROBABILITIES, **options)
-        if len(distance):
-            curves["chi"] = dependence.chi_by_distance(
-                field, distance, u, tolerance=0.2, band=band, **options
-            )
-            curves["extremal_coefficient"] = dependence.extremal_coefficient(
-                field, distance, tolerance=0.2, **options
-            )
-        variables = {
-            name if part == "estimate" else f"{name}_{part}": values
-            for name, curve in curves.items()
-            for part, values in curve.items()
-        }
-        parts.append(xr.Dataset(variables))
-    result = xr.concat(parts, axis("source", list(sources)), combine_attrs="override")
+
+    statistics = {
+        "are": partial(dependence.are, reference=reference, u=u, weights=weights),
+        "qq": partial(dependence.pooled_quantiles, probability=_PROBABILITIES),
+    }
+    if len(distance):
+        rings: dict[str, Any] = {"distance": distance, "tolerance": 0.2}
+        statistics["chi"] = partial(dependence.chi_by_distance, u=u, band=band, **rings)
+        statistics["extremal_coefficient"] = partial(dependence.extremal_coefficient, **rings)
+    fields = {source: _at_sites(values, sites) for source, values in sources.items()}
+    jobs = list(itertools.product(statistics, sources))[::-1]  # the longest first
+    found = in_threads(lambda job: statistics[job[0]](fields[job[1]], **options), jobs)
+    parts = {source: xr.Dataset() for source in sources}
+    for (name, source), curve in zip(jobs[::-1], found[::-1], strict=True):
+        parts[source].update({f"{name}_{x}".removesuffix("_estimate"): curve[x] for x in curve})
+    result = xr.concat(parts.values(), axis("source", list(sources)), combine_attrs="override")
     place = {f"reference_{name}": value for name, value in reference.items()}
     return result.assign_attrs(level=options["level"], **place)
 
@@ -185,10 +198,10 @@ def held_out_skill(ensemble: xr.DataArray, holdout: Field, log: bool) -> dict[st
 def _at_sites(fields: xr.DataArray, sites: Sites) -> Field:
     """The fields in memory, without the land."""
     leading = fields.dims[: fields.ndim - len(sites.grid.dims)]
-    _, values = live_values(fields, len(leading)).compute()
+    cells, values = live_values(fields, len(leading)).compute()
     grid = sites.grid
     coords: dict[Any, Any] = {dim: fields[dim].variable for dim in leading}
-    for name, position in zip(grid.names[:2], grid.xy[sites.cells].T, strict=True):
+    for name, position in zip(grid.names[:2], grid.xy[cells].T, strict=True):
         coords[name] = ("<site>", position, grid.position_attrs(name))
     values = values.reshape(*fields.shape[: len(leading)], -1)
     return Field.of(xr.DataArray(values, coords, (*leading, "<site>"), attrs=fields.attrs))

@@ -21,6 +21,7 @@ from xvae_xr.plot.colours import colours
 from xvae_xr.plot.curves import draw_band
 from xvae_xr.plot.maps import Drawn, add_bar, figure_size, new_map, plot_map
 from xvae_xr.plot.style import PALETTE, SEA, SOURCE_COLOURS, chart, label, legend, plain, value_text
+from xvae_xr.process import tilt_of
 
 
 class Drawable(Protocol):
@@ -188,7 +189,7 @@ class ModelPlots:
         canvas.finish(ax)
         names = ("knot_lon", "knot_lat") if "knot_lon" in found.coords else ("knot_x", "knot_y")
         x, y, options = canvas.place(ax, np.column_stack([found[name] for name in names]))
-        tilt = (found.gamma**found.alpha).mean(found.alpha.dims[0])
+        tilt = tilt_of(found).mean(found.alpha.dims[0])
         size = np.clip(5000 / len(x), 6, 90) * found.radius / found.radius.median()
         # A few heavily tilted knots would leave all the others one colour.
         norm = Normalize(0, float(min(tilt.quantile(0.95), 3 * tilt.quantile(0.75))))
@@ -211,7 +212,7 @@ class ModelPlots:
         """
         found, ax = self._model.parameters, chart(ax)
         timeline = Timeline(found[found.alpha.dims[0]])
-        ends = (found.gamma**found.alpha).quantile([0.5, 0.25, 0.75], "knot").values
+        ends = tilt_of(found).quantile([0.5, 0.25, 0.75], "knot").values
         curve = xr.DataArray(ends, {"part": ["estimate", "lower", "upper"]}, ("part", "step"))
         line = draw_band(ax, timeline.position, curve.to_dataset("part"), PALETTE[2])
         legend(ax, {"median and quartiles of the knots": line})

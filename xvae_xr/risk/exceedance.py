@@ -10,11 +10,12 @@ import xarray as xr
 from xvae_xr._util import Array, checks, one_thread, warn
 from xvae_xr.domain import Field, axis, described, with_history
 from xvae_xr.domain.chunks import NO_VALID_CELL, live_columns, over_dims
+from xvae_xr.domain.generated import sea_of
 from xvae_xr.domain.space.areas import area_units, cell_areas, counted_once, repeated_cells
 from xvae_xr.domain.space.regions import region_masks
 from xvae_xr.risk.thresholds import as_threshold, check_against, in_words
 
-_VALUES_AT_ONCE = 2**21
+_VALUES_AT_ONCE = 2**17
 
 
 def exceedance_area(field: Field, threshold: Any, regions: Any, weights: Any) -> xr.DataArray:
@@ -25,9 +26,10 @@ def exceedance_area(field: Field, threshold: Any, regions: Any, weights: Any) ->
     if on_grid:
         sizes = zip(grid.dims, grid.shape, strict=True)
         limit = limit.expand_dims({dim: size for dim, size in sizes if dim not in limit.dims})
+    data, dims, areas = _cells(field, areas, bare=not on_grid)
     result, seen = over_dims(
-        partial(_areas_above, areas=areas, space=len(grid.dims), on_grid=on_grid, unit=field.units),
-        [(_without_grid_coords(field), grid.dims), (limit, grid.dims if on_grid else ())],
+        partial(_areas_above, areas=areas, space=len(dims), on_grid=on_grid, unit=field.units),
+        [(data, dims), (limit, dims if on_grid else ())],
         [{"region": len(labels or [0])}] * 2,
     )
     result = _with_warning_of_gaps(field, result, seen)
@@ -46,10 +48,11 @@ def threshold_for_area(field: Field, area: Any, regions: Any, weights: Any) -> x
             f"an area of {wanted.min():g} is more than the {largest:g} "
             f"{area_units(grid, weights)} of the largest region"
         )
-    reached = partial(_levels_reached, areas=areas, wanted=wanted.ravel(), space=len(grid.dims))
+    data, dims, areas = _cells(field, areas, bare=True)
+    reached = partial(_levels_reached, areas=areas, wanted=wanted.ravel(), space=len(dims))
     regions = {"region": len(labels or [0])}
     outputs = [{"area": wanted.size} | regions, regions]
-    result, seen = over_dims(reached, [(_without_grid_coords(field), grid.dims)], outputs)
+    result, seen = over_dims(reached, [(data, dims)], outputs)
     result = _with_warning_of_gaps(field, result.astype(field.data.dtype), seen)
     result = result.assign_coords(
         area=axis("area", wanted, long_name="area", units=area_units(grid, weights))
@@ -91,6 +94,10 @@ class _Areas(NamedTuple):
 
     by_region: Array
     repeated: Array
+    whole: bool = False  # whether land is left out already
+
+    def live(self, values: Array) -> Array:
+        return np.arange(values.shape[1]) if self.whole else live_columns(values)
 
     def at(self, cells: Array) -> Array:
         return counted_once(self.by_region, cells, self.repeated)
@@ -148,10 +155,18 @@ def _warn_of_gaps(result: Array, seen: Array, first: Array) -> Array:
     return result
 
 
-def _without_grid_coords(field: Field) -> xr.DataArray:
-    grid = field.grid
-    placed = [name for name, coord in field.data.coords.items() if set(coord.dims) & set(grid.dims)]
-    return field.data.drop_vars(placed)
+def _cells(
+    field: Field, areas: _Areas, *, bare: bool
+) -> tuple[xr.DataArray, tuple[str, ...], _Areas]:
+    """The values with their cells' dimensions and areas. If `bare`, an ensemble skips its land."""
+    grid, data = field.grid, field.data
+    data = data.drop_vars(
+        [n for n, coord in data.coords.items() if set(coord.dims) & set(grid.dims)]
+    )
+    if not (bare and field.generated and grid.dims) or (sea := sea_of(field.data.data)) is None:
+        return data, grid.dims, areas
+    values = xr.DataArray(sea.draw(), data.coords, (*data.dims[: -len(grid.dims)], "<site>"))
+    return values, ("<site>",), _Areas(areas.at(sea.cells), areas.repeated[:, :0], True)
 
 
 def _by_region(result: xr.DataArray, labels: list[Any] | None) -> xr.DataArray:
@@ -168,26 +183,29 @@ def _areas_above(
     values = values.reshape(*values.shape[: values.ndim - space], -1)
     limit = np.asarray(limit)
     limit = limit.reshape(*limit.shape[: limit.ndim - space * on_grid], -1)
-    cells = live_columns(values.reshape(-1, values.shape[-1]))
-    values, sizes = values.take(cells, axis=-1), areas.at(cells).T
+    cells = areas.live(values.reshape(-1, values.shape[-1]))
+    values, sizes = values if areas.whole else values.take(cells, axis=-1), areas.at(cells).T
     limit = limit.take(cells, axis=-1) if on_grid else limit
-    check_against(values, limit, unit)
+    check_against(values[..., :: 16 if areas.whole else 1], limit, unit)
     above = values > limit
     result = np.empty((*above.shape[:-1], sizes.shape[1]))
     flat = above.reshape(result[..., 0].size, -1)
-    rows = max(1, _VALUES_AT_ONCE // 8 // max(len(cells), 1))
+    rows = max(1, _VALUES_AT_ONCE // max(len(cells), 1))
     for start in range(0, len(flat), rows):
         result.reshape(len(flat), -1)[start : start + rows] = flat[start : start + rows] @ sizes
     if np.isnan(limit).any():
         warn("`threshold` is missing at cells that hold data; they count for no area")
-    seen = areas.signature(np.isnan(values) | np.isnan(limit), cells)
+    seen = areas.signature(
+        np.isnan(values) | np.isnan(limit) if on_grid else np.isnan(values), cells
+    )
+    seen = np.broadcast_to(seen, result.shape)
     return np.where(seen > 0, result, np.nan), seen  # with no data, an area is unknown and not zero
 
 
 def _levels_reached(values: Array, areas: _Areas, wanted: Array, space: int) -> tuple[Array, Array]:
     lead, (regions, size) = values.shape[: values.ndim - space], areas.by_region.shape
     values = values.reshape(-1, size)
-    live = live_columns(values)
+    live = areas.live(values)
     result = np.full((len(values), len(wanted), regions), np.nan)
     for region, own in enumerate(areas.at(live)):
         cells, weight = live[own > 0], own[own > 0]
@@ -207,5 +225,5 @@ def _levels_reached(values: Array, areas: _Areas, wanted: Array, space: int) -> 
                     place < len(cells), -field[order[place % len(cells)]], np.nan
                 )
     result[np.isinf(result)] = np.nan
-    seen = areas.signature(np.isnan(values.take(live, axis=1)), live)
+    seen = areas.signature(np.isnan(values if areas.whole else values.take(live, axis=1)), live)
     return result.reshape(*lead, *result.shape[1:]), seen.reshape(*lead, regions)

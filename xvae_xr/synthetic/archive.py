@@ -1,7 +1,5 @@
 """A lazy archive of synthetic daily sea-surface temperature."""
 
-import math
-
 import numpy as np
 import xarray as xr
 from scipy.special import stdtr
@@ -9,7 +7,7 @@ from scipy.special import stdtr
 from xvae_xr._util import Array, checks
 from xvae_xr._util.scores import uniform_to_gumbel
 from xvae_xr.domain import Grid, Sites, Timeline, described, with_history
-from xvae_xr.domain.generated import generated
+from xvae_xr.domain.generated import Source, generated
 from xvae_xr.domain.space.grid import load
 from xvae_xr.margins.gev.law import Parameters
 
@@ -67,7 +65,9 @@ def sst(
     timeline = Timeline.of("time", dates.values)
     sea = _Sea(sites, law, timeline, checks.whole("seed", seed, 0))
     days = tuple(np.bincount(timeline.months // 12 - first).tolist())
-    values = generated(_year, sea, (days, *((n,) for n in grid.shape)), "synthetic-sst")
+    values = generated(
+        _year, [Source.of(sea)], (days,), tuple((n,) for n in grid.shape), "synthetic-sst"
+    )
     field = described(
         grid.label(values, timeline.labels), "synthetic sea surface temperature", "degC"
     )
@@ -87,7 +87,7 @@ class _Sea:
     """Monthly maxima from random waves on the sphere; days fall away from each maximum."""
 
     def __init__(self, sites: Sites, law: list[Array], timeline: Timeline, seed: int) -> None:
-        self.cells, self.points = sites.cells, sites.points
+        self.cells, self.points, self.size = sites.cells, sites.points, sites.grid.size
         self.latitude = sites.grid.xy[sites.cells, 1]
         self.law, self.seed = Parameters(*law), seed
         self.months, self.years = timeline.months, timeline.years
@@ -115,10 +115,10 @@ class _Sea:
         return self.law.value(uniform_to_gumbel(stdtr(_DOF, score / spread))), peak
 
 
-def _year(sea: _Sea, days: range, *space: range) -> Array:
+def _year(sea: _Sea, days: range) -> Array:
     months, years = sea.months[days], sea.years[days]
     maxima, peaks = sea.weather(np.unique(months))
-    result = np.full((len(months), math.prod(map(len, space))), np.nan, np.float32)
+    result = np.full((len(months), sea.size), np.nan, np.float32)
     sine = np.sin(np.radians(sea.latitude))
     for index, month in enumerate(np.unique(months)):
         rows = np.flatnonzero(months == month)

@@ -1,27 +1,31 @@
-"""From a trained network to a whole model."""
+"""From a trained network to a whole model. A wide domain is calibrated zone by zone."""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import torch
 
-from xvae_xr.core.calibrate.copula import fit_copula
+from xvae_xr._util import Array, in_threads, one_thread
+from xvae_xr.core.calibrate.copula import Verdict, fit_copula
 from xvae_xr.core.calibrate.corrections import IDENTITY, emulation_corrections, prior_correction
-from xvae_xr.core.calibrate.noise import fit_noise
+from xvae_xr.core.calibrate.noise import fit_noise, joined
 from xvae_xr.core.laws import stable
 from xvae_xr.core.laws.copula import CopulaSampler
-from xvae_xr.core.laws.noise import frechet_white
-from xvae_xr.core.runtime import array, stream
-from xvae_xr.core.state import Corrections, Fitted, Progress
+from xvae_xr.core.laws.noise import frechet_white, near
+from xvae_xr.core.runtime import stream
+from xvae_xr.core.spatial.basis import Basis
+from xvae_xr.core.spatial.zones import Zone
+from xvae_xr.core.state import Corrections, Fitted, NoiseLaw, Progress, Steps
 from xvae_xr.core.vae.fitting import Options, Problem
 from xvae_xr.core.vae.network import Network
-from xvae_xr.core.vae.reconstruction import Reconstruction, encode, unobserved
-from xvae_xr.core.vae.training import strata
+from xvae_xr.core.vae.reconstruction import Reconstruction, encode, grouped, unobserved, zones_of
 
 
 @torch.no_grad()
+@one_thread()
 def complete(
     network: Network,
     progress: Progress,
@@ -30,62 +34,112 @@ def complete(
     tick: Callable[[], object] = lambda: None,
 ) -> Fitted:
     """Encode the record, then fit the noise, the copula and the corrections to the margins."""
-    device, seed = network.move.device, options.seed
-    knots, radius = (array(x).astype(np.float64) for x in (network.knots(), network.radius()))
-    basis = network.basis(network.tiles(problem.points).cover(knots, radius))
-    covariates = problem.covariates
-    middle = np.zeros(covariates.shape[1])
-    typical = Reconstruction(network, basis, problem.fields, middle)
-    steps = encode(network, basis, problem.fields, covariates)
+    points, covariates, seed = problem.points, problem.covariates, options.seed
+    middle = np.zeros_like(covariates)
+    steps = typical = encode(network, points, problem.fields, covariates, covariates)
+    if covariates.shape[1]:
+        typical = encode(network, points, problem.fields, middle, middle[:1])
     if not all(np.isfinite(values).all() for values in vars(steps).values()):
         raise FloatingPointError(
             "the trained model gives non-finite parameters for some time steps. Check the "
             "fields for wild values and that `kind` describes them."
         )
+    record, zones = _Encoded(network, problem, options, steps, typical), zones_of(network, points)
     tick()
 
-    noise = frechet_white(problem.points.shape[1])
+    noise = frechet_white(points.shape[1])
     if options.noise != "white":
-        noise = fit_noise(typical, knots, radius, correlated=options.noise != "auto", seed=seed)
+        laws = in_threads(record.noise, zones)
+        noise = joined(laws, [points[zone.sites] for zone in zones])
     tick()
 
-    verdict = fit_copula(typical, knots, radius, noise, seed)
+    verdict = fit_copula(record.at, zones, noise, seed)
     tick()
 
-    generator = stream(device, seed, 5)
-    emulated = elsewhere = independent = IDENTITY
-    if not (problem.own_scale or options.schedule.paper):
-        parts = [typical]
-        if len(middle):
-            parts = [
-                Reconstruction(network, basis, problem.fields[rows], covariates[rows].mean(axis=0))
-                for rows in strata(covariates)
-            ]
-        emulated, elsewhere = emulation_corrections(parts, noise, generator)
-    (alpha, log_tilt), suffices = typical.prior, verdict.independent_suffices
-    correct = partial(prior_correction, basis, typical.prior, noise)
-
-    def from_the_prior(count: int) -> torch.Tensor:
-        return stable.sample(alpha, log_tilt[..., None].expand(-1, -1, count), generator)
-
-    if len(noise.quantiles) and not problem.own_scale:
-        independent = correct(from_the_prior, precise=suffices)
-    sampler = CopulaSampler(verdict.copula, device)
-    copula = correct(partial(sampler.draw, generator=generator), precise=not suffices)
+    parts = in_threads(partial(record.corrections, noise, verdict), zones)
     tick()
 
     alpha0, log_tau = network.noise_scale()
     return Fitted(
-        architecture=network.architecture,
-        weights=network.weights(),
-        knots=knots,
-        radius=radius,
+        network.architecture,
+        network.weights(),
+        *network.placed(),
         alpha0=float(alpha0),
         tau=math.exp(float(log_tau)),
         steps=steps,
-        typical=unobserved(network, middle[None]),
+        typical=unobserved(network, middle[:1]),
         noise=noise,
-        corrections=Corrections(emulated, elsewhere, independent, copula),
+        corrections=_side_by_side(parts, zones),
         progress=progress,
         **verdict._asdict(),
     )
+
+
+@dataclass(frozen=True)
+class _Encoded:
+    """The record under its own covariates, and under their mean."""
+
+    network: Network
+    problem: Problem
+    options: Options
+    steps: Steps
+    typical: Steps
+
+    def at(self, zone: Zone) -> Reconstruction:
+        fields = self.problem.fields[:, zone.sites]
+        return Reconstruction.of(self.network, self.problem.points, fields, self.typical, zone)
+
+    @torch.no_grad()
+    def noise(self, zone: Zone) -> NoiseLaw:
+        correlated = self.options.noise != "auto"
+        return fit_noise(self.at(zone), correlated=correlated, seed=self.options.seed)
+
+    def corrections(self, noise: NoiseLaw, verdict: Verdict, zone: Zone) -> Corrections:
+        fit, problem = self.at(zone), self.problem
+        noise, suffices = near(noise, fit.points), verdict.independent_suffices
+        basis = Basis.on(self.network.tiles(fit.points, len(fit.knots)), fit.knots, fit.radius)
+        correct, (alpha, log_tilt) = partial(prior_correction, basis, fit.prior, noise), fit.prior
+        streams = partial(stream, fit.device, self.options.seed, 5)
+
+        def emulated() -> tuple[Array, ...]:
+            if problem.own_scale or self.options.schedule.paper:
+                return IDENTITY, IDENTITY
+            group = grouped(self.network, problem.covariates, problem.covariates)[1]
+            parts = [
+                Reconstruction.of(
+                    self.network, problem.points, fit.fields[rows], self.steps.take(rows), zone
+                )
+                for rows in (group == number for number in np.unique(group))
+            ]
+            return emulation_corrections(basis, parts, noise, streams(0))
+
+        def independent() -> tuple[Array, ...]:
+            generator = streams(1)
+
+            def draw(count: int) -> torch.Tensor:
+                tilt = log_tilt[..., None].expand(-1, -1, count)
+                return stable.sample(alpha[..., None], tilt, generator)
+
+            needed = len(noise.quantiles) and not problem.own_scale
+            return (correct(draw, precise=suffices) if needed else IDENTITY,)
+
+        def copula() -> tuple[Array, ...]:
+            if verdict.copula.of_sites:
+                return (IDENTITY,)
+            sampler = CopulaSampler(verdict.copula.at(zone.knots), fit.device)
+            return (correct(partial(sampler.draw, generator=streams(2)), precise=not suffices),)
+
+        found = in_threads(lambda job: job(), [copula, emulated, independent])
+        return Corrections(*found[1], *found[2], *found[0])
+
+
+def _side_by_side(parts: list[Corrections], zones: list[Zone]) -> Corrections:
+    """Corrections that all of a zone's sites share are averaged over the zones."""
+    order = np.argsort(np.concatenate([zone.sites for zone in zones]))
+
+    def join(tables: tuple[Array, ...]) -> Array:
+        if all(len(table) == 1 for table in tables):
+            return np.asarray(np.mean(tables, axis=0))
+        return np.concatenate(tables)[order]
+
+    return Corrections(*map(join, zip(*(vars(part).values() for part in parts), strict=True)))

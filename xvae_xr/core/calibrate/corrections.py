@@ -24,20 +24,19 @@ from xvae_xr.core.vae.reconstruction import Reconstruction, batches
 
 IDENTITY = SCORE_GRID[None].astype(np.float32)
 _EMULATIONS = 2000  # fields behind the correction of emulations
-_POOLED_VALUES = 2_000_000
-_BINS, _SLOTS_IN_CACHE = 160, 2048
+_POOLED_VALUES = 1_000_000
+_BINS, _SLOTS_IN_CACHE = 160, 1024
 _LEAST_DRAWS, _MOST_DRAWS, _DRAW_BUDGET = 2**14, 2**16, 2**26
 
 
 def emulation_corrections(
-    parts: list[Reconstruction], law: NoiseLaw, generator: torch.Generator
+    basis: Basis, parts: list[Reconstruction], law: NoiseLaw, generator: torch.Generator
 ) -> tuple[Array, Array]:
     """Corrections that match emulated to observed scores, at the sites and elsewhere.
 
     Each site's mean and spread are matched, which removes any trace of the knots, and
     then the quantiles of all sites together. Elsewhere only the second step applies.
     """
-    basis = parts[0].basis
     tiles, noise = basis.cover.tiles, Noise(law, basis.cover.tiles)
     steps, sites = sum(len(part.fields) for part in parts), tiles.tree.n
     repeats = -(-_EMULATIONS // steps)
@@ -103,18 +102,18 @@ def prior_correction(
             counts.scatter_add_(1, place.long(), place.new_ones(()).expand_as(place))
     counts /= counts.sum(1, keepdim=True)
 
-    survival = _noise_survival(law, tiles.device)
+    survival, noise = _noise_survival(law, tiles.device), Noise(law, tiles)
     centres = Lookup.nodes(low + width / 2, low + width * (_BINS - 0.5), _BINS)
     grid = tensor(SCORE_GRID, tiles.device).expand(len(low), -1)
     nodes = Lookup.nodes(table.low, table.high, table.values.shape[1])
     log_v = interpolate(grid, table.values, nodes)
-    runs = zip(*(x.split(_SLOTS_IN_CACHE) for x in (counts, centres, log_v)), strict=True)
-    above = torch.cat(
-        [
-            torch.stack([(share * survival(v[:, None] - middle)).sum(1) for v in levels.T], 1)
-            for share, middle, levels in runs
-        ]
-    )
+
+    def passing(slots: slice) -> Tensor:
+        needed = (noise.standard(v[:, None] - centres[slots], slots) for v in log_v[slots].T)
+        return torch.stack([(counts[slots] * survival(x)).sum(1) for x in needed], 1)
+
+    starts = range(0, len(low), _SLOTS_IN_CACHE)
+    above = torch.cat([passing(slice(start, start + _SLOTS_IN_CACHE)) for start in starts])
     tail = np.clip(array(tiles.unpack(above).T).astype(np.float64), 1e-12, 1 - 1e-6)
     return _continue_tails(-np.log(-np.log1p(-tail)), total)
 

@@ -1,9 +1,11 @@
 """Choosing the noise so that emulated neighbours agree as closely as observed ones."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from scipy.special import ndtr
 from torch import Tensor
 
@@ -15,10 +17,12 @@ from xvae_xr.core.laws.noise import Noise, blend, frechet_white
 from xvae_xr.core.runtime import array, stream
 from xvae_xr.core.spatial.basis import Mixture
 from xvae_xr.core.spatial.knots import thin
-from xvae_xr.core.state import NORMAL_GRID, NoiseLaw
+from xvae_xr.core.spatial.zones import bisect
+from xvae_xr.core.state import NORMAL_GRID, NoiseLaw, Seas
 from xvae_xr.core.vae.reconstruction import Reconstruction
 
-_RANKS = [1, 2, 4, 7, 12, 20]
+# Of neighbours: the nearest tell the reach, and all tell how much the noise dilutes dependence.
+_RANKS, _NEAR = [1, 2, 4, 8, 20, 50, 120], 5
 _WHITE_BELOW = 0.12  # correlation between the residuals of nearest neighbours
 _FRECHET_WITHIN = 0.2  # between residual and Gumbel quantiles, from 0.6% to 99.4%
 _CENTRES_PER_REACH = 2.5
@@ -26,18 +30,17 @@ _REACHES = np.geomspace(1.5, 100, 16)  # in site spacings
 # In basis radii. The knots absorb anything broader, so broader noise would only add dependence.
 _LONGEST_REACH = 0.6
 _NUGGETS = (0.0, 0.01, 0.03, 0.07, 0.15, 0.3, 0.5, 0.75)
-_AMPLITUDES = np.linspace(0.6, 1.3, 15)
+_AMPLITUDES = np.linspace(0.65, 1.35, 15)
+_TURNS, _SETTLED = 3, 0.07
 _MOST_FIELDS = 512
 
 
-def fit_noise(
-    fit: Reconstruction, knots: Array, radius: Array, *, correlated: bool, seed: int
-) -> NoiseLaw:
+def fit_noise(fit: Reconstruction, *, correlated: bool, seed: int) -> NoiseLaw:
     """The paper's noise if the residuals look like it, else a law fitted to them.
 
     `correlated` asks for smooth noise even where the residuals are white.
     """
-    probe = Probe(fit.points, _RANKS, knots, radius, fit.device)
+    probe = Probe(fit.points, _RANKS, fit.knots, fit.radius, fit.device)
     trial = _Trial(fit, probe, seed)
     law = frechet_white(fit.points.shape[1])
     residuals = trial.residuals()
@@ -49,11 +52,51 @@ def fit_noise(
     ):
         law = replace(law, quantiles=quantiles)
     smooth = correlated or _neighbour_correlation(probe, residuals) > _WHITE_BELOW
-    if smooth and len(fit.points) > 1:
-        law = _fit_reach(
-            trial, replace(law, quantiles=quantiles), _LONGEST_REACH * np.median(radius)
-        )
-    return _fit_amplitude(trial, law) if len(law.quantiles) else law
+    if not (smooth and len(fit.points) > 1):
+        return _fit_amplitude(trial, law) if len(law.quantiles) else law
+    law = replace(law, quantiles=quantiles)
+    for _ in range(_TURNS):  # a smaller noise needs a shorter reach to part neighbours as much
+        reached = _fit_reach(trial, law, _LONGEST_REACH * np.median(fit.radius))
+        law = _fit_amplitude(trial, reached)
+        if abs(np.ptp(law.quantiles) / np.ptp(reached.quantiles) - 1) < _SETTLED:
+            break
+    return law
+
+
+def joined(laws: list[NoiseLaw], zones: list[Array]) -> NoiseLaw:
+    """One law from those of several zones, which hold these points."""
+    if len(laws) == 1 or not any(len(law.quantiles) for law in laws):
+        return laws[0]
+    own = np.array(
+        [x.quantiles if len(x.quantiles) else normal_to_gumbel(NORMAL_GRID) for x in laws]
+    )
+    central, shared = np.abs(NORMAL_GRID) <= 2.5, own.mean(axis=0)
+    amplitude, shift = np.polyfit(shared[central], own[:, central].T, 1)
+    if any(len(law.centres) for law in laws):  # white seas need some too, where they blend
+        laws = [
+            x if len(x.centres) else _smooth(x, p, 2 * _spacing(p))
+            for x, p in zip(laws, zones, strict=True)
+        ]
+    nugget = np.array([law.nugget for law in laws])
+    reach, centres = (
+        np.concatenate([getattr(x, name) for x in laws]) for name in ("reaches", "centres")
+    )
+    order = np.concatenate(bisect(centres, 256)) if len(centres) else slice(None)  # for patches
+    seas = Seas(np.array([x.mean(axis=0) for x in zones]), nugget, shift, amplitude, reach[order])
+    return NoiseLaw(
+        float(np.mean([x.reach for x in laws])), float(nugget.mean()), centres[order], shared, seas
+    )
+
+
+def _spacing(points: Array) -> float:
+    gaps = KDTree(points).query(points, k=[min(2, len(points))])[0]
+    return float(np.median(gaps) or gaps.max() or 1.0)
+
+
+def _smooth(law: NoiseLaw, points: Array, reach: float) -> NoiseLaw:
+    """Centres are thinned in step with the reach, so a long reach costs no more."""
+    shuffled = np.random.default_rng(0).permutation(points)
+    return replace(law, reach=reach, centres=thin(shuffled, reach / _CENTRES_PER_REACH))
 
 
 class _Trial:
@@ -100,26 +143,22 @@ def _quantiles(residuals: Array) -> Array:
 def _neighbour_correlation(probe: Probe, residuals: Array) -> float:
     """From the mean absolute difference, against that between different fields."""
     apart = np.nanmean(np.abs(residuals[1:] - residuals[:-1]))
-    return float(1 - (probe.disagreement(residuals)[0] / apart) ** 2)
+    return float(1 - (probe.disagreement(residuals, 1)[0] / apart) ** 2)
 
 
 def _fit_reach(trial: _Trial, law: NoiseLaw, longest: float) -> NoiseLaw:
     probe = trial.probe
-    target = np.maximum(probe.disagreement(trial.observed), 1e-4)
-    shuffled = np.random.default_rng(0).permutation(trial.points)
+    target = np.maximum(probe.disagreement(trial.observed, _NEAR), 1e-4)
     best, least, worse = law, np.inf, 0
     reaches = probe.spacing * _REACHES
     for reach in reaches[reaches <= max(longest, reaches[2])]:
-        # Centres are thinned in step with the reach, so a long reach costs no more.
-        smooth = replace(
-            law, reach=float(reach), centres=thin(shuffled, reach / _CENTRES_PER_REACH)
-        )
+        smooth = _smooth(law, trial.points, float(reach))
         noise, generator = Noise(smooth, probe.tiles), trial.generator(1)
         white = noise.white(trial.count, generator)
         parts = noise.smooth(trial.count, generator), white
         worse, previous = worse + 1, np.inf
         for nugget in _NUGGETS:
-            found = probe.disagreement(trial.emulate(noise.margins(blend(*parts, nugget))))
+            found = probe.disagreement(trial.emulate(noise.margins(blend(*parts, nugget))), _NEAR)
             # A nugget shows as speckle, so it has to earn its place.
             misfit = np.mean(np.log(np.maximum(found, 1e-4) / target) ** 2) + 1e-3 * (nugget > 0)
             if misfit < least:
@@ -143,13 +182,19 @@ def _fit_amplitude(trial: _Trial, law: NoiseLaw) -> NoiseLaw:
     generator = trial.generator(2)
     noise = Noise(law, probe.tiles).draw(trial.count, generator)
     centre = float(array(noise.mean()))
-    misfits = []
-    for amplitude in _AMPLITUDES:
-        fields = trial.emulate(centre + float(amplitude) * (noise - centre))
-        found = np.mean(
-            [probe.chi(part) for part in fields.reshape(-1, trial.distinct, fields.shape[1])],
-            axis=0,
+
+    @cache
+    def misfit(index: int) -> float:
+        fields = trial.emulate(centre + float(_AMPLITUDES[index]) * (noise - centre))
+        parts = fields.reshape(-1, trial.distinct, fields.shape[1])
+        found = np.mean([probe.chi(part) for part in parts], axis=0)
+        return float(np.mean((found - target) ** 2) + 3e-4 * (_AMPLITUDES[index] - 1) ** 2)
+
+    best = int(np.abs(_AMPLITUDES - 1).argmin())
+    for stride in (4, 2, 1):  # the misfit has one valley
+        best = min(
+            (k for k in (best - stride, best, best + stride) if 0 <= k < len(_AMPLITUDES)),
+            key=misfit,
         )
-        misfits.append(np.mean((found - target) ** 2) + 1e-3 * (amplitude - 1) ** 2)
-    amplitude = _AMPLITUDES[np.argmin(misfits)]
+    amplitude = _AMPLITUDES[best]
     return replace(law, quantiles=centre + amplitude * (law.quantiles - centre))

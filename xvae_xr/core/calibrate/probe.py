@@ -42,17 +42,28 @@ class Probe:
         """(slot, replicate) on the device as fields."""
         return array(self.tiles.unpack(values))
 
-    def disagreement(self, fields: Array) -> Array:
-        """Mean absolute difference between paired sites, by rank."""
+    def disagreement(self, fields: Array, ranks: int) -> Array:
+        """Mean absolute difference between paired sites, for the first so many ranks."""
         columns = np.ascontiguousarray(fields.T)
-        gaps = [np.abs(columns[partner] - columns[self._anchor]) for partner in self._partners]
+        gaps = [
+            np.abs(columns[partner] - columns[self._anchor]) for partner in self._partners[:ranks]
+        ]
+        if np.isfinite(columns).all():
+            return np.array([gap.mean() for gap in gaps])
         return np.array([np.nansum(gap) / max(np.isfinite(gap).sum(), 1) for gap in gaps])
 
     def chi(self, fields: Array) -> Array:
         """Mean empirical χ at two levels: (level, rank)."""
         events = Exceedances(fields, _LEVELS)
-        pairs = (events.counts(self._anchor, partner) for partner in self._partners)
-        joint, total = np.array([[x.sum(axis=(1, 2)) for x in pair] for pair in pairs]).swapaxes(
-            0, 1
+        above, present = np.packbits(events.above, -1), np.packbits(events.present, -1)
+        own = above[:, self._anchor]
+        joint, total = (
+            np.array(
+                [
+                    np.bitwise_count(own & x[..., partner, :]).sum((1, 2))
+                    for partner in self._partners
+                ]
+            )
+            for x in (above, present)
         )
         return np.asarray(joint.T / np.maximum(total.T, 1))

@@ -1,6 +1,7 @@
 """Drawing w from a copula over the knots, for new fields with long-range dependence."""
 
 import math
+from functools import cache
 
 import numpy as np
 import torch
@@ -43,14 +44,20 @@ class CopulaSampler:
         return self._levels(score)[None]
 
 
-def independent_prior(alpha: float, log_tilt: Array) -> Copula:
+def independent_prior(alpha: Array, log_tilt: Array) -> Copula:
     """The paper's prior in the form of a copula: independent knots with expPS quantiles."""
-    grid = torch.sinh(torch.linspace(-2.9, 3.8, 3000, dtype=torch.float64, device="cpu")) / alpha
-    middle, below, above = (grid[1:] + grid[:-1]) / 2, ndtr(NORMAL_GRID), ndtr(-NORMAL_GRID)
-    untilted = stable_log_prob(middle, grid.new_tensor(alpha)) + grid.diff().log()
-    levels = []
-    for tilt in log_tilt.tolist():
-        mass = array((untilted - (tilt / alpha + middle).exp()).softmax(0))
+    scaled = torch.sinh(torch.linspace(-2.9, 3.8, 3000, dtype=torch.float64, device="cpu"))
+    below, above, levels = ndtr(NORMAL_GRID), ndtr(-NORMAL_GRID), []
+
+    @cache
+    def untilted(alpha: float) -> tuple[Tensor, Tensor, Tensor]:
+        grid = scaled / alpha
+        middle = (grid[1:] + grid[:-1]) / 2
+        return grid, middle, stable_log_prob(middle, grid.new_tensor(alpha)) + grid.diff().log()
+
+    for own, tilt in np.broadcast(alpha, log_tilt):
+        grid, middle, log_mass = untilted(float(own))
+        mass = array((log_mass - (float(tilt / own) + middle).exp()).softmax(0))
         lower = np.interp(below, np.cumsum(mass), array(grid[1:]))
         upper = np.interp(above, np.cumsum(mass[::-1]), array(grid[:-1])[::-1])
         levels.append(np.where(NORMAL_GRID < 0, lower, upper))

@@ -16,6 +16,8 @@ class Lookup:
         self.low, self.high, self.values = low, high, values
         self._scale = (values.shape[1] - 1) / (high - low)
         self._rise = values.diff()
+        cells = torch.arange(values.shape[1] - 1, device=values.device)
+        self._intercept = values[:, :-1] - cells * self._rise
 
     @classmethod
     def on(cls, grid: Array, values: Tensor) -> "Lookup":
@@ -31,10 +33,9 @@ class Lookup:
     def __call__(self, x: Tensor) -> Tensor:
         """Each row's function at that row of `x`: (row, value)."""
         position = (x - self.low).mul_(self._scale)
-        cell = position.floor().clamp_(0, self._rise.shape[1] - 1)
-        index = cell.long()
-        rise, start = (table.expand(len(x), -1) for table in (self._rise, self.values))
-        return start.gather(1, index).addcmul_(rise.gather(1, index), position.sub_(cell))
+        index = position.clamp(0, self._rise.shape[1] - 1).long()
+        rise, start = (table.expand(len(x), -1) for table in (self._rise, self._intercept))
+        return start.gather(1, index).addcmul_(rise.gather(1, index), position)
 
 
 def interpolate(x: Tensor, known_x: Tensor, known_y: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
+from torch.nn.functional import hardtanh, softplus
 
 from xvae_xr.core.laws.lookup import Lookup
 from xvae_xr.core.spatial.basis import Basis
@@ -26,11 +26,11 @@ _TABLE_RANGE = (-2.3, 9.0)
 
 def growth(log_ratio: Tensor, alpha: Tensor) -> Tensor:
     """(1 + ratio)^α − 1."""
-    return torch.expm1((alpha * softplus(log_ratio, threshold=40)).clamp(max=80))
+    return torch.expm1(hardtanh(alpha * softplus(log_ratio, threshold=40), -1, 80))
 
 
 class Marginal:
-    """Margins at every slot, for α (group,) and log γ^α (group, knot).
+    """Margins at every slot, for α (group,) or (group, knot), and log γ^α (group, knot).
 
     Methods take and return (group, slot, value). `most` keeps only each site's heaviest
     knots, with their weights scaled back to a sum of one.
@@ -43,9 +43,12 @@ class Marginal:
         log_weight = log_weight.log_softmax(-1)
         log_tilt = log_tilt.clamp(min=_LEAST_LOG_TILT).index_select(1, knot.flatten())
         log_tilt = log_tilt.unflatten(1, knot.shape)
-        self._alpha = alpha[:, None, None]
+        alpha = alpha.reshape(len(alpha), -1)
+        alpha = alpha[:, knot] if alpha.shape[1] > 1 else alpha[..., None].expand(-1, len(knot), 1)
+        self._alpha = alpha[:, :, None, :]
         self._tilt = log_tilt.exp()[:, :, None, :]
-        self._knee = ((log_weight - log_tilt) / self._alpha)[:, :, None, :]  # log(a/γ)
+        self._knee = ((log_weight - log_tilt) / alpha)[:, :, None, :]  # log(a/γ)
+        self._cubic: tuple[Tensor, ...] = ()
 
     def score(self, log_v: Tensor) -> Tensor:
         """The Gumbel score of log v."""
@@ -62,19 +65,7 @@ class Marginal:
         The equation is solved on a few nodes and joined by a monotone cubic. The
         Jacobian is that of the cubic itself, so the likelihood stays a density.
         """
-        if score.shape[-1] == 1 and not torch.is_grad_enabled():
-            # A lone field is cheaper to solve outright than through the nodes.
-            log_v = self.solve(score, steps=3)
-            return log_v, -torch.log((self.score(log_v + 0.05) - score).clamp(min=1e-4) / 0.05)
-        nodes = score.new_tensor(_SCORE_NODES)
-        values = self.solve(nodes, steps=3)
-        width = nodes.diff()
-        secant = (values.diff() / width).clamp(min=0.5)  # the true slope is at least 1
-        inner = 2 / (1 / secant[..., 1:] + 1 / secant[..., :-1])
-        slope = torch.cat([secant[..., :1], inner, secant[..., -1:]], -1)
-        left, right = slope[..., :-1], slope[..., 1:]
-        bend, twist = 3 * secant - 2 * left - right, left + right - 2 * secant
-        pieces = values[..., :-1], left, bend / width, twist / width.square()
+        nodes, *pieces = self._cubic = self._cubic or self._solve_cubic()
         inside = score.clamp(_SCORE_NODES[0], _SCORE_NODES[-1])
         piece = torch.bucketize(inside.contiguous(), nodes[1:-1])
         offset = inside - nodes[piece]
@@ -89,15 +80,27 @@ class Marginal:
         nodes = Lookup.nodes(ends[:, :1], ends[:, 1:], _TABLE_NODES)
         return Lookup(ends[:, :1], ends[:, 1:], self.score(nodes[None])[0])
 
+    def _solve_cubic(self) -> tuple[Tensor, ...]:
+        """The nodes, and the four coefficients of each piece."""
+        nodes = self._alpha.new_tensor(_SCORE_NODES)
+        values = self.solve(nodes, steps=3)
+        width = nodes.diff()
+        secant = (values.diff() / width).clamp(min=0.5)  # the true slope is at least 1
+        inner = 2 / (1 / secant[..., 1:] + 1 / secant[..., :-1])
+        slope = torch.cat([secant[..., :1], inner, secant[..., -1:]], -1)
+        left, right = slope[..., :-1], slope[..., 1:]
+        bend, twist = 3 * secant - 2 * left - right, left + right - 2 * secant
+        return nodes, values[..., :-1], left, bend / width, twist / width.square()
+
     def _in_parts(
         self, function: Callable[["_Exponent", Tensor], Tensor], values: Tensor
     ) -> Tensor:
         most = _ELEMENTS_AT_ONCE if values.device.type == "cpu" else _ELEMENTS_ON_A_GPU
         slots = max(1, most // (len(values) * values.shape[-1] * self._tilt.shape[-1]))
-        parts = zip(*(x.split(slots, 1) for x in (self._tilt, self._knee, values)), strict=True)
-        return torch.cat(
-            [function(_Exponent(self._alpha, tilt, knee), part) for tilt, knee, part in parts], 1
+        parts = zip(
+            *(x.split(slots, 1) for x in (self._alpha, self._tilt, self._knee, values)), strict=True
         )
+        return torch.cat([function(_Exponent(*terms), part) for *terms, part in parts], 1)
 
 
 class _Exponent(NamedTuple):
@@ -109,14 +112,14 @@ class _Exponent(NamedTuple):
 
     def exponent(self, log_v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """−log F, with each knot's log(a/(γv)) and (1 + a/(γv))^α − 1."""
-        ratio = (self.knee - log_v[..., None]).clamp(min=-60)
-        grown = growth(ratio, self.alpha[..., None])
+        ratio = hardtanh(self.knee - log_v[..., None], -60, 1e9)  # a quicker gradient than clamp's
+        grown = growth(ratio, self.alpha)
         return (self.tilt * grown).sum(-1), ratio, grown
 
     def solve(self, score: Tensor, steps: int) -> Tensor:
         with torch.no_grad():
             # The sum is at least each of its terms, and those invert in closed form.
-            rise = torch.log1p((-score).exp()[..., None] / self.tilt) / self.alpha[..., None]
+            rise = torch.log1p((-score).exp()[..., None] / self.tilt) / self.alpha
             log_v = (self.knee - rise - torch.log(-torch.expm1(-rise.clamp(max=30)))).amax(-1)
             for _ in range(steps - 1):
                 log_v = self._newton(log_v, score)
@@ -125,6 +128,6 @@ class _Exponent(NamedTuple):
     def _newton(self, log_v: Tensor, score: Tensor) -> Tensor:
         exponent, ratio, grown = self.exponent(log_v)
         with torch.no_grad():
-            fall = (ratio.sigmoid() * self.tilt).mul_(grown + 1).sum(-1) * self.alpha
-            slope = torch.maximum(fall / exponent, self.alpha)
+            fall = ratio.sigmoid().mul_(self.tilt * self.alpha).mul_(grown + 1).sum(-1)
+            slope = torch.maximum(fall / exponent, self.alpha.amin(-1))
         return log_v + (exponent.log() + score) / slope

@@ -6,9 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from xvae_xr._util import Array
 from xvae_xr.core.laws.lookup import Lookup
 from xvae_xr.core.runtime import normal, tensor
 from xvae_xr.core.spatial.tiles import Tiles
+from xvae_xr.core.spatial.zones import blending, reaching
 from xvae_xr.core.state import NORMAL_GRID, NoiseLaw
 
 
@@ -17,18 +19,28 @@ def frechet_white(axes: int) -> NoiseLaw:
     return NoiseLaw(0.0, 1.0, np.empty((0, axes)), np.empty(0))
 
 
+def near(law: NoiseLaw, points: Array) -> NoiseLaw:
+    """The law with only the centres that matter at these points."""
+    return law.at(reaching(points, law.centres, law.reaches)) if len(law.centres) else law
+
+
 class Noise:
     """Draws of log ε, on the scale of log v, at the slots of `tiles`."""
 
     def __init__(self, law: NoiseLaw, tiles: Tiles) -> None:
         self._tiles, self._nugget = tiles, law.nugget
-        self._quantiles = None
+        self._quantiles, self._local = None, None
+        if (seas := law.seas) is not None:
+            own = np.column_stack([seas.nugget, seas.shift, seas.amplitude])
+            own = blending(tiles.tree.data, seas.middles) @ own
+            self._local = tensor(own, tiles.device)[tiles.site].split(1, 1)
         if len(law.quantiles):
             self._quantiles = Lookup.on(NORMAL_GRID, tensor(law.quantiles[None], tiles.device))
         if len(law.centres):
-            self._cover = tiles.cover(law.centres, law.reach)
-            centres = tensor(law.centres, tiles.device)
-            close = self._cover.closeness(centres, torch.full_like(centres[:, 0], law.reach))
+            self._cover = tiles.cover(law.centres, law.reaches)
+            close = self._cover.closeness(
+                *(tensor(x, tiles.device) for x in (law.centres, law.reaches))
+            )
             kernel = (close * (2 - close)).square()  # the biweight (1 − d²/r²)²
             self._kernel = kernel / kernel.norm(dim=-1, keepdim=True)
 
@@ -47,7 +59,18 @@ class Noise:
     def of(self, *normals: Tensor) -> Tensor:
         """The noise that these standard normals give."""
         score = normals[0] if self._nugget == 1 else self._smoothed(normals[0])
-        return self.margins(blend(score, normals[1], self._nugget) if len(normals) > 1 else score)
+        if self._local is None:
+            return self.margins(blend(score, normals[1], self._nugget) if normals[1:] else score)
+        nugget, shift, amplitude = self._local
+        if normals[1:]:
+            score.mul_((1 - nugget).clamp(min=0).sqrt()).addcmul_(normals[1], nugget.sqrt())
+        return self.margins(score).mul_(amplitude).add_(shift)
+
+    def standard(self, log_noise: Tensor, slots: slice) -> Tensor:
+        """log ε at these slots, on the scale of the law's own quantiles."""
+        if self._local is None:
+            return log_noise
+        return (log_noise - self._local[1][slots]) / self._local[2][slots]
 
     def white(self, count: int, generator: torch.Generator) -> Tensor:
         """Independent normal scores."""

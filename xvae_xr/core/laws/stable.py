@@ -6,9 +6,11 @@ w = log Z and the log tilt log γ^α, which is −inf for an untilted variable.
 """
 
 import math
+from functools import cache
 
 import torch
 from torch import Tensor
+from torch.nn.functional import grid_sample, softplus
 
 _NODES = 64
 _SERIES_TERMS = 24
@@ -17,6 +19,7 @@ _LARGEST_EXPONENT = 60.0
 _ROUNDS = 100  # each accepts at least 1/e of what is left
 _LARGEST_TILT = 1e4
 _SUMMANDS_AT_ONCE = 16
+_TABLE = (0.04, 0.96, 93), (-2.1, 6.7, 256)  # first, last and count: of α, and of asinh x
 
 
 def stable_log_prob(log_latent: Tensor, alpha: Tensor) -> Tensor:
@@ -25,6 +28,40 @@ def stable_log_prob(log_latent: Tensor, alpha: Tensor) -> Tensor:
     body = _zolotarev(scaled.clamp(max=_SERIES_FROM), alpha)
     tail = _tail_series(scaled.clamp(min=_SERIES_FROM), alpha)
     return torch.where(scaled < _SERIES_FROM, body, tail)
+
+
+def tabled_log_prob(log_latent: Tensor, alpha: Tensor) -> Tensor:
+    """`stable_log_prob` at a tenth of the cost, for training.
+
+    Both tails are known in closed form. What they leave is bounded and smooth, and is interpolated.
+    """
+    x = (alpha * log_latent - _edge(alpha)) / (1 - alpha)
+    place = [
+        (values - low) * (2 / (high - low)) - 1
+        for values, (low, high, _) in zip((alpha.expand_as(x), x.asinh()), _TABLE, strict=True)
+    ]
+    grid = torch.stack(place, -1).reshape(1, 1, -1, 2)
+    rest = grid_sample(_table(x.device).to(x.dtype), grid, "bilinear", "border", True)
+    return _tails(x, alpha) + rest.view(x.shape)
+
+
+def _edge(alpha: Tensor) -> Tensor:
+    """The αw below which the density falls doubly exponentially."""
+    return alpha * alpha.log() + (1 - alpha) * (1 - alpha).log()
+
+
+def _tails(x: Tensor, alpha: Tensor) -> Tensor:
+    fall = (-x).clamp(max=_LARGEST_EXPONENT).exp()
+    return alpha.log() - fall - x / 2 + (alpha - 0.5) * softplus(x)
+
+
+@cache
+@torch.no_grad()
+def _table(device: torch.device) -> Tensor:
+    alpha, y = (torch.linspace(*nodes, device=device) for nodes in _TABLE)
+    x = y.sinh()[:, None]
+    exact = stable_log_prob((_edge(alpha) + (1 - alpha) * x) / alpha, alpha)
+    return (exact - _tails(x, alpha))[None, None]
 
 
 def sample(alpha: Tensor, log_tilt: Tensor, generator: torch.Generator) -> Tensor:

@@ -67,7 +67,7 @@ def _fisher(correlation: Array) -> Array:
 
 
 def _seasonal(values: Array, phases: Array) -> tuple[Array, Array]:
-    """(season, lag) correlations, by the season of each pair's middle, and the pairs at each lag."""
+    """(season, lag) correlations, by the season of a pair's middle, and the pairs by lag."""
     *sums, pairs = lagged_sums(values, LAGS)
     middle = ((phases + LAGS[:, None] / 730.5) % 1 * _SEASONS).astype(int)
     binned = np.array(

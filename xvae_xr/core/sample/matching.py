@@ -1,7 +1,7 @@
 """Making paths as persistent as the record.
 
 Fields are not linear in their normals, so they forget a little faster than those do. For each lag,
-pairs of fields are drawn from correlated normals to find by how much, and the filters make up for it.
+pairs of fields from correlated normals show by how much, and the filters make up for it.
 """
 
 import numpy as np

@@ -35,13 +35,19 @@ class Modes:
     @classmethod
     def of(cls, copula: Copula, points: Array, knots: Array, radius: Array) -> "Modes":
         """One mode's autocorrelation is noisy, so ever more of the smaller ones share a band."""
-        variance, vectors = np.linalg.eigh(copula.factor.T @ copula.factor)
+        variance, vectors = np.linalg.eigh((copula.factor.T @ copula.factor).astype(float))
         count = len(variance)
         edges = np.unique(np.r_[0, np.geomspace(1, count, 1 + count.bit_length()).round()])
         if np.ptp(variance) < 1e-9:  # independent knots are all alike
             edges = np.array([0, count])
         copula = replace(copula, factor=copula.factor @ vectors[:, ::-1])
         return cls(copula, edges.astype(int), points, knots, radius)
+
+    def at(self, points: Array, knots: Array) -> "Modes":
+        """At other points, which these knots reach."""
+        return Modes(
+            self.copula.at(knots), self.edges, points, self.knots[knots], self.radius[knots]
+        )
 
     @property
     def bands(self) -> list[slice]:

@@ -5,6 +5,7 @@ of steps is one product of a matrix with the states and the span's innovations. 
 a rotated form of which the first few alone move the states, so a span is cheap to pass over.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,10 @@ from xvae_xr._util import Array
 from xvae_xr.core.laws.copula import CopulaSampler
 from xvae_xr.core.laws.lookup import Lookup, interpolate
 from xvae_xr.core.laws.marginal import MARGIN_KNOTS, Marginal
-from xvae_xr.core.runtime import array, normal, stream, tensor
+from xvae_xr.core.runtime import array, tensor
 from xvae_xr.core.sample.filters import Filters
 from xvae_xr.core.sample.memory import Memory
+from xvae_xr.core.sample.patches import Streams, as_patch, at_sites
 from xvae_xr.core.sample.recipe import Recipe
 from xvae_xr.core.sample.sampler import Sampler
 from xvae_xr.core.spatial.basis import Basis
@@ -44,13 +46,15 @@ class Spans:
         values, vectors = np.linalg.eigh(filters.covariance)
         self._root = _placed(vectors * np.sqrt(np.maximum(values, 0)), device)
 
-    def start(self, members: int, generator: torch.Generator) -> State:
+    def start(self, members: int, streams: Streams) -> State:
         """A draw of the stationary states."""
-        draws = normal(self._root, (len(self._root), sum(self._sizes) * members), generator)
+        draws = streams.fill(
+            self._root.new_empty(len(self._root), sum(self._sizes) * members), members
+        )
         return (self._root @ draws).unflatten(1, (-1, members))
 
     def run(
-        self, state: State, phases: Array | None, generator: torch.Generator
+        self, state: State, phases: Array | None, streams: Streams
     ) -> tuple[State, Tensor | None]:
         """The next state and, given the steps' shares of the year, (series, step, member)."""
         parts, (_, series, members) = len(state), state.shape
@@ -58,11 +62,11 @@ class Spans:
             parts + (self._moving if phases is None else self._span), series * members
         )
         rows[:parts] = state.flatten(1)
-        rows[parts : parts + self._moving].normal_(generator=generator)
+        streams.fill(rows[parts : parts + self._moving], members)
         moved = (self._move @ rows[: parts + self._moving]).view_as(state)
         if phases is None:
             return moved, None
-        rows[parts + self._moving :].normal_(generator=generator)
+        streams.fill(rows[parts + self._moving :], members)
         h, spread = self._filters.at(phases)
         news = np.einsum("btp,tsp->bts", h, self._of_news) + spread[..., None] * np.eye(self._span)
         matrices = _placed(
@@ -94,10 +98,17 @@ class PathSampler(Sampler):
         fields, least = _VALUES_AT_ONCE / len(recipe.points), 4
         if self.span > 1:
             fields, least = 4 * fields / self.span, 0
-        self.block = int(2 ** np.clip(np.log2(fields) // 1, least, 8))
+        self.block = recipe.block or int(2 ** np.clip(np.log2(fields) // 1, least, 8))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PathSampler, (self.recipe, self.memory)
+
+    def patch(self, sites: Array, number: int) -> "PathSampler":
+        """Of some sites, whose paths join those of the other patches."""
+        recipe = as_patch(at_sites(self.recipe, sites), number, self.block)
+        assert recipe.patch is not None
+        modes = self.memory.modes.at(recipe.points, recipe.patch.knots)
+        return PathSampler(recipe, replace(self.memory, modes=modes))
 
     @property
     def inputs(self) -> list[int]:
@@ -116,13 +127,12 @@ class PathSampler(Sampler):
     def start(self, block: int) -> State:
         """A draw of the climate."""
         self._prepare(0)
-        return self._spans.start(self.block, stream(self._device, self.recipe.seed, _START, block))
+        return self._spans.start(self.block, self._streams(_START, block))
 
     def run(self, state: State, block: int, span: int, phases: Array | None) -> tuple[State, Array]:
         """The state after this span and, given its `phases`, its (step, member, site) scores."""
         self._prepare(0)
-        generator = stream(self._device, self.recipe.seed, _STEP, block, _ZERO + span)
-        state, normals = self._spans.run(state, phases, generator)
+        state, normals = self._spans.run(state, phases, self._streams(_STEP, block, _ZERO + span))
         if normals is None:
             return state, np.empty(0)
         return state, self.decode(normals.flatten(1)).reshape(self.span, self.block, -1)
@@ -145,7 +155,11 @@ class PathSampler(Sampler):
 
     def own_scale(self, scores: Array) -> Array:
         """(member, site) Gumbel scores as values of the max-id model."""
-        basis, fitted, steps = self._prepare(0).mixture.basis, self.recipe.fitted, self.recipe.steps
+        basis, fitted, steps = (
+            self._prepare(0).mixture.basis,
+            self.recipe.fitted,
+            self._steps,
+        )
         prior = (tensor(x, self._device) for x in (steps.margin_alpha, steps.margin_log_tilt))
         table, tiles = (
             Marginal(basis, next(prior), next(prior), MARGIN_KNOTS).table(),
@@ -156,6 +170,10 @@ class PathSampler(Sampler):
             tiles.unpack(interpolate(tiles.pack(scores).nan_to_num(), table.values, nodes))
         )
         return np.asarray(np.exp(np.clip(fitted.alpha0 * log_v + np.log(fitted.tau), -87, 88)))
+
+    def _streams(self, *key: int) -> Streams:
+        shared = sum(self._copula.inputs)
+        return Streams(self.recipe, shared, self._device, self.recipe.seed, *key)
 
     def _set_up(self) -> Basis:
         basis, driving = super()._set_up(), self.memory.driving

@@ -48,6 +48,15 @@ Scale = GevScale | SkewedScale | OwnScale
 
 
 @dataclass(frozen=True)
+class Patch:
+    """Part of a wide domain, with the numbers of its knots and its runs of noise centres."""
+
+    number: int
+    knots: Array
+    runs: Array
+
+
+@dataclass(frozen=True)
 class Recipe:
     """All that an ensemble depends on. A `scale` of None gives uniform values."""
 
@@ -62,3 +71,5 @@ class Recipe:
     device: str
     shifts: Shifts | None = None
     normal: bool = False  # whether scores are normal ones, and not Gumbel
+    block: int | None = None  # members that are drawn together, if not the usual number
+    patch: Patch | None = None  # `fitted` then has its knots alone, and `steps` all

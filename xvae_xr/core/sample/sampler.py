@@ -1,5 +1,6 @@
 """Drawing fields from a trained XVAE."""
 
+import itertools
 import threading
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -17,19 +18,18 @@ from xvae_xr.core.laws.marginal import MARGIN_KNOTS, Marginal
 from xvae_xr.core.laws.noise import Noise
 from xvae_xr.core.laws.skewed import bend
 from xvae_xr.core.runtime import array, choose_device, normal, stream, tensor
+from xvae_xr.core.sample.patches import Streams
 from xvae_xr.core.sample.recipe import GevScale, OwnScale, Recipe, SkewedScale
 from xvae_xr.core.spatial.basis import Basis, Mixture
 from xvae_xr.core.state import SCORE_GRID
 
 _STREAM = {"posterior": 10, "independent": 11, "copula": 12}
-_CACHED_STEPS = 3
+_CACHED, _LEAST_BLOCK = 6, 16
 
 
-class _Step(NamedTuple):
+class _Decoder(NamedTuple):
     mixture: Mixture
     table: Lookup
-    output: tuple[Tensor, ...]
-    shifts: Tensor | None  # (field, site)
 
 
 class Sampler:
@@ -42,69 +42,127 @@ class Sampler:
 
     def __init__(self, recipe: Recipe) -> None:
         self.recipe = recipe
-        self.block = int(2 ** np.clip(np.log2(2**19 / len(recipe.points)) // 1, 4, 8))
-        self._lock = threading.Lock()
+        self._usual = int(2 ** np.clip(np.log2(2**19 / len(recipe.points)) // 1, 4, 8))
+        self.block, self._lock = recipe.block or self._usual, threading.Lock()
         self._basis: Basis | None = None
-        self._steps: dict[int, _Step] = {}
+        self._decoders: dict[bytes, _Decoder] = {}
+        knots = slice(None) if recipe.patch is None else recipe.patch.knots
+        self._steps = recipe.fitted.as_encoded(recipe.steps).at(knots)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Sampler, (self.recipe,)
 
-    def fields(self, step: int, first: int, count: int) -> Iterator[Array]:
-        """Members `first` to `first + count`, block by block, as (member, site)."""
-        with one_thread(), torch.no_grad():
-            prepared = self._prepare(step)
-            for start in range(first, first + count, self.block):
-                members = min(self.block, first + count - start)
-                yield self._block(prepared, step, start // self.block, members)
+    def fields(self, steps: range, first: int, count: int) -> Iterator[tuple[slice, slice, Array]]:
+        """Members `first` to `first + count`, block by block, as (member, step, site).
 
-    def _block(self, prepared: _Step, step: int, block: int, members: int) -> Array:
-        recipe = self.recipe
-        key = (recipe.seed, _STREAM[recipe.latents], int(recipe.keys[step]), block)
-        generator = stream(self._device, *key)
-        log_v = prepared.mixture.log_sum(self._latents(step, generator)[..., :members])[0]
-        log_v += self._noise.draw(self.block, generator)[:, :members]
-        values = prepared.table(log_v)
+        With each come its members and steps, counted from the first. Blocks of only a few members
+        take several steps at once.
+        """
+        most = 1 if self.block >= _LEAST_BLOCK else max(1, self._usual // self.block)
+        with one_thread(), torch.no_grad():
+            for _, alike in itertools.groupby(steps, self._key):
+                run = np.array(list(alike))
+                decoder = self._prepare(int(run[0]))
+                for some in np.split(run, range(most, len(run), most)):
+                    output, done = self._output(some), some[0] - steps.start
+                    for start in range(0, count, self.block):
+                        members = min(self.block, count - start)
+                        values = self._block(
+                            decoder, output, some, (first + start) // self.block, members
+                        )
+                        yield slice(start, start + members), slice(done, done + len(some)), values
+
+    def _block(
+        self, decoder: _Decoder, output: list[Tensor], steps: Array, block: int, members: int
+    ) -> Array:
+        recipe, rows = self.recipe, self._noise.inputs
+        key = (recipe.seed, _STREAM[recipe.latents], int(recipe.keys[steps[0]]), block)
+        generator, width = stream(self._device, *key), len(steps) * self.block
+
+        def wanted(values: Tensor) -> Tensor:
+            return values.unflatten(-1, (len(steps), -1))[..., :members].flatten(-2)
+
+        log_v = decoder.mixture.log_sum(wanted(self._latents(steps, generator)))[0]
+        if recipe.patch is None:
+            normals = [normal(log_v, (count, width), generator) for count in rows]
+        else:
+            draws = log_v.new_empty(1, sum(rows) * width)
+            Streams(recipe, 0, self._device, *key).fill(draws, width)
+            normals = list(draws.view(-1, width).split(rows))
+        log_v += self._noise.of(*map(wanted, normals))
+        tiles = decoder.mixture.cover.tiles
+        values = tiles.unpack(decoder.table(log_v)).contiguous().view(len(steps), members, -1)
         if isinstance(recipe.scale, GevScale):
-            location, scale, shape = prepared.output
-            values = torch.addcmul(location, scale, values.mul_(shape).expm1_())
+            location, scale, shape = output[:3]
+            values = values.mul_(shape).expm1_().mul_(scale).add_(location)
         elif isinstance(recipe.scale, SkewedScale):
-            location, scale, skew, tail = prepared.output
-            values = torch.addcmul(location, scale, bend(values, skew, tail))
+            location, scale, skew, tail = output[:4]
+            values = bend(values, skew, tail).mul_(scale).add_(location)
         elif isinstance(recipe.scale, OwnScale):
             values = values.mul_(recipe.scale.alpha0).add_(np.log(recipe.scale.tau))
             values = values.clamp_(-87, 88).exp_()
         else:
             values = values.clamp_(-4, 16).neg_().exp_().neg_().exp_()
-        fields = prepared.mixture.cover.tiles.unpack(values).contiguous()
-        if prepared.shifts is not None:
-            choice = torch.randint(
-                len(prepared.shifts), (self.block,), generator=generator, device=self._device
-            )
-            fields += prepared.shifts.index_select(0, choice[:members])
-        return array(fields)
+        if recipe.shifts is not None:
+            for own, pool in zip(values, output[-len(steps) :], strict=True):
+                choice = torch.randint(
+                    len(pool), (self.block,), generator=generator, device=self._device
+                )
+                own += pool.index_select(0, choice[:members])
+        return array(values).swapaxes(0, 1)
 
-    def _latents(self, step: int, generator: torch.Generator) -> Tensor:
-        steps, device = self.recipe.steps, self._device
+    def _latents(self, rows: Array, generator: torch.Generator) -> Tensor:
+        """(1, knot, step × member of the block)."""
+        steps, patch = self.recipe.steps, self.recipe.patch
         if self.recipe.latents == "copula":
-            return self._copula.draw(self.block, generator)
-        if self.recipe.latents == "independent":
-            log_tilt = tensor(steps.log_tilt[step, None, :, None], device)
-            alpha = tensor(steps.alpha[step], device)
-            return stable.sample(alpha, log_tilt.expand(-1, -1, self.block), generator)
-        mean, log_sd = (tensor(x[step, None, :, None], device) for x in (steps.mean, steps.log_sd))
-        return mean + log_sd.exp() * normal(mean, (mean.shape[1], self.block), generator)
+            return self._copula.draw(len(rows) * self.block, generator)
 
-    def _prepare(self, step: int) -> _Step:
+        def each(*values: Array) -> Iterator[Tensor]:
+            return (tensor(x[rows].T[None, ..., None], self._device) for x in values)
+
+        if self.recipe.latents == "independent":
+            alpha, tilt = each(steps.alpha, steps.log_tilt)
+            drawn = stable.sample(alpha, tilt.expand(-1, -1, -1, self.block), generator)
+        else:
+            mean, log_sd = each(steps.mean, steps.log_sd)
+            drawn = mean + log_sd.exp() * normal(mean, (*mean.shape[:-1], self.block), generator)
+        if patch is not None:
+            drawn = drawn[:, tensor(patch.knots, self._device, torch.int64)]
+        return drawn.flatten(-2)
+
+    def _output(self, steps: Array) -> list[Tensor]:
+        """The parts of the scale as (step, 1, site) or (site,), then each step's shifts."""
+        scale, shifts = self.recipe.scale, self.recipe.shifts
+        parts: list[Array] = []
+        if isinstance(scale, GevScale):
+            shape = np.where(np.abs(scale.shape) < 1e-6, 1e-6, scale.shape)
+            parts = [scale.location[steps, None], scale.scale[steps, None] / shape, shape]
+        elif isinstance(scale, SkewedScale):
+            parts = [
+                *(x[steps, None] for x in (scale.location, scale.scale, scale.skew)),
+                scale.tail,
+            ]
+        if shifts is not None:
+            parts += [shifts.pools[k] for k in shifts.pool_of_step[steps]]
+        return [tensor(x, self._device) for x in parts]
+
+    def _given(self, step: int) -> list[Array]:
+        """The α of the step's mixture, and the α and log γ^α of its margins."""
+        own = self._steps
+        return [x[step, None] for x in (own.alpha, own.margin_alpha, own.margin_log_tilt)]
+
+    def _key(self, step: int) -> bytes:
+        return b"".join(x.tobytes() for x in self._given(step))
+
+    def _prepare(self, step: int) -> _Decoder:
         with self._lock:
             if self._basis is None:
                 self._basis = self._set_up()
-            if step in self._steps:
-                return self._steps[step]
-        prepared = self._build(self._basis, step)
-        with self._lock:
-            self._steps = dict([*self._steps.items(), (step, prepared)][-_CACHED_STEPS:])
-        return prepared
+            if (key := self._key(step)) not in self._decoders:
+                alpha, *margin = (tensor(x, self._device) for x in self._given(step))
+                found = _Decoder(Mixture(self._basis, alpha), self._table(self._basis, *margin))
+                self._decoders = dict([*self._decoders.items(), (key, found)][-_CACHED:])
+            return self._decoders[key]
 
     def _set_up(self) -> Basis:
         recipe = self.recipe
@@ -117,38 +175,15 @@ class Sampler:
         if len(correction) > 1:
             correction = correction[basis.cover.tiles.site]
         self._correction = Lookup.on(SCORE_GRID, correction)
-        self._margin: tuple[bytes, Lookup] | None = None
         return basis
 
-    def _build(self, basis: Basis, step: int) -> _Step:
-        steps, scale, device = self.recipe.steps, self.recipe.scale, self._device
-        parts: tuple[Array, ...] = ()
-        if isinstance(scale, GevScale):
-            shape = np.where(np.abs(scale.shape) < 1e-6, 1e-6, scale.shape)
-            parts = scale.location[step], scale.scale[step] / shape, shape
-        elif isinstance(scale, SkewedScale):
-            parts = scale.location[step], scale.scale[step], scale.skew[step], scale.tail
-        output = tuple(tensor(x, device)[basis.cover.tiles.site, None] for x in parts)
-        mixture = Mixture(basis, tensor(steps.alpha[[step]], device))
-        shifts = self.recipe.shifts
-        pool = None if shifts is None else tensor(shifts.pools[shifts.pool_of_step[step]], device)
-        return _Step(mixture, self._table(basis, step), output, pool)
-
-    def _table(self, basis: Basis, step: int) -> Lookup:
+    def _table(self, basis: Basis, alpha: Tensor, log_tilt: Tensor) -> Lookup:
         """log v to the calibrated score, or to the calibrated log v on the own scale."""
-        steps = self.recipe.steps
-        alpha, log_tilt = steps.margin_alpha[[step]], steps.margin_log_tilt[[step]]
-        key, last = alpha.tobytes() + log_tilt.tobytes(), self._margin
-        if last is not None and last[0] == key:
-            return last[1]
-        placed = tensor(alpha, self._device), tensor(log_tilt, self._device)
-        table = Marginal(basis, *placed, MARGIN_KNOTS).table()
+        table = Marginal(basis, alpha, log_tilt, MARGIN_KNOTS).table()
         values = self._correction(table.values)
         if isinstance(self.recipe.scale, OwnScale):
             nodes = Lookup.nodes(table.low, table.high, values.shape[1])
             values = interpolate(values, table.values, nodes)
         elif self.recipe.normal:
             values = tensor(gumbel_to_normal(array(values).astype(float)), self._device)
-        corrected = Lookup(table.low, table.high, values)
-        self._margin = key, corrected
-        return corrected
+        return Lookup(table.low, table.high, values)

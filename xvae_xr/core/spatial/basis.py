@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import threshold
 
 from xvae_xr._util import Array
 from xvae_xr.core.runtime import DTYPE, tensor
@@ -76,27 +77,32 @@ class Basis:
 
 
 class Mixture:
-    """The matrix a = ω^(1/α), for one α to a group."""
+    """The matrix a = ω^(1/α), for α as (group,) or (group, knot)."""
 
     def __init__(self, basis: Basis, alpha: Tensor) -> None:
         self.basis, self.cover = basis, basis.cover
         self._room = 8.0 if alpha.dtype == torch.float64 else 1.0
         low, high = (self._room * end for end in _WEIGHT_WINDOW)
-        log_a = basis.log_weight / alpha[:, None, None, None]
+        alpha = alpha.reshape(len(alpha), -1, 1)
+        by_column = self.cover.gather(alpha).mT if alpha.shape[1] > 1 else alpha[..., None]
+        log_a = basis.log_weight / by_column
         self._site_shift = log_a.detach().amax(-1, keepdim=True) - high
         shifted = log_a - self._site_shift
-        self._matrix = shifted.clamp(min=low).exp() * (shifted > low)
+        self._matrix = threshold(shifted, low, low).exp() * (shifted > low)
 
     def log_sum(self, log_latent: Tensor) -> Tensor:
         """log S_j = log Σ_k a_kj z_k."""
         latent, shift = self._scaled(self.cover.gather(log_latent))
-        return ((self._matrix @ latent).log() + shift + self._site_shift).flatten(1, 2)
+        return (self._matrix @ latent).log().add(shift).add_(self._site_shift).flatten(1, 2)
 
     def shares(self, log_latent: Tensor, present: Tensor) -> Tensor:
         """n_k = z_k Σ_j a_kj / S_j: how many of the `present` sites each knot explains."""
         latent, _ = self._scaled(self.cover.gather(log_latent))
-        # Not a division, whose gradient would square S and overflow.
-        inverse = (self._matrix @ latent).log().neg().exp() * self._tiled(present)
+        sums = self._matrix @ latent
+        if sums.requires_grad:  # a division's gradient would square S and overflow
+            inverse = sums.log().neg().exp() * self._tiled(present)
+        else:
+            inverse = torch.div(self._tiled(present), sums, out=sums)
         return self.cover.scatter(latent * (self._matrix.mT @ inverse))
 
     def log_collect(self, log_values: Tensor) -> Tensor:
@@ -118,4 +124,4 @@ class Mixture:
         """exp(log_values − shift) and the shift, which is set by each tile's maximum."""
         low, high = (self._room * end for end in _VALUE_WINDOW)
         shift = log_values.detach().amax(-2, keepdim=True) - high
-        return (log_values - shift).clamp(min=low).exp(), shift
+        return threshold(log_values - shift, low, low).exp(), shift

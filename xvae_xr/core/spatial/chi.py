@@ -14,16 +14,27 @@ class Exceedances:
     def __init__(self, fields: Array, levels: Array) -> None:
         self.present = np.ascontiguousarray(np.isfinite(fields).T)  # (site, replicate)
         self.above = np.empty((len(levels), *self.present.shape), bool)
-        width = max(1, 2**22 // len(fields))
+        width = max(1, 2**18 // len(fields))
         for start in range(0, fields.shape[1], width):  # one plain sort, and no ranking
             part = np.ascontiguousarray(fields[:, start : start + width].T)
             ordered, count = np.sort(part), np.isfinite(part).sum(axis=1, keepdims=True)
             for above, level in zip(self.above, levels, strict=True):
                 first = np.floor(level * (count + 1) + 1e-9).astype(int)
                 cut = np.take_along_axis(ordered, np.clip(first, 0, np.maximum(count - 1, 0)), 1)
-                tied = ((part < cut).sum(axis=1) + (part <= cut).sum(axis=1) + 1)[:, None] / 2
-                tied_above = (part == cut) & (tied / (count + 1) > level)
-                above[start : start + width] = (part > cut) | tied_above
+                rank = np.minimum(first, count - 1) + 1.0
+                beside = np.take_along_axis(
+                    ordered, np.clip(np.add(first, [-1, 1]), 0, len(fields) - 1), 1
+                )
+                if len(
+                    tied := np.flatnonzero((beside == cut).any(axis=1) | (first >= count)[:, 0])
+                ):
+                    ends = (
+                        way(ordered[tied], cut[tied]).sum(axis=1)
+                        for way in (np.less, np.less_equal)
+                    )
+                    rank[tied, 0] = (sum(ends) + 1) / 2
+                least = np.where(rank / (count + 1) > level, cut, np.nextafter(cut, np.inf))
+                np.greater_equal(part, least, out=above[start : start + width])
 
     def counts(
         self, anchors: Array | list[int], partners: Array | slice, paired: Array | None = None
@@ -42,4 +53,4 @@ class Exceedances:
             return above, seen
         paired = paired.astype(np.float32)
         seen = paired.sum(axis=1, keepdims=True) if seen.all() else paired @ seen
-        return np.stack([paired @ level for level in above]), seen
+        return np.stack([paired @ level.astype(np.float32) for level in above]), seen

@@ -1,13 +1,16 @@
 """Choosing knots and their starting radii from the data."""
 
+from bisect import bisect_left
+from functools import cache
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from xvae_xr._util import Array
 
-MOST_AUTOMATIC = 1000  # the cost cap: a training step grows with the count
 _UNEXPLAINED = 0.018  # enough knots leave this share of the variance to the noise
 _KNOT_PRICE = 6.0  # in one field's deviance; AIC would charge 2
 _LEAST_RETURN = 0.45  # knots still pay while the variance left falls as this power of their count
@@ -16,21 +19,27 @@ _MOST_CLUSTERS = 10
 _SAMPLE = 100
 
 
-def choose_count(points: Array, scores: Array, rng: np.random.Generator) -> int:
+def choose_count(
+    points: Array, scores: Array, rng: np.random.Generator, most: float = np.inf
+) -> int:
     """How many knots the fields need; `scores` is (replicate, site) normal scores.
 
     Ever more space-filling knots are tried in a cheap linear stand-in for the model. The
     search ends when little variance is left, or when more knots would only fit noise.
     """
     scores = scores[rng.permutation(len(scores))[:_SAMPLE]]
-    most = min(MOST_AUTOMATIC, max(1, len(points) // 2))
+    most = int(max(1, min(most, len(points) // 2)))
     order = spread_out(points, points[:0], most)
     counts = np.unique(np.geomspace(1, len(order), 2 + int(4 * np.log(most))).round().astype(int))
-    shares = []
-    for count in counts:
-        shares.append(unexplained(points, _relax(points, order[:count]), scores))
-        if shares[-1] <= _UNEXPLAINED:
-            return int(count)
+
+    @cache
+    def share(index: int) -> float:
+        return unexplained(points, _relax(points, order[: counts[index]]), scores)
+
+    enough = bisect_left(range(len(counts)), True, key=lambda k: share(k) <= _UNEXPLAINED)
+    if enough < len(counts):
+        return int(counts[enough])
+    shares = [share(index) for index in range(len(counts))]
     priced = len(points) * np.log(shares) + _KNOT_PRICE * counts
     # A coarse grid has few sites to pay that price with, yet no floor of white noise.
     left = np.array(shares) / np.maximum(1 - counts / len(points), 0.5)
@@ -106,7 +115,7 @@ def _exceedance_centres(points: Array, scores: Array, rng: np.random.Generator) 
     A field gets the first number of clusters whose sum of squares is under 15% of one
     cluster's.
     """
-    scores = scores[rng.permutation(len(scores))[: 2 * _SAMPLE]]
+    scores = scores[rng.permutation(len(scores))[:_SAMPLE]]
     centres = [points[:0]]
     for exceeds in scores > np.nanquantile(scores, 0.95):
         high = rng.permutation(points[exceeds])[:200]
@@ -116,7 +125,7 @@ def _exceedance_centres(points: Array, scores: Array, rng: np.random.Generator) 
         seeds = spread_out(high, high[:0], _MOST_CLUSTERS)
         for count in range(1, len(seeds) + 1):
             found = _relax(high, seeds[:count])
-            if np.sum(KDTree(found).query(high)[0] ** 2) < 0.15 * total:
+            if np.sum(_nearest(high, found)[0] ** 2) < 0.15 * total:
                 break
         centres.append(found)
     return np.concatenate(centres)
@@ -127,7 +136,7 @@ def spread_out(points: Array, chosen: Array, count: int) -> Array:
     if not len(chosen):
         chosen = points[[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]]
     tree = KDTree(points)
-    gap = KDTree(chosen).query(points)[0]
+    gap = _nearest(points, chosen)[0]
     added: list[int] = []
     while len(chosen) + len(added) < count and gap[site := int(gap.argmax())] > 0:
         added.append(site)
@@ -139,11 +148,19 @@ def spread_out(points: Array, chosen: Array, count: int) -> Array:
 def _relax(points: Array, centres: Array, steps: int = 4) -> Array:
     """A few of Lloyd's k-means steps. A centre that owns no point stays where it is."""
     for _ in range(steps):
-        owner = KDTree(centres).query(points)[1]
+        owner = _nearest(points, centres)[1]
         owned = np.bincount(owner, minlength=len(centres))[:, None]
         sums = np.stack([np.bincount(owner, axis, len(centres)) for axis in points.T], axis=1)
         centres = np.where(owned > 0, sums / np.maximum(owned, 1), centres)
     return centres
+
+
+def _nearest(points: Array, centres: Array) -> tuple[Array, Array]:
+    """The distance to each point's nearest centre, and its number."""
+    if len(centres) > _MOST_CLUSTERS:
+        return KDTree(centres).query(points)
+    distance = cdist(points, centres)
+    return distance.min(axis=1), distance.argmin(axis=1)
 
 
 def onto_sphere(knots: Array, points: Array) -> Array:

@@ -14,22 +14,7 @@ from torch import Tensor
 
 from xvae_xr._util import Array
 from xvae_xr.core.runtime import DTYPE, tensor
-
-
-def bisect(points: Array, size: int) -> list[Array]:
-    """Split (point, axis) into compact groups of nearly equal count, at most `size`."""
-    groups, pending = [], [np.arange(len(points))]
-    while pending:
-        group = pending.pop()
-        parts = -(-len(group) // size)
-        if parts == 1:
-            groups.append(group)
-            continue
-        axis = np.ptp(points[group], axis=0).argmax()
-        group = group[np.argsort(points[group, axis], kind="stable")]
-        cut = len(group) * (parts // 2) // parts
-        pending += [group[cut:], group[:cut]]
-    return groups
+from xvae_xr.core.spatial.zones import bisect
 
 
 def _parted(points: Array, groups: list[Array]) -> list[Array]:

@@ -1,4 +1,7 @@
-"""Cutting a wide domain into zones that are worked on apart, so that costs grow in step with it."""
+"""Cutting a wide domain into zones that are worked on apart, so that costs grow in step with it.
+
+Importing this module does not load torch.
+"""
 
 from typing import NamedTuple
 
@@ -7,7 +10,6 @@ from scipy.spatial import KDTree
 
 from xvae_xr._util import Array
 from xvae_xr.core.spatial.knots import spread_out, thin
-from xvae_xr.core.spatial.tiles import bisect
 
 _SEA_KM, _KNOTS_A_REGION = 2500.0, (10, 500)  # least and most
 
@@ -20,18 +22,35 @@ class Zone(NamedTuple):
     own: Array
 
 
+def bisect(points: Array, size: int) -> list[Array]:
+    """Split (point, axis) into compact groups of nearly equal count, at most `size`."""
+    groups, pending = [], [np.arange(len(points))]
+    while pending:
+        group = pending.pop()
+        parts = -(-len(group) // size)
+        if parts == 1:
+            groups.append(group)
+            continue
+        axis = np.ptp(points[group], axis=0).argmax()
+        group = group[np.argsort(points[group, axis], kind="stable")]
+        cut = len(group) * (parts // 2) // parts
+        pending += [group[cut:], group[:cut]]
+    return groups
+
+
 def zones(points: Array, knots: Array, radius: Array, most: int) -> list[Zone]:
     """Zones of at most so many knots of their own. Each site is in that of its nearest knot."""
     if len(knots) <= most:
         return [Zone(np.arange(len(points)), np.arange(len(knots)), np.arange(len(knots)))]
-    groups, owner = bisect(knots, most), np.empty(len(knots), int)
-    for number, group in enumerate(groups):
+    owner = np.empty(len(knots), int)
+    for number, group in enumerate(bisect(knots, most)):
         owner[group] = number
-    owner, found = owner[KDTree(knots).query(points)[1]], []
-    for number, group in enumerate(groups):
-        if len(sites := np.flatnonzero(owner == number)):
-            near = np.union1d(group, reaching(points[sites], knots, radius))
-            found.append(Zone(sites, near, np.sort(group)))
+    of_site, found = owner[KDTree(knots).query(points)[1]], []
+    if (idle := ~np.isin(owner, of_site)).any():  # a group that is nearest to no site
+        owner[idle] = of_site[KDTree(points).query(knots[idle])[1]]
+    for number in np.unique(of_site):
+        sites, own = np.flatnonzero(of_site == number), np.flatnonzero(owner == number)
+        found.append(Zone(sites, np.union1d(own, reaching(points[sites], knots, radius)), own))
     return found
 
 
@@ -39,6 +58,11 @@ def reaching(points: Array, centres: Array, reach: Array | float) -> Array:
     """The centres that reach any of these points, or are nearest to one."""
     gap = KDTree(points).query(centres, distance_upper_bound=np.max(reach))[0]
     return np.union1d(np.flatnonzero(gap < reach), KDTree(centres).query(points)[1])
+
+
+def reached(tree: KDTree, centres: Array, reach: Array) -> Array:
+    """The points of a tree that any of these centres reaches."""
+    return np.unique(np.concatenate(tree.query_ball_point(centres, reach))).astype(int)
 
 
 def regions(knots: Array, sphere: bool) -> Array:

@@ -14,10 +14,15 @@ _START_TILT = 0.1
 
 
 class Dependence(NamedTuple):
-    """α as (group,) and log γ^α as (group, knot)."""
+    """α as (group, knot), or (group, 1) where all knots share it, and log γ^α as (group, knot)."""
 
     alpha: Tensor
     log_tilt: Tensor
+
+    def at(self, knots: Tensor) -> "Dependence":
+        """These knots alone."""
+        alpha = self.alpha[:, knots] if self.alpha.shape[1] > 1 else self.alpha
+        return Dependence(alpha, self.log_tilt[:, knots])
 
 
 class Decoder(nn.Module):
@@ -29,6 +34,19 @@ class Decoder(nn.Module):
         logit = math.log((alpha - low) / (high - alpha))
         self.alpha = nn.Parameter(torch.full((1,), logit, device=device))
         self.tilt = nn.Parameter(torch.full((knots,), math.log(_START_TILT), device=device))
+        self.blend: Tensor | None
+        self.register_buffer("blend", None, persistent=False)
+
+    def vary_by_region(self, blend: Tensor) -> None:
+        """Give each region an α of its own, which reaches the knots by (knot, region) weights."""
+        self.blend, self.regional = blend, nn.Parameter(torch.zeros_like(blend[0]))
+
+    def start_regions(self, alpha: Tensor) -> None:
+        """Start each region near the α of its knots."""
+        assert self.blend is not None
+        low, high = ALPHA_RANGE
+        self.regional.copy_(((alpha - low) / (high - alpha)).log() @ self.blend / self.blend.sum(0))
+        self.alpha.copy_(self.regional.mean())
 
     def prior(self, covariates: Tensor) -> Dependence:
         """The parameters known before the field is seen; `covariates` is (group, covariate)."""
@@ -44,7 +62,10 @@ class Decoder(nn.Module):
 
     def _shifted(self, shift: Tensor) -> Dependence:
         low, high = ALPHA_RANGE
-        alpha = low + (high - low) * torch.sigmoid(self.alpha + shift[:, 0])
+        logit = self.alpha + shift[:, :1]
+        if self.blend is not None:
+            logit = logit + self.blend @ (self.regional - self.regional.mean())
+        alpha = low + (high - low) * torch.sigmoid(logit)
         return Dependence(alpha, (self.tilt + shift[:, 1:]).clamp(max=_LARGEST_LOG_TILT))
 
 
@@ -92,5 +113,5 @@ class LatentDecoder(Decoder):
         )
 
     def given(self, prior: Dependence, log_latent: Tensor) -> Dependence:
-        scaled = prior.alpha.detach()[:, None, None] * log_latent
+        scaled = prior.alpha.detach()[..., None] * log_latent
         return self._shifted(self.layers(scaled.mT.flatten(0, 1)))

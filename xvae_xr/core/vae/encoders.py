@@ -10,7 +10,7 @@ from xvae_xr.core.spatial.basis import NO_WEIGHT, Mixture
 from xvae_xr.core.vae.decoders import Dependence
 from xvae_xr.core.vae.layers import dense
 
-_ITERATIONS = 8
+_ITERATIONS, _DIFFERENTIATED = 8, 2  # the last steps carry nearly all of the gradient
 _PRIOR_SHARE = 0.3
 _LARGEST_LOG_SD = 3.0
 
@@ -36,7 +36,7 @@ class Evidence:
         """log b_k = log(γ_k + Σ_j a_kj / v_j), the coefficient of −z_k in the log posterior."""
         alpha, log_tilt = self.dependence
         data = self.mixture.log_collect((-self.log_v).masked_fill(self.present == 0, NO_WEIGHT))
-        return torch.logaddexp(data, (log_tilt / alpha[:, None])[..., None])
+        return torch.logaddexp(data, (log_tilt / alpha)[..., None])
 
 
 def fixed_point(evidence: Evidence, log_rate: Tensor) -> tuple[Tensor, ...]:
@@ -44,15 +44,17 @@ def fixed_point(evidence: Evidence, log_rate: Tensor) -> tuple[Tensor, ...]:
 
     Returns w, its last change, the shares n_k, the prior's share, and the log b_k that was used.
     """
-    alpha = evidence.dependence.alpha[:, None, None]
-    shares = evidence.mixture.shares(torch.zeros_like(log_rate), evidence.present)
+    alpha = evidence.dependence.alpha[..., None]
+    with torch.no_grad():
+        shares = evidence.mixture.shares(torch.zeros_like(log_rate), evidence.present)
     # A knot whose sites are all missing is left at a typical z, not at 0.3/γ.
-    log_rate = torch.logaddexp(log_rate, -(1e3 * shares.detach()).clamp(max=100) / alpha)
+    log_rate = torch.logaddexp(log_rate, -(1e3 * shares).clamp(max=100) / alpha)
     # With no share of the sites, z_k is expPS(α, b_k), whose mean is α b_k^α / b_k.
     prior_share = _PRIOR_SHARE + alpha * (alpha * log_rate).clamp(-30, 10).exp()
     log_latent = (shares + prior_share).log() - log_rate
-    for _ in range(_ITERATIONS):
-        shares = evidence.mixture.shares(log_latent, evidence.present)
+    for left in reversed(range(_ITERATIONS)):
+        with torch.set_grad_enabled(torch.is_grad_enabled() and left < _DIFFERENTIATED):
+            shares = evidence.mixture.shares(log_latent, evidence.present)
         previous, log_latent = log_latent, (shares + prior_share).log() - log_rate
     return log_latent, log_latent - previous, shares, prior_share, log_rate
 
@@ -75,7 +77,7 @@ class IterativeEncoder(nn.Module):
 
     def forward(self, evidence: Evidence, log_rate: Tensor) -> Posterior:
         log_latent, change, shares, prior_share, log_rate = fixed_point(evidence, log_rate)
-        alpha = evidence.dependence.alpha[:, None, None].expand_as(shares)
+        alpha = evidence.dependence.alpha[..., None].expand_as(shares)
         features = [
             0.5 * (shares + 0.01).log(),
             torch.tanh(5 * change),

@@ -15,7 +15,7 @@ from xvae_xr.core.laws.marginal import MARGIN_KNOTS, Marginal
 from xvae_xr.core.laws.noise import Noise, frechet_white
 from xvae_xr.core.runtime import array, choose_device, stream, tensor
 from xvae_xr.core.spatial.basis import Basis, Mixture
-from xvae_xr.core.spatial.tiles import bisect
+from xvae_xr.core.spatial.zones import bisect
 from xvae_xr.core.state import Fitted, Steps
 from xvae_xr.core.vae.decoders import Dependence
 from xvae_xr.core.vae.network import Network
@@ -54,7 +54,7 @@ class Surface:
     def latent_information(self) -> float:
         """What one replicate's latents say of log γ: Σ α(1 − α) γ^α."""
         alpha, log_tilt = self._priors
-        return float((alpha * (1 - alpha) * log_tilt.exp().sum(1)).mean())
+        return float((alpha * (1 - alpha) * log_tilt.exp()).sum(1).mean())
 
     def derivatives(self, axes: list[int]) -> tuple[Array, Array]:
         """Gradients (replicate, axis) and the total information."""
@@ -84,7 +84,9 @@ class Surface:
         for _ in range(
             int(np.clip(_MOST_SIMULATED_VALUES / self._fields.size, 4, _SIMULATED_RECORDS))
         ):
-            latents = stable.sample(alpha, log_tilt[..., None].expand(-1, -1, count), generator)
+            latents = stable.sample(
+                alpha[..., None], log_tilt[..., None].expand(-1, -1, count), generator
+            )
             log_v = tiles.unpack(mixture.log_sum(latents)[0] + noise.draw(count, generator))
             fields = (
                 fitted.alpha0 * array(log_v) + np.log(fitted.tau) + 0 * self._fields
@@ -186,13 +188,13 @@ def best_tilt(steps: Steps) -> Array:
 
     Training stops short of it where γ is small, since its gradient has so heavy a tail.
     """
-    alpha, log_tilt = steps.alpha.astype(float)[:, None], steps.log_tilt.astype(float)
+    alpha, log_tilt = steps.alpha.astype(float), steps.log_tilt.astype(float)
     load = logsumexp(log_tilt / alpha + steps.mean + np.exp(2 * steps.log_sd) / 2, axis=0)
-    power = alpha.mean() / (1 - alpha.mean())
+    power = alpha.mean(axis=0) / (1 - alpha.mean(axis=0))
     return np.asarray(np.exp(power * (logsumexp(log_tilt, axis=0, b=alpha) - load)))
 
 
-def tilt_interval(tilt: Array, alpha: float, replicates: float, critical: float) -> Array:
+def tilt_interval(tilt: Array, alpha: Array, replicates: float, critical: float) -> Array:
     """Profile-likelihood ends for γ^α, as multiples of its estimate `tilt`: (2, knot).
 
     Given the latents, the log-likelihood of a constant γ is n γ^α − γ Σ z. At its maximum

@@ -1,6 +1,7 @@
 """The XVAE: knots, encoder and decoder, and the evidence lower bound that ties them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from xvae_xr.core.laws.marginal import MARGIN_KNOTS, Marginal
 from xvae_xr.core.runtime import array, normal, stream, tensor
 from xvae_xr.core.spatial.basis import Basis, Mixture, tile_size
 from xvae_xr.core.spatial.tiles import Cover, Tiles
+from xvae_xr.core.spatial.zones import blending
 from xvae_xr.core.state import Architecture
 from xvae_xr.core.vae.decoders import CovariateDecoder, Decoder, Dependence, LatentDecoder
 from xvae_xr.core.vae.encoders import DenseEncoder, Evidence, IterativeEncoder, Posterior
@@ -53,6 +55,9 @@ class Network(nn.Module):
                 if architecture.covariates
                 else Decoder(count, alpha, device)
             )
+        if len(architecture.regions):
+            blend = blending(architecture.knots, architecture.regions)
+            self.decoder.vary_by_region(tensor(blend, device))
 
     @classmethod
     def restore(
@@ -72,9 +77,9 @@ class Network(nn.Module):
         """A copy of every parameter."""
         return {name: array(value).copy() for name, value in self.state_dict().items()}
 
-    def tiles(self, points: Array) -> Tiles:
-        """The tiling of these sites that the network works on."""
-        size = tile_size(len(points), len(self.move))
+    def tiles(self, points: Array, knots: int | None = None) -> Tiles:
+        """The tiling of these sites that the network, or so many of its `knots`, works on."""
+        size = tile_size(len(points), knots or len(self.move))
         return Tiles(points, size, self.move.device, part=not self.architecture.dense_slots)
 
     def knots(self) -> Tensor:
@@ -93,33 +98,53 @@ class Network(nn.Module):
         alpha0 = self.log_alpha0.exp()
         return alpha0, self.centre - alpha0 * self.offset
 
-    def cover(self, tiles: Tiles) -> Cover:
-        """Knot lists for the tiles, with room for the knots to move a little."""
-        slack = (
-            _COVER_SLACK if self.architecture.move_knots or self.architecture.learn_radius else 1.0
-        )
-        return tiles.cover(array(self.knots()), slack * array(self.radius()).astype(np.float64))
+    def reach(self) -> tuple[Array, Array]:
+        """The knots, and radii with room for them to move a little."""
+        free = self.architecture.move_knots or self.architecture.learn_radius
+        knots, radius = self.placed()
+        return knots, radius * (_COVER_SLACK if free else 1.0)
 
-    def basis(self, cover: Cover) -> Basis:
-        """The basis of the current knots and radii."""
-        return Basis(cover, self.knots(), self.radius())
+    def basis(self, cover: Cover, knots: Tensor | slice = slice(None)) -> Basis:
+        """The basis of the current knots and radii, or of some."""
+        return Basis(cover, self.knots()[knots], self.radius()[knots])
 
     def evidence(self, basis: Basis, fields: Tensor, prior: Dependence) -> tuple[Evidence, Tensor]:
         """The fields on the model's scale, and the log Jacobian of that change."""
-        present = fields.isfinite().to(fields.dtype)
-        values = fields.nan_to_num(0.0)
-        if self.architecture.own_scale:
-            alpha0, log_tau = self.noise_scale()
-            log_v, log_jacobian = (values - log_tau) / alpha0, -self.log_alpha0
-        else:
-            log_v, log_jacobian = Marginal(basis, *prior, MARGIN_KNOTS).transform(values)
-        return Evidence(values, log_v, present, prior, Mixture(basis, prior.alpha)), log_jacobian
+        return self.reader(basis, prior)(fields)
+
+    def reader(
+        self, basis: Basis, prior: Dependence
+    ) -> Callable[[Tensor], tuple[Evidence, Tensor]]:
+        """`evidence` for one batch after another, which then share the work for each site."""
+        mixture, own_scale = Mixture(basis, prior.alpha), self.architecture.own_scale
+        change = self._rescale if own_scale else Marginal(basis, *prior, MARGIN_KNOTS).transform
+
+        def read(fields: Tensor) -> tuple[Evidence, Tensor]:
+            values, present = fields.nan_to_num(0.0), fields.isfinite().to(fields.dtype)
+            log_v, log_jacobian = change(values)
+            return Evidence(values, log_v, present, prior, mixture), log_jacobian
+
+        return read
+
+    def _rescale(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        alpha0, log_tau = self.noise_scale()
+        return (values - log_tau) / alpha0, -self.log_alpha0
+
+    def placed(self) -> tuple[Array, Array]:
+        """The knots and radii on the host."""
+        return array(self.knots()).astype(np.float64), array(self.radius()).astype(np.float64)
 
     def encode(self, basis: Basis, fields: Tensor, prior: Dependence) -> Posterior:
         """The variational law of w for each field."""
         evidence, _ = self.evidence(basis, fields, prior)
         posterior: Posterior = self.encoder(evidence, evidence.log_rate())
         return posterior
+
+    def misfit(self, basis: Basis, fields: Tensor, prior: Dependence) -> Tensor:
+        """How far noiseless emulations lie from the fields, in their scores: a sum over values."""
+        evidence, log_jacobian = self.evidence(basis, fields, prior)
+        log_sum = evidence.mixture.log_sum(self.encoder(evidence, evidence.log_rate()).mean)
+        return ((evidence.log_v - log_sum).abs() * (-log_jacobian).exp() * evidence.present).sum()
 
     def elbo(
         self, basis: Basis, fields: Tensor, prior: Dependence, generator: torch.Generator | None
@@ -146,8 +171,9 @@ class Network(nn.Module):
         # control variate restores the cancellation with Σ log S that sampling it would give.
         load = _tempered_exp(log_rate + mean + 0.5 * (2 * log_sd).exp())
         control = _tempered_exp(log_rate + mean).detach() * deviation
+        log_prob = stable.tabled_log_prob if torch.is_grad_enabled() else stable.stable_log_prob
         knot_terms = (
-            stable.stable_log_prob(log_latent, dependence.alpha[:, None, None])
+            log_prob(log_latent, dependence.alpha[..., None])
             + dependence.log_tilt.exp()[..., None]
             - load
             - control

@@ -1,43 +1,71 @@
-"""Running a trained encoder and decoder over a whole record."""
+"""Running a trained encoder and decoder over a whole record, zone by zone."""
+
+from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
-from xvae_xr._util import Array
+from xvae_xr._util import Array, in_threads
 from xvae_xr.core.runtime import array, normal, tensor
 from xvae_xr.core.spatial.basis import Basis
+from xvae_xr.core.spatial.zones import Zone, reached, reaching, zones
 from xvae_xr.core.state import Steps
 from xvae_xr.core.vae.decoders import Dependence
 from xvae_xr.core.vae.network import Network
+from xvae_xr.core.vae.training import strata
 
-_VALUES_AT_ONCE = 2**20
+_VALUES_AT_ONCE = 2**19
+_KNOTS_A_ZONE = 400
 
 
 def batches(rows: Array, cost: int, least: int = 32) -> list[Array]:
-    """Split rows so that a batch holds about a million values at `cost` values a row.
+    """Split rows so that a batch holds about half a million values at `cost` values a row.
 
-    A batch has work for every site that its rows share, such as the change of margins. With
+    A batch has work for every site that its rows share, such as reading the basis. With
     ever fewer than `least` rows, that work would grow as the square of the sites.
     """
     size = max(least, _VALUES_AT_ONCE // cost)
     return [rows[start : start + size] for start in range(0, len(rows), size)]
 
 
-class Reconstruction:
-    """The posterior of w for (replicate, site) fields that share one row of covariates."""
+def zones_of(network: Network, points: Array) -> list[Zone]:
+    """The paper's encoder reads all sites at once."""
+    most = len(network.move) if network.architecture.dense_slots else _KNOTS_A_ZONE
+    return zones(points, *network.placed(), most)
 
-    @torch.no_grad()
-    def __init__(self, network: Network, basis: Basis, fields: Array, covariates: Array) -> None:
-        tiles = basis.cover.tiles
-        self.network, self.basis, self.fields = network, basis, fields
-        self.points, self.device = tiles.tree.data, tiles.device
-        self.prior = network.decoder.prior(tensor(covariates[None], self.device))
-        parts = [
-            network.encode(basis, tiles.pack(fields[rows])[None], self.prior)
-            for rows in batches(np.arange(len(fields)), fields.shape[1])
-        ]
-        self.mean, self.log_sd = (torch.cat(part, -1) for part in zip(*parts, strict=True))
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """A zone's (replicate, site) fields that share α and γ, with the posterior of their w."""
+
+    network: Network
+    points: Array
+    knots: Array
+    radius: Array
+    fields: Array
+    prior: Dependence
+    mean: Tensor  # (1, knot, replicate)
+    log_sd: Tensor
+
+    @classmethod
+    def of(
+        cls, network: Network, points: Array, fields: Array, steps: Steps, zone: Zone
+    ) -> "Reconstruction":
+        """From the `points` and `steps` of the whole domain, and the zone's own `fields`."""
+        own, device = steps.at(zone.knots), network.move.device
+        prior = (tensor(x[:1], device) for x in (own.margin_alpha, own.margin_log_tilt))
+        knots, radius = (x[zone.knots] for x in network.placed())
+        mean, log_sd = (tensor(x.T[None], device) for x in (own.mean, own.log_sd))
+        return cls(
+            network, points[zone.sites], knots, radius, fields, Dependence(*prior), mean, log_sd
+        )
+
+    @property
+    def device(self) -> torch.device:
+        """The network's."""
+        return self.mean.device
 
     def draw(self, rows: Array, generator: torch.Generator) -> Tensor:
         """One posterior draw of w for each row: (1, knot, row)."""
@@ -46,21 +74,52 @@ class Reconstruction:
         return mean + log_sd.exp() * normal(mean, mean.shape, generator)
 
 
+def grouped(network: Network, covariates: Array, training: Array) -> tuple[Array, Array]:
+    """The covariates at which steps are encoded, and the row of those for each step.
+
+    They are the means of the `training` covariates' strata, so that few tables serve many steps.
+    On the model's own scale the latents tell of γ, so each step keeps its own.
+    """
+    if not covariates.shape[1]:
+        return covariates[:1], np.zeros(len(covariates), int)
+    if network.architecture.own_scale:
+        return covariates, np.arange(len(covariates))
+    centres = np.array([training[rows].mean(axis=0) for rows in strata(training)])
+    return centres, KDTree(centres).query(covariates)[1]
+
+
 @torch.no_grad()
-def encode(network: Network, basis: Basis, fields: Array, covariates: Array) -> Steps:
-    """Parameters and posterior of each (replicate, site) field, under its own covariates."""
-    tiles = basis.cover.tiles
-    if covariates.shape[1]:
-        parts = []
-        for rows in batches(np.arange(len(fields)), 8 * fields.shape[1], least=1):
-            prior = network.decoder.prior(tensor(covariates[rows], tiles.device))
-            parts.append(network.encode(basis, tiles.pack(fields[rows]).T[..., None], prior))
-        mean, log_sd = (torch.cat(part)[..., 0] for part in zip(*parts, strict=True))
-    else:
-        shared = Reconstruction(network, basis, fields, covariates[0])
-        mean, log_sd = shared.mean[0].T, shared.log_sd[0].T
-    prior = network.decoder.prior(tensor(covariates, tiles.device))
-    return _steps(network.decoder.given(prior, mean[..., None]), prior, mean, log_sd)
+def encode(
+    network: Network, points: Array, fields: Array, covariates: Array, training: Array
+) -> Steps:
+    """Parameters and posterior of (replicate, site) fields. See `grouped`."""
+    (centres, group), device = grouped(network, covariates, training), network.move.device
+    priors, (knots, radius) = network.decoder.prior(tensor(centres, device)), network.placed()
+    posterior, tree = np.empty((2, len(fields), len(knots)), np.float32), KDTree(points)
+
+    def encode_zone(zone: Zone) -> None:
+        sites, near = zone.sites, zone.knots
+        if len(zone.own) < len(knots):  # a knot is judged by every site that it reaches
+            sites = np.union1d(sites, reached(tree, knots[zone.own], radius[zone.own]))
+            near = np.union1d(near, reaching(points[sites], knots, radius))
+        tiles, values = network.tiles(points[sites], len(near)), fields[:, sites]
+        basis, own = Basis.on(tiles, knots[near], radius[near]), np.searchsorted(near, zone.own)
+        local = priors.at(tensor(near, device, torch.int64))
+
+        @torch.no_grad()
+        def encode_group(number: int) -> None:
+            read = network.reader(basis, Dependence(*(x[number, None] for x in local)))
+            for rows in batches(np.flatnonzero(group == number), len(sites)):
+                evidence = read(tiles.pack(values[rows])[None])[0]
+                found = array(torch.cat(network.encoder(evidence, evidence.log_rate())).mT)
+                posterior[:, rows[:, None], zone.own] = found[..., own]
+
+        in_threads(encode_group, np.unique(group).tolist())
+
+    in_threads(encode_zone, zones_of(network, points))
+    own = network.decoder.prior(tensor(covariates, device))
+    own = network.decoder.given(own, tensor(posterior[0, ..., None], device))
+    return Steps(*map(array, own), *(array(x)[group] for x in priors), *posterior)
 
 
 @torch.no_grad()
@@ -68,10 +127,5 @@ def unobserved(network: Network, covariates: Array) -> Steps:
     """Parameters of steps for which there are covariates but no field."""
     # Row by row, so that not even rounding depends on which other steps are asked for.
     rows = [network.decoder.prior(row) for row in tensor(covariates, network.move.device).split(1)]
-    prior = Dependence(*(torch.cat(part) for part in zip(*rows, strict=True)))
-    nothing = prior.log_tilt[:, :0]
-    return _steps(prior, prior, nothing, nothing)
-
-
-def _steps(dependence: Dependence, prior: Dependence, mean: Tensor, log_sd: Tensor) -> Steps:
-    return Steps(*(array(values) for values in (*dependence, *prior, mean, log_sd)))
+    alpha, log_tilt = (array(torch.cat(part)) for part in zip(*rows, strict=True))
+    return Steps(alpha, log_tilt, alpha, log_tilt, log_tilt[:, :0], log_tilt[:, :0])

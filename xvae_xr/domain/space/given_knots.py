@@ -8,7 +8,7 @@ from xvae_xr._util import Array, checks
 from xvae_xr.domain.axes import axis_role
 from xvae_xr.domain.space.grid import Grid
 
-MOST_KNOTS = 5000
+MOST_KNOTS = 50_000
 
 
 def given_knots(grid: Grid, knots: Any) -> Array | int | None:

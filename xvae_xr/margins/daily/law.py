@@ -81,6 +81,6 @@ class DailyLaw:
 
 
 def _kernel(days: float) -> Array:
-    """(season, season) weights. They are never zero, so a season with no data has its neighbours'."""
+    """(season, season) weights. None is zero, so a season with no data has its neighbours'."""
     apart = np.abs((np.arange(SEASONS)[:, None] - np.arange(SEASONS) + 12) % SEASONS - 12)
     return np.asarray(np.exp(-0.5 * (apart * 365 / SEASONS / days) ** 2) + 1e-6)

@@ -26,7 +26,8 @@ def read_days(
     array: da.Array, when: Array, months: Array, sampled: Array, followed: Array, cycle: Cycle
 ) -> Delayed:
     """The `Reading`, given whether each day is `sampled` and each cell is `followed`."""
-    parts, places = [], []
+    parts: list[Delayed] = []
+    places: list[Array] = []
     for own, shared, column in beside_cycle(array, cycle):
         pieces = [
             dask.delayed(_block)(
@@ -68,7 +69,9 @@ def _block(
 
 def _in_turn(*parts: Reading) -> Reading:
     sums, counts, sample, series = zip(*parts, strict=True)
-    return Reading(sum(sums), sum(counts), np.concatenate(sample, axis=1), np.concatenate(series))
+    return Reading(
+        np.sum(sums, 0), np.sum(counts, 0), np.concatenate(sample, axis=1), np.concatenate(series)
+    )
 
 
 def _side_by_side(parts: list[Reading], places: Array, followed: Array) -> Reading:

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from scipy.special import chdtrc, nctdtr, ndtri, xlogy
 
-from xvae_xr._util import Array
+from xvae_xr._util import Array, in_threads
 from xvae_xr._util.scores import gumbel_to_uniform, uniform_to_gumbel
 from xvae_xr.margins.gev.law import Parameters, invert
 
@@ -22,13 +22,17 @@ def gev_test(values: Array, theta: Array, design: Array) -> Array:
     for seasonal parameters too.
     """
     result = np.full((3, len(values)), np.nan)
-    for sites, bins in _batches(values, np.isfinite(theta[:, 0]), 3):
+
+    def test(batch: tuple[Array, int]) -> None:
+        sites, bins = batch
         uniform = gumbel_to_uniform(
             Parameters.of(theta[sites], design).score(_unround(values[sites]))
         )
         observed = _counts(np.minimum(np.floor(uniform * bins), bins - 1), bins)
         regained = np.interp(theta[sites, -1], _SHAPES, _regained_dof(bins))
         result[:, sites] = _test(observed, np.full(observed.shape, 1 / bins), bins - 4 + regained)
+
+    in_threads(test, _batches(values, np.isfinite(theta[:, 0]), 3))
     return result
 
 

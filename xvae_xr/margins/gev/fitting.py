@@ -1,18 +1,19 @@
 """Fitting the GEV to every site of an array, with a status for each."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from xvae_xr._util import Array, checks, one_thread
+from xvae_xr._util.workers import in_workers
 from xvae_xr.domain import Covariates, Timeline
 from xvae_xr.margins.gev import law as gev
 from xvae_xr.margins.status import Status, screen
 
-_VALUES_AT_ONCE = 2**16
+_VALUES_AT_ONCE, _BATCHES_AT_ONCE = 2**16, 512
 _JACKKNIFE_GROUPS = 19  # a prime, so that no group is one calendar month
 
 
@@ -70,33 +71,38 @@ def least_maxima(terms: int) -> int:
 def fit_sites(
     values: Array, design: Array, method: str = "mle", *, threads: bool = False, ice: str = ""
 ) -> GevFit:
-    """Fit (site, step) values, a cache-sized batch at a time. `threads` is for use outside dask."""
+    """Fit (site, step) values, a cache-sized batch at a time. `threads` is for use outside dask,
+    and takes the workers of a cluster if one is open.
+    """
     status, size = screen(values, least_maxima(design.shape[1]), ice), 2 * design.shape[1] + 1
     shapes = (len(values), size), (len(values), size, size), (len(values),)
     theta, covariance, log_likelihood = (np.full(shape, np.nan) for shape in shapes)
     usable = np.flatnonzero(status == Status.FITTED)
-
-    def fit(sites: Array) -> None:
-        *found, good = _fit_batch(values[sites].astype(np.float64), design, method)
-        for result, part in zip((theta, covariance, log_likelihood), found, strict=True):
-            result[sites[good]] = part[good]
-        status[sites[~good]] = Status.NOT_CONVERGED
-
     step = max(1, _VALUES_AT_ONCE // values.shape[1])
     batches = [usable[start : start + step] for start in range(0, len(usable), step)]
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4) if threads else 1) as pool:
-        list(pool.map(fit, batches))
+    fit = partial(_fit_batch, design=design, method=method)
+    for first in range(0, len(batches), _BATCHES_AT_ONCE):
+        some = batches[first : first + _BATCHES_AT_ONCE]
+        fits = (in_workers if threads else map)(fit, (values[sites] for sites in some))
+        for sites, (*found, good) in zip(some, fits, strict=True):
+            for result, part in zip((theta, covariance, log_likelihood), found, strict=True):
+                result[sites[good]] = part[good]
+            status[sites[~good]] = Status.NOT_CONVERGED
     return GevFit(theta, covariance, log_likelihood, status)
 
 
 def _fit_batch(values: Array, design: Array, method: str) -> tuple[Array, Array, Array, Array]:
     # Standardising makes the steps, and so the result, the same in any unit.
-    centre = np.nanmean(values, axis=1)
-    unit = np.nanmean(np.abs(values - centre[:, None]), axis=1)
-    values = (values - centre[:, None]) / unit[:, None]
+    mean: Callable[..., Array] = np.mean if np.isfinite(values).all() else np.nanmean
+    centre = mean(values, axis=1, dtype=np.float64)
+    values = values - centre[:, None]
+    unit = mean(np.abs(values), axis=1)
+    values /= unit[:, None]
     likelihood, terms = gev.Likelihood(values, design), design.shape[1]
     if method == "mle":
+        rough = gev.Likelihood(values.astype(np.float32), design.astype(np.float32))
         theta = gev.inside_support(gev.l_moment_fit(values, design), values, design)
+        theta = gev.approach(rough, theta)
         theta, covariance, good = gev.maximise(likelihood, theta)
         # Heavy tails mislead the L-moments, and an end point can trap the climb.
         again = np.flatnonzero(~good | (np.abs(theta[:, -1]) > 0.6))

@@ -18,7 +18,7 @@ _LEAST_SHAPE = 1e-5  # ξ is kept this far from 0, where the derivatives would l
 _EVERY_SHAPE = 1 - np.geomspace(21, 1e-6, 40_000)  # for an L-skewness within 2e-6 of ±1
 _STARTING_SHAPES = np.linspace(SHAPE_RANGE[0], 0.98, 4000)  # neither holds a zero
 _TOLERANCE = 1e-7  # of the log-likelihood
-_STEPS = 150
+_STEPS, _ROUGH_STEPS = 150, 3
 
 
 class Parameters(NamedTuple):
@@ -167,6 +167,25 @@ def advance(
         if not len(pending):
             break
     return result, value, ~np.isin(np.arange(len(theta)), pending)
+
+
+def approach(rough: Likelihood, start: Array) -> Array:
+    """A few plain Newton steps in float32, kept where they end higher and with a moderate ξ."""
+    theta, terms = start.astype(np.float32), rough.design.shape[1]
+    with np.errstate(all="ignore"):
+        for _ in range(_ROUGH_STEPS):
+            gradient, information = (x.astype(float) for x in rough.derivatives(_off_zero(theta)))
+            step = np.einsum("sij,sj->si", invert(information), gradient)
+            step /= np.maximum(1, 5 * np.abs(step[:, terms:]).max(axis=1, keepdims=True))
+            theta += step.astype(np.float32)
+        higher = rough(_off_zero(theta)) > rough(start.astype(np.float32))
+    return np.where((higher & (np.abs(theta[:, -1]) < 0.5))[:, None], theta, start)
+
+
+def _off_zero(theta: Array) -> Array:
+    """In place, with ξ where its derivatives keep some digits in float32."""
+    theta[:, -1] = np.copysign(np.maximum(np.abs(theta[:, -1]), 3e-3), theta[:, -1])
+    return theta
 
 
 def maximise(likelihood: Likelihood, start: Array) -> tuple[Array, Array, Array]:

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from xvae_xr._util import Array
+from xvae_xr._util import Array, in_threads
 from xvae_xr._util.scores import uniform_to_gumbel
 from xvae_xr.domain import Timeline
 from xvae_xr.margins.gev.chi_square import gev_test
 from xvae_xr.margins.gev.fitting import Terms, fit_sites
 from xvae_xr.margins.gev.law import Parameters
 
-_SITES_AT_ONCE = 4096
+_SITES_AT_ONCE = 1024
 _WIDELY_REJECTED = 0.3  # share of the sites, at the 5% level
 
 
@@ -36,13 +36,15 @@ class Margins:
 
     def scores(self, values: Array, design: Array) -> tuple[Array, int]:
         """Gumbel scores of (step, site) values, and how many lay beyond an end point."""
-        scores, beyond = np.empty(values.shape, np.float32), 0
-        for start in range(0, values.shape[1], _SITES_AT_ONCE):
+        scores = np.empty(values.shape, np.float32, order="F")  # zones take whole columns
+
+        def fill(start: int) -> int:
             sites = slice(start, start + _SITES_AT_ONCE)
             law = Parameters.of(self.theta[sites], design)
             scores[:, sites] = law.score(values[:, sites].T).T
-            beyond += int(law.outside(values[:, sites].T).sum())
-        return scores, beyond
+            return int(law.outside(values[:, sites].T).sum())
+
+        return scores, sum(in_threads(fill, range(0, values.shape[1], _SITES_AT_ONCE)))
 
 
 def fit_margins(values: Array, timeline: Timeline, terms: Terms) -> tuple[Margins, Array]:

@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.special import iv
 
-from xvae_xr._util import Array, one_thread
+from xvae_xr._util import Array, in_threads, one_thread
 from xvae_xr.domain.chunks import live_columns
 from xvae_xr.margins.seasonal.regressors import Regressors
 
@@ -163,7 +163,8 @@ def solve(
     apart = np.where(alone, -1 - np.arange(len(place)), layer[cells[usable]])
     place = np.column_stack([np.nan_to_num(place), apart * (2 * neighbourhood + 1)])
     tree = KDTree(place)
-    for start in range(0, len(usable), _SITES_AT_ONCE):
+
+    def fit_batch(start: int) -> None:
         batch = slice(start, start + _SITES_AT_ONCE)
         near = KDTree(place[batch]).sparse_distance_matrix(
             tree, neighbourhood * (1 - 1e-9), output_type="ndarray"
@@ -175,6 +176,8 @@ def solve(
         squares = np.outer(pool.sum(axis=1), parts[0].gram) - (pool @ gap_rows) @ missed
         fit = _regress(pool @ response, squares, pool @ count, regressors)
         mean[usable[batch]], log_spread[usable[batch]] = fit
+
+    in_threads(fit_batch, range(0, len(usable), _SITES_AT_ONCE))
     return Cycle(regressors, cells, mean, log_spread)
 
 

@@ -1,5 +1,6 @@
 """What paths need beyond a fit. It is derived from the record, so any saved model has it."""
 
+import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -11,7 +12,9 @@ from xvae_xr._util import Array, in_threads, one_thread, warn
 from xvae_xr.core.sample.lags import LAGS, shifted
 from xvae_xr.core.sample.memory import Memory, Modes, fit_filters
 from xvae_xr.core.sample.recipe import Latents, Recipe
+from xvae_xr.core.spatial.zones import even_sample
 from xvae_xr.core.state import Fitted, Spells
+from xvae_xr.domain.space.patches import WIDE
 from xvae_xr.heatwaves.spells import spells
 from xvae_xr.kinds.days import Days
 from xvae_xr.kinds.maxima import Maxima
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
     from xvae_xr.core.sample.paths import PathSampler
 
 _REGION_KM = 500.0
+_KEPT_PARTS = 6
 _CHECKED_MEMBERS, _CHECKED_SPANS = 32, 46  # four years each
 _HEAVIEST_SHAPE = 0.5  # above which there is no variance, and moments mislead
 
@@ -35,6 +39,28 @@ class Climate:
 
     def __init__(self, record: Record, fitted: Fitted, device: str) -> None:
         self.record, self.fitted, self.device = record, fitted, device
+        self._parts: dict[bytes, Climate] = {}
+
+    def part(self, sites: Array) -> "Climate":
+        """For the margins at some sites of a wide domain. The last few are kept."""
+        key = sites.tobytes()
+        found = self._parts.get(key) or Climate(self.record.at(sites), self.fitted, self.device)
+        self._parts = dict([*self._parts.items(), (key, found)][-_KEPT_PARTS:])
+        return found
+
+    def in_spans(self, span: int) -> "Climate":
+        """One that draws so many months at once, which is quicker for a few long paths."""
+        other, scales = copy.copy(self), self.clock.scales._replace(span=span)
+        other.clock, other.memory = (
+            self.clock._replace(scales=scales),
+            replace(self.memory, scales=scales),
+        )
+        return other
+
+    @property
+    def has_refits(self) -> bool:
+        """Whether the kind has fitted margins."""
+        return isinstance(self.record.kind, Maxima | Days)
 
     @cached_property
     def clock(self) -> Clock | DayClock:
@@ -53,13 +79,17 @@ class Climate:
         """Fitted to the record's normal scores."""
         from xvae_xr.core.laws.copula import independent_prior
 
-        record, fitted, copula = self.record, self.fitted, self.fitted.copula
+        (fitted, points), own = self.fitted.behind_copula(self.record.sites.points), self
+        if len(points) > WIDE:  # a sample tells as much
+            sites = even_sample(points, WIDE)
+            points, own = points[sites], Climate(self.record.at(sites), fitted, self.device)
+        record, copula = own.record, fitted.copula
         if fitted.independent_suffices:
-            copula = independent_prior(float(fitted.typical.alpha[0]), fitted.typical.log_tilt[0])
-        modes = Modes.of(copula, record.sites.points, fitted.knots, fitted.radius)
-        scores = self.normal_scores(record.observations.values, self.conditions)
-        if record.kind.daily is not None:
-            return self._of_days(modes, scores, record.kind.daily)
+            copula = independent_prior(fitted.typical.alpha[0], fitted.typical.log_tilt[0])
+        modes = Modes.of(copula, points, fitted.knots, fitted.radius)
+        scores = own.normal_scores(record.observations.values, self.conditions)
+        if self.record.kind.daily is not None:
+            return self._of_days(modes, scores, self.record.kind.daily)
         numbers, scales = self.clock.number(record.timeline), self.clock.scales
         even = np.full((numbers.max() + 1, len(record.sites)), np.nan, np.float32)
         even[numbers], lags = scores, min(scales.history, len(even) // 3)
@@ -96,34 +126,39 @@ class Climate:
         return Refits.of(draws, designs)
 
     def sampler(
-        self, seed: int, sites: Array | slice = slice(None), memory: Memory | None = None
+        self,
+        seed: int,
+        sites: Array | slice = slice(None),
+        memory: Memory | None = None,
+        block: int | None = None,
     ) -> "PathSampler":
         """The generator of scores at the model's sites, or at some."""
         from xvae_xr.core.runtime import choose_device
+        from xvae_xr.core.sample.patches import at_sites
         from xvae_xr.core.sample.paths import PathSampler
 
-        fitted, points = self.fitted, self.record.sites.points[sites]
+        fitted, points = self.fitted.behind_copula(self.record.sites.points)
         latents: Latents = "independent" if fitted.independent_suffices else "copula"
         correction, device = getattr(fitted.corrections, latents), str(choose_device(self.device))
-        correction = correction[sites] if len(correction) > 1 else correction
+        steps, keys, normal = fitted.typical, np.zeros(1, int), self.record.kind.daily is not None
         recipe = Recipe(
             fitted,
             points,
             latents,
-            fitted.typical,
-            np.zeros(1, int),
+            steps,
+            keys,
             correction,
             None,
             seed,
             device,
+            normal=normal,
+            block=block,
         )
-        return PathSampler(
-            replace(recipe, normal=self.record.kind.daily is not None), memory or self.memory
-        )
+        return PathSampler(at_sites(recipe, sites), memory or self.memory)
 
     @one_thread()
     def spells(self) -> Spells | None:
-        """Those of daily paths, at the sites and in the seasons at which the record's were found."""
+        """Those of daily paths, at the sites and in the seasons of the record's own."""
         if (daily := self.record.kind.daily) is None:
             return None
         sampler, phases = self.sampler(0, daily.followed), self.clock.phases

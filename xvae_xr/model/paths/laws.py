@@ -130,10 +130,8 @@ class Laws:
         """Of these rows of the conditions."""
         output, own = self._output, self._refits
         if own is not None:
-            mean, factor = (
-                _combined(design[steps], terms[:, refits])
-                for design, terms in zip(self._designs, (own.mean, own.log_spread), strict=False)
-            )
+            mean = _combined(self._designs.mean[steps], own.mean[:, refits])
+            factor = _combined(self._designs.spread[steps], own.log_spread[:, refits])
             np.exp(factor, out=factor)
             baseline, spread = (x[steps, None] for x in self._taken_out)
         if isinstance(own, Refits):

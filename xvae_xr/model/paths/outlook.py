@@ -37,8 +37,8 @@ class Past(NamedTuple):
             or DayClock.of(own).year != DayClock.of(record.timeline).year
         ):
             raise ValueError(
-                f"`after` must have daily steps in the model's calendar, {record.timeline.calendar}, "
-                f"but it has {own.describe()}"
+                f"`after` must have daily steps in the model's calendar, "
+                f"{record.timeline.calendar}, but it has {own.describe()}"
             )
         numbers = clock.number(own)
         if wanted.min() < numbers.min():
@@ -72,6 +72,10 @@ class Past(NamedTuple):
             conditions,
             climate.normal_scores(seen.values, conditions),
         )
+
+    def at(self, sites: Array) -> "Past":
+        """These sites alone."""
+        return self._replace(seen=self.seen.take(slice(None), sites), scores=self.scores[:, sites])
 
     @property
     def end(self) -> int:

@@ -8,16 +8,17 @@ import xarray as xr
 
 from xvae_xr._util import warn
 from xvae_xr.domain import Field, Timeline
-from xvae_xr.domain.generated import Placer, generated_in_turn
+from xvae_xr.domain.generated import Source, generated
+from xvae_xr.domain.space.patches import Patches
 from xvae_xr.domain.time.covariates import TIME, check_length
-from xvae_xr.model.ensembles import Request, labelled, warn_of_no_effect
+from xvae_xr.model.ensembles import Request, in_patches, labelled, warn_of_no_effect
 from xvae_xr.model.paths.climate import Climate
 from xvae_xr.model.paths.outlook import Past
 from xvae_xr.model.paths.refits import COUNT
 from xvae_xr.model.paths.walk import Walk
 from xvae_xr.model.record import Record
 
-_CHUNK_BYTES = 48 * 2**20
+_CHUNK_BYTES = 30 * 2**20
 _CHAINS = 8  # of tasks, at least, so that the cores have work
 _FAR = 1.0  # ranges of the record
 
@@ -50,41 +51,41 @@ def project(
     warn_of_no_effect(record, given, request.scale, copula=True)
     _warn_if_far(record, steps, given)
 
-    sampler, refits = climate.sampler(request.seed), climate.refits if uncertainty else None
-    shifts = (
-        record.kind.shifts(record.observations, climate.conditions, steps)
-        if request.scale == "data"
-        else None
-    )
-    grid, block = record.sites.grid, sampler.block
-    placer = Placer(record.sites.cells, grid.size)
-    walk = Walk(
-        sampler,
-        clock,
-        record.kind,
-        refits,
-        conditions,
-        numbers,
-        request.scale,
-        shifts,
-        past,
-        placer,
-    )
-    fields = max(1, _CHUNK_BYTES // (4 * grid.size))
-    members = block * max(
-        1, min(fields // (block * len(numbers)), request.members // (block * _CHAINS))
-    )
-    # Chunks end with spans, since those are drawn whole.
-    spans = np.unique(numbers // sampler.span, return_index=True)[1]
-    starts = spans[:: max(1, fields // members // sampler.span)]
-    sizes = tuple(np.diff(starts, append=len(numbers)).tolist())
-    shape = (request.members, len(numbers), *grid.shape)
-    chunks = da.core.normalize_chunks((members, sizes, *grid.shape), shape)
-    values = generated_in_turn(Walk.run, Walk.advance, walk, chunks, "project")
+    refitted, span = uncertainty and climate.has_refits, clock.scales.span
+    whole = climate.sampler(request.seed, block=request.block)
+
+    def share(patches: Patches, number: int) -> Walk:
+        own, sampler, seen = climate, whole, past
+        if patches.several:
+            sites = patches.sites[number]
+            own, sampler = climate.part(sites), whole.patch(sites, number)
+            seen = past and past.at(sites)
+        kind, shifts = own.record.kind, None
+        if request.scale == "data":
+            shifts = kind.shifts(own.record.observations, climate.conditions, steps)
+        refits, placer = own.refits if refitted else None, patches.placers[number]
+        return Walk(
+            sampler, clock, kind, refits, conditions, numbers, request.scale, shifts, seen, placer
+        )
+
+    def draw(patches: Patches, sources: list[Source | None]) -> da.Array:
+        block, fields = whole.block, max(1, _CHUNK_BYTES // (4 * patches.size))
+        members = block * max(
+            1, min(fields // (block * len(numbers)), request.members // (block * _CHAINS))
+        )
+        # Chunks end with spans, since those are drawn whole.
+        starts = np.unique(numbers // span, return_index=True)[1][
+            :: max(1, fields // members // span)
+        ]
+        sizes = tuple(np.diff(starts, append=len(numbers)).tolist())
+        chunks = da.core.normalize_chunks((members, sizes), (request.members, len(numbers)))
+        return generated(Walk.run, sources, chunks, patches.chunks, "project", Walk.advance)
+
+    values = in_patches(record.sites, share, draw)
     if not np.array_equal(place, np.arange(len(place))):
         values = values[:, place]
     result = labelled(values, record, request, record.sites, timeline, "project")
-    if refits is not None:
+    if refitted:
         about = {"long_name": "refit of the margins"}
         result = result.assign_coords(refit=("member", np.arange(request.members) % COUNT, about))
     return result

@@ -6,11 +6,13 @@ likelihood it puts no end point just above the largest value.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtri
 
-from xvae_xr._util import Array, in_threads, one_thread
+from xvae_xr._util import Array, one_thread
+from xvae_xr._util.workers import in_workers
 from xvae_xr.diagnostics.autocorrelation import allow
 from xvae_xr.kinds.observations import Designs
 from xvae_xr.margins.gev.law import l_moments
@@ -24,7 +26,7 @@ _VALUES_AT_ONCE = 2**17
 
 @one_thread()
 def refit(values: Array, designs: Designs, months: Array, near: Neighbourhoods) -> Array:
-    """From (step, site) values at these months, counted from year 0, of which each may have several.
+    """From (step, site) values in these months from year 0. A month may have several steps.
 
     Gives (term, refit, site): the terms of the mean, those of the log L-scale, and the L-skewness.
     """
@@ -33,22 +35,8 @@ def refit(values: Array, designs: Designs, months: Array, near: Neighbourhoods) 
         year, months % 12 + 12 * (np.arange(len(months)) - np.searchsorted(months, months))
     )
     batch, means = max(1, _VALUES_AT_ONCE // len(values)), designs.mean.shape[1]
-
-    def fit(start: int) -> tuple[Array, Array, Array, Array]:
-        own = np.ascontiguousarray(values[:, start : start + batch].T, np.float64)
-        level = np.nanmean(own, axis=1, keepdims=True)  # taken out, so that float32 will do
-        own = (own - level).astype(np.float32)
-        theta, residual = _by_moments(own, designs)
-        mean = (theta[:, :means] @ designs.mean.T).astype(np.float32)
-        spread = np.exp(theta[:, means:-1] @ designs.spread.T).astype(np.float32)
-        again = [
-            _by_moments(mean + spread * residual[:, own_rows], designs)[0] for own_rows in rows
-        ]
-        errors = (theta[..., None] - np.stack(again, axis=-1)).astype(np.float32)
-        theta[:, 0] += level[:, 0]
-        return theta, np.nan_to_num(errors), _by_year(residual, year), spread.mean(axis=1)
-
-    parts = zip(*in_threads(fit, range(0, values.shape[1], batch)), strict=True)
+    batches = [values[:, start : start + batch] for start in range(0, values.shape[1], batch)]
+    parts = zip(*in_workers(partial(_refit_sites, designs, rows, year), batches), strict=True)
     theta, errors, yearly, size = map(np.concatenate, parts)
     # An error is the estimate less a refit, so adding it reflects the refit about the estimate.
     # Its mean is the bias of the spread and the skewness. That of the mean's terms is chance.
@@ -61,6 +49,19 @@ def refit(values: Array, designs: Designs, months: Array, near: Neighbourhoods) 
         slow = len(draws) - 1 - designs.slow_in_spread <= term < len(draws) - 1
         draws[term] = near.pooled(theta[:, term], errors[:, term], to_zero=slow).T
     return draws
+
+
+def _refit_sites(designs: Designs, rows: Array, year: Array, values: Array) -> tuple[Array, ...]:
+    """The estimates, their errors by refit, the residuals by year, and the mean spread."""
+    own, means = np.ascontiguousarray(values.T, np.float64), designs.mean.shape[1]
+    level = np.nanmean(own, axis=1, keepdims=True)  # taken out, so that float32 will do
+    theta, residual = _by_moments((own - level).astype(np.float32), designs)
+    mean = (theta[:, :means] @ designs.mean.T).astype(np.float32)
+    spread = np.exp(theta[:, means:-1] @ designs.spread.T).astype(np.float32)
+    again = [_by_moments(mean + spread * residual[:, own_rows], designs)[0] for own_rows in rows]
+    errors = (theta[..., None] - np.stack(again, axis=-1)).astype(np.float32)
+    theta[:, 0] += level[:, 0]
+    return theta, np.nan_to_num(errors), _by_year(residual, year), spread.mean(axis=1)
 
 
 def _resamples(year: Array, place: Array) -> tuple[Array, Array]:

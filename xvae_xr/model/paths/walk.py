@@ -12,7 +12,7 @@ from xvae_xr._util.scores import gumbel_to_normal, gumbel_to_uniform, normal_to_
 from xvae_xr.core.sample.memory import Forecast
 from xvae_xr.core.sample.paths import PathSampler, State
 from xvae_xr.core.sample.recipe import OwnScale, Shifts
-from xvae_xr.domain.generated import Placer
+from xvae_xr.domain.space.patches import Placer
 from xvae_xr.kinds.base import Kind
 from xvae_xr.kinds.observations import Conditions
 from xvae_xr.model.paths.laws import Errors, Gev, Law, Laws, Refits, Skewed
@@ -61,10 +61,10 @@ class Walk:
         return Position(end, states, forecasts)
 
     @one_thread()
-    def run(self, before: Position, members: range, steps: range, size: int) -> Array:
+    def run(self, before: Position, members: range, steps: range) -> Array:
         """(member, step, cell) values."""
         sampler, numbers = self.sampler, self.numbers[steps.start : steps.stop]
-        result = np.empty((len(members), len(steps), size), np.float32)
+        result = np.empty((len(members), len(steps), self.place.size), np.float32)
         known = 0 if self.past is None else int(np.searchsorted(numbers, self.past.end))
         if self.past is not None and known:
             self.place(self.past.values(numbers[:known], self.scale), result[0, :known])

@@ -1,0 +1,43 @@
+"""Running plain tasks on a cluster, if one is open."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import dask
+
+from xvae_xr._util.threads import Item, Result, in_threads, one_thread
+
+_TASKS = 64  # so that each is worth its journey
+
+
+def open_client() -> Any:
+    """The `distributed.Client` that dask computes on, or None."""
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    return client if hasattr(client, "scheduler_info") else None
+
+
+def in_workers(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """As `in_threads`, on the workers of an open client."""
+    items = list(items)
+    if (client := open_client()) is None or not items:
+        return in_threads(function, items)
+    size = -(-len(items) // _TASKS)
+    runs = [_Run(items[start : start + size]) for start in range(0, len(items), size)]
+    parts = client.gather(
+        [
+            client.submit(_Run.apply, run, function, pure=False)
+            for run in client.scatter(runs, hash=False)
+        ]
+    )
+    return [result for part in parts for result in part]
+
+
+class _Run:
+    """A plain object, which dask passes along without looking inside."""
+
+    def __init__(self, items: list[Any]) -> None:
+        self._items = items
+
+    @one_thread()
+    def apply(self, function: Callable[[Any], Any]) -> list[Any]:
+        return [function(item) for item in self._items]

@@ -1,0 +1,55 @@
+"""Drawing the ensembles that `validate` sets beside the record."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+from xvae_xr.model import validation
+from xvae_xr.model.ensembles import Ensembles, Request
+from xvae_xr.model.paths.climate import Climate
+from xvae_xr.model.paths.projection import project
+from xvae_xr.model.paths.steps import Clock
+
+_SPAN = 24  # months
+_SMALL = 16  # members, below which whole blocks would be a waste
+
+
+def checked(
+    climate: Climate,
+    observed: Callable[[str], xr.DataArray],
+    n: int | None,
+    seed: int,
+    reference: Any,
+    **options: Any,
+) -> xr.Dataset:
+    """See `Emulator.validate`. `options` are those of `validation.compare`."""
+    record, fitted = climate.record, climate.fitted
+    request = Request.checked(
+        validation.default_members(record) if n is None else n, "anomaly", seed
+    )
+    if request.members < _SMALL:
+        request = replace(request, block=request.members)
+    maker = Ensembles(record, fitted, climate.device)
+    reference, window, sites = validation.focus(record.sites, reference)
+    time = record.timeline.labels.values if record.kind.daily else None
+    sources = {
+        "observed": observed("anomaly").isel(window),
+        "emulated": maker.emulate(request, None, None, None, None).isel(window),
+        "simulated": maker.simulate(request, time, None, "auto").isel(window),
+    }
+    result = validation.compare(sources, sites, reference=reference, seed=seed, **options)
+    if record.kind.daily and fitted.spells:
+        result = result.assign(validation.spells(record.kind.daily.spells, fitted.spells))
+    elif Clock.suits(record.timeline):
+        request = replace(request, scale="uniform")
+        series = {
+            "observed": observed("uniform").isel(window),
+            "projected": project(climate.in_spans(_SPAN), request, None, None, None, False).isel(
+                window
+            ),
+            "simulated": maker.simulate(request, None, None, "auto").isel(window),
+        }
+        result = result.assign(validation.memory(series, Clock.of(record.timeline)))
+    return result.assign_attrs(members=request.members)
