@@ -5,6 +5,7 @@ from distributed import Client, LocalCluster
 
 from tests.helpers import quick_fit
 from xvae_xr import open_model
+from xvae_xr._util import workers
 from xvae_xr.cli import main
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -41,6 +42,19 @@ def test_a_cluster_gives_the_results_of_threads(cluster, daily, tmp_path):
     for ours, theirs in zip(found, wanted, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-5)
     np.testing.assert_allclose(persisted, daily.xvae.deseasonalize().anomaly, atol=1e-5)
+
+
+def test_margins_refits_and_daily_paths_run_on_the_workers(cluster, daily, maxima, monkeypatch):
+    model = quick_fit(daily, kind="daily", knots=6)
+    paths = model.project(40, time="2013", after=daily, seed=0)
+    wanted = paths.xvae.heatwave_summary(daily.xvae.climatology()).days
+    shape = maxima.xvae.fit_gev()["shape"]
+    monkeypatch.setattr(workers, "in_threads", lambda *_: pytest.fail("it ran here"))
+    with Client(cluster):
+        xr.testing.assert_allclose(maxima.xvae.fit_gev()["shape"], shape)
+        assert "refit" in quick_fit(daily, knots=6, max_steps=1).project(time="2013").coords
+        found = wanted.compute()
+    xr.testing.assert_identical(found, wanted.compute())
 
 
 def test_a_warning_on_a_worker_reaches_the_user(cluster, daily):

@@ -82,7 +82,7 @@ def test_elbo_matches_the_papers_formula_and_ignores_gaps():
     log_x = np.log(WEIGHT**2 @ RNG.uniform(0.5, 5, 20)) + RNG.gumbel(size=150)
     log_x[::7] = np.nan
     with torch.no_grad():
-        basis, prior = net.basis(net.cover(tiles)), net.decoder.prior(torch.zeros(1, 0))
+        basis, prior = net.basis(tiles.cover(*net.reach())), net.decoder.prior(torch.zeros(1, 0))
         fields = tiles.pack(np.tile(log_x, (draws, 1)))[None]
         found = net.elbo(basis, fields, prior, torch.Generator().manual_seed(1)).numpy()
         mean, log_sd = (x[0, :, 0].numpy() for x in net.encode(basis, fields[..., :1], prior))
@@ -104,7 +104,10 @@ def test_elbo_with_the_jacobian_is_just_below_the_known_density():
             tiles.pack(np.repeat(scores, 4000)[:, None]),
         )
         elbo = net.elbo(
-            net.basis(net.cover(tiles)), fields[None], prior, torch.Generator().manual_seed(0)
+            net.basis(tiles.cover(*net.reach())),
+            fields[None],
+            prior,
+            torch.Generator().manual_seed(0),
         )
     gap = stats.gumbel_r.logpdf(scores) - elbo.reshape(6, -1).mean(1).numpy()
     assert (gap > -0.05).all()

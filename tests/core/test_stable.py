@@ -70,3 +70,15 @@ def test_gradients(alpha):
 def test_bad_parameters_are_refused_and_do_not_hang(alpha, log_tilt, rule):
     with pytest.raises(ValueError, match=rule):
         stable.sample(double(alpha), double(log_tilt), torch.Generator())
+
+
+@pytest.mark.parametrize("alpha", [0.05, 0.163, 0.5, 0.77, 0.95])
+def test_the_table_used_in_training_has_the_density_and_its_slopes(alpha):
+    found = []
+    for log_prob in (stable.stable_log_prob, stable.tabled_log_prob):
+        own = torch.full((200,), alpha + 1e-3, requires_grad=True)
+        w = (torch.linspace(-0.2, 8, 200) / alpha).requires_grad_()
+        values = log_prob(w, own)
+        found.append([values.detach(), *torch.autograd.grad(values.sum(), [w, own])])
+    for exact, tabled, error in zip(*found, (2e-3, 0.03, 0.15), strict=True):
+        np.testing.assert_allclose(tabled, exact, atol=error, rtol=error)

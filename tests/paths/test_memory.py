@@ -8,42 +8,66 @@ from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
 from xvae_xr.core.laws.copula import independent_prior
-from xvae_xr.core.sample.filters import MONTHLY_DECAYS, Filters, autocorrelation, fit_weights
-from xvae_xr.core.sample.paths import _Filter
-from xvae_xr.core.state import NORMAL_GRID
+from xvae_xr.core.sample.filters import DAYS, MONTHS, Filters, autocorrelation, fit_weights
+from xvae_xr.core.sample.memory import Memory, Modes
+from xvae_xr.core.sample.paths import Spans
+from xvae_xr.core.state import NORMAL_GRID, Copula
 
 WEIGHTS, LAGS = np.array([0.2, 0, 0, 0.4, 0, 0, 0.25]), np.arange(60)
 TRUE = 0.4 * 0.65**LAGS + 0.25 * 0.95**LAGS + 0.1 * (LAGS == 1) + 0.35 * (LAGS == 0)
+FILTERS = Filters.of(WEIGHTS[None, None], MONTHS.decays)
 
 
-def test_a_filtered_series_is_stationary_from_its_first_step():
-    generator = torch.Generator().manual_seed(0)
-    each = _Filter(Filters.of(WEIGHTS[None], MONTHLY_DECAYS), 1000, torch.device("cpu"))
-    state = each.start(200, generator)
-    series = [each.step(state, generator).numpy().ravel() for _ in range(13)]
-    np.testing.assert_allclose(np.cov(series), toeplitz(TRUE[:13]), atol=0.012)
+class Normals:
+    def __init__(self):
+        self.generator = torch.Generator().manual_seed(0)
+
+    def fill(self, target, members):
+        return target.normal_(generator=self.generator)
+
+
+def filtered(filters, span, phases, skip=()):
+    spans, normals, series = Spans(filters, [1000], span, torch.device("cpu")), Normals(), []
+    state = spans.start(200, normals)
+    for number, own in enumerate(phases.reshape(-1, span)):
+        state, values = spans.run(state, None if number in skip else own, normals)
+        series += [] if values is None else list(values.transpose(0, 1).flatten(1).numpy())
+    return np.array(series)
+
+
+@pytest.mark.parametrize("span", [1, 6])
+def test_a_filtered_series_is_stationary_from_its_first_step_and_past_a_skipped_span(span):
+    kept = np.flatnonzero(np.arange(18) // span != 1)
+    found = np.cov(filtered(FILTERS, span, np.zeros(18), skip=[1]))
+    np.testing.assert_allclose(found, toeplitz(TRUE)[np.ix_(kept, kept)], atol=0.012)
+
+
+def test_memory_follows_the_season_and_the_variance_does_not():
+    weights = 0.99 * np.array([DAYS.decays == 0.94, DAYS.decays == 0.55])[:, None]
+    series = filtered(Filters.of(weights, DAYS.decays), 20, np.arange(200) / 200)
+    np.testing.assert_allclose(series.var(axis=1), 1, atol=0.015)
+    lag_one = (series[1:] * series[:-1]).mean(axis=1)
+    np.testing.assert_allclose(lag_one[[50, 150]], [0.93, 0.545], atol=0.015)
 
 
 def test_the_forecast_is_the_best_linear_one():
-    filters, past = (
-        Filters.of(WEIGHTS[None], MONTHLY_DECAYS),
-        np.random.default_rng(0).normal(size=55),
-    )
-    state = np.zeros((len(filters.decay), 1, 1))
-    for value in past:
-        state = filters.observe(state, value)
-    for lead in (1, 2, 3):
-        weights = np.linalg.solve(toeplitz(TRUE[:55]), TRUE[lead : 55 + lead])
-        assert state.sum() == pytest.approx(weights @ past[::-1], abs=1e-3)
-        state = filters.observe(state, None)
+    place, past = np.zeros((1, 2)), np.random.default_rng(0).normal(size=55)
+    modes = Modes.of(Copula(np.ones((1, 1)), np.inf, np.empty(0)), place, place, np.ones(1))
+    both = Filters(FILTERS.decay, FILTERS.terms[:, [0, 0]])
+    memory = Memory(modes, MONTHS, both, both)
+    forecast = memory.blank(1)
+    memory.observe(forecast, past[None, :, None].astype("f4"), np.zeros(55))
+    found = memory.expected(forecast, np.arange(3), np.zeros(3)).ravel()
+    weights = [np.linalg.solve(toeplitz(TRUE[:55]), TRUE[lead : 55 + lead]) for lead in (1, 2, 3)]
+    np.testing.assert_allclose(found, np.array(weights) @ past[::-1], atol=1e-3)
 
 
 @pytest.mark.parametrize("kept", [12, 3])
 def test_an_autoregression_is_recovered_from_all_months_or_from_summers(kept):
     values = lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=(2400, 100)), axis=0)
     values[np.arange(2400) % 12 >= kept] = np.nan
-    weights = fit_weights(*autocorrelation(values, 24), MONTHLY_DECAYS)
-    fitted = weights[1:] @ MONTHLY_DECAYS[1:, None] ** LAGS[1:13] + weights[0] / 2 * (
+    weights = fit_weights(*autocorrelation(values, 24), LAGS[1:25], MONTHS)
+    fitted = weights[1:] @ MONTHS.decays[1:, None] ** LAGS[1:13] + weights[0] / 2 * (
         LAGS[1:13] == 1
     )
     np.testing.assert_allclose(fitted, 0.7 ** LAGS[1:13], atol=0.025)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from xvae_xr._util import Array
 from xvae_xr._util.scores import normal_to_gumbel
-from xvae_xr.core.calibrate.probe import Probe
+from xvae_xr.core.calibrate.probe import LEVELS, Probe
 from xvae_xr.core.laws.marginal import MARGIN_KNOTS, Marginal
 from xvae_xr.core.laws.noise import Noise, blend, frechet_white
 from xvae_xr.core.runtime import array, stream
@@ -32,6 +32,7 @@ _LONGEST_REACH = 0.6
 _NUGGETS = (0.0, 0.01, 0.03, 0.07, 0.15, 0.3, 0.5, 0.75)
 _AMPLITUDES = np.linspace(0.65, 1.35, 15)
 _TURNS, _SETTLED = 3, 0.07
+_CARE = ((1 - LEVELS) / np.mean(1 - LEVELS))[:, None]  # as the exceedances behind each χ
 _MOST_FIELDS = 512
 
 
@@ -188,7 +189,7 @@ def _fit_amplitude(trial: _Trial, law: NoiseLaw) -> NoiseLaw:
         fields = trial.emulate(centre + float(_AMPLITUDES[index]) * (noise - centre))
         parts = fields.reshape(-1, trial.distinct, fields.shape[1])
         found = np.mean([probe.chi(part) for part in parts], axis=0)
-        return float(np.mean((found - target) ** 2) + 3e-4 * (_AMPLITUDES[index] - 1) ** 2)
+        return float(np.mean(_CARE * (found - target) ** 2) + 3e-4 * (_AMPLITUDES[index] - 1) ** 2)
 
     best = int(np.abs(_AMPLITUDES - 1).argmin())
     for stride in (4, 2, 1):  # the misfit has one valley

@@ -12,11 +12,11 @@ from scipy.stats import chi2, qmc
 from xvae_xr._util import Array, in_threads
 from xvae_xr._util.scores import normal_to_gumbel, uniform_ranks, uniform_to_gumbel
 from xvae_xr.core.calibrate.correlation import correlation, root
+from xvae_xr.core.calibrate.probe import LEVELS
 from xvae_xr.core.spatial.chi import Exceedances
 from xvae_xr.core.state import NORMAL_GRID, SITES_ALPHA, Copula
 
 MOST_SITES = 600
-_LEVELS = np.array([0.8, 0.95])
 _LEAST_SHARED = 20  # steps, for a pair to count
 _DOFS = (math.inf, 30.0, 15.0, 8.0, 5.0)
 _ANGLES = np.linspace(np.pi, 0, 33)  # whose cosines are correlations
@@ -72,7 +72,7 @@ class Pairs:
         return _chi_table(dof)[:, cell] + slopes * (own - nodes[cell]) - self._observed, slopes
 
     def _chi(self, fields: Array) -> Array:
-        events = Exceedances(fields, _LEVELS)
+        events = Exceedances(fields, LEVELS)
         above, present = events.above.astype(np.float32), events.present.astype(np.float32)
         chi = above @ above.swapaxes(1, 2) / np.maximum(above @ present.T, 1)
         return np.asarray(chi[:, self._counted])
@@ -85,7 +85,7 @@ def _chi_table(dof: float) -> Array:
     spread = 1.0 if math.isinf(dof) else np.sqrt(chi2.ppf(uniform[2], dof) / dof)
     first, other = ndtri(uniform[:2]) / spread
     rows = []
-    for cut in ndtri(_LEVELS) if math.isinf(dof) else stdtrit(dof, _LEVELS):
+    for cut in ndtri(LEVELS) if math.isinf(dof) else stdtrit(dof, LEVELS):
         high = first > cut
         second = np.outer(np.cos(_ANGLES), first[high]) + np.outer(np.sin(_ANGLES), other[high])
         rows.append((second > cut).mean(axis=1))

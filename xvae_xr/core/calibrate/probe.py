@@ -12,7 +12,7 @@ from xvae_xr.core.spatial.chi import Exceedances
 from xvae_xr.core.spatial.knots import spread_out
 from xvae_xr.core.spatial.tiles import Tiles
 
-_LEVELS = np.array([0.8, 0.95])
+LEVELS = np.array([0.8, 0.95])
 _MOST_SITES = 2000
 
 
@@ -54,7 +54,7 @@ class Probe:
 
     def chi(self, fields: Array) -> Array:
         """Mean empirical χ at two levels: (level, rank)."""
-        events = Exceedances(fields, _LEVELS)
+        events = Exceedances(fields, LEVELS)
         above, present = np.packbits(events.above, -1), np.packbits(events.present, -1)
         own = above[:, self._anchor]
         joint, total = (

@@ -15,6 +15,7 @@ _UNEXPLAINED = 0.018  # enough knots leave this share of the variance to the noi
 _KNOT_PRICE = 6.0  # in one field's deviance; AIC would charge 2
 _LEAST_RETURN = 0.45  # knots still pay while the variance left falls as this power of their count
 _REACH = 2.0  # starting radius, in knot spacings
+_FEW_SITES = 32
 _MOST_CLUSTERS = 10
 _SAMPLE = 100
 
@@ -39,6 +40,8 @@ def choose_count(
     enough = bisect_left(range(len(counts)), True, key=lambda k: share(k) <= _UNEXPLAINED)
     if enough < len(counts):
         return int(counts[enough])
+    if len(points) <= _FEW_SITES:  # too few to tell noise from what more knots would find
+        return int(counts[-1])
     shares = [share(index) for index in range(len(counts))]
     priced = len(points) * np.log(shares) + _KNOT_PRICE * counts
     # A coarse grid has few sites to pay that price with, yet no floor of white noise.
