@@ -107,7 +107,7 @@ def _dense() -> dict[str, Any]:
     return {"seconds": dense_step_seconds()}
 
 
-def _fit(dataset: xr.Dataset, knots: int | None, name: str) -> dict[str, Any]:
+def timed_fit(dataset: xr.Dataset, knots: int | None, name: str) -> dict[str, Any]:
     """`fit`, with the time to read and prepare the record told apart from the rest."""
     from xvae_xr.fit import pipeline
 
@@ -132,7 +132,7 @@ def _fit(dataset: xr.Dataset, knots: int | None, name: str) -> dict[str, Any]:
 
 
 def _fit_red_sea(knots: int | None) -> dict[str, Any]:
-    return _fit(red_sea.open_archive(), knots, f"red_sea_{knots or 'default'}.nc")
+    return timed_fit(red_sea.open_archive(), knots, f"red_sea_{knots or 'default'}.nc")
 
 
 def _training(knots: int | None) -> dict[str, Any]:
@@ -148,6 +148,7 @@ def _training(knots: int | None) -> dict[str, Any]:
         )
     )
     return found | {
+        "whole fit in dense steps": found["whole fit"] / dense,
         "dense step": dense,
         "in dense steps": found["training and calibration"] / dense,
         "largest chi error, emulate": abs(emulated - observed).max(),
@@ -229,7 +230,7 @@ def paths() -> dict[str, Any]:
 
 
 def _fit_copies(copies: int) -> dict[str, Any]:
-    return _fit(
+    return timed_fit(
         red_sea.open_archive(copies, 31, land=False), 243 * copies, f"red_sea_times_{copies}.nc"
     )
 

@@ -1,4 +1,4 @@
-"""Accuracy and speed with default settings on daily OISST off Tasmania."""
+"""Accuracy with default settings on daily OISST off Tasmania."""
 
 import warnings
 from typing import Any
@@ -19,26 +19,11 @@ from benchmarks.common import (
     matrix,
     run,
     tasmania,
-    timed,
 )
 
 
 def _model(seed: int = 0) -> xvae_xr.Emulator:
     return fitted(f"tasmania_{seed}", tasmania(), seed=seed)
-
-
-def speed() -> dict[str, Any]:
-    """The whole fit, against one sum over the archive and one dense step at the same size."""
-    from benchmarks.dense_step import dense_step_seconds
-
-    dataset, found = tasmania(), {}
-    with timed(found, "sum"):
-        dataset.sst.sum("time").compute()
-    with timed(found, "fit"):
-        model = dataset.xvae.fit(progress=False)
-    model.save(FITS / "tasmania_0.nc", overwrite=True)
-    dense = dense_step_seconds(941, model.parameters.sizes["knot"], 420)
-    return found | {"dense step": dense, "in dense steps": found["fit"] / dense}
 
 
 def _emulation(model: xvae_xr.Emulator, seed: int, lags: Any = SST_LAGS) -> dict[str, Any]:
@@ -132,7 +117,10 @@ def held_out_years() -> dict[str, Any]:
     # The even years' maxima, by hand, under the odd years' seasonal cycle.
     cycle, sites = model._record.kind.seasons.cycle, model._record.sites
     years = (even.time.dt.year + (even.time.dt.dayofyear - 1) / even.time.dt.days_in_year).values
-    baseline, spread = (sites.label(f(years), even.time) for f in (cycle.baseline, cycle.spread))
+    baseline, spread = (
+        sites.label(f(cycle.regressors.when(years, {})), even.time)
+        for f in (cycle.baseline, cycle.spread)
+    )
     anomaly = (even.sst - baseline) / spread
     months = even.time.dt.strftime("%Y-%m").values
     labels = np.unique(months).tolist()
@@ -193,4 +181,4 @@ def clouds() -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    run("tasmania", [speed, emulation, variants, margins, simulation, held_out_years, clouds])
+    run("tasmania", [emulation, variants, margins, simulation, held_out_years, clouds])

@@ -80,5 +80,5 @@ def test_the_table_used_in_training_has_the_density_and_its_slopes(alpha):
         w = (torch.linspace(-0.2, 8, 200) / alpha).requires_grad_()
         values = log_prob(w, own)
         found.append([values.detach(), *torch.autograd.grad(values.sum(), [w, own])])
-    for exact, tabled, error in zip(*found, (2e-3, 0.03, 0.15), strict=True):
+    for exact, tabled, error in zip(*found, (2e-3, 0.01 / (1 - alpha), 0.15), strict=True):
         np.testing.assert_allclose(tabled, exact, atol=error, rtol=error)

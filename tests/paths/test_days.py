@@ -66,8 +66,8 @@ def test_heatwaves_of_paths_are_those_of_the_true_process(model, record):
         x.isel(lat=[1, 2]).xvae.heatwave_summary(normal.isel(lat=[1, 2])).mean().compute()
         for x in (model.project(32, time=time, uncertainty=False, seed=0), truth)
     )
-    assert found["count"] == pytest.approx(wanted["count"], rel=0.15)
-    assert found.days / found["count"] == pytest.approx(wanted.days / wanted["count"], rel=0.12)
+    assert abs(found["count"] / wanted["count"] - 1) < 0.15
+    assert abs(found.days / found["count"] / (wanted.days / wanted["count"]) - 1) < 0.12
 
 
 def test_an_outlook_is_the_autoregressions_own_forecast(model, record):

@@ -6,6 +6,7 @@ it once for each new format version; it replaces no file.
 
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -50,6 +51,12 @@ def _indexed():
     return sst, {"knots": 3, "trend": {"warming": warming, "enso": enso}}
 
 
+def _seas():
+    coords = {"lat": [-20.0, -18.0], "lon": np.arange(0.0, 120, 2)}
+    sst = xvae_xr.synthetic.sst(xr.DataArray(np.ones((2, 60), bool), coords), years=16, start=2001)
+    return sst.sst.resample(time="YS").max().compute(), {"knots": 24}
+
+
 def _stations():
     years = _sea(32).resample(time="YS").max().stack(station=("lat", "lon")).dropna("station")
     years = years.reset_index("station").assign_coords(station=list("abcdéfghijk"))
@@ -71,6 +78,8 @@ RECIPES = {
     "daily_series": _daily,
     "monthly_series": _monthly,
     "indexed_series": _indexed,
+    "days": lambda: (_sea(5), {"kind": "daily", "knots": 4}),
+    "several_seas": _seas,
     "station_maxima": _stations,
     "rejected_maxima": _rejected,
     "uniform": lambda: (_ranks(14, 30), {"kind": "uniform", "knots": 4, "noise": "correlated"}),
@@ -103,11 +112,12 @@ def ensembles(model, seed):
     observed = model.observed()
     step = observed.isel({observed.dims[0]: [len(observed) // 3]})
     common = {"n": MEMBERS, "time": step[step.dims[0]].values, "seed": seed}
+    emulate = partial(model.emulate, **common, data=observed if "daily" in repr(model) else None)
     drawn = {
-        "emulate": model.emulate(**common),
-        "emulate_uniform": model.emulate(**common, scale="uniform"),
-        "emulate_data": model.emulate(**common, data=observed),
-        "emulate_sites": model.emulate(**common, sites=step[0].drop_vars(step.dims[0])),
+        "emulate": emulate(),
+        "emulate_uniform": emulate(scale="uniform"),
+        "emulate_data": emulate(data=observed),
+        "emulate_sites": emulate(sites=step[0].drop_vars(step.dims[0])),
         "copula": model.simulate(**common, dependence="copula"),
         "independent": model.simulate(**common, dependence="independent"),
     }

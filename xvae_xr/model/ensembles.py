@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from xvae_xr._util import Array, checks, warn
 from xvae_xr.core.runtime import choose_device
 from xvae_xr.core.sample.patches import as_patch, at_sites
-from xvae_xr.core.sample.recipe import GevScale, Latents, Recipe, SkewedScale
+from xvae_xr.core.sample.recipe import GevScale, Latents, Recipe, Scale, SkewedScale
 from xvae_xr.core.sample.sampler import Sampler
 from xvae_xr.core.spatial.knots import covered
 from xvae_xr.core.state import Fitted, Steps
@@ -73,27 +73,30 @@ class Ensembles:
             data = replace(data, data=data.data.isel({data.timeline.name: rows}))
         seen = record.observations if data is None else record.observe(data, given)
         rows = select(seen.timeline, time)
-        seen = seen.take(rows)
-        conditions, steps, excess = record.conditions(seen.timeline, given), None, None
-        if data is not None:
-            steps, excess = self._encode(seen, conditions.design, given, request.scale != "uniform")
-        recipe = self._recipe(
-            request, "posterior", conditions, steps or self.fitted.steps.take(rows), seen
-        )
-        if excess is not None and isinstance(recipe.scale, GevScale | SkewedScale):
-            excess = (
-                excess * np.nan_to_num(seen.spread)
-                if request.scale == "data" and seen.spread is not None
-                else excess
-            )
-            recipe = replace(
-                recipe, scale=replace(recipe.scale, location=recipe.scale.location + excess)
-            )
-        target = record.sites
-        if sites is not None:
-            target = self._new_sites(sites)
-            recipe = self._moved(recipe, target)
-        return self._lazy(recipe, request, target, seen.timeline, "emulate")
+        timeline, excess = seen.timeline.take(rows), None
+        conditions = record.conditions(timeline, given)
+        if data is None:
+            steps = self.fitted.steps.take(rows)
+        else:
+            keep_excess = request.scale != "uniform"
+            steps, excess = self._encode(seen.take(rows), conditions.design, given, keep_excess)
+
+        def scaled(recipe: Recipe, own: Record, at: Array | slice) -> Recipe:
+            known = seen.take(slice(None), at).take(rows)
+            scale = self._scale(own, request, conditions, known)
+            if excess is not None and isinstance(scale, GevScale | SkewedScale):
+                more = excess[:, at]
+                if request.scale == "data" and known.spread is not None:
+                    more = more * np.nan_to_num(known.spread)
+                scale = replace(scale, location=scale.location + more)
+            return replace(recipe, scale=scale)
+
+        recipe = self._recipe(request, "posterior", timeline, steps)
+        if sites is None:
+            return self._lazy(recipe, request, record.sites, timeline, "emulate", scaled)
+        target = self._new_sites(sites)
+        recipe = self._moved(scaled(recipe, record, slice(None)), target)
+        return self._lazy(recipe, request, target, timeline, "emulate", None)
 
     def simulate(
         self, request: Request, time: Any, covariates: Any, dependence: str
@@ -116,13 +119,19 @@ class Ensembles:
             steps = unobserved(self._network(), self._decoder_input(timeline, given))
         latents: Latents = "independent" if independent else "copula"
         warn_of_no_effect(record, given, request.scale, copula=not independent)
-        recipe = self._recipe(request, latents, record.conditions(timeline, given), steps, None)
-        if request.scale == "data":
-            shifts = record.kind.shifts(
-                record.observations, record.conditions(record.timeline, {}), timeline
-            )
-            recipe = replace(recipe, shifts=shifts)
-        result = self._lazy(recipe, request, record.sites, timeline, "simulate")
+        conditions, fitted = (
+            record.conditions(timeline, given),
+            record.conditions(record.timeline, {}),
+        )
+
+        def scaled(recipe: Recipe, own: Record, _: Array | slice) -> Recipe:
+            shifts = None
+            if request.scale == "data":
+                shifts = own.kind.shifts(own.observations, fitted, timeline)
+            return replace(recipe, scale=self._scale(own, request, conditions, None), shifts=shifts)
+
+        recipe = self._recipe(request, latents, timeline, steps)
+        result = self._lazy(recipe, request, record.sites, timeline, "simulate", scaled)
         return result.assign_attrs(dependence=latents)
 
     def _network(self) -> Network:
@@ -174,30 +183,31 @@ class Ensembles:
         covariates = self._decoder_input(seen.timeline, given), record.covariates.standardise()
         return encode(self._network(), record.sites.points, fields, *covariates), excess
 
+    def _scale(
+        self, record: Record, request: Request, conditions: Conditions, seen: Observations | None
+    ) -> Scale | None:
+        if request.scale == "uniform":
+            return None
+        return record.kind.output(self.fitted, conditions, request.scale, seen)
+
     def _recipe(
-        self,
-        request: Request,
-        latents: Latents,
-        conditions: Conditions,
-        steps: Steps,
-        seen: Observations | None,
+        self, request: Request, latents: Latents, timeline: Timeline, steps: Steps
     ) -> Recipe:
+        """With no scale yet."""
         record, fitted = self.record, self.fitted
-        scale = None
-        if request.scale != "uniform":
-            scale = record.kind.output(fitted, conditions, request.scale, seen)
         correction = getattr(fitted.corrections, latents, None)
         if correction is None:
             correction = record.straighten(fitted.corrections.emulated, back=True)
         device = str(choose_device(self.device))  # here, so that every worker draws alike
-        points, keys = record.sites.points, conditions.steps.keys
+        points, keys = record.sites.points, timeline.keys
         if latents == "copula":
             fitted, points = fitted.behind_copula(points)
             steps = fitted.typical.take(np.zeros(len(keys), int))
         recipe = Recipe(
-            fitted, points, latents, steps, keys, correction, scale, request.seed, device
+            fitted, points, latents, steps, keys, correction, None, request.seed, device
         )
-        return replace(recipe, block=request.block, normal=isinstance(scale, SkewedScale))
+        normal = record.kind.daily is not None and request.scale != "uniform"
+        return replace(recipe, block=request.block, normal=normal)
 
     def _new_sites(self, sites: Any) -> Sites:
         """The given places that the model reaches, on their own grid but in the model's space."""
@@ -233,8 +243,17 @@ class Ensembles:
         return replace(recipe, points=points, scale=scale, correction=correction)
 
     def _lazy(
-        self, recipe: Recipe, request: Request, sites: Sites, timeline: Timeline, call: str
+        self,
+        recipe: Recipe,
+        request: Request,
+        sites: Sites,
+        timeline: Timeline,
+        call: str,
+        scaled: Callable[[Recipe, Record, Array | slice], Recipe] | None,
     ) -> xr.DataArray:
+        """`scaled` adds the scale of some of the record's sites; on a wide grid, patch by patch."""
+        if scaled is not None and not Patches.needed(sites):
+            recipe = scaled(recipe, self.record, slice(None))
         whole = Sampler(recipe)
 
         def draw(patches: Patches, sources: list[Source | None]) -> da.Array:
@@ -247,7 +266,9 @@ class Ensembles:
         def share(patches: Patches, number: int) -> tuple[Sampler, Placer]:
             if not patches.several:
                 return whole, patches.placers[0]
-            own = as_patch(at_sites(recipe, patches.sites[number]), number, whole.block)
+            at = patches.sites[number]
+            own = as_patch(at_sites(recipe, at), number, whole.block)
+            own = own if scaled is None else scaled(own, self.record.at(at), at)
             return Sampler(own), patches.placers[number]
 
         values = in_patches(sites, share, draw)

@@ -58,7 +58,7 @@ class Record:
     def given(self, covariates: Any) -> dict[str, Any]:
         """A user's values by name, each of which the model must know."""
         given = {} if covariates is None else as_mapping(covariates, "covariates")
-        known = {*self.covariates.names, *self.margin_names}
+        known = {*self.covariates.names, *self.margin_names, *[TIME] * self.kind.has_line}
         if unknown := sorted(set(given) - known):
             raise ValueError(f"the model has no covariate {unknown[0]!r}; it has {sorted(known)}")
         for name in given.keys() & self.series.keys():

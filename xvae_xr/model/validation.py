@@ -19,7 +19,7 @@ from xvae_xr.domain import Field, Grid, Sites, Timeline, axis, described, units
 from xvae_xr.domain.chunks import live_values
 from xvae_xr.domain.labels import dimensionless
 from xvae_xr.domain.space.areas import areas_or_shares
-from xvae_xr.domain.space.patches import WIDE, around
+from xvae_xr.domain.space.patches import Patches, around
 from xvae_xr.model.paths.steps import Clock
 from xvae_xr.model.record import Record
 
@@ -43,7 +43,7 @@ def focus(sites: Sites, reference: Any) -> tuple[Any, dict[str, slice], Sites]:
     if reference is None:
         middle = np.linalg.norm(grid.points[cells] - sites.points.mean(axis=0), axis=1).argmin()
         reference = dict(zip(grid.names[:2], grid.xy[cells[middle]].tolist(), strict=True))
-    if len(sites) <= WIDE:
+    if not Patches.needed(sites):
         return reference, {}, sites
     window = around(sites, grid.nearest(grid.position("`reference`", reference), sites.cells))
     sea = sites.label(np.ones(len(sites))).isel(window)

@@ -42,11 +42,16 @@ class Patches(NamedTuple):
     sites: list[Array]
     placers: list[Placer]
 
+    @staticmethod
+    def needed(sites: Sites) -> bool:
+        """Whether the grid is wide."""
+        return len(sites) > WIDE
+
     @classmethod
     def of(cls, sites: Sites) -> "Patches":
         """A single one unless the grid is wide."""
         shape = sites.grid.shape
-        if len(sites) <= WIDE:
+        if not cls.needed(sites):
             return cls.whole(sites.cells, shape)
         side = _side(shape)
         chunks = da.core.normalize_chunks(side, shape)

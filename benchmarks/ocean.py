@@ -1,0 +1,133 @@
+"""A synthetic global ocean at 0.25°, with 40 years of months, land, and ice at both poles."""
+
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+from scipy.spatial import KDTree
+
+import xvae_xr
+from benchmarks.common import FITS, OUTPUT, SST_LAGS, chi_error, run, timed
+from benchmarks.scale import apart, timed_fit
+from xvae_xr._util import Array
+from xvae_xr.domain.space import sphere
+
+LAT, LON = np.arange(-89.875, 90, 0.25), np.arange(-179.875, 180, 0.25)
+REGIONS = {"date line": (0, 180), "eddies": (38, -50), "south": (-45, 70)}  # their middles
+_SEA_CELLS, _YEARS, _FIRST = 700_000, 40, 1982
+_SCALES = {1500: 0.8, 450: 0.6, 140: 0.4}  # km between independent values: memory over a month
+
+
+def _smoother(points: Array, spacing: float) -> sparse.csr_array:
+    """From white noise on an even lattice of the sphere to a field of variance one."""
+    number = np.arange(int(4 * np.pi * (sphere.EARTH_RADIUS / spacing) ** 2)) + 0.5
+    lattice = sphere.to_points(
+        137.507764 * number, np.degrees(np.arcsin(2 * number / len(number) - 1))
+    )
+    gap, index = KDTree(lattice).query(points, k=16)
+    weights = np.exp(-((gap / spacing) ** 2)).astype(np.float32)
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+    starts = 16 * np.arange(len(points) + 1)
+    return sparse.csr_array((weights.ravel(), index.ravel(), starts), (len(points), len(number)))
+
+
+def archive() -> list[Path]:
+    """A file a year, written once. Eddies hold a tenth of the variance at 0°, and half at 40°."""
+    paths = [OUTPUT / "ocean" / f"sst_{_FIRST + k}.nc" for k in range(_YEARS)]
+    if paths[-1].exists():
+        return paths
+    paths[0].parent.mkdir(parents=True, exist_ok=True)
+    rng, (lon, lat) = np.random.default_rng(0), (x.ravel() for x in np.meshgrid(LON, LAT))
+    points = sphere.to_points(lon, lat)
+    height = (land := _smoother(points, 2500)) @ rng.standard_normal(land.shape[1])
+    for middle in (*REGIONS.values(), (90, 0), (-90, 0)):
+        height -= 5 * np.exp(
+            -np.sum((points - sphere.to_points(*np.transpose([middle[::-1]]))) ** 2, 1) / 900**2
+        )
+    sea = np.sort(np.argsort(height)[:_SEA_CELLS])
+    smoothers, sine = [_smoother(points[sea], x) for x in _SCALES], np.sin(np.radians(lat[sea]))
+    eddies = 0.1 + 0.4 * np.exp(-(((np.abs(lat[sea]) - 40) / 15) ** 2))
+    sizes = np.sqrt([0.55 * (1 - eddies), 0.45 * (1 - eddies), eddies])
+    states = [rng.standard_normal(x.shape[1]) for x in smoothers]
+    for year, path in enumerate(paths):
+        values = np.full((12, len(lat)), np.nan, np.float32)
+        for month, field in enumerate(values):
+            states = [
+                k * x + np.sqrt(1 - k * k) * rng.standard_normal(len(x))
+                for k, x in zip(_SCALES.values(), states, strict=True)
+            ]
+            weather = sum(a * (b @ x) for a, b, x in zip(sizes, smoothers, states, strict=True))
+            weather += 0.08 * weather**2 + 0.07 * rng.standard_normal(len(sea))
+            season = 4 * sine * np.cos(2 * np.pi * (month - 7) / 12)
+            field[sea] = np.maximum(29 - 33 * sine**2 + season + 0.02 * year + 0.6 * weather, -1.8)
+        coords = {
+            "time": xr.date_range(str(_FIRST + year), periods=12, freq="MS"),
+            "lat": LAT,
+            "lon": LON,
+        }
+        sst = xr.DataArray(
+            values.reshape(12, len(LAT), -1), coords, name="sst", attrs={"units": "degC"}
+        )
+        packing = {"dtype": "int16", "scale_factor": np.float32(0.01), "_FillValue": -32768}
+        sst.to_netcdf(path, encoding={"sst": packing})
+    return paths
+
+
+def _fit(width: float) -> dict[str, Any]:
+    """Of so many degrees of longitude about the date line."""
+    warnings.simplefilter("ignore", UserWarning)
+    dataset = xr.open_mfdataset(archive()).isel(lon=np.abs(LON) > 180 - width / 2)
+    found = timed_fit(dataset, None, f"ocean_{width}.nc")
+    return found | {"sea cells": int(dataset.sst[0].count())}
+
+
+def _use() -> dict[str, Any]:
+    found: dict[str, Any] = {"file GB": (FITS / "ocean_360.nc").stat().st_size / 1e9}
+    with timed(found, "open"):
+        model = xvae_xr.open_model(FITS / "ocean_360.nc")
+    observed, found["summary"] = model.observed("anomaly"), repr(model)
+    for name, (lat, lon) in REGIONS.items():
+        box = {"lat": np.abs(LAT - lat) < 3.75, "lon": np.abs((LON - lon + 180) % 360 - 180) < 3.75}
+        start = time.perf_counter()
+        paths = (
+            model.project(64, time=slice("2010", "2019"), scale="anomaly", seed=0)
+            .isel(box)
+            .compute()
+        )
+        found[name] = {"seconds to project": time.perf_counter() - start}
+        drawn = {
+            "emulate": model.emulate(4, scale="anomaly", seed=0).isel(box).compute(),
+            "simulate": model.simulate(400, time="2015", scale="anomaly", seed=0)
+            .isel(box)
+            .compute(),
+            "project": paths,
+        }
+        found[name] |= {
+            verb: chi_error(observed.isel(box), x, SST_LAGS)[0] for verb, x in drawn.items()
+        }
+    return found
+
+
+def tenth() -> dict[str, Any]:
+    """The fit of a sector from pole to pole that holds about a tenth of the sea."""
+    archive()
+    return apart(_fit, 36)
+
+
+def whole() -> dict[str, Any]:
+    """The fit of the globe."""
+    archive()
+    return apart(_fit, 360)
+
+
+def regions() -> dict[str, Any]:
+    """The largest χ errors of the saved globe in three boxes of 7.5°. Needs `whole`."""
+    return apart(_use)
+
+
+if __name__ == "__main__":
+    run("ocean", [tenth, whole, regions])
