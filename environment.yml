@@ -10,9 +10,11 @@ dependencies:
   - dask-core>=2025.5
   - h5netcdf>=1.4
   - h5py>=3.11
+  - jinja2>=3.1
   - matplotlib-base>=3.9
   - netcdf4>=1.7.4
   - numpy>=2.0
+  - openpyxl>=3.1.2
   - pandas>=2.2.2
   - pint>=0.24.4
   - pytorch>=2.5,<3

@@ -37,7 +37,7 @@ def _on_grid(values: Array, like: xr.DataArray) -> xr.DataArray:
 
 
 def _inverse_model(record: xr.DataArray) -> Iterator[xr.DataArray]:
-    """A lag-one autoregression of the leading EOFs, and one at each cell for what they leave."""
+    """An autoregression of the leading EOFs, plus red noise with the covariance that they leave."""
     baseline, rng = _baseline(record, record.time), np.random.default_rng(0)
     anomaly = matrix(record) - baseline
     patterns = np.linalg.eigh(anomaly.T @ anomaly)[1][:, -_EOFS:]
@@ -49,8 +49,8 @@ def _inverse_model(record: xr.DataArray) -> Iterator[xr.DataArray]:
         path = rng.standard_normal((len(series) + 1000, _EOFS)) @ spread.T
         for day in range(1, len(path)):
             path[day] += path[day - 1] @ step
-        noise = lfilter([np.sqrt(1 - decay**2)], [1, -decay], rng.standard_normal(rest.shape[::-1]))
-        yield _on_grid(baseline + path[1000:] @ patterns.T + noise.T * rest.std(axis=0), record)
+        noise = lfilter([np.sqrt(1 - decay**2)], [1, -decay], rng.permutation(rest).T)
+        yield _on_grid(baseline + path[1000:] @ patterns.T + noise.T, record)
 
 
 def _statistics(

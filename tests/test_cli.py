@@ -1,13 +1,16 @@
 import io
 import subprocess
 import sys
+from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
+import rasterio
 import xarray as xr
 
-from xvae_xr import open_model
-from xvae_xr.cli import main, report
+from xvae_xr import open_model, open_table
+from xvae_xr.cli import arguments, main, report
 
 
 def test_fit_writes_model_diagnostics_and_figures(daily, tmp_path, capsys):
@@ -18,7 +21,8 @@ def test_fit_writes_model_diagnostics_and_figures(daily, tmp_path, capsys):
     assert (
         main([*command, "--time", "2010-02", "--threshold", "19", "--reference", "-42", "149"]) == 0
     )
-    assert sorted(folder.iterdir()) == sorted(report.outputs(folder))
+    usual = [name for name in report.NAMES if not name.endswith("tif") and "hindcast" not in name]
+    assert sorted(path.name for path in folder.iterdir()) == sorted(usual)
     wanted = (
         open_model(folder / "model.nc")
         .emulate(100, time="2010-02", seed=0)
@@ -34,7 +38,7 @@ def test_fit_writes_model_diagnostics_and_figures(daily, tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "message"),
+    ("given", "message"),
     [
         (["absent.nc"], "no file matches"),
         (["text.nc"], "text.nc"),
@@ -42,9 +46,9 @@ def test_fit_writes_model_diagnostics_and_figures(daily, tmp_path, capsys):
         ([], "required"),
     ],
 )
-def test_errors_take_one_line(arguments, message, tmp_path):
+def test_errors_take_one_line(given, message, tmp_path):
     (tmp_path / "text.nc").write_text("not NetCDF")
-    command = [sys.executable, "-m", "xvae_xr", "fit", *arguments, "-o", "out"]
+    command = [sys.executable, "-m", "xvae_xr", "fit", *given, "-o", "out"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
     assert done.returncode != 0
     assert done.stderr.count("\n") == 1
@@ -85,3 +89,154 @@ def test_output_survives_a_console_that_is_not_utf_8(encoding, maxima_model, mon
         main(["fit", "--help"])
     console.seek(0)
     assert {"xi", "chi"} <= set(console.read().split())
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], ""
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_from_a_spreadsheet_to_a_report_and_an_outlook(daily, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    name, series = "sst<script>alert(1)<script>$x$", daily.sst[:, 0, 0].to_series()
+    series.rename(f"{name} (°C)").to_csv("logger.csv", sep=";", decimal=",", date_format="%d.%m.%Y")
+    years = np.arange(1990, 2031)
+    pd.DataFrame({"year": years, "warming": (years - 1970) / 50, "other": 1.0 * years}).to_csv(
+        "index.csv", index=False
+    )
+    assert main(["fit", "logger.csv", "-o", "fit", "--trend", "index.csv"]) == 1
+    assert "index.csv:warming" in capsys.readouterr().err
+    options = ["--kind", "daily", "--trend", "index.csv:warming", "--max-steps", "25", "--hindcast"]
+    assert main(["fit", "logger.csv", "-o", "fit", "--quiet", "--traceback", *options]) == 0
+    page = Page(tmp_path / "fit" / "report.html")
+    assert name in page.text
+    assert "script" not in page.tags
+    assert {source[:22] for source in page.sources} == {"data:image/png;base64,"}
+    assert "heatwaves a year" in page.text
+    assert "of later values" in page.text
+
+    options = [
+        "--after",
+        "logger.csv",
+        "--covariate",
+        "warming=2",
+        "--threshold",
+        "19.5",
+        "--members",
+        "64",
+    ]
+    assert (
+        main(
+            [
+                "project",
+                "fit",
+                "-o",
+                "next",
+                "--time",
+                "2013-01",
+                "2013-03",
+                "--quiet",
+                "--traceback",
+                *options,
+            ]
+        )
+        == 0
+    )
+    wanted = open_model("fit/model.nc").project(
+        64,
+        time=slice("2013-01", "2013-03"),
+        after=open_table("logger.csv"),
+        covariates={"warming": 2},
+        seed=0,
+    )
+    np.testing.assert_array_equal(xr.load_dataarray("next/paths.nc"), wanted)
+    assert pd.read_csv("next/risk.csv").probability.item() == (wanted.max("time") > 19.5).mean()
+    np.testing.assert_allclose(
+        pd.read_csv("next/series.csv")["median"], wanted.compute().median("member"), 1e-5
+    )
+    capsys.readouterr()
+    assert main(["info", "fit"]) == main(["info", "logger.csv"]) == 0
+    said = capsys.readouterr().out
+    assert "follows warming" in said
+    assert f"{series.min():.6g} to {series.max():.6g}" in said
+
+
+def test_maps_of_heatwaves_and_of_paths_go_into_gis(daily, model, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    daily.to_netcdf("sst.nc")
+    model.save("model.nc")
+    assert (
+        main(
+            [
+                "heatwaves",
+                "sst.nc",
+                "-o",
+                "found",
+                "--baseline",
+                "2001",
+                "2010",
+                "--geotiff",
+                "--traceback",
+            ]
+        )
+        == 0
+    )
+    normal = daily.xvae.climatology(("2001", "2010"))
+    events = daily.xvae.heatwave_events(normal)
+    np.testing.assert_array_equal(pd.read_csv("found/events.csv").duration, events.duration)
+    stress = daily.xvae.degree_heating_weeks(normal.mmm).dhw.resample(time="YS").max()
+    np.testing.assert_allclose(xr.load_dataset("found/summary.nc").dhw, stress, atol=1e-5)
+    assert (
+        main(
+            [
+                "project",
+                "model.nc",
+                "-o",
+                "paths",
+                "--time",
+                "2014",
+                "--threshold",
+                "20",
+                "--geotiff",
+                "--traceback",
+            ]
+        )
+        == 0
+    )
+    wanted = {
+        "found/days.tif": daily.xvae.heatwave_summary(normal).days.mean("time"),
+        "paths/risk.tif": model.project(256, time="2014", seed=0)
+        .max("time")
+        .xvae.exceedance_probability(20),
+    }
+    for path, values in wanted.items():
+        with rasterio.open(path) as file:
+            np.testing.assert_allclose(file.read(1)[::-1], values, rtol=1e-5)
+
+
+def test_a_table_for_each_site_and_a_table_in_doubt(daily, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for k, name in enumerate(["=east", "west"]):
+        daily.sst[:, 0, k].to_dataframe().assign(site=name).to_csv(f"logger {k}.csv")
+    assert main(["heatwaves", "logger*.csv", "-o", "found", "--quiet", "--traceback"]) == 0
+    assert set(pd.read_csv("found/events.csv").site) == {"'=east", "west"}
+    (tmp_path / "months.csv").write_text("date,sst\n01/02/2020,1\n01/03/2020,2\n")
+    capsys.readouterr()
+    assert main(["info", "months.csv"]) == 1
+    assert capsys.readouterr().err.endswith("Pass --dayfirst or --monthfirst.\n")
+    assert main(["info", "months.csv", "--dayfirst"]) == 0
+    assert "2020-02 to 2020-03" in capsys.readouterr().out
+
+
+def test_shortened_flags_keep_their_meaning():
+    found = arguments.parser().parse_args(["demo", "--tim", "2016", "--tr"])
+    assert (found.time, found.traceback) == ("2016", True)

@@ -1,6 +1,7 @@
 """The `.xvae` accessor."""
 
 import math
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
@@ -25,6 +26,7 @@ from xvae_xr.emulator import Emulator
 from xvae_xr.heatwaves import climatology as normals
 from xvae_xr.heatwaves import coral
 from xvae_xr.heatwaves.events import Events
+from xvae_xr.io.geotiff import write_geotiff
 from xvae_xr.kinds.base import Preparation
 from xvae_xr.margins.gev import labelled as gev
 from xvae_xr.margins.maxima import labelled as maxima
@@ -665,6 +667,40 @@ class XvaeAccessor:
             (12.0, 5)
         """
         return coral.degree_heating_weeks(self._field(variable), mmm)
+
+    def to_geotiff(
+        self,
+        path: FilePath,
+        *,
+        crs: str | int | None = None,
+        overwrite: bool = False,
+        variable: str | None = None,
+    ) -> None:
+        """Write a map on a regular grid as a GeoTIFF, north up. It needs the extra `gis`.
+
+        Further dimensions become bands, which are named by their labels. Longitudes run from −180°
+        to 180°, or on past 180° for a region that lies across it.
+
+        Args:
+            path: The file.
+            crs: The coordinate system of `x` and `y`, such as "EPSG:32755", if the field has no
+                `grid_mapping`. Latitude and longitude are taken as WGS 84.
+            overwrite: Whether to replace a file.
+            variable: The field, on a Dataset.
+
+        References:
+            The OGC GeoTIFF standard, version 1.1, as rioxarray writes it.
+
+        Examples:
+            >>> import rasterio
+            >>> ds.sst.max("time").xvae.to_geotiff("warmest.tif")
+            >>> with rasterio.open("warmest.tif") as file:
+            ...     tuple(file.bounds)
+            (148.0, -43.0, 150.5, -40.75)
+        """
+        write_geotiff(
+            Field.of(self._source, variable), Path(path).expanduser(), crs, overwrite=overwrite
+        )
 
     def plot_map(
         self,

@@ -248,7 +248,8 @@ class Emulator:
             scores, points = record.training_scores(), record.sites.points
             values = record.kind.uniform(values, scores, self._fitted, points, self._device)
         result = described(
-            record.sites.label(values, record.timeline.labels), *record.describe(scale)
+            record.sites.label(values, record.kind.covering(record.timeline).shown()),
+            *record.describe(scale),
         )
         return with_history(
             result.rename(record.name), {"history": record.history}, "observed", scale=scale

@@ -1,28 +1,38 @@
-"""The folder of results that the command line writes."""
+"""The results that `xvae fit` writes beside the model."""
 
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xvae_xr._util import warn
+from xvae_xr.cli.folder import Folder
+from xvae_xr.cli.inputs import has_map
 from xvae_xr.diagnostics.dependence import PLOTTED_LEVELS
 from xvae_xr.domain import Field, Grid, axis
 from xvae_xr.domain.time.selection import select
 from xvae_xr.emulator import Emulator
-from xvae_xr.io.atomic import atomically
+from xvae_xr.model.paths.steps import Clock
 
 MODEL = "model.nc"
-_FILES = ("diagnostics", "margins", "parameters", "ensemble", "chi", "exceedance")
-_FIGURES = ("summary", "fields", "margins", "chi", "exceedance")
+_FILES = {
+    "nc": "diagnostics margins parameters ensemble chi exceedance hindcast",
+    "png": "summary fields margins chi exceedance dependence memory hindcast",
+    "csv": "exceedance",
+    "tif": "exceedance chi",
+    "html": "report",
+}
+NAMES = (MODEL, *(f"{name}.{end}" for end, names in _FILES.items() for name in names.split()))
+_RISK_MEMBERS, _RISK_VALUES = 1024, 2**26
 
 
-def outputs(folder: Path) -> list[Path]:
-    """Every file that `write_report` may write."""
-    names = [MODEL, *(f"{name}.nc" for name in _FILES), *(f"{name}.png" for name in _FIGURES)]
-    return [folder / name for name in names]
+class Results(NamedTuple):
+    """What the page tells of."""
+
+    checked: xr.Dataset
+    risk: xr.Dataset
+    chance: xr.DataArray  # of passing the threshold, by the best way that the model has
+    hindcast: xr.Dataset | None = None
 
 
 def check_choices(field: Field, time: str | None, reference: tuple[float, float] | None) -> None:
@@ -36,76 +46,92 @@ def _point(grid: Grid, reference: tuple[float, float] | None) -> dict[str, float
     return None if reference is None else {grid.names.y: reference[0], grid.names.x: reference[1]}
 
 
-def write_report(
+def write_results(
     model: Emulator,
-    folder: Path,
+    field: Field,
+    folder: Folder,
     *,
     time: str | None,
     members: int,
     reference: tuple[float, float] | None,
     threshold: float | None,
     seed: int,
-) -> None:
+) -> Results:
     """Write the diagnostics, an ensemble with its χ map and exceedances, and their figures.
 
     `time` defaults to the last step, `reference` (latitude and longitude, or y and x) to the
     middle of the domain, and `threshold` to the ensemble's 75% level.
     """
-    import matplotlib.pyplot as plt
+    observed, record = model.observed(), model._record
+    name, mapped = str(observed.dims[0]), has_map(Field.of(observed))
+    checked = _diagnostics(model, folder, _point(record.sites.grid, reference), seed, mapped)
 
-    def save(name: str, data: xr.Dataset | xr.DataArray) -> None:
-        atomically(folder / f"{name}.nc", data.to_netcdf, overwrite=True)
+    when = observed[name].values[-1:] if time is None else time
+    days = field.data if record.kind.daily else None
+    ensemble = model.emulate(members, time=when, data=days, seed=seed).compute()
+    steps = ensemble[name].values
+    folder.netcdf("ensemble", ensemble)
+    if threshold is None:
+        threshold = float(f"{np.nanquantile(ensemble.values, 0.75):.4g}")
+    drawn = {"": ensemble, "simulated_": model.simulate(members, time=steps, seed=seed)}
+    if record.kind.daily or Clock.suits(record.timeline):
+        count = max(members, min(_RISK_MEMBERS, _RISK_VALUES // ensemble[0].size))
+        drawn["projected_"] = model.project(count, time=steps, seed=seed).rename(member="path")
+    risk = xr.Dataset(attrs={"threshold": threshold})
+    for way, fields in drawn.items():
+        found = _exceedances(fields.rename({fields.dims[0]: "member"}), threshold, mapped)
+        found = folder.computed("Exceedances", found)[0]
+        if "member" in found.dims:
+            found = found.rename({"member": fields.dims[0]})
+        risk.update({f"{way}{key}": values for key, values in found.items()})
+    folder.netcdf("exceedance", risk)
+    chances = [f"{way}exceedance_probability" for way in drawn]
+    folder.csv("exceedance", risk[chances])
+    if mapped:
+        shown = observed[name].values[-1:] if record.kind.daily else steps[:3]
+        folder.figure("fields", lambda: model.plot.fields(shown, seed=seed))
+        ways = axis("source", [way.strip("_") or "emulated" for way in drawn])
+        maps = xr.concat([risk[key] for key in chances], ways).sel({name: steps[:3]})
+        folder.figure("exceedance", lambda: maps.xvae.plot_map(col="source"))
+        folder.raster("exceedance", risk[chances[-1]])
+    return Results(checked, risk, risk[chances[-1]])
 
-    def draw(name: str, plot: Callable[[], Any]) -> None:
-        plot()
-        figure = plt.gcf()
-        options: dict[str, Any] = {"format": "png", "dpi": 130, "bbox_inches": "tight"}
-        atomically(
-            folder / f"{name}.png", lambda path: figure.savefig(path, **options), overwrite=True
-        )
-        plt.close(figure)
 
+def _diagnostics(
+    model: Emulator, folder: Folder, reference: dict[str, float] | None, seed: int, mapped: bool
+) -> xr.Dataset:
     observed, margins = model.observed("anomaly"), model.margins
-    steps, grid = observed[observed.dims[0]], Field.of(observed).grid
-    checked = model.validate(u=PLOTTED_LEVELS, reference=_point(grid, reference), seed=seed)
-    point = {name: checked.attrs[f"reference_{name}"] for name in grid.names[:2]}
-    save("diagnostics", checked.merge(model.history, combine_attrs="override"))
-    save("margins", margins.drop_dims([steps.name], errors="ignore"))
-    save("parameters", model.parameters)
-    draw("summary", lambda: model.plot.summary(checked, seed=seed))
+    checked = model.validate(u=PLOTTED_LEVELS, reference=reference, seed=seed)
+    folder.netcdf("diagnostics", checked.merge(model.history, combine_attrs="override"))
+    folder.netcdf("margins", margins.drop_dims([observed.dims[0]], errors="ignore"))
+    folder.netcdf("parameters", model.parameters)
+    folder.figure("summary", lambda: model.plot.summary(checked, seed=seed))
+    if "autocorrelation" in checked:
+        folder.figure("memory", lambda: model.plot.memory(checked))
+    if "chi" in checked:
+        folder.figure("dependence", lambda: model.plot.chi(checked))
+    if not mapped:
+        return checked
     if "shape" in margins:
-        draw("margins", model.plot.margins)
-
+        folder.figure("margins", model.plot.margins)
+    point = {name: checked.attrs[f"reference_{name}"] for name in Field.of(observed).grid.names[:2]}
     sources = {
         "observed": observed,
-        "emulated": model.emulate(checked.members, scale="anomaly", seed=seed),
+        "emulated": model._emulate(checked.members, scale="anomaly", seed=seed),
     }
     rasters = [fields.xvae.chi(point).compute() for fields in sources.values()]
     chi = xr.concat(rasters, axis("source", list(sources)))
-    save("chi", chi)
-    draw("chi", chi.xvae.plot_map)
-
-    when = steps.values[-1:] if time is None else time
-    ensemble = model.emulate(members, time=when, seed=seed).compute()
-    first = ensemble[steps.name].values[:3]
-    save("ensemble", ensemble)
-    draw("fields", lambda: model.plot.fields(first, seed=seed))
-    if threshold is None:
-        threshold = float(f"{np.nanquantile(ensemble.values, 0.75):.4g}")
-    new = model.simulate(members, time=ensemble[steps.name].values, seed=seed).compute()
-    risk = _exceedances(ensemble, threshold)
-    for name, values in _exceedances(new, threshold).items():
-        risk[f"simulated_{name}"] = values
-    save("exceedance", risk.assign_attrs(threshold=threshold))
-    maps = [risk.exceedance_probability, risk.simulated_exceedance_probability]
-    both = xr.concat(maps, axis("source", ["emulated", "simulated"]))
-    draw("exceedance", lambda: both.sel({steps.name: first}).xvae.plot_map(col="source"))
+    folder.netcdf("chi", chi)
+    folder.figure("chi", chi.xvae.plot_map)
+    folder.raster("chi", chi)
+    return checked
 
 
-def _exceedances(ensemble: xr.DataArray, threshold: float) -> xr.Dataset:
+def _exceedances(ensemble: xr.DataArray, threshold: float, mapped: bool) -> xr.Dataset:
     risk: xr.Dataset = ensemble.xvae.exceedance_probability(threshold).to_dataset()
     try:
-        risk["exceedance_area"] = ensemble.xvae.exceedance_area(threshold)
+        if mapped:
+            risk["exceedance_area"] = ensemble.xvae.exceedance_area(threshold)
     except ValueError:
         warn("the sites have no known areas, so exceedance.nc holds probabilities alone")
     return risk

@@ -17,7 +17,7 @@ from xvae_xr.domain.sentinels import HUGE
 from xvae_xr.domain.space.areas import AREA, stated_areas
 from xvae_xr.domain.space.grid import Grid
 from xvae_xr.domain.time.stamps import dated_steps, pooled_labels
-from xvae_xr.domain.time.timeline import Timeline
+from xvae_xr.domain.time.timeline import SHOWN, Timeline
 from xvae_xr.domain.values import Screen
 from xvae_xr.domain.variables import choose_variable, with_companions
 
@@ -166,6 +166,6 @@ def _without_dangling_names(data: xr.DataArray) -> xr.DataArray:
         coord.encoding = {
             k: v
             for k, v in coord.encoding.items()
-            if k in ("units", "calendar", "dtype") and coord.dtype.kind in "MO"
+            if k in ("units", "calendar", "dtype", SHOWN) and coord.dtype.kind in "MO"
         }
     return data

@@ -73,14 +73,17 @@ def far_from_the_rest(values: Array, suspects: list[float], least_gap: float | N
     return found
 
 
-def without_sentinels(what: str, values: Array) -> Array:
-    """One series with NaN for them, and a warning."""
-    ends = (
-        [np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)]
-        if values.size
-        else []
-    )
-    bad = far_from_the_rest(values.reshape(-1, 1), list(filter(looks_usual, ends)), None)
-    if bad.any():
+def without_sentinels(what: str, values: Array, least_gap: float | None = None) -> Array:
+    """One series with NaN for them, and a warning. See `far_from_the_rest`."""
+    for _ in range(4):  # a file may use several
+        ends = {way.reduce(values, axis=None, initial=np.nan) for way in (np.fmin, np.fmax)}
+        bad = far_from_the_rest(values.reshape(-1, 1), list(filter(looks_usual, ends)), least_gap)
+        for end in ends:
+            certain = abs(end) >= HUGE or np.float32(end) in _CERTAIN
+            if certain and np.isfinite(end) and not _among_the_rest(values, end):
+                bad |= values.reshape(-1, 1) == end
+        if not bad.any():
+            break
         warn(f"{what} holds {values.ravel()[bad.argmax()]:g}, which counts as missing")
-    return np.where(bad.reshape(values.shape), np.nan, values)
+        values = np.where(bad.reshape(values.shape), np.nan, values)
+    return np.array(values)

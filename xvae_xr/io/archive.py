@@ -1,7 +1,7 @@
 """Opening the files named on the command line as one archive."""
 
 import glob
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -10,14 +10,25 @@ import xarray as xr
 
 from xvae_xr.domain.axes import find_time
 from xvae_xr.domain.units import temperature_scale
+from xvae_xr.io.tables.files import SUFFIXES
+from xvae_xr.io.tables.opening import read_table
+from xvae_xr.io.tables.options import Options
 
 _FROM_THE_FIRST: dict[str, Any] = dict.fromkeys(("data_vars", "coords"), "minimal")
 _FROM_THE_FIRST |= dict.fromkeys(("compat", "combine_attrs"), "override")
 
 
-def open_archive(patterns: Sequence[str]) -> xr.Dataset:
-    """NetCDF files or Zarr stores, by name or pattern, joined along time."""
+def open_archive(patterns: Sequence[str], table_options: Options | None = None) -> xr.Dataset:
+    """NetCDF files, Zarr stores or tables, by name or pattern, joined along time."""
     paths = _paths(patterns)
+    if tables := [
+        path for path in paths if path.suffix.lower() in SUFFIXES and not _is_netcdf(path)
+    ]:
+        if len(tables) < len(paths):
+            raise ValueError(f"{tables[0]} is a table and other files are not; give one sort")
+        return _joined_tables(
+            {path: read_table(path, table_options or Options()) for path in paths}
+        )
     zarr = all(any((path / name).exists() for name in ("zarr.json", ".zgroup")) for path in paths)
     if not zarr and (folders := [path for path in paths if path.is_dir()]):
         raise IsADirectoryError(
@@ -36,6 +47,40 @@ def open_archive(patterns: Sequence[str]) -> xr.Dataset:
     assert isinstance(joined, xr.Dataset)
     _refuse_mixed_units(parts, joined)
     return joined
+
+
+def _is_netcdf(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(4) in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+
+
+def _joined_tables(parts: dict[Path, xr.Dataset]) -> xr.Dataset:
+    """A logger's downloads may overlap, and each site may have a file of its own."""
+    (first, model), *others = parts.items()
+    if not others:
+        return model
+    for path, part in others:
+        if {str(x) for x in part if part[x].dtype != object}.isdisjoint(model):
+            raise ValueError(f"{path} holds {list(part)}, but {first.name} holds {list(model)}")
+    _refuse_mixed_units(parts, {name: x[name] for x in parts.values() for name in x})
+    sited = map(_along_sites, parts.values())
+    numbers = [x[[name for name in x if x[name].dtype != object]] for x in sited]
+    try:
+        return xr.merge(numbers, join="outer", compat="no_conflicts").transpose("time", ...)
+    except xr.MergeError:
+        raise ValueError(
+            f"{first.name} and the other tables differ at the same times. If they are of "
+            "different sites, give each a column `site`."
+        ) from None
+
+
+def _along_sites(table: xr.Dataset) -> xr.Dataset:
+    if "site" in table.dims or "site" not in table.coords:
+        return table
+    placed = {n: table[n].variable.set_dims("site") for n in ("lat", "lon") if n in table.coords}
+    return table.expand_dims("site").assign_coords(placed)
 
 
 def _paths(patterns: Sequence[str]) -> list[Path]:
@@ -76,7 +121,7 @@ def _misfit(parts: dict[Path, xr.Dataset]) -> str | None:
     return None
 
 
-def _refuse_mixed_units(parts: dict[Path, xr.Dataset], joined: xr.Dataset) -> None:
+def _refuse_mixed_units(parts: dict[Path, xr.Dataset], joined: Mapping[Any, xr.DataArray]) -> None:
     """Joining keeps the first file's attributes, and converts nothing."""
     for path, part in parts.items():
         for name, field in part.items():

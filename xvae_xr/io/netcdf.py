@@ -5,6 +5,7 @@ with text in it is opened twice. h5py has a lock of its own, and reads through a
 that HDF5 cannot take it for one that is open already.
 """
 
+import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,16 @@ def write_groups(path: Path, groups: Groups) -> None:
     """Write the file."""
     tree = xr.DataTree.from_dict({f"/{name}": group for name, group in groups.items()})
     tree.to_netcdf(path, engine="h5netcdf")
+
+
+def format_of(path: Path) -> str | None:
+    """The root attribute `format` of a NetCDF4 file."""
+    with path.open("rb") as file:
+        if file.read(4) != b"\x89HDF":
+            return None
+        with contextlib.suppress(OSError), h5netcdf.File(file, "r") as root:
+            return str(root.attrs.get("format"))
+    return None
 
 
 def read_groups(path: Path, format_name: str) -> Groups:

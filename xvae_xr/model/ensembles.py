@@ -299,7 +299,9 @@ def labelled(
     """(member, step, *grid) values as the result of this `call`."""
     member = axis("member", np.arange(request.members), standard_name="realization")
     long_name, units = record.describe(request.scale)
-    result = sites.grid.label(values, member, timeline.labels).rename(record.name)
+    result = sites.grid.label(
+        values, member, timeline.shown(record.kind.covering(record.timeline))
+    ).rename(record.name)
     result = described(result, f"{call.removesuffix('e')}ed {long_name}", units)
     options = {"n": request.members, "scale": request.scale, "seed": request.seed}
     return with_history(result, {"history": record.history}, call, **options)

@@ -48,7 +48,8 @@ def plot_band(
 
 def draw_band(ax: Axes, x: Any, curve: xr.Dataset, colour: str, **style: Any) -> Any:
     """One curve and its band."""
-    ax.fill_between(x, curve.lower, curve.upper, color=colour, alpha=0.16, linewidth=0)
+    edge = {"edgecolor": (colour, 0.6), "linewidth": 0.6, **style}  # shows where bands overlap
+    ax.fill_between(x, curve.lower, curve.upper, facecolor=(colour, 0.12), **edge)
     return ax.plot(x, curve.estimate, color=colour, linewidth=1.5, **style)[0]
 
 

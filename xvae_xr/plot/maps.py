@@ -1,5 +1,6 @@
 """Maps of any labelled field, alone or in facets."""
 
+import re
 from typing import Any, TypeAlias
 
 import matplotlib.pyplot as plt
@@ -9,12 +10,14 @@ from matplotlib.collections import Collection
 from xarray.plot import FacetGrid
 
 from xvae_xr.domain import Field
+from xvae_xr.domain.time.timeline import SHOWN
 from xvae_xr.plot.canvas import Canvas
 from xvae_xr.plot.colours import colours
 from xvae_xr.plot.style import label, plain, value_text
 
 Drawn: TypeAlias = Collection | FacetGrid  # one map's artist, or the panels of several
 _MOST_PANELS = 36
+_YEARLY = re.compile(r"\b(annual|yearly|summer|winter) (max|min|mean)", re.IGNORECASE)
 _TITLE_COORDS = ("u", "return_period", "threshold", "source", "term")
 
 
@@ -35,6 +38,13 @@ def plot_map(
 ) -> Any:
     """See `XvaeAccessor.plot_map`."""
     canvas, data = Canvas(field.grid), field.data
+    if field.time in data.coords and len(field.timeline) > 1:
+        data = data.assign_coords({field.time: field.timeline.shown().variable})
+    elif "time" in data.coords and _YEARLY.search(
+        f"{field.title} {data.attrs.get('cell_methods')}"
+    ):
+        data = data.assign_coords(time=data.time.variable.copy())
+        data["time"].encoding[SHOWN] = "year"
     data = data.squeeze(
         [d for d, n in data.sizes.items() if n == 1 and d not in (*field.grid.dims, col, row)]
     )

@@ -350,10 +350,20 @@ class ModelPlots:
         )
         ax.set(xlabel=label(scores.u), ylabel=label(scores[name], 30))
         ax.set_title(f"{_band(scores)}s", fontsize="small", loc="right")
-        return {
-            source: draw_band(ax, scores.u, curves.sel(source=source), colour, linestyle=line)
-            for (source, colour), line in zip(SOURCE_COLOURS.items(), ("-", "--", ":"), strict=True)
-        }
+        # Only the record's band is filled. The others are bars side by side, so none is hidden.
+        entries = {"observed": draw_band(ax, scores.u, curves.sel(source="observed"), "black")}
+        apart = 0.008 * (float(np.ptp(scores.u.values)) or 0.1)
+        for source, line, side in (("emulated", "o--", -1), ("simulated", "s:", 1)):
+            own, x, colour = (
+                curves.sel(source=source),
+                scores.u + side * apart,
+                SOURCE_COLOURS[source],
+            )
+            ax.vlines(x, own.lower, own.upper, colour, linewidth=1.1)
+            entries[source] = ax.plot(
+                x, own.estimate, line, color=colour, linewidth=1, markersize=3
+            )[0]
+        return entries
 
 
 def _band(scores: xr.Dataset) -> str:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, MultipleLocator
 
 from xvae_xr.domain.axes import holds_dates
+from xvae_xr.domain.time.timeline import SHOWN, SPAN
 from xvae_xr.domain.units import symbol
 
 # Okabe and Ito's palette, which readers with colour-vision deficiency can tell apart.
@@ -37,8 +38,10 @@ def value_text(coord: xr.DataArray) -> str:
     """One coordinate value, for a title or a legend."""
     value, name = coord.values[()], str(coord.name)
     if holds_dates(coord.variable):
-        text = str(value)[:10]
-        return text.removesuffix("-01")
+        text, step = str(value)[:10], coord.encoding.get(SHOWN)
+        if step == "year" or tuple(np.ravel(coord.attrs.get(SPAN, ()))) == (0, 12):
+            return text[:4] if step == "year" or text[5:7] == "01" else text[:7]
+        return text if step == "day" else text.removesuffix("-01")
     if coord.dtype.kind not in "iuf":
         return plain(value)
     units = str(coord.attrs.get("units", "1"))

@@ -19,6 +19,7 @@ from xvae_xr.core.state import NORMAL_GRID, SITES_ALPHA, Copula
 MOST_SITES = 600
 _LEAST_SHARED = 20  # steps, for a pair to count
 _DOFS = (math.inf, 30.0, 15.0, 8.0, 5.0)
+_RIDGE = 2e-3  # so that pairs that are all alike are not pulled apart by chance
 _ANGLES = np.linspace(np.pi, 0, 33)  # whose cosines are correlations
 
 
@@ -52,7 +53,8 @@ class Pairs:
             matrix = factor @ factor.T
             terms = np.stack([1 - matrix**2, matrix * (1 - matrix**2)], axis=-1)
             design = (slopes[..., None] * terms[self._counted]).reshape(-1, 2)
-            shifted = root(matrix - terms @ np.linalg.lstsq(design, errors.ravel())[0])
+            gram = design.T @ design + _RIDGE * len(design) * np.eye(2)
+            shifted = root(matrix - terms @ np.linalg.solve(gram, design.T @ errors.ravel()))
             both = [
                 (float(np.mean(self._errors(x, dof)[0] ** 2)), x, dof) for x in (factor, shifted)
             ]

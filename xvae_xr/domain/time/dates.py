@@ -23,6 +23,18 @@ _DIGITS = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 
 _CALENDARS = {"360": "360_day", "365": "noleap", "366": "all_leap"}
 
 
+class NoDate(ValueError):
+    """One label among written dates is none."""
+
+    def __init__(self, message: str, place: int = 0) -> None:
+        super().__init__(message)
+        self.place = place
+
+
+class DayOrMonthFirst(NoDate):
+    """Written dates could have either order."""
+
+
 def typed_dates(index: pd.Index) -> pd.Index | None:
     """Date objects, periods and dates in a time zone as plain dates; None for anything else.
 
@@ -73,7 +85,7 @@ def counted_dates(values: Array, attrs: Mapping[Any, Any]) -> Array | None:
     return xr.coders.CFDatetimeCoder().decode(raw).values
 
 
-def written_dates(name: str, labels: Array) -> Array | None:
+def written_dates(name: str, labels: Array, dayfirst: bool | None = None) -> Array | None:
     """Labels such as "1982-01-31", "Jan 1982", 19820131 or 1982.04 as dates; else None."""
     if labels.dtype.kind in "iuf":
         return _numbers(name, labels)
@@ -88,23 +100,33 @@ def written_dates(name: str, labels: Array) -> Array | None:
         )
         dates = _all_valid(name, text, pd.to_datetime(local, format="ISO8601", errors="coerce"))
         return np.asarray(_apart(pd.Index(dates), text))
-    return _other_text(name, text) if _OTHER_TEXT.fullmatch(text[0]) else None
+    return _other_text(name, text, dayfirst) if looks_like_a_date(text[0]) else None
 
 
-def _other_text(name: str, text: pd.Index) -> Array:
+def looks_like_a_date(text: str) -> bool:
+    """Whether this is written as dates are, and not as a plain number."""
+    return bool(_ISO.fullmatch(text) or _OTHER_TEXT.fullmatch(text))
+
+
+def _other_text(name: str, text: pd.Index, dayfirst: bool | None) -> Array:
+    text = text.str.replace(r"(?<=[A-Za-z]{3})\.", "", regex=True)
     text = _with_centuries(
         name, text.str.replace(r"(?<=\d)(?=[A-Za-z]{3})|(?<=[A-Za-z]{3})(?=\d)", " ", regex=True)
     )
-    numeric = re.fullmatch(r"\d\d?([-/.])\d\d?[-/.](\d+)([T ].*)?", text[0])
-    if numeric is None:
-        return _all_valid(name, text, pd.to_datetime(text, format="mixed", errors="coerce"))
-    first, second = (text.str.split(numeric[1]).str[k].astype(float) for k in (0, 1))
-    if max(first.max(), second.max()) <= 12 and (first != second).any():
-        raise ValueError(
-            f"{name!r} holds dates such as {text[first != second][0]}, which may have the day or "
-            "the month first. Convert them with pandas.to_datetime(..., dayfirst=...)."
+    numeric = text.str.extract(r"^(\d\d?)[-/.](\d\d?)[-/.]\d+(?:[T ].*)?$").astype(float)
+    first, second = pd.Index(numeric[0]), pd.Index(numeric[1])
+    if np.isnan(first[0]):  # pandas would guess the order of each later one on its own
+        dates = pd.to_datetime(text, format="mixed", errors="coerce")
+        return _all_valid(name, text, dates.where(first.isna()))
+    if dayfirst is None and max(first.max(), second.max()) <= 12 and (first != second).any():
+        place = int(np.argmax(first != second))
+        raise DayOrMonthFirst(
+            f"{name!r} holds dates such as {text[place]}, which may have the day or "
+            "the month first. Convert them with pandas.to_datetime(..., dayfirst=...).",
+            place,
         )
-    dayfirst = first.max() > 12
+    if dayfirst is None:
+        dayfirst = (first > 12).sum() > (second > 12).sum()
     dates = pd.to_datetime(text, format="mixed", dayfirst=dayfirst, errors="coerce")
     return _all_valid(name, text, dates.where(dates.day == (first if dayfirst else second)))
 
@@ -170,9 +192,10 @@ def _decimal_years(years: Array) -> Array | None:
 
 def _all_valid(name: str, text: pd.Index, dates: pd.Index) -> Array:
     if dates.hasnans:
-        raise ValueError(
+        raise NoDate(
             f"{name!r} holds written dates, but {text[dates.isna()][0]} is none in the standard "
-            "calendar. Replace them, for example with xarray.date_range(..., calendar=...)."
+            "calendar. Replace them, for example with xarray.date_range(..., calendar=...).",
+            int(dates.isna().argmax()),
         )
     return np.asarray(dates.values)
 

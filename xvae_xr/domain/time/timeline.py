@@ -15,6 +15,8 @@ from xvae_xr.domain.axes import holds_dates
 # An attribute of a time coordinate: each step starts so many months before the month of its
 # stamp, and lasts so many months.
 SPAN = "step_months"
+# In a time coordinate's encoding, which a selection keeps: "year" or "day", if its steps are those.
+SHOWN = "xvae_step"
 _REGULAR_RUN = 8  # equal gaps in a row that make a step of their own
 _MONTH = 365.25 / 12
 _MONTHLY = (27.0, 32.0)  # days between the steps of monthly data
@@ -77,6 +79,14 @@ class Timeline:
     def annual(self) -> bool:
         """Whether the steps are dated, and a year or more apart."""
         return self.dated and self.step > 300
+
+    def shown(self, like: "Timeline | None" = None) -> xr.DataArray:
+        """The labels, marked for titles as years or days if the steps of `like` are those."""
+        labels, like = self.labels.copy(deep=False), like or self
+        whole_years = like.dated and tuple(np.ravel(like.labels.attrs.get(SPAN, ()))[1:]) == (12,)
+        if like.annual or whole_years or like.submonthly:
+            labels.encoding = labels.encoding | {SHOWN: "day" if like.submonthly else "year"}
+        return labels
 
     @property
     def pooled(self) -> bool:

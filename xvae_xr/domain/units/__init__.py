@@ -9,11 +9,13 @@ from xvae_xr.domain.units.reading import (
     is_sea,
     is_temperature,
     is_thermal,
+    is_unit,
     symbol,
     temperature_scale,
 )
 
 __all__ = [
     "convert", "converted", "factor", "is_absolute", "is_anomaly",
-    "is_sea", "is_temperature", "is_thermal", "symbol", "temperature_scale",
+    "is_sea", "is_temperature", "is_thermal",
+    "is_unit", "symbol", "temperature_scale",
 ]  # fmt: skip

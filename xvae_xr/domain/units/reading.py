@@ -70,6 +70,16 @@ def factor(source: Any, target: Any) -> float | None:
     return 1.0 if source == target else _factor(str(source), str(target))
 
 
+def is_unit(text: str) -> bool:
+    """Whether a heading's text, as in brackets, names units."""
+    usual = re.fullmatch(
+        r"%|‰|°|psu|pss(-?78)?|ppt|ppm|ntu|1|1e-3|deg(rees?)?([ _].*|[nte])?", text.lower()
+    )
+    return bool(
+        usual or temperature_scale(text) or (re.search("[A-Za-z]", text) and _factor(text, text))
+    )
+
+
 def convert(values: Any, source: Any, target: Any, *, difference: bool = False) -> Any:
     """Values in the `target` units, if those measure the same thing, and else as they are."""
     old, new = temperature_scale(source), temperature_scale(target)

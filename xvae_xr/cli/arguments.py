@@ -1,0 +1,187 @@
+"""The command's flags."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+import xvae_xr
+from xvae_xr._util.console import printable
+from xvae_xr.kinds.choice import KINDS
+
+_FILES = "NetCDF files, a pattern, a Zarr store, or a CSV, TSV or xlsx table"
+_RELEASED = (
+    "output", "variable", "kind", "knots", "preset", "max-steps", "seed", "device", "checkpoint",
+    "scheduler", "time", "members", "reference", "threshold", "overwrite", "quiet",
+    "traceback", "help",
+)  # fmt: skip
+
+
+class _Parser(argparse.ArgumentParser):
+    def format_help(self) -> str:
+        return printable(super().format_help())
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"xvae: error: {' '.join(message.split())} (see `{self.prog} --help`)\n")
+
+    def _get_option_tuples(self, option_string: str) -> Any:
+        """A shortened flag keeps its meaning when a newer flag starts in the same way."""
+        found = super()._get_option_tuples(option_string)
+        return [match for match in found if match[1][2:] in _RELEASED] or found
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def parser() -> argparse.ArgumentParser:
+    """Of all subcommands."""
+    main = _Parser(prog="xvae", description="Fit and emulate spatial extremes.")
+    main.add_argument("--version", action="version", version=f"xvae {xvae_xr.__version__}")
+    add = main.add_subparsers(dest="command", required=True).add_parser
+    demo = add("demo", help="run the main job on a small synthetic archive")
+    fit = add("fit", help="fit files; write the model, a report, diagnostics and figures")
+    project = add("project", help="draw paths from a model; write their risks and figures")
+    heatwaves = add("heatwaves", help="find the heatwaves and the coral heat stress in daily files")
+    info = add("info", help="describe a model, or say how files are read")
+
+    for command in (fit, heatwaves, info):
+        command.add_argument(
+            "files", nargs="+", metavar="FILES", help=_FILES + "; or a model" * (command is info)
+        )
+    project.add_argument("model", type=_path, metavar="MODEL", help="a model.nc, or its folder")
+    for command in (demo, fit, project, heatwaves):
+        _output(command, Path("demo") if command is demo else None)
+    for command in (demo, fit):
+        _fitting(command)
+    _projecting(project)
+    _heatwaves(heatwaves)
+    for command in (demo, fit, project, heatwaves, info):
+        command.add_argument("--variable", help="the field, if there are several")
+        command.add_argument("--traceback", action="store_true", help="show the whole of any error")
+        _tables(command.add_argument_group("tables", "where a file leaves something open"))
+    return main
+
+
+def _output(command: argparse.ArgumentParser, default: Path | None) -> None:
+    add, about = command.add_argument, f"default: {default}" if default else "made if absent"
+    add(
+        "-o",
+        "--output",
+        type=_path,
+        default=default,
+        required=not default,
+        metavar="DIR",
+        help=about,
+    )
+    add("--geotiff", action="store_true", help="write the maps as GeoTIFF too")
+    add("--scheduler", metavar="ADDRESS", help="use an existing dask.distributed cluster")
+    add("--overwrite", action="store_true", help="replace earlier results in DIR")
+    add("--quiet", action="store_true", help="show no progress bars")
+
+
+def _drawing(command: argparse.ArgumentParser, members: int) -> None:
+    add = command.add_argument
+    add("--members", type=int, default=members, help=f"of the ensemble; default: {members}")
+    add("--seed", type=int, default=0, help="default: 0")
+    add("--device", default="auto", help="a torch device; default: a CUDA card if there is one")
+    add(
+        "--smooth",
+        type=int,
+        default=1,
+        metavar="STEPS",
+        help="a trailing mean of each index, such as 4 years",
+    )
+
+
+def _fitting(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--kind", default="auto", choices=("auto", *KINDS), help="what the input is")
+    add(
+        "--trend",
+        action="append",
+        metavar="FILE[:COLUMN]",
+        help="an index, such as global warming, in place of the straight line; may be repeated",
+    )
+    add("--knots", type=int, help="how many; chosen from the data by default")
+    add("--preset", choices=["paper"], help="use the paper's networks and settings")
+    add("--max-steps", type=int, help="the most training steps")
+    add("--checkpoint", type=_path, metavar="FILE", help="keep state here, and resume from it")
+    add("--time", help="the month to emulate, such as 2016-02; default: the last step")
+    add(
+        "--reference",
+        type=float,
+        nargs=2,
+        metavar=("LAT", "LON"),
+        help="of the χ map; default: the middle",
+    )
+    add("--threshold", type=float, help="for exceedances; default: the ensemble's 75%% level")
+    add("--hindcast", action="store_true", help="also judge fits to early years on later ones")
+    _drawing(command, 100)
+
+
+def _projecting(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add(
+        "--time",
+        nargs="+",
+        required=True,
+        metavar="DATE",
+        help="one, such as 2030, or a first and a last",
+    )
+    add("--after", nargs="+", metavar="FILES", help="observations to go on from, for an outlook")
+    add(
+        "--covariate",
+        action="append",
+        metavar="NAME=VALUE",
+        help="a number, or a scenario as FILE[:COLUMN]; may be repeated",
+    )
+    add("--threshold", type=float, help="give the chance of passing this")
+    add("--no-uncertainty", action="store_true", help="leave out the doubt in the fit")
+    add("--no-paths", action="store_true", help="write the risks alone, and not every member")
+    _drawing(command, 256)
+
+
+def _heatwaves(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add(
+        "--baseline",
+        nargs=2,
+        metavar=("FIRST", "LAST"),
+        help="dates of the climatology; default: the whole record",
+    )
+    add(
+        "--climatology",
+        type=_path,
+        metavar="FILE",
+        help="an earlier climatology.nc, as an ensemble needs",
+    )
+    add("--percentile", type=float, help="of the threshold; default: 90, or 10 for cold spells")
+    add("--cold", action="store_true", help="find cold spells")
+    add("--min-duration", type=int, default=5, metavar="DAYS", help="default: 5")
+    add("--max-gap", type=int, default=2, metavar="DAYS", help="default: 2")
+    add("--freq", default="YS", help="the summary's blocks; YS-JUL keeps a southern summer whole")
+    add("--mmm", type=float, help="for degree heating weeks; default: the climatology's")
+
+
+def _tables(group: Any) -> None:
+    add, order = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    order("--dayfirst", action="store_const", const=True, help="01/02/2020 is in February")
+    order(
+        "--monthfirst", action="store_const", const=False, dest="dayfirst", help="it is in January"
+    )
+    add("--time-column", metavar="HEADING", help="of the dates")
+    add("--site-column", metavar="HEADING", help="of the sites' names")
+    add("--wide", action=argparse.BooleanOptionalAction, help="whether each column is a site")
+    add("--positions", type=_path, metavar="FILE", help="a table of site, lat and lon")
+    add("--units", help="of the values, such as degC")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    add(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="marks a gap; may be repeated",
+    )
+    add("--separator", metavar="CHARACTER", help="between cells")
+    add("--encoding", help="such as cp1250")
+    add("--sheet", help="the name of one in a workbook")

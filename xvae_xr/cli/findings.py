@@ -1,0 +1,180 @@
+"""What a fit found and how far to trust it, in plain words."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xvae_xr.cli.report import Results
+from xvae_xr.domain import Field, units
+from xvae_xr.emulator import Emulator
+from xvae_xr.margins.status import summarise
+from xvae_xr.model.paths.steps import Clock, months_of
+
+GOOD, CARE, UNKNOWN = "Good", "Take care", "Not tested"
+_MEMBERS, _MOST_VALUES = 1024, 2**29
+
+
+class Check(NamedTuple):
+    """One reason to trust the model, or not to."""
+
+    topic: str
+    verdict: str
+    text: str
+
+
+def found(model: Emulator, results: Results) -> Iterator[str]:
+    """A sentence or two each."""
+    from xvae_xr.plot.style import value_text
+
+    record, observed = model._record, model.observed()
+    unit = "" if record.units == "1" else f" {units.symbol(record.units)}"
+    several, time = len(record.sites) > 1, str(observed.dims[0])
+    typical = "At a typical place, the" if several else "The"
+    if has_paths := record.kind.daily is not None or Clock.suits(record.timeline):
+        yield _trend(observed, unit)
+    if has_paths and (levels := _levels(model)) is not None:
+        year, (usual, ten, fifty) = levels
+        yield (
+            f"{typical} highest value in a year like {year} is about {usual:.4g}{unit}. It passes "
+            f"{ten:.4g}{unit} in one such year in ten, and {fifty:.4g}{unit} in one in fifty."
+        )
+    chance = results.chance.isel({time: 0})
+    spread = f" (from {_percent(chance.min())} to {_percent(chance.max())} by place)" * several
+    yield (
+        f"{typical} chance of passing {results.risk.threshold:g}{unit} in weather like that of "
+        f"{value_text(chance[time])} is {_percent(chance.median())}{spread}. That is over all the "
+        "weather that could have come then, and not only what came."
+    )
+    if "chi" in results.checked:
+        chi = (
+            results.checked.chi.sel(source="observed")
+            .sel(u=0.9, method="nearest")
+            .dropna("distance")
+        )
+        near, far = chi[0], chi[-1]
+        yield (
+            f"When one place is among its highest {1 - float(chi.u):.0%} of values, a place "
+            f"{value_text(near.distance)} away is too {_percent(near)} of the time, and one "
+            f"{value_text(far.distance)} away {_percent(far)} of the time. By chance alone it "
+            f"would be {1 - float(chi.u):.0%}."
+        )
+    if "mean_duration" in results.checked:
+        seen = results.checked.sel(series="observed")
+        yield (
+            f"Once the trend is taken out, a place has {float(seen.spells_a_year):.1f} heatwaves a "
+            f"year. They last {float(seen.mean_duration):.0f} days on average, and one in twenty "
+            f"lasts over {float(seen.long_duration):.0f}."
+        )
+
+
+def checks(model: Emulator, results: Results) -> Iterator[Check]:
+    """Those that apply to this model."""
+    record, scores = model._record, results.checked
+    years = len(np.unique(np.floor(record.timeline.years)))
+    noun = "years" if record.timeline.dated or record.timeline.counts_years else "replicates"
+    yield Check(
+        "Length of the record",
+        GOOD if years >= 30 else CARE,
+        f"It has {years} {noun}; 30 or more are best. Levels rarer than one in {2 * years} rest on "
+        "the fitted curve far more than on the data.",
+    )
+    yield _on_later_years(results.hindcast)
+    if "chi" in scores:
+        seen, drawn = (scores.sel(source=name) for name in ("observed", "simulated"))
+        gap = abs(drawn.chi - seen.chi)
+        beyond = (gap > 0.05) & (
+            (drawn.chi_upper < seen.chi_lower) | (drawn.chi_lower > seen.chi_upper)
+        )
+        yield Check(
+            "Places that are extreme together",
+            CARE if beyond.any() else GOOD,
+            f"New fields differ from the record by at most {100 * float(gap.max()):.0f} percentage "
+            "points in how often two places are extreme together"
+            + (
+                ", so areas may be off." if beyond.any() else ", which is small or could be chance."
+            ),
+        )
+    if "autocorrelation" in scores:
+        seen, drawn = (
+            scores.autocorrelation.sel(series=name) for name in ("observed", "projected")
+        )
+        yield Check(
+            "Memory",
+            GOOD if abs(drawn - seen)[:3].max() < 0.1 else CARE,
+            f"The correlation of one step with the next is {float(seen[0]):.2f} in the record and "
+            f"{float(drawn[0]):.2f} in the model's paths.",
+        )
+    if "mean_duration" in scores:
+        real, modelled = scores.mean_duration.values
+        yield Check(
+            "Length of heatwaves",
+            GOOD if abs(modelled / real - 1) < 0.15 else CARE,
+            f"They last {real:.1f} days in the record and {modelled:.1f} in the model's paths.",
+        )
+    if record.kind.margins is not None and (tested := int(model.margins.p_value.count())):
+        rejected = int(model.margins.rejected.sum())
+        yield Check(
+            "Each place's extremes",
+            GOOD if rejected <= 0.1 * tested else CARE,
+            f"A test rejects the fitted curve at {rejected:,} of {tested:,} places.",
+        )
+    if left_out := summarise(record.status):
+        yield Check("Places left out", CARE, f"These have data but no result: {left_out}.")
+    if not model.history.converged:
+        yield Check("Training", CARE, "It was stopped before it had settled. Allow more steps.")
+
+
+def _on_later_years(hindcast: xr.Dataset | None) -> Check:
+    topic = "Years that it has not seen"
+    if hindcast is None:
+        return Check(
+            topic,
+            UNKNOWN,
+            "The other checks use the years that the model was fitted to, which flatters it. Add "
+            "--hindcast to judge it on later years.",
+        )
+    own = hindcast.sel(source="projected")
+    return Check(
+        topic,
+        GOOD if own.above_99 <= 0.025 and own.central_90 >= 0.84 else CARE,
+        f"After fits to the early years, {float(own.above_99):.1%} of later values passed the "
+        f"level stated as 1%, and {float(own.central_90):.0%} fell in the range stated as 90%.",
+    )
+
+
+def _trend(observed: xr.DataArray, unit: str) -> str:
+    """Places and seasons that come and go would otherwise pass for a trend."""
+    time = observed[observed.dims[0]]
+    month = time.dt.month if Field.of(observed).timeline.dated else (0 * time).rename("month")
+    anomaly = observed.groupby(month) - observed.groupby(month).mean()
+    series = anomaly.mean(observed.dims[1:]).reset_coords(drop=True)
+    middle, low, high = (10 * float(x) for x in series.xvae.trend().values())
+    doubt = "" if low > 0 or high < 0 else ", which cannot be told from no change"
+    return (
+        f"Over the record, values {'rose' if middle > 0 else 'fell'} by {abs(middle):.2g}{unit} a "
+        f"decade{doubt}. The 95% range of the trend is {low:+.2g} to {high:+.2g}."
+    )
+
+
+def _levels(model: Emulator) -> tuple[int, list[float]] | None:
+    """Of the last year's maximum, where that is cheap to draw."""
+    year = int(months_of(model._record.timeline).max() // 12)
+    try:
+        paths = model.project(
+            _MEMBERS, time=str(year) if model._record.timeline.dated else year, seed=0
+        )
+    except ValueError:  # an index that ends within the year
+        return None
+    if paths.size > _MOST_VALUES:
+        return None
+    highest = paths.max(str(paths.dims[1]), skipna=False).values.reshape(_MEMBERS, -1)
+    levels = np.quantile(highest[:, np.isfinite(highest[0])], [0.5, 0.9, 0.98], axis=0)
+    return (year, np.median(levels, axis=1).tolist()) if levels.size else None
+
+
+def _percent(chance: xr.DataArray) -> str:
+    return (
+        "under 1%" if chance < 0.005 else "over 99%" if chance > 0.995 else f"{float(chance):.0%}"
+    )

@@ -1,0 +1,57 @@
+"""`xvae fit` and `xvae demo`."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import xvae_xr
+from xvae_xr.cli import inputs, page, report
+from xvae_xr.cli.folder import Folder
+from xvae_xr.domain import Field
+
+
+def run(args: argparse.Namespace) -> None:
+    """Fit, save, and write the diagnostics and the page."""
+    folder = Folder(args, report.NAMES)
+    inputs.check_members(args)
+    demo = args.command == "demo"
+    dataset = xvae_xr.synthetic.sst() if demo else inputs.observations(args, args.files)
+    field = Field.of(dataset, args.variable)
+    report.check_choices(field, args.time, args.reference)
+    folder.check_grid(field)
+    options = _options(args, "variable kind knots preset max_steps seed device")
+    if args.trend:
+        options["trend"] = {
+            k: x for named in args.trend for k, x in inputs.indices(args, named).items()
+        }
+    years = len(np.unique(np.floor(field.timeline.years)))
+    if args.hindcast and years < 8:
+        raise ValueError(f"--hindcast needs eight years, and the record has {years}")
+    if args.checkpoint and args.checkpoint.parent == folder.path:
+        folder.path.mkdir(parents=True, exist_ok=True)
+
+    model = dataset.xvae.fit(progress=not args.quiet, checkpoint=args.checkpoint, **options)
+    model.save(folder.target(report.MODEL), overwrite=args.overwrite)
+    print(model)
+    try:
+        choices = _options(args, "time members reference threshold seed")
+        results = report.write_results(model, field, folder, **choices)
+        if args.hindcast:
+            judged: xr.Dataset = dataset.xvae.hindcast(
+                first=min(18, 2 * years // 3), progress=not args.quiet, **options
+            )
+            folder.netcdf("hindcast", judged)
+            folder.figure("hindcast", judged.xvae.plot_hindcast)
+            results = results._replace(hindcast=judged)
+        page.write_page(
+            model, results, folder, ["a synthetic archive"] if demo else args.files, args.warnings
+        )
+    except ValueError as error:
+        raise ValueError(f"{error} (the model is saved in {folder.path / report.MODEL})") from error
+    folder.finish()
+
+
+def _options(args: argparse.Namespace, names: str) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names.split()}

@@ -1,0 +1,122 @@
+"""`xvae heatwaves`."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xvae_xr._util.console import printable
+from xvae_xr.cli import inputs
+from xvae_xr.cli.folder import Folder
+from xvae_xr.domain import Field, described, units
+from xvae_xr.io.archive import open_archive
+
+NAMES = (
+    "climatology.nc",
+    "events.csv",
+    "summary.nc",
+    "summary.csv",
+    "event.png",
+    "days.png",
+    "days.tif",
+)
+_MOST_ROWS = 10**6  # that a spreadsheet opens
+
+
+def run(args: argparse.Namespace) -> None:
+    """Write the climatology, the events and their summary, with heat stress for temperatures."""
+    folder, dataset = Folder(args, NAMES), inputs.observations(args, args.files)
+    field = Field.of(dataset, args.variable)
+    folder.check_grid(field)
+    source = dataset if field.lazy else dataset.chunk()
+    own: dict[str, Any] = {"variable": args.variable}
+    rule = own | {name: getattr(args, name) for name in ("min_duration", "max_gap", "cold")}
+    normal = _climatology(args, source, field)
+    source.xvae.heatwave_summary(normal, args.freq, **rule)  # refuses bad flags before any reading
+    normal = folder.computed("Climatology", normal)[0]
+    summary = source.xvae.heatwave_summary(normal, args.freq, **rule)
+    if args.mmm is not None or (
+        units.is_temperature(field.data) and not args.cold and "mmm" in normal
+    ):
+        stress = source.xvae.degree_heating_weeks(
+            normal.mmm if args.mmm is None else args.mmm, **own
+        )
+        for name in ("dhw", "alert"):
+            peak = stress[name].xvae.block_maxima(args.freq, min_coverage=0)
+            summary[name] = peak.reindex_like(summary).assign_attrs(
+                stress[name].attrs, long_name=f"highest {stress[name].long_name}"
+            )
+    summary = folder.computed("Summary", summary)[0]
+    events = source.xvae.heatwave_events(normal, **rule)
+
+    if args.climatology is None:
+        folder.netcdf("climatology", normal)
+    folder.csv("events", events)
+    folder.netcdf("summary", summary)
+    if summary.days.count() < _MOST_ROWS:
+        folder.csv("summary", summary)
+    if inputs.has_map(field):
+        days = summary.days.mean([dim for dim in (field.time, field.member) if dim])
+        days = described(
+            days,
+            f"{summary.days.long_name}, mean of each {'year' if args.freq[0] in 'YA' else 'block'}",
+            "day",
+        )
+        folder.figure("days", days.xvae.plot_map)
+        folder.raster("days", days)
+    series = int(summary.days.notnull().any(field.time).sum())
+    print(f"{len(events):,} {'cold spells' if args.cold else 'heatwaves'} in {series:,} series")
+    if len(events):
+        _show_strongest(folder, field, normal, events, rule)
+    folder.finish()
+
+
+def _climatology(args: argparse.Namespace, source: xr.Dataset, field: Field) -> Any:
+    if args.climatology is not None:
+        if args.baseline or args.percentile is not None:
+            raise ValueError("--climatology has its own baseline and percentile; drop those flags")
+        return open_archive([str(args.climatology)]).load()
+    if field.member is not None:
+        return None
+    percentile = (10 if args.cold else 90) if args.percentile is None else args.percentile
+    return source.xvae.climatology(args.baseline, percentile=percentile, variable=args.variable)
+
+
+def _show_strongest(
+    folder: Folder, field: Field, normal: xr.Dataset, events: pd.DataFrame, rule: dict[str, Any]
+) -> None:
+    event, data = events.loc[events.cumulative_intensity.abs().idxmax()], field.data
+    place = {
+        dim: int(np.argmax(data[dim].values == event.get(dim, event.get(f"{dim}_"))))
+        for dim in data.dims
+        if dim != field.time
+    }
+    where = ", ".join(f"{dim} {data[dim].values[k]}" for dim, k in place.items())
+    print(
+        printable(
+            f"The strongest ran from {str(event.start)[:10]} for {event.duration} days"
+            + f", at {where}" * bool(where)
+        )
+    )
+    steps = field.timeline.labels.to_index()
+    first, last = (
+        steps.get_slice_bound(event.start, "left"),
+        steps.get_slice_bound(event.end, "right"),
+    )
+    margin = round(120 / field.timeline.step)
+    days = slice(
+        *(str(steps[k])[:10] for k in (max(first - margin, 0), min(last + margin, len(steps) - 1)))
+    )
+    own = normal.isel(
+        {dim: k for dim, k in place.items() if dim not in normal.indexes}, missing_dims="ignore"
+    )
+
+    def plot() -> None:
+        from xvae_xr.plot.style import plain
+
+        ax = data.isel(place).xvae.plot_heatwaves(own, time=days, **rule | {"variable": None})
+        ax.figure.suptitle(plain(where), fontsize="medium")
+
+    folder.figure("event", plot)

@@ -1,0 +1,74 @@
+"""`xvae info`."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from xvae_xr._util.console import printable
+from xvae_xr.cli import inputs, report
+from xvae_xr.domain import Field
+from xvae_xr.emulator import open_model
+from xvae_xr.io import storage
+from xvae_xr.io.netcdf import format_of
+from xvae_xr.kinds.choice import choose_kind
+
+_MOST_VALUES = 2**24  # that are read to give a range
+
+
+def run(args: argparse.Namespace) -> None:
+    """Print a model's summary, or how `fit` would read the files."""
+    path = Path(args.files[0]).expanduser()
+    path = path / report.MODEL if (path / report.MODEL).is_file() else path
+    if (
+        len(args.files) == 1
+        and path.is_file()
+        and format_of(path) in (storage.MODEL, storage.CHECKPOINT)
+    ):
+        print(open_model(path))
+        return
+    dataset = inputs.observations(args, args.files)
+    facts = {
+        "Variables": ", ".join(
+            f"{name} [{x.attrs.get('units', 'no units')}]" for name, x in dataset.items()
+        )
+    }
+    try:
+        facts |= _of_field(Field.of(dataset, args.variable))
+    except ValueError as error:
+        if args.variable or "candidate fields" not in str(error):
+            raise
+        facts["Field"] = "choose one with --variable"
+    for name, fact in facts.items():
+        print(printable(f"{name + ':':<11}{''.join(filter(str.isprintable, fact))}"))
+
+
+def _of_field(field: Field) -> dict[str, str]:
+    data, facts = field.data, {"Field": f"{field.data.name}: {field.title}"}
+    if field.time is not None:
+        steps = field.timeline
+        apart = f", about {steps.step:.3g} days apart" if steps.dated and len(steps) > 1 else ""
+        facts["Time"] = steps.describe() + apart
+        daily = "; --kind daily draws every day" * (steps.dated and steps.step < 1.05)
+        facts["Kind"] = choose_kind(field, "auto").name + daily
+    others = " × ".join(f"{size} {dim}" for dim, size in data.sizes.items() if dim != field.time)
+    facts["Places"] = (others or "one") + ", with no position" * (not field.has_grid)
+    if field.has_grid:
+        ends = zip(
+            field.grid.names, np.nanmin(field.grid.xy, 0), np.nanmax(field.grid.xy, 0), strict=False
+        )
+        facts["Places"] += "".join(f"; {name} {low:g} to {high:g}" for name, low, high in ends)
+    if field.time is not None and data.size > _MOST_VALUES:
+        count = max(1, len(field.timeline) * _MOST_VALUES // data.size)
+        field, facts["Sample"] = (
+            Field(data.isel({field.time: slice(count)}), field.time, field.member, field.valid),
+            f"the first {count:,} steps",
+        )
+    values = field.screened().data.values
+    known = values[np.isfinite(values)]
+    spread = (
+        f"{known.min():.6g} to {known.max():.6g}, mean {known.mean(dtype=float):.6g}; "
+        if len(known)
+        else ""
+    )
+    return facts | {"Values": f"{spread}{1 - len(known) / values.size:.1%} missing or land"}

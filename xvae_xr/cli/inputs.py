@@ -1,0 +1,55 @@
+"""Opening what the command line names."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+import xarray as xr
+
+from xvae_xr._util import checks
+from xvae_xr.domain import Field
+from xvae_xr.domain.axes import find_time, is_bounds
+from xvae_xr.io.archive import open_archive
+from xvae_xr.io.tables.options import Options
+
+_OF_FORM = ("dayfirst", "decimal", "missing", "separator", "encoding")
+
+
+def observations(args: argparse.Namespace, patterns: Sequence[str]) -> xr.Dataset:
+    """NetCDF, Zarr or tables."""
+    own = {name: getattr(args, name) for name in (*_OF_FORM, "wide", "positions", "units", "sheet")}
+    return open_archive(patterns, Options(time=args.time_column, site=args.site_column, **own))
+
+
+def indices(args: argparse.Namespace, named: str) -> dict[str, xr.DataArray]:
+    """The series that FILE or FILE:COLUMN names, which must be one."""
+    path, column = named, None
+    if not Path(named).expanduser().exists() and ":" in named[2:]:
+        path, column = named.rsplit(":", 1)
+    options = Options(wide=False, **{name: getattr(args, name) for name in _OF_FORM})
+    table = open_archive([path], options)
+    names = [str(n) for n, x in table.items() if x.dtype.kind in "iuf" and not is_bounds(table, n)]
+    chosen = [name for name in names if column is None or name.lower() == column.lower()]
+    if len(chosen) != 1:
+        raise ValueError(
+            f"{path} holds the series {names}; name one, as in {path}:{[*names, 'COLUMN'][0]}"
+        )
+    series, steps = table[chosen[0]].load(), checks.whole("--smooth", args.smooth, 1)
+    if steps > 1:
+        series = (
+            series.rolling({find_time(series) or series.dims[0]: steps}, min_periods=1)
+            .mean()
+            .where(series.notnull())
+        )
+    return {chosen[0]: series}
+
+
+def check_members(args: argparse.Namespace) -> None:
+    """Before any work is spent."""
+    if args.members < 1:
+        raise ValueError(f"--members must be at least 1; got {args.members}")
+
+
+def has_map(field: Field) -> bool:
+    """Whether there are several places with positions."""
+    return field.has_grid and field.grid.size > 1

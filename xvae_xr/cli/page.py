@@ -1,0 +1,63 @@
+"""The report of a fit, as one HTML file that needs no other."""
+
+import base64
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+
+import jinja2
+
+import xvae_xr
+from xvae_xr.cli import findings
+from xvae_xr.cli.folder import Folder
+from xvae_xr.cli.report import Results
+from xvae_xr.emulator import Emulator
+from xvae_xr.io.atomic import atomically
+from xvae_xr.model import summary
+
+_CAPTIONS = {
+    "exceedance": "The chance of passing the threshold. “Emulated” redraws what happened. The "
+    "others are new weather for the same date; use “projected” for decisions, where it is shown.",
+    "fields": "What was observed, and two of the model's redrawings. They should share its large "
+    "patterns, and differ in detail.",
+    "dependence": "How often two places are extreme together, for ever rarer levels from left to "
+    "right. The coloured bars should lie in or near the record's grey band.",
+    "memory": "How long an anomaly lasts. The projected curve should follow the observed one.",
+    "hindcast": "The model on years that it had not seen. An honest one is flat on the left, and "
+    "on the diagonal on the right.",
+}
+
+
+def write_page(
+    model: Emulator,
+    results: Results,
+    folder: Folder,
+    sources: Sequence[str],
+    warnings: Sequence[str],
+) -> None:
+    """Every text is escaped, and the figures that `folder` has written are embedded."""
+    template = files(__package__).joinpath("page.html").read_text("utf-8")
+    names = [Path(source).name for source in sources]
+    text = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
+        title=model._record.title,
+        sources=", ".join(names)
+        if len(names) < 4
+        else f"{names[0]} and {len(names) - 1} more files",
+        found=list(findings.found(model, results)),
+        checks=list(findings.checks(model, results)),
+        facts=summary.rows(model._record, model._fitted),
+        monthly=model._record.kind.name == "series"
+        and getattr(model._record.kind.seasons, "submonthly", False),
+        figures={
+            caption: base64.b64encode((folder.path / f"{name}.png").read_bytes()).decode()
+            for name, caption in _CAPTIONS.items()
+            if f"{name}.png" in folder.written
+        },
+        warnings=warnings,
+        version=xvae_xr.__version__,
+    )
+    atomically(
+        folder.target("report.html"),
+        lambda draft: draft.write_text(text, "utf-8", "replace"),
+        overwrite=True,
+    )
