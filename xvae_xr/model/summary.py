@@ -53,7 +53,8 @@ def rows(record: Record, fitted: Fitted) -> dict[str, str]:
     return {
         "Field": f"{record.name} [{record.units}], kind {record.kind.name}",
         "Record": steps,
-        "Sites": f"{len(record.sites):,}{sizes} along {', '.join(grid.dims) or 'no dimension'}"
+        "Sites": f"{len(record.sites):,}{sizes}"
+        + f" along {', '.join(grid.dims)}" * bool(grid.dims)
         + (f"; left out: {unfitted}" if unfitted else ""),
         **({"Trend": f"follows {', '.join(record.kind.indices)}"} if record.kind.indices else {}),
         "Margins": margins,

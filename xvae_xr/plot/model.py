@@ -20,7 +20,18 @@ from xvae_xr.plot.canvas import Canvas
 from xvae_xr.plot.colours import colours
 from xvae_xr.plot.curves import draw_band
 from xvae_xr.plot.maps import Drawn, add_bar, figure_size, new_map, plot_map
-from xvae_xr.plot.style import PALETTE, SEA, SOURCE_COLOURS, chart, label, legend, plain, value_text
+from xvae_xr.plot.style import (
+    PALETTE,
+    SEA,
+    SOURCE_COLOURS,
+    chart,
+    label,
+    legend,
+    legend_above,
+    plain,
+    value_text,
+    years_on_x,
+)
 from xvae_xr.process import tilt_of
 
 
@@ -59,7 +70,7 @@ class ModelPlots:
     ) -> Drawn:
         """Observed beside `n` emulated maps, a row for each of `time`.
 
-        By default it draws the most extreme step.
+        By default it draws the most extreme step. A site with no position is drawn against time.
         `options` are those of `plot_map`, such as `projection` and `censor`.
 
         References:
@@ -69,6 +80,8 @@ class ModelPlots:
             >>> model.plot.fields("2010-02").axs[0, 0].get_title()
             'observed'
         """
+        if self._lone:
+            return self._series(None, time, n, scale, seed)
         fields = self._fields(time, n, scale, seed)
         rows = str(fields.dims[1]) if fields.shape[1] > 1 else None
         return plot_map(Field.of(fields), col="source", row=rows, **cast(dict[str, Any], options))
@@ -296,34 +309,62 @@ class ModelPlots:
         Examples:
             >>> model.plot.summary(model.validate(n=1)).savefig("summary.png")
         """
-        scores, fields = self._scores(scores), self._fields(None, 1, "data", seed).squeeze()
-        canvas = Canvas(Field.of(fields).grid)
-        flat = canvas.flat
-        figure = plt.figure(figsize=(11.7, 11), layout="constrained")
-        heights = [2.2 if flat else 1.1 * max(1, canvas.aspect**0.5), 2]
-        top, bottom = np.ravel(figure.subfigures(2, 1, height_ratios=heights, squeeze=False))
-        maps = top.subplots(
-            *((3, 1) if flat else (1, 3)), subplot_kw=canvas.subplot_options(projection)
-        )
-        style, bar = colours(fields, None, {})
-        for index, ax in enumerate(maps[:2]):
-            one = Field.of(fields.isel(source=index))
-            plot_map(one, ax=ax, add_colorbar=index == 1, cbar_kwargs=bar, **style)
-        self.knots(ax=maps[2])
+        scores, figure = self._scores(scores), plt.figure(figsize=(11.7, 11), layout="constrained")
+        canvas = None if self._lone else Canvas(Field.of(self._model.margins.status).grid)
+        height = 0.8 if canvas is None else 2.2 if canvas.flat else 1.1 * max(1, canvas.aspect**0.5)
+        top, bottom = np.ravel(figure.subfigures(2, 1, height_ratios=[height, 2], squeeze=False))
+        if canvas is None:
+            self._series((maps := [top.subplots()])[0], None, 1, "data", seed)
+        else:
+            shape = (3, 1) if canvas.flat else (1, 3)
+            maps = list(top.subplots(*shape, subplot_kw=canvas.subplot_options(projection)))
+            fields = self._fields(None, 1, "data", seed).squeeze()
+            style, bar = colours(fields, None, {})
+            for index, ax in enumerate(maps[:2]):
+                one = Field.of(fields.isel(source=index))
+                plot_map(one, ax=ax, add_colorbar=index == 1, cbar_kwargs=bar, **style)
+            self.knots(ax=maps[2])
         charts = bottom.subplots(2, 3).flat
         if "chi" in scores:
             self.chi(scores, ax=charts[0])
-        self.are(scores, ax=charts[1])
+            self.are(scores, ax=charts[1])
+        elif "autocorrelation" in scores:
+            self.memory(scores, ax=charts[0])
         self.qq(scores, ax=charts[2])
         self.tilting(ax=charts[3])
         self.history(ax=charts[4])
-        for letter, ax in zip("abcdefgh", [*maps, *charts[:5]], strict=True):
+        for ax in charts[:2]:
+            ax.set_visible(ax.has_data())
+        shown = [*maps, *(ax for ax in charts[:5] if ax.get_visible())]
+        for letter, ax in zip("abcdefgh", shown, strict=False):
             ax.text(0, 1.02, f"({letter})", transform=ax.transAxes, va="bottom", weight="bold")
         charts[5].set_axis_off()
         charts[5].text(
             0, 1, _wrapped(repr(self._model)), va="top", fontsize=8, linespacing=1.45
         ).set_in_layout(False)
         return figure
+
+    @property
+    def _lone(self) -> bool:
+        return not Field.of(self._model.margins.status).has_grid
+
+    def _series(
+        self, ax: Axes | None, time: Times | None, n: int, scale: str, seed: int
+    ) -> PathCollection:
+        observed, ax = self._model.observed(scale), chart(ax)
+        drawn = self._model._emulate(
+            n, time=slice(None) if time is None else time, scale=scale, seed=seed
+        )
+        steps, name = Field.of(drawn).timeline, str(observed.dims[0])
+        seen = observed.sel({name: drawn[name]}).values.ravel()
+        line = ax.plot(steps.years, seen, "k.-", linewidth=0.6, markersize=2)[0]
+        dots = ax.scatter(
+            np.tile(steps.years, n), drawn.values.ravel(), 5, SOURCE_COLOURS["emulated"], zorder=3
+        )
+        ax.set_ylabel(label(observed, 30))
+        years_on_x(ax, dated=steps.dated)
+        legend_above(ax, {"observed": line, "emulated": dots})
+        return dots
 
     def _scores(self, scores: xr.Dataset | None) -> xr.Dataset:
         return self._model.validate(u=PLOTTED_LEVELS) if scores is None else scores

@@ -71,6 +71,14 @@ class Filters:
         size = np.sqrt(spread**2 + np.sum(h @ self.covariance * h, axis=-1))
         return h / size[..., None], spread / size
 
+    def autocorrelation(self, lags: Array, year: float) -> Array:
+        """(band, lag) over the whole of a year of so many steps."""
+        phases = (np.arange(24) + 0.25) / 24
+        h, spread = self.at(phases)
+        link = spread[..., None] + self.decay * (h @ self.covariance)
+        later = (self.at(phases + lag / year)[0] * self.decay ** (lag - 1) for lag in lags)
+        return np.stack([np.sum(x * link, axis=-1).mean(axis=1) for x in later], axis=1)
+
 
 def lagged_sums(values: Array, lags: Array) -> tuple[Array, ...]:
     """Over the pairs in (step, series) values, by (lag, first step): Σ xy, Σ x², Σ y² and Σ 1."""

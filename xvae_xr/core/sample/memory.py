@@ -15,6 +15,7 @@ from scipy import sparse
 
 from xvae_xr._util import Array
 from xvae_xr.core.sample.filters import Filters, Timescales, autocorrelation, fit_weights
+from xvae_xr.core.sample.lags import gap, shifted
 from xvae_xr.core.spatial.knots import sparse_basis
 from xvae_xr.core.state import Copula
 
@@ -92,8 +93,17 @@ class Modes:
 
 def fit_filters(correlation: Array, pairs: Array, lags: Array, scales: Timescales) -> Filters:
     """From (season, band, lag) autocorrelations."""
-    weights = [[fit_weights(band, pairs, lags, scales) for band in own] for own in correlation]
-    return Filters.of(np.array(weights), scales.decays)
+
+    def fit(wanted: Array) -> Filters:
+        weights = [[fit_weights(band, pairs, lags, scales) for band in own] for own in wanted]
+        return Filters.of(np.array(weights), scales.decays)
+
+    filters = fit(correlation)
+    if len(correlation) == 1:
+        return filters
+    # A filter that changes with the season forgets faster than any of its seasons' own would.
+    lost = gap(correlation.mean(axis=0), filters.autocorrelation(lags, 365.25))
+    return fit(shifted(correlation, lost))
 
 
 class Forecast(NamedTuple):

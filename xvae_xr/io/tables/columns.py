@@ -10,8 +10,8 @@ import pandas as pd
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import units
-from xvae_xr.io.tables.headings import Heading, standard, unguarded
-from xvae_xr.io.tables.layout import BLANK, DATE, NUMBER, TEXT, TIME, Layout, kind_of
+from xvae_xr.io.tables.headings import Heading, plain, standard, unguarded
+from xvae_xr.io.tables.layout import BLANK, DATE, NUMBER, TEXT, Layout, kind_of
 from xvae_xr.io.tables.options import Options
 from xvae_xr.io.tables.stamps import parted
 
@@ -23,6 +23,7 @@ _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+([^\d{mark}]\d*)?") for mark in ".,"
 }
+_SIDE = re.compile(r"\s*°?\s*([NSEWnsew])$")
 _DEGREES = re.compile(r"\s*(°\s?[CF]?|%)$")
 
 
@@ -189,7 +190,7 @@ class _Reader:
             )
         ):
             self.kind = TEXT
-        elif kind == TEXT and heading.units and not heading.tells_time and heading.role is None:
+        elif kind == TEXT and (heading.small or (heading.units and heading.role is None)):
             self.kind = NUMBER
         self._texts, self._clocks, self._numbers = Texts(), Texts(), list[Array]()
         self._sentinels = [float(x) for x in self._blanks if _PLAIN.fullmatch(x)]
@@ -222,7 +223,7 @@ class _Reader:
             self._texts.add(list(dates), codes)
             self._clocks.add(list(clocks), codes)
         else:
-            self._texts.add(texts if self.kind == TIME else list(map(unguarded, texts)), codes)
+            self._texts.add([unguarded(plain(text)) for text in texts], codes)
 
     def column(self) -> Column:
         if self.kind in (NUMBER, BLANK):
@@ -234,22 +235,23 @@ class _Reader:
         """The values, and the place of the first text that is neither a number nor blank."""
         other, values = "," if decimal == "." else ".", np.full(len(texts), np.nan)
         for place, text in enumerate(texts.tolist()):
-            if other not in text and _PLAIN.fullmatch(plain := text.replace(",", ".")):
-                values[place] = float(plain)
+            if other not in text and _PLAIN.fullmatch(bare := text.replace(",", ".")):
+                values[place] = float(bare)
                 continue
-            if (text := unguarded(text.strip())).lower() in self._blanks:
+            if (text := unguarded(plain(text))).lower() in self._blanks:
                 continue
+            if self.heading.role in ("lat", "lon") and (side := _SIDE.search(text)):
+                text = "-" * (side[1] in "SWsw") + text[: side.start()]
             if degrees := _DEGREES.search(text):
                 stated, text = standard(degrees[1]), text[: degrees.start()]
                 if units.temperature_scale(stated) and self.heading.units not in (None, stated):
                     return values, place
                 self.heading = self.heading._replace(units=self.heading.units or stated)
             text = re.sub(r"(?<=\d)[\s'’](?=\d{3})", "", text.replace("−", "-"))
-            if (decimal == "." and _GROUPED[other].fullmatch(text) and not self.heading.units) or (
-                _GROUPED[other].fullmatch(text) and decimal in text
-            ):
+            grouped = _GROUPED[other].fullmatch(text) and not self.heading.small
+            if grouped and (other == "," or decimal in text):
                 text = text.replace(other, "")
-            elif _GROUPED[other].fullmatch(text) or (other == "," and other in text):
+            elif grouped or (other == "," and other in text):
                 return values, place
             if not _PLAIN.fullmatch(text := text.replace(",", ".")):
                 return values, place

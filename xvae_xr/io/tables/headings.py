@@ -34,6 +34,7 @@ _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]")
 _ENDINGS = re.compile(
     r"(.+?)(?:\s*[,;/]\s*|\s+in\s+|[\s_]*(?=[°º℃℉])|[\s_]+(?=deg))(.+)", re.IGNORECASE
 )
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _CF_TEMPERATURES = {"c": "degC", "f": "degF", "k": "K"}
 
 
@@ -47,10 +48,10 @@ class Heading(NamedTuple):
     @classmethod
     def of(cls, text: str, below: str = "") -> "Heading":
         """From the header's cell, and that of a row of units."""
-        text = label = unguarded(" ".join(unicodedata.normalize("NFC", text).split())).lstrip("# ")
+        text = label = unguarded(plain(text)).lstrip("# ")
         stated = below.strip("#()[] ") or None
-        for found in _BRACKETS.finditer(text):
-            if units.is_unit(found[1].strip()):
+        for found in reversed(list(_BRACKETS.finditer(text))):
+            if found[1] != "1" and units.is_unit(found[1].strip()):
                 label, stated = text.replace(found[0], "", 1), stated or found[1].strip()
                 break
         else:
@@ -97,11 +98,16 @@ class Heading(NamedTuple):
     def small(self) -> bool:
         """Whether its values never reach a thousand."""
         degrees = self.role in ("lat", "lon") or units.temperature_scale(self.units)
-        return bool(degrees or re.search("temp|sst", self.key))
+        return bool(degrees or re.fullmatch(r"(\w+_)?(temp|temperature?|sst)(_[cfk\d])?", self.key))
 
     def is_called(self, name: str) -> bool:
         """By a user."""
         return name.strip().lower() in (self.text.lower(), self.label.lower(), self.name.lower())
+
+
+def plain(text: str) -> str:
+    """With single plain spaces, and with full-width digits and signs as ordinary ones."""
+    return " ".join(unicodedata.normalize("NFC", text).translate(_FULL_WIDTH).split())
 
 
 def standard(stated: str) -> str:

@@ -8,7 +8,7 @@ from typing import NamedTuple, TextIO
 
 from xvae_xr.domain import units
 from xvae_xr.domain.time.dates import looks_like_a_date
-from xvae_xr.io.tables.headings import Heading
+from xvae_xr.io.tables.headings import Heading, plain
 from xvae_xr.io.tables.options import Options
 from xvae_xr.io.tables.stamps import CLOCK, parted
 
@@ -38,6 +38,7 @@ class Layout(NamedTuple):
 
 def kind_of(cell: str, blanks: frozenset[str]) -> str:
     """What a cell looks like."""
+    cell = cell if cell.isascii() else plain(cell)
     if cell.lower() in blanks:
         return BLANK
     if CLOCK.fullmatch(cell):

@@ -64,7 +64,12 @@ def find_times(columns: list[Column], rows: Array, options: Options) -> Times:
         times = stamps.dates_of_texts(main.heading.text, main.values, rows, options.dayfirst)
 
     clock = next((x for x in columns if x.kind == TIME), None)
-    if main is not None and main.kind == DATE and any(main.clocks.categories):
+    own = list(main.clocks.categories) if main is not None and main.kind == DATE else []
+    if (
+        main is not None
+        and any(own)
+        and (len(own) > 1 or (clock is None and len(dated) < 2) or own[0].strip("0:"))
+    ):
         clock = Column(main.heading, TIME, main.clocks)
     elif clock is None and len(dated) > 1 and len(dated[1].values.categories) == 1:
         clock = Column(dated[1].heading, TIME, dated[1].clocks)  # a spreadsheet's day zero
