@@ -13,6 +13,7 @@ from xvae_xr.domain.chunks import NO_VALID_CELL, live_columns, over_dims
 from xvae_xr.domain.generated import sea_of
 from xvae_xr.domain.space.areas import area_units, cell_areas, counted_once, repeated_cells
 from xvae_xr.domain.space.regions import region_masks
+from xvae_xr.risk.selection import weighted_levels
 from xvae_xr.risk.thresholds import as_threshold, check_against, in_words
 
 _VALUES_AT_ONCE = 2**17
@@ -214,16 +215,8 @@ def _levels_reached(values: Array, areas: _Areas, wanted: Array, space: int) -> 
         rows = max(1, _VALUES_AT_ONCE // len(cells))
         for start in range(0, len(values), rows):
             part = values[start : start + rows].take(cells, axis=1)
-            np.negative(part, out=part)
-            # Gaps sort last, and as infinities they keep the sort on its fast path.
-            np.copyto(part, np.inf, where=np.isnan(part))
-            for row, (field, order) in enumerate(
-                zip(part, np.argsort(part, axis=1), strict=True), start
-            ):
-                place = np.searchsorted(np.cumsum(weight[order]), wanted * (1 - 1e-10))
-                result[row, :, region] = np.where(
-                    place < len(cells), -field[order[place % len(cells)]], np.nan
-                )
-    result[np.isinf(result)] = np.nan
+            result[start : start + rows, :, region] = weighted_levels(
+                part, weight, wanted * (1 - 1e-10)
+            )
     seen = areas.signature(np.isnan(values if areas.whole else values.take(live, axis=1)), live)
     return result.reshape(*lead, *result.shape[1:]), seen.reshape(*lead, regions)

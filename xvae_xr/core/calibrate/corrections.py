@@ -91,7 +91,7 @@ def prior_correction(
     tiles, mixture = basis.cover.tiles, Mixture(basis, prior.alpha)
     table = Marginal(basis, *prior, MARGIN_KNOTS).table()
     total = int(np.clip(_DRAW_BUDGET // tiles.tree.n, _LEAST_DRAWS, _MOST_DRAWS))
-    total = total if precise else _LEAST_DRAWS // 2
+    total = total if precise else _LEAST_DRAWS // 4
     size = min(max(2**19 // len(tiles.site), 32), 4096)
     low, width = table.low - 4, (table.high - table.low + 8) / _BINS
     counts = low.new_zeros(len(low), _BINS)

@@ -21,8 +21,10 @@ from xvae_xr.core.spatial.zones import bisect
 from xvae_xr.core.state import NORMAL_GRID, NoiseLaw, Seas
 from xvae_xr.core.vae.reconstruction import Reconstruction
 
-# Of neighbours: the nearest tell the reach, and all tell how much the noise dilutes dependence.
-_RANKS, _NEAR = [1, 2, 4, 8, 20, 50, 120], 5
+# The nearest neighbours tell the reach. Those out to so many knots' worth of sites tell how much
+# the noise dilutes dependence.
+_RANKS, _FAR_KNOTS = [1, 2, 4, 8, 20], 50
+_NEAR = len(_RANKS)
 _WHITE_BELOW = 0.12  # correlation between the residuals of nearest neighbours
 _FRECHET_WITHIN = 0.2  # between residual and Gumbel quantiles, from 0.6% to 99.4%
 _CENTRES_PER_REACH = 2.5
@@ -41,7 +43,9 @@ def fit_noise(fit: Reconstruction, *, correlated: bool, seed: int) -> NoiseLaw:
 
     `correlated` asks for smooth noise even where the residuals are white.
     """
-    probe = Probe(fit.points, _RANKS, fit.knots, fit.radius, fit.device)
+    farthest = min(_FAR_KNOTS / len(fit.knots), 0.5) * len(fit.points)
+    far = np.geomspace(_RANKS[-1], max(farthest, 2 * _RANKS[-1]), 5)[1:].astype(int).tolist()
+    probe = Probe(fit.points, _RANKS + far, fit.knots, fit.radius, fit.device)
     trial = _Trial(fit, probe, seed)
     law = frechet_white(fit.points.shape[1])
     residuals = trial.residuals()

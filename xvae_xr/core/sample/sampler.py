@@ -45,6 +45,8 @@ class Sampler:
         self._usual = int(2 ** np.clip(np.log2(2**19 / len(recipe.points)) // 1, 4, 8))
         self.block, self._lock = recipe.block or self._usual, threading.Lock()
         self._basis: Basis | None = None
+        shapes = recipe.scale.shape if isinstance(recipe.scale, GevScale) else 0
+        self._curved = bool(np.abs(shapes).min() > 0.01)  # so the quicker exp will do
         self._decoders: dict[bytes, _Decoder] = {}
         knots = slice(None) if recipe.patch is None else recipe.patch.knots
         self._steps = recipe.fitted.as_encoded(recipe.steps).at(knots)
@@ -94,7 +96,12 @@ class Sampler:
         values = tiles.unpack(decoder.table(log_v)).contiguous().view(len(steps), members, -1)
         if isinstance(recipe.scale, GevScale):
             location, scale, shape = output[:3]
-            values = values.mul_(shape).expm1_().mul_(scale).add_(location)
+            values.mul_(shape)
+            values = (
+                (values.exp_().sub_(1) if self._curved else values.expm1_())
+                .mul_(scale)
+                .add_(location)
+            )
         elif isinstance(recipe.scale, SkewedScale):
             location, scale, skew, tail = output[:4]
             values = bend(values, skew, tail).mul_(scale).add_(location)

@@ -93,7 +93,7 @@ class Mixture:
     def log_sum(self, log_latent: Tensor) -> Tensor:
         """log S_j = log Σ_k a_kj z_k."""
         latent, shift = self._scaled(self.cover.gather(log_latent))
-        return (self._matrix @ latent).log().add(shift).add_(self._site_shift).flatten(1, 2)
+        return _log(self._matrix @ latent).add_(shift).add_(self._site_shift).flatten(1, 2)
 
     def shares(self, log_latent: Tensor, present: Tensor) -> Tensor:
         """n_k = z_k Σ_j a_kj / S_j: how many of the `present` sites each knot explains."""
@@ -125,3 +125,7 @@ class Mixture:
         low, high = (self._room * end for end in _VALUE_WINDOW)
         shift = log_values.detach().amax(-2, keepdim=True) - high
         return threshold(log_values - shift, low, low).exp(), shift
+
+
+def _log(values: Tensor) -> Tensor:
+    return values.log() if values.requires_grad else values.log_()

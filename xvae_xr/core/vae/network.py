@@ -21,6 +21,7 @@ from xvae_xr.core.vae.encoders import DenseEncoder, Evidence, IterativeEncoder, 
 
 _RADIUS_FACTOR = 2.5  # a radius stays within this factor of its start
 _COVER_SLACK = 1.15
+_KNOTS_IN_A_STEP = 10  # behind each margin; they hold nearly all of the weight, and of its gradient
 
 
 class Network(nn.Module):
@@ -117,7 +118,8 @@ class Network(nn.Module):
     ) -> Callable[[Tensor], tuple[Evidence, Tensor]]:
         """`evidence` for one batch after another, which then share the work for each site."""
         mixture, own_scale = Mixture(basis, prior.alpha), self.architecture.own_scale
-        change = self._rescale if own_scale else Marginal(basis, *prior, MARGIN_KNOTS).transform
+        most = _KNOTS_IN_A_STEP if torch.is_grad_enabled() else MARGIN_KNOTS
+        change = self._rescale if own_scale else Marginal(basis, *prior, most).transform
 
         def read(fields: Tensor) -> tuple[Evidence, Tensor]:
             values, present = fields.nan_to_num(0.0), fields.isfinite().to(fields.dtype)
