@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TORCH := torch==2.13.0
 
-.PHONY: demo test test-lowest lint docs benchmarks
+.PHONY: demo test test-lowest lint docs gallery benchmarks
 
 demo: $(VENV)/.run
 	$(BIN)/xvae demo -o demo --overwrite
@@ -27,9 +27,12 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict --quiet
 
+gallery: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.gallery
+
 benchmarks: $(VENV)/.run
 	$(BIN)/python -m pip install --quiet $(TORCH) -e ".[benchmarks]"
-	for study in tasmania study intervals paths attribution heatwaves scale robustness figures; do $(BIN)/python -m benchmarks.$$study || exit; done
+	for study in tasmania study intervals paths attribution heatwaves daily networks tables scale release ocean robustness figures; do $(BIN)/python -m benchmarks.$$study || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

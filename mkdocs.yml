@@ -2,18 +2,32 @@ site_name: xvae_xr
 theme: readthedocs
 nav:
   - Getting started: index.md
-  - Your data: data.md
-  - The method: method.md
-  - Departures from the paper: departures.md
-  - Validation: validation.md
-  - Risk analysis: risk.md
-  - Heatwaves and coral: heatwaves.md
-  - Accuracy: accuracy.md
-  - Scaling: scaling.md
-  - The model file: model-file.md
-  - Limits: limits.md
-  - API reference: api.md
-  - Contributing: contributing.md
+  - Questions:
+      - Next summer: questions/next-summer.md
+      - A 50-year map: questions/return-map.md
+      - The part of warming: questions/attribution.md
+      - Heatwaves and heat stress: questions/heat-stress.md
+      - A logger's spreadsheet: questions/logger.md
+      - The paper's Red Sea: red-sea.md
+      - Example files: example-files.md
+      - Gallery: gallery.md
+      - Glossary: glossary.md
+  - Guides:
+      - Your data: data.md
+      - Tables: tables.md
+      - Risk analysis: risk.md
+      - Heatwaves and coral: heatwaves.md
+      - Validation: validation.md
+      - The command: command.md
+  - Reference:
+      - The method: method.md
+      - Departures from the paper: departures.md
+      - Accuracy: accuracy.md
+      - Scaling: scaling.md
+      - The model file: model-file.md
+      - Limits: limits.md
+      - API reference: api.md
+      - Contributing: contributing.md
 plugins:
   - search
   - mkdocstrings:

@@ -1,24 +1,27 @@
-"""The notebooks, and the code in the README and the manual, run as written."""
+"""The notebooks, and the code and commands in the README and the manual, run as written."""
 
+import contextlib
+import glob
 import re
-import shutil
+import shlex
 
 import matplotlib.pyplot as plt
 import nbformat
-import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 from nbclient import NotebookClient
+from PIL import Image
 
-import xvae_xr
+from benchmarks import gallery
 from tests.helpers import ROOT
+from xvae_xr.cli.command import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+every_page = pytest.mark.parametrize("page", gallery.PAGES, ids=lambda p: p.stem)
 
 
-def code(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S)
+def commands(page):
+    """But for the demo, which has a test of its own."""
+    return re.findall(r"^xvae (?!demo)(.*)", page.read_text(), re.M)
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.ipynb")), ids=lambda p: p.stem)
@@ -32,37 +35,61 @@ def test_notebook(path, tmp_path, monkeypatch):
 
 
 @pytest.fixture(scope="module")
-def tasmania_like(tmp_path_factory):
-    """What the pages assume: files `sst_*.nc` and of warming, the Dataset `ds` and its `model`."""
-    folder = tmp_path_factory.mktemp("manual")
-    mask = xr.DataArray(
-        np.ones((8, 8), bool), {"lat": np.arange(-44.5, -37), "lon": np.arange(147.5, 155)}
-    )
-    ds = xvae_xr.synthetic.sst(mask, years=12, start=2005).compute()
-    ds.to_netcdf(folder / "sst_all.nc")
-    warming = pd.Series(0.02 * np.arange(150), pd.RangeIndex(1960, 2110, name="year"))
-    warming.rename("warming").to_csv(folder / "global_warming.csv")
-    warming.rename("SSP2-4.5").to_csv(folder / "ssp_warming.csv")
-    return folder, {"xr": xr, "xvae_xr": xvae_xr, "ds": ds, "model": ds.xvae.fit(progress=False)}
+def example_files(tmp_path_factory):
+    with contextlib.chdir(folder := tmp_path_factory.mktemp("manual")):
+        gallery.write_example_files()
+        return folder, gallery.first_fit()
+
+
+@pytest.fixture
+def given(example_files, tmp_path, monkeypatch):
+    """A folder of its own with the example files, and the names that the guides go on from."""
+    for path in example_files[0].iterdir():
+        (tmp_path / path.name).symlink_to(path)
+    monkeypatch.chdir(tmp_path)
+    return dict(example_files[1])
 
 
 @pytest.mark.xdist_group("manual")
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda p: p.stem)
-def test_page(page, tasmania_like, tmp_path, monkeypatch):
-    folder, given = tasmania_like
-    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
-    monkeypatch.chdir(tmp_path)
-    names = {} if page.stem in ("README", "index") else dict(given)
-    for block in code(page):
-        exec(block, names)
-    plt.close("all")
+@pytest.mark.parametrize(
+    "page",
+    [page for page in gallery.PAGES if gallery.examples(page) and page.stem != "example-files"],
+    ids=lambda p: p.stem,
+)
+def test_page(page, given):
+    names = {} if gallery.stands_alone(page) else given
+    for example in gallery.run_page(page, names):
+        assert plt.get_fignums() or not example.figure
     arrays = {k: v for k, v in names.items() if isinstance(v, xr.DataArray) and v.chunks is None}
     assert [name for name, values in arrays.items() if values.isnull().all()] == []
-    assert np.isfinite(names["model"].parameters.alpha).all()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
+@pytest.mark.xdist_group("manual")
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("page", list(filter(commands, gallery.PAGES)), ids=lambda p: p.stem)
+def test_commands(page, given):
+    for line in commands(page):
+        words = [glob.glob(x) if "*" in x else [x] for x in shlex.split(line, comments=True)]  # noqa: PTH207
+        assert main([word for found in words for word in found]) == 0, line
+
+
+@every_page
+def test_figures_are_those_of_the_examples(page):
+    """If not, run `python -m benchmarks.gallery` with the page's name."""
+    for example in gallery.examples(page):
+        if example.figure:
+            with Image.open(gallery.FIGURES / example.figure) as image:
+                assert image.info["Comment"] == example.digest, example.figure
+
+
+def test_the_gallery_is_that_of_the_pages():
+    assert (gallery.DOCS / "gallery.md").read_text() == gallery.gallery()
+    shown = {example.figure for page in gallery.PAGES for example in gallery.examples(page)}
+    assert {path.name for path in gallery.FIGURES.iterdir()} == shown - {""}
+
+
+@every_page
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []

@@ -130,13 +130,13 @@ def test_a_few_stations_keep_the_dependence_of_each_pair():
     """Distance tells nothing here: stations are alike by their type of shore."""
     shore = np.arange(10) % 2
     truth = np.where(shore[:, None] == shore, 0.8, 0.1) + 0.2 * np.eye(10)
-    values = stats.multivariate_normal(cov=truth).rvs(600, random_state=0)
+    values = stats.multivariate_normal(cov=truth).rvs(2400, random_state=0)
     coords = {"x": ("site", np.arange(10.0)), "y": ("site", np.zeros(10))}
     model = quick_fit(
         xr.DataArray(stats.norm.cdf(values), coords, ("time", "site")), kind="uniform"
     )
     drawn = model.simulate(20_000, time=0, seed=0).values[:, 0]
-    np.testing.assert_allclose(np.corrcoef(stats.norm.ppf(drawn).T), truth, atol=0.12)
+    np.testing.assert_allclose(np.corrcoef(stats.norm.ppf(drawn).T), truth, atol=0.08)
     np.testing.assert_allclose((drawn > 0.99).mean(axis=0), 0.01, atol=0.003)
     assert "of the sites themselves" in repr(model)
 

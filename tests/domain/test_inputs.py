@@ -172,7 +172,7 @@ def huge():
         (spoil(-999), {}, "-999.*undecoded fill value"),
         (CLEAN, {"kind": "uniform"}, "between 0 and 1"),
         (-CLEAN, {"kind": "model"}, "positive"),
-        (CLEAN, {"kind": "daily"}, "`kind` must be one of"),
+        (CLEAN, {"kind": "hourly"}, "`kind` must be one of"),
         (CLEAN, {"knots": 0}, "`knots` must be a whole number"),
         (CLEAN, {"knots": 500}, "more than the 16 sites"),
         (CLEAN, {"knots": [[-42.5, 148.5]]}, "swapped"),
@@ -190,7 +190,7 @@ def test_size_limits_are_met_before_any_reading():
         with pytest.raises(ValueError, match="size limit"):
             huge().xvae.fit()
         with pytest.raises(ValueError, match="size limit"):
-            CLEAN.chunk().xvae.fit(knots=6000)
+            CLEAN.chunk().xvae.fit(knots=60_000)
 
 
 @pytest.mark.parametrize(

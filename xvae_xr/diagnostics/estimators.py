@@ -19,7 +19,7 @@ from xvae_xr.diagnostics.autocorrelation import of_sum
 
 _MOST_ANCHORS = 2048  # with more sites, pairs start from an even sample of them
 _ANCHORS_AT_ONCE = 256
-_MADOGRAM_VALUES = 2**21
+_MADOGRAM_VALUES = 2**20
 
 
 @dataclass(frozen=True)

@@ -90,7 +90,7 @@ def _judged(model: Emulator, later: Field, n: int, seed: int) -> Array:
     record = model._record
     truth, found = record.observe(later, {}, "the later years"), []
     if record.kind.daily:  # days so near each other say little more than a few of each month
-        truth = truth.take(sampled_days(truth.timeline))
+        truth = truth.take(sampled_days(truth.timeline, len(record.sites)))
     batch = max(1, _VALUES_AT_ONCE // (n * record.sites.grid.size))
     for start in range(0, len(truth.timeline), batch):
         part = truth.take(slice(start, start + batch))

@@ -27,6 +27,7 @@ from xvae_xr.margins.daily.law import DailyLaw
 from xvae_xr.margins.daily.reading import Reading, read_days
 
 _SAMPLE, _A_MONTH = 720, (2, 6)  # days in all, if that gives each month a number within these
+_FEWEST_VALUES = 250_000  # a few sites have few pairs to average, so they need more days
 _FOLLOWED = 512  # sites whose every day is held in memory
 _LEAST_DAYS = 600  # at a site
 _HARMONICS = 3, 2  # of a refit's error in the mean, and in the log spread
@@ -69,7 +70,7 @@ class Days(Seasonal):
                 f"kind='daily' needs a value for most days, but the steps are "
                 f"{field.timeline.step:.3g} days apart. Use kind='series'."
             )
-        return field.timeline.take(sampled_days(field.timeline))
+        return field.timeline.take(sampled_days(field.timeline, field.grid.size))
 
     @staticmethod
     def length(steps: Timeline) -> int:
@@ -77,7 +78,7 @@ class Days(Seasonal):
 
     @classmethod
     def prepare(cls, field: Field, options: Preparation, show: bool) -> tuple[Self, Sample]:
-        days, rows = field.timeline, sampled_days(field.timeline)
+        days, rows = field.timeline, sampled_days(field.timeline, field.grid.size)
         seasons, trend = cls._fit_seasons(field, days.take(rows), options, show)
         cycle, followed = seasons.cycle, _followed(field, seasons)
         task = read_days(
@@ -168,10 +169,11 @@ class Days(Seasonal):
         return self.seasons.cycle.regressors.when(years, conditions.trend)
 
 
-def sampled_days(days: Timeline) -> Array:
+def sampled_days(days: Timeline, cells: int) -> Array:
     """The rows of a few days in each month, evenly spaced."""
     _, first, count = np.unique(days.months, return_index=True, return_counts=True)
-    each = int(np.clip(round(_SAMPLE / len(first)), *_A_MONTH))
+    wanted = max(_SAMPLE, _FEWEST_VALUES / cells)
+    each = int(np.clip(round(wanted / len(first)), *_A_MONTH))
     return np.unique(first[:, None] + (count[:, None] * (np.arange(each) + 0.5) / each).astype(int))
 
 

@@ -63,7 +63,7 @@ def fit_noise(fit: Reconstruction, *, correlated: bool, seed: int) -> NoiseLaw:
     for _ in range(_TURNS):  # a smaller noise needs a shorter reach to part neighbours as much
         reached = _fit_reach(trial, law, _LONGEST_REACH * np.median(fit.radius))
         law = _fit_amplitude(trial, reached)
-        if abs(np.ptp(law.quantiles) / np.ptp(reached.quantiles) - 1) < _SETTLED:
+        if np.ptp(law.quantiles) / np.ptp(reached.quantiles) > 1 - _SETTLED:
             break
     return law
 

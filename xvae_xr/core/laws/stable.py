@@ -52,7 +52,7 @@ def _edge(alpha: Tensor) -> Tensor:
 
 def _tails(x: Tensor, alpha: Tensor) -> Tensor:
     fall = (-x).clamp(max=_LARGEST_EXPONENT).exp()
-    return alpha.log() - fall - x / 2 + (alpha - 0.5) * softplus(x)
+    return alpha.logit() - fall - x / 2 + (alpha - 0.5) * softplus(x)
 
 
 @cache

@@ -1,0 +1,115 @@
+"""Running the manual's examples on the public data, for their figures and docs/gallery.md.
+
+An image in figures/examples is the figure that the block of code above it leaves. It notes a digest
+of the page's code up to there, so a test can tell when it is out of date.
+"""
+
+import contextlib
+import hashlib
+import re
+import shutil
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import matplotlib.pyplot as plt
+import xarray as xr
+
+import xvae_xr
+from benchmarks import red_sea
+from benchmarks.common import ROOT, data
+
+DOCS = ROOT / "docs"
+FIGURES = DOCS / "figures" / "examples"
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("questions/*.md")), *sorted(DOCS.glob("*.md"))]
+_BLOCK = re.compile(
+    r"^```python\n(.*?)^```\n(?:\n!\[([^\]]*)\]\([^)]*figures/examples/([^)]+)\))?", re.M | re.S
+)
+
+
+class Example(NamedTuple):
+    """A block of code, with the title and file of its figure if it has one."""
+
+    code: str
+    title: str
+    figure: str
+    digest: str
+
+
+def examples(page: Path) -> list[Example]:
+    """Those of a page, in order."""
+    found, digest = [], hashlib.sha256()
+    for code, title, figure in _BLOCK.findall(page.read_text(encoding="utf-8")):
+        digest.update(code.encode())
+        found.append(Example(code, title, figure, digest.hexdigest()[:16]))
+    return found
+
+
+def stands_alone(page: Path) -> bool:
+    """Other pages go on from the names of `first_fit`."""
+    return examples(page)[0].code.startswith("import ")
+
+
+def write_example_files() -> None:
+    """In the current folder."""
+    exec(examples(DOCS / "example-files.md")[0].code, {})
+
+
+def first_fit() -> dict[str, Any]:
+    """The names that "Getting started" leaves."""
+    ds = xr.open_mfdataset(sorted(Path.cwd().glob("sst_*.nc")))
+    return {"xr": xr, "xvae_xr": xvae_xr, "ds": ds, "model": ds.xvae.fit(progress=False)}
+
+
+def run_page(page: Path, names: dict[str, Any]) -> Iterator[Example]:
+    """Each example, once it has run and while its figures are open."""
+    for example in examples(page):
+        exec(example.code, names)
+        yield example
+        plt.close("all")
+
+
+def gallery() -> str:
+    """The text of docs/gallery.md."""
+    lines = ["# Gallery", "", "Each figure is drawn by the code on the page that it leads to."]
+    for page in PAGES[1:]:
+        if shown := [example for example in examples(page) if example.figure]:
+            link, title = page.relative_to(DOCS).as_posix(), page.read_text("utf-8").splitlines()[0]
+            lines += ["", f"## [{title.removeprefix('# ')}]({link})"]
+            for example in shown:
+                lines += ["", f"[![{example.title}](figures/examples/{example.figure})]({link})"]
+    return "\n".join(lines) + "\n"
+
+
+def _use_public_data() -> None:
+    for stand_in in ("sst_all.nc", "red_sea_all.nc"):
+        Path(stand_in).unlink()
+    for path in (*data("oisst_tasmania").glob("*.nc"), *data("indices").glob("*_warming.csv")):
+        shutil.copyfile(path, path.name)
+    shutil.copyfile(data("oisst_sri_lanka.nc"), "reef_sst.nc")
+    for path in red_sea.archive():
+        Path(f"red_sea_{path.name}").symlink_to(path.resolve())
+
+
+def main(stems: list[str]) -> None:
+    """Draw the figures of the pages with these names, or of all."""
+    warnings.simplefilter("ignore", UserWarning)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        write_example_files()
+        _use_public_data()
+        given = first_fit()
+        for page in PAGES:
+            if page.stem in (stems or [page.stem]) and any(x.figure for x in examples(page)):
+                for example in run_page(page, {} if stands_alone(page) else dict(given)):
+                    if example.figure:
+                        notes = {"Comment": example.digest}
+                        path = FIGURES / example.figure
+                        plt.savefig(path, dpi=90, bbox_inches="tight", metadata=notes)
+    (DOCS / "gallery.md").write_text(gallery(), encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
