@@ -53,9 +53,11 @@ def stands_alone(page: Path) -> bool:
     return examples(page)[0].code.startswith("import ")
 
 
-def write_example_files() -> None:
-    """In the current folder."""
-    exec(examples(DOCS / "example-files.md")[0].code, {})
+def write_example_files(*, public: bool = False) -> None:
+    """In the current folder: the stand-ins, or the `public` data in their place."""
+    for number, _ in enumerate(run_page(DOCS / "example-files.md", {})):
+        if public and not number:
+            _use_public_data()
 
 
 def first_fit() -> dict[str, Any]:
@@ -98,8 +100,7 @@ def main(stems: list[str]) -> None:
     """Draw the figures of the pages with these names, or of all."""
     warnings.simplefilter("ignore", UserWarning)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        write_example_files()
-        _use_public_data()
+        write_example_files(public=True)
         given = first_fit()
         for page in PAGES:
             if page.stem in (stems or [page.stem]) and any(x.figure for x in examples(page)):

@@ -35,6 +35,12 @@ def test_a_map_shows_the_values_with_units(daily):
     assert artist.axes.get_title() == "2001-01"
 
 
+def test_a_map_is_titled_with_the_block_that_it_shows(daily):
+    for freq, title in (("YS", "2002"), ("MS", "2001-02")):
+        assert daily.xvae.block_maxima(freq)[1].xvae.plot_map().axes.get_title() == title
+    assert daily.sst[1].xvae.plot_map().axes.get_title() == "2001-01-02"
+
+
 def test_ax_projection_and_censoring_are_honoured(daily):
     field = daily.sst[0]
     assert isinstance(

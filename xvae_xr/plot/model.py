@@ -133,9 +133,9 @@ class ModelPlots:
             end = part.chi.isel(u=-1).sel(source="observed")
             text = value_text(part.distance).replace("distance = ", "")
             height = float(np.fmin(np.clip(end, 0.03, 0.97), height - 0.05))  # never overprinted
-            ax.text(float(end.u), height, f"  {text}", va="center", fontsize="small")
+            ax.text(float(end.u), height, f"    {text}", va="center", fontsize="small")
         low, high = float(scores.u.min()), float(scores.u.max())
-        ax.set(ylim=(0, 1), xlim=(low, high + 0.22 * (high - low) + 1e-3))
+        ax.set(ylim=(0, 1), xlim=(low - 0.03 * (high - low), high + 0.26 * (high - low) + 1e-3))
         ax.set_xticks([tick for tick in ax.get_xticks() if low <= tick <= 1])
         ax.spines["bottom"].set_bounds(low, min(1.0, ax.get_xlim()[1]))
         legend(ax, entries)

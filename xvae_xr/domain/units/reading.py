@@ -102,7 +102,7 @@ def converted(data: xr.DataArray, target: str, *, difference: bool) -> xr.DataAr
 def symbol(units: Any) -> str:
     """Units as a reader writes them."""
     scale = temperature_scale(units)
-    plain = {"1": "dimensionless", "km2": "km²", "m2": "m²"}
+    plain = {"1": "dimensionless", "km2": "km²", "m2": "m²", "degC week": "°C weeks"}
     return _SYMBOLS[scale] if scale else plain.get(str(units), str(units))
 
 
