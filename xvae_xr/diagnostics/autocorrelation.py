@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import stdtr
+from scipy.special import stdtr, stdtrit
 
 from xvae_xr._util import Array
 
@@ -48,7 +48,8 @@ def allow(values: Array, weights: Array, columns: Array, level: float) -> Allowa
     def excess(log_half: float) -> float:
         return float(share @ stdtr(dof, -np.exp(log_half) / errors)) - (1 - level) / 2
 
-    half = np.exp(brentq(excess, np.log(errors.min()) - 15, np.log(errors.max()) + 25, xtol=1e-9))
+    own = np.log(errors * stdtrit(dof, (1 + level) / 2))  # the mixture's lies among these
+    half = np.exp(brentq(excess, own.min() - 0.1, own.max() + 0.1, xtol=1e-9))
     return Allowance(half, share @ _RHO, share[_RHO > 0].sum())
 
 

@@ -39,17 +39,22 @@ def checked(
         "emulated": maker.emulate(request, None, None, None, None).isel(window),
         "simulated": maker.simulate(request, time, None, "auto").isel(window),
     }
-    result = validation.compare(sources, sites, reference=reference, seed=seed, **options)
-    if record.kind.daily and fitted.spells:
-        result = result.assign(validation.spells(record.kind.daily.spells, fitted.spells))
-    elif Clock.suits(record.timeline):
-        request = replace(request, scale="uniform")
+
+    def memory() -> xr.Dataset:
+        if record.kind.daily and fitted.spells:
+            return validation.spells(record.kind.daily.spells, fitted.spells)
+        if not Clock.suits(record.timeline):
+            return xr.Dataset()
+        uniform = replace(request, scale="uniform")
         series = {
-            "observed": observed("uniform").isel(window),
-            "projected": project(climate.in_spans(_SPAN), request, None, None, None, False).isel(
-                window
-            ),
-            "simulated": maker.simulate(request, None, None, "auto").isel(window),
+            "observed": observed("uniform"),
+            "projected": project(climate.in_spans(_SPAN), uniform, None, None, None, False),
+            "simulated": maker.simulate(uniform, None, None, "auto"),
         }
-        result = result.assign(validation.memory(series, Clock.of(record.timeline)))
+        series = {name: fields.isel(window) for name, fields in series.items()}
+        return validation.memory(series, Clock.of(record.timeline))
+
+    result = validation.compare(
+        sources, sites, reference=reference, more=memory, seed=seed, **options
+    )
     return result.assign_attrs(members=request.members)

@@ -1,7 +1,9 @@
 """Observed beside generated statistics, and skill at held-out sites."""
 
 import itertools
+from collections.abc import Callable
 from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -57,9 +59,13 @@ def compare(
     u: Any,
     reference: Any,
     band: str,
+    more: Callable[[], xr.Dataset],
     **options: Any,
 ) -> xr.Dataset:
-    """Statistics of each source's fields. `options` are the bands' `level` and `seed`."""
+    """Statistics of each source's fields, and `more`, which is worked out beside them.
+
+    `options` are the bands' `level` and `seed`.
+    """
     steps, grid = len(sources["observed"]), sites.grid
     sites = Sites(grid, np.sort(sites.cells))
     distance = _distances(sites) if distance is None else np.atleast_1d(distance)
@@ -79,13 +85,14 @@ def compare(
         statistics["extremal_coefficient"] = partial(dependence.extremal_coefficient, **rings)
     fields = {source: _at_sites(values, sites) for source, values in sources.items()}
     jobs = list(itertools.product(statistics, sources))[::-1]  # the longest first
-    found = in_threads(lambda job: statistics[job[0]](fields[job[1]], **options), jobs)
+    calls = [partial(statistics[name], fields[source], **options) for name, source in jobs]
+    further, *found = in_threads(call, [more, *calls])
     parts = {source: xr.Dataset() for source in sources}
     for (name, source), curve in zip(jobs[::-1], found[::-1], strict=True):
         parts[source].update({f"{name}_{x}".removesuffix("_estimate"): curve[x] for x in curve})
     result = xr.concat(parts.values(), axis("source", list(sources)), combine_attrs="override")
     place = {f"reference_{name}": value for name, value in reference.items()}
-    return result.assign_attrs(level=options["level"], **place)
+    return result.assign(further).assign_attrs(level=options["level"], **place)
 
 
 def memory(sources: dict[str, xr.DataArray], clock: Clock) -> xr.Dataset:

@@ -9,8 +9,8 @@ from xvae_xr._util import Array
 from xvae_xr.core.runtime import array
 from xvae_xr.core.spatial.basis import Basis
 from xvae_xr.core.spatial.chi import Exceedances
-from xvae_xr.core.spatial.knots import spread_out
 from xvae_xr.core.spatial.tiles import Tiles
+from xvae_xr.core.spatial.zones import even_sample
 
 LEVELS = np.array([0.8, 0.95])
 _MOST_SITES = 2000
@@ -29,7 +29,7 @@ class Probe:
         ranks = [rank for rank in ranks if rank < len(points)] or [0]
         anchors = points
         if len(points) > _MOST_SITES:
-            anchors = spread_out(points, points[:0], _MOST_SITES // (len(ranks) + 1))
+            anchors = points[even_sample(points, _MOST_SITES // (len(ranks) + 1))]
         distance, paired = KDTree(points).query(anchors, k=[1, *(rank + 1 for rank in ranks)])
         self.sites, local = np.unique(paired, return_inverse=True)
         self._anchor, *partners = local.reshape(paired.shape).T

@@ -14,10 +14,10 @@ class Lookup:
 
     def __init__(self, low: Tensor, high: Tensor, values: Tensor) -> None:
         self.low, self.high, self.values = low, high, values
-        self._scale = (values.shape[1] - 1) / (high - low)
-        self._rise = values.diff()
-        cells = torch.arange(values.shape[1] - 1, device=values.device)
-        self._intercept = values[:, :-1] - cells * self._rise
+        self._scale, rise = (values.shape[1] - 1) / (high - low), values.diff()
+        place = torch.arange(rise.numel(), device=values.device, dtype=torch.int32).view_as(rise)
+        self._rise, self._start = rise.flatten(), (values[:, :-1] - place[0] * rise).flatten()
+        self._first = place[:, :1].clone()
 
     @classmethod
     def on(cls, grid: Array, values: Tensor) -> "Lookup":
@@ -33,9 +33,10 @@ class Lookup:
     def __call__(self, x: Tensor) -> Tensor:
         """Each row's function at that row of `x`: (row, value)."""
         position = (x - self.low).mul_(self._scale)
-        index = position.clamp(0, self._rise.shape[1] - 1).long()
-        rise, start = (table.expand(len(x), -1) for table in (self._rise, self._intercept))
-        return start.gather(1, index).addcmul_(rise.gather(1, index), position)
+        index = position.clamp(0, self.values.shape[1] - 2).int()
+        index = (index.add_(self._first) if len(self._first) > 1 else index).flatten()
+        start, rise = (y.index_select(0, index).view_as(position) for y in (self._start, self._rise))
+        return start.addcmul_(rise, position)
 
 
 def interpolate(x: Tensor, known_x: Tensor, known_y: Tensor) -> Tensor:

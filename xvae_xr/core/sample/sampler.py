@@ -46,7 +46,7 @@ class Sampler:
         self.block, self._lock = recipe.block or self._usual, threading.Lock()
         self._basis: Basis | None = None
         shapes = recipe.scale.shape if isinstance(recipe.scale, GevScale) else 0
-        self._curved = bool(np.abs(shapes).min() > 0.01)  # so the quicker exp will do
+        self._curved = bool(np.abs(shapes).min() > 0.01)  # so the quicker exp2 will do
         self._decoders: dict[bytes, _Decoder] = {}
         knots = slice(None) if recipe.patch is None else recipe.patch.knots
         self._steps = recipe.fitted.as_encoded(recipe.steps).at(knots)
@@ -96,12 +96,11 @@ class Sampler:
         values = tiles.unpack(decoder.table(log_v)).contiguous().view(len(steps), members, -1)
         if isinstance(recipe.scale, GevScale):
             location, scale, shape = output[:3]
-            values.mul_(shape)
-            values = (
-                (values.exp_().sub_(1) if self._curved else values.expm1_())
-                .mul_(scale)
-                .add_(location)
-            )
+            if self._curved:
+                values.mul_(shape / np.log(2)).exp2_().sub_(1)
+            else:
+                values.mul_(shape).expm1_()
+            values.mul_(scale).add_(location)
         elif isinstance(recipe.scale, SkewedScale):
             location, scale, skew, tail = output[:4]
             values = bend(values, skew, tail).mul_(scale).add_(location)
