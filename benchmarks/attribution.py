@@ -52,15 +52,16 @@ def coverage() -> dict[str, Any]:
         )
         model = fitted(f"known_response_{seed}", weather + forced, trend=warming)
         found = model.attribute(_warmest, value, time="2016-02", counterfactual={"warming": 0})
-        true = {"probability_ratio": ratio, "change": change}
+        true = {"probability_ratio": ratio, "change": change, "probability": 0.2}
+        found = found.sel(climate="factual")
         held.append(
             [(found[f"{k}_lower"] <= x) & (x <= found[f"{k}_upper"]) for k, x in true.items()]
         )
     shares = np.mean(held, axis=0)
     return {
         "true ratio": ratio[0],
-        "ratio and change covered": shares[:, 0],
-        "no change excluded": 1 - shares[:, 1],
+        "ratio, change and probability covered": shares[:, 0],
+        "no change excluded": 1 - shares[:2, 1],
     }
 
 

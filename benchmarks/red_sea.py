@@ -16,21 +16,19 @@ REGIONS = {
 }
 
 
-def sea(copies: int = 1, *, land: bool = True) -> xr.Dataset:
+def sea(copies: int = 1) -> xr.Dataset:
     """31 years of synthetic SST on the real mask and GEV fits, `copies` times eastwards."""
     gev = xr.load_dataset(data("paper/red_sea_gev.nc"))
     width = 0.05 * gev.sizes["lon"]
     gev = xr.concat([gev.assign_coords(lon=gev.lon + k * width) for k in range(copies)], "lon")
-    if not land:
-        gev = gev.stack(cell=("lat", "lon")).dropna("cell").reset_index("cell")
     return xvae_xr.synthetic.sst(gev=gev, years=31, start=1985)
 
 
-def archive(copies: int = 1, *, land: bool = True) -> list[Path]:
+def archive(copies: int = 1) -> list[Path]:
     """That sea as compressed NetCDF, one file a year with a disk chunk a day. Written once."""
-    folder = OUTPUT / f"red_sea_{copies}{'' if land else '_no_land'}"
+    folder = OUTPUT / f"red_sea_{copies}"
     folder.mkdir(parents=True, exist_ok=True)
-    dataset, paths = sea(copies, land=land), []
+    dataset, paths = sea(copies), []
     for year in np.unique(dataset.time.dt.year):
         paths.append(folder / f"sst_{year}.nc")
         if not paths[-1].exists():
@@ -42,6 +40,6 @@ def archive(copies: int = 1, *, land: bool = True) -> list[Path]:
     return paths
 
 
-def open_archive(copies: int = 1, days: int = -1, *, land: bool = True) -> xr.Dataset:
+def open_archive(copies: int = 1, days: int = -1) -> xr.Dataset:
     """The archive in dask chunks of `days`, or of one file."""
-    return xr.open_mfdataset(archive(copies, land=land), chunks={"time": days})
+    return xr.open_mfdataset(archive(copies), chunks={"time": days})

@@ -229,22 +229,5 @@ def paths() -> dict[str, Any]:
     }
 
 
-def _fit_copies(copies: int) -> dict[str, Any]:
-    return timed_fit(
-        red_sea.open_archive(copies, 31, land=False), 243 * copies, f"red_sea_times_{copies}.nc"
-    )
-
-
-def growth() -> dict[str, Any]:
-    """Ten times the cells and knots: ten seas side by side, against one, both without land."""
-    for copies in (1, 10):
-        red_sea.archive(copies, land=False)
-    one, ten = apart(_fit_copies, 1), apart(_fit_copies, 10)
-    names = ("training and calibration", "whole fit", "processor seconds", "peak GB")
-    return {"one": one, "ten": ten} | {f"{name} ratio": ten[name] / one[name] for name in names}
-
-
 if __name__ == "__main__":
-    run(
-        "scale", [maxima, large_archive, gev, training, default_training, generation, paths, growth]
-    )
+    run("scale", [maxima, large_archive, gev, training, default_training, generation, paths])

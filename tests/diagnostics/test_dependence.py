@@ -6,6 +6,7 @@ from scores.probability import crps_for_ensemble, tail_tw_crps_for_ensemble
 
 from tests.helpers import RADIUS, cell_distances
 from xvae_xr import MaxIdProcess
+from xvae_xr.core.spatial.chi import Exceedances
 from xvae_xr.diagnostics import skill
 
 REFERENCE = {"lat": -42.4, "lon": 148.6}  # nearest to row 2, column 2
@@ -39,6 +40,19 @@ def test_raster_and_are_equal_brute_force(fields):
     found = fields.xvae.are(REFERENCE, 0.85)
     assert found.estimate == pytest.approx(np.sqrt(np.nansum(area * chi) / np.pi))
     assert found.lower < found.estimate < found.upper
+
+
+@pytest.mark.parametrize("partners", [40, 255, 256, 4095, 4096])
+def test_counts_of_many_partners_are_exact(partners):
+    """Levels share one float32, and here each count reaches the most that its digit must hold."""
+    rng, levels = np.random.default_rng(0), np.linspace(0.1, 0.8, 7)
+    values = np.arange(20.0)[:, None] + rng.normal(0, 2, (20, 4100))
+    values[-1] = 99
+    paired = rng.permuted(np.tile(np.arange(4100) < partners, (3, 1)), axis=1)
+    above = levels[:, None, None] < stats.rankdata(values, axis=0).T / 21
+    found, seen = Exceedances(values, levels).partners(slice(None), paired)
+    np.testing.assert_array_equal(found, paired.astype(int) @ above)
+    assert found.max() == seen.max() == partners
 
 
 def test_curves_by_distance_equal_brute_force(fields):

@@ -116,6 +116,22 @@ def test_the_doubt_in_the_trend_is_that_of_its_sampling(lone):
     assert 0.8 < response.std() / (0.5 * np.sqrt(weights @ correlation @ weights)) < 1.6
 
 
+def test_slow_swings_widen_other_years_and_climates_but_not_the_records_own():
+    """A random walk leaves its level and trend in great doubt, though not those that it had."""
+    walk = np.cumsum(np.random.default_rng(0).normal(0, 0.1, len(TIME)))
+    model = quick_fit(site(0, lag_one=0, response=0) + walk)
+
+    def doubt(time, **options):
+        drawn = (model.project(64, time=time, uncertainty=x, seed=0, **options) for x in (1, 0))
+        return float((next(drawn) - next(drawn)).mean("time").std())
+
+    years = model.observed().coarsen(time=24).mean().values
+    residuals = years - np.polyval(np.polyfit(range(20), years, 1), range(20))
+    assert doubt(None) == pytest.approx(residuals.std() / np.sqrt(20), rel=0.35)
+    assert doubt("2024") > 2 * doubt("2020")
+    assert doubt("2020", covariates={"time": 2040}) > 2 * doubt("2020")
+
+
 def test_an_outlook_of_an_autoregression_is_the_known_one(lone):
     past = site(0).sel(time=slice("2015"))
     climate = lone.project(

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Callable
 from functools import partial
-from operator import call
 from typing import Any
 
 import numpy as np
@@ -85,8 +84,9 @@ def compare(
         statistics["extremal_coefficient"] = partial(dependence.extremal_coefficient, **rings)
     fields = {source: _at_sites(values, sites) for source, values in sources.items()}
     jobs = list(itertools.product(statistics, sources))[::-1]  # the longest first
-    calls = [partial(statistics[name], fields[source], **options) for name, source in jobs]
-    further, *found = in_threads(call, [more, *calls])
+    calls = [more]
+    calls += [partial(statistics[name], fields[source], **options) for name, source in jobs]
+    further, *found = in_threads(lambda call: call(), calls)
     parts = {source: xr.Dataset() for source in sources}
     for (name, source), curve in zip(jobs[::-1], found[::-1], strict=True):
         parts[source].update({f"{name}_{x}".removesuffix("_estimate"): curve[x] for x in curve})

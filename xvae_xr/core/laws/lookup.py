@@ -35,7 +35,9 @@ class Lookup:
         position = (x - self.low).mul_(self._scale)
         index = position.clamp(0, self.values.shape[1] - 2).int()
         index = (index.add_(self._first) if len(self._first) > 1 else index).flatten()
-        start, rise = (y.index_select(0, index).view_as(position) for y in (self._start, self._rise))
+        start, rise = (
+            y.index_select(0, index).view_as(position) for y in (self._start, self._rise)
+        )
         return start.addcmul_(rise, position)
 
 

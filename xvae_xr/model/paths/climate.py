@@ -23,6 +23,7 @@ from xvae_xr.model.paths.laws import LARGEST_SCORE, Errors, Refits
 from xvae_xr.model.paths.pooling import Neighbourhoods
 from xvae_xr.model.paths.refits import refit
 from xvae_xr.model.paths.steps import Clock, DayClock, months_of
+from xvae_xr.model.paths.swings import Seen, slow_terms
 from xvae_xr.model.record import Record
 
 if TYPE_CHECKING:
@@ -121,9 +122,10 @@ class Climate:
             months_of(record.timeline)[order],
         )
         draws = refit(values[order], designs, months, Neighbourhoods(points, reach or 1.0))
+        seen = Seen(record.timeline.years[order], slow_terms(designs))
         if isinstance(kind, Days):
-            return Errors.of(draws, designs, kind.seasons.cycle.log_spread[:, 1])
-        return Refits.of(draws, designs)
+            return Errors.of(draws, designs, seen, kind.seasons.cycle.log_spread[:, 1])
+        return Refits.of(draws, designs, seen)
 
     def sampler(
         self,

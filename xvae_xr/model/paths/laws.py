@@ -16,6 +16,7 @@ from xvae_xr.kinds.days import Days
 from xvae_xr.kinds.maxima import Maxima
 from xvae_xr.kinds.observations import Conditions, Designs
 from xvae_xr.margins.gev.law import shape_of_skewness
+from xvae_xr.model.paths.swings import Seen, slow_terms, unseen
 
 LARGEST_SCORE = 4.0  # normal; an observation past an end point counts as this
 _LEAST_SHAPE = 1e-3
@@ -75,13 +76,15 @@ class Refits:
     offset: Array  # (refit, site)
     width: Array
     shape: Array
+    seen: Seen
 
     @classmethod
-    def of(cls, draws: Array, designs: Designs) -> "Refits":
+    def of(cls, draws: Array, designs: Designs, seen: Seen) -> "Refits":
         """From those of `refit`."""
-        shape, means = _not_zero(shape_of_skewness(draws[-1])), designs.mean.shape[1]
+        shape, means = _not_zero(shape_of_skewness(draws[-1])), -1 - designs.spread.shape[1]
         law = -1 / (2**shape - 1), 1 / ((2**shape - 1) * gamma(1 - shape)), shape
-        return cls(draws[:means], draws[means:-1], *(x.astype(np.float32) for x in law))
+        offset, width, shape = (x.astype(np.float32) for x in law)
+        return cls(draws[:means], draws[means:-1], offset, width, shape, seen)
 
 
 @dataclass(frozen=True)
@@ -91,15 +94,16 @@ class Errors:
     mean: Array  # (term, refit, site)
     log_spread: Array
     skew: Array  # (refit, site)
+    seen: Seen
 
     @classmethod
-    def of(cls, draws: Array, designs: Designs, slope: Array) -> "Errors":
+    def of(cls, draws: Array, designs: Designs, seen: Seen, slope: Array) -> "Errors":
         """From those of `refit`, whose pooled trend in log spread replaces each site's `slope`."""
-        errors, means = draws - draws.mean(axis=1, keepdims=True), designs.mean.shape[1]
+        errors, means = draws - draws.mean(axis=1, keepdims=True), -1 - designs.spread.shape[1]
         if designs.slow_in_spread:
             errors[-2] = draws[-2] - slope
         skew = np.clip(errors[-1] / skewed.L_SKEWNESS, -_MOST_SKEW_ERROR, _MOST_SKEW_ERROR)
-        return cls(errors[:means], errors[means:-1], skew)
+        return cls(errors[:means], errors[means:-1], skew, seen)
 
 
 class Laws:
@@ -117,7 +121,10 @@ class Laws:
         if scale == "uniform":
             return
         if refits is not None and isinstance(kind, Maxima | Days):
-            self._refits, self._designs = refits, kind.designs(conditions)
+            designs = kind.designs(conditions)
+            slow = unseen(slow_terms(designs), conditions.steps.years, refits.seen)
+            self._refits = refits
+            self._designs = designs._replace(mean=np.column_stack([designs.mean, slow]))
             shape = len(conditions.steps), refits.mean.shape[-1]
             self._taken_out = [
                 np.broadcast_to(np.asarray(x, np.float32), shape)

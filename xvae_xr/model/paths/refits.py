@@ -9,18 +9,15 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.special import ndtri
 
 from xvae_xr._util import Array, one_thread
 from xvae_xr._util.workers import in_workers
-from xvae_xr.diagnostics.autocorrelation import allow
 from xvae_xr.kinds.observations import Designs
 from xvae_xr.margins.gev.law import l_moments
 from xvae_xr.model.paths.pooling import Neighbourhoods
+from xvae_xr.model.paths.swings import RUN, slow_swings, slow_terms
 
 COUNT = 64
-_RUN = 2  # years
-_LEVELS = np.array([0.5, 0.95])  # at which the doubt in slow terms matches `trend`'s intervals
 _VALUES_AT_ONCE = 2**17
 
 
@@ -28,7 +25,8 @@ _VALUES_AT_ONCE = 2**17
 def refit(values: Array, designs: Designs, months: Array, near: Neighbourhoods) -> Array:
     """From (step, site) values in these months from year 0. A month may have several steps.
 
-    Gives (term, refit, site): the terms of the mean, those of the log L-scale, and the L-skewness.
+    Gives (term, refit, site): the terms of the mean, the slow swings of its slow terms, the terms
+    of the log L-scale, and the L-skewness.
     """
     year = np.unique((months - months[0]) // 12, return_inverse=True)[1]
     sources, rows = _resamples(
@@ -36,19 +34,20 @@ def refit(values: Array, designs: Designs, months: Array, near: Neighbourhoods) 
     )
     batch, means = max(1, _VALUES_AT_ONCE // len(values)), designs.mean.shape[1]
     batches = [values[:, start : start + batch] for start in range(0, values.shape[1], batch)]
-    parts = zip(*in_workers(partial(_refit_sites, designs, rows, year), batches), strict=True)
-    theta, errors, yearly, size = map(np.concatenate, parts)
+    found = zip(*in_workers(partial(_refit_sites, designs, rows, year), batches), strict=True)
+    theta, errors, yearly, size = map(np.concatenate, found)
     # An error is the estimate less a refit, so adding it reflects the refit about the estimate.
     # Its mean is the bias of the spread and the skewness. That of the mean's terms is chance.
     bias = errors.mean(axis=-1)
     errors -= bias[..., None]
     theta[:, means:] += bias[:, means:]
-    errors[:, :means] += size[:, None, None] * _slow_swings(yearly, designs, year, sources, near)
     draws = (theta[..., None] + errors).transpose(1, 2, 0).astype(np.float32, order="C")
     for term in range(means + 1, len(draws)):
         slow = len(draws) - 1 - designs.slow_in_spread <= term < len(draws) - 1
         draws[term] = near.pooled(theta[:, term], errors[:, term], to_zero=slow).T
-    return draws
+    swings = size[:, None, None] * slow_swings(yearly, slow_terms(designs), year, sources, near)
+    parts = [draws[:means], swings.transpose(1, 2, 0), draws[means:]]
+    return np.concatenate(parts, dtype=np.float32)
 
 
 def _refit_sites(designs: Designs, rows: Array, year: Array, values: Array) -> tuple[Array, ...]:
@@ -67,7 +66,7 @@ def _refit_sites(designs: Designs, rows: Array, year: Array, values: Array) -> t
 def _resamples(year: Array, place: Array) -> tuple[Array, Array]:
     """For each refit, the year that stands in for each year, and the row for each row."""
     rng, years = np.random.default_rng(0), year.max() + 1
-    run = _RUN if years >= 4 * _RUN else 1
+    run = RUN if years >= 4 * RUN else 1
     firsts = rng.integers(years, size=(COUNT, -(-years // run), 1))
     sources = (firsts + np.arange(run)).reshape(COUNT, -1)[:, :years] % years
     table = np.full((years, place.max() + 1), -1)
@@ -111,34 +110,3 @@ def _by_year(values: Array, year: Array) -> Array:
     """(site, year) means, which are zero where there is nothing."""
     which = (year[:, None] == np.arange(year.max() + 1)).astype(np.float32)
     return np.asarray(np.nan_to_num(values) @ which / np.maximum(np.isfinite(values) @ which, 1))
-
-
-def _slow_swings(
-    yearly: Array, designs: Designs, year: Array, sources: Array, near: Neighbourhoods
-) -> Array:
-    """What to add to the errors of the level and the trends: (site, term, refit).
-
-    Runs of two years miss swings that last longer. So the part of each error that comes from the
-    years' means is widened until it gives the intervals that allow for their autocorrelation.
-    Those have heavy tails, so large errors are widened more than small ones.
-    """
-    count, slow = np.bincount(year), designs.mean.shape[1] - designs.slow_in_mean
-    line = np.column_stack([np.ones(len(year)), designs.mean[:, slow:]])
-    columns = np.array([np.bincount(year, x) / count for x in line.T]).T
-    basis = np.linalg.svd(columns, full_matrices=False)
-    columns = basis.U[:, 1e-6 * basis.S[0] < basis.S]
-    result = np.zeros((len(yearly), designs.mean.shape[1], COUNT), np.float32)
-    regions, terms = near.regional(yearly), [0, *range(slow, designs.mean.shape[1])]
-    for term, by_step in zip(terms, np.linalg.pinv(line, 1e-6), strict=True):
-        weights = np.bincount(year, by_step)
-        by_source = np.array([np.bincount(own, weights, len(weights)) for own in sources]).T
-        by_source -= by_source.mean(axis=1, keepdims=True)
-        wanted = np.array([[allow(x, weights, columns, p).half for p in _LEVELS] for x in regions])
-        errors, normal = regions @ by_source, ndtri((1 + _LEVELS) / 2)
-        spread = np.maximum(errors.std(axis=1, keepdims=True), 1e-30)
-        near_middle, far_out = np.fmax(wanted / (normal * spread) - 1, 0).T[..., None]
-        more = near_middle + (far_out - near_middle) * np.interp(
-            np.abs(errors / spread), normal, [0, 1]
-        )
-        result[:, term] = -near.at_sites(more) * (yearly @ by_source)
-    return result
