@@ -183,7 +183,8 @@ class Emulator:
         `probability_ratio`, factual over counterfactual, whose lower end is the result where it
         is infinite; `change`, how far the statistic has moved at the event's factual
         probability; and `return_level` over `climate` and `period`. Each has `_lower` and
-        `_upper` ends, from the refits.
+        `_upper` ends, from the refits. Within the record, both climates also carry the doubt from
+        its slow swings, which `project` takes as given there.
 
         Args:
             statistic: Reduces paths to one number a member. Further dimensions, such as `region`,
@@ -212,6 +213,9 @@ class Emulator:
             >>> bool(np.isclose(found.probability_ratio, factual / counterfactual))
             True
         """
+        from xvae_xr.model.ensembles import Request
+        from xvae_xr.model.paths.projection import project
+
         level, record = checks.probability("level", level), self._record
         moved = {*record.margin_names, *["time"] * record.kind.has_line}
         if not moved & set(record.given(counterfactual)):
@@ -222,8 +226,9 @@ class Emulator:
         size = len(record.steps(time))
         members = attribution.member_count(n, size * len(record.sites))
         other = record.given(factual) | record.given(counterfactual)
+        request = Request.checked(members, "data", seed)
         paths = [
-            self.project(members, time=time, covariates=given, seed=seed)
+            project(self._climate, request, time, None, given, True, timeless=True)
             for given in (factual, other)
         ]
         return attribution.attribute(paths, statistic, value, level)

@@ -54,9 +54,10 @@ def test_the_probability_is_the_share_of_paths_and_a_period_is_in_years(warmed):
     def hottest(paths):
         return paths.max(["time", "lat", "lon"])
 
-    options = {"time": slice("2016", "2019"), "seed": 4}
-    found = warmed.attribute(hottest, 17.9, counterfactual={"warming": 0}, n=640, **options)
-    chance = float((hottest(warmed.project(640, **options)) >= 17.9).mean())
+    options = WORLDS | {"time": slice("2046", "2049"), "n": 640, "seed": 4}  # past all slow swings
+    found = warmed.attribute(hottest, 17.9, **options)
+    paths = warmed.project(640, time=options["time"], covariates={"warming": 1}, seed=4)
+    chance = float((hottest(paths) >= 17.9).mean())
     assert 0 < chance < 1
     assert found.probability[0] == chance
     assert (1 - 1 / found.return_period[0]) ** 4 == pytest.approx(1 - chance)

@@ -76,7 +76,7 @@ class Refits:
     offset: Array  # (refit, site)
     width: Array
     shape: Array
-    seen: Seen
+    seen: Seen | None
 
     @classmethod
     def of(cls, draws: Array, designs: Designs, seen: Seen) -> "Refits":
@@ -94,7 +94,7 @@ class Errors:
     mean: Array  # (term, refit, site)
     log_spread: Array
     skew: Array  # (refit, site)
-    seen: Seen
+    seen: Seen | None
 
     @classmethod
     def of(cls, draws: Array, designs: Designs, seen: Seen, slope: Array) -> "Errors":

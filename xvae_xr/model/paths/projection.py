@@ -1,5 +1,6 @@
 """Lazy, labelled paths."""
 
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -30,8 +31,10 @@ def project(
     after: Field | None,
     covariates: Any,
     uncertainty: bool,
+    *,
+    timeless: bool = False,
 ) -> xr.DataArray:
-    """See `Emulator.project`."""
+    """See `Emulator.project`. `timeless` paths have the doubt of slow swings at every date."""
     record, clock = climate.record, climate.clock
     given, timeline = record.given(covariates), record.steps(time)
     numbers, first, place = np.unique(
@@ -64,6 +67,8 @@ def project(
         if request.scale == "data":
             shifts = kind.shifts(own.record.observations, climate.conditions, steps)
         refits, placer = own.refits if refitted else None, patches.placers[number]
+        if timeless and refits is not None:
+            refits = replace(refits, seen=None)
         return Walk(
             sampler, clock, kind, refits, conditions, numbers, request.scale, shifts, seen, placer
         )

@@ -31,11 +31,13 @@ def slow_terms(designs: Designs) -> Array:
     return np.column_stack([designs.mean[:, 0], designs.mean[:, first:]])
 
 
-def unseen(terms: Array, years: Array, seen: Seen) -> Array:
+def unseen(terms: Array, years: Array, seen: Seen | None) -> Array:
     """Slow `terms` in these years, less what the record pins down.
 
     Beyond it, the doubt grows as does an autoregression's whose time scale is one run.
     """
+    if seen is None:
+        return terms
     lead = np.abs(years - np.clip(years, seen.years[0], seen.years[-1]))
     own = np.column_stack([np.interp(years, seen.years, x) for x in seen.terms.T])
     return np.asarray(terms - own * (1 - np.sqrt(-np.expm1(-2 * lead / RUN)))[:, None])
