@@ -126,6 +126,12 @@ def spans(array: da.Array) -> list[list[slice]]:
     ]
 
 
+def ending_in(starts: Array, rows: list[slice]) -> list[range]:
+    """The blocks with these `starts` that end in each chunk of `rows`, where any does."""
+    ends = np.searchsorted(starts[1:], [span.stop for span in rows], "right").tolist()
+    return [range(first, last) for first, last in itertools.pairwise([0, *ends]) if last > first]
+
+
 def over_dims(
     function: Callable[..., Any],
     inputs: Sequence[tuple[xr.DataArray, Sequence[str]]],

@@ -3,13 +3,12 @@
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import Field, units
-from xvae_xr.heatwaves.daily import Daily
+from xvae_xr.heatwaves.daily import Daily, own_rows
 from xvae_xr.heatwaves.detection import warn_of_missing_days
 from xvae_xr.risk.thresholds import check_against
 
@@ -31,18 +30,16 @@ def degree_heating_weeks(field: Field, mmm: Any) -> xr.Dataset:
     if len(daily.days) < _WINDOW:
         warn(f"`dhw` sums {_WINDOW} days and the field has {len(daily.days)}, so it is all NaN")
     values, degree = daily.values, units.convert(1.0, field.units, "degC", difference=True)
-    found = da.map_blocks(
+    hotspot, dhw, alert = daily.mapped(
         partial(_stress, field.units, degree),
         daily.with_margins(_WINDOW - 1, 0),
         daily.beside(mmm, daily.days.name, "`mmm`"),
-        chunks=(*values.chunks, (3,)),
-        new_axis=values.ndim,
-        meta=np.empty((0,) * (values.ndim + 1), values.dtype),
+        count=3,
     )
     variables = {
-        "hotspot": (found[..., 0], "coral bleaching HotSpot", "degC"),
-        "dhw": (found[..., 1], "degree heating weeks", "degC week"),
-        "alert": (found[..., 2], "bleaching alert level", "1"),
+        "hotspot": (hotspot, "coral bleaching HotSpot", "degC"),
+        "dhw": (dhw, "degree heating weeks", "degC week"),
+        "alert": (alert, "bleaching alert level", "1"),
     }
     result = daily.labelled(variables, None, "degree_heating_weeks")
     flags = np.arange(len(ALERTS), dtype=values.dtype)
@@ -53,7 +50,7 @@ def degree_heating_weeks(field: Field, mmm: Any) -> xr.Dataset:
 
 def _stress(unit: str, degree: float, values: Array, mmm: Array, block_info: Any = None) -> Array:
     """HotSpot, DHW and alert along a last axis, for all days but the margin before them."""
-    own, first_day = values[_WINDOW - 1 :], block_info[None]["array-location"][0][0]
+    own, first_day = values[_WINDOW - 1 :], own_rows(block_info).start
     check_against(own[:: -(-len(own) // 8)], mmm, unit)
     if (np.isnan(mmm[0]) & np.isfinite(own).any(axis=0)).any():
         warn("`mmm` is missing at cells that hold data; their results are NaN")

@@ -1,6 +1,7 @@
 """A field as one value for every day, and its chunks with the days on either side."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -104,6 +105,20 @@ class Daily:
         chunks = (tuple(n + before + after for n in array.chunks[0]), *array.chunks[1:])
         graph = HighLevelGraph.from_collections(name, layer, [array])  # type: ignore[list-item]
         return da.Array(graph, name, chunks, meta=array)
+
+    def mapped(
+        self, function: Callable[..., Array], *inputs: da.Array, count: int
+    ) -> list[da.Array]:
+        """Arrays like the values, which `function` gives along a last axis of each chunk."""
+        values = self.values
+        found = da.map_blocks(
+            function,
+            *inputs,
+            chunks=(*values.chunks, (count,)),
+            new_axis=values.ndim,
+            meta=np.empty((0,) * (values.ndim + 1), values.dtype),
+        )
+        return [found[..., k] for k in range(count)]
 
     def labelled(
         self,

@@ -13,7 +13,7 @@ import xarray as xr
 
 from xvae_xr._util import Array, checks, warn
 from xvae_xr.domain import Field, units
-from xvae_xr.domain.chunks import cell_numbers, like_input, spans
+from xvae_xr.domain.chunks import cell_numbers, ending_in, like_input, spans
 from xvae_xr.domain.space.areas import AREA
 from xvae_xr.domain.time.days import YEAR, day_of_year
 from xvae_xr.heatwaves.climatology import DAY, climatology
@@ -64,15 +64,14 @@ class Events:
 
     def by_day(self) -> xr.Dataset:
         """See `XvaeAccessor.heatwaves`."""
-        values, field = self.daily.values, self.daily.field
-        found = da.map_blocks(
-            partial(_by_day, self.rule), *self._inputs(), chunks=(*values.chunks, (3,)),
-            new_axis=values.ndim, meta=np.empty((0,) * (values.ndim + 1), values.dtype),
-        )  # fmt: skip
+        field = self.daily.field
+        event, intensity, category = self.daily.mapped(
+            partial(_by_day, self.rule), *self._inputs(), count=3
+        )
         variables = {
-            "event": (found[..., 0] > 0, f"in a {self.noun}", "1"),
-            "intensity": (found[..., 1], f"anomaly of {field.title}", field.units),
-            "category": (found[..., 2], f"{self.noun} category", "1"),
+            "event": (event > 0, f"in a {self.noun}", "1"),
+            "intensity": (intensity, f"anomaly of {field.title}", field.units),
+            "category": (category, f"{self.noun} category", "1"),
         }
         return self._labelled(variables, None, "heatwaves")
 
@@ -81,11 +80,7 @@ class Events:
         labels, starts, whole, _ = self.daily.days.blocks(freq)
         values, unit = self.daily.values, self.daily.field.units
         edges, pieces = spans(values), self._pieces(starts)
-        # A chunk's result holds the blocks that end in it.
-        ends = np.searchsorted(starts[1:], [span.stop for span in edges[0]], "right").tolist()
-        owned = [
-            range(first, last) for first, last in itertools.pairwise([0, *ends]) if last > first
-        ]
+        owned = ending_in(starts, edges[0])
         grid = np.empty((len(owned), *values.numblocks[1:]), object)
         for index, *place in np.ndindex(*grid.shape):
             own = owned[index]

@@ -1,6 +1,5 @@
 """Block maxima, lazily."""
 
-import itertools
 from functools import partial
 from typing import Any
 
@@ -13,7 +12,7 @@ from dask.task_spec import Task, TaskRef
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import Field, described, with_history
-from xvae_xr.domain.chunks import in_long_chunks, like_input, spans
+from xvae_xr.domain.chunks import ending_in, in_long_chunks, like_input, spans
 from xvae_xr.margins.maxima.blocks import Blocks
 
 _Pieces = dict[int, tuple[Array, Array]]  # by block: maxima, and the steps that they cover
@@ -47,9 +46,7 @@ def _lazy_maxima(array: da.Array, blocks: Blocks) -> da.Array:
     """Reduce each chunk alone, then join the pieces of the blocks that span chunks."""
     rows = spans(array)[0]
     pieces = [blocks.pieces(span) for span in rows]
-    # A chunk's result holds the blocks that end in it, empty ones among them.
-    ends = np.searchsorted(blocks.starts[1:], [span.stop for span in rows], "right").tolist()
-    owned = [range(first, last) for first, last in itertools.pairwise([0, *ends]) if last > first]
+    owned = ending_in(blocks.starts, rows)
     holders: dict[int, list[int]] = {}
     for chunk, held in enumerate(pieces):
         for block in held:
