@@ -9,6 +9,7 @@ import pytest
 import rasterio
 import xarray as xr
 
+from tests.helpers import quick_fit
 from xvae_xr import open_model, open_table
 from xvae_xr.cli import arguments, main, report
 
@@ -240,3 +241,23 @@ def test_a_table_for_each_site_and_a_table_in_doubt(daily, tmp_path, monkeypatch
 def test_shortened_flags_keep_their_meaning():
     found = arguments.parser().parse_args(["demo", "--tim", "2016", "--tr"])
     assert (found.time, found.traceback) == ("2016", True)
+
+
+def test_a_wide_table_needs_its_positions_once_and_says_what_it_lacks(
+    daily, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    table = pd.DataFrame({name: daily.sst[:, k, k].to_series() for k, name in enumerate("abc")})
+    table.to_csv("wide.csv")
+    table[["c", "a", "b"]].to_csv("turned.csv")
+    places = {name: (-42 + k, 148 + k) for k, name in enumerate("abc")}
+    placed = open_table("wide.csv", positions=places)
+    model = quick_fit(placed)
+    model.save("model.nc")
+    asked = "--time 2013-01 --members 8 --threshold 18 --after turned.csv"
+    assert main(f"project model.nc -o next {asked}".split()) == 0
+    wanted = model.project(8, time="2013-01", after=placed, seed=0)
+    np.testing.assert_array_equal(xr.load_dataarray("next/paths.nc"), wanted)
+    assert f"is {np.median((wanted > 18).mean('member').values):.1%}." in capsys.readouterr().out
+    assert main(["heatwaves", "wide.csv", "-o", "found"]) == 0
+    assert "heat stress is left out" in capsys.readouterr().err

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from tests.helpers import quick_fit
+from tests.helpers import months, quick_fit
 
 
 @pytest.fixture(scope="module")
@@ -109,3 +109,17 @@ def test_months_by_name_and_empty_choices(model):
             model.simulate(time=time)
     with pytest.raises(ValueError, match="south and west"):
         model.observed().xvae.chi({"lat": "42S", "lon": "149E"})
+
+
+def test_a_trend_in_the_spread_does_not_run_away():
+    """The spread doubles over the ten years, and would be a thousand times that in a century."""
+    time = months(2001, 120)
+    noise = np.random.default_rng(0).normal(size=120) * 0.3 * 2 ** (np.arange(120) / 120)
+    model = quick_fit(xr.DataArray(20 + noise, {"time": time}, attrs={"units": "degC"}))
+    with pytest.warns(UserWarning, match="extrapolates far"):
+        paths = model.project(
+            2000, time=["2010-06", "2030-06", "2110-06"], uncertainty=False, seed=0
+        )
+    now, later, last = paths.std("member").values
+    assert 1.3 * now < later < 3 * now
+    assert last == pytest.approx(later, rel=0.1)

@@ -214,3 +214,16 @@ def test_written_text_cannot_become_a_formula(tmp_path):
     assert written.site.tolist() == [f"'{name}" for name in names[:4]] + ["plain"]
     assert written["'=sst"].tolist() == [-1.5] * 5
     assert open_table(tmp_path / "out.csv").site.values.tolist() == names
+
+
+@pytest.mark.parametrize(
+    ("heading", "name", "title"),
+    [
+        ("<b>In/out</b> (°C)", "b>in_out<_b>", "<b>In/out</b>"),
+        ("°C", "temperature", None),
+        ("Light (LGR S/N: 1041, SEN S/N: 1041)", "light", None),
+    ],
+)
+def test_any_heading_gives_a_name_that_netcdf_takes(heading, name, title, read, tmp_path):
+    read(logger(f'time,"{heading}"')).to_netcdf(tmp_path / "table.nc")
+    assert xr.load_dataset(tmp_path / "table.nc")[name].attrs.get("long_name") == title

@@ -19,7 +19,11 @@ def closed():
 
 def test_only_events_are_shaded_up_to_their_category():
     ax = FIELD[:, 0, 0].xvae.plot_heatwaves(FLAT, time=slice("2000-02", "2000-06"))
-    assert [text.get_text() for text in ax.get_legend().get_texts()][3:] == ["moderate", "strong"]
+    assert [text.get_text() for text in ax.get_legend().get_texts()][3:] == [
+        "its multiples",
+        "moderate",
+        "strong",
+    ]
     for shade, level in zip(ax.collections, (1, 2), strict=True):
         x, y = np.concatenate([path.vertices for path in shade.get_paths()]).T
         np.testing.assert_allclose([y.min(), y.max()], [level, 2.5])

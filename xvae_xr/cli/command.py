@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from tqdm.auto import tqdm
+
 from xvae_xr.cli import arguments, fitting, heatwaves, info, projecting
 
 _JOBS = {
@@ -59,7 +61,8 @@ def _say(kind: str, message: str) -> None:
     message = " ".join(message.split())
     for keyword, flag in _FLAGS.items():
         message = re.sub(keyword, flag, message)
-    print(f"xvae: {kind}: {''.join(filter(str.isprintable, message))}", file=sys.stderr)
+    line = f"xvae: {kind}: {''.join(filter(str.isprintable, message))}"
+    tqdm.write(line, file=sys.stderr)  # clear of any progress bar
 
 
 def _cluster(args: argparse.Namespace) -> Any:

@@ -43,9 +43,9 @@ def found(model: Emulator, results: Results) -> Iterator[str]:
     chance = results.chance.isel({time: 0})
     spread = f" (from {_percent(chance.min())} to {_percent(chance.max())} by place)" * several
     yield (
-        f"{typical} chance of passing {results.risk.threshold:g}{unit} in weather like that of "
-        f"{value_text(chance[time])} is {_percent(chance.median())}{spread}. That is over all the "
-        "weather that could have come then, and not only what came."
+        f"{typical} chance of passing {results.risk.threshold:g}{unit} at the time of year and in "
+        f"the climate of {value_text(chance[time])} is {_percent(chance.median())}{spread}. To ask "
+        "of another level or date, use --threshold and --time, or xvae project."
     )
     if "chi" in results.checked:
         chi = (
@@ -53,12 +53,12 @@ def found(model: Emulator, results: Results) -> Iterator[str]:
             .sel(u=0.9, method="nearest")
             .dropna("distance")
         )
-        near, far = chi[0], chi[-1]
+        ends = dict.fromkeys(
+            f"{_percent(x)} of the time at {value_text(x.distance)}" for x in (chi[0], chi[-1])
+        )
         yield (
-            f"When one place is among its highest {1 - float(chi.u):.0%} of values, a place "
-            f"{value_text(near.distance)} away is too {_percent(near)} of the time, and one "
-            f"{value_text(far.distance)} away {_percent(far)} of the time. By chance alone it "
-            f"would be {1 - float(chi.u):.0%}."
+            f"When one place is among its highest {1 - float(chi.u):.0%} of values, so is another "
+            f"{', and '.join(ends)}. By chance alone it would be {1 - float(chi.u):.0%}."
         )
     if "mean_duration" in results.checked:
         seen = results.checked.sel(series="observed")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xvae_xr._util import warn
 from xvae_xr._util.console import printable
 from xvae_xr.cli import inputs
 from xvae_xr.cli.folder import Folder
@@ -48,6 +49,8 @@ def run(args: argparse.Namespace) -> None:
             summary[name] = peak.reindex_like(summary).assign_attrs(
                 stress[name].attrs, long_name=f"highest {stress[name].long_name}"
             )
+    elif field.units == "1" and not args.cold:
+        warn("the values have no units, so heat stress is left out. For a table, pass --units.")
     summary = folder.computed("Summary", summary)[0]
     events = source.xvae.heatwave_events(normal, **rule)
 

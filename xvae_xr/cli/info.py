@@ -38,7 +38,9 @@ def run(args: argparse.Namespace) -> None:
     except ValueError as error:
         if args.variable or "candidate fields" not in str(error):
             raise
+        first = _of_field(Field.of(dataset, str(max(dataset, key=lambda x: dataset[x].size))))
         facts["Field"] = "choose one with --variable"
+        facts |= {name: first[name] for name in ("Time", "Places") if name in first}
     for name, fact in facts.items():
         print(printable(f"{name + ':':<11}{''.join(filter(str.isprintable, fact))}"))
 

@@ -16,6 +16,8 @@ from xvae_xr.io.atomic import atomically
 from xvae_xr.model import summary
 
 _CAPTIONS = {
+    "year": "The last year as it was observed, within the range of years that the model draws. It "
+    "should leave the palest band about one time in twenty.",
     "exceedance": "The chance of passing the threshold. “Emulated” redraws what happened. The "
     "others are new weather for the same date; use “projected” for decisions, where it is shown.",
     "fields": "What was observed, and two of the model's redrawings. They should share its large "

@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from xvae_xr._util.console import printable
 from xvae_xr.cli import inputs, report
 from xvae_xr.cli.folder import Folder
 from xvae_xr.domain import Field, described, with_history
@@ -54,6 +55,7 @@ def run(args: argparse.Namespace) -> None:
     shown = risk.get("probability", risk.highest_median)
     mean = described(mean, f"mean {title}" if places else title, field.units)
 
+    print(printable(_in_words(risk, field.units)))
     folder.netcdf("risk", risk)
     folder.csv("risk", risk)
     folder.csv("series", _spread(mean, ""))
@@ -64,6 +66,18 @@ def run(args: argparse.Namespace) -> None:
     if not args.no_paths:
         folder.netcdf("paths", paths)
     folder.finish()
+
+
+def _in_words(risk: xr.Dataset, unit: str) -> str:
+    own, unit = risk.median(), "" if unit == "1" else f" {unit}"
+    text = (
+        f"In {risk.period}{', at a typical place,' * bool(risk.dims) or ','} the highest value is "
+        f"about {own.highest_median:.4g}{unit} (90% range {own.highest_lower:.4g} to "
+        f"{own.highest_upper:.4g})."
+    )
+    if "probability" in risk:
+        text += f"\nThe {risk.probability.long_name} is {own.probability:.1%}."
+    return text
 
 
 def _spread(members: xr.DataArray, prefix: str) -> xr.Dataset:

@@ -17,7 +17,7 @@ from xvae_xr.model.paths.steps import Clock
 MODEL = "model.nc"
 _FILES = {
     "nc": "diagnostics margins parameters ensemble chi exceedance hindcast",
-    "png": "summary fields margins chi exceedance dependence memory hindcast",
+    "png": "summary fields margins chi exceedance dependence memory year hindcast",
     "csv": "exceedance",
     "tif": "exceedance chi",
     "html": "report",
@@ -94,7 +94,18 @@ def write_results(
         maps = xr.concat([risk[key] for key in chances], ways).sel({name: steps[:3]})
         folder.figure("exceedance", lambda: maps.xvae.plot_map(col="source"))
         folder.raster("exceedance", risk[chances[-1]])
+    elif "projected_" in drawn and len(record.sites) == 1 and record.timeline.subannual:
+        folder.figure("year", lambda: _last_year(model, field, seed))
     return Results(checked, risk, risk[chances[-1]])
+
+
+def _last_year(model: Emulator, field: Field, seed: int) -> None:
+    """A lone site's last year, among others that it could have had."""
+    seen = model.observed()[-12:]
+    if model._record.kind.daily:
+        seen = model._record.kind.arranged(field).screened().data
+        seen = seen.isel({field.timeline.name: slice(-365, None)})
+    model.project(256, time=seen[field.timeline.name].values, seed=seed).xvae.plot_fan(seen)
 
 
 def _diagnostics(

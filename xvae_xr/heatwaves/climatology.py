@@ -33,10 +33,10 @@ def climatology(
     rows = slice(None) if baseline is None else rows_between(daily.days, baseline, "`baseline`")
     steps = daily.days.take(rows)
     if (years := len(steps) / 365) < _AMPLE_YEARS - 0.3:
-        warn(
-            f"the baseline is short: {years:.1f} years. Thresholds are noisy under {_AMPLE_YEARS}, "
-            "and 30 are usual."
-        )
+        harm = f"Thresholds are noisy under {_AMPLE_YEARS}"
+        if years < 2:
+            harm = "Its normal is only its own weather, so it cannot tell what is a heatwave"
+        warn(f"the baseline is short: {years:.1f} years. {harm}; 30 years are usual.")
     values = daily.values[rows]
     limit = max(_BYTES_A_TASK, values.nbytes // 256)
     values = values.rechunk(

@@ -90,11 +90,16 @@ class Kind(ABC):
         return len(steps)
 
     @classmethod
+    def extent(cls, steps: Timeline) -> str:
+        """The same in words."""
+        return steps.describe()
+
+    @classmethod
     def check_length(cls, steps: Timeline) -> None:
         """Refuse too short a record."""
         if cls.length(steps) < cls.least:
             raise ValueError(
-                f"the record is too short to fit: it has {steps.describe()}, and kind="
+                f"the record is too short to fit: it has {cls.extent(steps)}, and kind="
                 f"{cls.name!r} needs at least {cls.least} {cls.noun}. Use a longer record."
             )
 

@@ -77,6 +77,10 @@ class Days(Seasonal):
         return len(np.unique(steps.months))
 
     @classmethod
+    def extent(cls, steps: Timeline) -> str:
+        return f"{cls.length(steps)} months, from {steps.text(0)[:-3]} to {steps.text(-1)[:-3]}"
+
+    @classmethod
     def prepare(cls, field: Field, options: Preparation, show: bool) -> tuple[Self, Sample]:
         days, rows = field.timeline, sampled_days(field.timeline, field.grid.size)
         seasons, trend = cls._fit_seasons(field, days.take(rows), options, show)

@@ -114,7 +114,7 @@ class Record:
 
     def observe(self, field: Field, given: dict[str, Any], what: str = "`data`") -> Observations:
         """New data as the sites saw theirs, with all that was fitted held fixed."""
-        field = self.kind.arranged(field)
+        field = self.kind.arranged(self._placed(field))
         cells = self.sites.grid.match(field.grid, self.sites.cells, what)
         if field.timeline.dated != self.timeline.dated:
             needs = "dated" if self.timeline.dated else "undated"
@@ -129,6 +129,17 @@ class Record:
             raise ValueError(f"{what} holds no whole month, or no value, at the model's sites")
         self._warn_if_unlike(seen, what, units.is_anomaly(field.data) != difference)
         return seen.take(rows)
+
+    def _placed(self, field: Field) -> Field:
+        """Named stations that come without positions take the record's."""
+        grid, data = self.sites.grid, field.data
+        if field.has_grid or len(grid.dims) != 1:
+            return field
+        known, given = (x.indexes.get(grid.dims[0]) for x in (grid.coords, data))
+        if known is None or given is None or not known.is_unique or known.dtype.kind in "iuf":
+            return field
+        places = {name: grid.coords[name].reindex({grid.dims[0]: given}) for name in grid.names[:2]}
+        return replace(field, data=data.assign_coords(places))
 
     def _warn_if_unlike(self, seen: Observations, what: str, named_otherwise: bool) -> None:
         low, high = np.nanmin(self.observations.raw), np.nanmax(self.observations.raw)

@@ -26,18 +26,18 @@ def rows(record: Record, fitted: Fitted) -> dict[str, str]:
         margins += f"; median ξ {np.median(record.kind.margins.theta[:, -1]):.2f}"
     steps, daily, spells = record.timeline.describe(), record.kind.daily, {}
     if daily is not None and fitted.spells is not None:
-        steps = f"{daily.days.describe()}; the network saw {len(record.timeline)}"
-        margins, (seen, drawn) = "seasonal mean, spread and skewness", (daily.spells, fitted.spells)
-        spells["Heatwaves"] = (
-            f"paths against the record, about the trend: {drawn.per_year:.2g} and "
-            f"{seen.per_year:.2g} a year, lasting {drawn.mean_duration:.1f} and "
-            f"{seen.mean_duration:.1f} days"
-        )
-        spells["Longest 5%"] = f"over {drawn.long_duration:.0f} and {seen.long_duration:.0f} days"
-        if len(record.sites) > 1:
-            spells["Widest 5%"] = (
-                f"days cover over {drawn.wide_share:.0%} and {seen.wide_share:.0%} of the sites"
-            )
+        steps, margins = daily.days.describe(), "seasonal mean, spread and skewness"
+        both = {"in the record": daily.spells, "in paths": fitted.spells}
+        forms = {
+            "Heatwaves": "{0.per_year:.2g} a year of {0.mean_duration:.1f} days",
+            "Longest 5%": "over {0.long_duration:.0f} days",
+            **({"Widest 5%": "over {0.wide_share:.0%} of sites"} if len(record.sites) > 1 else {}),
+        }
+        spells = {
+            name: "; ".join(f"{form.format(x)} {where}" for where, x in both.items())
+            for name, form in forms.items()
+        }
+        spells["Heatwaves"] += " (trend removed)"
     alpha = dict.fromkeys(
         f"{value:.2f}" for value in (fitted.steps.alpha.min(), fitted.steps.alpha.max())
     )

@@ -51,7 +51,9 @@ def plot_heatwaves(events: Events, time: Any, ax: Axes | None) -> Axes:
             )
             entries[name] = Patch(color=colour)
             if step:
-                ax.plot(x, level, color=PALETTE[2], linewidth=0.6, linestyle=":")
+                steps = ax.plot(x, level, color=PALETTE[2], linewidth=0.6, linestyle=":")
+                entries["its multiples"] = steps[0]
+    entries = dict(sorted(entries.items(), key=lambda entry: isinstance(entry[1], Patch)))
     ax.set_ylabel(label(daily.field.data, 36))
     ax.margins(x=0)
     years_on_x(ax, dated=True)

@@ -20,7 +20,7 @@ from xvae_xr.core.calibrate.probe import Probe
 from xvae_xr.core.laws import stable
 from xvae_xr.core.laws.copula import CopulaSampler
 from xvae_xr.core.laws.noise import Noise, near
-from xvae_xr.core.runtime import array, stream
+from xvae_xr.core.runtime import array, normal, stream
 from xvae_xr.core.spatial.basis import Basis, Mixture
 from xvae_xr.core.spatial.zones import Zone
 from xvae_xr.core.state import NORMAL_GRID, Copula, NoiseLaw
@@ -173,7 +173,14 @@ class _Trial:
         return self._decode(stable.sample(alpha, log_tilt.expand(-1, -1, count), self._stream(3)))
 
     def _draw(self, copula: Copula) -> Tensor:
-        return CopulaSampler(copula, self._device).draw(_DRAWS, self._stream(2))
+        """From modes that are exactly uncorrelated, or the fit would make up for their chance."""
+        sampler, generator = CopulaSampler(copula, self._device), self._stream(2)
+        modes, *spread = (normal(self._prior.alpha, (n, _DRAWS), generator) for n in sampler.inputs)
+        if 2 * len(modes) < _DRAWS:
+            modes = modes - modes.mean(1, keepdim=True)
+            lower = torch.linalg.cholesky(modes @ modes.T / _DRAWS)
+            modes = torch.linalg.solve_triangular(lower, modes, upper=False)
+        return sampler.of(modes, *spread)
 
     def _decoder(self, basis: Basis) -> Callable[[Tensor], Array]:
         tiles = basis.cover.tiles

@@ -142,7 +142,7 @@ def _with_centuries(name: str, text: pd.Index) -> pd.Index:
     years = last + (2000 if last < 70 else 1900) - (last - years) % 100
     warn(
         f"{name!r} holds years of two digits, as in {text[0]}. They are taken as {years.min()} to "
-        f"{years.max()}. If that is wrong, convert them with pandas.to_datetime(..., format=...)."
+        f"{years.max()}. If that is wrong, write the years in full."
     )
     return pd.Index(parts[0] + years.astype(str) + parts[2])
 

@@ -31,6 +31,7 @@ _MEASURED = re.compile(
     r"wave|rain|precip|humid|level|hotspot|value|flag|quality|chl|turbid|speed|height|scenario"
 )
 _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]")
+_SERIAL = re.compile(r"\s*\(LGR S/N[^)]*\)")  # of a HOBO logger
 _ENDINGS = re.compile(
     r"(.+?)(?:\s*[,;/]\s*|\s+in\s+|[\s_]*(?=[°º℃℉])|[\s_]+(?=deg))(.+)", re.IGNORECASE
 )
@@ -49,7 +50,9 @@ class Heading(NamedTuple):
     def of(cls, text: str, below: str = "") -> "Heading":
         """From the header's cell, and that of a row of units."""
         text = label = unguarded(plain(text)).lstrip("# ")
-        stated = below.strip("#()[] ") or None
+        stated, label = below.strip("#()[] ") or None, _SERIAL.sub("", label)
+        if re.match("[°º℃℉]|deg", text, re.IGNORECASE) and units.temperature_scale(text):
+            return cls(text, "temperature", standard(text))
         for found in reversed(list(_BRACKETS.finditer(text))):
             if found[1] != "1" and units.is_unit(found[1].strip()):
                 label, stated = text.replace(found[0], "", 1), stated or found[1].strip()
@@ -73,7 +76,7 @@ class Heading(NamedTuple):
     @property
     def name(self) -> str:
         """For a variable. Words are in lower case; codes such as SSP2-4.5 stay as they are."""
-        name = re.sub(r"[\s/]+", "_", self.label).lstrip("_=+-@.([") or "value"
+        name = re.sub(r"^[\W_]+", "", re.sub(r"[\s/\x00-\x1f\x7f]+", "_", self.label)) or "value"
         return name if re.search(r"\d", name) else name.lower()
 
     @property

@@ -269,6 +269,8 @@ def _labelled(
                 (options.variable if numeric == 1 else None) or name,
                 {"units": stated} if stated else {},
             )
+            if name == heading.name and name.lower() != heading.label.lower().replace(" ", "_"):
+                attrs["long_name"] = heading.label  # which NetCDF would not take as a name
             grid = without_sentinels(
                 repr(name), grid, 20.0 if units.temperature_scale(stated) else None
             )

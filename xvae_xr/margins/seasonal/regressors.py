@@ -75,8 +75,11 @@ class Regressors:
         return np.asarray((2 * when[:, 1:] - low - high) / np.maximum(high - low, 1e-9))
 
     def leader(self, when: Array) -> Array:
-        """The scaled variable that the log spread follows."""
-        return self.scaled(when)[:, self.lead]
+        """The scaled variable that the log spread follows.
+
+        It stops one range beyond the record, or the spread would grow without bound.
+        """
+        return self.scaled(when)[:, self.lead].clip(-3, 3)
 
     def seasons(self, years: Array) -> Array:
         """(step, spline). The splines sum to one, so they hold the intercept."""

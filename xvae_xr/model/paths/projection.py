@@ -108,6 +108,6 @@ def _warn_if_far(record: Record, steps: Timeline, given: dict[str, Any]) -> None
         if name in matter and excess > _FAR:
             warn(
                 f"project extrapolates far: {name!r} goes beyond its range in the record by "
-                f"{excess:.1f} times that range. The response is taken to stay linear, which the "
+                f"{excess:.1f} times that range. The mean is taken to respond linearly, which the "
                 "record cannot confirm."
             )
