@@ -22,7 +22,9 @@ def test_fit_writes_model_diagnostics_and_figures(daily, tmp_path, capsys):
     assert (
         main([*command, "--time", "2010-02", "--threshold", "19", "--reference", "-42", "149"]) == 0
     )
-    usual = [name for name in report.NAMES if not name.endswith("tif") and "hindcast" not in name]
+    usual = [
+        x for x in report.NAMES if not (x.endswith("tif") or x.startswith(("hindcast", "year")))
+    ]
     assert sorted(path.name for path in folder.iterdir()) == sorted(usual)
     wanted = (
         open_model(folder / "model.nc")

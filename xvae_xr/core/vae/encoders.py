@@ -10,7 +10,7 @@ from xvae_xr.core.spatial.basis import NO_WEIGHT, Mixture
 from xvae_xr.core.vae.decoders import Dependence
 from xvae_xr.core.vae.layers import dense
 
-_ITERATIONS, _DIFFERENTIATED = 8, 2  # the last steps carry nearly all of the gradient
+_ITERATIONS, _DIFFERENTIATED = 8, 2  # the last steps carry most of the gradient
 _PRIOR_SHARE = 0.3
 _LARGEST_LOG_SD = 3.0
 
@@ -39,7 +39,9 @@ class Evidence:
         return torch.logaddexp(data, (log_tilt / alpha)[..., None])
 
 
-def fixed_point(evidence: Evidence, log_rate: Tensor) -> tuple[Tensor, ...]:
+def fixed_point(
+    evidence: Evidence, log_rate: Tensor, differentiated: int = 0
+) -> tuple[Tensor, ...]:
     """Climb the likelihood, which is concave in z, by z_k ← (n_k + the prior's share) / b_k.
 
     Returns w, its last change, the shares n_k, the prior's share, and the log b_k that was used.
@@ -53,7 +55,7 @@ def fixed_point(evidence: Evidence, log_rate: Tensor) -> tuple[Tensor, ...]:
     prior_share = _PRIOR_SHARE + alpha * (alpha * log_rate).clamp(-30, 10).exp()
     log_latent = (shares + prior_share).log() - log_rate
     for left in reversed(range(_ITERATIONS)):
-        with torch.set_grad_enabled(torch.is_grad_enabled() and left < _DIFFERENTIATED):
+        with torch.set_grad_enabled(torch.is_grad_enabled() and left < differentiated):
             shares = evidence.mixture.shares(log_latent, evidence.present)
         previous, log_latent = log_latent, (shares + prior_share).log() - log_rate
     return log_latent, log_latent - previous, shares, prior_share, log_rate
@@ -62,11 +64,13 @@ def fixed_point(evidence: Evidence, log_rate: Tensor) -> tuple[Tensor, ...]:
 class IterativeEncoder(nn.Module):
     """The unrolled fixed point, corrected by a small perceptron that all knots share.
 
-    No weight belongs to a site, so it encodes unseen months and fields with gaps.
+    No weight belongs to a site, so it encodes unseen months and fields with gaps. Unless
+    `exact`, its gradient leaves out the early steps, which biases a large α a little.
     """
 
-    def __init__(self, generator: torch.Generator) -> None:
+    def __init__(self, generator: torch.Generator, *, exact: bool) -> None:
         super().__init__()
+        self._differentiated = _ITERATIONS if exact else _DIFFERENTIATED
         self.layers = nn.Sequential(
             dense(5, 32, generator),
             nn.SiLU(),
@@ -76,7 +80,9 @@ class IterativeEncoder(nn.Module):
         )
 
     def forward(self, evidence: Evidence, log_rate: Tensor) -> Posterior:
-        log_latent, change, shares, prior_share, log_rate = fixed_point(evidence, log_rate)
+        log_latent, change, shares, prior_share, log_rate = fixed_point(
+            evidence, log_rate, self._differentiated
+        )
         alpha = evidence.dependence.alpha[..., None].expand_as(shares)
         features = [
             0.5 * (shares + 0.01).log(),

@@ -50,7 +50,7 @@ class Network(nn.Module):
             self.encoder = DenseEncoder(architecture.dense_slots, count, generator)
             self.decoder = LatentDecoder(count, alpha, generator)
         else:
-            self.encoder = IterativeEncoder(generator)
+            self.encoder = IterativeEncoder(generator, exact=architecture.own_scale)
             self.decoder = (
                 CovariateDecoder(count, alpha, architecture.covariates, generator)
                 if architecture.covariates
