@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 import xvae_xr
-from benchmarks.common import FITS, OUTPUT, SST_LAGS, chi_error, run, timed
+from benchmarks.common import FITS, OUTPUT, SST_LAGS, chi_error, gaussian_copula, matrix, run, timed
 from benchmarks.scale import apart, timed_fit
 from xvae_xr._util import Array
 from xvae_xr.domain.space import sphere
@@ -105,6 +105,7 @@ def _use() -> dict[str, Any]:
             .isel(box)
             .compute(),
             "project": paths,
+            "Gaussian copula of the box": gaussian_copula(matrix(observed.isel(box)), 10_000),
         }
         found[name] |= {
             verb: chi_error(observed.isel(box), x, SST_LAGS)[0] for verb, x in drawn.items()

@@ -41,6 +41,12 @@ def test_a_map_is_titled_with_the_block_that_it_shows(daily):
     assert daily.sst[1].xvae.plot_map().axes.get_title() == "2001-01-02"
 
 
+def test_months_that_lie_years_apart_keep_their_titles(model):
+    months = ["2002-09", "2010-09"]
+    for panels in (model.emulate(1, time=months).xvae.plot_map(), model.plot.fields(months)):
+        assert panels.axs[0, 0].get_title().startswith("2002-09")
+
+
 def test_ax_projection_and_censoring_are_honoured(daily):
     field = daily.sst[0]
     assert isinstance(

@@ -138,7 +138,7 @@ class ModelPlots:
         ax.set(ylim=(0, 1), xlim=(low - 0.03 * (high - low), high + 0.26 * (high - low) + 1e-3))
         ax.set_xticks([tick for tick in ax.get_xticks() if low <= tick <= 1])
         ax.spines["bottom"].set_bounds(low, min(1.0, ax.get_xlim()[1]))
-        legend(ax, entries)
+        legend(ax, entries, loc="lower left", ncols=3, columnspacing=0.8, handletextpad=0.4)
         return ax
 
     def are(self, scores: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:

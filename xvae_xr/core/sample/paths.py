@@ -40,9 +40,9 @@ class Spans:
         self._of_news = np.where(age[..., None] >= 0, decay ** np.maximum(age, 0)[..., None], 0)
         self._rotation, moves = np.linalg.qr(self._of_state[::-1], "complete")
         self._moving = min(span, len(decay))
-        self._move = _placed(
-            np.column_stack([np.diag(decay**span), moves[: self._moving].T]), device
-        )
+        self._kept = _placed(decay[:, None] ** span, device)
+        self._move = _placed(moves[: self._moving].T, device)
+        self._last: tuple[bytes, list[tuple[Tensor, Tensor]]] | None = None
         values, vectors = np.linalg.eigh(filters.covariance)
         self._root = _placed(vectors * np.sqrt(np.maximum(values, 0)), device)
 
@@ -57,28 +57,32 @@ class Spans:
         self, state: State, phases: Array | None, streams: Streams
     ) -> tuple[State, Tensor | None]:
         """The next state and, given the steps' shares of the year, (series, step, member)."""
-        parts, (_, series, members) = len(state), state.shape
-        rows = state.new_empty(
-            parts + (self._moving if phases is None else self._span), series * members
-        )
-        rows[:parts] = state.flatten(1)
-        streams.fill(rows[parts : parts + self._moving], members)
-        moved = (self._move @ rows[: parts + self._moving]).view_as(state)
+        members, before = state.shape[2], state.flatten(1)
+        news = state.new_empty(self._moving if phases is None else self._span, before.shape[1])
+        streams.fill(news[: self._moving], members)
+        moved = (before * self._kept).addmm_(self._move, news[: self._moving]).view_as(state)
         if phases is None:
             return moved, None
-        streams.fill(rows[parts + self._moving :], members)
-        h, spread = self._filters.at(phases)
-        news = np.einsum("btp,tsp->bts", h, self._of_news) + spread[..., None] * np.eye(self._span)
-        matrices = _placed(
-            np.concatenate([h * self._of_state, news @ self._rotation], 2), state.device
-        )
+        streams.fill(news[self._moving :], members)
+        bands = (x.split([n * members for n in self._sizes], 1) for x in (before, news))
         values = [
-            (matrix @ own).view(self._span, -1, members).transpose(0, 1)
-            for matrix, own in zip(
-                matrices, rows.split([n * members for n in self._sizes], 1), strict=True
-            )
+            (of_state @ old).addmm_(of_news, new).view(self._span, -1, members).transpose(0, 1)
+            for (of_state, of_news), old, new in zip(self._matrices(phases), *bands, strict=True)
         ]
         return moved, torch.cat(values)
+
+    def _matrices(self, phases: Array) -> list[tuple[Tensor, Tensor]]:
+        """For each band, what the states and the innovations add to a span's values."""
+        key, last = phases.tobytes() * (len(self._filters.terms) > 1), self._last
+        if last is None or last[0] != key:
+            h, spread = self._filters.at(phases)
+            news = np.einsum("btp,tsp->bts", h, self._of_news)
+            news += spread[..., None] * np.eye(self._span)
+            both = (
+                _placed(x, self._move.device) for x in (h * self._of_state, news @ self._rotation)
+            )
+            self._last = last = key, list(zip(*both, strict=True))
+        return last[1]
 
 
 def _placed(matrix: Array, device: torch.device) -> Tensor:
