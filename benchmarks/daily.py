@@ -9,7 +9,17 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import xvae_xr
-from benchmarks.common import FITS, SST_LAGS, chi_error, fitted, matrix, run, tasmania, timed
+from benchmarks.common import (
+    FITS,
+    OUTPUT,
+    SST_LAGS,
+    chi_error,
+    fitted,
+    matrix,
+    run,
+    tasmania,
+    timed,
+)
 from benchmarks.paths import FOUR, daily
 from benchmarks.scale import apart
 from xvae_xr._util import Array
@@ -164,7 +174,7 @@ def _reduce(members: int, job: str) -> dict[str, Any]:
     found["normals"] *= members / 100
     with timed(found, "seconds"):
         if job == "summary":
-            paths.xvae.heatwave_summary(normal).compute()
+            paths.xvae.heatwave_summary(normal).to_netcdf(OUTPUT / "summaries.nc")
         else:
             paths.xvae.exceedance_area(20.0).compute()
     return found | {"ratio": found["seconds"] / found["normals"]}
@@ -177,7 +187,7 @@ def costs() -> dict[str, Any]:
 
 
 def thousand() -> dict[str, Any]:
-    """A thousand such paths to `heatwave_summary`. Needs `costs`."""
+    """A thousand such paths to `heatwave_summary`, written whole. Needs `costs`."""
     return apart(_reduce, 1000, "summary")
 
 

@@ -29,6 +29,12 @@ if lags:
     chi = model.validate(n=40, distance=lags, u=[0.8, 0.95]).chi
     for name in ("emulated", "simulated"):
         found["chi error, " + name] = float(abs(chi.sel(source=name) - chi[0]).max())
+    def curve(fields):
+        return fields.xvae.chi_by_distance(lags, [0.8, 0.95]).estimate.values
+    seen = curve(model.observed("anomaly"))
+    for draw in (model.emulate, model.simulate):  # each member is as long as the record
+        each = [curve(member) for member in draw(10, scale="anomaly", seed=0).compute()]
+        found["member by member, " + draw.__name__] = float(abs(sum(each) / 10 - seen).max())
 print(json.dumps(found | {"knots": model.parameters.sizes["knot"]}))
 """
 

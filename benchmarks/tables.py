@@ -10,17 +10,17 @@ import xvae_xr
 from benchmarks.common import OUTPUT, run, timed
 from benchmarks.scale import apart
 
-_SITES, _DATES = 100, "%d.%m.%Y %H:%M"
+_READINGS, _DATES = 100_000, "%d.%m.%Y %H:%M"
 
 
 def _table(rows: int) -> Path:
-    """Hourly loggers in long form, with day-first dates and decimal commas. Written once."""
+    """Ever more hourly loggers in long form, with day-first dates and decimal commas. Written once."""
     path, rng = OUTPUT / f"loggers_{rows}.csv", np.random.default_rng(0)
     if not path.exists():
-        dates = pd.date_range("2005", periods=rows // _SITES, freq="h").strftime(_DATES)
+        dates = pd.date_range("2005", periods=_READINGS, freq="h").strftime(_DATES)
         with path.open("w", encoding="utf-8") as file:
             file.write("Date;Site;Temp (°C)\n")
-            for site in range(_SITES):
+            for site in range(rows // _READINGS):
                 readings = zip(dates, rng.integers(2400, 3100, len(dates)).tolist(), strict=True)
                 file.writelines(f"{t};Reef {site};{x // 100},{x % 100:02}\n" for t, x in readings)
     return path

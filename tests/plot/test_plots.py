@@ -45,6 +45,8 @@ def test_months_that_lie_years_apart_keep_their_titles(model):
     months = ["2002-09", "2010-09"]
     for panels in (model.emulate(1, time=months).xvae.plot_map(), model.plot.fields(months)):
         assert panels.axs[0, 0].get_title().startswith("2002-09")
+    yearly = model.observed()[:24].resample(time="YS").max()
+    assert yearly.xvae.plot_map().axs[0, 0].get_title() == "2001"
 
 
 def test_ax_projection_and_censoring_are_honoured(daily):

@@ -39,7 +39,8 @@ def plot_map(
     """See `XvaeAccessor.plot_map`."""
     canvas, data = Canvas(field.grid), field.data
     if field.time in data.coords and len(field.timeline) > 1:
-        data = data.assign_coords({field.time: field.timeline.shown().variable})
+        if SHOWN not in data[field.time].encoding:  # or a selection's spacing would mislead
+            data = data.assign_coords({field.time: field.timeline.shown().variable})
     elif "time" in data.coords and _YEARLY.search(
         f"{field.title} {data.attrs.get('cell_methods')}"
     ):

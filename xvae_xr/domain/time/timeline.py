@@ -82,10 +82,7 @@ class Timeline:
 
     def shown(self, like: "Timeline | None" = None) -> xr.DataArray:
         """The labels, marked for titles as years, months or days, by the steps of `like`."""
-        labels = self.labels.copy(deep=False)
-        if like is None and SHOWN in labels.encoding:  # a selection's spacing would mislead
-            return labels
-        like = like or self
+        labels, like = self.labels.copy(deep=False), like or self
         whole_years = like.dated and tuple(np.ravel(like.labels.attrs.get(SPAN, ()))[1:]) == (12,)
         if like.annual or whole_years or like.subannual:
             step = "day" if like.submonthly else "month" if like.subannual else "year"
