@@ -14,7 +14,7 @@ _READINGS, _DATES = 100_000, "%d.%m.%Y %H:%M"
 
 
 def _table(rows: int) -> Path:
-    """Ever more hourly loggers in long form, with day-first dates and decimal commas. Written once."""
+    """Ever more hourly loggers, with day-first dates and decimal commas. Written once."""
     path, rng = OUTPUT / f"loggers_{rows}.csv", np.random.default_rng(0)
     if not path.exists():
         dates = pd.date_range("2005", periods=_READINGS, freq="h").strftime(_DATES)
