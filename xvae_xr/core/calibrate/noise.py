@@ -32,6 +32,7 @@ _REACHES = np.geomspace(1.5, 100, 16)  # in site spacings
 # In basis radii. The knots absorb anything broader, so broader noise would only add dependence.
 _LONGEST_REACH = 0.6
 _NUGGETS = (0.0, 0.01, 0.03, 0.07, 0.15, 0.3, 0.5, 0.75)
+_SPECKLE = 0.007**2  # the squared error in χ that more white noise has to save
 _AMPLITUDES = np.linspace(0.65, 1.35, 15)
 _TURNS, _SETTLED = 3, 0.07
 _CARE = ((1 - LEVELS) / np.mean(1 - LEVELS))[:, None]  # as the exceedances behind each χ
@@ -65,7 +66,7 @@ def fit_noise(fit: Reconstruction, *, correlated: bool, seed: int) -> NoiseLaw:
         law = _fit_amplitude(trial, reached)
         if np.ptp(law.quantiles) / np.ptp(reached.quantiles) > 1 - _SETTLED:
             break
-    return law
+    return _raise_nugget(trial, law)
 
 
 def joined(laws: list[NoiseLaw], zones: list[Array]) -> NoiseLaw:
@@ -112,7 +113,7 @@ class _Trial:
         steps = len(fit.fields)
         # Short records are emulated several times over, and long ones thinned.
         rows = np.arange(0, steps, -(-steps // _MOST_FIELDS))
-        self.distinct = len(rows)
+        self._distinct = len(rows)
         rows = np.tile(rows, max(1, _MOST_FIELDS // len(rows)))
         self.count = len(rows)
         latent = fit.draw(rows, self.generator(0))
@@ -122,6 +123,7 @@ class _Trial:
         self._log_v = fit.network.evidence(probe.basis, packed[None], fit.prior)[0].log_v[0]
         self._gaps = 0 * packed
         self.observed = probe.fields(self._table(self._log_v) + self._gaps)
+        self._chi = probe.chi(self.observed[: self._distinct])
 
     def generator(self, key: int) -> torch.Generator:
         return stream(self.probe.tiles.device, self._seed, 3, key)
@@ -132,6 +134,12 @@ class _Trial:
 
     def emulate(self, noise: Tensor) -> Array:
         return self.probe.fields(self._table(self._log_sum + noise) + self._gaps)
+
+    def misfit(self, noise: Tensor) -> float:
+        """The mean squared error in χ of emulations that are each as long as the record."""
+        parts = self.emulate(noise).reshape(-1, self._distinct, len(self.probe.sites))
+        found = np.mean([self.probe.chi(part) for part in parts], axis=0)
+        return float(np.mean(_CARE * (found - self._chi) ** 2))
 
 
 def _quantiles(residuals: Array) -> Array:
@@ -182,18 +190,13 @@ def _fit_amplitude(trial: _Trial, law: NoiseLaw) -> NoiseLaw:
     Residuals understate the noise where the latents have absorbed some of it, and
     overstate it where they hold misfit that the posterior draws already carry.
     """
-    probe = trial.probe
-    target = probe.chi(trial.observed[: trial.distinct])
-    generator = trial.generator(2)
-    noise = Noise(law, probe.tiles).draw(trial.count, generator)
+    noise = Noise(law, trial.probe.tiles).draw(trial.count, trial.generator(2))
     centre = float(array(noise.mean()))
 
     @cache
     def misfit(index: int) -> float:
-        fields = trial.emulate(centre + float(_AMPLITUDES[index]) * (noise - centre))
-        parts = fields.reshape(-1, trial.distinct, fields.shape[1])
-        found = np.mean([probe.chi(part) for part in parts], axis=0)
-        return float(np.mean(_CARE * (found - target) ** 2) + 3e-4 * (_AMPLITUDES[index] - 1) ** 2)
+        amplitude = float(_AMPLITUDES[index])
+        return trial.misfit(centre + amplitude * (noise - centre)) + 3e-4 * (amplitude - 1) ** 2
 
     best = int(np.abs(_AMPLITUDES - 1).argmin())
     for stride in (4, 2, 1):  # the misfit has one valley
@@ -203,3 +206,21 @@ def _fit_amplitude(trial: _Trial, law: NoiseLaw) -> NoiseLaw:
         )
     amplitude = _AMPLITUDES[best]
     return replace(law, quantiles=centre + amplitude * (law.quantiles - centre))
+
+
+def _raise_nugget(trial: _Trial, law: NoiseLaw) -> NoiseLaw:
+    """Add white noise while that clearly mends χ.
+
+    The reach suits the bulk of the values and all directions at once. Neighbours can part more
+    than that in their extremes, or across a current.
+    """
+    noise, generator = Noise(law, trial.probe.tiles), trial.generator(1)
+    parts = noise.smooth(trial.count, generator), noise.white(trial.count, generator)
+    misfits = {law.nugget: trial.misfit(noise.margins(blend(*parts, law.nugget)))}
+    for nugget in (x for x in _NUGGETS if x > law.nugget):
+        if (least := min(misfits.values())) < _SPECKLE:
+            break
+        misfits[nugget] = trial.misfit(noise.margins(blend(*parts, nugget)))
+        if misfits[nugget] > least + _SPECKLE:
+            break
+    return replace(law, nugget=min(misfits, key=lambda x: misfits[x] + _SPECKLE * (x > law.nugget)))
