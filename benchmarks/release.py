@@ -26,15 +26,15 @@ model.validate()
 times.append(time.perf_counter())
 found = {"fit": times[1] - times[0], "validate": times[2] - times[1]}
 if lags:
-    chi = model.validate(n=40, distance=lags, u=[0.8, 0.95]).chi
-    for name in ("emulated", "simulated"):
-        found["chi error, " + name] = float(abs(chi.sel(source=name) - chi[0]).max())
     def curve(fields):
         return fields.xvae.chi_by_distance(lags, [0.8, 0.95]).estimate.values
     seen = curve(model.observed("anomaly"))
-    for draw in (model.emulate, model.simulate):  # each member is as long as the record
-        each = [curve(member) for member in draw(10, scale="anomaly", seed=0).compute()]
-        found["member by member, " + draw.__name__] = float(abs(sum(each) / 10 - seen).max())
+    for draw in (model.emulate, model.simulate):
+        members = draw(40, scale="anomaly", seed=0).compute()
+        curves = {"pooled": curve(members), "member by member": sum(map(curve, members)) / 40}
+        for way, chi in curves.items():
+            error = abs(chi - seen)
+            found[f"{draw.__name__}, {way}"] = [float(error.max()), float(error.mean())]
 print(json.dumps(found | {"knots": model.parameters.sizes["knot"]}))
 """
 
@@ -73,7 +73,7 @@ def tasmania() -> dict[str, Any]:
 
 
 def ostia() -> dict[str, Any]:
-    """The coarse equatorial band of iris-sample-data."""
+    """The coarse equatorial band of iris-sample-data, with the largest and the mean χ error."""
     return _both([Path(iris_sample_data.path) / "ostia_monthly.nc"], [60, 120, 250, 500, 1000], 1)
 
 
