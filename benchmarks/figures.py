@@ -10,7 +10,7 @@ from benchmarks.common import FITS, ROOT, SQUARE_LAGS, run
 
 def study() -> dict[str, Any]:
     """χ(u) for Models I to V, under the default and under the paper's preset."""
-    _, axes = plt.subplots(2, 5, figsize=(15, 6), sharey=True, layout="constrained")
+    figure, axes = plt.subplots(2, 5, figsize=(15, 6), sharey=True, layout="constrained")
     for row, setting in zip(axes, ("default", "paper"), strict=True):
         for ax, name in zip(row, ("I", "II", "III", "IV", "V"), strict=True):
             model = xvae_xr.open_model(FITS / f"study_{name}_{setting}.nc")
@@ -20,7 +20,10 @@ def study() -> dict[str, Any]:
             ax.set_title(f"Model {name}, {'default' if setting == 'default' else 'preset'}")
             ax.set_title("", loc="right")  # the caption gives the level of the bands
             ax.label_outer()
-            ax.get_legend().set_visible(ax is axes[0, 1])
+            ax.get_legend().set_visible(False)
+    legend = axes[0, 0].get_legend()
+    names = [text.get_text() for text in legend.get_texts()]
+    figure.legend(legend.legend_handles, names, loc="outside upper center", ncols=3, frameon=False)
     plt.savefig(ROOT / "docs" / "figures" / "study.png", dpi=80, bbox_inches="tight")
     return {"study.png": "written"}
 
