@@ -9,7 +9,7 @@ import xarray as xr
 
 import xvae_xr
 from benchmarks.common import timed
-from xvae_xr.core.runtime import choose_device
+from xvae_xr.dependence.runtime import choose_device
 
 
 def measure(device: str, side: int, members: int) -> dict[str, Any]:

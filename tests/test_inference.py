@@ -6,9 +6,9 @@ import torch
 from scipy.stats import chi2, rankdata
 
 from tests.helpers import quick_fit
-from xvae_xr.core.laws import stable
-from xvae_xr.core.state import Steps
-from xvae_xr.core.vae.inference import profile_trend, tilt_interval
+from xvae_xr.dependence.laws import stable
+from xvae_xr.dependence.state import Steps
+from xvae_xr.dependence.vae.inference import profile_trend, tilt_interval
 from xvae_xr.diagnostics.skill import crps
 from xvae_xr.synthetic import paper_model
 

@@ -113,7 +113,7 @@ def test_a_killed_fit_resumes_without_the_archive(daily, tmp_path):
     script = """
 import pathlib, time, xarray, xvae_xr
 from xvae_xr.io import checkpoint
-from xvae_xr.core.vae.training import Trainer
+from xvae_xr.dependence.vae.training import Trainer
 checkpoint._WORK_PER_WRITE, step = 0, Trainer._step
 def stall(self, number):
     if number == 60:

@@ -9,9 +9,9 @@ from scipy.ndimage import gaussian_filter
 from tests.helpers import months, quick_fit
 from xvae_xr import open_model
 from xvae_xr._util.scores import uniform_ranks
-from xvae_xr.core.sample import patches as streams
-from xvae_xr.core.sample.sampler import Sampler
-from xvae_xr.core.vae import fitting, reconstruction
+from xvae_xr.dependence.sample import patches as streams
+from xvae_xr.dependence.sample.sampler import Sampler
+from xvae_xr.dependence.vae import fitting, reconstruction
 from xvae_xr.domain.space import patches
 from xvae_xr.fit import preparation
 from xvae_xr.model.paths import climate

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import checks
-from xvae_xr.core.state import Fitted
+from xvae_xr.dependence.state import Fitted
 from xvae_xr.domain import Field, described, with_history
 from xvae_xr.domain.arguments import CovariateValues, Data, FilePath, Numbers, Places, Point, Times
 from xvae_xr.domain.axes import find_time
@@ -514,7 +514,7 @@ def open_model(path: FilePath, *, device: str = "auto") -> Emulator:
     """
     contents = storage.read(Path(path).expanduser(), storage.MODEL)
     if device not in ("auto", "cpu"):
-        from xvae_xr.core.runtime import choose_device
+        from xvae_xr.dependence.runtime import choose_device
 
         choose_device(device)
     return Emulator(contents.record, contents.fitted, str(device))

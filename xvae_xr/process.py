@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from xvae_xr._util import Array, checks
 from xvae_xr._util.scores import gumbel_to_uniform, uniform_to_gumbel
-from xvae_xr.core.spatial.knots import covered
+from xvae_xr.dependence.spatial.knots import covered
 from xvae_xr.domain import Grid, Sites, axis, described, with_history
 from xvae_xr.domain.arguments import Knots, Numbers, Places, Point
 
@@ -210,7 +210,7 @@ class _At:
     def __init__(
         self, process: MaxIdProcess, sites: Places, reference: Point | None = None
     ) -> None:
-        from xvae_xr.core.laws.max_id import MaxId, reach_of
+        from xvae_xr.dependence.laws.max_id import MaxId, reach_of
 
         knots, self.grid = process._knots, Grid.of_sites(sites)
         if knots.names.geographic != self.grid.names.geographic:

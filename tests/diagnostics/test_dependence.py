@@ -6,7 +6,7 @@ from scores.probability import crps_for_ensemble, tail_tw_crps_for_ensemble
 
 from tests.helpers import RADIUS, cell_distances
 from xvae_xr import MaxIdProcess
-from xvae_xr.core.spatial.chi import Exceedances
+from xvae_xr.dependence.spatial.chi import Exceedances
 from xvae_xr.diagnostics import skill
 
 REFERENCE = {"lat": -42.4, "lon": 148.6}  # nearest to row 2, column 2

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 from tests.helpers import days, no_compute, quick_fit
 from xvae_xr import open_model
-from xvae_xr.core.laws import skewed
+from xvae_xr.dependence.laws import skewed
 
 pytestmark = [pytest.mark.xdist_group("days"), pytest.mark.filterwarnings("ignore:the record is")]
 DECAY, SPREAD, RISE = 0.9, 0.6, 0.03

@@ -7,11 +7,11 @@ from scipy import stats
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
-from xvae_xr.core.laws.copula import independent_prior
-from xvae_xr.core.sample.filters import DAYS, MONTHS, Filters, autocorrelation, fit_weights
-from xvae_xr.core.sample.memory import Memory, Modes
-from xvae_xr.core.sample.paths import Spans
-from xvae_xr.core.state import NORMAL_GRID, Copula
+from xvae_xr.dependence.laws.copula import independent_prior
+from xvae_xr.dependence.state import NORMAL_GRID, Copula
+from xvae_xr.dynamics.filters import DAYS, MONTHS, Filters, autocorrelation, fit_weights
+from xvae_xr.dynamics.memory import Memory, Modes
+from xvae_xr.dynamics.paths import Spans
 
 WEIGHTS, LAGS = np.array([0.2, 0, 0, 0.4, 0, 0, 0.25]), np.arange(60)
 TRUE = 0.4 * 0.65**LAGS + 0.25 * 0.95**LAGS + 0.1 * (LAGS == 1) + 0.35 * (LAGS == 0)

@@ -8,9 +8,9 @@ import xarray as xr
 
 from xvae_xr.cli.report import Results
 from xvae_xr.domain import Field, units
+from xvae_xr.dynamics.clock import Clock, months_of
 from xvae_xr.emulator import Emulator
 from xvae_xr.margins.status import summarise
-from xvae_xr.model.paths.steps import Clock, months_of
 
 GOOD, CARE, UNKNOWN = "Good", "Take care", "Not tested"
 _MEMBERS, _MOST_VALUES = 1024, 2**29

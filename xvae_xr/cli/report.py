@@ -11,8 +11,8 @@ from xvae_xr.cli.inputs import has_map
 from xvae_xr.diagnostics.dependence import PLOTTED_LEVELS
 from xvae_xr.domain import Field, Grid, axis
 from xvae_xr.domain.time.selection import select
+from xvae_xr.dynamics.clock import Clock
 from xvae_xr.emulator import Emulator
-from xvae_xr.model.paths.steps import Clock
 
 MODEL = "model.nc"
 _FILES = {

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array, checks, warn
-from xvae_xr.core.spatial.chi import Exceedances
+from xvae_xr.dependence.spatial.chi import Exceedances
 from xvae_xr.diagnostics import estimators
 from xvae_xr.diagnostics.estimators import Bands
 from xvae_xr.domain import Field, Sites, axis, banded, described, with_history

@@ -14,7 +14,7 @@ from scipy.special import expit, logit, stdtrit
 
 from xvae_xr._util import Array
 from xvae_xr._util.scores import uniform_ranks
-from xvae_xr.core.spatial.chi import Exceedances
+from xvae_xr.dependence.spatial.chi import Exceedances
 from xvae_xr.diagnostics.autocorrelation import of_sum
 
 _MOST_ANCHORS = 2048  # with more sites, pairs start from an even sample of them

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from xvae_xr._util import Array
-from xvae_xr.core.sample.filters import autocorrelation
+from xvae_xr.dynamics.filters import autocorrelation
 
 HOT = 0.9
 

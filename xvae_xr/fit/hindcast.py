@@ -12,9 +12,9 @@ from xvae_xr._util import Array, checks
 from xvae_xr.diagnostics.skill import crps
 from xvae_xr.domain import Field, axis, described, with_history
 from xvae_xr.domain.labels import dimensionless
+from xvae_xr.dynamics.clock import months_of
 from xvae_xr.emulator import Emulator
 from xvae_xr.kinds.days import sampled_days
-from xvae_xr.model.paths.steps import months_of
 
 _METHODS = {"projected": "project", "simulated": "simulate"}
 _BINS = 20

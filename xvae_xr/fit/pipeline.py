@@ -7,10 +7,10 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from xvae_xr._util import checks, warn
-from xvae_xr.core.calibrate.completion import complete
-from xvae_xr.core.runtime import choose_device
-from xvae_xr.core.vae import fitting
-from xvae_xr.core.vae.training import Schedule
+from xvae_xr.dependence.calibrate.completion import complete
+from xvae_xr.dependence.runtime import choose_device
+from xvae_xr.dependence.vae import fitting
+from xvae_xr.dependence.vae.training import Schedule
 from xvae_xr.domain import Field, Grid
 from xvae_xr.domain.arguments import FilePath
 from xvae_xr.domain.space.given_knots import given_knots

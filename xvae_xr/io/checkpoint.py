@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from xvae_xr.core.state import Snapshot
+from xvae_xr.dependence.state import Snapshot
 from xvae_xr.domain import Field
 from xvae_xr.domain.arguments import FilePath
 from xvae_xr.domain.time.covariates import as_mapping

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from xvae_xr.core import state
-from xvae_xr.core.sample.lags import Lags
+from xvae_xr.dependence import state
 from xvae_xr.domain import Covariates, Grid, Sites, Timeline
 from xvae_xr.domain.axes import Horizontal
+from xvae_xr.dynamics.lags import Lags
 from xvae_xr.io.groups import Arrays, Coordinates, Group
 from xvae_xr.io.netcdf import Groups
 from xvae_xr.kinds.choice import KINDS

@@ -10,8 +10,8 @@ import numpy as np
 from xvae_xr._util import Array, warn
 from xvae_xr._util.progress import compute
 from xvae_xr._util.scores import gumbel_to_uniform
-from xvae_xr.core.sample.recipe import Scale, Shifts
-from xvae_xr.core.state import Fitted
+from xvae_xr.dependence.sample.recipe import Scale, Shifts
+from xvae_xr.dependence.state import Fitted
 from xvae_xr.domain import Field, Sites, Timeline
 from xvae_xr.domain.chunks import live_values
 from xvae_xr.domain.time.selection import extend

@@ -10,14 +10,14 @@ import xarray as xr
 from xvae_xr._util import Array
 from xvae_xr._util.progress import compute
 from xvae_xr._util.scores import gumbel_to_normal
-from xvae_xr.core.laws.skewed import bend
-from xvae_xr.core.sample.lags import Lags
-from xvae_xr.core.sample.recipe import SkewedScale
-from xvae_xr.core.spatial.zones import even_sample
-from xvae_xr.core.state import Fitted, Spells
+from xvae_xr.dependence.laws.skewed import bend
+from xvae_xr.dependence.sample.recipe import SkewedScale
+from xvae_xr.dependence.spatial.zones import even_sample
+from xvae_xr.dependence.state import Fitted, Spells
 from xvae_xr.domain import Field, Sites, Timeline
 from xvae_xr.domain.chunks import in_long_chunks, like_input
 from xvae_xr.domain.time.days import day_numbers, days_named
+from xvae_xr.dynamics.lags import Lags
 from xvae_xr.heatwaves.daily import Daily
 from xvae_xr.heatwaves.spells import spells
 from xvae_xr.kinds.base import Preparation

@@ -6,8 +6,8 @@ import numpy as np
 
 from xvae_xr._util import Array
 from xvae_xr._util.scores import gumbel_to_uniform
-from xvae_xr.core.sample.recipe import OwnScale
-from xvae_xr.core.state import Fitted
+from xvae_xr.dependence.sample.recipe import OwnScale
+from xvae_xr.dependence.state import Fitted
 from xvae_xr.kinds.base import Kind
 
 
@@ -23,7 +23,7 @@ class MaxIdValues(Kind):
     def uniform(
         self, values: Array, scores: Array, fitted: Fitted, points: Array, device: str
     ) -> Array:
-        from xvae_xr.core.vae.inference import own_scale_scores
+        from xvae_xr.dependence.vae.inference import own_scale_scores
 
         return gumbel_to_uniform(own_scale_scores(fitted, points, scores, device).astype(float))
 

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from xvae_xr._util import Array
-from xvae_xr.core.sample.recipe import GevScale
-from xvae_xr.core.state import Fitted
+from xvae_xr.dependence.sample.recipe import GevScale
+from xvae_xr.dependence.state import Fitted
 from xvae_xr.domain import Covariates, Field, Timeline
 from xvae_xr.domain.time.covariates import TIME, as_mapping, as_series
 from xvae_xr.kinds.base import Kind, Preparation

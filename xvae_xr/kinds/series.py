@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from xvae_xr._util import Array, warn
-from xvae_xr.core.sample.recipe import Shifts
+from xvae_xr.dependence.sample.recipe import Shifts
 from xvae_xr.domain import Field, Timeline
 from xvae_xr.kinds.base import Preparation
 from xvae_xr.kinds.maxima import Maxima

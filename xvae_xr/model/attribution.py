@@ -8,8 +8,8 @@ import xarray as xr
 
 from xvae_xr._util import Array, checks, warn
 from xvae_xr.domain import Field, Timeline, axis, described, with_history
+from xvae_xr.dynamics.clock import months_of
 from xvae_xr.model.paths.refits import COUNT
-from xvae_xr.model.paths.steps import months_of
 from xvae_xr.risk.thresholds import in_the_fields_units
 
 CLIMATES = ("factual", "counterfactual")

@@ -6,11 +6,11 @@ from typing import Any
 
 import xarray as xr
 
+from xvae_xr.dynamics.clock import Clock
 from xvae_xr.model import validation
 from xvae_xr.model.ensembles import Ensembles, Request
 from xvae_xr.model.paths.climate import Climate
 from xvae_xr.model.paths.projection import project
-from xvae_xr.model.paths.steps import Clock
 
 _SPAN = 24  # months
 _SMALL = 16  # members, below which whole blocks would be a waste

@@ -11,14 +11,14 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from xvae_xr._util import Array, checks, warn
-from xvae_xr.core.runtime import choose_device
-from xvae_xr.core.sample.patches import as_patch, at_sites
-from xvae_xr.core.sample.recipe import GevScale, Latents, Recipe, Scale, SkewedScale
-from xvae_xr.core.sample.sampler import Sampler
-from xvae_xr.core.spatial.knots import covered
-from xvae_xr.core.state import Fitted, Steps
-from xvae_xr.core.vae.network import Network
-from xvae_xr.core.vae.reconstruction import encode, unobserved
+from xvae_xr.dependence.runtime import choose_device
+from xvae_xr.dependence.sample.patches import as_patch, at_sites
+from xvae_xr.dependence.sample.recipe import GevScale, Latents, Recipe, Scale, SkewedScale
+from xvae_xr.dependence.sample.sampler import Sampler
+from xvae_xr.dependence.spatial.knots import covered
+from xvae_xr.dependence.state import Fitted, Steps
+from xvae_xr.dependence.vae.network import Network
+from xvae_xr.dependence.vae.reconstruction import encode, unobserved
 from xvae_xr.domain import Field, Grid, Sites, Timeline, axis, described, with_history
 from xvae_xr.domain.axes import find_time
 from xvae_xr.domain.generated import Sea, Source, generated

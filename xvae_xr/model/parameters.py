@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.special import chdtri
 
 from xvae_xr._util import warn
-from xvae_xr.core.state import Fitted
+from xvae_xr.dependence.state import Fitted
 from xvae_xr.diagnostics.autocorrelation import of_sum
 from xvae_xr.domain import axis, banded, described, with_history
 from xvae_xr.domain.labels import dimensionless
@@ -17,7 +17,7 @@ from xvae_xr.model.record import Record
 from xvae_xr.risk.trend import Steps, linear_trend
 
 if TYPE_CHECKING:
-    from xvae_xr.core.vae.inference import Surface
+    from xvae_xr.dependence.vae.inference import Surface
 
 _LAZY_ABOVE = 5_000_000  # values in each map over time
 
@@ -51,7 +51,7 @@ def estimates(record: Record, fitted: Fitted) -> xr.Dataset:
 
 def intervals(record: Record, fitted: Fitted, device: str, level: float) -> xr.Dataset:
     """See `Emulator.parameter_intervals`."""
-    from xvae_xr.core.vae.inference import errors
+    from xvae_xr.dependence.vae.inference import errors
 
     found, own_scale = estimates(record, fitted), record.kind.own_scale
     if not own_scale:
@@ -80,7 +80,7 @@ def gamma_factors(
     record: Record, fitted: Fitted, level: float, log_shift: float = 0.0
 ) -> xr.DataArray:
     """The ends of each knot's interval as multiples of its γ: (knot, bound)."""
-    from xvae_xr.core.vae.inference import best_tilt, tilt_interval
+    from xvae_xr.dependence.vae.inference import best_tilt, tilt_interval
 
     steps, replicates = fitted.as_encoded(fitted.steps), len(record.timeline)
     alpha, tilt = (x.mean(axis=0, dtype=float) for x in (steps.alpha, np.exp(steps.log_tilt)))
@@ -95,7 +95,7 @@ def gamma_factors(
 
 def tilting_trend(record: Record, fitted: Fitted, device: str, level: float) -> xr.Dataset:
     """See `Emulator.tilting_trend`."""
-    from xvae_xr.core.vae.inference import log_gamma_responses, profile_trend
+    from xvae_xr.dependence.vae.inference import log_gamma_responses, profile_trend
 
     if fitted.architecture.dense_slots:
         raise ValueError(
@@ -173,7 +173,7 @@ def _critical(record: Record, fitted: Fitted, level: float) -> float:
 
 
 def _surface(record: Record, fitted: Fitted, device: str, *, constant: bool = False) -> "Surface":
-    from xvae_xr.core.vae.inference import Surface
+    from xvae_xr.dependence.vae.inference import Surface
 
     covariates = record.covariates.standardise() * (not constant)
     arrays = record.sites.points, record.training_input(), covariates

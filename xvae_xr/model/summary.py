@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xvae_xr._util.console import printable
-from xvae_xr.core.state import Fitted
+from xvae_xr.dependence.state import Fitted
 from xvae_xr.margins.status import summarise
 from xvae_xr.model.record import Record
 

@@ -12,8 +12,7 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 from xvae_xr._util import Array, in_threads
-from xvae_xr.core.sample.lags import LAGS
-from xvae_xr.core.state import Spells
+from xvae_xr.dependence.state import Spells
 from xvae_xr.diagnostics import dependence, skill
 from xvae_xr.diagnostics.persistence import HOT, persistence
 from xvae_xr.domain import Field, Grid, Sites, Timeline, axis, described, units
@@ -21,7 +20,8 @@ from xvae_xr.domain.chunks import live_values
 from xvae_xr.domain.labels import dimensionless
 from xvae_xr.domain.space.areas import areas_or_shares
 from xvae_xr.domain.space.patches import Patches, around
-from xvae_xr.model.paths.steps import Clock
+from xvae_xr.dynamics.clock import Clock
+from xvae_xr.dynamics.lags import LAGS
 from xvae_xr.model.record import Record
 
 _FIELDS, _MOST_VALUES = 2000, 2e7

@@ -6,8 +6,8 @@ import numpy as np
 
 from xvae_xr._util import Array, warn
 from xvae_xr._util.scores import normal_to_gumbel
-from xvae_xr.core.laws import skewed
-from xvae_xr.core.sample.recipe import SkewedScale
+from xvae_xr.dependence.laws import skewed
+from xvae_xr.dependence.sample.recipe import SkewedScale
 
 SEASONS = 24
 _DAYS_POOLED = 10.0, 45.0  # standard deviations: for the mean and the spread, and for the skewness

@@ -9,12 +9,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from xvae_xr._util import Array, in_threads, one_thread, warn
-from xvae_xr.core.sample.lags import LAGS, shifted
-from xvae_xr.core.sample.memory import Memory, Modes, fit_filters
-from xvae_xr.core.sample.recipe import Latents, Recipe
-from xvae_xr.core.spatial.zones import even_sample
-from xvae_xr.core.state import Fitted, Spells
+from xvae_xr.dependence.sample.recipe import Latents, Recipe
+from xvae_xr.dependence.spatial.zones import even_sample
+from xvae_xr.dependence.state import Fitted, Spells
 from xvae_xr.domain.space.patches import WIDE
+from xvae_xr.dynamics.clock import Clock, DayClock, months_of
+from xvae_xr.dynamics.lags import LAGS, shifted
+from xvae_xr.dynamics.memory import Memory, Modes, fit_filters
 from xvae_xr.heatwaves.spells import spells
 from xvae_xr.kinds.days import Days
 from xvae_xr.kinds.maxima import Maxima
@@ -22,12 +23,11 @@ from xvae_xr.kinds.observations import Conditions, DailyRecord
 from xvae_xr.model.paths.laws import LARGEST_SCORE, Errors, Refits
 from xvae_xr.model.paths.pooling import Neighbourhoods
 from xvae_xr.model.paths.refits import refit
-from xvae_xr.model.paths.steps import Clock, DayClock, months_of
 from xvae_xr.model.paths.swings import Seen, slow_terms
 from xvae_xr.model.record import Record
 
 if TYPE_CHECKING:
-    from xvae_xr.core.sample.paths import PathSampler
+    from xvae_xr.dynamics.paths import PathSampler
 
 _REGION_KM = 500.0
 _KEPT_PARTS = 6
@@ -78,7 +78,7 @@ class Climate:
     @one_thread()
     def memory(self) -> Memory:
         """Fitted to the record's normal scores."""
-        from xvae_xr.core.laws.copula import independent_prior
+        from xvae_xr.dependence.laws.copula import independent_prior
 
         (fitted, points), own = self.fitted.behind_copula(self.record.sites.points), self
         if len(points) > WIDE:  # a sample tells as much
@@ -135,9 +135,9 @@ class Climate:
         block: int | None = None,
     ) -> "PathSampler":
         """The generator of scores at the model's sites, or at some."""
-        from xvae_xr.core.runtime import choose_device
-        from xvae_xr.core.sample.patches import at_sites
-        from xvae_xr.core.sample.paths import PathSampler
+        from xvae_xr.dependence.runtime import choose_device
+        from xvae_xr.dependence.sample.patches import at_sites
+        from xvae_xr.dynamics.paths import PathSampler
 
         fitted, points = self.fitted.behind_copula(self.record.sites.points)
         latents: Latents = "independent" if fitted.independent_suffices else "copula"
@@ -186,7 +186,7 @@ class Climate:
         )
 
     def _of_days(self, modes: Modes, scores: Array, daily: DailyRecord) -> Memory:
-        from xvae_xr.core.sample.matching import shifts
+        from xvae_xr.dynamics.matching import shifts
 
         scales, lags = self.clock.scales, daily.lags
         correlation = lags.between(modes.shares(scores))

@@ -8,9 +8,9 @@ from scipy.special import gamma
 
 from xvae_xr._util import Array
 from xvae_xr._util.scores import gumbel_to_normal
-from xvae_xr.core.laws import skewed
-from xvae_xr.core.sample.recipe import GevScale, OwnScale, SkewedScale
-from xvae_xr.core.state import Fitted
+from xvae_xr.dependence.laws import skewed
+from xvae_xr.dependence.sample.recipe import GevScale, OwnScale, SkewedScale
+from xvae_xr.dependence.state import Fitted
 from xvae_xr.kinds.base import Kind
 from xvae_xr.kinds.days import Days
 from xvae_xr.kinds.maxima import Maxima

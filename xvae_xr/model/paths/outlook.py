@@ -11,9 +11,9 @@ from xvae_xr.domain import Field, Timeline
 from xvae_xr.domain.time.averaging import intervals
 from xvae_xr.domain.time.covariates import line_up
 from xvae_xr.domain.time.timeline import SPAN
+from xvae_xr.dynamics.clock import Clock, DayClock
 from xvae_xr.kinds.observations import Conditions, Observations
 from xvae_xr.model.paths.climate import Climate
-from xvae_xr.model.paths.steps import Clock, DayClock
 from xvae_xr.model.record import Record
 
 

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from xvae_xr._util import Array
-from xvae_xr.core.spatial.knots import thin
+from xvae_xr.dependence.spatial.knots import thin
 
 _NEAREST = 16
 

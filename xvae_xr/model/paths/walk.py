@@ -9,16 +9,16 @@ from scipy.special import ndtr
 
 from xvae_xr._util import Array, one_thread
 from xvae_xr._util.scores import gumbel_to_normal, gumbel_to_uniform, normal_to_gumbel
-from xvae_xr.core.sample.memory import Forecast
-from xvae_xr.core.sample.paths import PathSampler, State
-from xvae_xr.core.sample.recipe import OwnScale, Shifts
+from xvae_xr.dependence.sample.recipe import OwnScale, Shifts
 from xvae_xr.domain.space.patches import Placer
+from xvae_xr.dynamics.clock import Clock, DayClock
+from xvae_xr.dynamics.memory import Forecast
+from xvae_xr.dynamics.paths import PathSampler, State
 from xvae_xr.kinds.base import Kind
 from xvae_xr.kinds.observations import Conditions
 from xvae_xr.model.paths.laws import Errors, Gev, Law, Laws, Refits, Skewed
 from xvae_xr.model.paths.outlook import Past
 from xvae_xr.model.paths.refits import COUNT
-from xvae_xr.model.paths.steps import Clock, DayClock
 
 _SHIFT = 15  # a random stream
 _ZERO = 2**20  # the key of step 0, since keys cannot be negative

@@ -1,0 +1,134 @@
+"""Placement: no GPU is needed to show that nothing strays from the chosen device."""
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from tests.helpers import quick_fit
+from xvae_xr import open_model
+from xvae_xr._util.threads import one_thread
+from xvae_xr.dependence.laws import marginal
+from xvae_xr.dependence.laws.marginal import Marginal
+from xvae_xr.dependence.runtime import choose_device
+from xvae_xr.dependence.spatial.basis import Basis, Mixture
+from xvae_xr.dependence.spatial.tiles import Tiles
+from xvae_xr.dependence.state import Architecture
+from xvae_xr.dependence.vae.network import Network
+
+
+class Watch(TorchDispatchMode):
+    """Records the devices and types of all tensors that operations make."""
+
+    def __init__(self):
+        super().__init__()
+        self.devices, self.dtypes = set(), set()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        for item in tree_leaves(result):
+            if isinstance(item, torch.Tensor) and item.ndim:
+                self.devices.add(item.device.type)
+                self.dtypes.add(item.dtype)
+        return result
+
+
+@pytest.mark.parametrize("own_scale", [False, True])
+def test_a_training_step_and_decoding_run_on_meta_tensors(own_scale):
+    rng, meta = np.random.default_rng(0), torch.device("meta")
+    points, knots, radius = rng.random((60, 2)), rng.random((5, 2)), np.ones(5)
+    design = Architecture(knots, radius, False, True, True, 1, own_scale, 0)
+    network = Network(design, torch.Generator()).to(meta)
+    cover = Tiles(points, 16, meta).cover(knots, radius)
+    fields = cover.tiles.pack(rng.gumbel(size=(8, 60)))[None]
+    with Watch() as watch:
+        prior = network.decoder.prior(torch.zeros(1, 1, device=meta))
+        network.elbo(network.basis(cover), fields, prior, None).sum().backward()
+        basis = Basis(cover, network.knots(), network.radius())
+        log_sum = Mixture(basis, prior.alpha).log_sum(network.encode(basis, fields, prior).mean)
+        Marginal(basis, *prior).table()(log_sum[0])
+    assert watch.devices == {"meta"}
+    assert network.move.grad.device == meta
+
+
+def test_fit_and_generation_name_their_device_and_stay_in_float32(daily):
+    """With meta as the default device, any tensor made without a device would break the run."""
+    with torch.device("meta"), Watch() as watch:
+        model = quick_fit(daily, device="cpu", knots=5, max_steps=2)
+        drawn = [model.emulate(2, time="2005-01", data=daily.sel(time="2005"))]
+        drawn += [
+            model.simulate(2, time="2005-01", dependence=d) for d in ("copula", "independent")
+        ]
+        drawn.append(model.project(2, time="2013-01", after=daily))
+        for fields in drawn:
+            assert fields.compute(scheduler="synchronous").count() == 2 * 86
+    assert torch.float64 not in watch.dtypes
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+def test_cuda_fit_agrees_with_the_cpu_and_opens_there(daily, model, tmp_path):
+    fitted = daily.xvae.fit(device="cuda", progress=False)
+    assert abs(fitted.parameters.alpha - model.parameters.alpha).max() < 0.05
+    fitted.save(tmp_path / "model.nc")
+    means = [
+        m.emulate(400, time="2005-01").mean("member")
+        for m in (fitted, open_model(tmp_path / "model.nc", device="cpu"))
+    ]
+    assert abs(means[0] - means[1]).max() < 0.1
+
+
+@pytest.mark.parametrize("device", ["cuda:99", "abacus"])
+def test_an_absent_device_is_refused(daily, device):
+    with pytest.raises(ValueError, match="is not available"):
+        daily.xvae.fit(device=device)
+
+
+def test_tasks_run_torch_on_one_thread():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        with one_thread():
+            assert torch.get_num_threads() == 1
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
+
+
+def test_auto_never_takes_apples_gpu_or_a_card_that_fails(monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert choose_device("auto").type == "cpu"
+
+    def no_kernel(*arguments, **options):
+        raise RuntimeError("CUDA error: no kernel image is available for execution on the device")
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch, "ones", no_kernel)
+    with pytest.warns(UserWarning, match="no kernel image.*CPU is used"):
+        assert choose_device("auto").type == "cpu"
+
+
+def test_auto_is_resolved_before_the_workers_see_it(maxima_model, monkeypatch):
+    lazy = maxima_model.simulate(2, seed=0)
+    wanted = maxima_model.simulate(2, seed=0).compute()
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: pytest.fail("asked again"))
+    np.testing.assert_array_equal(lazy, wanted)
+
+
+def test_the_margin_table_is_built_in_bounded_parts_off_the_cpu(monkeypatch):
+    class Largest(TorchDispatchMode):
+        size = 0
+
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            self.size = max(self.size, *(item.numel() for item in tree_leaves(result)))
+            return result
+
+    rng, meta = np.random.default_rng(0), torch.device("meta")
+    basis = Basis.at(rng.random((4000, 2)), rng.random((20, 2)), np.full(20, 2.0), meta)
+    margin = Marginal(basis, torch.ones(1, device=meta), torch.ones(1, 20, device=meta))
+    monkeypatch.setattr(marginal, "_ELEMENTS_ON_A_GPU", 2**18)
+    with Largest() as largest:
+        margin.table()
+    assert largest.size <= 2**18 < 4000 * 48 * 20

@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import quick_fit
+from xvae_xr.dependence.spatial import knots
+from xvae_xr.dependence.vae.network import Network
+from xvae_xr.dependence.vae.training import Trainer
+
+
+def poison(monkeypatch, when):
+    original, calls = Network.elbo, []
+
+    def elbo(*args):
+        calls.append(None)
+        return original(*args) * (np.nan if when(len(calls)) else 1)
+
+    monkeypatch.setattr(Network, "elbo", elbo)
+
+
+def test_a_non_finite_step_is_undone_and_retried(monkeypatch, maxima):
+    poison(monkeypatch, lambda call: call == 30)
+    model = quick_fit(maxima, knots=4, max_steps=50)
+    assert model.history.retries == 1
+    assert np.isfinite(model.history.elbo).sum() == 50
+    assert np.isfinite(model.parameters.gamma).all()
+
+
+def test_a_lasting_non_finite_step_is_reported(monkeypatch, maxima):
+    poison(monkeypatch, lambda call: call > 30)
+    with pytest.raises(FloatingPointError, match="non-finite ELBO after step 25"):
+        quick_fit(maxima, knots=4, max_steps=50)
+
+
+def test_an_interrupt_keeps_the_best_state(monkeypatch, maxima):
+    original, rounds = Trainer._step, []
+
+    def step(self, number):
+        if number and number % 25 == 0:
+            rounds.append((self.progress.evaluations[-1], self.network.weights()))
+        if number == 60:
+            raise KeyboardInterrupt
+        return original(self, number)
+
+    monkeypatch.setattr(Trainer, "_step", step)
+    with pytest.warns(UserWarning, match="interrupted after 50 steps"):
+        model = maxima.xvae.fit(knots=4, progress=False)
+    assert not model.history.converged
+    assert "NOT converged" in repr(model)
+    best = max(rounds, key=lambda item: item[0])[1]
+    np.testing.assert_equal(model._fitted.weights, best)
+
+
+def test_fit_leaves_global_state_alone_and_repeats(maxima, maxima_model):
+    state, threads = torch.get_rng_state(), torch.get_num_threads()
+    with torch.no_grad():
+        again = quick_fit(maxima, knots=6)
+    again.emulate(2).compute()
+    assert torch.equal(state, torch.get_rng_state())
+    assert torch.get_num_threads() == threads
+    assert again.parameters.identical(maxima_model.parameters)
+
+
+def test_rougher_fields_get_more_knots():
+    rng = np.random.default_rng(0)
+    points = np.stack(np.meshgrid(np.arange(25.0), np.arange(25.0)), -1).reshape(-1, 2)
+    counts = []
+    for length in (12, 3):
+        waves = np.cos(points @ rng.normal(size=(2, 300)) / length + rng.uniform(0, 7, 300))
+        scores = rng.normal(size=(60, 300)) @ waves.T
+        scores /= scores.std()
+        counts.append(knots.choose_count(points, scores, rng))
+        placed = knots.place(points, scores, counts[-1], rng)
+        assert knots.covered(points, placed, knots.starting_radius(points, placed)).all()
+    assert counts[1] > 3 * counts[0]

@@ -1,1 +1,0 @@
-"""The XVAE on plain arrays and tensors. Nothing here knows about labels or chunks."""

@@ -1,0 +1,1 @@
+"""The second stage: which places are extreme together. It works on plain arrays."""

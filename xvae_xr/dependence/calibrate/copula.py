@@ -1,0 +1,216 @@
+"""Fitting the copula over the knots, and judging whether the independent prior will do."""
+
+import itertools
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from scipy.special import ndtri
+from torch import Tensor
+
+from xvae_xr._util import Array, in_threads
+from xvae_xr._util.scores import normal_ranks, normal_to_gumbel
+from xvae_xr.dependence.calibrate.correlation import aligned, correlation, rank_correlation, root
+from xvae_xr.dependence.calibrate.pairs import MOST_SITES, Pairs
+from xvae_xr.dependence.calibrate.probe import Probe
+from xvae_xr.dependence.laws import stable
+from xvae_xr.dependence.laws.copula import CopulaSampler
+from xvae_xr.dependence.laws.noise import Noise, near
+from xvae_xr.dependence.runtime import array, normal, stream
+from xvae_xr.dependence.spatial.basis import Basis, Mixture
+from xvae_xr.dependence.spatial.zones import Zone
+from xvae_xr.dependence.state import NORMAL_GRID, Copula, NoiseLaw
+from xvae_xr.dependence.vae.reconstruction import Reconstruction, batches
+
+_DRAWS = 3000
+_CORRECTIONS = 3
+_STRENGTHS = (0.5, 0.75, 1.0, 1.25)  # of the correction to the correlation
+_DOFS = (30.0, 15.0, 8.0, 5.0)
+_SAMPLING_SDS = 3.5
+_NEGLIGIBLE_GAP = 0.015
+_CLEARLY_BETTER = 0.7  # a more elaborate law must cut the misfit to this share
+_MOST_INDEPENDENT = 2000  # knots; paths treat them as modes, at a cost that is their cube
+_OVERFIT = 0.4  # a copula of the sites has this share of the true law's misfit, or more
+
+
+class Verdict(NamedTuple):
+    """The copula, and each prior's largest gap to the observed χ."""
+
+    copula: Copula
+    independent_gap: float
+    copula_gap: float
+    independent_suffices: bool
+
+
+class _Score(NamedTuple):
+    misfit: float
+    gap: float
+    strength: int
+
+
+def fit_copula(
+    fit: Callable[[Zone], Reconstruction], zones: list[Zone], noise: NoiseLaw, seed: int
+) -> Verdict:
+    """Fit the copula and weigh it against the independent prior."""
+    trials = in_threads(lambda zone: _Trial(fit(zone), noise, seed), zones)
+
+    def best_of(dof: float, strengths: list[range]) -> list[_Score]:
+        jobs = [(trial, dof, k) for trial, own in zip(trials, strengths, strict=True) for k in own]
+        found = iter(in_threads(lambda job: _Trial.scored(*job), jobs))
+        return [min(itertools.islice(found, len(own))) for own in strengths]
+
+    dof, best = math.inf, best_of(math.inf, [range(len(_STRENGTHS))] * len(trials))
+    # Heavier tails are taken only while they clearly help: they couple the whole domain.
+    for heavier in _DOFS:
+        rival = best_of(heavier, [range(max(x.strength - 1, 0), x.strength + 1) for x in best])
+        if sum(x.misfit for x in rival) > _CLEARLY_BETTER * sum(x.misfit for x in best):
+            break
+        dof, best = heavier, rival
+    chosen = [trial.copula(dof, x.strength) for trial, x in zip(trials, best, strict=True)]
+    gaps, by_chance = zip(*in_threads(_Trial.independent_gap, trials), strict=True)
+    gap, copula_gap = max(gaps), max(x.gap for x in best)
+    copula = chosen[0] if len(zones) == 1 else _joined(chosen, trials, zones)
+    suffices = bool(all(by_chance) or copula_gap > _CLEARLY_BETTER * gap)
+    verdict = Verdict(copula, gap, copula_gap, suffices and len(copula.factor) <= _MOST_INDEPENDENT)
+    if len(zones) > 1 or len(zones[0].sites) > MOST_SITES:
+        return verdict
+    whole = fit(zones[0])
+    if whole.network.architecture.own_scale or whole.network.architecture.dense_slots:
+        return verdict
+    return trials[0].or_of_the_sites(verdict, whole.fields, all(by_chance))
+
+
+def _joined(copulas: list[Copula], trials: list["_Trial"], zones: list[Zone]) -> Copula:
+    """Of low rank, so its cost is in step with the knots."""
+    rank = max(max(trial.scores.shape) for trial in trials)
+    count = 1 + max(zone.knots.max() for zone in zones)
+    factor, levels = np.empty((count, rank), np.float32), np.empty((count, len(NORMAL_GRID)))
+
+    def fill(number: int) -> None:
+        copula, rng = copulas[number], np.random.default_rng(number)
+        own, knots = aligned(copula.factor, trials[number].scores, rank, rng), zones[number].knots
+        mine = np.searchsorted(knots, zones[number].own)
+        factor[knots[mine]], levels[knots[mine]] = own[mine], copula.levels[mine]
+
+    in_threads(fill, range(len(zones)))
+    return Copula(root(factor @ factor.T) if rank > count else factor, copulas[0].dof, levels)
+
+
+class _Trial:
+    """One zone's candidate copulas, judged at a sample of its sites.
+
+    The posterior w itself makes a poor copula, since a knot that its neighbours dominate
+    is barely determined. The level of the field at the knot is always well determined.
+    """
+
+    def __init__(self, fit: Reconstruction, noise: NoiseLaw, seed: int) -> None:
+        knots, radius, self._device = fit.knots, fit.radius, fit.device
+        self._prior, self._noise = fit.prior, near(noise, fit.points)
+        self._stream = partial(stream, fit.device, seed, 4)
+        at_knots = Basis.at(knots, knots, radius, fit.device)
+        mixture = Mixture(at_knots, fit.prior.alpha)
+        latent = fit.draw(np.arange(len(fit.fields)), self._stream(1))
+        relative = mixture.log_sum(latent) - mixture.log_sum(torch.zeros_like(latent[..., :1]))
+        levels = array(at_knots.cover.tiles.unpack(relative[0]))
+        self._quantiles, self.scores = _quantiles(levels), normal_ranks(levels)
+
+        # Decoding smooths and noise roughens, so the correlation is corrected by what is
+        # still missing at the sites nearest to the knots.
+        nearest = KDTree(fit.points).query(knots)[1]
+        target, plain = rank_correlation(fit.fields[:, nearest]), correlation(self.scores)
+        decode = self._decoder(Basis.at(fit.points[nearest], knots, radius, fit.device))
+        factor = root(plain)
+        for _ in range(_CORRECTIONS):
+            drawn = decode(self._draw(Copula(factor, math.inf, self._quantiles)))
+            factor = root(factor @ factor.T + target - rank_correlation(drawn))
+        self._factors = [root(plain + k * (factor @ factor.T - plain)) for k in _STRENGTHS]
+
+        ranks = np.unique(np.geomspace(1, max(1, 0.7 * len(fit.points)), 9).round().astype(int))
+        self._probe = probe = Probe(fit.points, ranks.tolist(), knots, radius, fit.device)
+        self._observed = probe.chi(fit.fields[:, probe.sites])
+        self._decode = self._decoder(probe.basis)
+
+    def copula(self, dof: float, strength: int) -> Copula:
+        return Copula(self._factors[strength], dof, self._quantiles)
+
+    def scored(self, dof: float, strength: int) -> _Score:
+        gap = self._gap(self._decode(self._draw(self.copula(dof, strength))))
+        return _Score(float(np.mean(gap**2)), float(gap.max()), strength)
+
+    def independent_gap(self) -> tuple[float, bool]:
+        """The paper's prior's largest gap, and whether a record could miss it so by chance."""
+        steps, length = len(self.scores), min(len(self.scores), _DRAWS // 8)
+        fields = self._independent(length * min(_DRAWS // length, 40))
+        records = [self._probe.chi(part) for part in fields.reshape(-1, length, fields.shape[1])]
+        gap = np.abs(np.mean(records, axis=0) - self._observed)
+        chance = _SAMPLING_SDS * np.std(records, axis=0, ddof=1) * math.sqrt(length / steps)
+        return float(gap.max()), bool(np.all(gap <= np.maximum(chance, _NEGLIGIBLE_GAP)))
+
+    def or_of_the_sites(self, verdict: Verdict, fields: Array, by_chance: bool) -> Verdict:
+        """A copula of the sites themselves instead, if it keeps the pairs' χ better."""
+        pairs = Pairs(fields[:, self._probe.sites])
+        if len(self._probe.sites) < fields.shape[1] or not pairs.count:
+            return verdict
+        direct, misfit = pairs.fit()
+        if verdict.independent_suffices:
+            rival = pairs.misfit(self._independent(_DRAWS)) * (_OVERFIT if by_chance else 1)
+        else:
+            rival = pairs.misfit(self._decode(self._draw(verdict.copula)))
+        if rival <= misfit:
+            return verdict
+        gap = float(self._gap(array(self._draw(direct)[0].T)).max())
+        return Verdict(direct, verdict.independent_gap, gap, False)
+
+    def _gap(self, fields: Array) -> Array:
+        return np.asarray(np.abs(self._probe.chi(fields) - self._observed))
+
+    def _independent(self, count: int) -> Array:
+        alpha, log_tilt = (x[..., None] for x in self._prior)
+        return self._decode(stable.sample(alpha, log_tilt.expand(-1, -1, count), self._stream(3)))
+
+    def _draw(self, copula: Copula) -> Tensor:
+        """From modes that are exactly uncorrelated, or the fit would make up for their chance."""
+        sampler, generator = CopulaSampler(copula, self._device), self._stream(2)
+        modes, *spread = (normal(self._prior.alpha, (n, _DRAWS), generator) for n in sampler.inputs)
+        if 2 * len(modes) < _DRAWS:
+            modes = modes - modes.mean(1, keepdim=True)
+            lower = torch.linalg.cholesky(modes @ modes.T / _DRAWS)
+            modes = torch.linalg.solve_triangular(lower, modes, upper=False)
+        return sampler.of(modes, *spread)
+
+    def _decoder(self, basis: Basis) -> Callable[[Tensor], Array]:
+        tiles = basis.cover.tiles
+        mixture, noise = Mixture(basis, self._prior.alpha), Noise(self._noise, tiles)
+        size, streams = len(batches(np.arange(_DRAWS), len(tiles.site))[0]), self._stream
+
+        def decode(latent: Tensor) -> Array:
+            draws = streams(0)
+            parts = [
+                tiles.unpack(mixture.log_sum(w)[0] + noise.draw(w.shape[-1], draws)).T
+                for w in latent.split(size, -1)
+            ]
+            return array(torch.cat(parts, 1).T)
+
+        return decode
+
+
+def _quantiles(levels: Array) -> Array:
+    """Each column's quantiles at `NORMAL_GRID`: (knot, node).
+
+    Beyond the record they go on in a straight line, against Gumbel scores above and
+    normal scores below, at the slope of the outer tenth.
+    """
+    count = len(levels)
+    ordered = np.sort(levels, axis=0).astype(np.float64)
+    scores = ndtri(np.arange(1, count + 1) / (count + 1))
+    tail = max(2, count // 10)
+    gumbel, grid = normal_to_gumbel(scores), normal_to_gumbel(NORMAL_GRID)
+    upper = np.polyfit(gumbel[-tail:], ordered[-tail:], 1)[0]
+    lower = np.polyfit(scores[:tail], ordered[:tail], 1)[0]
+    inside = np.array([np.interp(NORMAL_GRID, scores, column) for column in ordered.T])
+    above, below = np.maximum(grid - gumbel[-1], 0), np.minimum(NORMAL_GRID - scores[0], 0)
+    return np.asarray(inside + np.outer(upper, above) + np.outer(lower, below))

@@ -1,0 +1,131 @@
+"""Running a trained encoder and decoder over a whole record, zone by zone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from xvae_xr._util import Array, in_threads
+from xvae_xr.dependence.runtime import array, normal, tensor
+from xvae_xr.dependence.spatial.basis import Basis
+from xvae_xr.dependence.spatial.zones import Zone, reached, reaching, zones
+from xvae_xr.dependence.state import Steps
+from xvae_xr.dependence.vae.decoders import Dependence
+from xvae_xr.dependence.vae.network import Network
+from xvae_xr.dependence.vae.training import strata
+
+_VALUES_AT_ONCE = 2**19
+_KNOTS_A_ZONE = 400
+
+
+def batches(rows: Array, cost: int, least: int = 32) -> list[Array]:
+    """Split rows so that a batch holds about half a million values at `cost` values a row.
+
+    A batch has work for every site that its rows share, such as reading the basis. With
+    ever fewer than `least` rows, that work would grow as the square of the sites.
+    """
+    size = max(least, _VALUES_AT_ONCE // cost)
+    return [rows[start : start + size] for start in range(0, len(rows), size)]
+
+
+def zones_of(network: Network, points: Array) -> list[Zone]:
+    """The paper's encoder reads all sites at once."""
+    most = len(network.move) if network.architecture.dense_slots else _KNOTS_A_ZONE
+    return zones(points, *network.placed(), most)
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """A zone's (replicate, site) fields that share α and γ, with the posterior of their w."""
+
+    network: Network
+    points: Array
+    knots: Array
+    radius: Array
+    fields: Array
+    prior: Dependence
+    mean: Tensor  # (1, knot, replicate)
+    log_sd: Tensor
+
+    @classmethod
+    def of(
+        cls, network: Network, points: Array, fields: Array, steps: Steps, zone: Zone
+    ) -> "Reconstruction":
+        """From the `points` and `steps` of the whole domain, and the zone's own `fields`."""
+        own, device = steps.at(zone.knots), network.move.device
+        prior = (tensor(x[:1], device) for x in (own.margin_alpha, own.margin_log_tilt))
+        knots, radius = (x[zone.knots] for x in network.placed())
+        mean, log_sd = (tensor(x.T[None], device) for x in (own.mean, own.log_sd))
+        return cls(
+            network, points[zone.sites], knots, radius, fields, Dependence(*prior), mean, log_sd
+        )
+
+    @property
+    def device(self) -> torch.device:
+        """The network's."""
+        return self.mean.device
+
+    def draw(self, rows: Array, generator: torch.Generator) -> Tensor:
+        """One posterior draw of w for each row: (1, knot, row)."""
+        index = tensor(rows, self.device, torch.int64)
+        mean, log_sd = self.mean[..., index], self.log_sd[..., index]
+        return mean + log_sd.exp() * normal(mean, mean.shape, generator)
+
+
+def grouped(network: Network, covariates: Array, training: Array) -> tuple[Array, Array]:
+    """The covariates at which steps are encoded, and the row of those for each step.
+
+    They are the means of the `training` covariates' strata, so that few tables serve many steps.
+    On the model's own scale the latents tell of γ, so each step keeps its own.
+    """
+    if not covariates.shape[1]:
+        return covariates[:1], np.zeros(len(covariates), int)
+    if network.architecture.own_scale:
+        return covariates, np.arange(len(covariates))
+    centres = np.array([training[rows].mean(axis=0) for rows in strata(training)])
+    return centres, KDTree(centres).query(covariates)[1]
+
+
+@torch.no_grad()
+def encode(
+    network: Network, points: Array, fields: Array, covariates: Array, training: Array
+) -> Steps:
+    """Parameters and posterior of (replicate, site) fields. See `grouped`."""
+    (centres, group), device = grouped(network, covariates, training), network.move.device
+    priors, (knots, radius) = network.decoder.prior(tensor(centres, device)), network.placed()
+    posterior, tree = np.empty((2, len(fields), len(knots)), np.float32), KDTree(points)
+
+    def encode_zone(zone: Zone) -> None:
+        sites, near = zone.sites, zone.knots
+        if len(zone.own) < len(knots):  # a knot is judged by every site that it reaches
+            sites = np.union1d(sites, reached(tree, knots[zone.own], radius[zone.own]))
+            near = np.union1d(near, reaching(points[sites], knots, radius))
+        tiles, values = network.tiles(points[sites], len(near)), fields[:, sites]
+        basis, own = Basis.on(tiles, knots[near], radius[near]), np.searchsorted(near, zone.own)
+        local = priors.at(tensor(near, device, torch.int64))
+
+        @torch.no_grad()
+        def encode_group(number: int) -> None:
+            read = network.reader(basis, Dependence(*(x[number, None] for x in local)))
+            for rows in batches(np.flatnonzero(group == number), len(sites)):
+                evidence = read(tiles.pack(values[rows])[None])[0]
+                found = array(torch.cat(network.encoder(evidence, evidence.log_rate())).mT)
+                posterior[:, rows[:, None], zone.own] = found[..., own]
+
+        in_threads(encode_group, np.unique(group).tolist())
+
+    in_threads(encode_zone, zones_of(network, points))
+    own = network.decoder.prior(tensor(covariates, device))
+    own = network.decoder.given(own, tensor(posterior[0, ..., None], device))
+    return Steps(*map(array, own), *(array(x)[group] for x in priors), *posterior)
+
+
+@torch.no_grad()
+def unobserved(network: Network, covariates: Array) -> Steps:
+    """Parameters of steps for which there are covariates but no field."""
+    # Row by row, so that not even rounding depends on which other steps are asked for.
+    rows = [network.decoder.prior(row) for row in tensor(covariates, network.move.device).split(1)]
+    alpha, log_tilt = (array(torch.cat(part)) for part in zip(*rows, strict=True))
+    return Steps(alpha, log_tilt, alpha, log_tilt, log_tilt[:, :0], log_tilt[:, :0])
