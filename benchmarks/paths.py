@@ -42,7 +42,9 @@ def _early(name: str, field: xr.DataArray) -> xvae_xr.Emulator:
 
 def judged(name: str) -> xr.Dataset:
     """The hindcast of one record."""
-    return judge(Field.of(monthly(name)), partial(_early, name), 18, 6, 3, 1000, 0, False)
+    return judge(
+        Field.of(monthly(name)), lambda early, _: _early(name, early), {}, 18, 6, 3, 1000, 0, False
+    )
 
 
 def hindcast() -> dict[str, Any]:

@@ -14,8 +14,8 @@ from xvae_xr.dependence.sample.sampler import Sampler
 from xvae_xr.dependence.vae import fitting, reconstruction
 from xvae_xr.domain.space import patches
 from xvae_xr.fit import preparation
-from xvae_xr.model.paths import climate
-from xvae_xr.model.paths.walk import Walk
+from xvae_xr.model import stages
+from xvae_xr.model.walk import Walk
 
 pytestmark = pytest.mark.xdist_group("wide")
 
@@ -52,7 +52,7 @@ def model(ocean, tmp_path_factory):
 
 @pytest.fixture
 def in_patches(monkeypatch):
-    for module in (patches, climate):
+    for module in (patches, stages):
         monkeypatch.setattr(module, "WIDE", 900)
     monkeypatch.setattr(patches, "_CELLS_A_PATCH", 64)
     monkeypatch.setattr(streams, "_RUN", 40)
@@ -70,7 +70,7 @@ def test_seas_get_their_own_knots_alpha_and_noise(model):
     east = found.knot_lon.values < 0
     assert east.sum() > 1.5 * (~east).sum()
     assert found.local_alpha[east].mean() > found.local_alpha[~east].mean() + 0.02
-    assert len(model._fitted.noise.seas.middles) > 2
+    assert len(model._model.fitted.noise.seas.middles) > 2
     assert "from sea to sea" in repr(model)
 
 
@@ -99,7 +99,7 @@ def test_a_region_draws_only_its_own_patches(model, ocean, in_patches, monkeypat
         return call
 
     monkeypatch.setattr(Sampler, "fields", noted(fields, lambda own: own))
-    monkeypatch.setattr(Walk, "run", noted(run, lambda own: own.sampler))
+    monkeypatch.setattr(Walk, "run", noted(run, lambda own: own.dependence))
     box = {"lat": slice(9, 12), "lon": slice(14, 18)}
     for lazy in (
         model.simulate(4, time="2010", seed=0),

@@ -11,6 +11,7 @@ from xvae_xr.diagnostics import dependence
 from xvae_xr.domain import Field
 from xvae_xr.domain.arguments import (
     CovariateValues,
+    Data,
     Drivers,
     FilePath,
     Knots,
@@ -232,9 +233,12 @@ class XvaeAccessor:
         min_coverage: float = 0.8,
         max_steps: int | None = None,
         checkpoint: FilePath | None = None,
+        response: str = "auto",
+        replicates: str | None = None,
+        reference: Data | None = None,
         variable: str | None = None,
     ) -> Emulator:
-        """Fit the margins and train the XVAE.
+        """Fit the three stages of a model: the margins, the dependence (the XVAE) and the dynamics.
 
         An interrupt during training returns the best model so far, marked as not converged.
 
@@ -264,6 +268,15 @@ class XvaeAccessor:
             max_steps: Training stops here at the latest; 2,000 by default.
             checkpoint: A file that keeps the maxima and the training state. The same call
                 then goes on from it, without reading the archive again.
+            response: How a trend acts in `project` and `attribute`. "shift" moves the mean, "scale"
+                multiplies mean and spread by one factor, and "both" moves each freely. "auto" is
+                a shift, or a scale for rain, flow and wind, with as much further trend in the
+                spread as the data show.
+            replicates: The dimension of independent runs over the same dates, which are pooled.
+                An index may have it too; paths then follow the first run's unless given another.
+            reference: Longer records near the sites, such as a satellite's grid beside a logger,
+                in the same form. The predictive margins borrow from them, as far as the steps that
+                they share support it, and two years of the field are then enough.
             variable: The field, on a Dataset.
 
         References:
@@ -277,7 +290,7 @@ class XvaeAccessor:
         from xvae_xr.fit import pipeline
 
         margins = harmonics, margin_covariates, neighbourhood, splines, trend, min_coverage
-        wanted = Preparation(kind, covariates, *margins)
+        wanted = Preparation(kind, covariates, *margins, response, replicates, reference)
         training = pipeline.Training(knots, radius, noise, preset, seed, max_steps)
         return pipeline.fit(
             Field.of(self._source, variable), wanted, training, device, progress, checkpoint
@@ -310,7 +323,8 @@ class XvaeAccessor:
             seed: For the fits and the ensembles.
             progress: Whether to show a progress bar.
             variable: The field, on a Dataset.
-            **options: Those of `fit`. An index must cover the later years too.
+            **options: Those of `fit`. An index must cover the later years too, and a
+                `reference` is cut where each fit ends.
 
         References:
             Hamill (2001), Mon. Weather Rev. 129, 550–560, on rank histograms.
@@ -322,11 +336,10 @@ class XvaeAccessor:
         """
         from xvae_xr.fit.hindcast import hindcast
 
-        given: dict[str, Any] = options
         return hindcast(
             Field.of(self._source, variable),
-            lambda early: XvaeAccessor(early).fit(seed=seed, progress=False, **given),
-            first, horizon, stride, n, seed, progress,
+            lambda early, given: XvaeAccessor(early).fit(seed=seed, progress=False, **given),
+            options, first, horizon, stride, n, seed, progress,
         )  # fmt: skip
 
     def chi(

@@ -13,11 +13,12 @@ from xvae_xr.domain import Field, described, with_history
 from xvae_xr.domain.arguments import CovariateValues, Data, FilePath, Numbers, Places, Point, Times
 from xvae_xr.domain.axes import find_time
 from xvae_xr.domain.time.selection import select
+from xvae_xr.dynamics.memory import Memory
 from xvae_xr.io import storage
 from xvae_xr.io.schema import SavedModel
-from xvae_xr.model import attribution, parameters, summary, validation
-from xvae_xr.model.paths.climate import Climate
+from xvae_xr.model import attribution, parameters, predictive, summary, validation
 from xvae_xr.model.record import SCALES, Record
+from xvae_xr.model.stages import Model
 from xvae_xr.process import MaxIdProcess, tilt_of
 
 if TYPE_CHECKING:
@@ -37,9 +38,10 @@ class Emulator:
     `model` is `ds.xvae.fit()`.
     """
 
-    def __init__(self, record: Record, fitted: Fitted, device: str) -> None:
-        self._record, self._fitted, self._device = record, fitted, device
-        self._climate = Climate(record, fitted, device)
+    def __init__(
+        self, record: Record, fitted: Fitted, device: str, dynamics: Memory | None = None
+    ) -> None:
+        self._model = Model(record, fitted, dynamics, device)
 
     def emulate(
         self,
@@ -113,8 +115,9 @@ class Emulator:
         """
         from xvae_xr.model.ensembles import Ensembles, Request
 
-        maker = Ensembles(self._record, self._fitted, self._device)
-        return maker.simulate(Request.checked(n, scale, seed), time, covariates, dependence)
+        return Ensembles(self._model).simulate(
+            Request.checked(n, scale, seed), time, covariates, dependence
+        )
 
     def project(
         self,
@@ -127,7 +130,7 @@ class Emulator:
         scale: str = "data",
         seed: int | None = None,
     ) -> xr.DataArray:
-        """Draw paths through time, with memory and with the doubt in the fit. Use these for risk.
+        """Draw paths through time, with memory and parameter uncertainty. Use these for risk.
 
         With one seed, more members or a later end extend an ensemble and change none of it.
 
@@ -140,13 +143,12 @@ class Emulator:
                 own draw of the climate.
             covariates: Values by name, each a number or a series over time, such as a scenario.
                 Otherwise a step takes each series as `fit` was given it, even past the record.
-            uncertainty: Each member takes one refit of season, trend and GEV for its whole path,
-                named in the coordinate `refit`. False keeps the estimates.
+            uncertainty: Each member takes one of 256 posterior draws of the `predictive_margins`
+                for its whole path, numbered in the coordinate `refit`. False keeps the estimates.
             scale: "data", "anomaly", or "uniform" under each member's own margins.
             seed: None draws one, and records it in the `history` attribute.
 
         References:
-            Davison and Hinkley (1997), Bootstrap Methods and their Application, chapter 8.
             Durbin and Koopman (2002), Biometrika 89, 603–616, for conditioning a path.
 
         Examples:
@@ -159,11 +161,11 @@ class Emulator:
             True
         """
         from xvae_xr.model.ensembles import Request
-        from xvae_xr.model.paths.projection import project
+        from xvae_xr.model.projection import project
 
         request = Request.checked(n, scale, seed)
         field = None if after is None else self._field(after)
-        return project(self._climate, request, time, field, covariates, bool(uncertainty))
+        return project(self._model, request, time, field, covariates, bool(uncertainty))
 
     def attribute(
         self,
@@ -183,8 +185,7 @@ class Emulator:
         `probability_ratio`, factual over counterfactual, whose lower end is the result where it
         is infinite; `change`, how far the statistic has moved at the event's factual
         probability; and `return_level` over `climate` and `period`. Each has `_lower` and
-        `_upper` ends, from the refits. Within the record, both climates also carry the doubt from
-        its slow swings, which `project` takes as given there.
+        `_upper` ends, from the posterior draws of the margins.
 
         Args:
             statistic: Reduces paths to one number a member. Further dimensions, such as `region`,
@@ -194,8 +195,8 @@ class Emulator:
             counterfactual: Covariate values, such as {"warming": 0}, or {"time": 1982} for a
                 straight trend.
             factual: Likewise; by default those of `time`.
-            n: Members in each climate, rounded up to a multiple of the 64 refits. By default
-                6,400 to 25,600, by the size of a path.
+            n: Members in each climate, rounded up to a multiple of the 256 draws. By default
+                6,400 to 102,400, by the size of a path.
             level: Of the intervals.
             seed: Both climates have the same weather.
 
@@ -214,29 +215,25 @@ class Emulator:
             True
         """
         from xvae_xr.model.ensembles import Request
-        from xvae_xr.model.paths.projection import project
+        from xvae_xr.model.projection import project
 
         level, record = checks.probability("level", level), self._record
-        moved = {*record.margin_names, *["time"] * record.kind.has_line}
-        if not moved & set(record.given(counterfactual)):
+        if not set(record.movers) & set(record.given(counterfactual)):
             raise ValueError(
                 f"`counterfactual` must name a covariate that moves the margins; this model has "
-                f"{sorted(moved) or 'none'}. Fit with a warming index as `trend`."
+                f"{sorted(record.movers) or 'none'}. Fit with a warming index as `trend`."
             )
-        size = len(record.steps(time))
-        members = attribution.member_count(n, size * len(record.sites))
-        other = record.given(factual) | record.given(counterfactual)
+        members = attribution.member_count(n, len(record.steps(time)) * len(record.sites))
         request = Request.checked(members, "data", seed)
-        paths = [
-            project(self._climate, request, time, None, given, True, timeless=True)
-            for given in (factual, other)
-        ]
+        climates = factual, record.given(factual) | record.given(counterfactual)
+        paths = [project(self._model, request, time, None, given, True) for given in climates]
         return attribution.attribute(paths, statistic, value, level)
 
     def observed(self, scale: str = "data") -> xr.DataArray:
         """The training fields; for a series, the input on the day of each monthly maximum.
 
         A daily model keeps only the few days of each month that its network was trained on.
+        With `replicates`, this and `emulate` have the runs' dimension before time.
 
         References:
             Zhang, Ma, Wikle and Huser, arXiv:2307.08079, on monthly maxima.
@@ -251,14 +248,15 @@ class Emulator:
         values = seen.raw if scale == "data" else seen.values
         if scale == "uniform":
             scores, points = record.training_scores(), record.sites.points
-            values = record.kind.uniform(values, scores, self._fitted, points, self._device)
+            values = record.kind.uniform(
+                values, scores, self._model.fitted, points, self._model.device
+            )
         result = described(
             record.sites.label(values, record.kind.covering(record.timeline).shown()),
             *record.describe(scale),
         )
-        return with_history(
-            result.rename(record.name), {"history": record.history}, "observed", scale=scale
-        )
+        result = record.by_run(result.rename(record.name), record.timeline)
+        return with_history(result, {"history": record.history}, "observed", scale=scale)
 
     @property
     def parameters(self) -> xr.Dataset:
@@ -273,7 +271,7 @@ class Emulator:
             >>> bool(0 < model.parameters.alpha.mean() < 1)
             True
         """
-        return parameters.estimates(self._record, self._fitted)
+        return parameters.estimates(self._record, self._model.fitted)
 
     def parameter_intervals(self, level: float = 0.95) -> xr.Dataset:
         """Intervals for `alpha` (sandwich) and `gamma` (profile likelihood), along `bound`.
@@ -291,7 +289,7 @@ class Emulator:
             True
         """
         level = checks.probability("level", level)
-        return parameters.intervals(self._record, self._fitted, self._device, level)
+        return parameters.intervals(self._record, self._model.fitted, self._model.device, level)
 
     def tilting_trend(self, level: float = 0.95) -> xr.Dataset:
         """`estimate`, `lower` and `upper` of β in γ_kt = γ_k exp(βt).
@@ -308,7 +306,7 @@ class Emulator:
             'year-1'
         """
         level = checks.probability("level", level)
-        return parameters.tilting_trend(self._record, self._fitted, self._device, level)
+        return parameters.tilting_trend(self._record, self._model.fitted, self._model.device, level)
 
     def process(self, time: Times | None = None, *, level: float | None = 0.95) -> MaxIdProcess:
         """The paper's max-id process at the fitted parameters, averaged over `time`.
@@ -331,7 +329,7 @@ class Emulator:
         gamma = tilt_of(found).mean(timeline.name).values ** (1 / alpha)
         if level is not None:
             ends = parameters.gamma_factors(
-                self._record, self._fitted, checks.probability("level", level)
+                self._record, self._model.fitted, checks.probability("level", level)
             )
             gamma = np.where(ends.sel(bound="lower") > 0, gamma, 0.0)
         knots = {
@@ -346,7 +344,7 @@ class Emulator:
 
     @property
     def margins(self) -> xr.Dataset:
-        """The GEV fits, as from `fit_gev`, their χ² tests, and each cell's `status`.
+        """The paper's sitewise GEV, as from `fit_gev`, its χ² test, and each cell's `status`.
 
         On a large grid, the maps that run over time are lazy.
 
@@ -360,6 +358,33 @@ class Emulator:
         return parameters.margins(self._record)
 
     @property
+    def predictive_margins(self) -> xr.Dataset:
+        """The margins that `project` and `attribute` use, in which sites borrow from each other.
+
+        By calendar `month`, at the record's mean covariates, it holds the `mean`, the `spread`
+        (√π times the L-scale) and the L-moment ratios, and the parameters of the law that has them.
+        By `covariate` it holds the `mean_trend`, or for a scale response the `log_factor`, and the
+        `spread_trend`; time is in years. Moments and trends each have a standard error, such as
+        `mean_trend_error`. Each site has its `years` of data, its correlation with any longer
+        records that it has `borrowed` from, and the `jump_year` and size of any `jump`.
+
+        References:
+            Hosking and Wallis (1997), Regional Frequency Analysis. Jóhannesson and others (2022),
+            Ann. Appl. Stat. 16, 905–935.
+
+        Examples:
+            >>> warming = model.predictive_margins.sel(covariate="time")
+            >>> warming.mean_trend.units, bool((warming.mean_trend_error > 0).any())
+            ('degC', True)
+        """
+        if (margins := self._model.predictive) is None:
+            raise ValueError(
+                "this model has no predictive margins, since they need dated steps and kind "
+                "'series', 'daily' or 'maxima'. See `margins`."
+            )
+        return predictive.labelled(self._record, margins)
+
+    @property
     def history(self) -> xr.Dataset:
         """`elbo(step)`, whether it `converged`, and the `retries` after non-finite steps.
 
@@ -370,7 +395,7 @@ class Emulator:
             >>> bool(model.history.converged)
             True
         """
-        return parameters.history(self._fitted)
+        return parameters.history(self._model.fitted)
 
     def validate(
         self,
@@ -393,6 +418,7 @@ class Emulator:
         `lag`, and the chances of `three_hot_steps` in a row and of a `year_with_one`, where a
         hot step is above its 90% level. A daily model is judged on its sample of days, and in place
         of those chances has `spells_a_year`, `mean_duration`, `long_duration` and `wide_share`.
+        With `replicates`, the first run is the record.
 
         Args:
             holdout: Values at sites left out of the fit, as `observed()` would give them,
@@ -419,9 +445,10 @@ class Emulator:
         """
         from xvae_xr.model.checking import checked
 
+        first = self._first_run
         result = checked(
-            self._climate,
-            self.observed,
+            first._model,
+            first.observed,
             n,
             seed,
             reference,
@@ -432,8 +459,8 @@ class Emulator:
         )
         if holdout is not None:
             held = self._field(holdout)
-            steps = validation.held_out_steps(self._record, held).values
-            drawn = self._emulate(n or 100, time=steps, sites=held.grid.coords, seed=seed)
+            steps = validation.held_out_steps(first._record, held).values
+            drawn = first._emulate(n or 100, time=steps, sites=held.grid.coords, seed=seed)
             result = result.assign(validation.held_out_skill(drawn, held, log))
         return with_history(result, {"history": self._record.history}, "validate", seed=seed)
 
@@ -462,14 +489,26 @@ class Emulator:
             >>> model.save("model.nc")
             >>> model.save("model.nc", overwrite=True)
         """
-        contents = SavedModel(self._record, self._fitted)
+        contents = SavedModel(*self._model.stages())
         storage.write(Path(path).expanduser(), contents, storage.MODEL, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        return summary.as_text(self._record, self._fitted)
+        return summary.as_text(self._model)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._record, self._fitted)
+        return summary.as_html(self._model)
+
+    @property
+    def _record(self) -> Record:
+        return self._model.record
+
+    @property
+    def _first_run(self) -> "Emulator":
+        """Give the model with only the first of its replicates as its observations."""
+        if self._record.runs is None:
+            return self
+        record, fitted, dynamics = self._model.stages()
+        return Emulator(record.first_run(), fitted, self._model.device, dynamics)
 
     def _emulate(
         self,
@@ -484,8 +523,9 @@ class Emulator:
         """Without a `field`, of the training steps."""
         from xvae_xr.model.ensembles import Ensembles, Request
 
-        maker = Ensembles(self._record, self._fitted, self._device)
-        return maker.emulate(Request.checked(n, scale, seed), time, sites, field, covariates)
+        return Ensembles(self._model).emulate(
+            Request.checked(n, scale, seed), time, sites, field, covariates
+        )
 
     def _field(self, data: xr.DataArray | xr.Dataset) -> Field:
         if not isinstance(data, xr.DataArray | xr.Dataset):
@@ -517,4 +557,4 @@ def open_model(path: FilePath, *, device: str = "auto") -> Emulator:
         from xvae_xr.dependence.runtime import choose_device
 
         choose_device(device)
-    return Emulator(contents.record, contents.fitted, str(device))
+    return Emulator(contents.record, contents.fitted, str(device), contents.dynamics)

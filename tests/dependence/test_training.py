@@ -48,7 +48,7 @@ def test_an_interrupt_keeps_the_best_state(monkeypatch, maxima):
     assert not model.history.converged
     assert "NOT converged" in repr(model)
     best = max(rounds, key=lambda item: item[0])[1]
-    np.testing.assert_equal(model._fitted.weights, best)
+    np.testing.assert_equal(model._model.fitted.weights, best)
 
 
 def test_fit_leaves_global_state_alone_and_repeats(maxima, maxima_model):

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 from tests.helpers import days, no_compute, quick_fit
 from xvae_xr import open_model
-from xvae_xr.dependence.laws import skewed
+from xvae_xr.margins.daily import skewed
 
 pytestmark = [pytest.mark.xdist_group("days"), pytest.mark.filterwarnings("ignore:the record is")]
 DECAY, SPREAD, RISE = 0.9, 0.6, 0.03
@@ -166,7 +166,7 @@ def test_monthly_values_are_refused(record, model):
 def test_the_skewed_law_has_the_moments_that_it_is_given():
     skew, tail = skewed.of_moments(np.array([[0.6]]), np.array([3.8]))
     normal = stats.norm.ppf((np.arange(400_000) + 0.5) / 400_000)
-    values = skewed.bend(normal.copy(), skew[0], tail)
+    values = skewed.transform(normal.copy(), skew[0], tail)
     assert stats.skew(values) == pytest.approx(0.6, abs=0.01)
     assert stats.kurtosis(values, fisher=False) == pytest.approx(3.8, abs=0.03)
-    np.testing.assert_allclose(skewed.unbend(values, skew[0], tail), normal, atol=1e-6)
+    np.testing.assert_allclose(skewed.inverse(values, skew[0], tail), normal, atol=1e-6)

@@ -7,11 +7,12 @@ from scipy import stats
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
+from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.laws.copula import independent_prior
 from xvae_xr.dependence.state import NORMAL_GRID, Copula
 from xvae_xr.dynamics.filters import DAYS, MONTHS, Filters, autocorrelation, fit_weights
-from xvae_xr.dynamics.memory import Memory, Modes
-from xvae_xr.dynamics.paths import Spans
+from xvae_xr.dynamics.memory import Memory
+from xvae_xr.dynamics.simulation import FilteredNormals
 
 WEIGHTS, LAGS = np.array([0.2, 0, 0, 0.4, 0, 0, 0.25]), np.arange(60)
 TRUE = 0.4 * 0.65**LAGS + 0.25 * 0.95**LAGS + 0.1 * (LAGS == 1) + 0.35 * (LAGS == 0)
@@ -27,7 +28,7 @@ class Normals:
 
 
 def filtered(filters, span, phases, skip=()):
-    spans, normals, series = Spans(filters, [1000], span, torch.device("cpu")), Normals(), []
+    spans, normals, series = FilteredNormals(filters, [1000], span, "cpu"), Normals(), []
     state = spans.start(200, normals)
     for number, own in enumerate(phases.reshape(-1, span)):
         state, values = spans.run(state, None if number in skip else own, normals)
@@ -51,13 +52,12 @@ def test_memory_follows_the_season_and_the_variance_does_not():
 
 
 def test_the_forecast_is_the_best_linear_one():
-    place, past = np.zeros((1, 2)), np.random.default_rng(0).normal(size=55)
-    modes = Modes.of(Copula(np.ones((1, 1)), np.inf, np.empty(0)), place, place, np.ones(1))
+    past = np.random.default_rng(0).normal(size=55)
+    eofs = Eofs.of(Copula(np.ones((1, 1)), np.inf, np.empty(0)), None)
     both = Filters(FILTERS.decay, FILTERS.terms[:, [0, 0]])
-    memory = Memory(modes, MONTHS, both, both)
-    forecast = memory.blank(1)
-    memory.observe(forecast, past[None, :, None].astype("f4"), np.zeros(55))
-    found = memory.expected(forecast, np.arange(3), np.zeros(3)).ravel()
+    forecast = Memory(both, both).forecast(eofs, 1, 1)
+    forecast.observe(past[None, :, None].astype("f4"), np.zeros(55))
+    found = forecast.expected(np.arange(3), np.zeros(3)).ravel()
     weights = [np.linalg.solve(toeplitz(TRUE[:55]), TRUE[lead : 55 + lead]) for lead in (1, 2, 3)]
     np.testing.assert_allclose(found, np.array(weights) @ past[::-1], atol=1e-3)
 

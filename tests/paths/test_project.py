@@ -10,7 +10,7 @@ from scipy import stats
 from benchmarks.correlated import red_noise
 from tests.helpers import ROOT, flat, months, no_compute, no_warning, quick_fit
 from xvae_xr import open_model
-from xvae_xr.model.paths import projection
+from xvae_xr.model import projection
 
 TIME = months(1981, 480)
 WARMING = pd.Series(np.linspace(0, 3, 80) ** 1.3 / 2, pd.RangeIndex(1981, 2061), name="warming")

@@ -1,12 +1,16 @@
 """The command's flags."""
 
 import argparse
+import itertools
+import re
+import sys
 from pathlib import Path
 from typing import Any, NoReturn
 
 import xvae_xr
 from xvae_xr._util.console import printable
 from xvae_xr.kinds.choice import KINDS
+from xvae_xr.margins.predictive.design import RESPONSES
 
 _FILES = "NetCDF files, a pattern, a Zarr store, or a CSV, TSV or xlsx table"
 _RELEASED = (
@@ -22,6 +26,14 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"xvae: error: {' '.join(message.split())} (see `{self.prog} --help`)\n")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """`--reference` is a point if numbers follow it, and otherwise names files."""
+        words = list(sys.argv[1:] if args is None else args)
+        for k, (word, after) in enumerate(itertools.pairwise(words)):
+            if word == "--reference" and not re.fullmatch(r"[-+\d.eE]+", after):
+                words[k] = "--reference-files"
+        return super().parse_known_args(words, namespace)
 
     def _get_option_tuples(self, option_string: str) -> Any:
         """A shortened flag keeps its meaning when a newer flag starts in the same way."""
@@ -102,6 +114,14 @@ def _fitting(command: argparse.ArgumentParser) -> None:
         metavar="FILE[:COLUMN]",
         help="an index, such as global warming, in place of the straight line; may be repeated",
     )
+    add("--response", default="auto", choices=RESPONSES, help="how a trend acts on the margins")
+    add("--replicates", metavar="DIM", help="the dimension of independent runs, which are pooled")
+    add(
+        "--reference-files",
+        nargs="+",
+        metavar="FILES",
+        help="longer records near the sites to borrow from; --reference FILES does the same",
+    )
     add("--knots", type=int, help="how many; chosen from the data by default")
     add("--preset", choices=["paper"], help="use the paper's networks and settings")
     add("--max-steps", type=int, help="the most training steps")
@@ -136,7 +156,7 @@ def _projecting(command: argparse.ArgumentParser) -> None:
         help="a number, or a scenario as FILE[:COLUMN]; may be repeated",
     )
     add("--threshold", type=float, help="give the chance of passing this")
-    add("--no-uncertainty", action="store_true", help="leave out the doubt in the fit")
+    add("--no-uncertainty", action="store_true", help="leave out the parameter uncertainty")
     add("--no-paths", action="store_true", help="write the risks alone, and not every member")
     _drawing(command, 256)
 

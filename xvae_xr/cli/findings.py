@@ -8,9 +8,10 @@ import xarray as xr
 
 from xvae_xr.cli.report import Results
 from xvae_xr.domain import Field, units
-from xvae_xr.dynamics.clock import Clock, months_of
+from xvae_xr.dynamics.clock import months_of
 from xvae_xr.emulator import Emulator
 from xvae_xr.margins.status import summarise
+from xvae_xr.model import cautions
 
 GOOD, CARE, UNKNOWN = "Good", "Take care", "Not tested"
 _MEMBERS, _MOST_VALUES = 1024, 2**29
@@ -28,11 +29,11 @@ def found(model: Emulator, results: Results) -> Iterator[str]:
     """A sentence or two each."""
     from xvae_xr.plot.style import value_text
 
-    record, observed = model._record, model.observed()
+    record, observed = model._record, model._first_run.observed()
     unit = "" if record.units == "1" else f" {units.symbol(record.units)}"
     several, time = len(record.sites) > 1, str(observed.dims[0])
     typical = "At a typical place, the" if several else "The"
-    if has_paths := record.kind.daily is not None or Clock.suits(record.timeline):
+    if has_paths := model._model.has_paths:
         yield _trend(observed, unit)
     if has_paths and (levels := _levels(model)) is not None:
         year, (usual, ten, fifty) = levels
@@ -120,6 +121,8 @@ def checks(model: Emulator, results: Results) -> Iterator[Check]:
             GOOD if rejected <= 0.1 * tested else CARE,
             f"A test rejects the fitted curve at {rejected:,} of {tested:,} places.",
         )
+    for caution in cautions.of_the_sites(record) + cautions.of_the_margins(record):
+        yield Check("The record", CARE, f"{caution[0].upper()}{caution[1:]}")
     if left_out := summarise(record.status):
         yield Check("Places left out", CARE, f"These have data but no result: {left_out}.")
     if not model.history.converged:
@@ -151,10 +154,10 @@ def _trend(observed: xr.DataArray, unit: str) -> str:
     anomaly = observed.groupby(month) - observed.groupby(month).mean()
     series = anomaly.mean(observed.dims[1:]).reset_coords(drop=True)
     middle, low, high = (10 * float(x) for x in series.xvae.trend().values())
-    doubt = "" if low > 0 or high < 0 else ", which cannot be told from no change"
+    unsure = "" if low > 0 or high < 0 else ", which cannot be told from no change"
     return (
         f"Over the record, values {'rose' if middle > 0 else 'fell'} by {abs(middle):.2g}{unit} a "
-        f"decade{doubt}. The 95% range of the trend is {low:+.2g} to {high:+.2g}."
+        f"decade{unsure}. The 95% range of the trend is {low:+.2g} to {high:+.2g}."
     )
 
 

@@ -1,6 +1,7 @@
 """`xvae fit` and `xvae demo`."""
 
 import argparse
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,14 +20,20 @@ def run(args: argparse.Namespace) -> None:
     demo = args.command == "demo"
     dataset = xvae_xr.synthetic.sst() if demo else inputs.observations(args, args.files)
     field = Field.of(dataset, args.variable)
+    if args.replicates in field.data.dims:  # the report shows the first run
+        field = replace(field, data=field.data.isel({args.replicates: 0}, drop=True), member=None)
     report.check_choices(field, args.time, args.reference)
     folder.check_grid(field)
-    options = _options(args, "variable kind knots preset max_steps seed device")
+    options = _options(args, "variable kind knots preset max_steps seed device response replicates")
+    if args.reference_files:
+        options["reference"] = inputs.reference(args)
     if args.trend:
         options["trend"] = {
             k: x for named in args.trend for k, x in inputs.indices(args, named).items()
         }
     years = len(np.unique(np.floor(field.timeline.years)))
+    if args.hindcast and args.replicates:
+        raise ValueError("--hindcast needs one run, so it cannot go with --replicates")
     if args.hindcast and years < 8:
         raise ValueError(f"--hindcast needs eight years, and the record has {years}")
     if args.checkpoint and args.checkpoint.parent == folder.path:

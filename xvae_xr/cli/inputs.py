@@ -21,6 +21,11 @@ def observations(args: argparse.Namespace, patterns: Sequence[str]) -> xr.Datase
     return open_archive(patterns, Options(time=args.time_column, site=args.site_column, **own))
 
 
+def reference(args: argparse.Namespace) -> xr.Dataset:
+    """Open the longer records. Of the flags for tables, only those of their form apply."""
+    return open_archive(args.reference_files, Options(**{x: getattr(args, x) for x in _OF_FORM}))
+
+
 def indices(args: argparse.Namespace, named: str) -> dict[str, xr.DataArray]:
     """The series that FILE or FILE:COLUMN names, which must be one."""
     path, column = named, None

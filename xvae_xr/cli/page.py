@@ -47,7 +47,7 @@ def write_page(
         else f"{names[0]} and {len(names) - 1} more files",
         found=list(findings.found(model, results)),
         checks=list(findings.checks(model, results)),
-        facts=summary.rows(model._record, model._fitted),
+        facts=summary.rows(model._model),
         monthly=model._record.kind.name == "series"
         and getattr(model._record.kind.seasons, "submonthly", False),
         figures={

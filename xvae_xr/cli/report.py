@@ -11,12 +11,11 @@ from xvae_xr.cli.inputs import has_map
 from xvae_xr.diagnostics.dependence import PLOTTED_LEVELS
 from xvae_xr.domain import Field, Grid, axis
 from xvae_xr.domain.time.selection import select
-from xvae_xr.dynamics.clock import Clock
 from xvae_xr.emulator import Emulator
 
 MODEL = "model.nc"
 _FILES = {
-    "nc": "diagnostics margins parameters ensemble chi exceedance hindcast",
+    "nc": "diagnostics margins predictive_margins parameters ensemble chi exceedance hindcast",
     "png": "summary fields margins chi exceedance dependence memory year hindcast",
     "csv": "exceedance",
     "tif": "exceedance chi",
@@ -62,9 +61,10 @@ def write_results(
     `time` defaults to the last step, `reference` (latitude and longitude, or y and x) to the
     middle of the domain, and `threshold` to the ensemble's 75% level.
     """
+    whole, model = model, model._first_run
     observed, record = model.observed(), model._record
     name, mapped = str(observed.dims[0]), has_map(Field.of(observed))
-    checked = _diagnostics(model, folder, _point(record.sites.grid, reference), seed, mapped)
+    checked = _diagnostics(whole, folder, _point(record.sites.grid, reference), seed, mapped)
 
     when = observed[name].values[-1:] if time is None else time
     days = field.data if record.kind.daily else None
@@ -74,7 +74,7 @@ def write_results(
     if threshold is None:
         threshold = float(f"{np.nanquantile(ensemble.values, 0.75):.4g}")
     drawn = {"": ensemble, "simulated_": model.simulate(members, time=steps, seed=seed)}
-    if record.kind.daily or Clock.suits(record.timeline):
+    if model._model.has_paths:
         count = max(members, min(_RISK_MEMBERS, _RISK_VALUES // ensemble[0].size))
         drawn["projected_"] = model.project(count, time=steps, seed=seed).rename(member="path")
     risk = xr.Dataset(attrs={"threshold": threshold})
@@ -111,10 +111,12 @@ def _last_year(model: Emulator, field: Field, seed: int) -> None:
 def _diagnostics(
     model: Emulator, folder: Folder, reference: dict[str, float] | None, seed: int, mapped: bool
 ) -> xr.Dataset:
-    observed, margins = model.observed("anomaly"), model.margins
+    observed, margins = model._first_run.observed("anomaly"), model.margins
     checked = model.validate(u=PLOTTED_LEVELS, reference=reference, seed=seed)
     folder.netcdf("diagnostics", checked.merge(model.history, combine_attrs="override"))
     folder.netcdf("margins", margins.drop_dims([observed.dims[0]], errors="ignore"))
+    if model._model.predictive is not None:
+        folder.netcdf("predictive_margins", model.predictive_margins)
     folder.netcdf("parameters", model.parameters)
     folder.figure("summary", lambda: model.plot.summary(checked, seed=seed))
     if "autocorrelation" in checked:
@@ -128,7 +130,7 @@ def _diagnostics(
     point = {name: checked.attrs[f"reference_{name}"] for name in Field.of(observed).grid.names[:2]}
     sources = {
         "observed": observed,
-        "emulated": model._emulate(checked.members, scale="anomaly", seed=seed),
+        "emulated": model._first_run._emulate(checked.members, scale="anomaly", seed=seed),
     }
     rasters = [fields.xvae.chi(point).compute() for fields in sources.values()]
     chi = xr.concat(rasters, axis("source", list(sources)))

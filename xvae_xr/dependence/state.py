@@ -8,7 +8,6 @@ from xvae_xr._util import Array
 
 SCORE_GRID = np.linspace(-3.0, 12.0, 31)  # Gumbel scores at which corrections are stored
 NORMAL_GRID = np.linspace(-4.5, 4.5, 73)  # normal scores at which quantiles are stored
-SITES_ALPHA = 0.5  # any would do
 
 
 @dataclass(frozen=True)
@@ -116,7 +115,12 @@ class Copula:
     factor: Array  # (knot, rank), a square root of the correlation matrix
     dof: float  # of the Student-t copula; infinite for the Gaussian
     levels: Array  # (knot, node), quantiles at `NORMAL_GRID`
-    of_sites: bool = False  # a small network's, whose rows are its sites; see `behind_copula`
+    of_sites: bool = False  # a small network's, whose rows are its sites, whatever its `levels`
+
+    @property
+    def inputs(self) -> tuple[int, int]:
+        """Count the normals behind a draw: those of the factor, and those of the t's scale."""
+        return self.factor.shape[1], 0 if np.isinf(self.dof) else int(self.dof)
 
     def at(self, knots: Array | slice) -> "Copula":
         """These knots alone."""
@@ -170,18 +174,3 @@ class Fitted:
         if self.architecture.dense_slots:
             return steps
         return replace(steps, alpha=steps.margin_alpha, log_tilt=steps.margin_log_tilt)
-
-    def behind_copula(self, points: Array) -> tuple["Fitted", Array]:
-        """The model that decodes the copula's draws, and the places in it of these, its sites.
-
-        A copula of the sites gives each an untilted knot of its own and no noise, so that a site's
-        Gumbel score is α w.
-        """
-        if not self.copula.of_sites:
-            return self, points
-        places = np.outer(2.0 * np.arange(len(points)), [1, 0])
-        prior = np.full((1, 1), SITES_ALPHA), np.full((1, len(points)), -40.0)
-        typical = Steps(*prior, *prior, np.empty((1, 0)), np.empty((1, 0)))
-        still = NoiseLaw(0.0, 1.0, places[:0], np.zeros(len(NORMAL_GRID)))
-        own = replace(self, knots=places, radius=np.ones(len(points)), typical=typical, noise=still)
-        return own, places

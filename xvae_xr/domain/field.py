@@ -17,7 +17,7 @@ from xvae_xr.domain.sentinels import HUGE
 from xvae_xr.domain.space.areas import AREA, stated_areas
 from xvae_xr.domain.space.grid import Grid
 from xvae_xr.domain.time.stamps import dated_steps, pooled_labels
-from xvae_xr.domain.time.timeline import SHOWN, Timeline
+from xvae_xr.domain.time.timeline import RUN, SHOWN, Timeline
 from xvae_xr.domain.values import Screen
 from xvae_xr.domain.variables import choose_variable, with_companions
 
@@ -78,6 +78,15 @@ class Field:
         dated = [name for name, coord in self.data.coords.items() if self.time in coord.dims]
         return replace(self, data=self.data.drop_vars(dated))
 
+    def in_runs(self, dim: str) -> "Field":
+        """Put the runs along `dim` one after another in time, where they keep their dates."""
+        data = self.data.drop_vars([name for name, x in self.data.coords.items() if dim in x.dims])
+        runs = [data.isel({dim: k}).assign_coords({RUN: k}) for k in range(data.sizes[dim])]
+        joined = xr.concat(
+            runs, self.timeline.name, coords=[RUN], compat="override", join="override"
+        )
+        return replace(self, data=joined, member=None if self.member == dim else self.member)
+
     @cached_property
     def grid(self) -> Grid:
         """The horizontal layout."""
@@ -94,6 +103,10 @@ class Field:
                 f"found no time axis among the dimensions {self.data.dims}. Name the dimension "
                 "of dates or replicates 'time', and keep more than one step."
             )
+        if RUN in self.data.coords:
+            count = int(self.data[RUN][-1]) + 1
+            first = self.data[name][: self.data.sizes[name] // count]
+            return Timeline.of(name, first.values, first.attrs).repeated(count)
         if (labels := pooled_labels(self.data, name)) is not None:
             return Timeline.of(name, labels)
         return Timeline.of(name, self.data[name].values, self.data[name].attrs)

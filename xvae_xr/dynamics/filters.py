@@ -103,13 +103,13 @@ def autocorrelation(values: Array, lags: int) -> tuple[Array, Array]:
 
 def fit_weights(correlation: Array, pairs: Array, lags: Array, scales: Timescales) -> Array:
     """The shares of the variance that best give this autocorrelation, at short lags above all."""
-    care = np.sqrt(np.diff(lags, prepend=0) * pairs / max(pairs.max(), 1)) / lags
+    weights = np.sqrt(np.diff(lags, prepend=0) * pairs / max(pairs.max(), 1)) / lags
     mixes, decays = _mixes(scales), scales.decays
     shapes = (_lag_one(decays) * decays ** (lags[:, None] - 1)) @ mixes.T
     # The last row keeps the shares, with that of white noise, to a sum of one.
-    shapes = np.vstack([care[:, None] * shapes, np.full(len(mixes), 30)])
-    weights = nnls(shapes, np.r_[care * correlation, 30], maxiter=100 * len(mixes))[0]
-    return np.asarray(weights @ mixes / weights.sum() * (1 - _LEAST_WHITE))
+    shapes = np.vstack([weights[:, None] * shapes, np.full(len(mixes), 30)])
+    shares = nnls(shapes, np.r_[weights * correlation, 30], maxiter=100 * len(mixes))[0]
+    return np.asarray(shares @ mixes / shares.sum() * (1 - _LEAST_WHITE))
 
 
 def _mixes(scales: Timescales) -> Array:

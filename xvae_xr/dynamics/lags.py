@@ -1,7 +1,7 @@
 """The autocorrelation of daily fields by season and by size of pattern.
 
 It is measured as the archive is read, before there are knots, so patterns are the record's own
-principal components. A model keeps it in place of the days.
+EOFs. A model keeps it in place of the days.
 """
 
 import itertools
@@ -28,16 +28,16 @@ class Lags:
 
     @classmethod
     def of(cls, scores: Array, phases: Array) -> "Lags":
-        """From (day, site) normal scores at these shares of the year, with NaN for gaps."""
-        known, seen = np.nan_to_num(scores), np.isfinite(scores).any(axis=1, keepdims=True)
-        variance, vectors = np.linalg.eigh((known.T @ known).astype(float))
+        """Measure (day, run, site) normal scores at these shares of the year, with NaN for gaps."""
+        known, seen = np.nan_to_num(scores), np.isfinite(scores).any(axis=2, keepdims=True)
+        variance, vectors = np.linalg.eigh(np.tensordot(known, known, ((0, 1),) * 2).astype(float))
         variance, vectors = np.maximum(variance[::-1], 0), vectors[:, ::-1].astype(np.float32)
         count = int((variance > 1e-6 * variance[0]).sum())
         edges = np.unique(
             np.minimum([0, *2 ** np.arange(_LAST_COMPONENT.bit_length()), count], count)
         )
-        components = np.where(seen, known @ vectors[:, :count], np.nan)
-        bands = [_seasonal(components[:, a:b], phases)[0] for a, b in itertools.pairwise(edges)]
+        components = np.where(seen, np.tensordot(known, vectors[:, :count], 1), np.nan)
+        bands = [_seasonal(components[..., a:b], phases)[0] for a, b in itertools.pairwise(edges)]
         shares = np.add.reduceat(variance, edges[:-1]) / variance.sum()
         # Gaps roughen the components, but not the sites' own autocorrelation.
         (own, pairs), correlation = _seasonal(scores, phases), np.stack(bands, axis=1)
@@ -68,7 +68,7 @@ def _fisher(correlation: Array) -> Array:
 
 def _seasonal(values: Array, phases: Array) -> tuple[Array, Array]:
     """(season, lag) correlations, by the season of a pair's middle, and the pairs by lag."""
-    *sums, pairs = lagged_sums(values, LAGS)
+    *sums, pairs = lagged_sums(values.reshape(len(values), -1), LAGS)
     middle = ((phases + LAGS[:, None] / 730.5) % 1 * _SEASONS).astype(int)
     binned = np.array(
         [[np.bincount(*each, _SEASONS) for each in zip(middle, x, strict=True)] for x in sums]

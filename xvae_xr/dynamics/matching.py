@@ -9,27 +9,38 @@ import torch
 
 from xvae_xr._util import Array
 from xvae_xr.dependence.runtime import choose_device, tensor
+from xvae_xr.dependence.stage import Dependence
 from xvae_xr.dynamics.lags import gap, shifted
-from xvae_xr.dynamics.paths import PathSampler
 
 _VALUES, _FIELDS = 2**18, (256, 16_384)
-_LEADING = 64  # modes whose draws are made exactly uncorrelated, since they weigh so much
+_LEADING = 64  # EOFs whose draws are made exactly uncorrelated, since they weigh so much
 _ROUNDS, _NEGLIGIBLE = 2, 0.03
 
 
-def shifts(sampler: PathSampler, correlation: Array, wanted: Array) -> Array:
-    """The shift of each lag's (band, lag) correlations that gives sites the `wanted` one."""
-    rows, count = sum(sampler.inputs), int(np.clip(_VALUES // len(sampler.recipe.points), *_FIELDS))
+def shifts(
+    dependence: Dependence, runs: tuple[list[int], list[int]], correlation: Array, wanted: Array
+) -> Array:
+    """Find the shift of each lag's (band, lag) correlations that gives sites the `wanted` one.
+
+    `runs` has the band and the size of each run of the normals.
+    """
+    rows, count = (
+        sum(dependence.inputs),
+        int(np.clip(_VALUES // len(dependence.recipe.points), *_FIELDS)),
+    )
     draws, lead = np.random.default_rng(0).standard_normal((2, rows, count)), min(_LEADING, rows)
     square = np.linalg.qr(draws[:, :lead].reshape(-1, count).T)[0].T * np.sqrt(count)
-    draws[:, :lead], device = square.reshape(2, lead, count), choose_device(sampler.recipe.device)
-    (now, news), (bands, sizes) = tensor(draws, device), sampler.bands
-    first, found = _standard(sampler.decode(now)), np.zeros(len(wanted))
+    draws[:, :lead], device = (
+        square.reshape(2, lead, count),
+        choose_device(dependence.recipe.device),
+    )
+    (now, innovations), (bands, sizes) = tensor(draws, device), runs
+    first, found = _standard(dependence.decode(now)), np.zeros(len(wanted))
     for lag in np.flatnonzero(wanted > _NEGLIGIBLE):
         for _ in range(_ROUNDS):
             own = shifted(correlation[bands, lag], found[lag])
             kept = tensor(np.repeat(own, sizes)[:, None], device)
-            later = sampler.decode(torch.addcmul(kept * now, (1 - kept**2).sqrt(), news))
+            later = dependence.decode(torch.addcmul(kept * now, (1 - kept**2).sqrt(), innovations))
             found[lag] += gap(wanted[lag], np.mean(first * _standard(later), dtype=float))
     return found
 

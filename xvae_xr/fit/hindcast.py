@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,6 +15,7 @@ from xvae_xr.domain import Field, axis, described, with_history
 from xvae_xr.domain.labels import dimensionless
 from xvae_xr.dynamics.clock import months_of
 from xvae_xr.emulator import Emulator
+from xvae_xr.fit.reference import near_the_sites
 from xvae_xr.kinds.days import sampled_days
 
 _METHODS = {"projected": "project", "simulated": "simulate"}
@@ -24,7 +26,8 @@ _VALUES_AT_ONCE = 2**25
 
 def hindcast(
     field: Field,
-    fit: Callable[[xr.DataArray], Emulator],
+    fit: Callable[[xr.DataArray, dict[str, Any]], Emulator],
+    options: dict[str, Any],
     first: int,
     horizon: int,
     stride: int,
@@ -34,9 +37,14 @@ def hindcast(
 ) -> xr.Dataset:
     """See `XvaeAccessor.hindcast`."""
     timeline, n = field.timeline, checks.whole("n", n, 20)
-    if timeline.pooled or not (timeline.dated or timeline.counts_years):
+    if (
+        timeline.pooled
+        or options.get("replicates")
+        or not (timeline.dated or timeline.counts_years)
+    ):
         raise ValueError(
-            f"a hindcast needs one run of dated steps, but the field has {timeline.describe()}"
+            f"a hindcast needs one run of dated steps, and takes no `replicates`; "
+            f"the field has {timeline.describe()}"
         )
     year, horizon = months_of(timeline) // 12, checks.whole("horizon", horizon, 1)
     origins = range(
@@ -48,9 +56,13 @@ def hindcast(
         raise ValueError(
             f"{timeline.describe()} leave too few years after the first {first}; lower `first`"
         )
-    outcomes = []
+    outcomes, other = [], options.get("reference")
+    other = None if other is None else near_the_sites(other, field)
     for origin in tqdm(origins, "Hindcast", unit="fit", disable=not progress):
-        model = fit(field.data.isel({timeline.name: year < origin}))
+        if other is not None:  # its later years would give the answer away
+            known = {other.timeline.name: months_of(other.timeline) // 12 < origin}
+            options = options | {"reference": other.data.isel(known)}
+        model = fit(field.data.isel({timeline.name: year < origin}), options)
         later = field.data.isel({timeline.name: (year >= origin) & (year < origin + horizon)})
         outcomes.append(_judged(model, replace(field, data=later), n, seed))
     (ranks, errors), source = np.concatenate(outcomes, axis=-1), axis("source", list(_METHODS))

@@ -1,6 +1,5 @@
-"""fit(): the method's steps in order."""
+"""fit(): the three stages in order."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +17,8 @@ from xvae_xr.emulator import Emulator
 from xvae_xr.fit.preparation import prepare, settle
 from xvae_xr.io.checkpoint import Checkpoint
 from xvae_xr.kinds.base import Preparation
-from xvae_xr.model.paths.climate import Climate
 from xvae_xr.model.record import Record
+from xvae_xr.model.stages import Model
 
 _MOST_PAPER_VALUES = 2_000_000
 
@@ -63,15 +62,15 @@ def fit(
     options, chosen = training.checked(field.grid), choose_device(device)
     preparation = settle(field, wanted, paper=options.schedule.paper)
 
-    # 1. Seasonal cycle, monthly maxima and GEV margins, unless a checkpoint has them.
+    # 1. The margins, unless a checkpoint has them.
     store = None if checkpoint is None else Checkpoint(checkpoint, field, preparation, options)
     record, snapshot = store.load() if store else (None, None)
     if record is None:
-        record = prepare(field, preparation, progress)
+        record = prepare(field, preparation, options.seed, progress)
         if store:
             store.save(record, None)
 
-    # 2. Knots, and training.
+    # 2. The dependence: knots and training, then the noise and the law of the latents.
     problem = _problem(record, options)
     keep = store.keeper(record) if store else None
     network, course = fitting.train(
@@ -84,12 +83,11 @@ def fit(
             f"as not converged; {'raise `max_steps`' if course.finished else 'refit'} to finish."
         )
 
-    # 3. Latents, noise, copula and corrected margins.
     with tqdm(desc="Calibrating", total=4, unit="stage", disable=not progress) as bar:
         fitted = complete(network, course, problem, options, bar.update)
-        # 4. For days, how the warm spells of paths compare with the record's.
-        fitted = replace(fitted, spells=Climate(record, fitted, str(device)).spells())
-    return Emulator(record, fitted, str(device))
+        # 3. The dynamics.
+        record, fitted, dynamics = Model(record, fitted, None, str(device)).stages()
+    return Emulator(record, fitted, str(device), dynamics)
 
 
 def _problem(record: Record, options: fitting.Options) -> fitting.Problem:

@@ -1,21 +1,31 @@
 """From a user's field to the training record: the steps before any training."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from xvae_xr._util import checks
+from xvae_xr._util import checks, warn
 from xvae_xr.domain import Covariates, Field, Timeline, units
 from xvae_xr.domain.chunks import NO_VALID_CELL
+from xvae_xr.domain.labels import writable
 from xvae_xr.domain.sentinels import HUGE
 from xvae_xr.domain.time.covariates import TIME, as_mapping, as_series
+from xvae_xr.domain.time.timeline import RUN
 from xvae_xr.domain.units.changes import warn_if_units_change
+from xvae_xr.dynamics.clock import Clock
+from xvae_xr.fit.reference import joined, near_the_sites, on_one_map
 from xvae_xr.kinds.base import Preparation
 from xvae_xr.kinds.choice import KINDS, choose_kind
+from xvae_xr.margins.predictive.design import RESPONSES
 from xvae_xr.margins.status import warn_of_unfitted
+from xvae_xr.model import cautions
+from xvae_xr.model.predictive import Evidence, fit_predictive
 from xvae_xr.model.record import Record
 
+_DAILY_VALUES = 4_000_000  # that the predictive margins read, which takes a second or two
+_LONGEST_STRIDE = 8  # days, beyond which they read the network's own sample
 MOST_CELLS = 1_000_000  # that hold data
 _MOST_LAND = 20  # times as many in all
 MOST_VALUES = 500_000_000  # such cells × monthly maxima or replicates
@@ -37,6 +47,20 @@ def settle(field: Field, wanted: Preparation, *, paper: bool) -> Preparation:
     if harmonics is not None or paper:
         harmonics = checks.whole("harmonics", harmonics or 0, 0)
     options = replace(wanted, kind=kind.name, covariates=covariates, harmonics=harmonics)
+    checks.one_of("response", options.response, RESPONSES)
+    if options.response != "auto" or options.reference is not None:
+        steps = field.timeline
+        plain = kind.name == "maxima" and (steps.pooled or Clock.of_blocks(steps) is None)
+        if kind.family is None or plain:
+            raise ValueError(
+                "`response` and `reference` are for `project`, which needs dated steps "
+                "and kind 'series', 'daily' or 'maxima' of a month or more. For several runs, "
+                "name their dimension as `replicates`."
+            )
+    if options.replicates is not None:
+        options = _checked_replicates(field, options)
+    if options.reference is not None:
+        options = replace(options, reference=near_the_sites(options.reference, field))
     if field.timeline.pooled:  # the replicates lose their dates, so covariates are lined up first
         for what, given in _given_series(options, time=True).items():
             lined = Covariates.of(given, field.timeline, what)
@@ -52,25 +76,100 @@ def _given_series(options: Preparation, *, time: bool = False) -> dict[str, Any]
     return {k: v for k, v in given.items() if v is not None and (time or not isinstance(v, str))}
 
 
-def prepare(field: Field, options: Preparation, show: bool) -> Record:
-    """Check the size, read the field, and fit its margins."""
-    kind = KINDS[options.kind]
+def _checked_replicates(field: Field, options: Preparation) -> Preparation:
+    """Line each covariate that differs between the runs up with the field's runs."""
+    dim, data = options.replicates, field.data
+    if dim not in data.dims or dim in (field.time, *field.grid.dims) or field.timeline.pooled:
+        raise ValueError(
+            f"`replicates` must name the dimension of independent runs over the same dates; got "
+            f"{dim!r}, and the field has {data.dims}"
+        )
+    if options.reference is not None:
+        raise ValueError(
+            "`reference` follows one run of weather, so it cannot go with `replicates`"
+        )
+
+    def lined(name: str, given: Any) -> Any:
+        if dim not in getattr(given, "dims", ()):
+            return given
+        if (
+            dim in given.indexes
+            and dim in data.indexes
+            and data.indexes[dim].isin(given.indexes[dim]).all()
+        ):
+            given = given.sel({dim: data[dim].values})
+        elif (
+            given.sizes[dim] != data.sizes[dim] or dim in given.indexes.keys() & data.indexes.keys()
+        ):
+            raise ValueError(f"covariate {name!r} lacks some of the field's runs along {dim!r}")
+        return given.drop_vars([k for k, x in given.coords.items() if dim in x.dims]).rename(
+            {dim: RUN}
+        )
+
+    changes: dict[str, Any] = {
+        what: {name: lined(name, x) for name, x in as_mapping(given, what).items()}
+        for what, given in _given_series(options).items()
+    }
+    return replace(options, **changes)
+
+
+def prepare(field: Field, options: Preparation, seed: int, show: bool) -> Record:
+    """Read the field and any reference, and fit the margins."""
+    other: Field | None = options.reference
+    size = max(x.data.size for x in (field, other or field))
+    options = replace(
+        options, stride=-(-size // _DAILY_VALUES) * (size <= _LONGEST_STRIDE * _DAILY_VALUES)
+    )
+    record, evidence = _read(field, options, show)
+    warn_of_unfitted(record.status)
+    if other is not None:
+        try:
+            longer, theirs = _read(other, replace(options, covariates=None), show)
+        except ValueError as error:
+            raise ValueError(f"in `reference`: {error}") from error
+        evidence = joined(record, evidence, longer, theirs, placed=on_one_map(field, other))
+        steps, count = longer.timeline, len(longer.sites)
+        words = f"{count} site{'s' * (count > 1)} from {steps.text(0)[:4]} to {steps.text(-1)[:4]}"
+        record = replace(record, reference=words)
+    record = fit_predictive(record, evidence, options.response, seed)
+    for caution in cautions.of_the_margins(record):
+        warn(caution)
+    return record
+
+
+def _read(field: Field, options: Preparation, show: bool) -> tuple[Record, Evidence]:
+    """Check the size, read the field, and fit its sitewise margins."""
+    kind, runs = KINDS[options.kind], None
     field = kind.arranged(field)
+    screen = partial(Field.screened, huge=np.inf if kind.own_scale else HUGE)
+    if options.replicates is not None:
+        runs = Timeline.of(options.replicates, writable(field.data[options.replicates]).values)
+        field = screen(field).in_runs(options.replicates)
     steps = _planned_steps(field, options)
     series: dict[str, Any] = {}
     for what, given in _given_series(options).items():  # refused now, not after the archive is read
         Covariates.of(given, steps, what)
         series |= {name: as_series(name, x, steps) for name, x in as_mapping(given, what).items()}
-    field = field.screened(np.inf if kind.own_scale else HUGE)
-    kind, (sites, seen, status) = kind.prepare(field, options, show)
+    field = field if runs else screen(field)
+    kind, (sites, seen, status, days) = kind.prepare(field, options, show)
     if units.is_thermal(field.data) and not units.is_anomaly(field.data):  # on a cluster too
         warn_if_units_change(np.fmax.reduce(seen.raw, axis=1), seen.timeline.labels.values)
-    warn_of_unfitted(status)
     name, history = str(field.data.name or "field"), str(field.data.attrs.get("history", ""))
     covariates = Covariates.of(options.covariates, seen.timeline)
-    return Record(
-        kind, name, field.title, field.units, history, sites, status, seen, covariates, series
+    record = Record(
+        kind,
+        name,
+        field.title,
+        field.units,
+        history,
+        sites,
+        status,
+        seen,
+        covariates,
+        series,
+        runs=runs,
     )
+    return record, Evidence.of(record, days)
 
 
 def _planned_steps(field: Field, options: Preparation) -> Timeline:
@@ -89,5 +188,5 @@ def _planned_steps(field: Field, options: Preparation) -> Timeline:
         )
     if len(steps) < kind.least and data.size < 5e7 and bool(data.isnull().all()):
         raise ValueError(NO_VALID_CELL)  # the more basic fault of the two
-    kind.check_length(steps)
+    kind.check_length(steps, options)
     return steps

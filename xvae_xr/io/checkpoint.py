@@ -3,6 +3,7 @@
 import hashlib
 import time
 from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +24,14 @@ _WORK_PER_WRITE = 10  # so that writing takes at most a tenth of the time
 class Checkpoint:
     """The checkpoint at `path` of the fit of this `field` under these dataclasses of `options`."""
 
-    def __init__(self, path: FilePath, field: Field, *options: object) -> None:
+    def __init__(self, path: FilePath, field: Field, *options: Any) -> None:
         self._path, self._next_write = Path(path).expanduser(), 0.0
-        self._digest = _digest(field, [value for part in options for value in vars(part).values()])
+        # Options at their defaults are left out, so that a new one spoils no older checkpoint.
+        given = [(getattr(part, x.name), x.default) for part in options for x in fields(part)]
+        self._digest = _digest(
+            field,
+            [x for x, usual in given if x is not usual and not (isinstance(x, str) and x == usual)],
+        )
         check_target(self._path, overwrite=True)
 
     def load(self) -> tuple[Record | None, Snapshot | None]:
@@ -61,7 +67,9 @@ def _digest(field: Field, options: list[Any]) -> str:
     """Tells one fit from another without reading the field's values."""
     parts: list[Any] = [field.data.name, field.units, field.grid.xy, field.timeline.keys]
     for value in options:
-        if hasattr(value, "keys") or hasattr(value, "dims"):
+        if isinstance(value, Field):
+            parts.append(_digest(value, []))
+        elif hasattr(value, "keys") or hasattr(value, "dims"):
             series = as_mapping(value, "covariates")
             parts += [np.asarray(x) for item in series.items() for x in item]
         else:

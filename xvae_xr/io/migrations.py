@@ -47,8 +47,13 @@ def _to_version_3(groups: Groups) -> Groups:
     return groups | {path: groups[path].assign(new) for path, new in changed.items()}
 
 
+def _to_version_4(groups: Groups) -> Groups:
+    """The predictive margins and the dynamics have groups, and are fitted if those are absent."""
+    return groups | {"record": groups["record"].assign(reference="")}
+
+
 # The first takes version 1 to version 2, and so on. They work on names and arrays alone.
-MIGRATIONS: list[Callable[[Groups], Groups]] = [_to_version_2, _to_version_3]
+MIGRATIONS: list[Callable[[Groups], Groups]] = [_to_version_2, _to_version_3, _to_version_4]
 
 
 def current_version() -> int:

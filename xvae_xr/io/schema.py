@@ -12,7 +12,10 @@ import xarray as xr
 from xvae_xr.dependence import state
 from xvae_xr.domain import Covariates, Grid, Sites, Timeline
 from xvae_xr.domain.axes import Horizontal
+from xvae_xr.domain.time.timeline import RUN
+from xvae_xr.dynamics.filters import Filters
 from xvae_xr.dynamics.lags import Lags
+from xvae_xr.dynamics.memory import Memory
 from xvae_xr.io.groups import Arrays, Coordinates, Group
 from xvae_xr.io.netcdf import Groups
 from xvae_xr.kinds.choice import KINDS
@@ -20,7 +23,10 @@ from xvae_xr.kinds.observations import DailyRecord, Observations
 from xvae_xr.kinds.seasonal import Seasons
 from xvae_xr.margins.daily.law import DailyLaw
 from xvae_xr.margins.gev.fitting import Terms
-from xvae_xr.margins.gev.sitewise import Margins
+from xvae_xr.margins.gev.sitewise import SitewiseGev
+from xvae_xr.margins.predictive.design import Design
+from xvae_xr.margins.predictive.estimator import SiteFits
+from xvae_xr.margins.predictive.posterior import PredictiveMargins
 from xvae_xr.margins.seasonal.cycle import Cycle
 from xvae_xr.margins.seasonal.regressors import Regressors
 from xvae_xr.model.record import Record
@@ -31,6 +37,7 @@ class SavedModel(NamedTuple):
 
     record: Record
     fitted: state.Fitted
+    dynamics: Memory | None
 
 
 class SavedTraining(NamedTuple):
@@ -61,12 +68,13 @@ class _Series(Coordinates):
 
     def unpack(self, groups: Groups, path: str) -> dict[str, xr.DataArray]:
         group = groups[path]
-        parts = ((group[f"values_{k}"], group[f"time_{k}"]) for k in range(len(group.dims)))
+        count = len(group.sizes.keys() - {RUN})
+        parts = ((group[f"values_{k}"], group[f"time_{k}"]) for k in range(count))
         return {
             str(values.attrs["name"]): xr.DataArray(
                 values.values,
                 {"time": ("time", time.values, time.attrs)},
-                "time",
+                (RUN, "time")[-values.ndim :],
                 attrs={key: x for key, x in values.attrs.items() if key == "units"},
             )
             for values, time in parts
@@ -100,7 +108,7 @@ _CYCLE = Group(
     groups={"design": _REGRESSORS},
 )
 _MARGINS = Group(
-    Margins, arrays="theta covariance log_likelihood test misfit", optional="misfit",
+    SitewiseGev, arrays="theta covariance log_likelihood test misfit", optional="misfit",
     groups={"terms": Group(Terms, scalars="harmonics", groups={"covariates": _COVARIATES})},
 )
 _SPELLS = Group(
@@ -114,9 +122,19 @@ _DAILY = Group(
         "lags": Group(Lags, arrays="shares correlation pairs"), "spells": _SPELLS,
     },
 )
+_PREDICTIVE = Group(
+    PredictiveMargins, scalars="family seed", arrays="shared years jumps",
+    groups={
+        "design": Group(
+            Design, lists="harmonics", arrays="seasons summary prior", texts="names",
+            scalars="response scaled",
+        ),
+        "fits": Group(SiteFits, arrays="estimate root patterns correlation"),
+    },
+)
 _RECORD = Group(
-    _record, scalars="kind name title units history", arrays="status",
-    optional="seasons margins daily",
+    _record, scalars="kind name title units history reference", arrays="status",
+    optional="seasons margins daily predictive runs",
     sources={"kind": "kind.name"} | {x: f"kind.{x}" for x in ("seasons", "margins", "daily")},
     groups={
         "sites": Group(Sites, arrays="cells", groups={"grid": _GRID}),
@@ -126,6 +144,8 @@ _RECORD = Group(
         "margins": _MARGINS,
         "daily": _DAILY,
         "series": _Series(),
+        "predictive": _PREDICTIVE,
+        "runs": _Steps(),
     },
 )
 _ARCHITECTURE = Group(
@@ -159,7 +179,12 @@ _SNAPSHOT = Group(
         "weights": Arrays(), "best": Arrays(), "moments": Arrays(),
     },
 )
-MODEL = Group(SavedModel, groups={"record": _RECORD, "fitted": _FITTED})
+_FILTERS = Group(Filters, arrays="decay terms")
+_DYNAMICS = Group(Memory, groups={"observed": _FILTERS, "driving": _FILTERS})
+MODEL = Group(
+    SavedModel, groups={"record": _RECORD, "fitted": _FITTED, "dynamics": _DYNAMICS},
+    optional="dynamics",
+)
 CHECKPOINT = Group(
     SavedTraining, scalars="digest", groups={"record": _RECORD, "snapshot": _SNAPSHOT},
     optional="snapshot",

@@ -10,14 +10,17 @@ import numpy as np
 from xvae_xr._util import Array, warn
 from xvae_xr._util.progress import compute
 from xvae_xr._util.scores import gumbel_to_uniform
-from xvae_xr.dependence.sample.recipe import Scale, Shifts
+from xvae_xr.dependence.sample.recipe import Scale
 from xvae_xr.dependence.state import Fitted
 from xvae_xr.domain import Field, Sites, Timeline
 from xvae_xr.domain.chunks import live_values
 from xvae_xr.domain.time.selection import extend
-from xvae_xr.kinds.observations import Conditions, DailyRecord, Observations, Sample
+from xvae_xr.dynamics.clock import Clock
+from xvae_xr.kinds.observations import Conditions, DailyRecord, Observations, Sample, Shifts
 from xvae_xr.margins.gev.fitting import least_maxima
-from xvae_xr.margins.gev.sitewise import Margins
+from xvae_xr.margins.gev.sitewise import LEAST_MONTHS, SitewiseGev
+from xvae_xr.margins.laws import Family, Law
+from xvae_xr.margins.laws import Uniform as UniformLaw
 from xvae_xr.margins.seasonal.anomalies import trend_indices
 from xvae_xr.margins.status import Status, ice_scales, screen
 
@@ -34,6 +37,10 @@ class Preparation:
     splines: int
     trend: Any  # whether there is a straight line, or indices by name
     min_coverage: float
+    response: str = "auto"
+    replicates: str | None = None
+    reference: Any = None
+    stride: int = 0  # a daily model's predictive margins read every so-manyth day, or its sample
 
     @property
     def indices(self) -> dict[str, Any]:
@@ -49,8 +56,10 @@ class Kind(ABC):
     least: ClassVar[int] = 15  # steps that a fit needs
     ample: ClassVar[int] = 30  # and below which it warns
     covariates: ClassVar[str | None] = None  # of α and γ, by default
+    family: ClassVar[type[Family] | None] = None  # of its margins, if they are fitted
+    scale: ClassVar[Scale] = "gumbel"  # of the scores that its margins take
     own_scale: ClassVar[bool] = False  # whether its scores are log x of the max-id model
-    margins: Margins | None = None
+    margins: SitewiseGev | None = None
     seasons: object = None
     daily: DailyRecord | None = None
 
@@ -82,7 +91,7 @@ class Kind(ABC):
     @classmethod
     def prepare(cls, field: Field, options: Preparation, show: bool) -> tuple[Self, Sample]:
         """Read the field, and fit all that comes before training."""
-        return cls(), cls._screened(field, *cls._read(field, show))
+        return cls(), cls._screened(field, options, *cls._read(field, show))
 
     @staticmethod
     def length(steps: Timeline) -> int:
@@ -95,12 +104,13 @@ class Kind(ABC):
         return steps.describe()
 
     @classmethod
-    def check_length(cls, steps: Timeline) -> None:
+    def check_length(cls, steps: Timeline, options: Preparation) -> None:
         """Refuse too short a record."""
-        if cls.length(steps) < cls.least:
+        least = cls.least if options.reference is None else min(cls.least, LEAST_MONTHS)
+        if cls.length(steps) < least:
             raise ValueError(
                 f"the record is too short to fit: it has {cls.extent(steps)}, and kind="
-                f"{cls.name!r} needs at least {cls.least} {cls.noun}. Use a longer record."
+                f"{cls.name!r} needs at least {least} {cls.noun}. Use a longer record."
             )
 
     def observe(self, field: Field, cells: Array, trend: dict[str, Array]) -> Observations:
@@ -117,7 +127,7 @@ class Kind(ABC):
 
     def steps(self, training: Timeline, time: Any) -> Timeline:
         """The steps that `time` names, in or beyond the record."""
-        return extend(training, time)
+        return extend(training.dates, time)
 
     def covering(self, steps: Timeline) -> Timeline:
         """These steps, each standing for as long as one of the record's does."""
@@ -135,26 +145,41 @@ class Kind(ABC):
     def scores(self, values: Array, design: Array, steps: int) -> tuple[Array, int]:
         """What the network reads for a record of so many `steps`, and the count of outliers."""
 
-    def values(self, scores: Array, design: Array) -> Array | None:
-        """The inverse of `scores`, for a kind with fitted margins."""
-        return None
-
     def uniform(
         self, values: Array, scores: Array, fitted: Fitted, points: Array, device: str, /
     ) -> Array:
         """The training `values`, which have these `scores`, on the uniform scale."""
         return gumbel_to_uniform(scores.astype(np.float64))
 
-    @abstractmethod
-    def output(
-        self,
-        fitted: Fitted,
-        conditions: Conditions,
-        scale: str,
-        seen: Observations | None,
-        /,
-    ) -> Scale | None:
-        """The way back from scores to the "data" or "anomaly" scale, at observed or new steps."""
+    def sitewise(self, conditions: Conditions) -> Family | None:
+        """Give the sitewise law of (step, site) values on the "anomaly" scale, if it is fitted."""
+        return None
+
+    def known(self, fitted: Fitted, points: Array, device: str, sites: Array, /) -> Law:
+        """Give the law at some sites of a kind that fits none."""
+        return UniformLaw(normal=False)
+
+    def standardisation(
+        self, conditions: Conditions, seen: Observations | None, /
+    ) -> tuple[Any, Any]:
+        """Give the (step, site) baseline and spread that were taken out, at seen or new steps."""
+        return 0.0, 1.0
+
+    def harmonics(self) -> list[int]:
+        """Count the harmonics that the predictive margins may give each moment."""
+        return []
+
+    def predictand(self, seen: Observations, conditions: Conditions) -> Array:
+        """Give the (step, site) values that the predictive margins describe."""
+        return seen.raw
+
+    def unseen(self, design: Array) -> Array | None:
+        """Mark the (step, site) values that are not to be drawn."""
+        return None
+
+    def clock(self, training: Timeline) -> Clock | None:
+        """Give the even steps of a path, if the record has such."""
+        return Clock.of_blocks(training)
 
     def shifts(self, training: Observations, fitted: Conditions, steps: Timeline) -> Shifts | None:
         """What new steps get added on the data's scale."""
@@ -184,18 +209,23 @@ class Kind(ABC):
 
     @classmethod
     def _screened(
-        cls, field: Field, cells: Array, seen: Observations, constant: Array | bool = False
+        cls,
+        field: Field,
+        options: Preparation,
+        cells: Array,
+        seen: Observations,
+        constant: Array | bool = False,
     ) -> Sample:
         """The sites that are worth a fit, at the steps when any of them was seen."""
         found = screen(seen.raw.T, least_maxima(1), ice_scales(field.data))
         found[found == Status.NO_DATA] = Status.TOO_SHORT
         found[constant & (found == Status.FITTED)] = Status.CONSTANT
         status = np.full(field.grid.size, Status.NO_DATA, np.int8)
-        sites, seen, status = Sample(Sites(field.grid, cells), seen, status).keep(found)
+        sites, seen, status, _ = Sample(Sites(field.grid, cells), seen, status).keep(found)
         if not (rows := np.isfinite(seen.values).any(axis=1)).all():
             seen = seen.take(np.flatnonzero(rows))
-        cls.check_length(seen.timeline)
-        if (length := cls.length(seen.timeline)) < cls.ample:
+        cls.check_length(seen.timeline, options)
+        if (length := cls.length(seen.timeline)) < cls.ample and options.reference is None:
             warn(
                 f"the record is short: {length} {cls.noun}. Tails and trends are "
                 f"poorly known from fewer than {cls.ample}."

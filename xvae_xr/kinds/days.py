@@ -9,28 +9,26 @@ import xarray as xr
 
 from xvae_xr._util import Array
 from xvae_xr._util.progress import compute
-from xvae_xr._util.scores import gumbel_to_normal
-from xvae_xr.dependence.laws.skewed import bend
-from xvae_xr.dependence.sample.recipe import SkewedScale
 from xvae_xr.dependence.spatial.zones import even_sample
-from xvae_xr.dependence.state import Fitted, Spells
+from xvae_xr.dependence.state import Spells
 from xvae_xr.domain import Field, Sites, Timeline
 from xvae_xr.domain.chunks import in_long_chunks, like_input
 from xvae_xr.domain.time.days import day_numbers, days_named
+from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.lags import Lags
 from xvae_xr.heatwaves.daily import Daily
 from xvae_xr.heatwaves.spells import spells
 from xvae_xr.kinds.base import Preparation
-from xvae_xr.kinds.observations import Conditions, DailyRecord, Designs, Observations, Sample
+from xvae_xr.kinds.observations import Conditions, DailyRecord, Observations, Sample
 from xvae_xr.kinds.seasonal import Seasonal, Seasons
 from xvae_xr.margins.daily.law import DailyLaw
 from xvae_xr.margins.daily.reading import Reading, read_days
+from xvae_xr.margins.laws import Skewed
 
 _SAMPLE, _A_MONTH = 720, (2, 6)  # days in all, if that gives each month a number within these
 _FEWEST_VALUES = 250_000  # a few sites have few pairs to average, so they need more days
 _FOLLOWED = 512  # sites whose every day is held in memory
 _LEAST_DAYS = 600  # at a site
-_HARMONICS = 3, 2  # of a refit's error in the mean, and in the log spread
 
 
 @dataclass(frozen=True)
@@ -38,6 +36,7 @@ class Days(Seasonal):
     """A seasonal cycle and a trend are removed, and what is left follows a seasonal law."""
 
     name, noun, least, ample = "daily", "months", 36, 120
+    family, scale = Skewed, "normal"
     seasons: Seasons = dataclasses.field()
     daily: DailyRecord = dataclasses.field()
 
@@ -74,7 +73,7 @@ class Days(Seasonal):
 
     @staticmethod
     def length(steps: Timeline) -> int:
-        return len(np.unique(steps.months))
+        return len(np.unique(_run_months(steps)))
 
     @classmethod
     def extent(cls, steps: Timeline) -> str:
@@ -85,18 +84,22 @@ class Days(Seasonal):
         days, rows = field.timeline, sampled_days(field.timeline, field.grid.size)
         seasons, trend = cls._fit_seasons(field, days.take(rows), options, show)
         cycle, followed = seasons.cycle, _followed(field, seasons)
+        trained = np.isin(np.arange(len(days)), rows)
+        kept = trained | (options.stride > 0) & (day_numbers(days) % max(options.stride, 1) == 0)
         task = read_days(
             in_long_chunks(field.arranged(days.name), days.blocks("MS")[1]),
             cycle.regressors.when(days.years, trend),
             days.months,
-            np.isin(np.arange(len(days)), rows),
+            kept,
             np.isin(cycle.cells, followed),
             cycle,
         )
         read: Reading = compute(task, "Daily anomalies", show)
         read.sample[..., read.counts.sum(axis=0) < _LEAST_DAYS] = np.nan
-        seen = Observations(days.take(rows), *read.sample)
-        sample = cls._screened(field, cycle.cells, seen, constant=np.isnan(cycle.mean[:, 0]))
+        seen = Observations(days.take(rows), *read.sample[:, trained[kept]])
+        sample = cls._screened(
+            field, options, cycle.cells, seen, constant=np.isnan(cycle.mean[:, 0])
+        )
         order = np.argsort(cycle.cells)
         columns = order[np.searchsorted(cycle.cells, sample.sites.cells, sorter=order)]
         law = DailyLaw.of(read.sums[..., columns], (read.counts[:, columns] > 0).astype(np.int8))
@@ -104,7 +107,10 @@ class Days(Seasonal):
         if not len(sites):
             raise ValueError("too few cells can be fitted; mask those that are under ice or patchy")
         own = np.searchsorted(np.flatnonzero(np.isin(cycle.cells, followed)), columns[sites])
-        daily = DailyRecord(days, law, sites, *_memory(read.series[:, own], days, law.take(sites)))
+        daily = DailyRecord(
+            days.dates, law, sites, *_memory(read.series[:, own], days, law.take(sites))
+        )
+        sample = sample._replace(days=Observations(days.take(kept), read.sample[1][:, columns]))
         return cls(replace(seasons, cycle=cycle.take(sample.sites.cells)), daily), sample
 
     def observe(self, field: Field, cells: Array, trend: dict[str, Array]) -> Observations:
@@ -127,41 +133,23 @@ class Days(Seasonal):
     def scores(self, values: Array, design: Array, steps: int) -> tuple[Array, int]:
         return self.daily.law.scores(values, design), 0
 
-    def values(self, scores: Array, design: Array) -> Array:
-        law = self.daily.law.at(design)
-        bent = bend(gumbel_to_normal(scores.astype(float)), law.skew, law.tail)
-        return np.asarray(law.location + law.scale * bent)
+    def sitewise(self, conditions: Conditions) -> Skewed:
+        return self.daily.law.at(conditions.design)
 
-    def output(self, fitted: Fitted, conditions: Conditions, scale: str, *_: object) -> SkewedScale:
-        law = self.daily.law.at(conditions.design)
-        if scale != "data":
-            return law
-        baseline, spread = self.standardisation(conditions)
-        return replace(law, location=baseline + spread * law.location, scale=spread * law.scale)
+    def harmonics(self) -> list[int]:
+        """The mean follows the cycle's splines, and higher moments are ever less well known."""
+        return [self.seasons.cycle.regressors.splines // 2, 4, 2, 0]
+
+    def unseen(self, design: Array) -> Array | None:
+        """A site is not drawn in calendar months that it never has."""
+        seen = self.daily.law.seen
+        return None if seen.all() else seen[design[:, 1].astype(int)] == 0
+
+    def clock(self, training: Timeline) -> Clock:
+        return Clock.of_days(self.daily.days)
 
     def describe(self, title: str, units: str) -> tuple[str, str]:
         return f"standardised anomaly of {title}", "1"
-
-    def designs(self, conditions: Conditions) -> Designs:
-        """What a refit's errors depend on. They are smooth, so that a path has no steps."""
-        trend, leader = self._slow_terms(self._when(conditions))
-        angles = 2 * np.pi * conditions.design[:, :1]
-        most = len(np.unique(self.daily.days.months % 12)) // 4
-        mean, spread = (
-            np.column_stack(
-                [
-                    angles**0,
-                    *(
-                        f(angles * (k + 1))
-                        for k in range(min(count, most))
-                        for f in (np.cos, np.sin)
-                    ),
-                    slow,
-                ]
-            )
-            for count, slow in zip(_HARMONICS, (trend, leader), strict=True)
-        )
-        return Designs(mean, spread, trend.shape[1], leader.shape[1])
 
     def standardisation(self, conditions: Conditions, *_: object) -> tuple[Array, Array]:
         """The (day, site) baseline and spread."""
@@ -175,10 +163,15 @@ class Days(Seasonal):
 
 def sampled_days(days: Timeline, cells: int) -> Array:
     """The rows of a few days in each month, evenly spaced."""
-    _, first, count = np.unique(days.months, return_index=True, return_counts=True)
+    _, first, count = np.unique(_run_months(days), return_index=True, return_counts=True)
     wanted = max(_SAMPLE, _FEWEST_VALUES / cells)
     each = int(np.clip(round(wanted / len(first)), *_A_MONTH))
     return np.unique(first[:, None] + (count[:, None] * (np.arange(each) + 0.5) / each).astype(int))
+
+
+def _run_months(days: Timeline) -> Array:
+    """Number the months, and those of each run after the run before."""
+    return np.asarray(days.months + days.runs * (1 + np.ptp(days.months)))
 
 
 def _design(days: Timeline) -> Array:
@@ -192,10 +185,8 @@ def _followed(field: Field, seasons: Seasons) -> Array:
 
 
 def _memory(anomalies: Array, days: Timeline, law: DailyLaw) -> tuple[Lags, Spells]:
-    rows, design = day_numbers(days) - day_numbers(days)[0], _design(days)
-    scores = np.full((rows[-1] + 1, anomalies.shape[1]), np.nan, np.float32)
-    for start in range(0, len(rows), 256):
-        own = slice(start, start + 256)
-        scores[rows[own]] = law.normal_scores(anomalies[own], design[own])
-    phases = np.interp(np.arange(len(scores)), rows, days.years) % 1
-    return Lags.of(scores, phases), spells(scores[:, None])
+    design, parts = _design(days), np.array_split(np.arange(len(days)), 1 + len(days) // 256)
+    scores = np.concatenate([law.normal_scores(anomalies[x], design[x]) for x in parts])
+    scores, numbers = Clock.of_days(days).evenly(days, scores), day_numbers(days.dates)
+    phases = np.interp(numbers[0] + np.arange(len(scores)), numbers, days.dates.years) % 1
+    return Lags.of(scores, phases), spells(scores)

@@ -6,9 +6,9 @@ import numpy as np
 
 from xvae_xr._util import Array
 from xvae_xr._util.scores import gumbel_to_uniform
-from xvae_xr.dependence.sample.recipe import OwnScale
 from xvae_xr.dependence.state import Fitted
 from xvae_xr.kinds.base import Kind
+from xvae_xr.margins.laws import Law
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,10 @@ class MaxIdValues(Kind):
 
         return gumbel_to_uniform(own_scale_scores(fitted, points, scores, device).astype(float))
 
-    def output(self, fitted: Fitted, *_: object) -> OwnScale:
-        return OwnScale(fitted.alpha0, fitted.tau)
+    def known(self, fitted: Fitted, points: Array, device: str, sites: Array) -> Law:
+        from xvae_xr.dependence.sample.own_scale import OwnScale
+
+        return OwnScale(fitted, points[sites], device)
 
     @staticmethod
     def _broken_rule(low: float, high: float) -> str | None:

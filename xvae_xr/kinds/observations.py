@@ -59,6 +59,7 @@ class Sample(NamedTuple):
     sites: Sites
     seen: Observations
     status: Array
+    days: Observations | None = None  # more of them than `seen` has, for the predictive margins
 
     def keep(self, found: Array) -> "Sample":
         """The sites whose status is `found` to be good, in their standard order."""
@@ -82,7 +83,7 @@ class Conditions(NamedTuple):
 
     steps: Timeline
     design: Array  # (step, term) of the GEV
-    trend: dict[str, Array]  # the indices of a series' trend, and "time" if that was given
+    trend: dict[str, Array]  # the covariates that move the margins, with "time" if it was given
 
     def take(self, rows: Array) -> "Conditions":
         """These steps alone."""
@@ -90,13 +91,13 @@ class Conditions(NamedTuple):
         return Conditions(self.steps.take(rows), self.design[rows], trend)
 
 
-class Designs(NamedTuple):
-    """The (step, term) matrices that refits have for the mean and the log spread of the maxima.
+class Shifts(NamedTuple):
+    """Fields of which each member gets one, at random, added to its values."""
 
-    Each starts with the intercept and ends with its slow terms: the trend and the covariates.
-    """
+    pools: list[Array]  # each (field, site)
+    pool_of_step: Array
 
-    mean: Array
-    spread: Array
-    slow_in_mean: int
-    slow_in_spread: int
+    def add(self, values: Array, step: int, *key: int) -> None:
+        """Shift a step's (member, site) values in place, by the choices that `key` names."""
+        pool = self.pools[self.pool_of_step[step]]
+        values += pool[np.random.default_rng(key).integers(len(pool), size=len(values))]

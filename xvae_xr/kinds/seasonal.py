@@ -15,10 +15,9 @@ from xvae_xr.margins.maxima.blocks import Blocks
 from xvae_xr.margins.maxima.peaks import find_peaks
 from xvae_xr.margins.seasonal.anomalies import fit_cycle
 from xvae_xr.margins.seasonal.cycle import Cycle
-from xvae_xr.margins.seasonal.regressors import Regressors, explained
+from xvae_xr.margins.seasonal.regressors import LIKE_TIME, Regressors, explained
 
 _MID_MONTH = 1 / 24  # in years
-_LIKE_TIME = 0.5  # share of the straight line that covariates explain if they take its place
 
 
 @dataclass(frozen=True)
@@ -90,12 +89,6 @@ class Seasonal(Kind):
             raise ValueError(NO_VALID_CELL)
         return Seasons(cycle, timeline.submonthly, options.min_coverage), trend
 
-    def _slow_terms(self, when: Array) -> tuple[Array, Array]:
-        """(step, term): those of the cycle's mean, and the one or none of its log spread."""
-        own = self.seasons.cycle.regressors
-        leader = own.leader(when)[:, None][:, : int(own.trend or own.lead > 0)]
-        return own.scaled(when)[:, 0 if own.trend else 1 :], leader
-
 
 def _beside_the_trend(
     options: Preparation, months: Timeline, steps: Timeline
@@ -112,5 +105,6 @@ def _beside_the_trend(
     columns = {
         n: x for n, x in zip(own.names, own.values.T, strict=True) if n not in options.indices
     }
-    line = line and explained(months.position, own.values) < _LIKE_TIME
-    return line, {name: np.interp(steps.months, months.months, x) for name, x in columns.items()}
+    line = line and explained(months.position, own.values) < LIKE_TIME
+    fine, coarse = (x.months + x.runs * (1 + np.ptp(steps.months)) for x in (steps, months))
+    return line, {name: np.interp(fine, coarse, x) for name, x in columns.items()}

@@ -7,11 +7,10 @@ from typing import Self
 import numpy as np
 
 from xvae_xr._util import Array, warn
-from xvae_xr.dependence.sample.recipe import Shifts
 from xvae_xr.domain import Field, Timeline
 from xvae_xr.kinds.base import Preparation
 from xvae_xr.kinds.maxima import Maxima
-from xvae_xr.kinds.observations import Conditions, Designs, Observations, Sample
+from xvae_xr.kinds.observations import Conditions, Observations, Sample, Shifts
 from xvae_xr.kinds.seasonal import Seasonal, Seasons
 from xvae_xr.margins.maxima.blocks import Blocks
 
@@ -43,7 +42,9 @@ class Series(Seasonal, Maxima):
         seasons, trend = cls._fit_seasons(field, cls.plan(field, options), options, show)
         cycle, starts = seasons.cycle, field.timeline.blocks("MS")[1]
         constant = np.isnan(cycle.mean[:, 0])
-        sample = cls._screened(field, cycle.cells, seasons.peaks(field, trend, show), constant)
+        sample = cls._screened(
+            field, options, cycle.cells, seasons.peaks(field, trend, show), constant
+        )
         _warn_of_lost_maxima(len(np.unique(starts)) - 1, sample.seen, options.min_coverage)
         margins, sample = cls._fit_gev(sample, options)
         return cls(margins, replace(seasons, cycle=cycle.take(sample.sites.cells))), sample
@@ -73,15 +74,14 @@ class Series(Seasonal, Maxima):
     def describe(self, title: str, units: str) -> tuple[str, str]:
         return f"monthly maximum standardised anomaly of {title}", "1"
 
-    def designs(self, conditions: Conditions) -> Designs:
-        """The cycle was fitted too, so each calendar month has a mean, and there is the trend."""
-        design, _, slow, _ = super().designs(conditions)
-        trend, leader = self._slow_terms(self.seasons.mid_month(conditions))
-        months = conditions.steps.months[:, None] % 12 == np.arange(12)
-        mean = np.column_stack([design[:, 0], months, design[:, design.shape[1] - slow :], trend])
-        return Designs(
-            mean, np.column_stack([design, leader]), slow + trend.shape[1], slow + leader.shape[1]
-        )
+    def harmonics(self) -> list[int]:
+        """Six give each calendar month a mean of its own."""
+        return [6, max(2, self.margins.terms.harmonics), 0]
+
+    def predictand(self, seen: Observations, conditions: Conditions) -> Array:
+        """Move each maximum to the middle of its month; `shifts` moves new ones back."""
+        middle = self.seasons.cycle.baseline(self.seasons.mid_month(conditions))
+        return np.asarray(seen.values * seen.spread + middle.astype(seen.values.dtype))
 
     def standardisation(
         self, conditions: Conditions, seen: Observations | None

@@ -23,9 +23,6 @@ class Uniform(Kind):
     def uniform(self, values: Array, *_: object) -> Array:
         return values
 
-    def output(self, *_: object) -> None:
-        return None
-
     @staticmethod
     def _broken_rule(low: float, high: float) -> str | None:
         return "between 0 and 1" if low < 0 or high > 1 else None

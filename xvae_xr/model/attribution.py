@@ -9,20 +9,20 @@ import xarray as xr
 from xvae_xr._util import Array, checks, warn
 from xvae_xr.domain import Field, Timeline, axis, described, with_history
 from xvae_xr.dynamics.clock import months_of
-from xvae_xr.model.paths.refits import COUNT
+from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.risk.thresholds import in_the_fields_units
 
 CLIMATES = ("factual", "counterfactual")
-_VALUES, _MEMBERS_A_REFIT = 3e8, (100, 400)  # by default
+_VALUES, _MEMBERS_A_DRAW = 1e8, (25, 400)  # by default, which takes seconds
 _ENOUGH_HITS = 20
 _CHANCES = np.array([0.8, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005])  # of the return levels
 
 
 def member_count(n: int | None, values_a_member: int) -> int:
-    """A whole number for each refit."""
+    """Count the members, so that each posterior draw has as many."""
     if n is None:
-        return COUNT * int(np.clip(_VALUES / COUNT / values_a_member, *_MEMBERS_A_REFIT))
-    return COUNT * -(-checks.whole("n", n, 2 * COUNT) // COUNT)
+        return DRAWS * int(np.clip(_VALUES / DRAWS / values_a_member, *_MEMBERS_A_DRAW))
+    return DRAWS * max(2, -(-checks.whole("n", n, 128) // DRAWS))
 
 
 def attribute(
@@ -31,7 +31,7 @@ def attribute(
     value: Any,
     level: float,
 ) -> xr.Dataset:
-    """From lazy `paths` in both climates, whose members share their weather and refits."""
+    """From lazy `paths` in both climates, whose members share their weather and posterior draws."""
     time = str(paths[0].dims[1])
     both = xr.concat([_reduced(statistic(each), each, time) for each in paths], "climate").compute()
     limit = xr.DataArray(value)
@@ -48,9 +48,12 @@ def attribute(
     both = both.broadcast_like(limit).transpose("climate", "member", ...)
     like = both.isel(climate=0, member=0, drop=True)
     limits = limit.broadcast_like(like).transpose(*like.dims).values
-    # (climate, member within its refit, refit, ...)
-    draws = both.values.astype(float).reshape(2, -1, COUNT, *like.shape)
-    known = np.isfinite(draws).all(axis=(0, 1, 2)) & np.isfinite(limits)
+    # (climate, member within its draw, draw, ...)
+    draws = both.values.astype(float).reshape(2, -1, DRAWS, *like.shape)
+    count = np.isfinite(draws).sum(axis=1)
+    known = (2 * count.sum(axis=1) > both.sizes["member"]).all(axis=0) & np.isfinite(limits)
+    if (missing := 1 - count[:, :, known].mean() / draws.shape[1] if known.any() else 0) > 0:
+        warn(f"`statistic` is NaN for {missing:.2%} of the members, which are left out")
     months = months_of(Timeline(paths[0][time]))
     years = 1 if time in like.dims else len(np.unique((months - months.min()) // 12))
     hits = (draws >= limits).sum(axis=1)
@@ -61,7 +64,9 @@ def attribute(
         )
     draws.sort(axis=1)
     whole = np.sort(draws.reshape(2, -1, 1, *like.shape), axis=1)
-    chance, each = hits.sum(axis=1, keepdims=True) / whole.shape[1], hits / draws.shape[1]
+    with np.errstate(invalid="ignore"):
+        chance = hits.sum(axis=1, keepdims=True) / count.sum(axis=1, keepdims=True)
+        each = hits / count
     climate, chances = axis("climate", list(CLIMATES)), _CHANCES[_CHANCES * draws.shape[1] >= 1]
     period = axis("period", _period(chances, years), long_name="return period", units="years")
     name, units = (
@@ -96,10 +101,10 @@ def attribute(
             "1",
             _with_ends(chance[0, 0] / chance[1, 0], low, high, level, 0),
         )
-    overall, by_refit = (
+    overall, by_draw = (
         -np.diff(_level(x, p[0]), axis=0)[0] for x, p in ((whole, chance), (draws, each))
     )
-    add("change", f"change in {name}", units, _with_ends(overall[0], by_refit, by_refit, level, 0))
+    add("change", f"change in {name}", units, _with_ends(overall[0], by_draw, by_draw, level, 0))
     curves = (
         np.stack([_level(x, np.full(x.shape[2:], p)) for p in chances], 1) for x in (whole, draws)
     )
@@ -129,9 +134,9 @@ def _reduced(found: Any, paths: xr.DataArray, time: str) -> xr.DataArray:
 
 
 def _ratios(ordered: Array, hits: Array) -> tuple[Array, Array]:
-    """The least and the greatest probability ratio of each refit, from its hits in both climates.
+    """The least and the greatest probability ratio of each draw, from its hits in both climates.
 
-    A refit with few hits cannot resolve its ratio. That of a milder event, which lies nearer to
+    A draw with few hits cannot resolve its ratio. That of a milder event, which lies nearer to
     one, then bounds it.
     """
 
@@ -156,20 +161,20 @@ def _period(chance: Array, years: int) -> Array:
 
 
 def _level(ordered: Array, chance: Array) -> Array:
-    """The value that this (refit, ...) share of (climate, member, refit, ...) reaches."""
-    count = ordered.shape[1]
-    rank = np.clip(np.round(count * (1 - chance)).astype(int), 0, count - 1)
-    return np.take_along_axis(ordered, rank[None, None], axis=1)[:, 0]
+    """The value that this (draw, ...) share of (climate, member, draw, ...) reaches."""
+    count = (~np.isnan(ordered)).sum(axis=1)
+    rank = np.round(count * (1 - np.nan_to_num(chance))).astype(int).clip(max=count - 1)
+    return np.take_along_axis(ordered, rank[:, None], axis=1)[:, 0]
 
 
 def _with_ends(estimate: Array, low: Array, high: Array, level: float, along: int) -> Array:
-    """(3, ...): the estimate, and quantiles of the refits that are not NaN, `along` an axis."""
+    """(3, ...): the estimate, and quantiles of the draws that are not NaN, `along` an axis."""
     ends = []
     for values, sign in ((low, 1), (high, -1)):
         ordered = np.sort(sign * values, axis=along)
         count = (~np.isnan(ordered)).sum(axis=along, keepdims=True)
-        # The truth is as likely to fall in any of the count + 1 gaps between the refits.
-        rank = np.clip((count + 1) * (1 - level) / 2 - 1, 0, None)
+        # The draws are stratified, so each stands for the middle of its share.
+        rank = np.clip(count * (1 - level) / 2 - 0.5, 0, None)
         below, above = (
             np.take_along_axis(ordered, f(rank).astype(int), along) for f in (np.floor, np.ceil)
         )

@@ -6,18 +6,17 @@ from typing import Any
 
 import xarray as xr
 
-from xvae_xr.dynamics.clock import Clock
 from xvae_xr.model import validation
 from xvae_xr.model.ensembles import Ensembles, Request
-from xvae_xr.model.paths.climate import Climate
-from xvae_xr.model.paths.projection import project
+from xvae_xr.model.projection import project
+from xvae_xr.model.stages import Model
 
 _SPAN = 24  # months
 _SMALL = 16  # members, below which whole blocks would be a waste
 
 
 def checked(
-    climate: Climate,
+    model: Model,
     observed: Callable[[str], xr.DataArray],
     n: int | None,
     seed: int,
@@ -25,13 +24,13 @@ def checked(
     **options: Any,
 ) -> xr.Dataset:
     """See `Emulator.validate`. `options` are those of `validation.compare`."""
-    record, fitted = climate.record, climate.fitted
+    record, fitted = model.record, model.fitted
     request = Request.checked(
         validation.default_members(record) if n is None else n, "anomaly", seed
     )
     if request.members < _SMALL:
         request = replace(request, block=request.members)
-    maker = Ensembles(record, fitted, climate.device)
+    maker = Ensembles(model)
     reference, window, sites = validation.focus(record.sites, reference)
     time = record.timeline.labels.values if record.kind.daily else None
     sources = {
@@ -43,16 +42,16 @@ def checked(
     def memory() -> xr.Dataset:
         if record.kind.daily and fitted.spells:
             return validation.spells(record.kind.daily.spells, fitted.spells)
-        if not Clock.suits(record.timeline):
+        if not model.has_paths:
             return xr.Dataset()
         uniform = replace(request, scale="uniform")
         series = {
             "observed": observed("uniform"),
-            "projected": project(climate.in_spans(_SPAN), uniform, None, None, None, False),
+            "projected": project(model, uniform, None, None, None, False, _SPAN),
             "simulated": maker.simulate(uniform, None, None, "auto"),
         }
         series = {name: fields.isel(window) for name, fields in series.items()}
-        return validation.memory(series, Clock.of(record.timeline))
+        return validation.memory(series, model.clock)
 
     result = validation.compare(
         sources, sites, reference=reference, more=memory, seed=seed, **options

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -11,12 +11,12 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from xvae_xr._util import Array, checks, warn
+from xvae_xr._util.scores import gumbel_to_normal
 from xvae_xr.dependence.runtime import choose_device
-from xvae_xr.dependence.sample.patches import as_patch, at_sites
-from xvae_xr.dependence.sample.recipe import GevScale, Latents, Recipe, Scale, SkewedScale
-from xvae_xr.dependence.sample.sampler import Sampler
+from xvae_xr.dependence.sample.recipe import Latents, Recipe, Scale
 from xvae_xr.dependence.spatial.knots import covered
-from xvae_xr.dependence.state import Fitted, Steps
+from xvae_xr.dependence.stage import Dependence, dependence_of
+from xvae_xr.dependence.state import Steps
 from xvae_xr.dependence.vae.network import Network
 from xvae_xr.dependence.vae.reconstruction import encode, unobserved
 from xvae_xr.domain import Field, Grid, Sites, Timeline, axis, described, with_history
@@ -26,8 +26,10 @@ from xvae_xr.domain.space.grid import spacing
 from xvae_xr.domain.space.patches import Patches, Placer
 from xvae_xr.domain.time.covariates import TIME
 from xvae_xr.domain.time.selection import select
-from xvae_xr.kinds.observations import Conditions, Observations
+from xvae_xr.kinds.observations import Conditions, Observations, Shifts
+from xvae_xr.margins.laws import Family, Uniform, mapped, rescaled
 from xvae_xr.model.record import SCALES, Record
+from xvae_xr.model.stages import Model
 
 _CHUNK_BYTES = 30 * 2**20  # larger arrays are mapped afresh each time, which is slow
 _STEPS_PER_CHUNK = 48
@@ -51,13 +53,18 @@ class Request:
         return cls(checks.whole("n", n, 1), scale, checks.seed(seed))
 
 
-@dataclass(frozen=True)
-class Ensembles:
-    """Makes the ensembles of one model."""
+class Output(NamedTuple):
+    """The way from an ensemble's scores to its values."""
 
-    record: Record
-    fitted: Fitted
-    device: str
+    law: Family | None  # of (step, site) values; None for the uniform scale, or the model's own
+    shifts: Shifts | None = None
+
+
+class Ensembles:
+    """Makes the ensembles of independent steps, which have the sitewise margins."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.record, self.fitted = model, model.record, model.fitted
 
     def emulate(
         self, request: Request, time: Any, sites: Any, data: Field | None, covariates: Any
@@ -79,24 +86,26 @@ class Ensembles:
             steps = self.fitted.steps.take(rows)
         else:
             keep_excess = request.scale != "uniform"
-            steps, excess = self._encode(seen.take(rows), conditions.design, given, keep_excess)
+            steps, excess = self._encode(seen.take(rows), conditions, given, keep_excess)
 
-        def scaled(recipe: Recipe, own: Record, at: Array | slice) -> Recipe:
+        def output(own: Record, at: Array | slice) -> Output:
             known = seen.take(slice(None), at).take(rows)
-            scale = self._scale(own, request, conditions, known)
-            if excess is not None and isinstance(scale, GevScale | SkewedScale):
-                more = excess[:, at]
-                if request.scale == "data" and known.spread is not None:
-                    more = more * np.nan_to_num(known.spread)
-                scale = replace(scale, location=scale.location + more)
-            return replace(recipe, scale=scale)
+            law = self._law(own, at, request, conditions, known)
+            if law is not None and excess is not None:
+                spread = known.spread if request.scale == "data" else None
+                law = rescaled(
+                    law, excess[:, at] * (1 if spread is None else np.nan_to_num(spread)), 1
+                )
+            return Output(law)
 
         recipe = self._recipe(request, "posterior", timeline, steps)
         if sites is None:
-            return self._lazy(recipe, request, record.sites, timeline, "emulate", scaled)
-        target = self._new_sites(sites)
-        recipe = self._moved(scaled(recipe, record, slice(None)), target)
-        return self._lazy(recipe, request, target, timeline, "emulate", None)
+            result = self._lazy(recipe, request, record.sites, timeline, "emulate", output)
+        else:
+            target = self._new_sites(sites)
+            recipe, law = self._moved(recipe, output(record, slice(None)).law, target)
+            result = self._lazy(recipe, request, target, timeline, "emulate", Output(law))
+        return record.by_run(result, timeline)
 
     def simulate(
         self, request: Request, time: Any, covariates: Any, dependence: str
@@ -104,12 +113,7 @@ class Ensembles:
         """See `Emulator.simulate`."""
         checks.one_of("dependence", dependence, ("auto", "independent", "copula"))
         record, given = self.record, self.record.given(covariates)
-        if time is None:  # covariates over dates name the steps themselves
-            for values in given.values():
-                dim = find_time(values) if isinstance(values, xr.DataArray) else None
-                if dim is not None and Timeline.of(dim, values[dim].values).dated:
-                    time = sorted({str(date)[:7] for date in values[dim].values})
-        timeline = record.steps(time)
+        timeline = record.steps(self._named_by(given) if time is None else time)
         self._warn_of_extrapolation(timeline, given)
         independent = dependence == "independent" or (
             dependence == "auto" and self.fitted.independent_suffices
@@ -119,24 +123,33 @@ class Ensembles:
             steps = unobserved(self._network(), self._decoder_input(timeline, given))
         latents: Latents = "independent" if independent else "copula"
         warn_of_no_effect(record, given, request.scale, copula=not independent)
-        conditions, fitted = (
-            record.conditions(timeline, given),
-            record.conditions(record.timeline, {}),
-        )
+        conditions = record.conditions(timeline, given)
 
-        def scaled(recipe: Recipe, own: Record, _: Array | slice) -> Recipe:
+        def output(own: Record, at: Array | slice) -> Output:
             shifts = None
             if request.scale == "data":
-                shifts = own.kind.shifts(own.observations, fitted, timeline)
-            return replace(recipe, scale=self._scale(own, request, conditions, None), shifts=shifts)
+                shifts = own.kind.shifts(own.observations, record.training, timeline)
+            return Output(self._law(own, at, request, conditions, None), shifts)
 
         recipe = self._recipe(request, latents, timeline, steps)
-        result = self._lazy(recipe, request, record.sites, timeline, "simulate", scaled)
+        result = self._lazy(recipe, request, record.sites, timeline, "simulate", output)
         return result.assign_attrs(dependence=latents)
+
+    def _named_by(self, given: dict[str, Any]) -> list[str] | None:
+        """Name the steps that covariates over dates cover, each once."""
+        named, own = None, self.record.timeline
+        for values in given.values():
+            dim = find_time(values) if isinstance(values, xr.DataArray) else None
+            if dim is not None and (steps := Timeline.of(dim, values[dim].values)).dated:
+                months = np.unique(steps.months)
+                if own.dated and not own.subannual and np.isin(months % 12, own.months % 12).any():
+                    months = months[np.isin(months % 12, own.months % 12)]
+                named = [f"{month // 12:04d}-{month % 12 + 1:02d}" for month in months]
+        return named
 
     def _network(self) -> Network:
         return Network.restore(
-            self.fitted.architecture, self.fitted.weights, choose_device(self.device)
+            self.fitted.architecture, self.fitted.weights, choose_device(self.model.device)
         )
 
     def _decoder_input(self, timeline: Timeline, given: dict[str, Any]) -> Array:
@@ -157,11 +170,11 @@ class Ensembles:
             )
 
     def _encode(
-        self, seen: Observations, design: Array, given: dict[str, Any], keep_excess: bool
+        self, seen: Observations, conditions: Conditions, given: dict[str, Any], keep_excess: bool
     ) -> tuple[Steps, Array | None]:
         """The posterior of new fields, and by how much their values lie beyond what it can give."""
         record, excess = self.record, None
-        fields, beyond = record.scores(seen.values, design)
+        fields, beyond = record.scores(seen.values, conditions.design)
         if beyond:
             warn(
                 f"{beyond} of {np.isfinite(fields).sum()} new values lie beyond a fitted GEV end "
@@ -176,38 +189,61 @@ class Ensembles:
                 inside = np.where(
                     wild, np.clip(fields, np.fmin.reduce(known), np.fmax.reduce(known)), fields
                 )
-                if (values := record.kind.values(inside, design)) is not None:
+                if (law := record.kind.sitewise(conditions)) is not None:
+                    own = inside.astype(float)
+                    values = law.values(
+                        gumbel_to_normal(own) if record.kind.scale == "normal" else own
+                    )
                     excess = np.where(np.abs(fields - inside) > 0, seen.values - values, 0)
                     fields = inside
-            fields = np.clip(record.straighten(fields), low, high)
+            fields = np.clip(record.quantile_mapped(fields), low, high)
         covariates = self._decoder_input(seen.timeline, given), record.covariates.standardise()
         return encode(self._network(), record.sites.points, fields, *covariates), excess
 
-    def _scale(
-        self, record: Record, request: Request, conditions: Conditions, seen: Observations | None
-    ) -> Scale | None:
-        if request.scale == "uniform":
+    def _law(
+        self, own: Record, at: Array | slice, request: Request, conditions: Conditions,
+        seen: Observations | None,
+    ) -> Family | None:  # fmt: skip
+        """Give the sitewise law of some sites, on the wanted scale.
+
+        A short site's own trend and shape mean little beyond its own values, so wherever it was not
+        `seen` it takes the estimate of the predictive margins.
+        """
+        law = None if request.scale == "uniform" else own.kind.sitewise(conditions)
+        if law is None:
             return None
-        return record.kind.output(self.fitted, conditions, request.scale, seen)
+        if len(short := np.flatnonzero(self.model.short_sites[at])) and self.model.predictive:
+            margins = self.model.predictive.take(np.arange(len(self.record.sites))[at][short])
+            other = mapped(
+                margins.draw(None)(self.record.predictors(conditions)), lambda x: x[:, 0]
+            )
+            baseline, spread = own.kind.take(short).standardisation(conditions, None)
+            where = np.isfinite(law.location[:, short])
+            where &= True if seen is None else np.isnan(seen.values[:, short])
+            law = mapped(law, partial(_filled, law.location.shape))
+            for whole, part in zip(
+                vars(law).values(),
+                vars(rescaled(other, -baseline / spread, 1 / spread)).values(),
+                strict=True,
+            ):
+                whole[:, short] = np.where(where, part, whole[:, short])
+        if request.scale == "data":
+            law = rescaled(law, *own.kind.standardisation(conditions, seen))
+        return law
 
     def _recipe(
         self, request: Request, latents: Latents, timeline: Timeline, steps: Steps
     ) -> Recipe:
-        """With no scale yet."""
         record, fitted = self.record, self.fitted
         correction = getattr(fitted.corrections, latents, None)
         if correction is None:
-            correction = record.straighten(fitted.corrections.emulated, back=True)
-        device = str(choose_device(self.device))  # here, so that every worker draws alike
-        points, keys = record.sites.points, timeline.keys
-        if latents == "copula":
-            fitted, points = fitted.behind_copula(points)
-            steps = fitted.typical.take(np.zeros(len(keys), int))
-        recipe = Recipe(
-            fitted, points, latents, steps, keys, correction, None, request.seed, device
-        )
-        normal = record.kind.daily is not None and request.scale != "uniform"
-        return replace(recipe, block=request.block, normal=normal)
+            correction = record.quantile_mapped(fitted.corrections.emulated, back=True)
+        device = str(choose_device(self.model.device))  # here, so that every worker draws alike
+        scale: Scale = "own" if record.kind.own_scale else record.kind.scale
+        return Recipe(
+            fitted, record.sites.points, latents, steps, timeline.keys, correction,
+            "gumbel" if request.scale == "uniform" else scale, request.seed, device, request.block,
+        )  # fmt: skip
 
     def _new_sites(self, sites: Any) -> Sites:
         """The given places that the model reaches, on their own grid but in the model's space."""
@@ -227,20 +263,18 @@ class Ensembles:
             warn(f"{grid.size - near.sum()} of {grid.size} `sites` lie outside the domain: NaN")
         return Sites(grid, grid.placed[near])
 
-    def _moved(self, recipe: Recipe, target: Sites) -> Recipe:
-        """The recipe at other sites, with margins interpolated by inverse squared distance."""
+    def _moved(
+        self, recipe: Recipe, law: Family | None, target: Sites
+    ) -> tuple[Recipe, Family | None]:
+        """Move to other sites, with margins interpolated by inverse squared distance."""
         points = self.record.sites.grid.embed(target.grid.xy[target.cells])
-        scale = recipe.scale
-        if isinstance(scale, GevScale | SkewedScale):
-            ranks = np.arange(min(_NEIGHBOURS, len(recipe.points))) + 1
-            gap, index = KDTree(recipe.points).query(points, k=ranks)
-            weight = 1 / (gap + 1e-6 * spacing(recipe.points)) ** 2
-            weight /= weight.sum(axis=1, keepdims=True)
-            scale = type(scale)(
-                *((x[..., index] * weight).sum(axis=-1) for x in vars(scale).values())
-            )
-        correction = self.record.straighten(self.fitted.corrections.elsewhere, back=True)
-        return replace(recipe, points=points, scale=scale, correction=correction)
+        ranks = np.arange(min(_NEIGHBOURS, len(recipe.points))) + 1
+        gap, index = KDTree(recipe.points).query(points, k=ranks)
+        weight = 1 / (gap + 1e-6 * spacing(recipe.points)) ** 2
+        weight /= weight.sum(axis=1, keepdims=True)
+        law = law and mapped(law, lambda x: (x[..., index] * weight).sum(axis=-1))
+        correction = self.record.quantile_mapped(self.fitted.corrections.elsewhere, back=True)
+        return replace(recipe, points=points, correction=correction), law
 
     def _lazy(
         self,
@@ -249,12 +283,12 @@ class Ensembles:
         sites: Sites,
         timeline: Timeline,
         call: str,
-        scaled: Callable[[Recipe, Record, Array | slice], Recipe] | None,
+        output: Output | Callable[[Record, Array | slice], Output],
     ) -> xr.DataArray:
-        """`scaled` adds the scale of some of the record's sites; on a wide grid, patch by patch."""
-        if scaled is not None and not Patches.needed(sites):
-            recipe = scaled(recipe, self.record, slice(None))
-        whole = Sampler(recipe)
+        """`output` may be a function of some of the record's sites, to be made patch by patch."""
+        if callable(output) and not Patches.needed(sites):
+            output = output(self.record, slice(None))
+        whole = dependence_of(recipe)
 
         def draw(patches: Patches, sources: list[Source | None]) -> da.Array:
             block, fields = whole.block, max(1, _CHUNK_BYTES // (4 * patches.size))
@@ -263,13 +297,13 @@ class Ensembles:
             chunks = da.core.normalize_chunks((members, steps), (request.members, len(timeline)))
             return generated(_chunk, sources, chunks, patches.chunks, call)
 
-        def share(patches: Patches, number: int) -> tuple[Sampler, Placer]:
-            if not patches.several:
-                return whole, patches.placers[0]
-            at = patches.sites[number]
-            own = as_patch(at_sites(recipe, at), number, whole.block)
-            own = own if scaled is None else scaled(own, self.record.at(at), at)
-            return Sampler(own), patches.placers[number]
+        def share(patches: Patches, number: int) -> tuple[Dependence, Output, Placer]:
+            at = patches.sites[number] if patches.several else slice(None)
+            law, shifts = output(self.record.at(at), at) if callable(output) else output
+            keep = slice(None) if callable(output) else at
+            law = law and mapped(law, lambda x: np.ascontiguousarray(x[:, None, keep], np.float32))
+            own = whole if isinstance(at, slice) else whole.at(at, number)
+            return own, Output(law, shifts), patches.placers[number]
 
         values = in_patches(sites, share, draw)
         return labelled(values, self.record, request, sites, timeline, call)
@@ -309,26 +343,42 @@ def labelled(
 
 def warn_of_no_effect(record: Record, given: dict[str, Any], scale: str, *, copula: bool) -> None:
     """Warn of covariates that are given but ignored, wholly or in part."""
-    moves_margins = {*record.margin_names, *[TIME] * record.kind.has_line}
     for name in given:
         if (
             copula
             and name in record.covariates.names
-            and not (name == TIME and name in moves_margins)
+            and not (name == TIME and name in record.movers)
         ):
             warn(
                 f"covariate {name!r} has no effect on dependence here: the copula has that of the "
                 "whole record. To vary it, use simulate(dependence='independent')."
             )
-        elif name in moves_margins and (copula or name not in record.covariates.names):
+        elif name in record.movers and (copula or name not in record.covariates.names):
             in_gev = record.kind.margins and name in record.kind.margins.terms.covariates.names
             if scale == "uniform" or (scale == "anomaly" and not in_gev):
                 warn(f"covariate {name!r} has no effect on the {scale} scale; use scale='data'")
 
 
-def _chunk(source: tuple[Sampler, Placer], members: range, steps: range) -> Array:
-    sampler, place = source
+def _filled(shape: tuple[int, ...], values: Array) -> Array:
+    return np.array(np.broadcast_to(values, shape))
+
+
+def _chunk(source: tuple[Dependence, Output, Placer], members: range, steps: range) -> Array:
+    dependence, (law, shifts), place = source
+    recipe = dependence.recipe
     result = np.empty((len(members), len(steps), place.size), np.float32)
-    for rows, columns, values in sampler.fields(steps, members.start, len(members)):
-        place(values, result[rows, columns])
+    for rows, own, values in dependence.fields(steps, members.start, len(members)):
+        some = np.array(steps[rows])
+        if law is not None:
+            mapped(law, partial(_at_steps, some)).values(values)
+        elif recipe.scale != "own":
+            Uniform(normal=False).values(values)
+        if shifts is not None:
+            for step, fields in zip(some, values, strict=True):
+                shifts.add(fields, step, recipe.seed, int(recipe.keys[step]), members[own][0])
+        place(values.swapaxes(0, 1), result[own, rows])
     return result
+
+
+def _at_steps(steps: Array, values: Array) -> Array:
+    return values[steps] if len(values) > 1 else values

@@ -10,7 +10,8 @@ from xvae_xr._util import warn
 from xvae_xr.dependence.state import Fitted
 from xvae_xr.diagnostics.autocorrelation import of_sum
 from xvae_xr.domain import axis, banded, described, with_history
-from xvae_xr.domain.labels import dimensionless
+from xvae_xr.domain.labels import Labelled, dimensionless
+from xvae_xr.domain.time.timeline import RUN
 from xvae_xr.margins.gev.labelled import describe_fit, describe_test
 from xvae_xr.margins.status import flag_attributes
 from xvae_xr.model.record import Record
@@ -46,6 +47,7 @@ def estimates(record: Record, fitted: Fitted) -> xr.Dataset:
     if local.shape[1] > 1:
         result["local_alpha"] = described(xr.DataArray(local, [time, knot]), "α at each knot", "1")
     result = result.assign_coords(coords)
+    result = _of_first_run(result, record)
     return with_history(result, {"history": record.history}, "fit", kind=record.kind.name)
 
 
@@ -59,13 +61,16 @@ def intervals(record: Record, fitted: Fitted, device: str, level: float) -> xr.D
             f"for kind={record.kind.name!r} these intervals take the margins as known. Estimated "
             "margins pass for noise and bias α and γ, so the intervals can miss by far."
         )
-    influence, shift, doubt, log_gamma_shift = errors(_surface(record, fitted, device), own_scale)
+    influence, shift, variance, log_gamma_shift = errors(
+        _surface(record, fitted, device), own_scale
+    )
     sampling = of_sum(influence, record.timeline.units(), level).half
     # Away from the mean covariates the decoder's shift adds a regression's leverage.
     leverage = 1 + np.sum(record.covariates.standardise() ** 2, axis=1)
-    half = np.sqrt(leverage * sampling**2 + chdtri(1, 1 - level) * doubt)
+    half = np.sqrt(leverage * sampling**2 + chdtri(1, 1 - level) * variance)
     ends = np.column_stack([np.minimum(shift - half, 0), np.maximum(shift + half, 0)])
     moves = xr.DataArray(ends, [record.timeline.labels, axis("bound", ["lower", "upper"])])
+    moves = _of_first_run(moves, record)
     result = dimensionless(
         alpha=((found.alpha + moves).clip(0, 1), "interval of α"),
         gamma=(
@@ -141,6 +146,7 @@ def margins(record: Record) -> xr.Dataset:
         )
         statistic, dof, p_value = map(sites.label, fit.test)
         result.update(describe_test(statistic, dof, p_value))
+    result = _of_first_run(result, record)
     return with_history(result, {"history": record.history}, "fit", kind=record.kind.name)
 
 
@@ -154,6 +160,13 @@ def history(fitted: Fitted) -> xr.Dataset:
         retries=(course.retries, "rounds undone as non-finite"),
     )
     return with_history(result, {}, "fit")
+
+
+def _of_first_run(result: Labelled, record: Record) -> Labelled:
+    """Keep the steps of the first of the replicates, whose covariates may differ."""
+    steps = record.timeline
+    rows = {} if record.runs is None else {steps.name: steps.runs == steps.runs[0]}
+    return result.isel(rows, missing_dims="ignore").drop_vars(RUN, errors="ignore")
 
 
 def _critical(record: Record, fitted: Fitted, level: float) -> float:

@@ -1,17 +1,20 @@
 """The training record as arrays over sites, and the changes of scale that it defines."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array, warn
-from xvae_xr.domain import Covariates, Field, Sites, Timeline, units
+from xvae_xr.domain import Covariates, Field, Sites, Timeline, axis, units
 from xvae_xr.domain.sentinels import HUGE
 from xvae_xr.domain.time.covariates import TIME, as_fitted, as_mapping, line_up
 from xvae_xr.kinds.base import Kind
 from xvae_xr.kinds.observations import Conditions, Observations
+from xvae_xr.margins.predictive.design import Predictors
+from xvae_xr.margins.predictive.posterior import PredictiveMargins
 
 SCALES = ("data", "anomaly", "uniform")
 
@@ -32,6 +35,9 @@ class Record:
     observations: Observations
     covariates: Covariates  # of α and γ
     series: dict[str, xr.DataArray]  # covariates and indices as given, past the record too
+    predictive: PredictiveMargins | None = None  # files before version 4 lack them
+    reference: str = ""  # the longer records that they were fitted with, in words
+    runs: Timeline | None = None  # the labels of the replicates
 
     @property
     def timeline(self) -> Timeline:
@@ -44,11 +50,44 @@ class Record:
         own = () if self.kind.margins is None else self.kind.margins.terms.covariates.names
         return tuple(dict.fromkeys([*self.kind.indices, *own]))
 
-    def at(self, sites: Array) -> "Record":
+    @property
+    def movers(self) -> tuple[str, ...]:
+        """Name all that moves the margins, with "time" for a straight trend."""
+        return tuple(dict.fromkeys([*[TIME] * self.kind.has_line, *self.margin_names]))
+
+    @cached_property
+    def training(self) -> Conditions:
+        """Give the conditions of the training steps."""
+        return self.conditions(self.timeline, {})
+
+    def first_run(self) -> "Record":
+        """Keep the observations of the first of the replicates alone, as an ordinary record."""
+        if self.runs is None:
+            return self
+        seen = self.observations.take(self.timeline.runs == self.timeline.runs[0])
+        return replace(self, observations=replace(seen, timeline=seen.timeline.dates), runs=None)
+
+    def by_run(self, result: xr.DataArray, steps: Timeline) -> xr.DataArray:
+        """Give the replicates among these `steps` of a result their dimension back."""
+        if self.runs is None or steps.dates is steps:
+            return result
+        labels = self.runs.take(np.unique(steps.runs)).labels
+        name = f"{self.runs.name}_" if self.runs.name in result.dims else self.runs.name
+        parts = [result.isel({steps.name: steps.runs == k}) for k in np.unique(steps.runs)]
+        joined = xr.concat(
+            parts, axis(name, labels.values), coords="minimal", compat="override", join="outer"
+        )
+        return joined.transpose(*result.dims[: result.dims.index(steps.name)], name, ...)
+
+    def at(self, sites: Any) -> "Record":
         """These sites alone."""
         own, seen = Sites(self.sites.grid, self.sites.cells[sites]), self.observations
         return replace(
-            self, kind=self.kind.take(sites), sites=own, observations=seen.take(slice(None), sites)
+            self,
+            kind=self.kind.take(sites),
+            sites=own,
+            observations=seen.take(slice(None), sites),
+            predictive=self.predictive and self.predictive.take(sites),
         )
 
     def steps(self, time: Any) -> Timeline:
@@ -58,7 +97,7 @@ class Record:
     def given(self, covariates: Any) -> dict[str, Any]:
         """A user's values by name, each of which the model must know."""
         given = {} if covariates is None else as_mapping(covariates, "covariates")
-        known = {*self.covariates.names, *self.margin_names, *[TIME] * self.kind.has_line}
+        known = {*self.covariates.names, *self.movers}
         if unknown := sorted(set(given) - known):
             raise ValueError(f"the model has no covariate {unknown[0]!r}; it has {sorted(known)}")
         for name in given.keys() & self.series.keys():
@@ -75,24 +114,29 @@ class Record:
 
     def conditions(self, steps: Timeline, given: dict[str, Any]) -> Conditions:
         """What the margins depend on at any steps."""
-        design = self.kind.design(steps)
+        design, trend = self.kind.design(steps), self._trend(steps, given)
         if (margins := self.kind.margins) is not None:
-            design = margins.terms.matrix(
-                steps, self.values_of(margins.terms.covariates, steps, given)
-            )
-        return Conditions(steps, design, self._trend(steps, given))
+            values = self.values_of(margins.terms.covariates, steps, given)
+            design = margins.terms.matrix(steps, values)
+            trend |= dict(zip(margins.terms.covariates.names, values.T, strict=True))
+        return Conditions(steps, design, trend)
 
-    def beyond(
-        self, steps: Timeline, given: dict[str, Any], *, dependence: bool = True
-    ) -> dict[str, float]:
-        """By how much of its range in the record each covariate, and time, leaves that range."""
-        fitted = [Covariates.of(TIME, self.timeline), *[self.covariates] * dependence]
+    def predictors(self, conditions: Conditions) -> Predictors:
+        """Give what the predictive margins depend on. A `time` that is given names a month."""
+        steps = self.kind.covering(conditions.steps)
+        time = conditions.trend.get(TIME, steps.position) + steps.years - steps.position
+        known = conditions.trend | {TIME: time}
+        return Predictors(steps.years % 1, {name: known[name] for name in self.movers})
+
+    def beyond(self, steps: Timeline, given: dict[str, Any]) -> set[str]:
+        """Name the covariates, and time, that leave their range in the record."""
+        fitted = [Covariates.of(TIME, self.timeline), self.covariates]
         if self.kind.margins is not None:
             fitted.append(self.kind.margins.terms.covariates)
         fitted += [
             Covariates((name,), x[:, None]) for name, x in self._trend(self.timeline, {}).items()
         ]
-        found: dict[str, float] = {}
+        found = set()
         for each in fitted:
             values, low, high = (
                 self.values_of(each, steps, given),
@@ -100,7 +144,7 @@ class Record:
                 each.values.max(0),
             )
             excess = np.maximum(low - values.min(axis=0), values.max(axis=0) - high) / (high - low)
-            found |= {name: x for name, x in zip(each.names, excess, strict=True) if x > 1e-9}
+            found |= {name for name, x in zip(each.names, excess, strict=True) if x > 1e-9}
         return found
 
     def _trend(self, steps: Timeline, given: dict[str, Any]) -> dict[str, Array]:
@@ -158,14 +202,14 @@ class Record:
 
     def training_scores(self) -> Array:
         """`scores` of the training fields."""
-        return self.scores(self.observations.values, self.conditions(self.timeline, {}).design)[0]
+        return self.scores(self.observations.values, self.training.design)[0]
 
     def training_input(self) -> Array:
         """The training fields as the network sees them."""
-        return self.straighten(self.training_scores())
+        return self.quantile_mapped(self.training_scores())
 
-    def straighten(self, scores: Array, *, back: bool = False) -> Array:
-        """Scores with the GEV's pooled misfit taken out, or put `back`.
+    def quantile_mapped(self, scores: Array, *, back: bool = False) -> Array:
+        """Map the scores' quantiles to take the GEV's pooled misfit out, or to put it `back`.
 
         A misfit would otherwise pass for a feature of the dependence.
         """

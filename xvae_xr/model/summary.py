@@ -1,4 +1,4 @@
-"""A fitted model in a few lines of text or HTML."""
+"""A fitted model in a few lines of text or HTML: what was fitted, what to distrust, each stage."""
 
 from html import escape
 
@@ -7,57 +7,129 @@ from numpy.typing import ArrayLike
 
 from xvae_xr._util.console import printable
 from xvae_xr.dependence.state import Fitted
+from xvae_xr.margins.predictive.design import FACTOR, MEAN, SPREAD
+from xvae_xr.margins.predictive.posterior import PredictiveMargins
 from xvae_xr.margins.status import summarise
+from xvae_xr.model import cautions
 from xvae_xr.model.record import Record
+from xvae_xr.model.stages import Model
 
 
-def rows(record: Record, fitted: Fitted) -> dict[str, str]:
-    """Headings and their facts."""
-    grid, course, noise = record.sites.grid, fitted.progress, fitted.noise
-    length = f" {grid.length_units}" if grid.length_units != "1" else ""
+def rows(model: Model) -> dict[str, str]:
+    """Give the headings and their facts."""
+    margins, record, fitted = model.predictive, model.record, model.fitted
+    grid, course, daily = record.sites.grid, fitted.progress, record.kind.daily
     sizes = f" of {' × '.join(map(str, grid.shape))}" if len(record.sites) < grid.size else ""
-    unfitted = summarise(record.status)
-    margins = f"none fitted (kind {record.kind.name})"
-    if record.kind.margins is not None:
-        terms = record.kind.margins.terms
-        parts = [f"{terms.harmonics} harmonics"] * bool(terms.harmonics) + [*terms.covariates.names]
-        margins = f"GEV with {', '.join(parts)}" if parts else "GEV"
-        margins += " (widely rejected)" if record.kind.margins.misfit is not None else ""
-        margins += f"; median ξ {np.median(record.kind.margins.theta[:, -1]):.2f}"
-    steps, daily, spells = record.timeline.describe(), record.kind.daily, {}
-    if daily is not None and fitted.spells is not None:
-        steps, margins = daily.days.describe(), "seasonal mean, spread and skewness"
-        both = {"in the record": daily.spells, "in paths": fitted.spells}
+    unfitted, runs = summarise(record.status), record.runs
+    careful = cautions.of_the_margins(record) + cautions.of_the_sites(record)
+    careful += ["training stopped before it had converged."] * (not course.converged)
+    found = {
+        "Field": f"{record.name} [{record.units}], kind {record.kind.name}",
+        "Record": (daily.days if daily else record.timeline).describe()
+        + (f", in each of {len(runs)} runs along {runs.name}" if runs else ""),
+        "Sites": f"{len(record.sites):,}{sizes}"
+        + f" along {', '.join(grid.dims)}" * bool(grid.dims)
+        + (f"; left out: {unfitted}" if unfitted else ""),
+        "Reference": record.reference,
+        "Caution": " ".join(text[0].upper() + text[1:] for text in careful),
+        **(_margins(record, margins) if margins else {}),
+        "New events": _new_events(record, fitted),
+        **(_dynamics(model) if model.has_paths else {}),
+        **_xvae(record, fitted),
+        "Training": f"{len(course.elbo)} steps, {'' if course.converged else 'NOT '}converged",
+    }
+    return {name: text for name, text in found.items() if text}
+
+
+def _margins(record: Record, margins: PredictiveMargins) -> dict[str, str]:
+    design, terms, trends = margins.design, margins.design.terms, []
+    years = " to ".join(
+        dict.fromkeys(f"{x:.0f}" for x in (margins.years.min(), margins.years.max()))
+    )
+    typical = margins.take(np.arange(0, len(margins.years), 1 + len(margins.years) // 1000))
+    unit = f" {record.units}" * (record.units != "1")
+    for term in np.flatnonzero(terms.slow):
+        which, part = terms.column[term] - design.seasons.shape[1], terms.part[term]
+        name = design.names[which]
+        row = (
+            np.eye(len(terms.part))[[term]]
+            / design.summary[1, which]
+            * (10 if name == "time" else 1)
+        )
+        size, error = np.median(typical.fits.estimate @ row[0]), np.median(typical.errors(row))
+        per = "a decade" if name == "time" else f"for a unit of {name}"
+        if part == MEAN:
+            trends.append(f"a shift of {size:+.2g} ± {error:.2g}{unit} {per}")
+        elif part == FACTOR or (part == SPREAD and abs(size) > error):
+            what = "mean and spread" if part == FACTOR else "the spread"
+            trends.append(f"{100 * size:+.2g} ± {100 * error:.2g}% in {what} {per}")
+    follows = f"follows {', '.join(record.kind.indices)}; " * bool(record.kind.indices)
+    return {
+        "Margins": f"{margins.family}{' by season' * (design.seasons.shape[1] > 1)}, from {years} "
+        f"years{' a site, pooled' * (len(margins.years) > 1)}",
+        "Trend": follows
+        + "; ".join(trends)
+        + " (median site)" * bool(trends and len(margins.years) > 1),
+    }
+
+
+def _new_events(record: Record, fitted: Fitted) -> str:
+    fields, copula = f"from {len(record.timeline):,} fields", fitted.copula
+    if len(record.sites) == 1:
+        return "of one site, so they owe next to nothing to the XVAE"
+    if fitted.independent_suffices:
+        return (
+            f"the XVAE's independent prior, {fields} (largest χ gap {fitted.independent_gap:.3f})"
+        )
+    family = "Gaussian copula" if np.isinf(copula.dof) else f"Student-t copula ({copula.dof:g} dof)"
+    source = "of the sites themselves" if copula.of_sites else "of the XVAE's latents"
+    return (
+        f"a {family} {source}, {fields} (largest χ gap {fitted.copula_gap:.3f}, against "
+        f"{fitted.independent_gap:.3f} under the paper's prior)"
+        + ". They owe nothing to the XVAE, which serves `emulate` alone"
+        * copula.of_sites
+    )
+
+
+def _dynamics(model: Model) -> dict[str, str]:
+    daily, drawn, found = model.record.kind.daily, model.fitted.spells, {}
+    years = len(np.unique(np.floor(model.record.timeline.years)))
+    found["Dynamics"] = (
+        f"patterns fade at rates set by size{' and season' * bool(daily)}, from {years} years"
+    )
+    if daily is not None and drawn is not None:
         forms = {
             "Heatwaves": "{0.per_year:.2g} a year of {0.mean_duration:.1f} days",
             "Longest 5%": "over {0.long_duration:.0f} days",
-            **({"Widest 5%": "over {0.wide_share:.0%} of sites"} if len(record.sites) > 1 else {}),
+            "Widest 5%": "over {0.wide_share:.0%} of sites",
         }
-        spells = {
-            name: "; ".join(f"{form.format(x)} {where}" for where, x in both.items())
-            for name, form in forms.items()
-        }
-        spells["Heatwaves"] += " (trend removed)"
-    alpha = dict.fromkeys(
-        f"{value:.2f}" for value in (fitted.steps.alpha.min(), fitted.steps.alpha.max())
-    )
-    driven = ", ".join(record.covariates.names) or (
-        "the latents" if fitted.architecture.dense_slots else ""
+        for name, form in list(forms.items())[: 2 + (len(model.record.sites) > 1)]:
+            found[name] = (
+                f"{form.format(daily.spells)} in the record; {form.format(drawn)} in paths"
+            )
+        found["Heatwaves"] += " (trend removed)"
+    return found
+
+
+def _xvae(record: Record, fitted: Fitted) -> dict[str, str]:
+    grid, noise, gev = record.sites.grid, fitted.noise, record.kind.margins
+    length, sitewise = f" {grid.length_units}" if grid.length_units != "1" else "", ""
+    if gev is not None:
+        parts = [f"{gev.terms.harmonics} harmonics"] * bool(gev.terms.harmonics)
+        parts += gev.terms.covariates.names
+        sitewise = f"GEV with {', '.join(parts)}" if parts else "GEV"
+        sitewise += " (widely rejected)" * (gev.misfit is not None)
+        sitewise += f"; median ξ {np.median(gev.theta[:, -1]):.2f}"
+    alpha = dict.fromkeys(f"{x:.2f}" for x in (fitted.steps.alpha.min(), fitted.steps.alpha.max()))
+    driven = ", ".join(record.covariates.names) or "the latents" * bool(
+        fitted.architecture.dense_slots
     )
     named = set(record.covariates.names) - {"time"}
     ignored = ", but not under the copula" if named and not fitted.independent_suffices else ""
     smooth = f"correlated, reach {_round(grid.arc(noise.reach))}{length}, {noise.nugget:.0%} white"
-    copula = "Gaussian" if np.isinf(fitted.copula.dof) else f"Student-t, {fitted.copula.dof:g} dof"
-    copula += " of the sites themselves" * fitted.copula.of_sites
     smooth += " on average" * (noise.seas is not None)
     return {
-        "Field": f"{record.name} [{record.units}], kind {record.kind.name}",
-        "Record": steps,
-        "Sites": f"{len(record.sites):,}{sizes}"
-        + f" along {', '.join(grid.dims)}" * bool(grid.dims)
-        + (f"; left out: {unfitted}" if unfitted else ""),
-        **({"Trend": f"follows {', '.join(record.kind.indices)}"} if record.kind.indices else {}),
-        "Margins": margins,
+        "Sitewise": sitewise,
         "Knots": f"{len(fitted.knots)}, median radius {_round(np.median(grid.arc(fitted.radius)))}"
         + length,
         "Alpha": " to ".join(alpha)
@@ -65,14 +137,6 @@ def rows(record: Record, fitted: Fitted) -> dict[str, str]:
         + (f"; α and γ vary with {driven}{ignored}" if driven else ""),
         "Noise": (smooth if len(noise.centres) else "white")
         + ("; margins fitted to the residuals" if len(noise.quantiles) else "; Fréchet margins"),
-        "New events": (
-            f"independent prior (largest χ gap {fitted.independent_gap:.3f})"
-            if fitted.independent_suffices
-            else f"copula, {copula} (largest χ gap {fitted.copula_gap:.3f}, against "
-            f"{fitted.independent_gap:.3f} under the paper's prior)"
-        ),
-        **spells,
-        "Training": f"{len(course.elbo)} steps, {'' if course.converged else 'NOT '}converged",
     }
 
 
@@ -80,17 +144,17 @@ def _round(length: ArrayLike) -> str:
     return f"{float(f'{np.asarray(length):.3g}'):,g}"
 
 
-def as_text(record: Record, fitted: Fitted) -> str:
-    """For a terminal."""
-    lines = [f"  {name + ':':<12}{value}" for name, value in rows(record, fitted).items()]
+def as_text(model: Model) -> str:
+    """Write the summary for a terminal."""
+    lines = [f"  {name + ':':<12}{value}" for name, value in rows(model).items()]
     return printable("\n".join(["<xvae_xr.Emulator>", *lines]))
 
 
-def as_html(record: Record, fitted: Fitted) -> str:
-    """For Jupyter."""
+def as_html(model: Model) -> str:
+    """Write the summary for Jupyter."""
     cell = 'style="text-align:left"'
     body = "".join(
         f"<tr><th {cell}>{name}</th><td {cell}>{escape(value)}</td></tr>"
-        for name, value in rows(record, fitted).items()
+        for name, value in rows(model).items()
     )
     return f"<div><strong>xvae_xr.Emulator</strong><table>{body}</table></div>"

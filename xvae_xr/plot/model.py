@@ -44,6 +44,8 @@ class Drawable(Protocol):
     def margins(self) -> xr.Dataset: ...
     @property
     def history(self) -> xr.Dataset: ...
+    @property
+    def _first_run(self) -> "Drawable": ...
     def observed(self, scale: str) -> xr.DataArray: ...
     def _emulate(self, n: int, *, time: Times, scale: str, seed: int) -> xr.DataArray: ...
     def validate(self, *, u: Numbers) -> xr.Dataset: ...
@@ -262,7 +264,8 @@ class ModelPlots:
             else:
                 ax.set_visible(False)
         figure.suptitle(
-            f"GEV fits to the {plain(self._model.observed('anomaly').long_name)}", wrap=True
+            f"GEV fits to the {plain(self._model._first_run.observed('anomaly').long_name)}",
+            wrap=True,
         )
         axes.flat[-1].set_title(
             f"{int(margins.rejected.sum())} cells rejected at 5% FDR", fontsize="medium", y=1.0
@@ -351,8 +354,8 @@ class ModelPlots:
     def _series(
         self, ax: Axes | None, time: Times | None, n: int, scale: str, seed: int
     ) -> PathCollection:
-        observed, ax = self._model.observed(scale), chart(ax)
-        drawn = self._model._emulate(
+        observed, ax = self._model._first_run.observed(scale), chart(ax)
+        drawn = self._model._first_run._emulate(
             n, time=slice(None) if time is None else time, scale=scale, seed=seed
         )
         steps, name = Field.of(drawn).timeline, str(observed.dims[0])
@@ -370,14 +373,16 @@ class ModelPlots:
         return self._model.validate(u=PLOTTED_LEVELS) if scores is None else scores
 
     def _fields(self, time: Times | None, n: int, scale: str, seed: int) -> xr.DataArray:
-        observed = self._model.observed(scale)
+        observed = self._model._first_run.observed(scale)
         name = observed.dims[0]
         if time is None:
-            uniform = self._model.observed("uniform")
+            uniform = self._model._first_run.observed("uniform")
             time = observed[name].values[
                 [int(uniform.fillna(0).mean(uniform.dims[1:]).values.argmax())]
             ]
-        emulated = self._model._emulate(n, time=time, scale=scale, seed=seed).drop_vars("member")
+        emulated = self._model._first_run._emulate(n, time=time, scale=scale, seed=seed).drop_vars(
+            "member"
+        )
         sources = ["observed", *(f"emulated {k + 1}" if n > 1 else "emulated" for k in range(n))]
         seen = observed.sel({name: emulated[name]}).expand_dims("member")
         both = xr.concat([seen, emulated], "member", coords="minimal", compat="override")

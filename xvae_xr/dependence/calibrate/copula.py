@@ -175,12 +175,12 @@ class _Trial:
     def _draw(self, copula: Copula) -> Tensor:
         """From modes that are exactly uncorrelated, or the fit would make up for their chance."""
         sampler, generator = CopulaSampler(copula, self._device), self._stream(2)
-        modes, *spread = (normal(self._prior.alpha, (n, _DRAWS), generator) for n in sampler.inputs)
+        modes, spread = (normal(self._prior.alpha, (n, _DRAWS), generator) for n in copula.inputs)
         if 2 * len(modes) < _DRAWS:
             modes = modes - modes.mean(1, keepdim=True)
             lower = torch.linalg.cholesky(modes @ modes.T / _DRAWS)
             modes = torch.linalg.solve_triangular(lower, modes, upper=False)
-        return sampler.of(modes, *spread)
+        return sampler.of(torch.cat([modes, spread]))
 
     def _decoder(self, basis: Basis) -> Callable[[Tensor], Array]:
         tiles = basis.cover.tiles

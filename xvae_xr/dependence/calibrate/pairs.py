@@ -10,11 +10,11 @@ from scipy.special import ndtri, stdtrit
 from scipy.stats import chi2, qmc
 
 from xvae_xr._util import Array, in_threads
-from xvae_xr._util.scores import normal_to_gumbel, uniform_ranks, uniform_to_gumbel
+from xvae_xr._util.scores import uniform_ranks, uniform_to_gumbel
 from xvae_xr.dependence.calibrate.correlation import correlation, root
 from xvae_xr.dependence.calibrate.probe import LEVELS
 from xvae_xr.dependence.spatial.chi import Exceedances
-from xvae_xr.dependence.state import NORMAL_GRID, SITES_ALPHA, Copula
+from xvae_xr.dependence.state import NORMAL_GRID, Copula
 
 MOST_SITES = 600
 _LEAST_SHARED = 20  # steps, for a pair to count
@@ -63,7 +63,7 @@ class Pairs:
         misfit, factor, dof = min(
             in_threads(candidates, itertools.product(plain, _DOFS)), key=itemgetter(0)
         )
-        levels = np.tile(normal_to_gumbel(NORMAL_GRID) / SITES_ALPHA, (len(factor), 1))
+        levels = np.tile(NORMAL_GRID, (len(factor), 1))
         return Copula(factor, dof, levels, True), misfit
 
     def _errors(self, factor: Array, dof: float) -> tuple[Array, Array]:

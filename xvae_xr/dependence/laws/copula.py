@@ -21,7 +21,7 @@ class CopulaSampler:
     """A Gaussian or Student-t copula with each knot's own quantiles."""
 
     def __init__(self, copula: Copula, device: torch.device) -> None:
-        self._factor, self._dof = tensor(copula.factor, device), copula.dof
+        self._factor, self._inputs = tensor(copula.factor, device), list(copula.inputs)
         self._levels = Lookup.on(NORMAL_GRID, tensor(copula.levels, device))
         if math.isfinite(copula.dof):
             scores = -np.sign(_STUDENT_GRID) * ndtri(stdtr(copula.dof, -np.abs(_STUDENT_GRID)))
@@ -29,17 +29,14 @@ class CopulaSampler:
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """w as (1, knot, count)."""
-        return self.of(*(normal(self._factor, (rows, count), generator) for rows in self.inputs))
+        rows = (normal(self._factor, (n, count), generator) for n in self._inputs if n)
+        return self.of(torch.cat(list(rows)))
 
-    @property
-    def inputs(self) -> list[int]:
-        """The rows of each array of normals that `of` takes: the modes, then the t's spread."""
-        return [self._factor.shape[1], *([int(self._dof)] if math.isfinite(self._dof) else [])]
-
-    def of(self, modes: Tensor, spread: Tensor | None = None) -> Tensor:
-        """The w that these standard normals give."""
-        score = self._factor @ modes
-        if spread is not None:
+    def of(self, normals: Tensor) -> Tensor:
+        """Give the w that (input, count) standard normals make."""
+        amplitudes, spread = normals.split(self._inputs)
+        score = self._factor @ amplitudes
+        if len(spread):
             score = self._student(score / spread.square().mean(0).sqrt())
         return self._levels(score)[None]
 

@@ -6,31 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xvae_xr._util import Array
 from xvae_xr.dependence.runtime import normal, stream
-from xvae_xr.dependence.sample.recipe import GevScale, Patch, Recipe, SkewedScale
+from xvae_xr.dependence.sample.recipe import Patch, Recipe
 from xvae_xr.dependence.spatial.zones import reaching
 
 _RUN = 1024  # noise centres that share a random stream
 _SHARED, _SMOOTH, _WHITE = range(3)
 
 
-def at_sites(recipe: Recipe, sites: Array | slice) -> Recipe:
-    """The recipe of some of its sites."""
-    scale, shifts, correction = recipe.scale, recipe.shifts, recipe.correction
-    if isinstance(scale, GevScale | SkewedScale):
-        scale = type(scale)(*(x[..., sites] for x in vars(scale).values()))
-    return replace(
-        recipe,
-        points=recipe.points[sites],
-        correction=correction[sites] if len(correction) > 1 else correction,
-        scale=scale,
-        shifts=shifts and replace(shifts, pools=[pool[:, sites] for pool in shifts.pools]),
-    )
-
-
 def as_patch(recipe: Recipe, number: int, block: int) -> Recipe:
-    """With only the knots and the noise that reach its sites."""
+    """Keep only the knots and the noise that reach the recipe's sites."""
     fitted, noise = recipe.fitted, recipe.fitted.noise
     knots, runs = reaching(recipe.points, fitted.knots, fitted.radius), np.empty(0, int)
     if len(noise.centres):
@@ -53,7 +38,9 @@ def as_patch(recipe: Recipe, number: int, block: int) -> Recipe:
 class Streams:
     """Normals for `shared` rows that every patch has, then the noise's smooth and white rows."""
 
-    def __init__(self, recipe: Recipe, shared: int, device: torch.device, *key: int) -> None:
+    def __init__(self, recipe: Recipe, shared: int, *key: int) -> None:
+        self.device = device = torch.device(recipe.device)
+        key = recipe.seed, *key
         noise, patch, self._rows = recipe.fitted.noise, recipe.patch, [shared]
         self._generators = [stream(device, *key, *[_SHARED] * (patch is not None))]
         if patch is not None:

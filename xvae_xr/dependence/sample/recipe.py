@@ -1,50 +1,13 @@
-"""All that an ensemble depends on, as plain arrays. Importing this does not load torch."""
+"""All that an ensemble's scores depend on, as plain arrays. Importing this does not load torch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from xvae_xr._util import Array
 from xvae_xr.dependence.state import Fitted, Steps
 
 Latents = Literal["posterior", "independent", "copula"]
-
-
-@dataclass(frozen=True)
-class GevScale:
-    """Output as location + scale (exp(ξg) − 1)/ξ; (step, site), (step, site) and (site,)."""
-
-    location: Array
-    scale: Array
-    shape: Array
-
-
-@dataclass(frozen=True)
-class SkewedScale:
-    """Output as location + scale × `skewed.bend` of normal scores; (step, site) but for `tail`."""
-
-    location: Array
-    scale: Array
-    skew: Array
-    tail: Array
-
-
-@dataclass(frozen=True)
-class Shifts:
-    """Fields of which each member gets one, at random, added to its output."""
-
-    pools: list[Array]  # each (field, site)
-    pool_of_step: Array
-
-
-@dataclass(frozen=True)
-class OwnScale:
-    """Output as τ v^α₀."""
-
-    alpha0: float
-    tau: float
-
-
-Scale = GevScale | SkewedScale | OwnScale
+Scale = Literal["gumbel", "normal", "own"]  # of scores; the last is the max-id model's own
 
 
 @dataclass(frozen=True)
@@ -58,7 +21,7 @@ class Patch:
 
 @dataclass(frozen=True)
 class Recipe:
-    """All that an ensemble depends on. A `scale` of None gives uniform values."""
+    """The fitted dependence, and what is to be drawn from it."""
 
     fitted: Fitted
     points: Array
@@ -66,10 +29,13 @@ class Recipe:
     steps: Steps
     keys: Array  # (step,) integers that name each step's random streams
     correction: Array
-    scale: Scale | None
+    scale: Scale
     seed: int
     device: str
-    shifts: Shifts | None = None
-    normal: bool = False  # whether scores are normal ones, and not Gumbel
     block: int | None = None  # members that are drawn together, if not the usual number
     patch: Patch | None = None  # `fitted` then has its knots alone, and `steps` all
+
+    def at(self, sites: Array) -> "Recipe":
+        """Keep these sites alone."""
+        correction = self.correction[sites] if len(self.correction) > 1 else self.correction
+        return replace(self, points=self.points[sites], correction=correction)

@@ -176,11 +176,11 @@ def errors(surface: Surface, own_scale: bool) -> Errors:
     expected = surface.expected_gradients(axes) if own_scale else np.zeros((2, len(axes)))
     shifts = np.zeros((len(expected), 4))
     shifts[:, axes] = (gradients.sum(axis=0) - expected) @ inverse
-    influence, doubt = (
+    influence, variance = (
         (gradients - gradients.mean(axis=0)) @ inverse[0],
         shifts[:, ALPHA].var(ddof=1) / len(shifts),
     )
-    return Errors(influence, shifts[:, ALPHA].mean(), doubt, shifts[:, LOG_GAMMA].mean())
+    return Errors(influence, shifts[:, ALPHA].mean(), variance, shifts[:, LOG_GAMMA].mean())
 
 
 def best_tilt(steps: Steps) -> Array:

@@ -18,7 +18,7 @@ from xvae_xr.domain.space.grid import load
 from xvae_xr.domain.time.averaging import average, cut_short
 from xvae_xr.domain.time.dates import month_span
 from xvae_xr.domain.time.stamps import dated_steps
-from xvae_xr.domain.time.timeline import SPAN, Timeline
+from xvae_xr.domain.time.timeline import RUN, SPAN, Timeline
 
 TIME = "time"
 
@@ -85,7 +85,9 @@ def as_mapping(given: Any, what: str) -> dict[str, Any]:
 
 def as_series(name: str, given: Any, steps: Timeline) -> xr.DataArray:
     """A covariate over its own dates or years, or else over the `steps`, for a model to keep."""
-    series, own = _labelled(name, given)
+    if RUN in getattr(given, "dims", ()):
+        return xr.concat([as_series(name, x, steps) for x in given.transpose(RUN, ...)], RUN)
+    (series, own), steps = _labelled(name, given), steps.dates
     if (
         own is None
         or not (own.dated or own.counts_years)
@@ -148,6 +150,12 @@ def line_up(name: str, given: Any, steps: Timeline, *, whole: bool = True) -> Ar
 
     Unless it must be `whole`, it is NaN where there is none.
     """
+    if RUN in getattr(given, "dims", ()):  # steps of no run take the first one's
+        found = np.empty(len(steps))
+        for run in np.unique(steps.runs):
+            rows = steps.runs == run
+            found[rows] = line_up(name, given.isel({RUN: run}), steps.take(rows), whole=whole)
+        return found
     values, own = _labelled(name, given)
     if own is not None:
         if own.labels.to_index().equals(steps.labels.to_index()):

@@ -16,6 +16,10 @@ def select(timeline: Timeline, time: Any) -> Array:
     """Rows chosen as `.sel` would, but always as a list. A date also picks its month."""
     if time is None:
         return np.arange(len(timeline))
+    if timeline.dates is not timeline:
+        return np.flatnonzero(
+            np.isin(timeline.labels, timeline.dates.labels[select(timeline.dates, time)])
+        )
     if isinstance(time, list | tuple) and any(isinstance(item, str) for item in time):
         return np.concatenate([select(timeline, item) for item in time])
     if timeline.labels.dtype.kind in "iuf":

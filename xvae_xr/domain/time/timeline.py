@@ -17,6 +17,8 @@ from xvae_xr.domain.axes import holds_dates
 SPAN = "step_months"
 # In a time coordinate's encoding, which a selection keeps: "year" or "day", if its steps are those.
 SHOWN = "xvae_step"
+# A coordinate along time, where independent runs over the same dates follow one another.
+RUN = "xvae_run"
 _REGULAR_RUN = 8  # equal gaps in a row that make a step of their own
 _MONTH = 365.25 / 12
 _MONTHLY = (27.0, 32.0)  # days between the steps of monthly data
@@ -91,8 +93,26 @@ class Timeline:
 
     @property
     def pooled(self) -> bool:
-        """Whether labels repeat, as they do where members are pooled."""
-        return not self.labels.to_index().is_unique
+        """Whether labels repeat, as they do where members are pooled without their dates."""
+        return not self.dates.labels.to_index().is_unique
+
+    @property
+    def runs(self) -> Array:
+        """Give the number of each step's run, which is 0 where there is but one."""
+        return self.labels[RUN].values if RUN in self.labels.coords else np.zeros(len(self), int)
+
+    @cached_property
+    def dates(self) -> "Timeline":
+        """Give the steps that any run has, once each."""
+        if RUN not in self.labels.coords:
+            return self
+        rows = np.unique(self.labels.values, return_index=True)[1]
+        return Timeline(self.labels.drop_vars(RUN)[rows], self.source)
+
+    def repeated(self, count: int) -> "Timeline":
+        """Give these steps for each of so many runs in turn."""
+        run, rows = np.divmod(np.arange(count * len(self)), len(self))
+        return Timeline(self.labels[rows].assign_coords({RUN: (self.name, run)}), self)
 
     @property
     def counts_years(self) -> bool:
@@ -111,6 +131,9 @@ class Timeline:
         """
         if not self.subannual or self.pooled:
             return None
+        if self.dates is not self:
+            own, rows = self.dates.weights, np.unique(self.labels.values, return_inverse=True)[1]
+            return None if own is None else np.asarray(own[rows])
         days = _days(np.diff(self.labels.values))
         kind = np.where((days >= _MONTHLY[0]) & (days <= _MONTHLY[1]), _MONTH, days)
         kind = np.where(np.abs(kind - 1) < 0.05, 1, kind)  # clocks change
@@ -159,12 +182,13 @@ class Timeline:
 
     @property
     def keys(self) -> Array:
-        """A non-negative integer for each step that depends on its label alone."""
+        """A non-negative integer for each step that depends on its label and run alone."""
         if not self.dated:
-            return np.asarray(pd.util.hash_array(self.labels.values) >> np.uint64(1), np.int64)
+            hashed = pd.util.hash_array(self.labels.values) >> np.uint64(1)
+            return np.asarray(hashed.astype(np.int64) ^ self.runs)
         dates = self.labels.dt
         minutes = 1440 * dates.day.values + 60 * dates.hour.values + dates.minute.values
-        return np.asarray((self.months + 12_000_000) * 50_000 + minutes)
+        return np.asarray((self.months + 12_000_000) * 50_000 + minutes + (self.runs << 42))
 
     def units(self) -> Array:
         """Labels 0, 1, ... in time order of the units that intervals work on.
@@ -194,6 +218,10 @@ class Timeline:
 
     def blocks(self, freq: str) -> tuple["Timeline", Array, Array, Array]:
         """Calendar blocks: labels, first rows (and the end), steps when whole, and their edges."""
+        if self.dates is not self:  # each run has every date
+            (own, starts, whole, bounds), count = self.dates.blocks(freq), self.runs.max() + 1
+            firsts = np.add.outer(len(self.dates) * np.arange(count), starts[:-1])
+            return own.repeated(count), np.append(firsts, len(self)), np.tile(whole, count), bounds
         if self.pooled:
             raise ValueError(
                 f"{self.name!r} pools several members, so its dates repeat. Take the maxima of "
@@ -234,7 +262,7 @@ class Timeline:
 
     def describe(self) -> str:
         """The count and the span."""
-        return f"{len(self)} steps from {self.text(0)} to {self.text(-1)}"
+        return f"{len(self.dates)} steps from {self.dates.text(0)} to {self.dates.text(-1)}"
 
     def _range(self, **options: Any) -> Array:
         if self.labels.dtype.kind == "M":

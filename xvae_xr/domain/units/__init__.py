@@ -5,6 +5,7 @@ from xvae_xr.domain.units.reading import (
     converted,
     factor,
     is_absolute,
+    is_amount,
     is_anomaly,
     is_sea,
     is_temperature,
@@ -15,7 +16,7 @@ from xvae_xr.domain.units.reading import (
 )
 
 __all__ = [
-    "convert", "converted", "factor", "is_absolute", "is_anomaly",
+    "convert", "converted", "factor", "is_absolute", "is_amount", "is_anomaly",
     "is_sea", "is_temperature", "is_thermal",
     "is_unit", "symbol", "temperature_scale",
 ]  # fmt: skip

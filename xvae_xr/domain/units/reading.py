@@ -19,6 +19,8 @@ _NO_DIFFERENCE = re.compile(  # phrases that use those words for something else
 )
 _TOO_MANY_KELVIN = 150  # for a difference
 _SEA = re.compile(r"\b(sst|tos|thetao)\b|sea (surface|water).* temp")
+_AMOUNT = re.compile(r"precip|rain|snow|runoff|discharge|flow|wind|gust|\b(pr|prcp|rx\d+day)\b")
+_RATES = ("m s-1", "m3 s-1", "kg m-2 s-1")
 _POWERS = re.compile(r"[\d)]\s*(\*\*|\^)")
 
 
@@ -63,6 +65,16 @@ def is_thermal(data: xr.DataArray) -> bool:
     if "units" in data.attrs:
         return temperature_scale(data.attrs["units"]) is not None
     return is_sea(data) or bool(re.search(r"\b(temp|tas|t2m|tmax|tmin)", _names(data)))
+
+
+def is_amount(data: xr.DataArray) -> bool:
+    """Whether the names or the units are those of rain, snow, flow or wind."""
+    names, own = _names(data), data.attrs.get("units", "1")
+    if is_anomaly(data) or is_thermal(data) or re.search("level|height|tide", names):
+        return False
+    return bool(_AMOUNT.search(names)) or (
+        own != "1" and (own == "mm" or any(factor(own, x) for x in _RATES))
+    )
 
 
 def factor(source: Any, target: Any) -> float | None:

@@ -6,8 +6,8 @@ import numpy as np
 
 from xvae_xr._util import Array, warn
 from xvae_xr._util.scores import normal_to_gumbel
-from xvae_xr.dependence.laws import skewed
-from xvae_xr.dependence.sample.recipe import SkewedScale
+from xvae_xr.margins.daily import skewed
+from xvae_xr.margins.laws import Skewed
 
 SEASONS = 24
 _DAYS_POOLED = 10.0, 45.0  # standard deviations: for the mean and the spread, and for the skewness
@@ -56,7 +56,7 @@ class DailyLaw:
         """These sites alone."""
         return DailyLaw(*(x[..., sites] for x in vars(self).values()))
 
-    def at(self, design: Array) -> SkewedScale:
+    def at(self, design: Array) -> Skewed:
         """The way from normal scores to anomalies, on days of this `design`."""
         place = design[:, 0] * SEASONS - 0.5
         before, share = np.floor(place).astype(int), (place % 1).astype(np.float32)[:, None]
@@ -67,13 +67,11 @@ class DailyLaw:
         width = spread / np.sqrt(skewed.variance(skew, self.tail)).astype(np.float32)
         location = mean - width * skew * skewed.MEAN_R
         location[self.seen[design[:, 1].astype(int)] == 0] = np.nan
-        return SkewedScale(location, width, skew, self.tail)
+        return Skewed(location, width, skew, self.tail[None])
 
     def normal_scores(self, anomalies: Array, design: Array) -> Array:
         """Of (day, site) anomalies."""
-        law = self.at(design)
-        scores = skewed.unbend((anomalies - law.location) / law.scale, law.skew, law.tail)
-        return np.clip(scores, -_LARGEST_SCORE, _LARGEST_SCORE)
+        return np.clip(self.at(design).normal_scores(anomalies), -_LARGEST_SCORE, _LARGEST_SCORE)
 
     def scores(self, anomalies: Array, design: Array) -> Array:
         """The same as Gumbel scores."""

@@ -34,6 +34,7 @@ class Blocks:
         seasonal = timeline.subannual and np.ptp(timeline.months) >= 24 and shares.sum(1).min() > 1
         if weights is not None:
             whole = np.diff(bounds).astype("timedelta64[s]").astype(float) / 86400 / timeline.step
+            whole = np.resize(whole, len(labels))  # for each run
             if (longest := weights.max() * timeline.step) > 1.5:
                 warn(
                     f"the step changes within the record, between {longest:.3g} days and "

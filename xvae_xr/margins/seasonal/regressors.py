@@ -15,6 +15,7 @@ from xvae_xr.domain import Timeline
 from xvae_xr.domain.time.covariates import TIME, line_up
 
 _SEASONAL = 0.995  # share of an index's variance at which it is a season and no more
+LIKE_TIME = 0.5  # share of a straight line that covariates explain if they can take its place
 
 
 @dataclass(frozen=True)

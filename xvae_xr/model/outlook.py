@@ -11,10 +11,12 @@ from xvae_xr.domain import Field, Timeline
 from xvae_xr.domain.time.averaging import intervals
 from xvae_xr.domain.time.covariates import line_up
 from xvae_xr.domain.time.timeline import SPAN
-from xvae_xr.dynamics.clock import Clock, DayClock
-from xvae_xr.kinds.observations import Conditions, Observations
-from xvae_xr.model.paths.climate import Climate
+from xvae_xr.dynamics.clock import Clock
+from xvae_xr.kinds.observations import Observations
+from xvae_xr.margins.laws import LARGEST_SCORE
+from xvae_xr.margins.predictive.design import Predictors
 from xvae_xr.model.record import Record
+from xvae_xr.model.stages import Model
 
 
 class Past(NamedTuple):
@@ -22,19 +24,18 @@ class Past(NamedTuple):
 
     numbers: Array
     seen: Observations
-    conditions: Conditions
+    predictors: Predictors
+    predictand: Array  # (step, site), as the margins describe it
     scores: Array  # (step, site), normal, under the estimated margins
 
     @classmethod
-    def of(cls, climate: Climate, after: Field, wanted: Array, given: dict[str, Any]) -> "Past":
+    def of(cls, model: Model, after: Field, wanted: Array, given: dict[str, Any]) -> "Past":
         """The steps of `after` that are `wanted`, or that the forecast reads."""
-        record, clock, own = climate.record, climate.clock, after.timeline
+        record, clock, own = model.record, model.clock, after.timeline
         if not (own.dated or own.counts_years):
             raise ValueError(f"`after` must have dated steps, but it has {own.describe()}")
-        if record.kind.daily and (
-            own.step > 1.05
-            or not own.dated
-            or DayClock.of(own).year != DayClock.of(record.timeline).year
+        if not clock.months and (
+            own.step > 1.05 or not own.dated or Clock.of_days(own).year != clock.year
         ):
             raise ValueError(
                 f"`after` must have daily steps in the model's calendar, "
@@ -56,7 +57,7 @@ class Past(NamedTuple):
                 f"`after` has shorter steps than the model ({record.timeline.describe()}). Give it "
                 "in the form of the training input, for example through block_maxima."
             )
-        if isinstance(clock, Clock):
+        if clock.months:
             _check_form(record, after, seen.timeline, clock.months)
         known = np.isin(clock.number(seen.timeline), wanted)
         covered = np.unique(wanted[wanted <= clock.number(seen.timeline).max()])
@@ -66,16 +67,15 @@ class Past(NamedTuple):
                 "`time` after them, or fill them, for example with `emulate(data=...)`."
             )
         conditions = record.conditions(seen.timeline, _as_it_was(record, seen.timeline, given))
-        return cls(
-            clock.number(seen.timeline),
-            seen,
-            conditions,
-            climate.normal_scores(seen.values, conditions),
-        )
+        predictors, values = record.predictors(conditions), record.kind.predictand(seen, conditions)
+        scores = model.margins.draw(None)(predictors).normal_scores(values[:, None])[:, 0]
+        scores = scores.clip(-LARGEST_SCORE, LARGEST_SCORE)
+        return cls(clock.number(seen.timeline), seen, predictors, values, scores)
 
     def at(self, sites: Array) -> "Past":
-        """These sites alone."""
-        return self._replace(seen=self.seen.take(slice(None), sites), scores=self.scores[:, sites])
+        """Keep these sites alone."""
+        parts = self.predictand[:, sites], self.scores[:, sites]
+        return Past(self.numbers, self.seen.take(slice(None), sites), self.predictors, *parts)
 
     @property
     def end(self) -> int:

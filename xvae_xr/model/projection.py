@@ -1,6 +1,5 @@
 """Lazy, labelled paths."""
 
-from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -8,39 +7,39 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import warn
+from xvae_xr.dependence.sample.xvae import VALUES_IN_CACHE
 from xvae_xr.domain import Field, Timeline
 from xvae_xr.domain.generated import Source, generated
 from xvae_xr.domain.space.patches import Patches
-from xvae_xr.domain.time.covariates import TIME, check_length
+from xvae_xr.domain.time.covariates import check_length
+from xvae_xr.margins.predictive.design import Design, Predictors
+from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.model.ensembles import Request, in_patches, labelled, warn_of_no_effect
-from xvae_xr.model.paths.climate import Climate
-from xvae_xr.model.paths.outlook import Past
-from xvae_xr.model.paths.refits import COUNT
-from xvae_xr.model.paths.walk import Walk
-from xvae_xr.model.record import Record
+from xvae_xr.model.outlook import Past
+from xvae_xr.model.stages import Model
+from xvae_xr.model.walk import Walk, Wanted
 
 _CHUNK_BYTES = 30 * 2**20
 _CHAINS = 8  # of tasks, at least, so that the cores have work
-_FAR = 1.0  # ranges of the record
 
 
 def project(
-    climate: Climate,
+    model: Model,
     request: Request,
     time: Any,
     after: Field | None,
     covariates: Any,
     uncertainty: bool,
-    *,
-    timeless: bool = False,
+    span: int | None = None,
 ) -> xr.DataArray:
-    """See `Emulator.project`. `timeless` paths have the doubt of slow swings at every date."""
-    record, clock = climate.record, climate.clock
+    """See `Emulator.project`. A `span` of many months at once is quicker for a few long paths."""
+    clock, margins, dynamics, record = model.clock, model.margins, model.dynamics, model.record
+    clock = clock._replace(scales=clock.scales._replace(span=span or clock.scales.span))
     given, timeline = record.given(covariates), record.steps(time)
     numbers, first, place = np.unique(
         clock.number(timeline), return_index=True, return_inverse=True
     )
-    past = None if after is None else Past.of(climate, after, numbers, given)
+    past = None if after is None else Past.of(model, after, numbers, given)
     drawn = np.flatnonzero(numbers > (-np.inf if past is None else past.numbers.max()))
     if past is not None and not len(drawn):
         warn("`after` covers every step of `time`, so all members are the observations")
@@ -52,25 +51,24 @@ def project(
     for name, values in given.items():
         check_length(name, values, steps)
     warn_of_no_effect(record, given, request.scale, copula=True)
-    _warn_if_far(record, steps, given)
+    predictors, span = record.predictors(conditions), clock.scales.span
+    if model.predictive is not None:
+        _warn_if_far(model.predictive.design, predictors)
 
-    refitted, span = uncertainty and climate.has_refits, clock.scales.span
-    whole = climate.sampler(request.seed, block=request.block)
+    uncertainty = uncertainty and model.predictive is not None
+    wanted = Wanted(numbers, conditions, predictors, request.scale, uncertainty)
+    whole = model.dependence(request.seed, request.block or _block(len(record.sites), span))
 
     def share(patches: Patches, number: int) -> Walk:
-        own, sampler, seen = climate, whole, past
+        own, at, stages, seen = record, patches.sites[number], (margins, whole), past
         if patches.several:
-            sites = patches.sites[number]
-            own, sampler = climate.part(sites), whole.patch(sites, number)
-            seen = past and past.at(sites)
-        kind, shifts = own.record.kind, None
+            own, seen = record.at(at), past and past.at(at)
+            stages = margins.take(at), whole.at(at, number)
+        shifts = None
         if request.scale == "data":
-            shifts = kind.shifts(own.record.observations, climate.conditions, steps)
-        refits, placer = own.refits if refitted else None, patches.placers[number]
-        if timeless and refits is not None:
-            refits = replace(refits, seen=None)
+            shifts = own.kind.shifts(own.observations, record.training, steps)
         return Walk(
-            sampler, clock, kind, refits, conditions, numbers, request.scale, shifts, seen, placer
+            *stages, dynamics, clock, own.kind, wanted, shifts, seen, patches.placers[number]
         )
 
     def draw(patches: Patches, sources: list[Source | None]) -> da.Array:
@@ -90,9 +88,9 @@ def project(
     if not np.array_equal(place, np.arange(len(place))):
         values = values[:, place]
     result = labelled(values, record, request, record.sites, timeline, "project")
-    if refitted:
-        about = {"long_name": "refit of the margins"}
-        result = result.assign_coords(refit=("member", np.arange(request.members) % COUNT, about))
+    if uncertainty:
+        about = {"long_name": "posterior draw of the margins"}
+        result = result.assign_coords(refit=("member", np.arange(request.members) % DRAWS, about))
     return result
 
 
@@ -102,12 +100,20 @@ def _at(values: Any, timeline: Timeline, rows: Any) -> Any:
     return np.asarray(values)[rows] if plain else values
 
 
-def _warn_if_far(record: Record, steps: Timeline, given: dict[str, Any]) -> None:
-    matter = {*record.margin_names, *[TIME] * record.kind.has_line}
-    for name, excess in record.beyond(steps, given, dependence=False).items():
-        if name in matter and excess > _FAR:
+def _block(sites: int, span: int) -> int:
+    """Count the members that are drawn together: a power of two, and at most `DRAWS`."""
+    fields, least = (
+        (VALUES_IN_CACHE / sites, 16) if span == 1 else (4 * VALUES_IN_CACHE / sites / span, 1)
+    )
+    return int(np.clip(2 ** (np.log2(fields) // 1), least, DRAWS))
+
+
+def _warn_if_far(design: Design, steps: Predictors) -> None:
+    for name, low, high in zip(design.names, *design.summary[2:], strict=True):
+        values = steps.covariates[name]
+        if (excess := max(low - values.min(), values.max() - high) / (high - low)) > 1:
             warn(
                 f"project extrapolates far: {name!r} goes beyond its range in the record by "
-                f"{excess:.1f} times that range. The mean is taken to respond linearly, which the "
-                "record cannot confirm."
+                f"{excess:.1f} times that range. The mean is taken to respond as it did within "
+                "the record, which that cannot confirm."
             )

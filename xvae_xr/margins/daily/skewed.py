@@ -1,32 +1,33 @@
-"""The law of a day's standardised anomaly: a normal score z, bent to z + b r + c z / r.
+"""The law of a day's standardised anomaly: a normal score z, skewed to z + b r + c z / r.
 
 With r = √(1 + z²), b skews it and c sets the weight of its tails. Both tails stay Gaussian, with
-slopes 1 ± b, so they have no end and go on beyond any record. Importing this does not load torch.
+slopes 1 ± b, so they have no end and go on beyond any record.
 """
-
-from typing import Any
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.special import ndtr
+from scipy.special import eval_sh_legendre, ndtr
 
 from xvae_xr._util import Array
 
-MOST_SKEW, _TAILS = 0.6, (-0.5, 1.0)  # these keep it increasing, with room for a refit's error
+_SKEWS, _TAILS = (-0.85, 0.85), (-0.5, 1.0)  # within these the transform is increasing
+MOST_SKEW = 0.6  # that ordinary moments can tell
 _Z, _WEIGHT = hermegauss(80)
 _WEIGHT, _R = _WEIGHT / _WEIGHT.sum(), np.hypot(1, _Z)
 MEAN_R = float(_WEIGHT @ _R)
 _EVEN = _R - MEAN_R
-L_SKEWNESS = float(
-    np.sqrt(np.pi) * _WEIGHT @ (_R * (6 * ndtr(_Z) ** 2 - 6 * ndtr(_Z) + 1))
-)  # per b
+# √π times the L-moments 2, 3 and 4 of z, of r and of z / r.
+_OF_Z, _OF_R, _OF_RATIO = (
+    [float(np.pi**0.5 * _WEIGHT @ (x * eval_sh_legendre(k, ndtr(_Z)))) for k in (1, 2, 3)]
+    for x in (_Z, _R, _Z / _R)
+)
 
 
-def bend(z: Any, skew: Any, tail: Any) -> Any:
-    """For arrays and tensors alike. `z` is overwritten."""
+def transform(z: Array, skew: Array, tail: Array) -> Array:
+    """Skew the scores `z` in place."""
     r = z * z
     r += 1
-    r **= 0.5
+    np.sqrt(r, out=r)
     centre = z / r
     centre *= tail
     r *= skew
@@ -35,8 +36,8 @@ def bend(z: Any, skew: Any, tail: Any) -> Any:
     return z
 
 
-def unbend(values: Array, skew: Array, tail: Array) -> Array:
-    """The inverse of `bend`, by Newton's steps."""
+def inverse(values: Array, skew: Array, tail: Array) -> Array:
+    """Undo `transform`, by Newton's steps."""
     z = values - skew
     for _ in range(8):
         r = np.sqrt(1 + z * z)
@@ -45,7 +46,7 @@ def unbend(values: Array, skew: Array, tail: Array) -> Array:
 
 
 def variance(skew: Array, tail: Array) -> Array:
-    """Of the bent score, whose mean is `MEAN_R` × skew."""
+    """Give the variance of the skewed score, whose mean is `MEAN_R` × skew."""
     return np.asarray(_odd(tail, 2, 0) + skew**2 * float(_WEIGHT @ _EVEN**2))
 
 
@@ -62,6 +63,15 @@ def of_moments(skewness: Array, kurtosis: Array) -> tuple[Array, Array]:
         heavy = (moment / variance(skew, tail) ** 2).mean(axis=0) > kurtosis
         low, high = np.where(heavy, tail, low), np.where(heavy, high, tail)
     return skew, tail
+
+
+def of_l_moments(skewness: Array, kurtosis: Array) -> tuple[Array, Array, Array]:
+    """Find the b and c that have these L-moment ratios, and √π times their L-scale."""
+    kurtosis = np.maximum(kurtosis, 0)  # beyond the reach of c, and short of the next line's pole
+    tail = np.clip((_OF_Z[2] - kurtosis) / (kurtosis * _OF_RATIO[0] - _OF_RATIO[2]), *_TAILS)
+    size = 1 + tail * _OF_RATIO[0]
+    skew = skewness * (size / _OF_R[1])
+    return skew.clip(*_SKEWS, out=skew), tail, size
 
 
 def _odd(tail: Array, power: int, even: int) -> Array:

@@ -1,0 +1,62 @@
+"""The EOFs of the latents, which encode a field of normal scores for the dynamics."""
+
+import itertools
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from xvae_xr._util import Array
+from xvae_xr.dependence.spatial.knots import sparse_basis
+from xvae_xr.dependence.state import Copula
+
+_RIDGE = 0.1  # about the share of the variance that the knots leave
+
+
+@dataclass(frozen=True)
+class Eofs:
+    """A copula whose factor's columns are its EOFs, largest first."""
+
+    copula: Copula
+    edges: Array  # of the bands, whose EOFs share their dynamics
+    layout: tuple[Array, Array, Array] | None  # sites, knots and radii, if the rows are knots
+
+    @classmethod
+    def of(cls, copula: Copula, layout: tuple[Array, Array, Array] | None) -> "Eofs":
+        """Rotate a copula. One EOF's memory is noisy, so the smaller ones share bands."""
+        variance, vectors = np.linalg.eigh((copula.factor.T @ copula.factor).astype(float))
+        count = len(variance)
+        edges = np.unique(np.r_[0, np.geomspace(1, count, 1 + count.bit_length()).round()])
+        if np.ptp(variance) < 1e-9:  # independent knots are all alike
+            edges = np.array([0, count])
+        return cls(
+            replace(copula, factor=copula.factor @ vectors[:, ::-1]), edges.astype(int), layout
+        )
+
+    @property
+    def bands(self) -> list[slice]:
+        """List the EOFs of each band."""
+        return [slice(*ends) for ends in itertools.pairwise(self.edges.tolist())]
+
+    def encode(self, fields: Array) -> tuple[Array, Array]:
+        """Split (site, field) scores into (EOF, field) and the rest, filling gaps in turn."""
+        (basis, _, inverse), present = self._matrices, np.isfinite(fields)
+        smooth = np.zeros(fields.shape, np.float32)
+        for _ in range(1 if present.all() else 12):
+            amplitudes = inverse @ (basis.T @ np.where(present, fields, smooth))
+            smooth = self.fields(amplitudes)
+        return np.where(present.any(axis=0), amplitudes, np.nan), fields - smooth
+
+    def fields(self, amplitudes: Array, band: slice = slice(None)) -> Array:
+        """Give the (site, field) scores that (EOF, field) amplitudes make, or those of one band."""
+        return np.asarray(self._matrices[0] @ (self._matrices[1][:, band] @ amplitudes[band]))
+
+    @cached_property
+    def _matrices(self) -> tuple[sparse.csr_array, Array, Array]:
+        """Give the basis, the factor, and the way from the basis's sums of a field to its EOFs."""
+        factor = self.copula.factor
+        basis = sparse_basis(*self.layout) if self.layout else sparse.eye_array(len(factor)).tocsr()
+        gram = factor.T @ ((basis.T @ basis) @ factor) + _RIDGE * np.eye(factor.shape[1])
+        inverse = np.linalg.solve(gram, factor.T)
+        return basis.astype(np.float32), factor.astype(np.float32), inverse.astype(np.float32)

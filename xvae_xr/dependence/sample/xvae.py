@@ -1,0 +1,71 @@
+"""The XVAE as the dependence stage: its decoder, its noise and the law of its latents."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from torch import Tensor
+
+from xvae_xr._util import Array
+from xvae_xr.dependence.eofs import Eofs
+from xvae_xr.dependence.laws.copula import CopulaSampler, independent_prior
+from xvae_xr.dependence.runtime import array
+from xvae_xr.dependence.sample.patches import Streams, as_patch
+from xvae_xr.dependence.sample.recipe import Recipe
+from xvae_xr.dependence.sample.sampler import Sampler
+
+VALUES_IN_CACHE = 2**17  # as many as a processor keeps at hand
+
+
+class Xvae(Sampler):
+    """See `Dependence`. `decode` is for a recipe of one typical step."""
+
+    def __init__(self, recipe: Recipe, eofs: Eofs | None) -> None:
+        super().__init__(recipe)
+        self._eofs = eofs
+
+    def __reduce__(self) -> tuple[type, tuple[Recipe, Eofs | None]]:
+        return Xvae, (self.recipe, self._eofs)
+
+    @property
+    def eofs(self) -> Eofs:
+        if self._eofs is None:
+            fitted, copula = self.recipe.fitted, self.recipe.fitted.copula
+            if self.recipe.latents == "independent":
+                copula = independent_prior(fitted.typical.alpha[0], fitted.typical.log_tilt[0])
+            self._eofs = Eofs.of(copula, (self.recipe.points, fitted.knots, fitted.radius))
+        return self._eofs
+
+    @property
+    def inputs(self) -> tuple[int, int, int]:
+        self._prepare(0)
+        return *self.eofs.copula.inputs, sum(self._noise.inputs)
+
+    def decode(self, normals: Tensor) -> Array:
+        prepared, count = self._prepare(0), sum(self.eofs.copula.inputs)
+        tiles, noise = prepared.mixture.cover.tiles, normals[count:].split(self._noise.inputs)
+        latents = self._rotated.of(normals[:count])
+        fields = normals.new_empty(normals.shape[1], len(tiles.slot))
+        width = max(16, int(2 ** (np.log2(VALUES_IN_CACHE / len(tiles.slot)) // 1)))
+        for start in range(0, len(fields), width):
+            own = slice(start, start + width)
+            log_v = prepared.mixture.log_sum(latents[..., own])[0]
+            log_v += self._noise.of(*(x[:, own] for x in noise))
+            fields[own] = tiles.unpack(prepared.table(log_v))
+        return array(fields)
+
+    def streams(self, *key: int) -> Streams:
+        return Streams(self.recipe, sum(self.eofs.copula.inputs), *key)
+
+    def at(self, sites: Array, patch: int | None = None) -> "Xvae":
+        recipe, eofs = self.recipe.at(sites), self._eofs
+        recipe = recipe if patch is None else as_patch(recipe, patch, self.block)
+        if eofs is not None:
+            copula = eofs.copula if recipe.patch is None else eofs.copula.at(recipe.patch.knots)
+            layout = recipe.points, recipe.fitted.knots, recipe.fitted.radius
+            eofs = replace(eofs, copula=copula, layout=layout)
+        return Xvae(recipe, eofs)
+
+    @cached_property
+    def _rotated(self) -> CopulaSampler:
+        return CopulaSampler(self.eofs.copula, self._device)

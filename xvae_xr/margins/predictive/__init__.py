@@ -1,0 +1,1 @@
+"""The predictive margins: one empirical-Bayes regression of L-moments, with its uncertainty."""

@@ -1,0 +1,159 @@
+"""The terms of the predictive margins, and the scale of each term's prior.
+
+A site's mean, log spread and L-moment ratios are each linear in harmonics of the year. Covariates
+shift the mean, or scale mean and spread by one factor, and may move the log spread by themselves.
+The spread is √π times the L-scale, which is the standard deviation of a normal law.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from xvae_xr._util import Array
+from xvae_xr.margins.seasonal.regressors import LIKE_TIME, explained
+
+RESPONSES = ("auto", "shift", "scale", "both")
+MEAN, SPREAD, FACTOR = 0, 1, -1  # what a term belongs to; the L-moment ratios are 2 and 3
+
+# The priors' scales, from what is usual in climate records. The mean's are in spreads.
+_LEVELS = (1.0, 1.0, 0.15, 0.15)  # 0.15 in L-skewness is about 0.25 in a GEV's ξ
+_SEASONS = (1.0, 0.2, 0.05)  # of the first harmonic; that of the kth is 1 / k² of it
+_TREND = 0.1  # a year; the warming of a sea or a tropical year comes nearest to it
+_SPREAD_TREND = 0.02  # for a covariate's standard deviation, or 7% over a record
+_UNRESOLVED = 0.1  # a harmonic is left out if the smoother ones leave less of it than this
+
+
+class Predictors(NamedTuple):
+    """Each step's share of the year, and its covariates by name."""
+
+    phase: Array
+    covariates: dict[str, Array]
+
+    def take(self, rows: Array) -> "Predictors":
+        """Keep these steps alone."""
+        return Predictors(self.phase[rows], {k: x[rows] for k, x in self.covariates.items()})
+
+
+class Terms(NamedTuple):
+    """Each array has one entry for each term."""
+
+    part: Array
+    column: Array  # of the design matrix
+    group: Array  # the cosine and the sine of a harmonic share a prior
+    slow: Array  # whether it is a covariate's
+    scale: Array  # of its prior
+    adaptive: Array  # whether the data may widen or narrow that prior
+
+    @property
+    def moment(self) -> Array:
+        """Give the moment whose residuals tell most of each term."""
+        return np.asarray(self.part.clip(MEAN))
+
+    @property
+    def seasonal(self) -> Array:
+        """Mark the harmonics, as against the levels and the trends."""
+        return np.asarray(~self.slow & (self.column > 0))
+
+    def of(self, part: int) -> Array:
+        """Give the numbers of the terms of one part."""
+        return np.flatnonzero(self.part == part)
+
+
+@dataclass(frozen=True)
+class Design:
+    """The columns that the terms multiply: a constant, the harmonics, then the covariates."""
+
+    harmonics: list[int]  # of the mean, the log spread and each ratio
+    seasons: Array  # (Fourier term, column), which makes them orthonormal over the record
+    names: tuple[str, ...]  # of the covariates
+    summary: Array  # (4, covariate): mean, standard deviation, least and greatest in the record
+    prior: Array  # (covariate,) the scale of its effect on the mean
+    response: str  # as the user gave it
+    scaled: bool  # whether covariates act through a factor
+
+    @classmethod
+    def of(
+        cls, steps: Predictors, years: Array, harmonics: list[int], response: str, factor: float
+    ) -> "Design":
+        """Suit the design to a record. `factor` is an amount's spread over its mean, or else 0."""
+        waves, seasons = (
+            _fourier(steps.phase, max(harmonics)),
+            np.eye(1 + 2 * max(harmonics))[:, :1],
+        )
+        for own in np.eye(waves.shape[1])[1:]:  # Gram–Schmidt, since a record may lack a season
+            own = own - seasons @ ((waves @ seasons).T @ (waves @ own)) / len(waves)
+            if (size := (waves @ own).std()) > _UNRESOLVED:
+                seasons = np.column_stack([seasons, own / size])
+        values = np.reshape(list(steps.covariates.values()), (-1, len(years)))
+        summary = np.array([f(values, axis=1) for f in (np.mean, np.std, np.min, np.max)])
+        # A short record cannot tell a trend from its weather, so what rises with time is held to
+        # a plausible rate. Any other covariate is all but free.
+        rising = np.array([explained(years, x[:, None]) > LIKE_TIME for x in values])
+        prior = np.where(rising, _TREND * years.std(), _LEVELS[MEAN] / _TREND) * (factor or 1)
+        return cls(
+            harmonics, seasons, tuple(steps.covariates), summary, prior, response, factor > 0
+        )
+
+    @cached_property
+    def terms(self) -> Terms:
+        """List the terms, with the levels and the trends first."""
+        count, rows = self.seasons.shape[1], []
+        trend = FACTOR if self.scaled else MEAN
+        rows += [(part, 0, 0, _LEVELS[part], False) for part in range(len(self.harmonics))]
+        rows += [(trend, count + k, -1 - k, x, False) for k, x in enumerate(self.prior)]
+        if self.response in ("auto", "both"):
+            free = self.response == "both"
+            scale = _LEVELS[SPREAD] if free else _SPREAD_TREND
+            rows += [(SPREAD, count + k, -1 - k, scale, not free) for k in range(len(self.names))]
+        for part, most in enumerate(self.harmonics):
+            rows += [
+                (part, column, k, _SEASONS[part] / k**2, True)
+                for column, k in enumerate(self._orders)
+                if 0 < k <= most
+            ]
+        parts, columns, orders, scales, adaptive = map(np.array, zip(*rows, strict=True))
+        groups = np.unique([parts, orders], axis=1, return_inverse=True)[1].ravel()
+        return Terms(parts, columns, groups, orders < 0, scales, adaptive)
+
+    def matrix(self, steps: Predictors) -> Array:
+        """Give each term's column at these steps, as (step, term).
+
+        The spread's own trend stops one range beyond the record, or it would grow without bound.
+        """
+        (mean, deviation, low, high), terms = self.summary, self.terms
+        values = np.reshape([steps.covariates[x] for x in self.names], (-1, len(steps.phase))).T
+        waves = _fourier(steps.phase, max(self.harmonics)) @ self.seasons
+        free, held = (
+            np.column_stack([waves, (x - mean) / deviation])[:, terms.column]
+            for x in (values, np.clip(values, 2 * low - high, 2 * high - low))
+        )
+        return np.where(terms.part == SPREAD, held, free)
+
+    def moments(self, matrix: Array, coefficients: Array) -> list[Array]:
+        """Give the mean, the spread and the ratios as (step, ...), from (term, ...) coefficients.
+
+        A ratio that is constant in time has one step.
+        """
+
+        def combined(own: Array) -> Array:
+            rows = matrix[:, own] if len(own) > 1 or own[0] <= SPREAD else matrix[:1, own]
+            return np.tensordot(rows.astype(coefficients.dtype), coefficients[own], 1)
+
+        mean, spread, *ratios = (combined(self.terms.of(k)) for k in range(len(self.harmonics)))
+        np.exp(spread, out=spread)
+        if len(own := self.terms.of(FACTOR)):
+            factor = np.exp(np.tensordot(matrix[:, own].astype(mean.dtype), coefficients[own], 1))
+            mean, spread = mean * factor, spread * factor
+        return [mean, spread, *ratios]
+
+    @property
+    def _orders(self) -> list[int]:
+        return [(int(np.flatnonzero(x)[-1]) + 1) // 2 for x in self.seasons.T]
+
+
+def _fourier(phase: Array, harmonics: int) -> Array:
+    angles = 2 * np.pi * phase[:, None] * np.arange(1, harmonics + 1)
+    waves = np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(phase), -1)
+    return np.column_stack([np.ones(len(phase)), waves])

@@ -1,0 +1,143 @@
+"""The estimating equations of some sites, linearised at their current coefficients.
+
+Each value gives one working response for each L-moment: its influence on that moment. Regressing
+those on the design by generalised least squares is the generalised method of moments. It is nearly
+as efficient as the likelihood, needs no law, and puts no end point just above the largest value.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from xvae_xr._util import Array
+from xvae_xr.margins.predictive.design import FACTOR, MEAN, SPREAD, Design
+
+
+class Steps(NamedTuple):
+    """The record's steps, as the estimator sees them."""
+
+    design: Design
+    matrix: Array  # (step, term)
+    units: Array  # (step,) the year, or shorter run, that errors are summed over
+    dates: Array  # (unit,) numbers that the units of different runs share
+    years: int  # how many there are, in all runs
+
+    def by_unit(self, values: Array) -> Array:
+        """Sum (step, any) values in each unit."""
+        ones = np.ones(len(self.units)), (self.units, np.arange(len(self.units)))
+        return np.asarray(sparse.csr_array(ones) @ values)
+
+
+def start(values: Array, steps: Steps) -> Array:
+    """Give (site, term) coefficients of (site, step) values: a season and a constant spread."""
+    terms, present = steps.design.terms, np.isfinite(values)
+    own = np.flatnonzero((terms.part == MEAN) & ~terms.slow)
+    columns, level = steps.matrix[:, own], np.nanmean(values, axis=1, keepdims=True)
+    gram = _gram(present, columns, columns) + np.eye(len(own))  # which settles unseen seasons
+    season = np.linalg.solve(gram, (np.nan_to_num(values - level) @ columns)[..., None])[..., 0]
+    size = np.nanmean(np.abs(values - level - season @ columns.T), axis=1) * np.sqrt(np.pi / 2)
+    theta = np.zeros((len(values), len(terms.part)))
+    theta[:, own], theta[:, SPREAD] = season, np.log(size)
+    theta[:, MEAN] += level[:, 0]
+    return theta
+
+
+class Equations:
+    """The working responses of (site, step) values, as (moment, site, step) with 0 in the gaps."""
+
+    def __init__(self, values: Array, steps: Steps, theta: Array) -> None:
+        mean, spread, *ratios = (x.T for x in steps.design.moments(steps.matrix, theta.T))
+        self.steps, self.theta, self.present = steps, theta, np.isfinite(values)
+        self.count = self.present.sum(axis=1)
+        self.responses = _influence((values - mean) / spread, self.count, 2 + len(ratios))
+        for response, ratio in zip(self.responses[2:], ratios, strict=True):
+            response -= ratio
+        self.responses[:, ~self.present] = 0
+        # The coefficients of the mean are in the data's units, and the others have none.
+        self.size = np.where(steps.design.terms.part == MEAN, np.exp(theta[:, SPREAD, None]), 1)
+        own = steps.design.terms.of(FACTOR)
+        self._slopes = np.exp(theta[:, own] @ steps.matrix[:, own].T) / spread, mean / spread
+
+    def allow_for(self, information: Array, covariance: Array) -> None:
+        """Count what the fitted season has absorbed as spread, as restricted likelihood does."""
+        own = (self.steps.design.terms.part == MEAN) & self.steps.design.terms.seasonal
+        lost = np.sum((information * covariance)[:, own][..., own], axis=(1, 2)) / self.count
+        self.responses[SPREAD] += self.present * np.minimum(lost, 1)[:, None] / 2
+
+    def information(self, weights: Array) -> Array:
+        """Give the (site, term, term) information, under (site, moment, moment) `weights`."""
+        matrix, size = self.steps.matrix, self.theta.shape[1]
+        result = np.zeros((len(self.theta), size, size))
+        for one, other in itertools.combinations_with_replacement(self._parts(), 2):
+            block = _gram(self.present * one[2] * other[2], matrix[:, one[1]], matrix[:, other[1]])
+            block *= weights[:, one[0], other[0], None, None]
+            result[:, one[1][:, None], other[1]] += block
+            if one is not other:
+                result[:, other[1][:, None], one[1]] += block.swapaxes(1, 2)
+        return result
+
+    def gradient(self, weights: Array) -> Array:
+        """Give the (site, term) value of the equations."""
+        result = np.zeros(self.theta.shape)
+        for own, scores in self._scores(weights):
+            result[:, own] += scores @ self.steps.matrix[:, own]
+        return result
+
+    def sums(self, weights: Array, terms: int | None = None) -> Array:
+        """Give each unit's share of the gradient of the first `terms`, as (site, unit, term)."""
+        result = np.zeros(
+            (len(self.theta), self.steps.units.max() + 1, terms or self.theta.shape[1])
+        )
+        for own, scores in self._scores(weights):
+            for term in own[own < result.shape[2]]:
+                result[..., term] += self.steps.by_unit((scores * self.steps.matrix[:, term]).T).T
+        return result
+
+    def _parts(self) -> list[tuple[int, Array, Array | float]]:
+        """List each moment with terms that move it, and its slope by their linear predictor."""
+        terms = self.steps.design.terms
+        slopes: list[Array | float] = [self._slopes[0], *[1.0] * (len(self.responses) - 1)]
+        parts = [(k, terms.of(k), slope) for k, slope in enumerate(slopes)]
+        if len(own := terms.of(FACTOR)):
+            parts += [(MEAN, own, self._slopes[1]), (SPREAD, own, 1.0)]
+        return parts
+
+    def _scores(self, weights: Array) -> Iterator[tuple[Array, Array]]:
+        weighted = weights @ self.responses.swapaxes(0, 1)
+        return ((own, weighted[:, k] * slope) for k, own, slope in self._parts())
+
+
+def _influence(residuals: Array, count: Array, moments: int) -> Array:
+    """Give each value's estimate of the mean, the log spread and the L-moment ratios.
+
+    The influence of x on an L-moment is the integral up to x of a shifted Legendre polynomial in
+    the distribution function (Hosking 1990), which is a running sum over the spacings.
+    """
+    order, n = np.argsort(residuals, axis=1), count[:, None].astype(float)
+    order += residuals.shape[1] * np.arange(len(order))[:, None]
+    ordered = residuals.ravel()[order]
+    spacing = np.nan_to_num(np.diff(ordered, axis=1, prepend=ordered[:, :1]), copy=False)
+    share = np.arange(residuals.shape[1]) / n
+    odd, even = 2 * share - 1, share * (1 - share)
+    slopes = (odd, 1 - 6 * even, odd * (1 - 10 * even))
+    result = np.empty((moments, *residuals.shape))
+    result[MEAN], unbiased, found = residuals, np.ones_like(n), []
+    for k, integral in enumerate((1, odd, 1 - 5 * even)[: moments - 1]):
+        unbiased = unbiased * n / (n - k - 1)
+        steps = spacing * slopes[k]
+        running = np.cumsum(steps, axis=1) - np.sum(steps * (1 - share), axis=1, keepdims=True)
+        found.append((unbiased * np.sum(spacing * even * integral, axis=1, keepdims=True), running))
+    (scale, of_scale), *higher = found
+    result[SPREAD].ravel()[order] = np.log(np.sqrt(np.pi) * scale) + of_scale / scale
+    for target, (moment, running) in zip(result[2:], higher, strict=True):
+        target.ravel()[order] = (moment + running - moment / scale * of_scale) / scale
+    return result
+
+
+def _gram(weights: Array, one: Array, other: Array) -> Array:
+    """Give Σ weight × one × other over the steps, as (site, column of one, column of other)."""
+    outer = (one[:, :, None] * other[:, None, :]).reshape(len(one), -1)
+    return np.asarray((weights @ outer).reshape(-1, one.shape[1], other.shape[1]))

@@ -1,0 +1,60 @@
+"""Finding a jump in a site's record, such as a move or a new instrument leaves."""
+
+import numpy as np
+from scipy.special import stdtrit
+
+from xvae_xr._util import Array, in_threads
+from xvae_xr.margins.predictive.design import MEAN
+from xvae_xr.margins.predictive.equations import Steps
+
+_SIDE = 4  # years that must lie on each side of a jump
+_FALSE_ALARMS = 1e-3  # in a whole record, shared between its sites and years
+_SITES_AT_ONCE = 1024
+
+
+def find_jumps(values: Array, steps: Steps, estimate: Array, years: Array) -> Array:
+    """Give each site's first year after a jump and its size, or NaN, as (2, site).
+
+    This is two-phase regression with a common trend (Wang 2003), on the yearly mean residuals. The
+    statistic is deflated for their autocorrelation, so a swing or a curve is no jump.
+    """
+    labels, year = np.unique(years, return_inverse=True)
+    if len(labels) < 3 * _SIDE:
+        return np.full((2, values.shape[1]), np.nan)
+    yearly, chance = steps._replace(units=year), _FALSE_ALARMS / len(labels) / values.shape[1]
+    slow = (steps.design.terms.moment == MEAN) & ~steps.design.terms.seasonal
+    columns = yearly.by_unit(steps.matrix[:, slow]) / np.bincount(year)[:, None]
+
+    def search(start: int) -> Array:
+        own = slice(start, start + _SITES_AT_ONCE)
+        residuals = values[:, own] - steps.design.moments(steps.matrix, estimate[own].T)[0]
+        count = yearly.by_unit(np.isfinite(residuals) * 1.0).T
+        means = yearly.by_unit(np.nan_to_num(residuals)).T / np.maximum(count, 1)
+        first, size = _best(means, 2 * count > count.max(axis=1, keepdims=True), columns, chance)
+        return np.where(np.isfinite(size), [labels[first], size], np.nan)
+
+    return np.concatenate(in_threads(search, range(0, values.shape[1], _SITES_AT_ONCE)), axis=1)
+
+
+def _best(means: Array, seen: Array, columns: Array, chance: float) -> tuple[Array, Array]:
+    """Find the likeliest jump in (site, year) means, with a size of NaN if it could be chance."""
+    design, sites = seen[..., None] * columns, np.arange(len(means))
+    solver = np.linalg.pinv(design, 1e-6)
+
+    def left(series: Array) -> Array:
+        return np.asarray(seen * series - (design @ (solver @ series[..., None]))[..., 0])
+
+    def later(series: Array) -> Array:
+        return np.cumsum(series[:, ::-1], axis=1)[:, ::-1]
+
+    residuals, after = left(means), later(seen)
+    room = np.maximum(after - np.sum(later(design) * later(solver.swapaxes(1, 2)), axis=2), 1e-9)
+    allowed = seen & (after >= _SIDE) & (after[:, :1] - after >= _SIDE)
+    gain = np.where(allowed, later(residuals) ** 2 / room, 0)
+    first = gain.argmax(axis=1)
+    size = (later(residuals) / room)[sites, first]
+    rest = residuals - size[:, None] * left(1.0 * (np.arange(means.shape[1]) >= first[:, None]))
+    power, dof = np.sum(rest**2, axis=1) + 1e-300, np.maximum(after[:, 0] - len(columns.T) - 1, 1)
+    lag_one = np.clip(np.sum(rest[:, 1:] * rest[:, :-1], axis=1) / power, 0, 1)
+    square = gain[sites, first] * dof * (1 - lag_one) / (1 + lag_one)
+    return first, np.where(square > power * stdtrit(dof, chance / 2) ** 2, size, np.nan)

@@ -1,0 +1,74 @@
+"""What a user should distrust in a fit, in sentences for the summary, the report and warnings."""
+
+import numpy as np
+
+from xvae_xr._util import Array
+from xvae_xr.margins.gev.law import shape_of_skewness
+from xvae_xr.margins.laws import Gev
+from xvae_xr.margins.predictive.design import SPREAD
+from xvae_xr.model.record import Record
+
+_SHORT = 10  # years, which hold too few independent ones to tell a trend or a tail
+_NAMED = 3  # sites in a sentence
+_HEAVIEST_SHAPE = 0.5  # above which a GEV has no variance
+
+
+def of_the_margins(record: Record) -> list[str]:
+    """List the faults that a fit warns of: jumps, and tails too heavy for L-moments."""
+    if (margins := record.predictive) is None:
+        return []
+    found, (years, sizes) = [], margins.jumps
+    if len(sites := np.flatnonzero(np.isfinite(sizes))):
+        sites = sites[np.argsort(-np.abs(sizes[sites]), kind="stable")]
+        unit = f" {record.units}" * (record.units != "1")
+        found.append(
+            f"the record has a jump{_where(record, sites)}, of {'up to ' * (len(sites) > 1)}"
+            f"{sizes[sites[0]]:+.2g}{unit} around the start of {years[sites[0]]:.0f}. It is "
+            "taken as part of the trend and the spread. If the instrument or its place changed, "
+            "correct the jump or fit the later years alone."
+        )
+    shape = shape_of_skewness(np.median(margins.fits.estimate[:, SPREAD + 1]))
+    if margins.family == Gev.name and shape > _HEAVIEST_SHAPE:
+        found.append(
+            f"the GEV's shape is about {shape:.2f}, and `project` understates so heavy a tail. Fit "
+            "the logarithm of the field."
+        )
+    return found
+
+
+def of_the_sites(record: Record) -> list[str]:
+    """List the sites whose records are short, and say how much they could borrow."""
+    if (margins := record.predictive) is None:
+        return []
+    sites = np.flatnonzero(margins.years < _SHORT - 0.5)
+    if not len(sites):
+        return []
+    sites = sites[np.argsort(margins.years[sites], kind="stable")]
+    least, most = margins.years[sites[[0, -1]]]
+    years = " to ".join(dict.fromkeys([f"{least:.0f}", f"{most:.0f}"]))
+    text = f"the record is short{_where(record, sites)}: {years} years."
+    correlation = margins.fits.correlation[sites]
+    if np.isnan(correlation).all():
+        return [
+            f"{text} Trends and rare levels are poorly known; give a longer one as `reference`."
+        ]
+    return [
+        f"{text} Its trend and the years that it missed come from longer records, whose weather "
+        f"has a correlation of {np.nanmedian(correlation):.2f} with its own."
+    ]
+
+
+def _where(record: Record, sites: Array) -> str:
+    """Name the first few of these sites, unless they are all that there is."""
+    grid, names = record.sites.grid, []
+    if len(sites) == len(record.sites):
+        return " at every site" * (len(sites) > 1)
+    labels = grid.coords.indexes.get(grid.dims[0]) if len(grid.dims) == 1 else None
+    for cell in record.sites.cells[sites[:_NAMED]]:
+        if labels is None or labels.dtype.kind == "f":
+            names.append(
+                f"({grid.names.y} {grid.xy[cell, 1]:g}, {grid.names.x} {grid.xy[cell, 0]:g})"
+            )
+        else:
+            names.append(f"{grid.dims[0]} {str(labels[cell])!r}")
+    return f" at {', '.join(names)}" + f" and {len(sites) - _NAMED:,} more" * (len(sites) > _NAMED)
