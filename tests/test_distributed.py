@@ -44,7 +44,7 @@ def test_a_cluster_gives_the_results_of_threads(cluster, daily, tmp_path):
     np.testing.assert_allclose(persisted, daily.xvae.deseasonalize().anomaly, atol=1e-5)
 
 
-def test_margins_refits_and_daily_paths_run_on_the_workers(cluster, daily, maxima, monkeypatch):
+def test_both_margins_and_daily_paths_run_on_the_workers(cluster, daily, maxima, monkeypatch):
     model = quick_fit(daily, kind="daily", knots=6)
     paths = model.project(40, time="2013", after=daily, seed=0)
     wanted = paths.xvae.heatwave_summary(daily.xvae.climatology()).days

@@ -51,7 +51,7 @@ def test_imports_point_down_the_table_of_layers():
                 assert layer(imported) >= layer(module), f"{module} imports {imported}"
 
 
-def test_the_core_knows_nothing_of_labels():
+def test_the_dependence_knows_nothing_of_labels():
     for module in (name for name in FILES if name.startswith("xvae_xr.dependence")):
         labelled = ("xarray", "dask", "pandas", "xvae_xr.domain")
         assert not [name for name in imports(module) if name.startswith(labelled)], module

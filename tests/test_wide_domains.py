@@ -15,7 +15,7 @@ from xvae_xr.dependence.vae import fitting, reconstruction
 from xvae_xr.domain.space import patches
 from xvae_xr.fit import preparation
 from xvae_xr.model import stages
-from xvae_xr.model.walk import Walk
+from xvae_xr.model.paths.walk import Walk
 
 pytestmark = pytest.mark.xdist_group("wide")
 

@@ -1,6 +1,7 @@
 """The fitted model."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -161,7 +162,7 @@ class Emulator:
             True
         """
         from xvae_xr.model.ensembles import Request
-        from xvae_xr.model.projection import project
+        from xvae_xr.model.paths.projection import project
 
         request = Request.checked(n, scale, seed)
         field = None if after is None else self._field(after)
@@ -195,8 +196,8 @@ class Emulator:
             counterfactual: Covariate values, such as {"warming": 0}, or {"time": 1982} for a
                 straight trend.
             factual: Likewise; by default those of `time`.
-            n: Members in each climate, rounded up to a multiple of the 256 draws. By default
-                6,400 to 102,400, by the size of a path.
+            n: Members in each climate, shared equally between 256 posterior draws, or 64 to 128
+                if that leaves under 100 for each. By default 12,800 to 102,400, by a path's size.
             level: Of the intervals.
             seed: Both climates have the same weather.
 
@@ -215,7 +216,7 @@ class Emulator:
             True
         """
         from xvae_xr.model.ensembles import Request
-        from xvae_xr.model.projection import project
+        from xvae_xr.model.paths.projection import project
 
         level, record = checks.probability("level", level), self._record
         if not set(record.movers) & set(record.given(counterfactual)):
@@ -223,8 +224,8 @@ class Emulator:
                 f"`counterfactual` must name a covariate that moves the margins; this model has "
                 f"{sorted(record.movers) or 'none'}. Fit with a warming index as `trend`."
             )
-        members = attribution.member_count(n, len(record.steps(time)) * len(record.sites))
-        request = Request.checked(members, "data", seed)
+        members, draws = attribution.sizes(n, len(record.steps(time)) * len(record.sites))
+        request = replace(Request.checked(members, "data", seed), draws=draws)
         climates = factual, record.given(factual) | record.given(counterfactual)
         paths = [project(self._model, request, time, None, given, True) for given in climates]
         return attribution.attribute(paths, statistic, value, level)

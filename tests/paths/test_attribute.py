@@ -54,9 +54,9 @@ def test_the_probability_is_the_share_of_paths_and_a_period_is_in_years(warmed):
     def hottest(paths):
         return paths.max(["time", "lat", "lon"])
 
-    options = WORLDS | {"time": slice("2046", "2049"), "n": 640, "seed": 4}  # past all slow swings
+    options = WORLDS | {"time": slice("2046", "2049"), "n": 25_600, "seed": 4}
     found = warmed.attribute(hottest, 17.9, **options)
-    paths = warmed.project(640, time=options["time"], covariates={"warming": 1}, seed=4)
+    paths = warmed.project(25_600, time=options["time"], covariates={"warming": 1}, seed=4)
     chance = float((hottest(paths) >= 17.9).mean())
     assert 0 < chance < 1
     assert found.probability[0] == chance
@@ -91,3 +91,12 @@ def test_an_event_that_few_members_reach_has_a_lower_end_from_a_milder_one(warme
     found = warmed.attribute(lambda paths: rows(paths)[..., 0], level, **WORLDS)
     mild, true = (stats.norm.sf(z) / stats.norm.sf(z + 0.5 / SD) for z in (0, 3))
     assert mild < found.probability_ratio_lower < true
+
+
+def test_members_whose_statistic_is_missing_are_left_out(warmed):
+    options = WORLDS | {"n": 6400}
+    with pytest.warns(UserWarning, match="NaN for 1.00% of the members"):
+        found = warmed.attribute(lambda x: rows(x).where(x.member % 100 > 0), 16.5, **options)
+    wanted = warmed.attribute(rows, 16.5, **options)
+    for name in ("probability", "change", "change_upper"):
+        np.testing.assert_allclose(found[name], wanted[name], atol=0.01)

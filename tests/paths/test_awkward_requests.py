@@ -98,3 +98,9 @@ def test_a_lone_site_can_be_validated(tied):
     assert tied.plot.memory().lines
     assert tied.plot.qq().lines
     plt.close("all")
+
+
+def test_a_monthly_scenario_names_each_year_of_an_annual_model_once(annual):
+    scenario = xr.DataArray(np.linspace(1, 2, 36), {"time": months("2010-07", 36)})
+    drawn = annual.simulate(2, covariates={"warming": scenario}, seed=0)
+    assert drawn.time.dt.year.values.tolist() == [2010, 2011, 2012]

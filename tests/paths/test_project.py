@@ -10,7 +10,7 @@ from scipy import stats
 from benchmarks.correlated import red_noise
 from tests.helpers import ROOT, flat, months, no_compute, no_warning, quick_fit
 from xvae_xr import open_model
-from xvae_xr.model import projection
+from xvae_xr.model.paths import projection
 
 TIME = months(1981, 480)
 WARMING = pd.Series(np.linspace(0, 3, 80) ** 1.3 / 2, pd.RangeIndex(1981, 2061), name="warming")
@@ -30,18 +30,18 @@ def lone():
 
 def test_paths_are_lazy_labelled_and_writable(model, tmp_path):
     with no_compute():
-        paths = model.project(70, time=slice("2012-11", "2013-02"), seed=0)
+        paths = model.project(260, time=slice("2012-11", "2013-02"), seed=0)
     assert (paths.dims, paths.dtype, paths.units) == (
         ("member", "time", "lat", "lon"),
         "f4",
         "degC",
     )
-    assert paths.refit.values.tolist() == [*range(64), *range(6)]
+    assert paths.refit.values.tolist() == [*range(256), *range(4)]
     paths.to_netcdf(tmp_path / "paths.nc")
     xr.testing.assert_equal(
         xr.load_dataarray(tmp_path / "paths.nc"), pickle.loads(pickle.dumps(paths))
     )
-    assert paths.count() == 70 * 4 * 86
+    assert paths.count() == 260 * 4 * 86
 
 
 @pytest.mark.parametrize("outlook", [False, True])
@@ -58,9 +58,11 @@ def test_more_members_or_a_later_end_change_nothing(model, daily, outlook, monke
     np.testing.assert_array_equal(some, whole[:300, [7, 0, 4]])
 
 
-def test_without_uncertainty_a_month_has_the_law_of_simulate(model):
-    path = model.project(6000, time=["2010-01", "2010-05"], uncertainty=False, seed=0)[:, 1:]
-    ours, theirs = flat(path), flat(model.simulate(6000, time="2010-05", seed=1))
+def test_a_month_has_the_dependence_of_simulate(model):
+    path = model.project(
+        6000, time=["2010-01", "2010-05"], uncertainty=False, scale="uniform", seed=0
+    )[:, 1:]
+    ours, theirs = flat(path), flat(model.simulate(6000, time="2010-05", scale="uniform", seed=1))
     assert "refit" not in path.coords
     for statistic in (lambda x: x[:, 0], lambda x: x.max(1), lambda x: x[:, 3] - x[:, 4]):
         assert stats.ks_2samp(statistic(ours), statistic(theirs)).pvalue > 0.001
@@ -104,7 +106,7 @@ def test_an_index_that_ends_too_soon_or_goes_too_far_is_named(lone):
         lone.project(time="2030")
 
 
-def test_the_doubt_in_the_trend_is_that_of_its_sampling(lone):
+def test_the_uncertainty_in_the_trend_is_that_of_its_sampling(lone):
     """The generalised least-squares error of the response, which is known here."""
     line = np.c_[np.ones(480), WARMING[TIME.year].values]
     correlation = 0.7 ** np.abs(np.subtract.outer(np.arange(480), np.arange(480)))
@@ -116,20 +118,15 @@ def test_the_doubt_in_the_trend_is_that_of_its_sampling(lone):
     assert 0.8 < response.std() / (0.5 * np.sqrt(weights @ correlation @ weights)) < 1.6
 
 
-def test_slow_swings_widen_other_years_and_climates_but_not_the_records_own():
-    """A random walk leaves its level and trend in great doubt, though not those that it had."""
-    walk = np.cumsum(np.random.default_rng(0).normal(0, 0.1, len(TIME)))
-    model = quick_fit(site(0, lag_one=0, response=0) + walk)
-
-    def doubt(time, **options):
-        drawn = (model.project(64, time=time, uncertainty=x, seed=0, **options) for x in (1, 0))
-        return float((next(drawn) - next(drawn)).mean("time").std())
-
-    years = model.observed().coarsen(time=24).mean().values
-    residuals = years - np.polyval(np.polyfit(range(20), years, 1), range(20))
-    assert doubt(None) == pytest.approx(residuals.std() / np.sqrt(20), rel=0.35)
-    assert doubt("2024") > 2 * doubt("2020")
-    assert doubt("2020", covariates={"time": 2040}) > 2 * doubt("2020")
+def test_low_frequency_variability_widens_the_trend():
+    """A random walk and white noise whose years scatter alike leave very unlike uncertainty."""
+    steps = np.random.default_rng(0).normal(0, 0.35, 40)
+    walk = np.cumsum(steps) - np.polyval(np.polyfit(range(40), np.cumsum(steps), 1), range(40))
+    slow, quick = (
+        quick_fit(site(0, lag_one=0, response=0) + np.repeat(x, 12)).predictive_margins
+        for x in (walk, np.random.default_rng(0).permutation(walk))
+    )
+    assert slow.mean_trend_error > 2 * quick.mean_trend_error
 
 
 def test_an_outlook_of_an_autoregression_is_the_known_one(lone):
@@ -222,15 +219,15 @@ def test_kinds_with_no_fitted_margins_have_paths(kind, truth):
 @pytest.mark.parametrize("name", ["daily_series", "monthly_series", "station_maxima"])
 def test_released_files_have_paths(name):
     model = open_model(ROOT / "tests" / "fixtures" / "v1" / f"{name}.nc")
-    plain, doubtful = (
+    plain, uncertain = (
         model.project(400, time=None, uncertainty=x, seed=0).compute() for x in (False, True)
     )
     (low, high), observed = np.quantile(plain, [0.05, 0.95], axis=0), model.observed()
     assert 0.86 < ((observed > low) & (observed < high)).sum() / observed.count() < 0.95
     assert (
-        abs((doubtful - plain).median())
+        abs((uncertain - plain).median())
         < 0.15 * plain.std("member").mean()
-        < 0.15 * doubtful.std("member").mean()
+        < 0.15 * uncertain.std("member").mean()
     )
 
 

@@ -4,6 +4,7 @@
 it once for each new format version; it replaces no file.
 """
 
+import contextlib
 import sys
 import warnings
 from functools import partial
@@ -63,6 +64,20 @@ def _stations():
     return years.assign_coords(time=years.time.dt.year), {"knots": 3, "margin_covariates": "time"}
 
 
+def _runs():
+    years = _sea(36).resample(time="YS").max().values.reshape(2, 18, 3, 4)
+    like = _sea(1)[0].drop_vars("time")
+    coords = {"run": ["a", "b"], "time": xr.date_range("2001", periods=18, freq="YS")}
+    warming = xr.DataArray(np.outer([1, 2], np.linspace(0, 1, 18)), coords, name="warming")
+    field = xr.DataArray(years, {**coords, **like.coords}, (*coords, *like.dims), "sst", like.attrs)
+    return field, {"knots": 3, "replicates": "run", "trend": warming, "response": "scale"}
+
+
+def _logger():
+    sst = _sea(12).resample(time="MS").max()
+    return sst[-36:, 0, :2], {"knots": 1, "reference": sst[:, 1]}
+
+
 def _ranks(sites, replicates):
     field = _process(sites, replicates)
     return field.copy(data=rankdata(field, axis=0).astype("f4") / (replicates + 1))
@@ -81,6 +96,8 @@ RECIPES = {
     "days": lambda: (_sea(5), {"kind": "daily", "knots": 4}),
     "several_seas": _seas,
     "station_maxima": _stations,
+    "runs": _runs,
+    "logger": _logger,
     "rejected_maxima": _rejected,
     "uniform": lambda: (_ranks(14, 30), {"kind": "uniform", "knots": 4, "noise": "correlated"}),
     "model": lambda: (_process(20, 30), {"kind": "model", "knots": 5, "covariates": "time"}),
@@ -98,6 +115,8 @@ def fit(name, max_steps=75):
 def exact_values(model):
     """All that a saved model must keep, by name."""
     parts = {"parameters": model.parameters, "margins": model.margins, "history": model.history}
+    with contextlib.suppress(ValueError):
+        parts["predictive_margins"] = model.predictive_margins
     for scale in ("data", "anomaly", "uniform"):
         parts[f"observed.{scale}"] = model.observed(scale).to_dataset(name="values")
     return {
@@ -109,7 +128,7 @@ def exact_values(model):
 
 def ensembles(model, seed):
     """(member, site) draws of one step, in each way that a model can draw."""
-    observed = model.observed()
+    observed = model.observed().isel(run=0, drop=True, missing_dims="ignore")
     step = observed.isel({observed.dims[0]: [len(observed) // 3]})
     common = {"n": MEMBERS, "time": step[step.dims[0]].values, "seed": seed}
     emulate = partial(model.emulate, **common, data=observed if "daily" in repr(model) else None)
@@ -121,6 +140,8 @@ def ensembles(model, seed):
         "copula": model.simulate(**common, dependence="copula"),
         "independent": model.simulate(**common, dependence="independent"),
     }
+    with contextlib.suppress(ValueError):  # undated replicates have no paths
+        drawn["project"] = model.project(**common)
     fields = {name: values.values.reshape(MEMBERS, -1) for name, values in drawn.items()}
     return {name: values[:, np.isfinite(values[0])] for name, values in fields.items()}
 

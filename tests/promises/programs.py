@@ -61,13 +61,17 @@ def paths(name):
 
 
 def outlook():
+    """One day ahead, with its spread as a share of the climate's."""
     model, past = xvae_xr.open_model(FIXTURES / "v3/days.nc"), models.RECIPES["days"]()[0]
     drawn = model.project(256, time=slice("2005-12-31", "2006-01-01"), after=past, seed=0).compute()
-    values = drawn.values[:, 1, np.isfinite(drawn.values[0, 1])].astype(float)
+    values, climate = (
+        x.values[:, -1, np.isfinite(x.values[0, -1])].astype(float)
+        for x in (drawn, model.project(1024, time="2006-01-01", seed=0).compute())
+    )
     return {
         "outline": outline(drawn),
         "middle": np.median(values, axis=0).round(3).tolist(),
-        "spread": values.std(axis=0).round(3).tolist(),
+        "spread": (values.std(axis=0) / climate.std(axis=0)).round(3).tolist(),
     }
 
 

@@ -38,7 +38,10 @@ def test_a_new_fit_is_written_like_the_files_of_its_version(path, tmp_path):
     page = (ROOT / "docs" / "model-file.md").read_text()
     for group, name in (key.split("/") for key in layout(path)):
         assert f"`{group}`" in page
-        assert group.endswith(("coords", "timeline", "weights", "series")) or f"`{name}`" in page
+        assert (
+            group.endswith(("coords", "timeline", "weights", "series", "runs"))
+            or f"`{name}`" in page
+        )
 
 
 def test_the_order_of_the_tiles_is_the_released_one():

@@ -37,6 +37,8 @@ def test_ensembles_keep_their_distribution(path, reopen):
     stored, error = np.load(path.with_suffix(".npz")), np.sqrt(2 / models.MEMBERS)
     levels = models.LEVELS[:, None]
     for way, fields in models.ensembles(reopen(path), seed=2).items():
+        if f"quantiles.{way}" not in stored:  # paths before version 4; see test_programs
+            continue
         below = (fields[:, None] <= stored[f"quantiles.{way}"]).mean(axis=0)
         assert np.abs((below - levels) / np.sqrt(levels * (1 - levels))).max() < 5 * error, way
         gap = models.rank_correlation(fields) - stored[f"correlation.{way}"]

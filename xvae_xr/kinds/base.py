@@ -57,11 +57,15 @@ class Kind(ABC):
     ample: ClassVar[int] = 30  # and below which it warns
     covariates: ClassVar[str | None] = None  # of α and γ, by default
     family: ClassVar[type[Family] | None] = None  # of its margins, if they are fitted
-    scale: ClassVar[Scale] = "gumbel"  # of the scores that its margins take
     own_scale: ClassVar[bool] = False  # whether its scores are log x of the max-id model
     margins: SitewiseGev | None = None
     seasons: object = None
     daily: DailyRecord | None = None
+
+    @property
+    def scale(self) -> Scale:
+        """Name the scale of the scores that the margins take."""
+        return self.family.scale_of_scores if self.family else "gumbel"
 
     @property
     def indices(self) -> tuple[str, ...]:

@@ -36,7 +36,7 @@ class Days(Seasonal):
     """A seasonal cycle and a trend are removed, and what is left follows a seasonal law."""
 
     name, noun, least, ample = "daily", "months", 36, 120
-    family, scale = Skewed, "normal"
+    family = Skewed
     seasons: Seasons = dataclasses.field()
     daily: DailyRecord = dataclasses.field()
 

@@ -9,6 +9,7 @@ from scipy.special import gamma, ndtr, ndtri
 
 from xvae_xr._util import Array
 from xvae_xr._util.scores import gumbel_to_normal
+from xvae_xr.dependence.sample.recipe import Scale
 from xvae_xr.margins.daily import skewed
 from xvae_xr.margins.gev.law import shape_of_skewness
 
@@ -31,6 +32,7 @@ class Family(Law, Protocol):
     """A law with a location and a scale, which the predictive margins fit by its L-moments."""
 
     name: ClassVar[str]
+    scale_of_scores: ClassVar[Scale]  # that it takes
     ratios: ClassVar[tuple[float, ...]]  # its usual L-skewness, and L-kurtosis if that is free
     location: Array
     scale: Array
@@ -46,6 +48,7 @@ class Gev:
     """Values are location + scale (exp(ξg) − 1) / ξ, for Gumbel scores g."""
 
     name: ClassVar[str] = "GEV"
+    scale_of_scores: ClassVar[Scale] = "gumbel"
     ratios: ClassVar[tuple[float, ...]] = (np.log2(9 / 8),)  # Gumbel's
 
     def __init__(self, location: Array, scale: Array, *shapes: Array) -> None:
@@ -76,6 +79,7 @@ class Skewed:
     """Values are location + scale × the skewing transform of normal scores."""
 
     name: ClassVar[str] = "skewed normal"
+    scale_of_scores: ClassVar[Scale] = "normal"
     ratios: ClassVar[tuple[float, ...]] = (0.0, 30 / np.pi * np.arctan(np.sqrt(2)) - 9)  # normal
 
     def __init__(self, location: Array, scale: Array, *shapes: Array) -> None:

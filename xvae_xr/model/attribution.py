@@ -13,16 +13,23 @@ from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.risk.thresholds import in_the_fields_units
 
 CLIMATES = ("factual", "counterfactual")
-_VALUES, _MEMBERS_A_DRAW = 1e8, (25, 400)  # by default, which takes seconds
+_VALUES, _MEMBERS_A_DRAW = 2e8, (100, 400)  # by default, which takes seconds
+_FEWEST_DRAWS = 64
 _ENOUGH_HITS = 20
 _CHANCES = np.array([0.8, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005])  # of the return levels
 
 
-def member_count(n: int | None, values_a_member: int) -> int:
-    """Count the members, so that each posterior draw has as many."""
+def sizes(n: int | None, values_a_member: int) -> tuple[int, int]:
+    """Count the members, and the posterior draws that share them equally.
+
+    A draw needs many members to tell a chance, so a small ensemble has fewer draws.
+    """
+    least, most = _MEMBERS_A_DRAW
     if n is None:
-        return DRAWS * int(np.clip(_VALUES / DRAWS / values_a_member, *_MEMBERS_A_DRAW))
-    return DRAWS * max(2, -(-checks.whole("n", n, 128) // DRAWS))
+        n = int(np.clip(_VALUES / values_a_member, least * DRAWS // 2, most * DRAWS))
+    n = checks.whole("n", n, 2 * _FEWEST_DRAWS)
+    draws = int(np.clip(2 ** (np.log2(n / least) // 1), _FEWEST_DRAWS, DRAWS))
+    return draws * -(-n // draws), draws
 
 
 def attribute(
@@ -49,7 +56,7 @@ def attribute(
     like = both.isel(climate=0, member=0, drop=True)
     limits = limit.broadcast_like(like).transpose(*like.dims).values
     # (climate, member within its draw, draw, ...)
-    draws = both.values.astype(float).reshape(2, -1, DRAWS, *like.shape)
+    draws = both.values.astype(float).reshape(2, -1, int(paths[0].refit.max()) + 1, *like.shape)
     count = np.isfinite(draws).sum(axis=1)
     known = (2 * count.sum(axis=1) > both.sizes["member"]).all(axis=0) & np.isfinite(limits)
     if (missing := 1 - count[:, :, known].mean() / draws.shape[1] if known.any() else 0) > 0:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xvae_xr.model import validation
 from xvae_xr.model.ensembles import Ensembles, Request
-from xvae_xr.model.projection import project
+from xvae_xr.model.paths.projection import project
 from xvae_xr.model.stages import Model
 
 _SPAN = 24  # months

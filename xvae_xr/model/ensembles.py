@@ -28,6 +28,7 @@ from xvae_xr.domain.time.covariates import TIME
 from xvae_xr.domain.time.selection import select
 from xvae_xr.kinds.observations import Conditions, Observations, Shifts
 from xvae_xr.margins.laws import Family, Uniform, mapped, rescaled
+from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.model.record import SCALES, Record
 from xvae_xr.model.stages import Model
 
@@ -45,6 +46,7 @@ class Request:
     scale: str
     seed: int
     block: int | None = None  # for an ensemble that no other has to extend
+    draws: int = DRAWS  # of the posterior, for paths
 
     @classmethod
     def checked(cls, n: int, scale: str, seed: int | None) -> "Request":

@@ -21,7 +21,7 @@ MEAN, SPREAD, FACTOR = 0, 1, -1  # what a term belongs to; the L-moment ratios a
 _LEVELS = (1.0, 1.0, 0.15, 0.15)  # 0.15 in L-skewness is about 0.25 in a GEV's ξ
 _SEASONS = (1.0, 0.2, 0.05)  # of the first harmonic; that of the kth is 1 / k² of it
 _TREND = 0.1  # a year; the warming of a sea or a tropical year comes nearest to it
-_SPREAD_TREND = 0.02  # for a covariate's standard deviation, or 7% over a record
+_SPREAD_TREND = 0.01  # for a covariate's standard deviation, so that only clear evidence frees it
 _UNRESOLVED = 0.1  # a harmonic is left out if the smoother ones leave less of it than this
 
 

@@ -2,7 +2,7 @@
 
 Each value gives one working response for each L-moment: its influence on that moment. Regressing
 those on the design by generalised least squares is the generalised method of moments. It is nearly
-as efficient as the likelihood, needs no law, and puts no end point just above the largest value.
+as efficient as the likelihood, and puts no end point just above the largest value.
 """
 
 import itertools
@@ -11,8 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.special import ndtri
 
 from xvae_xr._util import Array
+from xvae_xr._util.scores import normal_to_gumbel
+from xvae_xr.margins.laws import Family
 from xvae_xr.margins.predictive.design import FACTOR, MEAN, SPREAD, Design
 
 
@@ -31,7 +34,7 @@ class Steps(NamedTuple):
         return np.asarray(sparse.csr_array(ones) @ values)
 
 
-def start(values: Array, steps: Steps) -> Array:
+def start(values: Array, steps: Steps, family: type[Family]) -> Array:
     """Give (site, term) coefficients of (site, step) values: a season and a constant spread."""
     terms, present = steps.design.terms, np.isfinite(values)
     own = np.flatnonzero((terms.part == MEAN) & ~terms.slow)
@@ -41,8 +44,18 @@ def start(values: Array, steps: Steps) -> Array:
     size = np.nanmean(np.abs(values - level - season @ columns.T), axis=1) * np.sqrt(np.pi / 2)
     theta = np.zeros((len(values), len(terms.part)))
     theta[:, own], theta[:, SPREAD] = season, np.log(size)
+    theta[:, 2 : 2 + len(family.ratios)] = family.ratios
     theta[:, MEAN] += level[:, 0]
     return theta
+
+
+def moment_weights(family: type[Family], ratios: Array) -> Array:
+    """Give the inverse covariance of the working responses under the law with these `ratios`."""
+    scores = ndtri(np.arange(0.001, 1, 0.002))[None]
+    scores = scores if family.scale_of_scores == "normal" else normal_to_gumbel(scores)
+    values = family.standard(*ratios[:, None]).values(scores)
+    responses = _influence(values, np.array([values.size]), 2 + len(ratios))
+    return np.linalg.inv(np.cov(responses[:, 0]))[None]
 
 
 class Equations:

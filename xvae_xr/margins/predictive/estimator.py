@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from xvae_xr._util import Array, one_thread
 from xvae_xr._util.workers import in_workers
 from xvae_xr.dependence.spatial.zones import even_sample
+from xvae_xr.margins.laws import Family
 from xvae_xr.margins.predictive import priors
 from xvae_xr.margins.predictive.design import MEAN
 from xvae_xr.margins.predictive.equations import Equations, Steps, start
@@ -56,13 +57,13 @@ class _Neighbours(NamedTuple):
 
 @one_thread()
 def fit_sites(
-    values: Array, points: Array, steps: Steps, ratios: tuple[float, ...]
+    values: Array, points: Array, steps: Steps, family: type[Family]
 ) -> tuple[Network, SiteFits]:
-    """Fit (step, site) values, of a family with these usual L-moment `ratios`."""
+    """Fit (step, site) values, whose law is of this `family`."""
     count = np.isfinite(values).sum(axis=0)
     tier = np.ceil(np.log2(LONG * count.max() / count)).clip(0)  # each is half as long as the last
     long = np.flatnonzero(tier == 0)
-    network = _network(values[:, long[even_sample(points[long], _SAMPLE)]].T, steps, ratios)
+    network = _network(values[:, long[even_sample(points[long], _SAMPLE)]].T, steps, family)
     terms, batch = steps.matrix.shape[1], max(NEIGHBOURS, _VALUES_AT_ONCE // len(values))
     widths = (terms * (terms + 1) // 2,), network.directions.shape[1:], ()
     fits = SiteFits(
@@ -85,26 +86,28 @@ def fit_sites(
             some = batches[first : first + _SAMPLE]
             jobs = [job(sites[x], None if near is None else near[x]) for x in some]
             for own, found in zip(
-                some, in_workers(partial(_fit, steps, network), jobs), strict=True
+                some, in_workers(partial(_fit, steps, family, network), jobs), strict=True
             ):
                 for whole, part in zip(fits, found, strict=True):
                     whole[sites[own]] = part
     return network, fits
 
 
-def _network(values: Array, steps: Steps, ratios: tuple[float, ...]) -> Network:
+def _network(values: Array, steps: Steps, family: type[Family]) -> Network:
     values = np.ascontiguousarray(values, float)
-    theta = start(values, steps)
+    theta = start(values, steps, family)
     for _ in range(_ROUNDS):
         equations = Equations(values, steps, theta)
-        network = Network.of(equations, ratios, relative=steps.design.scaled)
+        network = Network.of(equations, family)
         theta = _given_network(equations, network).estimate
     return network
 
 
-def _fit(steps: Steps, network: Network, job: tuple[Array, _Neighbours | None]) -> SiteFits:
+def _fit(
+    steps: Steps, family: type[Family], network: Network, job: tuple[Array, _Neighbours | None]
+) -> SiteFits:
     values, near = np.ascontiguousarray(job[0], float), job[1]
-    theta, fit = start(values, steps), None
+    theta, fit = start(values, steps, family), None
     if near is not None:
         theirs = Equations(np.ascontiguousarray(near.values, float), steps, near.fits.estimate)
     for _ in range(_ROUNDS):

@@ -64,7 +64,7 @@ class PredictiveMargins:
         sizes = np.unique([series.runs, calendar_years], axis=1, return_counts=True)[1]
         (_, dates), units = np.unique([series.runs, series.units], axis=1, return_inverse=True)
         steps = Steps(design, design.matrix(series.predictors), units.ravel(), dates, len(sizes))
-        network, fits = fit_sites(values, series.points, steps, family.ratios)
+        network, fits = fit_sites(values, series.points, steps, family)
         root = np.linalg.cholesky(network.covariance + 1e-12 * np.eye(len(network.covariance)))
         jumps = find_jumps(values, steps, fits.estimate, calendar_years)
         years = np.isfinite(values).sum(axis=0) / np.quantile(
@@ -82,7 +82,7 @@ class PredictiveMargins:
         result = self.fits.estimate.T.astype(np.float32)[:, None]
         if draws is None:
             return result
-        normals = self._normals[draws % DRAWS]
+        normals = self._normals[draws]
         (sites, count), terms = self.fits.patterns.shape, len(result)
         own = self.fits.patterns @ normals[:, 1:].transpose(1, 2, 0).reshape(count, -1)
         errors = self._lower @ own.reshape(sites, terms, -1)

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from xvae_xr._util import Array
+from xvae_xr.margins.laws import Family
 from xvae_xr.margins.predictive.design import MEAN, SPREAD, Terms
-from xvae_xr.margins.predictive.equations import Equations
+from xvae_xr.margins.predictive.equations import Equations, moment_weights
 from xvae_xr.margins.predictive.errors import inflation
 
 FLAT = 1e3  # times a prior's scale, which makes it as good as flat
@@ -36,17 +37,19 @@ class Network:
     directions: Array  # (unit, pattern)
 
     @classmethod
-    def of(cls, equations: Equations, ratios: tuple[float, ...], *, relative: bool) -> "Network":
+    def of(cls, equations: Equations, family: type[Family]) -> "Network":
         """Estimate the hyperparameters from the equations of a sample of the long sites."""
         steps, terms, size = equations.steps, equations.steps.design.terms, equations.size
-        weights = np.linalg.inv(np.cov(equations.responses[:, equations.present]))[None]
+        weights = moment_weights(
+            family, np.median(equations.theta[:, 2 : 2 + len(family.ratios)], 0)
+        )
         information = equations.information(weights)
         estimate, variance = solved(equations, weights, information)
         sums = equations.sums(weights) / np.sqrt(diagonal(information))[:, None]
         common, contrasts = sums.mean(axis=0), sums - sums.mean(axis=0)
         shared, own = inflation(common[None], steps), inflation(contrasts, steps)
 
-        spread = 0.0 if relative else float(np.median(size[:, MEAN]))
+        spread = 0.0 if steps.design.scaled else float(np.median(size[:, MEAN]))
         unit = units(equations, spread)
         seen = np.average(estimate / unit, axis=0, weights=size**2 / diagonal(variance))
         # Sites that err together count as fewer, by Satterthwaite's rule.
@@ -58,7 +61,7 @@ class Network:
 
         pooled = np.mean(information * size[:, :, None] * size[:, None], axis=0)
         error, usual = inflated(np.linalg.inv(pooled + _ridge(terms)), shared), 0 * seen
-        usual[: 2 + len(ratios)] = [*seen[:2], *ratios]
+        usual[: 2 + len(family.ratios)] = [*seen[:2], *family.ratios]
         gap, one = (seen - usual)[None, None], np.ones(len(seen))
         prior = prior_variance(gap, diagonal(error)[None, None], one, terms.scale, terms)[0]
         prior = np.where(terms.adaptive, prior, terms.scale**2)

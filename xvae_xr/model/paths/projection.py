@@ -15,9 +15,9 @@ from xvae_xr.domain.time.covariates import check_length
 from xvae_xr.margins.predictive.design import Design, Predictors
 from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.model.ensembles import Request, in_patches, labelled, warn_of_no_effect
-from xvae_xr.model.outlook import Past
+from xvae_xr.model.paths.outlook import Past
+from xvae_xr.model.paths.walk import Walk, Wanted
 from xvae_xr.model.stages import Model
-from xvae_xr.model.walk import Walk, Wanted
 
 _CHUNK_BYTES = 30 * 2**20
 _CHAINS = 8  # of tasks, at least, so that the cores have work
@@ -55,8 +55,8 @@ def project(
     if model.predictive is not None:
         _warn_if_far(model.predictive.design, predictors)
 
-    uncertainty = uncertainty and model.predictive is not None
-    wanted = Wanted(numbers, conditions, predictors, request.scale, uncertainty)
+    draws = request.draws if uncertainty and model.predictive is not None else 0
+    wanted = Wanted(numbers, conditions, predictors, request.scale, draws)
     whole = model.dependence(request.seed, request.block or _block(len(record.sites), span))
 
     def share(patches: Patches, number: int) -> Walk:
@@ -88,9 +88,9 @@ def project(
     if not np.array_equal(place, np.arange(len(place))):
         values = values[:, place]
     result = labelled(values, record, request, record.sites, timeline, "project")
-    if uncertainty:
+    if draws:
         about = {"long_name": "posterior draw of the margins"}
-        result = result.assign_coords(refit=("member", np.arange(request.members) % DRAWS, about))
+        result = result.assign_coords(refit=("member", np.arange(request.members) % draws, about))
     return result
 
 

@@ -17,9 +17,8 @@ from xvae_xr.kinds.base import Kind
 from xvae_xr.kinds.observations import Conditions, Shifts
 from xvae_xr.margins.laws import Family, Law, Uniform, rescaled
 from xvae_xr.margins.predictive.design import Predictors
-from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.margins.stage import Laws, Margins
-from xvae_xr.model.outlook import Past
+from xvae_xr.model.paths.outlook import Past
 
 _START, _STEP, _SHIFT = 13, 14, 15  # keys of the random streams
 _ZERO = 2**22  # the key of step 0, since keys cannot be negative
@@ -40,7 +39,7 @@ class Wanted(NamedTuple):
     conditions: Conditions
     predictors: Predictors
     scale: str
-    uncertainty: bool
+    draws: int  # of the margins' posterior; none keeps the estimates
 
 
 @dataclass(frozen=True)
@@ -117,14 +116,15 @@ class Walk:
         return self.dynamics.simulator(self.dependence, self.clock.scales.span)
 
     def _groups(self, members: range) -> list[tuple[Array | None, range]]:
-        """Group the blocks that share their posterior draws. Member m has draw m mod `DRAWS`."""
+        """Group the blocks that share their draws. Member m has draw m mod their count."""
         size = self.dependence.block
         blocks = range(members.start // size, -(-members.stop // size))
-        if not self.wanted.uncertainty:
+        if not (count := self.wanted.draws):
             return [(None, blocks)]
-        period = DRAWS // size
+        period = max(1, count // size)
         return [
-            (x * size + np.arange(size), blocks[k::period]) for k, x in enumerate(blocks[:period])
+            ((x * size + np.arange(size)) % count, blocks[k::period])
+            for k, x in enumerate(blocks[:period])
         ]
 
     def _passed(self, state: Tensor, block: int, first: int, end: int) -> Tensor:

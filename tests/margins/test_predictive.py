@@ -1,0 +1,162 @@
+"""The estimator of the predictive margins, on plain arrays whose truth is known."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+from scipy.special import ndtri
+
+from benchmarks.correlated import red_noise
+from xvae_xr._util.scores import normal_to_gumbel
+from xvae_xr.margins.laws import Gev, Skewed
+from xvae_xr.margins.predictive.design import Predictors
+from xvae_xr.margins.predictive.equations import _influence
+from xvae_xr.margins.predictive.posterior import DRAWS, PredictiveMargins, Series
+
+MONTHS = 1981 + np.arange(420) / 12
+SEASON = 16 + 3 * np.cos(2 * np.pi * MONTHS)
+LEVELS = ndtri((np.arange(200_000) + 0.5) / 200_000)
+
+
+def fit(values, years=MONTHS, response="auto", seed=0):
+    units = np.unique(np.floor(years), return_inverse=True)[1]
+    points = np.arange(values.shape[1], dtype=float)[:, None]
+    series = Series(values, points, at(years), years, units, np.zeros(len(years), int))
+    harmonics = [6, 2, 0] if years is MONTHS else [0, 0, 0]
+    return PredictiveMargins.fit(series, Gev, harmonics, response, amount=False, seed=seed)
+
+
+def at(years):
+    return Predictors(np.asarray(years) % 1, {"time": np.asarray(years, float)})
+
+
+def quantiles(margins, years, chance, draws=None):
+    """(step, draw, site)"""
+    law = margins.draw(draws)(at(years))
+    return law.values(np.full(law.location.shape, -np.log(-np.log(chance)), "f4"))
+
+
+def weather(seed, sites, shared=0.8, lag_one=0.6):
+    rng = np.random.default_rng(seed)
+    common, own = red_noise(rng, lag_one, 420, 1), red_noise(rng, lag_one, 420, sites)
+    return shared**0.5 * common + (1 - shared) ** 0.5 * own
+
+
+@pytest.mark.parametrize(
+    ("family", "ratios"),
+    [(Gev, [0.02]), (Gev, [0.3]), (Skewed, [0.1, 0.15]), (Skewed, [-0.2, 0.1])],
+)
+def test_a_standard_law_has_the_l_moments_that_it_is_given(family, ratios):
+    law = family.standard(*np.array(ratios)[:, None])
+    values = law.values(normal_to_gumbel(LEVELS) if family is Gev else LEVELS.copy())
+    found = stats.lmoment(values, 1 + np.arange(2 + len(ratios)))
+    np.testing.assert_allclose(found, [0, np.pi**-0.5, *ratios], atol=2e-3)
+    np.testing.assert_allclose(law.normal_scores(values)[50:-50], LEVELS[50:-50], atol=1e-3)
+
+
+def test_working_responses_are_scipys_l_moments_plus_the_jackknifes_influence():
+    def moments(x):
+        mean, scale, *ratios = stats.lmoment(x, [1, 2, 3, 4])
+        return np.array([mean, np.log(np.pi**0.5 * scale), *ratios])
+
+    sample = np.random.default_rng(0).gumbel(size=400)
+    gappy = np.insert(sample, [3, 90], np.nan)[None]
+    found = _influence(gappy, np.array([400]), 4)[:, np.isfinite(gappy)]
+    np.testing.assert_allclose(found.mean(axis=1), moments(sample), atol=2e-3)
+    pseudo = [400 * moments(sample) - 399 * moments(np.delete(sample, k)) for k in range(25)]
+    np.testing.assert_allclose(
+        found[:, :25].T, pseudo, rtol=0.06, atol=0.02
+    )  # they differ by O(1/n)
+
+
+def test_a_long_record_gives_the_law_that_scipy_fits_given_the_true_trend():
+    years, rise = 1000.0 + np.arange(1500), np.linspace(0, 3, 1500)
+    sample = stats.genextreme.rvs(0.15, 20, 1.5, 1500, random_state=0)
+    margins = fit((sample + rise)[:, None], years)
+    law = stats.genextreme(*stats.genextreme.fit(sample, 0.1, loc=20, scale=1.5))
+    for chance in (0.1, 0.5, 0.99):
+        found = quantiles(margins, years[[0, -1]], chance).ravel()
+        np.testing.assert_allclose(found, law.ppf(chance) + rise[[0, -1]], atol=0.3)
+
+
+def test_the_error_of_a_trend_is_that_of_its_sampling_under_low_frequency_variability():
+    years, ratios = 1950.0 + np.arange(60), []
+    for seed in range(60):
+        margins = fit(red_noise(np.random.default_rng(seed), 0.5, 60, 1), years)
+        ratios.append(np.diff(quantiles(margins, [1950, 2010], 0.5, np.arange(DRAWS)), axis=0))
+    ratios = np.reshape(ratios, (60, -1))
+    assert 0.75 < np.sqrt(np.mean((ratios.mean(1) / ratios.std(1)) ** 2)) < 1.25
+
+
+def test_draws_have_the_stated_errors_and_the_sites_correlation_whatever_the_seed():
+    values, ends = SEASON[:, None] + weather(0, 8), []
+    for seed in range(4):
+        margins = fit(values, seed=seed)
+        slopes = margins.coefficients(np.arange(DRAWS))[3]
+        stated = margins.errors(np.eye(len(margins.shared))[[3]])[0]
+        np.testing.assert_allclose(slopes.std(axis=0), stated, rtol=0.06)
+        assert np.corrcoef(slopes.T).min() > 0.6
+        ends.append(np.quantile(slopes.mean(axis=1), [0.025, 0.975]))
+    assert np.ptp(ends, axis=0).max() < 0.05 * np.diff(ends[0])
+    some = margins.take(np.array([5, 2])).coefficients(np.arange(7))
+    np.testing.assert_allclose(some, margins.coefficients(np.arange(7))[..., [5, 2]], atol=1e-5)
+
+
+def test_the_spread_has_a_trend_only_where_the_data_show_one():
+    def growth(values, response="auto"):
+        margins = fit(SEASON[:, None] + values, response=response)
+        low, high = (quantiles(margins, [1981, 2016], x).ravel() for x in (0.1, 0.9))
+        return np.log(np.divide(*(high - low)[::-1]))
+
+    noise = [weather(seed, 1, lag_one=0) for seed in range(8)]
+    assert np.std([growth(x) for x in noise]) < np.std([growth(x, "both") for x in noise]) / 3
+    widening = noise[0] * np.exp(np.linspace(0, 1, 420))[:, None]
+    assert growth(widening) == pytest.approx(1, abs=0.25)
+    assert growth(widening, "shift") == pytest.approx(0, abs=1e-4)
+
+
+def test_a_short_site_learns_that_its_years_were_warm():
+    values = SEASON[:, None] + weather(1, 6, shared=0.95)
+    values[200:236] += 1.5
+    values[:, 0] += 4
+    short = values.copy()
+    short[:200, 0] = short[236:, 0] = np.nan
+    found, wanted = (quantiles(fit(x), MONTHS, 0.5)[..., 0].mean() for x in (short, values))
+    assert np.nanmean(short[:, 0]) - values[:, 0].mean() > 1
+    assert found == pytest.approx(wanted, abs=0.2)
+    short[200:236, 0] = 20 + SEASON[:36] - 16 + np.random.default_rng(0).normal(size=36)
+    assert fit(short).fits.correlation[0] < 0.4  # and one that follows nobody borrows no weather
+
+
+spans = st.tuples(st.integers(0, 384), st.integers(36, 300), st.sampled_from([0, 0.25]))
+
+
+@settings(max_examples=30)
+@given(st.lists(spans, min_size=1, max_size=5), st.integers(0, 99), st.sampled_from([0.1, 0.8]))
+def test_ragged_cuts_give_no_absurd_draw_and_spoil_no_long_site(cuts, seed, shared):
+    rng = np.random.default_rng(seed)
+    whole = SEASON[:, None] + 0.02 * (MONTHS[:, None] - 1981) + 0.6 * weather(seed, 7, shared)
+    whole += rng.uniform(-5, 5, 7)
+    ragged = whole.copy()
+    for site, (first, length, gaps) in enumerate(cuts):
+        kept = np.zeros(420, bool)
+        kept[first : first + length] = True
+        ragged[~kept | (rng.random(420) < gaps), site] = np.nan
+    margins, years = fit(ragged), np.r_[MONTHS[:12], 2025 + np.arange(12) / 12]
+    truth = whole.mean(0) + (SEASON[:24] - 16 + 0.02 * (years - 1998.5))[:, None]
+    for chance in (0.001, 0.999):  # 1.9 K from the mean
+        assert (
+            np.abs(quantiles(margins, years, chance, np.arange(DRAWS)) - truth[:, None]).max() < 9
+        )
+    found, wanted = (quantiles(x, MONTHS, 0.95)[..., len(cuts) :] for x in (margins, fit(whole)))
+    assert np.abs(found - wanted).mean() < 0.12
+
+
+def test_a_jump_is_found_and_a_trend_a_curve_or_a_swing_is_none():
+    noise = SEASON[:, None] + 0.6 * weather(2, 5, shared=0)
+    time = MONTHS - 1981
+    changes = [2.0 * (MONTHS >= 2001), 0.1 * time, 0.004 * time**2, np.sin(time / 4), 0 * time]
+    years, sizes = fit(noise + np.transpose(changes)).jumps
+    np.testing.assert_array_equal(years, [2001, *[np.nan] * 4])
+    assert sizes[0] == pytest.approx(2, abs=0.5)

@@ -1,0 +1,1 @@
+"""Paths through time, drawn lazily from the three stages."""
