@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import stats
 from scipy.spatial.distance import cdist
 
 import xvae_xr
@@ -65,6 +66,32 @@ def coverage() -> dict[str, Any]:
     }
 
 
+def members() -> dict[str, Any]:
+    """MIROC6's twelve northernmost regions, from one or five members, against all fifty."""
+    runs = xr.load_dataset(data("truth/miroc6_members.nc")).tas
+    smooth = runs.mean(["member", "region"]).rolling(time=11, center=True, min_periods=1).mean()
+    warming, found = (smooth - smooth[:20].mean()).rename("warming"), {}
+    north = runs.sortby("lat")[..., -12:]
+    now, event = float(warming[-1]), float(north[:, -5:].mean())
+    truth = now * stats.linregress(warming, north.mean(["member", "region"])).slope
+    for count in (1, 5):
+        rows = []
+        for first in range(0, 50, count):
+            own = north[first : first + count]
+            model = own.xvae.fit(trend=warming, replicates="member", progress=False)
+            change = model.attribute(
+                lambda x: x.mean("region"), event, time="2020", counterfactual={"warming": 0}
+            )
+            line = stats.linregress(np.tile(warming, count), own.mean("region").values.ravel())
+            half = now * line.stderr * stats.t.ppf(0.975, own[..., 0].size - 2)
+            low, high = float(change.change_lower), float(change.change_upper)
+            held = low <= truth <= high, abs(now * line.slope - truth) < half
+            rows.append([*held, (high - low) / (2 * half)])
+        names = "covered", "covered by least squares", "width over theirs"
+        found[f"{count} at a time"] = dict(zip(names, np.mean(rows, axis=0), strict=True))
+    return found
+
+
 def tasman_model() -> xvae_xr.Emulator:
     """Tied to the four-year mean of observed global warming."""
     warming = pd.read_csv(data("indices/global_warming.csv"), index_col="year").warming
@@ -88,5 +115,22 @@ def tasman() -> dict[str, Any]:
     return dict(tasman_summer().drop_dims("period").data_vars)
 
 
+def draws() -> dict[str, Any]:
+    """The ends of `change` in a box off Tasmania, when the fit's seed scrambles the draws anew."""
+    warming = pd.read_csv(data("indices/global_warming.csv"), index_col="year").warming
+    box, ends = tasmania().sst.sel(lat=slice(-43, -42), lon=slice(150, 151)).load(), []
+    for seed in range(8):
+        model = box.xvae.fit(trend=warming.rolling(4).mean(), seed=seed, progress=False)
+        found = model.attribute(
+            lambda x: x.mean(["time", "lat", "lon"]),
+            19.0,
+            time="2016-02",
+            counterfactual={"warming": 0},
+            seed=seed,
+        )
+        ends.append([found.change_lower, found.change_upper])
+    return {"least": np.min(ends, axis=0), "greatest": np.max(ends, axis=0)}
+
+
 if __name__ == "__main__":
-    run("attribution", [coverage, tasman])
+    run("attribution", [coverage, members, draws, tasman])

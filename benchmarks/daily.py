@@ -24,7 +24,7 @@ from benchmarks.paths import FOUR, daily
 from benchmarks.scale import apart
 from xvae_xr._util import Array
 
-_PATHS, _EOFS, _LAGS = 64, 30, (1, 7, 30, 90)  # a path for each refit
+_PATHS, _EOFS, _LAGS = 64, 30, (1, 7, 30, 90)
 _MEMBERS, _LEADS, _STRIDE = 59, (7, 30), 29  # so that ranks 4 to 57 are the central 90%
 _CHANCES = np.array([0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.01])
 
@@ -98,8 +98,8 @@ def _against(name: str) -> dict[str, Any]:
     record = daily(name).transpose("time", ...).load()
     model, normal = fitted(f"{name}_daily", record, kind="daily"), record.xvae.climatology()
     sources = {"record": iter([record]), "linear inverse model": _inverse_model(record)}
-    for label, doubt in (("paths", True), ("paths with no doubt", False)):
-        paths = model.project(_PATHS, time=None, uncertainty=doubt, seed=0).compute()
+    for label, uncertain in (("paths", True), ("paths at the estimates", False)):
+        paths = model.project(_PATHS, time=None, uncertainty=uncertain, seed=0).compute()
         sources[label] = (x.drop_vars(["member", "refit"], errors="ignore") for x in paths)
     return {label: _statistics(paths, record, normal) for label, paths in sources.items()}
 

@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ import xarray as xr
 import xvae_xr
 from benchmarks import red_sea
 from benchmarks.common import FITS, run, tasmania, timed
+from xvae_xr.model.stages import Model
 
 MEMBERS, MONTH = 30_000, "2015-09"
 LAGS = (28, 60, 120, 250, 500)
@@ -204,14 +206,15 @@ def _costs() -> dict[str, Any]:
     with timed(found, "fit"):
         model = tasmania().xvae.fit(progress=False)
     model.save(FITS / "tasmania_0.nc", overwrite=True)
-    with timed(found, "refits and memory"):
-        model.project(1, time="2016")
+    record = replace(model._record, predictive=None)
+    with timed(found, "predictive margins and dynamics"):
+        Model(record, model._model.fitted, None, "cpu").stages()
     for members, years in ((1024, 10), (256, 40)):
         for draw in (model.simulate, model.project):
             with timed(found, f"{draw.__name__}, {years} years"):
                 fields = draw(members, time=slice(str(2017 - years), "2016"), seed=0)
                 fields.xvae.exceedance_area(20.0).compute()
-    return found | {"refits and memory over the fit": found["refits and memory"] / found["fit"]}
+    return found | {"those over the fit": found["predictive margins and dynamics"] / found["fit"]}
 
 
 def _reduce_paths(members: int, years: int) -> dict[str, Any]:

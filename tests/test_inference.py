@@ -7,7 +7,7 @@ from scipy.stats import chi2, rankdata
 
 from tests.helpers import quick_fit
 from xvae_xr.dependence.laws import stable
-from xvae_xr.dependence.state import Steps
+from xvae_xr.dependence.state import LatentSteps
 from xvae_xr.dependence.vae.inference import profile_trend, tilt_interval
 from xvae_xr.diagnostics.skill import crps
 from xvae_xr.synthetic import paper_model
@@ -71,7 +71,9 @@ def test_trend_interval_has_its_level_and_power_given_the_latents():
         ends = []
         for _ in range(60):
             w = stable.sample(torch.tensor(0.5).double(), log_tilt, generator).numpy()
-            steps = Steps(*[np.full(200, 0.5), log_tilt.numpy()] * 2, w, np.full(w.shape, -9.0))
+            steps = LatentSteps(
+                *[np.full(200, 0.5), log_tilt.numpy()] * 2, w, np.full(w.shape, -9.0)
+            )
             ends.append(199 * profile_trend(steps, time, chi2.ppf(0.95, 1)))
         _, lower, upper = np.transpose(ends)
         assert ((lower < rise) & (rise < upper)).mean() >= 0.88

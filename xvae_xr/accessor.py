@@ -276,7 +276,7 @@ class XvaeAccessor:
                 An index may have it too; paths then follow the first run's unless given another.
             reference: Longer records near the sites, such as a satellite's grid beside a logger,
                 in the same form. The predictive margins borrow from them, as far as the steps that
-                they share support it, and two years of the field are then enough.
+                they share support it, and two years of months or days are then enough.
             variable: The field, on a Dataset.
 
         References:

@@ -197,7 +197,7 @@ class Emulator:
                 straight trend.
             factual: Likewise; by default those of `time`.
             n: Members in each climate, shared equally between 256 posterior draws, or 64 to 128
-                if that leaves under 100 for each. By default 12,800 to 102,400, by a path's size.
+                if that leaves under 200 for each. By default 12,800 to 102,400, by a path's size.
             level: Of the intervals.
             seed: Both climates have the same weather.
 

@@ -153,10 +153,54 @@ def test_ragged_cuts_give_no_absurd_draw_and_spoil_no_long_site(cuts, seed, shar
     assert np.abs(found - wanted).mean() < 0.12
 
 
-def test_a_jump_is_found_and_a_trend_a_curve_or_a_swing_is_none():
+@pytest.mark.parametrize("months", [3, 9])
+def test_a_site_that_lacks_seasons_keeps_its_own_and_borrows_the_others(months):
+    whole = SEASON[:, None] + 0.6 * weather(3, 5)
+    seasonal = whole.copy()
+    seasonal[np.arange(420) % 12 >= months, 0] = np.nan
+    found, wanted = (quantiles(fit(x), MONTHS[200:212], 0.95)[:, 0, 0] for x in (seasonal, whole))
+    np.testing.assert_allclose(found[:months], wanted[:months], atol=0.15)
+    np.testing.assert_allclose(found, wanted, atol=0.6)
+
+
+@pytest.mark.parametrize("response", ["auto", "shift", "scale"])
+def test_a_trend_far_larger_than_the_weather_is_that_of_least_squares(response):
+    years = 1850.0 + np.arange(250)
+    values = 300 + 0.05 * (years - 1850) + 0.3 * np.random.default_rng(0).normal(size=250)
+    found = quantiles(fit(values[:, None], years, response), years[[0, -1]], 0.5).ravel()
+    np.testing.assert_allclose(
+        found, np.polyval(np.polyfit(years, values, 1), [1850, 2099]), atol=0.15
+    )
+
+
+def test_sites_that_never_overlap_are_sharp_in_their_own_years_and_unsure_of_the_others():
+    values = SEASON[:, None] + 0.6 * weather(4, 7)
+    values[np.arange(420)[:, None] // 60 != np.arange(7)] = np.nan
+    margins = fit(values)
+    own, other = quantiles(margins, [1983, 2013], 0.5, np.arange(DRAWS))[..., 0]
+    assert abs(own.mean() - 19) < 3 * own.std() < 1
+    assert abs(other.mean() - 19) < 3 * other.std() < 6
+    assert other.std() > 1.5 * own.std()
+
+
+def test_one_site_in_other_units_spoils_no_other():
+    values = SEASON[:, None] + 0.6 * weather(5, 6)
+    found, wanted = (
+        quantiles(fit(x), [2015], 0.9)[..., 1:] for x in (values * [1000, 1, 1, 1, 1, 1], values)
+    )
+    np.testing.assert_allclose(found, wanted, atol=0.1)
+
+
+def test_a_jump_is_found_and_a_trend_a_bend_or_a_swing_is_none():
     noise = SEASON[:, None] + 0.6 * weather(2, 5, shared=0)
     time = MONTHS - 1981
-    changes = [2.0 * (MONTHS >= 2001), 0.1 * time, 0.004 * time**2, np.sin(time / 4), 0 * time]
+    changes = [
+        2.0 * (MONTHS >= 2001),
+        0.1 * time,
+        0.3 * np.maximum(time - 22, 0),
+        np.sin(time / 4),
+        0 * time,
+    ]
     years, sizes = fit(noise + np.transpose(changes)).jumps
     np.testing.assert_array_equal(years, [2001, *[np.nan] * 4])
     assert sizes[0] == pytest.approx(2, abs=0.5)

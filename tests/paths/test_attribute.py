@@ -51,13 +51,17 @@ def test_a_known_response_and_none_are_both_found(warmed, tmp_path):
 
 
 def test_the_probability_is_the_share_of_paths_and_a_period_is_in_years(warmed):
+    seen = []
+
     def hottest(paths):
+        seen.append(paths)
         return paths.max(["time", "lat", "lon"])
 
-    options = WORLDS | {"time": slice("2046", "2049"), "n": 25_600, "seed": 4}
+    options = WORLDS | {"time": slice("2046", "2049"), "n": 640, "seed": 4}
     found = warmed.attribute(hottest, 17.9, **options)
-    paths = warmed.project(25_600, time=options["time"], covariates={"warming": 1}, seed=4)
-    chance = float((hottest(paths) >= 17.9).mean())
+    paths = warmed.project(64, time=options["time"], covariates={"warming": 1}, seed=4)
+    chance = float((hottest(seen[0]) >= 17.9).mean())
+    np.testing.assert_array_equal(seen[0][:64], paths)  # a small ensemble has 64 draws
     assert 0 < chance < 1
     assert found.probability[0] == chance
     assert (1 - 1 / found.return_period[0]) ** 4 == pytest.approx(1 - chance)
@@ -86,6 +90,7 @@ def test_attribute_refuses(warmed, statistic, options, message):
         warmed.attribute(statistic, 17, **WORLDS | options)
 
 
+@pytest.mark.filterwarnings("ignore:no member reaches")
 def test_an_event_that_few_members_reach_has_a_lower_end_from_a_milder_one(warmed):
     level = 16.5 + 3 * SD
     found = warmed.attribute(lambda paths: rows(paths)[..., 0], level, **WORLDS)

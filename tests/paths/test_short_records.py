@@ -59,6 +59,8 @@ def test_a_logger_takes_its_other_years_from_a_reference(kind, time, tmp_path):
         (lambda x: x.resample(time="YS").max(), {}, "in `reference`.*monthly or finer"),
         (lambda x: x.resample(time="YS").max(), {"kind": "maxima"}, "not as long"),
         (lambda x: x.rename(lat="y", lon="x"), {}, "not on their map"),
+        (lambda x: x[x.time.dt.month < 9], {}, r"never has the calendar months \[9, 10, 11, 12\]"),
+        (lambda x: x.assign_attrs(units="mm"), {}, "same quantity"),
         (lambda x: x, {"kind": "uniform"}, "are for `project`"),
     ],
 )
@@ -66,6 +68,30 @@ def test_an_unsuitable_reference_is_refused(change, options, message):
     sea = satellite(TIME)
     with pytest.raises(ValueError, match=message):
         quick_fit(logger(sea)[-48:], reference=change(sea), **options)
+
+
+def test_a_jump_in_the_reference_is_named():
+    sea = satellite(TIME)
+    with pytest.warns(UserWarning, match="in `reference`, the record has a jump.*1995"):
+        model = quick_fit(logger(sea)[-36:], reference=sea + 4 * (sea.time.dt.year >= 1995))
+    assert "jump" in repr(model)
+
+
+def test_empty_years_around_a_record_change_no_trend():
+    whole = logger(satellite(days(1991, 2010)))
+    padded = whole.where(whole.time.dt.year > 2006)
+    found, wanted = (
+        quick_fit(x, kind="daily").predictive_margins for x in (padded, padded.dropna("time"))
+    )
+    xr.testing.assert_allclose(
+        found[["mean_trend", "years"]], wanted[["mean_trend", "years"]], atol=1e-3
+    )
+
+
+def test_runs_that_repeat_each_other_are_named():
+    field = runs(months(2001, 48))[0]
+    with pytest.warns(UserWarning, match="33% of the steps repeat another run's"):
+        quick_fit(field.isel(run=[0, 0, 1]), replicates="run", knots=2)
 
 
 def test_a_hindcast_does_not_see_the_later_years_of_its_reference():
@@ -219,13 +245,31 @@ def test_the_command_takes_a_reference_runs_and_a_response(tmp_path, monkeypatch
     sea = satellite(TIME)
     sea.to_netcdf("sea.nc")
     logger(sea)[-30:].to_netcdf("logger.nc")
-    runs(months(2001, 48))[0][:, 0, 0].rename("t").to_netcdf("runs.nc")
+    field, warming = runs(months(2001, 48))
+    field.rename("t").to_netcdf("runs.nc")
+    warming.to_netcdf("warming.nc")
     common = ["--max-steps", "1", "--members", "2", "--quiet"]
     assert main(["fit", "logger.nc", "--reference", "sea.nc", "-o", "a", *common]) == 0
     assert xr.load_dataset("a/predictive_margins.nc").borrowed > 0.9
     assert "The record is short" in (tmp_path / "a" / "report.html").read_text("utf-8")
     assert (
-        main(["fit", "runs.nc", "--replicates", "run", "--response", "shift", "-o", "b", *common])
+        main(
+            [
+                "fit",
+                "runs.nc",
+                "--replicates",
+                "run",
+                "--response",
+                "shift",
+                "--trend",
+                "warming.nc",
+                "--kind",
+                "maxima",
+                "-o",
+                "b",
+                *common,
+            ]
+        )
         == 0
     )
     assert "spread_trend" not in xr.load_dataset("b/predictive_margins.nc")

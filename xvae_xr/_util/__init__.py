@@ -1,7 +1,16 @@
 """Helpers that know nothing of the method: checks, warnings, progress, threads and types."""
 
+from xvae_xr._util.sizes import CHUNK_BYTES, SITES_AT_ONCE, VALUES_IN_CACHE
 from xvae_xr._util.threads import in_threads, one_thread
 from xvae_xr._util.types import Array
 from xvae_xr._util.warning import warn
 
-__all__ = ["Array", "in_threads", "one_thread", "warn"]
+__all__ = [
+    "CHUNK_BYTES",
+    "SITES_AT_ONCE",
+    "VALUES_IN_CACHE",
+    "Array",
+    "in_threads",
+    "one_thread",
+    "warn",
+]

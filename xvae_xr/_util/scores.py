@@ -3,9 +3,8 @@
 import numpy as np
 from scipy.special import log_ndtr, ndtri, ndtri_exp
 
+from xvae_xr._util.sizes import VALUES_IN_CACHE
 from xvae_xr._util.types import Array
-
-_VALUES_AT_ONCE = 2**17
 
 
 def uniform_to_gumbel(uniform: Array) -> Array:
@@ -31,7 +30,7 @@ def gumbel_to_normal(score: Array) -> Array:
 def uniform_ranks(fields: Array) -> Array:
     """Each column's ranks over n + 1, in float32. Ties share their mean rank; gaps stay NaN."""
     result = np.empty(fields.shape, np.float32)
-    width = max(16, _VALUES_AT_ONCE // len(fields))
+    width = max(16, VALUES_IN_CACHE // len(fields))
     for start in range(0, fields.shape[1], width):
         columns = slice(start, start + width)
         own = np.ascontiguousarray(fields[:, columns].T)

@@ -89,7 +89,7 @@ def write_results(
     folder.csv("exceedance", risk[chances])
     if mapped:
         shown = observed[name].values[-1:] if record.kind.daily else steps[:3]
-        folder.figure("fields", lambda: model.plot.fields(shown, seed=seed))
+        folder.figure("fields", lambda: whole.plot.fields(shown, seed=seed))
         ways = axis("source", [way.strip("_") or "emulated" for way in drawn])
         maps = xr.concat([risk[key] for key in chances], ways).sel({name: steps[:3]})
         folder.figure("exceedance", lambda: maps.xvae.plot_map(col="source"))

@@ -51,7 +51,7 @@ class Snapshot:
 
 
 @dataclass(frozen=True)
-class Steps:
+class LatentSteps:
     """Parameters and latents of some time steps."""
 
     alpha: Array  # (step, knot), or (step, 1) where all knots share it
@@ -63,13 +63,13 @@ class Steps:
     mean: Array  # (step, knot) of w = log z; no columns for steps that were not observed
     log_sd: Array
 
-    def take(self, rows: Array) -> "Steps":
+    def take(self, rows: Array) -> "LatentSteps":
         """These rows alone."""
-        return Steps(**{name: values[rows] for name, values in vars(self).items()})
+        return LatentSteps(**{name: values[rows] for name, values in vars(self).items()})
 
-    def at(self, knots: Array | slice) -> "Steps":
+    def at(self, knots: Array | slice) -> "LatentSteps":
         """These knots alone."""
-        return Steps(*(x[:, knots] if x.shape[1] > 1 else x for x in vars(self).values()))
+        return LatentSteps(*(x[:, knots] if x.shape[1] > 1 else x for x in vars(self).values()))
 
 
 @dataclass(frozen=True)
@@ -158,8 +158,8 @@ class Fitted:
     radius: Array
     alpha0: float
     tau: float
-    steps: Steps  # the training steps
-    typical: Steps  # one row, at the mean covariates
+    steps: LatentSteps  # the training steps
+    typical: LatentSteps  # one row, at the mean covariates
     noise: NoiseLaw
     copula: Copula
     corrections: Corrections
@@ -169,7 +169,7 @@ class Fitted:
     progress: Progress
     spells: Spells | None = None  # of a daily model's paths
 
-    def as_encoded(self, steps: Steps) -> Steps:
+    def as_encoded(self, steps: LatentSteps) -> LatentSteps:
         """The steps with the α and γ that go with their latents."""
         if self.architecture.dense_slots:
             return steps

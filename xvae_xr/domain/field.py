@@ -149,7 +149,8 @@ class Field:
             if data.sizes[dim] > 1:
                 raise ValueError(
                     f"the field has {data.sizes[dim]} levels along {dim!r}, which is neither time "
-                    f"nor horizontal. Choose one, for example with .isel({dim}=0)."
+                    f"nor horizontal. Choose one, for example with .isel({dim}=0). Sites need a "
+                    "position each, and `fit` pools runs that are named as `replicates`."
                 )
         return data.squeeze(extra, drop=True).transpose(*lead, *self.grid.dims)
 

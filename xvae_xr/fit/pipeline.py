@@ -17,6 +17,7 @@ from xvae_xr.emulator import Emulator
 from xvae_xr.fit.preparation import prepare, settle
 from xvae_xr.io.checkpoint import Checkpoint
 from xvae_xr.kinds.base import Preparation
+from xvae_xr.model import cautions
 from xvae_xr.model.record import Record
 from xvae_xr.model.stages import Model
 
@@ -69,6 +70,9 @@ def fit(
         record = prepare(field, preparation, options.seed, progress)
         if store:
             store.save(record, None)
+
+    for caution in cautions.of_the_margins(record):
+        warn(caution)
 
     # 2. The dependence: knots and training, then the noise and the law of the latents.
     problem = _problem(record, options)

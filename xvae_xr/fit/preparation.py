@@ -79,6 +79,8 @@ def _given_series(options: Preparation, *, time: bool = False) -> dict[str, Any]
 def _checked_replicates(field: Field, options: Preparation) -> Preparation:
     """Line each covariate that differs between the runs up with the field's runs."""
     dim, data = options.replicates, field.data
+    if dim in data.coords and not data[dim].ndim:  # a single run, which is no dimension any more
+        data = data.expand_dims(str(dim))
     if dim not in data.dims or dim in (field.time, *field.grid.dims) or field.timeline.pooled:
         raise ValueError(
             f"`replicates` must name the dimension of independent runs over the same dates; got "
@@ -130,11 +132,13 @@ def prepare(field: Field, options: Preparation, seed: int, show: bool) -> Record
         evidence = joined(record, evidence, longer, theirs, placed=on_one_map(field, other))
         steps, count = longer.timeline, len(longer.sites)
         words = f"{count} site{'s' * (count > 1)} from {steps.text(0)[:4]} to {steps.text(-1)[:4]}"
+        for caution in cautions.of_the_margins(fit_predictive(longer, theirs)):
+            warn(f"in `reference`, {caution}")
+            words += f"; there, {caution.split('. ')[0]}"
         record = replace(record, reference=words)
-    record = fit_predictive(record, evidence, options.response, seed)
-    for caution in cautions.of_the_margins(record):
-        warn(caution)
-    return record
+    if options.response != "auto" and not record.movers:
+        warn("`response` has no effect, since the fit has no trend. Give an index as `trend`.")
+    return fit_predictive(record, evidence, options.response, seed)
 
 
 def _read(field: Field, options: Preparation, show: bool) -> tuple[Record, Evidence]:
@@ -142,7 +146,8 @@ def _read(field: Field, options: Preparation, show: bool) -> tuple[Record, Evide
     kind, runs = KINDS[options.kind], None
     field = kind.arranged(field)
     screen = partial(Field.screened, huge=np.inf if kind.own_scale else HUGE)
-    if options.replicates is not None:
+    if options.replicates in field.data.dims:
+        assert options.replicates is not None
         runs = Timeline.of(options.replicates, writable(field.data[options.replicates]).values)
         field = screen(field).in_runs(options.replicates)
     steps = _planned_steps(field, options)

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import Field, Grid, units
 from xvae_xr.domain.arguments import Data
+from xvae_xr.dynamics.clock import months_of
 from xvae_xr.margins.predictive.estimator import LONG, NEIGHBOURS
 from xvae_xr.model.predictive import Evidence
 from xvae_xr.model.record import Record
@@ -28,12 +29,18 @@ def near_the_sites(reference: Data, field: Field) -> Field:
     if own != theirs and not {own, theirs} <= {"standard", "proleptic_gregorian"}:
         raise ValueError(
             f"`reference` has {theirs} steps, and the field {own} ones. Give both in one calendar, "
-            "for example with convert_calendar."
+            "for example with convert_calendar, or both over plain years."
         )
     if not on_one_map(field, other) and other.grid.size > NEIGHBOURS:
         raise ValueError(
             f"`reference` has {other.grid.size} places, and the field is not on their map. "
             "Place it with assign_coords(lat=..., lon=...), or select one of the places."
+        )
+    scales = [units.temperature_scale(x.units) is None for x in (field, other)]
+    if "1" not in (field.units, other.units) and scales[0] != scales[1]:
+        raise ValueError(
+            f"`reference` is in {other.units!r} and the field in {field.units!r}; give a longer "
+            "record of the same quantity"
         )
     data, grid = other.arranged(other.timeline.name), other.grid
     if grid.size > _WHOLE:
@@ -63,11 +70,17 @@ def joined(
             f"{record.timeline.describe()}. Give it in the same form, for example through "
             "block_maxima."
         )
+    months = [set(months_of(x.timeline) % 12) for x in (record, other)]
+    if clock.months < 12 and (lacking := sorted(1 + int(x) for x in months[0] - months[1])):
+        raise ValueError(
+            f"`reference` never has the calendar months {lacking}, which the field has. Give it "
+            "all year round, or select the field's other months."
+        )
     both = own.beside(theirs._replace(points=_points(record.sites.grid, other, placed)), clock)
     mine, longer = np.split(np.isfinite(both.values), [len(own.points)], axis=1)
     if not (mine.any(axis=1) & longer.any(axis=1)).any():
         warn("`reference` shares no step with the field, so it cannot tell whether those were warm")
-    elif mine.sum(axis=0).min() >= LONG * longer.sum(axis=0).max():
+    elif mine.sum(axis=0).max() >= LONG * longer.sum(axis=0).max():
         warn("`reference` is hardly longer than the field's own records, so it adds little")
     return both
 

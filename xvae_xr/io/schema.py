@@ -25,8 +25,8 @@ from xvae_xr.margins.daily.law import DailyLaw
 from xvae_xr.margins.gev.fitting import Terms
 from xvae_xr.margins.gev.sitewise import SitewiseGev
 from xvae_xr.margins.predictive.design import Design
-from xvae_xr.margins.predictive.estimator import SiteFits
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
+from xvae_xr.margins.predictive.updates import SiteFits
 from xvae_xr.margins.seasonal.cycle import Cycle
 from xvae_xr.margins.seasonal.regressors import Regressors
 from xvae_xr.model.record import Record
@@ -129,7 +129,7 @@ _PREDICTIVE = Group(
             Design, lists="harmonics", arrays="seasons summary prior", texts="names",
             scalars="response scaled",
         ),
-        "fits": Group(SiteFits, arrays="estimate root patterns correlation"),
+        "fits": Group(SiteFits, arrays="estimate root patterns anchor correlation"),
     },
 )
 _RECORD = Group(
@@ -156,7 +156,7 @@ _PROGRESS = Group(
     state.Progress, lists="elbo evaluations misfits alphas",
     scalars="annealing_from converged finished retries"
 )
-_STEPS = Group(state.Steps, arrays="alpha log_tilt margin_alpha margin_log_tilt mean log_sd")
+_STEPS = Group(state.LatentSteps, arrays="alpha log_tilt margin_alpha margin_log_tilt mean log_sd")
 _NOISE = Group(
     state.NoiseLaw, scalars="reach nugget", arrays="centres quantiles", optional="seas",
     groups={"seas": Group(state.Seas, arrays="middles nugget shift amplitude reach")},

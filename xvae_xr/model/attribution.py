@@ -13,7 +13,7 @@ from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.risk.thresholds import in_the_fields_units
 
 CLIMATES = ("factual", "counterfactual")
-_VALUES, _MEMBERS_A_DRAW = 2e8, (100, 400)  # by default, which takes seconds
+_VALUES, _MEMBERS_A_DRAW = 2e8, (200, 400)  # by default, which takes seconds
 _FEWEST_DRAWS = 64
 _ENOUGH_HITS = 20
 _CHANCES = np.array([0.8, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005])  # of the return levels
@@ -26,7 +26,7 @@ def sizes(n: int | None, values_a_member: int) -> tuple[int, int]:
     """
     least, most = _MEMBERS_A_DRAW
     if n is None:
-        n = int(np.clip(_VALUES / values_a_member, least * DRAWS // 2, most * DRAWS))
+        n = int(np.clip(_VALUES / values_a_member, least * _FEWEST_DRAWS, most * DRAWS))
     n = checks.whole("n", n, 2 * _FEWEST_DRAWS)
     draws = int(np.clip(2 ** (np.log2(n / least) // 1), _FEWEST_DRAWS, DRAWS))
     return draws * -(-n // draws), draws
@@ -101,12 +101,16 @@ def attribute(
             _period(probability[[0, 2, 1]], years),
             climate,
         )
-        low, high = _ratios(draws, hits)
+        ratio = _with_ends(chance[0, 0] / chance[1, 0], *_ratios(draws, hits), level, 0)
+        # Where no member reaches the event, a milder one still gives the end nearer to one.
+        ratio[1:] = np.where(
+            np.isnan(ratio[0]) & [~(ratio[1] > 1), ~(ratio[2] < 1)], np.nan, ratio[1:]
+        )
         add(
             "probability_ratio",
             "probability ratio",
             "1",
-            _with_ends(chance[0, 0] / chance[1, 0], low, high, level, 0),
+            ratio,
         )
     overall, by_draw = (
         -np.diff(_level(x, p[0]), axis=0)[0] for x, p in ((whole, chance), (draws, each))
@@ -190,4 +194,4 @@ def _with_ends(estimate: Array, low: Array, high: Array, level: float, along: in
                 np.isfinite(above - below), below + rank % 1 * (above - below), below
             )
         ends.append(sign * between.squeeze(along))
-    return np.stack([estimate, np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)])
+    return np.stack([estimate, np.fmin(ends[0], estimate), np.fmax(ends[1], estimate)])

@@ -14,7 +14,7 @@ _HEAVIEST_SHAPE = 0.5  # above which a GEV has no variance
 
 
 def of_the_margins(record: Record) -> list[str]:
-    """List the faults that a fit warns of: jumps, and tails too heavy for L-moments."""
+    """List the faults that a fit warns of: jumps, repeated runs, and tails too heavy."""
     if (margins := record.predictive) is None:
         return []
     found, (years, sizes) = [], margins.jumps
@@ -25,8 +25,16 @@ def of_the_margins(record: Record) -> list[str]:
             f"the record has a jump{_where(record, sites)}, of {'up to ' * (len(sites) > 1)}"
             f"{sizes[sites[0]]:+.2g}{unit} around the start of {years[sites[0]]:.0f}. It is "
             "taken as part of the trend and the spread. If the instrument or its place changed, "
-            "correct the jump or fit the later years alone."
+            "correct the jump or fit the later years alone; if it is warming, give that as `trend`."
         )
+    if record.runs is not None:
+        first = record.observations.values[:, 0]
+        twins = len(first) - len(np.unique([record.timeline.position, first], axis=1).T)
+        if twins > len(first) / 4 and len(np.unique(first)) > len(first) / 4:
+            found.append(
+                f"{twins / len(first):.0%} of the steps repeat another run's, so the runs are not "
+                "independent and the intervals are too narrow. Mask shared years in all but one."
+            )
     shape = shape_of_skewness(np.median(margins.fits.estimate[:, SPREAD + 1]))
     if margins.family == Gev.name and shape > _HEAVIEST_SHAPE:
         found.append(
@@ -48,7 +56,7 @@ def of_the_sites(record: Record) -> list[str]:
     years = " to ".join(dict.fromkeys([f"{least:.0f}", f"{most:.0f}"]))
     text = f"the record is short{_where(record, sites)}: {years} years."
     correlation = margins.fits.correlation[sites]
-    if np.isnan(correlation).all():
+    if np.isnan(correlation).all() or (margins.years.max() < _SHORT and not record.reference):
         return [
             f"{text} Trends and rare levels are poorly known; give a longer one as `reference`."
         ]

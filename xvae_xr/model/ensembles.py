@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from xvae_xr._util import Array, checks, warn
+from xvae_xr._util import CHUNK_BYTES, Array, checks, warn
 from xvae_xr._util.scores import gumbel_to_normal
 from xvae_xr.dependence.runtime import choose_device
 from xvae_xr.dependence.sample.recipe import Latents, Recipe, Scale
 from xvae_xr.dependence.spatial.knots import covered
 from xvae_xr.dependence.stage import Dependence, dependence_of
-from xvae_xr.dependence.state import Steps
+from xvae_xr.dependence.state import LatentSteps
 from xvae_xr.dependence.vae.network import Network
 from xvae_xr.dependence.vae.reconstruction import encode, unobserved
 from xvae_xr.domain import Field, Grid, Sites, Timeline, axis, described, with_history
@@ -32,7 +32,6 @@ from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.model.record import SCALES, Record
 from xvae_xr.model.stages import Model
 
-_CHUNK_BYTES = 30 * 2**20  # larger arrays are mapped afresh each time, which is slow
 _STEPS_PER_CHUNK = 48
 _NEW_SCORE_RANGE = (-2.8, 10.0)  # an end point would otherwise swamp the knots around it
 _NEIGHBOURS = 4
@@ -173,7 +172,7 @@ class Ensembles:
 
     def _encode(
         self, seen: Observations, conditions: Conditions, given: dict[str, Any], keep_excess: bool
-    ) -> tuple[Steps, Array | None]:
+    ) -> tuple[LatentSteps, Array | None]:
         """The posterior of new fields, and by how much their values lie beyond what it can give."""
         record, excess = self.record, None
         fields, beyond = record.scores(seen.values, conditions.design)
@@ -234,7 +233,7 @@ class Ensembles:
         return law
 
     def _recipe(
-        self, request: Request, latents: Latents, timeline: Timeline, steps: Steps
+        self, request: Request, latents: Latents, timeline: Timeline, steps: LatentSteps
     ) -> Recipe:
         record, fitted = self.record, self.fitted
         correction = getattr(fitted.corrections, latents, None)
@@ -293,7 +292,7 @@ class Ensembles:
         whole = dependence_of(recipe)
 
         def draw(patches: Patches, sources: list[Source | None]) -> da.Array:
-            block, fields = whole.block, max(1, _CHUNK_BYTES // (4 * patches.size))
+            block, fields = whole.block, max(1, CHUNK_BYTES // (4 * patches.size))
             members = min(request.members, max(1, fields // block) * block)
             steps = int(np.clip(fields // members, 1, _STEPS_PER_CHUNK))
             chunks = da.core.normalize_chunks((members, steps), (request.members, len(timeline)))

@@ -15,7 +15,7 @@ from xvae_xr.domain.time.timeline import RUN
 from xvae_xr.margins.gev.labelled import describe_fit, describe_test
 from xvae_xr.margins.status import flag_attributes
 from xvae_xr.model.record import Record
-from xvae_xr.risk.trend import Steps, linear_trend
+from xvae_xr.risk.trend import TrendAxis, linear_trend
 
 if TYPE_CHECKING:
     from xvae_xr.dependence.vae.inference import Surface
@@ -116,7 +116,7 @@ def tilting_trend(record: Record, fitted: Fitted, device: str, level: float) -> 
             "since a drift in the margins is allowed for only to first order."
         )
         responses = log_gamma_responses(_surface(record, fitted, device, constant=True))
-        found = linear_trend(responses, Steps.of(timeline), level)[:3]
+        found = linear_trend(responses, TrendAxis.of(timeline), level)[:3]
     slope = xr.DataArray(found, dims="bound")
     result = banded(slope, "trend in log γ", "year-1" if timeline.dated else "1", level)
     return with_history(result, {"history": record.history}, "tilting_trend", level=level)

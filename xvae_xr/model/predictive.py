@@ -51,6 +51,8 @@ def fit_predictive(
     if kind.family is None or kind.clock(record.timeline) is None:
         return record
     steps, values, points = evidence or Evidence.of(record)
+    if not (rows := np.isfinite(values).any(axis=1)).all():
+        steps, values = steps.take(rows), values[rows]
     own, predictors = kind.covering(steps), record.predictors(record.conditions(steps, {}))
     named = xr.DataArray(name=f"{record.name} {record.title}", attrs={"units": record.units})
     found = PredictiveMargins.fit(

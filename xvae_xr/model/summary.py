@@ -21,12 +21,14 @@ def rows(model: Model) -> dict[str, str]:
     grid, course, daily = record.sites.grid, fitted.progress, record.kind.daily
     sizes = f" of {' × '.join(map(str, grid.shape))}" if len(record.sites) < grid.size else ""
     unfitted, runs = summarise(record.status), record.runs
+    differ = any(x.ndim > 1 for x in record.series.values())
     careful = cautions.of_the_margins(record) + cautions.of_the_sites(record)
     careful += ["training stopped before it had converged."] * (not course.converged)
     found = {
         "Field": f"{record.name} [{record.units}], kind {record.kind.name}",
         "Record": (daily.days if daily else record.timeline).describe()
-        + (f", in each of {len(runs)} runs along {runs.name}" if runs else ""),
+        + (f", in each of {len(runs)} runs along {runs.name}" if runs else "")
+        + (f"; paths follow the indices of {runs.text(0)}" if runs and differ else ""),
         "Sites": f"{len(record.sites):,}{sizes}"
         + f" along {', '.join(grid.dims)}" * bool(grid.dims)
         + (f"; left out: {unfitted}" if unfitted else ""),

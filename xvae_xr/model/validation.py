@@ -26,7 +26,6 @@ from xvae_xr.model.record import Record
 
 _FIELDS, _MOST_VALUES = 2000, 2e7
 _LAGS, _MOST_SITES = 12, 256  # of the memory
-_TAIL_LEVEL = 0.9
 _PROBABILITIES = ndtr(np.linspace(-3.1, 3.1, 63))
 
 
@@ -180,7 +179,7 @@ def held_out_skill(ensemble: xr.DataArray, holdout: Field, log: bool) -> dict[st
         truth, members = np.log(truth), np.log(np.maximum(members, 1e-30))
     live = np.flatnonzero(np.isfinite(truth + members[0]).any(axis=0))
     truth, members = truth[:, live], members[..., live]
-    threshold = np.nanquantile(truth, _TAIL_LEVEL, axis=0)
+    threshold = np.nanquantile(truth, HOT, axis=0)
     places = {
         f"site_{name}": ("site", values)
         for name, values in zip(holdout.grid.names[:2], holdout.grid.xy[live].T, strict=True)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import xarray as xr
 
-from xvae_xr._util import Array, checks, one_thread, warn
+from xvae_xr._util import VALUES_IN_CACHE, Array, checks, one_thread, warn
 from xvae_xr.domain import Field, axis, described, with_history
 from xvae_xr.domain.chunks import NO_VALID_CELL, live_columns, over_dims
 from xvae_xr.domain.generated import sea_of
@@ -15,8 +15,6 @@ from xvae_xr.domain.space.areas import area_units, cell_areas, counted_once, rep
 from xvae_xr.domain.space.regions import region_masks
 from xvae_xr.risk.selection import weighted_levels
 from xvae_xr.risk.thresholds import as_threshold, check_against, in_words
-
-_VALUES_AT_ONCE = 2**17
 
 
 def exceedance_area(field: Field, threshold: Any, regions: Any, weights: Any) -> xr.DataArray:
@@ -191,7 +189,7 @@ def _areas_above(
     above = values > limit
     result = np.empty((*above.shape[:-1], sizes.shape[1]))
     flat = above.reshape(result[..., 0].size, -1)
-    rows = max(1, _VALUES_AT_ONCE // max(len(cells), 1))
+    rows = max(1, VALUES_IN_CACHE // max(len(cells), 1))
     for start in range(0, len(flat), rows):
         result.reshape(len(flat), -1)[start : start + rows] = flat[start : start + rows] @ sizes
     if np.isnan(limit).any():
@@ -212,7 +210,7 @@ def _levels_reached(values: Array, areas: _Areas, wanted: Array, space: int) -> 
         cells, weight = live[own > 0], own[own > 0]
         if not len(cells):
             continue
-        rows = max(1, _VALUES_AT_ONCE // len(cells))
+        rows = max(1, VALUES_IN_CACHE // len(cells))
         for start in range(0, len(values), rows):
             part = values[start : start + rows].take(cells, axis=1)
             result[start : start + rows, :, region] = weighted_levels(

@@ -23,14 +23,14 @@ def trend(field: Field, level: float) -> xr.Dataset:
             f"a trend needs {_LEAST_STEPS} steps or more; the field has {timeline.describe()}"
         )
     data = field.data.mean(field.member) if field.member else field.data
-    fit = partial(_trends, Steps.of(timeline), level)
+    fit = partial(_trends, TrendAxis.of(timeline), level)
     slopes = over_dims(fit, [(data, [timeline.name])], [{"bound": 3}])
     units = f"{field.units} year-1".removeprefix("1 ") if timeline.dated else field.units
     result = banded(slopes, f"trend in {field.title}", units, level)
     return with_history(result, field.data.attrs, "trend", level=level)
 
 
-class Steps(NamedTuple):
+class TrendAxis(NamedTuple):
     """What a trend needs to know of each step."""
 
     time: Array
@@ -39,7 +39,7 @@ class Steps(NamedTuple):
     weights: Array
 
     @classmethod
-    def of(cls, timeline: Timeline) -> "Steps":
+    def of(cls, timeline: Timeline) -> "TrendAxis":
         """Calendar months are seasons, unless the steps are a year or more apart."""
         time, weights = timeline.years, timeline.weights
         seasonal = timeline.dated and not timeline.annual
@@ -52,7 +52,7 @@ class Steps(NamedTuple):
         )
 
 
-def linear_trend(values: Array, steps: Steps, level: float) -> Array:
+def linear_trend(values: Array, steps: TrendAxis, level: float) -> Array:
     """The least-squares slope, the ends of its interval, and the effective number of units."""
     present = np.isfinite(values)
     values = values[present].astype(float)
@@ -74,7 +74,7 @@ def linear_trend(values: Array, steps: Steps, level: float) -> Array:
     return np.r_[influence @ values + np.array([0, -found.half, found.half]), effective]
 
 
-def _trends(steps: Steps, level: float, values: Array) -> Array:
+def _trends(steps: TrendAxis, level: float, values: Array) -> Array:
     found = np.apply_along_axis(linear_trend, -1, values, steps, level)
     effective = found[..., 3][np.isfinite(found[..., 3])]
     if len(effective) and np.median(effective) < _FEWEST_EFFECTIVE:

@@ -22,7 +22,7 @@ from xvae_xr.dependence.laws.noise import frechet_white, near
 from xvae_xr.dependence.runtime import stream
 from xvae_xr.dependence.spatial.basis import Basis
 from xvae_xr.dependence.spatial.zones import Zone
-from xvae_xr.dependence.state import Corrections, Fitted, NoiseLaw, Progress, Steps
+from xvae_xr.dependence.state import Corrections, Fitted, LatentSteps, NoiseLaw, Progress
 from xvae_xr.dependence.vae.fitting import Options, Problem
 from xvae_xr.dependence.vae.network import Network
 from xvae_xr.dependence.vae.reconstruction import (
@@ -92,8 +92,8 @@ class _Encoded:
     network: Network
     problem: Problem
     options: Options
-    steps: Steps
-    typical: Steps
+    steps: LatentSteps
+    typical: LatentSteps
 
     def at(self, zone: Zone) -> Reconstruction:
         fields = self.problem.fields[:, zone.sites]

@@ -15,7 +15,7 @@ from torch import Tensor
 from xvae_xr._util import Array, in_threads
 from xvae_xr._util.scores import normal_ranks, normal_to_gumbel
 from xvae_xr.dependence.calibrate.correlation import aligned, correlation, rank_correlation, root
-from xvae_xr.dependence.calibrate.pairs import MOST_SITES, Pairs
+from xvae_xr.dependence.calibrate.pairs import DOFS, MOST_SITES, Pairs
 from xvae_xr.dependence.calibrate.probe import Probe
 from xvae_xr.dependence.laws import stable
 from xvae_xr.dependence.laws.copula import CopulaSampler
@@ -29,11 +29,10 @@ from xvae_xr.dependence.vae.reconstruction import Reconstruction, batches
 _DRAWS = 3000
 _CORRECTIONS = 3
 _STRENGTHS = (0.5, 0.75, 1.0, 1.25)  # of the correction to the correlation
-_DOFS = (30.0, 15.0, 8.0, 5.0)
 _SAMPLING_SDS = 3.5
 _NEGLIGIBLE_GAP = 0.015
 _CLEARLY_BETTER = 0.7  # a more elaborate law must cut the misfit to this share
-_MOST_INDEPENDENT = 2000  # knots; paths treat them as modes, at a cost that is their cube
+_MOST_INDEPENDENT = 2000  # knots; paths treat them as EOFs, at a cost that is their cube
 _OVERFIT = 0.4  # a copula of the sites has this share of the true law's misfit, or more
 
 
@@ -65,7 +64,7 @@ def fit_copula(
 
     dof, best = math.inf, best_of(math.inf, [range(len(_STRENGTHS))] * len(trials))
     # Heavier tails are taken only while they clearly help: they couple the whole domain.
-    for heavier in _DOFS:
+    for heavier in DOFS[1:]:
         rival = best_of(heavier, [range(max(x.strength - 1, 0), x.strength + 1) for x in best])
         if sum(x.misfit for x in rival) > _CLEARLY_BETTER * sum(x.misfit for x in best):
             break
@@ -173,14 +172,14 @@ class _Trial:
         return self._decode(stable.sample(alpha, log_tilt.expand(-1, -1, count), self._stream(3)))
 
     def _draw(self, copula: Copula) -> Tensor:
-        """From modes that are exactly uncorrelated, or the fit would make up for their chance."""
+        """Draw from exactly uncorrelated normals, or the fit would make up for their chance."""
         sampler, generator = CopulaSampler(copula, self._device), self._stream(2)
-        modes, spread = (normal(self._prior.alpha, (n, _DRAWS), generator) for n in copula.inputs)
-        if 2 * len(modes) < _DRAWS:
-            modes = modes - modes.mean(1, keepdim=True)
-            lower = torch.linalg.cholesky(modes @ modes.T / _DRAWS)
-            modes = torch.linalg.solve_triangular(lower, modes, upper=False)
-        return sampler.of(torch.cat([modes, spread]))
+        normals, spread = (normal(self._prior.alpha, (n, _DRAWS), generator) for n in copula.inputs)
+        if 2 * len(normals) < _DRAWS:
+            normals = normals - normals.mean(1, keepdim=True)
+            lower = torch.linalg.cholesky(normals @ normals.T / _DRAWS)
+            normals = torch.linalg.solve_triangular(lower, normals, upper=False)
+        return sampler.of(torch.cat([normals, spread]))
 
     def _decoder(self, basis: Basis) -> Callable[[Tensor], Array]:
         tiles = basis.cover.tiles

@@ -19,7 +19,7 @@ from xvae_xr.dependence.laws.noise import Noise, to_normal
 from xvae_xr.dependence.runtime import array, tensor
 from xvae_xr.dependence.spatial.basis import Basis, Mixture
 from xvae_xr.dependence.state import NORMAL_GRID, SCORE_GRID, NoiseLaw
-from xvae_xr.dependence.vae.decoders import Dependence
+from xvae_xr.dependence.vae.decoders import Prior
 from xvae_xr.dependence.vae.reconstruction import Reconstruction, batches
 
 IDENTITY = SCORE_GRID[None].astype(np.float32)
@@ -80,7 +80,7 @@ def _match(drawn: Array, seen: Array, scores: Array) -> Array:
 
 
 def prior_correction(
-    basis: Basis, prior: Dependence, law: NoiseLaw, draw: Callable[[int], Tensor], *, precise: bool
+    basis: Basis, prior: Prior, law: NoiseLaw, draw: Callable[[int], Tensor], *, precise: bool
 ) -> Array:
     """The correction that makes fields uniform when `draw(count)` gives their w.
 

@@ -35,7 +35,7 @@ _NUGGETS = (0.0, 0.01, 0.03, 0.07, 0.15, 0.3, 0.5, 0.75)
 _SPECKLE = 0.007**2  # the squared error in χ that more white noise has to save
 _AMPLITUDES = np.linspace(0.65, 1.35, 15)
 _TURNS, _SETTLED = 3, 0.07
-_CARE = ((1 - LEVELS) / np.mean(1 - LEVELS))[:, None]  # as the exceedances behind each χ
+_WEIGHTS = ((1 - LEVELS) / np.mean(1 - LEVELS))[:, None]  # as the exceedances behind each χ
 _MOST_FIELDS = 512
 
 
@@ -139,7 +139,7 @@ class _Trial:
         """The mean squared error in χ of emulations that are each as long as the record."""
         parts = self.emulate(noise).reshape(-1, self._distinct, len(self.probe.sites))
         found = np.mean([self.probe.chi(part) for part in parts], axis=0)
-        return float(np.mean(_CARE * (found - self._chi) ** 2))
+        return float(np.mean(_WEIGHTS * (found - self._chi) ** 2))
 
 
 def _quantiles(residuals: Array) -> Array:

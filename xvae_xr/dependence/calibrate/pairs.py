@@ -18,7 +18,7 @@ from xvae_xr.dependence.state import NORMAL_GRID, Copula
 
 MOST_SITES = 600
 _LEAST_SHARED = 20  # steps, for a pair to count
-_DOFS = (math.inf, 30.0, 15.0, 8.0, 5.0)
+DOFS = (math.inf, 30.0, 15.0, 8.0, 5.0)  # of the Student-t copulas that are tried
 _RIDGE = 2e-3  # so that pairs that are all alike are not pulled apart by chance
 _ANGLES = np.linspace(np.pi, 0, 33)  # whose cosines are correlations
 
@@ -61,7 +61,7 @@ class Pairs:
             return min(both, key=itemgetter(0))
 
         misfit, factor, dof = min(
-            in_threads(candidates, itertools.product(plain, _DOFS)), key=itemgetter(0)
+            in_threads(candidates, itertools.product(plain, DOFS)), key=itemgetter(0)
         )
         levels = np.tile(NORMAL_GRID, (len(factor), 1))
         return Copula(factor, dof, levels, True), misfit

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from xvae_xr._util import Array
-from xvae_xr.dependence.state import Fitted, Steps
+from xvae_xr.dependence.state import Fitted, LatentSteps
 
 Latents = Literal["posterior", "independent", "copula"]
 Scale = Literal["gumbel", "normal", "own"]  # of scores; the last is the max-id model's own
@@ -26,7 +26,7 @@ class Recipe:
     fitted: Fitted
     points: Array
     latents: Latents
-    steps: Steps
+    steps: LatentSteps
     keys: Array  # (step,) integers that name each step's random streams
     correction: Array
     scale: Scale

@@ -6,15 +6,13 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from xvae_xr._util import Array
+from xvae_xr._util import VALUES_IN_CACHE, Array
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.laws.copula import CopulaSampler, independent_prior
 from xvae_xr.dependence.runtime import array
 from xvae_xr.dependence.sample.patches import Streams, as_patch
 from xvae_xr.dependence.sample.recipe import Recipe
 from xvae_xr.dependence.sample.sampler import Sampler
-
-VALUES_IN_CACHE = 2**17  # as many as a processor keeps at hand
 
 
 class Xvae(Sampler):

@@ -149,7 +149,10 @@ def spread_out(points: Array, chosen: Array, count: int) -> Array:
 
 
 def _relax(points: Array, centres: Array, steps: int = 4) -> Array:
-    """A few of Lloyd's k-means steps. A centre that owns no point stays where it is."""
+    """Take a few of Lloyd's k-means steps. A centre that owns no point stays where it is.
+
+    SciPy's `kmeans2` measures every pair, so its cost would grow as sites × knots.
+    """
     for _ in range(steps):
         owner = _nearest(points, centres)[1]
         owned = np.bincount(owner, minlength=len(centres))[:, None]

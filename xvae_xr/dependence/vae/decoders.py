@@ -13,16 +13,16 @@ _LARGEST_LOG_TILT = 2.5  # such a knot is all but constant, and drawing it costs
 _START_TILT = 0.1
 
 
-class Dependence(NamedTuple):
+class Prior(NamedTuple):
     """α as (group, knot), or (group, 1) where all knots share it, and log γ^α as (group, knot)."""
 
     alpha: Tensor
     log_tilt: Tensor
 
-    def at(self, knots: Tensor) -> "Dependence":
+    def at(self, knots: Tensor) -> "Prior":
         """These knots alone."""
         alpha = self.alpha[:, knots] if self.alpha.shape[1] > 1 else self.alpha
-        return Dependence(alpha, self.log_tilt[:, knots])
+        return Prior(alpha, self.log_tilt[:, knots])
 
 
 class Decoder(nn.Module):
@@ -48,11 +48,11 @@ class Decoder(nn.Module):
         self.regional.copy_(((alpha - low) / (high - alpha)).log() @ self.blend / self.blend.sum(0))
         self.alpha.copy_(self.regional.mean())
 
-    def prior(self, covariates: Tensor) -> Dependence:
+    def prior(self, covariates: Tensor) -> Prior:
         """The parameters known before the field is seen; `covariates` is (group, covariate)."""
         return self._shifted(self.tilt.new_zeros(len(covariates), 1 + len(self.tilt)))
 
-    def given(self, prior: Dependence, log_latent: Tensor) -> Dependence:
+    def given(self, prior: Prior, log_latent: Tensor) -> Prior:
         """The parameters once w is drawn: `prior` itself, or one group for each replicate."""
         return prior
 
@@ -60,13 +60,13 @@ class Decoder(nn.Module):
         """Minus the log prior density of the shifts, for the whole record."""
         return self.tilt.new_zeros(())
 
-    def _shifted(self, shift: Tensor) -> Dependence:
+    def _shifted(self, shift: Tensor) -> Prior:
         low, high = ALPHA_RANGE
         logit = self.alpha + shift[:, :1]
         if self.blend is not None:
             logit = logit + self.blend @ (self.regional - self.regional.mean())
         alpha = low + (high - low) * torch.sigmoid(logit)
-        return Dependence(alpha, (self.tilt + shift[:, 1:]).clamp(max=_LARGEST_LOG_TILT))
+        return Prior(alpha, (self.tilt + shift[:, 1:]).clamp(max=_LARGEST_LOG_TILT))
 
 
 class CovariateDecoder(Decoder):
@@ -83,7 +83,7 @@ class CovariateDecoder(Decoder):
         self.hidden = dense(covariates, self._HIDDEN, generator)
         self.output = dense(covariates + self._HIDDEN, 2 + knots, generator, scale=0.0)
 
-    def prior(self, covariates: Tensor) -> Dependence:
+    def prior(self, covariates: Tensor) -> Prior:
         shift = self._shifts(covariates)
         return self._shifted(torch.cat([shift[:, :1], shift[:, 1:2] + shift[:, 2:]], 1))
 
@@ -112,6 +112,6 @@ class LatentDecoder(Decoder):
             dense(knots, 1 + knots, generator, scale=0.01, bias=False),
         )
 
-    def given(self, prior: Dependence, log_latent: Tensor) -> Dependence:
+    def given(self, prior: Prior, log_latent: Tensor) -> Prior:
         scaled = prior.alpha.detach()[..., None] * log_latent
         return self._shifted(self.layers(scaled.mT.flatten(0, 1)))

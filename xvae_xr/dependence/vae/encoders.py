@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from xvae_xr.dependence.spatial.basis import NO_WEIGHT, Mixture
-from xvae_xr.dependence.vae.decoders import Dependence
+from xvae_xr.dependence.vae.decoders import Prior
 from xvae_xr.dependence.vae.layers import dense
 
 _ITERATIONS, _DIFFERENTIATED = 8, 2  # the last steps carry most of the gradient
@@ -29,7 +29,7 @@ class Evidence:
     values: Tensor  # (group, slot, replicate) as given, 0 where missing
     log_v: Tensor
     present: Tensor  # 1 or 0
-    dependence: Dependence
+    dependence: Prior
     mixture: Mixture
 
     def log_rate(self) -> Tensor:

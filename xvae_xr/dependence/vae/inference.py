@@ -16,8 +16,8 @@ from xvae_xr.dependence.laws.noise import Noise, frechet_white
 from xvae_xr.dependence.runtime import array, choose_device, stream, tensor
 from xvae_xr.dependence.spatial.basis import Basis, Mixture
 from xvae_xr.dependence.spatial.zones import bisect
-from xvae_xr.dependence.state import Fitted, Steps
-from xvae_xr.dependence.vae.decoders import Dependence
+from xvae_xr.dependence.state import Fitted, LatentSteps
+from xvae_xr.dependence.vae.decoders import Prior
 from xvae_xr.dependence.vae.network import Network
 from xvae_xr.dependence.vae.reconstruction import batches
 
@@ -46,9 +46,7 @@ class Surface:
         with torch.no_grad():
             centres = np.array([covariates[rows].mean(axis=0) for rows in strata])
             self._priors = self._network.decoder.prior(tensor(centres, device))
-        priors = (
-            Dependence(alpha[None], tilt[None]) for alpha, tilt in zip(*self._priors, strict=True)
-        )
+        priors = (Prior(alpha[None], tilt[None]) for alpha, tilt in zip(*self._priors, strict=True))
         self._groups = list(zip(strata, priors, strict=True))
 
     def latent_information(self) -> float:
@@ -93,12 +91,12 @@ class Surface:
             )  # with its gaps
             self._shift_noise(np.zeros(4))
             posterior = self._network.encode(
-                self._basis, tiles.pack(fields)[None], Dependence(alpha, log_tilt)
+                self._basis, tiles.pack(fields)[None], Prior(alpha, log_tilt)
             )
             own = [array(x.expand(count, *x.shape[1:])) for x in (alpha, log_tilt)]
-            best = best_tilt(Steps(*own * 2, *(array(x[0].T) for x in posterior)))
+            best = best_tilt(LatentSteps(*own * 2, *(array(x[0].T) for x in posterior)))
             groups = [
-                (np.arange(count), Dependence(alpha, log_tilt + tensor(np.log(best), tiles.device)))
+                (np.arange(count), Prior(alpha, log_tilt + tensor(np.log(best), tiles.device)))
             ]
             moves = np.diag(_STEPS)[axes]
             totals.append(
@@ -135,13 +133,13 @@ class Surface:
         self,
         shifts: Array,
         fields: Array | None = None,
-        groups: list[tuple[Array, Dependence]] | None = None,
+        groups: list[tuple[Array, Prior]] | None = None,
     ) -> Array:
         fields, tiles = self._fields if fields is None else fields, self._basis.cover.tiles
         generator, result, shift = stream(tiles.device, 6), np.empty(len(fields)), shifts.tolist()
         self._shift_noise(shifts)
         for stratum, (alpha, log_tilt) in groups or self._groups:
-            prior = Dependence(alpha + shift[ALPHA], log_tilt + alpha * shift[LOG_GAMMA])
+            prior = Prior(alpha + shift[ALPHA], log_tilt + alpha * shift[LOG_GAMMA])
             for rows in batches(stratum, fields.shape[1]):
                 packed = tiles.pack(fields[rows])[None]
                 result[rows] = array(self._network.elbo(self._basis, packed, prior, generator))
@@ -152,7 +150,7 @@ class Surface:
             getattr(self._network, name).fill_(float(self._fitted.weights[name] + shifts[axis]))
 
 
-class Errors(NamedTuple):
+class ParameterErrors(NamedTuple):
     """What the ELBO near the fit says of the errors in α and γ."""
 
     influence: Array  # (replicate,) on α
@@ -161,7 +159,7 @@ class Errors(NamedTuple):
     log_gamma_shift: float  # that goes with the shifts in α and τ
 
 
-def errors(surface: Surface, own_scale: bool) -> Errors:
+def errors(surface: Surface, own_scale: bool) -> ParameterErrors:
     """The shifts are one Newton step to where the gradient is as the model expects it.
 
     That also takes up the little by which stochastic gradients miss the ELBO's maximum.
@@ -180,10 +178,12 @@ def errors(surface: Surface, own_scale: bool) -> Errors:
         (gradients - gradients.mean(axis=0)) @ inverse[0],
         shifts[:, ALPHA].var(ddof=1) / len(shifts),
     )
-    return Errors(influence, shifts[:, ALPHA].mean(), variance, shifts[:, LOG_GAMMA].mean())
+    return ParameterErrors(
+        influence, shifts[:, ALPHA].mean(), variance, shifts[:, LOG_GAMMA].mean()
+    )
 
 
-def best_tilt(steps: Steps) -> Array:
+def best_tilt(steps: LatentSteps) -> Array:
     """The multiple of each knot's γ^α that maximises the likelihood of the encoded latents.
 
     Training stops short of it where γ is small, since its gradient has so heavy a tail.
@@ -214,7 +214,7 @@ def tilt_interval(tilt: Array, alpha: Array, replicates: float, critical: float)
     return np.stack([np.where(allowed >= 1 - alpha, 0.0, end(0.0, -60.0)), end(0.0, 200.0)])
 
 
-def profile_trend(steps: Steps, time: Array, critical: float) -> Array:
+def profile_trend(steps: LatentSteps, time: Array, critical: float) -> Array:
     """β in γ_kt = γ_k exp(βt), and the ends of its profile-likelihood interval given the latents.
 
     With A = Σ exp(αβt) and B_k = Σ z_kt exp(βt), the best γ_k leaves the log-likelihood

@@ -16,7 +16,7 @@ from xvae_xr.dependence.spatial.basis import Basis, Mixture, tile_size
 from xvae_xr.dependence.spatial.tiles import Cover, Tiles
 from xvae_xr.dependence.spatial.zones import blending
 from xvae_xr.dependence.state import Architecture
-from xvae_xr.dependence.vae.decoders import CovariateDecoder, Decoder, Dependence, LatentDecoder
+from xvae_xr.dependence.vae.decoders import CovariateDecoder, Decoder, LatentDecoder, Prior
 from xvae_xr.dependence.vae.encoders import DenseEncoder, Evidence, IterativeEncoder, Posterior
 
 _RADIUS_FACTOR = 2.5  # a radius stays within this factor of its start
@@ -109,13 +109,11 @@ class Network(nn.Module):
         """The basis of the current knots and radii, or of some."""
         return Basis(cover, self.knots()[knots], self.radius()[knots])
 
-    def evidence(self, basis: Basis, fields: Tensor, prior: Dependence) -> tuple[Evidence, Tensor]:
+    def evidence(self, basis: Basis, fields: Tensor, prior: Prior) -> tuple[Evidence, Tensor]:
         """The fields on the model's scale, and the log Jacobian of that change."""
         return self.reader(basis, prior)(fields)
 
-    def reader(
-        self, basis: Basis, prior: Dependence
-    ) -> Callable[[Tensor], tuple[Evidence, Tensor]]:
+    def reader(self, basis: Basis, prior: Prior) -> Callable[[Tensor], tuple[Evidence, Tensor]]:
         """`evidence` for one batch after another, which then share the work for each site."""
         mixture, own_scale = Mixture(basis, prior.alpha), self.architecture.own_scale
         most = _KNOTS_IN_A_STEP if torch.is_grad_enabled() else MARGIN_KNOTS
@@ -136,20 +134,20 @@ class Network(nn.Module):
         """The knots and radii on the host."""
         return array(self.knots()).astype(np.float64), array(self.radius()).astype(np.float64)
 
-    def encode(self, basis: Basis, fields: Tensor, prior: Dependence) -> Posterior:
+    def encode(self, basis: Basis, fields: Tensor, prior: Prior) -> Posterior:
         """The variational law of w for each field."""
         evidence, _ = self.evidence(basis, fields, prior)
         posterior: Posterior = self.encoder(evidence, evidence.log_rate())
         return posterior
 
-    def misfit(self, basis: Basis, fields: Tensor, prior: Dependence) -> Tensor:
+    def misfit(self, basis: Basis, fields: Tensor, prior: Prior) -> Tensor:
         """How far noiseless emulations lie from the fields, in their scores: a sum over values."""
         evidence, log_jacobian = self.evidence(basis, fields, prior)
         log_sum = evidence.mixture.log_sum(self.encoder(evidence, evidence.log_rate()).mean)
         return ((evidence.log_v - log_sum).abs() * (-log_jacobian).exp() * evidence.present).sum()
 
     def elbo(
-        self, basis: Basis, fields: Tensor, prior: Dependence, generator: torch.Generator | None
+        self, basis: Basis, fields: Tensor, prior: Prior, generator: torch.Generator | None
     ) -> Tensor:
         """A one-draw estimate of each field's evidence lower bound: (group × replicate,)."""
         evidence, log_jacobian = self.evidence(basis, fields, prior)

@@ -11,8 +11,8 @@ from xvae_xr._util import Array, in_threads
 from xvae_xr.dependence.runtime import array, normal, tensor
 from xvae_xr.dependence.spatial.basis import Basis
 from xvae_xr.dependence.spatial.zones import Zone, reached, reaching, zones
-from xvae_xr.dependence.state import Steps
-from xvae_xr.dependence.vae.decoders import Dependence
+from xvae_xr.dependence.state import LatentSteps
+from xvae_xr.dependence.vae.decoders import Prior
 from xvae_xr.dependence.vae.network import Network
 from xvae_xr.dependence.vae.training import strata
 
@@ -45,22 +45,20 @@ class Reconstruction:
     knots: Array
     radius: Array
     fields: Array
-    prior: Dependence
+    prior: Prior
     mean: Tensor  # (1, knot, replicate)
     log_sd: Tensor
 
     @classmethod
     def of(
-        cls, network: Network, points: Array, fields: Array, steps: Steps, zone: Zone
+        cls, network: Network, points: Array, fields: Array, steps: LatentSteps, zone: Zone
     ) -> "Reconstruction":
         """From the `points` and `steps` of the whole domain, and the zone's own `fields`."""
         own, device = steps.at(zone.knots), network.move.device
         prior = (tensor(x[:1], device) for x in (own.margin_alpha, own.margin_log_tilt))
         knots, radius = (x[zone.knots] for x in network.placed())
         mean, log_sd = (tensor(x.T[None], device) for x in (own.mean, own.log_sd))
-        return cls(
-            network, points[zone.sites], knots, radius, fields, Dependence(*prior), mean, log_sd
-        )
+        return cls(network, points[zone.sites], knots, radius, fields, Prior(*prior), mean, log_sd)
 
     @property
     def device(self) -> torch.device:
@@ -91,7 +89,7 @@ def grouped(network: Network, covariates: Array, training: Array) -> tuple[Array
 @torch.no_grad()
 def encode(
     network: Network, points: Array, fields: Array, covariates: Array, training: Array
-) -> Steps:
+) -> LatentSteps:
     """Parameters and posterior of (replicate, site) fields. See `grouped`."""
     (centres, group), device = grouped(network, covariates, training), network.move.device
     priors, (knots, radius) = network.decoder.prior(tensor(centres, device)), network.placed()
@@ -108,7 +106,7 @@ def encode(
 
         @torch.no_grad()
         def encode_group(number: int) -> None:
-            read = network.reader(basis, Dependence(*(x[number, None] for x in local)))
+            read = network.reader(basis, Prior(*(x[number, None] for x in local)))
             for rows in batches(np.flatnonzero(group == number), len(sites)):
                 evidence = read(tiles.pack(values[rows])[None])[0]
                 found = array(torch.cat(network.encoder(evidence, evidence.log_rate())).mT)
@@ -119,13 +117,13 @@ def encode(
     in_threads(encode_zone, zones_of(network, points))
     own = network.decoder.prior(tensor(covariates, device))
     own = network.decoder.given(own, tensor(posterior[0, ..., None], device))
-    return Steps(*map(array, own), *(array(x)[group] for x in priors), *posterior)
+    return LatentSteps(*map(array, own), *(array(x)[group] for x in priors), *posterior)
 
 
 @torch.no_grad()
-def unobserved(network: Network, covariates: Array) -> Steps:
+def unobserved(network: Network, covariates: Array) -> LatentSteps:
     """Parameters of steps for which there are covariates but no field."""
     # Row by row, so that not even rounding depends on which other steps are asked for.
     rows = [network.decoder.prior(row) for row in tensor(covariates, network.move.device).split(1)]
     alpha, log_tilt = (array(torch.cat(part)) for part in zip(*rows, strict=True))
-    return Steps(alpha, log_tilt, alpha, log_tilt, log_tilt[:, :0], log_tilt[:, :0])
+    return LatentSteps(alpha, log_tilt, alpha, log_tilt, log_tilt[:, :0], log_tilt[:, :0])

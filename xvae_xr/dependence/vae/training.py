@@ -17,7 +17,7 @@ from xvae_xr.dependence.runtime import stream, tensor
 from xvae_xr.dependence.spatial.basis import Basis
 from xvae_xr.dependence.spatial.zones import Zone, bisect, reaching
 from xvae_xr.dependence.state import Progress, Snapshot
-from xvae_xr.dependence.vae.decoders import Dependence
+from xvae_xr.dependence.vae.decoders import Prior
 from xvae_xr.dependence.vae.network import Network
 from xvae_xr.dependence.vae.optimiser import Optimiser
 
@@ -117,9 +117,7 @@ class Trainer:
         self.progress, self.best = copy.deepcopy(snapshot.progress), snapshot.best
         self.optimiser.load(snapshot.moments)
 
-    def _batch(
-        self, block: _Block, rows: Array, stratum: Array
-    ) -> tuple[Basis, Tensor, Dependence]:
+    def _batch(self, block: _Block, rows: Array, stratum: Array) -> tuple[Basis, Tensor, Prior]:
         """A block's fields of these rows, with the model at their stratum's mean covariates."""
         centre = self.covariates[tensor(stratum, self.device, torch.int64)].mean(0, keepdim=True)
         fields = block.fields.index_select(1, tensor(rows, self.device, torch.int64))[None]

@@ -127,7 +127,9 @@ def _labelled(name: str, given: Any) -> tuple[Array, Timeline | None]:
     if isinstance(given, pd.Series) and not given.index.equals(pd.RangeIndex(len(given))):
         given = given.rename_axis(TIME).to_xarray()
     if np.ndim(given) > 1:
-        raise ValueError(f"covariate {name!r} must vary with time alone; average it over space")
+        raise ValueError(
+            f"covariate {name!r} must vary with time alone; average it over space, or select a run"
+        )
     own = None
     if isinstance(given, xr.DataArray):
         given, dim = dated_steps(given, None)

@@ -5,12 +5,11 @@ from functools import cache
 import numpy as np
 from scipy.special import chdtrc, nctdtr, ndtri, xlogy
 
-from xvae_xr._util import Array, in_threads
+from xvae_xr._util import SITES_AT_ONCE, Array, in_threads
 from xvae_xr._util.scores import gumbel_to_uniform, uniform_to_gumbel
 from xvae_xr.margins.gev.law import Parameters, invert
 
 _LEAST_EXPECTED = 5
-_SITES_AT_ONCE = 1024
 _SHAPES = np.linspace(-0.55, 1.55, 22)  # steps over zero
 _NCT_LIMITS = np.array([[-1e3, -8.0, 0.002, -12.0], [1e3, 5.0, 1.0, 12.0]])
 
@@ -59,7 +58,7 @@ def _batches(values: Array, usable: Array, parameters: int) -> list[tuple[Array,
     for number in np.unique(bins[bins > parameters + 1]).tolist():
         sites = np.flatnonzero(bins == number)
         batches += [
-            (part, number) for part in np.array_split(sites, -(-len(sites) // _SITES_AT_ONCE))
+            (part, number) for part in np.array_split(sites, -(-len(sites) // SITES_AT_ONCE))
         ]
     return batches
 

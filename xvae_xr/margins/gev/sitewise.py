@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from xvae_xr._util import Array, in_threads
+from xvae_xr._util import SITES_AT_ONCE, Array, in_threads
 from xvae_xr._util.scores import uniform_to_gumbel
 from xvae_xr.domain import Timeline
 from xvae_xr.margins.gev.chi_square import gev_test
@@ -13,7 +13,6 @@ from xvae_xr.margins.gev.fitting import GevFit, Terms, fit_sites
 from xvae_xr.margins.gev.law import Parameters
 from xvae_xr.margins.status import Status
 
-_SITES_AT_ONCE = 1024
 LEAST_MONTHS = 24  # so that each season has been seen twice
 _WIDELY_REJECTED = 0.3  # share of the sites, at the 5% level
 
@@ -41,12 +40,12 @@ class SitewiseGev:
         scores = np.empty(values.shape, np.float32, order="F")  # zones take whole columns
 
         def fill(start: int) -> int:
-            sites = slice(start, start + _SITES_AT_ONCE)
+            sites = slice(start, start + SITES_AT_ONCE)
             law = Parameters.of(self.theta[sites], design)
             scores[:, sites] = law.score(values[:, sites].T).T
             return int(law.outside(values[:, sites].T).sum())
 
-        return scores, sum(in_threads(fill, range(0, values.shape[1], _SITES_AT_ONCE)))
+        return scores, sum(in_threads(fill, range(0, values.shape[1], SITES_AT_ONCE)))
 
 
 def fit_margins(values: Array, timeline: Timeline, terms: Terms) -> tuple[SitewiseGev, Array]:

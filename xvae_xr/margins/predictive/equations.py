@@ -18,8 +18,10 @@ from xvae_xr._util.scores import normal_to_gumbel
 from xvae_xr.margins.laws import Family
 from xvae_xr.margins.predictive.design import FACTOR, MEAN, SPREAD, Design
 
+_RIDGE = 1e-3  # so little information that it matters only where the data have none
 
-class Steps(NamedTuple):
+
+class Layout(NamedTuple):
     """The record's steps, as the estimator sees them."""
 
     design: Design
@@ -34,18 +36,38 @@ class Steps(NamedTuple):
         return np.asarray(sparse.csr_array(ones) @ values)
 
 
-def start(values: Array, steps: Steps, family: type[Family]) -> Array:
-    """Give (site, term) coefficients of (site, step) values: a season and a constant spread."""
+class Solution(NamedTuple):
+    """Each site's own estimate after a Newton step, before any prior."""
+
+    estimate: Array  # (site, term)
+    information: Array  # (site, term, term), were the steps independent
+    root: Array  # of its inverse; upper triangular, so column j is what term j adds to those before
+
+    def covariance(self, inflation: Array) -> Array:
+        """Inflate what each term adds, so that terms that repeat each other still cancel."""
+        return np.asarray((self.root * inflation[..., None, :]) @ self.root.swapaxes(1, 2))
+
+    @property
+    def anchor(self) -> Array:
+        """Give how far the level falls with each other term, if the site's own mean is to stay."""
+        first = self.information[:, MEAN]
+        return np.asarray(first / first[:, :1] * (np.arange(first.shape[1]) != MEAN))
+
+
+def start(values: Array, steps: Layout, family: type[Family]) -> Array:
+    """Give (site, term) coefficients of (site, step) values, by least squares."""
     terms, present = steps.design.terms, np.isfinite(values)
-    own = np.flatnonzero((terms.part == MEAN) & ~terms.slow)
+    own = np.flatnonzero(terms.moment == MEAN)
     columns, level = steps.matrix[:, own], np.nanmean(values, axis=1, keepdims=True)
     gram = _gram(present, columns, columns) + np.eye(len(own))  # which settles unseen seasons
-    season = np.linalg.solve(gram, (np.nan_to_num(values - level) @ columns)[..., None])[..., 0]
-    size = np.nanmean(np.abs(values - level - season @ columns.T), axis=1) * np.sqrt(np.pi / 2)
+    found = np.linalg.solve(gram, (np.nan_to_num(values - level) @ columns)[..., None])[..., 0]
+    size = np.nanmean(np.abs(values - level - found @ columns.T), axis=1) * np.sqrt(np.pi / 2)
     theta = np.zeros((len(values), len(terms.part)))
-    theta[:, own], theta[:, SPREAD] = season, np.log(size)
+    theta[:, own], theta[:, SPREAD] = found, np.log(size)
     theta[:, 2 : 2 + len(family.ratios)] = family.ratios
     theta[:, MEAN] += level[:, 0]
+    if steps.design.scaled:
+        theta[:, terms.of(FACTOR)] /= level
     return theta
 
 
@@ -61,7 +83,7 @@ def moment_weights(family: type[Family], ratios: Array) -> Array:
 class Equations:
     """The working responses of (site, step) values, as (moment, site, step) with 0 in the gaps."""
 
-    def __init__(self, values: Array, steps: Steps, theta: Array) -> None:
+    def __init__(self, values: Array, steps: Layout, theta: Array) -> None:
         mean, spread, *ratios = (x.T for x in steps.design.moments(steps.matrix, theta.T))
         self.steps, self.theta, self.present = steps, theta, np.isfinite(values)
         self.count = self.present.sum(axis=1)
@@ -74,11 +96,29 @@ class Equations:
         own = steps.design.terms.of(FACTOR)
         self._slopes = np.exp(theta[:, own] @ steps.matrix[:, own].T) / spread, mean / spread
 
-    def allow_for(self, information: Array, covariance: Array) -> None:
+    def allow_for(self, weights: Array, covariance: Array) -> None:
         """Count what the fitted season has absorbed as spread, as restricted likelihood does."""
-        own = (self.steps.design.terms.part == MEAN) & self.steps.design.terms.seasonal
-        lost = np.sum((information * covariance)[:, own][..., own], axis=(1, 2)) / self.count
+        terms, whole = self.steps.design.terms, self.information(weights)
+        own, slow = (
+            np.flatnonzero((terms.moment == MEAN) & x) for x in (terms.seasonal, ~terms.seasonal)
+        )
+        # Of a season that is seen only in part, some passes for the level.
+        cross, rest = whole[:, own][..., slow], whole[:, slow][..., slow]
+        beyond = whole[:, own][..., own] - cross @ np.linalg.pinv(rest) @ cross.swapaxes(1, 2)
+        lost = np.sum(beyond * covariance[:, own][..., own], axis=(1, 2)) / self.count
         self.responses[SPREAD] += self.present * np.minimum(lost, 1)[:, None] / 2
+
+    def solved(self, weights: Array) -> Solution:
+        """Take a Newton step, under (site, moment, moment) `weights`."""
+        information, size, ridge = (
+            self.information(weights),
+            self.size[..., None],
+            _RIDGE * np.eye(self.size.shape[1]),
+        )
+        lower = np.linalg.cholesky(information * size * size.swapaxes(1, 2) + ridge)
+        root = size * np.linalg.inv(lower).swapaxes(1, 2)
+        step = root @ (self.gradient(weights)[:, None] @ root).swapaxes(1, 2)
+        return Solution(self.theta + step[..., 0], information, root)
 
     def information(self, weights: Array) -> Array:
         """Give the (site, term, term) information, under (site, moment, moment) `weights`."""

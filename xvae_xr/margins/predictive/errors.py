@@ -5,13 +5,13 @@ from scipy.special import ndtri
 
 from xvae_xr._util import Array
 from xvae_xr.diagnostics.autocorrelation import allow
-from xvae_xr.margins.predictive.equations import Steps
+from xvae_xr.margins.predictive.equations import Layout
 
 _LEVEL = 0.9  # at which the normal draws match the interval, whose tails are a little heavier
 _SERIES = 8  # sites whose autoregression is fitted; the others share the result
 
 
-def inflation(sums: Array, steps: Steps) -> Array:
+def inflation(sums: Array, steps: Layout) -> Array:
     """Give each term's variance over that of independent steps, from (site, unit, term) `sums`.
 
     The sums are in standard errors. Their squares give the cluster-robust variance, which takes the

@@ -3,37 +3,37 @@
 import numpy as np
 from scipy.special import stdtrit
 
-from xvae_xr._util import Array, in_threads
+from xvae_xr._util import SITES_AT_ONCE, Array, in_threads
 from xvae_xr.margins.predictive.design import MEAN
-from xvae_xr.margins.predictive.equations import Steps
+from xvae_xr.margins.predictive.equations import Layout
 
 _SIDE = 4  # years that must lie on each side of a jump
 _FALSE_ALARMS = 1e-3  # in a whole record, shared between its sites and years
-_SITES_AT_ONCE = 1024
 
 
-def find_jumps(values: Array, steps: Steps, estimate: Array, years: Array) -> Array:
+def find_jumps(values: Array, steps: Layout, estimate: Array, years: Array) -> Array:
     """Give each site's first year after a jump and its size, or NaN, as (2, site).
 
     This is two-phase regression with a common trend (Wang 2003), on the yearly mean residuals. The
     statistic is deflated for their autocorrelation, so a swing or a curve is no jump.
     """
     labels, year = np.unique(years, return_inverse=True)
-    if len(labels) < 3 * _SIDE:
+    if len(labels) < 3 * _SIDE or len(set(steps.dates)) < len(steps.dates):  # as runs have none
         return np.full((2, values.shape[1]), np.nan)
     yearly, chance = steps._replace(units=year), _FALSE_ALARMS / len(labels) / values.shape[1]
     slow = (steps.design.terms.moment == MEAN) & ~steps.design.terms.seasonal
     columns = yearly.by_unit(steps.matrix[:, slow]) / np.bincount(year)[:, None]
+    columns = np.column_stack([columns, (labels - labels.mean()) / labels.std()])
 
     def search(start: int) -> Array:
-        own = slice(start, start + _SITES_AT_ONCE)
+        own = slice(start, start + SITES_AT_ONCE)
         residuals = values[:, own] - steps.design.moments(steps.matrix, estimate[own].T)[0]
         count = yearly.by_unit(np.isfinite(residuals) * 1.0).T
         means = yearly.by_unit(np.nan_to_num(residuals)).T / np.maximum(count, 1)
         first, size = _best(means, 2 * count > count.max(axis=1, keepdims=True), columns, chance)
         return np.where(np.isfinite(size), [labels[first], size], np.nan)
 
-    return np.concatenate(in_threads(search, range(0, values.shape[1], _SITES_AT_ONCE)), axis=1)
+    return np.concatenate(in_threads(search, range(0, values.shape[1], SITES_AT_ONCE)), axis=1)
 
 
 def _best(means: Array, seen: Array, columns: Array, chance: float) -> tuple[Array, Array]:
@@ -57,4 +57,11 @@ def _best(means: Array, seen: Array, columns: Array, chance: float) -> tuple[Arr
     power, dof = np.sum(rest**2, axis=1) + 1e-300, np.maximum(after[:, 0] - len(columns.T) - 1, 1)
     lag_one = np.clip(np.sum(rest[:, 1:] * rest[:, :-1], axis=1) / power, 0, 1)
     square = gain[sites, first] * dof * (1 - lag_one) / (1 + lag_one)
-    return first, np.where(square > power * stdtrit(dof, chance / 2) ** 2, size, np.nan)
+    # A line and a step also fit a bend, which the years just around it give away.
+    order = after[sites, first, None] - after  # of the years that were seen, from the step's
+    near = seen & (order >= -_SIDE) & (order < _SIDE)
+    local = np.sum(
+        near * np.where(order >= 0, 1, -1) * (rest + size[:, None] * (order >= 0)), axis=1
+    )
+    sudden = local * size > _SIDE * size**2 * 2 / 3
+    return first, np.where(sudden & (square > power * stdtrit(dof, chance / 2) ** 2), size, np.nan)

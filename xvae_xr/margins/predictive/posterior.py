@@ -11,9 +11,10 @@ from scipy.special import ndtri
 from xvae_xr._util import Array
 from xvae_xr.margins.laws import FAMILIES, Family, rescaled
 from xvae_xr.margins.predictive.design import MEAN, SPREAD, Design, Predictors
-from xvae_xr.margins.predictive.equations import Steps
-from xvae_xr.margins.predictive.estimator import SiteFits, fit_sites
+from xvae_xr.margins.predictive.equations import Layout
+from xvae_xr.margins.predictive.estimator import fit_sites
 from xvae_xr.margins.predictive.jumps import find_jumps
+from xvae_xr.margins.predictive.updates import SiteFits
 
 DRAWS = 256  # a power of two, which balances a Sobol sequence
 _AMPLE_SPREAD = 0.2  # of an amount over its mean, above which its trend is no likelier to be steep
@@ -60,17 +61,23 @@ class PredictiveMargins:
                 np.median(np.nanstd(some, axis=0) / np.nanmean(some, axis=0)), _AMPLE_SPREAD
             )
         design = Design.of(series.predictors, series.years, harmonics, response, float(factor))
-        calendar_years = np.floor(series.years + 1e-6)
-        sizes = np.unique([series.runs, calendar_years], axis=1, return_counts=True)[1]
+        calendar_years, present = np.floor(series.years + 1e-6), np.isfinite(values)
+        year = np.unique([series.runs, calendar_years], axis=1, return_inverse=True)[1].ravel()
         (_, dates), units = np.unique([series.runs, series.units], axis=1, return_inverse=True)
-        steps = Steps(design, design.matrix(series.predictors), units.ravel(), dates, len(sizes))
-        network, fits = fit_sites(values, series.points, steps, family)
+        steps = Layout(
+            design, design.matrix(series.predictors), units.ravel(), dates, year.max() + 1
+        )
+        # A site that lacks seasons has little to lend, however many years it has.
+        month = (12 * series.predictors.phase + 1e-6).astype(int) * bool(any(harmonics))
+        seasons = sum(present[month == k].any(axis=0) for k in np.unique(month))
+        network, fits = fit_sites(
+            values, series.points, present.sum(axis=0) * seasons**2, steps, family
+        )
         root = np.linalg.cholesky(network.covariance + 1e-12 * np.eye(len(network.covariance)))
         jumps = find_jumps(values, steps, fits.estimate, calendar_years)
-        years = np.isfinite(values).sum(axis=0) / np.quantile(
-            sizes, 0.75
-        )  # which is a whole year's
-        return cls(family.name, design, fits, root, years, jumps, seed)
+        counts = np.array([present[year == k].sum(axis=0) for k in range(steps.years)])
+        years = np.minimum(counts / np.nanmedian(np.where(counts, counts, np.nan), axis=0), 1)
+        return cls(family.name, design, fits, root, years.sum(axis=0), jumps, seed)
 
     def take(self, sites: Array) -> "PredictiveMargins":
         """Keep these sites alone. Their draws stay as they were."""
@@ -86,7 +93,9 @@ class PredictiveMargins:
         (sites, count), terms = self.fits.patterns.shape, len(result)
         own = self.fits.patterns @ normals[:, 1:].transpose(1, 2, 0).reshape(count, -1)
         errors = self._lower @ own.reshape(sites, terms, -1)
-        errors += self._sizes[..., None] * (self.shared.astype(np.float32) @ normals[:, 0].T)
+        shared = self._sizes[..., None] * (self.shared.astype(np.float32) @ normals[:, 0].T)
+        errors += shared
+        errors[:, :1] -= self.fits.anchor[:, None] @ shared
         return np.add(errors.transpose(1, 2, 0), result, order="C")
 
     def draw(self, numbers: Array | None) -> Callable[[Predictors], Family]:
@@ -105,8 +114,10 @@ class PredictiveMargins:
 
     def errors(self, contrasts: Array) -> Array:
         """Give the standard errors of (any, term) sums of the coefficients, as (any, site)."""
-        own = contrasts.astype(np.float32) @ self.fits.lower
-        shared = (contrasts * self._sizes[:, None]) @ self.shared
+        contrasts = contrasts.astype(np.float32)
+        own = contrasts @ self.fits.lower
+        shared = (contrasts - contrasts[:, :1] * self.fits.anchor[:, None]) * self._sizes[:, None]
+        shared = shared @ self.shared.astype(np.float32)
         return np.asarray(np.sqrt(np.sum(own**2 + shared**2, axis=2)).T)
 
     @cached_property

@@ -14,7 +14,7 @@ from xvae_xr.margins.predictive.design import MEAN, SPREAD, Terms
 from xvae_xr.margins.predictive.equations import Equations, moment_weights
 from xvae_xr.margins.predictive.errors import inflation
 
-FLAT = 1e3  # times a prior's scale, which makes it as good as flat
+FLAT = 1e3  # spreads, a standard deviation that makes a prior as good as flat
 BETWEEN = 0.3  # how much sites usually differ in a term, as a share of its prior's scale
 _PATTERNS = 48  # kept of the errors' correlation in space, which has one for each year
 _LOG_SCALES = np.linspace(-5, 8, 53)  # of a prior, over its usual one
@@ -43,24 +43,28 @@ class Network:
         weights = moment_weights(
             family, np.median(equations.theta[:, 2 : 2 + len(family.ratios)], 0)
         )
-        information = equations.information(weights)
-        estimate, variance = solved(equations, weights, information)
-        sums = equations.sums(weights) / np.sqrt(diagonal(information))[:, None]
+        solution = equations.solved(weights)
+        sums = equations.sums(weights) / np.sqrt(diagonal(solution.information))[:, None]
         common, contrasts = sums.mean(axis=0), sums - sums.mean(axis=0)
         shared, own = inflation(common[None], steps), inflation(contrasts, steps)
 
         spread = 0.0 if steps.design.scaled else float(np.median(size[:, MEAN]))
         unit = units(equations, spread)
-        seen = np.average(estimate / unit, axis=0, weights=size**2 / diagonal(variance))
+        precision = unit**2 / np.sum(solution.root**2, axis=2)
+        seen = np.average(solution.estimate / unit, axis=0, weights=precision)
         # Sites that err together count as fewer, by Satterthwaite's rule.
         gram = contrasts.transpose(2, 0, 1) @ contrasts.transpose(2, 1, 0)
         count = np.einsum("juu->j", gram) ** 2 / (np.sum(gram**2, axis=(1, 2)) + 1e-300)
-        noise, gaps = own * diagonal(variance) / unit**2, estimate / unit - seen
+        noise, gaps = diagonal(solution.covariance(own)) / unit**2, solution.estimate / unit - seen
         between = prior_variance(gaps[None], noise[None], count, BETWEEN * terms.scale, terms)[0]
         between[MEAN] = FLAT**2
 
-        pooled = np.mean(information * size[:, :, None] * size[:, None], axis=0)
-        error, usual = inflated(np.linalg.inv(pooled + _ridge(terms)), shared), 0 * seen
+        # The shared error of the level is that of each site's mean over its own steps.
+        root = np.average(
+            solution.root / size[..., None], 0, precision[..., None] + 0 * solution.root
+        )
+        root[MEAN, 1:] = 0
+        error, usual = root * shared @ root.T, 0 * seen
         usual[: 2 + len(family.ratios)] = [*seen[:2], *family.ratios]
         gap, one = (seen - usual)[None, None], np.ones(len(seen))
         prior = prior_variance(gap, diagonal(error)[None, None], one, terms.scale, terms)[0]
@@ -83,13 +87,6 @@ def units(equations: Equations, spread: float) -> Array:
     """Give the (site, term) units in which sites are taken to be alike."""
     mean = equations.steps.design.terms.part == MEAN
     return np.where(mean, spread or equations.size, equations.size)
-
-
-def solved(equations: Equations, weights: Array, information: Array) -> tuple[Array, Array]:
-    """Give each site's own estimate after a Newton step, and its variance for independent steps."""
-    size = equations.size[:, :, None] * equations.size[:, None]
-    variance = size * np.linalg.inv(information * size + _ridge(equations.steps.design.terms))
-    return equations.theta + times(variance, equations.gradient(weights)), variance
 
 
 def gain_of(prior: Array, error: Array) -> Array:
@@ -119,19 +116,9 @@ def prior_variance(gaps: Array, noise: Array, count: Array, scale: Array, terms:
     return np.asarray(scale**2 * np.exp(2 * share @ _LOG_SCALES / share.sum(axis=-1)))
 
 
-def inflated(variance: Array, factors: Array) -> Array:
-    """Multiply each term's variance by its factor, keeping the correlations."""
-    return np.asarray(variance * np.sqrt(factors[..., :, None] * factors[..., None, :]))
-
-
 def diagonal(matrices: Array) -> Array:
     """Give the diagonals of (..., term, term) matrices."""
     return np.diagonal(matrices, axis1=-2, axis2=-1)
-
-
-def _ridge(terms: Terms) -> Array:
-    """Give so little information that it matters only to a term of which the data say nothing."""
-    return np.eye(len(terms.scale)) / FLAT
 
 
 def times(matrices: Array, vectors: Array) -> Array:

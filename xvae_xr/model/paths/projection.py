@@ -6,8 +6,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xvae_xr._util import warn
-from xvae_xr.dependence.sample.xvae import VALUES_IN_CACHE
+from xvae_xr._util import CHUNK_BYTES, VALUES_IN_CACHE, warn
 from xvae_xr.domain import Field, Timeline
 from xvae_xr.domain.generated import Source, generated
 from xvae_xr.domain.space.patches import Patches
@@ -19,7 +18,6 @@ from xvae_xr.model.paths.outlook import Past
 from xvae_xr.model.paths.walk import Walk, Wanted
 from xvae_xr.model.stages import Model
 
-_CHUNK_BYTES = 30 * 2**20
 _CHAINS = 8  # of tasks, at least, so that the cores have work
 
 
@@ -72,7 +70,7 @@ def project(
         )
 
     def draw(patches: Patches, sources: list[Source | None]) -> da.Array:
-        block, fields = whole.block, max(1, _CHUNK_BYTES // (4 * patches.size))
+        block, fields = whole.block, max(1, CHUNK_BYTES // (4 * patches.size))
         members = block * max(
             1, min(fields // (block * len(numbers)), request.members // (block * _CHAINS))
         )
