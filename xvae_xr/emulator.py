@@ -17,7 +17,7 @@ from xvae_xr.domain.time.selection import select
 from xvae_xr.dynamics.memory import Memory
 from xvae_xr.io import storage
 from xvae_xr.io.schema import SavedModel
-from xvae_xr.model import attribution, parameters, predictive, summary, validation
+from xvae_xr.model import attribution, parameters, predictive_table, summary, validation
 from xvae_xr.model.record import SCALES, Record
 from xvae_xr.model.stages import Model
 from xvae_xr.process import MaxIdProcess, tilt_of
@@ -383,7 +383,7 @@ class Emulator:
                 "this model has no predictive margins, since they need dated steps and kind "
                 "'series', 'daily' or 'maxima'. See `margins`."
             )
-        return predictive.labelled(self._record, margins)
+        return predictive_table.labelled(self._record, margins)
 
     @property
     def history(self) -> xr.Dataset:

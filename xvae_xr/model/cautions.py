@@ -61,8 +61,8 @@ def of_the_sites(record: Record) -> list[str]:
             f"{text} Trends and rare levels are poorly known; give a longer one as `reference`."
         ]
     return [
-        f"{text} Its trend and the years that it missed come from longer records, whose weather "
-        f"has a correlation of {np.nanmedian(correlation):.2f} with its own."
+        f"{text} The trend and the missing years come from longer records, whose weather "
+        f"has a correlation of {np.nanmedian(correlation):.2f} with that there."
     ]
 
 

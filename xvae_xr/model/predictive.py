@@ -1,4 +1,4 @@
-"""Fitting a record's predictive margins, and showing them as a labelled Dataset."""
+"""Fitting the predictive margins to a record."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,10 +7,9 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array
-from xvae_xr.domain import Timeline, axis, described, units, with_history
+from xvae_xr.domain import Timeline, units
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.kinds.observations import Observations
-from xvae_xr.margins.predictive.design import FACTOR, MEAN, SPREAD, Predictors
 from xvae_xr.margins.predictive.posterior import PredictiveMargins, Series
 from xvae_xr.model.record import Record
 
@@ -64,69 +63,3 @@ def fit_predictive(
         seed=seed,
     )
     return replace(record, predictive=found.take(np.arange(len(record.sites))))
-
-
-def labelled(record: Record, margins: PredictiveMargins) -> xr.Dataset:
-    """See `Emulator.predictive_margins`."""
-    design, terms, sites = margins.design, margins.design.terms, record.sites
-    seasonal = design.seasons.shape[1] > 1
-    months = np.unique(record.timeline.months % 12) if seasonal else np.zeros(1, int)
-    phase = (months + record.timeline.submonthly / 2) / 12
-    usual = Predictors(
-        phase, dict(zip(design.names, np.outer(design.summary[0], phase**0), strict=True))
-    )
-    matrix, month = design.matrix(usual), axis("month", 1 + months, long_name="calendar month")
-    result = xr.Dataset(attrs={"family": margins.family, "response": design.response})
-
-    def add(name: str, title: str, unit: str, values: Array, *along: xr.DataArray) -> None:
-        shape = (*map(len, along), len(sites))
-        result[name] = described(
-            sites.label(np.broadcast_to(values, shape).astype("f4"), *along), title, unit
-        )
-
-    def with_error(
-        name: str, title: str, unit: str, both: tuple[Array, Array], along: xr.DataArray
-    ) -> None:
-        add(name, title, unit, both[0], along)
-        add(f"{name}_error", f"standard error of the {title}", unit, both[1], along)
-
-    moments = design.moments(matrix, margins.fits.estimate.T)
-    names = (
-        ("mean", "mean"),
-        ("spread", "spread"),
-        ("l_skewness", "L-skewness"),
-        ("l_kurtosis", "L-kurtosis"),
-    )
-    for part, (values, (name, title)) in enumerate(zip(moments, names, strict=False)):
-        error = margins.errors(matrix * (terms.part == part)) * (values if part == SPREAD else 1)
-        unit = record.units if part <= SPREAD else "1"
-        with_error(name, f"{title} of {record.title}", unit, (values, error), month)
-    for name, values in vars(margins.draw(None)(usual)).items():
-        unit = record.units if name in ("location", "scale") else "1"
-        add(name, f"{name} of the {margins.family} law", unit, values[:, 0], month)
-    for part, name, title, unit in (
-        (MEAN, "mean_trend", "shift", record.units),
-        (FACTOR, "log_factor", "change in the log of mean and spread", "1"),
-        (SPREAD, "spread_trend", "further change in the log of the spread", "1"),
-    ):
-        if len(own := np.flatnonzero(terms.slow & (terms.part == part))):
-            rows = np.eye(len(terms.part))[own] / design.summary[1, :, None]
-            both = rows @ margins.fits.estimate.T, margins.errors(rows)
-            with_error(
-                name,
-                f"{title} for one unit of the covariate",
-                unit,
-                both,
-                axis("covariate", list(design.names)),
-            )
-    add("years", "length of the site's record", "year", margins.years)
-    add(
-        "borrowed",
-        "correlation with the longer records that it borrows from",
-        "1",
-        margins.fits.correlation,
-    )
-    add("jump_year", "first year after a jump in the record", "1", margins.jumps[0])
-    add("jump", "size of that jump", record.units, margins.jumps[1])
-    result = result if seasonal else result.squeeze("month", drop=True)
-    return with_history(result, {"history": record.history}, "fit", kind=record.kind.name)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from xvae_xr._util.console import printable
 from xvae_xr.dependence.state import Fitted
+from xvae_xr.domain.time.covariates import TIME
 from xvae_xr.margins.predictive.design import FACTOR, MEAN, SPREAD
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
 from xvae_xr.margins.status import summarise
@@ -44,27 +45,20 @@ def rows(model: Model) -> dict[str, str]:
 
 
 def _margins(record: Record, margins: PredictiveMargins) -> dict[str, str]:
-    design, terms, trends = margins.design, margins.design.terms, []
+    design, trends = margins.design, []
     years = " to ".join(
         dict.fromkeys(f"{x:.0f}" for x in (margins.years.min(), margins.years.max()))
     )
     typical = margins.take(np.arange(0, len(margins.years), 1 + len(margins.years) // 1000))
     unit = f" {record.units}" * (record.units != "1")
-    for term in np.flatnonzero(terms.slow):
-        which, part = terms.column[term] - design.seasons.shape[1], terms.part[term]
-        name = design.names[which]
-        row = (
-            np.eye(len(terms.part))[[term]]
-            / design.summary[1, which]
-            * (10 if name == "time" else 1)
-        )
-        size, error = np.median(typical.fits.estimate @ row[0]), np.median(typical.errors(row))
-        per = "a decade" if name == "time" else f"for a unit of {name}"
-        if part == MEAN:
-            trends.append(f"a shift of {size:+.2g} ± {error:.2g}{unit} {per}")
-        elif part == FACTOR or (part == SPREAD and abs(size) > error):
-            what = "mean and spread" if part == FACTOR else "the spread"
-            trends.append(f"{100 * size:+.2g} ± {100 * error:.2g}% in {what} {per}")
+    for part, what in ((MEAN, ""), (FACTOR, "mean and spread"), (SPREAD, "the spread")):
+        for name, *both in zip(design.names, *typical.trends(part) or ((), ()), strict=False):
+            size, error = np.median(both, axis=1) * (10 if name == TIME else 1)
+            per = "a decade" if name == TIME else f"for a unit of {name}"
+            if part == MEAN:
+                trends.append(f"a shift of {size:+.2g} ± {error:.2g}{unit} {per}")
+            elif part == FACTOR or abs(size) > error:
+                trends.append(f"{100 * size:+.2g} ± {100 * error:.2g}% in {what} {per}")
     follows = f"follows {', '.join(record.kind.indices)}; " * bool(record.kind.indices)
     return {
         "Margins": f"{margins.family}{' by season' * (design.seasons.shape[1] > 1)}, from {years} "

@@ -5,6 +5,7 @@ shift the mean, or scale mean and spread by one factor, and may move the log spr
 The spread is √π times the L-scale, which is the standard deviation of a normal law.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -131,22 +132,26 @@ class Design:
         )
         return np.where(terms.part == SPREAD, held, free)
 
-    def moments(self, matrix: Array, coefficients: Array) -> list[Array]:
-        """Give the mean, the spread and the ratios as (step, ...), from (term, ...) coefficients.
+    def moments(self, coefficients: Array) -> Callable[[Array], list[Array]]:
+        """Make (term, ...) coefficients a function from a `matrix` to (step, ...) moments.
 
-        A ratio that is constant in time has one step.
+        Those are the mean, the spread and the ratios. A ratio that is constant has one step.
         """
+        parts = {k: self.terms.of(k) for k in np.unique(self.terms.part).tolist()}
+        split = {k: coefficients[own] for k, own in parts.items()}
 
-        def combined(own: Array) -> Array:
-            rows = matrix[:, own] if len(own) > 1 or own[0] <= SPREAD else matrix[:1, own]
-            return np.tensordot(rows.astype(coefficients.dtype), coefficients[own], 1)
+        def moments(matrix: Array) -> list[Array]:
+            found = {}
+            for k, own in parts.items():
+                rows = matrix[: 1 if k > SPREAD and len(own) == 1 else None, own]
+                found[k] = np.tensordot(rows.astype(coefficients.dtype), split[k], 1)
+            if FACTOR in found:
+                found[SPREAD] += found[FACTOR]
+                found[MEAN] *= np.exp(found.pop(FACTOR))
+            np.exp(found[SPREAD], out=found[SPREAD])
+            return list(found.values())
 
-        mean, spread, *ratios = (combined(self.terms.of(k)) for k in range(len(self.harmonics)))
-        np.exp(spread, out=spread)
-        if len(own := self.terms.of(FACTOR)):
-            factor = np.exp(np.tensordot(matrix[:, own].astype(mean.dtype), coefficients[own], 1))
-            mean, spread = mean * factor, spread * factor
-        return [mean, spread, *ratios]
+        return moments
 
     @property
     def _orders(self) -> list[int]:

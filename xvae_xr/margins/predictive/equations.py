@@ -84,7 +84,7 @@ class Equations:
     """The working responses of (site, step) values, as (moment, site, step) with 0 in the gaps."""
 
     def __init__(self, values: Array, steps: Layout, theta: Array) -> None:
-        mean, spread, *ratios = (x.T for x in steps.design.moments(steps.matrix, theta.T))
+        mean, spread, *ratios = (x.T for x in steps.design.moments(theta.T)(steps.matrix))
         self.steps, self.theta, self.present = steps, theta, np.isfinite(values)
         self.count = self.present.sum(axis=1)
         self.responses = _influence((values - mean) / spread, self.count, 2 + len(ratios))

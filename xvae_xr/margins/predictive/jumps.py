@@ -27,7 +27,7 @@ def find_jumps(values: Array, steps: Layout, estimate: Array, years: Array) -> A
 
     def search(start: int) -> Array:
         own = slice(start, start + SITES_AT_ONCE)
-        residuals = values[:, own] - steps.design.moments(steps.matrix, estimate[own].T)[0]
+        residuals = values[:, own] - steps.design.moments(estimate[own].T)(steps.matrix)[0]
         count = yearly.by_unit(np.isfinite(residuals) * 1.0).T
         means = yearly.by_unit(np.nan_to_num(residuals)).T / np.maximum(count, 1)
         first, size = _best(means, 2 * count > count.max(axis=1, keepdims=True), columns, chance)

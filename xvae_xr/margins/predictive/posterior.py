@@ -101,16 +101,24 @@ class PredictiveMargins:
     def draw(self, numbers: Array | None) -> Callable[[Predictors], Family]:
         """See `Margins.draw`."""
         coefficients, family = self.coefficients(numbers), FAMILIES[self.family]
-        constant = not any(self.design.harmonics[2:])
+        moments, constant = self.design.moments(coefficients), not any(self.design.harmonics[2:])
         standard = (
             family.standard(*coefficients[2 : 2 + len(family.ratios), None]) if constant else None
         )
 
         def law(steps: Predictors) -> Family:
-            mean, spread, *ratios = self.design.moments(self.design.matrix(steps), coefficients)
+            mean, spread, *ratios = moments(self.design.matrix(steps))
             return rescaled(standard or family.standard(*ratios), mean, spread)
 
         return law
+
+    def trends(self, part: int) -> tuple[Array, Array] | None:
+        """Give the (covariate, site) slopes of one part for a unit of each, and their errors."""
+        terms = self.design.terms
+        if not (own := terms.slow & (terms.part == part)).any():
+            return None
+        rows = np.eye(len(own))[own] / self.design.summary[1, :, None]
+        return rows @ self.fits.estimate.T, self.errors(rows)
 
     def errors(self, contrasts: Array) -> Array:
         """Give the standard errors of (any, term) sums of the coefficients, as (any, site)."""

@@ -1,0 +1,59 @@
+"""The predictive margins as a labelled Dataset."""
+
+import numpy as np
+import xarray as xr
+
+from xvae_xr._util import Array
+from xvae_xr.domain import axis, described, with_history
+from xvae_xr.margins.predictive.design import FACTOR, MEAN, SPREAD, Predictors
+from xvae_xr.margins.predictive.posterior import PredictiveMargins
+from xvae_xr.model.record import Record
+
+_MOMENTS = {
+    "mean": "mean",
+    "spread": "spread",
+    "l_skewness": "L-skewness",
+    "l_kurtosis": "L-kurtosis",
+}
+_TRENDS = {
+    MEAN: ("mean_trend", "shift"),
+    FACTOR: ("log_factor", "change in the log of mean and spread"),
+    SPREAD: ("spread_trend", "further change in the log of the spread"),
+}
+
+
+def labelled(record: Record, margins: PredictiveMargins) -> xr.Dataset:
+    """See `Emulator.predictive_margins`."""
+    design, terms, sites, units = margins.design, margins.design.terms, record.sites, record.units
+    seasonal = design.seasons.shape[1] > 1
+    months = np.unique(record.timeline.months % 12) if seasonal else np.zeros(1, int)
+    means = dict(zip(design.names, np.outer(design.summary[0], np.ones(len(months))), strict=True))
+    usual = Predictors((months + record.timeline.submonthly / 2) / 12, means)
+    matrix, month = design.matrix(usual), axis("month", 1 + months, long_name="calendar month")
+    result = xr.Dataset(attrs={"family": margins.family, "response": design.response})
+
+    def add(name: str, title: str, unit: str, values: Array, *along: xr.DataArray) -> None:
+        values = np.broadcast_to(values, (*map(len, along), len(sites))).astype(np.float32)
+        result[name] = described(sites.label(values, *along), title, unit)
+
+    moments = design.moments(margins.fits.estimate.T)(matrix)
+    for part, (values, name) in enumerate(zip(moments, _MOMENTS, strict=False)):
+        title, unit = f"{_MOMENTS[name]} of {record.title}", units if part <= SPREAD else "1"
+        error = margins.errors(matrix * (terms.part == part)) * (values if part == SPREAD else 1)
+        add(name, title, unit, values, month)
+        add(f"{name}_error", f"standard error of the {title}", unit, error, month)
+    for name, values in vars(margins.draw(None)(usual)).items():
+        unit = units if name in ("location", "scale") else "1"
+        add(name, f"{name} of the {margins.family} law", unit, values[:, 0], month)
+    for part, (name, title) in _TRENDS.items():
+        if (found := margins.trends(part)) is not None:
+            title, unit = f"{title} for one unit of the covariate", units if part == MEAN else "1"
+            covariate = axis("covariate", list(design.names))
+            add(name, title, unit, found[0], covariate)
+            add(f"{name}_error", f"standard error of the {title}", unit, found[1], covariate)
+    add("years", "length of the site's record", "year", margins.years)
+    add("borrowed", "correlation with longer records", "1", margins.fits.correlation)
+    add("jump_year", "first year after a jump in the record", "1", margins.jumps[0])
+    add("jump", "size of that jump", units, margins.jumps[1])
+    result = result if seasonal else result.squeeze("month", drop=True)
+    return with_history(result, {"history": record.history}, "fit", kind=record.kind.name)
