@@ -24,7 +24,7 @@ def fit(values, years=MONTHS, response="auto", seed=0):
     points = np.arange(values.shape[1], dtype=float)[:, None]
     series = Series(values, points, at(years), years, units, np.zeros(len(years), int))
     harmonics = [6, 2, 0] if years is MONTHS else [0, 0, 0]
-    return PredictiveMargins.fit(series, Gev, harmonics, response, amount=False, seed=seed)
+    return PredictiveMargins.fit(series, Gev, harmonics, response, quantity="other", seed=seed)
 
 
 def at(years):

@@ -53,13 +53,15 @@ def fit_predictive(
     if not (rows := np.isfinite(values).any(axis=1)).all():
         steps, values = steps.take(rows), values[rows]
     own, predictors = kind.covering(steps), record.predictors(record.conditions(steps, {}))
-    named = xr.DataArray(name=f"{record.name} {record.title}", attrs={"units": record.units})
+    named = xr.DataArray(name=f"{record.name} {record.title}")
+    named.attrs = {} if record.units == "1" else {"units": record.units}
+    amount = units.is_amount(named) and np.nanmin(values) >= 0
     found = PredictiveMargins.fit(
         Series(values, points, predictors, own.years, own.units(), own.runs),
         kind.family,
         kind.harmonics(),
         response,
-        amount=units.is_amount(named) and bool(np.nanmin(values) >= 0),
+        quantity="temperature" if units.is_thermal(named) else "amount" if amount else "other",
         seed=seed,
     )
     return replace(record, predictive=found.take(np.arange(len(record.sites))))

@@ -22,9 +22,11 @@ _RIDGE = 1e-3  # so little information that it matters only where the data have 
 
 
 class Layout(NamedTuple):
-    """The record's steps, as the estimator sees them."""
+    """What the sites share: the form of their law, and the record's steps."""
 
     design: Design
+    family: type[Family]
+    ratios: tuple[float, ...]  # the L-moment ratios that are usual for the quantity
     matrix: Array  # (step, term)
     units: Array  # (step,) the year, or shorter run, that errors are summed over
     dates: Array  # (unit,) numbers that the units of different runs share
@@ -54,7 +56,7 @@ class Solution(NamedTuple):
         return np.asarray(first / first[:, :1] * (np.arange(first.shape[1]) != MEAN))
 
 
-def start(values: Array, steps: Layout, family: type[Family]) -> Array:
+def start(values: Array, steps: Layout) -> Array:
     """Give (site, term) coefficients of (site, step) values, by least squares."""
     terms, present = steps.design.terms, np.isfinite(values)
     own = np.flatnonzero(terms.moment == MEAN)
@@ -64,7 +66,7 @@ def start(values: Array, steps: Layout, family: type[Family]) -> Array:
     size = np.nanmean(np.abs(values - level - found @ columns.T), axis=1) * np.sqrt(np.pi / 2)
     theta = np.zeros((len(values), len(terms.part)))
     theta[:, own], theta[:, SPREAD] = found, np.log(size)
-    theta[:, 2 : 2 + len(family.ratios)] = family.ratios
+    theta[:, 2 : 2 + len(steps.ratios)] = steps.ratios
     theta[:, MEAN] += level[:, 0]
     if steps.design.scaled:
         theta[:, terms.of(FACTOR)] /= level

@@ -12,7 +12,6 @@ from scipy.spatial import KDTree
 from xvae_xr._util import VALUES_IN_CACHE, Array, one_thread
 from xvae_xr._util.workers import in_workers
 from xvae_xr.dependence.spatial.zones import even_sample
-from xvae_xr.margins.laws import Family
 from xvae_xr.margins.predictive.equations import Equations, Layout, start
 from xvae_xr.margins.predictive.priors import Network
 from xvae_xr.margins.predictive.updates import Neighbours, SiteFits, given_neighbours, given_network
@@ -26,14 +25,14 @@ _Job = tuple[Array, tuple[Array, SiteFits, Array] | None]  # (site, step) values
 
 @one_thread()
 def fit_sites(
-    values: Array, points: Array, lengths: Array, steps: Layout, family: type[Family]
+    values: Array, points: Array, lengths: Array, steps: Layout
 ) -> tuple[Network, SiteFits]:
-    """Fit (step, site) values, whose law is of this `family`, in the order of their `lengths`."""
+    """Fit (step, site) values, in the order of their `lengths`."""
     tier = np.ceil(np.log2(LONG * lengths.max() / lengths)).clip(0)  # each is half the last
     long = np.flatnonzero(tier == 0)
     network, some = _solve(
-        values[:, long[even_sample(points[long], _SAMPLE)]].T, steps, family,
-        partial(Network.of, family=family), given_network,
+        values[:, long[even_sample(points[long], _SAMPLE)]].T, steps,
+        Network.of, given_network,
     )  # fmt: skip
     fits = SiteFits(*(np.zeros((len(lengths), *x.shape[1:]), np.float32) for x in some))
     fits = fits._replace(estimate=fits.estimate.astype(float))
@@ -50,7 +49,7 @@ def fit_sites(
 
     size, fit = (
         max(NEIGHBOURS, VALUES_IN_CACHE // len(values)),
-        partial(_fit, steps, family, network),
+        partial(_fit, steps, network),
     )
     for number in np.unique(tier):
         sites, longer = np.flatnonzero(tier == number), np.flatnonzero(tier < number)
@@ -68,25 +67,24 @@ def fit_sites(
     return network, fits
 
 
-def _fit(steps: Layout, family: type[Family], network: Network, job: _Job) -> SiteFits:
+def _fit(steps: Layout, network: Network, job: _Job) -> SiteFits:
     values, near = job
     if near is None:
-        return _solve(values, steps, family, lambda _: network, given_network)[1]
+        return _solve(values, steps, lambda _: network, given_network)[1]
     theirs = Equations(np.ascontiguousarray(near[0], float), steps, near[1].estimate)
     update = partial(given_neighbours, near=Neighbours(theirs, *near[1:]))
-    return _solve(values, steps, family, lambda _: network, update)[1]
+    return _solve(values, steps, lambda _: network, update)[1]
 
 
 def _solve(
     values: Array,
     steps: Layout,
-    family: type[Family],
     network_of: Callable[[Equations], Network],
     update: Callable[[Equations, Network], SiteFits],
 ) -> tuple[Network, SiteFits]:
     """Linearise and update in turn, until the coefficients have settled."""
     values = np.ascontiguousarray(values, float)
-    theta, covariance = start(values, steps, family), None
+    theta, covariance = start(values, steps), None
     for _ in range(_MOST_ROUNDS):
         equations = Equations(values, steps, theta)
         network, first = network_of(equations), covariance is None

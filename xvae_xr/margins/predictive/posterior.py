@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from xvae_xr._util import Array
-from xvae_xr.margins.laws import FAMILIES, Family, rescaled
+from xvae_xr.margins.laws import FAMILIES, Family, Gev, rescaled
 from xvae_xr.margins.predictive.design import MEAN, SPREAD, Design, Predictors
 from xvae_xr.margins.predictive.equations import Layout
 from xvae_xr.margins.predictive.estimator import fit_sites
@@ -18,6 +18,8 @@ from xvae_xr.margins.predictive.updates import SiteFits
 
 DRAWS = 256  # a power of two, which balances a Sobol sequence
 _AMPLE_SPREAD = 0.2  # of an amount over its mean, above which its trend is no likelier to be steep
+_THERMAL = 0.05  # the L-skewness of a GEV with ξ = −0.2, as is usual for temperatures
+Quantity = Literal["amount", "temperature", "other"]
 
 
 class Series(NamedTuple):
@@ -46,11 +48,11 @@ class PredictiveMargins:
     @classmethod
     def fit(
         cls, series: Series, family: type[Family], harmonics: list[int], response: str,
-        *, amount: bool, seed: int,
+        *, quantity: Quantity, seed: int,
     ) -> "PredictiveMargins":  # fmt: skip
         """Estimate them, with so many `harmonics` in each moment."""
         values, factor = series.values, 0.0
-        if response == "scale" or (response == "auto" and amount):
+        if response == "scale" or (response == "auto" and quantity == "amount"):
             if np.nanmin(values) < 0:
                 raise ValueError(
                     "response='scale' needs an amount, which is never negative, but the values go "
@@ -64,15 +66,20 @@ class PredictiveMargins:
         calendar_years, present = np.floor(series.years + 1e-6), np.isfinite(values)
         year = np.unique([series.runs, calendar_years], axis=1, return_inverse=True)[1].ravel()
         (_, dates), units = np.unique([series.runs, series.units], axis=1, return_inverse=True)
+        usual = (_THERMAL,) if quantity == "temperature" and family is Gev else family.ratios
         steps = Layout(
-            design, design.matrix(series.predictors), units.ravel(), dates, year.max() + 1
+            design,
+            family,
+            usual,
+            design.matrix(series.predictors),
+            units.ravel(),
+            dates,
+            year.max() + 1,
         )
         # A site that lacks seasons has little to lend, however many years it has.
         month = (12 * series.predictors.phase + 1e-6).astype(int) * bool(any(harmonics))
         seasons = sum(present[month == k].any(axis=0) for k in np.unique(month))
-        network, fits = fit_sites(
-            values, series.points, present.sum(axis=0) * seasons**2, steps, family
-        )
+        network, fits = fit_sites(values, series.points, present.sum(axis=0) * seasons**2, steps)
         root = np.linalg.cholesky(network.covariance + 1e-12 * np.eye(len(network.covariance)))
         jumps = find_jumps(values, steps, fits.estimate, calendar_years)
         counts = np.array([present[year == k].sum(axis=0) for k in range(steps.years)])

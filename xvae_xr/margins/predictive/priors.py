@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from xvae_xr._util import Array
-from xvae_xr.margins.laws import Family
 from xvae_xr.margins.predictive.design import MEAN, SPREAD, Terms
 from xvae_xr.margins.predictive.equations import Equations, moment_weights
 from xvae_xr.margins.predictive.errors import inflation
@@ -37,14 +36,14 @@ class Network:
     directions: Array  # (unit, pattern)
 
     @classmethod
-    def of(cls, equations: Equations, family: type[Family]) -> "Network":
+    def of(cls, equations: Equations) -> "Network":
         """Estimate the hyperparameters from the equations of a sample of the long sites."""
         steps, terms, size = equations.steps, equations.steps.design.terms, equations.size
         weights = moment_weights(
-            family, np.median(equations.theta[:, 2 : 2 + len(family.ratios)], 0)
+            steps.family, np.median(equations.theta[:, 2 : 2 + len(steps.ratios)], 0)
         )
         solution = equations.solved(weights)
-        sums = equations.sums(weights) / np.sqrt(diagonal(solution.information))[:, None]
+        sums = equations.sums(weights) @ solution.root  # what each term adds, in standard errors
         common, contrasts = sums.mean(axis=0), sums - sums.mean(axis=0)
         shared, own = inflation(common[None], steps), inflation(contrasts, steps)
 
@@ -65,7 +64,7 @@ class Network:
         )
         root[MEAN, 1:] = 0
         error, usual = root * shared @ root.T, 0 * seen
-        usual[: 2 + len(family.ratios)] = [*seen[:2], *family.ratios]
+        usual[: 2 + len(steps.ratios)] = [*seen[:2], *steps.ratios]
         gap, one = (seen - usual)[None, None], np.ones(len(seen))
         prior = prior_variance(gap, diagonal(error)[None, None], one, terms.scale, terms)[0]
         prior = np.where(terms.adaptive, prior, terms.scale**2)
