@@ -65,7 +65,7 @@ def _margins(record: Record, margins: PredictiveMargins) -> dict[str, str]:
         f"years{' a site, pooled' * (len(margins.years) > 1)}",
         "Trend": follows
         + "; ".join(trends)
-        + " (median site)" * bool(trends and len(margins.years) > 1),
+        + f" (± a standard error{'; median site' * (len(margins.years) > 1)})" * bool(trends),
     }
 
 

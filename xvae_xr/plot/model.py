@@ -343,7 +343,7 @@ class ModelPlots:
             ax.text(0, 1.02, f"({letter})", transform=ax.transAxes, va="bottom", weight="bold")
         charts[5].set_axis_off()
         charts[5].text(
-            0, 1, _wrapped(repr(self._model)), va="top", fontsize=8, linespacing=1.45
+            0, 1, _wrapped(repr(self._model)), va="top", fontsize=7, linespacing=1.3
         ).set_in_layout(False)
         return figure
 
@@ -416,6 +416,13 @@ def _band(scores: xr.Dataset) -> str:
     return f"{100 * scores.level:g}% band"
 
 
-def _wrapped(summary: str) -> str:
-    lines = (" ".join(line.split()) for line in summary.splitlines()[1:])
-    return plain("\n".join(textwrap.fill(line, 56, subsequent_indent="    ") for line in lines))
+def _wrapped(summary: str, room: int = 18) -> str:
+    """Wrap as many of the summary's entries as fit in so many lines."""
+    lines: list[str] = []
+    for entry in summary.splitlines()[1:]:
+        more = textwrap.wrap(" ".join(entry.split()), 56, subsequent_indent="    ")
+        if len(lines) + len(more) > room:
+            lines.append("Print the model for the rest.")
+            break
+        lines += more
+    return plain("\n".join(lines))
