@@ -23,7 +23,7 @@ def fit(values, years=MONTHS, response="auto", seed=0):
     units = np.unique(np.floor(years), return_inverse=True)[1]
     points = np.arange(values.shape[1], dtype=float)[:, None]
     series = Series(values, points, at(years), years, units, np.zeros(len(years), int))
-    harmonics = [6, 2, 0] if years is MONTHS else [0, 0, 0]
+    harmonics = [6, 2, 0] if np.ptp(years % 1) else [0, 0, 0]
     return PredictiveMargins.fit(series, Gev, harmonics, response, quantity="other", seed=seed)
 
 
@@ -181,6 +181,13 @@ def test_sites_that_never_overlap_are_sharp_in_their_own_years_and_unsure_of_the
     assert abs(own.mean() - 19) < 3 * own.std() < 1
     assert abs(other.mean() - 19) < 3 * other.std() < 6
     assert other.std() > 1.5 * own.std()
+
+
+@pytest.mark.parametrize("sites", [1, 300])
+def test_three_years_everywhere_give_the_spread_no_trend_of_its_own(sites):
+    for seed in range(12 if sites == 1 else 2):
+        values = SEASON[:36, None] + np.expm1(0.4 * weather(seed, sites, shared=0.98)[:36]) / 0.4
+        assert np.abs(fit(values, MONTHS[:36]).trends(1)[0]).max() < 0.05  # a year
 
 
 def test_one_site_in_other_units_spoils_no_other():

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from xvae_xr._util import VALUES_IN_CACHE, Array, one_thread
 from xvae_xr._util.workers import in_workers
 from xvae_xr.dependence.spatial.zones import even_sample
+from xvae_xr.margins.predictive.design import MEAN, SPREAD
 from xvae_xr.margins.predictive.equations import Equations, Layout, start
 from xvae_xr.margins.predictive.priors import Network
 from xvae_xr.margins.predictive.updates import Neighbours, SiteFits, given_neighbours, given_network
@@ -30,12 +31,12 @@ def fit_sites(
     """Fit (step, site) values, in the order of their `lengths`."""
     tier = np.ceil(np.log2(LONG * lengths.max() / lengths)).clip(0)  # each is half the last
     long = np.flatnonzero(tier == 0)
-    network, some = _solve(
-        values[:, long[even_sample(points[long], _SAMPLE)]].T, steps,
-        Network.of, given_network,
-    )  # fmt: skip
+    sample = long[even_sample(points[long], _SAMPLE)]
+    network, some = _solve(values[:, sample].T, steps, None, given_network)
     fits = SiteFits(*(np.zeros((len(lengths), *x.shape[1:]), np.float32) for x in some))
     fits = fits._replace(estimate=fits.estimate.astype(float))
+    for whole, part in zip(fits, some, strict=True):
+        whole[sample] = part
 
     def job(sites: Array, near: Array | None) -> _Job:
         if near is None:
@@ -52,7 +53,8 @@ def fit_sites(
         partial(_fit, steps, network),
     )
     for number in np.unique(tier):
-        sites, longer = np.flatnonzero(tier == number), np.flatnonzero(tier < number)
+        sites = np.setdiff1d(np.flatnonzero(tier == number), sample)
+        longer = np.flatnonzero(tier < number)
         ranks = 1 + np.arange(min(NEIGHBOURS, len(longer)))
         near = longer[KDTree(points[longer]).query(points[sites], ranks)[1]] if number else None
         every = [slice(k, k + size) for k in range(0, len(sites), size)]
@@ -70,24 +72,28 @@ def fit_sites(
 def _fit(steps: Layout, network: Network, job: _Job) -> SiteFits:
     values, near = job
     if near is None:
-        return _solve(values, steps, lambda _: network, given_network)[1]
+        return _solve(values, steps, network, given_network)[1]
     theirs = Equations(np.ascontiguousarray(near[0], float), steps, near[1].estimate)
     update = partial(given_neighbours, near=Neighbours(theirs, *near[1:]))
-    return _solve(values, steps, lambda _: network, update)[1]
+    return _solve(values, steps, network, update)[1]
 
 
 def _solve(
     values: Array,
     steps: Layout,
-    network_of: Callable[[Equations], Network],
+    known: Network | None,
     update: Callable[[Equations, Network], SiteFits],
 ) -> tuple[Network, SiteFits]:
-    """Linearise and update in turn, until the coefficients have settled."""
+    """Linearise and update in turn, until the coefficients and any unknown network settle."""
     values = np.ascontiguousarray(values, float)
     theta, covariance = start(values, steps), None
+    if known is not None:  # the equations are linearised where the network's were
+        terms = steps.design.terms
+        shared = (terms.moment != MEAN) & (np.arange(len(terms.part)) != SPREAD)
+        theta[:, shared] = known.centre[shared]
     for _ in range(_MOST_ROUNDS):
         equations = Equations(values, steps, theta)
-        network, first = network_of(equations), covariance is None
+        network, first = known or Network.of(equations), covariance is None
         if covariance is not None:
             equations.allow_for(network.weights, covariance)
         fits, size = update(equations, network), equations.size
