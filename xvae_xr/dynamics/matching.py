@@ -12,8 +12,9 @@ from xvae_xr.dependence.runtime import choose_device, tensor
 from xvae_xr.dependence.stage import Dependence
 from xvae_xr.dynamics.lags import gap, shifted
 
-_VALUES, _FIELDS = 2**18, (256, 16_384)
+_VALUES, _FIELDS = 2**18, (256, 16_384)  # behind each correlation; a few sites need more fields
 _LEADING = 64  # EOFs whose draws are made exactly uncorrelated, since they weigh so much
+# A second round takes up the curvature, and a smaller correlation has next to nothing to lose.
 _ROUNDS, _NEGLIGIBLE = 2, 0.03
 
 

@@ -14,7 +14,7 @@ from xvae_xr.risk.thresholds import in_the_fields_units
 
 CLIMATES = ("factual", "counterfactual")
 _VALUES, _MEMBERS_A_DRAW = 2e8, (200, 400)  # by default, which takes seconds
-_FEWEST_DRAWS = 64
+_FEWEST_DRAWS = 64  # a power of two with which a 95% interval still ends within the draws
 _ENOUGH_HITS = 20
 _CHANCES = np.array([0.8, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005])  # of the return levels
 
