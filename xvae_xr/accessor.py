@@ -876,4 +876,4 @@ class XvaeAccessor:
         return plot_attribution(self._source, ax)
 
     def _field(self, variable: str | None, huge: float = HUGE) -> Field:
-        return Field.of(self._source, variable).screened(huge)
+        return Field.of(self._source, variable).screened(huge).with_names_aside()

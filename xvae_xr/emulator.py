@@ -166,7 +166,9 @@ class Emulator:
 
         request = Request.checked(n, scale, seed)
         field = None if after is None else self._field(after)
-        return project(self._model, request, time, field, covariates, bool(uncertainty))
+        paths = project(self._model, request, time, field, covariates, bool(uncertainty))
+        self._record.check_scenarios(self._record.given(covariates), self._record.steps(time))
+        return paths
 
     def attribute(
         self,
@@ -226,6 +228,7 @@ class Emulator:
             )
         members, draws = attribution.sizes(n, len(record.steps(time)) * len(record.sites))
         request = replace(Request.checked(members, "data", seed), draws=draws)
+        record.check_scenarios(record.given(factual), record.steps(time))
         climates = factual, record.given(factual) | record.given(counterfactual)
         paths = [project(self._model, request, time, None, given, True) for given in climates]
         return attribution.attribute(paths, statistic, value, level)
@@ -257,7 +260,7 @@ class Emulator:
             *record.describe(scale),
         )
         result = record.by_run(result.rename(record.name), record.timeline)
-        return with_history(result, {"history": record.history}, "observed", scale=scale)
+        return with_history(result, record.attrs, "observed", scale=scale)
 
     @property
     def parameters(self) -> xr.Dataset:
@@ -463,7 +466,7 @@ class Emulator:
             steps = validation.held_out_steps(first._record, held).values
             drawn = first._emulate(n or 100, time=steps, sites=held.grid.coords, seed=seed)
             result = result.assign(validation.held_out_skill(drawn, held, log))
-        return with_history(result, {"history": self._record.history}, "validate", seed=seed)
+        return with_history(result, self._record.attrs, "validate", seed=seed)
 
     @property
     def plot(self) -> "ModelPlots":

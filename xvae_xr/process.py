@@ -65,7 +65,7 @@ class MaxIdProcess:
             >>> process.simulate({"x": [0, 1], "y": [0, 0]}, 100, seed=0).shape
             (100, 2)
         """
-        return self._simulate(sites, np.ones(checks.whole("n", n, 1)), checks.seed(seed))[0]
+        return self._simulate(sites, np.ones(checks.whole("n", n, 1, 10**8)), checks.seed(seed))[0]
 
     def cdf(self, x: Numbers, sites: Places) -> xr.DataArray:
         """The margin F_j(x) = exp{−Σ_k [(γ_k + ω_kj^(1/α) (τ/x)^(1/α₀))^α − γ_k^α]}.

@@ -1,5 +1,6 @@
 """Checks on arguments, with errors that name the argument, the rule and the value."""
 
+import math
 import numbers
 import secrets
 from collections.abc import Collection
@@ -16,11 +17,20 @@ def one_of(name: str, value: Any, choices: Collection[str | None]) -> None:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 
-def whole(name: str, value: Any, least: int) -> int:
-    """A whole number of at least `least`."""
+def whole(name: str, value: Any, least: int, most: int | None = None) -> int:
+    """Check a whole number of at least `least`, and with the size limit `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"`{name}` must be a whole number of at least {least}; got {value!r}")
+    if most is not None and int(value) > most:
+        raise ValueError(f"`{name}` is {value:,}, past its size limit of {most:,}")
     return int(value)
+
+
+def size(limit: float, remedy: str, **counts: int) -> None:
+    """Refuse a request whose `counts` multiply to more values than the `limit`."""
+    if math.prod(map(int, counts.values())) > limit:
+        sizes = " × ".join(f"{count:,} {name}" for name, count in counts.items())
+        raise ValueError(f"{sizes} are past the size limit of {limit:.0e} values. {remedy}")
 
 
 def seed(value: Any) -> int:

@@ -103,6 +103,7 @@ def _drawing(command: argparse.ArgumentParser, members: int) -> None:
         metavar="STEPS",
         help="a trailing mean of each index, such as 4 years",
     )
+    add("--centred", action="store_true", help="centre that mean on each step")
 
 
 def _fitting(command: argparse.ArgumentParser) -> None:

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import re
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,14 +11,15 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+from xvae_xr._util.interrupts import handled, no_partial_fits
 from xvae_xr.cli import arguments, fitting, heatwaves, info, projecting
+from xvae_xr.cli.folder import results_folder
 
 _JOBS = {
     "demo": fitting,
     "fit": fitting,
     "project": projecting,
     "heatwaves": heatwaves,
-    "info": info,
 }
 # Errors name Python's keywords, and these are their flags.
 _FLAGS = {
@@ -44,17 +46,27 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = note
         try:
-            with _cluster(args):
-                _JOBS[args.command].run(args)
+            with handled(signal.default_int_handler, signal.SIGTERM), no_partial_fits():
+                _run(args)
         except KeyboardInterrupt:
             _say("error", "interrupted")
             return 130
         except Exception as error:
             if args.traceback:
                 raise
-            _say("error", str(error) or type(error).__name__)
+            cause = re.sub(r"^\[Errno \d+\] ", "", str(error)) or type(error).__name__
+            _say("error", " ".join([cause, *getattr(error, "__notes__", ())]))
             return 1
     return 0
+
+
+def _run(args: argparse.Namespace) -> None:
+    if args.command == "info":
+        info.run(args)
+        return
+    job = _JOBS[args.command]
+    with results_folder(args, job.NAMES) as folder, _cluster(args):
+        job.run(args, folder)
 
 
 def _say(kind: str, message: str) -> None:
@@ -66,7 +78,7 @@ def _say(kind: str, message: str) -> None:
 
 
 def _cluster(args: argparse.Namespace) -> Any:
-    if getattr(args, "scheduler", None) is None:
+    if args.scheduler is None:
         return contextlib.nullcontext()
     try:
         from distributed import Client

@@ -41,12 +41,17 @@ def found(model: Emulator, results: Results) -> Iterator[str]:
             f"{typical} highest value in a year like {year} is about {usual:.4g}{unit}. It passes "
             f"{ten:.4g}{unit} in one such year in ten, and {fifty:.4g}{unit} in one in fifty."
         )
-    chance = results.chance.isel({time: 0})
+    chance = results.risk.period_probability
+    when = (
+        "at least once in a period like"
+        if results.risk.sizes[time] > 1
+        else "at the time of year and in the climate of"
+    )
     spread = f" (from {_percent(chance.min())} to {_percent(chance.max())} by place)" * several
     yield (
-        f"{typical} chance of passing {results.risk.threshold:g}{unit} at the time of year and in "
-        f"the climate of {value_text(chance[time])} is {_percent(chance.median())}{spread}. To ask "
-        "of another level or date, use --threshold and --time, or xvae project."
+        f"{typical} chance of passing {results.risk.threshold:g}{unit} {when} "
+        f"{results.period} is {_percent(chance.median())}{spread}. To ask of another level or "
+        "date, use --threshold and --time, or xvae project."
     )
     if "chi" in results.checked:
         chi = (

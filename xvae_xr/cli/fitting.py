@@ -1,7 +1,11 @@
 """`xvae fit` and `xvae demo`."""
 
 import argparse
+import contextlib
+import tempfile
+import uuid
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,10 +16,11 @@ from xvae_xr.cli import inputs, page, report
 from xvae_xr.cli.folder import Folder
 from xvae_xr.domain import Field
 
+NAMES = report.NAMES
 
-def run(args: argparse.Namespace) -> None:
+
+def run(args: argparse.Namespace, folder: Folder) -> None:
     """Fit, save, and write the diagnostics and the page."""
-    folder = Folder(args, report.NAMES)
     inputs.check_members(args)
     demo = args.command == "demo"
     dataset = xvae_xr.synthetic.sst() if demo else inputs.observations(args, args.files)
@@ -40,9 +45,9 @@ def run(args: argparse.Namespace) -> None:
         folder.path.mkdir(parents=True, exist_ok=True)
 
     model = dataset.xvae.fit(progress=not args.quiet, checkpoint=args.checkpoint, **options)
-    model.save(folder.target(report.MODEL), overwrite=args.overwrite)
     print(model)
     try:
+        folder.write(report.MODEL, model.save)
         choices = _options(args, "time members reference threshold seed")
         results = report.write_results(model, field, folder, **choices)
         if args.hindcast:
@@ -55,9 +60,12 @@ def run(args: argparse.Namespace) -> None:
         page.write_page(
             model, results, folder, ["a synthetic archive"] if demo else args.files, args.warnings
         )
-    except ValueError as error:
-        raise ValueError(f"{error} (the model is saved in {folder.path / report.MODEL})") from error
-    folder.finish()
+    except Exception as error:
+        with contextlib.suppress(OSError):  # the folder stays as it was, but the fit is not lost
+            rescued = Path(tempfile.gettempdir(), f"xvae-model-{uuid.uuid4().hex[:8]}.nc")
+            model.save(rescued)
+            error.add_note(f"(the fitted model is saved in {rescued})")
+        raise
 
 
 def _options(args: argparse.Namespace, names: str) -> dict[str, Any]:

@@ -1,7 +1,11 @@
 """The folder that a command writes to."""
 
 import argparse
-from collections.abc import Callable, Sequence
+import errno
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,40 +17,64 @@ from xvae_xr._util.console import printable
 from xvae_xr._util.progress import compute
 from xvae_xr.domain import Field
 from xvae_xr.io import geotiff
-from xvae_xr.io.atomic import atomically
+from xvae_xr.io.atomic import all_at_once, naming
 from xvae_xr.io.tables.writing import write_csv
 
 
+@contextmanager
+def results_folder(args: argparse.Namespace, names: Sequence[str]) -> Iterator["Folder"]:
+    """Gather a run's files, and let them replace the command's `names` only if all went well."""
+    import matplotlib
+
+    matplotlib.use("Agg")
+    path: Path = args.output
+    if blocking := [x for x in (path, *path.parents) if x.exists() and not x.is_dir()]:
+        raise NotADirectoryError(f"{blocking[0]} is a file; --output names a folder")
+    earlier = [name for name in names if (path / name).exists()]
+    if earlier and not args.overwrite:
+        raise FileExistsError(
+            f"{path / earlier[0]} exists; pass --overwrite, or choose another folder"
+        )
+    if blocking := [path / name for name in earlier if (path / name).is_dir()]:
+        raise IsADirectoryError(f"{blocking[0]} is a folder, where a file is to go; move it")
+    if args.geotiff:
+        geotiff.check_available()
+    read = {x.resolve() for x in vars(args).values() if isinstance(x, Path)}
+    outdated = [name for name in earlier if (path / name).resolve() not in read]
+    sides = [side for name in names if name.endswith(".tif") for side in geotiff.side_files(name)]
+    with all_at_once(path, outdated + sides) as drafts:
+        folder = Folder(drafts, path, show=not args.quiet, rasters=args.geotiff)
+        yield folder
+    print(printable(f"Wrote {', '.join(folder.written)} to {path}"))
+    if gone := [name for name in outdated if name not in folder.written]:
+        print(f"Removed what an earlier run left: {', '.join(gone)}")
+
+
 class Folder:
-    """It replaces none of the command's `names` unasked, and is made at the first write."""
+    """The `drafts` of the files that are to go to `path`."""
 
-    def __init__(self, args: argparse.Namespace, names: Sequence[str]) -> None:
-        import matplotlib
-
-        matplotlib.use("Agg")
-        self.path: Path = args.output
-        self._show, self._geotiff, self._names = not args.quiet, args.geotiff, names
+    def __init__(self, drafts: Path, path: Path, *, show: bool, rasters: bool) -> None:
+        self.drafts, self.path, self._show, self._geotiff = drafts, path, show, rasters
         self.written: list[str] = []
-        if self.path.is_file():
-            raise NotADirectoryError(f"{self.path} is a file; --output names a folder")
-        earlier = [self.path / name for name in names if (self.path / name).exists()]
-        if earlier and not args.overwrite:
-            raise FileExistsError(
-                f"{earlier[0]} exists; pass --overwrite, or choose another folder"
-            )
-        if self._geotiff:
-            geotiff.check_available()
 
     def check_grid(self, field: Field) -> None:
         """Refuse --geotiff for a grid that it cannot hold, before any work is spent."""
         if self._geotiff:
-            geotiff.regular_grid(field)
+            geotiff.check_grid(field)
 
-    def target(self, name: str) -> Path:
-        """The path of one of the command's files."""
-        self.path.mkdir(parents=True, exist_ok=True)
+    def check_room(self, name: str, size: int, remedy: str) -> None:
+        """Refuse a file of `size` bytes that the disk cannot hold, before any work is spent."""
+        if size > (free := shutil.disk_usage(self.drafts).free):
+            raise OSError(
+                f"{name} would take {size / 1e9:.3g} GB, and the disk of {self.path} has "
+                f"{free / 1e9:.3g} GB free. {remedy}"
+            )
+
+    def write(self, name: str, make: Callable[[Path], object]) -> None:
+        """Let `make` write one of the command's files."""
+        with naming(self.path / name):
+            make(self.drafts / name)
         self.written.append(name)
-        return self.path / name
 
     def computed(self, description: str, *results: Any) -> Any:
         """Lazy results, in one pass and with a progress bar."""
@@ -56,12 +84,17 @@ class Folder:
         """Lazy data are written chunk by chunk."""
 
         def write(draft: Path) -> None:
-            if dask.is_dask_collection(data):
-                compute(data.to_netcdf(draft, compute=False), f"Writing {name}.nc", self._show)
-            else:
-                data.to_netcdf(draft)
+            try:
+                if dask.is_dask_collection(data):
+                    compute(data.to_netcdf(draft, compute=False), f"Writing {name}.nc", self._show)
+                else:
+                    data.to_netcdf(draft)
+            except RuntimeError as error:
+                if not str(error).startswith("NetCDF: HDF"):  # it hides the system's own error
+                    raise
+                raise OSError(errno.EIO, f"{error}. Is the disk full?") from error
 
-        atomically(self.target(f"{name}.nc"), write, overwrite=True)
+        self.write(f"{name}.nc", write)
 
     def csv(self, name: str, table: pd.DataFrame | xr.Dataset) -> None:
         """A Dataset gets a row for each place and step that holds any value."""
@@ -69,25 +102,18 @@ class Folder:
             values = list(table.data_vars)
             table = table.expand_dims("<row>").to_dataframe().reset_index().drop(columns="<row>")
             table = table.dropna(how="all", subset=values)[[*table.columns.drop(values), *values]]
-        write_csv(table, self.target(f"{name}.csv"))
+        self.write(f"{name}.csv", partial(write_csv, table))
 
     def raster(self, name: str, values: xr.DataArray) -> None:
         """Under --geotiff."""
         if self._geotiff:
-            values.xvae.to_geotiff(self.target(f"{name}.tif"), overwrite=True)
+            self.write(f"{name}.tif", values.xvae.to_geotiff)
 
     def figure(self, name: str, plot: Callable[[], Any]) -> None:
         """Whatever `plot` draws."""
         import matplotlib.pyplot as plt
 
         plot()
-        figure, path = plt.gcf(), self.target(f"{name}.png")
-        options: dict[str, Any] = {"format": "png", "dpi": 130, "bbox_inches": "tight"}
-        atomically(path, lambda draft: figure.savefig(draft, **options), overwrite=True)
+        figure = plt.gcf()
+        self.write(f"{name}.png", partial(figure.savefig, dpi=130, bbox_inches="tight"))
         plt.close(figure)
-
-    def finish(self) -> None:
-        """Say what was written, and what is left of an earlier run."""
-        print(printable(f"Wrote {', '.join(self.written)} to {self.path}"))
-        if stale := [x for x in self._names if x not in self.written and (self.path / x).exists()]:
-            print(f"Left from an earlier run: {', '.join(stale)}")

@@ -12,6 +12,7 @@ from xvae_xr._util.console import printable
 from xvae_xr.cli import inputs
 from xvae_xr.cli.folder import Folder
 from xvae_xr.domain import Field, described, units
+from xvae_xr.heatwaves.coral import peak_stress
 from xvae_xr.io.archive import open_archive
 
 NAMES = (
@@ -26,9 +27,9 @@ NAMES = (
 _MOST_ROWS = 10**6  # that a spreadsheet opens
 
 
-def run(args: argparse.Namespace) -> None:
+def run(args: argparse.Namespace, folder: Folder) -> None:
     """Write the climatology, the events and their summary, with heat stress for temperatures."""
-    folder, dataset = Folder(args, NAMES), inputs.observations(args, args.files)
+    dataset = inputs.observations(args, args.files)
     field = Field.of(dataset, args.variable)
     folder.check_grid(field)
     source = dataset if field.lazy else dataset.chunk()
@@ -41,14 +42,8 @@ def run(args: argparse.Namespace) -> None:
     if args.mmm is not None or (
         units.is_temperature(field.data) and not args.cold and "mmm" in normal
     ):
-        stress = source.xvae.degree_heating_weeks(
-            normal.mmm if args.mmm is None else args.mmm, **own
-        )
-        for name in ("dhw", "alert"):
-            peak = stress[name].xvae.block_maxima(args.freq, min_coverage=0)
-            summary[name] = peak.reindex_like(summary).assign_attrs(
-                stress[name].attrs, long_name=f"highest {stress[name].long_name}"
-            )
+        mmm = normal.mmm if args.mmm is None else args.mmm
+        summary.update(peak_stress(Field.of(source, args.variable).screened(), mmm, args.freq))
     elif field.units == "1" and not args.cold:
         warn("the values have no units, so heat stress is left out. For a table, pass --units.")
     summary = folder.computed("Summary", summary)[0]
@@ -73,7 +68,6 @@ def run(args: argparse.Namespace) -> None:
     print(f"{len(events):,} {'cold spells' if args.cold else 'heatwaves'} in {series:,} series")
     if len(events):
         _show_strongest(folder, field, normal, events, rule)
-    folder.finish()
 
 
 def _climatology(args: argparse.Namespace, source: xr.Dataset, field: Field) -> Any:

@@ -42,7 +42,9 @@ def indices(args: argparse.Namespace, named: str) -> dict[str, xr.DataArray]:
     series, steps = table[chosen[0]].load(), checks.whole("--smooth", args.smooth, 1)
     if steps > 1:
         series = (
-            series.rolling({find_time(series) or series.dims[0]: steps}, min_periods=1)
+            series.rolling(
+                {find_time(series) or series.dims[0]: steps}, min_periods=1, center=args.centred
+            )
             .mean()
             .where(series.notnull())
         )

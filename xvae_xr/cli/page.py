@@ -12,14 +12,13 @@ from xvae_xr.cli import findings
 from xvae_xr.cli.folder import Folder
 from xvae_xr.cli.report import Results
 from xvae_xr.emulator import Emulator
-from xvae_xr.io.atomic import atomically
 from xvae_xr.model import summary
 
 _CAPTIONS = {
     "year": "The last year as it was observed, within the range of years that the model draws. It "
     "should leave the palest band about one time in twenty.",
-    "exceedance": "The chance of passing the threshold. “Emulated” redraws what happened. The "
-    "others are new weather for the same date; use “projected” for decisions, where it is shown.",
+    "exceedance": "The chance of passing the threshold. Where there are several maps, “emulated” "
+    "redraws what happened and the others are new weather; use “projected” for decisions.",
     "fields": "What was observed, and two of the model's redrawings. They should share its large "
     "patterns, and differ in detail.",
     "dependence": "How often two places are extreme together, for ever rarer levels from left to "
@@ -51,15 +50,11 @@ def write_page(
         monthly=model._record.kind.name == "series"
         and getattr(model._record.kind.seasons, "submonthly", False),
         figures={
-            caption: base64.b64encode((folder.path / f"{name}.png").read_bytes()).decode()
+            caption: base64.b64encode((folder.drafts / f"{name}.png").read_bytes()).decode()
             for name, caption in _CAPTIONS.items()
             if f"{name}.png" in folder.written
         },
         warnings=warnings,
         version=xvae_xr.__version__,
     )
-    atomically(
-        folder.target("report.html"),
-        lambda draft: draft.write_text(text, "utf-8", "replace"),
-        overwrite=True,
-    )
+    folder.write("report.html", lambda draft: draft.write_text(text, "utf-8", "replace"))

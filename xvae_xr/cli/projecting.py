@@ -16,9 +16,8 @@ NAMES = ("paths.nc", "risk.nc", "risk.csv", "risk.png", "risk.tif", "series.csv"
 _LEVELS = {"lower": 0.05, "median": 0.5, "upper": 0.95}
 
 
-def run(args: argparse.Namespace) -> None:
+def run(args: argparse.Namespace, folder: Folder) -> None:
     """Draw paths, and reduce them to the highest value at each place and to a mean over places."""
-    folder = Folder(args, NAMES)
     inputs.check_members(args)
     if len(args.time) > 2:
         raise ValueError(f"--time takes one date, or a first and a last; got {len(args.time)}")
@@ -39,6 +38,8 @@ def run(args: argparse.Namespace) -> None:
     )
     field = Field.of(paths)
     folder.check_grid(field)
+    if not args.no_paths:
+        folder.check_room("paths.nc", paths.nbytes, "Pass --no-paths, or fewer --members.")
     time, places = field.timeline.name, field.grid.dims
     shares = areas_or_shares(field.grid)
     weights = field.grid.label((shares if shares.any() else 1 + shares).reshape(field.grid.shape))
@@ -65,7 +66,6 @@ def run(args: argparse.Namespace) -> None:
         folder.raster("risk", shown)
     if not args.no_paths:
         folder.netcdf("paths", paths)
-    folder.finish()
 
 
 def _in_words(risk: xr.Dataset, unit: str) -> str:

@@ -1,5 +1,6 @@
 """The results that `xvae fit` writes beside the model."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ class Results(NamedTuple):
 
     checked: xr.Dataset
     risk: xr.Dataset
-    chance: xr.DataArray  # of passing the threshold, by the best way that the model has
+    period: str  # that `risk` covers, in words
     hindcast: xr.Dataset | None = None
 
 
@@ -61,6 +62,8 @@ def write_results(
     `time` defaults to the last step, `reference` (latitude and longitude, or y and x) to the
     middle of the domain, and `threshold` to the ensemble's 75% level.
     """
+    from xvae_xr.plot.style import value_text
+
     whole, model = model, model._first_run
     observed, record = model.observed(), model._record
     name, mapped = str(observed.dims[0]), has_map(Field.of(observed))
@@ -70,6 +73,7 @@ def write_results(
     days = field.data if record.kind.daily else None
     ensemble = model.emulate(members, time=when, data=days, seed=seed).compute()
     steps = ensemble[name].values
+    period = " to ".join(dict.fromkeys(value_text(ensemble[name][k]) for k in (0, -1)))
     folder.netcdf("ensemble", ensemble)
     if threshold is None:
         threshold = float(f"{np.nanquantile(ensemble.values, 0.75):.4g}")
@@ -84,6 +88,10 @@ def write_results(
         if "member" in found.dims:
             found = found.rename({"member": fields.dims[0]})
         risk.update({f"{way}{key}": values for key, values in found.items()})
+    best = list(drawn.values())[-1]
+    highest = best.max(name).rename({best.dims[0]: "member"})
+    anytime = folder.computed("Exceedances", highest.xvae.exceedance_probability(threshold))[0]
+    risk["period_probability"] = anytime.assign_attrs(long_name=f"{anytime.long_name} at any step")
     folder.netcdf("exceedance", risk)
     chances = [f"{way}exceedance_probability" for way in drawn]
     folder.csv("exceedance", risk[chances])
@@ -91,12 +99,14 @@ def write_results(
         shown = observed[name].values[-1:] if record.kind.daily else steps[:3]
         folder.figure("fields", lambda: whole.plot.fields(shown, seed=seed))
         ways = axis("source", [way.strip("_") or "emulated" for way in drawn])
-        maps = xr.concat([risk[key] for key in chances], ways).sel({name: steps[:3]})
-        folder.figure("exceedance", lambda: maps.xvae.plot_map(col="source"))
+        maps = xr.concat([risk[key] for key in chances], ways)
+        whole_period = partial(risk.period_probability.xvae.plot_map, title=period)
+        by_step = partial(maps.xvae.plot_map, col="source")
+        folder.figure("exceedance", by_step if len(steps) <= 3 else whole_period)
         folder.raster("exceedance", risk[chances[-1]])
     elif "projected_" in drawn and len(record.sites) == 1 and record.timeline.subannual:
         folder.figure("year", lambda: _last_year(model, field, seed))
-    return Results(checked, risk, risk[chances[-1]])
+    return Results(checked, risk, period)
 
 
 def _last_year(model: Emulator, field: Field, seed: int) -> None:

@@ -40,6 +40,8 @@ def _tried(name: str | torch.device) -> torch.device:
     device = torch.device(name)
     ones = torch.ones(2, 2, device=device)
     (ones @ ones).lgamma().sum().item()
+    # CUDA's linear algebra is loaded by its first call, which fails if two threads make it at once.
+    torch.linalg.cholesky(ones + torch.eye(2, device=device))
     return device
 
 

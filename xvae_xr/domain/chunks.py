@@ -27,12 +27,22 @@ class Block(NamedTuple):
     values: Delayed
 
 
+def check_dask() -> None:
+    """Refuse dask's experimental arrays, which lack much of what xarray and this package call."""
+    if da.Array is not da.core.Array:
+        raise ValueError(
+            "dask's setting `array.query-planning` is on, and its arrays are not yet complete. Set "
+            "it to False, or unset DASK_ARRAY__QUERY_PLANNING, and start Python again."
+        )
+
+
 def in_long_chunks(data: xr.DataArray, starts: Array) -> da.Array:
     """(time, ...) values in dask, with chunks that are short in time, such as a day, merged.
 
     Merged chunks end at one of `starts` where they can. No chunk is ever split: its other
     half would wait in memory for as long as dask chose to work elsewhere.
     """
+    check_dask()
     if data.chunks is None:
         cuts, row_bytes = 1 + np.arange(len(data)), data.nbytes / len(data)
     else:
@@ -86,6 +96,7 @@ def live_values(data: xr.DataArray, leading: int) -> Delayed:
     The first `leading` dimensions become replicates. Land is dropped chunk by chunk, so
     only the values that exist are ever held together.
     """
+    check_dask()
     array = data.data if data.chunks is not None else da.from_array(data.values, -1, name=False)
     numbers = [
         np.arange(np.prod(s, dtype=int)).reshape(s)

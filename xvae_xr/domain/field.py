@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xvae_xr.domain import axes
+from xvae_xr.domain import axes, names
+from xvae_xr.domain.chunks import check_dask
 from xvae_xr.domain.flags import valid_range, without_flagged
 from xvae_xr.domain.generated import GENERATED
 from xvae_xr.domain.graphs import with_bounded_cache
@@ -16,6 +17,7 @@ from xvae_xr.domain.labels import without_multi_indexes
 from xvae_xr.domain.sentinels import HUGE
 from xvae_xr.domain.space.areas import AREA, stated_areas
 from xvae_xr.domain.space.grid import Grid
+from xvae_xr.domain.space.rounding import without_doubled_rows
 from xvae_xr.domain.time.stamps import dated_steps, pooled_labels
 from xvae_xr.domain.time.timeline import RUN, SHOWN, Timeline
 from xvae_xr.domain.values import Screen
@@ -36,7 +38,7 @@ class Field:
     @classmethod
     def of(cls, source: xr.DataArray | xr.Dataset, variable: str | None = None) -> "Field":
         """Pick and clean the field. Coordinates are read; values are not, unless flagged."""
-        source = without_multi_indexes(source)
+        source = without_doubled_rows(without_multi_indexes(source))
         dataset = source if isinstance(source, xr.Dataset) else None
         if isinstance(source, xr.Dataset):
             data = source[choose_variable(source, variable)]
@@ -52,16 +54,17 @@ class Field:
             )
         valid, data = valid_range(data), _decoded(with_companions(data, dataset))
         if data.chunks is not None:
+            check_dask()
             data = data.copy(deep=False, data=with_bounded_cache(data.data))
         data, time = dated_steps(without_flagged(data, dataset), dataset)
         member = axes.find_member(data)
-        names = axes.find_horizontal(data.coords.variables)
-        horizontal = {dim for name in (names or ())[:2] for dim in data[name].dims}
+        place = axes.find_horizontal(data.coords.variables)
+        horizontal = {dim for name in (place or ())[:2] for dim in data[name].dims}
         stray = [
             d for d, n in data.sizes.items() if n == 1 and d not in {time, member, *horizontal}
         ]
         field = cls(data.squeeze(stray), time, member)
-        if isinstance(source, xr.Dataset) and names is not None and AREA not in data.coords:
+        if isinstance(source, xr.Dataset) and place is not None and AREA not in data.coords:
             areas = stated_areas(source, data, field.grid)
             if areas is not None:
                 field = cls(field.data.assign_coords({AREA: areas}), time, member)
@@ -72,6 +75,10 @@ class Field:
         if self.generated:
             return self
         return replace(self, data=Screen.apply(self.data, self.time, self.valid, huge), valid=None)
+
+    def with_names_aside(self) -> "Field":
+        """Give the field with no name that a result has. `with_history` brings them back."""
+        return replace(self, data=names.set_aside(self.data), time=names.aside(self.time))
 
     def as_replicates(self) -> "Field":
         """Pooled members without their dates, so that each has a label of its own."""
@@ -115,6 +122,11 @@ class Field:
     def has_grid(self) -> bool:
         """Whether there are horizontal coordinates."""
         return axes.find_horizontal(self.data.coords.variables) is not None
+
+    @property
+    def daily(self) -> bool:
+        """Whether the steps are days."""
+        return self.time is not None and self.timeline.dated and abs(self.timeline.step - 1) < 0.05
 
     @property
     def lazy(self) -> bool:

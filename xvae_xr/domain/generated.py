@@ -14,6 +14,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from xvae_xr._util import Array
+from xvae_xr.domain.chunks import check_dask
 
 GENERATED = "xvae-generated"  # starts the name of each such array
 
@@ -74,6 +75,7 @@ def generated(
     the state after some steps, from None at first. The two are apart since dask runs a chain to its
     end before it reduces anything, and states are small.
     """
+    check_dask()
     token = uuid.uuid4().hex
     name, layer = f"{GENERATED}-{name}-{token}", dict[Any, Any]()
     axes = [

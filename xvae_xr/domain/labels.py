@@ -10,13 +10,19 @@ import pandas as pd
 import xarray as xr
 
 from xvae_xr.domain.axes import find_horizontal, holds_dates
+from xvae_xr.domain.names import restored
+from xvae_xr.domain.units import involves_temperature
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+# For `described`: the mark of a spread, an error or a change (CF conventions, section 3.1.2).
+DIFFERENCE = {"units_metadata": "temperature: difference"}
 
 
 def described(data: xr.DataArray, long_name: str, units: str, **attrs: Any) -> xr.DataArray:
     """`data` with these attributes and no others, and none of the input's packing."""
     data = data.copy(deep=False)
+    if not involves_temperature(units):
+        attrs.pop("units_metadata", None)
     data.attrs, data.encoding = {"long_name": long_name, "units": units, **attrs}, {}
     return data
 
@@ -33,12 +39,16 @@ def axis(name: str, values: Any, **attrs: Any) -> xr.DataArray:
     return xr.Dataset(coords={name: (name, np.atleast_1d(values), attrs)})[name]
 
 
-def banded(values: xr.DataArray, long_name: str, units: str, level: float) -> xr.Dataset:
+def banded(
+    values: xr.DataArray, long_name: str, units: str, level: float, **attrs: Any
+) -> xr.Dataset:
     """`estimate`, `lower` and `upper` from a dimension `bound` that holds them in that order."""
     result = xr.Dataset(attrs={"level": level})
     for index, name in enumerate(("estimate", "lower", "upper")):
         end = f"{name} end of the {100 * level:g}% interval of " * bool(index)
-        result[name] = described(values.isel(bound=index, drop=True), end + long_name, units)
+        result[name] = described(
+            values.isel(bound=index, drop=True), end + long_name, units, **attrs
+        )
     return result
 
 
@@ -48,7 +58,7 @@ def with_history(
     """Add a line for this call to the history in `source`, the input's attributes."""
     arguments = ", ".join(f"{name}={value!r}" for name, value in options.items())
     history = f"{source.get('history', '')}\nxvae_xr: {call}({arguments})".strip()
-    result = writable(result).assign_attrs(history=history)
+    result = writable(restored(result)).assign_attrs(history=history)
     mapping = source.get("grid_mapping") or " ".join(
         str(name) for name, coord in result.coords.items() if _is_mapping(coord)
     )
@@ -57,7 +67,7 @@ def with_history(
         if mapping and array.ndim and find_horizontal(array.coords.variables):
             array.attrs["grid_mapping"] = mapping
         if "units_metadata" in source and array.attrs.get("units") == source.get("units"):
-            array.attrs["units_metadata"] = source["units_metadata"]
+            array.attrs.setdefault("units_metadata", source["units_metadata"])
     return result
 
 

@@ -10,8 +10,9 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from xvae_xr._util import Array, checks
+from xvae_xr._util.interrupts import no_partial_fits
 from xvae_xr.diagnostics.skill import crps
-from xvae_xr.domain import Field, axis, described, with_history
+from xvae_xr.domain import DIFFERENCE, Field, axis, described, with_history
 from xvae_xr.domain.labels import dimensionless
 from xvae_xr.dynamics.clock import months_of
 from xvae_xr.emulator import Emulator
@@ -36,7 +37,7 @@ def hindcast(
     progress: bool,
 ) -> xr.Dataset:
     """See `XvaeAccessor.hindcast`."""
-    timeline, n = field.timeline, checks.whole("n", n, 20)
+    timeline, n = field.timeline, checks.whole("n", n, 20, 10**6)
     if (
         timeline.pooled
         or options.get("replicates")
@@ -62,7 +63,8 @@ def hindcast(
         if other is not None:  # its later years would give the answer away
             known = {other.timeline.name: months_of(other.timeline) // 12 < origin}
             options = options | {"reference": other.data.isel(known)}
-        model = fit(field.data.isel({timeline.name: year < origin}), options)
+        with no_partial_fits():
+            model = fit(field.data.isel({timeline.name: year < origin}), options)
         later = field.data.isel({timeline.name: (year >= origin) & (year < origin + horizon)})
         outcomes.append(_judged(model, replace(field, data=later), n, seed))
     (ranks, errors), source = np.concatenate(outcomes, axis=-1), axis("source", list(_METHODS))
@@ -90,7 +92,7 @@ def hindcast(
             "share of values that passed it",
         ),
     )
-    result["crps"] = described(mean(errors), "CRPS", field.units)
+    result["crps"] = described(mean(errors), "CRPS", field.units, **DIFFERENCE)
     result = result.assign_attrs(members=n, origins=list(origins), count=ranks.shape[-1])
     return with_history(
         result, field.data.attrs, "hindcast", first=first, horizon=horizon, stride=stride

@@ -6,6 +6,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from xvae_xr._util import checks, warn
+from xvae_xr._util.interrupts import TrainingInterrupted
 from xvae_xr.dependence.calibrate.completion import complete
 from xvae_xr.dependence.runtime import choose_device
 from xvae_xr.dependence.vae import fitting
@@ -84,7 +85,8 @@ def fit(
         warn(
             f"training {'stopped' if course.finished else 'was interrupted'} after "
             f"{len(course.elbo)} steps, before the ELBO converged. The model is usable and marked "
-            f"as not converged; {'raise `max_steps`' if course.finished else 'refit'} to finish."
+            f"as not converged; {'raise `max_steps`' if course.finished else 'refit'} to finish.",
+            UserWarning if course.finished else TrainingInterrupted,
         )
 
     with tqdm(desc="Calibrating", total=4, unit="stage", disable=not progress) as bar:

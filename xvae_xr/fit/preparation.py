@@ -173,6 +173,7 @@ def _read(field: Field, options: Preparation, show: bool) -> tuple[Record, Evide
         covariates,
         series,
         runs=runs,
+        units_metadata=str(field.data.attrs.get("units_metadata", "")),
     )
     return record, Evidence.of(record, days)
 

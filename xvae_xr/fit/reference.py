@@ -36,12 +36,6 @@ def near_the_sites(reference: Data, field: Field) -> Field:
             f"`reference` has {other.grid.size} places, and the field is not on their map. "
             "Place it with assign_coords(lat=..., lon=...), or select one of the places."
         )
-    scales = [units.temperature_scale(x.units) is None for x in (field, other)]
-    if "1" not in (field.units, other.units) and scales[0] != scales[1]:
-        raise ValueError(
-            f"`reference` is in {other.units!r} and the field in {field.units!r}; give a longer "
-            "record of the same quantity"
-        )
     data, grid = other.arranged(other.timeline.name), other.grid
     if grid.size > _WHOLE:
         some = data[np.unique(np.linspace(0, len(data) - 1, 12).astype(int))]
@@ -54,8 +48,8 @@ def near_the_sites(reference: Data, field: Field) -> Field:
         places = zip(grid.dims, np.unravel_index(cells[near], grid.shape), strict=True)
         data = data.isel({dim: xr.Variable("<site>", x) for dim, x in places})
     other = replace(other, data=data).screened()
-    difference = units.is_anomaly(field.data)
-    return replace(other, data=units.converted(other.data, field.units, difference=difference))
+    data = units.converted(other.data, field.data, "`reference`", daily=other.daily)
+    return replace(other, data=data)
 
 
 def joined(

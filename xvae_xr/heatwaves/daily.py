@@ -16,6 +16,7 @@ from dask.task_spec import Task, TaskRef
 from xvae_xr._util import Array, one_thread
 from xvae_xr.domain import Field, Timeline, described, with_history
 from xvae_xr.domain.chunks import in_long_chunks, like_input, spans
+from xvae_xr.domain.names import named_as
 from xvae_xr.risk.thresholds import as_threshold
 
 _LEAST_OF_A_DAY = 0.74  # three of four values
@@ -65,6 +66,7 @@ class Daily:
 
     def beside(self, given: Any, leading: str, what: str) -> da.Array:
         """A number or a map as (leading, ...), in the field's units, type, places and chunks."""
+        given = named_as(given, self.coords) if isinstance(given, xr.DataArray) else given
         for name, label in self.coords.items():  # a place that was selected from the field
             if not label.ndim and label.values[()] in getattr(given, "indexes", {}).get(name, ()):
                 given = given.sel({name: label.values})

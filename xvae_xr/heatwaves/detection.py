@@ -49,6 +49,7 @@ class Rule:
     day: Array  # of the year, for each of the field's days
     units: str
     sea: bool
+    cut: bool  # whether this is an outlook that lacks the days just before it
 
     @property
     def margin(self) -> int:
@@ -76,7 +77,14 @@ class Rule:
         self._check(flat[margin:-margin], seasonal, threshold, day[margin:-margin])
         if self.cold:
             flat, seasonal, threshold = -flat, -seasonal, -threshold
-        event = in_event(flat > threshold[day], self.min_duration, self.max_gap)
+        beyond = flat > threshold[day]
+        event = in_event(beyond, self.min_duration, self.max_gap)
+        if self.cut and rows.start == 0 and (beyond[margin] & ~event[margin]).any():
+            warn(
+                "some paths start beyond the threshold and return within `min_duration` days. They "
+                "may end an event that was under way, which is not counted. To count it, start "
+                "`time` a week or more before the end of `after`."
+            )
         near = slice(margin - 1, len(flat) - margin + 1)
         return Judged(
             cells,

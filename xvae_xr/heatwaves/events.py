@@ -12,8 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from xvae_xr._util import Array, checks, warn
-from xvae_xr.domain import Field, units
+from xvae_xr.domain import DIFFERENCE, Field, units
 from xvae_xr.domain.chunks import cell_numbers, ending_in, like_input, spans
+from xvae_xr.domain.names import back
 from xvae_xr.domain.space.areas import AREA
 from xvae_xr.domain.time.days import YEAR, day_of_year
 from xvae_xr.heatwaves.climatology import DAY, climatology
@@ -30,7 +31,9 @@ _SUMMARY = {
     "category": "highest {} category",
     "missing": "days without data",
 }
+_LONGEST = 3660  # days; each chunk is read with a margin of this length
 _NO_CUTS = np.empty(0, int)
+OBSERVED_UNTIL = "observed_until"  # an attribute of a daily outlook: the last day of its past
 
 
 @dataclass(frozen=True)
@@ -49,8 +52,19 @@ class Events:
         """Without a `normal`, the field's own."""
         daily = Daily.of(field)
         sea = units.is_sea(field.data) and units.is_temperature(field.data)
-        lengths = checks.whole("min_duration", min_duration, 1), checks.whole("max_gap", max_gap, 0)
-        rule = Rule(*lengths, bool(cold), day_of_year(daily.days), field.units, sea)
+        lengths = (
+            checks.whole("min_duration", min_duration, 1, _LONGEST),
+            checks.whole("max_gap", max_gap, 0, _LONGEST),
+        )
+        if len(daily.days) < min_duration:
+            warn(
+                f"the field has {len(daily.days)} days, fewer than `min_duration`, so it can hold "
+                "no event. To count one that is under way, start a week or more earlier."
+            )
+        # An outlook that starts with observed days shows by itself what was under way.
+        seen = daily.days.text(min(sum(lengths), len(daily.days)) - 1)
+        cut = str(field.data.attrs.get(OBSERVED_UNTIL, seen)) < seen
+        rule = Rule(*lengths, bool(cold), day_of_year(daily.days), field.units, sea, cut)
         normal = _checked(field, normal, rule.cold)
         seasonal, threshold = (
             daily.beside(normal[name], DAY, "`climatology`") for name in ("seasonal", "threshold")
@@ -133,9 +147,7 @@ class Events:
             dim: xr.Variable(dim, np.arange(size)) for dim, size in sizes.items()
         } | daily.coords
         places = {
-            f"{name}_" if name in columns else name: label.set_dims(sizes).values.ravel()[
-                runs.series
-            ]
+            back(name, columns): label.set_dims(sizes).values.ravel()[runs.series]
             for name, label in labels.items()
             if name != AREA and "grid_mapping_name" not in label.attrs
         }
@@ -171,7 +183,7 @@ class Events:
         result.category.attrs |= {"flag_values": flags, "flag_meanings": " ".join(CATEGORIES)}
         for name, variable in result.items():
             if "intensity" in str(name) and units.temperature_scale(rule.units):
-                variable.attrs["units_metadata"] = "temperature: difference"
+                variable.attrs |= DIFFERENCE
         return result
 
 

@@ -1,9 +1,13 @@
-"""Writing a file so that a failure or a kill leaves the old one whole."""
+"""Writing files so that a failure or a kill leaves the old ones whole."""
 
 import os
+import shutil
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+
+from xvae_xr._util.interrupts import uninterrupted
 
 
 def check_target(path: Path, *, overwrite: bool) -> None:
@@ -16,18 +20,83 @@ def check_target(path: Path, *, overwrite: bool) -> None:
         )
     if path.exists() and not overwrite:
         raise FileExistsError(f"{str(path)!r} exists; pass overwrite=True to replace it")
+    if not os.access(path.resolve().parent, os.W_OK):
+        raise PermissionError(f"the directory {str(path.parent)!r} cannot be written to")
 
 
 def atomically(path: Path, make: Callable[[Path], object], *, overwrite: bool) -> None:
     """Let `make` write a draft beside `path`, and put it in place only once it is whole."""
     check_target(path, overwrite=overwrite)
-    path = path.resolve()
-    draft = path.with_name(f".xvae-{uuid.uuid4().hex[:12]}.part")
+    draft = _hidden(path.resolve().parent)
     try:
-        make(draft)
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
+        with naming(path):
+            make(draft)
+            _flush(draft)
         check_target(path, overwrite=overwrite)
-        draft.replace(path)
+        draft.replace(path.resolve())
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def all_at_once(folder: Path, outdated: Iterable[str]) -> Iterator[Path]:
+    """Give a folder for drafts. If the block ends well they move to `folder`, which may be new.
+
+    Its files of the `outdated` names go at the same time. Any others stay.
+    """
+    folder = folder.resolve()
+    work = _hidden(next(path for path in (folder, *folder.parents) if path.exists()))
+    drafts = work / "new"
+    try:
+        with naming(folder):
+            drafts.mkdir(parents=True)
+        yield drafts
+        with naming(folder):
+            for path in drafts.iterdir():
+                _flush(path)
+            with uninterrupted():
+                _exchange(drafts, folder, outdated)
+    finally:
+        shutil.rmtree(drafts, ignore_errors=True)
+        if work.is_dir() and not any(work.glob("*/*")):  # or else it has the only old copies
+            shutil.rmtree(work, ignore_errors=True)
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Let a failure to write name `path`, and not its draft."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from error
+
+
+def _exchange(drafts: Path, folder: Path, outdated: Iterable[str]) -> None:
+    """All old files leave before a new one comes, so even a kill never mixes the two."""
+    if not folder.exists():
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        drafts.rename(folder)
+        return
+    old, new = drafts.with_name("old"), [path.name for path in drafts.iterdir()]
+    old.mkdir()
+    moves = [(folder / x, old / x) for x in {*new, *outdated} if (folder / x).is_file()]
+    moves += [(drafts / name, folder / name) for name in new]
+    for count, (source, target) in enumerate(moves):
+        try:
+            source.rename(target)
+        except BaseException:
+            for back, moved in reversed(moves[:count]):
+                moved.rename(back)
+            raise
+    shutil.rmtree(old, ignore_errors=True)
+
+
+def _hidden(folder: Path) -> Path:
+    return folder / f".xvae-{uuid.uuid4().hex[:12]}.part"
+
+
+def _flush(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())

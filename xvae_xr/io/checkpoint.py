@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from xvae_xr._util import warn
 from xvae_xr.dependence.state import Snapshot
 from xvae_xr.domain import Field
 from xvae_xr.domain.arguments import FilePath
@@ -57,8 +58,12 @@ class Checkpoint:
         """The callback for the end of each training round."""
 
         def keep(snapshot: Callable[[], Snapshot], last: bool) -> None:
-            if last or time.monotonic() >= self._next_write:
+            if not last and time.monotonic() < self._next_write:
+                return
+            try:
                 self.save(record, snapshot())
+            except OSError as error:  # which is no reason to lose the training too
+                warn(f"the checkpoint is out of date, and the fit goes on without it: {error}")
 
         return keep
 

@@ -1,5 +1,7 @@
 """Maps as GeoTIFF, through rioxarray."""
 
+import contextlib
+import errno
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -7,12 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xvae_xr._util import Array, warn
-from xvae_xr.domain import Field, Grid, units
+from xvae_xr._util import Array
+from xvae_xr.domain import Field, Grid
 from xvae_xr.domain.axes import find_horizontal
 from xvae_xr.domain.labels import mapping_names
-from xvae_xr.domain.space import sphere
-from xvae_xr.io.atomic import atomically, check_target
+from xvae_xr.io.atomic import all_at_once, check_target, naming
+from xvae_xr.io.placement import placed
 
 _MOST_BANDS, _OFF_CENTRE, _MOST_GAPS = 4096, 0.05, 50
 _REGRID = "Interpolate it onto even steps of latitude and longitude first."
@@ -30,19 +32,10 @@ def write_geotiff(field: Field, path: Path, crs: Any, *, overwrite: bool) -> Non
     check_target(path, overwrite=overwrite)
     import rioxarray  # noqa: F401  (registers .rio)
     from affine import Affine
+    from rasterio.errors import RasterioIOError
 
-    grid, data = regular_grid(field), field.data
-    x, y = (
-        grid.coords[name].values * scale
-        for name, scale in zip(grid.names, grid.scales, strict=False)
-    )
-    system = _system(data, grid, crs)
-    if grid.names.geographic:
-        x = _longitudes(x)
-    elif system is not None:
-        own = system.axis_info[0].unit_conversion_factor
-        size = units.factor(grid.length_units, "m") if grid.length_units != "1" else None
-        x, y = (values * (size or own) / own for values in (x, y))
+    grid, data = _regular_grid(field), field.data
+    system, x, y = placed(data, grid, crs)
     (column, width), (row, height) = _lattice(x, grid.names.x), _lattice(-y, grid.names.y)
     data = data.transpose(
         ..., *(grid.coords[name].dims[0] for name in (grid.names.y, grid.names.x))
@@ -60,10 +53,41 @@ def write_geotiff(field: Field, path: Path, crs: Any, *, overwrite: bool) -> Non
     raster = raster.rio.write_nodata(np.nan).rio.write_transform(place)
     raster = raster if system is None else raster.rio.write_crs(system.to_wkt())
     options = {"driver": "GTiff", "compress": "deflate", "recalc_transform": False}
-    atomically(path, lambda draft: raster.rio.to_raster(draft, **options), overwrite=overwrite)
+    target = path.resolve()
+    with all_at_once(target.parent, side_files(target.name)) as drafts, naming(path):
+        with contextlib.suppress(RasterioIOError):  # which the check names
+            raster.rio.to_raster(drafts / target.name, **options)
+        _check_written(drafts / target.name, image, system)
 
 
-def regular_grid(field: Field) -> Grid:
+def side_files(name: str) -> list[str]:
+    """Name the files in which GDAL keeps a map's overviews, mask, statistics and system."""
+    return [name + end for end in (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr")]
+
+
+def check_grid(field: Field) -> None:
+    """Refuse a grid that a GeoTIFF cannot hold or place."""
+    grid = _regular_grid(field)
+    for name, values in zip(grid.names[:2], placed(field.data, grid, None)[1:], strict=True):
+        _lattice(values, name)
+
+
+def _check_written(path: Path, image: Array, system: Any) -> None:
+    """GDAL only logs a failure to write, and drops a system that it cannot store."""
+    import rasterio
+
+    try:
+        with rasterio.open(path) as file:
+            whole, stored = np.array_equal(file.read(), image, equal_nan=True), file.crs
+    except rasterio.errors.RasterioError:
+        whole = False
+    if not whole:
+        raise OSError(errno.EIO, "GDAL could not write all of it. Is the disk full?")
+    if system is not None and not stored:
+        raise ValueError(f"a GeoTIFF cannot hold the system {system.name!r}. {_REGRID}")
+
+
+def _regular_grid(field: Field) -> Grid:
     """The field's grid, or that of its projection where latitude and longitude are curved."""
     grid = field.grid
     axes = {
@@ -87,48 +111,7 @@ def regular_grid(field: Field) -> Grid:
             "a GeoTIFF needs a regular grid of two rows and columns or more, but the field is on "
             f"{'a rotated grid' if rotated else sizes}. {_REGRID}"
         )
-    for name, scale in zip(grid.names[:2], grid.scales, strict=True):
-        values = grid.coords[name].values * scale
-        _lattice(
-            _longitudes(values) if grid.names.geographic and name == grid.names.x else values, name
-        )
     return grid
-
-
-def _system(data: xr.DataArray, grid: Grid, crs: Any) -> Any:
-    import pyproj
-
-    mapping = next(
-        (data[name].attrs for name in mapping_names(data.attrs) if name in data.coords), None
-    )
-    mapping = mapping or next((x.attrs for x in data.coords.values() if "crs_wkt" in x.attrs), None)
-    try:
-        found: Any = (
-            pyproj.CRS.from_user_input(crs)
-            if crs is not None
-            else mapping and pyproj.CRS.from_cf(mapping)
-        )
-    except pyproj.exceptions.CRSError as error:
-        raise ValueError(f"cannot read the coordinate system ({error}); pass one as crs=") from None
-    if (
-        grid.names.geographic
-        and crs is None
-        and not (mapping and "crs_wkt" in mapping and found.is_geographic)
-    ):
-        return pyproj.CRS.from_epsg(4326)
-    if not found:
-        warn("the grid has x and y but no `grid_mapping`, so GIS cannot place it. Pass crs=.")
-    return found or None
-
-
-def _longitudes(lon: Array) -> Array:
-    """Within ±180°, unless that would cut a region in two."""
-    around = (np.round(lon.astype(float), 8) + 180) % 360 - 180
-    gaps = np.diff(np.unique(around), append=around.min() + 360)
-    if gaps.max() < 1.5 * np.median(gaps[gaps > 1e-4]):  # the whole circle
-        return np.asarray(around)
-    together = sphere.unwrap(around)
-    return np.asarray(together - 360 * np.floor((together.min() + 180) / 360))
 
 
 def _lattice(values: Array, name: str) -> tuple[Array, float]:

@@ -52,8 +52,18 @@ def _to_version_4(groups: Groups) -> Groups:
     return groups | {"record": groups["record"].assign(reference="")}
 
 
+def _to_version_5(groups: Groups) -> Groups:
+    """A record says whether its temperatures are differences."""
+    return groups | {"record": groups["record"].assign(units_metadata="")}
+
+
 # The first takes version 1 to version 2, and so on. They work on names and arrays alone.
-MIGRATIONS: list[Callable[[Groups], Groups]] = [_to_version_2, _to_version_3, _to_version_4]
+MIGRATIONS: list[Callable[[Groups], Groups]] = [
+    _to_version_2,
+    _to_version_3,
+    _to_version_4,
+    _to_version_5,
+]
 
 
 def current_version() -> int:

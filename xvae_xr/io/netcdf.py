@@ -6,13 +6,15 @@ that HDF5 cannot take it for one that is open already.
 """
 
 import contextlib
+import io
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, cast
 
 import h5netcdf
 import numpy as np
 import xarray as xr
 
+from xvae_xr._util.interrupts import uninterrupted
 from xvae_xr.domain.axes import holds_dates
 from xvae_xr.domain.labels import attribute, writable
 
@@ -21,9 +23,48 @@ _DATE_TYPE = "date_type"
 
 
 def write_groups(path: Path, groups: Groups) -> None:
-    """Write the file."""
+    """Write the file, or raise an OSError."""
     tree = xr.DataTree.from_dict({f"/{name}": group for name, group in groups.items()})
-    tree.to_netcdf(path, engine="h5netcdf")
+    with uninterrupted(), path.open("wb+", buffering=0) as file:
+        target: Any = _Unfailing(file)
+        tree.to_netcdf(target, engine="h5netcdf")
+    if target.error is not None:
+        raise target.error
+
+
+class _Unfailing(io.RawIOBase):
+    """A file that goes on in memory once its disk has failed, and keeps the `error`.
+
+    HDF5 crashes the process when it closes a file that it could not write to.
+    """
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self.error = file, cast(OSError | None, None)
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        while len(rest):
+            rest = rest[self._tried("write", rest) :]
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        return self._tried("truncate", size)
+
+    def readinto(self, buffer: Any) -> int:
+        return int(self._file.readinto(buffer))  # type: ignore[attr-defined]
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return self._file.seek(offset, whence)
+
+    def _tried(self, method: str, argument: Any) -> int:
+        try:
+            return int(getattr(self._file, method)(argument))
+        except OSError as error:
+            self.error, place = error, self._file.tell()
+            self._file.seek(0)
+            self._file = io.BytesIO(self._file.read())
+            self._file.seek(place)
+            return int(getattr(self._file, method)(argument))
 
 
 def format_of(path: Path) -> str | None:

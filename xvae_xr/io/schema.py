@@ -133,7 +133,7 @@ _PREDICTIVE = Group(
     },
 )
 _RECORD = Group(
-    _record, scalars="kind name title units history reference", arrays="status",
+    _record, scalars="kind name title units history reference units_metadata", arrays="status",
     optional="seasons margins daily predictive runs",
     sources={"kind": "kind.name"} | {x: f"kind.{x}" for x in ("seasons", "margins", "daily")},
     groups={

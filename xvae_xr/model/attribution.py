@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array, checks, warn
-from xvae_xr.domain import Field, Timeline, axis, described, with_history
+from xvae_xr.domain import DIFFERENCE, Field, Timeline, axis, described, with_history
+from xvae_xr.domain.names import aside, set_aside
 from xvae_xr.dynamics.clock import months_of
 from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.risk.thresholds import in_the_fields_units
@@ -27,7 +28,7 @@ def sizes(n: int | None, values_a_member: int) -> tuple[int, int]:
     least, most = _MEMBERS_A_DRAW
     if n is None:
         n = int(np.clip(_VALUES / values_a_member, least * _FEWEST_DRAWS, most * DRAWS))
-    n = checks.whole("n", n, 2 * _FEWEST_DRAWS)
+    n = checks.whole("n", n, 2 * _FEWEST_DRAWS, 10**7)
     draws = int(np.clip(2 ** (np.log2(n / least) // 1), _FEWEST_DRAWS, DRAWS))
     return draws * -(-n // draws), draws
 
@@ -40,8 +41,10 @@ def attribute(
 ) -> xr.Dataset:
     """From lazy `paths` in both climates, whose members share their weather and posterior draws."""
     time = str(paths[0].dims[1])
-    both = xr.concat([_reduced(statistic(each), each, time) for each in paths], "climate").compute()
-    limit = xr.DataArray(value)
+    both = xr.concat(
+        [set_aside(_reduced(statistic(each), each, time)) for each in paths], "climate"
+    ).compute()
+    limit, time = set_aside(xr.DataArray(value)), aside(time)
     if not np.issubdtype(limit.dtype, np.number) or limit.isnull().all():
         raise ValueError(f"`value` must be a number, or a DataArray of them; got {value!r}")
     limit = in_the_fields_units(Field(both, None, "member"), limit, "`value`")
@@ -61,7 +64,7 @@ def attribute(
     known = (2 * count.sum(axis=1) > both.sizes["member"]).all(axis=0) & np.isfinite(limits)
     if (missing := 1 - count[:, :, known].mean() / draws.shape[1] if known.any() else 0) > 0:
         warn(f"`statistic` is NaN for {missing:.2%} of the members, which are left out")
-    months = months_of(Timeline(paths[0][time]))
+    months = months_of(Timeline(paths[0][paths[0].dims[1]]))
     years = 1 if time in like.dims else len(np.unique((months - months.min()) // 12))
     hits = (draws >= limits).sum(axis=1)
     if not hits.sum(axis=(0, 1))[known].any():
@@ -89,7 +92,9 @@ def attribute(
         ):
             end = f"{suffix[1:]} end of the {100 * level:g}% interval of " * bool(suffix)
             array = xr.DataArray(values, coords, (*(x.name for x in leading), *like.dims))
-            result[key + suffix] = described(array, end + title, unit)
+            result[key + suffix] = described(
+                array, end + title, unit, **(DIFFERENCE if key == "change" else {})
+            )
 
     with np.errstate(divide="ignore", invalid="ignore"):
         probability = _with_ends(chance[:, 0], each, each, level, 1)
@@ -129,7 +134,8 @@ def attribute(
         period,
     )
     result["value"] = described(limit, name, units)
-    return with_history(result, {"history": paths[0].history}, "attribute", level=level)
+    source = {key: x for key, x in both.attrs.items() if key in ("units", "units_metadata")}
+    return with_history(result, source | {"history": paths[0].history}, "attribute", level=level)
 
 
 def _reduced(found: Any, paths: xr.DataArray, time: str) -> xr.DataArray:

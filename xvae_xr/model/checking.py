@@ -6,11 +6,13 @@ from typing import Any
 
 import xarray as xr
 
+from xvae_xr._util import checks
 from xvae_xr.model import validation
 from xvae_xr.model.ensembles import Ensembles, Request
 from xvae_xr.model.paths.projection import project
 from xvae_xr.model.stages import Model
 
+_MOST_VALUES = 2e9  # of an ensemble, which is held in memory
 _SPAN = 24  # months
 _SMALL = 16  # members, below which whole blocks would be a waste
 
@@ -25,13 +27,15 @@ def checked(
 ) -> xr.Dataset:
     """See `Emulator.validate`. `options` are those of `validation.compare`."""
     record, fitted = model.record, model.fitted
+    reference, window, sites = validation.focus(record.sites, reference)
     request = Request.checked(
         validation.default_members(record) if n is None else n, "anomaly", seed
     )
+    counts = {"members": request.members, "steps": len(record.timeline), "sites": len(sites)}
+    checks.size(_MOST_VALUES, "Lower `n`.", **counts)
     if request.members < _SMALL:
         request = replace(request, block=request.members)
     maker = Ensembles(model)
-    reference, window, sites = validation.focus(record.sites, reference)
     time = record.timeline.labels.values if record.kind.daily else None
     sources = {
         "observed": observed("anomaly").isel(window),

@@ -35,6 +35,8 @@ from xvae_xr.model.stages import Model
 _STEPS_PER_CHUNK = 48
 _NEW_SCORE_RANGE = (-2.8, 10.0)  # an end point would otherwise swamp the knots around it
 _NEIGHBOURS = 4
+_MOST_MEMBERS, _MOST_VALUES = 10**8, 5e12
+_MOST_LAWS = 2e8  # steps × sites, each of whose parameters are held in memory
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,13 @@ class Request:
     def checked(cls, n: int, scale: str, seed: int | None) -> "Request":
         """With no seed one is drawn now, so that every compute gives the same values."""
         checks.one_of("scale", scale, SCALES)
-        return cls(checks.whole("n", n, 1), scale, checks.seed(seed))
+        return cls(checks.whole("n", n, 1, _MOST_MEMBERS), scale, checks.seed(seed))
+
+    def check_size(self, steps: Timeline, sites: Sites) -> None:
+        """Refuse an ensemble whose graph of tasks would by itself take minutes to build."""
+        remedy = "Ask for fewer members or steps, and repeat that with other seeds."
+        counts = {"members": self.members, "steps": len(steps), "cells": sites.grid.size}
+        checks.size(_MOST_VALUES, remedy, **counts)
 
 
 class Output(NamedTuple):
@@ -115,7 +123,11 @@ class Ensembles:
         checks.one_of("dependence", dependence, ("auto", "independent", "copula"))
         record, given = self.record, self.record.given(covariates)
         timeline = record.steps(self._named_by(given) if time is None else time)
+        if not Patches.needed(record.sites):
+            remedy = "Ask for fewer steps at a time, or use `project`."
+            checks.size(_MOST_LAWS, remedy, steps=len(timeline), sites=len(record.sites))
         self._warn_of_extrapolation(timeline, given)
+        record.check_scenarios(given, timeline)
         independent = dependence == "independent" or (
             dependence == "auto" and self.fitted.independent_suffices
         )
@@ -287,6 +299,7 @@ class Ensembles:
         output: Output | Callable[[Record, Array | slice], Output],
     ) -> xr.DataArray:
         """`output` may be a function of some of the record's sites, to be made patch by patch."""
+        request.check_size(timeline, sites)
         if callable(output) and not Patches.needed(sites):
             output = output(self.record, slice(None))
         whole = dependence_of(recipe)
@@ -339,7 +352,7 @@ def labelled(
     ).rename(record.name)
     result = described(result, f"{call.removesuffix('e')}ed {long_name}", units)
     options = {"n": request.members, "scale": request.scale, "seed": request.seed}
-    return with_history(result, {"history": record.history}, call, **options)
+    return with_history(result, record.attrs, call, **options)
 
 
 def warn_of_no_effect(record: Record, given: dict[str, Any], scale: str, *, copula: bool) -> None:

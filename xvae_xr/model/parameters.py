@@ -48,7 +48,7 @@ def estimates(record: Record, fitted: Fitted) -> xr.Dataset:
         result["local_alpha"] = described(xr.DataArray(local, [time, knot]), "α at each knot", "1")
     result = result.assign_coords(coords)
     result = _of_first_run(result, record)
-    return with_history(result, {"history": record.history}, "fit", kind=record.kind.name)
+    return with_history(result, record.attrs, "fit", kind=record.kind.name)
 
 
 def intervals(record: Record, fitted: Fitted, device: str, level: float) -> xr.Dataset:
@@ -119,12 +119,12 @@ def tilting_trend(record: Record, fitted: Fitted, device: str, level: float) -> 
         found = linear_trend(responses, TrendAxis.of(timeline), level)[:3]
     slope = xr.DataArray(found, dims="bound")
     result = banded(slope, "trend in log γ", "year-1" if timeline.dated else "1", level)
-    return with_history(result, {"history": record.history}, "tilting_trend", level=level)
+    return with_history(result, record.attrs, "tilting_trend", level=level)
 
 
 def margins(record: Record) -> xr.Dataset:
     """See `Emulator.margins`."""
-    sites, fit = record.sites, record.kind.margins
+    sites, fit = record.sites.with_names_aside(), record.kind.margins
     status = sites.grid.label(record.status.reshape(sites.grid.shape))
     if fit is None:
         result = xr.Dataset({"status": described(status, "fit status", "1", **flag_attributes())})
@@ -147,7 +147,7 @@ def margins(record: Record) -> xr.Dataset:
         statistic, dof, p_value = map(sites.label, fit.test)
         result.update(describe_test(statistic, dof, p_value))
     result = _of_first_run(result, record)
-    return with_history(result, {"history": record.history}, "fit", kind=record.kind.name)
+    return with_history(result, record.attrs, "fit", kind=record.kind.name)
 
 
 def history(fitted: Fitted) -> xr.Dataset:

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array
-from xvae_xr.domain import axis, described, with_history
+from xvae_xr.domain import DIFFERENCE, axis, described, with_history
 from xvae_xr.margins.predictive.design import FACTOR, MEAN, SPREAD, Predictors
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
 from xvae_xr.model.record import Record
@@ -24,7 +24,12 @@ _TRENDS = {
 
 def labelled(record: Record, margins: PredictiveMargins) -> xr.Dataset:
     """See `Emulator.predictive_margins`."""
-    design, terms, sites, units = margins.design, margins.design.terms, record.sites, record.units
+    design, terms, sites, units = (
+        margins.design,
+        margins.design.terms,
+        record.sites.with_names_aside(),
+        record.units,
+    )
     seasonal = design.seasons.shape[1] > 1
     months = np.unique(record.timeline.months % 12) if seasonal else np.zeros(1, int)
     means = dict(zip(design.names, np.outer(design.summary[0], np.ones(len(months))), strict=True))
@@ -34,7 +39,8 @@ def labelled(record: Record, margins: PredictiveMargins) -> xr.Dataset:
 
     def add(name: str, title: str, unit: str, values: Array, *along: xr.DataArray) -> None:
         values = np.broadcast_to(values, (*map(len, along), len(sites))).astype(np.float32)
-        result[name] = described(sites.label(values, *along), title, unit)
+        mark = {} if name in ("mean", "location") else DIFFERENCE
+        result[name] = described(sites.label(values, *along), title, unit, **mark)
 
     moments = design.moments(margins.fits.estimate.T)(matrix)
     for part, (values, name) in enumerate(zip(moments, _MOMENTS, strict=False)):
@@ -56,4 +62,4 @@ def labelled(record: Record, margins: PredictiveMargins) -> xr.Dataset:
     add("jump_year", "first year after a jump in the record", "1", margins.jumps[0])
     add("jump", "size of that jump", units, margins.jumps[1])
     result = result if seasonal else result.squeeze("month", drop=True)
-    return with_history(result, {"history": record.history}, "fit", kind=record.kind.name)
+    return with_history(result, record.attrs, "fit", kind=record.kind.name)

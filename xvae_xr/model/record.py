@@ -10,7 +10,7 @@ import xarray as xr
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import Covariates, Field, Sites, Timeline, axis, units
 from xvae_xr.domain.sentinels import HUGE
-from xvae_xr.domain.time.covariates import TIME, as_fitted, as_mapping, line_up
+from xvae_xr.domain.time.covariates import TIME, as_fitted, as_mapping, line_up, warn_if_offset
 from xvae_xr.kinds.base import Kind
 from xvae_xr.kinds.observations import Conditions, Observations
 from xvae_xr.margins.predictive.design import Predictors
@@ -38,6 +38,13 @@ class Record:
     predictive: PredictiveMargins | None = None  # files before version 4 lack them
     reference: str = ""  # the longer records that they were fitted with, in words
     runs: Timeline | None = None  # the labels of the replicates
+    units_metadata: str = ""  # whether temperatures are differences, if the input said
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        """Give the attributes of the input that results take over."""
+        stated = {"units_metadata": self.units_metadata} if self.units_metadata else {}
+        return {"history": self.history, "units": self.units} | stated
 
     @property
     def timeline(self) -> Timeline:
@@ -108,6 +115,12 @@ class Record:
                 )
         return given
 
+    def check_scenarios(self, given: dict[str, Any], steps: Timeline) -> None:
+        """Warn of offsets in series for `steps` after the record; within it, they are meant."""
+        if (steps.dated or steps.counts_years) and steps.years.max() > self.timeline.years.max():
+            for name in given.keys() & self.series.keys():
+                warn_if_offset(name, given[name], self.series[name])
+
     def values_of(self, covariates: Covariates, steps: Timeline, given: dict[str, Any]) -> Array:
         """(step, covariate): as `given`, and else as the fit was."""
         return covariates.at(steps, self.timeline, given, self.series)
@@ -163,15 +176,16 @@ class Record:
         if field.timeline.dated != self.timeline.dated:
             needs = "dated" if self.timeline.dated else "undated"
             raise ValueError(f"{what} must have {needs} steps, as the training record has")
-        own = xr.DataArray(self.observations.raw, name=f"{self.name} {self.title}")
-        difference = units.is_anomaly(own.assign_attrs(units=self.units))
+        own = xr.DataArray(
+            self.observations.raw, name=f"{self.name} {self.title}", attrs=self.attrs
+        )
         field = field.screened(np.inf if self.kind.own_scale else HUGE)
-        field = replace(field, data=units.converted(field.data, self.units, difference=difference))
+        field = replace(field, data=units.converted(field.data, own, what, daily=field.daily))
         seen = self.kind.observe(field, cells, self._trend(field.timeline, given))
         rows = np.flatnonzero(np.isfinite(seen.values).any(axis=1))
         if not len(rows):
             raise ValueError(f"{what} holds no whole month, or no value, at the model's sites")
-        self._warn_if_unlike(seen, what, units.is_anomaly(field.data) != difference)
+        self._warn_if_unlike(seen, what, units.is_anomaly(field.data) != units.is_anomaly(own))
         return seen.take(rows)
 
     def _placed(self, field: Field) -> Field:

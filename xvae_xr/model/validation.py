@@ -15,7 +15,7 @@ from xvae_xr._util import Array, in_threads
 from xvae_xr.dependence.state import Spells
 from xvae_xr.diagnostics import dependence, skill
 from xvae_xr.diagnostics.persistence import HOT, persistence
-from xvae_xr.domain import Field, Grid, Sites, Timeline, axis, described, units
+from xvae_xr.domain import DIFFERENCE, Field, Grid, Sites, Timeline, axis, described, units
 from xvae_xr.domain.chunks import live_values
 from xvae_xr.domain.labels import dimensionless
 from xvae_xr.domain.space.areas import areas_or_shares
@@ -168,7 +168,7 @@ def held_out_skill(ensemble: xr.DataArray, holdout: Field, log: bool) -> dict[st
     """MSPE by step, and CRPS and its tail-weighted form by held-out site."""
     time, unit = ensemble.dims[1], "1" if log else ensemble.units
     data = holdout.screened(np.inf).arranged(holdout.timeline.name)
-    data = units.converted(data, ensemble.units, difference=units.is_anomaly(ensemble))
+    data = units.converted(data, ensemble, "`holdout`", daily=holdout.daily)
     truth = data.values.reshape(len(data), -1).astype(float)
     members = (
         ensemble.transpose(..., *holdout.grid.dims).values.astype(float).reshape(-1, *truth.shape)
@@ -186,13 +186,18 @@ def held_out_skill(ensemble: xr.DataArray, holdout: Field, log: bool) -> dict[st
     }
 
     def by_site(values: Array, long_name: str) -> xr.DataArray:
-        return described(xr.DataArray(np.nanmean(values, axis=0), places, "site"), long_name, unit)
+        return described(
+            xr.DataArray(np.nanmean(values, axis=0), places, "site"), long_name, unit, **DIFFERENCE
+        )
 
     error = xr.DataArray(skill.squared_error(members, truth), dims=(time, "site"))
     mspe = error.mean("site").assign_coords({time: ensemble[time].variable})
     return {
         "mspe": described(
-            mspe, "mean squared prediction error", "1" if unit == "1" else f"({unit})2"
+            mspe,
+            "mean squared prediction error",
+            "1" if unit == "1" else f"({unit})2",
+            **DIFFERENCE,
         ),
         "crps": by_site(skill.crps(members, truth), "CRPS"),
         "twcrps": by_site(

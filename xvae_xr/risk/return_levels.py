@@ -33,7 +33,7 @@ def return_level(
     level = checks.probability("level", level)
     periods = checks.between("period", period, 1, np.inf)
     if field.timeline.submonthly:
-        field = Field.of(block_maxima(field, "YS", min_coverage=0.8))
+        field = Field.of(block_maxima(field, "YS", min_coverage=0.8)).with_names_aside()
     timeline, terms = field.timeline, terms_of(field, harmonics, covariates)
     design, rates = terms.matrix(timeline), -np.log1p(-1 / np.atleast_1d(periods))
     covariates, ice = _covariates_at(timeline, terms, at), ice_scales(field.data)

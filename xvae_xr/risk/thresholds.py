@@ -8,6 +8,7 @@ import xarray as xr
 from xvae_xr._util import Array, checks, warn
 from xvae_xr.domain import Field, axis, units
 from xvae_xr.domain.labels import without_multi_indexes
+from xvae_xr.domain.names import named_as
 from xvae_xr.domain.time.stamps import with_plain_dates
 
 _CLEAR_GAP = 20  # degrees
@@ -27,7 +28,8 @@ def as_threshold(field: Field, threshold: Any, what: str = "`threshold`") -> xr.
     """A number, a list (along `threshold`) or a map, in the field's units and on its grid."""
     data = field.data
     if isinstance(threshold, xr.DataArray):
-        limit = with_plain_dates(in_the_fields_units(field, without_multi_indexes(threshold), what))
+        limit = named_as(without_multi_indexes(threshold), {*data.dims, *data.coords})
+        limit = with_plain_dates(in_the_fields_units(field, limit, what))
         if field.has_grid and limit.ndim:
             limit = field.grid.conform(limit, what)
         limit = limit.drop_vars(
@@ -62,17 +64,13 @@ def as_threshold(field: Field, threshold: Any, what: str = "`threshold`") -> xr.
 
 
 def in_the_fields_units(field: Field, threshold: xr.DataArray, what: str) -> xr.DataArray:
-    """Converted if it states other units, with a warning where that cannot be done."""
-    stated = str(threshold.attrs.get("units", "1"))
+    """Convert a threshold that states other units."""
     if units.is_temperature(field.data) and units.is_anomaly(threshold):
         warn(
             f"{what} is an anomaly or a difference, but the field is not named as one. Add a "
             "baseline to it, or put 'anomaly' in the field's `long_name`."
         )
-    both = units.temperature_scale(stated) and units.temperature_scale(field.units)
-    if "1" not in (stated, field.units) and not both and units.factor(stated, field.units) is None:
-        warn(f"{what} is in {stated!r}, and cannot be converted to {field.units!r}")
-    return units.converted(threshold, field.units, difference=units.is_anomaly(field.data))
+    return units.converted(threshold, field.data, what, daily=field.daily)
 
 
 def check_against(values: Array, limit: Array, unit: str) -> None:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xvae_xr._util import Array, checks, warn
 from xvae_xr.diagnostics.autocorrelation import allow, joined
-from xvae_xr.domain import Field, Timeline, banded, with_history
+from xvae_xr.domain import DIFFERENCE, Field, Timeline, banded, with_history
 from xvae_xr.domain.chunks import over_dims
 
 _LEAST_STEPS = 5
@@ -26,7 +26,7 @@ def trend(field: Field, level: float) -> xr.Dataset:
     fit = partial(_trends, TrendAxis.of(timeline), level)
     slopes = over_dims(fit, [(data, [timeline.name])], [{"bound": 3}])
     units = f"{field.units} year-1".removeprefix("1 ") if timeline.dated else field.units
-    result = banded(slopes, f"trend in {field.title}", units, level)
+    result = banded(slopes, f"trend in {field.title}", units, level, **DIFFERENCE)
     return with_history(result, field.data.attrs, "trend", level=level)
 
 

@@ -59,8 +59,11 @@ def sst(
     if gev is not None:
         maps = (grid.flat(load(grid.conform(gev[name], "`gev`").variable)) for name in _GEV)
         law = [values[sites.cells].astype(float) for values in maps]
-    first = checks.whole("start", start, 1)
-    span = f"{first:04d}-01-01", f"{first + checks.whole('years', years, 1):04d}-01-01"
+    first = checks.whole("start", start, 1, 9998)
+    span = (
+        f"{first:04d}-01-01",
+        f"{first + checks.whole('years', years, 1, 9999 - first):04d}-01-01",
+    )
     dates = xr.date_range(*span, freq="D", calendar=calendar, inclusive="left")
     timeline = Timeline.of("time", dates.values)
     sea = _Sea(sites, law, timeline, checks.whole("seed", seed, 0))

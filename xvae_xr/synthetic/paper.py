@@ -52,9 +52,9 @@ def paper_model(
     rng = np.random.default_rng(checks.whole("seed", seed, 0))
     if not isinstance(sites, Mapping | xr.DataArray):
         sites = dict(
-            zip("xy", rng.uniform(0, 10, (2, checks.whole("sites", sites, 1))), strict=True)
+            zip("xy", rng.uniform(0, 10, (2, checks.whole("sites", sites, 1, 10**6))), strict=True)
         )
-    time = axis("time", np.arange(checks.whole("replicates", replicates, 1)))
+    time = axis("time", np.arange(checks.whole("replicates", replicates, 1, 10**7)))
     if name == "I":
         result = xr.Dataset({"field": _gaussian_process(Grid.of_sites(sites), time, rng)})
         return with_history(result, {}, "paper_model", name=name, seed=seed)

@@ -87,7 +87,7 @@ class Trainer:
         self._values_per_field = count / len(fields)
 
     def run(self, *, show: bool, after_round: Callable[[], None]) -> None:
-        """Train to the end. An interrupt leaves the best state so far, not converged."""
+        """Train to the end. An interrupt leaves the best state so far, if there is one."""
         done = len(self.progress.elbo)
         with tqdm(desc="Training", unit="step", initial=done, disable=not show) as bar:
             try:
@@ -101,6 +101,8 @@ class Trainer:
                     bar.update(len(state.elbo) - bar.n)
                     after_round()
             except KeyboardInterrupt:
+                if not self.progress.elbo:
+                    raise
                 self.progress.converged = self.progress.finished = False
                 self.network.load(self.best)
 

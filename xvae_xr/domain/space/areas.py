@@ -168,8 +168,10 @@ def _from_grid(grid: Grid) -> Array | None:
         before, after = np.delete(difference, -1, axis), np.delete(difference, 0, axis)
         near, far = (np.linalg.norm(x, axis=-1, keepdims=True) for x in (before, after))
         # Beside a gap or an edge, the other neighbour alone gives a cell's size.
-        step = np.where(~(near < GAP * far) & (far > 0), after, (before + after) / 2)
-        steps.append(np.where(~(far < GAP * near) & (near > 0), before, step))
+        first, second = ~(far < GAP * near) & (near > 0), ~(near < GAP * far) & (far > 0)
+        both = before + after  # it cuts the corner, so it gives the direction and not the length
+        both *= (near + far) / 2 / np.linalg.norm(both, axis=-1, keepdims=True).clip(1e-300)
+        steps.append(np.where(first, before, np.where(second, after, both)))
     return np.asarray(np.linalg.norm(np.cross(steps[0], steps[1]), axis=-1).ravel())
 
 

@@ -1,7 +1,7 @@
 """Any horizontal layout as a flat list of cells, and the way back."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from xvae_xr._util import Array
 from xvae_xr.domain import units
 from xvae_xr.domain.axes import Horizontal, axis_role, find_horizontal
+from xvae_xr.domain.names import aside, named_as, set_aside
 from xvae_xr.domain.space import sphere
 
 _NOWHERE = Horizontal("unknown_x", "unknown_y", False)  # of a lone site; results leave them out
@@ -231,6 +232,7 @@ class Grid:
 
     def conform(self, values: xr.DataArray, what: str) -> xr.DataArray:
         """A map on this grid's dimensions, in its order. Other dimensions are kept."""
+        values = named_as(values, {*self.dims, *self.coords.coords})
         if find_horizontal(values.coords.variables) is not None and set(self.dims):
             other = Grid.of(values)
             if other.size > 1 and len(other.dims) >= len(self.dims):
@@ -284,6 +286,11 @@ class Sites:
 
     def __len__(self) -> int:
         return len(self.cells)
+
+    def with_names_aside(self) -> "Sites":
+        """Give the sites with no name that a result has. `with_history` brings them back."""
+        coords, dims = set_aside(self.grid.coords), tuple(map(aside, self.grid.dims))
+        return Sites(replace(self.grid, coords=coords, dims=dims), self.cells)
 
     @property
     def points(self) -> Array:

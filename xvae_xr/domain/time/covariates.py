@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xvae_xr._util import Array
+from xvae_xr._util import Array, warn
 from xvae_xr.domain.axes import is_bounds
 from xvae_xr.domain.sentinels import without_sentinels
 from xvae_xr.domain.space.grid import load
@@ -21,6 +21,7 @@ from xvae_xr.domain.time.stamps import dated_steps
 from xvae_xr.domain.time.timeline import RUN, SPAN, Timeline
 
 TIME = "time"
+_NOTABLE_OFFSET = 0.15  # of its range; for warming, 0.2 K is less than usual baselines differ by
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,35 @@ def check_length(name: str, given: Any, steps: Timeline) -> None:
             f"covariate {name!r} has {own.describe()}, too few for {_named(steps, short)}; extend "
             "it, or drop those steps"
         )
+
+
+def warn_if_offset(name: str, given: Any, fitted: xr.DataArray) -> None:
+    """Warn of a scenario that disagrees with the fitted series where they meet.
+
+    Their annual means are compared in the years that both have, or else in adjoining years.
+    """
+    if np.ndim(given) != 1 or RUN in fitted.dims:
+        return
+    old, new = (_annual_means(name, series) for series in (fitted, given))
+    if len(old) < 3 or not len(new):
+        return
+    shared = (new - old).dropna()
+    if not len(shared) and new.index[0] == old.index[-1] + 1:
+        shared = new.iloc[:1] - old.iloc[-1]
+    noise = 2 * old.diff().std() / np.sqrt(max(len(shared), 1))
+    if len(shared) and abs(shared.mean()) > max(noise, _NOTABLE_OFFSET * np.ptp(old)):
+        warn(
+            f"covariate {name!r} differs by {shared.mean():+.2g} from the series that was fitted, "
+            f"in {' to '.join(dict.fromkeys(map(str, shared.index[[0, -1]])))}. Is it on another "
+            "reference period? If so, take that offset from it."
+        )
+
+
+def _annual_means(name: str, given: Any) -> pd.Series:
+    values, own = _labelled(name, given)
+    if own is None or not (own.dated or own.counts_years):
+        return pd.Series()
+    return pd.Series(values).groupby(np.floor(own.years).astype(int)).mean().dropna()
 
 
 def as_fitted(name: str, kept: Mapping[str, Any], steps: Timeline) -> Array:

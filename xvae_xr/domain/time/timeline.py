@@ -232,6 +232,13 @@ class Timeline:
                 f"{self.name!r} holds no dates, so it has no calendar blocks. Decode it first, "
                 "for example with xarray.decode_cf."
             )
+        usual = self.step if len(self) > 1 else 1.0
+        some = self._range(start=self.labels.values[0], periods=3, freq=freq)
+        if _days(np.diff(some)).max() < 0.9 * usual:
+            raise ValueError(
+                f"blocks of {freq!r} are shorter than the {self.step:.3g} days between steps; "
+                "use a longer `freq`, such as 'YS'"
+            )
         ones = pd.Series(1, index=self.labels.to_index())
         if self.labels.dtype.kind == "M":
             counts = xr.DataArray(ones.resample(freq).sum(), dims=self.name)
@@ -241,12 +248,7 @@ class Timeline:
         closing = re.fullmatch(r"\d*(ME|QE|YE|W)(-\w+)?", freq)
         anchor: dict[str, Any] = {"end": labels[-1]} if closing else {"start": labels[0]}
         bounds = self._range(periods=len(labels) + 1, freq=freq, **anchor)
-        steps = _days(bounds[1:] - bounds[:-1]) / (self.step if len(self) > 1 else 1.0)
-        if steps.max() < 0.9:
-            raise ValueError(
-                f"blocks of {freq!r} are shorter than the {self.step:.3g} days between steps; "
-                "use a longer `freq`, such as 'YS'"
-            )
+        steps = _days(bounds[1:] - bounds[:-1]) / usual
         whole = np.maximum(np.round(steps) if self.step >= _MONTH else np.floor(steps + 1e-6), 1)
         starts = np.concatenate([[0], np.cumsum(counts.values)]).astype(int)
         attrs = {key: value for key, value in self.labels.attrs.items() if key != SPAN}

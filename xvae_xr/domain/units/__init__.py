@@ -1,22 +1,25 @@
 """Reading and converting units, and noticing where they change."""
 
-from xvae_xr.domain.units.reading import (
+from xvae_xr.domain.units.conversion import (
     convert,
-    converted,
     factor,
+    involves_temperature,
+    is_unit,
+    temperature_scale,
+)
+from xvae_xr.domain.units.reading import (
+    converted,
     is_absolute,
     is_amount,
     is_anomaly,
     is_sea,
     is_temperature,
     is_thermal,
-    is_unit,
     symbol,
-    temperature_scale,
 )
 
 __all__ = [
-    "convert", "converted", "factor", "is_absolute", "is_amount", "is_anomaly",
-    "is_sea", "is_temperature", "is_thermal",
-    "is_unit", "symbol", "temperature_scale",
+    "convert", "converted", "factor", "involves_temperature", "is_absolute", "is_amount",
+    "is_anomaly", "is_sea", "is_temperature", "is_thermal", "is_unit", "symbol",
+    "temperature_scale",
 ]  # fmt: skip

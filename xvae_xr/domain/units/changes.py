@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from xvae_xr._util import Array, warn
-from xvae_xr.domain.units.reading import convert
+from xvae_xr.domain.units.conversion import convert
 
 _LASTING = 12  # steps
 _FACTOR = 50  # units of one quantity mostly differ by 100 or more

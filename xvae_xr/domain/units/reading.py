@@ -1,15 +1,15 @@
-"""Units in their usual spellings, and what they say of a field."""
+"""What its units and names say of a field."""
 
 import re
-from functools import cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-_SCALES = {"k": (1.0, 0.0), "c": (1.0, 273.15), "f": (5 / 9, 459.67 * 5 / 9)}  # to kelvin
+from xvae_xr._util import warn
+from xvae_xr.domain.units.conversion import convert, factor, is_known, temperature_scale
+
 _SYMBOLS = {"k": "K", "c": "°C", "f": "°F"}
-_WORDS = {"k": "kelvins?", "c": "cel[sc]ius|centigrade|℃", "f": "fah?renheit|℉"}
 _DIFFERENCE = re.compile(
     r"anom|differen|departure|deviation|\b(ssta|delta|hotspot|bias|error|spread|change|range)\b"
 )
@@ -21,16 +21,6 @@ _TOO_MANY_KELVIN = 150  # for a difference
 _SEA = re.compile(r"\b(sst|tos|thetao)\b|sea (surface|water).* temp")
 _AMOUNT = re.compile(r"precip|rain|snow|runoff|discharge|flow|wind|gust|\b(pr|prcp|rx\d+day)\b")
 _RATES = ("m s-1", "m3 s-1", "kg m-2 s-1")
-_POWERS = re.compile(r"[\d)]\s*(\*\*|\^)")
-
-
-def temperature_scale(units: Any) -> str | None:
-    """ "k", "c" or "f"; None if these are not units of temperature.
-
-    Files write a bare C or F, which libraries of units read as coulombs and farads.
-    """
-    text = re.sub(r"delta|degrees?|degs?|^o(?=[cf]$)|[°º˚â_\s.()\[\]-]", "", str(units).lower())
-    return next((key for key, word in _WORDS.items() if re.fullmatch(f"{key}|{word}", text)), None)
 
 
 def is_anomaly(data: xr.DataArray) -> bool:
@@ -77,38 +67,29 @@ def is_amount(data: xr.DataArray) -> bool:
     )
 
 
-def factor(source: Any, target: Any) -> float | None:
-    """How many `target` units make one `source` unit; None if either is unknown or they differ."""
-    return 1.0 if source == target else _factor(str(source), str(target))
+def converted(
+    data: xr.DataArray, like: xr.DataArray, what: str, *, daily: bool = False
+) -> xr.DataArray:
+    """Give `data` in the units of `like`, or refuse it if the two measure different things.
 
-
-def is_unit(text: str) -> bool:
-    """Whether a heading's text, as in brackets, names units."""
-    usual = re.fullmatch(
-        r"%|‰|°|psu|pss(-?78)?|ppt|ppm|ntu|1|1e-3|deg(rees?)?([ _].*|[nte])?", text.lower()
-    )
-    return bool(
-        usual or temperature_scale(text) or (re.search("[A-Za-z]", text) and _factor(text, text))
-    )
-
-
-def convert(values: Any, source: Any, target: Any, *, difference: bool = False) -> Any:
-    """Values in the `target` units, if those measure the same thing, and else as they are."""
-    old, new = temperature_scale(source), temperature_scale(target)
-    if old is None or new is None:
-        ratio = factor(source, target) if source and "1" not in (source, target) else None
-        return values if ratio in (None, 1) else values * ratio
-    if old == new:
-        return values
-    (ratio, offset), (new_ratio, new_offset) = _SCALES[old], _SCALES[new]
-    return values * (ratio / new_ratio) + (0 if difference else (offset - new_offset) / new_ratio)
-
-
-def converted(data: xr.DataArray, target: str, *, difference: bool) -> xr.DataArray:
-    """`data` in the `target` units; a difference if it says so, or the other side does."""
-    source = data.attrs.get("units")
-    values = convert(data.data, source, target, difference=difference or is_anomaly(data))
-    return data if values is data.data else data.copy(data=values).assign_attrs(units=target)
+    Temperatures are converted as differences if either side is one. Where the steps are `daily`,
+    an amount is also a rate for each day.
+    """
+    source, target = (str(x.attrs.get("units") or "") for x in (data, like))
+    if not source or source == target:
+        return data
+    if temperature_scale(source) and temperature_scale(target):
+        values = convert(data.data, source, target, difference=is_anomaly(data) or is_anomaly(like))
+        return data.copy(data=values).assign_attrs(units=target)
+    pairs = [(source, target), *[(f"{source} d-1", target), (source, f"{target} d-1")] * daily]
+    if ratio := next(filter(None, (factor(*pair) for pair in pairs)), None):
+        return data.copy(data=data.data * ratio).assign_attrs(units=target)
+    cause = f"{what} is in {source!r}, which cannot be converted to {target or 'no units'!r}"
+    if "1" not in (source, target) and is_known(source) and is_known(target):
+        raise ValueError(f"{cause}. Give the same quantity, or correct its `units`.")
+    if source == "%" or ("1" not in (source, target) and target):
+        warn(f"{cause}, so its values are taken as they are")
+    return data
 
 
 def symbol(units: Any) -> str:
@@ -121,31 +102,3 @@ def symbol(units: Any) -> str:
 def _names(data: xr.DataArray) -> str:
     names = data.name, data.attrs.get("long_name"), data.attrs.get("standard_name")
     return " ".join(map(str, names)).lower().replace("_", " ")
-
-
-@cache
-def _registry() -> Any:
-    import pint  # slow to set up, so only for units that need it
-
-    return pint.UnitRegistry()
-
-
-@cache
-def _factor(source: str, target: str) -> float | None:
-    def parse(text: str) -> Any:
-        text = re.sub(
-            r"(?<=[A-Za-z])(-?\d)(?!\d)", r"**\1", text.replace("_", " ")
-        )  # CF's "m2 s-1"
-        text = re.sub(r"\bmb\b", "mbar", text)
-        return _registry()(re.sub(r"[A-Za-z]{4,}|K[Mm]", lambda word: word[0].lower(), text))
-
-    # Units come from files, and pint would work out any arithmetic in them, such as 9**9**9.
-    if any(
-        len(text) > 60 or len(re.findall(r"\d+", text)) > 4 or _POWERS.search(text)
-        for text in (source, target)
-    ):
-        return None
-    try:
-        return float(parse(source).to(parse(target).units).magnitude / parse(target).magnitude)
-    except Exception:  # pint's parser raises errors of many types
-        return None

@@ -1,14 +1,15 @@
 """Writing a CSV file in which no text can act as a spreadsheet's formula."""
 
+import csv
+import itertools
 import re
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from xvae_xr.io.atomic import atomically
-
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@＝＋－＠]")
+_ENDS_A_CELL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029;]")  # in some program or locale
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
@@ -17,9 +18,10 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     safe = table.assign(**{name: table[name].map(_guarded) for name in texts}).rename(
         columns=_guarded
     )
-    atomically(
-        path, lambda draft: safe.to_csv(draft, index=False, encoding="utf-8-sig"), overwrite=True
-    )
+    cells = itertools.chain(safe.columns, *(safe[_guarded(name)].unique() for name in texts))
+    plain = not any(_ENDS_A_CELL.search(str(cell)) for cell in cells)
+    quoting = csv.QUOTE_MINIMAL if plain else csv.QUOTE_NONNUMERIC
+    safe.to_csv(path, index=False, encoding="utf-8-sig", quoting=quoting)
 
 
 def _guarded(value: Any) -> Any:

@@ -27,7 +27,7 @@ class Terms:
     @classmethod
     def checked(cls, harmonics: int, covariates: Covariates, timeline: Timeline) -> "Terms":
         """Terms that these steps can tell apart."""
-        terms = cls(checks.whole("harmonics", harmonics, 0), covariates)
+        terms = cls(checks.whole("harmonics", harmonics, 0, 183), covariates)
         if harmonics and not timeline.dated:
             raise ValueError(f"`harmonics` need dates, and {timeline.name!r} holds none")
         design = terms.matrix(timeline)

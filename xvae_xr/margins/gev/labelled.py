@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array, checks
-from xvae_xr.domain import Covariates, Field, Timeline, described, with_history
+from xvae_xr.domain import DIFFERENCE, Covariates, Field, Timeline, described, with_history
 from xvae_xr.domain.chunks import over_dims, whole_along
 from xvae_xr.domain.labels import dimensionless
 from xvae_xr.margins.gev.chi_square import gev_test, nct_test
@@ -134,8 +134,12 @@ def describe_fit(
             value = xr.ufuncs.exp(value)
             error = value * error
         short = name.removeprefix("log_")
-        variables[short] = described(value, f"GEV {short}", units)
-        variables[f"{short}_se"] = described(error, f"standard error of the GEV {short}", units)
+        variables[short] = described(
+            value, f"GEV {short}", units, **(DIFFERENCE if short == "scale" else {})
+        )
+        variables[f"{short}_se"] = described(
+            error, f"standard error of the GEV {short}", units, **DIFFERENCE
+        )
         if count > 1:
             # Covariates are standardised for the fit; their effects are given per own unit.
             unit = np.ones(count)
@@ -146,7 +150,13 @@ def describe_fit(
             for suffix, values in (("coefficient", coefficient), ("coefficient_se", spread)):
                 label = f"GEV {name} {suffix}".replace("_se", "'s standard error").replace("_", " ")
                 values = (values.rename(parameter="term") / per).transpose("term", ...)
-                variables[f"{name}_{suffix}"] = described(values, label, own_units, **note)
+                # The intercept is a temperature, and the slopes beside it are differences.
+                mark = (
+                    DIFFERENCE
+                    if suffix.endswith("_se")
+                    else {"units_metadata": "temperature: unknown"}
+                )
+                variables[f"{name}_{suffix}"] = described(values, label, own_units, **note, **mark)
     shape_error = covariance.isel(parameter=-1, other=-1) ** 0.5
     rest = dimensionless(
         shape=(theta.isel(parameter=-1), "GEV shape"),

@@ -38,7 +38,8 @@ def block_maxima(field: Field, freq: str, min_coverage: float) -> xr.DataArray:
     result = described(
         like_input(result, field.lazy), f"block maximum of {field.title}", field.units
     )
-    result.attrs["cell_methods"] = f"{time}: maximum"
+    earlier = str(data.attrs.get("cell_methods", "")).strip().removesuffix(f"{time}: maximum")
+    result.attrs["cell_methods"] = f"{earlier.strip()} {time}: maximum".strip()
     return with_history(result, data.attrs, "block_maxima", freq=freq, min_coverage=min_coverage)
 
 

@@ -13,7 +13,7 @@ from dask.delayed import Delayed
 from numpy.typing import DTypeLike
 
 from xvae_xr._util import Array, checks, one_thread
-from xvae_xr.domain import Field, described, with_history
+from xvae_xr.domain import DIFFERENCE, Field, described, with_history
 from xvae_xr.domain.chunks import cell_numbers, columns, in_long_chunks, like_input
 from xvae_xr.domain.graphs import read_again
 from xvae_xr.domain.time.covariates import as_mapping
@@ -42,7 +42,8 @@ def deseasonalize(field: Field, neighbourhood: float, splines: int, trend: Any) 
         meta = np.empty((0,) * array.ndim, array.dtype)
         arguments = name, array.dtype, cycle, steps, rows, cells, *values
         result = da.map_blocks(_evaluate, *arguments, chunks=array.chunks, meta=meta)
-        return described(data.copy(data=result).transpose(*field.data.dims), long_name, units)
+        own, mark = data.copy(data=result), DIFFERENCE if name == "spread" else {}
+        return described(own.transpose(*field.data.dims), long_name, units, **mark)
 
     result = xr.Dataset(
         {

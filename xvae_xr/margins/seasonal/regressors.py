@@ -40,7 +40,7 @@ class Regressors:
         """
         years = steps.years
         when = np.column_stack([years, years, *(line_up(*item, steps) for item in indices.items())])
-        values, count = when[:, 2:], checks.whole("splines", splines, 1)
+        values, count = when[:, 2:], checks.whole("splines", splines, 1, 366)
         plain = cls(count, trend, years[0], years[-1])
         for column, name in enumerate(indices):
             others = np.column_stack([plain.matrix(when[:, :2]), values[:, :column]])

@@ -31,7 +31,8 @@ class Past(NamedTuple):
     @classmethod
     def of(cls, model: Model, after: Field, wanted: Array, given: dict[str, Any]) -> "Past":
         """The steps of `after` that are `wanted`, or that the forecast reads."""
-        record, clock, own = model.record, model.clock, after.timeline
+        record, clock, after = model.record, model.clock, _up_to_last_value(after)
+        own = after.timeline
         if not (own.dated or own.counts_years):
             raise ValueError(f"`after` must have dated steps, but it has {own.describe()}")
         if not clock.months and (
@@ -94,6 +95,18 @@ class Past(NamedTuple):
         """The row of each step, or of the next that was observed, and whether it is its own."""
         rows = np.searchsorted(self.numbers, numbers)
         return rows, self.numbers[rows] == numbers
+
+
+def _up_to_last_value(after: Field) -> Field:
+    """Drop the steps of NaN that pad a file to the end of a year, reading as few as will do."""
+    time, end, count = after.timeline.name, len(after.timeline), 1
+    while end:
+        start = max(0, end - count)
+        steps = after.data.isel({time: slice(start, end)}).notnull()
+        if len(seen := np.flatnonzero(steps.any(set(steps.dims) - {time}).values)):
+            return replace(after, data=after.data.isel({time: slice(start + seen[-1] + 1)}))
+        end, count = start, 32 * count
+    raise ValueError("`after` holds no value")
 
 
 def _check_form(record: Record, after: Field, steps: Timeline, months: int) -> None:

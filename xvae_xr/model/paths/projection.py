@@ -11,6 +11,7 @@ from xvae_xr.domain import Field, Timeline
 from xvae_xr.domain.generated import Source, generated
 from xvae_xr.domain.space.patches import Patches
 from xvae_xr.domain.time.covariates import check_length
+from xvae_xr.heatwaves.events import OBSERVED_UNTIL
 from xvae_xr.margins.predictive.design import Design, Predictors
 from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.model.ensembles import Request, in_patches, labelled, warn_of_no_effect
@@ -34,6 +35,7 @@ def project(
     clock, margins, dynamics, record = model.clock, model.margins, model.dynamics, model.record
     clock = clock._replace(scales=clock.scales._replace(span=span or clock.scales.span))
     given, timeline = record.given(covariates), record.steps(time)
+    request.check_size(timeline, record.sites)
     numbers, first, place = np.unique(
         clock.number(timeline), return_index=True, return_inverse=True
     )
@@ -86,6 +88,8 @@ def project(
     if not np.array_equal(place, np.arange(len(place))):
         values = values[:, place]
     result = labelled(values, record, request, record.sites, timeline, "project")
+    if past is not None and not clock.months:
+        result.attrs[OBSERVED_UNTIL] = past.seen.timeline.text(-1)
     if draws:
         about = {"long_name": "posterior draw of the margins"}
         result = result.assign_coords(refit=("member", np.arange(request.members) % draws, about))

@@ -1,0 +1,48 @@
+"""Where Ctrl-C takes effect."""
+
+import signal
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class TrainingInterrupted(UserWarning):
+    """Ctrl-C ended a training, and the fit goes on with the best state so far."""
+
+
+@contextmanager
+def no_partial_fits() -> Iterator[None]:
+    """Let Ctrl-C in a training stop all of the work, since nobody is there to judge that fit."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", TrainingInterrupted)
+        try:
+            yield
+        except TrainingInterrupted:
+            raise KeyboardInterrupt from None
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold back Ctrl-C and a request to terminate until the block has ended."""
+    held: list[int] = []
+    try:
+        with handled(lambda number, _: held.append(number), signal.SIGINT, signal.SIGTERM):
+            yield
+    finally:
+        if held:
+            signal.raise_signal(held[0])
+
+
+@contextmanager
+def handled(handler: Callable[[int, Any], object], *signals: int) -> Iterator[None]:
+    """Handle these signals within the block. Only the main thread ever receives them."""
+    main = threading.current_thread() is threading.main_thread()
+    own = [x for x in signals if main and signal.getsignal(x) not in (None, signal.SIG_IGN)]
+    earlier = {number: signal.signal(number, handler) for number in own}
+    try:
+        yield
+    finally:
+        for number, previous in earlier.items():
+            signal.signal(number, previous)

@@ -1,0 +1,70 @@
+"""Keeping a user's dimensions and coordinates apart from the names that results have.
+
+Such a name is set aside as "<name>" while a result is made. It comes back as it was, or with a
+trailing underscore if the result has taken it.
+"""
+
+from collections.abc import Collection, Hashable
+from typing import Any
+
+import xarray as xr
+
+# Of results and of the steps to them. A test checks that every result's names are here.
+TAKEN = frozenset(
+    """
+    anomaly baseline spread estimate lower upper bound parameter other term status
+    location scale shape log_likelihood location_se scale_se shape_se location_coefficient
+    location_coefficient_se log_scale_coefficient log_scale_coefficient_se statistic dof p_value
+    rejected return_period chi u distance exceedance_area exceedance_probability region threshold
+    area dayofyear mmm seasonal event intensity category count days longest max_intensity
+    cumulative_intensity missing hotspot dhw alert alert_7day start peak end duration
+    mean_intensity onset_rate decline_rate month covariate mean l_skewness l_kurtosis skew tail
+    mean_trend log_factor spread_trend years borrowed jump jump_year mean_error spread_error
+    l_skewness_error l_kurtosis_error mean_trend_error log_factor_error spread_trend_error
+    climate period value probability probability_ratio change return_level
+    """.split()  # noqa: SIM905
+)
+
+
+def aside(name: Any) -> Any:
+    """Give the name under which a user's name waits."""
+    return f"<{name}>" if name in TAKEN else name
+
+
+def set_aside(data: Any) -> Any:
+    """Rename each of the dimensions and coordinates that a result could also have."""
+    names = {name: aside(name) for name in _names(data) & TAKEN}
+    return data.rename(names) if names else data
+
+
+def named_as(given: xr.DataArray, own: Collection[Hashable]) -> xr.DataArray:
+    """Set aside those names of an argument that are set aside among a field's `own`."""
+    names = _names(given)
+    found = {
+        f"{name}_" if f"{name}_" in names else name: aside(name)
+        for name in TAKEN
+        if aside(name) in own and aside(name) not in names and names & {name, f"{name}_"}
+    }
+    return given.rename(found) if found else given
+
+
+def back(name: Any, taken: Collection[Hashable]) -> Any:
+    """Give the user's name again, with as many underscores as keep it from those `taken`."""
+    if not isinstance(name, str) or name != aside(name[1:-1]):
+        return name
+    name = name[1:-1]
+    while name in taken:
+        name += "_"
+    return name
+
+
+def restored(result: Any) -> Any:
+    """Give a result the names that were set aside."""
+    names = _names(result)
+    taken = names | (set(result) if isinstance(result, xr.Dataset) else {result.name})
+    changed = {name: new for name in names if (new := back(name, taken)) != name}
+    return result.rename(changed) if changed else result
+
+
+def _names(data: Any) -> set[Hashable]:
+    return {*data.dims, *data.coords}
