@@ -12,11 +12,11 @@ demo: $(VENV)/.run
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadgroup
 
-# Each declared lower bound becomes a pin, but for torch, whose older builds bring gigabytes of CUDA.
+# Each declared lower bound becomes a pin. On Linux, that torch brings 5 GB of CUDA libraries.
 test-lowest:
 	$(PYTHON) -m venv --clear $(VENV)-lowest
-	grep -oE '"[A-Za-z0-9-]+>=[0-9.]+"' pyproject.toml | grep -v setuptools | tr -d '"' | sed 's/>=/==/' > $(VENV)-lowest/pins.txt
-	$(VENV)-lowest/bin/python -m pip install --quiet -c $(VENV)-lowest/pins.txt $(TORCH) -e ".[dev]"
+	grep -oE '[A-Za-z0-9-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > $(VENV)-lowest/pins.txt
+	PIP_CONSTRAINT=$(VENV)-lowest/pins.txt $(VENV)-lowest/bin/python -m pip install --quiet -e ".[dev]"
 	$(VENV)-lowest/bin/python -m pytest -n 2 --dist loadgroup
 
 lint: $(VENV)/.dev

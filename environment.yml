@@ -4,6 +4,7 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.11
+  - babel>=2.14
   - cartopy>=0.24
   - cf_xarray>=0.10.4
   - cftime>=1.6.4
@@ -23,7 +24,7 @@ dependencies:
   - statsmodels>=0.14.4
   - threadpoolctl>=3.5
   - tqdm>=4.66
-  - xarray>=2025.3
+  - xarray>=2025.11
   - pip
   - pip:
       - -e .

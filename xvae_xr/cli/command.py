@@ -24,6 +24,8 @@ _JOBS = {
 # Errors name Python's keywords, and these are their flags.
 _FLAGS = {
     r"dayfirst=True or dayfirst=False": "--dayfirst or --monthfirst",
+    r"wide=True": "--wide",
+    r"wide=False": "--no-wide",
     r"with (time|site)=": r"with --\1-column",
     r"\b(variable|decimal|missing|separator|encoding|sheet|units)=(?=['.\s]|$)": r"--\1 ",
     r"covariates=\{'(.*?)': \.\.\.\}": r"--covariate \1=...",
@@ -45,6 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     with warnings.catch_warnings():
         warnings.showwarning = note
+        warnings.filterwarnings("ignore", "numpy.ndarray size changed")  # harmless, says NumPy
         try:
             with handled(signal.default_int_handler, signal.SIGTERM), no_partial_fits():
                 _run(args)

@@ -18,7 +18,7 @@ from xvae_xr._util.progress import compute
 from xvae_xr.domain import Field
 from xvae_xr.io import geotiff
 from xvae_xr.io.atomic import all_at_once, naming
-from xvae_xr.io.tables.writing import write_csv
+from xvae_xr.io.spreadsheet import write_csv
 
 
 @contextmanager

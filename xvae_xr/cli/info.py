@@ -1,6 +1,7 @@
 """`xvae info`."""
 
 import argparse
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from xvae_xr.emulator import open_model
 from xvae_xr.io import storage
 from xvae_xr.io.netcdf import format_of
 from xvae_xr.kinds.choice import choose_kind
+from xvae_xr.tables.account import COLUMNS, FORM, ROWS
 
 _MOST_VALUES = 2**24  # that are read to give a range
 
@@ -41,8 +43,12 @@ def run(args: argparse.Namespace) -> None:
         first = _of_field(Field.of(dataset, str(max(dataset, key=lambda x: dataset[x].size))))
         facts["Field"] = "choose one with --variable"
         facts |= {name: first[name] for name in ("Time", "Places") if name in first}
+    account = {"Table": FORM, "Rows": ROWS, "Columns": COLUMNS}
+    facts |= {name: dataset.attrs[key] for name, key in account.items() if key in dataset.attrs}
     for name, fact in facts.items():
-        print(printable(f"{name + ':':<11}{''.join(filter(str.isprintable, fact))}"))
+        lines = fact.split("\n") if name == "Columns" else [fact]
+        for label, line in itertools.zip_longest([f"{name}:"], lines, fillvalue=""):
+            print(printable(f"{label:<11}{''.join(filter(str.isprintable, line))}"))
 
 
 def _of_field(field: Field) -> dict[str, str]:

@@ -10,7 +10,7 @@ from xvae_xr._util import checks
 from xvae_xr.domain import Field
 from xvae_xr.domain.axes import find_time, is_bounds
 from xvae_xr.io.archive import open_archive
-from xvae_xr.io.tables.options import Options
+from xvae_xr.tables.options import Options
 
 _OF_FORM = ("dayfirst", "decimal", "missing", "separator", "encoding")
 

@@ -14,6 +14,7 @@ from xvae_xr.domain.flags import valid_range, without_flagged
 from xvae_xr.domain.generated import GENERATED
 from xvae_xr.domain.graphs import with_bounded_cache
 from xvae_xr.domain.labels import without_multi_indexes
+from xvae_xr.domain.networks.readings import Readings
 from xvae_xr.domain.sentinels import HUGE
 from xvae_xr.domain.space.areas import AREA, stated_areas
 from xvae_xr.domain.space.grid import Grid
@@ -74,6 +75,11 @@ class Field:
         """The field with whatever is not data refused or masked."""
         if self.generated:
             return self
+        if (own := Readings.behind(self.data.data)) is not None:
+            flat = xr.DataArray(own.values, name=self.data.name, attrs=self.data.attrs)
+            values = Screen.apply(flat, None, self.valid, huge).values
+            lazy = Readings(own.steps, own.starts, own.rows, values).lazy()
+            return replace(self, data=self.data.copy(deep=False, data=lazy), valid=None)
         return replace(self, data=Screen.apply(self.data, self.time, self.valid, huge), valid=None)
 
     def with_names_aside(self) -> "Field":

@@ -17,6 +17,7 @@ from xvae_xr._util import Array, one_thread
 from xvae_xr.domain import Field, Timeline, described, with_history
 from xvae_xr.domain.chunks import in_long_chunks, like_input, spans
 from xvae_xr.domain.names import named_as
+from xvae_xr.domain.networks.clocks import keeps_own_clocks, site_by_site
 from xvae_xr.risk.thresholds import as_threshold
 
 _LEAST_OF_A_DAY = 0.74  # three of four values
@@ -44,10 +45,11 @@ class Daily:
             )
         days, starts, _, _ = steps.blocks("1D")
         counts = np.diff(starts)
-        values, given = (
-            in_long_chunks(field.data.transpose(steps.name, ...), starts),
-            np.flatnonzero(counts),
-        )
+        given = np.flatnonzero(counts)
+        if counts.max() > 1 and keeps_own_clocks(field):
+            values = site_by_site(field, partial(_own_means, starts), len(days))
+            return cls(field, values, days, given, days.take(given))
+        values = in_long_chunks(field.data.transpose(steps.name, ...), starts)
         if (counts != 1).any():
             length = steps.step * (np.ones(len(steps)) if steps.weights is None else steps.weights)
             values = _daily_means(values, starts, np.minimum(length, 1))
@@ -155,6 +157,13 @@ def _padded(before: int, after: int, *parts: Array) -> Array:
         np.full((n, *parts[0].shape[1:]), np.nan, parts[0].dtype) for n in (before, after)
     )
     return np.concatenate([first, *parts, last])
+
+
+def _own_means(starts: Array, rows: Array, values: Array, lengths: Array) -> Array:
+    """Give the daily means of a site that keeps its own clock."""
+    day, weights = np.searchsorted(starts, rows, "right") - 1, np.minimum(lengths, 1)
+    total, covered = (np.bincount(day, x, len(starts) - 1) for x in (weights * values, weights))
+    return np.asarray(total / np.where(covered > _LEAST_OF_A_DAY, covered, np.nan))
 
 
 def _daily_means(array: da.Array, starts: Array, length: Array) -> da.Array:

@@ -1,18 +1,21 @@
 """Opening the files named on the command line as one archive."""
 
 import glob
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from xvae_xr.domain.axes import find_time
-from xvae_xr.domain.units import temperature_scale
-from xvae_xr.io.tables.files import SUFFIXES
-from xvae_xr.io.tables.opening import read_table
-from xvae_xr.io.tables.options import Options
+from xvae_xr.domain import Timeline, units
+from xvae_xr.domain.axes import find_time, holds_dates
+from xvae_xr.domain.space.rounding import rounding_of
+from xvae_xr.tables.cells.files import SUFFIXES
+from xvae_xr.tables.joining import joined
+from xvae_xr.tables.opening import read_table
+from xvae_xr.tables.options import Options
 
 _FROM_THE_FIRST: dict[str, Any] = dict.fromkeys(("data_vars", "coords"), "minimal")
 _FROM_THE_FIRST |= dict.fromkeys(("compat", "combine_attrs"), "override")
@@ -40,13 +43,13 @@ def open_archive(patterns: Sequence[str], table_options: Options | None = None) 
     first = parts[paths[0]]
     if len(parts) == 1:
         return first
+    parts = {path: _like_the_first(path, part, first) for path, part in parts.items()}
     try:
-        joined = xr.combine_by_coords(list(parts.values()), join="exact", **_FROM_THE_FIRST)
+        whole = xr.combine_by_coords(list(parts.values()), join="exact", **_FROM_THE_FIRST)
     except ValueError as error:
         raise ValueError(_misfit(parts) or f"the files cannot be joined: {error}") from error
-    assert isinstance(joined, xr.Dataset)
-    _refuse_mixed_units(parts, joined)
-    return joined
+    assert isinstance(whole, xr.Dataset)
+    return whole
 
 
 def _is_netcdf(path: Path) -> bool:
@@ -57,30 +60,11 @@ def _is_netcdf(path: Path) -> bool:
 
 
 def _joined_tables(parts: dict[Path, xr.Dataset]) -> xr.Dataset:
-    """A logger's downloads may overlap, and each site may have a file of its own."""
     (first, model), *others = parts.items()
-    if not others:
-        return model
     for path, part in others:
         if {str(x) for x in part if part[x].dtype != object}.isdisjoint(model):
             raise ValueError(f"{path} holds {list(part)}, but {first.name} holds {list(model)}")
-    _refuse_mixed_units(parts, {name: x[name] for x in parts.values() for name in x})
-    sited = map(_along_sites, parts.values())
-    numbers = [x[[name for name in x if x[name].dtype != object]] for x in sited]
-    try:
-        return xr.merge(numbers, join="outer", compat="no_conflicts").transpose("time", ...)
-    except xr.MergeError:
-        raise ValueError(
-            f"{first.name} and the other tables differ at the same times. If they are of "
-            "different sites, give each a column `site`."
-        ) from None
-
-
-def _along_sites(table: xr.Dataset) -> xr.Dataset:
-    if "site" in table.dims or "site" not in table.coords:
-        return table
-    placed = {n: table[n].variable.set_dims("site") for n in ("lat", "lon") if n in table.coords}
-    return table.expand_dims("site").assign_coords(placed)
+    return joined({str(path): part for path, part in parts.items()})
 
 
 def _paths(patterns: Sequence[str]) -> list[Path]:
@@ -121,14 +105,16 @@ def _misfit(parts: dict[Path, xr.Dataset]) -> str | None:
     return None
 
 
-def _refuse_mixed_units(parts: dict[Path, xr.Dataset], joined: Mapping[Any, xr.DataArray]) -> None:
-    """Joining keeps the first file's attributes, and converts nothing."""
-    for path, part in parts.items():
-        for name, field in part.items():
-            own, kept = (str(x.attrs.get("units", "")) for x in (field, joined[name]))
-            scales = {temperature_scale(own), temperature_scale(kept)}
-            if None not in scales and len(scales) > 1:
-                raise ValueError(
-                    f"{path} has {name!r} in {own!r}, but other files have it in {kept!r}. "
-                    "Convert them to one unit first."
-                )
+def _like_the_first(path: Path, part: xr.Dataset, first: xr.Dataset) -> xr.Dataset:
+    """Convert a file's units, and take over positions that differ only by rounding."""
+    time = find_time(first)
+    for name, index in first.indexes.items():
+        own = np.asarray(part.indexes.get(name))
+        alike = name != time and index.dtype.kind == "f" and own.shape == index.shape
+        if alike and np.abs(own - index.values).max() < rounding_of(index.values):
+            part = part.assign_coords({name: first[name].variable})
+    for name in [name for name, x in part.items() if name in first and x.dtype.kind in "iuf"]:
+        dated = time in part.indexes and holds_dates(part[time].variable)
+        daily = dated and abs(Timeline(part[time]).step - 1) < 0.05
+        part[name] = units.converted(part[name], first[name], f"{name!r} in {path}", daily=daily)
+    return part

@@ -8,6 +8,7 @@ from xvae_xr._util import Array
 from xvae_xr._util.progress import compute
 from xvae_xr.domain import Covariates, Field, Timeline
 from xvae_xr.domain.chunks import NO_VALID_CELL, in_long_chunks
+from xvae_xr.domain.networks.clocks import keeps_own_clocks, site_by_site
 from xvae_xr.domain.time.covariates import as_series, line_up
 from xvae_xr.kinds.base import Kind, Preparation
 from xvae_xr.kinds.observations import Conditions, Observations
@@ -44,12 +45,15 @@ class Seasons:
         if not timeline.submonthly:  # one value stands for its whole month
             blocks = replace(blocks, coverage=0.0)
             years = years + _MID_MONTH * self.submonthly
+        judged = None
+        if keeps_own_clocks(field):
+            judged = site_by_site(field, blocks.own_maxima, len(blocks.timeline))
+            blocks = replace(blocks, coverage=0.0)
         array = in_long_chunks(field.arranged(timeline.name), blocks.starts)
-        peaks = compute(
-            find_peaks(array, self.cycle.regressors.when(years, trend), blocks, self.cycle),
-            "Monthly maxima",
-            show,
-        )
+        task = find_peaks(array, self.cycle.regressors.when(years, trend), blocks, self.cycle)
+        peaks, judged = compute((task, judged), "Monthly maxima", show)
+        if judged is not None:
+            peaks = np.where(np.isnan(judged[:, self.cycle.cells]), np.nan, peaks)
         return Observations(blocks.timeline, *peaks)
 
 

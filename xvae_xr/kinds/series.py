@@ -8,6 +8,7 @@ import numpy as np
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import Field, Timeline
+from xvae_xr.domain.networks.clocks import keeps_own_clocks
 from xvae_xr.kinds.base import Preparation
 from xvae_xr.kinds.maxima import Maxima
 from xvae_xr.kinds.observations import Conditions, Observations, Sample, Shifts
@@ -33,7 +34,9 @@ class Series(Seasonal, Maxima):
                 f"kind='series' needs dated steps, monthly or finer, but the field has "
                 f"{field.timeline.describe()}. For block maxima use kind='maxima'."
             )
-        months = Blocks.of(field.timeline, "MS", options.min_coverage)
+        months = Blocks.of(
+            field.timeline, "MS", options.min_coverage * (not keeps_own_clocks(field))
+        )
         whole = months.covered() >= months.needed
         return months.timeline.take(whole) if whole.any() else field.timeline.take([0])
 

@@ -9,8 +9,9 @@ import xarray as xr
 
 from xvae_xr._util import VALUES_IN_CACHE, Array, checks, one_thread, warn
 from xvae_xr.domain import Field, axis, described, with_history
-from xvae_xr.domain.chunks import NO_VALID_CELL, live_columns, over_dims
+from xvae_xr.domain.chunks import NO_VALID_CELL, like_input, live_columns, over_dims
 from xvae_xr.domain.generated import sea_of
+from xvae_xr.domain.networks.clocks import keeps_own_clocks, site_by_site
 from xvae_xr.domain.space.areas import area_units, cell_areas, counted_once, repeated_cells
 from xvae_xr.domain.space.regions import region_masks
 from xvae_xr.risk.selection import weighted_levels
@@ -69,18 +70,31 @@ def exceedance_probability(field: Field, threshold: Any) -> xr.DataArray:
     above = over_dims(
         partial(_above_with_check, unit=field.units), [(data, ()), (limit, ())], [{}], bool
     )
-    known, weights = (
-        data.notnull() & limit.notnull(),
-        None if field.member else field.timeline.weights,
-    )
-    if weights is not None:  # a share of the time, where the step changes within the record
-        above, known = (x * xr.DataArray(weights, dims=dim) for x in (above, known))
+    known = data.notnull() & limit.notnull()
+    if (weights := _shares_of_time(field)) is not None:
+        above, known = above * weights, known * weights
     count = known.sum(dim)
     result = above.sum(dim) / count.where(count > 0)
     result = described(result, f"probability {in_words(field, limit)}", "1")
     return with_history(
         result.rename("exceedance_probability"), data.attrs, "exceedance_probability"
     )
+
+
+def _shares_of_time(field: Field) -> xr.DataArray | None:
+    """Weigh each value by the time that it covers, where the step changes within the record."""
+    if field.member:
+        return None
+    steps = field.timeline
+    if not keeps_own_clocks(field):
+        return None if steps.weights is None else xr.DataArray(steps.weights, dims=steps.name)
+    lengths = site_by_site(field, partial(_spread_out, len(steps)), len(steps))
+    dims = field.data.transpose(steps.name, ...).dims
+    return cast(xr.DataArray, like_input(xr.DataArray(lengths, dims=dims), field.lazy))
+
+
+def _spread_out(steps: int, rows: Array, _: Array, lengths: Array) -> Array:
+    return np.bincount(rows, lengths, steps)
 
 
 def _above_with_check(values: Array, limit: Array, unit: str) -> Array:

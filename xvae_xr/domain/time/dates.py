@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xvae_xr._util import Array, warn
+from xvae_xr.domain.time.lengths import in_days
 
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?|\d{4}/\d\d/\d\d")
 _OTHER_TEXT = re.compile(
@@ -20,6 +21,7 @@ _OTHER_TEXT = re.compile(
 )
 _SHORT_YEAR = r"^((?:\d\d?[-/.]\d\d?|[^:]*[A-Za-z]{3}[^:]*?)[-/.,\s]+)(\d\d)((?:[T\s]+\d\d?:.*)?)$"
 _DIGITS = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_MOST_STRAYS = 5  # at each end
 _CALENDARS = {"360": "360_day", "365": "noleap", "366": "all_leap"}
 
 
@@ -132,19 +134,34 @@ def _other_text(name: str, text: pd.Index, dayfirst: bool | None) -> Array:
 
 
 def _with_centuries(name: str, text: pd.Index) -> pd.Index:
-    """Years of two digits, in the centuries that keep them together and end before 2070."""
     parts = text.str.extract(_SHORT_YEAR)
     if parts[1].hasnans or text.str.contains(r"\d{4}").any():
         return text
-    years = parts[1].to_numpy(int)
+    years = full_years(name, parts[1].to_numpy(int), text[0])
+    return pd.Index(parts[0] + years.astype(str) + parts[2])
+
+
+def full_years(name: str, years: Array, example: str) -> Array:
+    """Put years of two digits in the centuries that keep them together and end before 2070."""
     own = np.unique(years)
     last = own[np.diff(own, append=own[0] + 100).argmax()]
     years = last + (2000 if last < 70 else 1900) - (last - years) % 100
     warn(
-        f"{name!r} holds years of two digits, as in {text[0]}. They are taken as {years.min()} to "
+        f"{name!r} holds years of two digits, as in {example}. They are taken as {years.min()} to "
         f"{years.max()}. If that is wrong, write the years in full."
     )
-    return pd.Index(parts[0] + years.astype(str) + parts[2])
+    return years
+
+
+def strays(dates: Array) -> Array:
+    """Find the few of these sorted dates that lie decades or centuries from the rest."""
+    few = min(_MOST_STRAYS, len(dates) // 10)
+    if not few:
+        return np.empty(0, int)
+    ends = np.r_[: few + 1, len(dates) - few - 1 : len(dates)]
+    years = in_days(dates[ends] - dates[few]) / 365.25
+    span = years[few + 1]
+    return np.asarray(ends[np.maximum(-years, years - span) > min(max(2 * span, 30), 200)])
 
 
 def _numbers(name: str, labels: Array) -> Array | None:

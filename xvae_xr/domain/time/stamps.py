@@ -10,7 +10,7 @@ import xarray as xr
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import axes
 from xvae_xr.domain.space.grid import load
-from xvae_xr.domain.time.dates import counted_dates, typed_dates, written_dates
+from xvae_xr.domain.time.dates import counted_dates, strays, typed_dates, written_dates
 from xvae_xr.domain.time.timeline import SPAN, Timeline, span_of
 
 _LEADS = ("step", "forecast_period", "lead_time", "leadtime", "lead")
@@ -61,8 +61,15 @@ def dated_steps(data: xr.DataArray, dataset: xr.Dataset | None) -> tuple[xr.Data
             f"{time!r} repeats {index[index.duplicated()][0]}. Check for overlapping files, or "
             f"keep the first of each with .drop_duplicates({time!r})."
         )
-    ordered = index.is_monotonic_increasing or not axes.holds_dates(data[time].variable)
-    return (data if ordered else data.sortby(time)), time
+    if not axes.holds_dates(data[time].variable):
+        return data, time
+    data = data if index.is_monotonic_increasing else data.sortby(time)
+    if len(far := strays(data[time].values)):
+        warn(
+            f"{time!r} holds {str(data[time].values[far[0]])[:10]}, which is far from its other "
+            "dates and would govern any trend. If it is a stray one, drop it."
+        )
+    return data, time
 
 
 def pooled_labels(data: xr.DataArray, time: str) -> Array | None:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xvae_xr._util import Array
 from xvae_xr.domain.axes import holds_dates
+from xvae_xr.domain.time.lengths import MONTH, MONTHLY, changing_lengths, in_days
 
 # An attribute of a time coordinate: each step starts so many months before the month of its
 # stamp, and lasts so many months.
@@ -19,9 +20,6 @@ SPAN = "step_months"
 SHOWN = "xvae_step"
 # A coordinate along time, where independent runs over the same dates follow one another.
 RUN = "xvae_run"
-_REGULAR_RUN = 8  # equal gaps in a row that make a step of their own
-_MONTH = 365.25 / 12
-_MONTHLY = (27.0, 32.0)  # days between the steps of monthly data
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,23 +57,23 @@ class Timeline:
         """The usual days between dated steps; NaN if there is but one."""
         if self.source is not None:
             return self.source.step
-        days = _days(np.diff(np.unique(self.labels.values)))
+        days = in_days(np.diff(np.unique(self.labels.values)))
         if not len(days):
             return np.nan
         short, usual = np.quantile(days, [0.4, 0.5], method="lower").tolist()
         if usual > 200 and short < usual / 2:  # two steps a year, such as December and January
             usual = short
-        return _MONTH if _MONTHLY[0] <= usual <= _MONTHLY[1] else usual
+        return MONTH if MONTHLY[0] <= usual <= MONTHLY[1] else usual
 
     @property
     def subannual(self) -> bool:
         """Whether the steps are dated, and monthly or finer."""
-        return self.dated and self.step <= _MONTH
+        return self.dated and self.step <= MONTH
 
     @property
     def submonthly(self) -> bool:
         """Whether the steps are dated, and finer than monthly."""
-        return self.dated and self.step < _MONTH
+        return self.dated and self.step < MONTH
 
     @property
     def annual(self) -> bool:
@@ -124,30 +122,14 @@ class Timeline:
 
     @cached_property
     def weights(self) -> Array | None:
-        """The time that each step covers, in usual steps; None if the step never changes.
-
-        A run of equal gaps sets its own step, but none that is longer than both a day and the
-        step that covers most of the record: sparser values than that are gaps.
-        """
-        if not self.subannual or self.pooled:
+        """The time that each step covers, in usual steps; None if the step never changes."""
+        if not self.subannual or self.pooled or len(self) < 2:
             return None
         if self.dates is not self:
             own, rows = self.dates.weights, np.unique(self.labels.values, return_inverse=True)[1]
             return None if own is None else np.asarray(own[rows])
-        days = _days(np.diff(self.labels.values))
-        kind = np.where((days >= _MONTHLY[0]) & (days <= _MONTHLY[1]), _MONTH, days)
-        kind = np.where(np.abs(kind - 1) < 0.05, 1, kind)  # clocks change
-        run = np.cumsum(np.r_[True, ~np.isclose(kind[1:], kind[:-1], rtol=0.02)])
-        regular = np.flatnonzero(np.bincount(run)[run] >= _REGULAR_RUN)
-        if not len(regular):
-            return None
-        steps, which = np.unique(kind[regular], return_inverse=True)
-        longest = max(steps[np.bincount(which, kind[regular]).argmax()], 1.0, self.step)
-        regular = regular[kind[regular] <= 1.02 * longest]
-        if np.allclose(kind[regular], self.step, rtol=0.05):
-            return None
-        nearest = regular[np.searchsorted(regular, np.arange(len(self)), "right").clip(1) - 1]
-        return np.asarray(np.minimum(kind[nearest], np.r_[kind, np.inf]) / self.step)
+        lengths = changing_lengths(in_days(np.diff(self.labels.values)), self.step)
+        return None if lengths is None else lengths / self.step
 
     @cached_property
     def months(self) -> Array:
@@ -209,7 +191,7 @@ class Timeline:
 
     def looks_end_stamped(self) -> bool:
         """Whether these are whole years of months, each stamped at the start of the next."""
-        monthly = self.step == _MONTH and (self.labels.dt.day == 1).all()
+        monthly = self.step == MONTH and (self.labels.dt.day == 1).all()
         return bool(monthly and self.months[0] % 12 == 1 and self.months[-1] % 12 == 0)
 
     def take(self, rows: Any) -> "Timeline":
@@ -234,7 +216,7 @@ class Timeline:
             )
         usual = self.step if len(self) > 1 else 1.0
         some = self._range(start=self.labels.values[0], periods=3, freq=freq)
-        if _days(np.diff(some)).max() < 0.9 * usual:
+        if in_days(np.diff(some)).max() < 0.9 * usual:
             raise ValueError(
                 f"blocks of {freq!r} are shorter than the {self.step:.3g} days between steps; "
                 "use a longer `freq`, such as 'YS'"
@@ -248,8 +230,8 @@ class Timeline:
         closing = re.fullmatch(r"\d*(ME|QE|YE|W)(-\w+)?", freq)
         anchor: dict[str, Any] = {"end": labels[-1]} if closing else {"start": labels[0]}
         bounds = self._range(periods=len(labels) + 1, freq=freq, **anchor)
-        steps = _days(bounds[1:] - bounds[:-1]) / usual
-        whole = np.maximum(np.round(steps) if self.step >= _MONTH else np.floor(steps + 1e-6), 1)
+        steps = in_days(bounds[1:] - bounds[:-1]) / usual
+        whole = np.maximum(np.round(steps) if self.step >= MONTH else np.floor(steps + 1e-6), 1)
         starts = np.concatenate([[0], np.cumsum(counts.values)]).astype(int)
         attrs = {key: value for key, value in self.labels.attrs.items() if key != SPAN}
         attrs |= {} if span_of(freq) is None else {SPAN: span_of(freq)}
@@ -279,7 +261,3 @@ def span_of(freq: str) -> Array | None:
         return None
     length = int(found[1] or 1) * {"M": 1, "Q": 3, "Y": 12}[found[2]]
     return np.array([0 if found[3] == "S" else length - 1, length])
-
-
-def _days(differences: Array) -> Array:
-    return np.asarray(differences.astype("timedelta64[s]").astype(float) / 86400)

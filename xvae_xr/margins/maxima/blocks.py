@@ -8,6 +8,7 @@ import numpy as np
 
 from xvae_xr._util import Array, checks, warn
 from xvae_xr.domain import Timeline
+from xvae_xr.domain.time.lengths import in_days
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Blocks:
     weights: Array | None  # (step,), where the step changes
     months: Array | None  # (step,), where blocks are longer than a month and steps are not
     shares: Array  # (block, 12) of each calendar month
+    days: Array  # (block,)
 
     @classmethod
     def of(cls, timeline: Timeline, freq: str, min_coverage: float) -> "Blocks":
@@ -32,9 +34,9 @@ class Blocks:
             [np.bincount(np.arange(*ends) % 12, minlength=12) for ends in itertools.pairwise(edges)]
         )
         seasonal = timeline.subannual and np.ptp(timeline.months) >= 24 and shares.sum(1).min() > 1
+        days = np.resize(in_days(np.diff(bounds)), len(labels))  # for each run
         if weights is not None:
-            whole = np.diff(bounds).astype("timedelta64[s]").astype(float) / 86400 / timeline.step
-            whole = np.resize(whole, len(labels))  # for each run
+            whole = days / timeline.step
             if (longest := weights.max() * timeline.step) > 1.5:
                 warn(
                     f"the step changes within the record, between {longest:.3g} days and "
@@ -42,9 +44,8 @@ class Blocks:
                     "lower; resample to one step to make them alike."
                 )
         shares = shares / np.maximum(shares.sum(axis=1, keepdims=True), 1)
-        return cls(
-            labels, starts, whole, coverage, weights, timeline.months if seasonal else None, shares
-        )
+        months = timeline.months if seasonal else None
+        return cls(labels, starts, whole, coverage, weights, months, shares, days)
 
     @cached_property
     def needed(self) -> Array:
@@ -72,6 +73,18 @@ class Blocks:
         """For each block that has rows in a chunk, where they lie within that chunk."""
         edges = np.clip(self.starts, rows.start, rows.stop) - rows.start
         return {int(k): slice(edges[k], edges[k + 1]) for k in np.flatnonzero(np.diff(edges))}
+
+    def own_maxima(self, rows: Array, values: Array, lengths: Array) -> Array:
+        """Give the maxima of a site that keeps its own clock, where it covers enough of a block."""
+        block, days = np.searchsorted(self.starts, rows, "right") - 1, self.days
+        if self.months is not None and np.ptp(self.months[rows]) >= 24:
+            days = days * self.shares[:, np.unique(self.months[rows] % 12)].sum(axis=1)
+        if not np.ptp(lengths):  # a block holds a whole number of its steps
+            days = lengths[0] * np.floor(days / lengths[0] + 1e-6)
+        highest = np.full(len(days), np.nan)
+        np.fmax.at(highest, block, values)
+        enough = np.bincount(block, lengths, len(days)) >= self.coverage * days * (1 - 1e-6)
+        return np.where(enough, highest, np.nan)
 
     def _least(self, whole: Array) -> Array:
         if self.weights is not None:

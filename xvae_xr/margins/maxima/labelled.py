@@ -13,6 +13,7 @@ from dask.task_spec import Task, TaskRef
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import Field, described, with_history
 from xvae_xr.domain.chunks import ending_in, in_long_chunks, like_input, spans
+from xvae_xr.domain.networks.clocks import keeps_own_clocks, site_by_site
 from xvae_xr.margins.maxima.blocks import Blocks
 
 _Pieces = dict[int, tuple[Array, Array]]  # by block: maxima, and the steps that they cover
@@ -22,15 +23,12 @@ def block_maxima(field: Field, freq: str, min_coverage: float) -> xr.DataArray:
     """See `XvaeAccessor.block_maxima`."""
     time = field.timeline.name
     blocks = Blocks.of(field.timeline, freq, min_coverage)
-    steps = blocks.covered()[1:-1]
-    if thin := int(((steps > 0) & (steps < blocks.needed[1:-1])).sum()):
-        warn(
-            f"{thin} of {len(blocks.needed)} blocks, apart from the first and the last, have "
-            f"under {min_coverage:.0%} of their steps and are NaN. To keep them, use "
-            "block_maxima with a lower `min_coverage`."
-        )
     data = field.data.transpose(time, ...)
-    maxima = _lazy_maxima(in_long_chunks(data, blocks.starts), blocks)
+    if keeps_own_clocks(field):
+        maxima = site_by_site(field, blocks.own_maxima, len(blocks.timeline))
+    else:
+        _warn_of_thin_blocks(blocks)
+        maxima = _lazy_maxima(in_long_chunks(data, blocks.starts), blocks)
     fixed = {name: coord for name, coord in data.coords.items() if time not in coord.dims}
     result = xr.DataArray(
         maxima, {time: blocks.timeline.labels, **fixed}, data.dims, name=data.name
@@ -41,6 +39,16 @@ def block_maxima(field: Field, freq: str, min_coverage: float) -> xr.DataArray:
     earlier = str(data.attrs.get("cell_methods", "")).strip().removesuffix(f"{time}: maximum")
     result.attrs["cell_methods"] = f"{earlier.strip()} {time}: maximum".strip()
     return with_history(result, data.attrs, "block_maxima", freq=freq, min_coverage=min_coverage)
+
+
+def _warn_of_thin_blocks(blocks: Blocks) -> None:
+    steps = blocks.covered()[1:-1]
+    if thin := int(((steps > 0) & (steps < blocks.needed[1:-1])).sum()):
+        warn(
+            f"{thin} of {len(blocks.needed)} blocks, apart from the first and the last, have "
+            f"under {blocks.coverage:.0%} of their steps and are NaN. To keep them, use "
+            "block_maxima with a lower `min_coverage`."
+        )
 
 
 def _lazy_maxima(array: da.Array, blocks: Blocks) -> da.Array:

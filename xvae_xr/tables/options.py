@@ -1,15 +1,16 @@
 """What a user says of a table where the file leaves it open."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from xvae_xr._util import checks
 from xvae_xr.domain.arguments import FilePath
 
 Positions = FilePath | Mapping[str, Sequence[float]]  # a table, or (lat, lon) by site
-_BLANKS = frozenset(
+BLANKS = frozenset(
     ("", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none",
-     "missing", "nd", "n.d.", "no data", "mm", "-", "--", "---", "–", "—", ".")
+     "missing", "nd", "n.d.", "no data", "mm", "-", "--", "---", "–", "—", ".", "--:--")
 )  # fmt: skip
 
 
@@ -37,11 +38,17 @@ class Options:
                 raise ValueError(
                     f"`{name}` must be True, False or None; got {getattr(self, name)!r}"
                 )
-        if self.separator is not None and len(self.separator) != 1:
-            raise ValueError(f"`separator` must be one character; got {self.separator!r}")
+        if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n\0'):
+            raise ValueError(
+                f"`separator` must be one character, and no quote; got {self.separator!r}"
+            )
 
-    @property
+    def with_gaps(self, marks: Sequence[str]) -> "Options":
+        """Add an agency's marks of a gap."""
+        return replace(self, missing=[*self.blanks, *marks])
+
+    @cached_property
     def blanks(self) -> frozenset[str]:
-        """The cells that hold no value, in lower case."""
+        """Give the cells that hold no value, in lower case."""
         given = [self.missing] if isinstance(self.missing, str | int | float) else self.missing
-        return _BLANKS | {str(item).strip().lower() for item in given}
+        return BLANKS | {str(item).strip().lower() for item in given}

@@ -10,8 +10,8 @@ import xarray as xr
 
 from tests.helpers import no_warning
 from xvae_xr import open_table
-from xvae_xr.io.tables import columns, files
-from xvae_xr.io.tables.writing import write_csv
+from xvae_xr.io.spreadsheet import write_csv
+from xvae_xr.tables.cells import files
 
 TIME = pd.date_range("2020-01-10 06:30", periods=40, freq="6h").as_unit("ns")
 VALUES = np.round(20 + 5 * np.sin(np.arange(40)), 3)
@@ -32,6 +32,10 @@ PLACED = STATIONS.assign_coords(
         for (k, x), side in zip(PLACES.items(), ("north", "east"), strict=True)
     }
 )
+
+
+def assert_same(found, wanted):
+    xr.testing.assert_identical(found.drop_attrs(deep=False), wanted)
 
 
 def logger(header="time,temp (°C)", row="{t:%Y-%m-%d %H:%M},{v}", gap="", mark="."):
@@ -89,22 +93,22 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_forms_of_a_logger_table(form, read, monkeypatch):
-    monkeypatch.setattr(columns, "_CELLS_AT_ONCE", 50)
+    monkeypatch.setattr(files, "_CHARACTERS_AT_ONCE", 50)
     with no_warning():
-        xr.testing.assert_identical(read(FORMS[form]), LOGGER)
+        assert_same(read(FORMS[form]), LOGGER)
 
 
 @pytest.mark.parametrize(
     "name", ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "cp1252", "cp850", "mac_roman"]
 )
 def test_encodings(name, read):
-    xr.testing.assert_identical(read(logger(), name), LOGGER)
+    assert_same(read(logger(), name), LOGGER)
 
 
 @pytest.mark.parametrize("gap", ["-999", "-9999.0", "99.9", "9.97e36"])
 def test_sentinels_are_named(gap, read):
     with pytest.warns(UserWarning, match="counts as missing"):
-        xr.testing.assert_identical(read(logger(gap=gap)), LOGGER)
+        assert_same(read(logger(gap=gap)), LOGGER)
 
 
 def test_workbooks(tmp_path):
@@ -118,7 +122,7 @@ def test_workbooks(tmp_path):
             [None, time.date(), datetime.time(time.hour, 30), None if np.isnan(value) else value]
         )
     book.save(tmp_path / "a.xlsx")
-    xr.testing.assert_identical(open_table(tmp_path / "a.xlsx"), LOGGER)
+    assert_same(open_table(tmp_path / "a.xlsx"), LOGGER)
     book.copy_worksheet(page)["D9"] = "#DIV/0!"
     book.save(tmp_path / "a.xlsx")
     with pytest.raises(ValueError, match="sheet="):
@@ -130,19 +134,17 @@ def test_workbooks(tmp_path):
 def test_long_and_wide_station_tables_agree(read):
     wide = STATIONS.temperature.to_pandas()
     long = PLACED.to_dataframe().reset_index().rename(columns={"temperature": "Temperature (°C)"})
-    xr.testing.assert_identical(read(wide.to_csv(), units="°C"), STATIONS)
-    xr.testing.assert_identical(read(wide.T.to_csv(), units="C"), STATIONS)
-    xr.testing.assert_identical(
-        read(wide.add_suffix(" (°C)").to_csv(sep=";", decimal=",")), STATIONS
-    )
-    xr.testing.assert_identical(read(long.to_csv(index=False)), PLACED)
+    assert_same(read(wide.to_csv(), units="°C"), STATIONS)
+    assert_same(read(wide.T.to_csv(), units="C"), STATIONS)
+    assert_same(read(wide.add_suffix(" (°C)").to_csv(sep=";", decimal=",")), STATIONS)
+    assert_same(read(long.to_csv(index=False)), PLACED)
     long.loc[3:, ["lat", "lon"]] = np.nan
-    xr.testing.assert_identical(read(long.drop(index=[21, 22]).to_csv()), PLACED)
+    assert_same(read(long.drop(index=[21, 22]).to_csv()), PLACED)
     header, body = wide.to_csv().split("\n", 1)
     rows = "lat,18.5S,18.25 S,-19\nlon,147,147.5,146.25\nunits,°C,°C,°C\n"
-    xr.testing.assert_identical(read(f"{header}\n{rows}{body}"), PLACED)
+    assert_same(read(f"{header}\n{rows}{body}"), PLACED)
     positions = dict(zip(SITES, zip(*PLACES.values(), strict=True), strict=True))
-    xr.testing.assert_identical(read(wide.to_csv(), units="C", positions=positions), PLACED)
+    assert_same(read(wide.to_csv(), units="C", positions=positions), PLACED)
 
 
 def test_indices(read):
@@ -193,7 +195,7 @@ def test_faults_name_their_cause(text, read):
 def test_keywords_settle_what_is_open(read):
     assert read(MONTHLY, dayfirst=True).time.dt.month.values.tolist() == [2, 3]
     assert read(MONTHLY, dayfirst=False).time.dt.day.values.tolist() == [2, 3]
-    xr.testing.assert_identical(read(logger(gap="ERR"), missing="ERR"), LOGGER)
+    assert_same(read(logger(gap="ERR"), missing="ERR"), LOGGER)
     assert [read("date\tflow\n2020-01-01\t1,234\n", decimal=x).flow.item() for x in ",."] == [
         1.234,
         1234,

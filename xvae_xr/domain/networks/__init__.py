@@ -1,0 +1,1 @@
+"""Networks of sites that need not share their stamps."""

@@ -1,0 +1,1 @@
+"""Tables as Datasets: bytes to `cells`, cells to typed `columns`, and columns to `roles`."""

@@ -1,0 +1,138 @@
+"""The rows of values under a header. Every other row is counted, with its reason."""
+
+import itertools
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from xvae_xr._util import Array
+from xvae_xr.tables.account import USED, Account
+from xvae_xr.tables.cells.dialects import Batch
+from xvae_xr.tables.cells.kinds import BLANK, DATE, NUMBER, SHAPES, TEXT, kind_of
+from xvae_xr.tables.cells.layout import Layout
+from xvae_xr.tables.cells.sheets import Sheet
+from xvae_xr.tables.headings import Heading
+
+_SUMMARY = re.compile(
+    r"((grand|sub) ?)?(totals?|sum|summe|mean|average|avg|min|max|count)\b.*", re.IGNORECASE
+)
+
+
+class Body:
+    """Gives (row, column) cells, some at a time, with the numbers of their rows."""
+
+    def __init__(
+        self, sheet: Sheet, layout: Layout, blanks: frozenset[str], account: Account
+    ) -> None:
+        self._sheet, self._layout, self._blanks, self._account = sheet, layout, blanks, account
+        self._width = len(layout.headings)
+        named = (k + 1 for k, heading in enumerate(layout.headings) if heading.text)
+        self._named = max(named, default=self._width)
+        self._labels: set[str] = set()  # in the first column of the rows at hand
+        self._notes: list[int] = []  # with numbers in them, and as yet below all rows of values
+
+    def __iter__(self) -> Iterator[tuple[Array, Array]]:
+        for batch in self._sheet.batches():
+            above = int(np.searchsorted(batch.numbers, self._layout.first))
+            self._account.count("in or above the header", above)
+            for row in (row for row in batch.stray_quotes if row >= self._layout.first):
+                self._account.doubt(
+                    "has a quote that would swallow later lines, so it is text", row
+                )
+            batch = Batch(batch.rows[above:], batch.numbers[above:], batch.lines[above:])
+            if not batch.rows:
+                continue
+            self._labels = {row[0].strip() for row in batch.rows if row and self._layout.key}
+            used = self._plain(batch)
+            others = np.flatnonzero(~used).tolist()
+            used[others] = [self._admit(batch, k) for k in others]
+            if not used.any():
+                continue
+            self._account.count(USED, int(used.sum()))
+            numbers = batch.numbers[used].astype(np.int32)
+            while self._notes and self._notes[0] < numbers[-1]:
+                what = "holds numbers but no time, and is left out as a note"
+                self._account.doubt(what, self._notes.pop(0))
+            flat = itertools.chain.from_iterable(itertools.compress(batch.rows, used))
+            cells = np.fromiter(flat, object, len(numbers) * self._width)
+            yield cells.reshape(-1, self._width), numbers
+
+    def _plain(self, batch: Batch) -> Array:
+        """Mark the rows that evidently hold values, as nearly all do."""
+        key, rows, width = self._layout.key, batch.rows, self._width
+        plain = np.fromiter(map(len, rows), int, len(rows)) == width
+        keys = "\0".join([row[key] if len(row) == width else "" for row in rows])
+        codes, shapes = pd.factorize(np.array(keys.translate(SHAPES).split("\0"), object))
+        plain &= np.array([kind_of(x) == self._layout.kinds[key] for x in shapes])[codes]
+        if any(re.match("#|//", label) for label in self._labels):
+            plain &= [not re.match(r"\s*(#|//)", "".join(row[:1])) for row in rows]
+        if self._named < width:
+            plain &= [not "".join(row[self._named :]).strip() for row in rows]
+        return plain
+
+    def _admit(self, batch: Batch, k: int) -> bool:
+        """Judge any other row by its shape. One of values is given the table's width."""
+        cells, number = [cell.strip() for cell in batch.rows[k]], int(batch.numbers[k])
+        if (reason := self._reason(cells, number)) is not None:
+            self._account.count(reason)
+            return False
+        if batch.lines and len(cells) < self._layout.filled:
+            cells = self._lined_up(cells, batch.lines[k], number)
+        if extra := [cell for cell in cells[self._named :] if cell]:
+            if any(kind_of(cell, self._blanks) == NUMBER for cell in extra) or self._slipped(cells):
+                raise ValueError(
+                    f"row {number} holds {extra[0]!r} in a column with no heading. Name that "
+                    "column; or, if commas mark decimals too, save the table with semicolons."
+                )
+            self._account.doubt("has text beyond the last heading, which is left out", number)
+        batch.rows[k] = cells[: self._named] + [""] * (self._width - min(len(cells), self._named))
+        return True
+
+    def _reason(self, cells: list[str], number: int) -> str | None:
+        """Say why a row is not one of values; None if it is, or if it is a faulty one."""
+        layout, label = self._layout, next(filter(None, cells), "")
+        if not label:
+            return "empty"
+        kinds = [kind_of(cell, self._blanks) for cell in cells]
+        key = "".join(cells[layout.key : layout.key + 1])
+        keyed = kind_of(key) == layout.kinds[layout.key]
+        numbers = [own for own, kind in zip(kinds, layout.kinds, strict=False) if kind == NUMBER]
+        whole = NUMBER in numbers and TEXT not in numbers and len(cells) >= self._named - 1
+        if mark := re.match("(#|//)+", cells[0]):
+            # "#1" is a name among names, but "#Reef" beside "Reef" is a row that was put aside.
+            rest = cells[0][mark.end() :]
+            name = layout.kinds[0] == TEXT or layout.headings[0].role == "site"
+            if keyed and layout.key and name and rest.strip() not in self._labels:
+                return None
+            if whole and (keyed or kind_of(rest) == layout.kinds[layout.key]):
+                self._account.doubt(
+                    f"starts with {mark[0]!r}, and is left out as a comment", number
+                )
+            return "comments"
+        if keyed and (len(cells) > 1 or kinds[0] == DATE):
+            return None
+        if Heading.of(key).text == layout.headings[layout.key].text != "":
+            return "repeats of the header"
+        if _SUMMARY.fullmatch(label):
+            self._account.doubt(f"starts with {label[:40]!r}, and is left out", number)
+            return "summaries"
+        if whole and len(cells) > 1 and not label.endswith(":"):
+            return None
+        self._notes += [number] * (NUMBER in kinds or DATE in kinds)
+        return "notes"
+
+    def _slipped(self, cells: list[str]) -> bool:
+        """Tell whether the last cell under a heading is not of its kind, as after a stray comma."""
+        last = self._named - 1
+        return kind_of(cells[last], self._blanks) not in (self._layout.kinds[last], BLANK)
+
+    def _lined_up(self, cells: list[str], line: str, number: int) -> list[str]:
+        alignment = self._layout.alignment
+        found = alignment and alignment.cells(line)
+        if not found or found[self._layout.key] != cells[self._layout.key]:
+            what = "has too few cells between its spaces, so the last ones are taken as empty"
+            self._account.doubt(what, number)
+            return cells
+        return found

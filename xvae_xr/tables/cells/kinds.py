@@ -1,0 +1,56 @@
+"""What a cell looks like: a date, a time of day, a number, a text or nothing."""
+
+import re
+from functools import lru_cache
+
+from xvae_xr.domain.time.dates import looks_like_a_date
+from xvae_xr.tables.headings import plain
+from xvae_xr.tables.months import is_month
+from xvae_xr.tables.options import BLANKS
+
+DATE, TIME, NUMBER, TEXT, BLANK = "date", "time", "number", "text", "blank"
+CLOCK = re.compile(
+    r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?\s?m\.?)?\s*"
+    r"((?:Z|[A-Z]{3,4})?\s*(?:[-+]\d\d?(?::?\d\d)?)?)",
+    re.IGNORECASE,
+)
+SHAPES = str.maketrans("023456789", "1" * 9)  # cells of one shape are of one kind
+_CLOCK_START = re.compile(r"[T\s,_]+(?=\d\d?:\d\d)")
+_WORDS = re.compile(
+    r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+|(?<=\d)(st|nd|rd|th)\b|^'", re.IGNORECASE
+)
+_EASTERN = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일])?")
+_NAMED_MONTH = re.compile(r"(?:\d\d?[-./ ]+(?:de )?)?([^\W\d_]{3,})\.?[-./ ]+(?:de )?\d\d(\d\d)?")
+_NUMBER = re.compile(r"[-+−]?[\d.,'\s]*\d[.,]?([eE][-+]?\d+)?(\s*(°\s?[CF]?|%)|[*#])?")
+_LONGEST = 60  # characters of a date or a number
+
+
+def kind_of(cell: str, blanks: frozenset[str] = BLANKS) -> str:
+    """Give the kind of a cell. Asterisks alone are a gap, as Fortran writes one."""
+    cell = plain(cell)
+    if cell.lower() in blanks or not cell.strip("*"):
+        return BLANK
+    return _of_shape(cell.translate(SHAPES)) if len(cell) < _LONGEST else TEXT
+
+
+def parted(text: str) -> tuple[str, str]:
+    """Part a stamp into its date and its time of day."""
+    start = _CLOCK_START.search(text)
+    date, clock = (text[: start.start()], text[start.end() :]) if start else (text, "")
+    if date[-3:-2] == "-" and date[0].isdigit():
+        return date, clock
+    if eastern := _EASTERN.fullmatch(date):
+        return "-".join(part.zfill(2) for part in eastern.groups() if part), clock
+    return _WORDS.sub("", date), clock
+
+
+@lru_cache(2**14)
+def _of_shape(cell: str) -> str:
+    if CLOCK.fullmatch(cell):
+        return TIME
+    date = parted(cell)[0]
+    if looks_like_a_date(date) and not re.fullmatch(r"\d+(\.\d{3})+", cell):
+        return DATE
+    if (named := _NAMED_MONTH.fullmatch(date)) and is_month(named[1]):
+        return DATE
+    return NUMBER if _NUMBER.fullmatch(cell) else TEXT

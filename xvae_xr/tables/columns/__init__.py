@@ -1,0 +1,1 @@
+"""The second step: from rows of cells to columns of numbers, dates or texts."""

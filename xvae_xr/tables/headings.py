@@ -1,0 +1,146 @@
+"""What a column's heading says: its name, its units, and the role that it suggests."""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from xvae_xr.domain import units
+from xvae_xr.tables.conventions import Convention, Rule
+
+_CLOCK = r"time|zeit|uhrzeit|hora|heure|tid|tijd|ora|hh_?mm(_?ss)?"
+# Whole headings, as `Heading.key` spells them. The values must bear a role out.
+ROLES = {
+    "zone": r"tz|tz_cd|time_?zone|utc_offset",
+    "clock": rf"((local|utc|gmt)_)?({_CLOCK})(_(local|utc|gmt|lst|of_day)\w*)?",
+    "stamp": r"(\w+_)?(date|time|datetime|timestamp|datum|zeit|zeitstempel|fecha|dates|period|"
+    r"tanggal)(_.*)?|t|data|dt|yyyy_?mm(_?dd\w*)?",
+    "year": r"years?|yr|yyyy|yy|jahr|ano|anno|annee|jaar|tahun",
+    "month": r"month|mon?|mm|monat|mes|mois|mese|maand|bulan|seas",
+    "day": r"day|dd|dy|tag|dia|jour|giorno|dag",
+    "doy": r"doy|yday|jday|day_?of_?(the_)?year|julian_?day",
+    "hour": r"hours?|hh|hr|stunde",
+    "minute": r"minutes?|min|mn",
+    "second": r"seconds?|sec|ss",
+    "lat": r"(\w+_)?lat(itude)?(_deg\w*|_dd|_n)?",
+    "lon": r"(\w+_)?(lon|long|lng|longitude)(_deg\w*|_dd|_e)?",
+    "x": r"x|easting",
+    "y": r"y|northing",
+    "level": r"((sensor|logger|nominal)_)?(depth|elev(ation)?|alt(itude)?|zlev|tiefe)(_m|_ft)?",
+    "site": r"(site|station|stn|location|reef|buoy|logger|sensor|platform|lighthouse|place|ort|"
+    r"standort|estacion|gauge|gage)s?(_?(id|name|code|no|nr|num|number))?|name|id|staid",
+    "quantity": r"(variable|parameter|param|quantity|element|datatype)(_(name|code|id))?",
+    "units": r"units?",
+    "flag": r"(\w+_)?([mqs]?flags?|qc|qa|qf|qartod|qn|attributes)(_\w+)?|q_\w+|ind|"
+    r"(\w+_)?(quality|qualifiers?|kvalitet|qualitaet)(_(code|level))?",
+    "identifier": r"\w+_(id|no|nr|code|cd|number)|souid|wmo|wban|serial",
+    "counter": r"|no|nr|n|index|row|record|scan|sample|unnamed_?\d*",
+}  # fmt: skip
+TIME_ROLES = ("stamp", "clock", "year", "month", "day", "doy", "hour", "minute", "second")
+_ROLES = {role: re.compile(pattern) for role, pattern in ROLES.items()}
+_BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]")
+_SERIAL = re.compile(r"\s*\((LGR S/N|S-[A-Z]{3} \d)[^)]*\)")  # of a HOBO logger or its sensor
+_BEFORE_UNITS = re.compile(r"\s*[,;]\s*|\s+in\s+|\s*/\s*|[\s_]*(?=[°º℃℉])|[\s_]+", re.IGNORECASE)
+_EVIDENT = re.compile(r"[°º℃℉].*|deg\w*( (c|f|k|celsius|fahrenheit|north|east|true))?|\w+(/\w+)+|\w+( \w+-\d)+", re.IGNORECASE)
+_USUAL = re.compile(r"mm|cm|hpa|mbar|knots|kts?|mph|kmh|cfs|%", re.IGNORECASE)
+_NO_UNITS = re.compile(r"1|(?!M[JW])[A-Z]{2}|[Pp]oints?|Bar")  # as in "Boston, MA"
+_TENTHS = re.compile(r"(0?\.1|1/10|tenths(?: of)?)\s*(.+)", re.IGNORECASE)
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_CF_TEMPERATURES = {"c": "degC", "f": "degF", "k": "K"}
+_LONGEST = 200  # characters, beyond which a heading is not searched for units
+
+
+class Heading(NamedTuple):
+    """A heading as it is written and without its units, with what it and its agency say."""
+
+    text: str
+    label: str
+    units: str | None = None
+    role: str | None = None  # None for values
+    rule: Rule = Rule()
+
+    @classmethod
+    def of(cls, text: str, below: str = "", form: Convention | None = None) -> "Heading":
+        """Read the header's cell, and that of a row of units."""
+        text = unguarded(plain(text)).lstrip("# ")
+        label, stated = _label_and_units(_SERIAL.sub("", text))
+        stated, rule = below.strip("#()[] ") or stated, (form or Convention()).rule(label)
+        if (tenths := _TENTHS.fullmatch(stated or "")) and units.temperature_scale(tenths[2]):
+            stated, rule = tenths[2], rule._replace(scale=0.1)
+        heading = cls(text, label, stated and standard(stated), rule.role, rule)
+        if rule.role or rule.units or units.temperature_scale(stated):
+            return heading
+        key = heading.key[:_LONGEST]
+        return heading._replace(role=next((x for x in ROLES if _ROLES[x].fullmatch(key)), None))
+
+    @property
+    def key(self) -> str:
+        """Give the label in lower case, with no accents, brackets or punctuation."""
+        plain = unicodedata.normalize("NFKD", _BRACKETS.sub("", self.label).lower())
+        bare = "".join(x for x in plain if not unicodedata.combining(x))
+        return re.sub(r"[\W_]+", "_", bare).strip("_")
+
+    @property
+    def name(self) -> str:
+        """Name a variable. Words are in lower case; codes such as SSP2-4.5 stay as they are."""
+        name = re.sub(r"^[\W_]+", "", re.sub(r"[\s/\x00-\x1f\x7f]+", "_", self.label)) or "value"
+        return name if re.search(r"\d", name) and self.rule == Rule() else name.lower()
+
+    @property
+    def tells_time(self) -> bool:
+        """Tell whether it names time, or a part of it."""
+        return self.role in TIME_ROLES
+
+    @property
+    def small(self) -> bool:
+        """Tell whether its values never reach a thousand."""
+        degrees = self.role in ("lat", "lon") or units.temperature_scale(self.units)
+        return bool(degrees or re.fullmatch(r"(\w+_)?(temp|temperature?|sst)(_[cfk\d])?", self.key))
+
+    def is_called(self, name: str) -> bool:
+        """Tell whether a user means this column by that name."""
+        return name.strip().lower() in (self.text.lower(), self.label.lower(), self.name.lower())
+
+
+def plain(text: str) -> str:
+    """Give a text with single plain spaces, and with full-width digits and signs as usual ones."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).translate(_FULL_WIDTH)
+    return " ".join(text.split())
+
+
+def standard(stated: str) -> str:
+    """Give units of temperature in CF's spelling, and others as they are."""
+    return _CF_TEMPERATURES.get(units.temperature_scale(stated) or "", stated)
+
+
+def unguarded(text: str) -> str:
+    """Drop the apostrophe that keeps a spreadsheet from taking a text for a formula."""
+    return re.sub(r"^'(?=[-=+@])", "", text)
+
+
+def _label_and_units(text: str) -> tuple[str, str | None]:
+    if re.match("[°º℃℉]|deg", text, re.IGNORECASE) and units.temperature_scale(text):
+        return "temperature", text
+    for label, stated in _readings(text) if len(text) <= _LONGEST else ():
+        tenths = _TENTHS.fullmatch(stated)
+        if not _NO_UNITS.fullmatch(stated) and units.is_unit(tenths[2] if tenths else stated):
+            return label.strip(" ,"), stated
+    return text, None
+
+
+def _readings(text: str) -> Iterator[tuple[str, str]]:
+    """Give each way to part a label from units, with the longest units first so none is cut."""
+    for found in reversed(list(_BRACKETS.finditer(text))):
+        yield text.replace(found[0], "", 1), found[1].strip()
+    bare = _BRACKETS.sub("", text)
+    for found in _BEFORE_UNITS.finditer(bare, 1):
+        label, rest, mark = bare[: found.start()], bare[found.end() :], found[0].strip(" _")
+        if _EVIDENT.fullmatch(rest) or (mark and (found[0] != "/" or len(rest) > 1)):
+            yield label, rest
+        elif _USUAL.fullmatch(rest) and not re.fullmatch("(?i).*(yy|hh)", label):
+            yield text, rest
+    if len(parts := bare.split(",")) > 2:  # as in "Temperature, °C, Roof"
+        yield ",".join([parts[0], *parts[2:]]), parts[1].strip()
+    if short := re.fullmatch(r"(.*temp.*|sst)[\s_]([cfk])", bare, re.IGNORECASE):
+        yield text, short[2]

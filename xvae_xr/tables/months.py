@@ -1,0 +1,60 @@
+"""The names of the months, in the languages in which tables come."""
+
+import re
+from collections.abc import Collection
+from functools import cache
+
+from xvae_xr.tables.vocabulary import words
+
+ENGLISH = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+_LANGUAGES = "de nl fr es pt it ca ro sv da nb is fi et pl cs sk sl hr hu ru uk el tr id ms fil sw"
+_INITIALS = "DJFMAMJJASONDJ"  # three in a row name a season, which counts as its middle month
+
+
+def month_numbers(names: Collection[str]) -> dict[str, int] | None:
+    """Number these names from 1, if they are all months of a language. Else give None."""
+    keys = {name: " ".join(words(name)) for name in names}
+    readings = set()
+    for language in ("en", *_LANGUAGES.split()):
+        known = _names(language)
+        if all(key in known for key in keys.values()):
+            readings.add(tuple(known[key] for key in keys.values()))
+        if readings and language == "en":
+            break
+    if len(readings) > 1:  # "listopad" is October in Croatian and November in Polish
+        raise ValueError(f"the months {sorted(names)} differ by language. Write them as numbers.")
+    return dict(zip(keys, readings.pop(), strict=True)) if readings else None
+
+
+def is_month(word: str) -> bool:
+    """Tell whether a word of three letters or more names a month in any of the languages."""
+    key = " ".join(words(word))
+    return any(key in _names(language) for language in ("en", *_LANGUAGES.split()))
+
+
+def in_english(texts: list[str]) -> list[str]:
+    """Give written dates with English months, where they have those of another language."""
+    word = re.compile(r"(?:\bde\s+)?([^\W\d_]{3,})\.?(?:\s+de\b)?")
+    names = {found[1] for text in texts for found in word.finditer(text)}
+    numbers = month_numbers(names) if names else None
+    if numbers is None:
+        return texts
+    return [word.sub(lambda found: ENGLISH[numbers[found[1]] - 1], text) for text in texts]
+
+
+@cache
+def _names(language: str) -> dict[str, int]:
+    """Give a language's full and short names, and each start of one that only one month has."""
+    from babel.dates import get_month_names
+
+    starts: dict[str, set[int]] = {}
+    for width in ("wide", "abbreviated"):
+        for context in ("format", "stand-alone"):
+            for number, name in get_month_names(width, context, language).items():  # type: ignore[arg-type]
+                key = words(name)[-1] if words(name) else ""
+                for length in range(min(3, len(key)), len(key) + 1):
+                    starts.setdefault(key[:length], set()).add(number)
+    known = {key: min(numbers) for key, numbers in starts.items() if key and len(numbers) == 1}
+    if language == "en":
+        return known | {_INITIALS[k : k + 3].lower(): k + 1 for k in range(12)}
+    return known | ({"mrz": 3, "maerz": 3, "janner": 1} if language == "de" else {})

@@ -1,0 +1,1 @@
+"""The third step: which columns are times, sites and quantities, and the Dataset that follows."""
