@@ -11,7 +11,7 @@ import xarray as xr
 
 from tests.helpers import quick_fit
 from xvae_xr import open_model, open_table
-from xvae_xr.cli import arguments, main, report
+from xvae_xr.cli import arguments, inputs, main, report
 
 
 def test_fit_writes_model_diagnostics_and_figures(daily, tmp_path, capsys):
@@ -61,8 +61,8 @@ def test_errors_take_one_line(given, message, tmp_path):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda ds: ds.assign(sst=ds.sst.assign_attrs(units="K")), [], "b.nc has 'sst' in 'K'"),
-        (lambda ds: ds.assign_coords(lat=ds.lat + 1e-5), [], "b.nc has other values of 'lat'"),
+        (lambda ds: ds.assign(sst=ds.sst.assign_attrs(units="m")), [], "b.nc is in 'm'"),
+        (lambda ds: ds.assign_coords(lat=ds.lat + 0.01), [], "b.nc has other values of 'lat'"),
         (lambda ds: ds.rename(sst="tos"), [], "b.nc holds the variables"),
         (lambda ds: ds, ["--time", "2030-02"], "selects no step"),
         (lambda ds: ds, ["--reference", "-10", "149"], "from the nearest site"),
@@ -119,6 +119,7 @@ def test_from_a_spreadsheet_to_a_report_and_an_outlook(daily, tmp_path, monkeypa
     assert main(["fit", "logger.csv", "-o", "fit", "--trend", "index.csv"]) == 1
     assert "index.csv:warming" in capsys.readouterr().err
     options = ["--kind", "daily", "--trend", "index.csv:warming", "--max-steps", "25", "--hindcast"]
+    options += ["--time", "2012-02", "--threshold", "20"]
     assert main(["fit", "logger.csv", "-o", "fit", "--quiet", "--traceback", *options]) == 0
     page = Page(tmp_path / "fit" / "report.html")
     assert name in page.text
@@ -126,6 +127,8 @@ def test_from_a_spreadsheet_to_a_report_and_an_outlook(daily, tmp_path, monkeypa
     assert {source[:22] for source in page.sources} == {"data:image/png;base64,"}
     assert "heatwaves a year" in page.text
     assert "of later values" in page.text
+    month = open_model("fit/model.nc").project(1024, time="2012-02", seed=0)
+    assert f"2012-02-29 is {float((month.max('time') > 20).mean()):.0%}." in page.text
 
     options = [
         "--after",
@@ -238,6 +241,15 @@ def test_a_table_for_each_site_and_a_table_in_doubt(daily, tmp_path, monkeypatch
     assert capsys.readouterr().err.endswith("Pass --dayfirst or --monthfirst.\n")
     assert main(["info", "months.csv", "--dayfirst"]) == 0
     assert "2020-02 to 2020-03" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("flags", "last"), [([], 2.5), (["--centred"], 3.5)])
+def test_an_index_is_smoothed_by_a_trailing_or_a_centred_mean(flags, last, tmp_path):
+    (tmp_path / "index.csv").write_text(
+        "year,warming\n" + "".join(f"200{k},{k}\n" for k in range(9))
+    )
+    args = arguments.parser().parse_args(["demo", "--smooth", "4", *flags])
+    assert inputs.indices(args, str(tmp_path / "index.csv"))["warming"].sel(time="2004") == last
 
 
 def test_shortened_flags_keep_their_meaning():

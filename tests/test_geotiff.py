@@ -5,6 +5,7 @@ import pyproj
 import pytest
 import rasterio
 import xarray as xr
+from rasterio.warp import transform
 
 import xvae_xr  # noqa: F401
 
@@ -64,3 +65,69 @@ def test_other_grids_are_refused(tmp_path):
         with pytest.raises(ValueError, match="regular grid"):
             values.xvae.to_geotiff(tmp_path / "map.tif")
     assert not list(tmp_path.iterdir())
+
+
+def projected(mapping, x, y, units):
+    steps = np.array([-1e-3, 0, 1e-3])
+    coords = {k: (k, at * (1 + steps), {"units": units}) for k, at in (("y", y), ("x", x))}
+    coords["crs"] = (), 0, mapping
+    return xr.DataArray(np.ones((3, 3)), coords, ("y", "x"), attrs={"grid_mapping": "crs"})
+
+
+def centre(path):
+    with rasterio.open(path) as file:
+        return np.ravel(transform(file.crs, "EPSG:4326", *np.c_[file.xy(1, 1)].T))
+
+
+BRITAIN = {
+    "grid_mapping_name": "transverse_mercator",
+    "longitude_of_central_meridian": -2.0,
+    "latitude_of_projection_origin": 49.0,
+    "scale_factor_at_central_meridian": 0.9996012717,
+}
+GOES = {
+    "grid_mapping_name": "geostationary",
+    "perspective_point_height": 35786023.0,
+    "longitude_of_projection_origin": -75.0,
+    "latitude_of_projection_origin": 0.0,
+    "sweep_angle_axis": "x",
+}
+LONDON = -0.127, 51.503
+MAPPED = {
+    "km": (
+        projected(BRITAIN | {"false_easting": 400, "false_northing": -100}, 530, 180, "km"),
+        LONDON,
+    ),
+    "km beside metres": (
+        projected(BRITAIN | {"false_easting": 4e5, "false_northing": -1e5}, 530, 180, "km"),
+        LONDON,
+    ),
+    "feet": (projected(BRITAIN, 130e3 / 0.3048, 280e3 / 0.3048, "ft"), LONDON),
+    # The worked example of the GOES-R Product User's Guide.
+    "scan angles": (projected(GOES, -0.024052, 0.095340, "rad"), (-84.690932, 33.846162)),
+}
+
+
+@pytest.mark.parametrize("name", MAPPED)
+def test_a_grid_mapping_lands_in_its_place(name, tmp_path):
+    MAPPED[name][0].xvae.to_geotiff(tmp_path / "map.tif")
+    np.testing.assert_allclose(centre(tmp_path / "map.tif"), MAPPED[name][1], atol=0.01)
+
+
+def test_a_system_that_does_not_suit_the_grid_is_refused(tmp_path):
+    path, london = tmp_path / "map.tif", MAPPED["km"][0]
+    with pytest.raises(ValueError, match="is projected"):
+        places([1, 2], [1, 2]).xvae.to_geotiff(path, crs=32755)
+    with pytest.raises(ValueError, match="'x' is in 'km'"):
+        london.xvae.to_geotiff(path, crs=4326)
+    with pytest.raises(ValueError, match="own latitudes"):
+        london.assign_coords(lat=50 * london.variable, lon=5 * london.variable).xvae.to_geotiff(
+            path
+        )
+
+
+def test_the_old_maps_side_files_go_with_it(tmp_path):
+    for name in ("map.tif", "map.tif.ovr", "map.tif.aux.xml"):
+        (tmp_path / name).write_text("earlier")
+    places([1, 2], [1, 2]).xvae.to_geotiff(tmp_path / "map.tif", overwrite=True)
+    assert [path.name for path in tmp_path.iterdir()] == ["map.tif"]

@@ -132,3 +132,10 @@ def test_the_margin_table_is_built_in_bounded_parts_off_the_cpu(monkeypatch):
     with Largest() as largest:
         margin.table()
     assert largest.size <= 2**18 < 4000 * 48 * 20
+
+
+def test_choosing_a_device_loads_its_linear_algebra_before_any_threads_do(monkeypatch):
+    calls = []
+    monkeypatch.setattr(torch.linalg, "cholesky", lambda x: calls.append(x.device.type))
+    choose_device("cpu")
+    assert calls == ["cpu"]

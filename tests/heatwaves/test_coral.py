@@ -3,6 +3,8 @@ import pytest
 import xarray as xr
 
 from tests.helpers import days, no_warning, plain_sst, public_data
+from xvae_xr.domain import Field
+from xvae_xr.heatwaves.coral import peak_stress
 
 REEF = plain_sst(days(2000, 2001), mean=28, swing=3)
 
@@ -37,7 +39,16 @@ def test_it_is_a_running_sum_in_any_units_and_chunks(units, scale, zero, monkeyp
     for mmm in (scale * 28.5 + zero, xr.full_like(REEF[0], 28.5)):
         with no_warning():
             found = field.xvae.degree_heating_weeks(mmm).compute()
-        np.testing.assert_allclose(found.to_array(), [hot, dhw, alert], atol=1e-9)
+        week = alert.fillna(99).rolling(time=7, min_periods=1).max()
+        wanted = [hot, dhw, alert, week.where(week < 99)]
+        np.testing.assert_allclose(found.to_array(), wanted, atol=1e-9)
+
+
+def test_a_first_summers_peak_alert_counts_the_days_before_twelve_weeks_are_up():
+    series = xr.full_like(REEF[:, 0, 0], 27)
+    series[:83] = 30.5
+    peaks = peak_stress(Field.of(series), 29, "YS")
+    np.testing.assert_allclose(peaks.to_array(), [[83 * 1.5 / 7, 0], [2 + 4, 0]])
 
 
 def test_missing_days_are_named_and_too_many_leave_no_figure():

@@ -104,3 +104,11 @@ def test_a_monthly_scenario_names_each_year_of_an_annual_model_once(annual):
     scenario = xr.DataArray(np.linspace(1, 2, 36), {"time": months("2010-07", 36)})
     drawn = annual.simulate(2, covariates={"warming": scenario}, seed=0)
     assert drawn.time.dt.year.values.tolist() == [2010, 2011, 2012]
+
+
+def test_a_scenario_on_another_reference_period_is_named(tied):
+    with pytest.warns(UserWarning, match="differs by -0.85 from the series that was fitted"):
+        tied.project(time="2030", covariates=WARMING - 0.85)
+    with no_warning():
+        tied.project(time="2030", covariates=WARMING + 0.05)
+        tied.project(time="2010", covariates=WARMING - 0.85)

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import stats
 from scipy.signal import lfilter
 
-from tests.helpers import days, no_compute, quick_fit
+from tests.helpers import days, no_compute, no_warning, quick_fit
 from xvae_xr import open_model
 from xvae_xr.margins.daily import skewed
 
@@ -170,3 +170,24 @@ def test_the_skewed_law_has_the_moments_that_it_is_given():
     assert stats.skew(values) == pytest.approx(0.6, abs=0.01)
     assert stats.kurtosis(values, fisher=False) == pytest.approx(3.8, abs=0.03)
     np.testing.assert_allclose(skewed.inverse(values, skew[0], tail), normal, atol=1e-6)
+
+
+def test_an_outlook_goes_on_from_the_last_value_of_a_padded_file(record, model):
+    padded = record.reindex(time=days(1990, 2021))
+    found, wanted = (model.project(2, time="2020-01", after=x, seed=0) for x in (padded, record))
+    xr.testing.assert_identical(found, wanted)
+
+
+def test_an_event_that_is_cut_by_the_start_of_an_outlook_is_named(record, model):
+    normal, hot = record.xvae.climatology(), record + 1.2 * (record.time.dt.year == 2019)
+
+    def events(first, last):
+        paths = model.project(20, time=slice(first, last), after=hot, seed=0)
+        return paths.xvae.heatwaves(normal).event.sel(time="2020-01-01").compute()
+
+    with pytest.warns(UserWarning, match="event that was under way"):
+        cut = events("2020-01-01", "2020-01-20")
+    with no_warning():
+        assert events("2019-12-01", "2020-01-20").sum() > cut.sum()
+    with pytest.warns(UserWarning, match="fewer than `min_duration`"):
+        events("2020-01-01", "2020-01-04")

@@ -62,9 +62,16 @@ def eccc():
     heads = ["Longitude (x)", "Latitude (y)", "Station Name", "Climate ID", "Date/Time"]
     heads += ["Year", "Month", "Day", "Data Quality"]
     for name, unit in [
-        ("Max Temp", "°C"), ("Min Temp", "°C"), ("Mean Temp", "°C"), ("Heat Deg Days", "°C"),
-        ("Cool Deg Days", "°C"), ("Total Rain", "mm"), ("Total Snow", "cm"),
-        ("Total Precip", "mm"), ("Snow on Grnd", "cm"), ("Dir of Max Gust", "10s deg"),
+        ("Max Temp", "°C"),
+        ("Min Temp", "°C"),
+        ("Mean Temp", "°C"),
+        ("Heat Deg Days", "°C"),
+        ("Cool Deg Days", "°C"),
+        ("Total Rain", "mm"),
+        ("Total Snow", "cm"),
+        ("Total Precip", "mm"),
+        ("Snow on Grnd", "cm"),
+        ("Dir of Max Gust", "10s deg"),
         ("Spd of Max Gust", "km/h"),
     ]:
         heads += [f"{name} ({unit})", f"{name} Flag"]
@@ -97,8 +104,10 @@ def met_office():
         "              degC    degC    days      mm   hours",
     ] + [
         f"{t.year:7d}{t.month:4d}"
-        + cell(v, "7.1f", "   --- ") + ("*" if i == 13 else " ")
-        + cell(v, "7.1f", "   --- ", -8.3) + f"{i * 5 % 11:8d}{31.4 + i * 17 % 60:8.1f}"
+        + cell(v, "7.1f", "   --- ")
+        + ("*" if i == 13 else " ")
+        + cell(v, "7.1f", "   --- ", -8.3)
+        + f"{i * 5 % 11:8d}{31.4 + i * 17 % 60:8.1f}"
         + ("    ---" if i < 3 else f"{48.2 + i * 37 % 170:8.1f}" + "#" * (i > 9))
         + "  Provisional" * (i > 23)
         for i, t, v in rows
@@ -110,8 +119,11 @@ def met_office():
 def met_eireann():
     times, values, rows = series("2015-01-20", 24, "D", 9, 3, 1)
     lines = [
-        "Station Name: BALLYNORE", "Station Height: 38 M ", "Latitude:53.112  ,Longitude: -8.407",
-        "", "",
+        "Station Name: BALLYNORE",
+        "Station Height: 38 M ",
+        "Latitude:53.112  ,Longitude: -8.407",
+        "",
+        "",
         "date:   -  00 to 00 utc",
         "rain:   -  Rainfall (mm)",
         "maxtp:  -  Highest Air Temperature (C)\t  ",
@@ -147,21 +159,31 @@ def met_eireann():
 def smhi():
     times, values, rows = series("2016-04-18", 26, "D", 4310, 25, 0, gaps=(16,))
     notes = [
-        "Tidsperiod (fr.o.m.) = 2016-04-17", "Tidsperiod (t.o.m.) = 2016-05-13",
-        "Kvalitetskoderna:", "Grön (G) = Granskat och klart.", "Gul (Y) = Snabbt granskat.",
-        "Orange (O) = Ännu inte granskat.", "Nätinformation:",
+        "Tidsperiod (fr.o.m.) = 2016-04-17",
+        "Tidsperiod (t.o.m.) = 2016-05-13",
+        "Kvalitetskoderna:",
+        "Grön (G) = Granskat och klart.",
+        "Gul (Y) = Snabbt granskat.",
+        "Orange (O) = Ännu inte granskat.",
+        "Nätinformation:",
         "SMHIs stationsnät: Egna mätare, som ses över varje år.",
-        "Övriga stationer: Mätare som någon annan äger.", "Varför dagar fattas:",
-        "  mätaren stod still.", "  värdet ströks (röd kod). Det kan rättas, eller tas bort.",
+        "Övriga stationer: Mätare som någon annan äger.",
+        "Varför dagar fattas:",
+        "  mätaren stod still.",
+        "  värdet ströks (röd kod). Det kan rättas, eller tas bort.",
     ]
     lines = [
         "Stationsnamn;StationsId;Stationsnät;Stationens latitud;Stationens longitud",
-        "ÄNGSJÖN ÖVRE;2999;Övriga stationer;57.2213;14.1875", "",
-        "Parameternamn;Enhet", "Vattenstånd;cm", "",
+        "ÄNGSJÖN ÖVRE;2999;Övriga stationer;57.2213;14.1875",
+        "",
+        "Parameternamn;Enhet",
+        "Vattenstånd;cm",
+        "",
         "Datum (svensk sommartid);Vattenstånd;Kvalitet;;",
     ] + [
         f"{t:%Y-%m-%d};{v:.0f};{'G' if i < 22 else 'Y'}" + (f";;{notes[i]}" if i < 12 else "")
-        for i, t, v in rows if v is not None
+        for i, t, v in rows
+        if v is not None
     ]
     source = "ghe66/Ringsjoen-Water-Level: smhi-opendata.csv"
     return Form(join(lines), "utf-8-sig", ".csv", "Vattenstånd", times, values, "cm", source)
@@ -181,20 +203,34 @@ def psl():
 def coral_reef_watch():
     times, values, rows = series("1985-01-01", 36, "D", 27.4, 0.6, 2)
     lines = [
-        "Name:", "Turtle Bank", " ",
-        "Polygon Middle Longitude:", "-77.3250 ", " ",
-        "Polygon Middle Latitude:", "17.4500 ", " ",
-        "Averaged Maximum Monthly Mean:", "28.9312", " ",
+        "Name:",
+        "Turtle Bank",
+        " ",
+        "Polygon Middle Longitude:",
+        "-77.3250 ",
+        " ",
+        "Polygon Middle Latitude:",
+        "17.4500 ",
+        " ",
+        "Averaged Maximum Monthly Mean:",
+        "28.9312",
+        " ",
         "Averaged Monthly Mean (Jan-Dec):",
-        " ".join(f"{27.6312 - 1.3 * np.cos((m - 1) * np.pi / 6):.4f}" for m in range(12)), " ",
-        "First Valid DHW Date:", "1985 25 03", " ",
-        "First Valid BAA Date:", "1985 31 03", " ",
+        " ".join(f"{27.6312 - 1.3 * np.cos((m - 1) * np.pi / 6):.4f}" for m in range(12)),
+        " ",
+        "First Valid DHW Date:",
+        "1985 25 03",
+        " ",
+        "First Valid BAA Date:",
+        "1985 31 03",
+        " ",
         "YYYY MM DD SST_MIN SST_MAX SST@90th_HS SSTA@90th_HS 90th_HS>0 DHW_from_90th_HS>1 "
         "BAA_7day_max",
     ] + [
         f"{t:%Y %m %d} {v - 1.1:.4f} {v + 0.3:.4f} {v:.4f}{v - 27.2137:12.4f}{0:13.4f}{0:10.4f}"
         f"{0:13d}"
-        for i, t, v in rows if v is not None
+        for i, t, v in rows
+        if v is not None
     ]
     source = "benfarmer05/Chapter1_Epidemics: data/florida_keys.txt"
     return Form(join(lines), "ascii", ".txt", "SST@90th_HS", times, values, None, source)
@@ -220,9 +256,11 @@ def nasa_power():
         "-END HEADER-",
         "YEAR,MO,DY,ALLSKY_SFC_SW_DWN,T2M,T2M_RANGE,RH2M,PS,WS10M,PRECTOTCORR",
     ] + [
-        f"{t.year},{t.month},{t.day}," + (
-            ",".join(["-999.0"] * 7) if v is None else
-            f"{3.1234 + i % 7 * 0.41:.4f},{v},{5.13 + i % 4:.2f},{76.42 + i % 11:.2f},"
+        f"{t.year},{t.month},{t.day},"
+        + (
+            ",".join(["-999.0"] * 7)
+            if v is None
+            else f"{3.1234 + i % 7 * 0.41:.4f},{v},{5.13 + i % 4:.2f},{76.42 + i % 11:.2f},"
             f"{98.51 + i % 5 * 0.07:.2f},{2.36 + i % 6 * 0.5:.2f},{i % 5 * 2.17:.2f}"
         )
         for i, t, v in rows
@@ -234,15 +272,35 @@ def nasa_power():
 def campbell():
     times, values, rows = series("2022-07-14 09:00", 30, "h", 19, 5, 2)
     lines = [
-        quoted(["TOA5", "Ridge", "CR1000X", "40817", "CR1000X.Std.05.01", "CPU:Ridge.CR1X",
-                "5120", "Hourly"]),
-        quoted(["TIMESTAMP", "RECORD", "BattV", "PTemp_C_Min", "PTemp_C_Max", "AirT_C(1)",
-                "RelHumid_Avg(1)"]),
+        quoted(
+            [
+                "TOA5",
+                "Ridge",
+                "CR1000X",
+                "40817",
+                "CR1000X.Std.05.01",
+                "CPU:Ridge.CR1X",
+                "5120",
+                "Hourly",
+            ]
+        ),
+        quoted(
+            [
+                "TIMESTAMP",
+                "RECORD",
+                "BattV",
+                "PTemp_C_Min",
+                "PTemp_C_Max",
+                "AirT_C(1)",
+                "RelHumid_Avg(1)",
+            ]
+        ),
         quoted(["TS", "RN", "Volts", "Deg C", "Deg C", "Deg C", "% "]),
         quoted(["", "", "Avg", "Min", "Max", "Smp", "Avg"]),
     ] + [
         f'"{t}",{i + 40},{12.81 + i % 7 * 0.06:.2f},{20.14 + i % 6:.2f},{22.37 + i % 6:.2f},'
-        + cell(v, "g", '"NAN"') + f",{51.26 + i * 3 % 31:.2f}"
+        + cell(v, "g", '"NAN"')
+        + f",{51.26 + i * 3 % 31:.2f}"
         for i, t, v in rows
     ]
     source = "haukex/pytoa5: tests/toa5/TestLogger_Hourly_1.dat"
@@ -269,7 +327,8 @@ def ibutton():
         "Date/Time,Unit,Value",
     ] + [
         f"{t:%d/%m/%y} {t.hour % 12 or 12}:{t:%M:%S %p},C,{v / 2:g}"
-        for i, t, v in rows if v is not None
+        for i, t, v in rows
+        if v is not None
     ]
     source = "aammd/ibuttonr: inst/extdata/12a.csv"
     return Form(join(lines, "\r\n"), "cp1252", ".csv", "Value", times, values / 2, "C", source)

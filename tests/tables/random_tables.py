@@ -35,7 +35,7 @@ def random_table(rng):
     step, start = pd.Timedelta(pick(["10min", "1h", "6h", "1D"])), pd.Timestamp("2020-01-13")
     values, shared = {}, rng.random() < 0.5
     for name in names:
-        own = start + (not shared) * pd.Timedelta(seconds=int(rng.integers(3600)))
+        own = start + pd.Timedelta(seconds=0 if shared else int(rng.integers(3600)))
         for time in pd.date_range(own, periods=rng.integers(3, 30), freq=step):
             values[name, time] = np.nan if rng.random() < 0.1 else round(rng.normal(15, 4), 2)
     separator, form = pick(",;\t|"), pick(DATES) + pick(CLOCKS)
@@ -52,7 +52,9 @@ def random_table(rng):
         keys = pick([list(values), sorted(values, key=lambda key: key[1]), list(values)[::-1]])
         rows = [[pick(["site", "Logger", "Station name"]), "time", "Temp (°C)", "notes"]]
         notes = ["", "", "calm", 'said "hot"', "wet,\nthen dry", "# 3"]
-        rows += [[name, f"{time:{form}}", cell(values[name, time]), pick(notes)] for name, time in keys]
+        rows += [
+            [name, f"{time:{form}}", cell(values[name, time]), pick(notes)] for name, time in keys
+        ]
         order = rng.permutation(rng.integers(3, 5))
         rows = [[row[k] for k in order] for row in rows]
     text, end = io.StringIO(newline=""), pick(["\n", "\r\n"])

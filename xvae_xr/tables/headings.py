@@ -41,7 +41,10 @@ _ROLES = {role: re.compile(pattern) for role, pattern in ROLES.items()}
 _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]")
 _SERIAL = re.compile(r"\s*\((LGR S/N|S-[A-Z]{3} \d)[^)]*\)")  # of a HOBO logger or its sensor
 _BEFORE_UNITS = re.compile(r"\s*[,;]\s*|\s+in\s+|\s*/\s*|[\s_]*(?=[°º℃℉])|[\s_]+", re.IGNORECASE)
-_EVIDENT = re.compile(r"[°º℃℉].*|deg\w*( (c|f|k|celsius|fahrenheit|north|east|true))?|\w+(/\w+)+|\w+( \w+-\d)+", re.IGNORECASE)
+_EVIDENT = re.compile(
+    r"[°º℃℉].*|deg\w*( (c|f|k|celsius|fahrenheit|north|east|true))?|\w+(/\w+)+|\w+( \w+-\d)+",
+    re.IGNORECASE,
+)
 _USUAL = re.compile(r"mm|cm|hpa|mbar|knots|kts?|mph|kmh|cfs|%", re.IGNORECASE)
 _NO_UNITS = re.compile(r"1|(?!M[JW])[A-Z]{2}|[Pp]oints?|Bar")  # as in "Boston, MA"
 _TENTHS = re.compile(r"(0?\.1|1/10|tenths(?: of)?)\s*(.+)", re.IGNORECASE)
@@ -62,7 +65,7 @@ class Heading(NamedTuple):
     @classmethod
     def of(cls, text: str, below: str = "", form: Convention | None = None) -> "Heading":
         """Read the header's cell, and that of a row of units."""
-        text = unguarded(plain(text)).lstrip("# ")
+        text = re.sub(r"^#+(?![#\d]) ?", "", unguarded(plain(text)))
         label, stated = _label_and_units(_SERIAL.sub("", text))
         stated, rule = below.strip("#()[] ") or stated, (form or Convention()).rule(label)
         if (tenths := _TENTHS.fullmatch(stated or "")) and units.temperature_scale(tenths[2]):

@@ -48,7 +48,9 @@ def parted(text: str) -> tuple[str, str]:
 def _of_shape(cell: str) -> str:
     if CLOCK.fullmatch(cell):
         return TIME
-    date = parted(cell)[0]
+    date, clock = parted(cell)
+    if (clock and not CLOCK.fullmatch(clock)) or re.search('[";|]', date):
+        return TEXT
     if looks_like_a_date(date) and not re.fullmatch(r"\d+(\.\d{3})+", cell):
         return DATE
     if (named := _NAMED_MONTH.fullmatch(date)) and is_month(named[1]):

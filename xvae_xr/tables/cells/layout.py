@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from xvae_xr.domain import units
@@ -15,6 +16,7 @@ from xvae_xr.tables.options import Options
 
 MOST_COLUMNS = 50_000
 _JUDGED, _SAMPLED = 40, 20_000  # the first columns of each row; cells of the body
+_FEW_LABELS = 8
 _ABOUT_SITES = re.compile(r"(elevation|elev|altitude|alt|depth|id|code)(_m)?")
 _TIME_FORMAT = re.compile(
     r"utc|gmt.*|ts|rn|local.*|[ymdhs]+([-/:. t]+[ymdhsz]+)+|yyyy|.* since .*|units?"
@@ -31,7 +33,7 @@ class Layout(NamedTuple):
 
     headings: list[Heading]
     kinds: list[str]
-    fractional: list[bool]  # whether each column's numbers mostly have decimals
+    measured: list[bool]  # whether each column's cells are written as measurements are
     key: int  # the column that shows a row to be one of values: that of the dates, as a rule
     first: int  # the number of the first row under the header
     places: dict[str, list[str]]  # the rows "lat" and "lon" of a wide table
@@ -59,12 +61,11 @@ def find_layout(sheet: Sheet, options: Options) -> Layout:
         for name, unit in zip(names, below, strict=True)
     ]
     columns = zip(*(_padded(row, width, "") for row in sample), strict=True)
-    marks = [[bool(re.search(r"[.,]\d", cell)) for cell in cells if cell] for cells in columns]
     places = {str(Heading.of(x).role): row for row in about for x in row[: top.key + 1]}
     return Layout(
         headings,
         kinds,
-        [kind == NUMBER and 2 * sum(x) > len(x) for kind, x in zip(kinds, marks, strict=True)],
+        [_are_measured(cells, options.blanks) for cells in columns],
         top.key,
         top.numbers[first],
         {role: _padded(places[role], width, "") for role in ("lat", "lon") if role in places},
@@ -215,6 +216,15 @@ def _usual(rows: list[list[str]]) -> list[str]:
     columns = itertools.zip_longest(*rows, fillvalue=BLANK)
     counts = (Counter(kind for kind in column if kind != BLANK) for column in columns)
     return [max(x, key=lambda kind: (x[kind], kind != TEXT), default=BLANK) for x in counts]
+
+
+def _are_measured(cells: Sequence[str], blanks: frozenset[str]) -> bool:
+    """Tell numbers with decimals from a few labels such as 1.1 and 1.2, which keep coming."""
+    kinds = {cell: kind_of(cell, blanks) for cell in set(cells)}
+    numbers = [cell for cell in cells if kinds[cell] == NUMBER]
+    decimals = sum(bool(re.search(r"[.,]\d", cell)) for cell in numbers)
+    few = 2 <= len(set(numbers)) <= min(len(numbers) / 3, _FEW_LABELS)
+    return 2 * decimals > len(numbers) and not few and TEXT not in kinds.values()
 
 
 def _is_rule(row: list[str]) -> bool:

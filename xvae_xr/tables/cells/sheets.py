@@ -99,7 +99,7 @@ def _dialect(top: list[str], convention: Convention, options: Options) -> Dialec
             len(row)
             for batch in dialect.batches(iter([top]), 1)
             for row in batch.rows
-            if len(row) > 1 and not re.search(".[\t;]", row[0]) and _is_valued(row, options)
+            if len(row) > 1 and _is_valued(row, options)
         )
         scores[dialect] = max(widths.values(), default=0)
     return next(x for x, score in scores.items() if score >= 0.6 * max(scores.values()))

@@ -18,6 +18,7 @@ from xvae_xr.tables.options import Options
 from xvae_xr.tables.vocabulary import names_quantity
 
 _LABELS = ("site", "quantity", "units", "identifier", "flag", "zone", "unused")  # read as texts
+_ONLY_LABELS = re.compile(r"site|station|location|(\w+_)?(name|id|code)")
 
 
 def read_columns(
@@ -50,8 +51,9 @@ def _borne_out(layout: Layout, options: Options) -> list[Heading]:
         Counter(x.label for x in layout.headings),
     )
     headings = []
-    for heading, kind, fractional in zip(*layout[:3], strict=True):
-        values = fractional or (kind == NUMBER and keys[heading.key] > 1 and heading.role == "site")
+    for heading, kind, measured in zip(*layout[:3], strict=True):
+        several = kind == NUMBER and keys[heading.key] > 1 and heading.role == "site"
+        values = several or (measured and not _ONLY_LABELS.fullmatch(heading.key))
         letter = len(heading.units or "") == 1 and heading.units not in ("m", "K", "%")
         if letter and labels[heading.label] > 1 and not names_quantity(heading.label):  # "Reef (A)"
             heading = heading._replace(label=heading.text, units=None)

@@ -101,7 +101,9 @@ def are_sites(numbers: list[Column]) -> bool:
     doubt = verdict.doubt
     if not verdict.quantities and not stated and look_like_codes(labels) and _unlike(numbers):
         doubt = labels[0]
-    if doubt is not None and not (stated and all(x.heading.units for x in numbers)):
+    if doubt is not None and all(x.heading.units for x in numbers):  # which are then all alike
+        return True
+    if doubt is not None:
         taken = "quantities" if verdict.quantities else "sites"
         warn(
             f"the columns {labels[:6]} are taken as {taken}, but {doubt!r} could name either. To "

@@ -1,0 +1,98 @@
+"""Agencies' and loggers' files open with no keyword. The samples have their forms, and invented values."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.tables.further_forms import FORMS
+from xvae_xr import open_table
+from xvae_xr.cli import main
+
+SAMPLES = Path(__file__).with_name("samples")
+NAN = np.nan
+# The variable, its units, the site, and values as they can be read off the file.
+# fmt: off
+RIGHT = {
+    "dwd_produkt_klima_monat.txt": ("mx_fx", "m s-1", "9901", {"2021-02": 18.5, "2021-03": NAN}),
+    "dwd_produkt_klima_tag.txt": ("txk", "degC", "9901", {"2023-03-02": 11.5}),
+    "dwd_produkt_tu_stunde.txt": ("tt_tu", "degC", "9901", {"2023-03-01 11:00": 6.5}),
+    "dwd_regional_averages_tm_year.txt": ("value", None, "Bayern", {"2006": 8.4}),
+    "ecad_RR_STAID009901_custom.txt": ("rr", "mm", None, {"2020-02-23": 14.0}),
+    "ecad_TX_STAID009901.txt": ("tx", "degC", "9901", {"2020-02-21": 6.7}),
+    "ghcnd_USC00999901.dly": ("tmax", "degC", "USC00999901",
+                              {"2021-01-02": 5.6, "2021-01-03": NAN, "2021-01-04": NAN}),
+    "ghcnd_access.csv": ("tmax", "degC", "USC00999901", {"2021-01-02": 5.6, "2021-01-03": NAN}),
+    "ghcnd_by_year.csv": ("prcp", "mm", "ASN00099901", {"2021-01-02": 5.3}),
+    "ghcnd_cdo_metric_attributes.csv": ("tmin", None, "USC00999901", {"2021-01-01": -0.8}),
+    "giss_GLB.Ts_dSST.csv": ("value", "degC", None, {"1996-02": -0.2, "2012-08": NAN}),
+    "giss_GLB.Ts_dSST.txt": ("value", "degC", None, {"1996-02": -0.2, "2012-08": NAN}),
+    "giss_ZonAnn.Ts_dSST.txt": ("90S-64S", "degC", None, {"1995": 0.66, "1996": NAN}),
+    "giss_graph.txt": ("no_smoothing", "degC", None, {"1996": -0.16, "2012": NAN}),
+    "giss_station.csv": ("value", "degC", None, {"1999-03": 6.46, "1999-04": NAN}),
+    "hobo_hoboconnect.csv": ("dew_point", "degC", None, {"2022-06-03 22:15": 8.63}),
+    "hobo_hobolink.csv": ("temperature,_roof", "degC", None, {"2022-06-03 22:15": 18.36}),
+    "hobo_hobomobile.csv": ("temp", "degC", None, {"2022-06-03 22:00": 19.63}),
+    "hobo_hoboware_us.csv": ("temp", "degF", None, {"2022-06-03 23:00": 64.842}),
+    "hobo_hoboware_ymd.csv": ("temp", "degC", None, {"2022-06-03 23:00": 18.851}),
+    "knmi_script_daily.txt": ("rh", "mm", "240", {"2021-02-21": 3.4, "2021-02-22": 0}),
+    "knmi_uurgeg.txt": ("t", "degC", "260", {"2021-02-20 19:00": NAN, "2021-02-20 23:00": -0.1,
+                                             "2021-02-21 00:00": 0.5}),
+    "ndbc_1987_YY.txt": ("wd", "degT", None, {"1987-03-04 16:00": 99}),
+    "ndbc_realtime.txt": ("wvht", "m", None, {"2024-03-05 01:20": 1.4, "2024-03-05 01:10": NAN}),
+    "ndbc_stdmet_historical.txt": ("pres", "hPa", None,
+                                   {"2019-03-04 18:50": 999, "2019-03-04 23:50": NAN}),
+    "usgs_ice_eqp_ssn.rdb": ("64101_00060_00003", "ft3 s-1", "01999100",
+                             {"2023-11-22": 66, "2023-11-25": NAN, "2023-12-03": NAN}),
+    "usgs_instantaneous_tz.rdb": ("66201_00060", "ft3 s-1", "01999100",
+                                  {"2023-11-05 01:00": 122, "2023-11-05 01:00:01": 126}),
+    "usgs_multisite.rdb": ("00060_00003", "ft3 s-1", "01999250", {"2023-09-24": 1044}),
+}
+# fmt: on
+
+
+def quietly(path):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        return open_table(path)
+
+
+@pytest.mark.parametrize("path", sorted(SAMPLES.iterdir()), ids=lambda path: path.name)
+def test_samples(path):
+    (name, units, site, values), table = RIGHT[path.name], quietly(path)
+    series = table[name].sel(site=site) if "site" in table.dims else table[name]
+    assert series.attrs.get("units") == units
+    assert (series.site.item() if "site" in series.coords else None) == site
+    np.testing.assert_array_equal(
+        series.sel(time=list(map(pd.Timestamp, values))), list(values.values())
+    )
+    assert not [x for x in table if x.startswith(("q_", "qn")) or x.endswith(("id", "_cd"))]
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_further_forms(name, tmp_path):
+    form = FORMS[name]
+    (path := tmp_path / f"table{form.suffix}").write_bytes(form.text.encode(form.encoding))
+    table = quietly(path)
+    assert "site" not in table.dims
+    numbers = [x.reindex(time=form.times) for x in table.values() if x.dtype != object]
+    assert any(np.allclose(x, form.values, equal_nan=True) for x in numbers)
+
+
+def test_flags_are_named_and_positions_come_from_above_the_table():
+    with pytest.warns(UserWarning, match="'Q_TX' marks 1 values .* They are kept"):
+        open_table(SAMPLES / "ecad_TX_STAID009901.txt")
+    table = open_table(SAMPLES / "knmi_script_daily.txt")
+    assert (table.lat.values.tolist(), table.lon.values.tolist()) == ([52.318, 52.1], [4.79, 5.18])
+
+
+def test_info_says_how_each_column_was_read(capsys):
+    assert main(["info", str(SAMPLES / "ghcnd_access.csv")]) == 0
+    said = " ".join(capsys.readouterr().out.split())
+    assert "Table: GHCN-Daily" in said
+    assert "Rows: 17 used, 1 in or above the header" in said
+    assert "STATION: site DATE: time LATITUDE: position" in said
+    assert "TMIN: the variable tmin in degC" in said
+    assert "1 flagged values count as missing; multiplied by 0.1" in said
