@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import xvae_xr
 from benchmarks.common import OUTPUT, run, timed
@@ -46,5 +47,41 @@ def growth() -> dict[str, Any]:
     }
 
 
+def _unshared(loggers: int, readings: int) -> Path:
+    """Write six-hourly loggers that each started at another second, unless they are there."""
+    path, rng = OUTPUT / f"unshared_{loggers}_{readings}.csv", np.random.default_rng(0)
+    if not path.exists():
+        hours = pd.date_range("2020", periods=readings, freq="6h").values
+        starts = rng.permutation(6 * 3600)[:loggers].astype("m8[s]")
+        table = {
+            "site": np.repeat([f"L{k}" for k in range(loggers)], readings),
+            "time": (starts[:, None] + hours).ravel(),
+            "Temp (°C)": rng.normal(28, 1, loggers * readings).round(2),
+        }
+        pd.DataFrame(table).to_csv(path, index=False)
+    return path
+
+
+def _heatwaves(path: Path) -> dict[str, Any]:
+    days = pd.date_range("1991", "2020-12-31")
+    noise = np.random.default_rng(0).normal(27.5, 0.4, len(days))
+    normal = xr.DataArray(noise, {"time": days}, attrs={"units": "degC"}).xvae.climatology()
+    found: dict[str, Any] = {"megabytes": path.stat().st_size / 1e6}
+    with timed(found, "seconds"):
+        summary = xvae_xr.open_table(path).xvae.heatwave_summary(normal)
+        found["heatwave days"] = float(summary.days.sum())
+    return found
+
+
+def unshared() -> dict[str, Any]:
+    """Open loggers that share no stamps, and find their heatwaves."""
+    return {
+        f"{loggers:,} loggers of {readings:,} readings": apart(
+            _heatwaves, _unshared(loggers, readings)
+        )
+        for loggers, readings in ((1000, 225), (1000, 2250), (10_000, 225))
+    }
+
+
 if __name__ == "__main__":
-    run("tables", [growth])
+    run("tables", [growth, unshared])

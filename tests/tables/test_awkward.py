@@ -42,6 +42,11 @@ def test_every_row_is_used_or_counted(read):
     assert "row 11 starts with '#'" in " ".join(str(x.message) for x in caught)
 
 
+def test_a_spreadsheets_gap_at_the_start_of_a_row_is_no_comment(read):
+    table = read("temp,date,rain", rows("#N/A,{t:%F},{v}"))
+    np.testing.assert_array_equal(table.rain, VALUES)
+
+
 @pytest.mark.parametrize("marked", [(3, 15), (3, 4), (7,)])
 @pytest.mark.parametrize("separator", "\t,")
 def test_ditto_marks_swallow_no_rows(marked, separator, read):

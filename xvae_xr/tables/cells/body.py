@@ -10,7 +10,7 @@ import pandas as pd
 from xvae_xr._util import Array
 from xvae_xr.tables.account import USED, Account
 from xvae_xr.tables.cells.dialects import Batch
-from xvae_xr.tables.cells.kinds import BLANK, DATE, NUMBER, SHAPES, TEXT, kind_of
+from xvae_xr.tables.cells.kinds import BLANK, DATE, NUMBER, SHAPES, TEXT, comment_mark, kind_of
 from xvae_xr.tables.cells.layout import Layout
 from xvae_xr.tables.cells.sheets import Sheet
 from xvae_xr.tables.headings import Heading
@@ -66,8 +66,8 @@ class Body:
         keys = "\0".join([row[key] if len(row) == width else "" for row in rows])
         codes, shapes = pd.factorize(np.array(keys.translate(SHAPES).split("\0"), object))
         plain &= np.array([kind_of(x) == self._layout.kinds[key] for x in shapes])[codes]
-        if any(re.match("#|//", label) for label in self._labels):
-            plain &= [not re.match(r"\s*(#|//)", "".join(row[:1])) for row in rows]
+        if any(map(comment_mark, self._labels)):
+            plain &= [not comment_mark("".join(row[:1])) for row in rows]
         if self._named < width:
             plain &= [not "".join(row[self._named :]).strip() for row in rows]
         return plain
@@ -100,16 +100,14 @@ class Body:
         keyed = kind_of(key) == layout.kinds[layout.key]
         numbers = [own for own, kind in zip(kinds, layout.kinds, strict=False) if kind == NUMBER]
         whole = NUMBER in numbers and TEXT not in numbers and len(cells) >= self._named - 1
-        if mark := re.match("(#|//)+", cells[0]):
+        if mark := comment_mark(cells[0]):
             # "#1" is a name among names, but "#Reef" beside "Reef" is a row that was put aside.
-            rest = cells[0][mark.end() :]
+            rest = cells[0][len(mark) :]
             name = layout.kinds[0] == TEXT or layout.headings[0].role == "site"
             if keyed and layout.key and name and rest.strip() not in self._labels:
                 return None
             if whole and (keyed or kind_of(rest) == layout.kinds[layout.key]):
-                self._account.doubt(
-                    f"starts with {mark[0]!r}, and is left out as a comment", number
-                )
+                self._account.doubt(f"starts with {mark!r}, and is left out as a comment", number)
             return "comments"
         if keyed and (len(cells) > 1 or kinds[0] == DATE):
             return None

@@ -22,6 +22,7 @@ _WORDS = re.compile(
 _EASTERN = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일])?")
 _NAMED_MONTH = re.compile(r"(?:\d\d?[-./ ]+(?:de )?)?([^\W\d_]{3,})\.?[-./ ]+(?:de )?\d\d(\d\d)?")
 _NUMBER = re.compile(r"[-+−]?[\d.,'\s]*\d[.,]?([eE][-+]?\d+)?(\s*(°\s?[CF]?|%)|[*#])?")
+_COMMENT = re.compile(r"\s*(?!#[A-Z/0]+[!?]|#FORMULA)((#|//)+)")
 _LONGEST = 60  # characters of a date or a number
 
 
@@ -31,6 +32,12 @@ def kind_of(cell: str, blanks: frozenset[str] = BLANKS) -> str:
     if cell.lower() in blanks or not cell.strip("*"):
         return BLANK
     return _of_shape(cell.translate(SHAPES)) if len(cell) < _LONGEST else TEXT
+
+
+def comment_mark(cell: str) -> str:
+    """Give the "#" or "//" that starts a cell, if it is no spreadsheet's "#N/A" or "#DIV/0!"."""
+    found = _COMMENT.match(cell)
+    return found[1] if found and cell.strip().lower() not in BLANKS else ""
 
 
 def parted(text: str) -> tuple[str, str]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from xvae_xr.tables.cells import files, workbooks
 from xvae_xr.tables.cells.dialects import Batch, Delimited, Dialect, FixedWidths, Spaced
-from xvae_xr.tables.cells.kinds import DATE, NUMBER, kind_of
+from xvae_xr.tables.cells.kinds import DATE, NUMBER, comment_mark, kind_of
 from xvae_xr.tables.conventions import Convention, recognised
 from xvae_xr.tables.headings import Heading
 from xvae_xr.tables.options import Options
@@ -82,7 +82,7 @@ def with_times_down(sheet: Sheet, options: Options) -> Sheet:
 
 def holds_values(cells: list[str], kinds: list[str]) -> bool:
     """Tell whether a row could be one of values. After a "#" it must be a whole one."""
-    if re.match("#|//", cells[0].lstrip()):
+    if comment_mark(cells[0]):
         return len(cells) > 2 and (DATE in kinds[1:] or kinds.count(NUMBER) == len(kinds) - 1)
     return len(cells) > 1 and (DATE in kinds or NUMBER in kinds)
 
