@@ -1,5 +1,6 @@
 """`open_table` against pandas alone, as a table grows to ten million rows."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -67,6 +68,7 @@ def _heatwaves(path: Path) -> dict[str, Any]:
     noise = np.random.default_rng(0).normal(27.5, 0.4, len(days))
     normal = xr.DataArray(noise, {"time": days}, attrs={"units": "degC"}).xvae.climatology()
     found: dict[str, Any] = {"megabytes": path.stat().st_size / 1e6}
+    warnings.filterwarnings("ignore", "some days are missing")
     with timed(found, "seconds"):
         summary = xvae_xr.open_table(path).xvae.heatwave_summary(normal)
         found["heatwave days"] = float(summary.days.sum())

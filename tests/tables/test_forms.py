@@ -94,6 +94,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_forms_of_a_logger_table(form, read, monkeypatch):
     monkeypatch.setattr(files, "_CHARACTERS_AT_ONCE", 50)
+    monkeypatch.setattr(files, "_FEWEST_LINES", 25)
     with no_warning():
         assert_same(read(FORMS[form]), LOGGER)
 

@@ -57,7 +57,7 @@ class Timeline:
         """The usual days between dated steps; NaN if there is but one."""
         if self.source is not None:
             return self.source.step
-        days = in_days(np.diff(np.unique(self.labels.values)))
+        days = in_days(np.diff(self.labels.to_index().unique().sort_values().values))
         if not len(days):
             return np.nan
         short, usual = np.quantile(days, [0.4, 0.5], method="lower").tolist()

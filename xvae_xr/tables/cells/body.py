@@ -5,12 +5,11 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from xvae_xr._util import Array
 from xvae_xr.tables.account import USED, Account
 from xvae_xr.tables.cells.dialects import Batch
-from xvae_xr.tables.cells.kinds import BLANK, DATE, NUMBER, SHAPES, TEXT, comment_mark, kind_of
+from xvae_xr.tables.cells.kinds import BLANK, DATE, NUMBER, TEXT, comment_mark, kind_of, shapes_of
 from xvae_xr.tables.cells.layout import Layout
 from xvae_xr.tables.cells.sheets import Sheet
 from xvae_xr.tables.headings import Heading
@@ -44,7 +43,11 @@ class Body:
             batch = Batch(batch.rows[above:], batch.numbers[above:], batch.lines[above:])
             if not batch.rows:
                 continue
-            self._labels = {row[0].strip() for row in batch.rows if row and self._layout.key}
+            self._labels = (
+                set(map(str.strip, {row[0] for row in batch.rows if row}))
+                if self._layout.key
+                else set()
+            )
             used = self._plain(batch)
             others = np.flatnonzero(~used).tolist()
             used[others] = [self._admit(batch, k) for k in others]
@@ -63,8 +66,7 @@ class Body:
         """Mark the rows that evidently hold values, as nearly all do."""
         key, rows, width = self._layout.key, batch.rows, self._width
         plain = np.fromiter(map(len, rows), int, len(rows)) == width
-        keys = "\0".join([row[key] if len(row) == width else "" for row in rows])
-        codes, shapes = pd.factorize(np.array(keys.translate(SHAPES).split("\0"), object))
+        codes, shapes = shapes_of([row[key] if len(row) == width else "" for row in rows])
         plain &= np.array([kind_of(x) == self._layout.kinds[key] for x in shapes])[codes]
         if any(map(comment_mark, self._labels)):
             plain &= [not comment_mark("".join(row[:1])) for row in rows]

@@ -35,7 +35,8 @@ _FOREIGN = {
     b"CDF\x02": "NetCDF. Use xarray.open_dataset",
 }
 _CODE_PAGES = ("cp1252", "cp850", "mac_roman")
-_CHARACTERS_AT_ONCE, _FEWEST_LINES = 2**21, 64
+# More rows at once keep the garbage collector busy, and fewer make a wide table slow.
+_CHARACTERS_AT_ONCE, _FEWEST_LINES = 2**18, 512
 
 
 def encoding_of(path: Path, given: str | None) -> str | None:

@@ -3,6 +3,10 @@
 import re
 from functools import lru_cache
 
+import numpy as np
+import pandas as pd
+
+from xvae_xr._util import Array
 from xvae_xr.domain.time.dates import looks_like_a_date
 from xvae_xr.tables.headings import plain
 from xvae_xr.tables.months import is_month
@@ -14,7 +18,7 @@ CLOCK = re.compile(
     r"((?:Z|[A-Z]{3,4})?\s*(?:[-+]\d\d?(?::?\d\d)?)?)",
     re.IGNORECASE,
 )
-SHAPES = str.maketrans("023456789", "1" * 9)  # cells of one shape are of one kind
+_SHAPES = str.maketrans("023456789", "1" * 9)  # cells of one shape are of one kind
 _CLOCK_START = re.compile(r"[T\s,_]+(?=\d\d?:\d\d)")
 _WORDS = re.compile(
     r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+|(?<=\d)(st|nd|rd|th)\b|^'", re.IGNORECASE
@@ -31,7 +35,7 @@ def kind_of(cell: str, blanks: frozenset[str] = BLANKS) -> str:
     cell = plain(cell)
     if cell.lower() in blanks or not cell.strip("*"):
         return BLANK
-    return _of_shape(cell.translate(SHAPES)) if len(cell) < _LONGEST else TEXT
+    return _of_shape(cell.translate(_SHAPES)) if len(cell) < _LONGEST else TEXT
 
 
 def comment_mark(cell: str) -> str:
@@ -40,7 +44,29 @@ def comment_mark(cell: str) -> str:
     return found[1] if found and cell.strip().lower() not in BLANKS else ""
 
 
-def parted(text: str) -> tuple[str, str]:
+def shapes_of(cells: list[str]) -> tuple[Array, list[str]]:
+    """Number the cells by their shape, which has a 1 for every digit, and give those shapes."""
+    codes, shapes = pd.factorize(np.array("\0".join(cells).translate(_SHAPES).split("\0"), object))
+    return codes, shapes.tolist()
+
+
+def all_parted(stamps: Array) -> Array:
+    """Give (2, stamp) dates and times of day. Those of one shape mostly part at one place."""
+    (codes, shapes), found = shapes_of(stamps.tolist()), np.empty((2, len(stamps)), object)
+    for shape, rows in zip(shapes, pd.Series(codes).groupby(codes).indices.values(), strict=True):
+        (date, clock), own = _parted(plain(shape)), stamps[rows].tolist()
+        if shape.startswith(date) and shape.rstrip().endswith(clock):
+            start, end = len(shape.rstrip()) - len(clock), len(shape.rstrip())
+            found[0, rows], found[1, rows] = (
+                [x[: len(date)] for x in own],
+                [x[start:end] for x in own],
+            )
+        else:
+            found[:, rows] = np.array([_parted(plain(x)) for x in own], object).T
+    return found
+
+
+def _parted(text: str) -> tuple[str, str]:
     """Part a stamp into its date and its time of day."""
     start = _CLOCK_START.search(text)
     date, clock = (text[: start.start()], text[start.end() :]) if start else (text, "")
@@ -55,7 +81,7 @@ def parted(text: str) -> tuple[str, str]:
 def _of_shape(cell: str) -> str:
     if CLOCK.fullmatch(cell):
         return TIME
-    date, clock = parted(cell)
+    date, clock = _parted(cell)
     if (clock and not CLOCK.fullmatch(clock)) or re.search('[";|]', date):
         return TEXT
     if looks_like_a_date(date) and not re.fullmatch(r"\d+(\.\d{3})+", cell):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from xvae_xr._util import Array
-from xvae_xr.tables.cells.kinds import BLANK, DATE, NUMBER, TEXT, TIME, parted
+from xvae_xr.tables.cells.kinds import BLANK, DATE, NUMBER, TEXT, TIME, all_parted
 from xvae_xr.tables.cells.layout import Layout
 from xvae_xr.tables.cells.workbooks import FORMULA
 from xvae_xr.tables.columns import numbers
@@ -114,9 +114,9 @@ class _Reader:
             self.kind = TEXT
             self._texts.add([""], np.zeros(sum(map(len, self._numbers)), int))
         if self.kind == DATE:
-            dates, clocks = zip(*(parted(plain(text)) for text in found.tolist()), strict=True)
-            self._texts.add(dates, codes)
-            self._clocks.add(clocks, codes)
+            for texts, parts in zip((self._texts, self._clocks), all_parted(found), strict=True):
+                own, different = pd.factorize(parts)
+                texts.add(different.tolist(), own[codes])
         else:
             self._texts.add([unguarded(plain(text)) for text in found.tolist()], codes)
 

@@ -205,7 +205,7 @@ def _tells_it_again(column: Column, times: Array) -> bool:
 
 
 def _warn_of_strays(times: Times, rows: Array) -> None:
-    dates = np.unique(times.stamps)
+    dates = np.sort(pd.unique(times.stamps))
     if len(far := strays(dates)):
         row = int(np.argmax(times.stamps == dates[far[0]]))
         warn(
