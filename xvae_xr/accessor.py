@@ -660,11 +660,12 @@ class XvaeAccessor:
     def degree_heating_weeks(
         self, mmm: float | xr.DataArray, *, variable: str | None = None
     ) -> xr.Dataset:
-        """Coral heat stress in °C, whatever the field's units: `hotspot`, `dhw` and `alert`.
+        """Coral heat stress in °C, whatever the field's units: `hotspot`, `dhw` and alerts.
 
         A HotSpot is the value less `mmm`, if positive. `dhw` is the sum of those of 1 °C or more
         over the last 84 days, divided by 7, and so is NaN for the first 83. `alert` is 0 with no
         HotSpot, 1 under 1 °C, and otherwise 2, plus one for each 4 °C weeks up to 20.
+        `alert_7day` is the highest of the last seven days, which NOAA's maps show.
 
         Args:
             mmm: The warmest month's mean, as a number or a map: `climatology().mmm`, or NOAA's.

@@ -1,4 +1,4 @@
-"""Agencies' and loggers' files open with no keyword. The samples have their forms, and invented values."""
+"""Agencies' and loggers' files open with no keyword. The samples' values are invented."""
 
 import warnings
 from pathlib import Path

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xvae_xr._util import Array
@@ -76,7 +75,8 @@ def _checked(name: str, values: Array, attrs: dict[str, str]) -> dict[str, str]:
 def _steps(stamps: Array) -> tuple[Array, Array]:
     if (stamps[1:] > stamps[:-1]).all():
         return np.arange(len(stamps)), stamps
-    return pd.factorize(stamps, sort=True)
+    steps, step = np.unique(stamps.astype(np.int64), return_inverse=True)
+    return step, steps.astype(stamps.dtype)
 
 
 def _once_each(variable: Variable, cell: Array, order: Array | None) -> tuple[Array, Array]:

@@ -16,14 +16,9 @@ def steadied(times: Times, series: Array, rows: Array) -> Times:
     stamps = times.stamps
     if times.zones is not None and len(times.zones.categories) > 1:
         stamps = stamps + _to_one_offset(times.zones, series, rows)
-    keys = pd.DataFrame({"time": stamps, "series": series})
-    if (
-        len(stamps) < 2
-        or (np.diff(stamps) > np.timedelta64(0)).all()
-        or not keys.duplicated().any()
-    ):
+    keys, again = pd.DataFrame({"time": stamps, "series": series}), repeated(stamps, series)
+    if not again.any():
         return times._replace(stamps=stamps)
-    again = keys.duplicated().to_numpy()
     if times.zones is not None and len(times.zones.categories) > 1:
         again = again & ~keys.assign(zone=times.zones.codes).duplicated().to_numpy()
     elif (again := _put_back(keys, again)).any():
@@ -32,6 +27,14 @@ def steadied(times: Times, series: Array, rows: Array) -> Times:
             "when clocks go back. Both readings are kept, and the later has a second more."
         )
     return times._replace(stamps=stamps + again * _SECOND)
+
+
+def repeated(stamps: Array, series: Array) -> Array:
+    """Mark the rows whose series has had their time before. A table in order needs no search."""
+    keys = np.diff(series), np.diff(stamps).astype(int)
+    if any(((a > 0) | (a == 0) & (b > 0)).all() for a, b in (keys, keys[::-1])):
+        return np.zeros(len(stamps), bool)
+    return np.asarray(pd.DataFrame({"time": stamps, "series": series}).duplicated())
 
 
 def _to_one_offset(zones: pd.Categorical, series: Array, rows: Array) -> Array:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xvae_xr._util import Array, warn
@@ -22,7 +21,7 @@ from xvae_xr.tables.options import Options
 from xvae_xr.tables.roles import quantities
 from xvae_xr.tables.roles.across import with_a_row_for_each_step
 from xvae_xr.tables.roles.assembly import Clash, assembled
-from xvae_xr.tables.roles.clocks import steadied
+from xvae_xr.tables.roles.clocks import repeated, steadied
 from xvae_xr.tables.roles.quantities import Variable
 from xvae_xr.tables.roles.sites import Network, find_keys
 from xvae_xr.tables.roles.times import Times, find_times
@@ -49,7 +48,7 @@ def as_dataset(
         some = (f"; row {rows[0]} holds {x.values[0]!r} under {x.heading.text!r}" for x in columns)
         raise ValueError(f"it has no column of numbers beside the time{next(some, '')}")
     times, network = steadied(times, series, rows), _with_stated_places(network, sheet)
-    repeats = int(pd.DataFrame({"time": times.stamps, "series": series}).duplicated().sum())
+    repeats = int(repeated(times.stamps, series).sum())
     if by_quantity is not None:
         variables = _variables(quantities.by_quantity(by_quantity, columns, form), form, options)
         by_quantity.uses.append(", ".join(_described(x) for x in variables))

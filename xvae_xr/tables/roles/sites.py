@@ -10,6 +10,7 @@ from xvae_xr._util import Array, warn
 from xvae_xr.tables.cells.kinds import NUMBER, TEXT
 from xvae_xr.tables.columns.column import Column, named, used
 from xvae_xr.tables.options import Options
+from xvae_xr.tables.roles.clocks import repeated
 from xvae_xr.tables.vocabulary import judged
 
 _SAME_PLACE = 0.05  # degrees, within which a mooring swings
@@ -119,7 +120,7 @@ def _parts(coarse: Array, fine: Array, stamps: Array, column: Column) -> bool:
     """Tell whether `fine` parts series that `coarse` mixes: they share times, or take turns."""
     if fine.max() == coarse.max() or len(fine) < 2:
         return False
-    repeats = [pd.DataFrame({"time": stamps, "key": x}).duplicated().sum() for x in (coarse, fine)]
+    repeats = [repeated(stamps, x).sum() for x in (coarse, fine)]
     few = 3 * (fine.max() + 1) <= len(fine)
     if repeats[1] < 0.9 * repeats[0] and (few or 2 * repeats[0] >= len(fine)):
         return True

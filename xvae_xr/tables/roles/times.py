@@ -205,7 +205,8 @@ def _tells_it_again(column: Column, times: Array) -> bool:
 
 
 def _warn_of_strays(times: Times, rows: Array) -> None:
-    dates = np.sort(pd.unique(times.stamps))
+    dates = np.sort(times.stamps.astype(np.int64))
+    dates = dates[np.diff(dates, prepend=dates[0] - 1) > 0].astype(times.stamps.dtype)
     if len(far := strays(dates)):
         row = int(np.argmax(times.stamps == dates[far[0]]))
         warn(
