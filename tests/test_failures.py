@@ -62,6 +62,11 @@ def test_a_run_replaces_all_of_its_commands_files_and_no_others(earlier, monkeyp
     )
 
 
+def test_an_input_among_the_results_is_not_replaced(earlier, capsys):
+    assert main([*PROJECT, "2007-01", "--after", "out/p*.nc"]) == 1
+    assert "paths.nc is an input" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("step", [0, 30])
 def test_ctrl_c_in_training_keeps_the_earlier_model(step, earlier, monkeypatch):
     def interrupted(self, number, original=Trainer._step):

@@ -92,6 +92,12 @@ GOES = {
     "latitude_of_projection_origin": 0.0,
     "sweep_angle_axis": "x",
 }
+CONIC = {
+    "grid_mapping_name": "lambert_conformal_conic",
+    "standard_parallel": 45.0,
+    "longitude_of_projection_origin": 10.0,
+    "latitude_of_projection_origin": 50.0,
+}
 LONDON = -0.127, 51.503
 MAPPED = {
     "km": (
@@ -103,6 +109,7 @@ MAPPED = {
         LONDON,
     ),
     "feet": (projected(BRITAIN, 130e3 / 0.3048, 280e3 / 0.3048, "ft"), LONDON),
+    "one parallel": (projected(CONIC, 1, 1, "m"), (10, 50)),
     # The worked example of the GOES-R Product User's Guide.
     "scan angles": (projected(GOES, -0.024052, 0.095340, "rad"), (-84.690932, 33.846162)),
 }

@@ -27,6 +27,7 @@ RIGHT = {
     "ghcnd_access.csv": ("tmax", "degC", "USC00999901", {"2021-01-02": 5.6, "2021-01-03": NAN}),
     "ghcnd_by_year.csv": ("prcp", "mm", "ASN00099901", {"2021-01-02": 5.3}),
     "ghcnd_cdo_metric_attributes.csv": ("tmin", None, "USC00999901", {"2021-01-01": -0.8}),
+    "ghcnm.dat": ("tavg", "degC", "USW00099901", {"2002-02": 2.12, "2002-03": NAN}),
     "giss_GLB.Ts_dSST.csv": ("value", "degC", None, {"1996-02": -0.2, "2012-08": NAN}),
     "giss_GLB.Ts_dSST.txt": ("value", "degC", None, {"1996-02": -0.2, "2012-08": NAN}),
     "giss_ZonAnn.Ts_dSST.txt": ("90S-64S", "degC", None, {"1995": 0.66, "1996": NAN}),

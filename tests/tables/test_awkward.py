@@ -74,6 +74,8 @@ def test_an_empty_cell_between_spaces_shifts_nothing(read):
         ["Da Lat", "Ha Long", "Hue"],
         ["Reef (A)", "Reef (B)"],
         ["#1", "#2"],
+        ["Site (A)", "Site (B)", "Site (C)"],
+        ["Hobart (TAS)", "Boise ID", "Perth (WA)"],
     ],
 )
 def test_a_place_is_a_place_whatever_it_contains(names, read):
@@ -82,7 +84,10 @@ def test_a_place_is_a_place_whatever_it_contains(names, read):
     assert table.site.values.tolist() == names
 
 
-@pytest.mark.parametrize("names", [["TX", "TN", "RR"], ["wind_ms", "other"], ["AirTemp", "Hs"]])
+@pytest.mark.parametrize(
+    "names",
+    [["TX", "TN", "RR"], ["wind_ms", "other"], ["AirTemp", "Hs"], ["reef_temp", "reef_level"]],
+)
 def test_codes_are_quantities(names, read):
     with no_warning():
         table = read(",".join(["date", *names]), rows("{t:%F}" + ",{v}" * len(names)))
@@ -102,6 +107,8 @@ def test_unknown_codes_with_unlike_values_ask(read):
         ("Rain [kg m-2 s-1]", "rain", "kg m-2 s-1"),
         ("rain_mm", "rain_mm", "mm"),
         ("Temp\n(°F)", "temp", "degF"),
+        ("Wind (10 m)", "wind", None),
+        ("soil_10_cm", "soil_10_cm", None),
         ("Boston, MA", "boston,_ma", None),
     ],
 )
@@ -133,6 +140,9 @@ def test_a_grid_with_land_left_out_is_a_grid(read):
     table = read("time,zlev,latitude,longitude,sst", body)
     assert table.sst.dims == ("time", "lat", "lon")
     assert table.sst.sel(lat=2.5, lon=151.5)[0] == 154
+    across = [f"{lat},{lon}" + f",{lat + lon}" * 20 for lat, lon in cells]
+    turned = read(",".join(["lat", "lon", *DAYS.strftime("%F")]), across)
+    np.testing.assert_array_equal(turned.value, table.sst)
     wanted = box_km2(0, 3, 3) - box_km2(0, 1, 1)
     np.testing.assert_allclose(table.xvae.exceedance_area(0), wanted)
 
@@ -215,6 +225,55 @@ def test_workbooks_with_merged_cells_old_serials_and_formulas(tmp_path):
         open_table(path)
     with pytest.warns(UserWarning, match="formulas, from B4"):
         assert open_table(path, missing="#FORMULA").time[0] == np.datetime64("2020-01-01")
+
+
+@pytest.mark.parametrize(
+    ("header", "form", "names"),
+    [
+        ("time (days since 2020-01-13),temp", "{k},{v}", ["temp"]),
+        ("YYMMDD,temp", "{t:%y%m%d},{v}", ["temp"]),
+        ("date,temp", '"{k}",{t:%F},{v}', ["temp"]),
+        ("Year,Month,Day,mm", "{t:%Y,%m,%d},{k}", ["mm"]),
+        ("Fecha,Temp (C),HR (%),DD", "{t:%F},{v},{k},{k}0", ["temp", "hr", "dd"]),
+        ("Date,Hour,Max,Min", "{t:%F},0,{v},{k}", ["max", "min"]),
+        ("date,year,time,AM/PM,temp", "{t:%F,%Y},12:00,AM,{v}", ["temp"]),
+        ("date,temp,depth", "{t:%F},{v},2.{k}", ["temp", "depth"]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.* years of two digits")
+def test_only_what_tells_the_time_is_taken_for_it(header, form, names, read):
+    table = read(header, rows(form))
+    assert (list(table), table.indexes["time"].tolist()) == (names, DAYS.tolist())
+
+
+def test_a_column_names_quantities_only_beside_values_that_name_none(read):
+    body = rows("{t:%F},TAS,{v}") + rows("{t:%F},rain,{v}")
+    assert read("date,state,tmax", body).site.values.tolist() == ["TAS", "rain"]
+    assert list(read("date,sensor,value", body)) == ["tas", "rain"]
+
+
+@pytest.mark.parametrize(
+    ("header", "body", "cause"),
+    [
+        ("time,North,time,South", rows("{t:%F},{v},{t:2021-%m-%d},{v}"), "holds other times"),
+        ("date,t", [*rows("{t:%F},1")[:9], "South", "date,t", *rows("{t:%F},2")[9:]], "title"),
+        (
+            "site,date,peak",
+            [f"{s},{1990 + k}-0{s}-11,9" for s in (1, 2) for k in range(12)],
+            "annual",
+        ),
+    ],
+)
+def test_other_doubts_are_named(header, body, cause, read):
+    with pytest.warns(UserWarning, match=cause):
+        read(header, body)
+
+
+def test_a_second_header_in_other_units_and_a_water_year_are_refused(read):
+    with pytest.raises(ValueError, match="row 3 is a header with other headings or units"):
+        read("date,Temp (C)", ["2020-01-13,20", "date,Temp (F)", "2020-01-14,68"])
+    with pytest.raises(ValueError, match="start with 'Oct'"):
+        read("Year,Oct,Nov,Dec,Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep", ["2001" + ",1" * 12])
 
 
 def test_too_many_columns_are_refused(read):

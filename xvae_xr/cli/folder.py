@@ -15,6 +15,7 @@ import xarray as xr
 
 from xvae_xr._util.console import printable
 from xvae_xr._util.progress import compute
+from xvae_xr.cli import inputs
 from xvae_xr.domain import Field
 from xvae_xr.io import geotiff
 from xvae_xr.io.atomic import all_at_once, naming
@@ -39,8 +40,12 @@ def results_folder(args: argparse.Namespace, names: Sequence[str]) -> Iterator["
         raise IsADirectoryError(f"{blocking[0]} is a folder, where a file is to go; move it")
     if args.geotiff:
         geotiff.check_available()
-    read = {x.resolve() for x in vars(args).values() if isinstance(x, Path)}
-    outdated = [name for name in earlier if (path / name).resolve() not in read]
+    read = inputs.files_read(args)
+    own = {name for name in earlier if (path / name).resolve() in read}
+    spared = {"climatology.nc", *["paths.nc"] * getattr(args, "no_paths", False)}  # not written
+    if own - spared:
+        raise FileExistsError(f"{path / min(own - spared)} is an input; choose another folder")
+    outdated = [name for name in earlier if name not in own]
     sides = [side for name in names if name.endswith(".tif") for side in geotiff.side_files(name)]
     with all_at_once(path, outdated + sides) as drafts:
         folder = Folder(drafts, path, show=not args.quiet, rasters=args.geotiff)

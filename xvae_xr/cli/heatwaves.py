@@ -43,7 +43,8 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
         units.is_temperature(field.data) and not args.cold and "mmm" in normal
     ):
         mmm = normal.mmm if args.mmm is None else args.mmm
-        summary.update(peak_stress(Field.of(source, args.variable).screened(), mmm, args.freq))
+        peaks = peak_stress(Field.of(source, args.variable).screened(), mmm, args.freq)
+        summary.update({name: (summary.days.dims, x.data, x.attrs) for name, x in peaks.items()})
     elif field.units == "1" and not args.cold:
         warn("the values have no units, so heat stress is left out. For a table, pass --units.")
     summary = folder.computed("Summary", summary)[0]

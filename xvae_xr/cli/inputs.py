@@ -9,9 +9,10 @@ import xarray as xr
 from xvae_xr._util import checks
 from xvae_xr.domain import Field
 from xvae_xr.domain.axes import find_time, is_bounds
-from xvae_xr.io.archive import open_archive
+from xvae_xr.io.archive import matching, open_archive
 from xvae_xr.tables.options import Options
 
+_INPUTS = ("files", "after", "reference_files", "trend", "covariate", "climatology", "positions")
 _OF_FORM = ("dayfirst", "decimal", "missing", "separator", "encoding")
 
 
@@ -49,6 +50,15 @@ def indices(args: argparse.Namespace, named: str) -> dict[str, xr.DataArray]:
             .where(series.notnull())
         )
     return {chosen[0]: series}
+
+
+def files_read(args: argparse.Namespace) -> set[Path]:
+    """Find the files that the command line names as inputs."""
+    given = [vars(args).get(name) or [] for name in _INPUTS]
+    texts = [str(x) for each in given for x in (each if isinstance(each, list) else [each])]
+    texts += [text.partition("=")[2] for text in texts]
+    patterns = {*texts, *(text.rpartition(":")[0] for text in texts)} - {""}
+    return {path for pattern in patterns for path in matching(pattern)}
 
 
 def check_members(args: argparse.Namespace) -> None:

@@ -67,15 +67,18 @@ def _joined_tables(parts: dict[Path, xr.Dataset]) -> xr.Dataset:
     return joined({str(path): part for path, part in parts.items()})
 
 
+def matching(pattern: str) -> list[Path]:
+    """Find the files of a name or a pattern. The paths are whole, for workers in other folders."""
+    named = Path(pattern).expanduser()
+    found = [named] if named.exists() else sorted(glob.glob(str(named)))  # noqa: PTH207
+    return [Path(name).resolve() for name in found]
+
+
 def _paths(patterns: Sequence[str]) -> list[Path]:
-    paths: list[Path] = []
-    for pattern in patterns:
-        named = Path(pattern).expanduser()
-        found = [named] if named.exists() else sorted(glob.glob(str(named)))  # noqa: PTH207
-        if not found:
-            raise FileNotFoundError(f"no file matches {pattern!r}")
-        paths += [Path(name).resolve() for name in found]  # workers may start in another folder
-    return list(dict.fromkeys(paths))
+    found = {pattern: matching(pattern) for pattern in patterns}
+    if absent := [pattern for pattern, paths in found.items() if not paths]:
+        raise FileNotFoundError(f"no file matches {absent[0]!r}")
+    return list(dict.fromkeys(path for paths in found.values() for path in paths))
 
 
 def _open(path: Path, zarr: bool, *, lazy: bool) -> xr.Dataset:

@@ -12,6 +12,10 @@ from xvae_xr.domain.labels import mapping_names
 from xvae_xr.domain.space import sphere
 
 _FALSE_ORIGIN = ("false_easting", "false_northing")
+_SYNONYMS = (  # of which pyproj reads one, and takes a default if that is absent
+    ("longitude_of_central_meridian", "longitude_of_projection_origin"),
+    ("scale_factor_at_central_meridian", "scale_factor_at_projection_origin"),
+)
 _EQUATOR = 2000 * np.pi * sphere.EARTH_RADIUS  # metres
 
 
@@ -70,6 +74,11 @@ def _projections(mapping: dict[str, Any], grid: Grid) -> list[Any]:
     """CF gives a false origin in the units of x, but some files give it in metres all the same."""
     import pyproj
 
+    for names in _SYNONYMS:
+        mapping = {a: mapping[b] for a, b in (names, names[::-1]) if b in mapping} | mapping
+    parallels = np.ravel(mapping.get("standard_parallel", ()))
+    if mapping.get("grid_mapping_name") == "lambert_conformal_conic" and len(parallels) == 1:
+        mapping["standard_parallel"] = [parallels[0]] * 2  # or PROJ takes it for the origin
     size = units.factor(grid.length_units, "m") or 1.0
     origin = {key: size * float(mapping[key]) for key in _FALSE_ORIGIN if key in mapping}
     possible = all(abs(length) < _EQUATOR for length in origin.values())
@@ -88,7 +97,7 @@ def _scale(system: Any, grid: Grid) -> float:
         # A geostationary satellite's axes are the angles of its view.
         height = system.to_cf().get("perspective_point_height")
         angle = height and units.factor(stated, "rad")
-        if size := angle * height if angle else units.factor(stated.replace("US_", ""), "m"):
+        if size := angle * height if angle else units.factor(stated, "m"):
             return float(size / own)
     raise ValueError(
         f"{grid.names.x!r} is in {stated!r}, which does not suit the coordinate system "

@@ -32,8 +32,9 @@ class Convention(NamedTuple):
     values: Rule = Rule()  # for the columns of values that no pattern matches
     columns: Sequence[tuple[str, Rule]] = ()
     headings: Sequence[str] = ()  # of a file that has no header
-    widths: Sequence[int] = ()  # of a file with no separator; `day_widths` repeat for each day
-    day_widths: Sequence[int] = ()
+    widths: Sequence[int] = ()  # of a file with no separator; `step_widths` then repeat
+    step_widths: Sequence[int] = ()
+    steps: int = 0  # in each line: the days of a month, or the months of a year
     section: str | None = None  # a pattern of the header, if each site has its own
     own_prefix: str = ""  # of the part of a heading that then differs from site to site
     places: str | None = None  # a pattern with the groups site, lat and lon, above the header

@@ -14,7 +14,7 @@ ROLES = {
     "zone": r"tz|tz_cd|time_?zone|utc_offset",
     "clock": rf"((local|utc|gmt)_)?({_CLOCK})(_(local|utc|gmt|lst|of_day)\w*)?",
     "stamp": r"(\w+_)?(date|time|datetime|timestamp|datum|zeit|zeitstempel|fecha|dates|period|"
-    r"tanggal)(_.*)?|t|data|dt|yyyy_?mm(_?dd\w*)?",
+    r"tanggal)(_.*)?|t|data|dt|yy(yy)?_?mm(_?dd\w*)?|mjd",
     "year": r"years?|yr|yyyy|yy|jahr|ano|anno|annee|jaar|tahun",
     "month": r"month|mon?|mm|monat|mes|mois|mese|maand|bulan|seas",
     "day": r"day|dd|dy|tag|dia|jour|giorno|dag",
@@ -30,9 +30,9 @@ ROLES = {
     "site": r"(site|station|stn|location|reef|buoy|logger|sensor|platform|lighthouse|place|ort|"
     r"standort|estacion|gauge|gage)s?(_?(id|name|code|no|nr|num|number))?|name|id|staid",
     "quantity": r"(variable|parameter|param|quantity|element|datatype)(_(name|code|id))?",
-    "units": r"units?",
-    "flag": r"(\w+_)?([mqs]?flags?|qc|qa|qf|qartod|qn|attributes)(_\w+)?|q_\w+|ind|"
-    r"(\w+_)?(quality|qualifiers?|kvalitet|qualitaet)(_(code|level))?",
+    "units": r"units?(_of_measure)?",
+    "flag": r"(\w+_)?([mqs]?flags?|qc|qa|qf|qartod|qn|attributes)(_\w+)?|ind|"
+    r"(\w+_)?(quality|qualifiers?|kvalitet|qualitaet)(_\w+)?",
     "identifier": r"\w+_(id|no|nr|code|cd|number)|souid|wmo|wban|serial",
     "counter": r"|no|nr|n|index|row|record|scan|sample|unnamed_?\d*",
 }  # fmt: skip
@@ -70,8 +70,10 @@ class Heading(NamedTuple):
         stated, rule = below.strip("#()[] ") or stated, (form or Convention()).rule(label)
         if (tenths := _TENTHS.fullmatch(stated or "")) and units.temperature_scale(tenths[2]):
             stated, rule = tenths[2], rule._replace(scale=0.1)
+        if stated and not below and _is_no_unit_of(label, stated):
+            stated = None
         heading = cls(text, label, stated and standard(stated), rule.role, rule)
-        if rule.role or rule.units or units.temperature_scale(stated):
+        if rule.role or rule.units or stated == "%" or units.temperature_scale(stated):
             return heading
         key = heading.key[:_LONGEST]
         return heading._replace(role=next((x for x in ROLES if _ROLES[x].fullmatch(key)), None))
@@ -122,12 +124,20 @@ def unguarded(text: str) -> str:
     return re.sub(r"^'(?=[-=+@])", "", text)
 
 
+def _is_no_unit_of(label: str, stated: str) -> bool:
+    """Tell a height or a statistic from units, as in "Wind (10 m)" and "Temp (min)"."""
+    thermal = re.fullmatch(r"(?i)(.*[ _])?(temp|temperature?|sst)", label)
+    height = re.fullmatch(r"[1-9][\d.]* ?(m|cm|ft)", stated)
+    return bool(height or (thermal and not units.involves_temperature(stated)))
+
+
 def _label_and_units(text: str) -> tuple[str, str | None]:
     if re.match("[°º℃℉]|deg", text, re.IGNORECASE) and units.temperature_scale(text):
         return "temperature", text
     for label, stated in _readings(text) if len(text) <= _LONGEST else ():
         tenths = _TENTHS.fullmatch(stated)
-        if not _NO_UNITS.fullmatch(stated) and units.is_unit(tenths[2] if tenths else stated):
+        known = units.is_unit(tenths[2] if tenths else stated) or " since " in stated
+        if known and not _NO_UNITS.fullmatch(stated):
             return label.strip(" ,"), stated
     return text, None
 
@@ -139,9 +149,11 @@ def _readings(text: str) -> Iterator[tuple[str, str]]:
     bare = _BRACKETS.sub("", text)
     for found in _BEFORE_UNITS.finditer(bare, 1):
         label, rest, mark = bare[: found.start()], bare[found.end() :], found[0].strip(" _")
-        if _EVIDENT.fullmatch(rest) or (mark and (found[0] != "/" or len(rest) > 1)):
+        if _EVIDENT.fullmatch(rest) or (
+            mark and (found[0] != "/" or (len(rest) > 1 and "," not in label))
+        ):
             yield label, rest
-        elif _USUAL.fullmatch(rest) and not re.fullmatch("(?i).*(yy|hh)", label):
+        elif _USUAL.fullmatch(rest) and not re.fullmatch(r"(?i).*(yy|hh|\d)", label):
             yield text, rest
     if len(parts := bare.split(",")) > 2:  # as in "Temperature, °C, Roof"
         yield ",".join([parts[0], *parts[2:]]), parts[1].strip()

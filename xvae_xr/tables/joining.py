@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -12,7 +11,7 @@ from xvae_xr._util import Array, warn
 from xvae_xr.domain import units
 from xvae_xr.domain.networks.readings import Readings
 from xvae_xr.tables.account import COLUMNS, FORM, ROWS
-from xvae_xr.tables.columns.stamps import STANDARD
+from xvae_xr.tables.columns.stamps import STANDARD, undated
 from xvae_xr.tables.roles.assembly import Clash, assembled
 from xvae_xr.tables.roles.quantities import Variable
 from xvae_xr.tables.roles.sites import Network
@@ -41,7 +40,9 @@ def joined(parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
             )
         for role in places.keys() & part.coords.keys():
             places[role] = dict(zip(own.tolist(), part[role].values, strict=True)) | places[role]
-        stamps = _stamps(part) + _shift(source, part, offsets.setdefault(names[0], _offset(part)))
+        stamps = undated(part.time.values) + _shift(
+            source, part, offsets.setdefault(names[0], _offset(part))
+        )
         for name, readings in _readings(part):
             flat = xr.DataArray(readings.values, name=name, attrs=part[name].attrs)
             values = units.converted(
@@ -99,13 +100,6 @@ def _readings(table: xr.Dataset) -> Iterator[tuple[str, Readings]]:
 
 def _calendar(table: xr.Dataset) -> str:
     return STANDARD if table.time.dtype.kind == "M" else str(table.time.dt.calendar)
-
-
-def _stamps(table: xr.Dataset) -> Array:
-    dates = table.time.values
-    if dates.dtype.kind != "M":
-        dates = cftime.date2num(dates, "microseconds since 1970-01-01")
-    return np.asarray(dates.astype("M8[us]"))
 
 
 def _offset(table: xr.Dataset) -> float:

@@ -14,7 +14,9 @@ _SPELLINGS = {
     r"(deg(rees?)?[ _]?|°\s?)C(elsius)?\b": "kelvin",  # within compound units, a difference
     r"(deg(rees?)?[ _]?|°\s?)F(ahrenheit)?\b": "rankine",
     r"_| of water equivalent": " ",
-    r"[A-Za-z]{4,}|K[Mm]": lambda word: word[0].lower(),
+    r"\bw(?=[/ ]m)": "W",
+    r"\b(?!\w+Hg)[A-Za-z]{4,}|K[Mm]": lambda word: word[0].lower(),
+    r"(US )?survey f(oo|ee)t": "survey_foot",
     r"^ms-1$": "m s-1",
     r"\bkts?\b": "knot",
     r"\b(kmh|kph)\b": "km/h",

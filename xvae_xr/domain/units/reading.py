@@ -87,7 +87,7 @@ def converted(
     cause = f"{what} is in {source!r}, which cannot be converted to {target or 'no units'!r}"
     if "1" not in (source, target) and is_known(source) and is_known(target):
         raise ValueError(f"{cause}. Give the same quantity, or correct its `units`.")
-    if source == "%" or ("1" not in (source, target) and target):
+    if source != "1" and (target or factor(source, "%")):
         warn(f"{cause}, so its values are taken as they are")
     return data
 

@@ -17,6 +17,8 @@ from xvae_xr.tables.headings import Heading
 _SUMMARY = re.compile(
     r"((grand|sub) ?)?(totals?|sum|summe|mean|average|avg|min|max|count)\b.*", re.IGNORECASE
 )
+_OTHER_HEADER = "is a header with other headings or units than the first"
+_TITLE_ROWS = 4  # within which a note above a header is its title
 
 
 class Body:
@@ -30,7 +32,8 @@ class Body:
         named = (k + 1 for k, heading in enumerate(layout.headings) if heading.text)
         self._named = max(named, default=self._width)
         self._labels: set[str] = set()  # in the first column of the rows at hand
-        self._notes: list[int] = []  # with numbers in them, and as yet below all rows of values
+        self._doubts: list[tuple[int, str]] = []  # of rows that matter only if values follow
+        self._last_note = -_TITLE_ROWS
 
     def __iter__(self) -> Iterator[tuple[Array, Array]]:
         for batch in self._sheet.batches():
@@ -43,11 +46,8 @@ class Body:
             batch = Batch(batch.rows[above:], batch.numbers[above:], batch.lines[above:])
             if not batch.rows:
                 continue
-            self._labels = (
-                set(map(str.strip, {row[0] for row in batch.rows if row}))
-                if self._layout.key
-                else set()
-            )
+            if self._layout.key:
+                self._labels = set(map(str.strip, {row[0] for row in batch.rows if row}))
             used = self._plain(batch)
             others = np.flatnonzero(~used).tolist()
             used[others] = [self._admit(batch, k) for k in others]
@@ -55,9 +55,11 @@ class Body:
                 continue
             self._account.count(USED, int(used.sum()))
             numbers = batch.numbers[used].astype(np.int32)
-            while self._notes and self._notes[0] < numbers[-1]:
-                what = "holds numbers but no time, and is left out as a note"
-                self._account.doubt(what, self._notes.pop(0))
+            while self._doubts and self._doubts[0][0] < numbers[-1]:
+                row, what = self._doubts.pop(0)
+                if what == _OTHER_HEADER:
+                    raise ValueError(f"row {row} {what}. Save each table as a file of its own.")
+                self._account.doubt(what, row)
             flat = itertools.chain.from_iterable(itertools.compress(batch.rows, used))
             cells = np.fromiter(flat, object, len(numbers) * self._width)
             yield cells.reshape(-1, self._width), numbers
@@ -114,14 +116,31 @@ class Body:
         if keyed and (len(cells) > 1 or kinds[0] == DATE):
             return None
         if Heading.of(key).text == layout.headings[layout.key].text != "":
+            self._check_header(cells, number)
             return "repeats of the header"
         if _SUMMARY.fullmatch(label):
             self._account.doubt(f"starts with {label[:40]!r}, and is left out", number)
             return "summaries"
         if whole and len(cells) > 1 and not label.endswith(":"):
             return None
-        self._notes += [number] * (NUMBER in kinds or DATE in kinds)
+        if NUMBER in kinds or DATE in kinds:
+            self._doubts.append((number, "holds numbers but no time, and is left out as a note"))
+        self._last_note = number
         return "notes"
+
+    def _check_header(self, cells: list[str], number: int) -> None:
+        """Doubt a header that comes again with other headings, or under a title of its own."""
+        own, first = (
+            [(x.key, x.units) for x in map(Heading.of, filter(None, row))]
+            for row in (cells, self._layout.header)
+        )
+        if own != first and len(own) > 1 and not self._sheet.convention.values.units:
+            self._doubts.append((number, _OTHER_HEADER))
+        elif number - self._last_note < _TITLE_ROWS and not self._sheet.convention.name:
+            what = "repeats the header under a title of its own, but its rows join the same series"
+            self._doubts.append(
+                (number, f"{what}. If they are another site's, add a column `site`")
+            )
 
     def _slipped(self, cells: list[str]) -> bool:
         """Tell whether the last cell under a heading is not of its kind, as after a stray comma."""

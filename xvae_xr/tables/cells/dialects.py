@@ -109,27 +109,28 @@ class Spaced:
 
 
 class FixedWidths(NamedTuple):
-    """A line for each month: some cells, then the same few for each day. Each day becomes a row."""
+    """Lines of some cells, then the same few for each day or month. Each of those becomes a row."""
 
     widths: Sequence[int]
-    day_widths: Sequence[int]
+    step_widths: Sequence[int]
+    steps: int
     is_gap: Callable[[str], bool]
 
     @property
     def name(self) -> str:
-        return "cells of fixed widths, with a row for each day"
+        return "cells of fixed widths, with a row for each value"
 
     def batches(self, lines: Lines, first: int) -> Iterator[Batch]:
-        ends = itertools.accumulate([0, *self.widths, *list(self.day_widths) * 31])
-        spans, lead, each = list(itertools.pairwise(ends)), len(self.widths), len(self.day_widths)
+        ends = itertools.accumulate([0, *self.widths, *list(self.step_widths) * self.steps])
+        spans, lead, each = list(itertools.pairwise(ends)), len(self.widths), len(self.step_widths)
         for some in lines:
             rows, numbers = [], []
             for number, line in enumerate(some, first):
                 cells = [line[start:end].strip() for start, end in spans]
-                for day, start in enumerate(range(lead, len(cells), each), 1):
+                for step, start in enumerate(range(lead, len(cells), each), 1):
                     # Days that a month lacks are written as gaps.
-                    if (day < 29 and line.strip()) or not self.is_gap(cells[start]):
-                        rows.append([*cells[:lead], str(day), *cells[start : start + each]])
+                    if (step < 29 and line.strip()) or not self.is_gap(cells[start]):
+                        rows.append([*cells[:lead], str(step), *cells[start : start + each]])
                         numbers.append(number)
             yield Batch(rows, np.array(numbers, int))
             first += len(some)

@@ -85,7 +85,7 @@ def _encoding(path: Path, start: bytes) -> str:
     even, odd = (start[k::2].count(0) / max(len(start[k::2]), 1) for k in (0, 1))
     if max(even, odd) > 0.5 > 10 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
-    if b"\0" in start.rstrip(b"\0"):
+    if b"\0" in start.rstrip(b"\0\r\n"):
         raise ValueError("it is not text. A table must be CSV, TSV or xlsx.")
     try:
         with path.open(encoding="utf-8") as file:

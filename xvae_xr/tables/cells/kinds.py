@@ -21,8 +21,11 @@ CLOCK = re.compile(
 _SHAPES = str.maketrans("023456789", "1" * 9)  # cells of one shape are of one kind
 _CLOCK_START = re.compile(r"[T\s,_]+(?=\d\d?:\d\d)")
 _WORDS = re.compile(
-    r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+|(?<=\d)(st|nd|rd|th)\b|^'", re.IGNORECASE
+    r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+|(?<=\d)(st|nd|rd|th)\b|^'|"
+    r"^[^\W\d_]{2,}\.?,? (?=\d\d?\.? [^\W\d_].* \d{4})",  # a weekday in any language
+    re.IGNORECASE,
 )
+_DIGITS_AND_MINUTES = re.compile(r"^(\d{4})(\d\d)(\d\d) ?(?=\d\d:\d\d)")
 _EASTERN = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일])?")
 _NAMED_MONTH = re.compile(r"(?:\d\d?[-./ ]+(?:de )?)?([^\W\d_]{3,})\.?[-./ ]+(?:de )?\d\d(\d\d)?")
 _NUMBER = re.compile(r"[-+−]?[\d.,'\s]*\d[.,]?([eE][-+]?\d+)?(\s*(°\s?[CF]?|%)|[*#])?")
@@ -68,7 +71,7 @@ def all_parted(stamps: Array) -> Array:
 
 def _parted(text: str) -> tuple[str, str]:
     """Part a stamp into its date and its time of day."""
-    start = _CLOCK_START.search(text)
+    start = _CLOCK_START.search(text := _DIGITS_AND_MINUTES.sub(r"\1-\2-\3 ", text))
     date, clock = (text[: start.start()], text[start.end() :]) if start else (text, "")
     if date[-3:-2] == "-" and date[0].isdigit():
         return date, clock

@@ -19,7 +19,7 @@ _JUDGED, _SAMPLED = 40, 20_000  # the first columns of each row; cells of the bo
 _FEW_LABELS = 8
 _ABOUT_SITES = re.compile(r"(elevation|elev|altitude|alt|depth|id|code)(_m)?")
 _TIME_FORMAT = re.compile(
-    r"utc|gmt.*|ts|rn|local.*|[ymdhs]+([-/:. t]+[ymdhsz]+)+|yyyy|.* since .*|units?"
+    r"utc|gmt.*|ts|rn|mo|dy|mn|local.*|[ymdhs]+([-/:. t]+[ymdhsz]+)+|yyyy|.* since .*|units?"
 )
 _PARTS = {"year": 2999, "month": 12, "day": 31, "hour": 24, "minute": 59}  # and their greatest
 
@@ -37,6 +37,7 @@ class Layout(NamedTuple):
     key: int  # the column that shows a row to be one of values: that of the dates, as a rule
     first: int  # the number of the first row under the header
     places: dict[str, list[str]]  # the rows "lat" and "lon" of a wide table
+    header: list[str]  # as it is written
     filled: int  # the cells that a row usually has
     alignment: Alignment | None
 
@@ -69,6 +70,7 @@ def find_layout(sheet: Sheet, options: Options) -> Layout:
         top.key,
         top.numbers[first],
         {role: _padded(places[role], width, "") for role in ("lat", "lon") if role in places},
+        [] if header is None else top.rows[header],
         top.width,
         top.alignment,
     )
@@ -153,13 +155,15 @@ class _Top:
     def names(self, header: int, kinds: list[str]) -> list[str]:
         """Give the header's cells. Between spaces, some may be missing or stand in two rows."""
         names = list(self.rows[header])
+        if len(names) == self.width - 1 and self._is_shifted(names):
+            return ["", *names]  # R gives its column of row names no heading
         if not self.lines:
             return names
         names = names[names[0] == "#" and len(names) > self.width :]
         if len(names) == self.width - 1 and kinds[self.key : self.key + 2] == [DATE, TIME]:
             return [*names[: self.key + 1], "time", *names[self.key + 1 :]]
-        if len(names) == self.width - 1 and not self.alignment and self.key < 2:
-            return ["", *names]  # R gives its first column no name
+        if len(names) == self.width - 1 and self.usual[0] == DATE and not self.alignment:
+            return ["", *names]
         if len(names) < self.width:
             names = self.aligned(header)
         repeated = len({*names}) < len(names) - 1 and header > 0
@@ -170,6 +174,9 @@ class _Top:
         """Give a row with each cell under its column."""
         short = self.alignment is not None and len(self.rows[k]) < self.width
         return (self.alignment and short and self.alignment.cells(self.lines[k])) or self.rows[k]
+
+    def _is_shifted(self, names: list[str]) -> bool:
+        return self.key > 0 and Heading.of(names[self.key - 1]).role in ("stamp", "clock")
 
     def _has_numbers(self, k: int) -> bool:
         return NUMBER in self.kinds[k] and holds_values(self.rows[k], self.kinds[k])

@@ -66,18 +66,30 @@ def sheets(path: Path, options: Options) -> list[Sheet]:
 
 
 def with_times_down(sheet: Sheet, options: Options) -> Sheet:
-    """Turn a table that has a row for each site and a column for each date."""
+    """Turn a table that has a row for each place and a column for each date."""
     for number, cells in enumerate(sheet.top().rows[:20]):
         last = [cell.strip() for cell in cells[-8:]]
         years = len(cells) > 9 and all(len(x) == 4 and "1000" < x < "2999" for x in last)
         dates = len(cells) > 4 and all(kind_of(x, options.blanks) == DATE for x in last[-4:])
-        if (dates or years) and Heading.of(cells[0]).role in ("site", "counter"):
-            rows = [row for batch in sheet.batches() for row in batch.rows][number:]
-            rows = [["time", *cells[1:]], *(row for row in rows[1:] if "".join(row).strip())]
-            turned = [list(column) for column in itertools.zip_longest(*rows, fillvalue="")]
-            form = f"{sheet.form}; turned, so its columns count as rows"
+        role = Heading.of(cells[0]).role if dates or years else None
+        if role in ("site", "counter", "lat", "lon", "x", "y"):
+            rows = [row for batch in sheet.batches() for row in batch.rows][number + 1 :]
+            rows = [row for row in rows if "".join(row).strip()]
+            turned = _turned(cells, rows) if role in ("site", "counter") else _stacked(cells, rows)
+            form = f"{sheet.form}; turned, so its dates count as rows"
             return sheet._replace(batches=partial(_in_memory, turned), form=form)
     return sheet
+
+
+def _turned(header: list[str], rows: list[list[str]]) -> list[list[str]]:
+    columns = itertools.zip_longest(["time", *header[1:]], *rows, fillvalue="")
+    return [list(column) for column in columns]
+
+
+def _stacked(header: list[str], rows: list[list[str]]) -> list[list[str]]:
+    """Give a row for each place and date, where the first two cells are a position."""
+    values = ([*row[:2], *pair] for row in rows for pair in zip(header[2:], row[2:], strict=False))
+    return [[*header[:2], "time", "value"], *values]
 
 
 def holds_values(cells: list[str], kinds: list[str]) -> bool:
@@ -91,7 +103,9 @@ def _dialect(top: list[str], convention: Convention, options: Options) -> Dialec
     """Take the first separator that gives nearly as many like rows as any other does."""
     if convention.widths:
         blanks = options.with_gaps(convention.gaps).blanks
-        return FixedWidths(convention.widths, convention.day_widths, blanks.__contains__)
+        return FixedWidths(
+            convention.widths, convention.step_widths, convention.steps, blanks.__contains__
+        )
     scores: dict[Dialect, int] = {}
     for separator in options.separator or _SEPARATORS:
         dialect: Dialect = Spaced() if separator == " " else Delimited(separator)

@@ -18,7 +18,8 @@ from xvae_xr.tables.options import Options
 from xvae_xr.tables.vocabulary import names_quantity
 
 _LABELS = ("site", "quantity", "units", "identifier", "flag", "zone", "unused")  # read as texts
-_ONLY_LABELS = re.compile(r"site|station|location|(\w+_)?(name|id|code)")
+_LETTERED = re.compile(r"(.+?)[ _]\(?([A-Za-z])\)?")
+_ONLY_SITES = re.compile(r"site|station|location|(\w+_)?(name|id|code)")
 
 
 def read_columns(
@@ -45,23 +46,29 @@ def read_columns(
 
 
 def _borne_out(layout: Layout, options: Options) -> list[Heading]:
-    """Drop the roles and units that the cells gainsay: a column "Reef" of 28.5 holds values."""
-    keys, labels = (
-        Counter(x.key for x in layout.headings),
-        Counter(x.label for x in layout.headings),
-    )
-    headings = []
-    for heading, kind, measured in zip(*layout[:3], strict=True):
-        several = kind == NUMBER and keys[heading.key] > 1 and heading.role == "site"
-        values = several or (measured and not _ONLY_LABELS.fullmatch(heading.key))
-        letter = len(heading.units or "") == 1 and heading.units not in ("m", "K", "%")
-        if letter and labels[heading.label] > 1 and not names_quantity(heading.label):  # "Reef (A)"
-            heading = heading._replace(label=heading.text, units=None)
+    """Drop the roles and units that the table gainsays: a column "Reef" of 28.5 holds values."""
+    keys, headings = Counter(x.key for x in layout.headings), []
+    lettered = [_LETTERED.fullmatch(x.text) for x in layout.headings]
+    stems = {found[1] for found in lettered if found and found[2] not in "CFKcfkmV"}
+    for heading, kind, measured, letter in zip(*layout[:3], lettered, strict=True):
+        if (
+            letter
+            and letter[1] in stems
+            and sum(bool(x and x[1] == letter[1]) for x in lettered) > 1
+        ):
+            heading = heading._replace(label=heading.text, units=None)  # "Site (A)" to "Site (C)"
+        site, numeric = heading.role == "site", kind == NUMBER
+        values = measured and not (site and _ONLY_SITES.fullmatch(heading.key))
+        values |= numeric and ((site and keys[heading.key] > 1) or bool(options.wide))
         if options.site is not None and heading.is_called(options.site):
             heading = heading._replace(role="site")
+        elif heading.key.startswith("q_") and heading.key[2:] in keys and not measured:
+            heading = heading._replace(role="flag")
         elif heading.role in _LABELS and not heading.rule.role:
-            dated = kind in (DATE, TIME) and heading.role != "site"
+            dated = kind in (DATE, TIME) and not site
             heading = heading._replace(role=None if values or dated else heading.role)
+        elif heading.key == "min" and "max" in keys:
+            heading = heading._replace(role=None)
         headings.append(heading)
     return headings
 

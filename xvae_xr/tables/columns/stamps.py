@@ -11,11 +11,18 @@ import numpy as np
 import pandas as pd
 
 from xvae_xr._util import Array
-from xvae_xr.domain.time.dates import DayOrMonthFirst, NoDate, counted_dates, written_dates
+from xvae_xr.domain.time.dates import (
+    DayOrMonthFirst,
+    NoDate,
+    counted_dates,
+    full_years,
+    written_dates,
+)
 from xvae_xr.tables.cells.kinds import CLOCK
 from xvae_xr.tables.months import in_english
 
 STANDARD = "standard"
+_SINCE, _MJD_ORIGIN = "microseconds since 1970-01-01", "1858-11-17"
 _SERIALS, _EPOCHS = (3000, 110_000), {"s": (1e8, 5e9), "ms": (1e11, 5e12)}
 _OFFSET = re.compile(r"(?:Z|UTC|GMT)?\s*(?:([-+])(\d\d?):?(\d\d)?)?", re.IGNORECASE)
 _THREE_PARTS = r"^(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})$"
@@ -41,8 +48,7 @@ def no_time(name: str, row: int, text: Any) -> ValueError:
 def dated(stamps: Array, calendar: str) -> Array:
     """Give stamps as the dates that xarray takes for their calendar."""
     if calendar != STANDARD:
-        since = "microseconds since 1970-01-01"
-        return np.asarray(cftime.num2date(stamps.astype("M8[us]").astype(int), since, calendar))
+        return np.asarray(cftime.num2date(stamps.astype("M8[us]").astype(int), _SINCE, calendar))
     fits = np.datetime64("1678") < stamps.min() <= stamps.max() < np.datetime64("2262")
     return stamps.astype("M8[ns]") if fits else stamps
 
@@ -73,7 +79,7 @@ def dates_of_texts(
     parts = labels.str.extract(_THREE_PARTS).to_numpy(float)
     if np.isfinite(parts).all():
         first, second, third = parts.astype(int).T
-        if (first > 31).all() and labels.str.match(r"\d{4}").all():
+        if labels.str.match(r"\d{4}").all():
             found, lacking = dates_of_parts(first, second, third)
             if not lacking.any():
                 return found._replace(values=found.values[codes])
@@ -96,6 +102,8 @@ def dates_of_texts(
                 if not (model := dates_of_parts(third, month, day))[1].any():
                     return model[0]._replace(values=model[0].values[codes])
         raise no_time(name, rows[np.argmax(codes == error.place)], written[error.place]) from None
+    if (early := dates.astype("M8[Y]") < np.datetime64("0100")).any() and len(written[0]) < 7:
+        raise ValueError(f"{name!r} holds {written[early.argmax()]!r}. Write its years in full.")
     return Dates(np.asarray(dates.astype("M8[us]")[codes]))
 
 
@@ -134,11 +142,9 @@ def dates_of_numbers(
         raise no_time(name, rows[np.isnan(values).argmax()], "")
     labels, codes = np.unique(values, return_inverse=True)
     low, high, dates = labels[0], labels[-1], None
-    if 10_000_101 <= low <= high < 30_000_000 and not (labels % 1).any():
-        whole = labels.astype(int)
-        found, lacking = dates_of_parts(whole // 10_000, whole // 100 % 100, whole % 100)
-        if not lacking.any():
-            return found._replace(values=found.values[codes])
+    if (found := _spelt_out(name, labels) or _in_a_model_calendar(labels, units)) is not None:
+        return found._replace(values=found.values[codes])
+    origin = _MJD_ORIGIN if re.search(r"(?i)\bmjd\b|modified jul", name) else origin
     try:
         if max(-low, high) < 1e15:
             dates = counted_dates(labels, {"units": units})
@@ -158,9 +164,45 @@ def dates_of_numbers(
     if dates is None or dates.dtype.kind != "M":
         raise ValueError(
             f"{name!r} holds numbers from {low:.10g} to {high:.10g}, which are no dates. Name "
-            "another column with time=, or state units such as 'days since 2000-01-01'."
+            "another column with time=, or head this one as in 'time (days since 2000-01-01)'."
         )
     return Dates(np.asarray(dates.astype("M8[us]")[codes]))
+
+
+def _spelt_out(name: str, labels: Array) -> Dates | None:
+    """Read YYYYMMDD, or YYMMDD where serial numbers could hardly all spell dates by chance."""
+    low, high = labels[0], labels[-1]
+    stated = "yymmdd" in name.lower()
+    short = low > 100 and high < 1e6 and (stated or (len(labels) > 12 and high - low > 70))
+    if (labels % 1).any() or not (short or 10_000_101 <= low <= high < 30_000_000):
+        return None
+    year, month, day = (
+        x.astype(int) for x in (labels // 10_000, labels // 100 % 100, labels % 100)
+    )
+    if short and (
+        dates_of_parts(2000 + year, month, day)[1].any() or (day.max() < 13 and not stated)
+    ):
+        return None
+    year = full_years(name, year, f"{low:06.0f}") if short else year
+    found, lacking = dates_of_parts(year, month, day)
+    return None if lacking.any() else found
+
+
+def _in_a_model_calendar(labels: Array, units: str | None) -> Dates | None:
+    found = re.fullmatch(
+        r"(.* since [^(,;]*?)\W+(?:calendar\W*)?(36[056]_day|noleap|all_leap)\W*", units or ""
+    )
+    if found is None:
+        return None
+    dates = counted_dates(labels, {"units": found[1], "calendar": found[2]})
+    return Dates(undated(np.asarray(dates)), found[2])
+
+
+def undated(dates: Array) -> Array:
+    """Undo `dated`."""
+    if dates.dtype.kind != "M":
+        dates = cftime.date2num(dates, _SINCE)
+    return np.asarray(dates.astype("M8[us]"))
 
 
 def days_as_time(days: Array) -> Array:

@@ -43,6 +43,11 @@ def _across(numbers: list[Column]) -> tuple[str, list[Column]]:
         if counted[:31] == [str(day) for day in range(1, 32)] and "32" not in counted:
             if any(x.role == "month" for x in numbers):
                 return "day", numbers[start : start + 31]
+        elif found and len(set(found.values())) == 12 and found[own[0]] != 1:
+            raise ValueError(
+                f"its columns of months start with {own[0]!r}, so each row spans two years. Give "
+                "it a row for each calendar year, or columns of year, month and value."
+            )
         elif (found and [found[x] for x in own] == list(range(1, 13))) or (
             counted == [str(month) for month in range(1, 13)]
             and numbers[0].role == "year"

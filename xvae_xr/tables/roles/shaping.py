@@ -63,6 +63,7 @@ def as_dataset(
         quantities.take_stated_units(columns)
         variables = _variables([(x, slice(None)) for x in columns], form, options)
     dataset = _assembled(times, network, variables, rows)
+    _warn_of_annual_peaks(times, network, dataset.sizes["time"])
     if repeats:
         warn("some times come in more than one row with the same values, and count once")
         account.count("repeats of other rows", min(repeats, count - 1), instead_of=USED)
@@ -81,6 +82,16 @@ def _assembled(
             f"values of {clash.heading!r}. Delete one, or if a column tells them apart, name it "
             "with site=."
         ) from None
+
+
+def _warn_of_annual_peaks(times: Times, network: Network, steps: int) -> None:
+    """Warn of a value a year at each site, on dates of its own, which would pass for months."""
+    years = np.ptp(times.stamps.astype("M8[Y]").astype(int)) + 1
+    if years >= 10 and np.bincount(network.site).max() <= 1.1 * years < steps / 1.5:
+        warn(
+            "each site has about one value a year, on its own dates. If those are annual maxima, "
+            "date them by the year alone, as with .resample(time='YS').max()."
+        )
 
 
 def _with_stated_places(network: Network, sheet: Sheet) -> Network:
@@ -104,7 +115,7 @@ def _is_wide(
         return False
     if options.wide is not None or placed:
         return options.wide is not False
-    unnamed = not network.named and not form.name
+    unnamed = not any(network.names) and not form.name
     return unnamed and len(numbers) > 1 and quantities.are_sites(numbers)
 
 

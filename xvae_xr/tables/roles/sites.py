@@ -11,10 +11,10 @@ from xvae_xr.tables.cells.kinds import NUMBER, TEXT
 from xvae_xr.tables.columns.column import Column, named, used
 from xvae_xr.tables.options import Options
 from xvae_xr.tables.roles.clocks import repeated
-from xvae_xr.tables.vocabulary import judged
+from xvae_xr.tables.vocabulary import judged, names_quantity
 
 _SAME_PLACE = 0.05  # degrees, within which a mooring swings
-_MOST_LEVELS = 50  # at one site, for depths with no stamps in common to count as loggers
+_MOST_LEVELS = 12  # at one site, for depths with no stamps in common to count as loggers
 
 
 class Network(NamedTuple):
@@ -42,7 +42,9 @@ def find_keys(
     Headings name the site and the quantity. Further columns join them for as long as the rows
     still hold several series.
     """
-    columns = used(columns, [x for x in columns if _is_padding(x)], "left out: a count, or empty")
+    columns = used(
+        columns, [x for x in columns if _is_padding(x, stamps)], "left out: a count, or empty"
+    )
     columns = used(columns, [x for x in columns if x.role == "unused"], "left out")
     position = _position(columns)
     by = named(columns, "site", options.site) if options.site else _first(columns, "site")
@@ -58,8 +60,8 @@ def find_keys(
         finer = _combined(keys + more, len(rows))
         if all(all(x.codes()[1]) for x in more) and _parts(series, finer, stamps, more[0]):
             keys, series = keys + more, finer
-            if quantity is None and more[0].kind == TEXT and judged(more[0].codes()[1]).quantities:
-                quantity = more[0]
+    if quantity is None and not options.site:
+        quantity = next((x for x in keys if _names_quantities(x, columns)), None)
     places = [x for x in keys if x is not quantity]
     network = _network(places, rows)
     coords = {role: _by_site(x, network) for role, x in position.items()}
@@ -78,11 +80,20 @@ def _first(columns: list[Column], role: str) -> Column | None:
     return next((x for x in columns if x.role == role and any(x.codes()[1])), None)
 
 
-def _is_padding(column: Column) -> bool:
+def _names_quantities(key: Column, columns: list[Column]) -> bool:
+    """Tell whether a key holds the names of quantities, beside values that name none."""
+    values = [x.heading for x in columns if x.kind == NUMBER and x.role is None]
+    if key.kind != TEXT or len(values) != 1 or values[0].units:
+        return False
+    unnamed = values[0].key.startswith("value") or not names_quantity(values[0].label)
+    names = key.codes()[1][:100]
+    return unnamed and 2 * sum(judged([name, name]).quantities for name in names) > len(names)
+
+
+def _is_padding(column: Column, stamps: Array) -> bool:
     """Tell whether a column is empty and unnamed, or counts the rows."""
     if column.heading.key == "id" and column.kind == TEXT:
-        names = column.codes()[1]
-        return len(names) == len(column.values) > 2 and all(map(str.isdecimal, names))
+        return len(column.codes()[1]) == len(stamps) > 2 and len(np.unique(stamps)) > 1
     if column.role != "counter" or column.kind != NUMBER or not column.whole:
         return False
     steps = np.abs(np.diff(column.values))
@@ -135,7 +146,7 @@ def _parts(coarse: Array, fine: Array, stamps: Array, column: Column) -> bool:
             f"the rows take turns in {column.heading.text!r}, and are read as one series. If that "
             "column tells sites apart, name it with site=."
         )
-    return bool(turns > 0.9 and column.role is not None)
+    return bool(turns > 0.97 and column.role is not None)
 
 
 def _network(keys: list[Column], rows: Array) -> Network:
@@ -152,7 +163,7 @@ def _network(keys: list[Column], rows: Array) -> Network:
         unit = f" {column.heading.units}" * bool(column.role == "level" and column.heading.units)
         parts.append([labels[code] + unit for code in codes[firsts]])
     names = [", ".join(own) for own in zip(*parts, strict=True)] or [""]
-    return Network(site, names, {}, any(x.kind == TEXT for x in keys))
+    return Network(site, names, {}, any(x.kind == TEXT and x.role != "identifier" for x in keys))
 
 
 def _is_fixed(column: Column, network: Network, others: list[Column]) -> bool:

@@ -1,19 +1,23 @@
 """Each row's time, from one column or several."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain.time.dates import full_years, strays
-from xvae_xr.tables.cells.kinds import DATE, NUMBER, TIME
+from xvae_xr.tables.cells.kinds import DATE, NUMBER, TEXT, TIME
 from xvae_xr.tables.columns import stamps
 from xvae_xr.tables.columns.column import Column, named, used
 from xvae_xr.tables.columns.stamps import STANDARD
 from xvae_xr.tables.months import month_numbers
 from xvae_xr.tables.options import Options
 
+_DAY_ZERO = re.compile("1899|190[04]|1970")  # on which spreadsheets put a time of day
+_COMPARED = 1000  # rows that show whether a column repeats a part of the time
 _SECONDS = {"hour": (3600, 24), "minute": (60, 59), "second": (1, 60)}  # in each, and the most
 
 
@@ -54,16 +58,19 @@ def find_times(
     else:
         name, taken = main.heading.text, [main]
         values, calendar = stamps.dates_of_texts(name, main.values, of_day, rows, options.dayfirst)
-    if clock is not None:
-        values, taken = values + of_day, [*taken, clock[0]]
+    if main is not None and main.kind == DATE and not options.time:
+        _warn_of_second_clock(columns, main)
+    if clock is not None and of_day is not None:
+        of_day, halves = _half_days(columns, of_day)
+        values, taken = values + of_day, [*taken, clock[0], *halves]
     elif (values == values.astype("M8[D]")).all():
         counted, more = _counted_clock({k: x for k, x in parts.items() if x is not main}, rows)
         values, taken = values + counted, taken + more
     if zone := next((x for x in columns if x.role == "zone"), None):
         zones, taken = zone.values, [*taken, zone]
     columns = used(columns, taken, "time")
-    again = [x for x in columns if x.kind in (DATE, TIME) or _tells_it_again(x, values)]
     times = Times(values, calendar, zones)
+    again = [x for x in columns if x.kind in (DATE, TIME) or _tells_it_again(x, times)]
     _warn_of_strays(times, rows)
     return times, used(columns, again, "left out, since other columns give the time")
 
@@ -91,13 +98,8 @@ def _main(columns: list[Column], parts: dict[str, Column]) -> Column | None:
     for role in ("stamp", "year", "clock", "day", "month"):
         if role in parts and not (role == "stamp" and "year" in parts and _too_small(parts[role])):
             return parts[role]
-    for first in columns[:1] + [x for x in columns if x.role in ("day", "month")]:
-        if (
-            first.kind == NUMBER
-            and not _too_small(first)
-            and first.role in ("counter", "day", "month")
-        ):
-            return first
+    if columns[0].kind == NUMBER and columns[0].role == "counter" and not _too_small(columns[0]):
+        return columns[0]
     raise ValueError(
         f"found no dates among the columns {[x.heading.text for x in columns[:12]]}. Name their "
         "column with time=."
@@ -122,7 +124,7 @@ def _written_clock(
         blank = dict.fromkeys((x for x in clock.values.categories if not x.strip("-:")), "")
         texts = pd.Categorical(np.asarray(clock.values.map(lambda x: blank.get(x, x))))
         return clock, clock.heading.text, texts if blank else clock.values
-    if others and len(others[0].values.categories) == 1:  # as spreadsheets write a time alone
+    if others and all(map(_DAY_ZERO.search, others[0].values.categories)):
         return others[0], others[0].heading.text, others[0].clocks
     return None
 
@@ -189,19 +191,41 @@ def _counted_clock(parts: dict[str, Column], rows: Array) -> tuple[Array, list[C
     return np.asarray(seconds).astype("m8[s]"), list(own.values())
 
 
-def _tells_it_again(column: Column, times: Array) -> bool:
-    """Tell a year or a decimal date beside the dates from a "wave period" or a "Date Creek"."""
-    if not column.heading.tells_time or (column.role in ("minute", "second") and not column.whole):
-        return False
-    if column.kind != NUMBER:
-        return column.role != "stamp"
-    if column.role == "stamp" or not column.whole:
-        order = np.argsort(times[:1000], kind="stable")
-        rising = (np.diff(column.values[order]) >= 0).all()
-        return bool(rising and (not _too_small(column) or column.role != "stamp"))
-    return (
-        column.role != "minute" or (times.astype("M8[m]").astype(int) % 60 == column.values).all()
-    )
+def _tells_it_again(column: Column, times: Times) -> bool:
+    """Tell a year or a decimal date beside the dates from a "wave period" or a wind's "DD"."""
+    if not column.heading.tells_time or column.kind != NUMBER:
+        return column.heading.tells_time and column.role != "stamp"
+    values, dates = column.values[:_COMPARED], times.stamps[:_COMPARED]
+    if column.role in ("stamp", "clock") or not column.whole:
+        rising = (np.diff(values[np.argsort(dates, kind="stable")]) >= 0).all()
+        return bool(rising and not _too_small(column)) or column.role in ("clock", "doy")
+    own = xr.DataArray(stamps.dated(dates, times.calendar)).dt
+    part = getattr(own, str(column.role).replace("doy", "dayofyear")).values
+    # Where one of two is local time, their days differ now and then, and their hours always.
+    return column.role == "hour" or bool(np.mean(values % 100 == part % 100) > 0.5)
+
+
+def _half_days(columns: list[Column], of_day: Array) -> tuple[Array, list[Column]]:
+    """Move a clock of twelve hours by a column of AM and PM."""
+    for column in (x for x in columns if x.kind == TEXT):
+        names = [x.lower().replace(".", "") for x in column.values.categories]
+        if set(names) <= {"am", "pm"} and of_day.max() < np.timedelta64(13, "h"):
+            half = np.timedelta64(12, "h")
+            return of_day % half + half * (np.array(names) == "pm")[column.values.codes], [column]
+    return of_day, []
+
+
+def _warn_of_second_clock(columns: list[Column], main: Column) -> None:
+    """Warn of loggers side by side, as in "time, North, time, South"."""
+    for before, other, after in zip(columns, columns[1:], columns[2:], strict=False):
+        if (before.kind, other.kind, after.kind) != (NUMBER, DATE, NUMBER) or other is main:
+            continue
+        pairs = (other.values, main.values), (other.clocks, main.clocks)
+        if other.heading.tells_time and not all(np.array_equal(*pair) for pair in pairs):
+            warn(
+                f"the column {other.heading.text!r} before {after.heading.text!r} holds other "
+                "times, which are not used. If each logger has its own, save each in a file."
+            )
 
 
 def _warn_of_strays(times: Times, rows: Array) -> None:
