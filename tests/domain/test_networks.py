@@ -50,6 +50,7 @@ def test_each_site_is_judged_by_its_own_clock(method, network, loggers):
     with no_compute():
         together = METHODS[method](network)
     together = together.compute()
+    xr.testing.assert_allclose(METHODS[method](network.sel(site="b")), together.sel(site="b"))
     for name, alone in loggers.items():
         wanted, found = METHODS[method](alone), together.sel(site=name)
         if wanted.ndim:

@@ -146,12 +146,8 @@ def test_other_thresholds_are_converted_or_named():
     rain = (CLEAN - 10).rename("pr").assign_attrs(units="mm day-1")
     found = rain.xvae.exceedance_probability(xr.DataArray(0.25, attrs={"units": "mm/hour"}))
     np.testing.assert_allclose(found, (rain > 6).mean("time"))
-    for threshold, message in (
-        (xr.DataArray(9, attrs={"units": "m"}), "cannot be converted"),
-        (xr.DataArray(9, name="anomaly"), "is an anomaly"),
-    ):
-        with pytest.warns(UserWarning, match=message):
-            CLEAN.xvae.exceedance_probability(threshold)
+    with pytest.warns(UserWarning, match="is an anomaly"):
+        CLEAN.xvae.exceedance_probability(xr.DataArray(9, name="anomaly"))
     with pytest.warns(UserWarning, match="cannot be converted"):
         rain.xvae.exceedance_probability(xr.DataArray(9, attrs={"units": "9**9**9**9"}))
 

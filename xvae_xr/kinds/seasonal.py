@@ -53,7 +53,9 @@ class Seasons:
         task = find_peaks(array, self.cycle.regressors.when(years, trend), blocks, self.cycle)
         peaks, judged = compute((task, judged), "Monthly maxima", show)
         if judged is not None:
-            peaks = np.where(np.isnan(judged[:, self.cycle.cells]), np.nan, peaks)
+            peaks = np.where(
+                np.isnan(judged.reshape(len(judged), -1)[:, self.cycle.cells]), np.nan, peaks
+            )
         return Observations(blocks.timeline, *peaks)
 
 

@@ -20,11 +20,14 @@ OfSite = Callable[[Array, Array, Array], Array]
 
 
 def keeps_own_clocks(field: Field) -> bool:
-    """Tell from its steps whether a field could be of sites with other stamps or intervals."""
-    if field.data.ndim != 2 or field.time is None or field.member or field.generated:
+    """Tell from its steps whether a field could be of sites with other stamps or intervals.
+
+    One that was selected from such a network still has the stamps of all the others.
+    """
+    if field.data.ndim > 2 or field.time is None or field.member or field.generated:
         return False
     steps = field.timeline
-    if min(field.data.shape) < 2 or not steps.submonthly or steps.pooled or steps.runs.any():
+    if not steps.submonthly or steps.pooled or steps.runs.any():
         return False
     gaps = in_days(np.diff(steps.labels.values))
     if np.mean(np.abs(gaps / steps.step - 1) < 0.05) < 0.6:
@@ -34,31 +37,33 @@ def keeps_own_clocks(field: Field) -> bool:
 
 
 def site_by_site(field: Field, function: OfSite, size: int) -> da.Array:
-    """Give the (size, site) results of a function of each site's readings, lazily."""
+    """Give the (size, site) or (size,) results of a function of each site's readings, lazily."""
     check_dask()
     steps, data = field.timeline, field.data.transpose(field.timeline.name, ...)
     days = in_days(steps.labels.values - steps.labels.values[0])
-    each = dask.delayed(partial(_each, function, days, steps.step, size, data.dtype), pure=False)
+    shared = steps.step * (np.ones(len(steps)) if steps.weights is None else steps.weights)
+    each = dask.delayed(partial(_each, function, days, shared, size, data.dtype), pure=False)
     if (readings := Readings.behind(data.data)) is not None:
         parts = list(readings.parts(max(1, CHUNK_BYTES // (8 * size))))
         tasks, counts = [each(part) for part in parts], [part.sites for part in parts]
     else:
-        array = whole_along(
-            data if field.lazy else data.chunk({data.dims[1]: "auto"}), [steps.name]
-        )
-        blocks, counts = array.data.to_delayed().ravel(), array.data.chunks[1]
+        array = whole_along(data, [steps.name]).data.reshape(len(steps), -1)
+        array = array if field.lazy else da.from_array(array, (-1, "auto"), name=False)
+        blocks, counts = array.to_delayed().ravel(), array.chunks[1]
         tasks = [each(dask.delayed(Readings.of)(block)) for block in blocks]
     found = [da.from_delayed(x, (size, n), data.dtype) for x, n in zip(tasks, counts, strict=True)]
-    return da.concatenate(found, axis=1)
+    return da.concatenate(found, axis=1).reshape(size, *data.shape[1:])
 
 
 def _each(
-    function: OfSite, days: Array, step: float, size: int, dtype: DTypeLike, sites: Readings
+    function: OfSite, days: Array, shared: Array, size: int, dtype: DTypeLike, sites: Readings
 ) -> Array:
-    found = [
-        function(rows, values, own_lengths(days[rows], step))
-        if len(rows)
-        else np.full(size, np.nan)
-        for rows, values in sites
-    ]
-    return np.stack(found, axis=1, dtype=dtype)
+    """A site that has all of the steps is on their clock, and they cover the `shared` days."""
+    found = np.full((size, sites.sites), np.nan, dtype)
+    for site, (rows, values) in enumerate(sites):
+        if len(rows):
+            alone = 1 < len(rows) < len(days)
+            found[:, site] = function(
+                rows, values, own_lengths(days[rows]) if alone else shared[rows]
+            )
+    return found

@@ -35,14 +35,12 @@ def changing_lengths(gaps: Array, step: float) -> Array | None:
     return np.asarray(np.minimum(kind[nearest], np.r_[kind, np.inf]))
 
 
-def own_lengths(days: Array, fallback: float) -> Array:
+def own_lengths(days: Array) -> Array:
     """Give the days that each of one site's readings covers, from the `days` on which they fall.
 
     Its interval is its usual gap. If it has none, as where readings drop out at random, it is one
-    of its shortest. A lone reading takes the `fallback`.
+    of its shortest.
     """
-    if len(days) < 2:
-        return np.full(len(days), fallback)
     gaps = np.diff(days)
     short, usual = np.quantile(gaps, [0.1, 0.5], method="lower")
     step = usual if np.mean(np.abs(gaps / usual - 1) < 0.25) >= 0.5 else short

@@ -24,10 +24,12 @@ def block_maxima(field: Field, freq: str, min_coverage: float) -> xr.DataArray:
     time = field.timeline.name
     blocks = Blocks.of(field.timeline, freq, min_coverage)
     data = field.data.transpose(time, ...)
-    if keeps_own_clocks(field):
+    own_clocks = keeps_own_clocks(field)
+    if not own_clocks or data.ndim == 1:
+        _warn_of_thin_blocks(blocks)
+    if own_clocks:
         maxima = site_by_site(field, blocks.own_maxima, len(blocks.timeline))
     else:
-        _warn_of_thin_blocks(blocks)
         maxima = _lazy_maxima(in_long_chunks(data, blocks.starts), blocks)
     fixed = {name: coord for name, coord in data.coords.items() if time not in coord.dims}
     result = xr.DataArray(
