@@ -59,7 +59,7 @@ def test_nothing_is_overwritten_unasked_or_by_a_failed_save(maxima_model, tmp_pa
         draft.write_text("half")
         raise OSError("disk full")
 
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    monkeypatch.setattr(xr.Dataset, "dump_to_store", fail)
     with pytest.raises(OSError, match="disk full"):
         maxima_model.save(path, overwrite=True)
     assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("model.nc", "old")]

@@ -45,9 +45,14 @@ def peak_stress(field: Field, mmm: Any, freq: str) -> xr.Dataset:
     variables = {}
     for name, values in (("dhw", dhw), ("alert", least)):
         blocks = (values[first:last] for first, last in itertools.pairwise(starts))
-        peaks = [da.reduction(x, np.fmax.reduce, np.fmax.reduce, 0, dtype=x.dtype) for x in blocks]
+        peaks = [da.reduction(x, _highest, _highest, 0, dtype=x.dtype) for x in blocks]
         variables[name] = da.stack(peaks), f"highest {_RESULTS[name][0]}", _RESULTS[name][1]
     return _flagged(daily.labelled(variables, labels.labels, "degree_heating_weeks"))
+
+
+def _highest(values: Array, axis: tuple[int, ...], keepdims: Any) -> Array:
+    """Unlike `nanmax`, this gives NaN for land without a warning."""
+    return np.asarray(np.fmax.reduce(values, axis, keepdims=keepdims))
 
 
 def _heat_stress(field: Field, mmm: Any) -> tuple[Any, ...]:

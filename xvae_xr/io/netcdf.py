@@ -24,10 +24,12 @@ _DATE_TYPE = "date_type"
 
 def write_groups(path: Path, groups: Groups) -> None:
     """Write the file, or raise an OSError."""
-    tree = xr.DataTree.from_dict({f"/{name}": group for name, group in groups.items()})
     with uninterrupted(), path.open("wb+", buffering=0) as file:
         target: Any = _Unfailing(file)
-        tree.to_netcdf(target, engine="h5netcdf")
+        with h5netcdf.File(target, "w") as root:
+            for name, group in groups.items():  # `to_netcdf` would ask an open cluster for a lock
+                own = root.create_group(name) if name else root
+                group.dump_to_store(xr.backends.H5NetCDFStore(own, mode="w"))
     if target.error is not None:
         raise target.error
 
