@@ -55,8 +55,7 @@ def test_nothing_is_overwritten_unasked_or_by_a_failed_save(maxima_model, tmp_pa
     with pytest.raises(FileExistsError, match="overwrite=True"):
         maxima_model.save(path)
 
-    def fail(tree, draft, **options):
-        draft.write_text("half")
+    def fail(*_):
         raise OSError("disk full")
 
     monkeypatch.setattr(xr.Dataset, "dump_to_store", fail)

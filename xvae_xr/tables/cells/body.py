@@ -110,7 +110,7 @@ class Body:
             name = layout.kinds[0] == TEXT or layout.headings[0].role == "site"
             if keyed and layout.key and name and rest.strip() not in self._labels:
                 return None
-            if whole and (keyed or kind_of(rest) == layout.kinds[layout.key]):
+            if NUMBER in kinds and (keyed or kind_of(rest) == layout.kinds[layout.key]):
                 self._account.doubt(f"starts with {mark!r}, and is left out as a comment", number)
             return "comments"
         if keyed and (len(cells) > 1 or kinds[0] == DATE):
