@@ -145,6 +145,7 @@ source.xvae.fit(knots=5, max_steps=100, checkpoint="state.nc", progress=False)
 
 BUSY = """
 import sys, threading, xarray, xvae_xr
+sys.setswitchinterval(2e-4)  # so that the threads take turns far more often
 model, done = xvae_xr.open_model("model.nc"), threading.Event()
 held = [xarray.open_dataset(name) for name in ("model.nc", "held.nc")]
 def read(source):

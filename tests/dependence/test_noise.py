@@ -13,8 +13,8 @@ def _neighbour_chi(values):
     return (high[..., 1:] & high[..., :-1]).mean() / high.mean()
 
 
-def _errors():
-    """On smooth fields that turn rough where they are high."""
+def _errors(folder):
+    """On smooth fields that turn rough where they are high. A checkpoint keeps each training."""
     for seed in range(4):
         rng = np.random.default_rng(seed)
         z = gaussian_filter(rng.normal(size=(200, 20, 20)), (0, 2.5, 2.5), mode="wrap")
@@ -22,11 +22,11 @@ def _errors():
         z += 0.4 * (z > 0.5) * rng.normal(size=z.shape)
         axes = {"y": np.arange(20.0), "x": np.arange(20.0)}
         field = xr.DataArray(rankdata(z, axis=0) / 201, axes, ("time", "y", "x"))
-        model = field.xvae.fit(kind="uniform", progress=False)
+        model = field.xvae.fit(kind="uniform", progress=False, checkpoint=folder / f"{seed}.nc")
         yield abs(_neighbour_chi(model.emulate(5, seed=0).values) - _neighbour_chi(z))
 
 
-def test_rough_extremes_get_more_white_noise_than_the_bulk_asks_for(monkeypatch):
-    fitted = np.mean(list(_errors()))
+def test_rough_extremes_get_more_white_noise_than_the_bulk_asks_for(monkeypatch, tmp_path):
+    fitted = np.mean(list(_errors(tmp_path)))
     monkeypatch.setattr(noise, "_raise_nugget", lambda trial, law: law)
-    assert fitted < np.mean(list(_errors())) - 0.005
+    assert fitted < np.mean(list(_errors(tmp_path))) - 0.005

@@ -8,21 +8,21 @@ from tests.promises import models
 from xvae_xr import open_model
 
 FILES = sorted((ROOT / "tests" / "fixtures").glob("v*/*.nc"))
-every_file = pytest.mark.parametrize("path", FILES, ids=lambda p: f"{p.parent.name}-{p.stem}")
 
 
-@pytest.fixture(params=["as released", "saved again"])
-def reopen(request, tmp_path):
-    def again(path):
-        open_model(path).save(tmp_path / "again.nc")
-        return open_model(tmp_path / "again.nc")
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_model_opens_whole_and_again_after_it_is_saved(path, tmp_path):
+    model, stored = open_model(path), np.load(path.with_suffix(".npz"))
+    check_exact_values(model, stored)
+    check_ensembles(model, stored)
+    model.save(tmp_path / "again.nc")
+    again = open_model(tmp_path / "again.nc")
+    check_exact_values(again, stored)
+    check_ensembles(again, stored)
 
-    return open_model if request.param == "as released" else again
 
-
-@every_file
-def test_parameters_margins_and_observations_are_kept(path, reopen):
-    found, stored = models.exact_values(reopen(path)), np.load(path.with_suffix(".npz"))
+def check_exact_values(model, stored):
+    found = models.exact_values(model)
     for name in [name for name in stored if not name.startswith(("quantiles.", "correlation."))]:
         if stored[name].dtype.kind == "f":  # derived values round differently by machine
             rounding = 1e-5 if stored[name].dtype == "f4" or "uniform" in name else 1e-10
@@ -31,12 +31,11 @@ def test_parameters_margins_and_observations_are_kept(path, reopen):
             np.testing.assert_array_equal(found[name], stored[name], err_msg=name)
 
 
-@every_file
-def test_ensembles_keep_their_distribution(path, reopen):
+def check_ensembles(model, stored):
     """With another seed than the stored statistics had, and within five sampling errors."""
-    stored, error = np.load(path.with_suffix(".npz")), np.sqrt(2 / models.MEMBERS)
+    error = np.sqrt(2 / models.MEMBERS)
     levels = models.LEVELS[:, None]
-    for way, fields in models.ensembles(reopen(path), seed=2).items():
+    for way, fields in models.ensembles(model, seed=2).items():
         if f"quantiles.{way}" not in stored:  # paths before version 4; see test_programs
             continue
         below = (fields[:, None] <= stored[f"quantiles.{way}"]).mean(axis=0)
