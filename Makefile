@@ -42,5 +42,5 @@ $(VENV)/.run: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile $(TORCH) -e ".[dev]"
+	$(BIN)/python -m pip install --quiet $(TORCH) -e ".[dev]"
 	touch $@ $(VENV)/.run

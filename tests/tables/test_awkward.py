@@ -237,6 +237,8 @@ def test_workbooks_with_merged_cells_old_serials_and_formulas(tmp_path):
         ("Fecha,Temp (C),HR (%),DD", "{t:%F},{v},{k},{k}0", ["temp", "hr", "dd"]),
         ("Date,Hour,Max,Min", "{t:%F},0,{v},{k}", ["max", "min"]),
         ("date,year,time,AM/PM,temp", "{t:%F,%Y},12:00,AM,{v}", ["temp"]),
+        ("date,air quality", "{t:%F},{k}", ["air_quality"]),
+        ("date,x,y,temp", "{t:%F,%w,%w},{v}", ["x", "y", "temp"]),
         ("date,temp,depth", "{t:%F},{v},2.{k}", ["temp", "depth"]),
     ],
 )
@@ -244,6 +246,11 @@ def test_workbooks_with_merged_cells_old_serials_and_formulas(tmp_path):
 def test_only_what_tells_the_time_is_taken_for_it(header, form, names, read):
     table = read(header, rows(form))
     assert (list(table), table.indexes["time"].tolist()) == (names, DAYS.tolist())
+
+
+def test_years_of_two_digits_are_not_taken_for_days(read):
+    with pytest.warns(UserWarning, match="2015 to 2019"):
+        read("date,peak", [f"01.01.{year},9" for year in range(15, 20)])
 
 
 def test_a_column_names_quantities_only_beside_values_that_name_none(read):

@@ -50,6 +50,8 @@ def _borne_out(layout: Layout, options: Options) -> list[Heading]:
     keys, headings = Counter(x.key for x in layout.headings), []
     lettered = [_LETTERED.fullmatch(x.text) for x in layout.headings]
     stems = {found[1] for found in lettered if found and found[2] not in "CFKcfkmV"}
+    pairs = zip(layout.headings, layout.kinds, strict=True)
+    no_others = not any(x.role is None and kind in (NUMBER, BLANK) for x, kind in pairs)
     for heading, kind, measured, letter in zip(*layout[:3], lettered, strict=True):
         if (
             letter
@@ -60,6 +62,7 @@ def _borne_out(layout: Layout, options: Options) -> list[Heading]:
         site, numeric = heading.role == "site", kind == NUMBER
         values = measured and not (site and _ONLY_SITES.fullmatch(heading.key))
         values |= numeric and ((site and keys[heading.key] > 1) or bool(options.wide))
+        values |= numeric and no_others and heading.role == "flag"  # such as "air quality"
         if options.site is not None and heading.is_called(options.site):
             heading = heading._replace(role="site")
         elif heading.key.startswith("q_") and heading.key[2:] in keys and not measured:

@@ -79,11 +79,12 @@ def dates_of_texts(
     parts = labels.str.extract(_THREE_PARTS).to_numpy(float)
     if np.isfinite(parts).all():
         first, second, third = parts.astype(int).T
+        timed = clock is not None and len(np.unique(clock)) > 2
         if labels.str.match(r"\d{4}").all():
             found, lacking = dates_of_parts(first, second, third)
             if not lacking.any():
                 return found._replace(values=found.values[codes])
-        elif dayfirst is None and _year_comes_first(first, second, third):
+        elif dayfirst is None and _year_comes_first(first, second, third, timed=timed):
             labels = pd.Index([f"{c}.{b}.{a:02}" for a, b, c in parts.astype(int)], object)
             dayfirst = True
         elif dayfirst is None and clock is not None:
@@ -107,17 +108,16 @@ def dates_of_texts(
     return Dates(np.asarray(dates.astype("M8[us]")[codes]))
 
 
-def _year_comes_first(first: Array, second: Array, third: Array) -> bool:
-    """Tell 22.06.03 by its last part, which moves on from row to row as days do."""
-    if max(first.max(), third.max()) > 99 or third.max() > 31 or third.min() < 1:
+def _year_comes_first(first: Array, second: Array, third: Array, *, timed: bool) -> bool:
+    """Tell 22.06.03 by its last part, which moves on from date to date as days do.
+
+    Years move on too in annual values, but those never start again, nor are they `timed`.
+    """
+    if first.max() > 99 or second.max() > 12 or not 1 <= third.min() <= third.max() <= 31:
         return False
     changes = [np.count_nonzero(np.diff(part)) for part in (first, second, third)]
-    return bool(second.max() <= 12 and changes[2] > 2 * max(changes[:2]) and _daily(third))
-
-
-def _daily(days: Array) -> bool:
-    """A few years, as of annual maxima dated 01.01.95, move on too; but they never start again."""
-    return bool((np.diff(days) < 0).any() or len(days) < 8) and bool(np.ptp(days))
+    again = np.ptp(np.sign(np.diff(third))) > 1 if len(third) > 2 else False
+    return bool(changes[2] > 2 * max(changes[:2]) and (timed or again))
 
 
 def _order_by_midnights(first: Array, second: Array, codes: Array, clock: Array) -> bool | None:

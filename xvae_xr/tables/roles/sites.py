@@ -46,7 +46,7 @@ def find_keys(
         columns, [x for x in columns if _is_padding(x, stamps)], "left out: a count, or empty"
     )
     columns = used(columns, [x for x in columns if x.role == "unused"], "left out")
-    position = _position(columns)
+    position = _position(columns, stamps)
     by = named(columns, "site", options.site) if options.site else _first(columns, "site")
     quantity = _first(columns, "quantity")
     keys = [x for x in (by, quantity) if x is not None]
@@ -101,12 +101,14 @@ def _is_padding(column: Column, stamps: Array) -> bool:
     return bool(np.isnan(column.values).all() or counts or not column.heading.label)
 
 
-def _position(columns: list[Column]) -> dict[str, Column]:
+def _position(columns: list[Column], stamps: Array) -> dict[str, Column]:
     """Find latitude and longitude, or x and y. "Da Lat" and "Ha Long" change from row to row."""
     found: dict[str, Column] = {}
     for column in (x for x in columns if x.role in ("lat", "lon", "x", "y") and x.kind == NUMBER):
         plain = re.match("la?t|lo?n", column.heading.key) and column.heading.key != "long"
         known = column.values[np.isfinite(column.values)]
+        if column.role in ("x", "y") and len(set(known[:99])) > 1 and pd.Index(stamps).is_unique:
+            continue  # one series, such as a sensor's two axes
         if plain or (len(known) and 2 * len(np.unique(known)) <= max(len(column.values), 2)):
             found.setdefault(str(column.role), column)
     pairs = [pair for pair in (("lat", "lon"), ("y", "x")) if set(pair) <= set(found)]
