@@ -77,3 +77,9 @@ def test_readings_that_drop_out_at_random_do_not_pass_for_a_longer_interval():
         min_coverage=0.5
     )
     assert maxima.count("time").values.tolist() == [12, 0]
+
+
+def test_dependence_asks_for_shared_steps(network):
+    with pytest.raises(ValueError, match="block_maxima"):
+        network.xvae.chi({"lat": -18, "lon": 147}).compute()
+    assert network.xvae.block_maxima("1D").xvae.chi({"lat": -18, "lon": 147}).notnull().all()

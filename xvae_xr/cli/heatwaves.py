@@ -1,6 +1,7 @@
 """`xvae heatwaves`."""
 
 import argparse
+import datetime
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ NAMES = (
     "days.png",
     "days.tif",
 )
+_MARGIN = datetime.timedelta(days=120)  # on either side of the event that is drawn
 _MOST_ROWS = 10**6  # that a spreadsheet opens
 
 
@@ -99,14 +101,8 @@ def _show_strongest(
         )
     )
     steps = field.timeline.labels.to_index()
-    first, last = (
-        steps.get_slice_bound(event.start, "left"),
-        steps.get_slice_bound(event.end, "right"),
-    )
-    margin = round(120 / field.timeline.step)
-    days = slice(
-        *(str(steps[k])[:10] for k in (max(first - margin, 0), min(last + margin, len(steps) - 1)))
-    )
+    ends = max(event.start - _MARGIN, steps[0]), min(event.end + _MARGIN, steps[-1])
+    days = slice(*(str(end)[:10] for end in ends))
     own = normal.isel(
         {dim: k for dim, k in place.items() if dim not in normal.indexes}, missing_dims="ignore"
     )

@@ -119,6 +119,11 @@ def _pooled(field: Field, function: Callable[[Sites, Array], Array], shape: tupl
 
     def run(live: tuple[Array, Array]) -> Array:
         cells, fields = live
+        if len(cells) > 1 and not any(np.isfinite(row).sum() > 1 for row in fields):
+            raise ValueError(
+                "no two sites have a value at the same step. If each has its own stamps, put "
+                "them on shared steps first, for example with block_maxima('1D')."
+            )
         return function(Sites(grid, cells), fields).astype(float)
 
     task = dask.delayed(run, pure=False)(live_values(data, data.ndim - len(grid.dims)))

@@ -165,8 +165,9 @@ class Field:
         extra = [dim for dim in data.dims if dim not in (*lead, *self.grid.dims)]
         for dim in extra:
             if data.sizes[dim] > 1:
+                count, dim = data.sizes[dim], names.back(dim)
                 raise ValueError(
-                    f"the field has {data.sizes[dim]} levels along {dim!r}, which is neither time "
+                    f"the field has {count} levels along {dim!r}, which is neither time "
                     f"nor horizontal. Choose one, for example with .isel({dim}=0). Sites need a "
                     "position each, and `fit` pools runs that are named as `replicates`."
                 )

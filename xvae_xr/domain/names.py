@@ -48,7 +48,7 @@ def named_as(given: xr.DataArray, own: Collection[Hashable]) -> xr.DataArray:
     return given.rename(found) if found else given
 
 
-def back(name: Any, taken: Collection[Hashable]) -> Any:
+def back(name: Any, taken: Collection[Hashable] = ()) -> Any:
     """Give the user's name again, with as many underscores as keep it from those `taken`."""
     if not isinstance(name, str) or name != aside(name[1:-1]):
         return name

@@ -16,7 +16,7 @@ from dask.task_spec import Task, TaskRef
 from xvae_xr._util import Array, one_thread
 from xvae_xr.domain import Field, Timeline, described, with_history
 from xvae_xr.domain.chunks import in_long_chunks, like_input, spans
-from xvae_xr.domain.names import named_as
+from xvae_xr.domain.names import back, named_as
 from xvae_xr.domain.networks.clocks import keeps_own_clocks, site_by_site
 from xvae_xr.risk.thresholds import as_threshold
 
@@ -76,8 +76,8 @@ class Daily:
         allowed = {leading, *self.dims} - {self.days.name}
         if extra := [dim for dim in other.dims if dim not in allowed]:
             raise ValueError(
-                f"{what} varies along {extra[0]!r}, which is none of the field's places or "
-                "members. Select along it first."
+                f"{what} varies along {back(extra[0])!r}, which is none of the field's places "
+                "or members. Select along it first."
             )
         whole = other.variable.set_dims([leading, *self.dims]).astype(self.values.dtype)
         sizes = zip(whole.shape[1:], self.values.chunks[1:], strict=True)

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from xvae_xr.domain.names import back
 from xvae_xr.domain.time.selection import select
 from xvae_xr.heatwaves.detection import CATEGORIES
 from xvae_xr.heatwaves.events import Events
@@ -19,9 +20,8 @@ def plot_heatwaves(events: Events, time: Any, ax: Axes | None) -> Axes:
     """See `XvaeAccessor.plot_heatwaves`."""
     daily, rule = events.daily, events.rule
     if daily.values.size > len(daily.days):
-        raise ValueError(
-            f"this draws one series; select along {', '.join(map(repr, daily.dims))} first"
-        )
+        along = ", ".join(repr(back(dim)) for dim in daily.dims)
+        raise ValueError(f"this draws one series; select along {along} first")
     rows = select(daily.days, time)
     rows = np.arange(rows.min(), rows.max() + 1)
     whole = slice(0, len(daily.days))
