@@ -71,7 +71,8 @@ def test_layout_does_not_change_results(name, order, chunks, flip, wrap):
     if "lon" in found.dims:
         assert found.indexes["lat"].equals(changed.indexes["lat"])
         found = found.assign_coords(lon=found.lon % 360).sortby(["lat", "lon"])
-    xr.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-7, check_dim_order=False)
+    found, wanted = (x.transpose(*wanted.dims) for x in (found, wanted))
+    xr.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-7)
 
 
 @given(st.sampled_from([(1, 273.15), (1.8, 32)]), st.sampled_from(["f4", "f8"]))

@@ -114,8 +114,10 @@ def test_the_influence_of_a_replicate_is_what_leaving_it_out_does():
         ranks = stats.rankdata(np.delete(sample.values, row, axis=0), axis=0) / 400
         twice = np.abs(ranks[:, first] - ranks[:, second]).mean()
         left_out.append((1 + twice) / (1 - twice))
-    found = sample.xvae.extremal_coefficient(2)
-    assert float(found.upper - found.lower) == pytest.approx(
+    # The band allows for whatever autocorrelation one order of the replicates has by chance.
+    orders = (np.random.default_rng(k).permutation(400) for k in range(9))
+    bands = (sample.copy(data=sample.values[x]).xvae.extremal_coefficient(2) for x in orders)
+    assert np.median([band.upper - band.lower for band in bands]) == pytest.approx(
         2 * 1.97 * np.std(left_out) * 399**0.5, rel=0.15
     )
 
