@@ -14,6 +14,7 @@ from xvae_xr.domain.arguments import (
     Data,
     Drivers,
     FilePath,
+    Indices,
     Knots,
     Numbers,
     Period,
@@ -236,6 +237,7 @@ class XvaeAccessor:
         response: str = "auto",
         replicates: str | None = None,
         reference: Data | None = None,
+        indices: Indices | None = None,
         variable: str | None = None,
     ) -> Emulator:
         """Fit the three stages of a model: the margins, the dependence (the XVAE) and the dynamics.
@@ -262,7 +264,7 @@ class XvaeAccessor:
             margin_covariates: "time" or a Dataset over time, for the GEV's location and scale.
             neighbourhood: The `radius` of `deseasonalize`.
             splines: As in `deseasonalize`.
-            trend: As in `deseasonalize`. Indices become covariates under their names. For maxima
+            trend: As in `deseasonalize`. Series become covariates under their names. For maxima
                 they drive the GEV's location and scale.
             min_coverage: As in `block_maxima`.
             max_steps: Training stops here at the latest; 2,000 by default.
@@ -277,6 +279,9 @@ class XvaeAccessor:
             reference: Longer records near the sites, such as a satellite's grid beside a logger,
                 in the same form. The predictive margins borrow from them, as far as the steps that
                 they share support it, and two years of months or days are then enough.
+            indices: Natural swings such as ONI, or a region's mean, as one series over dates or
+                several by name. They join the state, so their effect has lags and seasons, and
+                paths draw their future unless it is `given`. What forces the climate is `trend`.
             variable: The field, on a Dataset.
 
         References:
@@ -290,7 +295,7 @@ class XvaeAccessor:
         from xvae_xr.fit import pipeline
 
         margins = harmonics, margin_covariates, neighbourhood, splines, trend, min_coverage
-        wanted = Preparation(kind, covariates, *margins, response, replicates, reference)
+        wanted = Preparation(kind, covariates, *margins, response, replicates, reference, indices)
         training = pipeline.Training(knots, radius, noise, preset, seed, max_steps)
         return pipeline.fit(
             Field.of(self._source, variable), wanted, training, device, progress, checkpoint
@@ -315,6 +320,10 @@ class XvaeAccessor:
         ensemble. It also holds the `crps`, a `rank_histogram`, and the `reliability` of levels
         that are stated to be passed with each `probability`.
 
+        The median outlook from the end of each later month is judged too, beside damped persistence
+        along `forecast`. Its `outlook_correlation` and `outlook_rmse`, of the anomalies at all the
+        sites together, run over `lead` and `start_month`.
+
         Args:
             first: Years in the first fit.
             horizon: Years that each fit is judged on.
@@ -323,8 +332,8 @@ class XvaeAccessor:
             seed: For the fits and the ensembles.
             progress: Whether to show a progress bar.
             variable: The field, on a Dataset.
-            **options: Those of `fit`. An index must cover the later years too, and a
-                `reference` is cut where each fit ends.
+            **options: Those of `fit`. A `trend` must cover the later years too. A `reference` is
+                cut where each fit ends, and `indices` are known as far as each outlook's start.
 
         References:
             Hamill (2001), Mon. Weather Rev. 129, 550–560, on rank histograms.
@@ -858,6 +867,21 @@ class XvaeAccessor:
         from xvae_xr.plot.forecasts import plot_hindcast
 
         return plot_hindcast(self._source)
+
+    def plot_outlook_skill(self) -> "Figure":
+        """Draw the skill of outlooks in the result of `hindcast`, by lead and starting month.
+
+        References:
+            Barnston and others (2012), Bull. Amer. Meteor. Soc. 93, 631–651.
+
+        Examples:
+            >>> found = ds.isel(lat=0, lon=0).xvae.hindcast(first=10, n=20, progress=False)
+            >>> [ax.get_title() for ax in found.xvae.plot_outlook_skill().axes[1:3]]
+            ['Outlook', 'Damped persistence']
+        """
+        from xvae_xr.plot.dynamics import plot_outlook_skill
+
+        return plot_outlook_skill(self._source)
 
     def plot_attribution(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the result of `Emulator.attribute`: value against return period in both climates.

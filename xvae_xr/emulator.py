@@ -11,13 +11,28 @@ import xarray as xr
 from xvae_xr._util import checks
 from xvae_xr.dependence.state import Fitted
 from xvae_xr.domain import Field, described, with_history
-from xvae_xr.domain.arguments import CovariateValues, Data, FilePath, Numbers, Places, Point, Times
-from xvae_xr.domain.axes import find_time
+from xvae_xr.domain.arguments import (
+    CovariateValues,
+    Data,
+    FilePath,
+    Indices,
+    Numbers,
+    Places,
+    Point,
+    Times,
+)
 from xvae_xr.domain.time.selection import select
-from xvae_xr.dynamics.memory import Memory
+from xvae_xr.dynamics.state_space import StateSpace
 from xvae_xr.io import storage
 from xvae_xr.io.schema import SavedModel
-from xvae_xr.model import attribution, parameters, predictive_table, summary, validation
+from xvae_xr.model import (
+    attribution,
+    dynamics_table,
+    parameters,
+    predictive_table,
+    summary,
+    validation,
+)
 from xvae_xr.model.record import SCALES, Record
 from xvae_xr.model.stages import Model
 from xvae_xr.process import MaxIdProcess, tilt_of
@@ -40,7 +55,7 @@ class Emulator:
     """
 
     def __init__(
-        self, record: Record, fitted: Fitted, device: str, dynamics: Memory | None = None
+        self, record: Record, fitted: Fitted, device: str, dynamics: StateSpace | None = None
     ) -> None:
         self._model = Model(record, fitted, dynamics, device)
 
@@ -80,7 +95,7 @@ class Emulator:
                 "a daily model keeps no copy of its archive, so give the days to redraw, as in "
                 "emulate(data=ds, time='2016-02')"
             )
-        field = None if data is None else self._field(data)
+        field = None if data is None else self._record.field(data)
         return self._emulate(n, time, sites, field, covariates, scale, seed)
 
     def simulate(
@@ -126,6 +141,7 @@ class Emulator:
         *,
         time: Times | None,
         after: Data | None = None,
+        given: Indices | None = None,
         covariates: CovariateValues | None = None,
         uncertainty: bool = True,
         scale: str = "data",
@@ -141,7 +157,12 @@ class Emulator:
                 last, and gives those that are asked for.
             after: A field in the form of the training input. Members go on from its end, and the
                 steps that it covers come back as observed. With None, each member starts from its
-                own draw of the climate.
+                own draw of the climate. Any `indices` are known as far as it goes.
+            given: What is known or supposed, at any dates: a field that is NaN elsewhere or has
+                only some of the sites, or a mapping from the variable's and the indices' names to
+                their values. They come back as they were, and inform the sites and steps around
+                them. With a `member` dimension it is an ensemble forecast, of which each path
+                takes one member, numbered in the coordinate `given_member`.
             covariates: Values by name, each a number or a series over time, such as a scenario.
                 Otherwise a step takes each series as `fit` was given it, even past the record.
             uncertainty: Each member takes one of 256 posterior draws of the `predictive_margins`
@@ -160,15 +181,16 @@ class Emulator:
             >>> outlook = model.project(5, time=slice("2012-12", "2013-02"), after=ds)
             >>> bool((outlook[0, 0] == model.observed()[-1]).sum() == ds.sst[0].count())
             True
+            >>> warm = 1 + model.observed().isel(time=[-11], lat=0, lon=0)
+            >>> around = model.project(200, time=warm.time, given=warm, seed=0)
+            >>> bool((around[..., 0, 0] == warm).all()), bool(around[..., 0, 1].std() < 0.3)
+            (True, True)
         """
         from xvae_xr.model.ensembles import Request
         from xvae_xr.model.paths.projection import project
 
         request = Request.checked(n, scale, seed)
-        field = None if after is None else self._field(after)
-        paths = project(self._model, request, time, field, covariates, bool(uncertainty))
-        self._record.check_scenarios(self._record.given(covariates), self._record.steps(time))
-        return paths
+        return project(self._model, request, time, covariates, bool(uncertainty), after, given)
 
     def attribute(
         self,
@@ -228,9 +250,11 @@ class Emulator:
             )
         members, draws = attribution.sizes(n, len(record.steps(time)) * len(record.sites))
         request = replace(Request.checked(members, "data", seed), draws=draws)
-        record.check_scenarios(record.given(factual), record.steps(time))
-        climates = factual, record.given(factual) | record.given(counterfactual)
-        paths = [project(self._model, request, time, None, given, True) for given in climates]
+        other = record.given(factual) | record.given(counterfactual)
+        paths = [
+            project(self._model, request, time, factual),
+            project(self._model, request, time, other, scenario=False),
+        ]
         return attribution.attribute(paths, statistic, value, level)
 
     def observed(self, scale: str = "data") -> xr.DataArray:
@@ -389,6 +413,25 @@ class Emulator:
         return predictive_table.labelled(self._record, margins)
 
     @property
+    def dynamics(self) -> xr.Dataset:
+        """The leading patterns that paths move by, as `plot.dynamics()` draws them.
+
+        By `pattern`, it holds the map of its `loading`, its `variance_share`, its `autocorrelation`
+        in paths by `lag`, and the `time_scale` at which that falls to 1/e. One that oscillates has
+        the `period` of its spectrum's peak, and the others have NaN. A pattern is `coupled` if it
+        moves with the others and with any indices, and otherwise fades by itself.
+
+        References:
+            Penland and Sardeshmukh (1995), J. Climate 8, 1999–2024, on linear inverse models.
+
+        Examples:
+            >>> first = model.dynamics.sel(pattern=1)
+            >>> first.time_scale.units, bool(first.variance_share > 0.3)
+            ('month', True)
+        """
+        return dynamics_table.labelled(self._model)
+
+    @property
     def history(self) -> xr.Dataset:
         """`elbo(step)`, whether it `converged`, and the `retries` after non-finite steps.
 
@@ -462,7 +505,7 @@ class Emulator:
             level=level,
         )
         if holdout is not None:
-            held = self._field(holdout)
+            held = self._record.field(holdout)
             steps = validation.held_out_steps(first._record, held).values
             drawn = first._emulate(n or 100, time=steps, sites=held.grid.coords, seed=seed)
             result = result.assign(validation.held_out_skill(drawn, held, log))
@@ -530,15 +573,6 @@ class Emulator:
         return Ensembles(self._model).emulate(
             Request.checked(n, scale, seed), time, sites, field, covariates
         )
-
-    def _field(self, data: xr.DataArray | xr.Dataset) -> Field:
-        if not isinstance(data, xr.DataArray | xr.Dataset):
-            raise TypeError(f"expected a DataArray or a Dataset; got {type(data).__name__}")
-        time = self._record.timeline.name
-        if time in data.coords and not data[time].ndim and find_time(data) is None:
-            data = data.expand_dims(time)  # one step, chosen by its label
-        named = isinstance(data, xr.Dataset) and self._record.name in data
-        return Field.of(data, self._record.name if named else None)
 
 
 def open_model(path: FilePath, *, device: str = "auto") -> Emulator:

@@ -7,16 +7,18 @@ from scipy import stats
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
-from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.laws.copula import independent_prior
-from xvae_xr.dependence.state import NORMAL_GRID, Copula
-from xvae_xr.dynamics.filters import DAYS, MONTHS, Filters, autocorrelation, fit_weights
-from xvae_xr.dynamics.memory import Memory
+from xvae_xr.dependence.state import NORMAL_GRID
+from xvae_xr.dynamics.clock import Clock
+from xvae_xr.dynamics.filters import Filters, autocorrelation, fit_weights
 from xvae_xr.dynamics.simulation import FilteredNormals
+from xvae_xr.dynamics.timescales import DAYS, MONTHS
 
-WEIGHTS, LAGS = np.array([0.2, 0, 0, 0.4, 0, 0, 0.25]), np.arange(60)
-TRUE = 0.4 * 0.65**LAGS + 0.25 * 0.95**LAGS + 0.1 * (LAGS == 1) + 0.35 * (LAGS == 0)
-FILTERS = Filters.of(WEIGHTS[None, None], MONTHS.decays)
+MONTHLY, DAILY = Clock(0, 1, 12.0, MONTHS), Clock(0, 0, 365.0, DAYS)
+WEIGHTS, LAGS = np.array([0.2, 0, 0, 0.4, 0, 0, 0.15, 0.1, 0]), np.arange(60)
+TRUE = 0.4 * 0.65**LAGS + 0.15 * 0.95**LAGS + 0.1 * (LAGS == 1) + 0.35 * (LAGS == 0)
+TRUE += 0.1 * np.exp(-LAGS / 24) * np.cos(np.pi * LAGS / 6)
+FILTERS = Filters.of(WEIGHTS[None, None], MONTHLY)
 
 
 class Normals:
@@ -45,7 +47,7 @@ def test_a_filtered_series_is_stationary_from_its_first_step_and_past_a_skipped_
 
 def test_memory_follows_the_season_and_the_variance_does_not():
     weights = 0.99 * np.array([DAYS.decays == 0.94, DAYS.decays == 0.55])[:, None]
-    series = filtered(Filters.of(weights, DAYS.decays), 20, np.arange(200) / 200)
+    series = filtered(Filters.of(weights, DAILY), 20, np.arange(200) / 200)
     np.testing.assert_allclose(series.var(axis=1), 1, atol=0.015)
     lag_one = (series[1:] * series[:-1]).mean(axis=1)
     np.testing.assert_allclose(lag_one[[50, 150]], [0.93, 0.545], atol=0.015)
@@ -53,11 +55,8 @@ def test_memory_follows_the_season_and_the_variance_does_not():
 
 def test_the_forecast_is_the_best_linear_one():
     past = np.random.default_rng(0).normal(size=55)
-    eofs = Eofs.of(Copula(np.ones((1, 1)), np.inf, np.empty(0)), None)
-    both = Filters(FILTERS.decay, FILTERS.terms[:, [0, 0]])
-    forecast = Memory(both, both).forecast(eofs, 1, 1)
-    forecast.observe(past[None, :, None].astype("f4"), np.zeros(55))
-    found = forecast.expected(np.arange(3), np.zeros(3)).ravel()
+    series, leads = np.r_[past, np.nan][:, None, None], np.arange(1, 4)
+    found = FILTERS.forecasts(series, [0], np.zeros(60), np.array([55]), leads).ravel()
     weights = [np.linalg.solve(toeplitz(TRUE[:55]), TRUE[lead : 55 + lead]) for lead in (1, 2, 3)]
     np.testing.assert_allclose(found, np.array(weights) @ past[::-1], atol=1e-3)
 
@@ -66,10 +65,8 @@ def test_the_forecast_is_the_best_linear_one():
 def test_an_autoregression_is_recovered_from_all_months_or_from_summers(kept):
     values = lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=(2400, 100)), axis=0)
     values[np.arange(2400) % 12 >= kept] = np.nan
-    weights = fit_weights(*autocorrelation(values, 24), LAGS[1:25], MONTHS)
-    fitted = weights[1:] @ MONTHS.decays[1:, None] ** LAGS[1:13] + weights[0] / 2 * (
-        LAGS[1:13] == 1
-    )
+    weights = fit_weights(*autocorrelation(values, LAGS[1:25]), LAGS[1:25], MONTHLY)
+    fitted = Filters.of(weights[None, None], MONTHLY).autocorrelation(LAGS[1:13], 12)[0]
     np.testing.assert_allclose(fitted, 0.7 ** LAGS[1:13], atol=0.025)
 
 

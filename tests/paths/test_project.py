@@ -281,3 +281,18 @@ def test_a_lazy_reduction_holds_few_chunks_however_long_the_paths(model, monkeyp
     paths.sum(["lat", "lon"]).compute(scheduler="threads", num_workers=2)
     assert len(made) > 100
     assert max(most) <= 4
+
+
+def test_one_given_site_leaves_the_others_as_free_paths_with_its_value_have_them(model):
+    options = {"time": "2010-02", "uncertainty": False, "scale": "anomaly"}
+    free = model.project(4096, seed=0, **options).values[:, 0]
+    low, level, high = np.quantile(free[:, 4, 4], [0.8, 0.85, 0.9])
+    alike = free[(free[:, 4, 4] > low) & (free[:, 4, 4] < high)]
+    seen = model.observed().sel(time=["2010-02-01"])[:, 4, 4]
+    months = model.project(4096, seed=0, **options | {"scale": "data"})[:, 0, 4, 4]
+    given = seen.copy(data=[np.quantile(months, 0.85)]).assign_attrs(cell_methods="time: maximum")
+    paths = model.project(2048, given=given, seed=1, **options).values[:, 0]
+    size = free.std(axis=0)
+    assert abs(paths[0, 4, 4] - level) < 0.15 * size[4, 4]
+    assert np.nanmean(np.abs(paths.mean(axis=0) - alike.mean(axis=0)) / size) < 0.12
+    assert np.nanmean(np.abs(paths.std(axis=0) - alike.std(axis=0)) / size) < 0.08

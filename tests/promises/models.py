@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from scipy.signal import lfilter
 from scipy.stats import rankdata
 
 import xvae_xr
@@ -78,6 +79,14 @@ def _logger():
     return sst[-36:, 0, :2], {"knots": 1, "reference": sst[:, 1]}
 
 
+def _swinging():
+    """An index that oscillates, and that the sea follows a season later."""
+    sst = _sea(20).resample(time="MS").mean()
+    swing = lfilter([0.1], [1, -1.85, 0.9], np.random.default_rng(0).normal(size=len(sst) + 3))
+    oni = xr.DataArray(swing[3:], {"time": sst.time}, name="oni")
+    return sst.copy(data=sst.values + swing[:-3, None, None]), {"knots": 3, "indices": oni}
+
+
 def _ranks(sites, replicates):
     field = _process(sites, replicates)
     return field.copy(data=rankdata(field, axis=0).astype("f4") / (replicates + 1))
@@ -98,6 +107,7 @@ RECIPES = {
     "station_maxima": _stations,
     "runs": _runs,
     "logger": _logger,
+    "swinging": _swinging,
     "rejected_maxima": _rejected,
     "uniform": lambda: (_ranks(14, 30), {"kind": "uniform", "knots": 4, "noise": "correlated"}),
     "model": lambda: (_process(20, 30), {"kind": "model", "knots": 5, "covariates": "time"}),
@@ -117,6 +127,8 @@ def exact_values(model):
     parts = {"parameters": model.parameters, "margins": model.margins, "history": model.history}
     with contextlib.suppress(ValueError):
         parts["predictive_margins"] = model.predictive_margins
+    if "Indices:" in repr(model):  # only coupled dynamics pin their patterns
+        parts["dynamics"] = model.dynamics[["autocorrelation", "variance_share"]].astype("f4")
     for scale in ("data", "anomaly", "uniform"):
         parts[f"observed.{scale}"] = model.observed(scale).to_dataset(name="values")
     return {

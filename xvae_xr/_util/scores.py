@@ -61,3 +61,10 @@ def _mean_ranks(rows: Array) -> Array:
 def normal_ranks(fields: Array) -> Array:
     """Each column's ranks as normal scores."""
     return np.asarray(ndtri(uniform_ranks(fields)))
+
+
+def as_normal(scores: Array, scale: str) -> Array:
+    """Give scores that are on the "normal" or the "gumbel" `scale` as normal ones."""
+    if scale == "normal":
+        return scores
+    return np.asarray(np.clip(gumbel_to_normal(scores.astype(float)), -8, 8))

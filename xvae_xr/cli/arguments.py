@@ -16,7 +16,7 @@ _FILES = "NetCDF files, a pattern, a Zarr store, or a CSV, TSV or xlsx table"
 _RELEASED = (
     "output", "variable", "kind", "knots", "preset", "max-steps", "seed", "device", "checkpoint",
     "scheduler", "time", "members", "reference", "threshold", "overwrite", "quiet",
-    "traceback", "help",
+    "traceback", "help", "geotiff",
 )  # fmt: skip
 
 
@@ -101,7 +101,7 @@ def _drawing(command: argparse.ArgumentParser, members: int) -> None:
         type=int,
         default=1,
         metavar="STEPS",
-        help="a trailing mean of each index, such as 4 years",
+        help="a trailing mean of each --trend or --covariate, such as 4 years",
     )
     add("--centred", action="store_true", help="centre that mean on each step")
 
@@ -113,7 +113,13 @@ def _fitting(command: argparse.ArgumentParser) -> None:
         "--trend",
         action="append",
         metavar="FILE[:COLUMN]",
-        help="an index, such as global warming, in place of the straight line; may be repeated",
+        help="a series, such as global warming, in place of the straight line; may be repeated",
+    )
+    add(
+        "--indices",
+        action="append",
+        metavar="FILE[:COLUMN]",
+        help="a natural swing, such as ONI, that joins the dynamics; may be repeated",
     )
     add("--response", default="auto", choices=RESPONSES, help="how a trend acts on the margins")
     add("--replicates", metavar="DIM", help="the dimension of independent runs, which are pooled")
@@ -150,6 +156,13 @@ def _projecting(command: argparse.ArgumentParser) -> None:
         help="one, such as 2030, or a first and a last",
     )
     add("--after", nargs="+", metavar="FILES", help="observations to go on from, for an outlook")
+    add(
+        "--given",
+        action="append",
+        metavar="FILES|NAME=VALUE",
+        help="values of the field at any sites and dates, or an index as a number or as "
+        "FILE[:COLUMN]; either may have members; may be repeated",
+    )
     add(
         "--covariate",
         action="append",

@@ -32,10 +32,9 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
     options = _options(args, "variable kind knots preset max_steps seed device response replicates")
     if args.reference_files:
         options["reference"] = inputs.reference(args)
-    if args.trend:
-        options["trend"] = {
-            k: x for named in args.trend for k, x in inputs.indices(args, named).items()
-        }
+    for what in ("trend", "indices"):
+        for named in getattr(args, what) or ():
+            options.setdefault(what, {}).update(inputs.indices(args, named, smooth=what == "trend"))
     years = len(np.unique(np.floor(field.timeline.years)))
     if args.hindcast and args.replicates:
         raise ValueError("--hindcast needs one run, so it cannot go with --replicates")
@@ -56,6 +55,7 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
             )
             folder.netcdf("hindcast", judged)
             folder.figure("hindcast", judged.xvae.plot_hindcast)
+            folder.figure("outlook_skill", judged.xvae.plot_outlook_skill)
             results = results._replace(hindcast=judged)
         page.write_page(
             model, results, folder, ["a synthetic archive"] if demo else args.files, args.warnings

@@ -12,7 +12,7 @@ from xvae_xr.domain.axes import find_time, is_bounds
 from xvae_xr.io.archive import matching, open_archive
 from xvae_xr.tables.options import Options
 
-_INPUTS = ("files", "after", "reference_files", "trend", "covariate", "climatology", "positions")
+_INPUTS = "files after given reference_files trend indices covariate climatology positions"
 _OF_FORM = ("dayfirst", "decimal", "missing", "separator", "encoding")
 
 
@@ -27,7 +27,9 @@ def reference(args: argparse.Namespace) -> xr.Dataset:
     return open_archive(args.reference_files, Options(**{x: getattr(args, x) for x in _OF_FORM}))
 
 
-def indices(args: argparse.Namespace, named: str) -> dict[str, xr.DataArray]:
+def indices(
+    args: argparse.Namespace, named: str, *, smooth: bool = True
+) -> dict[str, xr.DataArray]:
     """The series that FILE or FILE:COLUMN names, which must be one."""
     path, column = named, None
     if not Path(named).expanduser().exists() and ":" in named[2:]:
@@ -41,7 +43,7 @@ def indices(args: argparse.Namespace, named: str) -> dict[str, xr.DataArray]:
             f"{path} holds the series {names}; name one, as in {path}:{[*names, 'COLUMN'][0]}"
         )
     series, steps = table[chosen[0]].load(), checks.whole("--smooth", args.smooth, 1)
-    if steps > 1:
+    if steps > 1 and smooth:
         series = (
             series.rolling(
                 {find_time(series) or series.dims[0]: steps}, min_periods=1, center=args.centred
@@ -54,7 +56,7 @@ def indices(args: argparse.Namespace, named: str) -> dict[str, xr.DataArray]:
 
 def files_read(args: argparse.Namespace) -> set[Path]:
     """Find the files that the command line names as inputs."""
-    given = [vars(args).get(name) or [] for name in _INPUTS]
+    given = [vars(args).get(name) or [] for name in _INPUTS.split()]
     texts = [str(x) for each in given for x in (each if isinstance(each, list) else [each])]
     texts += [text.partition("=")[2] for text in texts]
     patterns = {*texts, *(text.rpartition(":")[0] for text in texts)} - {""}

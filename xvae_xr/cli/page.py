@@ -24,6 +24,10 @@ _CAPTIONS = {
     "dependence": "How often two places are extreme together, for ever rarer levels from left to "
     "right. The coloured bars should lie in or near the record's grey band.",
     "memory": "How long an anomaly lasts. The projected curve should follow the observed one.",
+    "dynamics": "The largest patterns, and how they fade. A curve that dips below zero swings "
+    "back, as El Niño does.",
+    "outlook_skill": "How well outlooks followed the years that the model had not seen. They "
+    "should do at least as well as damped persistence, which lets today's anomaly fade.",
     "hindcast": "The model on years that it had not seen. An honest one is flat on the left, and "
     "on the diagonal on the right.",
 }

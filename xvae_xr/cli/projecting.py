@@ -11,6 +11,8 @@ from xvae_xr.cli.folder import Folder
 from xvae_xr.domain import Field, described, with_history
 from xvae_xr.domain.space.areas import areas_or_shares
 from xvae_xr.emulator import open_model
+from xvae_xr.io.archive import matching
+from xvae_xr.model.record import Record
 
 NAMES = ("paths.nc", "risk.nc", "risk.csv", "risk.png", "risk.tif", "series.csv", "series.png")
 _LEVELS = {"lower": 0.05, "median": 0.5, "upper": 0.95}
@@ -32,7 +34,8 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
         args.members,
         time=slice(dates[0], dates[-1]),
         after=after,
-        covariates=dict(_covariate(args, text) for text in args.covariate or ()) or None,
+        given=_given(args, model._record),
+        covariates=dict(_named(args, "--covariate", text) for text in args.covariate or ()) or None,
         uncertainty=not args.no_uncertainty,
         seed=args.seed,
     )
@@ -94,14 +97,28 @@ def _spread(members: xr.DataArray, prefix: str) -> xr.Dataset:
     )
 
 
-def _covariate(args: argparse.Namespace, text: str) -> tuple[str, Any]:
+def _given(args: argparse.Namespace, record: Record) -> dict[str, Any] | None:
+    """Read files of the field, and NAME=VALUE for the indices."""
+    texts = args.given or []
+    files = [text for text in texts if "=" not in text or matching(text)]
+    found = dict(_named(args, "--given", text) for text in texts if text not in files)
+    if files:
+        data = inputs.observations(args, files)
+        if record.name in found:
+            raise ValueError(f"--given has both files and an index named {record.name!r}")
+        named = args.variable or (record.name if record.name in data else None)
+        found[record.name] = Field.of(data, named).screened().data
+    return found or None
+
+
+def _named(args: argparse.Namespace, flag: str, text: str) -> tuple[str, Any]:
     name, _, given = text.partition("=")
     if not given:
-        raise ValueError(f"--covariate takes NAME=NUMBER or NAME=FILE[:COLUMN]; got {text!r}")
+        raise ValueError(f"{flag} takes NAME=NUMBER or NAME=FILE[:COLUMN]; got {text!r}")
     try:
         return name, float(given)
     except ValueError:
-        return name, next(iter(inputs.indices(args, given).values()))
+        return name, next(iter(inputs.indices(args, given, smooth=flag != "--given").values()))
 
 
 def _number(text: str) -> float:

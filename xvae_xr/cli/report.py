@@ -16,8 +16,10 @@ from xvae_xr.emulator import Emulator
 
 MODEL = "model.nc"
 _FILES = {
-    "nc": "diagnostics margins predictive_margins parameters ensemble chi exceedance hindcast",
-    "png": "summary fields margins chi exceedance dependence memory year hindcast",
+    "nc": "diagnostics margins predictive_margins parameters dynamics ensemble chi exceedance "
+    "hindcast",
+    "png": "summary fields margins chi exceedance dependence memory dynamics year hindcast "
+    "outlook_skill",
     "csv": "exceedance",
     "tif": "exceedance chi",
     "html": "report",
@@ -131,6 +133,10 @@ def _diagnostics(
     folder.figure("summary", lambda: model.plot.summary(checked, seed=seed))
     if "autocorrelation" in checked:
         folder.figure("memory", lambda: model.plot.memory(checked))
+    if model._model.has_paths:
+        folder.netcdf("dynamics", model.dynamics)
+        if model._model.dynamics.coupling is not None:
+            folder.figure("dynamics", model.plot.dynamics)
     if "chi" in checked:
         folder.figure("dependence", lambda: model.plot.chi(checked))
     if not mapped:

@@ -16,11 +16,12 @@ _RIDGE = 0.1  # about the share of the variance that the knots leave
 
 @dataclass(frozen=True)
 class Eofs:
-    """A copula whose factor's columns are its EOFs, largest first."""
+    """A copula whose factor's columns are its EOFs, largest first, or a rotation of those."""
 
     copula: Copula
     edges: Array  # of the bands, whose EOFs share their dynamics
     layout: tuple[Array, Array, Array] | None  # sites, knots and radii, if the rows are knots
+    rotation: Array  # that took the fitted factor's columns to these
 
     @classmethod
     def of(cls, copula: Copula, layout: tuple[Array, Array, Array] | None) -> "Eofs":
@@ -30,9 +31,22 @@ class Eofs:
         edges = np.unique(np.r_[0, np.geomspace(1, count, 1 + count.bit_length()).round()])
         if np.ptp(variance) < 1e-9:  # independent knots are all alike
             edges = np.array([0, count])
-        return cls(
-            replace(copula, factor=copula.factor @ vectors[:, ::-1]), edges.astype(int), layout
-        )
+            if layout:  # but their fields have EOFs too
+                basis = sparse_basis(*layout)
+                vectors = np.linalg.eigh(copula.factor.T @ (basis.T @ basis @ copula.factor))[1]
+        turned = replace(copula, factor=copula.factor @ vectors[:, ::-1])
+        return cls(turned, edges.astype(int), layout, vectors[:, ::-1])
+
+    def turned(self, rotation: Array, edges: Array) -> "Eofs":
+        """Take another rotation of the fitted factor, in other bands. The copula stays the same."""
+        copula = replace(self.copula, factor=self.copula.factor @ (self.rotation.T @ rotation))
+        return Eofs(copula, edges, self.layout, rotation)
+
+    def maps(self, which: Array | slice = slice(None), most_sites: int | None = None) -> Array:
+        """Give the (site, EOF) scores that a unit of each makes, at all sites or a sample."""
+        basis, factor, _ = self._matrices
+        stride = 1 if most_sites is None else -(-basis.shape[0] // most_sites)
+        return np.asarray(basis[::stride] @ factor[:, which])
 
     @property
     def bands(self) -> list[slice]:

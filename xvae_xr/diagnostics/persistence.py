@@ -13,7 +13,8 @@ def persistence(uniform: Array, lags: int, per_year: int) -> tuple[Array, float,
     """Of (step, series) values with gaps: the autocorrelation of their normal scores from lag one,
     the share of steps that start three hot ones, and the share of whole years with a hot step.
     """
-    correlation, pairs = autocorrelation(ndtri(np.clip(uniform, 1e-6, 1 - 1e-6)), lags)
+    normal = ndtri(np.clip(uniform, 1e-6, 1 - 1e-6))
+    correlation, pairs = autocorrelation(normal, 1 + np.arange(lags))
     hot, known = uniform > HOT, np.isfinite(uniform)
     three, possible = ((x[:-2] & x[1:-1] & x[2:]).sum() for x in (hot, known))
     years, seen = (

@@ -35,4 +35,5 @@ Regions: TypeAlias = Region | Sequence[Region] | Mapping[str, Region] | Mapping[
 CovariateValues: TypeAlias = Data | Mapping[str, Numbers | Date]  # numbers or series, by name
 Drivers: TypeAlias = Literal["time"] | CovariateValues
 FilePath: TypeAlias = str | PathLike[str]
-Trend: TypeAlias = bool | Data | pd.Series | pd.DataFrame | Mapping[str, Numbers]  # or indices
+Indices: TypeAlias = Data | pd.Series | pd.DataFrame | Mapping[str, Numbers | pd.Series]
+Trend: TypeAlias = bool | Indices

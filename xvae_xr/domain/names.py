@@ -21,7 +21,8 @@ TAKEN = frozenset(
     mean_intensity onset_rate decline_rate month covariate mean l_skewness l_kurtosis skew tail
     mean_trend log_factor spread_trend years borrowed jump jump_year mean_error spread_error
     l_skewness_error l_kurtosis_error mean_trend_error log_factor_error spread_trend_error
-    climate period value probability probability_ratio change return_level
+    climate period value probability probability_ratio change return_level pattern lag loading
+    variance_share time_scale coupled autocorrelation
     """.split()  # noqa: SIM905
 )
 

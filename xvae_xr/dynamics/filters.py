@@ -1,8 +1,8 @@
 """Linear filters that give normal series a memory, and keep their variance at one.
 
 A series is white noise, plus a part that only neighbouring steps share, as maxima do when an event
-straddles them, plus autoregressions that decay at fixed rates. Any weights on those make a valid
-autocorrelation, however gappy the record that they were fitted to.
+straddles them, plus autoregressions that decay at fixed rates, of which one may turn with the year.
+Any weights on those make a valid autocorrelation, however gappy the record.
 
 It is run in innovations form, y = σ e + Σ h x, where each state x is a decaying sum of the past
 innovations e. The states have the same law whatever σ and h are, so those can follow the season.
@@ -10,29 +10,19 @@ A step takes one normal draw, and the same filter forecasts from observations.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg import solve_discrete_lyapunov
 from scipy.optimize import nnls
 
 from xvae_xr._util import Array
+from xvae_xr.dynamics.averages import decays_of, recursion
+from xvae_xr.dynamics.clock import Clock
+from xvae_xr.dynamics.systems import System
 
 _LEAST_WHITE = 1e-3
-
-
-class Timescales(NamedTuple):
-    """What differs between paths of months and of days."""
-
-    decays: Array  # a step; 0 stands for the neighbours' part
-    rounding: tuple[float, ...]  # decays that may also smooth the slower ones
-    span: int  # steps that are drawn at once
-    history: int  # steps that an outlook reads
-
-
-MONTHS = Timescales(np.array([0, 0.3, 0.5, 0.65, 0.77, 0.87, 0.95]), (), 1, 24)
-DAYS = Timescales(
-    np.array([0, 0.3, 0.55, 0.75, 0.87, 0.94, 0.975, 0.99, 0.997]), (0.3, 0.55), 32, 128
-)
+_DOUBLINGS = 13  # 8,192 steps, over which the slowest decay leaves nothing
 
 
 @dataclass(frozen=True)
@@ -41,25 +31,43 @@ class Filters:
 
     decay: Array  # (part,)
     terms: Array  # (season, band, part + 1): h, then σ
+    turn: float = 0.0  # the angle by which the last two parts turn in a step
 
     @classmethod
-    def of(cls, weights: Array, decays: Array) -> "Filters":
+    def of(cls, weights: Array, clock: Clock) -> "Filters":
         """The steady Kalman filters of (season, band, part) shares of the variance."""
-        used = weights.any(axis=(0, 1)) | (decays == 0)
-        weights, decays = weights[..., used], decays[used]
-        lag_one, covariance = weights * _lag_one(decays), np.zeros((*weights.shape, len(decays)))
-        # Faurre's recursion, on all filters at once, takes 0.6 of the time of SciPy's solver.
-        for _ in range(int(10 / (1 - decays.max())) + 500):
-            link = lag_one - decays * covariance.sum(axis=-1)
-            variance = 1 - covariance.sum(axis=(-2, -1))[..., None]
-            covariance *= np.outer(decays, decays)
-            covariance += link[..., None] * (link / variance)[..., None, :]
-        return cls(decays, np.concatenate([link, variance], axis=-1) / np.sqrt(variance))
+        decays, used = _decays(clock), np.abs(weights).sum(axis=(0, 1)) > 0
+        turn, used = clock.turn * used[-2], used | (decays == 0)
+        used[-1] |= bool(turn)
+        lag_one, decays = (weights @ _lag_one(clock))[..., used], decays[used]
+        kept, entry = recursion(decays, turn)
+        # Faurre's Riccati equation, by doubling (Anderson 1978), for all the filters at once.
+        closed = kept - entry[:, None] * lag_one[..., None, :]
+        gain, covariance = -np.outer(entry, entry), lag_one[..., None] * lag_one[..., None, :]
+        for _ in range(_DOUBLINGS):
+            inverse = np.linalg.inv(np.eye(len(decays)) + gain @ covariance)
+            closed, gain, covariance = (
+                closed @ inverse @ closed,
+                gain + closed @ inverse @ gain @ closed.mT,
+                covariance + closed.mT @ covariance @ inverse @ closed,
+            )
+        link, variance = (
+            lag_one - entry @ covariance @ kept,
+            1 - (covariance @ entry @ entry)[..., None],
+        )
+        return cls(decays, np.concatenate([link, variance], axis=-1) / np.sqrt(variance), turn)
 
-    @property
+    @cached_property
     def covariance(self) -> Array:
         """Of the states."""
-        return np.asarray(1 / (1 - np.outer(self.decay, self.decay)))
+        kept, entry = recursion(self.decay, self.turn)
+        return np.asarray(solve_discrete_lyapunov(kept, np.outer(entry, entry), "direct"))
+
+    def moved(self, steps: Array) -> tuple[Array, Array]:
+        """Give, for each number of steps, what is left of the states, and of one innovation."""
+        kept, entry = recursion(self.decay, self.turn)
+        powers = np.array([np.linalg.matrix_power(kept, k) for k in steps])
+        return powers, powers @ entry
 
     def at(self, phases: Array) -> tuple[Array, Array]:
         """h as (band, step, part) and σ as (band, step), at these shares of the year."""
@@ -72,12 +80,39 @@ class Filters:
         size = np.sqrt(spread**2 + np.sum(h @ self.covariance * h, axis=-1))
         return h / size[..., None], spread / size
 
+    def system(self, band: int, period: int) -> System:
+        """Write one band's filter as a system with so many seasons."""
+        h, spread = (x[band] for x in self.at(np.arange(period) / period))
+        kept, entry = recursion(self.decay, self.turn)
+        transition, shock = (np.broadcast_to(x, (period, *x.shape)) for x in (kept, entry[:, None]))
+        return System(transition, shock, h[:, None], spread[:, None, None], self.covariance)
+
+    def forecasts(
+        self, series: Array, bands: Array, phases: Array, steps: Array, leads: Array
+    ) -> Array:
+        """Forecast (step, run, series) values at `leads`, of which 1 is each of `steps` itself.
+
+        The result is (lead, step, run, series). `phases` must go on as far as the last lead.
+        """
+        h, spread = (x[bands].swapaxes(0, 1) for x in self.at(phases))
+        states = np.zeros((len(series), *series.shape[1:], len(self.decay)))
+        kept, entry = recursion(self.decay, self.turn)
+        for step, values in enumerate(series[:-1]):
+            innovation = (values - (states[step] * h[step]).sum(axis=-1)) / spread[step]
+            innovation[np.isnan(innovation)] = 0
+            states[step + 1] = states[step] @ kept.T + innovation[..., None] * entry
+        later = map(np.matmul, h[steps + leads[:, None] - 1], self.moved(leads - 1)[0])
+        return np.array([np.einsum("trsp,tsp->trs", states[steps], x) for x in later])
+
     def autocorrelation(self, lags: Array, year: float) -> Array:
         """(band, lag) over the whole of a year of so many steps."""
         phases = (np.arange(24) + 0.25) / 24
         h, spread = self.at(phases)
-        link = spread[..., None] + self.decay * (h @ self.covariance)
-        later = (self.at(phases + lag / year)[0] * self.decay ** (lag - 1) for lag in lags)
+        kept, entry = recursion(self.decay, self.turn)
+        link = spread[..., None] * entry + h @ self.covariance @ kept.T
+        later = map(
+            np.matmul, (self.at(phases + x / year)[0] for x in lags), self.moved(lags - 1)[0]
+        )
         return np.stack([np.sum(x * link, axis=-1).mean(axis=1) for x in later], axis=1)
 
 
@@ -95,35 +130,43 @@ def lagged_sums(values: Array, lags: Array) -> tuple[Array, ...]:
     return tuple(sums)
 
 
-def autocorrelation(values: Array, lags: int) -> tuple[Array, Array]:
-    """At lags from 1, of (step, series) values about zero taken together, and the pairs at each."""
-    sums, _, _, pairs = (x.sum(axis=1) for x in lagged_sums(values, np.arange(lags + 1)))
+def autocorrelation(values: Array, lags: Array) -> tuple[Array, Array]:
+    """At these lags, of (step, series) values about zero taken together, and the pairs at each."""
+    sums, _, _, pairs = (x.sum(axis=1) for x in lagged_sums(values, np.r_[0, lags]))
     means = sums / np.maximum(pairs, 1)
     return means[1:] / max(means[0], 1e-300), pairs[1:]
 
 
-def fit_weights(correlation: Array, pairs: Array, lags: Array, scales: Timescales) -> Array:
+def fit_weights(correlation: Array, pairs: Array, lags: Array, clock: Clock) -> Array:
     """The shares of the variance that best give this autocorrelation, at short lags above all."""
     weights = np.sqrt(np.diff(lags, prepend=0) * pairs / max(pairs.max(), 1)) / lags
-    mixes, decays = _mixes(scales), scales.decays
-    shapes = (_lag_one(decays) * decays ** (lags[:, None] - 1)) @ mixes.T
+    mixes, decays = _mixes(clock), _decays(clock)
+    shapes = np.where(decays > 0, decays, 0.5) * decays ** (lags[:, None] - 1)
+    shapes[:, -2] *= np.cos(clock.turn * lags)
+    shapes = shapes @ mixes.T
     # The last row keeps the shares, with that of white noise, to a sum of one.
     shapes = np.vstack([weights[:, None] * shapes, np.full(len(mixes), 30)])
     shares = nnls(shapes, np.r_[weights * correlation, 30], maxiter=100 * len(mixes))[0]
     return np.asarray(shares @ mixes / shares.sum() * (1 - _LEAST_WHITE))
 
 
-def _mixes(scales: Timescales) -> Array:
+def _decays(clock: Clock) -> Array:
+    turning = np.full(2 * bool(clock.turn), clock.scales.recurring)
+    return np.r_[clock.scales.decays, decays_of(turning)]
+
+
+def _mixes(clock: Clock) -> Array:
     """(shape, part): each part alone, white noise, and each autoregression of an autoregression."""
-    decays = scales.decays
-    mixes = [*np.eye(len(decays)), np.zeros(len(decays))]
-    for b in scales.rounding:
+    decays = _decays(clock)
+    mixes = [*np.eye(len(decays) - bool(clock.turn), len(decays)), np.zeros(len(decays))]
+    for b in clock.scales.rounding:
         for a in decays[decays > b]:
             mix = a * (1 - b * b) * (decays == a) - b * (1 - a * a) * (decays == b)
             mixes.append(mix / mix.sum())
     return np.array(mixes)
 
 
-def _lag_one(decays: Array) -> Array:
-    """Each part's correlation at lag one. The mean of two neighbouring shocks has a half."""
-    return np.where(decays > 0, decays, 0.5)
+def _lag_one(clock: Clock) -> Array:
+    """Give each part's readout at lag one. The mean of two neighbouring shocks has a half."""
+    kept = recursion(_decays(clock), clock.turn)[0]
+    return np.asarray(kept + 0.5 * np.diag(_decays(clock) == 0))

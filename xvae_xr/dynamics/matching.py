@@ -8,22 +8,23 @@ import numpy as np
 import torch
 
 from xvae_xr._util import Array
+from xvae_xr._util.scores import as_normal
 from xvae_xr.dependence.runtime import choose_device, tensor
 from xvae_xr.dependence.stage import Dependence
 from xvae_xr.dynamics.lags import gap, shifted
 
 _VALUES, _FIELDS = 2**18, (256, 16_384)  # behind each correlation; a few sites need more fields
 _LEADING = 64  # EOFs whose draws are made exactly uncorrelated, since they weigh so much
-# A second round takes up the curvature, and a smaller correlation has next to nothing to lose.
-_ROUNDS, _NEGLIGIBLE = 2, 0.03
+_NEGLIGIBLE = 0.03  # a smaller correlation has next to nothing to lose
+_LEAST_SLOPE = 0.25  # bands with less of the variance are not made to answer for all of it
 
 
 def shifts(
-    dependence: Dependence, runs: tuple[list[int], list[int]], correlation: Array, wanted: Array
+    dependence: Dependence, bands: Array, correlation: Array, coupled: Array, wanted: Array
 ) -> Array:
     """Find the shift of each lag's (band, lag) correlations that gives sites the `wanted` one.
 
-    `runs` has the band and the size of each run of the normals.
+    `bands` has the band of each normal. The first ones keep their (normal, lag) `coupled` ones.
     """
     rows, count = (
         sum(dependence.inputs),
@@ -35,16 +36,25 @@ def shifts(
         square.reshape(2, lead, count),
         choose_device(dependence.recipe.device),
     )
-    (now, innovations), (bands, sizes) = tensor(draws, device), runs
-    first, found = _standard(dependence.decode(now)), np.zeros(len(wanted))
-    for lag in np.flatnonzero(wanted > _NEGLIGIBLE):
-        for _ in range(_ROUNDS):
-            own = shifted(correlation[bands, lag], found[lag])
-            kept = tensor(np.repeat(own, sizes)[:, None], device)
-            later = dependence.decode(torch.addcmul(kept * now, (1 - kept**2).sqrt(), innovations))
-            found[lag] += gap(wanted[lag], np.mean(first * _standard(later), dtype=float))
+    now, innovations = tensor(draws, device)
+    scale, found = dependence.recipe.scale, np.zeros(len(wanted))
+    first = _standard(dependence.decode(now), scale)
+
+    def missing(lag: int, shift: float) -> float:
+        own = shifted(correlation[bands, lag], np.array(shift))
+        own[: len(coupled)] = coupled[:, lag]
+        kept = tensor(own[:, None], device)
+        later = dependence.decode(torch.addcmul(kept * now, (1 - kept**2).sqrt(), innovations))
+        return float(gap(wanted[lag], np.mean(first * _standard(later, scale), dtype=float)))
+
+    for lag in np.flatnonzero(wanted > _NEGLIGIBLE).tolist():
+        # The secant method, since the bands may hold any share of the variance.
+        plain = missing(lag, 0.0)
+        slope = (plain - missing(lag, plain)) / (plain or 1)
+        found[lag] = plain / max(slope, _LEAST_SLOPE)
     return found
 
 
-def _standard(fields: Array) -> Array:
+def _standard(fields: Array, scale: str) -> Array:
+    fields = as_normal(fields, scale)
     return np.asarray((fields - fields.mean(axis=0)) / fields.std(axis=0))

@@ -1,9 +1,9 @@
 """What the dynamics stage offers to the others. New dynamics are one more class of this form."""
 
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from xvae_xr._util import Array
-from xvae_xr.dependence.eofs import Eofs
+from xvae_xr.dynamics.clock import Clock
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -12,33 +12,50 @@ if TYPE_CHECKING:
     from xvae_xr.dependence.stage import Dependence
 
 
+class Drawn(NamedTuple):
+    """One span of a block of paths."""
+
+    state: Any  # after the span
+    normals: "Tensor | None"  # (input, step, member), for the dependence stage to decode
+    series: "Tensor | None"  # (series, step, member) of the coupled patterns, then the indices
+
+
+class Known(NamedTuple):
+    """Where values are known: at steps and sites, and at steps of the coupled series."""
+
+    steps: Array
+    sites: Array
+    series_steps: Array
+    series: Array
+
+
 class Simulator(Protocol):
     """Draws the normals that the dependence stage decodes, a span of steps at a time."""
 
-    def start(self, members: int, streams: "Streams") -> "Tensor":
-        """Draw the state from its stationary law."""
+    def start(self, members: int, span: int, streams: "Streams") -> Any:
+        """Draw the state before a span from its stationary law."""
 
-    def run(
-        self, state: "Tensor", phases: Array | None, streams: "Streams"
-    ) -> tuple["Tensor", "Tensor | None"]:
-        """Give the next state and, at these shares of the year, (input, step, member) normals."""
+    def run(self, state: Any, span: int, streams: "Streams", *, normals: bool = True) -> Drawn:
+        """Move on through a span. Passing over its `normals` is quicker, and changes no other."""
 
 
-class Forecast(Protocol):
-    """The expected future of normal scores, given those that have been observed."""
+class Conditioner(Protocol):
+    """The expected normal scores of all the sites, which are linear in the known ones."""
 
-    def observe(self, fields: Array, phases: Array) -> None:
-        """Move on through (site, step, member) scores. NaN tells nothing."""
+    def smooth(self, values: Array, series: Array) -> Any:
+        """Take the (value, member) scores of the sites and of the series, as `Known` lists them."""
 
-    def expected(self, ahead: Array, phases: Array) -> Array:
-        """Give the (step, member, site) scores so many steps after the next one."""
+    def expected(self, solution: Any, numbers: Array) -> Array:
+        """Give the (step, member, site) scores at these steps, from what `smooth` gave."""
 
 
 class Dynamics(Protocol):
     """How the latent state moves. Each normal keeps its law, so a single step keeps the others'."""
 
-    def simulator(self, dependence: "Dependence", span: int) -> Simulator:
-        """Prepare to draw so many steps at a time."""
+    def simulator(self, dependence: "Dependence", clock: Clock) -> Simulator:
+        """Prepare to draw paths."""
 
-    def forecast(self, eofs: Eofs, sites: int, members: int) -> Forecast:
-        """Start a forecast that has seen nothing."""
+    def conditioner(
+        self, dependence: "Dependence", clock: Clock, known: Known, wanted: Array
+    ) -> Conditioner:
+        """Prepare to condition the `wanted` steps."""

@@ -16,6 +16,7 @@ from xvae_xr.domain import DIFFERENCE, Field, axis, described, with_history
 from xvae_xr.domain.labels import dimensionless
 from xvae_xr.dynamics.clock import months_of
 from xvae_xr.emulator import Emulator
+from xvae_xr.fit import outlook_skill
 from xvae_xr.fit.reference import near_the_sites
 from xvae_xr.kinds.days import sampled_days
 
@@ -57,7 +58,7 @@ def hindcast(
         raise ValueError(
             f"{timeline.describe()} leave too few years after the first {first}; lower `first`"
         )
-    outcomes, other = [], options.get("reference")
+    outcomes, skill, other = [], [], options.get("reference")
     other = None if other is None else near_the_sites(other, field)
     for origin in tqdm(origins, "Hindcast", unit="fit", disable=not progress):
         if other is not None:  # its later years would give the answer away
@@ -67,6 +68,7 @@ def hindcast(
             model = fit(field.data.isel({timeline.name: year < origin}), options)
         later = field.data.isel({timeline.name: (year >= origin) & (year < origin + horizon)})
         outcomes.append(_judged(model, replace(field, data=later), n, seed))
+        skill.append(outlook_skill.sums(model._model, field, origin, origin + horizon))
     (ranks, errors), source = np.concatenate(outcomes, axis=-1), axis("source", list(_METHODS))
     share, centres = (
         ranks / n,
@@ -93,6 +95,7 @@ def hindcast(
         ),
     )
     result["crps"] = described(mean(errors), "CRPS", field.units, **DIFFERENCE)
+    result.update(outlook_skill.labelled(np.sum(skill, axis=0), model._model.clock, field.units))
     result = result.assign_attrs(members=n, origins=list(origins), count=ranks.shape[-1])
     return with_history(
         result, field.data.attrs, "hindcast", first=first, horizon=horizon, stride=stride

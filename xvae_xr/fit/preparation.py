@@ -1,10 +1,13 @@
 """From a user's field to the training record: the steps before any training."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from xvae_xr._util import checks, warn
 from xvae_xr.domain import Covariates, Field, Timeline, units
@@ -18,9 +21,12 @@ from xvae_xr.dynamics.clock import Clock
 from xvae_xr.fit.reference import joined, near_the_sites, on_one_map
 from xvae_xr.kinds.base import Preparation
 from xvae_xr.kinds.choice import KINDS, choose_kind
+from xvae_xr.kinds.days import Days
+from xvae_xr.kinds.seasonal import Seasonal
 from xvae_xr.margins.predictive.design import RESPONSES
 from xvae_xr.margins.status import warn_of_unfitted
 from xvae_xr.model import cautions
+from xvae_xr.model.indices import Indices, checked_index
 from xvae_xr.model.predictive import Evidence, fit_predictive
 from xvae_xr.model.record import Record
 
@@ -57,6 +63,8 @@ def settle(field: Field, wanted: Preparation, *, paper: bool) -> Preparation:
                 "and kind 'series', 'daily' or 'maxima' of a month or more. For several runs, "
                 "name their dimension as `replicates`."
             )
+    if options.indices is not None:
+        options = replace(options, indices=_checked_indices(field, options))
     if options.replicates is not None:
         options = _checked_replicates(field, options)
     if options.reference is not None:
@@ -72,8 +80,34 @@ def settle(field: Field, wanted: Preparation, *, paper: bool) -> Preparation:
 def _given_series(options: Preparation, *, time: bool = False) -> dict[str, Any]:
     """The options that hold series, or also "time", by name."""
     given = {what: getattr(options, what) for what in ("covariates", "margin_covariates")}
-    given |= {"trend": options.indices or None}
+    given |= {"trend": options.forcings or None, "indices": options.indices}
     return {k: v for k, v in given.items() if v is not None and (time or not isinstance(v, str))}
+
+
+def _checked_indices(field: Field, options: Preparation) -> dict[str, Any]:
+    """Name the indices, and refuse them where there are no paths for them to join."""
+    given, steps, kind = options.indices, field.timeline, KINDS[options.kind]
+    if isinstance(given, xr.DataArray | pd.Series):
+        given = {str(given.name or "index"): given}
+    if not isinstance(given, Mapping | pd.DataFrame) or not len(given):
+        raise ValueError(
+            f"`indices` must be a series over time, or several by name; got {options.indices!r}"
+        )
+    if steps.pooled or not (issubclass(kind, Seasonal) or Clock.of_blocks(steps)):
+        raise ValueError(
+            "`indices` join the dynamics, which need days, months or years with their dates, and "
+            f"the field has {steps.describe()}. For several runs, name them as `replicates`."
+        )
+    named, others = as_mapping(given, "indices"), _given_series(replace(options, indices=None))
+    taken = {TIME, *(name for what, x in others.items() for name in as_mapping(x, what))}
+    if twice := sorted(taken & set(named)):
+        raise ValueError(
+            f"{twice[0]!r} names both an index and a covariate. A series either forces the climate "
+            "or swings with it, so give it once, or rename it."
+        )
+    if field.grid.size == 1 and field.data.name in named:
+        raise ValueError(f"index {field.data.name!r} has the field's own name; rename it")
+    return named
 
 
 def _checked_replicates(field: Field, options: Preparation) -> Preparation:
@@ -126,7 +160,7 @@ def prepare(field: Field, options: Preparation, seed: int, show: bool) -> Record
     warn_of_unfitted(record.status)
     if other is not None:
         try:
-            longer, theirs = _read(other, replace(options, covariates=None), show)
+            longer, theirs = _read(other, replace(options, covariates=None, indices=None), show)
         except ValueError as error:
             raise ValueError(f"in `reference`: {error}") from error
         evidence = joined(record, evidence, longer, theirs, placed=on_one_map(field, other))
@@ -138,6 +172,10 @@ def prepare(field: Field, options: Preparation, seed: int, show: bool) -> Record
         record = replace(record, reference=words)
     if options.response != "auto" and not record.movers:
         warn("`response` has no effect, since the fit has no trend. Give an index as `trend`.")
+    if options.indices is not None and (clock := record.kind.clock(record.timeline)):
+        even = clock.spanned(record.all_steps).repeated(len(record.runs or [0]))
+        series = {name: record.series[name] for name in options.indices}
+        record = replace(record, indices=Indices.fit(series, even, record.forcing(even, {})))
     return fit_predictive(record, evidence, options.response, seed)
 
 
@@ -153,6 +191,10 @@ def _read(field: Field, options: Preparation, show: bool) -> tuple[Record, Evide
     steps = _planned_steps(field, options)
     series: dict[str, Any] = {}
     for what, given in _given_series(options).items():  # refused now, not after the archive is read
+        if what == "indices":
+            own = field.timeline if kind is Days else steps
+            series |= {name: checked_index(name, x, own) for name, x in given.items()}
+            continue
         Covariates.of(given, steps, what)
         series |= {name: as_series(name, x, steps) for name, x in as_mapping(given, what).items()}
     field = field if runs else screen(field)

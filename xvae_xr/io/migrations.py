@@ -57,12 +57,19 @@ def _to_version_5(groups: Groups) -> Groups:
     return groups | {"record": groups["record"].assign(units_metadata="")}
 
 
+def _to_version_6(groups: Groups) -> Groups:
+    """Filters may turn with the year. A file without the new groups has no coupling or indices."""
+    filters = groups.keys() & {"dynamics.observed", "dynamics.driving"}
+    return groups | {path: groups[path].assign(turn=0.0) for path in filters}
+
+
 # The first takes version 1 to version 2, and so on. They work on names and arrays alone.
 MIGRATIONS: list[Callable[[Groups], Groups]] = [
     _to_version_2,
     _to_version_3,
     _to_version_4,
     _to_version_5,
+    _to_version_6,
 ]
 
 

@@ -13,9 +13,10 @@ from xvae_xr.dependence import state
 from xvae_xr.domain import Covariates, Grid, Sites, Timeline
 from xvae_xr.domain.axes import Horizontal
 from xvae_xr.domain.time.timeline import RUN
+from xvae_xr.dynamics.coupling import Coupling
 from xvae_xr.dynamics.filters import Filters
 from xvae_xr.dynamics.lags import Lags
-from xvae_xr.dynamics.memory import Memory
+from xvae_xr.dynamics.state_space import Patterns, StateSpace
 from xvae_xr.io.groups import Arrays, Coordinates, Group
 from xvae_xr.io.netcdf import Groups
 from xvae_xr.kinds.choice import KINDS
@@ -29,6 +30,7 @@ from xvae_xr.margins.predictive.posterior import PredictiveMargins
 from xvae_xr.margins.predictive.updates import SiteFits
 from xvae_xr.margins.seasonal.cycle import Cycle
 from xvae_xr.margins.seasonal.regressors import Regressors
+from xvae_xr.model.indices import Indices
 from xvae_xr.model.record import Record
 
 
@@ -37,7 +39,7 @@ class SavedModel(NamedTuple):
 
     record: Record
     fitted: state.Fitted
-    dynamics: Memory | None
+    dynamics: StateSpace | None
 
 
 class SavedTraining(NamedTuple):
@@ -116,7 +118,7 @@ _SPELLS = Group(
     arrays="autocorrelation",
 )
 _DAILY = Group(
-    DailyRecord, arrays="followed", sources={"timeline": "days"},
+    DailyRecord, arrays="followed scores", optional="scores", sources={"timeline": "days"},
     groups={
         "timeline": _Steps(), "law": Group(DailyLaw, arrays="mean spread skew tail seen"),
         "lags": Group(Lags, arrays="shares correlation pairs"), "spells": _SPELLS,
@@ -134,7 +136,7 @@ _PREDICTIVE = Group(
 )
 _RECORD = Group(
     _record, scalars="kind name title units history reference units_metadata", arrays="status",
-    optional="seasons margins daily predictive runs",
+    optional="seasons margins daily predictive runs indices",
     sources={"kind": "kind.name"} | {x: f"kind.{x}" for x in ("seasons", "margins", "daily")},
     groups={
         "sites": Group(Sites, arrays="cells", groups={"grid": _GRID}),
@@ -146,6 +148,7 @@ _RECORD = Group(
         "series": _Series(),
         "predictive": _PREDICTIVE,
         "runs": _Steps(),
+        "indices": Group(Indices, texts="names", arrays="months mean variance centre"),
     },
 )
 _ARCHITECTURE = Group(
@@ -179,8 +182,17 @@ _SNAPSHOT = Group(
         "weights": Arrays(), "best": Arrays(), "moments": Arrays(),
     },
 )
-_FILTERS = Group(Filters, arrays="decay terms")
-_DYNAMICS = Group(Memory, groups={"observed": _FILTERS, "driving": _FILTERS})
+_FILTERS = Group(Filters, arrays="decay terms", scalars="turn")
+_DYNAMICS = Group(
+    StateSpace, optional="coupling patterns",
+    groups={
+        "observed": _FILTERS, "driving": _FILTERS,
+        "coupling": Group(
+            Coupling, scalars="period gain", arrays="kept entry coefficients innovations shares"
+        ),
+        "patterns": Group(Patterns, scalars="seas", arrays="rotation edges"),
+    },
+)
 MODEL = Group(
     SavedModel, groups={"record": _RECORD, "fitted": _FITTED, "dynamics": _DYNAMICS},
     optional="dynamics",

@@ -40,10 +40,11 @@ class Preparation:
     response: str = "auto"
     replicates: str | None = None
     reference: Any = None
+    indices: Any = None  # series that join the state
     stride: int = 0  # a daily model's predictive margins read every so-manyth day, or its sample
 
     @property
-    def indices(self) -> dict[str, Any]:
+    def forcings(self) -> dict[str, Any]:
         """The series that take the straight line's place, by name."""
         return trend_indices(self.trend)
 
@@ -68,8 +69,8 @@ class Kind(ABC):
         return self.family.scale_of_scores if self.family else "gumbel"
 
     @property
-    def indices(self) -> tuple[str, ...]:
-        """The names of the indices whose effect is removed before the GEV."""
+    def forcings(self) -> tuple[str, ...]:
+        """The names of the series whose effect is removed before the GEV."""
         return ()
 
     @property
@@ -85,7 +86,7 @@ class Kind(ABC):
     @classmethod
     def plan(cls, field: Field, options: Preparation) -> Timeline:
         """The steps that the record will have at most. No value is read."""
-        if options.harmonics or options.margin_covariates is not None or options.indices:
+        if options.harmonics or options.margin_covariates is not None or options.forcings:
             raise ValueError(
                 f"kind={cls.name!r} fits no GEV, so it takes no harmonics, margin_covariates or "
                 "index as its trend"

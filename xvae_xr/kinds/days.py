@@ -184,9 +184,9 @@ def _followed(field: Field, seasons: Seasons) -> Array:
     return np.asarray(sites.cells[even_sample(sites.points, _FOLLOWED)])
 
 
-def _memory(anomalies: Array, days: Timeline, law: DailyLaw) -> tuple[Lags, Spells]:
+def _memory(anomalies: Array, days: Timeline, law: DailyLaw) -> tuple[Lags, Spells, Array]:
     design, parts = _design(days), np.array_split(np.arange(len(days)), 1 + len(days) // 256)
     scores = np.concatenate([law.normal_scores(anomalies[x], design[x]) for x in parts])
     scores, numbers = Clock.of_days(days).evenly(days, scores), day_numbers(days.dates)
     phases = np.interp(numbers[0] + np.arange(len(scores)), numbers, days.dates.years) % 1
-    return Lags.of(scores, phases), spells(scores)
+    return Lags.of(scores, phases), spells(scores), scores.astype(np.float16)

@@ -31,12 +31,12 @@ class Maxima(Kind):
 
     @classmethod
     def prepare(cls, field: Field, options: Preparation, show: bool) -> tuple[Self, Sample]:
-        if indices := options.indices:  # there is no other trend for them to drive
+        if forcings := options.forcings:  # there is no other trend for them to drive
             own = options.margin_covariates
             own = {TIME: field.timeline.dates.position} if isinstance(own, str) else own
             own = {} if own is None else as_mapping(own, "margin_covariates")
             own = {name: as_series(name, x, field.timeline) for name, x in own.items()}
-            options = dataclasses.replace(options, margin_covariates=indices | own)
+            options = dataclasses.replace(options, margin_covariates=forcings | own)
         margins, sample = cls._fit_gev(
             cls._screened(field, options, *cls._read(field, show)), options
         )

@@ -47,6 +47,8 @@ class DailyRecord:
     followed: Array  # the sites that `lags` and `spells` were measured at
     lags: Lags
     spells: Spells
+    # (day, run, followed site) normal scores of every day, kept until the dynamics are fitted
+    scores: Array | None = None
 
     def take(self, sites: Array) -> "DailyRecord":
         """With the law of these sites alone."""

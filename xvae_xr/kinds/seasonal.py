@@ -65,7 +65,7 @@ class Seasonal(Kind):
     seasons: Seasons
 
     @property
-    def indices(self) -> tuple[str, ...]:
+    def forcings(self) -> tuple[str, ...]:
         return self.seasons.cycle.regressors.names
 
     @property
@@ -81,7 +81,7 @@ class Seasonal(Kind):
         data, starts = field.arranged(timeline.name), timeline.blocks("MS")[1]
         trend = {
             name: line_up(name, as_series(name, x, planned), timeline)
-            for name, x in options.indices.items()
+            for name, x in options.forcings.items()
         }
         line, others = _beside_the_trend(options, planned, timeline)
         regressors, when = Regressors.of(
@@ -104,12 +104,12 @@ def _beside_the_trend(
     The GEV is to see their whole effect. So the trend is fitted beside them, and where they
     rise with time much as the line does, they take its place.
     """
-    line, given = not options.indices and bool(options.trend), options.margin_covariates
+    line, given = not options.forcings and bool(options.trend), options.margin_covariates
     if given is None or isinstance(given, str):
         return line, {}
     own = Covariates.of(given, months, "margin_covariates")
     columns = {
-        n: x for n, x in zip(own.names, own.values.T, strict=True) if n not in options.indices
+        n: x for n, x in zip(own.names, own.values.T, strict=True) if n not in options.forcings
     }
     line = line and explained(months.position, own.values) < LIKE_TIME
     fine, coarse = (x.months + x.runs * (1 + np.ptp(steps.months)) for x in (steps, months))

@@ -51,7 +51,7 @@ def checked(
         uniform = replace(request, scale="uniform")
         series = {
             "observed": observed("uniform"),
-            "projected": project(model, uniform, None, None, None, False, _SPAN),
+            "projected": project(model, uniform, None, uncertainty=False, span=_SPAN),
             "simulated": maker.simulate(uniform, None, None, "auto"),
         }
         series = {name: fields.isel(window) for name, fields in series.items()}

@@ -9,12 +9,14 @@ import xarray as xr
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import Covariates, Field, Sites, Timeline, axis, units
+from xvae_xr.domain.axes import find_time
 from xvae_xr.domain.sentinels import HUGE
 from xvae_xr.domain.time.covariates import TIME, as_fitted, as_mapping, line_up, warn_if_offset
 from xvae_xr.kinds.base import Kind
 from xvae_xr.kinds.observations import Conditions, Observations
 from xvae_xr.margins.predictive.design import Predictors
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
+from xvae_xr.model.indices import Indices
 
 SCALES = ("data", "anomaly", "uniform")
 
@@ -39,6 +41,7 @@ class Record:
     reference: str = ""  # the longer records that they were fitted with, in words
     runs: Timeline | None = None  # the labels of the replicates
     units_metadata: str = ""  # whether temperatures are differences, if the input said
+    indices: Indices | None = None  # that join the state; their values are in `series`
 
     @property
     def attrs(self) -> dict[str, str]:
@@ -55,12 +58,40 @@ class Record:
     def margin_names(self) -> tuple[str, ...]:
         """The covariates that move the margins."""
         own = () if self.kind.margins is None else self.kind.margins.terms.covariates.names
-        return tuple(dict.fromkeys([*self.kind.indices, *own]))
+        return tuple(dict.fromkeys([*self.kind.forcings, *own]))
 
     @property
     def movers(self) -> tuple[str, ...]:
         """Name all that moves the margins, with "time" for a straight trend."""
         return tuple(dict.fromkeys([*[TIME] * self.kind.has_line, *self.margin_names]))
+
+    @property
+    def index_names(self) -> tuple[str, ...]:
+        """Name the indices that join the state."""
+        return self.indices.names if self.indices else ()
+
+    def forcing(self, steps: Timeline, given: dict[str, Any]) -> Array:
+        """Give (step, mover) values for the indices: as `given`, as fitted, or else the last."""
+        columns = [np.empty((len(steps), 0))]
+        for name in self.movers:
+            found = steps.years
+            if name != TIME:
+                fitted, own = self.series[name], given.get(name, np.nan)
+                found = line_up(name, fitted, steps, whole=False)
+                if not isinstance(own, list | tuple | np.ndarray):  # those are of other steps
+                    own = line_up(name, own, steps, whole=False)
+                    found = np.where(np.isnan(own), found, own)
+                ends = fitted.values[np.isfinite(fitted.values)][[0, -1]]
+                found = np.where(
+                    np.isnan(found), ends[1 * (steps.years > self.timeline.years[0])], found
+                )
+            columns.append(found[:, None])
+        return np.concatenate(columns, axis=1)
+
+    @property
+    def all_steps(self) -> Timeline:
+        """Give the steps of the input, of which a daily record observes only some."""
+        return self.kind.daily.days if self.kind.daily else self.timeline.dates
 
     @cached_property
     def training(self) -> Conditions:
@@ -105,6 +136,11 @@ class Record:
         """A user's values by name, each of which the model must know."""
         given = {} if covariates is None else as_mapping(covariates, "covariates")
         known = {*self.covariates.names, *self.movers}
+        if natural := sorted(set(given) & set(self.index_names) - known):
+            raise ValueError(
+                f"{natural[0]!r} is an index of the model's state, and no covariate. Paths take it "
+                f"as given={{{natural[0]!r}: ...}}."
+            )
         if unknown := sorted(set(given) - known):
             raise ValueError(f"the model has no covariate {unknown[0]!r}; it has {sorted(known)}")
         for name in given.keys() & self.series.keys():
@@ -166,13 +202,33 @@ class Record:
             name: line_up(name, given[name], steps)
             if name in given
             else as_fitted(name, self.series, steps)
-            for name in (*self.kind.indices, *given.keys() & {TIME})
+            for name in (*self.kind.forcings, *given.keys() & {TIME})
         }
 
-    def observe(self, field: Field, given: dict[str, Any], what: str = "`data`") -> Observations:
-        """New data as the sites saw theirs, with all that was fitted held fixed."""
-        field = self.kind.arranged(self._placed(field))
-        cells = self.sites.grid.match(field.grid, self.sites.cells, what)
+    def field(self, data: xr.DataArray | xr.Dataset, *, anywhere: bool = False) -> Field:
+        """Take a user's data as this variable. `anywhere` lets it be one station, by its name."""
+        if not isinstance(data, xr.DataArray | xr.Dataset):
+            raise TypeError(f"expected a DataArray or a Dataset; got {type(data).__name__}")
+        time, dims = self.timeline.name, self.sites.grid.dims
+        if time in data.coords and not data[time].ndim and find_time(data) is None:
+            data = data.expand_dims(time)  # one step, chosen by its label
+        named = isinstance(data, xr.Dataset) and self.name in data
+        field = Field.of(data, self.name if named else None)
+        if anywhere and len(dims) == 1 and dims[0] in field.data.coords and not field.has_grid:
+            lone = dims[0] not in field.data.dims
+            field = replace(field, data=field.data.expand_dims(dims[0]) if lone else field.data)
+        return field
+
+    def observe(
+        self, field: Field, given: dict[str, Any], what: str = "`data`", cells: Array | None = None
+    ) -> Observations:
+        """New data as the sites saw theirs, with all that was fitted held fixed.
+
+        The sites' `cells` in the field's grid are found, unless they are given.
+        """
+        field = self.kind.arranged(self.placed(field))
+        if cells is None:
+            cells = self.sites.grid.match(field.grid, self.sites.cells, what)
         if field.timeline.dated != self.timeline.dated:
             needs = "dated" if self.timeline.dated else "undated"
             raise ValueError(f"{what} must have {needs} steps, as the training record has")
@@ -188,7 +244,7 @@ class Record:
         self._warn_if_unlike(seen, what, units.is_anomaly(field.data) != units.is_anomaly(own))
         return seen.take(rows)
 
-    def _placed(self, field: Field) -> Field:
+    def placed(self, field: Field) -> Field:
         """Named stations that come without positions take the record's."""
         grid, data = self.sites.grid, field.data
         if field.has_grid or len(grid.dims) != 1:

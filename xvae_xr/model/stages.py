@@ -13,7 +13,8 @@ from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.dependence.state import Fitted, Spells
 from xvae_xr.domain.space.patches import WIDE
 from xvae_xr.dynamics.clock import Clock
-from xvae_xr.dynamics.memory import Memory
+from xvae_xr.dynamics.fitting import Sequence, fit_blocks, fit_days
+from xvae_xr.dynamics.state_space import StateSpace
 from xvae_xr.heatwaves.spells import spells
 from xvae_xr.margins.laws import LARGEST_SCORE
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
@@ -31,10 +32,11 @@ class Model:
     """The three stages. Those that an older file lacks are fitted to its record when first used."""
 
     def __init__(
-        self, record: Record, fitted: Fitted, dynamics: Memory | None, device: str
+        self, record: Record, fitted: Fitted, dynamics: StateSpace | None, device: str
     ) -> None:
         self.record, self.fitted, self._dynamics, self.device = record, fitted, dynamics, device
-        self._eofs: Eofs | None = None
+        self._plain: Eofs | None = None  # the copula's own EOFs
+        self._eofs: Eofs | None = None  # and the patterns of the dynamics
 
     @cached_property
     def has_paths(self) -> bool:
@@ -79,6 +81,13 @@ class Model:
 
     def dependence(self, seed: int, block: int | None = None) -> "Dependence":
         """Give the second stage, at the mean covariates, to draw so many members at a time."""
+        if self._eofs is None:
+            eofs, own = self._dependence(0, None, None).eofs, self.dynamics.patterns
+            with one_thread():
+                self._eofs = eofs if own is None else eofs.turned(own.rotation, own.edges)
+        return self._dependence(seed, block, self._eofs)
+
+    def _dependence(self, seed: int, block: int | None, eofs: Eofs | None) -> "Dependence":
         from xvae_xr.dependence.runtime import choose_device
         from xvae_xr.dependence.stage import dependence_of
 
@@ -90,18 +99,21 @@ class Model:
             str(choose_device(self.device)), block,
         )  # fmt: skip
         with one_thread():
-            stage = dependence_of(recipe, self._eofs)
-            self._eofs = stage.eofs
+            stage = dependence_of(recipe, eofs or self._plain)
+            self._plain = self._plain or stage.eofs
         return stage
 
     @property
-    def dynamics(self) -> Memory:
+    def dynamics(self) -> StateSpace:
         """Give the third stage."""
         if self._dynamics is None:
             self._dynamics = self._fit_dynamics()
+            if (daily := self.record.kind.daily) is not None:
+                kind = replace(self.record.kind, daily=replace(daily, scores=None))  # type: ignore[type-var]
+                self.record = replace(self.record, kind=kind)
         return self._dynamics
 
-    def stages(self) -> tuple[Record, Fitted, Memory | None]:
+    def stages(self) -> tuple[Record, Fitted, StateSpace | None]:
         """Give the three as the file holds them, with the warm spells of a daily model's paths."""
         if not self.has_paths:
             return self.record, self.fitted, None
@@ -112,32 +124,49 @@ class Model:
         return self.record, self.fitted, dynamics
 
     @one_thread()
-    def _fit_dynamics(self) -> Memory:
+    def _fit_dynamics(self) -> StateSpace:
         """Fit the record's normal scores, at a sample of the sites if the domain is wide."""
-        sites, dependence = even_sample(self.record.sites.points, WIDE), self.dependence(0)
+        sites = even_sample(self.record.sites.points, WIDE)
+        dependence, clock = self._dependence(0, None, None), self.clock
         law = self.margins.take(sites).draw(None)(self.record.predictors(self.record.training))
-        record, eofs = self.record.at(sites), dependence.at(sites).eofs
+        record, sample = self.record.at(sites), dependence.at(sites)
         values = record.kind.predictand(record.observations, self.record.training)
         scores = law.normal_scores(values[:, None])[:, 0].clip(-LARGEST_SCORE, LARGEST_SCORE)
         if (daily := record.kind.daily) is None:
-            return Memory.of_record(
-                eofs, self.clock.evenly(record.timeline, scores), self.clock.scales
-            )
-        followed = dependence.at(daily.followed)
-        return Memory.of_lags(eofs, scores, self.clock.scales, daily.lags, followed)
+            return fit_blocks(sample, self._sequence(clock.evenly(record.timeline, scores)), clock)
+        days = None if daily.scores is None else self._sequence(daily.scores.astype(np.float32))
+        return fit_days(sample.eofs, scores, daily.lags, dependence.at(daily.followed), days, clock)
+
+    def index_scores(self, numbers: Array, runs: int = 1) -> Array:
+        """Standardise the indices as they were fitted: (step, run, index), with NaN for gaps."""
+        record = self.record
+        found = np.empty((len(numbers), runs, len(record.index_names)), np.float32)
+        if record.indices is not None:
+            steps = self.clock.steps(numbers, record.all_steps).repeated(runs)
+            movers = record.forcing(steps, {})
+            for number, name in enumerate(record.index_names):
+                own = record.indices.scores(name, record.series[name], steps, movers)
+                found[..., number] = own.reshape(runs, -1).T
+        return found
+
+    def _sequence(self, scores: Array) -> Sequence:
+        """Set the indices beside (step, run, site) scores."""
+        first = int(self.clock.number(self.record.all_steps).min())
+        numbers = first + np.arange(len(scores))
+        return Sequence(first, scores, self.index_scores(numbers, scores.shape[1]))
 
     @one_thread()
-    def _spells(self, dynamics: Memory, sites: Array, seen: Array) -> Spells:
+    def _spells(self, dynamics: StateSpace, sites: Array, seen: Array) -> Spells:
         """Measure paths at these sites, in the calendar months in which they were `seen`."""
         (members, spans), clock = _CHECKED, self.clock
         dependence = self.dependence(0).at(sites)
-        simulator, block = dynamics.simulator(dependence, clock.scales.span), members // 2
+        simulator, block = dynamics.simulator(dependence, clock), members // 2
 
         def walk(half: int) -> Array:
-            state, parts = simulator.start(block, dependence.streams(half)), []
+            state, parts = simulator.start(block, 0, dependence.streams(half)), []
             for span in range(spans):
                 phases = clock.phases(span)
-                state, normals = simulator.run(state, phases, dependence.streams(half, span))
+                state, normals, _ = simulator.run(state, span, dependence.streams(half, span))
                 assert normals is not None
                 scores = dependence.decode(normals.flatten(1)).reshape(len(phases), block, -1)
                 parts.append(

@@ -29,7 +29,7 @@ def rows(model: Model) -> dict[str, str]:
         "Field": f"{record.name} [{record.units}], kind {record.kind.name}",
         "Record": (daily.days if daily else record.timeline).describe()
         + (f", in each of {len(runs)} runs along {runs.name}" if runs else "")
-        + (f"; paths follow the indices of {runs.text(0)}" if runs and differ else ""),
+        + (f"; paths follow the series of {runs.text(0)}" if runs and differ else ""),
         "Sites": f"{len(record.sites):,}{sizes}"
         + f" along {', '.join(grid.dims)}" * bool(grid.dims)
         + (f"; left out: {unfitted}" if unfitted else ""),
@@ -59,7 +59,7 @@ def _margins(record: Record, margins: PredictiveMargins) -> dict[str, str]:
                 trends.append(f"a shift of {size:+.2g} ± {error:.2g}{unit} {per}")
             elif part == FACTOR or abs(size) > error:
                 trends.append(f"{100 * size:+.2g} ± {100 * error:.2g}% in {what} {per}")
-    follows = f"follows {', '.join(record.kind.indices)}; " * bool(record.kind.indices)
+    follows = f"follows {', '.join(record.kind.forcings)}; " * bool(record.kind.forcings)
     return {
         "Margins": f"{margins.family}{' by season' * (design.seasons.shape[1] > 1)}, from {years} "
         f"years{' a site, pooled' * (len(margins.years) > 1)}",
@@ -90,9 +90,18 @@ def _new_events(record: Record, fitted: Fitted) -> str:
 def _dynamics(model: Model) -> dict[str, str]:
     daily, drawn, found = model.record.kind.daily, model.fitted.spells, {}
     years = len(np.unique(np.floor(model.record.timeline.years)))
-    found["Dynamics"] = (
-        f"patterns fade at rates set by size{' and season' * bool(daily)}, from {years} years"
-    )
+    coupling, patterns = model.dynamics.coupling, model.dynamics.patterns
+    rates = ["size", *["sea"] * bool(patterns and patterns.seas), *["season"] * bool(daily)]
+    fading = f"fade at rates set by {' and '.join(rates).replace(' and', ',', len(rates) // 3)}"
+    found["Dynamics"] = f"patterns {fading}, with no coupling, from {years} years"
+    if coupling is not None:
+        count = coupling.patterns
+        found["Dynamics"] = (
+            f"{count} coupled pattern{'s' * (count > 1)}, from {years} years; on years left out "
+            f"their squared error is {abs(coupling.gain):.0%} "
+            f"{'below' if coupling.gain >= 0 else 'above'} that of fading alone. Others {fading}"
+        )
+        found["Indices"] = ", ".join(model.record.index_names)
     if daily is not None and drawn is not None:
         forms = {
             "Heatwaves": "{0.per_year:.2g} a year of {0.mean_duration:.1f} days",

@@ -52,7 +52,7 @@ def plot_fan(field: Field, observed: xr.DataArray | None, members: int, ax: Axes
 
 def plot_hindcast(result: xr.Dataset | xr.DataArray) -> Figure:
     """See `XvaeAccessor.plot_hindcast`."""
-    result = _holding(result, "rank_histogram", "hindcast")
+    result = holding(result, "rank_histogram", "hindcast")
     figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
     (left, right), edges = map(chart, axes), np.linspace(0, 1, result.sizes["rank"] + 1)
     entries: dict[str, Any] = {
@@ -92,7 +92,7 @@ def plot_hindcast(result: xr.Dataset | xr.DataArray) -> Figure:
 
 def plot_attribution(result: xr.Dataset | xr.DataArray, ax: Axes | None) -> Axes:
     """See `XvaeAccessor.plot_attribution`."""
-    result = _holding(result, "probability_ratio", "attribute").squeeze()
+    result = holding(result, "probability_ratio", "attribute").squeeze()
     if result.probability_ratio.ndim:
         raise ValueError(f"the result runs along {result.probability_ratio.dims}; select one first")
     ax = chart(ax)
@@ -136,7 +136,8 @@ def _short(value: xr.DataArray) -> str:
     return "∞" if np.isinf(value) else f"{float(f'{float(value):.2g}'):,g}"
 
 
-def _holding(result: xr.Dataset | xr.DataArray, name: str, method: str) -> xr.Dataset:
+def holding(result: xr.Dataset | xr.DataArray, name: str, method: str) -> xr.Dataset:
+    """Refuse what is not the result of this `method`, which has a variable of this `name`."""
     if not isinstance(result, xr.Dataset) or name not in result:
         raise ValueError(f"this figure draws the Dataset that `{method}` returns")
     return result

@@ -19,6 +19,7 @@ from xvae_xr.domain.units import is_anomaly
 from xvae_xr.plot.canvas import Canvas
 from xvae_xr.plot.colours import colours
 from xvae_xr.plot.curves import draw_band
+from xvae_xr.plot.dynamics import plot_patterns
 from xvae_xr.plot.maps import Drawn, add_bar, figure_size, new_map, plot_map
 from xvae_xr.plot.style import (
     PALETTE,
@@ -44,6 +45,8 @@ class Drawable(Protocol):
     def margins(self) -> xr.Dataset: ...
     @property
     def history(self) -> xr.Dataset: ...
+    @property
+    def dynamics(self) -> xr.Dataset: ...
     @property
     def _first_run(self) -> "Drawable": ...
     def observed(self, scale: str) -> xr.DataArray: ...
@@ -182,6 +185,18 @@ class ModelPlots:
         ax.set(xlabel=label(scores.lag), ylabel=label(scores.autocorrelation))
         legend(ax, entries)
         return ax
+
+    def dynamics(self, *, projection: Projection | None = None) -> Figure:
+        """Maps of the four leading patterns with their time scales and periods, and their memory.
+
+        References:
+            von Storch and Zwiers (1999), Statistical Analysis in Climate Research, chapter 13.
+
+        Examples:
+            >>> model.plot.dynamics().axes[-1].get_xlabel()
+            'Lag [month]'
+        """
+        return plot_patterns(self._model.dynamics, projection)
 
     def knots(
         self, *, ax: Axes | None = None, projection: Projection | None = None

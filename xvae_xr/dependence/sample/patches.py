@@ -49,6 +49,10 @@ class Streams:
                 self._rows.append(min(_RUN, len(noise.centres) - index * _RUN))
             self._generators.append(stream(device, *key, _WHITE, patch.number))
 
+    def shared(self, target: Tensor) -> Tensor:
+        """Fill any tensor, in place, with normals that every patch has."""
+        return target.normal_(generator=self._generators[0])
+
     def fill(self, target: Tensor, members: int) -> Tensor:
         """Fill (any, row × member), in place."""
         if len(self._generators) == 1:

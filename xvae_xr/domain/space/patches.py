@@ -17,7 +17,7 @@ class Placer:
     """Puts values at sites into their cells of a flat grid, and NaN into the others."""
 
     def __init__(self, cells: Array, size: int) -> None:
-        self.size, self._cells, self._site = size, cells, np.full(size, -1)
+        self.size, self.cells, self._site = size, cells, np.full(size, -1)
         self._site[cells] = np.arange(len(cells))
         self._empty = np.flatnonzero(self._site < 0)
         self._in_order = np.array_equal(cells, np.arange(size))
@@ -26,10 +26,10 @@ class Placer:
         """From (..., site) into (..., cell)."""
         if self._in_order:
             target[...] = values
-        elif len(self._empty) > 2 * len(self._cells):
+        elif len(self._empty) > 2 * len(self.cells):
             target.fill(np.nan)
             for index in np.ndindex(*values.shape[:-1]):
-                target[index][self._cells] = values[index]
+                target[index][self.cells] = values[index]
         else:
             target[...] = values.take(self._site, axis=-1, mode="wrap")
             target[..., self._empty] = np.nan

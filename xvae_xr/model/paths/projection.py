@@ -7,15 +7,16 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import CHUNK_BYTES, VALUES_IN_CACHE, warn
-from xvae_xr.domain import Field, Timeline
+from xvae_xr.domain import Timeline
 from xvae_xr.domain.generated import Source, generated
 from xvae_xr.domain.space.patches import Patches
 from xvae_xr.domain.time.covariates import check_length
+from xvae_xr.dynamics.smoothing import check_size
 from xvae_xr.heatwaves.events import OBSERVED_UNTIL
 from xvae_xr.margins.predictive.design import Design, Predictors
 from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.model.ensembles import Request, in_patches, labelled, warn_of_no_effect
-from xvae_xr.model.paths.outlook import Past
+from xvae_xr.model.paths.given import Given
 from xvae_xr.model.paths.walk import Walk, Wanted
 from xvae_xr.model.stages import Model
 
@@ -26,31 +27,38 @@ def project(
     model: Model,
     request: Request,
     time: Any,
-    after: Field | None,
-    covariates: Any,
-    uncertainty: bool,
+    covariates: Any = None,
+    uncertainty: bool = True,
+    after: Any = None,
+    given: Any = None,
+    *,
     span: int | None = None,
+    scenario: bool = True,
 ) -> xr.DataArray:
-    """See `Emulator.project`. A `span` of many months at once is quicker for a few long paths."""
+    """See `Emulator.project`. A `span` of many months at once is quicker for a few long paths.
+
+    Covariates that are no `scenario` may differ from the fitted series without a warning.
+    """
     clock, margins, dynamics, record = model.clock, model.margins, model.dynamics, model.record
     clock = clock._replace(scales=clock.scales._replace(span=span or clock.scales.span))
-    given, timeline = record.given(covariates), record.steps(time)
+    covariates, timeline = record.given(covariates), record.steps(time)
     request.check_size(timeline, record.sites)
     numbers, first, place = np.unique(
         clock.number(timeline), return_index=True, return_inverse=True
     )
-    past = None if after is None else Past.of(model, after, numbers, given)
-    drawn = np.flatnonzero(numbers > (-np.inf if past is None else past.numbers.max()))
-    if past is not None and not len(drawn):
-        warn("`after` covers every step of `time`, so all members are the observations")
-        drawn = np.array([len(numbers) - 1])
-    # Observed steps need no covariates, so they borrow the first drawn step's.
-    rows = first[np.maximum(np.arange(len(numbers)), drawn[0])]
-    steps, given = timeline.take(rows), {k: _at(x, timeline, rows) for k, x in given.items()}
-    conditions = record.conditions(steps, given)
-    for name, values in given.items():
+    known, rows = None, first
+    if after is not None or given is not None:
+        known = Given.of(model, after, given, timeline, covariates, request.scale)
+        # Observed steps need no covariates, so they borrow the first drawn step's.
+        start = np.searchsorted(numbers, known.drawn[0]) if len(known.drawn) else len(numbers) - 1
+        rows = first[np.maximum(np.arange(len(numbers)), start)]
+    steps, own = timeline.take(rows), {k: _at(x, timeline, rows) for k, x in covariates.items()}
+    conditions = record.conditions(steps, own)
+    for name, values in own.items():
         check_length(name, values, steps)
-    warn_of_no_effect(record, given, request.scale, copula=True)
+    warn_of_no_effect(record, own, request.scale, copula=True)
+    if scenario:
+        record.check_scenarios(covariates, timeline)
     predictors, span = record.predictors(conditions), clock.scales.span
     if model.predictive is not None:
         _warn_if_far(model.predictive.design, predictors)
@@ -59,10 +67,14 @@ def project(
     wanted = Wanted(numbers, conditions, predictors, request.scale, draws)
     whole = model.dependence(request.seed, request.block or _block(len(record.sites), span))
 
+    if known is not None and len(known.drawn):
+        sites = min(len(record.sites), Patches.of(record.sites).size)
+        check_size(known.known.steps, int(known.drawn[0]), sites, whole.block, clock)
+
     def share(patches: Patches, number: int) -> Walk:
-        own, at, stages, seen = record, patches.sites[number], (margins, whole), past
+        own, at, stages, seen = record, patches.sites[number], (margins, whole), known
         if patches.several:
-            own, seen = record.at(at), past and past.at(at)
+            own, seen = record.at(at), known and known.at(at)
             stages = margins.take(at), whole.at(at, number)
         shifts = None
         if request.scale == "data":
@@ -88,8 +100,11 @@ def project(
     if not np.array_equal(place, np.arange(len(place))):
         values = values[:, place]
     result = labelled(values, record, request, record.sites, timeline, "project")
-    if past is not None and not clock.months:
-        result.attrs[OBSERVED_UNTIL] = past.seen.timeline.text(-1)
+    if known is not None and known.observed_until and not clock.months:
+        result.attrs[OBSERVED_UNTIL] = known.observed_until
+    if known is not None and known.members > 1:
+        about, taken = {"long_name": "member of what is given"}, np.arange(request.members)
+        result = result.assign_coords(given_member=("member", taken % known.members, about))
     if draws:
         about = {"long_name": "posterior draw of the margins"}
         result = result.assign_coords(refit=("member", np.arange(request.members) % draws, about))

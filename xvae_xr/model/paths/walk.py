@@ -5,20 +5,21 @@ from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-from torch import Tensor
 
 from xvae_xr._util import Array, one_thread
-from xvae_xr._util.scores import gumbel_to_normal, normal_to_gumbel
+from xvae_xr._util.scores import as_normal, normal_to_gumbel
+from xvae_xr.dependence.runtime import array
 from xvae_xr.dependence.stage import Dependence
 from xvae_xr.domain.space.patches import Placer
 from xvae_xr.dynamics.clock import Clock
-from xvae_xr.dynamics.stage import Dynamics, Forecast, Simulator
+from xvae_xr.dynamics.stage import Conditioner, Drawn, Dynamics, Simulator
 from xvae_xr.kinds.base import Kind
 from xvae_xr.kinds.observations import Conditions, Shifts
 from xvae_xr.margins.laws import Family, Law, Uniform, rescaled
 from xvae_xr.margins.predictive.design import Predictors
 from xvae_xr.margins.stage import Laws, Margins
-from xvae_xr.model.paths.outlook import Past
+from xvae_xr.model.paths.given import Given
+from xvae_xr.model.paths.reading import Values
 
 _START, _STEP, _SHIFT = 13, 14, 15  # keys of the random streams
 _ZERO = 2**22  # the key of step 0, since keys cannot be negative
@@ -28,8 +29,8 @@ class Position(NamedTuple):
     """Where each block of members stands before a span."""
 
     span: int
-    states: dict[int, Tensor]
-    forecasts: dict[int, Forecast]  # of the observed past less the block's own
+    states: dict[int, Any]
+    solutions: dict[int, Any]  # of the smoother, for what is known less the block's own values
 
 
 class Wanted(NamedTuple):
@@ -46,8 +47,8 @@ class Wanted(NamedTuple):
 class Walk:
     """The dynamics move normals on, the dependence decodes them, and the margins give values.
 
-    An outlook draws a free path through the observed past too. The forecast of the difference
-    between the two is then added to the path's future, which conditions it on the observations.
+    A free path is drawn through whatever is known too. The difference between the two is then
+    smoothed and added to the path, which conditions it (Durbin and Koopman 2002).
     """
 
     margins: Margins
@@ -57,19 +58,19 @@ class Walk:
     kind: Kind
     wanted: Wanted
     shifts: Shifts | None
-    past: Past | None
+    given: Given | None
     place: Placer
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: x for name, x in vars(self).items() if name != "_simulator"}
+        return {name: x for name, x in vars(self).items() if name[0] != "_"}
 
     @one_thread()
     def advance(self, before: Position | None, members: range, steps: range) -> Position:
         """Find the position from which to go on after these steps, whose fields are not made."""
-        span, states, forecasts = self._start(members) if before is None else before
+        span, states, solutions = self._start(members) if before is None else before
         end = max(span, int(self.wanted.numbers[steps.stop]) // self.clock.scales.span)
         states = {block: self._passed(state, block, span, end) for block, state in states.items()}
-        return Position(end, states, forecasts)
+        return Position(end, states, solutions)
 
     @one_thread()
     def run(self, before: Position, members: range, steps: range) -> Array:
@@ -77,13 +78,12 @@ class Walk:
         size, length = self.dependence.block, self.clock.scales.span
         numbers, states = self.wanted.numbers[steps.start : steps.stop], dict(before.states)
         result = np.empty((len(members), len(steps), self.place.size), np.float32)
-        known = 0 if self.past is None else int(np.searchsorted(numbers, self.past.end))
-        if self.past is not None and known:
-            self.place(self.past.values(numbers[:known], self.wanted.scale), result[0, :known])
-            result[1:, :known] = result[0, :known]
+        drawn = numbers if self.given is None else np.intersect1d(numbers, self.given.drawn)
+        known = int(np.searchsorted(numbers, drawn[0])) if len(drawn) else len(numbers)
+        result[:, :known] = np.nan
         for draws, blocks in self._groups(members):
             laws, now = self.margins.draw(draws), before.span
-            for span in np.unique(numbers[known:] // length).tolist():
+            for span in np.unique(drawn // length).tolist():
                 every = span * length + np.arange(length)
                 first, last = np.maximum(np.searchsorted(numbers, [every[0], every[-1] + 1]), known)
                 # Unwanted steps borrow a law, so that no rounding depends on the request.
@@ -93,27 +93,38 @@ class Walk:
                 rows = slice(None) if last - first == length else numbers[first:last] - every[0]
                 for block in blocks:
                     state = self._passed(states[block], block, now, span)
-                    states[block], scores = self._scores(state, block, span)
-                    if before.forecasts:
-                        scores = self._conditioned(scores, before.forecasts[block], span, every)
+                    moved = self._moved(state, block, span)
+                    states[block], scores = moved.state, self._decoded(moved)
+                    if before.solutions:
+                        scores = self._conditioned(scores, before.solutions[block], every)
                     values = law.values(scores)[rows]
                     if self.shifts is not None:
-                        for row, own in enumerate(values, first):
+                        for row, fields in enumerate(values, first):
                             key = (
                                 self.dependence.recipe.seed,
                                 _SHIFT,
                                 block,
                                 _ZERO + int(numbers[row]),
                             )
-                            self.shifts.add(own, steps[row], *key)
+                            self.shifts.add(fields, steps[row], *key)
                     target = result[block * size - members.start :][:size, first:last]
                     self.place(values.swapaxes(0, 1)[: len(target)], target)
                 now = span + 1
+        for own in self.given.shown if self.given else ():
+            part = own.take(slice(*np.searchsorted(own.steps, [numbers[0], numbers[-1] + 1])))
+            shown = part.shown[:, np.array(members) % part.shown.shape[1]].T
+            result[:, np.searchsorted(numbers, part.steps), self.place.cells[part.sites]] = shown
         return result
 
     @cached_property
     def _simulator(self) -> Simulator:
-        return self.dynamics.simulator(self.dependence, self.clock.scales.span)
+        return self.dynamics.simulator(self.dependence, self.clock)
+
+    @cached_property
+    def _conditioner(self) -> Conditioner:
+        assert self.given is not None
+        given = self.given
+        return self.dynamics.conditioner(self.dependence, self.clock, given.known, given.drawn)
 
     def _groups(self, members: range) -> list[tuple[Array | None, range]]:
         """Group the blocks that share their draws. Member m has draw m mod their count."""
@@ -127,19 +138,20 @@ class Walk:
             for k, x in enumerate(blocks[:period])
         ]
 
-    def _passed(self, state: Tensor, block: int, first: int, end: int) -> Tensor:
+    def _passed(self, state: Any, block: int, first: int, end: int) -> Any:
         for span in range(first, end):
-            state = self._simulator.run(
-                state, None, self.dependence.streams(_STEP, block, _ZERO + span)
-            )[0]
+            state = self._moved(state, block, span, normals=False).state
         return state
 
-    def _scores(self, state: Tensor, block: int, span: int) -> tuple[Tensor, Array]:
-        """Give the state after a span, and its (step, member, site) scores."""
+    def _moved(self, state: Any, block: int, span: int, *, normals: bool = True) -> Drawn:
         streams = self.dependence.streams(_STEP, block, _ZERO + span)
-        state, normals = self._simulator.run(state, self.clock.phases(span), streams)
-        assert normals is not None
-        return state, self.dependence.decode(normals.flatten(1)).reshape(*normals.shape[1:], -1)
+        return self._simulator.run(state, span, streams, normals=normals)
+
+    def _decoded(self, drawn: Drawn) -> Array:
+        """Give a span's (step, member, site) scores."""
+        assert drawn.normals is not None
+        scores = self.dependence.decode(drawn.normals.flatten(1))
+        return scores.reshape(*drawn.normals.shape[1:], -1)
 
     def _law(self, laws: Laws, rows: Array) -> Law:
         """Give the law of these wanted steps, on the wanted scale."""
@@ -157,43 +169,64 @@ class Walk:
         return law
 
     def _start(self, members: range) -> Position:
-        """Draw states of the climate, at the first step or else at the end of the past."""
-        past, length, size = self.past, self.clock.scales.span, self.dependence.block
-        states = {
-            block: self._simulator.start(size, self.dependence.streams(_START, block))
-            for _, blocks in self._groups(members)
-            for block in blocks
-        }
-        if past is None:
-            return Position(int(self.wanted.numbers[0]) // length, states, {})
-        eofs, sites = self.dependence.eofs, len(self.dependence.recipe.points)
-        forecasts = {block: self.dynamics.forecast(eofs, sites, size) for block in states}
+        """Draw states of the climate, and take them through all that is known."""
+        given, length, size = self.given, self.clock.scales.span, self.dependence.block
+        if given is not None and not len(given.drawn):
+            return Position(int(self.wanted.numbers[-1]) // length, {}, {})
+        first = int(self.wanted.numbers[0] if given is None else given.drawn[0]) // length
+        start, last = (first, first) if given is None else (x // length for x in given.extent)
+        found = Position(first, {}, {})
         for draws, blocks in self._groups(members):
-            laws = self.margins.draw(draws)
-            for span in range(
-                (past.end - self.clock.scales.history) // length, -(-past.end // length)
-            ):
-                rows, seen = past.rows(np.arange(span * length, min((span + 1) * length, past.end)))
-                values = past.predictand[rows, None].astype(np.float32)
-                observed = laws(past.predictors.take(rows)).normal_scores(values)
-                for block in blocks:
-                    state, own = self._scores(states[block], block, span)
-                    difference = (observed - self._normal(own[: len(rows)])).astype(np.float32)
-                    difference[~seen] = np.nan
-                    phases = self.clock.phases(span)[: len(rows)]
-                    forecasts[block].observe(difference.transpose(2, 0, 1), phases)
-                    if len(rows) == length:  # or else the future goes on within this span
-                        states[block] = state
-        return Position(past.end // length, states, forecasts)
+            laws = None if given is None else self.margins.draw(draws)
+            for block in blocks:
+                state = self._simulator.start(size, start, self.dependence.streams(_START, block))
+                if laws is not None:
+                    spans = range(start, last + 1)
+                    state, *differences = self._through(state, block, laws, spans, first)
+                    found.solutions[block] = self._conditioner.smooth(*differences)
+                found.states[block] = state
+        return found
 
-    def _conditioned(self, scores: Array, forecast: Forecast, span: int, numbers: Array) -> Array:
-        assert self.past is not None
-        ahead = np.maximum(numbers - self.past.end, 0)
-        scores = self._normal(scores) + forecast.expected(ahead, self.clock.phases(span))
-        scores = scores if self.kind.scale == "normal" else normal_to_gumbel(scores)
+    def _through(
+        self, state: Any, block: int, laws: Laws, spans: range, first: int
+    ) -> tuple[Any, Array, Array]:
+        """Give the state before span `first`, and the known scores less the free path's."""
+        assert self.given is not None
+        length, size, kept = self.clock.scales.span, self.dependence.block, state
+        members, used = block * size + np.arange(size), self.given.used
+        values = [np.empty((len(x.steps), size), np.float32) for x in used]
+        series = [x.scores[:, members % x.scores.shape[1]] for x in self.given.series]
+        for span in spans:
+            kept, ends = state if span == first else kept, [span * length, (span + 1) * length]
+            rows = [slice(*np.searchsorted(x.steps, ends)) for x in used]
+            moved = self._moved(state, block, span, normals=any(x.stop > x.start for x in rows))
+            state = moved.state
+            if moved.normals is not None:
+                own = as_normal(self._decoded(moved), self.kind.scale)
+                for known, target, some in zip(used, values, rows, strict=True):
+                    if len((part := known.take(some)).steps):
+                        free = own[part.steps - ends[0], :, part.sites]
+                        target[some] = _scores(part, laws, members, own.shape[2]) - free
+            for index, target in zip(self.given.series, series, strict=True):
+                some = slice(*np.searchsorted(index.steps, ends))
+                if some.stop > some.start and moved.series is not None:
+                    drawn = array(moved.series)
+                    target[some] -= drawn[index.series[some], index.steps[some] - ends[0]]
+        none = np.empty((0, size), np.float32)
+        return kept, np.concatenate([none, *values]), np.concatenate([none, *series])
+
+    def _conditioned(self, scores: Array, solution: Any, numbers: Array) -> Array:
+        scores = as_normal(scores, self.kind.scale) + self._conditioner.expected(solution, numbers)
+        scores = scores if self.kind.scale == "normal" else normal_to_gumbel(scores.clip(-8, 8))
         return np.ascontiguousarray(scores, np.float32)
 
-    def _normal(self, scores: Array) -> Array:
-        if self.kind.scale == "normal":
-            return scores
-        return np.asarray(np.clip(gumbel_to_normal(scores.astype(float)), -8, 8))
+
+def _scores(known: Values, laws: Laws, members: Array, sites: int) -> Array:
+    """Give the (value, member) normal scores of known values, under each member's own margins."""
+    steps, rows = np.unique(known.steps, return_inverse=True)
+    count = known.predictand.shape[1]
+    columns = known.predictand if count == 1 else known.predictand[:, members % count]
+    fields = np.full((len(steps), columns.shape[1], sites), np.nan, np.float32)
+    fields[rows, :, known.sites] = columns
+    law = laws(known.predictors.take(np.searchsorted(known.numbers, steps)))
+    return np.asarray(law.normal_scores(fields)[rows, :, known.sites])

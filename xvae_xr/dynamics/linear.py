@@ -1,0 +1,31 @@
+"""The linear part of the dependence stage, which tells how one site's value bears on the others."""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from xvae_xr._util import Array
+from xvae_xr._util.scores import as_normal
+from xvae_xr.dependence.runtime import choose_device, tensor
+from xvae_xr.dependence.stage import Dependence
+
+_DRAWS, _BATCH = 4096, 256  # fields in all, which give a correlation to 0.015 at worst, and at once
+
+
+def loadings(dependence: Dependence, sites: Array) -> Array:
+    """Regress decoded fields on their patterns, and give (site, pattern + site) coefficients.
+
+    The last columns hold the covariance of what the patterns leave with that at these `sites`.
+    """
+    recipe, (count, *others) = dependence.recipe, dependence.inputs
+    rng, device = np.random.default_rng(0), choose_device(recipe.device)
+    normals = rng.standard_normal((count, max(_DRAWS, 2 * count)))
+    total = normals.shape[1]
+    normals = solve_triangular(np.linalg.cholesky(normals @ normals.T / total), normals, lower=True)
+    found = np.zeros((len(recipe.points), count + len(sites)))
+    for own in np.split(normals.astype(np.float32), range(_BATCH, total, _BATCH), axis=1):
+        noise = rng.standard_normal((sum(others), own.shape[1]), np.float32)
+        fields = dependence.decode(tensor(np.concatenate([own, noise]), device))
+        scores = as_normal(fields, recipe.scale).astype(np.float32)
+        found += scores.T @ np.c_[own.T, scores[:, sites]] / total
+    found[:, count:] -= found[:, :count] @ found[sites, :count].T
+    return found.astype(np.float32)

@@ -1,0 +1,71 @@
+"""The fitted dynamics: coupled leading patterns, and bands of smaller ones that each fade."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from xvae_xr._util import Array
+from xvae_xr.dependence.eofs import Eofs
+from xvae_xr.dynamics.clock import Clock
+from xvae_xr.dynamics.coupling import Coupling
+from xvae_xr.dynamics.filters import Filters
+from xvae_xr.dynamics.smoothing import Smoothing
+from xvae_xr.dynamics.stage import Conditioner, Known, Simulator
+
+if TYPE_CHECKING:
+    from xvae_xr.dependence.stage import Dependence
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """The patterns that the dynamics were fitted to. EOFs found anew could differ in sign."""
+
+    rotation: Array  # (column of the copula's factor, pattern)
+    edges: Array  # of the bands
+    seas: bool  # whether the bands part seas whose memory differs
+
+
+@dataclass(frozen=True)
+class StateSpace:
+    """See `Dynamics`. The last filter is for what the patterns leave, and for the noise."""
+
+    observed: Filters  # that the record's bands follow
+    driving: Filters  # that make paths do the same
+    coupling: Coupling | None = None
+    patterns: Patterns | None = None  # None stands for the copula's EOFs, in their usual bands
+
+    def simulator(self, dependence: "Dependence", clock: Clock) -> Simulator:
+        """See `Dynamics.simulator`."""
+        from xvae_xr.dynamics.simulation import Normals
+
+        bands, sizes = runs(dependence)
+        filters = replace(self.driving, terms=self.driving.terms[:, bands])
+        return Normals(filters, sizes, self.coupling, clock, dependence.recipe.device)
+
+    def conditioner(
+        self, dependence: "Dependence", clock: Clock, known: Known, wanted: Array
+    ) -> Conditioner:
+        """See `Dynamics.conditioner`."""
+        own = self.observed, self.driving, self.coupling
+        return Smoothing(*own, dependence, clock, known, wanted)
+
+    def autocorrelation(self, eofs: Eofs, patterns: Array, lags: Array, clock: Clock) -> Array:
+        """Give the (pattern, lag) autocorrelation of some patterns in paths."""
+        bands = np.searchsorted(eofs.edges, patterns, "right") - 1
+        own = replace(self.driving, terms=self.driving.terms[:, bands])
+        found = own.autocorrelation(lags, clock.year)
+        if self.coupling is not None:
+            coupled, curves = (
+                patterns < self.coupling.patterns,
+                self.coupling.driving.autocovariance,
+            )
+            found[coupled] = curves(lags.max())[lags - 1].T[patterns[coupled]]
+        return found
+
+
+def runs(dependence: "Dependence") -> tuple[list[int], list[int]]:
+    """Split a field's normals into runs: the band whose filter each takes, and its size."""
+    edges, (_, spread, noise) = dependence.eofs.edges, dependence.inputs
+    found = [*enumerate(np.diff(edges).tolist()), (0, spread), (len(edges) - 1, noise)]
+    return [band for band, size in found if size], [size for _, size in found if size]

@@ -1,0 +1,122 @@
+"""The skill of outlooks by lead and starting month, beside that of damped persistence."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from xvae_xr._util import Array, one_thread
+from xvae_xr._util.scores import normal_to_gumbel
+from xvae_xr.dependence.spatial.zones import even_sample
+from xvae_xr.domain import DIFFERENCE, Field, axis, described
+from xvae_xr.dynamics.clock import Clock, months_of
+from xvae_xr.dynamics.stage import Known
+from xvae_xr.margins.laws import LARGEST_SCORE
+from xvae_xr.model.stages import Model
+
+_DAYS = np.array([1, 3, 7, 14, 30, 60])
+_DAILY_YEARS = 10  # before the outlooks, which give the damping of a daily record
+_MOST_SITES = 8192  # that are judged
+
+
+def leads_of(clock: Clock) -> Array:
+    """List the leads that are judged, in steps."""
+    return 1 + np.arange(max(1, 12 // clock.months)) if clock.months else _DAYS
+
+
+@one_thread()
+def sums(model: Model, field: Field, origin: int, end: int) -> Array:
+    """Judge the median outlook from the end of each month, in the years from `origin` to `end`.
+
+    The result is (sum, forecast, lead, starting month), for Σ fo, Σ f², Σ o² and Σ 1 of the
+    forecast and the observed anomalies.
+    """
+    clock, leads = model.clock, leads_of(model.clock)
+    sites = even_sample(model.record.sites.points, _MOST_SITES)
+    record, year = model.record.at(sites), months_of(field.timeline) // 12
+    rows = (year < end) & (year >= (-np.inf if clock.months else origin - _DAILY_YEARS))
+    seen = record.observe(replace(field, data=field.data.isel({field.timeline.name: rows})), {})
+    conditions, numbers = record.conditions(seen.timeline, {}), clock.number(seen.timeline)
+    laws, predictors = model.margins.take(sites).draw(None), record.predictors(conditions)
+
+    def values(scores: Array, own: Array) -> Array:
+        scores = scores if record.kind.scale == "normal" else normal_to_gumbel(scores)
+        return laws(predictors.take(own)).values(scores[:, None].astype(np.float32))[:, 0]
+
+    observed, every = record.kind.predictand(seen, conditions), np.arange(len(numbers))
+    scores = laws(predictors).normal_scores(observed[:, None].astype(np.float32))[:, 0]
+    scores, median = scores.clip(-LARGEST_SCORE, LARGEST_SCORE), values(0 * observed, every)
+    anomaly, months = observed - median, months_of(seen.timeline)
+    fitted = months // 12 < origin
+    damping = [
+        _damping(clock.evenly(seen.timeline, anomaly)[: np.ptp(numbers[fitted]) + 1], x)
+        for x in leads
+    ]
+
+    starts = every[np.r_[np.diff(months) > 0, False] & (every >= every[fitted].max())]
+    found = np.zeros((4, 2, len(leads), 12))
+    for month in np.unique(months[starts] % 12):
+        own = starts[months[starts] % 12 == month]
+        expected = _expected(model, sites, scores, numbers, numbers[own])
+        for k, lead in enumerate(leads):
+            later = np.searchsorted(numbers, numbers[own] + lead).clip(max=every[-1])
+            truth = np.where(
+                (numbers[later] == numbers[own] + lead)[:, None], anomaly[later], np.nan
+            )
+            ours = values(expected[k], later) - median[later]
+            both = np.array([ours, damping[k] * np.nan_to_num(anomaly[own])])
+            known = np.isfinite(truth + ours)
+            for total, term in zip(found, (both * truth, both**2, truth**2, 1), strict=True):
+                total[:, k, month] = np.where(known, term, 0).sum(axis=(-2, -1))
+    return found
+
+
+def labelled(found: Array, clock: Clock, units: str) -> xr.Dataset:
+    """Turn the `sums` of all the fits into the anomaly correlation and the RMSE."""
+    months = np.flatnonzero(found[3].any(axis=(0, 1)))
+    product, forecast, observed, count = np.where(found[3] > 0, found, np.nan)[..., months]
+    step, unit = (clock.months, "month") if clock.months else (1, "day")
+    labels = [
+        axis("forecast", ["outlook", "damped persistence"]),
+        axis("lead", step * leads_of(clock), long_name="lead", units=unit),
+        axis("start_month", 1 + months, long_name="calendar month of the last observation"),
+    ]
+    correlation = product / np.sqrt(forecast * observed + 1e-30)
+    error = np.sqrt(np.maximum(forecast - 2 * product + observed, 0) / count)
+    return xr.Dataset(
+        {
+            "outlook_correlation": described(
+                xr.DataArray(correlation, labels), "anomaly correlation", "1"
+            ),
+            "outlook_rmse": described(xr.DataArray(error, labels), "RMSE", units, **DIFFERENCE),
+        }
+    )
+
+
+def _expected(model: Model, sites: Array, scores: Array, numbers: Array, starts: Array) -> Array:
+    """Give the (lead, start, site) scores from starts in one season, as the columns of one pass."""
+    clock, record, coupling = model.clock, model.record, model.dynamics.coupling
+    back = np.arange(1 - clock.scales.history, 1)
+    wanted = starts + back[:, None]
+    rows = np.searchsorted(numbers, wanted)
+    fields = np.where((numbers[rows] == wanted)[..., None], scores[rows], np.nan).swapaxes(1, 2)
+    steps, places = np.repeat(wanted[:, 0], len(sites)), np.tile(np.arange(len(sites)), len(back))
+
+    back = np.arange(1 - clock.scales.index_history, 1)
+    wanted, names = starts + back[:, None], record.index_names
+    indices = model.index_scores(np.arange(wanted.min(), wanted.max() + 1))[wanted - wanted.min()]
+    series = np.tile(np.arange(len(names)), len(back)) + (coupling.patterns if coupling else 0)
+
+    known = Known(steps, places, np.repeat(wanted[:, 0], len(names)), series)
+    later = starts[0] + leads_of(clock)
+    smoother = model.dynamics.conditioner(model.dependence(0).at(sites), clock, known, later)
+    both = fields, indices[:, :, 0].swapaxes(1, 2)
+    return smoother.expected(smoother.smooth(*(x.reshape(-1, len(starts)) for x in both)), later)
+
+
+def _damping(anomaly: Array, lead: int) -> Array:
+    """Regress each site's (step, 1, site) anomaly on that so many steps before."""
+    early, late = anomaly[:-lead, 0], anomaly[lead:, 0]
+    product = early * late
+    power = np.where(np.isnan(product), 0, early**2).sum(axis=0)
+    return np.asarray(np.nansum(product, axis=0) / (power + 1e-12))

@@ -1,0 +1,61 @@
+"""The leading patterns of the dynamics as a labelled Dataset."""
+
+import numpy as np
+import xarray as xr
+
+from xvae_xr._util import Array, one_thread
+from xvae_xr.domain import axis, described, with_history
+from xvae_xr.model.stages import Model
+
+_SHOWN = 8  # patterns
+_MOST_SITES = 4096  # behind their shares
+_HISTORIES = 10, 2  # of lags behind a spectrum, and in the result
+_SWING = -0.05  # an autocorrelation that never falls below this does not oscillate
+
+
+@one_thread()
+def labelled(model: Model) -> xr.Dataset:
+    """See `Emulator.dynamics`."""
+    clock, record, eofs = model.clock, model.record, model.dependence(0).eofs
+    shares, dynamics = np.mean(eofs.maps(most_sites=_MOST_SITES) ** 2, axis=0), model.dynamics
+    order = np.argsort(-shares, kind="stable")[:_SHOWN]
+    maps = eofs.maps(order)
+    maps *= np.where(np.sum(maps**3, axis=0) < 0, -1, 1)
+    lags = 1 + np.arange(_HISTORIES[0] * clock.scales.history)
+    curves = np.pad(dynamics.autocorrelation(eofs, order, lags, clock), ((0, 0), (1, 0)))
+    curves[:, 0] = 1
+    step, unit = (clock.months, "month") if clock.months else (1, "day")
+
+    pattern = axis("pattern", 1 + np.arange(len(order)), long_name="pattern, largest first")
+    shown = np.arange(1 + _HISTORIES[1] * clock.scales.history)
+    lag = axis("lag", step * shown, long_name="lag", units=unit)
+    coupling = dynamics.coupling
+    values = {
+        "variance_share": (shares[order], "share of the variance of the normal scores", "1"),
+        "time_scale": (step * np.array([*map(_time_scale, curves)]), "e-folding time", unit),
+        "period": (step * np.array([*map(_period, curves)]), "period of the oscillation", unit),
+        "coupled": (order < (coupling.patterns if coupling else 0), "whether it is coupled", "1"),
+    }
+    result = xr.Dataset(
+        {k: described(xr.DataArray(x, [pattern]), *words) for k, (x, *words) in values.items()}
+    )
+    own = xr.DataArray(curves[:, shown], [pattern, lag])
+    result["autocorrelation"] = described(own, "autocorrelation", "1")
+    own = record.sites.with_names_aside().label(maps.T.astype(np.float32), pattern)
+    result["loading"] = described(own, "normal score for a unit of the pattern", "1")
+    return with_history(result, record.attrs, "fit", kind=record.kind.name)
+
+
+def _time_scale(curve: Array) -> float:
+    """Find the lag at which an autocorrelation first falls to 1/e, as if it fell exponentially."""
+    if not len(below := np.flatnonzero(curve < np.exp(-1))):
+        return np.inf
+    before, after = np.log(np.maximum(curve[below[0] - 1 : below[0] + 1], 1e-3))
+    return float(below[0] - 1 + (before + 1) / (before - after))
+
+
+def _period(curve: Array) -> float:
+    """Find the period at which the spectrum of an autocorrelation peaks, if it has such a peak."""
+    length = 16 * len(curve)
+    peak = np.fft.rfft(curve, length).real.argmax()
+    return float(length / peak) if peak and curve.min() < _SWING else np.nan

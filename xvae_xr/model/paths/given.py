@@ -1,0 +1,283 @@
+"""All that paths are conditioned on: the past in `after`, and the fields and indices in `given`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xvae_xr._util import Array, warn
+from xvae_xr.dependence.spatial.zones import even_sample
+from xvae_xr.domain import Field, Timeline, units
+from xvae_xr.domain.axes import find_member, find_time
+from xvae_xr.domain.space.patches import WIDE, Patches
+from xvae_xr.domain.time.covariates import as_series
+from xvae_xr.dynamics.smoothing import WHOLE
+from xvae_xr.dynamics.stage import Known
+from xvae_xr.model.paths.reading import Values, check_steps, last_with_values
+from xvae_xr.model.record import Record
+from xvae_xr.model.stages import Model
+
+_WILD = 6.0  # standard deviations of an index
+
+
+class Series(NamedTuple):
+    """Known values of the coupled series, with a column for each member of their source."""
+
+    steps: Array
+    series: Array
+    scores: Array  # (value, column)
+
+
+@dataclass(frozen=True)
+class Given:
+    """What is known. Path m takes column m of each source, modulo their count."""
+
+    shown: tuple[Values, ...]  # at the wanted steps
+    used: tuple[Values, ...]  # that the paths are conditioned on
+    series: tuple[Series, ...]
+    drawn: Array  # the wanted steps that are not known at every site
+    observed_until: str | None  # the last of the whole fields before those
+    members: int
+    extent: tuple[int, int]  # the first and the last step that a free path must run through
+
+    @classmethod
+    def of(
+        cls, model: Model, after: Any, given: Any, steps: Timeline, covariates: dict[str, Any],
+        scale: str,
+    ) -> "Given":  # fmt: skip
+        """Read what bears on the wanted `steps`."""
+        record, wanted = model.record, np.unique(model.clock.number(steps))
+        field, indices = _sources(record, given)
+        past = (
+            None if after is None else _past(model, record.field(after), wanted, covariates, scale)
+        )
+        other = None if field is None else _supposed(model, field, wanted, covariates, scale)
+        pieces = [x for x in (past, other) if x is not None]
+        numbers, counts = np.unique(
+            wanted[:0] if other is None else other.steps, return_counts=True
+        )
+        end = -np.inf if past is None else past.steps[-1]
+        if past is not None and other is not None:
+            keys = [x.steps * len(record.sites) + x.sites for x in pieces]
+            pieces[0] = past.take(~np.isin(*keys))
+        drawn = np.setdiff1d(wanted[wanted > end], numbers[counts == len(record.sites)])
+        shown = tuple(x.take(np.isin(x.steps, wanted)) for x in pieces)
+        if past is not None:
+            _warn_of_gaps(shown, wanted[wanted <= end], len(record.sites))
+        if not len(drawn):
+            what = "`after`" if other is None else "`given`"
+            warn(f"{what} covers every step of `time`, so all members are the observations")
+        first = int(drawn[0] if len(drawn) else wanted[-1] + 1)
+        used = tuple(x for x in (_recent(model, x, first) for x in pieces) if len(x.steps))
+        whole = numbers[(counts >= WHOLE * len(record.sites)) & (numbers < first)]
+        present = int(end) if past is not None else int(whole[-1]) if len(whole) else None
+        series = _indices(model, indices, steps, covariates, first, present)
+        sizes = ({x.scores.shape[1] for x in pieces} | {x.scores.shape[1] for x in series}) - {1}
+        if len(sizes) > 1:
+            raise ValueError(
+                f"the parts of `given` have {sorted(sizes)} members. Each path takes one member of "
+                "them all, so give the same number of each."
+            )
+        if Patches.needed(record.sites):
+            series += _leading(model, used)
+        until = None
+        if present is not None:
+            until = model.clock.steps(np.array([present]), record.all_steps).text(0)
+        every = np.concatenate([[first], *(x.steps for x in used), *(x.steps for x in series)])
+        extent = int(every.min()), int(every.max())
+        return cls(shown, used, series, drawn, until, max(sizes, default=1), extent)
+
+    def at(self, sites: Array) -> "Given":
+        """Keep these sites alone."""
+        shown, used = (tuple(x.at(sites) for x in own) for own in (self.shown, self.used))
+        return replace(self, shown=shown, used=used)
+
+    @property
+    def known(self) -> Known:
+        """List the values that paths are conditioned on, one source after another."""
+        parts = [(x.steps for x in self.used), (x.sites for x in self.used)]
+        parts += [(x.steps for x in self.series), (x.series for x in self.series)]
+        return Known(*(np.concatenate([np.empty(0, int), *x]) for x in parts))
+
+
+def _sources(record: Record, given: Any) -> tuple[Field | None, dict[str, Any]]:
+    """Tell the field from the indices: by name, and by shape where they share one or have none."""
+    if given is None:
+        return None, {}
+    names = record.index_names
+    if isinstance(given, xr.DataArray | pd.Series):
+        placed = isinstance(given, xr.DataArray) and _is_field(record, given)
+        lone = names[0] if len(names) == 1 and len(record.sites) > 1 else record.name
+        given = {record.name if placed else given.name if given.name in names else lone: given}
+    if not isinstance(given, Mapping | pd.DataFrame):
+        raise TypeError(
+            f"`given` must be a field, or a mapping from {record.name!r} and the model's indices "
+            f"to their values; got {type(given).__name__}"
+        )
+    indices = {
+        str(name): x
+        for name, x in given.items()
+        if name in names and not (name == record.name and _is_field(record, x))
+    }
+    rest = [name for name in given if name not in indices]
+    if isinstance(given, xr.Dataset):  # a file's other variables, such as bounds, are no mistake
+        needed = record.name in rest or not indices
+        return record.field(given[rest], anywhere=True) if needed else None, indices
+    if unknown := [name for name in rest if name != record.name]:
+        raise ValueError(
+            f"`given` names {unknown[0]!r}, but the model has the variable {record.name!r} and "
+            + (f"the indices {list(names)}" if names else "no indices; fit them with `indices=`")
+            + ". A scenario for the trend goes in `covariates`."
+        )
+    field = given[record.name] if rest else None
+    if isinstance(field, pd.Series):
+        field = field.rename_axis("time").to_xarray()
+    return None if field is None else record.field(field, anywhere=True), indices
+
+
+def _is_field(record: Record, given: Any) -> bool:
+    if not isinstance(given, xr.DataArray):
+        return False
+    grid = record.sites.grid
+    others = {*given.dims} - {find_time(given), find_member(given)}
+    located = {*given.coords} & {*grid.names[:2], *grid.dims}
+    own = given.name in record.index_names and given.name != record.name
+    return not own and bool(others or located)
+
+
+def _past(
+    model: Model, after: Field, wanted: Array, covariates: dict[str, Any], scale: str
+) -> Values:
+    """Read the steps of `after` that are wanted, or that the forecast needs."""
+    if after.member is not None and after.data.sizes[after.member] > 1:
+        raise ValueError("`after` is what was observed, and has no members; use `given` for those")
+    if not (end := last_with_values(after, len(after.timeline))):
+        raise ValueError("`after` holds no value")
+    after = replace(after, data=after.data.isel({after.timeline.name: slice(end)}))
+    check_steps(model, after.timeline, "`after`")
+    numbers = model.clock.number(after.timeline)
+    if wanted[0] < numbers[0]:
+        raise ValueError(
+            f"`time` starts before `after`, which has {after.timeline.describe()}. Start later, or "
+            "give a longer `after`."
+        )
+    rows = numbers >= min(wanted[0], _first_read(model, numbers[-1]))
+    after = replace(after, data=after.data.isel({after.timeline.name: rows}))
+    return Values.read(model, after, "`after`", covariates, scale)
+
+
+def _supposed(
+    model: Model, field: Field, wanted: Array, covariates: dict[str, Any], scale: str
+) -> Values:
+    """Read the steps of a given field that are near enough to the wanted ones."""
+    check_steps(model, field.timeline, "`given`")
+    numbers, history = model.clock.number(field.timeline), model.clock.scales.history
+    before = last_with_values(field, int(np.searchsorted(numbers, wanted[0])))
+    end = last_with_values(field, int(np.searchsorted(numbers, wanted[-1] + history, "right")))
+    if not end:
+        raise ValueError(
+            f"`given` holds no value before the end of `time`, or within {history} steps after "
+            f"it; it has {field.timeline.describe()}"
+        )
+    start = np.searchsorted(numbers, _first_read(model, numbers[before - 1])) if before else 0
+    field = replace(field, data=field.data.isel({field.timeline.name: slice(start, end)}))
+    return Values.read(model, field, "`given`", covariates, scale)
+
+
+def _first_read(model: Model, last: int) -> int:
+    """Leave a step to spare, since the last month of a daily file may not be whole."""
+    return int(last - model.clock.scales.history - model.clock.scales.span)
+
+
+def _recent(model: Model, values: Values, first: int) -> Values:
+    """Keep the history that leads up to the `first` step that is drawn, and all after it."""
+    scales, before = model.clock.scales, values.steps[values.steps < first]
+    end = before[-1] + 1 if len(before) else first
+    if first - end > scales.reach and len(before) < len(values.steps):
+        end = first
+    return values.take(values.steps >= (end - scales.history) // scales.span * scales.span)
+
+
+def _warn_of_gaps(shown: tuple[Values, ...], covered: Array, sites: int) -> None:
+    if lost := len(covered) * sites - sum(np.isin(x.steps, covered).sum() for x in shown):
+        warn(
+            f"`after` has gaps within `time`, so {lost} values are NaN in every member. Start "
+            "`time` after them, or pass it as `given`, which draws them."
+        )
+
+
+def _indices(
+    model: Model, given: dict[str, Any], steps: Timeline, covariates: dict[str, Any], first: int,
+    present: int | None,
+) -> tuple[Series, ...]:  # fmt: skip
+    """Take each index as it is given, and else as it was fitted, up to the `present` step."""
+    record, clock, found = model.record, model.clock, []
+    if record.indices is None or (coupling := model.dynamics.coupling) is None:
+        return ()
+    history, last = clock.scales.history, clock.number(steps).max()
+    start = min(first, first if present is None else present + 1) - clock.scales.index_history
+    numbers = np.arange(start, max(first, last) + history)
+    even = clock.steps(numbers, record.all_steps)
+    movers = record.forcing(even, covariates)
+    for number, name in enumerate(record.index_names):
+        scores, fitted = np.full((len(even), 1), np.nan), record.series[name]
+        if name in given:
+            members = _members(name, given[name], fitted, steps)
+            scores = np.array([record.indices.scores(name, x, even, movers) for x in members]).T
+            _check_index(name, scores, even)
+        if present is not None:
+            past = record.indices.scores(name, fitted, even, movers)[:, None]
+            scores = np.where(np.isnan(scores) & (numbers <= present)[:, None], past, scores)
+        if (rows := np.isfinite(scores[:, 0])).any():
+            own = np.full(rows.sum(), coupling.patterns + number)
+            found.append(Series(numbers[rows], own, scores[rows].astype(np.float32)))
+    return tuple(found)
+
+
+def _members(name: str, given: Any, fitted: xr.DataArray, steps: Timeline) -> list[xr.DataArray]:
+    if isinstance(given, xr.DataArray):
+        given = units.converted(given.rename(name), fitted.rename(name), f"`given` {name!r}")
+        if "time" in given.coords and not given["time"].ndim:
+            given = given.expand_dims("time")
+        if (dim := find_member(given)) is not None:
+            return [as_series(name, x, steps) for x in given.compute().transpose(dim, ...)]
+    return [as_series(name, given, steps)]
+
+
+def _check_index(name: str, scores: Array, steps: Timeline) -> None:
+    if (known := np.isfinite(scores)).any(axis=1).sum() != known.all(axis=1).sum():
+        raise ValueError(
+            f"the members of `given` have {name!r} at different dates; keep those that they share"
+        )
+    if not known.any():
+        raise ValueError(
+            f"`given` has no value of {name!r} near `time`, that is from {steps.text(0)} to "
+            f"{steps.text(-1)}"
+        )
+    if (size := np.nanmax(np.abs(scores))) > _WILD:
+        warn(
+            f"`given` puts {name!r} {size:.0f} standard deviations from its mean in the record. "
+            "Is it in the same units, and an anomaly only if the fitted one was?"
+        )
+
+
+def _leading(model: Model, used: tuple[Values, ...]) -> tuple[Series, ...]:
+    """Encode the coupled patterns from the whole of a wide domain, which no patch can do."""
+    if (coupling := model.dynamics.coupling) is None:
+        return ()
+    sites = even_sample(model.record.sites.points, WIDE)
+    eofs, found = model.dependence(0).at(sites).eofs, []
+    for values in (x.at(sites) for x in used):
+        steps, counts = np.unique(values.steps, return_counts=True)
+        for step in steps[counts >= WHOLE * len(sites)]:
+            own = values.take(slice(*np.searchsorted(values.steps, [step, step + 1])))
+            fields = np.full((len(sites), own.scores.shape[1]), np.nan, np.float32)
+            fields[own.sites] = own.scores
+            amplitudes = eofs.encode(fields)[0][: coupling.patterns]
+            found.append(
+                Series(np.full(len(amplitudes), step), np.arange(len(amplitudes)), amplitudes)
+            )
+    return tuple(found)
