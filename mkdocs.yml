@@ -7,6 +7,7 @@ nav:
       - A 50-year map: questions/return-map.md
       - The part of warming: questions/attribution.md
       - Heatwaves and heat stress: questions/heat-stress.md
+      - El Niño and a reef: questions/el-nino.md
       - A logger's spreadsheet: questions/logger.md
       - The paper's Red Sea: red-sea.md
       - Example files: example-files.md
@@ -16,6 +17,7 @@ nav:
       - Your data: data.md
       - Tables: tables.md
       - Risk analysis: risk.md
+      - Outlooks and indices: outlooks.md
       - Heatwaves and coral: heatwaves.md
       - Validation: validation.md
       - The command: command.md

@@ -92,6 +92,7 @@ def _use_public_data() -> None:
     for path in (*data("oisst_tasmania").glob("*.nc"), *data("indices").glob("*_warming.csv")):
         shutil.copyfile(path, path.name)
     shutil.copyfile(data("oisst_sri_lanka.nc"), "reef_sst.nc")
+    shutil.copyfile(data("indices/oni.csv"), "oni.csv")
     shutil.copyfile(data("appledore.nc"), "appledore.nc")
     for path in red_sea.archive():
         Path(f"red_sea_{path.name}").symlink_to(path.resolve())
