@@ -45,8 +45,10 @@ def test_a_cluster_gives_the_results_of_threads(cluster, daily, tmp_path):
 
 
 def test_both_margins_and_daily_paths_run_on_the_workers(cluster, daily, maxima, monkeypatch):
-    model = quick_fit(daily, kind="daily", knots=6)
-    paths = model.project(40, time="2013", after=daily, seed=0)
+    index = daily.sst[:, 0, 0].resample(time="MS").mean().rename("corner")
+    model = quick_fit(daily, kind="daily", knots=6, indices=index)
+    known = {"sst": daily.sst[:5, 3, 3].assign_coords(time=xr.date_range("2013", periods=5))}
+    paths = model.project(40, time="2013", after=daily, given=known, seed=0)
     wanted = paths.xvae.heatwave_summary(daily.xvae.climatology()).days
     shape = maxima.xvae.fit_gev()["shape"]
     monkeypatch.setattr(workers, "in_threads", lambda *_: pytest.fail("it ran here"))

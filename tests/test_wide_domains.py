@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 from scipy import stats
 from scipy.ndimage import gaussian_filter
+from scipy.signal import lfilter
 
 from tests.helpers import months, quick_fit
 from xvae_xr import open_model
@@ -15,6 +16,7 @@ from xvae_xr.dependence.vae import fitting, reconstruction
 from xvae_xr.domain.space import patches
 from xvae_xr.fit import preparation
 from xvae_xr.model import stages
+from xvae_xr.model.paths import given
 from xvae_xr.model.paths.walk import Walk
 
 pytestmark = pytest.mark.xdist_group("wide")
@@ -29,7 +31,8 @@ def ocean():
     ]
     smooth, rough = (x / x.std() for x in parts)
     east = np.arange(72) >= 36
-    values = smooth + 0.9 * east * rough + 0.7 * rng.normal(size=(240, 1, 1))
+    swing = lfilter([1], [1, -1.4, 0.93], rng.normal(size=(240, 1, 1)), axis=0)
+    values = smooth + 0.9 * east * rough + 0.7 * swing / swing.std()
     values[:, :8, :8] = np.nan
     coords = {
         "time": months(2000, 240),
@@ -52,7 +55,7 @@ def model(ocean, tmp_path_factory):
 
 @pytest.fixture
 def in_patches(monkeypatch):
-    for module in (patches, stages):
+    for module in (patches, stages, given):
         monkeypatch.setattr(module, "WIDE", 900)
     monkeypatch.setattr(patches, "_CELLS_A_PATCH", 64)
     monkeypatch.setattr(streams, "_RUN", 40)
@@ -111,6 +114,20 @@ def test_a_region_draws_only_its_own_patches(model, ocean, in_patches, monkeypat
         np.testing.assert_array_equal(part, lazy.compute().isel(box))
 
 
+def test_patches_forecast_the_coupled_patterns_as_the_whole_domain_does(model, ocean, request):
+    past = ocean[: 1 + int(ocean[100:].mean(["lat", "lon"]).argmax("time")) + 100]
+    time = ocean.time[len(past) : len(past) + 4]
+
+    def outlook():
+        paths = model.project(128, time=time, after=past, uncertainty=False, seed=0)
+        return paths.mean(["member", "lat"]).coarsen(lon=8).mean().values
+
+    whole = outlook()
+    request.getfixturevalue("in_patches")
+    assert model.dynamics.coupled[0]
+    np.testing.assert_allclose(outlook(), whole, atol=0.3)
+
+
 def test_validation_keeps_to_the_cells_around_its_reference(model, in_patches):
     west, east = (
         model.validate(n=1, distance=111, u=0.8, reference={"lat": 7, "lon": lon}).chi.squeeze()
@@ -152,8 +169,8 @@ def test_ranks_are_scipys_with_ties_and_gaps():
 def test_areas_that_skip_the_land_are_those_of_the_fields(verb, model):
     lazy = getattr(model, verb)(5, time="2010", seed=0)
     regions = {"west": {"lon": (150, 170)}, "east": {"lon": (-170, -150)}}
-    for name, given in (("exceedance_area", [20.0, 21.0]), ("threshold_for_area", 5e5)):
+    for name, levels in (("exceedance_area", [20.0, 21.0]), ("threshold_for_area", 5e5)):
         found, wanted = (
-            getattr(x.xvae, name)(given, regions=regions) for x in (lazy, lazy.compute())
+            getattr(x.xvae, name)(levels, regions=regions) for x in (lazy, lazy.compute())
         )
         xr.testing.assert_allclose(found, wanted)

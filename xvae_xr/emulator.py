@@ -25,15 +25,9 @@ from xvae_xr.domain.time.selection import select
 from xvae_xr.dynamics.state_space import StateSpace
 from xvae_xr.io import storage
 from xvae_xr.io.schema import SavedModel
-from xvae_xr.model import (
-    attribution,
-    dynamics_table,
-    parameters,
-    predictive_table,
-    summary,
-    validation,
-)
+from xvae_xr.model import attribution, summary, validation
 from xvae_xr.model.record import SCALES, Record
+from xvae_xr.model.results import dynamics_table, parameters, predictive_table
 from xvae_xr.model.stages import Model
 from xvae_xr.process import MaxIdProcess, tilt_of
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+import xarray as xr
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -54,13 +55,15 @@ def test_a_training_step_and_decoding_run_on_meta_tensors(own_scale):
 
 def test_fit_and_generation_name_their_device_and_stay_in_float32(daily):
     """With meta as the default device, any tensor made without a device would break the run."""
+    known = daily.sst[:31, 0, 0].assign_coords(time=xr.date_range("2013", periods=31))
     with torch.device("meta"), Watch() as watch:
-        model = quick_fit(daily, device="cpu", knots=5, max_steps=2)
+        index = daily.sst[:, 0, 0].resample(time="MS").mean().rename("corner")
+        model = quick_fit(daily, device="cpu", knots=5, max_steps=2, indices=index)
         drawn = [model.emulate(2, time="2005-01", data=daily.sel(time="2005"))]
         drawn += [
             model.simulate(2, time="2005-01", dependence=d) for d in ("copula", "independent")
         ]
-        drawn.append(model.project(2, time="2013-01", after=daily))
+        drawn.append(model.project(2, time="2013-01", after=daily, given=known))
         for fields in drawn:
             assert fields.compute(scheduler="synchronous").count() == 2 * 86
     assert torch.float64 not in watch.dtypes

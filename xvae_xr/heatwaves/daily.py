@@ -51,8 +51,7 @@ class Daily:
             return cls(field, values, days, given, days.take(given))
         values = in_long_chunks(field.data.transpose(steps.name, ...), starts)
         if (counts != 1).any():
-            length = steps.step * (np.ones(len(steps)) if steps.weights is None else steps.weights)
-            values = _daily_means(values, starts, np.minimum(length, 1))
+            values = _daily_means(values, starts, np.minimum(steps.lengths, 1))
         return cls(field, values, days, given, steps if counts.max() == 1 else days.take(given))
 
     @property

@@ -15,7 +15,7 @@ from xvae_xr.domain.axes import Horizontal
 from xvae_xr.domain.time.timeline import RUN
 from xvae_xr.dynamics.coupling import Coupling
 from xvae_xr.dynamics.filters import Filters
-from xvae_xr.dynamics.lags import Lags
+from xvae_xr.dynamics.fit.lags import Lags
 from xvae_xr.dynamics.state_space import Patterns, StateSpace
 from xvae_xr.io.groups import Arrays, Coordinates, Group
 from xvae_xr.io.netcdf import Groups

@@ -15,7 +15,7 @@ from xvae_xr.domain import Field, Sites, Timeline
 from xvae_xr.domain.chunks import in_long_chunks, like_input
 from xvae_xr.domain.time.days import day_numbers, days_named
 from xvae_xr.dynamics.clock import Clock
-from xvae_xr.dynamics.lags import Lags
+from xvae_xr.dynamics.fit.lags import Lags
 from xvae_xr.heatwaves.daily import Daily
 from xvae_xr.heatwaves.spells import spells
 from xvae_xr.kinds.base import Preparation

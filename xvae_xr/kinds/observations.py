@@ -8,7 +8,7 @@ import numpy as np
 from xvae_xr._util import Array
 from xvae_xr.dependence.state import Spells
 from xvae_xr.domain import Sites, Timeline
-from xvae_xr.dynamics.lags import Lags
+from xvae_xr.dynamics.fit.lags import Lags
 from xvae_xr.margins.daily.law import DailyLaw
 from xvae_xr.margins.status import Status, summarise
 

@@ -35,7 +35,8 @@ from xvae_xr.model.stages import Model
 _STEPS_PER_CHUNK = 48
 _NEW_SCORE_RANGE = (-2.8, 10.0)  # an end point would otherwise swamp the knots around it
 _NEIGHBOURS = 4
-_MOST_MEMBERS, _MOST_VALUES = 10**8, 5e12
+_MOST_MEMBERS = 10**8  # whose labels alone take a gigabyte
+_MOST_VALUES = 5e12  # whose graph of tasks would take minutes to build
 _MOST_LAWS = 2e8  # steps × sites, each of whose parameters are held in memory
 
 

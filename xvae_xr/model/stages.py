@@ -13,7 +13,7 @@ from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.dependence.state import Fitted, Spells
 from xvae_xr.domain.space.patches import WIDE
 from xvae_xr.dynamics.clock import Clock
-from xvae_xr.dynamics.fitting import Sequence, fit_blocks, fit_days
+from xvae_xr.dynamics.fit.pipeline import Sequence, fit_blocks, fit_days
 from xvae_xr.dynamics.state_space import StateSpace
 from xvae_xr.heatwaves.spells import spells
 from xvae_xr.margins.laws import LARGEST_SCORE

@@ -41,8 +41,7 @@ def site_by_site(field: Field, function: OfSite, size: int) -> da.Array:
     check_dask()
     steps, data = field.timeline, field.data.transpose(field.timeline.name, ...)
     days = in_days(steps.labels.values - steps.labels.values[0])
-    shared = steps.step * (np.ones(len(steps)) if steps.weights is None else steps.weights)
-    each = dask.delayed(partial(_each, function, days, shared, size, data.dtype), pure=False)
+    each = dask.delayed(partial(_each, function, days, steps.lengths, size, data.dtype), pure=False)
     if (readings := Readings.behind(data.data)) is not None:
         parts = list(readings.parts(max(1, CHUNK_BYTES // (8 * size))))
         tasks, counts = [each(part) for part in parts], [part.sites for part in parts]

@@ -62,7 +62,7 @@ def intervals(steps: Timeline) -> Array:
     dates = steps.labels.dt
     day, length = dates.day.values, dates.days_in_month.values
     if steps.submonthly:
-        covered = steps.step * (1 if steps.weights is None else steps.weights)
+        covered = steps.lengths
         hour = (dates.hour.values + dates.minute.values / 60) / 24
         start = day - 1 + np.where(covered < 0.99, hour, (1 - covered) / 2)
         return np.asarray(steps.months + np.array([start, start + covered]) / length)

@@ -131,6 +131,11 @@ class Timeline:
         lengths = changing_lengths(in_days(np.diff(self.labels.values)), self.step)
         return None if lengths is None else lengths / self.step
 
+    @property
+    def lengths(self) -> Array:
+        """Give the days that each dated step covers."""
+        return self.step * (np.ones(len(self)) if self.weights is None else self.weights)
+
     @cached_property
     def months(self) -> Array:
         """Each dated step's month, counted from year 0."""

@@ -14,9 +14,9 @@ from xvae_xr.tables.headings import Heading
 from xvae_xr.tables.months import ENGLISH
 from xvae_xr.tables.options import Options
 
-MOST_COLUMNS = 50_000
+MOST_COLUMNS = 50_000  # each column is read apart, so more would take minutes
 _JUDGED, _SAMPLED = 40, 20_000  # the first columns of each row; cells of the body
-_FEW_LABELS = 8
+_FEW_LABELS = 8  # distinct numbers in a row, up to which it labels the columns, as depths do
 _ABOUT_SITES = re.compile(r"(elevation|elev|altitude|alt|depth|id|code)(_m)?")
 _TIME_FORMAT = re.compile(
     r"utc|gmt.*|ts|rn|mo|dy|mn|local.*|[ymdhs]+([-/:. t]+[ymdhsz]+)+|yyyy|.* since .*|units?"

@@ -11,7 +11,7 @@ from xvae_xr._util import Array
 from xvae_xr._util.scores import as_normal
 from xvae_xr.dependence.runtime import choose_device, tensor
 from xvae_xr.dependence.stage import Dependence
-from xvae_xr.dynamics.lags import gap, shifted
+from xvae_xr.dynamics.fit.lags import gap, shifted
 
 _VALUES, _FIELDS = 2**18, (256, 16_384)  # behind each correlation; a few sites need more fields
 _LEADING = 64  # EOFs whose draws are made exactly uncorrelated, since they weigh so much

@@ -11,9 +11,9 @@ from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.coupling import Coupling
 from xvae_xr.dynamics.filters import Filters, autocorrelation, fit_weights
-from xvae_xr.dynamics.lags import LAGS, Lags, gap, shifted
-from xvae_xr.dynamics.regression import fit_coupling
-from xvae_xr.dynamics.seas import parted
+from xvae_xr.dynamics.fit.lags import LAGS, Lags, gap, shifted
+from xvae_xr.dynamics.fit.regression import fit_coupling
+from xvae_xr.dynamics.fit.seas import parted
 from xvae_xr.dynamics.state_space import Patterns, StateSpace, runs
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ def _matched(
 ) -> StateSpace:  # fmt: skip
     """Give paths the filters with which their sites have the `wanted` autocorrelation."""
     from xvae_xr.dependence.stage import dependence_of
-    from xvae_xr.dynamics.matching import shifts
+    from xvae_xr.dynamics.fit.matching import shifts
 
     coupled = np.empty((0, len(lags)))
     if (coupling := found.coupling) is not None:

@@ -1,0 +1,1 @@
+"""Estimating the dynamics from a record of normal scores."""

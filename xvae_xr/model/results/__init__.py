@@ -1,0 +1,1 @@
+"""What each stage has learned, as labelled Datasets."""
