@@ -98,7 +98,7 @@ def test_what_cannot_be_given_is_named(model, year):
 
     ragged = xr.concat([year, year.where(year.lat > 0)], "member")
     for given, message in (
-        ({"oni": 1.0}, "no indices; fit them with `indices=`"),
+        ({"oni": 1.0}, "no indices. Fit indices with `indices=`"),
         (year.assign_coords(lon=year.lon + 50), "no value at any of the model's sites"),
         (year.assign_coords(lon=year.lon / 9), "several places in one"),
         (year.assign_coords(time=months(2150, 12)), "no value before the end of `time`"),
@@ -115,3 +115,20 @@ def test_what_cannot_be_given_is_named(model, year):
         project(year[:3].assign_coords(lon=year.lon + 1))
     with no_warning():
         project(year.where(year.lat > 0))
+
+
+def test_stations_are_found_by_name():
+    names = {
+        "station": list("abcdef"),
+        "lat": ("station", np.zeros(6)),
+        "lon": ("station", range(6)),
+    }
+    field = xr.DataArray(sea(60, 0)[:, :6], {"time": months(2096, 60)} | names, ("time", "station"))
+    model, known = quick_fit(field, kind="maxima", knots=2), field[-1:, [4, 1]]
+    for given in (known.drop_vars(["lat", "lon"]), known.assign_coords(lat=known.lat + 0.3)):
+        paths = model.project(2, time=known.time, given=given)
+        np.testing.assert_array_equal(paths[0, :, [4, 1]], known.astype("f4"))
+    with pytest.warns(UserWarning, match="1 places of `given` are at no site"):
+        model.project(
+            time=known.time, given=given.assign_coords(station=["e", "z"]).drop_vars(["lat", "lon"])
+        )

@@ -13,6 +13,7 @@ from xvae_xr.cli import main
 pytestmark = pytest.mark.xdist_group("indices")
 TIME, DECAY = months(1901, 1320), 0.9
 ONI = pd.Series(red_noise(np.random.default_rng(0), DECAY, len(TIME)), TIME, name="oni")
+INDEX = ONI.rename_axis("time").to_xarray()
 NEXT = slice("2001-01", "2001-12")
 
 
@@ -126,3 +127,27 @@ def test_indices_that_cannot_serve_are_named(model, field):
         model.project(time=NEXT, given={"oni": ONI[:100]})
     with pytest.warns(UserWarning, match="puts 'oni' 2. standard deviations"):
         model.project(time=NEXT, given={"oni": 25})
+    with pytest.raises(ValueError, match="names 'iod', but the model has"):
+        model.project(time=NEXT, given=ONI.rename("iod"))
+    with pytest.raises(ValueError, match="along 'model', which is neither time nor the members"):
+        model.project(time=NEXT, given={"oni": xr.DataArray(np.ones(12), dims="model")})
+    with pytest.warns(UserWarning, match="names 'SST'.*left out"):
+        model.project(time=NEXT, given=xr.Dataset({"oni": INDEX, "SST": field}))
+    with pytest.warns(UserWarning, match="lacks some months"):
+        quick_fit(field[field.time.dt.month > 8, :, :1], indices=ONI)
+
+
+def test_a_lone_cell_follows_its_index_and_a_later_past_brings_its_own(field):
+    model = quick_fit(field[:600, 0, 0], trend=False, indices=ONI[:600])
+    assert model.dynamics.variance_share == 1
+
+    def march(**options):
+        return float(model.project(512, time="2000-03", seed=0, **options).mean())
+
+    assert march(given={"oni": pd.Series(2.0, TIME[1176:1192])}) == pytest.approx(29.8, abs=0.3)
+    past = field[:1190, 0, 0]
+    assert march(after=xr.Dataset({"sst": past, "oni": INDEX})) == march(
+        after=past, given=ONI[:1190]
+    )
+    one = INDEX.sel(time="2000-02-01")
+    assert march(given=one.rename(time="valid_time")) == march(given=INDEX[1189:1190])

@@ -104,10 +104,15 @@ def _given(args: argparse.Namespace, record: Record) -> dict[str, Any] | None:
     found = dict(_named(args, "--given", text) for text in texts if text not in files)
     if files:
         data = inputs.observations(args, files)
-        if record.name in found:
-            raise ValueError(f"--given has both files and an index named {record.name!r}")
-        named = args.variable or (record.name if record.name in data else None)
-        found[record.name] = Field.of(data, named).screened().data
+        own = {x: data[x] for x in record.index_names if x in data and x != record.name}
+        if args.variable or record.name in data or not own:
+            named = args.variable or (record.name if record.name in data else None)
+            own[record.name] = Field.of(data, named).screened().data
+        if twice := sorted(own.keys() & found.keys()):
+            raise ValueError(
+                f"--given has {twice[0]!r} both in its files and by name; give it once"
+            )
+        found |= own
     return found or None
 
 

@@ -14,7 +14,7 @@ _HEAVIEST_SHAPE = 0.5  # above which a GEV has no variance
 
 
 def of_the_margins(record: Record) -> list[str]:
-    """List the faults that a fit warns of: jumps, repeated runs, and tails too heavy."""
+    """List the faults that a fit warns of: jumps, repeated runs, lacking months, heavy tails."""
     if (margins := record.predictive) is None:
         return []
     found, (years, sizes) = [], margins.jumps
@@ -35,6 +35,13 @@ def of_the_margins(record: Record) -> list[str]:
                 f"{twins / len(first):.0%} of the steps repeat another run's, so the runs are not "
                 "independent and the intervals are too narrow. Mask shared years in all but one."
             )
+    seen = np.unique(record.timeline.months % 12) if record.timeline.subannual else range(12)
+    if record.indices is not None and len(seen) < 12:
+        found.append(
+            "the record lacks some months of the year, and an index acts only through the steps "
+            "that were observed. Its effect from the other months is missed; fit the whole year, "
+            "or shift the index by its lag."
+        )
     shape = shape_of_skewness(np.median(margins.fits.estimate[:, SPREAD + 1]))
     if margins.family == Gev.name and shape > _HEAVIEST_SHAPE:
         found.append(

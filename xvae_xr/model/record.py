@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xvae_xr._util import Array, warn
@@ -244,15 +245,19 @@ class Record:
         self._warn_if_unlike(seen, what, units.is_anomaly(field.data) != units.is_anomaly(own))
         return seen.take(rows)
 
+    @property
+    def station_names(self) -> pd.Index | None:
+        """Give the names of a network's cells, if they tell them apart."""
+        grid = self.sites.grid
+        names = grid.coords.indexes.get(grid.dims[0]) if len(grid.dims) == 1 else None
+        return None if names is None or not names.is_unique or names.dtype.kind in "iuf" else names
+
     def placed(self, field: Field) -> Field:
         """Named stations that come without positions take the record's."""
-        grid, data = self.sites.grid, field.data
-        if field.has_grid or len(grid.dims) != 1:
+        grid, data, known = self.sites.grid, field.data, self.station_names
+        if field.has_grid or known is None or (given := data.indexes.get(known.name)) is None:
             return field
-        known, given = (x.indexes.get(grid.dims[0]) for x in (grid.coords, data))
-        if known is None or given is None or not known.is_unique or known.dtype.kind in "iuf":
-            return field
-        places = {name: grid.coords[name].reindex({grid.dims[0]: given}) for name in grid.names[:2]}
+        places = {name: grid.coords[name].reindex({known.name: given}) for name in grid.names[:2]}
         return replace(field, data=data.assign_coords(places))
 
     def _warn_if_unlike(self, seen: Observations, what: str, named_otherwise: bool) -> None:

@@ -10,7 +10,7 @@ from xvae_xr._util import Array, in_threads, one_thread
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.sample.recipe import Latents, Recipe
 from xvae_xr.dependence.spatial.zones import even_sample
-from xvae_xr.dependence.state import Fitted, Spells
+from xvae_xr.dependence.state import NORMAL_GRID, Copula, Fitted, Spells
 from xvae_xr.domain.space.patches import WIDE
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.fit.pipeline import Sequence, fit_blocks, fit_days
@@ -93,6 +93,9 @@ class Model:
 
         fitted, record = self.fitted, self.record
         latents: Latents = "independent" if fitted.independent_suffices else "copula"
+        if len(record.sites) == 1:  # its score is then its own pattern, with no noise beside it
+            alone = Copula(np.ones((1, 1)), np.inf, NORMAL_GRID[None], of_sites=True)
+            fitted, latents = replace(fitted, copula=alone), "copula"
         recipe = Recipe(
             fitted, record.sites.points, latents, fitted.typical, np.zeros(1, int),
             getattr(fitted.corrections, latents), record.kind.scale, seed,

@@ -1,23 +1,19 @@
 """All that paths are conditioned on: the past in `after`, and the fields and indices in `given`."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xvae_xr._util import Array, warn
 from xvae_xr.dependence.spatial.zones import even_sample
-from xvae_xr.domain import Field, Timeline, units
-from xvae_xr.domain.axes import find_member, find_time
+from xvae_xr.domain import Field, Timeline
 from xvae_xr.domain.space.patches import WIDE, Patches
-from xvae_xr.domain.time.covariates import as_series
 from xvae_xr.dynamics.smoothing import WHOLE
 from xvae_xr.dynamics.stage import Known
 from xvae_xr.model.paths.reading import Values, check_steps, last_with_values
-from xvae_xr.model.record import Record
+from xvae_xr.model.paths.sources import members, sources
 from xvae_xr.model.stages import Model
 
 _WILD = 6.0  # standard deviations of an index
@@ -50,7 +46,9 @@ class Given:
     ) -> "Given":  # fmt: skip
         """Read what bears on the wanted `steps`."""
         record, wanted = model.record, np.unique(model.clock.number(steps))
-        field, indices = _sources(record, given)
+        field, indices = sources(record, given)
+        beside = after if isinstance(after, xr.Dataset) else {}
+        observed = {x: beside[x] for x in record.index_names if x in beside and x != record.name}
         past = (
             None if after is None else _past(model, record.field(after), wanted, covariates, scale)
         )
@@ -74,7 +72,7 @@ class Given:
         used = tuple(x for x in (_recent(model, x, first) for x in pieces) if len(x.steps))
         whole = numbers[(counts >= WHOLE * len(record.sites)) & (numbers < first)]
         present = int(end) if past is not None else int(whole[-1]) if len(whole) else None
-        series = _indices(model, indices, steps, covariates, first, present)
+        series = _indices(model, indices, observed, steps, covariates, first, present)
         sizes = ({x.scores.shape[1] for x in pieces} | {x.scores.shape[1] for x in series}) - {1}
         if len(sizes) > 1:
             raise ValueError(
@@ -101,51 +99,6 @@ class Given:
         parts = [(x.steps for x in self.used), (x.sites for x in self.used)]
         parts += [(x.steps for x in self.series), (x.series for x in self.series)]
         return Known(*(np.concatenate([np.empty(0, int), *x]) for x in parts))
-
-
-def _sources(record: Record, given: Any) -> tuple[Field | None, dict[str, Any]]:
-    """Tell the field from the indices: by name, and by shape where they share one or have none."""
-    if given is None:
-        return None, {}
-    names = record.index_names
-    if isinstance(given, xr.DataArray | pd.Series):
-        placed = isinstance(given, xr.DataArray) and _is_field(record, given)
-        lone = names[0] if len(names) == 1 and len(record.sites) > 1 else record.name
-        given = {record.name if placed else given.name if given.name in names else lone: given}
-    if not isinstance(given, Mapping | pd.DataFrame):
-        raise TypeError(
-            f"`given` must be a field, or a mapping from {record.name!r} and the model's indices "
-            f"to their values; got {type(given).__name__}"
-        )
-    indices = {
-        str(name): x
-        for name, x in given.items()
-        if name in names and not (name == record.name and _is_field(record, x))
-    }
-    rest = [name for name in given if name not in indices]
-    if isinstance(given, xr.Dataset):  # a file's other variables, such as bounds, are no mistake
-        needed = record.name in rest or not indices
-        return record.field(given[rest], anywhere=True) if needed else None, indices
-    if unknown := [name for name in rest if name != record.name]:
-        raise ValueError(
-            f"`given` names {unknown[0]!r}, but the model has the variable {record.name!r} and "
-            + (f"the indices {list(names)}" if names else "no indices; fit them with `indices=`")
-            + ". A scenario for the trend goes in `covariates`."
-        )
-    field = given[record.name] if rest else None
-    if isinstance(field, pd.Series):
-        field = field.rename_axis("time").to_xarray()
-    return None if field is None else record.field(field, anywhere=True), indices
-
-
-def _is_field(record: Record, given: Any) -> bool:
-    if not isinstance(given, xr.DataArray):
-        return False
-    grid = record.sites.grid
-    others = {*given.dims} - {find_time(given), find_member(given)}
-    located = {*given.coords} & {*grid.names[:2], *grid.dims}
-    own = given.name in record.index_names and given.name != record.name
-    return not own and bool(others or located)
 
 
 def _past(
@@ -210,10 +163,13 @@ def _warn_of_gaps(shown: tuple[Values, ...], covered: Array, sites: int) -> None
 
 
 def _indices(
-    model: Model, given: dict[str, Any], steps: Timeline, covariates: dict[str, Any], first: int,
-    present: int | None,
+    model: Model, given: dict[str, Any], observed: dict[str, Any], steps: Timeline,
+    covariates: dict[str, Any], first: int, present: int | None,
 ) -> tuple[Series, ...]:  # fmt: skip
-    """Take each index as it is given, and else as it was fitted, up to the `present` step."""
+    """Take each index as it is given, and up to the `present` step as `observed` or as fitted.
+
+    A fitted index that differs between the runs tells nothing of the run that was observed.
+    """
     record, clock, found = model.record, model.clock, []
     if record.indices is None or (coupling := model.dynamics.coupling) is None:
         return ()
@@ -225,26 +181,17 @@ def _indices(
     for number, name in enumerate(record.index_names):
         scores, fitted = np.full((len(even), 1), np.nan), record.series[name]
         if name in given:
-            members = _members(name, given[name], fitted, steps)
-            scores = np.array([record.indices.scores(name, x, even, movers) for x in members]).T
+            parts = members(name, given[name], fitted, steps)
+            scores = np.array([record.indices.scores(name, x, even, movers) for x in parts]).T
             _check_index(name, scores, even)
-        if present is not None:
-            past = record.indices.scores(name, fitted, even, movers)[:, None]
+        known = members(name, observed[name], fitted, steps) if name in observed else []
+        for series in [*known, *[fitted] * (fitted.ndim == 1)] if present is not None else ():
+            past = record.indices.scores(name, series, even, movers)[:, None]
             scores = np.where(np.isnan(scores) & (numbers <= present)[:, None], past, scores)
         if (rows := np.isfinite(scores[:, 0])).any():
             own = np.full(rows.sum(), coupling.patterns + number)
             found.append(Series(numbers[rows], own, scores[rows].astype(np.float32)))
     return tuple(found)
-
-
-def _members(name: str, given: Any, fitted: xr.DataArray, steps: Timeline) -> list[xr.DataArray]:
-    if isinstance(given, xr.DataArray):
-        given = units.converted(given.rename(name), fitted.rename(name), f"`given` {name!r}")
-        if "time" in given.coords and not given["time"].ndim:
-            given = given.expand_dims("time")
-        if (dim := find_member(given)) is not None:
-            return [as_series(name, x, steps) for x in given.compute().transpose(dim, ...)]
-    return [as_series(name, given, steps)]
 
 
 def _check_index(name: str, scores: Array, steps: Timeline) -> None:

@@ -155,9 +155,14 @@ def _matched(record: Record, field: Field) -> tuple[Array, Array]:
                 f"{own.grid.names.x!r}, or else the names that the model's sites have"
             ) from None
     held = field.data.notnull().any([x for x in field.data.dims if x not in grid.dims])
-    cells = np.intersect1d(np.flatnonzero(grid.flat(held.variable)), grid.placed)
-    gap, sites = KDTree(own.points).query(own.grid.embed(grid.xy[cells]))
+    cells = np.flatnonzero(grid.flat(held.variable))
+    gap, sites = np.full(len(cells), np.inf), np.zeros(len(cells), int)
+    placed = np.isin(cells, grid.placed)
+    gap[placed], sites[placed] = KDTree(own.points).query(own.grid.embed(grid.xy[cells[placed]]))
     near = gap <= _REACH[len(own.grid.dims) < 2] * spacing(own.points, 0.9)
+    if (names := record.station_names) is not None and names.name in grid.coords.coords:
+        named = names[own.cells].get_indexer(grid.flat(grid.coords[names.name].variable)[cells])
+        near, sites = near | (named >= 0), np.where(named >= 0, named, sites)
     if not near.any():
         raise ValueError("`given` has no value at any of the model's sites, or within their cells")
     if not near.all():
