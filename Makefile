@@ -3,6 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 TORCH := torch==2.13.0
+# Python compiles the modules that it imports, and keeps them. pip would compile ten times as many.
+INSTALL := -m pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-lowest lint docs gallery benchmarks
 
@@ -16,7 +19,7 @@ test: $(VENV)/.dev
 test-lowest:
 	$(PYTHON) -m venv --clear $(VENV)-lowest
 	grep -oE '[A-Za-z0-9-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > $(VENV)-lowest/pins.txt
-	PIP_CONSTRAINT=$(VENV)-lowest/pins.txt $(VENV)-lowest/bin/python -m pip install --quiet -e ".[dev]"
+	PIP_CONSTRAINT=$(VENV)-lowest/pins.txt $(VENV)-lowest/bin/python $(INSTALL) -e ".[dev]"
 	$(VENV)-lowest/bin/python -m pytest -n 2 --dist loadgroup
 
 lint: $(VENV)/.dev
@@ -31,16 +34,16 @@ gallery: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.gallery
 
 benchmarks: $(VENV)/.run
-	$(BIN)/python -m pip install --quiet $(TORCH) -e ".[benchmarks]"
+	$(BIN)/python $(INSTALL) $(TORCH) -e ".[benchmarks]"
 	for study in tasmania study intervals paths dynamics records attribution heatwaves daily networks tables scale release ocean robustness figures; do $(BIN)/python -m benchmarks.$$study || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.run: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(TORCH) -e .
+	$(BIN)/python $(INSTALL) $(TORCH) -e .
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(TORCH) -e ".[dev]"
+	$(BIN)/python $(INSTALL) $(TORCH) -e ".[dev]"
 	touch $@ $(VENV)/.run

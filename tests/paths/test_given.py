@@ -30,7 +30,8 @@ def sea(steps, seed):
 @pytest.fixture(scope="module")
 def model():
     field = on_grid(sea(3600, 0), months(1801, 3600))
-    return quick_fit(field, kind="maxima", harmonics=0, knots=4)
+    with no_warning():  # three centuries are no stray dates
+        return quick_fit(field, kind="maxima", harmonics=0, knots=4)
 
 
 @pytest.fixture

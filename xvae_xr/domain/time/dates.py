@@ -159,7 +159,8 @@ def strays(dates: Array) -> Array:
     if not few:
         return np.empty(0, int)
     ends = np.r_[: few + 1, len(dates) - few - 1 : len(dates)]
-    years = in_days(dates[ends] - dates[few]) / 365.25
+    own = dates[ends].astype("M8[s]") if dates.dtype.kind == "M" else dates[ends]
+    years = in_days(own - own[few]) / 365.25  # nanoseconds would overflow after 292 years
     span = years[few + 1]
     return np.asarray(ends[np.maximum(-years, years - span) > min(max(2 * span, 30), 200)])
 

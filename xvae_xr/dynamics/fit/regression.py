@@ -17,10 +17,8 @@ from xvae_xr.dynamics.systems import over_a_year
 _FOLDS = 5  # blocks of years
 _MOST_STARTS = 2048  # of the forecasts that judge a penalty; nearer days would tell little more
 _BLOCKS = 20  # of those forecasts, whose scatter gives the standard error of a gain
-_LIKELY, _CLEAR = (
-    1.65,
-    3.0,
-)  # standard errors that chance seldom gives in all, and at any lead
+_LIKELY = 1.65  # standard errors of the gain at all leads, which chance gives one time in twenty
+_CLEAR = 3.0  # and at any one of them
 _OWN_VARIANCE = 0.3  # the prior one of the largest pattern's coefficients on its own averages
 _SITE_RIDGE = 0.1  # under one step's worth, which only keeps a site's own regression solvable
 _WILDEST = 99.0  # keeps the forecasts of an unstable trial finite
@@ -74,11 +72,8 @@ def fit_coupling(
         at_best = max(map(_in_errors, gains))
         if not forced and at_best < 1:
             return None
-    if not (
-        forced or _in_errors(gains.mean(axis=0)) > _LIKELY or (at_best > _CLEAR and gains.sum() > 0)
-    ):
-        return None
-    return _stable(trial.fitted(ridge, float(gains.mean())))
+    better = _in_errors(gains.mean(axis=0)) > _LIKELY or (at_best > _CLEAR and gains.sum() > 0)
+    return _stable(trial.fitted(ridge, float(gains.mean()))) if forced or better else None
 
 
 def _best(errors: Callable[[_Ridge], Array], ridge: _Ridge, name: str) -> _Ridge:
@@ -201,10 +196,8 @@ class _Trial:
         So this is the prior's centre: no coupling between places, and not between patterns.
         """
         maps, count, size = self._maps, len(self._shares), len(self._lengths)
-        own, unit = (
-            slice(self._patterns),
-            maps / (np.linalg.norm(maps, axis=1, keepdims=True) + 1e-9),
-        )
+        own = slice(self._patterns)
+        unit = maps / (np.linalg.norm(maps, axis=1, keepdims=True) + 1e-9)
         pairs = (unit[:, :, None] * unit[:, None]).reshape(len(maps), -1)
         gram = gram.reshape(3, size, count, 3, size, count)[0, :, own, 0, :, own]
         grams = pairs @ gram.transpose(1, 3, 0, 2).reshape(pairs.shape[1], -1)
