@@ -22,9 +22,8 @@ def test_fit_writes_model_diagnostics_and_figures(daily, tmp_path, capsys):
     assert (
         main([*command, "--time", "2010-02", "--threshold", "19", "--reference", "-42", "149"]) == 0
     )
-    usual = [
-        x for x in report.NAMES if not (x.endswith("tif") or x.startswith(("hindcast", "year")))
-    ]
+    others = "hindcast", "outlook_skill", "year", "dynamics.png"
+    usual = [x for x in report.NAMES if not (x.endswith("tif") or x.startswith(others))]
     assert sorted(path.name for path in folder.iterdir()) == sorted(usual)
     wanted = (
         open_model(folder / "model.nc")
@@ -119,7 +118,8 @@ def test_from_a_spreadsheet_to_a_report_and_an_outlook(daily, tmp_path, monkeypa
     assert main(["fit", "logger.csv", "-o", "fit", "--trend", "index.csv"]) == 1
     assert "index.csv:warming" in capsys.readouterr().err
     options = ["--kind", "daily", "--trend", "index.csv:warming", "--max-steps", "25", "--hindcast"]
-    options += ["--time", "2012-02", "--threshold", "20"]
+    options += ["--time", "2012-02", "--threshold", "20", "--indices", "far.csv"]
+    daily.sst[:, -1, -1].to_series().resample("MS").mean().rename("far").to_csv("far.csv")
     assert main(["fit", "logger.csv", "-o", "fit", "--quiet", "--traceback", *options]) == 0
     page = Page(tmp_path / "fit" / "report.html")
     assert name in page.text
@@ -127,6 +127,8 @@ def test_from_a_spreadsheet_to_a_report_and_an_outlook(daily, tmp_path, monkeypa
     assert {source[:22] for source in page.sources} == {"data:image/png;base64,"}
     assert "heatwaves a year" in page.text
     assert "of later values" in page.text
+    assert "as El Niño does" in page.text
+    assert "damped persistence" in page.text
     month = open_model("fit/model.nc").project(1024, time="2012-02", seed=0)
     assert f"2012-02-29 is {float((month.max('time') > 20).mean()):.0%}." in page.text
 
