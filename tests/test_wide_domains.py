@@ -120,12 +120,16 @@ def test_patches_forecast_the_coupled_patterns_as_the_whole_domain_does(model, o
 
     def outlook():
         paths = model.project(128, time=time, after=past, uncertainty=False, seed=0)
-        return paths.mean(["member", "lat"]).coarsen(lon=8).mean().values
+        paths = paths.compute()
+        steps = abs(paths.diff("lon")).mean(["member", "time", "lat"]).values
+        return paths.mean(["member", "lat"]).coarsen(lon=8).mean().values, steps
 
     whole = outlook()
     request.getfixturevalue("in_patches")
     assert model.dynamics.coupled[0]
-    np.testing.assert_allclose(outlook(), whole, atol=0.3)
+    means, steps = outlook()
+    np.testing.assert_allclose(means, whole[0], atol=0.3)
+    np.testing.assert_allclose(steps, whole[1], rtol=0.25)  # so no seam shows
 
 
 def test_validation_keeps_to_the_cells_around_its_reference(model, in_patches):

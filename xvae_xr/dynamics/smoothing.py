@@ -61,7 +61,7 @@ class _Pass:
             )
         if self.coupled is not None:
             lead = self.coupled.at(found[-1], numbers)[:, : self._patterns]
-            series[: self._patterns] += lead.swapaxes(0, 1)
+            series[: self._patterns] = lead.swapaxes(0, 1)
         return series.reshape(self._count, -1)
 
 
@@ -75,24 +75,21 @@ class Smoothing:
         self._eofs, self._known = dependence.eofs, known
         self._sites = sites = len(dependence.recipe.points)
         self._whole, self._points = _sorted_out(known, sites, wanted.min())
-        self._fields, self._rows = np.unique(known.steps[self._whole], return_inverse=True)
+        self._fields = np.union1d(known.steps[self._whole], known.encoded)
+        self._rows = np.searchsorted(self._fields, known.steps[self._whole])
         self._pushed, self._places = np.unique(known.steps[self._points], return_inverse=True)
 
-        # A patch cannot encode the coupled patterns, so those come as series, like the indices.
         self._patterns = patterns = coupling.patterns if coupling else 0
-        self._encoded = patterns * (dependence.recipe.patch is None)
-        self._steps = np.union1d(
-            known.series_steps, self._fields[: len(self._fields) * self._encoded]
-        )
+        self._steps = np.union1d(known.series_steps, self._fields)
         seen = np.zeros((len(self._steps), len(coupling.coefficients) if coupling else 0), bool)
         seen[np.searchsorted(self._steps, known.series_steps), known.series] = True
-        seen[np.isin(self._steps, self._fields), : self._encoded] = True
+        seen[np.isin(self._steps, self._fields), :patterns] = True
         evidence = clock, self._fields, (self._steps, seen)
         wanted = np.union1d(wanted, self._pushed)
 
         self._first = _Pass(
             observed, coupling.observed if coupling else None,
-            _bands(self._eofs, self._encoded, sites), patterns, *evidence, self._pushed[:0], wanted,
+            _bands(self._eofs, patterns, sites), patterns, *evidence, self._pushed[:0], wanted,
         )  # fmt: skip
         if len(self._points):
             from xvae_xr.dynamics import linear
@@ -109,9 +106,9 @@ class Smoothing:
             self._pushes = np.c_[self._loadings[places, :count], np.eye(len(places), dtype="f4")]
             self._precision = np.linalg.inv(self._covariance(places)).astype(np.float32)
 
-    def smooth(self, values: Array, series: Array) -> Solution:
+    def smooth(self, values: Array, series: Array, amplitudes: Array | None = None) -> Solution:
         """See `Conditioner.smooth`."""
-        found = Solution(values.shape[1], self._of_fields(values, series), [])
+        found = Solution(values.shape[1], self._of_fields(values, series, amplitudes), [])
         if not len(self._points):
             return found
         expected = self.expected(found, self._pushed)
@@ -133,7 +130,7 @@ class Smoothing:
             scores += self._loadings @ self._second.at(solution.points, numbers, members)
         return np.asarray(scores.reshape(-1, len(numbers), members).transpose(1, 2, 0))
 
-    def _of_fields(self, values: Array, series: Array) -> list[Smoothed]:
+    def _of_fields(self, values: Array, series: Array, amplitudes: Array | None) -> list[Smoothed]:
         known, first, members, found = self._known, self._first, values.shape[1], []
         width = first.coupled.series if first.coupled else 0
         coupled = np.full((len(self._steps), width, members), np.nan, np.float32)
@@ -141,16 +138,20 @@ class Smoothing:
         if len(self._fields):
             fields = np.full((self._sites, len(self._fields), members), np.nan, np.float32)
             fields[known.sites[self._whole], self._rows] = values[self._whole]
-            ours, theirs = np.isin(self._fields, self._steps), np.isin(self._steps, self._fields)
-            if self._patterns > self._encoded and ours.any():
-                own = np.nan_to_num(coupled[theirs, : self._patterns].swapaxes(0, 1))
-                lead = self._eofs.fields(own.reshape(len(own), -1), slice(self._patterns))
-                fields[:, ours] -= lead.reshape(self._sites, -1, members)
-            parts = np.concatenate(self._eofs.encode(fields.reshape(self._sites, -1)))
-            parts = parts.reshape(len(parts), -1, members).swapaxes(0, 1)
-            if self._encoded:
-                coupled[theirs, : self._encoded] = parts[:, : self._encoded]
-            found = [own(_flat(parts[:, rows])) for rows, own in first.bands]
+            count, ours = self._eofs.edges[-1], np.isin(self._fields, known.encoded)
+            parts = np.empty((count + self._sites, *fields.shape[1:]), np.float32)
+            if not ours.all():
+                own = self._eofs.encode(fields[:, ~ours].reshape(self._sites, -1))
+                parts[:, ~ours] = np.concatenate(own).reshape(len(parts), -1, members)
+            if amplitudes is not None and ours.any():
+                parts[:count, ours] = amplitudes.swapaxes(0, 1)
+                smooth = self._eofs.fields(parts[:count, ours].reshape(count, -1))
+                parts[count:, ours] = fields[:, ours] - smooth.reshape(self._sites, -1, members)
+            parts = parts.swapaxes(0, 1)
+            coupled[np.isin(self._steps, self._fields), : self._patterns] = parts[
+                :, : self._patterns
+            ]
+            found = [band(_flat(parts[:, rows])) for rows, band in first.bands]
         return found + ([first.coupled(coupled)] if first.coupled else [])
 
     def _covariance(self, places: Array) -> Array:

@@ -21,12 +21,13 @@ class Drawn(NamedTuple):
 
 
 class Known(NamedTuple):
-    """Where values are known: at steps and sites, and at steps of the coupled series."""
+    """Where values are known: at steps and sites, and at steps of the indices' series."""
 
     steps: Array
     sites: Array
     series_steps: Array
     series: Array
+    encoded: Array  # steps whose patterns are known too, since a patch cannot encode them
 
 
 class Simulator(Protocol):
@@ -42,8 +43,8 @@ class Simulator(Protocol):
 class Conditioner(Protocol):
     """The expected normal scores of all the sites, which are linear in the known ones."""
 
-    def smooth(self, values: Array, series: Array) -> Any:
-        """Take the (value, member) scores of the sites and of the series, as `Known` lists them."""
+    def smooth(self, values: Array, series: Array, amplitudes: Array | None = None) -> Any:
+        """Take (value, member) scores as `Known` lists them, and any (step, pattern, member)."""
 
     def expected(self, solution: Any, numbers: Array) -> Array:
         """Give the (step, member, site) scores at these steps, from what `smooth` gave."""

@@ -107,7 +107,7 @@ def _expected(model: Model, sites: Array, scores: Array, numbers: Array, starts:
     indices = model.index_scores(np.arange(wanted.min(), wanted.max() + 1))[wanted - wanted.min()]
     series = np.tile(np.arange(len(names)), len(back)) + (coupling.patterns if coupling else 0)
 
-    known = Known(steps, places, np.repeat(wanted[:, 0], len(names)), series)
+    known = Known(steps, places, np.repeat(wanted[:, 0], len(names)), series, steps[:0])
     later = starts[0] + leads_of(clock)
     smoother = model.dynamics.conditioner(model.dependence(0).at(sites), clock, known, later)
     both = fields, indices[:, :, 0].swapaxes(1, 2)

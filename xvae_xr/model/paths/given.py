@@ -20,7 +20,7 @@ _WILD = 6.0  # standard deviations of an index
 
 
 class Series(NamedTuple):
-    """Known values of the coupled series, with a column for each member of their source."""
+    """Known values of an index, by its number among the coupled series, for each member."""
 
     steps: Array
     series: Array
@@ -34,6 +34,7 @@ class Given:
     shown: tuple[Values, ...]  # at the wanted steps
     used: tuple[Values, ...]  # that the paths are conditioned on
     series: tuple[Series, ...]
+    encoded: dict[int, Array]  # on a wide domain, the (pattern, column) amplitudes by step
     drawn: Array  # the wanted steps that are not known at every site
     observed_until: str | None  # the last of the whole fields before those
     members: int
@@ -79,14 +80,13 @@ class Given:
                 f"the parts of `given` have {sorted(sizes)} members. Each path takes one member of "
                 "them all, so give the same number of each."
             )
-        if Patches.needed(record.sites):
-            series += _leading(model, used)
+        encoded = _encoded(model, used) if Patches.needed(record.sites) else {}
         until = None
         if present is not None:
             until = model.clock.steps(np.array([present]), record.all_steps).text(0)
         every = np.concatenate([[first], *(x.steps for x in used), *(x.steps for x in series)])
         extent = int(every.min()), int(every.max())
-        return cls(shown, used, series, drawn, until, max(sizes, default=1), extent)
+        return cls(shown, used, series, encoded, drawn, until, max(sizes, default=1), extent)
 
     def at(self, sites: Array) -> "Given":
         """Keep these sites alone."""
@@ -98,7 +98,8 @@ class Given:
         """List the values that paths are conditioned on, one source after another."""
         parts = [(x.steps for x in self.used), (x.sites for x in self.used)]
         parts += [(x.steps for x in self.series), (x.series for x in self.series)]
-        return Known(*(np.concatenate([np.empty(0, int), *x]) for x in parts))
+        steps, sites, series_steps, series = (np.concatenate([np.empty(0, int), *x]) for x in parts)
+        return Known(steps, sites, series_steps, series, np.array(list(self.encoded), int))
 
 
 def _past(
@@ -211,20 +212,15 @@ def _check_index(name: str, scores: Array, steps: Timeline) -> None:
         )
 
 
-def _leading(model: Model, used: tuple[Values, ...]) -> tuple[Series, ...]:
-    """Encode the coupled patterns from the whole of a wide domain, which no patch can do."""
-    if (coupling := model.dynamics.coupling) is None:
-        return ()
+def _encoded(model: Model, used: tuple[Values, ...]) -> dict[int, Array]:
+    """Encode a wide domain's fields. Patches that each did so would disagree at their edges."""
     sites = even_sample(model.record.sites.points, WIDE)
-    eofs, found = model.dependence(0).at(sites).eofs, []
+    eofs, found = model.dependence(0).at(sites).eofs, {}
     for values in (x.at(sites) for x in used):
         steps, counts = np.unique(values.steps, return_counts=True)
-        for step in steps[counts >= WHOLE * len(sites)]:
+        for step in steps[counts >= WHOLE * len(sites)].tolist():
             own = values.take(slice(*np.searchsorted(values.steps, [step, step + 1])))
             fields = np.full((len(sites), own.scores.shape[1]), np.nan, np.float32)
             fields[own.sites] = own.scores
-            amplitudes = eofs.encode(fields)[0][: coupling.patterns]
-            found.append(
-                Series(np.full(len(amplitudes), step), np.arange(len(amplitudes)), amplitudes)
-            )
-    return tuple(found)
+            found[step] = eofs.encode(fields)[0]
+    return dict(sorted(found.items()))

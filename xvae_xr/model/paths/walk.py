@@ -189,17 +189,20 @@ class Walk:
 
     def _through(
         self, state: Any, block: int, laws: Laws, spans: range, first: int
-    ) -> tuple[Any, Array, Array]:
+    ) -> tuple[Any, Array, Array, Array]:
         """Give the state before span `first`, and the known scores less the free path's."""
         assert self.given is not None
         length, size, kept = self.clock.scales.span, self.dependence.block, state
         members, used = block * size + np.arange(size), self.given.used
         values = [np.empty((len(x.steps), size), np.float32) for x in used]
         series = [x.scores[:, members % x.scores.shape[1]] for x in self.given.series]
+        amplitudes = []
         for span in spans:
             kept, ends = state if span == first else kept, [span * length, (span + 1) * length]
             rows = [slice(*np.searchsorted(x.steps, ends)) for x in used]
-            moved = self._moved(state, block, span, normals=any(x.stop > x.start for x in rows))
+            encoded = {k: x for k, x in self.given.encoded.items() if ends[0] <= k < ends[1]}
+            needed = bool(encoded) or any(x.stop > x.start for x in rows)
+            moved = self._moved(state, block, span, normals=needed)
             state = moved.state
             if moved.normals is not None:
                 own = as_normal(self._decoded(moved), self.kind.scale)
@@ -207,13 +210,21 @@ class Walk:
                     if len((part := known.take(some)).steps):
                         free = own[part.steps - ends[0], :, part.sites]
                         target[some] = _scores(part, laws, members, own.shape[2]) - free
+                for step, whole in encoded.items():
+                    free = array(moved.normals[: len(whole), step - ends[0]])
+                    amplitudes.append(whole[:, members % whole.shape[1]] - free)
             for index, target in zip(self.given.series, series, strict=True):
                 some = slice(*np.searchsorted(index.steps, ends))
                 if some.stop > some.start and moved.series is not None:
                     drawn = array(moved.series)
                     target[some] -= drawn[index.series[some], index.steps[some] - ends[0]]
         none = np.empty((0, size), np.float32)
-        return kept, np.concatenate([none, *values]), np.concatenate([none, *series])
+        return (
+            kept,
+            np.concatenate([none, *values]),
+            np.concatenate([none, *series]),
+            np.array(amplitudes),
+        )
 
     def _conditioned(self, scores: Array, solution: Any, numbers: Array) -> Array:
         scores = as_normal(scores, self.kind.scale) + self._conditioner.expected(solution, numbers)
