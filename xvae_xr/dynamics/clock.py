@@ -56,6 +56,11 @@ class Clock(NamedTuple):
         return 1 if np.isinf(self.year) else round(self.year)
 
     @property
+    def step(self) -> tuple[int, str]:
+        """Give the length of a step and its unit, as results state lags and leads."""
+        return (self.months, "month") if self.months else (1, "day")
+
+    @property
     def turn(self) -> float:
         """Give the angle by which recurring states turn in a step, or 0 if there are none."""
         turns = self.scales.recurring and self.period >= 4  # fewer steps cannot tell sin from cos

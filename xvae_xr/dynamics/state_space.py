@@ -35,6 +35,11 @@ class StateSpace:
     coupling: Coupling | None = None
     patterns: Patterns | None = None  # None stands for the copula's EOFs, in their usual bands
 
+    @property
+    def coupled(self) -> int:
+        """Count the coupled patterns, which come first."""
+        return self.coupling.patterns if self.coupling else 0
+
     def simulator(self, dependence: "Dependence", clock: Clock) -> Simulator:
         """See `Dynamics.simulator`."""
         from xvae_xr.dynamics.simulation import Normals

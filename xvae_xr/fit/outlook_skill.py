@@ -8,6 +8,7 @@ import xarray as xr
 from xvae_xr._util import Array, one_thread
 from xvae_xr._util.scores import normal_to_gumbel
 from xvae_xr.dependence.spatial.zones import even_sample
+from xvae_xr.dependence.stage import Dependence
 from xvae_xr.domain import DIFFERENCE, Field, axis, described
 from xvae_xr.dynamics.clock import Clock, months_of
 from xvae_xr.dynamics.stage import Known
@@ -48,16 +49,14 @@ def sums(model: Model, field: Field, origin: int, end: int) -> Array:
     scores, median = scores.clip(-LARGEST_SCORE, LARGEST_SCORE), values(0 * observed, every)
     anomaly, months = observed - median, months_of(seen.timeline)
     fitted = months // 12 < origin
-    damping = [
-        _damping(clock.evenly(seen.timeline, anomaly)[: np.ptp(numbers[fitted]) + 1], x)
-        for x in leads
-    ]
+    early = clock.evenly(seen.timeline, anomaly)[: np.ptp(numbers[fitted]) + 1]
+    damping, dependence = [_damping(early, x) for x in leads], model.dependence(0).at(sites)
 
     starts = every[np.r_[np.diff(months) > 0, False] & (every >= every[fitted].max())]
     found = np.zeros((4, 2, len(leads), 12))
     for month in np.unique(months[starts] % 12):
         own = starts[months[starts] % 12 == month]
-        expected = _expected(model, sites, scores, numbers, numbers[own])
+        expected = _expected(model, dependence, scores, numbers, numbers[own])
         for k, lead in enumerate(leads):
             later = np.searchsorted(numbers, numbers[own] + lead).clip(max=every[-1])
             truth = np.where(
@@ -75,7 +74,7 @@ def labelled(found: Array, clock: Clock, units: str) -> xr.Dataset:
     """Turn the `sums` of all the fits into the anomaly correlation and the RMSE."""
     months = np.flatnonzero(found[3].any(axis=(0, 1)))
     product, forecast, observed, count = np.where(found[3] > 0, found, np.nan)[..., months]
-    step, unit = (clock.months, "month") if clock.months else (1, "day")
+    step, unit = clock.step
     labels = [
         axis("forecast", ["outlook", "damped persistence"]),
         axis("lead", step * leads_of(clock), long_name="lead", units=unit),
@@ -93,23 +92,25 @@ def labelled(found: Array, clock: Clock, units: str) -> xr.Dataset:
     )
 
 
-def _expected(model: Model, sites: Array, scores: Array, numbers: Array, starts: Array) -> Array:
+def _expected(
+    model: Model, dependence: Dependence, scores: Array, numbers: Array, starts: Array
+) -> Array:
     """Give the (lead, start, site) scores from starts in one season, as the columns of one pass."""
-    clock, record, coupling = model.clock, model.record, model.dynamics.coupling
+    clock, record, sites = model.clock, model.record, scores.shape[1]
     back = np.arange(1 - clock.scales.history, 1)
     wanted = starts + back[:, None]
     rows = np.searchsorted(numbers, wanted)
     fields = np.where((numbers[rows] == wanted)[..., None], scores[rows], np.nan).swapaxes(1, 2)
-    steps, places = np.repeat(wanted[:, 0], len(sites)), np.tile(np.arange(len(sites)), len(back))
+    steps, places = np.repeat(wanted[:, 0], sites), np.tile(np.arange(sites), len(back))
 
     back = np.arange(1 - clock.scales.index_history, 1)
     wanted, names = starts + back[:, None], record.index_names
     indices = model.index_scores(np.arange(wanted.min(), wanted.max() + 1))[wanted - wanted.min()]
-    series = np.tile(np.arange(len(names)), len(back)) + (coupling.patterns if coupling else 0)
+    series = np.tile(np.arange(len(names)), len(back)) + model.dynamics.coupled
 
     known = Known(steps, places, np.repeat(wanted[:, 0], len(names)), series, steps[:0])
     later = starts[0] + leads_of(clock)
-    smoother = model.dynamics.conditioner(model.dependence(0).at(sites), clock, known, later)
+    smoother = model.dynamics.conditioner(dependence, clock, known, later)
     both = fields, indices[:, :, 0].swapaxes(1, 2)
     return smoother.expected(smoother.smooth(*(x.reshape(-1, len(starts)) for x in both)), later)
 

@@ -13,7 +13,7 @@ from xvae_xr.dependence.eofs import Eofs
 
 _BANDS = 10  # with equal shares of the variance
 _NOTABLE = 0.03  # the standard deviation of the sites' autocorrelation, below which seas are alike
-_MOST_SITES = 4096
+_MOST_SITES = 4096  # whose series are held in memory; a sea's memory shows in far fewer
 
 
 def parted(eofs: Eofs, amplitudes: Array, coupled: int, lags: Array) -> tuple[Array, Array] | None:

@@ -24,17 +24,16 @@ def labelled(model: Model) -> xr.Dataset:
     lags = 1 + np.arange(_HISTORIES[0] * clock.scales.history)
     curves = np.pad(dynamics.autocorrelation(eofs, order, lags, clock), ((0, 0), (1, 0)))
     curves[:, 0] = 1
-    step, unit = (clock.months, "month") if clock.months else (1, "day")
+    step, unit = clock.step
 
     pattern = axis("pattern", 1 + np.arange(len(order)), long_name="pattern, largest first")
     shown = np.arange(1 + _HISTORIES[1] * clock.scales.history)
     lag = axis("lag", step * shown, long_name="lag", units=unit)
-    coupling = dynamics.coupling
     values = {
         "variance_share": (shares[order], "share of the variance of the normal scores", "1"),
         "time_scale": (step * np.array([*map(_time_scale, curves)]), "e-folding time", unit),
         "period": (step * np.array([*map(_period, curves)]), "period of the oscillation", unit),
-        "coupled": (order < (coupling.patterns if coupling else 0), "whether it is coupled", "1"),
+        "coupled": (order < dynamics.coupled, "whether it is coupled", "1"),
     }
     result = xr.Dataset(
         {k: described(xr.DataArray(x, [pattern]), *words) for k, (x, *words) in values.items()}
