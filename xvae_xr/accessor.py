@@ -1,6 +1,8 @@
 """The `.xvae` accessor."""
 
 import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -10,6 +12,7 @@ import xarray as xr
 from xvae_xr.diagnostics import dependence
 from xvae_xr.domain import Field
 from xvae_xr.domain.arguments import (
+    Bounds,
     CovariateValues,
     Data,
     Drivers,
@@ -20,6 +23,7 @@ from xvae_xr.domain.arguments import (
     Period,
     Point,
     Regions,
+    Tails,
     Times,
     Trend,
 )
@@ -234,11 +238,13 @@ class XvaeAccessor:
         min_coverage: float = 0.8,
         max_steps: int | None = None,
         checkpoint: FilePath | None = None,
-        response: str = "auto",
+        response: str | Mapping[str, str] = "auto",
         replicates: str | None = None,
         reference: Data | None = None,
         indices: Indices | None = None,
-        variable: str | None = None,
+        bounds: Bounds | Mapping[str, Bounds] = "auto",
+        tail: Tails = "upper",
+        variable: str | Sequence[str] | None = None,
     ) -> Emulator:
         """Fit the three stages of a model: the margins, the dependence (the XVAE) and the dynamics.
 
@@ -282,7 +288,12 @@ class XvaeAccessor:
             indices: Natural swings such as ONI, or a region's mean, as one series over dates or
                 several by name. They join the state, so their effect has lags and seasons, and
                 paths draw their future unless it is `given`. What forces the climate is `trend`.
-            variable: The field, on a Dataset.
+            bounds: (low, high), either of which may be None. Values at a bound are censored, and
+                none is drawn past it. "auto" takes them from the field's names and units and from
+                values that pile up, and the summary says what it took. None sets no bound.
+            tail: "upper", or "lower" for minima. Results keep the data's sign.
+            variable: The field, on a Dataset. Several, in a list, get one joint model whose results
+                are Datasets. `bounds`, `tail` and `response` may then be mappings by their names.
 
         References:
             Zhang, Ma, Wikle and Huser, arXiv:2307.08079.
@@ -296,10 +307,9 @@ class XvaeAccessor:
 
         margins = harmonics, margin_covariates, neighbourhood, splines, trend, min_coverage
         wanted = Preparation(kind, covariates, *margins, response, replicates, reference, indices)
+        wanted = replace(wanted, tail=tail, bounds=bounds)
         training = pipeline.Training(knots, radius, noise, preset, seed, max_steps)
-        return pipeline.fit(
-            Field.of(self._source, variable), wanted, training, device, progress, checkpoint
-        )
+        return pipeline.fit(self._source, variable, wanted, training, device, progress, checkpoint)
 
     def hindcast(
         self,

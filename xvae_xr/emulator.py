@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial, wraps
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import xarray as xr
@@ -14,6 +15,7 @@ from xvae_xr.domain import Field, described, with_history
 from xvae_xr.domain.arguments import (
     CovariateValues,
     Data,
+    Fields,
     FilePath,
     Indices,
     Numbers,
@@ -26,13 +28,30 @@ from xvae_xr.dynamics.state_space import StateSpace
 from xvae_xr.io import storage
 from xvae_xr.io.schema import SavedModel
 from xvae_xr.model import attribution, summary, validation
+from xvae_xr.model.joint import JointModel
 from xvae_xr.model.record import SCALES, Record
 from xvae_xr.model.results import dynamics_table, parameters, predictive_table
 from xvae_xr.model.stages import Model
+from xvae_xr.model.variables import prefixed, together
 from xvae_xr.process import MaxIdProcess, tilt_of
 
 if TYPE_CHECKING:
     from xvae_xr.plot.model import ModelPlots
+
+
+_Method = TypeVar("_Method", bound=Callable[..., xr.Dataset])
+
+
+def _of_each_variable(method: _Method) -> _Method:
+    """Let a joint model give each variable's result, under names that start with its own."""
+
+    @wraps(method)
+    def each(self: "Emulator", *args: Any, **options: Any) -> xr.Dataset:
+        if not isinstance(self._model, JointModel):
+            return method(self, *args, **options)
+        return prefixed({x._record.name: method(x, *args, **options) for x in self._alone})
+
+    return cast(_Method, each)
 
 
 class Emulator:
@@ -44,6 +63,9 @@ class Emulator:
     Their `scale` is "data" (the input's units), "anomaly" (standardised
     maxima; the same as "data" unless the input was a series) or "uniform".
 
+    A joint model of several variables gives Datasets in their place. Its other results have each
+    variable's name in front, as in `pr_shape`, and `model["pr"]` is that variable's model alone.
+
     In the examples, `ds` is twelve years from `xvae_xr.synthetic.sst` on 9 × 10 cells, and
     `model` is `ds.xvae.fit()`.
     """
@@ -52,6 +74,13 @@ class Emulator:
         self, record: Record, fitted: Fitted, device: str, dynamics: StateSpace | None = None
     ) -> None:
         self._model = Model(record, fitted, dynamics, device)
+
+    def __getitem__(self, variable: str) -> "Emulator":
+        """Give the model of one of the variables, as if it had been fitted alone."""
+        found = {x._record.name: x for x in self._alone}
+        if variable not in found:
+            raise KeyError(f"the model has no variable {variable!r}; it has {list(found)}")
+        return found[variable]
 
     def emulate(
         self,
@@ -63,7 +92,7 @@ class Emulator:
         covariates: CovariateValues | None = None,
         scale: str = "data",
         seed: int | None = None,
-    ) -> xr.DataArray:
+    ) -> Fields:
         """Draw variations on observed months. For the risk of a new month, use `project`.
 
         Args:
@@ -84,6 +113,23 @@ class Emulator:
             >>> dict(model.emulate(5, time="2010-02", seed=0).sizes)
             {'member': 5, 'time': 1, 'lat': 9, 'lon': 10}
         """
+        if isinstance(self._model, JointModel):
+            if data is not None and not (
+                isinstance(data, xr.Dataset) and all(x._record.name in data for x in self._alone)
+            ):
+                raise ValueError("`data` must be a Dataset with each of the model's variables")
+            options: dict[str, Any] = {
+                "time": time,
+                "sites": sites,
+                "data": data,
+                "covariates": covariates,
+            }
+            first = checks.seed(seed)  # each variable's noise has a stream of its own
+            fields = [
+                x.emulate(n, scale=scale, seed=first + (k << 32), **options)
+                for k, x in enumerate(self._alone)
+            ]
+            return together(fields, self._model.order if scale == "data" else None)
         if data is None and self._record.kind.daily:
             raise ValueError(
                 "a daily model keeps no copy of its archive, so give the days to redraw, as in "
@@ -101,7 +147,7 @@ class Emulator:
         dependence: str = "auto",
         scale: str = "data",
         seed: int | None = None,
-    ) -> xr.DataArray:
+    ) -> Fields:
         """Draw new months, each independent of the others, with the season and trend of `time`.
 
         Args:
@@ -125,9 +171,15 @@ class Emulator:
         """
         from xvae_xr.model.ensembles import Ensembles, Request
 
-        return Ensembles(self._model).simulate(
-            Request.checked(n, scale, seed), time, covariates, dependence
+        model, request = self._model, Request.checked(n, scale, seed)
+        if not isinstance(model, JointModel):
+            return Ensembles(model).simulate(request, time, covariates, dependence)
+        checks.one_of("dependence", dependence, ("auto",))
+        makers = (
+            Ensembles(x, partial(model.independent_steps, k)) for k, x in enumerate(model.alone)
         )
+        fields = [x.simulate(request, time, covariates, dependence) for x in makers]
+        return together(fields, model.order if scale == "data" else None)
 
     def project(
         self,
@@ -140,7 +192,7 @@ class Emulator:
         uncertainty: bool = True,
         scale: str = "data",
         seed: int | None = None,
-    ) -> xr.DataArray:
+    ) -> Fields:
         """Draw paths through time, with memory and parameter uncertainty. Use these for risk.
 
         With one seed, more members or a later end extend an ensemble and change none of it.
@@ -251,7 +303,7 @@ class Emulator:
         ]
         return attribution.attribute(paths, statistic, value, level)
 
-    def observed(self, scale: str = "data") -> xr.DataArray:
+    def observed(self, scale: str = "data") -> Fields:
         """The training fields; for a series, the input on the day of each monthly maximum.
 
         A daily model keeps only the few days of each month that its network was trained on.
@@ -266,6 +318,8 @@ class Emulator:
             False
         """
         checks.one_of("scale", scale, SCALES)
+        if isinstance(self._model, JointModel):
+            return together([x.observed(scale) for x in self._alone])
         record, seen = self._record, self._record.observations
         values = seen.raw if scale == "data" else seen.values
         if scale == "uniform":
@@ -274,13 +328,16 @@ class Emulator:
                 values, scores, self._model.fitted, points, self._model.device
             )
         result = described(
-            record.sites.label(values, record.kind.covering(record.timeline).shown()),
+            record.sites.label(
+                record.outward(scale)(values.copy()), record.kind.covering(record.timeline).shown()
+            ),
             *record.describe(scale),
         )
         result = record.by_run(result.rename(record.name), record.timeline)
         return with_history(result, record.attrs, "observed", scale=scale)
 
     @property
+    @_of_each_variable
     def parameters(self) -> xr.Dataset:
         """`alpha(time)`, `gamma(time, knot)`, `radius(knot)`, `alpha0`, `tau` and the knots.
 
@@ -295,6 +352,7 @@ class Emulator:
         """
         return parameters.estimates(self._record, self._model.fitted)
 
+    @_of_each_variable
     def parameter_intervals(self, level: float = 0.95) -> xr.Dataset:
         """Intervals for `alpha` (sandwich) and `gamma` (profile likelihood), along `bound`.
 
@@ -313,6 +371,7 @@ class Emulator:
         level = checks.probability("level", level)
         return parameters.intervals(self._record, self._model.fitted, self._model.device, level)
 
+    @_of_each_variable
     def tilting_trend(self, level: float = 0.95) -> xr.Dataset:
         """`estimate`, `lower` and `upper` of β in γ_kt = γ_k exp(βt).
 
@@ -345,7 +404,7 @@ class Emulator:
             >>> round(float(process.cdf(process.quantile(0.9, point), point)), 6)
             0.9
         """
-        timeline = self._record.timeline
+        timeline = self._single("process")._record.timeline
         found = self.parameters.isel({timeline.name: select(timeline, time)})
         alpha = float(found.alpha.mean())
         gamma = tilt_of(found).mean(timeline.name).values ** (1 / alpha)
@@ -365,6 +424,7 @@ class Emulator:
         )
 
     @property
+    @_of_each_variable
     def margins(self) -> xr.Dataset:
         """The paper's sitewise GEV, as from `fit_gev`, its χ² test, and each cell's `status`.
 
@@ -380,6 +440,7 @@ class Emulator:
         return parameters.margins(self._record)
 
     @property
+    @_of_each_variable
     def predictive_margins(self) -> xr.Dataset:
         """The margins that `project` and `attribute` use, in which sites borrow from each other.
 
@@ -426,6 +487,7 @@ class Emulator:
         return dynamics_table.labelled(self._model)
 
     @property
+    @_of_each_variable
     def history(self) -> xr.Dataset:
         """`elbo(step)`, whether it `converged`, and the `retries` after non-finite steps.
 
@@ -438,6 +500,7 @@ class Emulator:
         """
         return parameters.history(self._model.fitted)
 
+    @_of_each_variable
     def validate(
         self,
         holdout: xr.DataArray | xr.Dataset | None = None,
@@ -518,7 +581,7 @@ class Emulator:
         """
         from xvae_xr.plot.model import ModelPlots
 
-        return ModelPlots(self)
+        return ModelPlots(self._single("plot"))
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> None:
         """Write one NetCDF file. If that fails or is interrupted, an existing file stays whole.
@@ -530,7 +593,9 @@ class Emulator:
             >>> model.save("model.nc")
             >>> model.save("model.nc", overwrite=True)
         """
-        contents = SavedModel(*self._model.stages())
+        contents, *others = (SavedModel(*x._model.stages()) for x in self._alone)
+        if isinstance(self._model, JointModel):
+            contents = contents._replace(others=others, ties=self._model.ties)
         storage.write(Path(path).expanduser(), contents, storage.MODEL, overwrite=overwrite)
 
     def __repr__(self) -> str:
@@ -538,6 +603,25 @@ class Emulator:
 
     def _repr_html_(self) -> str:
         return summary.as_html(self._model)
+
+    @classmethod
+    def _of(cls, model: Model) -> "Emulator":
+        found = cls.__new__(cls)
+        found._model = model
+        return found
+
+    @property
+    def _alone(self) -> list["Emulator"]:
+        """List the model of each variable."""
+        joint = self._model
+        return [*map(self._of, joint.alone)] if isinstance(joint, JointModel) else [self]
+
+    def _single(self, what: str) -> "Emulator":
+        if isinstance(self._model, JointModel):
+            raise ValueError(
+                f"`{what}` is of one variable, as in model[{self._record.name!r}].{what}"
+            )
+        return self
 
     @property
     def _record(self) -> Record:
@@ -589,4 +673,5 @@ def open_model(path: FilePath, *, device: str = "auto") -> Emulator:
         from xvae_xr.dependence.runtime import choose_device
 
         choose_device(device)
-    return Emulator(contents.record, contents.fitted, str(device), contents.dynamics)
+    alone = [Model(*x[:3], str(device)) for x in (contents, *(contents.others or ()))]
+    return Emulator._of(JointModel(alone, contents.ties) if contents.ties else alone[0])

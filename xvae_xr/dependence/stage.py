@@ -27,8 +27,8 @@ class Dependence(Protocol):
     def inputs(self) -> tuple[int, int, int]:
         """Count the normals behind a field: for the EOFs, for the copula's scale, for the noise."""
 
-    def decode(self, normals: Tensor) -> Array:
-        """Turn (input, field) normals into (field, site) scores."""
+    def decode(self, normals: Tensor, months: Array | None = None) -> Array:
+        """Turn (input, field) normals into (field, site) scores, in these months or each in turn."""
 
     def fields(self, steps: range, first: int, count: int) -> Iterator[tuple[slice, slice, Array]]:
         """Draw independent (step, member, site) scores by blocks, with their steps and members."""
@@ -38,6 +38,9 @@ class Dependence(Protocol):
 
     def at(self, sites: Array, patch: int | None = None) -> "Dependence":
         """Keep these sites alone; as a `patch`, their draws join those of the other patches."""
+
+    def with_eofs(self, eofs: Eofs) -> "Dependence":
+        """Take another rotation of the EOFs, and keep only the noise that reaches the sites."""
 
 
 def dependence_of(recipe: Recipe, eofs: Eofs | None = None) -> Dependence:

@@ -109,6 +109,24 @@ class NoiseLaw:
 
 
 @dataclass(frozen=True)
+class Scores:
+    """The record at some sites, on a scale that is the same in every season."""
+
+    sites: Array
+    values: Array  # (step, site)
+    months: Array | None  # calendar months from 0, if the steps have seasons
+    units: Array  # numbers of the years, or of other runs of steps that are nearly independent
+
+
+@dataclass(frozen=True)
+class ByLevel:
+    """How the spread of a copula's patterns follows the level of the field; see `laws.by_level`."""
+
+    axes: Array  # (rank, axis) among the factor's columns: the level, then the large patterns
+    coefficients: Array  # (calendar month or 1, large and small patterns, term)
+
+
+@dataclass(frozen=True)
 class Copula:
     """A joint law for w with dependence between knots."""
 
@@ -116,6 +134,7 @@ class Copula:
     dof: float  # of the Student-t copula; infinite for the Gaussian
     levels: Array  # (knot, node), quantiles at `NORMAL_GRID`
     of_sites: bool = False  # a small network's, whose rows are its sites, whatever its `levels`
+    by_level: ByLevel | None = None
 
     @property
     def inputs(self) -> tuple[int, int]:
@@ -125,6 +144,20 @@ class Copula:
     def at(self, knots: Array | slice) -> "Copula":
         """These knots alone."""
         return replace(self, factor=self.factor[knots], levels=self.levels[knots])
+
+    def turned(self, rotation: Array) -> "Copula":
+        """Give the same law, with the factor's columns rotated."""
+        by_level = self.by_level and replace(self.by_level, axes=rotation.T @ self.by_level.axes)
+        return replace(self, factor=self.factor @ rotation, by_level=by_level)
+
+
+@dataclass(frozen=True)
+class Link:
+    """How the amplitudes of several variables' patterns correlate."""
+
+    ranks: list[int]  # each variable's count of columns in its copula's factor
+    axes: Array  # (column, pattern) of the patterns that are linked, one variable after another
+    roots: Array  # (calendar month or 1, pattern, pattern) square roots of their correlation
 
 
 @dataclass(frozen=True)

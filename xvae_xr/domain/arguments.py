@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Hashable, Mapping, Sequence
 from os import PathLike
-from typing import Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 import cftime
 import numpy as np
@@ -22,6 +22,8 @@ class Geometry(Protocol):
 
 
 Data: TypeAlias = xr.DataArray | xr.Dataset
+# A DataArray, or a Dataset from a joint model. A union would make every caller narrow it.
+Fields: TypeAlias = xr.DataArray | Any
 Numbers: TypeAlias = float | Sequence[float] | Array | xr.DataArray  # one or several, or a map
 Date: TypeAlias = str | float | datetime.date | np.datetime64 | cftime.datetime
 Times: TypeAlias = Date | Sequence[Date] | slice | Array | xr.DataArray  # as for `.sel`
@@ -34,6 +36,8 @@ Region: TypeAlias = Box | xr.DataArray | Array | Geometry
 Regions: TypeAlias = Region | Sequence[Region] | Mapping[str, Region] | Mapping[Hashable, Region]
 CovariateValues: TypeAlias = Data | Mapping[str, Numbers | Date]  # numbers or series, by name
 Drivers: TypeAlias = Literal["time"] | CovariateValues
+Bounds: TypeAlias = Literal["auto"] | tuple[float | None, float | None] | None
+Tails: TypeAlias = str | Mapping[str, str]  # "upper" or "lower", or one for each variable
 FilePath: TypeAlias = str | PathLike[str]
 Indices: TypeAlias = Data | pd.Series | pd.DataFrame | Mapping[str, Numbers | pd.Series]
 Trend: TypeAlias = bool | Indices

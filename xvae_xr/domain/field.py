@@ -1,6 +1,7 @@
 """Turning whatever a user holds into one clean field with known axes."""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xvae_xr._util import Array
 from xvae_xr.domain import axes, names
 from xvae_xr.domain.chunks import check_dask
 from xvae_xr.domain.flags import valid_range, without_flagged
@@ -81,6 +83,17 @@ class Field:
             lazy = Readings(own.steps, own.starts, own.rows, values).lazy()
             return replace(self, data=self.data.copy(deep=False, data=lazy), valid=None)
         return replace(self, data=Screen.apply(self.data, self.time, self.valid, huge), valid=None)
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Field":
+        """Apply a function to each value, lazily if they are in dask."""
+        data = self.data.data
+        if (own := Readings.behind(data)) is not None:
+            data = Readings(own.steps, own.starts, own.rows, function(own.values)).lazy()
+        elif self.lazy:
+            data = data.map_blocks(function, meta=function(np.empty((0,) * data.ndim, data.dtype)))
+        else:
+            data = function(data)
+        return replace(self, data=self.data.copy(deep=False, data=data), valid=None)
 
     def with_names_aside(self) -> "Field":
         """Give the field with no name that a result has. `with_history` brings them back."""

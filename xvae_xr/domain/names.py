@@ -22,7 +22,7 @@ TAKEN = frozenset(
     mean_trend log_factor spread_trend years borrowed jump jump_year mean_error spread_error
     l_skewness_error l_kurtosis_error mean_trend_error log_factor_error spread_trend_error
     climate period value probability probability_ratio change return_level pattern lag loading
-    variance_share time_scale coupled autocorrelation
+    variance_share time_scale coupled autocorrelation pareto_scale pareto_shape
     """.split()  # noqa: SIM905
 )
 

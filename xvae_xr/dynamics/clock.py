@@ -50,6 +50,12 @@ class Clock(NamedTuple):
         """Give the share of the year at each step of a span."""
         return np.asarray((span * self.scales.span + np.arange(self.scales.span)) / self.year % 1)
 
+    def calendar_months(self, span: int, members: int) -> Array:
+        """Give the month from 0 of each of so many members, at each step of a span in turn."""
+        numbers = span * self.scales.span + np.arange(self.scales.span)
+        months = self.origin + self.months * numbers if self.months else 12 * numbers // self.year
+        return np.repeat(months.astype(int) % 12, members)
+
     @property
     def period(self) -> int:
         """Count the seasons, of which each step of the year has one."""

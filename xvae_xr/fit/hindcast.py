@@ -111,7 +111,10 @@ def _judged(model: Emulator, later: Field, n: int, seed: int) -> Array:
     batch = max(1, _VALUES_AT_ONCE // (n * record.sites.grid.size))
     for start in range(0, len(truth.timeline), batch):
         part = truth.take(slice(start, start + batch))
-        known, scored = np.isfinite(part.raw), []
+        known, scored, sign = np.isfinite(part.raw), [], record.support.sign
+        values = sign * record.support.restored(part.raw[known]).astype(np.float32)
+        # A value at a bound ties with members, and takes a rank among them at random.
+        share = np.random.default_rng([seed, start]).random(len(values))
         for method in _METHODS.values():
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "simulate extrapolates")
@@ -119,6 +122,8 @@ def _judged(model: Emulator, later: Field, n: int, seed: int) -> Array:
                     n, time=part.timeline.labels.values, seed=seed + start
                 )
             members = drawn.values.reshape(n, len(known), -1)[..., record.sites.cells][:, known]
-            scored.append([(members < part.raw[known]).sum(axis=0), crps(members, part.raw[known])])
+            members, ties = sign * members, (members == sign * values).sum(axis=0)
+            ranks = (members < values).sum(axis=0) + np.floor(share * (ties + 1))
+            scored.append([ranks, crps(members, values)])
         found.append(np.swapaxes(scored, 0, 1))
     return np.concatenate(found, axis=-1)

@@ -42,12 +42,15 @@ def sums(model: Model, field: Field, origin: int, end: int) -> Array:
 
     def values(scores: Array, own: Array) -> Array:
         scores = scores if record.kind.scale == "normal" else normal_to_gumbel(scores)
-        return laws(predictors.take(own)).values(scores[:, None].astype(np.float32))[:, 0]
+        found = laws(predictors.take(own)).values(scores[:, None].astype(np.float32))
+        return record.support.outward(found[:, 0])
 
-    observed, every = record.kind.predictand(seen, conditions), np.arange(len(numbers))
-    scores = laws(predictors).normal_scores(observed[:, None].astype(np.float32))[:, 0]
+    observed, every = record.predictand(seen, conditions), np.arange(len(numbers))
+    scores = record.support.normal_scores(laws(predictors), observed[:, None].astype(np.float32))[
+        :, 0
+    ]
     scores, median = scores.clip(-LARGEST_SCORE, LARGEST_SCORE), values(0 * observed, every)
-    anomaly, months = observed - median, months_of(seen.timeline)
+    anomaly, months = record.support.restored(observed) - median, months_of(seen.timeline)
     fitted = months // 12 < origin
     early = clock.evenly(seen.timeline, anomaly)[: np.ptp(numbers[fitted]) + 1]
     damping, dependence = [_damping(early, x) for x in leads], model.dependence(0).at(sites)

@@ -1,28 +1,35 @@
 """fit(): the three stages in order."""
 
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm.auto import tqdm
 
-from xvae_xr._util import checks, warn
+from xvae_xr._util import Array, checks, warn
 from xvae_xr._util.interrupts import TrainingInterrupted
 from xvae_xr.dependence.calibrate.completion import complete
 from xvae_xr.dependence.runtime import choose_device
+from xvae_xr.dependence.spatial.zones import even_sample
+from xvae_xr.dependence.state import Scores
 from xvae_xr.dependence.vae import fitting
 from xvae_xr.dependence.vae.training import Schedule
 from xvae_xr.domain import Field, Grid
-from xvae_xr.domain.arguments import FilePath
+from xvae_xr.domain.arguments import Data, FilePath
 from xvae_xr.domain.space.given_knots import given_knots
+from xvae_xr.domain.time.days import day_numbers
 from xvae_xr.emulator import Emulator
+from xvae_xr.fit import variables
 from xvae_xr.fit.preparation import prepare, settle
 from xvae_xr.io.checkpoint import Checkpoint
 from xvae_xr.kinds.base import Preparation
 from xvae_xr.model import cautions
+from xvae_xr.model.joint import JointModel
 from xvae_xr.model.record import Record
 from xvae_xr.model.stages import Model
 
 _MOST_PAPER_VALUES = 2_000_000
+_FOLLOWED = 512  # sites, as many as a daily record follows
 
 
 class Training(NamedTuple):
@@ -53,14 +60,29 @@ class Training(NamedTuple):
 
 
 def fit(
+    source: Data, variable: Any, wanted: Preparation, training: Training, device: str,
+    progress: bool, checkpoint: FilePath | None,
+) -> Emulator:  # fmt: skip
+    """See `XvaeAccessor.fit`. Several variables are fitted one by one, and then joined."""
+    plans, alone, days = variables.planned(source, variable, wanted), [], []
+    for number, (field, own) in enumerate(plans):
+        if number and checkpoint is not None:
+            checkpoint = Path(checkpoint).with_name(f"{Path(checkpoint).name}.next")
+        with variables.naming(field, several=len(plans) > 1):
+            model, scores = _fit_one(field, own, training, device, progress, checkpoint)
+        alone, days = [*alone, model], [*days, scores]
+    return Emulator._of(JointModel.fit(alone, days) if isinstance(variable, list | tuple) else alone[0])
+
+
+def _fit_one(
     field: Field,
     wanted: Preparation,
     training: Training,
     device: str,
     progress: bool,
     checkpoint: FilePath | None,
-) -> Emulator:
-    """See `XvaeAccessor.fit`."""
+) -> tuple[Model, Array | None]:
+    """Fit one variable. A daily one also gives the scores of its days, which no model keeps."""
     options, chosen = training.checked(field.grid), choose_device(device)
     preparation = settle(field, wanted, paper=options.schedule.paper)
 
@@ -92,8 +114,8 @@ def fit(
     with tqdm(desc="Calibrating", total=4, unit="stage", disable=not progress) as bar:
         fitted = complete(network, course, problem, options, bar.update)
         # 3. The dynamics.
-        record, fitted, dynamics = Model(record, fitted, None, str(device)).stages()
-    return Emulator(record, fitted, str(device), dynamics)
+        stages = Model(record, fitted, None, str(device)).stages()
+    return Model(*stages, str(device)), record.kind.daily and record.kind.daily.scores
 
 
 def _problem(record: Record, options: fitting.Options) -> fitting.Problem:
@@ -109,4 +131,21 @@ def _problem(record: Record, options: fitting.Options) -> fitting.Problem:
         )
     fields, covariates = record.training_input(), record.covariates.standardise()
     sphere, own_scale = sites.grid.names.geographic, record.kind.own_scale
-    return fitting.Problem(sites.points, sphere, fields, own_scale, covariates)
+    scores = _scores(record, fields)
+    return fitting.Problem(sites.points, sphere, fields, own_scale, covariates, scores)
+
+
+def _scores(record: Record, fields: Array) -> Scores:
+    """Give the training `fields`, or else every day at the sites that a daily record follows."""
+    steps, sites, daily = (
+        record.timeline,
+        even_sample(record.sites.points, _FOLLOWED),
+        record.kind.daily,
+    )
+    if daily is None or daily.scores is None:
+        fields = fields[:, sites]
+    else:
+        steps, sites = daily.days, daily.followed
+        numbers = day_numbers(steps)
+        fields = daily.scores[numbers - numbers.min(), steps.runs].astype(np.float32)
+    return Scores(sites, fields, steps.months % 12 if steps.subannual else None, steps.units())

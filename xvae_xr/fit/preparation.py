@@ -23,6 +23,8 @@ from xvae_xr.kinds.base import Preparation
 from xvae_xr.kinds.choice import KINDS, choose_kind
 from xvae_xr.kinds.days import Days
 from xvae_xr.kinds.seasonal import Seasonal
+from xvae_xr.margins.bounds.choice import checked_bounds, planned, sign_of
+from xvae_xr.margins.bounds.support import Support
 from xvae_xr.margins.predictive.design import RESPONSES
 from xvae_xr.margins.status import warn_of_unfitted
 from xvae_xr.model import cautions
@@ -54,6 +56,14 @@ def settle(field: Field, wanted: Preparation, *, paper: bool) -> Preparation:
         harmonics = checks.whole("harmonics", harmonics or 0, 0)
     options = replace(wanted, kind=kind.name, covariates=covariates, harmonics=harmonics)
     checks.one_of("response", options.response, RESPONSES)
+    options = replace(options, bounds=checked_bounds(options.bounds))
+    if kind.family is None and (
+        sign_of(options.tail) < 0 or options.bounds not in ("auto", (None, None))
+    ):
+        raise ValueError(
+            f"kind={kind.name!r} comes on a scale of its own, so it takes no `bounds` and no lower "
+            "`tail`. Use kind='maxima'."
+        )
     if options.response != "auto" or options.reference is not None:
         steps = field.timeline
         plain = kind.name == "maxima" and (steps.pooled or Clock.of_blocks(steps) is None)
@@ -160,7 +170,8 @@ def prepare(field: Field, options: Preparation, seed: int, show: bool) -> Record
     warn_of_unfitted(record.status)
     if other is not None:
         try:
-            longer, theirs = _read(other, replace(options, covariates=None, indices=None), show)
+            alike = replace(options, covariates=None, indices=None, support=record.support)
+            longer, theirs = _read(other, alike, show)
         except ValueError as error:
             raise ValueError(f"in `reference`: {error}") from error
         evidence = joined(record, evidence, longer, theirs, placed=on_one_map(field, other))
@@ -184,23 +195,34 @@ def _read(field: Field, options: Preparation, show: bool) -> tuple[Record, Evide
     kind, runs = KINDS[options.kind], None
     field = kind.arranged(field)
     screen = partial(Field.screened, huge=np.inf if kind.own_scale else HUGE)
+    whole = field
     if options.replicates in field.data.dims:
         assert options.replicates is not None
         runs = Timeline.of(options.replicates, writable(field.data[options.replicates]).values)
-        field = screen(field).in_runs(options.replicates)
+        whole = screen(field)
+        field = whole.in_runs(options.replicates)
     steps = _planned_steps(field, options)
     series: dict[str, Any] = {}
     for what, given in _given_series(options).items():  # refused now, not after the archive is read
         if what == "indices":
-            own = field.timeline if kind is Days else steps
-            series |= {name: checked_index(name, x, own) for name, x in given.items()}
+            even = field.timeline if kind is Days else steps
+            series |= {name: checked_index(name, x, even) for name, x in given.items()}
             continue
         Covariates.of(given, steps, what)
         series |= {name: as_series(name, x, steps) for name, x in as_mapping(given, what).items()}
     field = field if runs else screen(field)
-    kind, (sites, seen, status, days) = kind.prepare(field, options, show)
+    support = options.support or Support(sign_of(options.tail))
+    if options.support is None and issubclass(kind, Seasonal):
+        support = planned(field, options.tail, options.bounds, daily=kind is Days)
+    own = kind.inward(whole if runs else field, support, options.min_coverage)
+    own = own.in_runs(options.replicates) if runs else own
+    kind, (sites, seen, status, support, days) = kind.prepare(
+        own, replace(options, support=support), show
+    )
     if units.is_thermal(field.data) and not units.is_anomaly(field.data):  # on a cluster too
-        warn_if_units_change(np.fmax.reduce(seen.raw, axis=1), seen.timeline.labels.values)
+        warn_if_units_change(
+            support.sign * np.fmax.reduce(seen.raw, axis=1), seen.timeline.labels.values
+        )
     name, history = str(field.data.name or "field"), str(field.data.attrs.get("history", ""))
     covariates = Covariates.of(options.covariates, seen.timeline)
     record = Record(
@@ -216,6 +238,7 @@ def _read(field: Field, options: Preparation, show: bool) -> tuple[Record, Evide
         series,
         runs=runs,
         units_metadata=str(field.data.attrs.get("units_metadata", "")),
+        support=support,
     )
     return record, Evidence.of(record, days)
 

@@ -1,5 +1,6 @@
 """The means by which the schema says what a group of the file holds."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from operator import attrgetter
@@ -69,6 +70,21 @@ class Group:
             | dict.fromkeys(self.texts.split(), lambda values: tuple(values.tolist()))
             | dict.fromkeys(self.lists.split(), np.ndarray.tolist)
         )
+
+
+@dataclass(frozen=True)
+class Numbered:
+    """A list of like objects, in the groups "0", "1" and so on."""
+
+    layout: Layout
+
+    def pack(self, value: Any, path: str) -> Groups:
+        parts = [self.layout.pack(x, f"{path}.{k}") for k, x in enumerate(value)]
+        return {path: xr.Dataset()} | {name: x for part in parts for name, x in part.items()}
+
+    def unpack(self, groups: Groups, path: str) -> Any:
+        names = itertools.takewhile(groups.__contains__, (f"{path}.{k}" for k in itertools.count()))
+        return [self.layout.unpack(groups, name) for name in names]
 
 
 class Arrays:

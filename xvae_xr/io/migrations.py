@@ -63,6 +63,14 @@ def _to_version_6(groups: Groups) -> Groups:
     return groups | {path: groups[path].assign(turn=0.0) for path in filters}
 
 
+def _to_version_7(groups: Groups) -> Groups:
+    """A record has a support. Without the other new groups, it has one variable and Gaussian tails."""
+    ends = {"low": -np.inf, "high": np.inf, "low_limit": -np.inf, "high_limit": np.inf}
+    return groups | {
+        "record.support": xr.Dataset({"sign": 1, "power": 1.0, "amount": False} | ends)
+    }
+
+
 # The first takes version 1 to version 2, and so on. They work on names and arrays alone.
 MIGRATIONS: list[Callable[[Groups], Groups]] = [
     _to_version_2,
@@ -70,6 +78,7 @@ MIGRATIONS: list[Callable[[Groups], Groups]] = [
     _to_version_4,
     _to_version_5,
     _to_version_6,
+    _to_version_7,
 ]
 
 

@@ -17,11 +17,12 @@ from xvae_xr.dynamics.coupling import Coupling
 from xvae_xr.dynamics.filters import Filters
 from xvae_xr.dynamics.fit.lags import Lags
 from xvae_xr.dynamics.state_space import Patterns, StateSpace
-from xvae_xr.io.groups import Arrays, Coordinates, Group
+from xvae_xr.io.groups import Arrays, Coordinates, Group, Layout, Numbered
 from xvae_xr.io.netcdf import Groups
 from xvae_xr.kinds.choice import KINDS
 from xvae_xr.kinds.observations import DailyRecord, Observations
 from xvae_xr.kinds.seasonal import Seasons
+from xvae_xr.margins.bounds.support import Support
 from xvae_xr.margins.daily.law import DailyLaw
 from xvae_xr.margins.gev.fitting import Terms
 from xvae_xr.margins.gev.sitewise import SitewiseGev
@@ -31,6 +32,7 @@ from xvae_xr.margins.predictive.updates import SiteFits
 from xvae_xr.margins.seasonal.cycle import Cycle
 from xvae_xr.margins.seasonal.regressors import Regressors
 from xvae_xr.model.indices import Indices
+from xvae_xr.model.joint import Ties
 from xvae_xr.model.record import Record
 
 
@@ -40,6 +42,8 @@ class SavedModel(NamedTuple):
     record: Record
     fitted: state.Fitted
     dynamics: StateSpace | None
+    others: list["SavedModel"] | None = None  # the further variables of a joint model
+    ties: Ties | None = None
 
 
 class SavedTraining(NamedTuple):
@@ -118,14 +122,15 @@ _SPELLS = Group(
     arrays="autocorrelation",
 )
 _DAILY = Group(
-    DailyRecord, arrays="followed scores", optional="scores", sources={"timeline": "days"},
+    DailyRecord, arrays="followed scores occurrence", optional="scores occurrence", sources={"timeline": "days"},
     groups={
-        "timeline": _Steps(), "law": Group(DailyLaw, arrays="mean spread skew tail seen"),
+        "timeline": _Steps(),
+        "law": Group(DailyLaw, arrays="mean spread skew tail seen pareto", optional="pareto"),
         "lags": Group(Lags, arrays="shares correlation pairs"), "spells": _SPELLS,
     },
 )
 _PREDICTIVE = Group(
-    PredictiveMargins, scalars="family seed", arrays="shared years jumps",
+    PredictiveMargins, scalars="family seed", arrays="shared years jumps pareto", optional="pareto",
     groups={
         "design": Group(
             Design, lists="harmonics", arrays="seasons summary prior", texts="names",
@@ -148,6 +153,7 @@ _RECORD = Group(
         "series": _Series(),
         "predictive": _PREDICTIVE,
         "runs": _Steps(),
+        "support": Group(Support, scalars="sign power low high low_limit high_limit amount"),
         "indices": Group(Indices, texts="names", arrays="months mean variance centre"),
     },
 )
@@ -171,7 +177,10 @@ _FITTED = Group(
         "design": _ARCHITECTURE, "weights": Arrays(), "progress": _PROGRESS,
         "steps": _STEPS, "typical": _STEPS, "spells": _SPELLS,
         "noise": _NOISE,
-        "copula": Group(state.Copula, scalars="dof of_sites", arrays="factor levels"),
+        "copula": Group(
+            state.Copula, scalars="dof of_sites", arrays="factor levels", optional="by_level",
+            groups={"by_level": Group(state.ByLevel, arrays="axes coefficients")},
+        ),
         "corrections": Group(state.Corrections, arrays="emulated elsewhere independent copula"),
     },
 )
@@ -193,9 +202,16 @@ _DYNAMICS = Group(
         "patterns": Group(Patterns, scalars="seas", arrays="rotation edges"),
     },
 )
+_STAGES: dict[str, Layout] = {"record": _RECORD, "fitted": _FITTED, "dynamics": _DYNAMICS}
+_TIES = Group(
+    Ties, arrays="order", optional="dynamics",
+    groups={"link": Group(state.Link, lists="ranks", arrays="axes roots"), "dynamics": _DYNAMICS},
+)
 MODEL = Group(
-    SavedModel, groups={"record": _RECORD, "fitted": _FITTED, "dynamics": _DYNAMICS},
-    optional="dynamics",
+    SavedModel, optional="dynamics others ties",
+    groups=_STAGES | {
+        "others": Numbered(Group(SavedModel, groups=_STAGES, optional="dynamics")), "ties": _TIES
+    },
 )
 CHECKPOINT = Group(
     SavedTraining, scalars="digest", groups={"record": _RECORD, "snapshot": _SNAPSHOT},

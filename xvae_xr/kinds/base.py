@@ -17,12 +17,16 @@ from xvae_xr.domain.chunks import live_values
 from xvae_xr.domain.time.selection import extend
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.kinds.observations import Conditions, DailyRecord, Observations, Sample, Shifts
+from xvae_xr.margins.bounds.choice import bounded
+from xvae_xr.margins.bounds.support import Support
 from xvae_xr.margins.gev.fitting import least_maxima
 from xvae_xr.margins.gev.sitewise import LEAST_MONTHS, SitewiseGev
 from xvae_xr.margins.laws import Family, Law
 from xvae_xr.margins.laws import Uniform as UniformLaw
 from xvae_xr.margins.seasonal.anomalies import trend_indices
 from xvae_xr.margins.status import Status, ice_scales, screen
+
+_UNCENSORED = 20  # values that a site needs off its bounds, unless those are half of its values
 
 
 @dataclass(frozen=True)
@@ -37,11 +41,14 @@ class Preparation:
     splines: int
     trend: Any  # whether there is a straight line, or indices by name
     min_coverage: float
-    response: str = "auto"
+    response: Any = "auto"
     replicates: str | None = None
     reference: Any = None
     indices: Any = None  # series that join the state
     stride: int = 0  # a daily model's predictive margins read every so-manyth day, or its sample
+    tail: Any = "upper"
+    bounds: Any = "auto"
+    support: Support | None = None  # as far as it is known before the archive is read
 
     @property
     def forcings(self) -> dict[str, Any]:
@@ -82,6 +89,11 @@ class Kind(ABC):
     def arranged(cls, field: Field) -> Field:
         """The field on the steps that this kind reads."""
         return field.as_replicates() if field.timeline.pooled else field
+
+    @classmethod
+    def inward(cls, field: Field, support: Support, min_coverage: float, /) -> Field:
+        """Turn a screened field into the variable that this kind reads."""
+        return field.mapped(support.inward) if support.sign < 0 or support.power != 1 else field
 
     @classmethod
     def plan(cls, field: Field, options: Preparation) -> Timeline:
@@ -222,11 +234,16 @@ class Kind(ABC):
         constant: Array | bool = False,
     ) -> Sample:
         """The sites that are worth a fit, at the steps when any of them was seen."""
-        found = screen(seen.raw.T, least_maxima(1), ice_scales(field.data))
+        support = options.support or Support()
+        if cls.family is not None:
+            support = bounded(support, options.bounds, field.data, seen.raw)
+        found = _status(seen.raw, support, ice_scales(field.data))
         found[found == Status.NO_DATA] = Status.TOO_SHORT
         found[constant & (found == Status.FITTED)] = Status.CONSTANT
         status = np.full(field.grid.size, Status.NO_DATA, np.int8)
-        sites, seen, status, _ = Sample(Sites(field.grid, cells), seen, status).keep(found)
+        sites, seen, status, *_ = Sample(Sites(field.grid, cells), seen, status, support).keep(
+            found
+        )
         if not (rows := np.isfinite(seen.values).any(axis=1)).all():
             seen = seen.take(np.flatnonzero(rows))
         cls.check_length(seen.timeline, options)
@@ -235,4 +252,15 @@ class Kind(ABC):
                 f"the record is short: {length} {cls.noun}. Tails and trends are "
                 f"poorly known from fewer than {cls.ample}."
             )
-        return Sample(sites, seen, status)
+        return Sample(sites, seen, status, support)
+
+
+def _status(values: Array, support: Support, ice: str) -> Array:
+    """Give the status of (step, site) values. Those at a bound need only a few beside them."""
+    if not support.censors:
+        return screen(values.T, least_maxima(1), ice)
+    found, count = screen(values.T, least_maxima(1)), np.isfinite(values).sum(axis=0)
+    free = count - np.count_nonzero(support.sides(values), axis=0)
+    enough = free >= np.minimum(_UNCENSORED, count / 2)
+    judged = np.isin(found, (Status.FITTED, Status.MOSTLY_AT_FLOOR)) & (free < count)
+    return np.where(judged, np.where(enough, Status.FITTED, Status.MOSTLY_AT_FLOOR), found)

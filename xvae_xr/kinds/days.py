@@ -11,6 +11,7 @@ from xvae_xr._util import Array
 from xvae_xr._util.progress import compute
 from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.dependence.state import Spells
+from xvae_xr.diagnostics.occurrence import occurrence
 from xvae_xr.domain import Field, Sites, Timeline
 from xvae_xr.domain.chunks import in_long_chunks, like_input
 from xvae_xr.domain.time.days import day_numbers, days_named
@@ -21,14 +22,19 @@ from xvae_xr.heatwaves.spells import spells
 from xvae_xr.kinds.base import Preparation
 from xvae_xr.kinds.observations import Conditions, DailyRecord, Observations, Sample
 from xvae_xr.kinds.seasonal import Seasonal, Seasons
-from xvae_xr.margins.daily.law import DailyLaw
+from xvae_xr.margins.bounds.completion import censored_normal, completed
+from xvae_xr.margins.bounds.support import Support
+from xvae_xr.margins.daily import pareto
+from xvae_xr.margins.daily.law import SEASONS, DailyLaw, power_sums
 from xvae_xr.margins.daily.reading import Reading, read_days
 from xvae_xr.margins.laws import Skewed
+from xvae_xr.margins.seasonal.cycle import Cycle
 
 _SAMPLE, _A_MONTH = 720, (2, 6)  # days in all, if that gives each month a number within these
 _FEWEST_VALUES = 250_000  # a few sites have few pairs to average, so they need more days
 _FOLLOWED = 512  # sites whose every day is held in memory
 _LEAST_DAYS = 600  # at a site
+_HARMONICS = 4  # of the censored regression, as many as the predictive spread has
 
 
 @dataclass(frozen=True)
@@ -86,9 +92,10 @@ class Days(Seasonal):
         cycle, followed = seasons.cycle, _followed(field, seasons)
         trained = np.isin(np.arange(len(days)), rows)
         kept = trained | (options.stride > 0) & (day_numbers(days) % max(options.stride, 1) == 0)
+        when = cycle.regressors.when(days.years, trend)
         task = read_days(
             in_long_chunks(field.arranged(days.name), days.blocks("MS")[1]),
-            cycle.regressors.when(days.years, trend),
+            when,
             days.months,
             kept,
             np.isin(cycle.cells, followed),
@@ -102,16 +109,34 @@ class Days(Seasonal):
         )
         order = np.argsort(cycle.cells)
         columns = order[np.searchsorted(cycle.cells, sample.sites.cells, sorter=order)]
-        law = DailyLaw.of(read.sums[..., columns], (read.counts[:, columns] > 0).astype(np.int8))
         sites = np.flatnonzero(np.isin(sample.sites.cells, followed))
         if not len(sites):
             raise ValueError("too few cells can be fitted; mask those that are under ice or patchy")
         own = np.searchsorted(np.flatnonzero(np.isin(cycle.cells, followed)), columns[sites])
-        daily = DailyRecord(
-            days.dates, law, sites, *_memory(read.series[:, own], days, law.take(sites))
+        cycle, series, values = (
+            cycle.take(sample.sites.cells),
+            read.series[:, own],
+            read.sample[1][:, columns],
         )
-        sample = sample._replace(days=Observations(days.take(kept), read.sample[1][:, columns]))
-        return cls(replace(seasons, cycle=cycle.take(sample.sites.cells)), daily), sample
+        sums, found = read.sums[..., columns], None
+        if sample.support.censors:
+            found = _occurrence(series, days, sample.support)
+            series, values = _completed(series, values, sites, kept, when, sample)
+            anomalies = _anomalies(values, cycle, when[kept])
+            rows = trained[kept] & np.isfinite(values).any(axis=1)
+            sample = sample._replace(
+                seen=Observations(sample.seen.timeline, anomalies[rows], values[rows])
+            )
+            season = (when[kept, 0] % 1 * SEASONS).astype(int)
+            sums = np.stack([power_sums(anomalies[season == k]) for k in range(SEASONS)], axis=1)
+            sums *= len(days) / kept.sum()
+        law = DailyLaw.of(sums, (read.counts[:, columns] > 0).astype(np.int8))
+        anomalies = _anomalies(series, cycle.take(cycle.cells[sites]), when)
+        law = replace(law, pareto=_tail(anomalies, days, law.take(sites)))
+        memory = _memory(anomalies, days, law.take(sites))
+        daily = DailyRecord(days.dates, law, sites, *memory, found)
+        sample = sample._replace(days=Observations(days.take(kept), values))
+        return cls(replace(seasons, cycle=cycle), daily), sample
 
     def observe(self, field: Field, cells: Array, trend: dict[str, Array]) -> Observations:
         steps, raw = self.covering(field.timeline), super().observe(field, cells, trend).values
@@ -182,6 +207,37 @@ def _design(days: Timeline) -> Array:
 def _followed(field: Field, seasons: Seasons) -> Array:
     sites = Sites.of(field.grid, seasons.cycle.cells[np.isfinite(seasons.cycle.mean[:, 0])])
     return np.asarray(sites.cells[even_sample(sites.points, _FOLLOWED)])
+
+
+def _anomalies(values: Array, cycle: Cycle, when: Array) -> Array:
+    return np.asarray((values - cycle.baseline(when)) / cycle.spread(when), np.float32)
+
+
+def _completed(
+    series: Array, values: Array, followed: Array, kept: Array, when: Array, sample: Sample
+) -> tuple[Array, Array]:
+    """Draw the censored values of every day at the `followed` sites, then of the `kept` elsewhere."""
+    angles = 2 * np.pi * np.outer(when[:, 0], 1 + np.arange(_HARMONICS))
+    slow = (when - when.mean(axis=0)) / (when.std(axis=0) + 1e-12)
+    design = np.c_[np.ones(len(when)), np.cos(angles), np.sin(angles), slow]
+    limits, points = sample.support.limits, sample.sites.points
+    series = completed(series, limits, design, censored_normal, points[followed])
+    values[:, followed] = series[kept]
+    if len(followed) < len(points):
+        free = np.where(np.isin(np.arange(len(points)), followed), np.inf, 0)
+        ends = limits[0] - free, limits[1] + free
+        values = completed(values, ends, design[kept], censored_normal, points, 1)
+    return series, values
+
+
+def _occurrence(series: Array, days: Timeline, support: Support) -> Array:
+    off = np.where(np.isnan(series), np.nan, support.sides(series) == 0)
+    return occurrence(Clock.of_days(days).evenly(days, off))
+
+
+def _tail(anomalies: Array, days: Timeline, law: DailyLaw) -> Array:
+    some = np.arange(anomalies.shape[1])[:: -(-anomalies.size // pareto.MOST_VALUES)]
+    return pareto.fit(law.take(some).normal_scores(anomalies[:, some], _design(days)), days.units())
 
 
 def _memory(anomalies: Array, days: Timeline, law: DailyLaw) -> tuple[Lags, Spells, Array]:

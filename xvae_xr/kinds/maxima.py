@@ -10,7 +10,9 @@ from xvae_xr._util import Array
 from xvae_xr.domain import Covariates, Field, Timeline
 from xvae_xr.domain.time.covariates import TIME, as_mapping, as_series
 from xvae_xr.kinds.base import Kind, Preparation
-from xvae_xr.kinds.observations import Conditions, Sample
+from xvae_xr.kinds.observations import Conditions, Observations, Sample
+from xvae_xr.margins.bounds.completion import completed
+from xvae_xr.margins.bounds.regression import censored_gev
 from xvae_xr.margins.gev.fitting import Terms
 from xvae_xr.margins.gev.law import Parameters
 from xvae_xr.margins.gev.sitewise import SitewiseGev, fit_margins
@@ -60,5 +62,19 @@ class Maxima(Kind):
             harmonics = int(np.searchsorted([72, 120], len(timeline), "right")) if all_year else 0
         covariates = Covariates.of(options.margin_covariates, timeline, "margin_covariates")
         terms = Terms.checked(harmonics, covariates, timeline)
+        if sample.support.censors:
+            sample = sample._replace(seen=_completed(sample, terms.matrix(timeline)))
         margins, status = fit_margins(sample.seen.values.T, timeline, terms)
         return margins.take(status == Status.FITTED), sample.keep(status)
+
+
+def _completed(sample: Sample, design: Array) -> Observations:
+    """Draw the censored maxima. Those of a series are drawn as anomalies, as they are fitted."""
+    seen, points = sample.seen, sample.sites.points
+    if seen.peak is None:
+        values = completed(seen.values, sample.support.limits, design, censored_gev, points)
+        return dataclasses.replace(seen, values=values)
+    low, high = (seen.values + (x - seen.peak) / seen.spread for x in sample.support.limits)
+    values = completed(seen.values, (low, high), design, censored_gev, points)
+    peak = seen.peak + (values - seen.values) * seen.spread
+    return dataclasses.replace(seen, values=values, peak=peak)

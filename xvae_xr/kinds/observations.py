@@ -9,6 +9,7 @@ from xvae_xr._util import Array
 from xvae_xr.dependence.state import Spells
 from xvae_xr.domain import Sites, Timeline
 from xvae_xr.dynamics.fit.lags import Lags
+from xvae_xr.margins.bounds.support import Support
 from xvae_xr.margins.daily.law import DailyLaw
 from xvae_xr.margins.status import Status, summarise
 
@@ -49,6 +50,7 @@ class DailyRecord:
     spells: Spells
     # (day, run, followed site) normal scores of every day, kept until the dynamics are fitted
     scores: Array | None = None
+    occurrence: Array | None = None  # of values off a bound, as `diagnostics.occurrence` gives it
 
     def take(self, sites: Array) -> "DailyRecord":
         """With the law of these sites alone."""
@@ -61,6 +63,7 @@ class Sample(NamedTuple):
     sites: Sites
     seen: Observations
     status: Array
+    support: Support
     days: Observations | None = None  # more of them than `seen` has, for the predictive margins
 
     def keep(self, found: Array) -> "Sample":
@@ -77,7 +80,7 @@ class Sample(NamedTuple):
             np.argsort(read),
         )
         columns = order[np.searchsorted(read, sites.cells, sorter=order)]
-        return Sample(sites, self.seen.take(slice(None), columns), status)
+        return Sample(sites, self.seen.take(slice(None), columns), status, self.support)
 
 
 class Conditions(NamedTuple):

@@ -13,7 +13,9 @@ from xvae_xr.kinds.base import Preparation
 from xvae_xr.kinds.maxima import Maxima
 from xvae_xr.kinds.observations import Conditions, Observations, Sample, Shifts
 from xvae_xr.kinds.seasonal import Seasonal, Seasons
+from xvae_xr.margins.bounds.support import Support
 from xvae_xr.margins.maxima.blocks import Blocks
+from xvae_xr.margins.maxima.labelled import block_maxima
 
 _NOTABLE_LOSS = 0.05  # share of the maxima
 
@@ -24,6 +26,16 @@ class Series(Seasonal, Maxima):
 
     name, noun, least, ample, covariates = "series", "whole months", 36, 120, "time"
     seasons: Seasons = dataclasses.field()
+
+    @classmethod
+    def inward(cls, field: Field, support: Support, min_coverage: float) -> Field:
+        """An amount's month is its largest value, since its season is no mean to subtract first."""
+        field = super().inward(field, support, min_coverage)
+        if not (support.amount and field.timeline.submonthly):
+            return field
+        return replace(
+            field, data=block_maxima(field, "MS", min_coverage).assign_attrs(field.data.attrs)
+        )
 
     @classmethod
     def plan(cls, field: Field, options: Preparation) -> Timeline:

@@ -10,7 +10,7 @@ from scipy.special import gamma, ndtr, ndtri
 from xvae_xr._util import Array
 from xvae_xr._util.scores import gumbel_to_normal
 from xvae_xr.dependence.sample.recipe import Scale
-from xvae_xr.margins.daily import skewed
+from xvae_xr.margins.daily import pareto, skewed
 from xvae_xr.margins.gev.law import shape_of_skewness
 
 LARGEST_SCORE = 4.0  # normal; an observation at or past an end point counts as this
@@ -98,6 +98,28 @@ class Skewed:
 
     def normal_scores(self, values: Array) -> Array:
         return skewed.inverse((values - self.location) / self.scale, self.skew, self.tail)
+
+
+class ParetoTailed(Skewed):
+    """The same, with a generalised Pareto law for its upper tail."""
+
+    def __init__(self, location: Array, scale: Array, *shapes: Array) -> None:
+        super().__init__(location, scale, *shapes[:2])
+        self.pareto_scale, self.pareto_shape = shapes[2:]
+
+    @classmethod
+    def of(cls, body: Family, posterior: Array, normals: Array) -> Self:
+        """Give a law the tails that (draw, 2) normals draw, with draws on its last axis but one."""
+        shape = (*[1] * (body.location.ndim - 2), len(normals), body.location.shape[-1])
+        tails = (np.broadcast_to(x[:, None], shape) for x in pareto.parameters(posterior, normals))
+        return cls(*vars(body).values(), *tails)
+
+    def values(self, scores: Array) -> Array:
+        return super().values(pareto.stretch(scores, self.pareto_scale, self.pareto_shape))
+
+    def normal_scores(self, values: Array) -> Array:
+        scores = super().normal_scores(values)
+        return pareto.unstretch(scores, self.pareto_scale, self.pareto_shape)
 
 
 FAMILIES: dict[str, type[Family]] = {"GEV": Gev, "skewed normal": Skewed}

@@ -19,8 +19,11 @@ def of_the_margins(record: Record) -> list[str]:
         return []
     found, (years, sizes) = [], margins.jumps
     if len(sites := np.flatnonzero(np.isfinite(sizes))):
-        sites = sites[np.argsort(-np.abs(sizes[sites]), kind="stable")]
-        unit = f" {record.units}" * (record.units != "1")
+        sites, sizes = (
+            sites[np.argsort(-np.abs(sizes[sites]), kind="stable")],
+            record.support.sign * sizes,
+        )
+        unit = f" {record.latent_units}" * (record.units != "1")
         found.append(
             f"the record has a jump{_where(record, sites)}, of {'up to ' * (len(sites) > 1)}"
             f"{sizes[sites[0]]:+.2g}{unit} around the start of {years[sites[0]]:.0f}. It is "

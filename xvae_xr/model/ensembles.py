@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from xvae_xr._util import CHUNK_BYTES, Array, checks, warn
-from xvae_xr._util.scores import gumbel_to_normal
+from xvae_xr._util.scores import gumbel_to_normal, normal_to_gumbel
 from xvae_xr.dependence.runtime import choose_device
 from xvae_xr.dependence.sample.recipe import Latents, Recipe, Scale
 from xvae_xr.dependence.spatial.knots import covered
@@ -27,6 +27,7 @@ from xvae_xr.domain.space.patches import Patches, Placer
 from xvae_xr.domain.time.covariates import TIME
 from xvae_xr.domain.time.selection import select
 from xvae_xr.kinds.observations import Conditions, Observations, Shifts
+from xvae_xr.margins.bounds.support import past_the_limit
 from xvae_xr.margins.laws import Family, Uniform, mapped, rescaled
 from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.model.record import SCALES, Record
@@ -70,11 +71,20 @@ class Output(NamedTuple):
     shifts: Shifts | None = None
 
 
+_Share = tuple[Dependence, Output, Callable[[Array], Array], Placer]
+
+
 class Ensembles:
     """Makes the ensembles of independent steps, which have the sitewise margins."""
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.record, self.fitted = model, model.record, model.fitted
+    def __init__(self, model: Model, joined: Callable[..., Dependence] | None = None) -> None:
+        """One of several variables is `joined` to the others, given the parts of its recipe."""
+        self.model, self.record, self.fitted, self._joined = (
+            model,
+            model.record,
+            model.fitted,
+            joined,
+        )
 
     def emulate(
         self, request: Request, time: Any, sites: Any, data: Field | None, covariates: Any
@@ -189,7 +199,10 @@ class Ensembles:
         """The posterior of new fields, and by how much their values lie beyond what it can give."""
         record, excess = self.record, None
         fields, beyond = record.scores(seen.values, conditions.design)
-        if beyond:
+        if record.support.censors and (sides := record.support.sides(seen.raw)).any():
+            normal = past_the_limit(gumbel_to_normal(fields.astype(float)), sides)
+            fields = np.where(sides == 0, fields, normal_to_gumbel(normal)).astype(np.float32)
+        elif beyond:
             warn(
                 f"{beyond} of {np.isfinite(fields).sum()} new values lie beyond a fitted GEV end "
                 "point. Their emulations keep that excess, and vary less than others."
@@ -257,6 +270,7 @@ class Ensembles:
         return Recipe(
             fitted, record.sites.points, latents, steps, timeline.keys, correction,
             "gumbel" if request.scale == "uniform" else scale, request.seed, device, request.block,
+            months=timeline.months % 12 if timeline.dated else None,
         )  # fmt: skip
 
     def _new_sites(self, sites: Any) -> Sites:
@@ -304,6 +318,10 @@ class Ensembles:
         if callable(output) and not Patches.needed(sites):
             output = output(self.record, slice(None))
         whole = dependence_of(recipe)
+        if self._joined is not None:
+            whole = self._joined(
+                **{x: getattr(recipe, x) for x in ("keys", "months", "scale", "seed")}
+            )
 
         def draw(patches: Patches, sources: list[Source | None]) -> da.Array:
             block, fields = whole.block, max(1, CHUNK_BYTES // (4 * patches.size))
@@ -312,13 +330,18 @@ class Ensembles:
             chunks = da.core.normalize_chunks((members, steps), (request.members, len(timeline)))
             return generated(_chunk, sources, chunks, patches.chunks, call)
 
-        def share(patches: Patches, number: int) -> tuple[Dependence, Output, Placer]:
+        def share(patches: Patches, number: int) -> _Share:
             at = patches.sites[number] if patches.several else slice(None)
             law, shifts = output(self.record.at(at), at) if callable(output) else output
             keep = slice(None) if callable(output) else at
             law = law and mapped(law, lambda x: np.ascontiguousarray(x[:, None, keep], np.float32))
             own = whole if isinstance(at, slice) else whole.at(at, number)
-            return own, Output(law, shifts), patches.placers[number]
+            return (
+                own,
+                Output(law, shifts),
+                self.record.outward(request.scale),
+                patches.placers[number],
+            )
 
         values = in_patches(sites, share, draw)
         return labelled(values, self.record, request, sites, timeline, call)
@@ -378,8 +401,8 @@ def _filled(shape: tuple[int, ...], values: Array) -> Array:
     return np.array(np.broadcast_to(values, shape))
 
 
-def _chunk(source: tuple[Dependence, Output, Placer], members: range, steps: range) -> Array:
-    dependence, (law, shifts), place = source
+def _chunk(source: _Share, members: range, steps: range) -> Array:
+    dependence, (law, shifts), outward, place = source
     recipe = dependence.recipe
     result = np.empty((len(members), len(steps), place.size), np.float32)
     for rows, own, values in dependence.fields(steps, members.start, len(members)):
@@ -391,7 +414,7 @@ def _chunk(source: tuple[Dependence, Output, Placer], members: range, steps: ran
         if shifts is not None:
             for step, fields in zip(some, values, strict=True):
                 shifts.add(fields, step, recipe.seed, int(recipe.keys[step]), members[own][0])
-        place(values.swapaxes(0, 1), result[own, rows])
+        place(outward(values).swapaxes(0, 1), result[own, rows])
     return result
 
 

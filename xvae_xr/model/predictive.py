@@ -55,7 +55,13 @@ def fit_predictive(
     own, predictors = kind.covering(steps), record.predictors(record.conditions(steps, {}))
     named = xr.DataArray(name=f"{record.name} {record.title}")
     named.attrs = {} if record.units == "1" else {"units": record.units}
-    amount = units.is_amount(named) and np.nanmin(values) >= 0
+    least = max(np.nanmin(values), record.support.limits[0])
+    if response == "scale" and least < 0:
+        raise ValueError(
+            "response='scale' needs the upper tail of an amount, which is never negative, but the "
+            f"values that are fitted go down to {least:g}. Use response='shift'."
+        )
+    amount = (record.support.amount or units.is_amount(named)) and least >= 0
     found = PredictiveMargins.fit(
         Series(values, points, predictors, own.years, own.units(), own.runs),
         kind.family,

@@ -1,7 +1,8 @@
 """The training record as arrays over sites, and the changes of scale that it defines."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from xvae_xr.domain.sentinels import HUGE
 from xvae_xr.domain.time.covariates import TIME, as_fitted, as_mapping, line_up, warn_if_offset
 from xvae_xr.kinds.base import Kind
 from xvae_xr.kinds.observations import Conditions, Observations
+from xvae_xr.margins.bounds.support import Support
 from xvae_xr.margins.predictive.design import Predictors
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
 from xvae_xr.model.indices import Indices
@@ -22,6 +24,7 @@ from xvae_xr.model.indices import Indices
 SCALES = ("data", "anomaly", "uniform")
 
 _FAR_KELVIN, _FAR_RANGES = 10.0, 3.0  # from the record, for new data
+_UNBOUNDED = Support()
 
 
 @dataclass(frozen=True)
@@ -43,12 +46,19 @@ class Record:
     runs: Timeline | None = None  # the labels of the replicates
     units_metadata: str = ""  # whether temperatures are differences, if the input said
     indices: Indices | None = None  # that join the state; their values are in `series`
+    support: Support = _UNBOUNDED  # the observations are of the variable that it leads to
 
     @property
     def attrs(self) -> dict[str, str]:
         """Give the attributes of the input that results take over."""
         stated = {"units_metadata": self.units_metadata} if self.units_metadata else {}
         return {"history": self.history, "units": self.units} | stated
+
+    @property
+    def latent_units(self) -> str:
+        """Give the units of the variable that the margins describe."""
+        plain = self.support.power == 1 or self.units == "1"
+        return self.units if plain else f"({self.units})^{self.support.power:.3g}"
 
     @property
     def timeline(self) -> Timeline:
@@ -233,16 +243,19 @@ class Record:
         if field.timeline.dated != self.timeline.dated:
             needs = "dated" if self.timeline.dated else "undated"
             raise ValueError(f"{what} must have {needs} steps, as the training record has")
-        own = xr.DataArray(
-            self.observations.raw, name=f"{self.name} {self.title}", attrs=self.attrs
-        )
+        raw = self.observations.raw
+        ends = self.support.outward(np.array([np.nanmin(raw), np.nanmax(raw)]))
+        own = xr.DataArray(ends, name=f"{self.name} {self.title}", attrs=self.attrs)
         field = field.screened(np.inf if self.kind.own_scale else HUGE)
         field = replace(field, data=units.converted(field.data, own, what, daily=field.daily))
+        field = self.kind.inward(field, self.support, getattr(self.kind.seasons, "min_coverage", 0))
         seen = self.kind.observe(field, cells, self._trend(field.timeline, given))
         rows = np.flatnonzero(np.isfinite(seen.values).any(axis=1))
         if not len(rows):
             raise ValueError(f"{what} holds no whole month, or no value, at the model's sites")
-        self._warn_if_unlike(seen, what, units.is_anomaly(field.data) != units.is_anomaly(own))
+        self._warn_if_unlike(
+            seen, ends, what, units.is_anomaly(field.data) != units.is_anomaly(own)
+        )
         return seen.take(rows)
 
     @property
@@ -260,9 +273,11 @@ class Record:
         places = {name: grid.coords[name].reindex({known.name: given}) for name in grid.names[:2]}
         return replace(field, data=data.assign_coords(places))
 
-    def _warn_if_unlike(self, seen: Observations, what: str, named_otherwise: bool) -> None:
-        low, high = np.nanmin(self.observations.raw), np.nanmax(self.observations.raw)
-        middle, allowed = np.nanmedian(seen.raw), _FAR_RANGES * (high - low)
+    def _warn_if_unlike(
+        self, seen: Observations, ends: Array, what: str, named_otherwise: bool
+    ) -> None:
+        low, high = np.sort(ends)
+        middle, allowed = self.support.restored(np.nanmedian(seen.raw)), _FAR_RANGES * (high - low)
         if units.temperature_scale(self.units):
             allowed = units.convert(_FAR_KELVIN, "K", self.units, difference=True)
         if max(low - middle, middle - high) > (0 if named_otherwise else allowed):
@@ -270,6 +285,21 @@ class Record:
                 f"{what} holds values of about {middle:.4g}, but the model was fitted to "
                 f"{low:.4g} to {high:.4g}. Check that it is {self.title} too, in {self.units!r}."
             )
+
+    def predictand(self, seen: Observations, conditions: Conditions) -> Array:
+        """Give what the predictive margins describe of new data, where those at a bound stay."""
+        values = self.kind.predictand(seen, conditions)
+        if not self.support.censors:
+            return values
+        return np.where(self.support.sides(seen.raw) == 0, values, seen.raw)
+
+    def outward(self, scale: str, *, censored: bool = True) -> Callable[[Array], Array]:
+        """Give the way from the model's values on this `scale` to the user's. It may overwrite."""
+        if scale == "data" or (scale == "anomaly" and self.kind.seasons is None):
+            return self.support.outward if censored else self.support.restored
+        if scale == "uniform" and self.support.sign < 0:
+            return partial(np.subtract, 1)
+        return Support(self.support.sign).restored
 
     def scores(self, values: Array, design: Array) -> tuple[Array, int]:
         """Gumbel scores (or log x, on the own scale), and how many lay beyond an end point."""
@@ -298,4 +328,7 @@ class Record:
         if scale == "uniform":
             return f"{self.title} on the uniform scale", "1"
         own = self.title, self.units
-        return self.kind.describe(*own) if scale == "anomaly" else own
+        if scale != "anomaly":
+            return own
+        title, unit = self.kind.describe(*own)
+        return title.replace("maximum", "minimum", self.support.sign < 0), unit

@@ -1,5 +1,6 @@
 """The one model behind every answer: margins, dependence and dynamics."""
 
+import itertools
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xvae_xr._util import Array, in_threads, one_thread
+from xvae_xr._util.scores import as_normal
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.sample.recipe import Latents, Recipe
 from xvae_xr.dependence.spatial.zones import even_sample
@@ -31,12 +33,26 @@ _CHECKED = 32, 46  # members and spans behind the spells of daily paths, or 128 
 class Model:
     """The three stages. Those that an older file lacks are fitted to its record when first used."""
 
+    joint = False  # whether its results are Datasets
+
     def __init__(
         self, record: Record, fitted: Fitted, dynamics: StateSpace | None, device: str
     ) -> None:
         self.record, self.fitted, self._dynamics, self.device = record, fitted, dynamics, device
         self._plain: Eofs | None = None  # the copula's own EOFs
         self._eofs: Eofs | None = None  # and the patterns of the dynamics
+        self.order: Array = np.empty((0, 2), int)  # pairs of variables that must not cross
+
+    @property
+    def parts(self) -> list["Model"]:
+        """List the model of each variable, on this one's clock."""
+        return [self]
+
+    @property
+    def columns(self) -> list[slice]:
+        """List each variable's sites among those of the dependence and the dynamics."""
+        ends = np.cumsum([0, *(len(x.record.sites) for x in self.parts)]).tolist()
+        return [slice(*x) for x in itertools.pairwise(ends)]
 
     @cached_property
     def has_paths(self) -> bool:
@@ -87,6 +103,10 @@ class Model:
                 self._eofs = eofs if own is None else eofs.turned(own.rotation, own.edges)
         return self._dependence(seed, block, self._eofs)
 
+    def dependence_alone(self, seed: int = 0, block: int | None = None) -> "Dependence":
+        """Give the same with the copula's own EOFs, which owe nothing to the dynamics."""
+        return self._dependence(seed, block, None)
+
     def _dependence(self, seed: int, block: int | None, eofs: Eofs | None) -> "Dependence":
         from xvae_xr.dependence.runtime import choose_device
         from xvae_xr.dependence.stage import dependence_of
@@ -126,15 +146,22 @@ class Model:
             self.fitted = replace(self.fitted, spells=found)
         return self.record, self.fitted, dynamics
 
+    def normal_scores(self, sites: Array | slice = slice(None)) -> Array:
+        """Give the (step, site) scores of the record under the estimated margins."""
+        record, training = self.record.at(sites), self.record.training
+        if not self.has_paths:
+            return as_normal(record.training_scores(), "gumbel")
+        margins = self.margins.take(np.arange(len(self.record.sites))[sites])
+        law = margins.draw(None)(self.record.predictors(training))
+        values = record.kind.predictand(record.observations, training)
+        return law.normal_scores(values[:, None])[:, 0].clip(-LARGEST_SCORE, LARGEST_SCORE)
+
     @one_thread()
     def _fit_dynamics(self) -> StateSpace:
         """Fit the record's normal scores, at a sample of the sites if the domain is wide."""
         sites = even_sample(self.record.sites.points, WIDE)
         dependence, clock = self._dependence(0, None, None), self.clock
-        law = self.margins.take(sites).draw(None)(self.record.predictors(self.record.training))
-        record, sample = self.record.at(sites), dependence.at(sites)
-        values = record.kind.predictand(record.observations, self.record.training)
-        scores = law.normal_scores(values[:, None])[:, 0].clip(-LARGEST_SCORE, LARGEST_SCORE)
+        scores, record, sample = self.normal_scores(sites), self.record, dependence.at(sites)
         if (daily := record.kind.daily) is None:
             return fit_blocks(sample, self._sequence(clock.evenly(record.timeline, scores)), clock)
         days = None if daily.scores is None else self._sequence(daily.scores.astype(np.float32))
@@ -171,7 +198,8 @@ class Model:
                 phases = clock.phases(span)
                 state, normals, _ = simulator.run(state, span, dependence.streams(half, span))
                 assert normals is not None
-                scores = dependence.decode(normals.flatten(1)).reshape(len(phases), block, -1)
+                scores = dependence.decode(normals.flatten(1), clock.calendar_months(span, block))
+                scores = scores.reshape(len(phases), block, -1)
                 parts.append(
                     np.where(seen[(12 * phases).astype(int)][:, None, sites], scores, np.nan)
                 )

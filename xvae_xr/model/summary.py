@@ -15,9 +15,31 @@ from xvae_xr.model import cautions
 from xvae_xr.model.record import Record
 from xvae_xr.model.stages import Model
 
+_OF_EACH = (
+    "Record", "Sites", "Reference", "Caution", "Bounds", "Tail", "Margins", "Trend", "New events",
+    "Dry spells", "Training",
+)  # fmt: skip
+
 
 def rows(model: Model) -> dict[str, str]:
-    """Give the headings and their facts."""
+    """Give the headings and their facts. Those of a joint model have their variables' names."""
+    if len(model.parts) == 1:
+        return _of_one(model)
+    each = {x.record.name: _of_one(x) for x in model.parts}
+    found = {"Fields": ", ".join(each) + f", kind {model.record.kind.name}"}
+    for heading in dict.fromkeys(x for own in each.values() for x in own):
+        texts = {name: own[heading] for name, own in each.items() if heading in own}
+        if heading in ("Record", "Sites") and len({*texts.values()}) == 1:
+            found[heading] = texts[model.record.name]
+        elif heading in _OF_EACH:
+            found[heading] = " ".join(f"{name}: {x.rstrip('.')}." for name, x in texts.items())
+    names = list(each)
+    found["Order"] = ", ".join(f"{names[a]} stays below {names[b]}" for a, b in model.order)
+    found |= _coupling(model) if model.has_paths else {}
+    return {name: text for name, text in found.items() if text}
+
+
+def _of_one(model: Model) -> dict[str, str]:
     margins, record, fitted = model.predictive, model.record, model.fitted
     grid, course, daily = record.sites.grid, fitted.progress, record.kind.daily
     sizes = f" of {' × '.join(map(str, grid.shape))}" if len(record.sites) < grid.size else ""
@@ -35,6 +57,8 @@ def rows(model: Model) -> dict[str, str]:
         + (f"; left out: {unfitted}" if unfitted else ""),
         "Reference": record.reference,
         "Caution": " ".join(text[0].upper() + text[1:] for text in careful),
+        "Bounds": _bounds(record),
+        "Tail": "lower, so the extremes are minima" * (record.support.sign < 0),
         **(_margins(record, margins) if margins else {}),
         "New events": _new_events(record, fitted),
         **(_dynamics(model) if model.has_paths else {}),
@@ -44,25 +68,45 @@ def rows(model: Model) -> dict[str, str]:
     return {name: text for name, text in found.items() if text}
 
 
+def _bounds(record: Record) -> str:
+    support, unit = record.support, f" {record.units}" * (record.units != "1")
+    sides = support.sign * support.sides(record.observations.raw)
+    count, found = np.isfinite(record.observations.raw).sum(), []
+    for name, bound, side in (("a floor", support.low, -1), ("a ceiling", support.high, 1)):
+        if np.isfinite(bound):
+            share = np.count_nonzero(sides == side) / count
+            found.append(
+                f"{name} at {bound:.6g}{unit}"
+                + f", with {100 * share:.2g}% of the values" * bool(share)
+            )
+    return "; ".join(found)
+
+
 def _margins(record: Record, margins: PredictiveMargins) -> dict[str, str]:
     design, trends = margins.design, []
     years = " to ".join(
         dict.fromkeys(f"{x:.0f}" for x in (margins.years.min(), margins.years.max()))
     )
     typical = margins.take(np.arange(0, len(margins.years), 1 + len(margins.years) // 1000))
-    unit = f" {record.units}" * (record.units != "1")
+    unit = f" {record.latent_units}" * (record.units != "1")
     for part, what in ((MEAN, ""), (FACTOR, "mean and spread"), (SPREAD, "the spread")):
         for name, *both in zip(design.names, *typical.trends(part) or ((), ()), strict=False):
             size, error = np.median(both, axis=1) * (10 if name == TIME else 1)
+            size *= record.support.sign if part == MEAN else 1
+            size, error = np.array([size, error]) / (record.support.power if part == FACTOR else 1)
             per = "a decade" if name == TIME else f"for a unit of {name}"
             if part == MEAN:
                 trends.append(f"a shift of {size:+.2g} ± {error:.2g}{unit} {per}")
             elif part == FACTOR or abs(size) > error:
                 trends.append(f"{100 * size:+.2g} ± {100 * error:.2g}% in {what} {per}")
     follows = f"follows {', '.join(record.kind.forcings)}; " * bool(record.kind.forcings)
+    law = margins.family + " by season" * (design.seasons.shape[1] > 1)
+    law += f" of the values to the power {record.support.power:.3g}" * (record.support.power != 1)
+    if margins.pareto is not None:
+        shape, error = margins.pareto[0, 1], np.linalg.norm(margins.pareto[1:, 1])
+        law += f", with a Pareto tail (ξ {shape:.2f} ± {error:.2f})"
     return {
-        "Margins": f"{margins.family}{' by season' * (design.seasons.shape[1] > 1)}, from {years} "
-        f"years{' a site, pooled' * (len(margins.years) > 1)}",
+        "Margins": f"{law}, from {years} years{' a site, pooled' * (len(margins.years) > 1)}",
         "Trend": follows
         + "; ".join(trends)
         + f" (± a standard error{'; median site' * (len(margins.years) > 1)})" * bool(trends),
@@ -78,6 +122,8 @@ def _new_events(record: Record, fitted: Fitted) -> str:
             f"the XVAE's independent prior, {fields} (largest χ gap {fitted.independent_gap:.3f})"
         )
     family = "Gaussian copula" if np.isinf(copula.dof) else f"Student-t copula ({copula.dof:g} dof)"
+    if (law := copula.by_level) is not None:
+        family += f" that follows the level{' and the season' * (len(law.coefficients) > 1)},"
     source = "of the sites themselves" if copula.of_sites else "of the XVAE's latents"
     return (
         f"a {family} {source}, {fields} (largest χ gap {fitted.copula_gap:.3f}, against "
@@ -87,8 +133,8 @@ def _new_events(record: Record, fitted: Fitted) -> str:
     )
 
 
-def _dynamics(model: Model) -> dict[str, str]:
-    daily, drawn, found = model.record.kind.daily, model.fitted.spells, {}
+def _coupling(model: Model) -> dict[str, str]:
+    daily, found = model.record.kind.daily, {}
     years = len(np.unique(np.floor(model.record.timeline.years)))
     coupling, patterns = model.dynamics.coupling, model.dynamics.patterns
     rates = ["size", *["sea"] * bool(patterns and patterns.seas), *["season"] * bool(daily)]
@@ -102,17 +148,29 @@ def _dynamics(model: Model) -> dict[str, str]:
             f"{'below' if coupling.gain >= 0 else 'above'} that of fading alone. Others {fading}"
         )
         found["Indices"] = ", ".join(model.record.index_names)
-    if daily is not None and drawn is not None:
+    return found
+
+
+def _dynamics(model: Model) -> dict[str, str]:
+    daily, drawn, found = model.record.kind.daily, model.fitted.spells, _coupling(model)
+    support = model.record.support
+    if daily is not None and daily.occurrence is not None and support.amount:
+        _, mean, long, *_ = daily.occurrence
+        found["Dry spells"] = f"{mean:.1f} days on average in the record; 1% last over {long:.0f}"
+    elif daily is not None and drawn is not None:
+        name = (
+            "Long spells" if support.amount else "Heatwaves" if support.sign > 0 else "Cold spells"
+        )
         forms = {
-            "Heatwaves": "{0.per_year:.2g} a year of {0.mean_duration:.1f} days",
+            name: "{0.per_year:.2g} a year of {0.mean_duration:.1f} days",
             "Longest 5%": "over {0.long_duration:.0f} days",
             "Widest 5%": "over {0.wide_share:.0%} of sites",
         }
-        for name, form in list(forms.items())[: 2 + (len(model.record.sites) > 1)]:
-            found[name] = (
+        for heading, form in list(forms.items())[: 2 + (len(model.record.sites) > 1)]:
+            found[heading] = (
                 f"{form.format(daily.spells)} in the record; {form.format(drawn)} in paths"
             )
-        found["Heatwaves"] += " (trend removed)"
+        found[name] += " (trend removed)"
     return found
 
 
@@ -151,7 +209,7 @@ def _round(length: ArrayLike) -> str:
 
 def as_text(model: Model) -> str:
     """Write the summary for a terminal."""
-    lines = [f"  {name + ':':<12}{value}" for name, value in rows(model).items()]
+    lines = [f"  {name + ':':<11} {value}" for name, value in rows(model).items()]
     return printable("\n".join(["<xvae_xr.Emulator>", *lines]))
 
 

@@ -63,7 +63,7 @@ def complete(
         noise = joined(laws, [points[zone.sites] for zone in zones])
     tick()
 
-    verdict = fit_copula(record.at, zones, noise, seed)
+    verdict = fit_copula(record.at, zones, noise, seed, problem.record)
     tick()
 
     parts = in_threads(partial(record.corrections, noise, verdict), zones)

@@ -3,7 +3,8 @@
 import itertools
 import math
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,15 +16,17 @@ from torch import Tensor
 from xvae_xr._util import Array, in_threads
 from xvae_xr._util.scores import normal_ranks, normal_to_gumbel
 from xvae_xr.dependence.calibrate.correlation import aligned, correlation, rank_correlation, root
+from xvae_xr.dependence.calibrate.levels import fit_by_level
 from xvae_xr.dependence.calibrate.pairs import DOFS, MOST_SITES, Pairs
 from xvae_xr.dependence.calibrate.probe import Probe
 from xvae_xr.dependence.laws import stable
 from xvae_xr.dependence.laws.copula import CopulaSampler
 from xvae_xr.dependence.laws.noise import Noise, near
-from xvae_xr.dependence.runtime import array, normal, stream
+from xvae_xr.dependence.runtime import array, normal, stream, tensor
 from xvae_xr.dependence.spatial.basis import Basis, Mixture
-from xvae_xr.dependence.spatial.zones import Zone
-from xvae_xr.dependence.state import NORMAL_GRID, Copula, NoiseLaw
+from xvae_xr.dependence.spatial.zones import Zone, even_sample
+from xvae_xr.dependence.state import NORMAL_GRID, Copula, NoiseLaw, Scores
+from xvae_xr.dependence.vae.decoders import Prior
 from xvae_xr.dependence.vae.reconstruction import Reconstruction, batches
 
 _DRAWS = 3000
@@ -34,6 +37,7 @@ _NEGLIGIBLE_GAP = 0.015
 _CLEARLY_BETTER = 0.7  # a more elaborate law must cut the misfit to this share
 _MOST_INDEPENDENT = 2000  # knots; paths treat them as EOFs, at a cost that is their cube
 _OVERFIT = 0.4  # a copula of the sites has this share of the true law's misfit, or more
+_JUDGED = 256  # sites, whose pairs tell the mean χ of a class as well as all the sites' would
 
 
 class Verdict(NamedTuple):
@@ -52,10 +56,45 @@ class _Score(NamedTuple):
 
 
 def fit_copula(
-    fit: Callable[[Zone], Reconstruction], zones: list[Zone], noise: NoiseLaw, seed: int
-) -> Verdict:
-    """Fit the copula and weigh it against the independent prior."""
+    fit: Callable[[Zone], Reconstruction], zones: list[Zone], noise: NoiseLaw, seed: int,
+    record: Scores,
+) -> Verdict:  # fmt: skip
+    """Fit the law of the latents: a copula, which may follow the level, or the independent prior."""
     trials = in_threads(lambda zone: _Trial(fit(zone), noise, seed), zones)
+    verdict, plain = _elliptical(trials, zones), None
+    knots = np.arange(len(verdict.copula.factor))
+    if len(knots) > _MOST_INDEPENDENT:  # so wide a domain has no one level
+        return verdict
+    some = even_sample(fit(Zone(record.sites, knots, knots)).points, _JUDGED)
+    record = replace(record, sites=record.sites[some], values=record.values[:, some])
+    sample = fit(Zone(record.sites, knots, knots))
+    if sample.network.architecture.own_scale or sample.network.architecture.dense_slots:
+        return verdict
+    if len(zones) == 1 and len(zones[0].sites) <= MOST_SITES:
+        verdict, plain = trials[0].or_of_the_sites(verdict, fit(zones[0]).fields)
+    copula = plain if verdict.independent_suffices or verdict.copula.of_sites else verdict.copula
+    if copula is None:
+        return verdict
+
+    basis = Basis.at(sample.points, sample.knots, sample.radius, sample.device)
+    prior, decode = sample.prior, _decoder(basis, sample.prior, near(noise, sample.points), seed)
+
+    def fields(law: Copula, normals: Array) -> Array:
+        law = law.at(record.sites) if law.of_sites else law
+        latents = CopulaSampler(law, sample.device).of(tensor(normals, sample.device))
+        return array(latents[0].T) if law.of_sites else decode(latents)
+
+    rival: Copula | Array | None = verdict.copula if copula is plain else None
+    if verdict.independent_suffices:
+        rival = decode(_independent(prior, _DRAWS, seed))
+    if (found := fit_by_level(copula, record, fields, rival)) is None:
+        return verdict
+    gap = max(x.gap_of(found, zone) for x, zone in zip(trials, zones, strict=True))
+    return Verdict(found, verdict.independent_gap, gap, False)
+
+
+def _elliptical(trials: list["_Trial"], zones: list[Zone]) -> Verdict:
+    """Choose a Gaussian or Student-t copula of the knots, and weigh it against the paper's prior."""
 
     def best_of(dof: float, strengths: list[range]) -> list[_Score]:
         jobs = [(trial, dof, k) for trial, own in zip(trials, strengths, strict=True) for k in own]
@@ -70,17 +109,11 @@ def fit_copula(
             break
         dof, best = heavier, rival
     chosen = [trial.copula(dof, x.strength) for trial, x in zip(trials, best, strict=True)]
-    gaps, by_chance = zip(*in_threads(_Trial.independent_gap, trials), strict=True)
+    gaps, by_chance = zip(*in_threads(lambda x: x.independent_gap, trials), strict=True)
     gap, copula_gap = max(gaps), max(x.gap for x in best)
     copula = chosen[0] if len(zones) == 1 else _joined(chosen, trials, zones)
     suffices = bool(all(by_chance) or copula_gap > _CLEARLY_BETTER * gap)
-    verdict = Verdict(copula, gap, copula_gap, suffices and len(copula.factor) <= _MOST_INDEPENDENT)
-    if len(zones) > 1 or len(zones[0].sites) > MOST_SITES:
-        return verdict
-    whole = fit(zones[0])
-    if whole.network.architecture.own_scale or whole.network.architecture.dense_slots:
-        return verdict
-    return trials[0].or_of_the_sites(verdict, whole.fields, all(by_chance))
+    return Verdict(copula, gap, copula_gap, suffices and len(copula.factor) <= _MOST_INDEPENDENT)
 
 
 def _joined(copulas: list[Copula], trials: list["_Trial"], zones: list[Zone]) -> Copula:
@@ -108,7 +141,7 @@ class _Trial:
 
     def __init__(self, fit: Reconstruction, noise: NoiseLaw, seed: int) -> None:
         knots, radius, self._device = fit.knots, fit.radius, fit.device
-        self._prior, self._noise = fit.prior, near(noise, fit.points)
+        self._prior, self._seed, noise = fit.prior, seed, near(noise, fit.points)
         self._stream = partial(stream, fit.device, seed, 4)
         at_knots = Basis.at(knots, knots, radius, fit.device)
         mixture = Mixture(at_knots, fit.prior.alpha)
@@ -121,7 +154,9 @@ class _Trial:
         # still missing at the sites nearest to the knots.
         nearest = KDTree(fit.points).query(knots)[1]
         target, plain = rank_correlation(fit.fields[:, nearest]), correlation(self.scores)
-        decode = self._decoder(Basis.at(fit.points[nearest], knots, radius, fit.device))
+        decode = _decoder(
+            Basis.at(fit.points[nearest], knots, radius, fit.device), fit.prior, noise, seed
+        )
         factor = root(plain)
         for _ in range(_CORRECTIONS):
             drawn = decode(self._draw(Copula(factor, math.inf, self._quantiles)))
@@ -131,7 +166,7 @@ class _Trial:
         ranks = np.unique(np.geomspace(1, max(1, 0.7 * len(fit.points)), 9).round().astype(int))
         self._probe = probe = Probe(fit.points, ranks.tolist(), knots, radius, fit.device)
         self._observed = probe.chi(fit.fields[:, probe.sites])
-        self._decode = self._decoder(probe.basis)
+        self._decode = _decoder(probe.basis, fit.prior, noise, seed)
 
     def copula(self, dof: float, strength: int) -> Copula:
         return Copula(self._factors[strength], dof, self._quantiles)
@@ -140,6 +175,13 @@ class _Trial:
         gap = self._gap(self._decode(self._draw(self.copula(dof, strength))))
         return _Score(float(np.mean(gap**2)), float(gap.max()), strength)
 
+    def gap_of(self, copula: Copula, zone: Zone) -> float:
+        """Give the largest gap to the observed χ under a copula of the whole domain."""
+        if copula.of_sites:
+            return float(self._gap(array(self._draw(copula)[0].T)).max())
+        return float(self._gap(self._decode(self._draw(copula.at(zone.knots)))).max())
+
+    @cached_property
     def independent_gap(self) -> tuple[float, bool]:
         """The paper's prior's largest gap, and whether a record could miss it so by chance."""
         steps, length = len(self.scores), min(len(self.scores), _DRAWS // 8)
@@ -149,27 +191,27 @@ class _Trial:
         chance = _SAMPLING_SDS * np.std(records, axis=0, ddof=1) * math.sqrt(length / steps)
         return float(gap.max()), bool(np.all(gap <= np.maximum(chance, _NEGLIGIBLE_GAP)))
 
-    def or_of_the_sites(self, verdict: Verdict, fields: Array, by_chance: bool) -> Verdict:
-        """A copula of the sites themselves instead, if it keeps the pairs' χ better."""
+    def or_of_the_sites(self, verdict: Verdict, fields: Array) -> tuple[Verdict, Copula | None]:
+        """Take a copula of the sites if it keeps the pairs' χ better, and give their plain one."""
         pairs = Pairs(fields[:, self._probe.sites])
         if len(self._probe.sites) < fields.shape[1] or not pairs.count:
-            return verdict
+            return verdict, None
         direct, misfit = pairs.fit()
         if verdict.independent_suffices:
-            rival = pairs.misfit(self._independent(_DRAWS)) * (_OVERFIT if by_chance else 1)
+            rival = pairs.misfit(self._independent(_DRAWS))
+            rival *= _OVERFIT if self.independent_gap[1] else 1
         else:
             rival = pairs.misfit(self._decode(self._draw(verdict.copula)))
         if rival <= misfit:
-            return verdict
+            return verdict, pairs.gaussian
         gap = float(self._gap(array(self._draw(direct)[0].T)).max())
-        return Verdict(direct, verdict.independent_gap, gap, False)
+        return Verdict(direct, verdict.independent_gap, gap, False), pairs.gaussian
 
     def _gap(self, fields: Array) -> Array:
         return np.asarray(np.abs(self._probe.chi(fields) - self._observed))
 
     def _independent(self, count: int) -> Array:
-        alpha, log_tilt = (x[..., None] for x in self._prior)
-        return self._decode(stable.sample(alpha, log_tilt.expand(-1, -1, count), self._stream(3)))
+        return self._decode(_independent(self._prior, count, self._seed))
 
     def _draw(self, copula: Copula) -> Tensor:
         """Draw from exactly uncorrelated normals, or the fit would make up for their chance."""
@@ -181,20 +223,27 @@ class _Trial:
             normals = torch.linalg.solve_triangular(lower, normals, upper=False)
         return sampler.of(torch.cat([normals, spread]))
 
-    def _decoder(self, basis: Basis) -> Callable[[Tensor], Array]:
-        tiles = basis.cover.tiles
-        mixture, noise = Mixture(basis, self._prior.alpha), Noise(self._noise, tiles)
-        size, streams = len(batches(np.arange(_DRAWS), len(tiles.site))[0]), self._stream
 
-        def decode(latent: Tensor) -> Array:
-            draws = streams(0)
-            parts = [
-                tiles.unpack(mixture.log_sum(w)[0] + noise.draw(w.shape[-1], draws)).T
-                for w in latent.split(size, -1)
-            ]
-            return array(torch.cat(parts, 1).T)
+def _independent(prior: Prior, count: int, seed: int) -> Tensor:
+    alpha, log_tilt = (x[..., None] for x in prior)
+    return stable.sample(alpha, log_tilt.expand(-1, -1, count), stream(alpha.device, seed, 4, 3))
 
-        return decode
+
+def _decoder(basis: Basis, prior: Prior, law: NoiseLaw, seed: int) -> Callable[[Tensor], Array]:
+    """Make the way from latents to (field, site) values, with the same noise at every call."""
+    tiles = basis.cover.tiles
+    mixture, noise = Mixture(basis, prior.alpha), Noise(law, tiles)
+    size = len(batches(np.arange(_DRAWS), len(tiles.site))[0])
+
+    def decode(latent: Tensor) -> Array:
+        draws = stream(tiles.device, seed, 4, 0)
+        parts = [
+            tiles.unpack(mixture.log_sum(w)[0] + noise.draw(w.shape[-1], draws)).T
+            for w in latent.split(size, -1)
+        ]
+        return array(torch.cat(parts, 1).T)
+
+    return decode
 
 
 def _quantiles(levels: Array) -> Array:

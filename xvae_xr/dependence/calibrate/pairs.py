@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from functools import cache
+from dataclasses import replace
+from functools import cache, cached_property
 from operator import itemgetter
 
 import numpy as np
@@ -37,6 +38,12 @@ class Pairs:
         """The mean squared error in χ of these fields."""
         return float(np.mean((self._chi(fields) - self._observed) ** 2))
 
+    @cached_property
+    def gaussian(self) -> Copula:
+        """Give the Gaussian copula with the correlation of the normal scores."""
+        factor = self._root(ndtri(self._ranks))
+        return Copula(factor, math.inf, np.tile(NORMAL_GRID, (len(factor), 1)), True)
+
     def fit(self) -> tuple[Copula, float]:
         """The Gaussian or Student-t copula with the least `misfit`, and that misfit.
 
@@ -44,8 +51,7 @@ class Pairs:
         upper tail. It may be shifted, smoothly in its size, until like pairs have their mean χ.
         """
         gumbel = uniform_to_gumbel(self._ranks)
-        scores = ndtri(self._ranks), gumbel - np.nanmean(gumbel, axis=0)
-        plain = [root(np.where(self._counted, correlation(x), 0)) for x in scores]
+        plain = self.gaussian.factor, self._root(gumbel - np.nanmean(gumbel, axis=0))
 
         def candidates(job: tuple[Array, float]) -> tuple[float, Array, float]:
             factor, dof = job
@@ -63,8 +69,10 @@ class Pairs:
         misfit, factor, dof = min(
             in_threads(candidates, itertools.product(plain, DOFS)), key=itemgetter(0)
         )
-        levels = np.tile(NORMAL_GRID, (len(factor), 1))
-        return Copula(factor, dof, levels, True), misfit
+        return replace(self.gaussian, factor=factor, dof=dof), misfit
+
+    def _root(self, scores: Array) -> Array:
+        return root(np.where(self._counted, correlation(scores), 0))
 
     def _errors(self, factor: Array, dof: float) -> tuple[Array, Array]:
         """Of a copula's χ, and its slope by the correlation: (level, pair)."""

@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri, stdtr
 from torch import Tensor
 
 from xvae_xr._util import Array
+from xvae_xr.dependence.laws.by_level import LevelSampler
 from xvae_xr.dependence.laws.lookup import Lookup
 from xvae_xr.dependence.laws.stable import stable_log_prob
 from xvae_xr.dependence.runtime import array, normal, tensor
@@ -18,24 +19,25 @@ _STUDENT_GRID = np.linspace(-12.0, 12.0, 241)
 
 
 class CopulaSampler:
-    """A Gaussian or Student-t copula with each knot's own quantiles."""
+    """A Gaussian or Student-t copula, which may follow the level, with each knot's quantiles."""
 
     def __init__(self, copula: Copula, device: torch.device) -> None:
         self._factor, self._inputs = tensor(copula.factor, device), list(copula.inputs)
         self._levels = Lookup.on(NORMAL_GRID, tensor(copula.levels, device))
+        self._by_level = copula.by_level and LevelSampler(copula.by_level, self._factor)
         if math.isfinite(copula.dof):
             scores = -np.sign(_STUDENT_GRID) * ndtri(stdtr(copula.dof, -np.abs(_STUDENT_GRID)))
             self._student = Lookup.on(_STUDENT_GRID, tensor(scores[None], device))
 
-    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+    def draw(self, count: int, generator: torch.Generator, months: Array | None = None) -> Tensor:
         """w as (1, knot, count)."""
         rows = (normal(self._factor, (n, count), generator) for n in self._inputs if n)
-        return self.of(torch.cat(list(rows)))
+        return self.of(torch.cat(list(rows)), months)
 
-    def of(self, normals: Tensor) -> Tensor:
-        """Give the w that (input, count) standard normals make."""
+    def of(self, normals: Tensor, months: Array | None = None) -> Tensor:
+        """Give the w that (input, count) standard normals make, in these months or in each alike."""
         amplitudes, spread = normals.split(self._inputs)
-        score = self._factor @ amplitudes
+        score = self._by_level(amplitudes, months) if self._by_level else self._factor @ amplitudes
         if len(spread):
             score = self._student(score / spread.square().mean(0).sqrt())
         return self._levels(score)[None]

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
+import numpy as np
+
 from xvae_xr._util import Array
 from xvae_xr.dependence.state import Fitted, LatentSteps
 
@@ -34,6 +36,11 @@ class Recipe:
     device: str
     block: int | None = None  # members that are drawn together, if not the usual number
     patch: Patch | None = None  # `fitted` then has its knots alone, and `steps` all
+    months: Array | None = None  # (step,) calendar months from 0, if the steps are dated
+
+    def months_of(self, steps: Array | list[int], members: int) -> Array | None:
+        """Give the month of each of so many members, at each of these steps in turn."""
+        return None if self.months is None else np.repeat(self.months[steps], members)
 
     def at(self, sites: Array) -> "Recipe":
         """Keep these sites alone."""

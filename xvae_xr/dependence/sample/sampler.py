@@ -94,7 +94,8 @@ class Sampler:
         """(1, knot, step × member of the block)."""
         steps, patch = self.recipe.steps, self.recipe.patch
         if self.recipe.latents == "copula":
-            return self._copula.draw(len(rows) * self.block, generator)
+            months = self.recipe.months_of(rows, self.block)
+            return self._copula.draw(len(rows) * self.block, generator, months)
 
         def each(*values: Array) -> Iterator[Tensor]:
             return (tensor(x[rows].T[None, ..., None], self._device) for x in values)

@@ -18,7 +18,7 @@ from xvae_xr.dependence.state import NORMAL_GRID
 
 
 class SiteCopula:
-    """A Gaussian or Student-t copula with a row for each site. See `Dependence`."""
+    """A copula with a row for each site. See `Dependence`."""
 
     def __init__(self, recipe: Recipe, eofs: Eofs | None) -> None:
         self.recipe, self.block = recipe, recipe.block or usual_block(len(recipe.points))
@@ -31,16 +31,17 @@ class SiteCopula:
     def inputs(self) -> tuple[int, int, int]:
         return *self.eofs.copula.inputs, 0
 
-    def decode(self, normals: Tensor) -> Array:
-        return array(self._copula.of(normals)[0].T.contiguous())
+    def decode(self, normals: Tensor, months: Array | None = None) -> Array:
+        return array(self._copula.of(normals, months)[0].T.contiguous())
 
     def fields(self, steps: range, first: int, count: int) -> Iterator[tuple[slice, slice, Array]]:
         device, key = choose_device(self.recipe.device), (self.recipe.seed, STREAMS["copula"])
         with one_thread():
             for row, own in enumerate(self.recipe.keys[steps].tolist()):
+                months = self.recipe.months_of([steps[row]], self.block)
                 for start in range(0, count, self.block):
                     generator = stream(device, *key, own, (first + start) // self.block)
-                    scores = self._copula.draw(self.block, generator)[..., : count - start]
+                    scores = self._copula.draw(self.block, generator, months)[..., : count - start]
                     members = slice(start, start + scores.shape[-1])
                     yield slice(row, row + 1), members, array(scores.mT.contiguous())
 
@@ -50,6 +51,9 @@ class SiteCopula:
     def at(self, sites: Array, patch: int | None = None) -> "SiteCopula":
         eofs = replace(self.eofs, copula=self.eofs.copula.at(sites))
         return SiteCopula(self.recipe.at(sites), eofs)
+
+    def with_eofs(self, eofs: Eofs) -> "SiteCopula":
+        return SiteCopula(self.recipe, eofs)
 
     @cached_property
     def _copula(self) -> CopulaSampler:

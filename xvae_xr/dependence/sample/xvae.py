@@ -9,6 +9,7 @@ from torch import Tensor
 from xvae_xr._util import VALUES_IN_CACHE, Array
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.laws.copula import CopulaSampler, independent_prior
+from xvae_xr.dependence.laws.noise import near
 from xvae_xr.dependence.runtime import array
 from xvae_xr.dependence.sample.patches import Streams, as_patch
 from xvae_xr.dependence.sample.recipe import Recipe
@@ -39,10 +40,10 @@ class Xvae(Sampler):
         self._prepare(0)
         return *self.eofs.copula.inputs, sum(self._noise.inputs)
 
-    def decode(self, normals: Tensor) -> Array:
+    def decode(self, normals: Tensor, months: Array | None = None) -> Array:
         prepared, count = self._prepare(0), sum(self.eofs.copula.inputs)
         tiles, noise = prepared.mixture.cover.tiles, normals[count:].split(self._noise.inputs)
-        latents = self._rotated.of(normals[:count])
+        latents = self._rotated.of(normals[:count], months)
         fields = normals.new_empty(normals.shape[1], len(tiles.slot))
         width = max(16, int(2 ** (np.log2(VALUES_IN_CACHE / len(tiles.slot)) // 1)))
         for start in range(0, len(fields), width):
@@ -63,6 +64,11 @@ class Xvae(Sampler):
             layout = recipe.points, recipe.fitted.knots, recipe.fitted.radius
             eofs = replace(eofs, copula=copula, layout=layout)
         return Xvae(recipe, eofs)
+
+    def with_eofs(self, eofs: Eofs) -> "Xvae":
+        recipe = self.recipe
+        fitted = replace(recipe.fitted, noise=near(recipe.fitted.noise, recipe.points))
+        return Xvae(replace(recipe, fitted=fitted), eofs)
 
     @cached_property
     def _rotated(self) -> CopulaSampler:

@@ -15,7 +15,7 @@ from xvae_xr.dependence.spatial import knots as knot_rules
 from xvae_xr.dependence.spatial.basis import tile_size
 from xvae_xr.dependence.spatial.tiles import Tiles
 from xvae_xr.dependence.spatial.zones import Zone, bisect, even_sample, regions, zones
-from xvae_xr.dependence.state import Architecture, Progress, Snapshot
+from xvae_xr.dependence.state import Architecture, Progress, Scores, Snapshot
 from xvae_xr.dependence.vae.encoders import DenseEncoder
 from xvae_xr.dependence.vae.network import Network
 from xvae_xr.dependence.vae.training import Schedule, Trainer
@@ -39,6 +39,7 @@ class Problem:
     fields: Array  # (replicate, site) Gumbel scores, or log x if `own_scale`; NaN for gaps
     own_scale: bool
     covariates: Array  # (replicate, covariate), standardised
+    record: Scores  # by which the law of the latents is fitted; of a daily record, all its days
 
 
 @dataclass(frozen=True)

@@ -89,18 +89,15 @@ def _matched(
     lags: Array, clock: Clock,
 ) -> StateSpace:  # fmt: skip
     """Give paths the filters with which their sites have the `wanted` autocorrelation."""
-    from xvae_xr.dependence.laws.noise import near
-    from xvae_xr.dependence.stage import dependence_of
     from xvae_xr.dynamics.fit.matching import shifts
 
     coupled = np.empty((0, len(lags)))
     if (coupling := found.coupling) is not None:
         coupled = coupling.driving.autocovariance(lags.max())[lags - 1, : coupling.patterns].T
-    recipe, eofs = dependence.recipe, dependence.eofs
+    eofs = dependence.eofs
     if (own := found.patterns) is not None:
         eofs = eofs.turned(own.rotation, own.edges)
-    noise = near(recipe.fitted.noise, recipe.points)  # a wide domain has far more than these need
-    dependence = dependence_of(replace(recipe, fitted=replace(recipe.fitted, noise=noise)), eofs)
+    dependence = dependence.with_eofs(eofs)
     bands, wanted = np.repeat(*runs(dependence)), np.where(pairs > 0, wanted, 0)
     more = shifts(dependence, bands, correlation.mean(axis=0), coupled, wanted)
     return replace(found, driving=_filters(shifted(correlation, more), pairs, lags, clock))

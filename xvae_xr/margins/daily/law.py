@@ -1,13 +1,13 @@
 """Each site's mean, spread and skewness through the year, and its tails, from sums of powers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from xvae_xr._util import Array, warn
 from xvae_xr._util.scores import normal_to_gumbel
 from xvae_xr.margins.daily import skewed
-from xvae_xr.margins.laws import Skewed
+from xvae_xr.margins.laws import ParetoTailed, Skewed
 
 SEASONS = 24
 _DAYS_POOLED = 10.0, 45.0  # standard deviations: for the mean and the spread, and for the skewness
@@ -24,6 +24,7 @@ class DailyLaw:
     skew: Array
     tail: Array  # (site,)
     seen: Array  # (12, site): whether a site ever has that calendar month
+    pareto: Array | None = None  # the posterior of the upper tail; files before version 7 have none
 
     @classmethod
     def of(cls, sums: Array, seen: Array) -> "DailyLaw":
@@ -54,7 +55,8 @@ class DailyLaw:
 
     def take(self, sites: Array) -> "DailyLaw":
         """These sites alone."""
-        return DailyLaw(*(x[..., sites] for x in vars(self).values()))
+        own = {name: x[..., sites] for name, x in vars(self).items() if name != "pareto"}
+        return replace(self, **own)
 
     def at(self, design: Array) -> Skewed:
         """The way from normal scores to anomalies, on days of this `design`."""
@@ -67,7 +69,8 @@ class DailyLaw:
         width = spread / np.sqrt(skewed.variance(skew, self.tail)).astype(np.float32)
         location = mean - width * skew * skewed.MEAN_R
         location[self.seen[design[:, 1].astype(int)] == 0] = np.nan
-        return Skewed(location, width, skew, self.tail[None])
+        body = Skewed(location, width, skew, self.tail[None])
+        return body if self.pareto is None else ParetoTailed.of(body, self.pareto, np.zeros((1, 2)))
 
     def normal_scores(self, anomalies: Array, design: Array) -> Array:
         """Of (day, site) anomalies."""
@@ -76,6 +79,16 @@ class DailyLaw:
     def scores(self, anomalies: Array, design: Array) -> Array:
         """The same as Gumbel scores."""
         return normal_to_gumbel(self.normal_scores(anomalies, design).astype(float)).astype("f4")
+
+
+def power_sums(anomalies: Array) -> Array:
+    """Sum the powers 0 to 4 of (day, site) anomalies, as (power, site). Their gaps become 0."""
+    power, sums = np.isfinite(anomalies), np.empty((5, anomalies.shape[1]))
+    anomalies[~power] = 0
+    for total in sums:
+        total[:] = power.sum(axis=0)
+        power = power * anomalies
+    return sums
 
 
 def _kernel(days: float) -> Array:

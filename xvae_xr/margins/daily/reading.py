@@ -8,7 +8,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from xvae_xr._util import Array, one_thread
-from xvae_xr.margins.daily.law import SEASONS
+from xvae_xr.margins.daily.law import SEASONS, power_sums
 from xvae_xr.margins.seasonal.blocks import beside_cycle
 from xvae_xr.margins.seasonal.cycle import Cycle
 
@@ -19,7 +19,7 @@ class Reading(NamedTuple):
     sums: Array  # (power, season, cell) of the anomalies' powers 0 to 4
     counts: Array  # (calendar month, cell) of days with data
     sample: Array  # (2, sampled day, cell): the anomaly and the value
-    series: Array  # (day, followed cell) anomalies
+    series: Array  # (day, followed cell) values
 
 
 def read_days(
@@ -57,13 +57,10 @@ def _block(
         days = values[rows[0] : rows[-1] + 1].take(local, axis=1)
         anomaly = (days - cycle.baseline(when[rows])) / cycle.spread(when[rows])
         samples.append(np.stack([anomaly[sampled[rows]], days[sampled[rows]]], dtype=values.dtype))
-        series.append(anomaly[:, followed].astype(np.float32))
-        known = np.isfinite(anomaly)
-        anomaly[~known], power = 0, known
-        counts[months[rows[0]]] += known.sum(axis=0)
-        for total in sums[:, season[rows[0]]]:
-            total += power.sum(axis=0)
-            power = power * anomaly
+        series.append(days[:, followed])
+        own = power_sums(anomaly)
+        sums[:, season[rows[0]]] += own
+        counts[months[rows[0]]] += own[0].astype(np.int32)
     return Reading(sums, counts, np.concatenate(samples, axis=1), np.concatenate(series))
 
 

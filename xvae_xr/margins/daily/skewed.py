@@ -1,7 +1,7 @@
 """The law of a day's standardised anomaly: a normal score z, skewed to z + b r + c z / r.
 
 With r = √(1 + z²), b skews it and c sets the weight of its tails. Both tails stay Gaussian, with
-slopes 1 ± b, so they have no end and go on beyond any record.
+slopes 1 ± b; `pareto` gives the upper one its own shape.
 """
 
 import numpy as np

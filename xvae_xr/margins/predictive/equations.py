@@ -69,7 +69,8 @@ def start(values: Array, steps: Layout) -> Array:
     theta[:, 2 : 2 + len(steps.ratios)] = steps.ratios
     theta[:, MEAN] += level[:, 0]
     if steps.design.scaled:
-        theta[:, terms.of(FACTOR)] /= level
+        # A censored amount's level may be near zero, and then tells nothing of a factor.
+        theta[:, terms.of(FACTOR)] /= np.where(level > size[:, None], level, np.inf)
     return theta
 
 

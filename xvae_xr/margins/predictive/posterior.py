@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from xvae_xr._util import Array
-from xvae_xr.margins.laws import FAMILIES, Family, Gev, rescaled
+from xvae_xr.margins.daily import pareto
+from xvae_xr.margins.laws import FAMILIES, Family, Gev, ParetoTailed, Skewed, rescaled
 from xvae_xr.margins.predictive.design import MEAN, SPREAD, Design, Predictors
 from xvae_xr.margins.predictive.equations import Layout
 from xvae_xr.margins.predictive.estimator import fit_sites
@@ -44,6 +45,7 @@ class PredictiveMargins:
     years: Array  # (site,) of data, in all runs
     jumps: Array  # (2, site): the first year after a jump, and its size; NaN where there is none
     seed: int
+    pareto: Array | None = None  # the posterior of the upper tail of days
 
     @classmethod
     def fit(
@@ -53,14 +55,9 @@ class PredictiveMargins:
         """Estimate them, with so many `harmonics` in each moment."""
         values, factor = series.values, 0.0
         if response == "scale" or (response == "auto" and quantity == "amount"):
-            if np.nanmin(values) < 0:
-                raise ValueError(
-                    "response='scale' needs an amount, which is never negative, but the values go "
-                    f"down to {np.nanmin(values):g}. Use response='shift'."
-                )
             some = values[:, :: -(-values.shape[1] // DRAWS)]
             factor = min(
-                np.median(np.nanstd(some, axis=0) / np.nanmean(some, axis=0)), _AMPLE_SPREAD
+                np.median(np.nanstd(some, axis=0) / np.abs(np.nanmean(some, axis=0))), _AMPLE_SPREAD
             )
         design = Design.of(series.predictors, series.years, harmonics, response, float(factor))
         calendar_years, present = np.floor(series.years + 1e-6), np.isfinite(values)
@@ -84,7 +81,15 @@ class PredictiveMargins:
         jumps = find_jumps(values, steps, fits.estimate, calendar_years)
         counts = np.array([present[year == k].sum(axis=0) for k in range(steps.years)])
         years = np.minimum(counts / np.nanmedian(np.where(counts, counts, np.nan), axis=0), 1)
-        return cls(family.name, design, fits, root, years.sum(axis=0), jumps, seed)
+        found = cls(family.name, design, fits, root, years.sum(axis=0), jumps, seed)
+        return found.with_tail(series) if family is Skewed else found
+
+    def with_tail(self, series: Series) -> "PredictiveMargins":
+        """Fit the generalised Pareto tail to the scores of a sample of the sites."""
+        sites = np.arange(len(self.years))[:: -(-series.values.size // pareto.MOST_VALUES)]
+        law = self.take(sites).draw(None)(series.predictors)
+        scores = law.normal_scores(series.values[:, None, sites].astype(np.float32))[:, 0]
+        return replace(self, pareto=pareto.fit(scores, series.units))
 
     def take(self, sites: Array) -> "PredictiveMargins":
         """Keep these sites alone. Their draws stay as they were."""
@@ -113,9 +118,15 @@ class PredictiveMargins:
             family.standard(*coefficients[2 : 2 + len(family.ratios), None]) if constant else None
         )
 
+        tails = np.zeros((1, 2))
+        if numbers is not None and self.pareto is not None:
+            # Another scrambling of the same sequence would still follow the level's draws.
+            tails = _stratified(2, self.seed)[np.random.default_rng(0).permutation(DRAWS)[numbers]]
+
         def law(steps: Predictors) -> Family:
             mean, spread, *ratios = moments(self.design.matrix(steps))
-            return rescaled(standard or family.standard(*ratios), mean, spread)
+            body = rescaled(standard or family.standard(*ratios), mean, spread)
+            return body if self.pareto is None else ParetoTailed.of(body, self.pareto, tails)
 
         return law
 
@@ -147,9 +158,14 @@ class PredictiveMargins:
     @cached_property
     def _normals(self) -> Array:
         """Give (draw, 1 + pattern, term) quasi-random normals, the shared error's first."""
-        from scipy.stats import qmc
-
         shape = 1 + self.fits.patterns.shape[1], len(self.shared)
-        uniform = qmc.Sobol(shape[0] * shape[1], rng=self.seed).random(DRAWS)
-        middles = (np.floor(DRAWS * uniform) + 0.5) / DRAWS
-        return np.asarray(ndtri(middles).reshape(DRAWS, *shape), np.float32)
+        return _stratified(shape[0] * shape[1], self.seed).reshape(DRAWS, *shape)
+
+
+@lru_cache(4)
+def _stratified(count: int, seed: int) -> Array:
+    """Give (draw, count) normals from a Sobol sequence, each at the middle of its stratum."""
+    from scipy.stats import qmc
+
+    middles = (np.floor(DRAWS * qmc.Sobol(count, rng=seed).random(DRAWS)) + 0.5) / DRAWS
+    return np.asarray(ndtri(middles), np.float32)

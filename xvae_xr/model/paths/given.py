@@ -13,7 +13,7 @@ from xvae_xr.domain.space.patches import WIDE, Patches
 from xvae_xr.dynamics.smoothing import WHOLE
 from xvae_xr.dynamics.stage import Known
 from xvae_xr.model.paths.reading import Values, check_steps, last_with_values
-from xvae_xr.model.paths.sources import members, sources
+from xvae_xr.model.paths.sources import members, observed_fields, of_each
 from xvae_xr.model.stages import Model
 
 _WILD = 6.0  # standard deviations of an index
@@ -47,32 +47,29 @@ class Given:
     ) -> "Given":  # fmt: skip
         """Read what bears on the wanted `steps`."""
         record, wanted = model.record, np.unique(model.clock.number(steps))
-        field, indices = sources(record, given)
+        (fields, indices), sites = of_each(model, given), model.columns[-1].stop
         beside = after if isinstance(after, xr.Dataset) else {}
         observed = {x: beside[x] for x in record.index_names if x in beside and x != record.name}
-        past = (
-            None if after is None else _past(model, record.field(after), wanted, covariates, scale)
+        request = wanted, covariates, scale
+        past, other = (
+            [read(model.parts[k], x, *request).among(model, k) for k, x in own.items()]
+            for read, own in ((_past, observed_fields(model, after)), (_supposed, fields))
         )
-        other = None if field is None else _supposed(model, field, wanted, covariates, scale)
-        pieces = [x for x in (past, other) if x is not None]
-        numbers, counts = np.unique(
-            wanted[:0] if other is None else other.steps, return_counts=True
-        )
-        end = -np.inf if past is None else past.steps[-1]
-        if past is not None and other is not None:
-            keys = [x.steps * len(record.sites) + x.sites for x in pieces]
-            pieces[0] = past.take(~np.isin(*keys))
-        drawn = np.setdiff1d(wanted[wanted > end], numbers[counts == len(record.sites)])
+        taken = np.concatenate([wanted[:0], *(x.steps * sites + x.sites for x in other)])
+        numbers, counts = np.unique(taken // sites, return_counts=True)
+        end = min((x.steps[-1] for x in past), default=-np.inf)
+        pieces = [*(x.take(~np.isin(x.steps * sites + x.sites, taken)) for x in past), *other]
+        drawn = np.setdiff1d(wanted[wanted > end], numbers[counts == sites])
         shown = tuple(x.take(np.isin(x.steps, wanted)) for x in pieces)
-        if past is not None:
-            _warn_of_gaps(shown, wanted[wanted <= end], len(record.sites))
+        if past:
+            _warn_of_gaps(shown, wanted[wanted <= end], sites)
         if not len(drawn):
-            what = "`after`" if other is None else "`given`"
+            what = "`given`" if other else "`after`"
             warn(f"{what} covers every step of `time`, so all members are the observations")
         first = int(drawn[0] if len(drawn) else wanted[-1] + 1)
         used = tuple(x for x in (_recent(model, x, first) for x in pieces) if len(x.steps))
-        whole = numbers[(counts >= WHOLE * len(record.sites)) & (numbers < first)]
-        present = int(end) if past is not None else int(whole[-1]) if len(whole) else None
+        whole = numbers[(counts >= WHOLE * sites) & (numbers < first)]
+        present = int(end) if past else int(whole[-1]) if len(whole) else None
         series = _indices(model, indices, observed, steps, covariates, first, present)
         sizes = ({x.scores.shape[1] for x in pieces} | {x.scores.shape[1] for x in series}) - {1}
         if len(sizes) > 1:

@@ -1,12 +1,13 @@
 """Lazy, labelled paths."""
 
+from collections.abc import Callable
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xvae_xr._util import CHUNK_BYTES, VALUES_IN_CACHE, warn
+from xvae_xr._util import CHUNK_BYTES, VALUES_IN_CACHE, Array, warn
 from xvae_xr.domain import Timeline
 from xvae_xr.domain.generated import Source, generated
 from xvae_xr.domain.space.patches import Patches
@@ -17,8 +18,10 @@ from xvae_xr.margins.predictive.design import Design, Predictors
 from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.model.ensembles import Request, in_patches, labelled, warn_of_no_effect
 from xvae_xr.model.paths.given import Given
-from xvae_xr.model.paths.walk import Walk, Wanted
+from xvae_xr.model.paths.part import Part
+from xvae_xr.model.paths.walk import Walk
 from xvae_xr.model.stages import Model
+from xvae_xr.model.variables import together
 
 _CHAINS = 8  # of tasks, at least, so that the cores have work
 
@@ -34,12 +37,12 @@ def project(
     *,
     span: int | None = None,
     scenario: bool = True,
-) -> xr.DataArray:
+) -> Any:
     """See `Emulator.project`. A `span` of many months at once is quicker for a few long paths.
 
     Covariates that are no `scenario` may differ from the fitted series without a warning.
     """
-    clock, margins, dynamics, record = model.clock, model.margins, model.dynamics, model.record
+    clock, dynamics, record = model.clock, model.dynamics, model.record
     clock = clock._replace(scales=clock.scales._replace(span=span or clock.scales.span))
     covariates, timeline = record.given(covariates), record.steps(time)
     request.check_size(timeline, record.sites)
@@ -53,34 +56,43 @@ def project(
         start = np.searchsorted(numbers, known.drawn[0]) if len(known.drawn) else len(numbers) - 1
         rows = first[np.maximum(np.arange(len(numbers)), start)]
     steps, own = timeline.take(rows), {k: _at(x, timeline, rows) for k, x in covariates.items()}
-    conditions = record.conditions(steps, own)
+    conditions = [x.record.conditions(steps, own) for x in model.parts]
     for name, values in own.items():
         check_length(name, values, steps)
     warn_of_no_effect(record, own, request.scale, copula=True)
     if scenario:
         record.check_scenarios(covariates, timeline)
-    predictors, span = record.predictors(conditions), clock.scales.span
     if model.predictive is not None:
-        _warn_if_far(model.predictive.design, predictors)
+        _warn_if_far(model.predictive.design, record.predictors(conditions[0]))
 
     draws = request.draws if uncertainty and model.predictive is not None else 0
-    wanted = Wanted(numbers, conditions, predictors, request.scale, draws)
-    whole = model.dependence(request.seed, request.block or _block(len(record.sites), span))
-
+    span, count = clock.scales.span, model.columns[-1].stop
+    whole = model.dependence(request.seed, request.block or _block(count, span))
     if known is not None and len(known.drawn):
-        sites = min(len(record.sites), Patches.of(record.sites).size)
+        sites = min(count, len(model.parts) * Patches.of(record.sites).size)
         check_size(known.known.steps, int(known.drawn[0]), sites, whole.block, clock)
 
-    def share(patches: Patches, number: int) -> Walk:
-        own, at, stages, seen = record, patches.sites[number], (margins, whole), known
-        if patches.several:
-            own, seen = record.at(at), known and known.at(at)
-            stages = margins.take(at), whole.at(at, number)
-        shifts = None
+    def part(number: int, at: Array | None) -> Part:
+        one, sites = model.parts[number], model.columns[number]
+        margins, own, shifts = one.margins, one.record, None
+        if at is not None:
+            margins, own, sites = margins.take(at), own.at(at), slice(0, len(at))
         if request.scale == "data":
-            shifts = own.kind.shifts(own.observations, record.training, steps)
+            shifts = own.kind.shifts(own.observations, one.record.training, steps)
+        wanted = conditions[number], own.predictors(conditions[number]), request.scale
+        return Part(
+            margins, own.kind, own.support, *wanted, own.outward(request.scale), shifts, sites
+        )
+
+    def share(patches: Patches, number: int) -> Walk:
+        at, dependence, seen = None, whole, known
+        if patches.several:
+            at = patches.sites[number]
+            dependence, seen = whole.at(at, number), known and known.at(at)
+        parts = [part(k, at) for k in range(len(model.parts))]
+        order = model.order if request.scale == "data" else model.order[:0]
         return Walk(
-            *stages, dynamics, clock, own.kind, wanted, shifts, seen, patches.placers[number]
+            parts, dependence, dynamics, clock, numbers, draws, order, seen, patches.placers[number]
         )
 
     def draw(patches: Patches, sources: list[Source | None]) -> da.Array:
@@ -96,12 +108,10 @@ def project(
         chunks = da.core.normalize_chunks((members, sizes), (request.members, len(numbers)))
         return generated(Walk.run, sources, chunks, patches.chunks, "project", Walk.advance)
 
-    values = in_patches(record.sites, share, draw)
-    if not np.array_equal(place, np.arange(len(place))):
-        values = values[:, place]
-    result = labelled(values, record, request, record.sites, timeline, "project")
+    result = _labelled(model, share, draw, request, timeline, place)
     if known is not None and known.observed_until and not clock.months:
-        result.attrs[OBSERVED_UNTIL] = known.observed_until
+        for field in result.values() if isinstance(result, xr.Dataset) else [result]:
+            field.attrs[OBSERVED_UNTIL] = known.observed_until
     if known is not None and known.members > 1:
         about, taken = {"long_name": "member of what is given"}, np.arange(request.members)
         result = result.assign_coords(given_member=("member", taken % known.members, about))
@@ -109,6 +119,29 @@ def project(
         about = {"long_name": "posterior draw of the margins"}
         result = result.assign_coords(refit=("member", np.arange(request.members) % draws, about))
     return result
+
+
+def _labelled(
+    model: Model, share: Callable[[Patches, int], Walk],
+    draw: Callable[[Patches, list[Source | None]], da.Array], request: Request, timeline: Timeline,
+    place: Array,
+) -> xr.DataArray | xr.Dataset:  # fmt: skip
+    """Draw the steps in the order of their `place`. Several variables are drawn as layers of one grid."""
+    records, grid = [x.record for x in model.parts], model.record.sites.grid
+    if not model.joint:
+        fields = [in_patches(model.record.sites, share, draw)]
+    else:
+        cells = np.concatenate([k * grid.size + x.sites.cells for k, x in enumerate(records)])
+        layers = Patches.whole(cells, (len(records), *grid.shape))
+        values = draw(layers, [Source.of(share(layers, 0))])
+        fields = [values[:, :, k] for k in range(len(records))]
+    if not np.array_equal(place, np.arange(len(place))):
+        fields = [x[:, place] for x in fields]
+    found = [
+        labelled(values, own, request, own.sites, timeline, "project")
+        for values, own in zip(fields, records, strict=True)
+    ]
+    return together(found) if model.joint else found[0]
 
 
 def _at(values: Any, timeline: Timeline, rows: Any) -> Any:

@@ -1,5 +1,6 @@
 """Reading a field that is observed or supposed, at the steps and sites of a model."""
 
+import re
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -33,6 +34,7 @@ class Values(NamedTuple):
     shown: Array  # likewise: on the scale that is asked for
     numbers: Array  # of the steps that were read,
     predictors: Predictors  # and what their margins depend on
+    part: int = 0  # the variable's number
 
     @classmethod
     def read(
@@ -63,11 +65,12 @@ class Values(NamedTuple):
             )
             predictors, values = (
                 record.predictors(conditions),
-                own.kind.predictand(seen, conditions),
+                own.predictand(seen, conditions),
             )
-            scores = margins(predictors).normal_scores(values[:, None])[:, 0]
+            scores = record.support.normal_scores(margins(predictors), values[:, None])[:, 0]
             scores = scores.clip(-LARGEST_SCORE, LARGEST_SCORE)
             shown = {"data": seen.raw, "anomaly": seen.values, "uniform": ndtr(scores)}[scale]
+            shown = record.outward(scale, censored=False)(shown)
             rows, columns = np.nonzero(np.isfinite(values))
             found = np.array([values, scores, shown], np.float32)[:, rows, columns]
             parts.append((numbers[rows], sites[columns], found))
@@ -82,6 +85,10 @@ class Values(NamedTuple):
     def take(self, rows: Array | slice) -> "Values":
         """Keep these values alone."""
         return self._replace(**{x: getattr(self, x)[rows] for x in self._fields[:5]})
+
+    def among(self, model: Model, part: int) -> "Values":
+        """Number the sites as those of this variable of a joint model."""
+        return self._replace(sites=self.sites + model.columns[part].start, part=part)
 
     def at(self, sites: Array) -> "Values":
         """Keep the values at these sites alone, which are in order, and number them anew."""
@@ -188,8 +195,12 @@ def _check_form(record: Record, field: Field, steps: Timeline, months: int, what
             f"year, and those of {what} ({steps.describe()}) do not. Give it in the form of "
             "the training input, for example through block_maxima."
         )
-    daily = getattr(record.kind.seasons, "submonthly", False)
-    if daily and not field.timeline.submonthly and "maximum" not in str(field.data.attrs):
+    daily = getattr(record.kind.seasons, "submonthly", False) or record.support.amount
+    if (
+        daily
+        and not field.timeline.submonthly
+        and not re.search("m(ax|in)imum", str(field.data.attrs))
+    ):
         warn(f"the model was fitted to days, so the months of {what} are taken as their maxima")
 
 

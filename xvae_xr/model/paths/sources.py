@@ -13,9 +13,42 @@ from xvae_xr.domain.axes import find_member, find_time, holds_dates, is_bounds, 
 from xvae_xr.domain.time.covariates import TIME, as_series
 from xvae_xr.model.indices import resolution
 from xvae_xr.model.record import Record
+from xvae_xr.model.stages import Model
 
 
-def sources(record: Record, given: Any) -> tuple[Field | None, dict[str, Any]]:
+def observed_fields(model: Model, after: Any) -> dict[int, Field]:
+    """Give the field of each variable in `after`, by its number."""
+    names = [x.record.name for x in model.parts]
+    if after is None:
+        return {}
+    if len(names) > 1 and not (isinstance(after, xr.Dataset) and set(names) <= set(after)):
+        raise ValueError(
+            f"`after` must be a Dataset with all of {names}. Pass fewer of them as `given`."
+        )
+    return {k: x.record.field(after) for k, x in enumerate(model.parts)}
+
+
+def of_each(model: Model, given: Any) -> tuple[dict[int, Field], dict[str, Any]]:
+    """Give the field of each variable that is given, by its number, and then the indices."""
+    names, fields = [x.record.name for x in model.parts], {}
+    if len(names) > 1 and given is not None:
+        given = {given.name: given} if isinstance(given, xr.DataArray | pd.Series) else given
+        if isinstance(given, Mapping | pd.DataFrame):
+            known = [x for x in (*names, *model.record.index_names) if x in given]
+            if not known or (len(known) < len(given.keys()) and not isinstance(given, xr.Dataset)):
+                raise ValueError(
+                    f"`given` names {list(given)}, but the model has the variables {names} and the "
+                    f"indices {list(model.record.index_names)}"
+                )
+            for number, (name, part) in enumerate(zip(names, model.parts, strict=True)):
+                if name in given:
+                    fields[number] = _field(part.record, given[name])
+            return fields, {x: given[x] for x in known if x not in names}
+    field, indices = _sources(model.record, given)
+    return {} if field is None else {0: field}, indices
+
+
+def _sources(record: Record, given: Any) -> tuple[Field | None, dict[str, Any]]:
     """Tell the field from the indices: by name, and by shape where they share one or have none."""
     if given is None:
         return None, {}
@@ -49,15 +82,18 @@ def sources(record: Record, given: Any) -> tuple[Field | None, dict[str, Any]]:
             + ("Name it as one of those" if names else "Fit indices with `indices=`")
             + "; a scenario for the trend goes in `covariates`."
         )
-    field = given[record.name] if rest else None
+    return _field(record, given[record.name]) if rest else None, indices
+
+
+def _field(record: Record, field: Any) -> Field:
     if isinstance(field, pd.Series):
         field = field.rename_axis(TIME).to_xarray()
-    if rest and not isinstance(field, xr.DataArray | xr.Dataset):
+    if not isinstance(field, xr.DataArray | xr.Dataset):
         raise TypeError(
             f"`given` needs {record.name!r} as a DataArray with its dates and sites; got "
             f"{type(field).__name__}"
         )
-    return None if field is None else record.field(field, anywhere=True), indices
+    return record.field(field, anywhere=True)
 
 
 def members(name: str, given: Any, fitted: xr.DataArray, steps: Timeline) -> list[xr.DataArray]:

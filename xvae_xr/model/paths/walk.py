@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,13 +13,11 @@ from xvae_xr.dependence.stage import Dependence
 from xvae_xr.domain.space.patches import Placer
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.stage import Conditioner, Drawn, Dynamics, Simulator
-from xvae_xr.kinds.base import Kind
-from xvae_xr.kinds.observations import Conditions, Shifts
-from xvae_xr.margins.laws import Family, Law, Uniform, rescaled
-from xvae_xr.margins.predictive.design import Predictors
-from xvae_xr.margins.stage import Laws, Margins
+from xvae_xr.margins.laws import Law
+from xvae_xr.margins.stage import Laws
 from xvae_xr.model.paths.given import Given
-from xvae_xr.model.paths.reading import Values
+from xvae_xr.model.paths.part import Part
+from xvae_xr.model.variables import in_order
 
 _START, _STEP, _SHIFT = 13, 14, 15  # keys of the random streams
 _ZERO = 2**22  # the key of step 0, since keys cannot be negative
@@ -33,16 +31,6 @@ class Position(NamedTuple):
     solutions: dict[int, Any]  # of the smoother, for what is known less the block's own values
 
 
-class Wanted(NamedTuple):
-    """The steps that are asked for, in order, and the form of their values."""
-
-    numbers: Array
-    conditions: Conditions
-    predictors: Predictors
-    scale: str
-    draws: int  # of the margins' posterior; none keeps the estimates
-
-
 @dataclass(frozen=True)
 class Walk:
     """The dynamics move normals on, the dependence decodes them, and the margins give values.
@@ -51,13 +39,13 @@ class Walk:
     smoothed and added to the path, which conditions it (Durbin and Koopman 2002).
     """
 
-    margins: Margins
+    parts: list[Part]
     dependence: Dependence
     dynamics: Dynamics
     clock: Clock
-    kind: Kind
-    wanted: Wanted
-    shifts: Shifts | None
+    numbers: Array  # of the steps that are asked for, in order
+    draws: int  # of the margins' posterior; none keeps the estimates
+    order: Array  # pairs of variables that must not cross
     given: Given | None
     place: Placer
 
@@ -68,7 +56,7 @@ class Walk:
     def advance(self, before: Position | None, members: range, steps: range) -> Position:
         """Find the position from which to go on after these steps, whose fields are not made."""
         span, states, solutions = self._start(members) if before is None else before
-        end = max(span, int(self.wanted.numbers[steps.stop]) // self.clock.scales.span)
+        end = max(span, int(self.numbers[steps.stop]) // self.clock.scales.span)
         states = {block: self._passed(state, block, span, end) for block, state in states.items()}
         return Position(end, states, solutions)
 
@@ -76,45 +64,71 @@ class Walk:
     def run(self, before: Position, members: range, steps: range) -> Array:
         """Give (member, step, cell) values."""
         size, length = self.dependence.block, self.clock.scales.span
-        numbers, states = self.wanted.numbers[steps.start : steps.stop], dict(before.states)
+        numbers, states = self.numbers[steps.start : steps.stop], dict(before.states)
         result = np.empty((len(members), len(steps), self.place.size), np.float32)
         drawn = numbers if self.given is None else np.intersect1d(numbers, self.given.drawn)
         known = int(np.searchsorted(numbers, drawn[0])) if len(drawn) else len(numbers)
         result[:, :known] = np.nan
         for draws, blocks in self._groups(members):
-            laws, now = self.margins.draw(draws), before.span
+            drawn_margins, now = self._laws(draws), before.span
             for span in np.unique(drawn // length).tolist():
                 every = span * length + np.arange(length)
                 first, last = np.maximum(np.searchsorted(numbers, [every[0], every[-1] + 1]), known)
                 # Unwanted steps borrow a law, so that no rounding depends on the request.
-                law = self._law(
-                    laws, steps.start + np.searchsorted(numbers, every).clip(first, last - 1)
-                )
+                lent = steps.start + np.searchsorted(numbers, every).clip(first, last - 1)
+                laws = [x.law(own, lent) for x, own in zip(self.parts, drawn_margins, strict=True)]
                 rows = slice(None) if last - first == length else numbers[first:last] - every[0]
                 for block in blocks:
                     state = self._passed(states[block], block, now, span)
                     moved = self._moved(state, block, span)
-                    states[block], scores = moved.state, self._decoded(moved)
+                    states[block], scores = moved.state, self._decoded(moved, span)
                     if before.solutions:
                         scores = self._conditioned(scores, before.solutions[block], every)
-                    values = law.values(scores)[rows]
-                    if self.shifts is not None:
-                        for row, fields in enumerate(values, first):
-                            key = (
-                                self.dependence.recipe.seed,
-                                _SHIFT,
-                                block,
-                                _ZERO + int(numbers[row]),
-                            )
-                            self.shifts.add(fields, steps[row], *key)
+                    values = self._values(scores, laws, rows, steps[first:last], block)
                     target = result[block * size - members.start :][:size, first:last]
                     self.place(values.swapaxes(0, 1)[: len(target)], target)
                 now = span + 1
+        self._finish(result, numbers, members)
+        return result
+
+    def _values(
+        self, scores: Array, laws: list[Law], rows: Array | slice, steps: range, block: int
+    ) -> Array:
+        """Turn a span's scores into the (step, member, site) values of its wanted `rows`."""
+        found = []
+        for part, law in zip(self.parts, laws, strict=True):
+            values = law.values(scores[..., part.sites])[rows]
+            if part.shifts is not None:
+                for step, fields in zip(steps, values, strict=True):
+                    key = (
+                        self.dependence.recipe.seed,
+                        _SHIFT,
+                        block,
+                        _ZERO + int(self.numbers[step]),
+                    )
+                    part.shifts.add(fields, step, *key)
+            found.append(part.outward(values))
+        return found[0] if len(found) == 1 else np.concatenate(found, axis=2)
+
+    def _finish(self, result: Array, numbers: Array, members: range) -> None:
+        """Put in the values that are known, and keep each pair of variables in its order."""
+        fields, fixed = np.split(result, len(self.parts), axis=2), np.zeros(result.shape[1:], bool)
+        for target, ordered in zip(fields, in_order(fields, self.order), strict=True):
+            if ordered is not target:
+                target[...] = ordered
         for own in self.given.shown if self.given else ():
             part = own.take(slice(*np.searchsorted(own.steps, [numbers[0], numbers[-1] + 1])))
-            shown = part.shown[:, np.array(members) % part.shown.shape[1]].T
-            result[:, np.searchsorted(numbers, part.steps), self.place.cells[part.sites]] = shown
-        return result
+            where = np.searchsorted(numbers, part.steps), self.place.cells[part.sites]
+            result[:, *where] = part.shown[:, np.array(members) % part.shown.shape[1]].T
+            fixed[where] = True
+        free = np.split(~fixed, len(self.parts), axis=1)
+        for low, high in self.order.tolist() if fixed.any() else ():
+            np.copyto(fields[low], fields[high], where=free[low] & (fields[low] > fields[high]))
+            np.copyto(fields[high], fields[low], where=free[high] & (fields[low] > fields[high]))
+
+    @property
+    def _scale(self) -> str:
+        return self.dependence.recipe.scale
 
     @cached_property
     def _simulator(self) -> Simulator:
@@ -130,7 +144,7 @@ class Walk:
         """Group the blocks that share their draws. Member m has draw m mod their count."""
         size = self.dependence.block
         blocks = range(members.start // size, -(-members.stop // size))
-        if not (count := self.wanted.draws):
+        if not (count := self.draws):
             return [(None, blocks)]
         period = max(1, count // size)
         return [
@@ -147,37 +161,34 @@ class Walk:
         streams = self.dependence.streams(_STEP, block, _ZERO + span)
         return self._simulator.run(state, span, streams, normals=normals)
 
-    def _decoded(self, drawn: Drawn) -> Array:
+    def _decoded(self, drawn: Drawn, span: int) -> Array:
         """Give a span's (step, member, site) scores."""
         assert drawn.normals is not None
-        scores = self.dependence.decode(drawn.normals.flatten(1))
+        months = self.clock.calendar_months(span, self.dependence.block)
+        scores = self.dependence.decode(drawn.normals.flatten(1), months)
         return scores.reshape(*drawn.normals.shape[1:], -1)
 
-    def _law(self, laws: Laws, rows: Array) -> Law:
-        """Give the law of these wanted steps, on the wanted scale."""
-        if self.wanted.scale == "uniform":
-            return Uniform(normal=self.kind.scale == "normal")
-        law = laws(self.wanted.predictors.take(rows))
-        if self.wanted.scale == "anomaly" and self.kind.seasons is not None:
-            both = self.kind.standardisation(self.wanted.conditions.take(rows), None)
-            baseline, spread = (x[:, None].astype(np.float32) for x in both)
-            law = rescaled(cast(Family, law), -baseline / spread, 1 / spread)
-        if (unseen := self.kind.unseen(self.wanted.conditions.design[rows])) is not None:
-            law = rescaled(
-                cast(Family, law), np.where(unseen, np.nan, 0).astype("f4")[:, None], 1.0
+    def _laws(self, draws: Array | None) -> list[Laws]:
+        """Draw each variable's margins. The others' draws are shuffled, so they err apart."""
+        return [
+            part.margins.draw(
+                np.random.default_rng(k).permutation(self.draws)[draws]
+                if k and self.draws
+                else draws
             )
-        return law
+            for k, part in enumerate(self.parts)
+        ]
 
     def _start(self, members: range) -> Position:
         """Draw states of the climate, and take them through all that is known."""
         given, length, size = self.given, self.clock.scales.span, self.dependence.block
         if given is not None and not len(given.drawn):
-            return Position(int(self.wanted.numbers[-1]) // length, {}, {})
-        first = int(self.wanted.numbers[0] if given is None else given.drawn[0]) // length
+            return Position(int(self.numbers[-1]) // length, {}, {})
+        first = int(self.numbers[0] if given is None else given.drawn[0]) // length
         start, last = (first, first) if given is None else (x // length for x in given.extent)
         found = Position(first, {}, {})
         for draws, blocks in self._groups(members):
-            laws = None if given is None else self.margins.draw(draws)
+            laws = None if given is None else self._laws(draws)
             for block in blocks:
                 state = self._simulator.start(size, start, self.dependence.streams(_START, block))
                 if laws is not None:
@@ -188,7 +199,7 @@ class Walk:
         return found
 
     def _through(
-        self, state: Any, block: int, laws: Laws, spans: range, first: int
+        self, state: Any, block: int, laws: list[Laws], spans: range, first: int
     ) -> tuple[Any, Array, Array, Array]:
         """Give the state before span `first`, and the known scores less the free path's."""
         assert self.given is not None
@@ -205,11 +216,13 @@ class Walk:
             moved = self._moved(state, block, span, normals=needed)
             state = moved.state
             if moved.normals is not None:
-                own = as_normal(self._decoded(moved), self.kind.scale)
+                own = as_normal(self._decoded(moved, span), self._scale)
                 for known, target, some in zip(used, values, rows, strict=True):
                     if len((part := known.take(some)).steps):
                         free = own[part.steps - ends[0], :, part.sites]
-                        target[some] = _scores(part, laws, members, own.shape[2]) - free
+                        target[some] = (
+                            self.parts[part.part].scores(part, laws[part.part], members) - free
+                        )
                 for step, whole in encoded.items():
                     free = array(moved.normals[: len(whole), step - ends[0]])
                     amplitudes.append(whole[:, members % whole.shape[1]] - free)
@@ -227,17 +240,6 @@ class Walk:
         )
 
     def _conditioned(self, scores: Array, solution: Any, numbers: Array) -> Array:
-        scores = as_normal(scores, self.kind.scale) + self._conditioner.expected(solution, numbers)
-        scores = scores if self.kind.scale == "normal" else normal_to_gumbel(scores.clip(-8, 8))
+        scores = as_normal(scores, self._scale) + self._conditioner.expected(solution, numbers)
+        scores = scores if self._scale == "normal" else normal_to_gumbel(scores.clip(-8, 8))
         return np.ascontiguousarray(scores, np.float32)
-
-
-def _scores(known: Values, laws: Laws, members: Array, sites: int) -> Array:
-    """Give the (value, member) normal scores of known values, under each member's own margins."""
-    steps, rows = np.unique(known.steps, return_inverse=True)
-    count = known.predictand.shape[1]
-    columns = known.predictand if count == 1 else known.predictand[:, members % count]
-    fields = np.full((len(steps), columns.shape[1], sites), np.nan, np.float32)
-    fields[rows, :, known.sites] = columns
-    law = laws(known.predictors.take(np.searchsorted(known.numbers, steps)))
-    return np.asarray(law.normal_scores(fields)[rows, :, known.sites])

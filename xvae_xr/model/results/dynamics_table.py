@@ -40,8 +40,10 @@ def labelled(model: Model) -> xr.Dataset:
     )
     own = xr.DataArray(curves[:, shown], [pattern, lag])
     result["autocorrelation"] = described(own, "autocorrelation", "1")
-    own = record.sites.with_names_aside().label(maps.T.astype(np.float32), pattern)
-    result["loading"] = described(own, "normal score for a unit of the pattern", "1")
+    for part, sites in zip(model.parts, model.columns, strict=True):
+        own = part.record.sites.with_names_aside().label(maps[sites].T.astype(np.float32), pattern)
+        name = f"{part.record.name}_" * (len(model.parts) > 1) + "loading"
+        result[name] = described(own, "normal score for a unit of the pattern", "1")
     return with_history(result, record.attrs, "fit", kind=record.kind.name)
 
 

@@ -15,6 +15,14 @@ _MOMENTS = {
     "l_skewness": "L-skewness",
     "l_kurtosis": "L-kurtosis",
 }
+_ODD = (
+    "mean",
+    "l_skewness",
+    "location",
+    "skew",
+    "mean_trend",
+    "jump",
+)  # that change sign with the data
 _TRENDS = {
     MEAN: ("mean_trend", "shift"),
     FACTOR: ("log_factor", "change in the log of mean and spread"),
@@ -28,17 +36,21 @@ def labelled(record: Record, margins: PredictiveMargins) -> xr.Dataset:
         margins.design,
         margins.design.terms,
         record.sites.with_names_aside(),
-        record.units,
+        record.latent_units,
     )
     seasonal = design.seasons.shape[1] > 1
     months = np.unique(record.timeline.months % 12) if seasonal else np.zeros(1, int)
     means = dict(zip(design.names, np.outer(design.summary[0], np.ones(len(months))), strict=True))
     usual = Predictors((months + record.timeline.submonthly / 2) / 12, means)
     matrix, month = design.matrix(usual), axis("month", 1 + months, long_name="calendar month")
-    result = xr.Dataset(attrs={"family": margins.family, "response": design.response})
+    support = record.support
+    about = {"tail": support.tail, "power": support.power, "bounds": [support.low, support.high]}
+    result = xr.Dataset(attrs={"family": margins.family, "response": design.response} | about)
 
     def add(name: str, title: str, unit: str, values: Array, *along: xr.DataArray) -> None:
         values = np.broadcast_to(values, (*map(len, along), len(sites))).astype(np.float32)
+        values *= record.support.sign if name in _ODD else 1
+        values /= record.support.power if name.startswith("log_factor") else 1
         mark = {} if name in ("mean", "location") else DIFFERENCE
         result[name] = described(sites.label(values, *along), title, unit, **mark)
 

@@ -1,0 +1,215 @@
+"""Fitting how dependence changes with the level and the season, by χ in both tails.
+
+This is the method of simulated moments. The moments are the mean χ of classes of like pairs, and
+the ridge penalties are those that best predict them in blocks of years left out.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri, owens_t
+from scipy.stats import qmc
+
+from xvae_xr._util import Array, in_threads
+from xvae_xr._util.scores import uniform_ranks
+from xvae_xr.dependence.state import ByLevel, Copula, Scores
+
+# Levels of χ, where those under a half are of the lower tail, and the weight of each.
+_LEVELS = {0.8: 1.0, 0.95: 1.0, 0.99: 1.0, 0.5: 1.0, 0.2: 0.6, 0.05: 0.3}
+_LEAST_EVENTS = 8, 50  # at a site, for the usual levels and for the rarest
+_CLASSES = (
+    0.2,
+    0.4,
+    0.6,
+    0.8,
+    0.97,
+)  # quantiles of the pairs' correlation; the last are neighbours
+_PAIRS = 2048  # that are counted; more would only repeat them
+_DRAWS, _QUASI_RANDOM = 2**13, 16  # fields, and their inputs that matter enough to be stratified
+_FOLDS = 5  # blocks of years
+_STEP = 0.2  # in a coefficient, which moves χ well beyond the noise of the draws
+_PENALTIES = np.r_[np.geomspace(1e-3, 1, 7), 1e9]  # from next to none, to no change at all
+_STEEPEST = 0.8  # coefficient, beyond which χ is far from linear in it
+_CLEARLY = 2.0  # standard errors
+_BEYOND_CHANCE = 2.0  # times the sampling variance, which the paper's prior must miss χ by
+
+
+def fit_by_level(
+    copula: Copula, record: Scores, decode: Callable[[Copula, Array], Array],
+    rival: Copula | Array | None,
+) -> Copula | None:  # fmt: skip
+    """Give the copula a dependence that follows the level, or None where that gains nothing.
+
+    `decode` gives the (field, site) values that (input, field) normals make. With no `rival`, years
+    left out must show a gain over the copula itself. A rival is a copula that was tuned to the same
+    years, or the fields of the paper's prior, which is kept unless it misses by more than chance.
+    """
+    if (
+        min(record.values.shape[1], copula.factor.shape[1]) < 3
+        or record.units.max() < 2 * _FOLDS - 1
+    ):
+        return None
+    moments = _Moments(record)
+    if not moments.size:
+        return None
+    axes, normals = _axes(copula), _normals(copula, len(record.values))
+
+    def drawn(coefficients: Array) -> Array:
+        law = ByLevel(axes, coefficients.reshape(-1, 2, 3))
+        return moments.of(decode(replace(copula, by_level=law), normals))
+
+    plain, *moved = in_threads(drawn, [np.zeros(6), *_STEP * np.eye(6)])
+    slopes, waves = (np.array(moved) - plain).T / _STEP, moments.waves
+    solver, gains = _chosen(slopes, waves, moments.by_block - plain)
+    if rival is None and not gains:
+        return None
+
+    # χ is not linear in the coefficients, so a second step mends the year's mean.
+    found = solver(moments.by_block.mean(axis=0) - plain).clip(-_STEEPEST, _STEEPEST)
+    seasons = _waves(np.arange(12)) if np.abs(found[1:]).sum() > 1e-3 else np.eye(1, len(found))
+    missed = moments.observed - drawn(seasons @ found)
+    found[0] = solver(np.tile(missed + slopes @ found[0], (len(waves), 1)))[0]
+    coefficients, least = (seasons @ found).clip(-_STEEPEST, _STEEPEST), 0.0
+    if isinstance(rival, Copula):
+        plain = moments.of(decode(rival, _normals(rival, len(record.values))))
+    elif rival is not None:
+        plain, least = moments.of(rival), _BEYOND_CHANCE * moments.variance
+    theirs, ours = (np.mean((moments.observed - x) ** 2) for x in (plain, drawn(coefficients)))
+    if theirs < max(ours, least):
+        return None
+    return replace(copula, by_level=ByLevel(axes, coefficients.reshape(-1, 2, 3)))
+
+
+def _chosen(slopes: Array, waves: Array, gaps: Array) -> tuple[Callable[[Array], Array], bool]:
+    """Choose the penalties by (block, season, moment) gaps, and tell whether any change gains.
+
+    The season's is the best. The year's is the least that is not clearly worse, so the
+    law keeps the record's own χ unless the blocks show that to be noise.
+    """
+    others, count = (gaps.sum(axis=0) - gaps) / (_FOLDS - 1), len(_PENALTIES)
+    solvers = [_solver(slopes, waves, *x) for x in itertools.product(_PENALTIES, _PENALTIES)]
+    errors = np.array(
+        [np.mean((gaps - waves @ x(others) @ slopes.T) ** 2, (1, 2)) for x in solvers]
+    )
+    best = int(errors.mean(axis=1).argmin())
+    losses = errors - errors[best]
+    near = losses.mean(axis=1) <= _CLEARLY * losses.std(axis=1, ddof=1) / np.sqrt(_FOLDS)
+    return solvers[best % count + count * int(near[best % count :: count].argmax())], not near[-1]
+
+
+class _Moments:
+    """The weighted χ of each level and class, in the record and in any fields."""
+
+    def __init__(self, record: Scores) -> None:
+        ranks, steps = uniform_ranks(record.values), len(record.values)
+        levels = np.array(list(_LEVELS))
+        least = np.where(levels == levels.max(), *_LEAST_EVENTS[::-1])
+        kept = steps * np.minimum(levels, 1 - levels) >= least
+        self._levels, self._weights = levels[kept], np.array(list(_LEVELS.values()))[kept]
+        pairs = np.array(np.triu_indices(ranks.shape[1], 1))
+        pairs = pairs[:, np.random.default_rng(0).permutation(pairs.shape[1])[:_PAIRS]]
+        scores, present = np.nan_to_num(ndtri(ranks)), np.isfinite(ranks)
+        self._pairs = pairs[:, 2 * self._both(present, present, pairs) > steps / 2]
+        self.size = len(self._levels) * self._pairs.shape[1]
+        if not self.size:
+            return
+        correlation = self._correlation(scores, present)
+        classes = np.searchsorted(np.quantile(correlation, _CLASSES), correlation)
+        self._classes = 1.0 * (classes[:, None] == np.unique(classes))
+
+        events, block = self._events(ranks), record.units * _FOLDS // (record.units.max() + 1)
+        self.observed, whole = self._chi(events, present), self._gaussian(correlation)
+        seasonal = record.months is not None and len(np.unique(record.months)) == 12
+        season = np.asarray(record.months) // 2 if seasonal else np.zeros(steps, int)
+        self.waves = _waves(np.arange(0.5, 12, 2)) if seasonal else np.ones((1, 1))
+        found, plain = [], []
+        for rows in (block == k for k in range(_FOLDS)):
+            parts = (rows & (season == k) for k in range(len(self.waves)))
+            own = np.array([self._chi(events[:, x], present[x]) for x in parts])
+            plain.append(self._chi(events[:, rows], present[rows]))
+            # The copula has the correlation of all the years, so a block's own is allowed for.
+            other = self._gaussian(self._correlation(scores[rows], present[rows]))
+            found.append(own - own.mean(axis=0) + plain[-1] + whole - other)
+        # (block, season, moment), about the χ of the whole record
+        self.by_block = np.array(found) - np.mean(found, axis=(0, 1)) + self.observed
+        self.variance = float(np.var(plain, axis=0, ddof=1).mean() / _FOLDS)
+
+    def of(self, fields: Array) -> Array:
+        """Measure (field, site) values that have no gaps."""
+        ordered = np.sort(np.ascontiguousarray(fields.T))
+        cuts = ordered[:, (self._levels * len(fields)).astype(int)].T
+        events = [
+            fields >= x if u >= 0.5 else fields < x for u, x in zip(self._levels, cuts, strict=True)
+        ]
+        return self._chi(np.array(events), np.ones(fields.shape, bool))
+
+    def _events(self, ranks: Array) -> Array:
+        return np.array([ranks > u if u >= 0.5 else ranks < u for u in self._levels])
+
+    def _chi(self, events: Array, present: Array) -> Array:
+        pairs, found = self._pairs, []
+        for own in events:
+            either = self._both(own, present, pairs) + self._both(present, own, pairs)
+            joint = 2 * self._both(own, own, pairs)
+            found.append(joint @ self._classes / np.maximum(either @ self._classes, 1))
+        return np.ravel(self._weights[:, None] * found)
+
+    def _correlation(self, scores: Array, present: Array) -> Array:
+        power = (scores**2).T @ present
+        matrix = scores.T @ scores / np.sqrt(power * power.T + 1e-6)
+        return np.asarray(matrix[*self._pairs].clip(-0.9999, 0.9999))
+
+    def _gaussian(self, correlation: Array) -> Array:
+        """Give the moments of a Gaussian copula, by Owen's T function."""
+        chance = np.minimum(self._levels, 1 - self._levels)[:, None]
+        chi = (
+            1 - 2 * owens_t(ndtri(chance), np.sqrt((1 - correlation) / (1 + correlation))) / chance
+        )
+        return np.ravel(self._weights[:, None] * (chi @ self._classes) / self._classes.sum(axis=0))
+
+    @staticmethod
+    def _both(one: Array, other: Array, pairs: Array) -> Array:
+        """Count the steps at which the first of each pair has `one`, and the second the `other`."""
+        first, second = (np.packbits(np.ascontiguousarray(x.T), -1) for x in (one, other))
+        return np.asarray(np.bitwise_count(first[pairs[0]] & second[pairs[1]]).sum(axis=1))
+
+
+def _solver(
+    slopes: Array, waves: Array, annual: float, seasonal: float
+) -> Callable[[Array], Array]:
+    """Make the ridge regression from (..., season, moment) gaps to (..., wave, coefficient)."""
+    gram, power = slopes.T @ slopes, np.mean(waves**2, axis=0)
+    inverses = np.array(
+        [
+            np.linalg.inv(x * gram + (seasonal if k else annual) * np.eye(len(gram)))
+            for k, x in enumerate(power)
+        ]
+    )
+    return lambda gaps: np.einsum(
+        "wij,...wj->...wi", inverses, waves.T @ gaps @ slopes / len(waves)
+    )
+
+
+def _waves(months: Array) -> Array:
+    angle = 2 * np.pi * months / 12
+    return np.column_stack([np.ones(len(angle)), np.cos(angle), np.sin(angle)])
+
+
+def _axes(copula: Copula) -> Array:
+    """Find the first EOF, signed as the field is, and those that hold half of the other variance."""
+    variance, vectors = np.linalg.eigh((copula.factor.T @ copula.factor).astype(float))
+    variance, vectors = variance[::-1], vectors[:, ::-1]
+    axes = vectors[:, : 2 + np.searchsorted(np.cumsum(variance[1:]), variance[1:].sum() / 2)]
+    return np.asarray(axes * math.copysign(1, np.sum(copula.factor @ axes[:, 0])), np.float32)
+
+
+def _normals(copula: Copula, steps: int) -> Array:
+    """Draw the copula's inputs, stratified along its leading EOFs, and more for a long record."""
+    count, axes = _DRAWS * (1 + (steps > _DRAWS / 2)), _axes(copula)[:, :_QUASI_RANDOM]
+    normals = np.random.default_rng(0).standard_normal((sum(copula.inputs), count), np.float32)
+    even = ndtri(qmc.Sobol(axes.shape[1], rng=0).random(count).T.clip(1e-9))
+    normals[: len(axes)] += axes @ (even - axes.T @ normals[: len(axes)])
+    return normals

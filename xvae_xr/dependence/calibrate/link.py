@@ -1,0 +1,61 @@
+"""Fitting how the patterns of several variables correlate, season by season."""
+
+import numpy as np
+from scipy.linalg import block_diag, polar
+
+from xvae_xr._util import Array
+from xvae_xr.dependence.eofs import Eofs
+from xvae_xr.dependence.state import Link
+
+_PATTERNS = 128  # of each variable; smaller ones hold too little to tie
+_POOLED = 0.8  # months, the standard deviation of the kernel that makes a season
+
+
+def fit_link(eofs: list[Eofs], scores: list[Array], months: Array | None, units: Array) -> Link:
+    """Fit each variable's (step, site) normal scores, at the sites of its `eofs`.
+
+    Rain comes with warmth in winter and with cold in summer, so each calendar month has a
+    correlation of its own, as far as the odd and the even `units` of time agree on it.
+    """
+    counts = [min(_PATTERNS, len(x.rotation)) for x in eofs]
+    sizes = [
+        np.linalg.norm(x.maps(slice(n), 4 * _PATTERNS), axis=0)
+        for x, n in zip(eofs, counts, strict=True)
+    ]
+    series = [x.encode(z.T)[0][:n].T for x, z, n in zip(eofs, scores, counts, strict=True)]
+    shared = np.isfinite(sum(x[:, 0] for x in series))
+    if shared.sum() < 0.25 * max(np.isfinite(x[:, 0]).sum() for x in series):
+        raise ValueError(
+            f"the variables share only {shared.sum()} steps, so how they go together is not known. "
+            "Select the dates that they share, or fit each alone."
+        )
+
+    def correlation(weights: Array) -> Array:
+        """Make each variable's series uncorrelated, changing its large patterns least."""
+        rows = np.flatnonzero(shared & (weights > 1e-3))
+        parts = [
+            x[rows] * np.sqrt(weights[rows, None]) * size
+            for x, size in zip(series, sizes, strict=True)
+        ]
+        white = np.concatenate([polar(x.astype(float))[0] for x in parts], axis=1)
+        own = block_diag(*(np.ones((n, n), bool) for n in counts))
+        return np.where(own, np.eye(len(own)), white.T @ white)
+
+    def seasons(rows: Array) -> Array:
+        apart = (months - np.arange(12)[:, None] + 6) % 12 - 6
+        return np.array([correlation(rows * np.exp(-0.5 * (x / _POOLED) ** 2)) for x in apart])
+
+    found = correlation(np.ones(len(shared)))[None]
+    if months is not None and all(
+        len(np.unique(months[shared & (units % 2 == k)])) == 12 for k in (0, 1)
+    ):
+        weights = np.outer(*[np.concatenate(sizes)] * 2)
+        odd, even = (
+            weights * (x - x.mean(axis=0)) for x in (seasons(units % 2 == k) for k in (0, 1))
+        )
+        reliable = np.clip(4 * np.sum(odd * even) / (np.sum((odd + even) ** 2) + 1e-30), 0, 1)
+        found = found + reliable * (seasons(np.ones(len(shared))) - found)
+    values, vectors = np.linalg.eigh(found)
+    roots = vectors * np.sqrt(values.clip(0))[:, None] @ vectors.mT
+    axes = block_diag(*(x.rotation[:, :n] for x, n in zip(eofs, counts, strict=True)))
+    return Link([len(x.rotation) for x in eofs], axes.astype(np.float32), roots.astype(np.float32))

@@ -1,0 +1,1 @@
+"""Quantities with a floor or a ceiling, at which values are censored."""

@@ -1,0 +1,52 @@
+"""Completing a record: each censored value is drawn, and all that follows is fitted as usual."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import ndtr
+
+from xvae_xr._util import VALUES_IN_CACHE, Array, in_threads
+from xvae_xr._util.scores import normal_to_gumbel
+from xvae_xr.margins.bounds import gibbs, regression
+from xvae_xr.margins.laws import LARGEST_SCORE, Family, Skewed
+
+_MOST_STEPS = 4096  # behind a site's censored regression, which only serves to draw from
+_MARGIN = 1e-3  # of a site's scale, by which a draw stays past its limit when it is rounded
+Fit = Callable[[Array, Array, Array], Family]  # of (step, site) values, their sides and a design
+
+
+def censored_normal(values: Array, sides: Array, design: Array) -> Skewed:
+    """Fit the Tobit model to a sample of the steps, and give its law at all of them."""
+    some = slice(None, None, -(-len(values) // _MOST_STEPS))
+    mean, log_spread = design @ regression.tobit(values[some], sides[some], design[some]).mT
+    return Skewed(mean, np.exp(log_spread), *np.zeros((2, 1, values.shape[1])))
+
+
+def completed(
+    values: Array, limits: tuple[Array | float, Array | float], design: Array, fit: Fit,
+    points: Array, seed: int = 0,
+) -> Array:  # fmt: skip
+    """Draw the (step, site) values that are at or past their `limits`, under the laws of `fit`."""
+    low, high = (np.broadcast_to(x, values.shape) for x in limits)
+    sides = (values >= high).view(np.int8) - (values <= low).view(np.int8)
+    held, size = values.clip(low, high), max(1, VALUES_IN_CACHE // len(values))
+    batches = [slice(x, x + size) for x in range(0, values.shape[1], size)]
+    scores, chance = np.empty((2, *values.shape), np.float32)
+
+    def fitted(own: slice) -> Family:
+        law = fit(held[:, own], sides[:, own], design)
+        scores[:, own], chance[:, own] = law.normal_scores(held[:, own]), 0
+        for limit, side in ((low[:, own], -1), (high[:, own], 1)):
+            if (known := np.isfinite(limit)).any():
+                score = law.normal_scores(np.where(known, limit, law.location))
+                chance[:, own] += known * ndtr(-side * score)
+        return law
+
+    laws = in_threads(fitted, batches)
+    scores = gibbs.drawn(scores.clip(-LARGEST_SCORE, LARGEST_SCORE), sides, chance, points, seed)
+    for own, law in zip(batches, laws, strict=True):
+        normal = scores[:, own].clip(-2 * LARGEST_SCORE, 2 * LARGEST_SCORE).astype(float)
+        found = law.values(normal if law.scale_of_scores == "normal" else normal_to_gumbel(normal))
+        depth = np.maximum(sides[:, own] * (found - held[:, own]), _MARGIN * law.scale)
+        held[:, own] += sides[:, own] * depth
+    return held

@@ -1,0 +1,76 @@
+"""Each site's law from values of which some are censored, so that those can be drawn."""
+
+import numpy as np
+from scipy.special import log_ndtr, ndtri_exp
+
+from xvae_xr._util import Array
+from xvae_xr._util.scores import normal_to_gumbel
+from xvae_xr.margins.gev.law import SHAPE_RANGE, Parameters, l_moment_fit
+from xvae_xr.margins.laws import Gev
+
+_STEPS, _SETTLED = 25, 0.01  # of Fisher scoring, and the change in a term that ends it
+# The standard deviations of a term of the mean, in the site's own, and of the log spread. They
+# keep a season that is always censored near the others.
+_PRIOR = 3.0, 0.3
+_ROUNDS = 12  # each halves the GEV's bias, where a fifth of the values are censored
+
+
+def tobit(values: Array, sides: Array, design: Array) -> Array:
+    """Fit a censored normal regression (Tobin 1958) to (step, site) values, held at their limits.
+
+    The result is the (2, site, term) coefficients of the mean and of the log spread.
+    """
+    present, (centre, unit) = (
+        np.isfinite(values),
+        (f(values, axis=0) for f in (np.nanmean, np.nanstd)),
+    )
+    unit, terms = np.maximum(unit, 1e-30), design.shape[1]
+    values = np.nan_to_num((values - centre) / unit).astype(np.float32)
+    design, (where, side) = design.astype(np.float32), (sides != 0, sides[sides != 0])
+    outer = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
+    penalty = np.repeat(np.power(_PRIOR, -2.0), terms) * (np.arange(2 * terms) % terms > 0) + 1e-3
+    theta = np.zeros((values.shape[1], 2 * terms), np.float32)
+    for _ in range(_STEPS):
+        inverse = np.exp(-(design @ theta[:, terms:].T))
+        z = (values - design @ theta[:, :terms].T) * inverse
+        # The slope and the curvature of each value's log-likelihood, by its score.
+        slope, curvature, own = z.copy(), np.ones_like(z), z[where].clip(-12, 12)
+        slope[where] = side * np.exp(-(own**2) / 2 - log_ndtr(-side * own)) / np.sqrt(2 * np.pi)
+        curvature[where] = slope[where] * (slope[where] - own)
+        slope, curvature = slope * present, curvature * present
+        gradient = np.c_[(slope * inverse).T @ design, (slope * z - (present & ~where)).T @ design]
+        blocks = (
+            curvature * inverse**2,
+            curvature * inverse * z,
+            curvature * z**2 + (present & ~where),
+        )
+        mean, cross, spread = ((x.T @ outer).reshape(-1, terms, terms) for x in blocks)
+        information = np.block([[mean, cross], [cross, spread]]) + np.diag(penalty)
+        step = np.linalg.solve(information, (gradient - penalty * theta)[..., None])[..., 0]
+        theta += step / np.maximum(1, 2 * np.abs(step[:, terms:]).max(axis=1, keepdims=True))
+        if np.abs(step).max() < _SETTLED:
+            break
+    found = np.array([theta[:, :terms] * unit[:, None], theta[:, terms:]], float)
+    found[:, :, 0] += [centre, np.log(unit)]
+    return found
+
+
+def censored_gev(values: Array, sides: Array, design: Array) -> Gev:
+    """Fit the GEV likewise, by drawing the censored values and taking L-moments in turn."""
+    mean, log_spread = design @ tobit(values, sides, design).swapaxes(1, 2)
+    where, side = sides != 0, sides[sides != 0]
+    share = np.log(np.random.default_rng(0).permutation(np.arange(0.5, len(side))) / len(side))
+    filled, spread = values.astype(float), np.exp(log_spread)
+
+    def drawn(limits: Array) -> Array:
+        return np.asarray(-side * ndtri_exp(share + log_ndtr(-side * limits[where])))
+
+    filled[where] = mean[where] + spread[where] * drawn((values - mean) / spread)
+    for _ in range(_ROUNDS):
+        theta = l_moment_fit(filled.T, design)
+        theta[:, -1] = theta[:, -1].clip(SHAPE_RANGE[0] / 2, None)
+        law = Gev(*(x.T for x in Parameters.of(theta, design)))
+        own = Gev(*(np.broadcast_to(x, values.shape)[where] for x in vars(law).values()))
+        found = own.values(normal_to_gumbel(drawn(law.normal_scores(values))))
+        filled[where] = values[where] + side * np.maximum(side * (found - values[where]), 0)
+    return law
