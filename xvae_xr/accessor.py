@@ -38,6 +38,7 @@ from xvae_xr.margins.gev import labelled as gev
 from xvae_xr.margins.maxima import labelled as maxima
 from xvae_xr.margins.seasonal import anomalies
 from xvae_xr.risk import exceedance, return_levels, trend
+from xvae_xr.risk.tails import oriented, signed
 
 if TYPE_CHECKING:
     from cartopy.crs import Projection
@@ -93,13 +94,19 @@ class XvaeAccessor:
         return anomalies.deseasonalize(self._field(variable), radius, splines, trend)
 
     def block_maxima(
-        self, freq: str = "MS", *, min_coverage: float = 0.8, variable: str | None = None
+        self,
+        freq: str = "MS",
+        *,
+        min_coverage: float = 0.8,
+        tail: str = "upper",
+        variable: str | None = None,
     ) -> xr.DataArray:
         """The maximum of each calendar block.
 
         Args:
             freq: A resampling frequency, such as "MS", "QS-DEC" or "YS".
             min_coverage: A block with less than this share of its steps is NaN.
+            tail: "lower" gives minima.
             variable: The field, on a Dataset.
 
         References:
@@ -110,7 +117,8 @@ class XvaeAccessor:
             >>> days.xvae.block_maxima().values.tolist()  # five days of March are too few
             [30.0, 58.0, nan]
         """
-        return maxima.block_maxima(self._field(variable), freq, min_coverage)
+        found = maxima.block_maxima(oriented(self._field(variable), tail), freq, min_coverage)
+        return signed(found, tail)
 
     def fit_gev(
         self,
@@ -118,6 +126,7 @@ class XvaeAccessor:
         method: str = "mle",
         harmonics: int = 0,
         covariates: Drivers | None = None,
+        tail: str = "upper",
         variable: str | None = None,
     ) -> xr.Dataset:
         """Fit F(x) = exp{−[1 + ξ(x − μ)/σ]^(−1/ξ)} to the maxima of every cell.
@@ -133,6 +142,8 @@ class XvaeAccessor:
             method: "mle", or "lmoments" with jackknife standard errors.
             harmonics: Annual harmonics in location and log scale.
             covariates: "time", or a Dataset over time, for location and log scale.
+            tail: "lower" for minima. `location` keeps the data's sign, and the values negated
+                follow the GEV at minus that location.
             variable: The field, on a Dataset.
 
         References:
@@ -145,7 +156,8 @@ class XvaeAccessor:
             >>> [round(abs(float(fit[name])), 1) for name in ("location", "scale", "shape")]
             [20.0, 2.0, 0.0]
         """
-        return gev.fit_gev(self._field(variable), method, harmonics, covariates)
+        found = gev.fit_gev(oriented(self._field(variable), tail), method, harmonics, covariates)
+        return signed(found, tail)
 
     def goodness_of_fit(
         self,
@@ -154,6 +166,7 @@ class XvaeAccessor:
         harmonics: int = 0,
         covariates: Drivers | None = None,
         significance: float = 0.05,
+        tail: str = "upper",
         variable: str | None = None,
     ) -> xr.Dataset:
         """Test each cell's maxima by 2 Σ O log(O/E): `statistic`, `dof`, `p_value`, `rejected`.
@@ -165,6 +178,7 @@ class XvaeAccessor:
             harmonics: As in `fit_gev`.
             covariates: As in `fit_gev`.
             significance: The false discovery rate that `rejected` holds over the map.
+            tail: As in `fit_gev`.
             variable: The field, on a Dataset.
 
         References:
@@ -177,7 +191,7 @@ class XvaeAccessor:
             True
         """
         return gev.goodness_of_fit(
-            self._field(variable), distribution, harmonics, covariates, significance
+            oriented(self._field(variable), tail), distribution, harmonics, covariates, significance
         )
 
     def return_level(
@@ -188,6 +202,7 @@ class XvaeAccessor:
         harmonics: int = 0,
         covariates: Drivers | None = None,
         at: CovariateValues | None = None,
+        tail: str = "upper",
         variable: str | None = None,
     ) -> xr.Dataset:
         """The level that a year's maximum passes with probability 1/`period`, from a GEV fit.
@@ -203,6 +218,7 @@ class XvaeAccessor:
             harmonics: As in `fit_gev`, for monthly maxima with a season.
             covariates: As in `fit_gev`.
             at: Their values by name, such as {"time": 2030}; by default the last step's.
+            tail: "lower" for the level that a year's minimum falls below.
             variable: The field, on a Dataset.
 
         References:
@@ -214,9 +230,10 @@ class XvaeAccessor:
             >>> bool(found.lower < -np.log(-np.log(0.99)) < found.upper)
             True
         """
-        return return_levels.return_level(
-            self._field(variable), period, level, harmonics, covariates, at
+        found = return_levels.return_level(
+            oriented(self._field(variable), tail), period, level, harmonics, covariates, at
         )
+        return signed(found, tail)
 
     def fit(
         self,
@@ -344,6 +361,7 @@ class XvaeAccessor:
             variable: The field, on a Dataset.
             **options: Those of `fit`. A `trend` must cover the later years too. A `reference` is
                 cut where each fit ends, and `indices` are known as far as each outlook's start.
+                With the lower `tail`, ranks count from the top, so "above" means below.
 
         References:
             Hamill (2001), Mon. Weather Rev. 129, 550–560, on rank histograms.
@@ -355,6 +373,8 @@ class XvaeAccessor:
         """
         from xvae_xr.fit.hindcast import hindcast
 
+        if isinstance(variable, list | tuple):
+            raise ValueError("a hindcast judges one variable at a time; name one as `variable`")
         return hindcast(
             Field.of(self._source, variable),
             lambda early, given: XvaeAccessor(early).fit(seed=seed, progress=False, **given),
@@ -362,13 +382,19 @@ class XvaeAccessor:
         )  # fmt: skip
 
     def chi(
-        self, reference: Point, u: Numbers = 0.85, *, variable: str | None = None
+        self,
+        reference: Point,
+        u: Numbers = 0.85,
+        *,
+        tail: str = "upper",
+        variable: str | None = None,
     ) -> xr.DataArray:
         """The map of χ(u) = P(site's rank > u | reference's rank > u), pooling members and time.
 
         Args:
             reference: A point such as {"lat": -40, "lon": 150}; the nearest site is used.
             u: One level, or several along `u`.
+            tail: "lower" for χ between ranks below 1 − u.
             variable: The field, on a Dataset.
 
         References:
@@ -379,7 +405,7 @@ class XvaeAccessor:
             >>> float(model.observed("anomaly").xvae.chi(point).sel(point))
             1.0
         """
-        return dependence.chi(self._field(variable, math.inf), reference, u)
+        return dependence.chi(oriented(self._field(variable, math.inf), tail), reference, u)
 
     def chi_by_distance(
         self,
@@ -390,6 +416,7 @@ class XvaeAccessor:
         band: str = "bootstrap",
         level: float = 0.95,
         seed: int = 0,
+        tail: str = "upper",
         variable: str | None = None,
     ) -> xr.Dataset:
         """χ(u) over the pairs of sites at each distance: `estimate`, `lower`, `upper`.
@@ -402,6 +429,7 @@ class XvaeAccessor:
                 is the paper's band, which takes pairs as independent and is far too narrow.
             level: Of the band.
             seed: Has no effect, since bands involve no random draws.
+            tail: As in `chi`.
             variable: The field, on a Dataset.
 
         References:
@@ -412,7 +440,7 @@ class XvaeAccessor:
             >>> bool(curve[0] > curve[1] > 0.2)  # independence gives 1 − u
             True
         """
-        field = self._field(variable, math.inf)
+        field = oriented(self._field(variable, math.inf), tail)
         dependence.warn_if_few(field, u)
         return dependence.chi_by_distance(field, distance, u, tolerance, band, level, seed)
 
@@ -424,6 +452,7 @@ class XvaeAccessor:
         weights: Numbers | None = None,
         level: float = 0.95,
         seed: int = 0,
+        tail: str = "upper",
         variable: str | None = None,
     ) -> xr.Dataset:
         """The averaged radius of exceedances, √(Σ area × χ(u) / π): `estimate`, `lower`, `upper`.
@@ -434,6 +463,7 @@ class XvaeAccessor:
             weights: Each site's area. Bare stations default to equal shares of their hull.
             level: Of the band, as in `chi_by_distance`.
             seed: Has no effect, since bands involve no random draws.
+            tail: As in `chi`.
             variable: The field, on a Dataset.
 
         References:
@@ -445,7 +475,7 @@ class XvaeAccessor:
             >>> round(np.pi * float(radius) ** 2)  # all four cells exceed together
             4
         """
-        field = self._field(variable, math.inf)
+        field = oriented(self._field(variable, math.inf), tail)
         dependence.warn_if_few(field, u)
         return dependence.are(field, reference, u, weights, level, seed)
 
@@ -477,21 +507,24 @@ class XvaeAccessor:
 
     def exceedance_area(
         self,
-        threshold: Numbers,
+        threshold: Numbers | Mapping[str, Numbers],
         *,
         regions: Regions | None = None,
         weights: Numbers | None = None,
+        tail: Tails = "upper",
         variable: str | None = None,
     ) -> xr.DataArray:
         """The area above a threshold, for each member, time and region.
 
         Args:
-            threshold: A number, a list of numbers, or a map.
+            threshold: A number, a list of numbers, or a map. On a Dataset, a mapping with one for
+                each variable asks where they all pass theirs at once.
             regions: A mapping of names to regions, one region, a GeoSeries or GeoDataFrame, or a
                 labelled mask whose every label is a region.
                 A region is a box such as {"lat": (-41, -37)}, a boolean
                 mask or a shapely polygon. None is the whole domain.
             weights: Each site's area, for layouts that have none.
+            tail: "lower" for the area below. With several variables, it may be a mapping.
             variable: The field, on a Dataset.
 
         References:
@@ -502,7 +535,9 @@ class XvaeAccessor:
             >>> float(field.xvae.exceedance_area(22))
             300.0
         """
-        return exceedance.exceedance_area(self._field(variable), threshold, regions, weights)
+        return exceedance.exceedance_area(
+            exceedance.Event.of(self._source, variable, threshold, tail), regions, weights
+        )
 
     def threshold_for_area(
         self,
@@ -510,11 +545,13 @@ class XvaeAccessor:
         *,
         regions: Regions | None = None,
         weights: Numbers | None = None,
+        tail: str = "upper",
         variable: str | None = None,
     ) -> xr.DataArray:
         """The highest level that this much area reaches; NaN where a region is smaller.
 
-        `area` is one number or several; the rest is as in `exceedance_area`.
+        `area` is one number or several; the rest is as in `exceedance_area`. For the lower `tail`,
+        it is the lowest level that the area falls to.
 
         References:
             Zhang, Ma, Wikle and Huser, arXiv:2307.08079, on hotspots in the Red Sea.
@@ -524,12 +561,21 @@ class XvaeAccessor:
             >>> float(field.xvae.threshold_for_area(200))
             24.0
         """
-        return exceedance.threshold_for_area(self._field(variable), area, regions, weights)
+        found = exceedance.threshold_for_area(
+            oriented(self._field(variable), tail), area, regions, weights
+        )
+        return signed(found, tail)
 
     def exceedance_probability(
-        self, threshold: Numbers, *, variable: str | None = None
+        self,
+        threshold: Numbers | Mapping[str, Numbers],
+        *,
+        tail: Tails = "upper",
+        variable: str | None = None,
     ) -> xr.DataArray:
         """The map of the share of members, or else of steps, above a number or a map.
+
+        `threshold` and `tail` are as in `exceedance_area`, so they can name a joint event.
 
         References:
             Wilks (2019), Statistical Methods in the Atmospheric Sciences, on ensemble forecasts.
@@ -538,8 +584,14 @@ class XvaeAccessor:
             >>> members = xr.DataArray([20, 23, 24, 25], dims="member")
             >>> float(members.xvae.exceedance_probability(23))
             0.5
+            >>> both = xr.Dataset({"heat": members, "rain": ("member", [0, 0, 0, 9])})
+            >>> hot_and_dry = {"heat": 23, "rain": 1}
+            >>> float(both.xvae.exceedance_probability(hot_and_dry, tail={"rain": "lower"}))
+            0.25
         """
-        return exceedance.exceedance_probability(self._field(variable), threshold)
+        return exceedance.exceedance_probability(
+            exceedance.Event.of(self._source, variable, threshold, tail)
+        )
 
     def trend(self, *, level: float = 0.95, variable: str | None = None) -> xr.Dataset:
         """The straight-line trend per year: `estimate`, `lower`, `upper`.

@@ -27,6 +27,7 @@ from xvae_xr.domain.time.selection import select
 from xvae_xr.dynamics.state_space import StateSpace
 from xvae_xr.io import storage
 from xvae_xr.io.schema import SavedModel
+from xvae_xr.margins.bounds.choice import sign_of
 from xvae_xr.model import attribution, summary, validation
 from xvae_xr.model.joint import JointModel
 from xvae_xr.model.record import SCALES, Record
@@ -240,7 +241,7 @@ class Emulator:
 
     def attribute(
         self,
-        statistic: Callable[[xr.DataArray], xr.DataArray],
+        statistic: Callable[[Fields], xr.DataArray],
         value: float | xr.DataArray,
         *,
         time: Times,
@@ -249,6 +250,7 @@ class Emulator:
         n: int | None = None,
         level: float = 0.95,
         seed: int = 0,
+        tail: str | None = None,
     ) -> xr.Dataset:
         """How likely it is that `statistic(paths)` reaches `value`, in two climates.
 
@@ -270,6 +272,8 @@ class Emulator:
                 if that leaves under 200 for each. By default 12,800 to 102,400, by a path's size.
             level: Of the intervals.
             seed: Both climates have the same weather.
+            tail: "lower" if the event is that the statistic falls to `value`. By default it is the
+                model's own, and "upper" for a joint model.
 
         References:
             Philip and others (2020), Adv. Stat. Clim. Meteorol. Oceanogr. 6, 177–203.
@@ -294,14 +298,17 @@ class Emulator:
                 f"`counterfactual` must name a covariate that moves the margins; this model has "
                 f"{sorted(record.movers) or 'none'}. Fit with a warming index as `trend`."
             )
-        members, draws = attribution.sizes(n, len(record.steps(time)) * len(record.sites))
+        members, draws = attribution.sizes(
+            n, len(record.steps(time)) * self._model.columns[-1].stop
+        )
         request = replace(Request.checked(members, "data", seed), draws=draws)
         other = record.given(factual) | record.given(counterfactual)
         paths = [
             project(self._model, request, time, factual),
             project(self._model, request, time, other, scenario=False),
         ]
-        return attribution.attribute(paths, statistic, value, level)
+        tail = tail or ("upper" if self._model.joint else record.support.tail)
+        return attribution.attribute(paths, statistic, value, level, sign_of(tail))
 
     def observed(self, scale: str = "data") -> Fields:
         """The training fields; for a series, the input on the day of each monthly maximum.
@@ -522,6 +529,9 @@ class Emulator:
         `lag`, and the chances of `three_hot_steps` in a row and of a `year_with_one`, where a
         hot step is above its 90% level. A daily model is judged on its sample of days, and in place
         of those chances has `spells_a_year`, `mean_duration`, `long_duration` and `wide_share`.
+        Where its days pile up at a bound, as dry ones do, it also has `wet_days`, `dry_spell`,
+        `long_dry_spell`, `wet_spell` and `dry_everywhere`. The lower `tail` is judged in place of
+        the upper if it was fitted.
         With `replicates`, the first run is the record.
 
         Args:

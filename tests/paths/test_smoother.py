@@ -34,7 +34,9 @@ def test_the_moments_of_a_system_are_those_of_its_shocks(system, covariance):
     blocks = covariance.reshape(STEPS, SERIES, STEPS, SERIES)
     np.testing.assert_allclose(system.variances(), [blocks[k, :, k] for k in range(4)])
     lagged = [np.mean([blocks[k + lag, :, k].diagonal() for k in range(4)], 0) for lag in (1, 2, 3)]
-    np.testing.assert_allclose(system.autocovariance(3), lagged)
+    np.testing.assert_allclose(
+        system.lagged(np.arange(1, 4)).mean(axis=1).diagonal(0, 1, 2), lagged
+    )
 
 
 @pytest.mark.parametrize("pushed", [[], [2, 7, 13]])

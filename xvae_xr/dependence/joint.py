@@ -22,7 +22,8 @@ from xvae_xr.dependence.sample.sampler import STREAMS
 from xvae_xr.dependence.stage import Dependence
 from xvae_xr.dependence.state import Copula, Link
 
-_MOST_SITES = 4096  # behind the joint EOFs
+_MOST_SITES = 4096  # behind the patterns' shares of the variance
+_LEADING = 12  # patterns, as many as a daily model couples
 
 
 class Joint:
@@ -110,13 +111,23 @@ class Joint:
         )
 
     def _eofs(self) -> Eofs:
-        """Find the EOFs of all the sites together, over the whole year."""
+        """Keep each variable's own patterns, since rain forgets far sooner than heat does.
+
+        The largest of them all come first, where they can be coupled. Each variable's bands follow.
+        """
         link, parts = self._link, [x.eofs for x in self._parts.values()]
         factor = block_diag(*(x.copula.factor @ x.rotation.T for x in parts))
         mean = link.roots.mean(axis=0) - np.eye(link.roots.shape[1])
         factor = factor + factor @ link.axes @ mean @ link.axes.T
-        copula = Copula(factor, math.inf, np.empty((len(factor), 0)))
-        basis = sparse.block_diag([x.basis for x in parts], "csr")
-        maps = basis[:: -(-basis.shape[0] // _MOST_SITES)] @ factor
-        found = Eofs.of(replace(copula, factor=maps), None)
-        return Eofs(copula.turned(found.rotation), found.edges, basis, found.rotation)
+        shares = np.concatenate(
+            [np.mean(x.maps(most_sites=_MOST_SITES) ** 2, axis=0) for x in parts]
+        )
+        sizes = np.concatenate([np.diff(x.edges) for x in parts])
+        band = np.repeat(np.arange(len(sizes)), sizes)
+        first = np.argsort(-shares, kind="stable")[:_LEADING]
+        band[first] = np.arange(-len(first), 0)
+        order = np.argsort(band, kind="stable")
+        edges = np.r_[np.unique(band[order], return_index=True)[1], len(order)]
+        rotation = block_diag(*(x.rotation for x in parts))[:, order]
+        copula = Copula(factor @ rotation, math.inf, np.empty((len(factor), 0)))
+        return Eofs(copula, edges, sparse.block_diag([x.basis for x in parts], "csr"), rotation)

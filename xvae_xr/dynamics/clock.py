@@ -48,13 +48,18 @@ class Clock(NamedTuple):
 
     def phases(self, span: int) -> Array:
         """Give the share of the year at each step of a span."""
-        return np.asarray((span * self.scales.span + np.arange(self.scales.span)) / self.year % 1)
+        return np.asarray(self.numbers(span) / self.year % 1)
 
-    def calendar_months(self, span: int, members: int) -> Array:
-        """Give the month from 0 of each of so many members, at each step of a span in turn."""
-        numbers = span * self.scales.span + np.arange(self.scales.span)
-        months = self.origin + self.months * numbers if self.months else 12 * numbers // self.year
-        return np.repeat(months.astype(int) % 12, members)
+    def numbers(self, span: int) -> Array:
+        """List the steps of a span."""
+        return span * self.scales.span + np.arange(self.scales.span)
+
+    def calendar_months(self, numbers: Array) -> Array:
+        """Give the month, from 0, of each of these steps."""
+        months = (
+            self.origin + self.months * numbers if self.months else 12 * (numbers + 1) // self.year
+        )
+        return np.asarray(months.astype(int) % 12)
 
     @property
     def period(self) -> int:

@@ -68,8 +68,7 @@ class Normals:
         return Drawn((filtered, coupled), values, series)
 
     def _seasons(self, span: int) -> list[int]:
-        length = self._clock.scales.span
-        return list(self._clock.seasons(span * length + np.arange(length)).tolist())
+        return list(self._clock.seasons(self._clock.numbers(span)).tolist())
 
 
 class FilteredNormals:

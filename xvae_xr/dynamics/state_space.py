@@ -61,11 +61,8 @@ class StateSpace:
         own = replace(self.driving, terms=self.driving.terms[:, bands])
         found = own.autocorrelation(lags, clock.year)
         if self.coupling is not None:
-            coupled, curves = (
-                patterns < self.coupling.patterns,
-                self.coupling.driving.autocovariance,
-            )
-            found[coupled] = curves(lags.max())[lags - 1].T[patterns[coupled]]
+            curves = self.coupling.driving.lagged(lags).mean(axis=1).diagonal(0, 1, 2).T
+            found[patterns < self.coupled] = curves[patterns[patterns < self.coupled]]
         return found
 
 

@@ -53,17 +53,22 @@ class System:
         parts = zip(self.readout, self.covariances(), self.direct, strict=True)
         return np.array([c @ p @ c.T + d @ d.T for c, p, d in parts])
 
-    def autocovariance(self, lags: int) -> Array:
-        """Give the (lag, series) autocovariance from lag one, as a mean over up to 12 seasons."""
-        count = len(self.transition)
-        seasons = np.unique(np.arange(12) * count // 12)
+    @property
+    def some_seasons(self) -> Array:
+        """List up to twelve seasons that are spread over the year."""
+        return np.unique(np.arange(12) * len(self.transition) // 12)
+
+    def lagged(self, lags: Array) -> Array:
+        """Give the (lag, season, later series, series) covariance, from each of `some_seasons`."""
+        count, seasons, kept = len(self.transition), self.some_seasons, set(lags.tolist())
         state = np.array([x for k, x in enumerate(self.covariances()) if k in seasons])
         link = self.transition[seasons] @ state @ self.readout[seasons].mT
         link += self.shock[seasons] @ self.direct[seasons].mT
         found = []
-        for lag in range(1, lags + 1):
+        for lag in range(1, lags.max() + 1):
             own = (seasons + lag) % count
-            found.append(np.einsum("krs,ksr->r", self.readout[own], link) / len(own))
+            if lag in kept:
+                found.append(self.readout[own] @ link)
             link = self.transition[own] @ link
         return np.array(found)
 

@@ -71,7 +71,9 @@ def fit(
         with variables.naming(field, several=len(plans) > 1):
             model, scores = _fit_one(field, own, training, device, progress, checkpoint)
         alone, days = [*alone, model], [*days, scores]
-    return Emulator._of(JointModel.fit(alone, days) if isinstance(variable, list | tuple) else alone[0])
+    return Emulator._of(
+        JointModel.fit(alone, days) if isinstance(variable, list | tuple) else alone[0]
+    )
 
 
 def _fit_one(

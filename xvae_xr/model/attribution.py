@@ -8,6 +8,7 @@ import xarray as xr
 
 from xvae_xr._util import Array, checks, warn
 from xvae_xr.domain import DIFFERENCE, Field, Timeline, axis, described, with_history
+from xvae_xr.domain.arguments import Fields
 from xvae_xr.domain.names import aside, set_aside
 from xvae_xr.dynamics.clock import months_of
 from xvae_xr.margins.predictive.posterior import DRAWS
@@ -34,13 +35,15 @@ def sizes(n: int | None, values_a_member: int) -> tuple[int, int]:
 
 
 def attribute(
-    paths: list[xr.DataArray],
+    paths: list[Fields],
     statistic: Callable[[xr.DataArray], xr.DataArray],
     value: Any,
     level: float,
+    sign: int,
 ) -> xr.Dataset:
     """From lazy `paths` in both climates, whose members share their weather and posterior draws."""
-    time = str(paths[0].dims[1])
+    first = next(iter(paths[0].values())) if isinstance(paths[0], xr.Dataset) else paths[0]
+    time = str(first.dims[1])
     both = xr.concat(
         [set_aside(_reduced(statistic(each), each, time)) for each in paths], "climate"
     ).compute()
@@ -57,19 +60,21 @@ def attribute(
         limit = limit.squeeze(time, drop=True)
     both = both.broadcast_like(limit).transpose("climate", "member", ...)
     like = both.isel(climate=0, member=0, drop=True)
-    limits = limit.broadcast_like(like).transpose(*like.dims).values
+    limits = sign * limit.broadcast_like(like).transpose(*like.dims).values
     # (climate, member within its draw, draw, ...)
-    draws = both.values.astype(float).reshape(2, -1, int(paths[0].refit.max()) + 1, *like.shape)
+    draws = sign * both.values.astype(float).reshape(
+        2, -1, int(paths[0].refit.max()) + 1, *like.shape
+    )
     count = np.isfinite(draws).sum(axis=1)
     known = (2 * count.sum(axis=1) > both.sizes["member"]).all(axis=0) & np.isfinite(limits)
     if (missing := 1 - count[:, :, known].mean() / draws.shape[1] if known.any() else 0) > 0:
         warn(f"`statistic` is NaN for {missing:.2%} of the members, which are left out")
-    months = months_of(Timeline(paths[0][paths[0].dims[1]]))
+    months = months_of(Timeline(first[first.dims[1]]))
     years = 1 if time in like.dims else len(np.unique((months - months.min()) // 12))
     hits = (draws >= limits).sum(axis=1)
     if not hits.sum(axis=(0, 1))[known].any():
         warn(
-            f"no member reaches `value` in either climate; the greatest is {np.nanmax(draws):.6g}. "
+            f"no member reaches `value` in either climate; the nearest is {sign * np.nanmax(draws):.6g}. "
             "Raise `n`, or ask of a milder event."
         )
     draws.sort(axis=1)
@@ -86,6 +91,8 @@ def attribute(
     result = xr.Dataset(attrs={"level": level, "members": whole.shape[1]})
 
     def add(key: str, title: str, unit: str, found: Array, *leading: xr.DataArray) -> None:
+        if sign < 0 and key in ("change", "return_level"):
+            found = -found[[0, 2, 1]]
         coords = {**like.coords.variables, **{x.name: x.variable for x in leading}}
         for suffix, values in zip(
             ("", "_lower", "_upper"), np.where(known, found, np.nan), strict=True

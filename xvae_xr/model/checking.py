@@ -4,9 +4,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from xvae_xr._util import checks
+from xvae_xr._util import Array, checks
+from xvae_xr.diagnostics.occurrence import occurrence
 from xvae_xr.model import validation
 from xvae_xr.model.ensembles import Ensembles, Request
 from xvae_xr.model.paths.projection import project
@@ -14,6 +16,10 @@ from xvae_xr.model.stages import Model
 
 _MOST_VALUES = 2e9  # of an ensemble, which is held in memory
 _SPAN = 24  # months
+_DAYS, _DAILY_VALUES = (
+    20_000,
+    5e7,
+)  # of paths behind their wet and dry spells, unless a path has more values
 _SMALL = 16  # members, below which whole blocks would be a waste
 
 
@@ -38,14 +44,22 @@ def checked(
     maker = Ensembles(model)
     time = record.timeline.labels.values if record.kind.daily else None
     sources = {
-        "observed": observed("anomaly").isel(window),
-        "emulated": maker.emulate(request, None, None, None, None).isel(window),
-        "simulated": maker.simulate(request, time, None, "auto").isel(window),
+        "observed": observed("anomaly"),
+        "emulated": maker.emulate(request, None, None, None, None),
+        "simulated": maker.simulate(request, time, None, "auto"),
     }
+    sign = record.support.sign  # statistics are of the upper tail, so a lower one is turned round
+    sources = {name: _turned(x.isel(window), sign, 0) for name, x in sources.items()}
 
     def memory() -> xr.Dataset:
         if record.kind.daily and fitted.spells:
-            return validation.spells(record.kind.daily.spells, fitted.spells)
+            daily = record.kind.daily
+            found = validation.spells(daily.spells, fitted.spells)
+            if daily.occurrence is None:
+                return found
+            return found.assign(
+                validation.wet_and_dry(daily.occurrence, _occurrence(model, request))
+            )
         if not model.has_paths:
             return xr.Dataset()
         uniform = replace(request, scale="uniform")
@@ -54,10 +68,35 @@ def checked(
             "projected": project(model, uniform, None, uncertainty=False, span=_SPAN),
             "simulated": maker.simulate(uniform, None, None, "auto"),
         }
-        series = {name: fields.isel(window) for name, fields in series.items()}
+        series = {name: _turned(x.isel(window), sign, 1) for name, x in series.items()}
         return validation.memory(series, model.clock)
 
     result = validation.compare(
         sources, sites, reference=reference, more=memory, seed=seed, **options
     )
+    if sign < 0:
+        ends = {"qq": "qq", "qq_lower": "qq_upper", "qq_upper": "qq_lower"}
+        result = result.assign(
+            {k: result[k].copy(data=-result[x].values[:, ::-1]) for k, x in ends.items()}
+        )
     return result.assign_attrs(members=request.members)
+
+
+def _turned(fields: xr.DataArray, sign: int, top: float) -> xr.DataArray:
+    return fields if sign > 0 else fields.copy(deep=False, data=top - fields.data)
+
+
+def _occurrence(model: Model, request: Request) -> Array:
+    """Measure paths through the record's days, at the sites at which the record was measured."""
+    record, daily = model.record, model.record.kind.daily
+    assert daily is not None
+    days = daily.days.labels.values[-int(_DAILY_VALUES / record.sites.grid.size) - 365 :]
+    members = -(-_DAYS // len(daily.days))
+    paths = project(
+        model, replace(request, members=members, scale="data", block=None), days, uncertainty=False
+    )
+    cells, support = record.sites.cells[daily.followed], record.support
+    values = np.asarray(paths.data.reshape(*paths.shape[:2], -1)[..., cells]).swapaxes(0, 1)
+    return occurrence(
+        np.where(np.isnan(values), np.nan, (values > support.low) & (values < support.high))
+    )

@@ -10,7 +10,6 @@ import numpy as np
 from xvae_xr._util import Array, one_thread
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.state import Link
-from xvae_xr.dynamics.fit.lags import Lags
 from xvae_xr.dynamics.fit.pipeline import fit_blocks, fit_days
 from xvae_xr.dynamics.state_space import StateSpace
 from xvae_xr.model.record import Record
@@ -81,11 +80,8 @@ class JointModel(Model):
             sites = np.concatenate(
                 [x + k.start for x, k in zip(followed, model.columns, strict=True)]
             )
-            every = np.concatenate(series, axis=2)
-            lags = Lags.of(every, years[:: every.shape[1]] % 1)
-            dynamics = fit_days(
-                whole.eofs, stacked, lags, whole.at(sites), model._sequence(every), clock
-            )
+            every = model._sequence(np.concatenate(series, axis=2))
+            dynamics = fit_days(whole.eofs, stacked, None, whole.at(sites), every, clock)
         return cls(alone, replace(model.ties, dynamics=dynamics))
 
     def _dependence(self, seed: int, block: int | None, eofs: Eofs | None) -> "Dependence":
@@ -120,7 +116,10 @@ def _aligned(keys: list[Array], values: list[Array]) -> list[Array]:
 
 def _order(records: list[Record]) -> Array:
     """Find the pairs in the same units of which one is always below the other, as minima are."""
-    seen = [x.sites.label(x.outward("data")(x.observations.raw.copy()), x.timeline.labels).values for x in records]
+    seen = [
+        x.sites.label(x.outward("data")(x.observations.raw.copy()), x.timeline.labels).values
+        for x in records
+    ]
     seen = _aligned([x.timeline.keys for x in records], [x.reshape(len(x), -1) for x in seen])
     pairs = []
     for low, high in itertools.permutations(range(len(records)), 2):

@@ -198,7 +198,8 @@ class Model:
                 phases = clock.phases(span)
                 state, normals, _ = simulator.run(state, span, dependence.streams(half, span))
                 assert normals is not None
-                scores = dependence.decode(normals.flatten(1), clock.calendar_months(span, block))
+                months = np.repeat(clock.calendar_months(clock.numbers(span)), block)
+                scores = dependence.decode(normals.flatten(1), months)
                 scores = scores.reshape(len(phases), block, -1)
                 parts.append(
                     np.where(seen[(12 * phases).astype(int)][:, None, sites], scores, np.nan)

@@ -14,6 +14,7 @@ from scipy.special import ndtr
 from xvae_xr._util import Array, in_threads
 from xvae_xr.dependence.state import Spells
 from xvae_xr.diagnostics import dependence, skill
+from xvae_xr.diagnostics.occurrence import STATISTICS
 from xvae_xr.diagnostics.persistence import HOT, persistence
 from xvae_xr.domain import DIFFERENCE, Field, Grid, Sites, Timeline, axis, described, units
 from xvae_xr.domain.chunks import live_values
@@ -148,6 +149,15 @@ def spells(observed: Spells, projected: Spells) -> xr.Dataset:
             "long_duration": both("long_duration", "95th percentile of their duration", "day"),
             "wide_share": both("wide_share", "95th percentile of the share of sites in one", "1"),
         }
+    )
+
+
+def wet_and_dry(observed: Array, projected: Array) -> xr.Dataset:
+    """Set the wet days and the spells of a daily record beside those of its model's paths."""
+    series = axis("series", ["observed", "projected"])
+    both = zip(STATISTICS.items(), np.transpose([observed, projected]), strict=True)
+    return xr.Dataset(
+        {name: described(xr.DataArray(x, [series]), *words) for (name, words), x in both}
     )
 
 

@@ -1,6 +1,7 @@
 """How much area passes a threshold, how likely that is, and the reverse."""
 
 import numbers
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -9,18 +10,42 @@ import xarray as xr
 
 from xvae_xr._util import VALUES_IN_CACHE, Array, checks, one_thread, warn
 from xvae_xr.domain import Field, axis, described, with_history
+from xvae_xr.domain.arguments import Data
 from xvae_xr.domain.chunks import NO_VALID_CELL, like_input, live_columns, over_dims
 from xvae_xr.domain.generated import sea_of
 from xvae_xr.domain.networks.clocks import keeps_own_clocks, site_by_site
 from xvae_xr.domain.space.areas import area_units, cell_areas, counted_once, repeated_cells
 from xvae_xr.domain.space.regions import region_masks
+from xvae_xr.margins.bounds.choice import sign_of
 from xvae_xr.risk.selection import weighted_levels
+from xvae_xr.risk.tails import joint_event
 from xvae_xr.risk.thresholds import as_threshold, check_against, in_words
 
 
-def exceedance_area(field: Field, threshold: Any, regions: Any, weights: Any) -> xr.DataArray:
+class Event(NamedTuple):
+    """A field passing a limit, upwards or downwards."""
+
+    field: Field
+    limit: xr.DataArray
+    passes: Callable[[Array, Array], Array]
+    words: str
+
+    @classmethod
+    def of(cls, source: Data, variable: str | None, threshold: Any, tail: Any) -> "Event":
+        """Read a threshold, or a mapping of one for each variable of a joint event."""
+        if isinstance(threshold, Mapping):
+            if variable is not None:
+                raise ValueError("a `threshold` for each variable names them; drop `variable`")
+            field, words = joint_event(source, threshold, tail)
+            return cls(field, xr.DataArray(np.float32(0.5)), np.greater, words)
+        field = Field.of(source, variable).screened().with_names_aside()
+        limit, passes = as_threshold(field, threshold), np.greater if sign_of(tail) > 0 else np.less
+        return cls(field, limit, passes, in_words(field, limit, tail))
+
+
+def exceedance_area(event: Event, regions: Any, weights: Any) -> xr.DataArray:
     """See `XvaeAccessor.exceedance_area`."""
-    grid, limit = field.grid, as_threshold(field, threshold)
+    (field, limit, passes, words), grid = event, event.field.grid
     labels, areas = _regions(field, regions, weights)
     on_grid = bool(set(limit.dims) & set(grid.dims))
     if on_grid:
@@ -28,13 +53,19 @@ def exceedance_area(field: Field, threshold: Any, regions: Any, weights: Any) ->
         limit = limit.expand_dims({dim: size for dim, size in sizes if dim not in limit.dims})
     data, dims, areas = _cells(field, areas, bare=not on_grid)
     result, seen = over_dims(
-        partial(_areas_above, areas=areas, space=len(dims), on_grid=on_grid, unit=field.units),
+        partial(
+            _areas_above,
+            areas=areas,
+            space=len(dims),
+            on_grid=on_grid,
+            unit=field.units,
+            passes=passes,
+        ),
         [(data, dims), (limit, dims if on_grid else ())],
         [{"region": len(labels or [0])}] * 2,
     )
     result = _with_warning_of_gaps(field, result, seen)
-    name = f"area {in_words(field, limit)}"
-    result = described(_by_region(result, labels), name, area_units(grid, weights))
+    result = described(_by_region(result, labels), f"area {words}", area_units(grid, weights))
     return with_history(result.rename("exceedance_area"), field.data.attrs, "exceedance_area")
 
 
@@ -62,20 +93,22 @@ def threshold_for_area(field: Field, area: Any, regions: Any, weights: Any) -> x
     return with_history(result.rename("threshold"), field.data.attrs, "threshold_for_area")
 
 
-def exceedance_probability(field: Field, threshold: Any) -> xr.DataArray:
+def exceedance_probability(event: Event) -> xr.DataArray:
     """See `XvaeAccessor.exceedance_probability`."""
-    dim = field.member or field.timeline.name
-    limit = as_threshold(field, threshold)
-    data = field.data
+    field, limit, passes, words = event
+    data, dim = field.data, field.member or field.timeline.name
     above = over_dims(
-        partial(_above_with_check, unit=field.units), [(data, ()), (limit, ())], [{}], bool
+        partial(_above_with_check, unit=field.units, passes=passes),
+        [(data, ()), (limit, ())],
+        [{}],
+        bool,
     )
     known = data.notnull() & limit.notnull()
     if (weights := _shares_of_time(field)) is not None:
         above, known = above * weights, known * weights
     count = known.sum(dim)
     result = above.sum(dim) / count.where(count > 0)
-    result = described(result, f"probability {in_words(field, limit)}", "1")
+    result = described(result, f"probability {words}", "1")
     return with_history(
         result.rename("exceedance_probability"), data.attrs, "exceedance_probability"
     )
@@ -97,9 +130,11 @@ def _spread_out(steps: int, rows: Array, _: Array, lengths: Array) -> Array:
     return np.bincount(rows, lengths, steps)
 
 
-def _above_with_check(values: Array, limit: Array, unit: str) -> Array:
+def _above_with_check(
+    values: Array, limit: Array, unit: str, passes: Callable[..., Array]
+) -> Array:
     check_against(values, np.asarray(limit), unit)
-    return np.asarray(values > limit)
+    return np.asarray(passes(values, limit))
 
 
 class _Areas(NamedTuple):
@@ -191,7 +226,13 @@ def _by_region(result: xr.DataArray, labels: list[Any] | None) -> xr.DataArray:
 
 @one_thread()
 def _areas_above(
-    values: Array, limit: Array, areas: _Areas, space: int, on_grid: bool, unit: str
+    values: Array,
+    limit: Array,
+    areas: _Areas,
+    space: int,
+    on_grid: bool,
+    unit: str,
+    passes: Callable[..., Array],
 ) -> tuple[Array, Array]:
     values = values.reshape(*values.shape[: values.ndim - space], -1)
     limit = np.asarray(limit)
@@ -200,7 +241,7 @@ def _areas_above(
     values, sizes = values if areas.whole else values.take(cells, axis=-1), areas.at(cells).T
     limit = limit.take(cells, axis=-1) if on_grid else limit
     check_against(values[..., :: 16 if areas.whole else 1], limit, unit)
-    above = values > limit
+    above = passes(values, limit)
     result = np.empty((*above.shape[:-1], sizes.shape[1]))
     flat = above.reshape(result[..., 0].size, -1)
     rows = max(1, VALUES_IN_CACHE // max(len(cells), 1))

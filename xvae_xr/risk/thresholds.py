@@ -15,11 +15,12 @@ _CLEAR_GAP = 20  # degrees
 _PLAUSIBLE = {"k": (150, 400), "c": (-120, 120), "f": (-180, 220)}
 
 
-def in_words(field: Field, limit: xr.DataArray) -> str:
+def in_words(field: Field, limit: xr.DataArray, tail: str = "upper") -> str:
     """Such as "above 22 °C"."""
+    side = "above" if tail == "upper" else "below"
     if limit.ndim or limit.chunks is not None:
-        return "above the threshold"
-    return f"above {float(limit):g}" + (
+        return f"{side} the threshold"
+    return f"{side} {float(limit):g}" + (
         "" if field.units == "1" else f" {units.symbol(field.units)}"
     )
 

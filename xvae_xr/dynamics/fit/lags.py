@@ -37,8 +37,13 @@ class Lags:
             np.minimum([0, *2 ** np.arange(_LAST_COMPONENT.bit_length()), count], count)
         )
         components = np.where(seen, np.tensordot(known, vectors[:, :count], 1), np.nan)
-        bands = [_seasonal(components[..., a:b], phases)[0] for a, b in itertools.pairwise(edges)]
-        shares = np.add.reduceat(variance, edges[:-1]) / variance.sum()
+        bands = [components[..., a:b] for a, b in itertools.pairwise(edges)]
+        return cls.of_bands(bands, np.add.reduceat(variance, edges[:-1]), scores, phases)
+
+    @classmethod
+    def of_bands(cls, series: list[Array], power: Array, scores: Array, phases: Array) -> "Lags":
+        """Measure the bands of `series` into which the scores are split, each of this `power`."""
+        bands, shares = [_seasonal(x, phases)[0] for x in series], power / power.sum()
         # Gaps roughen the components, but not the sites' own autocorrelation.
         (own, pairs), correlation = _seasonal(scores, phases), np.stack(bands, axis=1)
         for _ in range(6):

@@ -20,11 +20,17 @@ _LEAST_SLOPE = 0.25  # bands with less of the variance are not made to answer fo
 
 
 def shifts(
-    dependence: Dependence, bands: Array, correlation: Array, coupled: Array, wanted: Array
+    dependence: Dependence,
+    bands: Array,
+    correlation: Array,
+    coupled: Array,
+    months: Array | None,
+    wanted: Array,
 ) -> Array:
     """Find the shift of each lag's (band, lag) correlations that gives sites the `wanted` one.
 
-    `bands` has the band of each normal. The first ones keep their (normal, lag) `coupled` ones.
+    `bands` has the band of each normal. The first ones keep their `coupled` correlations, which are
+    (lag, season, later normal, normal), for seasons in these calendar `months`.
     """
     rows, count = (
         sum(dependence.inputs),
@@ -38,13 +44,16 @@ def shifts(
     )
     now, innovations = tensor(draws, device)
     scale, found = dependence.recipe.scale, np.zeros(len(wanted))
-    first = _standard(dependence.decode(now), scale)
+    seasons, size = np.arange(count) % coupled.shape[1], coupled.shape[2]
+    months = None if months is None or len(months) == 1 else months[seasons]
+    first = _standard(dependence.decode(now, months), scale)
 
     def missing(lag: int, shift: float) -> float:
         own = shifted(correlation[bands, lag], np.array(shift))
-        own[: len(coupled)] = coupled[:, lag]
         kept = tensor(own[:, None], device)
-        later = dependence.decode(torch.addcmul(kept * now, (1 - kept**2).sqrt(), innovations))
+        normals = torch.addcmul(kept * now, (1 - kept**2).sqrt(), innovations)
+        normals[:size] = tensor(_moved(coupled[lag], seasons, draws[:, :size]), device)
+        later = dependence.decode(normals, months)
         return float(gap(wanted[lag], np.mean(first * _standard(later, scale), dtype=float)))
 
     for lag in np.flatnonzero(wanted > _NEGLIGIBLE).tolist():
@@ -52,6 +61,18 @@ def shifts(
         plain = missing(lag, 0.0)
         slope = (plain - missing(lag, plain)) / (plain or 1)
         found[lag] = plain / max(slope, _LEAST_SLOPE)
+    return found
+
+
+def _moved(correlation: Array, seasons: Array, draws: Array) -> Array:
+    """Give the normals that have each season's correlation with the first of (2, normal, field)."""
+    left, sizes, _ = np.linalg.svd(correlation)
+    both = np.concatenate(
+        [correlation, left * np.sqrt(1 - sizes.clip(max=1) ** 2)[:, None]], axis=2
+    )
+    found = np.empty(draws.shape[1:])
+    for season, matrix in enumerate(both):
+        found[:, seasons == season] = matrix @ np.concatenate(draws[..., seasons == season])
     return found
 
 

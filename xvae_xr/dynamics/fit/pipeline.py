@@ -60,16 +60,24 @@ def fit_blocks(dependence: "Dependence", record: Sequence, clock: Clock) -> Stat
 
 
 def fit_days(
-    eofs: Eofs, sample: Array, lags: Lags, followed: "Dependence", days: Sequence | None,
+    eofs: Eofs, sample: Array, lags: Lags | None, followed: "Dependence", days: Sequence | None,
     clock: Clock,
 ) -> StateSpace:  # fmt: skip
     """Fit the `lags` and `days` of the `followed` sites, given a (day, site) `sample` of them all.
 
-    Files from before the dynamics were saved have no days, and so get no coupling.
+    Files from before the dynamics were saved have no days, and so get no coupling. Without
+    `lags`, those of the EOFs' own bands are measured, as bands that are not in order of size need.
     """
     amplitudes, rest = eofs.encode(sample.T)
     power = [np.nanmean(eofs.fields(amplitudes, band) ** 2) for band in eofs.bands]
-    correlation = lags.between(np.r_[power, np.nanmean(rest**2)].astype(float))
+    shares = np.r_[power, np.nanmean(rest**2)].astype(float) + 1e-9
+    if lags is None:
+        assert days is not None
+        amplitudes, rest = _encoded(followed.eofs, days.scores)
+        phases = (days.first + np.arange(len(rest))) / clock.year % 1
+        series = [*(amplitudes[..., band] for band in eofs.bands), rest]
+        lags = Lags.of_bands(series, shares, days.scores, phases)
+    correlation = lags.between(shares)
     wanted = lags.shares @ lags.correlation.mean(axis=0)
     observed, coupling, patterns = _filters(correlation, lags.pairs, LAGS, clock), None, None
     if days is not None:
@@ -91,15 +99,16 @@ def _matched(
     """Give paths the filters with which their sites have the `wanted` autocorrelation."""
     from xvae_xr.dynamics.fit.matching import shifts
 
-    coupled = np.empty((0, len(lags)))
+    coupled, months = np.empty((len(lags), 1, 0, 0)), None
     if (coupling := found.coupling) is not None:
-        coupled = coupling.driving.autocovariance(lags.max())[lags - 1, : coupling.patterns].T
+        coupled = coupling.driving.lagged(lags)[..., : found.coupled, : found.coupled]
+        months = clock.calendar_months(coupling.driving.some_seasons)
     eofs = dependence.eofs
     if (own := found.patterns) is not None:
         eofs = eofs.turned(own.rotation, own.edges)
     dependence = dependence.with_eofs(eofs)
     bands, wanted = np.repeat(*runs(dependence)), np.where(pairs > 0, wanted, 0)
-    more = shifts(dependence, bands, correlation.mean(axis=0), coupled, wanted)
+    more = shifts(dependence, bands, correlation.mean(axis=0), coupled, months, wanted)
     return replace(found, driving=_filters(shifted(correlation, more), pairs, lags, clock))
 
 

@@ -63,7 +63,9 @@ def planned(field: Field, tail: str, bounds: Bounds, *, daily: bool) -> Support:
     values = -values if np.nanmax(np.abs(values)) > np.nanmax(values) else values
     known = np.sort(values[np.isfinite(values)])
     at_zero = (
-        0 in bounds if bounds != "auto" else units.is_amount(data) or (_piles(known) and not known[0])
+        0 in bounds
+        if bounds != "auto"
+        else units.is_amount(data) or (_piles(known) and not known[0])
     )
     if not at_zero or known[0] < -_ROUNDING * known[-1] or _by_name(data, known)[1] is not None:
         return support

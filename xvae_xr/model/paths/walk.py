@@ -72,7 +72,7 @@ class Walk:
         for draws, blocks in self._groups(members):
             drawn_margins, now = self._laws(draws), before.span
             for span in np.unique(drawn // length).tolist():
-                every = span * length + np.arange(length)
+                every = self.clock.numbers(span)
                 first, last = np.maximum(np.searchsorted(numbers, [every[0], every[-1] + 1]), known)
                 # Unwanted steps borrow a law, so that no rounding depends on the request.
                 lent = steps.start + np.searchsorted(numbers, every).clip(first, last - 1)
@@ -164,7 +164,9 @@ class Walk:
     def _decoded(self, drawn: Drawn, span: int) -> Array:
         """Give a span's (step, member, site) scores."""
         assert drawn.normals is not None
-        months = self.clock.calendar_months(span, self.dependence.block)
+        months = np.repeat(
+            self.clock.calendar_months(self.clock.numbers(span)), self.dependence.block
+        )
         scores = self.dependence.decode(drawn.normals.flatten(1), months)
         return scores.reshape(*drawn.normals.shape[1:], -1)
 

@@ -1,0 +1,210 @@
+"""Rain, wind, flow and ice: both tails, daily weather, rare levels and the shares at a bound."""
+
+import warnings
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.ndimage import gaussian_filter
+from scipy.signal import lfilter
+from scipy.stats import gamma, rankdata
+
+from benchmarks.common import data, fitted, gaussian_copula, normal_scores, run, tasmania
+from xvae_xr._util import Array
+from xvae_xr.dependence.calibrate import copula
+
+_FIELDS, _PATHS = 30_000, 24
+
+
+def _record(name: str) -> xr.Dataset:
+    ds = xr.load_dataset(data(f"weather/{name}.nc"))
+    if name == "trentino":
+        ds = ds.sel(time=slice("1976", "2005"))
+        return ds.isel(station=ds.pr.notnull().mean("time") > 0.85)
+    return ds.sel(time=slice("1960", "2009")) if name == "danube" else ds
+
+
+def _showers(years: int = 20, side: int = 28) -> xr.DataArray:
+    """Make a dense grid of strongly dependent rain, whose wettest days are the most local."""
+    time, rng = xr.date_range("2001", periods=365 * years), np.random.default_rng(0)
+    level, local = (
+        lfilter([0.9], [1, -0.44], rng.standard_normal((len(time), n, n)), axis=0)
+        for n in (1, side)
+    )
+    local = gaussian_filter(local, (0, 3, 3), mode="wrap")
+    latent = level + 0.35 * np.exp(0.35 * level) * local / local.std()
+    wet = (rankdata(latent, axis=0) / (len(time) + 1) - 0.6).clip(0) / 0.4
+    steps = 0.04 * np.arange(side)
+    coords = {"time": time, "lat": 28 + steps, "lon": 114 + steps}
+    return xr.DataArray(
+        gamma.ppf(wet, 0.7, scale=12).round(1), coords, name="pr", attrs={"units": "mm"}
+    )
+
+
+def _by_class(values: Array, classes: Array) -> Array:
+    """Give the mean χ of each class of pairs: above 0.8 and 0.95, then below 0.2."""
+    ranks, found = rankdata(values, axis=0) / (len(values) + 1), []
+    for events in (ranks > 0.8, ranks > 0.95, ranks < 0.2):
+        chi = events.T.astype("f4") @ events / events.sum(axis=0)
+        found.append([chi[classes == k].mean() for k in range(5)])
+    return np.array(found)
+
+
+def _tails(name: str, days: xr.DataArray) -> dict[str, Any]:
+    maxima, found = days.xvae.block_maxima(), {}
+    whole = fitted(f"{name}_maxima", maxima, kind="maxima")
+    odd = fitted(f"{name}_odd", maxima[maxima.time.dt.year % 2 == 1], kind="maxima")
+    seen = whole.observed("uniform")
+    kept = (seen.notnull().mean("time") > 0.97) & odd.observed().notnull().any("time")
+
+    def rows(fields: xr.DataArray) -> Array:
+        values = fields.values.reshape(-1, kept.size)[:, kept.values.ravel()]
+        return values[np.isfinite(values).all(axis=1)]
+
+    correlation = np.corrcoef(normal_scores(rows(seen)).T)
+    edges = np.quantile(correlation[np.triu_indices_from(correlation, 1)], [0.2, 0.4, 0.6, 0.8, 1])
+    classes = np.searchsorted(edges + 1e-12, correlation)
+    even = seen[seen.time.dt.year % 2 == 0]
+    for label, model, truth in (("all years", whole, seen), ("even years", odd, even)):
+        own = model.observed("uniform")
+        drawn = {
+            "simulate": rows(model.simulate(_FIELDS // len(own), scale="uniform", seed=0)),
+            "Gaussian copula": gaussian_copula(rows(own), _FIELDS),
+        }
+        for source, values in drawn.items():
+            gaps = np.abs(_by_class(values, classes) - _by_class(rows(truth), classes))
+            found[f"{label}, {source}"] = [gaps[:2].max(), gaps[2].max()]
+    return found
+
+
+def tails() -> dict[str, Any]:
+    """Monthly maxima: the largest error in the χ of five classes of pairs, in each tail."""
+    fields = {x: _record(x).pr for x in ("germany", "trentino", "mexico_rain")}
+    fields |= {"wind": _record("ireland_wind").sfcWind, "danube": _record("danube").discharge}
+    return {name: _tails(name, x) for name, x in (fields | {"showers": _showers()}).items()}
+
+
+def _statistics(rain: xr.DataArray, heat: xr.DataArray | None = None) -> pd.Series:
+    """Measure one (time, site) path or record, with gaps."""
+    rain, yearly = rain.to_pandas(), rain.time.dt.year.values
+    wet, heavy = (rain >= 1).where(rain.notna()), rain.gt(rain.quantile(0.99)).to_numpy("f4")
+    runs = [(~x).cumsum()[x].value_counts() for _, x in (rain < 1).items()]
+    chi = heavy.T @ heavy / heavy.sum(axis=0)
+    found = {
+        "wet days": wet.mean().mean(),
+        "99% dry spell": np.quantile(np.concatenate(runs), 0.99),
+        "dry everywhere": (wet.mean(axis=1) < 0.05).mean(),
+        "wettest day": rain.groupby(yearly).max().mean().mean(),
+        "wettest five days": rain.rolling(5, 1).sum().groupby(yearly).max().mean().mean(),
+        "wettest areal day": rain.mean(axis=1).groupby(yearly).max().mean(),
+        "spread of years": rain.groupby(yearly).mean().std().mean(),
+        "chi(0.99)": chi[~np.eye(len(chi), dtype=bool)].mean(),
+    }
+    if heat is not None:
+        summer = rain.index.month.isin([6, 7, 8])
+        warm, lately = heat.to_pandas()[summer], rain.rolling(30, 25).mean()[summer]
+        found["hot and dry"] = (
+            (warm.gt(warm.quantile(0.9)) & lately.lt(lately.quantile(0.2))).mean().mean()
+        )
+    return pd.Series(found)
+
+
+def _weather(name: str, ds: xr.Dataset) -> dict[str, Any]:
+    names, found = list(ds), {}
+    models = {"paths": fitted(f"{name}_daily", ds, variable=names, kind="daily")}
+    with mock.patch.object(copula, "fit_by_level", lambda plain, *_: plain):
+        models["latent Gaussian"] = fitted(f"{name}_gaussian", ds, variable=names, kind="daily")
+    ds = ds.stack(site=ds.pr.dims[1:], create_index=False).reset_coords(drop=True)
+    kept = ds.to_dataarray().notnull().all("variable").mean("time").values > 0.97
+    ds = ds.isel(site=kept)
+    for label, model in models.items():
+        paths = model.project(_PATHS, time=None, uncertainty=False, seed=0).compute()
+        values = [paths[x].values.reshape(_PATHS, len(ds.time), -1)[..., kept] for x in names]
+        each = [
+            _statistics(*(0 * ds[x] + own for x, own in zip(names, member, strict=True)))
+            for member in zip(*values, strict=True)
+        ]
+        found[label] = (pd.DataFrame(each).mean() / _statistics(*ds.values())).to_dict()
+    return found
+
+
+def weather() -> dict[str, Any]:
+    """Daily paths through the record's years, over the record; and with a Gaussian copula instead."""
+    return {x: _weather(x, _record(x)[["pr", "tasmax"]]) for x in ("germany", "trentino")}
+
+
+def showers() -> dict[str, Any]:
+    """Likewise, for rain alone on a dense synthetic grid."""
+    return _weather("showers", _showers().to_dataset())
+
+
+def rare_days() -> dict[str, Any]:
+    """How often German rain passes the daily 99.9% level of paths, in each decade left out."""
+    rain, found = _record("germany").pr, {}
+    for first in (1979, 1989, 1999):
+        out = (rain.time.dt.year >= first) & (rain.time.dt.year < first + 10)
+        model = fitted(f"rain_without_{first}", rain[~out], kind="daily")
+        paths = model.project(256, time=rain.time.values[out], seed=0).values
+        levels = np.quantile(paths, 0.999, axis=(0, 1))
+        found[str(first)] = 100 * (rain.values[out] > levels).sum() / rain[out].count().item()
+    return found | {"mean": np.mean(list(found.values()))}
+
+
+def agreement() -> dict[str, Any]:
+    """The share of sites at which the daily and the monthly 50-year level hold each other."""
+    sea, found = tasmania().sst.thin(lat=3, lon=3).load(), {}
+    for name, field, year in (("rain", _record("germany").pr, "1994"), ("SST", sea, "1999")):
+        both = []
+        for kind in ("daily", "series"):
+            model = fitted(f"{name}_{kind}", field, kind=kind)
+            level = model.attribute(
+                lambda paths: paths.max("time"), float(field.median()), time=year,
+                counterfactual={"time": int(year)}, n=64 * 400,
+            ).sel(climate="factual").sel(period=50, method="nearest")  # fmt: skip
+            ends = [level[f"return_level{end}"].values.ravel() for end in ("", "_lower", "_upper")]
+            both.append(np.array(ends)[:, np.isfinite(ends[0])])
+        held = [(x[0] >= y[1]) & (x[0] <= y[2]) for x, y in (both, both[::-1])]
+        found[name] = {
+            "each within the other's": np.mean(held[0] & held[1]),
+            "median levels and ends": np.median(both, axis=2),
+        }
+    return found
+
+
+def bounds() -> dict[str, Any]:
+    """The share of values at a bound in the record, and then in paths through its years."""
+    time, rng = xr.date_range("1995", "2019-12-31"), np.random.default_rng(0)
+    shocks = 0.84 * rng.standard_normal((len(time), 1, 1)) + 0.55 * rng.standard_normal(
+        (len(time), 4, 4)
+    )
+    coords = {"time": time, "lat": 60 + np.arange(4.0), "lon": np.arange(4.0)}
+    season, noise = (
+        np.cos(2 * np.pi * time.dayofyear.values / 365.25)[:, None, None],
+        lfilter([0.6], [1, -0.8], shocks, axis=0),
+    )
+
+    def field(values: Array, name: str, units: str) -> xr.DataArray:
+        return xr.DataArray(values, coords, name=name, attrs={"units": units})
+
+    fields = {
+        "a sea that freezes for a third of the year": (field(np.maximum(1 + 5 * season + noise, -1.8), "sst", "degC"), -1.8),
+        "and for two thirds": (field(np.maximum(-4 + 5 * season + noise, -1.8), "sst", "degC"), -1.8),
+        "humidity": (field(np.minimum(85 + 5 * season + 10 * noise, 100), "hurs", "%"), 100),
+        "German rain": (_record("germany").pr, 0),
+        "Mexican rain": (_record("mexico_rain").pr.thin(lat=3, lon=3), 0),
+    }  # fmt: skip
+    found = {}
+    for number, (name, (record, bound)) in enumerate(fields.items()):
+        for kind in ("daily", "series"):
+            model = fitted(f"bounded_{number}_{kind}", record, kind=kind)
+            seen = record if kind == "daily" else model.observed()
+            both = seen, model.project(16, time=None, seed=0).compute()
+            found[f"{name}, {kind}"] = [np.isclose(x, bound).sum() / x.count().item() for x in both]
+    return found
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)
+    run("weather", [bounds, tails, weather, showers, rare_days, agreement])
