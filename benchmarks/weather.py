@@ -131,7 +131,7 @@ def _weather(name: str, ds: xr.Dataset) -> dict[str, Any]:
 
 
 def weather() -> dict[str, Any]:
-    """Daily paths through the record's years, over the record; and with a Gaussian copula instead."""
+    """Daily paths through the record's years over the record, and with a Gaussian copula."""
     return {x: _weather(x, _record(x)[["pr", "tasmax"]]) for x in ("germany", "trentino")}
 
 
@@ -181,16 +181,17 @@ def bounds() -> dict[str, Any]:
     )
     coords = {"time": time, "lat": 60 + np.arange(4.0), "lon": np.arange(4.0)}
     season, noise = (
-        np.cos(2 * np.pi * time.dayofyear.values / 365.25)[:, None, None],
+        np.cos(2 * np.pi * time.day_of_year.values / 365.25)[:, None, None],
         lfilter([0.6], [1, -0.8], shocks, axis=0),
     )
 
     def field(values: Array, name: str, units: str) -> xr.DataArray:
         return xr.DataArray(values, coords, name=name, attrs={"units": units})
 
+    seas = [field(np.maximum(x + 5 * season + noise, -1.8), "sst", "degC") for x in (1, -4)]
     fields = {
-        "a sea that freezes for a third of the year": (field(np.maximum(1 + 5 * season + noise, -1.8), "sst", "degC"), -1.8),
-        "and for two thirds": (field(np.maximum(-4 + 5 * season + noise, -1.8), "sst", "degC"), -1.8),
+        "a sea that freezes for a third of the year": (seas[0], -1.8),
+        "and for two thirds": (seas[1], -1.8),
         "humidity": (field(np.minimum(85 + 5 * season + 10 * noise, 100), "hurs", "%"), 100),
         "German rain": (_record("germany").pr, 0),
         "Mexican rain": (_record("mexico_rain").pr.thin(lat=3, lon=3), 0),

@@ -32,13 +32,15 @@ def test_four_cells():
     assert_finite(real("oisst_four_cells").xvae.fit(progress=False))
 
 
-def test_frozen_cells_are_flagged():
+def test_seas_that_freeze_are_fitted_unless_they_hardly_thaw():
     source = real("mpi_curvilinear_ice")
     with pytest.warns(UserWarning, match="mostly at floor"):
         model = source.xvae.fit(progress=False)
-    frozen = (source.tos < -1.8).mean("time") > 0.5
-    assert frozen.any()
-    assert (model.margins.status.values[frozen] > 1).all()
+    frozen, thawed = (source.tos < -1.8).mean("time") > 0.5, (source.tos > -1.6).sum("time")
+    status = model.margins.status.values
+    assert set(status[frozen & (thawed >= 20)]) == {0}
+    assert set(status[frozen & (thawed < 20)]) == {4}
+    assert model.project(50, time=None, seed=0).min() >= source.tos.min()
     assert_finite(model)
 
 

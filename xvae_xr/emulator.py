@@ -614,6 +614,10 @@ class Emulator:
     def _repr_html_(self) -> str:
         return summary.as_html(self._model)
 
+    @property
+    def _sign(self) -> int:
+        return self._record.support.sign
+
     @classmethod
     def _of(cls, model: Model) -> "Emulator":
         found = cls.__new__(cls)
@@ -683,5 +687,8 @@ def open_model(path: FilePath, *, device: str = "auto") -> Emulator:
         from xvae_xr.dependence.runtime import choose_device
 
         choose_device(device)
-    alone = [Model(*x[:3], str(device)) for x in (contents, *(contents.others or ()))]
+    alone = [
+        Model(x.record, x.fitted, x.dynamics, str(device))
+        for x in (contents, *(contents.others or ()))
+    ]
     return Emulator._of(JointModel(alone, contents.ties) if contents.ties else alone[0])

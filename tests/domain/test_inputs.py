@@ -108,7 +108,7 @@ def test_awkward_cells_are_flagged_and_the_rest_is_fitted(daily):
     source.sst[:, 0, 4] = np.maximum(source.sst[:, 0, 4] - 19, -1.8)
     source.sst[100:, 0, 8] = np.nan
     with pytest.warns(UserWarning, match="3 of 86 cells") as caught:
-        model = quick_fit(source, knots=5)
+        model = quick_fit(source, knots=5, bounds=None)
     assert sum("cells" in str(w.message) for w in caught) == 1
     assert model.margins.status[0, [0, 4, 8]].values.tolist() == [3, 4, 2]
     assert model.emulate(1)[0, 0].count() == 83

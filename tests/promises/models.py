@@ -87,6 +87,24 @@ def _swinging():
     return sst.copy(data=sst.values + swing[:-3, None, None]), {"knots": 3, "indices": oni}
 
 
+def _weather():
+    """Rain, which is censored and follows the level, with heat whose minima are modelled."""
+    sst, rng = (
+        _sea(10).stack(station=("lat", "lon")).dropna("station")[:, :5],
+        np.random.default_rng(0),
+    )
+    level, own = rng.normal(size=(len(sst), 1)), rng.normal(size=sst.shape)
+    sst = sst.reset_index("station")
+    rain = sst.copy(data=(level + 0.6 * np.exp(-0.4 * level) * own).clip(0).astype("f4") ** 2)
+    both = xr.Dataset(
+        {
+            "pr": rain.drop_attrs(deep=False).assign_attrs(units="mm"),
+            "sst": sst.copy(data=sst.values - level),
+        }
+    )
+    return both, {"variable": ["pr", "sst"], "kind": "daily", "tail": {"sst": "lower"}, "knots": 2}
+
+
 def _ranks(sites, replicates):
     field = _process(sites, replicates)
     return field.copy(data=rankdata(field, axis=0).astype("f4") / (replicates + 1))
@@ -108,6 +126,7 @@ RECIPES = {
     "runs": _runs,
     "logger": _logger,
     "swinging": _swinging,
+    "weather": _weather,
     "rejected_maxima": _rejected,
     "uniform": lambda: (_ranks(14, 30), {"kind": "uniform", "knots": 4, "noise": "correlated"}),
     "model": lambda: (_process(20, 30), {"kind": "model", "knots": 5, "covariates": "time"}),
@@ -130,7 +149,7 @@ def exact_values(model):
     if "Indices:" in repr(model):  # only coupled dynamics pin their patterns
         parts["dynamics"] = model.dynamics[["autocorrelation", "variance_share"]].astype("f4")
     for scale in ("data", "anomaly", "uniform"):
-        parts[f"observed.{scale}"] = model.observed(scale).to_dataset(name="values")
+        parts[f"observed.{scale}"] = _as_one(model.observed(scale)).to_dataset(name="values")
     return {
         f"{part}.{name}": values.values.astype(str if values.dtype.kind in "OM" else values.dtype)
         for part, dataset in parts.items()
@@ -138,12 +157,25 @@ def exact_values(model):
     }
 
 
+def _as_one(fields):
+    joint = isinstance(fields, xr.Dataset)
+    return fields.to_dataarray().transpose(..., "variable") if joint else fields
+
+
 def ensembles(model, seed):
     """(member, site) draws of one step, in each way that a model can draw."""
     observed = model.observed().isel(run=0, drop=True, missing_dims="ignore")
-    step = observed.isel({observed.dims[0]: [len(observed) // 3]})
+    one = _as_one(observed)
+    step = one.isel({one.dims[0]: [len(one) // 3]})
     common = {"n": MEMBERS, "time": step[step.dims[0]].values, "seed": seed}
     emulate = partial(model.emulate, **common, data=observed if "daily" in repr(model) else None)
+    if one is not observed:
+        drawn = {
+            "emulate": emulate(),
+            "simulate": model.simulate(**common),
+            "project": model.project(**common),
+        }
+        return {name: _as_one(x).values.reshape(MEMBERS, -1) for name, x in drawn.items()}
     drawn = {
         "emulate": emulate(),
         "emulate_uniform": emulate(scale="uniform"),

@@ -1,6 +1,7 @@
 """The format cannot change unnoticed: not its names and types, nor the order of the tiles."""
 
 import hashlib
+import re
 
 import numpy as np
 import pytest
@@ -37,7 +38,8 @@ def test_a_new_fit_is_written_like_the_files_of_its_version(path, tmp_path):
     assert layout(tmp_path / "new.nc") == layout(path)
     page = (ROOT / "docs" / "model-file.md").read_text()
     for group, name in (key.split("/") for key in layout(path)):
-        assert f"`{group}`" in page
+        group = re.sub(r"^(others\.\d+|ties(?=\.dynamics))\.", "", group)
+        assert f"`{group}`" in page or re.fullmatch(r"others\.\d+", group)
         assert (
             group.endswith(("coords", "timeline", "weights", "series", "runs"))
             or f"`{name}`" in page

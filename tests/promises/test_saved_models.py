@@ -38,7 +38,11 @@ def check_ensembles(model, stored):
     for way, fields in models.ensembles(model, seed=2).items():
         if f"quantiles.{way}" not in stored:  # paths before version 4; see test_programs
             continue
-        below = (fields[:, None] <= stored[f"quantiles.{way}"]).mean(axis=0)
+        ends = [
+            f(fields[:, None], stored[f"quantiles.{way}"]).mean(axis=0)
+            for f in (np.less, np.less_equal)
+        ]
+        below = np.clip(levels, *ends)  # the two differ where values pile up at a bound
         assert np.abs((below - levels) / np.sqrt(levels * (1 - levels))).max() < 5 * error, way
         gap = models.rank_correlation(fields) - stored[f"correlation.{way}"]
         assert np.abs(gap).max() < 5 * error, way

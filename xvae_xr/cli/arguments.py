@@ -18,6 +18,7 @@ _RELEASED = (
     "scheduler", "time", "members", "reference", "threshold", "overwrite", "quiet",
     "traceback", "help", "geotiff",
 )  # fmt: skip
+_NEWER = ("tail", "bounds", "above", "below")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -38,7 +39,8 @@ class _Parser(argparse.ArgumentParser):
     def _get_option_tuples(self, option_string: str) -> Any:
         """A shortened flag keeps its meaning when a newer flag starts in the same way."""
         found = super()._get_option_tuples(option_string)
-        return [match for match in found if match[1][2:] in _RELEASED] or found
+        older = [match for match in found if match[1][2:] not in _NEWER] or found
+        return [match for match in older if match[1][2:] in _RELEASED] or older
 
 
 def _path(text: str) -> Path:
@@ -68,7 +70,8 @@ def parser() -> argparse.ArgumentParser:
     _projecting(project)
     _heatwaves(heatwaves)
     for command in (demo, fit, project, heatwaves, info):
-        command.add_argument("--variable", help="the field, if there are several")
+        joint = "; several, as in pr,tasmax, get a joint model" * (command is fit)
+        command.add_argument("--variable", help=f"the field, if there are several{joint}")
         command.add_argument("--traceback", action="store_true", help="show the whole of any error")
         _tables(command.add_argument_group("tables", "where a file leaves something open"))
     return main
@@ -122,6 +125,19 @@ def _fitting(command: argparse.ArgumentParser) -> None:
         help="a natural swing, such as ONI, that joins the dynamics; may be repeated",
     )
     add("--response", default="auto", choices=RESPONSES, help="how a trend acts on the margins")
+    add(
+        "--tail",
+        action="append",
+        metavar="[NAME=]TAIL",
+        help="upper, or lower for minima; with NAME= for one of several variables",
+    )
+    add(
+        "--bounds",
+        action="append",
+        nargs=2,
+        metavar=("[NAME=]LOW", "HIGH"),
+        help="numbers or none, at which values are censored; default: from the data",
+    )
     add("--replicates", metavar="DIM", help="the dimension of independent runs, which are pooled")
     add(
         "--reference-files",
@@ -170,6 +186,11 @@ def _projecting(command: argparse.ArgumentParser) -> None:
         help="a number, or a scenario as FILE[:COLUMN]; may be repeated",
     )
     add("--threshold", type=float, help="give the chance of passing this")
+    for side in ("above", "below"):
+        about = (
+            f"give the chance that a variable is {side} this, with all the others that are named"
+        )
+        add(f"--{side}", action="append", metavar="[NAME=]VALUE", help=about)
     add("--no-uncertainty", action="store_true", help="leave out the parameter uncertainty")
     add("--no-paths", action="store_true", help="write the risks alone, and not every member")
     _drawing(command, 256)

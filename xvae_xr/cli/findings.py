@@ -12,9 +12,14 @@ from xvae_xr.dynamics.clock import months_of
 from xvae_xr.emulator import Emulator
 from xvae_xr.margins.status import summarise
 from xvae_xr.model import cautions
+from xvae_xr.model.summary import spells_name
 
 GOOD, CARE, UNKNOWN = "Good", "Take care", "Not tested"
 _MEMBERS, _MOST_VALUES = 1024, 2**29
+_WORDS = {
+    "upper": ("highest", "passes", "passing"),
+    "lower": ("lowest", "falls below", "falling below"),
+}
 
 
 class Check(NamedTuple):
@@ -32,14 +37,16 @@ def found(model: Emulator, results: Results) -> Iterator[str]:
     record, observed = model._record, model._first_run.observed()
     unit = "" if record.units == "1" else f" {units.symbol(record.units)}"
     several, time = len(record.sites) > 1, str(observed.dims[0])
+    highest, passes, passing = _WORDS[record.support.tail]
     typical = "At a typical place, the" if several else "The"
     if has_paths := model._model.has_paths:
         yield _trend(observed, unit)
     if has_paths and (levels := _levels(model)) is not None:
         year, (usual, ten, fifty) = levels
         yield (
-            f"{typical} highest value in a year like {year} is about {usual:.4g}{unit}. It passes "
-            f"{ten:.4g}{unit} in one such year in ten, and {fifty:.4g}{unit} in one in fifty."
+            f"{typical} {highest} value in a year like {year} is about {usual:.4g}{unit}. "
+            f"It {passes} {ten:.4g}{unit} in one such year in ten, "
+            f"and {fifty:.4g}{unit} in one in fifty."
         )
     chance = results.risk.period_probability
     when = (
@@ -49,7 +56,7 @@ def found(model: Emulator, results: Results) -> Iterator[str]:
     )
     spread = f" (from {_percent(chance.min())} to {_percent(chance.max())} by place)" * several
     yield (
-        f"{typical} chance of passing {results.risk.threshold:g}{unit} {when} "
+        f"{typical} chance of {passing} {results.risk.threshold:g}{unit} {when} "
         f"{results.period} is {_percent(chance.median())}{spread}. To ask of another level or "
         "date, use --threshold and --time, or xvae project."
     )
@@ -63,14 +70,23 @@ def found(model: Emulator, results: Results) -> Iterator[str]:
             f"{_percent(x)} of the time at {value_text(x.distance)}" for x in (chi[0], chi[-1])
         )
         yield (
-            f"When one place is among its highest {1 - float(chi.u):.0%} of values, so is another "
-            f"{', and '.join(ends)}. By chance alone it would be {1 - float(chi.u):.0%}."
+            f"When one place is among its {highest} {1 - float(chi.u):.0%} of values, so is "
+            f"another {', and '.join(ends)}. "
+            f"By chance alone it would be {1 - float(chi.u):.0%}."
         )
-    if "mean_duration" in results.checked:
+    if "wet_days" in results.checked and record.support.amount:
         seen = results.checked.sel(series="observed")
         yield (
-            f"Once the trend is taken out, a place has {float(seen.spells_a_year):.1f} heatwaves a "
-            f"year. They last {float(seen.mean_duration):.0f} days on average, and one in twenty "
+            f"A place is dry on {1 - float(seen.wet_days):.0%} of days. Dry spells last "
+            f"{float(seen.dry_spell):.1f} days on average, and one in a hundred lasts over "
+            f"{float(seen.long_dry_spell):.0f}."
+        )
+    elif "mean_duration" in results.checked:
+        seen = results.checked.sel(series="observed")
+        yield (
+            f"Once the trend is taken out, a place has {float(seen.spells_a_year):.1f} "
+            f"{spells_name(record).lower()} a year. "
+            f"They last {float(seen.mean_duration):.0f} days on average, and one in twenty "
             f"lasts over {float(seen.long_duration):.0f}."
         )
 
@@ -112,10 +128,11 @@ def checks(model: Emulator, results: Results) -> Iterator[Check]:
             f"The correlation of one step with the next is {float(seen[0]):.2f} in the record and "
             f"{float(drawn[0]):.2f} in the model's paths.",
         )
+    dry = "dry_spell" in scores and record.support.amount
     if "mean_duration" in scores:
-        real, modelled = scores.mean_duration.values
+        real, modelled = scores["dry_spell" if dry else "mean_duration"].values
         yield Check(
-            "Length of heatwaves",
+            f"Length of {'dry spells' if dry else spells_name(record).lower()}",
             GOOD if abs(modelled / real - 1) < 0.15 else CARE,
             f"They last {real:.1f} days in the record and {modelled:.1f} in the model's paths.",
         )
@@ -177,8 +194,9 @@ def _levels(model: Emulator) -> tuple[int, list[float]] | None:
         return None
     if paths.size > _MOST_VALUES:
         return None
-    highest = paths.max(str(paths.dims[1]), skipna=False).values.reshape(_MEMBERS, -1)
-    levels = np.quantile(highest[:, np.isfinite(highest[0])], [0.5, 0.9, 0.98], axis=0)
+    sign = model._record.support.sign
+    highest = (sign * paths).max(str(paths.dims[1]), skipna=False).values.reshape(_MEMBERS, -1)
+    levels = sign * np.quantile(highest[:, np.isfinite(highest[0])], [0.5, 0.9, 0.98], axis=0)
     return (year, np.median(levels, axis=1).tolist()) if levels.size else None
 
 

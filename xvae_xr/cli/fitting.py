@@ -13,23 +13,35 @@ import xarray as xr
 
 import xvae_xr
 from xvae_xr.cli import inputs, page, report
-from xvae_xr.cli.folder import Folder
+from xvae_xr.cli.folder import Folder, with_prefixes
 from xvae_xr.domain import Field
 
-NAMES = report.NAMES
+
+def names(args: argparse.Namespace) -> list[str]:
+    """List the files that this command may write."""
+    return with_prefixes(report.NAMES, _variables(args) * ("," in (args.variable or "")))
 
 
 def run(args: argparse.Namespace, folder: Folder) -> None:
-    """Fit, save, and write the diagnostics and the page."""
+    """Fit, save, and write the diagnostics and the page, of each variable if there are several."""
     inputs.check_members(args)
     demo = args.command == "demo"
     dataset = xvae_xr.synthetic.sst() if demo else inputs.observations(args, args.files)
-    field = Field.of(dataset, args.variable)
-    if args.replicates in field.data.dims:  # the report shows the first run
-        field = replace(field, data=field.data.isel({args.replicates: 0}, drop=True), member=None)
+    joint = "," in (args.variable or "") and args.variable not in dataset
+    fields = [Field.of(dataset, name) for name in (_variables(args) if joint else [args.variable])]
+    if args.replicates in fields[0].data.dims:  # the report shows the first run
+        fields = [
+            replace(x, data=x.data.isel({args.replicates: 0}, drop=True), member=None)
+            for x in fields
+        ]
+    field = fields[0]
     report.check_choices(field, args.time, args.reference)
     folder.check_grid(field)
+    if joint and (args.hindcast or args.threshold is not None):
+        raise ValueError("--hindcast and --threshold are for one variable at a time")
     options = _options(args, "variable kind knots preset max_steps seed device response replicates")
+    options |= {"variable": _variables(args)} if joint else {}
+    options |= _by_variable(args, [x.data.name for x in fields])
     if args.reference_files:
         options["reference"] = inputs.reference(args)
     for what in ("trend", "indices"):
@@ -48,24 +60,47 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
     try:
         folder.write(report.MODEL, model.save)
         choices = _options(args, "time members reference threshold seed")
-        results = report.write_results(model, field, folder, **choices)
-        if args.hindcast:
-            judged: xr.Dataset = dataset.xvae.hindcast(
-                first=min(18, 2 * years // 3), progress=not args.quiet, **options
-            )
-            folder.netcdf("hindcast", judged)
-            folder.figure("hindcast", judged.xvae.plot_hindcast)
-            folder.figure("outlook_skill", judged.xvae.plot_outlook_skill)
-            results = results._replace(hindcast=judged)
-        page.write_page(
-            model, results, folder, ["a synthetic archive"] if demo else args.files, args.warnings
-        )
+        for one, field in zip(model._alone, fields, strict=True):
+            own = folder.of(one._record.name if joint else None)
+            results = report.write_results(one, field, own, **choices)
+            if args.hindcast:
+                judged: xr.Dataset = dataset.xvae.hindcast(
+                    first=min(18, 2 * years // 3), progress=not args.quiet, **options
+                )
+                own.netcdf("hindcast", judged)
+                own.figure("hindcast", judged.xvae.plot_hindcast)
+                own.figure("outlook_skill", judged.xvae.plot_outlook_skill)
+                results = results._replace(hindcast=judged)
+            sources = ["a synthetic archive"] if demo else args.files
+            page.write_page(one, results, own, sources, args.warnings)
     except Exception as error:
         with contextlib.suppress(OSError):  # the folder stays as it was, but the fit is not lost
             rescued = Path(tempfile.gettempdir(), f"xvae-model-{uuid.uuid4().hex[:8]}.nc")
             model.save(rescued)
             error.add_note(f"(the fitted model is saved in {rescued})")
         raise
+
+
+def _variables(args: argparse.Namespace) -> list[str]:
+    return [name.strip() for name in (args.variable or "").split(",")]
+
+
+def _by_variable(args: argparse.Namespace, variables: list[Any]) -> dict[str, dict[Any, Any]]:
+    """Read --tail and --bounds, each of which holds for all the variables unless it names one."""
+    found: dict[str, dict[Any, Any]] = {"tail": {}, "bounds": {}}
+    given = [("tail", x, None) for x in args.tail or ()] + [
+        ("bounds", *x) for x in args.bounds or ()
+    ]
+    for what, first, second in given:
+        name, _, value = first.rpartition("=")
+        try:
+            ends = second and tuple(
+                None if x.lower() == "none" else float(x) for x in (value, second)
+            )
+        except ValueError:
+            raise ValueError(f"--bounds takes two numbers, or none; got {first} {second}") from None
+        found[what] |= dict.fromkeys([name] if name else variables, ends or value)
+    return found
 
 
 def _options(args: argparse.Namespace, names: str) -> dict[str, Any]:

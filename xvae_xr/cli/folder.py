@@ -1,7 +1,9 @@
 """The folder that a command writes to."""
 
 import argparse
+import copy
 import errno
+import re
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -55,12 +57,36 @@ def results_folder(args: argparse.Namespace, names: Sequence[str]) -> Iterator["
         print(f"Removed what an earlier run left: {', '.join(gone)}")
 
 
+def prefix_of(variable: str | None) -> str:
+    """Make a variable's name safe to start a file's with."""
+    return (
+        "" if variable is None else re.sub(r"[^\w-]", lambda x: f"%{ord(x[0]):02x}", variable) + "_"
+    )
+
+
+def with_prefixes(names: Sequence[str], variables: Sequence[str]) -> list[str]:
+    """List the files that a command may write, for a joint model too."""
+    return [prefix_of(variable) + name for variable in (None, *variables) for name in names]
+
+
 class Folder:
     """The `drafts` of the files that are to go to `path`."""
 
     def __init__(self, drafts: Path, path: Path, *, show: bool, rasters: bool) -> None:
         self.drafts, self.path, self._show, self._geotiff = drafts, path, show, rasters
         self.written: list[str] = []
+        self._prefix = ""
+
+    def of(self, variable: str | None) -> "Folder":
+        """Give the same folder, in which each name starts with that of one of several variables."""
+        found = copy.copy(self)
+        found._prefix = prefix_of(variable)
+        return found
+
+    def read(self, name: str) -> bytes | None:
+        """Give what has been written under this name, if anything has."""
+        name = self._prefix + name
+        return (self.drafts / name).read_bytes() if name in self.written else None
 
     def check_grid(self, field: Field) -> None:
         """Refuse --geotiff for a grid that it cannot hold, before any work is spent."""
@@ -77,6 +103,7 @@ class Folder:
 
     def write(self, name: str, make: Callable[[Path], object]) -> None:
         """Let `make` write one of the command's files."""
+        name = self._prefix + name
         with naming(self.path / name):
             make(self.drafts / name)
         self.written.append(name)

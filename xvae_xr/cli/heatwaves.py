@@ -2,6 +2,7 @@
 
 import argparse
 import datetime
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from xvae_xr.domain import Field, described, units
 from xvae_xr.heatwaves.coral import peak_stress
 from xvae_xr.io.archive import open_archive
 
-NAMES = (
+_NAMES = (
     "climatology.nc",
     "events.csv",
     "summary.nc",
@@ -27,6 +28,11 @@ NAMES = (
 )
 _MARGIN = datetime.timedelta(days=120)  # on either side of the event that is drawn
 _MOST_ROWS = 10**6  # that a spreadsheet opens
+
+
+def names(args: argparse.Namespace) -> Sequence[str]:
+    """List the files that this command may write."""
+    return _NAMES
 
 
 def run(args: argparse.Namespace, folder: Folder) -> None:

@@ -24,6 +24,7 @@ _CAPTIONS = {
     "dependence": "How often two places are extreme together, for ever rarer levels from left to "
     "right. The coloured bars should lie in or near the record's grey band.",
     "memory": "How long an anomaly lasts. The projected curve should follow the observed one.",
+    "wet_and_dry": "Wet days and dry spells in the model's paths. The dots should lie near 1.",
     "dynamics": "The largest patterns, and how they fade. A curve that dips below zero swings "
     "back, as El Niño does.",
     "outlook_skill": "How well outlooks followed the years that the model had not seen. They "
@@ -51,12 +52,13 @@ def write_page(
         found=list(findings.found(model, results)),
         checks=list(findings.checks(model, results)),
         facts=summary.rows(model._model),
+        lower=model._record.support.sign < 0,
         monthly=model._record.kind.name == "series"
         and getattr(model._record.kind.seasons, "submonthly", False),
         figures={
-            caption: base64.b64encode((folder.drafts / f"{name}.png").read_bytes()).decode()
+            caption: base64.b64encode(image).decode()
             for name, caption in _CAPTIONS.items()
-            if f"{name}.png" in folder.written
+            if (image := folder.read(f"{name}.png"))
         },
         warnings=warnings,
         version=xvae_xr.__version__,

@@ -1,31 +1,41 @@
 """`xvae project`."""
 
 import argparse
+import re
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from xvae_xr._util.console import printable
 from xvae_xr.cli import inputs, report
-from xvae_xr.cli.folder import Folder
+from xvae_xr.cli.folder import Folder, with_prefixes
 from xvae_xr.domain import Field, described, with_history
+from xvae_xr.domain.names import restored
 from xvae_xr.domain.space.areas import areas_or_shares
 from xvae_xr.emulator import open_model
 from xvae_xr.io.archive import matching
+from xvae_xr.io.storage import joint_variables
 from xvae_xr.model.record import Record
+from xvae_xr.risk.tails import joint_event
 
-NAMES = ("paths.nc", "risk.nc", "risk.csv", "risk.png", "risk.tif", "series.csv", "series.png")
+_NAMES = ("paths.nc", "risk.nc", "risk.csv", "risk.png", "risk.tif", "series.csv", "series.png")
 _LEVELS = {"lower": 0.05, "median": 0.5, "upper": 0.95}
 
 
+def names(args: argparse.Namespace) -> list[str]:
+    """List the files that this command may write. That takes the names in the model's file."""
+    return with_prefixes(_NAMES, joint_variables(_file(args)))
+
+
 def run(args: argparse.Namespace, folder: Folder) -> None:
-    """Draw paths, and reduce them to the highest value at each place and to a mean over places."""
+    """Draw paths, and reduce them to the worst value at each place and to a mean over places."""
     inputs.check_members(args)
     if len(args.time) > 2:
         raise ValueError(f"--time takes one date, or a first and a last; got {len(args.time)}")
-    model = open_model(
-        args.model / report.MODEL if args.model.is_dir() else args.model, device=args.device
-    )
+    model = open_model(_file(args), device=args.device)
+    joint, records = model._model.joint, [x._record for x in model._alone]
+    thresholds, tails = _event(args, records)
     after: Any = args.after and inputs.observations(args, args.after)
     if after is not None and args.variable:
         after = Field.of(after, args.variable).screened().data
@@ -34,49 +44,105 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
         args.members,
         time=slice(dates[0], dates[-1]),
         after=after,
-        given=_given(args, model._record),
+        given=_given(args, records),
         covariates=dict(_named(args, "--covariate", text) for text in args.covariate or ()) or None,
         uncertainty=not args.no_uncertainty,
         seed=args.seed,
     )
-    field = Field.of(paths)
+    every = paths if joint else paths.to_dataset()
+    field = Field.of(every, records[0].name)
     folder.check_grid(field)
     if not args.no_paths:
         folder.check_room("paths.nc", paths.nbytes, "Pass --no-paths, or fewer --members.")
-    time, places = field.timeline.name, field.grid.dims
-    shares = areas_or_shares(field.grid)
-    weights = field.grid.label((shares if shares.any() else 1 + shares).reshape(field.grid.shape))
-    mean = paths.weighted(weights).mean(places) if places else paths
-    highest, mean = folder.computed("Paths", paths.max(time), mean)
-    title = model._record.title
     period = " to ".join(dict.fromkeys(field.timeline.text(k) for k in (0, -1)))
-    risk = _spread(described(highest, f"highest {title}", field.units), "highest_")
-    if args.threshold is not None:
-        risk["probability"] = highest.assign_attrs(paths.attrs).xvae.exceedance_probability(
-            args.threshold
+    chance = None
+    if thresholds:
+        event, words = joint_event(every, thresholds, tails)
+        ever = event.data.max(field.timeline.name).mean("member").rename("exceedance_probability")
+        words = words if joint else words.removeprefix(f"with {records[0].name} ")
+        chance = described(folder.computed("Paths", restored(ever))[0], f"probability {words}", "1")
+    for record in records:
+        own = folder.of(record.name if joint else None)
+        _write_risk(own, every[record.name], record, period, None if joint else chance)
+    if joint and chance is not None:
+        _write(
+            folder,
+            with_history(xr.Dataset({"probability": chance}), every.attrs, "xvae project"),
+            period,
         )
-    risk = with_history(risk.assign_attrs(period=period), paths.attrs, "xvae project")
-    shown = risk.get("probability", risk.highest_median)
-    mean = described(mean, f"mean {title}" if places else title, field.units)
-
-    print(printable(_in_words(risk, field.units)))
-    folder.netcdf("risk", risk)
-    folder.csv("risk", risk)
-    folder.csv("series", _spread(mean, ""))
-    folder.figure("series", mean.xvae.plot_fan if mean.sizes[time] > 1 else mean.xvae.plot_density)
-    if inputs.has_map(field):
-        folder.figure("risk", lambda: shown.xvae.plot_map(title=period))
-        folder.raster("risk", shown)
+        print(
+            printable(
+                f"At a typical place, the {chance.long_name} at some step is "
+                f"{float(chance.median()):.1%}."
+            )
+        )
     if not args.no_paths:
         folder.netcdf("paths", paths)
 
 
-def _in_words(risk: xr.Dataset, unit: str) -> str:
+def _file(args: argparse.Namespace) -> Path:
+    return Path(args.model / report.MODEL if args.model.is_dir() else args.model)
+
+
+def _event(
+    args: argparse.Namespace, records: list[Record]
+) -> tuple[dict[str, float], dict[str, str]]:
+    """Read the threshold and the tail of each variable that is named."""
+    known = [x.name for x in records]
+    given = [(x, "upper") for x in args.above or ()] + [(x, "lower") for x in args.below or ()]
+    given += [(str(args.threshold), records[0].support.tail)] * (args.threshold is not None)
+    thresholds, tails = {}, {}
+    for text, tail in given:
+        name, _, value = text.rpartition("=")
+        name = name or (known[0] if len(known) == 1 else "")
+        if name not in known or name in tails or not re.fullmatch(r"[-+]?\.?\d[\d.eE+-]*", value):
+            raise ValueError(
+                f"give each of {known} at most one threshold, "
+                f"as in --above {known[0]}=20; got {text}"
+            )
+        thresholds[name], tails[name] = float(value), tail
+    return thresholds, tails
+
+
+def _write_risk(
+    folder: Folder, paths: xr.DataArray, record: Record, period: str, chance: xr.DataArray | None
+) -> None:
+    field, word = Field.of(paths), "highest" if record.support.sign > 0 else "lowest"
+    time, places = field.timeline.name, field.grid.dims
+    shares = areas_or_shares(field.grid)
+    weights = field.grid.label((shares if shares.any() else 1 + shares).reshape(field.grid.shape))
+    mean = paths.weighted(weights).mean(places) if places else paths
+    worst, mean = folder.computed(
+        "Paths", (paths.max if word == "highest" else paths.min)(time), mean
+    )
+    risk = _spread(described(worst, f"{word} {record.title}", field.units), f"{word}_")
+    if chance is not None:
+        risk["probability"] = chance
+    risk = with_history(risk, paths.attrs, "xvae project")
+    mean = described(mean, f"mean {record.title}" if places else record.title, field.units)
+    print(printable(_in_words(risk, period, word, field.units)))
+    _write(folder, risk, period)
+    folder.csv("series", _spread(mean, ""))
+    folder.figure("series", mean.xvae.plot_fan if mean.sizes[time] > 1 else mean.xvae.plot_density)
+
+
+def _write(folder: Folder, risk: xr.Dataset, period: str) -> None:
+    """Write a risk, with the map of its probability or else of its median."""
+    risk = risk.assign_attrs(period=period)
+    shown = risk["probability" if "probability" in risk else list(risk)[1]]
+    folder.netcdf("risk", risk)
+    folder.csv("risk", risk)
+    if inputs.has_map(Field.of(shown)):
+        folder.figure("risk", lambda: shown.xvae.plot_map(title=period))
+        folder.raster("risk", shown)
+
+
+def _in_words(risk: xr.Dataset, period: str, word: str, unit: str) -> str:
     own, unit = risk.median(), "" if unit == "1" else f" {unit}"
+    low, middle, high = (own[f"{word}_{name}"] for name in _LEVELS)
     text = (
-        f"In {risk.period}{', at a typical place,' * bool(risk.dims) or ','} the highest value is "
-        f"about {own.highest_median:.4g}{unit} (90% range {own.highest_lower:.4g} to "
-        f"{own.highest_upper:.4g})."
+        f"In {period}{', at a typical place,' * bool(risk.dims) or ','} the {word} value is "
+        f"about {middle:.4g}{unit} (90% range {low:.4g} to {high:.4g})."
     )
     if "probability" in risk:
         text += f"\nThe {risk.probability.long_name} is {own.probability:.1%}."
@@ -97,14 +163,15 @@ def _spread(members: xr.DataArray, prefix: str) -> xr.Dataset:
     )
 
 
-def _given(args: argparse.Namespace, record: Record) -> dict[str, Any] | None:
+def _given(args: argparse.Namespace, records: list[Record]) -> dict[str, Any] | None:
     """Read files of the field, and NAME=VALUE for the indices."""
-    texts = args.given or []
+    texts, record = args.given or [], records[0]
     files = [text for text in texts if "=" not in text or matching(text)]
     found = dict(_named(args, "--given", text) for text in texts if text not in files)
     if files:
         data = inputs.observations(args, files)
         own = {x: data[x] for x in record.index_names if x in data and x != record.name}
+        own |= {x.name: data[x.name] for x in records[1:] if x.name in data}
         if args.variable or record.name in data or not own:
             named = args.variable or (record.name if record.name in data else None)
             own[record.name] = Field.of(data, named).screened().data

@@ -19,7 +19,7 @@ _FILES = {
     "nc": "diagnostics margins predictive_margins parameters dynamics ensemble chi exceedance "
     "hindcast",
     "png": "summary fields margins chi exceedance dependence memory dynamics year hindcast "
-    "outlook_skill",
+    "outlook_skill wet_and_dry",
     "csv": "exceedance",
     "tif": "exceedance chi",
     "html": "report",
@@ -77,22 +77,25 @@ def write_results(
     steps = ensemble[name].values
     period = " to ".join(dict.fromkeys(value_text(ensemble[name][k]) for k in (0, -1)))
     folder.netcdf("ensemble", ensemble)
+    tail, sign = record.support.tail, record.support.sign
     if threshold is None:
-        threshold = float(f"{np.nanquantile(ensemble.values, 0.75):.4g}")
+        threshold = float(f"{np.nanquantile(ensemble.values, 0.5 + sign / 4):.4g}")
     drawn = {"": ensemble, "simulated_": model.simulate(members, time=steps, seed=seed)}
     if model._model.has_paths:
         count = max(members, min(_RISK_MEMBERS, _RISK_VALUES // ensemble[0].size))
         drawn["projected_"] = model.project(count, time=steps, seed=seed).rename(member="path")
     risk = xr.Dataset(attrs={"threshold": threshold})
     for way, fields in drawn.items():
-        found = _exceedances(fields.rename({fields.dims[0]: "member"}), threshold, mapped)
+        found = _exceedances(fields.rename({fields.dims[0]: "member"}), threshold, tail, mapped)
         found = folder.computed("Exceedances", found)[0]
         if "member" in found.dims:
             found = found.rename({"member": fields.dims[0]})
         risk.update({f"{way}{key}": values for key, values in found.items()})
     best = list(drawn.values())[-1]
-    highest = best.max(name).rename({best.dims[0]: "member"})
-    anytime = folder.computed("Exceedances", highest.xvae.exceedance_probability(threshold))[0]
+    worst = (best.max if sign > 0 else best.min)(name).rename({best.dims[0]: "member"})
+    anytime = folder.computed(
+        "Exceedances", worst.xvae.exceedance_probability(threshold, tail=tail)
+    )[0]
     risk["period_probability"] = anytime.assign_attrs(long_name=f"{anytime.long_name} at any step")
     folder.netcdf("exceedance", risk)
     chances = [f"{way}exceedance_probability" for way in drawn]
@@ -133,6 +136,8 @@ def _diagnostics(
     folder.figure("summary", lambda: model.plot.summary(checked, seed=seed))
     if "autocorrelation" in checked:
         folder.figure("memory", lambda: model.plot.memory(checked))
+    if "wet_days" in checked and model._record.support.amount:
+        folder.figure("wet_and_dry", lambda: model.plot.wet_and_dry(checked))
     if model._model.has_paths:
         folder.netcdf("dynamics", model.dynamics)
         if model._model.dynamics.coupling is not None:
@@ -148,7 +153,10 @@ def _diagnostics(
         "observed": observed,
         "emulated": model._first_run._emulate(checked.members, scale="anomaly", seed=seed),
     }
-    rasters = [fields.xvae.chi(point).compute() for fields in sources.values()]
+    rasters = [
+        fields.xvae.chi(point, tail=model._record.support.tail).compute()
+        for fields in sources.values()
+    ]
     chi = xr.concat(rasters, axis("source", list(sources)))
     folder.netcdf("chi", chi)
     folder.figure("chi", chi.xvae.plot_map)
@@ -156,11 +164,11 @@ def _diagnostics(
     return checked
 
 
-def _exceedances(ensemble: xr.DataArray, threshold: float, mapped: bool) -> xr.Dataset:
-    risk: xr.Dataset = ensemble.xvae.exceedance_probability(threshold).to_dataset()
+def _exceedances(ensemble: xr.DataArray, threshold: float, tail: str, mapped: bool) -> xr.Dataset:
+    risk: xr.Dataset = ensemble.xvae.exceedance_probability(threshold, tail=tail).to_dataset()
     try:
         if mapped:
-            risk["exceedance_area"] = ensemble.xvae.exceedance_area(threshold)
+            risk["exceedance_area"] = ensemble.xvae.exceedance_area(threshold, tail=tail)
     except ValueError:
         warn("the sites have no known areas, so exceedance.nc holds probabilities alone")
     return risk

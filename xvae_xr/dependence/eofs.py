@@ -3,6 +3,7 @@
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +14,7 @@ from xvae_xr.dependence.state import Copula
 
 _RIDGE = 0.1  # about the share of the variance that the knots leave
 # The sites, knots and radii, or else the (site, row) basis itself. None if the rows are the sites.
-Layout = tuple[Array, Array, Array] | sparse.csr_array | None
+Layout: TypeAlias = tuple[Array, Array, Array] | sparse.csr_array | None
 
 
 @dataclass(frozen=True)

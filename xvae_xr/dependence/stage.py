@@ -28,7 +28,7 @@ class Dependence(Protocol):
         """Count the normals behind a field: for the EOFs, for the copula's scale, for the noise."""
 
     def decode(self, normals: Tensor, months: Array | None = None) -> Array:
-        """Turn (input, field) normals into (field, site) scores, in these months or each in turn."""
+        """Turn (input, field) normals into (field, site) scores, in these months or in all."""
 
     def fields(self, steps: range, first: int, count: int) -> Iterator[tuple[slice, slice, Array]]:
         """Draw independent (step, member, site) scores by blocks, with their steps and members."""

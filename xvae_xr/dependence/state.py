@@ -122,8 +122,9 @@ class Scores:
 class ByLevel:
     """How the spread of a copula's patterns follows the level of the field; see `laws.by_level`."""
 
-    axes: Array  # (rank, axis) among the factor's columns: the level, then the large patterns
-    coefficients: Array  # (calendar month or 1, large and small patterns, term)
+    axes: Array  # (rank, axis) among the factor's columns: the level, then the larger patterns
+    groups: Array  # (axis − 1,) of those patterns; all the smaller ones make the last group
+    coefficients: Array  # (calendar month or 1, group, term)
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,16 @@
-"""How often a daily quantity leaves its bound, and for how long: wet days, and dry and wet spells."""
+"""How often a daily quantity leaves its bound, and for how long: wet days and dry spells."""
 
 import numpy as np
 
 from xvae_xr._util import Array
 
-# The statistics in their order, with their long names and units. For rain, "at a bound" is dry.
+# The statistics in their order, with their long names and units. A day at any bound counts as dry.
 STATISTICS = {
-    "wet_days": ("share of days off the bounds", "1"),
-    "dry_spell": ("mean length of a spell at a bound", "day"),
-    "long_dry_spell": ("99th percentile of that length", "day"),
-    "wet_spell": ("mean length of a spell off the bounds", "day"),
-    "dry_everywhere": ("share of days with over 95% of the sites at a bound", "1"),
+    "wet_days": ("share of wet days", "1"),
+    "dry_spell": ("mean dry spell", "day"),
+    "long_dry_spell": ("99th percentile of dry spells", "day"),
+    "wet_spell": ("mean wet spell", "day"),
+    "dry_everywhere": ("share of days dry at over 95% of sites", "1"),
 }
 
 

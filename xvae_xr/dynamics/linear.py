@@ -11,10 +11,11 @@ from xvae_xr.dependence.stage import Dependence
 _DRAWS, _BATCH = 4096, 256  # fields in all, which give a correlation to 0.015 at worst, and at once
 
 
-def loadings(dependence: Dependence, sites: Array) -> Array:
+def loadings(dependence: Dependence, sites: Array, months: Array) -> Array:
     """Regress decoded fields on their patterns, and give (site, pattern + site) coefficients.
 
     The last columns hold the covariance of what the patterns leave with that at these `sites`.
+    The fields are of these calendar `months`, since the dependence may follow the season.
     """
     recipe, (count, *others) = dependence.recipe, dependence.inputs
     rng, device = np.random.default_rng(0), choose_device(recipe.device)
@@ -24,7 +25,8 @@ def loadings(dependence: Dependence, sites: Array) -> Array:
     found = np.zeros((len(recipe.points), count + len(sites)))
     for own in np.split(normals.astype(np.float32), range(_BATCH, total, _BATCH), axis=1):
         noise = rng.standard_normal((sum(others), own.shape[1]), np.float32)
-        fields = dependence.decode(tensor(np.concatenate([own, noise]), device))
+        seasons = np.resize(np.unique(months), own.shape[1])
+        fields = dependence.decode(tensor(np.concatenate([own, noise]), device), seasons)
         scores = as_normal(fields, recipe.scale).astype(np.float32)
         found += scores.T @ np.c_[own.T, scores[:, sites]] / total
     found[:, count:] -= found[:, :count] @ found[sites, :count].T

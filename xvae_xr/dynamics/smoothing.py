@@ -95,7 +95,9 @@ class Smoothing:
             from xvae_xr.dynamics import linear
 
             places, self._columns = np.unique(known.sites[self._points], return_inverse=True)
-            self._loadings = linear.loadings(dependence, places)
+            self._loadings = linear.loadings(
+                dependence, places, clock.calendar_months(self._pushed)
+            )
             self._second = _Pass(
                 driving, coupling.driving if coupling else None,
                 _bands(self._eofs, patterns, len(places)), patterns,

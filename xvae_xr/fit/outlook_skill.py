@@ -68,7 +68,8 @@ def sums(model: Model, field: Field, origin: int, end: int) -> Array:
             ours = values(expected[k], later) - median[later]
             both = np.array([ours, damping[k] * np.nan_to_num(anomaly[own])])
             known = np.isfinite(truth + ours)
-            for total, term in zip(found, (both * truth, both**2, truth**2, 1), strict=True):
+            terms: list[Array | int] = [both * truth, both**2, truth**2, 1]
+            for total, term in zip(found, terms, strict=True):
                 total[:, k, month] = np.where(known, term, 0).sum(axis=(-2, -1))
     return found
 

@@ -64,13 +64,13 @@ def fit(
     progress: bool, checkpoint: FilePath | None,
 ) -> Emulator:  # fmt: skip
     """See `XvaeAccessor.fit`. Several variables are fitted one by one, and then joined."""
-    plans, alone, days = variables.planned(source, variable, wanted), [], []
+    plans, found = variables.planned(source, variable, wanted), []
     for number, (field, own) in enumerate(plans):
         if number and checkpoint is not None:
             checkpoint = Path(checkpoint).with_name(f"{Path(checkpoint).name}.next")
         with variables.naming(field, several=len(plans) > 1):
-            model, scores = _fit_one(field, own, training, device, progress, checkpoint)
-        alone, days = [*alone, model], [*days, scores]
+            found.append(_fit_one(field, own, training, device, progress, checkpoint))
+    alone, days = [x[0] for x in found], [x[1] for x in found]
     return Emulator._of(
         JointModel.fit(alone, days) if isinstance(variable, list | tuple) else alone[0]
     )
@@ -117,7 +117,7 @@ def _fit_one(
         fitted = complete(network, course, problem, options, bar.update)
         # 3. The dynamics.
         stages = Model(record, fitted, None, str(device)).stages()
-    return Model(*stages, str(device)), record.kind.daily and record.kind.daily.scores
+    return Model(*stages, str(device)), record.kind.daily.scores if record.kind.daily else None
 
 
 def _problem(record: Record, options: fitting.Options) -> fitting.Problem:

@@ -64,7 +64,7 @@ def _to_version_6(groups: Groups) -> Groups:
 
 
 def _to_version_7(groups: Groups) -> Groups:
-    """A record has a support. Without the other new groups, it has one variable and Gaussian tails."""
+    """A record has a support. A file without the other new names keeps its laws."""
     ends = {"low": -np.inf, "high": np.inf, "low_limit": -np.inf, "high_limit": np.inf}
     return groups | {
         "record.support": xr.Dataset({"sign": 1, "power": 1.0, "amount": False} | ends)

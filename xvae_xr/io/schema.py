@@ -122,7 +122,8 @@ _SPELLS = Group(
     arrays="autocorrelation",
 )
 _DAILY = Group(
-    DailyRecord, arrays="followed scores occurrence", optional="scores occurrence", sources={"timeline": "days"},
+    DailyRecord, arrays="followed scores occurrence", optional="scores occurrence",
+    sources={"timeline": "days"},
     groups={
         "timeline": _Steps(),
         "law": Group(DailyLaw, arrays="mean spread skew tail seen pareto", optional="pareto"),
@@ -179,7 +180,7 @@ _FITTED = Group(
         "noise": _NOISE,
         "copula": Group(
             state.Copula, scalars="dof of_sites", arrays="factor levels", optional="by_level",
-            groups={"by_level": Group(state.ByLevel, arrays="axes coefficients")},
+            groups={"by_level": Group(state.ByLevel, arrays="axes groups coefficients")},
         ),
         "corrections": Group(state.Corrections, arrays="emulated elsewhere independent copula"),
     },

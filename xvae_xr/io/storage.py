@@ -1,9 +1,12 @@
 """Saving and opening models and checkpoints, with their format's name and version."""
 
+import contextlib
+import json
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import xarray as xr
 
 from xvae_xr.io import schema
@@ -18,9 +21,20 @@ _SCHEMAS = {MODEL: schema.MODEL, CHECKPOINT: schema.CHECKPOINT}
 def write(path: Path, contents: object, format_name: str, *, overwrite: bool) -> None:
     """Write the `contents` that this format holds."""
     attrs = {"format": format_name, "format_version": current_version()}
+    if isinstance(contents, schema.SavedModel) and contents.ties:
+        attrs["variables"] = json.dumps(
+            [x.record.name for x in (contents, *(contents.others or ()))]
+        )
     root = xr.Dataset(attrs=attrs | {"source": f"xvae_xr {version('xvae_xr')}"})
     groups = {"": root} | _SCHEMAS[format_name].pack(contents, "contents")
     atomically(path, lambda draft: write_groups(draft, groups), overwrite=overwrite)
+
+
+def joint_variables(path: Path) -> list[str]:
+    """Name a joint model's variables, without reading its arrays. Any other file has none."""
+    with contextlib.suppress(OSError), path.open("rb") as file, h5netcdf.File(file, "r") as root:
+        return list(json.loads(root.attrs.get("variables", "[]")))
+    return []
 
 
 def read(path: Path, format_name: str) -> Any:

@@ -216,7 +216,7 @@ def _anomalies(values: Array, cycle: Cycle, when: Array) -> Array:
 def _completed(
     series: Array, values: Array, followed: Array, kept: Array, when: Array, sample: Sample
 ) -> tuple[Array, Array]:
-    """Draw the censored values of every day at the `followed` sites, then of the `kept` elsewhere."""
+    """Draw the censored values of all days at the `followed` sites, then the `kept` elsewhere."""
     angles = 2 * np.pi * np.outer(when[:, 0], 1 + np.arange(_HARMONICS))
     slow = (when - when.mean(axis=0)) / (when.std(axis=0) + 1e-12)
     design = np.c_[np.ones(len(when)), np.cos(angles), np.sin(angles), slow]

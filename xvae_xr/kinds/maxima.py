@@ -71,7 +71,7 @@ class Maxima(Kind):
 def _completed(sample: Sample, design: Array) -> Observations:
     """Draw the censored maxima. Those of a series are drawn as anomalies, as they are fitted."""
     seen, points = sample.seen, sample.sites.points
-    if seen.peak is None:
+    if seen.peak is None or seen.spread is None:
         values = completed(seen.values, sample.support.limits, design, censored_gev, points)
         return dataclasses.replace(seen, values=values)
     low, high = (seen.values + (x - seen.peak) / seen.spread for x in sample.support.limits)

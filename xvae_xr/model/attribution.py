@@ -74,7 +74,8 @@ def attribute(
     hits = (draws >= limits).sum(axis=1)
     if not hits.sum(axis=(0, 1))[known].any():
         warn(
-            f"no member reaches `value` in either climate; the nearest is {sign * np.nanmax(draws):.6g}. "
+            "no member reaches `value` in either climate; the "
+            f"{'greatest' if sign > 0 else 'least'} is {sign * np.nanmax(draws):.6g}. "
             "Raise `n`, or ask of a milder event."
         )
     draws.sort(axis=1)

@@ -1,4 +1,4 @@
-"""One model of several variables. Each has its own margins and dependence, and all share a state."""
+"""One model of several variables, which have their own margins and share a state."""
 
 import copy
 import itertools
@@ -31,7 +31,7 @@ class Ties:
 
 
 class JointModel(Model):
-    """Its `record` is the first variable's, whose steps, covariates and indices all of them share."""
+    """Its `record` is the first variable's, whose steps, covariates and indices all share."""
 
     joint = True
 
@@ -51,41 +51,41 @@ class JointModel(Model):
     @one_thread()
     def fit(cls, alone: list[Model], days: list[Array | None]) -> "JointModel":
         """Join fitted models. Daily ones have the scores of all `days` at their followed sites."""
-        from xvae_xr.dependence.calibrate.link import fit_link
+        from xvae_xr.dependence.joint.link import deseasoned, fit_link
 
-        records, eofs = [x.record for x in alone], [x.dependence_alone().eofs for x in alone]
-        keys = [x.timeline.keys for x in records]
-        scores = _aligned(keys, [x.normal_scores() for x in alone])
-        steps = records[0].timeline
-        months, units = (steps.months % 12 if steps.subannual else None), steps.units()
-        if days[0] is None:
-            link = fit_link(eofs, scores, months, units)
-        else:
-            followed = [x.record.kind.daily.followed for x in alone if x.record.kind.daily]
-            eofs = [x.dependence_alone().at(k).eofs for x, k in zip(alone, followed, strict=True)]
-            series = [np.asarray(x, np.float32) for x in days]
-            years = np.repeat(
-                alone[0].clock.spanned(records[0].all_steps).years, series[0].shape[1]
-            )
-            flat = [x.reshape(-1, x.shape[2]) for x in series]
-            link = fit_link(eofs, flat, (12 * years % 12).astype(int), years.astype(int))
+        records, stages = [x.record for x in alone], [x.dependence_alone() for x in alone]
+        steps, dailies = records[0].timeline, [x.kind.daily for x in records if x.kind.daily]
+        series = scores = _aligned(
+            [x.timeline.keys for x in records], [x.normal_scores() for x in alone]
+        )
+        if dailies:
+            stages = [x.at(own.followed) for x, own in zip(stages, dailies, strict=True)]
+            every = [np.asarray(x, np.float32).swapaxes(0, 1) for x in days]
+            steps = alone[0].clock.spanned(dailies[0].days).repeated(len(every[0]))
+            series = [x.reshape(len(steps), -1) for x in every]
+        eofs, months = [x.eofs for x in stages], steps.months % 12 if steps.subannual else None
+        link = fit_link(eofs, series, months, steps.units())
         model = cls(alone, Ties(link, _order(records), None))
         if not model.has_paths:
             return model
 
-        whole, clock, stacked = model._dependence(0, None, None), model.clock, np.hstack(scores)
-        if days[0] is None:
-            dynamics = fit_blocks(whole, model._sequence(clock.evenly(steps, stacked)), clock)
-        else:
-            sites = np.concatenate(
-                [x + k.start for x, k in zip(followed, model.columns, strict=True)]
+        whole, clock = model.dependence_alone(), model.clock
+        record = model._sequence(clock.evenly(steps, np.hstack(series)))
+        if months is not None:
+            record = record._replace(
+                deseasoned=clock.evenly(steps, deseasoned(link, eofs, series, months))
             )
-            every = model._sequence(np.concatenate(series, axis=2))
-            dynamics = fit_days(whole.eofs, stacked, None, whole.at(sites), every, clock)
+        if dailies:
+            sites = np.concatenate(
+                [x.followed + k.start for x, k in zip(dailies, model.columns, strict=True)]
+            )
+            dynamics = fit_days(whole.eofs, np.hstack(scores), None, whole.at(sites), record, clock)
+        else:
+            dynamics = fit_blocks(whole, record, clock)
         return cls(alone, replace(model.ties, dynamics=dynamics))
 
     def _dependence(self, seed: int, block: int | None, eofs: Eofs | None) -> "Dependence":
-        from xvae_xr.dependence.joint import Joint
+        from xvae_xr.dependence.joint.stage import Joint
 
         parts = {k: x.dependence_alone(seed, block) for k, x in enumerate(self.alone)}
         with one_thread():
@@ -95,7 +95,7 @@ class JointModel(Model):
 
     def independent_steps(self, number: int, **request: object) -> "Dependence":
         """Give one variable's share of the stage, with these parts of its recipe replaced."""
-        from xvae_xr.dependence.joint import Joint
+        from xvae_xr.dependence.joint.stage import Joint
         from xvae_xr.dependence.sample.sampler import usual_block
         from xvae_xr.dependence.stage import dependence_of
 
@@ -105,7 +105,7 @@ class JointModel(Model):
 
 
 def _aligned(keys: list[Array], values: list[Array]) -> list[Array]:
-    """Put each variable's (step, site) values at the first one's steps, with NaN where it has none."""
+    """Put each variable's (step, site) values at the first one's steps, with NaN for gaps."""
     found = []
     for own, part in zip(keys, values, strict=True):
         _, rows, theirs = np.intersect1d(keys[0], own, return_indices=True)

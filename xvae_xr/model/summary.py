@@ -158,9 +158,7 @@ def _dynamics(model: Model) -> dict[str, str]:
         _, mean, long, *_ = daily.occurrence
         found["Dry spells"] = f"{mean:.1f} days on average in the record; 1% last over {long:.0f}"
     elif daily is not None and drawn is not None:
-        name = (
-            "Long spells" if support.amount else "Heatwaves" if support.sign > 0 else "Cold spells"
-        )
+        name = spells_name(model.record)
         forms = {
             name: "{0.per_year:.2g} a year of {0.mean_duration:.1f} days",
             "Longest 5%": "over {0.long_duration:.0f} days",
@@ -172,6 +170,13 @@ def _dynamics(model: Model) -> dict[str, str]:
             )
         found[name] += " (trend removed)"
     return found
+
+
+def spells_name(record: Record) -> str:
+    """Name the runs of five days or more in a site's most extreme tenth."""
+    if record.support.amount:
+        return "Long spells"
+    return "Heatwaves" if record.support.sign > 0 else "Cold spells"
 
 
 def _xvae(record: Record, fitted: Fitted) -> dict[str, str]:

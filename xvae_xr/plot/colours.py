@@ -1,5 +1,6 @@
 """Choosing a map's colours from what its values are."""
 
+import re
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -8,7 +9,7 @@ import xarray as xr
 from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
 
 from xvae_xr._util import Array
-from xvae_xr.domain.units import is_temperature, temperature_scale
+from xvae_xr.domain.units import is_amount, is_temperature, temperature_scale
 from xvae_xr.heatwaves.coral import ALERTS
 from xvae_xr.heatwaves.detection import CATEGORIES
 from xvae_xr.plot.style import LAND, PALETTE, SEA
@@ -68,6 +69,8 @@ def _default_colours(
     if data.name in _UNIT_INTERVAL:
         return _UNIT_INTERVAL[str(data.name)], (0.0, 1.0)
     low, high = _colour_range(values, robust)
+    if is_amount(data) and low >= 0 and not re.search("wind|gust", f"{data.name} {data.attrs}"):
+        return "YlGnBu", (0.0, high)
     temperature = temperature_scale(data.attrs.get("units")) is not None
     if low < 0 < high and not is_temperature(data):
         return "RdBu_r", (-max(-low, high), max(-low, high))

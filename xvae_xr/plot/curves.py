@@ -10,6 +10,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from scipy.stats import gaussian_kde
 
 from xvae_xr._util import checks
+from xvae_xr.diagnostics.occurrence import STATISTICS
 from xvae_xr.domain import Field, Timeline
 from xvae_xr.domain.axes import find_member, holds_dates
 from xvae_xr.plot.style import PALETTE, SOURCE_COLOURS, chart, label, legend, value_text
@@ -130,3 +131,29 @@ def _readable_ticks(ax: Axes, *, years: bool) -> None:
         ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
         if ax.get_xscale() != "log":
             ax.xaxis.set_major_locator(MaxNLocator(5))
+
+
+def plot_occurrence(scores: xr.Dataset, ax: Axes | None) -> Axes:
+    """See `ModelPlots.wet_and_dry`."""
+    if "wet_days" not in scores:
+        raise ValueError("wet and dry spells need a daily model whose values pile up at a bound")
+    ax, names = chart(ax), [x for x in STATISTICS if scores[x][0] > 0]
+    seen, drawn = np.array([scores[x].values for x in names]).T
+    ax.axvline(1, color="black", linewidth=0.8)
+    ax.hlines(range(len(names)), 1, drawn / seen, PALETTE[0])
+    ax.plot(drawn / seen, range(len(names)), "o", color=PALETTE[0])
+    texts = [
+        f"{scores[name].long_name.capitalize()}\n"
+        + (
+            f"({x:.0%} in the record)"
+            if scores[name].units == "1"
+            else f"({x:.3g} days in the record)"
+        )
+        for name, x in zip(names, seen, strict=True)
+    ]
+    ax.set_yticks(range(len(names)), texts, fontsize="small")
+    reach = max(0.25, 1.15 * np.abs(drawn / seen - 1).max())
+    ax.set(
+        xlabel="Paths over the record", xlim=(1 - reach, 1 + reach), ylim=(len(names) - 0.5, -0.5)
+    )
+    return ax

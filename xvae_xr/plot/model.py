@@ -18,7 +18,7 @@ from xvae_xr.domain.arguments import Numbers, Times
 from xvae_xr.domain.units import is_anomaly
 from xvae_xr.plot.canvas import Canvas
 from xvae_xr.plot.colours import colours
-from xvae_xr.plot.curves import draw_band
+from xvae_xr.plot.curves import draw_band, plot_occurrence
 from xvae_xr.plot.dynamics import plot_patterns
 from xvae_xr.plot.maps import Drawn, add_bar, figure_size, new_map, plot_map
 from xvae_xr.plot.style import (
@@ -49,6 +49,8 @@ class Drawable(Protocol):
     def dynamics(self) -> xr.Dataset: ...
     @property
     def _first_run(self) -> "Drawable": ...
+    @property
+    def _sign(self) -> int: ...
     def observed(self, scale: str) -> xr.DataArray: ...
     def _emulate(self, n: int, *, time: Times, scale: str, seed: int) -> xr.DataArray: ...
     def validate(self, *, u: Numbers) -> xr.Dataset: ...
@@ -185,6 +187,19 @@ class ModelPlots:
         ax.set(xlabel=label(scores.lag), ylabel=label(scores.autocorrelation))
         legend(ax, entries)
         return ax
+
+    def wet_and_dry(self, scores: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
+        """The wet days and the dry and wet spells of daily paths, over those of the record.
+
+        References:
+            Wilks and Wilby (1999), Prog. Phys. Geogr. 23, 329–357, on weather generators.
+
+        Examples:
+            >>> rain = (ds.sst[:1461, 0, :3] - 17).clip(0).rename("pr").assign_attrs(units="mm")
+            >>> rain.xvae.fit(kind="daily", progress=False).plot.wet_and_dry().get_xlabel()
+            'Paths over the record'
+        """
+        return plot_occurrence(self._scores(scores), ax)
 
     def dynamics(self, *, projection: Projection | None = None) -> Figure:
         """Maps of the four leading patterns with their time scales and periods, and their memory.
@@ -392,9 +407,8 @@ class ModelPlots:
         name = observed.dims[0]
         if time is None:
             uniform = self._model._first_run.observed("uniform")
-            time = observed[name].values[
-                [int(uniform.fillna(0).mean(uniform.dims[1:]).values.argmax())]
-            ]
+            ranks = (self._model._sign * (uniform - 0.5)).fillna(-0.5).mean(uniform.dims[1:])
+            time = observed[name].values[[int(ranks.values.argmax())]]
         emulated = self._model._first_run._emulate(n, time=time, scale=scale, seed=seed).drop_vars(
             "member"
         )

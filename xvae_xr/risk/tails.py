@@ -1,4 +1,4 @@
-"""The lower tail, as the upper one of the field negated; and events of several variables at once."""
+"""The lower tail, as the upper one of the field negated, and events of several variables."""
 
 import functools
 import operator

@@ -59,7 +59,7 @@ def fit_copula(
     fit: Callable[[Zone], Reconstruction], zones: list[Zone], noise: NoiseLaw, seed: int,
     record: Scores,
 ) -> Verdict:  # fmt: skip
-    """Fit the law of the latents: a copula, which may follow the level, or the independent prior."""
+    """Fit the law of the latents: a copula, which may follow the level, or the paper's prior."""
     trials = in_threads(lambda zone: _Trial(fit(zone), noise, seed), zones)
     verdict, plain = _elliptical(trials, zones), None
     knots = np.arange(len(verdict.copula.factor))
@@ -94,7 +94,7 @@ def fit_copula(
 
 
 def _elliptical(trials: list["_Trial"], zones: list[Zone]) -> Verdict:
-    """Choose a Gaussian or Student-t copula of the knots, and weigh it against the paper's prior."""
+    """Choose the knots' Gaussian or Student-t copula, and weigh it against the paper's prior."""
 
     def best_of(dof: float, strengths: list[range]) -> list[_Score]:
         jobs = [(trial, dof, k) for trial, own in zip(trials, strengths, strict=True) for k in own]

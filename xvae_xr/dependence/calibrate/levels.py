@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import least_squares
 from scipy.special import ndtri, owens_t
 from scipy.stats import qmc
 
@@ -17,8 +18,9 @@ from xvae_xr._util import Array, in_threads
 from xvae_xr._util.scores import uniform_ranks
 from xvae_xr.dependence.state import ByLevel, Copula, Scores
 
-# Levels of χ, where those under a half are of the lower tail, and the weight of each.
-_LEVELS = {0.8: 1.0, 0.95: 1.0, 0.99: 1.0, 0.5: 1.0, 0.2: 0.6, 0.05: 0.3}
+# Levels of χ, where those under a half are of the lower tail, and the weight of each. The
+# upper tail is the one that users ask about.
+_LEVELS = {0.8: 1.0, 0.95: 1.0, 0.99: 1.0, 0.5: 0.5, 0.2: 0.5, 0.05: 0.2}
 _LEAST_EVENTS = 8, 50  # at a site, for the usual levels and for the rarest
 _CLASSES = (
     0.2,
@@ -27,12 +29,17 @@ _CLASSES = (
     0.8,
     0.97,
 )  # quantiles of the pairs' correlation; the last are neighbours
-_PAIRS = 2048  # that are counted; more would only repeat them
+_PAIRS = 8192  # that are counted; more would only repeat them
 _DRAWS, _QUASI_RANDOM = 2**13, 16  # fields, and their inputs that matter enough to be stratified
+_GROUPS = 3  # of patterns, with equal shares of the variance: large, middling and small
 _FOLDS = 5  # blocks of years
 _STEP = 0.2  # in a coefficient, which moves χ well beyond the noise of the draws
-_PENALTIES = np.r_[np.geomspace(1e-3, 1, 7), 1e9]  # from next to none, to no change at all
-_STEEPEST = 0.8  # coefficient, beyond which χ is far from linear in it
+_PENALTIES = np.r_[np.geomspace(3e-4, 1, 8), 1e9]  # from next to none, to no change at all
+_STEEPEST = 1.2  # coefficient, at which a standard deviation of the level triples the spread
+_MOST_STEPS, _SETTLED = (
+    8,
+    0.03,
+)  # of Gauss and Newton, and the share of the misfit that is worth one
 _CLEARLY = 2.0  # standard errors
 _BEYOND_CHANCE = 2.0  # times the sampling variance, which the paper's prior must miss χ by
 
@@ -55,49 +62,63 @@ def fit_by_level(
     moments = _Moments(record)
     if not moments.size:
         return None
-    axes, normals = _axes(copula), _normals(copula, len(record.values))
+    (axes, groups), normals, size = _axes(copula), _normals(copula, len(record.values)), 3 * _GROUPS
 
     def drawn(coefficients: Array) -> Array:
-        law = ByLevel(axes, coefficients.reshape(-1, 2, 3))
+        law = ByLevel(axes, groups, coefficients.reshape(-1, _GROUPS, 3))
         return moments.of(decode(replace(copula, by_level=law), normals))
 
-    plain, *moved = in_threads(drawn, [np.zeros(6), *_STEP * np.eye(6)])
-    slopes, waves = (np.array(moved) - plain).T / _STEP, moments.waves
-    solver, gains = _chosen(slopes, waves, moments.by_block - plain)
+    def slopes_at(coefficients: Array) -> Array:
+        own, *moved = in_threads(drawn, coefficients + _STEP * np.eye(size + 1, size, -1)[:, None])
+        return np.asarray((np.array(moved) - own).T / _STEP)
+
+    plain, slopes, waves = drawn(np.zeros(size)), slopes_at(np.zeros(size)), moments.waves
+    penalties, gains = _chosen(slopes, waves, moments.by_block - plain)
     if rival is None and not gains:
         return None
+    found = _solver(slopes, waves, *penalties)(moments.by_block.mean(axis=0) - plain)
+    found, seasonal = found.clip(-_STEEPEST / 2, _STEEPEST / 2), np.abs(found[1:]).sum() > 1e-3
+    seasons = _waves(np.arange(12))[:, 1:] @ found[1:] if seasonal else np.zeros((1, size))
 
-    # χ is not linear in the coefficients, so a second step mends the year's mean.
-    found = solver(moments.by_block.mean(axis=0) - plain).clip(-_STEEPEST, _STEEPEST)
-    seasons = _waves(np.arange(12)) if np.abs(found[1:]).sum() > 1e-3 else np.eye(1, len(found))
-    missed = moments.observed - drawn(seasons @ found)
-    found[0] = solver(np.tile(missed + slopes @ found[0], (len(waves), 1)))[0]
-    coefficients, least = (seasons @ found).clip(-_STEEPEST, _STEEPEST), 0.0
+    # χ is not linear in the coefficients, so the year's mean moves on while that gains much.
+    root = np.sqrt(penalties[0])
+
+    def misfit(annual: Array) -> Array:
+        return np.r_[drawn(seasons + annual) - moments.observed, root * annual]
+
+    def jacobian(annual: Array) -> Array:
+        own = slopes_at(seasons + annual) if np.abs(annual).max() > 3 * _STEP else slopes
+        return np.r_[own, root * np.eye(size)]
+
+    limits = {"bounds": (-_STEEPEST, _STEEPEST), "ftol": _SETTLED, "max_nfev": _MOST_STEPS}
+    solution = least_squares(misfit, found[0], jacobian, x_scale=1.0, **limits)
+    coefficients, missed, least = seasons + solution.x, solution.fun[:-size], 0.0
     if isinstance(rival, Copula):
         plain = moments.of(decode(rival, _normals(rival, len(record.values))))
     elif rival is not None:
         plain, least = moments.of(rival), _BEYOND_CHANCE * moments.variance
-    theirs, ours = (np.mean((moments.observed - x) ** 2) for x in (plain, drawn(coefficients)))
-    if theirs < max(ours, least):
+    theirs = np.mean((moments.observed - plain - waves[:, 1:] @ found[1:] @ slopes.T * gains) ** 2)
+    if theirs < max(np.mean(missed**2), least):
         return None
-    return replace(copula, by_level=ByLevel(axes, coefficients.reshape(-1, 2, 3)))
+    return replace(copula, by_level=ByLevel(axes, groups, coefficients.reshape(-1, _GROUPS, 3)))
 
 
-def _chosen(slopes: Array, waves: Array, gaps: Array) -> tuple[Callable[[Array], Array], bool]:
+def _chosen(slopes: Array, waves: Array, gaps: Array) -> tuple[tuple[float, float], bool]:
     """Choose the penalties by (block, season, moment) gaps, and tell whether any change gains.
 
     The season's is the best. The year's is the least that is not clearly worse, so the
     law keeps the record's own χ unless the blocks show that to be noise.
     """
     others, count = (gaps.sum(axis=0) - gaps) / (_FOLDS - 1), len(_PENALTIES)
-    solvers = [_solver(slopes, waves, *x) for x in itertools.product(_PENALTIES, _PENALTIES)]
+    tried = list(itertools.product(_PENALTIES.tolist(), repeat=2))
+    solvers = [_solver(slopes, waves, *x) for x in tried]
     errors = np.array(
         [np.mean((gaps - waves @ x(others) @ slopes.T) ** 2, (1, 2)) for x in solvers]
     )
     best = int(errors.mean(axis=1).argmin())
     losses = errors - errors[best]
     near = losses.mean(axis=1) <= _CLEARLY * losses.std(axis=1, ddof=1) / np.sqrt(_FOLDS)
-    return solvers[best % count + count * int(near[best % count :: count].argmax())], not near[-1]
+    return tried[best % count + count * int(near[best % count :: count].argmax())], not near[-1]
 
 
 class _Moments:
@@ -125,14 +146,20 @@ class _Moments:
         seasonal = record.months is not None and len(np.unique(record.months)) == 12
         season = np.asarray(record.months) // 2 if seasonal else np.zeros(steps, int)
         self.waves = _waves(np.arange(0.5, 12, 2)) if seasonal else np.ones((1, 1))
-        found, plain = [], []
+        found, plain, either = [], [], self._counts(events, present)[1]
+
+        def among(rows: Array, share: float) -> Array:
+            """Give the χ of some rows to first order, since a ratio of a few counts is biased."""
+            joint, own = self._counts(events[:, rows], present[rows])
+            return np.asarray(self.observed + (joint - self.observed * own) / (share * either))
+
         for rows in (block == k for k in range(_FOLDS)):
-            parts = (rows & (season == k) for k in range(len(self.waves)))
-            own = np.array([self._chi(events[:, x], present[x]) for x in parts])
-            plain.append(self._chi(events[:, rows], present[rows]))
+            share = 1 / (_FOLDS * len(self.waves))
+            own = np.array([among(rows & (season == k), share) for k in range(len(self.waves))])
+            plain.append(own.mean(axis=0))
             # The copula has the correlation of all the years, so a block's own is allowed for.
             other = self._gaussian(self._correlation(scores[rows], present[rows]))
-            found.append(own - own.mean(axis=0) + plain[-1] + whole - other)
+            found.append(own + whole - other)
         # (block, season, moment), about the χ of the whole record
         self.by_block = np.array(found) - np.mean(found, axis=(0, 1)) + self.observed
         self.variance = float(np.var(plain, axis=0, ddof=1).mean() / _FOLDS)
@@ -150,12 +177,17 @@ class _Moments:
         return np.array([ranks > u if u >= 0.5 else ranks < u for u in self._levels])
 
     def _chi(self, events: Array, present: Array) -> Array:
-        pairs, found = self._pairs, []
-        for own in events:
-            either = self._both(own, present, pairs) + self._both(present, own, pairs)
-            joint = 2 * self._both(own, own, pairs)
-            found.append(joint @ self._classes / np.maximum(either @ self._classes, 1))
-        return np.ravel(self._weights[:, None] * found)
+        return np.asarray(np.divide(*self._counts(events, present)))
+
+    def _counts(self, events: Array, present: Array) -> tuple[Array, Array]:
+        """Give the weighted numerator and the denominator of each moment."""
+        pairs = self._pairs
+        joint = np.array([2 * self._both(x, x, pairs) for x in events]) * self._weights[:, None]
+        if present.all():
+            either = events.sum(axis=1)[:, pairs].sum(axis=1)
+        else:
+            either = [self._both(x, present, pairs) + self._both(present, x, pairs) for x in events]
+        return np.ravel(joint @ self._classes), np.ravel(either @ self._classes) + 1e-9
 
     def _correlation(self, scores: Array, present: Array) -> Array:
         power = (scores**2).T @ present
@@ -198,18 +230,22 @@ def _waves(months: Array) -> Array:
     return np.column_stack([np.ones(len(angle)), np.cos(angle), np.sin(angle)])
 
 
-def _axes(copula: Copula) -> Array:
-    """Find the first EOF, signed as the field is, and those that hold half of the other variance."""
+def _axes(copula: Copula) -> tuple[Array, Array]:
+    """Find the first EOF, signed as the field is, and those of all groups but the last."""
     variance, vectors = np.linalg.eigh((copula.factor.T @ copula.factor).astype(float))
-    variance, vectors = variance[::-1], vectors[:, ::-1]
-    axes = vectors[:, : 2 + np.searchsorted(np.cumsum(variance[1:]), variance[1:].sum() / 2)]
-    return np.asarray(axes * math.copysign(1, np.sum(copula.factor @ axes[:, 0])), np.float32)
+    variance, vectors = variance[-2::-1].clip(1e-9), vectors[:, ::-1]
+    groups = (_GROUPS * (np.cumsum(variance) - variance) / variance.sum()).astype(int)
+    groups = groups[groups < _GROUPS - 1]
+    axes = vectors[:, : 1 + len(groups)] * math.copysign(1, np.sum(copula.factor @ vectors[:, 0]))
+    return axes.astype(np.float32), groups
 
 
 def _normals(copula: Copula, steps: int) -> Array:
     """Draw the copula's inputs, stratified along its leading EOFs, and more for a long record."""
-    count, axes = _DRAWS * (1 + (steps > _DRAWS / 2)), _axes(copula)[:, :_QUASI_RANDOM]
-    normals = np.random.default_rng(0).standard_normal((sum(copula.inputs), count), np.float32)
-    even = ndtri(qmc.Sobol(axes.shape[1], rng=0).random(count).T.clip(1e-9))
+    count, axes = _DRAWS * (1 + (steps > _DRAWS / 2)), _axes(copula)[0][:, :_QUASI_RANDOM]
+    rng = np.random.default_rng(0)
+    normals = rng.standard_normal((sum(copula.inputs), count), np.float32)
+    # They are shuffled, since the fields take the months in turn and the sequence has a period too.
+    even = ndtri(rng.permutation(qmc.Sobol(axes.shape[1], rng=0).random(count)).T.clip(1e-9))
     normals[: len(axes)] += axes @ (even - axes.T @ normals[: len(axes)])
     return normals

@@ -1,9 +1,9 @@
 """A copula whose dependence changes with the level of the field, and with the season.
 
 The level ℓ is the amplitude of the first EOF. The other amplitudes are normal given it, with a
-spread of exp(a + bℓ + c(ℓ² − 1)/√2). That is a heteroscedastic factor copula: where b < 0, high
-fields are smooth and their extremes widespread, and where b > 0 they are local. Each row then goes
-through its own distribution function, so the margins stay standard normal.
+spread of exp(a + bℓ + c(ℓ² − 1)/√2) for each group of like size. That is a heteroscedastic factor
+copula: where b < 0, high fields are smooth and their extremes widespread, and where b > 0 they are
+local. Each row then goes through its own distribution function, so its margin stays normal.
 """
 
 import math
@@ -35,10 +35,11 @@ class LevelSampler:
     def __init__(self, law: ByLevel, factor: Tensor) -> None:
         self._factor, self._axes = factor, tensor(law.axes, factor.device)
         self._coefficients = tensor(law.coefficients, factor.device)
+        self._members = tensor(np.eye(law.coefficients.shape[1])[law.groups], factor.device)
         self._margins: dict[int, Lookup] = {}
 
     def __call__(self, amplitudes: Tensor, months: Array | None) -> Tensor:
-        """Give (row, field) scores. Without their calendar `months`, the fields take each in turn."""
+        """Give (row, field) scores. Without calendar `months`, the fields take each in turn."""
         count, seasons = amplitudes.shape[1], len(self._coefficients)
         months = (np.arange(count) if months is None else months) % seasons
         if not np.ptp(months):
@@ -51,8 +52,9 @@ class LevelSampler:
 
     def _in_season(self, amplitudes: Tensor, season: int) -> Tensor:
         along = self._axes.T @ amplitudes
-        large, small = spreads(self._coefficients[season], along[0])
-        along = torch.cat([along[:1] * (1 - small), along[1:] * (large - small)])
+        own = spreads(self._coefficients[season], along[0])
+        small = own[-1]
+        along = along * (torch.cat([torch.ones_like(own[:1]), self._members @ own]) - small)
         if season not in self._margins:
             self._margins[season] = self._margin(season)
         return self._margins[season](self._factor @ (amplitudes * small + self._axes @ along))
@@ -61,10 +63,9 @@ class LevelSampler:
         """Tabulate the normal score of each row, whose law is a mixture of normals."""
         level, grid = (tensor(x, self._factor.device) for x in (_LEVELS, _GRID))
         weights, loadings = (-level.square() / 2).softmax(0), self._factor @ self._axes
-        large = loadings[:, 1:].square().sum(1)
-        small = self._factor.square().sum(1) - loadings.square().sum(1)
-        variance = torch.stack([large, small], 1).clamp(min=1e-5)
-        variance = variance @ spreads(self._coefficients[season], level).square()
+        variance = loadings[:, 1:].square() @ self._members
+        variance[:, -1] = self._factor.square().sum(1) - loadings.square().sum(1)
+        variance = variance.clamp(min=1e-5) @ spreads(self._coefficients[season], level).square()
         size = (loadings[:, 0].square() + variance @ weights).sqrt()[:, None]
         gaps = (size * grid)[..., None] - (loadings[:, :1] * level)[:, None]
         side = 1 - 2.0 * (grid < 0)  # each tail is summed for itself, or it would round to nothing

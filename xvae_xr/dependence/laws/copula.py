@@ -35,7 +35,7 @@ class CopulaSampler:
         return self.of(torch.cat(list(rows)), months)
 
     def of(self, normals: Tensor, months: Array | None = None) -> Tensor:
-        """Give the w that (input, count) standard normals make, in these months or in each alike."""
+        """Give the w that (input, count) standard normals make, in these months or in all."""
         amplitudes, spread = normals.split(self._inputs)
         score = self._by_level(amplitudes, months) if self._by_level else self._factor @ amplitudes
         if len(spread):

@@ -31,6 +31,13 @@ class Sequence(NamedTuple):
     first: int  # the number of the first step
     scores: Array  # (step, run, site)
     indices: Array  # (step, run, index)
+    deseasoned: Array | None = None  # the scores without the seasons of a link between variables
+
+    def encoded(self, eofs: Eofs) -> tuple[Array, ...]:
+        """Split the scores into (step, run, pattern) and the rest."""
+        scores = self.scores if self.deseasoned is None else self.deseasoned
+        parts = eofs.encode(scores.reshape(-1, scores.shape[2]).T)
+        return tuple(x.T.reshape(*scores.shape[:2], -1) for x in parts)
 
 
 def fit_blocks(dependence: "Dependence", record: Sequence, clock: Clock) -> StateSpace:
@@ -39,7 +46,7 @@ def fit_blocks(dependence: "Dependence", record: Sequence, clock: Clock) -> Stat
     lags = 1 + np.arange(min(clock.scales.history, len(record.scores) // 3))
 
     def measured(own: Eofs) -> tuple[Array, Array]:
-        amplitudes, rest = _encoded(own, record.scores)
+        amplitudes, rest = record.encoded(own)
         series = [amplitudes[..., band] for band in own.bands]
         series.append(rest[..., :: -(-rest.shape[2] // _MOST_SITES)])
         found = [autocorrelation(x.reshape(len(x), -1), lags)[0] for x in series]
@@ -73,7 +80,7 @@ def fit_days(
     shares = np.r_[power, np.nanmean(rest**2)].astype(float) + 1e-9
     if lags is None:
         assert days is not None
-        amplitudes, rest = _encoded(followed.eofs, days.scores)
+        amplitudes, rest = days.encoded(followed.eofs)
         phases = (days.first + np.arange(len(rest))) / clock.year % 1
         series = [*(amplitudes[..., band] for band in eofs.bands), rest]
         lags = Lags.of_bands(series, shares, days.scores, phases)
@@ -82,7 +89,7 @@ def fit_days(
     observed, coupling, patterns = _filters(correlation, lags.pairs, LAGS, clock), None, None
     if days is not None:
         own = followed.eofs
-        amplitudes = _encoded(own, days.scores)[0]
+        amplitudes = days.encoded(own)[0]
         coupling = _coupling(own, amplitudes, days, clock, observed)
         patterns = _patterns(own, amplitudes, clock, coupling)
         if patterns is not None and patterns.seas:
@@ -110,12 +117,6 @@ def _matched(
     bands, wanted = np.repeat(*runs(dependence)), np.where(pairs > 0, wanted, 0)
     more = shifts(dependence, bands, correlation.mean(axis=0), coupled, months, wanted)
     return replace(found, driving=_filters(shifted(correlation, more), pairs, lags, clock))
-
-
-def _encoded(eofs: Eofs, scores: Array) -> tuple[Array, ...]:
-    """Split (step, run, site) scores into (step, run, pattern) and the rest."""
-    parts = eofs.encode(scores.reshape(-1, scores.shape[2]).T)
-    return tuple(x.T.reshape(*scores.shape[:2], -1) for x in parts)
 
 
 def _coupling(

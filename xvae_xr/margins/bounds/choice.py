@@ -1,5 +1,6 @@
-"""Finding a field's support: from what the user says, its names and units, and values that pile up."""
+"""Finding a field's support, from the user's bounds, its names and units, and piles of values."""
 
+import math
 import numbers
 import re
 from dataclasses import replace
@@ -31,7 +32,7 @@ def checked_bounds(bounds: Any) -> Bounds:
     pair = (None, None) if bounds is None else bounds
     if isinstance(pair, tuple | list | np.ndarray) and len(pair) == 2:
         ends = [
-            x if x is None or not isinstance(x, numbers.Real) or np.isfinite(x) else None
+            x if x is None or not isinstance(x, numbers.Real) or math.isfinite(x) else None
             for x in pair
         ]
         if all(x is None or isinstance(x, numbers.Real) for x in ends):
@@ -50,8 +51,8 @@ def sign_of(tail: Any) -> int:
     return 1 if tail == "upper" else -1
 
 
-def planned(field: Field, tail: str, bounds: Bounds, *, daily: bool) -> Support:
-    """Find what must be known before the archive is read: whether it is an amount, and its power."""
+def planned(field: Field, tail: str, bounds: Bounds) -> Support:
+    """Find what is needed before the archive is read: whether it is an amount, and its power."""
     support, data = Support(sign_of(tail)), field.arranged(field.timeline.name)
     if not field.timeline.submonthly or units.is_thermal(data) or bounds == (None, None):
         return support
@@ -70,7 +71,7 @@ def planned(field: Field, tail: str, bounds: Bounds, *, daily: bool) -> Support:
     if not at_zero or known[0] < -_ROUNDING * known[-1] or _by_name(data, known)[1] is not None:
         return support
     months = field.timeline.months[first:][: len(values)] % 12
-    return replace(support, amount=True, power=_power(values, months) if daily else 1.0)
+    return replace(support, amount=True, power=_power(values, months))
 
 
 def bounded(support: Support, bounds: Bounds, data: xr.DataArray, seen: Array) -> Support:
@@ -89,7 +90,7 @@ def bounded(support: Support, bounds: Bounds, data: xr.DataArray, seen: Array) -
 
     low: Any
     high: Any
-    if bounds != "auto":
+    if not isinstance(bounds, str):
         low, high = bounds
         if not hold(low, high):
             raise ValueError(

@@ -75,6 +75,6 @@ class Support:
 
 
 def past_the_limit(scores: Array, sides: Array) -> Array:
-    """Replace each censored score, which is that of its limit, by the mean of a truncated normal."""
+    """Replace each censored score, which is that of its limit, by a truncated normal's mean."""
     ratio = np.exp(-(scores**2) / 2 - log_ndtr(-sides * scores)) / np.sqrt(2 * np.pi)
     return np.where(sides == 0, scores, sides * ratio).astype(scores.dtype)

@@ -126,7 +126,7 @@ def _labelled(
     draw: Callable[[Patches, list[Source | None]], da.Array], request: Request, timeline: Timeline,
     place: Array,
 ) -> xr.DataArray | xr.Dataset:  # fmt: skip
-    """Draw the steps in the order of their `place`. Several variables are drawn as layers of one grid."""
+    """Draw the steps in the order of their `place`, with several variables as layers of a grid."""
     records, grid = [x.record for x in model.parts], model.record.sites.grid
     if not model.joint:
         fields = [in_patches(model.record.sites, share, draw)]

@@ -27,7 +27,7 @@ _LEADING = 12  # patterns, as many as a daily model couples
 
 
 class Joint:
-    """See `Dependence`. Its sites are those of its `parts` in turn, which are numbered by variable."""
+    """See `Dependence`. Its sites are those of its `parts` in turn, numbered by variable."""
 
     def __init__(self, parts: dict[int, Dependence], link: Link, eofs: Eofs | None) -> None:
         self._parts, self._link = parts, link

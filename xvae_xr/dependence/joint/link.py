@@ -9,6 +9,7 @@ from xvae_xr.dependence.state import Link
 
 _PATTERNS = 128  # of each variable; smaller ones hold too little to tie
 _POOLED = 0.8  # months, the standard deviation of the kernel that makes a season
+_SINGULAR = 0.1  # of a root's largest eigenvalue, below which to undo it would only amplify noise
 
 
 def fit_link(eofs: list[Eofs], scores: list[Array], months: Array | None, units: Array) -> Link:
@@ -22,7 +23,7 @@ def fit_link(eofs: list[Eofs], scores: list[Array], months: Array | None, units:
         np.linalg.norm(x.maps(slice(n), 4 * _PATTERNS), axis=0)
         for x, n in zip(eofs, counts, strict=True)
     ]
-    series = [x.encode(z.T)[0][:n].T for x, z, n in zip(eofs, scores, counts, strict=True)]
+    series = _amplitudes(eofs, scores)
     shared = np.isfinite(sum(x[:, 0] for x in series))
     if shared.sum() < 0.25 * max(np.isfinite(x[:, 0]).sum() for x in series):
         raise ValueError(
@@ -41,7 +42,7 @@ def fit_link(eofs: list[Eofs], scores: list[Array], months: Array | None, units:
         own = block_diag(*(np.ones((n, n), bool) for n in counts))
         return np.where(own, np.eye(len(own)), white.T @ white)
 
-    def seasons(rows: Array) -> Array:
+    def seasons(months: Array, rows: Array) -> Array:
         apart = (months - np.arange(12)[:, None] + 6) % 12 - 6
         return np.array([correlation(rows * np.exp(-0.5 * (x / _POOLED) ** 2)) for x in apart])
 
@@ -51,11 +52,33 @@ def fit_link(eofs: list[Eofs], scores: list[Array], months: Array | None, units:
     ):
         weights = np.outer(*[np.concatenate(sizes)] * 2)
         odd, even = (
-            weights * (x - x.mean(axis=0)) for x in (seasons(units % 2 == k) for k in (0, 1))
+            weights * (x - x.mean(axis=0))
+            for x in (seasons(months, units % 2 == k) for k in (0, 1))
         )
         reliable = np.clip(4 * np.sum(odd * even) / (np.sum((odd + even) ** 2) + 1e-30), 0, 1)
-        found = found + reliable * (seasons(np.ones(len(shared))) - found)
+        found = found + reliable * (seasons(months, np.ones(len(shared))) - found)
     values, vectors = np.linalg.eigh(found)
     roots = vectors * np.sqrt(values.clip(0))[:, None] @ vectors.mT
     axes = block_diag(*(x.rotation[:, :n] for x, n in zip(eofs, counts, strict=True)))
     return Link([len(x.rotation) for x in eofs], axes.astype(np.float32), roots.astype(np.float32))
+
+
+def deseasoned(link: Link, eofs: list[Eofs], scores: list[Array], months: Array) -> Array:
+    """Give the variables' scores side by side, as they would be under the link of the whole year.
+
+    The dynamics are fitted to these. Paths get the seasons back as they are decoded.
+    """
+    found = np.hstack(scores)
+    if len(link.roots) > 1:
+        series = np.nan_to_num(np.hstack(_amplitudes(eofs, scores)))
+        maps = block_diag(*(x.maps(slice(_PATTERNS)) for x in eofs))
+        for month, root in enumerate(link.roots):
+            change = (link.roots.mean(axis=0) - root) @ np.linalg.pinv(
+                root, _SINGULAR, hermitian=True
+            )
+            found[months == month] += series[months == month] @ (maps @ change).T
+    return found
+
+
+def _amplitudes(eofs: list[Eofs], scores: list[Array]) -> list[Array]:
+    return [x.encode(z.T)[0][:_PATTERNS].T for x, z in zip(eofs, scores, strict=True)]

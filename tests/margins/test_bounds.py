@@ -1,0 +1,195 @@
+"""Floors and ceilings, as censoring, and the Pareto tail of days."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import optimize, stats
+from scipy.signal import lfilter
+
+from tests.helpers import days, months, quick_fit
+from xvae_xr.margins.bounds import gibbs, regression
+from xvae_xr.margins.bounds.choice import bounded
+from xvae_xr.margins.bounds.support import Support, past_the_limit
+from xvae_xr.margins.daily import pareto
+
+TIME = days(2001, 2016)
+SEASON = np.cos(2 * np.pi * TIME.day_of_year.values / 365.25)[:, None]
+
+
+def weather(memory, sites=5, steps=TIME.size, shared=0.7):
+    rng = np.random.default_rng(0)
+    shocks = shared**0.5 * rng.normal(size=(steps, 1))
+    shocks = shocks + (1 - shared) ** 0.5 * rng.normal(size=(steps, sites))
+    return lfilter([(1 - memory**2) ** 0.5], [1, -memory], shocks, axis=0)
+
+
+def field(values, name, units, time=TIME):
+    places = {
+        axis: ("site", np.arange(values.shape[1]) ** power) for axis, power in (("x", 1), ("y", 2))
+    }
+    return xr.DataArray(values, {"time": time, **places}, ("time", "site"), name, {"units": units})
+
+
+def rain():
+    chance = 0.4 + 0.2 * SEASON
+    wet = (stats.norm.cdf(weather(0.5)) - 1 + chance).clip(0) / chance
+    return field(stats.gamma.ppf(wet, 0.8, scale=7 + 3 * SEASON).round(1), "pr", "mm")
+
+
+@pytest.fixture(scope="module")
+def rain_model():
+    return quick_fit(rain(), kind="daily", knots=2)
+
+
+def test_the_censored_regression_is_that_of_scipy():
+    rng = np.random.default_rng(0)
+    design = np.c_[np.ones(3000), rng.normal(size=3000)]
+    values = (design @ [0.3, 1] + np.exp(design @ [0, 0.2]) * rng.normal(size=3000)).clip(0, 2)
+    sides = (values == 2).astype(int) - (values == 0)
+
+    def cost(theta):
+        law = stats.norm(design @ theta[:2], np.exp(design @ theta[2:]))
+        terms = np.choose(sides + 1, [law.logcdf(values), law.logpdf(values), law.logsf(values)])
+        return -terms.sum()
+
+    found = regression.tobit(values[:, None], sides[:, None], design).ravel()
+    np.testing.assert_allclose(found, optimize.minimize(cost, np.zeros(4)).x, atol=0.01)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_censored_gev_keeps_its_shape(side):
+    values = stats.genextreme.rvs(-0.15, 3, 2, (6000, 1), random_state=0)
+    limit = np.quantile(values, 0.5 + 0.3 * side)
+    sides = side * (side * (values - limit) > 0)
+    law = regression.censored_gev(np.where(sides, limit, values), sides, np.ones((6000, 1)))
+    levels = np.array([0.25, 0.5, 0.75, 0.99][: 4 - (side > 0)])
+    ours = stats.genextreme(-law.shape[0, 0], law.location[0, 0], law.scale[0, 0]).ppf(levels)
+    np.testing.assert_allclose(ours, stats.genextreme(-0.15, 3, 2).ppf(levels), rtol=0.05)
+
+
+def test_drawn_scores_have_the_dependence_of_those_that_were_censored():
+    truth = weather(0.6, sites=12, shared=0.8)
+    sides, points = -1 * (truth < 0.25), np.arange(12.0)[:, None]
+    found = gibbs.drawn(truth.clip(0.25), sides, np.full(truth.shape, 0.6), points, 0)
+    assert (found[sides < 0] <= 0.25).all()
+    np.testing.assert_allclose(found[sides == 0], truth[sides == 0], rtol=1e-6)
+    assert abs(found.std() - truth.std()) < 0.05
+    assert abs(np.corrcoef(found.T)[0, 1:].mean() - 0.8) < 0.04
+    assert abs(np.corrcoef(found[1:].ravel(), found[:-1].ravel())[0, 1] - 0.6) < 0.05
+
+
+def test_a_new_value_at_a_bound_counts_as_the_mean_beyond_it():
+    found = past_the_limit(np.array([0.3, 0.3, 0.3]), np.array([-1, 0, 1]))
+    wanted = stats.truncnorm(-9, 0.3).mean(), 0.3, stats.truncnorm(0.3, 9).mean()
+    np.testing.assert_allclose(found, wanted)
+
+
+@pytest.mark.parametrize(
+    ("name", "units", "make", "wanted"),
+    [
+        ("sst", "degC", lambda z: 20 + z, (-1.8, np.inf)),
+        ("sst", "K", lambda z: np.maximum(273 + z, 271.46), (271.46, np.inf)),
+        ("sst", "degC", lambda z: 0.6 * z, (-np.inf, np.inf)),  # an anomaly by its values
+        ("tas", "degC", lambda z: np.round(5 * z), (-np.inf, np.inf)),
+        ("hurs", "%", lambda z: 60 + 5 * z, (0, 100)),
+        ("hurs", "%", lambda z: 90 + 8 * z, (0, np.inf)),  # as some models give it
+        ("eastward_wind", "m s-1", lambda z: 5 * z, (-np.inf, np.inf)),
+        ("wind", "m s-1", lambda z: -np.exp(z), (-np.inf, 0)),
+        ("logger", "degC", lambda z: np.minimum(33 + z, 35), (-np.inf, 35)),
+    ],
+)
+def test_bounds_come_from_names_units_and_piles(name, units, make, wanted):
+    data = field(make(weather(0)), name, units)
+    found = bounded(Support(), "auto", data, data.values)
+    assert (found.low, found.high) == pytest.approx(wanted)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"bounds": (5, 1)}, "low below high"),
+        ({"bounds": 0}, "low below high"),
+        ({"bounds": (0, None)}, "values run from -"),
+        ({"tail": "left"}, "`tail` must be"),
+        ({"tail": "lower", "kind": "uniform"}, "scale of its own"),
+    ],
+)
+def test_bad_bounds_and_tails_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        quick_fit(field(weather(0, steps=60), "x", "m", months(2001, 60)), **options)
+
+
+@pytest.mark.parametrize("kind", ["daily", "series"])
+@pytest.mark.parametrize(
+    ("name", "units", "bound", "values"),
+    [
+        ("sst", "degC", -1.8, np.maximum(-3 + 5 * SEASON + weather(0.85), -1.8)),
+        ("hurs", "%", 100, np.minimum(85 + 5 * SEASON + 10 * weather(0.6), 100)),
+    ],
+    ids=["ice", "humidity"],
+)
+def test_values_pile_up_at_a_bound_as_in_the_record(kind, name, units, bound, values):
+    record = field(values, name, units)
+    model = quick_fit(record, kind=kind, knots=2)
+    seen = record if kind == "daily" else model.observed()
+    assert (model.margins.status == 0).all()
+    assert f"at {bound} {units}" in repr(model)
+    np.testing.assert_allclose(model.observed().max(), seen.sel(time=model.observed().time).max())
+    for drawn in (
+        model.project(8, time=None, seed=0),
+        model.simulate(8, time=seen.time[::5], seed=0),
+    ):
+        drawn = drawn.values
+        assert np.float32(bound) in (drawn.min(), drawn.max())
+        assert np.isclose(drawn, bound).mean() == pytest.approx(np.isclose(seen, bound).mean(), 0.2)
+
+
+def test_daily_rain_has_its_seasons_its_amounts_and_its_spells(rain_model):
+    paths, record = rain_model.project(16, time=None, uncertainty=False, seed=0).compute(), rain()
+    assert paths.min() == 0
+    for season in ("DJF", "JJA"):
+        drawn, seen = (x.sel(time=record.time.dt.season == season) for x in (paths, record))
+        assert float((drawn > 0).mean()) == pytest.approx(float((seen > 0).mean()), 0.1)
+        assert float(drawn.quantile(0.99)) == pytest.approx(float(seen.quantile(0.99)), 0.1)
+    checked = rain_model.validate(n=1)
+    assert float(checked.wet_days.sel(series="observed")) == pytest.approx(
+        float((record > 0).mean())
+    )
+    dry = "".join(f"{''.join('d' if x else ' ' for x in site)} " for site in (record == 0).values.T)
+    assert checked.dry_spell[0] == pytest.approx(np.mean([len(x) for x in dry.split()]))
+    for name in ("wet_days", "dry_spell", "wet_spell", "dry_everywhere"):
+        assert float(checked[name][1]) == pytest.approx(float(checked[name][0]), 0.15), name
+    assert len(rain_model.plot.wet_and_dry(checked).get_yticks()) == 5
+
+
+def test_a_dry_past_comes_back_and_makes_the_next_day_drier(rain_model):
+    record = rain()
+    total = record.rolling(time=3).sum().sum("site").where(record.time.dt.month == 1)[400:]
+    chances = []
+    for last in (total.idxmin().values, total.idxmax().values):
+        past, time = record.sel(time=slice(last)), [last, last + np.timedelta64(1, "D")]
+        paths = rain_model.project(300, time=time, after=past, seed=0).values
+        np.testing.assert_array_equal(paths[0, 0], past[-1].astype("f4"))
+        chances.append((paths[:, 1] > 0).mean())
+    assert chances[0] < 0.5 < 0.8 < chances[1]
+
+
+def test_a_month_of_rain_is_its_wettest_day():
+    record = rain()
+    model = quick_fit(record.chunk(time=2000), knots=2)
+    np.testing.assert_array_equal(model.observed(), record.resample(time="MS").max().astype("f4"))
+    assert model.project(100, time="2017", after=record, seed=0).min() >= 0
+
+
+@pytest.mark.parametrize("shape", [-0.2, 0.15])
+def test_the_pareto_tail_finds_rare_levels(shape):
+    scores, threshold = np.random.default_rng(0).normal(size=(10_000, 40)), stats.norm.isf(0.02)
+    law = stats.genpareto(shape, threshold, 0.4)
+    wanted = np.where(scores > threshold, law.isf(stats.norm.sf(scores) / 0.02), scores)
+    both = np.array([0.4]), np.array([shape])
+    np.testing.assert_allclose(pareto.stretch(scores.copy(), *both), wanted)
+    np.testing.assert_allclose(pareto.unstretch(wanted.copy(), *both), scores)
+    posterior = pareto.fit(wanted, np.arange(10_000) // 365)
+    assert abs(posterior[0, 1] - shape) < 3 * np.linalg.norm(posterior[1:, 1]) < 0.1
+    level = pareto.stretch(stats.norm.isf([5e-5]), *pareto.parameters(posterior, np.zeros((1, 2))))
+    assert level == pytest.approx(law.isf(5e-5 / 0.02), 0.04)
