@@ -35,7 +35,7 @@ gallery: $(VENV)/.dev
 
 benchmarks: $(VENV)/.run
 	$(BIN)/python $(INSTALL) $(TORCH) -e ".[benchmarks]"
-	for study in tasmania study intervals paths dynamics records attribution heatwaves daily networks tables scale release ocean robustness figures; do $(BIN)/python -m benchmarks.$$study || exit; done
+	for study in tasmania study intervals paths dynamics records attribution heatwaves daily weather networks tables scale release ocean robustness figures; do $(BIN)/python -m benchmarks.$$study || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

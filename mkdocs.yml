@@ -8,6 +8,8 @@ nav:
       - The part of warming: questions/attribution.md
       - Heatwaves and heat stress: questions/heat-stress.md
       - El Niño and a reef: questions/el-nino.md
+      - A catchment's rain: questions/catchment-rain.md
+      - Hot and dry at once: questions/hot-and-dry.md
       - A logger's spreadsheet: questions/logger.md
       - The paper's Red Sea: red-sea.md
       - Example files: example-files.md
@@ -19,6 +21,7 @@ nav:
       - Risk analysis: risk.md
       - Outlooks and indices: outlooks.md
       - Heatwaves and coral: heatwaves.md
+      - Rain, ice and several variables: weather.md
       - Validation: validation.md
       - The command: command.md
   - Reference:

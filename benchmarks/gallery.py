@@ -94,6 +94,7 @@ def _use_public_data() -> None:
     shutil.copyfile(data("oisst_sri_lanka.nc"), "reef_sst.nc")
     shutil.copyfile(data("indices/oni.csv"), "oni.csv")
     shutil.copyfile(data("appledore.nc"), "appledore.nc")
+    shutil.copyfile(data("weather/germany.nc"), "weather.nc")
     for path in red_sea.archive():
         Path(f"red_sea_{path.name}").symlink_to(path.resolve())
 
