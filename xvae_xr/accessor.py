@@ -30,8 +30,10 @@ from xvae_xr.domain.arguments import (
 from xvae_xr.domain.sentinels import HUGE
 from xvae_xr.emulator import Emulator
 from xvae_xr.heatwaves import climatology as normals
-from xvae_xr.heatwaves import coral
+from xvae_xr.heatwaves import coral, tracking
 from xvae_xr.heatwaves.events import Events
+from xvae_xr.heatwaves.spells import spells
+from xvae_xr.io.event_set import write_event_set
 from xvae_xr.io.geotiff import write_geotiff
 from xvae_xr.kinds.base import Preparation
 from xvae_xr.margins.gev import labelled as gev
@@ -728,6 +730,85 @@ class XvaeAccessor:
         """
         return Events.of(self._field(variable), climatology, min_duration, max_gap, cold).table()
 
+    def track(
+        self,
+        climatology: xr.Dataset | None = None,
+        *,
+        min_area: float | None = None,
+        min_duration: int = 5,
+        max_gap: int = 2,
+        cold: bool = False,
+        variable: str | None = None,
+    ) -> xr.Dataset:
+        """Follow heatwaves as objects in space and time. Other arguments are as in `heatwaves`.
+
+        Cells in a heatwave belong to one object if they share an edge on one day, also across the
+        date line, or are the same cell on consecutive days. Parts that split or merge are one
+        object. `label` numbers them from 1, in order of appearance, and is 0 elsewhere.
+
+        By `object`, the result holds `start`, `end`, `duration`, `max_area`, and `severity`: the
+        size of the anomaly, summed over area and days. By `object` and time, it holds the `area`
+        and its centre, `centre_lat` and `centre_lon`. Each member of an ensemble numbers its own
+        objects, and those that it lacks have a `duration` of 0.
+
+        The field is read once at the call, chunk by chunk, to count the objects. `label`, `area`
+        and the centres stay lazy.
+
+        Args:
+            climatology: As in `heatwaves`.
+            min_area: Objects that never cover this much, in km², are left out.
+            min_duration: Of each cell's heatwaves.
+            max_gap: Likewise.
+            cold: Whether to follow cold spells.
+            variable: The field, on a Dataset.
+
+        References:
+            Sun and others (2023), Prog. Oceanogr. 211, 102947.
+
+        Examples:
+            >>> found = ds.xvae.track(min_area=20_000)
+            >>> worst = found.sel(object=found.severity.idxmax())
+            >>> int((found.label == worst.object).any(["lat", "lon"]).sum()) == int(worst.duration)
+            True
+        """
+        events = Events.of(self._field(variable), climatology, min_duration, max_gap, cold)
+        return tracking.track(events, min_area)
+
+    def spells(
+        self,
+        above: Numbers | None = None,
+        below: Numbers | None = None,
+        min_duration: int = 1,
+        freq: str | None = None,
+        *,
+        variable: str | None = None,
+    ) -> xr.Dataset:
+        """Sum up the runs of at least `min_duration` days strictly beyond a threshold.
+
+        The result holds their `count`, their `days`, the `longest`, and their `excess` over the
+        threshold, summed over those days. All are 0 where there is no spell, and NaN where there
+        are no data. A missing day ends a spell. Shorter steps become daily means, and longer ones,
+        such as months, are counted in place of days.
+
+        Args:
+            above: A number, a list, a map, or a climatology's `threshold` over `dayofyear`.
+            below: Likewise, in place of `above`.
+            min_duration: In days.
+            freq: Calendar blocks, such as "YS-JUL"; None is all the time. A spell is judged whole
+                and counted where it starts, and each block has its own days of it.
+            variable: The field, on a Dataset.
+
+        References:
+            Zhang and others (2011), WIREs Clim. Change 2, 851–870, on indices of duration.
+
+        Examples:
+            >>> time = xr.date_range("2001", periods=7)
+            >>> days = xr.DataArray([19.0, 20, 17, 19, 19, 21, 18], {"time": time})
+            >>> [float(x) for x in days.xvae.spells(above=18, min_duration=2).values()]
+            [2.0, 5.0, 3.0, 8.0]
+        """
+        return spells(self._field(variable), above, below, min_duration, freq)
+
     def degree_heating_weeks(
         self, mmm: float | xr.DataArray, *, variable: str | None = None
     ) -> xr.Dataset:
@@ -786,6 +867,39 @@ class XvaeAccessor:
         write_geotiff(
             Field.of(self._source, variable), Path(path).expanduser(), crs, overwrite=overwrite
         )
+
+    def to_event_set(
+        self,
+        path: FilePath,
+        *,
+        tail: str = "upper",
+        overwrite: bool = False,
+        variable: str | None = None,
+    ) -> None:
+        """Write each member's footprint as an event, in NetCDF for impact models such as CLIMADA.
+
+        The file holds `intensity` over `event`, `latitude` and `longitude`, or over the sites. That
+        is each place's highest value over time. For another footprint, such as the longest spell,
+        reduce time first; each member then stands for one year. The events share the `frequency` of
+        one for each span of the paths, so draw one year or one season.
+
+        Args:
+            path: The file.
+            tail: "lower" takes each place's lowest value.
+            overwrite: Whether to replace a file.
+            variable: The field, on a Dataset.
+
+        References:
+            Aznar-Siguan and Bresch (2019), Geosci. Model Dev. 12, 3085–3097.
+
+        Examples:
+            >>> model.project(50, time="2013", seed=0).xvae.to_event_set("events.nc")
+            >>> events = xr.load_dataset("events.nc")
+            >>> events.intensity.dims, float(events.frequency[0])
+            (('event', 'latitude', 'longitude'), 0.02)
+        """
+        field = Field.of(self._source, variable).screened()
+        write_event_set(field, Path(path).expanduser(), tail, overwrite=overwrite)
 
     def plot_map(
         self,
@@ -945,8 +1059,29 @@ class XvaeAccessor:
 
         return plot_outlook_skill(self._source)
 
+    def plot_risk(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the result of `Emulator.risk`: the return levels and their intervals.
+
+        A few `values` that lie on the curve are marked, with their chances.
+
+        References:
+            Coles (2001), An Introduction to Statistical Modeling of Extreme Values, chapter 3.
+
+        Examples:
+            >>> def mean(paths):
+            ...     return paths.mean(["lat", "lon"]).rename("regional mean")
+            >>> model.risk(mean, time="2013-02", n=12_800).xvae.plot_risk().get_ylabel()
+            'Regional mean [°C]'
+        """
+        from xvae_xr.plot.decisions import plot_risk
+
+        return plot_risk(self._source, ax)
+
     def plot_attribution(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the result of `Emulator.attribute`: value against return period in both climates.
+
+        The result of `synthesize` is drawn as bars, with boxes for the outer ends: the ratios in
+        `ax`, or without one the ratios and the changes side by side.
 
         References:
             Philip and others (2020), Adv. Stat. Clim. Meteorol. Oceanogr. 6, 177–203.
@@ -958,7 +1093,7 @@ class XvaeAccessor:
             >>> found.xvae.plot_attribution().get_xlabel()
             'Return period [years]'
         """
-        from xvae_xr.plot.forecasts import plot_attribution
+        from xvae_xr.plot.decisions import plot_attribution
 
         return plot_attribution(self._source, ax)
 

@@ -1,12 +1,12 @@
 """The fitted model."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial, wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xvae_xr._util import checks
@@ -21,14 +21,15 @@ from xvae_xr.domain.arguments import (
     Numbers,
     Places,
     Point,
+    SiteList,
+    Statistic,
     Times,
 )
 from xvae_xr.domain.time.selection import select
 from xvae_xr.dynamics.state_space import StateSpace
 from xvae_xr.io import storage
 from xvae_xr.io.schema import SavedModel
-from xvae_xr.margins.bounds.choice import sign_of
-from xvae_xr.model import attribution, summary, validation
+from xvae_xr.model import summary, validation
 from xvae_xr.model.joint import JointModel
 from xvae_xr.model.record import SCALES, Record
 from xvae_xr.model.results import dynamics_table, parameters, predictive_table
@@ -88,7 +89,7 @@ class Emulator:
         n: int = 1,
         *,
         time: Times | None = None,
-        sites: Places | None = None,
+        sites: Places | pd.DataFrame | None = None,
         data: xr.DataArray | xr.Dataset | None = None,
         covariates: CovariateValues | None = None,
         scale: str = "data",
@@ -99,7 +100,7 @@ class Emulator:
         Args:
             n: Members.
             time: Selects as `.sel` does, and keeps the dimension. None is every step.
-            sites: A Dataset of coordinates, scattered or gridded, at which to predict.
+            sites: A table or a Dataset of coordinates, scattered or gridded, at which to predict.
                 Fitted margins are interpolated there.
             data: New months on the model's grid, in the form of the training input. They
                 are read and encoded now, without training again. A daily model needs its days here.
@@ -188,6 +189,7 @@ class Emulator:
         *,
         time: Times | None,
         after: Data | None = None,
+        sites: SiteList | None = None,
         given: Indices | None = None,
         covariates: CovariateValues | None = None,
         uncertainty: bool = True,
@@ -205,6 +207,12 @@ class Emulator:
             after: A field in the form of the training input. Members go on from its end, and the
                 steps that it covers come back as observed. With None, each member starts from its
                 own draw of the climate. Any `indices` are known as far as it goes.
+            sites: Places, which alone are drawn: coordinates as for `emulate`, a DataFrame with
+                `lat` and `lon`, a GeoDataFrame, or a network's own names. A table's index, or its
+                first column of text, names them and their dimension. Each takes the nearest cell
+                with data, at the distance `cell_distance`. There is a warning if that is not its
+                own cell, and an error if it is over two cells away. A grid of places keeps NaN
+                off the data. A seed gives other paths for another list.
             given: What is known or supposed, at any dates: a field that is NaN elsewhere or has
                 only some of the sites, or a mapping from the variable's and the indices' names to
                 their values. They come back as they were, and inform the sites and steps around
@@ -237,13 +245,104 @@ class Emulator:
         from xvae_xr.model.paths.projection import project
 
         request = Request.checked(n, scale, seed)
-        return project(self._model, request, time, covariates, bool(uncertainty), after, given)
+        return project(
+            self._model, request, time, covariates, bool(uncertainty), after, given, sites
+        )
+
+    def risk(
+        self,
+        statistic: Statistic,
+        *,
+        time: Times,
+        values: Numbers | None = None,
+        periods: Numbers = (2, 5, 10, 20, 50, 100, 200),
+        level: float = 0.95,
+        n: int | None = None,
+        seed: int = 0,
+        tail: str | None = None,
+        **keywords: object,
+    ) -> xr.Dataset:
+        """Give the return levels, exceedance probabilities and mean of `statistic(paths)`.
+
+        The result holds `return_level` over `period`, `probability` over `value`, and `mean`. Each
+        has `_lower` and `_upper` ends, which hold the uncertainty of the fitted margins and not the
+        noise of a finite ensemble. `.xvae.plot_risk()` draws it.
+
+        Args:
+            statistic: Reduces paths to one number a member. Further dimensions, such as `region`,
+                are kept, and a `time` of one step is dropped. Its own name, `long_name` and
+                `units` label the results.
+            time: The steps, as in `project`.
+            values: `probability` is the chance that the statistic reaches each within `time`.
+            periods: Return periods in years, even where `time` is a season or several years.
+            level: Of the intervals.
+            n: Members, shared equally between 256 posterior draws, or 64 to 128 if that leaves
+                under 200 for each. By default 12,800 to 204,800, by a path's size.
+            seed: Of the weather.
+            tail: "lower" if low values of the statistic are the extreme ones. By default it is the
+                model's own, and "upper" for a joint model.
+            **keywords: Those of `project`, such as `sites`, `after`, `given` and `covariates`.
+
+        References:
+            Ochi and Prentice (1984), Biometrika 71, 531–543, for the probit-normal intervals.
+
+        Examples:
+            >>> farms = {"lat": [-42.6, -42.1], "lon": [148.4, 149.9]}
+            >>> def farms_hit(paths):
+            ...     return (paths > 19.5).sum("site")
+            >>> found = model.risk(farms_hit, time="2013-02", sites=farms, values=[1, 2], n=12_800)
+            >>> one, both = found.probability.values
+            >>> bool(np.isclose(one + both, found["mean"])), found.value.long_name
+            (True, 'farms hit')
+        """
+        from xvae_xr.model.decisions import risk
+
+        wanted, level = risk.checked_periods("periods", periods), checks.probability("level", level)
+        outcomes = risk.Study(self._model, time, keywords, n, seed, tail).outcomes(statistic)
+        if values is not None:
+            checks.between("values", values, -np.inf, np.inf)
+        return risk.risk(outcomes.computed(), values, wanted, level)
+
+    def storylines(
+        self,
+        statistic: Statistic,
+        *,
+        period: float,
+        time: Times,
+        n: int = 10,
+        seed: int = 0,
+        members: int | None = None,
+        tail: str | None = None,
+        **keywords: object,
+    ) -> Fields:
+        """Draw `n` paths whose statistic is at a return `period`, nearest first.
+
+        They are members of the ensemble that `risk` draws with the same arguments, and have the
+        statistic as the coordinate `value`. `members` is the size of that ensemble, and the rest is
+        as in `risk`.
+
+        References:
+            Shepherd and others (2018), Climatic Change 151, 555–571.
+
+        Examples:
+            >>> def mean(paths):
+            ...     return paths.mean(["time", "lat", "lon"])
+            >>> rare = model.storylines(mean, period=20, time="2013-02", n=3, members=2560)
+            >>> bool(np.allclose(mean(rare), rare.value)), float(np.ptp(rare.value.values)) < 0.05
+            (True, True)
+        """
+        from xvae_xr.model.decisions import risk
+
+        period, n = risk.checked_periods("period", period).item(), checks.whole("n", n, 1)
+        study = risk.Study(self._model, time, keywords, members, seed, tail)
+        return risk.storylines(study, study.outcomes(statistic).computed(), period, n)
 
     def attribute(
         self,
-        statistic: Callable[[Fields], xr.DataArray],
-        value: float | xr.DataArray,
+        statistic: Statistic,
+        value: float | xr.DataArray | None = None,
         *,
+        period: float | None = None,
         time: Times,
         counterfactual: CovariateValues,
         factual: CovariateValues | None = None,
@@ -251,6 +350,7 @@ class Emulator:
         level: float = 0.95,
         seed: int = 0,
         tail: str | None = None,
+        **keywords: object,
     ) -> xr.Dataset:
         """How likely it is that `statistic(paths)` reaches `value`, in two climates.
 
@@ -261,19 +361,21 @@ class Emulator:
         `_upper` ends, from the posterior draws of the margins.
 
         Args:
-            statistic: Reduces paths to one number a member. Further dimensions, such as `region`,
-                are kept, and a `time` of one step is dropped.
+            statistic: As in `risk`.
             value: The event, such as the statistic of the observations.
+            period: In place of `value`, the event's factual return period in years. Use it for a
+                climate model, whose values cannot be compared with observed ones.
             time: The event's steps, as in `project`.
             counterfactual: Covariate values, such as {"warming": 0}, or {"time": 1982} for a
                 straight trend.
             factual: Likewise; by default those of `time`.
-            n: Members in each climate, shared equally between 256 posterior draws, or 64 to 128
-                if that leaves under 200 for each. By default 12,800 to 102,400, by a path's size.
+            n: Members in each climate, as in `risk`. By default 12,800 to 102,400, and more for a
+                `period` if paths are small.
             level: Of the intervals.
             seed: Both climates have the same weather.
             tail: "lower" if the event is that the statistic falls to `value`. By default it is the
                 model's own, and "upper" for a joint model.
+            **keywords: Those of `project`, such as `sites` and `given`, for both climates.
 
         References:
             Philip and others (2020), Adv. Stat. Clim. Meteorol. Oceanogr. 6, 177–203.
@@ -289,26 +391,14 @@ class Emulator:
             >>> bool(np.isclose(found.probability_ratio, factual / counterfactual))
             True
         """
-        from xvae_xr.model.ensembles import Request
-        from xvae_xr.model.paths.projection import project
+        from xvae_xr.model.decisions.attribution import attribute
+        from xvae_xr.model.decisions.risk import Study
 
-        level, record = checks.probability("level", level), self._record
-        if not set(record.movers) & set(record.given(counterfactual)):
-            raise ValueError(
-                f"`counterfactual` must name a covariate that moves the margins; this model has "
-                f"{sorted(record.movers) or 'none'}. Fit with a warming index as `trend`."
-            )
-        members, draws = attribution.sizes(
-            n, len(record.steps(time)) * self._model.columns[-1].stop
-        )
-        request = replace(Request.checked(members, "data", seed), draws=draws)
-        other = record.given(factual) | record.given(counterfactual)
-        paths = [
-            project(self._model, request, time, factual),
-            project(self._model, request, time, other, scenario=False),
-        ]
-        tail = tail or ("upper" if self._model.joint else record.support.tail)
-        return attribution.attribute(paths, statistic, value, level, sign_of(tail))
+        if "covariates" in keywords:
+            raise TypeError("`attribute` takes its covariates as `factual` and `counterfactual`")
+        study = Study(self._model, time, keywords, n, seed, tail, most=0)
+        level = checks.probability("level", level)
+        return attribute(study, statistic, value, period, factual, counterfactual, level)
 
     def observed(self, scale: str = "data") -> Fields:
         """The training fields; for a series, the input on the day of each monthly maximum.

@@ -105,3 +105,14 @@ def test_members_whose_statistic_is_missing_are_left_out(warmed):
     wanted = warmed.attribute(rows, 16.5, **options)
     for name in ("probability", "change", "change_upper"):
         np.testing.assert_allclose(found[name], wanted[name], atol=0.01)
+
+
+def test_an_event_may_be_defined_by_its_return_period(warmed):
+    found = warmed.attribute(rows, period=5, **WORLDS | {"n": 25_600})
+    true = 0.2 / stats.norm.sf(stats.norm.isf(0.2) + np.array([0.5, 0]) / SD)
+    assert ((found.probability_ratio_lower < true) & (true < found.probability_ratio_upper)).all()
+    np.testing.assert_allclose(found.return_period.sel(climate="factual"), 5)
+    np.testing.assert_allclose(found.value, stats.norm.isf(0.2, [16.5, 16], SD), atol=0.1)
+    for event in ({}, {"value": 17, "period": 5}):
+        with pytest.raises(ValueError, match="either as a `value`"):
+            warmed.attribute(rows, **event, **WORLDS)

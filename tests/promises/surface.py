@@ -17,6 +17,7 @@ CLASSES = (
 FUNCTIONS = (
     "xvae_xr.open_model",
     "xvae_xr.open_table",
+    "xvae_xr.synthesize",
     "xvae_xr.emulator.open_model",
     "xvae_xr.synthetic.paper_model",
     "xvae_xr.synthetic.paper.paper_model",

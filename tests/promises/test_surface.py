@@ -23,6 +23,10 @@ def test_every_released_call_still_binds(released):
         if old is None:
             assert new is None, f"{path} is no longer a property"
             continue
+        # An argument that was required may have gained a default.
+        required = {item.removesuffix("required") for item in old if item.endswith(" required")}
+        new = [next((x + "required" for x in required if item.startswith(x)), item) for item in new]
+        new = [item for item in new if " var_keyword" not in item or item in old]
         positional = [item for item in old if " positional" in item]
         assert new[: len(positional)] == positional, path
         assert set(old) <= set(new), path

@@ -18,7 +18,7 @@ _RELEASED = (
     "scheduler", "time", "members", "reference", "threshold", "overwrite", "quiet",
     "traceback", "help", "geotiff",
 )  # fmt: skip
-_NEWER = ("tail", "bounds", "above", "below")
+_NEWER = (("tail", "bounds", "above", "below"), ("sites", "duration", "at-least"))  # by age
 
 
 class _Parser(argparse.ArgumentParser):
@@ -39,8 +39,9 @@ class _Parser(argparse.ArgumentParser):
     def _get_option_tuples(self, option_string: str) -> Any:
         """A shortened flag keeps its meaning when a newer flag starts in the same way."""
         found = super()._get_option_tuples(option_string)
-        older = [match for match in found if match[1][2:] not in _NEWER] or found
-        return [match for match in older if match[1][2:] in _RELEASED] or older
+        for newer in reversed(_NEWER):
+            found = [match for match in found if match[1][2:] not in newer] or found
+        return [match for match in found if match[1][2:] in _RELEASED] or found
 
 
 def _path(text: str) -> Path:
@@ -54,7 +55,7 @@ def parser() -> argparse.ArgumentParser:
     add = main.add_subparsers(dest="command", required=True).add_parser
     demo = add("demo", help="run the main job on a small synthetic archive")
     fit = add("fit", help="fit files; write the model, a report, diagnostics and figures")
-    project = add("project", help="draw paths from a model; write their risks and figures")
+    project = add("project", help="draw paths from a model; write their risks and a report")
     heatwaves = add("heatwaves", help="find the heatwaves and the coral heat stress in daily files")
     info = add("info", help="describe a model, or say how files are read")
 
@@ -191,6 +192,21 @@ def _projecting(command: argparse.ArgumentParser) -> None:
             f"give the chance that a variable is {side} this, with all the others that are named"
         )
         add(f"--{side}", action="append", metavar="[NAME=]VALUE", help=about)
+    add("--sites", type=_path, metavar="FILE", help="a table of named places, with lat and lon")
+    add(
+        "--duration",
+        type=int,
+        default=1,
+        metavar="STEPS",
+        help="days in a row, or months; default: 1",
+    )
+    add(
+        "--at-least",
+        type=int,
+        default=1,
+        metavar="K",
+        help="of the sites, for the headline; default: 1",
+    )
     add("--no-uncertainty", action="store_true", help="leave out the parameter uncertainty")
     add("--no-paths", action="store_true", help="write the risks alone, and not every member")
     _drawing(command, 256)

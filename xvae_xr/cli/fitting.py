@@ -12,8 +12,9 @@ import numpy as np
 import xarray as xr
 
 import xvae_xr
-from xvae_xr.cli import inputs, page, report
+from xvae_xr.cli import inputs, report
 from xvae_xr.cli.folder import Folder, with_prefixes
+from xvae_xr.cli.reports.findings import write_report
 from xvae_xr.domain import Field
 
 
@@ -72,7 +73,7 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
                 own.figure("outlook_skill", judged.xvae.plot_outlook_skill)
                 results = results._replace(hindcast=judged)
             sources = ["a synthetic archive"] if demo else args.files
-            page.write_page(one, results, own, sources, args.warnings)
+            write_report(one, results, own, sources, args.warnings)
     except Exception as error:
         with contextlib.suppress(OSError):  # the folder stays as it was, but the fit is not lost
             rescued = Path(tempfile.gettempdir(), f"xvae-model-{uuid.uuid4().hex[:8]}.nc")

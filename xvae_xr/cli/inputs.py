@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
+import pandas as pd
 import xarray as xr
 
 from xvae_xr._util import checks
@@ -11,8 +12,9 @@ from xvae_xr.domain import Field
 from xvae_xr.domain.axes import find_time, is_bounds
 from xvae_xr.io.archive import matching, open_archive
 from xvae_xr.tables.options import Options
+from xvae_xr.tables.positions import read_positions
 
-_INPUTS = "files after given reference_files trend indices covariate climatology positions"
+_INPUTS = "files after given reference_files trend indices covariate climatology positions sites"
 _OF_FORM = ("dayfirst", "decimal", "missing", "separator", "encoding")
 
 
@@ -20,6 +22,12 @@ def observations(args: argparse.Namespace, patterns: Sequence[str]) -> xr.Datase
     """NetCDF, Zarr or tables."""
     own = {name: getattr(args, name) for name in (*_OF_FORM, "wide", "positions", "units", "sheet")}
     return open_archive(patterns, Options(time=args.time_column, site=args.site_column, **own))
+
+
+def sites(args: argparse.Namespace) -> pd.DataFrame:
+    """Read the table of named places."""
+    options = Options(site=args.site_column, **{x: getattr(args, x) for x in _OF_FORM})
+    return read_positions(args.sites, options)
 
 
 def reference(args: argparse.Namespace) -> xr.Dataset:

@@ -9,17 +9,25 @@ import xarray as xr
 
 from xvae_xr._util.console import printable
 from xvae_xr.cli import inputs, report
+from xvae_xr.cli.event import Event, at_sites
 from xvae_xr.cli.folder import Folder, with_prefixes
+from xvae_xr.cli.reports.answer import Question, write_answer
 from xvae_xr.domain import Field, described, with_history
-from xvae_xr.domain.names import restored
 from xvae_xr.domain.space.areas import areas_or_shares
-from xvae_xr.emulator import open_model
+from xvae_xr.emulator import Emulator, open_model
 from xvae_xr.io.archive import matching
 from xvae_xr.io.storage import joint_variables
+from xvae_xr.model.decisions.risk import Study
 from xvae_xr.model.record import Record
-from xvae_xr.risk.tails import joint_event
 
-_NAMES = ("paths.nc", "risk.nc", "risk.csv", "risk.png", "risk.tif", "series.csv", "series.png")
+_FILES = {
+    "nc": "paths risk storyline",
+    "csv": "risk series at_least",
+    "png": "risk series curve storyline",
+    "tif": "risk",
+    "html": "report",
+}
+_NAMES = [f"{name}.{end}" for end, names in _FILES.items() for name in names.split()]
 _LEVELS = {"lower": 0.05, "median": 0.5, "upper": 0.95}
 
 
@@ -35,58 +43,71 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
         raise ValueError(f"--time takes one date, or a first and a last; got {len(args.time)}")
     model = open_model(_file(args), device=args.device)
     joint, records = model._model.joint, [x._record for x in model._alone]
-    thresholds, tails = _event(args, records)
+    event = _event(args, records)
     after: Any = args.after and inputs.observations(args, args.after)
     if after is not None and args.variable:
         after = Field.of(after, args.variable).screened().data
     dates = [x if model._record.timeline.dated else _number(x) for x in args.time]
-    paths = model.project(
-        args.members,
-        time=slice(dates[0], dates[-1]),
-        after=after,
-        given=_given(args, records),
-        covariates=dict(_named(args, "--covariate", text) for text in args.covariate or ()) or None,
-        uncertainty=not args.no_uncertainty,
-        seed=args.seed,
-    )
+    time, sites = slice(dates[0], dates[-1]), args.sites and inputs.sites(args)
+    keywords: dict[str, Any] = {
+        "sites": sites,
+        "after": after,
+        "given": _given(args, records),
+        "covariates": dict(_named(args, "--covariate", x) for x in args.covariate or ()) or None,
+        "uncertainty": not args.no_uncertainty,
+    }
+    paths = model.project(args.members, time=time, seed=args.seed, **keywords)
     every = paths if joint else paths.to_dataset()
     field = Field.of(every, records[0].name)
+    _check_question(args, event, field)
     folder.check_grid(field)
     if not args.no_paths:
         folder.check_room("paths.nc", paths.nbytes, "Pass --no-paths, or fewer --members.")
-    period = " to ".join(dict.fromkeys(field.timeline.text(k) for k in (0, -1)))
-    chance = None
-    if thresholds:
-        event, words = joint_event(every, thresholds, tails)
-        ever = event.data.max(field.timeline.name).mean("member").rename("exceedance_probability")
-        words = words if joint else words.removeprefix(f"with {records[0].name} ")
-        chance = described(folder.computed("Paths", restored(ever))[0], f"probability {words}", "1")
+    when = field.timeline.in_words(records[0].kind.covering(records[0].timeline))
+    chances, answer = xr.Dataset(), None
+    if event is not None and sites is not None:
+        study = Study(model._model, time, keywords, None, args.seed, event.tail)
+        answer = at_sites(study, event, args.at_least, folder)
+        chances = answer.chances
+    elif event is not None:
+        (chance,) = folder.computed("Paths", event.chance(every))
+        chances = chance.to_dataset(name="probability")
+    tables = {}
     for record in records:
         own = folder.of(record.name if joint else None)
-        _write_risk(own, every[record.name], record, period, None if joint else chance)
-    if joint and chance is not None:
-        _write(
-            folder,
-            with_history(xr.Dataset({"probability": chance}), every.attrs, "xvae project"),
-            period,
-        )
-        print(
-            printable(
-                f"At a typical place, the {chance.long_name} at some step is "
-                f"{float(chance.median()):.1%}."
-            )
-        )
+        risk = _summed_up(own, every[record.name], record)
+        tables[record.name] = risk if joint else risk.merge(chances, compat="override")
+        _write(own, tables[record.name], model, field, when, named=sites is not None)
+    if joint and event is not None:
+        chances = with_history(chances, every.attrs, "xvae project")
+        _write(folder, chances, model, field, when, named=sites is not None)
+    question = Question(
+        model, field, when, event, args.at_least, sites is not None, after is not None
+    )
+    print(
+        printable("\n".join(write_answer(question, tables, chances, answer, folder, args.warnings)))
+    )
     if not args.no_paths:
         folder.netcdf("paths", paths)
+
+
+def _check_question(args: argparse.Namespace, event: Event | None, field: Field) -> None:
+    if event is None and (args.duration != 1 or args.at_least != 1):
+        raise ValueError("--duration and --at-least need a --threshold, --above or --below")
+    if not 1 <= args.duration <= len(field.timeline):
+        raise ValueError(
+            f"--duration must be from 1 to the length of --time, which has "
+            f"{field.timeline.describe()}; got {args.duration}"
+        )
+    if args.at_least != 1 and not (args.sites and 1 <= args.at_least <= field.grid.size):
+        raise ValueError(f"--at-least must be from 1 to the number of --sites; got {args.at_least}")
 
 
 def _file(args: argparse.Namespace) -> Path:
     return Path(args.model / report.MODEL if args.model.is_dir() else args.model)
 
 
-def _event(
-    args: argparse.Namespace, records: list[Record]
-) -> tuple[dict[str, float], dict[str, str]]:
+def _event(args: argparse.Namespace, records: list[Record]) -> Event | None:
     """Read the threshold and the tail of each variable that is named."""
     known = [x.name for x in records]
     given = [(x, "upper") for x in args.above or ()] + [(x, "lower") for x in args.below or ()]
@@ -101,12 +122,12 @@ def _event(
                 f"as in --above {known[0]}=20; got {text}"
             )
         thresholds[name], tails[name] = float(value), tail
-    return thresholds, tails
+    named = {x.name: x for x in records if x.name in thresholds}
+    return Event(named, thresholds, tails, args.duration, len(records) > 1) if named else None
 
 
-def _write_risk(
-    folder: Folder, paths: xr.DataArray, record: Record, period: str, chance: xr.DataArray | None
-) -> None:
+def _summed_up(folder: Folder, paths: xr.DataArray, record: Record) -> xr.Dataset:
+    """Write the mean over places, and give the spread of each place's worst value."""
     field, word = Field.of(paths), "highest" if record.support.sign > 0 else "lowest"
     time, places = field.timeline.name, field.grid.dims
     shares = areas_or_shares(field.grid)
@@ -116,37 +137,30 @@ def _write_risk(
         "Paths", (paths.max if word == "highest" else paths.min)(time), mean
     )
     risk = _spread(described(worst, f"{word} {record.title}", field.units), f"{word}_")
-    if chance is not None:
-        risk["probability"] = chance
-    risk = with_history(risk, paths.attrs, "xvae project")
     mean = described(mean, f"mean {record.title}" if places else record.title, field.units)
-    print(printable(_in_words(risk, period, word, field.units)))
-    _write(folder, risk, period)
     folder.csv("series", _spread(mean, ""))
     folder.figure("series", mean.xvae.plot_fan if mean.sizes[time] > 1 else mean.xvae.plot_density)
+    return with_history(risk, paths.attrs, "xvae project")
 
 
-def _write(folder: Folder, risk: xr.Dataset, period: str) -> None:
+def _write(
+    folder: Folder, risk: xr.Dataset, model: Emulator, field: Field, when: str, *, named: bool
+) -> None:
     """Write a risk, with the map of its probability or else of its median."""
+    from xvae_xr.plot.sites import plot_sites
+
+    period = " to ".join(dict.fromkeys(field.timeline.text(k) for k in (0, -1)))
     risk = risk.assign_attrs(period=period)
     shown = risk["probability" if "probability" in risk else list(risk)[1]]
     folder.netcdf("risk", risk)
-    folder.csv("risk", risk)
-    if inputs.has_map(Field.of(shown)):
-        folder.figure("risk", lambda: shown.xvae.plot_map(title=period))
+    folder.csv("risk", risk.drop_dims(["at_least", "period"], errors="ignore"))
+    if "at_least" in risk.dims:
+        folder.csv("at_least", risk.drop_dims(["site", "period"], errors="ignore"))
+    if named:
+        folder.figure("risk", lambda: plot_sites(shown, model._record.sites, when))
+    elif inputs.has_map(Field.of(shown)):
+        folder.figure("risk", lambda: shown.xvae.plot_map(title=when))
         folder.raster("risk", shown)
-
-
-def _in_words(risk: xr.Dataset, period: str, word: str, unit: str) -> str:
-    own, unit = risk.median(), "" if unit == "1" else f" {unit}"
-    low, middle, high = (own[f"{word}_{name}"] for name in _LEVELS)
-    text = (
-        f"In {period}{', at a typical place,' * bool(risk.dims) or ','} the {word} value is "
-        f"about {middle:.4g}{unit} (90% range {low:.4g} to {high:.4g})."
-    )
-    if "probability" in risk:
-        text += f"\nThe {risk.probability.long_name} is {own.probability:.1%}."
-    return text
 
 
 def _spread(members: xr.DataArray, prefix: str) -> xr.Dataset:

@@ -64,8 +64,6 @@ def write_results(
     `time` defaults to the last step, `reference` (latitude and longitude, or y and x) to the
     middle of the domain, and `threshold` to the ensemble's 75% level.
     """
-    from xvae_xr.plot.style import value_text
-
     whole, model = model, model._first_run
     observed, record = model.observed(), model._record
     name, mapped = str(observed.dims[0]), has_map(Field.of(observed))
@@ -75,7 +73,7 @@ def write_results(
     days = field.data if record.kind.daily else None
     ensemble = model.emulate(members, time=when, data=days, seed=seed).compute()
     steps = ensemble[name].values
-    period = " to ".join(dict.fromkeys(value_text(ensemble[name][k]) for k in (0, -1)))
+    period = Field.of(ensemble).timeline.in_words(record.kind.covering(record.timeline))
     folder.netcdf("ensemble", ensemble)
     tail, sign = record.support.tail, record.support.sign
     if threshold is None:
@@ -96,18 +94,16 @@ def write_results(
     anytime = folder.computed(
         "Exceedances", worst.xvae.exceedance_probability(threshold, tail=tail)
     )[0]
-    risk["period_probability"] = anytime.assign_attrs(long_name=f"{anytime.long_name} at any step")
+    risk["period_probability"] = anytime.assign_attrs(
+        long_name=anytime.long_name + " at least once" * (len(steps) > 1)
+    )
     folder.netcdf("exceedance", risk)
     chances = [f"{way}exceedance_probability" for way in drawn]
     folder.csv("exceedance", risk[chances])
     if mapped:
         shown = observed[name].values[-1:] if record.kind.daily else steps[:3]
         folder.figure("fields", lambda: whole.plot.fields(shown, seed=seed))
-        ways = axis("source", [way.strip("_") or "emulated" for way in drawn])
-        maps = xr.concat([risk[key] for key in chances], ways)
-        whole_period = partial(risk.period_probability.xvae.plot_map, title=period)
-        by_step = partial(maps.xvae.plot_map, col="source")
-        folder.figure("exceedance", by_step if len(steps) <= 3 else whole_period)
+        folder.figure("exceedance", partial(risk.period_probability.xvae.plot_map, title=period))
         folder.raster("exceedance", risk[chances[-1]])
     elif "projected_" in drawn and len(record.sites) == 1 and record.timeline.subannual:
         folder.figure("year", lambda: _last_year(model, field, seed))

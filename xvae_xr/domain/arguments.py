@@ -1,7 +1,7 @@
 """Named types for what users may pass."""
 
 import datetime
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from os import PathLike
 from typing import Any, Literal, Protocol, TypeAlias
 
@@ -24,12 +24,14 @@ class Geometry(Protocol):
 Data: TypeAlias = xr.DataArray | xr.Dataset
 # A DataArray, or a Dataset from a joint model. A union would make every caller narrow it.
 Fields: TypeAlias = xr.DataArray | Any
+Statistic: TypeAlias = Callable[[Fields], xr.DataArray]  # of paths, for each member
 Numbers: TypeAlias = float | Sequence[float] | Array | xr.DataArray  # one or several, or a map
 Date: TypeAlias = str | float | datetime.date | np.datetime64 | cftime.datetime
 Times: TypeAlias = Date | Sequence[Date] | slice | Array | xr.DataArray  # as for `.sel`
 Period: TypeAlias = Sequence[Date | None] | slice  # a first and a last date
 Point: TypeAlias = Mapping[str, float] | xr.Dataset  # such as {"lat": -40, "lon": 150}
 Places: TypeAlias = Data | Mapping[str, ArrayLike]  # coordinates, scattered or gridded
+SiteList: TypeAlias = Places | pd.DataFrame | Sequence[str]  # or a table, or stations' names
 Knots: TypeAlias = Places | Sequence[Sequence[float]] | Array
 Box: TypeAlias = Mapping[str, slice | Sequence[float | None]]  # such as {"lat": (-41, -37)}
 Region: TypeAlias = Box | xr.DataArray | Array | Geometry

@@ -2,8 +2,10 @@
 
 import numbers
 import re
-from collections.abc import Mapping
-from typing import Any, TypeVar
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,33 @@ from xvae_xr.domain.units import involves_temperature
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 # For `described`: the mark of a spread, an error or a change (CF conventions, section 3.1.2).
 DIFFERENCE = {"units_metadata": "temperature: difference"}
+
+
+_issued: ContextVar[list["Label"] | None] = ContextVar("issued", default=None)
+
+
+class Label(NamedTuple):
+    """What an array says that it is."""
+
+    name: Any
+    long_name: str
+    units: str
+
+    @classmethod
+    def of(cls, data: xr.DataArray) -> "Label":
+        """Read it from the array."""
+        long_name, units = (str(data.attrs.get(x, "")) for x in ("long_name", "units"))
+        return cls(data.name, long_name, units)
+
+
+@contextmanager
+def recording() -> Iterator[list[Label]]:
+    """List the labels of the results that are made meanwhile, to tell them from a user's own."""
+    token = _issued.set(issued := [])
+    try:
+        yield issued
+    finally:
+        _issued.reset(token)
 
 
 def described(data: xr.DataArray, long_name: str, units: str, **attrs: Any) -> xr.DataArray:
@@ -64,6 +93,8 @@ def with_history(
     )
     for array in result.data_vars.values() if isinstance(result, xr.Dataset) else [result]:
         array.attrs["history"] = history
+        if (issued := _issued.get()) is not None:
+            issued.append(Label.of(array))
         if mapping and array.ndim and find_horizontal(array.coords.variables):
             array.attrs["grid_mapping"] = mapping
         if "units_metadata" in source and array.attrs.get("units") == source.get("units"):

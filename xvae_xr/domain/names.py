@@ -23,6 +23,7 @@ TAKEN = frozenset(
     l_skewness_error l_kurtosis_error mean_trend_error log_factor_error spread_trend_error
     climate period value probability probability_ratio change return_level pattern lag loading
     variance_share time_scale coupled autocorrelation pareto_scale pareto_shape
+    excess label object max_area severity centre_lat centre_lon centre_x centre_y source group
     """.split()  # noqa: SIM905
 )
 

@@ -104,6 +104,12 @@ class Clock(NamedTuple):
         return even
 
 
+def years_spanned(steps: Timeline) -> int:
+    """Count the runs of twelve months, from the first step on, that hold a step."""
+    months = months_of(steps)
+    return len(np.unique((months - months.min()) // 12))
+
+
 def months_of(steps: Timeline) -> Array:
     """Count the months from year 0, for dates or plain years."""
     return steps.months if steps.dated else 12 * np.floor(steps.years).astype(np.int64)

@@ -195,6 +195,8 @@ def _sorted_out(known: Known, sites: int, first: int) -> tuple[Array, Array]:
     whole = counts[rows] >= WHOLE * sites
     if (~whole).sum() > MOST_POINTS:
         whole = counts[rows] >= _PARTIAL * sites
+    if known.few:
+        whole = np.isin(known.steps, known.encoded)
     points = np.flatnonzero(~whole)
     age = 1 + np.maximum(first - known.steps[points], 0)
     order = np.argsort(age * np.random.default_rng(0).random(len(points)))

@@ -28,6 +28,7 @@ class Known(NamedTuple):
     series_steps: Array
     series: Array
     encoded: Array  # steps whose patterns are known too, since a patch cannot encode them
+    few: bool = False  # whether the sites are too few to make a field at any other step
 
 
 class Simulator(Protocol):

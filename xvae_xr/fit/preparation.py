@@ -213,7 +213,7 @@ def _read(field: Field, options: Preparation, show: bool) -> tuple[Record, Evide
     field = field if runs else screen(field)
     support = options.support or Support(sign_of(options.tail))
     if options.support is None and issubclass(kind, Seasonal):
-        support = planned(field, options.tail, options.bounds)
+        support = planned(field, options.tail, options.bounds, maxima=kind is not Days)
     own = kind.inward(whole if runs else field, support, options.min_coverage)
     own = own.in_runs(options.replicates) if runs else own
     kind, (sites, seen, status, support, days) = kind.prepare(

@@ -11,6 +11,7 @@ from xvae_xr.domain.chunks import live_columns
 from xvae_xr.risk.thresholds import check_against
 
 CATEGORIES = ("none", "moderate", "strong", "severe", "extreme")
+LONGEST = 3660  # days of a duration or a gap; each chunk is read with a margin of this length
 _FREEZING = (-2.2, -1.7)  # °C, which products put under sea ice
 
 

@@ -19,7 +19,7 @@ from xvae_xr.domain.space.areas import AREA
 from xvae_xr.domain.time.days import YEAR, day_of_year
 from xvae_xr.heatwaves.climatology import DAY, climatology
 from xvae_xr.heatwaves.daily import Daily, own_rows
-from xvae_xr.heatwaves.detection import CATEGORIES, Rule
+from xvae_xr.heatwaves.detection import CATEGORIES, LONGEST, Rule
 from xvae_xr.heatwaves.runs import Runs
 
 _SUMMARY = {
@@ -31,7 +31,6 @@ _SUMMARY = {
     "category": "highest {} category",
     "missing": "days without data",
 }
-_LONGEST = 3660  # days; each chunk is read with a margin of this length
 _NO_CUTS = np.empty(0, int)
 OBSERVED_UNTIL = "observed_until"  # an attribute of a daily outlook: the last day of its past
 
@@ -53,8 +52,8 @@ class Events:
         daily = Daily.of(field)
         sea = units.is_sea(field.data) and units.is_temperature(field.data)
         lengths = (
-            checks.whole("min_duration", min_duration, 1, _LONGEST),
-            checks.whole("max_gap", max_gap, 0, _LONGEST),
+            checks.whole("min_duration", min_duration, 1, LONGEST),
+            checks.whole("max_gap", max_gap, 0, LONGEST),
         )
         if len(daily.days) < min_duration:
             warn(
@@ -89,6 +88,10 @@ class Events:
         }
         return self._labelled(variables, None, "heatwaves")
 
+    def intensities(self) -> da.Array:
+        """Give the intensity on every day that is in an event, 0 if it is missing, and else NaN."""
+        return self.daily.mapped(partial(_in_events, self.rule), *self._inputs(), count=1)[0]
+
     def by_block(self, freq: str) -> xr.Dataset:
         """See `XvaeAccessor.heatwave_summary`."""
         labels, starts, whole, _ = self.daily.days.blocks(freq)
@@ -112,7 +115,7 @@ class Events:
             grid[(index, *place)] = da.from_delayed(task, (len(_SUMMARY), *shape), np.float32)
         found = da.block([grid.tolist()])
         in_units = {"days": "day", "longest": "day", "missing": "day", "max_intensity": unit}
-        in_units["cumulative_intensity"] = f"{unit} day".removeprefix("1 ")
+        in_units["cumulative_intensity"] = units.times(unit, "day")
         variables = {
             name: (found[k], title.format(self.noun), in_units.get(name, "1"))
             for k, (name, title) in enumerate(_SUMMARY.items())
@@ -231,6 +234,14 @@ def _by_day(rule: Rule, values: Array, *normal: Array, block_info: Any = None) -
     ):
         target[:, judged.cells] = part
     return np.moveaxis(result.reshape(3, -1, *values.shape[1:]), 0, -1)
+
+
+def _in_events(rule: Rule, values: Array, *normal: Array, block_info: Any = None) -> Array:
+    judged = rule.judge(own_rows(block_info), values, *normal)
+    result = np.full((len(judged.event), values[0].size), np.nan, values.dtype)
+    intensity = judged.values[1:-1] - judged.seasonal[judged.day[1:-1]]
+    result[:, judged.cells] = np.where(judged.event, np.nan_to_num(intensity), np.nan)
+    return result.reshape(-1, *values.shape[1:], 1)
 
 
 def _piece(

@@ -18,7 +18,7 @@ from xvae_xr.domain.time.days import day_numbers, days_named
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.fit.lags import Lags
 from xvae_xr.heatwaves.daily import Daily
-from xvae_xr.heatwaves.spells import spells
+from xvae_xr.heatwaves.warm_spells import spells
 from xvae_xr.kinds.base import Preparation
 from xvae_xr.kinds.observations import Conditions, DailyRecord, Observations, Sample
 from xvae_xr.kinds.seasonal import Seasonal, Seasons

@@ -50,6 +50,8 @@ class Request:
     seed: int
     block: int | None = None  # for an ensemble that no other has to extend
     draws: int = DRAWS  # of the posterior, for paths
+    crossed: bool = False  # whether every draw meets every member of what is given
+    chains: int = 8  # of tasks, at least, so that the cores have work
 
     @classmethod
     def checked(cls, n: int, scale: str, seed: int | None) -> "Request":

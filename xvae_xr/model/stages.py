@@ -17,7 +17,7 @@ from xvae_xr.domain.space.patches import WIDE
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.fit.pipeline import Sequence, fit_blocks, fit_days
 from xvae_xr.dynamics.state_space import StateSpace
-from xvae_xr.heatwaves.spells import spells
+from xvae_xr.heatwaves.warm_spells import spells
 from xvae_xr.margins.laws import LARGEST_SCORE
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
 from xvae_xr.margins.stage import KnownMargins, Margins

@@ -87,6 +87,17 @@ class Canvas:
         shift, options = self._frame_of(ax)
         return x + shift, xy[:, 1], options
 
+    def zoom(self, xy: Array) -> None:
+        """Show these (n, 2) coordinates, with as much of the domain as gives them a setting."""
+        x = xy[:, 0] if self.frame is None else (xy[:, 0] - self._middle + 180) % 360 - 180
+        ends = np.array([[x.min(), x.max()], [xy[:, 1].min(), xy[:, 1].max()]])
+        spans, own = np.ptp(ends, axis=1), np.reshape(self.extent, (2, 2))
+        side = max(1.4 * spans.max(), 12 * np.sqrt(np.ptp(own, axis=1).prod() / self.grid.size))
+        box = ends.mean(axis=1)[:, None] + side * np.array([-0.5, 0.5])
+        low, high = np.minimum(own[:, 0], ends[:, 0]), np.maximum(own[:, 1], ends[:, 1])
+        box += (np.maximum(low - box[:, 0], 0) - np.maximum(box[:, 1] - high, 0))[:, None]
+        self.extent = box.clip(low[:, None], high[:, None]).ravel().tolist()
+
     def draw(self, ax: Axes, values: Array, **style: Any) -> Any:
         """Draw (cell,) values. Cells with no data show as land."""
         shift, options = self._frame_of(ax)

@@ -35,7 +35,7 @@ def plot_band(
     if timeline.annual:
         position = np.floor(position)
     entries = {}
-    for name, colour, line, curve in _curves(bands, [dim for dim in dims if dim != x]):
+    for name, colour, line, curve in each_curve(bands, [dim for dim in dims if dim != x]):
         entries[name] = draw_band(ax, position, curve, colour, linestyle=line)
     ax.set(xlabel="Year" if timeline.dated else label(bands[x]), ylabel=label(bands.estimate))
     if x == "return_period":
@@ -58,7 +58,7 @@ def plot_density(field: Field, ax: Axes | None) -> Axes:
     """See `XvaeAccessor.plot_density`."""
     data, pooled = field.data, field.member or field.timeline.name
     data = data.squeeze([dim for dim, size in data.sizes.items() if size == 1 and dim != pooled])
-    curves = list(_curves(data.compute(), [str(dim) for dim in data.dims if dim != pooled]))
+    curves = list(each_curve(data.compute(), [str(dim) for dim in data.dims if dim != pooled]))
     ax, entries = chart(ax), {}
     for name, colour, line, curve in curves:
         values = curve.values[np.isfinite(curve.values)]
@@ -106,7 +106,7 @@ def _bands(source: xr.Dataset | xr.DataArray, level: float) -> xr.Dataset:
     return xr.Dataset(parts, fixed, attrs={"level": level})
 
 
-def _curves(data: Any, dims: list[str]) -> Iterator[tuple[str, str, str, Any]]:
+def each_curve(data: Any, dims: list[str]) -> Iterator[tuple[str, str, str, Any]]:
     """The name, colour, line style and values of each combination along `dims`."""
     sizes = [data.sizes[dim] for dim in dims]
     if np.prod(sizes) > _MOST_CURVES:

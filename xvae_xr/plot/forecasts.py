@@ -1,4 +1,4 @@
-"""Figures of paths, hindcasts and attributions."""
+"""Figures of paths and hindcasts."""
 
 from typing import Any
 
@@ -24,8 +24,7 @@ from xvae_xr.plot.style import (
 
 _FANS = {0.95: 0.14, 0.8: 0.26, 0.5: 0.42}  # share of members: depth of colour
 _METHOD_COLOURS = {"projected": PALETTE[2], "simulated": SOURCE_COLOURS["simulated"]}
-_CLIMATE_COLOURS = {"factual": PALETTE[1], "counterfactual": PALETTE[0]}
-_PLAIN = FuncFormatter(lambda value, _: f"{value:,.10g}")
+PLAIN = FuncFormatter(lambda value, _: f"{value:,.10g}")
 
 
 def plot_fan(field: Field, observed: xr.DataArray | None, members: int, ax: Axes | None) -> Axes:
@@ -85,55 +84,9 @@ def plot_hindcast(result: xr.Dataset | xr.DataArray) -> Figure:
     right.set(xscale="log", yscale="log")
     for side in (right.xaxis, right.yaxis):
         side.set_ticks(stated)
-        side.set(major_formatter=_PLAIN, minor_formatter=NullFormatter())
+        side.set(major_formatter=PLAIN, minor_formatter=NullFormatter())
     legend(left, entries, loc="lower center", ncols=3)
     return figure
-
-
-def plot_attribution(result: xr.Dataset | xr.DataArray, ax: Axes | None) -> Axes:
-    """See `XvaeAccessor.plot_attribution`."""
-    result = holding(result, "probability_ratio", "attribute").squeeze()
-    if result.probability_ratio.ndim:
-        raise ValueError(f"the result runs along {result.probability_ratio.dims}; select one first")
-    ax = chart(ax)
-    entries: dict[str, Any] = {}
-    for (name, colour), line in zip(_CLIMATE_COLOURS.items(), ("-", "--"), strict=True):
-        own = result.sel(climate=name)
-        ax.fill_between(
-            own.period,
-            own.return_level_lower,
-            own.return_level_upper,
-            color=colour,
-            alpha=0.16,
-            linewidth=0,
-        )
-        entries[name] = ax.plot(own.period, own.return_level, color=colour, linestyle=line)[0]
-    entries["the event"] = ax.axhline(
-        float(result.value), color="black", linewidth=0.8, linestyle=":"
-    )
-    ax.set(xscale="log", xlabel="Return period [years]", ylabel=label(result.return_level, 36))
-    ax.set_xticks(
-        [
-            x
-            for x in (2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000)
-            if result.period[0] <= x <= 1.01 * result.period[-1]
-        ]
-    )
-    ax.xaxis.set(major_formatter=_PLAIN, minor_formatter=NullFormatter())
-    ax.ticklabel_format(axis="y", style="plain", useOffset=False)
-    ratio, low, high = (
-        _short(result[f"probability_ratio{end}"]) for end in ("", "_lower", "_upper")
-    )
-    ax.set_title(
-        f"Probability ratio {ratio} ({100 * result.level:g}% interval {low} to {high})",
-        fontsize="medium",
-    )
-    legend(ax, entries, loc="lower right")
-    return ax
-
-
-def _short(value: xr.DataArray) -> str:
-    return "∞" if np.isinf(value) else f"{float(f'{float(value):.2g}'):,g}"
 
 
 def holding(result: xr.Dataset | xr.DataArray, name: str, method: str) -> xr.Dataset:

@@ -55,7 +55,7 @@ def plot_map(
     data = data.transpose(..., *field.grid.dims).compute()
     style, bar = colours(data, censor, style)
     flat = canvas.flat
-    bar["label"] = label(data, 70 if flat else 40, always_units="names" not in bar)
+    bar["label"] = label(data, 70 if flat else 40)
     bar |= cbar_kwargs or {}
     bar.setdefault("orientation", "horizontal" if flat else "vertical")
 

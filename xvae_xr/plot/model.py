@@ -241,7 +241,7 @@ class ModelPlots:
         options |= {"cmap": "viridis", "edgecolors": "white", "linewidths": 0.4, "zorder": 3}
         artist = ax.scatter(x, y, size, tilt, norm=norm, **options)
         ax.set_title(f"Knots ({len(x)}), sized by radius", fontsize="medium", y=1.0)
-        bar = {"label": r"Tilting $\gamma^\alpha$ [dimensionless]", "extend": "max"}
+        bar = {"label": r"Tilting $\gamma^\alpha$", "extend": "max"}
         add_bar(ax, artist, bar | {"orientation": "horizontal" if canvas.flat else "vertical"})
         return artist
 

@@ -24,13 +24,13 @@ def plain(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def label(data: xr.DataArray, width: int = 44, *, always_units: bool = False) -> str:
+def label(data: xr.DataArray, width: int = 44) -> str:
     """ "Long name [units]"."""
     name = str(data.attrs.get("long_name") or data.name or "value")
     units = str(data.attrs.get("units", "1"))
     if name[:1].isascii() and name[1:2].islower():
         name = name[0].upper() + name[1:]
-    suffix = f" [{symbol(units)}]" if always_units or units != "1" else ""
+    suffix = f" [{symbol(units)}]" if units != "1" else ""
     return plain(textwrap.fill(name + suffix, width))
 
 
@@ -84,15 +84,15 @@ def legend_above(ax: Axes, entries: dict[str, Any]) -> None:
     )
 
 
-def years_on_x(ax: Axes, *, dated: bool) -> None:
+def years_on_x(ax: Axes, *, dated: bool, most: int = 7) -> None:
     """Label decimal years, which every calendar shares, as years or months."""
     ax.set_xlabel("Year")
     span = np.ptp(ax.get_xlim())
     if span > 4 or not dated:
-        ax.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_locator(MaxNLocator(most, integer=True, steps=[1, 2, 5, 10]))
     else:
         ax.xaxis.set_major_locator(
-            MultipleLocator(next(k for k in (1, 2, 3, 6, 12) if 12 * span / k < 7) / 12)
+            MultipleLocator(next(k for k in (1, 2, 3, 6, 12, 24) if 12 * span / k < most) / 12)
         )
         ax.xaxis.set_major_formatter(
             FuncFormatter(lambda t, _: f"{round(12 * t) // 12}-{round(12 * t) % 12 + 1:02d}")

@@ -15,12 +15,11 @@ from xvae_xr.tables.cells.body import Body
 from xvae_xr.tables.cells.kinds import DATE
 from xvae_xr.tables.cells.layout import Layout, NoTable, find_layout
 from xvae_xr.tables.cells.sheets import Sheet, sheets, with_times_down
-from xvae_xr.tables.columns.numbers import degrees
 from xvae_xr.tables.columns.reading import read_columns
 from xvae_xr.tables.columns.stamps import offset_of
-from xvae_xr.tables.headings import Heading
 from xvae_xr.tables.joining import OFFSET, joined
 from xvae_xr.tables.options import Options, Positions
+from xvae_xr.tables.positions import read_positions
 from xvae_xr.tables.roles.assembly import with_facts
 from xvae_xr.tables.roles.shaping import as_dataset
 
@@ -99,7 +98,11 @@ def read_table(path: Path, options: Options) -> xr.Dataset:
             {f"row {x.first} on": _read(sheet, x, options, several) for sheet, x in found}
         )
         if options.positions is not None:
-            dataset = _with_positions(dataset, _positions(options.positions))
+            given = options.positions
+            if not isinstance(given, Mapping):
+                table = read_positions(Path(given).expanduser(), Options(), repeats=True)
+                given = dict(zip(table.index, table.values.tolist(), strict=True))
+            dataset = _with_positions(dataset, given)
     except UnicodeError as error:
         raise ValueError(f"cannot read {path}: {error}. Pass another encoding=.") from error
     except ValueError as error:
@@ -158,17 +161,3 @@ def _with_positions(dataset: xr.Dataset, given: Mapping[str, Any]) -> xr.Dataset
         raise ValueError(f"`positions` has {len(names)} sites, and the table none with a name")
     lat, lon = np.array([known[name.lower()] for name in names], float).T
     return with_facts(dataset, {"lat": (lat, {}), "lon": (lon, {})})
-
-
-def _positions(given: Positions) -> Mapping[str, Any]:
-    if isinstance(given, Mapping):
-        return given
-    for sheet in sheets(Path(given).expanduser(), Options()):
-        rows = (row for batch in sheet.batches() for row in batch.rows if "".join(row).strip())
-        for header in rows:
-            roles = {Heading.of(cell).role: k for k, cell in reversed(list(enumerate(header)))}
-            if {"lat", "lon"} <= set(roles):
-                places = roles.get("site", 0), roles["lat"], roles["lon"]
-                cells = ([(row + [""] * len(header))[k].strip() for k in places] for row in rows)
-                return {name: (degrees(lat), degrees(lon)) for name, lat, lon in cells}
-    raise ValueError(f"the positions in {given} need a row of the headings site, lat and lon")

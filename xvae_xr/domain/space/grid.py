@@ -16,6 +16,7 @@ from xvae_xr.domain import units
 from xvae_xr.domain.axes import Horizontal, axis_role, find_horizontal
 from xvae_xr.domain.names import aside, named_as, set_aside
 from xvae_xr.domain.space import sphere
+from xvae_xr.domain.space.tabled import as_coordinates
 
 _NOWHERE = Horizontal("unknown_x", "unknown_y", False)  # of a lone site; results leave them out
 _FAR = 4  # site spacings
@@ -91,12 +92,16 @@ class Grid:
 
     @classmethod
     def of_sites(cls, sites: Any) -> "Grid":
-        """The grid of a Dataset, DataArray or mapping of coordinates, scattered or gridded."""
+        """The grid of a table, or of coordinates that are scattered or gridded."""
+        if isinstance(sites, pd.DataFrame):
+            sites = as_coordinates(sites)
         if isinstance(sites, Mapping) and not isinstance(sites, xr.Dataset):
             bare = {n: v for n, v in sites.items() if np.ndim(v) == 1 and not hasattr(v, "dims")}
             sites = xr.Dataset(coords={**sites, **{name: ("site", v) for name, v in bare.items()}})
         if not isinstance(sites, xr.Dataset | xr.DataArray):
-            raise TypeError(f"`sites` must be a Dataset of coordinates; got {type(sites).__name__}")
+            raise TypeError(
+                f"`sites` must be a Dataset of coordinates, or a table; got {type(sites).__name__}"
+            )
         return cls.of(sites)
 
     def label(self, values: Any, *leading: xr.DataArray) -> xr.DataArray:

@@ -1,5 +1,6 @@
 """A time axis in any calendar, or a plain run of replicates."""
 
+import calendar
 import re
 from dataclasses import dataclass
 from functools import cached_property
@@ -251,7 +252,33 @@ class Timeline:
 
     def describe(self) -> str:
         """The count and the span."""
-        return f"{len(self.dates)} steps from {self.dates.text(0)} to {self.dates.text(-1)}"
+        own = self.dates
+        return (
+            f"{len(own):,} {self.noun}{'s' * (len(own) != 1)} from {own.text(0)} to {own.text(-1)}"
+        )
+
+    @property
+    def noun(self) -> str:
+        """Name a step."""
+        step = self.step if self.dated else 365 * self.counts_years
+        return (
+            "month"
+            if step == MONTH
+            else "day"
+            if step == 1
+            else "year"
+            if 360 <= step <= 366
+            else "step"
+        )
+
+    def in_words(self, like: "Timeline") -> str:
+        """Give the span as a reader writes it, in the days, months or years of `like`."""
+        ends = [str(x) for x in self.labels.values[[0, -1]]]
+        for k, text in enumerate(ends if self.dated else ()):
+            year, month, day = map(int, re.findall(r"\d+", text)[:3])
+            words = [str(day), calendar.month_name[month], str(year)]
+            ends[k] = " ".join(words[0 if like.submonthly else 2 if like.annual else 1 :])
+        return " to ".join(dict.fromkeys(ends))
 
     def _range(self, **options: Any) -> Array:
         if self.labels.dtype.kind == "M":

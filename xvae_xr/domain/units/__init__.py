@@ -16,10 +16,11 @@ from xvae_xr.domain.units.reading import (
     is_temperature,
     is_thermal,
     symbol,
+    times,
 )
 
 __all__ = [
     "convert", "converted", "factor", "involves_temperature", "is_absolute", "is_amount",
     "is_anomaly", "is_sea", "is_temperature", "is_thermal", "is_unit", "symbol",
-    "temperature_scale",
+    "temperature_scale", "times",
 ]  # fmt: skip

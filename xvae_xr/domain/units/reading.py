@@ -95,8 +95,15 @@ def converted(
 def symbol(units: Any) -> str:
     """Units as a reader writes them."""
     scale = temperature_scale(units)
-    plain = {"1": "dimensionless", "km2": "km²", "m2": "m²", "degC week": "°C weeks"}
-    return _SYMBOLS[scale] if scale else plain.get(str(units), str(units))
+    plain = {"km2": "km²", "m2": "m²", "degC": "°C", "week": "weeks", "day": "days"}
+    words = str(units).split(" ")
+    plural = "/" not in str(units) and "per" not in words
+    return _SYMBOLS[scale] if scale else " ".join(plain.get(x, x) if plural else x for x in words)
+
+
+def times(first: str, second: str) -> str:
+    """Give the units of a product."""
+    return " ".join(x for x in (first, second) if x != "1") or "1"
 
 
 def _names(data: xr.DataArray) -> str:

@@ -51,7 +51,7 @@ def sign_of(tail: Any) -> int:
     return 1 if tail == "upper" else -1
 
 
-def planned(field: Field, tail: str, bounds: Bounds) -> Support:
+def planned(field: Field, tail: str, bounds: Bounds, *, maxima: bool) -> Support:
     """Find what is needed before the archive is read: whether it is an amount, and its power."""
     support, data = Support(sign_of(tail)), field.arranged(field.timeline.name)
     if not field.timeline.submonthly or units.is_thermal(data) or bounds == (None, None):
@@ -70,8 +70,11 @@ def planned(field: Field, tail: str, bounds: Bounds) -> Support:
     )
     if not at_zero or known[0] < -_ROUNDING * known[-1] or _by_name(data, known)[1] is not None:
         return support
-    months = field.timeline.months[first:][: len(values)] % 12
-    return replace(support, amount=True, power=_power(values, months))
+    months = field.timeline.months[first:][: len(values)]
+    if maxima:
+        months, starts = np.unique(months, return_index=True)
+        values = np.fmax.reduceat(values, starts)
+    return replace(support, amount=True, power=_power(values, months % 12, maxima=maxima))
 
 
 def bounded(support: Support, bounds: Bounds, data: xr.DataArray, seen: Array) -> Support:
@@ -154,16 +157,18 @@ def _under_ice(data: xr.DataArray, values: Array) -> tuple[float, float] | None:
     return floor, float(limit)
 
 
-def _power(values: Array, months: Array) -> float:
-    """Choose the power that makes normal probability plots straightest (Filliben 1975).
+def _power(values: Array, months: Array, *, maxima: bool) -> float:
+    """Choose the power that makes probability plots straightest (Filliben 1975).
 
-    There is one plot for each site and season, in which zeros count for their ranks alone.
+    They are normal plots for days, and Gumbel plots for `maxima`, whose tail a lower power would
+    cut short. There is one plot for each site and season, in which zeros count for their ranks alone.
     """
     misfit = np.zeros(len(_POWERS))
     for season in range(4):
         for own in values[months // 3 == season].T:
             own = np.sort(own[np.isfinite(own)])
-            scores = ndtri((np.arange(len(own)) + 0.5) / len(own))[own > 0]
+            shares = ((np.arange(len(own)) + 0.5) / len(own))[own > 0]
+            scores = -np.log(-np.log(shares)) if maxima else ndtri(shares)
             if len(np.unique(own := own[own > 0].astype(float))) > _PILE[0]:
                 misfit += 1 - np.corrcoef([scores, *(own**x for x in _POWERS)])[0, 1:]
-    return _POWERS[int(misfit.argmin()) if misfit.any() else 1]
+    return _POWERS[int(misfit.argmin()) if misfit.any() else int(not maxima)]

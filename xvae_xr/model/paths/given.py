@@ -10,7 +10,7 @@ from xvae_xr._util import Array, warn
 from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.domain import Field, Timeline
 from xvae_xr.domain.space.patches import WIDE, Patches
-from xvae_xr.dynamics.smoothing import WHOLE
+from xvae_xr.dynamics.smoothing import MOST_POINTS, WHOLE
 from xvae_xr.dynamics.stage import Known
 from xvae_xr.model.paths.reading import Values, check_steps, last_with_values
 from xvae_xr.model.paths.sources import members, observed_fields, of_each
@@ -29,7 +29,7 @@ class Series(NamedTuple):
 
 @dataclass(frozen=True)
 class Given:
-    """What is known. Path m takes column m of each source, modulo their count."""
+    """What is known. Path m takes column m // `run` of each source, modulo their count."""
 
     shown: tuple[Values, ...]  # at the wanted steps
     used: tuple[Values, ...]  # that the paths are conditioned on
@@ -39,6 +39,8 @@ class Given:
     observed_until: str | None  # the last of the whole fields before those
     members: int
     extent: tuple[int, int]  # the first and the last step that a free path must run through
+    few: bool = False  # whether only some chosen sites are drawn
+    run: int = 1  # paths in a row that take the same column
 
     @classmethod
     def of(
@@ -90,13 +92,23 @@ class Given:
         shown, used = (tuple(x.at(sites) for x in own) for own in (self.shown, self.used))
         return replace(self, shown=shown, used=used)
 
+    def for_few(self, model: Model) -> tuple["Given", Array]:
+        """Encode the whole fields, and list the other known sites, which must be drawn too."""
+        encoded = self.encoded or _encoded(model, self.used)
+        known = self.known
+        scattered = known.sites[~np.isin(known.steps, list(encoded))]
+        if len(scattered) > MOST_POINTS and not Patches.needed(model.record.sites):
+            return self, np.arange(model.columns[-1].stop)
+        return replace(self, encoded=encoded, few=True), np.unique(scattered)
+
     @property
     def known(self) -> Known:
         """List the values that paths are conditioned on, one source after another."""
         parts = [(x.steps for x in self.used), (x.sites for x in self.used)]
         parts += [(x.steps for x in self.series), (x.series for x in self.series)]
         steps, sites, series_steps, series = (np.concatenate([np.empty(0, int), *x]) for x in parts)
-        return Known(steps, sites, series_steps, series, np.array(list(self.encoded), int))
+        encoded = np.array(list(self.encoded), int)
+        return Known(steps, sites, series_steps, series, encoded, self.few)
 
 
 def _past(
@@ -210,14 +222,19 @@ def _check_index(name: str, scores: Array, steps: Timeline) -> None:
 
 
 def _encoded(model: Model, used: tuple[Values, ...]) -> dict[int, Array]:
-    """Encode a wide domain's fields. Patches that each did so would disagree at their edges."""
-    sites = even_sample(model.record.sites.points, WIDE)
-    eofs, found = model.dependence(0).at(sites).eofs, {}
-    for values in (x.at(sites) for x in used):
-        steps, counts = np.unique(values.steps, return_counts=True)
-        for step in steps[counts >= WHOLE * len(sites)].tolist():
-            own = values.take(slice(*np.searchsorted(values.steps, [step, step + 1])))
-            fields = np.full((len(sites), own.scores.shape[1]), np.nan, np.float32)
-            fields[own.sites] = own.scores
-            found[step] = eofs.encode(fields)[0]
-    return dict(sorted(found.items()))
+    """Encode whole fields. Patches that each did so would disagree at their edges."""
+    if not used:
+        return {}
+    whole = model.dependence(0)
+    sites = even_sample(whole.recipe.points, WIDE)
+    eofs, found = whole.eofs if len(sites) == model.columns[-1].stop else whole.at(sites).eofs, {}
+    pieces = [x.at(sites) for x in used]
+    steps, counts = np.unique(np.concatenate([x.steps for x in pieces]), return_counts=True)
+    for step in steps[counts >= WHOLE * len(sites)].tolist():
+        own = [x.take(slice(*np.searchsorted(x.steps, [step, step + 1]))) for x in pieces]
+        own = [x for x in own if len(x.steps)]
+        fields = np.full((len(sites), max(x.scores.shape[1] for x in own)), np.nan, np.float32)
+        for values in own:
+            fields[values.sites] = values.scores
+        found[step] = eofs.encode(fields)[0]
+    return found

@@ -1,6 +1,8 @@
 """Lazy, labelled paths."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -19,11 +21,10 @@ from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.model.ensembles import Request, in_patches, labelled, warn_of_no_effect
 from xvae_xr.model.paths.given import Given
 from xvae_xr.model.paths.part import Part
+from xvae_xr.model.paths.places import Chosen, picked
 from xvae_xr.model.paths.walk import Walk
 from xvae_xr.model.stages import Model
 from xvae_xr.model.variables import together
-
-_CHAINS = 8  # of tasks, at least, so that the cores have work
 
 
 def project(
@@ -34,6 +35,7 @@ def project(
     uncertainty: bool = True,
     after: Any = None,
     given: Any = None,
+    sites: Any = None,
     *,
     span: int | None = None,
     scenario: bool = True,
@@ -45,7 +47,8 @@ def project(
     clock, dynamics, record = model.clock, model.dynamics, model.record
     clock = clock._replace(scales=clock.scales._replace(span=span or clock.scales.span))
     covariates, timeline = record.given(covariates), record.steps(time)
-    request.check_size(timeline, record.sites)
+    chosen = None if sites is None else Chosen.of([x.record for x in model.parts], sites)
+    request.check_size(timeline, chosen.sites if chosen else record.sites)
     numbers, first, place = np.unique(
         clock.number(timeline), return_index=True, return_inverse=True
     )
@@ -66,29 +69,40 @@ def project(
         _warn_if_far(model.predictive.design, record.predictors(conditions[0]))
 
     draws = request.draws if uncertainty and model.predictive is not None else 0
-    span, count = clock.scales.span, model.columns[-1].stop
+    if known is not None and request.crossed:
+        known = replace(known, run=max(1, draws))
+    few = None
+    if chosen is not None:
+        known, scattered = (None, numbers[:0]) if known is None else known.for_few(model)
+        few = _sites_of(model, chosen, scattered)
+    span, count = clock.scales.span, model.columns[-1].stop if few is None else len(few)
     whole = model.dependence(request.seed, request.block or _block(count, span))
     if known is not None and len(known.drawn):
-        sites = min(count, len(model.parts) * Patches.of(record.sites).size)
-        check_size(known.known.steps, int(known.drawn[0]), sites, whole.block, clock)
+        held = min(count, len(model.parts) * Patches.of(record.sites).size)
+        check_size(known.known.steps, int(known.drawn[0]), held, whole.block, clock)
 
     def part(number: int, at: Array | None) -> Part:
-        one, sites = model.parts[number], model.columns[number]
+        one, columns = model.parts[number], model.columns[number]
         margins, own, shifts = one.margins, one.record, None
         if at is not None:
-            margins, own, sites = margins.take(at), own.at(at), slice(0, len(at))
+            first, columns = columns.start, slice(*at.searchsorted([columns.start, columns.stop]))
+            margins, own = margins.take(at[columns] - first), own.at(at[columns] - first)
         if request.scale == "data":
             shifts = own.kind.shifts(own.observations, one.record.training, steps)
         wanted = conditions[number], own.predictors(conditions[number]), request.scale
         return Part(
-            margins, own.kind, own.support, *wanted, own.outward(request.scale), shifts, sites
+            margins, own.kind, own.support, *wanted, own.outward(request.scale), shifts, columns
         )
 
     def share(patches: Patches, number: int) -> Walk:
-        at, dependence, seen = None, whole, known
+        at, dependence = few, whole
         if patches.several:
             at = patches.sites[number]
-            dependence, seen = whole.at(at, number), known and known.at(at)
+            dependence = whole.at(at, number)
+        elif at is not None:
+            dependence = whole.at(at)
+            dependence = dependence.with_eofs(dependence.eofs)
+        seen = known if known is None or at is None else known.at(at)
         parts = [part(k, at) for k in range(len(model.parts))]
         order = model.order if request.scale == "data" else model.order[:0]
         return Walk(
@@ -98,7 +112,7 @@ def project(
     def draw(patches: Patches, sources: list[Source | None]) -> da.Array:
         block, fields = whole.block, max(1, CHUNK_BYTES // (4 * patches.size))
         members = block * max(
-            1, min(fields // (block * len(numbers)), request.members // (block * _CHAINS))
+            1, min(fields // (block * len(numbers)), request.members // (block * request.chains))
         )
         # Chunks end with spans, since those are drawn whole.
         starts = np.unique(numbers // span, return_index=True)[1][
@@ -108,12 +122,22 @@ def project(
         chunks = da.core.normalize_chunks((members, sizes), (request.members, len(numbers)))
         return generated(Walk.run, sources, chunks, patches.chunks, "project", Walk.advance)
 
-    result = _labelled(model, share, draw, request, timeline, place)
+    fields = _fields(model, share, draw, chosen, few)
+    if not np.array_equal(place, np.arange(len(place))):
+        fields = [x[:, place] for x in fields]
+    found = [
+        labelled(x, own, request, chosen.sites if chosen else own.sites, timeline, "project")
+        for x, own in zip(fields, (one.record for one in model.parts), strict=True)
+    ]
+    result = together(found) if model.joint else found[0]
     if known is not None and known.observed_until and not clock.months:
         for field in result.values() if isinstance(result, xr.Dataset) else [result]:
             field.attrs[OBSERVED_UNTIL] = known.observed_until
     if known is not None and known.members > 1:
-        about, taken = {"long_name": "member of what is given"}, np.arange(request.members)
+        about, taken = (
+            {"long_name": "member of what is given"},
+            np.arange(request.members) // known.run,
+        )
         result = result.assign_coords(given_member=("member", taken % known.members, about))
     if draws:
         about = {"long_name": "posterior draw of the margins"}
@@ -121,27 +145,34 @@ def project(
     return result
 
 
-def _labelled(
+def _sites_of(model: Model, chosen: Chosen, scattered: Array) -> Array:
+    """Number the sites of every variable at the chosen cells, and at those of some known sites."""
+    cells = np.concatenate([x.record.sites.cells for x in model.parts])
+    return np.flatnonzero(np.isin(cells, np.union1d(chosen.cells, cells[scattered])))
+
+
+def _fields(
     model: Model, share: Callable[[Patches, int], Walk],
-    draw: Callable[[Patches, list[Source | None]], da.Array], request: Request, timeline: Timeline,
-    place: Array,
-) -> xr.DataArray | xr.Dataset:  # fmt: skip
-    """Draw the steps in the order of their `place`, with several variables as layers of a grid."""
-    records, grid = [x.record for x in model.parts], model.record.sites.grid
-    if not model.joint:
-        fields = [in_patches(model.record.sites, share, draw)]
-    else:
-        cells = np.concatenate([k * grid.size + x.sites.cells for k, x in enumerate(records)])
-        layers = Patches.whole(cells, (len(records), *grid.shape))
-        values = draw(layers, [Source.of(share(layers, 0))])
-        fields = [values[:, :, k] for k in range(len(records))]
-    if not np.array_equal(place, np.arange(len(place))):
-        fields = [x[:, place] for x in fields]
-    found = [
-        labelled(values, own, request, own.sites, timeline, "project")
-        for values, own in zip(fields, records, strict=True)
+    draw: Callable[[Patches, list[Source | None]], da.Array], chosen: Chosen | None,
+    few: Array | None,
+) -> list[da.Array]:  # fmt: skip
+    """Draw each variable's values. Several variables are layers of a grid, or of `few` cells."""
+    if chosen is None and not model.joint:
+        return [in_patches(model.record.sites, share, draw)]
+    own, shape = [x.record.sites.cells for x in model.parts], model.record.sites.grid.shape
+    layer, cells = np.repeat(np.arange(len(own)), list(map(len, own))), np.concatenate(own)
+    if few is not None:
+        layer, (columns, cells) = layer[few], np.unique(cells[few], return_inverse=True)
+        shape = columns.shape
+    layers = Patches.whole(layer * math.prod(shape) + cells, (len(own), *shape))
+    values = draw(layers, [Source.of(share(layers, 0))])
+    fields = [values[:, :, k] for k in range(len(own))]
+    if chosen is None:
+        return fields
+    return [
+        picked(x, columns, at, chosen.grid.shape)
+        for x, at in zip(fields, chosen.cells, strict=True)
     ]
-    return together(found) if model.joint else found[0]
 
 
 def _at(values: Any, timeline: Timeline, rows: Any) -> Any:

@@ -18,10 +18,9 @@ from xvae_xr.domain.time.timeline import SPAN
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.margins.laws import LARGEST_SCORE
 from xvae_xr.margins.predictive.design import Predictors
+from xvae_xr.model.paths.places import WITHIN
 from xvae_xr.model.record import Record
 from xvae_xr.model.stages import Model
-
-_REACH = 0.75, 0.02  # in spacings: within a grid's cell, or at a station itself
 
 
 class Values(NamedTuple):
@@ -166,7 +165,7 @@ def _matched(record: Record, field: Field) -> tuple[Array, Array]:
     gap, sites = np.full(len(cells), np.inf), np.zeros(len(cells), int)
     placed = np.isin(cells, grid.placed)
     gap[placed], sites[placed] = KDTree(own.points).query(own.grid.embed(grid.xy[cells[placed]]))
-    near = gap <= _REACH[len(own.grid.dims) < 2] * spacing(own.points, 0.9)
+    near = gap <= WITHIN[len(own.grid.dims) < 2] * spacing(own.points, 0.9)
     if (names := record.station_names) is not None and names.name in grid.coords.coords:
         named = names[own.cells].get_indexer(grid.flat(grid.coords[names.name].variable)[cells])
         near, sites = near | (named >= 0), np.where(named >= 0, named, sites)

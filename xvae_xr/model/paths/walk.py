@@ -119,7 +119,8 @@ class Walk:
         for own in self.given.shown if self.given else ():
             part = own.take(slice(*np.searchsorted(own.steps, [numbers[0], numbers[-1] + 1])))
             where = np.searchsorted(numbers, part.steps), self.place.cells[part.sites]
-            result[:, *where] = part.shown[:, np.array(members) % part.shown.shape[1]].T
+            columns = np.array(members) // (self.given.run if self.given else 1)
+            result[:, *where] = part.shown[:, columns % part.shown.shape[1]].T
             fixed[where] = True
         free = np.split(~fixed, len(self.parts), axis=1)
         for low, high in self.order.tolist() if fixed.any() else ():
@@ -206,7 +207,7 @@ class Walk:
         """Give the state before span `first`, and the known scores less the free path's."""
         assert self.given is not None
         length, size, kept = self.clock.scales.span, self.dependence.block, state
-        members, used = block * size + np.arange(size), self.given.used
+        members, used = (block * size + np.arange(size)) // self.given.run, self.given.used
         values = [np.empty((len(x.steps), size), np.float32) for x in used]
         series = [x.scores[:, members % x.scores.shape[1]] for x in self.given.series]
         amplitudes = []

@@ -1,17 +1,21 @@
 """What a fit found and how far to trust it, in plain words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from xvae_xr.cli.folder import Folder
 from xvae_xr.cli.report import Results
+from xvae_xr.cli.reports.page import percent, write_page
 from xvae_xr.domain import Field, units
 from xvae_xr.dynamics.clock import months_of
 from xvae_xr.emulator import Emulator
 from xvae_xr.margins.status import summarise
-from xvae_xr.model import cautions
+from xvae_xr.model import cautions, summary
+from xvae_xr.model.record import Record
 from xvae_xr.model.summary import spells_name
 
 GOOD, CARE, UNKNOWN = "Good", "Take care", "Not tested"
@@ -19,6 +23,22 @@ _MEMBERS, _MOST_VALUES = 1024, 2**29
 _WORDS = {
     "upper": ("highest", "passes", "passing"),
     "lower": ("lowest", "falls below", "falling below"),
+}
+_CAPTIONS = {
+    "year": "The last year as it was observed, within the range of years that the model draws. It "
+    "should leave the palest band about one time in twenty.",
+    "fields": "What was observed, and two of the model's redrawings. They should share its large "
+    "patterns, and differ in detail.",
+    "dependence": "How often two places are extreme together, for ever rarer levels from left to "
+    "right. The coloured bars should lie in or near the record's grey band.",
+    "memory": "How long an anomaly lasts. The projected curve should follow the observed one.",
+    "wet_and_dry": "Wet days and dry spells in the model's paths. The dots should lie near 1.",
+    "dynamics": "The largest patterns, and how they fade. A curve that dips below zero swings "
+    "back, as El Niño does.",
+    "outlook_skill": "How well outlooks followed the years that the model had not seen. They "
+    "should do at least as well as damped persistence, which lets today's anomaly fade.",
+    "hindcast": "The model on years that it had not seen. An honest one is flat on the left, and "
+    "on the diagonal on the right.",
 }
 
 
@@ -30,36 +50,62 @@ class Check(NamedTuple):
     text: str
 
 
-def found(model: Emulator, results: Results) -> Iterator[str]:
+def write_report(
+    model: Emulator, results: Results, folder: Folder, sources: Sequence[str], said: Sequence[str]
+) -> None:
+    """Write the page of a fit, which leads with the chance that new weather passes a threshold."""
+    record, chance, names = (
+        model._record,
+        results.risk.period_probability,
+        [Path(x).name for x in sources],
+    )
+    files = ", ".join(names) if len(names) < 4 else f"{names[0]} and {len(names) - 1} more files"
+    unit = "" if record.units == "1" else f" {units.symbol(record.units)}"
+    event = f"{_WORDS[record.support.tail][2]} {results.risk.threshold:g}{unit}"
+    several, once = (
+        len(record.sites) > 1,
+        " at least once" * (results.risk.sizes[record.timeline.name] > 1),
+    )
+    spread = f" (from {percent(chance.min())} to {percent(chance.max())} by place)" * several
+    answer = [
+        f"{'At a typical place, the' if several else 'The'} chance of {event}{once}, in new "
+        f"weather with the season and climate of {results.period}, is "
+        f"{percent(chance.median())}{spread}.",
+        "To ask of another level, date or place, use xvae project.",
+    ]
+    write_page(
+        model._model,
+        folder,
+        {"exceedance": f"The chance of {event}{once} at each place, in new weather."},
+        _CAPTIONS,
+        said,
+        title=f"Extremes of {record.title}",
+        basis=f"From {files}: {summary.rows(model._model)['Record']}.",
+        headline=percent(chance.median()),
+        answer=answer,
+        found=list(_found(model, results)),
+        checks=list(_checks(model, results)),
+    )
+
+
+def _found(model: Emulator, results: Results) -> Iterator[str]:
     """A sentence or two each."""
     from xvae_xr.plot.style import value_text
 
     record, observed = model._record, model._first_run.observed()
     unit = "" if record.units == "1" else f" {units.symbol(record.units)}"
-    several, time = len(record.sites) > 1, str(observed.dims[0])
-    highest, passes, passing = _WORDS[record.support.tail]
+    several = len(record.sites) > 1
+    highest, passes, _ = _WORDS[record.support.tail]
     typical = "At a typical place, the" if several else "The"
-    if has_paths := model._model.has_paths:
-        yield _trend(observed, unit)
-    if has_paths and (levels := _levels(model)) is not None:
+    if (has_paths := model._model.has_paths) and (levels := _levels(model)) is not None:
         year, (usual, ten, fifty) = levels
         yield (
             f"{typical} {highest} value in a year like {year} is about {usual:.4g}{unit}. "
             f"It {passes} {ten:.4g}{unit} in one such year in ten, "
             f"and {fifty:.4g}{unit} in one in fifty."
         )
-    chance = results.risk.period_probability
-    when = (
-        "at least once in a period like"
-        if results.risk.sizes[time] > 1
-        else "at the time of year and in the climate of"
-    )
-    spread = f" (from {_percent(chance.min())} to {_percent(chance.max())} by place)" * several
-    yield (
-        f"{typical} chance of {passing} {results.risk.threshold:g}{unit} {when} "
-        f"{results.period} is {_percent(chance.median())}{spread}. To ask of another level or "
-        "date, use --threshold and --time, or xvae project."
-    )
+    if has_paths:
+        yield _trend(observed, unit)
     if "chi" in results.checked:
         chi = (
             results.checked.chi.sel(source="observed")
@@ -67,7 +113,7 @@ def found(model: Emulator, results: Results) -> Iterator[str]:
             .dropna("distance")
         )
         ends = dict.fromkeys(
-            f"{_percent(x)} of the time at {value_text(x.distance)}" for x in (chi[0], chi[-1])
+            f"{percent(x)} of the time at {value_text(x.distance)}" for x in (chi[0], chi[-1])
         )
         yield (
             f"When one place is among its {highest} {1 - float(chi.u):.0%} of values, so is "
@@ -91,17 +137,32 @@ def found(model: Emulator, results: Results) -> Iterator[str]:
         )
 
 
-def checks(model: Emulator, results: Results) -> Iterator[Check]:
-    """Those that apply to this model."""
-    record, scores = model._record, results.checked
+def length_of(record: Record) -> Check:
+    """Judge the length of the record."""
     years = len(np.unique(np.floor(record.timeline.years)))
     noun = "years" if record.timeline.dated or record.timeline.counts_years else "replicates"
-    yield Check(
+    return Check(
         "Length of the record",
         GOOD if years >= 30 else CARE,
         f"It has {years} {noun}; 30 or more are best. Levels rarer than one in {2 * years} rest on "
         "the fitted curve far more than on the data.",
     )
+
+
+def cautions_of(model: Emulator) -> Iterator[Check]:
+    """List what the fit itself found amiss."""
+    record = model._record
+    for caution in cautions.of_the_sites(record) + cautions.of_the_margins(record):
+        yield Check("The record", CARE, f"{caution[0].upper()}{caution[1:]}")
+    if left_out := summarise(record.status):
+        yield Check("Places left out", CARE, f"These have data but no result: {left_out}.")
+    if not model.history.converged:
+        yield Check("Training", CARE, "It was stopped before it had settled. Allow more steps.")
+
+
+def _checks(model: Emulator, results: Results) -> Iterator[Check]:
+    record, scores = model._record, results.checked
+    yield length_of(record)
     yield _on_later_years(results.hindcast)
     if "chi" in scores:
         seen, drawn = (scores.sel(source=name) for name in ("observed", "simulated"))
@@ -143,12 +204,7 @@ def checks(model: Emulator, results: Results) -> Iterator[Check]:
             GOOD if rejected <= 0.1 * tested else CARE,
             f"A test rejects the fitted curve at {rejected:,} of {tested:,} places.",
         )
-    for caution in cautions.of_the_sites(record) + cautions.of_the_margins(record):
-        yield Check("The record", CARE, f"{caution[0].upper()}{caution[1:]}")
-    if left_out := summarise(record.status):
-        yield Check("Places left out", CARE, f"These have data but no result: {left_out}.")
-    if not model.history.converged:
-        yield Check("Training", CARE, "It was stopped before it had settled. Allow more steps.")
+    yield from cautions_of(model)
 
 
 def _on_later_years(hindcast: xr.Dataset | None) -> Check:
@@ -198,9 +254,3 @@ def _levels(model: Emulator) -> tuple[int, list[float]] | None:
     highest = (sign * paths).max(str(paths.dims[1]), skipna=False).values.reshape(_MEMBERS, -1)
     levels = sign * np.quantile(highest[:, np.isfinite(highest[0])], [0.5, 0.9, 0.98], axis=0)
     return (year, np.median(levels, axis=1).tolist()) if levels.size else None
-
-
-def _percent(chance: xr.DataArray) -> str:
-    return (
-        "under 1%" if chance < 0.005 else "over 99%" if chance > 0.995 else f"{float(chance):.0%}"
-    )

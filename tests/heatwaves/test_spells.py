@@ -1,0 +1,83 @@
+import itertools
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.helpers import days, months, no_compute, plain_sst
+
+
+def by_loop(series, limit, least, blocks):
+    """Count, days, longest and excess in each block."""
+    found = {block: np.zeros(4) for block in blocks}
+    for beyond, run in itertools.groupby(range(len(series)), lambda k: series[k] > limit):
+        if beyond and len(run := list(run)) >= least:
+            found[blocks[run[0]]][0] += 1
+            for block, part in itertools.groupby(run, lambda k: blocks[k]):
+                part = list(part)
+                found[block][1] += len(part)
+                found[block][2] = max(found[block][2], len(part))
+                found[block][3] += sum(series[k] - limit for k in part)
+    for block in found:
+        if np.isnan(series[blocks == block]).all():
+            found[block][:] = np.nan
+    return np.array(list(found.values()))
+
+
+@settings(max_examples=40)
+@given(
+    seed=st.integers(0, 99),
+    least=st.sampled_from([1, 2, 5, 40]),
+    chunks=st.tuples(st.sampled_from([1, 3, 17, 31, 200]), st.integers(1, 3), st.integers(1, 2)),
+    freq=st.sampled_from([None, "MS"]),
+    sign=st.sampled_from([1, -1]),
+)
+def test_spells_are_those_of_a_loop_under_any_chunking(seed, least, chunks, freq, sign):
+    rng, time = np.random.default_rng(seed), xr.date_range("2001-01-20", periods=100)
+    values = rng.integers(-1, 2, (100, 3, 2)).cumsum(axis=0).astype(float)
+    values[rng.random(values.shape) < 0.02], values[:, 0, 0], values[:45, 1, 0] = (np.nan,) * 3
+    field = xr.DataArray(sign * values, {"time": time}, ("time", "farm", "member"))
+    field = field.chunk(dict(zip(field.dims, chunks, strict=True))).transpose("member", ...)
+    with pytest.MonkeyPatch.context() as patch, no_compute():
+        patch.setattr("xvae_xr.domain.chunks._BLOCK_BYTES", 1)  # so that no chunks are merged
+        side = {"above" if sign > 0 else "below": sign}
+        found = field.xvae.spells(**side, min_duration=least, freq=freq)
+    found = found.compute(scheduler="synchronous").to_dataarray()
+    found = found.transpose("farm", "member", ..., "variable").values.reshape(3, 2, -1, 4)
+    for farm, member in np.ndindex(3, 2):
+        blocks = time.month.values * bool(freq)
+        wanted = by_loop(values[:, farm, member], 1, least, blocks)
+        np.testing.assert_allclose(found[farm, member], wanted)
+
+
+def test_an_absent_day_or_month_ends_a_spell():
+    for time, unit in ((days(2001, 2001)[:8], "day"), (months(2001, 8), "month")):
+        series = xr.DataArray(np.ones(8), {"time": time}, attrs={"units": "mm"})
+        found = series.drop_isel(time=3).xvae.spells(0.5)
+        assert [float(x) for x in found.values()] == [2, 7, 4, 3.5]
+        assert (found.longest.units, found.excess.units) == (unit, f"mm {unit}")
+
+
+@pytest.mark.filterwarnings("ignore:the (baseline|record) is short")
+def test_a_climatologys_threshold_gives_heatwaves_with_no_gaps_joined(tmp_path):
+    field = plain_sst(days(2001, 2004)).rolling(time=9, min_periods=1).mean()
+    normal = field.xvae.climatology()
+    found = field.xvae.spells(normal.threshold, min_duration=5, freq="YS")
+    wanted = field.xvae.heatwave_summary(normal, max_gap=0)
+    for name in ("count", "days", "longest"):
+        np.testing.assert_array_equal(found[name], wanted[name])
+    assert found["count"].sum() > 50
+    found.to_netcdf(tmp_path / "spells.nc")
+
+
+def test_thresholds_may_be_many_and_in_other_units():
+    field = plain_sst(days(2001, 2001))
+    many = field.xvae.spells([17, 19])
+    kelvin = field.xvae.spells(xr.DataArray(292.15, attrs={"units": "K"}))
+    np.testing.assert_array_equal(many.days.sel(threshold=19), (field > 19).sum("time"))
+    np.testing.assert_array_equal(kelvin.days, (field > 19).sum("time"))
+    for options in ({}, {"above": 1, "below": 2}):
+        with pytest.raises(ValueError, match="either as `above` or as `below`"):
+            field.xvae.spells(**options)

@@ -1,0 +1,166 @@
+"""The event that `xvae project` is asked about, and its risk at named sites.
+
+A place has the event if the highest level that it holds for the whole duration is past the
+threshold. At least k places have it if the k-th highest of those levels is. So one statistic gives
+every chance, and tells how rare a period is.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.ndimage import minimum_filter1d
+
+from xvae_xr._util import Array
+from xvae_xr.cli.folder import Folder
+from xvae_xr.domain import Field, axis, described
+from xvae_xr.domain.chunks import over_dims
+from xvae_xr.domain.names import restored
+from xvae_xr.heatwaves.detection import in_event
+from xvae_xr.margins.bounds.choice import sign_of
+from xvae_xr.model.decisions.risk import Study, risk, storylines
+from xvae_xr.model.record import Record
+from xvae_xr.risk.thresholds import as_threshold, in_words
+
+LEVEL, RARE = 0.95, 100  # of the ranges, and the storyline's return period
+_PERIODS = np.array([2, 5, 10, 20, 50, RARE], float)
+_ENDS = ("", "_lower", "_upper")
+
+
+@dataclass(frozen=True)
+class Event:
+    """Each named variable is past its threshold, for so many steps in a row."""
+
+    records: dict[str, Record]
+    thresholds: dict[str, float]
+    tails: dict[str, str]
+    duration: int
+    joint: bool  # whether the model has several variables, so that words must name them
+
+    @property
+    def alone(self) -> str | None:
+        """Name the variable if there is but one. Levels are then in its units."""
+        return next(iter(self.records)) if len(self.records) == 1 else None
+
+    @property
+    def tail(self) -> str:
+        """Give the side of the levels on which the event lies."""
+        return self.tails[self.alone] if self.alone else "upper"
+
+    @property
+    def limit(self) -> float:
+        """Give the first level that is past the threshold."""
+        threshold = np.float32(self.thresholds[self.alone] if self.alone else 0)
+        return float(np.nextafter(threshold, np.float32(sign_of(self.tail) * np.inf)))
+
+    @property
+    def lasting(self) -> str:
+        """Say how long it lasts, as in "10 days in a row"."""
+        record = next(iter(self.records.values()))
+        noun = record.kind.covering(record.timeline).noun
+        return f"a {noun}" if self.duration == 1 else f"{self.duration} {noun}s in a row"
+
+    def in_words(self) -> str:
+        """Say what it is, as in "10 days in a row above 18 °C"."""
+        parts = []
+        for name, record in self.records.items():
+            field = Field(xr.DataArray(np.float32(0), attrs={"units": record.units}), None, None)
+            words = in_words(field, xr.DataArray(self.thresholds[name]), self.tails[name])
+            parts.append(f"{name} " * self.joint + words)
+        return f"{self.lasting} {'with ' * self.joint}{' and '.join(parts)}"
+
+    def margin(self, paths: Any) -> xr.DataArray:
+        """Give values that pass `limit` in the event: the variable, or the least of all margins."""
+        paths = paths.to_dataset() if isinstance(paths, xr.DataArray) else paths
+        limits = {x: as_threshold(Field.of(paths, x), own) for x, own in self.thresholds.items()}
+        if self.alone:
+            return paths[self.alone]
+        margins = [
+            sign_of(self.tails[x]) * (paths[x] - limits[x]) / np.nanstd(own.observations.raw)
+            for x, own in self.records.items()
+        ]
+        return xr.concat(margins, "<variable>").min("<variable>", skipna=False)
+
+    def held(self, paths: Any) -> xr.DataArray:
+        """Give the most extreme level that each place holds for the duration."""
+        values = self.margin(paths)
+        reduce = partial(_held, sign_of(self.tail), self.duration)
+        return over_dims(reduce, [(values, [str(values.dims[1])])], [{}], values.dtype)  # type: ignore[no-any-return]
+
+    def chance(self, paths: xr.Dataset) -> xr.DataArray:
+        """Give the share of the paths that have the event, at each place."""
+        held = self.held(paths)
+        passed = (sign_of(self.tail) * (held - self.limit) >= 0).astype("f4").where(held.notnull())
+        return described(restored(passed.mean("member")), f"chance of {self.in_words()}", "1")
+
+
+class AtSites(NamedTuple):
+    """The chances by `site` and by `at_least`, and what the report says besides."""
+
+    chances: xr.Dataset
+    first: Array  # (site,) the share of the posterior draws in which it is most at risk; ties are split
+    hit: xr.DataArray  # (site,) whether it has the event in the storyline
+
+
+def at_sites(study: Study, event: Event, at_least: int, folder: Folder) -> AtSites:
+    """Find the risk, and write the curve and the storyline of `at_least` so many sites."""
+    from xvae_xr.plot.sites import plot_storyline
+
+    unit, sign = event.records[event.alone].units if event.alone else "1", study.sign
+    title = f"level held for {event.lasting}" if event.duration > 1 else "most extreme value"
+
+    def levels(paths: Any) -> xr.DataArray:
+        held = event.held(paths).reset_coords(drop=True).drop_vars("site")
+        ranked = over_dims(
+            partial(_ranked, sign), [(held, ["site"])], [{"site": held.shape[1]}], "f4"
+        )
+        return described(xr.concat([held, ranked], "site"), title, unit)
+
+    outcomes = study.outcomes(levels).computed(lambda x: folder.computed("Risk", x)[0])
+    whole = risk(outcomes, [event.limit], _PERIODS, LEVEL)
+    found = whole.isel(value=0, drop=True)
+    count = found.sizes["site"] // 2
+    row = count + at_least - 1
+    story = storylines(study, replace(outcomes, data=outcomes.data[:, row]), RARE, 1).compute()
+    places = event.held(story).isel(member=0, drop=True).drop_vars("period")
+
+    kept = [
+        key + end for key in ("probability", *["return_level"] * bool(event.alone)) for end in _ENDS
+    ]
+    own = found[kept].isel(site=slice(count)).assign_coords(places.coords)
+    ranked = found[kept].isel(site=slice(count, None)).rename(site="at_least")
+    ranked = ranked.rename({x: f"at_least_{x}" for x in kept}).assign_coords(
+        at_least=axis("at_least", np.arange(1, count + 1), long_name="least number of sites")
+    )
+    chances = own.merge(ranked)
+    for name in (x for x in map(str, chances) if "probability" in x):
+        start = chances[name].long_name.partition("probability")[0]
+        chances[name].attrs["long_name"] = f"{start}chance of {event.in_words()}"
+
+    folder.netcdf("storyline", story)
+    name = event.alone or next(iter(event.records))
+    shown = story[name] if isinstance(story, xr.Dataset) else story
+    beyond = sign * (event.margin(story) - event.limit) >= 0
+    inside = in_event(beyond.values[0], event.duration, 0)
+    folder.figure("storyline", lambda: plot_storyline(shown[0], inside, event.thresholds[name]))
+    if event.alone:
+        curve = whole.isel(site=row).copy(deep=True)
+        curve.return_level.attrs["long_name"] += f" at {at_least} or more sites" * (count > 1)
+        folder.figure("curve", curve.xvae.plot_risk)
+    shares = (outcomes.values[..., :count] >= sign * event.limit).mean(axis=0)
+    leads = shares == shares.max(axis=1, keepdims=True)
+    first = (leads / leads.sum(axis=1, keepdims=True)).mean(axis=0)
+    return AtSites(chances, first, sign * (places - event.limit) >= 0)
+
+
+def _held(sign: int, duration: int, values: Array) -> Array:
+    """Windows that hold a missing value, or reach past either end, hold nothing."""
+    own = np.nan_to_num(sign * values, nan=-np.inf)
+    best = minimum_filter1d(own, duration, mode="constant", cval=-np.inf).max(axis=-1)
+    return np.where(np.isnan(values).all(axis=-1), np.nan, sign * best)
+
+
+def _ranked(sign: int, levels: Array) -> Array:
+    return np.asarray(-sign * np.sort(-sign * levels, axis=-1))

@@ -1,0 +1,241 @@
+"""What `xvae project` found and how far to trust it, in plain words."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xvae_xr.cli.event import LEVEL, RARE, AtSites, Event
+from xvae_xr.cli.folder import Folder, prefix_of
+from xvae_xr.cli.reports.findings import CARE, GOOD, UNKNOWN, Check, cautions_of, length_of
+from xvae_xr.cli.reports.page import Row, Table, amount, percent, write_page
+from xvae_xr.domain import Field
+from xvae_xr.domain.space.grid import spacing
+from xvae_xr.dynamics.clock import months_of, years_spanned
+from xvae_xr.emulator import Emulator
+from xvae_xr.model import summary
+from xvae_xr.model.paths.places import OFFSET
+from xvae_xr.model.record import Record
+
+_ENDS = ("", "_lower", "_upper")
+_SURE = {0.95: "That ranking is firm", 0.7: "That ranking is likely", 0: "That ranking is unsure"}
+
+
+class Question(NamedTuple):
+    """What the command was asked."""
+
+    model: Emulator
+    paths: Field
+    when: str
+    event: Event | None
+    at_least: int
+    named: bool  # whether the places are a user's own sites
+    outlook: bool
+
+    @property
+    def during(self) -> str:
+        """Give the dates with their preposition."""
+        word = "from" if " to " in self.when else "on" if self.when.count(" ") > 1 else "in"
+        return f"{word} {self.when}"
+
+
+def write_answer(
+    question: Question, risks: dict[str, xr.Dataset], chances: xr.Dataset, sites: AtSites | None,
+    folder: Folder, warnings: Sequence[str],
+) -> list[str]:  # fmt: skip
+    """Write the page, and give its leading sentences. `risks` are those of each variable."""
+    model, event = question.model, question.event
+    records = [x._record for x in model._alone]
+    worst = [_worst(question, x, risks[x.name]) for x in records]
+    (headline, _), answer, found, tables = worst[0], [x[1] for x in worst], [], []
+    title = f"{' and '.join(x.title for x in records)}, {question.when}"
+    figures = {"risk": "The middle estimate of each place's most extreme value."}
+    if event is not None:
+        title, found = f"The chance of {event.in_words()}, {question.when}", answer
+        figures["risk"] = f"The chance of {event.in_words()}, at each place."
+        headline, answer = _at_a_typical_place(question, event, chances.probability)
+    if event is not None and sites is not None:
+        headline, answer = _at_sites(question, event, sites)
+        found, tables = [], list(_chance_tables(question, event, sites.chances))
+        figures |= _captions(question, event, sites)
+    elif question.named:
+        tables = [_level_table(x, risks[x.name]) for x in records]
+    series = {
+        prefix_of(x.name if model._model.joint else None) + "series": f"The {x.title} that is "
+        "possible, averaged over the places. The darker the band, the likelier."
+        for x in records
+    }
+    write_page(
+        model._model, folder, figures, series, warnings,
+        title=title[0].upper() + title[1:],
+        basis=f"From a model of {' and '.join(x.title for x in records)}, fitted to "
+        f"{summary.rows(model._model)['Record']}.",
+        headline=headline, answer=answer, found=found, tables=tables,
+        checks=list(_checks(question, sites)),
+    )  # fmt: skip
+    return [*answer, *found]
+
+
+def _worst(question: Question, record: Record, risk: xr.Dataset) -> tuple[str, str]:
+    word = "highest" if record.support.sign > 0 else "lowest"
+    low, middle, high = (
+        amount(risk[f"{word}_{x}"].median(), record.units) for x in ("lower", "median", "upper")
+    )
+    where = "At a typical place, the" if risk[f"{word}_median"].size > 1 else "The"
+    return middle, (
+        f"{where} {word} {record.title} {question.during} is about {middle}. Nine times in ten it "
+        f"is between {low} and {high}."
+    )
+
+
+def _at_a_typical_place(
+    question: Question, event: Event, chance: xr.DataArray
+) -> tuple[str, list[str]]:
+    where = "At a typical place, the" if chance.size > 1 else "The"
+    text = (
+        f"{where} chance of {event.in_words()} {question.during} is {float(chance.median()):.1%}."
+    )
+    spread = f"From place to place it runs from {percent(chance.min())} to {percent(chance.max())}."
+    return percent(chance.median()), [text, *[spread] * (chance.size > 1)]
+
+
+def _at_sites(question: Question, event: Event, sites: AtSites) -> tuple[str, list[str]]:
+    found, k = sites.chances, question.at_least
+    count, names = found.sizes["site"], found.site.values
+    chance, low, high = (found[f"at_least_probability{x}"].sel(at_least=k) for x in _ENDS)
+    who = f"at least {k} of the {count} sites {'has' if k == 1 else 'have'}"
+    answer = [
+        f"The chance that {who if count > 1 else f'{names[0]} has'} {event.in_words()} "
+        f"{question.during} is {percent(chance)}."
+    ]
+    if percent(low) != percent(high):
+        answer.append(
+            f"That is the best estimate. The record is too short to pin it down, so the true "
+            f"chance could be anywhere from {percent(low)} to {percent(high)}."
+        )
+    order = np.argsort(-found.probability.values, kind="stable")
+    if count > 1 and found.probability[order[0]] >= 0.005:
+        texts = [percent(x) for x in found.probability[order]]
+        tied, top = texts.count(texts[0]), found.isel(site=order[0])
+        ends = _range(top.probability_lower, top.probability_upper)
+        text = f"{_listed(names[order[:tied]])} {'is' if tied == 1 else 'are equally'} most at risk"
+        text += f", at {texts[0]} (range: {ends})."
+        if tied == 1:
+            share = sites.first[order[0]]
+            text += (
+                f" Next is {names[order[1]]}, at {texts[1]}. "
+                f"{next(words for least, words in _SURE.items() if share >= least)}: "
+                f"{names[order[0]]} comes first in {percent(share)} of the fits that the record "
+                "allows."
+            )
+        answer.append(text)
+    return percent(chance), answer
+
+
+def _chance_tables(question: Question, event: Event, found: xr.Dataset) -> Iterator[Table]:
+    def row(name: str, own: xr.Dataset, prefix: str, *more: str, asked: bool = False) -> Row:
+        chance, low, high = (float(own[f"{prefix}probability{x}"]) for x in _ENDS)
+        bar = [round(100 * x, 1) for x in (chance, low, high)]
+        return Row(name, [percent(chance), _range(low, high), *more], bar, asked)
+
+    headings = ["Chance", "Range of that chance"]
+    note = (
+        f"The range is where the true chance probably lies: such ranges are meant to hold it "
+        f"{LEVEL:.0%} of the time. The sites' chances tend to be too high or too low together."
+    )
+    periods = {2: "Usual level", RARE: f"1-in-{RARE} level"} if event.alone else {}
+    if event.alone:
+        side = "highest" if event.tail == "upper" else "lowest"
+        note += (
+            f" A level is the {side} value that lasts for {event.lasting}. It goes beyond the "
+            f"usual one in half of all years, and beyond the other in one year of {RARE}."
+        )
+    rows = []
+    for k in np.argsort(-found.probability.values, kind="stable"):
+        own = found.isel(site=k)
+        levels = (amount(own.return_level.sel(period=x), own.return_level.units) for x in periods)
+        rows.append(row(str(own.site.item()), own, "", *levels))
+    yield Table("Each site", ["Site", *headings, *periods.values()], rows, note)
+    if (count := found.sizes["site"]) > 1:
+        rows = [
+            row(f"At least {k}" if k < count else f"All {k}", found.sel(at_least=k), "at_least_",
+                asked=k == question.at_least)
+            for k in range(1, count + 1)
+        ]  # fmt: skip
+        note = "The sites need not have it on the same dates. The shaded row is the headline's."
+        yield Table("Several sites", ["Sites that have it", *headings], rows, note)
+
+
+def _level_table(record: Record, risk: xr.Dataset) -> Table:
+    word = "highest" if record.support.sign > 0 else "lowest"
+    rows = []
+    for name in risk.site.values:
+        low, middle, high = (
+            amount(risk[f"{word}_{x}"].sel(site=name), record.units)
+            for x in ("lower", "median", "upper")
+        )
+        rows.append(Row(str(name), [middle, f"{low} to {high}"]))
+    note = "For the chance of passing a level, add --threshold."
+    return Table(f"The {word} {record.title}", ["Site", "Usually", "Nine times in ten"], rows, note)
+
+
+def _captions(question: Question, event: Event, sites: AtSites) -> dict[str, str]:
+    count, hit = sites.hit.size, int(sites.hit.sum())
+    years = years_spanned(question.paths.timeline)
+    span = "year" if years == 1 else f"run of {years} years"
+    return {
+        "storyline": f"One way that a {span} as bad as one year in {RARE} could go. It is an "
+        f"example, not a forecast. Shading marks {event.in_words()}, which {hit} of {count} "
+        f"{'site has' if count == 1 else 'sites have'} here. The dotted line is the threshold.",
+        "curve": "How extreme it gets in ever rarer years. A return period of 100 years means a "
+        "chance of 1% in a year. The band is the range that the record allows.",
+    }
+
+
+def _checks(question: Question, sites: AtSites | None) -> Iterator[Check]:
+    record, field = question.model._record, question.paths
+    yield length_of(record)
+    known = months_of(record.timeline)
+    if (ahead := (months_of(field.timeline).max() - known.max()) / 12) > 1:
+        yield Check(
+            "How far ahead",
+            GOOD if ahead <= np.ptp(known) / 12 / 3 else CARE,
+            f"These dates end {ahead:.0f} year{'s' * bool(ahead >= 1.5)} after the record does. The "
+            "answer supposes that its trend goes on, and most of the range comes from that.",
+        )
+    yield Check(
+        "This year's weather",
+        GOOD if question.outlook else UNKNOWN,
+        "The paths go on from the latest observations that were given."
+        if question.outlook
+        else "The answer is for any year in that climate, not a forecast from today. Add --after "
+        "with the latest observations to start from them.",
+    )
+    if question.named and len(record.sites.grid.dims) == 2:
+        grid = record.sites.grid
+        size, far = float(grid.arc(spacing(record.sites.points))), float(field.data[OFFSET].max())
+        yield Check(
+            "Your sites",
+            CARE,
+            f"Each stands for a cell of the data, about {size:.0f} {grid.length_units} across, "
+            f"whose middle is up to {far:.0f} {grid.length_units} away. A bay or a valley can "
+            "differ from its cell. Compare with measurements there before you rely on a threshold.",
+        )
+    if sites is not None:
+        yield Check(
+            "What the ranges leave out",
+            CARE,
+            "They hold the doubt about each place's climate and trend. How long spells last, and "
+            "how closely places move together, are taken as known.",
+        )
+    yield from cautions_of(question.model._alone[0])
+
+
+def _range(low: float | xr.DataArray, high: float | xr.DataArray) -> str:
+    return " to ".join(dict.fromkeys(map(percent, (low, high))))
+
+
+def _listed(names: Sequence[str] | np.ndarray) -> str:
+    *first, last = map(str, names)
+    return f"{', '.join(first)} and {last}" if first else last

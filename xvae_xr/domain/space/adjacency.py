@@ -1,0 +1,47 @@
+"""A grid's cells laid out so that neighbours on the ground are neighbours in an array."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xvae_xr._util import Array
+from xvae_xr.domain.space import sphere
+from xvae_xr.domain.space.grid import Grid
+from xvae_xr.domain.space.spacing import GAP
+
+
+class Adjacency(NamedTuple):
+    """Cell numbers in rows and columns, with −1 in a gap, and the pairs that meet at a seam."""
+
+    layout: Array
+    seam: Array  # (2, pair)
+
+    @classmethod
+    def of(cls, grid: Grid) -> "Adjacency":
+        """Sort a regular grid, whatever its order and longitudes. Any other keeps its own order."""
+        if len(grid.dims) != 2:
+            raise ValueError(
+                "objects need a grid of two dimensions, in which cells touch. For stations or a "
+                "lone series, use `heatwave_events`."
+            )
+        layout = np.arange(grid.size).reshape(grid.shape)
+        for name in grid.names[:2] if grid.rectilinear else ():
+            coord, along = grid.coords[name], grid.dims.index(str(grid.coords[name].dims[0]))
+            centres = coord.values * grid.scales[grid.names.index(name)]
+            if grid.names.geographic and name == grid.names.x:
+                centres = sphere.unwrap(centres)
+            order = np.argsort(centres, kind="stable")
+            steps = np.diff(centres[order])
+            beside = np.maximum(np.r_[0, steps[:-1]], np.r_[steps[1:], 0])
+            gaps = 1 + np.flatnonzero((steps > GAP * beside) & (beside > 0))
+            layout = np.insert(layout.take(order, along), gaps, -1, along)
+        seams = [_seam(grid, x) for x in (layout, layout.T) if len(x) > 2]
+        return cls(layout, np.concatenate([np.empty((2, 0), int), *seams], axis=1))
+
+
+def _seam(grid: Grid, layout: Array) -> Array:
+    """Pair the first row with the last, if they lie as close together as the first two."""
+    rows = layout[:, (layout[[0, 1, -1]] >= 0).all(axis=0)]
+    first, second, last = grid.points[rows[[0, 1, -1]]]
+    across, beside = (np.nansum(np.linalg.norm(x - first, axis=1)) for x in (last, second))
+    return rows[[0, -1]] if across < GAP * beside else np.empty((2, 0), int)

@@ -1,0 +1,1 @@
+"""Answers from paths: risks, storylines and attributions of a statistic."""

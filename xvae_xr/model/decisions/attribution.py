@@ -1,0 +1,162 @@
+"""How much likelier an event is in one climate than in another."""
+
+from dataclasses import replace
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+
+from xvae_xr._util import Array, warn
+from xvae_xr.domain import DIFFERENCE, axis, described
+from xvae_xr.domain.arguments import Statistic
+from xvae_xr.model.decisions.outcomes import Outcomes, period_axis
+from xvae_xr.model.decisions.risk import Study, checked_periods
+
+CLIMATES = ("factual", "counterfactual")
+_ENOUGH_HITS = 20
+_CHANCES = np.array([0.8, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005])  # of the return levels
+
+
+def attribute(
+    study: Study, statistic: Statistic, value: Any, period: Any, factual: Any, counterfactual: Any,
+    level: float,
+) -> xr.Dataset:  # fmt: skip
+    """Find the risk in both climates, whose members share their weather and posterior draws."""
+    record = study.model.record
+    if (value is None) == (period is None):
+        raise ValueError("give the event either as a `value` or by its return `period`")
+    if not set(record.movers) & set(record.given(counterfactual)):
+        raise ValueError(
+            f"`counterfactual` must name a covariate that moves the margins; this model has "
+            f"{sorted(record.movers) or 'none'}. Fit with a warming index as `trend`."
+        )
+    if period is not None:
+        period = checked_periods("period", period).item()
+        study = replace(study, most=int(min(10 * _ENOUGH_HITS * period, 20_000)))
+    other = record.given(factual) | record.given(counterfactual)
+    both = [
+        study.outcomes(statistic, covariates=factual),
+        study.outcomes(statistic, covariates=other, scenario=False),
+    ]
+    if period is None:
+        limit = both[0].limits(value, "`value`")
+        both = [
+            replace(x, data=x.data.broadcast_like(limit).transpose("member", ...)) for x in both
+        ]
+    data = dask.compute(*(x.data for x in both))
+    now, then = (replace(x, data=own).computed() for x, own in zip(both, data, strict=True))
+    if period is not None:
+        limit = _at_period(now, period)
+    return _compared(now, then, limit, period, level)
+
+
+def _at_period(now: Outcomes, period: float) -> xr.DataArray:
+    chance, members = float(now.chance(period)), len(now.values)
+    if chance * members < 1:
+        raise ValueError(
+            f"each posterior draw has {members} members, too few to show a {period:g}-year event. "
+            f"Raise `n` to {int(_ENOUGH_HITS * 256 / chance):,}, or ask of a milder one."
+        )
+    ordered = np.sort(now.values.reshape(1, -1, 1, *now.like.shape), axis=1)
+    return now.like.copy(data=now.sign * _level(ordered, np.full(ordered.shape[2:], chance))[0, 0])
+
+
+def _compared(
+    now: Outcomes, then: Outcomes, limit: xr.DataArray, period: float | None, level: float
+) -> xr.Dataset:
+    like, sign = now.like, now.sign
+    limits = limit.broadcast_like(like).transpose(*like.dims).values
+    known = now.known & then.known & np.isfinite(limits)
+    chances = _CHANCES[_CHANCES * len(now.values) >= 1]
+    curves = (x.curves(level, limits[None], chances) for x in (now, then))
+    probability, levels, _ = (np.stack(x, axis=1) for x in zip(*curves, strict=True))
+    probability = probability[:, :, 0]
+
+    # (climate, member within its draw, draw, ...)
+    draws, events = np.sort([now.values, then.values], axis=1), sign * limits
+    if period is not None:  # each draw has its own event of that period
+        events = _level(draws[:1], np.full(draws.shape[2:], now.chance(period)))[0]
+    hits, count = (draws >= events).sum(axis=1), np.isfinite(draws).sum(axis=1)
+    if not hits.sum(axis=(0, 1))[known].any():
+        warn(
+            "no member reaches `value` in either climate; the "
+            f"{'greatest' if sign > 0 else 'least'} is {sign * np.nanmax(draws):.6g}. "
+            "Raise `n`, or ask of a milder event."
+        )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        chance, each = hits.sum(axis=1) / count.sum(axis=1), hits / count
+        ratio = _with_ends(chance[0] / chance[1], *_ratios(draws, hits), level)
+        # Where no member reaches the event, a milder one still gives the end nearer to one.
+        unknown = np.isnan(ratio[0]) & [~(ratio[1] > 1), ~(ratio[2] < 1)]
+        ratio[1:] = np.where(unknown, np.nan, ratio[1:])
+        if period is not None:
+            probability[:, 0] = probability[0, 0]
+            probability[:, 1] = np.minimum(probability[0, 0] / ratio[[0, 2, 1]], 1)
+    whole = np.sort(draws.reshape(2, -1, 1, *like.shape), axis=1)
+    overall, by_draw = (
+        -np.diff(_level(x, p), axis=0)[0] for x, p in ((whole, chance[:1]), (draws, each[0]))
+    )
+    change = now.signed(_with_ends(overall[0], by_draw, by_draw, level))
+
+    name, units, climate = now.data.long_name, now.data.units, axis("climate", list(CLIMATES))
+    result: dict[str, xr.DataArray] = {}
+
+    def add(key: str, title: str, unit: str, found: Array, *along: Any, **attrs: Any) -> None:
+        found = np.where(known, found, np.nan)
+        result.update(now.banded(key, title, unit, found, level, *along, **attrs))
+
+    periods = now.period(probability[[0, 2, 1]])
+    add("probability", "probability of the event", "1", probability, climate)
+    add("return_period", "return period of the event", "years", periods, climate)
+    add("probability_ratio", "probability ratio", "1", ratio)
+    add("change", f"change in {name}", units, change, **DIFFERENCE)
+    add("return_level", name, units, levels, climate, period_axis(now.period(chances)))
+    return now.finished(result | {"value": described(limit, name, units)}, "attribute", level)
+
+
+def _ratios(ordered: Array, hits: Array) -> tuple[Array, Array]:
+    """The least and the greatest probability ratio of each draw, from its hits in both climates.
+
+    A draw with few hits cannot resolve its ratio. That of a milder event, which lies nearer to
+    one, then bounds it.
+    """
+
+    def bounds(counts: Array) -> Array:
+        ends = counts[0] / np.maximum(counts[1], 0.5), np.maximum(counts[0], 0.5) / counts[1]
+        return np.where(counts.any(axis=0), ends, np.nan)
+
+    enough = min(_ENOUGH_HITS, ordered.shape[1] // 2)
+    milder = (ordered > ordered[:, -enough - 1].max(axis=0)).sum(axis=1)
+    (low, high), (mild_low, mild_high) = bounds(hits), bounds(milder)
+    few = hits.max(axis=0) < milder.max(axis=0)
+    return (
+        np.where(few, np.where(mild_low > 1, mild_low, np.fmin(low, mild_low)), low),
+        np.where(few, np.where(mild_high < 1, mild_high, np.fmax(high, mild_high)), high),
+    )
+
+
+def _level(ordered: Array, chance: Array) -> Array:
+    """The value that this (draw, ...) share of (climate, member, draw, ...) reaches."""
+    count = (~np.isnan(ordered)).sum(axis=1)
+    rank = np.round(count * (1 - np.nan_to_num(chance))).astype(int).clip(max=count - 1)
+    return np.take_along_axis(ordered, rank[:, None], axis=1)[:, 0]
+
+
+def _with_ends(estimate: Array, low: Array, high: Array, level: float) -> Array:
+    """Give the estimate, and quantiles of the (draw, ...) values that are not NaN."""
+    ends = []
+    for values, sign in ((low, 1), (high, -1)):
+        ordered = np.sort(sign * values, axis=0)
+        count = (~np.isnan(ordered)).sum(axis=0, keepdims=True)
+        # The draws are stratified, so each stands for the middle of its share.
+        rank = np.clip(count * (1 - level) / 2 - 0.5, 0, None)
+        below, above = (
+            np.take_along_axis(ordered, f(rank).astype(int), 0) for f in (np.floor, np.ceil)
+        )
+        with np.errstate(invalid="ignore"):
+            between = np.where(
+                np.isfinite(above - below), below + rank % 1 * (above - below), below
+            )
+        ends.append(sign * between[0])
+    return np.stack([estimate, np.fmin(ends[0], estimate), np.fmax(ends[1], estimate)])

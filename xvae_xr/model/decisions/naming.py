@@ -1,0 +1,59 @@
+"""The name and the units of a user's statistic.
+
+xarray passes attributes through arithmetic, so a loss that is worked out from temperatures still
+says that it is one. Labels that were merely handed down are kept only where they still hold.
+"""
+
+import re
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xvae_xr.domain.labels import Label
+
+_TRIED = 4  # members on which the statistic is tried again
+
+
+def with_own_labels(
+    found: xr.DataArray, statistic: Callable[[Any], Any], paths: Any, issued: Collection[Label]
+) -> xr.DataArray:
+    """Label what `statistic` made of `paths`, while this package `issued` other results' labels."""
+    fields = list(paths.values()) if isinstance(paths, xr.Dataset) else [paths]
+    drawn, label = [Label.of(x) for x in fields], Label.of(found)
+    names, titles, units = map(set, zip(*drawn, *issued, strict=True))
+    renamed = found.name is not None and found.name not in names
+    titled = bool(label.long_name) and label.long_name not in titles
+    holds = titled or label.units not in units
+    if not holds and label.long_name in {x.long_name for x in drawn}:
+        holds = _moves_with(statistic, paths, found, in_proportion=not renamed)
+    elif not holds:
+        holds = found.dtype.kind == "f" and not renamed  # the others are counts
+    name = str(found.name) if renamed else getattr(statistic, "__name__", "")
+    name = re.sub("_+", " ", name).strip() if renamed or name.isidentifier() else "the statistic"
+    kept = titled or (label.long_name and holds and not renamed and label.units in units)
+    attrs = {x: found.attrs[x] for x in ("units", "units_metadata") if holds and x in found.attrs}
+    found = found.copy(deep=False)
+    found.attrs = {"long_name": label.long_name if kept else name, "units": "1"} | attrs
+    return found
+
+
+def _moves_with(
+    statistic: Callable[[Any], Any], paths: Any, found: xr.DataArray, *, in_proportion: bool
+) -> bool:
+    """Tell whether it follows a shift of the field, like a mean, or a factor, like a total."""
+    some = paths.isel(member=slice(_TRIED)).compute()
+    with xr.set_options(keep_attrs=True):
+        shift = some.astype(float).std()
+        shift = float(shift if isinstance(shift, xr.DataArray) else shift.to_dataarray().max()) / 4
+        try:
+            before, shifted, scaled = (
+                np.asarray(statistic(x), float) for x in (some, some + shift, 1.25 * some)
+            )
+        except (ValueError, IndexError, KeyError):  # it was written for the whole ensemble
+            return found.dtype.kind == "f"
+    known = np.isfinite(before)
+    follows = np.allclose((shifted - before)[known], shift, rtol=0.02, atol=0)
+    scales = before[known].any() and np.allclose(scaled[known], 1.25 * before[known], 1e-4, 0)
+    return found.dtype.kind == "f" and bool(follows or (scales and in_proportion))

@@ -1,0 +1,98 @@
+"""The places at which paths are wanted, and the cells that stand for them."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from xvae_xr._util import Array, warn
+from xvae_xr.domain import Grid, Sites
+from xvae_xr.domain.space.areas import AREA
+from xvae_xr.domain.space.grid import spacing
+from xvae_xr.model.record import Record
+
+OFFSET = "cell_distance"
+WITHIN = 0.75, 0.02  # in spacings: within a grid's cell, or at a station itself
+_REACH = 2  # spacings, since a coastal cell is often masked and its neighbour is not
+
+
+class Chosen(NamedTuple):
+    """A user's places, and for each variable the cell of the model's grid that each takes."""
+
+    grid: Grid
+    cells: Array  # (variable, place); −1 where a grid of places is off the data
+
+    @classmethod
+    def of(cls, records: list[Record], sites: Any) -> "Chosen":
+        """Find each place's nearest cell with data, and refuse a listed one that is too far."""
+        own = records[0].sites.grid
+        grid = Grid.of_sites(_by_name(records[0], sites))
+        if grid.names.geographic != own.names.geographic:
+            raise ValueError(f"`sites` must be placed by {own.names.y!r} and {own.names.x!r}")
+        if len(grid.placed) < grid.size and len(grid.dims) < 2:
+            first = np.setdiff1d(np.arange(grid.size), grid.placed)[:1]
+            raise ValueError(f"{_listed(grid, first)} of `sites` has no valid position")
+        cells, gaps = zip(*(_nearest(x.sites, grid) for x in records), strict=True)
+        about = {"long_name": "distance to the cell that is drawn", "units": own.length_units}
+        offset = grid.dims, np.max(gaps, axis=0).reshape(grid.shape), about
+        return cls(
+            replace(grid, coords=grid.coords.assign_coords({OFFSET: offset})), np.array(cells)
+        )
+
+    @property
+    def sites(self) -> Sites:
+        """List the places, which label the results."""
+        return Sites(self.grid, np.arange(self.grid.size))
+
+
+def _by_name(record: Record, sites: Any) -> Any:
+    """Look up a network's own stations, if they are given by their names."""
+    listed = [sites] if isinstance(sites, str) else sites
+    if not isinstance(listed, list | tuple) or (names := record.station_names) is None:
+        return sites
+    if unknown := [x for x in listed if x not in names]:
+        raise ValueError(f"the model has no site {unknown[0]!r}; it has {list(names[:12])}")
+    return record.sites.grid.coords.sel({names.name: list(listed)}).drop_vars(AREA, errors="ignore")
+
+
+def _nearest(own: Sites, grid: Grid) -> tuple[Array, Array]:
+    gaps, cells = np.full(grid.size, np.inf), np.zeros(grid.size, int)
+    found = KDTree(own.points).query(own.grid.embed(grid.xy[grid.placed]))
+    gaps[grid.placed], cells[grid.placed] = found[0], own.cells[found[1]]
+    step, unit = spacing(own.points, 0.9), own.grid.length_units
+    moved, distances = gaps > WITHIN[len(own.grid.dims) < 2] * step, own.grid.arc(gaps)
+    if len(grid.dims) > 1 and not moved.all():  # a map keeps its land
+        return np.where(moved, -1, cells), np.where(moved, np.nan, distances)
+    if len(far := np.flatnonzero(gaps > _REACH * step)):
+        raise ValueError(
+            f"{_listed(grid, far, distances, unit)} of `sites` cannot be drawn: the model has no "
+            f"data within {float(own.grid.arc(_REACH * step)):.3g} {unit}. Check the positions, "
+            "and that south and west are negative."
+        )
+    if moved.any():
+        warn(
+            f"the model has no data at {_listed(grid, np.flatnonzero(moved), distances, unit)}, so "
+            "the nearest place that has is drawn instead"
+        )
+    return cells, distances
+
+
+def _listed(grid: Grid, places: Array, distances: Array | None = None, unit: str = "") -> str:
+    names = grid.coords.indexes.get(grid.dims[0]) if len(grid.dims) == 1 else None
+    texts = [
+        (f"place {k}" if names is None or names.dtype.kind in "iuf" else repr(str(names[k])))
+        + ("" if distances is None else f" ({distances[k]:,.0f} {unit} away)")
+        for k in places[:8].tolist()
+    ]
+    return ", ".join(texts) + f" and {len(places) - 8} more" * (len(places) > 8)
+
+
+def picked(values: Any, columns: Array, chosen: Array, shape: tuple[int, ...]) -> Any:
+    """Take (member, step, column) values, at sorted cells `columns`, to the `chosen` cells."""
+    index = np.searchsorted(columns, chosen)
+    if not np.array_equal(index, np.arange(len(columns))):
+        values = xr.Variable(("m", "t", "c"), values).isel(c=index).chunk({"c": -1}).data
+    values = values if chosen.min() >= 0 else np.where(chosen >= 0, values, np.float32("nan"))
+    return values.reshape(*values.shape[:2], *shape)
