@@ -7,7 +7,7 @@ TORCH := torch==2.13.0
 INSTALL := -m pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest lint docs gallery benchmarks
+.PHONY: demo test test-lowest lint docs browser gallery benchmarks
 
 demo: $(VENV)/.run
 	$(BIN)/xvae demo -o demo --overwrite
@@ -30,12 +30,16 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict --quiet
 
+# The tests of the reports need Chromium: the system's, Debian's, or else Playwright's own.
+browser: $(VENV)/.dev
+	command -v chromium || (apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends chromium >/dev/null) || $(BIN)/playwright install chromium
+
 gallery: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.gallery
 
 benchmarks: $(VENV)/.run
 	$(BIN)/python $(INSTALL) $(TORCH) -e ".[benchmarks]"
-	for study in tasmania study intervals paths dynamics records attribution heatwaves daily weather networks tables scale release ocean robustness figures; do $(BIN)/python -m benchmarks.$$study || exit; done
+	for study in tasmania study intervals paths dynamics records attribution decisions heatwaves daily weather networks tables scale release ocean robustness figures; do $(BIN)/python -m benchmarks.$$study || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

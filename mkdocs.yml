@@ -4,6 +4,7 @@ nav:
   - Getting started: index.md
   - Questions:
       - Next summer: questions/next-summer.md
+      - Eight fish farms: questions/farms.md
       - A 50-year map: questions/return-map.md
       - The part of warming: questions/attribution.md
       - Heatwaves and heat stress: questions/heat-stress.md
@@ -19,6 +20,7 @@ nav:
       - Your data: data.md
       - Tables: tables.md
       - Risk analysis: risk.md
+      - Decisions: decisions.md
       - Outlooks and indices: outlooks.md
       - Heatwaves and coral: heatwaves.md
       - Rain, ice and several variables: weather.md

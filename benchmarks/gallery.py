@@ -95,6 +95,7 @@ def _use_public_data() -> None:
     shutil.copyfile(data("indices/oni.csv"), "oni.csv")
     shutil.copyfile(data("appledore.nc"), "appledore.nc")
     shutil.copyfile(data("weather/germany.nc"), "weather.nc")
+    shutil.copyfile(data("ipsl_annual_maxima.nc"), "runs.nc")
     for path in red_sea.archive():
         Path(f"red_sea_{path.name}").symlink_to(path.resolve())
 

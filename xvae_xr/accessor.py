@@ -878,10 +878,10 @@ class XvaeAccessor:
     ) -> None:
         """Write each member's footprint as an event, in NetCDF for impact models such as CLIMADA.
 
-        The file holds `intensity` over `event`, `latitude` and `longitude`, or over the sites. That
-        is each place's highest value over time. For another footprint, such as the longest spell,
-        reduce time first; each member then stands for one year. The events share the `frequency` of
-        one for each span of the paths, so draw one year or one season.
+        The file holds `intensity` over `latitude` and `longitude`, or over the sites. CLIMADA looks
+        for events along `time`, so they are numbered there. A footprint is each place's highest
+        value. For another, such as the longest spell, reduce time first; a member then stands for
+        one year. Each event's `frequency` is one over the years of all the members.
 
         Args:
             path: The file.
@@ -896,7 +896,7 @@ class XvaeAccessor:
             >>> model.project(50, time="2013", seed=0).xvae.to_event_set("events.nc")
             >>> events = xr.load_dataset("events.nc")
             >>> events.intensity.dims, float(events.frequency[0])
-            (('event', 'latitude', 'longitude'), 0.02)
+            (('time', 'latitude', 'longitude'), 0.02)
         """
         field = Field.of(self._source, variable).screened()
         write_event_set(field, Path(path).expanduser(), tail, overwrite=overwrite)

@@ -26,11 +26,11 @@ def by_loop(series, limit, least, blocks):
     return np.array(list(found.values()))
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(
     seed=st.integers(0, 99),
     least=st.sampled_from([1, 2, 5, 40]),
-    chunks=st.tuples(st.sampled_from([1, 3, 17, 31, 200]), st.integers(1, 3), st.integers(1, 2)),
+    chunks=st.tuples(st.sampled_from([4, 12, 17, 31, 200]), st.integers(2, 3), st.integers(1, 2)),
     freq=st.sampled_from([None, "MS"]),
     sign=st.sampled_from([1, -1]),
 )

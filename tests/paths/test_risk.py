@@ -60,7 +60,7 @@ def loss(paths):
 @pytest.mark.parametrize(
     ("statistic", "wanted"),
     [
-        (warmest, ("projected sea surface temperature", "degC")),
+        (warmest, ("projected synthetic sea surface temperature", "degC")),
         (lambda x: warmest(x).rename("peak_heat"), ("peak heat", "degC")),
         (loss, ("loss", "1")),
         (lambda x: loss(x).rename("cost").assign_attrs(units="AUD"), ("cost", "AUD")),

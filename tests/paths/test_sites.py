@@ -19,8 +19,8 @@ def test_paths_at_sites_have_the_law_of_their_cells_in_the_whole_field(model, da
     warm = warm.assign_coords(time=[np.datetime64("2013-01-01", "ns")])
     options = {"the past": {"after": daily}, "another cell": {"given": warm}}.get(known, {})
     few = model.project(8192, time=SUMMER, sites=FARMS, seed=0, **options).compute()
-    whole = model.project(8192, time=SUMMER, seed=1, **options).sel(CELLS, method="nearest")
-    whole = whole.compute()
+    whole = model.project(8192, time=SUMMER, seed=1, **options).compute()
+    whole = whole.sel(CELLS, method="nearest")
     spread = whole.std("member").values
     np.testing.assert_allclose(
         few.mean("member") / spread, whole.mean("member") / spread, atol=0.06

@@ -20,7 +20,7 @@ def test_intervals_are_those_of_the_draws_however_few_members_each_has(count):
         curve.level(chances), [spread * levels, *np.add.outer(ENDS, levels)], atol=0.07
     )
     wanted = stats.norm.sf([levels / spread, *-np.subtract.outer(ENDS, levels)])
-    np.testing.assert_allclose(curve.probability(levels), wanted, rtol=0.16)
+    assert (abs(curve.probability(levels) - wanted) < 0.1 * (wanted[2] - wanted[1])).all()
     np.testing.assert_allclose(curve.mean(), [0, *ENDS], atol=0.07)
 
 

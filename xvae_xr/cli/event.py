@@ -87,9 +87,9 @@ class Event:
         """Give the most extreme level that each place holds for the duration."""
         values = self.margin(paths)
         reduce = partial(_held, sign_of(self.tail), self.duration)
-        return over_dims(reduce, [(values, [str(values.dims[1])])], [{}], values.dtype)  # type: ignore[no-any-return]
+        return over_dims(reduce, [(values, [str(values.dims[1])])], [{}], values.dtype)
 
-    def chance(self, paths: xr.Dataset) -> xr.DataArray:
+    def chance(self, paths: Any) -> xr.DataArray:
         """Give the share of the paths that have the event, at each place."""
         held = self.held(paths)
         passed = (sign_of(self.tail) * (held - self.limit) >= 0).astype("f4").where(held.notnull())
@@ -100,7 +100,7 @@ class AtSites(NamedTuple):
     """The chances by `site` and by `at_least`, and what the report says besides."""
 
     chances: xr.Dataset
-    first: Array  # (site,) the share of the posterior draws in which it is most at risk; ties are split
+    first: Array  # (site,) the share of the posterior draws in which it leads, with ties split
     hit: xr.DataArray  # (site,) whether it has the event in the storyline
 
 

@@ -40,7 +40,8 @@ class Label(NamedTuple):
 @contextmanager
 def recording() -> Iterator[list[Label]]:
     """List the labels of the results that are made meanwhile, to tell them from a user's own."""
-    token = _issued.set(issued := [])
+    issued: list[Label] = []
+    token = _issued.set(issued)
     try:
         yield issued
     finally:

@@ -124,7 +124,7 @@ def _tables(
     time = [daily.days.name]
     result["area"] = by_day[0], time, {"long_name": f"area of the {noun}", "units": grid.area_units}
     for k, name in enumerate(("lon", "lat") if grid.names.geographic else "xy"):
-        unit = grid.position_attrs(grid.names[k]).get("units", "1")
+        unit = grid.position_attrs(grid.names[:2][k]).get("units", "1")
         result[f"centre_{name}"] = by_day[1 + k], time, {"long_name": "centre", "units": unit}
     return result
 

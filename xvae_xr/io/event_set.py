@@ -10,6 +10,7 @@ from xvae_xr.dynamics.clock import years_spanned
 from xvae_xr.io.atomic import atomically, check_target
 from xvae_xr.margins.bounds.choice import sign_of
 
+_EVENTS = "time"  # where CLIMADA looks for them; it cannot read a dimension named "event"
 _DEGREES = {"longitude": "degrees_east", "latitude": "degrees_north"}
 
 
@@ -26,13 +27,12 @@ def write_event_set(field: Field, path: Path, tail: str, *, overwrite: bool) -> 
         data = (data.max if sign > 0 else data.min)(field.time)
         title = f"{'highest' if sign > 0 else 'lowest'} {title}"
         years = years_spanned(field.timeline)
-    ours = {grid.names.x: "longitude", grid.names.y: "latitude", field.member: "event"}
+    ours = {grid.names.x: "longitude", grid.names.y: "latitude", field.member: _EVENTS}
     data = data.drop_vars([x for x, own in data.coords.items() if not own.ndim and x not in ours])
     data = data.rename({old: new for old, new in ours.items() if old != new})
-    numbers, about = 1 + np.arange(len(data)), {"long_name": "number of the event"}
-    data = data.assign_coords(
-        member=("event", data["event"].values), event=axis("event", numbers, **about)
-    )
+    numbers, members = 1 + np.arange(len(data)), data[_EVENTS].values
+    along = axis(_EVENTS, numbers, long_name="number of the event")
+    data = data.assign_coords({_EVENTS: along, "event": (_EVENTS, numbers, along.attrs)})
     for (name, unit), scale in zip(_DEGREES.items(), grid.scales, strict=True):
         degrees = data[name].values * scale
         degrees = np.where(degrees > 180, degrees - 360, degrees)
@@ -40,15 +40,15 @@ def write_event_set(field: Field, path: Path, tail: str, *, overwrite: bool) -> 
             {name: (data[name].dims, degrees, {"units": unit, "standard_name": name})}
         )
     if grid.rectilinear:
-        data = data.sortby("longitude").transpose("event", "latitude", "longitude")
+        data = data.sortby("longitude").transpose(_EVENTS, "latitude", "longitude")
     elif not grid.dims:
         data = data.expand_dims(["latitude", "longitude"], [1, 2])
-    frequency = xr.DataArray(np.full(len(data), 1 / (len(data) * years)), dims="event")
+    frequency = xr.DataArray(np.full(len(data), 1 / (len(data) * years)), dims=_EVENTS)
     events = xr.Dataset(
         {
             "intensity": described(data, title, field.units),
             "frequency": described(frequency, "frequency of the event", "1/year"),
-            "event_id": ("event", numbers, about),
+            "event_name": (_EVENTS, [f"member {x}" for x in members]),
         }
     )
     events = with_history(events, field.data.attrs, "to_event_set", tail=tail)

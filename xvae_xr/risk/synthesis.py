@@ -97,7 +97,7 @@ class _Estimate(NamedTuple):
 def _combined(values: Array, records: int, z: float) -> Array:
     """From the (3, source) estimates and ends, give the (5, row) table. NaN takes no part."""
     middle, arms = values[0], np.abs(values[1:] - values[0]).T
-    known, rows, totals = np.isfinite(values).all(axis=0), [], []
+    known, rows, totals = np.isfinite(values.sum(axis=0)), [], []
     for own, rule in zip(
         np.split(np.arange(len(middle)), [records]), (_pooled, _weighed), strict=True
     ):
@@ -140,7 +140,7 @@ def _weighed(middle: Array, arms: Array, z: float) -> tuple[_Estimate, float]:
 
     def excess(error: float) -> float:
         gaps = middle - mean(error).middle
-        facing = np.where(gaps > 0, *arms.T) / z
+        facing = np.where(gaps > 0, arms[:, 0], arms[:, 1]) / z
         return float(np.sum(gaps**2 / (facing**2 + error**2)) - (len(middle) - 1))
 
     scatter, error = float(np.ptp(middle)), 0.0

@@ -201,8 +201,8 @@ def _checks(question: Question, sites: AtSites | None) -> Iterator[Check]:
         yield Check(
             "How far ahead",
             GOOD if ahead <= np.ptp(known) / 12 / 3 else CARE,
-            f"These dates end {ahead:.0f} year{'s' * bool(ahead >= 1.5)} after the record does. The "
-            "answer supposes that its trend goes on, and most of the range comes from that.",
+            f"These dates end {ahead:.1f} years after the record does. The answer supposes that "
+            "its trend goes on, which grows less sure with every year.",
         )
     yield Check(
         "This year's weather",

@@ -161,7 +161,7 @@ def _power(values: Array, months: Array, *, maxima: bool) -> float:
     """Choose the power that makes probability plots straightest (Filliben 1975).
 
     They are normal plots for days, and Gumbel plots for `maxima`, whose tail a lower power would
-    cut short. There is one plot for each site and season, in which zeros count for their ranks alone.
+    cut short. Each site and season has a plot, in which zeros count for their ranks alone.
     """
     misfit = np.zeros(len(_POWERS))
     for season in range(4):

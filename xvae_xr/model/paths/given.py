@@ -1,5 +1,6 @@
 """All that paths are conditioned on: the past in `after`, and the fields and indices in `given`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -40,6 +41,7 @@ class Given:
     members: int
     extent: tuple[int, int]  # the first and the last step that a free path must run through
     few: bool = False  # whether only some chosen sites are drawn
+    by_draw: bool = False  # whether the columns of `encoded` are those of the posterior draws
     run: int = 1  # paths in a row that take the same column
 
     @classmethod
@@ -92,14 +94,23 @@ class Given:
         shown, used = (tuple(x.at(sites) for x in own) for own in (self.shown, self.used))
         return replace(self, shown=shown, used=used)
 
-    def for_few(self, model: Model) -> tuple["Given", Array]:
-        """Encode the whole fields, and list the other known sites, which must be drawn too."""
-        encoded = self.encoded or _encoded(model, self.used)
-        known = self.known
-        scattered = known.sites[~np.isin(known.steps, list(encoded))]
-        if len(scattered) > MOST_POINTS and not Patches.needed(model.record.sites):
-            return self, np.arange(model.columns[-1].stop)
-        return replace(self, encoded=encoded, few=True), np.unique(scattered)
+    def for_few(self, model: Model, scores: Callable[[Values], Array]) -> tuple["Given", Array]:
+        """Encode the whole fields, and list the other known sites, which must be drawn too.
+
+        `scores` are under each posterior draw, since a draw with a warmer climate sees a smaller
+        anomaly. Fields with members of their own, or too many lone values, need every site.
+        """
+        known, count = self.known, model.columns[-1].stop
+        steps, counts = np.unique(known.steps, return_counts=True)
+        whole = steps[counts >= WHOLE * count]
+        if Patches.needed(model.record.sites):
+            return replace(self, few=True), known.sites[~np.isin(known.steps, known.encoded)]
+        scattered = known.sites[~np.isin(known.steps, whole)]
+        varied = any(x.scores.shape[1] > 1 and np.isin(x.steps, whole).any() for x in self.used)
+        if varied or len(scattered) > MOST_POINTS:
+            return self, np.arange(count)
+        encoded = _encoded(model, self.used, scores)
+        return replace(self, encoded=encoded, few=True, by_draw=True), scattered
 
     @property
     def known(self) -> Known:
@@ -221,7 +232,9 @@ def _check_index(name: str, scores: Array, steps: Timeline) -> None:
         )
 
 
-def _encoded(model: Model, used: tuple[Values, ...]) -> dict[int, Array]:
+def _encoded(
+    model: Model, used: tuple[Values, ...], scores: Callable[[Values], Array] = lambda x: x.scores
+) -> dict[int, Array]:
     """Encode whole fields. Patches that each did so would disagree at their edges."""
     if not used:
         return {}
@@ -232,7 +245,7 @@ def _encoded(model: Model, used: tuple[Values, ...]) -> dict[int, Array]:
     steps, counts = np.unique(np.concatenate([x.steps for x in pieces]), return_counts=True)
     for step in steps[counts >= WHOLE * len(sites)].tolist():
         own = [x.take(slice(*np.searchsorted(x.steps, [step, step + 1]))) for x in pieces]
-        own = [x for x in own if len(x.steps)]
+        own = [x._replace(scores=scores(x)) for x in own if len(x.steps)]
         fields = np.full((len(sites), max(x.scores.shape[1] for x in own)), np.nan, np.float32)
         for values in own:
             fields[values.sites] = values.scores

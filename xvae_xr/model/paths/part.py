@@ -53,3 +53,11 @@ class Part(NamedTuple):
         fields[rows, :, sites] = columns
         law = laws(known.predictors.take(np.searchsorted(known.numbers, steps)))
         return np.asarray(self.support.normal_scores(law, fields)[rows, :, sites])
+
+
+def drawn_laws(parts: list[Part], count: int, draws: Array | None) -> list[Laws]:
+    """Draw each variable's margins. The others' `count` draws are shuffled, so they err apart."""
+    return [
+        x.margins.draw(np.random.default_rng(k).permutation(count)[draws] if k and count else draws)
+        for k, x in enumerate(parts)
+    ]

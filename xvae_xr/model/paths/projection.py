@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import dask.array as da
@@ -20,8 +21,9 @@ from xvae_xr.margins.predictive.design import Design, Predictors
 from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.model.ensembles import Request, in_patches, labelled, warn_of_no_effect
 from xvae_xr.model.paths.given import Given
-from xvae_xr.model.paths.part import Part
+from xvae_xr.model.paths.part import Part, drawn_laws
 from xvae_xr.model.paths.places import Chosen, picked
+from xvae_xr.model.paths.reading import Values
 from xvae_xr.model.paths.walk import Walk
 from xvae_xr.model.stages import Model
 from xvae_xr.model.variables import together
@@ -71,15 +73,6 @@ def project(
     draws = request.draws if uncertainty and model.predictive is not None else 0
     if known is not None and request.crossed:
         known = replace(known, run=max(1, draws))
-    few = None
-    if chosen is not None:
-        known, scattered = (None, numbers[:0]) if known is None else known.for_few(model)
-        few = _sites_of(model, chosen, scattered)
-    span, count = clock.scales.span, model.columns[-1].stop if few is None else len(few)
-    whole = model.dependence(request.seed, request.block or _block(count, span))
-    if known is not None and len(known.drawn):
-        held = min(count, len(model.parts) * Patches.of(record.sites).size)
-        check_size(known.known.steps, int(known.drawn[0]), held, whole.block, clock)
 
     def part(number: int, at: Array | None) -> Part:
         one, columns = model.parts[number], model.columns[number]
@@ -93,6 +86,18 @@ def project(
         return Part(
             margins, own.kind, own.support, *wanted, own.outward(request.scale), shifts, columns
         )
+
+    few = None
+    if chosen is not None:
+        scattered = numbers[:0]
+        if known is not None:
+            known, scattered = known.for_few(model, _by_draw(model, part, draws))
+        few = _sites_of(model, chosen, scattered)
+    span, count = clock.scales.span, model.columns[-1].stop if few is None else len(few)
+    whole = model.dependence(request.seed, request.block or _block(count, span))
+    if known is not None and len(known.drawn):
+        held = min(count, len(model.parts) * Patches.of(record.sites).size)
+        check_size(known.known.steps, int(known.drawn[0]), held, whole.block, clock)
 
     def share(patches: Patches, number: int) -> Walk:
         at, dependence = few, whole
@@ -143,6 +148,15 @@ def project(
         about = {"long_name": "posterior draw of the margins"}
         result = result.assign_coords(refit=("member", np.arange(request.members) % draws, about))
     return result
+
+
+def _by_draw(
+    model: Model, part: Callable[[int, None], Part], draws: int
+) -> Callable[[Values], Array]:
+    """Give the way from known values to their (value, draw) normal scores."""
+    parts, every = [part(k, None) for k in range(len(model.parts))], np.arange(max(1, draws))
+    laws = cache(lambda: drawn_laws(parts, draws, every if draws else None))
+    return lambda known: parts[known.part].scores(known, laws()[known.part], every)
 
 
 def _sites_of(model: Model, chosen: Chosen, scattered: Array) -> Array:

@@ -16,7 +16,7 @@ from xvae_xr.dynamics.stage import Conditioner, Drawn, Dynamics, Simulator
 from xvae_xr.margins.laws import Law
 from xvae_xr.margins.stage import Laws
 from xvae_xr.model.paths.given import Given
-from xvae_xr.model.paths.part import Part
+from xvae_xr.model.paths.part import Part, drawn_laws
 from xvae_xr.model.variables import in_order
 
 _START, _STEP, _SHIFT = 13, 14, 15  # keys of the random streams
@@ -70,7 +70,7 @@ class Walk:
         known = int(np.searchsorted(numbers, drawn[0])) if len(drawn) else len(numbers)
         result[:, :known] = np.nan
         for draws, blocks in self._groups(members):
-            drawn_margins, now = self._laws(draws), before.span
+            drawn_margins, now = drawn_laws(self.parts, self.draws, draws), before.span
             for span in np.unique(drawn // length).tolist():
                 every = self.clock.numbers(span)
                 first, last = np.maximum(np.searchsorted(numbers, [every[0], every[-1] + 1]), known)
@@ -171,17 +171,6 @@ class Walk:
         scores = self.dependence.decode(drawn.normals.flatten(1), months)
         return scores.reshape(*drawn.normals.shape[1:], -1)
 
-    def _laws(self, draws: Array | None) -> list[Laws]:
-        """Draw each variable's margins. The others' draws are shuffled, so they err apart."""
-        return [
-            part.margins.draw(
-                np.random.default_rng(k).permutation(self.draws)[draws]
-                if k and self.draws
-                else draws
-            )
-            for k, part in enumerate(self.parts)
-        ]
-
     def _start(self, members: range) -> Position:
         """Draw states of the climate, and take them through all that is known."""
         given, length, size = self.given, self.clock.scales.span, self.dependence.block
@@ -191,7 +180,7 @@ class Walk:
         start, last = (first, first) if given is None else (x // length for x in given.extent)
         found = Position(first, {}, {})
         for draws, blocks in self._groups(members):
-            laws = None if given is None else self._laws(draws)
+            laws = None if given is None else drawn_laws(self.parts, self.draws, draws)
             for block in blocks:
                 state = self._simulator.start(size, start, self.dependence.streams(_START, block))
                 if laws is not None:
@@ -207,7 +196,9 @@ class Walk:
         """Give the state before span `first`, and the known scores less the free path's."""
         assert self.given is not None
         length, size, kept = self.clock.scales.span, self.dependence.block, state
-        members, used = (block * size + np.arange(size)) // self.given.run, self.given.used
+        numbers, used = block * size + np.arange(size), self.given.used
+        members = numbers // self.given.run
+        columns = numbers if self.given.by_draw else members
         values = [np.empty((len(x.steps), size), np.float32) for x in used]
         series = [x.scores[:, members % x.scores.shape[1]] for x in self.given.series]
         amplitudes = []
@@ -228,7 +219,7 @@ class Walk:
                         )
                 for step, whole in encoded.items():
                     free = array(moved.normals[: len(whole), step - ends[0]])
-                    amplitudes.append(whole[:, members % whole.shape[1]] - free)
+                    amplitudes.append(whole[:, columns % whole.shape[1]] - free)
             for index, target in zip(self.given.series, series, strict=True):
                 some = slice(*np.searchsorted(index.steps, ends))
                 if some.stop > some.start and moved.series is not None:
