@@ -162,13 +162,12 @@ def tracking() -> dict[str, Any]:
         "with corners too": ndimage.label(event, np.ones((3, 3, 3)))[1],
         "the most severe": [str(worst[x].values)[:10] for x in ("start", "end", "max_area")],
     }
-    for name, radius, quartile in (("smoothed", 2, 0.75), ("as it is", 1, 0)):
-        tracker = ocetrac.Tracker(
-            event.where(event).astype(float), sst[0].notnull().astype(int), radius, quartile,
-            timedim="time", xdim="lon", ydim="lat",
-        )  # fmt: skip
+    bare = {"radius": 1, "min_size_quartile": 0, "min_area_cells": 0}
+    for name, options in (("by default", {}), ("with no smoothing or filter", bare)):
+        sea = sst[0].notnull().astype(int)
+        tracker = ocetrac.Tracker(event.astype(float), sea, xdim="lon", ydim="lat", **options)
         with timed(seconds, f"ocetrac, {name}"):
-            theirs = tracker.track().fillna(0).values
+            theirs = tracker.track().labels_raw
         match = (
             theirs == np.bincount(theirs[ours.label == worst.object].astype(int))[1:].argmax() + 1
         )

@@ -115,7 +115,7 @@ def _bars(ax: Axes, result: xr.Dataset, key: str, rows: np.ndarray) -> None:
     ax.barh(rows, outer_high - outer_low, 0.62, outer_low, fill=False, linewidth=0.7)
     ax.vlines(middle, rows - 0.31, rows + 0.31, "black", linewidth=2)
     for beyond, edge, marker in ((values[1] < low, low, "<"), (values[2] > high, high, ">")):
-        ax.plot(edge[beyond], rows[beyond], marker, color="black", clip_on=False)
+        ax.plot(edge[beyond], rows[beyond], marker, color="black", clip_on=False, in_layout=False)
     ax.yaxis.grid(False)
     if ratio:
         steps = (1, 2, 5) if limits[1] / limits[0] < 300 else (1,)

@@ -19,6 +19,7 @@ from xvae_xr.model.paths.places import OFFSET
 from xvae_xr.model.record import Record
 
 _ENDS = ("", "_lower", "_upper")
+_CLOSE = 0.03  # between two chances, which no decision would turn on
 _SURE = {0.95: "That ranking is firm", 0.7: "That ranking is likely", 0: "That ranking is unsure"}
 
 
@@ -107,11 +108,11 @@ def _at_sites(question: Question, event: Event, sites: AtSites) -> tuple[str, li
     who = f"at least {k} of the {count} sites {'has' if k == 1 else 'have'}"
     answer = [
         f"The chance that {who if count > 1 else f'{names[0]} has'} {event.in_words()} "
-        f"{question.during} is {percent(chance)}."
+        f"{question.during} is {percent(chance)}." + " It need not be on the same dates." * (k > 1)
     ]
     if percent(low) != percent(high):
         answer.append(
-            f"That is the best estimate. The record is too short to pin it down, so the true "
+            f"That is the best estimate. Past data are too few to pin it down, so the true "
             f"chance could be anywhere from {percent(low)} to {percent(high)}."
         )
     order = np.argsort(-found.probability.values, kind="stable")
@@ -122,13 +123,14 @@ def _at_sites(question: Question, event: Event, sites: AtSites) -> tuple[str, li
         text = f"{_listed(names[order[:tied]])} {'is' if tied == 1 else 'are equally'} most at risk"
         text += f", at {texts[0]} (range: {ends})."
         if tied == 1:
-            share = sites.first[order[0]]
+            share, (best, second) = sites.first[order[0]], names[order[:2]]
             text += (
-                f" Next is {names[order[1]]}, at {texts[1]}. "
-                f"{next(words for least, words in _SURE.items() if share >= least)}: "
-                f"{names[order[0]]} comes first in {percent(share)} of the fits that the record "
-                "allows."
+                f" Next is {second}, at {texts[1]}. "
+                f"{next(words for least, words in _SURE.items() if share >= least)}: we are "
+                f"{percent(share)} sure that no site is more at risk than {best}."
             )
+            if np.ptp(found.probability.values[order[:2]]) < _CLOSE:
+                text += " The gap is small, so prepare both alike."
         answer.append(text)
     return percent(chance), answer
 
@@ -141,15 +143,15 @@ def _chance_tables(question: Question, event: Event, found: xr.Dataset) -> Itera
 
     headings = ["Chance", "Range of that chance"]
     note = (
-        f"The range is where the true chance probably lies: such ranges are meant to hold it "
-        f"{LEVEL:.0%} of the time. The sites' chances tend to be too high or too low together."
+        f"We are {LEVEL:.0%} sure that the true chance lies in its range. The doubt is mostly "
+        "shared: if one site's true chance is near the top of its range, so are its neighbours'."
     )
-    periods = {2: "Usual level", RARE: f"1-in-{RARE} level"} if event.alone else {}
+    periods = {2: "Usual year", RARE: f"1 year in {RARE}"} if event.alone else {}
     if event.alone:
-        side = "highest" if event.tail == "upper" else "lowest"
+        side = "above" if event.tail == "upper" else "below"
         note += (
-            f" A level is the {side} value that lasts for {event.lasting}. It goes beyond the "
-            f"usual one in half of all years, and beyond the other in one year of {RARE}."
+            f" The last two columns give the value that the site stays {side} for {event.lasting}, "
+            f"at the worst time of a usual year and of one year in {RARE}."
         )
     rows = []
     for k in np.argsort(-found.probability.values, kind="stable"):
@@ -188,8 +190,9 @@ def _captions(question: Question, event: Event, sites: AtSites) -> dict[str, str
         "storyline": f"One way that a {span} as bad as one year in {RARE} could go. It is an "
         f"example, not a forecast. Shading marks {event.in_words()}, which {hit} of {count} "
         f"{'site has' if count == 1 else 'sites have'} here. The dotted line is the threshold.",
-        "curve": "How extreme it gets in ever rarer years. A return period of 100 years means a "
-        "chance of 1% in a year. The band is the range that the record allows.",
+        "curve": "How extreme it gets, from ordinary years on the left to rare ones on the right. "
+        "This is no trend over time: a return period of 100 years means a chance of 1% in any one "
+        "year. The band shows the doubt.",
     }
 
 
