@@ -396,7 +396,7 @@ class Emulator:
 
         if "covariates" in keywords:
             raise TypeError("`attribute` takes its covariates as `factual` and `counterfactual`")
-        study = Study(self._model, time, keywords, n, seed, tail, most=0)
+        study = Study(self._model, time, keywords, n, seed, tail, most=0, steady=False)
         level = checks.probability("level", level)
         return attribute(study, statistic, value, period, factual, counterfactual, level)
 

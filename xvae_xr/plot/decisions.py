@@ -36,7 +36,7 @@ def plot_risk(result: xr.Dataset | xr.DataArray, ax: Axes | None) -> Axes:
                 )
                 ax.axhline(own.value.item(), color="black", linewidth=0.8, linestyle=":")
                 ax.annotate(
-                    f"{own.value.item():,.4g}: chance {_percent(chance)} "
+                    f"chance {_percent(chance)} "
                     f"({_percent(low)} to {_percent(high)})",
                     (0.99, own.value.item()), (0, -3), ax.get_yaxis_transform(), "offset points",
                     ha="right", va="top", fontsize="small",

@@ -20,18 +20,23 @@ from xvae_xr.risk.curves import Curve
 from xvae_xr.risk.thresholds import in_the_fields_units
 
 _VALUES, _MEMBERS_A_DRAW = 2e8, (200, 400)  # by default, which takes seconds
+_PATIENCE = 5  # times as many values, which takes up to a minute
 _FEWEST_DRAWS = 64  # a power of two with which a 95% interval still ends within the draws
 
 
-def sizes(n: int | None, values_a_member: int, most: int = 0) -> tuple[int, int]:
+def sizes(
+    n: int | None, values_a_member: int, most: int = 0, *, steady: bool = False
+) -> tuple[int, int]:
     """Count the members, and the posterior draws that share them equally.
 
     A draw needs many members to tell a chance, so a small ensemble has fewer draws. If paths are
-    small, each draw may have as many as `most`.
+    small, each draw may have as many as `most`. Ends of rare levels that are to be `steady` need
+    all the draws, which is worth a longer wait.
     """
     least, most = _MEMBERS_A_DRAW[0], max(most, _MEMBERS_A_DRAW[1])
     if n is None:
         n = int(np.clip(_VALUES / values_a_member, least * _FEWEST_DRAWS, most * DRAWS))
+        n = max(n, int(min(_PATIENCE * _VALUES / values_a_member, least * DRAWS))) if steady else n
     n = checks.whole("n", n, 2 * _FEWEST_DRAWS, 10**7)
     draws = int(np.clip(2 ** (np.log2(n / least) // 1), _FEWEST_DRAWS, DRAWS))
     return draws * -(-n // draws), draws

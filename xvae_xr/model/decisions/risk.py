@@ -34,6 +34,7 @@ class Study:
     seed: int
     tail: str | None = None
     most: int = _MEMBERS_A_DRAW
+    steady: bool = True
 
     @property
     def sign(self) -> int:
@@ -61,7 +62,8 @@ class Study:
             with warnings.catch_warnings(action="ignore"):
                 chosen = Chosen.of([x.record for x in model.parts], sites)
             width = min(width, chosen.cells.size + model.dependence(0).inputs[0])
-        members, draws = sizes(self.n, len(model.record.steps(self.time)) * width, self.most)
+        values = len(model.record.steps(self.time)) * width
+        members, draws = sizes(self.n, values, self.most, steady=self.steady)
         request = Request.checked(members, self.keywords.get("scale", "data"), self.seed)
         return replace(request, draws=draws, crossed=True)
 
