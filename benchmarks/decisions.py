@@ -107,15 +107,15 @@ def farms() -> dict[str, Any]:
 
 
 def synthesis() -> dict[str, Any]:
-    """The mean of MIROC6's twelve northernmost regions, 2011–20 against 1981–90.
+    """The mean of MIROC6's twelve northernmost regions, 2011–20 against 1950–89.
 
-    Each member in turn is the observations, and the next ten are a model. Over wider spans no
-    member reaches the event in the earlier years, so the true ratio could not be counted.
+    Every fifth member in turn is the observations, and the next ten are a model. The index hardly
+    moves in the earlier years, so they all count as one climate.
     """
     runs = xr.load_dataset(data("truth/miroc6_members.nc")).tas
     smooth = runs.mean(["member", "region"]).rolling(time=11, center=True, min_periods=1).mean()
     warming, found = (smooth - smooth[:20].mean()).rename("warming"), {}
-    north, spans = runs.sortby("lat")[..., -12:], (slice(-10, None), slice(-40, -30))
+    north, spans = runs.sortby("lat")[..., -12:], (slice(-10, None), slice(40))
     now, then = (north[:, x].mean("region").values for x in spans)
     climates = {
         name: {"warming": float(warming[x].mean())}
@@ -124,7 +124,7 @@ def synthesis() -> dict[str, Any]:
     for period in (2, 5):
         event = float(np.quantile(now, 1 - 1 / period))
         true, rows = (now >= event).mean() / (then >= event).mean(), []
-        for first in range(0, 50, 2):
+        for first in range(0, 50, 5):
             one = fitted(f"miroc_{first}", north[first], trend=warming)
             others = north[(first + 1 + np.arange(10)) % 50]
             ten = fitted(f"miroc_after_{first}", others, trend=warming, replicates="member")

@@ -22,7 +22,7 @@ def test_fit_writes_model_diagnostics_and_figures(daily, tmp_path, capsys):
     assert (
         main([*command, "--time", "2010-02", "--threshold", "19", "--reference", "-42", "149"]) == 0
     )
-    others = "hindcast", "outlook_skill", "year", "dynamics.png"
+    others = "hindcast", "outlook_skill", "year", "dynamics.png", "wet_and_dry"
     usual = [x for x in report.NAMES if not (x.endswith("tif") or x.startswith(others))]
     assert sorted(path.name for path in folder.iterdir()) == sorted(usual)
     wanted = (
@@ -130,7 +130,7 @@ def test_from_a_spreadsheet_to_a_report_and_an_outlook(daily, tmp_path, monkeypa
     assert "as El Niño does" in page.text
     assert "damped persistence" in page.text
     month = open_model("fit/model.nc").project(1024, time="2012-02", seed=0)
-    assert f"2012-02-29 is {float((month.max('time') > 20).mean()):.0%}." in page.text
+    assert f"29 February 2012, is {float((month.max('time') > 20).mean()):.0%}." in page.text
 
     options = [
         "--after",

@@ -58,7 +58,7 @@ def test_a_run_replaces_all_of_its_commands_files_and_no_others(earlier, monkeyp
     assert main([*PROJECT, "2007-01", "--no-paths"]) == 0
     left = {path.name: path.read_bytes() == b"earlier" for path in Path("out").iterdir()}
     assert left == {"model.nc": True, "mine.txt": True} | dict.fromkeys(
-        ["risk.nc", "risk.csv", "series.csv"], False
+        ["risk.nc", "risk.csv", "series.csv", "report.html"], False
     )
 
 

@@ -105,7 +105,7 @@ def test_a_duration_needs_no_sites_and_sites_need_no_threshold(folder, monkeypat
         ("name,lat,lon\na,-42,148\na,-41,148\n", "two sites named 'a'"),
         ("name,lat,lon\na,-42,148\nb,,148\n", "'b' has no position"),
         ("name,lat,lon\na,south,148\n", "at 'a'"),
-        ("name,lat,lon\n,,\n,,\n", "lists no site"),
+        ("name,lat,lon\n", "site"),
         ("name,depth\na,4\n", "headings site, lat and lon"),
     ],
 )

@@ -5,7 +5,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 from scipy.stats import rankdata
 
-from xvae_xr.dependence.calibrate import noise
+from xvae_xr.dependence.calibrate import copula, noise
 
 
 def _neighbour_chi(values):
@@ -27,6 +27,7 @@ def _errors(folder):
 
 
 def test_rough_extremes_get_more_white_noise_than_the_bulk_asks_for(monkeypatch, tmp_path):
+    monkeypatch.setattr(copula, "fit_by_level", lambda *_: None)  # which `emulate` does not use
     fitted = np.mean(list(_errors(tmp_path)))
     monkeypatch.setattr(noise, "_raise_nugget", lambda trial, law: law)
     assert fitted < np.mean(list(_errors(tmp_path))) - 0.005

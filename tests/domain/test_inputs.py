@@ -159,7 +159,7 @@ def huge():
         (CLEAN * np.nan, {}, "no valid cell"),
         (CLEAN.sel(lat=slice(0, -90)), {}, "empty along 'lat'"),
         (CLEAN.isel(time=[0]), {}, "too short"),
-        (CLEAN.sel(time=slice("2002")), {}, "24 steps.*at least 36"),
+        (CLEAN.sel(time=slice("2002")), {}, "24 months.*at least 36"),
         (CLEAN.isel(time=0, drop=True), {}, "no time axis"),
         (CLEAN.drop_vars(["lat", "lon"]), {}, "no horizontal coordinates"),
         (xr.Dataset({"a": CLEAN.sst, "b": CLEAN.sst}), {}, r"\['a', 'b'\] with variable="),

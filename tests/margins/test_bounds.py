@@ -177,7 +177,7 @@ def test_a_dry_past_comes_back_and_makes_the_next_day_drier(rain_model):
 def test_a_month_of_rain_is_its_wettest_day():
     record = rain()
     model = quick_fit(record.chunk(time=2000), knots=2)
-    np.testing.assert_array_equal(model.observed(), record.resample(time="MS").max().astype("f4"))
+    np.testing.assert_array_equal(model.observed(), record.resample(time="MS").max())
     assert model.project(100, time="2017", after=record, seed=0).min() >= 0
 
 

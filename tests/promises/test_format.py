@@ -34,7 +34,8 @@ def test_the_current_version_has_files():
 
 @pytest.mark.parametrize("path", sorted(NEWEST.glob("*.nc")), ids=lambda path: path.stem)
 def test_a_new_fit_is_written_like_the_files_of_its_version(path, tmp_path):
-    models.fit(path.stem, max_steps=2).save(tmp_path / "new.nc")
+    # Dependence by level is found only in a network that has had its training.
+    models.fit(path.stem, max_steps=75 if path.stem == "weather" else 2).save(tmp_path / "new.nc")
     assert layout(tmp_path / "new.nc") == layout(path)
     page = (ROOT / "docs" / "model-file.md").read_text()
     for group, name in (key.split("/") for key in layout(path)):
@@ -61,7 +62,7 @@ def test_an_old_file_passes_through_every_later_migration_in_turn(tmp_path, monk
 
     path, version = min(NEWEST.glob("*.nc")), migrations.current_version()
     wanted, groups = open_model(path).parameters, read_groups(path, storage.MODEL)
-    groups["record.observations.timeline"] = storable(groups["record.observations.timeline"])
+    groups = {k: storable(x) if k.endswith(("timeline", "days")) else x for k, x in groups.items()}
     later = [rename("first", "second"), rename("second", "tau")]
     monkeypatch.setattr(migrations, "MIGRATIONS", [*migrations.MIGRATIONS, *later])
     for age, name in enumerate(("first", "second")):
