@@ -30,9 +30,9 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict --quiet
 
-# The tests of the reports need Chromium: the system's, Debian's, or else Playwright's own.
-browser: $(VENV)/.dev
-	command -v chromium || (apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends chromium >/dev/null) || $(BIN)/playwright install chromium
+# The tests of the reports need Chromium. Without apt, run `playwright install chromium`.
+browser:
+	command -v chromium || (apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends chromium >/dev/null)
 
 gallery: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.gallery

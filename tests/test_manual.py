@@ -47,6 +47,9 @@ def given(example_files, tmp_path, monkeypatch):
     for path in example_files[0].iterdir():
         (tmp_path / path.name).symlink_to(path)
     monkeypatch.chdir(tmp_path)
+    # These tests ask whether the code runs, so its two largest simulations are kept small.
+    monkeypatch.setattr("xvae_xr.model.decisions.outcomes._VALUES", 1)
+    monkeypatch.setattr("xvae_xr.dependence.calibrate.levels._DRAWS", 2**10)
     return dict(example_files[1])
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,8 @@ def folder(daily, tmp_path_factory):
         FARMS.to_csv("farms.csv", sep=";", decimal=",", index=False)
         fit = "fit sst.nc -o fit --kind daily --time 2012-02 --threshold 19.5 --quiet --traceback"
         assert main(fit.split()) == 0
-        assert main(f"project fit -o farms --sites farms.csv --at-least 2 {ASKED}".split()) == 0
+        with mock.patch("xvae_xr.model.decisions.outcomes._VALUES", 2e6):  # 51,200 members at most
+            assert main(f"project fit -o farms --sites farms.csv --at-least 2 {ASKED}".split()) == 0
     return path
 
 
