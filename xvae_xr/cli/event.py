@@ -17,6 +17,7 @@ from xvae_xr._util import Array
 from xvae_xr.cli.folder import Folder
 from xvae_xr.domain import Field, axis, described
 from xvae_xr.domain.chunks import over_dims
+from xvae_xr.domain.labels import ENDS
 from xvae_xr.domain.names import restored
 from xvae_xr.heatwaves.detection import in_event
 from xvae_xr.margins.bounds.choice import sign_of
@@ -26,7 +27,6 @@ from xvae_xr.risk.thresholds import as_threshold, in_words
 
 LEVEL, RARE = 0.95, 100  # of the ranges, and the storyline's return period
 _PERIODS = np.array([2, 5, 10, 20, 50, RARE], float)
-_ENDS = ("", "_lower", "_upper")
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ def at_sites(study: Study, event: Event, at_least: int, folder: Folder) -> AtSit
     places = event.held(story).isel(member=0, drop=True).drop_vars("period")
 
     kept = [
-        key + end for key in ("probability", *["return_level"] * bool(event.alone)) for end in _ENDS
+        key + end for key in ("probability", *["return_level"] * bool(event.alone)) for end in ENDS
     ]
     own = found[kept].isel(site=slice(count)).assign_coords(places.coords)
     ranked = found[kept].isel(site=slice(count, None)).rename(site="at_least")

@@ -70,12 +70,11 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
         answer = at_sites(study, event, args.at_least, folder)
         chances = answer.chances
     elif event is not None:
-        (chance,) = folder.computed("Paths", event.chance(every))
-        chances = chance.to_dataset(name="probability")
+        chances = event.chance(every).to_dataset(name="probability")
     tables = {}
     for record in records:
         own = folder.of(record.name if joint else None)
-        risk = _summed_up(own, every[record.name], record)
+        risk, chances = _summed_up(own, every[record.name], record, chances)
         tables[record.name] = risk if joint else risk.merge(chances, compat="override")
         _write(own, tables[record.name], model, field, when, named=sites is not None)
     if joint and event is not None:
@@ -126,21 +125,26 @@ def _event(args: argparse.Namespace, records: list[Record]) -> Event | None:
     return Event(named, thresholds, tails, args.duration, len(records) > 1) if named else None
 
 
-def _summed_up(folder: Folder, paths: xr.DataArray, record: Record) -> xr.Dataset:
-    """Write the mean over places, and give the spread of each place's worst value."""
-    field, word = Field.of(paths), "highest" if record.support.sign > 0 else "lowest"
+def _summed_up(
+    folder: Folder, paths: xr.DataArray, record: Record, chances: xr.Dataset
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Write the mean over places, and give the spread of each place's worst value.
+
+    Any lazy `chances` are computed in the same pass over the paths.
+    """
+    field, word = Field.of(paths), record.support.extreme
     time, places = field.timeline.name, field.grid.dims
     shares = areas_or_shares(field.grid)
     weights = field.grid.label((shares if shares.any() else 1 + shares).reshape(field.grid.shape))
     mean = paths.weighted(weights).mean(places) if places else paths
-    worst, mean = folder.computed(
-        "Paths", (paths.max if word == "highest" else paths.min)(time), mean
+    worst, mean, chances = folder.computed(
+        "Paths", (paths.max if word == "highest" else paths.min)(time), mean, chances
     )
     risk = _spread(described(worst, f"{word} {record.title}", field.units), f"{word}_")
     mean = described(mean, f"mean {record.title}" if places else record.title, field.units)
     folder.csv("series", _spread(mean, ""))
     folder.figure("series", mean.xvae.plot_fan if mean.sizes[time] > 1 else mean.xvae.plot_density)
-    return with_history(risk, paths.attrs, "xvae project")
+    return with_history(risk, paths.attrs, "xvae project"), chances
 
 
 def _write(

@@ -16,6 +16,7 @@ from xvae_xr.domain.names import restored
 from xvae_xr.domain.units import involves_temperature
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+ENDS = ("", "_lower", "_upper")  # of the names of an estimate and its interval
 # For `described`: the mark of a spread, an error or a change (CF conventions, section 3.1.2).
 DIFFERENCE = {"units_metadata": "temperature: difference"}
 

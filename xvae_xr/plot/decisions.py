@@ -7,9 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from xvae_xr.domain.labels import ENDS
 from xvae_xr.plot.curves import each_curve
 from xvae_xr.plot.forecasts import PLAIN, holding
 from xvae_xr.plot.style import PALETTE, chart, label, legend, plain
+from xvae_xr.risk.synthesis import WITH_OUTER
 
 _CLIMATE_COLOURS = {"factual": PALETTE[1], "counterfactual": PALETTE[0]}
 _GROUP_COLOURS = {"observations": PALETTE[0], "models": PALETTE[1], "synthesis": PALETTE[3]}
@@ -31,9 +33,7 @@ def plot_risk(result: xr.Dataset | xr.DataArray, ax: Axes | None) -> Axes:
         shown = np.flatnonzero((periods >= left) & (periods <= right))
         if 0 < len(shown) <= 4:
             for own in (result.isel(value=k) for k in shown):
-                chance, low, high = (
-                    own[f"probability{x}"].item() for x in ("", "_lower", "_upper")
-                )
+                chance, low, high = (own[f"probability{x}"].item() for x in ENDS)
                 ax.axhline(own.value.item(), color="black", linewidth=0.8, linestyle=":")
                 ax.annotate(
                     f"chance {_percent(chance)} "
@@ -64,9 +64,7 @@ def plot_attribution(result: xr.Dataset | xr.DataArray, ax: Axes | None) -> Axes
         float(result.value), color="black", linewidth=0.8, linestyle=":"
     )
     _period_axes(ax, result)
-    ratio, low, high = (
-        _short(result[f"probability_ratio{end}"]) for end in ("", "_lower", "_upper")
-    )
+    ratio, low, high = (_short(result[f"probability_ratio{end}"]) for end in ENDS)
     ax.set_title(
         f"Probability ratio {ratio} ({100 * result.level:g}% interval {low} to {high})",
         fontsize="medium",
@@ -97,7 +95,7 @@ def _bars(ax: Axes, result: xr.Dataset, key: str, rows: np.ndarray) -> None:
     """An infinite end runs off the axis, as an arrow."""
     ratio, ends = (
         key == "probability_ratio",
-        ("", "_lower", "_upper", "_outer_lower", "_outer_upper"),
+        WITH_OUTER,
     )
     values = np.array([result[key + x].values for x in ends])
     shown = values[np.isfinite(values) & ((values > 0) | (not ratio))]

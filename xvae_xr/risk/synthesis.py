@@ -13,10 +13,11 @@ from scipy.special import ndtri
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import DIFFERENCE, axis, described, units, with_history
+from xvae_xr.domain.labels import ENDS
 
 Attributions: TypeAlias = xr.Dataset | Sequence[xr.Dataset] | Mapping[str, xr.Dataset]
 TOTALS = ("observations", "models", "synthesis")
-ENDS = ("", "_lower", "_upper", "_outer_lower", "_outer_upper")
+WITH_OUTER = (*ENDS, "_outer_lower", "_outer_upper")
 _QUANTITIES = ("probability_ratio", "change")
 
 
@@ -65,7 +66,7 @@ def synthesize(observed: Attributions, models: Attributions) -> xr.Dataset:
     result = xr.Dataset(attrs={"level": level})
     for key in _QUANTITIES:
         like, values = _stacked(every, key)
-        ratio, found = key == _QUANTITIES[0], np.empty((len(ENDS), len(names), *like.shape))
+        ratio, found = key == _QUANTITIES[0], np.empty((len(WITH_OUTER), len(names), *like.shape))
         usable = _logarithms(values, [*records, *runs]) if ratio else values
         for place in np.ndindex(*like.shape):
             own = _combined(usable[:, :, *place], len(records), float(ndtri((1 + level) / 2)))
@@ -75,7 +76,7 @@ def synthesize(observed: Attributions, models: Attributions) -> xr.Dataset:
             like.attrs.get("long_name", key.replace("_", " ")),
             like.attrs.get("units", "1"),
         )
-        for end, own in zip(ENDS, found, strict=True):
+        for end, own in zip(WITH_OUTER, found, strict=True):
             array = xr.DataArray(own, like.coords, ("source", *like.dims))
             words = f"{end[1:].replace('_', ' ')} end of the interval of " * bool(end)
             result[key + end] = described(
@@ -110,7 +111,7 @@ def _combined(values: Array, records: int, z: float) -> Array:
         ]
         rows.append([total.middle, *total.ends(), *total.ends()])
     if not totals:
-        return np.array([*rows, [np.nan] * len(ENDS)]).T
+        return np.array([*rows, [np.nan] * len(WITH_OUTER)]).T
     middle, arms = map(np.array, zip(*totals, strict=True))
     weighted, even = (
         _mean(middle, arms, arms.sum(axis=1) ** 2),
@@ -156,7 +157,7 @@ def _named(given: Attributions, what: str, noun: str) -> dict[str, xr.Dataset]:
         raise TypeError(f"`{what}` must be a list of results; got {type(given).__name__}")
     if not isinstance(listed, Mapping):
         listed = {f"{noun} {k + 1}": x for k, x in enumerate(listed)}
-    needed = [key + end for key in _QUANTITIES for end in ENDS[:3]]
+    needed = [key + end for key in _QUANTITIES for end in ENDS]
     for name, own in listed.items():
         if not isinstance(own, xr.Dataset) or not set(needed) <= set(own):
             raise ValueError(
@@ -170,7 +171,7 @@ def _stacked(every: list[xr.Dataset], key: str) -> tuple[xr.DataArray, Array]:
     like = every[0][key].reset_coords(drop=True)
     arrays = [
         units.converted(x[key + end].assign_attrs(DIFFERENCE), like, f"a source's `{key}`")
-        for end in ENDS[:3]
+        for end in ENDS
         for x in every
     ]
     if any(set(x.dims) != set(like.dims) for x in arrays):

@@ -11,6 +11,7 @@ from xvae_xr.cli.folder import Folder, prefix_of
 from xvae_xr.cli.reports.findings import CARE, GOOD, UNKNOWN, Check, cautions_of, length_of
 from xvae_xr.cli.reports.page import Row, Table, amount, percent, write_page
 from xvae_xr.domain import Field
+from xvae_xr.domain.labels import ENDS
 from xvae_xr.domain.space.grid import spacing
 from xvae_xr.dynamics.clock import months_of, years_spanned
 from xvae_xr.emulator import Emulator
@@ -18,7 +19,6 @@ from xvae_xr.model import summary
 from xvae_xr.model.paths.places import OFFSET
 from xvae_xr.model.record import Record
 
-_ENDS = ("", "_lower", "_upper")
 _CLOSE = 0.03  # between two chances, which no decision would turn on
 _SURE = {0.95: "That ranking is firm", 0.7: "That ranking is likely", 0: "That ranking is unsure"}
 
@@ -79,7 +79,7 @@ def write_answer(
 
 
 def _worst(question: Question, record: Record, risk: xr.Dataset) -> tuple[str, str]:
-    word = "highest" if record.support.sign > 0 else "lowest"
+    word = record.support.extreme
     low, middle, high = (
         amount(risk[f"{word}_{x}"].median(), record.units) for x in ("lower", "median", "upper")
     )
@@ -104,7 +104,7 @@ def _at_a_typical_place(
 def _at_sites(question: Question, event: Event, sites: AtSites) -> tuple[str, list[str]]:
     found, k = sites.chances, question.at_least
     count, names = found.sizes["site"], found.site.values
-    chance, low, high = (found[f"at_least_probability{x}"].sel(at_least=k) for x in _ENDS)
+    chance, low, high = (found[f"at_least_probability{x}"].sel(at_least=k) for x in ENDS)
     who = f"at least {k} of the {count} sites {'has' if k == 1 else 'have'}"
     answer = [
         f"The chance that {who if count > 1 else f'{names[0]} has'} {event.in_words()} "
@@ -137,7 +137,7 @@ def _at_sites(question: Question, event: Event, sites: AtSites) -> tuple[str, li
 
 def _chance_tables(question: Question, event: Event, found: xr.Dataset) -> Iterator[Table]:
     def row(name: str, own: xr.Dataset, prefix: str, *more: str, asked: bool = False) -> Row:
-        chance, low, high = (float(own[f"{prefix}probability{x}"]) for x in _ENDS)
+        chance, low, high = (float(own[f"{prefix}probability{x}"]) for x in ENDS)
         bar = [round(100 * x, 1) for x in (chance, low, high)]
         return Row(name, [percent(chance), _range(low, high), *more], bar, asked)
 
@@ -170,7 +170,7 @@ def _chance_tables(question: Question, event: Event, found: xr.Dataset) -> Itera
 
 
 def _level_table(record: Record, risk: xr.Dataset) -> Table:
-    word = "highest" if record.support.sign > 0 else "lowest"
+    word = record.support.extreme
     rows = []
     for name in risk.site.values:
         low, middle, high = (

@@ -31,6 +31,11 @@ class Support:
         return "upper" if self.sign > 0 else "lower"
 
     @property
+    def extreme(self) -> str:
+        """Name the most extreme of some values."""
+        return "highest" if self.sign > 0 else "lowest"
+
+    @property
     def censors(self) -> bool:
         """Tell whether the record has values at a bound."""
         return self.low_limit > self.low or self.high_limit < self.high

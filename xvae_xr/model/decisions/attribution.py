@@ -14,7 +14,7 @@ from xvae_xr.model.decisions.outcomes import Outcomes, period_axis
 from xvae_xr.model.decisions.risk import Study, checked_periods
 
 CLIMATES = ("factual", "counterfactual")
-_ENOUGH_HITS = 20
+_ENOUGH_HITS = 20  # in a draw, which tell its chance to within a quarter
 _CHANCES = np.array([0.8, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005])  # of the return levels
 
 

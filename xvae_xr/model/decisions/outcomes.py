@@ -11,7 +11,7 @@ import xarray as xr
 from xvae_xr._util import Array, checks, warn
 from xvae_xr.domain import Field, Timeline, axis, described, with_history
 from xvae_xr.domain.arguments import Fields, Statistic
-from xvae_xr.domain.labels import recording
+from xvae_xr.domain.labels import ENDS, recording
 from xvae_xr.domain.names import aside, set_aside
 from xvae_xr.dynamics.clock import years_spanned
 from xvae_xr.margins.predictive.posterior import DRAWS
@@ -142,7 +142,7 @@ class Outcomes:
         """Label (3, *leading, ...) values as `key` and its two ends."""
         like, result = self.like, {}
         coords = {**like.coords.variables, **{x.name: x.variable for x in leading}}
-        for suffix, values in zip(("", "_lower", "_upper"), found, strict=True):
+        for suffix, values in zip(ENDS, found, strict=True):
             end = f"{suffix[1:]} end of the {100 * level:g}% interval of " * bool(suffix)
             array = xr.DataArray(values, coords, (*(x.name for x in leading), *like.dims))
             result[key + suffix] = described(array, end + title, units, **attrs)
