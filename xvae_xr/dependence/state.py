@@ -142,6 +142,11 @@ class Copula:
         """Count the normals behind a draw: those of the factor, and those of the t's scale."""
         return self.factor.shape[1], 0 if np.isinf(self.dof) else int(self.dof)
 
+    @property
+    def extent(self) -> float:
+        """Give the most by which two w of one field differ, short of opposite 4.5σ events."""
+        return float(np.ptp(self.levels))
+
     def at(self, knots: Array | slice) -> "Copula":
         """These knots alone."""
         return replace(self, factor=self.factor[knots], levels=self.levels[knots])

@@ -49,9 +49,10 @@ def in_long_chunks(data: xr.DataArray, starts: Array) -> da.Array:
         cuts = np.cumsum(data.chunks[0])
         row_bytes = data.dtype.itemsize * math.prod(max(sizes) for sizes in data.chunks[1:])
     preferred = np.isin(cuts, starts) | (not np.isin(starts[starts > 0], cuts).all())
-    ends = [0]
+    ends, total = [0], max(1, len(data) * row_bytes)
+    even = total / math.ceil(total / _BLOCK_BYTES)  # so that the cores share the work
     for cut, good in zip(cuts.tolist(), preferred, strict=True):
-        if (cut - ends[-1]) * row_bytes >= _BLOCK_BYTES * (1 if good else 2) or cut == len(data):
+        if (cut - ends[-1]) * row_bytes >= (even if good else 2 * _BLOCK_BYTES) or cut == len(data):
             ends.append(cut)
     sizes = tuple(np.diff(ends).tolist())
     if data.chunks is None:

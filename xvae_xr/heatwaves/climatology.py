@@ -1,5 +1,6 @@
 """The seasonal mean and threshold of Hobday et al. (2016), and the warmest month's mean."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -92,7 +93,12 @@ def _normals(
         series[:, days] = flat[days].take(cells, axis=1).T
     raw, full = np.empty((2, len(cells), YEAR)), (pools < len(flat)).sum(axis=1)
     monthly = np.full((len(cells), 12), np.nan)
-    thin, in_month = 0, (months[:, None] == np.arange(12)).astype(float)
+    thin, starts = 0, np.flatnonzero(np.diff(months, prepend=-1))
+
+    def in_months(days: Array) -> Array:
+        sums = np.add.reduceat(days, starts, axis=1, dtype=float)
+        return np.asarray(sums @ (months[starts, None] == np.arange(12)))
+
     buffer = np.empty((_CELLS_AT_ONCE, *pools.shape), flat.dtype)
     for start in range(0, len(cells), _CELLS_AT_ONCE):
         part = slice(start, start + _CELLS_AT_ONCE)
@@ -106,7 +112,7 @@ def _normals(
         thin += int((((count > 0) & (count < full / 2)).sum(axis=1) > _THIN_DAYS).sum())
         raw[:, part] = _mean_and_percentile(pooled, count, percentile)
         with np.errstate(invalid="ignore"):
-            monthly[part] = np.where(known, series[part, :-1], 0) @ in_month / (known @ in_month)
+            monthly[part] = in_months(np.where(known, series[part, :-1], 0)) / in_months(known)
     if thin:
         warn(
             "some cells lack over half of the baseline's values for part of the year, as under "
@@ -120,18 +126,23 @@ def _normals(
 
 
 def _mean_and_percentile(pooled: Array, count: Array, percentile: float) -> tuple[Array, Array]:
-    """Along the last axis, of which `count` values are not NaN."""
-    pooled.sort(axis=-1)
-    rank = np.maximum(count - 1, 0) * percentile / 100
-    below, above = (
-        np.take_along_axis(pooled, way(rank).astype(int)[..., None], -1)[..., 0].astype(float)
-        for way in (np.floor, np.ceil)
-    )
-    tail = pooled[..., count.min(where=count > 0, initial=pooled.shape[-1]) :]  # NaN sorts last
-    pooled[count == 0], tail[np.isnan(tail)] = 0, 0
-    return pooled.sum(axis=-1) / np.where(count > 0, count, np.nan).astype(
-        float
-    ), below + rank % 1 * (above - below)
+    """Measure the last axis, of which `count` values are not NaN. It is overwritten."""
+    width, rank = pooled.shape[-1], np.maximum(count - 1, 0) * percentile / 100
+    found, whole = np.empty((3, *count.shape)), count == width
+    if whole.mean() > 0.5:  # whole pools share their rank, so one partition serves them all
+        own = (width - 1) * percentile / 100
+        pooled.partition(math.ceil(own))
+        found[0], found[2] = pooled.sum(axis=-1), pooled[..., math.ceil(own)]
+        found[1] = pooled[..., : math.floor(own) + 1].max(axis=-1)
+    else:
+        whole[:] = False
+    rest, rows = pooled[~whole], np.arange(np.count_nonzero(~whole))
+    rest.sort()  # NaN sorts last
+    ends = [rest[rows, way(rank[~whole]).astype(int)] for way in (np.floor, np.ceil)]
+    np.copyto(rest, 0, where=np.isnan(rest))
+    found[:, ~whole] = rest.sum(axis=-1), *ends
+    total, below, above = found
+    return total / np.where(count > 0, count, np.nan), below + rank % 1 * (above - below)
 
 
 def _smoothed(raw: Array, days: int) -> Array:

@@ -1,8 +1,10 @@
 """Drawing independent fields of scores from a trained XVAE."""
 
 import itertools
+import math
 import threading
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +21,10 @@ from xvae_xr.dependence.laws.noise import Noise
 from xvae_xr.dependence.runtime import array, choose_device, normal, stream, tensor
 from xvae_xr.dependence.sample.patches import Streams
 from xvae_xr.dependence.sample.recipe import Recipe
-from xvae_xr.dependence.spatial.basis import Basis, Mixture
-from xvae_xr.dependence.state import SCORE_GRID
+from xvae_xr.dependence.spatial.basis import Basis, Mixture, tile_size
+from xvae_xr.dependence.spatial.tiles import Tiles
+from xvae_xr.dependence.spatial.zones import reaching
+from xvae_xr.dependence.state import SCORE_GRID, LatentSteps
 
 STREAMS = {"posterior": 10, "independent": 11, "copula": 12}
 _CACHED, _LEAST_BLOCK = 6, 16
@@ -50,8 +54,20 @@ class Sampler:
         self.block, self._lock = recipe.block or self._usual, threading.Lock()
         self._basis: Basis | None = None
         self._decoders: dict[bytes, _Decoder] = {}
-        knots = slice(None) if recipe.patch is None else recipe.patch.knots
-        self._steps = recipe.fitted.as_encoded(recipe.steps).at(knots)
+
+    @cached_property
+    def _near(self) -> Array:
+        """Number the fit's knots that reach the sites. No other knot is drawn."""
+        return reaching(self.recipe.points, self.recipe.fitted.knots, self.recipe.fitted.radius)
+
+    @property
+    def _columns(self) -> Array:
+        """Number the same knots among those of the recipe's steps."""
+        return self._near if self.recipe.patch is None else self.recipe.patch.knots[self._near]
+
+    @cached_property
+    def _steps(self) -> LatentSteps:
+        return self.recipe.fitted.as_encoded(self.recipe.steps).at(self._columns)
 
     def fields(self, steps: range, first: int, count: int) -> Iterator[tuple[slice, slice, Array]]:
         """See `Dependence.fields`. Blocks of only a few members take several steps at once."""
@@ -75,7 +91,7 @@ class Sampler:
         def wanted(values: Tensor) -> Tensor:
             return values.unflatten(-1, (len(steps), -1))[..., :members].flatten(-2)
 
-        log_v = decoder.mixture.log_sum(wanted(self._latents(steps, generator)))[0]
+        log_v = decoder.mixture.log_sum(wanted(self._latents(steps, generator)), self._extent)[0]
         if recipe.patch is None:
             normals = [normal(log_v, (count, width), generator) for count in rows]
         else:
@@ -92,7 +108,7 @@ class Sampler:
 
     def _latents(self, rows: Array, generator: torch.Generator) -> Tensor:
         """(1, knot, step × member of the block)."""
-        steps, patch = self.recipe.steps, self.recipe.patch
+        steps = self.recipe.steps
         if self.recipe.latents == "copula":
             months = self.recipe.months_of(rows, self.block)
             return self._copula.draw(len(rows) * self.block, generator, months)
@@ -106,8 +122,8 @@ class Sampler:
         else:
             mean, log_sd = each(steps.mean, steps.log_sd)
             drawn = mean + log_sd.exp() * normal(mean, (*mean.shape[:-1], self.block), generator)
-        if patch is not None:
-            drawn = drawn[:, tensor(patch.knots, self._device, torch.int64)]
+        if len(self._near) < drawn.shape[1]:
+            drawn = drawn[:, tensor(self._columns, self._device, torch.int64)]
         return drawn.flatten(-2)
 
     def _given(self, step: int) -> list[Array]:
@@ -131,10 +147,13 @@ class Sampler:
     def _set_up(self) -> Basis:
         recipe = self.recipe
         self._device = device = choose_device(recipe.device)
-        basis = Basis.at(recipe.points, recipe.fitted.knots, recipe.fitted.radius, device)
-        self._noise = Noise(recipe.fitted.noise, basis.cover.tiles)
+        fitted, near = recipe.fitted, self._near
+        tiles = Tiles(recipe.points, tile_size(len(recipe.points), len(fitted.knots)), device)
+        basis = Basis.on(tiles, fitted.knots[near], fitted.radius[near])
+        self._noise, self._extent = Noise(fitted.noise, tiles), math.inf
         if recipe.latents == "copula":
-            self._copula = CopulaSampler(recipe.fitted.copula, device)
+            copula = fitted.copula.at(near)
+            self._copula, self._extent = CopulaSampler(copula, device), copula.extent
         correction = tensor(recipe.correction, device)
         if len(correction) > 1:
             correction = correction[basis.cover.tiles.site]

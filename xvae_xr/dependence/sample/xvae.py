@@ -45,10 +45,10 @@ class Xvae(Sampler):
         tiles, noise = prepared.mixture.cover.tiles, normals[count:].split(self._noise.inputs)
         latents = self._rotated.of(normals[:count], months)
         fields = normals.new_empty(normals.shape[1], len(tiles.slot))
-        width = max(16, int(2 ** (np.log2(VALUES_IN_CACHE / len(tiles.slot)) // 1)))
+        width = max(16, int(2 ** (np.log2(2 * VALUES_IN_CACHE / len(tiles.slot)) // 1)))
         for start in range(0, len(fields), width):
             own = slice(start, start + width)
-            log_v = prepared.mixture.log_sum(latents[..., own])[0]
+            log_v = prepared.mixture.log_sum(latents[..., own], self._extent)[0]
             log_v += self._noise.of(*(x[:, own] for x in noise))
             fields[own] = tiles.unpack(prepared.table(log_v))
         return array(fields)
@@ -72,4 +72,4 @@ class Xvae(Sampler):
 
     @cached_property
     def _rotated(self) -> CopulaSampler:
-        return CopulaSampler(self.eofs.copula, self._device)
+        return CopulaSampler(self.eofs.copula.at(self._near), self._device)

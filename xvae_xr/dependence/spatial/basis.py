@@ -90,9 +90,17 @@ class Mixture:
         shifted = log_a - self._site_shift
         self._matrix = threshold(shifted, low, low).exp() * (shifted > low)
 
-    def log_sum(self, log_latent: Tensor) -> Tensor:
-        """log S_j = log Σ_k a_kj z_k."""
-        latent, shift = self._scaled(self.cover.gather(log_latent))
+    def log_sum(self, log_latent: Tensor, extent: float = math.inf) -> Tensor:
+        """Give log S_j = log Σ_k a_kj z_k.
+
+        If no two log z of a field differ by more than a small `extent`, one shift serves all the
+        tiles, and each z is then found once.
+        """
+        if extent < _VALUE_WINDOW[1] - _VALUE_WINDOW[0]:
+            latent, shift = self._scaled(log_latent)
+            latent, shift = self.cover.gather(latent), shift[:, None]
+        else:
+            latent, shift = self._scaled(self.cover.gather(log_latent))
         return _log(self._matrix @ latent).add_(shift).add_(self._site_shift).flatten(1, 2)
 
     def shares(self, log_latent: Tensor, present: Tensor) -> Tensor:

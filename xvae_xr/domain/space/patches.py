@@ -11,6 +11,7 @@ from xvae_xr.domain.space.grid import Sites
 
 WIDE = 2**16  # sites, above which a grid has patches
 _CELLS_A_PATCH = 2**14
+_LONG_RUN = 32  # sites, which are quicker to copy together than one by one
 
 
 class Placer:
@@ -20,12 +21,18 @@ class Placer:
         self.size, self.cells, self._site = size, cells, np.full(size, -1)
         self._site[cells] = np.arange(len(cells))
         self._empty = np.flatnonzero(self._site < 0)
-        self._in_order = np.array_equal(cells, np.arange(size))
+        starts = np.flatnonzero(np.diff(cells, prepend=-2) != 1)
+        self._runs = None  # of sites that follow one another in the grid too
+        if len(starts) <= 1 + len(cells) // _LONG_RUN:
+            self._runs = np.c_[starts, np.r_[starts, len(cells)][1:], cells[starts]].tolist()
 
     def __call__(self, values: Array, target: Array) -> None:
         """From (..., site) into (..., cell)."""
-        if self._in_order:
-            target[...] = values
+        if self._runs is not None:
+            if len(self._empty):
+                target.fill(np.nan)
+            for start, end, cell in self._runs:
+                target[..., cell : cell + end - start] = values[..., start:end]
         elif len(self._empty) > 2 * len(self.cells):
             target.fill(np.nan)
             for index in np.ndindex(*values.shape[:-1]):

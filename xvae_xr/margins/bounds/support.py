@@ -61,10 +61,10 @@ class Support:
     def outward(self, values: Array) -> Array:
         """Turn the model's variable into data, perhaps overwriting it."""
         values = self.restored(values)
-        if np.isfinite(self.low):
-            np.copyto(values, self.low, where=values <= self.low_limit)
-        if np.isfinite(self.high):
-            np.copyto(values, self.high, where=values >= self.high_limit)
+        if np.isfinite(self.low) and (past := values <= self.low_limit).any():
+            np.copyto(values, self.low, where=past)
+        if np.isfinite(self.high) and (past := values >= self.high_limit).any():
+            np.copyto(values, self.high, where=past)
         return values
 
     def sides(self, values: Array) -> Array:

@@ -5,12 +5,13 @@ stretched to u + σ (exp(ξe) − 1) / ξ, where e is its exponential score amon
 """
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri, ndtri_exp
+from scipy.special import ndtr, ndtri, ndtri_exp
 
 from xvae_xr._util import Array
 
 _SHARE = 0.02  # seven days a year, which pooling makes ample; from 5%, rare levels fell short
 _THRESHOLD = float(-ndtri(_SHARE))
+_RAREST = 12.0  # normal score, whose chance a float32 still holds
 _SHAPES = np.linspace(-0.505, 0.495, 41)  # none is zero
 _PRIOR = 0.2, 0.1  # standard deviations of the log size and the shape, about a normal law's
 _RESAMPLES = 64  # which give a standard error to a tenth
@@ -19,10 +20,10 @@ MOST_VALUES = 2**21  # that are worth fitting to, since more sites would only re
 
 def stretch(scores: Array, scale: Array, shape: Array) -> Array:
     """Stretch the tail of normal scores, in place."""
-    where = np.unravel_index(np.flatnonzero(scores > _THRESHOLD), scores.shape)
-    scale, shape = (np.broadcast_to(x, scores.shape)[where] for x in (scale, shape))
-    rarity = np.log(_SHARE) - log_ndtr(-scores[where])
-    scores[where] = _THRESHOLD + scale * np.expm1(shape * rarity) / shape
+    where = np.flatnonzero(scores > _THRESHOLD)
+    scale, shape = (np.broadcast_to(x, scores.shape).flat[where] for x in (scale, shape))
+    rarity = np.log(_SHARE / ndtr(-scores.take(where).clip(max=_RAREST)))
+    scores.put(where, _THRESHOLD + scale * np.expm1(shape * rarity) / shape)
     return scores
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xvae_xr._util import Array, one_thread
+from xvae_xr._util import VALUES_IN_CACHE, Array, one_thread
 from xvae_xr._util.scores import as_normal, normal_to_gumbel
 from xvae_xr.dependence.runtime import array
 from xvae_xr.dependence.stage import Dependence
@@ -21,6 +21,7 @@ from xvae_xr.model.variables import in_order
 
 _START, _STEP, _SHIFT = 13, 14, 15  # keys of the random streams
 _ZERO = 2**22  # the key of step 0, since keys cannot be negative
+_MOST_KEPT = 2048  # sites, whose draws of the margins take about 60 MB
 
 
 class Position(NamedTuple):
@@ -29,6 +30,15 @@ class Position(NamedTuple):
     span: int
     states: dict[int, Any]
     solutions: dict[int, Any]  # of the smoother, for what is known less the block's own values
+
+
+class _Leg(NamedTuple):
+    """The steps of a span that are decoded at once, and stay in the cache until they are values."""
+
+    within: slice  # the span
+    rows: Array | slice  # of its own, that are wanted
+    wanted: slice  # those among the task's steps
+    laws: list[Law]
 
 
 @dataclass(frozen=True)
@@ -69,32 +79,50 @@ class Walk:
         drawn = numbers if self.given is None else np.intersect1d(numbers, self.given.drawn)
         known = int(np.searchsorted(numbers, drawn[0])) if len(drawn) else len(numbers)
         result[:, :known] = np.nan
-        for draws, blocks in self._groups(members):
-            drawn_margins, now = drawn_laws(self.parts, self.draws, draws), before.span
+        for blocks in self._groups(members):
+            drawn_margins, now = self._laws(blocks[0]), before.span
             for span in np.unique(drawn // length).tolist():
-                every = self.clock.numbers(span)
-                first, last = np.maximum(np.searchsorted(numbers, [every[0], every[-1] + 1]), known)
-                # Unwanted steps borrow a law, so that no rounding depends on the request.
-                lent = steps.start + np.searchsorted(numbers, every).clip(first, last - 1)
-                laws = [x.law(own, lent) for x, own in zip(self.parts, drawn_margins, strict=True)]
-                rows = slice(None) if last - first == length else numbers[first:last] - every[0]
+                legs = self._legs(span, steps, known, drawn_margins)
                 for block in blocks:
                     state = self._passed(states[block], block, now, span)
                     moved = self._moved(state, block, span)
-                    states[block], scores = moved.state, self._decoded(moved, span)
+                    states[block] = moved.state
+                    target = result[block * size - members.start :][:size]
+                    added = None
                     if before.solutions:
-                        scores = self._conditioned(scores, before.solutions[block], every)
-                    values = self._values(scores, laws, rows, steps[first:last], block)
-                    target = result[block * size - members.start :][:size, first:last]
-                    self.place(values.swapaxes(0, 1)[: len(target)], target)
+                        every = self.clock.numbers(span)
+                        added = self._conditioner.expected(before.solutions[block], every)
+                    for leg in legs:
+                        scores = self._decoded(moved, span, leg.within)
+                        if added is not None:
+                            scores = self._conditioned(scores, added[leg.within])
+                        values = self._values(scores, leg.laws, leg.rows, steps[leg.wanted], block)
+                        self.place(values.swapaxes(0, 1)[: len(target)], target[:, leg.wanted])
                 now = span + 1
         self._finish(result, numbers, members)
         return result
 
+    def _legs(self, span: int, steps: range, known: int, margins: list[Laws]) -> list[_Leg]:
+        """List the legs that hold any of a task's `steps` after the first so many."""
+        numbers, found = self.numbers[steps.start : steps.stop], []
+        width = max(self.parts[-1].sites.stop, self.dependence.inputs[0]) * self.dependence.block
+        length = 2 ** int(np.log2(max(2 * VALUES_IN_CACHE / width, 1)))
+        for start in range(0, self.clock.scales.span, length):
+            within = slice(start, start + length)
+            own = self.clock.numbers(span)[within]
+            first, last = np.maximum(np.searchsorted(numbers, [own[0], own[-1] + 1]), known)
+            if last > first:
+                # Unwanted steps borrow a law, so that no rounding depends on the request.
+                lent = steps.start + np.searchsorted(numbers, own).clip(first, last - 1)
+                laws = [x.law(drawn, lent) for x, drawn in zip(self.parts, margins, strict=True)]
+                rows = slice(None) if last - first == len(own) else numbers[first:last] - own[0]
+                found.append(_Leg(within, rows, slice(first, last), laws))
+        return found
+
     def _values(
         self, scores: Array, laws: list[Law], rows: Array | slice, steps: range, block: int
     ) -> Array:
-        """Turn a span's scores into the (step, member, site) values of its wanted `rows`."""
+        """Turn a leg's scores into the (step, member, site) values of its wanted `rows`."""
         found = []
         for part, law in zip(self.parts, laws, strict=True):
             values = law.values(scores[..., part.sites])[rows]
@@ -141,17 +169,30 @@ class Walk:
         given = self.given
         return self.dynamics.conditioner(self.dependence, self.clock, given.known, given.drawn)
 
-    def _groups(self, members: range) -> list[tuple[Array | None, range]]:
-        """Group the blocks that share their draws. Member m has draw m mod their count."""
+    @cached_property
+    def _kept(self) -> dict[int, list[Laws]]:
+        return {}
+
+    @property
+    def _period(self) -> int:
+        """Count the blocks after which the draws repeat. Member m has draw m mod their count."""
+        return max(1, self.draws // self.dependence.block)
+
+    def _groups(self, members: range) -> list[range]:
+        """Group the blocks that share their draws."""
         size = self.dependence.block
         blocks = range(members.start // size, -(-members.stop // size))
-        if not (count := self.draws):
-            return [(None, blocks)]
-        period = max(1, count // size)
-        return [
-            ((x * size + np.arange(size)) % count, blocks[k::period])
-            for k, x in enumerate(blocks[:period])
-        ]
+        return [blocks[k :: self._period] for k in range(min(self._period, len(blocks)))]
+
+    def _laws(self, block: int) -> list[Laws]:
+        """Draw a block's margins. A small domain keeps them for its other tasks."""
+        size, key = self.dependence.block, block % self._period
+        if (found := self._kept.get(key)) is None:
+            draws = (block * size + np.arange(size)) % self.draws if self.draws else None
+            found = drawn_laws(self.parts, self.draws, draws)
+            if self.parts[-1].sites.stop <= _MOST_KEPT:
+                self._kept[key] = found
+        return found
 
     def _passed(self, state: Any, block: int, first: int, end: int) -> Any:
         for span in range(first, end):
@@ -162,14 +203,12 @@ class Walk:
         streams = self.dependence.streams(_STEP, block, _ZERO + span)
         return self._simulator.run(state, span, streams, normals=normals)
 
-    def _decoded(self, drawn: Drawn, span: int) -> Array:
-        """Give a span's (step, member, site) scores."""
+    def _decoded(self, drawn: Drawn, span: int, within: slice = slice(None)) -> Array:
+        """Give the (step, member, site) scores of a span, or of some steps `within` it."""
         assert drawn.normals is not None
-        months = np.repeat(
-            self.clock.calendar_months(self.clock.numbers(span)), self.dependence.block
-        )
-        scores = self.dependence.decode(drawn.normals.flatten(1), months)
-        return scores.reshape(*drawn.normals.shape[1:], -1)
+        normals, numbers = drawn.normals[:, within], self.clock.numbers(span)[within]
+        months = np.repeat(self.clock.calendar_months(numbers), self.dependence.block)
+        return self.dependence.decode(normals.flatten(1), months).reshape(*normals.shape[1:], -1)
 
     def _start(self, members: range) -> Position:
         """Draw states of the climate, and take them through all that is known."""
@@ -179,8 +218,8 @@ class Walk:
         first = int(self.numbers[0] if given is None else given.drawn[0]) // length
         start, last = (first, first) if given is None else (x // length for x in given.extent)
         found = Position(first, {}, {})
-        for draws, blocks in self._groups(members):
-            laws = None if given is None else drawn_laws(self.parts, self.draws, draws)
+        for blocks in self._groups(members):
+            laws = None if given is None else self._laws(blocks[0])
             for block in blocks:
                 state = self._simulator.start(size, start, self.dependence.streams(_START, block))
                 if laws is not None:
@@ -233,7 +272,7 @@ class Walk:
             np.array(amplitudes),
         )
 
-    def _conditioned(self, scores: Array, solution: Any, numbers: Array) -> Array:
-        scores = as_normal(scores, self._scale) + self._conditioner.expected(solution, numbers)
+    def _conditioned(self, scores: Array, added: Array) -> Array:
+        scores = as_normal(scores, self._scale) + added
         scores = scores if self._scale == "normal" else normal_to_gumbel(scores.clip(-8, 8))
         return np.ascontiguousarray(scores, np.float32)
