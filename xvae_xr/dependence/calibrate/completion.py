@@ -131,13 +131,14 @@ class _Encoded:
                 return stable.sample(alpha[..., None], tilt, generator)
 
             needed = len(noise.quantiles) and not problem.own_scale
-            return (correct(draw, precise=suffices) if needed else IDENTITY,)
+            return (correct(draw, math.inf, precise=suffices) if needed else IDENTITY,)
 
         def copula() -> tuple[Array, ...]:
             if verdict.copula.of_sites:
                 return (IDENTITY,)
-            sampler = CopulaSampler(verdict.copula.at(zone.knots), fit.device)
-            return (correct(partial(sampler.draw, generator=streams(2)), precise=not suffices),)
+            law = verdict.copula.at(zone.knots)
+            draw = partial(CopulaSampler(law, fit.device).draw, generator=streams(2))
+            return (correct(draw, law.extent, precise=not suffices),)
 
         found = in_threads(lambda job: job(), [copula, emulated, independent])
         return Corrections(*found[1], *found[2], *found[0])

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -77,12 +77,12 @@ def fit_copula(
         return verdict
 
     basis = Basis.at(sample.points, sample.knots, sample.radius, sample.device)
-    prior, decode = sample.prior, _decoder(basis, sample.prior, near(noise, sample.points), seed)
+    prior, decode = sample.prior, _Decoder(basis, sample.prior, near(noise, sample.points), seed)
 
     def fields(law: Copula, normals: Array) -> Array:
         law = law.at(record.sites) if law.of_sites else law
         latents = CopulaSampler(law, sample.device).of(tensor(normals, sample.device))
-        return array(latents[0].T) if law.of_sites else decode(latents)
+        return array(latents[0].T) if law.of_sites else decode(latents, law.extent)
 
     rival: Copula | Array | None = verdict.copula if copula is plain else None
     if verdict.independent_suffices:
@@ -154,32 +154,32 @@ class _Trial:
         # still missing at the sites nearest to the knots.
         nearest = KDTree(fit.points).query(knots)[1]
         target, plain = rank_correlation(fit.fields[:, nearest]), correlation(self.scores)
-        decode = _decoder(
+        decode = _Decoder(
             Basis.at(fit.points[nearest], knots, radius, fit.device), fit.prior, noise, seed
         )
         factor = root(plain)
         for _ in range(_CORRECTIONS):
-            drawn = decode(self._draw(Copula(factor, math.inf, self._quantiles)))
+            drawn = self._fields(Copula(factor, math.inf, self._quantiles), decode)
             factor = root(factor @ factor.T + target - rank_correlation(drawn))
         self._factors = [root(plain + k * (factor @ factor.T - plain)) for k in _STRENGTHS]
 
         ranks = np.unique(np.geomspace(1, max(1, 0.7 * len(fit.points)), 9).round().astype(int))
         self._probe = probe = Probe(fit.points, ranks.tolist(), knots, radius, fit.device)
         self._observed = probe.chi(fit.fields[:, probe.sites])
-        self._decode = _decoder(probe.basis, fit.prior, noise, seed)
+        self._decode = _Decoder(probe.basis, fit.prior, noise, seed)
 
     def copula(self, dof: float, strength: int) -> Copula:
         return Copula(self._factors[strength], dof, self._quantiles)
 
     def scored(self, dof: float, strength: int) -> _Score:
-        gap = self._gap(self._decode(self._draw(self.copula(dof, strength))))
+        gap = self._gap(self._fields(self.copula(dof, strength)))
         return _Score(float(np.mean(gap**2)), float(gap.max()), strength)
 
     def gap_of(self, copula: Copula, zone: Zone) -> float:
         """Give the largest gap to the observed χ under a copula of the whole domain."""
         if copula.of_sites:
             return float(self._gap(array(self._draw(copula)[0].T)).max())
-        return float(self._gap(self._decode(self._draw(copula.at(zone.knots)))).max())
+        return float(self._gap(self._fields(copula.at(zone.knots))).max())
 
     @cached_property
     def independent_gap(self) -> tuple[float, bool]:
@@ -201,7 +201,7 @@ class _Trial:
             rival = pairs.misfit(self._independent(_DRAWS))
             rival *= _OVERFIT if self.independent_gap[1] else 1
         else:
-            rival = pairs.misfit(self._decode(self._draw(verdict.copula)))
+            rival = pairs.misfit(self._fields(verdict.copula))
         if rival <= misfit:
             return verdict, pairs.gaussian
         gap = float(self._gap(array(self._draw(direct)[0].T)).max())
@@ -212,6 +212,9 @@ class _Trial:
 
     def _independent(self, count: int) -> Array:
         return self._decode(_independent(self._prior, count, self._seed))
+
+    def _fields(self, copula: Copula, decode: "_Decoder | None" = None) -> Array:
+        return (decode or self._decode)(self._draw(copula), copula.extent)
 
     def _draw(self, copula: Copula) -> Tensor:
         """Draw from exactly uncorrelated normals, or the fit would make up for their chance."""
@@ -229,21 +232,22 @@ def _independent(prior: Prior, count: int, seed: int) -> Tensor:
     return stable.sample(alpha, log_tilt.expand(-1, -1, count), stream(alpha.device, seed, 4, 3))
 
 
-def _decoder(basis: Basis, prior: Prior, law: NoiseLaw, seed: int) -> Callable[[Tensor], Array]:
-    """Make the way from latents to (field, site) values, with the same noise at every call."""
-    tiles = basis.cover.tiles
-    mixture, noise = Mixture(basis, prior.alpha), Noise(law, tiles)
-    size = len(batches(np.arange(_DRAWS), len(tiles.site))[0])
+class _Decoder:
+    """The way from latents to (field, site) values, with the same noise at every call."""
 
-    def decode(latent: Tensor) -> Array:
-        draws = stream(tiles.device, seed, 4, 0)
-        parts = [
-            tiles.unpack(mixture.log_sum(w)[0] + noise.draw(w.shape[-1], draws)).T
-            for w in latent.split(size, -1)
-        ]
-        return array(torch.cat(parts, 1).T)
+    def __init__(self, basis: Basis, prior: Prior, law: NoiseLaw, seed: int) -> None:
+        self._tiles = tiles = basis.cover.tiles
+        self._mixture, noise = Mixture(basis, prior.alpha), Noise(law, tiles)
+        self._size = size = len(batches(np.arange(_DRAWS), len(tiles.site))[0])
+        self._noise = cache(lambda part: noise.draw(size, stream(tiles.device, seed, 4, 0, part)))
 
-    return decode
+    def __call__(self, latent: Tensor, extent: float = math.inf) -> Array:
+        series = latent.new_empty(len(self._tiles.slot), latent.shape[-1])
+        parts = zip(latent.split(self._size, -1), series.split(self._size, -1), strict=True)
+        for number, (w, target) in enumerate(parts):
+            log_v = self._mixture.log_sum(w, extent)[0].add_(self._noise(number)[:, : w.shape[-1]])
+            target.copy_(self._tiles.unpack(log_v).T)
+        return array(series.T)
 
 
 def _quantiles(levels: Array) -> Array:

@@ -80,9 +80,10 @@ def _match(drawn: Array, seen: Array, scores: Array) -> Array:
 
 
 def prior_correction(
-    basis: Basis, prior: Prior, law: NoiseLaw, draw: Callable[[int], Tensor], *, precise: bool
-) -> Array:
-    """The correction that makes fields uniform when `draw(count)` gives their w.
+    basis: Basis, prior: Prior, law: NoiseLaw, draw: Callable[[int], Tensor], extent: float,
+    *, precise: bool,
+) -> Array:  # fmt: skip
+    """The correction that makes fields uniform when `draw(count)` gives w of this `extent`.
 
     F_j(v) is the mean over draws of the noise's distribution function at v / S_j. The
     noise is thus integrated exactly, and the draws of log S_j go into a histogram. A
@@ -92,13 +93,13 @@ def prior_correction(
     table = Marginal(basis, *prior, MARGIN_KNOTS).table()
     total = int(np.clip(_DRAW_BUDGET // tiles.tree.n, _LEAST_DRAWS, _MOST_DRAWS))
     total = total if precise else _LEAST_DRAWS // 4
-    size = min(max(2**19 // len(tiles.site), 32), 4096)
+    size = min(max(2**19 // len(tiles.site), 64), 4096)
     low, width = table.low - 4, (table.high - table.low + 8) / _BINS
     counts = low.new_zeros(len(low), _BINS)
     chunk = max(size, 2**18 // basis.cover.centres // size * size)
     for _ in range(-(-total // chunk)):
         for latent in draw(min(chunk, total)).split(size, -1):
-            place = mixture.log_sum(latent)[0].sub_(low).div_(width).clamp_(0, _BINS - 1)
+            place = mixture.log_sum(latent, extent)[0].sub_(low).div_(width).clamp_(0, _BINS - 1)
             counts.scatter_add_(1, place.long(), place.new_ones(()).expand_as(place))
     counts /= counts.sum(1, keepdim=True)
 

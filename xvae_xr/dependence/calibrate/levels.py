@@ -133,7 +133,7 @@ class _Moments:
         pairs = np.array(np.triu_indices(ranks.shape[1], 1))
         pairs = pairs[:, np.random.default_rng(0).permutation(pairs.shape[1])[:_PAIRS]]
         scores, present = np.nan_to_num(ndtri(ranks)), np.isfinite(ranks)
-        self._pairs = pairs[:, 2 * self._both(present, present, pairs) > steps / 2]
+        self._pairs = pairs[:, 2 * _both(*[_packed(present)] * 2, pairs) > steps / 2]
         self.size = len(self._levels) * self._pairs.shape[1]
         if not self.size:
             return
@@ -166,12 +166,12 @@ class _Moments:
 
     def of(self, fields: Array) -> Array:
         """Measure (field, site) values that have no gaps."""
-        ordered = np.sort(np.ascontiguousarray(fields.T))
-        cuts = ordered[:, (self._levels * len(fields)).astype(int)].T
+        series = np.ascontiguousarray(fields.T)
+        cuts = np.sort(series)[:, (self._levels * len(fields)).astype(int)].T[..., None]
         events = [
-            fields >= x if u >= 0.5 else fields < x for u, x in zip(self._levels, cuts, strict=True)
+            series >= x if u >= 0.5 else series < x for u, x in zip(self._levels, cuts, strict=True)
         ]
-        return self._chi(np.array(events), np.ones(fields.shape, bool))
+        return self._chi(np.array(events).mT, np.ones(series.shape, bool).T)
 
     def _events(self, ranks: Array) -> Array:
         return np.array([ranks > u if u >= 0.5 else ranks < u for u in self._levels])
@@ -181,12 +181,12 @@ class _Moments:
 
     def _counts(self, events: Array, present: Array) -> tuple[Array, Array]:
         """Give the weighted numerator and the denominator of each moment."""
-        pairs = self._pairs
-        joint = np.array([2 * self._both(x, x, pairs) for x in events]) * self._weights[:, None]
+        pairs, seen, flags = self._pairs, _packed(present), _packed(events)
+        joint = np.array([2 * _both(x, x, pairs) for x in flags]) * self._weights[:, None]
         if present.all():
-            either = events.sum(axis=1)[:, pairs].sum(axis=1)
+            either = np.bitwise_count(flags).sum(axis=2)[:, pairs].sum(axis=1)
         else:
-            either = [self._both(x, present, pairs) + self._both(present, x, pairs) for x in events]
+            either = [_both(x, seen, pairs) + _both(seen, x, pairs) for x in flags]
         return np.ravel(joint @ self._classes), np.ravel(either @ self._classes) + 1e-9
 
     def _correlation(self, scores: Array, present: Array) -> Array:
@@ -202,11 +202,20 @@ class _Moments:
         )
         return np.ravel(self._weights[:, None] * (chi @ self._classes) / self._classes.sum(axis=0))
 
-    @staticmethod
-    def _both(one: Array, other: Array, pairs: Array) -> Array:
-        """Count the steps at which the first of each pair has `one`, and the second the `other`."""
-        first, second = (np.packbits(np.ascontiguousarray(x.T), -1) for x in (one, other))
-        return np.asarray(np.bitwise_count(first[pairs[0]] & second[pairs[1]]).sum(axis=1))
+
+def _packed(flags: Array) -> Array:
+    """Turn (..., step, site) flags into each site's words of 64 steps."""
+    packed = np.packbits(np.ascontiguousarray(flags.mT), -1)
+    words = np.zeros((*packed.shape[:-1], -(-packed.shape[-1] // 8) * 8), np.uint8)
+    words[..., : packed.shape[-1]] = packed
+    return words.view(np.uint64)
+
+
+def _both(one: Array, other: Array, pairs: Array) -> Array:
+    """Count the steps at which the first of each pair has `one`, and the second the `other`."""
+    both = one.take(pairs[0], axis=0)
+    both &= other.take(pairs[1], axis=0)
+    return np.asarray(np.bitwise_count(both).sum(axis=1, dtype=np.uint32))
 
 
 def _solver(

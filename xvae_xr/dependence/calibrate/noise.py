@@ -1,7 +1,7 @@
 """Choosing the noise so that emulated neighbours agree as closely as observed ones."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -80,7 +80,7 @@ def joined(laws: list[NoiseLaw], zones: list[Array]) -> NoiseLaw:
     amplitude, shift = np.polyfit(shared[central], own[:, central].T, 1)
     if any(len(law.centres) for law in laws):  # white seas need some too, where they blend
         laws = [
-            x if len(x.centres) else _smooth(x, p, 2 * _spacing(p))
+            x if len(x.centres) else _barely_smooth(x, p)
             for x, p in zip(laws, zones, strict=True)
         ]
     nugget = np.array([law.nugget for law in laws])
@@ -99,17 +99,22 @@ def _spacing(points: Array) -> float:
     return float(np.median(gaps) or gaps.max() or 1.0)
 
 
-def _smooth(law: NoiseLaw, points: Array, reach: float) -> NoiseLaw:
-    """Centres are thinned in step with the reach, so a long reach costs no more."""
-    shuffled = np.random.default_rng(0).permutation(points)
-    return replace(law, reach=reach, centres=thin(shuffled, reach / _CENTRES_PER_REACH))
+def _centres(points: Array, reach: float) -> Array:
+    """Thin the points in step with the reach, so that a long reach costs no more."""
+    return thin(np.random.default_rng(0).permutation(points), reach / _CENTRES_PER_REACH)
+
+
+def _barely_smooth(law: NoiseLaw, points: Array) -> NoiseLaw:
+    reach = 2 * _spacing(points)
+    return replace(law, reach=reach, centres=_centres(points, reach))
 
 
 class _Trial:
     """Emulations at the probe's sites under any noise, always from the same latent draws."""
 
     def __init__(self, fit: Reconstruction, probe: Probe, seed: int) -> None:
-        self.probe, self.points, self._seed = probe, fit.points, seed
+        self.probe, self._seed = probe, seed
+        self.centres = cache(partial(_centres, fit.points))
         steps = len(fit.fields)
         # Short records are emulated several times over, and long ones thinned.
         rows = np.arange(0, steps, -(-steps // _MOST_FIELDS))
@@ -165,7 +170,7 @@ def _fit_reach(trial: _Trial, law: NoiseLaw, longest: float) -> NoiseLaw:
     best, least, worse = law, np.inf, 0
     reaches = probe.spacing * _REACHES
     for reach in reaches[reaches <= max(longest, reaches[2])]:
-        smooth = _smooth(law, trial.points, float(reach))
+        smooth = replace(law, reach=float(reach), centres=trial.centres(float(reach)))
         noise, generator = Noise(smooth, probe.tiles), trial.generator(1)
         white = noise.white(trial.count, generator)
         parts = noise.smooth(trial.count, generator), white

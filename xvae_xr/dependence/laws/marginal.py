@@ -6,11 +6,10 @@ precision far into the upper tail.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import hardtanh, softplus
 
 from xvae_xr.dependence.laws.lookup import Lookup
 from xvae_xr.dependence.spatial.basis import Basis
@@ -25,8 +24,15 @@ _TABLE_RANGE = (-2.3, 9.0)
 
 
 def growth(log_ratio: Tensor, alpha: Tensor) -> Tensor:
-    """(1 + ratio)^α − 1."""
-    return torch.expm1(hardtanh(alpha * softplus(log_ratio, threshold=40), -1, 80))
+    """Give (1 + ratio)^α − 1."""
+    return _powers(log_ratio, alpha)[-1]
+
+
+def _powers(log_ratio: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Give the ratio, held within float32, then log(1 + ratio), and (1 + ratio)^α − 1."""
+    ratio = log_ratio.clamp(max=40).exp_()
+    log_base = torch.maximum(ratio.log1p(), log_ratio)
+    return ratio, log_base, (alpha * log_base).clamp_(max=80).expm1_()
 
 
 class Marginal:
@@ -39,25 +45,28 @@ class Marginal:
     def __init__(
         self, basis: Basis, alpha: Tensor, log_tilt: Tensor, most: int | None = None
     ) -> None:
-        knot, log_weight = basis.by_site(most)
-        log_weight = log_weight.log_softmax(-1)
+        knot, log_weight = (x.T.contiguous() for x in basis.by_site(most))
+        log_weight = log_weight.log_softmax(0)
         log_tilt = log_tilt.clamp(min=_LEAST_LOG_TILT).index_select(1, knot.flatten())
         log_tilt = log_tilt.unflatten(1, knot.shape)
         alpha = alpha.reshape(len(alpha), -1)
-        alpha = alpha[:, knot] if alpha.shape[1] > 1 else alpha[..., None].expand(-1, len(knot), 1)
+        alpha = (
+            alpha[:, knot] if alpha.shape[1] > 1 else alpha[..., None].expand(-1, 1, knot.shape[1])
+        )
         self._alpha = alpha[:, :, None, :]
         self._tilt = log_tilt.exp()[:, :, None, :]
         self._knee = ((log_weight - log_tilt) / alpha)[:, :, None, :]  # log(a/γ)
         self._cubic: tuple[Tensor, ...] = ()
 
     def score(self, log_v: Tensor) -> Tensor:
-        """The Gumbel score of log v."""
-        return self._in_parts(lambda terms, part: -terms.exponent(part)[0].log(), log_v)
+        """Give the Gumbel score of log v, with no gradient."""
+        with torch.no_grad():
+            return self._in_parts(_Exponent.score, log_v)
 
     def solve(self, score: Tensor, steps: int) -> Tensor:
         """The log v with this Gumbel score, by Newton steps of which the last has a gradient."""
-        score = score.expand(*self._tilt.shape[:2], -1)
-        return self._in_parts(lambda terms, part: terms.solve(part, steps), score)
+        score = score.expand(len(self._tilt), self._tilt.shape[-1], -1)
+        return self._in_parts(lambda terms, part: _Solution.apply(*terms, part, steps), score)
 
     def transform(self, score: Tensor) -> tuple[Tensor, Tensor]:
         """Data's Gumbel scores as log v, with the log Jacobian log(d log v / dg).
@@ -96,38 +105,62 @@ class Marginal:
         self, function: Callable[["_Exponent", Tensor], Tensor], values: Tensor
     ) -> Tensor:
         most = _ELEMENTS_AT_ONCE if values.device.type == "cpu" else _ELEMENTS_ON_A_GPU
-        slots = max(1, most // (len(values) * values.shape[-1] * self._tilt.shape[-1]))
-        parts = zip(
-            *(x.split(slots, 1) for x in (self._alpha, self._tilt, self._knee, values)), strict=True
-        )
-        return torch.cat([function(_Exponent(*terms), part) for *terms, part in parts], 1)
+        slots = max(1, most // (len(values) * values.shape[-1] * self._tilt.shape[1]))
+        whole = self._alpha, self._tilt, self._knee, values.mT
+        parts = zip(*(x.split(slots, -1) for x in whole), strict=True)
+        found = [function(_Exponent(*terms), part.contiguous()).mT for *terms, part in parts]
+        return torch.cat(found, 1)
 
 
 class _Exponent(NamedTuple):
-    """The sum for −log F at some slots, with the knots along the last axis."""
+    """The terms of −log F, as (group, knot, 1, slot). Values are (group, value, slot).
+
+    The slots come last since only a long last axis is vectorised well.
+    """
 
     alpha: Tensor
     tilt: Tensor  # γ^α
     knee: Tensor  # log(a/γ), where a knot's term bends from a power α of 1/v to a power 1
 
-    def exponent(self, log_v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """−log F, with each knot's log(a/(γv)) and (1 + a/(γv))^α − 1."""
-        ratio = hardtanh(self.knee - log_v[..., None], -60, 1e9)  # a quicker gradient than clamp's
-        grown = growth(ratio, self.alpha)
-        return (self.tilt * grown).sum(-1), ratio, grown
+    def score(self, log_v: Tensor) -> Tensor:
+        return -self._powers(log_v)[-1].mul_(self.tilt).sum(1).log()
 
-    def solve(self, score: Tensor, steps: int) -> Tensor:
-        with torch.no_grad():
-            # The sum is at least each of its terms, and those invert in closed form.
-            rise = torch.log1p((-score).exp()[..., None] / self.tilt) / self.alpha
-            log_v = (self.knee - rise - torch.log(-torch.expm1(-rise.clamp(max=30)))).amax(-1)
-            for _ in range(steps - 1):
-                log_v = self._newton(log_v, score)
-        return self._newton(log_v, score)
+    def start(self, score: Tensor) -> Tensor:
+        """Bound log v from below. The sum is at least each term, and those invert exactly."""
+        rise = ((-score).exp()[:, None] / self.tilt).log1p_().div_(self.alpha)
+        rest = rise.clamp(max=30).neg_().expm1_().neg_().log_()
+        return rest.add_(rise).neg_().add_(self.knee).amax(1)
 
-    def _newton(self, log_v: Tensor, score: Tensor) -> Tensor:
-        exponent, ratio, grown = self.exponent(log_v)
-        with torch.no_grad():
-            fall = ratio.sigmoid().mul_(self.tilt * self.alpha).mul_(grown + 1).sum(-1)
-            slope = torch.maximum(fall / exponent, self.alpha.amin(-1))
-        return log_v + (exponent.log() + score) / slope
+    def newton(self, log_v: Tensor, score: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+        """Take a step, and give with it what its derivatives are made of."""
+        ratio, log_base, grown = self._powers(log_v)
+        term = grown * self.tilt
+        exponent, power = term.sum(1), term.add_(self.tilt)
+        fall = ratio.div_(ratio + 1).mul_(power).mul_(self.alpha)
+        slope = torch.maximum(fall.sum(1) / exponent, self.alpha.amin(1))
+        pieces = exponent * slope, power, log_base, grown, fall
+        return log_v + (exponent.log() + score) / slope, pieces
+
+    def _powers(self, log_v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return _powers((self.knee - log_v[:, None]).clamp_(min=-60), self.alpha)
+
+
+class _Solution(torch.autograd.Function):
+    """The log v of some scores, whose gradient follows from the implicit function theorem."""
+
+    @staticmethod
+    def forward(context: Any, *arguments: Any) -> Tensor:
+        *parameters, score, steps = arguments
+        terms = _Exponent(*parameters)
+        log_v = terms.start(score)
+        for _ in range(steps):
+            log_v, pieces = terms.newton(log_v, score)
+        context.save_for_backward(*pieces)
+        return log_v
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        steepness, power, log_base, grown, fall = context.saved_tensors
+        weight = (gradients[0] / steepness)[:, None]
+        found = ((weight * x).sum(2, keepdim=True) for x in (power * log_base, grown, fall))
+        return *found, None, None

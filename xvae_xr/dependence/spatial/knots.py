@@ -102,13 +102,15 @@ def unexplained(points: Array, knots: Array, scores: Array) -> float:
 
 def thin(points: Array, separation: float) -> Array:
     """Keep points in order, dropping each that lies within `separation` of a kept one."""
-    tree = KDTree(points)
-    free = np.ones(len(points), bool)
-    kept = []
-    for index in range(len(points)):
-        if free[index]:
-            kept.append(index)
-            free[tree.query_ball_point(points[index], separation)] = False
+    tree, free, kept = KDTree(points), np.ones(len(points), bool), []
+    ahead = np.arange(len(points))
+    while len(ahead := ahead[free[ahead]]):  # a query for many points costs little more than one
+        some = ahead[: 1 + max(len(kept), _SAMPLE) // 4]
+        near = tree.query_ball_point(points[some], separation, return_sorted=False)
+        for index, own in zip(some.tolist(), near, strict=True):
+            if free[index]:
+                kept.append(index)
+                free[own] = False
     return points[kept]
 
 
