@@ -18,7 +18,7 @@ from xvae_xr.cli import main, report
 from xvae_xr.cli.folder import Folder
 from xvae_xr.dependence.vae.training import Trainer
 from xvae_xr.io.atomic import all_at_once
-from xvae_xr.io.spreadsheet import write_csv
+from xvae_xr.io.export.spreadsheet import write_csv
 
 MODEL = ROOT / "tests" / "fixtures" / "v4" / "days.nc"
 PROJECT = ["project", str(MODEL), "-o", "out", "--members", "4", "--quiet", "--overwrite", "--time"]

@@ -33,8 +33,8 @@ from xvae_xr.heatwaves import climatology as normals
 from xvae_xr.heatwaves import coral, tracking
 from xvae_xr.heatwaves.events import Events
 from xvae_xr.heatwaves.spells import spells
-from xvae_xr.io.event_set import write_event_set
-from xvae_xr.io.geotiff import write_geotiff
+from xvae_xr.io.export.event_set import write_event_set
+from xvae_xr.io.export.geotiff import write_geotiff
 from xvae_xr.kinds.base import Preparation
 from xvae_xr.margins.gev import labelled as gev
 from xvae_xr.margins.maxima import labelled as maxima

@@ -69,8 +69,8 @@ def test_a_censored_gev_keeps_its_shape(side):
 
 def test_drawn_scores_have_the_dependence_of_those_that_were_censored():
     truth = weather(0.6, sites=12, shared=0.8)
-    sides, points = -1 * (truth < 0.25), np.arange(12.0)[:, None]
-    found = gibbs.drawn(truth.clip(0.25), sides, np.full(truth.shape, 0.6), points, 0)
+    sides, rng = -1 * (truth < 0.25), np.random.default_rng([0, 0])
+    found = gibbs.drawn(truth.clip(0.25), sides, np.full(truth.shape, 0.6), rng)
     assert (found[sides < 0] <= 0.25).all()
     np.testing.assert_allclose(found[sides == 0], truth[sides == 0], rtol=1e-6)
     assert abs(found.std() - truth.std()) < 0.05

@@ -10,7 +10,7 @@ import xarray as xr
 
 from tests.helpers import no_warning
 from xvae_xr import open_table
-from xvae_xr.io.spreadsheet import write_csv
+from xvae_xr.io.export.spreadsheet import write_csv
 from xvae_xr.tables.cells import files
 
 TIME = pd.date_range("2020-01-10 06:30", periods=40, freq="6h").as_unit("ns")

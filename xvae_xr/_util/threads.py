@@ -71,5 +71,12 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
             pool.shutdown(cancel_futures=True)
 
 
+def at_once(first: Callable[[], Item], second: Callable[[], Result]) -> tuple[Item, Result]:
+    """Run two short jobs, so that each takes the cores which the other's serial parts leave."""
+    with one_thread(), ThreadPoolExecutor(1) as pool:
+        other = pool.submit(one_thread()(second))
+        return first(), other.result()
+
+
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

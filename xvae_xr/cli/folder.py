@@ -19,9 +19,9 @@ from xvae_xr._util.console import printable
 from xvae_xr._util.progress import compute
 from xvae_xr.cli import inputs
 from xvae_xr.domain import Field
-from xvae_xr.io import geotiff
 from xvae_xr.io.atomic import all_at_once, naming
-from xvae_xr.io.spreadsheet import write_csv
+from xvae_xr.io.export import geotiff
+from xvae_xr.io.export.spreadsheet import write_csv
 
 
 @contextmanager

@@ -20,6 +20,7 @@ from xvae_xr.domain.space.given_knots import given_knots
 from xvae_xr.domain.time.days import day_numbers
 from xvae_xr.emulator import Emulator
 from xvae_xr.fit import variables
+from xvae_xr.fit.compaction import compact_dependence, compact_record
 from xvae_xr.fit.preparation import prepare, settle
 from xvae_xr.io.checkpoint import Checkpoint
 from xvae_xr.kinds.base import Preparation
@@ -92,7 +93,7 @@ def _fit_one(
     store = None if checkpoint is None else Checkpoint(checkpoint, field, preparation, options)
     record, snapshot = store.load() if store else (None, None)
     if record is None:
-        record = prepare(field, preparation, options.seed, progress)
+        record = compact_record(prepare(field, preparation, options.seed, progress))
         if store:
             store.save(record, None)
 
@@ -113,8 +114,9 @@ def _fit_one(
             UserWarning if course.finished else TrainingInterrupted,
         )
 
-    with tqdm(desc="Calibrating", total=4, unit="stage", disable=not progress) as bar:
-        fitted = complete(network, course, problem, options, bar.update)
+    with tqdm(desc="Calibrating", total=3, unit="stage", disable=not progress) as bar:
+        fitted = compact_dependence(complete(network, course, problem, options, bar.update), record)
+        del problem, network  # whose fields are as large as the record
         # 3. The dynamics.
         stages = Model(record, fitted, None, str(device)).stages()
     return Model(*stages, str(device)), record.kind.daily.scores if record.kind.daily else None

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 import xarray as xr
 
+from xvae_xr.io import large
 from xvae_xr.io.netcdf import Groups, storable
 
 
@@ -32,6 +33,7 @@ class Group:
     texts: str = ""  # tuples of text
     lists: str = ""  # lists of numbers
     groups: dict[str, Layout] = field(default_factory=dict)
+    tabulated: str = ""  # those of the arrays that are stored by a table, if large and if it fits
     optional: str = ""  # those of the above that are left out when None
     sources: dict[str, str] = field(default_factory=dict)
 
@@ -47,6 +49,9 @@ class Group:
                 groups |= self.groups[name].pack(item, _below(path, name))
             else:
                 variables[name] = np.asarray(item, str if name in self.texts.split() else None)
+        for name in variables.keys() & self.tabulated.split():
+            if large.is_large(variables[name].shape) and (both := large.tabulated(variables[name])):
+                variables[name], variables[name + large.TABLE] = both
         return Arrays().pack(variables, path) | groups
 
     def unpack(self, groups: Groups, path: str) -> Any:
@@ -60,13 +65,13 @@ class Group:
             elif name in self.groups:
                 found[key] = self.groups[name].unpack(groups, _below(path, name))
             else:
-                found[key] = readers[name](own[name].values)
+                found[key] = readers[name](own.variables[name].data)
         return self.build(**found)
 
     def _readers(self) -> dict[str, Callable[[Any], Any]]:
         return (
             dict.fromkeys(self.scalars.split(), np.ndarray.item)
-            | dict.fromkeys(self.arrays.split(), np.asarray)
+            | dict.fromkeys(self.arrays.split(), lambda values: values)
             | dict.fromkeys(self.texts.split(), lambda values: tuple(values.tolist()))
             | dict.fromkeys(self.lists.split(), np.ndarray.tolist)
         )
@@ -91,14 +96,16 @@ class Arrays:
     """Arrays under any names, with checksums."""
 
     def pack(self, value: Any, path: str) -> Groups:
-        group = xr.Dataset()
+        variables = {}
         for name, array in value.items():
             checked = {"fletcher32": True} if array.size > 1 and array.dtype.kind in "iuf" else {}
-            group[name] = [f"{name}_{axis}" for axis in range(array.ndim)], array, None, checked
-        return {path: group}
+            if large.is_large(array.shape):
+                checked |= large.encoding(array.shape)
+            variables[name] = [f"{name}_{axis}" for axis in range(array.ndim)], array, None, checked
+        return {path: xr.Dataset(variables)}
 
     def unpack(self, groups: Groups, path: str) -> Any:
-        return {str(name): variable.values for name, variable in groups[path].items()}
+        return {str(name): variable.data for name, variable in groups[path].items()}
 
 
 class Coordinates:

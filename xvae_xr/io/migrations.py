@@ -71,6 +71,11 @@ def _to_version_7(groups: Groups) -> Groups:
     }
 
 
+def _to_version_8(groups: Groups) -> Groups:
+    """Monthly values may stand without their anomalies, and large arrays by a table."""
+    return groups
+
+
 # The first takes version 1 to version 2, and so on. They work on names and arrays alone.
 MIGRATIONS: list[Callable[[Groups], Groups]] = [
     _to_version_2,
@@ -79,6 +84,7 @@ MIGRATIONS: list[Callable[[Groups], Groups]] = [
     _to_version_5,
     _to_version_6,
     _to_version_7,
+    _to_version_8,
 ]
 
 

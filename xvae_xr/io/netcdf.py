@@ -11,15 +11,18 @@ from pathlib import Path
 from typing import Any, BinaryIO, cast
 
 import h5netcdf
+import h5py
 import numpy as np
 import xarray as xr
 
 from xvae_xr._util.interrupts import uninterrupted
 from xvae_xr.domain.axes import holds_dates
 from xvae_xr.domain.labels import attribute, writable
+from xvae_xr.io.large import TABLE, Source, is_large
 
 Groups = dict[str, xr.Dataset]  # the root is ""
 _DATE_TYPE = "date_type"
+_LABELLED = "coords", "timeline", "runs", "series"  # end the names of groups with users' labels
 
 
 def write_groups(path: Path, groups: Groups) -> None:
@@ -80,20 +83,39 @@ def format_of(path: Path) -> str | None:
 
 
 def read_groups(path: Path, format_name: str) -> Groups:
-    """The whole file; of another format, which may be a large archive, an empty root."""
-    with path.open("rb") as file:
-        if file.read(3) == b"CDF":  # NetCDF 3 has no groups
+    """Read the file, but for its large arrays. Another format gives an empty root."""
+    source = Source(path)
+    if source.file.read(3) == b"CDF":  # NetCDF 3 has no groups
+        return {"": xr.Dataset()}
+    with h5netcdf.File(source.file, "r") as root:
+        if str(root.attrs.get("format")) != format_name:
             return {"": xr.Dataset()}
-        file.seek(0)
-        with h5netcdf.File(file, "r") as root:
-            if str(root.attrs.get("format")) != format_name:
-                return {"": xr.Dataset()}
-        groups = xr.open_groups(file, engine="h5netcdf", decode_times=False)
-        try:
-            return {name.lstrip("/"): _with_dates(group.load()) for name, group in groups.items()}
-        finally:
-            for group in groups.values():
-                group.close()
+        groups = {"": xr.Dataset(attrs=dict(root.attrs))}
+        for name in (x for x in root.groups if x.endswith(_LABELLED)):
+            store = xr.backends.H5NetCDFStore(root[name], mode="r")
+            groups[name] = _with_dates(xr.open_dataset(store, decode_times=False).load())
+            groups[name].set_close(None)
+    with h5py.File(source.file, "r") as plain:
+        return groups | {
+            name: _arrays(x, source) for name, x in plain.items() if name not in groups
+        }
+
+
+def _arrays(group: h5py.Group, source: Source) -> xr.Dataset:
+    """Read a group of plain arrays. xarray would take ten times as long over their dimensions."""
+    found, stored = {}, {name: x for name, x in group.items() if not x.is_scale}
+    for name, own in stored.items():
+        table = stored[name + TABLE][()] if name + TABLE in stored else None
+        if own.compression and is_large(own.shape):
+            values = source.array(own, table)
+        elif h5py.check_string_dtype(own.dtype):
+            values = np.asarray(own.asstr()[()], str)
+        else:
+            flags = own.dtype == np.int8 and own.attrs.get("dtype") in ("bool", b"bool")
+            values = np.asarray(own[()], bool if flags else None)
+            values = values if table is None else table[values]
+        found[name] = [f"{name}_{axis}" for axis in range(own.ndim)], values
+    return xr.Dataset({name: x for name, x in found.items() if not name.endswith(TABLE)})
 
 
 def storable(coords: xr.Dataset) -> xr.Dataset:

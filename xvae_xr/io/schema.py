@@ -20,7 +20,7 @@ from xvae_xr.dynamics.state_space import Patterns, StateSpace
 from xvae_xr.io.groups import Arrays, Coordinates, Group, Layout, Numbered
 from xvae_xr.io.netcdf import Groups
 from xvae_xr.kinds.choice import KINDS
-from xvae_xr.kinds.observations import DailyRecord, Observations
+from xvae_xr.kinds.observations import DailyRecord, Stored
 from xvae_xr.kinds.seasonal import Seasons
 from xvae_xr.margins.bounds.support import Support
 from xvae_xr.margins.daily.law import DailyLaw
@@ -91,9 +91,10 @@ def _grid(coords: Any, dims: tuple[str, ...], shape: list[int], **names: Any) ->
     return Grid(coords, dims, tuple(shape), Horizontal(*names.values()))
 
 
-def _record(kind_name: str, **parts: Any) -> Record:
+def _record(kind_name: str, observations_stored: Stored, **parts: Any) -> Record:
     own = {key.removeprefix("kind_"): parts.pop(key) for key in list(parts) if "kind_" in key}
     kind = KINDS[kind_name]
+    parts["observations"] = observations_stored.whole(own["seasons"] and own["seasons"].cycle)
     return Record(kind(**{item.name: own[item.name] for item in fields(kind)}), **parts)
 
 
@@ -103,7 +104,8 @@ _GRID = Group(
     sources={"x": "names.x", "y": "names.y", "geographic": "names.geographic"},
 )
 _OBSERVATIONS = Group(
-    Observations, arrays="values peak spread", groups={"timeline": _Steps()}, optional="peak spread"
+    Stored, arrays="values peak spread when", groups={"timeline": _Steps()},
+    optional="values peak spread when", tabulated="values peak",
 )
 _COVARIATES = Group(Covariates, texts="names", arrays="values")
 _REGRESSORS = Group(
@@ -143,7 +145,8 @@ _PREDICTIVE = Group(
 _RECORD = Group(
     _record, scalars="kind name title units history reference units_metadata", arrays="status",
     optional="seasons margins daily predictive runs indices",
-    sources={"kind": "kind.name"} | {x: f"kind.{x}" for x in ("seasons", "margins", "daily")},
+    sources={"kind": "kind.name", "observations": "observations.stored"}
+    | {x: f"kind.{x}" for x in ("seasons", "margins", "daily")},
     groups={
         "sites": Group(Sites, arrays="cells", groups={"grid": _GRID}),
         "observations": _OBSERVATIONS,

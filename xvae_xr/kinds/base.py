@@ -244,7 +244,7 @@ class Kind(ABC):
         sites, seen, status, *_ = Sample(Sites(field.grid, cells), seen, status, support).keep(
             found
         )
-        if not (rows := np.isfinite(seen.values).any(axis=1)).all():
+        if not (rows := np.isfinite(seen.raw).any(axis=1)).all():
             seen = seen.take(np.flatnonzero(rows))
         cls.check_length(seen.timeline, options)
         if (length := cls.length(seen.timeline)) < cls.ample and options.reference is None:

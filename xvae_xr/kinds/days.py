@@ -22,7 +22,7 @@ from xvae_xr.heatwaves.warm_spells import spells
 from xvae_xr.kinds.base import Preparation
 from xvae_xr.kinds.observations import Conditions, DailyRecord, Observations, Sample
 from xvae_xr.kinds.seasonal import Seasonal, Seasons
-from xvae_xr.margins.bounds.completion import censored_normal, completed
+from xvae_xr.margins.bounds.completion import censored_normal, completed, in_zones
 from xvae_xr.margins.bounds.support import Support
 from xvae_xr.margins.daily import pareto
 from xvae_xr.margins.daily.law import SEASONS, DailyLaw, power_sums
@@ -131,7 +131,7 @@ class Days(Seasonal):
             sums = np.stack([power_sums(anomalies[season == k]) for k in range(SEASONS)], axis=1)
             sums *= len(days) / kept.sum()
         law = DailyLaw.of(sums, (read.counts[:, columns] > 0).astype(np.int8))
-        anomalies = _anomalies(series, cycle.take(cycle.cells[sites]), when)
+        anomalies = _anomalies(series, cycle.at(sites), when)
         law = replace(law, pareto=_tail(anomalies, days, law.take(sites)))
         memory = _memory(anomalies, days, law.take(sites))
         daily = DailyRecord(days.dates, law, sites, *memory, found)
@@ -221,12 +221,18 @@ def _completed(
     slow = (when - when.mean(axis=0)) / (when.std(axis=0) + 1e-12)
     design = np.c_[np.ones(len(when)), np.cos(angles), np.sin(angles), slow]
     limits, points = sample.support.limits, sample.sites.points
-    series = completed(series, limits, design, censored_normal, points[followed])
+    series, free = series.copy(), np.where(np.isin(np.arange(len(points)), followed), np.inf, 0)
+
+    def every_day(own: Array, rng: np.random.Generator) -> None:
+        series[:, own] = completed(series[:, own], limits, design, censored_normal, rng)
+
+    def elsewhere(own: Array, rng: np.random.Generator) -> None:
+        ends = limits[0] - free[own], limits[1] + free[own]
+        values[:, own] = completed(values[:, own], ends, design[kept], censored_normal, rng)
+
+    in_zones(every_day, points[followed])
     values[:, followed] = series[kept]
-    if len(followed) < len(points):
-        free = np.where(np.isin(np.arange(len(points)), followed), np.inf, 0)
-        ends = limits[0] - free, limits[1] + free
-        values = completed(values, ends, design[kept], censored_normal, points, 1)
+    in_zones(elsewhere, points, 1)
     return series, values
 
 

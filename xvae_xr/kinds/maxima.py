@@ -11,7 +11,7 @@ from xvae_xr.domain import Covariates, Field, Timeline
 from xvae_xr.domain.time.covariates import TIME, as_mapping, as_series
 from xvae_xr.kinds.base import Kind, Preparation
 from xvae_xr.kinds.observations import Conditions, Observations, Sample
-from xvae_xr.margins.bounds.completion import completed
+from xvae_xr.margins.bounds.completion import completed, in_zones
 from xvae_xr.margins.bounds.regression import censored_gev
 from xvae_xr.margins.gev.fitting import Terms
 from xvae_xr.margins.gev.law import Parameters
@@ -70,11 +70,22 @@ class Maxima(Kind):
 
 def _completed(sample: Sample, design: Array) -> Observations:
     """Draw the censored maxima. Those of a series are drawn as anomalies, as they are fitted."""
-    seen, points = sample.seen, sample.sites.points
-    if seen.peak is None or seen.spread is None:
-        values = completed(seen.values, sample.support.limits, design, censored_gev, points)
-        return dataclasses.replace(seen, values=values)
-    low, high = (seen.values + (x - seen.peak) / seen.spread for x in sample.support.limits)
-    values = completed(seen.values, (low, high), design, censored_gev, points)
-    peak = seen.peak + (values - seen.values) * seen.spread
-    return dataclasses.replace(seen, values=values, peak=peak)
+    seen, limits = sample.seen, sample.support.limits
+    raw = seen.raw.copy()
+    values = raw if seen.peak is None or seen.standard else seen.values.copy()
+
+    def complete(sites: Array, rng: np.random.Generator) -> None:
+        if not sample.support.sides(raw[:, sites]).any():
+            return
+        own = seen.take(slice(None), sites)
+        if own.peak is None or own.spread is None:
+            raw[:, sites] = completed(own.values, limits, design, censored_gev, rng)
+            return
+        low, high = (own.values + (x - own.peak) / own.spread for x in limits)
+        values[:, sites] = found = completed(own.values, (low, high), design, censored_gev, rng)
+        raw[:, sites] = own.peak + (found - own.values) * own.spread
+
+    in_zones(complete, sample.sites.points)
+    if seen.standard is not None:
+        return Observations.monthly(seen.timeline, raw, *seen.standard)
+    return dataclasses.replace(seen, values=values, peak=None if seen.peak is None else raw)

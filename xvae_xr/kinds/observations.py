@@ -1,16 +1,20 @@
 """Fields at the sites that can be fitted."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from xvae_xr._util import Array
+from xvae_xr._util.deferred import deferred
 from xvae_xr.dependence.state import Spells
 from xvae_xr.domain import Sites, Timeline
+from xvae_xr.domain.space import patches
 from xvae_xr.dynamics.fit.lags import Lags
 from xvae_xr.margins.bounds.support import Support
 from xvae_xr.margins.daily.law import DailyLaw
+from xvae_xr.margins.seasonal.cycle import Cycle
 from xvae_xr.margins.status import Status, summarise
 
 
@@ -22,6 +26,35 @@ class Observations:
     values: Array  # standardised maxima for a series, else the input itself
     peak: Array | None = None  # for a series, the input on the day of each maximum
     spread: Array | None = None  # and the spread on that day
+    standard: tuple[Cycle, Array] | None = None  # a cycle and its `when`, that give those two
+
+    @classmethod
+    def monthly(cls, timeline: Timeline, raw: Array, cycle: Cycle, when: Array) -> "Observations":
+        """Standardise values that stand for their months. A wide domain holds only those values."""
+
+        def work_out(anomalies: bool, sites: Array | None) -> Array:
+            own = np.arange(raw.shape[1]) if sites is None else sites
+            given = raw[:, own] if sites is not None else np.asarray(raw)
+            found = np.empty(given.shape, given.dtype)
+            for some, part in cycle.at(own).or_none().parts():
+                centred = given[:, some] - part.baseline(when) if anomalies else 0 * given[:, some]
+                spread = part.spread(when)
+                found[:, some] = centred / spread if anomalies else centred + spread
+            return found
+
+        values, spread = (
+            deferred(raw.shape, raw.dtype, 1, partial(work_out, x)) for x in (True, False)
+        )
+        if raw.shape[1] <= patches.WIDE:
+            values, spread = np.asarray(values), np.asarray(spread)
+        return cls(timeline, values, raw, spread, (cycle, when))
+
+    @property
+    def stored(self) -> "Stored":
+        """Leave out what follows from the rest."""
+        if self.standard is None:
+            return Stored(self.timeline, self.values, self.peak, self.spread, None)
+        return Stored(self.timeline, None, self.peak, None, self.standard[1])
 
     @property
     def raw(self) -> Array:
@@ -35,8 +68,30 @@ class Observations:
 
     def take(self, rows: Array | slice, sites: Array | slice = slice(None)) -> "Observations":
         """These steps and sites alone."""
-        parts = (None if x is None else x[rows][:, sites] for x in (self.peak, self.spread))
-        return Observations(self.timeline.take(rows), self.values[rows][:, sites], *parts)
+        steps = self.timeline.take(rows)
+        if self.standard is not None:
+            (cycle, when), raw = self.standard, self.raw[:, sites][rows]
+            return Observations.monthly(steps, raw, cycle.at(sites), when[rows])
+        parts = (None if x is None else x[:, sites][rows] for x in (self.peak, self.spread))
+        return Observations(steps, self.values[:, sites][rows], *parts)
+
+
+class Stored(NamedTuple):
+    """`Observations` as a file holds them."""
+
+    timeline: Timeline
+    values: Array | None
+    peak: Array | None
+    spread: Array | None
+    when: Array | None
+
+    def whole(self, cycle: Cycle | None) -> Observations:
+        """Give them back, under the record's cycle."""
+        if self.values is not None:
+            return Observations(self.timeline, self.values, self.peak, self.spread)
+        if self.peak is None or self.when is None or cycle is None:
+            raise ValueError("the observations are missing")
+        return Observations.monthly(self.timeline, self.peak, cycle, self.when)
 
 
 @dataclass(frozen=True)
@@ -80,7 +135,9 @@ class Sample(NamedTuple):
             np.argsort(read),
         )
         columns = order[np.searchsorted(read, sites.cells, sorter=order)]
-        return Sample(sites, self.seen.take(slice(None), columns), status, self.support)
+        same = np.array_equal(columns, np.arange(len(read)))
+        seen = self.seen if same else self.seen.take(slice(None), columns)
+        return Sample(sites, seen, status, self.support)
 
 
 class Conditions(NamedTuple):

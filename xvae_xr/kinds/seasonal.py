@@ -31,7 +31,7 @@ class Seasons:
 
     def take(self, sites: Array) -> "Seasons":
         """These sites alone."""
-        return replace(self, cycle=self.cycle.take(self.cycle.cells[sites]))
+        return replace(self, cycle=self.cycle.at(sites))
 
     def mid_month(self, conditions: Conditions) -> Array:
         """The cycle's `when` for these months."""

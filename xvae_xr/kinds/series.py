@@ -58,11 +58,23 @@ class Series(Seasonal, Maxima):
         cycle, starts = seasons.cycle, field.timeline.blocks("MS")[1]
         constant = np.isnan(cycle.mean[:, 0])
         sample = cls._screened(
-            field, options, cycle.cells, seasons.peaks(field, trend, show), constant
+            field, options, cycle.cells, cls._months(field, seasons, trend, show), constant
         )
         _warn_of_lost_maxima(len(np.unique(starts)) - 1, sample.seen, options.min_coverage)
         margins, sample = cls._fit_gev(sample, options)
         return cls(margins, replace(seasons, cycle=cycle.take(sample.sites.cells))), sample
+
+    @classmethod
+    def _months(
+        cls, field: Field, seasons: Seasons, trend: dict[str, Array], show: bool
+    ) -> Observations:
+        """Read each month's maximum, which for monthly input is the value itself."""
+        blocks, cycle = Blocks.of(field.timeline, "MS", 0), seasons.cycle
+        if seasons.submonthly or (counts := np.diff(blocks.starts)).max() > 1:
+            return seasons.peaks(field, trend, show)
+        when = cycle.regressors.when(field.timeline.years, trend)
+        raw = cls._read(field, show)[1].values
+        return Observations.monthly(blocks.timeline.take(counts > 0), raw, cycle, when)
 
     def observe(self, field: Field, cells: Array, trend: dict[str, Array]) -> Observations:
         cycle = replace(self.seasons.cycle, cells=cells)
@@ -95,6 +107,8 @@ class Series(Seasonal, Maxima):
 
     def predictand(self, seen: Observations, conditions: Conditions) -> Array:
         """Move each maximum to the middle of its month; `shifts` moves new ones back."""
+        if seen.standard is not None:
+            return seen.raw
         middle = self.seasons.cycle.baseline(self.seasons.mid_month(conditions))
         return np.asarray(seen.values * seen.spread + middle.astype(seen.values.dtype))
 
@@ -112,7 +126,7 @@ class Series(Seasonal, Maxima):
 
 def _warn_of_lost_maxima(months: int, seen: Observations, min_coverage: float) -> None:
     inner = months - 2  # the first and the last may be partial
-    lost = 1 - np.isfinite(seen.values).sum() / (inner * seen.values.shape[1])
+    lost = 1 - np.isfinite(seen.raw).sum() / (inner * seen.values.shape[1])
     if lost > _NOTABLE_LOSS:
         warn(
             f"{lost:.0%} of the monthly maxima are missing, since a month needs "

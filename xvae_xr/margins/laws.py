@@ -146,6 +146,11 @@ def mapped(law: Family, function: Callable[[Array], Array]) -> Family:
     return type(law)(*map(function, vars(law).values()))
 
 
+def at(law: Family, where: Array) -> Family:
+    """Keep the law of the values that are flagged, in a flat list."""
+    return mapped(law, lambda x: np.broadcast_to(x, where.shape)[where])
+
+
 def rescaled(law: Family, shift: Array | float, factor: Array | float) -> Family:
     """Give the law of shift + factor × value."""
     _, _, *shapes = vars(law).values()

@@ -241,7 +241,7 @@ class Ensembles:
         law = None if request.scale == "uniform" else own.kind.sitewise(conditions)
         if law is None:
             return None
-        if len(short := np.flatnonzero(self.model.short_sites[at])) and self.model.predictive:
+        if len(short := np.flatnonzero(self.model.short_sites(own))) and self.model.predictive:
             margins = self.model.predictive.take(np.arange(len(self.record.sites))[at][short])
             other = mapped(
                 margins.draw(None)(self.record.predictors(conditions)), lambda x: x[:, 0]

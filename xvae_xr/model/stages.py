@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from xvae_xr._util import Array, in_threads, one_thread
+from xvae_xr._util import SITES_AT_ONCE, Array, in_threads, one_thread
 from xvae_xr._util.scores import as_normal
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.sample.recipe import Latents, Recipe
@@ -82,11 +82,13 @@ class Model:
             self.record = fit_predictive(self.record)
         return self.record.predictive
 
-    @cached_property
-    def short_sites(self) -> Array:
-        """Mark the sites that have a reference, or under half as many values as the longest."""
-        count = np.isfinite(self.record.observations.values).sum(axis=0)
-        return np.asarray((2 * count < count.max()) | bool(self.record.reference))
+    def short_sites(self, own: Record) -> Array:
+        """Mark the sites of `own` with a reference, or under half as many values as the longest."""
+        count = np.isfinite(own.observations.raw).sum(axis=0)
+        if len(count) < len(self.record.sites) and self.predictive is not None:
+            longest = self.record.observations.raw[:, [self.predictive.years.argmax()]]
+            return np.asarray((2 * count < np.isfinite(longest).sum()) | bool(own.reference))
+        return np.asarray((2 * count < count.max()) | bool(own.reference))
 
     @property
     def margins(self) -> Margins:
@@ -148,13 +150,18 @@ class Model:
 
     def normal_scores(self, sites: Array | slice = slice(None)) -> Array:
         """Give the (step, site) scores of the record under the estimated margins."""
-        record, training = self.record.at(sites), self.record.training
         if not self.has_paths:
-            return as_normal(record.training_scores(), "gumbel")
-        margins = self.margins.take(np.arange(len(self.record.sites))[sites])
-        law = margins.draw(None)(self.record.predictors(training))
-        values = record.kind.predictand(record.observations, training)
-        return law.normal_scores(values[:, None])[:, 0].clip(-LARGEST_SCORE, LARGEST_SCORE)
+            return as_normal(self.record.at(sites).training_scores(), "gumbel")
+        sites, training = np.arange(len(self.record.sites))[sites], self.record.training
+        whole, predictors = self.margins, self.record.predictors(training)
+
+        def scores(some: Array) -> Array:
+            record, law = self.record.at(some), whole.take(some).draw(None)(predictors)
+            values = record.kind.predictand(record.observations, training)
+            return law.normal_scores(values[:, None])[:, 0].clip(-LARGEST_SCORE, LARGEST_SCORE)
+
+        batches = np.array_split(sites, -(-len(sites) // SITES_AT_ONCE))
+        return np.concatenate(in_threads(scores, batches), axis=1)
 
     @one_thread()
     def _fit_dynamics(self) -> StateSpace:

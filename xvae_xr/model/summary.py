@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from xvae_xr._util.console import printable
 from xvae_xr.dependence.state import Fitted
+from xvae_xr.domain.space.patches import Patches
 from xvae_xr.domain.time.covariates import TIME
 from xvae_xr.margins.predictive.design import FACTOR, MEAN, SPREAD
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
@@ -70,8 +71,10 @@ def _of_one(model: Model) -> dict[str, str]:
 
 def _bounds(record: Record) -> str:
     support, unit = record.support, f" {record.units}" * (record.units != "1")
-    sides = support.sign * support.sides(record.observations.raw)
-    count, found = np.isfinite(record.observations.raw).sum(), []
+    raw = record.observations.raw
+    if Patches.needed(record.sites):  # runs of sites, so that little of a file is read
+        raw = raw[:, np.flatnonzero(np.arange(len(record.sites)) // 128 % 16 == 0)]
+    sides, count, found = support.sign * support.sides(raw), np.isfinite(raw).sum(), []
     for name, bound, side in (("a floor", support.low, -1), ("a ceiling", support.high, 1)):
         if np.isfinite(bound):
             share = np.count_nonzero(sides == side) / count

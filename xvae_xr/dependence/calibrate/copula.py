@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,6 @@ from xvae_xr.dependence.calibrate.correlation import aligned, correlation, rank_
 from xvae_xr.dependence.calibrate.levels import fit_by_level
 from xvae_xr.dependence.calibrate.pairs import DOFS, MOST_SITES, Pairs
 from xvae_xr.dependence.calibrate.probe import Probe
-from xvae_xr.dependence.laws import stable
 from xvae_xr.dependence.laws.copula import CopulaSampler
 from xvae_xr.dependence.laws.noise import Noise, near
 from xvae_xr.dependence.runtime import array, normal, stream, tensor
@@ -37,6 +36,7 @@ _NEGLIGIBLE_GAP = 0.015
 _CLEARLY_BETTER = 0.7  # a more elaborate law must cut the misfit to this share
 _MOST_INDEPENDENT = 2000  # knots; paths treat them as EOFs, at a cost that is their cube
 _OVERFIT = 0.4  # a copula of the sites has this share of the true law's misfit, or more
+_MOST_KEPT = 8  # zones whose draws of the noise are held, at 24 MB each
 _JUDGED = 256  # sites, whose pairs tell the mean χ of a class as well as all the sites' would
 
 
@@ -60,7 +60,8 @@ def fit_copula(
     record: Scores,
 ) -> Verdict:  # fmt: skip
     """Fit the law of the latents: a copula, which may follow the level, or the paper's prior."""
-    trials = in_threads(lambda zone: _Trial(fit(zone), noise, seed), zones)
+    keep = len(zones) <= _MOST_KEPT
+    trials = in_threads(lambda zone: _Trial(fit(zone), noise, seed, keep=keep), zones)
     verdict, plain = _elliptical(trials, zones), None
     knots = np.arange(len(verdict.copula.factor))
     if len(knots) > _MOST_INDEPENDENT:  # so wide a domain has no one level
@@ -139,7 +140,7 @@ class _Trial:
     is barely determined. The level of the field at the knot is always well determined.
     """
 
-    def __init__(self, fit: Reconstruction, noise: NoiseLaw, seed: int) -> None:
+    def __init__(self, fit: Reconstruction, noise: NoiseLaw, seed: int, *, keep: bool) -> None:
         knots, radius, self._device = fit.knots, fit.radius, fit.device
         self._prior, self._seed, noise = fit.prior, seed, near(noise, fit.points)
         self._stream = partial(stream, fit.device, seed, 4)
@@ -166,7 +167,7 @@ class _Trial:
         ranks = np.unique(np.geomspace(1, max(1, 0.7 * len(fit.points)), 9).round().astype(int))
         self._probe = probe = Probe(fit.points, ranks.tolist(), knots, radius, fit.device)
         self._observed = probe.chi(fit.fields[:, probe.sites])
-        self._decode = _Decoder(probe.basis, fit.prior, noise, seed)
+        self._decode = _Decoder(probe.basis, fit.prior, noise, seed, keep=keep)
 
     def copula(self, dof: float, strength: int) -> Copula:
         return Copula(self._factors[strength], dof, self._quantiles)
@@ -228,18 +229,21 @@ class _Trial:
 
 
 def _independent(prior: Prior, count: int, seed: int) -> Tensor:
-    alpha, log_tilt = (x[..., None] for x in prior)
-    return stable.sample(alpha, log_tilt.expand(-1, -1, count), stream(alpha.device, seed, 4, 3))
+    return prior.draw(count, stream(prior.alpha.device, seed, 4, 3))
 
 
 class _Decoder:
     """The way from latents to (field, site) values, with the same noise at every call."""
 
-    def __init__(self, basis: Basis, prior: Prior, law: NoiseLaw, seed: int) -> None:
+    def __init__(
+        self, basis: Basis, prior: Prior, law: NoiseLaw, seed: int, *, keep: bool = True
+    ) -> None:
         self._tiles = tiles = basis.cover.tiles
         self._mixture, noise = Mixture(basis, prior.alpha), Noise(law, tiles)
         self._size = size = len(batches(np.arange(_DRAWS), len(tiles.site))[0])
-        self._noise = cache(lambda part: noise.draw(size, stream(tiles.device, seed, 4, 0, part)))
+        self._noise = lru_cache(None if keep else 0)(
+            lambda part: noise.draw(size, stream(tiles.device, seed, 4, 0, part))
+        )
 
     def __call__(self, latent: Tensor, extent: float = math.inf) -> Array:
         series = latent.new_empty(len(self._tiles.slot), latent.shape[-1])

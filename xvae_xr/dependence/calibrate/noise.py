@@ -80,8 +80,7 @@ def joined(laws: list[NoiseLaw], zones: list[Array]) -> NoiseLaw:
     amplitude, shift = np.polyfit(shared[central], own[:, central].T, 1)
     if any(len(law.centres) for law in laws):  # white seas need some too, where they blend
         laws = [
-            x if len(x.centres) else _barely_smooth(x, p)
-            for x, p in zip(laws, zones, strict=True)
+            x if len(x.centres) else _barely_smooth(x, p) for x, p in zip(laws, zones, strict=True)
         ]
     nugget = np.array([law.nugget for law in laws])
     reach, centres = (

@@ -21,6 +21,7 @@ NO_WEIGHT = -1e4  # stands for log 0, and keeps gradients finite
 # product, quotient or gradient overflows or turns denormal. Float64 has eight times the room.
 _WEIGHT_WINDOW = (-27.0, 25.0)
 _VALUE_WINDOW = (-60.0, 35.0)
+_BITS = 1 / math.log(2)
 
 
 def tile_size(sites: int, knots: int) -> int:
@@ -132,7 +133,8 @@ class Mixture:
         """exp(log_values − shift) and the shift, which is set by each tile's maximum."""
         low, high = (self._room * end for end in _VALUE_WINDOW)
         shift = log_values.detach().amax(-2, keepdim=True) - high
-        return threshold(log_values - shift, low, low).exp(), shift
+        bits = torch.add(shift * -_BITS, log_values, alpha=_BITS)  # exp2 is the quicker
+        return threshold(bits, low * _BITS, low * _BITS).exp2(), shift
 
 
 def _log(values: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from xvae_xr.dependence.laws import stable
 from xvae_xr.dependence.vae.layers import dense
 
 ALPHA_RANGE = (0.05, 0.95)
@@ -23,6 +24,11 @@ class Prior(NamedTuple):
         """These knots alone."""
         alpha = self.alpha[:, knots] if self.alpha.shape[1] > 1 else self.alpha
         return Prior(alpha, self.log_tilt[:, knots])
+
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        """Draw (group, knot, count) w from the paper's independent prior."""
+        tilt = self.log_tilt[..., None].expand(-1, -1, count)
+        return stable.sample(self.alpha[..., None], tilt, generator)
 
 
 class Decoder(nn.Module):

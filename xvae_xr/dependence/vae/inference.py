@@ -10,7 +10,6 @@ from scipy.special import logsumexp
 
 from xvae_xr._util import Array
 from xvae_xr._util.scores import gumbel_to_normal, normal_to_gumbel
-from xvae_xr.dependence.laws import stable
 from xvae_xr.dependence.laws.marginal import MARGIN_KNOTS, Marginal
 from xvae_xr.dependence.laws.noise import Noise, frechet_white
 from xvae_xr.dependence.runtime import array, choose_device, stream, tensor
@@ -82,9 +81,7 @@ class Surface:
         for _ in range(
             int(np.clip(_MOST_SIMULATED_VALUES / self._fields.size, 4, _SIMULATED_RECORDS))
         ):
-            latents = stable.sample(
-                alpha[..., None], log_tilt[..., None].expand(-1, -1, count), generator
-            )
+            latents = Prior(alpha, log_tilt).draw(count, generator)
             log_v = tiles.unpack(mixture.log_sum(latents)[0] + noise.draw(count, generator))
             fields = (
                 fitted.alpha0 * array(log_v) + np.log(fitted.tau) + 0 * self._fields

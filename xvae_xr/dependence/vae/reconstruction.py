@@ -107,10 +107,16 @@ def encode(
         @torch.no_grad()
         def encode_group(number: int) -> None:
             read = network.reader(basis, Prior(*(x[number, None] for x in local)))
-            for rows in batches(np.flatnonzero(group == number), len(sites)):
+
+            @torch.no_grad()
+            def encode_batch(rows: Array) -> None:
                 evidence = read(tiles.pack(values[rows])[None])[0]
                 found = array(torch.cat(network.encoder(evidence, evidence.log_rate())).mT)
                 posterior[:, rows[:, None], zone.own] = found[..., own]
+
+            first, *later = batches(np.flatnonzero(group == number), len(sites))
+            encode_batch(first)  # which solves the margins for the others
+            in_threads(encode_batch, later)
 
         in_threads(encode_group, np.unique(group).tolist())
 

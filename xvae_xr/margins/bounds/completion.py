@@ -7,9 +7,11 @@ from scipy.special import ndtr
 
 from xvae_xr._util import VALUES_IN_CACHE, Array, in_threads
 from xvae_xr._util.scores import normal_to_gumbel
+from xvae_xr.dependence.spatial.zones import bisect
 from xvae_xr.margins.bounds import gibbs, regression
-from xvae_xr.margins.laws import LARGEST_SCORE, Family, Skewed
+from xvae_xr.margins.laws import LARGEST_SCORE, Family, Skewed, at
 
+_ZONE = 4096  # sites that are drawn together, which are more than a few patterns can tie
 _MOST_STEPS = 4096  # behind a site's censored regression, which only serves to draw from
 _MARGIN = 1e-3  # of a site's scale, by which a draw stays past its limit when it is rounded
 Fit = Callable[[Array, Array, Array], Family]  # of (step, site) values, their sides and a design
@@ -22,13 +24,23 @@ def censored_normal(values: Array, sides: Array, design: Array) -> Skewed:
     return Skewed(mean, np.exp(log_spread), *np.zeros((2, 1, values.shape[1])))
 
 
+def in_zones(
+    complete: Callable[[Array, np.random.Generator], None], points: Array, seed: int = 0
+) -> None:
+    """Complete each group of sites that are drawn together, with a random stream of its own."""
+    groups = enumerate(bisect(points, _ZONE))
+    in_threads(lambda job: complete(job[1], np.random.default_rng([seed, job[0]])), groups)
+
+
 def completed(
     values: Array, limits: tuple[Array | float, Array | float], design: Array, fit: Fit,
-    points: Array, seed: int = 0,
+    rng: np.random.Generator,
 ) -> Array:  # fmt: skip
     """Draw the (step, site) values that are at or past their `limits`, under the laws of `fit`."""
     low, high = (np.broadcast_to(x, values.shape) for x in limits)
     sides = (values >= high).view(np.int8) - (values <= low).view(np.int8)
+    if not sides.any():
+        return values
     held, size = values.clip(low, high), max(1, VALUES_IN_CACHE // len(values))
     batches = [slice(x, x + size) for x in range(0, values.shape[1], size)]
     scores, chance = np.empty((2, *values.shape), np.float32)
@@ -43,10 +55,12 @@ def completed(
         return law
 
     laws = in_threads(fitted, batches)
-    scores = gibbs.drawn(scores.clip(-LARGEST_SCORE, LARGEST_SCORE), sides, chance, points, seed)
+    scores = gibbs.drawn(scores.clip(-LARGEST_SCORE, LARGEST_SCORE), sides, chance, rng)
     for own, law in zip(batches, laws, strict=True):
-        normal = scores[:, own].clip(-2 * LARGEST_SCORE, 2 * LARGEST_SCORE).astype(float)
+        side = sides[:, own][where := sides[:, own] != 0]
+        law, normal = at(law, where), scores[:, own][where].astype(float)
+        normal = normal.clip(-2 * LARGEST_SCORE, 2 * LARGEST_SCORE)
         found = law.values(normal if law.scale_of_scores == "normal" else normal_to_gumbel(normal))
-        depth = np.maximum(sides[:, own] * (found - held[:, own]), _MARGIN * law.scale)
-        held[:, own] += sides[:, own] * depth
+        depth = np.maximum(side * (found - held[:, own][where]), _MARGIN * law.scale)
+        held[:, own][where] += side * depth
     return held

@@ -7,32 +7,22 @@ autoregression. The patterns are freed a few at a time, since the sampler moves 
 
 import numpy as np
 from scipy.signal import lfilter
-from scipy.special import log_ndtr, ndtr, ndtri_exp
+from scipy.special import ndtr
 
-from xvae_xr._util import Array, in_threads
-from xvae_xr.dependence.spatial.zones import bisect
-from xvae_xr.margins.bounds.support import past_the_limit
+from xvae_xr._util import Array
+from xvae_xr.margins.bounds.support import past_the_limit, truncated
 
 _RANKS, _SWEEPS = (1, 2, 4, 8, 16, 32, 64), 4  # patterns, and sweeps with each count
 _STEPS_A_PATTERN = 10  # or the patterns would follow the draws' own noise
-_ZONE = 4096  # sites that are drawn together, which are more than so few patterns can tie
 _LEAST_LEFT, _MOST_MEMORY = 1e-3, 0.99  # which keep the conditional laws proper
 
 
-def drawn(scores: Array, sides: Array, chance: Array, points: Array, seed: int) -> Array:
+def drawn(scores: Array, sides: Array, chance: Array, rng: np.random.Generator) -> Array:
     """Redraw the (step, site) scores that are censored, each of which is that of its limit.
 
     `chance` is that of being censored, by which steps count less in the estimates.
     """
-    found = scores.astype(np.float32)
-
-    def draw(job: tuple[int, Array]) -> None:
-        number, own = job
-        if sides[:, own].any():
-            rng = np.random.default_rng([seed, number])
-            found[:, own] = _Sampler(found[:, own], sides[:, own], chance[:, own], rng).run()
-
-    in_threads(draw, enumerate(bisect(points, _ZONE)))
+    found = _Sampler(scores.astype(np.float32), sides, chance, rng).run()
     return np.where(np.isnan(scores), np.nan, found)
 
 
@@ -71,7 +61,7 @@ class _Sampler:
         depths, free = ndtr(other / other.std(axis=0)).clip(1e-6, 1 - 1e-6), self._sides != 0
         side = self._sides[free]
         shares = np.where(side < 0, depths[free], 1 - depths[free])
-        expected[free] = _truncated(self._limits[free], side, shares)
+        expected[free] = truncated(self._limits[free], side, shares)
         return expected
 
     def _moments(self, series: Array, *, together: bool = False) -> tuple[Array, Array]:
@@ -102,7 +92,7 @@ class _Sampler:
             free = sides != 0
             mean, spread = (mean + shared @ axes.T)[free], np.sqrt(left)
             shares = 1 - rng.random(len(mean), np.float32)
-            values[free] = mean + spread * _truncated(
+            values[free] = mean + spread * truncated(
                 (limits[free] - mean) / spread, sides[free], shares
             )
 
@@ -120,11 +110,5 @@ class _Sampler:
             way != 0, way * (np.where(way != 0, limits[rows], 0) - values[rows]), -np.inf
         )
         spread, shares = np.sqrt(left / precision), 1 - self._rng.random(len(rows))
-        moved = centre + spread * _truncated((room.max(axis=1) - centre) / spread, 1, shares)
+        moved = centre + spread * truncated((room.max(axis=1) - centre) / spread, 1, shares)
         values[rows] += way * moved[:, None]
-
-
-def _truncated(limits: Array, sides: Array | int, shares: Array) -> Array:
-    """Give the normal scores past their limits, beyond which lie these shares of that tail."""
-    log_chance = np.minimum(np.log(shares) + log_ndtr(-sides * limits), -1e-7)
-    return np.asarray(-sides * ndtri_exp(log_chance))

@@ -1,12 +1,12 @@
 """Each site's law from values of which some are censored, so that those can be drawn."""
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
 
 from xvae_xr._util import Array
 from xvae_xr._util.scores import normal_to_gumbel
+from xvae_xr.margins.bounds.support import past_the_limit, truncated
 from xvae_xr.margins.gev.law import SHAPE_RANGE, Parameters, l_moment_fit
-from xvae_xr.margins.laws import Gev
+from xvae_xr.margins.laws import Gev, at
 
 _STEPS, _SETTLED = 25, 0.01  # of Fisher scoring, and the change in a term that ends it
 # The standard deviations of a term of the mean, in the site's own, and of the log spread. They
@@ -35,7 +35,7 @@ def tobit(values: Array, sides: Array, design: Array) -> Array:
         z = (values - design @ theta[:, :terms].T) * inverse
         # The slope and the curvature of each value's log-likelihood, by its score.
         slope, curvature, own = z.copy(), np.ones_like(z), z[where].clip(-12, 12)
-        slope[where] = side * np.exp(-(own**2) / 2 - log_ndtr(-side * own)) / np.sqrt(2 * np.pi)
+        slope[where] = past_the_limit(own, side)
         curvature[where] = slope[where] * (slope[where] - own)
         slope, curvature = slope * present, curvature * present
         gradient = np.c_[(slope * inverse).T @ design, (slope * z - (present & ~where)).T @ design]
@@ -57,20 +57,29 @@ def tobit(values: Array, sides: Array, design: Array) -> Array:
 
 def censored_gev(values: Array, sides: Array, design: Array) -> Gev:
     """Fit the GEV likewise, by drawing the censored values and taking L-moments in turn."""
-    mean, log_spread = design @ tobit(values, sides, design).swapaxes(1, 2)
-    where, side = sides != 0, sides[sides != 0]
-    share = np.log(np.random.default_rng(0).permutation(np.arange(0.5, len(side))) / len(side))
-    filled, spread = values.astype(float), np.exp(log_spread)
 
-    def drawn(limits: Array) -> Array:
-        return np.asarray(-side * ndtri_exp(share + log_ndtr(-side * limits[where])))
-
-    filled[where] = mean[where] + spread[where] * drawn((values - mean) / spread)
-    for _ in range(_ROUNDS):
+    def fitted(filled: Array) -> Array:
         theta = l_moment_fit(filled.T, design)
         theta[:, -1] = theta[:, -1].clip(SHAPE_RANGE[0] / 2, None)
-        law = Gev(*(x.T for x in Parameters.of(theta, design)))
-        own = Gev(*(np.broadcast_to(x, values.shape)[where] for x in vars(law).values()))
-        found = own.values(normal_to_gumbel(drawn(law.normal_scores(values))))
-        filled[where] = values[where] + side * np.maximum(side * (found - values[where]), 0)
-    return law
+        return theta
+
+    def law_of(theta: Array) -> Gev:
+        return Gev(*(x.T for x in Parameters.of(theta, design)))
+
+    theta, some = np.empty((values.shape[1], 2 * design.shape[1] + 1)), sides.any(axis=0)
+    if not some.all():
+        theta[~some] = fitted(values[:, ~some].astype(float))
+    if not some.any():
+        return law_of(theta)
+    filled, sides = values[:, some].astype(float), sides[:, some]
+    where, side = sides != 0, sides[sides != 0]
+    shares = np.random.default_rng(0).permutation(np.arange(0.5, len(side))) / len(side)
+    mean, log_spread = (x[where] for x in design @ tobit(filled, sides, design).swapaxes(1, 2))
+    limits, spread = filled[where], np.exp(log_spread)
+    filled[where] = mean + spread * truncated((limits - mean) / spread, side, shares)
+    for _ in range(_ROUNDS):
+        theta[some] = fitted(filled)
+        own = at(law_of(theta[some]), where)
+        found = own.values(normal_to_gumbel(truncated(own.normal_scores(limits), side, shares)))
+        filled[where] = limits + side * np.maximum(side * (found - limits), 0)
+    return law_of(theta)

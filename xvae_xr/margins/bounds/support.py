@@ -7,7 +7,7 @@ variable or the freezing point, whichever is higher. For minima the variable is 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, ndtr, ndtri
 
 from xvae_xr._util import Array
 from xvae_xr.margins.laws import Law
@@ -77,6 +77,14 @@ class Support:
         if not self.censors:
             return law.normal_scores(values)
         return past_the_limit(law.normal_scores(values.clip(*self.limits)), self.sides(values))
+
+
+def truncated(limits: Array, sides: Array | int, shares: Array) -> Array:
+    """Give the normal scores past their limits, beyond which lie these shares of that tail."""
+    ends = np.asarray(-sides * limits, float)
+    return np.asarray(
+        -sides * np.minimum(ndtri((shares * ndtr(ends)).clip(1e-300, 1 - 1e-7)), ends)
+    )
 
 
 def past_the_limit(scores: Array, sides: Array) -> Array:

@@ -13,7 +13,7 @@ from xvae_xr.domain import Covariates, Timeline
 from xvae_xr.margins.gev import law as gev
 from xvae_xr.margins.status import Status, screen
 
-_VALUES_AT_ONCE, _BATCHES_AT_ONCE = 2**16, 512
+_VALUES_AT_ONCE, _BATCHES_AT_ONCE = 2**17, 256
 _JACKKNIFE_GROUPS = 19  # a prime, so that no group is one calendar month
 
 

@@ -5,6 +5,7 @@ is ones; the shape ξ is constant. A site's parameters are one vector: the locat
 coefficients, the log scale's, then ξ.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -125,7 +126,10 @@ class Likelihood:
     def _standardise(self, theta: Array) -> tuple[Array, Array, Array, Array]:
         location, scale, shape = Parameters.of(theta, self._rows)
         z = self._masked((self.values - location) / scale)
-        return z, scale, shape, np.log1p(shape * z) / shape
+        # This is log1p, of which NumPy has no vectorised form on most processors.
+        excess = shape * z
+        base = excess + 1
+        return z, scale, shape, (np.log(base) + (excess - (base - 1)) / base) / shape
 
     def _masked(self, values: Array) -> Array:
         return values if self.complete else np.where(self.present, values, 0.0)
@@ -136,7 +140,11 @@ def invert(information: Array) -> Array:
     information = np.nan_to_num(information, nan=0.0, posinf=1e300, neginf=-1e300)
     unit = np.sqrt(np.abs(np.einsum("sii->si", information))) + 1e-150
     units = unit[:, :, None] * unit[:, None, :]
-    values, vectors = np.linalg.eigh(np.clip(information / units, -1e6, 1e6))
+    scaled = np.clip(information / units, -1e6, 1e6)
+    with suppress(np.linalg.LinAlgError):  # near a maximum they are all positive already
+        if np.einsum("sii->si", np.linalg.cholesky(scaled)).min(initial=1) > 1e-4:
+            return np.asarray(np.linalg.inv(scaled) / units)
+    values, vectors = np.linalg.eigh(scaled)
     inverse = (vectors / np.maximum(np.abs(values), 1e-10)[:, None, :]) @ vectors.transpose(0, 2, 1)
     return np.asarray(inverse / units)
 

@@ -127,9 +127,10 @@ class Equations:
         """Give the (site, term, term) information, under (site, moment, moment) `weights`."""
         matrix, size = self.steps.matrix, self.theta.shape[1]
         result = np.zeros((len(self.theta), size, size))
+        present = self.present[:1] if self.present.all() else self.present
         for one, other in itertools.combinations_with_replacement(self._parts(), 2):
-            block = _gram(self.present * one[2] * other[2], matrix[:, one[1]], matrix[:, other[1]])
-            block *= weights[:, one[0], other[0], None, None]
+            block = _gram(present * one[2] * other[2], matrix[:, one[1]], matrix[:, other[1]])
+            block = block * weights[:, one[0], other[0], None, None]
             result[:, one[1][:, None], other[1]] += block
             if one is not other:
                 result[:, other[1][:, None], one[1]] += block.swapaxes(1, 2)

@@ -3,7 +3,6 @@
 That order factors the likelihood of a ragged record (Anderson 1957).
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -32,7 +31,7 @@ def fit_sites(
     tier = np.ceil(np.log2(LONG * lengths.max() / lengths)).clip(0)  # each is half the last
     long = np.flatnonzero(tier == 0)
     sample = long[even_sample(points[long], _SAMPLE)]
-    network, some = _solve(values[:, sample].T, steps, None, given_network)
+    network, some = _solve(values[:, sample].T, steps, None, None)
     fits = SiteFits(*(np.zeros((len(lengths), *x.shape[1:]), np.float32) for x in some))
     fits = fits._replace(estimate=fits.estimate.astype(float))
     for whole, part in zip(fits, some, strict=True):
@@ -72,34 +71,45 @@ def fit_sites(
 def _fit(steps: Layout, network: Network, job: _Job) -> SiteFits:
     values, near = job
     if near is None:
-        return _solve(values, steps, network, given_network)[1]
+        return _solve(values, steps, network, None)[1]
     theirs = Equations(np.ascontiguousarray(near[0], float), steps, near[1].estimate)
-    update = partial(given_neighbours, near=Neighbours(theirs, *near[1:]))
-    return _solve(values, steps, network, update)[1]
+    return _solve(values, steps, network, Neighbours(theirs, *near[1:]))[1]
 
 
 def _solve(
-    values: Array,
-    steps: Layout,
-    known: Network | None,
-    update: Callable[[Equations, Network], SiteFits],
+    values: Array, steps: Layout, known: Network | None, near: Neighbours | None
 ) -> tuple[Network, SiteFits]:
-    """Linearise and update in turn, until the coefficients and any unknown network settle."""
+    """Linearise and update in turn, until the coefficients and any unknown network settle.
+
+    Under a known network, each site stops when it has settled.
+    """
     values = np.ascontiguousarray(values, float)
     theta, covariance = start(values, steps), None
     if known is not None:  # the equations are linearised where the network's were
         terms = steps.design.terms
         shared = (terms.moment != MEAN) & (np.arange(len(terms.part)) != SPREAD)
         theta[:, shared] = known.centre[shared]
+    active, found = np.arange(len(values)), None
     for _ in range(_MOST_ROUNDS):
-        equations = Equations(values, steps, theta)
-        network, first = known or Network.of(equations), covariance is None
+        equations = Equations(values[active], steps, theta)
+        network = known or Network.of(equations)
         if covariance is not None:
             equations.allow_for(network.weights, covariance)
-        fits, size = update(equations, network), equations.size
-        covariance = network.covariance * size[:, :, None] * size[:, None]
-        covariance += fits.lower @ fits.lower.swapaxes(1, 2)
-        moved, theta = (fits.estimate - theta) ** 2, fits.estimate
-        if not first and (moved < _SETTLED**2 * np.einsum("sjj->sj", covariance)).all():
+        if near is None:
+            fits = given_network(equations, network)
+        else:
+            fits = given_neighbours(equations, network, near._replace(of_site=near.of_site[active]))
+        size, lower = equations.size, fits.lower
+        covariance = network.covariance * size[:, :, None] * size[:, None] + lower @ lower.mT
+        moved = (fits.estimate - theta) ** 2 >= _SETTLED**2 * np.einsum("sjj->sj", covariance)
+        going = moved.any(axis=1) | (found is None)
+        if known is None or found is None:
+            found, going[:] = fits, going.any()
+        else:
+            for whole, part in zip(found, fits, strict=True):
+                whole[active] = part
+        if not going.any():
             break
-    return network, fits
+        active, theta, covariance = active[going], fits.estimate[going], covariance[going]
+    assert found is not None
+    return network, found

@@ -49,8 +49,16 @@ class Cycle:
     def take(self, cells: Array) -> "Cycle":
         """The fit of these cells, in their order."""
         order = np.argsort(self.cells, kind="stable")
-        rows = order[np.searchsorted(self.cells, cells, sorter=order)]
-        return Cycle(self.regressors, cells, self.mean[rows], self.log_spread[rows])
+        return self.at(order[np.searchsorted(self.cells, cells, sorter=order)])
+
+    def at(self, rows: Array | slice) -> "Cycle":
+        """Keep the cells at these places among its own."""
+        return Cycle(self.regressors, self.cells[rows], self.mean[rows], self.log_spread[rows])
+
+    def or_none(self) -> "Cycle":
+        """Let a cell with no fit keep its raw values, from which its status is told."""
+        mean, log_spread = np.nan_to_num(self.mean), np.nan_to_num(self.log_spread)
+        return replace(self, mean=mean, log_spread=log_spread)
 
     def with_indices(self, count: int, when: Array) -> "Cycle":
         """The cycle of the first `count` indices, with the others at their mean over `when`."""
@@ -65,7 +73,7 @@ class Cycle:
         """Runs of cells, few enough that a month of their values stays in the processor's cache."""
         for start in range(0, len(self.cells), _CELLS_IN_CACHE):
             own = slice(start, start + _CELLS_IN_CACHE)
-            yield own, Cycle(self.regressors, self.cells[own], self.mean[own], self.log_spread[own])
+            yield own, self.at(own)
 
     def baseline(self, when: Array) -> Array:
         """(step, cell)."""

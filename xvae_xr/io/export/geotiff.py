@@ -14,7 +14,7 @@ from xvae_xr.domain import Field, Grid
 from xvae_xr.domain.axes import find_horizontal
 from xvae_xr.domain.labels import mapping_names
 from xvae_xr.io.atomic import all_at_once, check_target, naming
-from xvae_xr.io.placement import placed
+from xvae_xr.io.export.placement import placed
 
 _MOST_BANDS, _OFF_CENTRE, _MOST_GAPS = 4096, 0.05, 50
 _REGRID = "Interpolate it onto even steps of latitude and longitude first."
