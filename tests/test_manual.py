@@ -13,7 +13,7 @@ from nbclient import NotebookClient
 from PIL import Image
 
 from benchmarks import gallery
-from tests.helpers import ROOT
+from tests.helpers import LEVEL_DRAWS, ROOT
 from xvae_xr.cli.command import main
 
 every_page = pytest.mark.parametrize("page", gallery.PAGES, ids=lambda p: p.stem)
@@ -49,7 +49,7 @@ def given(example_files, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # These tests ask whether the code runs, so its two largest simulations are kept small.
     monkeypatch.setattr("xvae_xr.model.decisions.outcomes._VALUES", 1)
-    monkeypatch.setattr("xvae_xr.dependence.calibrate.levels._DRAWS", 2**10)
+    monkeypatch.setattr(LEVEL_DRAWS, 2**10)
     return dict(example_files[1])
 
 

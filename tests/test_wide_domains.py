@@ -1,5 +1,8 @@
 """Zones and patches, made small enough to test, and networks too small for knots."""
 
+import pickle
+
+import h5py
 import numpy as np
 import pytest
 import xarray as xr
@@ -9,12 +12,14 @@ from scipy.signal import lfilter
 
 from tests.helpers import months, quick_fit
 from xvae_xr import open_model
+from xvae_xr._util.deferred import deferred
 from xvae_xr._util.scores import uniform_ranks
 from xvae_xr.dependence.sample import patches as streams
 from xvae_xr.dependence.sample.sampler import Sampler
 from xvae_xr.dependence.vae import fitting, reconstruction
 from xvae_xr.domain.space import patches
-from xvae_xr.fit import preparation
+from xvae_xr.fit import compaction, preparation
+from xvae_xr.io import large
 from xvae_xr.model import stages
 from xvae_xr.model.paths import given
 from xvae_xr.model.paths.walk import Walk
@@ -130,6 +135,88 @@ def test_patches_forecast_the_coupled_patterns_as_the_whole_domain_does(model, o
     means, steps = outlook()
     np.testing.assert_allclose(means, whole[0], atol=0.3)
     np.testing.assert_allclose(steps, whole[1], rtol=0.25)  # so no seam shows
+
+
+@pytest.fixture(scope="module")
+def packed(ocean, tmp_path_factory):
+    """A wide model of monthly means in hundredths that freeze at times, with its field and file."""
+    field = (ocean[:144] - 20).round(2).clip(-1.8).assign_attrs(units="degC")
+    path = tmp_path_factory.mktemp("packed") / "model.nc"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(patches, "WIDE", 900)
+        patch.setattr(large, "_WIDTH", 8)
+        fitted = quick_fit(field, knots=12, max_steps=2)
+        fitted.save(path)
+    return field, fitted, path
+
+
+def test_a_wide_model_is_saved_small_and_opens_as_it_was(packed, in_patches):
+    field, fitted, path = packed
+    again = pickle.loads(pickle.dumps(open_model(path)))
+    for opened in (open_model(path), again):
+        np.testing.assert_allclose(opened.observed(), field, atol=1e-6)
+        for part in (
+            lambda x: x.observed("anomaly"),
+            lambda x: x.margins,
+            lambda x: x.predictive_margins,
+            lambda x: x.project(2, time="2020-01", seed=0)[..., 8:16],
+            lambda x: x.emulate(2, time="2005-01", seed=0)[..., 8:16],
+        ):
+            xr.testing.assert_identical(part(opened).compute(), part(fitted).compute())
+        assert repr(opened) == repr(fitted)
+    with h5py.File(path) as file:
+        assert file["record.observations"].keys().isdisjoint({"values", "spread"})
+        assert file["record.observations/peak"].id.get_storage_size() < field.nbytes / 2
+
+
+@pytest.mark.parametrize("verb", ["emulate", "simulate", "project"])
+def test_a_box_reads_only_its_own_part_of_the_file(verb, packed, in_patches, monkeypatch):
+    asked, read = [], large.Source._read
+
+    def noted(source, name, axis, sites):
+        asked.append(np.inf if sites is None else len(sites))
+        return read(source, name, axis, sites)
+
+    monkeypatch.setattr(large.Source, "_read", noted)
+    opened = open_model(packed[2])
+    assert not asked
+    box = getattr(opened, verb)(2, time="2005-01", seed=0)[..., 9:12, 17:20]
+    assert box.notnull().all()
+    assert max(asked) == 6 * 8
+
+
+def test_a_lazy_model_outlives_its_files_name_and_tells_of_damage(packed, in_patches, tmp_path):
+    path, content = tmp_path / "model.nc", packed[2].read_bytes()
+    path.write_bytes(content)
+    first, second = open_model(path), open_model(path)
+    first.save(path, overwrite=True)
+    xr.testing.assert_identical(second.observed(), packed[1].observed())
+
+    opened = open_model(path)
+    with h5py.File(packed[2]) as file:
+        start = file["record.observations/peak"].id.get_chunk_info(0).byte_offset
+    path.write_bytes(content[:start] + b"spoilt" + content[start + 6 :] + b"\0")
+    with pytest.raises(ValueError, match="changed after it was opened"):
+        opened.observed()
+    with pytest.raises(ValueError, match=r"damaged in /record\.observations/peak"):
+        open_model(path).observed()
+
+
+def test_a_deferred_array_is_indexed_as_numpy_does_it():
+    values = np.random.default_rng(0).normal(size=(3, 9, 2))
+    lazy = deferred(values.shape, float, 1, lambda x: values if x is None else values[:, x])
+    mask, every = np.arange(9) % 4 == 0, np.s_[:]
+    for key in (1, (every, 4), (every, mask), (..., [7, 2], every), np.s_[1:, ::-2], ([0], [1])):
+        np.testing.assert_array_equal(lazy[key], values[key], strict=True)
+    np.testing.assert_array_equal(np.stack([lazy, -lazy]), [values, -values])
+    assert lazy.max() == values.max()
+
+
+def test_bit_rounding_gives_the_nearest_number_of_so_many_bits():
+    values = np.float32(np.random.default_rng(0).standard_cauchy(1000) * 1e-7)
+    fraction, exponent = np.frexp(values.astype(float))
+    wanted = np.ldexp(np.round(fraction * 2**8) / 2**8, exponent)
+    np.testing.assert_array_equal(compaction._round(values, 7), wanted)
 
 
 def test_validation_keeps_to_the_cells_around_its_reference(model, in_patches):

@@ -1,5 +1,8 @@
 """Placement: no GPU is needed to show that nothing strays from the chosen device."""
 
+from concurrent.futures import Executor, Future
+
+import dask
 import numpy as np
 import pytest
 import torch
@@ -8,7 +11,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from tests.helpers import quick_fit
+from tests.promises import models
 from xvae_xr import open_model
+from xvae_xr._util import threads
 from xvae_xr._util.threads import one_thread
 from xvae_xr.dependence.laws import marginal
 from xvae_xr.dependence.laws.marginal import Marginal
@@ -17,6 +22,7 @@ from xvae_xr.dependence.spatial.basis import Basis, Mixture
 from xvae_xr.dependence.spatial.tiles import Tiles
 from xvae_xr.dependence.state import Architecture
 from xvae_xr.dependence.vae.network import Network
+from xvae_xr.domain.space import patches
 
 
 class Watch(TorchDispatchMode):
@@ -53,8 +59,36 @@ def test_a_training_step_and_decoding_run_on_meta_tensors(own_scale):
     assert network.move.grad.device == meta
 
 
-def test_fit_and_generation_name_their_device_and_stay_in_float32(daily):
+class InThisThread(Executor):
+    """torch's default device and its dispatch modes belong to a thread."""
+
+    def __init__(self, *_):
+        pass
+
+    def submit(self, function, *arguments):
+        (future := Future()).set_result(function(*arguments))
+        return future
+
+
+@pytest.mark.parametrize("name", ["weather", "wide"])
+def test_days_joint_models_sites_and_patches_name_their_device(name, monkeypatch):
+    monkeypatch.setattr(threads, "ThreadPoolExecutor", InThisThread)
+    monkeypatch.setattr(patches, "WIDE", 10 if name == "wide" else patches.WIDE)
+    monkeypatch.setattr(patches, "_CELLS_A_PATCH", 4)
+    with torch.device("meta"), Watch() as watch, dask.config.set(scheduler="synchronous"):
+        model = models.fit(name, max_steps=2)
+        for fields in (
+            model.simulate(2, time="2005-01"),
+            model.project(2, time="2005-01"),
+            model.project(2, time="2005-01", sites={"lat": [-42.875], "lon": [179.375]}),
+        ):
+            assert all(x.count() for x in (fields.values() if name == "weather" else [fields]))
+    assert torch.float64 not in watch.dtypes
+
+
+def test_fit_and_generation_name_their_device_and_stay_in_float32(daily, monkeypatch):
     """With meta as the default device, any tensor made without a device would break the run."""
+    monkeypatch.setattr(threads, "ThreadPoolExecutor", InThisThread)
     known = daily.sst[:31, 0, 0].assign_coords(time=xr.date_range("2013", periods=31))
     with torch.device("meta"), Watch() as watch:
         index = daily.sst[:, 0, 0].resample(time="MS").mean().rename("corner")

@@ -9,6 +9,7 @@ import sys
 import warnings
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import xarray as xr
@@ -16,6 +17,7 @@ from scipy.signal import lfilter
 from scipy.stats import rankdata
 
 import xvae_xr
+from xvae_xr.domain.space import patches
 
 LEVELS = np.array([0.05, 0.5, 0.95])
 MEMBERS = 6000
@@ -105,6 +107,12 @@ def _weather():
     return both, {"variable": ["pr", "sst"], "kind": "daily", "tail": {"sst": "lower"}, "knots": 2}
 
 
+def _wide():
+    """Monthly means of a packed product that freezes, in the form that a wide domain has."""
+    sst = _sea(12).resample(time="MS").mean()
+    return (sst - sst.quantile(0.15).item() - 1.8).clip(-1.8).round(1).astype("f4"), {"knots": 3}
+
+
 def _ranks(sites, replicates):
     field = _process(sites, replicates)
     return field.copy(data=rankdata(field, axis=0).astype("f4") / (replicates + 1))
@@ -119,6 +127,7 @@ def _rejected():
 RECIPES = {
     "daily_series": _daily,
     "monthly_series": _monthly,
+    "wide": _wide,
     "indexed_series": _indexed,
     "days": lambda: (_sea(5), {"kind": "daily", "knots": 4}),
     "several_seas": _seas,
@@ -139,6 +148,11 @@ def fit(name, max_steps=75):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         return field.xvae.fit(max_steps=max_steps, progress=False, **options)
+
+
+def save(name, path, max_steps=75):
+    with mock.patch.object(patches, "WIDE", 10 if name == "wide" else patches.WIDE):
+        fit(name, max_steps).save(path)
 
 
 def exact_values(model):
@@ -196,7 +210,7 @@ def rank_correlation(fields):
 
 def write(folder, names):
     for name in names or RECIPES:
-        fit(name).save(folder / f"{name}.nc")
+        save(name, folder / f"{name}.nc")
         model = xvae_xr.open_model(folder / f"{name}.nc")
         stored = exact_values(model)
         for way, fields in ensembles(model, seed=1).items():

@@ -1,5 +1,6 @@
 """The large arrays of a wide domain: compressed without loss, and read in part when needed."""
 
+import math
 import os
 import threading
 import weakref
@@ -21,13 +22,14 @@ _MOST_LISTED, _BATCH = 2**16, 2**22  # values of a table, and of an array that a
 
 def is_large(shape: tuple[int, ...]) -> bool:
     """Tell whether an array of this shape is stored in this way."""
-    return len(shape) > 1 and (max(shape) > patches.WIDE or np.prod(shape) > _MANY_VALUES)
+    size = math.prod(shape) * (len(shape) > 1)
+    return size > _MANY_VALUES or (size > 0 and max(shape) > patches.WIDE)
 
 
 def encoding(shape: tuple[int, ...]) -> dict[str, Any]:
     """Give the compression and the chunks of a large array, which are narrow in its sites."""
     chunks, axis = list(shape), int(np.argmax(shape))
-    chunks[axis] = min(shape[axis], max(_WIDTH, _WIDTH**2 * shape[axis] // int(np.prod(shape))))
+    chunks[axis] = min(shape[axis], max(_WIDTH, _WIDTH**2 * shape[axis] // math.prod(shape)))
     return {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": tuple(chunks)}
 
 

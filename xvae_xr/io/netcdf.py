@@ -18,7 +18,7 @@ import xarray as xr
 from xvae_xr._util.interrupts import uninterrupted
 from xvae_xr.domain.axes import holds_dates
 from xvae_xr.domain.labels import attribute, writable
-from xvae_xr.io.large import TABLE, Source, is_large
+from xvae_xr.io.large import TABLE, Source
 
 Groups = dict[str, xr.Dataset]  # the root is ""
 _DATE_TYPE = "date_type"
@@ -106,7 +106,7 @@ def _arrays(group: h5py.Group, source: Source) -> xr.Dataset:
     found, stored = {}, {name: x for name, x in group.items() if not x.is_scale}
     for name, own in stored.items():
         table = stored[name + TABLE][()] if name + TABLE in stored else None
-        if own.compression and is_large(own.shape):
+        if own.compression:
             values = source.array(own, table)
         elif h5py.check_string_dtype(own.dtype):
             values = np.asarray(own.asstr()[()], str)

@@ -67,8 +67,10 @@ class LevelSampler:
         variance[:, -1] = self._factor.square().sum(1) - loadings.square().sum(1)
         variance = variance.clamp(min=1e-5) @ spreads(self._coefficients[season], level).square()
         size = (loadings[:, 0].square() + variance @ weights).sqrt()[:, None]
-        gaps = (size * grid)[..., None] - (loadings[:, :1] * level)[:, None]
         side = 1 - 2.0 * (grid < 0)  # each tail is summed for itself, or it would round to nothing
-        tail = (gaps * side[:, None] / (2 * variance).sqrt()[:, None]).erfc() @ weights / 2
+        steepness = (2 * variance).rsqrt()
+        terms = torch.stack([size * steepness, -loadings[:, :1] * level * steepness], 1)
+        gaps = torch.stack([side * grid, side], 1) @ terms
+        tail = gaps.clamp_(-4, 8).erfc_() @ weights / 2  # beyond those ends it would turn denormal
         scores = -side * torch.special.ndtri(tail.clamp(1e-30, 1 - 1e-6))
         return Lookup(size * _GRID[0], size * _GRID[-1], scores)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -26,6 +27,7 @@ _SITES_TO_SPLIT, _KNOTS_TO_SPLIT = 2000, 100  # from which two blocks are worth 
 _KNOTS_A_BLOCK, _KNOTS_ON_A_GPU = 300, 5000
 _SITES_A_SEA = 2**15  # that choose their knots together
 _FREE_KNOTS, _SITES_A_FURTHER_KNOT = 3000, 32  # bound the automatic count, and so the cost
+_IF_FIXED = 3  # times as many knots, if they cannot move; what they miss passes for white noise
 _SMOOTH, _NOISY = 0.15, 0.35  # α
 _LESS_TILT, _MORE_STRETCH = -1.5, 1.0
 
@@ -107,8 +109,9 @@ def _blocks(points: Array, architecture: Architecture, device: torch.device) -> 
     ]
 
 
-def _place_knots(problem: Problem, sample: Array, count: int | None, seed: int) -> Array:
-    """Sea by sea, so that each gets as many as it needs, or its share of `count`."""
+def _place_knots(problem: Problem, sample: Array, options: Options) -> Array:
+    """Give each sea as many knots as it needs, or its share of the count that is asked for."""
+    count, seed = cast(int | None, options.knots), options.seed
     seas, total = bisect(problem.points, _SITES_A_SEA), len(problem.points)
     if len(seas) == 1 or (count or total) < _KNOTS_TO_SPLIT * len(seas):
         seas = [np.arange(total)]
@@ -119,6 +122,8 @@ def _place_knots(problem: Problem, sample: Array, count: int | None, seed: int) 
         scores, rng = normal_ranks(values), np.random.default_rng([seed, 0, number])
         most = len(points) * (_FREE_KNOTS / total + 1 / _SITES_A_FURTHER_KNOT)
         own = shares[number] or knot_rules.choose_count(points, scores, rng, most)
+        if options.schedule.paper and count is None:
+            own = max(own, min(_IF_FIXED * own, len(points) // 2))
         knots = knot_rules.place(points, values if problem.own_scale else scores, own, rng)
         return knot_rules.onto_sphere(knots, points) if problem.sphere else knots
 
@@ -147,7 +152,7 @@ def start(problem: Problem, options: Options, device: torch.device) -> Network:
     sample = problem.fields[np.sort(rng.permutation(len(problem.fields))[:_SAMPLED_FIELDS])]
     knots = options.knots
     if not isinstance(knots, np.ndarray):
-        knots = _place_knots(problem, sample, knots, options.seed)
+        knots = _place_knots(problem, sample, options)
     radius = knot_rules.starting_radius(points, knots)
     if options.radius is not None:
         radius = knot_rules.checked_radius(points, knots, options.radius)

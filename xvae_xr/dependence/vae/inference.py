@@ -223,10 +223,9 @@ def profile_trend(steps: LatentSteps, time: Array, critical: float) -> Array:
     tilt = steps.log_tilt.mean(axis=0)
     log_z = (steps.mean + np.exp(2 * steps.log_sd) / 2)[:, tilt <= max(0, tilt.min())].astype(float)
     rises, place = np.linspace(-8, 8, 321), (time - time.mean()) / span
-    values = np.empty(len(rises))
-    for index, rise in enumerate(rises):
-        log_a, log_b = logsumexp(alpha * rise * place), logsumexp(log_z + rise * place[:, None], 0)
-        values[index] = np.exp(log_a + alpha / (1 - alpha) * (np.log(alpha) + log_a - log_b)).sum()
+    top, log_a = log_z.max(axis=0), logsumexp(alpha * np.outer(rises, place), 1, keepdims=True)
+    log_b = top + np.log(np.exp(np.outer(rises, place)) @ np.exp(log_z - top))
+    values = np.exp(log_a + alpha / (1 - alpha) * (np.log(alpha) + log_a - log_b)).sum(axis=1)
     fine = np.linspace(-8, 8, 16_001)
     profile = (1 - alpha) * CubicSpline(rises, values)(fine)
     inside = fine[profile >= profile.max() - critical / 2]

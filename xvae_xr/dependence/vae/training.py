@@ -28,6 +28,7 @@ _RETRIES = 6
 _PAPER_WINDOW = 100
 _EVALUATION, _STEP = 1, 2  # keys of the random streams
 _SHARPER, _ALPHA_MOVES = 0.05, 0.02  # in a round, below which a user sees no change
+_LEAP, _WORTH_A_LEAP = 1.0, 1e-3  # in log γ^α, which takes Adam a round; in the ELBO per value
 # Above this α the prior, and so every γ, shapes the fields, if a knot has over so many sites.
 _NOISY, _COARSE = 0.3, 4
 
@@ -220,6 +221,21 @@ class Trainer:
         sharper = state.misfits[-1] < (1 - _SHARPER) * state.misfits[-2]
         return not sharper and abs(state.alphas[-1] - state.alphas[-2]) < _ALPHA_MOVES
 
+    @torch.no_grad()
+    def _untilted(self) -> bool:
+        """Shrink every γ if the ELBO gains by it, and tell whether it did.
+
+        The gradient of log γ fades on the way to zero, so steps alone stop short of a max-stable
+        field. Its largest values would then be emulated with too much noise.
+        """
+        tilt = self.network.decoder.tilt
+        before = tilt.clone()
+        tilt -= _LEAP
+        gain = float(self._evaluate()[0]) - self.progress.evaluations[-1]
+        if not (better := gain > _WORTH_A_LEAP):
+            tilt.copy_(before)
+        return better
+
     def _judge(self) -> None:
         state, schedule = self.progress, self.schedule
         step, values = len(state.elbo), state.evaluations
@@ -230,7 +246,7 @@ class Trainer:
                 earlier, later = np.reshape(state.elbo[-2 * _PAPER_WINDOW :], (2, -1)).mean(axis=1)
                 state.finished = state.converged = bool(abs(later - earlier) < schedule.tolerance)
         elif state.annealing_from < 0:
-            settled = self._settled()
+            settled = self._settled() and not self._untilted()
             if settled or _annealed(step) >= schedule.max_steps:
                 state.annealing_from, state.converged = step, settled
         else:
