@@ -1,5 +1,6 @@
 """Daily paths against the record and a linear inverse model; outlooks; and what they cost."""
 
+import itertools
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -20,6 +21,7 @@ from benchmarks.common import (
     tasmania,
     timed,
 )
+from benchmarks.decisions import FARMS
 from benchmarks.paths import FOUR, daily
 from benchmarks.scale import apart
 from xvae_xr._util import Array
@@ -186,6 +188,34 @@ def costs() -> dict[str, Any]:
     return found | {"100 paths to areas": apart(_reduce, 100, "areas")}
 
 
+def _summers() -> dict[str, Any]:
+    model, rng = xvae_xr.open_model(FITS / "tasmania_daily.nc"), np.random.default_rng(0)
+    asked = {"time": slice("2016-12", "2017-02"), "seed": 0}
+    shape = model.project(10, **asked).compute().sizes["time"], len(model._record.sites)
+    jobs = {
+        "normals": lambda: [rng.standard_normal((10, *shape), "f4").size for _ in range(200)],
+        "the whole sea": lambda: model.project(2000, **asked).max("time").compute(),
+        "eight sites": lambda: model.project(2000, sites=FARMS, **asked).max("time").compute(),
+        "their risk curve": lambda: model.risk(lambda x: x.max("time"), sites=FARMS, **asked),
+        "from 12,800": lambda: model.risk(lambda x: x.max("time"), sites=FARMS, n=12_800, **asked),
+    }  # fmt: skip
+    turns, results = [{}, {}, {}], {}
+    for seconds, (name, job) in itertools.product(turns, jobs.items()):
+        with timed(seconds, name):
+            results[name] = job()
+    found = {name: np.median([x[name] for x in turns]) for name in jobs}
+    return found | {
+        "over the normals": found["the whole sea"] / found["normals"],
+        "over the sites": found["the whole sea"] / found["eight sites"],
+        "members of the risk curve": results["their risk curve"].members,
+    }
+
+
+def summers() -> dict[str, Any]:
+    """Reduce 2,000 summers to their maxima, and find a risk curve. Needs `costs`."""
+    return apart(_summers)
+
+
 def thousand() -> dict[str, Any]:
     """A thousand such paths to `heatwave_summary`, written whole. Needs `costs`."""
     return apart(_reduce, 1000, "summary")
@@ -193,4 +223,4 @@ def thousand() -> dict[str, Any]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    run("daily", [costs, thousand, tasmania_paths, sri_lanka_paths, outlooks])
+    run("daily", [costs, summers, thousand, tasmania_paths, sri_lanka_paths, outlooks])

@@ -1,15 +1,14 @@
-"""`risk` where the answer is known, `synthesize` on MIROC6, and `track` beside its peers."""
+"""`risk` where the answer is known, and `synthesize` on MIROC6."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import ndimage
 from scipy.spatial.distance import cdist
 
 import xvae_xr
-from benchmarks.common import data, fitted, run, tasmania, timed
+from benchmarks.common import data, fitted, run, tasmania
 from benchmarks.correlated import red_noise
 from xvae_xr._util import Array
 
@@ -146,40 +145,5 @@ def synthesis() -> dict[str, Any]:
     return found
 
 
-def tracking() -> dict[str, Any]:
-    """Off Tasmania, beside SciPy and ocetrac on the same heatwave days."""
-    import ocetrac
-
-    sst, seconds = tasmania().sst.load(), {}
-    normal = sst.xvae.climatology(("1982", "2011"))
-    event = sst.xvae.heatwaves(normal).event
-    with timed(seconds, "track, with detection"):
-        ours = sst.xvae.track(normal)
-    worst = ours.sel(object=ours.severity.idxmax())
-    found = {
-        "objects": ours.sizes["object"],
-        "equal to SciPy's": bool((ours.label == ndimage.label(event)[0]).all()),
-        "with corners too": ndimage.label(event, np.ones((3, 3, 3)))[1],
-        "the most severe": [str(worst[x].values)[:10] for x in ("start", "end", "max_area")],
-    }
-    bare = {"radius": 1, "min_size_quartile": 0, "min_area_cells": 0}
-    for name, options in (("by default", {}), ("with no smoothing or filter", bare)):
-        sea = sst[0].notnull().astype(int)
-        tracker = ocetrac.Tracker(event.astype(float), sea, xdim="lon", ydim="lat", **options)
-        with timed(seconds, f"ocetrac, {name}"):
-            theirs = tracker.track().labels_raw
-        match = (
-            theirs == np.bincount(theirs[ours.label == worst.object].astype(int))[1:].argmax() + 1
-        )
-        days = sst.time.values[match.any(axis=(1, 2))][[0, -1]]
-        found[f"ocetrac, {name}"] = {
-            "objects": len(np.unique(theirs)) - 1,
-            "share of heatwave days kept": (theirs[event] > 0).mean(),
-            "share of its days that are none": 1 - event.values[theirs > 0].mean(),
-            "the same object": [str(x)[:10] for x in days],
-        }
-    return found | {"seconds": seconds}
-
-
 if __name__ == "__main__":
-    run("decisions", [coverage, farms, synthesis, tracking])
+    run("decisions", [coverage, farms, synthesis])

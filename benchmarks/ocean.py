@@ -81,18 +81,35 @@ def _fit(width: float) -> dict[str, Any]:
     """Of so many degrees of longitude about the date line."""
     warnings.simplefilter("ignore", UserWarning)
     dataset = xr.open_mfdataset(archive()).isel(lon=np.abs(LON) > 180 - width / 2)
-    found = timed_fit(dataset, None, f"ocean_{width}.nc")
-    return found | {"sea cells": int(dataset.sst[0].count())}
+    return timed_fit(dataset, f"ocean_{width}.nc")
+
+
+def _box(lat: float, lon: float) -> dict[str, Array]:
+    return {"lat": np.abs(LAT - lat) < 3.75, "lon": np.abs((LON - lon + 180) % 360 - 180) < 3.75}
+
+
+def _one_box() -> dict[str, Any]:
+    """Open the globe, and draw 64 years in one box. Linux counts the bytes that are read."""
+    import torch  # noqa: F401  (so that its files are not counted)
+
+    import xvae_xr.model.paths.projection
+
+    def read() -> int:
+        return int(Path("/proc/self/io").read_text().split()[1])
+
+    path, found, before = FITS / "ocean_360.nc", {}, read()
+    with timed(found, "seconds to open"):
+        model = xvae_xr.open_model(path)
+    with timed(found, "seconds to project"):
+        model.project(64, time="2030", seed=0).isel(_box(*REGIONS["eddies"])).compute()
+    return found | {"share of the file read": (read() - before) / path.stat().st_size}
 
 
 def _use() -> dict[str, Any]:
-    found: dict[str, Any] = {"file GB": (FITS / "ocean_360.nc").stat().st_size / 1e9}
-    with timed(found, "open"):
-        model = xvae_xr.open_model(FITS / "ocean_360.nc")
+    model, found = xvae_xr.open_model(FITS / "ocean_360.nc"), {}
     observed, found["summary"] = model.observed("anomaly"), repr(model)
     for name, (lat, lon) in REGIONS.items():
-        box = {"lat": np.abs(LAT - lat) < 3.75, "lon": np.abs((LON - lon + 180) % 360 - 180) < 3.75}
-        start = time.perf_counter()
+        box, start = _box(lat, lon), time.perf_counter()
         paths = (
             model.project(64, time=slice("2010", "2019"), scale="anomaly", seed=0)
             .isel(box)
@@ -125,10 +142,15 @@ def whole() -> dict[str, Any]:
     return apart(_fit, 360)
 
 
+def box() -> dict[str, Any]:
+    """What one box of the saved globe costs. Needs `whole`."""
+    return apart(_one_box)
+
+
 def regions() -> dict[str, Any]:
     """The largest χ errors of the saved globe in three boxes of 7.5°. Needs `whole`."""
     return apart(_use)
 
 
 if __name__ == "__main__":
-    run("ocean", [tenth, whole, regions])
+    run("ocean", [tenth, whole, box, regions])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from scipy.special import ndtri
+from scipy.stats import genextreme
 
 import xvae_xr
 from benchmarks.common import SST_LAGS, chi_error, data, fitted, matrix, run, tasmania
@@ -155,6 +156,39 @@ def scenarios() -> dict[str, Any]:
     return found
 
 
+def levels() -> dict[str, Any]:
+    """Judge return levels of the year's warmest month in Niño 3.4, from 35 years of a control run.
+
+    The truth is counted from the whole run. The rival is a GEV of those 35 annual maxima.
+    """
+    found, chances = {}, 1 - 1 / np.array([10, 50, 100])
+    for name in ("gfdl", "hadcm3"):
+        (field,) = xr.load_dataset(data(f"truth/{name}_control.nc")).data_vars.values()
+        box = (abs(field.lat) <= 5) & (abs(field.lon % 360 - 215) <= 25)
+        field = field.where(box, drop=True).transpose("time", ...)
+        maxima = matrix(field).mean(axis=1).reshape(-1, 12).max(axis=1)
+        errors: dict[str, list[Array]] = {"project": [], "GEV, mle": [], "GEV, lmoments": []}
+        for first in range(0, len(maxima) - 34, 70):
+            record = field[12 * first : 12 * (first + 35)]
+            model = fitted(f"{name}_from_{first}", record, trend=False)
+            paths = matrix(model.project(10_240, time=record.time.values[-12:], seed=first))
+            stated = [np.quantile(paths.mean(axis=1).reshape(-1, 12).max(axis=1), chances)]
+            for method in ("mle", "lmoments"):
+                law = xr.DataArray(maxima[first : first + 35], dims="year").xvae.fit_gev(
+                    method=method
+                )
+                stated.append(genextreme.ppf(chances, -law["shape"], law.location, law.scale))
+            for rows, x in zip(errors.values(), stated, strict=True):
+                rows.append(x - np.quantile(maxima, chances))
+        found[f"{name}, records"] = len(errors["project"])
+        for source, rows in errors.items():
+            found[f"{name}, {source}"] = {
+                "RMSE at 10, 50 and 100 years": np.sqrt(np.mean(np.square(rows), axis=0)),
+                "bias": np.mean(rows, axis=0),
+            }
+    return found
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    run("paths", [hindcast, memory, outlooks, scenarios])
+    run("paths", [hindcast, memory, outlooks, scenarios, levels])

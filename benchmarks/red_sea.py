@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from scipy.cluster.vq import kmeans2
 
 import xvae_xr
 from benchmarks.common import OUTPUT, data
@@ -22,6 +23,19 @@ def sea(copies: int = 1) -> xr.Dataset:
     width = 0.05 * gev.sizes["lon"]
     gev = xr.concat([gev.assign_coords(lon=gev.lon + k * width) for k in range(copies)], "lon")
     return xvae_xr.synthetic.sst(gev=gev, years=31, start=1985)
+
+
+def max_id_maxima() -> xr.DataArray:
+    """Draw 372 months of a max-id process on 243 knots at the sea's cells, with GEV margins."""
+    gev = xr.load_dataset(data("paper/red_sea_gev.nc")).stack(site=("lat", "lon")).dropna("site")
+    gev, rng = gev.reset_index("site"), np.random.default_rng(0)
+    knots = kmeans2(np.c_[gev.lon, gev.lat], 243, minit="++", rng=rng)[0]
+    knots = dict(zip(("lon", "lat"), knots.T, strict=True))
+    process = xvae_xr.MaxIdProcess(knots, 130.0, alpha=0.2, gamma=0)
+    sites = gev.coords.to_dataset()
+    rate = -np.log(process.cdf(process.simulate(sites, 372, seed=0), sites))
+    values = (rate ** -gev["shape"] - 1) / gev["shape"] * gev.scale + gev.location
+    return values.rename("sst").assign_coords(time=xr.date_range("1985", periods=372, freq="MS"))
 
 
 def archive(copies: int = 1) -> list[Path]:

@@ -19,7 +19,7 @@ import xarray as xr
 
 import xvae_xr
 from benchmarks import red_sea
-from benchmarks.common import FITS, run, tasmania, timed
+from benchmarks.common import FITS, fitted, run, tasmania, timed
 from xvae_xr.model.stages import Model
 
 MEMBERS, MONTH = 30_000, "2015-09"
@@ -103,44 +103,68 @@ def gev() -> dict[str, Any]:
     }
 
 
-def _dense() -> dict[str, Any]:
+def dense_step() -> dict[str, Any]:
+    """Time the baseline of a fit."""
     from benchmarks.dense_step import dense_step_seconds
 
     return {"seconds": dense_step_seconds()}
 
 
-def timed_fit(dataset: xr.Dataset, knots: int | None, name: str) -> dict[str, Any]:
-    """`fit`, with the time to read and prepare the record told apart from the rest."""
-    from xvae_xr.fit import pipeline
+def timed_fit(dataset: xr.Dataset, name: str, **options: Any) -> dict[str, Any]:
+    """Fit and save a model, with the seconds of each stage."""
+    from xvae_xr.fit import pipeline, preparation
 
     found: dict[str, Any] = {}
-    prepare = pipeline.prepare
 
-    def timed_prepare(*arguments: Any) -> Any:
-        with timed(found, "preparation"):
-            return prepare(*arguments)
+    def time_it(owner: Any, function: str, stage: str) -> None:
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            with timed(found, stage):
+                return plain(*arguments, **keywords)
 
-    pipeline.prepare = timed_prepare
+        plain = getattr(owner, function)
+        setattr(owner, function, call)
+
+    time_it(preparation, "_read", "reading and sitewise margins")
+    time_it(preparation, "fit_predictive", "predictive margins")
+    time_it(pipeline.fitting, "train", "training")
+    time_it(pipeline, "complete", "calibration")
+    time_it(Model, "stages", "dynamics")
     with timed(found, "whole fit"):
-        model = dataset.xvae.fit(knots=knots, progress=False)
-    model.save(FITS / name, overwrite=True)
-    return found | {
-        "processor seconds": time.process_time(),
-        "training and calibration": found["whole fit"] - found["preparation"],
-        "knots": model.parameters.sizes["knot"],
+        model = dataset.xvae.fit(progress=False, **options)
+    stages, margins = (
+        dict(found),
+        found["reading and sitewise margins"] + found["predictive margins"],
+    )
+    with timed(stages, "saving"):
+        model.save(FITS / name, overwrite=True)
+    return stages | {
+        "training, calibration and dynamics": found["whole fit"] - margins,
+        "sites": len(model._record.sites),
+        "knots": len(model._model.fitted.knots),
         "steps": model.history.sizes["step"],
         "converged": bool(model.history.converged),
+        "file GB": (FITS / name).stat().st_size / 1e9,
     }
 
 
-def _fit_red_sea(knots: int | None) -> dict[str, Any]:
-    return timed_fit(red_sea.open_archive(), knots, f"red_sea_{knots or 'default'}.nc")
+def _fit_red_sea() -> dict[str, Any]:
+    return timed_fit(red_sea.open_archive(), "red_sea_243.nc", knots=243)
 
 
-def _training(knots: int | None) -> dict[str, Any]:
+def training() -> dict[str, Any]:
+    """With the paper's 243 knots, against the mean of the dense steps before and after."""
     red_sea.archive()
-    dense, found = apart(_dense)["seconds"], apart(_fit_red_sea, knots)
-    model = xvae_xr.open_model(FITS / f"red_sea_{knots or 'default'}.nc")
+    before, found, after = apart(dense_step), apart(_fit_red_sea), apart(dense_step)
+    dense = (before["seconds"] + after["seconds"]) / 2
+    ratios = {
+        f"{name}, in dense steps": found[name] / dense
+        for name in ("training, calibration and dynamics", "whole fit")
+    }
+    errors = _chi_errors(xvae_xr.open_model(FITS / "red_sea_243.nc"))
+    return found | {"dense step": dense} | ratios | errors
+
+
+def _chi_errors(model: xvae_xr.Emulator) -> dict[str, Any]:
     observed, emulated, simulated = (
         fields.xvae.chi_by_distance(LAGS, [0.8, 0.95]).estimate.compute()
         for fields in (
@@ -149,23 +173,45 @@ def _training(knots: int | None) -> dict[str, Any]:
             model.simulate(250, time="2015", scale="anomaly", seed=0),
         )
     )
-    return found | {
-        "whole fit in dense steps": found["whole fit"] / dense,
-        "dense step": dense,
-        "in dense steps": found["training and calibration"] / dense,
+    return {
         "largest chi error, emulate": abs(emulated - observed).max(),
         "largest chi error, simulate": abs(simulated - observed).max(),
     }
 
 
-def training() -> dict[str, Any]:
-    """With the paper's 243 knots, against the dense step."""
-    return _training(243)
+def max_id() -> dict[str, Any]:
+    """Fit 243 knots to monthly maxima of a max-id process on as many, with α = 0.2 and γ = 0."""
+    return _chi_errors(fitted("max_id", red_sea.max_id_maxima(), knots=243))
 
 
-def default_training() -> dict[str, Any]:
-    """With knots chosen from the data."""
-    return _training(None)
+def _fit_days(share: float, cluster: bool) -> dict[str, Any]:
+    dataset, name = red_sea.open_archive(), f"red_sea_days_{share}.nc"
+    cells = dataset.sst[0].count("lon").cumsum().values
+    dataset = dataset.isel(lat=cells <= share * cells[-1])
+    dataset = dataset.isel(lon=dataset.sst[0].notnull().any("lat").values)
+    if not cluster:
+        return timed_fit(dataset, name, kind="daily")
+    from distributed import Client
+
+    options = {"host": "127.0.0.1", "dashboard_address": None}
+    with Client(n_workers=2, threads_per_worker=1, **options) as client:
+        found = timed_fit(dataset, name, kind="daily")
+        workers = sum(client.run(time.process_time).values())
+        return found | {
+            "share of processor time on workers": 1 / (1 + time.process_time() / workers)
+        }
+
+
+def days() -> dict[str, Any]:
+    """Make daily fits of a quarter, a half and all of the sea, from one of its ends."""
+    red_sea.archive()
+    return {str(share): apart(_fit_days, share, False) for share in (0.25, 0.5, 1)}
+
+
+def days_on_a_cluster() -> dict[str, Any]:
+    """Fit all of it on two workers."""
+    red_sea.archive()
+    return apart(_fit_days, 1, True)
 
 
 def _generate(method: str) -> dict[str, Any]:
@@ -233,4 +279,7 @@ def paths() -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    run("scale", [maxima, large_archive, gev, training, default_training, generation, paths])
+    run(
+        "scale",
+        [maxima, large_archive, gev, training, max_id, days, days_on_a_cluster, generation, paths],
+    )

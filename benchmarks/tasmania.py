@@ -1,6 +1,7 @@
 """Accuracy with default settings on daily OISST off Tasmania."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from benchmarks.common import (
     gaussian_copula,
     matrix,
     run,
+    student_copula,
     tasmania,
 )
 
@@ -90,12 +92,14 @@ def simulation() -> dict[str, Any]:
     between = cdist(seen, seen) + np.diag(np.full(len(seen), np.inf))
     anomaly = model.simulate(1000, time="2016", scale="anomaly", seed=0).compute()
     prior = model.simulate(500, time="2016", dependence="independent", scale="anomaly", seed=0)
+    error = partial(chi_error, observed, lags=SST_LAGS)
     return {
         "dependence": anomaly.dependence,
-        "chi error": chi_error(observed, anomaly, SST_LAGS),
-        "chi error, independent prior": chi_error(observed, prior, SST_LAGS),
-        "chi error, Gaussian copula": chi_error(
-            observed, gaussian_copula(matrix(observed), 12_000), SST_LAGS
+        "chi error": error(anomaly),
+        "chi error, independent prior": error(prior),
+        "chi error, Gaussian copula": error(gaussian_copula(matrix(observed), 12_000)),
+        "chi error, Student-t copula": error(
+            student_copula(matrix(observed), 12_000, lambda x: error(x)[0])
         ),
         "0.99 exceeded": (drawn > 0.99).mean(),
         "0.999 exceeded": (drawn > 0.999).mean(),

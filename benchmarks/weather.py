@@ -11,7 +11,15 @@ from scipy.ndimage import gaussian_filter
 from scipy.signal import lfilter
 from scipy.stats import gamma, rankdata
 
-from benchmarks.common import data, fitted, gaussian_copula, normal_scores, run, tasmania
+from benchmarks.common import (
+    data,
+    fitted,
+    gaussian_copula,
+    normal_scores,
+    run,
+    student_copula,
+    tasmania,
+)
 from xvae_xr._util import Array
 from xvae_xr.dependence.calibrate import copula
 
@@ -66,6 +74,11 @@ def _tails(name: str, days: xr.DataArray) -> dict[str, Any]:
     correlation = np.corrcoef(normal_scores(rows(seen)).T)
     edges = np.quantile(correlation[np.triu_indices_from(correlation, 1)], [0.2, 0.4, 0.6, 0.8, 1])
     classes = np.searchsorted(edges + 1e-12, correlation)
+
+    def errors(values: Array, truth: xr.DataArray) -> list[float]:
+        gaps = np.abs(_by_class(values, classes) - _by_class(rows(truth), classes))
+        return [gaps[:2].max(), gaps[2].max()]
+
     even = seen[seen.time.dt.year % 2 == 0]
     for label, model, truth in (("all years", whole, seen), ("even years", odd, even)):
         own = model.observed("uniform")
@@ -73,9 +86,10 @@ def _tails(name: str, days: xr.DataArray) -> dict[str, Any]:
             "simulate": rows(model.simulate(_FIELDS // len(own), scale="uniform", seed=0)),
             "Gaussian copula": gaussian_copula(rows(own), _FIELDS),
         }
-        for source, values in drawn.items():
-            gaps = np.abs(_by_class(values, classes) - _by_class(rows(truth), classes))
-            found[f"{label}, {source}"] = [gaps[:2].max(), gaps[2].max()]
+        drawn["Student-t copula"] = student_copula(
+            rows(own), _FIELDS, lambda x, own=own: errors(x, own)[0]
+        )
+        found |= {f"{label}, {source}": errors(x, truth) for source, x in drawn.items()}
     return found
 
 

@@ -2,7 +2,6 @@ import os
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
-from unittest import mock
 
 import dask
 import numpy as np
@@ -15,7 +14,6 @@ import xvae_xr
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("XVAE_TEST_DATA", ROOT.parent / "shared" / "data"))
 RADIUS = 6371.0
-LEVEL_DRAWS = "xvae_xr.dependence.calibrate.levels._DRAWS"  # the dearest step of a small fit
 
 
 def public_data(name):
@@ -40,9 +38,9 @@ def small_archive(years, shape=(9, 10), west=148.125, **options):
     return xvae_xr.synthetic.sst(mask, years=years, start=2001, **options).compute()
 
 
-def quick_fit(data, draws=2**10, **options):
+def quick_fit(data, **options):
     """A short run, for tests of plumbing and not of accuracy."""
-    with warnings.catch_warnings(), mock.patch(LEVEL_DRAWS, draws):
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "training stopped")
         return data.xvae.fit(**{"max_steps": 25, "progress": False, **options})
 

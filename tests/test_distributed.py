@@ -7,6 +7,8 @@ from tests.helpers import quick_fit
 from xvae_xr import open_model
 from xvae_xr._util import workers
 from xvae_xr.cli import main
+from xvae_xr.dependence.calibrate import completion
+from xvae_xr.dependence.vae import reconstruction
 
 pytestmark = pytest.mark.xdist_group("cluster")
 
@@ -57,6 +59,16 @@ def test_both_margins_and_daily_paths_run_on_the_workers(cluster, daily, maxima,
         assert "refit" in quick_fit(daily, knots=6, max_steps=1).project(time="2013").coords
         found = wanted.compute()
     xr.testing.assert_identical(found, wanted.compute())
+
+
+def test_a_wide_domain_is_calibrated_on_the_workers_as_it_is_here(cluster, maxima, monkeypatch):
+    monkeypatch.setattr(reconstruction, "_KNOTS_A_ZONE", 4)
+    wanted = quick_fit(maxima, knots=8, max_steps=2)
+    monkeypatch.setattr(completion, "emulation_corrections", lambda *_: pytest.fail("it ran here"))
+    with Client(cluster):
+        found = quick_fit(maxima, knots=8, max_steps=2)
+    for verb in ("emulate", "simulate"):
+        xr.testing.assert_allclose(*(getattr(x, verb)(2, seed=0) for x in (found, wanted)))
 
 
 def test_a_warning_on_a_worker_reaches_the_user(cluster, daily):

@@ -9,12 +9,15 @@ import matplotlib.pyplot as plt
 import nbformat
 import pytest
 import xarray as xr
+from dask.base import tokenize
 from nbclient import NotebookClient
 from PIL import Image
 
 from benchmarks import gallery
-from tests.helpers import LEVEL_DRAWS, ROOT
+from tests.helpers import ROOT
 from xvae_xr.cli.command import main
+from xvae_xr.dependence.vae import training
+from xvae_xr.fit import pipeline
 
 every_page = pytest.mark.parametrize("page", gallery.PAGES, ids=lambda p: p.stem)
 
@@ -41,15 +44,30 @@ def example_files(tmp_path_factory):
         return folder, gallery.first_fit()
 
 
+FITS, fit = {}, pipeline.fit
+
+
+def shared_fit(source, *options):
+    """Several pages start with the same fit."""
+    if (key := tokenize(source.compute(), options)) not in FITS:
+        FITS[key] = fit(source, *options)
+    return FITS[key]
+
+
 @pytest.fixture
 def given(example_files, tmp_path, monkeypatch):
     """A folder of its own with the example files, and the names that the guides go on from."""
     for path in example_files[0].iterdir():
         (tmp_path / path.name).symlink_to(path)
     monkeypatch.chdir(tmp_path)
-    # These tests ask whether the code runs, so its two largest simulations are kept small.
+    # These tests ask whether the code runs, so its training and largest simulations are kept short.
     monkeypatch.setattr("xvae_xr.model.decisions.outcomes._VALUES", 1)
-    monkeypatch.setattr(LEVEL_DRAWS, 2**10)
+    monkeypatch.setattr("xvae_xr.dependence.calibrate.levels._DRAWS", 2**10)
+    monkeypatch.setattr(training, "ROUND", 5)
+    monkeypatch.setattr(training, "_ANNEALING", (5, 5))
+    monkeypatch.setattr(training.Trainer, "_settled", lambda _: True)
+    monkeypatch.setattr(training.Trainer, "_untilted", lambda _: False)
+    monkeypatch.setattr(pipeline, "fit", shared_fit)
     return dict(example_files[1])
 
 

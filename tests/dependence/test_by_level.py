@@ -52,7 +52,7 @@ def test_both_tails_are_kept_where_the_upper_is_far_more_dependent(sites):
     noise = stats.norm.sf(noise) if sites > 600 else rng.random((900, sites))
     record = maxima(frailty / -np.log1p(-noise))
     assert chi(record.values, 0.95) > chi(record.values, 0.05) + 0.2
-    model = quick_fit(record, 2**13, kind="maxima", harmonics=0, max_steps=100)
+    model = quick_fit(record, kind="maxima", harmonics=0, max_steps=100)
     assert "follows the level" in repr(model)
     for verb in (model.simulate, model.project):
         drawn = verb(12, time=None, scale="uniform", seed=0).values.reshape(-1, sites)
@@ -69,7 +69,7 @@ def test_dependence_follows_the_season_where_years_left_out_show_it():
     values = shared**0.5 * rng.normal(size=(720, 1)) + (1 - shared) ** 0.5 * rng.normal(
         size=(720, 12)
     )
-    model = quick_fit(maxima(values), 2**13, kind="maxima", knots=2)
+    model = quick_fit(maxima(values), kind="maxima", knots=2)
     for verb in (model.simulate, model.project):
         drawn = verb(4000, time=["1950-01", "1950-07"], scale="uniform", seed=0).values
         found = [np.corrcoef(stats.norm.ppf(x).T)[0, 1:].mean() for x in drawn.swapaxes(0, 1)]

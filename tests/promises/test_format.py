@@ -34,8 +34,7 @@ def test_the_current_version_has_files():
 
 @pytest.mark.parametrize("path", sorted(NEWEST.glob("*.nc")), ids=lambda path: path.stem)
 def test_a_new_fit_is_written_like_the_files_of_its_version(path, tmp_path):
-    # Dependence by level is found only in a network that has had its training.
-    models.save(path.stem, tmp_path / "new.nc", max_steps=75 if path.stem == "weather" else 2)
+    models.save(path.stem, tmp_path / "new.nc", max_steps=75)
     assert layout(tmp_path / "new.nc") == layout(path)
     page = (ROOT / "docs" / "model-file.md").read_text()
     for group, name in (key.split("/") for key in layout(path)):

@@ -16,11 +16,18 @@ def open_client() -> Any:
     return client if hasattr(client, "scheduler_info") else None
 
 
-def in_workers(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """As `in_threads`, on the workers of an open client."""
+def in_workers(
+    function: Callable[[Any], Result], items: Iterable[Item],
+    prepare: Callable[[Item], Any] = lambda item: item,
+) -> list[Result]:  # fmt: skip
+    """Work as `in_threads` does, on the workers of an open client.
+
+    The function gets what `prepare` makes of each item here. In threads, few of those are held.
+    """
     items = list(items)
     if (client := open_client()) is None or not items:
-        return in_threads(function, items)
+        return in_threads(lambda item: function(prepare(item)), items)
+    items = in_threads(prepare, items)
     size = -(-len(items) // _TASKS)
     runs = [_Run(items[start : start + size]) for start in range(0, len(items), size)]
     parts = client.gather(

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr.io import large
-from xvae_xr.io.netcdf import Groups, storable
+from xvae_xr.io.netcdf import Groups, plain, storable
 
 
 class Layout(Protocol):
@@ -93,16 +93,10 @@ class Numbered:
 
 
 class Arrays:
-    """Arrays under any names, with checksums."""
+    """Arrays under any names."""
 
     def pack(self, value: Any, path: str) -> Groups:
-        variables = {}
-        for name, array in value.items():
-            checked = {"fletcher32": True} if array.size > 1 and array.dtype.kind in "iuf" else {}
-            if large.is_large(array.shape):
-                checked |= large.encoding(array.shape)
-            variables[name] = [f"{name}_{axis}" for axis in range(array.ndim)], array, None, checked
-        return {path: xr.Dataset(variables)}
+        return {path: plain(value)}
 
     def unpack(self, groups: Groups, path: str) -> Any:
         return {str(name): variable.data for name, variable in groups[path].items()}

@@ -28,9 +28,11 @@ def is_large(shape: tuple[int, ...]) -> bool:
 
 def encoding(shape: tuple[int, ...]) -> dict[str, Any]:
     """Give the compression and the chunks of a large array, which are narrow in its sites."""
+    if not is_large(shape):
+        return {}
     chunks, axis = list(shape), int(np.argmax(shape))
     chunks[axis] = min(shape[axis], max(_WIDTH, _WIDTH**2 * shape[axis] // math.prod(shape)))
-    return {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": tuple(chunks)}
+    return {"compression": "gzip", "compression_opts": 1, "shuffle": True, "chunks": tuple(chunks)}
 
 
 def tabulated(values: Array) -> tuple[Array, Array] | None:
@@ -91,7 +93,8 @@ class Source:
 
 def _at(stored: h5py.Dataset, axis: int, sites: Array) -> Array:
     """Read only the chunks that hold these sites."""
-    width, before = stored.chunks[axis], (slice(None),) * axis
+    width = stored.chunks[axis]
+    before: Any = (slice(None),) * axis
     found = np.empty((*stored.shape[:axis], len(sites), *stored.shape[axis + 1 :]), stored.dtype)
     order = np.argsort(sites, kind="stable")
     chunks, starts = np.unique(sites[order] // width, return_index=True)

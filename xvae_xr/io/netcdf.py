@@ -18,7 +18,7 @@ import xarray as xr
 from xvae_xr._util.interrupts import uninterrupted
 from xvae_xr.domain.axes import holds_dates
 from xvae_xr.domain.labels import attribute, writable
-from xvae_xr.io.large import TABLE, Source
+from xvae_xr.io.large import TABLE, Source, encoding
 
 Groups = dict[str, xr.Dataset]  # the root is ""
 _DATE_TYPE = "date_type"
@@ -32,9 +32,26 @@ def write_groups(path: Path, groups: Groups) -> None:
         with h5netcdf.File(target, "w") as root:
             for name, group in groups.items():  # `to_netcdf` would ask an open cluster for a lock
                 own = root.create_group(name) if name else root
-                group.dump_to_store(xr.backends.H5NetCDFStore(own, mode="w"))
+                if name and not name.endswith(_LABELLED):
+                    _write_arrays(own, group)
+                else:
+                    group.dump_to_store(xr.backends.H5NetCDFStore(own, mode="w"))
     if target.error is not None:
         raise target.error
+
+
+def _write_arrays(target: h5netcdf.Group, group: xr.Dataset) -> None:
+    """Write plain arrays with their checksums, as xarray would but in half the time."""
+    target.dimensions = dict(group.sizes)
+    for name, variable in group.variables.items():
+        values, options = variable.values, encoding(variable.shape)
+        flags, text = values.dtype == bool, values.dtype.kind in "UO"
+        values = values.astype(np.int8 if flags else object if text else values.dtype, copy=False)
+        options |= {"fletcher32": values.size > 1 and not text}
+        kind = h5py.string_dtype() if text else values.dtype
+        stored = target.create_variable(name, variable.dims, kind, values, **options)
+        if flags:
+            stored.attrs["dtype"] = "bool"
 
 
 class _Unfailing(io.RawIOBase):
@@ -87,7 +104,7 @@ def read_groups(path: Path, format_name: str) -> Groups:
     source = Source(path)
     if source.file.read(3) == b"CDF":  # NetCDF 3 has no groups
         return {"": xr.Dataset()}
-    with h5netcdf.File(source.file, "r") as root:
+    with h5netcdf.File(source.file, "r", decode_vlen_strings=True) as root:
         if str(root.attrs.get("format")) != format_name:
             return {"": xr.Dataset()}
         groups = {"": xr.Dataset(attrs=dict(root.attrs))}
@@ -95,10 +112,8 @@ def read_groups(path: Path, format_name: str) -> Groups:
             store = xr.backends.H5NetCDFStore(root[name], mode="r")
             groups[name] = _with_dates(xr.open_dataset(store, decode_times=False).load())
             groups[name].set_close(None)
-    with h5py.File(source.file, "r") as plain:
-        return groups | {
-            name: _arrays(x, source) for name, x in plain.items() if name not in groups
-        }
+    with h5py.File(source.file, "r") as bare:
+        return groups | {name: _arrays(x, source) for name, x in bare.items() if name not in groups}
 
 
 def _arrays(group: h5py.Group, source: Source) -> xr.Dataset:
@@ -114,8 +129,15 @@ def _arrays(group: h5py.Group, source: Source) -> xr.Dataset:
             flags = own.dtype == np.int8 and own.attrs.get("dtype") in ("bool", b"bool")
             values = np.asarray(own[()], bool if flags else None)
             values = values if table is None else table[values]
-        found[name] = [f"{name}_{axis}" for axis in range(own.ndim)], values
-    return xr.Dataset({name: x for name, x in found.items() if not name.endswith(TABLE)})
+        found[name] = values
+    return plain({name: x for name, x in found.items() if not name.endswith(TABLE)})
+
+
+def plain(arrays: dict[str, Any]) -> xr.Dataset:
+    """Make a group of arrays, each with dimensions of its own."""
+    return xr.Dataset(
+        {name: ([f"{name}_{k}" for k in range(x.ndim)], x) for name, x in arrays.items()}
+    )
 
 
 def storable(coords: xr.Dataset) -> xr.Dataset:

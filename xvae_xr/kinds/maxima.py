@@ -69,10 +69,8 @@ class Maxima(Kind):
 
 
 def _completed(sample: Sample, design: Array) -> Observations:
-    """Draw the censored maxima. Those of a series are drawn as anomalies, as they are fitted."""
-    seen, limits = sample.seen, sample.support.limits
-    raw = seen.raw.copy()
-    values = raw if seen.peak is None or seen.standard else seen.values.copy()
+    """Draw the censored maxima in place. Those of a series are drawn as anomalies."""
+    seen, raw, limits = sample.seen, sample.seen.raw, sample.support.limits
 
     def complete(sites: Array, rng: np.random.Generator) -> None:
         if not sample.support.sides(raw[:, sites]).any():
@@ -82,10 +80,12 @@ def _completed(sample: Sample, design: Array) -> Observations:
             raw[:, sites] = completed(own.values, limits, design, censored_gev, rng)
             return
         low, high = (own.values + (x - own.peak) / own.spread for x in limits)
-        values[:, sites] = found = completed(own.values, (low, high), design, censored_gev, rng)
+        found = completed(own.values, (low, high), design, censored_gev, rng)
+        if seen.standard is None:
+            seen.values[:, sites] = found
         raw[:, sites] = own.peak + (found - own.values) * own.spread
 
     in_zones(complete, sample.sites.points)
-    if seen.standard is not None:
-        return Observations.monthly(seen.timeline, raw, *seen.standard)
-    return dataclasses.replace(seen, values=values, peak=None if seen.peak is None else raw)
+    return (
+        seen if seen.standard is None else Observations.monthly(seen.timeline, raw, *seen.standard)
+    )

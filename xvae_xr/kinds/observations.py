@@ -72,8 +72,8 @@ class Observations:
         if self.standard is not None:
             (cycle, when), raw = self.standard, self.raw[:, sites][rows]
             return Observations.monthly(steps, raw, cycle.at(sites), when[rows])
-        parts = (None if x is None else x[:, sites][rows] for x in (self.peak, self.spread))
-        return Observations(steps, self.values[:, sites][rows], *parts)
+        peak, spread = (None if x is None else x[:, sites][rows] for x in (self.peak, self.spread))
+        return Observations(steps, self.values[:, sites][rows], peak, spread)
 
 
 class Stored(NamedTuple):

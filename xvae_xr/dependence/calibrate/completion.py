@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from xvae_xr._util import Array, in_threads, one_thread
+from xvae_xr._util import Array, one_thread
 from xvae_xr._util.threads import at_once
 from xvae_xr.dependence.calibrate.copula import Verdict, fit_copula
 from xvae_xr.dependence.calibrate.corrections import (
@@ -23,11 +23,12 @@ from xvae_xr.dependence.laws.noise import frechet_white, near
 from xvae_xr.dependence.runtime import stream
 from xvae_xr.dependence.spatial.basis import Basis
 from xvae_xr.dependence.spatial.zones import Zone
-from xvae_xr.dependence.state import Corrections, Fitted, LatentSteps, NoiseLaw, Progress
+from xvae_xr.dependence.state import Copula, Corrections, Fitted, LatentSteps, NoiseLaw, Progress
 from xvae_xr.dependence.vae.fitting import Options, Problem
 from xvae_xr.dependence.vae.network import Network
 from xvae_xr.dependence.vae.reconstruction import (
     Reconstruction,
+    by_zone,
     encode,
     grouped,
     unobserved,
@@ -77,7 +78,6 @@ class _Encoded:
     def __init__(self, network: Network, problem: Problem, options: Options) -> None:
         self._network, self._problem, self._options = network, problem, options
         self.zones = zones_of(network, problem.points)
-        self._streams = partial(stream, network.move.device, options.seed, 5)
         middle = np.zeros_like(problem.covariates)
         self._typical = self._encode(middle, middle[:1])
 
@@ -91,12 +91,9 @@ class _Encoded:
         points, wanted = self._problem.points, self._options.noise
         if wanted == "white":
             return frechet_white(points.shape[1])
-
-        @torch.no_grad()
-        def fit(zone: Zone) -> NoiseLaw:
-            return fit_noise(self._at(zone), correlated=wanted != "auto", seed=self._options.seed)
-
-        return joined(in_threads(fit, self.zones), [points[zone.sites] for zone in self.zones])
+        fit = partial(fit_noise, correlated=wanted != "auto", seed=self._options.seed)
+        laws = by_zone(self._network, fit, self._at, self.zones)
+        return joined(laws, [points[zone.sites] for zone in self.zones])
 
     def copula(self, noise: NoiseLaw) -> Verdict:
         """Fit the law of the latents."""
@@ -109,40 +106,31 @@ class _Encoded:
             return [IDENTITY, IDENTITY]
         group = grouped(network, problem.covariates, problem.covariates)[1]
 
-        @torch.no_grad()
-        def correct(zone: Zone) -> tuple[Array, Array]:
-            fit = self._at(zone)
-            parts = [
-                Reconstruction.of(network, problem.points, fit.fields[rows], steps.take(rows), zone)
+        def job(zone: Zone) -> list[Reconstruction]:
+            fields = problem.fields[:, zone.sites]
+            return [
+                Reconstruction.of(network, problem.points, fields[rows], steps.take(rows), zone)
                 for rows in (group == number for number in np.unique(group))
             ]
-            law = near(noise, fit.points)
-            return emulation_corrections(self._basis(fit), parts, law, self._streams(0))
 
-        return [self._joined(x) for x in zip(*in_threads(correct, self.zones), strict=True)]
+        correct = partial(_of_emulations, noise, self._options.seed)
+        found = by_zone(network, correct, job, self.zones)
+        return [self._joined(x) for x in zip(*found, strict=True)]
 
     def of_priors(self, noise: NoiseLaw, verdict: Verdict) -> list[Array]:
         """Correct the margins under the independent prior, and under the copula."""
-        suffices = verdict.independent_suffices
+        copula, count = verdict.copula, len(self.zones)
+        needed = bool(len(noise.quantiles)) and not self._problem.own_scale, not copula.of_sites
 
-        @torch.no_grad()
-        def correct(job: tuple[bool, Zone]) -> Array:
-            of_copula, zone = job
-            unneeded = self._problem.own_scale or not len(noise.quantiles)
-            if verdict.copula.of_sites if of_copula else unneeded:
-                return IDENTITY
-            fit, generator = self._at(zone), self._streams(1 + of_copula)
-            draw: Callable[[int], torch.Tensor] = partial(fit.prior.draw, generator=generator)
-            extent, law = math.inf, verdict.copula
-            if of_copula:
-                law = law.at(zone.knots)
-                draw = partial(CopulaSampler(law, fit.device).draw, generator=generator)
-                extent = law.extent
-            own = self._basis(fit), fit.prior, near(noise, fit.points)
-            return prior_correction(*own, draw, extent, precise=of_copula != suffices)
+        def job(part: tuple[int, Zone]) -> tuple[Reconstruction, Copula | None, bool]:
+            of_copula, zone = part
+            law = copula.at(zone.knots) if of_copula else None
+            return self._at(zone), law, of_copula != verdict.independent_suffices
 
-        found = in_threads(correct, itertools.product((False, True), self.zones))
-        return [self._joined(found[: len(self.zones)]), self._joined(found[len(self.zones) :])]
+        parts = [(k, zone) for k in (0, 1) if needed[k] for zone in self.zones]
+        correct = partial(_of_a_prior, noise, self._options.seed)
+        found = iter(by_zone(self._network, correct, job, parts))
+        return [self._joined([*itertools.islice(found, count)]) if x else IDENTITY for x in needed]
 
     def _encode(self, covariates: Array, training: Array) -> LatentSteps:
         points, fields = self._problem.points, self._problem.fields
@@ -158,11 +146,30 @@ class _Encoded:
         fields = self._problem.fields[:, zone.sites]
         return Reconstruction.of(self._network, self._problem.points, fields, self._typical, zone)
 
-    def _basis(self, fit: Reconstruction) -> Basis:
-        return Basis.on(self._network.tiles(fit.points, len(fit.knots)), fit.knots, fit.radius)
-
     def _joined(self, tables: Sequence[Array]) -> Array:
         """Join the zones' corrections. Those that all of a zone's sites share are averaged."""
         if all(len(table) == 1 for table in tables):
             return np.asarray(np.mean(tables, axis=0))
         return np.concatenate(tables)[np.argsort(np.concatenate([x.sites for x in self.zones]))]
+
+
+@torch.no_grad()
+def _of_emulations(noise: NoiseLaw, seed: int, parts: list[Reconstruction]) -> tuple[Array, Array]:
+    fit = parts[0]
+    generator = stream(fit.device, seed, 5, 0)
+    return emulation_corrections(_basis(fit), parts, near(noise, fit.points), generator)
+
+
+@torch.no_grad()
+def _of_a_prior(
+    noise: NoiseLaw, seed: int, job: tuple[Reconstruction, Copula | None, bool]
+) -> Array:
+    fit, copula, precise = job
+    prior = fit.prior if copula is None else CopulaSampler(copula, fit.device)
+    draw = partial(prior.draw, generator=stream(fit.device, seed, 5, 1 + (copula is not None)))
+    extent, law = math.inf if copula is None else copula.extent, near(noise, fit.points)
+    return prior_correction(_basis(fit), fit.prior, law, draw, extent, precise=precise)
+
+
+def _basis(fit: Reconstruction) -> Basis:
+    return Basis.on(fit.network.tiles(fit.points, len(fit.knots)), fit.knots, fit.radius)

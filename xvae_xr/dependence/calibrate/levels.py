@@ -133,7 +133,8 @@ class _Moments:
         pairs = np.array(np.triu_indices(ranks.shape[1], 1))
         pairs = pairs[:, np.random.default_rng(0).permutation(pairs.shape[1])[:_PAIRS]]
         scores, present = np.nan_to_num(ndtri(ranks)), np.isfinite(ranks)
-        self._pairs = pairs[:, 2 * _both(*[_packed(present)] * 2, pairs) > steps / 2]
+        seen = _packed(present)
+        self._pairs = pairs.compress(2 * _both(seen, seen, pairs) > steps / 2, axis=1)
         self.size = len(self._levels) * self._pairs.shape[1]
         if not self.size:
             return

@@ -39,6 +39,7 @@ _WEIGHTS = ((1 - LEVELS) / np.mean(1 - LEVELS))[:, None]  # as the exceedances b
 _MOST_FIELDS = 512
 
 
+@torch.no_grad()
 def fit_noise(fit: Reconstruction, *, correlated: bool, seed: int) -> NoiseLaw:
     """The paper's noise if the residuals look like it, else a law fitted to them.
 

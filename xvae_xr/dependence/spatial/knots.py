@@ -102,7 +102,7 @@ def unexplained(points: Array, knots: Array, scores: Array) -> float:
 
 def thin(points: Array, separation: float) -> Array:
     """Keep points in order, dropping each that lies within `separation` of a kept one."""
-    tree, free, kept = KDTree(points), np.ones(len(points), bool), []
+    tree, free, kept = KDTree(points), np.ones(len(points), bool), list[int]()
     ahead = np.arange(len(points))
     while len(ahead := ahead[free[ahead]]):  # a query for many points costs little more than one
         some = ahead[: 1 + max(len(kept), _SAMPLE) // 4]

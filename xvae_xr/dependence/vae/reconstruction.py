@@ -1,6 +1,8 @@
 """Running a trained encoder and decoder over a whole record, zone by zone."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -8,6 +10,8 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from xvae_xr._util import Array, in_threads
+from xvae_xr._util.threads import Result
+from xvae_xr._util.workers import in_workers
 from xvae_xr.dependence.runtime import array, normal, tensor
 from xvae_xr.dependence.spatial.basis import Basis
 from xvae_xr.dependence.spatial.zones import Zone, reached, reaching, zones
@@ -16,6 +20,7 @@ from xvae_xr.dependence.vae.decoders import Prior
 from xvae_xr.dependence.vae.network import Network
 from xvae_xr.dependence.vae.training import strata
 
+Job = TypeVar("Job")
 _VALUES_AT_ONCE = 2**19
 _KNOTS_A_ZONE = 400
 
@@ -34,6 +39,15 @@ def zones_of(network: Network, points: Array) -> list[Zone]:
     """The paper's encoder reads all sites at once."""
     most = len(network.move) if network.architecture.dense_slots else _KNOTS_A_ZONE
     return zones(points, *network.placed(), most)
+
+
+def by_zone(
+    network: Network, function: Callable[[Job], Result], job: Callable[[Any], Job], parts: list[Any]
+) -> list[Result]:
+    """Work on the `job` of each part. The many of a wide domain go to a cluster, if one is open."""
+    if len(network.move) > _KNOTS_A_ZONE and network.move.device.type == "cpu":
+        return in_workers(function, parts, job)
+    return in_threads(lambda part: function(job(part)), parts)
 
 
 @dataclass(frozen=True)
@@ -86,6 +100,42 @@ def grouped(network: Network, covariates: Array, training: Array) -> tuple[Array
     return centres, KDTree(centres).query(covariates)[1]
 
 
+class _ToEncode(NamedTuple):
+    """A zone's fields, with the `priors` of each `group` of them, and which knots are its `own`."""
+
+    network: Network
+    points: Array
+    knots: Array
+    radius: Array
+    fields: Array
+    priors: Prior
+    group: Array
+    own: Array
+
+    def run(self) -> Array:
+        """Give the posterior's mean and log standard deviation, as (2, replicate, own knot)."""
+        network, tiles = self.network, self.network.tiles(self.points, len(self.knots))
+        basis = Basis.on(tiles, self.knots, self.radius)
+        posterior = np.empty((2, len(self.fields), len(self.own)), np.float32)
+
+        @torch.no_grad()
+        def encode_group(number: int) -> None:
+            read = network.reader(basis, Prior(*(x[number, None] for x in self.priors)))
+
+            @torch.no_grad()
+            def encode_batch(rows: Array) -> None:
+                evidence = read(tiles.pack(self.fields[rows])[None])[0]
+                found = array(torch.cat(network.encoder(evidence, evidence.log_rate())).mT)
+                posterior[:, rows] = found[..., self.own]
+
+            first, *later = batches(np.flatnonzero(self.group == number), len(self.points))
+            encode_batch(first)  # which solves the margins for the others
+            in_threads(encode_batch, later)
+
+        in_threads(encode_group, np.unique(self.group).tolist())
+        return posterior
+
+
 @torch.no_grad()
 def encode(
     network: Network, points: Array, fields: Array, covariates: Array, training: Array
@@ -95,32 +145,18 @@ def encode(
     priors, (knots, radius) = network.decoder.prior(tensor(centres, device)), network.placed()
     posterior, tree = np.empty((2, len(fields), len(knots)), np.float32), KDTree(points)
 
-    def encode_zone(zone: Zone) -> None:
+    def job(zone: Zone) -> _ToEncode:
         sites, near = zone.sites, zone.knots
         if len(zone.own) < len(knots):  # a knot is judged by every site that it reaches
             sites = np.union1d(sites, reached(tree, knots[zone.own], radius[zone.own]))
             near = np.union1d(near, reaching(points[sites], knots, radius))
-        tiles, values = network.tiles(points[sites], len(near)), fields[:, sites]
-        basis, own = Basis.on(tiles, knots[near], radius[near]), np.searchsorted(near, zone.own)
-        local = priors.at(tensor(near, device, torch.int64))
+        local, own = priors.at(tensor(near, device, torch.int64)), np.searchsorted(near, zone.own)
+        layout = points[sites], knots[near], radius[near]
+        return _ToEncode(network, *layout, fields[:, sites], local, group, own)
 
-        @torch.no_grad()
-        def encode_group(number: int) -> None:
-            read = network.reader(basis, Prior(*(x[number, None] for x in local)))
-
-            @torch.no_grad()
-            def encode_batch(rows: Array) -> None:
-                evidence = read(tiles.pack(values[rows])[None])[0]
-                found = array(torch.cat(network.encoder(evidence, evidence.log_rate())).mT)
-                posterior[:, rows[:, None], zone.own] = found[..., own]
-
-            first, *later = batches(np.flatnonzero(group == number), len(sites))
-            encode_batch(first)  # which solves the margins for the others
-            in_threads(encode_batch, later)
-
-        in_threads(encode_group, np.unique(group).tolist())
-
-    in_threads(encode_zone, zones_of(network, points))
+    every = zones_of(network, points)
+    for zone, found in zip(every, by_zone(network, _ToEncode.run, job, every), strict=True):
+        posterior[..., zone.own] = found
     own = network.decoder.prior(tensor(covariates, device))
     own = network.decoder.given(own, tensor(posterior[0, ..., None], device))
     return LatentSteps(*map(array, own), *(array(x)[group] for x in priors), *posterior)

@@ -28,7 +28,9 @@ _RETRIES = 6
 _PAPER_WINDOW = 100
 _EVALUATION, _STEP = 1, 2  # keys of the random streams
 _SHARPER, _ALPHA_MOVES = 0.05, 0.02  # in a round, below which a user sees no change
-_LEAP, _WORTH_A_LEAP = 1.0, 1e-3  # in log γ^α, which takes Adam a round; in the ELBO per value
+# In log γ^α. The leap is the longer, since most of its gain comes only once α has followed.
+_TRIAL, _LEAP = 1.0, 3.0
+_WORTH_A_LEAP = 1e-3  # in the ELBO per value
 # Above this α the prior, and so every γ, shapes the fields, if a knot has over so many sites.
 _NOISY, _COARSE = 0.3, 4
 
@@ -230,11 +232,10 @@ class Trainer:
         """
         tilt = self.network.decoder.tilt
         before = tilt.clone()
-        tilt -= _LEAP
+        tilt.sub_(_TRIAL)
         gain = float(self._evaluate()[0]) - self.progress.evaluations[-1]
-        if not (better := gain > _WORTH_A_LEAP):
-            tilt.copy_(before)
-        return better
+        tilt.copy_(before - _LEAP * (gain > _WORTH_A_LEAP))
+        return gain > _WORTH_A_LEAP
 
     def _judge(self) -> None:
         state, schedule = self.progress, self.schedule
