@@ -27,7 +27,7 @@ def in_workers(
     items = list(items)
     if (client := open_client()) is None or not items:
         return in_threads(lambda item: function(prepare(item)), items)
-    items = in_threads(prepare, items)
+    items = [prepare(item) for item in items]
     size = -(-len(items) // _TASKS)
     runs = [_Run(items[start : start + size]) for start in range(0, len(items), size)]
     parts = client.gather(
