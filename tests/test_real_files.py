@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from benchmarks.common import GRID_LAGS, chi_error
 from tests.helpers import RADIUS, flat, public_data, quick_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cells with data have no fit")
@@ -86,6 +87,13 @@ def test_global_snapshots(name, share):
     plt.close(artist.figure)
     with pytest.raises(ValueError, match="too short"):
         source.xvae.fit()
+
+
+def test_new_fields_on_the_authors_grid_keep_the_upper_tail():
+    """The paper's prior nearly fits, and a copula of the sites misses χ there by 0.06."""
+    truth = xr.load_dataset(public_data("paper/grid_comparison.nc")).truth
+    new = truth.xvae.fit(progress=False).simulate(20, seed=0).compute()
+    assert chi_error(truth, new, GRID_LAGS)[0] < 0.025
 
 
 def test_all_land():

@@ -4,6 +4,7 @@ import torch
 
 from tests.helpers import quick_fit
 from xvae_xr.dependence.spatial import knots
+from xvae_xr.dependence.vae import training
 from xvae_xr.dependence.vae.network import Network
 from xvae_xr.dependence.vae.training import Trainer
 
@@ -49,6 +50,27 @@ def test_an_interrupt_keeps_the_best_state(monkeypatch, maxima):
     assert "NOT converged" in repr(model)
     best = max(rounds, key=lambda item: item[0])[1]
     np.testing.assert_equal(model._model.fitted.weights, best)
+
+
+@pytest.mark.parametrize("sharper", [True, False])
+def test_a_leap_in_the_tilting_is_undone_unless_it_sharpens(sharper, monkeypatch, maxima):
+    evaluate, worth = Trainer._evaluate, iter([np.inf, -np.inf])
+
+    def rigged(self):
+        elbo, _, alpha = evaluate(self)
+        return [elbo, torch.tensor(0.99 if sharper else 1.01) ** len(self.progress.elbo), alpha]
+
+    def settled(self):
+        if len(self.progress.elbo) == 5:
+            monkeypatch.setattr(training, "_WORTH_A_LEAP", next(worth))
+        return True
+
+    monkeypatch.setattr(training, "ROUND", 5)
+    monkeypatch.setattr(training, "_ANNEALING", (5, 5))
+    monkeypatch.setattr(Trainer, "_evaluate", rigged)
+    monkeypatch.setattr(Trainer, "_settled", settled)
+    plain, tried = (quick_fit(maxima, knots=4, max_steps=20).parameters for _ in range(2))
+    assert (tried.gamma < plain.gamma / 20).all() if sharper else tried.identical(plain)
 
 
 def test_fit_leaves_global_state_alone_and_repeats(maxima, maxima_model):

@@ -85,7 +85,7 @@ def fit_copula(
         latents = CopulaSampler(law, sample.device).of(tensor(normals, sample.device))
         return array(latents[0].T) if law.of_sites else decode(latents, law.extent)
 
-    rival: Copula | Array | None = verdict.copula if copula is plain else None
+    rival: Copula | Array | None = verdict.copula if verdict.copula.of_sites else None
     if verdict.independent_suffices:
         rival = decode(_independent(prior, _DRAWS, seed))
     if (found := fit_by_level(copula, record, fields, rival)) is None:
@@ -193,20 +193,24 @@ class _Trial:
         return float(gap.max()), bool(np.all(gap <= np.maximum(chance, _NEGLIGIBLE_GAP)))
 
     def or_of_the_sites(self, verdict: Verdict, fields: Array) -> tuple[Verdict, Copula | None]:
-        """Take a copula of the sites if it keeps the pairs' χ better, and give their plain one."""
+        """Take a copula of the sites if it keeps the pairs' χ better.
+
+        The second result is the copula that may follow the level in place of one of the sites, or
+        of the paper's prior. That is the sites' plain one, unless the knots' keeps χ better.
+        """
         pairs = Pairs(fields[:, self._probe.sites])
         if len(self._probe.sites) < fields.shape[1] or not pairs.count:
             return verdict, None
         direct, misfit = pairs.fit()
+        rival = pairs.misfit(self._fields(verdict.copula))
+        plain = verdict.copula if rival <= misfit else pairs.gaussian
         if verdict.independent_suffices:
             rival = pairs.misfit(self._independent(_DRAWS))
             rival *= _OVERFIT if self.independent_gap[1] else 1
-        else:
-            rival = pairs.misfit(self._fields(verdict.copula))
         if rival <= misfit:
-            return verdict, pairs.gaussian
+            return verdict, plain
         gap = float(self._gap(array(self._draw(direct)[0].T)).max())
-        return Verdict(direct, verdict.independent_gap, gap, False), pairs.gaussian
+        return Verdict(direct, verdict.independent_gap, gap, False), plain
 
     def _gap(self, fields: Array) -> Array:
         return np.asarray(np.abs(self._probe.chi(fields) - self._observed))

@@ -223,19 +223,22 @@ class Trainer:
         sharper = state.misfits[-1] < (1 - _SHARPER) * state.misfits[-2]
         return not sharper and abs(state.alphas[-1] - state.alphas[-2]) < _ALPHA_MOVES
 
-    @torch.no_grad()
     def _untilted(self) -> bool:
-        """Shrink every γ if the ELBO gains by it, and tell whether it did.
+        """Shrink every γ for a round, keep that if the fields come out sharper, and tell whether.
 
         The gradient of log γ fades on the way to zero, so steps alone stop short of a max-stable
-        field. Its largest values would then be emulated with too much noise.
+        field. Its largest values would then be emulated with too much noise. The ELBO only says
+        whether to try, since it also gains where a larger α blurs a smooth field.
         """
-        tilt = self.network.decoder.tilt
-        before = tilt.clone()
+        start, tilt = self.snapshot(), self.network.decoder.tilt.detach()
         tilt.sub_(_TRIAL)
-        gain = float(self._evaluate()[0]) - self.progress.evaluations[-1]
-        tilt.copy_(before - _LEAP * (gain > _WORTH_A_LEAP))
-        return gain > _WORTH_A_LEAP
+        if float(self._evaluate()[0]) - start.progress.evaluations[-1] > _WORTH_A_LEAP:
+            tilt.sub_(_LEAP - _TRIAL)
+            self._round_with_retries()
+            if self.progress.misfits[-1] < start.progress.misfits[-1]:
+                return True
+        self.resume(start)
+        return False
 
     def _judge(self) -> None:
         state, schedule = self.progress, self.schedule
@@ -247,12 +250,14 @@ class Trainer:
                 earlier, later = np.reshape(state.elbo[-2 * _PAPER_WINDOW :], (2, -1)).mean(axis=1)
                 state.finished = state.converged = bool(abs(later - earlier) < schedule.tolerance)
         elif state.annealing_from < 0:
-            settled = self._settled() and not self._untilted()
-            if settled or _annealed(step) >= schedule.max_steps:
+            settled, late = self._settled(), _annealed(step) >= schedule.max_steps
+            settled = settled and (late or not self._untilted())
+            state = self.progress  # which an undone round replaces
+            if settled or late:
                 state.annealing_from, state.converged = step, settled
         else:
             state.finished = step >= self._end()
-        state.finished = state.finished or step >= schedule.max_steps
+        state.finished = state.finished or len(state.elbo) >= schedule.max_steps
 
 
 def _annealed(start: int) -> int:
