@@ -2,6 +2,7 @@ import os
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import dask
 import numpy as np
@@ -38,11 +39,28 @@ def small_archive(years, shape=(9, 10), west=148.125, **options):
     return xvae_xr.synthetic.sst(mask, years=years, start=2001, **options).compute()
 
 
+def few_draws():
+    """Fit the dependence by level to an eighth of the draws, too few for a test of accuracy."""
+    return mock.patch("xvae_xr.dependence.calibrate.levels._DRAWS", 2**10)
+
+
 def quick_fit(data, **options):
     """A short run, for tests of plumbing and not of accuracy."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "training stopped")
         return data.xvae.fit(**{"max_steps": 25, "progress": False, **options})
+
+
+@contextmanager
+def hurried():
+    """Make every fit converge in ten steps, for tests of whether a page or a command runs."""
+    trainer = {"_settled": lambda _: True, "_untilted": lambda _: False}
+    with (
+        few_draws(),
+        mock.patch.multiple("xvae_xr.dependence.vae.training", ROUND=5, _ANNEALING=(5, 5)),
+        mock.patch.multiple("xvae_xr.dependence.vae.training.Trainer", **trainer),
+    ):
+        yield
 
 
 def gev_sample(shape, steps, cells, seed=0):

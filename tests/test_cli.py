@@ -9,16 +9,17 @@ import pytest
 import rasterio
 import xarray as xr
 
-from tests.helpers import quick_fit
+from tests.helpers import few_draws, quick_fit
 from xvae_xr import open_model, open_table
 from xvae_xr.cli import arguments, inputs, main, report
 
 
+@few_draws()
 def test_fit_writes_model_diagnostics_and_figures(daily, tmp_path, capsys):
     for year, part in daily.groupby("time.year"):
         part.to_netcdf(tmp_path / f"sst $({year}).nc")
     folder = tmp_path / "my results"
-    command = ["fit", str(tmp_path / "sst*.nc"), "-o", str(folder), "--max-steps", "25", "--quiet"]
+    command = ["fit", str(tmp_path / "sst*.nc"), "-o", str(folder), "--max-steps", "10", "--quiet"]
     assert (
         main([*command, "--time", "2010-02", "--threshold", "19", "--reference", "-42", "149"]) == 0
     )
@@ -107,6 +108,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@few_draws()
 def test_from_a_spreadsheet_to_a_report_and_an_outlook(daily, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     name, series = "sst<script>alert(1)<script>$x$", daily.sst[:, 0, 0].to_series()
@@ -117,7 +119,7 @@ def test_from_a_spreadsheet_to_a_report_and_an_outlook(daily, tmp_path, monkeypa
     )
     assert main(["fit", "logger.csv", "-o", "fit", "--trend", "index.csv"]) == 1
     assert "index.csv:warming" in capsys.readouterr().err
-    options = ["--kind", "daily", "--trend", "index.csv:warming", "--max-steps", "25", "--hindcast"]
+    options = ["--kind", "daily", "--trend", "index.csv:warming", "--max-steps", "10", "--hindcast"]
     options += ["--time", "2012-02", "--threshold", "20", "--indices", "far.csv"]
     daily.sst[:, -1, -1].to_series().resample("MS").mean().rename("far").to_csv("far.csv")
     assert main(["fit", "logger.csv", "-o", "fit", "--quiet", "--traceback", *options]) == 0

@@ -14,9 +14,8 @@ from nbclient import NotebookClient
 from PIL import Image
 
 from benchmarks import gallery
-from tests.helpers import ROOT
+from tests.helpers import ROOT, hurried
 from xvae_xr.cli.command import main
-from xvae_xr.dependence.vae import training
 from xvae_xr.fit import pipeline
 
 every_page = pytest.mark.parametrize("page", gallery.PAGES, ids=lambda p: p.stem)
@@ -39,7 +38,7 @@ def test_notebook(path, tmp_path, monkeypatch):
 
 @pytest.fixture(scope="module")
 def example_files(tmp_path_factory):
-    with contextlib.chdir(folder := tmp_path_factory.mktemp("manual")):
+    with contextlib.chdir(folder := tmp_path_factory.mktemp("manual")), hurried():
         gallery.write_example_files()
         return folder, gallery.first_fit()
 
@@ -62,13 +61,9 @@ def given(example_files, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # These tests ask whether the code runs, so its training and largest simulations are kept short.
     monkeypatch.setattr("xvae_xr.model.decisions.outcomes._VALUES", 1)
-    monkeypatch.setattr("xvae_xr.dependence.calibrate.levels._DRAWS", 2**10)
-    monkeypatch.setattr(training, "ROUND", 5)
-    monkeypatch.setattr(training, "_ANNEALING", (5, 5))
-    monkeypatch.setattr(training.Trainer, "_settled", lambda _: True)
-    monkeypatch.setattr(training.Trainer, "_untilted", lambda _: False)
     monkeypatch.setattr(pipeline, "fit", shared_fit)
-    return dict(example_files[1])
+    with hurried():
+        yield dict(example_files[1])
 
 
 @pytest.mark.xdist_group("manual")

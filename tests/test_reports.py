@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 from playwright.sync_api import Error, sync_playwright
 
+from tests.helpers import hurried
 from xvae_xr import open_model
 from xvae_xr.cli import main
 from xvae_xr.tables.options import Options
@@ -24,7 +25,7 @@ pytestmark = pytest.mark.xdist_group("reports")
 
 @pytest.fixture(scope="module")
 def folder(daily, tmp_path_factory):
-    with contextlib.chdir(path := tmp_path_factory.mktemp("reports")):
+    with contextlib.chdir(path := tmp_path_factory.mktemp("reports")), hurried():
         daily.isel(lat=slice(3), lon=slice(3)).to_netcdf("sst.nc")
         FARMS.to_csv("farms.csv", sep=";", decimal=",", index=False)
         fit = "fit sst.nc -o fit --kind daily --time 2012-02 --threshold 19.5 --quiet --traceback"

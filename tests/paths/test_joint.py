@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import xvae_xr
-from tests.helpers import days, no_compute, quick_fit, small_archive
+from tests.helpers import days, few_draws, no_compute, quick_fit, small_archive
 from xvae_xr.cli import main
 
 NAMES = ["pr", "tasmax", "tasmin"]
@@ -162,10 +162,11 @@ def test_mistakes_are_named(record, joint, call, message):
         call(record, joint)
 
 
+@few_draws()
 def test_the_command_fits_several_variables_and_asks_of_both(record, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     record.isel(time=slice(1461), station=0).to_netcdf("both.nc")
-    flags = "--variable pr,tasmin --tail tasmin=lower --bounds pr=0 none --max-steps 25 --quiet"
+    flags = "--variable pr,tasmin --tail tasmin=lower --bounds pr=0 none --max-steps 10 --quiet"
     assert main(["fit", "both.nc", "-o", "fit", *flags.split()]) == 0
     assert "lowest value" in (tmp_path / "fit" / "tasmin_report.html").read_text("utf-8")
     flags = "--time 2005-01 2005-03 --above pr=20 --below tasmin=-5 --quiet"

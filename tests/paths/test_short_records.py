@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import stats
 
 from benchmarks.correlated import red_noise
-from tests.helpers import ROOT, days, months, plain_sst, quick_fit
+from tests.helpers import ROOT, days, few_draws, months, plain_sst, quick_fit
 from xvae_xr import open_model
 from xvae_xr.cli import main
 
@@ -240,6 +240,7 @@ def test_every_view_of_a_model_with_runs():
             quick_fit(field, **options)
 
 
+@few_draws()
 def test_the_command_takes_a_reference_runs_and_a_response(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     sea = satellite(TIME)
