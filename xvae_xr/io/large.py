@@ -17,6 +17,7 @@ from xvae_xr.domain.space import patches
 TABLE = "_table"  # ends the name of the values that a variable's numbers stand for
 _MANY_VALUES = 2**23  # as a globe's arrays over steps and knots have
 _WIDTH = 128  # of a chunk along the longest axis, which is a row of a patch
+_LEAST = 1024  # values in a chunk, below which it compresses badly
 _MOST_LISTED, _BATCH = 2**16, 2**22  # values of a table, and of an array that are looked up at once
 
 
@@ -31,7 +32,7 @@ def encoding(shape: tuple[int, ...]) -> dict[str, Any]:
     if not is_large(shape):
         return {}
     chunks, axis = list(shape), int(np.argmax(shape))
-    chunks[axis] = min(shape[axis], max(_WIDTH, _WIDTH**2 * shape[axis] // math.prod(shape)))
+    chunks[axis] = min(shape[axis], max(_WIDTH, _LEAST * shape[axis] // math.prod(shape)))
     return {"compression": "gzip", "compression_opts": 1, "shuffle": True, "chunks": tuple(chunks)}
 
 

@@ -79,7 +79,8 @@ def project(
         margins, own, shifts = one.margins, one.record, None
         if at is not None:
             first, columns = columns.start, slice(*at.searchsorted([columns.start, columns.stop]))
-            margins, own = margins.take(at[columns] - first), own.at(at[columns] - first)
+            own = own.at(at[columns] - first)
+            margins = own.predictive or margins.take(at[columns] - first)
         if request.scale == "data":
             shifts = own.kind.shifts(own.observations, one.record.training, steps)
         wanted = conditions[number], own.predictors(conditions[number]), request.scale
