@@ -145,6 +145,7 @@ def packed(ocean, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(patches, "WIDE", 900)
         patch.setattr(large, "_WIDTH", 8)
+        patch.setattr(large, "_LEAST", 64)
         fitted = quick_fit(field, knots=12, max_steps=2)
         fitted.save(path)
     return field, fitted, path
@@ -238,7 +239,8 @@ def test_a_few_stations_keep_the_dependence_of_each_pair():
     """Distance tells nothing here: stations are alike by their type of shore."""
     shore = np.arange(10) % 2
     truth = np.where(shore[:, None] == shore, 0.8, 0.1) + 0.2 * np.eye(10)
-    values = stats.multivariate_normal(cov=truth).rvs(2400, random_state=0)
+    # An SVD of repeated eigenvalues would give another sample on each kind of processor.
+    values = np.random.default_rng(0).standard_normal((2400, 10)) @ np.linalg.cholesky(truth).T
     coords = {"x": ("site", np.arange(10.0)), "y": ("site", np.zeros(10))}
     model = quick_fit(
         xr.DataArray(stats.norm.cdf(values), coords, ("time", "site")), kind="uniform"
