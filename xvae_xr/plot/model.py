@@ -303,7 +303,7 @@ class ModelPlots:
         return figure
 
     def history(self, *, ax: Axes | None = None) -> Axes:
-        """The ELBO of each step's batch, and its running mean.
+        """The ELBO of each step's batch, and its running median, which one wild batch leaves alone.
 
         References:
             Kingma and Welling (2014), arXiv:1312.6114, for the ELBO.
@@ -315,10 +315,10 @@ class ModelPlots:
         history, ax = self._model.history, chart(ax)
         smooth = history.elbo.rolling(
             step=min(25, history.sizes["step"]), min_periods=1, center=True
-        ).mean()
+        ).median()
         entries = {
             "batch": ax.plot(history.step, history.elbo, color="0.75", linewidth=0.6)[0],
-            "mean of 25 steps": ax.plot(history.step, smooth, color=PALETTE[0])[0],
+            "median of 25": ax.plot(history.step, smooth, color=PALETTE[0])[0],
         }
         state = "converged" if history.converged else "not converged"
         ax.set(xlabel=f"Step ({state})", ylabel="ELBO per value")
