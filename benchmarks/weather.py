@@ -154,6 +154,42 @@ def showers() -> dict[str, Any]:
     return _weather("showers", _showers().to_dataset())
 
 
+def _errors_of_totals(rain: xr.DataArray, kept: xr.DataArray, trend: bool) -> Array:
+    """Give the log of the paths' total over the record's, by gauge and decade left out."""
+    model = rain.where(kept).xvae.fit(kind="daily", trend=trend, max_steps=25, progress=False)
+    seen, time = rain.where(~kept), rain.time.dt.strftime("%Y").values
+    paths = model.project(16, time=slice(time[0], time[-1]), uncertainty=False, seed=0)
+    drawn = paths.mean("member").compute().where(seen.notnull())
+    decade = rain.time.dt.year // 10
+    ratio = drawn.groupby(decade).sum() / seen.groupby(decade).sum()
+    return np.log(ratio.values[seen.groupby(decade).count().values > 1000])
+
+
+def trends() -> dict[str, Any]:
+    """The RMS error of decades' log totals, with a trend and then without, on years left out.
+
+    Either every third gauge is cut to the first or the last third of the years, or all of them
+    lose their first or their last twelve.
+    """
+    found = {}
+    for name in ("germany", "trentino"):
+        rain = xr.load_dataset(data(f"weather/{name}.nc")).pr.transpose("time", ...)
+        rain = rain.isel(station=rain.notnull().mean("time") > 0.8)
+        year, long = rain.time.dt.year, xr.DataArray(np.arange(rain.shape[1]) % 3, dims="station")
+        ages = year - year.min(), year.max() - year
+        cuts = {
+            "short gauges": [(long > 0) | (age < (age.max() + 1) // 3) for age in ages],
+            "whole network": [age >= 12 for age in ages],
+        }
+        for label, masks in cuts.items():
+            errors = (
+                np.concatenate([_errors_of_totals(rain, x, trend) for x in masks])
+                for trend in (True, False)
+            )
+            found[f"{name}, {label}"] = [np.sqrt(np.mean(x**2)) for x in errors]
+    return found
+
+
 def rare_days() -> dict[str, Any]:
     """How often German rain passes the daily 99.9% level of paths, in each decade left out."""
     rain, found = _record("germany").pr, {}
@@ -222,4 +258,4 @@ def bounds() -> dict[str, Any]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    run("weather", [bounds, tails, weather, showers, rare_days, agreement])
+    run("weather", [bounds, tails, weather, showers, trends, rare_days, agreement])

@@ -544,9 +544,10 @@ class Emulator:
         By calendar `month`, at the record's mean covariates, it holds the `mean`, the `spread`
         (√π times the L-scale) and the L-moment ratios, and the parameters of the law that has them.
         By `covariate` it holds the `mean_trend`, or for a scale response the `log_factor`, and the
-        `spread_trend`; time is in years. Moments and trends each have a standard error, such as
-        `mean_trend_error`. Each site has its `years` of data, its correlation with any longer
-        records that it has `borrowed` from, and the `jump_year` and size of any `jump`.
+        `spread_trend`, which stretches the law about a level `pivot` spreads above the mean; time
+        is in years. Moments and trends each have a standard error, such as `mean_trend_error`.
+        Each site has its `years` of data, its correlation with any longer records that it has
+        `borrowed` from, and the `jump_year` and size of any `jump`.
 
         References:
             Hosking and Wallis (1997), Regional Frequency Analysis. Jóhannesson and others (2022),

@@ -162,6 +162,34 @@ def test_daily_rain_has_its_seasons_its_amounts_and_its_spells(rain_model):
     assert len(rain_model.plot.wet_and_dry(checked).get_yticks()) == 5
 
 
+@pytest.mark.parametrize("dry", [0.3, 0.7])
+def test_a_wider_spread_about_the_pivot_leaves_the_total_of_rain_alone(dry):
+    scores = stats.norm.ppf(np.arange(0.5, 20_000) / 20_000)[:, None]
+    values, support = 2 * (scores - stats.norm.ppf(dry)), Support(power=0.5, low=0, low_limit=1e-9)
+    pivot = values.mean() + 2 * support.pivot(values, np.zeros(len(values)))
+
+    def total(centre):
+        return support.outward(centre + 1.02 * (values - centre)).mean()
+
+    before = (values.clip(0) ** 2).mean()
+    assert total(pivot) == pytest.approx(before, 1e-3)
+    assert total(values.mean()) > 1.02 * before
+
+
+def test_gauges_whose_drizzle_drifts_keep_one_trend_in_their_totals_and_lend_it_to_short_ones():
+    years, drift = np.linspace(-1, 1, TIME.size)[:, None], 0.25 * np.array([1, -1, 0.5] * 3)
+    latent = 1.1 + (weather(0.3, sites=9) - 1.5) * np.exp(drift * years)
+    values = (9 * latent.clip(0) ** 2).round(1)
+    values[: 2 * TIME.size // 3, 6:] = np.nan
+    model = quick_fit(field(values, "pr", "mm"), kind="daily", knots=2)
+    np.testing.assert_allclose(8 * model.predictive_margins.spread_trend[0, :6], drift[:6], 0, 0.1)
+    first, last = (
+        model.project(256, time=year, uncertainty=False, seed=0).mean(("member", "time")).values
+        for year in ("2001", "2016")
+    )
+    assert np.ptp(np.log(last / first)) < 0.15  # the weather that they share has a trend by chance
+
+
 def test_a_dry_past_comes_back_and_makes_the_next_day_drier(rain_model):
     record = rain()
     total = record.rolling(time=3).sum().sum("site").where(record.time.dt.month == 1)[400:]

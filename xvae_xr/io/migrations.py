@@ -76,6 +76,12 @@ def _to_version_8(groups: Groups) -> Groups:
     return groups
 
 
+def _to_version_9(groups: Groups) -> Groups:
+    """The spread's own trend turns about a pivot, which was the mean."""
+    designs = [path for path in groups if path.endswith("record.predictive.design")]
+    return groups | {path: groups[path].assign(pivot=0.0) for path in designs}
+
+
 # The first takes version 1 to version 2, and so on. They work on names and arrays alone.
 MIGRATIONS: list[Callable[[Groups], Groups]] = [
     _to_version_2,
@@ -85,6 +91,7 @@ MIGRATIONS: list[Callable[[Groups], Groups]] = [
     _to_version_6,
     _to_version_7,
     _to_version_8,
+    _to_version_9,
 ]
 
 

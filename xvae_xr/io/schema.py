@@ -137,7 +137,7 @@ _PREDICTIVE = Group(
     groups={
         "design": Group(
             Design, lists="harmonics", arrays="seasons summary prior", texts="names",
-            scalars="response scaled",
+            scalars="response scaled pivot",
         ),
         "fits": Group(SiteFits, arrays="estimate root patterns anchor correlation"),
     },

@@ -10,8 +10,11 @@ from xvae_xr._util import Array
 from xvae_xr.domain import Timeline, units
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.kinds.observations import Observations
+from xvae_xr.margins.laws import Skewed
 from xvae_xr.margins.predictive.posterior import PredictiveMargins, Series
 from xvae_xr.model.record import Record
+
+_SAMPLE = 64  # sites behind an amount's pivot
 
 
 class Evidence(NamedTuple):
@@ -62,6 +65,11 @@ def fit_predictive(
             f"values that are fitted go down to {least:g}. Use response='shift'."
         )
     amount = (record.support.amount or units.is_amount(named)) and least >= 0
+    dry_days = amount and record.support.censors and kind.family is Skewed
+    some, months = (
+        values[:, :: -(-values.shape[1] // _SAMPLE)],
+        np.floor(12 * predictors.phase + 1e-6),
+    )
     found = PredictiveMargins.fit(
         Series(values, points, predictors, own.years, own.units(), own.runs),
         kind.family,
@@ -69,5 +77,6 @@ def fit_predictive(
         response,
         quantity="temperature" if units.is_thermal(named) else "amount" if amount else "other",
         seed=seed,
+        pivot=record.support.pivot(some, months) if dry_days else 0.0,
     )
     return replace(record, predictive=found.take(np.arange(len(record.sites))))

@@ -7,6 +7,7 @@ variable or the freezing point, whichever is higher. For minima the variable is 
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.special import log_ndtr, ndtr, ndtri
 
 from xvae_xr._util import Array
@@ -71,6 +72,18 @@ class Support:
         """Give −1 where the model's variable is censored from below, and 1 where from above."""
         low, high = self.limits
         return np.asarray((values >= high).view(np.int8) - (values <= low).view(np.int8))
+
+    def pivot(self, values: Array, seasons: Array) -> float:
+        """Give the level about which a small change in the spread leaves an amount's total alone.
+
+        It is in standard deviations above the mean, at the median site of these (step, site)
+        values of the model's variable. Each value counts by the amount's slope there.
+        """
+        table = pd.DataFrame(values).groupby(seasons)
+        slope = np.where(self.sides(values) == 0, np.abs(values) ** (1 / self.power - 1), 0)
+        gaps, spreads = values - table.transform("mean").values, table.transform("std").values
+        above, size = (np.nansum(slope * x, axis=0) for x in (gaps, spreads))
+        return round(float(np.median(above / np.maximum(size, 1e-30))), 2)
 
     def normal_scores(self, law: Law, values: Array) -> Array:
         """Give the normal scores of new values, and at a bound the mean of all that lie past it."""

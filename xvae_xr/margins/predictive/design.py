@@ -2,6 +2,7 @@
 
 A site's mean, log spread and L-moment ratios are each linear in harmonics of the year. Covariates
 shift the mean, or scale mean and spread by one factor, and may move the log spread by themselves.
+That of daily rain turns about a pivot, so that the factor alone is the trend in its total.
 The spread is √π times the L-scale, which is the standard deviation of a normal law.
 """
 
@@ -73,11 +74,13 @@ class Design:
     prior: Array  # (covariate,) the scale of its effect on the mean
     response: str  # as the user gave it
     scaled: bool  # whether covariates act through a factor
+    pivot: float  # spreads above the mean: the value that the spread's own trend leaves in place
 
     @classmethod
     def of(
-        cls, steps: Predictors, years: Array, harmonics: list[int], response: str, factor: float
-    ) -> "Design":
+        cls, steps: Predictors, years: Array, harmonics: list[int], response: str, factor: float,
+        pivot: float,
+    ) -> "Design":  # fmt: skip
         """Suit the design to a record. `factor` is an amount's spread over its mean, or else 0."""
         waves, seasons = (
             _fourier(steps.phase, max(harmonics)),
@@ -93,9 +96,8 @@ class Design:
         # a plausible rate. Any other covariate is all but free.
         rising = np.array([explained(years, x[:, None]) > LIKE_TIME for x in values])
         prior = np.where(rising, _TREND * years.std(), _LEVELS[MEAN] / _TREND) * (factor or 1)
-        return cls(
-            harmonics, seasons, tuple(steps.covariates), summary, prior, response, factor > 0
-        )
+        names, scaled = tuple(steps.covariates), factor > 0
+        return cls(harmonics, seasons, names, summary, prior, response, scaled, pivot * scaled)
 
     @cached_property
     def terms(self) -> Terms:
@@ -106,8 +108,10 @@ class Design:
         rows += [(trend, count + k, -1 - k, x, False) for k, x in enumerate(self.prior)]
         if self.response in ("auto", "both"):
             free = self.response == "both"
-            scale = _LEVELS[SPREAD] if free else _SPREAD_TREND
-            rows += [(SPREAD, count + k, -1 - k, scale, not free) for k in range(len(self.names))]
+            usual = np.full_like(self.prior, _LEVELS[SPREAD] if free else _SPREAD_TREND)
+            # A drift in the wet days that was held near zero would pass for one in the total.
+            scales = self.prior if self.pivot else usual
+            rows += [(SPREAD, count + k, -1 - k, x, not free) for k, x in enumerate(scales)]
         for part, most in enumerate(self.harmonics):
             rows += [
                 (part, column, k, _SEASONS[part] / k**2, True)
@@ -117,6 +121,11 @@ class Design:
         parts, columns, orders, scales, adaptive = map(np.array, zip(*rows, strict=True))
         groups = np.unique([parts, orders], axis=1, return_inverse=True)[1].ravel()
         return Terms(parts, columns, groups, orders < 0, scales, adaptive)
+
+    @property
+    def turning(self) -> Array:
+        """Give the numbers of the spread's trends that turn about a pivot, and so move the mean."""
+        return np.flatnonzero(self.terms.slow & (self.terms.part == SPREAD) & bool(self.pivot))
 
     def matrix(self, steps: Predictors) -> Array:
         """Give each term's column at these steps, as (step, term).
@@ -139,12 +148,17 @@ class Design:
         """
         parts = {k: self.terms.of(k) for k in np.unique(self.terms.part).tolist()}
         split = {k: coefficients[own] for k, own in parts.items()}
+        turning = self.turning
 
         def moments(matrix: Array) -> list[Array]:
             found = {}
             for k, own in parts.items():
                 rows = matrix[: 1 if k > SPREAD and len(own) == 1 else None, own]
                 found[k] = np.tensordot(rows.astype(coefficients.dtype), split[k], 1)
+            if len(turning):
+                rows = matrix[:, turning].astype(coefficients.dtype)
+                undone = np.expm1(-np.tensordot(rows, coefficients[turning], 1))
+                found[MEAN] += self.pivot * np.exp(found[SPREAD]) * undone
             if FACTOR in found:
                 found[SPREAD] += found[FACTOR]
                 found[MEAN] *= np.exp(found.pop(FACTOR))

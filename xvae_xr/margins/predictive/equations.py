@@ -160,6 +160,8 @@ class Equations:
         parts = [(k, terms.of(k), slope) for k, slope in enumerate(slopes)]
         if len(own := terms.of(FACTOR)):
             parts += [(MEAN, own, self._slopes[1]), (SPREAD, own, 1.0)]
+        if len(own := self.steps.design.turning):
+            parts.append((MEAN, own, -self.steps.design.pivot))
         return parts
 
     def _scores(self, weights: Array) -> Iterator[tuple[Array, Array]]:

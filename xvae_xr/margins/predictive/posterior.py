@@ -50,7 +50,7 @@ class PredictiveMargins:
     @classmethod
     def fit(
         cls, series: Series, family: type[Family], harmonics: list[int], response: str,
-        *, quantity: Quantity, seed: int,
+        *, quantity: Quantity, seed: int, pivot: float = 0.0,
     ) -> "PredictiveMargins":  # fmt: skip
         """Estimate them, with so many `harmonics` in each moment."""
         values, factor = series.values, 0.0
@@ -59,7 +59,9 @@ class PredictiveMargins:
             factor = min(
                 np.median(np.nanstd(some, axis=0) / np.abs(np.nanmean(some, axis=0))), _AMPLE_SPREAD
             )
-        design = Design.of(series.predictors, series.years, harmonics, response, float(factor))
+        design = Design.of(
+            series.predictors, series.years, harmonics, response, float(factor), pivot
+        )
         calendar_years, present = np.floor(series.years + 1e-6), np.isfinite(values)
         year = np.unique([series.runs, calendar_years], axis=1, return_inverse=True)[1].ravel()
         (_, dates), units = np.unique([series.runs, series.units], axis=1, return_inverse=True)

@@ -80,9 +80,10 @@ def given_neighbours(equations: Equations, network: Network, near: Neighbours) -
 
     unit, their_unit = (priors.units(x, network.spread) for x in (equations, near.equations))
     centre = unit * blended(near.fits.estimate / their_unit)
+    # Its season and its shape may differ by more than the long sites' do, but not its trend.
+    least = np.where(terms.slow, 0, priors.BETWEEN * terms.scale) ** 2
     # Sites whose weather is alike are taken to be alike in their climate too.
-    usual = np.maximum(network.between, (priors.BETWEEN * terms.scale) ** 2) * unit**2
-    usual *= 2 * (1 - correlation[:, None])
+    usual = np.maximum(network.between, least) * unit**2 * 2 * (1 - correlation[:, None])
     gaps, noise = (solution.estimate - centre)[:, None], diagonal(error)[:, None]
     prior = priors.prior_variance(gaps, noise, np.ones(len(terms.part)), np.sqrt(usual), terms)
     # A few years' drift is no evidence of a trend, however steady it is.

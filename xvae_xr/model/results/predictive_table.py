@@ -45,7 +45,8 @@ def labelled(record: Record, margins: PredictiveMargins) -> xr.Dataset:
     matrix, month = design.matrix(usual), axis("month", 1 + months, long_name="calendar month")
     support = record.support
     about = {"tail": support.tail, "power": support.power, "bounds": [support.low, support.high]}
-    result = xr.Dataset(attrs={"family": margins.family, "response": design.response} | about)
+    form = {"family": margins.family, "response": design.response, "pivot": design.pivot}
+    result = xr.Dataset(attrs=form | about)
 
     def add(name: str, title: str, unit: str, values: Array, *along: xr.DataArray) -> None:
         values = np.broadcast_to(values, (*map(len, along), len(sites))).astype(np.float32)
