@@ -171,7 +171,8 @@ class Emulator:
             >>> round(float(new.xvae.exceedance_probability(0.9).mean()), 1)
             0.1
         """
-        from xvae_xr.model.ensembles import Ensembles, Request
+        from xvae_xr.model.ensembles import Ensembles
+        from xvae_xr.model.request import Request
 
         model, request = self._model, Request.checked(n, scale, seed)
         if not isinstance(model, JointModel):
@@ -241,8 +242,8 @@ class Emulator:
             >>> bool((around[..., 0, 0] == warm).all()), bool(around[..., 0, 1].std() < 0.3)
             (True, True)
         """
-        from xvae_xr.model.ensembles import Request
         from xvae_xr.model.paths.projection import project
+        from xvae_xr.model.request import Request
 
         request = Request.checked(n, scale, seed)
         return project(
@@ -751,7 +752,8 @@ class Emulator:
         seed: int | None = None,
     ) -> xr.DataArray:
         """Without a `field`, of the training steps."""
-        from xvae_xr.model.ensembles import Ensembles, Request
+        from xvae_xr.model.ensembles import Ensembles
+        from xvae_xr.model.request import Request
 
         return Ensembles(self._model).emulate(
             Request.checked(n, scale, seed), time, sites, field, covariates

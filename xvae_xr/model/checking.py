@@ -10,8 +10,9 @@ import xarray as xr
 from xvae_xr._util import Array, checks
 from xvae_xr.diagnostics.occurrence import occurrence
 from xvae_xr.model import validation
-from xvae_xr.model.ensembles import Ensembles, Request
+from xvae_xr.model.ensembles import Ensembles
 from xvae_xr.model.paths.projection import project
+from xvae_xr.model.request import Request
 from xvae_xr.model.stages import Model
 
 _MOST_VALUES = 2e9  # of an ensemble, which is held in memory

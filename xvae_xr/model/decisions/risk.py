@@ -13,9 +13,9 @@ from xvae_xr.domain import axis, described, with_history
 from xvae_xr.domain.arguments import Fields, Statistic
 from xvae_xr.margins.bounds.choice import sign_of
 from xvae_xr.model.decisions.outcomes import Outcomes, period_axis, sizes
-from xvae_xr.model.ensembles import Request
 from xvae_xr.model.paths.places import Chosen
 from xvae_xr.model.paths.projection import project
+from xvae_xr.model.request import Request
 from xvae_xr.model.stages import Model
 
 _KEYWORDS = ("sites", "after", "given", "covariates", "uncertainty", "scale")

@@ -3,12 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
-import xarray as xr
 
 from xvae_xr._util import CHUNK_BYTES, VALUES_IN_CACHE, Array, warn
 from xvae_xr.domain import Timeline
@@ -17,14 +16,15 @@ from xvae_xr.domain.space.patches import Patches
 from xvae_xr.domain.time.covariates import check_length
 from xvae_xr.dynamics.smoothing import check_size
 from xvae_xr.heatwaves.events import OBSERVED_UNTIL
+from xvae_xr.kinds.observations import Conditions
 from xvae_xr.margins.predictive.design import Design, Predictors
 from xvae_xr.margins.predictive.posterior import DRAWS
-from xvae_xr.model.ensembles import Request, in_patches, labelled, warn_of_no_effect
 from xvae_xr.model.paths.given import Given
 from xvae_xr.model.paths.part import Part, drawn_laws
 from xvae_xr.model.paths.places import Chosen, picked
 from xvae_xr.model.paths.reading import Values
 from xvae_xr.model.paths.walk import Walk
+from xvae_xr.model.request import Request, in_patches, labelled, warn_of_no_effect
 from xvae_xr.model.stages import Model
 from xvae_xr.model.variables import together
 
@@ -74,20 +74,7 @@ def project(
     if known is not None and request.crossed:
         known = replace(known, run=max(1, draws))
 
-    def part(number: int, at: Array | None) -> Part:
-        one, columns = model.parts[number], model.columns[number]
-        margins, own, shifts = one.margins, one.record, None
-        if at is not None:
-            first, columns = columns.start, slice(*at.searchsorted([columns.start, columns.stop]))
-            own = own.at(at[columns] - first)
-            margins = own.predictive or margins.take(at[columns] - first)
-        if request.scale == "data":
-            shifts = own.kind.shifts(own.observations, one.record.training, steps)
-        wanted = conditions[number], own.predictors(conditions[number]), request.scale
-        return Part(
-            margins, own.kind, own.support, *wanted, own.outward(request.scale), shifts, columns
-        )
-
+    part = partial(_part, model, steps, conditions, request.scale)
     few = None
     if chosen is not None:
         scattered = numbers[:0]
@@ -115,19 +102,7 @@ def project(
             parts, dependence, dynamics, clock, numbers, draws, order, seen, patches.placers[number]
         )
 
-    def draw(patches: Patches, sources: list[Source | None]) -> da.Array:
-        block, fields = whole.block, max(1, CHUNK_BYTES // (4 * patches.size))
-        members = block * max(
-            1, min(fields // (block * len(numbers)), request.members // (block * request.chains))
-        )
-        # Chunks end with spans, since those are drawn whole.
-        starts = np.unique(numbers // span, return_index=True)[1][
-            :: max(1, fields // members // span)
-        ]
-        sizes = tuple(np.diff(starts, append=len(numbers)).tolist())
-        chunks = da.core.normalize_chunks((members, sizes), (request.members, len(numbers)))
-        return generated(Walk.run, sources, chunks, patches.chunks, "project", Walk.advance)
-
+    draw = partial(_walked, request, whole.block, numbers, span)
     fields = _fields(model, share, draw, chosen, few)
     if not np.array_equal(place, np.arange(len(place))):
         fields = [x[:, place] for x in fields]
@@ -135,20 +110,51 @@ def project(
         labelled(x, own, request, chosen.sites if chosen else own.sites, timeline, "project")
         for x, own in zip(fields, (one.record for one in model.parts), strict=True)
     ]
-    result = together(found) if model.joint else found[0]
     if known is not None and known.observed_until and not clock.months:
-        for field in result.values() if isinstance(result, xr.Dataset) else [result]:
-            field.attrs[OBSERVED_UNTIL] = known.observed_until
+        found = [x.assign_attrs({OBSERVED_UNTIL: known.observed_until}) for x in found]
+    result = together(found) if model.joint else found[0]
+    return result.assign_coords(_origins(request.members, known, draws))
+
+
+def _part(
+    model: Model, steps: Timeline, conditions: list[Conditions], scale: str, number: int,
+    at: Array | None,
+) -> Part:  # fmt: skip
+    """Give one variable's margins at these steps, for all its sites or for those among `at`."""
+    one, columns = model.parts[number], model.columns[number]
+    margins, own, shifts = one.margins, one.record, None
+    if at is not None:
+        first, columns = columns.start, slice(*at.searchsorted([columns.start, columns.stop]))
+        own = own.at(at[columns] - first)
+        margins = own.predictive or margins.take(at[columns] - first)
+    if scale == "data":
+        shifts = own.kind.shifts(own.observations, one.record.training, steps)
+    wanted = conditions[number], own.predictors(conditions[number]), scale
+    return Part(margins, own.kind, own.support, *wanted, own.outward(scale), shifts, columns)
+
+
+def _walked(
+    request: Request, block: int, numbers: Array, span: int, patches: Patches,
+    sources: list[Source | None],
+) -> da.Array:  # fmt: skip
+    """Cut the paths into chunks, which hold whole blocks of members and whole spans of steps."""
+    fields = max(1, CHUNK_BYTES // (4 * patches.size))
+    blocks = min(fields // (block * len(numbers)), request.members // (block * request.chains))
+    members, starts = block * max(1, blocks), np.unique(numbers // span, return_index=True)[1]
+    sizes = np.diff(starts[:: max(1, fields // members // span)], append=len(numbers)).tolist()
+    chunks = da.core.normalize_chunks((members, tuple(sizes)), (request.members, len(numbers)))
+    return generated(Walk.run, sources, chunks, patches.chunks, "project", Walk.advance)
+
+
+def _origins(count: int, known: Given | None, draws: int) -> dict[str, Any]:
+    """Give the coordinates that say which given member and which posterior draw each path took."""
+    members, found = np.arange(count), {}
     if known is not None and known.members > 1:
-        about, taken = (
-            {"long_name": "member of what is given"},
-            np.arange(request.members) // known.run,
-        )
-        result = result.assign_coords(given_member=("member", taken % known.members, about))
+        about = {"long_name": "member of what is given"}
+        found["given_member"] = "member", members // known.run % known.members, about
     if draws:
-        about = {"long_name": "posterior draw of the margins"}
-        result = result.assign_coords(refit=("member", np.arange(request.members) % draws, about))
-    return result
+        found["refit"] = "member", members % draws, {"long_name": "posterior draw of the margins"}
+    return found
 
 
 def _by_draw(
