@@ -106,15 +106,19 @@ def farms() -> dict[str, Any]:
 
 
 def synthesis() -> dict[str, Any]:
-    """The mean of MIROC6's twelve northernmost regions, 2011–20 against 1950–89.
+    """The mean of MIROC6's twelve northernmost regions, 2011–20 against two earlier spans.
 
-    Every fifth member in turn is the observations, and the next ten are a model. The index hardly
-    moves in the earlier years, so they all count as one climate.
+    The index hardly moves from 1950 to 1989, so all those years count as one climate.
     """
+    return {"1950–89": _synthesis(slice(40)), "the 1980s": _synthesis(slice(30, 40))}
+
+
+def _synthesis(earlier: slice) -> dict[str, Any]:
+    """Every fifth member in turn is the observations, and the next ten are a model."""
     runs = xr.load_dataset(data("truth/miroc6_members.nc")).tas
     smooth = runs.mean(["member", "region"]).rolling(time=11, center=True, min_periods=1).mean()
     warming, found = (smooth - smooth[:20].mean()).rename("warming"), {}
-    north, spans = runs.sortby("lat")[..., -12:], (slice(-10, None), slice(40))
+    north, spans = runs.sortby("lat")[..., -12:], (slice(-10, None), earlier)
     now, then = (north[:, x].mean("region").values for x in spans)
     climates = {
         name: {"warming": float(warming[x].mean())}
