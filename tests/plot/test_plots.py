@@ -6,6 +6,7 @@ import xarray as xr
 from cartopy.io import Downloader
 
 from tests.helpers import quick_fit
+from xvae_xr.plot.style import label
 
 NASTY = r"<script>alert(1)</script> $\oops{$"
 
@@ -25,6 +26,12 @@ def offline_and_tidy(monkeypatch):
 @pytest.fixture(scope="module")
 def scores(model):
     return model.validate(n=2)
+
+
+def test_a_label_keeps_a_number_beside_its_unit():
+    heat = xr.DataArray(1.0, attrs={"long_name": "heat above 18 °C", "units": "degC day"})
+    assert label(heat, 14) == "Heat above\n18 °C\n[°C days]"
+    assert label(heat) == "Heat above 18 °C [°C days]"
 
 
 def test_a_map_shows_the_values_with_units(daily):

@@ -1,5 +1,6 @@
 """Labels, colours and axes that all figures share."""
 
+import re
 import textwrap
 from typing import Any
 
@@ -17,6 +18,7 @@ from xvae_xr.domain.units import symbol
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 SOURCE_COLOURS = {"observed": "black", "emulated": PALETTE[1], "simulated": PALETTE[0]}
 LAND, SEA = "#cfcac0", "#e8eef4"
+_NO_BREAK = "\N{NO-BREAK SPACE}"
 
 
 def plain(text: Any) -> str:
@@ -25,13 +27,14 @@ def plain(text: Any) -> str:
 
 
 def label(data: xr.DataArray, width: int = 44) -> str:
-    """ "Long name [units]"."""
+    """Write "Long name [units]", with no line break within units or after a number."""
     name = str(data.attrs.get("long_name") or data.name or "value")
     units = str(data.attrs.get("units", "1"))
     if name[:1].isascii() and name[1:2].islower():
         name = name[0].upper() + name[1:]
-    suffix = f" [{symbol(units)}]" if units != "1" else ""
-    return plain(textwrap.fill(name + suffix, width))
+    suffix = f" [{symbol(units).replace(' ', _NO_BREAK)}]" if units != "1" else ""
+    lines = textwrap.fill(re.sub(r"(?<=\d) ", _NO_BREAK, name) + suffix, width)
+    return plain(lines.replace(_NO_BREAK, " "))
 
 
 def value_text(coord: xr.DataArray) -> str:
