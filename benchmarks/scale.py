@@ -80,7 +80,7 @@ def _stored_maxima() -> xr.DataArray:
 def gev() -> dict[str, Any]:
     """`fit_gev` against xclim, which is timed on 200 cells."""
     from scipy.stats import genextreme
-    from xclim.indices.stats import fit
+    from xclim.compute.stats import fit
 
     values, found = _stored_maxima(), {}
     with timed(found, "fit_gev"):
