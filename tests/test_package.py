@@ -33,6 +33,19 @@ def test_importing_changes_nothing_and_loads_nothing_heavy():
     assert (done.returncode, done.stdout.strip()) == (0, ""), done.stderr
 
 
+def test_fitting_margins_in_memory_does_not_load_distributed():
+    program = """
+import sys, numpy, xarray, xvae_xr
+maxima = numpy.random.default_rng(0).gumbel(size=(40, 3, 3))
+xarray.DataArray(maxima, dims=("time", "y", "x")).xvae.fit_gev()
+print("distributed" in sys.modules)
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True, check=False
+    )
+    assert done.stdout.strip() == "False", done.stderr
+
+
 def test_the_conda_environment_agrees_with_pyproject():
     wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]

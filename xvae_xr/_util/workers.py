@@ -1,5 +1,6 @@
 """Running plain tasks on a cluster, if one is open."""
 
+import sys
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -12,6 +13,8 @@ _TASKS = 64  # so that each is worth its journey
 
 def open_client() -> Any:
     """The `distributed.Client` that dask computes on, or None."""
+    if "distributed" not in sys.modules:  # then none is open, and dask would load it to find out
+        return None
     client = getattr(dask.base.get_scheduler(), "__self__", None)
     return client if hasattr(client, "scheduler_info") else None
 
