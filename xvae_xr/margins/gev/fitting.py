@@ -103,23 +103,24 @@ def _fit_batch(values: Array, design: Array, method: str) -> tuple[Array, Array,
         rough = gev.Likelihood(values.astype(np.float32), design.astype(np.float32))
         theta = gev.inside_support(gev.l_moment_fit(values, design), values, design)
         theta = gev.approach(rough, theta)
-        theta, covariance, good = gev.maximise(likelihood, theta)
+        theta, covariance, value, good = gev.maximise(likelihood, theta)
         # Heavy tails mislead the L-moments, and an end point can trap the climb.
         again = np.flatnonzero(~good | (np.abs(theta[:, -1]) > 0.6))
         if len(again):
             part = likelihood.take(again)
             start = gev.inside_support(gev.quantile_fit(part.values, design), part.values, design)
-            other, spread, converged = gev.maximise(part, start)
-            better = converged & (~good[again] | (part(other) > part(theta[again]) + 1e-6))
+            other, spread, reached, converged = gev.maximise(part, start)
+            better = converged & (~good[again] | (reached > value[again] + 1e-6))
             sites = again[better]
-            theta[sites], covariance[sites], good[sites] = other[better], spread[better], True
-        covariance[theta[:, -1] < gev.SHAPE_RANGE[0] + 1e-3] = (
-            np.nan
-        )  # no curvature tells its error
+            theta[sites], covariance[sites] = other[better], spread[better]
+            value[sites], good[sites] = reached[better], True
+        # At the bound, no curvature tells the error.
+        covariance[theta[:, -1] < gev.SHAPE_RANGE[0] + 1e-3] = np.nan
     else:
         theta = gev.l_moment_fit(values, design, exact=True)
         covariance, good = _jackknife(values, design), np.isfinite(theta.sum(axis=1))
-    log_likelihood = likelihood(theta) - likelihood.present.sum(axis=1) * np.log(unit)
+        value = likelihood(theta)
+    log_likelihood = value - likelihood.present.sum(axis=1) * np.log(unit)
     factor = np.ones_like(theta)
     factor[:, :terms] = unit[:, None]
     theta = theta * factor

@@ -196,8 +196,8 @@ def _off_zero(theta: Array) -> Array:
     return theta
 
 
-def maximise(likelihood: Likelihood, start: Array) -> tuple[Array, Array, Array]:
-    """Safeguarded Newton steps: θ, its covariance, and whether each site converged."""
+def maximise(likelihood: Likelihood, start: Array) -> tuple[Array, Array, Array, Array]:
+    """Climb by safeguarded Newton steps. Give θ, its covariance and value, and who converged."""
     theta, value = start.copy(), likelihood(start)
     covariance = np.full((*theta.shape, theta.shape[1]), np.nan)
     converged, active = np.zeros(len(theta), bool), np.flatnonzero(np.isfinite(value))
@@ -218,7 +218,7 @@ def maximise(likelihood: Likelihood, start: Array) -> tuple[Array, Array, Array]
             likelihood.take(active), theta[active], step, value[active]
         )
         active = active[moved]
-    return theta, covariance, converged & (theta[:, -1] < SHAPE_RANGE[1])
+    return theta, covariance, value, converged & (theta[:, -1] < SHAPE_RANGE[1])
 
 
 def l_moments(values: Array) -> tuple[Array, Array, Array]:
