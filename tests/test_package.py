@@ -26,10 +26,13 @@ print(*sorted({"torch", "cartopy", "matplotlib"} & set(sys.modules)))
 """
 
 
+def in_a_new_process(program):
+    command = [sys.executable, "-c", program]
+    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
+
+
 def test_importing_changes_nothing_and_loads_nothing_heavy():
-    done = subprocess.run(
-        [sys.executable, "-c", IMPORT], cwd=ROOT, capture_output=True, text=True, check=False
-    )
+    done = in_a_new_process(IMPORT)
     assert (done.returncode, done.stdout.strip()) == (0, ""), done.stderr
 
 
@@ -40,9 +43,7 @@ maxima = numpy.random.default_rng(0).gumbel(size=(40, 3, 3))
 xarray.DataArray(maxima, dims=("time", "y", "x")).xvae.fit_gev()
 print("distributed" in sys.modules)
 """
-    done = subprocess.run(
-        [sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True, check=False
-    )
+    done = in_a_new_process(program)
     assert done.stdout.strip() == "False", done.stderr
 
 

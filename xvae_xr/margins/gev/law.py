@@ -197,7 +197,10 @@ def _off_zero(theta: Array) -> Array:
 
 
 def maximise(likelihood: Likelihood, start: Array) -> tuple[Array, Array, Array, Array]:
-    """Climb by safeguarded Newton steps. Give θ, its covariance and value, and who converged."""
+    """Climb by safeguarded Newton steps.
+
+    Give θ, its covariance, its log-likelihood, and whether each site converged.
+    """
     theta, value = start.copy(), likelihood(start)
     covariance = np.full((*theta.shape, theta.shape[1]), np.nan)
     converged, active = np.zeros(len(theta), bool), np.flatnonzero(np.isfinite(value))
