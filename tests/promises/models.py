@@ -13,6 +13,7 @@ from unittest import mock
 
 import numpy as np
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 from scipy.signal import lfilter
 from scipy.stats import rankdata
 
@@ -113,6 +114,20 @@ def _wide():
     return (sst - sst.quantile(0.15).item() - 1.8).clip(-1.8).round(1).astype("f4"), {"knots": 3}
 
 
+def _swell():
+    """A skewed swell under local eddies, so that the dependence follows the level."""
+    rng = np.random.default_rng(0)
+    eddies = gaussian_filter(rng.normal(size=(360, 5, 6)), (0, 1, 1))
+    values = np.exp(0.6 * rng.normal(size=(360, 1, 1))) + 2 * eddies
+    coords = {
+        "time": xr.date_range("1981", periods=360, freq="MS"),
+        "lat": np.arange(5.0),
+        "lon": np.arange(6.0),
+    }
+    field = xr.DataArray(20 + values.astype("f4"), coords, name="sst", attrs={"units": "degC"})
+    return field, {"kind": "maxima", "harmonics": 0, "knots": 12}
+
+
 def _ranks(sites, replicates):
     field = _process(sites, replicates)
     return field.copy(data=rankdata(field, axis=0).astype("f4") / (replicates + 1))
@@ -136,6 +151,7 @@ RECIPES = {
     "logger": _logger,
     "swinging": _swinging,
     "weather": _weather,
+    "swell": _swell,
     "rejected_maxima": _rejected,
     "uniform": lambda: (_ranks(14, 30), {"kind": "uniform", "knots": 4, "noise": "correlated"}),
     "model": lambda: (_process(20, 30), {"kind": "model", "knots": 5, "covariates": "time"}),

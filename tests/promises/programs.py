@@ -29,6 +29,9 @@ DATED = (
     "v3/days",
     "v3/several_seas",
     "v3/station_maxima",
+    "v9/days",
+    "v9/swell",
+    "v9/swinging",
 )
 TABLES = {
     "logger": "Date Time;Temp (°C)\n13.01.2020 00:00;18,5\n14.01.2020 00:00;\n15.01.2020 00:00;19",
