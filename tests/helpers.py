@@ -39,11 +39,6 @@ def small_archive(years, shape=(9, 10), west=148.125, **options):
     return xvae_xr.synthetic.sst(mask, years=years, start=2001, **options).compute()
 
 
-def few_draws():
-    """Fit the dependence by level to an eighth of the draws, too few for a test of accuracy."""
-    return mock.patch("xvae_xr.dependence.calibrate.levels._DRAWS", 2**10)
-
-
 def quick_fit(data, **options):
     """A short run, for tests of plumbing and not of accuracy."""
     with warnings.catch_warnings():
@@ -56,7 +51,6 @@ def hurried():
     """Make every fit converge in ten steps, for tests of whether a page or a command runs."""
     trainer = {"_settled": lambda _: True, "_untilted": lambda _: False}
     with (
-        few_draws(),
         mock.patch.multiple("xvae_xr.dependence.vae.training", ROUND=5, _ANNEALING=(5, 5)),
         mock.patch.multiple("xvae_xr.dependence.vae.training.Trainer", **trainer),
     ):

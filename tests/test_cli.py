@@ -9,12 +9,11 @@ import pytest
 import rasterio
 import xarray as xr
 
-from tests.helpers import few_draws, quick_fit
+from tests.helpers import quick_fit
 from xvae_xr import open_model, open_table
 from xvae_xr.cli import arguments, inputs, main, report
 
 
-@few_draws()
 def test_fit_writes_model_diagnostics_and_figures(daily, tmp_path, capsys):
     for year, part in daily.groupby("time.year"):
         part.to_netcdf(tmp_path / f"sst $({year}).nc")
@@ -108,7 +107,6 @@ class Page(HTMLParser):
         self.text += data
 
 
-@few_draws()
 def test_from_a_spreadsheet_to_a_report_and_an_outlook(daily, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     name, series = "sst<script>alert(1)<script>$x$", daily.sst[:, 0, 0].to_series()

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
 
-from tests.helpers import few_draws, quick_fit
+from tests.helpers import quick_fit
 from xvae_xr import open_model
 from xvae_xr._util import workers
 from xvae_xr.cli import main
@@ -78,7 +78,6 @@ def test_a_warning_on_a_worker_reaches_the_user(cluster, daily):
         client.submit(int).result()  # events travel apart from results
 
 
-@few_draws()
 def test_the_command_uses_an_existing_cluster(cluster, daily, tmp_path):
     daily.to_netcdf(tmp_path / "sst.nc")
     before = cluster.scheduler.n_tasks

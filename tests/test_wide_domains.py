@@ -14,6 +14,7 @@ from tests.helpers import months, quick_fit
 from xvae_xr import open_model
 from xvae_xr._util.deferred import deferred
 from xvae_xr._util.scores import uniform_ranks
+from xvae_xr.dependence.calibrate import choice
 from xvae_xr.dependence.sample import patches as streams
 from xvae_xr.dependence.sample.sampler import Sampler
 from xvae_xr.dependence.vae import fitting, reconstruction
@@ -50,6 +51,7 @@ def ocean():
 @pytest.fixture(scope="module")
 def model(ocean, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(choice, "MOST_ROWS", 900)
         patch.setattr(fitting, "_SITES_A_SEA", 500)
         patch.setattr(fitting, "_KNOTS_A_BLOCK", 100)
         patch.setattr(reconstruction, "_KNOTS_A_ZONE", 70)
@@ -84,7 +86,7 @@ def test_seas_get_their_own_knots_alpha_and_noise(model):
 
 @pytest.mark.parametrize("verb", ["emulate", "simulate", "project"])
 def test_no_seam_shows_between_zones_or_patches(verb, model, ocean, in_patches):
-    drawn = getattr(model, verb)(16, time=slice("2000", "2004"), seed=0)
+    drawn = getattr(model, verb)(64, time=slice("2000", "2004"), seed=0)
     assert drawn.data.numblocks[2:] == (2, 9)
     drawn = drawn.compute()
     np.testing.assert_array_equal(drawn[0, 0].isnull(), ocean[0].isnull())
@@ -143,6 +145,7 @@ def packed(ocean, tmp_path_factory):
     field = (ocean[:144] - 20).round(2).clip(-1.8).assign_attrs(units="degC")
     path = tmp_path_factory.mktemp("packed") / "model.nc"
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(choice, "MOST_ROWS", 900)
         patch.setattr(patches, "WIDE", 900)
         patch.setattr(large, "_WIDTH", 8)
         patch.setattr(large, "_LEAST", 64)

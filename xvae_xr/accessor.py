@@ -264,6 +264,7 @@ class XvaeAccessor:
         bounds: Bounds | Mapping[str, Bounds] = "auto",
         tail: Tails = "upper",
         variable: str | Sequence[str] | None = None,
+        order: str | Sequence[tuple[str, str]] | None = "auto",
     ) -> Emulator:
         """Fit the three stages of a model: the margins, the dependence (the XVAE) and the dynamics.
 
@@ -313,6 +314,8 @@ class XvaeAccessor:
             tail: "upper", or "lower" for minima. Results keep the data's sign.
             variable: The field, on a Dataset. Several, in a list, get one joint model whose results
                 are Datasets. `bounds`, `tail` and `response` may then be mappings by their names.
+            order: (low, high) pairs of variables that must not cross. "auto" takes those that are
+                named as a minimum, mean or maximum of one quantity, such as `tasmin` and `tasmax`.
 
         References:
             Zhang, Ma, Wikle and Huser, arXiv:2307.08079.
@@ -328,7 +331,9 @@ class XvaeAccessor:
         wanted = Preparation(kind, covariates, *margins, response, replicates, reference, indices)
         wanted = replace(wanted, tail=tail, bounds=bounds)
         training = pipeline.Training(knots, radius, noise, preset, seed, max_steps)
-        return pipeline.fit(self._source, variable, wanted, training, device, progress, checkpoint)
+        return pipeline.fit(
+            self._source, variable, order, wanted, training, device, progress, checkpoint
+        )
 
     def hindcast(
         self,

@@ -30,11 +30,11 @@ from xvae_xr.dynamics.state_space import StateSpace
 from xvae_xr.io import storage
 from xvae_xr.io.schema import SavedModel
 from xvae_xr.model import summary, validation
-from xvae_xr.model.joint import JointModel
+from xvae_xr.model.joint.model import JointModel
+from xvae_xr.model.joint.variables import prefixed, together
 from xvae_xr.model.record import SCALES, Record
 from xvae_xr.model.results import dynamics_table, parameters, predictive_table
 from xvae_xr.model.stages import Model
-from xvae_xr.model.variables import prefixed, together
 from xvae_xr.process import MaxIdProcess, tilt_of
 
 if TYPE_CHECKING:
@@ -157,14 +157,13 @@ class Emulator:
             time: Dates such as "2016-02" or "2030", a list or a slice of them, in or beyond
                 the record; beyond it there is a warning. None is every step of the record.
             covariates: Values by name, each a number or a series over time.
-            dependence: "independent" draws latents from the paper's prior, "copula" ties
-                the knots together, and "auto" takes the one that the record supports.
+            dependence: "independent" draws latents from the paper's prior, "copula" takes the
+                shrunk copula, and "auto" the one with the better score on years left out.
             scale: "data", "anomaly" or "uniform".
             seed: None draws one, and records it in the `history` attribute.
 
         References:
-            Zhang, Ma, Wikle and Huser, arXiv:2307.08079, for the independent prior. Demarta and
-            McNeil (2005), Int. Stat. Rev. 73, 111–129, for the copula.
+            Zhang, Ma, Wikle and Huser, arXiv:2307.08079, for the independent prior.
 
         Examples:
             >>> new = model.simulate(4000, time="2010-02", scale="uniform", seed=0)
@@ -222,7 +221,8 @@ class Emulator:
             covariates: Values by name, each a number or a series over time, such as a scenario.
                 Otherwise a step takes each series as `fit` was given it, even past the record.
             uncertainty: Each member takes one of 256 posterior draws of the `predictive_margins`
-                for its whole path, numbered in the coordinate `refit`. False keeps the estimates.
+                and of the correlation, for its whole path. They are numbered in the coordinate
+                `refit`. False keeps the estimates.
             scale: "data", "anomaly", or "uniform" under each member's own margins.
             seed: None draws one, and records it in the `history` attribute.
 

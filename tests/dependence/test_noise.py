@@ -5,7 +5,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 from scipy.stats import rankdata
 
-from xvae_xr.dependence.calibrate import completion, copula, noise
+from xvae_xr.dependence.calibrate import choice, noise
 
 
 def _neighbour_chi(values):
@@ -27,9 +27,7 @@ def _errors(folder):
 
 
 def test_rough_extremes_get_more_white_noise_than_the_bulk_asks_for(monkeypatch, tmp_path):
-    # `emulate` uses neither of these.
-    monkeypatch.setattr(copula, "fit_by_level", lambda *_: None)
-    monkeypatch.setattr(completion, "prior_correction", lambda *_, **__: completion.IDENTITY)
+    monkeypatch.setattr(choice, "_FOLDS", 2)  # `emulate` owes nothing to the law of new events
     fitted = np.mean(list(_errors(tmp_path)))
     monkeypatch.setattr(noise, "_raise_nugget", lambda trial, law: law)
     assert fitted < np.mean(list(_errors(tmp_path))) - 0.005

@@ -111,7 +111,8 @@ def test_an_event_may_be_defined_by_its_return_period(warmed):
     found = warmed.attribute(rows, period=5, **WORLDS | {"n": 25_600})
     true = 0.2 / stats.norm.sf(stats.norm.isf(0.2) + np.array([0.5, 0]) / SD)
     assert ((found.probability_ratio_lower < true) & (true < found.probability_ratio_upper)).all()
-    np.testing.assert_allclose(found.return_period.sel(climate="factual"), 5)
+    # Of the 5,120 members that reach the value, one may tie with another in single precision.
+    np.testing.assert_allclose(found.return_period.sel(climate="factual"), 5, rtol=1 / 5120)
     np.testing.assert_allclose(found.value, stats.norm.isf(0.2, [16.5, 16], SD), atol=0.1)
     for event in ({}, {"value": 17, "period": 5}):
         with pytest.raises(ValueError, match="either as a `value`"):

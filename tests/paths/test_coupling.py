@@ -46,7 +46,7 @@ def model(wave):
 
 
 def test_paths_oscillate_and_travel_as_the_process_does(model):
-    paths = model.project(32, time=slice("2001", "2040"), uncertainty=False, seed=0).values
+    paths = model.project(256, time=slice("2001", "2040"), uncertainty=False, seed=0).values
     state = solve_discrete_lyapunov(TURN, (1 - DECAY**2) * np.eye(2))
     for lag in (1, 6, 18):
         wanted = MAPS @ np.linalg.matrix_power(TURN, lag) @ state @ MAPS.T / 1.09

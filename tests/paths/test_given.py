@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from benchmarks.correlated import red_noise
 from tests.helpers import months, no_warning, quick_fit
-from xvae_xr.dynamics import smoothing
+from xvae_xr.dynamics.conditioning import smoothing
 
 pytestmark = pytest.mark.xdist_group("given")
 SHAPE, DECAY, YEAR = (3, 4), 0.7, months(2101, 12)

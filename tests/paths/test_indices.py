@@ -151,3 +151,19 @@ def test_a_lone_cell_follows_its_index_and_a_later_past_brings_its_own(field):
     )
     one = INDEX.sel(time="2000-02-01")
     assert march(given=one.rename(time="valid_time")) == march(given=INDEX[1189:1190])
+
+
+@pytest.mark.parametrize("uncertainty", [False, True])
+def test_sites_that_follow_an_index_closely_go_where_it_is_given(uncertainty):
+    """Their climate is poorly known from a slow index, but their gap to that index is not."""
+    noise = 0.1 * np.random.default_rng(2).normal(size=(480, 1, 2))
+    field = reef(TIME[:480], np.zeros(480))[..., :2].copy(
+        data=28 + INDEX.values[:480, None, None] + noise
+    )
+    model = quick_fit(field, trend=False, indices=ONI)
+    for value in (-1.5, 1.5):
+        paths = model.project(
+            1024, time="1945-06", given={"oni": value}, uncertainty=uncertainty, seed=0
+        ).values
+        assert paths.mean() == pytest.approx(28 + value, abs=0.1)
+        assert 0.07 < paths.std() < 0.2

@@ -5,11 +5,13 @@ import pickle
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 from scipy.signal import lfilter
 
 import xvae_xr
-from tests.helpers import days, few_draws, no_compute, quick_fit, small_archive
+from tests.helpers import days, no_compute, quick_fit, small_archive
 from xvae_xr.cli import main
+from xvae_xr.model.joint.order import named_below
 
 NAMES = ["pr", "tasmax", "tasmin"]
 
@@ -75,7 +77,7 @@ def test_each_variable_keeps_its_units_its_bounds_and_its_memory(record, paths):
 
 
 def test_the_variables_go_together_as_in_each_season_of_the_record(record, joint, paths):
-    simulated = joint.simulate(12, time=record.time[::10], seed=0).compute()
+    simulated = joint.simulate(64, time=record.time[::10], seed=0).compute()
     for season in ("DJF", "JJA"):
         assert abs(in_season(record, season)) > 0.3
         for drawn in (paths, simulated):
@@ -162,7 +164,6 @@ def test_mistakes_are_named(record, joint, call, message):
         call(record, joint)
 
 
-@few_draws()
 def test_the_command_fits_several_variables_and_asks_of_both(record, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     record.isel(time=slice(1461), station=0).to_netcdf("both.nc")
@@ -175,3 +176,52 @@ def test_the_command_fits_several_variables_and_asks_of_both(record, tmp_path, m
     assert 0 < risk.probability == ((drawn.pr > 20) & (drawn.tasmin < -5)).any("time").mean()
     assert main(["project", "fit", "-o", "other", "--time", "2005", "--threshold", "3"]) == 1
     assert "--above pr=" in capsys.readouterr().err
+
+
+def pair(first, second, names=("air", "sea")):
+    time = xr.date_range("1981", periods=len(first))
+    both = zip(names, (first, second), strict=True)
+    return xr.Dataset({x: ("time", v, {"units": "degC"}) for x, v in both}, {"time": time})
+
+
+@pytest.mark.parametrize("sign", [1, -1], ids=["both high", "one high and one low"])
+def test_extremes_are_tied_as_in_a_student_t_copula(sign):
+    law = stats.multivariate_t(shape=[[1, 0.4], [0.4, 1]], df=3, seed=0)
+    truth = stats.norm.ppf(stats.t(3).cdf(law.rvs(400_000)))
+    record = pair(truth[:14_000, 0], sign * truth[:14_000, 1])
+    model = quick_fit(record, variable=["air", "sea"], kind="daily", trend=False)
+    drawn = model.project(512, time="2000", scale="uniform", seed=0).compute()
+    other = drawn.sea if sign > 0 else 1 - drawn.sea
+    np.testing.assert_allclose([(x > 0.99).mean() for x in (drawn.air, other)], 0.01, rtol=0.12)
+    wanted = (truth > stats.norm.ppf(0.99)).all(axis=1).mean()
+    gaussian = stats.multivariate_normal(cov=np.corrcoef(truth.T)).cdf([stats.norm.ppf(0.01)] * 2)
+    assert gaussian < wanted / 3
+    assert 1 / 1.6 < ((drawn.air > 0.99) & (other > 0.99)).mean() / wanted < 1.6
+
+
+def test_an_order_is_kept_only_if_it_is_stated():
+    noise = np.random.default_rng(0).normal(size=(2, 2000))
+    record = pair(noise[0], noise[0] + np.exp(noise[1]))
+    options = {"variable": ["air", "sea"], "kind": "daily", "max_steps": 1}
+    free, kept = (
+        quick_fit(record, order=x, **options).project(20, time="1983", seed=0)
+        for x in ("auto", [("air", "sea")])
+    )
+    assert (free.air > free.sea).any()
+    assert (kept.air <= kept.sea).all()
+    with pytest.raises(ValueError, match=r"'sea' below 'air', but it is above it in 100\.0%"):
+        quick_fit(record, order=[("sea", "air")], **options)
+    with pytest.raises(ValueError, match=r"list of \(low, high\) pairs"):
+        quick_fit(record, order=["air", "sea"], **options)
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "ordered"),
+    [
+        ("tasmin", "tasmax", True), ("tas", "tasmax", True), ("TMIN", "TAVG", True),
+        ("TN", "TX", True), ("mn2t", "mx2t", True), ("min_temp", "Max temp", True),
+        ("tasmax", "tasmin", False), ("tasmin", "sst_max", False), ("air", "sea", False),
+    ],
+)  # fmt: skip
+def test_names_that_state_an_order(low, high, ordered):
+    assert named_below([low], [high]) == ordered

@@ -7,10 +7,11 @@ from scipy import stats
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
-from xvae_xr.dependence.laws.copula import independent_prior
+from xvae_xr.dependence.laws.copula import independent_levels
 from xvae_xr.dependence.state import NORMAL_GRID
 from xvae_xr.dynamics.clock import Clock
-from xvae_xr.dynamics.filters import Filters, autocorrelation, fit_weights
+from xvae_xr.dynamics.filters import Filters, fit_weights
+from xvae_xr.dynamics.fit.memory import autocorrelation
 from xvae_xr.dynamics.simulation import FilteredNormals
 from xvae_xr.dynamics.timescales import DAYS, MONTHS
 
@@ -65,14 +66,15 @@ def test_the_forecast_is_the_best_linear_one():
 def test_an_autoregression_is_recovered_from_all_months_or_from_summers(kept):
     values = lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=(2400, 100)), axis=0)
     values[np.arange(2400) % 12 >= kept] = np.nan
-    weights = fit_weights(*autocorrelation(values, LAGS[1:25]), LAGS[1:25], MONTHLY)
+    (correlation,), pairs = autocorrelation(values, LAGS[1:25], None)
+    weights = fit_weights(correlation, pairs, LAGS[1:25], MONTHLY)
     fitted = Filters.of(weights[None, None], MONTHLY).autocorrelation(LAGS[1:13], 12)[0]
     np.testing.assert_allclose(fitted, 0.7 ** LAGS[1:13], atol=0.025)
 
 
 def test_the_independent_prior_has_the_known_quantiles_at_one_half():
     levels, chance = (
-        independent_prior(0.5, np.log([1e-12, 0.2])).levels,
+        independent_levels(0.5, np.log([1e-12, 0.2])),
         stats.norm.cdf(NORMAL_GRID),
     )
     wanted = [stats.levy.ppf(chance, scale=0.5), stats.invgauss.ppf(chance, 5, scale=0.5)]

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import stats
 
 from benchmarks.correlated import red_noise
-from tests.helpers import ROOT, days, few_draws, months, plain_sst, quick_fit
+from tests.helpers import ROOT, days, months, plain_sst, quick_fit
 from xvae_xr import open_model
 from xvae_xr.cli import main
 
@@ -126,7 +126,7 @@ def test_a_jump_is_named_with_its_station_as_text():
         model = quick_fit(field)
     assert "&lt;b&gt;" in model._repr_html_()
     assert model.predictive_margins.jump_year.count() == 1
-    assert "owe nothing to the XVAE" in repr(model)
+    assert "of the sites themselves" in repr(model)
 
 
 def test_rain_is_scaled_and_heat_is_shifted(tmp_path):
@@ -240,7 +240,6 @@ def test_every_view_of_a_model_with_runs():
             quick_fit(field, **options)
 
 
-@few_draws()
 def test_the_command_takes_a_reference_runs_and_a_response(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     sea = satellite(TIME)

@@ -139,6 +139,13 @@ def _fitting(command: argparse.ArgumentParser) -> None:
         metavar=("[NAME=]LOW", "HIGH"),
         help="numbers or none, at which values are censored; default: from the data",
     )
+    add(
+        "--order",
+        action="append",
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="two variables that must not cross; default: as their names say",
+    )
     add("--replicates", metavar="DIM", help="the dimension of independent runs, which are pooled")
     add(
         "--reference-files",

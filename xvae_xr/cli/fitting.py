@@ -43,6 +43,7 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
     options = _options(args, "variable kind knots preset max_steps seed device response replicates")
     options |= {"variable": _variables(args)} if joint else {}
     options |= _by_variable(args, [x.data.name for x in fields])
+    options |= {"order": args.order} if args.order else {}
     if args.reference_files:
         options["reference"] = inputs.reference(args)
     for what in ("trend", "indices"):

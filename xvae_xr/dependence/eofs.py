@@ -1,7 +1,7 @@
 """The EOFs of the latents, which encode a field of normal scores for the dynamics."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -10,9 +10,11 @@ from scipy import sparse
 
 from xvae_xr._util import Array
 from xvae_xr.dependence.spatial.knots import sparse_basis
-from xvae_xr.dependence.state import Copula
+from xvae_xr.dependence.state import MOST_AXES, Copula
 
-_RIDGE = 0.1  # about the share of the variance that the knots leave
+_RIDGE = 0.1  # about the share of a site's variance that the knots leave
+_FAINT = 1e-3  # the share of a small network's variance below which an EOF counts as noise
+_FILLINGS = 11  # of the gaps, each from the EOFs of the last
 # The sites, knots and radii, or else the (site, row) basis itself. None if the rows are the sites.
 Layout: TypeAlias = tuple[Array, Array, Array] | sparse.csr_array | None
 
@@ -25,27 +27,37 @@ class Eofs:
     edges: Array  # of the bands, whose EOFs share their dynamics
     layout: Layout
     rotation: Array  # that took the fitted factor's columns to these
+    ridge: float = _RIDGE  # in encoding, which would otherwise take noise for EOFs
 
     @classmethod
     def of(cls, copula: Copula, layout: Layout) -> "Eofs":
         """Rotate a copula. One EOF's memory is noisy, so the smaller ones share bands."""
-        variance, vectors = np.linalg.eigh((copula.factor.T @ copula.factor).astype(float))
-        count = len(variance)
-        edges = np.unique(np.r_[0, np.geomspace(1, count, 1 + count.bit_length()).round()])
-        if np.ptp(variance) < 1e-9:  # independent knots are all alike
-            edges = np.array([0, count])
-            if isinstance(layout, tuple):  # but their fields have EOFs too
-                basis = sparse_basis(*layout)
-                vectors = np.linalg.eigh(copula.factor.T @ (basis.T @ basis @ copula.factor))[1]
-        return cls(copula.turned(vectors[:, ::-1]), edges.astype(int), layout, vectors[:, ::-1])
+        rotation = np.linalg.eigh((copula.factor.T @ copula.factor).astype(float))[1][:, ::-1]
+        edges = np.unique(
+            np.r_[0, np.geomspace(1, copula.rank, 1 + copula.rank.bit_length()).round()]
+        )
+        ridge = min(_FAINT * len(copula.factor), _RIDGE) if copula.of_sites else _RIDGE
+        return cls(copula.turned(rotation), edges.astype(int), layout, rotation, ridge)
+
+    @classmethod
+    def of_independent(
+        cls, levels: Array, sample_size: float, layout: tuple[Array, Array, Array]
+    ) -> "Eofs":
+        """Give those of the fields that independent knots make. They are all in one band."""
+        basis = sparse_basis(*layout)
+        rotation = np.linalg.eigh((basis.T @ basis).toarray())[1][:, ::-1]
+        axes = np.eye(len(rotation))[:, :MOST_AXES]
+        copula = Copula(rotation, axes, sample_size, levels=levels)
+        return cls(copula, np.array([0, copula.rank]), layout, rotation)
 
     def turned(self, rotation: Array, edges: Array) -> "Eofs":
         """Take another rotation of the fitted factor, in other bands. The copula stays the same."""
-        return Eofs(self.copula.turned(self.rotation.T @ rotation), edges, self.layout, rotation)
+        copula = self.copula.turned(self.rotation.T @ rotation)
+        return replace(self, copula=copula, edges=edges, rotation=rotation)
 
     def maps(self, which: Array | slice = slice(None), most_sites: int | None = None) -> Array:
         """Give the (site, EOF) scores that a unit of each makes, at all sites or a sample."""
-        basis, factor, _ = self._matrices
+        basis, factor = self._matrices
         stride = 1 if most_sites is None else -(-basis.shape[0] // most_sites)
         return np.asarray(basis[::stride] @ factor[:, which])
 
@@ -56,12 +68,13 @@ class Eofs:
 
     def encode(self, fields: Array) -> tuple[Array, Array]:
         """Split (site, field) scores into (EOF, field) and the rest, filling gaps in turn."""
-        (basis, _, inverse), present = self._matrices, np.isfinite(fields)
-        smooth = np.zeros(fields.shape, np.float32)
-        for _ in range(1 if present.all() else 12):
-            amplitudes = inverse @ (basis.T @ np.where(present, fields, smooth))
-            smooth = self.fields(amplitudes)
-        return np.where(present.any(axis=0), amplitudes, np.nan), fields - smooth
+        basis = self._matrices[0]
+        present = np.isfinite(fields)
+        filled = np.where(present, fields, np.float32(0))
+        for _ in range(0 if present.all() else _FILLINGS):
+            filled = np.where(present, fields, self.fields(self._filler @ (basis.T @ filled)))
+        amplitudes = self._encoder @ (basis.T @ filled)
+        return np.where(present.any(axis=0), amplitudes, np.nan), fields - self.fields(amplitudes)
 
     def fields(self, amplitudes: Array, band: slice = slice(None)) -> Array:
         """Give the (site, field) scores that (EOF, field) amplitudes make, or those of one band."""
@@ -75,9 +88,21 @@ class Eofs:
         return sparse_basis(*self.layout) if isinstance(self.layout, tuple) else self.layout
 
     @cached_property
-    def _matrices(self) -> tuple[sparse.csr_array, Array, Array]:
-        """Give the basis, the factor, and the way from the basis's sums of a field to its EOFs."""
-        factor, basis = self.copula.factor, self.basis
-        gram = factor.T @ ((basis.T @ basis) @ factor) + _RIDGE * np.eye(factor.shape[1])
-        inverse = np.linalg.solve(gram, factor.T)
-        return basis.astype(np.float32), factor.astype(np.float32), inverse.astype(np.float32)
+    def _matrices(self) -> tuple[sparse.csr_array, Array]:
+        """Give the basis and the factor in single precision."""
+        return self.basis.astype(np.float32), self.copula.factor.astype(np.float32)
+
+    @cached_property
+    def _encoder(self) -> Array:
+        return self._regression(self.ridge)
+
+    @cached_property
+    def _filler(self) -> Array:
+        """Leave the small EOFs out, since they would only give back what was put in the gaps."""
+        return self._encoder if self.ridge == _RIDGE else self._regression(_RIDGE)
+
+    def _regression(self, ridge: float) -> Array:
+        """Give the way from the basis's sums of a field to its EOFs."""
+        factor = self.copula.factor
+        gram = factor.T @ ((self.basis.T @ self.basis) @ factor) + ridge * np.eye(factor.shape[1])
+        return np.linalg.solve(gram, factor.T).astype(np.float32)

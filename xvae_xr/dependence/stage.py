@@ -24,11 +24,13 @@ class Dependence(Protocol):
         """Give the EOFs, which `encode` a field."""
 
     @property
-    def inputs(self) -> tuple[int, int, int]:
-        """Count the normals behind a field: for the EOFs, for the copula's scale, for the noise."""
+    def inputs(self) -> tuple[int, int]:
+        """Count the normals behind a field: for the EOFs, and for the noise."""
 
-    def decode(self, normals: Tensor, months: Array | None = None) -> Array:
-        """Turn (input, field) normals into (field, site) scores, in these months or in all."""
+    def decode(
+        self, normals: Tensor, months: Array | None = None, draws: Array | None = None
+    ) -> Array:
+        """Turn (input, field) normals into (field, site) scores. See `CopulaSampler.of`."""
 
     def fields(self, steps: range, first: int, count: int) -> Iterator[tuple[slice, slice, Array]]:
         """Draw independent (step, member, site) scores by blocks, with their steps and members."""
@@ -39,8 +41,8 @@ class Dependence(Protocol):
     def at(self, sites: Array, patch: int | None = None) -> "Dependence":
         """Keep these sites alone; as a `patch`, their draws join those of the other patches."""
 
-    def with_eofs(self, eofs: Eofs) -> "Dependence":
-        """Take another rotation of the EOFs, and keep only the noise that reaches the sites."""
+    def alone(self) -> "Dependence":
+        """Keep only the noise that reaches the sites, since no others are drawn beside them."""
 
 
 def dependence_of(recipe: Recipe, eofs: Eofs | None = None) -> Dependence:

@@ -8,6 +8,8 @@ from xvae_xr._util import Array
 
 SCORE_GRID = np.linspace(-3.0, 12.0, 31)  # Gumbel scores at which corrections are stored
 NORMAL_GRID = np.linspace(-4.5, 4.5, 73)  # normal scores at which quantiles are stored
+NO_TILT = -40.0  # the log γ^α that stands for a γ of zero
+MOST_AXES = 64  # EOFs that a copula tells apart; it treats all the smaller ones alike
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,12 @@ class LatentSteps:
         """These rows alone."""
         return LatentSteps(**{name: values[rows] for name, values in vars(self).items()})
 
+    def untilted(self, knots: Array) -> "LatentSteps":
+        """Set the γ of the marked knots to zero."""
+        log_tilt = np.where(knots, NO_TILT, self.log_tilt)
+        margin_log_tilt = np.where(knots, NO_TILT, self.margin_log_tilt)
+        return replace(self, log_tilt=log_tilt, margin_log_tilt=margin_log_tilt)
+
     def at(self, knots: Array | slice) -> "LatentSteps":
         """These knots alone."""
         return LatentSteps(*(x[:, knots] if x.shape[1] > 1 else x for x in vars(self).values()))
@@ -110,67 +118,108 @@ class NoiseLaw:
 
 @dataclass(frozen=True)
 class Scores:
-    """The record at some sites, on a scale that is the same in every season."""
+    """The record at some sites or knots, on a scale that is the same in every season."""
 
     sites: Array
     values: Array  # (step, site)
     months: Array | None  # calendar months from 0, if the steps have seasons
     units: Array  # numbers of the years, or of other runs of steps that are nearly independent
 
+    def during(self, steps: Array) -> "Scores":
+        """Keep these steps alone."""
+        months = None if self.months is None else self.months[steps]
+        return Scores(self.sites, self.values[steps], months, self.units[steps])
+
+    def at(self, columns: Array) -> "Scores":
+        """Keep these columns alone."""
+        return replace(self, sites=self.sites[columns], values=self.values[:, columns])
+
 
 @dataclass(frozen=True)
-class ByLevel:
-    """How the spread of a copula's patterns follows the level of the field; see `laws.by_level`."""
+class Departure:
+    """How a copula's amplitudes follow the first of them, the level; see `laws.departure`.
 
-    axes: Array  # (rank, axis) among the factor's columns: the level, then the larger patterns
-    groups: Array  # (axis − 1,) of those patterns; all the smaller ones make the last group
-    coefficients: Array  # (calendar month or 1, group, term)
+    The first axis of each array but `groups` is the calendar month, or has length one.
+    """
+
+    groups: Array  # (axis − 1,) of the axes after the level; smaller patterns are in the last
+    scales: Array  # (month, axis)
+    means: Array  # (month, first few axes, power of the level)
+    variances: Array  # (month, group, power of the level)
 
 
 @dataclass(frozen=True)
 class Copula:
-    """A joint law for w with dependence between knots."""
+    """The law of new events: a Gaussian copula, with any departure from it that the record shows.
 
-    factor: Array  # (knot, rank), a square root of the correlation matrix
-    dof: float  # of the Student-t copula; infinite for the Gaussian
-    levels: Array  # (knot, node), quantiles at `NORMAL_GRID`
-    of_sites: bool = False  # a small network's, whose rows are its sites, whatever its `levels`
-    by_level: ByLevel | None = None
+    Its rows are the sites themselves, or else the knots, whose latents the XVAE then decodes.
+    """
+
+    factor: Array  # (row, rank), a square root of the correlation matrix
+    axes: Array  # (rank, axis), the leading EOFs among the factor's columns
+    sample_size: float  # the count of independent fields that would tell the correlation as well
+    departure: Departure | None = None
+    levels: Array | None = None  # (knot, node) quantiles of w at `NORMAL_GRID`; None for sites
+
+    @classmethod
+    def gaussian(cls, factor: Array, sample_size: float) -> "Copula":
+        """Make the Gaussian copula of a factor, with each EOF signed as the field's mean is."""
+        gram = (factor.T @ factor).astype(float)
+        axes = np.linalg.eigh(gram)[1][:, ::-1][:, :MOST_AXES]
+        axes = axes * np.where(factor.sum(axis=0) @ axes < 0, -1, 1)
+        return cls(factor, axes.astype(np.float32), sample_size)
 
     @property
-    def inputs(self) -> tuple[int, int]:
-        """Count the normals behind a draw: those of the factor, and those of the t's scale."""
-        return self.factor.shape[1], 0 if np.isinf(self.dof) else int(self.dof)
+    def of_sites(self) -> bool:
+        """Tell whether the rows are the sites."""
+        return self.levels is None
+
+    @property
+    def rank(self) -> int:
+        """Count the normals behind a draw."""
+        return self.factor.shape[1]
 
     @property
     def extent(self) -> float:
         """Give the most by which two w of one field differ, short of opposite 4.5σ events."""
-        return float(np.ptp(self.levels))
+        return np.inf if self.levels is None else float(np.ptp(self.levels))
 
-    def at(self, knots: Array | slice) -> "Copula":
-        """These knots alone."""
-        return replace(self, factor=self.factor[knots], levels=self.levels[knots])
+    def at(self, rows: Array | slice) -> "Copula":
+        """Keep these rows alone."""
+        levels = None if self.levels is None else self.levels[rows]
+        return replace(self, factor=self.factor[rows], levels=levels)
 
     def turned(self, rotation: Array) -> "Copula":
         """Give the same law, with the factor's columns rotated."""
-        by_level = self.by_level and replace(self.by_level, axes=rotation.T @ self.by_level.axes)
-        return replace(self, factor=self.factor @ rotation, by_level=by_level)
+        return replace(self, factor=self.factor @ rotation, axes=rotation.T @ self.axes)
+
+
+@dataclass(frozen=True)
+class Skill:
+    """The log score of pairs' exceedances on years left out, as a gain over independent sites."""
+
+    copula: float
+    prior: float  # the paper's; NaN if there are too many knots to use it
+    gaussian: float  # a Gaussian copula with the sample correlation
 
 
 @dataclass(frozen=True)
 class Link:
-    """How the amplitudes of several variables' patterns correlate."""
+    """How the amplitudes of several variables' patterns go together."""
 
     ranks: list[int]  # each variable's count of columns in its copula's factor
     axes: Array  # (column, pattern) of the patterns that are linked, one variable after another
     roots: Array  # (calendar month or 1, pattern, pattern) square roots of their correlation
+    levels: Array  # (variable,) the number of each one's first pattern
+    sample_size: float  # as a copula's
+    departure: Departure | None  # of the copula of those levels
 
 
 @dataclass(frozen=True)
 class Corrections:
     """Generated to calibrated Gumbel scores at `SCORE_GRID`: (site or 1, node)."""
 
-    emulated: Array
+    emulated: Array  # that of each site's zone
     elsewhere: Array  # for emulations at other sites
     independent: Array
     copula: Array
@@ -199,12 +248,12 @@ class Fitted:
     tau: float
     steps: LatentSteps  # the training steps
     typical: LatentSteps  # one row, at the mean covariates
+    untilted: Array  # (knot,) whether the paper's prior takes γ as zero
     noise: NoiseLaw
     copula: Copula
     corrections: Corrections
-    independent_gap: float  # largest gap to the observed χ under the independent prior
-    copula_gap: float
-    independent_suffices: bool
+    independent: bool  # whether new events take the paper's prior in place of the copula
+    skill: Skill | None  # which a single site lacks
     progress: Progress
     spells: Spells | None = None  # of a daily model's paths
 

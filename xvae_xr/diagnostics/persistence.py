@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from xvae_xr._util import Array
-from xvae_xr.dynamics.filters import autocorrelation
+from xvae_xr.dynamics.filters import lagged_sums
 
 HOT = 0.9
 
@@ -14,7 +14,8 @@ def persistence(uniform: Array, lags: int, per_year: int) -> tuple[Array, float,
     the share of steps that start three hot ones, and the share of whole years with a hot step.
     """
     normal = ndtri(np.clip(uniform, 1e-6, 1 - 1e-6))
-    correlation, pairs = autocorrelation(normal, 1 + np.arange(lags))
+    sums, _, _, pairs = (x.sum(axis=1) for x in lagged_sums(normal, np.arange(1 + lags)))
+    covariance = sums / np.where(pairs > 0, pairs, np.nan)
     hot, known = uniform > HOT, np.isfinite(uniform)
     three, possible = ((x[:-2] & x[1:-1] & x[2:]).sum() for x in (hot, known))
     years, seen = (
@@ -23,7 +24,7 @@ def persistence(uniform: Array, lags: int, per_year: int) -> tuple[Array, float,
     whole = (seen == seen.any(axis=0)).all(axis=1) & seen.any(axis=1)
     with_one = (years.any(axis=1) & whole).sum() / whole.sum() if whole.any() else np.nan
     return (
-        np.where(pairs > 0, correlation, np.nan),
+        covariance[1:] / max(covariance[0], 1e-300),
         three / possible if possible else np.nan,
         with_one,
     )

@@ -130,13 +130,6 @@ def lagged_sums(values: Array, lags: Array) -> tuple[Array, ...]:
     return tuple(sums)
 
 
-def autocorrelation(values: Array, lags: Array) -> tuple[Array, Array]:
-    """At these lags, of (step, series) values about zero taken together, and the pairs at each."""
-    sums, _, _, pairs = (x.sum(axis=1) for x in lagged_sums(values, np.r_[0, lags]))
-    means = sums / np.maximum(pairs, 1)
-    return means[1:] / max(means[0], 1e-300), pairs[1:]
-
-
 def fit_weights(correlation: Array, pairs: Array, lags: Array, clock: Clock) -> Array:
     """The shares of the variance that best give this autocorrelation, at short lags above all."""
     weights = np.sqrt(np.diff(lags, prepend=0) * pairs / max(pairs.max(), 1)) / lags

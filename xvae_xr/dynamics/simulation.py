@@ -16,7 +16,7 @@ from xvae_xr.dynamics.filters import Filters
 from xvae_xr.dynamics.stage import Drawn
 from xvae_xr.dynamics.systems import single
 
-State = tuple[Tensor, Tensor | None]  # of the filters, and of the coupling
+State = tuple[Tensor, Tensor | None, Tensor | None]  # of the filters and the coupling; last normals
 
 
 class Normals:
@@ -48,10 +48,10 @@ class Normals:
                 self._roots[season] = _placed(_root(covariance), self._device)
             root = self._roots[season]
             coupled = root @ streams.shared(root.new_empty(len(root), members))
-        return self._filtered.start(members, streams), coupled
+        return self._filtered.start(members, streams), coupled, None
 
     def run(self, state: State, span: int, streams: Streams, *, normals: bool = True) -> Drawn:
-        (filtered, coupled), series = state, None
+        (filtered, coupled, previous), series = state, None
         if coupled is not None:
             count, rows = self._of_shocks.shape[2], []
             shape = self._clock.scales.span, count, coupled.shape[1]
@@ -65,7 +65,8 @@ class Normals:
         filtered, values = self._filtered.run(filtered, phases, streams)
         if values is not None and series is not None and self._coupling is not None:
             values[: self._coupling.patterns] = series[: self._coupling.patterns]
-        return Drawn((filtered, coupled), values, series)
+        last = None if values is None else values[:, -1:].clone()
+        return Drawn((filtered, coupled, last), values, previous, series)
 
     def _seasons(self, span: int) -> list[int]:
         return list(self._clock.seasons(self._clock.numbers(span)).tolist())

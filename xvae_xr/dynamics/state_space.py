@@ -8,9 +8,10 @@ import numpy as np
 from xvae_xr._util import Array
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dynamics.clock import Clock
+from xvae_xr.dynamics.conditioning.smoothing import Smoothing
 from xvae_xr.dynamics.coupling import Coupling
 from xvae_xr.dynamics.filters import Filters
-from xvae_xr.dynamics.smoothing import Smoothing
+from xvae_xr.dynamics.persistence import Persistence
 from xvae_xr.dynamics.stage import Conditioner, Known, Simulator
 
 if TYPE_CHECKING:
@@ -30,35 +31,39 @@ class Patterns:
 class StateSpace:
     """See `Dynamics`. The last filter is for what the patterns leave, and for the noise."""
 
-    observed: Filters  # that the record's bands follow
-    driving: Filters  # that make paths do the same
+    filters: Filters  # one for each band
     coupling: Coupling | None = None
     patterns: Patterns | None = None  # None stands for the copula's EOFs, in their usual bands
+    persistence: Persistence | None = None
 
     @property
     def coupled(self) -> int:
         """Count the coupled patterns, which come first."""
         return self.coupling.patterns if self.coupling else 0
 
+    def turned(self, eofs: Eofs) -> Eofs:
+        """Rotate the copula's own EOFs into the patterns of these dynamics."""
+        patterns = self.patterns
+        return eofs if patterns is None else eofs.turned(patterns.rotation, patterns.edges)
+
     def simulator(self, dependence: "Dependence", clock: Clock) -> Simulator:
         """See `Dynamics.simulator`."""
         from xvae_xr.dynamics.simulation import Normals
 
-        bands, sizes = runs(dependence)
-        filters = replace(self.driving, terms=self.driving.terms[:, bands])
+        bands, sizes = _runs(dependence)
+        filters = replace(self.filters, terms=self.filters.terms[:, bands])
         return Normals(filters, sizes, self.coupling, clock, dependence.recipe.device)
 
     def conditioner(
         self, dependence: "Dependence", clock: Clock, known: Known, wanted: Array
     ) -> Conditioner:
         """See `Dynamics.conditioner`."""
-        own = self.observed, self.driving, self.coupling
-        return Smoothing(*own, dependence, clock, known, wanted)
+        return Smoothing(self.filters, self.coupling, dependence, clock, known, wanted)
 
     def autocorrelation(self, eofs: Eofs, patterns: Array, lags: Array, clock: Clock) -> Array:
         """Give the (pattern, lag) autocorrelation of some patterns in paths."""
         bands = np.searchsorted(eofs.edges, patterns, "right") - 1
-        own = replace(self.driving, terms=self.driving.terms[:, bands])
+        own = replace(self.filters, terms=self.filters.terms[:, bands])
         found = own.autocorrelation(lags, clock.year)
         if self.coupling is not None:
             curves = self.coupling.driving.lagged(lags).mean(axis=1).diagonal(0, 1, 2).T
@@ -66,8 +71,7 @@ class StateSpace:
         return found
 
 
-def runs(dependence: "Dependence") -> tuple[list[int], list[int]]:
+def _runs(dependence: "Dependence") -> tuple[list[int], list[int]]:
     """Split a field's normals into runs: the band whose filter each takes, and its size."""
-    edges, (_, spread, noise) = dependence.eofs.edges, dependence.inputs
-    found = [*enumerate(np.diff(edges).tolist()), (0, spread), (len(edges) - 1, noise)]
-    return [band for band, size in found if size], [size for _, size in found if size]
+    sizes = np.diff(dependence.eofs.edges, append=sum(dependence.inputs))
+    return np.flatnonzero(sizes).tolist(), sizes[sizes > 0].tolist()

@@ -10,11 +10,10 @@ from xvae_xr._util import Array, checks, warn
 from xvae_xr._util.interrupts import TrainingInterrupted
 from xvae_xr.dependence.calibrate.completion import complete
 from xvae_xr.dependence.runtime import choose_device
-from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.dependence.state import Scores
 from xvae_xr.dependence.vae import fitting
 from xvae_xr.dependence.vae.training import Schedule
-from xvae_xr.domain import Field, Grid
+from xvae_xr.domain import Field, Grid, Timeline
 from xvae_xr.domain.arguments import Data, FilePath
 from xvae_xr.domain.space.given_knots import given_knots
 from xvae_xr.domain.time.days import day_numbers
@@ -25,12 +24,12 @@ from xvae_xr.fit.preparation import prepare, settle
 from xvae_xr.io.checkpoint import Checkpoint
 from xvae_xr.kinds.base import Preparation
 from xvae_xr.model import cautions
-from xvae_xr.model.joint import JointModel
+from xvae_xr.model.joint.model import JointModel
+from xvae_xr.model.joint.order import stated_pairs
 from xvae_xr.model.record import Record
 from xvae_xr.model.stages import Model
 
 _MOST_PAPER_VALUES = 2_000_000
-_FOLLOWED = 512  # sites, as many as a daily record follows
 
 
 class Training(NamedTuple):
@@ -61,11 +60,12 @@ class Training(NamedTuple):
 
 
 def fit(
-    source: Data, variable: Any, wanted: Preparation, training: Training, device: str,
-    progress: bool, checkpoint: FilePath | None,
+    source: Data, variable: Any, order: Any, wanted: Preparation, training: Training,
+    device: str, progress: bool, checkpoint: FilePath | None,
 ) -> Emulator:  # fmt: skip
     """See `XvaeAccessor.fit`. Several variables are fitted one by one, and then joined."""
     plans, found = variables.planned(source, variable, wanted), []
+    pairs = stated_pairs(order, [field.data.name for field, _ in plans])
     for number, (field, own) in enumerate(plans):
         if number and checkpoint is not None:
             checkpoint = Path(checkpoint).with_name(f"{Path(checkpoint).name}.next")
@@ -73,7 +73,7 @@ def fit(
             found.append(_fit_one(field, own, training, device, progress, checkpoint))
     alone, days = [x[0] for x in found], [x[1] for x in found]
     return Emulator._of(
-        JointModel.fit(alone, days) if isinstance(variable, list | tuple) else alone[0]
+        JointModel.fit(alone, days, pairs) if isinstance(variable, list | tuple) else alone[0]
     )
 
 
@@ -135,21 +135,14 @@ def _problem(record: Record, options: fitting.Options) -> fitting.Problem:
         )
     fields, covariates = record.training_input(), record.covariates.standardise()
     sphere, own_scale = sites.grid.names.geographic, record.kind.own_scale
-    scores = _scores(record, fields)
-    return fitting.Problem(sites.points, sphere, fields, own_scale, covariates, scores)
+    scores = _scores(np.arange(len(sites)), fields, record.timeline)
+    days = None
+    if (daily := record.kind.daily) is not None and daily.scores is not None:
+        numbers = day_numbers(daily.days)
+        values = daily.scores[numbers - numbers.min(), daily.days.runs].astype(np.float32)
+        days = _scores(daily.followed, values, daily.days)
+    return fitting.Problem(sites.points, sphere, fields, own_scale, covariates, scores, days)
 
 
-def _scores(record: Record, fields: Array) -> Scores:
-    """Give the training `fields`, or else every day at the sites that a daily record follows."""
-    steps, sites, daily = (
-        record.timeline,
-        even_sample(record.sites.points, _FOLLOWED),
-        record.kind.daily,
-    )
-    if daily is None or daily.scores is None:
-        fields = fields[:, sites]
-    else:
-        steps, sites = daily.days, daily.followed
-        numbers = day_numbers(steps)
-        fields = daily.scores[numbers - numbers.min(), steps.runs].astype(np.float32)
-    return Scores(sites, fields, steps.months % 12 if steps.subannual else None, steps.units())
+def _scores(sites: Array, values: Array, steps: Timeline) -> Scores:
+    return Scores(sites, values, steps.months % 12 if steps.subannual else None, steps.units())

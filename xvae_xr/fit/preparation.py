@@ -25,6 +25,7 @@ from xvae_xr.kinds.days import Days
 from xvae_xr.kinds.seasonal import Seasonal
 from xvae_xr.margins.bounds.choice import checked_bounds, planned, sign_of
 from xvae_xr.margins.bounds.support import Support
+from xvae_xr.margins.laws import Skewed
 from xvae_xr.margins.predictive.design import RESPONSES
 from xvae_xr.margins.status import warn_of_unfitted
 from xvae_xr.model import cautions
@@ -186,7 +187,8 @@ def prepare(field: Field, options: Preparation, seed: int, show: bool) -> Record
     if options.indices is not None and (clock := record.kind.clock(record.timeline)):
         even = clock.spanned(record.all_steps).repeated(len(record.runs or [0]))
         series = {name: record.series[name] for name in options.indices}
-        record = replace(record, indices=Indices.fit(series, even, record.forcing(even, {})))
+        indices = Indices.fit(series, even, record.forcing(even, {}), record.kind.family or Skewed)
+        record = replace(record, indices=indices)
     return fit_predictive(record, evidence, options.response, seed)
 
 

@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xvae_xr.io.netcdf import Groups
+from xvae_xr.dynamics.clock import Clock
+from xvae_xr.dynamics.fit.memory import LAGS, filters_of
+from xvae_xr.dynamics.timescales import DAYS
+from xvae_xr.io.netcdf import Groups, plain
+from xvae_xr.model.joint.order import named_below
 
 
 def _to_version_2(groups: Groups) -> Groups:
@@ -82,6 +86,74 @@ def _to_version_9(groups: Groups) -> Groups:
     return groups | {path: groups[path].assign(pivot=0.0) for path in designs}
 
 
+def _to_version_10(groups: Groups) -> Groups:
+    """New events have one law, and each band one filter. A Student-t copula becomes Gaussian."""
+    groups = {
+        path.replace("dynamics.driving", "dynamics.filters"): group
+        for path, group in groups.items()
+        if not path.endswith("dynamics.observed")
+    }
+    variables = [path.removesuffix("fitted") for path in groups if path.endswith("fitted")]
+    variables.sort(key=lambda prefix: (len(prefix), prefix))
+    for prefix in variables:
+        fitted = groups[f"{prefix}fitted"].drop_vars(["independent_gap", "copula_gap"])
+        groups[f"{prefix}fitted"] = fitted.rename(independent_suffices="independent").assign(
+            plain({"untilted": np.zeros(len(fitted["radius"]), bool)})
+        )
+        groups |= _copula_of_version_10(groups, f"{prefix}fitted")
+    for path in [x for x in groups if x.endswith("record.indices")]:
+        normal = np.tile(np.linspace(-2.5, 2.5, 11), (len(groups[path]["months"]), 1))
+        groups[path] = groups[path].assign(plain({"quantiles": normal}))
+    if "record.daily.lags" in groups and "fitted" in groups and "dynamics" not in groups:
+        groups |= _daily_dynamics(groups["record.daily.lags"])
+    if "ties" in groups:
+        link = groups["ties.link"]
+        levels = np.cumsum(np.r_[0, link["ranks"].values[:-1].clip(max=128)])
+        size = groups["fitted.copula"]["sample_size"].values
+        groups["ties.link"] = link.assign(plain({"levels": levels, "sample_size": size}))
+        labels = [
+            [groups[f"{x}record"][key].item() for key in ("name", "title")] for x in variables
+        ]
+        order = groups["ties"]["order"].values
+        named = [named_below(labels[low], labels[high]) for low, high in order.tolist()]
+        groups["ties"] = plain({"order": order[np.array(named, bool)]})
+    return groups
+
+
+def _daily_dynamics(lags: xr.Dataset) -> Groups:
+    """Give every band the sites' own memory, which is what a daily file of version 3 holds."""
+    correlation = (lags["shares"].values @ lags["correlation"].values)[:, None]
+    filters = filters_of(correlation, lags["pairs"].values, LAGS, Clock(0, 0, 365.25, DAYS))
+    terms = filters.terms.repeat(32, axis=1)  # more bands than any copula has
+    stored = {"decay": filters.decay, "terms": terms, "turn": np.float64(0)}
+    return {"dynamics": xr.Dataset(), "dynamics.filters": plain(stored)}
+
+
+def _copula_of_version_10(groups: Groups, fitted: str) -> Groups:
+    """Give a copula its leading EOFs, and a bounded cubic for each exponential of the level."""
+    old = groups[f"{fitted}.copula"]
+    factor = np.asarray(old["factor"].data)
+    axes = np.linalg.eigh((factor.T @ factor).astype(float))[1][:, ::-1][:, :64]
+    axes = axes * np.where(factor.sum(axis=0) @ axes < 0, -1, 1)
+    steps = np.float64(len(groups[f"{fitted}.steps"]["alpha"]))
+    copula = old.drop_vars(["dof", "of_sites", *["levels"] * bool(old["of_sites"])])
+    changed = {f"{fitted}.copula": copula.assign(plain({"axes": axes, "sample_size": steps}))}
+    if (by_level := groups.get(f"{fitted}.copula.by_level")) is not None:
+        level = np.linspace(-2.7, 2.7, 55)
+        terms = np.array([np.ones_like(level), level, (level**2 - 1) / np.sqrt(2)])
+        variance = np.exp(2 * by_level["coefficients"].values @ terms).clip(1 / 9, 9)
+        months, count = variance.shape[:2]
+        weights = np.exp(-(level**2) / 4)
+        cubics = np.polynomial.polynomial.polyfit(level, variance.reshape(-1, 55).T, 3, w=weights)
+        changed[f"{fitted}.copula.departure"] = plain({
+            "groups": np.r_[by_level["groups"].values, np.full(64, count - 1)][: axes.shape[1] - 1],
+            "scales": np.ones((months, axes.shape[1])),
+            "means": np.zeros((months, 1, 4)),
+            "variances": cubics.T.reshape(months, count, 4),
+        })  # fmt: skip
+    return changed
+
+
 # The first takes version 1 to version 2, and so on. They work on names and arrays alone.
 MIGRATIONS: list[Callable[[Groups], Groups]] = [
     _to_version_2,
@@ -92,6 +164,7 @@ MIGRATIONS: list[Callable[[Groups], Groups]] = [
     _to_version_7,
     _to_version_8,
     _to_version_9,
+    _to_version_10,
 ]
 
 

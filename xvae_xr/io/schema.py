@@ -15,7 +15,7 @@ from xvae_xr.domain.axes import Horizontal
 from xvae_xr.domain.time.timeline import RUN
 from xvae_xr.dynamics.coupling import Coupling
 from xvae_xr.dynamics.filters import Filters
-from xvae_xr.dynamics.fit.lags import Lags
+from xvae_xr.dynamics.persistence import Persistence
 from xvae_xr.dynamics.state_space import Patterns, StateSpace
 from xvae_xr.io.groups import Arrays, Coordinates, Group, Layout, Numbered
 from xvae_xr.io.netcdf import Groups
@@ -32,7 +32,7 @@ from xvae_xr.margins.predictive.updates import SiteFits
 from xvae_xr.margins.seasonal.cycle import Cycle
 from xvae_xr.margins.seasonal.regressors import Regressors
 from xvae_xr.model.indices import Indices
-from xvae_xr.model.joint import Ties
+from xvae_xr.model.joint.model import Ties
 from xvae_xr.model.record import Record
 
 
@@ -129,7 +129,7 @@ _DAILY = Group(
     groups={
         "timeline": _Steps(),
         "law": Group(DailyLaw, arrays="mean spread skew tail seen pareto", optional="pareto"),
-        "lags": Group(Lags, arrays="shares correlation pairs"), "spells": _SPELLS,
+        "spells": _SPELLS,
     },
 )
 _PREDICTIVE = Group(
@@ -158,7 +158,7 @@ _RECORD = Group(
         "predictive": _PREDICTIVE,
         "runs": _Steps(),
         "support": Group(Support, scalars="sign power low high low_limit high_limit amount"),
-        "indices": Group(Indices, texts="names", arrays="months mean variance centre"),
+        "indices": Group(Indices, texts="names", arrays="months mean variance centre quantiles"),
     },
 )
 _ARCHITECTURE = Group(
@@ -174,17 +174,19 @@ _NOISE = Group(
     state.NoiseLaw, scalars="reach nugget", arrays="centres quantiles", optional="seas",
     groups={"seas": Group(state.Seas, arrays="middles nugget shift amplitude reach")},
 )
+_DEPARTURE = Group(state.Departure, arrays="groups scales means variances")
+_COPULA = Group(
+    state.Copula, scalars="sample_size", arrays="factor axes levels", optional="levels departure",
+    groups={"departure": _DEPARTURE},
+)
 _FITTED = Group(
-    state.Fitted, arrays="knots radius", sources={"design": "architecture"},
-    scalars="alpha0 tau independent_gap copula_gap independent_suffices", optional="spells",
+    state.Fitted, arrays="knots radius untilted", sources={"design": "architecture"},
+    scalars="alpha0 tau independent", optional="spells skill",
     groups={
         "design": _ARCHITECTURE, "weights": Arrays(), "progress": _PROGRESS,
         "steps": _STEPS, "typical": _STEPS, "spells": _SPELLS,
         "noise": _NOISE,
-        "copula": Group(
-            state.Copula, scalars="dof of_sites", arrays="factor levels", optional="by_level",
-            groups={"by_level": Group(state.ByLevel, arrays="axes groups coefficients")},
-        ),
+        "copula": _COPULA, "skill": Group(state.Skill, scalars="copula prior gaussian"),
         "corrections": Group(state.Corrections, arrays="emulated elsewhere independent copula"),
     },
 )
@@ -195,11 +197,11 @@ _SNAPSHOT = Group(
         "weights": Arrays(), "best": Arrays(), "moments": Arrays(),
     },
 )
-_FILTERS = Group(Filters, arrays="decay terms", scalars="turn")
 _DYNAMICS = Group(
-    StateSpace, optional="coupling patterns",
+    StateSpace, optional="coupling patterns persistence",
     groups={
-        "observed": _FILTERS, "driving": _FILTERS,
+        "filters": Group(Filters, arrays="decay terms", scalars="turn"),
+        "persistence": Group(Persistence, scalars="memory", arrays="mean variance margin"),
         "coupling": Group(
             Coupling, scalars="period gain", arrays="kept entry coefficients innovations shares"
         ),
@@ -207,9 +209,12 @@ _DYNAMICS = Group(
     },
 )
 _STAGES: dict[str, Layout] = {"record": _RECORD, "fitted": _FITTED, "dynamics": _DYNAMICS}
+_LINK = Group(
+    state.Link, lists="ranks", arrays="axes roots levels", scalars="sample_size",
+    optional="departure", groups={"departure": _DEPARTURE},
+)
 _TIES = Group(
-    Ties, arrays="order", optional="dynamics",
-    groups={"link": Group(state.Link, lists="ranks", arrays="axes roots"), "dynamics": _DYNAMICS},
+    Ties, arrays="order", optional="dynamics", groups={"link": _LINK, "dynamics": _DYNAMICS}
 )
 MODEL = Group(
     SavedModel, optional="dynamics others ties",

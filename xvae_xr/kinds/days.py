@@ -16,7 +16,6 @@ from xvae_xr.domain import Field, Sites, Timeline
 from xvae_xr.domain.chunks import in_long_chunks, like_input
 from xvae_xr.domain.time.days import day_numbers, days_named
 from xvae_xr.dynamics.clock import Clock
-from xvae_xr.dynamics.fit.lags import Lags
 from xvae_xr.heatwaves.daily import Daily
 from xvae_xr.heatwaves.warm_spells import spells
 from xvae_xr.kinds.base import Preparation
@@ -246,9 +245,8 @@ def _tail(anomalies: Array, days: Timeline, law: DailyLaw) -> Array:
     return pareto.fit(law.take(some).normal_scores(anomalies[:, some], _design(days)), days.units())
 
 
-def _memory(anomalies: Array, days: Timeline, law: DailyLaw) -> tuple[Lags, Spells, Array]:
+def _memory(anomalies: Array, days: Timeline, law: DailyLaw) -> tuple[Spells, Array]:
     design, parts = _design(days), np.array_split(np.arange(len(days)), 1 + len(days) // 256)
     scores = np.concatenate([law.normal_scores(anomalies[x], design[x]) for x in parts])
-    scores, numbers = Clock.of_days(days).evenly(days, scores), day_numbers(days.dates)
-    phases = np.interp(numbers[0] + np.arange(len(scores)), numbers, days.dates.years) % 1
-    return Lags.of(scores, phases), spells(scores), scores.astype(np.float16)
+    scores = Clock.of_days(days).evenly(days, scores)
+    return spells(scores), scores.astype(np.float16)

@@ -11,7 +11,6 @@ from xvae_xr._util.deferred import deferred
 from xvae_xr.dependence.state import Spells
 from xvae_xr.domain import Sites, Timeline
 from xvae_xr.domain.space import patches
-from xvae_xr.dynamics.fit.lags import Lags
 from xvae_xr.margins.bounds.support import Support
 from xvae_xr.margins.daily.law import DailyLaw
 from xvae_xr.margins.seasonal.cycle import Cycle
@@ -100,8 +99,7 @@ class DailyRecord:
 
     days: Timeline
     law: DailyLaw
-    followed: Array  # the sites that `lags` and `spells` were measured at
-    lags: Lags
+    followed: Array  # the sites whose every day was read
     spells: Spells
     # (day, run, followed site) normal scores of every day, kept until the dynamics are fitted
     scores: Array | None = None

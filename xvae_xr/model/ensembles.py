@@ -114,11 +114,12 @@ class Ensembles:
         self._warn_of_extrapolation(timeline, given)
         record.check_scenarios(given, timeline)
         independent = dependence == "independent" or (
-            dependence == "auto" and self.fitted.independent_suffices
+            dependence == "auto" and self.fitted.independent
         )
         steps = self.fitted.typical.take(np.zeros(len(timeline), int))
         if independent and record.covariates.names:
             steps = unobserved(self._network(), self._decoder_input(timeline, given))
+        steps = steps.untilted(self.fitted.untilted & independent)
         latents: Latents = "independent" if independent else "copula"
         warn_of_no_effect(record, given, request.scale, copula=not independent)
         conditions = record.conditions(timeline, given)

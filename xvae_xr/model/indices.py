@@ -6,16 +6,21 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.stats import lmoment
 
 from xvae_xr._util import Array, warn
+from xvae_xr._util.scores import normal_to_gumbel
+from xvae_xr.dependence.polynomials import clustered_variance
 from xvae_xr.domain import Timeline
 from xvae_xr.domain.time.covariates import TIME, as_series, line_up
 from xvae_xr.domain.time.lengths import MONTH
+from xvae_xr.margins.laws import Family
 
 _HARMONICS = 4, 2  # in the mean and in the variance, as in a daily model's spread and skewness
 _RIDGE = 1e-3  # of the count, so that an index of one season has no wild cycle in the others
 _LEAST_OVERLAP = 0.5  # of the record, since the coupling is fitted where every index is known
 _LEAST_VARIANCE = 0.1  # in any season, of that over the year
+NODES = np.linspace(-2.5, 2.5, 11)  # beyond which a score rises as the anomaly does, without end
 
 
 @dataclass(frozen=True)
@@ -27,25 +32,40 @@ class Indices:
     mean: Array  # (index, term): 1, the harmonics, and what moves the margins
     variance: Array  # (index, term): 1 and the harmonics
     centre: Array  # (mover,) in the record
+    quantiles: Array  # (index, node) of its standardised anomalies, at the normal scores `NODES`
 
     @classmethod
-    def fit(cls, series: Mapping[str, xr.DataArray], steps: Timeline, movers: Array) -> "Indices":
-        """Fit the series at the record's even `steps`, which have these (step, mover) values."""
+    def fit(
+        cls,
+        series: Mapping[str, xr.DataArray],
+        steps: Timeline,
+        movers: Array,
+        family: type[Family],
+    ) -> "Indices":
+        """Fit the series at the record's even `steps`, which have these (step, mover) values.
+
+        Each takes the sites' `family` of law, so that a site that follows it has its scores too.
+        """
         months, centre, means, variances = [], movers.mean(axis=0), [], []
+        quantiles = []
         for name, own in series.items():
             months.append(resolution(own))
             values = _lined_up(name, own, steps, months[-1])
             known, waves = np.isfinite(values), _waves(steps, months[-1])
             terms = np.c_[waves, movers - centre][known]
-            means.append(_regression(terms, values[known]))
-            squares = (values[known] - terms @ means[-1]) ** 2
+            years = steps.units()[known]
+            means.append(_regression(terms, values[known], years))
+            anomalies = values[known] - terms @ means[-1]
+            squares = anomalies**2
             if squares.mean() <= 1e-4 * values[known].var():
                 raise ValueError(
                     f"index {name!r} is all season and trend, so it has no swings to join the "
                     "state. Give what forces the climate as `trend`."
                 )
-            variances.append(_regression(waves[known, : 1 + 2 * _HARMONICS[1]], squares))
-        return cls(tuple(series), np.array(months), np.array(means), np.array(variances), centre)
+            variances.append(_regression(waves[known, : 1 + 2 * _HARMONICS[1]], squares, years))
+            quantiles.append(_quantiles(anomalies / _spread(waves[known], variances[-1]), family))
+        parts = (np.array(x) for x in (months, means, variances, centre, quantiles))
+        return cls(tuple(series), *parts)
 
     def scores(self, name: str, series: Any, steps: Timeline, movers: Array) -> Array:
         """Standardise one index at these steps. It is NaN where the series has no value."""
@@ -60,10 +80,23 @@ class Indices:
                 "anomaly through each of them. For paths that vary as they should, fit it in "
                 "such steps too."
             )
-        mean, variance = self.mean[number], self.variance[number]
-        anomaly = values - np.c_[waves, movers - self.centre] @ mean
-        own = np.maximum(waves[:, : len(variance)] @ variance, _LEAST_VARIANCE * abs(variance[0]))
-        return np.asarray(anomaly / np.sqrt(own))
+        anomaly = values - np.c_[waves, movers - self.centre] @ self.mean[number]
+        scores = anomaly / _spread(waves, self.variance[number])
+        quantiles = self.quantiles[number]
+        return np.asarray(scores + np.interp(scores, quantiles, NODES - quantiles))
+
+
+def _quantiles(anomalies: Array, family: type[Family]) -> Array:
+    """Fit a law by its L-moments, and give its quantiles at the `NODES`."""
+    mean, l_scale, *ratios = lmoment(anomalies, 1 + np.arange(2 + len(family.ratios)))
+    law = family.standard(*np.array(ratios)[:, None])
+    scores = NODES.copy() if family.scale_of_scores == "normal" else normal_to_gumbel(NODES)
+    return np.asarray(mean + np.sqrt(np.pi) * l_scale * law.values(scores))
+
+
+def _spread(waves: Array, variance: Array) -> Array:
+    seasonal = waves[:, : len(variance)] @ variance
+    return np.asarray(np.sqrt(np.maximum(seasonal, _LEAST_VARIANCE * abs(variance[0]))))
 
 
 def checked_index(name: str, given: Any, steps: Timeline) -> xr.DataArray:
@@ -106,10 +139,19 @@ def _waves(steps: Timeline, months: int) -> Array:
     return np.c_[np.ones(len(steps)), waves * (months < 12 and not steps.annual)]
 
 
-def _regression(terms: Array, values: Array) -> Array:
-    """Fit by least squares, with a slight ridge on the harmonics about their own means."""
+def _regression(terms: Array, values: Array, years: Array) -> Array:
+    """Fit by least squares, and shrink each harmonic by its error (Hoerl and Kennard 1970).
+
+    The margins shrink theirs too, and a site that follows the index should keep the same ones.
+    """
     middle = terms[:, 1:].mean(axis=0)
-    own, waves = terms[:, 1:] - middle, np.arange(len(middle)) < 2 * _HARMONICS[0]
-    gram = own.T @ own + np.diag(_RIDGE * len(own) * waves)
-    slopes = np.linalg.lstsq(gram, own.T @ (values - values.mean()))[0]
+    centred = terms[:, 1:] - middle
+    count = min(len(middle), 2 * _HARMONICS[0])
+    ridge = np.diag(_RIDGE * len(centred) * (np.arange(len(middle)) < count))
+    weights = centred @ np.linalg.pinv(centred.T @ centred + ridge)
+    slopes = (values - values.mean()) @ weights
+    residuals = values - values.mean() - centred @ slopes
+    variance = clustered_variance(weights * residuals[:, None], years)
+    power, variance = (x[:count].reshape(-1, 2).sum(axis=1) for x in (slopes**2, variance))
+    slopes[:count] *= (power / (power + variance + 1e-30)).repeat(2)
     return np.r_[values.mean() - middle @ slopes, slopes]

@@ -10,12 +10,13 @@ import numpy as np
 from xvae_xr._util import SITES_AT_ONCE, Array, in_threads, one_thread
 from xvae_xr._util.scores import as_normal
 from xvae_xr.dependence.eofs import Eofs
-from xvae_xr.dependence.sample.recipe import Latents, Recipe
+from xvae_xr.dependence.sample.recipe import Latents, Recipe, Scale
 from xvae_xr.dependence.spatial.zones import even_sample
-from xvae_xr.dependence.state import NORMAL_GRID, Copula, Fitted, Spells
+from xvae_xr.dependence.state import Copula, Fitted, Spells
 from xvae_xr.domain.space.patches import WIDE
 from xvae_xr.dynamics.clock import Clock
-from xvae_xr.dynamics.fit.pipeline import Sequence, fit_blocks, fit_days
+from xvae_xr.dynamics.fit.pipeline import Sequence, fit_dynamics
+from xvae_xr.dynamics.persistence import Persistence
 from xvae_xr.dynamics.state_space import StateSpace
 from xvae_xr.heatwaves.warm_spells import spells
 from xvae_xr.margins.laws import LARGEST_SCORE
@@ -27,7 +28,8 @@ from xvae_xr.model.record import Record
 if TYPE_CHECKING:
     from xvae_xr.dependence.stage import Dependence
 
-_CHECKED = 32, 46  # members and spans behind the spells of daily paths, or 128 years in all
+_SAMPLE = 32, 46, 32  # members, spans and steps of a span in a sample of paths: 128 years of days
+_TABULATED_SITES = 64  # whose paths give the persistence its table
 
 
 class Model:
@@ -100,27 +102,30 @@ class Model:
     def dependence(self, seed: int, block: int | None = None) -> "Dependence":
         """Give the second stage, at the mean covariates, to draw so many members at a time."""
         if self._eofs is None:
-            eofs, own = self._dependence(0, None, None).eofs, self.dynamics.patterns
             with one_thread():
-                self._eofs = eofs if own is None else eofs.turned(own.rotation, own.edges)
-        return self._dependence(seed, block, self._eofs)
+                self._eofs = self.dynamics.turned(self.dependence_alone().eofs)
+        persistent = any(x.dynamics.persistence for x in self.parts)
+        return self._dependence(seed, block, self._eofs, "normal" if persistent else None)
 
-    def dependence_alone(self, seed: int = 0, block: int | None = None) -> "Dependence":
+    def dependence_alone(self) -> "Dependence":
         """Give the same with the copula's own EOFs, which owe nothing to the dynamics."""
-        return self._dependence(seed, block, None)
+        return self._dependence(0, None, None)
 
-    def _dependence(self, seed: int, block: int | None, eofs: Eofs | None) -> "Dependence":
+    def _dependence(
+        self, seed: int, block: int | None, eofs: Eofs | None, scale: Scale | None = None
+    ) -> "Dependence":
         from xvae_xr.dependence.runtime import choose_device
         from xvae_xr.dependence.stage import dependence_of
 
         fitted, record = self.fitted, self.record
-        latents: Latents = "independent" if fitted.independent_suffices else "copula"
+        latents: Latents = "independent" if fitted.independent else "copula"
         if len(record.sites) == 1:  # its score is then its own pattern, with no noise beside it
-            alone = Copula(np.ones((1, 1)), np.inf, NORMAL_GRID[None], of_sites=True)
+            alone = Copula.gaussian(np.ones((1, 1)), fitted.copula.sample_size)
             fitted, latents = replace(fitted, copula=alone), "copula"
+        steps = fitted.typical.untilted(fitted.untilted & (latents == "independent"))
         recipe = Recipe(
-            fitted, record.sites.points, latents, fitted.typical, np.zeros(1, int),
-            getattr(fitted.corrections, latents), record.kind.scale, seed,
+            fitted, record.sites.points, latents, steps, np.zeros(1, int),
+            getattr(fitted.corrections, latents), scale or record.kind.scale, seed,
             str(choose_device(self.device)), block,
         )  # fmt: skip
         with one_thread():
@@ -166,13 +171,17 @@ class Model:
     @one_thread()
     def _fit_dynamics(self) -> StateSpace:
         """Fit the record's normal scores, at a sample of the sites if the domain is wide."""
-        sites = even_sample(self.record.sites.points, WIDE)
-        dependence, clock = self._dependence(0, None, None), self.clock
-        scores, record, sample = self.normal_scores(sites), self.record, dependence.at(sites)
-        if (daily := record.kind.daily) is None:
-            return fit_blocks(sample, self._sequence(clock.evenly(record.timeline, scores)), clock)
-        days = None if daily.scores is None else self._sequence(daily.scores.astype(np.float32))
-        return fit_days(sample.eofs, scores, daily.lags, dependence.at(daily.followed), days, clock)
+        if (daily := self.record.kind.daily) is not None and daily.scores is not None:
+            sites = daily.followed
+            scores = daily.scores.astype(np.float32)
+        else:
+            sites = even_sample(self.record.sites.points, WIDE)
+            scores = self.clock.evenly(self.record.timeline, self.normal_scores(sites))
+        eofs = self.dependence_alone().at(sites).eofs
+        dynamics = fit_dynamics(eofs, self._sequence(scores), self.clock)
+        some = even_sample(self.record.sites.points, _TABULATED_SITES)
+        draw_paths = partial(self._sample_paths, dynamics, some)
+        return replace(dynamics, persistence=Persistence.fit(scores, self.clock, draw_paths))
 
     def index_scores(self, numbers: Array, runs: int = 1) -> Array:
         """Standardise the indices as they were fitted: (step, run, index), with NaN for gaps."""
@@ -193,24 +202,20 @@ class Model:
         return Sequence(first, scores, self.index_scores(numbers, scores.shape[1]))
 
     @one_thread()
+    def _sample_paths(self, dynamics: StateSpace, sites: Array) -> Array:
+        """Draw (step, member, site) normal scores under these dynamics."""
+        from xvae_xr.dynamics.paths import ScorePaths
+
+        members, spans, length = _SAMPLE
+        eofs = dynamics.turned(self.dependence_alone().eofs)
+        dependence = self._dependence(0, None, eofs, "normal").at(sites)
+        clock = self.clock._replace(scales=self.clock.scales._replace(span=length))
+        persistence = [(slice(None), dynamics.persistence)]
+        paths = ScorePaths(dependence.alone(), dynamics, clock, persistence)
+        return paths.sample(members, spans)
+
     def _spells(self, dynamics: StateSpace, sites: Array, seen: Array) -> Spells:
         """Measure paths at these sites, in the calendar months in which they were `seen`."""
-        (members, spans), clock = _CHECKED, self.clock
-        dependence = self.dependence(0).at(sites)
-        simulator, block = dynamics.simulator(dependence, clock), members // 2
-
-        def walk(half: int) -> Array:
-            state, parts = simulator.start(block, 0, dependence.streams(half)), []
-            for span in range(spans):
-                phases = clock.phases(span)
-                state, normals, _ = simulator.run(state, span, dependence.streams(half, span))
-                assert normals is not None
-                months = np.repeat(clock.calendar_months(clock.numbers(span)), block)
-                scores = dependence.decode(normals.flatten(1), months)
-                scores = scores.reshape(len(phases), block, -1)
-                parts.append(
-                    np.where(seen[(12 * phases).astype(int)][:, None, sites], scores, np.nan)
-                )
-            return np.concatenate(parts)
-
-        return spells(np.concatenate(in_threads(walk, range(2)), axis=1))
+        scores = self._sample_paths(dynamics, sites)
+        months = (12 * np.arange(len(scores)) // self.clock.year).astype(int) % 12
+        return spells(np.where(seen[months][:, None, sites], scores, np.nan))

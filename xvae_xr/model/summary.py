@@ -18,7 +18,7 @@ from xvae_xr.model.stages import Model
 
 _OF_EACH = (
     "Record", "Sites", "Reference", "Caution", "Bounds", "Tail", "Margins", "Trend", "New events",
-    "Dry spells", "Training",
+    "Log score", "Dry spells", "Training",
 )  # fmt: skip
 
 
@@ -61,7 +61,7 @@ def _of_one(model: Model) -> dict[str, str]:
         "Bounds": _bounds(record),
         "Tail": "lower, so the extremes are minima" * (record.support.sign < 0),
         **(_margins(record, margins) if margins else {}),
-        "New events": _new_events(record, fitted),
+        **_new_events(record, fitted),
         **(_dynamics(model) if model.has_paths else {}),
         **_xvae(record, fitted),
         "Training": f"{len(course.elbo)} steps, {'' if course.converged else 'NOT '}converged",
@@ -116,24 +116,26 @@ def _margins(record: Record, margins: PredictiveMargins) -> dict[str, str]:
     }
 
 
-def _new_events(record: Record, fitted: Fitted) -> str:
-    fields, copula = f"from {len(record.timeline):,} fields", fitted.copula
+def _new_events(record: Record, fitted: Fitted) -> dict[str, str]:
+    copula = fitted.copula
     if len(record.sites) == 1:
-        return "of one site, so they owe next to nothing to the XVAE"
-    if fitted.independent_suffices:
-        return (
-            f"the XVAE's independent prior, {fields} (largest χ gap {fitted.independent_gap:.3f})"
+        return {"New events": "of one site, so they owe next to nothing to the XVAE"}
+    law = "a shrunk Gaussian copula"
+    if (departure := copula.departure) is not None:
+        law += f" that follows the level{' and the season' * (len(departure.scales) > 1)},"
+    law += " of the sites themselves" if copula.of_sites else " of the XVAE's latents"
+    law = "the XVAE's independent prior" if fitted.independent else law
+    rows = {"New events": f"{law}, from as much as {copula.sample_size:,.0f} independent fields"}
+    if (skill := fitted.skill) is not None:
+        scores = {"the shrunk copula": skill.copula, "the paper's prior": skill.prior}
+        taken = scores.pop("the paper's prior" if fitted.independent else "the shrunk copula")
+        rivals = {"a plain Gaussian copula": skill.gaussian} | scores
+        rows["Log score"] = (
+            f"{taken:.4f} for pairs on years left out, against "
+            + " and ".join(f"{x:.4f} for {name}" for name, x in rivals.items() if np.isfinite(x))
+            + " (higher is better; independent sites have 0)"
         )
-    family = "Gaussian copula" if np.isinf(copula.dof) else f"Student-t copula ({copula.dof:g} dof)"
-    if (law := copula.by_level) is not None:
-        family += f" that follows the level{' and the season' * (len(law.coefficients) > 1)},"
-    source = "of the sites themselves" if copula.of_sites else "of the XVAE's latents"
-    return (
-        f"a {family} {source}, {fields} (largest χ gap {fitted.copula_gap:.3f}, against "
-        f"{fitted.independent_gap:.3f} under the paper's prior)"
-        + ". They owe nothing to the XVAE, which serves `emulate` alone"
-        * copula.of_sites
-    )
+    return rows
 
 
 def _coupling(model: Model) -> dict[str, str]:
@@ -142,6 +144,8 @@ def _coupling(model: Model) -> dict[str, str]:
     coupling, patterns = model.dynamics.coupling, model.dynamics.patterns
     rates = ["size", *["sea"] * bool(patterns and patterns.seas), *["season"] * bool(daily)]
     fading = f"fade at rates set by {' and '.join(rates).replace(' and', ',', len(rates) // 3)}"
+    if any(x.dynamics.persistence for x in model.parts):
+        fading += ", and by level"
     found["Dynamics"] = f"patterns {fading}, with no coupling, from {years} years"
     if coupling is not None:
         count = coupling.patterns
@@ -196,7 +200,7 @@ def _xvae(record: Record, fitted: Fitted) -> dict[str, str]:
         fitted.architecture.dense_slots
     )
     named = set(record.covariates.names) - {"time"}
-    ignored = ", but not under the copula" if named and not fitted.independent_suffices else ""
+    ignored = ", but not under the copula" if named and not fitted.independent else ""
     smooth = f"correlated, reach {_round(grid.arc(noise.reach))}{length}, {noise.nugget:.0%} white"
     smooth += " on average" * (noise.seas is not None)
     return {

@@ -3,18 +3,20 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.stats import chi2
 
 from xvae_xr._util import Array, one_thread
 from xvae_xr._util.threads import at_once
-from xvae_xr.dependence.calibrate.copula import Verdict, fit_copula
+from xvae_xr.dependence.calibrate.choice import Choice, Contest
 from xvae_xr.dependence.calibrate.corrections import (
     IDENTITY,
-    emulation_corrections,
+    emulation_correction,
     prior_correction,
 )
 from xvae_xr.dependence.calibrate.noise import fit_noise, joined
@@ -25,6 +27,7 @@ from xvae_xr.dependence.spatial.basis import Basis
 from xvae_xr.dependence.spatial.zones import Zone
 from xvae_xr.dependence.state import Copula, Corrections, Fitted, LatentSteps, NoiseLaw, Progress
 from xvae_xr.dependence.vae.fitting import Options, Problem
+from xvae_xr.dependence.vae.inference import tilt_interval
 from xvae_xr.dependence.vae.network import Network
 from xvae_xr.dependence.vae.reconstruction import (
     Reconstruction,
@@ -51,9 +54,9 @@ def complete(
     both: Any = at_once if len(record.zones) == 1 else lambda *jobs: [job() for job in jobs]
     noise, steps = both(record.noise, record.steps)
     tick()
-    verdict, emulated = both(partial(record.copula, noise), partial(record.emulated, noise, steps))
+    choice, emulated = both(partial(record.choice, noise), partial(record.emulated, noise, steps))
     tick()
-    corrections = Corrections(*emulated, *record.of_priors(noise, verdict))
+    corrections = Corrections(*emulated, *record.of_priors(noise, choice))
     tick()
 
     alpha0, log_tau = network.noise_scale()
@@ -65,10 +68,11 @@ def complete(
         tau=math.exp(float(log_tau)),
         steps=steps,
         typical=unobserved(network, np.zeros_like(problem.covariates[:1])),
+        untilted=record.untilted,
         noise=noise,
         corrections=corrections,
         progress=progress,
-        **verdict._asdict(),
+        **choice._asdict(),
     )
 
 
@@ -78,8 +82,16 @@ class _Encoded:
     def __init__(self, network: Network, problem: Problem, options: Options) -> None:
         self._network, self._problem, self._options = network, problem, options
         self.zones = zones_of(network, problem.points)
+        # The paper's preset, and fields on the model's own scale, take the model as it stands.
+        self._as_published = problem.own_scale or options.schedule.paper
         middle = np.zeros_like(problem.covariates)
         self._typical = self._encode(middle, middle[:1])
+        # A γ of zero makes dependence last into the tail, but its estimate is never quite zero.
+        # So it is taken as zero wherever its 95% interval reaches that, as in `Emulator.process`.
+        first = self._typical.take(np.arange(1))
+        tilt = np.exp(first.margin_log_tilt[0].astype(float))
+        lowest = tilt_interval(tilt, first.margin_alpha[0], len(middle), chi2.ppf(0.95, 1))[0]
+        self.untilted = (lowest == 0) & (not self._as_published)
 
     def steps(self) -> LatentSteps:
         """Encode the record under its own covariates, and not under their mean."""
@@ -95,14 +107,17 @@ class _Encoded:
         laws = by_zone(self._network, fit, self._at, self.zones)
         return joined(laws, [points[zone.sites] for zone in self.zones])
 
-    def copula(self, noise: NoiseLaw) -> Verdict:
-        """Fit the law of the latents."""
-        return fit_copula(self._at, self.zones, noise, self._options.seed, self._problem.record)
+    def choice(self, noise: NoiseLaw) -> Choice:
+        """Fit the law of new events."""
+        seed = self._options.seed
+        return Contest(
+            self._problem, self._at, self.zones, noise, self.untilted, self._as_published, seed
+        ).choose()
 
     def emulated(self, noise: NoiseLaw, steps: LatentSteps) -> list[Array]:
         """Correct the margins of emulations, at the sites and elsewhere."""
         network, problem = self._network, self._problem
-        if problem.own_scale or self._options.schedule.paper:
+        if self._as_published:
             return [IDENTITY, IDENTITY]
         group = grouped(network, problem.covariates, problem.covariates)[1]
 
@@ -114,18 +129,21 @@ class _Encoded:
             ]
 
         correct = partial(_of_emulations, noise, self._options.seed)
-        found = by_zone(network, correct, job, self.zones)
-        return [self._joined(x) for x in zip(*found, strict=True)]
+        tables = by_zone(network, correct, job, self.zones)
+        return [self._joined(tables), np.mean(tables, axis=0)]
 
-    def of_priors(self, noise: NoiseLaw, verdict: Verdict) -> list[Array]:
+    def of_priors(self, noise: NoiseLaw, choice: Choice) -> list[Array]:
         """Correct the margins under the independent prior, and under the copula."""
-        copula, count = verdict.copula, len(self.zones)
+        copula, count = choice.copula, len(self.zones)
         needed = bool(len(noise.quantiles)) and not self._problem.own_scale, not copula.of_sites
 
         def job(part: tuple[int, Zone]) -> tuple[Reconstruction, Copula | None, bool]:
             of_copula, zone = part
             law = copula.at(zone.knots) if of_copula else None
-            return self._at(zone), law, of_copula != verdict.independent_suffices
+            fit = self._at(zone)
+            if not of_copula:
+                fit = replace(fit, prior=fit.prior.untilted(self.untilted[zone.knots]))
+            return fit, law, of_copula != choice.independent
 
         parts = [(k, zone) for k in (0, 1) if needed[k] for zone in self.zones]
         correct = partial(_of_a_prior, noise, self._options.seed)
@@ -147,17 +165,19 @@ class _Encoded:
         return Reconstruction.of(self._network, self._problem.points, fields, self._typical, zone)
 
     def _joined(self, tables: Sequence[Array]) -> Array:
-        """Join the zones' corrections. Those that all of a zone's sites share are averaged."""
-        if all(len(table) == 1 for table in tables):
-            return np.asarray(np.mean(tables, axis=0))
+        """Join the zones' corrections, each of which has a row for every site or one for all."""
+        if len(tables) == 1:
+            return tables[0]
+        pairs = zip(tables, self.zones, strict=True)
+        tables = [x.repeat(len(zone.sites) // len(x), axis=0) for x, zone in pairs]
         return np.concatenate(tables)[np.argsort(np.concatenate([x.sites for x in self.zones]))]
 
 
 @torch.no_grad()
-def _of_emulations(noise: NoiseLaw, seed: int, parts: list[Reconstruction]) -> tuple[Array, Array]:
+def _of_emulations(noise: NoiseLaw, seed: int, parts: list[Reconstruction]) -> Array:
     fit = parts[0]
     generator = stream(fit.device, seed, 5, 0)
-    return emulation_corrections(_basis(fit), parts, near(noise, fit.points), generator)
+    return emulation_correction(_basis(fit), parts, near(noise, fit.points), generator)
 
 
 @torch.no_grad()
@@ -166,7 +186,11 @@ def _of_a_prior(
 ) -> Array:
     fit, copula, precise = job
     prior = fit.prior if copula is None else CopulaSampler(copula, fit.device)
-    draw = partial(prior.draw, generator=stream(fit.device, seed, 5, 1 + (copula is not None)))
+    generator = stream(fit.device, seed, 5, 1 + (copula is not None))
+
+    def draw(count: int) -> torch.Tensor:
+        return prior.draw(count, generator).view(1, -1, count)
+
     extent, law = math.inf if copula is None else copula.extent, near(noise, fit.points)
     return prior_correction(_basis(fit), fit.prior, law, draw, extent, precise=precise)
 

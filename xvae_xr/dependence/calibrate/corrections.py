@@ -12,10 +12,10 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from xvae_xr._util import Array
-from xvae_xr._util.scores import gumbel_to_normal, normal_to_gumbel
+from xvae_xr._util.scores import as_normal, gumbel_to_normal, normal_to_gumbel
 from xvae_xr.dependence.laws.lookup import Lookup, interpolate
 from xvae_xr.dependence.laws.marginal import MARGIN_KNOTS, Marginal
-from xvae_xr.dependence.laws.noise import Noise, to_normal
+from xvae_xr.dependence.laws.noise import Noise
 from xvae_xr.dependence.runtime import array, tensor
 from xvae_xr.dependence.spatial.basis import Basis, Mixture
 from xvae_xr.dependence.state import NORMAL_GRID, SCORE_GRID, NoiseLaw
@@ -29,54 +29,34 @@ _BINS, _SLOTS_IN_CACHE = 160, 1024
 _LEAST_DRAWS, _MOST_DRAWS, _DRAW_BUDGET = 2**14, 2**16, 2**26
 
 
-def emulation_corrections(
+def emulation_correction(
     basis: Basis, parts: list[Reconstruction], law: NoiseLaw, generator: torch.Generator
-) -> tuple[Array, Array]:
-    """Corrections that match emulated to observed scores, at the sites and elsewhere.
-
-    Each site's mean and spread are matched, which removes any trace of the knots, and
-    then the quantiles of all sites together. Elsewhere only the second step applies.
-    """
+) -> Array:
+    """Give the correction that takes emulated scores to the observed quantiles of all sites."""
     tiles, noise = basis.cover.tiles, Noise(law, basis.cover.tiles)
     steps, sites = sum(len(part.fields) for part in parts), tiles.tree.n
     repeats = -(-_EMULATIONS // steps)
-    kept = np.arange(0, sites, -(-repeats * steps * sites // _POOLED_VALUES))
-    moments = np.zeros((2, 3, sites))
-    pooled: tuple[list[Array], list[Array]] = ([], [])
-
-    def add(source: int, scores: Tensor) -> None:
-        scores = tiles.unpack(to_normal(scores))
-        sums = [scores.isfinite().sum(0), scores.nansum(0), scores.square().nansum(0)]
-        moments[source] += [array(total) for total in sums]
-        pooled[source].append(array(scores)[:, kept])
-
+    kept = slice(None, None, -(-repeats * steps * sites // _POOLED_VALUES))
+    drawn = []
     for part in parts:
         mixture = Mixture(basis, part.prior.alpha)
         table = Marginal(basis, *part.prior, MARGIN_KNOTS).table()
-        for rows in batches(np.arange(len(part.fields)), sites):
-            observed = tiles.pack(part.fields[rows])
-            add(0, observed)
-            for _ in range(repeats):
-                log_v = mixture.log_sum(part.draw(rows, generator))[0]
-                add(1, table(log_v + noise.draw(len(rows), generator)) + 0 * observed)
+        for rows in batches(np.arange(len(part.fields)), sites) * repeats:
+            log_v = mixture.log_sum(part.draw(rows, generator))[0] + noise.draw(
+                len(rows), generator
+            )
+            scores = array(tiles.unpack(table(log_v)))[:, kept]
+            drawn.append(scores[np.isfinite(part.fields[rows, kept])])
+    seen = np.concatenate([part.fields[:, kept] for part in parts])
 
-    mean = moments[:, 1] / moments[:, 0]
-    spread = np.sqrt(np.maximum(moments[:, 2] / moments[:, 0] - mean**2, 1e-4))
-    slope = np.clip(spread[0] / spread[1], 0.5, 2.0)
-    offset = mean[0] - slope * mean[1]
-    seen, drawn = (np.concatenate(scores) for scores in pooled)
-    grid = gumbel_to_normal(SCORE_GRID)
-    here = _match(offset[kept] + slope[kept] * drawn, seen, offset[:, None] + np.outer(slope, grid))
-    return here, _match(drawn, seen, grid[None])
-
-
-def _match(drawn: Array, seen: Array, scores: Array) -> Array:
-    """Map normal `scores` by the quantiles of `drawn` to those of `seen`, as Gumbel scores."""
     # Sites are strongly dependent, so only the count of replicates limits the tail.
     levels = ndtr(NORMAL_GRID[::2])
-    levels = levels[np.minimum(levels, 1 - levels) >= min(0.4, 2 / len(seen))]
-    source, target = (np.nanquantile(values, levels) for values in (drawn, seen))
-    return normal_to_gumbel(scores + np.interp(scores, source, target - source)).astype(np.float32)
+    levels = levels[np.minimum(levels, 1 - levels) >= min(0.4, 2 / steps)]
+    source, target = (
+        as_normal(np.nanquantile(x, levels), "gumbel") for x in (np.concatenate(drawn), seen)
+    )
+    grid = gumbel_to_normal(SCORE_GRID[None])
+    return normal_to_gumbel(grid + np.interp(grid, source, target - source)).astype(np.float32)
 
 
 def prior_correction(

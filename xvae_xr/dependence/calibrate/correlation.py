@@ -1,13 +1,29 @@
-"""Correlation matrices from records with gaps, and their square roots."""
+"""Estimating a correlation matrix from a short or ragged record, by empirical Bayes.
+
+On Fisher's scale, the pairs' sample correlations are split into four parts: their mean by distance,
+their change with direction, their mean over neighbouring pairs, and what is left. The last three
+are each multiplied by the share of their variance, at that distance, that is not sampling noise.
+The noise is measured by a wild bootstrap of the years, which allows for autocorrelation.
+"""
 
 import numpy as np
+from scipy import sparse
+from scipy.interpolate import BSpline
+from scipy.spatial.distance import cdist
 
 from xvae_xr._util import Array
-from xvae_xr._util.scores import normal_ranks
+from xvae_xr.dependence.state import MOST_AXES
+
+_NODES = 12  # of the linear splines in distance, at geometrically spaced shares of the pairs
+_NEIGHBOURS = 16  # sites within the kernel's width; half or twice as many do equally well
+_REPLICATES = (8, 32)  # of the bootstrap; few pairs need many, and can afford them
+_OPERATIONS = 2**32  # that the replicates may take between those bounds
+_HIGHEST = 0.9999  # correlation, which keeps Fisher's transform finite
+_KEPT_VARIANCE = 0.999  # by the factor's columns, since a smooth field then needs far fewer
 
 
 def correlation(scores: Array) -> Array:
-    """Of the columns of scores about zero, over the rows where both are present."""
+    """Correlate the columns of scores about zero, over the rows where both are present."""
     present = np.isfinite(scores).astype(np.float32)
     scores = np.nan_to_num(scores)
     if present.all():
@@ -19,27 +35,120 @@ def correlation(scores: Array) -> Array:
     return np.asarray(scores.T @ scores / np.maximum(scale, 1e-6))
 
 
-def rank_correlation(fields: Array) -> Array:
-    """That of the columns' normal scores."""
-    return correlation(normal_ranks(fields))
+def shrunk_correlation(scores: Array, points: Array, years: Array) -> tuple[Array, float]:
+    """Estimate the correlation of (step, site) normal scores, and the effective sample size."""
+    count = len(points)
+    present = np.isfinite(scores).astype(np.float32)
+    upper = np.triu_indices(count, 1)
+    # The precision of Fisher's transform is the count of shared steps, less three.
+    weights = ((present.T @ present)[upper] - 3).clip(0)
+    if not weights.any():
+        return np.eye(count), float(len(scores))
+    weights /= weights.mean()
+    pairs = _Pairs(points, weights)
+
+    def fisher(values: Array) -> Array:
+        return np.asarray(np.arctanh(correlation(values)[upper].clip(-_HIGHEST, _HIGHEST)))
+
+    sample = fisher(scores)
+    parts = pairs.split(sample)
+    rng = np.random.default_rng(0)
+    replicates = int(np.clip(_OPERATIONS / count**2 / (len(scores) + 2 * count), *_REPLICATES))
+    noise = np.zeros_like(parts)
+    error_variance = 0.0
+    for _ in range(replicates):
+        # Each year's weight moves by a half, so twice the change is like the sampling error.
+        factors = np.sqrt(rng.choice([0.5, 1.5], years.max() + 1)).astype(np.float32)
+        error = 2 * (fisher(scores * factors[years, None]) - sample)
+        noise += pairs.split(error) ** 2 / replicates
+        error_variance += float(np.mean(weights * error**2)) / replicates
+
+    estimate = parts[0]
+    for part, squares, precision in zip(parts[1:], noise[1:], (1, 1, weights), strict=True):
+        noise_variance = pairs.by_distance(squares)
+        signal = precision * (pairs.by_distance(part**2) - noise_variance).clip(0)
+        estimate = estimate + part * signal / (signal + noise_variance + 1e-12)
+    matrix = pairs.matrix(np.tanh(estimate)) + np.eye(count)
+    return matrix, float(np.clip(1 / (error_variance + 1e-9), 4, len(scores)))
+
+
+class _Pairs:
+    """Weighted smoothers of values over the pairs of some points."""
+
+    def __init__(self, points: Array, weights: Array) -> None:
+        count = len(points)
+        self._upper = np.triu_indices(count, 1)
+        self._weights = weights
+        distance = cdist(points, points)
+        lags = distance[self._upper]
+        shares = np.r_[0, np.geomspace(2 / count, 1, _NODES - 1)]
+        nodes = np.unique(np.r_[np.quantile(lags, shares[:-1], method="lower"), lags.max() + 1e-6])
+        splines = BSpline.design_matrix(lags, np.r_[nodes[0], nodes, nodes[-1]], 1, True)
+        self._splines = splines.astype(np.float32)
+
+        centred = points - points.mean(axis=0)
+        plane = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -2:] @ [1, 1j]
+        angle = 2 * np.angle(plane[self._upper[0]] - plane[self._upper[1]]).astype(np.float32)
+        waves = [sparse.diags_array(wave(angle)) @ self._splines for wave in (np.cos, np.sin)]
+        self._regressions = [
+            (design, np.linalg.pinv((design.T * weights @ design).toarray().astype(float), 1e-6))
+            for design in (self._splines, sparse.hstack(waves, "csr"))
+        ]
+
+        width = np.sort(distance)[:, min(_NEIGHBOURS, count // 2)].mean() + 1e-9
+        self._kernel = (np.exp(-((distance / width).clip(max=4) ** 2))).astype(np.float32)
+        self._coverage = self._smoothed(weights)
+
+    def matrix(self, values: Array) -> Array:
+        """Give the symmetric matrix of the pairs' values, with a diagonal of zeros."""
+        half = np.zeros(self._kernel.shape, np.float32)
+        half[self._upper] = values
+        return half + half.T
+
+    def split(self, values: Array) -> Array:
+        """Give the four parts that add up to the values."""
+        parts = []
+        for design, inverse in self._regressions:
+            coefficients = inverse @ (design.T @ (self._weights * values))
+            parts.append(design @ coefficients.astype(np.float32))
+            values = values - parts[-1]
+        local = self._smoothed(self._weights * values) / self._coverage
+        return np.array([*parts, local, values - local])
+
+    def by_distance(self, values: Array) -> Array:
+        """Give each pair the mean of the values at about its distance."""
+        totals = self._splines.T @ self._weights + 1e-9
+        return np.asarray(self._splines @ (self._splines.T @ (self._weights * values) / totals))
+
+    def _smoothed(self, values: Array) -> Array:
+        return np.asarray((self._kernel @ self.matrix(values) @ self._kernel)[self._upper])
 
 
 def root(matrix: Array) -> Array:
-    """The symmetric square root of the nearest matrix that is a valid correlation."""
-    np.fill_diagonal(matrix, 1)
-    values, vectors = np.linalg.eigh(matrix)
-    found = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    return np.asarray(found / np.linalg.norm(found, axis=1, keepdims=True))
+    """Give a (row, rank) factor of a valid correlation matrix that is near to this estimate.
+
+    All eigenvalues are lowered alike until the positive ones have the matrix's trace, which gives
+    the nearest valid matrix of that trace. To drop the negative ones alone would add variance, and
+    make the fields rough.
+    """
+    values, vectors = np.linalg.eigh(matrix.astype(float))
+    values = values[::-1]
+    excess = np.max((np.cumsum(values) - len(values)) / np.arange(1, len(values) + 1))
+    values = (values - excess).clip(0)
+    enough = 1 + np.searchsorted(np.cumsum(values), _KEPT_VARIANCE * len(values))
+    rank = max(enough, MOST_AXES)
+    factor = vectors[:, ::-1][:, :rank] * np.sqrt(values[:rank] + 1e-9)
+    return np.asarray(factor / np.linalg.norm(factor, axis=1, keepdims=True), np.float32)
 
 
-def aligned(square_root: Array, scores: Array, rank: int, rng: np.random.Generator) -> Array:
-    """A (knot, rank) factor of the same correlation, as near as can be to (step, knot) `scores`.
+def aligned(factor: Array, scores: Array, rank: int, rng: np.random.Generator) -> Array:
+    """Give a (knot, rank) factor of the same correlation, as near as can be to (step, knot) scores.
 
     Its columns then stand for the record's steps, in every zone alike, so zones that were fitted
     apart keep the record's correlation with each other. What the steps cannot span goes in
     directions that are random, and so local.
     """
-    target = 1e-4 * rng.standard_normal((len(square_root), rank))
-    target[:, : len(scores)] += square_root.T @ scores.T
+    target = 1e-4 * rng.standard_normal((factor.shape[1], rank))
+    target[:, : len(scores)] += factor.T @ scores.T
     left, _, right = np.linalg.svd(target, full_matrices=False)
-    return np.asarray(square_root @ left @ right)
+    return np.asarray(factor @ left @ right)

@@ -5,6 +5,7 @@ from functools import cache, partial
 
 import numpy as np
 import torch
+from scipy.optimize import minimize_scalar
 from scipy.spatial import KDTree
 from scipy.special import ndtr
 from torch import Tensor
@@ -33,8 +34,7 @@ _REACHES = np.geomspace(1.5, 100, 16)  # in site spacings
 _LONGEST_REACH = 0.6
 _NUGGETS = (0.0, 0.01, 0.03, 0.07, 0.15, 0.3, 0.5, 0.75)
 _SPECKLE = 0.007**2  # the squared error in χ that more white noise has to save
-_AMPLITUDES = np.linspace(0.65, 1.35, 15)
-_TURNS, _SETTLED = 3, 0.07
+_AMPLITUDES = (0.65, 1.35)  # least and most
 _WEIGHTS = ((1 - LEVELS) / np.mean(1 - LEVELS))[:, None]  # as the exceedances behind each χ
 _MOST_FIELDS = 512
 
@@ -62,12 +62,8 @@ def fit_noise(fit: Reconstruction, *, correlated: bool, seed: int) -> NoiseLaw:
     if not (smooth and len(fit.points) > 1):
         return _fit_amplitude(trial, law) if len(law.quantiles) else law
     law = replace(law, quantiles=quantiles)
-    for _ in range(_TURNS):  # a smaller noise needs a shorter reach to part neighbours as much
-        reached = _fit_reach(trial, law, _LONGEST_REACH * np.median(fit.radius))
-        law = _fit_amplitude(trial, reached)
-        if np.ptp(law.quantiles) / np.ptp(reached.quantiles) > 1 - _SETTLED:
-            break
-    return _raise_nugget(trial, law)
+    law = _fit_reach(trial, law, _LONGEST_REACH * np.median(fit.radius))
+    return _raise_nugget(trial, _fit_amplitude(trial, law))
 
 
 def joined(laws: list[NoiseLaw], zones: list[Array]) -> NoiseLaw:
@@ -198,18 +194,12 @@ def _fit_amplitude(trial: _Trial, law: NoiseLaw) -> NoiseLaw:
     noise = Noise(law, trial.probe.tiles).draw(trial.count, trial.generator(2))
     centre = float(array(noise.mean()))
 
-    @cache
-    def misfit(index: int) -> float:
-        amplitude = float(_AMPLITUDES[index])
-        return trial.misfit(centre + amplitude * (noise - centre)) + 3e-4 * (amplitude - 1) ** 2
-
-    best = int(np.abs(_AMPLITUDES - 1).argmin())
-    for stride in (4, 2, 1):  # the misfit has one valley
-        best = min(
-            (k for k in (best - stride, best, best + stride) if 0 <= k < len(_AMPLITUDES)),
-            key=misfit,
+    def misfit(amplitude: float) -> float:
+        return (
+            trial.misfit(centre + float(amplitude) * (noise - centre)) + 3e-4 * (amplitude - 1) ** 2
         )
-    amplitude = _AMPLITUDES[best]
+
+    amplitude = minimize_scalar(misfit, bounds=_AMPLITUDES, options={"xatol": 0.05}).x
     return replace(law, quantiles=centre + amplitude * (law.quantiles - centre))
 
 

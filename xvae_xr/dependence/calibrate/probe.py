@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from scipy.spatial.distance import cdist
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from xvae_xr._util import Array
@@ -11,20 +11,9 @@ from xvae_xr.dependence.spatial.basis import Basis
 from xvae_xr.dependence.spatial.chi import Exceedances
 from xvae_xr.dependence.spatial.tiles import Tiles
 from xvae_xr.dependence.spatial.zones import even_sample
-from xvae_xr.dependence.vae.reconstruction import batches
 
 LEVELS = np.array([0.8, 0.95])
 _MOST_SITES = 2000
-
-
-def _neighbours(points: Array, anchors: Array, ranks: list[int]) -> tuple[Array, Array]:
-    """Give the distances and numbers of each anchor's neighbours, where rank 0 is itself."""
-    gaps, paired = np.empty((len(anchors), len(ranks))), np.empty((len(anchors), len(ranks)), int)
-    for rows in batches(np.arange(len(anchors)), len(points), 1):
-        every = cdist(anchors[rows], points).astype(np.float32)
-        paired[rows] = np.argsort(every)[:, ranks]
-        gaps[rows] = np.take_along_axis(every, paired[rows], 1)
-    return gaps, paired
 
 
 class Probe:
@@ -41,7 +30,7 @@ class Probe:
         anchors = points
         if len(points) > _MOST_SITES:
             anchors = points[even_sample(points, _MOST_SITES // (len(ranks) + 1))]
-        distance, paired = _neighbours(points, anchors, [0, *ranks])
+        distance, paired = KDTree(points).query(anchors, 1 + np.array([0, *ranks]))
         self.sites, local = np.unique(paired, return_inverse=True)
         self._anchor, *partners = local.reshape(paired.shape).T
         self._partners = partners
@@ -59,8 +48,6 @@ class Probe:
         gaps = [
             np.abs(columns[partner] - columns[self._anchor]) for partner in self._partners[:ranks]
         ]
-        if np.isfinite(columns).all():
-            return np.array([gap.mean() for gap in gaps])
         return np.array([np.nansum(gap) / max(np.isfinite(gap).sum(), 1) for gap in gaps])
 
     def chi(self, fields: Array) -> Array:

@@ -1,15 +1,19 @@
 """Fitting how the patterns of several variables correlate, season by season."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import block_diag, polar
 
 from xvae_xr._util import Array
+from xvae_xr._util.scores import normal_ranks
+from xvae_xr.dependence.calibrate.correlation import shrunk_correlation
+from xvae_xr.dependence.calibrate.departure import fit_departure
 from xvae_xr.dependence.eofs import Eofs
-from xvae_xr.dependence.state import Link
+from xvae_xr.dependence.state import Copula, Link, Scores
 
 _PATTERNS = 128  # of each variable; smaller ones hold too little to tie
 _POOLED = 0.8  # months, the standard deviation of the kernel that makes a season
-_SINGULAR = 0.1  # of a root's largest eigenvalue, below which to undo it would only amplify noise
 
 
 def fit_link(eofs: list[Eofs], scores: list[Array], months: Array | None, units: Array) -> Link:
@@ -23,7 +27,7 @@ def fit_link(eofs: list[Eofs], scores: list[Array], months: Array | None, units:
         np.linalg.norm(x.maps(slice(n), 4 * _PATTERNS), axis=0)
         for x, n in zip(eofs, counts, strict=True)
     ]
-    series = _amplitudes(eofs, scores)
+    series = [x.encode(z.T)[0][:_PATTERNS].T for x, z in zip(eofs, scores, strict=True)]
     shared = np.isfinite(sum(x[:, 0] for x in series))
     if shared.sum() < 0.25 * max(np.isfinite(x[:, 0]).sum() for x in series):
         raise ValueError(
@@ -60,25 +64,31 @@ def fit_link(eofs: list[Eofs], scores: list[Array], months: Array | None, units:
     values, vectors = np.linalg.eigh(found)
     roots = vectors * np.sqrt(values.clip(0))[:, None] @ vectors.mT
     axes = block_diag(*(x.rotation[:, :n] for x, n in zip(eofs, counts, strict=True)))
-    return Link([len(x.rotation) for x in eofs], axes.astype(np.float32), roots.astype(np.float32))
+    ranks = [len(x.rotation) for x in eofs]
+    firsts = np.cumsum([0, *counts[:-1]])
+    link = Link(ranks, axes.astype(np.float32), roots.astype(np.float32), firsts, np.inf, None)
+    levels = np.column_stack([x[:, 0] for x in series])
+    return _tied(link, Scores(np.arange(len(eofs)), levels, months, units).during(shared))
 
 
-def deseasoned(link: Link, eofs: list[Eofs], scores: list[Array], months: Array) -> Array:
-    """Give the variables' scores side by side, as they would be under the link of the whole year.
-
-    The dynamics are fitted to these. Paths get the seasons back as they are decoded.
-    """
-    found = np.hstack(scores)
-    if len(link.roots) > 1:
-        series = np.nan_to_num(np.hstack(_amplitudes(eofs, scores)))
-        maps = block_diag(*(x.maps(slice(_PATTERNS)) for x in eofs))
-        for month, root in enumerate(link.roots):
-            change = (link.roots.mean(axis=0) - root) @ np.linalg.pinv(
-                root, _SINGULAR, hermitian=True
-            )
-            found[months == month] += series[months == month] @ (maps @ change).T
-    return found
+def copulas_of_levels(link: Link) -> list[Copula]:
+    """Give the copula of the variables' levels in each of the link's seasons."""
+    rows = link.roots[:, link.levels].astype(float)
+    values, vectors = np.linalg.eigh(rows @ rows.mT)
+    vectors *= np.where(vectors[:, :1] < 0, -1, 1)  # each EOF is signed as the first variable is
+    factors = (vectors * np.sqrt(values.clip(1e-6))[:, None])[..., ::-1]
+    return [Copula(x, np.eye(len(x)), link.sample_size, link.departure) for x in factors]
 
 
-def _amplitudes(eofs: list[Eofs], scores: list[Array]) -> list[Array]:
-    return [x.encode(z.T)[0][:_PATTERNS].T for x, z in zip(eofs, scores, strict=True)]
+def _tied(link: Link, levels: Scores) -> Link:
+    """Fit the departure of the copula of the variables' (step, variable) levels."""
+    scores = normal_ranks(levels.values)
+    count = scores.shape[1]
+    whitening = np.linalg.inv([x.factor for x in copulas_of_levels(link)])
+    seasons = np.zeros(len(scores), int) if len(whitening) == 1 else levels.months
+    amplitudes = np.einsum("tav,tv->ta", whitening[seasons], scores)
+    record = replace(levels, values=scores)
+    groups = np.zeros(count - 1, int)
+    departure = fit_departure(amplitudes, np.zeros(len(scores)), groups, record, np.ones(count))
+    sample_size = shrunk_correlation(scores, np.eye(count, 2), levels.units)[1]
+    return replace(link, sample_size=sample_size, departure=departure)

@@ -1,9 +1,9 @@
 """Several variables as one dependence stage, in which the amplitudes of their patterns correlate.
 
 Each variable's own amplitudes stay independent and standard, so it keeps the law that it has alone.
+The variables' levels then form a small field of their own, whose departure ties their extremes.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -14,11 +14,13 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from torch import Tensor
 
-from xvae_xr._util import Array, one_thread
+from xvae_xr._util import Array
 from xvae_xr.dependence.eofs import Eofs
+from xvae_xr.dependence.joint.link import copulas_of_levels
+from xvae_xr.dependence.laws.copula import CopulaSampler
 from xvae_xr.dependence.runtime import choose_device, normal, stream, tensor
 from xvae_xr.dependence.sample.patches import Streams
-from xvae_xr.dependence.sample.sampler import STREAMS
+from xvae_xr.dependence.sample.sampler import by_blocks
 from xvae_xr.dependence.stage import Dependence
 from xvae_xr.dependence.state import Copula, Link
 
@@ -41,31 +43,27 @@ class Joint:
         return Joint, (self._parts, self._link, self.eofs)
 
     @property
-    def inputs(self) -> tuple[int, int, int]:
-        _, spread, noise = np.sum([x.inputs for x in self._parts.values()], axis=0).tolist()
-        return len(self._link.axes), spread, noise
+    def inputs(self) -> tuple[int, int]:
+        return len(self._link.axes), sum(x.inputs[1] for x in self._parts.values())
 
-    def decode(self, normals: Tensor, months: Array | None = None) -> Array:
-        sizes = [x.inputs[k] for k in (1, 2) for x in self._parts.values()]
-        shared, *own = normals.split([len(self._link.axes), *sizes])
-        others = [torch.cat(own[k :: len(self._parts)]) for k in range(len(self._parts))]
-        return self._decoded(shared, others, months)
+    def decode(
+        self, normals: Tensor, months: Array | None = None, draws: Array | None = None
+    ) -> Array:
+        sizes = [x.inputs[1] for x in self._parts.values()]
+        shared, *noises = normals.split([len(self._link.axes), *sizes])
+        return self._decoded(shared, noises, months, draws)
 
     def fields(self, steps: range, first: int, count: int) -> Iterator[tuple[slice, slice, Array]]:
         like = self._matrices[0]
 
-        def drawn(rows: int, *key: int) -> Tensor:
-            generator = stream(like.device, self.recipe.seed, STREAMS["copula"], *key)
-            return normal(like, (rows, self.block), generator)
+        def normals(rows: int, *key: int) -> Tensor:
+            return normal(like, (rows, self.block), stream(like.device, *key))
 
-        with one_thread():
-            for row, step in enumerate(steps):
-                months = self.recipe.months_of([step], self.block)
-                for start in range(0, count, self.block):
-                    key = int(self.recipe.keys[step]), (first + start) // self.block
-                    others = [drawn(sum(x.inputs[1:]), *key, k) for k, x in self._parts.items()]
-                    scores = self._decoded(drawn(len(like), *key), others, months)[: count - start]
-                    yield slice(row, row + 1), slice(start, start + len(scores)), scores[None]
+        def draw(key: tuple[int, ...], months: Array | None) -> Array:
+            noises = [normals(x.inputs[1], *key, k) for k, x in self._parts.items()]
+            return self._decoded(normals(len(like), *key), noises, months)
+
+        return by_blocks(self.recipe, self.block, steps, first, count, draw)
 
     def streams(self, *key: int) -> Streams:
         return Streams(self.recipe, sum(self.inputs), *key)
@@ -79,36 +77,55 @@ class Joint:
             start = end
         return Joint(parts, self._link, replace(self.eofs, layout=self.eofs.basis[sites]))
 
-    def with_eofs(self, eofs: Eofs) -> "Joint":
-        return Joint(self._parts, self._link, eofs)
+    def alone(self) -> "Joint":
+        return self
 
-    def _decoded(self, shared: Tensor, others: list[Tensor], months: Array | None) -> Array:
+    def _decoded(
+        self, shared: Tensor, noises: list[Tensor], months: Array | None, draws: Array | None = None
+    ) -> Array:
         rotation, axes, roots, turns = self._matrices
         months = (np.arange(shared.shape[1]) if months is None else months) % 12
-        linked = rotation @ shared
-        along = axes.T @ linked
+        count = len(self._link.ranks)
+
+        def draws_of(number: int) -> Array | None:
+            """Number the posterior draws of each variable and of the ties apart."""
+            return None if draws is None else draws * (count + 1) + number
+
+        unlinked = rotation @ shared
+        before = axes.T @ unlinked
+        after = torch.empty_like(before)
+        rows = self._link.levels.tolist()
         for season in np.unique(months % len(roots)).tolist():
-            own = tensor(np.flatnonzero(months % len(roots) == season), linked.device, torch.int64)
-            along[:, own] = roots[season] @ along[:, own]
-        amplitudes = linked.addmm_(axes, along).split(self._link.ranks)
+            chosen = months % len(roots) == season
+            columns = tensor(np.flatnonzero(chosen), shared.device, torch.int64)
+            linked = roots[season] @ before[:, columns]
+            whitening, ties = self._ties[season]
+            linked[rows] = ties.of(whitening @ linked[rows], months[chosen], draws_of(count))
+            after[:, columns] = linked
+        amplitudes = unlinked.addmm_(axes, after - before).split(self._link.ranks)
         fields = [
-            part.decode(torch.cat([turn @ amplitudes[number], own]), months)
-            for (number, part), turn, own in zip(self._parts.items(), turns, others, strict=True)
+            part.decode(torch.cat([turn @ amplitudes[number], noise]), months, draws_of(number))
+            for (number, part), turn, noise in zip(self._parts.items(), turns, noises, strict=True)
         ]
         return np.concatenate(fields, axis=1)
 
     @cached_property
     def _matrices(self) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
-        """Give the EOFs' rotation, the link's axes and changes, and each part's own rotation."""
-        device, link = choose_device(self.recipe.device), self._link
-        shared = self.eofs.rotation, link.axes, link.roots - np.eye(link.roots.shape[1])
+        """Give the EOFs' rotation, the link's axes and roots, and each part's own rotation."""
+        device = choose_device(self.recipe.device)
+        shared = self.eofs.rotation, self._link.axes, self._link.roots
         rotation, axes, roots = (tensor(x, device) for x in shared)
-        return (
-            rotation,
-            axes,
-            roots,
-            [tensor(x.eofs.rotation.T, device) for x in self._parts.values()],
-        )
+        turns = [tensor(x.eofs.rotation.T, device) for x in self._parts.values()]
+        return rotation, axes, roots, turns
+
+    @cached_property
+    def _ties(self) -> list[tuple[Tensor, CopulaSampler]]:
+        """Give each season's copula of the variables' levels, with the way back to its normals."""
+        device = choose_device(self.recipe.device)
+        return [
+            (tensor(np.linalg.inv(x.factor), device), CopulaSampler(x, device))
+            for x in copulas_of_levels(self._link)
+        ]
 
     def _eofs(self) -> Eofs:
         """Keep each variable's own patterns, since rain forgets far sooner than heat does.
@@ -129,5 +146,6 @@ class Joint:
         order = np.argsort(band, kind="stable")
         edges = np.r_[np.unique(band[order], return_index=True)[1], len(order)]
         rotation = block_diag(*(x.rotation for x in parts))[:, order]
-        copula = Copula(factor @ rotation, math.inf, np.empty((len(factor), 0)))
-        return Eofs(copula, edges, sparse.block_diag([x.basis for x in parts], "csr"), rotation)
+        copula = Copula(factor @ rotation, np.empty((len(rotation), 0)), link.sample_size)
+        basis = sparse.block_diag([x.basis for x in parts], "csr")
+        return Eofs(copula, edges, basis, rotation, max(x.ridge for x in parts))

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from xvae_xr.dependence.laws.lookup import Lookup
 from xvae_xr.dependence.spatial.basis import Basis
+from xvae_xr.dependence.state import NO_TILT
 
 MARGIN_KNOTS = 16  # in fits, where further knots add very little of a site's weight
-_LEAST_LOG_TILT = -40.0
 _ELEMENTS_AT_ONCE = 2**18  # on a CPU, so that intermediate results stay in its cache
 _ELEMENTS_ON_A_GPU = 2**24  # 64 MB for each intermediate result
 _SCORE_NODES = (-2.6, -1.6, -0.7, 0.1, 0.9, 1.7, 2.5, 3.3, 4.1, 4.9, 5.7, 6.8, 9.5)
@@ -47,7 +47,7 @@ class Marginal:
     ) -> None:
         knot, log_weight = (x.T.contiguous() for x in basis.by_site(most))
         log_weight = log_weight.log_softmax(0)
-        log_tilt = log_tilt.clamp(min=_LEAST_LOG_TILT).index_select(1, knot.flatten())
+        log_tilt = log_tilt.clamp(min=NO_TILT).index_select(1, knot.flatten())
         log_tilt = log_tilt.unflatten(1, knot.shape)
         alpha = alpha.reshape(len(alpha), -1)
         alpha = (

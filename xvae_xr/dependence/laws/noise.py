@@ -97,9 +97,3 @@ def to_gumbel(score: Tensor) -> Tensor:
     """Normal scores as Gumbel scores, through the upper tail, where float32 needs care."""
     above = torch.erfc(score.clamp(-5.2, 12.0).mul_(math.sqrt(0.5)))
     return above.mul_(-0.5).log1p_().neg_().log_().neg_()
-
-
-def to_normal(score: Tensor) -> Tensor:
-    """Gumbel scores as normal scores, which stop near ±4.9."""
-    above = -torch.expm1(-(-score).exp())
-    return math.sqrt(2) * torch.erfinv((1 - 2 * above).clamp(-1 + 1e-6, 1 - 1e-6))

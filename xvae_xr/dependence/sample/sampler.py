@@ -3,7 +3,7 @@
 import itertools
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -33,6 +33,18 @@ _CACHED, _LEAST_BLOCK = 6, 16
 def usual_block(sites: int) -> int:
     """Count the members that are drawn together, so that their fields stay in the cache."""
     return int(2 ** np.clip(np.log2(2**19 / sites) // 1, 4, 8))
+
+
+def by_blocks(
+    recipe: Recipe, block: int, steps: range, first: int, count: int,
+    draw: Callable[[tuple[int, ...], Array | None], Array],
+) -> Iterator[tuple[slice, slice, Array]]:  # fmt: skip
+    """See `Dependence.fields`. `draw` gives a block's fields from its key and their months."""
+    with one_thread():
+        for (row, step), start in itertools.product(enumerate(steps), range(0, count, block)):
+            key = recipe.seed, STREAMS["copula"], int(recipe.keys[step]), (first + start) // block
+            fields = draw(key, recipe.months_of([step], block))[: count - start]
+            yield slice(row, row + 1), slice(start, start + len(fields)), fields[None]
 
 
 class _Decoder(NamedTuple):
@@ -111,7 +123,7 @@ class Sampler:
         steps = self.recipe.steps
         if self.recipe.latents == "copula":
             months = self.recipe.months_of(rows, self.block)
-            return self._copula.draw(len(rows) * self.block, generator, months)
+            return self._copula.draw(len(rows) * self.block, generator, months)[None]
 
         def each(*values: Array) -> Iterator[Tensor]:
             return (tensor(x[rows].T[None, ..., None], self._device) for x in values)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from xvae_xr._util import VALUES_IN_CACHE, Array
 from xvae_xr.dependence.eofs import Eofs
-from xvae_xr.dependence.laws.copula import CopulaSampler, independent_prior
+from xvae_xr.dependence.laws.copula import CopulaSampler, independent_levels
 from xvae_xr.dependence.laws.noise import near
 from xvae_xr.dependence.runtime import array
 from xvae_xr.dependence.sample.patches import Streams, as_patch
@@ -29,21 +29,28 @@ class Xvae(Sampler):
     @property
     def eofs(self) -> Eofs:
         if self._eofs is None:
-            fitted, copula = self.recipe.fitted, self.recipe.fitted.copula
+            fitted = self.recipe.fitted
+            layout = self.recipe.points, fitted.knots, fitted.radius
             if self.recipe.latents == "independent":
-                copula = independent_prior(fitted.typical.alpha[0], fitted.typical.log_tilt[0])
-            self._eofs = Eofs.of(copula, (self.recipe.points, fitted.knots, fitted.radius))
+                levels = independent_levels(
+                    self.recipe.steps.alpha[0], self.recipe.steps.log_tilt[0]
+                )
+                self._eofs = Eofs.of_independent(levels, fitted.copula.sample_size, layout)
+            else:
+                self._eofs = Eofs.of(fitted.copula, layout)
         return self._eofs
 
     @property
-    def inputs(self) -> tuple[int, int, int]:
+    def inputs(self) -> tuple[int, int]:
         self._prepare(0)
-        return *self.eofs.copula.inputs, sum(self._noise.inputs)
+        return self.eofs.copula.rank, sum(self._noise.inputs)
 
-    def decode(self, normals: Tensor, months: Array | None = None) -> Array:
-        prepared, count = self._prepare(0), sum(self.eofs.copula.inputs)
+    def decode(
+        self, normals: Tensor, months: Array | None = None, draws: Array | None = None
+    ) -> Array:
+        prepared, count = self._prepare(0), self.eofs.copula.rank
         tiles, noise = prepared.mixture.cover.tiles, normals[count:].split(self._noise.inputs)
-        latents = self._rotated.of(normals[:count], months)
+        latents = self._rotated.of(normals[:count], months, draws)[None]
         fields = normals.new_empty(normals.shape[1], len(tiles.slot))
         width = max(16, int(2 ** (np.log2(2 * VALUES_IN_CACHE / len(tiles.slot)) // 1)))
         for start in range(0, len(fields), width):
@@ -54,7 +61,7 @@ class Xvae(Sampler):
         return array(fields)
 
     def streams(self, *key: int) -> Streams:
-        return Streams(self.recipe, sum(self.eofs.copula.inputs), *key)
+        return Streams(self.recipe, self.eofs.copula.rank, *key)
 
     def at(self, sites: Array, patch: int | None = None) -> "Xvae":
         recipe, eofs = self.recipe.at(sites), self._eofs
@@ -65,10 +72,10 @@ class Xvae(Sampler):
             eofs = replace(eofs, copula=copula, layout=layout)
         return Xvae(recipe, eofs)
 
-    def with_eofs(self, eofs: Eofs) -> "Xvae":
+    def alone(self) -> "Xvae":
         recipe = self.recipe
         fitted = replace(recipe.fitted, noise=near(recipe.fitted.noise, recipe.points))
-        return Xvae(replace(recipe, fitted=fitted), eofs)
+        return Xvae(replace(recipe, fitted=fitted), self.eofs)
 
     @cached_property
     def _rotated(self) -> CopulaSampler:

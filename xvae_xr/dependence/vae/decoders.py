@@ -6,7 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from xvae_xr._util import Array
 from xvae_xr.dependence.laws import stable
+from xvae_xr.dependence.runtime import tensor
+from xvae_xr.dependence.state import NO_TILT
 from xvae_xr.dependence.vae.layers import dense
 
 ALPHA_RANGE = (0.05, 0.95)
@@ -24,6 +27,11 @@ class Prior(NamedTuple):
         """These knots alone."""
         alpha = self.alpha[:, knots] if self.alpha.shape[1] > 1 else self.alpha
         return Prior(alpha, self.log_tilt[:, knots])
+
+    def untilted(self, knots: Array) -> "Prior":
+        """Set the γ of the marked knots to zero."""
+        marked = tensor(knots, self.log_tilt.device, torch.bool)
+        return Prior(self.alpha, self.log_tilt.masked_fill(marked, NO_TILT))
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """Draw (group, knot, count) w from the paper's independent prior."""

@@ -41,7 +41,8 @@ class Problem:
     fields: Array  # (replicate, site) Gumbel scores, or log x if `own_scale`; NaN for gaps
     own_scale: bool
     covariates: Array  # (replicate, covariate), standardised
-    record: Scores  # by which the law of the latents is fitted; of a daily record, all its days
+    record: Scores  # the same fields, with their months and years
+    days: Scores | None  # of a daily record: all its days, at the sites that it follows
 
 
 @dataclass(frozen=True)

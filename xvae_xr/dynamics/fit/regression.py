@@ -108,6 +108,19 @@ def _stable(coupling: Coupling) -> Coupling:
     return found
 
 
+def _mixing(rows: Array, patterns: int) -> Array:
+    """Give the matrix that adds back each pattern's regression on the same step's indices.
+
+    The ridge acts on what that regression leaves. On the patterns themselves it would pull them
+    towards memories of their own, and they would drift apart from the indices that they follow.
+    """
+    mixing = np.eye(rows.shape[1])
+    mixing[:patterns, patterns:] = np.linalg.lstsq(rows[:, patterns:], rows[:, :patterns], 1e-2)[
+        0
+    ].T
+    return mixing
+
+
 class _Trial:
     """The regression's rows, in blocks that are each forecast from a fit to the others."""
 
@@ -123,6 +136,10 @@ class _Trial:
         self._shares = np.r_[shares, np.full(series.shape[2] - len(shares), shares.max())]
         self._seasons = clock.seasons(first + np.arange(len(series) + self.leads[-1]))
         known = np.isfinite(series.sum(axis=2))
+        later = np.concatenate([series, np.full((self.leads[-1], *series.shape[1:]), np.nan)])
+        self._mixing = _mixing(series[known], self._patterns)
+        if series.shape[2] > self._patterns:
+            series = series @ np.linalg.inv(self._mixing).T
         runs, steps = np.nonzero((known[1:] & known[:-1]).T)
         if not len(steps):  # an index then acts within its step alone
             runs, steps = np.nonzero(known[1:].T)
@@ -136,7 +153,6 @@ class _Trial:
         self._folds = np.arange(len(steps)) * _FOLDS // max(len(steps), 1)
         self._chosen = np.arange(len(steps))[:: 1 + len(steps) // _MOST_STARTS]
         self.starts = steps[self._chosen], runs[self._chosen]
-        later = np.concatenate([series, np.full((self.leads[-1], *series.shape[1:]), np.nan)])
         self._truth = later[self.starts[0] + self.leads[:, None] - 1, self.starts[1]]
 
     def errors(self, forecasts: Array) -> Array:
@@ -161,7 +177,7 @@ class _Trial:
                 state = moved.reshape(state.shape)
                 if lead + 1 in self.leads:
                     found[np.searchsorted(self.leads, lead + 1), inside] = values.T
-        return found
+        return np.asarray(found @ self._mixing.T)
 
     def fitted(self, ridge: _Ridge, gain: float) -> Coupling:
         """Fit all the rows."""
@@ -173,6 +189,10 @@ class _Trial:
         weights += _ANNUAL_SHARE * weights.mean()
         covariance = np.array([residuals.T * x @ residuals / x.sum() for x in weights])
         covariance += _LEAST_VARIANCE * np.eye(count)
+        mixing = self._mixing
+        covariance = mixing @ covariance @ mixing.T
+        coefficients = (mixing @ coefficients.reshape(count, -1)).reshape(-1, count)
+        coefficients = (coefficients @ np.linalg.inv(mixing)).reshape(count, 3, -1)
         shares, kept, entry = self._shares[: self._patterns], self._kept, self._entry
         return Coupling(self._period, kept, entry, coefficients, covariance, shares, gain)
 

@@ -7,6 +7,7 @@ EOFs leaves the dependence as it is, so the patterns can be those that differ mo
 import itertools
 
 import numpy as np
+from scipy.special import fdtri
 
 from xvae_xr._util import Array
 from xvae_xr.dependence.eofs import Eofs
@@ -33,7 +34,10 @@ def parted(eofs: Eofs, amplitudes: Array, coupled: int, lags: Array) -> tuple[Ar
     halves = (_sums(x @ maps.T, lags) for x in np.array_split(own, 2))
     first, second = (x[1] / (x[0] + 1e-12) - expected for x in halves)
     shared, noise = np.cov(first, second, bias=True)[0, 1], np.var(first - second) / 4
-    if shared < _NOTABLE**2 + noise:
+    # An F test, in which the sites count as the few patterns that make most of their variance.
+    sizes = np.sum(maps**2, axis=0)
+    freedom = sizes.sum() ** 2 / np.sum(sizes**2)
+    if shared < _NOTABLE**2 + noise * (fdtri(freedom, freedom, 0.95) - 1):
         return None
 
     by_sea = shared / (shared + noise) * ((first + second) / 2 - np.mean(first + second) / 2)

@@ -11,8 +11,9 @@ from xvae_xr._util import Array, warn
 from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.domain import Field, Timeline
 from xvae_xr.domain.space.patches import WIDE, Patches
-from xvae_xr.dynamics.smoothing import MOST_POINTS, WHOLE
+from xvae_xr.dynamics.conditioning.smoothing import MOST_POINTS, WHOLE
 from xvae_xr.dynamics.stage import Known
+from xvae_xr.margins.predictive.design import Predictors
 from xvae_xr.model.paths.reading import Values, check_steps, last_with_values
 from xvae_xr.model.paths.sources import members, observed_fields, of_each
 from xvae_xr.model.stages import Model
@@ -26,6 +27,7 @@ class Series(NamedTuple):
     steps: Array
     series: Array
     scores: Array  # (value, column)
+    predictors: Predictors  # of the margins at those steps
 
 
 @dataclass(frozen=True)
@@ -199,6 +201,7 @@ def _indices(
     numbers = np.arange(start, max(first, last) + history)
     even = clock.steps(numbers, record.all_steps)
     movers = record.forcing(even, covariates)
+    predictors = Predictors(even.years % 1, dict(zip(record.movers, movers.T, strict=True)))
     for number, name in enumerate(record.index_names):
         scores, fitted = np.full((len(even), 1), np.nan), record.series[name]
         if name in given:
@@ -211,7 +214,9 @@ def _indices(
             scores = np.where(np.isnan(scores) & (numbers <= present)[:, None], past, scores)
         if (rows := np.isfinite(scores[:, 0])).any():
             own = np.full(rows.sum(), coupling.patterns + number)
-            found.append(Series(numbers[rows], own, scores[rows].astype(np.float32)))
+            found.append(
+                Series(numbers[rows], own, scores[rows].astype(np.float32), predictors.take(rows))
+            )
     return tuple(found)
 
 

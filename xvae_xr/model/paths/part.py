@@ -6,6 +6,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from xvae_xr._util import Array
+from xvae_xr.dynamics.persistence import Persistence
 from xvae_xr.kinds.base import Kind
 from xvae_xr.kinds.observations import Conditions, Shifts
 from xvae_xr.margins.bounds.support import Support
@@ -27,6 +28,7 @@ class Part(NamedTuple):
     outward: Callable[[Array], Array]
     shifts: Shifts | None
     sites: slice  # among those of all the variables
+    persistence: Persistence | None
 
     def law(self, laws: Laws, rows: Array) -> Law:
         """Give the law of these wanted steps, on the wanted scale."""
@@ -55,9 +57,9 @@ class Part(NamedTuple):
         return np.asarray(self.support.normal_scores(law, fields)[rows, :, sites])
 
 
-def drawn_laws(parts: list[Part], count: int, draws: Array | None) -> list[Laws]:
+def drawn_laws(margins: list[Margins], count: int, draws: Array | None) -> list[Laws]:
     """Draw each variable's margins. The others' `count` draws are shuffled, so they err apart."""
     return [
-        x.margins.draw(np.random.default_rng(k).permutation(count)[draws] if k and count else draws)
-        for k, x in enumerate(parts)
+        x.draw(np.random.default_rng(k).permutation(count)[draws] if k and count else draws)
+        for k, x in enumerate(margins)
     ]

@@ -14,11 +14,13 @@ from xvae_xr.domain import Timeline
 from xvae_xr.domain.generated import Source, generated
 from xvae_xr.domain.space.patches import Patches
 from xvae_xr.domain.time.covariates import check_length
-from xvae_xr.dynamics.smoothing import check_size
+from xvae_xr.dynamics.conditioning.smoothing import check_size
 from xvae_xr.heatwaves.events import OBSERVED_UNTIL
 from xvae_xr.kinds.observations import Conditions
 from xvae_xr.margins.predictive.design import Design, Predictors
 from xvae_xr.margins.predictive.posterior import DRAWS
+from xvae_xr.model.joint.variables import together
+from xvae_xr.model.paths.anchors import Anchors
 from xvae_xr.model.paths.given import Given
 from xvae_xr.model.paths.part import Part, drawn_laws
 from xvae_xr.model.paths.places import Chosen, picked
@@ -26,7 +28,6 @@ from xvae_xr.model.paths.reading import Values
 from xvae_xr.model.paths.walk import Walk
 from xvae_xr.model.request import Request, in_patches, labelled, warn_of_no_effect
 from xvae_xr.model.stages import Model
-from xvae_xr.model.variables import together
 
 
 def project(
@@ -87,20 +88,22 @@ def project(
         held = min(count, len(model.parts) * Patches.of(record.sites).size)
         check_size(known.known.steps, int(known.drawn[0]), held, whole.block, clock)
 
+    anchors = Anchors.of(model) if draws and known is not None and known.series else None
+
     def share(patches: Patches, number: int) -> Walk:
         at, dependence = few, whole
         if patches.several:
             at = patches.sites[number]
             dependence = whole.at(at, number)
         elif at is not None:
-            dependence = whole.at(at)
-            dependence = dependence.with_eofs(dependence.eofs)
+            dependence = whole.at(at).alone()
         seen = known if known is None or at is None else known.at(at)
         parts = [part(k, at) for k in range(len(model.parts))]
         order = model.order if request.scale == "data" else model.order[:0]
         return Walk(
-            parts, dependence, dynamics, clock, numbers, draws, order, seen, patches.placers[number]
-        )
+            parts, dependence, dynamics, clock, numbers, draws, order, seen, anchors,
+            patches.placers[number],
+        )  # fmt: skip
 
     draw = partial(_walked, request, whole.block, numbers, span)
     fields = _fields(model, share, draw, chosen, few)
@@ -130,7 +133,9 @@ def _part(
     if scale == "data":
         shifts = own.kind.shifts(own.observations, one.record.training, steps)
     wanted = conditions[number], own.predictors(conditions[number]), scale
-    return Part(margins, own.kind, own.support, *wanted, own.outward(scale), shifts, columns)
+    outward = own.outward(scale)
+    persistence = one.dynamics.persistence
+    return Part(margins, own.kind, own.support, *wanted, outward, shifts, columns, persistence)
 
 
 def _walked(
@@ -153,7 +158,7 @@ def _origins(count: int, known: Given | None, draws: int) -> dict[str, Any]:
         about = {"long_name": "member of what is given"}
         found["given_member"] = "member", members // known.run % known.members, about
     if draws:
-        found["refit"] = "member", members % draws, {"long_name": "posterior draw of the margins"}
+        found["refit"] = "member", members % draws, {"long_name": "posterior draw"}
     return found
 
 
@@ -162,7 +167,7 @@ def _by_draw(
 ) -> Callable[[Values], Array]:
     """Give the way from known values to their (value, draw) normal scores."""
     parts, every = [part(k, None) for k in range(len(model.parts))], np.arange(max(1, draws))
-    laws = cache(lambda: drawn_laws(parts, draws, every if draws else None))
+    laws = cache(lambda: drawn_laws([x.margins for x in parts], draws, every if draws else None))
     return lambda known: parts[known.part].scores(known, laws()[known.part], every)
 
 

@@ -5,22 +5,25 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from xvae_xr._util import VALUES_IN_CACHE, Array, one_thread
-from xvae_xr._util.scores import as_normal, normal_to_gumbel
+from xvae_xr._util.scores import as_normal
+from xvae_xr.dependence.laws.noise import to_gumbel
 from xvae_xr.dependence.runtime import array
 from xvae_xr.dependence.stage import Dependence
 from xvae_xr.domain.space.patches import Placer
 from xvae_xr.dynamics.clock import Clock
-from xvae_xr.dynamics.stage import Conditioner, Drawn, Dynamics, Simulator
+from xvae_xr.dynamics.paths import ZERO, ScorePaths
+from xvae_xr.dynamics.stage import Conditioner, Dynamics
 from xvae_xr.margins.laws import Law
 from xvae_xr.margins.stage import Laws
+from xvae_xr.model.joint.variables import in_order
+from xvae_xr.model.paths.anchors import Anchors
 from xvae_xr.model.paths.given import Given
 from xvae_xr.model.paths.part import Part, drawn_laws
-from xvae_xr.model.variables import in_order
 
-_START, _STEP, _SHIFT = 13, 14, 15  # keys of the random streams
-_ZERO = 2**22  # the key of step 0, since keys cannot be negative
+_SHIFT = 15  # the key of a random stream
 _MOST_KEPT = 2048  # sites, whose draws of the margins take about 60 MB
 
 
@@ -54,9 +57,10 @@ class Walk:
     dynamics: Dynamics
     clock: Clock
     numbers: Array  # of the steps that are asked for, in order
-    draws: int  # of the margins' posterior; none keeps the estimates
+    draws: int  # of the posterior; none keeps the estimates
     order: Array  # pairs of variables that must not cross
     given: Given | None
+    anchors: Anchors | None  # for known indices, under posterior draws
     place: Placer
 
     def __getstate__(self) -> dict[str, Any]:
@@ -67,7 +71,9 @@ class Walk:
         """Find the position from which to go on after these steps, whose fields are not made."""
         span, states, solutions = self._start(members) if before is None else before
         end = max(span, int(self.numbers[steps.stop]) // self.clock.scales.span)
-        states = {block: self._passed(state, block, span, end) for block, state in states.items()}
+        states = {
+            block: self._paths.passed(state, block, span, end) for block, state in states.items()
+        }
         return Position(end, states, solutions)
 
     @one_thread()
@@ -84,8 +90,8 @@ class Walk:
             for span in np.unique(drawn // length).tolist():
                 legs = self._legs(span, steps, known, drawn_margins)
                 for block in blocks:
-                    state = self._passed(states[block], block, now, span)
-                    moved = self._moved(state, block, span)
+                    state = self._paths.passed(states[block], block, now, span)
+                    moved = self._paths.moved(state, block, span)
                     states[block] = moved.state
                     target = result[block * size - members.start :][:size]
                     added = None
@@ -93,9 +99,10 @@ class Walk:
                         every = self.clock.numbers(span)
                         added = self._conditioner.expected(before.solutions[block], every)
                     for leg in legs:
-                        scores = self._decoded(moved, span, leg.within)
-                        if added is not None:
-                            scores = self._conditioned(scores, added[leg.within])
+                        scores = self._paths.scores(moved, span, leg.within, self._draws(block))
+                        scores = self._finished(
+                            scores, None if added is None else added[leg.within]
+                        )
                         values = self._values(scores, leg.laws, leg.rows, steps[leg.wanted], block)
                         self.place(values.swapaxes(0, 1)[: len(target)], target[:, leg.wanted])
                 now = span + 1
@@ -132,7 +139,7 @@ class Walk:
                         self.dependence.recipe.seed,
                         _SHIFT,
                         block,
-                        _ZERO + int(self.numbers[step]),
+                        ZERO + int(self.numbers[step]),
                     )
                     part.shifts.add(fields, step, *key)
             found.append(part.outward(values))
@@ -160,8 +167,9 @@ class Walk:
         return self.dependence.recipe.scale
 
     @cached_property
-    def _simulator(self) -> Simulator:
-        return self.dynamics.simulator(self.dependence, self.clock)
+    def _paths(self) -> ScorePaths:
+        persistence = [(x.sites, x.persistence) for x in self.parts]
+        return ScorePaths(self.dependence, self.dynamics, self.clock, persistence)
 
     @cached_property
     def _conditioner(self) -> Conditioner:
@@ -184,31 +192,19 @@ class Walk:
         blocks = range(members.start // size, -(-members.stop // size))
         return [blocks[k :: self._period] for k in range(min(self._period, len(blocks)))]
 
+    def _draws(self, block: int) -> Array | None:
+        """Number the posterior draws of a block's members."""
+        size = self.dependence.block
+        return (block * size + np.arange(size)) % self.draws if self.draws else None
+
     def _laws(self, block: int) -> list[Laws]:
         """Draw a block's margins. A small domain keeps them for its other tasks."""
-        size, key = self.dependence.block, block % self._period
+        key = block % self._period
         if (found := self._kept.get(key)) is None:
-            draws = (block * size + np.arange(size)) % self.draws if self.draws else None
-            found = drawn_laws(self.parts, self.draws, draws)
+            found = drawn_laws([x.margins for x in self.parts], self.draws, self._draws(block))
             if self.parts[-1].sites.stop <= _MOST_KEPT:
                 self._kept[key] = found
         return found
-
-    def _passed(self, state: Any, block: int, first: int, end: int) -> Any:
-        for span in range(first, end):
-            state = self._moved(state, block, span, normals=False).state
-        return state
-
-    def _moved(self, state: Any, block: int, span: int, *, normals: bool = True) -> Drawn:
-        streams = self.dependence.streams(_STEP, block, _ZERO + span)
-        return self._simulator.run(state, span, streams, normals=normals)
-
-    def _decoded(self, drawn: Drawn, span: int, within: slice = slice(None)) -> Array:
-        """Give the (step, member, site) scores of a span, or of some steps `within` it."""
-        assert drawn.normals is not None
-        normals, numbers = drawn.normals[:, within], self.clock.numbers(span)[within]
-        months = np.repeat(self.clock.calendar_months(numbers), self.dependence.block)
-        return self.dependence.decode(normals.flatten(1), months).reshape(*normals.shape[1:], -1)
 
     def _start(self, members: range) -> Position:
         """Draw states of the climate, and take them through all that is known."""
@@ -221,7 +217,7 @@ class Walk:
         for blocks in self._groups(members):
             laws = None if given is None else self._laws(blocks[0])
             for block in blocks:
-                state = self._simulator.start(size, start, self.dependence.streams(_START, block))
+                state = self._paths.start(block, size, start)
                 if laws is not None:
                     spans = range(start, last + 1)
                     state, *differences = self._through(state, block, laws, spans, first)
@@ -240,16 +236,20 @@ class Walk:
         columns = numbers if self.given.by_draw else members
         values = [np.empty((len(x.steps), size), np.float32) for x in used]
         series = [x.scores[:, members % x.scores.shape[1]] for x in self.given.series]
+        if self.anchors is not None:
+            pairs = zip(self.given.series, series, strict=True)
+            series = [self.anchors.rescored(*x, self.draws, numbers % self.draws) for x in pairs]
         amplitudes = []
         for span in spans:
             kept, ends = state if span == first else kept, [span * length, (span + 1) * length]
             rows = [slice(*np.searchsorted(x.steps, ends)) for x in used]
             encoded = {k: x for k, x in self.given.encoded.items() if ends[0] <= k < ends[1]}
             needed = bool(encoded) or any(x.stop > x.start for x in rows)
-            moved = self._moved(state, block, span, normals=needed)
+            moved = self._paths.moved(state, block, span, normals=needed)
             state = moved.state
-            if moved.normals is not None:
-                own = as_normal(self._decoded(moved, span), self._scale)
+            if needed and moved.normals is not None:
+                scores = self._paths.scores(moved, span, draws=self._draws(block))
+                own = as_normal(scores, self._scale)
                 for known, target, some in zip(used, values, rows, strict=True):
                     if len((part := known.take(some)).steps):
                         free = own[part.steps - ends[0], :, part.sites]
@@ -272,7 +272,11 @@ class Walk:
             np.array(amplitudes),
         )
 
-    def _conditioned(self, scores: Array, added: Array) -> Array:
-        scores = as_normal(scores, self._scale) + added
-        scores = scores if self._scale == "normal" else normal_to_gumbel(scores.clip(-8, 8))
-        return np.ascontiguousarray(scores, np.float32)
+    def _finished(self, scores: Array, added: Array | None) -> Array:
+        """Add what is known to the scores, and put them on the scale that the margins take."""
+        if added is not None:
+            scores = np.ascontiguousarray(as_normal(scores, self._scale) + added, np.float32)
+        elif self._scale != "normal":
+            return scores
+        normal = self.parts[0].kind.scale == "normal"
+        return scores if normal else array(to_gumbel(torch.from_numpy(scores)))

@@ -69,7 +69,7 @@ class Smoothing:
     """A `Conditioner` for the values that are `known`, at the `wanted` steps."""
 
     def __init__(
-        self, observed: Filters, driving: Filters, coupling: Coupling | None,
+        self, filters: Filters, coupling: Coupling | None,
         dependence: "Dependence", clock: Clock, known: Known, wanted: Array,
     ) -> None:  # fmt: skip
         self._eofs, self._known = dependence.eofs, known
@@ -88,18 +88,18 @@ class Smoothing:
         wanted = np.union1d(wanted, self._pushed)
 
         self._first = _Pass(
-            observed, coupling.observed if coupling else None,
+            filters, coupling.observed if coupling else None,
             _bands(self._eofs, patterns, sites), patterns, *evidence, self._pushed[:0], wanted,
         )  # fmt: skip
         if len(self._points):
-            from xvae_xr.dynamics import linear
+            from xvae_xr.dynamics.conditioning import linear
 
             places, self._columns = np.unique(known.sites[self._points], return_inverse=True)
             self._loadings = linear.loadings(
                 dependence, places, clock.calendar_months(self._pushed)
             )
             self._second = _Pass(
-                driving, coupling.driving if coupling else None,
+                filters, coupling.driving if coupling else None,
                 _bands(self._eofs, patterns, len(places)), patterns,
                 *evidence, self._pushed, wanted,
             )  # fmt: skip

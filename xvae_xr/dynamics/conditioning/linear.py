@@ -17,14 +17,14 @@ def loadings(dependence: Dependence, sites: Array, months: Array) -> Array:
     The last columns hold the covariance of what the patterns leave with that at these `sites`.
     The fields are of these calendar `months`, since the dependence may follow the season.
     """
-    recipe, (count, *others) = dependence.recipe, dependence.inputs
+    recipe, (count, others) = dependence.recipe, dependence.inputs
     rng, device = np.random.default_rng(0), choose_device(recipe.device)
     normals = rng.standard_normal((count, max(_DRAWS, 2 * count)))
     total = normals.shape[1]
     normals = solve_triangular(np.linalg.cholesky(normals @ normals.T / total), normals, lower=True)
     found = np.zeros((len(recipe.points), count + len(sites)))
     for own in np.split(normals.astype(np.float32), range(_BATCH, total, _BATCH), axis=1):
-        noise = rng.standard_normal((sum(others), own.shape[1]), np.float32)
+        noise = rng.standard_normal((others, own.shape[1]), np.float32)
         seasons = np.resize(np.unique(months), own.shape[1])
         fields = dependence.decode(tensor(np.concatenate([own, noise]), device), seasons)
         scores = as_normal(fields, recipe.scale).astype(np.float32)

@@ -1,7 +1,6 @@
 """One model of several variables, which have their own margins and share a state."""
 
 import copy
-import itertools
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -9,16 +8,16 @@ import numpy as np
 
 from xvae_xr._util import Array, one_thread
 from xvae_xr.dependence.eofs import Eofs
+from xvae_xr.dependence.sample.recipe import Scale
 from xvae_xr.dependence.state import Link
-from xvae_xr.dynamics.fit.pipeline import fit_blocks, fit_days
+from xvae_xr.dynamics.fit.pipeline import fit_dynamics
 from xvae_xr.dynamics.state_space import StateSpace
+from xvae_xr.model.joint.order import ordered_pairs
 from xvae_xr.model.record import Record
 from xvae_xr.model.stages import Model
 
 if TYPE_CHECKING:
     from xvae_xr.dependence.stage import Dependence
-
-_ORDERED = 0.995  # of the values, which leaves room for the errors that station records have
 
 
 @dataclass(frozen=True)
@@ -49,45 +48,45 @@ class JointModel(Model):
 
     @classmethod
     @one_thread()
-    def fit(cls, alone: list[Model], days: list[Array | None]) -> "JointModel":
+    def fit(
+        cls, alone: list[Model], days: list[Array | None], order: list[tuple[int, int]] | None
+    ) -> "JointModel":
         """Join fitted models. Daily ones have the scores of all `days` at their followed sites."""
-        from xvae_xr.dependence.joint.link import deseasoned, fit_link
+        from xvae_xr.dependence.joint.link import fit_link
 
         records, stages = [x.record for x in alone], [x.dependence_alone() for x in alone]
         steps, dailies = records[0].timeline, [x.kind.daily for x in records if x.kind.daily]
-        series = scores = _aligned(
-            [x.timeline.keys for x in records], [x.normal_scores() for x in alone]
-        )
         if dailies:
             stages = [x.at(own.followed) for x, own in zip(stages, dailies, strict=True)]
             every = [np.asarray(x, np.float32).swapaxes(0, 1) for x in days]
             steps = alone[0].clock.spanned(dailies[0].days).repeated(len(every[0]))
             series = [x.reshape(len(steps), -1) for x in every]
+        else:
+            series = _aligned(
+                [x.timeline.keys for x in records], [x.normal_scores() for x in alone]
+            )
         eofs, months = [x.eofs for x in stages], steps.months % 12 if steps.subannual else None
         link = fit_link(eofs, series, months, steps.units())
-        model = cls(alone, Ties(link, _order(records), None))
+        model = cls(alone, Ties(link, ordered_pairs(records, _observed(records), order), None))
         if not model.has_paths:
             return model
 
         whole, clock = model.dependence_alone(), model.clock
         record = model._sequence(clock.evenly(steps, np.hstack(series)))
-        if months is not None:
-            record = record._replace(
-                deseasoned=clock.evenly(steps, deseasoned(link, eofs, series, months))
-            )
         if dailies:
             sites = np.concatenate(
                 [x.followed + k.start for x, k in zip(dailies, model.columns, strict=True)]
             )
-            dynamics = fit_days(whole.eofs, np.hstack(scores), None, whole.at(sites), record, clock)
-        else:
-            dynamics = fit_blocks(whole, record, clock)
+            whole = whole.at(sites)
+        dynamics = fit_dynamics(whole.eofs, record, clock)
         return cls(alone, replace(model.ties, dynamics=dynamics))
 
-    def _dependence(self, seed: int, block: int | None, eofs: Eofs | None) -> "Dependence":
+    def _dependence(
+        self, seed: int, block: int | None, eofs: Eofs | None, scale: Scale | None = None
+    ) -> "Dependence":
         from xvae_xr.dependence.joint.stage import Joint
 
-        parts = {k: x.dependence_alone(seed, block) for k, x in enumerate(self.alone)}
+        parts = {k: x._dependence(seed, block, None, scale) for k, x in enumerate(self.alone)}
         with one_thread():
             stage = Joint(parts, self.ties.link, eofs or self._plain)
             self._plain = self._plain or stage.eofs
@@ -114,17 +113,10 @@ def _aligned(keys: list[Array], values: list[Array]) -> list[Array]:
     return found
 
 
-def _order(records: list[Record]) -> Array:
-    """Find the pairs in the same units of which one is always below the other, as minima are."""
+def _observed(records: list[Record]) -> list[Array]:
+    """Give each variable's (step, cell) values, at the first one's steps."""
     seen = [
         x.sites.label(x.outward("data")(x.observations.raw.copy()), x.timeline.labels).values
         for x in records
     ]
-    seen = _aligned([x.timeline.keys for x in records], [x.reshape(len(x), -1) for x in seen])
-    pairs = []
-    for low, high in itertools.permutations(range(len(records)), 2):
-        gaps = (seen[high] - seen[low])[np.isfinite(seen[high] + seen[low])]
-        alike = records[low].units == records[high].units and len(gaps) and gaps.mean() > 0
-        if alike and np.mean(gaps >= 0) >= _ORDERED:
-            pairs.append((low, high))
-    return np.array(pairs, int).reshape(-1, 2)
+    return _aligned([x.timeline.keys for x in records], [x.reshape(len(x), -1) for x in seen])

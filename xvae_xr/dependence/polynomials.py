@@ -1,0 +1,70 @@
+"""Bounded cubics of a standard normal level, and their estimation in closed form.
+
+A mean or a variance that follows the level is a series in orthonormal polynomials, so each of its
+coefficients is a plain mean over the steps. It is kept as far as it stands out from its error.
+"""
+
+import numpy as np
+from scipy.special import softmax
+
+from xvae_xr._util import Array
+
+HELD = 2.7  # the level that one step in 300 passes, beyond which records are too thin for a cubic
+VARIANCES = (1 / 9, 9)  # so that no spread changes by more than a factor of three
+LEVELS = np.linspace(-6, 6, 97)  # at which functions of the level are integrated
+WEIGHTS = softmax(-(LEVELS**2) / 2)
+_THRESHOLD = 2.5  # standard errors: Donoho and Johnstone's √(2 log p), for some 20 coefficients
+_SECOND_ORDER = 2  # over the count of steps: the error that first-order influences leave out
+
+
+def _powers(level: Array) -> Array:
+    return np.asarray(np.polynomial.polynomial.polyvander(level.clip(-HELD, HELD), 3))
+
+
+# The (polynomial, power) coefficients of the cubics that are orthonormal under the normal law.
+POLYNOMIALS = np.linalg.inv(np.linalg.cholesky(_powers(LEVELS).T * WEIGHTS @ _powers(LEVELS)))
+
+
+def orthonormal(level: Array) -> Array:
+    """Evaluate those four polynomials along a last axis. They are constant beyond `HELD`."""
+    return np.asarray(_powers(level) @ POLYNOMIALS.T.astype(level.dtype))
+
+
+def faded_means(
+    terms: Array, years: Array, months: Array | None = None, controls: Array | None = None
+) -> Array:
+    """Average (step, ...) terms as (calendar month or 1, ...), and fade what may be chance.
+
+    The season is one harmonic. Errors are cluster-robust by year, less what the (step, control)
+    variates explain. A mean that lies z standard errors from zero is multiplied by 1 − (t/z)⁴, and
+    is zero within the threshold t, as in the adaptive lasso (Zou 2006).
+    """
+    waves = np.ones((12, 1))
+    if months is not None and len(np.unique(months)) == 12:
+        angle = 2 * np.pi * np.arange(12) / 12
+        waves = np.c_[waves, np.sqrt(2) * np.cos(angle), np.sqrt(2) * np.sin(angle)]
+    design = waves[np.zeros(len(terms), int) if months is None else months]
+    values = terms.reshape(len(terms), -1)
+    estimates = np.linalg.lstsq(design, values)[0]
+    residuals = values - design @ estimates
+    influences = design[:, :, None] * residuals[:, None]
+    if controls is not None:
+        controls = controls - controls.mean(axis=0)
+        influences[:, 0] -= controls @ np.linalg.lstsq(controls, residuals)[0]
+    variance = (
+        clustered_variance(influences / len(terms), years) + (_SECOND_ORDER / len(terms)) ** 2
+    )
+    power = estimates**2
+    for both in (variance, power):  # the harmonic's two terms stand or fall together
+        both[1:] = both[1:].sum(axis=0)
+    estimates *= (1 - (_THRESHOLD**2 * variance / (power + 1e-12)) ** 2).clip(0)
+    by_month = waves @ estimates if estimates[1:].any() else estimates[:1]
+    return np.asarray(by_month.reshape(-1, *terms.shape[1:]))
+
+
+def clustered_variance(influences: Array, years: Array) -> Array:
+    """Give the variance of the sum of (step, ...) influences whose years are independent."""
+    labels, clusters = np.unique(years, return_inverse=True)
+    sums = np.zeros((len(labels), *influences.shape[1:]))
+    np.add.at(sums, clusters, influences)
+    return np.asarray(np.sum(sums**2, axis=0) * len(labels) / max(len(labels) - 1, 1))

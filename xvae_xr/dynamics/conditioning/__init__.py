@@ -1,0 +1,1 @@
+"""Conditioning paths on what is known."""
