@@ -91,13 +91,6 @@ def gaussian_copula(values: Array, count: int, seed: int = 0) -> Array:
     return weights @ (scores / np.linalg.norm(scores, axis=0))
 
 
-def student_copula(values: Array, count: int, error: Callable[[Array], float]) -> Array:
-    """Draw likewise from the Student-t copula, of 4 to 30 degrees, with the least `error`."""
-    normal, rng = gaussian_copula(values, count), np.random.default_rng(1)
-    tried = (normal / np.sqrt(rng.chisquare(x, (count, 1)) / x) for x in (4, 8, 15, 30))
-    return min(tried, key=error)
-
-
 @contextmanager
 def timed(seconds: dict[str, Any], name: str) -> Iterator[None]:
     """Record the wall time of a block."""

@@ -26,7 +26,7 @@ from benchmarks.paths import FOUR, daily
 from benchmarks.scale import apart
 from xvae_xr._util import Array
 
-_PATHS, _EOFS, _LAGS = 64, 30, (1, 7, 30, 90)
+_PATHS, _EOFS, _LAGS = 16, 30, (1, 7, 30, 90)
 _MEMBERS, _LEADS, _STRIDE = 59, (7, 30), 29  # so that ranks 4 to 57 are the central 90%
 _CHANCES = np.array([0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.01])
 

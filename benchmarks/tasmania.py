@@ -1,7 +1,6 @@
 """Accuracy with default settings on daily OISST off Tasmania."""
 
 import warnings
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,6 @@ from benchmarks.common import (
     gaussian_copula,
     matrix,
     run,
-    student_copula,
     tasmania,
 )
 
@@ -85,22 +83,14 @@ def margins() -> dict[str, Any]:
 
 
 def simulation() -> dict[str, Any]:
-    """New months: dependence, margins and novelty."""
+    """New months: margins and novelty."""
     model = _model()
     observed, seen = model.observed("anomaly"), ndtri(matrix(model.observed("uniform")))
     drawn = matrix(model.simulate(5000, time="2016", scale="uniform", seed=0))
     between = cdist(seen, seen) + np.diag(np.full(len(seen), np.inf))
     anomaly = model.simulate(1000, time="2016", scale="anomaly", seed=0).compute()
-    prior = model.simulate(500, time="2016", dependence="independent", scale="anomaly", seed=0)
-    error = partial(chi_error, observed, lags=SST_LAGS)
     return {
         "dependence": anomaly.dependence,
-        "chi error": error(anomaly),
-        "chi error, independent prior": error(prior),
-        "chi error, Gaussian copula": error(gaussian_copula(matrix(observed), 12_000)),
-        "chi error, Student-t copula": error(
-            student_copula(matrix(observed), 12_000, lambda x: error(x)[0])
-        ),
         "0.99 exceeded": (drawn > 0.99).mean(),
         "0.999 exceeded": (drawn > 0.999).mean(),
         "share of cells that pass their record": (

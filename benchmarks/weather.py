@@ -1,4 +1,4 @@
-"""Rain, wind, flow and ice: both tails, daily weather, rare levels and the shares at a bound."""
+"""Rain, wind, flow and ice: daily weather, rare levels and the shares at a bound."""
 
 import warnings
 from typing import Any
@@ -14,16 +14,15 @@ from scipy.stats import gamma, rankdata
 from benchmarks.common import (
     data,
     fitted,
-    gaussian_copula,
-    normal_scores,
     run,
-    student_copula,
     tasmania,
 )
 from xvae_xr._util import Array
 from xvae_xr.dependence.calibrate import copula
+from xvae_xr.dependence.joint import link
+from xvae_xr.dynamics.persistence import Persistence
 
-_FIELDS, _PATHS = 30_000, 24
+_PATHS = 24
 
 
 def _record(name: str) -> xr.Dataset:
@@ -31,7 +30,7 @@ def _record(name: str) -> xr.Dataset:
     if name == "trentino":
         ds = ds.sel(time=slice("1976", "2005"))
         return ds.isel(station=ds.pr.notnull().mean("time") > 0.85)
-    return ds.sel(time=slice("1960", "2009")) if name == "danube" else ds
+    return ds
 
 
 def _showers(years: int = 20, side: int = 28) -> xr.DataArray:
@@ -49,55 +48,6 @@ def _showers(years: int = 20, side: int = 28) -> xr.DataArray:
     return xr.DataArray(
         gamma.ppf(wet, 0.7, scale=12).round(1), coords, name="pr", attrs={"units": "mm"}
     )
-
-
-def _by_class(values: Array, classes: Array) -> Array:
-    """Give the mean χ of each class of pairs: above 0.8 and 0.95, then below 0.2."""
-    ranks, found = rankdata(values, axis=0) / (len(values) + 1), []
-    for events in (ranks > 0.8, ranks > 0.95, ranks < 0.2):
-        chi = events.T.astype("f4") @ events / events.sum(axis=0)
-        found.append([chi[classes == k].mean() for k in range(5)])
-    return np.array(found)
-
-
-def _tails(name: str, days: xr.DataArray) -> dict[str, Any]:
-    maxima, found = days.xvae.block_maxima(), {}
-    whole = fitted(f"{name}_maxima", maxima, kind="maxima")
-    odd = fitted(f"{name}_odd", maxima[maxima.time.dt.year % 2 == 1], kind="maxima")
-    seen = whole.observed("uniform")
-    kept = (seen.notnull().mean("time") > 0.97) & odd.observed().notnull().any("time")
-
-    def rows(fields: xr.DataArray) -> Array:
-        values = fields.values.reshape(-1, kept.size)[:, kept.values.ravel()]
-        return values[np.isfinite(values).all(axis=1)]
-
-    correlation = np.corrcoef(normal_scores(rows(seen)).T)
-    edges = np.quantile(correlation[np.triu_indices_from(correlation, 1)], [0.2, 0.4, 0.6, 0.8, 1])
-    classes = np.searchsorted(edges + 1e-12, correlation)
-
-    def errors(values: Array, truth: xr.DataArray) -> list[float]:
-        gaps = np.abs(_by_class(values, classes) - _by_class(rows(truth), classes))
-        return [gaps[:2].max(), gaps[2].max()]
-
-    even = seen[seen.time.dt.year % 2 == 0]
-    for label, model, truth in (("all years", whole, seen), ("even years", odd, even)):
-        own = model.observed("uniform")
-        drawn = {
-            "simulate": rows(model.simulate(_FIELDS // len(own), scale="uniform", seed=0)),
-            "Gaussian copula": gaussian_copula(rows(own), _FIELDS),
-        }
-        drawn["Student-t copula"] = student_copula(
-            rows(own), _FIELDS, lambda x, own=own: errors(x, own)[0]
-        )
-        found |= {f"{label}, {source}": errors(x, truth) for source, x in drawn.items()}
-    return found
-
-
-def tails() -> dict[str, Any]:
-    """Monthly maxima: the largest error in the χ of five classes of pairs, in each tail."""
-    fields = {x: _record(x).pr for x in ("germany", "trentino", "mexico_rain")}
-    fields |= {"wind": _record("ireland_wind").sfcWind, "danube": _record("danube").discharge}
-    return {name: _tails(name, x) for name, x in (fields | {"showers": _showers()}).items()}
 
 
 def _statistics(rain: xr.DataArray, heat: xr.DataArray | None = None) -> pd.Series:
@@ -128,7 +78,11 @@ def _statistics(rain: xr.DataArray, heat: xr.DataArray | None = None) -> pd.Seri
 def _weather(name: str, ds: xr.Dataset) -> dict[str, Any]:
     names, found = list(ds), {}
     models = {"paths": fitted(f"{name}_daily", ds, variable=names, kind="daily")}
-    with mock.patch.object(copula, "fit_by_level", lambda plain, *_: plain):
+    with (
+        mock.patch.object(copula, "with_departure", lambda gaussian, _: gaussian),
+        mock.patch.object(link, "fit_departure", lambda *_: None),
+        mock.patch.object(Persistence, "fit", lambda *_: None),
+    ):
         models["latent Gaussian"] = fitted(f"{name}_gaussian", ds, variable=names, kind="daily")
     ds = ds.stack(site=ds.pr.dims[1:], create_index=False).reset_coords(drop=True)
     kept = ds.to_dataarray().notnull().all("variable").mean("time").values > 0.97
@@ -258,4 +212,4 @@ def bounds() -> dict[str, Any]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    run("weather", [bounds, tails, weather, showers, trends, rare_days, agreement])
+    run("weather", [bounds, weather, showers, trends, rare_days, agreement])
