@@ -64,7 +64,7 @@ def test_both_margins_and_daily_paths_run_on_the_workers(cluster, daily, maxima,
 def test_a_wide_domain_is_calibrated_on_the_workers_as_it_is_here(cluster, maxima, monkeypatch):
     monkeypatch.setattr(reconstruction, "_KNOTS_A_ZONE", 4)
     wanted = quick_fit(maxima, knots=8, max_steps=2)
-    monkeypatch.setattr(completion, "emulation_corrections", lambda *_: pytest.fail("it ran here"))
+    monkeypatch.setattr(completion, "emulation_correction", lambda *_: pytest.fail("it ran here"))
     with Client(cluster):
         found = quick_fit(maxima, knots=8, max_steps=2)
     for verb in ("emulate", "simulate"):

@@ -151,7 +151,7 @@ class Model:
         if daily is not None and self.fitted.spells is None:
             found = self._spells(dynamics, daily.followed, daily.law.seen)
             self.fitted = replace(self.fitted, spells=found)
-        return self.record, self.fitted, dynamics
+        return replace(self.record, predictive=self.predictive), self.fitted, dynamics
 
     def normal_scores(self, sites: Array | slice = slice(None)) -> Array:
         """Give the (step, site) scores of the record under the estimated margins."""
