@@ -20,14 +20,17 @@ def fit_filters(
     """Fit (step, run, series) amplitudes of the `eofs`, and the `rest` that they leave of `scores`.
 
     Gaps roughen the amplitudes, and bands may overlap. So all the bands' autocorrelations are
-    shifted alike, on Fisher's scale, until they add up to the sites' own.
+    shifted alike, on Fisher's scale, until they add up to the sites' own. Each band counts by its
+    share in paths, and not in the record, since a shrunk correlation has more of the small EOFs.
     """
     lags = 1 + np.arange(min(clock.scales.history, len(scores) // 3)) if clock.months else LAGS
     phases = None if clock.months else (first + np.arange(len(scores))) / clock.year % 1
     sizes = np.sqrt(np.mean(eofs.maps(most_sites=MOST_SITES) ** 2, axis=0))
     sample = slice(None, None, -(-scores.shape[2] // MOST_SITES))
     series = [amplitudes[..., band] * sizes[band] for band in eofs.bands]
-    shares = np.array([*(np.nanmean(x**2) * x.shape[2] for x in series), np.nanmean(rest**2)])
+    drawn = np.array([np.sum(sizes[band] ** 2) for band in eofs.bands])
+    explained = sum(np.nanmean(x**2) * x.shape[2] for x in series)
+    shares = np.r_[explained * drawn / drawn.sum(), np.nanmean(rest**2)]
     bands = [autocorrelation(x, lags, phases)[0] for x in (*series, rest[..., sample])]
     wanted, pairs = autocorrelation(scores[..., sample], lags, phases)
     fisher = np.arctanh(np.stack(bands, axis=1))
