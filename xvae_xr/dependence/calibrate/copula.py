@@ -16,7 +16,7 @@ from xvae_xr.dependence.spatial.zones import Zone
 from xvae_xr.dependence.state import NORMAL_GRID, Copula, Scores
 from xvae_xr.dependence.vae.reconstruction import Reconstruction
 
-_STREAM = 4
+STREAM = 4  # the key of the random streams that fit and score the law of new events
 _LARGEST_SCORE = 4.0  # so that a value at an end point of its margin does not swamp the others
 
 
@@ -58,7 +58,7 @@ class Latents:
         self._knots = fit.knots
         basis = Basis.at(fit.knots, fit.knots, fit.radius, fit.device)
         mixture = Mixture(basis, fit.prior.alpha)
-        latent = fit.draw(np.arange(len(fit.fields)), stream(fit.device, seed, _STREAM, 1))
+        latent = fit.draw(np.arange(len(fit.fields)), stream(fit.device, seed, STREAM, 1))
         relative = mixture.log_sum(latent) - mixture.log_sum(torch.zeros_like(latent[..., :1]))
         levels = array(basis.cover.tiles.unpack(relative[0]))
         self.record = replace(record, sites=np.arange(len(fit.knots)), values=levels)

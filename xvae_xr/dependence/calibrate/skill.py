@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from xvae_xr._util import Array
+from xvae_xr.dependence.calibrate.copula import STREAM
 from xvae_xr.dependence.laws.copula import CopulaSampler
 from xvae_xr.dependence.laws.noise import Noise, near
 from xvae_xr.dependence.runtime import array, stream
@@ -17,7 +18,6 @@ from xvae_xr.dependence.vae.reconstruction import Reconstruction
 
 _LEVELS = np.array([0.2, 0.8, 0.95])
 _DRAWS = 4096  # fields that stand for a law, of which ten have two independent sites above 0.95
-_STREAM = 4
 
 
 class Decoder:
@@ -38,17 +38,17 @@ class Decoder:
 
     def of_prior(self, untilted: Array) -> Array:
         """Draw under the paper's prior, with a γ of zero at the marked knots."""
-        generator = stream(self._tiles.device, self._seed, _STREAM, 3)
+        generator = stream(self._tiles.device, self._seed, STREAM, 3)
         return self._decoded(self._prior.untilted(untilted).draw(_DRAWS, generator), math.inf)
 
     def _decoded(self, latent: Tensor, extent: float) -> Array:
-        noise = self._noise.draw(_DRAWS, stream(latent.device, self._seed, _STREAM, 0))
+        noise = self._noise.draw(_DRAWS, stream(latent.device, self._seed, STREAM, 0))
         return array(self._tiles.unpack(self._mixture.log_sum(latent, extent)[0].add_(noise)))
 
 
 def draw(copula: Copula, device: torch.device, seed: int) -> Tensor:
     """Draw (row, field) values from the same normals for every law."""
-    return CopulaSampler(copula, device).draw(_DRAWS, stream(device, seed, _STREAM, 2))
+    return CopulaSampler(copula, device).draw(_DRAWS, stream(device, seed, STREAM, 2))
 
 
 def pair_weights(points: Array) -> Array:

@@ -9,7 +9,8 @@ from xvae_xr.dynamics.filters import Filters, fit_weights, lagged_sums
 
 LAGS = np.array([1, 2, 3, 5, 7, 10, 14, 20, 30, 45, 60, 90, 130, 180, 270, 365, 730])  # days
 MOST_SITES = 2000  # whose series are measured, since more would only repeat them
-_SEASONS, _SEASONS_POOLED = 12, 1.2
+_SEASONS = 12  # one for each calendar month
+_SEASONS_POOLED = 1.2  # months, the standard deviation of the kernel that pools their pairs
 _SEASONAL_DAYS = 60  # the lag over which a season's own autocorrelation gives way to the year's
 _ROUNDS = 6  # of a fixed-point iteration, which leave a thousandth of the gap
 
