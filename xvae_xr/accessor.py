@@ -126,8 +126,8 @@ class XvaeAccessor:
         self,
         *,
         method: str = "mle",
-        harmonics: int = 0,
-        covariates: Drivers | None = None,
+        harmonics: int | Literal["auto"] = "auto",
+        covariates: Drivers | Literal["auto"] | None = "auto",
         tail: str = "upper",
         variable: str | None = None,
     ) -> xr.Dataset:
@@ -138,12 +138,17 @@ class XvaeAccessor:
         location and scale run over time, and `location_coefficient` and
         `log_scale_coefficient` run over `term`. Covariates are centred: a slope is per unit of
         its covariate, and the intercept is the value at their means. A shape at its bound of
-        −0.99 has no standard errors.
+        −0.99 has no standard errors. Those of dated maxima allow for autocorrelation. The
+        attribute `fitted` says what was fitted.
 
         Args:
             method: "mle", or "lmoments" with jackknife standard errors.
-            harmonics: Annual harmonics in location and log scale.
-            covariates: "time", or a Dataset over time, for location and log scale.
+            harmonics: Annual harmonics in location and log scale. "auto" is up to two for blocks
+                shorter than a year, and none for anomalies.
+            covariates: "time", or a Dataset over time, for location and log scale; or None. With
+                "auto", ten years or more get a `trend` where one is evident, which shifts the
+                maxima, or a `log_trend` for an amount. Maps are then for the attribute `year`, the
+                record's last.
             tail: "lower" for minima. `location` keeps the data's sign, and the values negated
                 follow the GEV at minus that location.
             variable: The field, on a Dataset.
@@ -165,8 +170,8 @@ class XvaeAccessor:
         self,
         distribution: str = "gev",
         *,
-        harmonics: int = 0,
-        covariates: Drivers | None = None,
+        harmonics: int | Literal["auto"] = "auto",
+        covariates: Drivers | Literal["auto"] | None = "auto",
         significance: float = 0.05,
         tail: str = "upper",
         variable: str | None = None,
@@ -201,8 +206,8 @@ class XvaeAccessor:
         period: Numbers,
         *,
         level: float = 0.95,
-        harmonics: int = 0,
-        covariates: Drivers | None = None,
+        harmonics: int | Literal["auto"] = "auto",
+        covariates: Drivers | Literal["auto"] | None = "auto",
         at: CovariateValues | None = None,
         tail: str = "upper",
         variable: str | None = None,
@@ -212,7 +217,8 @@ class XvaeAccessor:
         Gives `estimate`, `lower` and `upper` (profile likelihood) over `return_period`. The
         input is block maxima, and a cell's year is made of the blocks that it ever has. Undated
         ones count as annual and independent, and a sub-monthly series is first reduced to annual
-        maxima.
+        maxima. So are twenty years of months or seasons, unless harmonics or series are given. The
+        attributes `fitted` and `year` say what was fitted, and which year the level is for.
 
         Args:
             period: Years; one number or several.
@@ -254,7 +260,7 @@ class XvaeAccessor:
         neighbourhood: float = 30.0,
         splines: int = 12,
         trend: Trend = True,
-        min_coverage: float = 0.8,
+        min_coverage: float | None = None,
         max_steps: int | None = None,
         checkpoint: FilePath | None = None,
         response: str | Mapping[str, str] = "auto",
@@ -292,7 +298,8 @@ class XvaeAccessor:
             splines: As in `deseasonalize`.
             trend: As in `deseasonalize`. Series become covariates under their names. For maxima
                 they drive the GEV's location and scale.
-            min_coverage: As in `block_maxima`.
+            min_coverage: As in `block_maxima`. By default a month needs 80% of its steps, or else
+                40% if they are spread over five of its six parts, as clouds leave them.
             max_steps: Training stops here at the latest; 2,000 by default.
             checkpoint: A file that keeps the maxima and the training state. The same call
                 then goes on from it, without reading the archive again.

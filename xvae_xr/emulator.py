@@ -178,7 +178,7 @@ class Emulator:
             return Ensembles(model).simulate(request, time, covariates, dependence)
         checks.one_of("dependence", dependence, ("auto",))
         makers = (
-            Ensembles(x, partial(model.independent_steps, k)) for k, x in enumerate(model.alone)
+            Ensembles(x, partial(model.independent_steps, k), k) for k, x in enumerate(model.alone)
         )
         fields = [x.simulate(request, time, covariates, dependence) for x in makers]
         return together(fields, model.order if scale == "data" else None)
@@ -402,7 +402,7 @@ class Emulator:
         return attribute(study, statistic, value, period, factual, counterfactual, level)
 
     def observed(self, scale: str = "data") -> Fields:
-        """The training fields; for a series, the input on the day of each monthly maximum.
+        """The training fields; for a series, each month's maximum.
 
         A daily model keeps only the few days of each month that its network was trained on.
         With `replicates`, this and `emulate` have the runs' dimension before time.
@@ -412,8 +412,8 @@ class Emulator:
 
         Examples:
             >>> month = ds.sst.sel(time="2010-02").max("time")
-            >>> bool((model.observed().sel(time="2010-02") > month).any())
-            False
+            >>> float(abs(model.observed().sel(time="2010-02") - month).max())
+            0.0
         """
         checks.one_of("scale", scale, SCALES)
         if isinstance(self._model, JointModel):

@@ -68,3 +68,8 @@ def as_normal(scores: Array, scale: str) -> Array:
     if scale == "normal":
         return scores
     return np.asarray(np.clip(gumbel_to_normal(scores.astype(float)), -8, 8))
+
+
+def from_normal(scores: Array, scale: str) -> Array:
+    """Give a copy of normal scores on the "normal" or the "gumbel" `scale`."""
+    return scores.copy() if scale == "normal" else normal_to_gumbel(scores)

@@ -60,6 +60,18 @@ def of_sum(influence: Array, units: Array, level: float) -> Allowance:
     return allow(sums, np.ones(len(sums)), np.ones((len(sums), 1)), level)
 
 
+def lag_one_inflation(residuals: Array, count: Array, evidence: float = 0) -> Array:
+    """Give (1 + ρ) / (1 − ρ) of (..., unit) residuals, for maps too large to mix over ρ.
+
+    ρ has Kendall's (1954) correction for its bias, and counts as zero unless it is so many
+    standard errors above that.
+    """
+    lagged = np.sum(residuals[..., 1:] * residuals[..., :-1], axis=-1)
+    rho = lagged / (np.sum(residuals**2, axis=-1) + 1e-300)
+    rho = np.minimum(rho + (1 + 3 * rho) / count, _RHO[-1])
+    return np.where(rho * np.sqrt(count) > evidence, (1 + rho) / (1 - rho), 1)
+
+
 def joined(units: Array) -> Array:
     """The labels of units, with neighbours joined if there are very many."""
     return np.asarray(units // -(-(units.max() + 1) // _MOST_UNITS))

@@ -13,6 +13,7 @@ from xvae_xr.dependence.state import NORMAL_GRID
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.persistence import Persistence
 from xvae_xr.dynamics.stage import Drawn, Dynamics
+from xvae_xr.dynamics.timescales import DAYS, MONTHS
 
 _START, _STEP = 13, 14  # keys of the random streams
 ZERO = 2**22  # the key of step 0, since keys cannot be negative
@@ -40,6 +41,13 @@ class ScorePaths:
             for sites, law in persistence
             if law is not None
         ]
+        self._usual_span = (MONTHS if clock.months else DAYS).span
+        self._start = max((x.start(self._usual_span) for _, x, _ in self._persistence), default=0)
+
+    @property
+    def whole_spans(self) -> bool:
+        """Tell whether some steps of a span cost as much as all of them."""
+        return bool(self._persistence)
 
     def start(self, block: int, members: int, span: int) -> Any:
         """Draw the state before a span from the climate."""
@@ -68,18 +76,18 @@ class ScorePaths:
         assert drawn.normals is not None
         normals = drawn.normals[:, within]
         numbers = self._clock.numbers(span)[within]
-        if self._persistence:
-            previous = drawn.normals[:, [within.start - 1]] if within.start else drawn.previous
-            assert previous is not None
-            normals = torch.cat([previous, normals], 1)
-            numbers = np.r_[numbers[0] - 1, numbers]
+        if self._start:
+            assert drawn.previous is not None
+            normals = torch.cat([drawn.previous[:, -self._start :], drawn.normals], 1)
+            numbers = self._clock.numbers(span)[0] + np.arange(-self._start, drawn.normals.shape[1])
         months = np.repeat(self._clock.calendar_months(numbers), normals.shape[2])
         scores = self._dependence.decode(normals.flatten(1), months, draws)
         scores = scores.reshape(*normals.shape[1:], -1)
         for sites, law, margin in self._persistence:
-            series = torch.from_numpy(scores)[..., sites]
-            series[1:] = margin(law.changed(series).reshape(1, -1)).view_as(series[1:])
-        return scores[bool(self._persistence) :]
+            start = law.start(self._usual_span)
+            changed = torch.from_numpy(law.changed(scores[self._start - start :, :, sites])[start - 1 :])
+            scores[self._start :, :, sites] = margin(changed.reshape(1, -1)).view_as(changed).numpy()
+        return scores[self._start :][within] if self._start else scores
 
     def sample(self, members: int, spans: int) -> Array:
         """Draw whole (step, member, site) paths from the clock's origin on, in two blocks."""

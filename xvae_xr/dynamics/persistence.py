@@ -1,19 +1,22 @@
 """The departure from the Gaussian between one step and the next, so that memory follows the level.
 
-A wet day tells that the next will be wet, but a very wet one tells little more. This is the
-departure of `dependence.laws.departure`, with a site's score u at the step before as the level.
-Its next score x, whose correlation with u is ρ, becomes
+A wet day tells that the next will be wet, but a very wet one tells little more. A flood falls
+faster than a low river rises, and comes faster than it goes. This is the departure of
+`dependence.laws.departure`, with a site's score at the step before as the level. Its Gaussian
+scores x have the lag-one correlation ρ, and innovations e of unit variance. They drive
 
-    ρu + m(u) + (x − ρu) √v(u),
+    y[t] = ρ y[t−1] + m(y[t−1]) + s(y[t−1]) e[t],
 
-and one table then makes that normal again. All the sites share the cubics m and v.
+a nonlinear autoregression, to which the quick flow c s(y[t−1]) e[t]² is added for that step alone.
+One table then makes the sum normal again. All the sites share c, and the cubics m and s² / (1 − ρ²).
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtr
 
 from xvae_xr._util import Array
@@ -28,13 +31,11 @@ from xvae_xr.dependence.polynomials import (
 from xvae_xr.dependence.state import NORMAL_GRID
 from xvae_xr.dynamics.clock import Clock
 
-if TYPE_CHECKING:
-    from torch import Tensor
-
-_NEGLIGIBLE = 0.03  # root mean square change in the scores, which is not worth its cost in a draw
+_NEGLIGIBLE = 0.03  # root mean square change in one step, which is not worth its cost in a draw
 _LEAST_PAIRS = 100  # of consecutive steps, or the record would seldom reach a high level at all
 _LEAST_YEARS = 10  # behind a standard error; a shorter record is cut into as many runs
 _MOST_SITES = 128  # whose neighbours would add little
+_LONGEST_START = 16  # steps, half of a span of days
 _TABULATED = 3.75  # the score up to which some million values tell the quantiles
 
 
@@ -45,6 +46,7 @@ class Persistence:
     memory: float  # ρ
     mean: Array
     variance: Array
+    skew: float  # c
     margin: Array  # the normal scores of the changed values at `NORMAL_GRID`
 
     @classmethod
@@ -81,29 +83,43 @@ class Persistence:
         mean = series(innovations, 2)
         squares = (innovations - basis @ mean) ** 2 + 1e-9
         variance = series(squares / squares[paired].mean() - 1, 1)
-        if spread * np.sqrt(mean @ mean + variance @ variance / 4) < _NEGLIGIBLE:
+        innovations = (innovations - basis @ mean) / np.sqrt(np.clip(1 + basis @ variance, *VARIANCES))
+        normal = normal_ranks(np.where(paired, innovations, np.nan).reshape(-1, 1))
+        skew = series(innovations * (np.nan_to_num(normal).reshape(paired.shape) ** 2 - 1) / 2, 0)[0]
+        if spread * np.sqrt(mean @ mean + variance @ variance / 4 + 2 * skew**2) < _NEGLIGIBLE:
             return None
         variance = (variance + np.eye(len(variance))[0]) * (1 - mean @ mean)
-        law = cls(memory, spread * mean @ POLYNOMIALS, variance @ POLYNOMIALS, NORMAL_GRID)
-        return law._tabulated(draw_paths())
+        law = cls(memory, spread * mean @ POLYNOMIALS, variance @ POLYNOMIALS, float(skew), NORMAL_GRID)
+        return law._tabulated(draw_paths(), clock.scales.span)
 
-    def changed(self, scores: "Tensor") -> "Tensor":
+    def start(self, span: int) -> int:
+        """Count the steps before a span over which the recursion starts: about its time scale."""
+        return int(np.clip(round(1 / (1 - self.memory)), 1, min(_LONGEST_START, span)))
+
+    def changed(self, scores: Array) -> Array:
         """Give the (step, ...) scores after the first their departure, but not yet the table."""
-        level = scores[:-1].clamp(-HELD, HELD)
+        spread = math.sqrt(max(1 - self.memory**2, 1e-6))
+        innovations = scores[1:] - self.memory * scores[:-1]
+        # Past its vertex the square would turn a fall into a rise, so it is held there.
+        held = np.maximum(innovations * (self.skew / spread), -0.5)
+        quick = (held**2 - self.skew**2) * (spread / self.skew if self.skew else 0)
+        cubics = np.array([self.mean, self.variance], scores.dtype)
+        cubics = cubics.T.reshape(4, 2, *[1] * (scores.ndim - 1))
+        slow = scores[0]
+        for innovation, result in zip(innovations, quick, strict=True):
+            level = slow.clip(-HELD, HELD)
+            mean, variance = ((cubics[3] * level + cubics[2]) * level + cubics[1]) * level + cubics[0]
+            size = np.sqrt(variance.clip(*VARIANCES))
+            slow = self.memory * slow + mean + size * innovation
+            result *= size
+            result += slow
+        return np.asarray(quick)
 
-        def cubic(coefficients: Array) -> "Tensor":
-            constant, linear, square, cube = coefficients.tolist()
-            return (level * cube).add_(square).mul_(level).add_(linear).mul_(level).add_(constant)
-
-        spread = cubic(self.variance).clamp_(*VARIANCES).sqrt_()
-        innovations = scores[1:].sub(scores[:-1], alpha=self.memory)
-        return cubic(self.mean).addcmul_(spread, innovations).add_(scores[:-1], alpha=self.memory)
-
-    def _tabulated(self, paths: Array) -> "Persistence":
+    def _tabulated(self, paths: Array, span: int) -> "Persistence":
         """Map the changed values' quantiles to the paths' own, which share their chance errors."""
-        import torch
-
+        start = self.start(span)
+        spans = np.moveaxis(sliding_window_view(paths, start + span, axis=0)[::span], -1, 0)
         chances = ndtr(np.linspace(-_TABULATED, _TABULATED, 21))
-        changed = np.quantile(self.changed(torch.from_numpy(paths)).numpy(), chances)
-        normal = np.quantile(paths[1:], chances)
+        changed = np.quantile(self.changed(spans)[start - 1 :], chances)
+        normal = np.quantile(spans[start:], chances)
         return replace(self, margin=NORMAL_GRID + np.interp(NORMAL_GRID, changed, normal - changed))

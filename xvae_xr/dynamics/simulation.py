@@ -65,8 +65,7 @@ class Normals:
         filtered, values = self._filtered.run(filtered, phases, streams)
         if values is not None and series is not None and self._coupling is not None:
             values[: self._coupling.patterns] = series[: self._coupling.patterns]
-        last = None if values is None else values[:, -1:].clone()
-        return Drawn((filtered, coupled, last), values, previous, series)
+        return Drawn((filtered, coupled, values), values, previous, series)
 
     def _seasons(self, span: int) -> list[int]:
         return list(self._clock.seasons(self._clock.numbers(span)).tolist())

@@ -12,7 +12,7 @@ from xvae_xr.dependence.stage import Dependence
 from xvae_xr.domain import DIFFERENCE, Field, axis, described
 from xvae_xr.dynamics.clock import Clock, months_of
 from xvae_xr.dynamics.stage import Known
-from xvae_xr.margins.laws import LARGEST_SCORE
+from xvae_xr.margins.laws.base import LARGEST_SCORE
 from xvae_xr.model.stages import Model
 
 _DAYS = np.array([1, 3, 7, 14, 30, 60])
@@ -41,7 +41,7 @@ def sums(model: Model, field: Field, origin: int, end: int) -> Array:
     laws, predictors = model.margins.take(sites).draw(None), record.predictors(conditions)
 
     def values(scores: Array, own: Array) -> Array:
-        scores = scores if record.kind.scale == "normal" else normal_to_gumbel(scores)
+        scores = scores if record.scale == "normal" else normal_to_gumbel(scores)
         found = laws(predictors.take(own)).values(scores[:, None].astype(np.float32))
         return record.support.outward(found[:, 0])
 

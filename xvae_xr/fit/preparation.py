@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xvae_xr._util import checks, warn
+from xvae_xr._util import Array, checks, warn
 from xvae_xr.domain import Covariates, Field, Timeline, units
 from xvae_xr.domain.chunks import NO_VALID_CELL
 from xvae_xr.domain.labels import writable
@@ -23,18 +23,20 @@ from xvae_xr.kinds.base import Preparation
 from xvae_xr.kinds.choice import KINDS, choose_kind
 from xvae_xr.kinds.days import Days
 from xvae_xr.kinds.seasonal import Seasonal
+from xvae_xr.kinds.series import Series
 from xvae_xr.margins.bounds.choice import checked_bounds, planned, sign_of
 from xvae_xr.margins.bounds.support import Support
-from xvae_xr.margins.laws import Skewed
 from xvae_xr.margins.predictive.design import RESPONSES
+from xvae_xr.margins.seasonal.regressors import LIKE_TIME, explained
 from xvae_xr.margins.status import warn_of_unfitted
 from xvae_xr.model import cautions
 from xvae_xr.model.indices import Indices, checked_index
-from xvae_xr.model.predictive import Evidence, fit_predictive
+from xvae_xr.model.predictive import Evidence, fit_predictive, with_daily_scores
 from xvae_xr.model.record import Record
 
 _DAILY_VALUES = 4_000_000  # that the predictive margins read, which takes a second or two
 _LONGEST_STRIDE = 8  # days, beyond which they read the network's own sample
+_COVERAGE, _SCATTERED_COVERAGE = 0.8, 0.4  # of a month's steps, by default
 MOST_CELLS = 1_000_000  # that hold data
 _MOST_LAND = 20  # times as many in all
 MOST_VALUES = 500_000_000  # such cells × monthly maxima or replicates
@@ -56,9 +58,13 @@ def settle(field: Field, wanted: Preparation, *, paper: bool) -> Preparation:
     if harmonics is not None or paper:
         harmonics = checks.whole("harmonics", harmonics or 0, 0)
     options = replace(wanted, kind=kind.name, covariates=covariates, harmonics=harmonics)
+    options = replace(options, paper=paper)
+    if options.min_coverage is None:
+        scattered = _COVERAGE if paper else _SCATTERED_COVERAGE
+        options = replace(options, min_coverage=_COVERAGE, scattered_coverage=scattered)
     checks.one_of("response", options.response, RESPONSES)
     options = replace(options, bounds=checked_bounds(options.bounds))
-    if kind.family is None and (
+    if not kind.has_margins and (
         sign_of(options.tail) < 0 or options.bounds not in ("auto", (None, None))
     ):
         raise ValueError(
@@ -68,7 +74,7 @@ def settle(field: Field, wanted: Preparation, *, paper: bool) -> Preparation:
     if options.response != "auto" or options.reference is not None:
         steps = field.timeline
         plain = kind.name == "maxima" and (steps.pooled or Clock.of_blocks(steps) is None)
-        if kind.family is None or plain:
+        if not kind.has_margins or plain:
             raise ValueError(
                 "`response` and `reference` are for `project`, which needs dated steps "
                 "and kind 'series', 'daily' or 'maxima' of a month or more. For several runs, "
@@ -167,12 +173,12 @@ def prepare(field: Field, options: Preparation, seed: int, show: bool) -> Record
     options = replace(
         options, stride=-(-size // _DAILY_VALUES) * (size <= _LONGEST_STRIDE * _DAILY_VALUES)
     )
-    record, evidence = _read(field, options, show)
+    record, evidence, followed = _read(field, options, show)
     warn_of_unfitted(record.status)
     if other is not None:
         try:
             alike = replace(options, covariates=None, indices=None, support=record.support)
-            longer, theirs = _read(other, alike, show)
+            longer, theirs, _ = _read(other, alike, show)
         except ValueError as error:
             raise ValueError(f"in `reference`: {error}") from error
         evidence = joined(record, evidence, longer, theirs, placed=on_one_map(field, other))
@@ -184,16 +190,17 @@ def prepare(field: Field, options: Preparation, seed: int, show: bool) -> Record
         record = replace(record, reference=words)
     if options.response != "auto" and not record.movers:
         warn("`response` has no effect, since the fit has no trend. Give an index as `trend`.")
+    record = fit_predictive(record, evidence, options.response, seed)
     if options.indices is not None and (clock := record.kind.clock(record.timeline)):
         even = clock.spanned(record.all_steps).repeated(len(record.runs or [0]))
         series = {name: record.series[name] for name in options.indices}
-        indices = Indices.fit(series, even, record.forcing(even, {}), record.kind.family or Skewed)
+        indices = Indices.fit(series, even, record.forcing(even, {}))
         record = replace(record, indices=indices)
-    return fit_predictive(record, evidence, options.response, seed)
+    return record if followed is None else with_daily_scores(record, followed)
 
 
-def _read(field: Field, options: Preparation, show: bool) -> tuple[Record, Evidence]:
-    """Check the size, read the field, and fit its sitewise margins."""
+def _read(field: Field, options: Preparation, show: bool) -> tuple[Record, Evidence, Array | None]:
+    """Read the field and fit its sitewise margins. Days give their followed sites' values too."""
     kind, runs = KINDS[options.kind], None
     field = kind.arranged(field)
     screen = partial(Field.screened, huge=np.inf if kind.own_scale else HUGE)
@@ -215,10 +222,10 @@ def _read(field: Field, options: Preparation, show: bool) -> tuple[Record, Evide
     field = field if runs else screen(field)
     support = options.support or Support(sign_of(options.tail))
     if options.support is None and issubclass(kind, Seasonal):
-        support = planned(field, options.tail, options.bounds, maxima=kind is not Days)
+        support = planned(field, options.tail, options.bounds)
     own = kind.inward(whole if runs else field, support, options.min_coverage)
     own = own.in_runs(options.replicates) if runs else own
-    kind, (sites, seen, status, support, days) = kind.prepare(
+    kind, (sites, seen, status, support, days, followed, changes) = kind.prepare(
         own, replace(options, support=support), show
     )
     if units.is_thermal(field.data) and not units.is_anomaly(field.data):  # on a cluster too
@@ -241,8 +248,21 @@ def _read(field: Field, options: Preparation, show: bool) -> tuple[Record, Evide
         runs=runs,
         units_metadata=str(field.data.attrs.get("units_metadata", "")),
         support=support,
+        sitewise_events=options.paper,
     )
-    return record, Evidence.of(record, days)
+    if isinstance(kind, Series):
+        record = replace(record, kind=kind.matched(seen, record.training))
+    record = replace(record, line=_takes_a_line(record, options))
+    return record, Evidence.of(record, days, changes), followed
+
+
+def _takes_a_line(record: Record, options: Preparation) -> bool:
+    """Tell whether maxima get the default trend, which covariates that rise with time replace."""
+    gev = record.kind.margins
+    if gev is None or record.kind.seasons or options.forcings or not options.trend or options.paper:
+        return False
+    in_time = record.kind.clock(record.timeline) is not None and not record.timeline.pooled
+    return in_time and explained(record.timeline.position, gev.terms.covariates.values) < LIKE_TIME
 
 
 def _planned_steps(field: Field, options: Preparation) -> Timeline:

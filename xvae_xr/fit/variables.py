@@ -66,7 +66,7 @@ def _check_together(fields: list[Field], wanted: Preparation) -> None:
                 f"{first.data.dims}. Variables must share their dates and sites, in the same order "
                 "of dimensions; interpolate or transpose one of them."
             )
-    if choose_kind(first, wanted.kind).family is None:
+    if not choose_kind(first, wanted.kind).has_margins:
         raise ValueError(f"kind={wanted.kind!r} takes one variable; for several, use kind='maxima'")
     other = wanted.reference
     if other is not None and not (isinstance(other, xr.Dataset) and set(names) <= set(other)):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xvae_xr._util import Array
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.fit.memory import LAGS, filters_of
 from xvae_xr.dynamics.timescales import DAYS
@@ -120,6 +121,56 @@ def _to_version_10(groups: Groups) -> Groups:
     return groups
 
 
+def _to_version_11(groups: Groups) -> Groups:
+    """A record keeps its sitewise new events, the paper's months, and its margins as they were."""
+    groups = dict(groups)
+
+    def add(path: str, **values: Any) -> None:
+        if path in groups:
+            groups[path] = groups[path].assign(values)
+
+    for path in [x for x in groups if x.endswith("dynamics.persistence")]:
+        add(path, skew=0.0)
+    for record in [path for path in groups if path.endswith("record")]:
+        add(record, line=False, sitewise_events=True)
+        add(f"{record}.seasons", scattered_coverage=1.0, true_maxima=False)
+        add(f"{record}.predictive.design", trend_harmonics=0)
+        if (law := groups.get(f"{record}.daily.law")) is not None:
+            add(f"{record}.daily", seen=law["seen"])
+        if (margins := groups.get(path := f"{record}.predictive")) is not None:
+            family = {"name": margins["family"], "pareto": "pareto" in margins}
+            groups[f"{path}.family"] = xr.Dataset(family)
+            add(path, stepped=False)
+            if "pareto" in margins:
+                groups |= _with_pareto_ratios(groups, path)
+    return groups
+
+
+def _with_pareto_ratios(groups: Groups, path: str) -> Groups:
+    """Make the Pareto tail's two parameters the fifth and sixth terms, which all sites share."""
+    margins, design, fits = (groups[path + x] for x in ("", ".design", ".fits"))
+    mean, *root = margins["pareto"].values
+    arrays = {str(name): np.asarray(x.data) for name, x in fits.items()}
+    new = [4, 4]
+
+    def widened(matrices: Array) -> Array:
+        return np.insert(np.insert(matrices, new, 0, axis=-1), new, 0, axis=-2)
+
+    shared = widened(margins["shared"].values)
+    shared[4:6, 4:6] = np.transpose(root)
+    lower = np.zeros((len(arrays["root"]), *margins["shared"].shape), arrays["root"].dtype)
+    lower[:, *np.tril_indices(lower.shape[1])] = arrays["root"]
+    arrays["root"] = widened(lower)[:, *np.tril_indices(len(shared))]
+    arrays["estimate"] = np.insert(arrays["estimate"], new, mean, axis=1)
+    arrays["anchor"] = np.insert(arrays["anchor"], new, 0, axis=1)
+    harmonics = plain({"harmonics": np.r_[design["harmonics"].values, 0, 0]})
+    return {
+        path: margins.drop_vars("shared").assign(plain({"shared": shared})),
+        f"{path}.design": design.drop_vars("harmonics").assign(harmonics),
+        f"{path}.fits": plain(arrays),
+    }
+
+
 def _daily_dynamics(lags: xr.Dataset) -> Groups:
     """Give every band the sites' own memory, which is what a daily file of version 3 holds."""
     correlation = (lags["shares"].values @ lags["correlation"].values)[:, None]
@@ -165,6 +216,7 @@ MIGRATIONS: list[Callable[[Groups], Groups]] = [
     _to_version_8,
     _to_version_9,
     _to_version_10,
+    _to_version_11,
 ]
 
 

@@ -5,7 +5,7 @@ describes each name.
 """
 
 from dataclasses import fields
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import xarray as xr
 
@@ -17,15 +17,18 @@ from xvae_xr.dynamics.coupling import Coupling
 from xvae_xr.dynamics.filters import Filters
 from xvae_xr.dynamics.persistence import Persistence
 from xvae_xr.dynamics.state_space import Patterns, StateSpace
+from xvae_xr.io.earlier_laws import DailyLaw, Skewed
 from xvae_xr.io.groups import Arrays, Coordinates, Group, Layout, Numbered
 from xvae_xr.io.netcdf import Groups
 from xvae_xr.kinds.choice import KINDS
 from xvae_xr.kinds.observations import DailyRecord, Stored
 from xvae_xr.kinds.seasonal import Seasons
 from xvae_xr.margins.bounds.support import Support
-from xvae_xr.margins.daily.law import DailyLaw
 from xvae_xr.margins.gev.fitting import Terms
 from xvae_xr.margins.gev.sitewise import SitewiseGev
+from xvae_xr.margins.laws.base import Family
+from xvae_xr.margins.laws.gev import Gev
+from xvae_xr.margins.laws.spline import Spline
 from xvae_xr.margins.predictive.design import Design
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
 from xvae_xr.margins.predictive.updates import SiteFits
@@ -87,6 +90,22 @@ class _Series(Coordinates):
         }
 
 
+class _Family:
+    """Any family of laws, under its name."""
+
+    _GROUPS: ClassVar[dict[str, Group]] = {
+        "GEV": Group(Gev),
+        "spline": Group(Spline, scalars="scale", arrays="knots directions"),
+        "skewed normal": Group(Skewed, scalars="pareto"),
+    }
+
+    def pack(self, value: Family, path: str) -> Groups:
+        return {path: self._GROUPS[value.name].pack(value, path)[path].assign(name=value.name)}
+
+    def unpack(self, groups: Groups, path: str) -> Any:
+        return self._GROUPS[groups[path]["name"].item()].unpack(groups, path)
+
+
 def _grid(coords: Any, dims: tuple[str, ...], shape: list[int], **names: Any) -> Grid:
     return Grid(coords, dims, tuple(shape), Horizontal(*names.values()))
 
@@ -124,26 +143,28 @@ _SPELLS = Group(
     arrays="autocorrelation",
 )
 _DAILY = Group(
-    DailyRecord, arrays="followed scores occurrence", optional="scores occurrence",
+    DailyRecord, arrays="seen followed scores occurrence", optional="scores occurrence law",
     sources={"timeline": "days"},
     groups={
         "timeline": _Steps(),
-        "law": Group(DailyLaw, arrays="mean spread skew tail seen pareto", optional="pareto"),
+        "law": Group(DailyLaw, arrays="mean spread skew tail pareto", optional="pareto"),
         "spells": _SPELLS,
     },
 )
 _PREDICTIVE = Group(
-    PredictiveMargins, scalars="family seed", arrays="shared years jumps pareto", optional="pareto",
+    PredictiveMargins, scalars="seed stepped", arrays="shared years jumps",
     groups={
+        "family": _Family(),
         "design": Group(
             Design, lists="harmonics", arrays="seasons summary prior", texts="names",
-            scalars="response scaled pivot",
+            scalars="response scaled pivot trend_harmonics",
         ),
         "fits": Group(SiteFits, arrays="estimate root patterns anchor correlation"),
     },
 )
 _RECORD = Group(
-    _record, scalars="kind name title units history reference units_metadata", arrays="status",
+    _record, arrays="status",
+    scalars="kind name title units history reference units_metadata line sitewise_events",
     optional="seasons margins daily predictive runs indices",
     sources={"kind": "kind.name", "observations": "observations.stored"}
     | {x: f"kind.{x}" for x in ("seasons", "margins", "daily")},
@@ -151,7 +172,10 @@ _RECORD = Group(
         "sites": Group(Sites, arrays="cells", groups={"grid": _GRID}),
         "observations": _OBSERVATIONS,
         "covariates": _COVARIATES,
-        "seasons": Group(Seasons, scalars="submonthly min_coverage", groups={"cycle": _CYCLE}),
+        "seasons": Group(
+            Seasons, scalars="submonthly min_coverage scattered_coverage true_maxima",
+            arrays="to_maxima", optional="to_maxima", groups={"cycle": _CYCLE},
+        ),
         "margins": _MARGINS,
         "daily": _DAILY,
         "series": _Series(),
@@ -201,7 +225,7 @@ _DYNAMICS = Group(
     StateSpace, optional="coupling patterns persistence",
     groups={
         "filters": Group(Filters, arrays="decay terms", scalars="turn"),
-        "persistence": Group(Persistence, scalars="memory", arrays="mean variance margin"),
+        "persistence": Group(Persistence, scalars="memory skew", arrays="mean variance margin"),
         "coupling": Group(
             Coupling, scalars="period gain", arrays="kept entry coefficients innovations shares"
         ),

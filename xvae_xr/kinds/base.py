@@ -1,6 +1,5 @@
 """What every kind of input must do. The defaults suit replicates that are used as they come."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -10,7 +9,6 @@ import numpy as np
 from xvae_xr._util import Array, warn
 from xvae_xr._util.progress import compute
 from xvae_xr._util.scores import gumbel_to_uniform
-from xvae_xr.dependence.sample.recipe import Scale
 from xvae_xr.dependence.state import Fitted
 from xvae_xr.domain import Field, Sites, Timeline
 from xvae_xr.domain.chunks import live_values
@@ -21,8 +19,8 @@ from xvae_xr.margins.bounds.choice import bounded
 from xvae_xr.margins.bounds.support import Support
 from xvae_xr.margins.gev.fitting import least_maxima
 from xvae_xr.margins.gev.sitewise import LEAST_MONTHS, SitewiseGev
-from xvae_xr.margins.laws import Family, Law
-from xvae_xr.margins.laws import Uniform as UniformLaw
+from xvae_xr.margins.laws.base import EstimableFamily, Law, LocationScale
+from xvae_xr.margins.laws.base import Uniform as UniformLaw
 from xvae_xr.margins.seasonal.anomalies import trend_indices
 from xvae_xr.margins.status import Status, ice_scales, screen
 
@@ -40,7 +38,7 @@ class Preparation:
     neighbourhood: float
     splines: int
     trend: Any  # whether there is a straight line, or indices by name
-    min_coverage: float
+    min_coverage: Any
     response: Any = "auto"
     replicates: str | None = None
     reference: Any = None
@@ -49,6 +47,8 @@ class Preparation:
     tail: Any = "upper"
     bounds: Any = "auto"
     support: Support | None = None  # as far as it is known before the archive is read
+    scattered_coverage: float = 1.0  # see `Seasons`
+    paper: bool = False  # whether months and new events are as the paper has them
 
     @property
     def forcings(self) -> dict[str, Any]:
@@ -56,7 +56,7 @@ class Preparation:
         return trend_indices(self.trend)
 
 
-class Kind(ABC):
+class Kind:
     """A kind of input. An instance holds whatever was fitted on the way to scores."""
 
     name: ClassVar[str]
@@ -64,16 +64,11 @@ class Kind(ABC):
     least: ClassVar[int] = 15  # steps that a fit needs
     ample: ClassVar[int] = 30  # and below which it warns
     covariates: ClassVar[str | None] = None  # of α and γ, by default
-    family: ClassVar[type[Family] | None] = None  # of its margins, if they are fitted
+    has_margins: ClassVar[bool] = False  # to fit, or else it comes on a standard scale
     own_scale: ClassVar[bool] = False  # whether its scores are log x of the max-id model
     margins: SitewiseGev | None = None
     seasons: object = None
     daily: DailyRecord | None = None
-
-    @property
-    def scale(self) -> Scale:
-        """Name the scale of the scores that the margins take."""
-        return self.family.scale_of_scores if self.family else "gumbel"
 
     @property
     def forcings(self) -> tuple[str, ...]:
@@ -158,9 +153,12 @@ class Kind(ABC):
         """Numbers that are equal where two labels name the same step."""
         return steps.keys
 
-    @abstractmethod
-    def scores(self, values: Array, design: Array, steps: int) -> tuple[Array, int]:
-        """What the network reads for a record of so many `steps`, and the count of outliers."""
+    def scores(self, values: Array, design: Array, steps: int) -> tuple[Array, int] | None:
+        """What the network reads for a record of so many `steps`, and the count of outliers.
+
+        None leaves that to the predictive margins.
+        """
+        return None
 
     def uniform(
         self, values: Array, scores: Array, fitted: Fitted, points: Array, device: str, /
@@ -168,7 +166,7 @@ class Kind(ABC):
         """The training `values`, which have these `scores`, on the uniform scale."""
         return gumbel_to_uniform(scores.astype(np.float64))
 
-    def sitewise(self, conditions: Conditions) -> Family | None:
+    def sitewise(self, conditions: Conditions) -> LocationScale | None:
         """Give the sitewise law of (step, site) values on the "anomaly" scale, if it is fitted."""
         return None
 
@@ -182,9 +180,9 @@ class Kind(ABC):
         """Give the (step, site) baseline and spread that were taken out, at seen or new steps."""
         return 0.0, 1.0
 
-    def harmonics(self) -> list[int]:
-        """Count the harmonics that the predictive margins may give each moment."""
-        return []
+    def family(self, thermal: bool) -> tuple[EstimableFamily, list[int]]:
+        """Give the predictive margins' family, and the harmonics that each moment may have."""
+        raise NotImplementedError
 
     def predictand(self, seen: Observations, conditions: Conditions) -> Array:
         """Give the (step, site) values that the predictive margins describe."""
@@ -235,7 +233,7 @@ class Kind(ABC):
     ) -> Sample:
         """The sites that are worth a fit, at the steps when any of them was seen."""
         support = options.support or Support()
-        if cls.family is not None:
+        if cls.has_margins:
             support = bounded(support, options.bounds, field.data, seen.raw)
         found = _status(seen.raw, support, ice_scales(field.data))
         found[found == Status.NO_DATA] = Status.TOO_SHORT

@@ -10,38 +10,36 @@ import xarray as xr
 from xvae_xr._util import Array
 from xvae_xr._util.progress import compute
 from xvae_xr.dependence.spatial.zones import even_sample
-from xvae_xr.dependence.state import Spells
 from xvae_xr.diagnostics.occurrence import occurrence
 from xvae_xr.domain import Field, Sites, Timeline
 from xvae_xr.domain.chunks import in_long_chunks, like_input
 from xvae_xr.domain.time.days import day_numbers, days_named
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.heatwaves.daily import Daily
-from xvae_xr.heatwaves.warm_spells import spells
 from xvae_xr.kinds.base import Preparation
 from xvae_xr.kinds.observations import Conditions, DailyRecord, Observations, Sample
 from xvae_xr.kinds.seasonal import Seasonal, Seasons
 from xvae_xr.margins.bounds.completion import censored_normal, completed, in_zones
 from xvae_xr.margins.bounds.support import Support
-from xvae_xr.margins.daily import pareto
-from xvae_xr.margins.daily.law import SEASONS, DailyLaw, power_sums
 from xvae_xr.margins.daily.reading import Reading, read_days
-from xvae_xr.margins.laws import Skewed
-from xvae_xr.margins.seasonal.cycle import Cycle
+from xvae_xr.margins.laws.base import EstimableFamily, LocationScale
+from xvae_xr.margins.laws.spline import Spline
 
 _SAMPLE, _A_MONTH = 720, (2, 6)  # days in all, if that gives each month a number within these
 _FEWEST_VALUES = 250_000  # a few sites have few pairs to average, so they need more days
 _FOLLOWED = 512  # sites whose every day is held in memory
 _LEAST_DAYS = 600  # at a site
-_HARMONICS = 4  # of the censored regression, as many as the predictive spread has
+_KNOTS = (-2.3, -1.3, 0.0, 1.3, 2.3, 3.0)  # normal scores; the last is passed once in two years
+_RATIO_HARMONICS = [2, 2, 1, 1, 0, 0]
+_HARMONICS = 4  # of the spread, and of the censored regression
 
 
 @dataclass(frozen=True)
 class Days(Seasonal):
-    """A seasonal cycle and a trend are removed, and what is left follows a seasonal law."""
+    """The predictive margins give the days their scores, and a cycle their anomalies."""
 
     name, noun, least, ample = "daily", "months", 36, 120
-    family = Skewed
+    has_margins = True
     seasons: Seasons = dataclasses.field()
     daily: DailyRecord = dataclasses.field()
 
@@ -117,24 +115,18 @@ class Days(Seasonal):
             read.series[:, own],
             read.sample[1][:, columns],
         )
-        sums, found = read.sums[..., columns], None
+        wet_and_dry = None
         if sample.support.censors:
-            found = _occurrence(series, days, sample.support)
+            wet_and_dry = _occurrence(series, days, sample.support)
             series, values = _completed(series, values, sites, kept, when, sample)
-            anomalies = _anomalies(values, cycle, when[kept])
+            anomalies = cycle.anomalies(values, when[kept]).astype(np.float32)
             rows = trained[kept] & np.isfinite(values).any(axis=1)
             sample = sample._replace(
                 seen=Observations(sample.seen.timeline, anomalies[rows], values[rows])
             )
-            season = (when[kept, 0] % 1 * SEASONS).astype(int)
-            sums = np.stack([power_sums(anomalies[season == k]) for k in range(SEASONS)], axis=1)
-            sums *= len(days) / kept.sum()
-        law = DailyLaw.of(sums, (read.counts[:, columns] > 0).astype(np.int8))
-        anomalies = _anomalies(series, cycle.at(sites), when)
-        law = replace(law, pareto=_tail(anomalies, days, law.take(sites)))
-        memory = _memory(anomalies, days, law.take(sites))
-        daily = DailyRecord(days.dates, law, sites, *memory, found)
-        sample = sample._replace(days=Observations(days.take(kept), values))
+        months = (read.counts[:, columns] > 0).astype(np.int8)
+        daily = DailyRecord(days.dates, months, sites, occurrence=wet_and_dry)
+        sample = sample._replace(days=Observations(days.take(kept), values), followed=series)
         return cls(replace(seasons, cycle=cycle), daily), sample
 
     def observe(self, field: Field, cells: Array, trend: dict[str, Array]) -> Observations:
@@ -149,24 +141,24 @@ class Days(Seasonal):
         return Timeline(steps.labels, self.daily.days)
 
     def design(self, steps: Timeline) -> Array:
-        return _design(self.covering(steps))
+        """Give each day's share of the year, and its calendar month."""
+        days = self.covering(steps)
+        return np.column_stack([days.years % 1, days.months % 12])
 
     def step_keys(self, steps: Timeline) -> Array:
         return day_numbers(steps)
 
-    def scores(self, values: Array, design: Array, steps: int) -> tuple[Array, int]:
-        return self.daily.law.scores(values, design), 0
+    def sitewise(self, conditions: Conditions) -> LocationScale | None:
+        return None if self.daily.law is None else self.daily.law.at(conditions.design[:, 0])
 
-    def sitewise(self, conditions: Conditions) -> Skewed:
-        return self.daily.law.at(conditions.design)
-
-    def harmonics(self) -> list[int]:
+    def family(self, thermal: bool) -> tuple[EstimableFamily, list[int]]:
         """The mean follows the cycle's splines, and higher moments are ever less well known."""
-        return [self.seasons.cycle.regressors.splines // 2, 4, 2, 0]
+        of_mean = self.seasons.cycle.regressors.splines // 2
+        return Spline.through("normal", _KNOTS), [of_mean, _HARMONICS, *_RATIO_HARMONICS]
 
     def unseen(self, design: Array) -> Array | None:
         """A site is not drawn in calendar months that it never has."""
-        seen = self.daily.law.seen
+        seen = self.daily.seen
         return None if seen.all() else seen[design[:, 1].astype(int)] == 0
 
     def clock(self, training: Timeline) -> Clock:
@@ -198,18 +190,9 @@ def _run_months(days: Timeline) -> Array:
     return np.asarray(days.months + days.runs * (1 + np.ptp(days.months)))
 
 
-def _design(days: Timeline) -> Array:
-    """Each day's share of the year, and its calendar month."""
-    return np.column_stack([days.years % 1, days.months % 12])
-
-
 def _followed(field: Field, seasons: Seasons) -> Array:
     sites = Sites.of(field.grid, seasons.cycle.cells[np.isfinite(seasons.cycle.mean[:, 0])])
     return np.asarray(sites.cells[even_sample(sites.points, _FOLLOWED)])
-
-
-def _anomalies(values: Array, cycle: Cycle, when: Array) -> Array:
-    return np.asarray((values - cycle.baseline(when)) / cycle.spread(when), np.float32)
 
 
 def _completed(
@@ -238,15 +221,3 @@ def _completed(
 def _occurrence(series: Array, days: Timeline, support: Support) -> Array:
     off = np.where(np.isnan(series), np.nan, support.sides(series) == 0)
     return occurrence(Clock.of_days(days).evenly(days, off))
-
-
-def _tail(anomalies: Array, days: Timeline, law: DailyLaw) -> Array:
-    some = np.arange(anomalies.shape[1])[:: -(-anomalies.size // pareto.MOST_VALUES)]
-    return pareto.fit(law.take(some).normal_scores(anomalies[:, some], _design(days)), days.units())
-
-
-def _memory(anomalies: Array, days: Timeline, law: DailyLaw) -> tuple[Spells, Array]:
-    design, parts = _design(days), np.array_split(np.arange(len(days)), 1 + len(days) // 256)
-    scores = np.concatenate([law.normal_scores(anomalies[x], design[x]) for x in parts])
-    scores = Clock.of_days(days).evenly(days, scores)
-    return spells(scores), scores.astype(np.float16)

@@ -8,7 +8,7 @@ from xvae_xr._util import Array
 from xvae_xr._util.scores import gumbel_to_uniform
 from xvae_xr.dependence.state import Fitted
 from xvae_xr.kinds.base import Kind
-from xvae_xr.margins.laws import Law
+from xvae_xr.margins.laws.base import Law
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,9 @@ from xvae_xr.kinds.observations import Conditions, Observations, Sample
 from xvae_xr.margins.bounds.completion import completed, in_zones
 from xvae_xr.margins.bounds.regression import censored_gev
 from xvae_xr.margins.gev.fitting import Terms
-from xvae_xr.margins.gev.law import Parameters
 from xvae_xr.margins.gev.sitewise import SitewiseGev, fit_margins
-from xvae_xr.margins.laws import Gev
+from xvae_xr.margins.laws.base import EstimableFamily, LocationScale
+from xvae_xr.margins.laws.gev import GEV
 from xvae_xr.margins.status import Status
 
 
@@ -24,7 +24,7 @@ from xvae_xr.margins.status import Status
 class Maxima(Kind):
     """The values themselves follow the GEV."""
 
-    name, noun, family = "maxima", "maxima or replicates", Gev
+    name, noun, has_margins = "maxima", "maxima or replicates", True
     margins: SitewiseGev = dataclasses.field()
 
     @classmethod
@@ -47,11 +47,11 @@ class Maxima(Kind):
     def scores(self, values: Array, design: Array, steps: int) -> tuple[Array, int]:
         return self.margins.scores(values, design)
 
-    def sitewise(self, conditions: Conditions) -> Gev:
-        return Gev(*(x.T for x in Parameters.of(self.margins.theta, conditions.design)))
+    def sitewise(self, conditions: Conditions) -> LocationScale:
+        return GEV.of(self.margins.theta, conditions.design)
 
-    def harmonics(self) -> list[int]:
-        return [self.margins.terms.harmonics, self.margins.terms.harmonics, 0]
+    def family(self, thermal: bool) -> tuple[EstimableFamily, list[int]]:
+        return GEV, [self.margins.terms.harmonics, self.margins.terms.harmonics, 0]
 
     @staticmethod
     def _fit_gev(sample: Sample, options: Preparation) -> tuple[SitewiseGev, Sample]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from xvae_xr.dependence.state import Spells
 from xvae_xr.domain import Sites, Timeline
 from xvae_xr.domain.space import patches
 from xvae_xr.margins.bounds.support import Support
-from xvae_xr.margins.daily.law import DailyLaw
+from xvae_xr.margins.laws.base import LocationScale
 from xvae_xr.margins.seasonal.cycle import Cycle
 from xvae_xr.margins.status import Status, summarise
 
@@ -23,8 +23,8 @@ class Observations:
 
     timeline: Timeline
     values: Array  # standardised maxima for a series, else the input itself
-    peak: Array | None = None  # for a series, the input on the day of each maximum
-    spread: Array | None = None  # and the spread on that day
+    peak: Array | None = None  # for a series, each month's value in the input's units
+    spread: Array | None = None  # and the spread on the day of its largest anomaly
     standard: tuple[Cycle, Array] | None = None  # a cycle and its `when`, that give those two
 
     @classmethod
@@ -61,7 +61,7 @@ class Observations:
         return self.values if self.peak is None else self.peak
 
     def baseline(self) -> Array:
-        """For a series, the baseline on the day of each maximum."""
+        """For a series, the baseline that takes each anomaly to its month's value."""
         assert self.peak is not None
         return np.asarray(self.peak - self.values * self.spread)
 
@@ -93,21 +93,32 @@ class Stored(NamedTuple):
         return Observations.monthly(self.timeline, self.peak, cycle, self.when)
 
 
+class SeasonalLaw(Protocol):
+    """Each site's own law of its daily anomalies."""
+
+    def take(self, sites: Array) -> "SeasonalLaw":
+        """Keep these sites alone."""
+
+    def at(self, phase: Array) -> LocationScale:
+        """Give the (day, site) law at these shares of the year."""
+
+
 @dataclass(frozen=True)
 class DailyRecord:
     """What a daily model keeps of all the days, beside its sample of them."""
 
     days: Timeline
-    law: DailyLaw
+    seen: Array  # (12, site): whether a site ever has that calendar month
     followed: Array  # the sites whose every day was read
-    spells: Spells
+    spells: Spells | None = None
     # (day, run, followed site) normal scores of every day, kept until the dynamics are fitted
     scores: Array | None = None
     occurrence: Array | None = None  # of values off a bound, as `diagnostics.occurrence` gives it
+    law: SeasonalLaw | None = None  # files before version 11 have one beside the predictive one
 
     def take(self, sites: Array) -> "DailyRecord":
         """With the law of these sites alone."""
-        return replace(self, law=self.law.take(sites))
+        return replace(self, seen=self.seen[:, sites], law=self.law and self.law.take(sites))
 
 
 class Sample(NamedTuple):
@@ -118,6 +129,8 @@ class Sample(NamedTuple):
     status: Array
     support: Support
     days: Observations | None = None  # more of them than `seen` has, for the predictive margins
+    followed: Array | None = None  # (day, followed site) values
+    changes: Array | None = None  # (site,) the time of a change in how often it is read, or NaN
 
     def keep(self, found: Array) -> "Sample":
         """The sites whose status is `found` to be good, in their standard order."""

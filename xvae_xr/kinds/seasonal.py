@@ -28,18 +28,29 @@ class Seasons:
     cycle: Cycle  # in site order
     submonthly: bool
     min_coverage: float
+    scattered_coverage: float  # which will do where the steps with a value are spread evenly
+    true_maxima: bool  # or else a month's value is that on the day of its largest anomaly
+    # (2, calendar month, site): the shift and the factor that take a month's largest anomaly to
+    # the anomaly of its true maximum, were that in the middle of the month
+    to_maxima: Array | None = None
 
     def take(self, sites: Array) -> "Seasons":
         """These sites alone."""
-        return replace(self, cycle=self.cycle.at(sites))
+        to_maxima = None if self.to_maxima is None else self.to_maxima[..., sites]
+        return replace(self, cycle=self.cycle.at(sites), to_maxima=to_maxima)
 
     def mid_month(self, conditions: Conditions) -> Array:
         """The cycle's `when` for these months."""
         years = conditions.steps.months / 12 + _MID_MONTH * self.submonthly
         return self.cycle.regressors.when(years, conditions.trend)
 
-    def peaks(self, field: Field, trend: dict[str, Array], show: bool) -> Observations:
-        """Each month's largest anomaly. Under a daily cycle, monthly values count as mid-month."""
+    def peaks(
+        self, field: Field, trend: dict[str, Array], show: bool
+    ) -> tuple[Observations, Array]:
+        """Give each month's maxima, and the (month, site) count of the readings behind them.
+
+        Under a daily cycle, monthly values count as mid-month.
+        """
         timeline, years = field.timeline, field.timeline.years
         blocks = Blocks.of(timeline, "MS", self.min_coverage)
         if not timeline.submonthly:  # one value stands for its whole month
@@ -48,15 +59,21 @@ class Seasons:
         judged = None
         if keeps_own_clocks(field):
             judged = site_by_site(field, blocks.own_maxima, len(blocks.timeline))
-            blocks = replace(blocks, coverage=0.0)
         array = in_long_chunks(field.arranged(timeline.name), blocks.starts)
-        task = find_peaks(array, self.cycle.regressors.when(years, trend), blocks, self.cycle)
+        when = self.cycle.regressors.when(years, trend)
+        task = find_peaks(array, when, timeline.labels.dt.day.values, blocks, self.cycle)
         peaks, judged = compute((task, judged), "Monthly maxima", show)
-        if judged is not None:
-            peaks = np.where(
-                np.isnan(judged.reshape(len(judged), -1)[:, self.cycle.cells]), np.nan, peaks
-            )
-        return Observations(blocks.timeline, *peaks)
+        if judged is None:
+            enough = peaks.covered >= blocks.needed[:, None]
+        else:
+            enough = np.isfinite(judged.reshape(len(judged), -1)[:, self.cycle.cells])
+        if self.scattered_coverage < self.min_coverage:
+            scattered = replace(blocks, coverage=self.scattered_coverage).needed[:, None]
+            enough |= (peaks.covered >= scattered) & (peaks.parts >= self.min_coverage)
+        kept = peaks.anomaly, peaks.highest if self.true_maxima else peaks.value, peaks.spread
+        for values in (*kept, peaks.readings):
+            values[~enough] = np.nan
+        return Observations(blocks.timeline, *kept), peaks.readings
 
 
 class Seasonal(Kind):
@@ -93,7 +110,8 @@ class Seasonal(Kind):
         cycle: Cycle = compute(task, "Seasonal cycle", show).with_indices(len(trend), when)
         if not len(cycle.cells):
             raise ValueError(NO_VALID_CELL)
-        return Seasons(cycle, timeline.submonthly, options.min_coverage), trend
+        coverage = options.min_coverage, options.scattered_coverage
+        return Seasons(cycle, timeline.submonthly, *coverage, not options.paper), trend
 
 
 def _beside_the_trend(

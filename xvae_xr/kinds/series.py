@@ -14,9 +14,14 @@ from xvae_xr.kinds.maxima import Maxima
 from xvae_xr.kinds.observations import Conditions, Observations, Sample, Shifts
 from xvae_xr.kinds.seasonal import Seasonal, Seasons
 from xvae_xr.margins.bounds.support import Support
+from xvae_xr.margins.laws.base import EstimableFamily
+from xvae_xr.margins.laws.spline import Spline
 from xvae_xr.margins.maxima.blocks import Blocks
 from xvae_xr.margins.maxima.labelled import block_maxima
 
+_KNOTS = (-1.3, 0.0, 1.3)  # normal scores, with a tenth of the months in each tail
+_RATIO_HARMONICS = [2, 1, 1]
+_OTHER_RATE = 2  # the factor in a month's readings that makes a change, and that no cloud does
 _NOTABLE_LOSS = 0.05  # share of the maxima
 
 
@@ -46,9 +51,8 @@ class Series(Seasonal, Maxima):
                 f"kind='series' needs dated steps, monthly or finer, but the field has "
                 f"{field.timeline.describe()}. For block maxima use kind='maxima'."
             )
-        months = Blocks.of(
-            field.timeline, "MS", options.min_coverage * (not keeps_own_clocks(field))
-        )
+        coverage = min(options.min_coverage, options.scattered_coverage)
+        months = Blocks.of(field.timeline, "MS", coverage * (not keeps_own_clocks(field)))
         whole = months.covered() >= months.needed
         return months.timeline.take(whole) if whole.any() else field.timeline.take([0])
 
@@ -57,28 +61,40 @@ class Series(Seasonal, Maxima):
         seasons, trend = cls._fit_seasons(field, cls.plan(field, options), options, show)
         cycle, starts = seasons.cycle, field.timeline.blocks("MS")[1]
         constant = np.isnan(cycle.mean[:, 0])
-        sample = cls._screened(
-            field, options, cycle.cells, cls._months(field, seasons, trend, show), constant
-        )
+        changes = np.full(field.grid.size, np.nan)
+        blocks = Blocks.of(field.timeline, "MS", 0)
+        if seasons.submonthly or (counts := np.diff(blocks.starts)).max() > 1:
+            seen, readings = seasons.peaks(field, trend, show)
+            changes[cycle.cells] = _change_of_rate(readings, seen.timeline.years)
+        else:  # each value is its month's maximum
+            when = cycle.regressors.when(field.timeline.years, trend)
+            raw = cls._read(field, show)[1].values
+            seen = Observations.monthly(blocks.timeline.take(counts > 0), raw, cycle, when)
+        sample = cls._screened(field, options, cycle.cells, seen, constant)
         _warn_of_lost_maxima(len(np.unique(starts)) - 1, sample.seen, options.min_coverage)
         margins, sample = cls._fit_gev(sample, options)
-        return cls(margins, replace(seasons, cycle=cycle.take(sample.sites.cells))), sample
+        seasons = replace(seasons, cycle=cycle.take(sample.sites.cells))
+        return cls(margins, seasons), sample._replace(changes=changes[sample.sites.cells])
 
-    @classmethod
-    def _months(
-        cls, field: Field, seasons: Seasons, trend: dict[str, Array], show: bool
-    ) -> Observations:
-        """Read each month's maximum, which for monthly input is the value itself."""
-        blocks, cycle = Blocks.of(field.timeline, "MS", 0), seasons.cycle
-        if seasons.submonthly or (counts := np.diff(blocks.starts)).max() > 1:
-            return seasons.peaks(field, trend, show)
-        when = cycle.regressors.when(field.timeline.years, trend)
-        raw = cls._read(field, show)[1].values
-        return Observations.monthly(blocks.timeline.take(counts > 0), raw, cycle, when)
+    def matched(self, seen: Observations, conditions: Conditions) -> Self:
+        """Give the true maxima the mean and the spread of the largest anomalies, on that scale."""
+        if not (self.seasons.true_maxima and self.seasons.submonthly):
+            return self
+        baseline, spread = self.standardisation(conditions, None)
+        both = np.array([seen.values, (seen.raw - baseline) / spread], np.float32)
+        to_maxima = np.empty((2, 12, both.shape[2]), np.float32)
+        for month in range(12):
+            values = np.ma.masked_invalid(both[:, seen.timeline.months % 12 == month])
+            means = values.mean(axis=1).filled(0)
+            # One more value of unit size keeps the factor of a short record near one.
+            squares = 1 + np.sum((values.filled(means[:, None]) - means[:, None]) ** 2, axis=1)
+            factor = np.sqrt(squares[1] / squares[0])
+            to_maxima[:, month] = means[1] - factor * means[0], factor
+        return replace(self, seasons=replace(self.seasons, to_maxima=to_maxima))
 
     def observe(self, field: Field, cells: Array, trend: dict[str, Array]) -> Observations:
         cycle = replace(self.seasons.cycle, cells=cells)
-        return replace(self.seasons, cycle=cycle).peaks(field, trend, False)
+        return replace(self.seasons, cycle=cycle).peaks(field, trend, False)[0]
 
     def step_keys(self, steps: Timeline) -> Array:
         return steps.months if steps.dated else steps.keys
@@ -86,10 +102,10 @@ class Series(Seasonal, Maxima):
     def shifts(self, training: Observations, fitted: Conditions, steps: Timeline) -> Shifts | None:
         """For each observed year, the baseline on the maximum's day less mid-month's.
 
-        In spring and autumn the day matters as much as the anomaly does, so a new month
-        borrows the days of an observed one.
+        The paper's month is the value on the day of its largest anomaly. In spring and autumn the
+        day matters as much as the anomaly does, so a new month borrows the days of an observed one.
         """
-        if not self.seasons.submonthly:
+        if self.seasons.true_maxima or not self.seasons.submonthly:
             return None
         (months, pool_of_step), pools = np.unique(steps.months % 12, return_inverse=True), []
         for month in months:
@@ -101,13 +117,17 @@ class Series(Seasonal, Maxima):
     def describe(self, title: str, units: str) -> tuple[str, str]:
         return f"monthly maximum standardised anomaly of {title}", "1"
 
-    def harmonics(self) -> list[int]:
-        """Six give each calendar month a mean of its own."""
-        return [6, max(2, self.margins.terms.harmonics), 0]
+    def family(self, thermal: bool) -> tuple[EstimableFamily, list[int]]:
+        """Six harmonics give each calendar month a mean of its own.
+
+        A temperature's months are nearly normal, and other maxima have a Gumbel's longer tail.
+        """
+        spline = Spline.through("normal" if thermal else "gumbel", _KNOTS)
+        return spline, [6, max(2, self.margins.terms.harmonics), *_RATIO_HARMONICS]
 
     def predictand(self, seen: Observations, conditions: Conditions) -> Array:
-        """Move each maximum to the middle of its month; `shifts` moves new ones back."""
-        if seen.standard is not None:
+        """Move the paper's values to the middle of their months; `shifts` moves new ones back."""
+        if self.seasons.true_maxima or seen.standard is not None:
             return seen.raw
         middle = self.seasons.cycle.baseline(self.seasons.mid_month(conditions))
         return np.asarray(seen.values * seen.spread + middle.astype(seen.values.dtype))
@@ -115,13 +135,34 @@ class Series(Seasonal, Maxima):
     def standardisation(
         self, conditions: Conditions, seen: Observations | None
     ) -> tuple[Array, Array]:
-        """Those of the day of each observed maximum; for a new month or a gap, of mid-month."""
+        """Those that give each observed month back; for a new month or a gap, the usual ones."""
         when = self.seasons.mid_month(conditions)
         baseline, spread = self.seasons.cycle.baseline(when), self.seasons.cycle.spread(when)
+        if self.seasons.to_maxima is not None:
+            shift, factor = self.seasons.to_maxima[:, conditions.steps.months % 12]
+            baseline += shift * spread
+            spread *= factor
         if seen is not None and seen.spread is not None:
             np.copyto(baseline, seen.baseline(), where=np.isfinite(seen.values))
             np.copyto(spread, seen.spread, where=np.isfinite(seen.values))
         return baseline, spread
+
+
+def _change_of_rate(readings: Array, years: Array) -> Array:
+    """Give the time at which each site's (month, site) count of readings changes, or NaN.
+
+    The more often a logger reads, the higher its maxima are.
+    """
+    seen = np.isfinite(readings)
+    logs = np.log(readings, out=np.zeros_like(readings), where=seen)
+    before = np.cumsum(seen, axis=0, dtype=np.float32) - seen
+    after = seen.sum(axis=0) - before
+    sums = np.cumsum(logs, axis=0) - logs
+    change = np.abs(sums / before.clip(1) - (logs.sum(axis=0) - sums) / after.clip(1))
+    change *= seen & (before >= 6) & (after >= 6)
+    month = np.argmax(change**2 * before * after, axis=0)
+    clear = np.take_along_axis(change, month[None], axis=0)[0] > np.log(_OTHER_RATE)
+    return np.where(clear & (np.diff(years) > 0).all(), years[month], np.nan)
 
 
 def _warn_of_lost_maxima(months: int, seen: Observations, min_coverage: float) -> None:

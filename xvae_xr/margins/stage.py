@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from xvae_xr._util import Array
-from xvae_xr.margins.laws import Law
+from xvae_xr.margins.laws.base import Law
 from xvae_xr.margins.predictive.design import Predictors
 
 Laws = Callable[[Predictors], Law]  # of (step, draw, site) values at any steps

@@ -4,7 +4,7 @@ import numpy as np
 
 from xvae_xr._util import Array
 from xvae_xr.margins.gev.law import shape_of_skewness
-from xvae_xr.margins.laws import Gev
+from xvae_xr.margins.laws.gev import Gev
 from xvae_xr.margins.predictive.design import SPREAD
 from xvae_xr.model.record import Record
 
@@ -14,7 +14,7 @@ _HEAVIEST_SHAPE = 0.5  # above which a GEV has no variance
 
 
 def of_the_margins(record: Record) -> list[str]:
-    """List the faults that a fit warns of: jumps, repeated runs, lacking months, heavy tails."""
+    """List the faults that a fit warns of: jumps, lacking months, heavy tails."""
     if (margins := record.predictive) is None:
         return []
     found, (years, sizes) = [], margins.jumps
@@ -26,18 +26,13 @@ def of_the_margins(record: Record) -> list[str]:
         unit = f" {record.latent_units}" * (record.units != "1")
         found.append(
             f"the record has a jump{_where(record, sites)}, of {'up to ' * (len(sites) > 1)}"
-            f"{sizes[sites[0]]:+.2g}{unit} around the start of {years[sites[0]]:.0f}. It is "
-            "taken as part of the trend and the spread. If the instrument or its place changed, "
-            "correct the jump or fit the later years alone; if it is warming, give that as `trend`."
-        )
-    if record.runs is not None:
-        first = record.observations.values[:, 0]
-        twins = len(first) - len(np.unique([record.timeline.position, first], axis=1).T)
-        if twins > len(first) / 4 and len(np.unique(first)) > len(first) / 4:
-            found.append(
-                f"{twins / len(first):.0%} of the steps repeat another run's, so the runs are not "
-                "independent and the intervals are too narrow. Mask shared years in all but one."
+            f"{sizes[sites[0]]:+.2g}{unit} around the start of {years[sites[0]]:.0f}. "
+            + (
+                "It is fitted as a step, and later years keep the level that follows it."
+                if margins.stepped
+                else "This model took it as part of the trend and the spread; fit it again."
             )
+        )
     seen = np.unique(record.timeline.months % 12) if record.timeline.subannual else range(12)
     if record.indices is not None and len(seen) < 12:
         found.append(
@@ -46,7 +41,7 @@ def of_the_margins(record: Record) -> list[str]:
             "or shift the index by its lag."
         )
     shape = shape_of_skewness(np.median(margins.fits.estimate[:, SPREAD + 1]))
-    if margins.family == Gev.name and shape > _HEAVIEST_SHAPE:
+    if isinstance(margins.family, Gev) and shape > _HEAVIEST_SHAPE:
         found.append(
             f"the GEV's shape is about {shape:.2f}, and `project` understates so heavy a tail. Fit "
             "the logarithm of the field."

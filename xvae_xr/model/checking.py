@@ -40,6 +40,7 @@ def checked(
     )
     counts = {"members": request.members, "steps": len(record.timeline), "sites": len(sites)}
     checks.size(_MOST_VALUES, "Lower `n`.", **counts)
+    request = replace(request, draws=0)  # the record is set beside the estimated margins
     if request.members < _SMALL:
         request = replace(request, block=request.members)
     maker = Ensembles(model)
@@ -53,8 +54,7 @@ def checked(
     sources = {name: _turned(x.isel(window), sign, 0) for name, x in sources.items()}
 
     def memory() -> xr.Dataset:
-        if record.kind.daily and fitted.spells:
-            daily = record.kind.daily
+        if (daily := record.kind.daily) and daily.spells and fitted.spells:
             found = validation.spells(daily.spells, fitted.spells)
             if daily.occurrence is None:
                 return found

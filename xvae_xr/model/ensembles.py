@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -27,7 +27,11 @@ from xvae_xr.domain.space.patches import Patches, Placer
 from xvae_xr.domain.time.selection import select
 from xvae_xr.kinds.observations import Conditions, Observations, Shifts
 from xvae_xr.margins.bounds.support import past_the_limit
-from xvae_xr.margins.laws import Family, Uniform, mapped, rescaled
+from xvae_xr.margins.laws.base import LocationScale, Uniform
+from xvae_xr.margins.laws.gev import GEV
+from xvae_xr.margins.predictive.posterior import DRAWS
+from xvae_xr.margins.stage import Laws
+from xvae_xr.model.paths.part import Part, shuffled
 from xvae_xr.model.record import Record
 from xvae_xr.model.request import Request, in_patches, labelled, warn_of_no_effect
 from xvae_xr.model.stages import Model
@@ -41,24 +45,26 @@ _MOST_LAWS = 2e8  # steps × sites, each of whose parameters are held in memory
 class Output(NamedTuple):
     """The way from an ensemble's scores to its values."""
 
-    law: Family | None  # of (step, site) values; None for the uniform scale, or the model's own
+    # Of (step, site) values; None for the uniform scale, or the model's own.
+    law: LocationScale | Part | None
     shifts: Shifts | None = None
 
 
-_Share = tuple[Dependence, Output, Callable[[Array], Array], Placer]
+_Share = tuple[Dependence, Output, Callable[[Array], Array], Placer, Array]
 
 
 class Ensembles:
-    """Makes the ensembles of independent steps, which have the sitewise margins."""
+    """Makes the ensembles of independent steps."""
 
-    def __init__(self, model: Model, joined: Callable[..., Dependence] | None = None) -> None:
+    def __init__(
+        self, model: Model, joined: Callable[..., Dependence] | None = None, variable: int = 0
+    ) -> None:
         """One of several variables is `joined` to the others, given the parts of its recipe."""
-        self.model, self.record, self.fitted, self._joined = (
-            model,
-            model.record,
-            model.fitted,
-            joined,
-        )
+        self.model = model
+        self.record = model.record
+        self.fitted = model.fitted
+        self._joined = joined
+        self._variable = variable
 
     def emulate(
         self, request: Request, time: Any, sites: Any, data: Field | None, covariates: Any
@@ -82,22 +88,23 @@ class Ensembles:
             keep_excess = request.scale != "uniform"
             steps, excess = self._encode(seen.take(rows), conditions, given, keep_excess)
 
-        def output(own: Record, at: Array | slice) -> Output:
+        def law_at(own: Record, at: Array | slice) -> LocationScale | None:
             known = seen.take(slice(None), at).take(rows)
             law = self._law(own, at, request, conditions, known)
             if law is not None and excess is not None:
                 spread = known.spread if request.scale == "data" else None
-                law = rescaled(
-                    law, excess[:, at] * (1 if spread is None else np.nan_to_num(spread)), 1
-                )
-            return Output(law)
+                law = law.rescaled(excess[:, at] * (1 if spread is None else np.nan_to_num(spread)))
+            return law
 
-        recipe = self._recipe(request, "posterior", timeline, steps)
+        def output(own: Record, at: Array | slice) -> Output:
+            return Output(law_at(own, at))
+
+        recipe = self._recipe(request, "posterior", timeline, steps, self._sitewise_scale)
         if sites is None:
             result = self._lazy(recipe, request, record.sites, timeline, "emulate", output)
         else:
             target = self._new_sites(sites)
-            recipe, law = self._moved(recipe, output(record, slice(None)).law, target)
+            recipe, law = self._moved(recipe, law_at(record, slice(None)), target)
             result = self._lazy(recipe, request, target, timeline, "emulate", Output(law))
         return record.by_run(result, timeline)
 
@@ -124,15 +131,26 @@ class Ensembles:
         warn_of_no_effect(record, given, request.scale, copula=not independent)
         conditions = record.conditions(timeline, given)
 
+        predictive = record.predictive is not None and not record.sitewise_events
+
         def output(own: Record, at: Array | slice) -> Output:
+            if predictive and own.predictive is not None and request.scale != "uniform":
+                return Output(Part.of(own, own.predictive, conditions, request.scale))
             shifts = None
             if request.scale == "data":
                 shifts = own.kind.shifts(own.observations, record.training, timeline)
             return Output(self._law(own, at, request, conditions, None), shifts)
 
-        recipe = self._recipe(request, latents, timeline, steps)
+        scale = record.scale if predictive else self._sitewise_scale
+        recipe = self._recipe(request, latents, timeline, steps, scale)
         result = self._lazy(recipe, request, record.sites, timeline, "simulate", output)
         return result.assign_attrs(dependence=latents)
+
+    @property
+    def _sitewise_scale(self) -> Scale:
+        """Name the scale of the scores that `Record.anomaly_law` takes."""
+        kind = self.record.kind
+        return "own" if kind.own_scale else "normal" if kind.daily else "gumbel"
 
     def _named_by(self, given: dict[str, Any]) -> list[str] | None:
         """Name the steps that covariates over dates cover, each once."""
@@ -173,7 +191,7 @@ class Ensembles:
     ) -> tuple[LatentSteps, Array | None]:
         """The posterior of new fields, and by how much their values lie beyond what it can give."""
         record, excess = self.record, None
-        fields, beyond = record.scores(seen.values, conditions.design)
+        fields, beyond = record.scores(seen.values, conditions)
         if record.support.censors and (sides := record.support.sides(seen.raw)).any():
             normal = past_the_limit(gumbel_to_normal(fields.astype(float)), sides)
             fields = np.where(sides == 0, fields, normal_to_gumbel(normal)).astype(np.float32)
@@ -191,11 +209,8 @@ class Ensembles:
                 inside = np.where(
                     wild, np.clip(fields, np.fmin.reduce(known), np.fmax.reduce(known)), fields
                 )
-                if (law := record.kind.sitewise(conditions)) is not None:
-                    own = inside.astype(float)
-                    values = law.values(
-                        gumbel_to_normal(own) if record.kind.scale == "normal" else own
-                    )
+                if (law := record.anomaly_law(conditions)) is not None:
+                    values = law.at_normal_scores(gumbel_to_normal(inside.astype(float)))
                     excess = np.where(np.abs(fields - inside) > 0, seen.values - values, 0)
                     fields = inside
             fields = np.clip(record.quantile_mapped(fields), low, high)
@@ -205,43 +220,45 @@ class Ensembles:
     def _law(
         self, own: Record, at: Array | slice, request: Request, conditions: Conditions,
         seen: Observations | None,
-    ) -> Family | None:  # fmt: skip
+    ) -> LocationScale | None:  # fmt: skip
         """Give the sitewise law of some sites, on the wanted scale.
 
         A short site's own trend and shape mean little beyond its own values, so wherever it was not
-        `seen` it takes the estimate of the predictive margins.
+        `seen` it takes the estimate of the predictive margins: a GEV with their L-moments.
         """
-        law = None if request.scale == "uniform" else own.kind.sitewise(conditions)
+        law = None if request.scale == "uniform" else own.anomaly_law(conditions)
         if law is None:
             return None
-        if len(short := np.flatnonzero(self.model.short_sites(own))) and self.model.predictive:
+        short = np.flatnonzero(self.model.short_sites(own))
+        if len(short) and self.model.has_paths and self.model.predictive:
             margins = self.model.predictive.take(np.arange(len(self.record.sites))[at][short])
-            other = mapped(
-                margins.draw(None)(self.record.predictors(conditions)), lambda x: x[:, 0]
-            )
+            predictors = self.record.predictors(conditions)
+            other = margins.draw(None)(predictors).mapped(lambda x: x[:, 0])
+            if law.family.name == GEV.name:
+                mean, spread, *ratios = margins.l_moments(predictors)
+                other = GEV.standard(ratios).rescaled(mean, spread)
             baseline, spread = own.kind.take(short).standardisation(conditions, None)
-            where = np.isfinite(law.location[:, short])
+            other = other.rescaled(-baseline / spread, 1 / spread)
+            where = np.isfinite(law.location[:, short]) & (law.family.name == other.family.name)
             where &= True if seen is None else np.isnan(seen.values[:, short])
-            law = mapped(law, partial(_filled, law.location.shape))
+            law = law.mapped(partial(_filled, law.location.shape))
             for whole, part in zip(
-                vars(law).values(),
-                vars(rescaled(other, -baseline / spread, 1 / spread)).values(),
-                strict=True,
+                law.parameters.values(), other.parameters.values(), strict=False
             ):
                 whole[:, short] = np.where(where, part, whole[:, short])
         if request.scale == "data":
-            law = rescaled(law, *own.kind.standardisation(conditions, seen))
+            law = law.rescaled(*own.kind.standardisation(conditions, seen))
         return law
 
     def _recipe(
-        self, request: Request, latents: Latents, timeline: Timeline, steps: LatentSteps
-    ) -> Recipe:
+        self, request: Request, latents: Latents, timeline: Timeline, steps: LatentSteps,
+        scale: Scale,
+    ) -> Recipe:  # fmt: skip
         record, fitted = self.record, self.fitted
         correction = getattr(fitted.corrections, latents, None)
         if correction is None:
             correction = record.quantile_mapped(fitted.corrections.emulated, back=True)
         device = str(choose_device(self.model.device))  # here, so that every worker draws alike
-        scale: Scale = "own" if record.kind.own_scale else record.kind.scale
         return Recipe(
             fitted, record.sites.points, latents, steps, timeline.keys, correction,
             "gumbel" if request.scale == "uniform" else scale, request.seed, device, request.block,
@@ -267,15 +284,15 @@ class Ensembles:
         return Sites(grid, grid.placed[near])
 
     def _moved(
-        self, recipe: Recipe, law: Family | None, target: Sites
-    ) -> tuple[Recipe, Family | None]:
+        self, recipe: Recipe, law: LocationScale | None, target: Sites
+    ) -> tuple[Recipe, LocationScale | None]:
         """Move to other sites, with margins interpolated by inverse squared distance."""
         points = self.record.sites.grid.embed(target.grid.xy[target.cells])
         ranks = np.arange(min(_NEIGHBOURS, len(recipe.points))) + 1
         gap, index = KDTree(recipe.points).query(points, k=ranks)
         weight = 1 / (gap + 1e-6 * spacing(recipe.points)) ** 2
         weight /= weight.sum(axis=1, keepdims=True)
-        law = law and mapped(law, lambda x: (x[..., index] * weight).sum(axis=-1))
+        law = law and law.mapped(lambda x: (x[..., index] * weight).sum(axis=-1))
         correction = self.record.quantile_mapped(self.fitted.corrections.elsewhere, back=True)
         return replace(recipe, points=points, correction=correction), law
 
@@ -309,13 +326,15 @@ class Ensembles:
             at = patches.sites[number] if patches.several else slice(None)
             law, shifts = output(self.record.at(at), at) if callable(output) else output
             keep = slice(None) if callable(output) else at
-            law = law and mapped(law, lambda x: np.ascontiguousarray(x[:, None, keep], np.float32))
+            if isinstance(law, LocationScale):
+                law = law.mapped(lambda x: np.ascontiguousarray(x[:, None, keep], np.float32))
             own = whole if isinstance(at, slice) else whole.at(at, number)
             return (
                 own,
                 Output(law, shifts),
                 self.record.outward(request.scale),
                 patches.placers[number],
+                shuffled(np.arange(request.draws), self._variable, request.draws),
             )
 
         values = in_patches(sites, share, draw)
@@ -327,13 +346,28 @@ def _filled(shape: tuple[int, ...], values: Array) -> Array:
 
 
 def _chunk(source: _Share, members: range, steps: range) -> Array:
-    dependence, (law, shifts), outward, place = source
+    dependence, (law, shifts), outward, place, draws = source
     recipe = dependence.recipe
     result = np.empty((len(members), len(steps), place.size), np.float32)
+
+    def draw_of(member: int) -> int:
+        return member % max(1, len(draws))
+
+    # Member m takes posterior draw m modulo their count, so blocks of members repeat their laws.
+    @lru_cache(-(-DRAWS // dependence.block))
+    def posterior(first: int, count: int) -> Laws:
+        assert isinstance(law, Part)
+        numbers = draws.take(first + np.arange(count), mode="wrap") if len(draws) else None
+        return law.margins.draw(numbers)
+
     for rows, own, values in dependence.fields(steps, members.start, len(members)):
         some = np.array(steps[rows])
-        if law is not None:
-            mapped(law, partial(_at_steps, some)).values(values)
+        if isinstance(law, Part):
+            values = law.law(posterior(draw_of(members[own][0]), len(members[own])), some).values(
+                values
+            )
+        elif law is not None:
+            values = law.mapped(partial(_at_steps, some)).values(values)
         elif recipe.scale != "own":
             Uniform(normal=False).values(values)
         if shifts is not None:

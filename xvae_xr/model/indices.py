@@ -9,12 +9,11 @@ import xarray as xr
 from scipy.stats import lmoment
 
 from xvae_xr._util import Array, warn
-from xvae_xr._util.scores import normal_to_gumbel
 from xvae_xr.dependence.polynomials import clustered_variance
 from xvae_xr.domain import Timeline
 from xvae_xr.domain.time.covariates import TIME, as_series, line_up
 from xvae_xr.domain.time.lengths import MONTH
-from xvae_xr.margins.laws import Family
+from xvae_xr.margins.laws.gev import GEV
 
 _HARMONICS = 4, 2  # in the mean and in the variance, as in a daily model's spread and skewness
 _RIDGE = 1e-3  # of the count, so that an index of one season has no wild cycle in the others
@@ -40,12 +39,8 @@ class Indices:
         series: Mapping[str, xr.DataArray],
         steps: Timeline,
         movers: Array,
-        family: type[Family],
     ) -> "Indices":
-        """Fit the series at the record's even `steps`, which have these (step, mover) values.
-
-        Each takes the sites' `family` of law, so that a site that follows it has its scores too.
-        """
+        """Fit the series at the record's even `steps`, which have these (step, mover) values."""
         months, centre, means, variances = [], movers.mean(axis=0), [], []
         quantiles = []
         for name, own in series.items():
@@ -63,7 +58,7 @@ class Indices:
                     "state. Give what forces the climate as `trend`."
                 )
             variances.append(_regression(waves[known, : 1 + 2 * _HARMONICS[1]], squares, years))
-            quantiles.append(_quantiles(anomalies / _spread(waves[known], variances[-1]), family))
+            quantiles.append(_quantiles(anomalies / _spread(waves[known], variances[-1])))
         parts = (np.array(x) for x in (months, means, variances, centre, quantiles))
         return cls(tuple(series), *parts)
 
@@ -86,12 +81,11 @@ class Indices:
         return np.asarray(scores + np.interp(scores, quantiles, NODES - quantiles))
 
 
-def _quantiles(anomalies: Array, family: type[Family]) -> Array:
-    """Fit a law by its L-moments, and give its quantiles at the `NODES`."""
-    mean, l_scale, *ratios = lmoment(anomalies, 1 + np.arange(2 + len(family.ratios)))
-    law = family.standard(*np.array(ratios)[:, None])
-    scores = NODES.copy() if family.scale_of_scores == "normal" else normal_to_gumbel(NODES)
-    return np.asarray(mean + np.sqrt(np.pi) * l_scale * law.values(scores))
+def _quantiles(anomalies: Array) -> Array:
+    """Fit a GEV by its L-moments, and give its quantiles at the `NODES`."""
+    mean, l_scale, skewness = lmoment(anomalies, [1, 2, 3])
+    law = GEV.standard([np.array([skewness])])
+    return law.rescaled(mean, np.sqrt(np.pi) * l_scale).at_normal_scores(NODES)
 
 
 def _spread(waves: Array, variance: Array) -> Array:

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xvae_xr._util import Array, warn
+from xvae_xr._util import SITES_AT_ONCE, Array, in_threads, warn
+from xvae_xr._util.scores import normal_to_gumbel
+from xvae_xr.dependence.sample.recipe import Scale
 from xvae_xr.domain import Covariates, Field, Sites, Timeline, axis, units
 from xvae_xr.domain.axes import find_time
 from xvae_xr.domain.sentinels import HUGE
@@ -17,6 +19,7 @@ from xvae_xr.domain.time.covariates import TIME, as_fitted, as_mapping, line_up,
 from xvae_xr.kinds.base import Kind
 from xvae_xr.kinds.observations import Conditions, Observations
 from xvae_xr.margins.bounds.support import Support
+from xvae_xr.margins.laws.base import LocationScale
 from xvae_xr.margins.predictive.design import Predictors
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
 from xvae_xr.model.indices import Indices
@@ -24,6 +27,7 @@ from xvae_xr.model.indices import Indices
 SCALES = ("data", "anomaly", "uniform")
 
 _FAR_KELVIN, _FAR_RANGES = 10.0, 3.0  # from the record, for new data
+_LARGEST_DAY = 8.0  # normal score, whose chance a float64 still tells from one
 _UNBOUNDED = Support()
 
 
@@ -47,6 +51,8 @@ class Record:
     units_metadata: str = ""  # whether temperatures are differences, if the input said
     indices: Indices | None = None  # that join the state; their values are in `series`
     support: Support = _UNBOUNDED  # the observations are of the variable that it leads to
+    line: bool = False  # whether the predictive margins of maxima have a straight trend in time
+    sitewise_events: bool = False  # whether `simulate` takes the sitewise margins, as in the paper
 
     @property
     def attrs(self) -> dict[str, str]:
@@ -59,6 +65,11 @@ class Record:
         """Give the units of the variable that the margins describe."""
         plain = self.support.power == 1 or self.units == "1"
         return self.units if plain else f"({self.units})^{self.support.power:.3g}"
+
+    @property
+    def scale(self) -> Scale:
+        """Name the scale of the scores that the predictive margins take."""
+        return self.predictive.family.scale if self.predictive else "gumbel"
 
     @property
     def timeline(self) -> Timeline:
@@ -74,7 +85,9 @@ class Record:
     @property
     def movers(self) -> tuple[str, ...]:
         """Name all that moves the margins, with "time" for a straight trend."""
-        return tuple(dict.fromkeys([*[TIME] * self.kind.has_line, *self.margin_names]))
+        return tuple(
+            dict.fromkeys([*[TIME] * (self.line or self.kind.has_line), *self.margin_names])
+        )
 
     @property
     def index_names(self) -> tuple[str, ...]:
@@ -186,7 +199,7 @@ class Record:
         steps = self.kind.covering(conditions.steps)
         time = conditions.trend.get(TIME, steps.position) + steps.years - steps.position
         known = conditions.trend | {TIME: time}
-        return Predictors(steps.years % 1, {name: known[name] for name in self.movers})
+        return Predictors(steps.years, {name: known[name] for name in self.movers})
 
     def beyond(self, steps: Timeline, given: dict[str, Any]) -> set[str]:
         """Name the covariates, and time, that leave their range in the record."""
@@ -301,13 +314,37 @@ class Record:
             return partial(np.subtract, 1)
         return Support(self.support.sign).restored
 
-    def scores(self, values: Array, design: Array) -> tuple[Array, int]:
+    def anomaly_law(self, conditions: Conditions) -> LocationScale | None:
+        """Give the law of (step, site) anomalies under which the XVAE takes its scores.
+
+        It is each site's own where the kind fits one, and else the predictive estimate.
+        """
+        law = self.kind.sitewise(conditions)
+        if law is None and self.predictive is not None:
+            baseline, spread = self.kind.standardisation(conditions, None)
+            law = self.predictive.draw(None)(self.predictors(conditions)).mapped(lambda x: x[:, 0])
+            law = law.rescaled(-baseline / spread, 1 / spread)
+        if law is not None and (unseen := self.kind.unseen(conditions.design)) is not None:
+            law = law.rescaled(np.where(unseen, np.nan, 0).astype(np.float32))
+        return law
+
+    def scores(self, values: Array, conditions: Conditions) -> tuple[Array, int]:
         """Gumbel scores (or log x, on the own scale), and how many lay beyond an end point."""
-        return self.kind.scores(values, design, len(self.timeline))
+        if scores := self.kind.scores(values, conditions.design, len(self.timeline)):
+            return scores
+
+        def of_sites(sites: Array) -> Array:
+            law = self.at(sites).anomaly_law(conditions)
+            assert law is not None
+            normal = law.normal_scores(values[:, sites]).clip(-_LARGEST_DAY, _LARGEST_DAY)
+            return normal_to_gumbel(normal.astype(float)).astype(np.float32)
+
+        batches = np.array_split(np.arange(len(self.sites)), -(-len(self.sites) // SITES_AT_ONCE))
+        return np.concatenate(in_threads(of_sites, batches), axis=1), 0
 
     def training_scores(self) -> Array:
         """`scores` of the training fields."""
-        return self.scores(self.observations.values, self.training.design)[0]
+        return self.scores(self.observations.values, self.training)[0]
 
     def training_input(self) -> Array:
         """The training fields as the network sees them."""

@@ -19,10 +19,10 @@ from xvae_xr.dynamics.fit.pipeline import Sequence, fit_dynamics
 from xvae_xr.dynamics.persistence import Persistence
 from xvae_xr.dynamics.state_space import StateSpace
 from xvae_xr.heatwaves.warm_spells import spells
-from xvae_xr.margins.laws import LARGEST_SCORE
+from xvae_xr.margins.laws.base import LARGEST_SCORE
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
 from xvae_xr.margins.stage import KnownMargins, Margins
-from xvae_xr.model.predictive import fit_predictive
+from xvae_xr.model.predictive import fit_predictive, repeated
 from xvae_xr.model.record import Record
 
 if TYPE_CHECKING:
@@ -79,7 +79,7 @@ class Model:
 
     @property
     def predictive(self) -> PredictiveMargins | None:
-        """Give the predictive margins, which a kind with no fitted law or no paths lacks."""
+        """Give the predictive margins, which a kind with no fitted law lacks."""
         if self.record.predictive is None:
             self.record = fit_predictive(self.record)
         return self.record.predictive
@@ -104,15 +104,15 @@ class Model:
         if self._eofs is None:
             with one_thread():
                 self._eofs = self.dynamics.turned(self.dependence_alone().eofs)
-        persistent = any(x.dynamics.persistence for x in self.parts)
-        return self._dependence(seed, block, self._eofs, "normal" if persistent else None)
+        normal = any(x.dynamics.persistence or x.record.scale == "normal" for x in self.parts)
+        return self._dependence(seed, block, self._eofs, "normal" if normal else "gumbel")
 
     def dependence_alone(self) -> "Dependence":
         """Give the same with the copula's own EOFs, which owe nothing to the dynamics."""
         return self._dependence(0, None, None)
 
     def _dependence(
-        self, seed: int, block: int | None, eofs: Eofs | None, scale: Scale | None = None
+        self, seed: int, block: int | None, eofs: Eofs | None, scale: Scale = "normal"
     ) -> "Dependence":
         from xvae_xr.dependence.runtime import choose_device
         from xvae_xr.dependence.stage import dependence_of
@@ -125,7 +125,7 @@ class Model:
         steps = fitted.typical.untilted(fitted.untilted & (latents == "independent"))
         recipe = Recipe(
             fitted, record.sites.points, latents, steps, np.zeros(1, int),
-            getattr(fitted.corrections, latents), scale or record.kind.scale, seed,
+            getattr(fitted.corrections, latents), scale, seed,
             str(choose_device(self.device)), block,
         )  # fmt: skip
         with one_thread():
@@ -149,7 +149,7 @@ class Model:
             return self.record, self.fitted, None
         dynamics, daily = self.dynamics, self.record.kind.daily
         if daily is not None and self.fitted.spells is None:
-            found = self._spells(dynamics, daily.followed, daily.law.seen)
+            found = self._spells(dynamics, daily.followed, daily.seen)
             self.fitted = replace(self.fitted, spells=found)
         return replace(self.record, predictive=self.predictive), self.fitted, dynamics
 
@@ -166,7 +166,9 @@ class Model:
             return law.normal_scores(values[:, None])[:, 0].clip(-LARGEST_SCORE, LARGEST_SCORE)
 
         batches = np.array_split(sites, -(-len(sites) // SITES_AT_ONCE))
-        return np.concatenate(in_threads(scores, batches), axis=1)
+        result = np.concatenate(in_threads(scores, batches), axis=1)
+        result[repeated(self.record, self.record.timeline)] = np.nan
+        return result
 
     @one_thread()
     def _fit_dynamics(self) -> StateSpace:

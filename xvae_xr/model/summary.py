@@ -103,11 +103,8 @@ def _margins(record: Record, margins: PredictiveMargins) -> dict[str, str]:
             elif part == FACTOR or abs(size) > error:
                 trends.append(f"{100 * size:+.2g} ± {100 * error:.2g}% in {what} {per}")
     follows = f"follows {', '.join(record.kind.forcings)}; " * bool(record.kind.forcings)
-    law = margins.family + " by season" * (design.seasons.shape[1] > 1)
+    law = margins.family.name + " by season" * (design.seasons.shape[1] > 1)
     law += f" of the values to the power {record.support.power:.3g}" * (record.support.power != 1)
-    if margins.pareto is not None:
-        shape, error = margins.pareto[0, 1], np.linalg.norm(margins.pareto[1:, 1])
-        law += f", with a Pareto tail (ξ {shape:.2f} ± {error:.2f})"
     return {
         "Margins": f"{law}, from {years} years{' a site, pooled' * (len(margins.years) > 1)}",
         "Trend": follows

@@ -14,27 +14,31 @@ from xvae_xr.domain import Field, Timeline, axis, banded, with_history
 from xvae_xr.domain.time.covariates import TIME, as_mapping
 from xvae_xr.domain.time.dates import month_span
 from xvae_xr.domain.time.timeline import SPAN
-from xvae_xr.domain.units import is_temperature
 from xvae_xr.margins.gev import law as gev
 from xvae_xr.margins.gev.fitting import Terms, fit_sites
-from xvae_xr.margins.gev.labelled import over_sites, terms_of
+from xvae_xr.margins.gev.labelled import Specification, is_auto, over_sites
 from xvae_xr.margins.gev.profile import level_at, level_gradient, profile
 from xvae_xr.margins.maxima.labelled import block_maxima
 from xvae_xr.margins.status import ice_scales, warn_of_unfitted
 
 _EVIDENT = 0.95  # the chance of positive autocorrelation from which annual maxima allow for it
 _SITES_AT_ONCE = 256
+_AMPLE_YEARS = 20  # from which annual maxima tell a shape by themselves
 
 
 def return_level(
-    field: Field, period: Any, level: float, harmonics: int, covariates: Any, at: Any
+    field: Field, period: Any, level: float, harmonics: Any, covariates: Any, at: Any
 ) -> xr.Dataset:
     """See `XvaeAccessor.return_level`."""
     level = checks.probability("level", level)
     periods = checks.between("period", period, 1, np.inf)
-    if field.timeline.submonthly:
+    if is_auto(covariates) and at is not None:
+        covariates = TIME
+    if field.timeline.submonthly or _better_annual(field.timeline, harmonics, covariates):
         field = Field.of(block_maxima(field, "YS", min_coverage=0.8)).with_names_aside()
-    timeline, terms = field.timeline, terms_of(field, harmonics, covariates)
+    field, terms, drift = specification = Specification.of(field, harmonics, covariates)
+    timeline = field.timeline
+    harmonics = terms.harmonics
     design, rates = terms.matrix(timeline), -np.log1p(-1 / np.atleast_1d(periods))
     covariates, ice = _covariates_at(timeline, terms, at), ice_scales(field.data)
     months = (
@@ -45,7 +49,6 @@ def return_level(
     slots, rows = np.unique(months, return_index=True)
     whole_year = terms.matrix(timeline.take(rows), np.tile(covariates, (len(rows), 1)))
     most = _most_blocks_a_year(timeline)
-    seasonal = is_temperature(field.data) and not harmonics
 
     def levels(values: Array) -> tuple[Array]:
         fit = fit_sites(values, design, ice=ice)
@@ -58,11 +61,6 @@ def return_level(
                 whole_year[pattern] if harmonics else whole_year[:1],
                 min(pattern.sum(), most),
             )
-            if seasonal and blocks > 9:
-                warn(
-                    "monthly temperatures have a season, and one GEV for all months gives wrong "
-                    "levels. Pass harmonics=2, or use annual maxima."
-                )
             alike = usable[(held[usable] == pattern).all(axis=1)]
             for sites in np.array_split(alike, -(-len(alike) // _SITES_AT_ONCE)):
                 likelihood = gev.Likelihood(values[sites].astype(float), design)
@@ -80,7 +78,23 @@ def return_level(
     labels = axis("return_period", periods, long_name="return period", units="years")
     found = found.assign_coords(return_period=labels).transpose("return_period", ...)
     result = banded(found, f"return level of {field.title}", field.units, level)
+    if drift is not None:
+        added = ndtri((1 + level) / 2) * drift.error_of(result.estimate)
+        for name, sign in (("lower", -1), ("upper", 1)):
+            end = result.estimate + sign * xr.ufuncs.hypot(result[name] - result.estimate, added)
+            result[name] = result[name].where(added == 0, end)
+    result = specification.attached(result, result.estimate.isel(return_period=0, drop=True))
+    for name, value in zip(terms.covariates.names, covariates, strict=True):
+        result.attrs["fitted"] += f"; at {name} = {value:.6g}"
+        result.attrs |= {"year": int(value)} if name == TIME else {}
     return with_history(result, field.data.attrs, "return_level", level=level, harmonics=harmonics)
+
+
+def _better_annual(steps: Timeline, harmonics: Any, covariates: Any) -> bool:
+    """Tell whether to reduce shorter blocks to years, whose maxima hold their season and memory."""
+    free = is_auto(harmonics) and (covariates is None or isinstance(covariates, str))
+    shorter = steps.dated and not steps.annual and not steps.pooled
+    return free and shorter and len(np.unique(steps.months // 12)) >= _AMPLE_YEARS
 
 
 def _most_blocks_a_year(timeline: Timeline) -> float:
@@ -118,7 +132,9 @@ def _inflation(
     with np.errstate(all="ignore"):
         inverse = gev.invert(likelihood.derivatives(theta)[1])
         gradient = level_gradient(theta, year, level_at(theta, year, rate))
-        influence = likelihood.influence(theta, np.einsum("sij,sj->si", inverse, gradient))
+        influence = np.einsum(
+            "sti,si->st", likelihood.gradients(theta), (inverse @ gradient[..., None])[..., 0]
+        )
     scores = np.nan_to_num(
         gumbel_to_normal(gev.Parameters.of(theta, likelihood.design).score(likelihood.values))
     )

@@ -15,7 +15,7 @@ from xvae_xr.domain.labels import Labelled
 from xvae_xr.margins.bounds.choice import sign_of
 from xvae_xr.risk.thresholds import as_threshold, in_words
 
-_ODD = ("location", "location_coefficient", "estimate", "lower", "upper")  # in the data's units
+_ODD = ("location", "location_coefficient", "trend", "estimate", "lower", "upper")  # signed
 _WORDS: dict[str, Any] = {
     r"^block maximum": "block minimum",
     r"that the area reaches$": "that the area falls to",

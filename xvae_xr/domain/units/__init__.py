@@ -12,6 +12,7 @@ from xvae_xr.domain.units.reading import (
     is_absolute,
     is_amount,
     is_anomaly,
+    is_concentration,
     is_sea,
     is_temperature,
     is_thermal,
@@ -21,6 +22,6 @@ from xvae_xr.domain.units.reading import (
 
 __all__ = [
     "convert", "converted", "factor", "involves_temperature", "is_absolute", "is_amount",
-    "is_anomaly", "is_sea", "is_temperature", "is_thermal", "is_unit", "symbol",
+    "is_anomaly", "is_concentration", "is_sea", "is_temperature", "is_thermal", "is_unit", "symbol",
     "temperature_scale", "times",
 ]  # fmt: skip

@@ -20,6 +20,8 @@ _NO_DIFFERENCE = re.compile(  # phrases that use those words for something else
 _TOO_MANY_KELVIN = 150  # for a difference
 _SEA = re.compile(r"\b(sst|tos|thetao)\b|sea (surface|water).* temp")
 _AMOUNT = re.compile(r"precip|rain|snow|runoff|discharge|flow|wind|gust|\b(pr|prcp|rx\d+day)\b")
+_CONCENTRATION = re.compile(r"concentration|chlorophyll|turbidity|\b(chl|chla|chlor|pm\d+)\b")
+_DENSITIES = ("kg m-3", "mol m-3")
 _RATES = ("m s-1", "m3 s-1", "kg m-2 s-1")
 
 
@@ -65,6 +67,13 @@ def is_amount(data: xr.DataArray) -> bool:
     return bool(_AMOUNT.search(names)) or (
         own != "1" and (own == "mm" or any(factor(own, x) for x in _RATES))
     )
+
+
+def is_concentration(data: xr.DataArray) -> bool:
+    """Whether the names or the units are those of a substance in water or air."""
+    unit = data.attrs.get("units", "1")
+    dense = unit != "1" and any(factor(unit, x) for x in _DENSITIES)
+    return (dense or bool(_CONCENTRATION.search(_names(data)))) and not is_anomaly(data)
 
 
 def converted(

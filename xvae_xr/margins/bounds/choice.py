@@ -8,17 +8,20 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri
 
 from xvae_xr._util import Array, checks
 from xvae_xr.domain import Field, units
 from xvae_xr.margins.bounds.support import Support
 
 Bounds = tuple[float | None, float | None] | str
-_POWERS = (1.0, 1 / 2, 1 / 3, 1 / 4, 1 / 8)  # Tukey's ladder, whose last rung is nearly a logarithm
-_STEPS, _CELLS = 3000, 64  # that are read to choose one
+# The powers of an amount, whose spline then has an exponential tail, and of any other quantity that
+# zero bounds, which is nearly a logarithm.
+_ROOT, _NEARLY_LOG = 1 / 2, 1 / 8
+_STEPS, _CELLS = 3000, 64  # that are read to tell them
 _MOST_VALUES = 2**21  # that are searched for a pile
 _PILE = 10, 0.005, 3  # the least count and share, and how many times as many as the next values
+_PACKING = 1e-5  # of the largest value: over half a step of 16 bits, and under a whole one
+_VARIATION = 0.4, 0.15  # standard deviation over mean, of any quantity and of a concentration
 _ROUNDING = 0.01  # of the values' range, by which they may pass a bound
 # In °C: where sea water freezes, and the range that products give under ice.
 _FREEZING, _UNDER_ICE = -1.8, (-2.3, -1.6)
@@ -51,10 +54,10 @@ def sign_of(tail: Any) -> int:
     return 1 if tail == "upper" else -1
 
 
-def planned(field: Field, tail: str, bounds: Bounds, *, maxima: bool) -> Support:
+def planned(field: Field, tail: str, bounds: Bounds) -> Support:
     """Find what is needed before the archive is read: whether it is an amount, and its power."""
     support, data = Support(sign_of(tail)), field.arranged(field.timeline.name)
-    if not field.timeline.submonthly or units.is_thermal(data) or bounds == (None, None):
+    if units.is_thermal(data) or bounds == (None, None):
         return support
     first, stride = max(0, len(data) - _STEPS) // 2, -(-data[0].size // _CELLS)
     some = data[first : first + _STEPS].data.reshape(min(_STEPS, len(data)), -1)[:, ::stride]
@@ -62,19 +65,18 @@ def planned(field: Field, tail: str, bounds: Bounds, *, maxima: bool) -> Support
     if np.isnan(values).all():  # they fell on land
         values = np.ones((1, 1))
     values = -values if np.nanmax(np.abs(values)) > np.nanmax(values) else values
+    values = _snapped(values)
     known = np.sort(values[np.isfinite(values)])
     at_zero = (
         0 in bounds
         if bounds != "auto"
         else units.is_amount(data) or (_piles(known) and not known[0])
     )
-    if not at_zero or known[0] < -_ROUNDING * known[-1] or _by_name(data, known)[1] is not None:
+    amount = bool(at_zero) and field.timeline.submonthly
+    positive = bounds == "auto" and known[0] > 0 and _near_zero(data, values)
+    if not (amount or positive) or known[0] < -_ROUNDING * known[-1] or _by_name(data, known)[1]:
         return support
-    months = field.timeline.months[first:][: len(values)]
-    if maxima:
-        months, starts = np.unique(months, return_index=True)
-        values = np.fmax.reduceat(values, starts)
-    return replace(support, amount=True, power=_power(values, months % 12, maxima=maxima))
+    return replace(support, amount=amount, power=_ROOT if at_zero else _NEARLY_LOG)
 
 
 def bounded(support: Support, bounds: Bounds, data: xr.DataArray, seen: Array) -> Support:
@@ -84,6 +86,7 @@ def bounded(support: Support, bounds: Bounds, data: xr.DataArray, seen: Array) -
     values = np.sort(support.restored(seen[np.isfinite(seen)]))
     if not len(values):
         return support
+    values = _snapped(values)
     slack = _ROUNDING * (values[-1] - values[0])
 
     def hold(low: float | None, high: float | None) -> bool:
@@ -102,6 +105,7 @@ def bounded(support: Support, bounds: Bounds, data: xr.DataArray, seen: Array) -
             )
     else:
         low, high = _by_name(data, values)
+        low = 0.0 if support.power != 1 else low
         if not hold(low, high):  # it may have been negated, or pass its usual ceiling
             mirrored = tuple(x and -x for x in (high, low))
             low, high = next(x for x in (mirrored, (low, None), (None, None)) if hold(*x))
@@ -123,7 +127,20 @@ def _by_name(data: xr.DataArray, values: Array) -> tuple[float | None, float | N
     if units.is_sea(data) and units.is_temperature(data):
         freezing, warm = units.convert(np.array([_FREEZING, _OPEN_WATER]), "degC", own)
         return float(freezing) if values[-1] > warm and values[0] >= freezing else None, None
-    return 0.0 if units.is_amount(data) else None, None
+    return 0.0 if units.is_amount(data) or units.is_concentration(data) else None, None
+
+
+def _snapped(values: Array) -> Array:
+    """Make zeros exact, where they pile up and a packed file has given them back only nearly."""
+    zeros = np.abs(values) < _PACKING * np.nanmax(np.abs(values))
+    return np.where(zeros, 0, values) if zeros.mean() >= _PILE[1] else values
+
+
+def _near_zero(data: xr.DataArray, values: Array) -> bool:
+    """Tell whether positive (step, site) values vary so much that zero must be what bounds them."""
+    values = values[:, np.isfinite(values).any(axis=0)]
+    variation = np.median(np.nanstd(values, axis=0) / np.nanmean(values, axis=0))
+    return bool(variation > _VARIATION[units.is_concentration(data)]) and not units.is_anomaly(data)
 
 
 def _end(values: Array, bound: float | None, *, search: bool) -> tuple[float, float]:
@@ -155,20 +172,3 @@ def _under_ice(data: xr.DataArray, values: Array) -> tuple[float, float] | None:
     if values[frozen // 4] == values[frozen // 2] == values[0]:
         return _end(values, floor, search=False)
     return floor, float(limit)
-
-
-def _power(values: Array, months: Array, *, maxima: bool) -> float:
-    """Choose the power that makes probability plots straightest (Filliben 1975).
-
-    They are normal plots for days, and Gumbel plots for `maxima`, whose tail a lower power would
-    cut short. Each site and season has a plot, in which zeros count for their ranks alone.
-    """
-    misfit = np.zeros(len(_POWERS))
-    for season in range(4):
-        for own in values[months // 3 == season].T:
-            own = np.sort(own[np.isfinite(own)])
-            shares = ((np.arange(len(own)) + 0.5) / len(own))[own > 0]
-            scores = -np.log(-np.log(shares)) if maxima else ndtri(shares)
-            if len(np.unique(own := own[own > 0].astype(float))) > _PILE[0]:
-                misfit += 1 - np.corrcoef([scores, *(own**x for x in _POWERS)])[0, 1:]
-    return _POWERS[int(misfit.argmin()) if misfit.any() else int(not maxima)]

@@ -6,22 +6,24 @@ import numpy as np
 from scipy.special import ndtr
 
 from xvae_xr._util import VALUES_IN_CACHE, Array, in_threads
-from xvae_xr._util.scores import normal_to_gumbel
 from xvae_xr.dependence.spatial.zones import bisect
 from xvae_xr.margins.bounds import gibbs, regression
-from xvae_xr.margins.laws import LARGEST_SCORE, Family, Skewed, at
+from xvae_xr.margins.laws.base import LARGEST_SCORE, LocationScale
+from xvae_xr.margins.laws.spline import Spline
 
 _ZONE = 4096  # sites that are drawn together, which are more than a few patterns can tie
 _MOST_STEPS = 4096  # behind a site's censored regression, which only serves to draw from
 _MARGIN = 1e-3  # of a site's scale, by which a draw stays past its limit when it is rounded
-Fit = Callable[[Array, Array, Array], Family]  # of (step, site) values, their sides and a design
+_DEEPEST = 2  # of the range of a site's values
+_NORMAL = Spline("normal", np.zeros(1), np.zeros((2, 1)))  # given two equal slopes
+Fit = Callable[[Array, Array, Array], LocationScale]  # of (step, site) values, sides and a design
 
 
-def censored_normal(values: Array, sides: Array, design: Array) -> Skewed:
+def censored_normal(values: Array, sides: Array, design: Array) -> LocationScale:
     """Fit the Tobit model to a sample of the steps, and give its law at all of them."""
     some = slice(None, None, -(-len(values) // _MOST_STEPS))
     mean, log_spread = design @ regression.tobit(values[some], sides[some], design[some]).mT
-    return Skewed(mean, np.exp(log_spread), *np.zeros((2, 1, values.shape[1])))
+    return LocationScale(_NORMAL, mean, np.exp(log_spread), (np.ones(1),) * 2)
 
 
 def in_zones(
@@ -45,7 +47,7 @@ def completed(
     batches = [slice(x, x + size) for x in range(0, values.shape[1], size)]
     scores, chance = np.empty((2, *values.shape), np.float32)
 
-    def fitted(own: slice) -> Family:
+    def fitted(own: slice) -> LocationScale:
         law = fit(held[:, own], sides[:, own], design)
         scores[:, own], chance[:, own] = law.normal_scores(held[:, own]), 0
         for limit, side in ((low[:, own], -1), (high[:, own], 1)):
@@ -58,9 +60,11 @@ def completed(
     scores = gibbs.drawn(scores.clip(-LARGEST_SCORE, LARGEST_SCORE), sides, chance, rng)
     for own, law in zip(batches, laws, strict=True):
         side = sides[:, own][where := sides[:, own] != 0]
-        law, normal = at(law, where), scores[:, own][where].astype(float)
+        law, normal = law.at(where), scores[:, own][where].astype(float)
         normal = normal.clip(-2 * LARGEST_SCORE, 2 * LARGEST_SCORE)
-        found = law.values(normal if law.scale_of_scores == "normal" else normal_to_gumbel(normal))
+        found = law.at_normal_scores(normal)
         depth = np.maximum(side * (found - held[:, own][where]), _MARGIN * law.scale)
-        held[:, own][where] += side * depth
+        # A season that is nearly always censored has no law to speak of, and must not go far.
+        extent = np.fmax.reduce(held[:, own]) - np.fmin.reduce(held[:, own])
+        held[:, own][where] += side * np.minimum(depth, _DEEPEST * extent[where.nonzero()[1]])
     return held

@@ -3,10 +3,10 @@
 import numpy as np
 
 from xvae_xr._util import Array
-from xvae_xr._util.scores import normal_to_gumbel
 from xvae_xr.margins.bounds.support import past_the_limit, truncated
-from xvae_xr.margins.gev.law import SHAPE_RANGE, Parameters, l_moment_fit
-from xvae_xr.margins.laws import Gev, at
+from xvae_xr.margins.gev.law import SHAPE_RANGE, l_moment_fit
+from xvae_xr.margins.laws.base import LocationScale
+from xvae_xr.margins.laws.gev import GEV
 
 _STEPS, _SETTLED = 25, 0.01  # of Fisher scoring, and the change in a term that ends it
 # The standard deviations of a term of the mean, in the site's own, and of the log spread. They
@@ -55,7 +55,7 @@ def tobit(values: Array, sides: Array, design: Array) -> Array:
     return found
 
 
-def censored_gev(values: Array, sides: Array, design: Array) -> Gev:
+def censored_gev(values: Array, sides: Array, design: Array) -> LocationScale:
     """Fit the GEV likewise, by drawing the censored values and taking L-moments in turn."""
 
     def fitted(filled: Array) -> Array:
@@ -63,14 +63,11 @@ def censored_gev(values: Array, sides: Array, design: Array) -> Gev:
         theta[:, -1] = theta[:, -1].clip(SHAPE_RANGE[0] / 2, None)
         return theta
 
-    def law_of(theta: Array) -> Gev:
-        return Gev(*(x.T for x in Parameters.of(theta, design)))
-
     theta, some = np.empty((values.shape[1], 2 * design.shape[1] + 1)), sides.any(axis=0)
     if not some.all():
         theta[~some] = fitted(values[:, ~some].astype(float))
     if not some.any():
-        return law_of(theta)
+        return GEV.of(theta, design)
     filled, sides = values[:, some].astype(float), sides[:, some]
     where, side = sides != 0, sides[sides != 0]
     shares = np.random.default_rng(0).permutation(np.arange(0.5, len(side))) / len(side)
@@ -79,7 +76,7 @@ def censored_gev(values: Array, sides: Array, design: Array) -> Gev:
     filled[where] = mean + spread * truncated((limits - mean) / spread, side, shares)
     for _ in range(_ROUNDS):
         theta[some] = fitted(filled)
-        own = at(law_of(theta[some]), where)
-        found = own.values(normal_to_gumbel(truncated(own.normal_scores(limits), side, shares)))
+        own = GEV.of(theta[some], design).at(where)
+        found = own.at_normal_scores(truncated(own.normal_scores(limits), side, shares))
         filled[where] = limits + side * np.maximum(side * (found - limits), 0)
-    return law_of(theta)
+    return GEV.of(theta, design)

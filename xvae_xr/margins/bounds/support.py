@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import log_ndtr, ndtr, ndtri
 
 from xvae_xr._util import Array
-from xvae_xr.margins.laws import Law
+from xvae_xr.margins.laws.base import Law
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""The law of each day's anomaly, through the seasons."""
+"""What a daily fit reads of its archive."""

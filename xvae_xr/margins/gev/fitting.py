@@ -9,11 +9,13 @@ import numpy as np
 
 from xvae_xr._util import Array, checks, one_thread
 from xvae_xr._util.workers import in_workers
+from xvae_xr.diagnostics.autocorrelation import lag_one_inflation
 from xvae_xr.domain import Covariates, Timeline
 from xvae_xr.margins.gev import law as gev
 from xvae_xr.margins.status import Status, screen
 
 _VALUES_AT_ONCE, _BATCHES_AT_ONCE = 2**17, 256
+_EVIDENT = 2.6  # standard errors, from which single maxima of years count as autocorrelated
 _JACKKNIFE_GROUPS = 19  # a prime, so that no group is one calendar month
 
 
@@ -69,10 +71,12 @@ def least_maxima(terms: int) -> int:
 
 @one_thread()
 def fit_sites(
-    values: Array, design: Array, method: str = "mle", *, threads: bool = False, ice: str = ""
-) -> GevFit:
+    values: Array, design: Array, method: str = "mle", *, threads: bool = False, ice: str = "",
+    units: Array | None = None,
+) -> GevFit:  # fmt: skip
     """Fit (site, step) values, a cache-sized batch at a time. `threads` is for use outside dask,
-    and takes the workers of a cluster if one is open.
+    and takes the workers of a cluster if one is open. Given the steps' `units` in time, the
+    covariance allows for autocorrelation.
     """
     status, size = screen(values, least_maxima(design.shape[1]), ice), 2 * design.shape[1] + 1
     shapes = (len(values), size), (len(values), size, size), (len(values),)
@@ -80,7 +84,7 @@ def fit_sites(
     usable = np.flatnonzero(status == Status.FITTED)
     step = max(1, _VALUES_AT_ONCE // values.shape[1])
     batches = [usable[start : start + step] for start in range(0, len(usable), step)]
-    fit = partial(_fit_batch, design=design, method=method)
+    fit = partial(_fit_batch, design=design, method=method, units=units)
     for first in range(0, len(batches), _BATCHES_AT_ONCE):
         some = batches[first : first + _BATCHES_AT_ONCE]
         fits = (in_workers if threads else map)(fit, (values[sites] for sites in some))
@@ -91,7 +95,7 @@ def fit_sites(
     return GevFit(theta, covariance, log_likelihood, status)
 
 
-def _fit_batch(values: Array, design: Array, method: str) -> tuple[Array, Array, Array, Array]:
+def _fit_batch(values: Array, design: Array, method: str, units: Array | None) -> tuple[Array, ...]:
     # Standardising makes the steps, and so the result, the same in any unit.
     mean: Callable[..., Array] = np.mean if np.isfinite(values).all() else np.nanmean
     centre = mean(values, axis=1, dtype=np.float64)
@@ -123,7 +127,9 @@ def _fit_batch(values: Array, design: Array, method: str) -> tuple[Array, Array,
     log_likelihood = value - likelihood.present.sum(axis=1) * np.log(unit)
     factor = np.ones_like(theta)
     factor[:, :terms] = unit[:, None]
+    inflation = 1 if units is None else _inflation(likelihood, theta, covariance, units)
     theta = theta * factor
+    factor *= np.sqrt(inflation)
     theta[:, 0] += centre
     theta[:, terms] += np.log(unit)
     covariance = covariance * factor[:, :, None] * factor[:, None, :]
@@ -133,6 +139,19 @@ def _fit_batch(values: Array, design: Array, method: str) -> tuple[Array, Array,
         log_likelihood,
         good & (np.isfinite(log_likelihood) | (method != "mle")),
     )
+
+
+def _inflation(likelihood: gev.Likelihood, theta: Array, covariance: Array, units: Array) -> Array:
+    """Give the (site, parameter) factors by which autocorrelation multiplies the variances.
+
+    The steps' influences are summed in their `units`, which follow a first-order autoregression.
+    """
+    with np.errstate(all="ignore"):
+        influence = np.nan_to_num(likelihood.gradients(theta) @ covariance).mT
+        sums = influence @ np.eye(units.max() + 1)[units]
+        within = np.sum(sums**2, axis=2) / np.sum(influence**2, axis=2)
+    count = np.full((1, 1), sums.shape[2])
+    return np.asarray(np.fmax(1, within * lag_one_inflation(sums, count, _EVIDENT)))
 
 
 def _jackknife(values: Array, design: Array) -> Array:

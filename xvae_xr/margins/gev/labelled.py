@@ -2,48 +2,114 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array, checks
+from xvae_xr.diagnostics.autocorrelation import joined
+from xvae_xr.diagnostics.drift import Drift
 from xvae_xr.domain import DIFFERENCE, Covariates, Field, Timeline, described, with_history
 from xvae_xr.domain.chunks import over_dims, whole_along
 from xvae_xr.domain.labels import dimensionless
+from xvae_xr.domain.units import is_anomaly
 from xvae_xr.margins.gev.chi_square import gev_test, nct_test
 from xvae_xr.margins.gev.fitting import Terms, fit_sites, least_maxima
 from xvae_xr.margins.status import Status, flag_attributes, ice_scales, screen, warn_of_unfitted
 
 _CELLS_PER_TASK = 2**14
+_MAXIMA_A_HARMONIC = (23, 119)  # that must be passed for the first, and for the second
 
 
-def fit_gev(field: Field, method: str, harmonics: int, covariates: Any) -> xr.Dataset:
+class Specification(NamedTuple):
+    """What is fitted to a field of maxima."""
+
+    field: Field  # as of its last year, if it has a drift
+    terms: Terms
+    drift: Drift | None
+
+    @classmethod
+    def of(cls, field: Field, harmonics: Any, covariates: Any) -> "Specification":
+        """Decide each "auto" for this field, which must be long enough for the terms."""
+        steps = field.timeline
+        drift = None
+        if is_auto(covariates):
+            covariates = None
+            drift = Drift.of(field)
+        if is_auto(harmonics):
+            harmonics = 0
+            if steps.dated and not steps.annual and not is_anomaly(field.data):
+                resolved = (len(np.unique(steps.months % 12)) - 1) // 2
+                harmonics = min(resolved, int(np.searchsorted(_MAXIMA_A_HARMONIC, len(steps))))
+        needed = least_maxima(1)
+        if len(steps) >= needed:
+            terms = Terms.checked(harmonics, Covariates.of(covariates, steps), steps)
+            needed = least_maxima(len(terms.names))
+            if len(steps) >= needed:
+                return cls(drift.as_of_last_year(field) if drift else field, terms, drift)
+        raise ValueError(
+            f"this GEV fit needs at least {needed} maxima; the field has {steps.describe()}"
+        )
+
+    def attached(self, result: xr.Dataset, like: xr.DataArray) -> xr.Dataset:
+        """Say in a result what was fitted, and give any trend at the sites of `like`."""
+        words = f"a GEV of {self.field.timeline.describe()}"
+        if len(self.terms.names) > 1:
+            words += f", with location and log scale linear in {', '.join(self.terms.names[1:])}"
+        if self.drift is None:
+            return result.assign_attrs(fitted=words)
+        year = self.drift.last_year
+        result = result.assign(self.drift.described(like, self.field.units))
+        words += f", moved to {year} along `{self.drift.name}`"
+        return result.assign_attrs(fitted=words, year=year)
+
+
+def is_auto(option: Any) -> bool:
+    """Tell whether an option is left to be decided."""
+    return isinstance(option, str) and option == "auto"
+
+
+def fit_gev(field: Field, method: str, harmonics: Any, covariates: Any) -> xr.Dataset:
     """See `XvaeAccessor.fit_gev`."""
     checks.one_of("method", method, ("mle", "lmoments"))
-    terms = terms_of(field, harmonics, covariates)
-    design, size, threads = terms.matrix(field.timeline), 2 * len(terms.names) + 1, not field.lazy
-    theta, covariance, log_likelihood, status = over_sites(
-        field,
-        lambda values: fit_sites(
-            values, design, method, threads=threads, ice=ice_scales(field.data)
-        ),
-        [{"parameter": size}, {"parameter": size, "other": size}, {}, {}],
+    field, terms, drift = specification = Specification.of(field, harmonics, covariates)
+    steps = field.timeline
+    in_time = (steps.dated or steps.counts_years) and not steps.pooled
+    fit = partial(
+        fit_sites,
+        design=terms.matrix(steps),
+        method=method,
+        threads=not field.lazy,
+        ice=ice_scales(field.data),
+        units=joined(steps.units()) if in_time else None,
     )
-    result = describe_fit(
-        theta, covariance, log_likelihood, status, terms, field.timeline, field.units
-    )
+    size = 2 * len(terms.names) + 1
+    outputs = [{"parameter": size}, {"parameter": size, "other": size}, {}, {}]
+    theta, covariance, log_likelihood, status = over_sites(field, fit, outputs)
+    result = describe_fit(theta, covariance, log_likelihood, status, terms, steps, field.units)
+    if drift is not None:
+        errors = xr.ufuncs.hypot(result.location_se, drift.error_of(result.location))
+        result["location_se"] = errors.assign_attrs(result.location_se.attrs)
+        if steps.name in result.dims:  # each step has its own year's law
+            for name in ("location", "scale", "scale_se")[: 3 if drift.scaled else 1]:
+                result[name] = drift.moved(result[name], -drift.ages)
+    result = specification.attached(result, result["shape"])
     if not field.lazy:
         warn_of_unfitted(result.status.values)
-    return with_history(result, field.data.attrs, "fit_gev", method=method, harmonics=harmonics)
+    return with_history(
+        result, field.data.attrs, "fit_gev", method=method, harmonics=terms.harmonics
+    )
 
 
 def goodness_of_fit(
-    field: Field, distribution: str, harmonics: int, covariates: Any, significance: float
+    field: Field, distribution: str, harmonics: Any, covariates: Any, significance: float
 ) -> xr.Dataset:
     """See `XvaeAccessor.goodness_of_fit`."""
     checks.one_of("distribution", distribution, ("gev", "nct"))
-    design, threads = terms_of(field, harmonics, covariates).matrix(field.timeline), not field.lazy
+    harmonics = 0 if distribution == "nct" and is_auto(harmonics) else harmonics
+    field, terms, _ = Specification.of(field, harmonics, covariates)
+    design, threads = terms.matrix(field.timeline), not field.lazy
     if distribution == "nct" and design.shape[1] > 1:
         raise ValueError("`harmonics` and `covariates` apply to the GEV only")
 
@@ -61,20 +127,6 @@ def goodness_of_fit(
         statistic, dof, p_value, checks.probability("significance", significance)
     )
     return with_history(result, field.data.attrs, "goodness_of_fit", distribution=distribution)
-
-
-def terms_of(field: Field, harmonics: int, covariates: Any) -> Terms:
-    """The GEV's terms for this field, which must be long enough for them."""
-    timeline = field.timeline
-    needed = least_maxima(1)
-    if len(timeline) >= needed:
-        terms = Terms.checked(harmonics, Covariates.of(covariates, timeline), timeline)
-        needed = least_maxima(len(terms.names))
-        if len(timeline) >= needed:
-            return terms
-    raise ValueError(
-        f"this GEV fit needs at least {needed} maxima; the field has {timeline.describe()}"
-    )
 
 
 def over_sites(

@@ -111,17 +111,17 @@ class Likelihood:
         hessian[:, -1, -1] = total(d_xixi, design[:, 0])
         return gradient, -hessian
 
-    def influence(self, theta: Array, direction: Array) -> Array:
-        """Each step's gradient along a (site, parameter) `direction`: (site, step)."""
+    def gradients(self, theta: Array) -> Array:
+        """Each step's gradient: (site, step, parameter)."""
         z, scale, shape, score = self._standardise(theta)
-        terms, by_score = self.design.shape[1], np.exp(-score) - 1 - shape
-        d_z, score_xi = by_score / (1 + shape * z), (z / (1 + shape * z) - score) / shape
-        location, log_scale = (
-            direction[:, :terms] @ self.design.T,
-            direction[:, terms:-1] @ self.design.T,
+        by_score = np.exp(-score) - 1 - shape
+        d_z = by_score / (1 + shape * z)
+        score_xi = (z / (1 + shape * z) - score) / shape
+        parts = -d_z / scale, -1 - z * d_z, by_score * score_xi - score
+        columns = self.design, self.design, 1
+        return np.concatenate(
+            [self._masked(x)[..., None] * y for x, y in zip(parts, columns, strict=True)], axis=2
         )
-        by_shape = direction[:, -1:] * (by_score * score_xi - score)
-        return self._masked(by_shape - location * d_z / scale - log_scale * (1 + z * d_z))
 
     def _standardise(self, theta: Array) -> tuple[Array, Array, Array, Array]:
         location, scale, shape = Parameters.of(theta, self._rows)

@@ -1,12 +1,12 @@
 """The estimating equations of some sites, linearised at their current coefficients.
 
-Each value gives one working response for each L-moment: its influence on that moment. Regressing
-those on the design by generalised least squares is the generalised method of moments. It is nearly
-as efficient as the likelihood, and puts no end point just above the largest value.
+Each value gives a working response for the mean, the spread and each ratio: its influence on that.
+Regressing those on the design by generalised least squares is the generalised method of moments.
+It is nearly as efficient as the likelihood, and puts no end point just above the largest value.
 """
 
 import itertools
-from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +14,10 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from xvae_xr._util import Array
-from xvae_xr._util.scores import normal_to_gumbel
-from xvae_xr.margins.laws import Family
+from xvae_xr.margins.laws.base import EstimableFamily
 from xvae_xr.margins.predictive.design import FACTOR, MEAN, SPREAD, Design
 
+_QUANTILES = 20_000  # that stand for a law, of which a few lie past a spline's last threshold
 _RIDGE = 1e-3  # so little information that it matters only where the data have none
 
 
@@ -25,8 +25,8 @@ class Layout(NamedTuple):
     """What the sites share: the form of their law, and the record's steps."""
 
     design: Design
-    family: type[Family]
-    ratios: tuple[float, ...]  # the L-moment ratios that are usual for the quantity
+    family: EstimableFamily
+    ratios: tuple[float, ...]  # those that are usual for the quantity
     matrix: Array  # (step, term)
     units: Array  # (step,) the year, or shorter run, that errors are summed over
     dates: Array  # (unit,) numbers that the units of different runs share
@@ -61,7 +61,7 @@ def start(values: Array, steps: Layout) -> Array:
     terms, present = steps.design.terms, np.isfinite(values)
     own = np.flatnonzero(terms.moment == MEAN)
     columns, level = steps.matrix[:, own], np.nanmean(values, axis=1, keepdims=True)
-    gram = _gram(present, columns, columns) + np.eye(len(own))  # which settles unseen seasons
+    gram = _gram(present, columns) + np.eye(len(own))  # which settles unseen seasons
     found = np.linalg.solve(gram, (np.nan_to_num(values - level) @ columns)[..., None])[..., 0]
     size = np.nanmean(np.abs(values - level - found @ columns.T), axis=1) * np.sqrt(np.pi / 2)
     theta = np.zeros((len(values), len(terms.part)))
@@ -74,12 +74,11 @@ def start(values: Array, steps: Layout) -> Array:
     return theta
 
 
-def moment_weights(family: type[Family], ratios: Array) -> Array:
+def moment_weights(family: EstimableFamily, ratios: Array) -> Array:
     """Give the inverse covariance of the working responses under the law with these `ratios`."""
-    scores = ndtri(np.arange(0.001, 1, 0.002))[None]
-    scores = scores if family.scale_of_scores == "normal" else normal_to_gumbel(scores)
-    values = family.standard(*ratios[:, None]).values(scores)
-    responses = _influence(values, np.array([values.size]), 2 + len(ratios))
+    scores = ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES)[None]
+    shape = list(ratios[:, None])
+    responses = family.influence(family.standard(shape).at_normal_scores(scores), shape)
     return np.linalg.inv(np.cov(responses[:, 0]))[None]
 
 
@@ -90,14 +89,20 @@ class Equations:
         mean, spread, *ratios = (x.T for x in steps.design.moments(theta.T)(steps.matrix))
         self.steps, self.theta, self.present = steps, theta, np.isfinite(values)
         self.count = self.present.sum(axis=1)
-        self.responses = _influence((values - mean) / spread, self.count, 2 + len(ratios))
-        for response, ratio in zip(self.responses[2:], ratios, strict=True):
-            response -= ratio
+        residuals = ((values - mean) / spread).astype(np.float32)
+        self.responses = steps.family.influence(residuals, [x.astype(np.float32) for x in ratios])
         self.responses[:, ~self.present] = 0
         # The coefficients of the mean are in the data's units, and the others have none.
         self.size = np.where(steps.design.terms.part == MEAN, np.exp(theta[:, SPREAD, None]), 1)
         own = steps.design.terms.of(FACTOR)
-        self._slopes = np.exp(theta[:, own] @ steps.matrix[:, own].T) / spread, mean / spread
+        factor = np.exp(theta[:, own] @ steps.matrix[:, own].T)
+        self._slopes = [self.present * x for x in (1.0, factor / spread)]
+        self._slopes += [self.present * mean / spread] if len(own) else []
+        # Many terms multiply the same column.
+        keys = [steps.design.terms.wave, steps.design.terms.covariate]
+        _, first, column = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+        self._columns = steps.matrix[:, first]
+        self._column = column.ravel()
 
     def allow_for(self, weights: Array, covariance: Array) -> None:
         """Count what the fitted season has absorbed as spread, as restricted likelihood does."""
@@ -110,6 +115,7 @@ class Equations:
         beyond = whole[:, own][..., own] - cross @ np.linalg.pinv(rest) @ cross.swapaxes(1, 2)
         lost = np.sum(beyond * covariance[:, own][..., own], axis=(1, 2)) / self.count
         self.responses[SPREAD] += self.present * np.minimum(lost, 1)[:, None] / 2
+        vars(self).pop("_unit_sums", None)
 
     def solved(self, weights: Array) -> Solution:
         """Take a Newton step, under (site, moment, moment) `weights`."""
@@ -120,83 +126,54 @@ class Equations:
         )
         lower = np.linalg.cholesky(information * size * size.swapaxes(1, 2) + ridge)
         root = size * np.linalg.inv(lower).swapaxes(1, 2)
-        step = root @ (self.gradient(weights)[:, None] @ root).swapaxes(1, 2)
+        step = root @ (self.sums(weights).sum(axis=1, keepdims=True) @ root).swapaxes(1, 2)
         return Solution(self.theta + step[..., 0], information, root)
 
     def information(self, weights: Array) -> Array:
         """Give the (site, term, term) information, under (site, moment, moment) `weights`."""
-        matrix, size = self.steps.matrix, self.theta.shape[1]
-        result = np.zeros((len(self.theta), size, size))
-        present = self.present[:1] if self.present.all() else self.present
-        for one, other in itertools.combinations_with_replacement(self._parts(), 2):
-            block = _gram(present * one[2] * other[2], matrix[:, one[1]], matrix[:, other[1]])
-            block = block * weights[:, one[0], other[0], None, None]
-            result[:, one[1][:, None], other[1]] += block
-            if one is not other:
-                result[:, other[1][:, None], one[1]] += block.swapaxes(1, 2)
+        result = np.zeros((len(self.theta), *[self.theta.shape[1]] * 2))
+        for (j, k), gram in self._grams.items():
+            block = gram[:, self._column[:, None], self._column]
+            block *= self._moves[j].T @ weights @ self._moves[k]
+            result += block if j == k else block + block.mT
         return result
 
-    def gradient(self, weights: Array) -> Array:
-        """Give the (site, term) value of the equations."""
-        result = np.zeros(self.theta.shape)
-        for own, scores in self._scores(weights):
-            result[:, own] += scores @ self.steps.matrix[:, own]
-        return result
-
-    def sums(self, weights: Array, terms: int | None = None) -> Array:
-        """Give each unit's share of the gradient of the first `terms`, as (site, unit, term)."""
-        result = np.zeros(
-            (len(self.theta), self.steps.units.max() + 1, terms or self.theta.shape[1])
+    def sums(self, weights: Array) -> Array:
+        """Give each unit's share of the value of the equations, as (site, unit, term)."""
+        shares = (
+            np.einsum("smj,msuj->suj", weights @ moves, plain[..., self._column])
+            for moves, plain in zip(self._moves, self._unit_sums, strict=False)
         )
-        for own, scores in self._scores(weights):
-            for term in own[own < result.shape[2]]:
-                result[..., term] += self.steps.by_unit((scores * self.steps.matrix[:, term]).T).T
-        return result
+        return np.asarray(sum(shares))
 
-    def _parts(self) -> list[tuple[int, Array, Array | float]]:
-        """List each moment with terms that move it, and its slope by their linear predictor."""
-        terms = self.steps.design.terms
-        slopes: list[Array | float] = [self._slopes[0], *[1.0] * (len(self.responses) - 1)]
-        parts = [(k, terms.of(k), slope) for k, slope in enumerate(slopes)]
-        if len(own := terms.of(FACTOR)):
-            parts += [(MEAN, own, self._slopes[1]), (SPREAD, own, 1.0)]
-        if len(own := self.steps.design.turning):
-            parts.append((MEAN, own, -self.steps.design.pivot))
-        return parts
+    @cached_property
+    def _moves(self) -> Array:
+        """Give the (slope, moment, term) factors by which each term moves each moment."""
+        design = self.steps.design
+        part = design.terms.part
+        moves = np.zeros((3, len(self.responses), len(part)))
+        moves[0, SPREAD:] = part == np.arange(SPREAD, len(self.responses))[:, None]
+        moves[0, SPREAD, part == FACTOR] = 1
+        moves[0, MEAN, design.turning] = -design.pivot
+        moves[1:, MEAN] = part == MEAN, part == FACTOR
+        return moves
 
-    def _scores(self, weights: Array) -> Iterator[tuple[Array, Array]]:
-        weighted = weights @ self.responses.swapaxes(0, 1)
-        return ((own, weighted[:, k] * slope) for k, own, slope in self._parts())
+    @cached_property
+    def _grams(self) -> dict[tuple[int, int], Array]:
+        """Give the sums of products of the distinct columns, under each pair of slopes."""
+        pairs = itertools.combinations_with_replacement(enumerate(self._slopes), 2)
+        return {(j, k): _gram(one * other, self._columns) for (j, one), (k, other) in pairs}
 
-
-def _influence(residuals: Array, count: Array, moments: int) -> Array:
-    """Give each value's estimate of the mean, the log spread and the L-moment ratios.
-
-    The influence of x on an L-moment is the integral up to x of a shifted Legendre polynomial in
-    the distribution function (Hosking 1990), which is a running sum over the spacings.
-    """
-    order, n = np.argsort(residuals, axis=1), count[:, None].astype(float)
-    order += residuals.shape[1] * np.arange(len(order))[:, None]
-    ordered = residuals.ravel()[order]
-    spacing = np.nan_to_num(np.diff(ordered, axis=1, prepend=ordered[:, :1]), copy=False)
-    share = np.arange(residuals.shape[1]) / n
-    odd, even = 2 * share - 1, share * (1 - share)
-    slopes = (odd, 1 - 6 * even, odd * (1 - 10 * even))
-    result = np.empty((moments, *residuals.shape))
-    result[MEAN], unbiased, found = residuals, np.ones_like(n), []
-    for k, integral in enumerate((1, odd, 1 - 5 * even)[: moments - 1]):
-        unbiased = unbiased * n / (n - k - 1)
-        steps = spacing * slopes[k]
-        running = np.cumsum(steps, axis=1) - np.sum(steps * (1 - share), axis=1, keepdims=True)
-        found.append((unbiased * np.sum(spacing * even * integral, axis=1, keepdims=True), running))
-    (scale, of_scale), *higher = found
-    result[SPREAD].ravel()[order] = np.log(np.sqrt(np.pi) * scale) + of_scale / scale
-    for target, (moment, running) in zip(result[2:], higher, strict=True):
-        target.ravel()[order] = (moment + running - moment / scale * of_scale) / scale
-    return result
+    @cached_property
+    def _unit_sums(self) -> list[Array]:
+        """Give (moment, site, unit, column) sums of response times column, under each slope."""
+        units = self.steps.units
+        rows = np.split(np.argsort(units, kind="stable"), np.cumsum(np.bincount(units))[:-1])
+        products = (self.responses * slope for slope in self._slopes)
+        return [np.stack([x[..., k] @ self._columns[k] for k in rows], axis=2) for x in products]
 
 
-def _gram(weights: Array, one: Array, other: Array) -> Array:
-    """Give Σ weight × one × other over the steps, as (site, column of one, column of other)."""
-    outer = (one[:, :, None] * other[:, None, :]).reshape(len(one), -1)
-    return np.asarray((weights @ outer).reshape(-1, one.shape[1], other.shape[1]))
+def _gram(weights: Array, columns: Array) -> Array:
+    """Give Σ weight × column × column over the steps, as (site, column, column)."""
+    outer = (columns[:, :, None] * columns[:, None, :]).reshape(len(columns), -1)
+    return np.asarray((weights @ outer).reshape(len(weights), columns.shape[1], -1))

@@ -19,6 +19,7 @@ from xvae_xr.margins.predictive.updates import Neighbours, SiteFits, given_neigh
 LONG = 0.75  # share of the longest site's length from which a site needs no neighbours
 NEIGHBOURS = 8  # the cells around one of a grid
 _SETTLED, _MOST_ROUNDS = 0.3, 12  # a step in standard errors, after which the next is negligible
+_LONGEST_STEP = 0.5  # in the log spread or a ratio, beyond which the equations are far from linear
 _SAMPLE = 256  # sites behind the hyperparameters
 _Job = tuple[Array, tuple[Array, SiteFits, Array] | None]  # (site, step) values, and neighbours
 
@@ -102,6 +103,9 @@ def _solve(
         size, lower = equations.size, fits.lower
         covariance = network.covariance * size[:, :, None] * size[:, None] + lower @ lower.mT
         moved = (fits.estimate - theta) ** 2 >= _SETTLED**2 * np.einsum("sjj->sj", covariance)
+        step = fits.estimate - theta
+        excess = np.max(np.abs(step) * (steps.design.terms.moment > MEAN), axis=1, keepdims=True)
+        fits.estimate[:] = theta + step / np.maximum(1, excess / _LONGEST_STEP)
         going = moved.any(axis=1) | (found is None)
         if known is None or found is None:
             found, going[:] = fits, going.any()

@@ -6,20 +6,23 @@ from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 from xvae_xr._util import Array
-from xvae_xr.margins.daily import pareto
-from xvae_xr.margins.laws import FAMILIES, Family, Gev, ParetoTailed, Skewed, rescaled
-from xvae_xr.margins.predictive.design import MEAN, SPREAD, Design, Predictors
+from xvae_xr.margins.laws.base import EstimableFamily, Family, LocationScale
+from xvae_xr.margins.laws.gev import GUMBEL_SKEWNESS, Gev
+from xvae_xr.margins.predictive.design import MEAN, SPREAD, WARMING, Design, Predictors
 from xvae_xr.margins.predictive.equations import Layout
 from xvae_xr.margins.predictive.estimator import fit_sites
-from xvae_xr.margins.predictive.jumps import find_jumps
+from xvae_xr.margins.predictive.jumps import fit_steps
 from xvae_xr.margins.predictive.updates import SiteFits
 
 DRAWS = 256  # a power of two, which balances a Sobol sequence
 _AMPLE_SPREAD = 0.2  # of an amount over its mean, above which its trend is no likelier to be steep
-_THERMAL = 0.05  # the L-skewness of a GEV with ξ = −0.2, as is usual for temperatures
+# The L-skewness of a GEV with ξ = −0.2, as is usual for temperatures, and a standard deviation
+# that is 0.12 in ξ, as in Martins and Stedinger's (2000) prior.
+_THERMAL = 0.05, 0.07
 Quantity = Literal["amount", "temperature", "other"]
 
 
@@ -29,43 +32,52 @@ class Series(NamedTuple):
     values: Array  # (step, site), in the data's units
     points: Array  # (site, axis)
     predictors: Predictors
-    years: Array  # (step,) decimal years
     units: Array  # (step,) numbers of the years, or of the parts of a short record
     runs: Array  # (step,) numbers
+    changes: Array | None  # (site,) known times of a jump, or NaN; None if no jump is sought
 
 
 @dataclass(frozen=True)
 class PredictiveMargins:
     """A normal posterior for the coefficients of every site."""
 
-    family: str
+    family: Family
     design: Design
     fits: SiteFits
     shared: Array  # (term, term) root of the covariance that all sites share, in their spreads
     years: Array  # (site,) of data, in all runs
-    jumps: Array  # (2, site): the first year after a jump, and its size; NaN where there is none
+    jumps: Array  # (2, site): the decimal year of a jump, and its size; NaN where there is none
     seed: int
-    pareto: Array | None = None  # the posterior of the upper tail of days
+    stepped: bool = True  # whether the jumps are fitted; files before version 11 only name them
 
     @classmethod
     def fit(
-        cls, series: Series, family: type[Family], harmonics: list[int], response: str,
-        *, quantity: Quantity, seed: int, pivot: float = 0.0,
+        cls, series: Series, family: EstimableFamily, harmonics: list[int], response: str,
+        *, quantity: Quantity, seed: int, pivot: float = 0.0, kelvin: float = np.inf,
     ) -> "PredictiveMargins":  # fmt: skip
-        """Estimate them, with so many `harmonics` in each moment."""
+        """Estimate them, with so many `harmonics` in each moment.
+
+        A temperature says how many of its units make a `kelvin`.
+        """
         values, factor = series.values, 0.0
+        some = values[:, :: -(-values.shape[1] // DRAWS)]
         if response == "scale" or (response == "auto" and quantity == "amount"):
-            some = values[:, :: -(-values.shape[1] // DRAWS)]
             factor = min(
                 np.median(np.nanstd(some, axis=0) / np.abs(np.nanmean(some, axis=0))), _AMPLE_SPREAD
             )
-        design = Design.of(
-            series.predictors, series.years, harmonics, response, float(factor), pivot
-        )
-        calendar_years, present = np.floor(series.years + 1e-6), np.isfinite(values)
+        decimal_years = series.predictors.years
+        steepest = WARMING * kelvin / _typical_spread(some, decimal_years, any(harmonics))
+        design = Design.of(series.predictors, harmonics, response, float(factor), pivot, steepest)
+        calendar_years = np.floor(decimal_years + 1e-6)
+        present = np.isfinite(values)
         year = np.unique([series.runs, calendar_years], axis=1, return_inverse=True)[1].ravel()
         (_, dates), units = np.unique([series.runs, series.units], axis=1, return_inverse=True)
-        usual = (_THERMAL,) if quantity == "temperature" and family is Gev else family.ratios
+        usual = (0.0,) * (len(harmonics) - 2)
+        if isinstance(family, Gev):
+            usual = (GUMBEL_SKEWNESS,)
+            if quantity == "temperature":
+                usual = (_THERMAL[0],)
+                design = replace(design, shape_prior=_THERMAL[1])
         steps = Layout(
             design,
             family,
@@ -76,22 +88,23 @@ class PredictiveMargins:
             year.max() + 1,
         )
         # A site that lacks seasons has little to lend, however many years it has.
-        month = (12 * series.predictors.phase + 1e-6).astype(int) * bool(any(harmonics))
+        month = (12 * decimal_years + 1e-6).astype(int) % 12 * bool(any(harmonics))
         seasons = sum(present[month == k].any(axis=0) for k in np.unique(month))
-        network, fits = fit_sites(values, series.points, present.sum(axis=0) * seasons**2, steps)
+        lengths = present.sum(axis=0) * seasons**2
+        network, fits = fit_sites(values, series.points, lengths, steps)
+        jumps = np.full((2, len(lengths)), np.nan)
+        if series.changes is not None and (
+            fitted := fit_steps(values, steps, fits.estimate, decimal_years, series.changes)
+        ):
+            sites = np.array(list(fitted))
+            jumps[0, sites], jumps[1, sites], errors = zip(*fitted.values(), strict=True)
+            values = values + _below(jumps, decimal_years)
+            network, fits = fit_sites(values, series.points, lengths, steps)
+            fits.widen(sites, np.array(errors))
         root = np.linalg.cholesky(network.covariance + 1e-12 * np.eye(len(network.covariance)))
-        jumps = find_jumps(values, steps, fits.estimate, calendar_years)
         counts = np.array([present[year == k].sum(axis=0) for k in range(steps.years)])
         years = np.minimum(counts / np.nanmedian(np.where(counts, counts, np.nan), axis=0), 1)
-        found = cls(family.name, design, fits, root, years.sum(axis=0), jumps, seed)
-        return found.with_tail(series) if family is Skewed else found
-
-    def with_tail(self, series: Series) -> "PredictiveMargins":
-        """Fit the generalised Pareto tail to the scores of a sample of the sites."""
-        sites = np.arange(len(self.years))[:: -(-series.values.size // pareto.MOST_VALUES)]
-        law = self.take(sites).draw(None)(series.predictors)
-        scores = law.normal_scores(series.values[:, None, sites].astype(np.float32))[:, 0]
-        return replace(self, pareto=pareto.fit(scores, series.units))
+        return cls(family, design, fits, root, years.sum(axis=0), jumps, seed)
 
     def take(self, sites: Array) -> "PredictiveMargins":
         """Keep these sites alone. Their draws stay as they were."""
@@ -112,32 +125,40 @@ class PredictiveMargins:
         errors[:, :1] -= self.fits.anchor[:, None] @ shared
         return np.add(errors.transpose(1, 2, 0), result, order="C")
 
-    def draw(self, numbers: Array | None) -> Callable[[Predictors], Family]:
+    def draw(self, numbers: Array | None) -> Callable[[Predictors], LocationScale]:
         """See `Margins.draw`."""
-        coefficients, family = self.coefficients(numbers), FAMILIES[self.family]
-        moments, constant = self.design.moments(coefficients), not any(self.design.harmonics[2:])
-        standard = (
-            family.standard(*coefficients[2 : 2 + len(family.ratios), None]) if constant else None
-        )
+        coefficients = self.coefficients(numbers)
+        moments = self.design.moments(coefficients)
+        constant = None
+        if not any(self.design.harmonics[2:]):
+            constant = self.family.standard(
+                list(coefficients[2 : len(self.design.harmonics), None])
+            )
 
-        tails = np.zeros((1, 2))
-        if numbers is not None and self.pareto is not None:
-            # Another scrambling of the same sequence would still follow the level's draws.
-            tails = _stratified(2, self.seed)[np.random.default_rng(0).permutation(DRAWS)[numbers]]
-
-        def law(steps: Predictors) -> Family:
+        def law(steps: Predictors) -> LocationScale:
             mean, spread, *ratios = moments(self.design.matrix(steps))
-            body = rescaled(standard or family.standard(*ratios), mean, spread)
-            return body if self.pareto is None else ParetoTailed.of(body, self.pareto, tails)
+            mean -= self._steps(steps)[:, None]
+            return (constant or self.family.standard(ratios)).rescaled(mean, spread)
 
         return law
 
-    def trends(self, part: int) -> tuple[Array, Array] | None:
-        """Give the (covariate, site) slopes of one part for a unit of each, and their errors."""
+    def l_moments(self, steps: Predictors) -> list[Array]:
+        """Give the estimated (step, site) mean, spread, L-skewness and any L-kurtosis."""
+        mean, spread, *ratios = self.design.moments(self.fits.estimate.T)(self.design.matrix(steps))
+        terms = np.stack(np.broadcast_arrays(1, *ratios))
+        return [mean - self._steps(steps), spread, *np.tensordot(self.family.l_ratios, terms, 1)]
+
+    def trends(self, part: int, season: float | None = None) -> tuple[Array, Array] | None:
+        """Give the (covariate, site) slopes of one part for a unit of each, and their errors.
+
+        They are those of the whole year, or at this share of it.
+        """
         terms = self.design.terms
-        if not (own := terms.slow & (terms.part == part)).any():
+        if not (terms.slow & (terms.part == part)).any():
             return None
-        rows = np.eye(len(own))[own] / self.design.summary[1, :, None]
+        waves = terms.slow if season is None else self.design.waves(np.array([season]))[0]
+        rows = terms.covariate == 1 + np.arange(len(self.design.names))[:, None]
+        rows = rows * waves * (terms.part == part) / self.design.summary[1, :, None]
         return rows @ self.fits.estimate.T, self.errors(rows)
 
     def errors(self, contrasts: Array) -> Array:
@@ -147,6 +168,9 @@ class PredictiveMargins:
         shared = (contrasts - contrasts[:, :1] * self.fits.anchor[:, None]) * self._sizes[:, None]
         shared = shared @ self.shared.astype(np.float32)
         return np.asarray(np.sqrt(np.sum(own**2 + shared**2, axis=2)).T)
+
+    def _steps(self, steps: Predictors) -> Array:
+        return _below(self.jumps * self.stepped, steps.years)
 
     @cached_property
     def _lower(self) -> Array:
@@ -162,6 +186,17 @@ class PredictiveMargins:
         """Give (draw, 1 + pattern, term) quasi-random normals, the shared error's first."""
         shape = 1 + self.fits.patterns.shape[1], len(self.shared)
         return _stratified(shape[0] * shape[1], self.seed).reshape(DRAWS, *shape)
+
+
+def _typical_spread(values: Array, years: Array, seasonal: bool) -> float:
+    """Give the median site's standard deviation of (step, site) values, about season and trend."""
+    table = pd.DataFrame(values).groupby((12 * years + 1e-6).astype(int) % 12 * seasonal)
+    return float((table.diff().std() / np.sqrt(2)).median())
+
+
+def _below(jumps: Array, years: Array) -> Array:
+    """Give by how much the (step, site) values lie below the level that follows each jump."""
+    return np.where(years[:, None] < jumps[0], jumps[1], 0).astype(np.float32)
 
 
 @lru_cache(4)

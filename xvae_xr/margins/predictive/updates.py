@@ -36,6 +36,11 @@ class SiteFits(NamedTuple):
         lower[:, *np.tril_indices(terms)] = self.root
         return lower
 
+    def widen(self, sites: Array, errors: Array) -> None:
+        """Add an independent (site, term) error to the coefficients of these sites, in place."""
+        roots = np.concatenate([self.take(sites).lower, errors[..., None]], axis=2)
+        self.root[sites] = _packed(roots @ roots.mT, np.linalg.norm(roots, axis=2))
+
 
 class Neighbours(NamedTuple):
     """The longer sites near a batch of short ones."""
@@ -48,7 +53,7 @@ class Neighbours(NamedTuple):
 def given_network(equations: Equations, network: Network) -> SiteFits:
     """Update long sites, each of which departs from the network by as much as its errors allow."""
     terms, solution = equations.steps.design.terms, equations.solved(network.weights)
-    level = equations.sums(network.weights, 1)[..., MEAN]
+    level = equations.sums(network.weights)[..., MEAN]
     level = level / np.sqrt(solution.information[:, :1, MEAN]) - network.series
     # Seas differ in their low-frequency variability, so each site has its own share of it.
     share = np.sum(level**2, axis=1, keepdims=True) / max(network.power, 1e-9)
@@ -81,13 +86,13 @@ def given_neighbours(equations: Equations, network: Network, near: Neighbours) -
     unit, their_unit = (priors.units(x, network.spread) for x in (equations, near.equations))
     centre = unit * blended(near.fits.estimate / their_unit)
     # Its season and its shape may differ by more than the long sites' do, but not its trend.
-    least = np.where(terms.slow, 0, priors.BETWEEN * terms.scale) ** 2
+    least = np.where(terms.covariate, 0, priors.BETWEEN * terms.scale) ** 2
     # Sites whose weather is alike are taken to be alike in their climate too.
     usual = np.maximum(network.between, least) * unit**2 * 2 * (1 - correlation[:, None])
     gaps, noise = (solution.estimate - centre)[:, None], diagonal(error)[:, None]
     prior = priors.prior_variance(gaps, noise, np.ones(len(terms.part)), np.sqrt(usual), terms)
     # A few years' drift is no evidence of a trend, however steady it is.
-    prior = np.where(terms.slow, usual, prior)
+    prior = np.where(terms.covariate, usual, prior)
     prior[:, MEAN] = (priors.FLAT * unit[:, MEAN]) ** 2
     gain = priors.gain_of(prior, error)
 
@@ -96,7 +101,7 @@ def given_neighbours(equations: Equations, network: Network, near: Neighbours) -
     passed = np.eye(len(terms.part)) + gain * (slope[:, terms.moment] - 1)[:, None]
     passed = passed @ (size[..., None] * blended(near.fits.lower / theirs[..., None]))
     own, passed = gain @ error, passed @ passed.swapaxes(1, 2)
-    patterns = _normalised(equations.sums(weights, 1)[..., MEAN] @ network.directions)
+    patterns = _normalised(equations.sums(weights)[..., MEAN] @ network.directions)
     patterns *= np.sqrt(own[:, :1, MEAN])
     patterns += np.sqrt(passed[:, :1, MEAN]) * blended(near.fits.patterns)
     anchor = blended(near.fits.anchor * theirs / theirs[:, :1]) * size[:, :1] / size

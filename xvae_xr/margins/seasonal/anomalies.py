@@ -142,8 +142,7 @@ def _evaluate(
         for own, part in parts:
             places = live[own]
             if name == "anomaly":
-                observed = days.take(places, axis=1)
-                slab = (observed - part.baseline(when[rows])) / part.spread(when[rows])
+                slab = part.anomalies(days.take(places, axis=1), when[rows])
             else:
                 slab = getattr(part, name)(when[rows])
             for target, source in zip(result[rows], slab.astype(dtype), strict=True):

@@ -84,6 +84,10 @@ class Cycle:
         line = np.column_stack([np.ones(len(when)), self.regressors.leader(when)])
         return np.asarray(np.exp(line @ self.log_spread.T))
 
+    def anomalies(self, values: Array, when: Array) -> Array:
+        """Standardise (step, cell) values, in their own precision."""
+        return np.asarray((values - self.baseline(when)) / self.spread(when), values.dtype)
+
 
 @one_thread()
 def block_sums(

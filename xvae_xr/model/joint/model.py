@@ -82,7 +82,7 @@ class JointModel(Model):
         return cls(alone, replace(model.ties, dynamics=dynamics))
 
     def _dependence(
-        self, seed: int, block: int | None, eofs: Eofs | None, scale: Scale | None = None
+        self, seed: int, block: int | None, eofs: Eofs | None, scale: Scale = "normal"
     ) -> "Dependence":
         from xvae_xr.dependence.joint.stage import Joint
 

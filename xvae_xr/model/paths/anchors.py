@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xvae_xr._util import Array
-from xvae_xr._util.scores import normal_to_gumbel
+from xvae_xr._util.scores import from_normal
 from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.margins.stage import Margins
 from xvae_xr.model.paths.given import Series
@@ -30,7 +30,7 @@ class Anchors:
     loadings: Array  # (series, site) correlations with each of the coupled series
     weights: Array  # (series, site) of those series' regressions on the sites
     splits: Array  # at which the sites of the further variables start
-    gumbel: bool  # whether the margins take Gumbel scores
+    scales: list[str]  # of the scores that each variable's margins take
 
     @classmethod
     def of(cls, model: Model) -> "Anchors":
@@ -46,7 +46,7 @@ class Anchors:
         weights = explained * loadings / (np.sum(loadings**2, axis=1, keepdims=True) + 1e-9)
         margins = [x.margins.take(some) for x, some in zip(model.parts, samples, strict=True)]
         splits = np.cumsum([len(x) for x in samples[:-1]], dtype=int)
-        return cls(margins, loadings, weights, splits, model.record.kind.scale == "gumbel")
+        return cls(margins, loadings, weights, splits, [x.record.scale for x in model.parts])
 
     def rescored(self, index: Series, scores: Array, count: int, draws: Array) -> Array:
         """Give an index's (step, member) scores under the members' `draws`, of so many in all."""
@@ -55,12 +55,13 @@ class Anchors:
         changes = []
         every = (
             self.margins,
+            self.scales,
             drawn_laws(self.margins, count, draws),
             np.split(implied, self.splits, 2),
         )
-        for margins, laws, field in zip(*every, strict=True):
+        for margins, scale, laws, field in zip(*every, strict=True):
             estimate = margins.draw(None)(index.predictors)
-            values = estimate.values(normal_to_gumbel(field) if self.gumbel else field.copy())
+            values = estimate.values(from_normal(field, scale))
             changes.append(laws(index.predictors).normal_scores(values) - field)
         change = np.nan_to_num(np.concatenate(changes, axis=2)) @ self.weights[index.series[0]]
         return np.asarray(scores + change, np.float32)

@@ -201,7 +201,7 @@ def _indices(
     numbers = np.arange(start, max(first, last) + history)
     even = clock.steps(numbers, record.all_steps)
     movers = record.forcing(even, covariates)
-    predictors = Predictors(even.years % 1, dict(zip(record.movers, movers.T, strict=True)))
+    predictors = Predictors(even.years, dict(zip(record.movers, movers.T, strict=True)))
     for number, name in enumerate(record.index_names):
         scores, fitted = np.full((len(even), 1), np.nan), record.series[name]
         if name in given:

@@ -10,16 +10,18 @@ from xvae_xr.dynamics.persistence import Persistence
 from xvae_xr.kinds.base import Kind
 from xvae_xr.kinds.observations import Conditions, Shifts
 from xvae_xr.margins.bounds.support import Support
-from xvae_xr.margins.laws import Family, Law, Uniform, rescaled
+from xvae_xr.margins.laws.base import Law, LocationScale, Uniform
 from xvae_xr.margins.predictive.design import Predictors
 from xvae_xr.margins.stage import Laws, Margins
 from xvae_xr.model.paths.reading import Values
+from xvae_xr.model.record import Record
 
 
 class Part(NamedTuple):
     """A variable's margins at the steps that are asked for, and the form of its values."""
 
     margins: Margins
+    takes: str  # the scale of their scores
     kind: Kind
     support: Support
     conditions: Conditions
@@ -27,21 +29,32 @@ class Part(NamedTuple):
     scale: str
     outward: Callable[[Array], Array]
     shifts: Shifts | None
-    sites: slice  # among those of all the variables
-    persistence: Persistence | None
+    sites: slice = slice(None)  # among those of all the variables
+    persistence: Persistence | None = None
+
+    @classmethod
+    def of(cls, record: Record, margins: Margins, conditions: Conditions, scale: str) -> "Part":
+        """Take a record's `margins` at some steps."""
+        shifts = None
+        if scale == "data":
+            shifts = record.kind.shifts(record.observations, record.training, conditions.steps)
+        return cls(
+            margins, record.scale, record.kind, record.support, conditions,
+            record.predictors(conditions), scale, record.outward(scale), shifts,
+        )  # fmt: skip
 
     def law(self, laws: Laws, rows: Array) -> Law:
         """Give the law of these wanted steps, on the wanted scale."""
         if self.scale == "uniform":
-            return Uniform(normal=self.kind.scale == "normal")
+            return Uniform(normal=self.takes == "normal")
         law = laws(self.predictors.take(rows))
         if self.scale == "anomaly" and self.kind.seasons is not None:
             both = self.kind.standardisation(self.conditions.take(rows), None)
             baseline, spread = (x[:, None].astype(np.float32) for x in both)
-            law = rescaled(cast(Family, law), -baseline / spread, 1 / spread)
+            law = cast(LocationScale, law).rescaled(-baseline / spread, 1 / spread)
         if (unseen := self.kind.unseen(self.conditions.design[rows])) is not None:
-            law = rescaled(
-                cast(Family, law), np.where(unseen, np.nan, 0).astype("f4")[:, None], 1.0
+            law = cast(LocationScale, law).rescaled(
+                np.where(unseen, np.nan, 0).astype("f4")[:, None]
             )
         return law
 
@@ -58,8 +71,12 @@ class Part(NamedTuple):
 
 
 def drawn_laws(margins: list[Margins], count: int, draws: Array | None) -> list[Laws]:
-    """Draw each variable's margins. The others' `count` draws are shuffled, so they err apart."""
+    """Draw each variable's margins."""
     return [
-        x.draw(np.random.default_rng(k).permutation(count)[draws] if k and count else draws)
-        for k, x in enumerate(margins)
+        x.draw(draws if draws is None else shuffled(draws, k, count)) for k, x in enumerate(margins)
     ]
+
+
+def shuffled(draws: Array, variable: int, count: int) -> Array:
+    """Number a variable's `count` draws. Further variables' are shuffled, to err apart."""
+    return np.random.default_rng(variable).permutation(count)[draws] if variable else draws

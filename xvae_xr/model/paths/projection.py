@@ -75,7 +75,7 @@ def project(
     if known is not None and request.crossed:
         known = replace(known, run=max(1, draws))
 
-    part = partial(_part, model, steps, conditions, request.scale)
+    part = partial(_part, model, conditions, request.scale)
     few = None
     if chosen is not None:
         scattered = numbers[:0]
@@ -120,22 +120,17 @@ def project(
 
 
 def _part(
-    model: Model, steps: Timeline, conditions: list[Conditions], scale: str, number: int,
-    at: Array | None,
-) -> Part:  # fmt: skip
+    model: Model, conditions: list[Conditions], scale: str, number: int, at: Array | None
+) -> Part:
     """Give one variable's margins at these steps, for all its sites or for those among `at`."""
     one, columns = model.parts[number], model.columns[number]
-    margins, own, shifts = one.margins, one.record, None
+    margins, own = one.margins, one.record
     if at is not None:
         first, columns = columns.start, slice(*at.searchsorted([columns.start, columns.stop]))
         own = own.at(at[columns] - first)
         margins = own.predictive or margins.take(at[columns] - first)
-    if scale == "data":
-        shifts = own.kind.shifts(own.observations, one.record.training, steps)
-    wanted = conditions[number], own.predictors(conditions[number]), scale
-    outward = own.outward(scale)
-    persistence = one.dynamics.persistence
-    return Part(margins, own.kind, own.support, *wanted, outward, shifts, columns, persistence)
+    part = Part.of(own, margins, conditions[number], scale)
+    return part._replace(sites=columns, persistence=one.dynamics.persistence)
 
 
 def _walked(

@@ -16,7 +16,7 @@ from xvae_xr.domain.time.covariates import line_up
 from xvae_xr.domain.time.lengths import MONTH
 from xvae_xr.domain.time.timeline import SPAN
 from xvae_xr.dynamics.clock import Clock
-from xvae_xr.margins.laws import LARGEST_SCORE
+from xvae_xr.margins.laws.base import LARGEST_SCORE
 from xvae_xr.margins.predictive.design import Predictors
 from xvae_xr.model.paths.places import WITHIN
 from xvae_xr.model.record import Record

@@ -16,7 +16,7 @@ from xvae_xr.domain.space.patches import Placer
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.paths import ZERO, ScorePaths
 from xvae_xr.dynamics.stage import Conditioner, Dynamics
-from xvae_xr.margins.laws import Law
+from xvae_xr.margins.laws.base import Law
 from xvae_xr.margins.stage import Laws
 from xvae_xr.model.joint.variables import in_order
 from xvae_xr.model.paths.anchors import Anchors
@@ -100,10 +100,12 @@ class Walk:
                         added = self._conditioner.expected(before.solutions[block], every)
                     for leg in legs:
                         scores = self._paths.scores(moved, span, leg.within, self._draws(block))
-                        scores = self._finished(
-                            scores, None if added is None else added[leg.within]
-                        )
-                        values = self._values(scores, leg.laws, leg.rows, steps[leg.wanted], block)
+                        scale = self._scale
+                        if added is not None:
+                            scores = as_normal(scores, scale) + added[leg.within]
+                            scores = np.ascontiguousarray(scores, np.float32)
+                            scale = "normal"
+                        values = self._values(scores, scale, leg, steps[leg.wanted], block)
                         self.place(values.swapaxes(0, 1)[: len(target)], target[:, leg.wanted])
                 now = span + 1
         self._finish(result, numbers, members)
@@ -114,6 +116,7 @@ class Walk:
         numbers, found = self.numbers[steps.start : steps.stop], []
         width = max(self.parts[-1].sites.stop, self.dependence.inputs[0]) * self.dependence.block
         length = 2 ** int(np.log2(max(2 * VALUES_IN_CACHE / width, 1)))
+        length = self.clock.scales.span if self._paths.whole_spans else length
         for start in range(0, self.clock.scales.span, length):
             within = slice(start, start + length)
             own = self.clock.numbers(span)[within]
@@ -126,13 +129,14 @@ class Walk:
                 found.append(_Leg(within, rows, slice(first, last), laws))
         return found
 
-    def _values(
-        self, scores: Array, laws: list[Law], rows: Array | slice, steps: range, block: int
-    ) -> Array:
-        """Turn a leg's scores into the (step, member, site) values of its wanted `rows`."""
+    def _values(self, scores: Array, scale: str, leg: _Leg, steps: range, block: int) -> Array:
+        """Turn a leg's scores on this `scale` into (step, member, site) values of its `steps`."""
         found = []
-        for part, law in zip(self.parts, laws, strict=True):
-            values = law.values(scores[..., part.sites])[rows]
+        for part, law in zip(self.parts, leg.laws, strict=True):
+            own = scores[..., part.sites]
+            if scale != part.takes:
+                own = array(to_gumbel(torch.from_numpy(np.ascontiguousarray(own))))
+            values = law.values(own)[leg.rows]
             if part.shifts is not None:
                 for step, fields in zip(steps, values, strict=True):
                     key = (
@@ -271,12 +275,3 @@ class Walk:
             np.concatenate([none, *series]),
             np.array(amplitudes),
         )
-
-    def _finished(self, scores: Array, added: Array | None) -> Array:
-        """Add what is known to the scores, and put them on the scale that the margins take."""
-        if added is not None:
-            scores = np.ascontiguousarray(as_normal(scores, self._scale) + added, np.float32)
-        elif self._scale != "normal":
-            return scores
-        normal = self.parts[0].kind.scale == "normal"
-        return scores if normal else array(to_gumbel(torch.from_numpy(scores)))

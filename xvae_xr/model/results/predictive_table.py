@@ -2,6 +2,7 @@
 
 import numpy as np
 import xarray as xr
+from scipy.linalg import block_diag
 
 from xvae_xr._util import Array
 from xvae_xr.domain import DIFFERENCE, axis, described, with_history
@@ -21,6 +22,7 @@ _ODD = (
     "location",
     "skew",
     "mean_trend",
+    "mean_trend_by_month",
     "jump",
 )  # that change sign with the data
 _TRENDS = {
@@ -41,11 +43,12 @@ def labelled(record: Record, margins: PredictiveMargins) -> xr.Dataset:
     seasonal = design.seasons.shape[1] > 1
     months = np.unique(record.timeline.months % 12) if seasonal else np.zeros(1, int)
     means = dict(zip(design.names, np.outer(design.summary[0], np.ones(len(months))), strict=True))
-    usual = Predictors((months + record.timeline.submonthly / 2) / 12, means)
+    after_any_jump = np.ceil(np.nanmax(margins.jumps[0], initial=0))
+    usual = Predictors(after_any_jump + (months + record.timeline.submonthly / 2) / 12, means)
     matrix, month = design.matrix(usual), axis("month", 1 + months, long_name="calendar month")
     support = record.support
     about = {"tail": support.tail, "power": support.power, "bounds": [support.low, support.high]}
-    form = {"family": margins.family, "response": design.response, "pivot": design.pivot}
+    form = {"family": margins.family.name, "response": design.response, "pivot": design.pivot}
     result = xr.Dataset(attrs=form | about)
 
     def add(name: str, title: str, unit: str, values: Array, *along: xr.DataArray) -> None:
@@ -55,24 +58,33 @@ def labelled(record: Record, margins: PredictiveMargins) -> xr.Dataset:
         mark = {} if name in ("mean", "location") else DIFFERENCE
         result[name] = described(sites.label(values, *along), title, unit, **mark)
 
-    moments = design.moments(margins.fits.estimate.T)(matrix)
-    for part, (values, name) in enumerate(zip(moments, _MOMENTS, strict=False)):
+    mean, spread, *ratios = margins.l_moments(usual)
+    # Each moment is a sum of the parts of the design.
+    sums = block_diag(1, 1, margins.family.l_ratios[:, 1:])
+    for part, (values, name) in enumerate(zip((mean, spread, *ratios), _MOMENTS, strict=False)):
         title, unit = f"{_MOMENTS[name]} of {record.title}", units if part <= SPREAD else "1"
-        error = margins.errors(matrix * (terms.part == part)) * (values if part == SPREAD else 1)
+        contrasts = matrix * sums[part, terms.part] * (terms.part != FACTOR)
+        error = margins.errors(contrasts) * (values if part == SPREAD else 1)
         add(name, title, unit, values, month)
         add(f"{name}_error", f"standard error of the {title}", unit, error, month)
-    for name, values in vars(margins.draw(None)(usual)).items():
+    for name, values in margins.draw(None)(usual).parameters.items():
         unit = units if name in ("location", "scale") else "1"
-        add(name, f"{name} of the {margins.family} law", unit, values[:, 0], month)
+        add(name, f"{name} of the {margins.family.name} law", unit, values[:, 0], month)
     for part, (name, title) in _TRENDS.items():
         if (found := margins.trends(part)) is not None:
             title, unit = f"{title} for one unit of the covariate", units if part == MEAN else "1"
             covariate = axis("covariate", list(design.names))
             add(name, title, unit, found[0], covariate)
             add(f"{name}_error", f"standard error of the {title}", unit, found[1], covariate)
+            if design.trend_harmonics and part != SPREAD:
+                by_month = [margins.trends(part, x) for x in usual.years]
+                slopes, errors = np.moveaxis(np.array(by_month), 0, 2)
+                add(f"{name}_by_month", title, unit, slopes, covariate, month)
+                title = f"standard error of the {title}"
+                add(f"{name}_by_month_error", title, unit, errors, covariate, month)
     add("years", "length of the site's record", "year", margins.years)
     add("borrowed", "correlation with longer records", "1", margins.fits.correlation)
-    add("jump_year", "first year after a jump in the record", "1", margins.jumps[0])
+    add("jump_year", "first year after a jump in the record", "1", np.round(margins.jumps[0]))
     add("jump", "size of that jump", units, margins.jumps[1])
     result = result if seasonal else result.squeeze("month", drop=True)
     return with_history(result, record.attrs, "fit", kind=record.kind.name)

@@ -1,0 +1,123 @@
+"""Finding a trend in maxima, so that one law can be fitted to them as of the record's last year.
+
+The years' means are regressed on time. A trend is taken where it is beyond chance at the 1% level:
+at every site if the mean of all the sites shows one, and else at those that show one by
+themselves, allowing for their number. It shifts the values, or scales those of an amount.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+from scipy.special import stdtr
+
+from xvae_xr._util import Array
+from xvae_xr.diagnostics.autocorrelation import lag_one_inflation
+from xvae_xr.domain import DIFFERENCE, Field, described, units
+from xvae_xr.domain.chunks import over_dims
+
+_SIGNIFICANCE = 0.01
+_LEAST_YEARS = 10  # or a trend cannot be told from the weather
+
+
+@dataclass(frozen=True)
+class Drift:
+    """Each site's trend, which is zero where none is evident."""
+
+    slope: xr.DataArray  # for a year: in the field's units, or in the log of an amount
+    error: xr.DataArray
+    lever: xr.DataArray  # years from the middle of the site's record to the last year
+    ages: xr.DataArray  # (step,) whole years before the last
+    last_year: int
+    scaled: bool
+
+    @classmethod
+    def of(cls, field: Field) -> "Drift | None":
+        """Estimate it lazily, or give None for a record that is undated or short."""
+        steps = field.timeline
+        years, year = np.unique(np.floor(steps.years + 1e-6), return_inverse=True)
+        if not (steps.dated or steps.counts_years) or len(years) < _LEAST_YEARS:
+            return None
+        seasons = steps.months % 12 if steps.dated and not steps.annual else 0 * year
+        scaled = units.is_amount(field.data)
+
+        def of_sites(values: Array) -> tuple[Array, ...]:
+            means = yearly_anomalies(values, seasons, year, relative=scaled)
+            size = np.sqrt(np.nansum(means**2, axis=-1, keepdims=True))
+            return (*regression(means, years), means / np.where(size > 0, size, np.nan))
+
+        outputs: list[dict[str, int]] = [{}, {}, {}, {}, {"<year>": len(years)}]
+        slope, error, chance, middle, series = over_dims(
+            of_sites, [(field.data, [steps.name])], outputs
+        )
+        common = series.mean(slope.dims)
+        shared = over_dims(lambda x: regression(x, years)[2], [(common, ["<year>"])], [{}])
+        evident = (shared < _SIGNIFICANCE) | (chance * chance.count() < _SIGNIFICANCE)
+        evident &= chance.notnull()
+        return cls(
+            slope.where(evident, 0),
+            error.where(evident, 0),
+            years[-1] - middle,
+            xr.DataArray(years[-1] - years[year], dims=steps.name),
+            int(years[-1]),
+            scaled,
+        )
+
+    @property
+    def name(self) -> str:
+        """Name the slope in results."""
+        return "log_trend" if self.scaled else "trend"
+
+    def moved(self, values: xr.DataArray, years: xr.DataArray) -> xr.DataArray:
+        """Give the values as they would be so many years later."""
+        change = (self.slope * years).astype(values.dtype)
+        result = values * np.exp(change) if self.scaled else values + change
+        return result.rename(values.name).assign_attrs(values.attrs)
+
+    def as_of_last_year(self, field: Field) -> Field:
+        """Move every step of a field to the last year."""
+        return replace(field, data=self.moved(field.data, self.ages))
+
+    def error_of(self, level: xr.DataArray) -> xr.DataArray:
+        """Give the standard error that the trend adds to a level in the last year."""
+        return self.error * self.lever * (abs(level) if self.scaled else 1)
+
+    def described(self, like: xr.DataArray, unit: str) -> dict[str, xr.DataArray]:
+        """Give the slope under its `name`, and its error, where `like` has a value."""
+        title = "change in the log" if self.scaled else "shift"
+        title += " in a year; 0 where no trend is evident"
+        unit = "1" if self.scaled else unit
+        parts = {
+            self.name: (self.slope, title),
+            f"{self.name}_se": (self.error, f"standard error of the {title}"),
+        }
+        return {
+            name: described(values.where(like.notnull()), words, unit, **DIFFERENCE)
+            for name, (values, words) in parts.items()
+        }
+
+
+def yearly_anomalies(values: Array, seasons: Array, year: Array, *, relative: bool) -> Array:
+    """Give each year's mean departure of (..., step) values from their season's, or NaN."""
+    seen = np.isfinite(values).astype(float)
+    values = np.nan_to_num(values).astype(float)
+    in_season = np.eye(12)[seasons]
+    in_year = np.eye(year.max() + 1)[year]
+    usual = (values @ in_season / np.maximum(seen @ in_season, 1))[..., seasons] * seen
+    totals = (usual if relative else seen) @ in_year
+    return np.asarray((values - usual) @ in_year / np.where(totals != 0, totals, np.nan))
+
+
+def regression(means: Array, years: Array) -> tuple[Array, ...]:
+    """Regress (..., year) means on time: the slope, its error, its p-value, and the middle year."""
+    seen = np.isfinite(means)
+    count = np.where(seen.sum(axis=-1) >= _LEAST_YEARS, seen.sum(axis=-1), np.nan)
+    middle = seen @ years / count
+    time = seen * (years - middle[..., None])
+    centred = seen * (np.nan_to_num(means) - (np.nansum(means, axis=-1) / count)[..., None])
+    squares = np.sum(time**2, axis=-1)
+    slope = np.sum(time * centred, axis=-1) / squares
+    residuals = centred - slope[..., None] * time
+    inflation = lag_one_inflation(residuals, count)
+    error = np.sqrt(np.sum(residuals**2, axis=-1) / (count - 2) * inflation / squares)
+    return slope, error, 2 * stdtr((count - 2) / inflation, -abs(slope) / (error + 1e-300)), middle

@@ -1,0 +1,125 @@
+"""The daily law that files before version 11 hold. It is read and drawn from, but never fitted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+from scipy.special import eval_sh_legendre, ndtr, ndtri, ndtri_exp
+
+from xvae_xr._util import Array
+from xvae_xr.dependence.sample.recipe import Scale
+from xvae_xr.margins.laws.base import LocationScale
+
+_SHARE = 0.02  # of the days, that lie in the Pareto tail
+_THRESHOLD = float(-ndtri(_SHARE))
+_Z, _WEIGHT = hermegauss(80)
+_WEIGHT = _WEIGHT / _WEIGHT.sum()
+_R = np.hypot(1, _Z)
+_MEAN_R = float(_WEIGHT @ _R)
+# √π times the L-moments 2, 3 and 4 of z, of r and of z / r.
+_OF_Z, _OF_R, _OF_RATIO = (
+    [float(np.pi**0.5 * _WEIGHT @ (x * eval_sh_legendre(k, ndtr(_Z)))) for k in (1, 2, 3)]
+    for x in (_Z, _R, _Z / _R)
+)
+
+
+@dataclass(frozen=True)
+class Skewed:
+    """The transform of a normal score z is z + b r + c z / r, with r = √(1 + z²). See `Family`.
+
+    The ratios are the L-skewness and the L-kurtosis. With a `pareto` tail, the rarest scores are
+    first stretched to a generalised Pareto law, whose log size and shape are two more ratios.
+    """
+
+    pareto: bool
+
+    @property
+    def name(self) -> str:
+        return "skewed normal"
+
+    @property
+    def scale(self) -> Scale:
+        return "normal"
+
+    @property
+    def shape_names(self) -> tuple[str, ...]:
+        return ("skew", "tail", "pareto_scale", "pareto_shape")[: 2 + 2 * self.pareto]
+
+    @property
+    def l_ratios(self) -> Array:
+        return np.eye(2, 1 + len(self.shape_names), 1)
+
+    def standard(self, ratios: Sequence[Array]) -> LocationScale:
+        kurtosis = np.maximum(ratios[1], 0)
+        tail = np.clip((_OF_Z[2] - kurtosis) / (kurtosis * _OF_RATIO[0] - _OF_RATIO[2]), -0.5, 1)
+        size = 1 + tail * _OF_RATIO[0]
+        skew = np.clip(ratios[0] * (size / _OF_R[1]), -0.85, 0.85)
+        shapes = (skew, tail, *_pareto(ratios[2:]))
+        return LocationScale(self, skew * (-_MEAN_R / size), 1 / size, shapes)
+
+    def transform(self, scores: Array, shapes: Sequence[Array]) -> Array:
+        if self.pareto:
+            where = scores > _THRESHOLD
+            scale, shape = (np.broadcast_to(x, scores.shape)[where] for x in shapes[2:])
+            rarity = np.log(_SHARE / ndtr(-scores[where].clip(max=12)))
+            scores[where] = _THRESHOLD + scale * np.expm1(shape * rarity) / shape
+        r = np.sqrt(1 + scores * scores)
+        scores += shapes[0] * r + shapes[1] * scores / r
+        return scores
+
+    def inverse(self, values: Array, shapes: Sequence[Array]) -> Array:
+        skew, tail = shapes[:2]
+        z = values - skew
+        for _ in range(8):  # of Newton's steps
+            r = np.sqrt(1 + z * z)
+            z = z - (z + skew * r + tail * z / r - values) / (1 + skew * z / r + tail / (r * r * r))
+        if self.pareto:
+            where = z > _THRESHOLD
+            scale, shape = (np.broadcast_to(x, z.shape)[where] for x in shapes[2:])
+            rarity = np.log(np.maximum(1 + shape * (z[where] - _THRESHOLD) / scale, 1e-6)) / shape
+            z[where] = -ndtri_exp(np.log(_SHARE) - rarity)
+        return np.asarray(z)
+
+
+@dataclass(frozen=True)
+class DailyLaw:
+    """Each site's own law of its anomalies, as (24th of the year, site), and linear between."""
+
+    mean: Array
+    spread: Array
+    skew: Array
+    tail: Array  # (site,)
+    pareto: Array | None  # the mean and then the root of the posterior of its two ratios
+
+    def take(self, sites: Array) -> "DailyLaw":
+        """Keep these sites alone."""
+        names = ("mean", "spread", "skew", "tail")
+        return replace(self, **{name: getattr(self, name)[..., sites] for name in names})
+
+    def at(self, phase: Array) -> LocationScale:
+        """Give the (day, site) law at these shares of the year."""
+        place = phase * len(self.mean) - 0.5
+        before = np.floor(place).astype(int)
+        share = (place % 1).astype(np.float32)[:, None]
+        mean, spread, skew = (
+            x[before] * (1 - share) + x[(before + 1) % len(x)] * share
+            for x in (self.mean, self.spread, self.skew)
+        )
+        odd = [_WEIGHT @ (_Z**2 * _R**-k) for k in range(3)]
+        variance = np.polynomial.polynomial.polyval(self.tail, np.multiply([1, 2, 1], odd))
+        variance = variance + skew**2 * float(_WEIGHT @ (_R - _MEAN_R) ** 2)
+        width = spread / np.sqrt(variance).astype(np.float32)
+        ratios = [] if self.pareto is None else list(self.pareto[0])
+        tails = (np.broadcast_to(x, (1, len(self.tail))) for x in _pareto(ratios))
+        shapes = (skew, self.tail[None], *tails)
+        return LocationScale(Skewed(bool(ratios)), mean - width * skew * _MEAN_R, width, shapes)
+
+
+def _pareto(ratios: Sequence[Array]) -> tuple[Array, ...]:
+    """Give the scale and the shape that a log size and a shape stand for, if there are any."""
+    if not ratios:
+        return ()
+    shape = np.copysign(np.abs(ratios[1]).clip(1e-3, 0.495), ratios[1])
+    scale = np.exp(ratios[0]) * (1 - shape) ** 2 / (2 - shape)
+    return scale.astype(np.float32), shape.astype(np.float32)

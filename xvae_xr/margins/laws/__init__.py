@@ -1,0 +1,1 @@
+"""The laws that turn scores into values."""
