@@ -118,7 +118,7 @@ def _use() -> dict[str, Any]:
         found[name] = {"seconds to project": time.perf_counter() - start}
         drawn = {
             "emulate": model.emulate(4, scale="anomaly", seed=0).isel(box).compute(),
-            "simulate": model.simulate(400, time="2015", scale="anomaly", seed=0)
+            "simulate": model.simulate(400, time="2015", scale="anomaly", uncertainty=False, seed=0)
             .isel(box)
             .compute(),
             "project": paths,

@@ -170,7 +170,7 @@ def _chi_errors(model: xvae_xr.Emulator) -> dict[str, Any]:
         for fields in (
             model.observed("anomaly"),
             model.emulate(2, scale="anomaly", seed=0),
-            model.simulate(250, time="2015", scale="anomaly", seed=0),
+            model.simulate(250, time="2015", scale="anomaly", uncertainty=False, seed=0),
         )
     )
     return {

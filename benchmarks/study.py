@@ -172,7 +172,7 @@ def grid() -> dict[str, Any]:
     """The authors' comparison on a 20 × 24 grid."""
     given = xr.load_dataset(data("paper/grid_comparison.nc"))
     model = given.xvae.fit(variable="truth", progress=False)
-    simulated = model.simulate(20, seed=0).compute()
+    simulated = model.simulate(20, uncertainty=False, seed=0).compute()
     generated = {
         "emulate": model.emulate(10, seed=0).compute(),
         f"simulate ({simulated.dependence})": simulated,

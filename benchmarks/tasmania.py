@@ -88,7 +88,7 @@ def simulation() -> dict[str, Any]:
     observed, seen = model.observed("anomaly"), ndtri(matrix(model.observed("uniform")))
     drawn = matrix(model.simulate(5000, time="2016", scale="uniform", seed=0))
     between = cdist(seen, seen) + np.diag(np.full(len(seen), np.inf))
-    anomaly = model.simulate(1000, time="2016", scale="anomaly", seed=0).compute()
+    anomaly = model.simulate(1000, time="2016", scale="anomaly", uncertainty=False, seed=0).compute()
     return {
         "dependence": anomaly.dependence,
         "0.99 exceeded": (drawn > 0.99).mean(),
@@ -161,7 +161,7 @@ def clouds() -> dict[str, Any]:
     cover = gaussian_filter(np.random.default_rng(0).standard_normal(dataset.sst.shape), (1, 3, 3))
     cloudy, whole = dataset.where(cover < np.quantile(cover, 0.8)), _model().observed("anomaly")
     found = {}
-    for coverage in (0.8, 0.5):
+    for coverage in (None, 0.8):
         model = cloudy.xvae.fit(min_coverage=coverage, progress=False)
         gappy = model.observed("anomaly")
         emulated = model.emulate(5, scale="anomaly", seed=0).compute()

@@ -297,13 +297,13 @@ class XvaeAccessor:
             neighbourhood: The `radius` of `deseasonalize`.
             splines: As in `deseasonalize`.
             trend: As in `deseasonalize`. Series become covariates under their names. For maxima
-                they drive the GEV's location and scale.
+                they drive the sitewise GEV's location and scale, as time does where it has a trend.
             min_coverage: As in `block_maxima`. By default a month needs 80% of its steps, or else
                 40% if they are spread over five of its six parts, as clouds leave them.
             max_steps: Training stops here at the latest; 2,000 by default.
             checkpoint: A file that keeps the maxima and the training state. The same call
                 then goes on from it, without reading the archive again.
-            response: How a trend acts in `project` and `attribute`. "shift" moves the mean, "scale"
+            response: How a trend acts in new events and paths. "shift" moves the mean, "scale"
                 multiplies mean and spread by one factor, and "both" moves each freely. "auto" is
                 a shift, or a scale for rain, flow and wind, with as much further trend in the
                 spread as the data show.

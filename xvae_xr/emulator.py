@@ -1,6 +1,7 @@
 """The fitted model."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial, wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
@@ -147,6 +148,7 @@ class Emulator:
         time: Times | None = None,
         covariates: CovariateValues | None = None,
         dependence: str = "auto",
+        uncertainty: bool = True,
         scale: str = "data",
         seed: int | None = None,
     ) -> Fields:
@@ -159,6 +161,8 @@ class Emulator:
             covariates: Values by name, each a number or a series over time.
             dependence: "independent" draws latents from the paper's prior, "copula" takes the
                 shrunk copula, and "auto" the one with the better score on years left out.
+            uncertainty: Each member takes a posterior draw of the `predictive_margins`, as in
+                `project`. False takes their estimates. The paper's preset has the sitewise margins.
             scale: "data", "anomaly" or "uniform".
             seed: None draws one, and records it in the `history` attribute.
 
@@ -174,6 +178,7 @@ class Emulator:
         from xvae_xr.model.request import Request
 
         model, request = self._model, Request.checked(n, scale, seed)
+        request = request if uncertainty else replace(request, draws=0)
         if not isinstance(model, JointModel):
             return Ensembles(model).simulate(request, time, covariates, dependence)
         checks.one_of("dependence", dependence, ("auto",))
@@ -540,13 +545,14 @@ class Emulator:
     @property
     @_of_each_variable
     def predictive_margins(self) -> xr.Dataset:
-        """The margins that `project` and `attribute` use, in which sites borrow from each other.
+        """The margins of `simulate`, `project` and `attribute`, in which sites borrow from others.
 
         By calendar `month`, at the record's mean covariates, it holds the `mean`, the `spread`
         (√π times the L-scale) and the L-moment ratios, and the parameters of the law that has them.
         By `covariate` it holds the `mean_trend`, or for a scale response the `log_factor`, and the
         `spread_trend`, which stretches the law about a level `pivot` spreads above the mean; time
-        is in years. Moments and trends each have a standard error, such as `mean_trend_error`.
+        is in years. Over ten years of months give the first two `_by_month` too. Moments and trends
+        each have a standard error, such as `mean_trend_error`.
         Each site has its `years` of data, its correlation with any longer records that it has
         `borrowed` from, and the `jump_year` and size of any `jump`.
 
@@ -561,8 +567,8 @@ class Emulator:
         """
         if (margins := self._model.predictive) is None:
             raise ValueError(
-                "this model has no predictive margins, since they need dated steps and kind "
-                "'series', 'daily' or 'maxima'. See `margins`."
+                "this model has no predictive margins, since they need kind 'series', 'daily' or "
+                "'maxima', and dates under the paper's preset or in older files. See `margins`."
             )
         return predictive_table.labelled(self._record, margins)
 

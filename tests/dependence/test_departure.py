@@ -33,7 +33,7 @@ def test_each_row_stays_standard_normal_in_every_season_and_rotation():
     factor /= np.linalg.norm(factor, axis=1, keepdims=True)
     cubics = 0.03 * rng.normal(size=(2, 12, 2, 4)) * [1, 4, 2, 1]
     law = Departure(
-        np.arange(2), 0.8 + 0.4 * rng.random((12, 3)), cubics[0], cubics[1] + [1, 0, 0, 0]
+        np.arange(2), 0.8 + 0.4 * rng.random((12, 3)), cubics[0], cubics[1] + [1, 0, 0, 0], 2.7
     )
     copula = Copula(factor, np.eye(5)[:, :3], 100, law)
     normals, cpu = rng.normal(size=(5, 100_000)).astype("f4"), torch.device("cpu")

@@ -10,7 +10,6 @@ from tests.helpers import days, months, quick_fit
 from xvae_xr.margins.bounds import gibbs, regression
 from xvae_xr.margins.bounds.choice import bounded
 from xvae_xr.margins.bounds.support import Support, past_the_limit
-from xvae_xr.margins.daily import pareto
 
 TIME = days(2001, 2016)
 SEASON = np.cos(2 * np.pi * TIME.day_of_year.values / 365.25)[:, None]
@@ -209,15 +208,18 @@ def test_a_month_of_rain_is_its_wettest_day():
     assert model.project(100, time="2017", after=record, seed=0).min() >= 0
 
 
-@pytest.mark.parametrize("shape", [-0.2, 0.15])
-def test_the_pareto_tail_finds_rare_levels(shape):
-    scores, threshold = np.random.default_rng(0).normal(size=(10_000, 40)), stats.norm.isf(0.02)
-    law = stats.genpareto(shape, threshold, 0.4)
-    wanted = np.where(scores > threshold, law.isf(stats.norm.sf(scores) / 0.02), scores)
-    both = np.array([0.4]), np.array([shape])
-    np.testing.assert_allclose(pareto.stretch(scores.copy(), *both), wanted)
-    np.testing.assert_allclose(pareto.unstretch(wanted.copy(), *both), scores)
-    posterior = pareto.fit(wanted, np.arange(10_000) // 365)
-    assert abs(posterior[0, 1] - shape) < 3 * np.linalg.norm(posterior[1:, 1]) < 0.1
-    level = pareto.stretch(stats.norm.isf([5e-5]), *pareto.parameters(posterior, np.zeros((1, 2))))
-    assert level == pytest.approx(law.isf(5e-5 / 0.02), 0.04)
+def test_zeros_that_packed_files_give_back_only_nearly_are_dry():
+    record = rain()
+    blur = 4e-17 * np.where(record.time.dt.year % 2, 1, -1)[:, None] * (record == 0)
+    drawn = quick_fit(record + blur, kind="daily").project(50, time="2010", seed=0)
+    assert float((drawn == 0).mean()) == pytest.approx(float((record == 0).mean()), abs=0.02)
+
+
+@pytest.mark.parametrize(("kind", "name", "unit"), [("daily", "x", "1"), ("series", "chl", "ug/L")])
+def test_a_lognormal_quantity_stays_positive_and_has_its_rare_levels(kind, name, unit):
+    values = np.exp(0.9 * weather(0, sites=4, shared=0))
+    record = field(values, name, unit)
+    drawn = quick_fit(record, kind=kind).project(1000, time="2010", seed=0).values
+    chance = 1e-3 if kind == "daily" else 1 - (1 - 1e-3) ** 30.4
+    assert drawn.min() > 0
+    assert np.mean(drawn > np.exp(0.9 * stats.norm.isf(1e-3))) == pytest.approx(chance, 0.4)

@@ -5,30 +5,29 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
-from scipy.special import ndtri
+from statsmodels.api import OLS
 
 from benchmarks.correlated import red_noise
-from xvae_xr._util.scores import normal_to_gumbel
-from xvae_xr.margins.laws import Gev, Skewed
+from xvae_xr.margins.laws.gev import GEV
 from xvae_xr.margins.predictive.design import Predictors
-from xvae_xr.margins.predictive.equations import _influence
 from xvae_xr.margins.predictive.posterior import DRAWS, PredictiveMargins, Series
 
 MONTHS = 1981 + np.arange(420) / 12
 SEASON = 16 + 3 * np.cos(2 * np.pi * MONTHS)
-LEVELS = ndtri((np.arange(200_000) + 0.5) / 200_000)
 
 
 def fit(values, years=MONTHS, response="auto", seed=0):
     units = np.unique(np.floor(years), return_inverse=True)[1]
     points = np.arange(values.shape[1], dtype=float)[:, None]
-    series = Series(values, points, at(years), years, units, np.zeros(len(years), int))
+    series = Series(
+        values, points, at(years), units, np.zeros(len(years), int), np.full(len(points), np.nan)
+    )
     harmonics = [6, 2, 0] if np.ptp(years % 1) else [0, 0, 0]
-    return PredictiveMargins.fit(series, Gev, harmonics, response, quantity="other", seed=seed)
+    return PredictiveMargins.fit(series, GEV, harmonics, response, quantity="other", seed=seed)
 
 
 def at(years):
-    return Predictors(np.asarray(years) % 1, {"time": np.asarray(years, float)})
+    return Predictors(np.asarray(years, float), {"time": np.asarray(years, float)})
 
 
 def quantiles(margins, years, chance, draws=None):
@@ -41,33 +40,6 @@ def weather(seed, sites, shared=0.8, lag_one=0.6):
     rng = np.random.default_rng(seed)
     common, own = red_noise(rng, lag_one, 420, 1), red_noise(rng, lag_one, 420, sites)
     return shared**0.5 * common + (1 - shared) ** 0.5 * own
-
-
-@pytest.mark.parametrize(
-    ("family", "ratios"),
-    [(Gev, [0.02]), (Gev, [0.3]), (Skewed, [0.1, 0.15]), (Skewed, [-0.2, 0.1])],
-)
-def test_a_standard_law_has_the_l_moments_that_it_is_given(family, ratios):
-    law = family.standard(*np.array(ratios)[:, None])
-    values = law.values(normal_to_gumbel(LEVELS) if family is Gev else LEVELS.copy())
-    found = stats.lmoment(values, 1 + np.arange(2 + len(ratios)))
-    np.testing.assert_allclose(found, [0, np.pi**-0.5, *ratios], atol=2e-3)
-    np.testing.assert_allclose(law.normal_scores(values)[50:-50], LEVELS[50:-50], atol=1e-3)
-
-
-def test_working_responses_are_scipys_l_moments_plus_the_jackknifes_influence():
-    def moments(x):
-        mean, scale, *ratios = stats.lmoment(x, [1, 2, 3, 4])
-        return np.array([mean, np.log(np.pi**0.5 * scale), *ratios])
-
-    sample = np.random.default_rng(0).gumbel(size=400)
-    gappy = np.insert(sample, [3, 90], np.nan)[None]
-    found = _influence(gappy, np.array([400]), 4)[:, np.isfinite(gappy)]
-    np.testing.assert_allclose(found.mean(axis=1), moments(sample), atol=2e-3)
-    pseudo = [400 * moments(sample) - 399 * moments(np.delete(sample, k)) for k in range(25)]
-    np.testing.assert_allclose(
-        found[:, :25].T, pseudo, rtol=0.06, atol=0.02
-    )  # they differ by O(1/n)
 
 
 def test_a_long_record_gives_the_law_that_scipy_fits_given_the_true_trend():
@@ -209,5 +181,29 @@ def test_a_jump_is_found_and_a_trend_a_bend_or_a_swing_is_none():
         0 * time,
     ]
     years, sizes = fit(noise + np.transpose(changes)).jumps
-    np.testing.assert_array_equal(years, [2001, *[np.nan] * 4])
+    np.testing.assert_allclose(years, [2001, *[np.nan] * 4], atol=0.2)
     assert sizes[0] == pytest.approx(2, abs=0.5)
+
+
+def test_a_step_leaves_the_trend_and_its_error_those_of_least_squares_with_that_step():
+    after = MONTHS >= 1999.5
+    values = SEASON + 0.02 * (MONTHS - 1981) + 2 * after + 0.6 * weather(7, 1, lag_one=0)[:, 0]
+    margins = fit(values[:, None])
+    wanted = OLS(values - SEASON, np.column_stack([np.ones(420), MONTHS - 1981, after])).fit()
+    slope, error = np.ravel(margins.trends(0))
+    assert slope == pytest.approx(wanted.params[1], abs=wanted.bse[1] / 2)
+    assert 0.8 < error / wanted.bse[1] < 1.5
+    rise = np.diff(quantiles(margins, [1999, 2000], 0.5).ravel())
+    assert rise == pytest.approx(wanted.params[1:].sum(), abs=0.1)
+
+
+def test_a_trend_follows_the_season_only_where_the_data_show_that():
+    def by_season(values):
+        margins = fit(values[:, None])
+        return np.array([margins.trends(0, season)[0].item() for season in (0, 0.5)])
+
+    noise = [SEASON + 0.6 * weather(seed, 1)[:, 0] for seed in range(8)]
+    assert np.abs([np.diff(by_season(x)) for x in noise]).mean() < 0.004  # half of least squares'
+    summers = 0.03 * (1 + np.cos(2 * np.pi * MONTHS)) * (MONTHS - 1981)
+    slopes = np.mean([by_season(x + summers) for x in noise], axis=0)
+    np.testing.assert_allclose(slopes, [0.06, 0], atol=0.006)

@@ -4,12 +4,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import stats
 from scipy.signal import lfilter
 
 from tests.helpers import days, no_compute, no_warning, quick_fit
 from xvae_xr import open_model
-from xvae_xr.margins.daily import skewed
 
 pytestmark = [pytest.mark.xdist_group("days"), pytest.mark.filterwarnings("ignore:the record is")]
 DECAY, SPREAD, RISE = 0.9, 0.6, 0.03
@@ -161,15 +159,6 @@ def test_monthly_values_are_refused(record, model):
         monthly.xvae.fit(kind="daily")
     with pytest.raises(ValueError, match="daily steps"):
         model.project(time="2020", after=monthly)
-
-
-def test_the_skewed_law_has_the_moments_that_it_is_given():
-    skew, tail = skewed.of_moments(np.array([[0.6]]), np.array([3.8]))
-    normal = stats.norm.ppf((np.arange(400_000) + 0.5) / 400_000)
-    values = skewed.transform(normal.copy(), skew[0], tail)
-    assert stats.skew(values) == pytest.approx(0.6, abs=0.01)
-    assert stats.kurtosis(values, fisher=False) == pytest.approx(3.8, abs=0.03)
-    np.testing.assert_allclose(skewed.inverse(values, skew[0], tail), normal, atol=1e-6)
 
 
 def test_an_outlook_goes_on_from_the_last_value_of_a_padded_file(record, model):

@@ -9,6 +9,14 @@ import pytest
 from tests.helpers import ROOT
 from tests.promises import surface
 
+# Defaults that were changed since, each with its upgrade step in the changelog.
+GEV_DEFAULTS = {"harmonics": "'auto'", "covariates": "'auto'"}
+NEW_DEFAULTS = {
+    "fit_gev": GEV_DEFAULTS,
+    "goodness_of_fit": GEV_DEFAULTS,
+    "return_level": GEV_DEFAULTS,
+    "fit": {"min_coverage": "None"},
+}
 RELEASES = sorted((ROOT / "tests" / "fixtures").glob("v*/surface.json"))
 
 
@@ -23,6 +31,9 @@ def test_every_released_call_still_binds(released):
         if old is None:
             assert new is None, f"{path} is no longer a property"
             continue
+        defaults = NEW_DEFAULTS.get(path.rpartition(".")[2], {})
+        parts = (item.split(" ", 2) for item in old)
+        old = [f"{name} {kind} {defaults.get(name, default)}" for name, kind, default in parts]
         # An argument that was required may have gained a default.
         required = {item.removesuffix("required") for item in old if item.endswith(" required")}
         new = [next((x + "required" for x in required if item.startswith(x)), item) for item in new]

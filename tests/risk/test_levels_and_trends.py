@@ -5,6 +5,7 @@ from scipy import stats
 from scipy.optimize import minimize
 from scipy.signal import lfilter
 
+from benchmarks.correlated import red_noise
 from tests.helpers import gev_sample
 
 
@@ -75,3 +76,55 @@ def test_trend_intervals_allow_for_autocorrelation(freq, steps, lag_one):
     assert 0.9 <= ((found.lower <= 0.03) & (found.upper >= 0.03)).mean() <= 0.99
     if freq == "YS":
         assert found.estimate[0] == pytest.approx(stats.linregress(years, series[0]).slope)
+
+
+def dated(values, freq, **attrs):
+    time = xr.date_range("1970", periods=len(values), freq=freq)
+    return xr.DataArray(values, {"time": time}, ("time", "cell"), attrs=attrs)
+
+
+@pytest.mark.parametrize("tail", ["upper", "lower"])
+@pytest.mark.parametrize("amount", [False, True])
+def test_the_level_of_a_warming_record_is_its_last_years_and_its_interval_covers(amount, tail):
+    years, sign = np.arange(50)[:, None], 1 if tail == "upper" else -1
+    factor, shift = (np.exp(0.01 * years), 0) if amount else (1 + 0 * years, 0.1 * years)
+    law = stats.genextreme(0.1, 30 * factor + shift, 2 * factor)
+    record = dated(sign * law.rvs((50, 300), random_state=0), "YS", units="mm" if amount else "K")
+    found, true = record.xvae.return_level(20, tail=tail), sign * law.isf(0.05)[-1, 0]
+    assert found.estimate.median() == pytest.approx(true, abs=0.15 * 2 * factor[-1, 0])
+    assert 0.9 < ((found.lower < true) & (true < found.upper)).mean() < 0.99
+    slope = found.log_trend if amount else sign * found.trend
+    assert slope.mean() == pytest.approx(0.01 if amount else 0.1, 0.05)
+    assert found.year == 2019 and "moved to 2019" in found.fitted
+    fit = record.chunk(cell=100).xvae.fit_gev(tail=tail)
+    assert sign * fit.location.mean().values == pytest.approx(law.args[1][-1, 0], 0.01)
+
+
+def test_stationary_annual_maxima_get_the_plain_gev():
+    undated = gev_sample(0.1, 50, 40)
+    record = dated(undated.values, "YS", units="m")
+    found, wanted = record.xvae.fit_gev(), undated.xvae.fit_gev()
+    assert not found.trend.any()
+    xr.testing.assert_allclose(found[list(wanted)], wanted)
+    np.testing.assert_allclose(*(x.xvae.return_level(50).estimate for x in (record, undated)))
+
+
+@pytest.mark.parametrize("years", [15, 60])
+def test_seasonal_months_give_the_level_of_their_year(years):
+    season = 20 + 5 * np.cos(np.arange(12) * np.pi / 6)
+    record = dated(
+        stats.gumbel_r.rvs(np.tile(season, years)[:, None], 1, (12 * years, 100), random_state=0),
+        "MS",
+    )
+    true = stats.gumbel_r.isf(0.05, np.log(np.exp(season).sum()))
+    assert record.xvae.return_level(20).estimate.median() == pytest.approx(true, abs=0.25)
+    location = record.xvae.fit_gev().location.mean("cell")[:12]
+    np.testing.assert_allclose(location, season, atol=0.1)
+
+
+def test_standard_errors_of_months_with_memory_are_their_sampling_errors():
+    normal = red_noise(np.random.default_rng(0), 0.6, 360, 400)
+    record = dated(stats.genextreme.ppf(stats.norm.cdf(normal), 0.2), "MS", long_name="anomaly")
+    fit = record.xvae.fit_gev()
+    for name in ("location", "scale"):
+        assert fit[f"{name}_se"].mean() == pytest.approx(float(fit[name].std()), 0.15)

@@ -5,11 +5,11 @@ coefficients is a plain mean over the steps. It is kept as far as it stands out 
 """
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import ndtri, softmax
 
 from xvae_xr._util import Array
 
-HELD = 2.7  # the level that one step in 300 passes, beyond which records are too thin for a cubic
+_LEAST_HELD = 2.7  # the level that one step in 300 passes; short records' cubics fade anyway
 VARIANCES = (1 / 9, 9)  # so that no spread changes by more than a factor of three
 LEVELS = np.linspace(-6, 6, 97)  # at which functions of the level are integrated
 WEIGHTS = softmax(-(LEVELS**2) / 2)
@@ -17,17 +17,24 @@ _THRESHOLD = 2.5  # standard errors: Donoho and Johnstone's √(2 log p), for so
 _SECOND_ORDER = 2  # over the count of steps: the error that first-order influences leave out
 
 
-def _powers(level: Array) -> Array:
-    return np.asarray(np.polynomial.polynomial.polyvander(level.clip(-HELD, HELD), 3))
+class Cubics:
+    """The four cubics that are orthonormal under the normal law, and constant beyond a level.
 
+    That level is `held`: about the highest that a record of so many `steps` reaches.
+    """
 
-# The (polynomial, power) coefficients of the cubics that are orthonormal under the normal law.
-POLYNOMIALS = np.linalg.inv(np.linalg.cholesky(_powers(LEVELS).T * WEIGHTS @ _powers(LEVELS)))
+    def __init__(self, steps: int) -> None:
+        self.held = max(_LEAST_HELD, float(-ndtri(1 / steps)))
+        powers = self._powers(LEVELS)
+        # Its rows are the polynomials, and its columns the powers.
+        self.coefficients = np.linalg.inv(np.linalg.cholesky(powers.T * WEIGHTS @ powers))
 
+    def __call__(self, level: Array) -> Array:
+        """Evaluate them along a last axis."""
+        return np.asarray(self._powers(level) @ self.coefficients.T.astype(level.dtype))
 
-def orthonormal(level: Array) -> Array:
-    """Evaluate those four polynomials along a last axis. They are constant beyond `HELD`."""
-    return np.asarray(_powers(level) @ POLYNOMIALS.T.astype(level.dtype))
+    def _powers(self, level: Array) -> Array:
+        return np.asarray(np.polynomial.polynomial.polyvander(level.clip(-self.held, self.held), 3))
 
 
 def faded_means(

@@ -146,6 +146,7 @@ class Departure:
     scales: Array  # (month, axis)
     means: Array  # (month, first few axes, power of the level)
     variances: Array  # (month, group, power of the level)
+    held: float  # the level beyond which those cubics are constant
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from scipy.special import stdtr
 
 from xvae_xr._util import Array
 from xvae_xr.diagnostics.autocorrelation import lag_one_inflation
-from xvae_xr.domain import DIFFERENCE, Field, described, units
+from xvae_xr.domain import DIFFERENCE, Field, Timeline, described, units
 from xvae_xr.domain.chunks import over_dims
 
 _SIGNIFICANCE = 0.01
@@ -35,30 +35,28 @@ class Drift:
     def of(cls, field: Field) -> "Drift | None":
         """Estimate it lazily, or give None for a record that is undated or short."""
         steps = field.timeline
-        years, year = np.unique(np.floor(steps.years + 1e-6), return_inverse=True)
-        if not (steps.dated or steps.counts_years) or len(years) < _LEAST_YEARS:
+        if not _long(steps):
             return None
-        seasons = steps.months % 12 if steps.dated and not steps.annual else 0 * year
+        years = np.unique(_years(steps))
         scaled = units.is_amount(field.data)
 
         def of_sites(values: Array) -> tuple[Array, ...]:
-            means = yearly_anomalies(values, seasons, year, relative=scaled)
-            size = np.sqrt(np.nansum(means**2, axis=-1, keepdims=True))
-            return (*regression(means, years), means / np.where(size > 0, size, np.nan))
+            means = _yearly_anomalies(values, steps, relative=scaled)
+            return (*_regression(means, years), _of_unit_size(means))
 
         outputs: list[dict[str, int]] = [{}, {}, {}, {}, {"<year>": len(years)}]
         slope, error, chance, middle, series = over_dims(
             of_sites, [(field.data, [steps.name])], outputs
         )
         common = series.mean(slope.dims)
-        shared = over_dims(lambda x: regression(x, years)[2], [(common, ["<year>"])], [{}])
+        shared = over_dims(lambda x: _regression(x, years)[2], [(common, ["<year>"])], [{}])
         evident = (shared < _SIGNIFICANCE) | (chance * chance.count() < _SIGNIFICANCE)
         evident &= chance.notnull()
         return cls(
             slope.where(evident, 0),
             error.where(evident, 0),
             years[-1] - middle,
-            xr.DataArray(years[-1] - years[year], dims=steps.name),
+            xr.DataArray(years[-1] - _years(steps), dims=steps.name),
             int(years[-1]),
             scaled,
         )
@@ -97,8 +95,32 @@ class Drift:
         }
 
 
-def yearly_anomalies(values: Array, seasons: Array, year: Array, *, relative: bool) -> Array:
+def sites_drift(values: Array, steps: Timeline) -> bool:
+    """Tell whether the mean of (site, step) values shows a trend."""
+    if not _long(steps):
+        return False
+    series = np.ma.masked_invalid(_of_unit_size(_yearly_anomalies(values, steps, relative=False)))
+    common = series.mean(axis=0).filled(np.nan)
+    return bool(_regression(common, np.unique(_years(steps)))[2] < _SIGNIFICANCE)
+
+
+def _years(steps: Timeline) -> Array:
+    return np.floor(steps.years + 1e-6)
+
+
+def _long(steps: Timeline) -> bool:
+    return (steps.dated or steps.counts_years) and len(np.unique(_years(steps))) >= _LEAST_YEARS
+
+
+def _of_unit_size(means: Array) -> Array:
+    size = np.sqrt(np.nansum(means**2, axis=-1, keepdims=True))
+    return np.asarray(means / np.where(size > 0, size, np.nan))
+
+
+def _yearly_anomalies(values: Array, steps: Timeline, *, relative: bool) -> Array:
     """Give each year's mean departure of (..., step) values from their season's, or NaN."""
+    year = np.unique(_years(steps), return_inverse=True)[1]
+    seasons = steps.months % 12 if steps.dated and not steps.annual else 0 * year
     seen = np.isfinite(values).astype(float)
     values = np.nan_to_num(values).astype(float)
     in_season = np.eye(12)[seasons]
@@ -108,7 +130,7 @@ def yearly_anomalies(values: Array, seasons: Array, year: Array, *, relative: bo
     return np.asarray((values - usual) @ in_year / np.where(totals != 0, totals, np.nan))
 
 
-def regression(means: Array, years: Array) -> tuple[Array, ...]:
+def _regression(means: Array, years: Array) -> tuple[Array, ...]:
     """Regress (..., year) means on time: the slope, its error, its p-value, and the middle year."""
     seen = np.isfinite(means)
     count = np.where(seen.sum(axis=-1) >= _LEAST_YEARS, seen.sum(axis=-1), np.nan)

@@ -85,8 +85,12 @@ class ScorePaths:
         scores = scores.reshape(*normals.shape[1:], -1)
         for sites, law, margin in self._persistence:
             start = law.start(self._usual_span)
-            changed = torch.from_numpy(law.changed(scores[self._start - start :, :, sites])[start - 1 :])
-            scores[self._start :, :, sites] = margin(changed.reshape(1, -1)).view_as(changed).numpy()
+            changed = torch.from_numpy(
+                law.changed(scores[self._start - start :, :, sites])[start - 1 :]
+            )
+            scores[self._start :, :, sites] = (
+                margin(changed.reshape(1, -1)).view_as(changed).numpy()
+            )
         return scores[self._start :][within] if self._start else scores
 
     def sample(self, members: int, spans: int) -> Array:

@@ -8,7 +8,7 @@ scores x have the lag-one correlation ρ, and innovations e of unit variance. Th
     y[t] = ρ y[t−1] + m(y[t−1]) + s(y[t−1]) e[t],
 
 a nonlinear autoregression, to which the quick flow c s(y[t−1]) e[t]² is added for that step alone.
-One table then makes the sum normal again. All the sites share c, and the cubics m and s² / (1 − ρ²).
+One table then makes the sum normal again. All sites share c, and the cubics m and s² / (1 − ρ²).
 """
 
 import math
@@ -21,13 +21,7 @@ from scipy.special import ndtr
 
 from xvae_xr._util import Array
 from xvae_xr._util.scores import normal_ranks
-from xvae_xr.dependence.polynomials import (
-    HELD,
-    POLYNOMIALS,
-    VARIANCES,
-    faded_means,
-    orthonormal,
-)
+from xvae_xr.dependence.polynomials import VARIANCES, Cubics, faded_means
 from xvae_xr.dependence.state import NORMAL_GRID
 from xvae_xr.dynamics.clock import Clock
 
@@ -46,7 +40,8 @@ class Persistence:
     memory: float  # ρ
     mean: Array
     variance: Array
-    skew: float  # c
+    held: float  # the level beyond which those are constant
+    skew: float  # c; 0 but for days
     margin: Array  # the normal scores of the changed values at `NORMAL_GRID`
 
     @classmethod
@@ -69,7 +64,8 @@ class Persistence:
         after = np.where(paired, ranks[1:], 0)[usable]
         paired = paired[usable]
         years = usable.nonzero()[0] // min(clock.period, len(before) // _LEAST_YEARS)
-        basis = orthonormal(before)
+        cubics = Cubics(len(before))
+        basis = cubics(before)
 
         def series(target: Array, lowest_degree: int) -> Array:
             """Expand the mean of a target, given the level, in orthonormal polynomials."""
@@ -83,13 +79,18 @@ class Persistence:
         mean = series(innovations, 2)
         squares = (innovations - basis @ mean) ** 2 + 1e-9
         variance = series(squares / squares[paired].mean() - 1, 1)
-        innovations = (innovations - basis @ mean) / np.sqrt(np.clip(1 + basis @ variance, *VARIANCES))
-        normal = normal_ranks(np.where(paired, innovations, np.nan).reshape(-1, 1))
-        skew = series(innovations * (np.nan_to_num(normal).reshape(paired.shape) ** 2 - 1) / 2, 0)[0]
+        skew = 0.0
+        if not clock.months:
+            innovations -= basis @ mean
+            innovations /= np.sqrt(np.clip(1 + basis @ variance, *VARIANCES))
+            normal = normal_ranks(np.where(paired, innovations, np.nan).reshape(-1, 1))
+            hermite = np.nan_to_num(normal).reshape(paired.shape) ** 2 - 1
+            skew = float(series(innovations * hermite / 2, 0)[0])
         if spread * np.sqrt(mean @ mean + variance @ variance / 4 + 2 * skew**2) < _NEGLIGIBLE:
             return None
         variance = (variance + np.eye(len(variance))[0]) * (1 - mean @ mean)
-        law = cls(memory, spread * mean @ POLYNOMIALS, variance @ POLYNOMIALS, float(skew), NORMAL_GRID)
+        mean, variance = np.array([spread * mean, variance]) @ cubics.coefficients
+        law = cls(memory, mean, variance, cubics.held, skew, NORMAL_GRID)
         return law._tabulated(draw_paths(), clock.scales.span)
 
     def start(self, span: int) -> int:
@@ -100,15 +101,19 @@ class Persistence:
         """Give the (step, ...) scores after the first their departure, but not yet the table."""
         spread = math.sqrt(max(1 - self.memory**2, 1e-6))
         innovations = scores[1:] - self.memory * scores[:-1]
-        # Past its vertex the square would turn a fall into a rise, so it is held there.
-        held = np.maximum(innovations * (self.skew / spread), -0.5)
-        quick = (held**2 - self.skew**2) * (spread / self.skew if self.skew else 0)
+        quick = np.zeros_like(innovations)
+        if self.skew:
+            # Each site's innovations count in their own spread, so that one table suits them all.
+            # Past its vertex the square would turn a fall into a rise, so it is held there.
+            sizes = np.sqrt(np.mean(innovations**2, axis=0)) + 1e-6
+            scaled = np.maximum(innovations * (self.skew / sizes), -0.5)
+            quick = (scaled**2 - self.skew**2) * (spread / self.skew)
         cubics = np.array([self.mean, self.variance], scores.dtype)
-        cubics = cubics.T.reshape(4, 2, *[1] * (scores.ndim - 1))
+        constant, linear, square, cube = cubics.T.reshape(4, 2, *[1] * (scores.ndim - 1))
         slow = scores[0]
         for innovation, result in zip(innovations, quick, strict=True):
-            level = slow.clip(-HELD, HELD)
-            mean, variance = ((cubics[3] * level + cubics[2]) * level + cubics[1]) * level + cubics[0]
+            level = slow.clip(-self.held, self.held)
+            mean, variance = ((cube * level + square) * level + linear) * level + constant
             size = np.sqrt(variance.clip(*VARIANCES))
             slow = self.memory * slow + mean + size * innovation
             result *= size

@@ -17,7 +17,7 @@ class Drawn(NamedTuple):
 
     state: Any  # after the span
     normals: "Tensor | None"  # (input, step, member), for the dependence stage to decode
-    previous: "Tensor | None"  # (input, 1, member) of the step before, unless that was passed over
+    previous: "Tensor | None"  # the normals of the span before, unless that was passed over
     series: "Tensor | None"  # (series, step, member) of the coupled patterns, then the indices
 
 

@@ -8,6 +8,7 @@ from tqdm.auto import tqdm
 
 from xvae_xr._util import Array, checks, warn
 from xvae_xr._util.interrupts import TrainingInterrupted
+from xvae_xr._util.scores import as_normal
 from xvae_xr.dependence.calibrate.completion import complete
 from xvae_xr.dependence.runtime import choose_device
 from xvae_xr.dependence.state import Scores
@@ -26,6 +27,7 @@ from xvae_xr.kinds.base import Preparation
 from xvae_xr.model import cautions
 from xvae_xr.model.joint.model import JointModel
 from xvae_xr.model.joint.order import stated_pairs
+from xvae_xr.model.predictive import normal_scores
 from xvae_xr.model.record import Record
 from xvae_xr.model.stages import Model
 
@@ -135,7 +137,8 @@ def _problem(record: Record, options: fitting.Options) -> fitting.Problem:
         )
     fields, covariates = record.training_input(), record.covariates.standardise()
     sphere, own_scale = sites.grid.names.geographic, record.kind.own_scale
-    scores = _scores(np.arange(len(sites)), fields, record.timeline)
+    normal = as_normal(fields, "gumbel") if record.sitewise_events else normal_scores(record)
+    scores = _scores(np.arange(len(sites)), normal.astype(np.float32, copy=False), record.timeline)
     days = None
     if (daily := record.kind.daily) is not None and daily.scores is not None:
         numbers = day_numbers(daily.days)

@@ -129,8 +129,8 @@ def _to_version_11(groups: Groups) -> Groups:
         if path in groups:
             groups[path] = groups[path].assign(values)
 
-    for path in [x for x in groups if x.endswith("dynamics.persistence")]:
-        add(path, skew=0.0)
+    for path in [x for x in groups if x.endswith((".persistence", ".departure"))]:
+        add(path, held=2.7, skew=0.0)
     for record in [path for path in groups if path.endswith("record")]:
         add(record, line=False, sitewise_events=True)
         add(f"{record}.seasons", scattered_coverage=1.0, true_maxima=False)

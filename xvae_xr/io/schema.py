@@ -198,7 +198,7 @@ _NOISE = Group(
     state.NoiseLaw, scalars="reach nugget", arrays="centres quantiles", optional="seas",
     groups={"seas": Group(state.Seas, arrays="middles nugget shift amplitude reach")},
 )
-_DEPARTURE = Group(state.Departure, arrays="groups scales means variances")
+_DEPARTURE = Group(state.Departure, scalars="held", arrays="groups scales means variances")
 _COPULA = Group(
     state.Copula, scalars="sample_size", arrays="factor axes levels", optional="levels departure",
     groups={"departure": _DEPARTURE},
@@ -225,7 +225,9 @@ _DYNAMICS = Group(
     StateSpace, optional="coupling patterns persistence",
     groups={
         "filters": Group(Filters, arrays="decay terms", scalars="turn"),
-        "persistence": Group(Persistence, scalars="memory skew", arrays="mean variance margin"),
+        "persistence": Group(
+            Persistence, scalars="memory held skew", arrays="mean variance margin"
+        ),
         "coupling": Group(
             Coupling, scalars="period gain", arrays="kept entry coefficients innovations shares"
         ),

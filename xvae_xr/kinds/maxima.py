@@ -6,7 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from xvae_xr._util import Array
+from xvae_xr._util import SITES_AT_ONCE, Array
+from xvae_xr.diagnostics.drift import sites_drift
 from xvae_xr.domain import Covariates, Field, Timeline
 from xvae_xr.domain.time.covariates import TIME, as_mapping, as_series
 from xvae_xr.kinds.base import Kind, Preparation
@@ -39,9 +40,13 @@ class Maxima(Kind):
             own = {} if own is None else as_mapping(own, "margin_covariates")
             own = {name: as_series(name, x, field.timeline) for name, x in own.items()}
             options = dataclasses.replace(options, margin_covariates=forcings | own)
-        margins, sample = cls._fit_gev(
-            cls._screened(field, options, *cls._read(field, show)), options
-        )
+        sample = cls._screened(field, options, *cls._read(field, show))
+        if options.trend and options.margin_covariates is None and not options.paper:
+            # An evident trend would otherwise pass for dependence in training.
+            some = sample.seen.values[:, :: -(-len(sample.sites) // SITES_AT_ONCE)]
+            if not field.timeline.pooled and sites_drift(some.T, sample.seen.timeline):
+                options = dataclasses.replace(options, margin_covariates=TIME)
+        margins, sample = cls._fit_gev(sample, options)
         return cls(margins), sample
 
     def scores(self, values: Array, design: Array, steps: int) -> tuple[Array, int]:

@@ -19,8 +19,8 @@ from xvae_xr.margins.laws.spline import Spline
 from xvae_xr.margins.maxima.blocks import Blocks
 from xvae_xr.margins.maxima.labelled import block_maxima
 
-_KNOTS = (-1.3, 0.0, 1.3)  # normal scores, with a tenth of the months in each tail
-_RATIO_HARMONICS = [2, 1, 1]
+_KNOTS = (-2.1, -1.3, 0.0, 1.3, 2.1)  # normal scores; the last is passed once in five years
+_RATIO_HARMONICS = [2, 1, 1, 0, 0]
 _OTHER_RATE = 2  # the factor in a month's readings that makes a change, and that no cloud does
 _NOTABLE_LOSS = 0.05  # share of the maxima
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xvae_xr._util import Array
+from xvae_xr._util import SITES_AT_ONCE, Array, in_threads
+from xvae_xr._util.scores import as_normal
 from xvae_xr.diagnostics.autocorrelation import joined
 from xvae_xr.domain import Timeline, units
 from xvae_xr.dynamics.clock import Clock
@@ -116,6 +117,26 @@ def repeated(record: Record, steps: Timeline) -> Array:
         return np.asarray(np.floor(timeline.years + 1e-6) + 1j * timeline.runs)
 
     return ~np.isin(run_years(steps), run_years(observed)[new])
+
+
+def normal_scores(record: Record, sites: Array | slice = slice(None)) -> Array:
+    """Give the (step, site) scores of a record under its predictive margins, or else its own."""
+    if record.predictive is None:
+        return as_normal(record.at(sites).training_scores(), "gumbel").astype(np.float32)
+    predictors = record.predictors(record.training)
+
+    def of_sites(some: Array) -> Array:
+        part = record.at(some)
+        assert part.predictive is not None
+        values = part.kind.predictand(part.observations, record.training)
+        scores = part.predictive.draw(None)(predictors).normal_scores(values[:, None])[:, 0]
+        return np.asarray(scores.clip(-LARGEST_SCORE, LARGEST_SCORE), np.float32)
+
+    sites = np.arange(len(record.sites))[sites]
+    batches = np.array_split(sites, -(-len(sites) // SITES_AT_ONCE))
+    scores = np.concatenate(in_threads(of_sites, batches), axis=1)
+    scores[repeated(record, record.timeline)] = np.nan
+    return scores
 
 
 def with_daily_scores(record: Record, values: Array) -> Record:

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from xvae_xr._util import SITES_AT_ONCE, Array, in_threads, one_thread
-from xvae_xr._util.scores import as_normal
+from xvae_xr._util import Array, one_thread
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.sample.recipe import Latents, Recipe, Scale
 from xvae_xr.dependence.spatial.zones import even_sample
@@ -19,10 +18,9 @@ from xvae_xr.dynamics.fit.pipeline import Sequence, fit_dynamics
 from xvae_xr.dynamics.persistence import Persistence
 from xvae_xr.dynamics.state_space import StateSpace
 from xvae_xr.heatwaves.warm_spells import spells
-from xvae_xr.margins.laws.base import LARGEST_SCORE
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
 from xvae_xr.margins.stage import KnownMargins, Margins
-from xvae_xr.model.predictive import fit_predictive, repeated
+from xvae_xr.model.predictive import fit_predictive, normal_scores
 from xvae_xr.model.record import Record
 
 if TYPE_CHECKING:
@@ -155,20 +153,11 @@ class Model:
 
     def normal_scores(self, sites: Array | slice = slice(None)) -> Array:
         """Give the (step, site) scores of the record under the estimated margins."""
-        if not self.has_paths:
-            return as_normal(self.record.at(sites).training_scores(), "gumbel")
-        sites, training = np.arange(len(self.record.sites))[sites], self.record.training
-        whole, predictors = self.margins, self.record.predictors(training)
-
-        def scores(some: Array) -> Array:
-            record, law = self.record.at(some), whole.take(some).draw(None)(predictors)
-            values = record.kind.predictand(record.observations, training)
-            return law.normal_scores(values[:, None])[:, 0].clip(-LARGEST_SCORE, LARGEST_SCORE)
-
-        batches = np.array_split(sites, -(-len(sites) // SITES_AT_ONCE))
-        result = np.concatenate(in_threads(scores, batches), axis=1)
-        result[repeated(self.record, self.record.timeline)] = np.nan
-        return result
+        if self.predictive is not None or not self.has_paths:
+            return normal_scores(self.record, sites)
+        sites = np.arange(len(self.record.sites))[sites]
+        law = self.margins.take(sites).draw(None)(self.record.predictors(self.record.training))
+        return law.normal_scores(self.record.observations.raw[:, None, sites])[:, 0]
 
     @one_thread()
     def _fit_dynamics(self) -> StateSpace:
@@ -209,6 +198,7 @@ class Model:
         from xvae_xr.dynamics.paths import ScorePaths
 
         members, spans, length = _SAMPLE
+        members *= int(np.clip(_TABULATED_SITES // len(sites), 1, 8))  # few sites cost little
         eofs = dynamics.turned(self.dependence_alone().eofs)
         dependence = self._dependence(0, None, eofs, "normal").at(sites)
         clock = self.clock._replace(scales=self.clock.scales._replace(span=length))

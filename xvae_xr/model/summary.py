@@ -103,10 +103,11 @@ def _margins(record: Record, margins: PredictiveMargins) -> dict[str, str]:
             elif part == FACTOR or abs(size) > error:
                 trends.append(f"{100 * size:+.2g} ± {100 * error:.2g}% in {what} {per}")
     follows = f"follows {', '.join(record.kind.forcings)}; " * bool(record.kind.forcings)
+    noun = "years" if record.timeline.dated or record.timeline.counts_years else "replicates"
     law = margins.family.name + " by season" * (design.seasons.shape[1] > 1)
     law += f" of the values to the power {record.support.power:.3g}" * (record.support.power != 1)
     return {
-        "Margins": f"{law}, from {years} years{' a site, pooled' * (len(margins.years) > 1)}",
+        "Margins": f"{law}, from {years} {noun}{' a site, pooled' * (len(margins.years) > 1)}",
         "Trend": follows
         + "; ".join(trends)
         + f" (± a standard error{'; median site' * (len(margins.years) > 1)})" * bool(trends),

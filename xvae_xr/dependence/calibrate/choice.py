@@ -5,14 +5,14 @@ trained only once.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from xvae_xr._util import Array, in_threads
-from xvae_xr._util.scores import as_normal, normal_ranks, uniform_ranks
+from xvae_xr._util.scores import normal_ranks, uniform_ranks
 from xvae_xr.dependence.calibrate.copula import Latents, copula_of_knots, copula_of_sites
 from xvae_xr.dependence.calibrate.correlation import correlation, root
 from xvae_xr.dependence.calibrate.skill import (
@@ -72,7 +72,7 @@ class Contest:
 
         form = max((law for law in skills if law in ("sites", "knots")), key=skills.__getitem__)
         if form == "sites":
-            copula = copula_of_sites(self.problem.points, _as_normal(record), self.problem.days)
+            copula = copula_of_sites(self.problem.points, record, self.problem.days)
         else:
             copula = copula_of_knots(latents, self.zones)
         skill = Skill(skills[form], skills.get("prior", np.nan), skills["gaussian"])
@@ -95,7 +95,6 @@ class Contest:
         if len(columns) < 2:
             return []
         record = record.at(columns[_probed(problem.points[record.sites[columns]])])
-        record = record if problem.days else _as_normal(record)
         points = problem.points[record.sites]
         fit = self.fit(zone)
         decoder = Decoder(fit, np.searchsorted(zone.sites, record.sites), self.noise, self.seed)
@@ -127,10 +126,6 @@ def _plain(record: Scores) -> Copula:
     sample = correlation(normal_ranks(record.values))
     np.fill_diagonal(sample, 1)
     return Copula.gaussian(root(sample), len(record.values))
-
-
-def _as_normal(gumbel: Scores) -> Scores:
-    return replace(gumbel, values=as_normal(gumbel.values, "gumbel").astype(np.float32))
 
 
 def _folds(record: Scores) -> Array:

@@ -8,7 +8,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from xvae_xr._util import Array
 from xvae_xr._util.scores import normal_ranks
-from xvae_xr.dependence.polynomials import HELD, LEVELS, POLYNOMIALS, faded_means, orthonormal
+from xvae_xr.dependence.polynomials import LEVELS, Cubics, faded_means
 from xvae_xr.dependence.state import Copula, Departure, Scores
 
 _BENT = 4  # leading amplitudes that have a mean; the smaller ones' are lost in their noise
@@ -51,8 +51,9 @@ def fit_departure(
     """
     if len(amplitudes) < _LEAST_STEPS or amplitudes.shape[1] < 2:
         return None
+    cubics = Cubics(len(amplitudes))
     # Ranks fix the sites' own moments, which therefore serve as control variates.
-    held = np.nan_to_num(record.values).clip(-HELD, HELD)
+    held = np.nan_to_num(record.values).clip(-cubics.held, cubics.held)
     controls = np.column_stack([x @ shares for x in accumulate([held] * 4, np.multiply)])
     members = np.eye(3)[np.r_[0, 1 + groups]][: amplitudes.shape[1]]  # the level is a group too
 
@@ -75,13 +76,13 @@ def fit_departure(
     spreads = amplitudes[:, :_BENT].std(axis=0) + 1e-6
     level = normal_ranks(amplitudes[:, :1])[:, 0].astype(float)
     level /= level.std() + 1e-6
-    basis = orthonormal(level)
+    basis = cubics(level)
 
     targets = amplitudes[:, :_BENT] / spreads
     targets[:, 0] -= level
     terms = targets[:, :, None] * basis[:, None]
     # The level's own law comes from its ranks, through which a step has this further influence.
-    integrals = cumulative_trapezoid(orthonormal(LEVELS), LEVELS, axis=0, initial=0)
+    integrals = cumulative_trapezoid(cubics(LEVELS), LEVELS, axis=0, initial=0)
     influence = np.column_stack([np.interp(level, LEVELS, x) for x in integrals.T])
     terms[:, 0] += influence - influence.mean(axis=0)
     means = series(terms, 2)
@@ -90,20 +91,23 @@ def fit_departure(
     variances = series(energies(amplitudes, remainder)[:, 1:, None] * basis[:, None], 1)
     if not (means.any() or variances.any() or len(seasonal) > 1):
         return None
-    return _as_departure(groups, means, variances, seasonal)
+    return _as_departure(cubics, groups, means, variances, seasonal)
 
 
-def _as_departure(groups: Array, means: Array, variances: Array, seasonal: Array) -> Departure:
-    """Turn coefficients of `POLYNOMIALS` into a departure under which each variance stays one.
+def _as_departure(
+    cubics: Cubics, groups: Array, means: Array, variances: Array, seasonal: Array
+) -> Departure:
+    """Turn coefficients of the `cubics` into a departure under which each variance stays one.
 
     `seasonal` has the (month, group) factors on those variances, with the level's first.
     """
+    powers = cubics.coefficients
     bent = means.shape[1]
     months = max(len(means), len(variances), len(seasonal))
     scales = np.ones((months, 1 + len(groups)))
     scales[:, :bent] = np.sqrt((1 - np.sum(means**2, axis=2)).clip(_LEAST_VARIANCE))
     scales[:, 0] *= np.sqrt(seasonal[:, 0])
-    means = means @ POLYNOMIALS * np.sqrt(seasonal[:, np.r_[0, 1 + groups][:bent], None])
-    variances = (variances @ POLYNOMIALS + POLYNOMIALS[0]) * seasonal[:, 1:, None]
+    means = means @ powers * np.sqrt(seasonal[:, np.r_[0, 1 + groups][:bent], None])
+    variances = (variances @ powers + powers[0]) * seasonal[:, 1:, None]
     means, variances = (x.repeat(months // len(x), axis=0) for x in (means, variances))
-    return Departure(groups, scales, means, variances)
+    return Departure(groups, scales, means, variances, cubics.held)

@@ -4,8 +4,8 @@ The level ℓ is the amplitude of the first EOF. Given ℓ, an amplitude a in gr
 
     m(ℓ) + c a √v_g(ℓ),
 
-where m and v are cubics that are held constant beyond `HELD`, and the level itself has v = 1. The
-level's own m skews it, so that widespread extremes are rarer or more common on one side. The other
+where m and v are cubics that are held constant beyond the record's reach, and the level has v = 1.
+Its own m skews it, so that widespread extremes are rarer or more common on one side. The other
 means bend the pattern, as El Niño's is bent. Where v falls with ℓ, high fields are smooth. Each row
 then goes through its own distribution function, so its margin is normal again.
 """
@@ -19,7 +19,7 @@ from torch import Tensor
 
 from xvae_xr._util import Array
 from xvae_xr.dependence.laws.lookup import Lookup
-from xvae_xr.dependence.polynomials import HELD, LEVELS, VARIANCES, WEIGHTS
+from xvae_xr.dependence.polynomials import LEVELS, VARIANCES, WEIGHTS
 from xvae_xr.dependence.runtime import tensor
 from xvae_xr.dependence.state import Departure
 
@@ -31,6 +31,7 @@ class DepartureSampler:
 
     def __init__(self, departure: Departure, factor: Tensor, axes: Tensor) -> None:
         device = factor.device
+        self._held = departure.held
         self._scales = tensor(departure.scales, device)
         self._means = tensor(departure.means, device)
         self._variances = tensor(departure.variances, device)
@@ -58,7 +59,7 @@ class DepartureSampler:
 
     def _given(self, month: int, level: Tensor) -> tuple[Tensor, Tensor]:
         """Give the axes' means and the groups' spreads at these levels."""
-        held = level.clamp(-HELD, HELD)
+        held = level.clamp(-self._held, self._held)
         squared = held.square()
         powers = torch.stack([torch.ones_like(held), held, squared, squared * held])
         spreads = (self._variances[month] @ powers).clamp_(*VARIANCES).sqrt_()

@@ -20,7 +20,7 @@ from xvae_xr._util.scores import as_normal, from_normal
 from xvae_xr.dependence.sample.recipe import Scale
 from xvae_xr.margins.laws.base import LocationScale
 
-_BEND = 2.0  # the change of slope for a unit of a ratio, so that one prior suits every family
+_BEND = 3.0  # the change of slope for a unit of a ratio, so that one prior suits every family
 _LEAST_SLOPE = 0.05  # of the standard law, whose slopes are about 1
 _BEYOND = 0.5  # the outer knots, in normal scores, lie the thresholds of the tails
 _NORMALS = np.linspace(-7, 7, 2801)  # the nodes of a quadrature

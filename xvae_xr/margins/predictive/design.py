@@ -109,7 +109,8 @@ class Design:
         # A short record cannot tell a trend from its weather, so what rises with time is held to
         # a plausible rate. Any other covariate is all but free.
         rising = np.array([explained(years, x[:, None]) > LIKE_TIME for x in values])
-        prior = np.where(rising, min(_TREND, steepest) * years.std(), _LEVELS[MEAN] / _TREND) * (factor or 1)
+        plausible = min(_TREND, steepest) * years.std()
+        prior = np.where(rising, plausible, _LEVELS[MEAN] / _TREND) * (factor or 1)
         scaled = factor > 0
         by_season = min(_TREND_HARMONICS, harmonics[MEAN]) * bool(np.ptp(years) >= _LEAST_YEARS)
         names = tuple(steps.covariates)

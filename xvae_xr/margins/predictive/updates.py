@@ -89,9 +89,12 @@ def given_neighbours(equations: Equations, network: Network, near: Neighbours) -
     least = np.where(terms.covariate, 0, priors.BETWEEN * terms.scale) ** 2
     # Sites whose weather is alike are taken to be alike in their climate too.
     usual = np.maximum(network.between, least) * unit**2 * 2 * (1 - correlation[:, None])
-    gaps, noise = (solution.estimate - centre)[:, None], diagonal(error)[:, None]
+    # A few years' drift is no evidence of a trend, however steady it is. So the other terms are
+    # judged with the trends held to their prior, or a season would pass for a trend in it.
+    gain = priors.gain_of(np.where(terms.covariate, usual, (priors.FLAT * unit) ** 2), error)
+    gaps = times(gain, solution.estimate - centre)[:, None]
+    noise = diagonal(gain @ error)[:, None]
     prior = priors.prior_variance(gaps, noise, np.ones(len(terms.part)), np.sqrt(usual), terms)
-    # A few years' drift is no evidence of a trend, however steady it is.
     prior = np.where(terms.covariate, usual, prior)
     prior[:, MEAN] = (priors.FLAT * unit[:, MEAN]) ** 2
     gain = priors.gain_of(prior, error)
