@@ -88,7 +88,9 @@ def simulation() -> dict[str, Any]:
     observed, seen = model.observed("anomaly"), ndtri(matrix(model.observed("uniform")))
     drawn = matrix(model.simulate(5000, time="2016", scale="uniform", seed=0))
     between = cdist(seen, seen) + np.diag(np.full(len(seen), np.inf))
-    anomaly = model.simulate(1000, time="2016", scale="anomaly", uncertainty=False, seed=0).compute()
+    anomaly = model.simulate(
+        1000, time="2016", scale="anomaly", uncertainty=False, seed=0
+    ).compute()
     return {
         "dependence": anomaly.dependence,
         "0.99 exceeded": (drawn > 0.99).mean(),

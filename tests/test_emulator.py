@@ -17,14 +17,10 @@ def chi_gap(first, second):
     return float(abs(curves[0] - curves[1]).max())
 
 
-def test_observed_is_the_input_on_the_day_of_each_maximum(daily, model):
+def test_observed_months_are_the_maxima_of_the_input_and_of_its_anomaly(daily, model):
     anomaly = daily.xvae.deseasonalize().anomaly
     np.testing.assert_allclose(model.observed("anomaly"), anomaly.xvae.block_maxima(), atol=1e-5)
-    for month in ("2001-01", "2008-02", "2012-12"):
-        day = anomaly.sel(time=month).fillna(-9).argmax("time")
-        np.testing.assert_array_equal(
-            model.observed().sel(time=month)[0], daily.sst.sel(time=month).isel(time=day)
-        )
+    np.testing.assert_array_equal(model.observed(), daily.sst.resample(time="MS").max())
 
 
 def test_emulations_keep_dependence_and_margins_and_are_no_copies(model):
@@ -47,7 +43,8 @@ def test_scales_are_one_draw_under_the_fitted_margins(daily, model):
     )
     parts = daily.xvae.deseasonalize().sel(when)
     parts = parts.isel(time=parts.anomaly.fillna(-9).argmax("time")).drop_vars("time")
-    np.testing.assert_allclose(anomaly * parts.spread + parts.baseline, data, atol=1e-4)
+    highest = daily.sst.sel(when).max("time")
+    np.testing.assert_allclose((anomaly - parts.anomaly) * parts.spread + highest, data, atol=1e-4)
     assert (data.dims, data.units) == (("member", "time", "lat", "lon"), "degC")
 
 
@@ -101,7 +98,8 @@ def test_simulate_follows_season_and_trend_beyond_the_record(daily, model):
     )
 
 
-def test_simulated_temperatures_vary_as_observed_ones_do_when_the_season_is_steep(model):
+def test_the_papers_months_vary_with_their_days_as_observed_ones_do_when_the_season_is_steep(daily):
+    model = quick_fit(daily, preset="paper", max_steps=2)
     months = [f"{year}-{month:02d}" for year in range(2001, 2013) for month in (5, 11)]
     anomaly, data = (
         model.simulate(200, time=months, scale=s, seed=0).compute() for s in ("anomaly", "data")

@@ -74,9 +74,11 @@ def test_counts_and_shares_are_not_called_areas(sst):
         assert sst.xvae.exceedance_area(15, weights=weights).units == units
 
 
-def test_return_levels_of_monthly_temperatures_need_a_season(sst):
-    with pytest.warns(UserWarning, match="harmonics=2"):
-        sst.xvae.block_maxima().xvae.return_level(10)
+def test_return_levels_of_monthly_temperatures_allow_for_their_season(sst):
+    months = sst.xvae.block_maxima()
+    found = months.xvae.return_level(10)
+    assert not (found.alike & found.estimate.notnull()).any()
+    xr.testing.assert_equal(found.estimate, months.xvae.return_level(10, harmonics=2).estimate)
 
 
 def test_a_return_level_at_a_date(sst):
@@ -115,7 +117,8 @@ def test_a_trend_in_the_spread_does_not_run_away():
     """The spread doubles over the ten years, and would be a thousand times that in a century."""
     time = months(2001, 120)
     noise = np.random.default_rng(0).normal(size=120) * 0.3 * 2 ** (np.arange(120) / 120)
-    model = quick_fit(xr.DataArray(20 + noise, {"time": time}, attrs={"units": "degC"}))
+    record = xr.DataArray(20 + noise, {"time": time}, attrs={"units": "degC"})
+    model = quick_fit(record, response="both")
     with pytest.warns(UserWarning, match="extrapolates far"):
         paths = model.project(
             2000, time=["2010-06", "2030-06", "2110-06"], uncertainty=False, seed=0

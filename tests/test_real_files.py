@@ -140,7 +140,7 @@ def test_tasmania_with_defaults():
     by_month = (seen > 0.95).where(seen.notnull()).groupby("time.month").mean(...)
     assert 0.03 <= by_month.min() <= by_month.max() <= 0.075
     fields = [model.observed("anomaly"), model.emulate(5, scale="anomaly", seed=0)]
-    fields.append(model.simulate(500, time="2016", scale="anomaly", seed=0))
+    fields.append(model.simulate(500, time="2016", scale="anomaly", uncertainty=False, seed=0))
     observed, emulated, simulated = (
         x.xvae.chi_by_distance([28, 60, 120, 250, 500], [0.8, 0.95]).estimate for x in fields
     )

@@ -217,7 +217,8 @@ class XvaeAccessor:
         Gives `estimate`, `lower` and `upper` (profile likelihood) over `return_period`. The
         input is block maxima, and a cell's year is made of the blocks that it ever has. Undated
         ones count as annual and independent, and a sub-monthly series is first reduced to annual
-        maxima. So are twenty years of months or seasons, unless harmonics or series are given. The
+        maxima. So are twenty years of months or seasons, unless they are `alike` all year and have
+        no memory, or harmonics or covariates are given. The
         attributes `fitted` and `year` say what was fitted, and which year the level is for.
 
         Args:

@@ -46,5 +46,6 @@ def test_return_levels_of_persistent_months_cover():
     months = xr.DataArray(
         values, {"time": xr.date_range("1980", periods=360, freq="MS")}, ("time", "run")
     )
-    found, true = months.xvae.return_level(2), stats.gumbel_r.ppf(0.5 ** (1 / 12))
+    found = months.xvae.return_level(2)
+    true = np.median(values.reshape(30, 12, 400).max(axis=1))  # lower than without memory
     assert 0.92 <= ((found.lower < true) & (true < found.upper)).mean() <= 0.98

@@ -117,7 +117,7 @@ def test_awkward_cells_are_flagged_and_the_rest_is_fitted(daily):
 def test_clouds_missing_days_and_ragged_ends(daily):
     source = daily.sel(time=slice("2001-01-29", "2012-12-02")).drop_isel(time=range(500, 560))
     source = source.where(np.random.default_rng(0).random(source.sst.shape) > 0.15)
-    model = quick_fit(source, knots=8, max_steps=50)
+    model = quick_fit(source, knots=8, max_steps=50, min_coverage=0.8)
     assert str(model.observed().time.values[0]).startswith("2001-02")
     assert str(model.observed().time.values[-1]).startswith("2012-11")
     drawn = model.emulate(10, seed=0).mean("member").compute()

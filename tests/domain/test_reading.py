@@ -39,11 +39,13 @@ def test_runs_of_cells_do_not_change_the_anomaly(gappy, monkeypatch):
 
 def test_a_fit_finds_the_peaks_of_months_that_span_chunks(gappy):
     with pytest.warns(UserWarning, match="short"):
-        model = quick_fit(gappy.chunk(time=11, lon=3), max_steps=1)
+        model = quick_fit(gappy.chunk(time=11, lon=3), max_steps=1, min_coverage=0.8)
     months = gappy.xvae.deseasonalize().anomaly.resample(time="MS")
     wanted = months.max().where(months.count() >= 0.8 * months.max().time.dt.days_in_month)
     found = model.observed("anomaly")
     np.testing.assert_allclose(found, wanted.sel(time=found.time), atol=1e-5)
+    highest = gappy.resample(time="MS").max().where(found.notnull())
+    np.testing.assert_array_equal(model.observed(), highest)
 
 
 @pytest.mark.parametrize(

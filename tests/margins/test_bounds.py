@@ -62,7 +62,7 @@ def test_a_censored_gev_keeps_its_shape(side):
     sides = side * (side * (values - limit) > 0)
     law = regression.censored_gev(np.where(sides, limit, values), sides, np.ones((6000, 1)))
     levels = np.array([0.25, 0.5, 0.75, 0.99][: 4 - (side > 0)])
-    ours = stats.genextreme(-law.shape[0, 0], law.location[0, 0], law.scale[0, 0]).ppf(levels)
+    ours = stats.genextreme(-law.shapes[0][0, 0], law.location[0, 0], law.scale[0, 0]).ppf(levels)
     np.testing.assert_allclose(ours, stats.genextreme(-0.15, 3, 2).ppf(levels), rtol=0.05)
 
 
@@ -204,15 +204,21 @@ def test_a_dry_past_comes_back_and_makes_the_next_day_drier(rain_model):
 def test_a_month_of_rain_is_its_wettest_day():
     record = rain()
     model = quick_fit(record.chunk(time=2000), knots=2)
-    np.testing.assert_array_equal(model.observed(), record.resample(time="MS").max())
+    np.testing.assert_array_equal(model.observed(), record.resample(time="MS").max().astype("f4"))
     assert model.project(100, time="2017", after=record, seed=0).min() >= 0
 
 
-def test_zeros_that_packed_files_give_back_only_nearly_are_dry():
+def test_zeros_that_packed_files_give_back_only_nearly_are_dry(rain_model):
     record = rain()
-    blur = 4e-17 * np.where(record.time.dt.year % 2, 1, -1)[:, None] * (record == 0)
-    drawn = quick_fit(record + blur, kind="daily").project(50, time="2010", seed=0)
-    assert float((drawn == 0).mean()) == pytest.approx(float((record == 0).mean()), abs=0.02)
+    blur = 4e-17 * np.where(record.time.dt.year % 2, 1, -1)[:, None] * (record.values == 0)
+    found, wanted = (
+        float((x.project(50, time="2010", seed=0) == 0).mean())
+        for x in (
+            quick_fit(record.copy(data=record.values + blur), kind="daily", knots=2),
+            rain_model,
+        )
+    )
+    assert found == pytest.approx(wanted, abs=0.002)
 
 
 @pytest.mark.parametrize(("kind", "name", "unit"), [("daily", "x", "1"), ("series", "chl", "ug/L")])

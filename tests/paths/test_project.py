@@ -174,7 +174,7 @@ def test_two_indices_are_the_regression_on_both():
     )
     model = quick_fit(series, trend=trend)
     low, high = (
-        model.project(640, time="2000-06", covariates={"enso": x}, seed=0).mean() for x in (-1, 1)
+        model.project(640, time="2000", covariates={"enso": x}, seed=0).mean() for x in (-1, 1)
     )
     assert float(high - low) / 2 == pytest.approx(terms[12], abs=0.02)
 

@@ -48,8 +48,8 @@ def test_five_wet_days_add_up_as_in_the_law(spells):
         return sliding_window_view(years, 5, axis=1).sum(-1).max(1).mean() / years.max(1).mean()
 
     side, model = spells
-    truth = spells_with_independent_amounts(1000, side, 1).reshape(1000, 365, side, side)
-    drawn = model.project(512, time="2000", uncertainty=False, seed=0).values
+    truth = spells_with_independent_amounts(4000, side, 1).reshape(4000, 365, side, side)
+    drawn = model.project(4096, time="2000", uncertainty=False, seed=0).values
     assert "by level" in repr(model)
     assert ratio(drawn) == pytest.approx(ratio(truth), rel=0.06)
 

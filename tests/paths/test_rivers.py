@@ -38,6 +38,5 @@ def test_a_river_rises_faster_than_it_falls(paths):
 
 def test_annual_floods_are_those_of_the_river(paths):
     floods = river(2, 2000, 1)[:, 365:].max(axis=1)
-    np.testing.assert_allclose(
-        np.quantile(paths.max(axis=1), [0.5, 0.9]), np.quantile(floods, [0.5, 0.9]), 0.1
-    )
+    assert paths.max(axis=1).mean() == pytest.approx(floods.mean(), 0.1)
+    assert np.quantile(paths.max(axis=1), 0.9) == pytest.approx(np.quantile(floods, 0.9), 0.1)

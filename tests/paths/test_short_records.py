@@ -88,10 +88,13 @@ def test_empty_years_around_a_record_change_no_trend():
     )
 
 
-def test_runs_that_repeat_each_other_are_named():
+def test_a_run_that_repeats_another_adds_nothing():
     field = runs(months(2001, 48))[0]
-    with pytest.warns(UserWarning, match="33% of the steps repeat another run's"):
-        quick_fit(field.isel(run=[0, 0, 1]), replicates="run", knots=2)
+    found, wanted = (
+        quick_fit(field.isel(run=x), replicates="run", knots=2).predictive_margins
+        for x in ([0, 0, 1], [0, 1])
+    )
+    xr.testing.assert_allclose(found, wanted, atol=1e-4)
 
 
 def test_a_hindcast_does_not_see_the_later_years_of_its_reference():
@@ -163,14 +166,21 @@ def test_the_labelled_margins_are_those_of_the_paths(model):
     assert stats.lmoment(paths.values[:, 0, 2, 3], 3) == pytest.approx(
         float(found.l_skewness), abs=0.02
     )
-    law = stats.genextreme(-float(found["shape"]), float(found.location), float(found.scale))
-    assert law.mean() == pytest.approx(float(found["mean"]), abs=0.01)
+    knots = [-np.inf, -2.1, -1.3, 0, 1.3, 2.1, np.inf]
+    segments = (stats.norm.expect(lambda x, k=k: np.clip(x, *knots[k : k + 2])) for k in range(6))
+    mean = sum(float(found[f"slope_{k}"]) * x for k, x in enumerate(segments))
+    assert float(found.location + found.scale * mean) == pytest.approx(
+        float(found["mean"]), abs=0.01
+    )
     assert found.years == 12
 
 
-def test_a_model_with_no_paths_has_no_predictive_margins(maxima_model):
+def test_undated_maxima_have_predictive_margins_but_under_the_preset(maxima, maxima_model):
+    np.testing.assert_allclose(
+        maxima_model.predictive_margins["mean"], maxima.mean("time"), atol=0.1
+    )
     with pytest.raises(ValueError, match="no predictive margins"):
-        _ = maxima_model.predictive_margins
+        _ = quick_fit(maxima, preset="paper", max_steps=2).predictive_margins
 
 
 def test_an_older_file_gains_its_stages_once(tmp_path):

@@ -10,6 +10,10 @@ import pytest
 
 from tests.promises import programs
 
+# Parameters of the daily law that the spline replaced; the changelog has the upgrade step.
+WITHDRAWN = tuple(
+    f"predictive_margins.nc {name}" for name in ("skew", "tail", "pareto_scale", "pareto_shape")
+)
 RELEASED = {
     f"{path.parent.name}: {name}": (name, result)
     for path in sorted(programs.FIXTURES.glob("v*/programs.json"))
@@ -21,7 +25,8 @@ RELEASED = {
 def test_a_released_program_gives_what_it_gave(key):
     name, old = RELEASED[key]
     new = programs.run(name)
-    assert old["outline"].items() <= new["outline"].items()
+    outline = {key: x for key, x in old["outline"].items() if not key.endswith(WITHDRAWN)}
+    assert outline.items() <= new["outline"].items()
     assert old.get("exact", {}).items() <= new.get("exact", {}).items()
     if "middle" in old:
         assert np.mean(np.abs(np.subtract(new["middle"], old["middle"])) / old["spread"]) < 0.5

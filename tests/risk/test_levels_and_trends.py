@@ -89,7 +89,7 @@ def test_the_level_of_a_warming_record_is_its_last_years_and_its_interval_covers
     years, sign = np.arange(50)[:, None], 1 if tail == "upper" else -1
     factor, shift = (np.exp(0.01 * years), 0) if amount else (1 + 0 * years, 0.1 * years)
     law = stats.genextreme(0.1, 30 * factor + shift, 2 * factor)
-    record = dated(sign * law.rvs((50, 300), random_state=0), "YS", units="mm" if amount else "K")
+    record = dated(sign * law.rvs((50, 300), random_state=0), "YS", units="mm" if amount else "m")
     found, true = record.xvae.return_level(20, tail=tail), sign * law.isf(0.05)[-1, 0]
     assert found.estimate.median() == pytest.approx(true, abs=0.15 * 2 * factor[-1, 0])
     assert 0.9 < ((found.lower < true) & (true < found.upper)).mean() < 0.99

@@ -17,6 +17,7 @@ from xvae_xr.domain import DIFFERENCE, Field, Timeline, described, units
 from xvae_xr.domain.chunks import over_dims
 
 _SIGNIFICANCE = 0.01
+_DRIEST = 0.1  # of a usual year, at which a year's amount is held before its log is taken
 _LEAST_YEARS = 10  # or a trend cannot be told from the weather
 
 
@@ -118,7 +119,10 @@ def _of_unit_size(means: Array) -> Array:
 
 
 def _yearly_anomalies(values: Array, steps: Timeline, *, relative: bool) -> Array:
-    """Give each year's mean departure of (..., step) values from their season's, or NaN."""
+    """Give each year's mean departure of (..., step) values from their season's, or NaN.
+
+    A `relative` one is the log of a ratio.
+    """
     year = np.unique(_years(steps), return_inverse=True)[1]
     seasons = steps.months % 12 if steps.dated and not steps.annual else 0 * year
     seen = np.isfinite(values).astype(float)
@@ -127,7 +131,8 @@ def _yearly_anomalies(values: Array, steps: Timeline, *, relative: bool) -> Arra
     in_year = np.eye(year.max() + 1)[year]
     usual = (values @ in_season / np.maximum(seen @ in_season, 1))[..., seasons] * seen
     totals = (usual if relative else seen) @ in_year
-    return np.asarray((values - usual) @ in_year / np.where(totals != 0, totals, np.nan))
+    means = (values - usual) @ in_year / np.where(totals != 0, totals, np.nan)
+    return np.asarray(np.log1p(np.maximum(means, _DRIEST - 1)) if relative else means)
 
 
 def _regression(means: Array, years: Array) -> tuple[Array, ...]:

@@ -23,7 +23,7 @@ TAKEN = frozenset(
     l_skewness_error l_kurtosis_error mean_trend_error log_factor_error spread_trend_error
     climate period value probability probability_ratio change return_level pattern lag loading
     variance_share time_scale coupled autocorrelation pareto_scale pareto_shape trend trend_se
-    log_trend log_trend_se
+    log_trend log_trend_se alike
     slope_0 slope_1 slope_2 slope_3 slope_4 slope_5 slope_6 mean_trend_by_month log_factor_by_month
     mean_trend_by_month_error log_factor_by_month_error
     excess label object max_area severity centre_lat centre_lon centre_x centre_y source group

@@ -36,6 +36,7 @@ from xvae_xr.margins.seasonal.cycle import Cycle
 from xvae_xr.margins.seasonal.regressors import Regressors
 from xvae_xr.model.indices import Indices
 from xvae_xr.model.joint.model import Ties
+from xvae_xr.model.predictive import fit_predictive
 from xvae_xr.model.record import Record
 
 
@@ -114,7 +115,8 @@ def _record(kind_name: str, observations_stored: Stored, **parts: Any) -> Record
     own = {key.removeprefix("kind_"): parts.pop(key) for key in list(parts) if "kind_" in key}
     kind = KINDS[kind_name]
     parts["observations"] = observations_stored.whole(own["seasons"] and own["seasons"].cycle)
-    return Record(kind(**{item.name: own[item.name] for item in fields(kind)}), **parts)
+    record = Record(kind(**{item.name: own[item.name] for item in fields(kind)}), **parts)
+    return record if record.predictive else fit_predictive(record)  # as before version 4
 
 
 # fmt: off

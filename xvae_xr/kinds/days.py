@@ -24,6 +24,7 @@ from xvae_xr.margins.bounds.support import Support
 from xvae_xr.margins.daily.reading import Reading, read_days
 from xvae_xr.margins.laws.base import EstimableFamily, LocationScale
 from xvae_xr.margins.laws.spline import Spline
+from xvae_xr.margins.seasonal.cycle import Cycle
 
 _SAMPLE, _A_MONTH = 720, (2, 6)  # days in all, if that gives each month a number within these
 _FEWEST_VALUES = 250_000  # a few sites have few pairs to average, so they need more days
@@ -92,7 +93,6 @@ class Days(Seasonal):
         when = cycle.regressors.when(days.years, trend)
         task = read_days(
             in_long_chunks(field.arranged(days.name), days.blocks("MS")[1]),
-            when,
             days.months,
             kept,
             np.isin(cycle.cells, followed),
@@ -100,7 +100,9 @@ class Days(Seasonal):
         )
         read: Reading = compute(task, "Daily anomalies", show)
         read.sample[..., read.counts.sum(axis=0) < _LEAST_DAYS] = np.nan
-        seen = Observations(days.take(rows), *read.sample[:, trained[kept]])
+        seen = _standardised(
+            days.take(rows), read.sample[trained[kept]], cycle.or_none(), when[rows]
+        )
         sample = cls._screened(
             field, options, cycle.cells, seen, constant=np.isnan(cycle.mean[:, 0])
         )
@@ -113,17 +115,15 @@ class Days(Seasonal):
         cycle, series, values = (
             cycle.take(sample.sites.cells),
             read.series[:, own],
-            read.sample[1][:, columns],
+            read.sample[:, columns],
         )
         wet_and_dry = None
         if sample.support.censors:
             wet_and_dry = _occurrence(series, days, sample.support)
             series, values = _completed(series, values, sites, kept, when, sample)
-            anomalies = cycle.anomalies(values, when[kept]).astype(np.float32)
             rows = trained[kept] & np.isfinite(values).any(axis=1)
-            sample = sample._replace(
-                seen=Observations(sample.seen.timeline, anomalies[rows], values[rows])
-            )
+            seen = _standardised(sample.seen.timeline, values[rows], cycle, when[kept][rows])
+            sample = sample._replace(seen=seen)
         months = (read.counts[:, columns] > 0).astype(np.int8)
         daily = DailyRecord(days.dates, months, sites, occurrence=wet_and_dry)
         sample = sample._replace(days=Observations(days.take(kept), values), followed=series)
@@ -188,6 +188,11 @@ def sampled_days(days: Timeline, cells: int) -> Array:
 def _run_months(days: Timeline) -> Array:
     """Number the months, and those of each run after the run before."""
     return np.asarray(days.months + days.runs * (1 + np.ptp(days.months)))
+
+
+def _standardised(days: Timeline, values: Array, cycle: Cycle, when: Array) -> Observations:
+    parts = [part.anomalies(values[:, sites], when) for sites, part in cycle.parts()]
+    return Observations(days, np.concatenate(parts, axis=1), values)
 
 
 def _followed(field: Field, seasons: Seasons) -> Array:

@@ -41,7 +41,7 @@ class Maxima(Kind):
             own = {name: as_series(name, x, field.timeline) for name, x in own.items()}
             options = dataclasses.replace(options, margin_covariates=forcings | own)
         sample = cls._screened(field, options, *cls._read(field, show))
-        if options.trend and options.margin_covariates is None and not options.paper:
+        if options.margin_covariates is None and options.trend and not options.paper:
             # An evident trend would otherwise pass for dependence in training.
             some = sample.seen.values[:, :: -(-len(sample.sites) // SITES_AT_ONCE)]
             if not field.timeline.pooled and sites_drift(some.T, sample.seen.timeline):

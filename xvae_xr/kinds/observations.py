@@ -36,9 +36,10 @@ class Observations:
             given = raw[:, own] if sites is not None else np.asarray(raw)
             found = np.empty(given.shape, given.dtype)
             for some, part in cycle.at(own).or_none().parts():
-                centred = given[:, some] - part.baseline(when) if anomalies else 0 * given[:, some]
-                spread = part.spread(when)
-                found[:, some] = centred / spread if anomalies else centred + spread
+                values = given[:, some]
+                found[:, some] = (
+                    part.anomalies(values, when) if anomalies else 0 * values + part.spread(when)
+                )
             return found
 
         values, spread = (

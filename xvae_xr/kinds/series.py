@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from xvae_xr._util import Array, warn
+from xvae_xr.diagnostics.change_points import change_of_rate
 from xvae_xr.domain import Field, Timeline
 from xvae_xr.domain.networks.clocks import keeps_own_clocks
 from xvae_xr.kinds.base import Preparation
@@ -21,7 +22,6 @@ from xvae_xr.margins.maxima.labelled import block_maxima
 
 _KNOTS = (-2.1, -1.3, 0.0, 1.3, 2.1)  # normal scores; the last is passed once in five years
 _RATIO_HARMONICS = [2, 1, 1, 0, 0]
-_OTHER_RATE = 2  # the factor in a month's readings that makes a change, and that no cloud does
 _NOTABLE_LOSS = 0.05  # share of the maxima
 
 
@@ -65,7 +65,7 @@ class Series(Seasonal, Maxima):
         blocks = Blocks.of(field.timeline, "MS", 0)
         if seasons.submonthly or (counts := np.diff(blocks.starts)).max() > 1:
             seen, readings = seasons.peaks(field, trend, show)
-            changes[cycle.cells] = _change_of_rate(readings, seen.timeline.years)
+            changes[cycle.cells] = change_of_rate(readings, seen.timeline.years)
         else:  # each value is its month's maximum
             when = cycle.regressors.when(field.timeline.years, trend)
             raw = cls._read(field, show)[1].values
@@ -146,23 +146,6 @@ class Series(Seasonal, Maxima):
             np.copyto(baseline, seen.baseline(), where=np.isfinite(seen.values))
             np.copyto(spread, seen.spread, where=np.isfinite(seen.values))
         return baseline, spread
-
-
-def _change_of_rate(readings: Array, years: Array) -> Array:
-    """Give the time at which each site's (month, site) count of readings changes, or NaN.
-
-    The more often a logger reads, the higher its maxima are.
-    """
-    seen = np.isfinite(readings)
-    logs = np.log(readings, out=np.zeros_like(readings), where=seen)
-    before = np.cumsum(seen, axis=0, dtype=np.float32) - seen
-    after = seen.sum(axis=0) - before
-    sums = np.cumsum(logs, axis=0) - logs
-    change = np.abs(sums / before.clip(1) - (logs.sum(axis=0) - sums) / after.clip(1))
-    change *= seen & (before >= 6) & (after >= 6)
-    month = np.argmax(change**2 * before * after, axis=0)
-    clear = np.take_along_axis(change, month[None], axis=0)[0] > np.log(_OTHER_RATE)
-    return np.where(clear & (np.diff(years) > 0).all(), years[month], np.nan)
 
 
 def _warn_of_lost_maxima(months: int, seen: Observations, min_coverage: float) -> None:

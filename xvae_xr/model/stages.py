@@ -20,7 +20,7 @@ from xvae_xr.dynamics.state_space import StateSpace
 from xvae_xr.heatwaves.warm_spells import spells
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
 from xvae_xr.margins.stage import KnownMargins, Margins
-from xvae_xr.model.predictive import fit_predictive, normal_scores
+from xvae_xr.model.predictive import normal_scores
 from xvae_xr.model.record import Record
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ _TABULATED_SITES = 64  # whose paths give the persistence its table
 
 
 class Model:
-    """The three stages. Those that an older file lacks are fitted to its record when first used."""
+    """The three stages. Dynamics that an older file lacks are fitted when first used."""
 
     joint = False  # whether its results are Datasets
 
@@ -78,8 +78,6 @@ class Model:
     @property
     def predictive(self) -> PredictiveMargins | None:
         """Give the predictive margins, which a kind with no fitted law lacks."""
-        if self.record.predictive is None:
-            self.record = fit_predictive(self.record)
         return self.record.predictive
 
     def short_sites(self, own: Record) -> Array:
@@ -149,7 +147,7 @@ class Model:
         if daily is not None and self.fitted.spells is None:
             found = self._spells(dynamics, daily.followed, daily.seen)
             self.fitted = replace(self.fitted, spells=found)
-        return replace(self.record, predictive=self.predictive), self.fitted, dynamics
+        return self.record, self.fitted, dynamics
 
     def normal_scores(self, sites: Array | slice = slice(None)) -> Array:
         """Give the (step, site) scores of the record under the estimated margins."""

@@ -1,6 +1,8 @@
 """Return levels with profile-likelihood intervals."""
 
 import numbers
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,8 @@ from scipy.special import chdtri, ndtri
 from xvae_xr._util import Array, checks, warn
 from xvae_xr._util.scores import gumbel_to_normal
 from xvae_xr.diagnostics.autocorrelation import of_sum
-from xvae_xr.domain import Field, Timeline, axis, banded, with_history
+from xvae_xr.diagnostics.blocks import interchangeable
+from xvae_xr.domain import Field, Timeline, axis, banded, described, with_history
 from xvae_xr.domain.time.covariates import TIME, as_mapping
 from xvae_xr.domain.time.dates import month_span
 from xvae_xr.domain.time.timeline import SPAN
@@ -23,6 +26,7 @@ from xvae_xr.margins.status import ice_scales, warn_of_unfitted
 
 _EVIDENT = 0.95  # the chance of positive autocorrelation from which annual maxima allow for it
 _SITES_AT_ONCE = 256
+_COVERAGE = 0.8  # of a year, behind its maximum
 _AMPLE_YEARS = 20  # from which annual maxima tell a shape by themselves
 
 
@@ -34,8 +38,46 @@ def return_level(
     periods = checks.between("period", period, 1, np.inf)
     if is_auto(covariates) and at is not None:
         covariates = TIME
-    if field.timeline.submonthly or _better_annual(field.timeline, harmonics, covariates):
-        field = Field.of(block_maxima(field, "YS", min_coverage=0.8)).with_names_aside()
+    if field.timeline.submonthly:
+        field = Field.of(block_maxima(field, "YS", min_coverage=_COVERAGE)).with_names_aside()
+    steps = field.timeline
+    levels = partial(_levels, periods=periods, level=level, covariates=covariates, at=at)
+    if is_auto(harmonics) and steps.dated and not steps.annual:
+        (alike,) = over_sites(field, lambda x: (interchangeable(x, steps.months % 12),), [{}])
+        plain, other = (replace(field, data=field.data.where(alike == x)) for x in (1, 0))
+        in_years = not steps.pooled and (covariates is None or is_auto(covariates))
+        if in_years and len(np.unique(steps.months // 12)) >= _AMPLE_YEARS:
+            other = _annual(other)
+        first, second = levels(plain, 0), levels(other, harmonics, evident=0.0)
+        result = first.assign({k: first[k].fillna(x) for k, x in second.items() if k in first})
+        result.attrs["fitted"] += f" where `alike`, and elsewhere {second.fitted}"
+        result["alike"] = described(alike == 1, "whether blocks show no season or memory", "1")
+    else:
+        result = levels(field, harmonics)
+    return with_history(result, field.data.attrs, "return_level", level=level, harmonics=harmonics)
+
+
+def _annual(field: Field) -> Field:
+    """Take the maxima of the years that have enough of the blocks that a site's year can have."""
+    name = field.timeline.name
+    years, year = np.unique(field.timeline.months // 12, return_inverse=True)
+    starts = np.flatnonzero(np.diff(year, prepend=-1))
+
+    def maxima(values: Array) -> tuple[Array]:
+        counts = np.add.reduceat(np.isfinite(values), starts, axis=1, dtype=int)
+        enough = counts >= _COVERAGE * counts.max(axis=1, keepdims=True)
+        return (np.where(enough, np.fmax.reduceat(values, starts, axis=1), np.nan),)
+
+    (data,) = over_sites(field, maxima, [{"<year>": len(years)}])
+    data = data.rename({"<year>": name}).assign_coords({name: years})
+    return replace(field, data=data.rename(field.data.name).assign_attrs(field.data.attrs))
+
+
+def _levels(
+    field: Field, harmonics: Any, periods: Array, level: float, covariates: Any, at: Any,
+    evident: float = _EVIDENT,
+) -> xr.Dataset:  # fmt: skip
+    """Fit one form of GEV to all the sites. See `_inflation` for what is `evident`."""
     field, terms, drift = specification = Specification.of(field, harmonics, covariates)
     timeline = field.timeline
     harmonics = terms.harmonics
@@ -65,7 +107,9 @@ def return_level(
             for sites in np.array_split(alike, -(-len(alike) // _SITES_AT_ONCE)):
                 likelihood = gev.Likelihood(values[sites].astype(float), design)
                 for index, rate in enumerate(rates * len(year) / blocks):
-                    factor = _inflation(likelihood, fit.theta[sites], year, rate, timeline, level)
+                    factor = _inflation(
+                        likelihood, fit.theta[sites], year, rate, timeline, level, evident
+                    )
                     allowed = factor * chdtri(1, 1 - level) / 2
                     result[sites, index] = profile(
                         likelihood, fit.theta[sites], year, rate, allowed
@@ -87,14 +131,7 @@ def return_level(
     for name, value in zip(terms.covariates.names, covariates, strict=True):
         result.attrs["fitted"] += f"; at {name} = {value:.6g}"
         result.attrs |= {"year": int(value)} if name == TIME else {}
-    return with_history(result, field.data.attrs, "return_level", level=level, harmonics=harmonics)
-
-
-def _better_annual(steps: Timeline, harmonics: Any, covariates: Any) -> bool:
-    """Tell whether to reduce shorter blocks to years, whose maxima hold their season and memory."""
-    free = is_auto(harmonics) and (covariates is None or isinstance(covariates, str))
-    shorter = steps.dated and not steps.annual and not steps.pooled
-    return free and shorter and len(np.unique(steps.months // 12)) >= _AMPLE_YEARS
+    return result
 
 
 def _most_blocks_a_year(timeline: Timeline) -> float:
@@ -121,10 +158,12 @@ def _inflation(
     rate: float,
     timeline: Timeline,
     level: float,
+    evident: float,
 ) -> Array:
     """By how much autocorrelation multiplies the variance of each site's level.
 
-    It narrows no interval. Annual maxima count as independent unless they evidently are not.
+    It narrows no interval. Annual maxima count as independent unless the chance that they are
+    not is above `evident`.
     """
     factor, units = np.ones(len(theta)), timeline.units()
     if not (timeline.dated or timeline.counts_years):
@@ -139,7 +178,7 @@ def _inflation(
         gumbel_to_normal(gev.Parameters.of(theta, likelihood.design).score(likelihood.values))
     )
     for site, (own, normal) in enumerate(zip(influence, scores, strict=True)):
-        if units.max() + 1 < len(units) or of_sum(normal, units, level).chance > _EVIDENT:
+        if units.max() + 1 < len(units) or of_sum(normal, units, level).chance > evident:
             plain = ndtri((1 + level) / 2) * np.linalg.norm(own)
             factor[site] = (of_sum(own, units, level).half / plain) ** 2
     return np.fmax(factor, 1)

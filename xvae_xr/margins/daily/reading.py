@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
-from xvae_xr._util import Array, one_thread
+from xvae_xr._util import Array
 from xvae_xr.margins.seasonal.blocks import beside_cycle
 from xvae_xr.margins.seasonal.cycle import Cycle
 
@@ -16,12 +16,12 @@ class Reading(NamedTuple):
     """Along the last axis are the cycle's cells, but for `series`, which has the followed ones."""
 
     counts: Array  # (calendar month, cell) of days with data
-    sample: Array  # (2, sampled day, cell): the anomaly and the value
+    sample: Array  # (sampled day, cell) values
     series: Array  # (day, followed cell) values
 
 
 def read_days(
-    array: da.Array, when: Array, months: Array, sampled: Array, followed: Array, cycle: Cycle
+    array: da.Array, months: Array, sampled: Array, followed: Array, cycle: Cycle
 ) -> Delayed:
     """The `Reading`, given whether each day is `sampled` and each cell is `followed`."""
     parts: list[Delayed] = []
@@ -29,7 +29,7 @@ def read_days(
     for own, shared, column in beside_cycle(array, cycle):
         pieces = [
             dask.delayed(_block)(
-                b.values, when[b.rows], months[b.rows] % 12, sampled[b.rows], followed[own], shared
+                b.values, months[b.rows] % 12, sampled[b.rows], followed[own], shared
             )
             for b in column
         ]
@@ -39,30 +39,20 @@ def read_days(
     return dask.delayed(_side_by_side)(parts, np.concatenate(places), followed)
 
 
-@one_thread()
 def _block(
-    values: Array,
-    when: Array,
-    months: Array,
-    sampled: Array,
-    followed: Array,
-    shared: tuple[Cycle, Array],
+    values: Array, months: Array, sampled: Array, followed: Array, shared: tuple[Cycle, Array]
 ) -> Reading:
-    (cycle, local), values = shared, values.reshape(len(values), -1)
-    counts = np.zeros((12, len(local)), np.int32)
-    samples, series = [], []
-    for rows in np.split(np.arange(len(when)), 1 + np.flatnonzero(np.diff(months))):
-        days = values[rows[0] : rows[-1] + 1].take(local, axis=1)
-        kept = days[sampled[rows]]
-        samples.append(np.stack([cycle.anomalies(kept, when[rows][sampled[rows]]), kept]))
-        series.append(days[:, followed])
-        counts[months[rows[0]]] += np.isfinite(days).sum(axis=0)
-    return Reading(counts, np.concatenate(samples, axis=1), np.concatenate(series))
+    values = values.reshape(len(values), -1)
+    local = shared[1]
+    counts = [np.isfinite(values[months == month]).sum(axis=0)[local] for month in range(12)]
+    return Reading(
+        np.array(counts, np.int32), values[sampled][:, local], values[:, local[followed]]
+    )
 
 
 def _in_turn(*parts: Reading) -> Reading:
     counts, sample, series = zip(*parts, strict=True)
-    return Reading(np.sum(counts, 0), np.concatenate(sample, axis=1), np.concatenate(series))
+    return Reading(np.sum(counts, 0), np.concatenate(sample), np.concatenate(series))
 
 
 def _side_by_side(parts: list[Reading], places: Array, followed: Array) -> Reading:

@@ -17,7 +17,7 @@ from xvae_xr._util import Array
 from xvae_xr.margins.laws.base import EstimableFamily
 from xvae_xr.margins.predictive.design import FACTOR, MEAN, SPREAD, Design
 
-_QUANTILES = 20_000  # that stand for a law, of which a few lie past a spline's last threshold
+_QUANTILES = 500  # that stand for a law of one ratio; more ratios reach further into its tails
 _RIDGE = 1e-3  # so little information that it matters only where the data have none
 
 
@@ -76,7 +76,8 @@ def start(values: Array, steps: Layout) -> Array:
 
 def moment_weights(family: EstimableFamily, ratios: Array) -> Array:
     """Give the inverse covariance of the working responses under the law with these `ratios`."""
-    scores = ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES)[None]
+    count = _QUANTILES * len(ratios) ** 2
+    scores = ndtri((np.arange(count) + 0.5) / count)[None]
     shape = list(ratios[:, None])
     responses = family.influence(family.standard(shape).at_normal_scores(scores), shape)
     return np.linalg.inv(np.cov(responses[:, 0]))[None]
