@@ -180,7 +180,7 @@ class Kind:
         """Give the (step, site) baseline and spread that were taken out, at seen or new steps."""
         return 0.0, 1.0
 
-    def family(self, thermal: bool) -> tuple[EstimableFamily, list[int]]:
+    def family(self, nearly_normal: bool) -> tuple[EstimableFamily, list[int]]:
         """Give the predictive margins' family, and the harmonics that each moment may have."""
         raise NotImplementedError
 

@@ -151,7 +151,7 @@ class Days(Seasonal):
     def sitewise(self, conditions: Conditions) -> LocationScale | None:
         return None if self.daily.law is None else self.daily.law.at(conditions.design[:, 0])
 
-    def family(self, thermal: bool) -> tuple[EstimableFamily, list[int]]:
+    def family(self, nearly_normal: bool) -> tuple[EstimableFamily, list[int]]:
         """The mean follows the cycle's splines, and higher moments are ever less well known."""
         of_mean = self.seasons.cycle.regressors.splines // 2
         return Spline.through("normal", _KNOTS), [of_mean, _HARMONICS, *_RATIO_HARMONICS]

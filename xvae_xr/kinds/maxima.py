@@ -55,7 +55,7 @@ class Maxima(Kind):
     def sitewise(self, conditions: Conditions) -> LocationScale:
         return GEV.of(self.margins.theta, conditions.design)
 
-    def family(self, thermal: bool) -> tuple[EstimableFamily, list[int]]:
+    def family(self, nearly_normal: bool) -> tuple[EstimableFamily, list[int]]:
         return GEV, [self.margins.terms.harmonics, self.margins.terms.harmonics, 0]
 
     @staticmethod

@@ -117,12 +117,12 @@ class Series(Seasonal, Maxima):
     def describe(self, title: str, units: str) -> tuple[str, str]:
         return f"monthly maximum standardised anomaly of {title}", "1"
 
-    def family(self, thermal: bool) -> tuple[EstimableFamily, list[int]]:
+    def family(self, nearly_normal: bool) -> tuple[EstimableFamily, list[int]]:
         """Six harmonics give each calendar month a mean of its own.
 
-        A temperature's months are nearly normal, and other maxima have a Gumbel's longer tail.
+        Months that are not nearly normal, as a temperature's are, get a Gumbel's longer tail.
         """
-        spline = Spline.through("normal" if thermal else "gumbel", _KNOTS)
+        spline = Spline.through("normal" if nearly_normal else "gumbel", _KNOTS)
         return spline, [6, max(2, self.margins.terms.harmonics), *_RATIO_HARMONICS]
 
     def predictand(self, seen: Observations, conditions: Conditions) -> Array:

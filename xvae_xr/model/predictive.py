@@ -86,7 +86,7 @@ def fit_predictive(
     thermal = units.is_thermal(named)
     margins = PredictiveMargins.fit(
         Series(values, points, predictors, errors_apart, steps.runs, changes if one_run else None),
-        *kind.family(thermal),
+        *kind.family(thermal or (support.power != 1 and not support.amount)),
         response,
         quantity="temperature" if thermal else "amount" if amount else "other",
         seed=seed,
