@@ -144,7 +144,8 @@ class XvaeAccessor:
         Args:
             method: "mle", or "lmoments" with jackknife standard errors.
             harmonics: Annual harmonics in location and log scale. "auto" is up to two for blocks
-                shorter than a year, and none for anomalies.
+                shorter than a year that show a season. Lazy ones are taken to have one, and
+                anomalies none.
             covariates: "time", or a Dataset over time, for location and log scale; or None. With
                 "auto", ten years or more get a `trend` where one is evident, which shifts the
                 maxima, or a `log_trend` for an amount. Maps are then for the attribute `year`, the

@@ -100,6 +100,10 @@ def test_the_level_of_a_warming_record_is_its_last_years_and_its_interval_covers
     assert sign * fit.location.mean().values == pytest.approx(law.args[1][-1, 0], 0.01)
 
 
+def test_months_with_no_season_get_one_gev():
+    assert dated(gev_sample(0.1, 240, 40).values, "MS").xvae.fit_gev().scale.dims == ("cell",)
+
+
 def test_stationary_annual_maxima_get_the_plain_gev():
     undated = gev_sample(0.1, 50, 40)
     record = dated(undated.values, "YS", units="m")

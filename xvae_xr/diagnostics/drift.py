@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import stdtr
 
-from xvae_xr._util import Array
+from xvae_xr._util import SITES_AT_ONCE, Array
 from xvae_xr.diagnostics.autocorrelation import lag_one_inflation
 from xvae_xr.domain import DIFFERENCE, Field, Timeline, described, units
 from xvae_xr.domain.chunks import over_dims
@@ -97,10 +97,11 @@ class Drift:
 
 
 def sites_drift(values: Array, steps: Timeline) -> bool:
-    """Tell whether the mean of (site, step) values shows a trend."""
-    if not _long(steps):
+    """Tell whether the mean of a sample of the sites' (step, site) values shows a trend."""
+    if steps.pooled or not _long(steps):
         return False
-    series = np.ma.masked_invalid(_of_unit_size(_yearly_anomalies(values, steps, relative=False)))
+    sample = values.T[:: 1 + values.shape[1] // SITES_AT_ONCE]
+    series = np.ma.masked_invalid(_of_unit_size(_yearly_anomalies(sample, steps, relative=False)))
     common = series.mean(axis=0).filled(np.nan)
     return bool(_regression(common, np.unique(_years(steps)))[2] < _SIGNIFICANCE)
 

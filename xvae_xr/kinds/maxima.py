@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from xvae_xr._util import SITES_AT_ONCE, Array
+from xvae_xr._util import Array
 from xvae_xr.diagnostics.drift import sites_drift
 from xvae_xr.domain import Covariates, Field, Timeline
 from xvae_xr.domain.time.covariates import TIME, as_mapping, as_series
@@ -41,11 +41,10 @@ class Maxima(Kind):
             own = {name: as_series(name, x, field.timeline) for name, x in own.items()}
             options = dataclasses.replace(options, margin_covariates=forcings | own)
         sample = cls._screened(field, options, *cls._read(field, show))
-        if options.margin_covariates is None and options.trend and not options.paper:
+        default = options.margin_covariates is None and options.trend and not options.paper
+        if default and sites_drift(sample.seen.values, sample.seen.timeline):
             # An evident trend would otherwise pass for dependence in training.
-            some = sample.seen.values[:, :: -(-len(sample.sites) // SITES_AT_ONCE)]
-            if not field.timeline.pooled and sites_drift(some.T, sample.seen.timeline):
-                options = dataclasses.replace(options, margin_covariates=TIME)
+            options = dataclasses.replace(options, margin_covariates=TIME)
         margins, sample = cls._fit_gev(sample, options)
         return cls(margins), sample
 

@@ -19,7 +19,7 @@ from xvae_xr.domain.time.dates import month_span
 from xvae_xr.domain.time.timeline import SPAN
 from xvae_xr.margins.gev import law as gev
 from xvae_xr.margins.gev.fitting import Terms, fit_sites
-from xvae_xr.margins.gev.labelled import Specification, is_auto, over_sites
+from xvae_xr.margins.gev.labelled import Specification, is_auto, over_sites, possible_harmonics
 from xvae_xr.margins.gev.profile import level_at, level_gradient, profile
 from xvae_xr.margins.maxima.labelled import block_maxima
 from xvae_xr.margins.status import ice_scales, warn_of_unfitted
@@ -48,7 +48,7 @@ def return_level(
         in_years = not steps.pooled and (covariates is None or is_auto(covariates))
         if in_years and len(np.unique(steps.months // 12)) >= _AMPLE_YEARS:
             other = _annual(other)
-        first, second = levels(plain, 0), levels(other, harmonics, evident=0.0)
+        first, second = levels(plain, 0), levels(other, possible_harmonics(other), evident=0.0)
         result = first.assign({k: first[k].fillna(x) for k, x in second.items() if k in first})
         result.attrs["fitted"] += f" where `alike`, and elsewhere {second.fitted}"
         result["alike"] = described(alike == 1, "whether blocks show no season or memory", "1")

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xvae_xr._util import Array, checks
 from xvae_xr.diagnostics.autocorrelation import joined
+from xvae_xr.diagnostics.blocks import any_season
 from xvae_xr.diagnostics.drift import Drift
 from xvae_xr.domain import DIFFERENCE, Covariates, Field, Timeline, described, with_history
 from xvae_xr.domain.chunks import over_dims, whole_along
@@ -38,10 +39,10 @@ class Specification(NamedTuple):
             covariates = None
             drift = Drift.of(field)
         if is_auto(harmonics):
-            harmonics = 0
-            if steps.dated and not steps.annual and not is_anomaly(field.data):
-                resolved = (len(np.unique(steps.months % 12)) - 1) // 2
-                harmonics = min(resolved, int(np.searchsorted(_MAXIMA_A_HARMONIC, len(steps))))
+            harmonics = possible_harmonics(field)
+            if harmonics and not field.lazy:  # a lazy field cannot be looked at, and keeps them
+                values = field.data.transpose(..., steps.name).values.reshape(-1, len(steps))
+                harmonics *= any_season(values, steps.months % 12)
         needed = least_maxima(1)
         if len(steps) >= needed:
             terms = Terms.checked(harmonics, Covariates.of(covariates, steps), steps)
@@ -63,6 +64,15 @@ class Specification(NamedTuple):
         result = result.assign(self.drift.described(like, self.field.units))
         words += f", moved to {year} along `{self.drift.name}`"
         return result.assign_attrs(fitted=words, year=year)
+
+
+def possible_harmonics(field: Field) -> int:
+    """Count the harmonics that a field's blocks could tell. Anomalies have none."""
+    steps = field.timeline
+    if not steps.dated or steps.annual or is_anomaly(field.data):
+        return 0
+    resolved = (len(np.unique(steps.months % 12)) - 1) // 2
+    return min(resolved, int(np.searchsorted(_MAXIMA_A_HARMONIC, len(steps))))
 
 
 def is_auto(option: Any) -> bool:

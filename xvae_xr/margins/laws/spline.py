@@ -82,7 +82,7 @@ class Spline:
         for slope, (low, high) in zip(shapes[1:], self._segments[1:], strict=True):
             scores += np.clip(excess / slope, 0, high - low)
             excess = excess - slope * (high - low)
-        return as_normal(scores if self.scale == "normal" else scores.clip(-5, 30), self.scale)
+        return as_normal(scores.clip(-30, 30), self.scale)  # or a Gumbel's would overflow
 
     def influence(self, residuals: Array, ratios: Sequence[Array]) -> Array:
         """Take it from the mean excesses, which are linear in the slopes."""
