@@ -70,7 +70,10 @@ def return_levels() -> dict[str, Any]:
         for lag_one in LAGS:
             values = genextreme.ppf(ndtr(red_noise(rng, lag_one, steps, len(shape))), -shape)
             ends, said = _warned(partial(_dated(values, freq).xvae.return_level, [10, 100]))
-            true = genextreme.ppf(np.array([[0.9], [0.99]]) ** (1 / blocks), -shape)
+            # Memory lowers a year's maximum, so its levels are counted in a long run.
+            years = red_noise(np.random.default_rng(0), lag_one, 500_000 * blocks)
+            scores = np.quantile(years.reshape(-1, blocks).max(axis=1), [[0.9], [0.99]])
+            true = genextreme.ppf(ndtr(scores), -shape)
             found[f"{steps} × {freq}, lag one {lag_one}"] = [
                 _share(x) + said for x in _holds(ends, true)
             ]

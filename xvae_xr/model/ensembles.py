@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import dask.array as da
 import numpy as np
@@ -45,12 +45,13 @@ _MOST_LAWS = 2e8  # steps × sites, each of whose parameters are held in memory
 class Output(NamedTuple):
     """The way from an ensemble's scores to its values."""
 
-    # Of (step, site) values; None for the uniform scale, or the model's own.
+    # A law of (step, site) values, or margins to draw such laws from. None is for the uniform
+    # scale, or the model's own.
     law: LocationScale | Part | None
     shifts: Shifts | None = None
 
 
-_Share = tuple[Dependence, Output, Callable[[Array], Array], Placer, Array]
+_Share = tuple[Dependence, Output, Callable[[Array], Array], Placer, Array]  # and the draws
 
 
 class Ensembles:
@@ -350,22 +351,16 @@ def _chunk(source: _Share, members: range, steps: range) -> Array:
     recipe = dependence.recipe
     result = np.empty((len(members), len(steps), place.size), np.float32)
 
-    def draw_of(member: int) -> int:
-        return member % max(1, len(draws))
-
-    # Member m takes posterior draw m modulo their count, so blocks of members repeat their laws.
     @lru_cache(-(-DRAWS // dependence.block))
-    def posterior(first: int, count: int) -> Laws:
-        assert isinstance(law, Part)
-        numbers = draws.take(first + np.arange(count), mode="wrap") if len(draws) else None
-        return law.margins.draw(numbers)
+    def posterior(numbers: tuple[int, ...]) -> Laws:
+        return cast(Part, law).margins.draw(np.array(numbers) if numbers else None)
 
     for rows, own, values in dependence.fields(steps, members.start, len(members)):
         some = np.array(steps[rows])
         if isinstance(law, Part):
-            values = law.law(posterior(draw_of(members[own][0]), len(members[own])), some).values(
-                values
-            )
+            # Member m takes draw m modulo their count, so blocks of members repeat their laws.
+            numbers = draws.take(members[own], mode="wrap") if len(draws) else draws
+            values = law.law(posterior(tuple(numbers.tolist())), some).values(values)
         elif law is not None:
             values = law.mapped(partial(_at_steps, some)).values(values)
         elif recipe.scale != "own":
