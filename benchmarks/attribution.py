@@ -115,22 +115,5 @@ def tasman() -> dict[str, Any]:
     return dict(tasman_summer().drop_dims("period").data_vars)
 
 
-def draws() -> dict[str, Any]:
-    """The ends of `change` in a box off Tasmania, when the fit's seed scrambles the draws anew."""
-    warming = pd.read_csv(data("indices/global_warming.csv"), index_col="year").warming
-    box, ends = tasmania().sst.sel(lat=slice(-43, -42), lon=slice(150, 151)).load(), []
-    for seed in range(8):
-        model = box.xvae.fit(trend=warming.rolling(4).mean(), seed=seed, progress=False)
-        found = model.attribute(
-            lambda x: x.mean(["time", "lat", "lon"]),
-            19.0,
-            time="2016-02",
-            counterfactual={"warming": 0},
-            seed=seed,
-        )
-        ends.append([found.change_lower, found.change_upper])
-    return {"least": np.min(ends, axis=0), "greatest": np.max(ends, axis=0)}
-
-
 if __name__ == "__main__":
     run("attribution", [coverage, members, draws, tasman])

@@ -15,7 +15,6 @@ from benchmarks.common import (
     data,
     fitted,
     run,
-    tasmania,
 )
 from xvae_xr._util import Array
 from xvae_xr.dependence.calibrate import copula
@@ -156,27 +155,6 @@ def rare_days() -> dict[str, Any]:
     return found | {"mean": np.mean(list(found.values()))}
 
 
-def agreement() -> dict[str, Any]:
-    """The share of sites at which the daily and the monthly 50-year level hold each other."""
-    sea, found = tasmania().sst.thin(lat=3, lon=3).load(), {}
-    for name, field, year in (("rain", _record("germany").pr, "1994"), ("SST", sea, "1999")):
-        both = []
-        for kind in ("daily", "series"):
-            model = fitted(f"{name}_{kind}", field, kind=kind)
-            level = model.attribute(
-                lambda paths: paths.max("time"), float(field.median()), time=year,
-                counterfactual={"time": int(year)}, n=64 * 400,
-            ).sel(climate="factual").sel(period=50, method="nearest")  # fmt: skip
-            ends = [level[f"return_level{end}"].values.ravel() for end in ("", "_lower", "_upper")]
-            both.append(np.array(ends)[:, np.isfinite(ends[0])])
-        held = [(x[0] >= y[1]) & (x[0] <= y[2]) for x, y in (both, both[::-1])]
-        found[name] = {
-            "each within the other's": np.mean(held[0] & held[1]),
-            "median levels and ends": np.median(both, axis=2),
-        }
-    return found
-
-
 def bounds() -> dict[str, Any]:
     """The share of values at a bound in the record, and then in paths through its years."""
     time, rng = xr.date_range("1995", "2019-12-31"), np.random.default_rng(0)
@@ -212,4 +190,4 @@ def bounds() -> dict[str, Any]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    run("weather", [bounds, weather, showers, trends, rare_days, agreement])
+    run("weather", [bounds, weather, showers, trends, rare_days])
