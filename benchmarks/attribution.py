@@ -116,4 +116,4 @@ def tasman() -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    run("attribution", [coverage, members, draws, tasman])
+    run("attribution", [coverage, members, tasman])
