@@ -47,12 +47,12 @@ def test_a_gevs_influences_are_scipys_l_moments_plus_the_jackknifes():
 
 @pytest.mark.parametrize("family", [NORMAL, GUMBEL])
 def test_a_splines_mean_influence_is_the_change_to_a_nearby_law(family):
-    ratios, change = np.array(BENT)[:, None], 0.002 * np.array([1, -1, 2, 1, -2, 1])
-    nearby = family.standard(list(ratios + change[:, None])).rescaled(0.003, 1.004)
+    ratios, change = np.array(BENT)[:, None], 1e-4 * np.array([1, -1, 2, 1, -2, 1])
+    nearby = family.standard(list(ratios + change[:, None])).rescaled(3e-4, 1 + 4e-4)
     scores = np.linspace(-7, 7, 100_001)
     found = family.influence(nearby.at_normal_scores(scores)[None], list(ratios))[:, 0]
     mean = np.average(found, axis=1, weights=stats.norm.pdf(scores))
-    np.testing.assert_allclose(mean, [0.003, 0.004, *change], atol=2e-4)
+    np.testing.assert_allclose(mean, [3e-4, 4e-4, *change], rtol=0.1)
 
 
 def fitted(values, years, harmonics):

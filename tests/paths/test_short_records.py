@@ -176,9 +176,10 @@ def test_the_labelled_margins_are_those_of_the_paths(model):
 
 
 def test_undated_maxima_have_predictive_margins_but_under_the_preset(maxima, maxima_model):
-    np.testing.assert_allclose(
-        maxima_model.predictive_margins["mean"], maxima.mean("time"), atol=0.1
-    )
+    margins = maxima_model.predictive_margins
+    error = maxima.std("time") / np.sqrt(len(maxima))
+    assert (abs(margins["mean"] - maxima.mean("time")) / error).max() < 1
+    assert (margins.mean_error / error).mean() == pytest.approx(1, abs=0.3)
     with pytest.raises(ValueError, match="no predictive margins"):
         _ = quick_fit(maxima, preset="paper", max_steps=2).predictive_margins
 
