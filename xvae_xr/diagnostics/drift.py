@@ -16,7 +16,7 @@ from xvae_xr.diagnostics.autocorrelation import lag_one_inflation
 from xvae_xr.domain import DIFFERENCE, Field, Timeline, described, units
 from xvae_xr.domain.chunks import over_dims
 
-_SIGNIFICANCE = 0.01
+_SIGNIFICANCE = 0.01  # so that stationary maxima all but always keep their plain GEV
 _DRIEST = 0.1  # of a usual year, at which a year's amount is held before its log is taken
 _LEAST_YEARS = 10  # or a trend cannot be told from the weather
 

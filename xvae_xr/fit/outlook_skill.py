@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array, one_thread
-from xvae_xr._util.scores import normal_to_gumbel
+from xvae_xr._util.scores import from_normal
 from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.dependence.stage import Dependence
 from xvae_xr.domain import DIFFERENCE, Field, axis, described
@@ -41,7 +41,7 @@ def sums(model: Model, field: Field, origin: int, end: int) -> Array:
     laws, predictors = model.margins.take(sites).draw(None), record.predictors(conditions)
 
     def values(scores: Array, own: Array) -> Array:
-        scores = scores if record.scale == "normal" else normal_to_gumbel(scores)
+        scores = from_normal(scores, record.scale)
         found = laws(predictors.take(own)).values(scores[:, None].astype(np.float32))
         return record.support.outward(found[:, 0])
 

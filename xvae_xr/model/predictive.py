@@ -18,7 +18,7 @@ from xvae_xr.margins.predictive.posterior import PredictiveMargins, Series
 from xvae_xr.model.record import Record
 
 _SAMPLE = 64  # sites behind an amount's pivot, and behind the search for repeated years
-_DAYS_AT_ONCE = 256
+_DAYS_AT_ONCE = 256  # whose laws at the followed sites then take a few MB
 
 
 class Evidence(NamedTuple):
