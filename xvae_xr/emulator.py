@@ -177,7 +177,8 @@ class Emulator:
         from xvae_xr.model.ensembles import Ensembles
         from xvae_xr.model.request import Request
 
-        model, request = self._model, Request.checked(n, scale, seed)
+        model = self._model
+        request = Request.checked(n, scale, seed)
         request = request if uncertainty else replace(request, draws=0)
         if not isinstance(model, JointModel):
             return Ensembles(model).simulate(request, time, covariates, dependence)
@@ -303,7 +304,8 @@ class Emulator:
         """
         from xvae_xr.model.decisions import risk
 
-        wanted, level = risk.checked_periods("periods", periods), checks.probability("level", level)
+        wanted = risk.checked_periods("periods", periods)
+        level = checks.probability("level", level)
         outcomes = risk.Study(self._model, time, keywords, n, seed, tail).outcomes(statistic)
         if values is not None:
             checks.between("values", values, -np.inf, np.inf)
@@ -339,7 +341,8 @@ class Emulator:
         """
         from xvae_xr.model.decisions import risk
 
-        period, n = risk.checked_periods("period", period).item(), checks.whole("n", n, 1)
+        period = risk.checked_periods("period", period).item()
+        n = checks.whole("n", n, 1)
         study = risk.Study(self._model, time, keywords, members, seed, tail)
         return risk.storylines(study, study.outcomes(statistic).computed(), period, n)
 
@@ -423,10 +426,12 @@ class Emulator:
         checks.one_of("scale", scale, SCALES)
         if isinstance(self._model, JointModel):
             return together([x.observed(scale) for x in self._alone])
-        record, seen = self._record, self._record.observations
+        record = self._record
+        seen = self._record.observations
         values = seen.raw if scale == "data" else seen.values
         if scale == "uniform":
-            scores, points = record.training_scores(), record.sites.points
+            scores = record.training_scores()
+            points = record.sites.points
             values = record.kind.uniform(
                 values, scores, self._model.fitted, points, self._model.device
             )
@@ -521,7 +526,8 @@ class Emulator:
             for n in found.coords
             if str(n).startswith("knot_")
         }
-        alpha0, tau = float(found.alpha0), float(found.tau)
+        alpha0 = float(found.alpha0)
+        tau = float(found.tau)
         return MaxIdProcess(
             knots, found.radius.values, alpha=alpha, gamma=gamma, alpha0=alpha0, tau=tau
         )

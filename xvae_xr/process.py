@@ -47,7 +47,8 @@ class MaxIdProcess:
                 )
             knots = dict(zip("xy", np.transpose(knots), strict=True))
         checks.one_of("basis", basis, ("wendland", "gaussian"))
-        self._knots, self._gaussian = Grid.of_sites(knots), basis == "gaussian"
+        self._knots = Grid.of_sites(knots)
+        self._gaussian = basis == "gaussian"
         self._alpha = checks.probability("alpha", alpha)
         self._alpha0 = float(checks.between("alpha0", alpha0, 0, np.inf))
         self._tau = float(checks.between("tau", tau, 0, np.inf))
@@ -189,7 +190,8 @@ class MaxIdProcess:
 
     def _simulate(self, sites: Places, factors: Array, seed: int) -> tuple[xr.DataArray, ...]:
         """One field X for each of `factors`, which multiply every γ, and its Y = X / ε."""
-        at, time = _At(self, sites), axis("time", np.arange(len(factors)))
+        at = _At(self, sites)
+        time = axis("time", np.arange(len(factors)))
         field, signal = np.exp(self._alpha0 * np.array(at.core.simulate(seed, factors)))
         named = {"max-id process": self._tau * field, "max-id process without its noise": signal}
         return tuple(_result(at.label(x, time), name, "simulate") for name, x in named.items())
@@ -212,13 +214,15 @@ class _At:
     ) -> None:
         from xvae_xr.dependence.laws.max_id import MaxId, reach_of
 
-        knots, self.grid = process._knots, Grid.of_sites(sites)
+        knots = process._knots
+        self.grid = Grid.of_sites(sites)
         if knots.names.geographic != self.grid.names.geographic:
             raise ValueError(f"`sites` must be placed by {knots.names.y!r} and {knots.names.x!r}")
         reach = reach_of(process._radius, process._gaussian)
         points = knots.embed(self.grid.xy[self.grid.placed])
         reached = covered(points, knots.points, reach)
-        self.cells, points = self.grid.placed[reached], points[reached]
+        self.cells = self.grid.placed[reached]
+        points = points[reached]
         if reference is not None:
             points = np.vstack([knots.embed(knots.position("`reference`", reference)[:1]), points])
         if not reached.any() or not covered(points[:1], knots.points, reach)[0]:

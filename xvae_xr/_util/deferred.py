@@ -24,8 +24,12 @@ class _Deferred(NDArrayOperatorsMixin):
         self, shape: tuple[int, ...], dtype: np.dtype[Any], axis: int,
         read: Callable[[Array | None], Array],
     ) -> None:  # fmt: skip
-        self.shape, self.dtype, self._axis, self._read = shape, dtype, axis, read
-        self.ndim, self.size = len(shape), int(np.prod(shape))
+        self.shape = shape
+        self.dtype = dtype
+        self._axis = axis
+        self._read = read
+        self.ndim = len(shape)
+        self.size = int(np.prod(shape))
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -34,7 +38,8 @@ class _Deferred(NDArrayOperatorsMixin):
         parts = list(key) if isinstance(key, tuple) else [key]
         rest = [slice(None)] * (self.ndim - sum(x is not ... for x in parts))
         parts = rest + parts[1:] if parts[0] is ... else parts + rest
-        own, others = parts[self._axis], parts[: self._axis] + parts[self._axis + 1 :]
+        own = parts[self._axis]
+        others = parts[: self._axis] + parts[self._axis + 1 :]
         if not all(isinstance(x, slice) for x in others) or own is None or own is ...:
             return np.asarray(self._read(None)[key])
         sites = np.arange(self.shape[self._axis])[own]

@@ -44,9 +44,11 @@ def uniform_ranks(fields: Array) -> Array:
 
 def _mean_ranks(rows: Array) -> Array:
     """As `scipy.stats.rankdata` gives them, whose stable sort takes five times as long."""
-    order, count = np.argsort(rows), rows.shape[1]
+    order = np.argsort(rows)
+    count = rows.shape[1]
     order += count * np.arange(len(rows))[:, None]
-    ordered, ranks = rows.ravel()[order], np.tile(np.arange(1.0, count + 1), len(rows))
+    ordered = rows.ravel()[order]
+    ranks = np.tile(np.arange(1.0, count + 1), len(rows))
     opens = np.ones(rows.shape, bool)
     opens[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
     if not opens.all():

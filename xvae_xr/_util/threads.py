@@ -16,7 +16,8 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_POOL, _MOST_THREADS = "xvae", 8
+_POOL = "xvae"
+_MOST_THREADS = 8
 _controller = cache(ThreadpoolController)  # finding the libraries takes milliseconds
 
 
@@ -60,7 +61,8 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
     Unlike a library's own threads these never wait for each other within an operation, so a busy
     core costs no more than its share, and results do not depend on the number of cores.
     """
-    items, nested = list(items), threading.current_thread().name.startswith(_POOL)
+    items = list(items)
+    nested = threading.current_thread().name.startswith(_POOL)
     with one_thread():
         if len(items) < 2 or nested:
             return [function(item) for item in items]

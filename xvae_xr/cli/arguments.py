@@ -79,7 +79,8 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _output(command: argparse.ArgumentParser, default: Path | None) -> None:
-    add, about = command.add_argument, f"default: {default}" if default else "made if absent"
+    add = command.add_argument
+    about = f"default: {default}" if default else "made if absent"
     add(
         "-o",
         "--output",
@@ -242,7 +243,8 @@ def _heatwaves(command: argparse.ArgumentParser) -> None:
 
 
 def _tables(group: Any) -> None:
-    add, order = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    add = group.add_argument
+    order = group.add_mutually_exclusive_group().add_argument
     order("--dayfirst", action="store_const", const=True, help="01/02/2020 is in February")
     order(
         "--monthfirst", action="store_const", const=False, dest="dayfirst", help="it is in January"

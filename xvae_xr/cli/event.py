@@ -108,7 +108,8 @@ def at_sites(study: Study, event: Event, at_least: int, folder: Folder) -> AtSit
     """Find the risk, and write the curve and the storyline of `at_least` so many sites."""
     from xvae_xr.plot.sites import plot_storyline
 
-    unit, sign = event.records[event.alone].units if event.alone else "1", study.sign
+    unit = event.records[event.alone].units if event.alone else "1"
+    sign = study.sign
     title = f"level held for {event.lasting}" if event.duration > 1 else "most extreme value"
 
     def levels(paths: Any) -> xr.DataArray:

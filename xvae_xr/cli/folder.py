@@ -73,7 +73,10 @@ class Folder:
     """The `drafts` of the files that are to go to `path`."""
 
     def __init__(self, drafts: Path, path: Path, *, show: bool, rasters: bool) -> None:
-        self.drafts, self.path, self._show, self._geotiff = drafts, path, show, rasters
+        self.drafts = drafts
+        self.path = path
+        self._show = show
+        self._geotiff = rasters
         self.written: list[str] = []
         self._prefix = ""
 

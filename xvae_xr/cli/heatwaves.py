@@ -93,7 +93,8 @@ def _climatology(args: argparse.Namespace, source: xr.Dataset, field: Field) -> 
 def _show_strongest(
     folder: Folder, field: Field, normal: xr.Dataset, events: pd.DataFrame, rule: dict[str, Any]
 ) -> None:
-    event, data = events.loc[events.cumulative_intensity.abs().idxmax()], field.data
+    event = events.loc[events.cumulative_intensity.abs().idxmax()]
+    data = field.data
     place = {
         dim: int(np.argmax(data[dim].values == event.get(dim, event.get(f"{dim}_"))))
         for dim in data.dims

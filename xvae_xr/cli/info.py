@@ -52,7 +52,8 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _of_field(field: Field) -> dict[str, str]:
-    data, facts = field.data, {"Field": f"{field.data.name}: {field.title}"}
+    data = field.data
+    facts = {"Field": f"{field.data.name}: {field.title}"}
     if field.time is not None:
         steps = field.timeline
         apart = f", about {steps.step:.3g} days apart" if steps.dated and len(steps) > 1 else ""
@@ -68,10 +69,8 @@ def _of_field(field: Field) -> dict[str, str]:
         facts["Places"] += "".join(f"; {name} {low:g} to {high:g}" for name, low, high in ends)
     if field.time is not None and data.size > _MOST_VALUES:
         count = max(1, len(field.timeline) * _MOST_VALUES // data.size)
-        field, facts["Sample"] = (
-            Field(data.isel({field.time: slice(count)}), field.time, field.member, field.valid),
-            f"the first {count:,} steps",
-        )
+        field = Field(data.isel({field.time: slice(count)}), field.time, field.member, field.valid)
+        facts["Sample"] = f"the first {count:,} steps"
     values = field.screened().data.values
     known = values[np.isfinite(values)]
     spread = (

@@ -39,7 +39,8 @@ def indices(
     args: argparse.Namespace, named: str, *, smooth: bool = True
 ) -> dict[str, xr.DataArray]:
     """The series that FILE or FILE:COLUMN names, which must be one."""
-    path, column = named, None
+    path = named
+    column = None
     if not Path(named).expanduser().exists() and ":" in named[2:]:
         path, column = named.rsplit(":", 1)
     options = Options(wide=False, **{name: getattr(args, name) for name in _OF_FORM})
@@ -50,7 +51,8 @@ def indices(
         raise ValueError(
             f"{path} holds the series {names}; name one, as in {path}:{[*names, 'COLUMN'][0]}"
         )
-    series, steps = table[chosen[0]].load(), checks.whole("--smooth", args.smooth, 1)
+    series = table[chosen[0]].load()
+    steps = checks.whole("--smooth", args.smooth, 1)
     if steps > 1 and smooth:
         series = (
             series.rolling(

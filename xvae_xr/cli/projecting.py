@@ -42,13 +42,15 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
     if len(args.time) > 2:
         raise ValueError(f"--time takes one date, or a first and a last; got {len(args.time)}")
     model = open_model(_file(args), device=args.device)
-    joint, records = model._model.joint, [x._record for x in model._alone]
+    joint = model._model.joint
+    records = [x._record for x in model._alone]
     event = _event(args, records)
     after: Any = args.after and inputs.observations(args, args.after)
     if after is not None and args.variable:
         after = Field.of(after, args.variable).screened().data
     dates = [x if model._record.timeline.dated else _number(x) for x in args.time]
-    time, sites = slice(dates[0], dates[-1]), args.sites and inputs.sites(args)
+    time = slice(dates[0], dates[-1])
+    sites = args.sites and inputs.sites(args)
     keywords: dict[str, Any] = {
         "sites": sites,
         "after": after,
@@ -64,7 +66,8 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
     if not args.no_paths:
         folder.check_room("paths.nc", paths.nbytes, "Pass --no-paths, or fewer --members.")
     when = field.timeline.in_words(records[0].kind.covering(records[0].timeline))
-    chances, answer = xr.Dataset(), None
+    chances = xr.Dataset()
+    answer = None
     if event is not None and sites is not None:
         study = Study(model._model, time, keywords, None, args.seed, event.tail)
         answer = at_sites(study, event, args.at_least, folder)
@@ -111,7 +114,8 @@ def _event(args: argparse.Namespace, records: list[Record]) -> Event | None:
     known = [x.name for x in records]
     given = [(x, "upper") for x in args.above or ()] + [(x, "lower") for x in args.below or ()]
     given += [(str(args.threshold), records[0].support.tail)] * (args.threshold is not None)
-    thresholds, tails = {}, {}
+    thresholds = {}
+    tails = {}
     for text, tail in given:
         name, _, value = text.rpartition("=")
         name = name or (known[0] if len(known) == 1 else "")
@@ -120,7 +124,8 @@ def _event(args: argparse.Namespace, records: list[Record]) -> Event | None:
                 f"give each of {known} at most one threshold, "
                 f"as in --above {known[0]}=20; got {text}"
             )
-        thresholds[name], tails[name] = float(value), tail
+        thresholds[name] = float(value)
+        tails[name] = tail
     named = {x.name: x for x in records if x.name in thresholds}
     return Event(named, thresholds, tails, args.duration, len(records) > 1) if named else None
 
@@ -132,8 +137,10 @@ def _summed_up(
 
     Any lazy `chances` are computed in the same pass over the paths.
     """
-    field, word = Field.of(paths), record.support.extreme
-    time, places = field.timeline.name, field.grid.dims
+    field = Field.of(paths)
+    word = record.support.extreme
+    time = field.timeline.name
+    places = field.grid.dims
     shares = areas_or_shares(field.grid)
     weights = field.grid.label((shares if shares.any() else 1 + shares).reshape(field.grid.shape))
     mean = paths.weighted(weights).mean(places) if places else paths
@@ -183,7 +190,8 @@ def _spread(members: xr.DataArray, prefix: str) -> xr.Dataset:
 
 def _given(args: argparse.Namespace, records: list[Record]) -> dict[str, Any] | None:
     """Read files of the field, and NAME=VALUE for the indices."""
-    texts, record = args.given or [], records[0]
+    texts = args.given or []
+    record = records[0]
     files = [text for text in texts if "=" not in text or matching(text)]
     found = dict(_named(args, "--given", text) for text in texts if text not in files)
     if files:

@@ -25,7 +25,8 @@ _FILES = {
     "html": "report",
 }
 NAMES = (MODEL, *(f"{name}.{end}" for end, names in _FILES.items() for name in names.split()))
-_RISK_MEMBERS, _RISK_VALUES = 1024, 2**26
+_RISK_MEMBERS = 1024
+_RISK_VALUES = 2**26
 
 
 class Results(NamedTuple):
@@ -64,9 +65,12 @@ def write_results(
     `time` defaults to the last step, `reference` (latitude and longitude, or y and x) to the
     middle of the domain, and `threshold` to the ensemble's 75% level.
     """
-    whole, model = model, model._first_run
-    observed, record = model.observed(), model._record
-    name, mapped = str(observed.dims[0]), has_map(Field.of(observed))
+    whole = model
+    model = model._first_run
+    observed = model.observed()
+    record = model._record
+    name = str(observed.dims[0])
+    mapped = has_map(Field.of(observed))
     checked = _diagnostics(whole, folder, _point(record.sites.grid, reference), seed, mapped)
 
     when = observed[name].values[-1:] if time is None else time
@@ -75,7 +79,8 @@ def write_results(
     steps = ensemble[name].values
     period = Field.of(ensemble).timeline.in_words(record.kind.covering(record.timeline))
     folder.netcdf("ensemble", ensemble)
-    tail, sign = record.support.tail, record.support.sign
+    tail = record.support.tail
+    sign = record.support.sign
     if threshold is None:
         threshold = float(f"{np.nanquantile(ensemble.values, 0.5 + sign / 4):.4g}")
     drawn = {"": ensemble, "simulated_": model.simulate(members, time=steps, seed=seed)}
@@ -122,7 +127,8 @@ def _last_year(model: Emulator, field: Field, seed: int) -> None:
 def _diagnostics(
     model: Emulator, folder: Folder, reference: dict[str, float] | None, seed: int, mapped: bool
 ) -> xr.Dataset:
-    observed, margins = model._first_run.observed("anomaly"), model.margins
+    observed = model._first_run.observed("anomaly")
+    margins = model.margins
     checked = model.validate(u=PLOTTED_LEVELS, reference=reference, seed=seed)
     folder.netcdf("diagnostics", checked.merge(model.history, combine_attrs="override"))
     folder.netcdf("margins", margins.drop_dims([observed.dims[0]], errors="ignore"))

@@ -27,17 +27,21 @@ class Allowance(NamedTuple):
 
 def allow(values: Array, weights: Array, columns: Array, level: float) -> Allowance:
     """For the estimator Σ weights × values, where the values' mean is linear in `columns`."""
-    count, dof = len(values), len(values) - columns.shape[1]
+    count = len(values)
+    dof = len(values) - columns.shape[1]
     if dof < 1 or not np.isfinite(values).all():
         return Allowance(np.nan, np.nan, np.nan)
     residual = values - columns @ np.linalg.lstsq(columns, values)[0]
     size = np.abs(residual).max()
     if size <= 1e-13 * np.abs(values).max():
         return Allowance(0.0, 0.0, 0.5)
-    both, rho = np.column_stack([columns, residual / size]), _RHO[:, None, None]
-    lagged, inner = both[1:].T @ both[:-1], both[1:-1].T @ both[1:-1]
+    both = np.column_stack([columns, residual / size])
+    rho = _RHO[:, None, None]
+    lagged = both[1:].T @ both[:-1]
+    inner = both[1:-1].T @ both[1:-1]
     gram = (both.T @ both - rho * (lagged + lagged.T) + rho**2 * inner) / (1 - rho**2)
-    known, whole = np.linalg.slogdet(gram[:, :-1, :-1])[1], np.linalg.slogdet(gram)[1]
+    known = np.linalg.slogdet(gram[:, :-1, :-1])[1]
+    whole = np.linalg.slogdet(gram)[1]
     log_share = -((count - 1) * np.log1p(-(_RHO**2)) + known + dof * (whole - known)) / 2
     share = np.exp(log_share - log_share.max())
     share /= share.sum()

@@ -16,7 +16,8 @@ def likeliest_jump(means: Array, seen: Array, columns: Array, chance: float) -> 
     This is two-phase regression with a common trend (Wang 2003). The statistic is deflated for the
     means' autocorrelation, so a swing is no jump.
     """
-    design, sites = seen[..., None] * columns, np.arange(len(means))
+    design = seen[..., None] * columns
+    sites = np.arange(len(means))
     solver = np.linalg.pinv(design, 1e-6)
 
     def left(series: Array) -> Array:
@@ -25,14 +26,16 @@ def likeliest_jump(means: Array, seen: Array, columns: Array, chance: float) -> 
     def later(series: Array) -> Array:
         return np.cumsum(series[:, ::-1], axis=1)[:, ::-1]
 
-    residuals, after = left(means), later(seen)
+    residuals = left(means)
+    after = later(seen)
     room = np.maximum(after - np.sum(later(design) * later(solver.swapaxes(1, 2)), axis=2), 1e-9)
     allowed = seen & (after >= SIDE) & (after[:, :1] - after >= SIDE)
     gain = np.where(allowed, later(residuals) ** 2 / room, 0)
     first = gain.argmax(axis=1)
     size = (later(residuals) / room)[sites, first]
     rest = residuals - size[:, None] * left(1.0 * (np.arange(means.shape[1]) >= first[:, None]))
-    power, dof = np.sum(rest**2, axis=1) + 1e-300, np.maximum(after[:, 0] - len(columns.T) - 1, 1)
+    power = np.sum(rest**2, axis=1) + 1e-300
+    dof = np.maximum(after[:, 0] - len(columns.T) - 1, 1)
     lag_one = np.clip(np.sum(rest[:, 1:] * rest[:, :-1], axis=1) / power, 0, 1)
     square = gain[sites, first] * dof * (1 - lag_one) / (1 + lag_one)
     # A line and a step also fit a bend, which the years just around it give away.

@@ -22,7 +22,9 @@ PLOTTED_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975)
 
 def chi(field: Field, reference: Any, u: Any) -> xr.DataArray:
     """See `XvaeAccessor.chi`."""
-    grid, levels, xy = field.grid, _levels(field, u), _reference(field, reference)
+    grid = field.grid
+    levels = _levels(field, u)
+    xy = _reference(field, reference)
 
     def raster(sites: Sites, fields: Array) -> Array:
         found = estimators.chi_raster(
@@ -40,7 +42,8 @@ def chi_by_distance(
 ) -> xr.Dataset:
     """See `XvaeAccessor.chi_by_distance`."""
     checks.one_of("band", band, ("bootstrap", "binomial"))
-    levels, bands = _levels(field, u), _bands(field, level, seed)
+    levels = _levels(field, u)
+    bands = _bands(field, level, seed)
     lags, rings = _rings(field, distance, tolerance)
 
     def curve(sites: Sites, fields: Array) -> Array:
@@ -57,8 +60,11 @@ def chi_by_distance(
 
 def are(field: Field, reference: Any, u: Any, weights: Any, level: float, seed: int) -> xr.Dataset:
     """See `XvaeAccessor.are`."""
-    grid, levels, xy = field.grid, _levels(field, u), _reference(field, reference)
-    areas, bands = areas_or_shares(grid, weights), _bands(field, level, seed)
+    grid = field.grid
+    levels = _levels(field, u)
+    xy = _reference(field, reference)
+    areas = areas_or_shares(grid, weights)
+    bands = _bands(field, level, seed)
 
     def curve(sites: Sites, fields: Array) -> Array:
         site = grid.nearest(xy, sites.cells)
@@ -81,7 +87,8 @@ def extremal_coefficient(
 ) -> xr.Dataset:
     """See `XvaeAccessor.extremal_coefficient`."""
     _levels(field, 0.5)
-    (lags, rings), bands = _rings(field, distance, tolerance), _bands(field, level, seed)
+    lags, rings = _rings(field, distance, tolerance)
+    bands = _bands(field, level, seed)
 
     def curve(sites: Sites, fields: Array) -> Array:
         found = estimators.extremal_coefficient(fields, sites.points, rings, bands)
@@ -115,7 +122,8 @@ def _replicates(field: Field) -> xr.DataArray:
 
 def _pooled(field: Field, function: Callable[[Sites, Array], Array], shape: tuple[int, ...]) -> Any:
     """A function of the sites and their (replicate, site) values, as one lazy array."""
-    data, grid = _replicates(field), field.grid
+    data = _replicates(field)
+    grid = field.grid
 
     def run(live: tuple[Array, Array]) -> Array:
         cells, fields = live
@@ -144,7 +152,8 @@ def _banded(
 
 
 def _levels(field: Field, u: Any) -> xr.DataArray:
-    levels, count = checks.between("u", u, 0, 1), _replicates(field).size // field.grid.size
+    levels = checks.between("u", u, 0, 1)
+    count = _replicates(field).size // field.grid.size
     if count < 2 or levels.max() >= count / (count + 1):
         raise ValueError(
             f"{count} replicates are too few for u = {levels.max():g}: none would exceed it. "

@@ -35,13 +35,12 @@ class Bands:
 
     def _half_width(self, influence: Array) -> float:
         """Satterthwaite's degrees of freedom allow for a variance that a few extremes make up."""
-        half, squares = of_sum(influence, self.units, self.level).half, influence**2
+        half = of_sum(influence, self.units, self.level).half
+        squares = influence**2
         if not half > 0:
             return half
-        dof, tail = (
-            2 * squares.sum() ** 2 / (len(squares) * squares.var() + 1e-300),
-            (1 + self.level) / 2,
-        )
+        dof = 2 * squares.sum() ** 2 / (len(squares) * squares.var() + 1e-300)
+        tail = (1 + self.level) / 2
         return float(half * max(stdtrit(dof, tail) / stdtrit(len(squares), tail), 1))
 
     def of_share(self, share: Array, influence: Array) -> Array:
@@ -83,12 +82,14 @@ def chi_by_ring(
     threshold) for each exceedance gained, and a pair has two sites.
     """
     events, near = _events(fields, levels)
-    sums, last = np.zeros((5, len(rings), len(levels), len(fields))), None
+    sums = np.zeros((5, len(rings), len(levels), len(fields)))
+    last = None
     for ring, anchors, partners, paired in _pairs(points, rings):
         above, seen = events.partners(partners, paired)
         if anchors is not last:
             flags = events.above, near, events.present[None]
-            last, (own, edge, present) = anchors, (x[:, anchors].astype(np.float32) for x in flags)
+            last = anchors
+            own, edge, present = (x[:, anchors].astype(np.float32) for x in flags)
         factors = (own, above), (own, seen), (edge, above), (edge, seen), (present, seen)
         for total, (first, second) in zip(sums, factors, strict=True):
             if second.shape[-1] == 1:
@@ -96,7 +97,8 @@ def chi_by_ring(
             else:
                 total[ring] += np.einsum("...ar,...ar->...r", first, second)
     joint, total, edge_joint, edge_total, pairs = sums.sum(axis=-1, keepdims=True)
-    share, c = _divide(sums[4], pairs), np.nan_to_num(_divide(edge_joint, edge_total))
+    share = _divide(sums[4], pairs)
+    c = np.nan_to_num(_divide(edge_joint, edge_total))
     influence = sums[0] - joint * share - 2 * c * (sums[1] - total * share)
     return joint[..., 0], total[..., 0], _divide(influence, total) * _small_sample(events)
 
@@ -106,7 +108,8 @@ def binomial_band(joint: Array, total: Array, level: float) -> Array:
     from statsmodels.stats.proportion import proportion_confint
 
     # Each pair is counted from both ends.
-    hits, trials = joint / 2, total / 2
+    hits = joint / 2
+    trials = total / 2
     trials = np.where(trials > 0, trials, np.nan)
     return np.stack([hits / trials, *proportion_confint(hits, trials, 1 - level, "wilson")])
 
@@ -116,13 +119,13 @@ def averaged_radius(
 ) -> Array:
     """The ARE with its band: (3, level). A gap counts as the site's own χ."""
     found, near = _events(fields, levels)
-    chi, present = np.nan_to_num(chi_raster(found, reference)), found.present
-    both, influence = present & present[reference], np.zeros((len(levels), len(fields)))
+    chi = np.nan_to_num(chi_raster(found, reference))
+    present = found.present
+    both = present & present[reference]
+    influence = np.zeros((len(levels), len(fields)))
     for index, (above, edge) in enumerate(zip(found.above, near, strict=True)):
-        events, weight = (
-            above[reference],
-            areas / np.maximum((both & above[reference]).sum(axis=1), 1),
-        )
+        events = above[reference]
+        weight = areas / np.maximum((both & above[reference]).sum(axis=1), 1)
         # As in `chi_by_ring`, with the two thresholds of a pair told apart.
         by_reference, by_site = (
             np.nan_to_num(_divide((own & other).sum(axis=1), (own & both).sum(axis=1)))
@@ -149,11 +152,13 @@ def extremal_coefficient(fields: Array, points: Array, rings: Array, bands: Band
     sums, counts = np.zeros((2, len(rings), len(fields)))
     slopes = np.zeros((len(rings), *ranks.shape), np.float32)  # of the sum, by each rank
     batches = -(-min(len(points), _MOST_ANCHORS) // _ANCHORS_AT_ONCE)
-    most, rng = max(64, _MADOGRAM_VALUES // (len(fields) * batches)), np.random.default_rng(0)
+    most = max(64, _MADOGRAM_VALUES // (len(fields) * batches))
+    rng = np.random.default_rng(0)
     for ring, anchors, partners, paired in _pairs(points, rings):
         first, second = np.nonzero(paired)
         kept = rng.choice(len(first), min(most, len(first)), replace=False)
-        ends, weight = np.r_[anchors[first[kept]], partners[second[kept]]], len(first) / len(kept)
+        ends = np.r_[anchors[first[kept]], partners[second[kept]]]
+        weight = len(first) / len(kept)
         gaps = ranks[ends[: len(kept)]] - ranks[ends[len(kept) :]]
         missing = np.isnan(gaps)
         gaps[missing] = 0
@@ -176,16 +181,16 @@ def extremal_coefficient(fields: Array, points: Array, rings: Array, bands: Band
 
 def _through_ranks(ranks: Array, slopes: Array) -> Array:
     """A replicate lifts the rank of every value above its own at a site, and lowers the rest."""
-    count, width = ranks.shape[1], max(1, 2**16 // ranks.shape[1])
+    count = ranks.shape[1]
+    width = max(1, 2**16 // ranks.shape[1])
     influence = np.zeros((len(slopes), count))
     for start in range(0, len(ranks), width):
         own = ranks[start : start + width]
-        present, known = np.isfinite(own), np.nan_to_num(own)
+        present = np.isfinite(own)
+        known = np.nan_to_num(own)
         order = (np.argsort(-known) + count * np.arange(len(own))[:, None]).ravel()
-        share, lifted = (
-            present / present.sum(axis=1, keepdims=True, dtype="f4"),
-            np.empty_like(known),
-        )
+        share = present / present.sum(axis=1, keepdims=True, dtype="f4")
+        lifted = np.empty_like(known)
         for total, slope in zip(influence, slopes[:, start : start + width], strict=True):
             ordered = slope.take(order).reshape(own.shape)
             lifted.ravel()[order] = (np.cumsum(ordered, axis=1) - ordered / 2).ravel()
@@ -196,7 +201,8 @@ def _through_ranks(ranks: Array, slopes: Array) -> Array:
 
 def pooled_quantiles(fields: Array, probability: Array, bands: Bands) -> Array:
     """Quantiles of all values, with the band that inverts their shares' band: (3, probability)."""
-    ordered, present = np.sort(fields, axis=1), np.isfinite(fields).sum(axis=1)
+    ordered = np.sort(fields, axis=1)
+    present = np.isfinite(fields).sum(axis=1)
     values = np.sort(ordered, axis=None)[: present.sum()]
 
     def quantile(shares: Array) -> Array:

@@ -18,7 +18,8 @@ def occurrence(wet: Array) -> Array:
     """Measure (day, member, site) values that are 1 off the bounds, 0 at one, and NaN in gaps."""
     known = np.isfinite(wet)
     dry, other = (_lengths(wet.reshape(len(wet), -1) == x) for x in (0, 1))
-    count, seen = (wet == 1).sum(axis=2), known.sum(axis=2)
+    count = (wet == 1).sum(axis=2)
+    seen = known.sum(axis=2)
     everywhere = np.mean(count[seen > 0] < 0.05 * seen[seen > 0])
     share = count.sum() / seen.sum()
     return np.array([share, dry.mean(), np.quantile(dry, 0.99), other.mean(), everywhere])

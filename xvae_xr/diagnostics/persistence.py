@@ -16,7 +16,8 @@ def persistence(uniform: Array, lags: int, per_year: int) -> tuple[Array, float,
     normal = ndtri(np.clip(uniform, 1e-6, 1 - 1e-6))
     sums, _, _, pairs = (x.sum(axis=1) for x in lagged_sums(normal, np.arange(1 + lags)))
     covariance = sums / np.where(pairs > 0, pairs, np.nan)
-    hot, known = uniform > HOT, np.isfinite(uniform)
+    hot = uniform > HOT
+    known = np.isfinite(uniform)
     three, possible = ((x[:-2] & x[1:-1] & x[2:]).sum() for x in (hot, known))
     years, seen = (
         x[: len(x) // per_year * per_year].reshape(-1, per_year, x.shape[1]) for x in (hot, known)

@@ -44,12 +44,14 @@ def in_long_chunks(data: xr.DataArray, starts: Array) -> da.Array:
     """
     check_dask()
     if data.chunks is None:
-        cuts, row_bytes = 1 + np.arange(len(data)), data.nbytes / len(data)
+        cuts = 1 + np.arange(len(data))
+        row_bytes = data.nbytes / len(data)
     else:
         cuts = np.cumsum(data.chunks[0])
         row_bytes = data.dtype.itemsize * math.prod(max(sizes) for sizes in data.chunks[1:])
     preferred = np.isin(cuts, starts) | (not np.isin(starts[starts > 0], cuts).all())
-    ends, total = [0], max(1, len(data) * row_bytes)
+    ends = [0]
+    total = max(1, len(data) * row_bytes)
     even = total / math.ceil(total / _BLOCK_BYTES)  # so that the cores share the work
     for cut, good in zip(cuts.tolist(), preferred, strict=True):
         if (cut - ends[-1]) * row_bytes >= (even if good else 2 * _BLOCK_BYTES) or cut == len(data):
@@ -67,7 +69,8 @@ def cell_numbers(array: da.Array) -> Array:
 
 def columns(array: da.Array) -> Iterator[list[Block]]:
     """For each spatial chunk, its blocks in time order."""
-    delayed, numbers = array.to_delayed(), cell_numbers(array)
+    delayed = array.to_delayed()
+    numbers = cell_numbers(array)
     edges = spans(array)
     for index in np.ndindex(*array.numblocks[1:]):
         cells = numbers[tuple(span[k] for span, k in zip(edges[1:], index, strict=True))].ravel()
@@ -103,11 +106,13 @@ def live_values(data: xr.DataArray, leading: int) -> Delayed:
         np.arange(np.prod(s, dtype=int)).reshape(s)
         for s in (array.shape[:leading], array.shape[leading:])
     ]
-    edges, delayed = spans(array), array.to_delayed()
+    edges = spans(array)
+    delayed = array.to_delayed()
     pieces = []
     for index in np.ndindex(*array.numblocks):
         where = tuple(span[k] for span, k in zip(edges, index, strict=True))
-        rows, cells = numbers[0][where[:leading]], numbers[1][where[leading:]]
+        rows = numbers[0][where[:leading]]
+        cells = numbers[1][where[leading:]]
         pieces.append(dask.delayed(_live_piece)(delayed[index], np.ravel(rows), np.ravel(cells)))
     return dask.delayed(_assemble)(pieces, numbers[0].size)
 

@@ -55,7 +55,8 @@ class Field:
                 f"the selection is empty along {empty[0]!r}. A slice must run the way its "
                 "coordinate does: for descending latitude, from north to south."
             )
-        valid, data = valid_range(data), _decoded(with_companions(data, dataset))
+        valid = valid_range(data)
+        data = _decoded(with_companions(data, dataset))
         if data.chunks is not None:
             check_dask()
             data = data.copy(deep=False, data=with_bounded_cache(data.data))
@@ -178,7 +179,8 @@ class Field:
         extra = [dim for dim in data.dims if dim not in (*lead, *self.grid.dims)]
         for dim in extra:
             if data.sizes[dim] > 1:
-                count, dim = data.sizes[dim], names.back(dim)
+                count = data.sizes[dim]
+                dim = names.back(dim)
                 raise ValueError(
                     f"the field has {count} levels along {dim!r}, which is neither time "
                     f"nor horizontal. Choose one, for example with .isel({dim}=0). Sites need a "

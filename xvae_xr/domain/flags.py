@@ -44,7 +44,8 @@ def valid_range(data: xr.DataArray) -> tuple[float, float] | None:
         ends = [both[:1], both[1:]]
     if all(end is None for end in ends) or units.is_anomaly(data):
         return None
-    scale, offset = float(stated.get("scale_factor", 1)), float(stated.get("add_offset", 0))
+    scale = float(stated.get("scale_factor", 1))
+    offset = float(stated.get("add_offset", 0))
     found = []
     for end, sign in zip(ends, (-1, 1), strict=True):
         value = sign * np.inf if end is None else float(end[0])

@@ -30,7 +30,8 @@ class Source:
     """What a patch's tasks share. It is made when first needed, and travels once to a worker."""
 
     def __init__(self, make: Callable[[], Any]) -> None:
-        self._make, self._lock = make, threading.Lock()
+        self._make = make
+        self._lock = threading.Lock()
         self._made: list[Any] = []
         self.sea: Sea | None = None
 
@@ -77,7 +78,8 @@ def generated(
     """
     check_dask()
     token = uuid.uuid4().hex
-    name, layer = f"{GENERATED}-{name}-{token}", dict[Any, Any]()
+    name = f"{GENERATED}-{name}-{token}"
+    layer = dict[Any, Any]()
     axes = [
         [range(*ends) for ends in itertools.pairwise([0, *np.cumsum(x).tolist()])] for x in leading
     ]
@@ -88,7 +90,8 @@ def generated(
             layer[shared] = DataNode(shared, source)
             _first_sources.setdefault(name, source)
         for index in np.ndindex(*map(len, axes)):
-            ranges, key = [x[k] for x, k in zip(axes, index, strict=True)], (name, *index, *patch)
+            ranges = [x[k] for x, k in zip(axes, index, strict=True)]
+            key = (name, *index, *patch)
             shape = (*map(len, ranges), *(x[k] for x, k in zip(space, patch, strict=True)))
             if source is None:
                 layer[key] = Task(key, partial(np.full, shape, np.nan, np.float32))

@@ -114,7 +114,8 @@ class _Source:
     """One file's values, as dask slices them."""
 
     def __init__(self, values: Any, reader: Any) -> None:
-        self._values, self._reader = values, reader
+        self._values = values
+        self._reader = reader
 
     def __getitem__(self, key: Any) -> Array:
         values = np.asarray(self._values[key])

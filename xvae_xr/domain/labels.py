@@ -54,7 +54,8 @@ def described(data: xr.DataArray, long_name: str, units: str, **attrs: Any) -> x
     data = data.copy(deep=False)
     if not involves_temperature(units):
         attrs.pop("units_metadata", None)
-    data.attrs, data.encoding = {"long_name": long_name, "units": units, **attrs}, {}
+    data.attrs = {"long_name": long_name, "units": units, **attrs}
+    data.encoding = {}
     return data
 
 

@@ -51,13 +51,15 @@ def far_from_the_rest(values: Array, suspects: list[float], least_gap: float | N
     if not held.any():
         return held
     rest = np.where(held, np.nan, values)
-    low, high = np.fmin.reduce(rest), np.fmax.reduce(rest)
+    low = np.fmin.reduce(rest)
+    high = np.fmax.reduce(rest)
     few = np.isfinite(rest).sum(axis=0) < _ENOUGH
     enough = np.isfinite(rest).sum() >= _ENOUGH / 2
     low[few], high[few] = (
         (np.fmin.reduce(low), np.fmax.reduce(high)) if enough else (np.nan, np.nan)
     )
-    found, width = np.zeros(values.shape, bool), high - low
+    found = np.zeros(values.shape, bool)
+    width = high - low
     for value in suspects:
         gap = np.maximum(low - value, value - high)
         if least_gap is not None:

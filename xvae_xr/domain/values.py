@@ -36,7 +36,8 @@ class Screen:
         cls, data: xr.DataArray, time: str | None, valid: tuple[float, float] | None, huge: float
     ) -> xr.DataArray:
         """`data` screened: lazily if it is in dask, and else now."""
-        thermal, anomaly = units.is_thermal(data), units.is_anomaly(data)
+        thermal = units.is_thermal(data)
+        anomaly = units.is_anomaly(data)
         traits = str(data.attrs.get("units", "")), thermal, anomaly, units.is_sea(data)
         axis, labels = (
             (None, np.empty(0)) if time is None else (data.dims.index(time), data[time].values)
@@ -121,7 +122,8 @@ class Screen:
             np.nanmedian(np.abs(level)) < _NEAR_ZERO and max(np.abs(steps.ends)) < 50
         ):
             return False
-        low, high = -np.inf, np.inf
+        low = -np.inf
+        high = np.inf
         if units.temperature_scale(self.units):
             low, high = units.convert(np.array(_SEA if self.sea else _AIR), "degC", self.units)
         if steps.ends[0] >= low and steps.ends[1] <= high:
@@ -153,8 +155,10 @@ class _Steps:
         self._hold(values)
 
     def _hold(self, values: Array) -> None:
-        self.values, rest = values, tuple(range(1, values.ndim))
-        self.low, self.high = np.fmin.reduce(values, axis=rest), np.fmax.reduce(values, axis=rest)
+        self.values = values
+        rest = tuple(range(1, values.ndim))
+        self.low = np.fmin.reduce(values, axis=rest)
+        self.high = np.fmax.reduce(values, axis=rest)
         self.ends = float(np.fmin.reduce(self.low)), float(np.fmax.reduce(self.high))
 
     @property

@@ -17,16 +17,21 @@ def decays_of(lengths: Array) -> Array:
 
 def recursion(decays: Array, turn: float) -> tuple[Array, Array]:
     """Give the matrix that moves the sums on by a step, and what they each add of the series."""
-    kept, entry = np.diag(decays), np.ones(len(decays))
+    kept = np.diag(decays)
+    entry = np.ones(len(decays))
     if turn:
-        cos, sin = np.cos(turn), np.sin(turn)
-        kept[-2:, -2:], entry[-1] = decays[-1] * np.array([[cos, -sin], [sin, cos]]), 0
+        cos = np.cos(turn)
+        sin = np.sin(turn)
+        kept[-2:, -2:] = decays[-1] * np.array([[cos, -sin], [sin, cos]])
+        entry[-1] = 0
     return kept, entry
 
 
 def averages(series: Array, decays: Array, turn: float) -> Array:
     """Give the (step, run, average × series) means before each step, passing over short gaps."""
-    missing, known, found = np.isnan(series), np.nan_to_num(series), []
+    missing = np.isnan(series)
+    known = np.nan_to_num(series)
+    found = []
     for number, decay in enumerate(decays):
         part = number - len(decays) + 2 if turn else -1
         pole = decay * np.exp(1j * turn) if part >= 0 else decay

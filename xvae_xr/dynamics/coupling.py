@@ -42,7 +42,8 @@ class Coupling:
         before, share = np.divmod(np.arange(self.period) * seasons / self.period, 1)
         early, late = (self.innovations[(before.astype(int) + k) % seasons] for k in (0, 1))
         direct = np.linalg.cholesky(early + share[:, None, None] * (late - early))
-        readout, entry = self._readout(), self._entry()
+        readout = self._readout()
+        entry = self._entry()
         return System.stationary(self.transition(), entry @ direct, readout, direct)
 
     @cached_property
@@ -52,7 +53,8 @@ class Coupling:
         A single step then has the law of the dependence stage. Of all such whitenings, this one
         changes the field least (Kessy, Lewin and Strimmer 2018).
         """
-        system, count = self.observed, self.patterns
+        system = self.observed
+        count = self.patterns
         variance = system.variances()
         whitening = np.eye(len(self.coefficients)) / np.sqrt(variance.diagonal(0, 1, 2))[:, None]
         sizes = self.shares / self.shares.max()
@@ -75,5 +77,6 @@ class Coupling:
 
 def waves(seasons: Array, period: int) -> Array:
     """Give 1, cos and sin of the year along a last axis; the two are zero if there is no season."""
-    angle, seasonal = 2 * np.pi * seasons / period, period > 1
+    angle = 2 * np.pi * seasons / period
+    seasonal = period > 1
     return np.stack([np.ones_like(angle), seasonal * np.cos(angle), np.sin(angle)], axis=-1)

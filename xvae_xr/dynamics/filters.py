@@ -36,14 +36,18 @@ class Filters:
     @classmethod
     def of(cls, weights: Array, clock: Clock) -> "Filters":
         """The steady Kalman filters of (season, band, part) shares of the variance."""
-        decays, used = _decays(clock), np.abs(weights).sum(axis=(0, 1)) > 0
-        turn, used = clock.turn * used[-2], used | (decays == 0)
+        decays = _decays(clock)
+        used = np.abs(weights).sum(axis=(0, 1)) > 0
+        turn = clock.turn * used[-2]
+        used = used | (decays == 0)
         used[-1] |= bool(turn)
-        lag_one, decays = (weights @ _lag_one(clock))[..., used], decays[used]
+        lag_one = (weights @ _lag_one(clock))[..., used]
+        decays = decays[used]
         kept, entry = recursion(decays, turn)
         # Faurre's Riccati equation, by doubling (Anderson 1978), for all the filters at once.
         closed = kept - entry[:, None] * lag_one[..., None, :]
-        gain, covariance = -np.outer(entry, entry), lag_one[..., None] * lag_one[..., None, :]
+        gain = -np.outer(entry, entry)
+        covariance = lag_one[..., None] * lag_one[..., None, :]
         for _ in range(_DOUBLINGS):
             inverse = np.linalg.inv(np.eye(len(decays)) + gain @ covariance)
             closed, gain, covariance = (
@@ -51,10 +55,8 @@ class Filters:
                 gain + closed @ inverse @ gain @ closed.mT,
                 covariance + closed.mT @ covariance @ inverse @ closed,
             )
-        link, variance = (
-            lag_one - entry @ covariance @ kept,
-            1 - (covariance @ entry @ entry)[..., None],
-        )
+        link = lag_one - entry @ covariance @ kept
+        variance = 1 - (covariance @ entry @ entry)[..., None]
         return cls(decays, np.concatenate([link, variance], axis=-1) / np.sqrt(variance), turn)
 
     @cached_property
@@ -71,12 +73,15 @@ class Filters:
 
     def at(self, phases: Array) -> tuple[Array, Array]:
         """h as (band, step, part) and σ as (band, step), at these shares of the year."""
-        place, seasons = phases * len(self.terms) - 0.5, len(self.terms)
-        before, share = np.floor(place).astype(int), (place % 1)[:, None, None]
+        place = phases * len(self.terms) - 0.5
+        seasons = len(self.terms)
+        before = np.floor(place).astype(int)
+        share = (place % 1)[:, None, None]
         terms = (
             self.terms[before % seasons] * (1 - share) + self.terms[(before + 1) % seasons] * share
         )
-        h, spread = terms[..., :-1].swapaxes(0, 1), terms[..., -1].T
+        h = terms[..., :-1].swapaxes(0, 1)
+        spread = terms[..., -1].T
         size = np.sqrt(spread**2 + np.sum(h @ self.covariance * h, axis=-1))
         return h / size[..., None], spread / size
 
@@ -118,11 +123,14 @@ class Filters:
 
 def lagged_sums(values: Array, lags: Array) -> tuple[Array, ...]:
     """Over the pairs in (step, series) values, by (lag, first step): Σ xy, Σ x², Σ y² and Σ 1."""
-    present, known = np.isfinite(values).astype(values.dtype), np.nan_to_num(values)
-    squares, sums = known**2, np.zeros((4, len(lags), len(values)))
+    present = np.isfinite(values).astype(values.dtype)
+    known = np.nan_to_num(values)
+    squares = known**2
+    sums = np.zeros((4, len(lags), len(values)))
     terms = [(known, known), (squares, present), (present, squares), (present, present)]
     if present.all():
-        power, ones = squares.sum(axis=1, keepdims=True), present[:, :1]
+        power = squares.sum(axis=1, keepdims=True)
+        ones = present[:, :1]
         terms[1:] = (power, ones), (ones, power), (ones * values.shape[1], ones)
     for total, (x, y) in zip(sums, terms, strict=True):
         for row, lag in zip(total, lags[lags < len(values)], strict=False):
@@ -133,7 +141,8 @@ def lagged_sums(values: Array, lags: Array) -> tuple[Array, ...]:
 def fit_weights(correlation: Array, pairs: Array, lags: Array, clock: Clock) -> Array:
     """The shares of the variance that best give this autocorrelation, at short lags above all."""
     weights = np.sqrt(np.diff(lags, prepend=0) * pairs / max(pairs.max(), 1)) / lags
-    mixes, decays = _mixes(clock), _decays(clock)
+    mixes = _mixes(clock)
+    decays = _decays(clock)
     shapes = np.where(decays > 0, decays, 0.5) * decays ** (lags[:, None] - 1)
     shapes[:, -2] *= np.cos(clock.turn * lags)
     shapes = shapes @ mixes.T

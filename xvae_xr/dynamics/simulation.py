@@ -31,7 +31,9 @@ class Normals:
         where: str,
     ) -> None:
         self._filtered = FilteredNormals(filters, sizes, clock.scales.span, where)
-        self._coupling, self._clock, self._device = coupling, clock, choose_device(where)
+        self._coupling = coupling
+        self._clock = clock
+        self._device = choose_device(where)
         if coupling is not None:
             own = coupling.driving
             self._of_state, self._of_shocks = (
@@ -51,9 +53,11 @@ class Normals:
         return self._filtered.start(members, streams), coupled, None
 
     def run(self, state: State, span: int, streams: Streams, *, normals: bool = True) -> Drawn:
-        (filtered, coupled, previous), series = state, None
+        filtered, coupled, previous = state
+        series = None
         if coupled is not None:
-            count, rows = self._of_shocks.shape[2], []
+            count = self._of_shocks.shape[2]
+            rows = []
             shape = self._clock.scales.span, count, coupled.shape[1]
             shocks = streams.shared(coupled.new_empty(shape))
             for season, own in zip(self._seasons(span), shocks, strict=True):
@@ -80,15 +84,16 @@ class FilteredNormals:
 
     def __init__(self, filters: Filters, sizes: list[int], span: int, where: str) -> None:
         device = choose_device(where)
-        self._filters, self._sizes, self._span = filters, sizes, span
-        age, (powers, left) = (
-            np.arange(span)[:, None] - np.arange(span) - 1,
-            filters.moved(np.arange(span + 1)),
-        )
+        self._filters = filters
+        self._sizes = sizes
+        self._span = span
+        age = np.arange(span)[:, None] - np.arange(span) - 1
+        powers, left = filters.moved(np.arange(span + 1))
         self._of_state = powers[:span]
         self._of_innovations = np.where(age[..., None] >= 0, left[np.maximum(age, 0)], 0)
         self._rotation, moves = np.linalg.qr(left[:span][::-1], "complete")
-        self._moving, self._kept = min(span, len(filters.decay)), _placed(powers[span], device)
+        self._moving = min(span, len(filters.decay))
+        self._kept = _placed(powers[span], device)
         self._move = _placed(moves[: self._moving].T, device)
         self._last: tuple[bytes, list[tuple[Tensor, Tensor]]] | None = None
         self._root = _placed(_root(filters.covariance), device)
@@ -102,7 +107,8 @@ class FilteredNormals:
     def run(
         self, state: Tensor, phases: Array | None, streams: Streams
     ) -> tuple[Tensor, Tensor | None]:
-        members, before = state.shape[2], state.flatten(1)
+        members = state.shape[2]
+        before = state.flatten(1)
         innovations = state.new_empty(
             self._moving if phases is None else self._span, before.shape[1]
         )
@@ -125,7 +131,8 @@ class FilteredNormals:
 
     def _matrices(self, phases: Array) -> list[tuple[Tensor, Tensor]]:
         """For each band, what the states and the innovations add to a span's values."""
-        key, last = phases.tobytes() * (len(self._filters.terms) > 1), self._last
+        key = phases.tobytes() * (len(self._filters.terms) > 1)
+        last = self._last
         if last is None or last[0] != key:
             h, spread = self._filters.at(phases)
             innovations = np.einsum("btp,tsp->bts", h, self._of_innovations)

@@ -60,7 +60,9 @@ class System:
 
     def lagged(self, lags: Array) -> Array:
         """Give the (lag, season, later series, series) covariance, from each of `some_seasons`."""
-        count, seasons, kept = len(self.transition), self.some_seasons, set(lags.tolist())
+        count = len(self.transition)
+        seasons = self.some_seasons
+        kept = set(lags.tolist())
         state = np.array([x for k, x in enumerate(self.covariances()) if k in seasons])
         link = self.transition[seasons] @ state @ self.readout[seasons].mT
         link += self.shock[seasons] @ self.direct[seasons].mT
@@ -115,12 +117,17 @@ class Smoother:
             dict(zip((x - first).tolist(), range(len(x)), strict=True))
             for x in (steps, pushed, self._inside)
         ]
-        seasons, self._steps = clock.seasons(numbers), []
-        covariance, self.series = system.covariance(seasons[0]), system.readout.shape[1]
+        seasons = clock.seasons(numbers)
+        self._steps = []
+        covariance = system.covariance(seasons[0])
+        self.series = system.readout.shape[1]
         for place, season in enumerate(seasons):
-            a, b = system.transition[season], system.shock[season]
-            c, d = system.readout[season], system.direct[season]
-            variance, link = c @ covariance @ c.T + d @ d.T, a @ covariance @ c.T + b @ d.T
+            a = system.transition[season]
+            b = system.shock[season]
+            c = system.readout[season]
+            d = system.direct[season]
+            variance = c @ covariance @ c.T + d @ d.T
+            link = a @ covariance @ c.T + b @ d.T
             precision = np.zeros_like(variance)
             if (row := self._rows[0].get(place)) is not None:
                 own = np.ix_(seen[row], seen[row])
@@ -135,12 +142,15 @@ class Smoother:
         like = weights if values is None else values
         assert like is not None
         steps = self._steps if like.dtype == float else self._single
-        (of_value, of_weight, of_result), shape = self._rows, like.shape[1:]
+        of_value, of_weight, of_result = self._rows
+        shape = like.shape[1:]
         first = min(of_result, default=len(steps))
-        inside, kept = np.zeros((len(of_result), *shape), like.dtype), {}
+        inside = np.zeros((len(of_result), *shape), like.dtype)
+        kept = {}
         state = np.zeros((len(steps[0].transition), shape[1]), like.dtype)
         for place, step in enumerate(steps):
-            expected, push = step.readout @ state, None
+            expected = step.readout @ state
+            push = None
             if place in of_result:
                 inside[of_result[place]] = expected
             if weights is not None and place in of_weight:
@@ -188,7 +198,9 @@ def single(matrix: Array) -> Array:
 
 def _ahead(system: System, clock: Clock, first: int, wanted: Array) -> dict[int, Array]:
     """Give, for each wanted step from `first` on, the matrix that forecasts it from that state."""
-    found, kept, moved = {}, set(wanted.tolist()), np.eye(system.transition.shape[1])
+    found = {}
+    kept = set(wanted.tolist())
+    moved = np.eye(system.transition.shape[1])
     for number in range(first, int(wanted.max()) + 1):
         season = clock.seasons(number)
         if number in kept:

@@ -46,7 +46,8 @@ def compact_dependence(fitted: Fitted, record: Record) -> Fitted:
 
 def _round(values: Array, bits: int) -> Array:
     """Keep so many of the 23 bits of each float32's fraction, in place."""
-    unit, words = np.uint32(1 << (23 - bits)), values.view(np.uint32)
+    unit = np.uint32(1 << (23 - bits))
+    words = values.view(np.uint32)
     words += unit // 2
     words &= ~(unit - 1)
     return values

@@ -38,7 +38,8 @@ def hindcast(
     progress: bool,
 ) -> xr.Dataset:
     """See `XvaeAccessor.hindcast`."""
-    timeline, n = field.timeline, checks.whole("n", n, 20, 10**6)
+    timeline = field.timeline
+    n = checks.whole("n", n, 20, 10**6)
     if (
         timeline.pooled
         or options.get("replicates")
@@ -48,7 +49,8 @@ def hindcast(
             f"a hindcast needs one run of dated steps, and takes no `replicates`; "
             f"the field has {timeline.describe()}"
         )
-    year, horizon = months_of(timeline) // 12, checks.whole("horizon", horizon, 1)
+    year = months_of(timeline) // 12
+    horizon = checks.whole("horizon", horizon, 1)
     origins = range(
         year.min() + checks.whole("first", first, 3),
         year.max() + (horizon == 1),
@@ -58,7 +60,9 @@ def hindcast(
         raise ValueError(
             f"{timeline.describe()} leave too few years after the first {first}; lower `first`"
         )
-    outcomes, skill, other = [], [], options.get("reference")
+    outcomes = []
+    skill = []
+    other = options.get("reference")
     other = None if other is None else near_the_sites(other, field)
     for origin in tqdm(origins, "Hindcast", unit="fit", disable=not progress):
         if other is not None:  # its later years would give the answer away
@@ -69,11 +73,10 @@ def hindcast(
         later = field.data.isel({timeline.name: (year >= origin) & (year < origin + horizon)})
         outcomes.append(_judged(model, replace(field, data=later), n, seed))
         skill.append(outlook_skill.sums(model._model, field, origin, origin + horizon))
-    (ranks, errors), source = np.concatenate(outcomes, axis=-1), axis("source", list(_METHODS))
-    share, centres = (
-        ranks / n,
-        axis("rank", (np.arange(_BINS) + 0.5) / _BINS, long_name="rank of the observation"),
-    )
+    ranks, errors = np.concatenate(outcomes, axis=-1)
+    source = axis("source", list(_METHODS))
+    share = ranks / n
+    centres = axis("rank", (np.arange(_BINS) + 0.5) / _BINS, long_name="rank of the observation")
     # Each rank is spread over the bins that it overlaps, so an honest ensemble is flat.
     below = [np.r_[0, np.bincount(x.astype(int), minlength=n + 1).cumsum()] / len(x) for x in ranks]
     heights = [
@@ -105,13 +108,16 @@ def hindcast(
 def _judged(model: Emulator, later: Field, n: int, seed: int) -> Array:
     """Each value's count of members below it, and its CRPS: (2, source, value)."""
     record = model._record
-    truth, found = record.observe(later, {}, "the later years"), []
+    truth = record.observe(later, {}, "the later years")
+    found = []
     if record.kind.daily:  # days so near each other say little more than a few of each month
         truth = truth.take(sampled_days(truth.timeline, len(record.sites)))
     batch = max(1, _VALUES_AT_ONCE // (n * record.sites.grid.size))
     for start in range(0, len(truth.timeline), batch):
         part = truth.take(slice(start, start + batch))
-        known, scored, sign = np.isfinite(part.raw), [], record.support.sign
+        known = np.isfinite(part.raw)
+        scored = []
+        sign = record.support.sign
         values = sign * record.support.restored(part.raw[known]).astype(np.float32)
         # A value at a bound ties with members, and takes a rank among them at random.
         share = np.random.default_rng([seed, start]).random(len(values))

@@ -32,28 +32,36 @@ def sums(model: Model, field: Field, origin: int, end: int) -> Array:
     The result is (sum, forecast, lead, starting month), for Σ fo, Σ f², Σ o² and Σ 1 of the
     forecast and the observed anomalies.
     """
-    clock, leads = model.clock, leads_of(model.clock)
+    clock = model.clock
+    leads = leads_of(model.clock)
     sites = even_sample(model.record.sites.points, _MOST_SITES)
-    record, year = model.record.at(sites), months_of(field.timeline) // 12
+    record = model.record.at(sites)
+    year = months_of(field.timeline) // 12
     rows = (year < end) & (year >= (-np.inf if clock.months else origin - _DAILY_YEARS))
     seen = record.observe(replace(field, data=field.data.isel({field.timeline.name: rows})), {})
-    conditions, numbers = record.conditions(seen.timeline, {}), clock.number(seen.timeline)
-    laws, predictors = model.margins.take(sites).draw(None), record.predictors(conditions)
+    conditions = record.conditions(seen.timeline, {})
+    numbers = clock.number(seen.timeline)
+    laws = model.margins.take(sites).draw(None)
+    predictors = record.predictors(conditions)
 
     def values(scores: Array, own: Array) -> Array:
         scores = from_normal(scores, record.scale)
         found = laws(predictors.take(own)).values(scores[:, None].astype(np.float32))
         return record.support.outward(found[:, 0])
 
-    observed, every = record.predictand(seen, conditions), np.arange(len(numbers))
+    observed = record.predictand(seen, conditions)
+    every = np.arange(len(numbers))
     scores = record.support.normal_scores(laws(predictors), observed[:, None].astype(np.float32))[
         :, 0
     ]
-    scores, median = scores.clip(-LARGEST_SCORE, LARGEST_SCORE), values(0 * observed, every)
-    anomaly, months = record.support.restored(observed) - median, months_of(seen.timeline)
+    scores = scores.clip(-LARGEST_SCORE, LARGEST_SCORE)
+    median = values(0 * observed, every)
+    anomaly = record.support.restored(observed) - median
+    months = months_of(seen.timeline)
     fitted = months // 12 < origin
     early = clock.evenly(seen.timeline, anomaly)[: np.ptp(numbers[fitted]) + 1]
-    damping, dependence = [_damping(early, x) for x in leads], model.dependence(0).at(sites)
+    damping = [_damping(early, x) for x in leads]
+    dependence = model.dependence(0).at(sites)
 
     starts = every[np.r_[np.diff(months) > 0, False] & (every >= every[fitted].max())]
     found = np.zeros((4, 2, len(leads), 12))
@@ -100,15 +108,19 @@ def _expected(
     model: Model, dependence: Dependence, scores: Array, numbers: Array, starts: Array
 ) -> Array:
     """Give the (lead, start, site) scores from starts in one season, as the columns of one pass."""
-    clock, record, sites = model.clock, model.record, scores.shape[1]
+    clock = model.clock
+    record = model.record
+    sites = scores.shape[1]
     back = np.arange(1 - clock.scales.history, 1)
     wanted = starts + back[:, None]
     rows = np.searchsorted(numbers, wanted)
     fields = np.where((numbers[rows] == wanted)[..., None], scores[rows], np.nan).swapaxes(1, 2)
-    steps, places = np.repeat(wanted[:, 0], sites), np.tile(np.arange(sites), len(back))
+    steps = np.repeat(wanted[:, 0], sites)
+    places = np.tile(np.arange(sites), len(back))
 
     back = np.arange(1 - clock.scales.index_history, 1)
-    wanted, names = starts + back[:, None], record.index_names
+    wanted = starts + back[:, None]
+    names = record.index_names
     indices = model.index_scores(np.arange(wanted.min(), wanted.max() + 1))[wanted - wanted.min()]
     series = np.tile(np.arange(len(names)), len(back)) + model.dynamics.coupled
 
@@ -121,7 +133,8 @@ def _expected(
 
 def _damping(anomaly: Array, lead: int) -> Array:
     """Regress each site's (step, 1, site) anomaly on that so many steps before."""
-    early, late = anomaly[:-lead, 0], anomaly[lead:, 0]
+    early = anomaly[:-lead, 0]
+    late = anomaly[lead:, 0]
     product = early * late
     power = np.where(np.isnan(product), 0, early**2).sum(axis=0)
     return np.asarray(np.nansum(product, axis=0) / (power + 1e-12))

@@ -48,7 +48,8 @@ class Training(NamedTuple):
         """In the grid's space, and with defaults filled in."""
         checks.one_of("noise", self.noise, ("auto", "white", "correlated"))
         checks.one_of("preset", self.preset, (None, "paper"))
-        paper, radius = self.preset == "paper", self.radius
+        paper = self.preset == "paper"
+        radius = self.radius
         steps = checks.whole("max_steps", 2000 if self.max_steps is None else self.max_steps, 1)
         return fitting.Options(
             knots=given_knots(grid, self.knots),
@@ -66,14 +67,16 @@ def fit(
     device: str, progress: bool, checkpoint: FilePath | None,
 ) -> Emulator:  # fmt: skip
     """See `XvaeAccessor.fit`. Several variables are fitted one by one, and then joined."""
-    plans, found = variables.planned(source, variable, wanted), []
+    plans = variables.planned(source, variable, wanted)
+    found = []
     pairs = stated_pairs(order, [field.data.name for field, _ in plans])
     for number, (field, own) in enumerate(plans):
         if number and checkpoint is not None:
             checkpoint = Path(checkpoint).with_name(f"{Path(checkpoint).name}.next")
         with variables.naming(field, several=len(plans) > 1):
             found.append(_fit_one(field, own, training, device, progress, checkpoint))
-    alone, days = [x[0] for x in found], [x[1] for x in found]
+    alone = [x[0] for x in found]
+    days = [x[1] for x in found]
     return Emulator._of(
         JointModel.fit(alone, days, pairs) if isinstance(variable, list | tuple) else alone[0]
     )
@@ -88,7 +91,8 @@ def _fit_one(
     checkpoint: FilePath | None,
 ) -> tuple[Model, Array | None]:
     """Fit one variable. A daily one also gives the scores of its days, which no model keeps."""
-    options, chosen = training.checked(field.grid), choose_device(device)
+    options = training.checked(field.grid)
+    chosen = choose_device(device)
     preparation = settle(field, wanted, paper=options.schedule.paper)
 
     # 1. The margins, unless a checkpoint has them.
@@ -135,8 +139,10 @@ def _problem(record: Record, options: fitting.Options) -> fitting.Problem:
             f"preset='paper' trains on all replicates at once and takes at most "
             f"{_MOST_PAPER_VALUES:,} values. Use the default, or select a region."
         )
-    fields, covariates = record.training_input(), record.covariates.standardise()
-    sphere, own_scale = sites.grid.names.geographic, record.kind.own_scale
+    fields = record.training_input()
+    covariates = record.covariates.standardise()
+    sphere = sites.grid.names.geographic
+    own_scale = record.kind.own_scale
     normal = as_normal(fields, "gumbel") if record.sitewise_events else normal_scores(record)
     scores = _scores(np.arange(len(sites)), normal.astype(np.float32, copy=False), record.timeline)
     days = None

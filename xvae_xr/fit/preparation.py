@@ -44,11 +44,9 @@ MOST_VALUES = 500_000_000  # such cells × monthly maxima or replicates
 
 def settle(field: Field, wanted: Preparation, *, paper: bool) -> Preparation:
     """The options with each "auto" decided, and the `paper`'s preset applied."""
-    kind, covariates, harmonics = (
-        choose_kind(field, wanted.kind),
-        wanted.covariates,
-        wanted.harmonics,
-    )
+    kind = choose_kind(field, wanted.kind)
+    covariates = wanted.covariates
+    harmonics = wanted.harmonics
     if isinstance(covariates, str):
         checks.one_of("covariates", covariates, ("auto", "time"))
         if covariates == "auto":
@@ -103,7 +101,9 @@ def _given_series(options: Preparation, *, time: bool = False) -> dict[str, Any]
 
 def _checked_indices(field: Field, options: Preparation) -> dict[str, Any]:
     """Name the indices, and refuse them where there are no paths for them to join."""
-    given, steps, kind = options.indices, field.timeline, KINDS[options.kind]
+    given = options.indices
+    steps = field.timeline
+    kind = KINDS[options.kind]
     if isinstance(given, xr.DataArray | pd.Series):
         given = {str(given.name or "index"): given}
     if not isinstance(given, Mapping | pd.DataFrame) or not len(given):
@@ -115,7 +115,8 @@ def _checked_indices(field: Field, options: Preparation) -> dict[str, Any]:
             "`indices` join the dynamics, which need days, months or years with their dates, and "
             f"the field has {steps.describe()}. For several runs, name them as `replicates`."
         )
-    named, others = as_mapping(given, "indices"), _given_series(replace(options, indices=None))
+    named = as_mapping(given, "indices")
+    others = _given_series(replace(options, indices=None))
     taken = {TIME, *(name for what, x in others.items() for name in as_mapping(x, what))}
     if twice := sorted(taken & set(named)):
         raise ValueError(
@@ -129,7 +130,8 @@ def _checked_indices(field: Field, options: Preparation) -> dict[str, Any]:
 
 def _checked_replicates(field: Field, options: Preparation) -> Preparation:
     """Line each covariate that differs between the runs up with the field's runs."""
-    dim, data = options.replicates, field.data
+    dim = options.replicates
+    data = field.data
     if dim in data.coords and not data[dim].ndim:  # a single run, which is no dimension any more
         data = data.expand_dims(str(dim))
     if dim not in data.dims or dim in (field.time, *field.grid.dims) or field.timeline.pooled:
@@ -182,7 +184,8 @@ def prepare(field: Field, options: Preparation, seed: int, show: bool) -> Record
         except ValueError as error:
             raise ValueError(f"in `reference`: {error}") from error
         evidence = joined(record, evidence, longer, theirs, placed=on_one_map(field, other))
-        steps, count = longer.timeline, len(longer.sites)
+        steps = longer.timeline
+        count = len(longer.sites)
         words = f"{count} site{'s' * (count > 1)} from {steps.text(0)[:4]} to {steps.text(-1)[:4]}"
         for caution in cautions.of_the_margins(fit_predictive(longer, theirs)):
             warn(f"in `reference`, {caution}")
@@ -201,7 +204,8 @@ def prepare(field: Field, options: Preparation, seed: int, show: bool) -> Record
 
 def _read(field: Field, options: Preparation, show: bool) -> tuple[Record, Evidence, Array | None]:
     """Read the field and fit its sitewise margins. Days give their followed sites' values too."""
-    kind, runs = KINDS[options.kind], None
+    kind = KINDS[options.kind]
+    runs = None
     field = kind.arranged(field)
     screen = partial(Field.screened, huge=np.inf if kind.own_scale else HUGE)
     whole = field
@@ -232,7 +236,8 @@ def _read(field: Field, options: Preparation, show: bool) -> tuple[Record, Evide
         warn_if_units_change(
             support.sign * np.fmax.reduce(seen.raw, axis=1), seen.timeline.labels.values
         )
-    name, history = str(field.data.name or "field"), str(field.data.attrs.get("history", ""))
+    name = str(field.data.name or "field")
+    history = str(field.data.attrs.get("history", ""))
     covariates = Covariates.of(options.covariates, seen.timeline)
     record = Record(
         kind,
@@ -269,7 +274,8 @@ def _planned_steps(field: Field, options: Preparation) -> Timeline:
     """The steps that the record will have at most, if their number suits a fit."""
     kind = KINDS[options.kind]
     steps: Timeline = kind.plan(field, options)
-    data, cells = field.arranged(field.timeline.name), field.grid.size
+    data = field.arranged(field.timeline.name)
+    cells = field.grid.size
     allowed = min(MOST_CELLS, MOST_VALUES / len(steps))
     if allowed < cells <= _MOST_LAND * allowed:  # a few steps show which are sea
         some = data[np.unique(np.linspace(0, len(data) - 1, 4).astype(int))]

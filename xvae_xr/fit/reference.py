@@ -36,14 +36,16 @@ def near_the_sites(reference: Data, field: Field) -> Field:
             f"`reference` has {other.grid.size} places, and the field is not on their map. "
             "Place it with assign_coords(lat=..., lon=...), or select one of the places."
         )
-    data, grid = other.arranged(other.timeline.name), other.grid
+    data = other.arranged(other.timeline.name)
+    grid = other.grid
     if grid.size > _WHOLE:
         some = data[np.unique(np.linspace(0, len(data) - 1, 12).astype(int))]
         live = some.notnull().any(other.timeline.name).compute(scheduler="synchronous")
         cells = np.intersect1d(np.flatnonzero(live.values), grid.placed)
         if not len(cells):
             raise ValueError("`reference` holds no data")
-        tree, count = KDTree(field.grid.embed(grid.xy[cells])), min(NEIGHBOURS, len(cells))
+        tree = KDTree(field.grid.embed(grid.xy[cells]))
+        count = min(NEIGHBOURS, len(cells))
         near = np.unique(tree.query(field.grid.points[field.grid.placed], count)[1])
         places = zip(grid.dims, np.unravel_index(cells[near], grid.shape), strict=True)
         data = data.isel({dim: xr.Variable("<site>", x) for dim, x in places})

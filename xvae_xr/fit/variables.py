@@ -28,7 +28,8 @@ def planned(source: Data, variable: Any, wanted: Preparation) -> list[tuple[Fiel
     if not names or len(set(names)) < len(names):
         raise ValueError(f"`variable` must name each variable once; got {variable!r}")
     fields = [Field.of(source, name) for name in names]
-    names, plans = [x.data.name for x in fields], []
+    names = [x.data.name for x in fields]
+    plans = []
     for what in _OWN:
         if isinstance(own := getattr(wanted, what), Mapping) and not set(own) <= set(names):
             raise ValueError(f"`{what}` names {list(own)}, but the variables are {names}")
@@ -57,7 +58,8 @@ def naming(field: Field, *, several: bool) -> Iterator[None]:
 
 
 def _check_together(fields: list[Field], wanted: Preparation) -> None:
-    first, names = fields[0], [x.data.name for x in fields]
+    first = fields[0]
+    names = [x.data.name for x in fields]
     for field in fields[1:]:
         same = field.time == first.time and field.grid.dims == first.grid.dims
         if not (same and np.array_equal(field.grid.xy, first.grid.xy, equal_nan=True)):

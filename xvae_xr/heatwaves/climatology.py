@@ -15,8 +15,11 @@ from xvae_xr.domain.time.days import LEAP_DAY, YEAR, day_of_year, rows_between
 from xvae_xr.heatwaves.daily import Daily
 
 DAY = "dayofyear"
-_AMPLE_YEARS, _THIN_DAYS = 20, 30
-_BYTES_A_TASK, _CELLS_AT_ONCE, _DAYS_AT_ONCE = 2**24, 16, 256
+_AMPLE_YEARS = 20
+_THIN_DAYS = 30
+_BYTES_A_TASK = 2**24
+_CELLS_AT_ONCE = 16
+_DAYS_AT_ONCE = 256
 
 
 def climatology(
@@ -51,7 +54,8 @@ def climatology(
         chunks=((2 * YEAR + 1,), *values.chunks[1:]),
         meta=values._meta,
     )
-    title, units = field.title, field.units
+    title = field.title
+    units = field.units
     variables = {
         "seasonal": (found[:YEAR], f"seasonal mean of {title}", units),
         "threshold": (found[YEAR:-1], f"percentile {percentile:g} of {title}", units),
@@ -86,14 +90,17 @@ def _normals(
 ) -> Array:
     """The seasonal mean, the threshold and the warmest month's mean, one after another."""
     flat = values.reshape(len(values), -1)
-    cells, result = live_columns(flat), np.full((2 * YEAR + 1, flat.shape[1]), np.nan, flat.dtype)
+    cells = live_columns(flat)
+    result = np.full((2 * YEAR + 1, flat.shape[1]), np.nan, flat.dtype)
     series = np.full((len(cells), len(flat) + 1), np.nan, flat.dtype)
     for first in range(0, len(flat), _DAYS_AT_ONCE):  # turned within the cache
         days = slice(first, min(first + _DAYS_AT_ONCE, len(flat)))
         series[:, days] = flat[days].take(cells, axis=1).T
-    raw, full = np.empty((2, len(cells), YEAR)), (pools < len(flat)).sum(axis=1)
+    raw = np.empty((2, len(cells), YEAR))
+    full = (pools < len(flat)).sum(axis=1)
     monthly = np.full((len(cells), 12), np.nan)
-    thin, starts = 0, np.flatnonzero(np.diff(months, prepend=-1))
+    thin = 0
+    starts = np.flatnonzero(np.diff(months, prepend=-1))
 
     def in_months(days: Array) -> Array:
         sums = np.add.reduceat(days, starts, axis=1, dtype=float)
@@ -127,16 +134,20 @@ def _normals(
 
 def _mean_and_percentile(pooled: Array, count: Array, percentile: float) -> tuple[Array, Array]:
     """Measure the last axis, of which `count` values are not NaN. It is overwritten."""
-    width, rank = pooled.shape[-1], np.maximum(count - 1, 0) * percentile / 100
-    found, whole = np.empty((3, *count.shape)), count == width
+    width = pooled.shape[-1]
+    rank = np.maximum(count - 1, 0) * percentile / 100
+    found = np.empty((3, *count.shape))
+    whole = count == width
     if whole.mean() > 0.5:  # whole pools share their rank, so one partition serves them all
         own = (width - 1) * percentile / 100
         pooled.partition(math.ceil(own))
-        found[0], found[2] = pooled.sum(axis=-1), pooled[..., math.ceil(own)]
+        found[0] = pooled.sum(axis=-1)
+        found[2] = pooled[..., math.ceil(own)]
         found[1] = pooled[..., : math.floor(own) + 1].max(axis=-1)
     else:
         whole[:] = False
-    rest, rows = pooled[~whole], np.arange(np.count_nonzero(~whole))
+    rest = pooled[~whole]
+    rows = np.arange(np.count_nonzero(~whole))
     rest.sort()  # NaN sorts last
     ends = [rest[rows, way(rank[~whole]).astype(int)] for way in (np.floor, np.ceil)]
     np.copyto(rest, 0, where=np.isnan(rest))
@@ -147,7 +158,8 @@ def _mean_and_percentile(pooled: Array, count: Array, percentile: float) -> tupl
 
 def _smoothed(raw: Array, days: int) -> Array:
     """A circular running mean over the days that have values."""
-    known, options = np.isfinite(raw), {"size": days, "axis": -1, "mode": "wrap"}
+    known = np.isfinite(raw)
+    options = {"size": days, "axis": -1, "mode": "wrap"}
     total, share = (
         ndimage.uniform_filter1d(x, **options) for x in (np.where(known, raw, 0), 1.0 * known)
     )

@@ -61,7 +61,8 @@ def _heat_stress(field: Field, mmm: Any) -> tuple[Any, ...]:
         raise ValueError(
             f"degree heating weeks need a temperature, but the field is in {field.units!r}"
         )
-    daily, mmm = Daily.of(field), mmm.get("mmm", mmm) if isinstance(mmm, xr.Dataset) else mmm
+    daily = Daily.of(field)
+    mmm = mmm.get("mmm", mmm) if isinstance(mmm, xr.Dataset) else mmm
     if not isinstance(mmm, xr.DataArray) and np.ndim(mmm) == 1:
         raise ValueError(f"`mmm` must be a number, or a map as a DataArray; got {mmm!r}")
     if len(daily.days) < _WINDOW:
@@ -81,24 +82,28 @@ def _flagged(result: xr.Dataset) -> xr.Dataset:
 
 def _stress(unit: str, degree: float, values: Array, mmm: Array, block_info: Any = None) -> Array:
     """Give the `_RESULTS`, and the least that the alert can be, for the days after the margin."""
-    own, first_day = values[_WINDOW + _WEEK - 2 :], own_rows(block_info).start - _WEEK + 1
+    own = values[_WINDOW + _WEEK - 2 :]
+    first_day = own_rows(block_info).start - _WEEK + 1
     check_against(own[:: -(-len(own) // 8)], mmm, unit)
     if (np.isnan(mmm[0]) & np.isfinite(own).any(axis=0)).any():
         warn("`mmm` is missing at cells that hold data; their results are NaN")
     hotspot = np.maximum((values - mmm) * degree, 0)
-    missing, hot = np.isnan(hotspot), hotspot >= 1 - _ROUNDING
+    missing = np.isnan(hotspot)
+    hot = hotspot >= 1 - _ROUNDING
     dhw = _running(np.where(hot, hotspot, 0), np.float64) / 7
     land = missing.all(axis=0)
     if (missing[-len(own) :] & ~land).any():
         warn_of_missing_days()
     gaps = _running(missing, np.int32) if (missing & ~land).any() else _WINDOW * land
-    hotspot, hot = hotspot[_WINDOW - 1 :], hot[_WINDOW - 1 :]
+    hotspot = hotspot[_WINDOW - 1 :]
+    hot = hot[_WINDOW - 1 :]
     least = np.where(np.isnan(hotspot), np.nan, hotspot > _ROUNDING).astype(values.dtype)
     least[hot] = 2 + np.searchsorted(_STEPS, dhw[hot] + _ROUNDING)
     dhw[np.broadcast_to(gaps > _MOST_MISSING, dhw.shape)] = np.nan
     dhw[: max(0, _WINDOW - 1 - first_day)] = np.nan
     unknown = hot & np.isnan(dhw)
-    alert, week = np.where(unknown, np.nan, least), np.where(unknown, np.inf, least)
+    alert = np.where(unknown, np.nan, least)
+    week = np.where(unknown, np.inf, least)
     week = reduce(np.fmax, (week[k : k + len(own)] for k in range(_WEEK)))
     week[np.isinf(week)] = np.nan
     results = [x[-len(own) :] for x in (hotspot, dhw, alert, week, least)]

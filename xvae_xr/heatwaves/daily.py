@@ -84,12 +84,14 @@ class Daily:
 
     def with_margins(self, before: int, after: int) -> da.Array:
         """Each chunk with so many more days at its ends, which are NaN beyond the record."""
-        array, rows = self.values, spans(self.values)[0]
+        array = self.values
+        rows = spans(self.values)[0]
         name = f"days-around-{tokenize(array.name, before, after)}"
         layer: dict[Any, Task] = {}
         starts = [span.start for span in rows]
         for index, span in enumerate(rows):
-            low, high = span.start - before, span.stop + after
+            low = span.start - before
+            high = span.stop + after
             near = range(
                 max(0, np.searchsorted(starts, low, "right") - 1), np.searchsorted(starts, high)
             )
@@ -100,7 +102,8 @@ class Daily:
                     key: tuple[Any, ...] = (array.name, k, *place)
                     if k != index:  # a copy of its edge, so that the rest of the chunk can go
                         edge = slice(max(0, low - starts[k]), high - starts[k])
-                        source, key = TaskRef(key), (f"edge-{name}", index, k, *place)
+                        source = TaskRef(key)
+                        key = (f"edge-{name}", index, k, *place)
                         layer[key] = Task(key, partial(_copied, edge), source)
                     parts.append(TaskRef(key))
                 key = (name, index, *place)
@@ -131,7 +134,8 @@ class Daily:
         **options: Any,
     ) -> xr.Dataset:
         """Values with their long names and units, `along` new labels or else the input's days."""
-        data, labels = self.field.data, self.labels.labels if along is None else along
+        data = self.field.data
+        labels = self.labels.labels if along is None else along
         result = xr.Dataset(coords=self.coords | {labels.name: labels.variable})
         order = [labels.name if dim == self.days.name else dim for dim in data.dims]
         for name, (values, title, units) in variables.items():
@@ -160,7 +164,8 @@ def _padded(before: int, after: int, *parts: Array) -> Array:
 
 def _own_means(starts: Array, rows: Array, values: Array, lengths: Array) -> Array:
     """Give the daily means of a site that keeps its own clock."""
-    day, weights = np.searchsorted(starts, rows, "right") - 1, np.minimum(lengths, 1)
+    day = np.searchsorted(starts, rows, "right") - 1
+    weights = np.minimum(lengths, 1)
     total, covered = (np.bincount(day, x, len(starts) - 1) for x in (weights * values, weights))
     return np.asarray(total / np.where(covered > _LEAST_OF_A_DAY, covered, np.nan))
 
@@ -182,7 +187,8 @@ def _means(starts: Array, length: Array, values: Array, block_info: Any = None) 
         result[np.diff(starts) == 1] = values
         return result
     for day, (first, last) in enumerate(itertools.pairwise(starts)):
-        own, weights = values[first - starts[0] : last - starts[0]], length[first:last]
+        own = values[first - starts[0] : last - starts[0]]
+        weights = length[first:last]
         covered = np.tensordot(weights, np.isfinite(own), 1)
         total = np.tensordot(weights, np.nan_to_num(own), 1)
         result[day] = total / np.where(covered > _LEAST_OF_A_DAY, covered, np.nan)

@@ -29,8 +29,10 @@ class Judged(NamedTuple):
     def at(self, rows: Array | slice, cells: Array | None = None) -> tuple[Array, Array]:
         """The intensity and the category, at rows of `values`: in all cells, or one each."""
         where = slice(None) if cells is None else cells
-        value, day = self.values[rows, where], self.day[rows]
-        seasonal, threshold = self.seasonal[day, where], self.threshold[day, where]
+        value = self.values[rows, where]
+        day = self.day[rows]
+        seasonal = self.seasonal[day, where]
+        threshold = self.threshold[day, where]
         with np.errstate(divide="ignore", invalid="ignore"):
             steps = (value - threshold) / np.where(
                 threshold > seasonal, threshold - seasonal, np.inf
@@ -64,7 +66,8 @@ class Rule:
 
     def judge(self, rows: slice, values: Array, seasonal: Array, threshold: Array) -> Judged:
         """The days `rows`, whose `values` come with a margin."""
-        flat, margin = values.reshape(len(values), -1), self.margin
+        flat = values.reshape(len(values), -1)
+        margin = self.margin
         cells = live_columns(flat)
         numbers = np.arange(threshold[0].size).reshape(threshold.shape[1:])
         own = np.broadcast_to(numbers, values.shape[1:]).ravel()
@@ -77,7 +80,9 @@ class Rule:
         day = self.day.take(np.arange(rows.start - margin, rows.stop + margin), mode="clip")
         self._check(flat[margin:-margin], seasonal, threshold, day[margin:-margin])
         if self.cold:
-            flat, seasonal, threshold = -flat, -seasonal, -threshold
+            flat = -flat
+            seasonal = -seasonal
+            threshold = -threshold
         beyond = flat > threshold[day]
         event = in_event(beyond, self.min_duration, self.max_gap)
         if self.cut and rows.start == 0 and (beyond[margin] & ~event[margin]).any():

@@ -95,8 +95,10 @@ class Events:
     def by_block(self, freq: str) -> xr.Dataset:
         """See `XvaeAccessor.heatwave_summary`."""
         labels, starts, whole, _ = self.daily.days.blocks(freq)
-        values, unit = self.daily.values, self.daily.field.units
-        edges, pieces = spans(values), self._pieces(starts)
+        values = self.daily.values
+        unit = self.daily.field.units
+        edges = spans(values)
+        pieces = self._pieces(starts)
         owned = ending_in(starts, edges[0])
         grid = np.empty((len(owned), *values.numblocks[1:]), object)
         for index, *place in np.ndindex(*grid.shape):
@@ -124,8 +126,12 @@ class Events:
 
     def table(self) -> pd.DataFrame:
         """See `XvaeAccessor.heatwave_events`."""
-        daily, sign, values = self.daily, self.rule.sign, self.daily.values
-        pieces, numbers, edges = self._pieces(_NO_CUTS), cell_numbers(values), spans(values)[1:]
+        daily = self.daily
+        sign = self.rule.sign
+        values = self.daily.values
+        pieces = self._pieces(_NO_CUTS)
+        numbers = cell_numbers(values)
+        edges = spans(values)[1:]
         parts = []
         for (_, *place), piece in pieces.items():
             own = np.ravel(numbers[tuple(span[k] for span, k in zip(edges, place, strict=True))])
@@ -167,7 +173,8 @@ class Events:
 
     def _pieces(self, cuts: Array) -> dict[tuple[int, ...], Any]:
         """Each chunk's runs and its days with data, delayed."""
-        inputs, rows = self._inputs(), spans(self.daily.values)[0]
+        inputs = self._inputs()
+        rows = spans(self.daily.values)[0]
         blocks = np.broadcast_arrays(*(x.to_delayed(optimize_graph=False) for x in inputs))
         return {
             index: dask.delayed(partial(_piece, self.rule, rows[index[0]], cuts))(
@@ -248,7 +255,8 @@ def _piece(
     rule: Rule, rows: slice, cuts: Array, values: Array, *normal: Array
 ) -> tuple[Runs, Array, dict[int, Array]]:
     """The runs, the series with data, and by block how many of their days can be judged."""
-    judged, seen = rule.judge(rows, values, *normal), {}
+    judged = rule.judge(rows, values, *normal)
+    seen = {}
     if len(cuts):
         known = np.isfinite(judged.values[1:-1]) & np.isfinite(judged.threshold)[judged.day[1:-1]]
         for block, (first, last) in enumerate(

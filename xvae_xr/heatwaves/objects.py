@@ -26,7 +26,8 @@ class Pieces(NamedTuple):
         """Take (day, cell) intensities, which are NaN outside events, and (cell, sum) `weights`."""
         labels = labelled(intensity, near)
         where = np.flatnonzero(labels)
-        (day, cell), piece = np.divmod(where, labels.shape[1]), labels.ravel()[where] - 1
+        day, cell = np.divmod(where, labels.shape[1])
+        piece = labels.ravel()[where] - 1
         keys, row = np.unique(piece * np.int64(len(labels)) + day, return_inverse=True)
         sums = np.empty((len(keys), weights.shape[1]))
         for k, own in enumerate(weights.T):
@@ -51,7 +52,8 @@ class Objects(NamedTuple):
         starts = np.cumsum([0, *(len(x.first) for x in chunks)])
         links = [np.empty((2, 0), int)]
         for k in range(len(chunks) - 1):
-            (last, before), (first, after) = chunks[k].ends[1], chunks[k + 1].ends[0]
+            last, before = chunks[k].ends[1]
+            first, after = chunks[k + 1].ends[0]
             _, left, right = np.intersect1d(last, first, assume_unique=True, return_indices=True)
             links.append(np.array([starts[k] + before[left], starts[k + 1] + after[right]]))
         count, whole = _components(np.concatenate(links, axis=1), int(starts[-1]))
@@ -61,13 +63,16 @@ class Objects(NamedTuple):
         )
         span = days.max(initial=0) + 1
         keys, row = np.unique(own * span + days, return_inverse=True)
-        (own, days), sums = np.divmod(keys, span), np.zeros((len(keys), parts.shape[1]))
+        own, days = np.divmod(keys, span)
+        sums = np.zeros((len(keys), parts.shape[1]))
         np.add.at(sums, row, parts)
 
-        first, widest = np.full(count, np.iinfo(np.int64).max), np.zeros(count)
+        first = np.full(count, np.iinfo(np.int64).max)
+        widest = np.zeros(count)
         np.minimum.at(first, whole, np.concatenate([x.first for x in chunks]))
         np.maximum.at(widest, own, sums[:, AREA])
-        kept, numbers = np.flatnonzero(widest >= min_area), np.zeros(count, np.int32)
+        kept = np.flatnonzero(widest >= min_area)
+        numbers = np.zeros(count, np.int32)
         numbers[kept[np.argsort(first[kept])]] = 1 + np.arange(len(kept))
         rows = np.argsort(numbers[own], kind="stable")[np.sum(numbers[own] == 0) :]
         by_chunk = np.split(numbers[whole], starts[1:-1])

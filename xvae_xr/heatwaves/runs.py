@@ -30,7 +30,8 @@ class Runs(NamedTuple):
         """One chunk's runs, which also end before each day of `cuts`."""
         column, row = np.divmod(np.flatnonzero(judged.event.T), len(judged.event))
         intensity, category = judged.at(row + 1, column)
-        day, missing = first_day + row, np.isnan(intensity)
+        day = first_day + row
+        missing = np.isnan(intensity)
         intensity[missing] = 0
         starts = _starts(column, day, day, cuts)
         ends = np.append(starts, len(day))[1:] - 1
@@ -39,7 +40,8 @@ class Runs(NamedTuple):
             for k, shift in ((starts, 0), (ends, 2))
         )
         highest, peak = _peaks(intensity, starts)
-        own, first = column[starts], row[starts]
+        own = column[starts]
+        first = row[starts]
         continued = np.where(first > 0, judged.event[first - 1, own], judged.earlier[own])
         return cls(
             judged.cells[own], day[starts], day[ends], ~continued, day[peak], highest,
@@ -54,10 +56,8 @@ class Runs(NamedTuple):
         runs = cls(*map(np.concatenate, zip(*parts, strict=True)))
         runs = runs.take(np.lexsort((runs.start, runs.series)))
         starts = _starts(runs.series, runs.start, runs.end, cuts)
-        last, (highest, peak) = (
-            runs.take(np.append(starts, len(runs.end))[1:] - 1),
-            _peaks(runs.highest, starts),
-        )
+        last = runs.take(np.append(starts, len(runs.end))[1:] - 1)
+        highest, peak = _peaks(runs.highest, starts)
         return runs.take(starts)._replace(
             end=last.end,
             last=last.last,

@@ -34,12 +34,14 @@ def spells(field: Field, above: Any, below: Any, min_duration: int, freq: str | 
     limit = _limit(field, *given)
     excess = field.data - limit if tail == "upper" else -(field.data - limit)
     daily, step = _steps(replace(field, data=excess.assign_attrs(field.data.attrs)))
-    labels, starts = axis(daily.days.name, [0]), np.array([0, len(daily.days)])
+    labels = axis(daily.days.name, [0])
+    starts = np.array([0, len(daily.days)])
     if freq is not None:
         blocks, starts, _, _ = daily.days.blocks(freq)
         labels = blocks.labels
 
-    values, edges = daily.values, np.cumsum([0, *daily.values.chunks[0]])
+    values = daily.values
+    edges = np.cumsum([0, *daily.values.chunks[0]])
     cuts = np.union1d(edges, starts)
     layout = (len(_PARTS),), *values.chunks[1:]
     pieces = daily.with_margins(least, least).map_blocks(
@@ -55,7 +57,8 @@ def spells(field: Field, above: Any, below: Any, min_duration: int, freq: str | 
         chunks=(tuple(np.diff(owned).tolist()), *layout),
         meta=pieces._meta,
     )
-    words, unit = in_words(field, limit, tail), "1" if step == "step" else step
+    words = in_words(field, limit, tail)
+    unit = "1" if step == "step" else step
     total = units.times(field.units, unit)
     variables = {
         "count": (found[:, _COUNT], f"number of spells {words}", "1"),
@@ -83,7 +86,8 @@ def _steps(field: Field) -> tuple[Daily, str]:
     steps = field.timeline
     if steps.dated and steps.step < 1.05:
         return Daily.of(field), "day"
-    data, every = field.data.transpose(steps.name, ...), steps
+    data = field.data.transpose(steps.name, ...)
+    every = steps
     if monthly := steps.dated and steps.step == MONTH:  # a month that is absent ends a spell
         every, starts, _, _ = steps.blocks("MS")
         labels = every.labels.values
@@ -99,12 +103,15 @@ def _pieces(least: int, edges: Array, cuts: Array, excess: Array, block_info: An
     """Sum up each piece of a chunk that has a margin of `least` days."""
     start = edges[block_info[None]["chunk-location"][0]]
     flat = np.ascontiguousarray(excess).reshape(len(excess), -1)
-    flags, flat = in_event(flat > 0, least, 0)[least - 1 : -least], flat[least:-least]
+    flags = in_event(flat > 0, least, 0)[least - 1 : -least]
+    flat = flat[least:-least]
     own = cuts[(cuts >= start) & (cuts <= start + len(flat))] - start
     found = np.zeros((len(own) - 1, len(_PARTS), flat.shape[1]), np.float32)
     for target, (first, end) in zip(found, itertools.pairwise(own), strict=True):
-        inside, values = flags[first + 1 : end + 1], flat[first:end]
-        target[_COUNT], target[_DAYS] = (inside & ~flags[first:end]).sum(0), inside.sum(0)
+        inside = flags[first + 1 : end + 1]
+        values = flat[first:end]
+        target[_COUNT] = (inside & ~flags[first:end]).sum(0)
+        target[_DAYS] = inside.sum(0)
         target[_EXCESS] = np.where(inside, values, 0).sum(axis=0, dtype=float)
         target[_SEEN] = ~np.isnan(values).all(axis=0)
         target[_HEAD] = np.where(inside.all(axis=0), len(inside), inside.argmin(axis=0))

@@ -21,10 +21,14 @@ _MOST_HELD = 2**28  # bytes of the objects' days, above which they stay lazy wha
 
 def track(events: Events, min_area: Any) -> xr.Dataset:
     """See `XvaeAccessor.track`."""
-    daily, field = events.daily, events.daily.field
+    daily = events.daily
+    field = events.daily.field
     least = checks.between("min_area", min_area or 0, 0, np.inf, closed=True).item()
-    grid, time, members = field.grid, daily.days.name, [field.member] * bool(field.member)
-    near, areas = Adjacency.of(grid), cell_areas(grid)
+    grid = field.grid
+    time = daily.days.name
+    members = [field.member] * bool(field.member)
+    near = Adjacency.of(grid)
+    areas = cell_areas(grid)
     field.arranged(field.member, time)  # which refuses any other dimension
     weights = areas[:, None] * np.c_[np.ones((grid.size, 2)), np.nan_to_num(grid.points)]
 
@@ -77,7 +81,8 @@ def _pieces(start: int, near: Adjacency, weights: Array, values: Array) -> list[
 def _labels(
     near: Adjacency, numbers: list[list[Array]], values: Array, block_info: Any = None
 ) -> Array:
-    first, chunk = block_info[None]["array-location"][0][0], block_info[None]["chunk-location"][1]
+    first = block_info[None]["array-location"][0][0]
+    chunk = block_info[None]["chunk-location"][1]
     found = [
         np.r_[0, numbers[first + k][chunk]][labelled(x.reshape(len(x), -1), near)]
         for k, x in enumerate(values)
@@ -89,8 +94,10 @@ def _tables(
     events: Events, found: list[Objects], count: int, runs: list[slice]
 ) -> dict[str, tuple[Any, list[str], dict[str, str]]]:
     """Give each (member, object, ...) result, with its further dimensions and its attributes."""
-    daily, noun = events.daily, events.noun
-    grid, dates = daily.field.grid, daily.days.labels.values.copy()
+    daily = events.daily
+    noun = events.noun
+    grid = daily.field.grid
+    dates = daily.days.labels.values.copy()
     dates[daily.given] = daily.labels.labels.values
     duration, widest, severity, start = np.zeros((4, len(found), count))
     for k, own in enumerate(found):
@@ -98,7 +105,8 @@ def _tables(
         np.add.at(severity[k], own.number - 1, own.sums[:, SEVERITY])
         np.maximum.at(widest[k], own.number - 1, own.sums[:, AREA])
         start[k, own.number[::-1] - 1] = own.day[::-1]
-    first, last = dates[start.astype(int)], dates[(start + duration - 1).clip(0).astype(int)]
+    first = dates[start.astype(int)]
+    last = dates[(start + duration - 1).clip(0).astype(int)]
     if dates.dtype.kind == "M":  # other calendars have no missing date
         first[duration == 0] = last[duration == 0] = np.datetime64("NaT")
 
@@ -137,10 +145,8 @@ def _by_day(found: list[Objects], grid: Grid, given: Array, block_info: Any = No
     for k, own in enumerate(found[slice(*members)]):
         rows = np.arange(*np.searchsorted(own.number, [low + 1, high + 1]))
         rows = rows[np.isin(own.day[rows], given)]
-        sums, where = (
-            own.sums[rows],
-            (own.number[rows] - 1 - low, given.searchsorted(own.day[rows])),
-        )
+        sums = own.sums[rows]
+        where = (own.number[rows] - 1 - low, given.searchsorted(own.day[rows]))
         with np.errstate(invalid="ignore"):
             centres = grid.locate(sums[:, POSITION] / sums[:, AREA, None])
         result[:, k, *where] = np.c_[sums[:, AREA], centres].T

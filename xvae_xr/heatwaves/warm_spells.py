@@ -15,7 +15,8 @@ _BRIDGED = 3  # missing days between two warm ones
 def spells(scores: Array) -> Spells:
     """Of (day, member, site) scores. A spell is a heatwave above the site's own 90% level."""
     flat = scores.reshape(len(scores), -1)
-    known, warm = np.isfinite(flat), flat > ndtri(0.9)
+    known = np.isfinite(flat)
+    warm = flat > ndtri(0.9)
     event = in_event(warm | (in_event(warm, 1, _BRIDGED) & ~known), 5, 2)
     edges = np.flatnonzero(np.diff(event.T, prepend=False, append=False)).reshape(-1, 2)
     durations = np.diff(edges).ravel() if len(edges) else np.zeros(1)

@@ -79,7 +79,8 @@ def _exchange(drafts: Path, folder: Path, outdated: Iterable[str]) -> None:
         folder.parent.mkdir(parents=True, exist_ok=True)
         drafts.rename(folder)
         return
-    old, new = drafts.with_name("old"), [path.name for path in drafts.iterdir()]
+    old = drafts.with_name("old")
+    new = [path.name for path in drafts.iterdir()]
     old.mkdir()
     moves = [(folder / x, old / x) for x in {*new, *outdated} if (folder / x).is_file()]
     moves += [(drafts / name, folder / name) for name in new]

@@ -26,7 +26,8 @@ class Checkpoint:
     """The checkpoint at `path` of the fit of this `field` under these dataclasses of `options`."""
 
     def __init__(self, path: FilePath, field: Field, *options: Any) -> None:
-        self._path, self._next_write = Path(path).expanduser(), 0.0
+        self._path = Path(path).expanduser()
+        self._next_write = 0.0
         # Options at their defaults are left out, so that a new one spoils no older checkpoint.
         given = [(getattr(part, x.name), x.default) for part in options for x in fields(part)]
         self._digest = _digest(

@@ -56,7 +56,8 @@ class Group:
 
     def unpack(self, groups: Groups, path: str) -> Any:
         """The object that `pack` was given."""
-        own, readers = groups[path], self._readers()
+        own = groups[path]
+        readers = self._readers()
         found: dict[str, Any] = {}
         for name in (*readers, *self.groups):
             key = self.sources.get(name, name).replace(".", "_")

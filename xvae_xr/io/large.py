@@ -31,7 +31,8 @@ def encoding(shape: tuple[int, ...]) -> dict[str, Any]:
     """Give the compression and the chunks of a large array, which are narrow in its sites."""
     if not is_large(shape):
         return {}
-    chunks, axis = list(shape), int(np.argmax(shape))
+    chunks = list(shape)
+    axis = int(np.argmax(shape))
     chunks[axis] = min(shape[axis], max(_WIDTH, _LEAST * shape[axis] // math.prod(shape)))
     return {"compression": "gzip", "compression_opts": 1, "shuffle": True, "chunks": tuple(chunks)}
 
@@ -56,13 +57,17 @@ class Source:
     """An open model file. It stays readable if another file takes its name."""
 
     def __init__(self, path: Path) -> None:
-        self.file, self._name, self._lock = path.open("rb"), str(path), threading.Lock()
+        self.file = path.open("rb")
+        self._name = str(path)
+        self._lock = threading.Lock()
         self._stamp = self._now()
         weakref.finalize(self, self.file.close)
 
     def array(self, stored: h5py.Dataset, table: Array | None) -> Array:
         """Stand in for a large array. Once all of it has been asked for, it is kept."""
-        name, shape, whole = stored.name, stored.shape, list[Array]()
+        name = stored.name
+        shape = stored.shape
+        whole = list[Array]()
         axis = int(np.argmax(shape))
 
         def read(sites: Array | None) -> Array:

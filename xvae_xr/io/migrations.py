@@ -24,7 +24,8 @@ def _to_version_2(groups: Groups) -> Groups:
             ranges=(("ranges_0", "ranges_1"), np.empty((2, 0))),
         )
     # Version 1 read positions as they were, whatever their units, and placed its knots by that.
-    grid, coords = groups["record.sites.grid"], groups["record.sites.grid.coords"].copy()
+    grid = groups["record.sites.grid"]
+    coords = groups["record.sites.grid.coords"].copy()
     x, y = (coords[grid[axis].item()].attrs for axis in "xy")
     if grid["geographic"]:
         for attrs in (x, y):

@@ -44,8 +44,10 @@ def _write_arrays(target: h5netcdf.Group, group: xr.Dataset) -> None:
     """Write plain arrays with their checksums, as xarray would but in half the time."""
     target.dimensions = dict(group.sizes)
     for name, variable in group.variables.items():
-        values, options = variable.values, encoding(variable.shape)
-        flags, text = values.dtype == bool, values.dtype.kind in "UO"
+        values = variable.values
+        options = encoding(variable.shape)
+        flags = values.dtype == bool
+        text = values.dtype.kind in "UO"
         values = values.astype(np.int8 if flags else object if text else values.dtype, copy=False)
         options |= {"fletcher32": values.size > 1 and not text}
         kind = h5py.string_dtype() if text else values.dtype
@@ -61,7 +63,8 @@ class _Unfailing(io.RawIOBase):
     """
 
     def __init__(self, file: BinaryIO) -> None:
-        self._file, self.error = file, cast(OSError | None, None)
+        self._file = file
+        self.error = cast(OSError | None, None)
 
     def write(self, data: Any) -> int:
         rest = whole = memoryview(data).cast("B")
@@ -118,7 +121,8 @@ def read_groups(path: Path, format_name: str) -> Groups:
 
 def _arrays(group: h5py.Group, source: Source) -> xr.Dataset:
     """Read a group of plain arrays. xarray would take ten times as long over their dimensions."""
-    found, stored = {}, {name: x for name, x in group.items() if not x.is_scale}
+    found = {}
+    stored = {name: x for name, x in group.items() if not x.is_scale}
     for name, own in stored.items():
         table = stored[name + TABLE][()] if name + TABLE in stored else None
         if own.compression:

@@ -14,7 +14,8 @@ from xvae_xr.io.atomic import atomically
 from xvae_xr.io.migrations import current_version, migrate
 from xvae_xr.io.netcdf import read_groups, write_groups
 
-MODEL, CHECKPOINT = "xvae_xr model", "xvae_xr checkpoint"
+MODEL = "xvae_xr model"
+CHECKPOINT = "xvae_xr checkpoint"
 _SCHEMAS = {MODEL: schema.MODEL, CHECKPOINT: schema.CHECKPOINT}
 
 
@@ -39,7 +40,8 @@ def joint_variables(path: Path) -> list[str]:
 
 def read(path: Path, format_name: str) -> Any:
     """The contents of a file that `write` made, in this or an earlier release."""
-    name, known = repr(str(path)), map(str, range(1, current_version() + 1))
+    name = repr(str(path))
+    known = map(str, range(1, current_version() + 1))
     if path.is_dir():
         raise FileNotFoundError(f"{name} is a folder; name the file in it, such as model.nc")
     if not path.is_file():

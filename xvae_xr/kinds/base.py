@@ -210,7 +210,8 @@ class Kind:
         task = live_values(field.arranged(field.timeline.name), 1)
         with dask.config.set({} if field.lazy else {"scheduler": "synchronous"}):
             cells, values = compute(task, "Reading", show and field.lazy)
-        low, high = np.nanmin(values), np.nanmax(values)
+        low = np.nanmin(values)
+        high = np.nanmax(values)
         if rule := cls._broken_rule(low, high):
             raise ValueError(
                 f"kind={cls.name!r} needs values that are {rule}, but these run from {low:g} to "
@@ -257,7 +258,8 @@ def _status(values: Array, support: Support, ice: str) -> Array:
     """Give the status of (step, site) values. Those at a bound need only a few beside them."""
     if not support.censors:
         return screen(values.T, least_maxima(1), ice)
-    found, count = screen(values.T, least_maxima(1)), np.isfinite(values).sum(axis=0)
+    found = screen(values.T, least_maxima(1))
+    count = np.isfinite(values).sum(axis=0)
     free = count - np.count_nonzero(support.sides(values), axis=0)
     enough = free >= np.minimum(_UNCENSORED, count / 2)
     judged = np.isin(found, (Status.FITTED, Status.MOSTLY_AT_FLOOR)) & (free < count)

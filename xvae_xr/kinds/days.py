@@ -39,7 +39,10 @@ _HARMONICS = 4  # of the spread, and of the censored regression
 class Days(Seasonal):
     """The predictive margins give the days their scores, and a cycle their anomalies."""
 
-    name, noun, least, ample = "daily", "months", 36, 120
+    name = "daily"
+    noun = "months"
+    least = 36
+    ample = 120
     has_margins = True
     seasons: Seasons = dataclasses.field()
     daily: DailyRecord = dataclasses.field()
@@ -85,9 +88,11 @@ class Days(Seasonal):
 
     @classmethod
     def prepare(cls, field: Field, options: Preparation, show: bool) -> tuple[Self, Sample]:
-        days, rows = field.timeline, sampled_days(field.timeline, field.grid.size)
+        days = field.timeline
+        rows = sampled_days(field.timeline, field.grid.size)
         seasons, trend = cls._fit_seasons(field, days.take(rows), options, show)
-        cycle, followed = seasons.cycle, _followed(field, seasons)
+        cycle = seasons.cycle
+        followed = _followed(field, seasons)
         trained = np.isin(np.arange(len(days)), rows)
         kept = trained | (options.stride > 0) & (day_numbers(days) % max(options.stride, 1) == 0)
         when = cycle.regressors.when(days.years, trend)
@@ -112,11 +117,9 @@ class Days(Seasonal):
         if not len(sites):
             raise ValueError("too few cells can be fitted; mask those that are under ice or patchy")
         own = np.searchsorted(np.flatnonzero(np.isin(cycle.cells, followed)), columns[sites])
-        cycle, series, values = (
-            cycle.take(sample.sites.cells),
-            read.series[:, own],
-            read.sample[:, columns],
-        )
+        cycle = cycle.take(sample.sites.cells)
+        series = read.series[:, own]
+        values = read.sample[:, columns]
         wet_and_dry = None
         if sample.support.censors:
             wet_and_dry = _occurrence(series, days, sample.support)
@@ -130,7 +133,8 @@ class Days(Seasonal):
         return cls(replace(seasons, cycle=cycle), daily), sample
 
     def observe(self, field: Field, cells: Array, trend: dict[str, Array]) -> Observations:
-        steps, raw = self.covering(field.timeline), super().observe(field, cells, trend).values
+        steps = self.covering(field.timeline)
+        raw = super().observe(field, cells, trend).values
         baseline, spread = self.standardisation(Conditions(steps, np.empty(0), trend))
         return Observations(steps, (raw - baseline) / spread, raw, spread)
 
@@ -169,7 +173,8 @@ class Days(Seasonal):
 
     def standardisation(self, conditions: Conditions, *_: object) -> tuple[Array, Array]:
         """The (day, site) baseline and spread."""
-        cycle, when = self.seasons.cycle, self._when(conditions)
+        cycle = self.seasons.cycle
+        when = self._when(conditions)
         return cycle.baseline(when).astype(np.float32), cycle.spread(when).astype(np.float32)
 
     def _when(self, conditions: Conditions) -> Array:
@@ -207,8 +212,10 @@ def _completed(
     angles = 2 * np.pi * np.outer(when[:, 0], 1 + np.arange(_HARMONICS))
     slow = (when - when.mean(axis=0)) / (when.std(axis=0) + 1e-12)
     design = np.c_[np.ones(len(when)), np.cos(angles), np.sin(angles), slow]
-    limits, points = sample.support.limits, sample.sites.points
-    series, free = series.copy(), np.where(np.isin(np.arange(len(points)), followed), np.inf, 0)
+    limits = sample.support.limits
+    points = sample.sites.points
+    series = series.copy()
+    free = np.where(np.isin(np.arange(len(points)), followed), np.inf, 0)
 
     def every_day(own: Array, rng: np.random.Generator) -> None:
         series[:, own] = completed(series[:, own], limits, design, censored_normal, rng)

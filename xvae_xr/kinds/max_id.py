@@ -15,7 +15,8 @@ from xvae_xr.margins.laws.base import Law
 class MaxIdValues(Kind):
     """The model is its own margin, so α₀ and τ are estimated in training."""
 
-    name, own_scale = "model", True
+    name = "model"
+    own_scale = True
 
     def scores(self, values: Array, design: Array, steps: int) -> tuple[Array, int]:
         return np.log(values).astype(np.float32), 0

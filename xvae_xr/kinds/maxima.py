@@ -25,7 +25,9 @@ from xvae_xr.margins.status import Status
 class Maxima(Kind):
     """The values themselves follow the GEV."""
 
-    name, noun, has_margins = "maxima", "maxima or replicates", True
+    name = "maxima"
+    noun = "maxima or replicates"
+    has_margins = True
     margins: SitewiseGev = dataclasses.field()
 
     @classmethod
@@ -59,7 +61,8 @@ class Maxima(Kind):
 
     @staticmethod
     def _fit_gev(sample: Sample, options: Preparation) -> tuple[SitewiseGev, Sample]:
-        timeline, harmonics = sample.seen.timeline, options.harmonics
+        timeline = sample.seen.timeline
+        harmonics = options.harmonics
         if harmonics is None:
             # Two harmonics take eight more parameters, which need a decade of whole years.
             all_year = timeline.subannual and len(np.unique(timeline.months % 12)) >= 10
@@ -74,7 +77,9 @@ class Maxima(Kind):
 
 def _completed(sample: Sample, design: Array) -> Observations:
     """Draw the censored maxima in place. Those of a series are drawn as anomalies."""
-    seen, raw, limits = sample.seen, sample.seen.raw, sample.support.limits
+    seen = sample.seen
+    raw = sample.seen.raw
+    limits = sample.support.limits
 
     def complete(sites: Array, rng: np.random.Generator) -> None:
         if not sample.support.sides(raw[:, sites]).any():

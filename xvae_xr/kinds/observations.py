@@ -46,7 +46,8 @@ class Observations:
             deferred(raw.shape, raw.dtype, 1, partial(work_out, x)) for x in (True, False)
         )
         if raw.shape[1] <= patches.WIDE:
-            values, spread = np.asarray(values), np.asarray(spread)
+            values = np.asarray(values)
+            spread = np.asarray(spread)
         return cls(timeline, values, raw, spread, (cycle, when))
 
     @property
@@ -70,7 +71,8 @@ class Observations:
         """These steps and sites alone."""
         steps = self.timeline.take(rows)
         if self.standard is not None:
-            (cycle, when), raw = self.standard, self.raw[:, sites][rows]
+            cycle, when = self.standard
+            raw = self.raw[:, sites][rows]
             return Observations.monthly(steps, raw, cycle.at(sites), when[rows])
         peak, spread = (None if x is None else x[:, sites][rows] for x in (self.peak, self.spread))
         return Observations(steps, self.values[:, sites][rows], peak, spread)
@@ -135,17 +137,16 @@ class Sample(NamedTuple):
 
     def keep(self, found: Array) -> "Sample":
         """The sites whose status is `found` to be good, in their standard order."""
-        status, read = self.status.copy(), self.sites.cells
+        status = self.status.copy()
+        read = self.sites.cells
         status[read] = found
         if not (found == Status.FITTED).any():
             raise ValueError(
                 f"no cell can be fitted: {summarise(status)}. If gaps leave too few whole months, "
                 "lower `min_coverage`."
             )
-        sites, order = (
-            Sites.of(self.sites.grid, np.flatnonzero(status == Status.FITTED)),
-            np.argsort(read),
-        )
+        sites = Sites.of(self.sites.grid, np.flatnonzero(status == Status.FITTED))
+        order = np.argsort(read)
         columns = order[np.searchsorted(read, sites.cells, sorter=order)]
         same = np.array_equal(columns, np.arange(len(read)))
         seen = self.seen if same else self.seen.take(slice(None), columns)

@@ -51,7 +51,8 @@ class Seasons:
 
         Under a daily cycle, monthly values count as mid-month.
         """
-        timeline, years = field.timeline, field.timeline.years
+        timeline = field.timeline
+        years = field.timeline.years
         blocks = Blocks.of(timeline, "MS", self.min_coverage)
         if not timeline.submonthly:  # one value stands for its whole month
             blocks = replace(blocks, coverage=0.0)
@@ -95,7 +96,8 @@ class Seasonal(Kind):
     ) -> tuple[Seasons, dict[str, Array]]:
         """One read of the archive. Also gives the indices at its steps."""
         timeline = field.timeline
-        data, starts = field.arranged(timeline.name), timeline.blocks("MS")[1]
+        data = field.arranged(timeline.name)
+        starts = timeline.blocks("MS")[1]
         trend = {
             name: line_up(name, as_series(name, x, planned), timeline)
             for name, x in options.forcings.items()
@@ -122,7 +124,8 @@ def _beside_the_trend(
     The GEV is to see their whole effect. So the trend is fitted beside them, and where they
     rise with time much as the line does, they take its place.
     """
-    line, given = not options.forcings and bool(options.trend), options.margin_covariates
+    line = not options.forcings and bool(options.trend)
+    given = options.margin_covariates
     if given is None or isinstance(given, str):
         return line, {}
     own = Covariates.of(given, months, "margin_covariates")

@@ -29,7 +29,11 @@ _NOTABLE_LOSS = 0.05  # share of the maxima
 class Series(Seasonal, Maxima):
     """A seasonal cycle and a trend are removed before the maxima are taken."""
 
-    name, noun, least, ample, covariates = "series", "whole months", 36, 120, "time"
+    name = "series"
+    noun = "whole months"
+    least = 36
+    ample = 120
+    covariates = "time"
     seasons: Seasons = dataclasses.field()
 
     @classmethod
@@ -59,7 +63,8 @@ class Series(Seasonal, Maxima):
     @classmethod
     def prepare(cls, field: Field, options: Preparation, show: bool) -> tuple[Self, Sample]:
         seasons, trend = cls._fit_seasons(field, cls.plan(field, options), options, show)
-        cycle, starts = seasons.cycle, field.timeline.blocks("MS")[1]
+        cycle = seasons.cycle
+        starts = field.timeline.blocks("MS")[1]
         constant = np.isnan(cycle.mean[:, 0])
         changes = np.full(field.grid.size, np.nan)
         blocks = Blocks.of(field.timeline, "MS", 0)
@@ -107,7 +112,8 @@ class Series(Seasonal, Maxima):
         """
         if self.seasons.true_maxima or not self.seasons.submonthly:
             return None
-        (months, pool_of_step), pools = np.unique(steps.months % 12, return_inverse=True), []
+        months, pool_of_step = np.unique(steps.months % 12, return_inverse=True)
+        pools = []
         for month in months:
             rows = np.flatnonzero(training.timeline.months % 12 == month)
             middle = self.seasons.cycle.baseline(self.seasons.mid_month(fitted)[rows])
@@ -137,7 +143,8 @@ class Series(Seasonal, Maxima):
     ) -> tuple[Array, Array]:
         """Those that give each observed month back; for a new month or a gap, the usual ones."""
         when = self.seasons.mid_month(conditions)
-        baseline, spread = self.seasons.cycle.baseline(when), self.seasons.cycle.spread(when)
+        baseline = self.seasons.cycle.baseline(when)
+        spread = self.seasons.cycle.spread(when)
         if self.seasons.to_maxima is not None:
             shift, factor = self.seasons.to_maxima[:, conditions.steps.months % 12]
             baseline += shift * spread

@@ -44,7 +44,8 @@ def ice_scales(data: xr.DataArray) -> str:
 def screen(values: Array, least: int, ice: str = "") -> Array:
     """The status of (site, step) values before any fit; `least` are needed. See `ice_scales`."""
     count = np.isfinite(values).sum(axis=1)
-    low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+    low = np.fmin.reduce(values, axis=1)
+    high = np.fmax.reduce(values, axis=1)
     margin = 1e-6 * np.abs(low)
     for coldest, warmest, near in map(_FREEZING.__getitem__, ice):
         margin = np.where((low >= coldest) & (low <= warmest), near, margin)

@@ -17,12 +17,11 @@ def of_the_margins(record: Record) -> list[str]:
     """List the faults that a fit warns of: jumps, lacking months, heavy tails."""
     if (margins := record.predictive) is None:
         return []
-    found, (years, sizes) = [], margins.jumps
+    found = []
+    years, sizes = margins.jumps
     if len(sites := np.flatnonzero(np.isfinite(sizes))):
-        sites, sizes = (
-            sites[np.argsort(-np.abs(sizes[sites]), kind="stable")],
-            record.support.sign * sizes,
-        )
+        sites = sites[np.argsort(-np.abs(sizes[sites]), kind="stable")]
+        sizes = record.support.sign * sizes
         unit = f" {record.latent_units}" * (record.units != "1")
         found.append(
             f"the record has a jump{_where(record, sites)}, of {'up to ' * (len(sites) > 1)}"
@@ -73,7 +72,8 @@ def of_the_sites(record: Record) -> list[str]:
 
 def _where(record: Record, sites: Array) -> str:
     """Name the first few of these sites, unless they are all that there is."""
-    grid, names = record.sites.grid, []
+    grid = record.sites.grid
+    names = []
     if len(sites) == len(record.sites):
         return " at every site" * (len(sites) > 1)
     labels = grid.coords.indexes.get(grid.dims[0]) if len(grid.dims) == 1 else None

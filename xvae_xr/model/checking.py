@@ -33,7 +33,8 @@ def checked(
     **options: Any,
 ) -> xr.Dataset:
     """See `Emulator.validate`. `options` are those of `validation.compare`."""
-    record, fitted = model.record, model.fitted
+    record = model.record
+    fitted = model.fitted
     reference, window, sites = validation.focus(record.sites, reference)
     request = Request.checked(
         validation.default_members(record) if n is None else n, "anomaly", seed
@@ -89,14 +90,16 @@ def _turned(fields: xr.DataArray, sign: int, top: float) -> xr.DataArray:
 
 def _occurrence(model: Model, request: Request) -> Array:
     """Measure paths through the record's days, at the sites at which the record was measured."""
-    record, daily = model.record, model.record.kind.daily
+    record = model.record
+    daily = model.record.kind.daily
     assert daily is not None
     days = daily.days.labels.values[-int(_DAILY_VALUES / record.sites.grid.size) - 365 :]
     members = -(-_DAYS // len(daily.days))
     paths = project(
         model, replace(request, members=members, scale="data", block=None), days, uncertainty=False
     )
-    cells, support = record.sites.cells[daily.followed], record.support
+    cells = record.sites.cells[daily.followed]
+    support = record.support
     values = np.asarray(paths.data.reshape(*paths.shape[:2], -1)[..., cells]).swapaxes(0, 1)
     return occurrence(
         np.where(np.isnan(values), np.nan, (values > support.low) & (values < support.high))

@@ -71,7 +71,8 @@ class Ensembles:
         self, request: Request, time: Any, sites: Any, data: Field | None, covariates: Any
     ) -> xr.DataArray:
         """See `Emulator.emulate`."""
-        record, given = self.record, self.record.given(covariates)
+        record = self.record
+        given = self.record.given(covariates)
         if data is None and given:
             raise ValueError(
                 "`covariates` go with new `data`; to vary them otherwise, use simulate"
@@ -81,7 +82,8 @@ class Ensembles:
             data = replace(data, data=data.data.isel({data.timeline.name: rows}))
         seen = record.observations if data is None else record.observe(data, given)
         rows = select(seen.timeline, time)
-        timeline, excess = seen.timeline.take(rows), None
+        timeline = seen.timeline.take(rows)
+        excess = None
         conditions = record.conditions(timeline, given)
         if data is None:
             steps = self.fitted.steps.take(rows)
@@ -114,7 +116,8 @@ class Ensembles:
     ) -> xr.DataArray:
         """See `Emulator.simulate`."""
         checks.one_of("dependence", dependence, ("auto", "independent", "copula"))
-        record, given = self.record, self.record.given(covariates)
+        record = self.record
+        given = self.record.given(covariates)
         timeline = record.steps(self._named_by(given) if time is None else time)
         if not Patches.needed(record.sites):
             remedy = "Ask for fewer steps at a time, or use `project`."
@@ -155,7 +158,8 @@ class Ensembles:
 
     def _named_by(self, given: dict[str, Any]) -> list[str] | None:
         """Name the steps that covariates over dates cover, each once."""
-        named, own = None, self.record.timeline
+        named = None
+        own = self.record.timeline
         for values in given.values():
             dim = find_time(values) if isinstance(values, xr.DataArray) else None
             if dim is not None and (steps := Timeline.of(dim, values[dim].values)).dated:
@@ -191,7 +195,8 @@ class Ensembles:
         self, seen: Observations, conditions: Conditions, given: dict[str, Any], keep_excess: bool
     ) -> tuple[LatentSteps, Array | None]:
         """The posterior of new fields, and by how much their values lie beyond what it can give."""
-        record, excess = self.record, None
+        record = self.record
+        excess = None
         fields, beyond = record.scores(seen.values, conditions)
         if record.support.censors and (sides := record.support.sides(seen.raw)).any():
             normal = past_the_limit(gumbel_to_normal(fields.astype(float)), sides)
@@ -255,7 +260,8 @@ class Ensembles:
         self, request: Request, latents: Latents, timeline: Timeline, steps: LatentSteps,
         scale: Scale,
     ) -> Recipe:  # fmt: skip
-        record, fitted = self.record, self.fitted
+        record = self.record
+        fitted = self.fitted
         correction = getattr(fitted.corrections, latents, None)
         if correction is None:
             correction = record.quantile_mapped(fitted.corrections.emulated, back=True)
@@ -268,7 +274,8 @@ class Ensembles:
 
     def _new_sites(self, sites: Any) -> Sites:
         """The given places that the model reaches, on their own grid but in the model's space."""
-        grid, own = Grid.of_sites(sites), self.record.sites
+        grid = Grid.of_sites(sites)
+        own = self.record.sites
         if grid.names.geographic != own.grid.names.geographic:
             raise ValueError(
                 f"`sites` must be placed by {own.grid.names.y!r} and {own.grid.names.x!r}"
@@ -317,7 +324,8 @@ class Ensembles:
             )
 
         def draw(patches: Patches, sources: list[Source | None]) -> da.Array:
-            block, fields = whole.block, max(1, CHUNK_BYTES // (4 * patches.size))
+            block = whole.block
+            fields = max(1, CHUNK_BYTES // (4 * patches.size))
             members = min(request.members, max(1, fields // block) * block)
             steps = int(np.clip(fields // members, 1, _STEPS_PER_CHUNK))
             chunks = da.core.normalize_chunks((members, steps), (request.members, len(timeline)))

@@ -41,12 +41,16 @@ class Indices:
         movers: Array,
     ) -> "Indices":
         """Fit the series at the record's even `steps`, which have these (step, mover) values."""
-        months, centre, means, variances = [], movers.mean(axis=0), [], []
+        months = []
+        centre = movers.mean(axis=0)
+        means = []
+        variances = []
         quantiles = []
         for name, own in series.items():
             months.append(resolution(own))
             values = _lined_up(name, own, steps, months[-1])
-            known, waves = np.isfinite(values), _waves(steps, months[-1])
+            known = np.isfinite(values)
+            waves = _waves(steps, months[-1])
             terms = np.c_[waves, movers - centre][known]
             years = steps.units()[known]
             means.append(_regression(terms, values[known], years))
@@ -66,7 +70,8 @@ class Indices:
         """Standardise one index at these steps. It is NaN where the series has no value."""
         number = self.names.index(name)
         months = max(int(self.months[number]), resolution(series))
-        values, waves = _lined_up(name, series, steps, months), _waves(steps, months)
+        values = _lined_up(name, series, steps, months)
+        waves = _waves(steps, months)
         if months > self.months[number] and (
             steps.submonthly or months > round(steps.step / MONTH)
         ):

@@ -63,7 +63,8 @@ def fit_predictive(
         return record
     steps, values, points, changes = evidence or Evidence.of(record)
     if not (rows := np.isfinite(values).any(axis=1) & ~repeated(record, steps)).all():
-        steps, values = steps.take(rows), values[rows]
+        steps = steps.take(rows)
+        values = values[rows]
     predictors = record.predictors(record.conditions(steps, {}))
     steps = kind.covering(steps)
     errors_apart = steps.units() if in_time else joined(steps.units())

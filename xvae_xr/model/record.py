@@ -100,7 +100,8 @@ class Record:
         for name in self.movers:
             found = steps.years
             if name != TIME:
-                fitted, own = self.series[name], given.get(name, np.nan)
+                fitted = self.series[name]
+                own = given.get(name, np.nan)
                 found = line_up(name, fitted, steps, whole=False)
                 if not isinstance(own, list | tuple | np.ndarray):  # those are of other steps
                     own = line_up(name, own, steps, whole=False)
@@ -143,7 +144,8 @@ class Record:
 
     def at(self, sites: Any) -> "Record":
         """These sites alone."""
-        own, seen = Sites(self.sites.grid, self.sites.cells[sites]), self.observations
+        own = Sites(self.sites.grid, self.sites.cells[sites])
+        seen = self.observations
         return replace(
             self,
             kind=self.kind.take(sites),
@@ -187,7 +189,8 @@ class Record:
 
     def conditions(self, steps: Timeline, given: dict[str, Any]) -> Conditions:
         """What the margins depend on at any steps."""
-        design, trend = self.kind.design(steps), self._trend(steps, given)
+        design = self.kind.design(steps)
+        trend = self._trend(steps, given)
         if (margins := self.kind.margins) is not None:
             values = self.values_of(margins.terms.covariates, steps, given)
             design = margins.terms.matrix(steps, values)
@@ -211,11 +214,9 @@ class Record:
         ]
         found = set()
         for each in fitted:
-            values, low, high = (
-                self.values_of(each, steps, given),
-                each.values.min(0),
-                each.values.max(0),
-            )
+            values = self.values_of(each, steps, given)
+            low = each.values.min(0)
+            high = each.values.max(0)
             excess = np.maximum(low - values.min(axis=0), values.max(axis=0) - high) / (high - low)
             found |= {name for name, x in zip(each.names, excess, strict=True) if x > 1e-9}
         return found
@@ -233,7 +234,8 @@ class Record:
         """Take a user's data as this variable. `anywhere` lets it be one station, by its name."""
         if not isinstance(data, xr.DataArray | xr.Dataset):
             raise TypeError(f"expected a DataArray or a Dataset; got {type(data).__name__}")
-        time, dims = self.timeline.name, self.sites.grid.dims
+        time = self.timeline.name
+        dims = self.sites.grid.dims
         if time in data.coords and not data[time].ndim and find_time(data) is None:
             data = data.expand_dims(time)  # one step, chosen by its label
         named = isinstance(data, xr.Dataset) and self.name in data
@@ -280,7 +282,9 @@ class Record:
 
     def placed(self, field: Field) -> Field:
         """Named stations that come without positions take the record's."""
-        grid, data, known = self.sites.grid, field.data, self.station_names
+        grid = self.sites.grid
+        data = field.data
+        known = self.station_names
         if field.has_grid or known is None or (given := data.indexes.get(known.name)) is None:
             return field
         places = {name: grid.coords[name].reindex({known.name: given}) for name in grid.names[:2]}
@@ -290,7 +294,8 @@ class Record:
         self, seen: Observations, ends: Array, what: str, named_otherwise: bool
     ) -> None:
         low, high = np.sort(ends)
-        middle, allowed = self.support.restored(np.nanmedian(seen.raw)), _FAR_RANGES * (high - low)
+        middle = self.support.restored(np.nanmedian(seen.raw))
+        allowed = _FAR_RANGES * (high - low)
         if units.temperature_scale(self.units):
             allowed = units.convert(_FAR_KELVIN, "K", self.units, difference=True)
         if max(low - middle, middle - high) > (0 if named_otherwise else allowed):

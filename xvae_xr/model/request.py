@@ -59,7 +59,8 @@ def in_patches(
             for k, x in enumerate(patches.sites)
         ]
         return draw(patches, own)
-    source, bare = Source.of(share(patches, 0)), Patches.whole(np.arange(len(sites)), (len(sites),))
+    source = Source.of(share(patches, 0))
+    bare = Patches.whole(np.arange(len(sites)), (len(sites),))
     source.sea = Sea(sites.cells, lambda: draw(bare, [Source.of(share(bare, 0))]))
     return draw(patches, [source])
 

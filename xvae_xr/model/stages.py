@@ -38,7 +38,10 @@ class Model:
     def __init__(
         self, record: Record, fitted: Fitted, dynamics: StateSpace | None, device: str
     ) -> None:
-        self.record, self.fitted, self._dynamics, self.device = record, fitted, dynamics, device
+        self.record = record
+        self.fitted = fitted
+        self._dynamics = dynamics
+        self.device = device
         self._plain: Eofs | None = None  # the copula's own EOFs
         self._eofs: Eofs | None = None  # and the patterns of the dynamics
         self.order: Array = np.empty((0, 2), int)  # pairs of variables that must not cross
@@ -113,11 +116,13 @@ class Model:
         from xvae_xr.dependence.runtime import choose_device
         from xvae_xr.dependence.stage import dependence_of
 
-        fitted, record = self.fitted, self.record
+        fitted = self.fitted
+        record = self.record
         latents: Latents = "independent" if fitted.independent else "copula"
         if len(record.sites) == 1:  # its score is then its own pattern, with no noise beside it
             alone = Copula.gaussian(np.ones((1, 1)), fitted.copula.sample_size)
-            fitted, latents = replace(fitted, copula=alone), "copula"
+            fitted = replace(fitted, copula=alone)
+            latents = "copula"
         steps = fitted.typical.untilted(fitted.untilted & (latents == "independent"))
         recipe = Recipe(
             fitted, record.sites.points, latents, steps, np.zeros(1, int),
@@ -143,7 +148,8 @@ class Model:
         """Give the three as the file holds them, with the warm spells of a daily model's paths."""
         if not self.has_paths:
             return self.record, self.fitted, None
-        dynamics, daily = self.dynamics, self.record.kind.daily
+        dynamics = self.dynamics
+        daily = self.record.kind.daily
         if daily is not None and self.fitted.spells is None:
             found = self._spells(dynamics, daily.followed, daily.seen)
             self.fitted = replace(self.fitted, spells=found)

@@ -41,10 +41,15 @@ def rows(model: Model) -> dict[str, str]:
 
 
 def _of_one(model: Model) -> dict[str, str]:
-    margins, record, fitted = model.predictive, model.record, model.fitted
-    grid, course, daily = record.sites.grid, fitted.progress, record.kind.daily
+    margins = model.predictive
+    record = model.record
+    fitted = model.fitted
+    grid = record.sites.grid
+    course = fitted.progress
+    daily = record.kind.daily
     sizes = f" of {' × '.join(map(str, grid.shape))}" if len(record.sites) < grid.size else ""
-    unfitted, runs = summarise(record.status), record.runs
+    unfitted = summarise(record.status)
+    runs = record.runs
     differ = any(x.ndim > 1 for x in record.series.values())
     careful = cautions.of_the_margins(record) + cautions.of_the_sites(record)
     careful += ["training stopped before it had converged."] * (not course.converged)
@@ -70,11 +75,14 @@ def _of_one(model: Model) -> dict[str, str]:
 
 
 def _bounds(record: Record) -> str:
-    support, unit = record.support, f" {record.units}" * (record.units != "1")
+    support = record.support
+    unit = f" {record.units}" * (record.units != "1")
     raw = record.observations.raw
     if Patches.needed(record.sites):  # runs of sites, so that little of a file is read
         raw = raw[:, np.flatnonzero(np.arange(len(record.sites)) // 128 % 16 == 0)]
-    sides, count, found = support.sign * support.sides(raw), np.isfinite(raw).sum(), []
+    sides = support.sign * support.sides(raw)
+    count = np.isfinite(raw).sum()
+    found = []
     for name, bound, side in (("a floor", support.low, -1), ("a ceiling", support.high, 1)):
         if np.isfinite(bound):
             share = np.count_nonzero(sides == side) / count
@@ -86,7 +94,8 @@ def _bounds(record: Record) -> str:
 
 
 def _margins(record: Record, margins: PredictiveMargins) -> dict[str, str]:
-    design, trends = margins.design, []
+    design = margins.design
+    trends = []
     years = " to ".join(
         dict.fromkeys(f"{x:.0f}" for x in (margins.years.min(), margins.years.max()))
     )
@@ -137,9 +146,11 @@ def _new_events(record: Record, fitted: Fitted) -> dict[str, str]:
 
 
 def _coupling(model: Model) -> dict[str, str]:
-    daily, found = model.record.kind.daily, {}
+    daily = model.record.kind.daily
+    found = {}
     years = len(np.unique(np.floor(model.record.timeline.years)))
-    coupling, patterns = model.dynamics.coupling, model.dynamics.patterns
+    coupling = model.dynamics.coupling
+    patterns = model.dynamics.patterns
     rates = ["size", *["sea"] * bool(patterns and patterns.seas), *["season"] * bool(daily)]
     fading = f"fade at rates set by {' and '.join(rates).replace(' and', ',', len(rates) // 3)}"
     if any(x.dynamics.persistence for x in model.parts):
@@ -157,7 +168,9 @@ def _coupling(model: Model) -> dict[str, str]:
 
 
 def _dynamics(model: Model) -> dict[str, str]:
-    daily, drawn, found = model.record.kind.daily, model.fitted.spells, _coupling(model)
+    daily = model.record.kind.daily
+    drawn = model.fitted.spells
+    found = _coupling(model)
     support = model.record.support
     if daily is not None and daily.occurrence is not None and support.amount:
         _, mean, long, *_ = daily.occurrence
@@ -185,8 +198,11 @@ def spells_name(record: Record) -> str:
 
 
 def _xvae(record: Record, fitted: Fitted) -> dict[str, str]:
-    grid, noise, gev = record.sites.grid, fitted.noise, record.kind.margins
-    length, sitewise = f" {grid.length_units}" if grid.length_units != "1" else "", ""
+    grid = record.sites.grid
+    noise = fitted.noise
+    gev = record.kind.margins
+    length = f" {grid.length_units}" if grid.length_units != "1" else ""
+    sitewise = ""
     if gev is not None:
         parts = [f"{gev.terms.harmonics} harmonics"] * bool(gev.terms.harmonics)
         parts += gev.terms.covariates.names

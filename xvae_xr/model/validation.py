@@ -25,7 +25,8 @@ from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.fit.memory import LAGS
 from xvae_xr.model.record import Record
 
-_FIELDS, _MOST_VALUES = 2000, 2e7
+_FIELDS = 2000
+_MOST_VALUES = 2e7
 _LAGS, _MOST_SITES = 12, 256  # of the memory
 _PROBABILITIES = ndtr(np.linspace(-3.1, 3.1, 63))
 
@@ -40,7 +41,8 @@ def focus(sites: Sites, reference: Any) -> tuple[Any, dict[str, slice], Sites]:
 
     That is everything, or on a wide domain the cells around the reference.
     """
-    grid, cells = sites.grid, np.sort(sites.cells)
+    grid = sites.grid
+    cells = np.sort(sites.cells)
     if reference is None:
         middle = np.linalg.norm(grid.points[cells] - sites.points.mean(axis=0), axis=1).argmin()
         reference = dict(zip(grid.names[:2], grid.xy[cells[middle]].tolist(), strict=True))
@@ -65,7 +67,8 @@ def compare(
 
     `options` are the bands' `level` and `seed`.
     """
-    steps, grid = len(sources["observed"]), sites.grid
+    steps = len(sources["observed"])
+    grid = sites.grid
     sites = Sites(grid, np.sort(sites.cells))
     distance = _distances(sites) if distance is None else np.atleast_1d(distance)
     u = np.atleast_1d(u)
@@ -97,11 +100,10 @@ def compare(
 
 def memory(sources: dict[str, xr.DataArray], clock: Clock) -> xr.Dataset:
     """The persistence of each source's uniform scores, where the first source has values."""
-    observed, found = next(iter(sources.values())), []
-    numbers, lags = (
-        clock.number(Timeline(observed[observed.dims[0]])),
-        min(_LAGS, len(observed) // 3),
-    )
+    observed = next(iter(sources.values()))
+    found = []
+    numbers = clock.number(Timeline(observed[observed.dims[0]]))
+    lags = min(_LAGS, len(observed) // 3)
     gaps = 0 * observed.values.reshape(len(observed), 1, -1)
     cells = np.flatnonzero(np.isfinite(gaps).any(axis=0))
     cells = cells[:: -(-len(cells) // _MOST_SITES)]
@@ -110,10 +112,8 @@ def memory(sources: dict[str, xr.DataArray], clock: Clock) -> xr.Dataset:
         even = np.full((numbers.max() + 1, len(values), len(cells)), np.nan, np.float32)
         even[numbers] = np.asarray(values).swapaxes(0, 1) + gaps[..., cells]
         found.append(persistence(even.reshape(len(even), -1), lags, max(1, 12 // clock.months)))
-    series, lag = (
-        axis("series", list(sources)),
-        axis("lag", 1 + np.arange(lags), long_name="lag in steps"),
-    )
+    series = axis("series", list(sources))
+    lag = axis("lag", 1 + np.arange(lags), long_name="lag in steps")
     correlation, three, one = map(np.array, zip(*found, strict=True))
     return dimensionless(
         autocorrelation=(
@@ -130,10 +130,8 @@ def memory(sources: dict[str, xr.DataArray], clock: Clock) -> xr.Dataset:
 
 def spells(observed: Spells, projected: Spells) -> xr.Dataset:
     """The memory and the warm spells of a daily record, and of its model's paths."""
-    series, lag = (
-        axis("series", ["observed", "projected"]),
-        axis("lag", LAGS, long_name="lag", units="day"),
-    )
+    series = axis("series", ["observed", "projected"])
+    lag = axis("lag", LAGS, long_name="lag", units="day")
 
     def both(name: str, long_name: str, unit: str, *more: xr.DataArray) -> xr.DataArray:
         values = xr.DataArray([getattr(x, name) for x in (observed, projected)], [series, *more])
@@ -163,7 +161,8 @@ def wet_and_dry(observed: Array, projected: Array) -> xr.Dataset:
 
 def held_out_steps(record: Record, holdout: Field) -> xr.DataArray:
     """The labels of the training steps that `holdout` has fields for."""
-    timeline, own = record.timeline, holdout.timeline
+    timeline = record.timeline
+    own = holdout.timeline
     rows = pd.Index(record.kind.step_keys(timeline)).get_indexer(record.kind.step_keys(own))
     if (rows < 0).any() or len(np.unique(rows)) < len(rows):
         raise ValueError(
@@ -176,7 +175,8 @@ def held_out_steps(record: Record, holdout: Field) -> xr.DataArray:
 
 def held_out_skill(ensemble: xr.DataArray, holdout: Field, log: bool) -> dict[str, xr.DataArray]:
     """MSPE by step, and CRPS and its tail-weighted form by held-out site."""
-    time, unit = ensemble.dims[1], "1" if log else ensemble.units
+    time = ensemble.dims[1]
+    unit = "1" if log else ensemble.units
     data = holdout.screened(np.inf).arranged(holdout.timeline.name)
     data = units.converted(data, ensemble, "`holdout`", daily=holdout.daily)
     truth = data.values.reshape(len(data), -1).astype(float)
@@ -186,9 +186,11 @@ def held_out_skill(ensemble: xr.DataArray, holdout: Field, log: bool) -> dict[st
     if log:
         if np.nanmin(truth) <= 0:
             raise ValueError("log=True needs positive values")
-        truth, members = np.log(truth), np.log(np.maximum(members, 1e-30))
+        truth = np.log(truth)
+        members = np.log(np.maximum(members, 1e-30))
     live = np.flatnonzero(np.isfinite(truth + members[0]).any(axis=0))
-    truth, members = truth[:, live], members[..., live]
+    truth = truth[:, live]
+    members = members[..., live]
     threshold = np.nanquantile(truth, HOT, axis=0)
     places = {
         f"site_{name}": ("site", values)

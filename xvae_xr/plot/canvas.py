@@ -42,7 +42,8 @@ class Canvas:
             x = sphere.unwrap(x)
             self._middle = float(x.min() + x.max()) / 2
             self.frame = ccrs.PlateCarree(central_longitude=(self._middle + 180) % 360 - 180)
-        self._x, self._y = x - self._middle, y
+        self._x = x - self._middle
+        self._y = y
         self._mesh: tuple[Array, Array, Array] | None = None
         if grid.rectilinear and min(grid.shape) > 1:
             self._mesh = self._own_mesh()
@@ -91,10 +92,12 @@ class Canvas:
         """Show these (n, 2) coordinates, with as much of the domain as gives them a setting."""
         x = xy[:, 0] if self.frame is None else (xy[:, 0] - self._middle + 180) % 360 - 180
         ends = np.array([[x.min(), x.max()], [xy[:, 1].min(), xy[:, 1].max()]])
-        spans, own = np.ptp(ends, axis=1), np.reshape(self.extent, (2, 2))
+        spans = np.ptp(ends, axis=1)
+        own = np.reshape(self.extent, (2, 2))
         side = max(1.4 * spans.max(), 12 * np.sqrt(np.ptp(own, axis=1).prod() / self.grid.size))
         box = ends.mean(axis=1)[:, None] + side * np.array([-0.5, 0.5])
-        low, high = np.minimum(own[:, 0], ends[:, 0]), np.maximum(own[:, 1], ends[:, 1])
+        low = np.minimum(own[:, 0], ends[:, 0])
+        high = np.maximum(own[:, 1], ends[:, 1])
         box += (np.maximum(low - box[:, 0], 0) - np.maximum(box[:, 1] - high, 0))[:, None]
         self.extent = box.clip(low[:, None], high[:, None]).ravel().tolist()
 
@@ -110,7 +113,8 @@ class Canvas:
         image = np.where(cell >= 0, values[cell], np.nan)
         artist = ax.pcolormesh(x + shift, y, image, rasterized=True, **options, **style)
         if np.isnan(image).any():
-            land, colour = np.where(np.isnan(image), 1.0, np.nan), ListedColormap([LAND])
+            land = np.where(np.isnan(image), 1.0, np.nan)
+            colour = ListedColormap([LAND])
             ax.pcolormesh(x + shift, y, land, cmap=colour, rasterized=True, zorder=0.5, **options)
             if not (options and self._coast_scale()):
                 outline = _outline(x + shift, y, np.isnan(image))
@@ -176,7 +180,8 @@ class Canvas:
 
     def _raster(self) -> tuple[Array, Array, Array]:
         """Fine rectangles, each taking the nearest cell if that is near."""
-        grid, ratio = self.grid, np.ptp(self._y) / np.ptp(self._x)
+        grid = self.grid
+        ratio = np.ptp(self._y) / np.ptp(self._x)
         counts = int(_RASTER / max(ratio, 1)), int(_RASTER * min(ratio, 1))
         x, y = (
             np.linspace(v.min(), v.max(), max(n, 2))

@@ -25,7 +25,8 @@ def colours(
     data: xr.DataArray, censor: float | None, style: dict[str, Any]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The artist's options with a colour map and a norm, and the colour bar's options."""
-    style, values = dict(style), np.asarray(data.values, float)
+    style = dict(style)
+    values = np.asarray(data.values, float)
     if not np.isfinite(values).any():
         raise ValueError("there is nothing to draw: every value is NaN")
     names = str(
@@ -38,7 +39,8 @@ def colours(
         return {"cmap": palette, **style, "norm": norm}, {"names": names}
     name, (low, high) = _default_colours(data, values, bool(style.pop("robust", False)))
     if censor is not None:
-        name, low = "YlOrRd", censor
+        name = "YlOrRd"
+        low = censor
         high = max(float(np.nanmax(values)), censor + 1e-3 * (abs(censor) + 1))
     cmap = plt.get_cmap(style.pop("cmap", name))
     limits = (style.pop(key, None) for key in ("vmin", "vmax"))
@@ -48,7 +50,8 @@ def colours(
     norm = style.pop("norm", None) or Normalize(low, high)
     if censor is not None:
         cmap = cmap.with_extremes(under="#dde8f1")
-    under, over = np.nanmin(values) < low or censor is not None, np.nanmax(values) > high
+    under = np.nanmin(values) < low or censor is not None
+    over = np.nanmax(values) > high
     extend = ("neither", "min", "max", "both")[int(under) + 2 * int(over)]
     return {**style, "cmap": cmap, "norm": norm}, {"extend": extend}
 

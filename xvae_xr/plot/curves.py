@@ -30,7 +30,8 @@ def plot_band(
     x = x or max(dims, key=lambda dim: bands.sizes[dim], default=None)
     if x not in dims:
         raise ValueError(f"cannot draw curves against {x!r}; the dimensions are {dims}")
-    ax, timeline = chart(ax), Timeline(bands[x])
+    ax = chart(ax)
+    timeline = Timeline(bands[x])
     position = timeline.years if timeline.dated else bands[x].values
     if timeline.annual:
         position = np.floor(position)
@@ -56,20 +57,24 @@ def draw_band(ax: Axes, x: Any, curve: xr.Dataset, colour: str, **style: Any) ->
 
 def plot_density(field: Field, ax: Axes | None) -> Axes:
     """See `XvaeAccessor.plot_density`."""
-    data, pooled = field.data, field.member or field.timeline.name
+    data = field.data
+    pooled = field.member or field.timeline.name
     data = data.squeeze([dim for dim, size in data.sizes.items() if size == 1 and dim != pooled])
     curves = list(each_curve(data.compute(), [str(dim) for dim in data.dims if dim != pooled]))
-    ax, entries = chart(ax), {}
+    ax = chart(ax)
+    entries = {}
     for name, colour, line, curve in curves:
         values = curve.values[np.isfinite(curve.values)]
         # An area is often exactly zero. That share is stated, not smoothed into the density.
-        zero, values = np.mean(values == 0) if len(values) else 0.0, values[values != 0]
+        zero = np.mean(values == 0) if len(values) else 0.0
+        values = values[values != 0]
         name += f"{' ' * bool(name)}({zero:.0%} at zero)" if zero >= 0.005 else ""
         if len(values) < 3 or np.ptp(values) == 0:
             where = values[:1] if len(values) else [0.0]
             entries[name] = ax.axvline(where[0], color=colour, linestyle=line)
             continue
-        density, (low, high) = gaussian_kde(values[:20_000]), (values.min(), values.max())
+        density = gaussian_kde(values[:20_000])
+        low, high = (values.min(), values.max())
         x = np.linspace(low, high, 300)
         y = (1 - zero) * (density(x) + density(2 * low - x) + density(2 * high - x))
         ax.fill_between(x, y, color=colour, alpha=0.16, linewidth=0)
@@ -137,7 +142,8 @@ def plot_occurrence(scores: xr.Dataset, ax: Axes | None) -> Axes:
     """See `ModelPlots.wet_and_dry`."""
     if "wet_days" not in scores:
         raise ValueError("wet and dry spells need a daily model whose values pile up at a bound")
-    ax, names = chart(ax), [x for x in STATISTICS if scores[x][0] > 0]
+    ax = chart(ax)
+    names = [x for x in STATISTICS if scores[x][0] > 0]
     seen, drawn = np.array([scores[x].values for x in names]).T
     ax.axvline(1, color="black", linewidth=0.8)
     ax.hlines(range(len(names)), 1, drawn / seen, PALETTE[0])

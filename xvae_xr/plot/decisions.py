@@ -20,14 +20,16 @@ _GROUP_COLOURS = {"observations": PALETTE[0], "models": PALETTE[1], "synthesis":
 def plot_risk(result: xr.Dataset | xr.DataArray, ax: Axes | None) -> Axes:
     """See `XvaeAccessor.plot_risk`."""
     result = holding(result, "return_level", "risk")
-    ax, spare = chart(ax), [str(x) for x in result.return_level.dims if x != "period"]
+    ax = chart(ax)
+    spare = [str(x) for x in result.return_level.dims if x != "period"]
     entries = {
         name: _levels(ax, own, colour, line, marker="o", markersize=3)
         for name, colour, line, own in each_curve(result.sortby("period"), spare)
     }
     _period_axes(ax, result)
     if "probability" in result and not spare:
-        years, (left, right) = result.attrs.get("years", 1), ax.get_xlim()
+        years = result.attrs.get("years", 1)
+        left, right = ax.get_xlim()
         with np.errstate(divide="ignore"):
             periods = -1 / np.expm1(np.log1p(-result.probability) / years)
         shown = np.flatnonzero((periods >= left) & (periods <= right))
@@ -93,10 +95,8 @@ def _synthesis(result: xr.Dataset, ax: Axes | None) -> Axes:
 
 def _bars(ax: Axes, result: xr.Dataset, key: str, rows: np.ndarray) -> None:
     """An infinite end runs off the axis, as an arrow."""
-    ratio, ends = (
-        key == "probability_ratio",
-        WITH_OUTER,
-    )
+    ratio = key == "probability_ratio"
+    ends = WITH_OUTER
     values = np.array([result[key + x].values for x in ends])
     shown = values[np.isfinite(values) & ((values > 0) | (not ratio))]
     ax.set(xscale="log" if ratio else "linear", xlabel=label(result[key]))
@@ -122,7 +122,8 @@ def _bars(ax: Axes, result: xr.Dataset, key: str, rows: np.ndarray) -> None:
 
 
 def _levels(ax: Axes, own: xr.Dataset, colour: str, line: str, **style: object) -> object:
-    low, high = own.return_level_lower, own.return_level_upper
+    low = own.return_level_lower
+    high = own.return_level_upper
     ax.fill_between(own.period, low, high, color=colour, alpha=0.16, linewidth=0)
     return ax.plot(own.period, own.return_level, color=colour, linestyle=line, **style)[0]  # type: ignore[arg-type]
 

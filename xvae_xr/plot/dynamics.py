@@ -21,13 +21,15 @@ _LINES = ("-", "--", "-.", ":")
 def plot_patterns(found: xr.Dataset, projection: Projection | None) -> Figure:
     """See `ModelPlots.dynamics`."""
     found, field = found.isel(pattern=slice(len(_LINES))), Field.of(found.loading[0])
-    count, mapped = found.sizes["pattern"], field.has_grid and field.grid.size > 1
+    count = found.sizes["pattern"]
+    mapped = field.has_grid and field.grid.size > 1
     if not mapped:
         figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
     else:
         canvas = Canvas(field.grid)
         columns = 1 if canvas.aspect < 0.25 else 2 if canvas.aspect < 0.8 else count
-        rows, width = -(-count // columns), 10
+        rows = -(-count // columns)
+        width = 10
         height = rows * (min(0.85 * width / columns * canvas.aspect, 4) + 0.65) + 0.3
         figure = plt.figure(figsize=(width, height + 3), layout="constrained")
         top, bottom = figure.subfigures(2, 1, height_ratios=[height, 3], squeeze=False)[:, 0]
@@ -45,7 +47,8 @@ def plot_patterns(found: xr.Dataset, projection: Projection | None) -> Figure:
                 )
         top.colorbar(artist, ax=maps, label=label(found.loading, 24), shrink=0.8, pad=0.02)
         ax = bottom.subplots()
-    ax, entries = chart(ax), {}
+    ax = chart(ax)
+    entries = {}
     ax.axhline(0, color="black", linewidth=0.8)
     for number, (colour, line) in enumerate(zip(PALETTE, _LINES[:count], strict=False)):
         one = found.isel(pattern=number)
@@ -60,10 +63,13 @@ def plot_outlook_skill(result: xr.Dataset | xr.DataArray) -> Figure:
     """See `XvaeAccessor.plot_outlook_skill`."""
     skill = holding(result, "outlook_correlation", "hindcast").outlook_correlation
     figure, axes = plt.subplots(1, 3, figsize=(12, 4), layout="constrained")
-    leads, months = np.arange(skill.sizes["lead"]), np.arange(skill.sizes["start_month"])
-    left, entries = chart(axes[0]), {}
+    leads = np.arange(skill.sizes["lead"])
+    months = np.arange(skill.sizes["start_month"])
+    left = chart(axes[0])
+    entries = {}
     for own, ax, style in zip(skill, axes[1:], ((PALETTE[2], "o-"), ("black", "s--")), strict=True):
-        name, mean = str(own.forecast.item()), own.mean("start_month")
+        name = str(own.forecast.item())
+        mean = own.mean("start_month")
         entries[name] = left.plot(leads, mean, style[1], color=style[0], markersize=4)[0]
         mesh = ax.pcolormesh(
             leads, months, own.T, shading="nearest", cmap="RdBu_r", vmin=-1, vmax=1
@@ -88,7 +94,9 @@ def _title(one: xr.Dataset) -> str:
 
 
 def _duration(length: xr.DataArray) -> str:
-    value, unit = float(length), length.units
+    value = float(length)
+    unit = length.units
     if value >= 2 * (year := 12 if unit == "month" else 365.25):
-        value, unit = value / year, "year"
+        value = value / year
+        unit = "year"
     return f"{value:.{int(value < 9.95)}f} {unit}s"

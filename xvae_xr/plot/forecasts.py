@@ -31,7 +31,8 @@ def plot_fan(field: Field, observed: xr.DataArray | None, members: int, ax: Axes
     """See `XvaeAccessor.plot_fan`."""
     if field.member is None:
         raise ValueError("a fan chart needs a `member` dimension, as `project` gives")
-    (x, values), ax = _series(field), chart(ax)
+    x, values = _series(field)
+    ax = chart(ax)
     entries: dict[str, Any] = {}
     for share, depth in _FANS.items():
         low, high = np.quantile(values, [(1 - share) / 2, (1 + share) / 2], axis=0)
@@ -53,7 +54,8 @@ def plot_hindcast(result: xr.Dataset | xr.DataArray) -> Figure:
     """See `XvaeAccessor.plot_hindcast`."""
     result = holding(result, "rank_histogram", "hindcast")
     figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
-    (left, right), edges = map(chart, axes), np.linspace(0, 1, result.sizes["rank"] + 1)
+    left, right = map(chart, axes)
+    edges = np.linspace(0, 1, result.sizes["rank"] + 1)
     entries: dict[str, Any] = {
         "honest": left.axhline(100 / result.sizes["rank"], color="black", linewidth=0.8)
     }

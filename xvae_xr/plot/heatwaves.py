@@ -18,7 +18,8 @@ from xvae_xr.plot.style import PALETTE, chart, label, legend_above, years_on_x
 
 def plot_heatwaves(events: Events, time: Any, ax: Axes | None) -> Axes:
     """See `XvaeAccessor.plot_heatwaves`."""
-    daily, rule = events.daily, events.rule
+    daily = events.daily
+    rule = events.rule
     if daily.values.size > len(daily.days):
         along = ", ".join(repr(back(dim)) for dim in daily.dims)
         raise ValueError(f"this draws one series; select along {along} first")
@@ -32,7 +33,8 @@ def plot_heatwaves(events: Events, time: Any, ax: Axes | None) -> Axes:
     judged = rule.judge(whole, padded, *normal)
     if not len(judged.cells):
         raise ValueError("there is nothing to draw: every value is NaN")
-    x, values = daily.days.years[rows], values.ravel()[rows]
+    x = daily.days.years[rows]
+    values = values.ravel()[rows]
     seasonal, threshold = (own.ravel()[rule.day[rows]] for own in normal)
     event = judged.event[rows, 0]
     ax = chart(plt.subplots(figsize=(9, 4), layout="constrained")[1] if ax is None else ax)

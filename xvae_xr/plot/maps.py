@@ -37,7 +37,8 @@ def plot_map(
     **style: Any,
 ) -> Any:
     """See `XvaeAccessor.plot_map`."""
-    canvas, data = Canvas(field.grid), field.data
+    canvas = Canvas(field.grid)
+    data = field.data
     if field.time in data.coords and len(field.timeline) > 1:
         if SHOWN not in data[field.time].encoding:  # or a selection's spacing would mislead
             data = data.assign_coords({field.time: field.timeline.shown().variable})
@@ -92,7 +93,8 @@ def plot_map(
     facets = FacetGrid(
         named, col=col, row=row, col_wrap=col_wrap, subplot_kws=canvas.subplot_options(projection)
     )
-    figure, (rows, columns) = facets.fig, facets.axs.shape
+    figure = facets.fig
+    rows, columns = facets.axs.shape
     figure.set_size_inches(figsize or figure_size(canvas, rows, columns))
     figure.set_layout_engine("compressed")
     for (i, j), where in np.ndenumerate(facets.name_dicts):
@@ -121,7 +123,8 @@ def new_map(canvas: Canvas, projection: Any, figsize: tuple[float, float] | None
 
 def figure_size(canvas: Canvas, rows: int, columns: int) -> tuple[float, float]:
     """Inches for so many maps and a colour bar."""
-    flat, aspect = canvas.flat, canvas.aspect
+    flat = canvas.flat
+    aspect = canvas.aspect
     width = min(8.0, (4.6 if rows * columns == 1 else 3.0) / aspect ** (0.8 if aspect < 1 else 0.5))
     beside, below = (0.8, 1.4) if flat else (1.9, 0.6)
     return columns * width + beside, rows * (width * aspect + 0.35) + below

@@ -103,7 +103,8 @@ class ModelPlots:
             >>> model.plot.qq(model.validate(n=1)).get_xlabel()
             'Observed quantile of the anomaly'
         """
-        scores, ax = self._scores(scores), chart(ax)
+        scores = self._scores(scores)
+        ax = chart(ax)
         seen = scores.sel(source="observed")
         observed = seen.qq
         band = ax.fill_between(observed, seen.qq_lower, seen.qq_upper, color="0.85", linewidth=0)
@@ -130,7 +131,8 @@ class ModelPlots:
             >>> model.plot.chi(model.validate(n=1)).get_ylabel()
             'Tail dependence χ(u)'
         """
-        scores, ax = self._scores(scores), chart(ax)
+        scores = self._scores(scores)
+        ax = chart(ax)
         if "chi" not in scores:
             raise ValueError("χ needs pairs of sites, and this model has one site")
         height = np.inf
@@ -141,7 +143,8 @@ class ModelPlots:
             text = value_text(part.distance).replace("distance = ", "")
             height = float(np.fmin(np.clip(end, 0.03, 0.97), height - 0.05))  # never overprinted
             ax.text(float(end.u), height, f"    {text}", va="center", fontsize="small")
-        low, high = float(scores.u.min()), float(scores.u.max())
+        low = float(scores.u.min())
+        high = float(scores.u.max())
         ax.set(ylim=(0, 1), xlim=(low - 0.03 * (high - low), high + 0.26 * (high - low) + 1e-3))
         ax.set_xticks([tick for tick in ax.get_xticks() if low <= tick <= 1])
         ax.spines["bottom"].set_bounds(low, min(1.0, ax.get_xlim()[1]))
@@ -173,7 +176,8 @@ class ModelPlots:
             >>> len(model.plot.memory(model.validate(n=1)).lines)
             3
         """
-        scores, ax = self._scores(scores), chart(ax)
+        scores = self._scores(scores)
+        ax = chart(ax)
         if "autocorrelation" not in scores:
             raise ValueError("memory needs dated steps, and this model has undated replicates")
         styles = ("black", "o-"), (PALETTE[2], "s--"), (SOURCE_COLOURS["simulated"], "^:")
@@ -225,7 +229,8 @@ class ModelPlots:
             >>> len(model.plot.knots().get_offsets()) == model.parameters.sizes["knot"]
             True
         """
-        found, status = self._model.parameters, self._model.margins.status
+        found = self._model.parameters
+        status = self._model.margins.status
         canvas = Canvas(Field.of(status).grid)
         ax = new_map(canvas, projection) if ax is None else ax
         canvas.draw(
@@ -255,7 +260,8 @@ class ModelPlots:
             >>> model.plot.tilting().get_xlabel()
             'Year'
         """
-        found, ax = self._model.parameters, chart(ax)
+        found = self._model.parameters
+        ax = chart(ax)
         timeline = Timeline(found[found.alpha.dims[0]])
         ends = tilt_of(found).quantile([0.5, 0.25, 0.75], "knot").values
         curve = xr.DataArray(ends, {"part": ["estimate", "lower", "upper"]}, ("part", "step"))
@@ -312,7 +318,8 @@ class ModelPlots:
             >>> model.plot.history().get_xlabel()
             'Step (converged)'
         """
-        history, ax = self._model.history, chart(ax)
+        history = self._model.history
+        ax = chart(ax)
         smooth = history.elbo.rolling(
             step=min(25, history.sizes["step"]), min_periods=1, center=True
         ).median()
@@ -322,7 +329,8 @@ class ModelPlots:
         }
         state = "converged" if history.converged else "not converged"
         ax.set(xlabel=f"Step ({state})", ylabel="ELBO per value")
-        low, high = float(history.elbo.quantile(0.01)), float(history.elbo.max())
+        low = float(history.elbo.quantile(0.01))
+        high = float(history.elbo.max())
         ax.set_ylim(low - 0.25 * (high - low) - 1e-6, high + 0.05 * (high - low))
         legend(ax, entries, loc="lower right", ncols=2)
         return ax
@@ -342,7 +350,8 @@ class ModelPlots:
         Examples:
             >>> model.plot.summary(model.validate(n=1)).savefig("summary.png")
         """
-        scores, figure = self._scores(scores), plt.figure(figsize=(11.7, 11), layout="constrained")
+        scores = self._scores(scores)
+        figure = plt.figure(figsize=(11.7, 11), layout="constrained")
         canvas = None if self._lone else Canvas(Field.of(self._model.margins.status).grid)
         height = 0.8 if canvas is None else 2.2 if canvas.flat else 1.1 * max(1, canvas.aspect**0.5)
         top, bottom = np.ravel(figure.subfigures(2, 1, height_ratios=[height, 2], squeeze=False))
@@ -384,11 +393,13 @@ class ModelPlots:
     def _series(
         self, ax: Axes | None, time: Times | None, n: int, scale: str, seed: int
     ) -> PathCollection:
-        observed, ax = self._model._first_run.observed(scale), chart(ax)
+        observed = self._model._first_run.observed(scale)
+        ax = chart(ax)
         drawn = self._model._first_run._emulate(
             n, time=slice(None) if time is None else time, scale=scale, seed=seed
         )
-        steps, name = Field.of(drawn).timeline, str(observed.dims[0])
+        steps = Field.of(drawn).timeline
+        name = str(observed.dims[0])
         seen = observed.sel({name: drawn[name]}).values.ravel()
         line = ax.plot(steps.years, seen, "k.-", linewidth=0.6, markersize=2)[0]
         dots = ax.scatter(
@@ -429,11 +440,9 @@ class ModelPlots:
         entries = {"observed": draw_band(ax, scores.u, curves.sel(source="observed"), "black")}
         apart = 0.008 * (float(np.ptp(scores.u.values)) or 0.1)
         for source, line, side in (("emulated", "o--", -1), ("simulated", "s:", 1)):
-            own, x, colour = (
-                curves.sel(source=source),
-                scores.u + side * apart,
-                SOURCE_COLOURS[source],
-            )
+            own = curves.sel(source=source)
+            x = scores.u + side * apart
+            colour = SOURCE_COLOURS[source]
             ax.vlines(x, own.lower, own.upper, colour, linewidth=1.1)
             entries[source] = ax.plot(
                 x, own.estimate, line, color=colour, linewidth=1, markersize=3

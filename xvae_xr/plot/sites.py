@@ -21,7 +21,8 @@ _MOST_NAMES, _MOST_PANELS = 24, 12  # that a page has room for; those most at ri
 
 def plot_sites(values: xr.DataArray, domain: Sites, title: str) -> Axes:
     """Draw (site,) values on the outline of the model's own data, which needs no download."""
-    xy, canvas = Field.of(values).grid.xy, Canvas(domain.grid)
+    xy = Field.of(values).grid.xy
+    canvas = Canvas(domain.grid)
     ax = new_map(canvas, None, (6, 6))
     sea = np.where(np.isin(np.arange(domain.grid.size), domain.cells), 0.0, np.nan)
     canvas.draw(ax, sea, cmap=ListedColormap([SEA]))
@@ -38,7 +39,8 @@ def plot_sites(values: xr.DataArray, domain: Sites, title: str) -> Axes:
 
     # The names stand in a column, in the order of their sites, so that none covers another.
     shown = np.argsort(-values.values, kind="stable")[:_MOST_NAMES]
-    shown, (south, north) = shown[np.argsort(y[shown], kind="stable")], canvas.extent[2:]
+    shown = shown[np.argsort(y[shown], kind="stable")]
+    south, north = canvas.extent[2:]
     heights = _apart((y[shown] - south) / (north - south), min(0.06, 1 / (len(shown) + 1)))
     frame = options.get("transform", "data")
     for k, height in zip(shown, heights, strict=True):

@@ -39,9 +39,11 @@ def label(data: xr.DataArray, width: int = 44) -> str:
 
 def value_text(coord: xr.DataArray) -> str:
     """One coordinate value, for a title or a legend."""
-    value, name = coord.values[()], str(coord.name)
+    value = coord.values[()]
+    name = str(coord.name)
     if holds_dates(coord.variable):
-        text, step = str(value)[:10], coord.encoding.get(SHOWN)
+        text = str(value)[:10]
+        step = coord.encoding.get(SHOWN)
         if step == "year" or tuple(np.ravel(coord.attrs.get(SPAN, ()))) == (0, 12):
             return text[:4] if step == "year" or text[5:7] == "01" else text[:7]
         return text if step == "day" else text.removesuffix("-01")

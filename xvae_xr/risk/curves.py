@@ -26,8 +26,10 @@ class Curve:
     """
 
     def __init__(self, values: Array, level: float) -> None:
-        self._values, self._z = values, float(ndtri((1 + level) / 2))
-        by_draw, self._sizes = np.sort(-values, axis=0), (~np.isnan(values)).sum(axis=0)
+        self._values = values
+        self._z = float(ndtri((1 + level) / 2))
+        by_draw = np.sort(-values, axis=0)
+        self._sizes = (~np.isnan(values)).sum(axis=0)
         order = np.argsort(by_draw, axis=None, kind="stable")[: self._sizes.sum()]
         self._negated = by_draw.ravel()[order]
         # A member makes a pair with each higher one of its own draw.
@@ -56,18 +58,21 @@ class Curve:
 
     def mean(self) -> Array:
         """Give the mean. The draws' means are shrunk to the variance that is not noise."""
-        own, sizes = self._values[:, self._sizes > 1], self._sizes[self._sizes > 1]
+        own = self._values[:, self._sizes > 1]
+        sizes = self._sizes[self._sizes > 1]
         estimate = -self._negated.mean()
         if len(sizes) < 2 or not np.isfinite(estimate):
             return np.full(3, estimate)
-        means, noise = np.nanmean(own, axis=0), np.mean(np.nanvar(own, axis=0, ddof=1) / sizes)
+        means = np.nanmean(own, axis=0)
+        noise = np.mean(np.nanvar(own, axis=0, ddof=1) / sizes)
         share = max(0, 1 - noise / means.var(ddof=1)) if means.var() else 0
         ends = np.quantile(means - estimate, ndtr([-self._z, self._z]), method="hazen")
         return _around(estimate, *(estimate + np.sqrt(share) * ends))
 
     def _bands(self, hits: Array) -> Array:
         """Give both ends for values that so many members reach. With none, one bounds the end."""
-        count, draws = self._count, len(self._sizes)
+        count = self._count
+        draws = len(self._sizes)
         if draws == 1:
             return np.array([hits, hits]) / count
         score = ndtri(np.clip(hits, 0.5, count - 0.5) / count)
@@ -84,7 +89,8 @@ class Curve:
         after, before = (np.searchsorted(self._negated, self._negated[hits - 1], x) for x in _SIDES)
         hits = np.where(after < count, after, before).clip(1, count - 1)
         both = 2 * self._pairs[hits] / max(1, np.sum(self._sizes * (self._sizes - 1)))
-        chance, rho = hits / count, np.zeros(len(hits))
+        chance = hits / count
+        rho = np.zeros(len(hits))
         for step in 0.5 ** np.arange(1, _HALVINGS + 1):
             trial = rho + step
             joint = chance - 2 * owens_t(ndtri(chance), np.sqrt((1 - trial) / (1 + trial)))

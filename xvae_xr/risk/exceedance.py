@@ -39,13 +39,15 @@ class Event(NamedTuple):
             field, words = joint_event(source, threshold, tail)
             return cls(field, xr.DataArray(np.float32(0.5)), np.greater, words)
         field = Field.of(source, variable).screened().with_names_aside()
-        limit, passes = as_threshold(field, threshold), np.greater if sign_of(tail) > 0 else np.less
+        limit = as_threshold(field, threshold)
+        passes = np.greater if sign_of(tail) > 0 else np.less
         return cls(field, limit, passes, in_words(field, limit, tail))
 
 
 def exceedance_area(event: Event, regions: Any, weights: Any) -> xr.DataArray:
     """See `XvaeAccessor.exceedance_area`."""
-    (field, limit, passes, words), grid = event, event.field.grid
+    field, limit, passes, words = event
+    grid = event.field.grid
     labels, areas = _regions(field, regions, weights)
     on_grid = bool(set(limit.dims) & set(grid.dims))
     if on_grid:
@@ -71,7 +73,8 @@ def exceedance_area(event: Event, regions: Any, weights: Any) -> xr.DataArray:
 
 def threshold_for_area(field: Field, area: Any, regions: Any, weights: Any) -> xr.DataArray:
     """See `XvaeAccessor.threshold_for_area`."""
-    grid, wanted = field.grid, checks.between("area", area, 0, np.inf, closed=True)
+    grid = field.grid
+    wanted = checks.between("area", area, 0, np.inf, closed=True)
     labels, areas = _regions(field, regions, weights)
     largest = areas.by_region.sum(axis=1).max()
     if wanted.min() > largest * (1 + 1e-9):
@@ -96,7 +99,8 @@ def threshold_for_area(field: Field, area: Any, regions: Any, weights: Any) -> x
 def exceedance_probability(event: Event) -> xr.DataArray:
     """See `XvaeAccessor.exceedance_probability`."""
     field, limit, passes, words = event
-    data, dim = field.data, field.member or field.timeline.name
+    data = field.data
+    dim = field.member or field.timeline.name
     above = over_dims(
         partial(_above_with_check, unit=field.units, passes=passes),
         [(data, ()), (limit, ())],
@@ -105,7 +109,8 @@ def exceedance_probability(event: Event) -> xr.DataArray:
     )
     known = data.notnull() & limit.notnull()
     if (weights := _shares_of_time(field)) is not None:
-        above, known = above * weights, known * weights
+        above = above * weights
+        known = known * weights
     count = known.sum(dim)
     result = above.sum(dim) / count.where(count > 0)
     result = described(result, f"probability {words}", "1")
@@ -161,7 +166,8 @@ class _Areas(NamedTuple):
 
 def _regions(field: Field, regions: Any, weights: Any) -> tuple[list[Any] | None, _Areas]:
     """The regions' labels, and their areas."""
-    grid, areas = field.grid, cell_areas(field.grid, weights)
+    grid = field.grid
+    areas = cell_areas(field.grid, weights)
     masks = [(None, np.ones(len(areas), bool))] if regions is None else region_masks(grid, regions)
     if not field.lazy:
         live = grid.flat(field.data.notnull().any(set(field.data.dims) - set(grid.dims)).variable)
@@ -207,7 +213,8 @@ def _cells(
     field: Field, areas: _Areas, *, bare: bool
 ) -> tuple[xr.DataArray, tuple[str, ...], _Areas]:
     """The values with their cells' dimensions and areas. If `bare`, an ensemble skips its land."""
-    grid, data = field.grid, field.data
+    grid = field.grid
+    data = field.data
     data = data.drop_vars(
         [n for n, coord in data.coords.items() if set(coord.dims) & set(grid.dims)]
     )
@@ -238,7 +245,8 @@ def _areas_above(
     limit = np.asarray(limit)
     limit = limit.reshape(*limit.shape[: limit.ndim - space * on_grid], -1)
     cells = areas.live(values.reshape(-1, values.shape[-1]))
-    values, sizes = values if areas.whole else values.take(cells, axis=-1), areas.at(cells).T
+    values = values if areas.whole else values.take(cells, axis=-1)
+    sizes = areas.at(cells).T
     limit = limit.take(cells, axis=-1) if on_grid else limit
     check_against(values[..., :: 16 if areas.whole else 1], limit, unit)
     above = passes(values, limit)
@@ -257,12 +265,14 @@ def _areas_above(
 
 
 def _levels_reached(values: Array, areas: _Areas, wanted: Array, space: int) -> tuple[Array, Array]:
-    lead, (regions, size) = values.shape[: values.ndim - space], areas.by_region.shape
+    lead = values.shape[: values.ndim - space]
+    regions, size = areas.by_region.shape
     values = values.reshape(-1, size)
     live = areas.live(values)
     result = np.full((len(values), len(wanted), regions), np.nan)
     for region, own in enumerate(areas.at(live)):
-        cells, weight = live[own > 0], own[own > 0]
+        cells = live[own > 0]
+        weight = own[own > 0]
         if not len(cells):
             continue
         rows = max(1, VALUES_IN_CACHE // len(cells))

@@ -48,7 +48,8 @@ def return_level(
         in_years = not steps.pooled and (covariates is None or is_auto(covariates))
         if in_years and len(np.unique(steps.months // 12)) >= _AMPLE_YEARS:
             other = _annual(other)
-        first, second = levels(plain, 0), levels(other, possible_harmonics(other), evident=0.0)
+        first = levels(plain, 0)
+        second = levels(other, possible_harmonics(other), evident=0.0)
         result = first.assign({k: first[k].fillna(x) for k, x in second.items() if k in first})
         result.attrs["fitted"] += f" where `alike`, and elsewhere {second.fitted}"
         result["alike"] = described(alike == 1, "whether blocks show no season or memory", "1")
@@ -81,8 +82,10 @@ def _levels(
     field, terms, drift = specification = Specification.of(field, harmonics, covariates)
     timeline = field.timeline
     harmonics = terms.harmonics
-    design, rates = terms.matrix(timeline), -np.log1p(-1 / np.atleast_1d(periods))
-    covariates, ice = _covariates_at(timeline, terms, at), ice_scales(field.data)
+    design = terms.matrix(timeline)
+    rates = -np.log1p(-1 / np.atleast_1d(periods))
+    covariates = _covariates_at(timeline, terms, at)
+    ice = ice_scales(field.data)
     months = (
         timeline.months % 12
         if timeline.dated and not timeline.annual
@@ -99,10 +102,8 @@ def _levels(
         # A site's year is made of the calendar months in which it ever has a maximum.
         held = np.stack([np.isfinite(values[:, months == slot]).any(axis=1) for slot in slots], 1)
         for pattern in np.unique(held[usable], axis=0):
-            year, blocks = (
-                whole_year[pattern] if harmonics else whole_year[:1],
-                min(pattern.sum(), most),
-            )
+            year = whole_year[pattern] if harmonics else whole_year[:1]
+            blocks = min(pattern.sum(), most)
             alike = usable[(held[usable] == pattern).all(axis=1)]
             for sites in np.array_split(alike, -(-len(alike) // _SITES_AT_ONCE)):
                 likelihood = gev.Likelihood(values[sites].astype(float), design)
@@ -165,7 +166,8 @@ def _inflation(
     It narrows no interval. Annual maxima count as independent unless the chance that they are
     not is above `evident`.
     """
-    factor, units = np.ones(len(theta)), timeline.units()
+    factor = np.ones(len(theta))
+    units = timeline.units()
     if not (timeline.dated or timeline.counts_years):
         return factor
     with np.errstate(all="ignore"):

@@ -11,7 +11,8 @@ def weighted_levels(fields: Array, weights: Array, wanted: Array) -> Array:
     It is NaN where the cells with values weigh too little. A histogram finds the bin that holds
     each answer, and only those bins are sorted.
     """
-    count, bins = len(fields), 2 + fields.shape[1] // 16
+    count = len(fields)
+    bins = 2 + fields.shape[1] // 16
     high, low = (way.reduce(fields, axis=1, keepdims=True) for way in (np.fmax, np.fmin))
     with np.errstate(all="ignore"):
         place = (high - fields) * np.nan_to_num((bins - 1) / (high - low), nan=0, posinf=0)
@@ -26,8 +27,10 @@ def weighted_levels(fields: Array, weights: Array, wanted: Array) -> Array:
     chosen[found] = True
     cells = np.flatnonzero(chosen[place])
     cells = cells[np.lexsort((-fields.ravel()[cells], place.ravel()[cells]))]
-    total, sorted_bins = np.cumsum(weights[cells % fields.shape[1]]), place.ravel()[cells]
-    start, end = np.searchsorted(sorted_bins, found), np.searchsorted(sorted_bins, found, "right")
+    total = np.cumsum(weights[cells % fields.shape[1]])
+    sorted_bins = place.ravel()[cells]
+    start = np.searchsorted(sorted_bins, found)
+    end = np.searchsorted(sorted_bins, found, "right")
     spare = (np.take_along_axis(above, own % bins, axis=1) - wanted)[own < bins]
     result = np.full(own.shape, np.nan)
     rank = np.clip(np.searchsorted(total, total[end - 1] - spare), start, end - 1)

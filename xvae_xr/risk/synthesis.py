@@ -53,7 +53,8 @@ def synthesize(observed: Attributions, models: Attributions) -> xr.Dataset:
         >>> round(float(total.probability_ratio), 6), float(total.change)
         (4.0, 1.5)
     """
-    records, runs = _named(observed, "observed", "record"), _named(models, "models", "model")
+    records = _named(observed, "observed", "record")
+    runs = _named(models, "models", "model")
     names = [*records, TOTALS[0], *runs, *TOTALS[1:]]
     if not (every := [*records.values(), *runs.values()]):
         raise ValueError("`observed` and `models` are both empty")
@@ -66,16 +67,15 @@ def synthesize(observed: Attributions, models: Attributions) -> xr.Dataset:
     result = xr.Dataset(attrs={"level": level})
     for key in _QUANTITIES:
         like, values = _stacked(every, key)
-        ratio, found = key == _QUANTITIES[0], np.empty((len(WITH_OUTER), len(names), *like.shape))
+        ratio = key == _QUANTITIES[0]
+        found = np.empty((len(WITH_OUTER), len(names), *like.shape))
         usable = _logarithms(values, [*records, *runs]) if ratio else values
         for place in np.ndindex(*like.shape):
             own = _combined(usable[:, :, *place], len(records), float(ndtri((1 + level) / 2)))
             found[:, :, *place] = np.exp(own) if ratio else own
         found[:3, [k for k, x in enumerate(names) if x not in TOTALS]] = values
-        title, unit = (
-            like.attrs.get("long_name", key.replace("_", " ")),
-            like.attrs.get("units", "1"),
-        )
+        title = like.attrs.get("long_name", key.replace("_", " "))
+        unit = like.attrs.get("units", "1")
         for end, own in zip(WITH_OUTER, found, strict=True):
             array = xr.DataArray(own, like.coords, ("source", *like.dims))
             words = f"{end[1:].replace('_', ' ')} end of the interval of " * bool(end)
@@ -97,12 +97,16 @@ class _Estimate(NamedTuple):
 
 def _combined(values: Array, records: int, z: float) -> Array:
     """From the (3, source) estimates and ends, give the (5, row) table. NaN takes no part."""
-    middle, arms = values[0], np.abs(values[1:] - values[0]).T
-    known, rows, totals = np.isfinite(values.sum(axis=0)), [], []
+    middle = values[0]
+    arms = np.abs(values[1:] - values[0]).T
+    known = np.isfinite(values.sum(axis=0))
+    rows = []
+    totals = []
     for own, rule in zip(
         np.split(np.arange(len(middle)), [records]), (_pooled, _weighed), strict=True
     ):
-        total, error = _Estimate(np.nan, np.full(2, np.nan)), 0.0
+        total = _Estimate(np.nan, np.full(2, np.nan))
+        error = 0.0
         if len(used := own[known[own]]):
             total, error = rule(middle[used], arms[used], z)
             totals.append(total)
@@ -113,10 +117,8 @@ def _combined(values: Array, records: int, z: float) -> Array:
     if not totals:
         return np.array([*rows, [np.nan] * len(WITH_OUTER)]).T
     middle, arms = map(np.array, zip(*totals, strict=True))
-    weighted, even = (
-        _mean(middle, arms, arms.sum(axis=1) ** 2),
-        _mean(middle, arms, np.ones(len(arms))),
-    )
+    weighted = _mean(middle, arms, arms.sum(axis=1) ** 2)
+    even = _mean(middle, arms, np.ones(len(arms)))
     return np.array([*rows, [weighted.middle, *weighted.ends(), *even.ends()]]).T
 
 
@@ -144,7 +146,8 @@ def _weighed(middle: Array, arms: Array, z: float) -> tuple[_Estimate, float]:
         facing = np.where(gaps > 0, arms[:, 0], arms[:, 1]) / z
         return float(np.sum(gaps**2 / (facing**2 + error**2)) - (len(middle) - 1))
 
-    scatter, error = float(np.ptp(middle)), 0.0
+    scatter = float(np.ptp(middle))
+    error = 0.0
     if scatter and excess(1e-9 * scatter) > 0:
         error = brentq(excess, 1e-9 * scatter, 2 * scatter)
     total = mean(error)
@@ -185,7 +188,8 @@ def _logarithms(ratios: Array, names: list[str]) -> Array:
         logs = np.log(ratios)
         ends = np.where(np.isfinite(logs[1:]), logs[1:], 2 * logs[0] - logs[:0:-1])
     found = np.concatenate([logs[:1], ends])
-    usable, mirrored = np.isfinite(found).all(axis=0), ~np.isfinite(logs[1:]).all(axis=0)
+    usable = np.isfinite(found).all(axis=0)
+    mirrored = ~np.isfinite(logs[1:]).all(axis=0)
     for marks, words in (
         (usable & mirrored, "has an unbounded end, which is taken to lie as far off as the other"),
         (~usable, "is infinite, zero or unknown, so it is left out of the combined ratios"),

@@ -47,10 +47,13 @@ def joint_event(source: Any, thresholds: Mapping[str, Any], tail: Any) -> tuple[
     tails = tail if isinstance(tail, Mapping) else dict.fromkeys(thresholds, tail)
     if not set(tails) <= set(thresholds):
         raise ValueError(f"`tail` names {list(tails)}, but `threshold` names {list(thresholds)}")
-    marks, words = [], []
+    marks = []
+    words = []
     for name, threshold in thresholds.items():
-        field, own = Field.of(source, name).screened().with_names_aside(), tails.get(name, "upper")
-        data, limit = field.data, as_threshold(field, threshold, f"`threshold` of {name!r}")
+        field = Field.of(source, name).screened().with_names_aside()
+        own = tails.get(name, "upper")
+        data = field.data
+        limit = as_threshold(field, threshold, f"`threshold` of {name!r}")
         if "threshold" in limit.dims:
             raise ValueError(
                 f"`threshold` of {name!r} must be one number or a map; got {threshold!r}"

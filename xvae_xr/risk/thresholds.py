@@ -78,11 +78,13 @@ def check_against(values: Array, limit: Array, unit: str) -> None:
     """Warn of a threshold that looks like one in other units."""
     if not values.size or not limit.size:
         return
-    low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+    low = np.fmin.reduce(values, axis=None)
+    high = np.fmax.reduce(values, axis=None)
 
     def gap(limit: Array) -> float:
         """From the data to the nearest threshold; negative if they overlap."""
-        least, most = np.fmin.reduce(limit, axis=None), np.fmax.reduce(limit, axis=None)
+        least = np.fmin.reduce(limit, axis=None)
+        most = np.fmax.reduce(limit, axis=None)
         return float(max(low - most, least - high))
 
     if gap(limit) > max(float(high - low), 100.0):

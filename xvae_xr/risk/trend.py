@@ -17,7 +17,8 @@ _FEWEST_EFFECTIVE = 4
 
 def trend(field: Field, level: float) -> xr.Dataset:
     """See `XvaeAccessor.trend`."""
-    timeline, level = field.timeline, checks.probability("level", level)
+    timeline = field.timeline
+    level = checks.probability("level", level)
     if len(timeline) < _LEAST_STEPS:
         raise ValueError(
             f"a trend needs {_LEAST_STEPS} steps or more; the field has {timeline.describe()}"
@@ -41,7 +42,8 @@ class TrendAxis(NamedTuple):
     @classmethod
     def of(cls, timeline: Timeline) -> "TrendAxis":
         """Calendar months are seasons, unless the steps are a year or more apart."""
-        time, weights = timeline.years, timeline.weights
+        time = timeline.years
+        weights = timeline.weights
         seasonal = timeline.dated and not timeline.annual
         season = np.floor(time % 1 * 12 + 1e-6).astype(int) * seasonal
         return cls(

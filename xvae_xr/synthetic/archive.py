@@ -90,10 +90,14 @@ class _Sea:
     """Monthly maxima from random waves on the sphere; days fall away from each maximum."""
 
     def __init__(self, sites: Sites, law: list[Array], timeline: Timeline, seed: int) -> None:
-        self.cells, self.points, self.size = sites.cells, sites.points, sites.grid.size
+        self.cells = sites.cells
+        self.points = sites.points
+        self.size = sites.grid.size
         self.latitude = sites.grid.xy[sites.cells, 1]
-        self.law, self.seed = Parameters(*law), seed
-        self.months, self.years = timeline.months, timeline.years
+        self.law = Parameters(*law)
+        self.seed = seed
+        self.months = timeline.months
+        self.years = timeline.years
 
     def weather(self, months: Array) -> tuple[Array, Array]:
         """Each month's maximum anomaly, and the phase of the month at which it falls."""
@@ -119,7 +123,8 @@ class _Sea:
 
 
 def _year(sea: _Sea, days: range) -> Array:
-    months, years = sea.months[days], sea.years[days]
+    months = sea.months[days]
+    years = sea.years[days]
     maxima, peaks = sea.weather(np.unique(months))
     result = np.full((len(months), sea.size), np.nan, np.float32)
     sine = np.sin(np.radians(sea.latitude))

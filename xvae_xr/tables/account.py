@@ -5,7 +5,9 @@ from collections.abc import Iterable
 
 from xvae_xr._util import warn
 
-FORM, ROWS, COLUMNS = "table_form", "table_rows", "table_columns"
+FORM = "table_form"
+ROWS = "table_rows"
+COLUMNS = "table_columns"
 USED = "used"
 
 
@@ -13,7 +15,8 @@ class Account:
     """Counts every row under one reason."""
 
     def __init__(self, form: str) -> None:
-        self._form, self._counts = form, Counter({USED: 0})
+        self._form = form
+        self._counts = Counter({USED: 0})
         self._doubts: dict[str, list[int]] = {}
 
     def count(self, reason: str, rows: int = 1, *, instead_of: str | None = None) -> None:

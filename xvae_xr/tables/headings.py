@@ -69,7 +69,8 @@ class Heading(NamedTuple):
         label, stated = _label_and_units(_SERIAL.sub("", text))
         stated, rule = below.strip("#()[] ") or stated, (form or Convention()).rule(label)
         if (tenths := _TENTHS.fullmatch(stated or "")) and units.temperature_scale(tenths[2]):
-            stated, rule = tenths[2], rule._replace(scale=0.1)
+            stated = tenths[2]
+            rule = rule._replace(scale=0.1)
         if stated and not below and _is_no_unit_of(label, stated):
             stated = None
         heading = cls(text, label, stated and standard(stated), rule.role, rule)
@@ -148,7 +149,9 @@ def _readings(text: str) -> Iterator[tuple[str, str]]:
         yield text.replace(found[0], "", 1), found[1].strip()
     bare = _BRACKETS.sub("", text)
     for found in _BEFORE_UNITS.finditer(bare, 1):
-        label, rest, mark = bare[: found.start()], bare[found.end() :], found[0].strip(" _")
+        label = bare[: found.start()]
+        rest = bare[found.end() :]
+        mark = found[0].strip(" _")
         if _EVIDENT.fullmatch(rest) or (
             mark and (found[0] != "/" or (len(rest) > 1 and "," not in label))
         ):

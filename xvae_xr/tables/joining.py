@@ -58,7 +58,8 @@ def joined(parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
     stamps, site, _ = map(
         np.concatenate, zip(*(x for own in pieces.values() for x in own), strict=True)
     )
-    variables, start = [], 0
+    variables = []
+    start = 0
     for name, own_pieces in pieces.items():
         values = np.concatenate([piece[2] for piece in own_pieces])
         rows = np.arange(start, start := start + len(values))

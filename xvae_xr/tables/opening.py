@@ -112,7 +112,8 @@ def read_table(path: Path, options: Options) -> xr.Dataset:
 
 def _tables(every: list[Sheet], options: Options) -> list[tuple[Sheet, Layout]]:
     """Give the one sheet of a workbook that holds a table, or each section of a text that does."""
-    found, fault = [], NoTable("it is empty")
+    found = []
+    fault = NoTable("it is empty")
     for sheet in every:
         own = options.with_gaps(sheet.convention.gaps)
         try:
@@ -131,7 +132,8 @@ def _tables(every: list[Sheet], options: Options) -> list[tuple[Sheet, Layout]]:
 
 def _read(sheet: Sheet, layout: Layout, options: Options, several: bool) -> xr.Dataset:
     """Take one table through the steps, and keep its account. It may be one of `several`."""
-    form, account = sheet.convention, Account(sheet.form)
+    form = sheet.convention
+    account = Account(sheet.form)
     options = options.with_gaps(form.gaps)
     shared = [x._replace(label=re.sub(f"^{form.own_prefix}", "", x.label)) for x in layout.headings]
     if several and len({x.label for x in shared}) == len(shared):

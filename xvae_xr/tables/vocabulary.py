@@ -49,7 +49,8 @@ def words(label: str) -> list[str]:
 def names_quantity(label: str) -> bool:
     """Tell whether a name can be nothing but a quantity's, an index's or a scenario's."""
     bare = re.sub(r"\([A-Z]+\)", "", label).strip() or label  # as in "Hobart (TAS)"
-    own, label = words(bare), bare
+    own = words(bare)
+    label = bare
     if any(map(_PLACE.fullmatch, own)):
         return False
     if any(map(_CERTAIN.fullmatch, own)) or re.search("co2|t2m", label.lower()):

@@ -46,19 +46,25 @@ def write_answer(
     folder: Folder, warnings: Sequence[str],
 ) -> list[str]:  # fmt: skip
     """Write the page, and give its leading sentences. `risks` are those of each variable."""
-    model, event = question.model, question.event
+    model = question.model
+    event = question.event
     records = [x._record for x in model._alone]
     worst = [_worst(question, x, risks[x.name]) for x in records]
-    (headline, _), answer, found, tables = worst[0], [x[1] for x in worst], [], []
+    headline, _ = worst[0]
+    answer = [x[1] for x in worst]
+    found = []
+    tables = []
     title = f"{' and '.join(x.title for x in records)}, {question.when}"
     figures = {"risk": "The middle estimate of each place's most extreme value."}
     if event is not None:
-        title, found = f"The chance of {event.in_words()}, {question.when}", answer
+        title = f"The chance of {event.in_words()}, {question.when}"
+        found = answer
         figures["risk"] = f"The chance of {event.in_words()}, at each place."
         headline, answer = _at_a_typical_place(question, event, chances.probability)
     if event is not None and sites is not None:
         headline, answer = _at_sites(question, event, sites)
-        found, tables = [], list(_chance_tables(question, event, sites.chances))
+        found = []
+        tables = list(_chance_tables(question, event, sites.chances))
         figures |= _captions(question, event, sites)
     elif question.named:
         tables = [_level_table(x, risks[x.name]) for x in records]
@@ -102,8 +108,10 @@ def _at_a_typical_place(
 
 
 def _at_sites(question: Question, event: Event, sites: AtSites) -> tuple[str, list[str]]:
-    found, k = sites.chances, question.at_least
-    count, names = found.sizes["site"], found.site.values
+    found = sites.chances
+    k = question.at_least
+    count = found.sizes["site"]
+    names = found.site.values
     chance, low, high = (found[f"at_least_probability{x}"].sel(at_least=k) for x in ENDS)
     who = f"at least {k} of the {count} sites {'has' if k == 1 else 'have'}"
     answer = [
@@ -118,12 +126,14 @@ def _at_sites(question: Question, event: Event, sites: AtSites) -> tuple[str, li
     order = np.argsort(-found.probability.values, kind="stable")
     if count > 1 and found.probability[order[0]] >= 0.005:
         texts = [percent(x) for x in found.probability[order]]
-        tied, top = texts.count(texts[0]), found.isel(site=order[0])
+        tied = texts.count(texts[0])
+        top = found.isel(site=order[0])
         ends = _range(top.probability_lower, top.probability_upper)
         text = f"{_listed(names[order[:tied]])} {'is' if tied == 1 else 'are equally'} most at risk"
         text += f", at {texts[0]} (range: {ends})."
         if tied == 1:
-            share, (best, second) = sites.first[order[0]], names[order[:2]]
+            share = sites.first[order[0]]
+            best, second = names[order[:2]]
             text += (
                 f" Next is {second}, at {texts[1]}. "
                 f"{next(words for least, words in _SURE.items() if share >= least)}: we are "
@@ -183,7 +193,8 @@ def _level_table(record: Record, risk: xr.Dataset) -> Table:
 
 
 def _captions(question: Question, event: Event, sites: AtSites) -> dict[str, str]:
-    count, hit = sites.hit.size, int(sites.hit.sum())
+    count = sites.hit.size
+    hit = int(sites.hit.sum())
     years = years_spanned(question.paths.timeline)
     span = "year" if years == 1 else f"run of {years} years"
     return {
@@ -197,7 +208,8 @@ def _captions(question: Question, event: Event, sites: AtSites) -> dict[str, str
 
 
 def _checks(question: Question, sites: AtSites | None) -> Iterator[Check]:
-    record, field = question.model._record, question.paths
+    record = question.model._record
+    field = question.paths
     yield length_of(record)
     known = months_of(record.timeline)
     if (ahead := (months_of(field.timeline).max() - known.max()) / 12) > 1:
@@ -217,7 +229,8 @@ def _checks(question: Question, sites: AtSites | None) -> Iterator[Check]:
     )
     if question.named and len(record.sites.grid.dims) == 2:
         grid = record.sites.grid
-        size, far = float(grid.arc(spacing(record.sites.points))), float(field.data[OFFSET].max())
+        size = float(grid.arc(spacing(record.sites.points)))
+        far = float(field.data[OFFSET].max())
         yield Check(
             "Your sites",
             CARE,

@@ -18,8 +18,11 @@ from xvae_xr.model import cautions, summary
 from xvae_xr.model.record import Record
 from xvae_xr.model.summary import spells_name
 
-GOOD, CARE, UNKNOWN = "Good", "Take care", "Not tested"
-_MEMBERS, _MOST_VALUES = 1024, 2**29
+GOOD = "Good"
+CARE = "Take care"
+UNKNOWN = "Not tested"
+_MEMBERS = 1024
+_MOST_VALUES = 2**29
 _WORDS = {
     "upper": ("highest", "passes", "passing"),
     "lower": ("lowest", "falls below", "falling below"),
@@ -54,18 +57,14 @@ def write_report(
     model: Emulator, results: Results, folder: Folder, sources: Sequence[str], said: Sequence[str]
 ) -> None:
     """Write the page of a fit, which leads with the chance that new weather passes a threshold."""
-    record, chance, names = (
-        model._record,
-        results.risk.period_probability,
-        [Path(x).name for x in sources],
-    )
+    record = model._record
+    chance = results.risk.period_probability
+    names = [Path(x).name for x in sources]
     files = ", ".join(names) if len(names) < 4 else f"{names[0]} and {len(names) - 1} more files"
     unit = "" if record.units == "1" else f" {units.symbol(record.units)}"
     event = f"{_WORDS[record.support.tail][2]} {results.risk.threshold:g}{unit}"
-    several, once = (
-        len(record.sites) > 1,
-        " at least once" * (results.risk.sizes[record.timeline.name] > 1),
-    )
+    several = len(record.sites) > 1
+    once = " at least once" * (results.risk.sizes[record.timeline.name] > 1)
     spread = f" (from {percent(chance.min())} to {percent(chance.max())} by place)" * several
     answer = [
         f"{'At a typical place, the' if several else 'The'} chance of {event}{once}, in new "
@@ -92,7 +91,8 @@ def _found(model: Emulator, results: Results) -> Iterator[str]:
     """A sentence or two each."""
     from xvae_xr.plot.style import value_text
 
-    record, observed = model._record, model._first_run.observed()
+    record = model._record
+    observed = model._first_run.observed()
     unit = "" if record.units == "1" else f" {units.symbol(record.units)}"
     several = len(record.sites) > 1
     highest, passes, _ = _WORDS[record.support.tail]
@@ -161,7 +161,8 @@ def cautions_of(model: Emulator) -> Iterator[Check]:
 
 
 def _checks(model: Emulator, results: Results) -> Iterator[Check]:
-    record, scores = model._record, results.checked
+    record = model._record
+    scores = results.checked
     yield length_of(record)
     yield _on_later_years(results.hindcast)
     if "chi" in scores:

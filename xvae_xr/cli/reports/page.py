@@ -38,7 +38,8 @@ def write_page(
     warnings: Sequence[str], **words: Any,
 ) -> None:  # fmt: skip
     """Escape every text, and embed those of the captioned figures that `folder` has written."""
-    record, template = model.record, files(__package__).joinpath("page.html").read_text("utf-8")
+    record = model.record
+    template = files(__package__).joinpath("page.html").read_text("utf-8")
     shown = {
         part: {
             caption: base64.b64encode(image).decode()

@@ -80,7 +80,9 @@ class _Encoded:
     """The steps of the calibration, each of which works on the record zone by zone."""
 
     def __init__(self, network: Network, problem: Problem, options: Options) -> None:
-        self._network, self._problem, self._options = network, problem, options
+        self._network = network
+        self._problem = problem
+        self._options = options
         self.zones = zones_of(network, problem.points)
         # The paper's preset, and fields on the model's own scale, take the model as it stands.
         self._as_published = problem.own_scale or options.schedule.paper
@@ -100,7 +102,8 @@ class _Encoded:
 
     def noise(self) -> NoiseLaw:
         """Fit the noise, unless the paper's is asked for."""
-        points, wanted = self._problem.points, self._options.noise
+        points = self._problem.points
+        wanted = self._options.noise
         if wanted == "white":
             return frechet_white(points.shape[1])
         fit = partial(fit_noise, correlated=wanted != "auto", seed=self._options.seed)
@@ -116,7 +119,8 @@ class _Encoded:
 
     def emulated(self, noise: NoiseLaw, steps: LatentSteps) -> list[Array]:
         """Correct the margins of emulations, at the sites and elsewhere."""
-        network, problem = self._network, self._problem
+        network = self._network
+        problem = self._problem
         if self._as_published:
             return [IDENTITY, IDENTITY]
         group = grouped(network, problem.covariates, problem.covariates)[1]
@@ -134,7 +138,8 @@ class _Encoded:
 
     def of_priors(self, noise: NoiseLaw, choice: Choice) -> list[Array]:
         """Correct the margins under the independent prior, and under the copula."""
-        copula, count = choice.copula, len(self.zones)
+        copula = choice.copula
+        count = len(self.zones)
         needed = bool(len(noise.quantiles)) and not self._problem.own_scale, not copula.of_sites
 
         def job(part: tuple[int, Zone]) -> tuple[Reconstruction, Copula | None, bool]:
@@ -151,7 +156,8 @@ class _Encoded:
         return [self._joined([*itertools.islice(found, count)]) if x else IDENTITY for x in needed]
 
     def _encode(self, covariates: Array, training: Array) -> LatentSteps:
-        points, fields = self._problem.points, self._problem.fields
+        points = self._problem.points
+        fields = self._problem.fields
         steps = encode(self._network, points, fields, covariates, training)
         if not all(np.isfinite(values).all() for values in vars(steps).values()):
             raise FloatingPointError(
@@ -191,7 +197,8 @@ def _of_a_prior(
     def draw(count: int) -> torch.Tensor:
         return prior.draw(count, generator).view(1, -1, count)
 
-    extent, law = math.inf if copula is None else copula.extent, near(noise, fit.points)
+    extent = math.inf if copula is None else copula.extent
+    law = near(noise, fit.points)
     return prior_correction(_basis(fit), fit.prior, law, draw, extent, precise=precise)
 
 

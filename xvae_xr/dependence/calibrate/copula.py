@@ -113,9 +113,11 @@ def _quantiles(levels: Array) -> Array:
     ordered = np.sort(levels, axis=0).astype(np.float64)
     scores = ndtri(np.arange(1, count + 1) / (count + 1))
     tail = max(2, count // 10)
-    gumbel, grid = normal_to_gumbel(scores), normal_to_gumbel(NORMAL_GRID)
+    gumbel = normal_to_gumbel(scores)
+    grid = normal_to_gumbel(NORMAL_GRID)
     upper = np.polyfit(gumbel[-tail:], ordered[-tail:], 1)[0]
     lower = np.polyfit(scores[:tail], ordered[:tail], 1)[0]
     inside = np.array([np.interp(NORMAL_GRID, scores, column) for column in ordered.T])
-    above, below = np.maximum(grid - gumbel[-1], 0), np.minimum(NORMAL_GRID - scores[0], 0)
+    above = np.maximum(grid - gumbel[-1], 0)
+    below = np.minimum(NORMAL_GRID - scores[0], 0)
     return np.asarray(inside + np.outer(upper, above) + np.outer(lower, below))

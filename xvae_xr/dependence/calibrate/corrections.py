@@ -25,16 +25,21 @@ from xvae_xr.dependence.vae.reconstruction import Reconstruction, batches
 IDENTITY = SCORE_GRID[None].astype(np.float32)
 _EMULATIONS = 2000  # fields behind the correction of emulations
 _POOLED_VALUES = 1_000_000
-_BINS, _SLOTS_IN_CACHE = 160, 1024
-_LEAST_DRAWS, _MOST_DRAWS, _DRAW_BUDGET = 2**14, 2**16, 2**26
+_BINS = 160
+_SLOTS_IN_CACHE = 1024
+_LEAST_DRAWS = 2**14
+_MOST_DRAWS = 2**16
+_DRAW_BUDGET = 2**26
 
 
 def emulation_correction(
     basis: Basis, parts: list[Reconstruction], law: NoiseLaw, generator: torch.Generator
 ) -> Array:
     """Give the correction that takes emulated scores to the observed quantiles of all sites."""
-    tiles, noise = basis.cover.tiles, Noise(law, basis.cover.tiles)
-    steps, sites = sum(len(part.fields) for part in parts), tiles.tree.n
+    tiles = basis.cover.tiles
+    noise = Noise(law, basis.cover.tiles)
+    steps = sum(len(part.fields) for part in parts)
+    sites = tiles.tree.n
     repeats = -(-_EMULATIONS // steps)
     kept = slice(None, None, -(-repeats * steps * sites // _POOLED_VALUES))
     drawn = []
@@ -69,12 +74,14 @@ def prior_correction(
     noise is thus integrated exactly, and the draws of log S_j go into a histogram. A
     prior that is not the default need not be `precise`, and gets fewer draws.
     """
-    tiles, mixture = basis.cover.tiles, Mixture(basis, prior.alpha)
+    tiles = basis.cover.tiles
+    mixture = Mixture(basis, prior.alpha)
     table = Marginal(basis, *prior, MARGIN_KNOTS).table()
     total = int(np.clip(_DRAW_BUDGET // tiles.tree.n, _LEAST_DRAWS, _MOST_DRAWS))
     total = total if precise else _LEAST_DRAWS // 4
     size = min(max(2**19 // len(tiles.site), 64), 4096)
-    low, width = table.low - 4, (table.high - table.low + 8) / _BINS
+    low = table.low - 4
+    width = (table.high - table.low + 8) / _BINS
     counts = low.new_zeros(len(low), _BINS)
     chunk = max(size, 2**18 // basis.cover.centres // size * size)
     for _ in range(-(-total // chunk)):
@@ -83,7 +90,8 @@ def prior_correction(
             counts.scatter_add_(1, place.long(), place.new_ones(()).expand_as(place))
     counts /= counts.sum(1, keepdim=True)
 
-    survival, noise = _noise_survival(law, tiles.device), Noise(law, tiles)
+    survival = _noise_survival(law, tiles.device)
+    noise = Noise(law, tiles)
     centres = Lookup.nodes(low + width / 2, low + width * (_BINS - 0.5), _BINS)
     grid = tensor(SCORE_GRID, tiles.device).expand(len(low), -1)
     nodes = Lookup.nodes(table.low, table.high, table.values.shape[1])
@@ -112,7 +120,8 @@ def _continue_tails(scores: Array, draws: int) -> Array:
     """Where too few draws reach, go on with slope one from the last score that they support."""
     trusted = (scores > -2.2) & (scores < np.log(draws / 4))
     trusted[np.arange(len(scores)), np.abs(scores - 1).argmin(axis=1)] = True
-    first, last = trusted.argmax(axis=1), len(SCORE_GRID) - 1 - trusted[:, ::-1].argmax(axis=1)
+    first = trusted.argmax(axis=1)
+    last = len(SCORE_GRID) - 1 - trusted[:, ::-1].argmax(axis=1)
     anchor = np.clip(np.arange(len(SCORE_GRID)), (first - 1)[:, None], (last + 1)[:, None])
     continued = np.take_along_axis(np.clip(scores, -2.6, np.log(draws) + 3), anchor, 1)
     continued += SCORE_GRID - SCORE_GRID[anchor]

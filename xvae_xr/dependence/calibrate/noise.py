@@ -24,7 +24,8 @@ from xvae_xr.dependence.vae.reconstruction import Reconstruction
 
 # The nearest neighbours tell the reach. Those out to so many knots' worth of sites tell how much
 # the noise dilutes dependence.
-_RANKS, _FAR_KNOTS = [1, 2, 4, 8, 20], 50
+_RANKS = [1, 2, 4, 8, 20]
+_FAR_KNOTS = 50
 _NEAR = len(_RANKS)
 _WHITE_BELOW = 0.12  # correlation between the residuals of nearest neighbours
 _FRECHET_WITHIN = 0.2  # between residual and Gumbel quantiles, from 0.6% to 99.4%
@@ -73,7 +74,8 @@ def joined(laws: list[NoiseLaw], zones: list[Array]) -> NoiseLaw:
     own = np.array(
         [x.quantiles if len(x.quantiles) else normal_to_gumbel(NORMAL_GRID) for x in laws]
     )
-    central, shared = np.abs(NORMAL_GRID) <= 2.5, own.mean(axis=0)
+    central = np.abs(NORMAL_GRID) <= 2.5
+    shared = own.mean(axis=0)
     amplitude, shift = np.polyfit(shared[central], own[:, central].T, 1)
     if any(len(law.centres) for law in laws):  # white seas need some too, where they blend
         laws = [
@@ -109,7 +111,8 @@ class _Trial:
     """Emulations at the probe's sites under any noise, always from the same latent draws."""
 
     def __init__(self, fit: Reconstruction, probe: Probe, seed: int) -> None:
-        self.probe, self._seed = probe, seed
+        self.probe = probe
+        self._seed = seed
         self.centres = cache(partial(_centres, fit.points))
         steps = len(fit.fields)
         # Short records are emulated several times over, and long ones thinned.
@@ -163,20 +166,26 @@ def _neighbour_correlation(probe: Probe, residuals: Array) -> float:
 def _fit_reach(trial: _Trial, law: NoiseLaw, longest: float) -> NoiseLaw:
     probe = trial.probe
     target = np.maximum(probe.disagreement(trial.observed, _NEAR), 1e-4)
-    best, least, worse = law, np.inf, 0
+    best = law
+    least = np.inf
+    worse = 0
     reaches = probe.spacing * _REACHES
     for reach in reaches[reaches <= max(longest, reaches[2])]:
         smooth = replace(law, reach=float(reach), centres=trial.centres(float(reach)))
-        noise, generator = Noise(smooth, probe.tiles), trial.generator(1)
+        noise = Noise(smooth, probe.tiles)
+        generator = trial.generator(1)
         white = noise.white(trial.count, generator)
         parts = noise.smooth(trial.count, generator), white
-        worse, previous = worse + 1, np.inf
+        worse = worse + 1
+        previous = np.inf
         for nugget in _NUGGETS:
             found = probe.disagreement(trial.emulate(noise.margins(blend(*parts, nugget))), _NEAR)
             # A nugget shows as speckle, so it has to earn its place.
             misfit = np.mean(np.log(np.maximum(found, 1e-4) / target) ** 2) + 1e-3 * (nugget > 0)
             if misfit < least:
-                best, least, worse = replace(smooth, nugget=nugget), misfit, 0
+                best = replace(smooth, nugget=nugget)
+                least = misfit
+                worse = 0
             if misfit > previous + 1e-3:
                 break
             previous = misfit
@@ -209,7 +218,8 @@ def _raise_nugget(trial: _Trial, law: NoiseLaw) -> NoiseLaw:
     The reach suits the bulk of the values and all directions at once. Neighbours can part more
     than that in their extremes, or across a current.
     """
-    noise, generator = Noise(law, trial.probe.tiles), trial.generator(1)
+    noise = Noise(law, trial.probe.tiles)
+    generator = trial.generator(1)
     parts = noise.smooth(trial.count, generator), noise.white(trial.count, generator)
     misfits = {law.nugget: trial.misfit(noise.margins(blend(*parts, law.nugget)))}
     for nugget in (x for x in _NUGGETS if x > law.nugget):

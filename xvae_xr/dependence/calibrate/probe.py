@@ -53,7 +53,8 @@ class Probe:
     def chi(self, fields: Array) -> Array:
         """Mean empirical χ at two levels: (level, rank)."""
         events = Exceedances(fields, LEVELS)
-        above, present = np.packbits(events.above, -1), np.packbits(events.present, -1)
+        above = np.packbits(events.above, -1)
+        present = np.packbits(events.present, -1)
         own = above[:, self._anchor]
         joint, total = (
             np.array(

@@ -32,7 +32,8 @@ class Joint:
     """See `Dependence`. Its sites are those of its `parts` in turn, numbered by variable."""
 
     def __init__(self, parts: dict[int, Dependence], link: Link, eofs: Eofs | None) -> None:
-        self._parts, self._link = parts, link
+        self._parts = parts
+        self._link = link
         first = next(iter(parts.values()))
         self.recipe = replace(
             first.recipe, points=np.concatenate([x.recipe.points for x in parts.values()])
@@ -69,7 +70,8 @@ class Joint:
         return Streams(self.recipe, sum(self.inputs), *key)
 
     def at(self, sites: Array, patch: int | None = None) -> "Joint":
-        parts, start = {}, 0
+        parts = {}
+        start = 0
         for number, part in self._parts.items():
             end = start + len(part.recipe.points)
             if len(own := sites[(sites >= start) & (sites < end)]):
@@ -132,7 +134,8 @@ class Joint:
 
         The largest of them all come first, where they can be coupled. Each variable's bands follow.
         """
-        link, parts = self._link, [x.eofs for x in self._parts.values()]
+        link = self._link
+        parts = [x.eofs for x in self._parts.values()]
         factor = block_diag(*(x.copula.factor @ x.rotation.T for x in parts))
         mean = link.roots.mean(axis=0) - np.eye(link.roots.shape[1])
         factor = factor + factor @ link.axes @ mean @ link.axes.T

@@ -94,7 +94,9 @@ def wishart_root(count: int, sample_size: float, seed: int) -> Array:
 def independent_levels(alpha: Array, log_tilt: Array) -> Array:
     """Give each knot's quantiles of w under the paper's prior, the expPS law: (knot, node)."""
     scaled = torch.sinh(torch.linspace(-2.9, 3.8, 3000, dtype=torch.float64, device="cpu"))
-    below, above, levels = ndtr(NORMAL_GRID), ndtr(-NORMAL_GRID), []
+    below = ndtr(NORMAL_GRID)
+    above = ndtr(-NORMAL_GRID)
+    levels = []
 
     @cache
     def untilted(alpha: float) -> tuple[Tensor, Tensor, Tensor]:

@@ -13,10 +13,14 @@ class Lookup:
     """
 
     def __init__(self, low: Tensor, high: Tensor, values: Tensor) -> None:
-        self.low, self.high, self.values = low, high, values
-        self._scale, rise = (values.shape[1] - 1) / (high - low), values.diff()
+        self.low = low
+        self.high = high
+        self.values = values
+        self._scale = (values.shape[1] - 1) / (high - low)
+        rise = values.diff()
         place = torch.arange(rise.numel(), device=values.device, dtype=torch.int32).view_as(rise)
-        self._rise, self._start = rise.flatten(), (values[:, :-1] - place[0] * rise).flatten()
+        self._rise = rise.flatten()
+        self._start = (values[:, :-1] - place[0] * rise).flatten()
         self._first = place[:, :1].clone()
 
     @classmethod
@@ -45,6 +49,8 @@ def interpolate(x: Tensor, known_x: Tensor, known_y: Tensor) -> Tensor:
     """Linear interpolation on increasing `known_x` (row, node), continued beyond the ends."""
     upper = torch.searchsorted(known_x.contiguous(), x.contiguous())
     upper = upper.clamp(1, known_x.shape[-1] - 1)
-    x0, x1 = known_x.gather(-1, upper - 1), known_x.gather(-1, upper)
-    y0, y1 = known_y.gather(-1, upper - 1), known_y.gather(-1, upper)
+    x0 = known_x.gather(-1, upper - 1)
+    x1 = known_x.gather(-1, upper)
+    y0 = known_y.gather(-1, upper - 1)
+    y1 = known_y.gather(-1, upper)
     return y0 + (y1 - y0) * (x - x0) / (x1 - x0).clamp(min=1e-6)

@@ -97,8 +97,10 @@ class Marginal:
         secant = (values.diff() / width).clamp(min=0.5)  # the true slope is at least 1
         inner = 2 / (1 / secant[..., 1:] + 1 / secant[..., :-1])
         slope = torch.cat([secant[..., :1], inner, secant[..., -1:]], -1)
-        left, right = slope[..., :-1], slope[..., 1:]
-        bend, twist = 3 * secant - 2 * left - right, left + right - 2 * secant
+        left = slope[..., :-1]
+        right = slope[..., 1:]
+        bend = 3 * secant - 2 * left - right
+        twist = left + right - 2 * secant
         return nodes, values[..., :-1], left, bend / width, twist / width.square()
 
     def _in_parts(
@@ -135,7 +137,8 @@ class _Exponent(NamedTuple):
         """Take a step, and give with it what its derivatives are made of."""
         ratio, log_base, grown = self._powers(log_v)
         term = grown * self.tilt
-        exponent, power = term.sum(1), term.add_(self.tilt)
+        exponent = term.sum(1)
+        power = term.add_(self.tilt)
         fall = ratio.div_(ratio + 1).mul_(power).mul_(self.alpha)
         slope = torch.maximum(fall.sum(1) / exponent, self.alpha.amin(1))
         pieces = exponent * slope, power, log_base, grown, fall

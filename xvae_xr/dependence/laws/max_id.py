@@ -28,9 +28,11 @@ class MaxId:
     ) -> None:
         self._tiles = Tiles(points, 64, _CPU, torch.float64)
         reach = reach_of(radius, gaussian)
-        cover, kernel = self._tiles.cover(knots, reach), _gaussian if gaussian else torch.square
+        cover = self._tiles.cover(knots, reach)
+        kernel = _gaussian if gaussian else torch.square
         self._basis = Basis(cover, _double(knots), _double(reach), kernel)
-        self._alpha, self._untilted = _double([alpha]), _double(gamma) == 0
+        self._alpha = _double([alpha])
+        self._untilted = _double(gamma) == 0
         self._log_tilt = alpha * _double(gamma).log()
         self._marginal = Marginal(self._basis, self._alpha, self._log_tilt[None])
         self._knot, self._log_weight = (x[self._tiles.slot] for x in self._basis.by_site())
@@ -63,7 +65,8 @@ class MaxId:
         """χ(u) between the first point and every point."""
         score = np.full((1, len(self._knot)), -np.log(-np.log(level)))
         load = self._log_weight / self._alpha - _double(self.quantile(score)).T
-        first, log_tilt = self._of_first(load, NO_WEIGHT), self._log_tilt[self._knot]
+        first = self._of_first(load, NO_WEIGHT)
+        log_tilt = self._log_tilt[self._knot]
         both = torch.logaddexp(first, load)
         one, other, joint = (self._term(x, log_tilt) for x in (first, load, both))
         return array(1 - level + level**2 * (one + other - joint).sum(-1).expm1() / (1 - level))

@@ -28,8 +28,10 @@ class Noise:
     """Draws of log ε, on the scale of log v, at the slots of `tiles`."""
 
     def __init__(self, law: NoiseLaw, tiles: Tiles) -> None:
-        self._tiles, self._nugget = tiles, law.nugget
-        self._quantiles, self._local = None, None
+        self._tiles = tiles
+        self._nugget = law.nugget
+        self._quantiles = None
+        self._local = None
         if (seas := law.seas) is not None:
             own = np.column_stack([seas.nugget, seas.shift, seas.amplitude])
             own = blending(tiles.tree.data, seas.middles) @ own

@@ -74,7 +74,9 @@ def sample(alpha: Tensor, log_tilt: Tensor, generator: torch.Generator) -> Tenso
     _require(alpha, (alpha > 0) & (alpha < 1), "alpha must lie strictly between 0 and 1")
     tilt = log_tilt.exp()
     _require(tilt, tilt <= _LARGEST_TILT, f"gamma ** alpha must be at most {_LARGEST_TILT:g}")
-    shape, alpha, pieces = alpha.shape, alpha.flatten(), tilt.ceil().clamp(min=1).flatten()
+    shape = alpha.shape
+    alpha = alpha.flatten()
+    pieces = tilt.ceil().clamp(min=1).flatten()
     piece_tilt = log_tilt.flatten() - pieces.log()
     total = _by_rejection(alpha, piece_tilt, generator)
     for first in range(1, int(pieces.max()), _SUMMANDS_AT_ONCE):
@@ -112,7 +114,8 @@ def _zolotarev(scaled: Tensor, alpha: Tensor) -> Tensor:
         reach = torch.asinh(2 * torch.exp(_SERIES_FROM + 4 * rest) / torch.sin(math.pi * alpha))
         step = reach / _NODES
         y = step * (torch.arange(_NODES, device=alpha.device, dtype=alpha.dtype) + 0.5)
-        angle, sine = 2 * y.sinh().atan(), 2 * y.tanh() / y.cosh()
+        angle = 2 * y.sinh().atan()
+        sine = 2 * y.tanh() / y.cosh()
         log_width = torch.log(2 * step / (math.pi * y.cosh()))
     exponent = _log_kanter(angle, sine, alpha) - scaled.unsqueeze(-1) / rest
     terms = exponent - exponent.clamp(max=_LARGEST_EXPONENT).exp() + log_width

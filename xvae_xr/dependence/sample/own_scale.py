@@ -15,13 +15,12 @@ class OwnScale:
     """The `Law` of τ v^α₀ at these points, at the mean covariates."""
 
     def __init__(self, fitted: Fitted, points: Array, where: str) -> None:
-        device, steps = choose_device(where), fitted.typical
+        device = choose_device(where)
+        steps = fitted.typical
         basis = Basis.at(points, fitted.knots, fitted.radius, device)
         alpha, log_tilt = (tensor(x, device) for x in (steps.margin_alpha, steps.margin_log_tilt))
-        table, self._tiles = (
-            Marginal(basis, alpha, log_tilt, MARGIN_KNOTS).table(),
-            basis.cover.tiles,
-        )
+        table = Marginal(basis, alpha, log_tilt, MARGIN_KNOTS).table()
+        self._tiles = basis.cover.tiles
         log_v = Lookup.nodes(table.low, table.high, table.values.shape[1])
         self._nodes = table.values, fitted.alpha0 * log_v + np.log(fitted.tau)
 

@@ -16,8 +16,10 @@ _SHARED, _SMOOTH, _WHITE = range(3)
 
 def as_patch(recipe: Recipe, number: int, block: int) -> Recipe:
     """Keep only the knots and the noise that reach the recipe's sites."""
-    fitted, noise = recipe.fitted, recipe.fitted.noise
-    knots, runs = reaching(recipe.points, fitted.knots, fitted.radius), np.empty(0, int)
+    fitted = recipe.fitted
+    noise = recipe.fitted.noise
+    knots = reaching(recipe.points, fitted.knots, fitted.radius)
+    runs = np.empty(0, int)
     if len(noise.centres):
         runs = np.unique(reaching(recipe.points, noise.centres, noise.reaches) // _RUN)
         noise = noise.at(np.flatnonzero(np.isin(np.arange(len(noise.centres)) // _RUN, runs)))
@@ -41,7 +43,9 @@ class Streams:
     def __init__(self, recipe: Recipe, shared: int, *key: int) -> None:
         self.device = device = torch.device(recipe.device)
         key = recipe.seed, *key
-        noise, patch, self._rows = recipe.fitted.noise, recipe.patch, [shared]
+        noise = recipe.fitted.noise
+        patch = recipe.patch
+        self._rows = [shared]
         self._generators = [stream(device, *key, *[_SHARED] * (patch is not None))]
         if patch is not None:
             for index, run in enumerate(patch.runs.tolist() * (noise.nugget < 1)):

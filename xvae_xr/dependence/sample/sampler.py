@@ -27,7 +27,8 @@ from xvae_xr.dependence.spatial.zones import reaching
 from xvae_xr.dependence.state import SCORE_GRID, LatentSteps
 
 STREAMS = {"posterior": 10, "independent": 11, "copula": 12}
-_CACHED, _LEAST_BLOCK = 6, 16
+_CACHED = 6
+_LEAST_BLOCK = 16
 
 
 def usual_block(sites: int) -> int:
@@ -63,7 +64,8 @@ class Sampler:
     def __init__(self, recipe: Recipe) -> None:
         self.recipe = recipe
         self._usual = usual_block(len(recipe.points))
-        self.block, self._lock = recipe.block or self._usual, threading.Lock()
+        self.block = recipe.block or self._usual
+        self._lock = threading.Lock()
         self._basis: Basis | None = None
         self._decoders: dict[bytes, _Decoder] = {}
 
@@ -96,9 +98,11 @@ class Sampler:
                         yield slice(done, done + len(some)), slice(start, start + members), values
 
     def _block(self, decoder: _Decoder, steps: Array, block: int, members: int) -> Array:
-        recipe, rows = self.recipe, self._noise.inputs
+        recipe = self.recipe
+        rows = self._noise.inputs
         key = (STREAMS[recipe.latents], int(recipe.keys[steps[0]]), block)
-        generator, width = stream(self._device, recipe.seed, *key), len(steps) * self.block
+        generator = stream(self._device, recipe.seed, *key)
+        width = len(steps) * self.block
 
         def wanted(values: Tensor) -> Tensor:
             return values.unflatten(-1, (len(steps), -1))[..., :members].flatten(-2)
@@ -159,13 +163,16 @@ class Sampler:
     def _set_up(self) -> Basis:
         recipe = self.recipe
         self._device = device = choose_device(recipe.device)
-        fitted, near = recipe.fitted, self._near
+        fitted = recipe.fitted
+        near = self._near
         tiles = Tiles(recipe.points, tile_size(len(recipe.points), len(fitted.knots)), device)
         basis = Basis.on(tiles, fitted.knots[near], fitted.radius[near])
-        self._noise, self._extent = Noise(fitted.noise, tiles), math.inf
+        self._noise = Noise(fitted.noise, tiles)
+        self._extent = math.inf
         if recipe.latents == "copula":
             copula = fitted.copula.at(near)
-            self._copula, self._extent = CopulaSampler(copula, device), copula.extent
+            self._copula = CopulaSampler(copula, device)
+            self._extent = copula.extent
         correction = tensor(recipe.correction, device)
         if len(correction) > 1:
             correction = correction[basis.cover.tiles.site]

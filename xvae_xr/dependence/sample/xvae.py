@@ -48,8 +48,10 @@ class Xvae(Sampler):
     def decode(
         self, normals: Tensor, months: Array | None = None, draws: Array | None = None
     ) -> Array:
-        prepared, count = self._prepare(0), self.eofs.copula.rank
-        tiles, noise = prepared.mixture.cover.tiles, normals[count:].split(self._noise.inputs)
+        prepared = self._prepare(0)
+        count = self.eofs.copula.rank
+        tiles = prepared.mixture.cover.tiles
+        noise = normals[count:].split(self._noise.inputs)
         latents = self._rotated.of(normals[:count], months, draws)[None]
         fields = normals.new_empty(normals.shape[1], len(tiles.slot))
         width = max(16, int(2 ** (np.log2(2 * VALUES_IN_CACHE / len(tiles.slot)) // 1)))
@@ -64,7 +66,8 @@ class Xvae(Sampler):
         return Streams(self.recipe, self.eofs.copula.rank, *key)
 
     def at(self, sites: Array, patch: int | None = None) -> "Xvae":
-        recipe, eofs = self.recipe.at(sites), self._eofs
+        recipe = self.recipe.at(sites)
+        eofs = self._eofs
         recipe = recipe if patch is None else as_patch(recipe, patch, self.block)
         if eofs is not None:
             copula = eofs.copula if recipe.patch is None else eofs.copula.at(recipe.patch.knots)

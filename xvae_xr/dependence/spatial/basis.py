@@ -81,7 +81,8 @@ class Mixture:
     """The matrix a = ω^(1/α), for α as (group,) or (group, knot)."""
 
     def __init__(self, basis: Basis, alpha: Tensor) -> None:
-        self.basis, self.cover = basis, basis.cover
+        self.basis = basis
+        self.cover = basis.cover
         self._room = 8.0 if alpha.dtype == torch.float64 else 1.0
         low, high = (self._room * end for end in _WEIGHT_WINDOW)
         alpha = alpha.reshape(len(alpha), -1, 1)
@@ -99,7 +100,8 @@ class Mixture:
         """
         if extent < _VALUE_WINDOW[1] - _VALUE_WINDOW[0]:
             latent, shift = self._scaled(log_latent)
-            latent, shift = self.cover.gather(latent), shift[:, None]
+            latent = self.cover.gather(latent)
+            shift = shift[:, None]
         else:
             latent, shift = self._scaled(self.cover.gather(log_latent))
         return _log(self._matrix @ latent).add_(shift).add_(self._site_shift).flatten(1, 2)

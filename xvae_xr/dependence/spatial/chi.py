@@ -22,7 +22,8 @@ class Exceedances:
         width = max(1, 2**18 // len(fields))
         for start in range(0, fields.shape[1], width):  # one plain sort, and no ranking
             part = np.ascontiguousarray(fields[:, start : start + width].T)
-            ordered, count = np.sort(part), np.isfinite(part).sum(axis=1, keepdims=True)
+            ordered = np.sort(part)
+            count = np.isfinite(part).sum(axis=1, keepdims=True)
             for above, level in zip(self.above, levels, strict=True):
                 first = np.floor(level * (count + 1) + 1e-9).astype(int)
                 cut = np.take_along_axis(ordered, np.clip(first, 0, np.maximum(count - 1, 0)), 1)

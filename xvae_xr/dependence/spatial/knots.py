@@ -102,7 +102,9 @@ def unexplained(points: Array, knots: Array, scores: Array) -> float:
 
 def thin(points: Array, separation: float) -> Array:
     """Keep points in order, dropping each that lies within `separation` of a kept one."""
-    tree, free, kept = KDTree(points), np.ones(len(points), bool), list[int]()
+    tree = KDTree(points)
+    free = np.ones(len(points), bool)
+    kept = list[int]()
     ahead = np.arange(len(points))
     while len(ahead := ahead[free[ahead]]):  # a query for many points costs little more than one
         some = ahead[: 1 + max(len(kept), _SAMPLE) // 4]
@@ -173,7 +175,8 @@ def _nearest(points: Array, centres: Array) -> tuple[Array, Array]:
 
 def onto_sphere(knots: Array, points: Array) -> Array:
     """Move knots, which as means of sites lie just inside the sphere, out to its surface."""
-    size, length = np.linalg.norm(points[0]), np.linalg.norm(knots, axis=1, keepdims=True)
+    size = np.linalg.norm(points[0])
+    length = np.linalg.norm(knots, axis=1, keepdims=True)
     nearest = points[KDTree(points).query(knots)[1]]
     return np.where(length > 0.5 * size, knots * size / np.maximum(length, 1e-9), nearest)
 

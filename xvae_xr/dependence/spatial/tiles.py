@@ -53,8 +53,10 @@ class Tiles:
         groups = bisect(points, size)
         if part:  # twice, as a tile can straddle two gaps
             groups = _parted(points, _parted(points, groups))
-        self.count, self.size = len(groups), max(map(len, groups))
-        self.device, self.dtype = device, dtype
+        self.count = len(groups)
+        self.size = max(map(len, groups))
+        self.device = device
+        self.dtype = dtype
         self.tree = KDTree(points)
         site = np.concatenate([np.resize(group, self.size) for group in groups])
         slot = np.unique(site, return_index=True)[1]

@@ -24,7 +24,8 @@ class Zone(NamedTuple):
 
 def bisect(points: Array, size: int) -> list[Array]:
     """Split (point, axis) into compact groups of nearly equal count, at most `size`."""
-    groups, pending = [], [np.arange(len(points))]
+    groups = []
+    pending = [np.arange(len(points))]
     while pending:
         group = pending.pop()
         parts = -(-len(group) // size)
@@ -45,11 +46,13 @@ def zones(points: Array, knots: Array, radius: Array, most: int) -> list[Zone]:
     owner = np.empty(len(knots), int)
     for number, group in enumerate(bisect(knots, most)):
         owner[group] = number
-    of_site, found = owner[KDTree(knots).query(points)[1]], []
+    of_site = owner[KDTree(knots).query(points)[1]]
+    found = []
     if (idle := ~np.isin(owner, of_site)).any():  # a group that is nearest to no site
         owner[idle] = of_site[KDTree(points).query(knots[idle])[1]]
     for number in np.unique(of_site):
-        sites, own = np.flatnonzero(of_site == number), np.flatnonzero(owner == number)
+        sites = np.flatnonzero(of_site == number)
+        own = np.flatnonzero(owner == number)
         found.append(Zone(sites, np.union1d(own, reaching(points[sites], knots, radius)), own))
     return found
 

@@ -53,7 +53,8 @@ class Decoder(nn.Module):
 
     def vary_by_region(self, blend: Tensor) -> None:
         """Give each region an α of its own, which reaches the knots by (knot, region) weights."""
-        self.blend, self.regional = blend, nn.Parameter(torch.zeros_like(blend[0]))
+        self.blend = blend
+        self.regional = nn.Parameter(torch.zeros_like(blend[0]))
 
     def start_regions(self, alpha: Tensor) -> None:
         """Start each region near the α of its knots."""

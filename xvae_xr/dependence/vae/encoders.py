@@ -57,7 +57,8 @@ def fixed_point(
     for left in reversed(range(_ITERATIONS)):
         with torch.set_grad_enabled(torch.is_grad_enabled() and left < differentiated):
             shares = evidence.mixture.shares(log_latent, evidence.present)
-        previous, log_latent = log_latent, (shares + prior_share).log() - log_rate
+        previous = log_latent
+        log_latent = (shares + prior_share).log() - log_rate
     return log_latent, log_latent - previous, shares, prior_share, log_rate
 
 

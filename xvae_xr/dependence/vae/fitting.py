@@ -22,14 +22,17 @@ from xvae_xr.dependence.vae.network import Network
 from xvae_xr.dependence.vae.training import Schedule, Trainer
 
 _SAMPLED_FIELDS = 200
-_FEWEST_SAMPLED_SITES, _SITES_PER_KNOT = 4096, 12
+_FEWEST_SAMPLED_SITES = 4096
+_SITES_PER_KNOT = 12
 _SITES_TO_SPLIT, _KNOTS_TO_SPLIT = 2000, 100  # from which two blocks are worth their seam
-_KNOTS_A_BLOCK, _KNOTS_ON_A_GPU = 300, 5000
+_KNOTS_A_BLOCK = 300
+_KNOTS_ON_A_GPU = 5000
 _SITES_A_SEA = 2**15  # that choose their knots together
 _FREE_KNOTS, _SITES_A_FURTHER_KNOT = 3000, 32  # bound the automatic count, and so the cost
 _IF_FIXED = 3  # times as many knots, if they cannot move; what they miss passes for white noise
 _SMOOTH, _NOISY = 0.15, 0.35  # α
-_LESS_TILT, _MORE_STRETCH = -1.5, 1.0
+_LESS_TILT = -1.5
+_MORE_STRETCH = 1.0
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,8 @@ def _blocks(points: Array, architecture: Architecture, device: torch.device) -> 
 
     No weight belongs to a site, so the trained encoder then reads them all.
     """
-    knots, exact = architecture.knots, architecture.own_scale or architecture.dense_slots
+    knots = architecture.knots
+    exact = architecture.own_scale or architecture.dense_slots
     most = _KNOTS_ON_A_GPU
     if device.type == "cpu" and not exact:
         halves = len(points) > _SITES_TO_SPLIT and len(knots) > _KNOTS_TO_SPLIT
@@ -112,15 +116,19 @@ def _blocks(points: Array, architecture: Architecture, device: torch.device) -> 
 
 def _place_knots(problem: Problem, sample: Array, options: Options) -> Array:
     """Give each sea as many knots as it needs, or its share of the count that is asked for."""
-    count, seed = cast(int | None, options.knots), options.seed
-    seas, total = bisect(problem.points, _SITES_A_SEA), len(problem.points)
+    count = cast(int | None, options.knots)
+    seed = options.seed
+    seas = bisect(problem.points, _SITES_A_SEA)
+    total = len(problem.points)
     if len(seas) == 1 or (count or total) < _KNOTS_TO_SPLIT * len(seas):
         seas = [np.arange(total)]
     shares = np.diff(np.round(np.linspace(0, count or 0, len(seas) + 1))).astype(int)
 
     def place(number: int) -> Array:
-        points, values = problem.points[seas[number]], sample[:, seas[number]]
-        scores, rng = normal_ranks(values), np.random.default_rng([seed, 0, number])
+        points = problem.points[seas[number]]
+        values = sample[:, seas[number]]
+        scores = normal_ranks(values)
+        rng = np.random.default_rng([seed, 0, number])
         most = len(points) * (_FREE_KNOTS / total + 1 / _SITES_A_FURTHER_KNOT)
         own = shares[number] or knot_rules.choose_count(points, scores, rng, most)
         if options.schedule.paper and count is None:
@@ -148,7 +156,8 @@ def _starting_alpha(points: Array, knots: Array, radius: Array, sample: Array) -
 @one_thread()
 def start(problem: Problem, options: Options, device: torch.device) -> Network:
     """An untrained network, with knots and starting values taken from the data."""
-    points, paper = problem.points, options.schedule.paper
+    points = problem.points
+    paper = options.schedule.paper
     rng = np.random.default_rng([options.seed, 0])
     sample = problem.fields[np.sort(rng.permutation(len(problem.fields))[:_SAMPLED_FIELDS])]
     knots = options.knots

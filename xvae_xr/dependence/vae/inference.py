@@ -23,7 +23,8 @@ from xvae_xr.dependence.vae.reconstruction import batches
 ALPHA, LOG_GAMMA, OFFSET, LOG_ALPHA0 = range(4)
 _STEPS = np.array([0.005, 0.3, 0.05, 0.01])  # for central differences
 _MARGIN_STEP = 0.1  # likewise, in normal scores
-_SIMULATED_RECORDS, _MOST_SIMULATED_VALUES = 10, 2e7
+_SIMULATED_RECORDS = 10
+_MOST_SIMULATED_VALUES = 2e7
 
 
 class Surface:
@@ -37,7 +38,8 @@ class Surface:
         self, fitted: Fitted, points: Array, fields: Array, covariates: Array, where: str
     ) -> None:
         device = choose_device(where)
-        self._fitted, self._fields = fitted, fields
+        self._fitted = fitted
+        self._fields = fields
         self._network = Network.restore(fitted.architecture, fitted.weights, device)
         self._basis = Basis.on(self._network.tiles(points), fitted.knots, fitted.radius)
         size = -(-len(fields) // 8) if np.ptp(covariates, axis=0).any() else len(fields)
@@ -55,7 +57,8 @@ class Surface:
 
     def derivatives(self, axes: list[int]) -> tuple[Array, Array]:
         """Gradients (replicate, axis) and the total information."""
-        moves, sizes = np.diag(_STEPS)[axes], _STEPS[axes]
+        moves = np.diag(_STEPS)[axes]
+        sizes = _STEPS[axes]
         middle = self._elbo(np.zeros(4))
         up, down = (np.array([self._elbo(sign * move) for move in moves]) for sign in (1, -1))
         bends = (2 * middle - up - down).sum(axis=1)
@@ -74,10 +77,14 @@ class Surface:
         not average zero: so many γ bias the other parameters, and so does the ELBO's gap to the
         likelihood.
         """
-        tiles, fitted, totals = self._basis.cover.tiles, self._fitted, []
-        generator, count = stream(tiles.device, 7), len(self._fields)
+        tiles = self._basis.cover.tiles
+        fitted = self._fitted
+        totals = []
+        generator = stream(tiles.device, 7)
+        count = len(self._fields)
         alpha, log_tilt = (x.mean(0, keepdim=True) for x in self._priors)
-        mixture, noise = Mixture(self._basis, alpha), Noise(frechet_white(0), tiles)
+        mixture = Mixture(self._basis, alpha)
+        noise = Noise(frechet_white(0), tiles)
         for _ in range(
             int(np.clip(_MOST_SIMULATED_VALUES / self._fields.size, 4, _SIMULATED_RECORDS))
         ):
@@ -132,8 +139,11 @@ class Surface:
         fields: Array | None = None,
         groups: list[tuple[Array, Prior]] | None = None,
     ) -> Array:
-        fields, tiles = self._fields if fields is None else fields, self._basis.cover.tiles
-        generator, result, shift = stream(tiles.device, 6), np.empty(len(fields)), shifts.tolist()
+        fields = self._fields if fields is None else fields
+        tiles = self._basis.cover.tiles
+        generator = stream(tiles.device, 6)
+        result = np.empty(len(fields))
+        shift = shifts.tolist()
         self._shift_noise(shifts)
         for stratum, (alpha, log_tilt) in groups or self._groups:
             prior = Prior(alpha + shift[ALPHA], log_tilt + alpha * shift[LOG_GAMMA])
@@ -165,16 +175,15 @@ def errors(surface: Surface, own_scale: bool) -> ParameterErrors:
     gradients, information = surface.derivatives(axes)
     if np.linalg.eigvalsh(information).min() <= 0:  # γ on its boundary leaves no curvature
         keep = [index for index, axis in enumerate(axes) if axis != LOG_GAMMA]
-        axes, gradients = [axes[index] for index in keep], gradients[:, keep]
+        axes = [axes[index] for index in keep]
+        gradients = gradients[:, keep]
         information = information[np.ix_(keep, keep)]
     inverse = np.linalg.pinv(information)
     expected = surface.expected_gradients(axes) if own_scale else np.zeros((2, len(axes)))
     shifts = np.zeros((len(expected), 4))
     shifts[:, axes] = (gradients.sum(axis=0) - expected) @ inverse
-    influence, variance = (
-        (gradients - gradients.mean(axis=0)) @ inverse[0],
-        shifts[:, ALPHA].var(ddof=1) / len(shifts),
-    )
+    influence = (gradients - gradients.mean(axis=0)) @ inverse[0]
+    variance = shifts[:, ALPHA].var(ddof=1) / len(shifts)
     return ParameterErrors(
         influence, shifts[:, ALPHA].mean(), variance, shifts[:, LOG_GAMMA].mean()
     )
@@ -185,7 +194,8 @@ def best_tilt(steps: LatentSteps) -> Array:
 
     Training stops short of it where γ is small, since its gradient has so heavy a tail.
     """
-    alpha, log_tilt = steps.alpha.astype(float), steps.log_tilt.astype(float)
+    alpha = steps.alpha.astype(float)
+    log_tilt = steps.log_tilt.astype(float)
     load = logsumexp(log_tilt / alpha + steps.mean + np.exp(2 * steps.log_sd) / 2, axis=0)
     power = alpha.mean(axis=0) / (1 - alpha.mean(axis=0))
     return np.asarray(np.exp(power * (logsumexp(log_tilt, axis=0, b=alpha) - load)))
@@ -200,7 +210,8 @@ def tilt_interval(tilt: Array, alpha: Array, replicates: float, critical: float)
     allowed = critical / (2 * replicates * np.maximum(tilt, 1e-300))
 
     def end(inside: float, outside: float) -> Array:
-        near, far = np.full(tilt.shape, inside), np.full(tilt.shape, outside)
+        near = np.full(tilt.shape, inside)
+        far = np.full(tilt.shape, outside)
         for _ in range(80):
             middle = (near + far) / 2
             drop = 1 - alpha - np.exp(middle) + alpha * np.exp(np.minimum(middle / alpha, 700))
@@ -218,12 +229,15 @@ def profile_trend(steps: LatentSteps, time: Array, critical: float) -> Array:
     (1 − α) A Σ_k (αA/B_k)^(α/(1−α)). This holds on the model's own scale only: with fitted
     margins, the latents would merely echo whatever trend the fit had.
     """
-    alpha, span = float(steps.alpha.mean()), np.ptp(time)
+    alpha = float(steps.alpha.mean())
+    span = np.ptp(time)
     # Heavily tilted knots are all but constant, and their latents follow the prior, not the data.
     tilt = steps.log_tilt.mean(axis=0)
     log_z = (steps.mean + np.exp(2 * steps.log_sd) / 2)[:, tilt <= max(0, tilt.min())].astype(float)
-    rises, place = np.linspace(-8, 8, 321), (time - time.mean()) / span
-    top, log_a = log_z.max(axis=0), logsumexp(alpha * np.outer(rises, place), 1, keepdims=True)
+    rises = np.linspace(-8, 8, 321)
+    place = (time - time.mean()) / span
+    top = log_z.max(axis=0)
+    log_a = logsumexp(alpha * np.outer(rises, place), 1, keepdims=True)
     log_b = top + np.log(np.exp(np.outer(rises, place)) @ np.exp(log_z - top))
     values = np.exp(log_a + alpha / (1 - alpha) * (np.log(alpha) + log_a - log_b)).sum(axis=1)
     fine = np.linspace(-8, 8, 16_001)
@@ -248,8 +262,10 @@ def log_gamma_responses(surface: Surface) -> Array:
 def own_scale_scores(fitted: Fitted, points: Array, log_values: Array, where: str) -> Array:
     """Gumbel scores of the training fields, given as log x, under the model's own margins."""
     device = choose_device(where)
-    basis, steps = Basis.at(points, fitted.knots, fitted.radius, device), fitted.steps
-    tiles, rows = basis.cover.tiles, []
+    basis = Basis.at(points, fitted.knots, fitted.radius, device)
+    steps = fitted.steps
+    tiles = basis.cover.tiles
+    rows = []
     for step, values in enumerate(log_values):
         alpha, log_tilt = (
             tensor(x[[step]], device) for x in (steps.margin_alpha, steps.margin_log_tilt)

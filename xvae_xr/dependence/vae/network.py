@@ -35,7 +35,8 @@ class Network(nn.Module):
     ) -> None:
         super().__init__()
         self.architecture = architecture
-        device, count = generator.device, len(architecture.knots)
+        device = generator.device
+        count = len(architecture.knots)
         self.register_buffer("start_knots", tensor(architecture.knots, device), persistent=False)
         self.register_buffer("start_radius", tensor(architecture.radius, device), persistent=False)
         self.move = nn.Parameter(torch.zeros_like(self.start_knots), architecture.move_knots)
@@ -115,12 +116,14 @@ class Network(nn.Module):
 
     def reader(self, basis: Basis, prior: Prior) -> Callable[[Tensor], tuple[Evidence, Tensor]]:
         """`evidence` for one batch after another, which then share the work for each site."""
-        mixture, own_scale = Mixture(basis, prior.alpha), self.architecture.own_scale
+        mixture = Mixture(basis, prior.alpha)
+        own_scale = self.architecture.own_scale
         most = _KNOTS_IN_A_STEP if torch.is_grad_enabled() else MARGIN_KNOTS
         change = self._rescale if own_scale else Marginal(basis, *prior, most).transform
 
         def read(fields: Tensor) -> tuple[Evidence, Tensor]:
-            values, present = fields.nan_to_num(0.0), fields.isfinite().to(fields.dtype)
+            values = fields.nan_to_num(0.0)
+            present = fields.isfinite().to(fields.dtype)
             log_v, log_jacobian = change(values)
             return Evidence(values, log_v, present, prior, mixture), log_jacobian
 

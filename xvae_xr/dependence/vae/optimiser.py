@@ -10,8 +10,10 @@ from xvae_xr._util import Array
 from xvae_xr.dependence.runtime import array, tensor
 
 # The rate and the greatest norm of a gradient: for parameters of the model, then for layers.
-_ADAM, _PAPER = ((0.05, 1.0), (0.01, 1.0)), ((2e-4, 0.05), (2e-6, 0.1))
-_MOMENTUM, _SQUARES = 0.9, 0.99
+_ADAM = ((0.05, 1.0), (0.01, 1.0))
+_PAPER = ((2e-4, 0.05), (2e-6, 0.1))
+_MOMENTUM = 0.9
+_SQUARES = 0.99
 
 
 class Optimiser:
@@ -19,7 +21,8 @@ class Optimiser:
 
     def __init__(self, network: nn.Module, *, paper: bool) -> None:
         named = {name: x for name, x in network.named_parameters() if x.requires_grad}
-        self.parameters, self._paper = list(named.values()), paper
+        self.parameters = list(named.values())
+        self._paper = paper
         self._layer = [name.endswith(("weight", "bias")) for name in named]
         self._moments = {name: x.new_zeros(2, *x.shape) for name, x in named.items()}
 

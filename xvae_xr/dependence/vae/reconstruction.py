@@ -68,7 +68,8 @@ class Reconstruction:
         cls, network: Network, points: Array, fields: Array, steps: LatentSteps, zone: Zone
     ) -> "Reconstruction":
         """From the `points` and `steps` of the whole domain, and the zone's own `fields`."""
-        own, device = steps.at(zone.knots), network.move.device
+        own = steps.at(zone.knots)
+        device = network.move.device
         prior = (tensor(x[:1], device) for x in (own.margin_alpha, own.margin_log_tilt))
         knots, radius = (x[zone.knots] for x in network.placed())
         mean, log_sd = (tensor(x.T[None], device) for x in (own.mean, own.log_sd))
@@ -82,7 +83,8 @@ class Reconstruction:
     def draw(self, rows: Array, generator: torch.Generator) -> Tensor:
         """One posterior draw of w for each row: (1, knot, row)."""
         index = tensor(rows, self.device, torch.int64)
-        mean, log_sd = self.mean[..., index], self.log_sd[..., index]
+        mean = self.mean[..., index]
+        log_sd = self.log_sd[..., index]
         return mean + log_sd.exp() * normal(mean, mean.shape, generator)
 
 
@@ -114,7 +116,8 @@ class _ToEncode(NamedTuple):
 
     def run(self) -> Array:
         """Give the posterior's mean and log standard deviation, as (2, replicate, own knot)."""
-        network, tiles = self.network, self.network.tiles(self.points, len(self.knots))
+        network = self.network
+        tiles = self.network.tiles(self.points, len(self.knots))
         basis = Basis.on(tiles, self.knots, self.radius)
         posterior = np.empty((2, len(self.fields), len(self.own)), np.float32)
 
@@ -141,16 +144,21 @@ def encode(
     network: Network, points: Array, fields: Array, covariates: Array, training: Array
 ) -> LatentSteps:
     """Parameters and posterior of (replicate, site) fields. See `grouped`."""
-    (centres, group), device = grouped(network, covariates, training), network.move.device
-    priors, (knots, radius) = network.decoder.prior(tensor(centres, device)), network.placed()
-    posterior, tree = np.empty((2, len(fields), len(knots)), np.float32), KDTree(points)
+    centres, group = grouped(network, covariates, training)
+    device = network.move.device
+    priors = network.decoder.prior(tensor(centres, device))
+    knots, radius = network.placed()
+    posterior = np.empty((2, len(fields), len(knots)), np.float32)
+    tree = KDTree(points)
 
     def job(zone: Zone) -> _ToEncode:
-        sites, near = zone.sites, zone.knots
+        sites = zone.sites
+        near = zone.knots
         if len(zone.own) < len(knots):  # a knot is judged by every site that it reaches
             sites = np.union1d(sites, reached(tree, knots[zone.own], radius[zone.own]))
             near = np.union1d(near, reaching(points[sites], knots, radius))
-        local, own = priors.at(tensor(near, device, torch.int64)), np.searchsorted(near, zone.own)
+        local = priors.at(tensor(near, device, torch.int64))
+        own = np.searchsorted(near, zone.own)
         layout = points[sites], knots[near], radius[near]
         return _ToEncode(network, *layout, fields[:, sites], local, group, own)
 

@@ -29,10 +29,12 @@ _PAPER_WINDOW = 100
 _EVALUATION, _STEP = 1, 2  # keys of the random streams
 _SHARPER, _ALPHA_MOVES = 0.05, 0.02  # in a round, below which a user sees no change
 # In log γ^α. The leap is the longer, since most of its gain comes only once α has followed.
-_TRIAL, _LEAP = 1.0, 3.0
+_TRIAL = 1.0
+_LEAP = 3.0
 _WORTH_A_LEAP = 1e-3  # in the ELBO per value
 # Above this α the prior, and so every γ, shapes the fields, if a knot has over so many sites.
-_NOISY, _COARSE = 0.3, 4
+_NOISY = 0.3
+_COARSE = 4
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,8 @@ class _Block:
     """Some sites with their fields. The objective is the sum of the blocks' own ELBOs."""
 
     def __init__(self, network: Network, points: Array, fields: Array, zone: Zone) -> None:
-        self._points, self._whole = points[zone.sites], len(zone.own) == len(network.move)
+        self._points = points[zone.sites]
+        self._whole = len(zone.own) == len(network.move)
         self._tiles = network.tiles(self._points, len(zone.own))
         self.fields = self._tiles.pack(fields[:, zone.sites])
 
@@ -78,7 +81,9 @@ class Trainer:
         schedule: Schedule,
         seed: int,
     ) -> None:
-        self.network, self.schedule, self.seed = network, schedule, seed
+        self.network = network
+        self.schedule = schedule
+        self.seed = seed
         self.device = network.move.device
         self.blocks = in_threads(partial(_Block, network, points, fields), blocks)
         self.covariates = tensor(covariates, self.device)
@@ -111,7 +116,8 @@ class Trainer:
 
     def snapshot(self) -> Snapshot:
         """A copy of the run as it stands."""
-        network, progress = self.network, copy.deepcopy(self.progress)
+        network = self.network
+        progress = copy.deepcopy(self.progress)
         return Snapshot(
             network.architecture, progress, network.weights(), self.best, self.optimiser.state()
         )
@@ -119,7 +125,8 @@ class Trainer:
     def resume(self, snapshot: Snapshot) -> None:
         """Go back to a snapshot. Random streams are keyed by step, so they need no saving."""
         self.network.load(snapshot.weights)
-        self.progress, self.best = copy.deepcopy(snapshot.progress), snapshot.best
+        self.progress = copy.deepcopy(snapshot.progress)
+        self.best = snapshot.best
         self.optimiser.load(snapshot.moments)
 
     def _batch(self, block: _Block, rows: Array, stratum: Array) -> tuple[Basis, Tensor, Prior]:
@@ -189,16 +196,16 @@ class Trainer:
 
         The fields and the draws are always the same, so rounds compare cleanly.
         """
-        chosen, share = self.strata[:: -(-len(self.strata) // 2)], 3 * _BATCH // 2
+        chosen = self.strata[:: -(-len(self.strata) // 2)]
+        share = 3 * _BATCH // 2
 
         @torch.no_grad()
         def judge(task: tuple[int, int]) -> Tensor:
-            block, stratum = self.blocks[task[0]], chosen[task[1]]
+            block = self.blocks[task[0]]
+            stratum = chosen[task[1]]
             rows = stratum[:: -(-len(stratum) * len(chosen) // share)]
-            batch, generator = (
-                self._batch(block, rows, stratum),
-                stream(self.device, self.seed, _EVALUATION, *task),
-            )
+            batch = self._batch(block, rows, stratum)
+            generator = stream(self.device, self.seed, _EVALUATION, *task)
             elbo = self.network.elbo(*batch, generator).mean()
             return torch.stack([elbo, self.network.misfit(*batch) / len(rows)])
 
@@ -212,7 +219,8 @@ class Trainer:
         return min(_annealed(self.progress.annealing_from), self.schedule.max_steps)
 
     def _settled(self) -> bool:
-        state, values = self.progress, self.progress.evaluations
+        state = self.progress
+        values = self.progress.evaluations
         if len(values) > 5 and max(values[-3:]) - max(values[:-3]) < self.schedule.tolerance:
             return True
         noisy = state.alphas[-1] > _NOISY and self._values_per_field > _COARSE * len(
@@ -230,7 +238,8 @@ class Trainer:
         field. Its largest values would then be emulated with too much noise. The ELBO only says
         whether to try, since it also gains where a larger α blurs a smooth field.
         """
-        start, tilt = self.snapshot(), self.network.decoder.tilt.detach()
+        start = self.snapshot()
+        tilt = self.network.decoder.tilt.detach()
         tilt.sub_(_TRIAL)
         if float(self._evaluate()[0]) - start.progress.evaluations[-1] > _WORTH_A_LEAP:
             tilt.sub_(_LEAP - _TRIAL)
@@ -241,8 +250,10 @@ class Trainer:
         return False
 
     def _judge(self) -> None:
-        state, schedule = self.progress, self.schedule
-        step, values = len(state.elbo), state.evaluations
+        state = self.progress
+        schedule = self.schedule
+        step = len(state.elbo)
+        values = state.evaluations
         if values[-1] >= max(values):
             self.best = self.network.weights()
         if schedule.paper:
@@ -250,11 +261,13 @@ class Trainer:
                 earlier, later = np.reshape(state.elbo[-2 * _PAPER_WINDOW :], (2, -1)).mean(axis=1)
                 state.finished = state.converged = bool(abs(later - earlier) < schedule.tolerance)
         elif state.annealing_from < 0:
-            settled, late = self._settled(), _annealed(step) >= schedule.max_steps
+            settled = self._settled()
+            late = _annealed(step) >= schedule.max_steps
             settled = settled and (late or not self._untilted())
             state = self.progress  # which an undone round replaces
             if settled or late:
-                state.annealing_from, state.converged = step, settled
+                state.annealing_from = step
+                state.converged = settled
         else:
             state.finished = step >= self._end()
         state.finished = state.finished or len(state.elbo) >= schedule.max_steps

@@ -39,16 +39,19 @@ def keeps_own_clocks(field: Field) -> bool:
 def site_by_site(field: Field, function: OfSite, size: int) -> da.Array:
     """Give the (size, site) or (size,) results of a function of each site's readings, lazily."""
     check_dask()
-    steps, data = field.timeline, field.data.transpose(field.timeline.name, ...)
+    steps = field.timeline
+    data = field.data.transpose(field.timeline.name, ...)
     days = in_days(steps.labels.values - steps.labels.values[0])
     each = dask.delayed(partial(_each, function, days, steps.lengths, size, data.dtype), pure=False)
     if (readings := Readings.behind(data.data)) is not None:
         parts = list(readings.parts(max(1, CHUNK_BYTES // (8 * size))))
-        tasks, counts = [each(part) for part in parts], [part.sites for part in parts]
+        tasks = [each(part) for part in parts]
+        counts = [part.sites for part in parts]
     else:
         array = whole_along(data, [steps.name]).data.reshape(len(steps), -1)
         array = array if field.lazy else da.from_array(array, (-1, "auto"), name=False)
-        blocks, counts = array.to_delayed().ravel(), array.chunks[1]
+        blocks = array.to_delayed().ravel()
+        counts = array.chunks[1]
         tasks = [each(dask.delayed(Readings.of)(block)) for block in blocks]
     found = [da.from_delayed(x, (size, n), data.dtype) for x, n in zip(tasks, counts, strict=True)]
     return da.concatenate(found, axis=1).reshape(size, *data.shape[1:])

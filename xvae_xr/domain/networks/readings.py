@@ -26,7 +26,10 @@ class Readings:
     """
 
     def __init__(self, steps: int, starts: Array, rows: Array, values: Array) -> None:
-        self.steps, self.starts, self.rows, self.values = steps, starts, rows, values
+        self.steps = steps
+        self.starts = starts
+        self.rows = rows
+        self.values = values
 
     @classmethod
     def of(cls, values: Array) -> "Readings":

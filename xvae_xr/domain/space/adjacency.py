@@ -26,7 +26,8 @@ class Adjacency(NamedTuple):
             )
         layout = np.arange(grid.size).reshape(grid.shape)
         for name in grid.names[:2] if grid.rectilinear else ():
-            coord, along = grid.coords[name], grid.dims.index(str(grid.coords[name].dims[0]))
+            coord = grid.coords[name]
+            along = grid.dims.index(str(grid.coords[name].dims[0]))
             centres = coord.values * grid.scales[grid.names.index(name)]
             if grid.names.geographic and name == grid.names.x:
                 centres = sphere.unwrap(centres)

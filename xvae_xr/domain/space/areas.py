@@ -165,10 +165,12 @@ def _from_grid(grid: Grid) -> Array | None:
     steps = []
     for axis in (0, 1):
         difference = np.diff(points, axis=axis, prepend=np.nan, append=np.nan)
-        before, after = np.delete(difference, -1, axis), np.delete(difference, 0, axis)
+        before = np.delete(difference, -1, axis)
+        after = np.delete(difference, 0, axis)
         near, far = (np.linalg.norm(x, axis=-1, keepdims=True) for x in (before, after))
         # Beside a gap or an edge, the other neighbour alone gives a cell's size.
-        first, second = ~(far < GAP * near) & (near > 0), ~(near < GAP * far) & (far > 0)
+        first = ~(far < GAP * near) & (near > 0)
+        second = ~(near < GAP * far) & (far > 0)
         both = before + after  # it cuts the corner, so it gives the direction and not the length
         both *= (near + far) / 2 / np.linalg.norm(both, axis=-1, keepdims=True).clip(1e-300)
         steps.append(np.where(first, before, np.where(second, after, both)))

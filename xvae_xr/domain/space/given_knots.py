@@ -28,7 +28,8 @@ def given_knots(grid: Grid, knots: Any) -> Array | int | None:
     else:
         raise ValueError(f"`knots` must be a count or an (n, 2) array; got shape {np.shape(knots)}")
     _within_limit(len(xy))
-    points, cells = grid.embed(xy), grid.points[grid.placed]
+    points = grid.embed(xy)
+    cells = grid.points[grid.placed]
     reach = np.linalg.norm(np.ptp(cells, axis=0))
     if reach and np.linalg.norm(points - cells.mean(axis=0), axis=1).min() > reach:
         raise ValueError(f"every knot lies far outside the domain; give them as {columns}")

@@ -149,7 +149,8 @@ class Grid:
 
     def position_attrs(self, name: str) -> dict[str, Any]:
         """The attributes that suit this coordinate's column of `xy`."""
-        attrs, axis = dict(self.coords[name].attrs), self.names[:2].index(name)
+        attrs = dict(self.coords[name].attrs)
+        axis = self.names[:2].index(name)
         if self.names.geographic:
             return attrs | {"units": ("degrees_east", "degrees_north")[axis]}
         return attrs | ({"units": self.length_units} if self.scales[axis] != 1 else {})
@@ -165,7 +166,8 @@ class Grid:
         if not self.names.geographic:
             return np.asarray(points + self._midpoint)
         lon, lat = sphere.to_degrees(points)
-        west, east = np.nanmin(self.xy[:, 0]), np.nanmax(self.xy[:, 0])
+        west = np.nanmin(self.xy[:, 0])
+        east = np.nanmax(self.xy[:, 0])
         start = -180 if west >= -180 and east <= 180 else 0 if west >= 0 and east <= 360 else west
         return np.stack([(lon - start) % 360 + start, lat], axis=1)
 
@@ -294,7 +296,8 @@ class Sites:
 
     def with_names_aside(self) -> "Sites":
         """Give the sites with no name that a result has. `with_history` brings them back."""
-        coords, dims = set_aside(self.grid.coords), tuple(map(aside, self.grid.dims))
+        coords = set_aside(self.grid.coords)
+        dims = tuple(map(aside, self.grid.dims))
         return Sites(replace(self.grid, coords=coords, dims=dims), self.cells)
 
     @property

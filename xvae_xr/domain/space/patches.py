@@ -18,7 +18,9 @@ class Placer:
     """Puts values at sites into their cells of a flat grid, and NaN into the others."""
 
     def __init__(self, cells: Array, size: int) -> None:
-        self.size, self.cells, self._site = size, cells, np.full(size, -1)
+        self.size = size
+        self.cells = cells
+        self._site = np.full(size, -1)
         self._site[cells] = np.arange(len(cells))
         self._empty = np.flatnonzero(self._site < 0)
         starts = np.flatnonzero(np.diff(cells, prepend=-2) != 1)
@@ -63,13 +65,12 @@ class Patches(NamedTuple):
         side = _side(shape)
         chunks = da.core.normalize_chunks(side, shape)
         patch, within = np.divmod(np.unravel_index(sites.cells, shape), side)
-        counts, found = tuple(map(len, chunks)), cls(chunks, [], [])
+        counts = tuple(map(len, chunks))
+        found = cls(chunks, [], [])
         number = np.ravel_multi_index(tuple(patch), counts)
         for own, index in enumerate(np.ndindex(*counts)):
-            size, inside = (
-                [x[k] for x, k in zip(chunks, index, strict=True)],
-                np.flatnonzero(number == own),
-            )
+            size = [x[k] for x, k in zip(chunks, index, strict=True)]
+            inside = np.flatnonzero(number == own)
             found.sites.append(inside)
             found.placers.append(
                 Placer(np.ravel_multi_index(tuple(within[:, inside]), size), math.prod(size))
@@ -97,7 +98,8 @@ class Patches(NamedTuple):
 def around(sites: Sites, site: int) -> dict[str, slice]:
     """The selection of about a patch's worth of cells around a site."""
     grid = sites.grid
-    side, middle = _side(grid.shape), np.unravel_index(sites.cells[site], grid.shape)
+    side = _side(grid.shape)
+    middle = np.unravel_index(sites.cells[site], grid.shape)
     starts = np.maximum(
         np.minimum(np.subtract(middle, side // 2), np.subtract(grid.shape, side)), 0
     )

@@ -34,7 +34,8 @@ def region_masks(grid: Grid, regions: Any) -> list[tuple[Any, Array]]:
     masks = [(name, _mask(grid, f"region {name!r}", region)) for name, region in named]
     for name, mask in masks:
         if not mask.any():
-            low, high = np.nanmin(grid.xy, axis=0), np.nanmax(grid.xy, axis=0)
+            low = np.nanmin(grid.xy, axis=0)
+            high = np.nanmax(grid.xy, axis=0)
             raise ValueError(
                 f"region {name!r} holds no cells; the grid spans {grid.names.y} {low[1]:g} to "
                 f"{high[1]:g} and {grid.names.x} {low[0]:g} to {high[0]:g}"

@@ -21,7 +21,8 @@ def cell_sides(centres: Array) -> tuple[Array, Array]:
     steps = np.diff(centres)
     distinct = np.r_[True, steps > 1e-3 * np.quantile(steps, 0.75)]
     if not distinct.all():  # joined files whose coordinates differ in their last digits
-        (lower, upper), own = cell_sides(centres[distinct]), np.cumsum(distinct) - 1
+        lower, upper = cell_sides(centres[distinct])
+        own = np.cumsum(distinct) - 1
         return lower[own], upper[own]
     ratio = steps[1:] / steps[:-1]
     run = np.cumsum(np.r_[True, np.maximum(ratio, 1 / ratio) > GAP])
@@ -29,7 +30,8 @@ def cell_sides(centres: Array) -> tuple[Array, Array]:
     if (regular := _unrounded(centres, steps[true].mean())) is not None:
         return regular
     rank = np.searchsorted(true, np.arange(len(steps)))
-    after, before = steps[true[rank.clip(max=len(true) - 1)]], steps[true[(rank - 1).clip(0)]]
+    after = steps[true[rank.clip(max=len(true) - 1)]]
+    before = steps[true[(rank - 1).clip(0)]]
     gap = ~np.isin(np.arange(len(steps)), true)
     above, below = (np.where(gap, np.minimum(side, steps), steps) / 2 for side in (before, after))
     return centres - np.r_[above[0], below], centres + np.r_[above, below[-1]]

@@ -10,7 +10,8 @@ EARTH_RADIUS = 6371.0
 
 def to_points(lon: ArrayLike, lat: ArrayLike) -> Array:
     """Degrees to Cartesian coordinates: (..., 3). Every longitude convention gives the same."""
-    lon, lat = np.radians(np.asarray(lon, float) % 360), np.radians(np.asarray(lat, float))
+    lon = np.radians(np.asarray(lon, float) % 360)
+    lat = np.radians(np.asarray(lat, float))
     axes = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
     return EARTH_RADIUS * np.stack(np.broadcast_arrays(*axes), axis=-1)
 
@@ -50,7 +51,9 @@ def unwrap(lon: Array) -> Array:
 def polygon_area(lon: Array, lat: Array) -> Array:
     """Area of polygons whose vertices run along the last axis."""
     corners = to_points(lon, lat) / EARTH_RADIUS
-    a, b, c = corners[..., :1, :], corners[..., 1:-1, :], corners[..., 2:, :]
+    a = corners[..., :1, :]
+    b = corners[..., 1:-1, :]
+    c = corners[..., 2:, :]
     volume = np.sum(a * np.cross(b, c), axis=-1)
     excess = 2 * np.arctan2(volume, 1 + np.sum(a * b + b * c + c * a, axis=-1))
     return np.asarray(EARTH_RADIUS**2 * np.abs(excess.sum(axis=-1)))

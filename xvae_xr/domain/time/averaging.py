@@ -20,7 +20,8 @@ def average(name: str, values: Array, own: Timeline, steps: Timeline) -> Array:
             "year starts. It is taken to start at each stamp, or in January for stamps of 1 July. "
             "To settle it, make the annual steps with `resample` or `block_maxima`, or give bounds."
         )
-    (start, end), known = intervals(own), np.flatnonzero(np.isfinite(values))
+    start, end = intervals(own)
+    known = np.flatnonzero(np.isfinite(values))
     if not len(known):
         return np.full(len(steps), np.nan)
     if SPAN not in own.labels.attrs and not (steps.dated and steps.step > 400):
@@ -29,9 +30,12 @@ def average(name: str, values: Array, own: Timeline, steps: Timeline) -> Array:
         start = np.where(long, 12 * np.floor(own.years), start)
         end = np.where(long, start + 12, end)
     known = known[np.argsort(start[known], kind="stable")]
-    start, end, values = start[known], end[known], values[known]
+    start = start[known]
+    end = end[known]
+    values = values[known]
     edges = np.column_stack([start, np.minimum(end, np.r_[start[1:], np.inf])]).ravel()
-    wanted, centre = intervals(steps), values[0]
+    wanted = intervals(steps)
+    centre = values[0]
 
     def within(amounts: Array) -> Array:
         running = np.repeat(np.r_[0, np.cumsum(amounts)], 2)[1:-1]
@@ -43,7 +47,8 @@ def average(name: str, values: Array, own: Timeline, steps: Timeline) -> Array:
 
 def cut_short(own: Timeline, steps: Timeline) -> Array:
     """Which steps run so far past an end of a series that they have under half their values."""
-    (start, end), wanted = intervals(own), intervals(steps)
+    start, end = intervals(own)
+    wanted = intervals(steps)
     inside = np.minimum(wanted[1], end.max()) - np.maximum(wanted[0], start.min())
     share = min(1, (end - start).sum() / (end.max() - start.min()))  # of the year, for a season's
     return np.asarray(inside < 0.5 * share * (wanted[1] - wanted[0]))
@@ -60,7 +65,8 @@ def intervals(steps: Timeline) -> Array:
     if not steps.dated:
         return np.asarray(12 * np.floor(steps.years) + np.array([[0], [12]]))
     dates = steps.labels.dt
-    day, length = dates.day.values, dates.days_in_month.values
+    day = dates.day.values
+    length = dates.days_in_month.values
     if steps.submonthly:
         covered = steps.lengths
         hour = (dates.hour.values + dates.minute.values / 60) / 24

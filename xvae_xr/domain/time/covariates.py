@@ -63,7 +63,8 @@ class Covariates:
                 column = steps.position
             else:
                 rows = pd.Index(training.keys).get_indexer(pd.Index(steps.keys))
-                column, new = known[rows], np.flatnonzero(rows < 0)
+                column = known[rows]
+                new = np.flatnonzero(rows < 0)
                 if len(new):
                     column[new] = as_fitted(name, kept, steps.take(new))
             columns.append(column[:, None])
@@ -88,13 +89,15 @@ def as_series(name: str, given: Any, steps: Timeline) -> xr.DataArray:
     """A covariate over its own dates or years, or else over the `steps`, for a model to keep."""
     if RUN in getattr(given, "dims", ()):
         return xr.concat([as_series(name, x, steps) for x in given.transpose(RUN, ...)], RUN)
-    (series, own), steps = _labelled(name, given), steps.dates
+    series, own = _labelled(name, given)
+    steps = steps.dates
     if (
         own is None
         or not (own.dated or own.counts_years)
         or not (steps.dated or steps.counts_years)
     ):
-        series, own = line_up(name, given, steps), steps
+        series = line_up(name, given, steps)
+        own = steps
     span = {key: value for key, value in own.labels.attrs.items() if key == SPAN}
     stated = getattr(given, "attrs", {}).get("units")
     attrs = {} if stated is None else {"units": str(stated)}
@@ -165,7 +168,8 @@ def _labelled(name: str, given: Any) -> tuple[Array, Timeline | None]:
         given, dim = dated_steps(given, None)
         if dim in given.coords and all(map(_is_year, given[dim].values)):
             given = given.assign_coords({dim: given[dim].astype(int)})
-        own, given = Timeline(given[dim]) if dim in given.coords else None, load(given.variable)
+        own = Timeline(given[dim]) if dim in given.coords else None
+        given = load(given.variable)
     if np.asarray(given).dtype.kind == "M":
         if name != TIME:
             raise ValueError(f"covariate {name!r} must hold numbers, but it holds dates")

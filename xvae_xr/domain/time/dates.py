@@ -67,7 +67,8 @@ def counted_dates(values: Array, attrs: Mapping[Any, Any]) -> Array | None:
     if found is None or values.dtype.kind not in "iuf":
         return None
     calendar = str(attrs.get("calendar", "standard")).lower()
-    calendar, unit = _CALENDARS.get(calendar, calendar), found[1].lower()
+    calendar = _CALENDARS.get(calendar, calendar)
+    unit = found[1].lower()
     if months := 12 * ("year" in unit) + (
         "month" in unit
     ):  # calendar months, whatever their length
@@ -116,7 +117,8 @@ def _other_text(name: str, text: pd.Index, dayfirst: bool | None) -> Array:
         name, text.str.replace(r"(?<=\d)(?=[A-Za-z]{3})|(?<=[A-Za-z]{3})(?=\d)", " ", regex=True)
     )
     numeric = text.str.extract(r"^(\d\d?)[-/.](\d\d?)[-/.]\d+(?:[T ].*)?$").astype(float)
-    first, second = pd.Index(numeric[0]), pd.Index(numeric[1])
+    first = pd.Index(numeric[0])
+    second = pd.Index(numeric[1])
     if np.isnan(first[0]):  # pandas would guess the order of each later one on its own
         dates = pd.to_datetime(text, format="mixed", errors="coerce")
         return _all_valid(name, text, dates.where(first.isna()))
@@ -168,7 +170,8 @@ def strays(dates: Array) -> Array:
 def _numbers(name: str, labels: Array) -> Array | None:
     if not np.isfinite(labels).all():
         return None
-    low, high = float(labels.min()), float(labels.max())
+    low = float(labels.min())
+    high = float(labels.max())
     if low >= 1000 and high < 3000:
         months = np.round(100 * (labels.astype(float) % 1), 1)
         if np.isin(months, np.arange(1, 13)).all() and np.ptp(months) and np.ptp(labels) > 0.5:

@@ -85,7 +85,8 @@ def _codes(steps: Timeline) -> Array:
 
 def _day_span(label: Any) -> tuple[int, int]:
     """The codes of the first and the last day of a date, whole or partial."""
-    (first, last), text = month_span(label), str(label).strip()
+    first, last = month_span(label)
+    text = str(label).strip()
     found = re.match(r"\d{4}(?:[-/]\d\d?[-/]|\d\d(?=\d\d$))(\d\d?)", text)
     if found is None and re.search("[A-Za-z]{3}", text) and len(re.findall(r"\d+", text)) > 1:
         found = re.match(r"(\d+)", str(pd.to_datetime(text).day))

@@ -139,7 +139,8 @@ def _carried_dates(data: xr.DataArray, time: str) -> Array | None:
 
 def _within_bounds(data: xr.DataArray, time: str, dataset: xr.Dataset | None) -> xr.DataArray:
     """Stamps at or past the end of their bounds move to the middle; long steps note their span."""
-    own, index = data[time], data.indexes[time]
+    own = data[time]
+    index = data.indexes[time]
     name = own.attrs.get("bounds") or own.encoding.get("bounds")
     ends = None if dataset is None else _bounds(dataset, time, name)
     if ends is None:
@@ -152,11 +153,14 @@ def _within_bounds(data: xr.DataArray, time: str, dataset: xr.Dataset | None) ->
         if SPAN in own.attrs or span is None or span[1] == 1 or own.dt.month[0] in (1, 12):
             return data
         return data.assign_coords({time: own.assign_attrs({SPAN: span})})
-    (start, end), stamps, attrs = ends, own.values, dict(own.attrs)
+    start, end = ends
+    stamps = own.values
+    attrs = dict(own.attrs)
     if ((stamps >= end) | (stamps < start))[end > start].any():
         stamps = start + (end - start) / 2
     first, last = (Timeline.of(time, x).nearest_month_start() for x in (start, end))
-    offset, length = Timeline.of(time, stamps).months - first, last - first
+    offset = Timeline.of(time, stamps).months - first
+    length = last - first
     if length[0] > 1 and not np.ptp(length) and not np.ptp(offset):
         attrs[SPAN] = np.array([offset[0], length[0]])
     elif np.array_equal(stamps, own.values):

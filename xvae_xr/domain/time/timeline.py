@@ -83,7 +83,8 @@ class Timeline:
 
     def shown(self, like: "Timeline | None" = None) -> xr.DataArray:
         """The labels, marked for titles as years, months or days, by the steps of `like`."""
-        labels, like = self.labels.copy(deep=False), like or self
+        labels = self.labels.copy(deep=False)
+        like = like or self
         whole_years = like.dated and tuple(np.ravel(like.labels.attrs.get(SPAN, ()))[1:]) == (12,)
         if like.annual or whole_years or like.subannual:
             step = "day" if like.submonthly else "month" if like.subannual else "year"
@@ -127,7 +128,8 @@ class Timeline:
         if not self.subannual or self.pooled or len(self) < 2:
             return None
         if self.dates is not self:
-            own, rows = self.dates.weights, np.unique(self.labels.values, return_inverse=True)[1]
+            own = self.dates.weights
+            rows = np.unique(self.labels.values, return_inverse=True)[1]
             return None if own is None else np.asarray(own[rows])
         lengths = changing_lengths(in_days(np.diff(self.labels.values)), self.step)
         return None if lengths is None else lengths / self.step
@@ -207,7 +209,8 @@ class Timeline:
     def blocks(self, freq: str) -> tuple["Timeline", Array, Array, Array]:
         """Calendar blocks: labels, first rows (and the end), steps when whole, and their edges."""
         if self.dates is not self:  # each run has every date
-            (own, starts, whole, bounds), count = self.dates.blocks(freq), self.runs.max() + 1
+            own, starts, whole, bounds = self.dates.blocks(freq)
+            count = self.runs.max() + 1
             firsts = np.add.outer(len(self.dates) * np.arange(count), starts[:-1])
             return own.repeated(count), np.append(firsts, len(self)), np.tile(whole, count), bounds
         if self.pooled:

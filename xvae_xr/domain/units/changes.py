@@ -19,7 +19,8 @@ class Levels:
     """
 
     def __init__(self, labels: Array, *, temperatures: bool) -> None:
-        self._labels, self._temperatures = labels, temperatures
+        self._labels = labels
+        self._temperatures = temperatures
         self._seen: dict[Any, dict[int, Array]] = {}
 
     def add(self, column: Any, first: int, low: Array, high: Array) -> None:

@@ -47,13 +47,15 @@ def factor(source: Any, target: Any) -> float | None:
 
 def convert(values: Any, source: Any, target: Any, *, difference: bool = False) -> Any:
     """Give values in the `target` units if those measure the same thing, and else as they are."""
-    old, new = temperature_scale(source), temperature_scale(target)
+    old = temperature_scale(source)
+    new = temperature_scale(target)
     if old is None or new is None:
         ratio = factor(source, target) if source and target else None
         return values if ratio in (None, 1) else values * ratio
     if old == new:
         return values
-    (ratio, offset), (new_ratio, new_offset) = _SCALES[old], _SCALES[new]
+    ratio, offset = _SCALES[old]
+    new_ratio, new_offset = _SCALES[new]
     return values * (ratio / new_ratio) + (0 if difference else (offset - new_offset) / new_ratio)
 
 
@@ -79,7 +81,8 @@ def _factor(source: str, target: str) -> float | None:
         return _SHARES[source.lower()] / _SHARES[target.lower()]
     if _SALINITIES.fullmatch(source.lower()) and _SALINITIES.fullmatch(target.lower()):
         return 1.0
-    old, new = _parsed(source), _parsed(target)
+    old = _parsed(source)
+    new = _parsed(target)
     if old is None or new is None:
         return 1.0 if source.lower() == target.lower() else None
     water = _registry()("1000 kg / m**3")

@@ -61,7 +61,8 @@ def is_thermal(data: xr.DataArray) -> bool:
 
 def is_amount(data: xr.DataArray) -> bool:
     """Whether the names or the units are those of rain, snow, flow or wind."""
-    names, own = _names(data), data.attrs.get("units", "1")
+    names = _names(data)
+    own = data.attrs.get("units", "1")
     if is_anomaly(data) or is_thermal(data) or re.search("level|height|tide", names):
         return False
     return bool(_AMOUNT.search(names)) or (

@@ -17,8 +17,10 @@ def loadings(dependence: Dependence, sites: Array, months: Array) -> Array:
     The last columns hold the covariance of what the patterns leave with that at these `sites`.
     The fields are of these calendar `months`, since the dependence may follow the season.
     """
-    recipe, (count, others) = dependence.recipe, dependence.inputs
-    rng, device = np.random.default_rng(0), choose_device(recipe.device)
+    recipe = dependence.recipe
+    count, others = dependence.inputs
+    rng = np.random.default_rng(0)
+    device = choose_device(recipe.device)
     normals = rng.standard_normal((count, max(_DRAWS, 2 * count)))
     total = normals.shape[1]
     normals = solve_triangular(np.linalg.cholesky(normals @ normals.T / total), normals, lower=True)

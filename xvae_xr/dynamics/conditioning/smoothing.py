@@ -42,7 +42,9 @@ class _Pass:
         self, filters: Filters, coupled: System | None, bands: list[slice], patterns: int,
         clock: Clock, fields: Array, series: tuple[Array, Array], pushed: Array, wanted: Array,
     ) -> None:  # fmt: skip
-        self._patterns, self.bands, self.coupled = patterns, [], None
+        self._patterns = patterns
+        self.bands = []
+        self.coupled = None
         seen = np.ones((len(fields), 1), bool)
         for band, rows in enumerate(bands if len(fields) + len(pushed) else ()):
             if rows.start < rows.stop:
@@ -72,7 +74,8 @@ class Smoothing:
         self, filters: Filters, coupling: Coupling | None,
         dependence: "Dependence", clock: Clock, known: Known, wanted: Array,
     ) -> None:  # fmt: skip
-        self._eofs, self._known = dependence.eofs, known
+        self._eofs = dependence.eofs
+        self._known = known
         self._sites = sites = len(dependence.recipe.points)
         self._whole, self._points = _sorted_out(known, sites, wanted.min())
         self._fields = np.union1d(known.steps[self._whole], known.encoded)
@@ -117,7 +120,8 @@ class Smoothing:
         left = values[self._points] - expected[self._places, :, self._known.sites[self._points]]
         weights = np.zeros((len(self._pushed), len(self._pushes), found.members), np.float32)
         weights[self._places, self._columns] = self._precision @ left
-        pushes, second = self._pushes.T @ weights, self._second
+        pushes = self._pushes.T @ weights
+        second = self._second
         parts = [own(None, _flat(pushes[:, rows])) for rows, own in second.bands]
         if second.coupled is not None:
             parts.append(second.coupled(None, self._padded(pushes, second.coupled)))
@@ -125,7 +129,8 @@ class Smoothing:
 
     def expected(self, solution: Solution, numbers: Array) -> Array:
         """See `Conditioner.expected`."""
-        count, members = self._eofs.edges[-1], solution.members
+        count = self._eofs.edges[-1]
+        members = solution.members
         series = self._first.at(solution.fields, numbers, members)
         scores = self._eofs.fields(series[:count]) + series[count:]
         if solution.points:
@@ -133,14 +138,18 @@ class Smoothing:
         return np.asarray(scores.reshape(-1, len(numbers), members).transpose(1, 2, 0))
 
     def _of_fields(self, values: Array, series: Array, amplitudes: Array | None) -> list[Smoothed]:
-        known, first, members, found = self._known, self._first, values.shape[1], []
+        known = self._known
+        first = self._first
+        members = values.shape[1]
+        found = []
         width = first.coupled.series if first.coupled else 0
         coupled = np.full((len(self._steps), width, members), np.nan, np.float32)
         coupled[np.searchsorted(self._steps, known.series_steps), known.series] = series
         if len(self._fields):
             fields = np.full((self._sites, len(self._fields), members), np.nan, np.float32)
             fields[known.sites[self._whole], self._rows] = values[self._whole]
-            count, ours = self._eofs.edges[-1], np.isin(self._fields, known.encoded)
+            count = self._eofs.edges[-1]
+            ours = np.isin(self._fields, known.encoded)
             parts = np.empty((count + self._sites, *fields.shape[1:]), np.float32)
             if not ours.all():
                 own = self._eofs.encode(fields[:, ~ours].reshape(self._sites, -1))
@@ -158,8 +167,11 @@ class Smoothing:
 
     def _covariance(self, places: Array) -> Array:
         """Give that of the scattered values, given the fields and the indices."""
-        second, steps, count = self._second, self._pushed, len(self._points)
-        pushes, loadings = self._pushes.astype(float), self._loadings[places].astype(float)
+        second = self._second
+        steps = self._pushed
+        count = len(self._points)
+        pushes = self._pushes.astype(float)
+        loadings = self._loadings[places].astype(float)
         found = _NUGGET * np.eye(count)
         for rows, own in second.bands:
             time = own.at(own(None, np.eye(len(steps))[:, None]), steps)[:, 0]

@@ -51,7 +51,8 @@ def fit_coupling(
     run, pattern) forecasts. The result is None unless there are indices, or it beats those on the
     whole, or clearly at one lead.
     """
-    trial, forced = _Trial(series, first, maps, clock), series.shape[2] > maps.shape[1]
+    trial = _Trial(series, first, maps, clock)
+    forced = series.shape[2] > maps.shape[1]
     if not forced and not trial.possible:
         return None
     steps, runs = trial.starts
@@ -125,14 +126,17 @@ class _Trial:
     """The regression's rows, in blocks that are each forecast from a fit to the others."""
 
     def __init__(self, series: Array, first: int, maps: Array, clock: Clock) -> None:
-        self._period, self._shared = clock.period, len(clock.scales.averages)
+        self._period = clock.period
+        self._shared = len(clock.scales.averages)
         turning = [clock.scales.recurring] * 2 * bool(clock.turn)
         self._lengths = np.array([*clock.scales.averages, *turning], float)
         decays = decays_of(self._lengths)
         self._kept, entry = recursion(decays, clock.turn)
         self._entry = entry * (1 - decays)
-        self._maps, shares = maps, np.mean(maps**2, axis=0)
-        self._patterns, self.leads = len(shares), np.array(clock.scales.leads)
+        self._maps = maps
+        shares = np.mean(maps**2, axis=0)
+        self._patterns = len(shares)
+        self.leads = np.array(clock.scales.leads)
         self._shares = np.r_[shares, np.full(series.shape[2] - len(shares), shares.max())]
         self._seasons = clock.seasons(first + np.arange(len(series) + self.leads[-1]))
         known = np.isfinite(series.sum(axis=2))
@@ -146,7 +150,8 @@ class _Trial:
         steps += 1
         seen = np.unique(_SEASONS * self._seasons[steps] // self._period)
         self.possible = len(steps) >= 2 * _BLOCKS and len(seen) >= min(self._period, _SEASONS)
-        self._rows, self._values = (steps, runs), series[steps, runs].astype(float)
+        self._rows = (steps, runs)
+        self._values = series[steps, runs].astype(float)
         self._states = averages(series, decays, clock.turn)[steps, runs]
         changes = np.mean((self._values - self._states[:, : series.shape[2]]) ** 2, axis=0)
         self._unexplained = np.clip(changes, _LEAST_VARIANCE, 1)
@@ -163,13 +168,16 @@ class _Trial:
 
     def forecasts(self, ridge: _Ridge) -> Array:
         """Give (lead, start, series) forecasts, each from a fit to the other blocks."""
-        found, count = np.empty(self._truth.shape), len(self._shares)
-        kept, entry = self._kept.astype(np.float32), self._entry.astype(np.float32)[:, None]
+        found = np.empty(self._truth.shape)
+        count = len(self._shares)
+        kept = self._kept.astype(np.float32)
+        entry = self._entry.astype(np.float32)[:, None]
         every = waves(self._seasons, self._period).T.astype(np.float32)
         for fold in range(_FOLDS):
             inside = self._folds[self._chosen] == fold
             matrix = self._solved(*self._equations[fold], ridge).reshape(3 * count, -1).astype("f4")
-            state, steps = self._states[self._chosen[inside]].T.astype("f4"), self.starts[0][inside]
+            state = self._states[self._chosen[inside]].T.astype("f4")
+            steps = self.starts[0][inside]
             for lead in range(self.leads[-1]):
                 terms = (matrix @ state).reshape(count, 3, -1) * every[:, steps + lead]
                 values = terms.sum(axis=1).clip(-_WILDEST, _WILDEST)
@@ -181,9 +189,11 @@ class _Trial:
 
     def fitted(self, ridge: _Ridge, gain: float) -> Coupling:
         """Fit all the rows."""
-        coefficients, count = self._solved(*self._equations[-1], ridge), len(self._shares)
+        coefficients = self._solved(*self._equations[-1], ridge)
+        count = len(self._shares)
         residuals = self._values - self._design(slice(None)) @ coefficients.reshape(count, -1).T
-        seasons, phases = min(self._period, _SEASONS), self._seasons[self._rows[0]] / self._period
+        seasons = min(self._period, _SEASONS)
+        phases = self._seasons[self._rows[0]] / self._period
         apart = (phases - np.arange(seasons)[:, None] / seasons + 0.5) % 1 - 0.5
         weights = np.exp(-0.5 * (apart * _SEASONS / _SEASONS_POOLED) ** 2)
         weights += _ANNUAL_SHARE * weights.mean()
@@ -193,7 +203,9 @@ class _Trial:
         covariance = mixing @ covariance @ mixing.T
         coefficients = (mixing @ coefficients.reshape(count, -1)).reshape(-1, count)
         coefficients = (coefficients @ np.linalg.inv(mixing)).reshape(count, 3, -1)
-        shares, kept, entry = self._shares[: self._patterns], self._kept, self._entry
+        shares = self._shares[: self._patterns]
+        kept = self._kept
+        entry = self._entry
         return Coupling(self._period, kept, entry, coefficients, covariance, shares, gain)
 
     def _design(self, rows: Array | slice) -> Array:
@@ -215,7 +227,9 @@ class _Trial:
         A pattern spans seas whose memories differ, and it takes cross terms to keep those apart.
         So this is the prior's centre: no coupling between places, and not between patterns.
         """
-        maps, count, size = self._maps, len(self._shares), len(self._lengths)
+        maps = self._maps
+        count = len(self._shares)
+        size = len(self._lengths)
         own = slice(self._patterns)
         unit = maps / (np.linalg.norm(maps, axis=1, keepdims=True) + 1e-9)
         pairs = (unit[:, :, None] * unit[:, None]).reshape(len(maps), -1)
@@ -232,7 +246,8 @@ class _Trial:
 
     def _solved(self, gram: Array, moments: Array, prior: Array, ridge: _Ridge) -> Array:
         """Give the (series, wave, state) coefficients. Each series has penalties of its own."""
-        count, own = len(self._shares), np.eye(len(self._shares), dtype=bool)
+        count = len(self._shares)
+        own = np.eye(len(self._shares), dtype=bool)
         source = 4.0 ** (ridge.indices * (np.arange(count) >= self._patterns)) / self._shares
         penalty = np.einsum(
             "i,w,a,ij->iwaj",
@@ -244,7 +259,8 @@ class _Trial:
         annual = self._unexplained * self._shares.max() / self._shares / _OWN_VARIANCE
         penalty[:, :, self._shared :] = np.inf  # the turning pair serves its own series alone
         penalty[:, 0] = np.where(own[:, None], annual[:, None, None], penalty[:, 0])
-        found, moments = prior.copy(), moments - prior @ gram
+        found = prior.copy()
+        moments = moments - prior @ gram
         for row, weights, sums in zip(found, penalty.reshape(count, -1), moments, strict=True):
             free = np.flatnonzero(np.isfinite(weights))
             matrix = gram.take(free, 0).take(free, 1) + np.diag(weights[free])

@@ -25,7 +25,8 @@ def parted(eofs: Eofs, amplitudes: Array, coupled: int, lags: Array) -> tuple[Ar
     """
     if len(amplitudes) < 8 * lags.max() or eofs.edges[-1] < coupled + 2:
         return None
-    maps, own = eofs.maps(most_sites=_MOST_SITES)[:, coupled:], amplitudes[..., coupled:]
+    maps = eofs.maps(most_sites=_MOST_SITES)[:, coupled:]
+    own = amplitudes[..., coupled:]
     edges = np.unique(np.maximum(eofs.edges - coupled, 0))
     sums = np.add.reduceat(_sums(own, lags), edges[:-1], axis=1)
     by_size = np.repeat(sums[1] / (sums[0] + 1e-12), np.diff(edges))
@@ -33,7 +34,8 @@ def parted(eofs: Eofs, amplitudes: Array, coupled: int, lags: Array) -> tuple[Ar
     expected = weights @ by_size / (weights.sum(axis=1) + 1e-12)
     halves = (_sums(x @ maps.T, lags) for x in np.array_split(own, 2))
     first, second = (x[1] / (x[0] + 1e-12) - expected for x in halves)
-    shared, noise = np.cov(first, second, bias=True)[0, 1], np.var(first - second) / 4
+    shared = np.cov(first, second, bias=True)[0, 1]
+    noise = np.var(first - second) / 4
     # An F test, in which the sites count as the few patterns that make most of their variance.
     sizes = np.sum(maps**2, axis=0)
     freedom = sizes.sum() ** 2 / np.sum(sizes**2)
@@ -43,7 +45,8 @@ def parted(eofs: Eofs, amplitudes: Array, coupled: int, lags: Array) -> tuple[Ar
     by_sea = shared / (shared + noise) * ((first + second) / 2 - np.mean(first + second) / 2)
     unit = maps / (np.linalg.norm(maps, axis=0) + 1e-12)
     memory = np.diag(by_size) + unit.T * by_sea.astype(np.float32) @ unit
-    vectors, gram = np.linalg.eigh(memory)[1][:, ::-1], (maps.T @ maps).astype(float)
+    vectors = np.linalg.eigh(memory)[1][:, ::-1]
+    gram = (maps.T @ maps).astype(float)
     shares = np.cumsum(np.sum(gram @ vectors * vectors, axis=0)) / np.trace(gram)
     edges = np.unique(
         np.r_[0, 1 + np.searchsorted(shares, np.arange(1, _BANDS) / _BANDS), len(gram)]
@@ -57,7 +60,9 @@ def parted(eofs: Eofs, amplitudes: Array, coupled: int, lags: Array) -> tuple[Ar
 
 def _sums(series: Array, lags: Array) -> Array:
     """Give the variance of each (step, run, series) series, and its mean lagged covariance."""
-    known, present, found = np.nan_to_num(series), np.isfinite(series[..., 0]), []
+    known = np.nan_to_num(series)
+    present = np.isfinite(series[..., 0])
+    found = []
     for lag in (0, *lags):
         end = len(series) - lag
         total = np.einsum("trs,trs->s", known[lag:], known[:end])

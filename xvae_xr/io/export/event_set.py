@@ -17,12 +17,15 @@ _DEGREES = {"longitude": "degrees_east", "latitude": "degrees_north"}
 def write_event_set(field: Field, path: Path, tail: str, *, overwrite: bool) -> None:
     """See `XvaeAccessor.to_event_set`."""
     check_target(path, overwrite=overwrite)
-    sign, grid, years = sign_of(tail), field.grid, 1
+    sign = sign_of(tail)
+    grid = field.grid
+    years = 1
     if field.member is None:
         raise ValueError("an event set needs a `member` dimension, as `project` gives")
     if not grid.names.geographic:
         raise ValueError("an event set needs latitude and longitude; this field has x and y")
-    data, title = field.arranged(field.member, field.time), field.title
+    data = field.arranged(field.member, field.time)
+    title = field.title
     if field.time is not None:
         data = (data.max if sign > 0 else data.min)(field.time)
         title = f"{'highest' if sign > 0 else 'lowest'} {title}"
@@ -30,7 +33,8 @@ def write_event_set(field: Field, path: Path, tail: str, *, overwrite: bool) -> 
     ours = {grid.names.x: "longitude", grid.names.y: "latitude", field.member: _EVENTS}
     data = data.drop_vars([x for x, own in data.coords.items() if not own.ndim and x not in ours])
     data = data.rename({old: new for old, new in ours.items() if old != new})
-    numbers, members = 1 + np.arange(len(data)), data[_EVENTS].values
+    numbers = 1 + np.arange(len(data))
+    members = data[_EVENTS].values
     along = axis(_EVENTS, numbers, long_name="number of the event")
     data = data.assign_coords({_EVENTS: along, "event": (_EVENTS, numbers, along.attrs)})
     for (name, unit), scale in zip(_DEGREES.items(), grid.scales, strict=True):

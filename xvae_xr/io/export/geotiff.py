@@ -16,7 +16,9 @@ from xvae_xr.domain.labels import mapping_names
 from xvae_xr.io.atomic import all_at_once, check_target, naming
 from xvae_xr.io.export.placement import placed
 
-_MOST_BANDS, _OFF_CENTRE, _MOST_GAPS = 4096, 0.05, 50
+_MOST_BANDS = 4096
+_OFF_CENTRE = 0.05
+_MOST_GAPS = 50
 _REGRID = "Interpolate it onto even steps of latitude and longitude first."
 
 
@@ -34,9 +36,11 @@ def write_geotiff(field: Field, path: Path, crs: Any, *, overwrite: bool) -> Non
     from affine import Affine
     from rasterio.errors import RasterioIOError
 
-    grid, data = _regular_grid(field), field.data
+    grid = _regular_grid(field)
+    data = field.data
     system, x, y = placed(data, grid, crs)
-    (column, width), (row, height) = _lattice(x, grid.names.x), _lattice(-y, grid.names.y)
+    column, width = _lattice(x, grid.names.x)
+    row, height = _lattice(-y, grid.names.y)
     data = data.transpose(
         ..., *(grid.coords[name].dims[0] for name in (grid.names.y, grid.names.x))
     )
@@ -78,7 +82,8 @@ def _check_written(path: Path, image: Array, system: Any) -> None:
 
     try:
         with rasterio.open(path) as file:
-            whole, stored = np.array_equal(file.read(), image, equal_nan=True), file.crs
+            whole = np.array_equal(file.read(), image, equal_nan=True)
+            stored = file.crs
     except rasterio.errors.RasterioError:
         whole = False
     if not whole:

@@ -87,7 +87,8 @@ def _projections(mapping: dict[str, Any], grid: Grid) -> list[Any]:
 
 def _scale(system: Any, grid: Grid) -> float:
     """Give the system's units in one of the grid's."""
-    stated, own = grid.length_units, system.axis_info[0].unit_conversion_factor
+    stated = grid.length_units
+    own = system.axis_info[0].unit_conversion_factor
     if system.is_geographic and (stated.startswith("deg") or stated == "1"):
         if np.abs(grid.coords[grid.names.y].values).max() <= 90:
             return 1.0
@@ -112,7 +113,8 @@ def _agrees(system: Any, x: Array, y: Array, data: xr.DataArray, grid: Grid) -> 
     names = find_horizontal(data.coords.variables)
     if names is None or not names.geographic or data[names.x].ndim < 2:
         return True
-    column, row = len(x) // 2, len(y) // 2
+    column = len(x) // 2
+    row = len(y) // 2
     middle = data.isel({grid.names.x: column, grid.names.y: row})
     forward = pyproj.Transformer.from_crs(system.geodetic_crs, system, always_xy=True)
     east, north = forward.transform(float(middle[names.x]), float(middle[names.y]))

@@ -16,7 +16,8 @@ from xvae_xr.margins.bounds.support import Support
 Bounds = tuple[float | None, float | None] | str
 # The powers of an amount, whose spline then has an exponential tail, and of any other quantity that
 # zero bounds, which is nearly a logarithm.
-_ROOT, _NEARLY_LOG = 1 / 2, 1 / 8
+_ROOT = 1 / 2
+_NEARLY_LOG = 1 / 8
 _STEPS, _CELLS = 3000, 64  # that are read to tell them
 _MOST_VALUES = 2**21  # that are searched for a pile
 _PILE = 10, 0.005, 3  # the least count and share, and how many times as many as the next values
@@ -24,7 +25,8 @@ _PACKING = 1e-5  # of the largest value: over half a step of 16 bits, and under 
 _VARIATION = 0.4, 0.15  # standard deviation over mean, of any quantity and of a concentration
 _ROUNDING = 0.01  # of the values' range, by which they may pass a bound
 # In °C: where sea water freezes, and the range that products give under ice.
-_FREEZING, _UNDER_ICE = -1.8, (-2.3, -1.6)
+_FREEZING = -1.8
+_UNDER_ICE = (-2.3, -1.6)
 _OPEN_WATER = 5.0  # °C, which an anomaly that is named as a temperature would not reach
 
 
@@ -56,10 +58,12 @@ def sign_of(tail: Any) -> int:
 
 def planned(field: Field, tail: str, bounds: Bounds) -> Support:
     """Find what is needed before the archive is read: whether it is an amount, and its power."""
-    support, data = Support(sign_of(tail)), field.arranged(field.timeline.name)
+    support = Support(sign_of(tail))
+    data = field.arranged(field.timeline.name)
     if units.is_thermal(data) or bounds == (None, None):
         return support
-    first, stride = max(0, len(data) - _STEPS) // 2, -(-data[0].size // _CELLS)
+    first = max(0, len(data) - _STEPS) // 2
+    stride = -(-data[0].size // _CELLS)
     some = data[first : first + _STEPS].data.reshape(min(_STEPS, len(data)), -1)[:, ::stride]
     values = np.asarray(some)
     if np.isnan(values).all():  # they fell on land
@@ -119,7 +123,8 @@ def bounded(support: Support, bounds: Bounds, data: xr.DataArray, seen: Array) -
 
 
 def _by_name(data: xr.DataArray, values: Array) -> tuple[float | None, float | None]:
-    own, names = str(data.attrs.get("units", "1")), f"{data.name} {data.attrs.get('standard_name')}"
+    own = str(data.attrs.get("units", "1"))
+    names = f"{data.name} {data.attrs.get('standard_name')}"
     if units.is_anomaly(data):
         return None, None
     if own.lower() in ("%", "percent") or (own == "1" and re.search("_fraction|relative_h", names)):

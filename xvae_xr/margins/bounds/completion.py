@@ -43,13 +43,15 @@ def completed(
     sides = (values >= high).view(np.int8) - (values <= low).view(np.int8)
     if not sides.any():
         return values
-    held, size = values.clip(low, high), max(1, VALUES_IN_CACHE // len(values))
+    held = values.clip(low, high)
+    size = max(1, VALUES_IN_CACHE // len(values))
     batches = [slice(x, x + size) for x in range(0, values.shape[1], size)]
     scores, chance = np.empty((2, *values.shape), np.float32)
 
     def fitted(own: slice) -> LocationScale:
         law = fit(held[:, own], sides[:, own], design)
-        scores[:, own], chance[:, own] = law.normal_scores(held[:, own]), 0
+        scores[:, own] = law.normal_scores(held[:, own])
+        chance[:, own] = 0
         for limit, side in ((low[:, own], -1), (high[:, own], 1)):
             if (known := np.isfinite(limit)).any():
                 score = law.normal_scores(np.where(known, limit, law.location))
@@ -60,7 +62,8 @@ def completed(
     scores = gibbs.drawn(scores.clip(-LARGEST_SCORE, LARGEST_SCORE), sides, chance, rng)
     for own, law in zip(batches, laws, strict=True):
         side = sides[:, own][where := sides[:, own] != 0]
-        law, normal = law.at(where), scores[:, own][where].astype(float)
+        law = law.at(where)
+        normal = scores[:, own][where].astype(float)
         normal = normal.clip(-2 * LARGEST_SCORE, 2 * LARGEST_SCORE)
         found = law.at_normal_scores(normal)
         depth = np.maximum(side * (found - held[:, own][where]), _MARGIN * law.scale)

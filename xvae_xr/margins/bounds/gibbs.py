@@ -33,14 +33,16 @@ class _Sampler:
         gaps = np.isnan(scores)
         # A gap is a value that is censored at infinity.
         self._sides = np.where(gaps, -1, sides).astype(np.float32)
-        self._limits, self._rng = np.where(gaps, np.float32(np.inf), scores), rng
+        self._limits = np.where(gaps, np.float32(np.inf), scores)
+        self._rng = rng
         weights = np.where(gaps, 0, 1 - chance).mean(axis=1) + 1e-6
         self._weights = (weights / weights.sum()).astype(np.float32)
         self._z = self._start(past_the_limit(np.nan_to_num(scores), sides), weights / weights.sum())
 
     def run(self) -> Array:
         """Give the scores after the last sweep."""
-        z, most = self._z, min(self._z.shape[1] - 1, len(self._z) // _STEPS_A_PATTERN)
+        z = self._z
+        most = min(self._z.shape[1] - 1, len(self._z) // _STEPS_A_PATTERN)
         axes = np.empty((z.shape[1], 0), np.float32)
         for rank in sorted({min(x, most) for x in _RANKS}):
             more = self._rng.standard_normal((len(axes), rank - axes.shape[1]), np.float32)
@@ -52,13 +54,15 @@ class _Sampler:
 
     def _start(self, expected: Array, weights: Array) -> Array:
         """Take the depths from a series of other steps' fields, with the record's memory."""
-        rng, memory = self._rng, float(self._moments(expected, together=True)[1])
+        rng = self._rng
+        memory = float(self._moments(expected, together=True)[1])
         other = expected[rng.choice(len(expected), len(expected), p=weights)]
         other = other * rng.standard_normal((len(other), 1)) + 1e-3 * rng.standard_normal(
             other.shape
         )
         other = lfilter([1], [1, -memory], other, axis=0)
-        depths, free = ndtr(other / other.std(axis=0)).clip(1e-6, 1 - 1e-6), self._sides != 0
+        depths = ndtr(other / other.std(axis=0)).clip(1e-6, 1 - 1e-6)
+        free = self._sides != 0
         side = self._sides[free]
         shares = np.where(side < 0, depths[free], 1 - depths[free])
         expected[free] = truncated(self._limits[free], side, shares)
@@ -66,31 +70,36 @@ class _Sampler:
 
     def _moments(self, series: Array, *, together: bool = False) -> tuple[Array, Array]:
         """Give the variance and the lag-one correlation of each series, or of them all."""
-        variance, lagged = self._weights @ series**2, self._weights[1:] @ (series[1:] * series[:-1])
+        variance = self._weights @ series**2
+        lagged = self._weights[1:] @ (series[1:] * series[:-1])
         variance, lagged = (x.mean() if together else x for x in (variance, lagged))
         return variance, np.clip(lagged / (variance + 1e-9), 0, _MOST_MEMORY)
 
     def _sweep(self, axes: Array) -> None:
         """Draw the even steps given the odd ones, and then the odd given the even."""
-        z, rng, (sites, rank) = self._z, self._rng, axes.shape
+        z = self._z
+        rng = self._rng
+        sites, rank = axes.shape
         amplitudes = z @ axes
-        (size, memory), (left, own) = (
-            self._moments(amplitudes),
-            self._moments(z - amplitudes @ axes.T, together=True),
-        )
+        size, memory = self._moments(amplitudes)
+        left, own = self._moments(z - amplitudes @ axes.T, together=True)
         left = max(left * sites / (sites - rank), _LEAST_LEFT) * (1 - own**2) / (1 + own**2)
         share = 1 - left / np.maximum(size * (1 - memory**2) / (1 + memory**2), left)
-        pull, own = memory / (1 + memory**2), own / (1 + own**2)
+        pull = memory / (1 + memory**2)
+        own = own / (1 + own**2)
         for first in (0, 1):
             rows = np.arange(first, len(z), 2)
             beside = z[np.abs(rows - 1)] + z[np.minimum(rows + 1, len(z) - 2 + (rows < len(z) - 1))]
             mean = own * beside + (beside @ axes * (pull - own)) @ axes.T
-            values, sides, limits = z[first::2], self._sides[first::2], self._limits[first::2]
+            values = z[first::2]
+            sides = self._sides[first::2]
+            limits = self._limits[first::2]
             self._deepen(values, sides, limits, mean, axes * np.sqrt(share), left)
             shared = (values - mean) @ axes * share
             shared += np.sqrt(share * left) * rng.standard_normal(shared.shape, np.float32)
             free = sides != 0
-            mean, spread = (mean + shared @ axes.T)[free], np.sqrt(left)
+            mean = (mean + shared @ axes.T)[free]
+            spread = np.sqrt(left)
             shares = 1 - rng.random(len(mean), np.float32)
             values[free] = mean + spread * truncated(
                 (limits[free] - mean) / spread, sides[free], shares
@@ -102,13 +111,15 @@ class _Sampler:
         """Move all of a step's censored scores together, as a day that is dry everywhere needs."""
         way = np.where(np.isfinite(limits), sides, 0)
         rows = np.flatnonzero(way.any(axis=1))
-        way, gaps = way[rows], (values - mean)[rows]
+        way = way[rows]
+        gaps = (values - mean)[rows]
         along = way @ axes
         precision = np.maximum((way**2).sum(axis=1) - (along**2).sum(axis=1), 1e-6)
         centre = ((along * (gaps @ axes)).sum(axis=1) - (way * gaps).sum(axis=1)) / precision
         room = np.where(
             way != 0, way * (np.where(way != 0, limits[rows], 0) - values[rows]), -np.inf
         )
-        spread, shares = np.sqrt(left / precision), 1 - self._rng.random(len(rows))
+        spread = np.sqrt(left / precision)
+        shares = 1 - self._rng.random(len(rows))
         moved = centre + spread * truncated((room.max(axis=1) - centre) / spread, 1, shares)
         values[rows] += way * moved[:, None]

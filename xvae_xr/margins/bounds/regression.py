@@ -20,13 +20,13 @@ def tobit(values: Array, sides: Array, design: Array) -> Array:
 
     The result is the (2, site, term) coefficients of the mean and of the log spread.
     """
-    present, (centre, unit) = (
-        np.isfinite(values),
-        (f(values, axis=0) for f in (np.nanmean, np.nanstd)),
-    )
-    unit, terms = np.maximum(unit, 1e-30), design.shape[1]
+    present = np.isfinite(values)
+    centre, unit = (f(values, axis=0) for f in (np.nanmean, np.nanstd))
+    unit = np.maximum(unit, 1e-30)
+    terms = design.shape[1]
     values = np.nan_to_num((values - centre) / unit).astype(np.float32)
-    design, (where, side) = design.astype(np.float32), (sides != 0, sides[sides != 0])
+    design = design.astype(np.float32)
+    where, side = (sides != 0, sides[sides != 0])
     outer = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
     penalty = np.repeat(np.power(_PRIOR, -2.0), terms) * (np.arange(2 * terms) % terms > 0) + 1e-3
     theta = np.zeros((values.shape[1], 2 * terms), np.float32)
@@ -34,10 +34,13 @@ def tobit(values: Array, sides: Array, design: Array) -> Array:
         inverse = np.exp(-(design @ theta[:, terms:].T))
         z = (values - design @ theta[:, :terms].T) * inverse
         # The slope and the curvature of each value's log-likelihood, by its score.
-        slope, curvature, own = z.copy(), np.ones_like(z), z[where].clip(-12, 12)
+        slope = z.copy()
+        curvature = np.ones_like(z)
+        own = z[where].clip(-12, 12)
         slope[where] = past_the_limit(own, side)
         curvature[where] = slope[where] * (slope[where] - own)
-        slope, curvature = slope * present, curvature * present
+        slope = slope * present
+        curvature = curvature * present
         gradient = np.c_[(slope * inverse).T @ design, (slope * z - (present & ~where)).T @ design]
         blocks = (
             curvature * inverse**2,
@@ -63,16 +66,20 @@ def censored_gev(values: Array, sides: Array, design: Array) -> LocationScale:
         theta[:, -1] = theta[:, -1].clip(SHAPE_RANGE[0] / 2, None)
         return theta
 
-    theta, some = np.empty((values.shape[1], 2 * design.shape[1] + 1)), sides.any(axis=0)
+    theta = np.empty((values.shape[1], 2 * design.shape[1] + 1))
+    some = sides.any(axis=0)
     if not some.all():
         theta[~some] = fitted(values[:, ~some].astype(float))
     if not some.any():
         return GEV.of(theta, design)
-    filled, sides = values[:, some].astype(float), sides[:, some]
-    where, side = sides != 0, sides[sides != 0]
+    filled = values[:, some].astype(float)
+    sides = sides[:, some]
+    where = sides != 0
+    side = sides[sides != 0]
     shares = np.random.default_rng(0).permutation(np.arange(0.5, len(side))) / len(side)
     mean, log_spread = (x[where] for x in design @ tobit(filled, sides, design).swapaxes(1, 2))
-    limits, spread = filled[where], np.exp(log_spread)
+    limits = filled[where]
+    spread = np.exp(log_spread)
     filled[where] = mean + spread * truncated((limits - mean) / spread, side, shares)
     for _ in range(_ROUNDS):
         theta[some] = fitted(filled)

@@ -81,7 +81,8 @@ class Support:
         """
         table = pd.DataFrame(values).groupby(seasons)
         slope = np.where(self.sides(values) == 0, np.abs(values) ** (1 / self.power - 1), 0)
-        gaps, spreads = values - table.transform("mean").values, table.transform("std").values
+        gaps = values - table.transform("mean").values
+        spreads = table.transform("std").values
         above, size = (np.nansum(slope * x, axis=0) for x in (gaps, spreads))
         return round(float(np.median(above / np.maximum(size, 1e-30))), 2)
 

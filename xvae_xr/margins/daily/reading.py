@@ -35,7 +35,8 @@ def read_days(
         ]
         while len(pieces) > 1:
             pieces = [dask.delayed(_in_turn)(*pieces[k : k + 4]) for k in range(0, len(pieces), 4)]
-        parts, places = [*parts, *pieces], [*places, own]
+        parts = [*parts, *pieces]
+        places = [*places, own]
     return dask.delayed(_side_by_side)(parts, np.concatenate(places), followed)
 
 

@@ -100,7 +100,8 @@ def _regained_dof(bins: int) -> Array:
     """
 
     def information(uniform: Array) -> Array:
-        score, shape = uniform_to_gumbel(uniform), _SHAPES[:, None]
+        score = uniform_to_gumbel(uniform)
+        shape = _SHAPES[:, None]
         stretch = np.exp(shape * score)
         z = (stretch - 1) / shape
         slopes = np.stack([np.ones_like(z), z, (score * stretch - z) / shape], axis=1)
@@ -127,10 +128,12 @@ def _fit_nct(edges: Array, observed: Array) -> Array:
     scores = ndtri(np.arange(1, edges.shape[1] + 1) / observed.shape[1])
     theta = np.tile([0.0, 0.0, 0.1, 0.0], (len(edges), 1))
     theta[:, 3] = np.clip(30 * np.polyfit(scores, edges.T, 2)[0], -4, 4)
-    share, damping = _nct_shares(edges, theta), np.full(len(edges), 0.01)
+    share = _nct_shares(edges, theta)
+    damping = np.full(len(edges), 0.01)
     active = np.arange(len(edges))
     for _ in range(40):
-        counts, now = observed[active], share[active]
+        counts = observed[active]
+        now = share[active]
         moved = [_nct_shares(edges[active], theta[active] + h) for h in 1e-5 * np.eye(4)]
         slopes = (np.stack(moved, 1) - now[:, None]) / 1e-5
         information = (
@@ -141,7 +144,8 @@ def _fit_nct(edges: Array, observed: Array) -> Array:
         trial = np.clip(theta[active] + step, *_NCT_LIMITS)
         found = _nct_shares(edges[active], trial)
         gain = _deviance(counts, now) - _deviance(counts, found)
-        theta[active[gain > 0]], share[active[gain > 0]] = trial[gain > 0], found[gain > 0]
+        theta[active[gain > 0]] = trial[gain > 0]
+        share[active[gain > 0]] = found[gain > 0]
         damping[active] *= np.where(gain > 0, 0.3, 8.0)
         active = active[np.abs(gain) > 2e-3]
         if not len(active):

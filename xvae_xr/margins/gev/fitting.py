@@ -14,7 +14,8 @@ from xvae_xr.domain import Covariates, Timeline
 from xvae_xr.margins.gev import law as gev
 from xvae_xr.margins.status import Status, screen
 
-_VALUES_AT_ONCE, _BATCHES_AT_ONCE = 2**17, 256
+_VALUES_AT_ONCE = 2**17
+_BATCHES_AT_ONCE = 256
 _EVIDENT = 2.6  # standard errors, from which single maxima of years count as autocorrelated
 _JACKKNIFE_GROUPS = 19  # a prime, so that no group is one calendar month
 
@@ -78,7 +79,8 @@ def fit_sites(
     and takes the workers of a cluster if one is open. Given the steps' `units` in time, the
     covariance allows for autocorrelation.
     """
-    status, size = screen(values, least_maxima(design.shape[1]), ice), 2 * design.shape[1] + 1
+    status = screen(values, least_maxima(design.shape[1]), ice)
+    size = 2 * design.shape[1] + 1
     shapes = (len(values), size), (len(values), size, size), (len(values),)
     theta, covariance, log_likelihood = (np.full(shape, np.nan) for shape in shapes)
     usable = np.flatnonzero(status == Status.FITTED)
@@ -102,7 +104,8 @@ def _fit_batch(values: Array, design: Array, method: str, units: Array | None) -
     values = values - centre[:, None]
     unit = mean(np.abs(values), axis=1)
     values /= unit[:, None]
-    likelihood, terms = gev.Likelihood(values, design), design.shape[1]
+    likelihood = gev.Likelihood(values, design)
+    terms = design.shape[1]
     if method == "mle":
         rough = gev.Likelihood(values.astype(np.float32), design.astype(np.float32))
         theta = gev.inside_support(gev.l_moment_fit(values, design), values, design)
@@ -116,13 +119,16 @@ def _fit_batch(values: Array, design: Array, method: str, units: Array | None) -
             other, spread, reached, converged = gev.maximise(part, start)
             better = converged & (~good[again] | (reached > value[again] + 1e-6))
             sites = again[better]
-            theta[sites], covariance[sites] = other[better], spread[better]
-            value[sites], good[sites] = reached[better], True
+            theta[sites] = other[better]
+            covariance[sites] = spread[better]
+            value[sites] = reached[better]
+            good[sites] = True
         # At the bound, no curvature tells the error.
         covariance[theta[:, -1] < gev.SHAPE_RANGE[0] + 1e-3] = np.nan
     else:
         theta = gev.l_moment_fit(values, design, exact=True)
-        covariance, good = _jackknife(values, design), np.isfinite(theta.sum(axis=1))
+        covariance = _jackknife(values, design)
+        good = np.isfinite(theta.sum(axis=1))
         value = likelihood(theta)
     log_likelihood = value - likelihood.present.sum(axis=1) * np.log(unit)
     factor = np.ones_like(theta)

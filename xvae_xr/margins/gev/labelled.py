@@ -119,7 +119,8 @@ def goodness_of_fit(
     checks.one_of("distribution", distribution, ("gev", "nct"))
     harmonics = 0 if distribution == "nct" and is_auto(harmonics) else harmonics
     field, terms, _ = Specification.of(field, harmonics, covariates)
-    design, threads = terms.matrix(field.timeline), not field.lazy
+    design = terms.matrix(field.timeline)
+    threads = not field.lazy
     if distribution == "nct" and design.shape[1] > 1:
         raise ValueError("`harmonics` and `covariates` apply to the GEV only")
 
@@ -189,7 +190,8 @@ def describe_fit(
         ("location", slice(0, count), units),
         ("log_scale", slice(count, -1), "1"),
     ):
-        coefficient, block = theta.isel(parameter=part), covariance.isel(parameter=part, other=part)
+        coefficient = theta.isel(parameter=part)
+        block = covariance.isel(parameter=part, other=part)
         value = xr.dot(design, coefficient, dim="parameter", optimize=True)
         error = xr.dot(pairs, block, dim=["parameter", "other"], optimize=True).clip(min=0) ** 0.5
         if name == "log_scale":
@@ -250,7 +252,8 @@ def describe_test(
 def _discoveries(p_value: Array, significance: float) -> Array:
     from statsmodels.stats.multitest import fdrcorrection
 
-    rejected, tested = np.zeros(p_value.shape, bool), np.isfinite(p_value)
+    rejected = np.zeros(p_value.shape, bool)
+    tested = np.isfinite(p_value)
     if tested.any():
         rejected[tested] = fdrcorrection(p_value[tested], significance)[0]
     return rejected

@@ -19,7 +19,8 @@ _LEAST_SHAPE = 1e-5  # ξ is kept this far from 0, where the derivatives would l
 _EVERY_SHAPE = 1 - np.geomspace(21, 1e-6, 40_000)  # for an L-skewness within 2e-6 of ±1
 _STARTING_SHAPES = np.linspace(SHAPE_RANGE[0], 0.98, 4000)  # neither holds a zero
 _TOLERANCE = 1e-7  # of the log-likelihood
-_STEPS, _ROUGH_STEPS = 150, 3
+_STEPS = 150
+_ROUGH_STEPS = 3
 
 
 class Parameters(NamedTuple):
@@ -56,7 +57,8 @@ class Likelihood:
     def __init__(self, values: Array, design: Array) -> None:
         self.present = np.isfinite(values)
         self.complete = bool(self.present.all())
-        self.values, self.design = values, design
+        self.values = values
+        self.design = design
         self._rows = design[:1] if design.shape[1] == 1 else design  # constants broadcast
         self._outer = (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
 
@@ -86,7 +88,8 @@ class Likelihood:
         d_zxi = -(tail * score_xi + 1 + by_score * z_slope) * slope
         d_xixi = -(tail * score_xi + 2) * score_xi - by_score * (z_slope**2 + 2 * score_xi) / shape
         mixed = d_z + z * d_zz
-        design, terms = self.design, self.design.shape[1]
+        design = self.design
+        terms = self.design.shape[1]
 
         def total(values: Array, weights: Array) -> Array:
             return np.asarray(self._masked(values) @ weights)
@@ -164,13 +167,16 @@ def advance(
     likelihood: Likelihood, theta: Array, step: Array, floor: Array
 ) -> tuple[Array, Array, Array]:
     """Halve each step until the log-likelihood is above `floor`: θ, its value, and success."""
-    result, value, pending = theta.copy(), floor.copy(), np.arange(len(theta))
+    result = theta.copy()
+    value = floor.copy()
+    pending = np.arange(len(theta))
     for halving in range(40):
         trial = theta[pending] + step[pending] / 2**halving
         trial[:, -1] = np.clip(trial[:, -1], *SHAPE_RANGE)
         found = likelihood.take(pending)(trial)
         good = found > floor[pending]
-        result[pending[good]], value[pending[good]] = trial[good], found[good]
+        result[pending[good]] = trial[good]
+        value[pending[good]] = found[good]
         pending = pending[~good]
         if not len(pending):
             break
@@ -179,7 +185,8 @@ def advance(
 
 def approach(rough: Likelihood, start: Array) -> Array:
     """A few plain Newton steps in float32, kept where they end higher and with a moderate ξ."""
-    theta, terms = start.astype(np.float32), rough.design.shape[1]
+    theta = start.astype(np.float32)
+    terms = rough.design.shape[1]
     with np.errstate(all="ignore"):
         for _ in range(_ROUGH_STEPS):
             gradient, information = (x.astype(float) for x in rough.derivatives(_off_zero(theta)))
@@ -201,9 +208,11 @@ def maximise(likelihood: Likelihood, start: Array) -> tuple[Array, Array, Array,
 
     Give θ, its covariance, its log-likelihood, and whether each site converged.
     """
-    theta, value = start.copy(), likelihood(start)
+    theta = start.copy()
+    value = likelihood(start)
     covariance = np.full((*theta.shape, theta.shape[1]), np.nan)
-    converged, active = np.zeros(len(theta), bool), np.flatnonzero(np.isfinite(value))
+    converged = np.zeros(len(theta), bool)
+    active = np.flatnonzero(np.isfinite(value))
     terms = likelihood.design.shape[1]
     for _ in range(_STEPS):
         if not len(active):
@@ -214,8 +223,10 @@ def maximise(likelihood: Likelihood, start: Array) -> tuple[Array, Array, Array,
             step = np.einsum("sij,sj->si", inverse, gradient)
             gain = np.sum(step * gradient, axis=1) / 2
         done = gain < _TOLERANCE
-        covariance[active], converged[active] = inverse, gain < 1e3 * _TOLERANCE
-        active, step = active[~done], step[~done]
+        covariance[active] = inverse
+        converged[active] = gain < 1e3 * _TOLERANCE
+        active = active[~done]
+        step = step[~done]
         step /= np.maximum(1, 2 * np.abs(step[:, terms:]).max(axis=1, keepdims=True))
         theta[active], value[active], moved = advance(
             likelihood.take(active), theta[active], step, value[active]
@@ -226,9 +237,11 @@ def maximise(likelihood: Likelihood, start: Array) -> tuple[Array, Array, Array,
 
 def l_moments(values: Array) -> tuple[Array, Array, Array]:
     """The mean, L-scale and L-skewness of (site, step) values with gaps."""
-    ordered, count = np.nan_to_num(np.sort(values, axis=1)), np.isfinite(values).sum(axis=1)
+    ordered = np.nan_to_num(np.sort(values, axis=1))
+    count = np.isfinite(values).sum(axis=1)
     rank = np.arange(values.shape[1], dtype=values.dtype)
-    b0, b1 = ordered.sum(axis=1) / count, ordered @ rank / (count * (count - 1))
+    b0 = ordered.sum(axis=1) / count
+    b1 = ordered @ rank / (count * (count - 1))
     b2 = ordered @ (rank * (rank - 1)) / (count * (count - 1.0) * (count - 2))
     scale = np.maximum(2 * b1 - b0, 1e-12)
     return b0, scale, (6 * b2 - 6 * b1 + b0) / scale
@@ -245,7 +258,8 @@ def l_moment_fit(values: Array, design: Array, *, exact: bool = False) -> Array:
 
     Unless `exact`, ξ stays within the range in which the likelihood can start.
     """
-    present, terms = np.isfinite(values), design.shape[1]
+    present = np.isfinite(values)
+    terms = design.shape[1]
     mean, log_spread = np.zeros((2, len(values), terms))
     if terms > 1:
         mean = _least_squares(values, present, design)
@@ -268,9 +282,11 @@ def quantile_fit(values: Array, design: Array) -> Array:
     """Constant parameters through three quantiles: a start that heavy tails do not upset."""
     low, middle, high = np.nanquantile(values, np.exp(-np.exp([0.75, 0.0, -0.75])), axis=1)
     least = 1e-3 * np.nanstd(values, axis=1)
-    below, above = np.maximum(middle - low, least), np.maximum(high - middle, least)
+    below = np.maximum(middle - low, least)
+    above = np.maximum(high - middle, least)
     theta = np.zeros((len(values), 2 * design.shape[1] + 1))
-    theta[:, 0], theta[:, design.shape[1]] = middle, np.log(np.sqrt(below * above) / 0.75)
+    theta[:, 0] = middle
+    theta[:, design.shape[1]] = np.log(np.sqrt(below * above) / 0.75)
     theta[:, -1] = np.clip(np.log(above / below) / 0.75, -0.5, 2.0)
     return theta
 
@@ -279,10 +295,8 @@ def inside_support(theta: Array, values: Array, design: Array) -> Array:
     """Shrink ξ where needed, so that every value lies inside the support."""
     location, scale, _ = Parameters.of(theta, design)
     z = (values - location) / scale
-    low, high = (
-        -1 / np.maximum(np.nanmax(z, axis=1), 1e-9),
-        -1 / np.minimum(np.nanmin(z, axis=1), -1e-9),
-    )
+    low = -1 / np.maximum(np.nanmax(z, axis=1), 1e-9)
+    high = -1 / np.minimum(np.nanmin(z, axis=1), -1e-9)
     shape = theta[:, -1]
     shape = np.where(shape <= low, 0.97 * low, np.where(shape >= high, 0.8 * high, shape))
     return np.column_stack([theta[:, :-1], shape])

@@ -15,14 +15,16 @@ def level_at(theta: Array, year: Array, rate: float) -> Array:
     for _ in range(45 if len(year) > 1 else 0):
         middle = (low + high) / 2
         under = np.exp(-law.score(middle[:, None])).sum(axis=1) > rate
-        low, high = np.where(under, middle, low), np.where(under, high, middle)
+        low = np.where(under, middle, low)
+        high = np.where(under, high, middle)
     return np.asarray((low + high) / 2)
 
 
 def level_gradient(theta: Array, year: Array, level: Array) -> Array:
     """∂z/∂θ, by implicit differentiation of the equation for `level_at`."""
     law = gev.Parameters.of(theta, year)
-    score, z = law.score(level[:, None]), (level[:, None] - law.location) / law.scale
+    score = law.score(level[:, None])
+    z = (level[:, None] - law.location) / law.scale
     stretch = np.exp(law.shape * score)
     weight = np.where(law.outside(level[:, None]), 1e-300, np.exp(-score) / (law.scale * stretch))
     weight /= weight.sum(axis=1, keepdims=True)
@@ -41,10 +43,13 @@ def profile(
     Each step goes part of the way to where a quadratic model of the likelihood puts the
     region's extreme along the level's gradient (Venzon and Moolgavkar's iteration).
     """
-    target, estimate = likelihood(best) - allowed, level_at(best, year, rate)
+    target = likelihood(best) - allowed
+    estimate = level_at(best, year, rate)
     ends = [estimate]
     for sign in (-1, 1):
-        theta, value, found = best.copy(), target + allowed, estimate.copy()
+        theta = best.copy()
+        value = target + allowed
+        found = estimate.copy()
         active = np.arange(len(best))
         for turn in range(_STEPS):
             part = likelihood.take(active)
@@ -58,7 +63,8 @@ def profile(
                 step = np.nan_to_num(climb + reach[:, None] * along) * 0.6 / (1 + turn // 20)
             floor = np.minimum(value[active], target[active]) - 0.3
             theta[active], value[active], _ = gev.advance(part, theta[active], step, floor)
-            value[active], previous = part(theta[active]), found[active]
+            value[active] = part(theta[active])
+            previous = found[active]
             found[active] = level_at(theta[active], year, rate)
             moved = np.abs(found[active] - previous) > 3e-4 * np.abs(found - estimate)[active]
             active = active[moved | (np.abs(value - target)[active] > 2e-3)]

@@ -54,7 +54,8 @@ def fit_margins(values: Array, timeline: Timeline, terms: Terms) -> tuple[Sitewi
     fit = fit_sites(values, design, threads=True)
     _fit_without_terms(fit, values, design.shape[1])
     test = gev_test(values, fit.theta, design)
-    misfit, tested = None, np.flatnonzero(np.isfinite(test[2]))
+    misfit = None
+    tested = np.flatnonzero(np.isfinite(test[2]))
     if (test[2, tested] < 0.05).sum() > _WIDELY_REJECTED * len(tested):
         some = tested[:: -(-len(tested) // 2000)]
         levels = ndtr(np.linspace(-1, 1, 41) * ndtri(1 - 1 / len(timeline)))
@@ -72,7 +73,9 @@ def _fit_without_terms(fit: GevFit, values: Array, terms: int) -> None:
     if terms > 1 and len(sites):
         plain = fit_sites(values[sites], np.ones((values.shape[1], 1)))
         own = np.array([0, terms, -1])
-        fit.theta[sites], fit.covariance[sites] = 0, 0
+        fit.theta[sites] = 0
+        fit.covariance[sites] = 0
         fit.theta[np.ix_(sites, own)] = plain.theta
         fit.covariance[np.ix_(sites, own, own)] = plain.covariance
-        fit.log_likelihood[sites], fit.status[sites] = plain.log_likelihood, plain.status
+        fit.log_likelihood[sites] = plain.log_likelihood
+        fit.status[sites] = plain.status

@@ -29,7 +29,8 @@ class Blocks:
         """The blocks of `freq`."""
         coverage = float(checks.between("min_coverage", min_coverage, 0, 1, closed=True))
         labels, starts, whole, bounds = timeline.blocks(freq)
-        edges, weights = Timeline.of(labels.name, bounds).nearest_month_start(), timeline.weights
+        edges = Timeline.of(labels.name, bounds).nearest_month_start()
+        weights = timeline.weights
         shares = np.array(
             [np.bincount(np.arange(*ends) % 12, minlength=12) for ends in itertools.pairwise(edges)]
         )
@@ -76,7 +77,8 @@ class Blocks:
 
     def own_maxima(self, rows: Array, values: Array, lengths: Array) -> Array:
         """Give the maxima of a site that keeps its own clock, where it covers enough of a block."""
-        block, days = np.searchsorted(self.starts, rows, "right") - 1, self.days
+        block = np.searchsorted(self.starts, rows, "right") - 1
+        days = self.days
         if self.months is not None and np.ptp(self.months[rows]) >= 24:
             days = days * self.shares[:, np.unique(self.months[rows] % 12)].sum(axis=1)
         if not np.ptp(lengths):  # a block holds a whole number of its steps

@@ -71,12 +71,12 @@ def _lazy_maxima(array: da.Array, blocks: Blocks) -> da.Array:
         return TaskRef(key)
 
     for place in np.ndindex(*array.numblocks[1:]):
-        parts, seen, season = [], [], None
+        parts = []
+        seen = []
+        season = None
         for chunk, span in enumerate(rows):
-            values, reduce = (
-                TaskRef((array.name, chunk, *place)),
-                partial(_reduce, pieces[chunk], blocks.cover(span)),
-            )
+            values = TaskRef((array.name, chunk, *place))
+            reduce = partial(_reduce, pieces[chunk], blocks.cover(span))
             parts.append(task((f"pieces-{name}", chunk, *place), reduce, values))
             if blocks.months is not None:
                 look = partial(_months_seen, blocks.months[span])
@@ -99,7 +99,8 @@ def _reduce(pieces: dict[int, slice], cover: Array, values: Array) -> _Pieces:
     found = {}
     for block, rows in pieces.items():
         piece = values[rows].reshape(rows.stop - rows.start, -1)
-        high, whole = np.fmax.reduce(piece), cover[rows].sum()
+        high = np.fmax.reduce(piece)
+        whole = cover[rows].sum()
         count = np.where(np.isnan(high), 0, whole).astype(
             np.min_scalar_type(whole) if cover.dtype.kind == "i" else "f4"
         )

@@ -35,7 +35,8 @@ def find_peaks(array: da.Array, when: Array, day: Array, blocks: Blocks, cycle: 
     days = blocks.days.repeat(np.diff(blocks.starts))
     parts = np.minimum((day - 1) * _PARTS // days, _PARTS - 1)
     steps = np.column_stack([blocks.cover(slice(0, len(when))), parts])
-    pieces, places = [], []
+    pieces = []
+    places = []
     for own, shared, column in beside_cycle(array, cycle):
         places.append(own)
         reduce = partial(dask.delayed(_block), shared=shared)

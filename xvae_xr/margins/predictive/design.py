@@ -158,7 +158,8 @@ class Design:
 
         The spread's own trend stops one range beyond the record, or it would grow without bound.
         """
-        (mean, deviation, low, high), terms = self.summary, self.terms
+        mean, deviation, low, high = self.summary
+        terms = self.terms
         values = np.reshape([steps.covariates[x] for x in self.names], (-1, len(steps.years))).T
         free, held = (
             np.insert((x - mean) / deviation, 0, 1, axis=1)[:, terms.covariate]

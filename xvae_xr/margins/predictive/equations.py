@@ -58,14 +58,17 @@ class Solution(NamedTuple):
 
 def start(values: Array, steps: Layout) -> Array:
     """Give (site, term) coefficients of (site, step) values, by least squares."""
-    terms, present = steps.design.terms, np.isfinite(values)
+    terms = steps.design.terms
+    present = np.isfinite(values)
     own = np.flatnonzero(terms.moment == MEAN)
-    columns, level = steps.matrix[:, own], np.nanmean(values, axis=1, keepdims=True)
+    columns = steps.matrix[:, own]
+    level = np.nanmean(values, axis=1, keepdims=True)
     gram = _gram(present, columns) + np.eye(len(own))  # which settles unseen seasons
     found = np.linalg.solve(gram, (np.nan_to_num(values - level) @ columns)[..., None])[..., 0]
     size = np.nanmean(np.abs(values - level - found @ columns.T), axis=1) * np.sqrt(np.pi / 2)
     theta = np.zeros((len(values), len(terms.part)))
-    theta[:, own], theta[:, SPREAD] = found, np.log(size)
+    theta[:, own] = found
+    theta[:, SPREAD] = np.log(size)
     theta[:, 2 : 2 + len(steps.ratios)] = steps.ratios
     theta[:, MEAN] += level[:, 0]
     if steps.design.scaled:
@@ -88,7 +91,9 @@ class Equations:
 
     def __init__(self, values: Array, steps: Layout, theta: Array) -> None:
         mean, spread, *ratios = (x.T for x in steps.design.moments(theta.T)(steps.matrix))
-        self.steps, self.theta, self.present = steps, theta, np.isfinite(values)
+        self.steps = steps
+        self.theta = theta
+        self.present = np.isfinite(values)
         self.count = self.present.sum(axis=1)
         residuals = ((values - mean) / spread).astype(np.float32)
         self.responses = steps.family.influence(residuals, [x.astype(np.float32) for x in ratios])
@@ -107,12 +112,14 @@ class Equations:
 
     def allow_for(self, weights: Array, covariance: Array) -> None:
         """Count what the fitted season has absorbed as spread, as restricted likelihood does."""
-        terms, whole = self.steps.design.terms, self.information(weights)
+        terms = self.steps.design.terms
+        whole = self.information(weights)
         own, slow = (
             np.flatnonzero((terms.moment == MEAN) & x) for x in (terms.seasonal, ~terms.seasonal)
         )
         # Of a season that is seen only in part, some passes for the level.
-        cross, rest = whole[:, own][..., slow], whole[:, slow][..., slow]
+        cross = whole[:, own][..., slow]
+        rest = whole[:, slow][..., slow]
         beyond = whole[:, own][..., own] - cross @ np.linalg.pinv(rest) @ cross.swapaxes(1, 2)
         lost = np.sum(beyond * covariance[:, own][..., own], axis=(1, 2)) / self.count
         self.responses[SPREAD] += self.present * np.minimum(lost, 1)[:, None] / 2
@@ -120,11 +127,9 @@ class Equations:
 
     def solved(self, weights: Array) -> Solution:
         """Take a Newton step, under (site, moment, moment) `weights`."""
-        information, size, ridge = (
-            self.information(weights),
-            self.size[..., None],
-            _RIDGE * np.eye(self.size.shape[1]),
-        )
+        information = self.information(weights)
+        size = self.size[..., None]
+        ridge = _RIDGE * np.eye(self.size.shape[1])
         lower = np.linalg.cholesky(information * size * size.swapaxes(1, 2) + ridge)
         root = size * np.linalg.inv(lower).swapaxes(1, 2)
         step = root @ (self.sums(weights).sum(axis=1, keepdims=True) @ root).swapaxes(1, 2)

@@ -18,16 +18,19 @@ def inflation(sums: Array, steps: Layout) -> Array:
     years as independent. For the levels and the trends, the years follow a first-order
     autoregression instead: that is the model's low-frequency variability.
     """
-    terms, count = steps.design.terms, np.bincount(steps.units)
+    terms = steps.design.terms
+    count = np.bincount(steps.units)
     runs = np.bincount(steps.dates)[steps.dates, None]
     if runs.max() > 1:  # what independent runs share is forced, and is no sampling error
         same = steps.dates[:, None] == np.arange(steps.dates.max() + 1)
         apart = (sums - same / runs @ (same.T @ sums)) * np.sqrt(runs / np.maximum(runs - 1, 1))
         sums = np.where(runs > 1, apart, sums)
-    sums, found = sums - sums.mean(axis=1, keepdims=True) * terms.seasonal, 0.0 * terms.scale
+    sums = sums - sums.mean(axis=1, keepdims=True) * terms.seasonal
+    found = 0.0 * terms.scale
     for moment in range(len(steps.design.harmonics)):
         own = np.flatnonzero((terms.moment == moment) & ~terms.seasonal)
-        weights, level = steps.by_unit(steps.matrix[:, own]), sums[..., moment].copy()
+        weights = steps.by_unit(steps.matrix[:, own])
+        level = sums[..., moment].copy()
         found[own] = _between_years(level, weights, count)
         sums[..., own] -= (level / count)[..., None] * weights  # which leaves that within them
     within = np.mean(np.sum(sums**2, axis=1), axis=0) * steps.years / (steps.years - 1)
@@ -38,7 +41,8 @@ def inflation(sums: Array, steps: Layout) -> Array:
 
 def _between_years(sums: Array, weights: Array, count: Array) -> Array:
     """Give the mean variance of each Σ weight × mean, from (site, unit) sums of `count` steps."""
-    means, basis = sums / count, np.linalg.svd(weights / count[:, None], full_matrices=False)
+    means = sums / count
+    basis = np.linalg.svd(weights / count[:, None], full_matrices=False)
     columns = basis.U[:, 1e-6 * basis.S[0] < basis.S]
     power = np.sum((means - means @ columns @ columns.T) ** 2, axis=1)
     some = slice(None, None, -(-len(means) // _SERIES))

@@ -48,10 +48,8 @@ def fit_sites(
             of_site.reshape(near.shape),
         )
 
-    size, fit = (
-        max(NEIGHBOURS, VALUES_IN_CACHE // len(values)),
-        partial(_fit, steps, network),
-    )
+    size = max(NEIGHBOURS, VALUES_IN_CACHE // len(values))
+    fit = partial(_fit, steps, network)
     for number in np.unique(tier):
         sites = np.setdiff1d(np.flatnonzero(tier == number), sample)
         longer = np.flatnonzero(tier < number)
@@ -85,12 +83,14 @@ def _solve(
     Under a known network, each site stops when it has settled.
     """
     values = np.ascontiguousarray(values, float)
-    theta, covariance = start(values, steps), None
+    theta = start(values, steps)
+    covariance = None
     if known is not None:  # the equations are linearised where the network's were
         terms = steps.design.terms
         shared = (terms.moment != MEAN) & (np.arange(len(terms.part)) != SPREAD)
         theta[:, shared] = known.centre[shared]
-    active, found = np.arange(len(values)), None
+    active = np.arange(len(values))
+    found = None
     for _ in range(_MOST_ROUNDS):
         equations = Equations(values[active], steps, theta)
         network = known or Network.of(equations)
@@ -100,7 +100,8 @@ def _solve(
             fits = given_network(equations, network)
         else:
             fits = given_neighbours(equations, network, near._replace(of_site=near.of_site[active]))
-        size, lower = equations.size, fits.lower
+        size = equations.size
+        lower = fits.lower
         covariance = network.covariance * size[:, :, None] * size[:, None] + lower @ lower.mT
         moved = (fits.estimate - theta) ** 2 >= _SETTLED**2 * np.einsum("sjj->sj", covariance)
         step = fits.estimate - theta
@@ -108,12 +109,15 @@ def _solve(
         fits.estimate[:] = theta + step / np.maximum(1, excess / _LONGEST_STEP)
         going = moved.any(axis=1) | (found is None)
         if known is None or found is None:
-            found, going[:] = fits, going.any()
+            found = fits
+            going[:] = going.any()
         else:
             for whole, part in zip(found, fits, strict=True):
                 whole[active] = part
         if not going.any():
             break
-        active, theta, covariance = active[going], fits.estimate[going], covariance[going]
+        active = active[going]
+        theta = fits.estimate[going]
+        covariance = covariance[going]
     assert found is not None
     return network, found

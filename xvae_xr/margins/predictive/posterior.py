@@ -59,7 +59,8 @@ class PredictiveMargins:
 
         A temperature says how many of its units make a `kelvin`.
         """
-        values, factor = series.values, 0.0
+        values = series.values
+        factor = 0.0
         some = values[:, :: -(-values.shape[1] // DRAWS)]
         if response == "scale" or (response == "auto" and quantity == "amount"):
             factor = min(
@@ -108,7 +109,8 @@ class PredictiveMargins:
 
     def take(self, sites: Array) -> "PredictiveMargins":
         """Keep these sites alone. Their draws stay as they were."""
-        years, jumps = self.years[sites], self.jumps[:, sites]
+        years = self.years[sites]
+        jumps = self.jumps[:, sites]
         return replace(self, fits=self.fits.take(sites), years=years, jumps=jumps)
 
     def coefficients(self, draws: Array | None) -> Array:
@@ -117,7 +119,8 @@ class PredictiveMargins:
         if draws is None:
             return result
         normals = self._normals[draws]
-        (sites, count), terms = self.fits.patterns.shape, len(result)
+        sites, count = self.fits.patterns.shape
+        terms = len(result)
         own = self.fits.patterns @ normals[:, 1:].transpose(1, 2, 0).reshape(count, -1)
         errors = self._lower @ own.reshape(sites, terms, -1)
         shared = self._sizes[..., None] * (self.shared.astype(np.float32) @ normals[:, 0].T)

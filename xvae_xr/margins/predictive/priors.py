@@ -38,14 +38,18 @@ class Network:
     @classmethod
     def of(cls, equations: Equations) -> "Network":
         """Estimate the hyperparameters from the equations of a sample of the long sites."""
-        steps, terms, size = equations.steps, equations.steps.design.terms, equations.size
+        steps = equations.steps
+        terms = equations.steps.design.terms
+        size = equations.size
         weights = moment_weights(
             steps.family, np.median(equations.theta[:, 2 : 2 + len(steps.ratios)], 0)
         )
         solution = equations.solved(weights)
         sums = equations.sums(weights) @ solution.root  # what each term adds, in standard errors
-        common, contrasts = sums.mean(axis=0), sums - sums.mean(axis=0)
-        shared, own = inflation(common[None], steps), inflation(contrasts, steps)
+        common = sums.mean(axis=0)
+        contrasts = sums - sums.mean(axis=0)
+        shared = inflation(common[None], steps)
+        own = inflation(contrasts, steps)
 
         spread = 0.0 if steps.design.scaled else float(np.median(size[:, MEAN]))
         unit = units(equations, spread)
@@ -54,7 +58,8 @@ class Network:
         # Sites that err together count as fewer, by Satterthwaite's rule.
         gram = contrasts.transpose(2, 0, 1) @ contrasts.transpose(2, 1, 0)
         count = np.einsum("juu->j", gram) ** 2 / (np.sum(gram**2, axis=(1, 2)) + 1e-300)
-        noise, gaps = diagonal(solution.covariance(own)) / unit**2, solution.estimate / unit - seen
+        noise = diagonal(solution.covariance(own)) / unit**2
+        gaps = solution.estimate / unit - seen
         between = prior_variance(gaps[None], noise[None], count, BETWEEN * terms.scale, terms)[0]
         between[MEAN] = FLAT**2
 
@@ -63,9 +68,11 @@ class Network:
             solution.root / size[..., None], 0, precision[..., None] + 0 * solution.root
         )
         root[MEAN, 1:] = 0
-        error, usual = root * shared @ root.T, 0 * seen
+        error = root * shared @ root.T
+        usual = 0 * seen
         usual[: 2 + len(steps.ratios)] = [*seen[:2], *steps.ratios]
-        gap, one = (seen - usual)[None, None], np.ones(len(seen))
+        gap = (seen - usual)[None, None]
+        one = np.ones(len(seen))
         prior = prior_variance(gap, diagonal(error)[None, None], one, terms.scale, terms)[0]
         prior = np.where(terms.adaptive, prior, terms.scale**2)
         prior[[MEAN, SPREAD]] = FLAT**2
@@ -107,7 +114,8 @@ def prior_variance(gaps: Array, noise: Array, count: Array, scale: Array, terms:
     deviation has a half-Cauchy prior of this `scale` (Gelman 2006), so it stays near zero until the
     data show more, and then follows them. The estimate is its posterior's geometric mean.
     """
-    scale, together = np.atleast_2d(scale), terms.group[:, None] == terms.group
+    scale = np.atleast_2d(scale)
+    together = terms.group[:, None] == terms.group
     total = noise[..., None] + (scale[:, None, :, None] * np.exp(_LOG_SCALES)) ** 2
     fit = -np.mean(np.log(total) + gaps[..., None] ** 2 / total, axis=1) * count[:, None] / 2
     log_share = together @ fit - np.log(np.cosh(_LOG_SCALES))

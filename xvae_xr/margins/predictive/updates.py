@@ -52,7 +52,8 @@ class Neighbours(NamedTuple):
 
 def given_network(equations: Equations, network: Network) -> SiteFits:
     """Update long sites, each of which departs from the network by as much as its errors allow."""
-    terms, solution = equations.steps.design.terms, equations.solved(network.weights)
+    terms = equations.steps.design.terms
+    solution = equations.solved(network.weights)
     level = equations.sums(network.weights)[..., MEAN]
     level = level / np.sqrt(solution.information[:, :1, MEAN]) - network.series
     # Seas differ in their low-frequency variability, so each site has its own share of it.
@@ -61,24 +62,26 @@ def given_network(equations: Equations, network: Network) -> SiteFits:
     error = solution.covariance(network.own * np.where(slow, share, 1))
 
     unit = priors.units(equations, network.spread)
-    gain, shift = (
-        priors.gain_of(network.between * unit**2, error),
-        unit * (network.centre - network.seen),
-    )
+    gain = priors.gain_of(network.between * unit**2, error)
+    shift = unit * (network.centre - network.seen)
     shift[:, MEAN] -= np.sum(solution.anchor * shift, axis=1)
     estimate = unit * network.seen + shift + times(gain, solution.estimate - unit * network.seen)
-    root, patterns = _packed(gain @ error, equations.size), _normalised(level @ network.directions)
+    root = _packed(gain @ error, equations.size)
+    patterns = _normalised(level @ network.directions)
     return SiteFits(estimate, root, patterns, solution.anchor, np.full(len(estimate), np.nan))
 
 
 def given_neighbours(equations: Equations, network: Network, near: Neighbours) -> SiteFits:
     """Update short sites, given the residuals and the coefficients of their neighbours."""
-    terms, (share, slope, correlation) = equations.steps.design.terms, _take_out(equations, near)
+    terms = equations.steps.design.terms
+    share, slope, correlation = _take_out(equations, near)
     weights = network.weights / np.sqrt(
         (1 - correlation[..., None] ** 2) * (1 - correlation[:, None] ** 2)
     )
-    solution, size = equations.solved(weights), equations.size
-    error, correlation = solution.covariance(network.shared + network.own), correlation[:, MEAN]
+    solution = equations.solved(weights)
+    size = equations.size
+    error = solution.covariance(network.shared + network.own)
+    correlation = correlation[:, MEAN]
 
     def blended(values: Array) -> Array:
         return np.einsum("sn,sn...->s...", share, values[near.of_site])
@@ -103,7 +106,8 @@ def given_neighbours(equations: Equations, network: Network, near: Neighbours) -
     theirs = near.equations.size
     passed = np.eye(len(terms.part)) + gain * (slope[:, terms.moment] - 1)[:, None]
     passed = passed @ (size[..., None] * blended(near.fits.lower / theirs[..., None]))
-    own, passed = gain @ error, passed @ passed.swapaxes(1, 2)
+    own = gain @ error
+    passed = passed @ passed.swapaxes(1, 2)
     patterns = _normalised(equations.sums(weights)[..., MEAN] @ network.directions)
     patterns *= np.sqrt(own[:, :1, MEAN])
     patterns += np.sqrt(passed[:, :1, MEAN]) * blended(near.fits.patterns)
@@ -120,8 +124,10 @@ def _take_out(equations: Equations, near: Neighbours) -> tuple[Array, Array, Arr
 
     Gives each (site, neighbour) share in their blend, and its (site, moment) slope and correlation.
     """
-    own, present = equations.responses, equations.present
-    others, there = near.equations.responses[:, near.of_site], near.equations.present[near.of_site]
+    own = equations.responses
+    present = equations.present
+    others = near.equations.responses[:, near.of_site]
+    there = near.equations.present[near.of_site]
     _, alike = _regression(own[MEAN, :, None], others[MEAN], present[:, None] & there)
     share = (alike**2 / (1 - alike**2)) ** 2 + 1e-9  # the square of its signal-to-noise ratio
     share /= share.sum(axis=1, keepdims=True)

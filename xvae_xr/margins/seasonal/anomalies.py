@@ -23,7 +23,9 @@ from xvae_xr.margins.seasonal.regressors import Regressors
 
 def deseasonalize(field: Field, neighbourhood: float, splines: int, trend: Any) -> xr.Dataset:
     """See `XvaeAccessor.deseasonalize`."""
-    timeline, starts, indices = field.timeline, _month_starts(field), trend_indices(trend)
+    timeline = field.timeline
+    starts = _month_starts(field)
+    indices = trend_indices(trend)
     data = field.data.transpose(timeline.name, ...)
     array = in_long_chunks(data, starts)
     regressors, when = Regressors.of(
@@ -32,7 +34,8 @@ def deseasonalize(field: Field, neighbourhood: float, splines: int, trend: Any) 
     cycle = fit_cycle(field, data, array, neighbourhood, regressors, when)
     again = read_again(array, cycle) if field.lazy else array
     cells = da.from_array(cell_numbers(array)[None], chunks=((1,), *array.chunks[1:]))
-    shape, chunks = (1,) * (array.ndim - 1), ((1,),) * (array.ndim - 1)
+    shape = (1,) * (array.ndim - 1)
+    chunks = ((1,),) * (array.ndim - 1)
     rows = da.from_array(
         np.arange(len(when)).reshape(-1, *shape), chunks=(array.chunks[0], *chunks)
     )
@@ -42,7 +45,8 @@ def deseasonalize(field: Field, neighbourhood: float, splines: int, trend: Any) 
         meta = np.empty((0,) * array.ndim, array.dtype)
         arguments = name, array.dtype, cycle, steps, rows, cells, *values
         result = da.map_blocks(_evaluate, *arguments, chunks=array.chunks, meta=meta)
-        own, mark = data.copy(data=result), DIFFERENCE if name == "spread" else {}
+        own = data.copy(data=result)
+        mark = DIFFERENCE if name == "spread" else {}
         return described(own.transpose(*field.data.dims), long_name, units, **mark)
 
     result = xr.Dataset(
@@ -78,7 +82,8 @@ def fit_cycle(
 ) -> Delayed:
     """The `Cycle` of `array`, which holds the (time, ...) `data` of this field."""
     neighbourhood = float(checks.between("radius", neighbourhood, 0, np.inf, closed=True))
-    totals, weights = [], field.timeline.weights
+    totals = []
+    weights = field.timeline.weights
     for column in columns(array):
         sums = []
         for rows, cells, values in column:
@@ -90,12 +95,14 @@ def fit_cycle(
 
     # Other dimensions, such as depth or member, are layers that are never pooled.
     space = data.isel({data.dims[0]: 0}, drop=True)
-    points, layer = np.zeros((space.size, 1)), np.arange(space.size)
+    points = np.zeros((space.size, 1))
+    layer = np.arange(space.size)
     if space.size > 1 and neighbourhood > 0:
         grid = field.grid
         others = tuple(dim for dim in space.dims if dim not in grid.dims)
         cell, layer = (_numbered(space, dims) for dims in (grid.dims, others))
-        points, neighbourhood = grid.points[cell], float(grid.chord(neighbourhood))
+        points = grid.points[cell]
+        neighbourhood = float(grid.chord(neighbourhood))
     return dask.delayed(solve)(totals, regressors, points, layer, neighbourhood)
 
 
@@ -131,7 +138,9 @@ def _evaluate(
     *values: Array,
 ) -> Array:
     """One block of the anomaly, the baseline or the spread."""
-    shape, when, cells = (len(steps), *cells.shape[1:]), when[steps.ravel()], cells.ravel()
+    shape = (len(steps), *cells.shape[1:])
+    when = when[steps.ravel()]
+    cells = cells.ravel()
     live = np.flatnonzero(np.isin(cells, cycle.cells))
     result = np.full((len(when), len(cells)), np.nan, dtype)
     parts = list(cycle.take(cells[live]).parts())

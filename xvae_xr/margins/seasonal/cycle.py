@@ -57,7 +57,8 @@ class Cycle:
 
     def or_none(self) -> "Cycle":
         """Let a cell with no fit keep its raw values, from which its status is told."""
-        mean, log_spread = np.nan_to_num(self.mean), np.nan_to_num(self.log_spread)
+        mean = np.nan_to_num(self.mean)
+        log_spread = np.nan_to_num(self.log_spread)
         return replace(self, mean=mean, log_spread=log_spread)
 
     def with_indices(self, count: int, when: Array) -> "Cycle":
@@ -100,10 +101,8 @@ def block_sums(
         values = values.take(live, axis=1)
     gappy = np.flatnonzero(np.isnan(values).any(axis=0))
     row, column = regressors.pairs()
-    matrix, powers = (
-        regressors.matrix(when),
-        chebyshev.chebvander(regressors.leader(when), _ORDER - 1),
-    )
+    matrix = regressors.matrix(when)
+    powers = chebyshev.chebvander(regressors.leader(when), _ORDER - 1)
     if weights is not None:
         powers = powers * weights[:, None]
     linear, square = (
@@ -200,7 +199,8 @@ def _joined(arrays: list[Array]) -> Array:
 def _regress(
     response: Array, squares: Array, count: Array, regressors: Regressors
 ) -> tuple[Array, Array]:
-    size, (row, column) = regressors.size, regressors.pairs()
+    size = regressors.size
+    row, column = regressors.pairs()
     response = response.reshape(len(count), size + 1, _ORDER)
     squares = squares.reshape(len(count), len(row), _ORDER)
     gram = np.zeros((len(count), size, size))

@@ -40,7 +40,8 @@ class Regressors:
         """
         years = steps.years
         when = np.column_stack([years, years, *(line_up(*item, steps) for item in indices.items())])
-        values, count = when[:, 2:], checks.whole("splines", splines, 1, 366)
+        values = when[:, 2:]
+        count = checks.whole("splines", splines, 1, 366)
         plain = cls(count, trend, years[0], years[-1])
         for column, name in enumerate(indices):
             others = np.column_stack([plain.matrix(when[:, :2]), values[:, :column]])
@@ -112,6 +113,7 @@ class Regressors:
 
 def explained(values: Array, columns: Array) -> float:
     """The share of the variance that a linear fit on (step, column) explains."""
-    centred, columns = values - values.mean(), columns - columns.mean(axis=0)
+    centred = values - values.mean()
+    columns = columns - columns.mean(axis=0)
     residual = centred - columns @ np.linalg.lstsq(columns, centred, rcond=1e-9)[0]
     return float(1 - residual @ residual / max(centred @ centred, 1e-300))

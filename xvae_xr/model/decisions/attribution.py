@@ -52,7 +52,8 @@ def attribute(
 
 
 def _at_period(now: Outcomes, period: float) -> xr.DataArray:
-    chance, members = float(now.chance(period)), len(now.values)
+    chance = float(now.chance(period))
+    members = len(now.values)
     if chance * members < 1:
         raise ValueError(
             f"each posterior draw has {members} members, too few to show a {period:g}-year event. "
@@ -65,7 +66,8 @@ def _at_period(now: Outcomes, period: float) -> xr.DataArray:
 def _compared(
     now: Outcomes, then: Outcomes, limit: xr.DataArray, period: float | None, level: float
 ) -> xr.Dataset:
-    like, sign = now.like, now.sign
+    like = now.like
+    sign = now.sign
     limits = limit.broadcast_like(like).transpose(*like.dims).values
     known = now.known & then.known & np.isfinite(limits)
     chances = _CHANCES[_CHANCES * len(now.values) >= 1]
@@ -74,10 +76,12 @@ def _compared(
     probability = probability[:, :, 0]
 
     # (climate, member within its draw, draw, ...)
-    draws, events = np.sort([now.values, then.values], axis=1), sign * limits
+    draws = np.sort([now.values, then.values], axis=1)
+    events = sign * limits
     if period is not None:  # each draw has its own event of that period
         events = _level(draws[:1], np.full(draws.shape[2:], now.chance(period)))[0]
-    hits, count = (draws >= events).sum(axis=1), np.isfinite(draws).sum(axis=1)
+    hits = (draws >= events).sum(axis=1)
+    count = np.isfinite(draws).sum(axis=1)
     if not hits.sum(axis=(0, 1))[known].any():
         warn(
             "no member reaches `value` in either climate; the "
@@ -85,7 +89,8 @@ def _compared(
             "Raise `n`, or ask of a milder event."
         )
     with np.errstate(divide="ignore", invalid="ignore"):
-        chance, each = hits.sum(axis=1) / count.sum(axis=1), hits / count
+        chance = hits.sum(axis=1) / count.sum(axis=1)
+        each = hits / count
         ratio = _with_ends(chance[0] / chance[1], *_ratios(draws, hits), level)
         # Where no member reaches the event, a milder one still gives the end nearer to one.
         unknown = np.isnan(ratio[0]) & [~(ratio[1] > 1), ~(ratio[2] < 1)]
@@ -99,7 +104,9 @@ def _compared(
     )
     change = now.signed(_with_ends(overall[0], by_draw, by_draw, level))
 
-    name, units, climate = now.data.long_name, now.data.units, axis("climate", list(CLIMATES))
+    name = now.data.long_name
+    units = now.data.units
+    climate = axis("climate", list(CLIMATES))
     result: dict[str, xr.DataArray] = {}
 
     def add(key: str, title: str, unit: str, found: Array, *along: Any, **attrs: Any) -> None:
@@ -128,7 +135,8 @@ def _ratios(ordered: Array, hits: Array) -> tuple[Array, Array]:
 
     enough = min(_ENOUGH_HITS, ordered.shape[1] // 2)
     milder = (ordered > ordered[:, -enough - 1].max(axis=0)).sum(axis=1)
-    (low, high), (mild_low, mild_high) = bounds(hits), bounds(milder)
+    low, high = bounds(hits)
+    mild_low, mild_high = bounds(milder)
     few = hits.max(axis=0) < milder.max(axis=0)
     return (
         np.where(few, np.where(mild_low > 1, mild_low, np.fmin(low, mild_low)), low),

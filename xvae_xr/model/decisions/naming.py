@@ -21,7 +21,8 @@ def with_own_labels(
 ) -> xr.DataArray:
     """Label what `statistic` made of `paths`, while this package `issued` other results' labels."""
     fields = list(paths.values()) if isinstance(paths, xr.Dataset) else [paths]
-    drawn, label = [Label.of(x) for x in fields], Label.of(found)
+    drawn = [Label.of(x) for x in fields]
+    label = Label.of(found)
     names, titles, units = map(set, zip(*drawn, *issued, strict=True))
     renamed = found.name is not None and found.name not in names
     titled = bool(label.long_name) and label.long_name not in titles

@@ -33,7 +33,8 @@ def sizes(
     small, each draw may have as many as `most`. Ends of rare levels that are to be `steady` need
     all the draws, which is worth a longer wait.
     """
-    least, most = _MEMBERS_A_DRAW[0], max(most, _MEMBERS_A_DRAW[1])
+    least = _MEMBERS_A_DRAW[0]
+    most = max(most, _MEMBERS_A_DRAW[1])
     if n is None:
         n = int(np.clip(_VALUES / values_a_member, least * _FEWEST_DRAWS, most * DRAWS))
         n = max(n, int(min(_PATIENCE * _VALUES / values_a_member, least * DRAWS))) if steady else n
@@ -101,7 +102,8 @@ class Outcomes:
 
     def limits(self, given: Any, what: str) -> xr.DataArray:
         """Put a number or a DataArray in the statistic's units, with its labels."""
-        limit, time = set_aside(xr.DataArray(given)), self.time
+        limit = set_aside(xr.DataArray(given))
+        time = self.time
         if not np.issubdtype(limit.dtype, np.number) or limit.isnull().all():
             raise ValueError(f"{what} must be a number, or a DataArray of them; got {given!r}")
         if self.data.units != "1":  # or else the event has the same stale labels as the statistic
@@ -140,7 +142,8 @@ class Outcomes:
         **attrs: Any,
     ) -> dict[str, xr.DataArray]:  # fmt: skip
         """Label (3, *leading, ...) values as `key` and its two ends."""
-        like, result = self.like, {}
+        like = self.like
+        result = {}
         coords = {**like.coords.variables, **{x.name: x.variable for x in leading}}
         for suffix, values in zip(ENDS, found, strict=True):
             end = f"{suffix[1:]} end of the {100 * level:g}% interval of " * bool(suffix)

@@ -56,7 +56,8 @@ class Study:
     def _request(self) -> Request:
         if unknown := [x for x in self.keywords if x not in _KEYWORDS]:
             raise TypeError(f"got the keyword {unknown[0]!r}; those of `project` are {_KEYWORDS}")
-        model, sites = self.model, self.keywords.get("sites")
+        model = self.model
+        sites = self.keywords.get("sites")
         width = model.columns[-1].stop
         if sites is not None:  # the patterns are drawn however few the sites are
             with warnings.catch_warnings(action="ignore"):
@@ -75,7 +76,9 @@ def checked_periods(name: str, periods: Any) -> Array:
 
 def risk(outcomes: Outcomes, values: Any, periods: Array, level: float) -> xr.Dataset:
     """See `Emulator.risk`."""
-    title, units, like = outcomes.data.long_name, outcomes.data.units, outcomes.like
+    title = outcomes.data.long_name
+    units = outcomes.data.units
+    like = outcomes.like
     limits = np.empty(0) if values is None else outcomes.limits(values, "`values`").values.ravel()
     every = np.broadcast_to(limits.reshape(-1, *[1] * like.ndim), (len(limits), *like.shape))
     chances = outcomes.chance(periods := np.atleast_1d(periods))

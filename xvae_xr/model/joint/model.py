@@ -36,7 +36,9 @@ class JointModel(Model):
 
     def __init__(self, alone: list[Model], ties: Ties) -> None:
         super().__init__(alone[0].record, alone[0].fitted, ties.dynamics, alone[0].device)
-        self.alone, self.ties, self.order = alone, ties, ties.order
+        self.alone = alone
+        self.ties = ties
+        self.order = ties.order
         self._parts = list(map(copy.copy, alone))
         for part in self._parts if self.has_paths else ():  # a variable may start later
             part.clock = self.clock
@@ -54,8 +56,10 @@ class JointModel(Model):
         """Join fitted models. Daily ones have the scores of all `days` at their followed sites."""
         from xvae_xr.dependence.joint.link import fit_link
 
-        records, stages = [x.record for x in alone], [x.dependence_alone() for x in alone]
-        steps, dailies = records[0].timeline, [x.kind.daily for x in records if x.kind.daily]
+        records = [x.record for x in alone]
+        stages = [x.dependence_alone() for x in alone]
+        steps = records[0].timeline
+        dailies = [x.kind.daily for x in records if x.kind.daily]
         if dailies:
             stages = [x.at(own.followed) for x, own in zip(stages, dailies, strict=True)]
             every = [np.asarray(x, np.float32).swapaxes(0, 1) for x in days]
@@ -65,13 +69,15 @@ class JointModel(Model):
             series = _aligned(
                 [x.timeline.keys for x in records], [x.normal_scores() for x in alone]
             )
-        eofs, months = [x.eofs for x in stages], steps.months % 12 if steps.subannual else None
+        eofs = [x.eofs for x in stages]
+        months = steps.months % 12 if steps.subannual else None
         link = fit_link(eofs, series, months, steps.units())
         model = cls(alone, Ties(link, ordered_pairs(records, _observed(records), order), None))
         if not model.has_paths:
             return model
 
-        whole, clock = model.dependence_alone(), model.clock
+        whole = model.dependence_alone()
+        clock = model.clock
         record = model._sequence(clock.evenly(steps, np.hstack(series)))
         if dailies:
             sites = np.concatenate(
@@ -98,7 +104,8 @@ class JointModel(Model):
         from xvae_xr.dependence.sample.sampler import usual_block
         from xvae_xr.dependence.stage import dependence_of
 
-        own, block = self.alone[number].dependence_alone(), usual_block(self.columns[-1].stop)
+        own = self.alone[number].dependence_alone()
+        block = usual_block(self.columns[-1].stop)
         own = dependence_of(replace(own.recipe, block=block, **request), own.eofs)  # type: ignore[arg-type]
         return Joint({number: own}, self.ties.link, self._dependence(0, None, None).eofs)
 

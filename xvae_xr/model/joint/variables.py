@@ -17,11 +17,10 @@ def in_order(values: list[Any], order: Array) -> list[Any]:
     values = list(values)
     for _ in range(1 + (len(order) > 1)):  # a swap may upset an earlier pair of a chain
         for low, high in order.tolist():
-            one, other = values[low], values[high]
-            values[low], values[high] = (
-                np.where(one > other, other, one),
-                np.where(one > other, one, other),
-            )
+            one = values[low]
+            other = values[high]
+            values[low] = np.where(one > other, other, one)
+            values[high] = np.where(one > other, one, other)
     return values
 
 

@@ -52,8 +52,10 @@ class Given:
         scale: str,
     ) -> "Given":  # fmt: skip
         """Read what bears on the wanted `steps`."""
-        record, wanted = model.record, np.unique(model.clock.number(steps))
-        (fields, indices), sites = of_each(model, given), model.columns[-1].stop
+        record = model.record
+        wanted = np.unique(model.clock.number(steps))
+        fields, indices = of_each(model, given)
+        sites = model.columns[-1].stop
         beside = after if isinstance(after, xr.Dataset) else {}
         observed = {x: beside[x] for x in record.index_names if x in beside and x != record.name}
         request = wanted, covariates, scale
@@ -102,7 +104,8 @@ class Given:
         `scores` are under each posterior draw, since a draw with a warmer climate sees a smaller
         anomaly. Fields with members of their own, or too many lone values, need every site.
         """
-        known, count = self.known, model.columns[-1].stop
+        known = self.known
+        count = model.columns[-1].stop
         steps, counts = np.unique(known.steps, return_counts=True)
         whole = steps[counts >= WHOLE * count]
         if Patches.needed(model.record.sites):
@@ -150,7 +153,8 @@ def _supposed(
 ) -> Values:
     """Read the steps of a given field that are near enough to the wanted ones."""
     check_steps(model, field.timeline, "`given`")
-    numbers, history = model.clock.number(field.timeline), model.clock.scales.history
+    numbers = model.clock.number(field.timeline)
+    history = model.clock.scales.history
     before = last_with_values(field, int(np.searchsorted(numbers, wanted[0])))
     end = last_with_values(field, int(np.searchsorted(numbers, wanted[-1] + history, "right")))
     if not end:
@@ -170,7 +174,8 @@ def _first_read(model: Model, last: int) -> int:
 
 def _recent(model: Model, values: Values, first: int) -> Values:
     """Keep the history that leads up to the `first` step that is drawn, and all after it."""
-    scales, before = model.clock.scales, values.steps[values.steps < first]
+    scales = model.clock.scales
+    before = values.steps[values.steps < first]
     end = before[-1] + 1 if len(before) else first
     if first - end > scales.reach and len(before) < len(values.steps):
         end = first
@@ -193,17 +198,21 @@ def _indices(
 
     A fitted index that differs between the runs tells nothing of the run that was observed.
     """
-    record, clock, found = model.record, model.clock, []
+    record = model.record
+    clock = model.clock
+    found = []
     if record.indices is None or (coupling := model.dynamics.coupling) is None:
         return ()
-    history, last = clock.scales.history, clock.number(steps).max()
+    history = clock.scales.history
+    last = clock.number(steps).max()
     start = min(first, first if present is None else present + 1) - clock.scales.index_history
     numbers = np.arange(start, max(first, last) + history)
     even = clock.steps(numbers, record.all_steps)
     movers = record.forcing(even, covariates)
     predictors = Predictors(even.years, dict(zip(record.movers, movers.T, strict=True)))
     for number, name in enumerate(record.index_names):
-        scores, fitted = np.full((len(even), 1), np.nan), record.series[name]
+        scores = np.full((len(even), 1), np.nan)
+        fitted = record.series[name]
         if name in given:
             parts = members(name, given[name], fitted, steps)
             scores = np.array([record.indices.scores(name, x, even, movers) for x in parts]).T
@@ -245,7 +254,8 @@ def _encoded(
         return {}
     whole = model.dependence(0)
     sites = even_sample(whole.recipe.points, WIDE)
-    eofs, found = whole.eofs if len(sites) == model.columns[-1].stop else whole.at(sites).eofs, {}
+    eofs = whole.eofs if len(sites) == model.columns[-1].stop else whole.at(sites).eofs
+    found = {}
     pieces = [x.at(sites) for x in used]
     steps, counts = np.unique(np.concatenate([x.steps for x in pieces]), return_counts=True)
     for step in steps[counts >= WHOLE * len(sites)].tolist():

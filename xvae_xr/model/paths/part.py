@@ -61,7 +61,8 @@ class Part(NamedTuple):
     def scores(self, known: Values, laws: Laws, members: Array) -> Array:
         """Give the (value, member) normal scores of known values, under each member's margins."""
         steps, rows = np.unique(known.steps, return_inverse=True)
-        count, sites = known.predictand.shape[1], known.sites - self.sites.start
+        count = known.predictand.shape[1]
+        sites = known.sites - self.sites.start
         columns = known.predictand if count == 1 else known.predictand[:, members % count]
         shape = len(steps), columns.shape[1], self.sites.stop - self.sites.start
         fields = np.full(shape, np.nan, np.float32)

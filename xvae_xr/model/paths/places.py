@@ -58,11 +58,15 @@ def _by_name(record: Record, sites: Any) -> Any:
 
 
 def _nearest(own: Sites, grid: Grid) -> tuple[Array, Array]:
-    gaps, cells = np.full(grid.size, np.inf), np.zeros(grid.size, int)
+    gaps = np.full(grid.size, np.inf)
+    cells = np.zeros(grid.size, int)
     found = KDTree(own.points).query(own.grid.embed(grid.xy[grid.placed]))
-    gaps[grid.placed], cells[grid.placed] = found[0], own.cells[found[1]]
-    step, unit = spacing(own.points, 0.9), own.grid.length_units
-    moved, distances = gaps > WITHIN[len(own.grid.dims) < 2] * step, own.grid.arc(gaps)
+    gaps[grid.placed] = found[0]
+    cells[grid.placed] = own.cells[found[1]]
+    step = spacing(own.points, 0.9)
+    unit = own.grid.length_units
+    moved = gaps > WITHIN[len(own.grid.dims) < 2] * step
+    distances = own.grid.arc(gaps)
     if len(grid.dims) > 1 and not moved.all():  # a map keeps its land
         return np.where(moved, -1, cells), np.where(moved, np.nan, distances)
     if len(far := np.flatnonzero(gaps > _REACH * step)):

@@ -47,21 +47,26 @@ def project(
 
     Covariates that are no `scenario` may differ from the fitted series without a warning.
     """
-    clock, dynamics, record = model.clock, model.dynamics, model.record
+    clock = model.clock
+    dynamics = model.dynamics
+    record = model.record
     clock = clock._replace(scales=clock.scales._replace(span=span or clock.scales.span))
-    covariates, timeline = record.given(covariates), record.steps(time)
+    covariates = record.given(covariates)
+    timeline = record.steps(time)
     chosen = None if sites is None else Chosen.of([x.record for x in model.parts], sites)
     request.check_size(timeline, chosen.sites if chosen else record.sites)
     numbers, first, place = np.unique(
         clock.number(timeline), return_index=True, return_inverse=True
     )
-    known, rows = None, first
+    known = None
+    rows = first
     if after is not None or given is not None:
         known = Given.of(model, after, given, timeline, covariates, request.scale)
         # Observed steps need no covariates, so they borrow the first drawn step's.
         start = np.searchsorted(numbers, known.drawn[0]) if len(known.drawn) else len(numbers) - 1
         rows = first[np.maximum(np.arange(len(numbers)), start)]
-    steps, own = timeline.take(rows), {k: _at(x, timeline, rows) for k, x in covariates.items()}
+    steps = timeline.take(rows)
+    own = {k: _at(x, timeline, rows) for k, x in covariates.items()}
     conditions = [x.record.conditions(steps, own) for x in model.parts]
     for name, values in own.items():
         check_length(name, values, steps)
@@ -82,7 +87,8 @@ def project(
         if known is not None:
             known, scattered = known.for_few(model, _by_draw(model, part, draws))
         few = _sites_of(model, chosen, scattered)
-    span, count = clock.scales.span, model.columns[-1].stop if few is None else len(few)
+    span = clock.scales.span
+    count = model.columns[-1].stop if few is None else len(few)
     whole = model.dependence(request.seed, request.block or _block(count, span))
     if known is not None and len(known.drawn):
         held = min(count, len(model.parts) * Patches.of(record.sites).size)
@@ -91,7 +97,8 @@ def project(
     anchors = Anchors.of(model) if draws and known is not None and known.series else None
 
     def share(patches: Patches, number: int) -> Walk:
-        at, dependence = few, whole
+        at = few
+        dependence = whole
         if patches.several:
             at = patches.sites[number]
             dependence = whole.at(at, number)
@@ -123,10 +130,13 @@ def _part(
     model: Model, conditions: list[Conditions], scale: str, number: int, at: Array | None
 ) -> Part:
     """Give one variable's margins at these steps, for all its sites or for those among `at`."""
-    one, columns = model.parts[number], model.columns[number]
-    margins, own = one.margins, one.record
+    one = model.parts[number]
+    columns = model.columns[number]
+    margins = one.margins
+    own = one.record
     if at is not None:
-        first, columns = columns.start, slice(*at.searchsorted([columns.start, columns.stop]))
+        first = columns.start
+        columns = slice(*at.searchsorted([columns.start, columns.stop]))
         own = own.at(at[columns] - first)
         margins = own.predictive or margins.take(at[columns] - first)
     part = Part.of(own, margins, conditions[number], scale)
@@ -140,7 +150,8 @@ def _walked(
     """Cut the paths into chunks, which hold whole blocks of members and whole spans of steps."""
     fields = max(1, CHUNK_BYTES // (4 * patches.size))
     blocks = min(fields // (block * len(numbers)), request.members // (block * request.chains))
-    members, starts = block * max(1, blocks), np.unique(numbers // span, return_index=True)[1]
+    members = block * max(1, blocks)
+    starts = np.unique(numbers // span, return_index=True)[1]
     sizes = np.diff(starts[:: max(1, fields // members // span)], append=len(numbers)).tolist()
     chunks = da.core.normalize_chunks((members, tuple(sizes)), (request.members, len(numbers)))
     return generated(Walk.run, sources, chunks, patches.chunks, "project", Walk.advance)
@@ -148,7 +159,8 @@ def _walked(
 
 def _origins(count: int, known: Given | None, draws: int) -> dict[str, Any]:
     """Give the coordinates that say which given member and which posterior draw each path took."""
-    members, found = np.arange(count), {}
+    members = np.arange(count)
+    found = {}
     if known is not None and known.members > 1:
         about = {"long_name": "member of what is given"}
         found["given_member"] = "member", members // known.run % known.members, about
@@ -161,7 +173,8 @@ def _by_draw(
     model: Model, part: Callable[[int, None], Part], draws: int
 ) -> Callable[[Values], Array]:
     """Give the way from known values to their (value, draw) normal scores."""
-    parts, every = [part(k, None) for k in range(len(model.parts))], np.arange(max(1, draws))
+    parts = [part(k, None) for k in range(len(model.parts))]
+    every = np.arange(max(1, draws))
     laws = cache(lambda: drawn_laws([x.margins for x in parts], draws, every if draws else None))
     return lambda known: parts[known.part].scores(known, laws()[known.part], every)
 
@@ -180,10 +193,13 @@ def _fields(
     """Draw each variable's values. Several variables are layers of a grid, or of `few` cells."""
     if chosen is None and not model.joint:
         return [in_patches(model.record.sites, share, draw)]
-    own, shape = [x.record.sites.cells for x in model.parts], model.record.sites.grid.shape
-    layer, cells = np.repeat(np.arange(len(own)), list(map(len, own))), np.concatenate(own)
+    own = [x.record.sites.cells for x in model.parts]
+    shape = model.record.sites.grid.shape
+    layer = np.repeat(np.arange(len(own)), list(map(len, own)))
+    cells = np.concatenate(own)
     if few is not None:
-        layer, (columns, cells) = layer[few], np.unique(cells[few], return_inverse=True)
+        layer = layer[few]
+        columns, cells = np.unique(cells[few], return_inverse=True)
         shape = columns.shape
     layers = Patches.whole(layer * math.prod(shape) + cells, (len(own), *shape))
     values = draw(layers, [Source.of(share(layers, 0))])

@@ -40,10 +40,12 @@ class Values(NamedTuple):
         cls, model: Model, field: Field, what: str, covariates: dict[str, Any], scale: str
     ) -> "Values":
         """Read "`after`", which has every site of the model, or "`given`", which has any."""
-        record, clock = model.record, model.clock
+        record = model.record
+        clock = model.clock
         parts: list[tuple[Array, Array, Array]] = []
         field = record.placed(_on_even_months(field, model))
-        sites, cells = np.arange(len(record.sites)), None
+        sites = np.arange(len(record.sites))
+        cells = None
         if what == "`given`":
             sites, cells = _matched(record, field)
         own = record if len(sites) == len(record.sites) else record.at(sites)
@@ -62,10 +64,8 @@ class Values(NamedTuple):
             conditions = record.conditions(
                 seen.timeline, _as_it_was(record, seen.timeline, covariates)
             )
-            predictors, values = (
-                record.predictors(conditions),
-                own.predictand(seen, conditions),
-            )
+            predictors = record.predictors(conditions)
+            values = own.predictand(seen, conditions)
             scores = record.support.normal_scores(margins(predictors), values[:, None])[:, 0]
             scores = scores.clip(-LARGEST_SCORE, LARGEST_SCORE)
             shown = {"data": seen.raw, "anomaly": seen.values, "uniform": ndtr(scores)}[scale]
@@ -127,19 +127,22 @@ def check_steps(model: Model, own: Timeline, what: str) -> None:
 
 def last_with_values(field: Field, end: int) -> int:
     """Find the row after the last before `end` that holds a value, reading as few as will do."""
-    time, count = field.timeline.name, 1
+    time = field.timeline.name
+    count = 1
     while end:
         start = max(0, end - count)
         steps = field.data.isel({time: slice(start, end)}).notnull()
         if len(seen := np.flatnonzero(steps.any(set(steps.dims) - {time}).values)):
             return int(start + seen[-1] + 1)
-        end, count = start, 32 * count
+        end = start
+        count = 32 * count
     return 0
 
 
 def _on_even_months(field: Field, model: Model) -> Field:
     """Put NaN between months that lie apart, which would otherwise pass for longer steps."""
-    own, clock = field.timeline, model.clock
+    own = field.timeline
+    clock = model.clock
     if clock.months != 1 or not own.step > MONTH or SPAN in own.labels.attrs:
         return field
     numbers = clock.number(own)
@@ -151,7 +154,8 @@ def _on_even_months(field: Field, model: Model) -> Field:
 
 def _matched(record: Record, field: Field) -> tuple[Array, Array]:
     """Find the model's sites that the field's places lie at, and those places' cells."""
-    own, grid = record.sites, field.grid
+    own = record.sites
+    grid = field.grid
     try:
         return np.arange(len(own)), own.grid.match(grid, own.cells, "`given`")
     except ValueError:
@@ -162,13 +166,15 @@ def _matched(record: Record, field: Field) -> tuple[Array, Array]:
             ) from None
     held = field.data.notnull().any([x for x in field.data.dims if x not in grid.dims])
     cells = np.flatnonzero(grid.flat(held.variable))
-    gap, sites = np.full(len(cells), np.inf), np.zeros(len(cells), int)
+    gap = np.full(len(cells), np.inf)
+    sites = np.zeros(len(cells), int)
     placed = np.isin(cells, grid.placed)
     gap[placed], sites[placed] = KDTree(own.points).query(own.grid.embed(grid.xy[cells[placed]]))
     near = gap <= WITHIN[len(own.grid.dims) < 2] * spacing(own.points, 0.9)
     if (names := record.station_names) is not None and names.name in grid.coords.coords:
         named = names[own.cells].get_indexer(grid.flat(grid.coords[names.name].variable)[cells])
-        near, sites = near | (named >= 0), np.where(named >= 0, named, sites)
+        near = near | (named >= 0)
+        sites = np.where(named >= 0, named, sites)
     if not near.any():
         raise ValueError("`given` has no value at any of the model's sites, or within their cells")
     if not near.all():
@@ -205,7 +211,8 @@ def _check_form(record: Record, field: Field, steps: Timeline, months: int, what
 
 def _as_it_was(record: Record, steps: Timeline, given: dict[str, Any]) -> dict[str, Array]:
     """A scenario is for the future: observed steps take it only after the fit's series ends."""
-    values, steps = {}, record.kind.covering(steps)
+    values = {}
+    steps = record.kind.covering(steps)
     for name in given.keys() & record.series.keys():
         values[name] = np.array(line_up(name, record.series[name], steps, whole=False))
         if len(unknown := np.flatnonzero(np.isnan(values[name]))):

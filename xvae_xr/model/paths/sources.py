@@ -30,7 +30,8 @@ def observed_fields(model: Model, after: Any) -> dict[int, Field]:
 
 def of_each(model: Model, given: Any) -> tuple[dict[int, Field], dict[str, Any]]:
     """Give the field of each variable that is given, by its number, and then the indices."""
-    names, fields = [x.record.name for x in model.parts], {}
+    names = [x.record.name for x in model.parts]
+    fields = {}
     if len(names) > 1 and given is not None:
         given = {given.name: given} if isinstance(given, xr.DataArray | pd.Series) else given
         if isinstance(given, Mapping | pd.DataFrame):

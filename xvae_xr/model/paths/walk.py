@@ -79,14 +79,17 @@ class Walk:
     @one_thread()
     def run(self, before: Position, members: range, steps: range) -> Array:
         """Give (member, step, cell) values."""
-        size, length = self.dependence.block, self.clock.scales.span
-        numbers, states = self.numbers[steps.start : steps.stop], dict(before.states)
+        size = self.dependence.block
+        length = self.clock.scales.span
+        numbers = self.numbers[steps.start : steps.stop]
+        states = dict(before.states)
         result = np.empty((len(members), len(steps), self.place.size), np.float32)
         drawn = numbers if self.given is None else np.intersect1d(numbers, self.given.drawn)
         known = int(np.searchsorted(numbers, drawn[0])) if len(drawn) else len(numbers)
         result[:, :known] = np.nan
         for blocks in self._groups(members):
-            drawn_margins, now = self._laws(blocks[0]), before.span
+            drawn_margins = self._laws(blocks[0])
+            now = before.span
             for span in np.unique(drawn // length).tolist():
                 legs = self._legs(span, steps, known, drawn_margins)
                 for block in blocks:
@@ -113,7 +116,8 @@ class Walk:
 
     def _legs(self, span: int, steps: range, known: int, margins: list[Laws]) -> list[_Leg]:
         """List the legs that hold any of a task's `steps` after the first so many."""
-        numbers, found = self.numbers[steps.start : steps.stop], []
+        numbers = self.numbers[steps.start : steps.stop]
+        found = []
         width = max(self.parts[-1].sites.stop, self.dependence.inputs[0]) * self.dependence.block
         length = 2 ** int(np.log2(max(2 * VALUES_IN_CACHE / width, 1)))
         length = self.clock.scales.span if self._paths.whole_spans else length
@@ -151,7 +155,8 @@ class Walk:
 
     def _finish(self, result: Array, numbers: Array, members: range) -> None:
         """Put in the values that are known, and keep each pair of variables in its order."""
-        fields, fixed = np.split(result, len(self.parts), axis=2), np.zeros(result.shape[1:], bool)
+        fields = np.split(result, len(self.parts), axis=2)
+        fixed = np.zeros(result.shape[1:], bool)
         for target, ordered in zip(fields, in_order(fields, self.order), strict=True):
             if ordered is not target:
                 target[...] = ordered
@@ -212,7 +217,9 @@ class Walk:
 
     def _start(self, members: range) -> Position:
         """Draw states of the climate, and take them through all that is known."""
-        given, length, size = self.given, self.clock.scales.span, self.dependence.block
+        given = self.given
+        length = self.clock.scales.span
+        size = self.dependence.block
         if given is not None and not len(given.drawn):
             return Position(int(self.numbers[-1]) // length, {}, {})
         first = int(self.numbers[0] if given is None else given.drawn[0]) // length
@@ -234,8 +241,11 @@ class Walk:
     ) -> tuple[Any, Array, Array, Array]:
         """Give the state before span `first`, and the known scores less the free path's."""
         assert self.given is not None
-        length, size, kept = self.clock.scales.span, self.dependence.block, state
-        numbers, used = block * size + np.arange(size), self.given.used
+        length = self.clock.scales.span
+        size = self.dependence.block
+        kept = state
+        numbers = block * size + np.arange(size)
+        used = self.given.used
         members = numbers // self.given.run
         columns = numbers if self.given.by_draw else members
         values = [np.empty((len(x.steps), size), np.float32) for x in used]
@@ -245,7 +255,8 @@ class Walk:
             series = [self.anchors.rescored(*x, self.draws, numbers % self.draws) for x in pairs]
         amplitudes = []
         for span in spans:
-            kept, ends = state if span == first else kept, [span * length, (span + 1) * length]
+            kept = state if span == first else kept
+            ends = [span * length, (span + 1) * length]
             rows = [slice(*np.searchsorted(x.steps, ends)) for x in used]
             encoded = {k: x for k, x in self.given.encoded.items() if ends[0] <= k < ends[1]}
             needed = bool(encoded) or any(x.stop > x.start for x in rows)

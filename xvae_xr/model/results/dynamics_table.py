@@ -16,8 +16,11 @@ _SWING = -0.05  # an autocorrelation that never falls below this does not oscill
 @one_thread()
 def labelled(model: Model) -> xr.Dataset:
     """See `Emulator.dynamics`."""
-    clock, record, eofs = model.clock, model.record, model.dependence(0).eofs
-    shares, dynamics = np.mean(eofs.maps(most_sites=_MOST_SITES) ** 2, axis=0), model.dynamics
+    clock = model.clock
+    record = model.record
+    eofs = model.dependence(0).eofs
+    shares = np.mean(eofs.maps(most_sites=_MOST_SITES) ** 2, axis=0)
+    dynamics = model.dynamics
     order = np.argsort(-shares, kind="stable")[:_SHOWN]
     maps = eofs.maps(order)
     maps *= np.where(np.sum(maps**3, axis=0) < 0, -1, 1)

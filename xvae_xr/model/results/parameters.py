@@ -25,7 +25,8 @@ _LAZY_ABOVE = 5_000_000  # values in each map over time
 
 def estimates(record: Record, fitted: Fitted) -> xr.Dataset:
     """See `Emulator.parameters`."""
-    grid, time = record.sites.grid, record.timeline.labels
+    grid = record.sites.grid
+    time = record.timeline.labels
     knot = axis("knot", np.arange(len(fitted.knots)))
     names = ("lon", "lat") if grid.names.geographic else "xy"
     coords = {
@@ -55,7 +56,8 @@ def intervals(record: Record, fitted: Fitted, device: str, level: float) -> xr.D
     """See `Emulator.parameter_intervals`."""
     from xvae_xr.dependence.vae.inference import errors
 
-    found, own_scale = estimates(record, fitted), record.kind.own_scale
+    found = estimates(record, fitted)
+    own_scale = record.kind.own_scale
     if not own_scale:
         warn(
             f"for kind={record.kind.name!r} these intervals take the margins as known. Estimated "
@@ -87,7 +89,8 @@ def gamma_factors(
     """The ends of each knot's interval as multiples of its γ: (knot, bound)."""
     from xvae_xr.dependence.vae.inference import best_tilt, tilt_interval
 
-    steps, replicates = fitted.as_encoded(fitted.steps), len(record.timeline)
+    steps = fitted.as_encoded(fitted.steps)
+    replicates = len(record.timeline)
     alpha, tilt = (x.mean(axis=0, dtype=float) for x in (steps.alpha, np.exp(steps.log_tilt)))
     best = best_tilt(steps) * np.exp(alpha * log_shift)
     lower, upper = best * tilt_interval(
@@ -124,7 +127,8 @@ def tilting_trend(record: Record, fitted: Fitted, device: str, level: float) -> 
 
 def margins(record: Record) -> xr.Dataset:
     """See `Emulator.margins`."""
-    sites, fit = record.sites.with_names_aside(), record.kind.margins
+    sites = record.sites.with_names_aside()
+    fit = record.kind.margins
     status = sites.grid.label(record.status.reshape(sites.grid.shape))
     if fit is None:
         result = xr.Dataset({"status": described(status, "fit status", "1", **flag_attributes())})
@@ -135,9 +139,11 @@ def margins(record: Record) -> xr.Dataset:
         theta = sites.label(fit.theta.T, first).drop_vars("parameter")
         covariance = sites.label(np.moveaxis(fit.covariance, 0, -1), first, second)
         covariance = covariance.drop_vars(["parameter", "other"])
-        units, timeline = record.describe("anomaly")[1], record.timeline
+        units = record.describe("anomaly")[1]
+        timeline = record.timeline
         if sites.grid.size * len(timeline) > _LAZY_ABOVE:
-            theta, covariance = theta.chunk(), covariance.chunk()
+            theta = theta.chunk()
+            covariance = covariance.chunk()
         result = describe_fit(
             theta, covariance, sites.label(fit.log_likelihood), status, fit.terms, timeline, units
         )
@@ -174,7 +180,9 @@ def _critical(record: Record, fitted: Fitted, level: float) -> float:
 
     They are what the likelihood of γ sums. The knots' allowances are averaged.
     """
-    steps, timeline, factor = fitted.as_encoded(fitted.steps), record.timeline, 1.0
+    steps = fitted.as_encoded(fitted.steps)
+    timeline = record.timeline
+    factor = 1.0
     if timeline.dated or timeline.counts_years:
         loads = np.exp(np.minimum(steps.log_tilt / steps.alpha + steps.mean, 30))
         loads = (loads - loads.mean(axis=0)).T[:: -(-loads.shape[1] // 50)]

@@ -34,18 +34,17 @@ _TRENDS = {
 
 def labelled(record: Record, margins: PredictiveMargins) -> xr.Dataset:
     """See `Emulator.predictive_margins`."""
-    design, terms, sites, units = (
-        margins.design,
-        margins.design.terms,
-        record.sites.with_names_aside(),
-        record.latent_units,
-    )
+    design = margins.design
+    terms = margins.design.terms
+    sites = record.sites.with_names_aside()
+    units = record.latent_units
     seasonal = design.seasons.shape[1] > 1
     months = np.unique(record.timeline.months % 12) if seasonal else np.zeros(1, int)
     means = dict(zip(design.names, np.outer(design.summary[0], np.ones(len(months))), strict=True))
     after_any_jump = np.ceil(np.nanmax(margins.jumps[0], initial=0))
     usual = Predictors(after_any_jump + (months + record.timeline.submonthly / 2) / 12, means)
-    matrix, month = design.matrix(usual), axis("month", 1 + months, long_name="calendar month")
+    matrix = design.matrix(usual)
+    month = axis("month", 1 + months, long_name="calendar month")
     support = record.support
     about = {"tail": support.tail, "power": support.power, "bounds": [support.low, support.high]}
     form = {"family": margins.family.name, "response": design.response, "pivot": design.pivot}
@@ -62,7 +61,8 @@ def labelled(record: Record, margins: PredictiveMargins) -> xr.Dataset:
     # Each moment is a sum of the parts of the design.
     sums = block_diag(1, 1, margins.family.l_ratios[:, 1:])
     for part, (values, name) in enumerate(zip((mean, spread, *ratios), _MOMENTS, strict=False)):
-        title, unit = f"{_MOMENTS[name]} of {record.title}", units if part <= SPREAD else "1"
+        title = f"{_MOMENTS[name]} of {record.title}"
+        unit = units if part <= SPREAD else "1"
         contrasts = matrix * sums[part, terms.part] * (terms.part != FACTOR)
         error = margins.errors(contrasts) * (values if part == SPREAD else 1)
         add(name, title, unit, values, month)
@@ -72,7 +72,8 @@ def labelled(record: Record, margins: PredictiveMargins) -> xr.Dataset:
         add(name, f"{name} of the {margins.family.name} law", unit, values[:, 0], month)
     for part, (name, title) in _TRENDS.items():
         if (found := margins.trends(part)) is not None:
-            title, unit = f"{title} for one unit of the covariate", units if part == MEAN else "1"
+            title = f"{title} for one unit of the covariate"
+            unit = units if part == MEAN else "1"
             covariate = axis("covariate", list(design.names))
             add(name, title, unit, found[0], covariate)
             add(f"{name}_error", f"standard error of the {title}", unit, found[1], covariate)

@@ -27,7 +27,10 @@ class Body:
     def __init__(
         self, sheet: Sheet, layout: Layout, blanks: frozenset[str], account: Account
     ) -> None:
-        self._sheet, self._layout, self._blanks, self._account = sheet, layout, blanks, account
+        self._sheet = sheet
+        self._layout = layout
+        self._blanks = blanks
+        self._account = account
         self._width = len(layout.headings)
         named = (k + 1 for k, heading in enumerate(layout.headings) if heading.text)
         self._named = max(named, default=self._width)
@@ -66,7 +69,9 @@ class Body:
 
     def _plain(self, batch: Batch) -> Array:
         """Mark the rows that evidently hold values, as nearly all do."""
-        key, rows, width = self._layout.key, batch.rows, self._width
+        key = self._layout.key
+        rows = batch.rows
+        width = self._width
         plain = np.fromiter(map(len, rows), int, len(rows)) == width
         codes, shapes = shapes_of([row[key] if len(row) == width else "" for row in rows])
         plain &= np.array([kind_of(x) == self._layout.kinds[key] for x in shapes])[codes]
@@ -78,7 +83,8 @@ class Body:
 
     def _admit(self, batch: Batch, k: int) -> bool:
         """Judge any other row by its shape. One of values is given the table's width."""
-        cells, number = [cell.strip() for cell in batch.rows[k]], int(batch.numbers[k])
+        cells = [cell.strip() for cell in batch.rows[k]]
+        number = int(batch.numbers[k])
         if (reason := self._reason(cells, number)) is not None:
             self._account.count(reason)
             return False
@@ -96,7 +102,8 @@ class Body:
 
     def _reason(self, cells: list[str], number: int) -> str | None:
         """Say why a row is not one of values; None if it is, or if it is a faulty one."""
-        layout, label = self._layout, next(filter(None, cells), "")
+        layout = self._layout
+        label = next(filter(None, cells), "")
         if not label:
             return "empty"
         kinds = [kind_of(cell, self._blanks) for cell in cells]

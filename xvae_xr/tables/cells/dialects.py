@@ -53,19 +53,25 @@ class Delimited(NamedTuple):
         for more in itertools.chain(lines, [[]]):
             waiting += more
             if not any('"' in line for line in waiting):
-                rows, used = [line.split(self.separator) for line in waiting], len(waiting)
+                rows = [line.split(self.separator) for line in waiting]
+                used = len(waiting)
                 batch = Batch(rows, first + np.arange(used))
             else:
                 batch, used = self._quoted(waiting, first, last=not more)
             if batch.rows:
                 yield batch
-            first, waiting = first + used, waiting[used:]
+            first = first + used
+            waiting = waiting[used:]
 
     def _quoted(self, lines: list[str], first: int, *, last: bool) -> tuple[Batch, int]:
         """Unless these are the `last` lines, the final row waits, since it may go on."""
-        rows, starts, stray, at = list[list[str]](), list[int](), list[int](), 0
+        rows = list[list[str]]()
+        starts = list[int]()
+        stray = list[int]()
+        at = 0
         while at < len(lines):
-            rest, base = map(lines.__getitem__, range(at, len(lines))), at
+            rest = map(lines.__getitem__, range(at, len(lines)))
+            base = at
             reader = csv.reader(rest, delimiter=self.separator, skipinitialspace=True)
             try:
                 for row in reader:
@@ -122,9 +128,12 @@ class FixedWidths(NamedTuple):
 
     def batches(self, lines: Lines, first: int) -> Iterator[Batch]:
         ends = itertools.accumulate([0, *self.widths, *list(self.step_widths) * self.steps])
-        spans, lead, each = list(itertools.pairwise(ends)), len(self.widths), len(self.step_widths)
+        spans = list(itertools.pairwise(ends))
+        lead = len(self.widths)
+        each = len(self.step_widths)
         for some in lines:
-            rows, numbers = [], []
+            rows = []
+            numbers = []
             for number, line in enumerate(some, first):
                 cells = [line[start:end].strip() for start, end in spans]
                 for step, start in enumerate(range(lead, len(cells), each), 1):
@@ -146,7 +155,8 @@ class Alignment(NamedTuple):
     def of(cls, lines: Sequence[str]) -> "Alignment | None":
         """Measure lines that have every cell; None unless their columns keep apart."""
         spans = np.array([[found.span() for found in _TOKEN.finditer(x)] for x in lines])
-        starts, ends = spans[..., 0].min(axis=0), spans[..., 1].max(axis=0)
+        starts = spans[..., 0].min(axis=0)
+        ends = spans[..., 1].max(axis=0)
         return cls(starts, ends) if (starts[1:] >= ends[:-1]).all() else None
 
     def cells(self, line: str) -> list[str] | None:

@@ -36,7 +36,8 @@ _FOREIGN = {
 }
 _CODE_PAGES = ("cp1252", "cp850", "mac_roman")
 # More rows at once keep the garbage collector busy, and fewer make a wide table slow.
-_CHARACTERS_AT_ONCE, _FEWEST_LINES = 2**18, 512
+_CHARACTERS_AT_ONCE = 2**18
+_FEWEST_LINES = 512
 
 
 def encoding_of(path: Path, given: str | None) -> str | None:

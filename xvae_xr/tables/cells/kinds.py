@@ -12,7 +12,11 @@ from xvae_xr.tables.headings import plain
 from xvae_xr.tables.months import is_month
 from xvae_xr.tables.options import BLANKS
 
-DATE, TIME, NUMBER, TEXT, BLANK = "date", "time", "number", "text", "blank"
+DATE = "date"
+TIME = "time"
+NUMBER = "number"
+TEXT = "text"
+BLANK = "blank"
 CLOCK = re.compile(
     r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?\s?m\.?)?\s*"
     r"((?:Z|[A-Z]{3,4})?\s*(?:[-+]\d\d?(?::?\d\d)?)?)",
@@ -55,15 +59,16 @@ def shapes_of(cells: list[str]) -> tuple[Array, list[str]]:
 
 def all_parted(stamps: Array) -> Array:
     """Give (2, stamp) dates and times of day. Those of one shape mostly part at one place."""
-    (codes, shapes), found = shapes_of(stamps.tolist()), np.empty((2, len(stamps)), object)
+    codes, shapes = shapes_of(stamps.tolist())
+    found = np.empty((2, len(stamps)), object)
     for shape, rows in zip(shapes, pd.Series(codes).groupby(codes).indices.values(), strict=True):
-        (date, clock), own = _parted(plain(shape)), stamps[rows].tolist()
+        date, clock = _parted(plain(shape))
+        own = stamps[rows].tolist()
         if shape.startswith(date) and shape.rstrip().endswith(clock):
-            start, end = len(shape.rstrip()) - len(clock), len(shape.rstrip())
-            found[0, rows], found[1, rows] = (
-                [x[: len(date)] for x in own],
-                [x[start:end] for x in own],
-            )
+            start = len(shape.rstrip()) - len(clock)
+            end = len(shape.rstrip())
+            found[0, rows] = [x[: len(date)] for x in own]
+            found[1, rows] = [x[start:end] for x in own]
         else:
             found[:, rows] = np.array([_parted(plain(x)) for x in own], object).T
     return found

@@ -55,7 +55,8 @@ def find_layout(sheet: Sheet, options: Options) -> Layout:
         _names_by_values(body, kinds, top.key) if header is None else top.names(header, kinds)
     )
     width = max(len(names), top.width)
-    names, kinds = _padded(names, width, ""), _padded(kinds, width, BLANK)
+    names = _padded(names, width, "")
+    kinds = _padded(kinds, width, BLANK)
     below = _padded(next(filter(_holds_units, about), []), width, "")
     headings = [
         Heading.of(name, unit * (not re.fullmatch("units?:?|-", unit.lower())), sheet.convention)
@@ -129,7 +130,8 @@ class _Top:
 
     def header(self) -> int | None:
         """Find the row that names time and the other columns, or else the nearest that could."""
-        key, usual = self.key, self.usual
+        key = self.key
+        usual = self.usual
         for k in range(self.fitting[len(self.fitting) // 2] + 1):
             if self._names_time(k) and self._leads_to_values(k):
                 return k
@@ -182,7 +184,9 @@ class _Top:
         return NUMBER in self.kinds[k] and holds_values(self.rows[k], self.kinds[k])
 
     def _names_time(self, k: int) -> bool:
-        row, kinds, key = self.rows[k], self.kinds[k], self.key
+        row = self.rows[k]
+        kinds = self.kinds[k]
+        key = self.key
         if len(row) <= key or kinds[key] == self.usual[key] or DATE in kinds[:3]:
             return False
         used = sum(kind != BLANK for kind in self.usual)
@@ -204,7 +208,9 @@ class _Top:
 
     def _is_about(self, k: int, under_header: bool) -> bool:
         """Tell whether this is a row of units, of widths, of positions or of remarks, or a rule."""
-        row, kinds, label = self.rows[k], self.kinds[k], Heading.of(self.rows[k][0])
+        row = self.rows[k]
+        kinds = self.kinds[k]
+        label = Heading.of(self.rows[k][0])
         if k in self.fitting[:1]:
             return False
         if label.role in ("lat", "lon") or (_ABOUT_SITES.fullmatch(label.key) and NUMBER in kinds):

@@ -30,7 +30,8 @@ class Parsed(NamedTuple):
 
 def decimal_mark(columns: Iterable[tuple[Heading, Array]], separator: str) -> str | None:
     """Give the decimal mark, if the different cells of these columns of numbers show it."""
-    votes, doubtful = {".": 0, ",": 0}, None
+    votes = {".": 0, ",": 0}
+    doubtful = None
     for heading, cells in columns:
         small = heading.small
         for text in cells[:_VOTERS]:
@@ -53,11 +54,9 @@ def decimal_mark(columns: Iterable[tuple[Heading, Array]], separator: str) -> st
 
 def parsed(cells: Array, heading: Heading, decimal: str, blanks: frozenset[str]) -> Parsed:
     """Read numbers, which may have groups of thousands, units, a hemisphere or a footnote."""
-    other, values, stated = (
-        "," if decimal == "." else ".",
-        np.full(len(cells), np.nan),
-        heading.units,
-    )
+    other = "," if decimal == "." else "."
+    values = np.full(len(cells), np.nan)
+    stated = heading.units
     for place, text in enumerate(cells.tolist()):
         if other not in text and PLAIN.fullmatch(bare := text.strip().replace(",", ".")):
             values[place] = float(bare)
@@ -67,7 +66,8 @@ def parsed(cells: Array, heading: Heading, decimal: str, blanks: frozenset[str])
         if heading.role in ("lat", "lon") and (side := _SIDE.search(text)):
             text = "-" * (side[1] in "SWsw") + text[: side.start()]
         if degrees := _DEGREES.search(text):
-            own, text = standard(degrees[1]), text[: degrees.start()]
+            own = standard(degrees[1])
+            text = text[: degrees.start()]
             if units.temperature_scale(own) and stated not in (None, own):
                 return Parsed(values, place, stated)
             stated = stated or own

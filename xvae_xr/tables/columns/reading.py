@@ -28,7 +28,8 @@ def read_columns(
     """Give the columns, and each row's number in the file."""
     pairs = zip(_borne_out(layout, options), layout.kinds, strict=True)
     readers = [_Reader(heading, kind, options.blanks) for heading, kind in pairs]
-    decimal, every = options.decimal, []
+    decimal = options.decimal
+    every = []
     for cells, rows in body:
         coded = [pd.factorize(column) for column in cells.T]
         numeric = (
@@ -47,7 +48,8 @@ def read_columns(
 
 def _borne_out(layout: Layout, options: Options) -> list[Heading]:
     """Drop the roles and units that the table gainsays: a column "Reef" of 28.5 holds values."""
-    keys, headings = Counter(x.key for x in layout.headings), []
+    keys = Counter(x.key for x in layout.headings)
+    headings = []
     lettered = [_LETTERED.fullmatch(x.text) for x in layout.headings]
     stems = {found[1] for found in lettered if found and found[2] not in "CFKcfkmV"}
     pairs = zip(layout.headings, layout.kinds, strict=True)
@@ -59,7 +61,8 @@ def _borne_out(layout: Layout, options: Options) -> list[Heading]:
             and sum(bool(x and x[1] == letter[1]) for x in lettered) > 1
         ):
             heading = heading._replace(label=heading.text, units=None)  # "Site (A)" to "Site (C)"
-        site, numeric = heading.role == "site", kind == NUMBER
+        site = heading.role == "site"
+        numeric = kind == NUMBER
         values = measured and not (site and _ONLY_SITES.fullmatch(heading.key))
         values |= numeric and ((site and keys[heading.key] > 1) or bool(options.wide))
         values |= numeric and no_others and heading.role == "flag"  # such as "air quality"
@@ -97,7 +100,9 @@ class _Reader:
     """One column. One that starts empty holds numbers, unless its first cells are texts."""
 
     def __init__(self, heading: Heading, kind: str, blanks: frozenset[str]) -> None:
-        self.heading, self.kind, self._blanks = heading, kind, blanks
+        self.heading = heading
+        self.kind = kind
+        self._blanks = blanks
         self._measured = bool(heading.units or heading.rule.units) and heading.role is None
         if heading.role in _LABELS or (
             kind == BLANK and re.search("note|comment|remark", heading.key)
@@ -105,7 +110,9 @@ class _Reader:
             self.kind = TEXT
         elif kind in (TEXT, TIME) and (heading.small or (self._measured and kind == TEXT)):
             self.kind = NUMBER
-        self._texts, self._clocks, self._numbers = _Texts(), _Texts(), list[Array]()
+        self._texts = _Texts()
+        self._clocks = _Texts()
+        self._numbers = list[Array]()
         self._gaps = [float(x) for x in blanks if numbers.PLAIN.fullmatch(x)]
 
     def add(self, codes: Array, found: Array, rows: Array, decimal: str) -> None:

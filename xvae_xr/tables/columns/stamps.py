@@ -22,8 +22,10 @@ from xvae_xr.tables.cells.kinds import CLOCK
 from xvae_xr.tables.months import in_english
 
 STANDARD = "standard"
-_SINCE, _MJD_ORIGIN = "microseconds since 1970-01-01", "1858-11-17"
-_SERIALS, _EPOCHS = (3000, 110_000), {"s": (1e8, 5e9), "ms": (1e11, 5e12)}
+_SINCE = "microseconds since 1970-01-01"
+_MJD_ORIGIN = "1858-11-17"
+_SERIALS = (3000, 110_000)
+_EPOCHS = {"s": (1e8, 5e9), "ms": (1e11, 5e12)}
 _OFFSET = re.compile(r"(?:Z|UTC|GMT)?\s*(?:([-+])(\d\d?):?(\d\d)?)?", re.IGNORECASE)
 _THREE_PARTS = r"^(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})$"
 _MONTH_LENGTHS = {
@@ -61,7 +63,8 @@ def dates_of_parts(year: Array, month: Array, day: Array) -> tuple[Dates, Array]
     # A mistyped day or two make no calendar: a model has them in every February that it covers.
     ends = np.unique(year[(month == 2) & (day == 28)])
     for calendar, lengths in _MONTH_LENGTHS.items() if lacking.any() and len(ends) else ():
-        starts, own = np.cumsum([0, *lengths]), np.clip(month, 1, 12) - 1
+        starts = np.cumsum([0, *lengths])
+        own = np.clip(month, 1, 12) - 1
         fits = (own == month - 1) & (day >= 1) & (day <= np.array(lengths)[own])
         always = np.isin(ends, year[(month == 2) & (day == lengths[1])]).mean() > 0.8
         if fits.all() and always and (len(ends) > 1 or calendar == "360_day"):
@@ -74,7 +77,8 @@ def dates_of_texts(
     name: str, texts: pd.Categorical, clock: Array | None, rows: Array, dayfirst: bool | None
 ) -> Dates:
     """Parse each different text once. The times of day on the `clock` may settle their order."""
-    written, codes = texts.categories.tolist(), texts.codes
+    written = texts.categories.tolist()
+    codes = texts.codes
     labels = pd.Index(in_english(written), object)
     parts = labels.str.extract(_THREE_PARTS).to_numpy(float)
     if np.isfinite(parts).all():
@@ -123,7 +127,8 @@ def _year_comes_first(first: Array, second: Array, third: Array, *, timed: bool)
 def _order_by_midnights(first: Array, second: Array, codes: Array, clock: Array) -> bool | None:
     """Readings that run on through midnight show which part of their date is the day."""
     steps = np.diff(clock) % np.timedelta64(1, "D")
-    within, across = np.diff(codes) == 0, np.flatnonzero(np.diff(codes))
+    within = np.diff(codes) == 0
+    across = np.flatnonzero(np.diff(codes))
     if within.sum() < 3 * len(across) or not len(across):
         return None
     across = across[steps[across] == np.median(steps[within])]
@@ -141,7 +146,9 @@ def dates_of_numbers(
     if np.isnan(values).any():
         raise no_time(name, rows[np.isnan(values).argmax()], "")
     labels, codes = np.unique(values, return_inverse=True)
-    low, high, dates = labels[0], labels[-1], None
+    low = labels[0]
+    high = labels[-1]
+    dates = None
     if (found := _spelt_out(name, labels) or _in_a_model_calendar(labels, units)) is not None:
         return found._replace(values=found.values[codes])
     origin = _MJD_ORIGIN if re.search(r"(?i)\bmjd\b|modified jul", name) else origin
@@ -171,7 +178,8 @@ def dates_of_numbers(
 
 def _spelt_out(name: str, labels: Array) -> Dates | None:
     """Read YYYYMMDD, or YYMMDD where serial numbers could hardly all spell dates by chance."""
-    low, high = labels[0], labels[-1]
+    low = labels[0]
+    high = labels[-1]
     stated = "yymmdd" in name.lower()
     short = low > 100 and high < 1e6 and (stated or (len(labels) > 12 and high - low > 70))
     if (labels % 1).any() or not (short or 10_000_101 <= low <= high < 30_000_000):
@@ -216,7 +224,8 @@ def days_as_time(days: Array) -> Array:
 
 def times_of_day(name: str, texts: pd.Categorical, rows: Array) -> tuple[Array, pd.Categorical]:
     """Give each row's clock time, and the time zone that is written after it."""
-    seconds, zones = np.zeros(len(texts.categories)), [""] * len(texts.categories)
+    seconds = np.zeros(len(texts.categories))
+    zones = [""] * len(texts.categories)
     for place, text in enumerate(texts.categories):
         if not text:
             continue
@@ -226,7 +235,8 @@ def times_of_day(name: str, texts: pd.Categorical, rows: Array) -> tuple[Array, 
         if not found or minute > 59 or second > 60 or hour + minute / 60 > (13 if found[4] else 24):
             raise no_time(name, rows[np.argmax(texts.codes == place)], text)
         hour = hour % 12 + 12 * (found[4].lower() == "p") if found[4] else hour
-        seconds[place], zones[place] = 3600 * hour + 60 * minute + second, found[5]
+        seconds[place] = 3600 * hour + 60 * minute + second
+        zones[place] = found[5]
     times = np.round(seconds * 1e6).astype("m8[us]")
     return times[texts.codes], pd.Categorical(zones)[texts.codes]
 

@@ -22,7 +22,8 @@ def with_a_row_for_each_step(columns: list[Column], rows: Array) -> tuple[list[C
             year.heading = year.heading._replace(role="year")
     summaries = [x for x in rest if x.kind == NUMBER and x.role is None]
     rest = used(rest, summaries, f"left out, beside the {part}s")
-    count, first = len(across), across[0].heading
+    count = len(across)
+    first = across[0].heading
     repeated = np.repeat(np.arange(len(rows)), count)
     steps = np.tile(np.arange(1.0, count + 1), len(rows))
     values = np.column_stack([x.values for x in across]).ravel()

@@ -24,13 +24,15 @@ class Clash(ValueError):
     """Two rows give one site two values at one time."""
 
     def __init__(self, heading: str, first: int, second: int) -> None:
-        self.heading, self.rows = heading, (first, second)
+        self.heading = heading
+        self.rows = (first, second)
 
 
 def assembled(times: Times, network: Network, variables: list[Variable]) -> xr.Dataset:
     """Give a Dataset over `time` and `site`, or over a grid where the sites form one."""
     step, steps = _steps(times.stamps)
-    sites, cell = len(network.names), network.site * len(steps) + step
+    sites = len(network.names)
+    cell = network.site * len(steps) + step
     lattice = None if network.named else _lattice(network)
     size = len(steps) * sites * len(variables)
     sparse = size > _FEW_VALUES and sum(len(x.values) for x in variables) < _SPARSE * size
@@ -81,12 +83,15 @@ def _steps(stamps: Array) -> tuple[Array, Array]:
 
 def _once_each(variable: Variable, cell: Array, order: Array | None) -> tuple[Array, Array]:
     """Give the cells that hold a value in order, and their values. Repeats must agree."""
-    rows, values = np.arange(len(cell))[variable.rows], variable.values
+    rows = np.arange(len(cell))[variable.rows]
+    values = variable.values
     if order is not None:
         order = order if len(rows) == len(cell) else np.argsort(cell[rows], kind="stable")
-        rows, values = rows[order], values[order]
+        rows = rows[order]
+        values = values[order]
     known = values != "" if values.dtype == object else ~np.isnan(values)
-    rows, values = rows[known], values[known]
+    rows = rows[known]
+    values = values[known]
     again = np.flatnonzero(np.diff(cell[rows]) == 0)
     differ = again[values[again] != values[again + 1]]
     if len(differ) and values.dtype != object and not variable.is_label:
@@ -98,7 +103,8 @@ def _lattice(network: Network) -> dict[str, tuple[Array, Array]] | None:
     """Give each axis's labels and each site's place on it, if the sites are cells of a grid."""
     names = [name for name in _AXES if name in network.coords][:2]
     axes = {x: np.unique(network.coords[x][0], return_inverse=True) for x in names}
-    sizes, count = [len(labels) for labels, _ in axes.values()], len(network.names)
+    sizes = [len(labels) for labels, _ in axes.values()]
+    count = len(network.names)
     if len(sizes) < 2 or min(sizes) < 2 or not sum(sizes) <= count <= np.prod(sizes):
         return None
     for labels, _ in axes.values():

@@ -7,7 +7,8 @@ from xvae_xr._util import Array, warn
 from xvae_xr.tables.columns.stamps import offset_of
 from xvae_xr.tables.roles.times import Times
 
-_HOUR, _SECOND = np.timedelta64(1, "h"), np.timedelta64(1, "s")
+_HOUR = np.timedelta64(1, "h")
+_SECOND = np.timedelta64(1, "s")
 _MONTHS, _HOURS = (2, 3, 4, 9, 10, 11), (23, 0, 1, 2, 3)  # in which any country puts clocks back
 
 
@@ -16,7 +17,8 @@ def steadied(times: Times, series: Array, rows: Array) -> Times:
     stamps = times.stamps
     if times.zones is not None and len(times.zones.categories) > 1:
         stamps = stamps + _to_one_offset(times.zones, series, rows)
-    keys, again = pd.DataFrame({"time": stamps, "series": series}), repeated(stamps, series)
+    keys = pd.DataFrame({"time": stamps, "series": series})
+    again = repeated(stamps, series)
     if not again.any():
         return times._replace(stamps=stamps)
     if times.zones is not None and len(times.zones.categories) > 1:
@@ -57,7 +59,8 @@ def _put_back(keys: pd.DataFrame, again: Array) -> Array:
     """Mark the repeats that fill no more than one hour of a night in spring or autumn."""
     own = keys[again]
     seasons = own.time.groupby([own.series, own.time.dt.year, own.time.dt.month > 6])
-    first, last = seasons.transform("min"), seasons.transform("max")
+    first = seasons.transform("min")
+    last = seasons.transform("max")
     hourly = pd.MultiIndex.from_arrays([first - _HOUR, own.series]).isin(
         pd.MultiIndex.from_frame(keys[keys.time.isin(first - _HOUR)])
     )

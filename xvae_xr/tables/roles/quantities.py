@@ -56,7 +56,8 @@ def take_stated_units(columns: list[Column]) -> None:
     stated = [x for x in columns if x.role == "units" and x.kind == TEXT]
     if len(numbers) != 1 or not stated or numbers[0].heading.units:
         return
-    column, (codes, labels) = numbers[0], stated[0].codes()
+    column = numbers[0]
+    codes, labels = stated[0].codes()
     first = standard(next(filter(None, labels), ""))
     for code, label in ((k, standard(x)) for k, x in enumerate(labels) if x and x != first):
         own = xr.DataArray(column.values[codes == code], attrs={"units": label})
@@ -67,7 +68,8 @@ def take_stated_units(columns: list[Column]) -> None:
 
 def measured(column: Column, form: Convention, options: Options) -> tuple[Array, dict[str, str]]:
     """Give a column's values in its units, with NaN for its marks of a gap, and its attributes."""
-    heading, values = column.heading, column.values
+    heading = column.heading
+    values = column.values
     rule = form.values if heading.rule == Rule() else heading.rule
     values = np.where(np.isin(values, rule.gaps), np.nan, values) if rule.gaps else values
     if rule.scale is not None and not column.whole and not heading.units:
@@ -136,7 +138,8 @@ def by_quantity(
             f"the rows name quantities, whose values are taken from {values.heading.text!r}. The "
             "other columns of numbers are left out."
         )
-    (codes, labels), found = names.codes(), []
+    codes, labels = names.codes()
+    found = []
     for code, label in enumerate(labels):
         own = np.flatnonzero(codes == code)
         given = [values.heading.units or ""] if stated is None else stated.values[own].unique()

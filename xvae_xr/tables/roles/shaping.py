@@ -38,7 +38,9 @@ def as_dataset(
     account: Account,
 ) -> xr.Dataset:
     """Give the columns their roles. `places` has the cells of the rows of positions, if any."""
-    spots, form, count = {x: k for k, x in enumerate(columns)}, sheet.convention, len(rows)
+    spots = {x: k for k, x in enumerate(columns)}
+    form = sheet.convention
+    count = len(rows)
     quantities.drop_flagged(columns, rows)
     columns, rows = with_a_row_for_each_step(columns, rows)
     times, columns = find_times(columns, rows, sheet.origin, options)
@@ -47,7 +49,8 @@ def as_dataset(
     if not numbers:
         some = (f"; row {rows[0]} holds {x.values[0]!r} under {x.heading.text!r}" for x in columns)
         raise ValueError(f"it has no column of numbers beside the time{next(some, '')}")
-    times, network = steadied(times, series, rows), _with_stated_places(network, sheet)
+    times = steadied(times, series, rows)
+    network = _with_stated_places(network, sheet)
     repeats = int(repeated(times.stamps, series).sum())
     if by_quantity is not None:
         variables = _variables(quantities.by_quantity(by_quantity, columns, form), form, options)
@@ -143,9 +146,11 @@ def _variables(
 ) -> list[Variable]:
     """Make a variable of each column in its rows, or a coordinate of a flag or an identifier."""
     lone = sum(x.kind == NUMBER for x, _ in columns) == 1
-    counts, found = Counter(x.heading.name for x, _ in columns), dict[str, Variable]()
+    counts = Counter(x.heading.name for x, _ in columns)
+    found = dict[str, Variable]()
     for column, rows in columns:
-        heading, name = column.heading, column.heading.name
+        heading = column.heading
+        name = column.heading.name
         name = heading._replace(label=heading.text).name if counts[name] > 1 else name
         if column.kind == NUMBER:
             values, attrs = quantities.measured(column, form, options)
@@ -158,7 +163,8 @@ def _variables(
                 raise _headed_alike(heading.text)
             values = quantities.screened(name, values, attrs)
         else:
-            values, attrs = _labels(column), {}
+            values = _labels(column)
+            attrs = {}
         while name in (*found, "time", "site", "lat", "lon"):
             name += "_"
         found[name] = Variable(name, values, attrs, heading.text, rows, column.role in _LABELS)

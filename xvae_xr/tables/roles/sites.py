@@ -59,7 +59,8 @@ def find_keys(
     for more in candidates:
         finer = _combined(keys + more, len(rows))
         if all(all(x.codes()[1]) for x in more) and _parts(series, finer, stamps, more[0]):
-            keys, series = keys + more, finer
+            keys = keys + more
+            series = finer
     if quantity is None and not options.site:
         quantity = next((x for x in keys if _names_quantities(x, columns)), None)
     places = [x for x in keys if x is not quantity]

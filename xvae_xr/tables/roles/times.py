@@ -48,7 +48,8 @@ def find_times(
         ]
         values, calendar = _from_parts(parts, rows)
     elif main.kind == NUMBER:
-        heading, taken = main.heading, [main]
+        heading = main.heading
+        taken = [main]
         years = _years(main, rows) if main.role == "year" and main.whole else None
         values, calendar = (
             stamps.dates_of_numbers(heading.text, main.values, heading.units, rows, origin)
@@ -56,18 +57,22 @@ def find_times(
             else stamps.Dates((years - 1970).astype("M8[Y]").astype("M8[us]"))
         )
     else:
-        name, taken = main.heading.text, [main]
+        name = main.heading.text
+        taken = [main]
         values, calendar = stamps.dates_of_texts(name, main.values, of_day, rows, options.dayfirst)
     if main is not None and main.kind == DATE and not options.time:
         _warn_of_second_clock(columns, main)
     if clock is not None and of_day is not None:
         of_day, halves = _half_days(columns, of_day)
-        values, taken = values + of_day, [*taken, clock[0], *halves]
+        values = values + of_day
+        taken = [*taken, clock[0], *halves]
     elif (values == values.astype("M8[D]")).all():
         counted, more = _counted_clock({k: x for k, x in parts.items() if x is not main}, rows)
-        values, taken = values + counted, taken + more
+        values = values + counted
+        taken = taken + more
     if zone := next((x for x in columns if x.role == "zone"), None):
-        zones, taken = zone.values, [*taken, zone]
+        zones = zone.values
+        taken = [*taken, zone]
     columns = used(columns, taken, "time")
     times = Times(values, calendar, zones)
     again = [x for x in columns if x.kind in (DATE, TIME) or _tells_it_again(x, times)]
@@ -163,9 +168,11 @@ def _from_parts(parts: dict[str, Column], rows: Array) -> stamps.Dates:
         days = np.ones(len(rows), int) if day is None else _whole(day, rows, 1, 31)
         found, lacking = stamps.dates_of_parts(year, _whole(parts["month"], rows, 1, 12), days)
     else:
-        day, first = parts["doy"], (year - 1970).astype("M8[Y]")
+        day = parts["doy"]
+        first = (year - 1970).astype("M8[Y]")
         dates = first.astype("M8[D]") + (_whole(day, rows, 1, 366) - 1)
-        found, lacking = stamps.Dates(dates.astype("M8[us]")), dates.astype("M8[Y]") != first
+        found = stamps.Dates(dates.astype("M8[us]"))
+        lacking = dates.astype("M8[Y]") != first
     if day is not None and lacking.any():
         row = lacking.argmax()
         raise stamps.no_time(day.heading.text, rows[row], str(day.values[row]).removesuffix(".0"))
@@ -177,7 +184,8 @@ def _counted_clock(parts: dict[str, Column], rows: Array) -> tuple[Array, list[C
     column = parts.get("clock") or parts.get("hour")
     if column is None or column.kind != NUMBER or np.isnan(column.values).all():
         return np.zeros(1, "m8[s]"), []
-    low, high = column.values.min(), column.values.max()
+    low = column.values.min()
+    high = column.values.max()
     if not column.whole and low >= 0 and high <= 24:
         if column.heading.key == "hours":  # of sunshine, say
             return np.zeros(1, "m8[s]"), []
@@ -195,7 +203,8 @@ def _tells_it_again(column: Column, times: Times) -> bool:
     """Tell a year or a decimal date beside the dates from a "wave period" or a wind's "DD"."""
     if not column.heading.tells_time or column.kind != NUMBER:
         return column.heading.tells_time and column.role != "stamp"
-    values, dates = column.values[:_COMPARED], times.stamps[:_COMPARED]
+    values = column.values[:_COMPARED]
+    dates = times.stamps[:_COMPARED]
     if column.role in ("stamp", "clock") or not column.whole:
         rising = (np.diff(values[np.argsort(dates, kind="stable")]) >= 0).all()
         return bool(rising and not _too_small(column)) or column.role in ("clock", "doy")
