@@ -191,7 +191,7 @@ def costs() -> dict[str, Any]:
 def _summers() -> dict[str, Any]:
     model, rng = xvae_xr.open_model(FITS / "tasmania_daily.nc"), np.random.default_rng(0)
     asked = {"time": slice("2016-12", "2017-02"), "seed": 0}
-    shape = model.project(10, **asked).compute().sizes["time"], len(model._record.sites)
+    shape = model.project(10, **asked).compute().sizes["time"], len(model.stages.record.sites)
     jobs = {
         "normals": lambda: [rng.standard_normal((10, *shape), "f4").size for _ in range(200)],
         "the whole sea": lambda: model.project(2000, **asked).max("time").compute(),

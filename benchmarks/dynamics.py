@@ -11,7 +11,7 @@ import xvae_xr
 from benchmarks.common import data, fitted, matrix, run, tasmania, timed
 from benchmarks.paths import daily
 from xvae_xr._util import Array
-from xvae_xr.model.stages import Model
+from xvae_xr.dynamics.stage import Dynamics
 
 _LEADS, _MEMBERS = np.array([3, 6, 9, 12]), 256
 _SEAS = {
@@ -225,19 +225,19 @@ def costs() -> dict[str, Any]:
         "Sri Lanka, daily": (daily("sri_lanka"), "daily"),
         "wind, daily": (xr.load_dataset(data("weather/ireland_wind.nc")).sfcWind, "daily"),
     }
-    found, fit_dynamics = {}, Model._fit_dynamics
+    found, fit_dynamics = {}, Dynamics.fit
 
-    def watched(model: Model) -> Any:
+    def watched(*arguments: Any) -> Any:
         with timed(seconds, "dynamics"):
-            return fit_dynamics(model)
+            return fit_dynamics(*arguments)
 
-    Model._fit_dynamics = watched
+    Dynamics.fit = watched
     for name, (field, kind) in fields.items():
         seconds: dict[str, Any] = {}
         with timed(seconds, "fit"):
             field.xvae.fit(kind=kind, progress=False)
         found[name] = seconds | {"share": seconds["dynamics"] / seconds["fit"]}
-    Model._fit_dynamics = fit_dynamics
+    Dynamics.fit = fit_dynamics
     return found
 
 

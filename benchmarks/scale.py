@@ -10,7 +10,6 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,8 @@ import xarray as xr
 import xvae_xr
 from benchmarks import red_sea
 from benchmarks.common import FITS, fitted, run, tasmania, timed
-from xvae_xr.model.stages import Model
+from xvae_xr.dynamics.stage import Dynamics
+from xvae_xr.margins.pooling import SiteValues
 
 MEMBERS, MONTH = 30_000, "2015-09"
 LAGS = (28, 60, 120, 250, 500)
@@ -112,7 +112,9 @@ def dense_step() -> dict[str, Any]:
 
 def timed_fit(dataset: xr.Dataset, name: str, **options: Any) -> dict[str, Any]:
     """Fit and save a model, with the seconds of each stage."""
-    from xvae_xr.fit import pipeline, preparation
+    from xvae_xr.dependence.calibrate import completion
+    from xvae_xr.dependence.vae import fitting
+    from xvae_xr.margins import stage
 
     found: dict[str, Any] = {}
 
@@ -124,11 +126,11 @@ def timed_fit(dataset: xr.Dataset, name: str, **options: Any) -> dict[str, Any]:
         plain = getattr(owner, function)
         setattr(owner, function, call)
 
-    time_it(preparation, "_read", "reading and sitewise margins")
-    time_it(preparation, "fit_predictive", "predictive margins")
-    time_it(pipeline.fitting, "train", "training")
-    time_it(pipeline, "complete", "calibration")
-    time_it(Model, "stages", "dynamics")
+    time_it(stage, "fit_sitewise", "reading and sitewise margins")
+    time_it(stage, "fit_predictive", "predictive margins")
+    time_it(fitting, "train", "training")
+    time_it(completion, "complete", "calibration")
+    time_it(Dynamics, "fit", "dynamics")
     with timed(found, "whole fit"):
         model = dataset.xvae.fit(progress=False, **options)
     stages, margins = (
@@ -139,8 +141,8 @@ def timed_fit(dataset: xr.Dataset, name: str, **options: Any) -> dict[str, Any]:
         model.save(FITS / name, overwrite=True)
     return stages | {
         "training, calibration and dynamics": found["whole fit"] - margins,
-        "sites": len(model._record.sites),
-        "knots": len(model._model.fitted.knots),
+        "sites": len(model.stages.record.sites),
+        "knots": len(model.stages.dependence.fitted.knots),
         "steps": model.history.sizes["step"],
         "converged": bool(model.history.converged),
         "file GB": (FITS / name).stat().st_size / 1e9,
@@ -252,9 +254,10 @@ def _costs() -> dict[str, Any]:
     with timed(found, "fit"):
         model = tasmania().xvae.fit(progress=False)
     model.save(FITS / "tasmania_0.nc", overwrite=True)
-    record = replace(model._record, predictive=None)
+    (margins,) = model.stages.margins
     with timed(found, "predictive margins and dynamics"):
-        Model(record, model._model.fitted, None, "cpu").stages()
+        scores = margins.with_predictive(SiteValues.of(margins)).scores()
+        Dynamics.fit(model.stages.dependence, [scores])
     for members, years in ((1024, 10), (256, 40)):
         for draw in (model.simulate, model.project):
             with timed(found, f"{draw.__name__}, {years} years"):

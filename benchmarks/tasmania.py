@@ -111,7 +111,7 @@ def held_out_years() -> dict[str, Any]:
     warnings.simplefilter("ignore")  # 1982 and 2016 lie just beyond the training years
 
     # The even years' maxima, by hand, under the odd years' seasonal cycle.
-    cycle, sites = model._record.kind.seasons.cycle, model._record.sites
+    cycle, sites = model.stages.margins[0].seasons.cycle, model.stages.record.sites
     years = (even.time.dt.year + (even.time.dt.dayofyear - 1) / even.time.dt.days_in_year).values
     baseline, spread = (
         sites.label(f(cycle.regressors.when(years, {})), even.time)

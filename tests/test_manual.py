@@ -43,7 +43,7 @@ def example_files(tmp_path_factory):
         return folder, gallery.first_fit()
 
 
-FITS, fit = {}, pipeline.fit
+FITS, fit = {}, pipeline.check_and_fit
 
 
 def shared_fit(source, *options):
@@ -61,7 +61,7 @@ def given(example_files, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # These tests ask whether the code runs, so its training and largest simulations are kept short.
     monkeypatch.setattr("xvae_xr.model.decisions.outcomes._VALUES", 1)
-    monkeypatch.setattr(pipeline, "fit", shared_fit)
+    monkeypatch.setattr(pipeline, "check_and_fit", shared_fit)
     with hurried():
         yield dict(example_files[1])
 

@@ -19,10 +19,9 @@ from xvae_xr.dependence.sample import patches as streams
 from xvae_xr.dependence.sample.sampler import Sampler
 from xvae_xr.dependence.vae import fitting, reconstruction
 from xvae_xr.domain.space import patches
-from xvae_xr.fit import compaction, preparation
+from xvae_xr.fit import compaction
 from xvae_xr.io import large
-from xvae_xr.model import stages
-from xvae_xr.model.paths import given
+from xvae_xr.margins import sitewise_fit
 from xvae_xr.model.paths.walk import Walk
 
 pytestmark = pytest.mark.xdist_group("wide")
@@ -62,8 +61,7 @@ def model(ocean, tmp_path_factory):
 
 @pytest.fixture
 def in_patches(monkeypatch):
-    for module in (patches, stages, given):
-        monkeypatch.setattr(module, "WIDE", 900)
+    monkeypatch.setattr(patches, "WIDE", 900)
     monkeypatch.setattr(patches, "_CELLS_A_PATCH", 64)
     monkeypatch.setattr(streams, "_RUN", 40)
 
@@ -80,7 +78,7 @@ def test_seas_get_their_own_knots_alpha_and_noise(model):
     east = found.knot_lon.values < 0
     assert east.sum() > 1.5 * (~east).sum()
     assert found.local_alpha[east].mean() > found.local_alpha[~east].mean() + 0.02
-    assert len(model._model.fitted.noise.seas.middles) > 2
+    assert len(model.stages.dependence.fitted.noise.seas.middles) > 2
     assert "from sea to sea" in repr(model)
 
 
@@ -109,7 +107,7 @@ def test_a_region_draws_only_its_own_patches(model, ocean, in_patches, monkeypat
         return call
 
     monkeypatch.setattr(Sampler, "fields", noted(fields, lambda own: own))
-    monkeypatch.setattr(Walk, "run", noted(run, lambda own: own.dependence))
+    monkeypatch.setattr(Walk, "run", noted(run, lambda own: own.sampler))
     box = {"lat": slice(9, 12), "lon": slice(14, 18)}
     for lazy in (
         model.simulate(4, time="2010", seed=0),
@@ -220,7 +218,7 @@ def test_bit_rounding_gives_the_nearest_number_of_so_many_bits():
     values = np.float32(np.random.default_rng(0).standard_cauchy(1000) * 1e-7)
     fraction, exponent = np.frexp(values.astype(float))
     wanted = np.ldexp(np.round(fraction * 2**8) / 2**8, exponent)
-    np.testing.assert_array_equal(compaction._round(values, 7), wanted)
+    np.testing.assert_array_equal(compaction.rounded(values, 7), wanted)
 
 
 def test_validation_keeps_to_the_cells_around_its_reference(model, in_patches):
@@ -232,7 +230,7 @@ def test_validation_keeps_to_the_cells_around_its_reference(model, in_patches):
 
 
 def test_the_size_limit_counts_sea_cells(maxima, monkeypatch):
-    monkeypatch.setattr(preparation, "MOST_CELLS", 86)
+    monkeypatch.setattr(sitewise_fit, "MOST_CELLS", 86)
     assert quick_fit(maxima, max_steps=1).observed()[0].count() == 86 < maxima[0].size
     with pytest.raises(ValueError, match=r"90 cells.*size limit"):
         quick_fit(maxima.fillna(maxima.mean()))

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 import xarray as xr
 
+from xvae_xr._util import checks
 from xvae_xr.diagnostics import dependence
 from xvae_xr.domain import Field
 from xvae_xr.domain.arguments import (
@@ -35,9 +35,9 @@ from xvae_xr.heatwaves.events import Events
 from xvae_xr.heatwaves.spells import spells
 from xvae_xr.io.export.event_set import write_event_set
 from xvae_xr.io.export.geotiff import write_geotiff
-from xvae_xr.kinds.base import Preparation
 from xvae_xr.margins.gev import labelled as gev
 from xvae_xr.margins.maxima import labelled as maxima
+from xvae_xr.margins.options import MarginOptions
 from xvae_xr.margins.seasonal import anomalies
 from xvae_xr.risk import exceedance, return_levels, trend
 from xvae_xr.risk.tails import oriented, signed
@@ -336,13 +336,30 @@ class XvaeAccessor:
         """
         from xvae_xr.fit import pipeline
 
-        margins = harmonics, margin_covariates, neighbourhood, splines, trend, min_coverage
-        wanted = Preparation(kind, covariates, *margins, response, replicates, reference, indices)
-        wanted = replace(wanted, tail=tail, bounds=bounds)
-        training = pipeline.Training(knots, radius, noise, preset, seed, max_steps)
-        return pipeline.fit(
-            self._source, variable, order, wanted, training, device, progress, checkpoint
+        checks.one_of("preset", preset, (None, "paper"))
+        margins = MarginOptions(
+            kind=kind,
+            covariates=covariates,
+            harmonics=harmonics,
+            margin_covariates=margin_covariates,
+            neighbourhood=neighbourhood,
+            splines=splines,
+            trend=trend,
+            min_coverage=min_coverage,
+            response=response,
+            replicates=replicates,
+            reference=reference,
+            indices=indices,
+            tail=tail,
+            bounds=bounds,
+            seed=checks.whole("seed", seed, 0),
+            paper=preset == "paper",
         )
+        network = pipeline.NetworkOptions(knots, radius, noise, max_steps)
+        model = pipeline.check_and_fit(
+            self._source, variable, order, margins, network, device, progress, checkpoint
+        )
+        return Emulator(model)
 
     def hindcast(
         self,

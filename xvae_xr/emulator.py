@@ -1,18 +1,14 @@
 """The fitted model."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial, wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xvae_xr._util import checks
-from xvae_xr.dependence.state import Fitted
-from xvae_xr.domain import Field, described, with_history
 from xvae_xr.domain.arguments import (
     CovariateValues,
     Data,
@@ -26,35 +22,17 @@ from xvae_xr.domain.arguments import (
     Statistic,
     Times,
 )
-from xvae_xr.domain.time.selection import select
-from xvae_xr.dynamics.state_space import StateSpace
 from xvae_xr.io import storage
-from xvae_xr.io.schema import SavedModel
-from xvae_xr.model import summary, validation
-from xvae_xr.model.joint.model import JointModel
-from xvae_xr.model.joint.variables import prefixed, together
-from xvae_xr.model.record import SCALES, Record
+from xvae_xr.model import ensembles, summary
+from xvae_xr.model.request import Request
 from xvae_xr.model.results import dynamics_table, parameters, predictive_table
 from xvae_xr.model.stages import Model
-from xvae_xr.process import MaxIdProcess, tilt_of
+from xvae_xr.model.training_fields import TrainingFields, observed
+from xvae_xr.model.variables import of_each, together
+from xvae_xr.process import MaxIdProcess
 
 if TYPE_CHECKING:
     from xvae_xr.plot.model import ModelPlots
-
-
-_Method = TypeVar("_Method", bound=Callable[..., xr.Dataset])
-
-
-def _of_each_variable(method: _Method) -> _Method:
-    """Let a joint model give each variable's result, under names that start with its own."""
-
-    @wraps(method)
-    def each(self: "Emulator", *args: Any, **options: Any) -> xr.Dataset:
-        if not isinstance(self._model, JointModel):
-            return method(self, *args, **options)
-        return prefixed({x._record.name: method(x, *args, **options) for x in self._alone})
-
-    return cast(_Method, each)
 
 
 class Emulator:
@@ -69,21 +47,22 @@ class Emulator:
     A joint model of several variables gives Datasets in their place. Its other results have each
     variable's name in front, as in `pr_shape`, and `model["pr"]` is that variable's model alone.
 
+    `stages` holds the fitted margins, dependence and dynamics. It is for reading, and its form may
+    change between releases.
+
     In the examples, `ds` is twelve years from `xvae_xr.synthetic.sst` on 9 × 10 cells, and
     `model` is `ds.xvae.fit()`.
     """
 
-    def __init__(
-        self, record: Record, fitted: Fitted, device: str, dynamics: StateSpace | None = None
-    ) -> None:
-        self._model = Model(record, fitted, dynamics, device)
+    def __init__(self, stages: Model) -> None:
+        self.stages = stages
 
     def __getitem__(self, variable: str) -> "Emulator":
-        """Give the model of one of the variables, as if it had been fitted alone."""
-        found = {x._record.name: x for x in self._alone}
-        if variable not in found:
-            raise KeyError(f"the model has no variable {variable!r}; it has {list(found)}")
-        return found[variable]
+        """Return the model of one of the variables, as if it had been fitted alone."""
+        models = {x.record.name: x for x in self.stages.variables}
+        if variable not in models:
+            raise KeyError(f"the model has no variable {variable!r}; it has {list(models)}")
+        return Emulator(models[variable])
 
     def emulate(
         self,
@@ -116,30 +95,8 @@ class Emulator:
             >>> dict(model.emulate(5, time="2010-02", seed=0).sizes)
             {'member': 5, 'time': 1, 'lat': 9, 'lon': 10}
         """
-        if isinstance(self._model, JointModel):
-            if data is not None and not (
-                isinstance(data, xr.Dataset) and all(x._record.name in data for x in self._alone)
-            ):
-                raise ValueError("`data` must be a Dataset with each of the model's variables")
-            options: dict[str, Any] = {
-                "time": time,
-                "sites": sites,
-                "data": data,
-                "covariates": covariates,
-            }
-            first = checks.seed(seed)  # each variable's noise has a stream of its own
-            fields = [
-                x.emulate(n, scale=scale, seed=first + (k << 32), **options)
-                for k, x in enumerate(self._alone)
-            ]
-            return together(fields, self._model.order if scale == "data" else None)
-        if data is None and self._record.kind.daily:
-            raise ValueError(
-                "a daily model keeps no copy of its archive, so give the days to redraw, as in "
-                "emulate(data=ds, time='2016-02')"
-            )
-        field = None if data is None else self._record.field(data)
-        return self._emulate(n, time, sites, field, covariates, scale, seed)
+        request = Request.checked(n, scale, seed)
+        return ensembles.emulate(self.stages, request, time, sites, data, covariates)
 
     def simulate(
         self,
@@ -174,20 +131,9 @@ class Emulator:
             >>> round(float(new.xvae.exceedance_probability(0.9).mean()), 1)
             0.1
         """
-        from xvae_xr.model.ensembles import Ensembles
-        from xvae_xr.model.request import Request
-
-        model = self._model
         request = Request.checked(n, scale, seed)
         request = request if uncertainty else replace(request, draws=0)
-        if not isinstance(model, JointModel):
-            return Ensembles(model).simulate(request, time, covariates, dependence)
-        checks.one_of("dependence", dependence, ("auto",))
-        makers = (
-            Ensembles(x, partial(model.independent_steps, k), k) for k, x in enumerate(model.alone)
-        )
-        fields = [x.simulate(request, time, covariates, dependence) for x in makers]
-        return together(fields, model.order if scale == "data" else None)
+        return ensembles.simulate(self.stages, request, time, covariates, dependence)
 
     def project(
         self,
@@ -249,11 +195,10 @@ class Emulator:
             (True, True)
         """
         from xvae_xr.model.paths.projection import project
-        from xvae_xr.model.request import Request
 
         request = Request.checked(n, scale, seed)
         return project(
-            self._model, request, time, covariates, bool(uncertainty), after, given, sites
+            self.stages, request, time, covariates, bool(uncertainty), after, given, sites
         )
 
     def risk(
@@ -306,7 +251,7 @@ class Emulator:
 
         wanted = risk.checked_periods("periods", periods)
         level = checks.probability("level", level)
-        outcomes = risk.Study(self._model, time, keywords, n, seed, tail).outcomes(statistic)
+        outcomes = risk.Study(self.stages, time, keywords, n, seed, tail).outcomes(statistic)
         if values is not None:
             checks.between("values", values, -np.inf, np.inf)
         return risk.risk(outcomes.computed(), values, wanted, level)
@@ -343,7 +288,7 @@ class Emulator:
 
         period = risk.checked_periods("period", period).item()
         n = checks.whole("n", n, 1)
-        study = risk.Study(self._model, time, keywords, members, seed, tail)
+        study = risk.Study(self.stages, time, keywords, members, seed, tail)
         return risk.storylines(study, study.outcomes(statistic).computed(), period, n)
 
     def attribute(
@@ -405,7 +350,7 @@ class Emulator:
 
         if "covariates" in keywords:
             raise TypeError("`attribute` takes its covariates as `factual` and `counterfactual`")
-        study = Study(self._model, time, keywords, n, seed, tail, most=0, steady=False)
+        study = Study(self.stages, time, keywords, n, seed, tail, most=0, steady=False)
         level = checks.probability("level", level)
         return attribute(study, statistic, value, period, factual, counterfactual, level)
 
@@ -423,29 +368,9 @@ class Emulator:
             >>> float(abs(model.observed().sel(time="2010-02") - month).max())
             0.0
         """
-        checks.one_of("scale", scale, SCALES)
-        if isinstance(self._model, JointModel):
-            return together([x.observed(scale) for x in self._alone])
-        record = self._record
-        seen = self._record.observations
-        values = seen.raw if scale == "data" else seen.values
-        if scale == "uniform":
-            scores = record.training_scores()
-            points = record.sites.points
-            values = record.kind.uniform(
-                values, scores, self._model.fitted, points, self._model.device
-            )
-        result = described(
-            record.sites.label(
-                record.outward(scale)(values.copy()), record.kind.covering(record.timeline).shown()
-            ),
-            *record.describe(scale),
-        )
-        result = record.by_run(result.rename(record.name), record.timeline)
-        return with_history(result, record.attrs, "observed", scale=scale)
+        return together(self.stages, [observed(x, scale) for x in self.stages.variables])
 
     @property
-    @_of_each_variable
     def parameters(self) -> xr.Dataset:
         """`alpha(time)`, `gamma(time, knot)`, `radius(knot)`, `alpha0`, `tau` and the knots.
 
@@ -458,9 +383,8 @@ class Emulator:
             >>> bool(0 < model.parameters.alpha.mean() < 1)
             True
         """
-        return parameters.estimates(self._record, self._model.fitted)
+        return of_each(self.stages, parameters.estimates)
 
-    @_of_each_variable
     def parameter_intervals(self, level: float = 0.95) -> xr.Dataset:
         """Intervals for `alpha` (sandwich) and `gamma` (profile likelihood), along `bound`.
 
@@ -477,9 +401,8 @@ class Emulator:
             True
         """
         level = checks.probability("level", level)
-        return parameters.intervals(self._record, self._model.fitted, self._model.device, level)
+        return of_each(self.stages, parameters.intervals, level)
 
-    @_of_each_variable
     def tilting_trend(self, level: float = 0.95) -> xr.Dataset:
         """`estimate`, `lower` and `upper` of β in γ_kt = γ_k exp(βt).
 
@@ -495,7 +418,7 @@ class Emulator:
             'year-1'
         """
         level = checks.probability("level", level)
-        return parameters.tilting_trend(self._record, self._model.fitted, self._model.device, level)
+        return of_each(self.stages, parameters.tilting_trend, level)
 
     def process(self, time: Times | None = None, *, level: float | None = 0.95) -> MaxIdProcess:
         """The paper's max-id process at the fitted parameters, averaged over `time`.
@@ -512,28 +435,11 @@ class Emulator:
             >>> round(float(process.cdf(process.quantile(0.9, point), point)), 6)
             0.9
         """
-        timeline = self._single("process")._record.timeline
-        found = self.parameters.isel({timeline.name: select(timeline, time)})
-        alpha = float(found.alpha.mean())
-        gamma = tilt_of(found).mean(timeline.name).values ** (1 / alpha)
-        if level is not None:
-            ends = parameters.gamma_factors(
-                self._record, self._model.fitted, checks.probability("level", level)
-            )
-            gamma = np.where(ends.sel(bound="lower") > 0, gamma, 0.0)
-        knots = {
-            str(n).removeprefix("knot_"): found[n].values
-            for n in found.coords
-            if str(n).startswith("knot_")
-        }
-        alpha0 = float(found.alpha0)
-        tau = float(found.tau)
-        return MaxIdProcess(
-            knots, found.radius.values, alpha=alpha, gamma=gamma, alpha0=alpha0, tau=tau
-        )
+        self._require_one_variable("process")
+        level = None if level is None else checks.probability("level", level)
+        return parameters.process(self.stages, time, level)
 
     @property
-    @_of_each_variable
     def margins(self) -> xr.Dataset:
         """The paper's sitewise GEV, as from `fit_gev`, its χ² test, and each cell's `status`.
 
@@ -546,10 +452,9 @@ class Emulator:
             >>> int((model.margins.status == 0).sum()) == int(ds.sst[0].count())
             True
         """
-        return parameters.margins(self._record)
+        return of_each(self.stages, parameters.margins)
 
     @property
-    @_of_each_variable
     def predictive_margins(self) -> xr.Dataset:
         """The margins of `simulate`, `project` and `attribute`, in which sites borrow from others.
 
@@ -571,12 +476,7 @@ class Emulator:
             >>> warming.mean_trend.units, bool((warming.mean_trend_error > 0).any())
             ('degC', True)
         """
-        if (margins := self._model.predictive) is None:
-            raise ValueError(
-                "this model has no predictive margins, since they need kind 'series', 'daily' or "
-                "'maxima', and dates under the paper's preset or in older files. See `margins`."
-            )
-        return predictive_table.labelled(self._record, margins)
+        return of_each(self.stages, predictive_table.labelled)
 
     @property
     def dynamics(self) -> xr.Dataset:
@@ -595,10 +495,9 @@ class Emulator:
             >>> first.time_scale.units, bool(first.variance_share > 0.3)
             ('month', True)
         """
-        return dynamics_table.labelled(self._model)
+        return dynamics_table.labelled(self.stages)
 
     @property
-    @_of_each_variable
     def history(self) -> xr.Dataset:
         """`elbo(step)`, whether it `converged`, and the `retries` after non-finite steps.
 
@@ -609,9 +508,8 @@ class Emulator:
             >>> bool(model.history.converged)
             True
         """
-        return parameters.history(self._model.fitted)
+        return of_each(self.stages, parameters.history)
 
-    @_of_each_variable
     def validate(
         self,
         holdout: xr.DataArray | xr.Dataset | None = None,
@@ -661,26 +559,10 @@ class Emulator:
             >>> float(abs(chi.sel(source="emulated") - chi.sel(source="observed")).max()) < 0.05
             True
         """
-        from xvae_xr.model.checking import checked
+        from xvae_xr.model.checking import validate
 
-        first = self._first_run
-        result = checked(
-            first._model,
-            first.observed,
-            n,
-            seed,
-            reference,
-            distance=distance,
-            u=u,
-            band=band,
-            level=level,
-        )
-        if holdout is not None:
-            held = self._record.field(holdout)
-            steps = validation.held_out_steps(first._record, held).values
-            drawn = first._emulate(n or 100, time=steps, sites=held.grid.coords, seed=seed)
-            result = result.assign(validation.held_out_skill(drawn, held, log))
-        return with_history(result, self._record.attrs, "validate", seed=seed)
+        options = {"distance": distance, "u": u, "band": band, "level": level, "seed": seed}
+        return of_each(self.stages, validate, holdout, n, reference, log, options)
 
     @property
     def plot(self) -> "ModelPlots":
@@ -695,7 +577,8 @@ class Emulator:
         """
         from xvae_xr.plot.model import ModelPlots
 
-        return ModelPlots(self._single("plot"))
+        self._require_one_variable("plot")
+        return ModelPlots(self, TrainingFields(self.stages))
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> None:
         """Write one NetCDF file. If that fails or is interrupted, an existing file stays whole.
@@ -707,69 +590,19 @@ class Emulator:
             >>> model.save("model.nc")
             >>> model.save("model.nc", overwrite=True)
         """
-        contents, *others = (SavedModel(*x._model.stages()) for x in self._alone)
-        if isinstance(self._model, JointModel):
-            contents = contents._replace(others=others, ties=self._model.ties)
-        storage.write(Path(path).expanduser(), contents, storage.MODEL, overwrite=overwrite)
+        storage.save_model(self.stages, Path(path).expanduser(), overwrite=overwrite)
 
     def __repr__(self) -> str:
-        return summary.as_text(self._model)
+        return summary.as_text(self.stages)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._model)
+        return summary.as_html(self.stages)
 
-    @property
-    def _sign(self) -> int:
-        return self._record.support.sign
-
-    @classmethod
-    def _of(cls, model: Model) -> "Emulator":
-        found = cls.__new__(cls)
-        found._model = model
-        return found
-
-    @property
-    def _alone(self) -> list["Emulator"]:
-        """List the model of each variable."""
-        joint = self._model
-        return [*map(self._of, joint.alone)] if isinstance(joint, JointModel) else [self]
-
-    def _single(self, what: str) -> "Emulator":
-        if isinstance(self._model, JointModel):
-            raise ValueError(
-                f"`{what}` is of one variable, as in model[{self._record.name!r}].{what}"
-            )
-        return self
-
-    @property
-    def _record(self) -> Record:
-        return self._model.record
-
-    @property
-    def _first_run(self) -> "Emulator":
-        """Give the model with only the first of its replicates as its observations."""
-        if self._record.runs is None:
-            return self
-        record, fitted, dynamics = self._model.stages()
-        return Emulator(record.first_run(), fitted, self._model.device, dynamics)
-
-    def _emulate(
-        self,
-        n: int,
-        time: Times | None = None,
-        sites: Places | None = None,
-        field: Field | None = None,
-        covariates: CovariateValues | None = None,
-        scale: str = "data",
-        seed: int | None = None,
-    ) -> xr.DataArray:
-        """Without a `field`, of the training steps."""
-        from xvae_xr.model.ensembles import Ensembles
-        from xvae_xr.model.request import Request
-
-        return Ensembles(self._model).emulate(
-            Request.checked(n, scale, seed), time, sites, field, covariates
-        )
+    def _require_one_variable(self, what: str) -> None:
+        """Raise a ValueError if this is a joint model, for which `what` makes no sense."""
+        if self.stages.joint:
+            name = self.stages.record.name
+            raise ValueError(f"`{what}` is of one variable, as in model[{name!r}].{what}")
 
 
 def open_model(path: FilePath, *, device: str = "auto") -> Emulator:
@@ -787,13 +620,8 @@ def open_model(path: FilePath, *, device: str = "auto") -> Emulator:
         >>> xvae_xr.open_model("model.nc").parameters.identical(model.parameters)
         True
     """
-    contents = storage.read(Path(path).expanduser(), storage.MODEL)
     if device not in ("auto", "cpu"):
         from xvae_xr.dependence.runtime import choose_device
 
         choose_device(device)
-    alone = [
-        Model(x.record, x.fitted, x.dynamics, str(device))
-        for x in (contents, *(contents.others or ()))
-    ]
-    return Emulator._of(JointModel(alone, contents.ties) if contents.ties else alone[0])
+    return Emulator(storage.open_model(Path(path).expanduser(), str(device)))

@@ -49,7 +49,7 @@ def test_an_interrupt_keeps_the_best_state(monkeypatch, maxima):
     assert not model.history.converged
     assert "NOT converged" in repr(model)
     best = max(rounds, key=lambda item: item[0])[1]
-    np.testing.assert_equal(model._model.fitted.weights, best)
+    np.testing.assert_equal(model.stages.dependence.fitted.weights, best)
 
 
 @pytest.mark.parametrize("sharper", [True, False])

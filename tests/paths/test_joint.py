@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 import xvae_xr
 from tests.helpers import days, no_compute, quick_fit, small_archive
 from xvae_xr.cli import main
-from xvae_xr.model.joint.order import named_below
+from xvae_xr.model.order import named_below
 
 NAMES = ["pr", "tasmax", "tasmin"]
 

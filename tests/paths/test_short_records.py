@@ -188,7 +188,7 @@ def test_an_older_file_gains_its_stages_once(tmp_path):
     old = open_model(ROOT / "tests" / "fixtures" / "v3" / "days.nc")
     old.save(tmp_path / "new.nc")
     new = open_model(tmp_path / "new.nc")
-    assert new._record.predictive is not None
+    xr.testing.assert_equal(new.predictive_margins, old.predictive_margins)
     xr.testing.assert_equal(*(x.project(3, time="2006-01", seed=0) for x in (old, new)))
 
 

@@ -17,6 +17,8 @@ NEW_DEFAULTS = {
     "return_level": GEV_DEFAULTS,
     "fit": {"min_coverage": "None"},
 }
+# Only the package makes these, so their constructors are no part of the promise.
+MADE_BY_US = ("Emulator", "ModelPlots")
 RELEASES = sorted((ROOT / "tests" / "fixtures").glob("v*/surface.json"))
 
 
@@ -28,6 +30,8 @@ def released(request):
 def test_every_released_call_still_binds(released):
     for path, old in released["signatures"].items():
         new = surface.parameters(path)
+        if path.endswith(MADE_BY_US):
+            continue
         if old is None:
             assert new is None, f"{path} is no longer a property"
             continue

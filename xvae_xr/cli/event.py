@@ -21,8 +21,8 @@ from xvae_xr.domain.labels import ENDS
 from xvae_xr.domain.names import restored
 from xvae_xr.heatwaves.detection import in_event
 from xvae_xr.margins.bounds.choice import sign_of
+from xvae_xr.margins.record import Record
 from xvae_xr.model.decisions.risk import Study, risk, storylines
-from xvae_xr.model.record import Record
 from xvae_xr.risk.thresholds import as_threshold, in_words
 
 LEVEL, RARE = 0.95, 100  # of the ranges, and the storyline's return period
@@ -59,7 +59,7 @@ class Event:
     def lasting(self) -> str:
         """Say how long it lasts, as in "10 days in a row"."""
         record = next(iter(self.records.values()))
-        noun = record.kind.covering(record.timeline).noun
+        noun = record.covering(record.timeline).noun
         return f"a {noun}" if self.duration == 1 else f"{self.duration} {noun}s in a row"
 
     def in_words(self) -> str:

@@ -62,19 +62,20 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
     try:
         folder.write(report.MODEL, model.save)
         choices = _options(args, "time members reference threshold seed")
-        for one, field in zip(model._alone, fields, strict=True):
-            own = folder.of(one._record.name if joint else None)
-            results = report.write_results(one, field, own, **choices)
+        for record, field in zip(model.stages.records, fields, strict=True):
+            one = model[record.name]
+            subfolder = folder.of(record.name if joint else None)
+            results = report.write_results(one, field, subfolder, **choices)
             if args.hindcast:
                 judged: xr.Dataset = dataset.xvae.hindcast(
                     first=min(18, 2 * years // 3), progress=not args.quiet, **options
                 )
-                own.netcdf("hindcast", judged)
-                own.figure("hindcast", judged.xvae.plot_hindcast)
-                own.figure("outlook_skill", judged.xvae.plot_outlook_skill)
+                subfolder.netcdf("hindcast", judged)
+                subfolder.figure("hindcast", judged.xvae.plot_hindcast)
+                subfolder.figure("outlook_skill", judged.xvae.plot_outlook_skill)
                 results = results._replace(hindcast=judged)
             sources = ["a synthetic archive"] if demo else args.files
-            write_report(one, results, own, sources, args.warnings)
+            write_report(one, results, subfolder, sources, args.warnings)
     except Exception as error:
         with contextlib.suppress(OSError):  # the folder stays as it was, but the fit is not lost
             rescued = Path(tempfile.gettempdir(), f"xvae-model-{uuid.uuid4().hex[:8]}.nc")
@@ -89,7 +90,7 @@ def _variables(args: argparse.Namespace) -> list[str]:
 
 def _by_variable(args: argparse.Namespace, variables: list[Any]) -> dict[str, dict[Any, Any]]:
     """Read --tail and --bounds, each of which holds for all the variables unless it names one."""
-    found: dict[str, dict[Any, Any]] = {"tail": {}, "bounds": {}}
+    options: dict[str, dict[Any, Any]] = {"tail": {}, "bounds": {}}
     given = [("tail", x, None) for x in args.tail or ()] + [
         ("bounds", *x) for x in args.bounds or ()
     ]
@@ -101,8 +102,8 @@ def _by_variable(args: argparse.Namespace, variables: list[Any]) -> dict[str, di
             )
         except ValueError:
             raise ValueError(f"--bounds takes two numbers, or none; got {first} {second}") from None
-        found[what] |= dict.fromkeys([name] if name else variables, ends or value)
-    return found
+        options[what] |= dict.fromkeys([name] if name else variables, ends or value)
+    return options
 
 
 def _options(args: argparse.Namespace, names: str) -> dict[str, Any]:

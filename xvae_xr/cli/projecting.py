@@ -17,8 +17,9 @@ from xvae_xr.domain.space.areas import areas_or_shares
 from xvae_xr.emulator import Emulator, open_model
 from xvae_xr.io.archive import matching
 from xvae_xr.io.storage import joint_variables
+from xvae_xr.margins.record import Record
 from xvae_xr.model.decisions.risk import Study
-from xvae_xr.model.record import Record
+from xvae_xr.model.stages import Model
 
 _FILES = {
     "nc": "paths risk storyline",
@@ -42,19 +43,19 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
     if len(args.time) > 2:
         raise ValueError(f"--time takes one date, or a first and a last; got {len(args.time)}")
     model = open_model(_file(args), device=args.device)
-    joint = model._model.joint
-    records = [x._record for x in model._alone]
+    joint = model.stages.joint
+    records = model.stages.records
     event = _event(args, records)
     after: Any = args.after and inputs.observations(args, args.after)
     if after is not None and args.variable:
         after = Field.of(after, args.variable).screened().data
-    dates = [x if model._record.timeline.dated else _number(x) for x in args.time]
+    dates = [x if model.stages.record.timeline.dated else _number(x) for x in args.time]
     time = slice(dates[0], dates[-1])
     sites = args.sites and inputs.sites(args)
     keywords: dict[str, Any] = {
         "sites": sites,
         "after": after,
-        "given": _given(args, records),
+        "given": _given(args, model.stages),
         "covariates": dict(_named(args, "--covariate", x) for x in args.covariate or ()) or None,
         "uncertainty": not args.no_uncertainty,
     }
@@ -65,21 +66,21 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
     folder.check_grid(field)
     if not args.no_paths:
         folder.check_room("paths.nc", paths.nbytes, "Pass --no-paths, or fewer --members.")
-    when = field.timeline.in_words(records[0].kind.covering(records[0].timeline))
+    when = field.timeline.in_words(records[0].covering(records[0].timeline))
     chances = xr.Dataset()
     answer = None
     if event is not None and sites is not None:
-        study = Study(model._model, time, keywords, None, args.seed, event.tail)
+        study = Study(model.stages, time, keywords, None, args.seed, event.tail)
         answer = at_sites(study, event, args.at_least, folder)
         chances = answer.chances
     elif event is not None:
         chances = event.chance(every).to_dataset(name="probability")
     tables = {}
     for record in records:
-        own = folder.of(record.name if joint else None)
-        risk, chances = _summed_up(own, every[record.name], record, chances)
+        subfolder = folder.of(record.name if joint else None)
+        risk, chances = _summed_up(subfolder, every[record.name], record, chances)
         tables[record.name] = risk if joint else risk.merge(chances, compat="override")
-        _write(own, tables[record.name], model, field, when, named=sites is not None)
+        _write(subfolder, tables[record.name], model, field, when, named=sites is not None)
     if joint and event is not None:
         chances = with_history(chances, every.attrs, "xvae project")
         _write(folder, chances, model, field, when, named=sites is not None)
@@ -168,7 +169,7 @@ def _write(
     if "at_least" in risk.dims:
         folder.csv("at_least", risk.drop_dims(["site", "period"], errors="ignore"))
     if named:
-        folder.figure("risk", lambda: plot_sites(shown, model._record.sites, when))
+        folder.figure("risk", lambda: plot_sites(shown, model.stages.record.sites, when))
     elif inputs.has_map(Field.of(shown)):
         folder.figure("risk", lambda: shown.xvae.plot_map(title=when))
         folder.raster("risk", shown)
@@ -188,25 +189,27 @@ def _spread(members: xr.DataArray, prefix: str) -> xr.Dataset:
     )
 
 
-def _given(args: argparse.Namespace, records: list[Record]) -> dict[str, Any] | None:
+def _given(args: argparse.Namespace, model: Model) -> dict[str, Any] | None:
     """Read files of the field, and NAME=VALUE for the indices."""
     texts = args.given or []
-    record = records[0]
+    record, *others = model.records
     files = [text for text in texts if "=" not in text or matching(text)]
-    found = dict(_named(args, "--given", text) for text in texts if text not in files)
+    given = dict(_named(args, "--given", text) for text in texts if text not in files)
     if files:
         data = inputs.observations(args, files)
-        own = {x: data[x] for x in record.index_names if x in data and x != record.name}
-        own |= {x.name: data[x.name] for x in records[1:] if x.name in data}
-        if args.variable or record.name in data or not own:
+        in_files = {
+            x: data[x] for x in model.margins[0].index_names if x in data and x != record.name
+        }
+        in_files |= {x.name: data[x.name] for x in others if x.name in data}
+        if args.variable or record.name in data or not in_files:
             named = args.variable or (record.name if record.name in data else None)
-            own[record.name] = Field.of(data, named).screened().data
-        if twice := sorted(own.keys() & found.keys()):
+            in_files[record.name] = Field.of(data, named).screened().data
+        if twice := sorted(in_files.keys() & given.keys()):
             raise ValueError(
                 f"--given has {twice[0]!r} both in its files and by name; give it once"
             )
-        found |= own
-    return found or None
+        given |= in_files
+    return given or None
 
 
 def _named(args: argparse.Namespace, flag: str, text: str) -> tuple[str, Any]:

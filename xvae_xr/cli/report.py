@@ -13,6 +13,7 @@ from xvae_xr.diagnostics.dependence import PLOTTED_LEVELS
 from xvae_xr.domain import Field, Grid, axis
 from xvae_xr.domain.time.selection import select
 from xvae_xr.emulator import Emulator
+from xvae_xr.model.training_fields import TrainingFields
 
 MODEL = "model.nc"
 _FILES = {
@@ -66,34 +67,36 @@ def write_results(
     middle of the domain, and `threshold` to the ensemble's 75% level.
     """
     whole = model
-    model = model._first_run
+    model = Emulator(model.stages.first_run())
     observed = model.observed()
-    record = model._record
+    record = model.stages.record
     name = str(observed.dims[0])
     mapped = has_map(Field.of(observed))
     checked = _diagnostics(whole, folder, _point(record.sites.grid, reference), seed, mapped)
 
     when = observed[name].values[-1:] if time is None else time
-    days = field.data if record.kind.daily else None
+    days = field.data if record.daily else None
     ensemble = model.emulate(members, time=when, data=days, seed=seed).compute()
     steps = ensemble[name].values
-    period = Field.of(ensemble).timeline.in_words(record.kind.covering(record.timeline))
+    period = Field.of(ensemble).timeline.in_words(record.covering(record.timeline))
     folder.netcdf("ensemble", ensemble)
     tail = record.support.tail
     sign = record.support.sign
     if threshold is None:
         threshold = float(f"{np.nanquantile(ensemble.values, 0.5 + sign / 4):.4g}")
     drawn = {"": ensemble, "simulated_": model.simulate(members, time=steps, seed=seed)}
-    if model._model.has_paths:
+    if model.stages.dynamics:
         count = max(members, min(_RISK_MEMBERS, _RISK_VALUES // ensemble[0].size))
         drawn["projected_"] = model.project(count, time=steps, seed=seed).rename(member="path")
     risk = xr.Dataset(attrs={"threshold": threshold})
     for way, fields in drawn.items():
-        found = _exceedances(fields.rename({fields.dims[0]: "member"}), threshold, tail, mapped)
-        found = folder.computed("Exceedances", found)[0]
-        if "member" in found.dims:
-            found = found.rename({"member": fields.dims[0]})
-        risk.update({f"{way}{key}": values for key, values in found.items()})
+        exceedances = _exceedances(
+            fields.rename({fields.dims[0]: "member"}), threshold, tail, mapped
+        )
+        exceedances = folder.computed("Exceedances", exceedances)[0]
+        if "member" in exceedances.dims:
+            exceedances = exceedances.rename({"member": fields.dims[0]})
+        risk.update({f"{way}{key}": values for key, values in exceedances.items()})
     best = list(drawn.values())[-1]
     worst = (best.max if sign > 0 else best.min)(name).rename({best.dims[0]: "member"})
     anytime = folder.computed(
@@ -106,7 +109,7 @@ def write_results(
     chances = [f"{way}exceedance_probability" for way in drawn]
     folder.csv("exceedance", risk[chances])
     if mapped:
-        shown = observed[name].values[-1:] if record.kind.daily else steps[:3]
+        shown = observed[name].values[-1:] if record.daily else steps[:3]
         folder.figure("fields", lambda: whole.plot.fields(shown, seed=seed))
         folder.figure("exceedance", partial(risk.period_probability.xvae.plot_map, title=period))
         folder.raster("exceedance", risk[chances[-1]])
@@ -116,10 +119,10 @@ def write_results(
 
 
 def _last_year(model: Emulator, field: Field, seed: int) -> None:
-    """A lone site's last year, among others that it could have had."""
+    """Plot a lone site's last year among others that it could have had."""
     seen = model.observed()[-12:]
-    if model._record.kind.daily:
-        seen = model._record.kind.arranged(field).screened().data
+    if model.stages.record.daily:
+        seen = model.stages.record.kind.arranged(field).screened().data
         seen = seen.isel({field.timeline.name: slice(-365, None)})
     model.project(256, time=seen[field.timeline.name].values, seed=seed).xvae.plot_fan(seen)
 
@@ -127,22 +130,23 @@ def _last_year(model: Emulator, field: Field, seed: int) -> None:
 def _diagnostics(
     model: Emulator, folder: Folder, reference: dict[str, float] | None, seed: int, mapped: bool
 ) -> xr.Dataset:
-    observed = model._first_run.observed("anomaly")
+    training = TrainingFields(model.stages)
+    observed = training.observed("anomaly")
     margins = model.margins
     checked = model.validate(u=PLOTTED_LEVELS, reference=reference, seed=seed)
     folder.netcdf("diagnostics", checked.merge(model.history, combine_attrs="override"))
     folder.netcdf("margins", margins.drop_dims([observed.dims[0]], errors="ignore"))
-    if model._model.predictive is not None:
+    if model.stages.margins[0].predictive:
         folder.netcdf("predictive_margins", model.predictive_margins)
     folder.netcdf("parameters", model.parameters)
     folder.figure("summary", lambda: model.plot.summary(checked, seed=seed))
     if "autocorrelation" in checked:
         folder.figure("memory", lambda: model.plot.memory(checked))
-    if "wet_days" in checked and model._record.support.amount:
+    if "wet_days" in checked and model.stages.record.support.amount:
         folder.figure("wet_and_dry", lambda: model.plot.wet_and_dry(checked))
-    if model._model.has_paths:
+    if dynamics := model.stages.dynamics:
         folder.netcdf("dynamics", model.dynamics)
-        if model._model.dynamics.coupling is not None:
+        if dynamics.process.coupling:
             folder.figure("dynamics", model.plot.dynamics)
     if "chi" in checked:
         folder.figure("dependence", lambda: model.plot.chi(checked))
@@ -153,10 +157,10 @@ def _diagnostics(
     point = {name: checked.attrs[f"reference_{name}"] for name in Field.of(observed).grid.names[:2]}
     sources = {
         "observed": observed,
-        "emulated": model._first_run._emulate(checked.members, scale="anomaly", seed=seed),
+        "emulated": training.emulated(checked.members, "anomaly", seed),
     }
     rasters = [
-        fields.xvae.chi(point, tail=model._record.support.tail).compute()
+        fields.xvae.chi(point, tail=model.stages.record.support.tail).compute()
         for fields in sources.values()
     ]
     chi = xr.concat(rasters, axis("source", list(sources)))

@@ -1,51 +1,233 @@
-"""What the dependence stage offers to the others, and the choice between its two forms."""
+"""The second stage: which places, and which variables, are extreme together.
 
-from collections.abc import Iterator
-from typing import Protocol
+Importing this module does not load torch.
+"""
 
-from torch import Tensor
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
-from xvae_xr._util import Array
+import numpy as np
+from tqdm.auto import tqdm
+
+from xvae_xr._util import Array, one_thread, warn
+from xvae_xr._util.interrupts import TrainingInterrupted
 from xvae_xr.dependence.eofs import Eofs
-from xvae_xr.dependence.sample.patches import Streams
-from xvae_xr.dependence.sample.recipe import Recipe
-from xvae_xr.dependence.sample.site_copula import SiteCopula
-from xvae_xr.dependence.sample.xvae import Xvae
+from xvae_xr.dependence.sample.recipe import Latents, Recipe, Scale
+from xvae_xr.dependence.state import Copula, Fitted, LatentSteps, Link, Scores, Snapshot
+
+if TYPE_CHECKING:
+    from xvae_xr.dependence.sample.base import FieldSampler
+    from xvae_xr.dependence.sample.own_scale import OwnScale
+    from xvae_xr.dependence.vae.fitting import Options
+    from xvae_xr.dependence.vae.network import Network
 
 
-class Dependence(Protocol):
-    """A map from independent normals to a field of scores. Call it within `one_thread`."""
+@dataclass(frozen=True)
+class Problem:
+    """One variable's record on standard scales, as plain arrays."""
 
-    recipe: Recipe
-    block: int  # members that `fields` draws together
+    points: Array  # (site, axis)
+    sphere: bool
+    fields: Array  # (step, site) Gumbel scores, or log x if `own_scale`; NaN for gaps
+    own_scale: bool
+    covariates: Array  # (step, covariate), standardised
+    record: Scores  # the normal scores of the same steps, for the copula
+    days: Scores | None  # of a daily record: all its days, at the sites that it follows
+    in_time: Scores  # those days, or else the steps' normal scores under the margins of paths
+    keys: Array  # that name the steps of `in_time`
+
+
+class Checkpoint(Protocol):
+    """Where a training run is kept, so that a killed fit can go on."""
+
+    snapshot: Snapshot | None  # that an earlier run left
+
+    def keep(self, snapshot: Callable[[], Snapshot], last: bool) -> None:
+        """Store a snapshot after a round of training, if one is due or it is the `last` round."""
+
+
+class Training(NamedTuple):
+    """How the dependence is to be fitted."""
+
+    options: "Options"
+    device: str
+    progress: bool
+    linked: bool  # whether the variables make a joint model
+    checkpoints: Sequence[Checkpoint]  # one for each variable
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """Each variable's XVAE and copula, with the link between them in a joint model."""
+
+    fits: list[Fitted]
+    points: list[Array]  # each variable's (site, axis) positions
+    link: Link | None
+    device: str  # on which fields are drawn
+
+    @classmethod
+    def fit(cls, problems: Sequence[Problem], training: Training) -> "Dependence":
+        """Train and calibrate each variable's XVAE, and then correlate the variables' patterns."""
+        from xvae_xr.dependence.joint.link import fit_link
+
+        pairs = zip(problems, training.checkpoints, strict=True)
+        fits = [_fit_xvae(problem, training, checkpoint) for problem, checkpoint in pairs]
+        apart = cls(fits, [x.points for x in problems], None, training.device)
+        if not training.linked:
+            return apart
+        samplers = (x.sampler() for x in apart.variables)
+        steps = problems[0].in_time
+        with one_thread():
+            eofs = [x.at(y.in_time.sites).eofs for x, y in zip(samplers, problems, strict=True)]
+            values = aligned([x.keys for x in problems], [x.in_time.values for x in problems])
+            return replace(apart, link=fit_link(eofs, values, steps.months, steps.units))
+
+    @cached_property
+    def variables(self) -> list["Dependence"]:
+        """List each variable's dependence, as if it had been fitted alone."""
+        if len(self.fits) == 1 and self.link is None:
+            return [self]
+        pairs = zip(self.fits, self.points, strict=True)
+        return [Dependence([fit], [points], None, self.device) for fit, points in pairs]
 
     @property
+    def columns(self) -> list[slice]:
+        """List each variable's sites among those of all the variables."""
+        ends = np.cumsum([0, *map(len, self.points)]).tolist()
+        return list(itertools.starmap(slice, itertools.pairwise(ends)))
+
+    @property
+    def fitted(self) -> Fitted:
+        """Return the fit of the first variable, which is for a model that has only one."""
+        return self.fits[0]
+
+    @cached_property
+    @one_thread()
     def eofs(self) -> Eofs:
-        """Give the EOFs, which `encode` a field."""
+        """Return the EOFs of the law of new events."""
+        return self._sampler(0, None, "normal", None).eofs
 
-    @property
-    def inputs(self) -> tuple[int, int]:
-        """Count the normals behind a field: for the EOFs, and for the noise."""
+    def sampler(
+        self, seed: int = 0, block: int | None = None, scale: Scale = "normal", eofs: Any = None
+    ) -> "FieldSampler":
+        """Return what decodes normals into new fields of all the variables, at the mean covariates.
 
-    def decode(
-        self, normals: Tensor, months: Array | None = None, draws: Array | None = None
-    ) -> Array:
-        """Turn (input, field) normals into (field, site) scores. See `CopulaSampler.of`."""
+        It draws `block` members at a time. Its normals are the amplitudes of the `eofs`, which may
+        be any rotation of this stage's own, and then the noise.
+        """
+        return self._sampler(seed, block, scale, eofs or self.eofs)
 
-    def fields(self, steps: range, first: int, count: int) -> Iterator[tuple[slice, slice, Array]]:
-        """Draw independent (step, member, site) scores by blocks, with their steps and members."""
+    def recipe(self, latents: Latents, steps: LatentSteps, keys: Array, **request: Any) -> Recipe:
+        """Describe one variable's draw at these steps. `request` has the rest of the `Recipe`."""
+        from xvae_xr.dependence.runtime import choose_device
 
-    def streams(self, *key: int) -> Streams:
-        """Open the random streams of the normals that this key names."""
+        fitted = self.fitted
+        if latents == "independent":
+            steps = steps.untilted(fitted.untilted)
+        correction = getattr(fitted.corrections, latents, fitted.corrections.emulated)
+        device = str(choose_device(self.device))  # here, so that every worker draws alike
+        return Recipe(
+            fitted, self.points[0], latents, steps, keys, correction, device=device, **request
+        )
 
-    def at(self, sites: Array, patch: int | None = None) -> "Dependence":
-        """Keep these sites alone; as a `patch`, their draws join those of the other patches."""
+    def share_of(self, variable: int, recipe: Recipe) -> "FieldSampler":
+        """Return the sampler of one variable's new events, tied to the others' of the same seed."""
+        from xvae_xr.dependence.joint.stage import Joint
+        from xvae_xr.dependence.sample.base import sampler_of
+        from xvae_xr.dependence.sample.sampler import usual_block
 
-    def alone(self) -> "Dependence":
-        """Keep only the noise that reaches the sites, since no others are drawn beside them."""
+        if self.link is None:
+            return sampler_of(recipe)
+        alone = self.variables[variable].sampler(
+            recipe.seed, usual_block(self.columns[-1].stop), recipe.scale
+        )
+        steps = replace(alone.recipe, keys=recipe.keys, months=recipe.months)
+        return Joint({variable: sampler_of(steps, alone.eofs)}, self.link, self.eofs)
+
+    def encode(self, fields: Array, covariates: Array, training: Array) -> LatentSteps:
+        """Return the posterior of new (step, site) fields of the one variable.
+
+        `covariates` are those of the fields, and `training` those of the record, both standardised.
+        """
+        from xvae_xr.dependence.vae.reconstruction import encode
+
+        return encode(self._network(), self.points[0], fields, covariates, training)
+
+    def prior(self, covariates: Array) -> LatentSteps:
+        """Return the α and γ of the one variable at (step, covariate) standardised values."""
+        from xvae_xr.dependence.vae.reconstruction import unobserved
+
+        return unobserved(self._network(), covariates)
+
+    def own_law(self, sites: Array | slice) -> "OwnScale":
+        """Return the max-id model's own margins at these sites of the one variable."""
+        from xvae_xr.dependence.sample.own_scale import OwnScale
+
+        return OwnScale(self.fitted, self.points[0][sites], self.device)
+
+    def _network(self) -> "Network":
+        """Rebuild the trained network of the one variable."""
+        from xvae_xr.dependence.runtime import choose_device
+        from xvae_xr.dependence.vae.network import Network
+
+        fitted = self.fitted
+        return Network.restore(fitted.architecture, fitted.weights, choose_device(self.device))
+
+    @one_thread()
+    def _sampler(
+        self, seed: int, block: int | None, scale: Scale, eofs: Eofs | None
+    ) -> "FieldSampler":
+        """Build `sampler`, which works out its EOFs if they are None."""
+        from xvae_xr.dependence.joint.stage import Joint
+        from xvae_xr.dependence.sample.base import sampler_of
+
+        if self.link is not None:
+            parts = [x.sampler(seed, block, scale) for x in self.variables]
+            return Joint(dict(enumerate(parts)), self.link, eofs)
+        fitted = self.fitted
+        if len(self.points[0]) == 1:  # its score is then its own pattern, with no noise beside it
+            alone = Copula.gaussian(np.ones((1, 1)), fitted.copula.sample_size)
+            fitted = replace(fitted, copula=alone, independent=False)
+        latents: Latents = "independent" if fitted.independent else "copula"
+        recipe = self.recipe(
+            latents, fitted.typical, np.zeros(1, int), scale=scale, seed=seed, block=block
+        )
+        return sampler_of(replace(recipe, fitted=fitted), eofs)
 
 
-def dependence_of(recipe: Recipe, eofs: Eofs | None = None) -> Dependence:
-    """Make the stage that draws this recipe, with its `eofs` if they are known already."""
-    of_sites = recipe.latents == "copula" and recipe.fitted.copula.of_sites
-    return SiteCopula(recipe, eofs) if of_sites else Xvae(recipe, eofs)
+def aligned(keys: list[Array], values: list[Array]) -> list[Array]:
+    """Put each variable's (step, site) values at the first variable's steps, with NaN for gaps."""
+    results = []
+    for variable_keys, variable in zip(keys, values, strict=True):
+        _, targets, rows = np.intersect1d(keys[0], variable_keys, return_indices=True)
+        results.append(np.full((len(keys[0]), variable.shape[1]), np.nan, np.float32))
+        results[-1][targets] = variable[rows]
+    return results
+
+
+def _fit_xvae(problem: Any, training: Training, checkpoint: Checkpoint) -> Fitted:
+    """Maximise one variable's ELBO, and then fit its noise and its law of new events."""
+    from xvae_xr.dependence.calibrate.completion import complete
+    from xvae_xr.dependence.runtime import choose_device
+    from xvae_xr.dependence.vae.fitting import train
+
+    network, course = train(
+        problem,
+        training.options,
+        choose_device(training.device),
+        show=training.progress,
+        resume=checkpoint.snapshot,
+        keep=checkpoint.keep,
+    )
+    if not course.converged:
+        warn(
+            f"training {'stopped' if course.finished else 'was interrupted'} after "
+            f"{len(course.elbo)} steps, before the ELBO converged. The model is usable and marked "
+            f"as not converged; {'raise `max_steps`' if course.finished else 'refit'} to finish.",
+            UserWarning if course.finished else TrainingInterrupted,
+        )
+    with tqdm(desc="Calibrating", total=3, unit="stage", disable=not training.progress) as bar:
+        return complete(network, course, problem, training.options, bar.update)

@@ -256,7 +256,6 @@ class Fitted:
     independent: bool  # whether new events take the paper's prior in place of the copula
     skill: Skill | None  # which a single site lacks
     progress: Progress
-    spells: Spells | None = None  # of a daily model's paths
 
     def as_encoded(self, steps: LatentSteps) -> LatentSteps:
         """The steps with the α and γ that go with their latents."""

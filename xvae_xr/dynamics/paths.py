@@ -8,11 +8,11 @@ import torch
 from xvae_xr._util import Array, in_threads
 from xvae_xr.dependence.laws.lookup import Lookup
 from xvae_xr.dependence.runtime import tensor
-from xvae_xr.dependence.stage import Dependence
+from xvae_xr.dependence.sample.base import FieldSampler
 from xvae_xr.dependence.state import NORMAL_GRID
+from xvae_xr.dynamics.base import Drawn, Process
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.persistence import Persistence
-from xvae_xr.dynamics.stage import Drawn, Dynamics
 from xvae_xr.dynamics.timescales import DAYS, MONTHS
 
 _START, _STEP = 13, 14  # keys of the random streams
@@ -28,8 +28,8 @@ class ScorePaths:
 
     def __init__(
         self,
-        dependence: Dependence,
-        dynamics: Dynamics,
+        dependence: FieldSampler,
+        dynamics: Process,
         clock: Clock,
         persistence: list[tuple[slice, Persistence | None]],
     ) -> None:

@@ -10,10 +10,10 @@ from torch import Tensor
 from xvae_xr._util import Array
 from xvae_xr.dependence.runtime import choose_device, tensor
 from xvae_xr.dependence.sample.patches import Streams
+from xvae_xr.dynamics.base import Drawn
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.coupling import Coupling
 from xvae_xr.dynamics.filters import Filters
-from xvae_xr.dynamics.stage import Drawn
 from xvae_xr.dynamics.systems import single
 
 State = tuple[Tensor, Tensor | None, Tensor | None]  # of the filters and the coupling; last normals

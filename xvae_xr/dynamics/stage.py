@@ -1,64 +1,140 @@
-"""What the dynamics stage offers to the others. New dynamics are one more class of this form."""
+"""The third stage: how the normals behind the fields move from one step to the next."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
 
-from xvae_xr._util import Array
+import numpy as np
+
+from xvae_xr._util import Array, one_thread
+from xvae_xr.dependence.spatial.zones import even_sample
+from xvae_xr.dependence.stage import Dependence, Problem, aligned
+from xvae_xr.dependence.state import Spells
+from xvae_xr.domain import Timeline
+from xvae_xr.domain.space import patches
+from xvae_xr.dynamics.base import Process
 from xvae_xr.dynamics.clock import Clock
+from xvae_xr.dynamics.fit import pipeline
+from xvae_xr.dynamics.persistence import Persistence
+from xvae_xr.heatwaves.warm_spells import spells
 
 if TYPE_CHECKING:
-    from torch import Tensor
+    from xvae_xr.dependence.sample.base import FieldSampler
+    from xvae_xr.dynamics.paths import ScorePaths
 
-    from xvae_xr.dependence.sample.patches import Streams
-    from xvae_xr.dependence.stage import Dependence
-
-
-class Drawn(NamedTuple):
-    """One span of a block of paths."""
-
-    state: Any  # after the span
-    normals: "Tensor | None"  # (input, step, member), for the dependence stage to decode
-    previous: "Tensor | None"  # the normals of the span before, unless that was passed over
-    series: "Tensor | None"  # (series, step, member) of the coupled patterns, then the indices
+# A sample of paths has so many members, spans, and steps to a span: 128 years of days in all.
+_MEMBERS = 32
+_SPANS = 46
+_SPAN = 32
+_TABULATED_SITES = 64  # whose paths give the persistence its table
 
 
-class Known(NamedTuple):
-    """Where values are known: at steps and sites, and at steps of the indices' series."""
+@dataclass(frozen=True)
+class RecordScores(Problem):
+    """One variable's record on standard scales, with the dates that the dynamics need."""
 
-    steps: Array
-    sites: Array
-    series_steps: Array
-    series: Array
-    encoded: Array  # steps whose patterns are known too, since a patch cannot encode them
-    few: bool = False  # whether the sites are too few to make a field at any other step
-
-
-class Simulator(Protocol):
-    """Draws the normals that the dependence stage decodes, a span of steps at a time."""
-
-    def start(self, members: int, span: int, streams: "Streams") -> Any:
-        """Draw the state before a span from its stationary law."""
-
-    def run(self, state: Any, span: int, streams: "Streams", *, normals: bool = True) -> Drawn:
-        """Move on through a span. Passing over its `normals` is quicker, and changes no other."""
+    steps: Timeline  # of `in_time`
+    clock: Clock | None  # None if those are not even, dated steps
+    indices: Array  # (step, run, index) normal scores, at every step of the clock that they span
+    seen: Array | None  # (12, site): whether a site of a daily record has that calendar month
 
 
-class Conditioner(Protocol):
-    """The expected normal scores of all the sites, which are linear in the known ones."""
+class Memory(NamedTuple):
+    """The dynamics of one variable alone."""
 
-    def smooth(self, values: Array, series: Array, amplitudes: Array | None = None) -> Any:
-        """Take (value, member) scores as `Known` lists them, and any (step, pattern, member)."""
+    clock: Clock
+    process: Process
+    persistence: Persistence | None = None  # a departure from the Gaussian, from step to step
+    spells: Spells | None = None  # the warm spells of a daily model's paths
 
-    def expected(self, solution: Any, numbers: Array) -> Array:
-        """Give the (step, member, site) scores at these steps, from what `smooth` gave."""
+
+@dataclass(frozen=True)
+class Dynamics:
+    """One process for the normals of all the variables, and each variable's own memory."""
+
+    process: Process
+    memories: list[Memory]
+
+    @classmethod
+    @one_thread()
+    def fit(cls, dependence: Dependence, scores: Sequence[RecordScores]) -> "Dynamics | None":
+        """Fit each variable's memory, and a joint model's process. Undated records have none."""
+        if scores[0].clock is None:
+            return None
+        memories = list(map(_fit_memory, dependence.variables, scores))
+        process = _fit_process(dependence, scores)[0] if dependence.link else memories[0].process
+        return cls(process, memories)
+
+    @classmethod
+    def alone(cls, memory: Memory) -> "Dynamics":
+        """Return the dynamics of a model of one variable."""
+        return cls(memory.process, [memory])
+
+    @property
+    def clock(self) -> Clock:
+        """Return the steps of a path, which are numbered as the first variable's are."""
+        return self.memories[0].clock
+
+    @property
+    def persists(self) -> bool:
+        """Tell whether any variable's memory follows its level."""
+        return any(x.persistence for x in self.memories)
+
+    def with_span(self, steps: int) -> "Dynamics":
+        """Return the same dynamics, to be drawn so many steps at a time."""
+        first, *others = self.memories
+        clock = first.clock._replace(scales=first.clock.scales._replace(span=steps))
+        return replace(self, memories=[first._replace(clock=clock), *others])
+
+    def paths(self, sampler: "FieldSampler", columns: list[slice]) -> "ScorePaths":
+        """Return what draws paths of the sampler's scores, whose variables have these `columns`."""
+        from xvae_xr.dynamics.paths import ScorePaths
+
+        persistence = [(k, x.persistence) for k, x in zip(columns, self.memories, strict=True)]
+        return ScorePaths(sampler, self.process, self.clock, persistence)
 
 
-class Dynamics(Protocol):
-    """How the latent state moves. Each normal keeps its law, so a single step keeps the others'."""
+def _fit_process(dependence: Dependence, scores: Sequence[RecordScores]) -> tuple[Process, Array]:
+    """Fit the process to the variables' normal scores, at a sample of a wide domain's sites.
 
-    def simulator(self, dependence: "Dependence", clock: Clock) -> Simulator:
-        """Prepare to draw paths."""
+    Return it with those (step, run, site) scores, which lie at even steps.
+    """
+    first = scores[0]
+    clock = first.clock
+    assert clock is not None
+    kept = [x.in_time.at(even_sample(x.points[x.in_time.sites], patches.WIDE)) for x in scores]
+    values = np.hstack(aligned([x.keys for x in scores], [x.values for x in kept]))
+    sites = np.concatenate(
+        [x.sites + k.start for x, k in zip(kept, dependence.columns, strict=True)]
+    )
+    if first.own_scale:  # whose margins come with the dependence
+        values = dependence.own_law(sites).normal_scores(np.exp(first.fields[:, sites]))
+    even = clock.evenly(first.steps, values)
+    sequence = pipeline.Sequence(int(clock.number(first.steps).min()), even, first.indices)
+    return pipeline.fit_dynamics(dependence.sampler().at(sites).eofs, sequence, clock), even
 
-    def conditioner(
-        self, dependence: "Dependence", clock: Clock, known: Known, wanted: Array
-    ) -> Conditioner:
-        """Prepare to condition the `wanted` steps."""
+
+def _fit_memory(dependence: Dependence, scores: RecordScores) -> Memory:
+    """Fit one variable's process and persistence, and measure the spells of daily paths."""
+    clock = scores.clock
+    assert clock is not None
+    process, even = _fit_process(dependence, [scores])
+    sampler = dependence.sampler(eofs=process.turned(dependence.eofs))
+
+    def draw_paths(memory: Memory, sites: Array) -> Array:
+        members = _MEMBERS * int(np.clip(_TABULATED_SITES // len(sites), 1, 8))  # few cost little
+        dynamics = Dynamics.alone(memory).with_span(_SPAN)
+        return dynamics.paths(sampler.at(sites).alone(), [slice(None)]).sample(members, _SPANS)
+
+    gaussian = Memory(clock, process)
+    sites = even_sample(scores.points, _TABULATED_SITES)
+    persistence = Persistence.fit(even, clock, lambda: draw_paths(gaussian, sites))
+    memory = Memory(clock, process, persistence)
+    if scores.seen is None:
+        return memory
+    sites = scores.in_time.sites
+    paths = draw_paths(memory, sites)
+    months = (12 * np.arange(len(paths)) // clock.year).astype(int) % 12
+    return memory._replace(
+        spells=spells(np.where(scores.seen[months][:, None, sites], paths, np.nan))
+    )

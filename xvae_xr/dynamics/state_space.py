@@ -7,15 +7,14 @@ import numpy as np
 
 from xvae_xr._util import Array
 from xvae_xr.dependence.eofs import Eofs
+from xvae_xr.dynamics.base import Conditioner, Known, Process, Simulator
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.conditioning.smoothing import Smoothing
 from xvae_xr.dynamics.coupling import Coupling
 from xvae_xr.dynamics.filters import Filters
-from xvae_xr.dynamics.persistence import Persistence
-from xvae_xr.dynamics.stage import Conditioner, Known, Simulator
 
 if TYPE_CHECKING:
-    from xvae_xr.dependence.stage import Dependence
+    from xvae_xr.dependence.sample.base import FieldSampler
 
 
 @dataclass(frozen=True)
@@ -28,26 +27,24 @@ class Patterns:
 
 
 @dataclass(frozen=True)
-class StateSpace:
-    """See `Dynamics`. The last filter is for what the patterns leave, and for the noise."""
+class StateSpace(Process):
+    """See `Process`. The last filter is for what the patterns leave, and for the noise."""
 
     filters: Filters  # one for each band
     coupling: Coupling | None = None
     patterns: Patterns | None = None  # None stands for the copula's EOFs, in their usual bands
-    persistence: Persistence | None = None
 
-    @property
-    def coupled(self) -> int:
-        """Count the coupled patterns, which come first."""
-        return self.coupling.patterns if self.coupling else 0
+    def describe(self) -> list[str]:
+        """Name what sets a pattern's filter: its size, and its region where memories differ."""
+        return ["size", "sea"] if self.patterns and self.patterns.seas else ["size"]
 
     def turned(self, eofs: Eofs) -> Eofs:
         """Rotate the copula's own EOFs into the patterns of these dynamics."""
         patterns = self.patterns
         return eofs if patterns is None else eofs.turned(patterns.rotation, patterns.edges)
 
-    def simulator(self, dependence: "Dependence", clock: Clock) -> Simulator:
-        """See `Dynamics.simulator`."""
+    def simulator(self, dependence: "FieldSampler", clock: Clock) -> Simulator:
+        """See `Process.simulator`."""
         from xvae_xr.dynamics.simulation import Normals
 
         bands, sizes = _runs(dependence)
@@ -55,9 +52,9 @@ class StateSpace:
         return Normals(filters, sizes, self.coupling, clock, dependence.recipe.device)
 
     def conditioner(
-        self, dependence: "Dependence", clock: Clock, known: Known, wanted: Array
+        self, dependence: "FieldSampler", clock: Clock, known: Known, wanted: Array
     ) -> Conditioner:
-        """See `Dynamics.conditioner`."""
+        """See `Process.conditioner`."""
         return Smoothing(self.filters, self.coupling, dependence, clock, known, wanted)
 
     def autocorrelation(self, eofs: Eofs, patterns: Array, lags: Array, clock: Clock) -> Array:
@@ -71,7 +68,7 @@ class StateSpace:
         return found
 
 
-def _runs(dependence: "Dependence") -> tuple[list[int], list[int]]:
+def _runs(dependence: "FieldSampler") -> tuple[list[int], list[int]]:
     """Split a field's normals into runs: the band whose filter each takes, and its size."""
     sizes = np.diff(dependence.eofs.edges, append=sum(dependence.inputs))
     return np.flatnonzero(sizes).tolist(), sizes[sizes > 0].tolist()

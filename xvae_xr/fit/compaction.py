@@ -1,7 +1,7 @@
-"""Dropping the bits of a wide model that hold no information, so that its file compresses.
+"""Dropping what a fitted model need not keep, so that its file is small.
 
-This is bit rounding (Klöwer and others 2021). It is done in the fit, so a saved model opens as it
-was. The observations and the estimates keep every bit.
+A wide model loses the bits that hold no information, by bit rounding (Klöwer and others 2021). That
+is done in the fit, so a saved model opens as it was. Observations and estimates keep every bit.
 """
 
 from dataclasses import replace
@@ -9,45 +9,42 @@ from dataclasses import replace
 import numpy as np
 
 from xvae_xr._util import Array
-from xvae_xr.dependence.state import Corrections, Fitted
+from xvae_xr.dependence.state import Corrections
 from xvae_xr.domain.space.patches import Patches
-from xvae_xr.model.record import Record
+from xvae_xr.model.stages import Model
 
 _OF_ERRORS = 7  # bits, which move a standard error by 0.4% at most, and its own error is over 10%
 _OF_SCORES = 10  # bits, which move a score by 0.004 at most, a twentieth of its Monte Carlo error
 
 
-def compact_record(record: Record) -> Record:
-    """Round, in place, the errors of the margins and the depths of values that were drawn."""
-    if not Patches.needed(record.sites):
-        return record
-    if record.predictive is not None:
-        fits = record.predictive.fits
+def compacted(model: Model) -> Model:
+    """Drop the scores of all days, and round a wide model's errors and corrections."""
+    model = replace(model, margins=[replace(x, daily_scores=None) for x in model.margins])
+    if not Patches.needed(model.record.sites):
+        return model
+    margins = model.margins[0]
+    record = margins.record
+    if margins.predictive is not None:
+        fits = margins.predictive.fits
         for values in (fits.root, fits.patterns, fits.anchor):
-            _round(values, _OF_ERRORS)
+            values[...] = rounded(values, _OF_ERRORS)
     if record.support.censors and record.observations.standard is not None:
         low, high = record.support.limits
-        for step in record.observations.raw:
+        for step in record.observations.raw:  # whose values past a limit were drawn
             for limit, past in ((low, step < low), (high, step > high)):
-                step[past] = limit + _round((step[past] - limit).astype(np.float32), _OF_ERRORS)
-    if (gev := record.kind.margins) is None:
-        return record
-    gev = replace(gev, covariance=_round(gev.covariance.astype(np.float32), _OF_SCORES))
-    return replace(record, kind=replace(record.kind, margins=gev))  # type: ignore[type-var]
+                step[past] = limit + rounded(step[past] - limit, _OF_ERRORS)
+    if gev := margins.gev:
+        margins = replace(margins, gev=replace(gev, covariance=rounded(gev.covariance, _OF_SCORES)))
+    fitted = model.dependence.fitted
+    tables = (rounded(x, _OF_SCORES) for x in vars(fitted.corrections).values())
+    fitted = replace(fitted, corrections=Corrections(*tables))
+    return replace(model, margins=[margins], dependence=replace(model.dependence, fits=[fitted]))
 
 
-def compact_dependence(fitted: Fitted, record: Record) -> Fitted:
-    """Round the corrections to the margins."""
-    if not Patches.needed(record.sites):
-        return fitted
-    tables = (_round(x.astype(np.float32), _OF_SCORES) for x in vars(fitted.corrections).values())
-    return replace(fitted, corrections=Corrections(*tables))
-
-
-def _round(values: Array, bits: int) -> Array:
-    """Keep so many of the 23 bits of each float32's fraction, in place."""
+def rounded(values: Array, bits: int) -> Array:
+    """Return the values as float32, rounded to so many of the 23 bits of their fraction."""
     unit = np.uint32(1 << (23 - bits))
-    words = values.view(np.uint32)
+    words = values.astype(np.float32).view(np.uint32)
     words += unit // 2
     words &= ~(unit - 1)
-    return values
+    return words.view(np.float32)

@@ -17,8 +17,9 @@ from xvae_xr.domain.labels import dimensionless
 from xvae_xr.dynamics.clock import months_of
 from xvae_xr.emulator import Emulator
 from xvae_xr.fit import outlook_skill
-from xvae_xr.fit.reference import near_the_sites
 from xvae_xr.kinds.days import sampled_days
+from xvae_xr.margins.new_data import observe
+from xvae_xr.margins.reference import near_the_sites
 
 _METHODS = {"projected": "project", "simulated": "simulate"}
 _BINS = 20
@@ -37,7 +38,7 @@ def hindcast(
     seed: int,
     progress: bool,
 ) -> xr.Dataset:
-    """See `XvaeAccessor.hindcast`."""
+    """Fit ever more early years, and score ensembles of the later ones. See `.xvae.hindcast`."""
     timeline = field.timeline
     n = checks.whole("n", n, 20, 10**6)
     if (
@@ -72,7 +73,7 @@ def hindcast(
             model = fit(field.data.isel({timeline.name: year < origin}), options)
         later = field.data.isel({timeline.name: (year >= origin) & (year < origin + horizon)})
         outcomes.append(_judged(model, replace(field, data=later), n, seed))
-        skill.append(outlook_skill.sums(model._model, field, origin, origin + horizon))
+        skill.append(outlook_skill.sums(model.stages, field, origin, origin + horizon))
     ranks, errors = np.concatenate(outcomes, axis=-1)
     source = axis("source", list(_METHODS))
     share = ranks / n
@@ -98,7 +99,7 @@ def hindcast(
         ),
     )
     result["crps"] = described(mean(errors), "CRPS", field.units, **DIFFERENCE)
-    result.update(outlook_skill.labelled(np.sum(skill, axis=0), model._model.clock, field.units))
+    result.update(outlook_skill.labelled(np.sum(skill, axis=0), model.stages.clock, field.units))
     result = result.assign_attrs(members=n, origins=list(origins), count=ranks.shape[-1])
     return with_history(
         result, field.data.attrs, "hindcast", first=first, horizon=horizon, stride=stride
@@ -106,11 +107,11 @@ def hindcast(
 
 
 def _judged(model: Emulator, later: Field, n: int, seed: int) -> Array:
-    """Each value's count of members below it, and its CRPS: (2, source, value)."""
-    record = model._record
-    truth = record.observe(later, {}, "the later years")
-    found = []
-    if record.kind.daily:  # days so near each other say little more than a few of each month
+    """Return each later value's count of members below it, and its CRPS, as (2, source, value)."""
+    record = model.stages.record
+    truth = observe(model.stages.margins[0], later, {}, "the later years")
+    batches = []
+    if record.daily:  # days so near each other say little more than a few of each month
         truth = truth.take(sampled_days(truth.timeline, len(record.sites)))
     batch = max(1, _VALUES_AT_ONCE // (n * record.sites.grid.size))
     for start in range(0, len(truth.timeline), batch):
@@ -128,8 +129,9 @@ def _judged(model: Emulator, later: Field, n: int, seed: int) -> Array:
                     n, time=part.timeline.labels.values, seed=seed + start
                 )
             members = drawn.values.reshape(n, len(known), -1)[..., record.sites.cells][:, known]
-            members, ties = sign * members, (members == sign * values).sum(axis=0)
+            members *= sign
+            ties = (members == values).sum(axis=0)
             ranks = (members < values).sum(axis=0) + np.floor(share * (ties + 1))
             scored.append([ranks, crps(members, values)])
-        found.append(np.swapaxes(scored, 0, 1))
-    return np.concatenate(found, axis=-1)
+        batches.append(np.swapaxes(scored, 0, 1))
+    return np.concatenate(batches, axis=-1)

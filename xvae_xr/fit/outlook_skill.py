@@ -7,12 +7,14 @@ import xarray as xr
 
 from xvae_xr._util import Array, one_thread
 from xvae_xr._util.scores import from_normal
+from xvae_xr.dependence.sample.base import FieldSampler
 from xvae_xr.dependence.spatial.zones import even_sample
-from xvae_xr.dependence.stage import Dependence
 from xvae_xr.domain import DIFFERENCE, Field, axis, described
+from xvae_xr.dynamics.base import Known
 from xvae_xr.dynamics.clock import Clock, months_of
-from xvae_xr.dynamics.stage import Known
 from xvae_xr.margins.laws.base import LARGEST_SCORE
+from xvae_xr.margins.new_data import observe
+from xvae_xr.model.output import posterior_of
 from xvae_xr.model.stages import Model
 
 _DAYS = np.array([1, 3, 7, 14, 30, 60])
@@ -35,57 +37,56 @@ def sums(model: Model, field: Field, origin: int, end: int) -> Array:
     clock = model.clock
     leads = leads_of(model.clock)
     sites = even_sample(model.record.sites.points, _MOST_SITES)
-    record = model.record.at(sites)
+    margins = model.margins[0].take(sites)
+    record = margins.record
     year = months_of(field.timeline) // 12
     rows = (year < end) & (year >= (-np.inf if clock.months else origin - _DAILY_YEARS))
-    seen = record.observe(replace(field, data=field.data.isel({field.timeline.name: rows})), {})
-    conditions = record.conditions(seen.timeline, {})
+    seen = observe(margins, replace(field, data=field.data.isel({field.timeline.name: rows})), {})
+    conditions = margins.conditions(seen.timeline, {})
     numbers = clock.number(seen.timeline)
-    laws = model.margins.take(sites).draw(None)
-    predictors = record.predictors(conditions)
+    laws = posterior_of(model, 0, sites).draw(None)
+    predictors = conditions.predictors
 
-    def values(scores: Array, own: Array) -> Array:
-        scores = from_normal(scores, record.scale)
-        found = laws(predictors.take(own)).values(scores[:, None].astype(np.float32))
-        return record.support.outward(found[:, 0])
+    def values(scores: Array, rows: Array) -> Array:
+        scores = from_normal(scores, margins.scale)
+        drawn = laws(predictors.take(rows)).values(scores[:, None].astype(np.float32))
+        return record.support.outward(drawn[:, 0])
 
-    observed = record.predictand(seen, conditions)
+    observed = margins.new_predictand(seen, conditions)
     every = np.arange(len(numbers))
-    scores = record.support.normal_scores(laws(predictors), observed[:, None].astype(np.float32))[
-        :, 0
-    ]
-    scores = scores.clip(-LARGEST_SCORE, LARGEST_SCORE)
+    scores = record.support.normal_scores(laws(predictors), observed[:, None].astype(np.float32))
+    scores = scores[:, 0].clip(-LARGEST_SCORE, LARGEST_SCORE)
     median = values(0 * observed, every)
     anomaly = record.support.restored(observed) - median
     months = months_of(seen.timeline)
     fitted = months // 12 < origin
     early = clock.evenly(seen.timeline, anomaly)[: np.ptp(numbers[fitted]) + 1]
     damping = [_damping(early, x) for x in leads]
-    dependence = model.dependence(0).at(sites)
+    sampler = model.path_sampler().at(sites)
 
     starts = every[np.r_[np.diff(months) > 0, False] & (every >= every[fitted].max())]
-    found = np.zeros((4, 2, len(leads), 12))
+    totals = np.zeros((4, 2, len(leads), 12))
     for month in np.unique(months[starts] % 12):
-        own = starts[months[starts] % 12 == month]
-        expected = _expected(model, dependence, scores, numbers, numbers[own])
+        in_month = starts[months[starts] % 12 == month]
+        expected = _expected(model, sampler, scores, numbers, numbers[in_month])
         for k, lead in enumerate(leads):
-            later = np.searchsorted(numbers, numbers[own] + lead).clip(max=every[-1])
+            later = np.searchsorted(numbers, numbers[in_month] + lead).clip(max=every[-1])
             truth = np.where(
-                (numbers[later] == numbers[own] + lead)[:, None], anomaly[later], np.nan
+                (numbers[later] == numbers[in_month] + lead)[:, None], anomaly[later], np.nan
             )
             ours = values(expected[k], later) - median[later]
-            both = np.array([ours, damping[k] * np.nan_to_num(anomaly[own])])
+            both = np.array([ours, damping[k] * np.nan_to_num(anomaly[in_month])])
             known = np.isfinite(truth + ours)
             terms: list[Array | int] = [both * truth, both**2, truth**2, 1]
-            for total, term in zip(found, terms, strict=True):
+            for total, term in zip(totals, terms, strict=True):
                 total[:, k, month] = np.where(known, term, 0).sum(axis=(-2, -1))
-    return found
+    return totals
 
 
-def labelled(found: Array, clock: Clock, units: str) -> xr.Dataset:
+def labelled(totals: Array, clock: Clock, units: str) -> xr.Dataset:
     """Turn the `sums` of all the fits into the anomaly correlation and the RMSE."""
-    months = np.flatnonzero(found[3].any(axis=(0, 1)))
-    product, forecast, observed, count = np.where(found[3] > 0, found, np.nan)[..., months]
+    months = np.flatnonzero(totals[3].any(axis=(0, 1)))
+    product, forecast, observed, count = np.where(totals[3] > 0, totals, np.nan)[..., months]
     step, unit = clock.step
     labels = [
         axis("forecast", ["outlook", "damped persistence"]),
@@ -105,11 +106,15 @@ def labelled(found: Array, clock: Clock, units: str) -> xr.Dataset:
 
 
 def _expected(
-    model: Model, dependence: Dependence, scores: Array, numbers: Array, starts: Array
+    model: Model, sampler: FieldSampler, scores: Array, numbers: Array, starts: Array
 ) -> Array:
-    """Give the (lead, start, site) scores from starts in one season, as the columns of one pass."""
+    """Return the expected (lead, start, site) normal scores after each of the `starts`.
+
+    Those lie in one season, so they are the columns of one pass of the smoother.
+    """
     clock = model.clock
-    record = model.record
+    margins = model.margins[0]
+    process = model.require_dynamics().process
     sites = scores.shape[1]
     back = np.arange(1 - clock.scales.history, 1)
     wanted = starts + back[:, None]
@@ -120,19 +125,19 @@ def _expected(
 
     back = np.arange(1 - clock.scales.index_history, 1)
     wanted = starts + back[:, None]
-    names = record.index_names
-    indices = model.index_scores(np.arange(wanted.min(), wanted.max() + 1))[wanted - wanted.min()]
-    series = np.tile(np.arange(len(names)), len(back)) + model.dynamics.coupled
+    names = margins.index_names
+    indices = margins.index_scores(np.arange(wanted.min(), wanted.max() + 1))[wanted - wanted.min()]
+    series = np.tile(np.arange(len(names)), len(back)) + process.coupled
 
     known = Known(steps, places, np.repeat(wanted[:, 0], len(names)), series, steps[:0])
     later = starts[0] + leads_of(clock)
-    smoother = model.dynamics.conditioner(dependence, clock, known, later)
+    smoother = process.conditioner(sampler, clock, known, later)
     both = fields, indices[:, :, 0].swapaxes(1, 2)
     return smoother.expected(smoother.smooth(*(x.reshape(-1, len(starts)) for x in both)), later)
 
 
 def _damping(anomaly: Array, lead: int) -> Array:
-    """Regress each site's (step, 1, site) anomaly on that so many steps before."""
+    """Return each site's slope of its (step, 1, site) anomaly on that `lead` steps before."""
     early = anomaly[:-lead, 0]
     late = anomaly[lead:, 0]
     product = early * late

@@ -3,7 +3,6 @@
 import hashlib
 import time
 from collections.abc import Callable
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -17,60 +16,62 @@ from xvae_xr.domain.time.covariates import as_mapping
 from xvae_xr.io import storage
 from xvae_xr.io.atomic import check_target
 from xvae_xr.io.schema import SavedTraining
-from xvae_xr.model.record import Record
+from xvae_xr.margins.stage import Margins
 
 _WORK_PER_WRITE = 10  # so that writing takes at most a tenth of the time
 
 
 class Checkpoint:
-    """The checkpoint at `path` of the fit of this `field` under these dataclasses of `options`."""
+    """The checkpoint of the fit of a `field` under some dataclasses of `options`.
 
-    def __init__(self, path: FilePath, field: Field, *options: Any) -> None:
-        self._path = Path(path).expanduser()
+    It holds any `margins` and `snapshot` of training that an earlier run left at `path`.
+    Another fit's file is refused, not replaced. With no path, nothing is read or written.
+    """
+
+    def __init__(self, path: FilePath | None, field: Field, *options: Any) -> None:
+        self.margins: Margins | None = None
+        self.snapshot: Snapshot | None = None
+        self._path = Path(path).expanduser() if path else None
         self._next_write = 0.0
-        # Options at their defaults are left out, so that a new one spoils no older checkpoint.
-        given = [(getattr(part, x.name), x.default) for part in options for x in fields(part)]
-        self._digest = _digest(
-            field,
-            [x for x, usual in given if x is not usual and not (isinstance(x, str) and x == usual)],
-        )
+        if self._path is None:
+            return
+        self._digest = _digest(field, [x for part in options for x in vars(part).values()])
         check_target(self._path, overwrite=True)
+        if self._path.exists():
+            digest, self.margins, self.snapshot = storage.read(self._path, storage.CHECKPOINT)
+            if digest != self._digest:
+                raise ValueError(
+                    f"the checkpoint {str(self._path)!r} belongs to a fit with other data or "
+                    "options. Use the same ones, or delete it, or name another file."
+                )
 
-    def load(self) -> tuple[Record | None, Snapshot | None]:
-        """What an earlier run left, if anything. Another fit's file is refused, not replaced."""
-        if not self._path.exists():
-            return None, None
-        contents = storage.read(self._path, storage.CHECKPOINT)
-        if contents.digest != self._digest:
-            raise ValueError(
-                f"the checkpoint {str(self._path)!r} belongs to a fit with other data or options. "
-                "Use the same ones, or delete it, or name another file."
-            )
-        return contents.record, contents.snapshot
+    def start(self, margins: Margins) -> None:
+        """Store the margins, unless they came from this checkpoint."""
+        if self.margins is None:
+            self.margins = margins
+            self._save(lambda: None)
 
-    def save(self, record: Record, snapshot: Snapshot | None) -> None:
+    def keep(self, snapshot: Callable[[], Snapshot], last: bool) -> None:
+        """Store a snapshot after a round of training, if one is due or it is the `last` round."""
+        if not last and time.monotonic() < self._next_write:
+            return
+        try:
+            self._save(snapshot)
+        except OSError as error:  # which is no reason to lose the training too
+            warn(f"the checkpoint is out of date, and the fit goes on without it: {error}")
+
+    def _save(self, snapshot: Callable[[], Snapshot | None]) -> None:
         """Replace the file atomically."""
+        if self._path is None or self.margins is None:
+            return
         start = time.monotonic()
-        contents = SavedTraining(self._digest, record, snapshot)
+        contents = SavedTraining(self._digest, self.margins, snapshot())
         storage.write(self._path, contents, storage.CHECKPOINT, overwrite=True)
         self._next_write = time.monotonic() + _WORK_PER_WRITE * (time.monotonic() - start)
 
-    def keeper(self, record: Record) -> Callable[[Callable[[], Snapshot], bool], None]:
-        """The callback for the end of each training round."""
-
-        def keep(snapshot: Callable[[], Snapshot], last: bool) -> None:
-            if not last and time.monotonic() < self._next_write:
-                return
-            try:
-                self.save(record, snapshot())
-            except OSError as error:  # which is no reason to lose the training too
-                warn(f"the checkpoint is out of date, and the fit goes on without it: {error}")
-
-        return keep
-
 
 def _digest(field: Field, options: list[Any]) -> str:
-    """Tells one fit from another without reading the field's values."""
+    """Return a hash that tells one fit from another, without reading the field's values."""
     parts: list[Any] = [field.data.name, field.units, field.grid.xy, field.timeline.keys]
     for value in options:
         if isinstance(value, Field):

@@ -11,7 +11,7 @@ from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.fit.memory import LAGS, filters_of
 from xvae_xr.dynamics.timescales import DAYS
 from xvae_xr.io.netcdf import Groups, plain
-from xvae_xr.model.joint.order import named_below
+from xvae_xr.model.order import named_below
 
 
 def _to_version_2(groups: Groups) -> Groups:
@@ -38,8 +38,6 @@ def _to_version_2(groups: Groups) -> Groups:
 
 def _to_version_3(groups: Groups) -> Groups:
     """α may vary by knot, and a copula may be of the sites. Daily models have new groups."""
-    if "fitted" not in groups:  # a checkpoint keeps its record, and trains anew
-        return {name: group for name, group in groups.items() if not name.startswith("snapshot")}
     changed: dict[str, dict[str, Any]] = {
         "fitted.design": {"regions": (("regions_0", "regions_1"), np.empty((0, 0)))},
         "fitted.progress": {name: (f"{name}_0", np.empty(0)) for name in ("misfits", "alphas")},
@@ -106,7 +104,7 @@ def _to_version_10(groups: Groups) -> Groups:
     for path in [x for x in groups if x.endswith("record.indices")]:
         normal = np.tile(np.linspace(-2.5, 2.5, 11), (len(groups[path]["months"]), 1))
         groups[path] = groups[path].assign(plain({"quantiles": normal}))
-    if "record.daily.lags" in groups and "fitted" in groups and "dynamics" not in groups:
+    if "record.daily.lags" in groups and "dynamics" not in groups:
         groups |= _daily_dynamics(groups["record.daily.lags"])
     if "ties" in groups:
         link = groups["ties.link"]

@@ -5,56 +5,67 @@ describes each name.
 """
 
 from dataclasses import fields
+from types import SimpleNamespace
 from typing import Any, ClassVar, NamedTuple
 
 import xarray as xr
 
+from xvae_xr._util import Array
 from xvae_xr.dependence import state
 from xvae_xr.domain import Covariates, Grid, Sites, Timeline
 from xvae_xr.domain.axes import Horizontal
 from xvae_xr.domain.time.timeline import RUN
+from xvae_xr.dynamics.base import Process
 from xvae_xr.dynamics.coupling import Coupling
 from xvae_xr.dynamics.filters import Filters
 from xvae_xr.dynamics.persistence import Persistence
 from xvae_xr.dynamics.state_space import Patterns, StateSpace
 from xvae_xr.io.earlier_laws import DailyLaw, Skewed
-from xvae_xr.io.groups import Arrays, Coordinates, Group, Layout, Numbered
+from xvae_xr.io.groups import Arrays, Coordinates, Group, Numbered
 from xvae_xr.io.netcdf import Groups
 from xvae_xr.kinds.choice import KINDS
-from xvae_xr.kinds.observations import DailyRecord, Stored
-from xvae_xr.kinds.seasonal import Seasons
+from xvae_xr.kinds.observations import DailyRecord, Observations
 from xvae_xr.margins.bounds.support import Support
 from xvae_xr.margins.gev.fitting import Terms
 from xvae_xr.margins.gev.sitewise import SitewiseGev
+from xvae_xr.margins.indices import Indices
 from xvae_xr.margins.laws.base import Family
 from xvae_xr.margins.laws.gev import Gev
 from xvae_xr.margins.laws.spline import Spline
 from xvae_xr.margins.predictive.design import Design
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
 from xvae_xr.margins.predictive.updates import SiteFits
+from xvae_xr.margins.record import Record
 from xvae_xr.margins.seasonal.cycle import Cycle
 from xvae_xr.margins.seasonal.regressors import Regressors
-from xvae_xr.model.indices import Indices
-from xvae_xr.model.joint.model import Ties
-from xvae_xr.model.predictive import fit_predictive
-from xvae_xr.model.record import Record
+from xvae_xr.margins.seasonal.seasons import Seasons
+from xvae_xr.margins.stage import Margins
+
+
+class SavedVariable(NamedTuple):
+    """One variable's three stages, as a model file holds them."""
+
+    margins: Margins
+    fitted: state.Fitted
+    process: Process | None
+    persistence: Persistence | None
+    spells: state.Spells | None
 
 
 class SavedModel(NamedTuple):
-    """What a model file holds."""
+    """What a model file holds. Only a joint model has the last three."""
 
-    record: Record
-    fitted: state.Fitted
-    dynamics: StateSpace | None
-    others: list["SavedModel"] | None = None  # the further variables of a joint model
-    ties: Ties | None = None
+    variables: list[SavedVariable]
+    link: state.Link | None
+    order: Array | None
+    process: Process | None
 
 
 class SavedTraining(NamedTuple):
     """What a checkpoint holds."""
 
     digest: str
-    record: Record
+    margins: Margins
     snapshot: state.Snapshot | None
 
 
@@ -111,12 +122,59 @@ def _grid(coords: Any, dims: tuple[str, ...], shape: list[int], **names: Any) ->
     return Grid(coords, dims, tuple(shape), Horizontal(*names.values()))
 
 
-def _record(kind_name: str, observations_stored: Stored, **parts: Any) -> Record:
-    own = {key.removeprefix("kind_"): parts.pop(key) for key in list(parts) if "kind_" in key}
-    kind = KINDS[kind_name]
-    parts["observations"] = observations_stored.whole(own["seasons"] and own["seasons"].cycle)
-    record = Record(kind(**{item.name: own[item.name] for item in fields(kind)}), **parts)
-    return record if record.predictive else fit_predictive(record)  # as before version 4
+class _Margins:
+    """The margins with their record, which share the group `record`."""
+
+    def pack(self, value: Margins, path: str) -> Groups:
+        record = value.record
+        seen = record.observations
+        stored = vars(seen) | {"when": None}
+        if seen.standard is not None:  # the rest follows from the values and the cycle
+            stored |= {"values": None, "spread": None, "when": seen.standard[1]}
+        daily = record.daily and SimpleNamespace(
+            **record.daily._asdict(),
+            scores=value.daily_scores,
+            law=value.daily_law,
+            spells=value.daily_spells,
+        )
+        parts = {
+            "kind": record.kind.name,
+            "observations": SimpleNamespace(**stored),
+            "daily": daily,
+        }
+        return _RECORD.pack(SimpleNamespace(**vars(record) | vars(value) | parts), path)
+
+    def unpack(self, groups: Groups, path: str) -> Margins:
+        parts = _RECORD.unpack(groups, path)
+        seen = parts.pop("observations")
+        if (when := seen.pop("when")) is None:
+            observations = Observations(**seen)
+        else:
+            cycle = parts["seasons"].cycle
+            observations = Observations.monthly(seen["timeline"], seen["peak"], cycle, when)
+        if daily := parts["daily"]:
+            parts |= {f"daily_{name}": daily.pop(name) for name in ("scores", "law", "spells")}
+            parts["daily"] = DailyRecord(**daily)
+        parts |= {"kind": KINDS[parts["kind"]], "observations": observations}
+        record = Record(**{x.name: parts.pop(x.name) for x in fields(Record)})
+        return Margins(record, **parts)
+
+
+class _Model:
+    """The first variable at the file's top level, any others below `others`, and their `ties`."""
+
+    def pack(self, value: SavedModel, path: str) -> Groups:
+        first, *others = value.variables
+        groups = _VARIABLE.pack(first, path)
+        if value.link is not None:
+            groups |= Numbered(_VARIABLE).pack(others, "others") | _TIES.pack(value, "ties")
+        return groups
+
+    def unpack(self, groups: Groups, path: str) -> SavedModel:
+        variables = [_VARIABLE.unpack(groups, path), *Numbered(_VARIABLE).unpack(groups, "others")]
+        if "ties" not in groups:
+            return SavedModel(variables, None, None, None)
+        return SavedModel(variables, **_TIES.unpack(groups, "ties"))
 
 
 # fmt: off
@@ -125,7 +183,7 @@ _GRID = Group(
     sources={"x": "names.x", "y": "names.y", "geographic": "names.geographic"},
 )
 _OBSERVATIONS = Group(
-    Stored, arrays="values peak spread when", groups={"timeline": _Steps()},
+    dict, arrays="values peak spread when", groups={"timeline": _Steps()},
     optional="values peak spread when", tabulated="values peak",
 )
 _COVARIATES = Group(Covariates, texts="names", arrays="values")
@@ -145,7 +203,7 @@ _SPELLS = Group(
     arrays="autocorrelation",
 )
 _DAILY = Group(
-    DailyRecord, arrays="seen followed scores occurrence", optional="scores occurrence law",
+    dict, arrays="seen followed scores occurrence", optional="scores occurrence law",
     sources={"timeline": "days"},
     groups={
         "timeline": _Steps(),
@@ -165,11 +223,10 @@ _PREDICTIVE = Group(
     },
 )
 _RECORD = Group(
-    _record, arrays="status",
+    dict, arrays="status",
     scalars="kind name title units history reference units_metadata line sitewise_events",
     optional="seasons margins daily predictive runs indices",
-    sources={"kind": "kind.name", "observations": "observations.stored"}
-    | {x: f"kind.{x}" for x in ("seasons", "margins", "daily")},
+    sources={"margins": "gev"},
     groups={
         "sites": Group(Sites, arrays="cells", groups={"grid": _GRID}),
         "observations": _OBSERVATIONS,
@@ -207,10 +264,10 @@ _COPULA = Group(
 )
 _FITTED = Group(
     state.Fitted, arrays="knots radius untilted", sources={"design": "architecture"},
-    scalars="alpha0 tau independent", optional="spells skill",
+    scalars="alpha0 tau independent", optional="skill",
     groups={
         "design": _ARCHITECTURE, "weights": Arrays(), "progress": _PROGRESS,
-        "steps": _STEPS, "typical": _STEPS, "spells": _SPELLS,
+        "steps": _STEPS, "typical": _STEPS,
         "noise": _NOISE,
         "copula": _COPULA, "skill": Group(state.Skill, scalars="copula prior gaussian"),
         "corrections": Group(state.Corrections, arrays="emulated elsewhere independent copula"),
@@ -224,34 +281,38 @@ _SNAPSHOT = Group(
     },
 )
 _DYNAMICS = Group(
-    StateSpace, optional="coupling patterns persistence",
+    StateSpace, optional="coupling patterns",
     groups={
         "filters": Group(Filters, arrays="decay terms", scalars="turn"),
-        "persistence": Group(
-            Persistence, scalars="memory held skew", arrays="mean variance margin"
-        ),
         "coupling": Group(
             Coupling, scalars="period gain", arrays="kept entry coefficients innovations shares"
         ),
         "patterns": Group(Patterns, scalars="seas", arrays="rotation edges"),
     },
 )
-_STAGES: dict[str, Layout] = {"record": _RECORD, "fitted": _FITTED, "dynamics": _DYNAMICS}
+_PERSISTENCE = Group(Persistence, scalars="memory held skew", arrays="mean variance margin")
+_VARIABLE = Group(
+    SavedVariable, optional="dynamics dynamics.persistence fitted.spells",
+    groups={
+        "record": _Margins(), "fitted": _FITTED, "dynamics": _DYNAMICS,
+        "dynamics.persistence": _PERSISTENCE, "fitted.spells": _SPELLS,
+    },
+    sources={
+        "record": "margins", "dynamics": "process",
+        "dynamics.persistence": "persistence", "fitted.spells": "spells",
+    },
+)
 _LINK = Group(
     state.Link, lists="ranks", arrays="axes roots levels", scalars="sample_size",
     optional="departure", groups={"departure": _DEPARTURE},
 )
 _TIES = Group(
-    Ties, arrays="order", optional="dynamics", groups={"link": _LINK, "dynamics": _DYNAMICS}
+    dict, arrays="order", optional="dynamics", groups={"link": _LINK, "dynamics": _DYNAMICS},
+    sources={"dynamics": "process"},
 )
-MODEL = Group(
-    SavedModel, optional="dynamics others ties",
-    groups=_STAGES | {
-        "others": Numbered(Group(SavedModel, groups=_STAGES, optional="dynamics")), "ties": _TIES
-    },
-)
+MODEL = _Model()
 CHECKPOINT = Group(
-    SavedTraining, scalars="digest", groups={"record": _RECORD, "snapshot": _SNAPSHOT},
-    optional="snapshot",
+    SavedTraining, scalars="digest", groups={"record": _Margins(), "snapshot": _SNAPSHOT},
+    optional="snapshot", sources={"record": "margins"},
 )
 # fmt: on

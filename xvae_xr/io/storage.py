@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -9,23 +10,58 @@ from typing import Any
 import h5netcdf
 import xarray as xr
 
+from xvae_xr.dependence.stage import Dependence
+from xvae_xr.dynamics.stage import Dynamics, Memory
 from xvae_xr.io import schema
 from xvae_xr.io.atomic import atomically
+from xvae_xr.io.groups import Layout
 from xvae_xr.io.migrations import current_version, migrate
 from xvae_xr.io.netcdf import read_groups, write_groups
+from xvae_xr.margins.pooling import SiteValues
+from xvae_xr.model.stages import Model
 
 MODEL = "xvae_xr model"
 CHECKPOINT = "xvae_xr checkpoint"
-_SCHEMAS = {MODEL: schema.MODEL, CHECKPOINT: schema.CHECKPOINT}
+_SCHEMAS: dict[str, Layout] = {MODEL: schema.MODEL, CHECKPOINT: schema.CHECKPOINT}
+
+
+def save_model(model: Model, path: Path, *, overwrite: bool) -> None:
+    """Write a model's three stages to one file."""
+    dynamics = model.dynamics
+    memories: list[Any] = [x[1:] for x in dynamics.memories] if dynamics else []
+    variables = [
+        schema.SavedVariable(margins, fitted, *(memories[k] if dynamics else [None] * 3))
+        for k, (margins, fitted) in enumerate(
+            zip(model.margins, model.dependence.fits, strict=True)
+        )
+    ]
+    process = dynamics.process if dynamics else None
+    contents = schema.SavedModel(variables, model.dependence.link, model.order, process)
+    write(path, contents, MODEL, overwrite=overwrite)
+
+
+def open_model(path: Path, device: str) -> Model:
+    """Read a model. A file before version 4 gets its predictive margins and dynamics fitted now."""
+    variables, link, order, process = read(path, MODEL)
+    margins = [x.margins for x in variables]
+    margins = [x if x.predictive else x.with_predictive(SiteValues.of(x)) for x in margins]
+    points = [x.record.sites.points for x in margins]
+    dependence = Dependence([x.fitted for x in variables], points, link, device)
+    dynamics = None
+    if variables[0].process:
+        memories = [Memory(x.margins.record.clock, *x[2:]) for x in variables]
+        dynamics = Dynamics(process or variables[0].process, memories)
+    elif margins[0].record.clock:
+        dynamics = Dynamics.fit(dependence, [x.scores() for x in margins])
+    model = Model(margins, dependence, dynamics)
+    return replace(model, order=order) if link else model
 
 
 def write(path: Path, contents: object, format_name: str, *, overwrite: bool) -> None:
     """Write the `contents` that this format holds."""
     attrs = {"format": format_name, "format_version": current_version()}
-    if isinstance(contents, schema.SavedModel) and contents.ties:
-        attrs["variables"] = json.dumps(
-            [x.record.name for x in (contents, *(contents.others or ()))]
-        )
+    if isinstance(contents, schema.SavedModel) and contents.link:
+        attrs["variables"] = json.dumps([x.margins.record.name for x in contents.variables])
     root = xr.Dataset(attrs=attrs | {"source": f"xvae_xr {version('xvae_xr')}"})
     groups = {"": root} | _SCHEMAS[format_name].pack(contents, "contents")
     atomically(path, lambda draft: write_groups(draft, groups), overwrite=overwrite)
@@ -39,9 +75,9 @@ def joint_variables(path: Path) -> list[str]:
 
 
 def read(path: Path, format_name: str) -> Any:
-    """The contents of a file that `write` made, in this or an earlier release."""
+    """Return the contents of a file that `write` made, in this or an earlier release."""
     name = repr(str(path))
-    known = map(str, range(1, current_version() + 1))
+    known = map(str, range(1 if format_name == MODEL else current_version(), current_version() + 1))
     if path.is_dir():
         raise FileNotFoundError(f"{name} is a folder; name the file in it, such as model.nc")
     if not path.is_file():
@@ -58,6 +94,8 @@ def read(path: Path, format_name: str) -> Any:
         ) from error
     if stated != format_name:
         raise ValueError(f"{name} is a NetCDF file, but not an {format_name}")
+    if format_name == CHECKPOINT:
+        raise ValueError(f"{name} is a checkpoint of another release. Delete it, and fit again.")
     raise ValueError(
         f"{name} has format version {number}, and this release reads up to {current_version()}. "
         "Upgrade xvae_xr to open files from a newer release."

@@ -1,1 +1,1 @@
-"""One class for each kind of input, which knows its own way to scores and back."""
+"""The kinds of input. A kind only reads: it turns a field into observations at sites."""

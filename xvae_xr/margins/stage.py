@@ -1,34 +1,329 @@
-"""What the margins stage offers to the others."""
+"""The first stage: each site's law at any step, and the way between values and scores."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol
 
-from xvae_xr._util import Array
-from xvae_xr.margins.laws.base import Law
-from xvae_xr.margins.predictive.design import Predictors
+import numpy as np
 
-Laws = Callable[[Predictors], Law]  # of (step, draw, site) values at any steps
+from xvae_xr._util import SITES_AT_ONCE, Array, in_threads, warn
+from xvae_xr._util.scores import as_normal, normal_to_gumbel, uniform_to_gumbel
+from xvae_xr.dependence.sample.recipe import Scale
+from xvae_xr.dependence.state import Scores, Spells
+from xvae_xr.domain import Field, Timeline
+from xvae_xr.domain.space.patches import Patches
+from xvae_xr.dynamics.stage import RecordScores
+from xvae_xr.heatwaves.warm_spells import spells
+from xvae_xr.kinds.observations import Observations, Sample
+from xvae_xr.margins import cautions
+from xvae_xr.margins.indices import Indices, trend_values
+from xvae_xr.margins.laws.base import LARGEST_SCORE, LocationScale
+from xvae_xr.margins.laws.gev import GEV
+from xvae_xr.margins.options import MarginOptions
+from xvae_xr.margins.pooling import SiteValues, fit_predictive, repeated
+from xvae_xr.margins.predictive.posterior import PredictiveMargins
+from xvae_xr.margins.reference import beside_reference, on_one_map
+from xvae_xr.margins.sitewise import Conditions, SitewiseMargins
+from xvae_xr.margins.sitewise_fit import fit_sitewise
+from xvae_xr.margins.status import warn_of_unfitted
+
+_LARGEST_DAY = 2 * LARGEST_SCORE  # normal score, whose chance a float64 still tells from one
+_DAYS_AT_ONCE = 256  # whose laws at the followed sites then take a few MB
 
 
-class Margins(Protocol):
-    """Each site's law at any step, with the uncertainty of its parameters."""
+class DailyLaw(Protocol):
+    """Each site's own law of its daily anomalies, which files before version 11 hold."""
 
-    def draw(self, numbers: Array | None) -> Laws:
-        """Take the posterior draws of these numbers, or else the estimates."""
+    def take(self, sites: Array) -> "DailyLaw":
+        """Return the law of these sites alone."""
 
-    def take(self, sites: Array) -> "Margins":
-        """Keep these sites alone. Their draws stay as they were."""
+    def at(self, phase: Array) -> LocationScale:
+        """Return the (day, site) law at these shares of the year."""
 
 
-class KnownMargins(NamedTuple):
-    """The margins of input that comes on a standard scale, so that nothing is estimated."""
+@dataclass(frozen=True)
+class Margins(SitewiseMargins):
+    """One variable's margins: the sitewise ones, and the predictive ones that pool the sites.
 
-    law_at: Callable[[Array], Law]  # of some sites
-    sites: Array
+    The XVAE is trained on the scores under the sitewise margins. All else takes the predictive
+    ones, which input on a standard scale does not have.
+    """
 
-    def draw(self, numbers: Array | None) -> Laws:
-        law = self.law_at(self.sites)
-        return lambda steps: law
+    sitewise_events: bool  # whether `simulate` takes the sitewise margins, as in the paper
+    predictive: PredictiveMargins | None = None
+    indices: Indices | None = None  # that join the state; their values are in the record's series
+    daily_law: DailyLaw | None = None
+    daily_spells: Spells | None = None  # the warm spells of the record
+    daily_scores: Array | None = None  # (day, run, followed site), held only during a fit
 
-    def take(self, sites: Array) -> "KnownMargins":
-        return self._replace(sites=self.sites[sites])
+    @classmethod
+    def fit(cls, field: Field, options: MarginOptions, progress: bool = False) -> "Margins":
+        """Read a field and any reference, and fit the sitewise and then the predictive margins."""
+        sitewise, sample = fit_sitewise(field, options, progress)
+        record = sitewise.record
+        warn_of_unfitted(record.status)
+        data = SiteValues.of(sitewise, sample)
+        if options.reference is not None:
+            data, words = _with_reference(sitewise, data, field, options, progress)
+            record = replace(record, reference=words)
+        if options.response != "auto" and not sitewise.movers:
+            warn("`response` has no effect, since the fit has no trend. Give an index as `trend`.")
+
+        margins = cls(record, sitewise.seasons, sitewise.gev, sitewise.line, options.paper)
+        margins = margins.with_predictive(data, options.response, options.seed)
+        if options.indices is not None and record.clock:
+            steps = record.clock.spanned(record.all_steps).repeated(len(record.runs or [0]))
+            series = {name: record.series[name] for name in options.indices}
+            indices = Indices.fit(series, steps, trend_values(margins, steps, {}))
+            margins = replace(margins, indices=indices)
+        return margins._with_daily_scores(sample)
+
+    def scores(self) -> RecordScores:
+        """Return the record on standard scales, which is all that the other stages see of it."""
+        record = self.record
+        fields = self.training_input()
+        sitewise = None
+        if self.sitewise_events or self.predictive is None:
+            sitewise = as_normal(fields, "gumbel").astype(np.float32)
+        normal = self._predictive_scores() if self.predictive else sitewise
+        every_site = np.arange(len(record.sites))
+        steps = record.timeline
+        in_time = _scores(every_site, normal, steps)
+        sampled = in_time if sitewise is None else _scores(every_site, sitewise, steps)
+        days = None
+        if record.daily and record.clock and self.daily_scores is not None:
+            steps = record.daily.days.repeated(self.daily_scores.shape[1])
+            numbers = record.clock.number(steps)
+            values = self.daily_scores[numbers - numbers.min(), steps.runs].astype(np.float32)
+            days = in_time = _scores(record.daily.followed, values, steps)
+        indices = np.empty(0)
+        if record.clock:
+            numbers = record.clock.number(steps)
+            every_step = np.arange(numbers.min(), numbers.max() + 1)
+            indices = self.index_scores(every_step, steps.runs.max() + 1)
+        return RecordScores(
+            record.sites.points,
+            record.sites.grid.names.geographic,
+            fields,
+            record.kind.own_scale,
+            record.covariates.standardise(),
+            sampled,
+            days,
+            in_time,
+            steps.keys,
+            steps,
+            record.clock,
+            indices,
+            record.daily.seen if record.daily else None,
+        )
+
+    def with_predictive(self, data: SiteValues, response: str = "auto", seed: int = 0) -> "Margins":
+        """Fit the predictive margins, unless neither `simulate` nor `project` would use them."""
+        if not self.record.kind.has_margins or (self.sitewise_events and not self.record.clock):
+            return self
+        return replace(self, predictive=fit_predictive(self, data, response, seed))
+
+    def take(self, sites: Any) -> "Margins":
+        """Return the margins and the record of these sites alone. A slice stands for all."""
+        if isinstance(sites, slice):
+            return self
+        parts = ("record", "seasons", "gev", "predictive", "daily_law")
+        return replace(self, **{k: x.take(sites) for k in parts if (x := getattr(self, k))})
+
+    @property
+    def scale(self) -> Scale:
+        """Name the scale of the scores that the predictive margins turn into values."""
+        return self.predictive.family.scale if self.predictive else "gumbel"
+
+    @property
+    def index_names(self) -> tuple[str, ...]:
+        """Name the indices that join the state."""
+        return self.indices.names if self.indices else ()
+
+    def cautions(self, *, short_sites: bool = True) -> list[str]:
+        """Say in sentences what to distrust: jumps, heavy tails and, if wanted, `short_sites`."""
+        if self.predictive is None:
+            return []
+        sentences = cautions.of_the_fit(self.record, self.predictive, indices=bool(self.indices))
+        return sentences + cautions.of_short_sites(self.record, self.predictive) * short_sites
+
+    def index_scores(self, numbers: Array, runs: int = 1) -> Array:
+        """Return the (step, run, index) normal scores of the indices at these numbered steps."""
+        record = self.record
+        scores = np.empty((len(numbers), runs, len(self.index_names)), np.float32)
+        if self.indices and record.clock:
+            steps = record.clock.steps(numbers, record.all_steps).repeated(runs)
+            movers = trend_values(self, steps, {})
+            for number, name in enumerate(self.index_names):
+                index = self.indices.scores(name, record.series[name], steps, movers)
+                scores[..., number] = index.reshape(runs, -1).T
+        return scores
+
+    def new_predictand(self, seen: Observations, conditions: Conditions) -> Array:
+        """Return the `predictand` of new data, in which values at a bound stay where they are."""
+        values = self.predictand(seen, conditions)
+        support = self.record.support
+        return np.where(support.sides(seen.raw), seen.raw, values) if support.censors else values
+
+    def anomaly_law(self, conditions: Conditions) -> LocationScale | None:
+        """Return the law of (step, site) anomalies under which the XVAE takes its scores.
+
+        It is each site's own where one is fitted, and else the predictive estimate. It is NaN in
+        the calendar months that a site of a daily record never has.
+        """
+        if self.gev:
+            return GEV.of(self.gev.theta, conditions.design)
+        if not self.record.daily:
+            return None
+        steps = conditions.steps
+        law = self.daily_law.at(steps.years % 1) if self.daily_law else self._pooled_law(conditions)
+        return law.rescaled(
+            np.where(self.record.daily.seen[steps.months % 12], 0, np.nan).astype("f4")
+        )
+
+    def emulation_law(
+        self, conditions: Conditions, seen: Observations | None, longest: int
+    ) -> LocationScale | None:
+        """Return the `anomaly_law`, but the predictive estimate where a short site was not `seen`.
+
+        A short site's own trend and shape mean little beyond its own values. It is one with a
+        reference, or with under half as many values as the `longest`.
+        """
+        record = self.record
+        law = self.anomaly_law(conditions)
+        counts = np.isfinite(record.observations.raw).sum(axis=0)
+        short = np.flatnonzero((2 * counts < longest) | bool(record.reference))
+        if not (law and len(short) and record.clock and self.predictive):
+            return law
+        pooled = self.take(short)._pooled_law(conditions)
+        where = np.isfinite(law.location[:, short]) & (law.family.name == pooled.family.name)
+        if seen is not None:
+            where &= np.isnan(seen.values[:, short])
+        shape = law.location.shape
+        law = law.mapped(lambda x: np.array(np.broadcast_to(x, shape)))
+        for whole, part in zip(law.parameters.values(), pooled.parameters.values(), strict=False):
+            whole[:, short] = np.where(where, part, whole[:, short])
+        return law
+
+    @cached_property
+    def longest(self) -> int:
+        """Count the values of the site that has most, reading only one site of a wide model."""
+        raw = self.record.observations.raw
+        if Patches.needed(self.record.sites) and self.predictive:
+            raw = raw[:, [self.predictive.years.argmax()]]
+        return int(np.isfinite(raw).sum(axis=0).max())
+
+    def gumbel_scores(self, values: Array, conditions: Conditions) -> tuple[Array, int]:
+        """Return the Gumbel scores of (step, site) anomalies, and how many lay past an end point.
+
+        Values on the max-id model's own scale get their logarithms instead.
+        """
+        if self.gev:
+            return self.gev.scores(values, conditions.design)
+        if self.record.kind.own_scale:
+            return np.log(values).astype(np.float32), 0
+        if not self.record.daily:
+            edge = 0.25 / len(self.record.timeline)  # exact zeros and ones come from ranks
+            inside = np.where(values == 0, edge, np.where(values == 1, 1 - edge, values))
+            return uniform_to_gumbel(inside.astype(float)).astype(np.float32), 0
+
+        def of_batch(margins: Margins, sites: Array) -> Array:
+            law = margins.anomaly_law(conditions)
+            assert law is not None
+            normal = law.normal_scores(values[:, sites]).clip(-_LARGEST_DAY, _LARGEST_DAY)
+            return normal_to_gumbel(normal.astype(float))
+
+        return self._by_batches(of_batch), 0
+
+    def training_scores(self) -> Array:
+        """Return the `gumbel_scores` of the training fields."""
+        return self.gumbel_scores(self.record.observations.values, self.training)[0]
+
+    def training_input(self) -> Array:
+        """Return the training fields as the XVAE sees them."""
+        return self.quantile_mapped(self.training_scores())
+
+    def quantile_mapped(self, scores: Array, *, back: bool = False) -> Array:
+        """Map Gumbel scores' quantiles to take the GEV's pooled misfit out, or to put it `back`.
+
+        A misfit would otherwise pass for a feature of the dependence.
+        """
+        if self.gev is None or self.gev.misfit is None:
+            return scores
+        source, target = self.gev.misfit[:: -1 if back else 1]
+        return (scores + np.interp(scores, source, target - source)).astype(np.float32)
+
+    def _pooled_law(self, conditions: Conditions) -> LocationScale:
+        """Return the predictive estimate of the anomalies' law, as a GEV if the sites' own are."""
+        assert self.predictive is not None
+        if self.gev:
+            mean, spread, *ratios = self.predictive.l_moments(conditions.predictors)
+            law = GEV.standard(ratios).rescaled(mean, spread)
+        else:
+            law = self.predictive.draw(None)(conditions.predictors).mapped(lambda x: x[:, 0])
+        baseline, spread = self.standardisation(conditions)
+        return law.rescaled(-baseline / spread, 1 / spread)
+
+    def _predictive_scores(self) -> Array:
+        """Return the (step, site) normal scores of the record under the predictive estimates."""
+        training = self.training
+
+        def of_batch(margins: Margins, sites: Array) -> Array:
+            assert margins.predictive is not None
+            values = margins.predictand(margins.record.observations, training)
+            law = margins.predictive.draw(None)(training.predictors)
+            return law.normal_scores(values[:, None])[:, 0].clip(-LARGEST_SCORE, LARGEST_SCORE)
+
+        scores = self._by_batches(of_batch)
+        scores[repeated(self.record, self.record.timeline)] = np.nan
+        return scores
+
+    def _by_batches(self, function: Callable[["Margins", Array], Array]) -> Array:
+        """Join the (step, site) results of a function of some sites' margins and their numbers."""
+        count = len(self.record.sites)
+        batches = np.array_split(np.arange(count), -(-count // SITES_AT_ONCE))
+        return np.hstack(in_threads(lambda x: function(self.take(x), x).astype("f4"), batches))
+
+    def _with_daily_scores(self, sample: Sample) -> "Margins":
+        """Add the normal scores and the warm spells of every day at the followed sites, if any."""
+        record = self.record
+        values = sample.every_day
+        if values is None:
+            return self
+        assert record.daily and record.clock and self.predictive
+        days = record.daily.days.repeated(len(record.runs)) if record.runs else record.daily.days
+        laws = self.predictive.take(record.daily.followed).draw(None)
+        predictors = self.conditions(days, {}).predictors
+        scores = np.empty(values.shape, np.float32)
+        for rows in np.array_split(np.arange(len(days)), 1 + len(days) // _DAYS_AT_ONCE):
+            scores[rows] = laws(predictors.take(rows)).normal_scores(values[rows, None])[:, 0]
+        scores[repeated(record, days)] = np.nan
+        scores = record.clock.evenly(days, scores.clip(-_LARGEST_DAY, _LARGEST_DAY))
+        return replace(self, daily_spells=spells(scores), daily_scores=scores.astype(np.float16))
+
+
+def _scores(sites: Array, values: Any, steps: Timeline) -> Scores:
+    """Attach each step's calendar month and year to the (step, site) normal scores."""
+    return Scores(sites, values, steps.months % 12 if steps.subannual else None, steps.units())
+
+
+def _with_reference(
+    margins: SitewiseMargins, data: SiteValues, field: Field, options: MarginOptions, progress: bool
+) -> tuple[SiteValues, str]:
+    """Read the reference. Return its values beside the record's `data`, and its description."""
+    try:
+        alike = replace(options, covariates=None, indices=None)
+        longer, sample = fit_sitewise(options.reference, alike, progress, margins.record.support)
+    except ValueError as error:
+        raise ValueError(f"in `reference`: {error}") from error
+    values = SiteValues.of(longer, sample)
+    placed = on_one_map(field, options.reference)
+    data = beside_reference(margins.record, data, longer.record, values, placed=placed)
+    steps = longer.record.timeline
+    count = len(sample.sites)
+    words = f"{count} site{'s' * (count > 1)} from {steps.text(0)[:4]} to {steps.text(-1)[:4]}"
+    for caution in cautions.of_the_fit(longer.record, fit_predictive(longer, values)):
+        warn(f"in `reference`, {caution}")
+        words += f"; there, {caution.split('. ')[0]}"
+    return data, words

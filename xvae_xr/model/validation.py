@@ -23,21 +23,15 @@ from xvae_xr.domain.space.areas import areas_or_shares
 from xvae_xr.domain.space.patches import Patches, around
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.fit.memory import LAGS
-from xvae_xr.model.record import Record
+from xvae_xr.margins.record import Record
 
-_FIELDS = 2000
-_MOST_VALUES = 2e7
-_LAGS, _MOST_SITES = 12, 256  # of the memory
+_LAGS = 12  # steps of autocorrelation
+_MOST_SITES = 256  # behind the memory
 _PROBABILITIES = ndtr(np.linspace(-3.1, 3.1, 63))
 
 
-def default_members(record: Record) -> int:
-    """About 2,000 fields in all, or fewer on a large grid."""
-    return max(1, round(min(_FIELDS, _MOST_VALUES / len(record.sites)) / len(record.timeline)))
-
-
 def focus(sites: Sites, reference: Any) -> tuple[Any, dict[str, slice], Sites]:
-    """The reference, by default the middle; and the selection to judge, with its sites.
+    """Return the reference point, by default the middle, and the selection to judge with its sites.
 
     That is everything, or on a wide domain the cells around the reference.
     """
@@ -49,8 +43,8 @@ def focus(sites: Sites, reference: Any) -> tuple[Any, dict[str, slice], Sites]:
     if not Patches.needed(sites):
         return reference, {}, sites
     window = around(sites, grid.nearest(grid.position("`reference`", reference), sites.cells))
-    sea = sites.label(np.ones(len(sites))).isel(window)
-    return reference, window, Sites(Grid.of(sea), np.flatnonzero(sea.notnull().values))
+    mask = sites.label(np.ones(len(sites))).isel(window)
+    return reference, window, Sites(Grid.of(mask), np.flatnonzero(mask.notnull().values))
 
 
 def compare(
@@ -63,7 +57,9 @@ def compare(
     more: Callable[[], xr.Dataset],
     **options: Any,
 ) -> xr.Dataset:
-    """Statistics of each source's fields, and `more`, which is worked out beside them.
+    """Return χ, the ARE, the extremal coefficient and the quantiles of each source's fields.
+
+    The variables of `more` are worked out beside them, and added.
 
     `options` are the bands' `level` and `seed`.
     """
@@ -89,9 +85,9 @@ def compare(
     jobs = list(itertools.product(statistics, sources))[::-1]  # the longest first
     calls = [more]
     calls += [partial(statistics[name], fields[source], **options) for name, source in jobs]
-    further, *found = in_threads(lambda call: call(), calls)
+    further, *curves = in_threads(lambda call: call(), calls)
     parts = {source: xr.Dataset() for source in sources}
-    for (name, source), curve in zip(jobs[::-1], found[::-1], strict=True):
+    for (name, source), curve in zip(jobs[::-1], curves[::-1], strict=True):
         parts[source].update({f"{name}_{x}".removesuffix("_estimate"): curve[x] for x in curve})
     result = xr.concat(parts.values(), axis("source", list(sources)), combine_attrs="override")
     place = {f"reference_{name}": value for name, value in reference.items()}
@@ -99,9 +95,9 @@ def compare(
 
 
 def memory(sources: dict[str, xr.DataArray], clock: Clock) -> xr.Dataset:
-    """The persistence of each source's uniform scores, where the first source has values."""
+    """Return the persistence of each source's uniform scores, where the first has values."""
     observed = next(iter(sources.values()))
-    found = []
+    statistics = []
     numbers = clock.number(Timeline(observed[observed.dims[0]]))
     lags = min(_LAGS, len(observed) // 3)
     gaps = 0 * observed.values.reshape(len(observed), 1, -1)
@@ -111,10 +107,12 @@ def memory(sources: dict[str, xr.DataArray], clock: Clock) -> xr.Dataset:
         values = fields.data.reshape(-1, len(observed), gaps.shape[-1])[..., cells]
         even = np.full((numbers.max() + 1, len(values), len(cells)), np.nan, np.float32)
         even[numbers] = np.asarray(values).swapaxes(0, 1) + gaps[..., cells]
-        found.append(persistence(even.reshape(len(even), -1), lags, max(1, 12 // clock.months)))
+        statistics.append(
+            persistence(even.reshape(len(even), -1), lags, max(1, 12 // clock.months))
+        )
     series = axis("series", list(sources))
     lag = axis("lag", 1 + np.arange(lags), long_name="lag in steps")
-    correlation, three, one = map(np.array, zip(*found, strict=True))
+    correlation, three, one = map(np.array, zip(*statistics, strict=True))
     return dimensionless(
         autocorrelation=(
             xr.DataArray(correlation, [series, lag]),
@@ -129,7 +127,7 @@ def memory(sources: dict[str, xr.DataArray], clock: Clock) -> xr.Dataset:
 
 
 def spells(observed: Spells, projected: Spells) -> xr.Dataset:
-    """The memory and the warm spells of a daily record, and of its model's paths."""
+    """Label the autocorrelation and the warm spells of a daily record, and of its model's paths."""
     series = axis("series", ["observed", "projected"])
     lag = axis("lag", LAGS, long_name="lag", units="day")
 
@@ -160,21 +158,21 @@ def wet_and_dry(observed: Array, projected: Array) -> xr.Dataset:
 
 
 def held_out_steps(record: Record, holdout: Field) -> xr.DataArray:
-    """The labels of the training steps that `holdout` has fields for."""
+    """Return the labels of the training steps for which `holdout` has fields."""
     timeline = record.timeline
-    own = holdout.timeline
-    rows = pd.Index(record.kind.step_keys(timeline)).get_indexer(record.kind.step_keys(own))
+    held = holdout.timeline
+    rows = pd.Index(record.step_keys(timeline)).get_indexer(record.step_keys(held))
     if (rows < 0).any() or len(np.unique(rows)) < len(rows):
         raise ValueError(
             f"`holdout` must hold one field for each of some training steps "
             f"({timeline.describe()}), "
-            f"but it has {own.describe()}"
+            f"but it has {held.describe()}"
         )
     return timeline.take(rows).labels
 
 
 def held_out_skill(ensemble: xr.DataArray, holdout: Field, log: bool) -> dict[str, xr.DataArray]:
-    """MSPE by step, and CRPS and its tail-weighted form by held-out site."""
+    """Score an ensemble at held-out sites: the MSPE by step, the CRPS and twCRPS by site."""
     time = ensemble.dims[1]
     unit = "1" if log else ensemble.units
     data = holdout.screened(np.inf).arranged(holdout.timeline.name)
@@ -219,7 +217,7 @@ def held_out_skill(ensemble: xr.DataArray, holdout: Field, log: bool) -> dict[st
 
 
 def _at_sites(fields: xr.DataArray, sites: Sites) -> Field:
-    """The fields in memory, without the land."""
+    """Compute the fields at the cells that hold data, as a list of sites with their positions."""
     leading = fields.dims[: fields.ndim - len(sites.grid.dims)]
     cells, values = live_values(fields, len(leading)).compute()
     grid = sites.grid
@@ -231,7 +229,7 @@ def _at_sites(fields: xr.DataArray, sites: Sites) -> Field:
 
 
 def _distances(sites: Sites) -> Array:
-    """Up to five round distances at which there are pairs, from neighbours to half the domain."""
+    """Return up to five round distances between sites, from neighbours to half the domain."""
     if len(sites) < 2:
         return np.empty(0)
     points = sites.points

@@ -47,13 +47,16 @@ class Drawable(Protocol):
     def history(self) -> xr.Dataset: ...
     @property
     def dynamics(self) -> xr.Dataset: ...
-    @property
-    def _first_run(self) -> "Drawable": ...
-    @property
-    def _sign(self) -> int: ...
-    def observed(self, scale: str) -> xr.DataArray: ...
-    def _emulate(self, n: int, *, time: Times, scale: str, seed: int) -> xr.DataArray: ...
     def validate(self, *, u: Numbers) -> xr.Dataset: ...
+
+
+class TrainingFields(Protocol):
+    """The fields of a model's first run, as they were observed and as it emulates them."""
+
+    sign: int  # −1 if the extremes are minima
+
+    def observed(self, scale: str) -> xr.DataArray: ...
+    def emulated(self, n: int, scale: str, seed: int, time: Times) -> xr.DataArray: ...
 
 
 class ModelPlots:
@@ -63,8 +66,9 @@ class ModelPlots:
     one as `scores` to choose its options, or to compute it once for several figures.
     """
 
-    def __init__(self, model: Drawable) -> None:
+    def __init__(self, model: Drawable, training: TrainingFields) -> None:
         self._model = model
+        self._training = training
 
     def fields(
         self,
@@ -229,7 +233,7 @@ class ModelPlots:
             >>> len(model.plot.knots().get_offsets()) == model.parameters.sizes["knot"]
             True
         """
-        found = self._model.parameters
+        parameters = self._model.parameters
         status = self._model.margins.status
         canvas = Canvas(Field.of(status).grid)
         ax = new_map(canvas, projection) if ax is None else ax
@@ -237,10 +241,12 @@ class ModelPlots:
             ax, np.where(status.values.ravel() == 0, 1.0, np.nan), cmap=ListedColormap([SEA])
         )
         canvas.finish(ax)
-        names = ("knot_lon", "knot_lat") if "knot_lon" in found.coords else ("knot_x", "knot_y")
-        x, y, options = canvas.place(ax, np.column_stack([found[name] for name in names]))
-        tilt = tilt_of(found).mean(found.alpha.dims[0])
-        size = np.clip(5000 / len(x), 6, 90) * found.radius / found.radius.median()
+        names = (
+            ("knot_lon", "knot_lat") if "knot_lon" in parameters.coords else ("knot_x", "knot_y")
+        )
+        x, y, options = canvas.place(ax, np.column_stack([parameters[name] for name in names]))
+        tilt = tilt_of(parameters).mean(parameters.alpha.dims[0])
+        size = np.clip(5000 / len(x), 6, 90) * parameters.radius / parameters.radius.median()
         # A few heavily tilted knots would leave all the others one colour.
         norm = Normalize(0, float(min(tilt.quantile(0.95), 3 * tilt.quantile(0.75))))
         options |= {"cmap": "viridis", "edgecolors": "white", "linewidths": 0.4, "zorder": 3}
@@ -260,10 +266,10 @@ class ModelPlots:
             >>> model.plot.tilting().get_xlabel()
             'Year'
         """
-        found = self._model.parameters
+        parameters = self._model.parameters
         ax = chart(ax)
-        timeline = Timeline(found[found.alpha.dims[0]])
-        ends = tilt_of(found).quantile([0.5, 0.25, 0.75], "knot").values
+        timeline = Timeline(parameters[parameters.alpha.dims[0]])
+        ends = tilt_of(parameters).quantile([0.5, 0.25, 0.75], "knot").values
         curve = xr.DataArray(ends, {"part": ["estimate", "lower", "upper"]}, ("part", "step"))
         line = draw_band(ax, timeline.position, curve.to_dataset("part"), PALETTE[2])
         legend(ax, {"median and quartiles of the knots": line})
@@ -300,7 +306,7 @@ class ModelPlots:
             else:
                 ax.set_visible(False)
         figure.suptitle(
-            f"GEV fits to the {plain(self._model._first_run.observed('anomaly').long_name)}",
+            f"GEV fits to the {plain(self._training.observed('anomaly').long_name)}",
             wrap=True,
         )
         axes.flat[-1].set_title(
@@ -393,11 +399,9 @@ class ModelPlots:
     def _series(
         self, ax: Axes | None, time: Times | None, n: int, scale: str, seed: int
     ) -> PathCollection:
-        observed = self._model._first_run.observed(scale)
+        observed = self._training.observed(scale)
         ax = chart(ax)
-        drawn = self._model._first_run._emulate(
-            n, time=slice(None) if time is None else time, scale=scale, seed=seed
-        )
+        drawn = self._training.emulated(n, scale, seed, slice(None) if time is None else time)
         steps = Field.of(drawn).timeline
         name = str(observed.dims[0])
         seen = observed.sel({name: drawn[name]}).values.ravel()
@@ -414,15 +418,13 @@ class ModelPlots:
         return self._model.validate(u=PLOTTED_LEVELS) if scores is None else scores
 
     def _fields(self, time: Times | None, n: int, scale: str, seed: int) -> xr.DataArray:
-        observed = self._model._first_run.observed(scale)
+        observed = self._training.observed(scale)
         name = observed.dims[0]
         if time is None:
-            uniform = self._model._first_run.observed("uniform")
-            ranks = (self._model._sign * (uniform - 0.5)).fillna(-0.5).mean(uniform.dims[1:])
+            uniform = self._training.observed("uniform")
+            ranks = (self._training.sign * (uniform - 0.5)).fillna(-0.5).mean(uniform.dims[1:])
             time = observed[name].values[[int(ranks.values.argmax())]]
-        emulated = self._model._first_run._emulate(n, time=time, scale=scale, seed=seed).drop_vars(
-            "member"
-        )
+        emulated = self._training.emulated(n, scale, seed, time).drop_vars("member")
         sources = ["observed", *(f"emulated {k + 1}" if n > 1 else "emulated" for k in range(n))]
         seen = observed.sel({name: emulated[name]}).expand_dims("member")
         both = xr.concat([seen, emulated], "member", coords="minimal", compat="override")
@@ -440,12 +442,12 @@ class ModelPlots:
         entries = {"observed": draw_band(ax, scores.u, curves.sel(source="observed"), "black")}
         apart = 0.008 * (float(np.ptp(scores.u.values)) or 0.1)
         for source, line, side in (("emulated", "o--", -1), ("simulated", "s:", 1)):
-            own = curves.sel(source=source)
+            curve = curves.sel(source=source)
             x = scores.u + side * apart
             colour = SOURCE_COLOURS[source]
-            ax.vlines(x, own.lower, own.upper, colour, linewidth=1.1)
+            ax.vlines(x, curve.lower, curve.upper, colour, linewidth=1.1)
             entries[source] = ax.plot(
-                x, own.estimate, line, color=colour, linewidth=1, markersize=3
+                x, curve.estimate, line, color=colour, linewidth=1, markersize=3
             )[0]
         return entries
 

@@ -15,9 +15,9 @@ from xvae_xr.domain.labels import ENDS
 from xvae_xr.domain.space.grid import spacing
 from xvae_xr.dynamics.clock import months_of, years_spanned
 from xvae_xr.emulator import Emulator
+from xvae_xr.margins.record import Record
 from xvae_xr.model import summary
 from xvae_xr.model.paths.places import OFFSET
-from xvae_xr.model.record import Record
 
 _CLOSE = 0.03  # between two chances, which no decision would turn on
 _SURE = {0.95: "That ranking is firm", 0.7: "That ranking is likely", 0: "That ranking is unsure"}
@@ -42,46 +42,57 @@ class Question(NamedTuple):
 
 
 def write_answer(
-    question: Question, risks: dict[str, xr.Dataset], chances: xr.Dataset, sites: AtSites | None,
-    folder: Folder, warnings: Sequence[str],
-) -> list[str]:  # fmt: skip
+    question: Question,
+    risks: dict[str, xr.Dataset],
+    chances: xr.Dataset,
+    sites: AtSites | None,
+    folder: Folder,
+    warnings: Sequence[str],
+) -> list[str]:
     """Write the page, and give its leading sentences. `risks` are those of each variable."""
     model = question.model
     event = question.event
-    records = [x._record for x in model._alone]
+    records = model.stages.records
     worst = [_worst(question, x, risks[x.name]) for x in records]
     headline, _ = worst[0]
     answer = [x[1] for x in worst]
-    found = []
+    findings = []
     tables = []
     title = f"{' and '.join(x.title for x in records)}, {question.when}"
     figures = {"risk": "The middle estimate of each place's most extreme value."}
     if event is not None:
         title = f"The chance of {event.in_words()}, {question.when}"
-        found = answer
+        findings = answer
         figures["risk"] = f"The chance of {event.in_words()}, at each place."
         headline, answer = _at_a_typical_place(question, event, chances.probability)
     if event is not None and sites is not None:
         headline, answer = _at_sites(question, event, sites)
-        found = []
+        findings = []
         tables = list(_chance_tables(question, event, sites.chances))
         figures |= _captions(question, event, sites)
     elif question.named:
         tables = [_level_table(x, risks[x.name]) for x in records]
     series = {
-        prefix_of(x.name if model._model.joint else None) + "series": f"The {x.title} that is "
+        prefix_of(x.name if model.stages.joint else None) + "series": f"The {x.title} that is "
         "possible, averaged over the places. The darker the band, the likelier."
         for x in records
     }
     write_page(
-        model._model, folder, figures, series, warnings,
+        model.stages,
+        folder,
+        figures,
+        series,
+        warnings,
         title=title[0].upper() + title[1:],
         basis=f"From a model of {' and '.join(x.title for x in records)}, fitted to "
-        f"{summary.rows(model._model)['Record']}.",
-        headline=headline, answer=answer, found=found, tables=tables,
+        f"{summary.rows(model.stages)['Record']}.",
+        headline=headline,
+        answer=answer,
+        found=findings,
+        tables=tables,
         checks=list(_checks(question, sites)),
-    )  # fmt: skip
-    return [*answer, *found]
+    )
+    return [*answer, *findings]
 
 
 def _worst(question: Question, record: Record, risk: xr.Dataset) -> tuple[str, str]:
@@ -108,11 +119,11 @@ def _at_a_typical_place(
 
 
 def _at_sites(question: Question, event: Event, sites: AtSites) -> tuple[str, list[str]]:
-    found = sites.chances
+    chances = sites.chances
     k = question.at_least
-    count = found.sizes["site"]
-    names = found.site.values
-    chance, low, high = (found[f"at_least_probability{x}"].sel(at_least=k) for x in ENDS)
+    count = chances.sizes["site"]
+    names = chances.site.values
+    chance, low, high = (chances[f"at_least_probability{x}"].sel(at_least=k) for x in ENDS)
     who = f"at least {k} of the {count} sites {'has' if k == 1 else 'have'}"
     answer = [
         f"The chance that {who if count > 1 else f'{names[0]} has'} {event.in_words()} "
@@ -123,11 +134,11 @@ def _at_sites(question: Question, event: Event, sites: AtSites) -> tuple[str, li
             f"That is the best estimate. Past data are too few to pin it down, so the true "
             f"chance could be anywhere from {percent(low)} to {percent(high)}."
         )
-    order = np.argsort(-found.probability.values, kind="stable")
-    if count > 1 and found.probability[order[0]] >= 0.005:
-        texts = [percent(x) for x in found.probability[order]]
+    order = np.argsort(-chances.probability.values, kind="stable")
+    if count > 1 and chances.probability[order[0]] >= 0.005:
+        texts = [percent(x) for x in chances.probability[order]]
         tied = texts.count(texts[0])
-        top = found.isel(site=order[0])
+        top = chances.isel(site=order[0])
         ends = _range(top.probability_lower, top.probability_upper)
         text = f"{_listed(names[order[:tied]])} {'is' if tied == 1 else 'are equally'} most at risk"
         text += f", at {texts[0]} (range: {ends})."
@@ -139,15 +150,15 @@ def _at_sites(question: Question, event: Event, sites: AtSites) -> tuple[str, li
                 f"{next(words for least, words in _SURE.items() if share >= least)}: we are "
                 f"{percent(share)} sure that no site is more at risk than {best}."
             )
-            if np.ptp(found.probability.values[order[:2]]) < _CLOSE:
+            if np.ptp(chances.probability.values[order[:2]]) < _CLOSE:
                 text += " The gap is small, so prepare both alike."
         answer.append(text)
     return percent(chance), answer
 
 
-def _chance_tables(question: Question, event: Event, found: xr.Dataset) -> Iterator[Table]:
-    def row(name: str, own: xr.Dataset, prefix: str, *more: str, asked: bool = False) -> Row:
-        chance, low, high = (float(own[f"{prefix}probability{x}"]) for x in ENDS)
+def _chance_tables(question: Question, event: Event, results: xr.Dataset) -> Iterator[Table]:
+    def row(name: str, chances: xr.Dataset, prefix: str, *more: str, asked: bool = False) -> Row:
+        chance, low, high = (float(chances[f"{prefix}probability{x}"]) for x in ENDS)
         bar = [round(100 * x, 1) for x in (chance, low, high)]
         return Row(name, [percent(chance), _range(low, high), *more], bar, asked)
 
@@ -164,17 +175,21 @@ def _chance_tables(question: Question, event: Event, found: xr.Dataset) -> Itera
             f"at the worst time of a usual year and of one year in {RARE}."
         )
     rows = []
-    for k in np.argsort(-found.probability.values, kind="stable"):
-        own = found.isel(site=k)
-        levels = (amount(own.return_level.sel(period=x), own.return_level.units) for x in periods)
-        rows.append(row(str(own.site.item()), own, "", *levels))
+    for k in np.argsort(-results.probability.values, kind="stable"):
+        site = results.isel(site=k)
+        levels = (amount(site.return_level.sel(period=x), site.return_level.units) for x in periods)
+        rows.append(row(str(site.site.item()), site, "", *levels))
     yield Table("Each site", ["Site", *headings, *periods.values()], rows, note)
-    if (count := found.sizes["site"]) > 1:
+    if (count := results.sizes["site"]) > 1:
         rows = [
-            row(f"At least {k}" if k < count else f"All {k}", found.sel(at_least=k), "at_least_",
-                asked=k == question.at_least)
+            row(
+                f"At least {k}" if k < count else f"All {k}",
+                results.sel(at_least=k),
+                "at_least_",
+                asked=k == question.at_least,
+            )
             for k in range(1, count + 1)
-        ]  # fmt: skip
+        ]
         note = "The sites need not have it on the same dates. The shaded row is the headline's."
         yield Table("Several sites", ["Sites that have it", *headings], rows, note)
 
@@ -208,7 +223,7 @@ def _captions(question: Question, event: Event, sites: AtSites) -> dict[str, str
 
 
 def _checks(question: Question, sites: AtSites | None) -> Iterator[Check]:
-    record = question.model._record
+    record = question.model.stages.record
     field = question.paths
     yield length_of(record)
     known = months_of(record.timeline)
@@ -245,7 +260,7 @@ def _checks(question: Question, sites: AtSites | None) -> Iterator[Check]:
             "They hold the doubt about each place's climate and trend. How long spells last, and "
             "how closely places move together, are taken as known.",
         )
-    yield from cautions_of(question.model._alone[0])
+    yield from cautions_of(question.model.stages.variables[0])
 
 
 def _range(low: float | xr.DataArray, high: float | xr.DataArray) -> str:

@@ -13,10 +13,12 @@ from xvae_xr.cli.reports.page import percent, write_page
 from xvae_xr.domain import Field, units
 from xvae_xr.dynamics.clock import months_of
 from xvae_xr.emulator import Emulator
+from xvae_xr.margins.record import Record
 from xvae_xr.margins.status import summarise
-from xvae_xr.model import cautions, summary
-from xvae_xr.model.record import Record
+from xvae_xr.model import summary
+from xvae_xr.model.stages import Model
 from xvae_xr.model.summary import spells_name
+from xvae_xr.model.training_fields import TrainingFields
 
 GOOD = "Good"
 CARE = "Take care"
@@ -57,7 +59,7 @@ def write_report(
     model: Emulator, results: Results, folder: Folder, sources: Sequence[str], said: Sequence[str]
 ) -> None:
     """Write the page of a fit, which leads with the chance that new weather passes a threshold."""
-    record = model._record
+    record = model.stages.record
     chance = results.risk.period_probability
     names = [Path(x).name for x in sources]
     files = ", ".join(names) if len(names) < 4 else f"{names[0]} and {len(names) - 1} more files"
@@ -73,13 +75,13 @@ def write_report(
         "To ask of another level, date or place, use xvae project.",
     ]
     write_page(
-        model._model,
+        model.stages,
         folder,
         {"exceedance": f"The chance of {event}{once} at each place, in new weather."},
         _CAPTIONS,
         said,
         title=f"Extremes of {record.title}",
-        basis=f"From {files}: {summary.rows(model._model)['Record']}.",
+        basis=f"From {files}: {summary.rows(model.stages)['Record']}.",
         headline=percent(chance.median()),
         answer=answer,
         found=list(_found(model, results)),
@@ -88,23 +90,23 @@ def write_report(
 
 
 def _found(model: Emulator, results: Results) -> Iterator[str]:
-    """A sentence or two each."""
+    """Describe in sentences what the fit found: levels, the trend, dependence and spells."""
     from xvae_xr.plot.style import value_text
 
-    record = model._record
-    observed = model._first_run.observed()
+    record = model.stages.record
+    observed = TrainingFields(model.stages).observed()
     unit = "" if record.units == "1" else f" {units.symbol(record.units)}"
     several = len(record.sites) > 1
     highest, passes, _ = _WORDS[record.support.tail]
     typical = "At a typical place, the" if several else "The"
-    if (has_paths := model._model.has_paths) and (levels := _levels(model)) is not None:
+    if model.stages.dynamics and (levels := _levels(model)) is not None:
         year, (usual, ten, fifty) = levels
         yield (
             f"{typical} {highest} value in a year like {year} is about {usual:.4g}{unit}. "
             f"It {passes} {ten:.4g}{unit} in one such year in ten, "
             f"and {fifty:.4g}{unit} in one in fifty."
         )
-    if has_paths:
+    if model.stages.dynamics:
         yield _trend(observed, unit)
     if "chi" in results.checked:
         chi = (
@@ -149,19 +151,18 @@ def length_of(record: Record) -> Check:
     )
 
 
-def cautions_of(model: Emulator) -> Iterator[Check]:
+def cautions_of(model: Model) -> Iterator[Check]:
     """List what the fit itself found amiss."""
-    record = model._record
-    for caution in cautions.of_the_sites(record) + cautions.of_the_margins(record):
+    for caution in model.margins[0].cautions():
         yield Check("The record", CARE, f"{caution[0].upper()}{caution[1:]}")
-    if left_out := summarise(record.status):
+    if left_out := summarise(model.record.status):
         yield Check("Places left out", CARE, f"These have data but no result: {left_out}.")
-    if not model.history.converged:
+    if not model.dependence.fitted.progress.converged:
         yield Check("Training", CARE, "It was stopped before it had settled. Allow more steps.")
 
 
 def _checks(model: Emulator, results: Results) -> Iterator[Check]:
-    record = model._record
+    record = model.stages.record
     scores = results.checked
     yield length_of(record)
     yield _on_later_years(results.hindcast)
@@ -198,14 +199,14 @@ def _checks(model: Emulator, results: Results) -> Iterator[Check]:
             GOOD if abs(modelled / real - 1) < 0.15 else CARE,
             f"They last {real:.1f} days in the record and {modelled:.1f} in the model's paths.",
         )
-    if record.kind.margins is not None and (tested := int(model.margins.p_value.count())):
+    if model.stages.margins[0].gev and (tested := int(model.margins.p_value.count())):
         rejected = int(model.margins.rejected.sum())
         yield Check(
             "Each place's extremes",
             GOOD if rejected <= 0.1 * tested else CARE,
             f"A test rejects the fitted curve at {rejected:,} of {tested:,} places.",
         )
-    yield from cautions_of(model)
+    yield from cautions_of(model.stages)
 
 
 def _on_later_years(hindcast: xr.Dataset | None) -> Check:
@@ -217,17 +218,17 @@ def _on_later_years(hindcast: xr.Dataset | None) -> Check:
             "The other checks use the years that the model was fitted to, which flatters it. Add "
             "--hindcast to judge it on later years.",
         )
-    own = hindcast.sel(source="projected")
+    scores = hindcast.sel(source="projected")
     return Check(
         topic,
-        GOOD if own.above_99 <= 0.025 and own.central_90 >= 0.84 else CARE,
-        f"After fits to the early years, {float(own.above_99):.1%} of later values passed the "
-        f"level stated as 1%, and {float(own.central_90):.0%} fell in the range stated as 90%.",
+        GOOD if scores.above_99 <= 0.025 and scores.central_90 >= 0.84 else CARE,
+        f"After fits to the early years, {float(scores.above_99):.1%} of later values passed the "
+        f"level stated as 1%, and {float(scores.central_90):.0%} fell in the range stated as 90%.",
     )
 
 
 def _trend(observed: xr.DataArray, unit: str) -> str:
-    """Places and seasons that come and go would otherwise pass for a trend."""
+    """Describe the trend in the mean anomaly from each place's and calendar month's mean."""
     time = observed[observed.dims[0]]
     month = time.dt.month if Field.of(observed).timeline.dated else (0 * time).rename("month")
     anomaly = observed.groupby(month) - observed.groupby(month).mean()
@@ -241,17 +242,17 @@ def _trend(observed: xr.DataArray, unit: str) -> str:
 
 
 def _levels(model: Emulator) -> tuple[int, list[float]] | None:
-    """Of the last year's maximum, where that is cheap to draw."""
-    year = int(months_of(model._record.timeline).max() // 12)
+    """Return the last year with a typical place's 2-, 10- and 50-year levels, if that is cheap."""
+    year = int(months_of(model.stages.record.timeline).max() // 12)
     try:
         paths = model.project(
-            _MEMBERS, time=str(year) if model._record.timeline.dated else year, seed=0
+            _MEMBERS, time=str(year) if model.stages.record.timeline.dated else year, seed=0
         )
     except ValueError:  # an index that ends within the year
         return None
     if paths.size > _MOST_VALUES:
         return None
-    sign = model._record.support.sign
+    sign = model.stages.record.support.sign
     highest = (sign * paths).max(str(paths.dims[1]), skipna=False).values.reshape(_MEMBERS, -1)
     levels = sign * np.quantile(highest[:, np.isfinite(highest[0])], [0.5, 0.9, 0.98], axis=0)
     return (year, np.median(levels, axis=1).tolist()) if levels.size else None

@@ -34,24 +34,29 @@ class Table(NamedTuple):
 
 
 def write_page(
-    model: Model, folder: Folder, leading: Mapping[str, str], figures: Mapping[str, str],
-    warnings: Sequence[str], **words: Any,
-) -> None:  # fmt: skip
+    model: Model,
+    folder: Folder,
+    leading: Mapping[str, str],
+    figures: Mapping[str, str],
+    warnings: Sequence[str],
+    **words: Any,
+) -> None:
     """Escape every text, and embed those of the captioned figures that `folder` has written."""
     record = model.record
     template = files(__package__).joinpath("page.html").read_text("utf-8")
     shown = {
         part: {
             caption: base64.b64encode(image).decode()
-            for name, caption in own.items()
+            for name, caption in captions.items()
             if (image := folder.read(f"{name}.png"))
         }
-        for part, own in (("leading", leading), ("figures", figures))
+        for part, captions in (("leading", leading), ("figures", figures))
     }
     text = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
         facts=summary.rows(model),
         lower=record.support.sign < 0,
-        monthly=record.kind.name == "series" and getattr(record.kind.seasons, "submonthly", False),
+        monthly=record.kind.name == "series"
+        and getattr(model.margins[0].seasons, "submonthly", False),
         warnings=warnings,
         version=xvae_xr.__version__,
         **shown,

@@ -19,9 +19,9 @@ from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.joint.link import copulas_of_levels
 from xvae_xr.dependence.laws.copula import CopulaSampler
 from xvae_xr.dependence.runtime import choose_device, normal, stream, tensor
+from xvae_xr.dependence.sample.base import FieldSampler
 from xvae_xr.dependence.sample.patches import Streams
 from xvae_xr.dependence.sample.sampler import by_blocks
-from xvae_xr.dependence.stage import Dependence
 from xvae_xr.dependence.state import Copula, Link
 
 _MOST_SITES = 4096  # behind the patterns' shares of the variance
@@ -29,9 +29,9 @@ _LEADING = 12  # patterns, as many as a daily model couples
 
 
 class Joint:
-    """See `Dependence`. Its sites are those of its `parts` in turn, numbered by variable."""
+    """See `FieldSampler`. Its sites are those of its `parts` in turn, numbered by variable."""
 
-    def __init__(self, parts: dict[int, Dependence], link: Link, eofs: Eofs | None) -> None:
+    def __init__(self, parts: dict[int, FieldSampler], link: Link, eofs: Eofs | None) -> None:
         self._parts = parts
         self._link = link
         first = next(iter(parts.values()))

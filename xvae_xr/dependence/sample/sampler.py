@@ -40,7 +40,7 @@ def by_blocks(
     recipe: Recipe, block: int, steps: range, first: int, count: int,
     draw: Callable[[tuple[int, ...], Array | None], Array],
 ) -> Iterator[tuple[slice, slice, Array]]:  # fmt: skip
-    """See `Dependence.fields`. `draw` gives a block's fields from its key and their months."""
+    """See `FieldSampler.fields`. `draw` gives a block's fields from its key and their months."""
     with one_thread():
         for (row, step), start in itertools.product(enumerate(steps), range(0, count, block)):
             key = recipe.seed, STREAMS["copula"], int(recipe.keys[step]), (first + start) // block
@@ -84,7 +84,7 @@ class Sampler:
         return self.recipe.fitted.as_encoded(self.recipe.steps).at(self._columns)
 
     def fields(self, steps: range, first: int, count: int) -> Iterator[tuple[slice, slice, Array]]:
-        """See `Dependence.fields`. Blocks of only a few members take several steps at once."""
+        """See `FieldSampler.fields`. Blocks of only a few members take several steps at once."""
         most = 1 if self.block >= _LEAST_BLOCK else max(1, self._usual // self.block)
         with one_thread(), torch.no_grad():
             for _, alike in itertools.groupby(steps, self._key):

@@ -17,7 +17,7 @@ from xvae_xr.dependence.sample.sampler import by_blocks, usual_block
 
 
 class SiteCopula:
-    """A copula with a row for each site. See `Dependence`."""
+    """A copula with a row for each site. See `FieldSampler`."""
 
     def __init__(self, recipe: Recipe, eofs: Eofs | None) -> None:
         self.recipe = recipe

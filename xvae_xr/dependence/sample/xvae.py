@@ -17,7 +17,7 @@ from xvae_xr.dependence.sample.sampler import Sampler
 
 
 class Xvae(Sampler):
-    """See `Dependence`. `decode` is for a recipe of one typical step."""
+    """See `FieldSampler`. `decode` is for a recipe of one typical step."""
 
     def __init__(self, recipe: Recipe, eofs: Eofs | None) -> None:
         super().__init__(recipe)

@@ -6,12 +6,12 @@ from scipy.linalg import solve_triangular
 from xvae_xr._util import Array
 from xvae_xr._util.scores import as_normal
 from xvae_xr.dependence.runtime import choose_device, tensor
-from xvae_xr.dependence.stage import Dependence
+from xvae_xr.dependence.sample.base import FieldSampler
 
 _DRAWS, _BATCH = 4096, 256  # fields in all, which give a correlation to 0.015 at worst, and at once
 
 
-def loadings(dependence: Dependence, sites: Array, months: Array) -> Array:
+def loadings(dependence: FieldSampler, sites: Array, months: Array) -> Array:
     """Regress decoded fields on their patterns, and give (site, pattern + site) coefficients.
 
     The last columns hold the covariance of what the patterns leave with that at these `sites`.

@@ -11,14 +11,14 @@ import numpy as np
 
 from xvae_xr._util import Array, checks
 from xvae_xr.dependence.eofs import Eofs
+from xvae_xr.dynamics.base import Known
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.coupling import Coupling
 from xvae_xr.dynamics.filters import Filters
-from xvae_xr.dynamics.stage import Known
 from xvae_xr.dynamics.systems import Smoothed, Smoother, System
 
 if TYPE_CHECKING:
-    from xvae_xr.dependence.stage import Dependence
+    from xvae_xr.dependence.sample.base import FieldSampler
 
 WHOLE, _PARTIAL = 0.75, 0.25  # shares of the sites, from which a step is encoded as a field
 MOST_POINTS = 2048  # that are kriged, which takes their cube
@@ -72,7 +72,7 @@ class Smoothing:
 
     def __init__(
         self, filters: Filters, coupling: Coupling | None,
-        dependence: "Dependence", clock: Clock, known: Known, wanted: Array,
+        dependence: "FieldSampler", clock: Clock, known: Known, wanted: Array,
     ) -> None:  # fmt: skip
         self._eofs = dependence.eofs
         self._known = known

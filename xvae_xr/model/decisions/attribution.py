@@ -12,6 +12,7 @@ from xvae_xr.domain import DIFFERENCE, axis, described
 from xvae_xr.domain.arguments import Statistic
 from xvae_xr.model.decisions.outcomes import Outcomes, period_axis
 from xvae_xr.model.decisions.risk import Study, checked_periods
+from xvae_xr.model.scenarios import checked_covariates
 
 CLIMATES = ("factual", "counterfactual")
 _ENOUGH_HITS = 20  # in a draw, which tell its chance to within a quarter
@@ -19,22 +20,27 @@ _CHANCES = np.array([0.8, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005])  # of th
 
 
 def attribute(
-    study: Study, statistic: Statistic, value: Any, period: Any, factual: Any, counterfactual: Any,
+    study: Study,
+    statistic: Statistic,
+    value: Any,
+    period: Any,
+    factual: Any,
+    counterfactual: Any,
     level: float,
-) -> xr.Dataset:  # fmt: skip
-    """Find the risk in both climates, whose members share their weather and posterior draws."""
-    record = study.model.record
+) -> xr.Dataset:
+    """Compare an event's probability in two climates that share weather and posterior draws."""
+    margins = study.model.margins[0]
     if (value is None) == (period is None):
         raise ValueError("give the event either as a `value` or by its return `period`")
-    if not set(record.movers) & set(record.given(counterfactual)):
+    if not set(margins.movers) & set(checked_covariates(margins, counterfactual)):
         raise ValueError(
             f"`counterfactual` must name a covariate that moves the margins; this model has "
-            f"{sorted(record.movers) or 'none'}. Fit with a warming index as `trend`."
+            f"{sorted(margins.movers) or 'none'}. Fit with a warming index as `trend`."
         )
     if period is not None:
         period = checked_periods("period", period).item()
         study = replace(study, most=int(min(10 * _ENOUGH_HITS * period, 20_000)))
-    other = record.given(factual) | record.given(counterfactual)
+    other = checked_covariates(margins, factual) | checked_covariates(margins, counterfactual)
     both = [
         study.outcomes(statistic, covariates=factual),
         study.outcomes(statistic, covariates=other, scenario=False),
@@ -44,14 +50,15 @@ def attribute(
         both = [
             replace(x, data=x.data.broadcast_like(limit).transpose("member", ...)) for x in both
         ]
-    data = dask.compute(*(x.data for x in both))
-    now, then = (replace(x, data=own).computed() for x, own in zip(both, data, strict=True))
+    arrays = dask.compute(*(x.data for x in both))
+    now, then = (replace(x, data=data).computed() for x, data in zip(both, arrays, strict=True))
     if period is not None:
         limit = _at_period(now, period)
     return _compared(now, then, limit, period, level)
 
 
 def _at_period(now: Outcomes, period: float) -> xr.DataArray:
+    """Return the value of the statistic that has this return `period` in the factual climate."""
     chance = float(now.chance(period))
     members = len(now.values)
     if chance * members < 1:
@@ -66,6 +73,7 @@ def _at_period(now: Outcomes, period: float) -> xr.DataArray:
 def _compared(
     now: Outcomes, then: Outcomes, limit: xr.DataArray, period: float | None, level: float
 ) -> xr.Dataset:
+    """Return the probabilities, their ratio, the change and the return levels, with intervals."""
     like = now.like
     sign = now.sign
     limits = limit.broadcast_like(like).transpose(*like.dims).values
@@ -109,9 +117,9 @@ def _compared(
     climate = axis("climate", list(CLIMATES))
     result: dict[str, xr.DataArray] = {}
 
-    def add(key: str, title: str, unit: str, found: Array, *along: Any, **attrs: Any) -> None:
-        found = np.where(known, found, np.nan)
-        result.update(now.banded(key, title, unit, found, level, *along, **attrs))
+    def add(key: str, title: str, unit: str, values: Array, *along: Any, **attrs: Any) -> None:
+        values = np.where(known, values, np.nan)
+        result.update(now.banded(key, title, unit, values, level, *along, **attrs))
 
     periods = now.period(probability[[0, 2, 1]])
     add("probability", "probability of the event", "1", probability, climate)
@@ -123,7 +131,7 @@ def _compared(
 
 
 def _ratios(ordered: Array, hits: Array) -> tuple[Array, Array]:
-    """The least and the greatest probability ratio of each draw, from its hits in both climates.
+    """Bound each posterior draw's probability ratio, from its `hits` in both climates.
 
     A draw with few hits cannot resolve its ratio. That of a milder event, which lies nearer to
     one, then bounds it.
@@ -145,14 +153,14 @@ def _ratios(ordered: Array, hits: Array) -> tuple[Array, Array]:
 
 
 def _level(ordered: Array, chance: Array) -> Array:
-    """The value that this (draw, ...) share of (climate, member, draw, ...) reaches."""
+    """Return the value that a (draw, ...) share of sorted (climate, member, draw, ...) reach."""
     count = (~np.isnan(ordered)).sum(axis=1)
     rank = np.round(count * (1 - np.nan_to_num(chance))).astype(int).clip(max=count - 1)
     return np.take_along_axis(ordered, rank[:, None], axis=1)[:, 0]
 
 
 def _with_ends(estimate: Array, low: Array, high: Array, level: float) -> Array:
-    """Give the estimate, and quantiles of the (draw, ...) values that are not NaN."""
+    """Stack an estimate with its interval: quantiles of the (draw, ...) `low` and `high` values."""
     ends = []
     for values, sign in ((low, 1), (high, -1)):
         ordered = np.sort(sign * values, axis=0)

@@ -17,33 +17,36 @@ _TRIED = 4  # members on which the statistic is tried again
 
 
 def with_own_labels(
-    found: xr.DataArray, statistic: Callable[[Any], Any], paths: Any, issued: Collection[Label]
+    result: xr.DataArray, statistic: Callable[[Any], Any], paths: Any, issued: Collection[Label]
 ) -> xr.DataArray:
-    """Label what `statistic` made of `paths`, while this package `issued` other results' labels."""
+    """Give the `result` of a `statistic` of `paths` a long name and units that are true of it.
+
+    `issued` are the labels that this package gave to other results while the statistic ran.
+    """
     fields = list(paths.values()) if isinstance(paths, xr.Dataset) else [paths]
     drawn = [Label.of(x) for x in fields]
-    label = Label.of(found)
+    label = Label.of(result)
     names, titles, units = map(set, zip(*drawn, *issued, strict=True))
-    renamed = found.name is not None and found.name not in names
+    renamed = result.name is not None and result.name not in names
     titled = bool(label.long_name) and label.long_name not in titles
     holds = titled or label.units not in units
     if not holds and label.long_name in {x.long_name for x in drawn}:
-        holds = _moves_with(statistic, paths, found, in_proportion=not renamed)
+        holds = _moves_with(statistic, paths, result, in_proportion=not renamed)
     elif not holds:
-        holds = found.dtype.kind == "f" and not renamed  # the others are counts
-    name = str(found.name) if renamed else getattr(statistic, "__name__", "")
+        holds = result.dtype.kind == "f" and not renamed  # the others are counts
+    name = str(result.name) if renamed else getattr(statistic, "__name__", "")
     name = re.sub("_+", " ", name).strip() if renamed or name.isidentifier() else "the statistic"
     kept = titled or (label.long_name and holds and not renamed and label.units in units)
-    attrs = {x: found.attrs[x] for x in ("units", "units_metadata") if holds and x in found.attrs}
-    found = found.copy(deep=False)
-    found.attrs = {"long_name": label.long_name if kept else name, "units": "1"} | attrs
-    return found
+    attrs = {x: result.attrs[x] for x in ("units", "units_metadata") if holds and x in result.attrs}
+    result = result.copy(deep=False)
+    result.attrs = {"long_name": label.long_name if kept else name, "units": "1"} | attrs
+    return result
 
 
 def _moves_with(
-    statistic: Callable[[Any], Any], paths: Any, found: xr.DataArray, *, in_proportion: bool
+    statistic: Callable[[Any], Any], paths: Any, result: xr.DataArray, *, in_proportion: bool
 ) -> bool:
-    """Tell whether it follows a shift of the field, like a mean, or a factor, like a total."""
+    """Tell whether a statistic follows a shift of the paths, like a mean, or their scale."""
     some = paths.isel(member=slice(_TRIED)).compute()
     with xr.set_options(keep_attrs=True):
         shift = some.astype(float).std()
@@ -53,8 +56,8 @@ def _moves_with(
                 np.asarray(statistic(x), float) for x in (some, some + shift, 1.25 * some)
             )
         except (ValueError, IndexError, KeyError):  # it was written for the whole ensemble
-            return found.dtype.kind == "f"
+            return result.dtype.kind == "f"
     known = np.isfinite(before)
     follows = np.allclose((shifted - before)[known], shift, rtol=0.02, atol=0)
     scales = before[known].any() and np.allclose(scaled[known], 1.25 * before[known], 1e-4, 0)
-    return found.dtype.kind == "f" and bool(follows or (scales and in_proportion))
+    return result.dtype.kind == "f" and bool(follows or (scales and in_proportion))

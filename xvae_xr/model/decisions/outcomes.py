@@ -19,7 +19,8 @@ from xvae_xr.model.decisions.naming import with_own_labels
 from xvae_xr.risk.curves import Curve
 from xvae_xr.risk.thresholds import in_the_fields_units
 
-_VALUES, _MEMBERS_A_DRAW = 2e8, (200, 400)  # by default, which takes seconds
+_VALUES = 200_000_000  # by default, which takes seconds
+_MEMBERS_A_DRAW = 200, 400  # at least, and by default at most
 _PATIENCE = 5  # times as many values, which takes up to a minute
 _FEWEST_DRAWS = 64  # a power of two with which a 95% interval still ends within the draws
 
@@ -62,32 +63,34 @@ class Outcomes:
         first = next(iter(paths.values())) if isinstance(paths, xr.Dataset) else paths
         time = str(first.dims[1])
         with recording() as issued:
-            found = statistic(paths)
-        if not isinstance(found, xr.DataArray) or found.sizes.get("member") != len(first):
-            shape = dict(found.sizes) if isinstance(found, xr.DataArray) else type(found).__name__
+            data = statistic(paths)
+        if not isinstance(data, xr.DataArray) or data.sizes.get("member") != len(first):
+            shape = dict(data.sizes) if isinstance(data, xr.DataArray) else type(data).__name__
             raise ValueError(
                 f"`statistic` must give a DataArray that keeps every `member`; got {shape}"
             )
-        if found.dtype.kind not in "biuf":
-            raise ValueError(f"`statistic` must give numbers; got {found.dtype}")
-        found = with_own_labels(found, statistic, paths, issued)
-        found = found.drop_vars([name for name, x in found.coords.items() if "member" in x.dims])
-        found = found.squeeze(time) if found.sizes.get(time) == 1 else found
-        years = 1 if time in found.dims else years_spanned(Timeline(first[time]))
+        if data.dtype.kind not in "biuf":
+            raise ValueError(f"`statistic` must give numbers; got {data.dtype}")
+        data = with_own_labels(data, statistic, paths, issued)
+        data = data.drop_vars([name for name, x in data.coords.items() if "member" in x.dims])
+        data = data.squeeze(time) if data.sizes.get(time) == 1 else data
+        years = 1 if time in data.dims else years_spanned(Timeline(first[time]))
         draws = int(paths.refit.max()) + 1 if "refit" in paths.coords else 1
-        found = set_aside(found).transpose("member", ...)
-        return cls(found, draws, sign, years, aside(time), paths.history)
+        data = set_aside(data).transpose("member", ...)
+        return cls(data, draws, sign, years, aside(time), paths.history)
 
     def computed(self, compute: Callable[[Any], Any] = xr.DataArray.compute) -> "Outcomes":
         """Draw the paths, and warn of members that have no value."""
-        found = replace(self, data=compute(self.data))
-        if found.known.any() and (share := np.isnan(found.values[..., found.known]).mean()):
+        outcomes = replace(self, data=compute(self.data))
+        if outcomes.known.any() and (
+            share := np.isnan(outcomes.values[..., outcomes.known]).mean()
+        ):
             warn(f"`statistic` is NaN for {share:.2%} of the members, which are left out")
-        return found
+        return outcomes
 
     @property
     def like(self) -> xr.DataArray:
-        """Give the dimensions that the statistic has kept."""
+        """Return one member's statistic, as a template of the dimensions that it has kept."""
         return self.data.isel(member=0, drop=True)
 
     @cached_property
@@ -97,11 +100,11 @@ class Outcomes:
 
     @cached_property
     def known(self) -> Array:
-        """Mark where most members have a value."""
+        """Mark the elements of the statistic, such as places, where most members have a value."""
         return np.asarray(np.isnan(self.values).mean(axis=(0, 1)) < 0.5)
 
     def limits(self, given: Any, what: str) -> xr.DataArray:
-        """Put a number or a DataArray in the statistic's units, with its labels."""
+        """Return a number or a DataArray in the statistic's units, aligned with its labels."""
         limit = set_aside(xr.DataArray(given))
         time = self.time
         if not np.issubdtype(limit.dtype, np.number) or limit.isnull().all():
@@ -125,38 +128,44 @@ class Outcomes:
 
     def curves(self, level: float, limits: Array, chances: Array) -> tuple[Array, Array, Array]:
         """Give probabilities at (limit, ...) values, levels and the mean, each as (3, any, ...)."""
-        found = np.full((3, len(limits) + len(chances) + 1, *self.like.shape), np.nan)
+        table = np.full((3, len(limits) + len(chances) + 1, *self.like.shape), np.nan)
         for place in filter(self.known.__getitem__, np.ndindex(*self.like.shape)):
             curve = Curve(self.values[:, :, *place], level)
             chance = curve.probability(self.sign * limits[:, *place])
-            own = self.signed(np.c_[curve.level(chances), curve.mean()])
-            found[:, :, *place] = np.c_[chance, own]
-        return found[:, : len(limits)], found[:, len(limits) : -1], found[:, -1]
+            levels = self.signed(np.c_[curve.level(chances), curve.mean()])
+            table[:, :, *place] = np.c_[chance, levels]
+        return table[:, : len(limits)], table[:, len(limits) : -1], table[:, -1]
 
-    def signed(self, found: Array) -> Array:
-        """Give an estimate and its ends the data's sign again."""
-        return found if self.sign > 0 else -found[[0, 2, 1]]
+    def signed(self, ends: Array) -> Array:
+        """Return a stacked estimate, lower end and upper end with the data's own sign."""
+        return ends if self.sign > 0 else -ends[[0, 2, 1]]
 
     def banded(
-        self, key: str, title: str, units: str, found: Array, level: float, *leading: xr.DataArray,
+        self,
+        key: str,
+        title: str,
+        units: str,
+        ends: Array,
+        level: float,
+        *leading: xr.DataArray,
         **attrs: Any,
-    ) -> dict[str, xr.DataArray]:  # fmt: skip
+    ) -> dict[str, xr.DataArray]:
         """Label (3, *leading, ...) values as `key` and its two ends."""
         like = self.like
         result = {}
         coords = {**like.coords.variables, **{x.name: x.variable for x in leading}}
-        for suffix, values in zip(ENDS, found, strict=True):
+        for suffix, values in zip(ENDS, ends, strict=True):
             end = f"{suffix[1:]} end of the {100 * level:g}% interval of " * bool(suffix)
             array = xr.DataArray(values, coords, (*(x.name for x in leading), *like.dims))
             result[key + suffix] = described(array, end + title, units, **attrs)
         return result
 
     def finished(self, variables: dict[str, Any], call: str, level: float) -> xr.Dataset:
-        """Make a result, with the history of the paths."""
+        """Return the `variables` as a Dataset, with the level, the members and the history."""
         result = xr.Dataset(variables, attrs={"level": level, "members": len(self.data)})
         return with_history(result, self.data.attrs | {"history": self.history}, call, level=level)
 
 
 def period_axis(periods: Any) -> xr.DataArray:
-    """Label return periods."""
+    """Return the coordinate `period` of return periods in years."""
     return axis("period", periods, long_name="return period", units="years")

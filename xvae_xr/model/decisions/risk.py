@@ -38,13 +38,14 @@ class Study:
 
     @property
     def sign(self) -> int:
-        """Give −1 if low values are the extreme ones."""
-        own = "upper" if self.model.joint else self.model.record.support.tail
-        return sign_of(self.tail or own)
+        """Return −1 if low values of the statistic are the extreme ones, and else 1."""
+        return sign_of(
+            self.tail or ("upper" if self.model.joint else self.model.record.support.tail)
+        )
 
     def paths(self, *, apart: bool = False, **changes: Any) -> Fields:
-        """Draw them lazily. Members that are `apart` can each be had without many others."""
-        options = {x: own for x, own in self.keywords.items() if x != "scale"} | changes
+        """Return the lazy paths. If `apart`, one member can be computed without many others."""
+        options = {name: x for name, x in self.keywords.items() if name != "scale"} | changes
         request = replace(self._request, chains=self._request.members) if apart else self._request
         return project(self.model, request, self.time, **options)
 
@@ -54,15 +55,16 @@ class Study:
 
     @cached_property
     def _request(self) -> Request:
+        """Choose the number of members and of posterior draws, by the size of a path."""
         if unknown := [x for x in self.keywords if x not in _KEYWORDS]:
             raise TypeError(f"got the keyword {unknown[0]!r}; those of `project` are {_KEYWORDS}")
         model = self.model
         sites = self.keywords.get("sites")
-        width = model.columns[-1].stop
+        width = model.site_count
         if sites is not None:  # the patterns are drawn however few the sites are
             with warnings.catch_warnings(action="ignore"):
-                chosen = Chosen.of([x.record for x in model.parts], sites)
-            width = min(width, chosen.cells.size + model.dependence(0).inputs[0])
+                chosen = Chosen.of(model.records, sites)
+            width = min(width, chosen.cells.size + model.path_sampler().inputs[0])
         values = len(model.record.steps(self.time)) * width
         members, draws = sizes(self.n, values, self.most, steady=self.steady)
         request = Request.checked(members, self.keywords.get("scale", "data"), self.seed)
@@ -75,7 +77,7 @@ def checked_periods(name: str, periods: Any) -> Array:
 
 
 def risk(outcomes: Outcomes, values: Any, periods: Array, level: float) -> xr.Dataset:
-    """See `Emulator.risk`."""
+    """Return the return levels, probabilities and mean of the outcomes. See `Emulator.risk`."""
     title = outcomes.data.long_name
     units = outcomes.data.units
     like = outcomes.like
@@ -96,7 +98,7 @@ def risk(outcomes: Outcomes, values: Any, periods: Array, level: float) -> xr.Da
 
 
 def storylines(study: Study, outcomes: Outcomes, period: float, count: int) -> Fields:
-    """See `Emulator.storylines`."""
+    """Return the `count` paths whose statistic is nearest to a return `period`."""
     if outcomes.like.size > 1:
         raise ValueError(
             f"`statistic` must give one number a member to choose storylines by, but it runs along "
@@ -113,16 +115,17 @@ def storylines(study: Study, outcomes: Outcomes, period: float, count: int) -> F
     _warn_if_rare(outcomes, period, "`members`")
     nearest = order[np.argsort(np.abs(np.arange(len(order)) - rank), kind="stable")[:count]]
     value = xr.DataArray(outcomes.data.values.ravel()[nearest], dims="member")
-    found = study.paths(apart=True).isel(member=nearest)
-    found = found.rename({x: f"{x}_" for x in ("value", "period") if x in found.coords})
-    found = found.assign_coords(
+    paths = study.paths(apart=True).isel(member=nearest)
+    paths = paths.rename({x: f"{x}_" for x in ("value", "period") if x in paths.coords})
+    paths = paths.assign_coords(
         value=described(value, outcomes.data.long_name, outcomes.data.units),
         period=period_axis(period)[0].variable,
     )
-    return with_history(found, found.attrs, "storylines", period=period, n=count)
+    return with_history(paths, paths.attrs, "storylines", period=period, n=count)
 
 
 def _warn_if_rare(outcomes: Outcomes, period: float, keyword: str = "`n`") -> None:
+    """Warn if too few members lie beyond the level of this return `period` to place it well."""
     if (beyond := len(outcomes.data) * float(outcomes.chance(period))) < _ENOUGH:
         warn(
             f"only {beyond:.2g} of {len(outcomes.data):,} members lie beyond the {period:g}-year "

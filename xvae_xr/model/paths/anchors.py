@@ -13,55 +13,52 @@ import numpy as np
 from xvae_xr._util import Array
 from xvae_xr._util.scores import from_normal
 from xvae_xr.dependence.spatial.zones import even_sample
-from xvae_xr.margins.stage import Margins
-from xvae_xr.model.paths.given import Series
-from xvae_xr.model.paths.part import drawn_laws
+from xvae_xr.model.output import Posterior, drawn_laws, posterior_of
+from xvae_xr.model.paths.indices import KnownIndex
 from xvae_xr.model.stages import Model
 
 _SITES = 32  # of each variable, which are enough to follow its few coupled patterns
-_LARGEST_SCORE = 3.0  # that is scored again, so that it stays within every draw's end points
+_LARGEST_SCORE = 3  # that is scored again, so that it stays within every draw's end points
 
 
 @dataclass(frozen=True)
 class Anchors:
-    """A sample of each variable's sites."""
+    """A sample of each variable's sites, and how they go with the coupled series."""
 
-    margins: list[Margins]
+    posteriors: list[Posterior]
+    scales: list[str]  # of the scores that each variable's margins take
+    splits: Array  # at which the sites of the further variables start
     loadings: Array  # (series, site) correlations with each of the coupled series
     weights: Array  # (series, site) of those series' regressions on the sites
-    splits: Array  # at which the sites of the further variables start
-    scales: list[str]  # of the scores that each variable's margins take
 
     @classmethod
     def of(cls, model: Model) -> "Anchors":
-        """Take them from a model with indices."""
-        coupling = model.dynamics.coupling
+        """Choose the sample of sites of a model with indices, and regress the series on it."""
+        coupling = model.require_dynamics().process.coupling
         assert coupling is not None
-        samples = [even_sample(x.record.sites.points, _SITES) for x in model.parts]
-        sites = np.concatenate([x + k.start for x, k in zip(samples, model.columns, strict=True)])
-        maps = model.dependence(0).at(sites).eofs.maps(slice(coupling.patterns))
+        samples = [even_sample(x.sites.points, _SITES) for x in model.records]
+        sites = [x + k.start for x, k in zip(samples, model.dependence.columns, strict=True)]
+        maps = model.path_sampler().at(np.concatenate(sites)).eofs.maps(slice(coupling.patterns))
         correlation = coupling.driving.variances().mean(axis=0)[:, : coupling.patterns]
         loadings = correlation @ maps.T
         explained = np.sum(correlation**2, axis=1, keepdims=True)
-        weights = explained * loadings / (np.sum(loadings**2, axis=1, keepdims=True) + 1e-9)
-        margins = [x.margins.take(some) for x, some in zip(model.parts, samples, strict=True)]
-        splits = np.cumsum([len(x) for x in samples[:-1]], dtype=int)
-        return cls(margins, loadings, weights, splits, [x.record.scale for x in model.parts])
+        return cls(
+            [posterior_of(model, variable, sample) for variable, sample in enumerate(samples)],
+            [x.scale for x in model.margins],
+            np.cumsum([len(x) for x in samples[:-1]], dtype=int),
+            loadings,
+            explained * loadings / (np.sum(loadings**2, axis=1, keepdims=True) + 1e-9),
+        )
 
-    def rescored(self, index: Series, scores: Array, count: int, draws: Array) -> Array:
-        """Give an index's (step, member) scores under the members' `draws`, of so many in all."""
+    def rescored(self, index: KnownIndex, scores: Array, count: int, draws: Array) -> Array:
+        """Return an index's (step, member) scores under the members' `draws`, of `count` in all."""
         implied = scores[..., None] * self.loadings[index.series[0]]
         implied = implied.clip(-_LARGEST_SCORE, _LARGEST_SCORE).astype(np.float32)
+        drawn = drawn_laws(self.posteriors, count, draws)
         changes = []
-        every = (
-            self.margins,
-            self.scales,
-            drawn_laws(self.margins, count, draws),
-            np.split(implied, self.splits, 2),
-        )
-        for margins, scale, laws, field in zip(*every, strict=True):
-            estimate = margins.draw(None)(index.predictors)
-            values = estimate.values(from_normal(field, scale))
-            changes.append(laws(index.predictors).normal_scores(values) - field)
+        for variable, field in enumerate(np.split(implied, self.splits, 2)):
+            estimate = self.posteriors[variable].draw(None)(index.predictors)
+            values = estimate.values(from_normal(field, self.scales[variable]))
+            changes.append(drawn[variable](index.predictors).normal_scores(values) - field)
         change = np.nan_to_num(np.concatenate(changes, axis=2)) @ self.weights[index.series[0]]
         return np.asarray(scores + change, np.float32)

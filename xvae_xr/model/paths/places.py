@@ -11,7 +11,7 @@ from xvae_xr._util import Array, warn
 from xvae_xr.domain import Grid, Sites
 from xvae_xr.domain.space.areas import AREA
 from xvae_xr.domain.space.grid import spacing
-from xvae_xr.model.record import Record
+from xvae_xr.margins.record import Record
 
 OFFSET = "cell_distance"
 WITHIN = 0.75, 0.02  # in spacings: within a grid's cell, or at a station itself
@@ -27,15 +27,15 @@ class Chosen(NamedTuple):
     @classmethod
     def of(cls, records: list[Record], sites: Any) -> "Chosen":
         """Find each place's nearest cell with data, and refuse a listed one that is too far."""
-        own = records[0].sites.grid
+        fitted = records[0].sites.grid
         grid = Grid.of_sites(_by_name(records[0], sites))
-        if grid.names.geographic != own.names.geographic:
-            raise ValueError(f"`sites` must be placed by {own.names.y!r} and {own.names.x!r}")
+        if grid.names.geographic != fitted.names.geographic:
+            raise ValueError(f"`sites` must be placed by {fitted.names.y!r} and {fitted.names.x!r}")
         if len(grid.placed) < grid.size and len(grid.dims) < 2:
             first = np.setdiff1d(np.arange(grid.size), grid.placed)[:1]
             raise ValueError(f"{_listed(grid, first)} of `sites` has no valid position")
         cells, gaps = zip(*(_nearest(x.sites, grid) for x in records), strict=True)
-        about = {"long_name": "distance to the cell that is drawn", "units": own.length_units}
+        about = {"long_name": "distance to the cell that is drawn", "units": fitted.length_units}
         offset = grid.dims, np.max(gaps, axis=0).reshape(grid.shape), about
         return cls(
             replace(grid, coords=grid.coords.assign_coords({OFFSET: offset})), np.array(cells)
@@ -48,7 +48,7 @@ class Chosen(NamedTuple):
 
 
 def _by_name(record: Record, sites: Any) -> Any:
-    """Look up a network's own stations, if they are given by their names."""
+    """Return the positions of the stations that `sites` names, or else `sites` as it is."""
     listed = [sites] if isinstance(sites, str) else sites
     if not isinstance(listed, list | tuple) or (names := record.station_names) is None:
         return sites
@@ -57,22 +57,22 @@ def _by_name(record: Record, sites: Any) -> Any:
     return record.sites.grid.coords.sel({names.name: list(listed)}).drop_vars(AREA, errors="ignore")
 
 
-def _nearest(own: Sites, grid: Grid) -> tuple[Array, Array]:
+def _nearest(sites: Sites, grid: Grid) -> tuple[Array, Array]:
+    """Return each place's nearest cell among the `sites`, and its distance; refuse far places."""
     gaps = np.full(grid.size, np.inf)
     cells = np.zeros(grid.size, int)
-    found = KDTree(own.points).query(own.grid.embed(grid.xy[grid.placed]))
-    gaps[grid.placed] = found[0]
-    cells[grid.placed] = own.cells[found[1]]
-    step = spacing(own.points, 0.9)
-    unit = own.grid.length_units
-    moved = gaps > WITHIN[len(own.grid.dims) < 2] * step
-    distances = own.grid.arc(gaps)
+    gaps[grid.placed], nearest = KDTree(sites.points).query(sites.grid.embed(grid.xy[grid.placed]))
+    cells[grid.placed] = sites.cells[nearest]
+    step = spacing(sites.points, 0.9)
+    unit = sites.grid.length_units
+    moved = gaps > WITHIN[len(sites.grid.dims) < 2] * step
+    distances = sites.grid.arc(gaps)
     if len(grid.dims) > 1 and not moved.all():  # a map keeps its land
         return np.where(moved, -1, cells), np.where(moved, np.nan, distances)
     if len(far := np.flatnonzero(gaps > _REACH * step)):
         raise ValueError(
             f"{_listed(grid, far, distances, unit)} of `sites` cannot be drawn: the model has no "
-            f"data within {float(own.grid.arc(_REACH * step)):.3g} {unit}. Check the positions, "
+            f"data within {float(sites.grid.arc(_REACH * step)):.3g} {unit}. Check the positions, "
             "and that south and west are negative."
         )
     if moved.any():
@@ -84,6 +84,7 @@ def _nearest(own: Sites, grid: Grid) -> tuple[Array, Array]:
 
 
 def _listed(grid: Grid, places: Array, distances: Array | None = None, unit: str = "") -> str:
+    """Name the first few of these places for a message, with their `distances` if given."""
     names = grid.coords.indexes.get(grid.dims[0]) if len(grid.dims) == 1 else None
     texts = [
         (f"place {k}" if names is None or names.dtype.kind in "iuf" else repr(str(names[k])))
@@ -94,7 +95,10 @@ def _listed(grid: Grid, places: Array, distances: Array | None = None, unit: str
 
 
 def picked(values: Any, columns: Array, chosen: Array, shape: tuple[int, ...]) -> Any:
-    """Take (member, step, column) values, at sorted cells `columns`, to the `chosen` cells."""
+    """Select the `chosen` cells from (member, step, column) values at the sorted cells `columns`.
+
+    A cell of −1 gets NaN, and the result has the places' `shape`.
+    """
     index = np.searchsorted(columns, chosen)
     if not np.array_equal(index, np.arange(len(columns))):
         values = xr.Variable(("m", "t", "c"), values).isel(c=index).chunk({"c": -1}).data

@@ -1,4 +1,4 @@
-"""Lazy, labelled paths."""
+"""Lazy, labelled paths. `walk.py` draws each chunk of them."""
 
 import math
 from collections.abc import Callable
@@ -9,25 +9,24 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from xvae_xr._util import CHUNK_BYTES, VALUES_IN_CACHE, Array, warn
-from xvae_xr.domain import Timeline
+from xvae_xr._util import CHUNK_BYTES, VALUES_IN_CACHE, Array
 from xvae_xr.domain.generated import Source, generated
 from xvae_xr.domain.space.patches import Patches
 from xvae_xr.domain.time.covariates import check_length
 from xvae_xr.dynamics.conditioning.smoothing import check_size
 from xvae_xr.heatwaves.events import OBSERVED_UNTIL
-from xvae_xr.kinds.observations import Conditions
-from xvae_xr.margins.predictive.design import Design, Predictors
 from xvae_xr.margins.predictive.posterior import DRAWS
-from xvae_xr.model.joint.variables import together
+from xvae_xr.margins.sitewise import Conditions
+from xvae_xr.model import scenarios
+from xvae_xr.model.output import Output, drawn_laws
 from xvae_xr.model.paths.anchors import Anchors
 from xvae_xr.model.paths.given import Given
-from xvae_xr.model.paths.part import Part, drawn_laws
 from xvae_xr.model.paths.places import Chosen, picked
 from xvae_xr.model.paths.reading import Values
 from xvae_xr.model.paths.walk import Walk
-from xvae_xr.model.request import Request, in_patches, labelled, warn_of_no_effect
+from xvae_xr.model.request import Request, in_patches, labelled
 from xvae_xr.model.stages import Model
+from xvae_xr.model.variables import together
 
 
 def project(
@@ -43,110 +42,102 @@ def project(
     span: int | None = None,
     scenario: bool = True,
 ) -> Any:
-    """See `Emulator.project`. A `span` of many months at once is quicker for a few long paths.
+    """Return a lazy ensemble of paths through `time`. See `Emulator.project`.
 
-    Covariates that are no `scenario` may differ from the fitted series without a warning.
+    A `span` of many months at once is quicker for a few long paths. Covariates that are no
+    `scenario` may differ from the fitted series without a warning.
     """
-    clock = model.clock
-    dynamics = model.dynamics
-    record = model.record
-    clock = clock._replace(scales=clock.scales._replace(span=span or clock.scales.span))
-    covariates = record.given(covariates)
-    timeline = record.steps(time)
-    chosen = None if sites is None else Chosen.of([x.record for x in model.parts], sites)
-    request.check_size(timeline, chosen.sites if chosen else record.sites)
-    numbers, first, place = np.unique(
-        clock.number(timeline), return_index=True, return_inverse=True
+    span = span or model.clock.scales.span
+    dynamics = model.require_dynamics().with_span(span)
+    margins = model.margins[0]
+    covariates = scenarios.checked_covariates(margins, covariates)
+    timeline = margins.record.steps(time)
+    chosen = None if sites is None else Chosen.of(model.records, sites)
+    request.check_size(len(timeline), chosen.sites if chosen else margins.record.sites)
+    numbers, rows, place = np.unique(
+        dynamics.clock.number(timeline), return_index=True, return_inverse=True
     )
+    draws = request.draws if uncertainty and margins.predictive else 0
+
     known = None
-    rows = first
     if after is not None or given is not None:
         known = Given.of(model, after, given, timeline, covariates, request.scale)
+        known = replace(known, run=max(1, draws) if request.crossed else 1)
         # Observed steps need no covariates, so they borrow the first drawn step's.
         start = np.searchsorted(numbers, known.drawn[0]) if len(known.drawn) else len(numbers) - 1
-        rows = first[np.maximum(np.arange(len(numbers)), start)]
+        rows = rows[np.maximum(np.arange(len(numbers)), start)]
     steps = timeline.take(rows)
-    own = {k: _at(x, timeline, rows) for k, x in covariates.items()}
-    conditions = [x.record.conditions(steps, own) for x in model.parts]
-    for name, values in own.items():
+    at_steps = {name: _at_rows(x, len(timeline), rows) for name, x in covariates.items()}
+    conditions = [x.conditions(steps, at_steps) for x in model.margins]
+    for name, values in at_steps.items():
         check_length(name, values, steps)
-    warn_of_no_effect(record, own, request.scale, copula=True)
+    scenarios.warn_of_no_effect(margins, at_steps, request.scale, copula=True)
     if scenario:
-        record.check_scenarios(covariates, timeline)
-    if model.predictive is not None:
-        _warn_if_far(model.predictive.design, record.predictors(conditions[0]))
+        scenarios.warn_of_offsets(margins, covariates, timeline)
+    if margins.predictive:
+        scenarios.warn_if_far(margins.predictive.design, conditions[0].predictors)
 
-    draws = request.draws if uncertainty and model.predictive is not None else 0
-    if known is not None and request.crossed:
-        known = replace(known, run=max(1, draws))
-
-    part = partial(_part, model, conditions, request.scale)
-    few = None
-    if chosen is not None:
+    outputs_at = partial(_outputs, model, conditions, request.scale)
+    few = None  # the sites that are drawn, if not all
+    if chosen:
         scattered = numbers[:0]
-        if known is not None:
-            known, scattered = known.for_few(model, _by_draw(model, part, draws))
-        few = _sites_of(model, chosen, scattered)
-    span = clock.scales.span
-    count = model.columns[-1].stop if few is None else len(few)
-    whole = model.dependence(request.seed, request.block or _block(count, span))
-    if known is not None and len(known.drawn):
-        held = min(count, len(model.parts) * Patches.of(record.sites).size)
-        check_size(known.known.steps, int(known.drawn[0]), held, whole.block, clock)
-
-    anchors = Anchors.of(model) if draws and known is not None and known.series else None
+        if known:
+            known, scattered = known.for_few(model, _scorer(outputs_at(None), draws))
+        cells = np.concatenate([x.sites.cells for x in model.records])
+        few = np.flatnonzero(np.isin(cells, np.union1d(chosen.cells, cells[scattered])))
+    count = model.site_count if few is None else len(few)
+    sampler = model.path_sampler(request.seed, request.block or _block(count, span))
+    if known and len(known.drawn):
+        held = min(count, len(model.margins) * Patches.of(margins.record.sites).size)
+        check_size(known.known.steps, int(known.drawn[0]), held, sampler.block, dynamics.clock)
+    anchors = Anchors.of(model) if draws and known and known.indices else None
+    order = model.order if request.scale == "data" else model.order[:0]
 
     def share(patches: Patches, number: int) -> Walk:
-        at = few
-        dependence = whole
-        if patches.several:
-            at = patches.sites[number]
-            dependence = whole.at(at, number)
-        elif at is not None:
-            dependence = whole.at(at).alone()
-        seen = known if known is None or at is None else known.at(at)
-        parts = [part(k, at) for k in range(len(model.parts))]
-        order = model.order if request.scale == "data" else model.order[:0]
-        return Walk(
-            parts, dependence, dynamics, clock, numbers, draws, order, seen, anchors,
-            patches.placers[number],
-        )  # fmt: skip
+        at = patches.sites[number] if patches.several else few
+        part = sampler
+        if at is not None:
+            part = sampler.at(at, number) if patches.several else sampler.at(at).alone()
+        there = known.at(at) if known and at is not None else known
+        place = patches.placers[number]
+        return Walk(outputs_at(at), part, dynamics, numbers, draws, order, there, anchors, place)
 
-    draw = partial(_walked, request, whole.block, numbers, span)
-    fields = _fields(model, share, draw, chosen, few)
-    if not np.array_equal(place, np.arange(len(place))):
-        fields = [x[:, place] for x in fields]
-    found = [
-        labelled(x, own, request, chosen.sites if chosen else own.sites, timeline, "project")
-        for x, own in zip(fields, (one.record for one in model.parts), strict=True)
-    ]
-    if known is not None and known.observed_until and not clock.months:
-        found = [x.assign_attrs({OBSERVED_UNTIL: known.observed_until}) for x in found]
-    result = together(found) if model.joint else found[0]
-    return result.assign_coords(_origins(request.members, known, draws))
+    draw = partial(_walked, request, sampler.block, numbers, span)
+    fields = []
+    for values, record in zip(_values(model, share, draw, chosen, few), model.records, strict=True):
+        if not np.array_equal(place, np.arange(len(place))):
+            values = values[:, place]
+        places = chosen.sites if chosen else record.sites
+        fields.append(labelled(values, record, request, places, timeline, "project"))
+        if known and known.observed_until and record.daily:
+            fields[-1].attrs[OBSERVED_UNTIL] = known.observed_until
+    return together(model, fields).assign_coords(_origins(request.members, known, draws))
 
 
-def _part(
-    model: Model, conditions: list[Conditions], scale: str, number: int, at: Array | None
-) -> Part:
-    """Give one variable's margins at these steps, for all its sites or for those among `at`."""
-    one = model.parts[number]
-    columns = model.columns[number]
-    margins = one.margins
-    own = one.record
-    if at is not None:
-        first = columns.start
-        columns = slice(*at.searchsorted([columns.start, columns.stop]))
-        own = own.at(at[columns] - first)
-        margins = own.predictive or margins.take(at[columns] - first)
-    part = Part.of(own, margins, conditions[number], scale)
-    return part._replace(sites=columns, persistence=one.dynamics.persistence)
+def _outputs(
+    model: Model, conditions: list[Conditions], scale: str, sites: Array | None
+) -> list[Output]:
+    """Return each variable's margins, at all its sites or at those among the sorted `sites`."""
+    outputs = []
+    for variable, columns in enumerate(model.dependence.columns):
+        at: Any = slice(None)
+        if sites is not None:
+            first = columns.start
+            columns = slice(*sites.searchsorted([columns.start, columns.stop]))
+            at = sites[columns] - first
+        output = Output.of(model, variable, at, conditions[variable], scale)
+        outputs.append(output._replace(columns=columns))
+    return outputs
 
 
 def _walked(
-    request: Request, block: int, numbers: Array, span: int, patches: Patches,
+    request: Request,
+    block: int,
+    numbers: Array,
+    span: int,
+    patches: Patches,
     sources: list[Source | None],
-) -> da.Array:  # fmt: skip
+) -> da.Array:
     """Cut the paths into chunks, which hold whole blocks of members and whole spans of steps."""
     fields = max(1, CHUNK_BYTES // (4 * patches.size))
     blocks = min(fields // (block * len(numbers)), request.members // (block * request.chains))
@@ -158,80 +149,57 @@ def _walked(
 
 
 def _origins(count: int, known: Given | None, draws: int) -> dict[str, Any]:
-    """Give the coordinates that say which given member and which posterior draw each path took."""
+    """Return the coordinates that say which given member and posterior draw each path took."""
     members = np.arange(count)
-    found = {}
-    if known is not None and known.members > 1:
+    coords = {}
+    if known and known.members > 1:
         about = {"long_name": "member of what is given"}
-        found["given_member"] = "member", members // known.run % known.members, about
+        coords["given_member"] = "member", members // known.run % known.members, about
     if draws:
-        found["refit"] = "member", members % draws, {"long_name": "posterior draw"}
-    return found
+        coords["refit"] = "member", members % draws, {"long_name": "posterior draw"}
+    return coords
 
 
-def _by_draw(
-    model: Model, part: Callable[[int, None], Part], draws: int
-) -> Callable[[Values], Array]:
-    """Give the way from known values to their (value, draw) normal scores."""
-    parts = [part(k, None) for k in range(len(model.parts))]
+def _scorer(outputs: list[Output], draws: int) -> Callable[[Values], Array]:
+    """Return the function that gives known values their (value, posterior draw) normal scores."""
     every = np.arange(max(1, draws))
-    laws = cache(lambda: drawn_laws([x.margins for x in parts], draws, every if draws else None))
-    return lambda known: parts[known.part].scores(known, laws()[known.part], every)
+    posteriors = [x.posterior for x in outputs]
+    laws = cache(lambda: drawn_laws(posteriors, draws, every if draws else None))
+    return lambda known: known.scores_under(outputs[known.variable], laws()[known.variable], every)
 
 
-def _sites_of(model: Model, chosen: Chosen, scattered: Array) -> Array:
-    """Number the sites of every variable at the chosen cells, and at those of some known sites."""
-    cells = np.concatenate([x.record.sites.cells for x in model.parts])
-    return np.flatnonzero(np.isin(cells, np.union1d(chosen.cells, cells[scattered])))
-
-
-def _fields(
-    model: Model, share: Callable[[Patches, int], Walk],
-    draw: Callable[[Patches, list[Source | None]], da.Array], chosen: Chosen | None,
+def _values(
+    model: Model,
+    share: Callable[[Patches, int], Walk],
+    draw: Callable[[Patches, list[Source | None]], da.Array],
+    chosen: Chosen | None,
     few: Array | None,
-) -> list[da.Array]:  # fmt: skip
-    """Draw each variable's values. Several variables are layers of a grid, or of `few` cells."""
+) -> list[da.Array]:
+    """Return each variable's lazy values. Variables are layers of one grid, or of `few` cells."""
     if chosen is None and not model.joint:
         return [in_patches(model.record.sites, share, draw)]
-    own = [x.record.sites.cells for x in model.parts]
+    variables = range(len(model.records))
     shape = model.record.sites.grid.shape
-    layer = np.repeat(np.arange(len(own)), list(map(len, own)))
-    cells = np.concatenate(own)
+    layer = np.repeat(variables, [len(x.sites) for x in model.records])
+    cells = np.concatenate([x.sites.cells for x in model.records])
     if few is not None:
         layer = layer[few]
         columns, cells = np.unique(cells[few], return_inverse=True)
         shape = columns.shape
-    layers = Patches.whole(layer * math.prod(shape) + cells, (len(own), *shape))
+    layers = Patches.whole(layer * math.prod(shape) + cells, (len(variables), *shape))
     values = draw(layers, [Source.of(share(layers, 0))])
-    fields = [values[:, :, k] for k in range(len(own))]
     if chosen is None:
-        return fields
-    return [
-        picked(x, columns, at, chosen.grid.shape)
-        for x, at in zip(fields, chosen.cells, strict=True)
-    ]
+        return [values[:, :, k] for k in variables]
+    return [picked(values[:, :, k], columns, chosen.cells[k], chosen.grid.shape) for k in variables]
 
 
-def _at(values: Any, timeline: Timeline, rows: Any) -> Any:
-    """A plain list has a value for each step asked for; a labelled series lines itself up."""
-    plain = isinstance(values, list | tuple | np.ndarray) and np.shape(values) == (len(timeline),)
+def _at_rows(values: Any, count: int, rows: Array) -> Any:
+    """Select rows of a plain list of `count` values. A labelled series lines itself up later."""
+    plain = isinstance(values, list | tuple | np.ndarray) and np.shape(values) == (count,)
     return np.asarray(values)[rows] if plain else values
 
 
 def _block(sites: int, span: int) -> int:
     """Count the members that are drawn together: a power of two, and at most `DRAWS`."""
-    fields, least = (
-        (VALUES_IN_CACHE / sites, 16) if span == 1 else (4 * VALUES_IN_CACHE / sites / span, 1)
-    )
-    return int(np.clip(2 ** (np.log2(fields) // 1), least, DRAWS))
-
-
-def _warn_if_far(design: Design, steps: Predictors) -> None:
-    for name, low, high in zip(design.names, *design.summary[2:], strict=True):
-        values = steps.covariates[name]
-        if (excess := max(low - values.min(), values.max() - high) / (high - low)) > 1:
-            warn(
-                f"project extrapolates far: {name!r} goes beyond its range in the record by "
-                f"{excess:.1f} times that range. The mean is taken to respond as it did within "
-                "the record, which that cannot confirm."
-            )
+    members = VALUES_IN_CACHE / sites * (1 if span == 1 else 4 / span)
+    return int(np.clip(2 ** (np.log2(members) // 1), 16 if span == 1 else 1, DRAWS))

@@ -16,15 +16,19 @@ from xvae_xr.domain.time.covariates import line_up
 from xvae_xr.domain.time.lengths import MONTH
 from xvae_xr.domain.time.timeline import SPAN
 from xvae_xr.dynamics.clock import Clock
+from xvae_xr.kinds.days import LONGEST_DAY
 from xvae_xr.margins.laws.base import LARGEST_SCORE
+from xvae_xr.margins.new_data import observe
 from xvae_xr.margins.predictive.design import Predictors
+from xvae_xr.margins.record import Record
+from xvae_xr.margins.stage import Margins
+from xvae_xr.model.output import Laws, Output, posterior_of
 from xvae_xr.model.paths.places import WITHIN
-from xvae_xr.model.record import Record
 from xvae_xr.model.stages import Model
 
 
 class Values(NamedTuple):
-    """Known values in the order of their steps, with a column for each member of their source."""
+    """One source's known values in the order of their steps, with a column for each member."""
 
     steps: Array  # (value,) numbers on the model's clock
     sites: Array  # (value,)
@@ -33,70 +37,89 @@ class Values(NamedTuple):
     shown: Array  # likewise: on the scale that is asked for
     numbers: Array  # of the steps that were read,
     predictors: Predictors  # and what their margins depend on
-    part: int = 0  # the variable's number
+    variable: int
 
     @classmethod
     def read(
-        cls, model: Model, field: Field, what: str, covariates: dict[str, Any], scale: str
+        cls,
+        model: Model,
+        variable: int,
+        field: Field,
+        what: str,
+        covariates: dict[str, Any],
+        scale: str,
     ) -> "Values":
-        """Read "`after`", which has every site of the model, or "`given`", which has any."""
-        record = model.record
+        """Read a variable's field: "`after`", which has every site, or "`given`", which has any."""
+        margins = model.margins[variable]
+        record = margins.record
         clock = model.clock
-        parts: list[tuple[Array, Array, Array]] = []
-        field = record.placed(_on_even_months(field, model))
-        sites = np.arange(len(record.sites))
-        cells = None
-        if what == "`given`":
-            sites, cells = _matched(record, field)
-        own = record if len(sites) == len(record.sites) else record.at(sites)
-        margins = (model.margins if own is record else model.margins.take(sites)).draw(None)
-        for member in members_of(field):
-            member = record.kind.arranged(member)
-            seen = own.observe(member, _as_it_was(record, member.timeline, covariates), what, cells)
+        field = record.placed(_on_even_months(field, record, clock))
+        sites, cells = _matched(record, field) if what == "`given`" else (None, None)
+        at = slice(None) if sites is None or len(sites) == len(record.sites) else sites
+        sites = np.arange(len(record.sites))[at] + model.dependence.columns[variable].start
+        margins = margins.take(at)
+        laws = posterior_of(model, variable, at).draw(None)
+        members: list[Array] = []
+        for member in map(record.kind.arranged, _members(field)):
+            seen = observe(
+                margins, member, _as_it_was(margins, member.timeline, covariates), what, cells
+            )
             numbers = clock.number(seen.timeline)
             if len(np.unique(numbers)) < len(numbers):
                 raise ValueError(
                     f"{what} has shorter steps than the model ({record.timeline.describe()}). Give "
                     "it in the form of the training input, for example through block_maxima."
                 )
-            if clock.months and not parts:
-                _check_form(record, member, seen.timeline, clock.months, what)
-            conditions = record.conditions(
-                seen.timeline, _as_it_was(record, seen.timeline, covariates)
+            conditions = margins.conditions(
+                seen.timeline, _as_it_was(margins, seen.timeline, covariates)
             )
-            predictors = record.predictors(conditions)
-            values = own.predictand(seen, conditions)
-            scores = record.support.normal_scores(margins(predictors), values[:, None])[:, 0]
-            scores = scores.clip(-LARGEST_SCORE, LARGEST_SCORE)
+            values = margins.new_predictand(seen, conditions)
+            scores = record.support.normal_scores(laws(conditions.predictors), values[:, None])
+            scores = scores[:, 0].clip(-LARGEST_SCORE, LARGEST_SCORE)
             shown = {"data": seen.raw, "anomaly": seen.values, "uniform": ndtr(scores)}[scale]
             shown = record.outward(scale, censored=False)(shown)
             rows, columns = np.nonzero(np.isfinite(values))
-            found = np.array([values, scores, shown], np.float32)[:, rows, columns]
-            parts.append((numbers[rows], sites[columns], found))
-            if not all(map(np.array_equal, parts[0][:2], parts[-1][:2])):
+            if not members:
+                places = np.array([numbers[rows], sites[columns]])
+                if clock.months:
+                    _check_form(margins, member, seen.timeline, clock.months, what)
+            elif not np.array_equal(places, [numbers[rows], sites[columns]]):
                 raise ValueError(
                     f"the members of {what} have values at different dates or sites. Keep those "
                     f"that they share, with given.where(given.notnull().all({field.member!r}))."
                 )
-        values, scores, shown = np.stack([x[2] for x in parts], axis=-1)
-        return cls(parts[0][0], parts[0][1], values, scores, shown, numbers, predictors)
+            members.append(np.array([values, scores, shown], np.float32)[:, rows, columns])
+        arrays: list[Any] = [*places, *np.stack(members, axis=-1), numbers]
+        return cls._make([*arrays, conditions.predictors, variable])
 
     def take(self, rows: Array | slice) -> "Values":
-        """Keep these values alone."""
+        """Return these values alone."""
         return self._replace(**{x: getattr(self, x)[rows] for x in self._fields[:5]})
 
-    def among(self, model: Model, part: int) -> "Values":
-        """Number the sites as those of this variable of a joint model."""
-        return self._replace(sites=self.sites + model.columns[part].start, part=part)
+    def between(self, first: int, end: int) -> "Values":
+        """Return the values from step `first` up to, but without, step `end`."""
+        return self.take(slice(*np.searchsorted(self.steps, [first, end])))
 
     def at(self, sites: Array) -> "Values":
-        """Keep the values at these sites alone, which are in order, and number them anew."""
-        own = self.take(np.isin(self.sites, sites))
-        return own._replace(sites=np.searchsorted(sites, own.sites))
+        """Return the values at these sorted sites alone, which are numbered anew from 0."""
+        kept = self.take(np.isin(self.sites, sites))
+        return kept._replace(sites=np.searchsorted(sites, kept.sites))
+
+    def scores_under(self, output: Output, laws: Laws, members: Array) -> Array:
+        """Return the (value, member) normal scores under each member's own `laws`."""
+        steps, rows = np.unique(self.steps, return_inverse=True)
+        count = self.predictand.shape[1]
+        sites = self.sites - output.columns.start
+        values = self.predictand if count == 1 else self.predictand[:, members % count]
+        shape = len(steps), values.shape[1], output.columns.stop - output.columns.start
+        fields = np.full(shape, np.nan, np.float32)
+        fields[rows, :, sites] = values
+        law = laws(self.predictors.take(np.searchsorted(self.numbers, steps)))
+        return np.asarray(output.support.normal_scores(law, fields)[rows, :, sites])
 
 
-def members_of(field: Field) -> list[Field]:
-    """Split an ensemble, which is read once, into its members."""
+def _members(field: Field) -> list[Field]:
+    """Split an ensemble into its members, reading it only once."""
     if field.member is None:
         return [field]
     data = field.data.compute()
@@ -106,17 +129,21 @@ def members_of(field: Field) -> list[Field]:
     ]
 
 
-def check_steps(model: Model, own: Timeline, what: str) -> None:
+def check_steps(model: Model, steps: Timeline, what: str) -> None:
     """Refuse steps that the model's clock cannot number. Those of `given` may be any days."""
-    if not (own.dated or own.counts_years):
-        raise ValueError(f"{what} must have dated steps, but it has {own.describe()}")
+    if not (steps.dated or steps.counts_years):
+        raise ValueError(f"{what} must have dated steps, but it has {steps.describe()}")
     if model.clock.months:
         return
-    longer = own.step > 1.05 if what == "`after`" else own.step == MONTH or SPAN in own.labels.attrs
-    if longer or not own.dated or Clock.of_days(own).year != model.clock.year:
+    longer = (
+        steps.step > LONGEST_DAY
+        if what == "`after`"
+        else steps.step == MONTH or SPAN in steps.labels.attrs
+    )
+    if longer or not steps.dated or Clock.of_days(steps).year != model.clock.year:
         raise ValueError(
             f"{what} must have daily steps in the model's calendar, "
-            f"{model.record.timeline.calendar}, but it has {own.describe()}"
+            f"{model.record.timeline.calendar}, but it has {steps.describe()}"
             + (
                 ". Put single days on a daily axis, with NaN between them. Monthly means steer a "
                 "daily model as one of its `indices`."
@@ -126,7 +153,7 @@ def check_steps(model: Model, own: Timeline, what: str) -> None:
 
 
 def last_with_values(field: Field, end: int) -> int:
-    """Find the row after the last before `end` that holds a value, reading as few as will do."""
+    """Return one past the last row before `end` that holds a value, or 0, reading few rows."""
     time = field.timeline.name
     count = 1
     while end:
@@ -139,40 +166,41 @@ def last_with_values(field: Field, end: int) -> int:
     return 0
 
 
-def _on_even_months(field: Field, model: Model) -> Field:
+def _on_even_months(field: Field, record: Record, clock: Clock) -> Field:
     """Put NaN between months that lie apart, which would otherwise pass for longer steps."""
-    own = field.timeline
-    clock = model.clock
-    if clock.months != 1 or not own.step > MONTH or SPAN in own.labels.attrs:
+    steps = field.timeline
+    if clock.months != 1 or not steps.step > MONTH or SPAN in steps.labels.attrs:
         return field
-    numbers = clock.number(own)
+    numbers = clock.number(steps)
     every = np.arange(numbers.min(), numbers.max() + 1)
-    data = field.data.assign_coords({own.name: numbers}).reindex({own.name: every})
-    labels = clock.steps(every, model.record.timeline).labels
-    return replace(field, data=data.assign_coords({own.name: labels.values}))
+    data = field.data.assign_coords({steps.name: numbers}).reindex({steps.name: every})
+    labels = clock.steps(every, record.timeline).labels
+    return replace(field, data=data.assign_coords({steps.name: labels.values}))
 
 
 def _matched(record: Record, field: Field) -> tuple[Array, Array]:
-    """Find the model's sites that the field's places lie at, and those places' cells."""
-    own = record.sites
+    """Return the model's sites at which the field has places, and those places' cells."""
+    fitted = record.sites
     grid = field.grid
     try:
-        return np.arange(len(own)), own.grid.match(grid, own.cells, "`given`")
+        return np.arange(len(fitted)), fitted.grid.match(grid, fitted.cells, "`given`")
     except ValueError:
-        if not field.has_grid or grid.names.geographic != own.grid.names.geographic:
+        if not field.has_grid or grid.names.geographic != fitted.grid.names.geographic:
             raise ValueError(
-                f"`given` needs the position of each of its sites, as {own.grid.names.y!r} and "
-                f"{own.grid.names.x!r}, or else the names that the model's sites have"
+                f"`given` needs the position of each of its sites, as {fitted.grid.names.y!r} and "
+                f"{fitted.grid.names.x!r}, or else the names that the model's sites have"
             ) from None
     held = field.data.notnull().any([x for x in field.data.dims if x not in grid.dims])
     cells = np.flatnonzero(grid.flat(held.variable))
     gap = np.full(len(cells), np.inf)
     sites = np.zeros(len(cells), int)
     placed = np.isin(cells, grid.placed)
-    gap[placed], sites[placed] = KDTree(own.points).query(own.grid.embed(grid.xy[cells[placed]]))
-    near = gap <= WITHIN[len(own.grid.dims) < 2] * spacing(own.points, 0.9)
+    gap[placed], sites[placed] = KDTree(fitted.points).query(
+        fitted.grid.embed(grid.xy[cells[placed]])
+    )
+    near = gap <= WITHIN[len(fitted.grid.dims) < 2] * spacing(fitted.points, 0.9)
     if (names := record.station_names) is not None and names.name in grid.coords.coords:
-        named = names[own.cells].get_indexer(grid.flat(grid.coords[names.name].variable)[cells])
+        named = names[fitted.cells].get_indexer(grid.flat(grid.coords[names.name].variable)[cells])
         near = near | (named >= 0)
         sites = np.where(named >= 0, named, sites)
     if not near.any():
@@ -188,11 +216,13 @@ def _matched(record: Record, field: Field) -> tuple[Array, Array]:
     return sites[near][order], cells[near][order]
 
 
-def _check_form(record: Record, field: Field, steps: Timeline, months: int, what: str) -> None:
-    own = record.timeline
-    starts = intervals(own)[0] % months
-    known = own.dated and (
-        SPAN in own.labels.attrs or not np.isin(steps.months % 12, own.months % 12).all()
+def _check_form(margins: Margins, field: Field, steps: Timeline, months: int, what: str) -> None:
+    """Refuse steps that start in other months than the model's, and warn if they may be means."""
+    record = margins.record
+    fitted = record.timeline
+    starts = intervals(fitted)[0] % months
+    known = fitted.dated and (
+        SPAN in fitted.labels.attrs or not np.isin(steps.months % 12, fitted.months % 12).all()
     )
     if known and not np.ptp(starts) and (intervals(steps)[0] % months != starts[0]).any():
         raise ValueError(
@@ -200,7 +230,7 @@ def _check_form(record: Record, field: Field, steps: Timeline, months: int, what
             f"year, and those of {what} ({steps.describe()}) do not. Give it in the form of "
             "the training input, for example through block_maxima."
         )
-    daily = getattr(record.kind.seasons, "submonthly", False) or record.support.amount
+    daily = getattr(margins.seasons, "submonthly", False) or record.support.amount
     if (
         daily
         and not field.timeline.submonthly
@@ -209,12 +239,14 @@ def _check_form(record: Record, field: Field, steps: Timeline, months: int, what
         warn(f"the model was fitted to days, so the months of {what} are taken as their maxima")
 
 
-def _as_it_was(record: Record, steps: Timeline, given: dict[str, Any]) -> dict[str, Array]:
-    """A scenario is for the future: observed steps take it only after the fit's series ends."""
+def _as_it_was(margins: Margins, steps: Timeline, given: dict[str, Any]) -> dict[str, Array]:
+    """Return the covariates of observed steps: as fitted, and as `given` only after that ends."""
     values = {}
-    steps = record.kind.covering(steps)
+    record = margins.record
+    steps = record.covering(steps)
     for name in given.keys() & record.series.keys():
         values[name] = np.array(line_up(name, record.series[name], steps, whole=False))
         if len(unknown := np.flatnonzero(np.isnan(values[name]))):
             values[name][unknown] = line_up(name, given[name], steps.take(unknown))
-    return {name: values.get(name, given[name]) for name in given.keys() & set(record.margin_names)}
+    used = given.keys() & {*margins.forcings, *margins.gev_covariates}
+    return {name: values.get(name, given[name]) for name in used}

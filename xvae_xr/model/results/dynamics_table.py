@@ -15,12 +15,12 @@ _SWING = -0.05  # an autocorrelation that never falls below this does not oscill
 
 @one_thread()
 def labelled(model: Model) -> xr.Dataset:
-    """See `Emulator.dynamics`."""
+    """Return the leading patterns with their autocorrelation. See `Emulator.dynamics`."""
     clock = model.clock
     record = model.record
-    eofs = model.dependence(0).eofs
+    eofs = model.path_sampler().eofs
     shares = np.mean(eofs.maps(most_sites=_MOST_SITES) ** 2, axis=0)
-    dynamics = model.dynamics
+    dynamics = model.require_dynamics().process
     order = np.argsort(-shares, kind="stable")[:_SHOWN]
     maps = eofs.maps(order)
     maps *= np.where(np.sum(maps**3, axis=0) < 0, -1, 1)
@@ -41,17 +41,17 @@ def labelled(model: Model) -> xr.Dataset:
     result = xr.Dataset(
         {k: described(xr.DataArray(x, [pattern]), *words) for k, (x, *words) in values.items()}
     )
-    own = xr.DataArray(curves[:, shown], [pattern, lag])
-    result["autocorrelation"] = described(own, "autocorrelation", "1")
-    for part, sites in zip(model.parts, model.columns, strict=True):
-        own = part.record.sites.with_names_aside().label(maps[sites].T.astype(np.float32), pattern)
-        name = f"{part.record.name}_" * (len(model.parts) > 1) + "loading"
-        result[name] = described(own, "normal score for a unit of the pattern", "1")
+    autocorrelation = xr.DataArray(curves[:, shown], [pattern, lag])
+    result["autocorrelation"] = described(autocorrelation, "autocorrelation", "1")
+    for variable, sites in zip(model.records, model.dependence.columns, strict=True):
+        loading = variable.sites.with_names_aside().label(maps[sites].T.astype(np.float32), pattern)
+        name = f"{variable.name}_" * (len(model.records) > 1) + "loading"
+        result[name] = described(loading, "normal score for a unit of the pattern", "1")
     return with_history(result, record.attrs, "fit", kind=record.kind.name)
 
 
 def _time_scale(curve: Array) -> float:
-    """Find the lag at which an autocorrelation first falls to 1/e, as if it fell exponentially."""
+    """Return the lag at which an autocorrelation first falls to 1/e, interpolating its log."""
     if not len(below := np.flatnonzero(curve < np.exp(-1))):
         return np.inf
     before, after = np.log(np.maximum(curve[below[0] - 1 : below[0] + 1], 1e-3))
@@ -59,7 +59,7 @@ def _time_scale(curve: Array) -> float:
 
 
 def _period(curve: Array) -> float:
-    """Find the period at which the spectrum of an autocorrelation peaks, if it has such a peak."""
+    """Return the period in steps at which an autocorrelation's spectrum peaks, or else NaN."""
     length = 16 * len(curve)
     peak = np.fft.rfft(curve, length).real.argmax()
     return float(length / peak) if peak and curve.min() < _SWING else np.nan

@@ -1,5 +1,7 @@
 """The predictive margins as a labelled Dataset."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from scipy.linalg import block_diag
@@ -7,8 +9,7 @@ from scipy.linalg import block_diag
 from xvae_xr._util import Array
 from xvae_xr.domain import DIFFERENCE, axis, described, with_history
 from xvae_xr.margins.predictive.design import FACTOR, MEAN, SPREAD, Predictors
-from xvae_xr.margins.predictive.posterior import PredictiveMargins
-from xvae_xr.model.record import Record
+from xvae_xr.model.stages import Model
 
 _MOMENTS = {
     "mean": "mean",
@@ -16,15 +17,8 @@ _MOMENTS = {
     "l_skewness": "L-skewness",
     "l_kurtosis": "L-kurtosis",
 }
-_ODD = (
-    "mean",
-    "l_skewness",
-    "location",
-    "skew",
-    "mean_trend",
-    "mean_trend_by_month",
-    "jump",
-)  # that change sign with the data
+# The results that change their sign with the data.
+_ODD = ("mean", "l_skewness", "location", "skew", "mean_trend", "mean_trend_by_month", "jump")
 _TRENDS = {
     MEAN: ("mean_trend", "shift"),
     FACTOR: ("log_factor", "change in the log of mean and spread"),
@@ -32,8 +26,14 @@ _TRENDS = {
 }
 
 
-def labelled(record: Record, margins: PredictiveMargins) -> xr.Dataset:
-    """See `Emulator.predictive_margins`."""
+def labelled(model: Model) -> xr.Dataset:
+    """Return one variable's moments, parameters and trends. See `Emulator.predictive_margins`."""
+    record = model.record
+    if (margins := model.margins[0].predictive) is None:
+        raise ValueError(
+            "this model has no predictive margins, since they need kind 'series', 'daily' or "
+            "'maxima', and dates under the paper's preset or in older files. See `margins`."
+        )
     design = margins.design
     terms = margins.design.terms
     sites = record.sites.with_names_aside()
@@ -57,32 +57,31 @@ def labelled(record: Record, margins: PredictiveMargins) -> xr.Dataset:
         mark = {} if name in ("mean", "location") else DIFFERENCE
         result[name] = described(sites.label(values, *along), title, unit, **mark)
 
-    mean, spread, *ratios = margins.l_moments(usual)
+    def add_both(name: str, title: str, unit: str, both: Any, *along: xr.DataArray) -> None:
+        add(name, title, unit, both[0], *along)
+        add(f"{name}_error", f"standard error of the {title}", unit, both[1], *along)
+
     # Each moment is a sum of the parts of the design.
     sums = block_diag(1, 1, margins.family.l_ratios[:, 1:])
-    for part, (values, name) in enumerate(zip((mean, spread, *ratios), _MOMENTS, strict=False)):
-        title = f"{_MOMENTS[name]} of {record.title}"
-        unit = units if part <= SPREAD else "1"
+    for part, (values, name) in enumerate(zip(margins.l_moments(usual), _MOMENTS, strict=False)):
         contrasts = matrix * sums[part, terms.part] * (terms.part != FACTOR)
         error = margins.errors(contrasts) * (values if part == SPREAD else 1)
-        add(name, title, unit, values, month)
-        add(f"{name}_error", f"standard error of the {title}", unit, error, month)
+        unit = units if part <= SPREAD else "1"
+        add_both(name, f"{_MOMENTS[name]} of {record.title}", unit, (values, error), month)
     for name, values in margins.draw(None)(usual).parameters.items():
         unit = units if name in ("location", "scale") else "1"
         add(name, f"{name} of the {margins.family.name} law", unit, values[:, 0], month)
+    covariate = axis("covariate", list(design.names))
     for part, (name, title) in _TRENDS.items():
-        if (found := margins.trends(part)) is not None:
+        if (trends := margins.trends(part)) is not None:
             title = f"{title} for one unit of the covariate"
             unit = units if part == MEAN else "1"
-            covariate = axis("covariate", list(design.names))
-            add(name, title, unit, found[0], covariate)
-            add(f"{name}_error", f"standard error of the {title}", unit, found[1], covariate)
+            add_both(name, title, unit, trends, covariate)
             if design.trend_harmonics and part != SPREAD:
-                by_month = [margins.trends(part, x) for x in usual.years]
-                slopes, errors = np.moveaxis(np.array(by_month), 0, 2)
-                add(f"{name}_by_month", title, unit, slopes, covariate, month)
-                title = f"standard error of the {title}"
-                add(f"{name}_by_month_error", title, unit, errors, covariate, month)
+                by_month = np.moveaxis(
+                    np.array([margins.trends(part, x) for x in usual.years]), 0, 2
+                )
+                add_both(f"{name}_by_month", title, unit, by_month, covariate, month)
     add("years", "length of the site's record", "year", margins.years)
     add("borrowed", "correlation with longer records", "1", margins.fits.correlation)
     add("jump_year", "first year after a jump in the record", "1", np.round(margins.jumps[0]))

@@ -6,24 +6,23 @@ from xvae_xr._util import Array
 from xvae_xr.margins.gev.law import shape_of_skewness
 from xvae_xr.margins.laws.gev import Gev
 from xvae_xr.margins.predictive.design import SPREAD
-from xvae_xr.model.record import Record
+from xvae_xr.margins.predictive.posterior import PredictiveMargins
+from xvae_xr.margins.record import Record
 
 _SHORT = 10  # years, which hold too few independent ones to tell a trend or a tail
 _NAMED = 3  # sites in a sentence
 _HEAVIEST_SHAPE = 0.5  # above which a GEV has no variance
 
 
-def of_the_margins(record: Record) -> list[str]:
-    """List the faults that a fit warns of: jumps, lacking months, heavy tails."""
-    if (margins := record.predictive) is None:
-        return []
-    found = []
+def of_the_fit(record: Record, margins: PredictiveMargins, *, indices: bool = False) -> list[str]:
+    """Describe the faults that a fit warns of: jumps, months that `indices` lack, a heavy tail."""
+    cautions = []
     years, sizes = margins.jumps
     if len(sites := np.flatnonzero(np.isfinite(sizes))):
         sites = sites[np.argsort(-np.abs(sizes[sites]), kind="stable")]
         sizes = record.support.sign * sizes
         unit = f" {record.latent_units}" * (record.units != "1")
-        found.append(
+        cautions.append(
             f"the record has a jump{_where(record, sites)}, of {'up to ' * (len(sites) > 1)}"
             f"{sizes[sites[0]]:+.2g}{unit} around the start of {years[sites[0]]:.0f}. "
             + (
@@ -33,25 +32,23 @@ def of_the_margins(record: Record) -> list[str]:
             )
         )
     seen = np.unique(record.timeline.months % 12) if record.timeline.subannual else range(12)
-    if record.indices is not None and len(seen) < 12:
-        found.append(
+    if indices and len(seen) < 12:
+        cautions.append(
             "the record lacks some months of the year, and an index acts only through the steps "
             "that were observed. Its effect from the other months is missed; fit the whole year, "
             "or shift the index by its lag."
         )
     shape = shape_of_skewness(np.median(margins.fits.estimate[:, SPREAD + 1]))
     if isinstance(margins.family, Gev) and shape > _HEAVIEST_SHAPE:
-        found.append(
+        cautions.append(
             f"the GEV's shape is about {shape:.2f}, and `project` understates so heavy a tail. Fit "
             "the logarithm of the field."
         )
-    return found
+    return cautions
 
 
-def of_the_sites(record: Record) -> list[str]:
-    """List the sites whose records are short, and say how much they could borrow."""
-    if (margins := record.predictive) is None:
-        return []
+def of_short_sites(record: Record, margins: PredictiveMargins) -> list[str]:
+    """Describe the sites whose records are short, and how much they could borrow from others."""
     sites = np.flatnonzero(margins.years < _SHORT - 0.5)
     if not len(sites):
         return []
@@ -71,7 +68,7 @@ def of_the_sites(record: Record) -> list[str]:
 
 
 def _where(record: Record, sites: Array) -> str:
-    """Name the first few of these sites, unless they are all that there is."""
+    """Return a phrase such as " at station 'a'" that names the first few of these sites."""
     grid = record.sites.grid
     names = []
     if len(sites) == len(record.sites):

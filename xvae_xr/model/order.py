@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from xvae_xr._util import Array
-from xvae_xr.model.record import Record
+from xvae_xr.dependence.stage import aligned
+from xvae_xr.margins.stage import Margins
 
 _AGREEING = 0.995  # of the values, which leaves room for the errors that station records have
 # The words for a minimum, a mean and a maximum, with ECA&D's TN, TG and TX.
@@ -26,7 +27,7 @@ def named_below(low: Sequence[str], high: Sequence[str]) -> bool:
 
 
 def _quantity_and_statistic(name: str) -> tuple[str, int]:
-    """Split a name such as "tasmin". One that names no statistic is a mean."""
+    """Split a name such as "tasmin" into its quantity and 0, 1 or 2 for min, mean or max."""
     letters = re.sub(r"[\W_]|daily|monthly", "", name.lower())
     for statistic, words in enumerate(_STATISTICS):
         quantity, count = re.subn(words, "", letters, count=1)
@@ -51,17 +52,25 @@ def stated_pairs(order: Any, names: list[Any]) -> list[tuple[int, int]] | None:
     return [(names.index(low), names.index(high)) for low, high in pairs]
 
 
-def ordered_pairs(
-    records: list[Record], values: list[Array], stated: list[tuple[int, int]] | None
-) -> Array:
-    """Give the (pair, 2) numbers that are `stated` or named so, if the observed `values` agree."""
+def ordered_pairs(margins: list[Margins], stated: list[tuple[int, int]] | None) -> Array:
+    """Return the (pair, 2) numbers of the variables that are `stated`, or named, to be in order.
+
+    A pair that the record contradicts is refused if it was stated, and else left out.
+    """
+    records = [x.record for x in margins]
 
     def objection(low: int, high: int) -> str:
         if records[low].units != records[high].units:
             return f"they are in {records[low].units!r} and {records[high].units!r}"
-        above = np.sum(values[low] > values[high]) / max(
-            np.isfinite(values[low] + values[high]).sum(), 1
+        pair = records[low], records[high]
+        grids = [
+            x.sites.label(x.support.outward(x.observations.raw.copy()), x.timeline.labels)
+            for x in pair
+        ]
+        lower, higher = aligned(
+            [x.timeline.keys for x in pair], [x.values.reshape(len(x), -1) for x in grids]
         )
+        above = np.sum(lower > higher) / max(np.isfinite(lower + higher).sum(), 1)
         return f"it is above it in {above:.1%} of the record" if above > 1 - _AGREEING else ""
 
     for low, high in stated or ():

@@ -14,8 +14,10 @@ from xvae_xr.domain import Timeline
 from xvae_xr.domain.time.covariates import TIME, as_series, line_up
 from xvae_xr.domain.time.lengths import MONTH
 from xvae_xr.margins.laws.gev import GEV
+from xvae_xr.margins.sitewise import SitewiseMargins
 
-_HARMONICS = 4, 2  # in the mean and in the variance, as in a daily model's spread and skewness
+_MEAN_HARMONICS = 4  # as in a daily model's spread
+_VARIANCE_HARMONICS = 2  # as in its skewness
 _RIDGE = 1e-3  # of the count, so that an index of one season has no wild cycle in the others
 _LEAST_OVERLAP = 0.5  # of the record, since the coupling is fitted where every index is known
 _LEAST_VARIANCE = 0.1  # in any season, of that over the year
@@ -24,7 +26,7 @@ NODES = np.linspace(-2.5, 2.5, 11)  # beyond which a score rises as the anomaly 
 
 @dataclass(frozen=True)
 class Indices:
-    """Each index's mean and variance. A regional mean has a season and a trend of its own."""
+    """The margins of the indices: each one's seasonal mean and variance, trend and quantiles."""
 
     names: tuple[str, ...]
     months: Array  # (index,) that each value stands for, or 0 for less than a month
@@ -46,9 +48,9 @@ class Indices:
         means = []
         variances = []
         quantiles = []
-        for name, own in series.items():
-            months.append(resolution(own))
-            values = _lined_up(name, own, steps, months[-1])
+        for name, index in series.items():
+            months.append(resolution(index))
+            values = _lined_up(name, index, steps, months[-1])
             known = np.isfinite(values)
             waves = _waves(steps, months[-1])
             terms = np.c_[waves, movers - centre][known]
@@ -61,13 +63,15 @@ class Indices:
                     f"index {name!r} is all season and trend, so it has no swings to join the "
                     "state. Give what forces the climate as `trend`."
                 )
-            variances.append(_regression(waves[known, : 1 + 2 * _HARMONICS[1]], squares, years))
+            variances.append(
+                _regression(waves[known, : 1 + 2 * _VARIANCE_HARMONICS], squares, years)
+            )
             quantiles.append(_quantiles(anomalies / _spread(waves[known], variances[-1])))
         parts = (np.array(x) for x in (months, means, variances, centre, quantiles))
         return cls(tuple(series), *parts)
 
     def scores(self, name: str, series: Any, steps: Timeline, movers: Array) -> Array:
-        """Standardise one index at these steps. It is NaN where the series has no value."""
+        """Return one index's normal scores at these steps, with NaN where it has no value."""
         number = self.names.index(name)
         months = max(int(self.months[number]), resolution(series))
         values = _lined_up(name, series, steps, months)
@@ -86,20 +90,42 @@ class Indices:
         return np.asarray(scores + np.interp(scores, quantiles, NODES - quantiles))
 
 
+def trend_values(margins: SitewiseMargins, steps: Timeline, given: dict[str, Any]) -> Array:
+    """Return the (step, mover) values of the margins' covariates, on which an index is regressed.
+
+    Each is as `given`, or else as fitted, or else the nearer end of the fitted series.
+    """
+    record = margins.record
+    columns = [np.empty((len(steps), 0))]
+    for name in margins.movers:
+        values = steps.years
+        if name != TIME:
+            fitted = record.series[name]
+            first, last = fitted.values[np.isfinite(fitted.values)][[0, -1]]
+            values = np.where(steps.years > record.timeline.years[0], last, first)
+            for series in (fitted, given.get(name, np.nan)):
+                if not isinstance(series, list | tuple | np.ndarray):  # those are of other steps
+                    known = line_up(name, series, steps, whole=False)
+                    values = np.where(np.isnan(known), values, known)
+        columns.append(values)
+    return np.column_stack(columns)
+
+
 def _quantiles(anomalies: Array) -> Array:
-    """Fit a GEV by its L-moments, and give its quantiles at the `NODES`."""
+    """Fit a GEV to the anomalies by L-moments, and return its quantiles at the `NODES`."""
     mean, l_scale, skewness = lmoment(anomalies, [1, 2, 3])
     law = GEV.standard([np.array([skewness])])
     return law.rescaled(mean, np.sqrt(np.pi) * l_scale).at_normal_scores(NODES)
 
 
 def _spread(waves: Array, variance: Array) -> Array:
+    """Return an index's standard deviation at each step, from its `variance` coefficients."""
     seasonal = waves[:, : len(variance)] @ variance
     return np.asarray(np.sqrt(np.maximum(seasonal, _LEAST_VARIANCE * abs(variance[0]))))
 
 
 def checked_index(name: str, given: Any, steps: Timeline) -> xr.DataArray:
-    """Give a series as a model keeps it, if it varies through most of the record's `steps`."""
+    """Return an index as a series over time, refusing one that is constant or mostly missing."""
     series = as_series(name, given, steps)
     values = line_up(name, series, steps, whole=False)
     if (share := np.isfinite(values).mean()) < _LEAST_OVERLAP:
@@ -113,15 +139,15 @@ def checked_index(name: str, given: Any, steps: Timeline) -> xr.DataArray:
 
 
 def resolution(series: Any) -> int:
-    """Count the months between the values of a series: 0 if fewer, or if it has no dates."""
+    """Return the months between the values of a series: 0 if under one, or if it has no dates."""
     if not isinstance(series, xr.DataArray) or TIME not in series.dims:
         return 0
-    own = Timeline(series[TIME])
-    return int(np.nan_to_num(own.step) / MONTH + 0.1) if own.dated else 12
+    steps = Timeline(series[TIME])
+    return int(np.nan_to_num(steps.step) / MONTH + 0.1) if steps.dated else 12
 
 
 def _lined_up(name: str, series: Any, steps: Timeline, months: int) -> Array:
-    """Days take their month's mean, if the index is monthly."""
+    """Return an index's values at the steps. Days take their month's mean, if it is monthly."""
     values = line_up(name, series, steps, whole=False)
     if not (months and steps.submonthly):
         return np.asarray(values)
@@ -131,9 +157,9 @@ def _lined_up(name: str, series: Any, steps: Timeline, months: int) -> Array:
 
 
 def _waves(steps: Timeline, months: int) -> Array:
-    """Give 1 and the harmonics, at the middle of each day's month if the index is monthly."""
+    """Return the (step, term) constant and annual harmonics, at mid-month for a monthly index."""
     phase = (steps.months + 0.5) / 12 if months and steps.submonthly else steps.years
-    angles = 2 * np.pi * np.outer(phase % 1, 1 + np.arange(_HARMONICS[0]))
+    angles = 2 * np.pi * np.outer(phase % 1, 1 + np.arange(_MEAN_HARMONICS))
     waves = np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(steps), -1)
     return np.c_[np.ones(len(steps)), waves * (months < 12 and not steps.annual)]
 
@@ -145,7 +171,7 @@ def _regression(terms: Array, values: Array, years: Array) -> Array:
     """
     middle = terms[:, 1:].mean(axis=0)
     centred = terms[:, 1:] - middle
-    count = min(len(middle), 2 * _HARMONICS[0])
+    count = min(len(middle), 2 * _MEAN_HARMONICS)
     ridge = np.diag(_RIDGE * len(centred) * (np.arange(len(middle)) < count))
     weights = centred @ np.linalg.pinv(centred.T @ centred + ridge)
     slopes = (values - values.mean()) @ weights

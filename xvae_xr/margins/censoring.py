@@ -1,0 +1,73 @@
+"""Completing a record whose values pile up at a bound, by drawing the values past it."""
+
+import numpy as np
+
+from xvae_xr._util import Array
+from xvae_xr.domain import Timeline
+from xvae_xr.kinds.observations import Observations, Sample
+from xvae_xr.margins.bounds.completion import censored_normal, completed, in_zones
+from xvae_xr.margins.bounds.regression import censored_gev
+from xvae_xr.margins.seasonal.cycle import Cycle
+
+DAILY_HARMONICS = 4  # of the censored regression, and of a day's spread
+
+
+def with_drawn_maxima(sample: Sample, design: Array) -> Sample:
+    """Draw the censored maxima in place, from a GEV regression on the (step, term) `design`.
+
+    Those of a series are drawn as anomalies.
+    """
+    seen = sample.seen
+    raw = seen.raw
+    limits = sample.support.limits
+
+    def complete(sites: Array, rng: np.random.Generator) -> None:
+        if not sample.support.sides(raw[:, sites]).any():
+            return
+        zone = seen.take(slice(None), sites)
+        if zone.spread is None:
+            raw[:, sites] = completed(zone.values, limits, design, censored_gev, rng)
+            return
+        low, high = (zone.values + (limit - zone.raw) / zone.spread for limit in limits)
+        anomalies = completed(zone.values, (low, high), design, censored_gev, rng)
+        if seen.standard is None:
+            seen.values[:, sites] = anomalies
+        raw[:, sites] = zone.raw + (anomalies - zone.values) * zone.spread
+
+    in_zones(complete, sample.sites.points)
+    if seen.standard is None:
+        return sample
+    return sample._replace(seen=Observations.monthly(seen.timeline, raw, *seen.standard))
+
+
+def with_drawn_days(sample: Sample, days: Timeline, cycle: Cycle, when: Array) -> Sample:
+    """Draw the censored days in place: all `days` at the followed sites, then the other sites'."""
+    assert sample.daily and sample.more_days and sample.every_day is not None
+    followed = sample.daily.followed
+    every_day = sample.every_day
+    values = sample.more_days.values
+    kept = np.isin(days.keys, sample.more_days.timeline.keys)
+    angles = 2 * np.pi * np.outer(when[:, 0], 1 + np.arange(DAILY_HARMONICS))
+    trends = (when - when.mean(axis=0)) / (when.std(axis=0) + 1e-12)
+    design = np.c_[np.ones(len(when)), np.cos(angles), np.sin(angles), trends]
+    low, high = sample.support.limits
+    points = sample.sites.points
+    already_drawn = np.where(np.isin(np.arange(len(points)), followed), np.inf, 0)
+
+    def at_followed_sites(sites: Array, rng: np.random.Generator) -> None:
+        every_day[:, sites] = completed(
+            every_day[:, sites], (low, high), design, censored_normal, rng
+        )
+
+    def at_all_sites(sites: Array, rng: np.random.Generator) -> None:
+        limits = low - already_drawn[sites], high + already_drawn[sites]
+        values[:, sites] = completed(values[:, sites], limits, design[kept], censored_normal, rng)
+
+    in_zones(at_followed_sites, points[followed])
+    values[:, followed] = every_day[kept]
+    in_zones(at_all_sites, points, 1)
+    steps = sample.seen.timeline
+    trained = np.isin(days.keys, steps.keys)
+    return sample._replace(
+        seen=Observations.daily(steps, values[trained[kept]], cycle, when[trained])
+    )

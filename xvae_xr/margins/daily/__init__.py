@@ -1,1 +1,0 @@
-"""What a daily fit reads of its archive."""

@@ -1,0 +1,108 @@
+"""Bringing longer records beside a short one, for its predictive margins to borrow from."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from xvae_xr._util import warn
+from xvae_xr.domain import Field, Timeline, units
+from xvae_xr.domain.arguments import Data
+from xvae_xr.dynamics.clock import months_of
+from xvae_xr.margins.pooling import SiteValues
+from xvae_xr.margins.predictive.estimator import LONG, NEIGHBOURS
+from xvae_xr.margins.record import Record
+
+_WHOLE = 512  # cells, up to which a reference is read whole
+
+
+def near_the_sites(reference: Data, field: Field) -> Field:
+    """Return the cells of a `reference` that are nearest to the field's, in the field's units."""
+    if not isinstance(reference, xr.DataArray | xr.Dataset):
+        raise TypeError(
+            f"`reference` must be a DataArray or a Dataset; got {type(reference).__name__}"
+        )
+    named = isinstance(reference, xr.Dataset) and field.data.name in reference
+    other = Field.of(reference, str(field.data.name) if named else None)
+    ours, theirs = (x.timeline.calendar if x.timeline.dated else "undated" for x in (field, other))
+    if ours != theirs and not {ours, theirs} <= {"standard", "proleptic_gregorian"}:
+        raise ValueError(
+            f"`reference` has {theirs} steps, and the field {ours} ones. Give both in one "
+            "calendar, for example with convert_calendar, or both over plain years."
+        )
+    if not on_one_map(field, other) and other.grid.size > NEIGHBOURS:
+        raise ValueError(
+            f"`reference` has {other.grid.size} places, and the field is not on their map. "
+            "Place it with assign_coords(lat=..., lon=...), or select one of the places."
+        )
+    data = other.arranged(other.timeline.name)
+    grid = other.grid
+    if grid.size > _WHOLE:
+        some = data[np.unique(np.linspace(0, len(data) - 1, 12).astype(int))]
+        live = some.notnull().any(other.timeline.name).compute(scheduler="synchronous")
+        cells = np.intersect1d(np.flatnonzero(live.values), grid.placed)
+        if not len(cells):
+            raise ValueError("`reference` holds no data")
+        tree = KDTree(field.grid.embed(grid.xy[cells]))
+        count = min(NEIGHBOURS, len(cells))
+        near = np.unique(tree.query(field.grid.points[field.grid.placed], count)[1])
+        places = zip(grid.dims, np.unravel_index(cells[near], grid.shape), strict=True)
+        data = data.isel({dim: xr.Variable("<site>", x) for dim, x in places})
+    other = replace(other, data=data).screened()
+    data = units.converted(other.data, field.data, "`reference`", daily=other.daily)
+    return replace(other, data=data)
+
+
+def beside_reference(
+    record: Record, data: SiteValues, reference: Record, longer: SiteValues, *, placed: bool
+) -> SiteValues:
+    """Put the reference's `longer` values after the record's `data`, at the steps that either has.
+
+    Unless the two are `placed` on one map, all the reference's sites count as equally near.
+    """
+    clock = record.clock
+    assert clock is not None
+    if reference.clock is None or reference.clock.months != clock.months:
+        raise ValueError(
+            f"`reference` has {reference.timeline.describe()}, which are not as long as the "
+            f"field's {record.timeline.describe()}. Give it in the same form, for example "
+            "through block_maxima."
+        )
+    needed, held = (set(months_of(x.timeline) % 12) for x in (record, reference))
+    if clock.months < 12 and (lacking := sorted(1 + int(month) for month in needed - held)):
+        raise ValueError(
+            f"`reference` never has the calendar months {lacking}, which the field has. Give it "
+            "all year round, or select the field's other months."
+        )
+
+    numbers = np.r_[clock.number(data.steps), clock.number(longer.steps)]
+    _, first, rows = np.unique(numbers, return_index=True, return_inverse=True)
+    values = np.full((len(first), len(data.points) + len(longer.points)), np.nan)
+    short_values, long_values = np.split(values, [len(data.points)], axis=1)
+    short_values[rows[: len(data.steps)]] = data.values
+    long_values[rows[len(data.steps) :]] = longer.values
+    short_seen = np.isfinite(short_values)
+    long_seen = np.isfinite(long_values)
+    if not (short_seen.any(axis=1) & long_seen.any(axis=1)).any():
+        warn("`reference` shares no step with the field, so it cannot tell whether those were warm")
+    elif short_seen.sum(axis=0).max() >= LONG * long_seen.sum(axis=0).max():
+        warn("`reference` is hardly longer than the field's own records, so it adds little")
+
+    labels = np.r_[data.steps.labels.values, longer.steps.labels.values][first]
+    steps = Timeline(
+        Timeline.of(data.steps.name, labels, data.steps.labels.attrs).labels, data.steps
+    )
+    grid = record.sites.grid
+    points = np.tile(grid.points[grid.placed[0]], (len(reference.sites), 1))
+    if placed:
+        points = grid.embed(reference.sites.grid.xy[reference.sites.cells])
+    return SiteValues(
+        steps, values, np.r_[data.points, points], np.r_[data.changes, longer.changes]
+    )
+
+
+def on_one_map(field: Field, other: Field) -> bool:
+    """Tell whether two fields both have positions, and both geographic or both planar ones."""
+    placed = field.has_grid and other.has_grid
+    return placed and field.grid.names.geographic == other.grid.names.geographic

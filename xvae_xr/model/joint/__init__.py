@@ -1,1 +1,0 @@
-"""Several variables in one model."""

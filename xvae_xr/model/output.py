@@ -1,0 +1,108 @@
+"""The last step of every new event and path: from one variable's scores to its values."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from xvae_xr._util import Array
+from xvae_xr.margins.bounds.support import Support
+from xvae_xr.margins.laws.base import Law, Uniform
+from xvae_xr.margins.predictive.design import Predictors
+from xvae_xr.margins.seasonal.seasons import Seasons
+from xvae_xr.margins.sitewise import Conditions, Shifts
+from xvae_xr.model.stages import Model
+
+Laws = Callable[[Predictors], Law]  # the law of (step, draw, site) values at any steps
+
+
+class Posterior(Protocol):
+    """Some sites' margins, with the uncertainty of their parameters."""
+
+    def draw(self, numbers: Array | None) -> Laws:
+        """Return the laws under the posterior draws of these numbers, or else the estimates."""
+
+
+class _KnownLaw(NamedTuple):
+    """The `Posterior` of input on a standard scale, whose one law is not estimated."""
+
+    law: Law
+
+    def draw(self, numbers: Array | None) -> Laws:
+        return lambda steps: self.law
+
+
+def posterior_of(model: Model, variable: int, sites: Any = slice(None)) -> Posterior:
+    """Return the margins of new events and paths at some sites of a variable."""
+    margins = model.margins[variable]
+    if margins.predictive:
+        return margins.predictive if isinstance(sites, slice) else margins.predictive.take(sites)
+    if margins.record.kind.own_scale:
+        return _KnownLaw(model.dependence.own_law(sites))
+    return _KnownLaw(Uniform(normal=False))
+
+
+class Output(NamedTuple):
+    """A variable's margins at the sites and steps that are asked for, without its record."""
+
+    posterior: Posterior
+    takes: str  # the scale of the scores that its laws take
+    conditions: Conditions
+    scale: str  # of the values that are wanted
+    seasons: Seasons | None  # if those are anomalies
+    seen: Array | None  # (12, site), if some site of a daily record lacks a calendar month
+    support: Support
+    outward: Callable[[Array], Array]  # see `Record.outward`
+    shifts: Shifts | None
+    columns: slice = slice(None)  # its sites among those of all the variables
+
+    @classmethod
+    def of(
+        cls, model: Model, variable: int, sites: Any, conditions: Conditions, scale: str
+    ) -> "Output":
+        """Take one variable's margins at some sites, or with a slice at all of them."""
+        margins = model.margins[variable].take(sites)
+        record = margins.record
+        return cls(
+            margins.predictive or posterior_of(model, variable, sites),
+            margins.scale,
+            conditions,
+            scale,
+            margins.seasons if scale == "anomaly" else None,
+            record.daily.seen if record.daily and not record.daily.seen.all() else None,
+            record.support,
+            record.outward(scale),
+            margins.shifts(conditions.steps) if scale == "data" else None,
+        )
+
+    def drawn(self, numbers: Array | None) -> Callable[[Array], Law]:
+        """Return `law` as a function of the rows alone, under these posterior draws."""
+        return partial(self.law, self.posterior.draw(numbers))
+
+    def law(self, laws: Laws, rows: Array) -> Law:
+        """Return the law of these rows of the steps, on the scale that is wanted."""
+        if self.scale == "uniform":
+            return Uniform(normal=self.takes == "normal")
+        law: Any = laws(self.conditions.predictors.take(rows))
+        if self.seasons:
+            steps, when, *_ = self.conditions.take(rows)
+            baseline, spread = (x[:, None] for x in self.seasons.standardisation(steps, when))
+            law = law.rescaled(-baseline / spread, 1 / spread)
+        if self.seen is not None:
+            seen = self.seen[self.conditions.steps.months[rows] % 12, None]
+            law = law.rescaled(np.where(seen, 0, np.nan).astype(np.float32))
+        return law
+
+
+def drawn_laws(posteriors: list[Posterior], count: int, draws: Array | None) -> list[Laws]:
+    """Return each variable's laws under these of its `count` posterior draws."""
+    return [
+        posterior.draw(None if draws is None else draw_order(variable, count)[draws])
+        for variable, posterior in enumerate(posteriors)
+    ]
+
+
+def draw_order(variable: int, count: int) -> Array:
+    """Order a variable's posterior draws: shuffled but for the first, so that they err apart."""
+    return np.random.default_rng(variable).permutation(count) if variable else np.arange(count)
