@@ -21,7 +21,7 @@ def state():
 before = state()
 import xvae_xr
 assert state() == before
-xvae_xr.open_model("tests/fixtures/model_v1.nc").parameters
+xvae_xr.open_model("tests/fixtures/v9/swell.nc").parameters
 print(*sorted({"torch", "cartopy", "matplotlib"} & set(sys.modules)))
 """
 
@@ -29,6 +29,12 @@ print(*sorted({"torch", "cartopy", "matplotlib"} & set(sys.modules)))
 def in_a_new_process(program):
     command = [sys.executable, "-c", program]
     return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
+
+
+def test_the_version_heads_the_changelog():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    headings = [x for x in (ROOT / "CHANGELOG.md").read_text().splitlines() if x.startswith("## ")]
+    assert headings[0] == f"## {version}"
 
 
 def test_importing_changes_nothing_and_loads_nothing_heavy():

@@ -103,7 +103,7 @@ class XvaeAccessor:
         tail: str = "upper",
         variable: str | None = None,
     ) -> xr.DataArray:
-        """The maximum of each calendar block.
+        """Return the maximum of each calendar block.
 
         Args:
             freq: A resampling frequency, such as "MS", "QS-DEC" or "YS".
@@ -119,8 +119,8 @@ class XvaeAccessor:
             >>> days.xvae.block_maxima().values.tolist()  # five days of March are too few
             [30.0, 58.0, nan]
         """
-        found = maxima.block_maxima(oriented(self._field(variable), tail), freq, min_coverage)
-        return signed(found, tail)
+        extremes = maxima.block_maxima(oriented(self._field(variable), tail), freq, min_coverage)
+        return signed(extremes, tail)
 
     def fit_gev(
         self,
@@ -164,8 +164,8 @@ class XvaeAccessor:
             >>> [round(abs(float(fit[name])), 1) for name in ("location", "scale", "shape")]
             [20.0, 2.0, 0.0]
         """
-        found = gev.fit_gev(oriented(self._field(variable), tail), method, harmonics, covariates)
-        return signed(found, tail)
+        fit = gev.fit_gev(oriented(self._field(variable), tail), method, harmonics, covariates)
+        return signed(fit, tail)
 
     def goodness_of_fit(
         self,
@@ -213,7 +213,7 @@ class XvaeAccessor:
         tail: str = "upper",
         variable: str | None = None,
     ) -> xr.Dataset:
-        """The level that a year's maximum passes with probability 1/`period`, from a GEV fit.
+        """Estimate the level that a year's maximum passes with probability 1/`period`, by a GEV.
 
         Gives `estimate`, `lower` and `upper` (profile likelihood) over `return_period`. The
         input is block maxima, and a cell's year is made of the blocks that it ever has. Undated
@@ -240,10 +240,10 @@ class XvaeAccessor:
             >>> bool(found.lower < -np.log(-np.log(0.99)) < found.upper)
             True
         """
-        found = return_levels.return_level(
+        levels = return_levels.return_level(
             oriented(self._field(variable), tail), period, level, harmonics, covariates, at
         )
-        return signed(found, tail)
+        return signed(levels, tail)
 
     def fit(
         self,
@@ -422,7 +422,7 @@ class XvaeAccessor:
         tail: str = "upper",
         variable: str | None = None,
     ) -> xr.DataArray:
-        """The map of χ(u) = P(site's rank > u | reference's rank > u), pooling members and time.
+        """Map χ(u) = P(site's rank > u | reference's rank > u), pooling members and time.
 
         Args:
             reference: A point such as {"lat": -40, "lon": 150}; the nearest site is used.
@@ -452,7 +452,7 @@ class XvaeAccessor:
         tail: str = "upper",
         variable: str | None = None,
     ) -> xr.Dataset:
-        """χ(u) over the pairs of sites at each distance: `estimate`, `lower`, `upper`.
+        """Estimate χ(u) over the pairs of sites at each distance: `estimate`, `lower`, `upper`.
 
         Args:
             distance: One or several.
@@ -488,7 +488,7 @@ class XvaeAccessor:
         tail: str = "upper",
         variable: str | None = None,
     ) -> xr.Dataset:
-        """The averaged radius of exceedances, √(Σ area × χ(u) / π): `estimate`, `lower`, `upper`.
+        """Estimate the averaged radius of exceedances, √(Σ area × χ(u) / π), with its band.
 
         Args:
             reference: As in `chi`.
@@ -521,7 +521,7 @@ class XvaeAccessor:
         seed: int = 0,
         variable: str | None = None,
     ) -> xr.Dataset:
-        """θ from the F-madogram, from 1 (identical) to 2 (independent), with a band.
+        """Estimate θ by the F-madogram, from 1 (identical) to 2 (independent), with a band.
 
         The arguments and the result are as in `chi_by_distance`.
 
@@ -547,7 +547,7 @@ class XvaeAccessor:
         tail: Tails = "upper",
         variable: str | None = None,
     ) -> xr.DataArray:
-        """The area above a threshold, for each member, time and region.
+        """Return the area above a threshold, for each member, time and region.
 
         Args:
             threshold: A number, a list of numbers, or a map. On a Dataset, a mapping with one for
@@ -581,7 +581,7 @@ class XvaeAccessor:
         tail: str = "upper",
         variable: str | None = None,
     ) -> xr.DataArray:
-        """The highest level that this much area reaches; NaN where a region is smaller.
+        """Return the highest level that this much area reaches; NaN where a region is smaller.
 
         `area` is one number or several; the rest is as in `exceedance_area`. For the lower `tail`,
         it is the lowest level that the area falls to.
@@ -594,10 +594,10 @@ class XvaeAccessor:
             >>> float(field.xvae.threshold_for_area(200))
             24.0
         """
-        found = exceedance.threshold_for_area(
+        levels = exceedance.threshold_for_area(
             oriented(self._field(variable), tail), area, regions, weights
         )
-        return signed(found, tail)
+        return signed(levels, tail)
 
     def exceedance_probability(
         self,
@@ -606,7 +606,7 @@ class XvaeAccessor:
         tail: Tails = "upper",
         variable: str | None = None,
     ) -> xr.DataArray:
-        """The map of the share of members, or else of steps, above a number or a map.
+        """Map the share of members, or else of steps, above a number or a map.
 
         `threshold` and `tail` are as in `exceedance_area`, so they can name a joint event.
 
@@ -627,7 +627,7 @@ class XvaeAccessor:
         )
 
     def trend(self, *, level: float = 0.95, variable: str | None = None) -> xr.Dataset:
-        """The straight-line trend per year: `estimate`, `lower`, `upper`.
+        """Estimate the straight-line trend per year: `estimate`, `lower`, `upper`.
 
         Members are averaged first, each calendar month has its own intercept, and the
         interval allows for autocorrelation.
@@ -651,7 +651,7 @@ class XvaeAccessor:
         smoothing: int = 31,
         variable: str | None = None,
     ) -> xr.Dataset:
-        """The normal that heatwaves are judged by: `seasonal`, `threshold` and `mmm`.
+        """Return the normal that heatwaves are judged by: `seasonal`, `threshold` and `mmm`.
 
         `seasonal` and `threshold` are the mean and the percentile of the values around each
         `dayofyear`, which runs from 1 to 366 with 1 March always 61. `mmm` is the mean of the
@@ -685,7 +685,7 @@ class XvaeAccessor:
         cold: bool = False,
         variable: str | None = None,
     ) -> xr.Dataset:
-        """For each day: whether it is in an `event`, its `intensity` and its `category`.
+        """Say whether each day is in an `event`, and give its `intensity` and its `category`.
 
         Intensity is the value less the seasonal mean. Within an event the category is
         ⌊1 + (value − threshold) / (threshold − seasonal)⌋, from 0 to 4, and elsewhere it is 0.

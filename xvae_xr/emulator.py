@@ -306,7 +306,7 @@ class Emulator:
         tail: str | None = None,
         **keywords: object,
     ) -> xr.Dataset:
-        """How likely it is that `statistic(paths)` reaches `value`, in two climates.
+        """Estimate how likely it is that `statistic(paths)` reaches `value`, in two climates.
 
         The result holds `probability` and `return_period` (years) over `climate`;
         `probability_ratio`, factual over counterfactual, whose lower end is the result where it
@@ -355,7 +355,7 @@ class Emulator:
         return attribute(study, statistic, value, period, factual, counterfactual, level)
 
     def observed(self, scale: str = "data") -> Fields:
-        """The training fields; for a series, each month's maximum.
+        """Return the training fields; for a series, each month's maximum.
 
         A daily model keeps only the few days of each month that its network was trained on.
         With `replicates`, this and `emulate` have the runs' dimension before time.
@@ -386,7 +386,7 @@ class Emulator:
         return of_each(self.stages, parameters.estimates)
 
     def parameter_intervals(self, level: float = 0.95) -> xr.Dataset:
-        """Intervals for `alpha` (sandwich) and `gamma` (profile likelihood), along `bound`.
+        """Return intervals for `alpha` (sandwich) and `gamma` (profile likelihood), along `bound`.
 
         Knots and radii are taken as known. A lower bound of zero for γ means that
         dependence near that knot may last into the tail. They hold their level for kind
@@ -404,7 +404,7 @@ class Emulator:
         return of_each(self.stages, parameters.intervals, level)
 
     def tilting_trend(self, level: float = 0.95) -> xr.Dataset:
-        """`estimate`, `lower` and `upper` of β in γ_kt = γ_k exp(βt).
+        """Estimate β in γ_kt = γ_k exp(βt), as `estimate`, `lower` and `upper`.
 
         t is in years for dated steps and in the steps' own labels otherwise. A positive
         trend means that extremes are becoming more local. The interval holds its level for
@@ -421,7 +421,7 @@ class Emulator:
         return of_each(self.stages, parameters.tilting_trend, level)
 
     def process(self, time: Times | None = None, *, level: float | None = 0.95) -> MaxIdProcess:
-        """The paper's max-id process at the fitted parameters, averaged over `time`.
+        """Return the paper's max-id process at the fitted parameters, averaged over `time`.
 
         A γ whose interval at `level` reaches zero is set to zero, since the limits χ and η
         turn on exact zeros; None keeps the estimates.
@@ -523,7 +523,7 @@ class Emulator:
         log: bool = False,
         seed: int = 0,
     ) -> xr.Dataset:
-        """Observed beside emulated and simulated statistics, along `source`.
+        """Set statistics of emulated and simulated fields beside the observed, along `source`.
 
         The result holds `chi`, `are`, `extremal_coefficient` and the pooled quantiles `qq`,
         each with `_lower` and `_upper`, all of fields on the "anomaly" scale. For dated steps it

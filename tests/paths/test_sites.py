@@ -71,3 +71,9 @@ def test_a_site_on_land_moves_to_the_sea_with_a_warning_and_a_map_keeps_its_land
 def test_sites_that_cannot_be_drawn_are_refused_by_name(model, sites, message):
     with pytest.raises(ValueError, match=message):
         model.project(time=SUMMER, sites=sites)
+
+
+def test_land_is_nan_at_a_step_that_is_wholly_given(model):
+    months = model.observed()[5:9]
+    paths = model.project(4, time=months.time, given=months[[1]], seed=0)
+    assert (paths.isnull() == months.isnull()).all()

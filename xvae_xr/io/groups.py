@@ -38,7 +38,7 @@ class Group:
     sources: dict[str, str] = field(default_factory=dict)
 
     def pack(self, value: Any, path: str) -> Groups:
-        """The groups that hold `value`."""
+        """Return the group at `path` that holds `value`, and the groups below it."""
         groups: Groups = {}
         variables = {}
         for name in (*self._readers(), *self.groups):
@@ -55,19 +55,21 @@ class Group:
         return Arrays().pack(variables, path) | groups
 
     def unpack(self, groups: Groups, path: str) -> Any:
-        """The object that `pack` was given."""
-        own = groups[path]
+        """Rebuild the object that `pack` stored at `path`."""
+        group = groups[path]
         readers = self._readers()
-        found: dict[str, Any] = {}
+        arguments: dict[str, Any] = {}
         for name in (*readers, *self.groups):
             key = self.sources.get(name, name).replace(".", "_")
-            if name in self.optional.split() and not (name in own or _below(path, name) in groups):
-                found[key] = None
+            if name in self.optional.split() and not (
+                name in group or _below(path, name) in groups
+            ):
+                arguments[key] = None
             elif name in self.groups:
-                found[key] = self.groups[name].unpack(groups, _below(path, name))
+                arguments[key] = self.groups[name].unpack(groups, _below(path, name))
             else:
-                found[key] = readers[name](own.variables[name].data)
-        return self.build(**found)
+                arguments[key] = readers[name](group.variables[name].data)
+        return self.build(**arguments)
 
     def _readers(self) -> dict[str, Callable[[Any], Any]]:
         return (

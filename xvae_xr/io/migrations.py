@@ -220,12 +220,12 @@ MIGRATIONS: list[Callable[[Groups], Groups]] = [
 
 
 def current_version() -> int:
-    """The format version that is written."""
+    """Return the format version that is written."""
     return 1 + len(MIGRATIONS)
 
 
 def migrate(groups: Groups, version: int) -> Groups:
-    """The groups of a file of this `version`, as today's."""
+    """Bring the groups of a file of this `version` up to today's schema."""
     for step in MIGRATIONS[version - 1 :]:
         groups = step(groups)
     return groups

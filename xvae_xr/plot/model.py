@@ -79,7 +79,7 @@ class ModelPlots:
         seed: int = 0,
         **options: object,
     ) -> Drawn:
-        """Observed beside `n` emulated maps, a row for each of `time`.
+        """Draw the observed map beside `n` emulated ones, a row for each of `time`.
 
         By default it draws the most extreme step. A site with no position is drawn against time.
         `options` are those of `plot_map`, such as `projection` and `censor`.
@@ -98,7 +98,7 @@ class ModelPlots:
         return plot_map(Field.of(fields), col="source", row=rows, **cast(dict[str, Any], options))
 
     def qq(self, scores: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
-        """Generated against observed quantiles, pooled over sites and steps.
+        """Draw generated against observed quantiles, pooled over sites and steps.
 
         References:
             Wilk and Gnanadesikan (1968), Biometrika 55, 1–17.
@@ -126,7 +126,7 @@ class ModelPlots:
         return ax
 
     def chi(self, scores: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
-        """χ(u) with bands, at a short, a middle and a long distance.
+        """Draw χ(u) with bands, at a short, a middle and a long distance.
 
         References:
             Zhang, Ma, Wikle and Huser, arXiv:2307.08079, on empirical tail dependence.
@@ -156,7 +156,7 @@ class ModelPlots:
         return ax
 
     def are(self, scores: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
-        """The averaged radius of exceedances against u, with bands.
+        """Draw the averaged radius of exceedances against u, with bands.
 
         References:
             Zhang, Ma, Wikle and Huser, arXiv:2307.08079, on the areal radius of exceedance.
@@ -171,7 +171,7 @@ class ModelPlots:
         return ax
 
     def memory(self, scores: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
-        """The autocorrelation of the record, of paths and of independent simulations.
+        """Draw the autocorrelation of the record, of paths and of independent simulations.
 
         References:
             Wilks (2019), Statistical Methods in the Atmospheric Sciences, on time series.
@@ -197,7 +197,7 @@ class ModelPlots:
         return ax
 
     def wet_and_dry(self, scores: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
-        """The wet days and the dry and wet spells of daily paths, over those of the record.
+        """Draw the wet days and the dry and wet spells of daily paths, as ratios to the record's.
 
         References:
             Wilks and Wilby (1999), Prog. Phys. Geogr. 23, 329–357, on weather generators.
@@ -210,7 +210,7 @@ class ModelPlots:
         return plot_occurrence(self._scores(scores), ax)
 
     def dynamics(self, *, projection: Projection | None = None) -> Figure:
-        """Maps of the four leading patterns with their time scales and periods, and their memory.
+        """Map the four leading patterns with their time scales and periods, and draw their memory.
 
         References:
             von Storch and Zwiers (1999), Statistical Analysis in Climate Research, chapter 13.
@@ -224,7 +224,7 @@ class ModelPlots:
     def knots(
         self, *, ax: Axes | None = None, projection: Projection | None = None
     ) -> PathCollection:
-        """The knots, coloured by their mean tilting γ^α and sized by their radius.
+        """Map the knots, coloured by their mean tilting γ^α and sized by their radius.
 
         References:
             Zhang, Ma, Wikle and Huser, arXiv:2307.08079, on data-driven knots.
@@ -257,7 +257,7 @@ class ModelPlots:
         return artist
 
     def tilting(self, *, ax: Axes | None = None) -> Axes:
-        """γ^α over time: the median and the central half of the knots.
+        """Draw γ^α over time: the median and the central half of the knots.
 
         References:
             Zhang, Ma, Wikle and Huser, arXiv:2307.08079, on the tilting parameters over time.
@@ -279,7 +279,7 @@ class ModelPlots:
         return ax
 
     def margins(self, *, projection: Projection | None = None) -> Figure:
-        """Maps of the GEV's location, scale and shape (means over time), and its p-value.
+        """Map the GEV's location, scale and shape (means over time), and its p-value.
 
         References:
             Coles (2001), An Introduction to Statistical Modeling of Extreme Values, chapter 3.
@@ -315,7 +315,7 @@ class ModelPlots:
         return figure
 
     def history(self, *, ax: Axes | None = None) -> Axes:
-        """The ELBO of each step's batch, and its running median, which one wild batch leaves alone.
+        """Draw the ELBO of each step's batch, and its running median.
 
         References:
             Kingma and Welling (2014), arXiv:1312.6114, for the ELBO.
@@ -348,7 +348,7 @@ class ModelPlots:
         projection: Projection | None = None,
         seed: int = 0,
     ) -> Figure:
-        """One page: an extreme step observed and emulated, the knots, and the diagnostics.
+        """Draw one page: an extreme step observed and emulated, the knots, and the diagnostics.
 
         References:
             Zhang, Ma, Wikle and Huser, arXiv:2307.08079, whose figures the panels follow.

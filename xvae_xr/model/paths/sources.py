@@ -61,20 +61,18 @@ def fields_and_indices(model: Model, given: Any) -> tuple[dict[int, Field], dict
         besides = f"the indices {names}" if names else "no indices"
         return f"`given` names {name!r}, but the model has the {held} and {besides}"
 
-    is_file = isinstance(given, xr.Dataset)  # whose other variables may be no mistake
-    if isinstance(given, xr.Dataset) and not (indices or present) and len(variables) == 1:
-        return {0: record.field(given, anywhere=True)}, {}
-    if unknown and not (is_file and (indices or present)):
+    if isinstance(given, xr.Dataset) and (indices or present):  # a file's others may be no mistake
+        if dated := [x for x in unknown if find_time(given[x]) and not is_bounds(given, x)]:
+            warn(f"{not_known(dated[0])}, so it is left out")
+        return {k: _field(model.records[k], given) for k in present}, indices
+    if isinstance(given, xr.Dataset) and len(variables) == 1:
+        return {0: _field(record, given)}, {}
+    if unknown:
         remedy = "Name it as one of those" if names else "Fit indices with `indices=`"
         raise ValueError(
             f"{not_known(unknown[0])}. {remedy}; a scenario for the trend goes in `covariates`."
         )
-    if dated := [x for x in unknown if find_time(given[x]) and not is_bounds(xr.Dataset(given), x)]:
-        warn(f"{not_known(dated[0])}, so it is left out")
-    fields = {
-        k: _field(model.records[k], given if is_file else given[variables[k]]) for k in present
-    }
-    return fields, indices
+    return {k: _field(model.records[k], given[variables[k]]) for k in present}, indices
 
 
 def _field(record: Record, given: Any) -> Field:
