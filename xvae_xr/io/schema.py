@@ -78,7 +78,7 @@ class _Steps(Coordinates):
 
 
 class _Series(Coordinates):
-    """Stores each series as `values_k` over its own `time_k`, with the user's name as an attribute."""
+    """Stores each series as `values_k` over its `time_k`, with the user's name as an attribute."""
 
     def pack(self, value: dict[str, xr.DataArray], path: str) -> Groups:
         parts = {

@@ -58,7 +58,7 @@ def open_model(path: Path, device: str) -> Model:
 
 
 def write(path: Path, contents: object, format_name: str, *, overwrite: bool) -> None:
-    """Write the `contents` of a model or a checkpoint atomically, with the format and its version."""
+    """Write the `contents` of a model or a checkpoint atomically, with the format's version."""
     attrs = {"format": format_name, "format_version": current_version()}
     if isinstance(contents, schema.SavedModel) and contents.link:
         attrs["variables"] = json.dumps([x.margins.record.name for x in contents.variables])
