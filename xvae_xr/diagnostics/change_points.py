@@ -6,62 +6,72 @@ from scipy.special import stdtrit
 from xvae_xr._util import Array
 
 SIDE = 4  # years that must lie on each side of a jump that the values alone are to show
-_OTHER_RATE = 2  # the factor in a month's readings that makes a change, and that no cloud does
+_RATE_FACTOR = 2  # in a month's count of readings, which is a change and more than cloud explains
 _LEAST_MONTHS = 6  # at each rate
 
 
 def likeliest_jump(means: Array, seen: Array, columns: Array, chance: float) -> tuple[Array, Array]:
-    """Find the likeliest jump in (site, year) means, and tell whether it is beyond chance.
+    """Find the likeliest step change in each site's (site, year) means, and test it.
 
-    This is two-phase regression with a common trend (Wang 2003). The statistic is deflated for the
-    means' autocorrelation, so a swing is no jump.
+    This is two-phase regression with a common trend (Wang 2003), on the (year, term) `columns` and
+    the years that are `seen`. The t² of the step is multiplied by (1 − ρ) / (1 + ρ) for the
+    residuals' autocorrelation, so that a slow swing is no jump.
+
+    Return the index of each site's first year after the jump, and whether the jump is both sudden
+    and significant at the two-sided level `chance`.
     """
     design = seen[..., None] * columns
     sites = np.arange(len(means))
+    years = means.shape[1]
     solver = np.linalg.pinv(design, 1e-6)
 
-    def left(series: Array) -> Array:
-        return np.asarray(seen * series - (design @ (solver @ series[..., None]))[..., 0])
+    def residuals_of(series: Array) -> Array:
+        return seen * series - (design @ (solver @ series[..., None]))[..., 0]
 
-    def later(series: Array) -> Array:
+    def sum_onward(series: Array) -> Array:
         return np.cumsum(series[:, ::-1], axis=1)[:, ::-1]
 
-    residuals = left(means)
-    after = later(seen)
-    room = np.maximum(after - np.sum(later(design) * later(solver.swapaxes(1, 2)), axis=2), 1e-9)
+    residuals = residuals_of(means)
+    after = sum_onward(seen)
+    # A step that starts in each year has this squared norm, once the columns are projected out.
+    norm = np.maximum(after - np.vecdot(sum_onward(design), sum_onward(solver.mT)), 1e-9)
     allowed = seen & (after >= SIDE) & (after[:, :1] - after >= SIDE)
-    gain = np.where(allowed, later(residuals) ** 2 / room, 0)
+    sizes = sum_onward(residuals) / norm
+    gain = allowed * sizes**2 * norm
     first = gain.argmax(axis=1)
-    size = (later(residuals) / room)[sites, first]
-    rest = residuals - size[:, None] * left(1.0 * (np.arange(means.shape[1]) >= first[:, None]))
-    power = np.sum(rest**2, axis=1) + 1e-300
-    dof = np.maximum(after[:, 0] - len(columns.T) - 1, 1)
-    lag_one = np.clip(np.sum(rest[:, 1:] * rest[:, :-1], axis=1) / power, 0, 1)
-    square = gain[sites, first] * dof * (1 - lag_one) / (1 + lag_one)
-    # A line and a step also fit a bend, which the years just around it give away.
-    order = after[sites, first, None] - after  # of the years that were seen, from the step's
-    near = seen & (order >= -SIDE) & (order < SIDE)
-    local = np.sum(
-        near * np.where(order >= 0, 1, -1) * (rest + size[:, None] * (order >= 0)), axis=1
-    )
-    sudden = local * size > SIDE * size**2 * 2 / 3
-    sudden &= means.shape[1] >= 3 * SIDE
-    return first, sudden & (square > power * stdtrit(dof, chance / 2) ** 2)
+    size = sizes[sites, first]
+    rest = residuals - size[:, None] * residuals_of(np.arange(years) >= first[:, None])
+    squares = np.vecdot(rest, rest) + 1e-300
+    dof = np.maximum(after[:, 0] - columns.shape[1] - 1, 1)
+    rho = np.clip(np.vecdot(rest[:, 1:], rest[:, :-1]) / squares, 0, 1)
+    statistic = gain[sites, first] * dof * (1 - rho) / (1 + rho)
+    significant = statistic > squares * stdtrit(dof, chance / 2) ** 2
+    # A line and a step also fit a bend. So two thirds of the jump must show in the years around it.
+    offset = after[sites, first, None] - after  # in years that were seen, from the jump
+    near = seen & (offset >= -SIDE) & (offset < SIDE)
+    contrast = np.vecdot(near * np.where(offset >= 0, 1, -1), rest + size[:, None] * (offset >= 0))
+    sudden = contrast * size > SIDE * size**2 * 2 / 3
+    return first, significant & sudden & (years >= 3 * SIDE)
 
 
 def time_of_jump(residuals: Array, years: Array, first_year: float) -> float:
-    """Find the step, within a year of the start of `first_year`, at which the mean changes most."""
+    """Date a jump to the step, within a year of `first_year`, at which the mean changes most.
+
+    `years` holds the decimal year of each of one site's `residuals`.
+    """
     near = np.isfinite(residuals) & (np.abs(years - first_year) < SIDE)
+    candidates = years[near][1:]
     before = np.arange(1, near.sum())
     sums = np.cumsum(residuals[near] - residuals[near].mean())[:-1]
-    gain = sums**2 / (before * before[::-1]) * (np.abs(years[near][1:] - first_year) <= 1)
-    return float(years[near][1 + gain.argmax()]) if gain.any() else first_year
+    gain = sums**2 / (before * before[::-1]) * (np.abs(candidates - first_year) <= 1)
+    return float(candidates[gain.argmax()]) if gain.any() else first_year
 
 
 def change_of_rate(readings: Array, years: Array) -> Array:
-    """Give the time at which each site's (month, site) count of readings changes, or NaN.
+    """Return the decimal year at which each site's (month, site) count of readings changes, or NaN.
 
-    The more often a logger reads, the higher its maxima are.
+    The more often a logger reads, the higher its maxima are. The change is the least-squares break
+    in the log of the count, and is kept if the count more than doubles or halves.
     """
     seen = np.isfinite(readings)
     logs = np.log(readings, out=np.zeros_like(readings), where=seen)
@@ -71,5 +81,5 @@ def change_of_rate(readings: Array, years: Array) -> Array:
     change = np.abs(sums / before.clip(1) - (logs.sum(axis=0) - sums) / after.clip(1))
     change *= seen & (before >= _LEAST_MONTHS) & (after >= _LEAST_MONTHS)
     month = np.argmax(change**2 * before * after, axis=0)
-    clear = np.take_along_axis(change, month[None], axis=0)[0] > np.log(_OTHER_RATE)
+    clear = change[month, np.arange(len(month))] > np.log(_RATE_FACTOR)
     return np.where(clear & (np.diff(years) > 0).all(), years[month], np.nan)

@@ -23,18 +23,18 @@ _LEAST_YEARS = 10  # or a trend cannot be told from the weather
 
 @dataclass(frozen=True)
 class Drift:
-    """Each site's trend, which is zero where none is evident."""
+    """Each site's linear trend in its maxima, which is zero where none is evident."""
 
-    slope: xr.DataArray  # for a year: in the field's units, or in the log of an amount
-    error: xr.DataArray
+    slope: xr.DataArray  # per year, in the field's units or in the log of an amount
+    error: xr.DataArray  # the slope's standard error
     lever: xr.DataArray  # years from the middle of the site's record to the last year
     ages: xr.DataArray  # (step,) whole years before the last
     last_year: int
-    scaled: bool
+    scaled: bool  # whether the trend multiplies the values, as it does for an amount
 
     @classmethod
     def of(cls, field: Field) -> "Drift | None":
-        """Estimate it lazily, or give None for a record that is undated or short."""
+        """Estimate a field's trends lazily, or return None if its record is undated or short."""
         steps = field.timeline
         if not _long(steps):
             return None
@@ -46,13 +46,13 @@ class Drift:
             return (*_regression(means, years), _of_unit_size(means))
 
         outputs: list[dict[str, int]] = [{}, {}, {}, {}, {"<year>": len(years)}]
-        slope, error, chance, middle, series = over_dims(
+        slope, error, p_value, middle, series = over_dims(
             of_sites, [(field.data, [steps.name])], outputs
         )
-        common = series.mean(slope.dims)
-        shared = over_dims(lambda x: _regression(x, years)[2], [(common, ["<year>"])], [{}])
-        evident = (shared < _SIGNIFICANCE) | (chance * chance.count() < _SIGNIFICANCE)
-        evident &= chance.notnull()
+        regional = series.mean(slope.dims)
+        p_regional = over_dims(lambda x: _regression(x, years)[2], [(regional, ["<year>"])], [{}])
+        evident = (p_regional < _SIGNIFICANCE) | (p_value * p_value.count() < _SIGNIFICANCE)
+        evident &= p_value.notnull()
         return cls(
             slope.where(evident, 0),
             error.where(evident, 0),
@@ -64,25 +64,25 @@ class Drift:
 
     @property
     def name(self) -> str:
-        """Name the slope in results."""
+        """Return the name that the slope has in results."""
         return "log_trend" if self.scaled else "trend"
 
     def moved(self, values: xr.DataArray, years: xr.DataArray) -> xr.DataArray:
-        """Give the values as they would be so many years later."""
+        """Move values along the trend, to what they would be so many `years` later."""
         change = (self.slope * years).astype(values.dtype)
-        result = values * np.exp(change) if self.scaled else values + change
-        return result.rename(values.name).assign_attrs(values.attrs)
+        moved = values * np.exp(change) if self.scaled else values + change
+        return moved.rename(values.name).assign_attrs(values.attrs)
 
     def as_of_last_year(self, field: Field) -> Field:
-        """Move every step of a field to the last year."""
+        """Move every step of a field along the trend to the record's last year."""
         return replace(field, data=self.moved(field.data, self.ages))
 
     def error_of(self, level: xr.DataArray) -> xr.DataArray:
-        """Give the standard error that the trend adds to a level in the last year."""
+        """Return the standard error that the trend adds to a level in the last year."""
         return self.error * self.lever * (abs(level) if self.scaled else 1)
 
     def described(self, like: xr.DataArray, unit: str) -> dict[str, xr.DataArray]:
-        """Give the slope under its `name`, and its error, where `like` has a value."""
+        """Return the slope and its standard error as named variables, with NaN where `like` is."""
         title = "change in the log" if self.scaled else "shift"
         title += " in a year; 0 where no trend is evident"
         unit = "1" if self.scaled else unit
@@ -102,27 +102,31 @@ def sites_drift(values: Array, steps: Timeline) -> bool:
         return False
     sample = values.T[:: 1 + values.shape[1] // SITES_AT_ONCE]
     series = np.ma.masked_invalid(_of_unit_size(_yearly_anomalies(sample, steps, relative=False)))
-    common = series.mean(axis=0).filled(np.nan)
-    return bool(_regression(common, np.unique(_years(steps)))[2] < _SIGNIFICANCE)
+    regional = series.mean(axis=0).filled(np.nan)
+    return bool(_regression(regional, np.unique(_years(steps)))[2] < _SIGNIFICANCE)
 
 
 def _years(steps: Timeline) -> Array:
+    """Return each step's calendar year."""
     return np.floor(steps.years + 1e-6)
 
 
 def _long(steps: Timeline) -> bool:
+    """Tell whether the steps have known years, and enough of them for a trend."""
     return (steps.dated or steps.counts_years) and len(np.unique(_years(steps))) >= _LEAST_YEARS
 
 
 def _of_unit_size(means: Array) -> Array:
-    size = np.sqrt(np.nansum(means**2, axis=-1, keepdims=True))
-    return np.asarray(means / np.where(size > 0, size, np.nan))
+    """Scale each (..., year) series to a norm of one, so that all sites weigh the same."""
+    norm = np.sqrt(np.nansum(means**2, axis=-1, keepdims=True))
+    return means / np.where(norm > 0, norm, np.nan)
 
 
 def _yearly_anomalies(values: Array, steps: Timeline, *, relative: bool) -> Array:
-    """Give each year's mean departure of (..., step) values from their season's, or NaN.
+    """Average by year the departures of (..., step) values from their calendar month's mean.
 
-    A `relative` one is the log of a ratio.
+    If `relative`, return instead the log of each year's total over its usual total. A year without
+    data is NaN.
     """
     year = np.unique(_years(steps), return_inverse=True)[1]
     seasons = steps.months % 12 if steps.dated and not steps.annual else 0 * year
@@ -133,19 +137,22 @@ def _yearly_anomalies(values: Array, steps: Timeline, *, relative: bool) -> Arra
     usual = (values @ in_season / np.maximum(seen @ in_season, 1))[..., seasons] * seen
     totals = (usual if relative else seen) @ in_year
     means = (values - usual) @ in_year / np.where(totals != 0, totals, np.nan)
-    return np.asarray(np.log1p(np.maximum(means, _DRIEST - 1)) if relative else means)
+    return np.log1p(np.maximum(means, _DRIEST - 1)) if relative else means
 
 
 def _regression(means: Array, years: Array) -> tuple[Array, ...]:
-    """Regress (..., year) means on time: the slope, its error, its p-value, and the middle year."""
+    """Regress (..., year) means on time by least squares, allowing for AR(1) residuals.
+
+    Return the slope, its standard error, its two-sided p-value, and the mean of the years seen.
+    """
     seen = np.isfinite(means)
     count = np.where(seen.sum(axis=-1) >= _LEAST_YEARS, seen.sum(axis=-1), np.nan)
     middle = seen @ years / count
     time = seen * (years - middle[..., None])
     centred = seen * (np.nan_to_num(means) - (np.nansum(means, axis=-1) / count)[..., None])
-    squares = np.sum(time**2, axis=-1)
-    slope = np.sum(time * centred, axis=-1) / squares
+    squares = np.vecdot(time, time)
+    slope = np.vecdot(time, centred) / squares
     residuals = centred - slope[..., None] * time
-    inflation = lag_one_inflation(residuals, count)
-    error = np.sqrt(np.sum(residuals**2, axis=-1) / (count - 2) * inflation / squares)
-    return slope, error, 2 * stdtr((count - 2) / inflation, -abs(slope) / (error + 1e-300)), middle
+    dof = (count - 2) / lag_one_inflation(residuals, count)
+    error = np.sqrt(np.vecdot(residuals, residuals) / dof / squares)
+    return slope, error, 2 * stdtr(dof, -abs(slope) / (error + 1e-300)), middle

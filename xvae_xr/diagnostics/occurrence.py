@@ -15,16 +15,17 @@ STATISTICS = {
 
 
 def occurrence(wet: Array) -> Array:
-    """Measure (day, member, site) values that are 1 off the bounds, 0 at one, and NaN in gaps."""
-    known = np.isfinite(wet)
-    dry, other = (_lengths(wet.reshape(len(wet), -1) == x) for x in (0, 1))
-    count = (wet == 1).sum(axis=2)
-    seen = known.sum(axis=2)
-    everywhere = np.mean(count[seen > 0] < 0.05 * seen[seen > 0])
-    share = count.sum() / seen.sum()
-    return np.array([share, dry.mean(), np.quantile(dry, 0.99), other.mean(), everywhere])
+    """Compute the `STATISTICS` of (day, member, site) flags: 1 if wet, 0 if dry, NaN if missing."""
+    dry_spells, wet_spells = (run_lengths(wet.reshape(len(wet), -1) == flag) for flag in (0, 1))
+    wet_sites = (wet == 1).sum(axis=2)
+    seen = np.isfinite(wet).sum(axis=2)
+    dry_everywhere = np.mean(wet_sites[seen > 0] < 0.05 * seen[seen > 0])
+    share = wet_sites.sum() / seen.sum()
+    long_dry_spell = np.quantile(dry_spells, 0.99)
+    return np.array([share, dry_spells.mean(), long_dry_spell, wet_spells.mean(), dry_everywhere])
 
 
-def _lengths(inside: Array) -> Array:
-    edges = np.flatnonzero(np.diff(inside.T, prepend=False, append=False)).reshape(-1, 2)
-    return np.diff(edges).ravel() if len(edges) else np.zeros(1)
+def run_lengths(flags: Array) -> Array:
+    """List the lengths of all runs of true values in (step, series) flags, or [0] if none."""
+    edges = np.flatnonzero(np.diff(flags.T, prepend=False, append=False))
+    return edges[1::2] - edges[::2] if len(edges) else np.zeros(1)
