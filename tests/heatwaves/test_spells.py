@@ -1,5 +1,6 @@
 import itertools
 
+import cloudpickle
 import numpy as np
 import pytest
 import xarray as xr
@@ -81,3 +82,10 @@ def test_thresholds_may_be_many_and_in_other_units():
     for options in ({}, {"above": 1, "below": 2}):
         with pytest.raises(ValueError, match="either as `above` or as `below`"):
             field.xvae.spells(**options)
+
+
+def test_the_spells_of_hourly_values_can_be_sent_to_a_worker():
+    hours = xr.date_range("2000", periods=240, freq="h")
+    ramp = xr.DataArray(np.arange(240.0), {"time": hours}, name="level").chunk(time=100)
+    sent = cloudpickle.loads(cloudpickle.dumps(ramp.xvae.spells(above=120)))
+    assert sent.days.compute() == 5

@@ -15,17 +15,17 @@ from xvae_xr.domain.time.days import LEAP_DAY, YEAR, day_of_year, rows_between
 from xvae_xr.heatwaves.daily import Daily
 
 DAY = "dayofyear"
-_AMPLE_YEARS = 20
-_THIN_DAYS = 30
+_AMPLE_YEARS = 20  # of a baseline, below which a warning calls the thresholds noisy
+_THIN_DAYS = 30  # of the year that may lack half of their values before a cell gets a warning
 _BYTES_A_TASK = 2**24
-_CELLS_AT_ONCE = 16
-_DAYS_AT_ONCE = 256
+_CELLS_AT_ONCE = 16  # so that their pooled values stay in the cache
+_DAYS_AT_ONCE = 256  # so that they are transposed within the cache
 
 
 def climatology(
     field: Field, baseline: Any, percentile: float, window: int, smoothing: int
 ) -> xr.Dataset:
-    """See `XvaeAccessor.climatology`."""
+    """Compute the normals of each day of the year. See `XvaeAccessor.climatology`."""
     if np.ndim(percentile) or not checks.between("percentile", percentile, 0, 100) >= 1:
         raise ValueError(
             f"`percentile` must be one number in percent, such as 90; got {percentile!r}"
@@ -42,14 +42,13 @@ def climatology(
             harm = "Its normal is only its own weather, so it cannot tell what is a heatwave"
         warn(f"the baseline is short: {years:.1f} years. {harm}; 30 years are usual.")
     values = daily.values[rows]
-    limit = max(_BYTES_A_TASK, values.nbytes // 256)
     values = values.rechunk(
         {0: -1} | dict.fromkeys(range(1, values.ndim), "auto"),
-        block_size_limit=limit,
+        block_size_limit=max(_BYTES_A_TASK, values.nbytes // 256),
         method="tasks",
     )
     pools = _pools(day_of_year(steps), window)
-    found = values.map_blocks(
+    normals = values.map_blocks(
         partial(_normals, pools, steps.months % 12, float(percentile), smoothing),
         chunks=((2 * YEAR + 1,), *values.chunks[1:]),
         meta=values._meta,
@@ -57,54 +56,61 @@ def climatology(
     title = field.title
     units = field.units
     variables = {
-        "seasonal": (found[:YEAR], f"seasonal mean of {title}", units),
-        "threshold": (found[YEAR:-1], f"percentile {percentile:g} of {title}", units),
-        "mmm": (found[-1:].repeat(YEAR, axis=0), f"warmest monthly mean of {title}", units),
+        "seasonal": (normals[:YEAR], f"seasonal mean of {title}", units),
+        "threshold": (normals[YEAR:-1], f"percentile {percentile:g} of {title}", units),
+        "mmm": (normals[-1:].repeat(YEAR, axis=0), f"warmest monthly mean of {title}", units),
     }
     labels = axis(DAY, 1 + np.arange(YEAR), long_name="day of a leap year")
     span = steps.text(0), steps.text(-1)
     options = {"percentile": percentile, "window": window, "smoothing": smoothing}
-    result = daily.labelled(variables, labels, "climatology", baseline=span, **options)
-    if not field.lazy and result.mmm.isnull().all():
+    dataset = daily.labelled(variables, labels, "climatology", baseline=span, **options)
+    if not field.lazy and dataset.mmm.isnull().all():
         raise ValueError(NO_VALID_CELL)
-    result["mmm"] = result.mmm.isel({DAY: 0}, drop=True)
-    return result.assign_attrs(baseline=" to ".join(span), **options)
+    dataset["mmm"] = dataset.mmm.isel({DAY: 0}, drop=True)
+    return dataset.assign_attrs(baseline=" to ".join(span), **options)
 
 
 def _pools(day: Array, window: int) -> Array:
-    """(day of year, value) rows within the window of each; one past the last row fills the rest."""
-    rows = [
-        np.flatnonzero(day == number)[:, None] + np.arange(window) - window // 2
+    """Tabulate the rows of the record that lie within the window of each day of the year.
+
+    `day` holds each row's day of the year. Short pools in the (day of year, value) table are
+    filled with the index one past the last row. The pool of 29 February is empty.
+    """
+    pools = [
+        (np.flatnonzero(day == number)[:, None] + np.arange(window) - window // 2).ravel()
         for number in range(YEAR)
     ]
-    rows[LEAP_DAY] = rows[LEAP_DAY][:0]
-    table = np.full((YEAR, max(1, *(own.size for own in rows))), len(day))
-    for target, own in zip(table, rows, strict=True):
-        target[: own.size] = np.where((own >= 0) & (own < len(day)), own, len(day)).ravel()
-    return table
+    pools[LEAP_DAY] = pools[LEAP_DAY][:0]
+    table = np.full((YEAR, max(1, *map(len, pools))), len(day))
+    for row, pool in zip(table, pools, strict=True):
+        row[: len(pool)] = pool
+    return np.where(table < 0, len(day), table.clip(max=len(day)))
 
 
 @one_thread()
 def _normals(
     pools: Array, months: Array, percentile: float, smoothing: int, values: Array
 ) -> Array:
-    """The seasonal mean, the threshold and the warmest month's mean, one after another."""
+    """Compute the normals of one (day, ...) chunk that spans the baseline.
+
+    The first axis of the result holds 366 seasonal means, 366 thresholds, and the mean of the
+    warmest calendar month.
+    """
     flat = values.reshape(len(values), -1)
     cells = live_columns(flat)
-    result = np.full((2 * YEAR + 1, flat.shape[1]), np.nan, flat.dtype)
-    series = np.full((len(cells), len(flat) + 1), np.nan, flat.dtype)
-    for first in range(0, len(flat), _DAYS_AT_ONCE):  # turned within the cache
-        days = slice(first, min(first + _DAYS_AT_ONCE, len(flat)))
-        series[:, days] = flat[days].take(cells, axis=1).T
-    raw = np.empty((2, len(cells), YEAR))
-    full = (pools < len(flat)).sum(axis=1)
-    monthly = np.full((len(cells), 12), np.nan)
-    thin = 0
-    starts = np.flatnonzero(np.diff(months, prepend=-1))
+    series = np.full((len(cells), len(flat) + 1), np.nan, flat.dtype)  # NaN fills short pools
+    for first in range(0, len(flat), _DAYS_AT_ONCE):
+        days = slice(first, first + _DAYS_AT_ONCE)
+        series[:, :-1][:, days] = flat[days].take(cells, axis=1).T
+    normals = np.full((2 * YEAR + 1, flat.shape[1]), np.nan, flat.dtype)
+    unsmoothed = np.empty((2, len(cells), YEAR))
+    pool_sizes = (pools < len(flat)).sum(axis=1)
+    thin = False
+    month_starts = np.flatnonzero(np.diff(months, prepend=-1))
 
-    def in_months(days: Array) -> Array:
-        sums = np.add.reduceat(days, starts, axis=1, dtype=float)
-        return np.asarray(sums @ (months[starts, None] == np.arange(12)))
+    def sum_by_month(days: Array) -> Array:
+        sums = np.add.reduceat(days, month_starts, axis=1, dtype=float)
+        return sums @ np.eye(12)[months[month_starts]]
 
     buffer = np.empty((_CELLS_AT_ONCE, *pools.shape), flat.dtype)
     for start in range(0, len(cells), _CELLS_AT_ONCE):
@@ -112,57 +118,60 @@ def _normals(
         known = np.isfinite(series[part, :-1])
         pooled = series[part].take(pools, axis=1, out=buffer[: len(known)], mode="wrap")
         count = (
-            np.broadcast_to(full, pooled.shape[:2])
+            np.broadcast_to(pool_sizes, pooled.shape[:2])
             if known.all()
             else np.isfinite(pooled).sum(axis=2)
         )
-        thin += int((((count > 0) & (count < full / 2)).sum(axis=1) > _THIN_DAYS).sum())
-        raw[:, part] = _mean_and_percentile(pooled, count, percentile)
+        thin |= ((count > 0) & (count < pool_sizes / 2)).sum(axis=1).max() > _THIN_DAYS
+        unsmoothed[:, part] = _mean_and_percentile(pooled, count, percentile)
         with np.errstate(invalid="ignore"):
-            monthly[part] = in_months(np.where(known, series[part, :-1], 0)) / in_months(known)
+            monthly = sum_by_month(np.where(known, series[part, :-1], 0)) / sum_by_month(known)
+        normals[-1, cells[part]] = np.fmax.reduce(monthly, axis=1)
     if thin:
         warn(
             "some cells lack over half of the baseline's values for part of the year, as under "
             "ice or cloud. Their climatology is that of the days that are left."
         )
-    absent = np.flatnonzero(full == 0)  # 29 February, and the 31sts of a 360-day year
-    raw[..., absent] = (raw[..., absent - 1] + raw[..., (absent + 1) % YEAR]) / 2
-    result[:-1, cells] = _smoothed(raw, smoothing).transpose(0, 2, 1).reshape(2 * YEAR, -1)
-    result[-1, cells] = np.fmax.reduce(monthly, axis=1)
-    return result.reshape(-1, *values.shape[1:])
+    absent = np.flatnonzero(pool_sizes == 0)  # 29 February, and the 31sts of a 360-day year
+    neighbours = unsmoothed[..., absent - 1] + unsmoothed[..., (absent + 1) % YEAR]
+    unsmoothed[..., absent] = neighbours / 2
+    normals[:-1, cells] = np.concatenate(_smoothed(unsmoothed, smoothing), axis=1).T
+    return normals.reshape(-1, *values.shape[1:])
 
 
 def _mean_and_percentile(pooled: Array, count: Array, percentile: float) -> tuple[Array, Array]:
-    """Measure the last axis, of which `count` values are not NaN. It is overwritten."""
+    """Return the mean and the linearly interpolated percentile along the last axis of `pooled`.
+
+    `count` holds the number of values in each pool that are not NaN. The pools are reordered.
+    """
     width = pooled.shape[-1]
     rank = np.maximum(count - 1, 0) * percentile / 100
-    found = np.empty((3, *count.shape))
-    whole = count == width
-    if whole.mean() > 0.5:  # whole pools share their rank, so one partition serves them all
-        own = (width - 1) * percentile / 100
-        pooled.partition(math.ceil(own))
-        found[0] = pooled.sum(axis=-1)
-        found[2] = pooled[..., math.ceil(own)]
-        found[1] = pooled[..., : math.floor(own) + 1].max(axis=-1)
+    total, below, above = np.empty((3, *count.shape))
+    gappy = count < width
+    if gappy.mean() < 0.5:  # whole pools share their rank, so one quick partition serves all
+        shared_rank = (width - 1) * percentile / 100
+        pooled.partition(math.ceil(shared_rank))
+        total[:] = pooled.sum(axis=-1)
+        below[:] = pooled[..., : math.floor(shared_rank) + 1].max(axis=-1)
+        above[:] = pooled[..., math.ceil(shared_rank)]
     else:
-        whole[:] = False
-    rest = pooled[~whole]
-    rows = np.arange(np.count_nonzero(~whole))
-    rest.sort()  # NaN sorts last
-    ends = [rest[rows, way(rank[~whole]).astype(int)] for way in (np.floor, np.ceil)]
-    np.copyto(rest, 0, where=np.isnan(rest))
-    found[:, ~whole] = rest.sum(axis=-1), *ends
-    total, below, above = found
+        gappy[:] = True
+    ordered = pooled[gappy]
+    ordered.sort()  # NaN sorts last
+    for value, rounded in ((below, np.floor), (above, np.ceil)):
+        value[gappy] = ordered[np.arange(len(ordered)), rounded(rank[gappy]).astype(int)]
+    ordered[np.isnan(ordered)] = 0
+    total[gappy] = ordered.sum(axis=-1)
     return total / np.where(count > 0, count, np.nan), below + rank % 1 * (above - below)
 
 
-def _smoothed(raw: Array, days: int) -> Array:
-    """A circular running mean over the days that have values."""
-    known = np.isfinite(raw)
-    options = {"size": days, "axis": -1, "mode": "wrap"}
+def _smoothed(values: Array, days: int) -> Array:
+    """Smooth (..., day of year) values by a circular running mean of so many days, skipping NaN."""
+    known = np.isfinite(values)
     total, share = (
-        ndimage.uniform_filter1d(x, **options) for x in (np.where(known, raw, 0), 1.0 * known)
+        ndimage.uniform_filter1d(x, days, output=float, mode="wrap")
+        for x in (np.where(known, values, 0), known)
     )
     mean = total / np.where(known, share, np.nan)
-    # Rounding must not put a constant, as under ice, on either side of its own threshold.
-    return np.asarray(np.where(np.abs(mean - raw) < 1e-9, raw, mean))
+    # Rounding must not put a constant, as under ice, on either side of its threshold.
+    return np.where(np.abs(mean - values) < 1e-9, values, mean)

@@ -1,4 +1,8 @@
-"""Coral heat stress, as NOAA Coral Reef Watch defines it."""
+"""Coral heat stress, as NOAA Coral Reef Watch defines it.
+
+The HotSpot is the excess of a day over the warmest month's mean. Degree heating weeks (DHW) are
+the sum of the last twelve weeks' HotSpots of 1 °C or more, divided by seven.
+"""
 
 import itertools
 from functools import partial, reduce
@@ -10,8 +14,8 @@ import xarray as xr
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import DIFFERENCE, Field, units
-from xvae_xr.heatwaves.daily import Daily, own_rows
-from xvae_xr.heatwaves.detection import warn_of_missing_days
+from xvae_xr.heatwaves.daily import Daily, chunk_rows
+from xvae_xr.heatwaves.detection import a_few, warn_of_missing_days
 from xvae_xr.risk.thresholds import check_against
 
 ALERTS = ("no_stress", "watch", "warning", *(f"alert_level_{k}" for k in range(1, 6)))
@@ -21,42 +25,46 @@ _RESULTS = {
     "alert": ("bleaching alert level", "1"),
     "alert_7day": ("highest bleaching alert level of seven days", "1"),
 }
-_WINDOW, _WEEK, _MOST_MISSING = 84, 7, 16  # days
-_STEPS = np.array([4, 8, 12, 16, 20])  # °C weeks
-_ROUNDING = 1e-4  # °C; of kelvin in float32, and far below any product's precision
+_WEEK = 7
+_WINDOW = 12 * _WEEK  # days
+_MARGIN = _WINDOW + _WEEK - 2  # the earlier days on which a day's `alert_7day` depends
+_MOST_MISSING = 16  # days of a window, beyond which its DHW are NaN
+_ALERT_DHW = (4, 8, 12, 16, 20)  # °C weeks at which alert levels 1 to 5 begin
+_ROUNDING = 1e-4  # °C; above the rounding of kelvin in float32, and below any product's precision
 
 
 def degree_heating_weeks(field: Field, mmm: Any) -> xr.Dataset:
-    """See `XvaeAccessor.degree_heating_weeks`."""
-    daily, *found, _ = _heat_stress(field, mmm)
-    variables = {
-        name: (x, *about) for x, (name, about) in zip(found, _RESULTS.items(), strict=True)
-    }
-    return _flagged(daily.labelled(variables, None, "degree_heating_weeks"))
+    """Return each day's HotSpot, DHW and alert levels. See `XvaeAccessor.degree_heating_weeks`."""
+    daily, stress = _heat_stress(field, mmm)
+    variables = {name: (stress[k], *_RESULTS[name]) for k, name in enumerate(_RESULTS)}
+    return _labelled(daily, variables, None)
 
 
 def peak_stress(field: Field, mmm: Any, freq: str) -> xr.Dataset:
-    """Give each block's highest degree heating weeks and alert level.
+    """Return each calendar block's highest degree heating weeks and alert level.
 
-    Where a hot day's twelve weeks are incomplete, its alert is that of the days that are there.
+    Where a hot day's twelve weeks are incomplete, its alert comes from the days that are there.
     """
-    daily, _, dhw, *_, least = _heat_stress(field, mmm)
-    labels, starts, _, _ = daily.days.blocks(freq)
+    daily, (_, dhw, _, _, least_alert) = _heat_stress(field, mmm)
+    blocks, starts, _, _ = daily.days.blocks(freq)
     variables = {}
-    for name, values in (("dhw", dhw), ("alert", least)):
-        blocks = (values[first:last] for first, last in itertools.pairwise(starts))
-        peaks = [da.reduction(x, _highest, _highest, 0, dtype=x.dtype) for x in blocks]
-        variables[name] = da.stack(peaks), f"highest {_RESULTS[name][0]}", _RESULTS[name][1]
-    return _flagged(daily.labelled(variables, labels.labels, "degree_heating_weeks"))
+    for name, values in (("dhw", dhw), ("alert", least_alert)):
+        peaks = [
+            da.reduction(values[first:end], _highest, _highest, 0, dtype=values.dtype)
+            for first, end in itertools.pairwise(starts)
+        ]
+        title, unit = _RESULTS[name]
+        variables[name] = da.stack(peaks), f"highest {title}", unit
+    return _labelled(daily, variables, blocks.labels)
 
 
 def _highest(values: Array, axis: tuple[int, ...], keepdims: Any) -> Array:
-    """Unlike `nanmax`, this gives NaN for land without a warning."""
-    return np.asarray(np.fmax.reduce(values, axis, keepdims=keepdims))
+    """Take the maximum that skips NaN. Unlike `nanmax`, it gives NaN for land without a warning."""
+    return np.fmax.reduce(values, axis, keepdims=keepdims)
 
 
-def _heat_stress(field: Field, mmm: Any) -> tuple[Any, ...]:
-    """Give the field's days, and the lazy results of `_stress`."""
+def _heat_stress(field: Field, mmm: Any) -> tuple[Daily, list[da.Array]]:
+    """Check the arguments, and return the field by day with the five lazy arrays of `_stress`."""
     if field.units != "1" and units.temperature_scale(field.units) is None:
         raise ValueError(
             f"degree heating weeks need a temperature, but the field is in {field.units!r}"
@@ -67,50 +75,56 @@ def _heat_stress(field: Field, mmm: Any) -> tuple[Any, ...]:
         raise ValueError(f"`mmm` must be a number, or a map as a DataArray; got {mmm!r}")
     if len(daily.days) < _WINDOW:
         warn(f"`dhw` sums {_WINDOW} days and the field has {len(daily.days)}, so it is all NaN")
-    degree = units.convert(1.0, field.units, "degC", difference=True)
-    inputs = daily.with_margins(_WINDOW + _WEEK - 2, 0), daily.beside(mmm, daily.days.name, "`mmm`")
-    return daily, *daily.mapped(partial(_stress, field.units, degree), *inputs, count=5)
+    inputs = daily.with_margins(_MARGIN, 0), daily.aligned(mmm, daily.days.name, "`mmm`")
+    return daily, daily.mapped(partial(_stress, field.units), *inputs, count=5)
 
 
-def _flagged(result: xr.Dataset) -> xr.Dataset:
-    for name, variable in result.items():
+def _labelled(daily: Daily, variables: dict[str, Any], along: xr.DataArray | None) -> xr.Dataset:
+    """Build a Dataset as `Daily.labelled` does, with the alert levels named as CF flags."""
+    dataset = daily.labelled(variables, along, "degree_heating_weeks")
+    for name, variable in dataset.items():
         levels = np.arange(len(ALERTS), dtype=variable.dtype)
         flags = {"flag_values": levels, "flag_meanings": " ".join(ALERTS)}
         variable.attrs |= flags if "alert" in str(name) else DIFFERENCE
-    return result
+    return dataset
 
 
-def _stress(unit: str, degree: float, values: Array, mmm: Array, block_info: Any = None) -> Array:
-    """Give the `_RESULTS`, and the least that the alert can be, for the days after the margin."""
-    own = values[_WINDOW + _WEEK - 2 :]
-    first_day = own_rows(block_info).start - _WEEK + 1
-    check_against(own[:: -(-len(own) // 8)], mmm, unit)
-    if (np.isnan(mmm[0]) & np.isfinite(own).any(axis=0)).any():
+def _stress(unit: str, values: Array, mmm: Array, block_info: Any = None) -> Array:
+    """Compute the heat stress of one chunk, whose `values` begin `_MARGIN` days early.
+
+    The result is (day, ..., 5): the four `_RESULTS`, and then the least alert level that the known
+    days imply.
+    """
+    days = len(values) - _MARGIN
+    check_against(a_few(values[-days:]), mmm, unit)
+    if (np.isnan(mmm[0]) & np.isfinite(values[-days:]).any(axis=0)).any():
         warn("`mmm` is missing at cells that hold data; their results are NaN")
-    hotspot = np.maximum((values - mmm) * degree, 0)
-    missing = np.isnan(hotspot)
+    hotspot = np.maximum((values - mmm) * units.convert(1, unit, "degC", difference=True), 0)
     hot = hotspot >= 1 - _ROUNDING
-    dhw = _running(np.where(hot, hotspot, 0), np.float64) / 7
-    land = missing.all(axis=0)
-    if (missing[-len(own) :] & ~land).any():
+    dhw = _window_sums(np.where(hot, hotspot, 0), np.float64) / _WEEK
+    land = np.isnan(hotspot).all(axis=0)
+    missing = np.isnan(hotspot) & ~land
+    if missing[-days:].any():
         warn_of_missing_days()
-    gaps = _running(missing, np.int32) if (missing & ~land).any() else _WINDOW * land
+    # From here on, the arrays begin six days before the chunk.
     hotspot = hotspot[_WINDOW - 1 :]
     hot = hot[_WINDOW - 1 :]
     least = np.where(np.isnan(hotspot), np.nan, hotspot > _ROUNDING).astype(values.dtype)
-    least[hot] = 2 + np.searchsorted(_STEPS, dhw[hot] + _ROUNDING)
-    dhw[np.broadcast_to(gaps > _MOST_MISSING, dhw.shape)] = np.nan
-    dhw[: max(0, _WINDOW - 1 - first_day)] = np.nan
+    least[hot] = ALERTS.index("warning") + np.searchsorted(_ALERT_DHW, dhw[hot] + _ROUNDING)
+    dhw[:, land] = np.nan
+    if missing.any():
+        dhw[_window_sums(missing, np.int32) > _MOST_MISSING] = np.nan
+    dhw[: max(0, _MARGIN - chunk_rows(block_info).start)] = np.nan  # windows before the record
     unknown = hot & np.isnan(dhw)
     alert = np.where(unknown, np.nan, least)
-    week = np.where(unknown, np.inf, least)
-    week = reduce(np.fmax, (week[k : k + len(own)] for k in range(_WEEK)))
-    week[np.isinf(week)] = np.nan
-    results = [x[-len(own) :] for x in (hotspot, dhw, alert, week, least)]
-    return np.moveaxis(np.stack(results, dtype=values.dtype), 0, -1)
+    weekly = np.where(unknown, np.inf, least)  # an unknown alert makes its whole week unknown
+    weekly = reduce(np.fmax, (weekly[k : k + days] for k in range(_WEEK)))
+    weekly[np.isinf(weekly)] = np.nan
+    stress = [array[-days:] for array in (hotspot, dhw, alert, weekly, least)]
+    return np.moveaxis(np.stack(stress, dtype=values.dtype), 0, -1)
 
 
-def _running(values: Array, dtype: type) -> Array:
-    """Sums over each whole window."""
+def _window_sums(values: Array, dtype: type) -> Array:
+    """Sum (day, ...) values over every whole window of twelve weeks."""
     total: Array = np.cumsum(values, axis=0, dtype=dtype)
     return np.concatenate([total[_WINDOW - 1 : _WINDOW], total[_WINDOW:] - total[:-_WINDOW]])

@@ -1,7 +1,10 @@
-"""Which days are in an event. A few days either side decide that, so chunks are judged alone."""
+"""Which days are in a heatwave or a cold spell, by the definition of Hobday et al. (2016).
+
+A few days on either side decide whether a day is in an event, so each chunk is judged alone.
+"""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,112 +14,112 @@ from xvae_xr.domain.chunks import live_columns
 from xvae_xr.risk.thresholds import check_against
 
 CATEGORIES = ("none", "moderate", "strong", "severe", "extreme")
-LONGEST = 3660  # days of a duration or a gap; each chunk is read with a margin of this length
-_FREEZING = (-2.2, -1.7)  # °C, which products put under sea ice
+MOST_DAYS = 3660  # of a duration or a gap, since each chunk is read with a margin that long
+_FREEZING = (-2.2, -1.7)  # °C, the range of the values that products put under sea ice
 
 
 class Judged(NamedTuple):
-    """One chunk's series that hold data. Values of cold spells have their sign turned."""
+    """The event days of one chunk's series that hold data. Cold spells have their values negated.
 
-    cells: Array
+    Along the days, each array has one more at each end than the chunk has.
+    """
+
+    cells: Array  # (cell,) the numbers of these series within the chunk
     event: Array  # (day, cell)
-    earlier: Array  # (cell,) whether the day before the first was in an event
-    values: Array  # (1 + day + 1, cell)
+    values: Array  # (day, cell)
     seasonal: Array  # (day of year, cell)
-    threshold: Array
-    day: Array  # (1 + day + 1,) of the year
+    threshold: Array  # (day of year, cell)
+    day_of_year: Array  # (day,)
 
-    def at(self, rows: Array | slice, cells: Array | None = None) -> tuple[Array, Array]:
-        """The intensity and the category, at rows of `values`: in all cells, or one each."""
-        where = slice(None) if cells is None else cells
-        value = self.values[rows, where]
-        day = self.day[rows]
-        seasonal = self.seasonal[day, where]
-        threshold = self.threshold[day, where]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            steps = (value - threshold) / np.where(
-                threshold > seasonal, threshold - seasonal, np.inf
-            )
-        return value - seasonal, np.where(
-            value > threshold, np.minimum(1 + np.floor(steps), 4), np.abs(0 * steps)
-        )
+    def intensity(self, rows: Any, cells: Any = slice(None)) -> Array:
+        """Return the values less their seasonal mean, at this index of days and cells."""
+        return self.values[rows, cells] - self.seasonal[self.day_of_year[rows], cells]
+
+    def category(self, rows: Any, cells: Any = slice(None)) -> Array:
+        """Return the category of Hobday et al. (2018), 0 to 4, at this index of days and cells.
+
+        It is the number of whole times that the intensity holds threshold − seasonal mean.
+        """
+        day = self.day_of_year[rows]
+        threshold = self.threshold[day, cells]
+        width = threshold - self.seasonal[day, cells]
+        width[~(width > 0)] = np.inf
+        excess = self.values[rows, cells] - threshold
+        return (excess > 0) + np.floor(excess / width).clip(0, len(CATEGORIES) - 2)
 
 
 @dataclass(frozen=True)
 class Rule:
-    """The definition of an event, and what is known of the field."""
+    """The definition of an event, with the facts about the field that judging a chunk needs."""
 
     min_duration: int
     max_gap: int
     cold: bool
-    day: Array  # of the year, for each of the field's days
+    day_of_year: Array  # of each of the field's days
     units: str
-    sea: bool
-    cut: bool  # whether this is an outlook that lacks the days just before it
+    sea: bool  # whether the field is a sea temperature, which may stand for ice
+    lacks_past: bool  # whether it is an outlook without the days just before its start
 
     @property
     def margin(self) -> int:
-        """The days on either side of a chunk that decide it, and the day before it."""
+        """Count the days on either side of a chunk that decide its events and the day before."""
         return self.min_duration + self.max_gap + 1
 
     @property
     def sign(self) -> int:
-        """Of an event's intensity."""
+        """Return the sign of an event's intensity, which is −1 for a cold spell."""
         return -1 if self.cold else 1
 
-    def judge(self, rows: slice, values: Array, seasonal: Array, threshold: Array) -> Judged:
-        """The days `rows`, whose `values` come with a margin."""
-        flat = values.reshape(len(values), -1)
+    @property
+    def options(self) -> dict[str, Any]:
+        """Return the user's arguments, for a result's history."""
+        return {"min_duration": self.min_duration, "max_gap": self.max_gap, "cold": self.cold}
+
+    def judge(self, rows: slice, values: Array, *normal: Array) -> Judged:
+        """Find the event days among the days `rows`, whose `values` come with both margins.
+
+        `normal` is the seasonal mean and the threshold, each as (day of year, ...).
+        """
         margin = self.margin
-        cells = live_columns(flat)
-        numbers = np.arange(threshold[0].size).reshape(threshold.shape[1:])
-        own = np.broadcast_to(numbers, values.shape[1:]).ravel()
-        if np.isfinite(threshold).any(axis=0).ravel()[np.delete(own, cells)].any():
+        # The normal broadcasts to the values: an ensemble's members share one, for example.
+        numbers = np.arange(normal[1][0].size).reshape(normal[1].shape[1:])
+        columns = np.broadcast_to(numbers, values.shape[1:]).ravel()
+        values = values.reshape(len(values), -1)
+        cells = live_columns(values)
+        if np.isfinite(normal[1]).any(axis=0).ravel()[np.delete(columns, cells)].any():
             warn_of_missing_days()
-        flat = flat.take(cells, axis=1)
-        seasonal, threshold = (
-            x.reshape(len(x), -1).take(own[cells], axis=1) for x in (seasonal, threshold)
-        )
-        day = self.day.take(np.arange(rows.start - margin, rows.stop + margin), mode="clip")
-        self._check(flat[margin:-margin], seasonal, threshold, day[margin:-margin])
+        values = values.take(cells, axis=1)
+        seasonal, threshold = (x.reshape(len(x), -1).take(columns[cells], axis=1) for x in normal)
+        day = self.day_of_year.take(np.arange(rows.start - margin, rows.stop + margin), mode="clip")
+        if len(cells):
+            self._warn_of_faults(values[margin:-margin], seasonal, threshold, day[margin:-margin])
         if self.cold:
-            flat = -flat
+            values = -values
             seasonal = -seasonal
             threshold = -threshold
-        beyond = flat > threshold[day]
+        beyond = values > threshold[day]
         event = in_event(beyond, self.min_duration, self.max_gap)
-        if self.cut and rows.start == 0 and (beyond[margin] & ~event[margin]).any():
+        if self.lacks_past and rows.start == 0 and (beyond[margin] & ~event[margin]).any():
             warn(
                 "some paths start beyond the threshold and return within `min_duration` days. They "
                 "may end an event that was under way, which is not counted. To count it, start "
                 "`time` a week or more before the end of `after`."
             )
-        near = slice(margin - 1, len(flat) - margin + 1)
-        return Judged(
-            cells,
-            event[margin:-margin],
-            event[margin - 1],
-            flat[near],
-            seasonal,
-            threshold,
-            day[near],
-        )
+        kept = slice(margin - 1, 1 - margin)
+        return Judged(cells, event[kept], values[kept], seasonal, threshold, day[kept])
 
-    def _check(self, values: Array, seasonal: Array, threshold: Array, day: Array) -> None:
-        if not values.size:
-            return
-        low, days = values.min(axis=0), np.unique(day)  # NaN where any day is missing
-        if np.isnan(low).any():
+    def _warn_of_faults(self, values: Array, seasonal: Array, threshold: Array, day: Array) -> None:
+        """Warn of missing days, of gaps in the climatology, of mismatched units and of ice."""
+        lowest = values.min(axis=0)  # NaN where any day is missing
+        if np.isnan(lowest).any():
             warn_of_missing_days()
-        blind = np.isnan(threshold).any(axis=0)
-        if (np.isnan(threshold[:, blind][day]) & np.isfinite(values[:, blind])).any():
+        gappy = np.isnan(threshold).any(axis=0)
+        if (np.isnan(threshold[:, gappy][day]) & np.isfinite(values[:, gappy])).any():
             warn("the climatology is missing on days that hold data; no event is found on those")
-        check_against(
-            values[:: -(-len(values) // 8)], seasonal[days[:: -(-len(days) // 8)]], self.units
-        )
+        check_against(a_few(values), seasonal[a_few(np.unique(day))], self.units)
         if self.sea:
             coldest, warmest = units.convert(np.array(_FREEZING), "degC", self.units)
-            icy = values[:, ~(low > warmest)]
+            icy = values[:, ~(lowest > warmest)]
             if ((icy > coldest) & (icy < warmest)).any():
                 warn(
                     "some values are at the freezing point, and probably stand for ice. They count "
@@ -125,30 +128,39 @@ class Rule:
 
 
 def in_event(beyond: Array, min_duration: int, max_gap: int) -> Array:
-    """From (day, series) flags: runs that are long enough, with short gaps between them closed."""
-    long = _spread(_throughout(beyond, min_duration), min_duration)
-    return _throughout(_spread(long, max_gap + 1), max_gap + 1)
+    """Mark the days that are in an event, given (day, series) flags of days beyond a threshold.
+
+    Runs of at least `min_duration` days are kept, and then gaps of at most `max_gap` days between
+    them are filled. That is a morphological opening followed by a closing.
+    """
+    long_runs = _dilate(_erode(beyond, min_duration), min_duration)
+    return _erode(_dilate(long_runs, max_gap + 1), max_gap + 1)
+
+
+def a_few(days: Array) -> Array:
+    """Take at most eight evenly spaced rows, for a quick check of the units."""
+    return days[:: -(-len(days) // 8)]
 
 
 def warn_of_missing_days() -> None:
-    """In the same words for every chunk, so that it shows once."""
+    """Warn that days are missing, in the same words for every chunk so that it shows once."""
     warn(
         "some days are missing, as under cloud or ice. They count as neither hot nor cold, so "
         "events and heat stress are understated. Fill short gaps first, as with `interpolate_na`."
     )
 
 
-def _throughout(flags: Array, days: int) -> Array:
-    """Whether each run of so many days is all true; it is shorter by `days` − 1."""
-    result = flags[: len(flags) - days + 1].copy()
+def _erode(flags: Array, days: int) -> Array:
+    """Mark each day that starts so many true flags in a row. The result is `days` − 1 shorter."""
+    eroded = flags[: len(flags) - days + 1].copy()
     for shift in range(1, days):
-        result &= flags[shift : shift + len(result)]
-    return result
+        eroded &= flags[shift : shift + len(eroded)]
+    return eroded
 
 
-def _spread(flags: Array, days: int) -> Array:
-    """True for so many days from each that is; it is longer by `days` − 1."""
-    result = np.zeros((len(flags) + days - 1, flags.shape[1]), bool)
+def _dilate(flags: Array, days: int) -> Array:
+    """Stretch each true flag over so many days, starting with its day. The result is longer."""
+    dilated = np.zeros((len(flags) + days - 1, flags.shape[1]), bool)
     for shift in range(days):
-        result[shift : shift + len(flags)] |= flags
-    return result
+        dilated[shift : shift + len(flags)] |= flags
+    return dilated

@@ -1,5 +1,7 @@
-"""Connected sets of days and cells. Chunks are labelled alone, and parts that touch are joined."""
+"""Connected sets of days and cells. Chunks are labelled alone, and pieces that touch are joined."""
 
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,89 +11,98 @@ from scipy.sparse.csgraph import connected_components
 from xvae_xr._util import Array
 from xvae_xr.domain.space.adjacency import Adjacency
 
-AREA, SEVERITY, POSITION = 0, 1, slice(2, None)  # of an object's sums on a day
+# The sums over an object's cells on one day: of area, area × |intensity|, and area × position.
+AREA = 0
+SEVERITY = 1
+POSITION = slice(2, None)
 
 
 class Pieces(NamedTuple):
-    """The parts of objects that one member has in one chunk of days, numbered from 0."""
+    """The connected sets that one member has within one chunk of days, numbered from 0."""
 
-    first: Array  # (piece,) its first value, as day × cells + cell
-    ends: list[Array]  # for the first and the last day, (2, any) cells and their pieces
+    first: Array  # (piece,) the place of its first value, as day × cells + cell
+    ends: list[Array]  # for the chunk's first and last day, (2, any) cells and their pieces
     piece: Array  # (row,) with a row for each day of each piece
-    day: Array
+    day: Array  # (row,)
     sums: Array  # (row, sum)
 
     @classmethod
-    def of(cls, intensity: Array, start: int, near: Adjacency, weights: Array) -> "Pieces":
-        """Take (day, cell) intensities, which are NaN outside events, and (cell, sum) `weights`."""
-        labels = labelled(intensity, near)
-        where = np.flatnonzero(labels)
-        day, cell = np.divmod(where, labels.shape[1])
-        piece = labels.ravel()[where] - 1
-        keys, row = np.unique(piece * np.int64(len(labels)) + day, return_inverse=True)
+    def of(cls, intensity: Array, first_day: int, adjacency: Adjacency, weights: Array) -> "Pieces":
+        """Find the pieces in (day, cell) intensities, which are NaN outside events.
+
+        The (cell, sum) `weights` are summed over each piece's cells, day by day.
+        """
+        labels = label_pieces(intensity, adjacency)
+        days, cells = labels.shape
+        places = np.flatnonzero(labels)
+        day, cell = np.divmod(places, cells)
+        piece = labels.ravel()[places] - 1
+        keys, row = np.unique(piece * np.int64(days) + day, return_inverse=True)
         sums = np.empty((len(keys), weights.shape[1]))
-        for k, own in enumerate(weights.T):
-            factor = np.abs(intensity.ravel()[where]) if k == SEVERITY else 1
-            sums[:, k] = np.bincount(row, own[cell] * factor, len(keys))
-        first = where[np.unique(piece, return_index=True)[1]] + start * labels.shape[1]
-        ends = [np.array([cell[day == x], piece[day == x]]) for x in (0, len(labels) - 1)]
-        return cls(first, ends, keys // len(labels), start + keys % len(labels), sums)
+        for k, weight in enumerate(weights.T):
+            factor = np.abs(intensity.ravel()[places]) if k == SEVERITY else 1
+            sums[:, k] = np.bincount(row, weight[cell] * factor, len(keys))
+        first = places[np.unique(piece, return_index=True)[1]] + first_day * cells
+        ends = [np.array([cell[day == end], piece[day == end]]) for end in (0, days - 1)]
+        return cls(first, ends, keys // days, first_day + keys % days, sums)
 
 
 class Objects(NamedTuple):
     """One member's objects, numbered from 1 in the order in which they first appear."""
 
-    numbers: list[Array]  # for each chunk, of its pieces; 0 for one that is left out
-    number: Array  # (row,) with a row for each day of each object, in that order
-    day: Array
-    sums: Array
+    piece_numbers: list[Array]  # for each chunk, the object of each piece, or 0 if it is too small
+    number: Array  # (row,) with a row for each day of each object, in order of object and day
+    day: Array  # (row,)
+    sums: Array  # (row, sum)
 
     @classmethod
-    def joined(cls, chunks: list[Pieces], min_area: float) -> "Objects":
-        """Join the pieces of chunks that follow one another."""
-        starts = np.cumsum([0, *(len(x.first) for x in chunks)])
+    def joined(cls, chunks: Sequence[Pieces], min_area: float) -> "Objects":
+        """Join the pieces of successive chunks, and keep the objects that ever cover `min_area`."""
+        offsets = np.cumsum([0, *(len(chunk.first) for chunk in chunks)])
         links = [np.empty((2, 0), int)]
-        for k in range(len(chunks) - 1):
-            last, before = chunks[k].ends[1]
-            first, after = chunks[k + 1].ends[0]
-            _, left, right = np.intersect1d(last, first, assume_unique=True, return_indices=True)
-            links.append(np.array([starts[k] + before[left], starts[k + 1] + after[right]]))
-        count, whole = _components(np.concatenate(links, axis=1), int(starts[-1]))
-        own = whole[np.concatenate([k + x.piece for k, x in zip(starts, chunks, strict=False)])]
-        days, parts = (
-            np.concatenate([getattr(x, name) for x in chunks]) for name in ("day", "sums")
+        for k, (earlier, later) in enumerate(itertools.pairwise(chunks)):
+            last_cells, before = earlier.ends[1]
+            first_cells, after = later.ends[0]
+            _, left, right = np.intersect1d(last_cells, first_cells, True, return_indices=True)
+            links.append(np.array([offsets[k] + before[left], offsets[k + 1] + after[right]]))
+        count, object_of = _components(np.concatenate(links, axis=1), int(offsets[-1]))
+        pieces = np.concatenate([offsets[k] + chunk.piece for k, chunk in enumerate(chunks)])
+        piece_firsts, piece_days, piece_sums = (
+            np.concatenate([getattr(chunk, name) for chunk in chunks])
+            for name in ("first", "day", "sums")
         )
-        span = days.max(initial=0) + 1
-        keys, row = np.unique(own * span + days, return_inverse=True)
-        own, days = np.divmod(keys, span)
-        sums = np.zeros((len(keys), parts.shape[1]))
-        np.add.at(sums, row, parts)
+        span = piece_days.max(initial=0) + 1
+        keys, row = np.unique(object_of[pieces] * span + piece_days, return_inverse=True)
+        objects, days = np.divmod(keys, span)
+        sums = np.zeros((len(keys), piece_sums.shape[1]))
+        np.add.at(sums, row, piece_sums)
 
         first = np.full(count, np.iinfo(np.int64).max)
-        widest = np.zeros(count)
-        np.minimum.at(first, whole, np.concatenate([x.first for x in chunks]))
-        np.maximum.at(widest, own, sums[:, AREA])
-        kept = np.flatnonzero(widest >= min_area)
+        np.minimum.at(first, object_of, piece_firsts)
+        kept = np.unique(objects[sums[:, AREA] >= min_area])
         numbers = np.zeros(count, np.int32)
         numbers[kept[np.argsort(first[kept])]] = 1 + np.arange(len(kept))
-        rows = np.argsort(numbers[own], kind="stable")[np.sum(numbers[own] == 0) :]
-        by_chunk = np.split(numbers[whole], starts[1:-1])
-        return cls(by_chunk, numbers[own[rows]], days[rows], sums[rows])
+        number = numbers[objects]
+        rows = np.argsort(number, kind="stable")[np.sum(number == 0) :]
+        return cls(
+            np.split(numbers[object_of], offsets[1:-1]), number[rows], days[rows], sums[rows]
+        )
 
 
-def labelled(intensity: Array, near: Adjacency) -> Array:
+def label_pieces(intensity: Array, adjacency: Adjacency) -> Array:
     """Number the (day, cell) values that are not NaN by their connected set, and the others 0."""
-    inside = near.layout >= 0
-    found, count = ndimage.label(~np.isnan(intensity)[:, near.layout] & inside)
-    places = np.flatnonzero(inside)[np.argsort(near.layout[inside])]
-    labels = found.reshape(len(found), -1).take(places, axis=1)
-    pairs = labels[:, near.seam].swapaxes(0, 1).reshape(2, -1)
-    if (pairs := pairs[:, pairs.all(axis=0)]).size:
+    inside = adjacency.layout >= 0
+    labels, count = ndimage.label(~np.isnan(intensity)[:, adjacency.layout] & inside)
+    places = np.flatnonzero(inside)[np.argsort(adjacency.layout[inside])]
+    labels = labels.reshape(len(labels), -1).take(places, axis=1)
+    pairs = labels[:, adjacency.seam].swapaxes(0, 1).reshape(2, -1)
+    if (pairs := pairs[:, pairs.all(axis=0)]).size:  # sets that meet across the grid's seam
         labels = np.r_[0, 1 + _components(pairs - 1, count)[1]].astype(np.int32)[labels]
-    return np.asarray(labels)
+    return labels
 
 
-def _components(links: Array, count: int) -> tuple[int, Array]:
-    graph = sparse.coo_array((np.ones(links.shape[1], bool), tuple(links)), (count, count))
-    found, labels = connected_components(graph, directed=False)
-    return found, labels.astype(np.int64)
+def _components(links: Array, nodes: int) -> tuple[int, Array]:
+    """Count the connected components of a graph with (2, edge) links, and give each node's."""
+    graph = sparse.coo_array((np.ones(links.shape[1], bool), tuple(links)), (nodes, nodes))
+    count, labels = connected_components(graph, directed=False)
+    return count, labels.astype(np.int64)

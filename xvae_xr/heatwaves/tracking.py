@@ -9,145 +9,156 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import CHUNK_BYTES, Array, checks
-from xvae_xr.domain import DIFFERENCE, Grid, axis, described, units, with_history
+from xvae_xr.domain import DIFFERENCE, Grid, axis, units, with_history
 from xvae_xr.domain.chunks import like_input, spans
 from xvae_xr.domain.space.adjacency import Adjacency
 from xvae_xr.domain.space.areas import cell_areas
 from xvae_xr.heatwaves.events import Events
-from xvae_xr.heatwaves.objects import AREA, POSITION, SEVERITY, Objects, Pieces, labelled
+from xvae_xr.heatwaves.objects import AREA, POSITION, SEVERITY, Objects, Pieces, label_pieces
 
 _MOST_HELD = 2**28  # bytes of the objects' days, above which they stay lazy whatever the input is
 
 
 def track(events: Events, min_area: Any) -> xr.Dataset:
-    """See `XvaeAccessor.track`."""
+    """Number and measure the connected sets of event days and cells. See `XvaeAccessor.track`."""
     daily = events.daily
-    field = events.daily.field
-    least = checks.between("min_area", min_area or 0, 0, np.inf, closed=True).item()
+    field = daily.field
+    least_area = checks.between("min_area", min_area or 0, 0, np.inf, closed=True).item()
     grid = field.grid
     time = daily.days.name
-    members = [field.member] * bool(field.member)
-    near = Adjacency.of(grid)
-    areas = cell_areas(grid)
+    adjacency = Adjacency.of(grid)
+    weights = cell_areas(grid)[:, None] * np.c_[np.ones((grid.size, 2)), np.nan_to_num(grid.points)]
     field.arranged(field.member, time)  # which refuses any other dimension
-    weights = areas[:, None] * np.c_[np.ones((grid.size, 2)), np.nan_to_num(grid.points)]
+    member = field.member or "<member>"  # observations are an ensemble of one until the end
+    dims = [member, time, *grid.dims]
+    intensity = xr.Variable([time, *daily.dims], events.intensities()).set_dims(dims).data
+    intensity = _whole_fields(intensity)
 
-    own = xr.Variable([time, *daily.dims], events.intensities())
-    values = own.transpose(*members, time, *grid.dims).data
-    values = _whole_fields(values if members else values[None])
-    runs, rows = spans(values)[:2]
-    blocks = values.to_delayed()[:, :, 0, 0]
     tasks = [
-        [dask.delayed(partial(_pieces, x.start, near, weights))(own[k]) for k, x in enumerate(rows)]
-        for own in blocks
+        [
+            dask.delayed(partial(_pieces, days.start, adjacency, weights))(chunk)
+            for days, chunk in zip(spans(intensity)[1], chunks, strict=True)
+        ]
+        for chunks in intensity.to_delayed()[:, :, 0, 0]
     ]
     (pieces,) = dask.compute(like_input(dask.delayed(list)(tasks), field.lazy))
-    found = [Objects.joined(list(x), least) for own in pieces for x in zip(*own, strict=True)]
-
-    label = values.map_blocks(
-        partial(_labels, near, [x.numbers for x in found]), meta=np.empty((0,) * 4, np.int32)
+    objects = [
+        Objects.joined(of_member, least_area)
+        for of_members in pieces
+        for of_member in zip(*of_members, strict=True)
+    ]
+    labels = intensity.map_blocks(
+        partial(_labels, adjacency, [x.piece_numbers for x in objects]),
+        meta=np.empty((0,) * 4, np.int32),
     )
-    label = label[:, daily.given] if len(daily.given) < len(daily.days) else label
-    label = xr.DataArray(label if members else label[0], dims=[*members, time, *grid.dims])
-    label = like_input(label.transpose(*field.data.dims), field.lazy)
+    if len(daily.given) < len(daily.days):
+        labels = labels[:, daily.given]
+    label = xr.DataArray(labels, dims=dims).transpose(..., *field.data.dims)
+    label.attrs = {"long_name": f"number of the {events.noun}", "units": "1"}
     # An ensemble always has a place for one object, so that a maximum over them is defined.
-    count = max(len(members), *(int(x.number.max(initial=0)) for x in found))
-    result = xr.Dataset(
-        {"label": described(label, f"number of the {events.noun}", "1")},
-        daily.coords | {time: daily.labels.labels.variable},
-    ).assign_coords(object=axis("object", np.arange(1, count + 1), long_name=events.noun))
-    for name, (array, dims, attrs) in _tables(events, found, count, runs).items():
-        result[name] = [*members, "object", *dims], array if members else array[0], attrs
-    if not field.lazy and 3 * result.area.nbytes < _MOST_HELD:
-        result = like_input(result, False)
-    rule = events.rule
-    options = {"min_duration": rule.min_duration, "max_gap": rule.max_gap, "cold": rule.cold}
-    return with_history(result, field.data.attrs, "track", min_area=min_area, **options)
+    count = max(int(bool(field.member)), *(int(x.number.max(initial=0)) for x in objects))
+    coords = daily.coords | {
+        time: daily.labels.labels.variable,
+        "object": axis("object", np.arange(1, count + 1), long_name=events.noun),
+    }
+    tracks = xr.Dataset({"label": like_input(label, field.lazy).variable}, coords)
+    measures = _measures(events, objects, count, int(intensity.chunksize[0]))
+    for name, (values, attrs) in measures.items():
+        tracks[name] = [member, "object", time][: values.ndim], values, attrs
+    if not field.member:
+        tracks = tracks.squeeze(member)
+    if 3 * tracks.area.nbytes < _MOST_HELD:
+        tracks = like_input(tracks, field.lazy)
+    return with_history(tracks, field.data.attrs, "track", min_area=min_area, **events.rule.options)
 
 
 def _whole_fields(values: da.Array) -> da.Array:
-    """Give (member, day, y, x) values in chunks that each span the grid."""
+    """Rechunk (member, day, y, x) values so that each chunk spans the grid."""
     if values.numblocks[2:] == (1, 1):
         return values
     fields = max(1, CHUNK_BYTES // values[0, 0].nbytes)
-    days = values.chunks[1] if max(values.chunks[1]) <= fields else fields
-    return values.rechunk((max(1, fields // max(values.chunks[1])), days, -1, -1))
+    longest = values.chunksize[1]
+    days = values.chunks[1] if longest <= fields else fields
+    return values.rechunk((max(1, fields // longest), days, -1, -1))
 
 
-def _pieces(start: int, near: Adjacency, weights: Array, values: Array) -> list[Pieces]:
-    return [Pieces.of(x.reshape(len(x), -1), start, near, weights) for x in values]
+def _pieces(first_day: int, adjacency: Adjacency, weights: Array, intensity: Array) -> list[Pieces]:
+    """Find the pieces of objects that each member has in a (member, day, y, x) chunk."""
+    return [Pieces.of(x.reshape(len(x), -1), first_day, adjacency, weights) for x in intensity]
 
 
 def _labels(
-    near: Adjacency, numbers: list[list[Array]], values: Array, block_info: Any = None
+    adjacency: Adjacency, piece_numbers: list[list[Array]], intensity: Array, block_info: Any = None
 ) -> Array:
-    first = block_info[None]["array-location"][0][0]
+    """Mark each value of a (member, day, y, x) chunk with its object's number, or with 0."""
+    first_member = block_info[None]["array-location"][0][0]
     chunk = block_info[None]["chunk-location"][1]
-    found = [
-        np.r_[0, numbers[first + k][chunk]][labelled(x.reshape(len(x), -1), near)]
-        for k, x in enumerate(values)
+    labels = [
+        np.r_[0, piece_numbers[member][chunk]][label_pieces(x.reshape(len(x), -1), adjacency)]
+        for member, x in enumerate(intensity, first_member)
     ]
-    return np.array(found, np.int32).reshape(values.shape)
+    return np.array(labels, np.int32).reshape(intensity.shape)
 
 
-def _tables(
-    events: Events, found: list[Objects], count: int, runs: list[slice]
-) -> dict[str, tuple[Any, list[str], dict[str, str]]]:
-    """Give each (member, object, ...) result, with its further dimensions and its attributes."""
+def _measures(
+    events: Events, objects: list[Objects], count: int, members_at_once: int
+) -> dict[str, tuple[Any, dict[str, str]]]:
+    """Return the objects' measures with their attributes, as (member, object) or with days last.
+
+    Every member is padded to `count` objects. The measures by day are lazy.
+    """
     daily = events.daily
     noun = events.noun
     grid = daily.field.grid
-    dates = daily.days.labels.values.copy()
-    dates[daily.given] = daily.labels.labels.values
-    duration, widest, severity, start = np.zeros((4, len(found), count))
-    for k, own in enumerate(found):
-        np.add.at(duration[k], own.number - 1, 1)
-        np.add.at(severity[k], own.number - 1, own.sums[:, SEVERITY])
-        np.maximum.at(widest[k], own.number - 1, own.sums[:, AREA])
-        start[k, own.number[::-1] - 1] = own.day[::-1]
-    first = dates[start.astype(int)]
-    last = dates[(start + duration - 1).clip(0).astype(int)]
-    if dates.dtype.kind == "M":  # other calendars have no missing date
+    duration, max_area, severity, start = np.zeros((4, len(objects), count))
+    for member, (_, number, day, sums) in enumerate(objects):
+        np.add.at(duration[member], number - 1, 1)
+        np.add.at(severity[member], number - 1, sums[:, SEVERITY])
+        np.maximum.at(max_area[member], number - 1, sums[:, AREA])
+        start[member, number[::-1] - 1] = day[::-1]
+    first, last = daily.dates[np.array([start, start + duration - 1], int).clip(0)]
+    if first.dtype.kind == "M":  # other calendars have no missing date
         first[duration == 0] = last[duration == 0] = np.datetime64("NaT")
 
-    unit = units.times(units.times(daily.field.units, grid.area_units), "day")
-    total = {"long_name": "intensity, summed over area and days", "units": unit}
-    result: dict[str, tuple[Any, list[str], dict[str, str]]] = {
-        "start": (first, [], {"long_name": f"first day of the {noun}"}),
-        "end": (last, [], {"long_name": f"last day of the {noun}"}),
-        "duration": (duration, [], {"long_name": f"duration of the {noun}", "units": "day"}),
-        "max_area": (widest, [], {"long_name": "greatest area", "units": grid.area_units}),
-        "severity": (
-            severity,
-            [],
-            total | (DIFFERENCE if units.involves_temperature(unit) else {}),
+    days = len(daily.given)
+    objects_at_once = max(1, CHUNK_BYTES // (12 * days * members_at_once))
+    area, *centres = da.map_blocks(
+        partial(_by_day, objects, grid, daily.given),
+        chunks=da.core.normalize_chunks(
+            (3, members_at_once, objects_at_once, -1), (3, *duration.shape, days)
         ),
-    }
-    shape = len(found), count, len(daily.given)
-    objects = max(1, CHUNK_BYTES // (12 * shape[2] * max(x.stop - x.start for x in runs)))
-    chunks = da.core.normalize_chunks((3, runs[0].stop, objects, -1), (3, *shape))
-    by_day = da.map_blocks(
-        partial(_by_day, found, grid, daily.given), chunks=chunks, meta=np.empty((0,) * 4, "f4")
+        meta=np.empty((0,) * 4, np.float32),
     )
-    time = [daily.days.name]
-    result["area"] = by_day[0], time, {"long_name": f"area of the {noun}", "units": grid.area_units}
+    unit = units.times(units.times(daily.field.units, grid.area_units), "day")
+    severity_attrs = {"long_name": "intensity, summed over area and days", "units": unit}
+    if units.involves_temperature(unit):
+        severity_attrs |= DIFFERENCE
+    measures = {
+        "start": (first, {"long_name": f"first day of the {noun}"}),
+        "end": (last, {"long_name": f"last day of the {noun}"}),
+        "duration": (duration, {"long_name": f"duration of the {noun}", "units": "day"}),
+        "max_area": (max_area, {"long_name": "greatest area", "units": grid.area_units}),
+        "severity": (severity, severity_attrs),
+        "area": (area, {"long_name": f"area of the {noun}", "units": grid.area_units}),
+    }
     for k, name in enumerate(("lon", "lat") if grid.names.geographic else "xy"):
         unit = grid.position_attrs(grid.names[:2][k]).get("units", "1")
-        result[f"centre_{name}"] = by_day[1 + k], time, {"long_name": "centre", "units": unit}
-    return result
+        measures[f"centre_{name}"] = centres[k], {"long_name": "centre", "units": unit}
+    return measures
 
 
-def _by_day(found: list[Objects], grid: Grid, given: Array, block_info: Any = None) -> Array:
-    """Give the area and the centre of some members' objects, on each of the `given` days."""
+def _by_day(objects: list[Objects], grid: Grid, days: Array, block_info: Any = None) -> Array:
+    """Compute one (3, member, object, day) chunk of the objects' area, centre x and centre y."""
     _, members, (low, high), _ = block_info[None]["array-location"]
-    result = np.full(block_info[None]["chunk-shape"], np.nan, np.float32)
-    result[0] = 0
-    for k, own in enumerate(found[slice(*members)]):
-        rows = np.arange(*np.searchsorted(own.number, [low + 1, high + 1]))
-        rows = rows[np.isin(own.day[rows], given)]
-        sums = own.sums[rows]
-        where = (own.number[rows] - 1 - low, given.searchsorted(own.day[rows]))
+    chunk = np.full(block_info[None]["chunk-shape"], np.nan, np.float32)
+    chunk[0] = 0
+    for member, (_, number, day, sums) in enumerate(objects[slice(*members)]):
+        rows = np.arange(*np.searchsorted(number, [low + 1, high + 1]))
+        rows = rows[np.isin(day[rows], days)]
+        area = sums[rows, AREA, None]
         with np.errstate(invalid="ignore"):
-            centres = grid.locate(sums[:, POSITION] / sums[:, AREA, None])
-        result[:, k, *where] = np.c_[sums[:, AREA], centres].T
-    return result
+            centres = grid.locate(sums[rows, POSITION] / area)
+        chunk[:, member, number[rows] - 1 - low, days.searchsorted(day[rows])] = np.c_[
+            area, centres
+        ].T
+    return chunk

@@ -5,27 +5,33 @@ from scipy.special import ndtri
 
 from xvae_xr._util import Array
 from xvae_xr.dependence.state import Spells
+from xvae_xr.diagnostics.occurrence import run_lengths
+from xvae_xr.diagnostics.persistence import HOT
 from xvae_xr.dynamics.filters import lagged_sums
 from xvae_xr.dynamics.fit.memory import LAGS
 from xvae_xr.heatwaves.detection import in_event
 
-_BRIDGED = 3  # missing days between two warm ones
+_BRIDGED = 3  # missing days that count as warm if they lie between two warm ones
+_HIGH = 0.95  # the quantile that stands for a long or a wide spell
 
 
 def spells(scores: Array) -> Spells:
-    """Of (day, member, site) scores. A spell is a heatwave above the site's own 90% level."""
-    flat = scores.reshape(len(scores), -1)
-    known = np.isfinite(flat)
-    warm = flat > ndtri(0.9)
+    """Measure the autocorrelation and the warm spells of (day, member, site) normal scores.
+
+    A spell is a heatwave of Hobday et al. (2016) above the scores' 90% level: it lasts five days
+    or more, and gaps of up to two days are joined.
+    """
+    series = scores.reshape(len(scores), -1)
+    known = np.isfinite(series)
+    warm = series > ndtri(HOT)
     event = in_event(warm | (in_event(warm, 1, _BRIDGED) & ~known), 5, 2)
-    edges = np.flatnonzero(np.diff(event.T, prepend=False, append=False)).reshape(-1, 2)
-    durations = np.diff(edges).ravel() if len(edges) else np.zeros(1)
+    durations = run_lengths(event)
     covered, seen = ((x & known).reshape(scores.shape).sum(axis=2) for x in (event, known))
-    products, first, second = (x.sum(axis=1) for x in lagged_sums(flat, LAGS)[:3])
+    products, earlier, later = (x.sum(axis=1) for x in lagged_sums(series, LAGS)[:3])
     return Spells(
-        products / np.where(first > 0, np.sqrt(first * second), np.nan),
-        365.25 * len(edges) / known.sum(),
+        products / np.where(earlier > 0, np.sqrt(earlier * later), np.nan),
+        365.25 * np.count_nonzero(durations) / known.sum(),
         float(durations.mean()),
-        float(np.quantile(durations, 0.95)),
-        float(np.quantile(covered[seen > 0] / seen[seen > 0], 0.95)),
+        float(np.quantile(durations, _HIGH)),
+        float(np.quantile(covered[seen > 0] / seen[seen > 0], _HIGH)),
     )

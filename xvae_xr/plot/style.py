@@ -8,8 +8,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MaxNLocator, MultipleLocator
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, MultipleLocator, NullFormatter
 
+from xvae_xr._util import Array
+from xvae_xr.domain import Timeline
 from xvae_xr.domain.axes import holds_dates
 from xvae_xr.domain.time.timeline import SHOWN, SPAN
 from xvae_xr.domain.units import symbol
@@ -17,17 +21,24 @@ from xvae_xr.domain.units import symbol
 # Okabe and Ito's palette, which readers with colour-vision deficiency can tell apart.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 SOURCE_COLOURS = {"observed": "black", "emulated": PALETTE[1], "simulated": PALETTE[0]}
-LAND, SEA = "#cfcac0", "#e8eef4"
+LAND = "#cfcac0"
+SEA = "#e8eef4"
+DASHES = ("-", "--", ":", "-.")
+THIN = 0.7  # points, the width of every line that is not a main curve
+GUIDE: dict[str, Any] = {"color": "black", "linewidth": THIN}  # a line to compare with
+OUTLINE: dict[str, Any] = {"color": "0.3", "linewidth": THIN}  # a coast, or a pointer on a map
+SHADE: dict[str, Any] = {"alpha": 0.15, "linewidth": 0}  # the area of a band or under a density
+NUMBER = "{x:,.10g}"  # the format of ticks: no exponent, and commas between thousands
 _NO_BREAK = "\N{NO-BREAK SPACE}"
 
 
 def plain(text: Any) -> str:
-    """Text that matplotlib shows as it is, not as mathematics."""
+    """Escape text so that matplotlib shows it as it is, and not as mathematics."""
     return str(text).replace("$", r"\$")
 
 
 def label(data: xr.DataArray, width: int = 44) -> str:
-    """Write "Long name [units]", with no line break within units or after a number."""
+    """Write "Long name [units]" in lines of this `width`, never breaking units from a number."""
     name = str(data.attrs.get("long_name") or data.name or "value")
     units = str(data.attrs.get("units", "1"))
     if name[:1].isascii() and name[1:2].islower():
@@ -38,7 +49,7 @@ def label(data: xr.DataArray, width: int = 44) -> str:
 
 
 def value_text(coord: xr.DataArray) -> str:
-    """One coordinate value, for a title or a legend."""
+    """Write the value of a scalar coordinate, for a title or a legend."""
     value = coord.values[()]
     name = str(coord.name)
     if holds_dates(coord.variable):
@@ -56,28 +67,41 @@ def value_text(coord: xr.DataArray) -> str:
     return plain(f"{name} {number}" if coord.dtype.kind in "iu" else f"{name} = {number}")
 
 
-def chart(ax: Axes | None) -> Axes:
-    """The given axes or new ones, lightly ruled."""
+def new_figure(width: float, height: float) -> Figure:
+    """Open a figure of so many inches, whose panels matplotlib lays out."""
+    return plt.figure(figsize=(width, height), layout="constrained")
+
+
+def chart(ax: Axes | None, width: float = 6) -> Axes:
+    """Rule the axes lightly and return them. For None, open new ones of this `width` in inches."""
     if ax is None:
-        ax = plt.subplots(figsize=(6, 4), layout="constrained")[1]
+        ax = new_figure(width, 4).add_subplot()
     ax.spines[["top", "right"]].set_visible(False)
-    ax.grid(color="0.92", linewidth=0.7)
+    ax.grid(color="0.92")
     ax.set_axisbelow(True)
     return ax
 
 
+def set_title(ax: Axes, text: str, **options: Any) -> None:
+    """Put a title above the axes, in the size of their labels."""
+    ax.set_title(text, fontsize="medium", y=1, **options)
+
+
 def legend(ax: Axes, entries: dict[str, Any], **options: Any) -> None:
-    """A legend of the named artists. Names are passed outright, so none is ever dropped."""
+    """Draw a legend of the named artists, unless no name has any text.
+
+    Names are set afterwards, since matplotlib may drop one that starts with an underscore.
+    """
     if any(entries):
-        shown = ax.legend(
+        box = ax.legend(
             list(entries.values()), ["x"] * len(entries), frameon=False, fontsize="small", **options
         )
-        for text, name in zip(shown.get_texts(), entries, strict=True):
+        for text, name in zip(box.get_texts(), entries, strict=True):
             text.set_text(name)
 
 
 def legend_above(ax: Axes, entries: dict[str, Any]) -> None:
-    """In one row over the axes, where it hides nothing."""
+    """Draw a legend in one row above the axes, where it hides nothing."""
     legend(
         ax,
         entries,
@@ -85,21 +109,37 @@ def legend_above(ax: Axes, entries: dict[str, Any]) -> None:
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
         columnspacing=1,
-        handlelength=1.2,
+        handlelength=1,
     )
 
 
+def plain_ticks(axis: Axis) -> None:
+    """Label the major ticks of a logarithmic axis with plain numbers, and the minor ones not."""
+    axis.set(major_formatter=NUMBER, minor_formatter=NullFormatter())
+
+
+def years_of(timeline: Timeline) -> Array:
+    """Return the steps as decimal years for an axis, with annual steps at whole years."""
+    return np.floor(timeline.years) if timeline.annual else timeline.years
+
+
 def years_on_x(ax: Axes, *, dated: bool, most: int = 7) -> None:
-    """Label decimal years, which every calendar shares, as years or months."""
-    ax.set_xlabel("Year")
+    """Label an x axis of decimal years with about `most` years, or with months if it is short."""
     span = np.ptp(ax.get_xlim())
     if span > 4 or not dated:
         ax.xaxis.set_major_locator(MaxNLocator(most, integer=True, steps=[1, 2, 5, 10]))
+        ax.set_xlabel("Year")
     else:
-        ax.xaxis.set_major_locator(
-            MultipleLocator(next(k for k in (1, 2, 3, 6, 12, 24) if 12 * span / k < most) / 12)
-        )
+        months = next(k for k in (1, 2, 3, 6, 12, 24) if 12 * span / k < most)
+        ax.xaxis.set_major_locator(MultipleLocator(months / 12))
         ax.xaxis.set_major_formatter(
-            FuncFormatter(lambda t, _: f"{round(12 * t) // 12}-{round(12 * t) % 12 + 1:02d}")
+            lambda t, _: f"{round(12 * t) // 12}-{round(12 * t) % 12 + 1:02d}"
         )
         ax.set_xlabel("Month")
+
+
+def holding(result: xr.Dataset | xr.DataArray, name: str, method: str) -> xr.Dataset:
+    """Return the `result` if it has the variable `name`, or else say which `method` gives one."""
+    if not isinstance(result, xr.Dataset) or name not in result:
+        raise ValueError(f"this figure draws the Dataset that `{method}` returns")
+    return result
