@@ -1,9 +1,11 @@
-"""How much area passes a threshold, how likely that is, and the reverse."""
+"""How much area passes a threshold, how likely that is, and which threshold an area passes."""
 
+import math
 import numbers
+import operator
 from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any, NamedTuple, cast
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -18,268 +20,273 @@ from xvae_xr.domain.space.areas import area_units, cell_areas, counted_once, rep
 from xvae_xr.domain.space.regions import region_masks
 from xvae_xr.margins.bounds.choice import sign_of
 from xvae_xr.risk.selection import weighted_levels
-from xvae_xr.risk.tails import joint_event
 from xvae_xr.risk.thresholds import as_threshold, check_against, in_words
+
+_ROUNDING = 1e-10  # the relative error that is allowed in a sum of areas
+_GOLDEN = 0.6180339887  # its multiples have fractional parts that never repeat
 
 
 class Event(NamedTuple):
-    """A field passing a limit, upwards or downwards."""
+    """The event that a field passes a limit, upwards or downwards."""
 
     field: Field
     limit: xr.DataArray
-    passes: Callable[[Array, Array], Array]
+    passes: Callable[[Any, Any], Any]  # compares values with the limit
     words: str
 
     @classmethod
     def of(cls, source: Data, variable: str | None, threshold: Any, tail: Any) -> "Event":
-        """Read a threshold, or a mapping of one for each variable of a joint event."""
-        if isinstance(threshold, Mapping):
-            if variable is not None:
-                raise ValueError("a `threshold` for each variable names them; drop `variable`")
-            field, words = joint_event(source, threshold, tail)
-            return cls(field, xr.DataArray(np.float32(0.5)), np.greater, words)
-        field = Field.of(source, variable).screened().with_names_aside()
-        limit = as_threshold(field, threshold)
-        passes = np.greater if sign_of(tail) > 0 else np.less
-        return cls(field, limit, passes, in_words(field, limit, tail))
-
-
-def exceedance_area(event: Event, regions: Any, weights: Any) -> xr.DataArray:
-    """See `XvaeAccessor.exceedance_area`."""
-    field, limit, passes, words = event
-    grid = event.field.grid
-    labels, areas = _regions(field, regions, weights)
-    on_grid = bool(set(limit.dims) & set(grid.dims))
-    if on_grid:
-        sizes = zip(grid.dims, grid.shape, strict=True)
-        limit = limit.expand_dims({dim: size for dim, size in sizes if dim not in limit.dims})
-    data, dims, areas = _cells(field, areas, bare=not on_grid)
-    result, seen = over_dims(
-        partial(
-            _areas_above,
-            areas=areas,
-            space=len(dims),
-            on_grid=on_grid,
-            unit=field.units,
-            passes=passes,
-        ),
-        [(data, dims), (limit, dims if on_grid else ())],
-        [{"region": len(labels or [0])}] * 2,
-    )
-    result = _with_warning_of_gaps(field, result, seen)
-    result = described(_by_region(result, labels), f"area {words}", area_units(grid, weights))
-    return with_history(result.rename("exceedance_area"), field.data.attrs, "exceedance_area")
-
-
-def threshold_for_area(field: Field, area: Any, regions: Any, weights: Any) -> xr.DataArray:
-    """See `XvaeAccessor.threshold_for_area`."""
-    grid = field.grid
-    wanted = checks.between("area", area, 0, np.inf, closed=True)
-    labels, areas = _regions(field, regions, weights)
-    largest = areas.by_region.sum(axis=1).max()
-    if wanted.min() > largest * (1 + 1e-9):
-        raise ValueError(
-            f"an area of {wanted.min():g} is more than the {largest:g} "
-            f"{area_units(grid, weights)} of the largest region"
-        )
-    data, dims, areas = _cells(field, areas, bare=True)
-    reached = partial(_levels_reached, areas=areas, wanted=wanted.ravel(), space=len(dims))
-    regions = {"region": len(labels or [0])}
-    outputs = [{"area": wanted.size} | regions, regions]
-    result, seen = over_dims(reached, [(data, dims)], outputs)
-    result = _with_warning_of_gaps(field, result.astype(field.data.dtype), seen)
-    result = result.assign_coords(
-        area=axis("area", wanted, long_name="area", units=area_units(grid, weights))
-    )
-    result = _by_region(result if wanted.ndim else result.squeeze("area"), labels)
-    result = described(result, f"{field.title} that the area reaches", field.units)
-    return with_history(result.rename("threshold"), field.data.attrs, "threshold_for_area")
+        """Read a threshold, or a mapping that has one for each variable of a joint event."""
+        if not isinstance(threshold, Mapping):
+            return _single_event(source, variable, threshold, tail, "`threshold`")
+        if variable is not None:
+            raise ValueError("a `threshold` for each variable names them; drop `variable`")
+        return _joint_event(source, threshold, tail)
 
 
 def exceedance_probability(event: Event) -> xr.DataArray:
-    """See `XvaeAccessor.exceedance_probability`."""
+    """Return the share of members or of time with the event.
+
+    See `XvaeAccessor.exceedance_probability`.
+    """
     field, limit, passes, words = event
     data = field.data
-    dim = field.member or field.timeline.name
-    above = over_dims(
-        partial(_above_with_check, unit=field.units, passes=passes),
-        [(data, ()), (limit, ())],
-        [{}],
-        bool,
-    )
+    unit = field.units
+
+    def compare(values: Array, limit: Array) -> Array:
+        check_against(values, np.asarray(limit), unit)
+        return passes(values, limit)
+
+    beyond = over_dims(compare, [(data, ()), (limit, ())], [{}], bool)
     known = data.notnull() & limit.notnull()
-    if (weights := _shares_of_time(field)) is not None:
-        above = above * weights
+    if not field.member and (weights := _time_weights(field)) is not None:
+        beyond = beyond * weights
         known = known * weights
+    dim = field.member or field.timeline.name
     count = known.sum(dim)
-    result = above.sum(dim) / count.where(count > 0)
-    result = described(result, f"probability {words}", "1")
-    return with_history(
-        result.rename("exceedance_probability"), data.attrs, "exceedance_probability"
-    )
+    share = described(beyond.sum(dim) / count.where(count > 0), f"probability {words}", "1")
+    name = "exceedance_probability"
+    return with_history(share.rename(name), data.attrs, name)
 
 
-def _shares_of_time(field: Field) -> xr.DataArray | None:
-    """Weigh each value by the time that it covers, where the step changes within the record."""
-    if field.member:
-        return None
+def exceedance_area(event: Event, regions: Any, weights: Any) -> xr.DataArray:
+    """Sum the area of the cells that have the event. See `XvaeAccessor.exceedance_area`."""
+    field, limit, passes, words = event
+    grid = field.grid
+    unit = field.units
+    is_map = bool(set(limit.dims) & set(grid.dims))
+    if is_map:
+        sizes = zip(grid.dims, grid.shape, strict=True)
+        limit = limit.expand_dims({dim: size for dim, size in sizes if dim not in limit.dims})
+    data, regions = _Regions.of(field, regions, weights).cells_of(field, skip_land=not is_map)
+
+    def sum_areas(values: Array, limit: Array) -> tuple[Array, Array]:
+        values, cells, areas = regions.with_data(values)
+        limit = regions.flat(limit).take(cells, axis=-1) if is_map else np.expand_dims(limit, -1)
+        check_against(values[..., :: 16 if regions.landless else 1], limit, unit)
+        if np.isnan(limit).any():
+            warn("`threshold` is missing at cells that hold data; they count for no area")
+        beyond = passes(values, limit)
+        with one_thread():
+            total = np.concatenate([batch @ areas.T for batch in _batches(beyond, len(cells))])
+        total = total.reshape(*beyond.shape[:-1], -1)
+        missing = np.isnan(values) | np.isnan(limit) if is_map else np.isnan(values)
+        seen = np.broadcast_to(regions.checksum(missing, cells), total.shape)
+        return np.where(seen > 0, total, np.nan), seen  # with no data, it is unknown and not zero
+
+    inputs = [(data, regions.dims), (limit, regions.dims if is_map else ())]
+    area, seen = over_dims(sum_areas, inputs, [{"region": len(regions.areas)}] * 2)
+    area = regions.labelled(_with_warning_of_gaps(field, area, seen))
+    area = described(area, f"area {words}", area_units(grid, weights))
+    return with_history(area.rename("exceedance_area"), field.data.attrs, "exceedance_area")
+
+
+def threshold_for_area(field: Field, area: Any, regions: Any, weights: Any) -> xr.DataArray:
+    """Find the highest value that so much area reaches. See `XvaeAccessor.threshold_for_area`."""
+    wanted = checks.between("area", area, 0, np.inf, closed=True)
+    regions = _Regions.of(field, regions, weights)
+    unit = area_units(field.grid, weights)
+    largest = regions.areas.sum(axis=1).max()
+    enough = wanted.ravel() * (1 - _ROUNDING)
+    if enough.min() > largest:
+        raise ValueError(
+            f"an area of {wanted.min():g} is more than the {largest:g} {unit} of the largest region"
+        )
+    data, regions = regions.cells_of(field, skip_land=True)
+
+    def find_levels(values: Array) -> tuple[Array, Array]:
+        values, cells, areas = regions.with_data(values)
+        levels = np.full((*values.shape[:-1], wanted.size, len(areas)), np.nan)
+        for region, weights in enumerate(areas):
+            if len(inside := np.flatnonzero(weights)):
+                by_batch = [
+                    weighted_levels(batch.take(inside, axis=1), weights[inside], enough)
+                    for batch in _batches(values, len(inside))
+                ]
+                levels[..., region].flat[:] = np.concatenate(by_batch)
+        return levels, regions.checksum(np.isnan(values), cells)
+
+    by_region = {"region": len(regions.areas)}
+    outputs = [{"area": wanted.size} | by_region, by_region]
+    level, seen = over_dims(find_levels, [(data, regions.dims)], outputs)
+    level = _with_warning_of_gaps(field, level.astype(field.data.dtype), seen)
+    level = level.assign_coords(area=axis("area", wanted, long_name="area", units=unit))
+    level = regions.labelled(level if wanted.ndim else level.squeeze("area"))
+    level = described(level, f"{field.title} that the area reaches", field.units)
+    return with_history(level.rename("threshold"), field.data.attrs, "threshold_for_area")
+
+
+def _single_event(
+    source: Data, variable: str | None, threshold: Any, tail: str, argument: str
+) -> Event:
+    """Read the event of one variable. Errors call the threshold by the name `argument`."""
+    field = Field.of(source, variable).screened().with_names_aside()
+    limit = as_threshold(field, threshold, argument)
+    passes = operator.gt if sign_of(tail) > 0 else operator.lt
+    return Event(field, limit, passes, in_words(field, limit, tail))
+
+
+def _joint_event(source: Data, thresholds: Mapping[str, Any], tail: Any) -> Event:
+    """Read the event that every variable passes its threshold, as a field of ones and zeros."""
+    if not isinstance(source, xr.Dataset) or not thresholds:
+        raise ValueError("a threshold for each variable, by name, needs a Dataset that holds them")
+    tails = tail if isinstance(tail, Mapping) else dict.fromkeys(thresholds, tail)
+    if not set(tails) <= set(thresholds):
+        raise ValueError(f"`tail` names {list(tails)}, but `threshold` names {list(thresholds)}")
+    indicator: Any = 1
+    phrases = []
+    for name, threshold in thresholds.items():
+        argument = f"`threshold` of {name!r}"
+        field, limit, passes, words = _single_event(
+            source, name, threshold, tails.get(name, "upper"), argument
+        )
+        if "threshold" in limit.dims:
+            raise ValueError(f"{argument} must be one number or a map; got {threshold!r}")
+        data = field.data
+        known = data.notnull() & limit.notnull()
+        indicator = indicator * passes(data, limit).astype(np.float32).where(known)
+        phrases.append(f"{name} {words}")
+    indicator.attrs = {k: x for k, x in data.attrs.items() if k in ("history", "grid_mapping")}
+    field = replace(field, data=indicator.rename("event"))
+    return Event(field, xr.DataArray(np.float32(0)), operator.gt, "with " + " and ".join(phrases))
+
+
+def _time_weights(field: Field) -> xr.DataArray | None:
+    """Return the time that each value covers, or None if all steps are equally long."""
     steps = field.timeline
     if not keeps_own_clocks(field):
         return None if steps.weights is None else xr.DataArray(steps.weights, dims=steps.name)
-    lengths = site_by_site(field, partial(_spread_out, len(steps)), len(steps))
+    count = len(steps)
+    lengths = site_by_site(field, lambda rows, _, days: np.bincount(rows, days, count), count)
     dims = field.data.transpose(steps.name, ...).dims
-    return cast(xr.DataArray, like_input(xr.DataArray(lengths, dims=dims), field.lazy))
+    return like_input(xr.DataArray(lengths, dims=dims), field.lazy)
 
 
-def _spread_out(steps: int, rows: Array, _: Array, lengths: Array) -> Array:
-    return np.bincount(rows, lengths, steps)
+class _Regions(NamedTuple):
+    """The area that each cell has in each region. Without regions, the whole grid is one."""
 
+    labels: list[Any] | None
+    areas: Array  # (region, cell)
+    repeated: Array  # the cells that repeat others, as at a grid's seam
+    dims: tuple[str, ...]  # along which the cells lie
+    landless: bool = False  # whether the cells without data are left out already
 
-def _above_with_check(
-    values: Array, limit: Array, unit: str, passes: Callable[..., Array]
-) -> Array:
-    check_against(values, np.asarray(limit), unit)
-    return np.asarray(passes(values, limit))
+    @classmethod
+    def of(cls, field: Field, regions: Any, weights: Any) -> "_Regions":
+        """Read the user's `regions` and `weights`. A field in memory must have data in each."""
+        grid = field.grid
+        areas = cell_areas(grid, weights)
+        masks = (
+            [(None, np.ones(grid.size, bool))] if regions is None else region_masks(grid, regions)
+        )
+        if not field.lazy:
+            data = field.data
+            live = grid.flat(data.notnull().any(set(data.dims) - set(grid.dims)).variable)
+            if not live.any():
+                raise ValueError(NO_VALID_CELL)
+            for name, mask in masks:
+                if not (mask & live).any():
+                    raise ValueError(f"region {name!r} holds no cells with data; is it all land?")
+        labels, inside = map(list, zip(*masks, strict=True))
+        return cls(
+            None if regions is None else labels, areas * inside, repeated_cells(grid), grid.dims
+        )
 
+    def cells_of(self, field: Field, *, skip_land: bool) -> tuple[xr.DataArray, "_Regions"]:
+        """Return the field's values without their positions, and the regions on the same cells.
 
-class _Areas(NamedTuple):
-    """Each cell's area in each region, as (region, cell), and the cells that repeat others."""
+        With `skip_land`, an ensemble that is yet to be drawn is drawn at its model's sites alone.
+        """
+        data = field.data
+        data = data.drop_vars(
+            [name for name, coord in data.coords.items() if set(coord.dims) & set(self.dims)]
+        )
+        if not (skip_land and field.generated and self.dims) or (sea := sea_of(data.data)) is None:
+            return data, self
+        data = xr.DataArray(sea.draw(), data.coords, (*data.dims[: -len(self.dims)], "<site>"))
+        areas = counted_once(self.areas, sea.cells, self.repeated)
+        return data, _Regions(self.labels, areas, self.repeated[:, :0], ("<site>",), True)
 
-    by_region: Array
-    repeated: Array
-    whole: bool = False  # whether land is left out already
+    def flat(self, values: Array) -> Array:
+        """Reshape (..., *dims) values to (..., cell)."""
+        return np.reshape(values, (*values.shape[: values.ndim - len(self.dims)], -1))
 
-    def live(self, values: Array) -> Array:
-        return np.arange(values.shape[1]) if self.whole else live_columns(values)
+    def with_data(self, values: Array) -> tuple[Array, Array, Array]:
+        """Keep the cells of a chunk that hold any data.
 
-    def at(self, cells: Array) -> Array:
-        return counted_once(self.by_region, cells, self.repeated)
+        Return their (..., cell) values, their numbers, and their (region, cell) areas.
+        """
+        values = self.flat(values)
+        if self.landless:
+            return values, np.arange(values.shape[-1]), self.areas
+        cells = live_columns(values.reshape(-1, values.shape[-1]))
+        return values.take(cells, axis=-1), cells, counted_once(self.areas, cells, self.repeated)
 
-    def signature(self, missing: Array, cells: Array) -> Array:
-        """(..., region) numbers that differ wherever a region has other cells `missing`."""
-        marks = (self.by_region[:, cells] > 0) * (1 + cells * 0.6180339887 % 1)
-        result = np.tile(marks.sum(axis=1), (*missing.shape[:-1], 1))
+    def checksum(self, missing: Array, cells: Array) -> Array:
+        """Return (..., region) numbers that differ between fields with different cells `missing`.
+
+        `missing` is (..., cell), for these `cells`. A region with no data gets zero.
+        """
+        marks = (self.areas[:, cells] > 0) * (1 + cells * _GOLDEN % 1)
+        checksums = np.tile(marks.sum(axis=1), (*missing.shape[:-1], 1))
         gappy = missing.any(axis=-1)
-        result[gappy] = ~missing[gappy] @ marks.T
-        return result
+        checksums[gappy] = ~missing[gappy] @ marks.T
+        return checksums
+
+    def labelled(self, values: xr.DataArray) -> xr.DataArray:
+        """Label the dimension `region`, or drop it if the user gave no regions."""
+        if self.labels is None:
+            return values.squeeze("region")
+        numeric = all(isinstance(label, numbers.Real) for label in self.labels)
+        return values.assign_coords(region=self.labels if numeric else list(map(str, self.labels)))
 
 
-def _regions(field: Field, regions: Any, weights: Any) -> tuple[list[Any] | None, _Areas]:
-    """The regions' labels, and their areas."""
-    grid = field.grid
-    areas = cell_areas(field.grid, weights)
-    masks = [(None, np.ones(len(areas), bool))] if regions is None else region_masks(grid, regions)
-    if not field.lazy:
-        live = grid.flat(field.data.notnull().any(set(field.data.dims) - set(grid.dims)).variable)
-        if not live.any():
-            raise ValueError(NO_VALID_CELL)
-        for name, mask in masks:
-            if not (mask & live).any():
-                raise ValueError(f"region {name!r} holds no cells with data; is it all land?")
-    labels, inside = zip(*masks, strict=True)
-    return None if regions is None else list(labels), _Areas(
-        np.array(inside) * areas, repeated_cells(grid)
-    )
+def _batches(values: Array, cells: int) -> list[Array]:
+    """Cut (..., cell) values into (field, cell) batches, of which so many `cells` fit the cache."""
+    fields = values.reshape(math.prod(values.shape[:-1]), -1)
+    size = max(1, VALUES_IN_CACHE // max(cells, 1))
+    return np.split(fields, range(size, len(fields), size))
 
 
-def _with_warning_of_gaps(field: Field, result: xr.DataArray, seen: xr.DataArray) -> xr.DataArray:
-    """`result`, which warns as it is computed if the cells `seen` change between its fields.
+def _with_warning_of_gaps(field: Field, values: xr.DataArray, seen: xr.DataArray) -> xr.DataArray:
+    """Make the `values` warn, as they are computed, if the checksums `seen` change between fields.
 
     Land is whatever is always missing. Each field is compared with the first chunk's, so that
-    none has to wait for all the others.
+    no chunk has to wait for all the others.
     """
+
+    def check(values: Array, seen: Array, first: Array) -> Array:
+        usual = np.where(first > 0, first, seen.max(initial=0))
+        if ((seen > 0) & ~np.isclose(seen, usual, rtol=1e-11)).any():
+            warn(
+                "some cells are missing in some fields but not in others, as under cloud or ice. "
+                "They count for no area there, so those areas are too small. Fill the gaps first, "
+                "for example with a model's `emulate`, or mask such cells throughout."
+            )
+        return values
+
     dims = [dim for dim in (field.time, field.member) if dim in seen.dims]
     if not dims or field.generated:
-        return result
-    first = (
-        seen if seen.chunks is None else seen.isel({d: slice(seen.chunksizes[d][0]) for d in dims})
-    )
-    inputs = [(result, ()), (seen, ()), (first.max(dims), ())]
-    return cast(xr.DataArray, over_dims(_warn_of_gaps, inputs, [{}], result.dtype))
-
-
-def _warn_of_gaps(result: Array, seen: Array, first: Array) -> Array:
-    usual = np.where(first > 0, first, seen.max(initial=0))
-    if ((seen > 0) & ~np.isclose(seen, usual, rtol=1e-11)).any():
-        warn(
-            "some cells are missing in some fields but not in others, as under cloud or ice. They "
-            "count for no area there, so those areas are too small. Fill the gaps first, for "
-            "example with a model's `emulate`, or mask such cells throughout."
-        )
-    return result
-
-
-def _cells(
-    field: Field, areas: _Areas, *, bare: bool
-) -> tuple[xr.DataArray, tuple[str, ...], _Areas]:
-    """The values with their cells' dimensions and areas. If `bare`, an ensemble skips its land."""
-    grid = field.grid
-    data = field.data
-    data = data.drop_vars(
-        [n for n, coord in data.coords.items() if set(coord.dims) & set(grid.dims)]
-    )
-    if not (bare and field.generated and grid.dims) or (sea := sea_of(field.data.data)) is None:
-        return data, grid.dims, areas
-    values = xr.DataArray(sea.draw(), data.coords, (*data.dims[: -len(grid.dims)], "<site>"))
-    return values, ("<site>",), _Areas(areas.at(sea.cells), areas.repeated[:, :0], True)
-
-
-def _by_region(result: xr.DataArray, labels: list[Any] | None) -> xr.DataArray:
-    if labels is None:
-        return result.squeeze("region")
-    alike = all(isinstance(label, numbers.Real) for label in labels)
-    return result.assign_coords(region=labels if alike else list(map(str, labels)))
-
-
-@one_thread()
-def _areas_above(
-    values: Array,
-    limit: Array,
-    areas: _Areas,
-    space: int,
-    on_grid: bool,
-    unit: str,
-    passes: Callable[..., Array],
-) -> tuple[Array, Array]:
-    values = values.reshape(*values.shape[: values.ndim - space], -1)
-    limit = np.asarray(limit)
-    limit = limit.reshape(*limit.shape[: limit.ndim - space * on_grid], -1)
-    cells = areas.live(values.reshape(-1, values.shape[-1]))
-    values = values if areas.whole else values.take(cells, axis=-1)
-    sizes = areas.at(cells).T
-    limit = limit.take(cells, axis=-1) if on_grid else limit
-    check_against(values[..., :: 16 if areas.whole else 1], limit, unit)
-    above = passes(values, limit)
-    result = np.empty((*above.shape[:-1], sizes.shape[1]))
-    flat = above.reshape(result[..., 0].size, -1)
-    rows = max(1, VALUES_IN_CACHE // max(len(cells), 1))
-    for start in range(0, len(flat), rows):
-        result.reshape(len(flat), -1)[start : start + rows] = flat[start : start + rows] @ sizes
-    if np.isnan(limit).any():
-        warn("`threshold` is missing at cells that hold data; they count for no area")
-    seen = areas.signature(
-        np.isnan(values) | np.isnan(limit) if on_grid else np.isnan(values), cells
-    )
-    seen = np.broadcast_to(seen, result.shape)
-    return np.where(seen > 0, result, np.nan), seen  # with no data, an area is unknown and not zero
-
-
-def _levels_reached(values: Array, areas: _Areas, wanted: Array, space: int) -> tuple[Array, Array]:
-    lead = values.shape[: values.ndim - space]
-    regions, size = areas.by_region.shape
-    values = values.reshape(-1, size)
-    live = areas.live(values)
-    result = np.full((len(values), len(wanted), regions), np.nan)
-    for region, own in enumerate(areas.at(live)):
-        cells = live[own > 0]
-        weight = own[own > 0]
-        if not len(cells):
-            continue
-        rows = max(1, VALUES_IN_CACHE // len(cells))
-        for start in range(0, len(values), rows):
-            part = values[start : start + rows].take(cells, axis=1)
-            result[start : start + rows, :, region] = weighted_levels(
-                part, weight, wanted * (1 - 1e-10)
-            )
-    seen = areas.signature(np.isnan(values if areas.whole else values.take(live, axis=1)), live)
-    return result.reshape(*lead, *result.shape[1:]), seen.reshape(*lead, regions)
+        return values
+    first = seen.isel({dim: slice(seen.chunksizes[dim][0]) for dim in dims if seen.chunks})
+    return over_dims(check, [(values, ()), (seen, ()), (first.max(dims), ())], [{}], values.dtype)

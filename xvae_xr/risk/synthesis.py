@@ -1,10 +1,11 @@
 """Combining attributions from observations and from climate models (Otto and others 2024).
 
-Every result is an estimate with the distances to its two ends, since intervals are asymmetric.
+Intervals are asymmetric, so an estimate is carried with its two "arms": the distances to its lower
+and its upper end.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -56,144 +57,156 @@ def synthesize(observed: Attributions, models: Attributions) -> xr.Dataset:
     records = _named(observed, "observed", "record")
     runs = _named(models, "models", "model")
     names = [*records, TOTALS[0], *runs, *TOTALS[1:]]
-    if not (every := [*records.values(), *runs.values()]):
+    if not (sources := [*records.values(), *runs.values()]):
         raise ValueError("`observed` and `models` are both empty")
     if len(set(names)) < len(names):
         raise ValueError(f"each source needs a name of its own, and none of {TOTALS}; got {names}")
-    if len(levels := {float(x.attrs.get("level", 0.95)) for x in every}) > 1:
+    if len(levels := {float(x.attrs.get("level", 0.95)) for x in sources}) > 1:
         raise ValueError(f"the intervals have the levels {sorted(levels)}; give them all the same")
     level = levels.pop()
-    groups = ["observations"] * (len(records) + 1) + ["models"] * (len(runs) + 1) + ["synthesis"]
-    result = xr.Dataset(attrs={"level": level})
+    groups = np.repeat(TOTALS, [len(records) + 1, len(runs) + 1, 1])
+    synthesis = xr.Dataset(attrs={"level": level})
     for key in _QUANTITIES:
-        like, values = _stacked(every, key)
-        ratio = key == _QUANTITIES[0]
-        found = np.empty((len(WITH_OUTER), len(names), *like.shape))
+        like, values = _stacked(sources, key)
+        ratio = key == "probability_ratio"
         usable = _logarithms(values, [*records, *runs]) if ratio else values
-        for place in np.ndindex(*like.shape):
-            own = _combined(usable[:, :, *place], len(records), float(ndtri((1 + level) / 2)))
-            found[:, :, *place] = np.exp(own) if ratio else own
-        found[:3, [k for k, x in enumerate(names) if x not in TOTALS]] = values
+        table = np.empty((len(WITH_OUTER), len(names), *like.shape))
+        for place in np.ndindex(like.shape):
+            table[:, :, *place] = _combined(usable[:, :, *place], len(records), level)
+        table = np.exp(table) if ratio else table
+        table[:3, ~np.isin(names, TOTALS)] = values
         title = like.attrs.get("long_name", key.replace("_", " "))
         unit = like.attrs.get("units", "1")
-        for end, own in zip(WITH_OUTER, found, strict=True):
-            array = xr.DataArray(own, like.coords, ("source", *like.dims))
+        for end, column in zip(WITH_OUTER, table, strict=True):
+            array = xr.DataArray(column, like.coords, ("source", *like.dims))
             words = f"{end[1:].replace('_', ' ')} end of the interval of " * bool(end)
-            result[key + end] = described(
-                array, words + title, unit, **({} if ratio else DIFFERENCE)
-            )
-    result = result.assign_coords(source=axis("source", names), group=("source", groups))
-    absent = [name for name, own in zip(TOTALS, (records, runs), strict=False) if not own]
-    return with_history(result.drop_sel(source=absent), every[0].attrs, "synthesize")
+            synthesis[key + end] = described(array, words + title, unit, **DIFFERENCE)
+    synthesis = synthesis.assign_coords(source=axis("source", names), group=("source", groups))
+    absent = [name for name, group in zip(TOTALS, (records, runs), strict=False) if not group]
+    return with_history(synthesis.drop_sel(source=absent), sources[0].attrs, "synthesize")
 
 
-class _Estimate(NamedTuple):
-    middle: float
-    arms: Array  # the distances to the lower and to the upper end
+def _combined(values: Array, records: int, level: float) -> Array:
+    """Combine the (3, source) estimates and ends of so many `records`, and then of the models.
 
-    def ends(self) -> Array:
-        return np.asarray(self.middle + self.arms * [-1, 1])
+    Return the (5, row) table of `synthesize`: estimates, ends and outer ends. NaN takes no part.
+    """
 
+    def row(estimate: float, arms: Array, outer_arms: Array) -> Array:
+        return estimate + np.r_[0, arms, outer_arms] * [1, -1, 1, -1, 1]
 
-def _combined(values: Array, records: int, z: float) -> Array:
-    """From the (3, source) estimates and ends, give the (5, row) table. NaN takes no part."""
-    middle = values[0]
-    arms = np.abs(values[1:] - values[0]).T
-    known = np.isfinite(values.sum(axis=0))
+    z = ndtri((1 + level) / 2)
+    blank = np.full(len(WITH_OUTER), np.nan)
     rows = []
     totals = []
-    for own, rule in zip(
-        np.split(np.arange(len(middle)), [records]), (_pooled, _weighed), strict=True
-    ):
-        total = _Estimate(np.nan, np.full(2, np.nan))
+    for group, combine in zip(np.split(values.T, [records]), (_records, _models), strict=True):
+        estimates = group[:, 0]
+        arms = np.abs(group[:, 1:] - group[:, :1])
+        known = np.isfinite(group).all(axis=1)
+        total = blank
         error = 0.0
-        if len(used := own[known[own]]):
-            total, error = rule(middle[used], arms[used], z)
-            totals.append(total)
-        rows += [
-            [*values[:, k], *_Estimate(middle[k], np.hypot(arms[k], z * error)).ends()] for k in own
-        ]
-        rows.append([total.middle, *total.ends(), *total.ends()])
+        if known.any():
+            mean, mean_arms, error = combine(estimates[known], arms[known], z)
+            mean_arms = np.hypot(mean_arms, z * error)
+            total = row(mean, mean_arms, mean_arms)
+            totals.append((mean, mean_arms))
+        rows += [*map(row, estimates, arms, np.hypot(arms, z * error)), total]
     if not totals:
-        return np.array([*rows, [np.nan] * len(WITH_OUTER)]).T
-    middle, arms = map(np.array, zip(*totals, strict=True))
-    weighted = _mean(middle, arms, arms.sum(axis=1) ** 2)
-    even = _mean(middle, arms, np.ones(len(arms)))
-    return np.array([*rows, [weighted.middle, *weighted.ends(), *even.ends()]]).T
+        return np.transpose([*rows, blank])
+    estimates, arms = map(np.array, zip(*totals, strict=True))
+    mean, mean_arms = _mean(estimates, arms, arms.sum(axis=1) ** 2)
+    even, even_arms = _mean(estimates, arms, np.ones(len(arms)))
+    return np.transpose(
+        [*rows, row(mean, mean_arms, even_arms + np.array([1, -1]) * (mean - even))]
+    )
 
 
-def _mean(middle: Array, arms: Array, variances: Array) -> _Estimate:
-    """Weight independent estimates by inverse variance. An exact one outweighs all the others."""
-    weights = 1 / variances if variances.all() else 1.0 * (variances == 0)
+def _mean(estimates: Array, arms: Array, variances: Array) -> tuple[float, Array]:
+    """Return the inverse-variance mean of independent estimates, and its two arms.
+
+    An estimate with no variance outweighs all the others.
+    """
+    weights = 1 / variances if variances.all() else variances == 0
     weights = weights / weights.sum()
-    return _Estimate(float(weights @ middle), np.sqrt(weights**2 @ arms**2))
+    return weights @ estimates, np.sqrt(weights**2 @ arms**2)
 
 
-def _pooled(middle: Array, arms: Array, z: float) -> tuple[_Estimate, float]:
-    """Give the mean of records of the same weather, and their representation error."""
-    error = float(middle.std(ddof=1)) if len(middle) > 1 else 0.0
-    return _Estimate(float(middle.mean()), np.hypot(arms.mean(axis=0), z * error)), error
+def _records(estimates: Array, arms: Array, z: float) -> tuple[float, Array, float]:
+    """Average the estimates and arms of records of the same weather.
+
+    The third result is the representation error, which is the estimates' standard deviation.
+    """
+    return estimates.mean(), arms.mean(axis=0), estimates.std(ddof=1) if len(estimates) > 1 else 0
 
 
-def _weighed(middle: Array, arms: Array, z: float) -> tuple[_Estimate, float]:
-    """Give the weighted mean of models, and the model error."""
+def _models(estimates: Array, arms: Array, z: float) -> tuple[float, Array, float]:
+    """Return the mean of models with weights 1 / (σ² + σₘ²), its arms, and the model error σₘ.
 
-    def mean(error: float) -> _Estimate:
-        return _mean(middle, arms, (arms.mean(axis=1) / z) ** 2 + error**2)
+    σₘ is zero, or else brings χ² per degree of freedom down to one. An arm is `z` times σ.
+    """
+
+    def mean(error: float) -> tuple[float, Array]:
+        return _mean(estimates, arms, (arms.mean(axis=1) / z) ** 2 + error**2)
 
     def excess(error: float) -> float:
-        gaps = middle - mean(error).middle
+        gaps = estimates - mean(error)[0]
         facing = np.where(gaps > 0, arms[:, 0], arms[:, 1]) / z
-        return float(np.sum(gaps**2 / (facing**2 + error**2)) - (len(middle) - 1))
+        return np.sum(gaps**2 / (facing**2 + error**2)) - (len(estimates) - 1)
 
-    scatter = float(np.ptp(middle))
-    error = 0.0
-    if scatter and excess(1e-9 * scatter) > 0:
-        error = brentq(excess, 1e-9 * scatter, 2 * scatter)
-    total = mean(error)
-    return total._replace(arms=np.hypot(total.arms, z * error)), error
+    scatter = np.ptp(estimates)
+    least = 1e-9 * scatter
+    error = brentq(excess, least, 2 * scatter) if scatter and excess(least) > 0 else 0
+    return *mean(error), error
 
 
-def _named(given: Attributions, what: str, noun: str) -> dict[str, xr.Dataset]:
-    listed = [given] if isinstance(given, xr.Dataset) else given
-    if not isinstance(listed, Mapping | Sequence):
-        raise TypeError(f"`{what}` must be a list of results; got {type(given).__name__}")
-    if not isinstance(listed, Mapping):
-        listed = {f"{noun} {k + 1}": x for k, x in enumerate(listed)}
+def _named(attributions: Any, argument: str, noun: str) -> dict[str, xr.Dataset]:
+    """Check results of `attribute`, and key them by name. Unnamed ones are the `noun`, numbered."""
+    if isinstance(attributions, xr.Dataset):
+        attributions = [attributions]
+    if isinstance(attributions, Sequence):
+        attributions = {f"{noun} {k}": x for k, x in enumerate(attributions, 1)}
+    if not isinstance(attributions, Mapping):
+        raise TypeError(
+            f"`{argument}` must be a list of results; got {type(attributions).__name__}"
+        )
     needed = [key + end for key in _QUANTITIES for end in ENDS]
-    for name, own in listed.items():
-        if not isinstance(own, xr.Dataset) or not set(needed) <= set(own):
+    for name, source in attributions.items():
+        if not isinstance(source, xr.Dataset) or not set(needed) <= set(source):
             raise ValueError(
-                f"{name!r} of `{what}` is no result of `attribute`, which has {needed}"
+                f"{name!r} of `{argument}` is no result of `attribute`, which has {needed}"
             )
-    return {str(name): own for name, own in listed.items()}
+    return {str(name): source for name, source in attributions.items()}
 
 
-def _stacked(every: list[xr.Dataset], key: str) -> tuple[xr.DataArray, Array]:
-    """Give the first source's estimate, and the (3, source, ...) values of all in its units."""
-    like = every[0][key].reset_coords(drop=True)
+def _stacked(sources: list[xr.Dataset], key: str) -> tuple[xr.DataArray, Array]:
+    """Return the first source's `key`, and all (3, source, ...) estimates and ends in its units."""
+    like = sources[0][key].reset_coords(drop=True)
     arrays = [
-        units.converted(x[key + end].assign_attrs(DIFFERENCE), like, f"a source's `{key}`")
+        units.converted(source[key + end].assign_attrs(DIFFERENCE), like, f"a source's `{key}`")
         for end in ENDS
-        for x in every
+        for source in sources
     ]
     if any(set(x.dims) != set(like.dims) for x in arrays):
         raise ValueError(f"the sources run along other dimensions than the first's {like.dims}")
     values = [x.transpose(*like.dims).values for x in xr.align(*arrays, join="exact")]
-    return like, np.reshape(values, (3, len(every), *like.shape)).astype(float)
+    return like, np.reshape(values, (3, len(sources), *like.shape)).astype(float)
 
 
 def _logarithms(ratios: Array, names: list[str]) -> Array:
+    """Take the logarithms of (3, source, ...) ratios and their ends, with a warning of infinities.
+
+    An unbounded end is mirrored from the other end. A source that is still not finite becomes NaN.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = np.log(ratios)
-        ends = np.where(np.isfinite(logs[1:]), logs[1:], 2 * logs[0] - logs[:0:-1])
-    found = np.concatenate([logs[:1], ends])
-    usable = np.isfinite(found).all(axis=0)
-    mirrored = ~np.isfinite(logs[1:]).all(axis=0)
+        unbounded = ~np.isfinite(logs[1:])
+        logs[1:] = np.where(unbounded, 2 * logs[0] - logs[:0:-1], logs[1:])
+    usable = np.all(np.isfinite(logs), axis=0)
+    mirrored = usable & np.any(unbounded, axis=0)
     for marks, words in (
-        (usable & mirrored, "has an unbounded end, which is taken to lie as far off as the other"),
+        (mirrored, "has an unbounded end, which is taken to lie as far off as the other"),
         (~usable, "is infinite, zero or unknown, so it is left out of the combined ratios"),
     ):
-        if own := [name for name, x in zip(names, marks, strict=True) if x.any()]:
-            warn(f"the probability ratio of {own} {words}. Raise `n`, or ask of a milder event.")
-    return np.where(usable, found, np.nan)
+        if marked := [name for name, x in zip(names, marks, strict=True) if x.any()]:
+            warn(f"the probability ratio of {marked} {words}. Raise `n`, or ask of a milder event.")
+    return np.where(usable, logs, np.nan)

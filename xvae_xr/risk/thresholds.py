@@ -11,22 +11,24 @@ from xvae_xr.domain.labels import without_multi_indexes
 from xvae_xr.domain.names import named_as
 from xvae_xr.domain.time.stamps import with_plain_dates
 
-_CLEAR_GAP = 20  # degrees
-_PLAUSIBLE = {"k": (150, 400), "c": (-120, 120), "f": (-180, 220)}
+_CLEAR_GAP = 20  # degrees between a threshold and all the data, from which its scale is doubted
+_PLAUSIBLE = {"k": (150, 400), "c": (-120, 120), "f": (-180, 220)}  # temperatures, by scale
 
 
 def in_words(field: Field, limit: xr.DataArray, tail: str = "upper") -> str:
-    """Such as "above 22 °C"."""
+    """Describe the passing of a limit, as in "above 22 °C" or "below the threshold"."""
     side = "above" if tail == "upper" else "below"
     if limit.ndim or limit.chunks is not None:
         return f"{side} the threshold"
-    return f"{side} {float(limit):g}" + (
-        "" if field.units == "1" else f" {units.symbol(field.units)}"
-    )
+    unit = "" if field.units == "1" else f" {units.symbol(field.units)}"
+    return f"{side} {float(limit):g}{unit}"
 
 
 def as_threshold(field: Field, threshold: Any, what: str = "`threshold`") -> xr.DataArray:
-    """A number, a list (along `threshold`) or a map, in the field's units and on its grid."""
+    """Convert a number, a list or a map to an array in the field's units and on its grid.
+
+    A list runs along a new dimension, `threshold`. Errors call the argument `what`.
+    """
     data = field.data
     if isinstance(threshold, xr.DataArray):
         limit = named_as(without_multi_indexes(threshold), {*data.dims, *data.coords})
@@ -34,13 +36,13 @@ def as_threshold(field: Field, threshold: Any, what: str = "`threshold`") -> xr.
         if field.has_grid and limit.ndim:
             limit = field.grid.conform(limit, what)
         limit = limit.drop_vars(
-            [n for n, c in limit.coords.items() if not c.ndim and n in data.coords]
+            [name for name, coord in limit.coords.items() if not coord.ndim and name in data.coords]
         )
         for dim in set(limit.indexes) & set(data.indexes):
             if not data.indexes[dim].isin(limit.indexes[dim]).all():
                 raise ValueError(f"{what} lacks some of the field's {dim!r}; drop that dimension")
             limit = limit.sel({dim: data[dim].values})
-        return xr.DataArray(limit)
+        return limit
     if field.has_grid and np.ndim(threshold) > 1 and np.shape(threshold) == field.grid.shape:
         return xr.DataArray(np.asarray(threshold, float), dims=field.grid.dims)
     try:
@@ -56,16 +58,14 @@ def as_threshold(field: Field, threshold: Any, what: str = "`threshold`") -> xr.
             "check its units"
         )
     limit = axis("threshold", values, units=field.units) if values.ndim else xr.DataArray(values)
-    # Python's numbers take the field's precision, as they do under xarray's own `>`.
-    return (
-        limit
-        if hasattr(threshold, "dtype")
-        else xr.DataArray(values.astype(data.dtype), limit.coords, limit.dims)
-    )
+    if hasattr(threshold, "dtype"):
+        return limit
+    # Python's numbers take the field's precision, as they do under xarray's `>`.
+    return xr.DataArray(values.astype(data.dtype), limit.coords, limit.dims)
 
 
 def in_the_fields_units(field: Field, threshold: xr.DataArray, what: str) -> xr.DataArray:
-    """Convert a threshold that states other units."""
+    """Convert a threshold that states other units to those of the field."""
     if units.is_temperature(field.data) and units.is_anomaly(threshold):
         warn(
             f"{what} is an anomaly or a difference, but the field is not named as one. Add a "
@@ -75,21 +75,17 @@ def in_the_fields_units(field: Field, threshold: xr.DataArray, what: str) -> xr.
 
 
 def check_against(values: Array, limit: Array, unit: str) -> None:
-    """Warn of a threshold that looks like one in other units."""
+    """Warn if a threshold lies so far from the values that it is probably in other units."""
     if not values.size or not limit.size:
         return
-    low = np.fmin.reduce(values, axis=None)
-    high = np.fmax.reduce(values, axis=None)
-
-    def gap(limit: Array) -> float:
-        """From the data to the nearest threshold; negative if they overlap."""
-        least = np.fmin.reduce(limit, axis=None)
-        most = np.fmax.reduce(limit, axis=None)
-        return float(max(low - most, least - high))
-
-    if gap(limit) > max(float(high - low), 100.0):
+    (low, least), (high, most) = (
+        [extreme.reduce(x, axis=None) for x in (values, limit)] for extreme in (np.fmin, np.fmax)
+    )
+    gap = max(low - most, least - high)  # negative if the two ranges overlap
+    if gap > max(high - low, 100):
         warn(f"the threshold is far outside the data's range; check that it is in {unit!r} too")
-    elif gap(limit) > _CLEAR_GAP:
+    elif gap > _CLEAR_GAP:
         for other in ("degC", "degF"):
-            if gap(units.convert(limit, other, unit)) < _CLEAR_GAP / 4:
+            lowest, highest = units.convert(np.array([least, most]), other, unit)
+            if max(low - highest, lowest - high) < _CLEAR_GAP / 4:
                 warn(f"the threshold is far outside the data's range; is it in {other}?")
