@@ -6,6 +6,7 @@ import xarray as xr
 from cartopy.io import Downloader
 
 from tests.helpers import quick_fit
+from xvae_xr.plot.dynamics import plot_patterns
 from xvae_xr.plot.style import label
 
 NASTY = r"<script>alert(1)</script> $\oops{$"
@@ -108,6 +109,27 @@ def test_model_figures_draw_the_scores(model, scores):
     assert model.plot.fields(["2003-01", "2004-01"], n=1).axs.shape == (2, 2)
     assert len(model.plot.margins().axes) == 4
     assert len(model.plot.summary(scores).axes) == 9
+
+
+def test_chosen_ticks_keep_the_names_of_their_flags(model):
+    artist = model.margins.status.xvae.plot_map(cbar_kwargs={"ticks": [1]})
+    assert [tick.get_text() for tick in artist.colorbar.ax.get_yticklabels()] == ["no data"]
+
+
+def test_the_titles_of_four_patterns_with_periods_do_not_overlap(model):
+    dynamics = model.dynamics.assign(period=lambda x: x.period.copy(data=0 * x.pattern + 12))
+    figure = plot_patterns(dynamics, None)
+    figure.canvas.draw()
+    boxes = [ax.title.get_window_extent() for ax in figure.axes if ax.get_title()]
+    assert len(boxes) == 4
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 4
+
+
+def test_a_band_over_one_year_is_labelled_by_month(model):
+    months = model.simulate(20, time=slice("2005-01", "2005-12"), seed=0).mean(["lat", "lon"])
+    ax = months.xvae.plot_band()
+    assert ax.get_xlabel() == "Month"
+    assert "2005-03" in [tick.get_text() for tick in ax.get_xticklabels()]
 
 
 def test_planar_models_have_a_summary(max_id_model):

@@ -6,16 +6,32 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 from scipy.stats import gaussian_kde
 
 from xvae_xr._util import checks
 from xvae_xr.diagnostics.occurrence import STATISTICS
 from xvae_xr.domain import Field, Timeline
 from xvae_xr.domain.axes import find_member, holds_dates
-from xvae_xr.plot.style import PALETTE, SOURCE_COLOURS, chart, label, legend, value_text
+from xvae_xr.plot.style import (
+    DASHES,
+    GUIDE,
+    NUMBER,
+    PALETTE,
+    SHADE,
+    SOURCE_COLOURS,
+    THIN,
+    chart,
+    label,
+    legend,
+    plain_ticks,
+    set_title,
+    value_text,
+    years_of,
+    years_on_x,
+)
 
-_MOST_CURVES = 14
+_MOST_CURVES = 2 * len(PALETTE)
 _SELECTED = ("time", "year", "area", "u", "distance")
 _PARTS = ("estimate", "lower", "upper")
 
@@ -23,7 +39,7 @@ _PARTS = ("estimate", "lower", "upper")
 def plot_band(
     source: xr.Dataset | xr.DataArray, x: str | None, level: float, ax: Axes | None
 ) -> Axes:
-    """See `XvaeAccessor.plot_band`."""
+    """Draw curves with their bands against the dimension `x`. See `XvaeAccessor.plot_band`."""
     bands = _bands(source, checks.probability("level", level)).squeeze().compute()
     dims = [str(dim) for dim in bands.estimate.dims]
     x = x or next((dim for dim in ("area", "u", "return_period", "distance") if dim in dims), None)
@@ -32,62 +48,67 @@ def plot_band(
         raise ValueError(f"cannot draw curves against {x!r}; the dimensions are {dims}")
     ax = chart(ax)
     timeline = Timeline(bands[x])
-    position = timeline.years if timeline.dated else bands[x].values
-    if timeline.annual:
-        position = np.floor(position)
-    entries = {}
-    for name, colour, line, curve in each_curve(bands, [dim for dim in dims if dim != x]):
-        entries[name] = draw_band(ax, position, curve, colour, linestyle=line)
-    ax.set(xlabel="Year" if timeline.dated else label(bands[x]), ylabel=label(bands.estimate))
-    if x == "return_period":
+    position = years_of(timeline) if timeline.dated else bands[x].values
+    entries = {
+        name: draw_band(ax, position, curve, colour, linestyle=dashes)
+        for name, colour, dashes, curve in each_curve(bands, [dim for dim in dims if dim != x])
+    }
+    ax.set(xlabel=label(bands[x]), ylabel=label(bands.estimate))
+    if timeline.dated:
+        years_on_x(ax, dated=not timeline.annual)
+    elif x == "return_period":
         ax.set_xscale("log")
-    _readable_ticks(ax, years=timeline.dated)
+        plain_ticks(ax.xaxis)
+    else:
+        _space_large_ticks(ax)
     share = f"{100 * bands.level:g}% bands" if "level" in bands.attrs else ""
-    ax.set_title(", ".join(filter(None, [_selection(bands), share])), fontsize="medium")
+    set_title(ax, ", ".join(filter(None, [_selection(bands), share])))
     legend(ax, entries)
     return ax
 
 
 def draw_band(ax: Axes, x: Any, curve: xr.Dataset, colour: str, **style: Any) -> Any:
-    """One curve and its band."""
-    edge = {"edgecolor": (colour, 0.6), "linewidth": 0.6, **style}  # shows where bands overlap
-    ax.fill_between(x, curve.lower, curve.upper, facecolor=(colour, 0.12), **edge)
-    return ax.plot(x, curve.estimate, color=colour, linewidth=1.5, **style)[0]
+    """Draw a curve's `estimate` over its band from `lower` to `upper`, and return the line."""
+    edge = {"edgecolor": (colour, 0.5), "linewidth": THIN, **style}  # shows where bands overlap
+    ax.fill_between(x, curve.lower, curve.upper, facecolor=(colour, SHADE["alpha"]), **edge)
+    return ax.plot(x, curve.estimate, color=colour, **style)[0]
 
 
 def plot_density(field: Field, ax: Axes | None) -> Axes:
-    """See `XvaeAccessor.plot_density`."""
+    """Draw kernel densities over members or steps. See `XvaeAccessor.plot_density`."""
     data = field.data
     pooled = field.member or field.timeline.name
     data = data.squeeze([dim for dim, size in data.sizes.items() if size == 1 and dim != pooled])
     curves = list(each_curve(data.compute(), [str(dim) for dim in data.dims if dim != pooled]))
     ax = chart(ax)
     entries = {}
-    for name, colour, line, curve in curves:
+    for name, colour, dashes, curve in curves:
         values = curve.values[np.isfinite(curve.values)]
         # An area is often exactly zero. That share is stated, not smoothed into the density.
-        zero = np.mean(values == 0) if len(values) else 0.0
+        at_zero = np.mean(values == 0) if len(values) else 0
         values = values[values != 0]
-        name += f"{' ' * bool(name)}({zero:.0%} at zero)" if zero >= 0.005 else ""
+        if round(100 * at_zero):
+            name = f"{name} ({at_zero:.0%} at zero)".lstrip()
         if len(values) < 3 or np.ptp(values) == 0:
-            where = values[:1] if len(values) else [0.0]
-            entries[name] = ax.axvline(where[0], color=colour, linestyle=line)
+            entries[name] = ax.axvline(
+                values[0] if len(values) else 0, color=colour, linestyle=dashes
+            )
             continue
         density = gaussian_kde(values[:20_000])
-        low, high = (values.min(), values.max())
-        x = np.linspace(low, high, 300)
-        y = (1 - zero) * (density(x) + density(2 * low - x) + density(2 * high - x))
-        ax.fill_between(x, y, color=colour, alpha=0.16, linewidth=0)
-        entries[name] = ax.plot(x, y, color=colour, linestyle=line)[0]
+        x = np.linspace(values.min(), values.max(), 300)
+        # The kernels are reflected at both ends, so that no mass lies outside the values' range.
+        y = (1 - at_zero) * (density(x) + density(2 * x[0] - x) + density(2 * x[-1] - x))
+        ax.fill_between(x, y, color=colour, **SHADE)
+        entries[name] = ax.plot(x, y, dashes, color=colour)[0]
     ax.set(xlabel=label(data, 70), ylabel="Probability density", ylim=(0, None))
-    ax.set_title(_selection(data), fontsize="medium")
-    _readable_ticks(ax, years=False)
+    set_title(ax, _selection(data))
+    _space_large_ticks(ax)
     legend(ax, entries)
     return ax
 
 
 def _selection(data: xr.Dataset | xr.DataArray) -> str:
-    """The one date, area, level or distance that is shown."""
+    """Write the date, area, level or distance at which the data were selected, for a title."""
     return ", ".join(
         value_text(coord)
         for name, coord in data.coords.items()
@@ -96,6 +117,7 @@ def _selection(data: xr.Dataset | xr.DataArray) -> str:
 
 
 def _bands(source: xr.Dataset | xr.DataArray, level: float) -> xr.Dataset:
+    """Return the source's `estimate`, `lower` and `upper`, or else quantiles of its members."""
     if isinstance(source, xr.Dataset) and set(_PARTS) <= set(source):
         return source[list(_PARTS)]
     data = source if isinstance(source, xr.DataArray) else Field.of(source).data
@@ -112,54 +134,47 @@ def _bands(source: xr.Dataset | xr.DataArray, level: float) -> xr.Dataset:
 
 
 def each_curve(data: Any, dims: list[str]) -> Iterator[tuple[str, str, str, Any]]:
-    """The name, colour, line style and values of each combination along `dims`."""
+    """Yield the name, colour, dashes and data of each combination of labels along `dims`.
+
+    The last dimension sets the colour, and the others the dashes.
+    """
     sizes = [data.sizes[dim] for dim in dims]
     if np.prod(sizes) > _MOST_CURVES:
         raise ValueError(
             f"{dims} make {np.prod(sizes)} curves; select at most {_MOST_CURVES} first"
         )
+    data = data.assign_coords({dim: data[dim] for dim in dims})
     for count, index in enumerate(np.ndindex(*sizes)):
-        curve = data.assign_coords({dim: data[dim] for dim in dims}).isel(
-            dict(zip(dims, index, strict=True))
-        )
+        curve = data.isel(dict(zip(dims, index, strict=True)))
         names = [value_text(curve[dim]) for dim in dims]
-        shade, dash = (index[-1], int(count // sizes[-1])) if dims else (0, 0)
+        group, shade = divmod(count, sizes[-1] if dims else 1)
         colour = SOURCE_COLOURS.get(names[-1] if names else "", PALETTE[shade % len(PALETTE)])
-        line = ("-", "--", ":", "-.")[(dash + shade // len(PALETTE)) % 4]
-        yield ", ".join(names), colour, line, curve
+        yield ", ".join(names), colour, DASHES[(group + shade // len(PALETTE)) % 4], curve
 
 
-def _readable_ticks(ax: Axes, *, years: bool) -> None:
-    if years:
-        ax.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
-    elif ax.get_xlim()[1] >= 1e4 or ax.get_xscale() == "log":
-        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
-        if ax.get_xscale() != "log":
-            ax.xaxis.set_major_locator(MaxNLocator(5))
+def _space_large_ticks(ax: Axes) -> None:
+    """Give an x axis that reaches 10,000 fewer ticks, with commas between the thousands."""
+    if ax.get_xlim()[1] >= 10_000:
+        ax.xaxis.set(major_formatter=NUMBER, major_locator=MaxNLocator(5))
 
 
 def plot_occurrence(scores: xr.Dataset, ax: Axes | None) -> Axes:
-    """See `ModelPlots.wet_and_dry`."""
+    """Draw the paths' wet and dry statistics over the record's. See `ModelPlots.wet_and_dry`."""
     if "wet_days" not in scores:
         raise ValueError("wet and dry spells need a daily model whose values pile up at a bound")
     ax = chart(ax)
-    names = [x for x in STATISTICS if scores[x][0] > 0]
-    seen, drawn = np.array([scores[x].values for x in names]).T
-    ax.axvline(1, color="black", linewidth=0.8)
-    ax.hlines(range(len(names)), 1, drawn / seen, PALETTE[0])
-    ax.plot(drawn / seen, range(len(names)), "o", color=PALETTE[0])
-    texts = [
-        f"{scores[name].long_name.capitalize()}\n"
-        + (
-            f"({x:.0%} in the record)"
-            if scores[name].units == "1"
-            else f"({x:.3g} days in the record)"
-        )
-        for name, x in zip(names, seen, strict=True)
-    ]
-    ax.set_yticks(range(len(names)), texts, fontsize="small")
-    reach = max(0.25, 1.15 * np.abs(drawn / seen - 1).max())
-    ax.set(
-        xlabel="Paths over the record", xlim=(1 - reach, 1 + reach), ylim=(len(names) - 0.5, -0.5)
-    )
+    ratios = {}
+    for name, (title, unit) in STATISTICS.items():
+        observed, simulated = scores[name].values
+        if observed > 0:
+            amount = f"{observed:.0%}" if unit == "1" else f"{observed:.3g} days"
+            ratios[f"{title.capitalize()}\n({amount} in the record)"] = simulated / observed
+    x = np.array(list(ratios.values()))
+    ax.axvline(1, **GUIDE)
+    ax.hlines(list(ratios), 1, x, PALETTE[0])
+    ax.plot(x, list(ratios), "o", color=PALETTE[0])
+    ax.tick_params("y", labelsize="small")
+    reach = max(0.25, 1.15 * np.abs(x - 1).max())
+    ax.set(xlabel="Paths over the record", xlim=(1 - reach, 1 + reach))
+    ax.invert_yaxis()
     return ax

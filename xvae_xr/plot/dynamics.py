@@ -1,9 +1,7 @@
 """Figures of the dynamics: the leading patterns, and the skill of outlooks."""
 
 import calendar
-from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from cartopy.crs import Projection
@@ -11,92 +9,94 @@ from matplotlib.figure import Figure
 
 from xvae_xr.domain import Field
 from xvae_xr.plot.canvas import Canvas
-from xvae_xr.plot.forecasts import holding
-from xvae_xr.plot.maps import plot_map
-from xvae_xr.plot.style import PALETTE, chart, label, legend
-
-_LINES = ("-", "--", "-.", ":")
+from xvae_xr.plot.maps import BAR_PAD, plot_map
+from xvae_xr.plot.style import DASHES, GUIDE, PALETTE, chart, holding, label, legend, new_figure
 
 
-def plot_patterns(found: xr.Dataset, projection: Projection | None) -> Figure:
-    """See `ModelPlots.dynamics`."""
-    found, field = found.isel(pattern=slice(len(_LINES))), Field.of(found.loading[0])
-    count = found.sizes["pattern"]
-    mapped = field.has_grid and field.grid.size > 1
-    if not mapped:
-        figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
-    else:
+def plot_patterns(dynamics: xr.Dataset, projection: Projection | None) -> Figure:
+    """Map the leading patterns above their autocorrelations. See `ModelPlots.dynamics`."""
+    dynamics = dynamics.isel(pattern=slice(len(DASHES)))
+    count = dynamics.sizes["pattern"]
+    patterns = [dynamics.isel(pattern=k) for k in range(count)]
+    field = Field.of(dynamics.loading[0])
+    if mapped := field.has_grid and field.grid.size > 1:
         canvas = Canvas(field.grid)
         columns = 1 if canvas.aspect < 0.25 else 2 if canvas.aspect < 0.8 else count
         rows = -(-count // columns)
-        width = 10
-        height = rows * (min(0.85 * width / columns * canvas.aspect, 4) + 0.65) + 0.3
-        figure = plt.figure(figsize=(width, height + 3), layout="constrained")
+        height = rows * (min(8 / columns * canvas.aspect, 4) + 1)  # an inch for titles and labels
+        figure = new_figure(10, height + 3)
         top, bottom = figure.subfigures(2, 1, height_ratios=[height, 3], squeeze=False)[:, 0]
-        maps = top.subplots(
-            rows, columns, squeeze=False, subplot_kw=canvas.subplot_options(projection)
-        )
-        size = float(abs(found.loading).max())
-        for number, own in enumerate(maps.flat):
-            own.set_visible(number < count)
-            if number < count:
-                one = found.isel(pattern=number)
-                style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
-                artist = plot_map(
-                    Field.of(one.loading), ax=own, title=_title(one), add_colorbar=False, **style
-                )
-        top.colorbar(artist, ax=maps, label=label(found.loading, 24), shrink=0.8, pad=0.02)
-        ax = bottom.subplots()
-    ax = chart(ax)
+        options = canvas.subplot_options(projection)
+        limit = float(abs(dynamics.loading).max())
+        for number, pattern in enumerate(patterns, 1):
+            artist = plot_map(
+                Field.of(pattern.loading),
+                ax=top.add_subplot(rows, columns, number, **options),
+                title=_describe(pattern, "\n" if columns > 2 else ", "),
+                add_colorbar=False,
+                cmap="RdBu_r",
+                vmin=-limit,
+                vmax=limit,
+            )
+        top.colorbar(artist, ax=top.axes, label=label(dynamics.loading, 24), pad=BAR_PAD)
+    else:
+        figure = bottom = new_figure(6, 4)
+    ax = chart(bottom.add_subplot())
+    ax.axhline(0, **GUIDE)
     entries = {}
-    ax.axhline(0, color="black", linewidth=0.8)
-    for number, (colour, line) in enumerate(zip(PALETTE, _LINES[:count], strict=False)):
-        one = found.isel(pattern=number)
-        name = f"pattern {number + 1}" if mapped else _title(one).replace("\n", ", ")
-        entries[name] = ax.plot(one.lag, one.autocorrelation, line, color=colour)[0]
-    ax.set(xlabel=label(found.lag), ylabel=label(found.autocorrelation), xlim=(0, found.lag[-1]))
+    for k, pattern in enumerate(patterns):
+        name = f"pattern {k + 1}" if mapped else _describe(pattern, ", ").replace("\n", ", ")
+        entries[name] = ax.plot(pattern.lag, pattern.autocorrelation, DASHES[k], color=PALETTE[k])[
+            0
+        ]
+    lag = dynamics.lag
+    ax.set(xlabel=label(lag), ylabel=label(dynamics.autocorrelation), xlim=(0, lag[-1]))
     legend(ax, entries, loc="upper right", ncols=count if mapped else 1)
     return figure
 
 
 def plot_outlook_skill(result: xr.Dataset | xr.DataArray) -> Figure:
-    """See `XvaeAccessor.plot_outlook_skill`."""
+    """Draw anomaly correlations by lead and month. See `XvaeAccessor.plot_outlook_skill`."""
     skill = holding(result, "outlook_correlation", "hindcast").outlook_correlation
-    figure, axes = plt.subplots(1, 3, figsize=(12, 4), layout="constrained")
-    leads = np.arange(skill.sizes["lead"])
-    months = np.arange(skill.sizes["start_month"])
-    left = chart(axes[0])
+    figure = new_figure(12, 4)
+    left, *panels = figure.subplots(1, 3, sharex=True)
+    leads = skill.lead.values.astype(str)
+    months = [calendar.month_abbr[month] for month in skill.start_month.values]
     entries = {}
-    for own, ax, style in zip(skill, axes[1:], ((PALETTE[2], "o-"), ("black", "s--")), strict=True):
-        name = str(own.forecast.item())
-        mean = own.mean("start_month")
-        entries[name] = left.plot(leads, mean, style[1], color=style[0], markersize=4)[0]
-        mesh = ax.pcolormesh(
-            leads, months, own.T, shading="nearest", cmap="RdBu_r", vmin=-1, vmax=1
-        )
-        ax.set_yticks(months, [calendar.month_abbr[x] for x in skill.start_month.values])
-        ax.set(title=name.capitalize(), ylim=(len(months) - 0.5, -0.5))
-    for ax in axes:
-        ax.set_xticks(leads, skill.lead.values)
-        ax.set_xlabel(label(skill.lead))
-    lowest = min(0, float(skill.mean("start_month").min()) - 0.05)
-    left.set(ylabel=label(skill), ylim=(lowest, 1), title="Mean over the starting months")
-    axes[1].set_ylabel("Month of the last observation")
+    for forecast, ax, colour, line in zip(
+        skill, panels, (PALETTE[2], "black"), ("o-", "s--"), strict=True
+    ):
+        name = str(forecast.forecast.item())
+        entries[name] = left.plot(
+            leads, forecast.mean("start_month"), line, color=colour, markersize=4
+        )[0]
+        mesh = ax.pcolormesh(leads, months, forecast.T, cmap="RdBu_r", vmin=-1, vmax=1)
+        ax.set(title=name.capitalize(), xlabel=label(skill.lead))
+        ax.invert_yaxis()
+    chart(left).set(
+        xlabel=label(skill.lead), ylabel=label(skill), title="Mean over the starting months"
+    )
+    left.set_ylim(min(0, left.get_ylim()[0]), 1)
+    panels[0].set_ylabel("Month of the last observation")
     legend(left, entries, loc="upper right")
-    figure.colorbar(mesh, ax=axes[1:], label=label(skill), pad=0.02)
+    figure.colorbar(mesh, ax=panels, label=label(skill), pad=BAR_PAD)
     return figure
 
 
-def _title(one: xr.Dataset) -> str:
-    text = f"{int(one.pattern)}: {float(one.variance_share):.0%} of the variance\n"
-    text += f"fades in {_duration(one.time_scale)}"
-    return text + (f", period {_duration(one.period)}" if np.isfinite(one.period) else "")
+def _describe(pattern: xr.Dataset, separator: str) -> str:
+    """Write a pattern's share of the variance, its time scale, and after `separator` any period."""
+    text = f"{int(pattern.pattern)}: {float(pattern.variance_share):.0%} of the variance\n"
+    text += f"fades in {_duration(pattern.time_scale)}"
+    if np.isfinite(pattern.period):
+        text += f"{separator}period {_duration(pattern.period)}"
+    return text
 
 
 def _duration(length: xr.DataArray) -> str:
+    """Write a length of time in its days or months, or in years if it is two or more."""
     value = float(length)
     unit = length.units
     if value >= 2 * (year := 12 if unit == "month" else 365.25):
-        value = value / year
+        value /= year
         unit = "year"
-    return f"{value:.{int(value < 9.95)}f} {unit}s"
+    return f"{value:.{int(round(value, 1) < 10)}f} {unit}s"

@@ -13,9 +13,11 @@ from xvae_xr.domain import Field
 from xvae_xr.domain.time.timeline import SHOWN
 from xvae_xr.plot.canvas import Canvas
 from xvae_xr.plot.colours import colours
-from xvae_xr.plot.style import label, plain, value_text
+from xvae_xr.plot.style import label, plain, set_title, value_text
 
 Drawn: TypeAlias = Collection | FacetGrid  # one map's artist, or the panels of several
+BAR_PAD = 0.02  # between panels and the colour bar that they share, as a share of their width
+_SHORT_BAR = 0.6  # the length of a colour bar below a map, as a share of the map's width
 _MOST_PANELS = 36
 _YEARLY = re.compile(r"\b(annual|yearly|summer|winter) (max|min|mean)", re.IGNORECASE)
 _TITLE_COORDS = ("u", "return_period", "threshold", "source", "term")
@@ -36,7 +38,7 @@ def plot_map(
     cbar_kwargs: dict[str, Any] | None = None,
     **style: Any,
 ) -> Any:
-    """See `XvaeAccessor.plot_map`."""
+    """Draw one map, or a panel for each of the field's maps. See `XvaeAccessor.plot_map`."""
     canvas = Canvas(field.grid)
     data = field.data
     if field.time in data.coords and len(field.timeline) > 1:
@@ -60,38 +62,31 @@ def plot_map(
     bar |= cbar_kwargs or {}
     bar.setdefault("orientation", "horizontal" if flat else "vertical")
 
-    def panel(axes: Any, part: xr.DataArray, shown: list[Any], **sides: bool) -> Any:
+    def panel(axes: Any, part: xr.DataArray, heading: str, **sides: bool) -> Any:
         artist = canvas.draw(axes, part.values.ravel(), **style)
         canvas.finish(axes, **sides)
         if "reference_x" in data.attrs:
             x, y, options = canvas.place(axes, np.array([[data.reference_x, data.reference_y]]))
-            axes.plot(
-                x, y, "X", color="red", markeredgecolor="white", markersize=10, zorder=5, **options
-            )
-        heading = ", ".join(value_text(part[name]) for name in shown if name in part.coords)
-        axes.set_title(heading, fontsize="medium", y=1.0)
+            axes.plot(x, y, "rX", markeredgecolor="white", markersize=10, zorder=5, **options)
+        set_title(axes, heading)
         return artist
 
-    fixed = [
-        name for name in (field.time, "time", field.member, *_TITLE_COORDS) if name in data.coords
-    ]
-    fixed = [name for name in dict.fromkeys(fixed) if data[name].ndim == 0]
+    names = dict.fromkeys([field.time, "time", field.member, *_TITLE_COORDS])
+    fixed = [data[name] for name in names if name in data.coords and not data[name].ndim]
+    heading = ", ".join(map(value_text, fixed)) if title is None else plain(title)
     if not (col or row):
         ax = new_map(canvas, projection, figsize) if ax is None else ax
-        artist = panel(ax, data, fixed)
-        if title is not None:
-            ax.set_title(plain(title), fontsize="medium", y=1.0)
+        artist = panel(ax, data, heading)
         if add_colorbar:
             add_bar(ax, artist, bar)
         return artist
 
-    if col and not row:
-        col_wrap = col_wrap or min(
-            data.sizes[col], 1 if flat else 4 if data.sizes[col] > 6 else 3 + (data.sizes[col] == 4)
-        )
-    named = data.assign_coords({dim: data[dim] for dim in (col, row) if dim})
+    if col and not row and not col_wrap:
+        count = data.sizes[col]
+        col_wrap = 1 if flat else 3 if count in (5, 6) else min(count, 4)
+    data = data.assign_coords({dim: data[dim] for dim in (col, row) if dim})
     facets = FacetGrid(
-        named, col=col, row=row, col_wrap=col_wrap, subplot_kws=canvas.subplot_options(projection)
+        data, col=col, row=row, col_wrap=col_wrap, subplot_kws=canvas.subplot_options(projection)
     )
     figure = facets.fig
     rows, columns = facets.axs.shape
@@ -101,48 +96,56 @@ def plot_map(
         if where is None:
             facets.axs.item(i, j).set_visible(False)
             continue
+        part = data.sel(where)
+        text = ", ".join(value_text(part[name]) for name in where)
         bottom = i == rows - 1 or facets.name_dicts[i + 1, j] is None
-        artist = panel(facets.axs[i, j], named.sel(where), list(where), left=j == 0, bottom=bottom)
-    heading = (
-        plain(title) if title is not None else ", ".join(value_text(data[name]) for name in fixed)
-    )
+        artist = panel(facets.axs[i, j], part, text, left=j == 0, bottom=bottom)
     if heading:
         figure.suptitle(heading)
     if add_colorbar:
-        shape = {"shrink": 0.6 if flat else min(1, 1.5 / rows), "pad": 0.02, "aspect": 25}
-        facets.cbar = figure.colorbar(artist, ax=facets.axs, **_bar_options(shape | bar))
-        _name_ticks(facets.cbar, bar)
+        shape = {"shrink": _SHORT_BAR if flat else min(1, 1.5 / rows), "pad": BAR_PAD, "aspect": 25}
+        facets.cbar = _colour_bar(figure, artist, {"ax": facets.axs} | shape | bar)
     return facets
 
 
 def new_map(canvas: Canvas, projection: Any, figsize: tuple[float, float] | None = None) -> Any:
-    """Axes for one map, in a figure of their own."""
+    """Open a figure for one map, and return its axes."""
     figure = plt.figure(figsize=figsize or figure_size(canvas, 1, 1), layout="compressed")
     return figure.add_subplot(**canvas.subplot_options(projection))
 
 
 def figure_size(canvas: Canvas, rows: int, columns: int) -> tuple[float, float]:
-    """Inches for so many maps and a colour bar."""
-    flat = canvas.flat
+    """Return the width and height in inches that so many maps need, with their colour bar."""
     aspect = canvas.aspect
-    width = min(8.0, (4.6 if rows * columns == 1 else 3.0) / aspect ** (0.8 if aspect < 1 else 0.5))
-    beside, below = (0.8, 1.4) if flat else (1.9, 0.6)
+    width = min(8, (4.6 if rows * columns == 1 else 3) / aspect ** (0.8 if aspect < 1 else 0.5))
+    beside, below = (1, 1.4) if canvas.flat else (2, 0.6)
     return columns * width + beside, rows * (width * aspect + 0.35) + below
 
 
 def add_bar(ax: Any, artist: Any, options: dict[str, Any]) -> None:
-    """A colour bar as long as the map's side."""
+    """Add a colour bar to one map. It is as tall as the map, unless the `options` place it."""
     flat = options.get("orientation") == "horizontal"
-    if flat or {"shrink", "pad", "cax", "location"} & set(options):
-        shape = {"ax": ax, "shrink": 0.6, "aspect": 30} if "cax" not in options else {}
+    if "cax" in options:
+        shape = {}
+    elif flat or {"shrink", "pad", "location"} & set(options):
+        shape = {"ax": ax, "shrink": _SHORT_BAR, "aspect": 30}
     else:
         shape = {"cax": ax.inset_axes([1.04, 0, 0.05, 1])}
-    _name_ticks(ax.figure.colorbar(artist, **_bar_options(shape | options)), options)
+    _colour_bar(ax.figure, artist, shape | options)
+
+
+def _colour_bar(figure: Any, artist: Any, options: dict[str, Any]) -> Any:
+    """Draw a colour bar, without the minor ticks that matplotlib puts between a flag's classes."""
+    bar = figure.colorbar(artist, **options)
+    if "ticks" in options:
+        bar.minorticks_off()
+    return bar
 
 
 def _facets(
     data: xr.DataArray, space: tuple[str, ...], col: str | None, row: str | None
 ) -> tuple[str | None, str | None]:
+    """Choose the dimensions of the panels' columns and rows, and refuse too many panels."""
     spare = [str(dim) for dim in data.dims if dim not in space]
     for dim in (col, row):
         if dim is not None and dim not in spare:
@@ -157,13 +160,3 @@ def _facets(
             f"Select or average first, for example with .isel({spare[0]}=slice(4))."
         )
     return col, row
-
-
-def _bar_options(options: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in options.items() if key != "names"}
-
-
-def _name_ticks(bar: Any, options: dict[str, Any]) -> None:
-    if names := options.get("names"):
-        bar.set_ticks(range(len(names)), labels=[plain(name.replace("_", " ")) for name in names])
-        bar.minorticks_off()

@@ -2,38 +2,52 @@
 
 import textwrap
 
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
+from scipy.optimize import isotonic_regression
 
 from xvae_xr._util import Array
 from xvae_xr.domain import Field, Sites
 from xvae_xr.plot.canvas import Canvas
 from xvae_xr.plot.maps import new_map
-from xvae_xr.plot.style import PALETTE, SEA, chart, label, plain, years_on_x
+from xvae_xr.plot.style import (
+    GUIDE,
+    OUTLINE,
+    PALETTE,
+    SEA,
+    chart,
+    label,
+    new_figure,
+    plain,
+    set_title,
+    years_on_x,
+)
 
-_MOST_NAMES, _MOST_PANELS = 24, 12  # that a page has room for; those most at risk are shown
+# A page has room for so many sites, and shows those most at risk.
+_MOST_NAMES = 24
+_MOST_PANELS = 12
 
 
 def plot_sites(values: xr.DataArray, domain: Sites, title: str) -> Axes:
-    """Draw (site,) values on the outline of the model's own data, which needs no download."""
+    """Draw (site,) values as named dots, on the outline of the model's `domain`."""
     xy = Field.of(values).grid.xy
     canvas = Canvas(domain.grid)
     ax = new_map(canvas, None, (6, 6))
-    sea = np.where(np.isin(np.arange(domain.grid.size), domain.cells), 0.0, np.nan)
+    sea = np.full(domain.grid.size, np.nan)
+    sea[domain.cells] = 0
     canvas.draw(ax, sea, cmap=ListedColormap([SEA]))
     x, y, options = canvas.place(ax, xy)
     canvas.zoom(xy)
     canvas.finish(ax)
     chance = values.name == "probability"
-    style = {"cmap": "YlOrRd", "edgecolors": "black", "linewidths": 0.7, "zorder": 4, "s": 90}
+    style = {"cmap": "YlOrRd", "edgecolors": "black", "zorder": 4, "s": 90}
     style |= {"vmin": 0, "vmax": max(0.01, float(values.max()))} if chance else {}
     dots = ax.scatter(x, y, c=values.values, clip_on=False, **style, **options)
-    bar = ax.figure.colorbar(dots, ax=ax, location="bottom", shrink=0.7, label=label(values, 50))
+    bar = ax.figure.colorbar(dots, ax=ax, location="bottom", label=label(values, 50))
     if chance:
         bar.formatter = PercentFormatter(1)
 
@@ -42,16 +56,20 @@ def plot_sites(values: xr.DataArray, domain: Sites, title: str) -> Axes:
     shown = shown[np.argsort(y[shown], kind="stable")]
     south, north = canvas.extent[2:]
     heights = _apart((y[shown] - south) / (north - south), min(0.06, 1 / (len(shown) + 1)))
-    frame = options.get("transform", "data")
     for k, height in zip(shown, heights, strict=True):
         name = textwrap.shorten(str(values[values.dims[0]].values[k]), 32, placeholder="…")
-        line = {"arrowstyle": "-", "color": "0.35", "linewidth": 0.6, "relpos": (0, 0.5)}
         ax.annotate(
-            plain(name), (x[k], y[k]), (1.03, height), xycoords=frame, textcoords="axes fraction",
-            arrowprops=line, annotation_clip=False, va="center",
-        )  # fmt: skip
-    ax.set_title(plain(title), fontsize="medium", y=1.0)
-    return ax  # type: ignore[no-any-return]
+            plain(name),
+            (x[k], y[k]),
+            (1.03, height),
+            xycoords=options.get("transform", "data"),
+            textcoords="axes fraction",
+            arrowprops=OUTLINE | {"arrowstyle": "-", "relpos": (0, 0.5)},
+            annotation_clip=False,
+            va="center",
+        )
+    set_title(ax, plain(title))
+    return ax
 
 
 def plot_storyline(path: xr.DataArray, inside: Array, threshold: float) -> Figure:
@@ -60,14 +78,14 @@ def plot_storyline(path: xr.DataArray, inside: Array, threshold: float) -> Figur
     shown = np.argsort(-inside.sum(axis=0), kind="stable")[:_MOST_PANELS]
     columns = min(2, len(shown))
     rows = -(-len(shown) // columns)
-    figure = plt.figure(figsize=(6.4, 1.2 + 1.15 * max(rows, 2)), layout="constrained")
+    figure = new_figure(6.4, 1.2 * (1 + max(rows, 2)))
     axes = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
     for ax, k in zip(map(chart, axes), shown, strict=False):
         values = path.values[:, k]
         ax.plot(steps.years, values, color=PALETTE[0], marker="." if len(steps) < 25 else None)
-        ax.axhline(threshold, color="black", linewidth=0.8, linestyle=":")
+        ax.axhline(threshold, linestyle=":", **GUIDE)
         ax.fill_between(steps.years, threshold, values, inside[:, k], color=PALETTE[1], alpha=0.5)
-        ax.set_title(plain(path[path.dims[1]].values[k]), fontsize="medium", loc="left")
+        set_title(ax, plain(path[path.dims[1]].values[k]), loc="left")
         years_on_x(ax, dated=steps.dated, most=4)
         ax.set_xlabel("")
     for ax in axes[len(shown) :]:
@@ -79,9 +97,5 @@ def plot_storyline(path: xr.DataArray, inside: Array, threshold: float) -> Figur
 
 def _apart(wanted: Array, gap: float) -> Array:
     """Move rising heights as little as will leave a `gap` between them, within 0 and 1."""
-    from scipy.optimize import isotonic_regression
-
     room = gap * np.arange(len(wanted))
-    return np.asarray(
-        isotonic_regression(wanted - room).x.clip(gap / 2, 1 - gap / 2 - room[-1]) + room
-    )
+    return isotonic_regression(wanted - room).x.clip(gap / 2, 1 - gap / 2 - room[-1]) + room
