@@ -56,7 +56,7 @@ class MaxIdProcess:
         self._gamma = self._per_knot("gamma", gamma, closed=True)
 
     def simulate(self, sites: Places, n: int = 1, *, seed: int | None = None) -> xr.DataArray:
-        """`n` independent fields, along `time`.
+        """Draw `n` independent fields, along `time`.
 
         References:
             Kanter (1975), Ann. Probab. 3, 697–707, for the stable draws.
@@ -69,7 +69,7 @@ class MaxIdProcess:
         return self._simulate(sites, np.ones(checks.whole("n", n, 1, 10**8)), checks.seed(seed))[0]
 
     def cdf(self, x: Numbers, sites: Places) -> xr.DataArray:
-        """The margin F_j(x) = exp{−Σ_k [(γ_k + ω_kj^(1/α) (τ/x)^(1/α₀))^α − γ_k^α]}.
+        """Evaluate the margin F_j(x) = exp{−Σ_k [(γ_k + ω_kj^(1/α) (τ/x)^(1/α₀))^α − γ_k^α]}.
 
         `x` is a number, a list (which adds the dimension `value`) or a DataArray.
 
@@ -81,12 +81,12 @@ class MaxIdProcess:
             >>> round(float(process.cdf(2.0, {"x": 0, "y": 0})), 4)  # exp(−1/2)
             0.6065
         """
-        at = _At(self, sites)
-        result = at.apply(lambda x: gumbel_to_uniform(at.core.score(self._log_v(x))), x, "value")
-        return _result(result.clip(0, 1), "marginal distribution function", "cdf")
+        at = _AtSites(self, sites)
+        cdf = at.apply(lambda x: gumbel_to_uniform(at.law.score(self._log_v(x))), x, "value")
+        return _labelled(cdf.clip(0, 1), "marginal distribution function", "cdf")
 
     def quantile(self, u: Numbers, sites: Places) -> xr.DataArray:
-        """The inverse of `cdf`; a list of `u` adds the dimension `u`.
+        """Invert `cdf` at the probabilities `u`; a list of `u` adds the dimension `u`.
 
         References:
             Zhang, Ma, Wikle and Huser, arXiv:2307.08079, on the marginal distribution.
@@ -97,14 +97,14 @@ class MaxIdProcess:
             1.4427
         """
         checks.between("u", np.ravel(u), 0, 1)
-        at = _At(self, sites)
-        log_v = at.apply(lambda u: at.core.quantile(uniform_to_gumbel(u)), u, "u")
-        return _result(
+        at = _AtSites(self, sites)
+        log_v = at.apply(lambda u: at.law.quantile(uniform_to_gumbel(u)), u, "u")
+        return _labelled(
             self._tau * xr.ufuncs.exp(self._alpha0 * log_v), "marginal quantile", "quantile"
         )
 
     def joint_cdf(self, x: Numbers, sites: Places) -> xr.DataArray:
-        """The probability that every site is at most `x`: a number, or values on the sites.
+        """Return the probability that every site is at most `x`, a number or a value for each.
 
         References:
             Zhang, Ma, Wikle and Huser, arXiv:2307.08079, on the joint distribution.
@@ -114,18 +114,18 @@ class MaxIdProcess:
             >>> round(float(process.joint_cdf(1.0, {"x": [0, 1], "y": [0, 0]})), 4)  # exp(−√2)
             0.2431
         """
-        at = _At(self, sites)
+        at = _AtSites(self, sites)
         if not isinstance(x, xr.DataArray) and np.shape(x) == at.grid.shape:
             x = xr.DataArray(x, dims=at.grid.dims)
         values = at.spread(x, "value")
-        joint = at.core.joint_cdf(self._log_v(values.values.reshape(-1, at.grid.size)[:, at.cells]))
+        joint = at.law.joint_cdf(self._log_v(values.values.reshape(-1, at.grid.size)[:, at.cells]))
         template = values.isel(dict.fromkeys(at.grid.dims, 0), drop=True)
         template = template.drop_vars(at.grid.coords.coords, errors="ignore")
-        result = template.copy(data=joint.reshape(template.shape))
-        return _result(result, "joint distribution function", "joint_cdf")
+        joint_cdf = template.copy(data=joint.reshape(template.shape))
+        return _labelled(joint_cdf, "joint distribution function", "joint_cdf")
 
     def chi(self, reference: Point, sites: Places, u: Numbers | None = None) -> xr.DataArray:
-        """χ(u) between the point `reference` and each site; with no `u`, its limit as u → 1.
+        """Return χ(u) between the point `reference` and each site, or with no `u` its limit at 1.
 
         The limit is positive only where both lie within reach of one untilted knot. Noise
         is independent between two distinct sites, however close.
@@ -138,20 +138,18 @@ class MaxIdProcess:
             >>> round(float(process.chi({"x": 0, "y": 0}, {"x": 1, "y": 0})), 4)  # 2 − √2
             0.5858
         """
-        at = _At(self, sites, reference)
+        at = _AtSites(self, sites, reference)
         if u is None:
-            return _result(
-                at.label(at.core.limiting_chi()[1:]), "limiting tail dependence χ", "chi"
+            return _labelled(
+                at.label(at.law.limiting_chi()[1:]), "limiting tail dependence χ", "chi"
             )
         levels = checks.between("u", u, 0, 1)
-        values = np.array([at.core.chi(level)[1:] for level in np.atleast_1d(levels)])
-        result = at.label(values, axis("u", levels))
-        return _result(
-            result if levels.ndim else result.squeeze("u"), "tail dependence χ(u)", "chi"
-        )
+        values = np.array([at.law.chi(level)[1:] for level in np.atleast_1d(levels)])
+        chi = at.label(values, axis("u", levels))
+        return _labelled(chi if levels.ndim else chi.squeeze("u"), "tail dependence χ(u)", "chi")
 
     def eta(self, reference: Point, sites: Places) -> xr.DataArray:
-        """The coefficient of tail dependence η: 1 where the limiting χ is positive, else ½.
+        """Return the coefficient of tail dependence η: 1 where the limiting χ is positive, else ½.
 
         References:
             Ledford and Tawn (1996), Biometrika 83, 169–187.
@@ -162,12 +160,12 @@ class MaxIdProcess:
             0.5
         """
         chi = self.chi(reference, sites)
-        return _result(
+        return _labelled(
             (0.5 + 0.5 * (chi > 0)).where(chi.notnull()), "coefficient of tail dependence η", "eta"
         )
 
     def tail_dependence(self, sites: Places) -> xr.DataArray:
-        """Each site's weight on untilted knots. Where positive, dependence lasts into the tail.
+        """Return each site's weight on untilted knots. If positive, dependence lasts in the tail.
 
         References:
             Zhang, Ma, Wikle and Huser, arXiv:2307.08079, on the dependence structure.
@@ -177,9 +175,9 @@ class MaxIdProcess:
             >>> round(float(process.tail_dependence({"x": 1, "y": 0})), 2)
             0.5
         """
-        at = _At(self, sites)
-        return _result(
-            at.label(at.core.untilted_weight()), "weight on untilted knots", "tail_dependence"
+        at = _AtSites(self, sites)
+        return _labelled(
+            at.label(at.law.untilted_weight()), "weight on untilted knots", "tail_dependence"
         )
 
     def __repr__(self) -> str:
@@ -189,25 +187,27 @@ class MaxIdProcess:
         )
 
     def _simulate(self, sites: Places, factors: Array, seed: int) -> tuple[xr.DataArray, ...]:
-        """One field X for each of `factors`, which multiply every γ, and its Y = X / ε."""
-        at = _At(self, sites)
+        """Draw the fields X and Y = X / ε, once for each of the `factors` that multiply every γ."""
+        at = _AtSites(self, sites)
         time = axis("time", np.arange(len(factors)))
-        field, signal = np.exp(self._alpha0 * np.array(at.core.simulate(seed, factors)))
+        field, signal = np.exp(self._alpha0 * np.array(at.law.simulate(seed, factors)))
         named = {"max-id process": self._tau * field, "max-id process without its noise": signal}
-        return tuple(_result(at.label(x, time), name, "simulate") for name, x in named.items())
+        return tuple(_labelled(at.label(x, time), name, "simulate") for name, x in named.items())
 
     def _per_knot(self, name: str, value: ArrayLike, *, closed: bool) -> Array:
+        """Check a positive parameter, which may be zero if `closed`, and give each knot a value."""
         values = checks.between(name, value, 0, np.inf, closed=closed)
         if values.size not in (1, self._knots.size):
             raise ValueError(f"`{name}` has {values.size} values for {self._knots.size} knots")
         return np.broadcast_to(values, self._knots.size).copy()
 
     def _log_v(self, x: Array) -> Array:
-        return np.asarray(np.log(np.maximum(x, 1e-300) / self._tau) / self._alpha0)
+        """Convert values to log V = log(x / τ) / α₀, the scale on which `MaxId` works."""
+        return np.log(np.maximum(x, 1e-300) / self._tau) / self._alpha0
 
 
-class _At:
-    """A process at the sites that its knots reach, after a reference point if there is one."""
+class _AtSites:
+    """The law of a process at the sites that its knots reach. A reference point comes first."""
 
     def __init__(
         self, process: MaxIdProcess, sites: Places, reference: Point | None = None
@@ -227,32 +227,32 @@ class _At:
             points = np.vstack([knots.embed(knots.position("`reference`", reference)[:1]), points])
         if not reached.any() or not covered(points[:1], knots.points, reach)[0]:
             raise ValueError("no knot reaches the sites or the reference; use a larger `radius`")
-        self.core: MaxId = MaxId(
+        self.label = Sites(self.grid, self.cells).label
+        self.law = MaxId(
             points, knots.points, process._radius, process._alpha, process._gamma, process._gaussian
         )
 
-    def label(self, values: Array, *leading: xr.DataArray) -> xr.DataArray:
-        return Sites(self.grid, self.cells).label(values, *leading)
-
     def spread(self, values: Any, dim: str) -> xr.DataArray:
-        """`values` over (..., *grid)."""
+        """Broadcast values to (..., *grid). A list gets the new dimension `dim`."""
         if not isinstance(values, xr.DataArray):
             values = axis(dim, values) if np.ndim(values) else xr.DataArray(values)
         values = self.grid.conform(values, "the values")
         return (values + self.grid.label(np.zeros(self.grid.shape))).transpose(..., *self.grid.dims)
 
     def apply(self, function: Any, values: Any, dim: str) -> xr.DataArray:
+        """Apply a function of (any, site) arrays to the `spread` values, with NaN beyond reach."""
         spread = self.spread(values, dim)
         flat = spread.values.reshape(-1, self.grid.size)
-        result = np.full(flat.shape, np.nan)
-        result[:, self.cells] = function(flat[:, self.cells])
-        return spread.copy(data=result.reshape(spread.shape))
+        applied = np.full(flat.shape, np.nan)
+        applied[:, self.cells] = function(flat[:, self.cells])
+        return spread.copy(data=applied.reshape(spread.shape))
 
 
-def _result(values: xr.DataArray, long_name: str, call: str) -> xr.DataArray:
+def _labelled(values: xr.DataArray, long_name: str, call: str) -> xr.DataArray:
+    """Name the dimensionless result of the method `call`, and give it a history."""
     return with_history(described(values, long_name, "1").rename(call), {}, f"MaxIdProcess.{call}")
 
 
 def tilt_of(parameters: xr.Dataset) -> xr.DataArray:
-    """γ^α of a model's `parameters`."""
+    """Return the tilting γ^α of a model's `parameters`, with each knot's α if it has one."""
     return parameters.gamma ** parameters.get("local_alpha", parameters.alpha)

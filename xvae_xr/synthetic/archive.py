@@ -12,7 +12,7 @@ from xvae_xr.domain.space.grid import load
 from xvae_xr.margins.gev.law import Parameters
 
 _SCALES = {600.0: 0.45, 150.0: 0.35, 55.0: 0.17, 25.0: 0.03}  # km: share of the variance
-_WAVES = 160  # for each scale
+_WAVES = 160  # random Fourier features for each scale
 _MEMORY = np.array([1.0, 0.55, 0.3, 0.15])  # weights of this and earlier months' weather
 _DOF = 12  # of the Student-t copula, which keeps some dependence in the tail
 _GEV = {"location": 0.5, "scale": 0.9, "shape": -0.2}
@@ -28,7 +28,7 @@ def sst(
     calendar: str = "standard",
     seed: int = 0,
 ) -> xr.Dataset:
-    """Daily `sst` in °C, with a season, a warming trend, eddies and basin-wide events.
+    """Make daily `sst` in °C, with a season, a warming trend, eddies and basin-wide events.
 
     Nothing is computed until it is asked for, and then a year at a time.
 
@@ -60,11 +60,10 @@ def sst(
         maps = (grid.flat(load(grid.conform(gev[name], "`gev`").variable)) for name in _GEV)
         law = [values[sites.cells].astype(float) for values in maps]
     first = checks.whole("start", start, 1, 9998)
-    span = (
-        f"{first:04d}-01-01",
-        f"{first + checks.whole('years', years, 1, 9999 - first):04d}-01-01",
+    end = first + checks.whole("years", years, 1, 9999 - first)
+    dates = xr.date_range(
+        f"{first:04d}-01-01", f"{end:04d}-01-01", calendar=calendar, inclusive="left"
     )
-    dates = xr.date_range(*span, freq="D", calendar=calendar, inclusive="left")
     timeline = Timeline.of("time", dates.values)
     sea = _Sea(sites, law, timeline, checks.whole("seed", seed, 0))
     days = tuple(np.bincount(timeline.months // 12 - first).tolist())
@@ -79,6 +78,7 @@ def sst(
 
 
 def _small_sea() -> xr.DataArray:
+    """Return the default mask: a quarter-degree sea east of Tasmania, with an invented shore."""
     lat = xr.DataArray(np.arange(-43.875, -39, 0.25), dims="lat", attrs={"units": "degrees_north"})
     lon = xr.DataArray(np.arange(148.125, 154, 0.25), dims="lon", attrs={"units": "degrees_east"})
     island = (lat + 42.5) ** 2 + (lon - 152.2) ** 2 < 0.15
@@ -87,7 +87,7 @@ def _small_sea() -> xr.DataArray:
 
 
 class _Sea:
-    """Monthly maxima from random waves on the sphere; days fall away from each maximum."""
+    """A synthetic sea, whose monthly maxima come from random waves on the sphere."""
 
     def __init__(self, sites: Sites, law: list[Array], timeline: Timeline, seed: int) -> None:
         self.cells = sites.cells
@@ -100,43 +100,52 @@ class _Sea:
         self.years = timeline.years
 
     def weather(self, months: Array) -> tuple[Array, Array]:
-        """Each month's maximum anomaly, and the phase of the month at which it falls."""
+        """Draw the (month, site) maximum anomalies, and the phases in the month at which they fall.
+
+        The maxima have GEV margins and a Student-t copula. Each month has its own random stream, so
+        any span of months can be drawn alone.
+        """
         rng = np.random.default_rng([self.seed, 0])
         waves = np.hstack([rng.standard_normal((3, _WAVES)) / scale for scale in _SCALES])
-        size = np.tile(np.repeat(np.sqrt(np.array([*_SCALES.values()]) / _WAVES), _WAVES), 2)
+        amplitude = np.tile(np.repeat(np.sqrt(np.array([*_SCALES.values()]) / _WAVES), _WAVES), 2)
+        lags = len(_MEMORY) - 1
         streams = [
-            np.random.default_rng([self.seed, 1, m]) for m in range(months[0] - 3, months[-1] + 1)
+            np.random.default_rng([self.seed, 1, month])
+            for month in range(months[0] - lags, months[-1] + 1)
         ]
-        shocks = np.array([stream.standard_normal((2, len(size))) for stream in streams])
-        spread = np.sqrt([stream.chisquare(_DOF) / _DOF for stream in streams])[3:, None]
-        level = sum(w * shocks[3 - lag : len(shocks) - lag, 0] for lag, w in enumerate(_MEMORY))
-        timing = shocks[3:, 1] * (np.arange(len(size)) % (len(size) // 2) < _WAVES)
-        weights = (np.vstack([level / np.linalg.norm(_MEMORY), 2 * timing]) * size).astype(
-            np.float32
-        )
+        shocks = np.array([stream.standard_normal((2, len(amplitude))) for stream in streams])
+        divisor = np.sqrt([stream.chisquare(_DOF) / _DOF for stream in streams])[lags:, None]
+        level = sum(w * shocks[lags - lag : len(shocks) - lag, 0] for lag, w in enumerate(_MEMORY))
+        # Only the longest waves set the timing.
+        timing = shocks[lags:, 1] * (np.arange(len(amplitude)) % waves.shape[1] < _WAVES)
+        weights = np.vstack([level / np.linalg.norm(_MEMORY), 2 * timing]) * amplitude
+        weights = weights.astype(np.float32)
         parts = []
         for start in range(0, len(self.points), _CELLS_AT_ONCE):
             phase = (self.points[start : start + _CELLS_AT_ONCE] @ waves).astype(np.float32)
             parts.append(weights @ np.hstack([np.cos(phase), np.sin(phase)]).T)
-        score, peak = np.split(np.hstack(parts), 2)
-        return self.law.value(uniform_to_gumbel(stdtr(_DOF, score / spread))), peak
+        normal, peak = np.split(np.hstack(parts), 2)
+        return self.law.value(uniform_to_gumbel(stdtr(_DOF, normal / divisor))), peak
 
 
 def _year(sea: _Sea, days: range) -> Array:
+    """Compute one year's (day, cell) temperatures, with NaN on land.
+
+    Each is the sum of a mean by latitude, a season, a warming, and an anomaly that falls away on
+    both sides of the month's maximum.
+    """
     months = sea.months[days]
     years = sea.years[days]
-    maxima, peaks = sea.weather(np.unique(months))
-    result = np.full((len(months), sea.size), np.nan, np.float32)
+    distinct = np.unique(months)
+    temperatures = np.full((len(months), sea.size), np.nan, np.float32)
     sine = np.sin(np.radians(sea.latitude))
-    for index, month in enumerate(np.unique(months)):
-        rows = np.flatnonzero(months == month)
-        when = years[rows, None]
-        fall = 1 - np.cos(
-            np.linspace(0, 2 * np.pi, len(rows), dtype=np.float32)[:, None] - peaks[index]
-        )
+    for month, maximum, peak in zip(distinct, *sea.weather(distinct), strict=True):
+        rows = np.flatnonzero(months == month)[:, None]
+        when = years[rows]
+        fall = 1 - np.cos(np.linspace(0, 2 * np.pi, len(rows), dtype=np.float32)[:, None] - peak)
         noise = np.random.default_rng([sea.seed, 2, month]).random(fall.shape, np.float32)
-        anomaly = maxima[index] - fall * (0.6 + 0.1 * noise)
+        anomaly = maximum - fall * (0.6 + 0.1 * noise)
         season = 5 * sine * np.cos(2 * np.pi * (when - 0.62))
         values = 30 - 32 * sine**2 + season + 0.025 * (when - sea.years[0]) + 0.7 * anomaly
-        result[rows[:, None], sea.cells] = np.round(values, 2)
-    return result
+        temperatures[rows, sea.cells] = np.round(values, 2)
+    return temperatures

@@ -12,7 +12,7 @@ from xvae_xr.domain.arguments import Places
 from xvae_xr.process import MaxIdProcess
 
 _MATERN_RANGE = 3.0
-_MOST_GAUSSIAN_SITES = 10_000
+_MOST_GAUSSIAN_SITES = 10_000  # since their whole covariance is factorised
 
 
 def paper_model(
@@ -24,7 +24,7 @@ def paper_model(
     gamma_rise: float = 1.0,
     seed: int = 0,
 ) -> xr.Dataset:
-    """Replicates of one of the paper's models on the square [0, 10]², as `field(time, site)`.
+    """Draw one of the paper's models on the square [0, 10]², as `field(time, site)`.
 
     I is a Gaussian process with Matérn correlation (range 3, smoothness 5/2). II, III and
     IV are the max-id process on 25 knots with no, three and all knots untilted. V is the
@@ -51,15 +51,14 @@ def paper_model(
     checks.one_of("name", name, ("I", "II", "III", "IV", "V"))
     rng = np.random.default_rng(checks.whole("seed", seed, 0))
     if not isinstance(sites, Mapping | xr.DataArray):
-        sites = dict(
-            zip("xy", rng.uniform(0, 10, (2, checks.whole("sites", sites, 1, 10**6))), strict=True)
-        )
+        x, y = rng.uniform(0, 10, (2, checks.whole("sites", sites, 1, 10**6)))
+        sites = {"x": x, "y": y}
     time = axis("time", np.arange(checks.whole("replicates", replicates, 1, 10**7)))
     if name == "I":
-        result = xr.Dataset({"field": _gaussian_process(Grid.of_sites(sites), time, rng)})
-        return with_history(result, {}, "paper_model", name=name, seed=seed)
+        dataset = xr.Dataset({"field": _gaussian_process(Grid.of_sites(sites), time, rng)})
+        return with_history(dataset, {}, "paper_model", name=name, seed=seed)
 
-    x, y = (values.ravel() for values in np.meshgrid(*[np.arange(1.0, 10, 2)] * 2))
+    x, y = np.reshape(np.meshgrid(*[np.arange(1.0, 10, 2)] * 2), (2, -1))
     gamma = np.zeros(len(x))
     if name == "II":
         gamma = (np.sin(x**2 / 2) * np.cos(y / 4) + 1) / 40
@@ -81,13 +80,14 @@ def paper_model(
     }
     fields = {"field": field.assign_attrs(ancillary_variables="signal"), "signal": signal}
     knots = {"knot": np.arange(len(x)), "knot_x": ("knot", x), "knot_y": ("knot", y)}
-    result = xr.Dataset(fields, knots, {"basis": basis})
+    dataset = xr.Dataset(fields, knots, {"basis": basis})
     for key, item in truth.items():
-        result[key] = *item, {"long_name": f"true {key}", "units": "1"}
-    return with_history(result, {}, "paper_model", name=name, seed=seed)
+        dataset[key] = *item, {"long_name": f"true {key}", "units": "1"}
+    return with_history(dataset, {}, "paper_model", name=name, seed=seed)
 
 
 def _gaussian_process(grid: Grid, time: xr.DataArray, rng: np.random.Generator) -> xr.DataArray:
+    """Draw Model I, a standard Gaussian process with Matérn correlation of smoothness 5/2."""
     if grid.size > _MOST_GAUSSIAN_SITES:
         raise ValueError(f"Model I is drawn exactly, at up to {_MOST_GAUSSIAN_SITES:,} sites")
     scaled = np.sqrt(5) * cdist(grid.points, grid.points) / _MATERN_RANGE
