@@ -3,7 +3,6 @@
 import textwrap
 from typing import Any, Protocol, cast
 
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from cartopy.crs import Projection
@@ -22,14 +21,18 @@ from xvae_xr.plot.curves import draw_band, plot_occurrence
 from xvae_xr.plot.dynamics import plot_patterns
 from xvae_xr.plot.maps import Drawn, add_bar, figure_size, new_map, plot_map
 from xvae_xr.plot.style import (
+    GUIDE,
     PALETTE,
     SEA,
     SOURCE_COLOURS,
+    THIN,
     chart,
     label,
     legend,
     legend_above,
+    new_figure,
     plain,
+    set_title,
     value_text,
     years_on_x,
 )
@@ -113,7 +116,7 @@ class ModelPlots:
         observed = seen.qq
         band = ax.fill_between(observed, seen.qq_lower, seen.qq_upper, color="0.85", linewidth=0)
         entries: dict[str, Any] = {f"observed, {_band(scores)}": band}
-        ax.plot(observed, observed, color="black", linewidth=0.8)
+        ax.plot(observed, observed, **GUIDE)
         for source, marker in (("emulated", "o"), ("simulated", "+")):
             style: dict[str, Any] = {"color": SOURCE_COLOURS[source], "ms": 4, "mfc": "none"}
             entries[source] = ax.plot(observed, scores.qq.sel(source=source), marker, **style)[0]
@@ -249,9 +252,9 @@ class ModelPlots:
         size = np.clip(5000 / len(x), 6, 90) * parameters.radius / parameters.radius.median()
         # A few heavily tilted knots would leave all the others one colour.
         norm = Normalize(0, float(min(tilt.quantile(0.95), 3 * tilt.quantile(0.75))))
-        options |= {"cmap": "viridis", "edgecolors": "white", "linewidths": 0.4, "zorder": 3}
+        options |= {"cmap": "viridis", "edgecolors": "white", "linewidths": THIN / 2, "zorder": 3}
         artist = ax.scatter(x, y, size, tilt, norm=norm, **options)
-        ax.set_title(f"Knots ({len(x)}), sized by radius", fontsize="medium", y=1.0)
+        set_title(ax, f"Knots ({len(x)}), sized by radius")
         bar = {"label": r"Tilting $\gamma^\alpha$", "extend": "max"}
         add_bar(ax, artist, bar | {"orientation": "horizontal" if canvas.flat else "vertical"})
         return artist
@@ -295,7 +298,7 @@ class ModelPlots:
         rows, columns = (4, 1) if canvas.flat else (2, 2)
         width, height = figure_size(canvas, rows, columns)
         size = (width, height + 3) if columns == 1 else (width + 1.4, height)
-        figure = plt.figure(figsize=size, layout="constrained")
+        figure = new_figure(*size)
         axes = figure.subplots(rows, columns, subplot_kw=canvas.subplot_options(projection))
         for ax, name in zip(axes.flat, ("location", "scale", "shape", "p_value"), strict=True):
             values = margins[name].mean(
@@ -309,9 +312,7 @@ class ModelPlots:
             f"GEV fits to the {plain(self._training.observed('anomaly').long_name)}",
             wrap=True,
         )
-        axes.flat[-1].set_title(
-            f"{int(margins.rejected.sum())} cells rejected at 5% FDR", fontsize="medium", y=1.0
-        )
+        set_title(axes.flat[-1], f"{int(margins.rejected.sum())} cells rejected at 5% FDR")
         return figure
 
     def history(self, *, ax: Axes | None = None) -> Axes:
@@ -330,7 +331,7 @@ class ModelPlots:
             step=min(25, history.sizes["step"]), min_periods=1, center=True
         ).median()
         entries = {
-            "batch": ax.plot(history.step, history.elbo, color="0.75", linewidth=0.6)[0],
+            "batch": ax.plot(history.step, history.elbo, color="0.75", linewidth=THIN)[0],
             "median of 25": ax.plot(history.step, smooth, color=PALETTE[0])[0],
         }
         state = "converged" if history.converged else "not converged"
@@ -357,7 +358,7 @@ class ModelPlots:
             >>> model.plot.summary(model.validate(n=1)).savefig("summary.png")
         """
         scores = self._scores(scores)
-        figure = plt.figure(figsize=(11.7, 11), layout="constrained")
+        figure = new_figure(11.7, 11)
         canvas = None if self._lone else Canvas(Field.of(self._model.margins.status).grid)
         height = 0.8 if canvas is None else 2.2 if canvas.flat else 1.1 * max(1, canvas.aspect**0.5)
         top, bottom = np.ravel(figure.subfigures(2, 1, height_ratios=[height, 2], squeeze=False))
@@ -405,7 +406,7 @@ class ModelPlots:
         steps = Field.of(drawn).timeline
         name = str(observed.dims[0])
         seen = observed.sel({name: drawn[name]}).values.ravel()
-        line = ax.plot(steps.years, seen, "k.-", linewidth=0.6, markersize=2)[0]
+        line = ax.plot(steps.years, seen, "k.-", linewidth=THIN, markersize=2)[0]
         dots = ax.scatter(
             np.tile(steps.years, n), drawn.values.ravel(), 5, SOURCE_COLOURS["emulated"], zorder=3
         )
@@ -445,7 +446,7 @@ class ModelPlots:
             curve = curves.sel(source=source)
             x = scores.u + side * apart
             colour = SOURCE_COLOURS[source]
-            ax.vlines(x, curve.lower, curve.upper, colour, linewidth=1.1)
+            ax.vlines(x, curve.lower, curve.upper, colour, linewidth=1)
             entries[source] = ax.plot(
                 x, curve.estimate, line, color=colour, linewidth=1, markersize=3
             )[0]
