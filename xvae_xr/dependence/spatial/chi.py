@@ -1,16 +1,13 @@
-"""The empirical χ(u): how often a site passes its level u when another does."""
+"""The empirical χ(u): how often a site exceeds its u quantile when another site does."""
 
 import numpy as np
 from scipy import sparse
 
-from xvae_xr._util import Array
-
-_EXACT_BITS, _MOST_DIGITS = 24, 3  # of a float32
-_SPARSE = 0.1  # the share of pairs below which a sparse product is the quicker
+from xvae_xr._util import VALUES_IN_CACHE, Array
 
 
 class Exceedances:
-    """Whether the rank over n + 1 of each (replicate, site) value is above each level.
+    """Whether each (replicate, site) value's rank over n + 1 is above each probability level.
 
     Ties share their mean rank, and gaps count on neither side of a ratio.
     """
@@ -18,62 +15,52 @@ class Exceedances:
     def __init__(self, fields: Array, levels: Array) -> None:
         self.present = np.ascontiguousarray(np.isfinite(fields).T)  # (site, replicate)
         self.above = np.empty((len(levels), *self.present.shape), bool)
-        self._packings: dict[int, list[Array]] = {}
-        width = max(1, 2**18 // len(fields))
-        for start in range(0, fields.shape[1], width):  # one plain sort, and no ranking
-            part = np.ascontiguousarray(fields[:, start : start + width].T)
-            ordered = np.sort(part)
-            count = np.isfinite(part).sum(axis=1, keepdims=True)
-            for above, level in zip(self.above, levels, strict=True):
-                first = np.floor(level * (count + 1) + 1e-9).astype(int)
-                cut = np.take_along_axis(ordered, np.clip(first, 0, np.maximum(count - 1, 0)), 1)
-                rank = np.minimum(first, count - 1) + 1.0
-                beside = np.take_along_axis(
-                    ordered, np.clip(np.add(first, [-1, 1]), 0, len(fields) - 1), 1
-                )
-                if len(
-                    tied := np.flatnonzero((beside == cut).any(axis=1) | (first >= count)[:, 0])
-                ):
-                    ends = (
-                        way(ordered[tied], cut[tied]).sum(axis=1)
-                        for way in (np.less, np.less_equal)
-                    )
-                    rank[tied, 0] = (sum(ends) + 1) / 2
-                least = np.where(rank / (count + 1) > level, cut, np.nextafter(cut, np.inf))
-                np.greater_equal(part, least, out=above[start : start + width])
+        width = max(1, 2 * VALUES_IN_CACHE // len(fields))
+        for start in range(0, fields.shape[1], width):
+            sites = slice(start, start + width)
+            values = np.ascontiguousarray(fields[:, sites].T)
+            least = _least_exceedances(values, levels)
+            self.above[:, sites] = values >= least.T[..., None]
 
-    def counts(
-        self, anchors: Array | list[int], partners: Array | slice, paired: Array | None = None
-    ) -> tuple[Array, Array]:
-        """χ's numerator and denominator, before any sum: (level, anchor, replicate).
+    def counts(self, anchors: Array | list[int], partners: Array | slice) -> tuple[Array, Array]:
+        """Return the terms of χ's numerator and denominator, as (level, pair, replicate) flags.
 
-        Anchors pair off with partners in turn, or as the (anchor, partner) matrix `paired` says.
+        They mark where an anchor site exceeds a level while its partner does too, and while its
+        partner is observed. One anchor is paired with every partner.
         """
-        above, seen = self.partners(partners, paired)
-        return self.above[:, anchors] * above, self.above[:, anchors] * seen
+        exceeds = self.above[:, anchors]
+        return exceeds * self.above[:, partners], exceeds * self.present[partners]
 
-    def partners(self, partners: Array | slice, paired: Array | None) -> tuple[Array, Array]:
-        """How many of each anchor's partners are above each level, and how many are present."""
-        seen = self.present[partners]
-        if paired is None:
-            return self.above[:, partners], seen
-        paired = paired.astype(np.float32)
-        most = paired.sum(axis=1, keepdims=True)
-        digits = max(1, min(_EXACT_BITS // max(int(most.max()).bit_length(), 1), _MOST_DIGITS))
-        bits = _EXACT_BITS // digits
-        above = np.empty((len(self.above), len(paired), seen.shape[1]), np.float32)
-        matrix = sparse.csr_array(paired) if most.sum() < _SPARSE * paired.size else paired
-        for first, packed in zip(range(0, len(above), digits), self._packed(digits), strict=True):
-            sums = (matrix @ packed[partners]).astype(np.int32)
-            for level in above[first : first + digits]:
-                np.bitwise_and(sums, 2**bits - 1, out=level, casting="unsafe")
-                sums >>= bits
-        return above, most if seen.all() else matrix @ seen
+    def partners(self, partners: Array | slice, paired: Array) -> tuple[Array, Array]:
+        """Count each anchor's partners that exceed each level, and those that are observed.
 
-    def _packed(self, digits: int) -> list[Array]:
-        """So many levels at a time as the digits of one number, which one product then counts."""
-        if digits not in self._packings:
-            place = (2.0 ** (_EXACT_BITS // digits * np.arange(digits))).astype(np.float32)
-            groups = np.split(self.above, range(digits, len(self.above), digits))
-            self._packings[digits] = [sum(map(np.multiply, x, place)) for x in groups]
-        return self._packings[digits]
+        `paired` is an (anchor, partner) mask. The counts are (level, anchor, replicate) and
+        (anchor, replicate), or (anchor, 1) if there are no gaps.
+        """
+        total = paired.sum(axis=1, keepdims=True)
+        # The narrowest integers that hold the counts make the product fastest.
+        ones = np.ones(total.sum(), np.min_scalar_type(total.max()))
+        columns = np.flatnonzero(paired) % paired.shape[1]
+        matrix = sparse.csr_array((ones, columns, np.r_[0, total.cumsum()]), paired.shape)
+        above = np.array([matrix @ level[partners] for level in self.above], np.float32)
+        present = self.present[partners]
+        return above, (total if present.all() else matrix @ present).astype(np.float32)
+
+
+def _least_exceedances(values: Array, levels: Array) -> Array:
+    """Return the least value that exceeds each level at each site, as (site, level).
+
+    `values` are (site, replicate). One sort finds it, in a quarter of the time of ranking them.
+    """
+    ordered = np.sort(values)
+    count = np.isfinite(values).sum(axis=1, keepdims=True)
+    index = np.minimum(np.floor(levels * (count + 1) + 1e-9).astype(int), count - 1)
+    before, cut, after = (
+        np.take_along_axis(ordered, (index + k) % len(values.T), 1) for k in (-1, 0, 1)
+    )
+    rank = index + 1.0
+    for level, tied in enumerate(((before == cut) | (after == cut)).T):
+        rows = ordered[tied]
+        value = cut[tied, level, None]
+        rank[tied, level] = ((rows < value).sum(axis=1) + (rows <= value).sum(axis=1) + 1) / 2
+    return np.where(rank / (count + 1) > levels, cut, np.nextafter(cut, np.inf))
