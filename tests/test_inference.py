@@ -8,7 +8,7 @@ from scipy.stats import chi2, rankdata
 from tests.helpers import quick_fit
 from xvae_xr.dependence.laws import stable
 from xvae_xr.dependence.state import LatentSteps
-from xvae_xr.dependence.vae.inference import profile_trend, tilt_interval
+from xvae_xr.dependence.vae.inference import profile_trend
 from xvae_xr.diagnostics.skill import crps
 from xvae_xr.synthetic import paper_model
 
@@ -53,9 +53,9 @@ def test_held_out_scores_are_near_the_true_models(truth, max_id_model):
 def test_profile_interval_cuts_the_likelihood_where_it_should():
     alpha, n, total = 0.3, 100, 5000.0
     best = (alpha * n / total) ** (1 / (1 - alpha))
-    ends = best * tilt_interval(np.array([best**alpha]), alpha, n, chi2.ppf(0.95, 1))[:, 0] ** (
-        1 / alpha
-    )
+    ends = best * stable.tilt_interval(np.array([best**alpha]), alpha, n, chi2.ppf(0.95, 1))[
+        :, 0
+    ] ** (1 / alpha)
     drop = n * (best**alpha - ends**alpha) - total * (best - ends)
     np.testing.assert_allclose(2 * drop, chi2.ppf(0.95, 1))
 

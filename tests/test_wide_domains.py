@@ -52,7 +52,7 @@ def ocean():
 def model(ocean, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(choice, "MOST_ROWS", 900)
-        patch.setattr(fitting, "_SITES_A_SEA", 500)
+        patch.setattr(fitting, "_SITES_AT_ONCE", 500)
         patch.setattr(fitting, "_KNOTS_A_BLOCK", 100)
         patch.setattr(reconstruction, "_KNOTS_A_ZONE", 70)
         path = tmp_path_factory.mktemp("wide") / "model.nc"

@@ -18,8 +18,7 @@ from xvae_xr._util.threads import one_thread
 from xvae_xr.dependence.laws import marginal
 from xvae_xr.dependence.laws.marginal import Marginal
 from xvae_xr.dependence.runtime import choose_device
-from xvae_xr.dependence.spatial.basis import Basis, Mixture
-from xvae_xr.dependence.spatial.tiles import Tiles
+from xvae_xr.dependence.spatial.basis import Basis, Mixture, Tiles
 from xvae_xr.dependence.state import Architecture
 from xvae_xr.dependence.vae.network import Network
 from xvae_xr.domain.space import patches

@@ -10,8 +10,7 @@ from scipy.special import logsumexp
 
 from xvae_xr.dependence.laws.marginal import Marginal
 from xvae_xr.dependence.runtime import stream
-from xvae_xr.dependence.spatial.basis import Basis, Mixture
-from xvae_xr.dependence.spatial.tiles import Tiles
+from xvae_xr.dependence.spatial.basis import Basis, Mixture, Tiles
 from xvae_xr.dependence.state import Architecture
 from xvae_xr.dependence.vae.network import Network
 
@@ -116,7 +115,7 @@ def test_elbo_with_the_jacobian_is_just_below_the_known_density():
 
 @pytest.mark.parametrize("own_scale", [True, False])
 def test_likelihood_gradients(own_scale):
-    cover = Basis.at(POINTS[:20], KNOTS[:5], 3 * RADIUS[:5], CPU, torch.float64).cover
+    cover = Tiles(POINTS[:20], 16, CPU, torch.float64).cover(KNOTS[:5], 3 * RADIUS[:5])
     scores = cover.tiles.pack(RNG.gumbel(size=(2, 20))).nan_to_num()[None]
 
     def log_likelihood(knots, radius, alpha, log_tilt, w):

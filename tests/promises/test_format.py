@@ -11,8 +11,7 @@ import xarray as xr
 from tests.helpers import ROOT
 from tests.promises import models
 from xvae_xr import open_model
-from xvae_xr.dependence.spatial.basis import tile_size
-from xvae_xr.dependence.spatial.tiles import Tiles
+from xvae_xr.dependence.spatial.basis import Tiles, tile_size
 from xvae_xr.io import migrations, storage
 from xvae_xr.io.netcdf import read_groups, storable, write_groups
 

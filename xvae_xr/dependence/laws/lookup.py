@@ -1,4 +1,4 @@
-"""Monotone functions, one to a row, stored as tables."""
+"""Piecewise-linear functions, one to a row, that stand in for costly monotone transforms."""
 
 import torch
 from torch import Tensor
@@ -25,17 +25,17 @@ class Lookup:
 
     @classmethod
     def on(cls, grid: Array, values: Tensor) -> "Lookup":
-        """Functions that share the evenly spaced nodes `grid`; one row serves every row."""
+        """Tabulate functions by their `values` on one even `grid`. One row may serve all rows."""
         low, high = (values.new_full((1, 1), float(end)) for end in (grid[0], grid[-1]))
         return cls(low, high, values)
 
     @staticmethod
     def nodes(low: Tensor, high: Tensor, count: int) -> Tensor:
-        """Evenly spaced nodes from `low` to `high`: (row, count)."""
+        """Return `count` evenly spaced nodes from each row's `low` to its `high`: (row, count)."""
         return low + (high - low) * torch.linspace(0, 1, count, device=low.device, dtype=low.dtype)
 
     def __call__(self, x: Tensor) -> Tensor:
-        """Each row's function at that row of `x`: (row, value)."""
+        """Evaluate each row's function at the same row of `x`, which is (row, value)."""
         position = (x - self.low).mul_(self._scale)
         index = position.clamp(0, self.values.shape[1] - 2).int()
         index = (index.add_(self._first) if len(self._first) > 1 else index).flatten()
@@ -46,11 +46,10 @@ class Lookup:
 
 
 def interpolate(x: Tensor, known_x: Tensor, known_y: Tensor) -> Tensor:
-    """Linear interpolation on increasing `known_x` (row, node), continued beyond the ends."""
+    """Interpolate each row linearly on increasing (row, node) `known_x`, and extrapolate beyond."""
     upper = torch.searchsorted(known_x.contiguous(), x.contiguous())
     upper = upper.clamp(1, known_x.shape[-1] - 1)
-    x0 = known_x.gather(-1, upper - 1)
-    x1 = known_x.gather(-1, upper)
-    y0 = known_y.gather(-1, upper - 1)
-    y1 = known_y.gather(-1, upper)
+    x0, x1, y0, y1 = (
+        known.gather(-1, node) for known in (known_x, known_y) for node in (upper - 1, upper)
+    )
     return y0 + (y1 - y0) * (x - x0) / (x1 - x0).clamp(min=1e-6)

@@ -8,6 +8,7 @@ precision far into the upper tail.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,25 +19,22 @@ from xvae_xr.dependence.state import NO_TILT
 MARGIN_KNOTS = 16  # in fits, where further knots add very little of a site's weight
 _ELEMENTS_AT_ONCE = 2**18  # on a CPU, so that intermediate results stay in its cache
 _ELEMENTS_ON_A_GPU = 2**24  # 64 MB for each intermediate result
-_SCORE_NODES = (-2.6, -1.6, -0.7, 0.1, 0.9, 1.7, 2.5, 3.3, 4.1, 4.9, 5.7, 6.8, 9.5)
+# Gumbel scores at which the margin is solved, to be joined by a cubic: even, and then
+# further apart in each tail.
+_SCORE_NODES = (-2.6, -1.6, *np.linspace(-0.7, 5.7, 9).tolist(), 6.8, 9.5)
 _TABLE_NODES = 48
-_TABLE_RANGE = (-2.3, 9.0)
+_TABLE_RANGE = (-2.3, 9.0)  # in Gumbel scores: probabilities from 5e-5 to 1 − 1e-4
 
 
-def growth(log_ratio: Tensor, alpha: Tensor) -> Tensor:
-    """Give (1 + ratio)^α − 1."""
-    return _powers(log_ratio, alpha)[-1]
-
-
-def _powers(log_ratio: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Give the ratio, held within float32, then log(1 + ratio), and (1 + ratio)^α − 1."""
+def powers(log_ratio: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a ratio r, held within float32, then log(1 + r) and (1 + r)^α − 1, given log r."""
     ratio = log_ratio.clamp(max=40).exp_()
     log_base = torch.maximum(ratio.log1p(), log_ratio)
     return ratio, log_base, (alpha * log_base).clamp_(max=80).expm1_()
 
 
 class Marginal:
-    """Margins at every slot, for α (group,) or (group, knot), and log γ^α (group, knot).
+    """The margin at every slot, given α as (group,) or (group, knot), and log γ^α (group, knot).
 
     Methods take and return (group, slot, value). `most` keeps only each site's heaviest
     knots, with their weights scaled back to a sum of one.
@@ -53,26 +51,26 @@ class Marginal:
         alpha = (
             alpha[:, knot] if alpha.shape[1] > 1 else alpha[..., None].expand(-1, 1, knot.shape[1])
         )
-        self._alpha = alpha[:, :, None, :]
-        self._tilt = log_tilt.exp()[:, :, None, :]
-        self._knee = ((log_weight - log_tilt) / alpha)[:, :, None, :]  # log(a/γ)
+        terms = alpha, log_tilt.exp(), (log_weight - log_tilt) / alpha
+        self._terms = [x[:, :, None] for x in terms]  # of an `_Exponent`
+        self._shape = len(log_tilt), knot.shape[1]
         self._cubic: tuple[Tensor, ...] = ()
 
+    @torch.no_grad()
     def score(self, log_v: Tensor) -> Tensor:
-        """Give the Gumbel score of log v, with no gradient."""
-        with torch.no_grad():
-            return self._in_parts(_Exponent.score, log_v)
+        """Return the Gumbel score −log(−log F) of log v, with no gradient."""
+        return self._in_parts(_Exponent.score, log_v)
 
-    def solve(self, score: Tensor, steps: int) -> Tensor:
-        """The log v with this Gumbel score, by Newton steps of which the last has a gradient."""
-        score = score.expand(len(self._tilt), self._tilt.shape[-1], -1)
+    def solve(self, score: Tensor, steps: int = 3) -> Tensor:
+        """Return the log v that has this Gumbel score, found by so many Newton steps."""
+        score = score.expand(*self._shape, -1)
         return self._in_parts(lambda terms, part: _Solution.apply(*terms, part, steps), score)
 
     def transform(self, score: Tensor) -> tuple[Tensor, Tensor]:
-        """Data's Gumbel scores as log v, with the log Jacobian log(d log v / dg).
+        """Turn the data's Gumbel scores g into log v, and return it with log(d log v / dg).
 
-        The equation is solved on a few nodes and joined by a monotone cubic. The
-        Jacobian is that of the cubic itself, so the likelihood stays a density.
+        The margin is solved at a few nodes, which a monotone cubic joins. The Jacobian is that of
+        the cubic itself, so the likelihood stays a density.
         """
         nodes, *pieces = self._cubic = self._cubic or self._solve_cubic()
         inside = score.clamp(_SCORE_NODES[0], _SCORE_NODES[-1])
@@ -84,15 +82,19 @@ class Marginal:
         return log_v + (score - inside) * derivative, derivative.log()
 
     def table(self) -> Lookup:
-        """log v to Gumbel score for a single group, as a table for large ensembles."""
-        ends = self.solve(self._alpha.new_tensor(_TABLE_RANGE), steps=3)[0]
-        nodes = Lookup.nodes(ends[:, :1], ends[:, 1:], _TABLE_NODES)
-        return Lookup(ends[:, :1], ends[:, 1:], self.score(nodes[None])[0])
+        """Tabulate the Gumbel score against log v for the first group, to serve large ensembles."""
+        ends = self.solve(self._terms[0].new_tensor(_TABLE_RANGE))[0].split(1, 1)
+        nodes = Lookup.nodes(*ends, _TABLE_NODES)
+        return Lookup(*ends, self.score(nodes[None])[0])
 
     def _solve_cubic(self) -> tuple[Tensor, ...]:
-        """The nodes, and the four coefficients of each piece."""
-        nodes = self._alpha.new_tensor(_SCORE_NODES)
-        values = self.solve(nodes, steps=3)
+        """Return the nodes, and the four coefficients of each piece of the cubic from g to log v.
+
+        Its slope at a node is the harmonic mean of the secants on either side, which keeps it
+        monotone (Fritsch and Butland 1984).
+        """
+        nodes = self._terms[0].new_tensor(_SCORE_NODES)
+        values = self.solve(nodes)
         width = nodes.diff()
         secant = (values.diff() / width).clamp(min=0.5)  # the true slope is at least 1
         inner = 2 / (1 / secant[..., 1:] + 1 / secant[..., :-1])
@@ -106,16 +108,15 @@ class Marginal:
     def _in_parts(
         self, function: Callable[["_Exponent", Tensor], Tensor], values: Tensor
     ) -> Tensor:
+        """Apply `function` to the margin's terms and the `values`, a few slots at a time."""
         most = _ELEMENTS_AT_ONCE if values.device.type == "cpu" else _ELEMENTS_ON_A_GPU
-        slots = max(1, most // (len(values) * values.shape[-1] * self._tilt.shape[1]))
-        whole = self._alpha, self._tilt, self._knee, values.mT
-        parts = zip(*(x.split(slots, -1) for x in whole), strict=True)
-        found = [function(_Exponent(*terms), part.contiguous()).mT for *terms, part in parts]
-        return torch.cat(found, 1)
+        slots = max(1, most // (len(values) * values.shape[-1] * self._terms[1].shape[1]))
+        parts = zip(*(x.split(slots, -1) for x in (*self._terms, values.mT)), strict=True)
+        return torch.cat([function(_Exponent(*x), part.contiguous()).mT for *x, part in parts], 1)
 
 
 class _Exponent(NamedTuple):
-    """The terms of −log F, as (group, knot, 1, slot). Values are (group, value, slot).
+    """The terms of −log F, each (group, knot, 1, slot), for values as (group, value, slot).
 
     The slots come last since only a long last axis is vectorised well.
     """
@@ -125,16 +126,17 @@ class _Exponent(NamedTuple):
     knee: Tensor  # log(a/γ), where a knot's term bends from a power α of 1/v to a power 1
 
     def score(self, log_v: Tensor) -> Tensor:
+        """Return the Gumbel score −log(−log F) of log v."""
         return -self._powers(log_v)[-1].mul_(self.tilt).sum(1).log()
 
     def start(self, score: Tensor) -> Tensor:
-        """Bound log v from below. The sum is at least each term, and those invert exactly."""
+        """Return a lower bound on the log v of a score, by inverting each term of the sum alone."""
         rise = ((-score).exp()[:, None] / self.tilt).log1p_().div_(self.alpha)
         rest = rise.clamp(max=30).neg_().expm1_().neg_().log_()
         return rest.add_(rise).neg_().add_(self.knee).amax(1)
 
     def newton(self, log_v: Tensor, score: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
-        """Take a step, and give with it what its derivatives are made of."""
+        """Return log v after a Newton step towards `score`, and the factors of its gradient."""
         ratio, log_base, grown = self._powers(log_v)
         term = grown * self.tilt
         exponent = term.sum(1)
@@ -145,11 +147,12 @@ class _Exponent(NamedTuple):
         return log_v + (exponent.log() + score) / slope, pieces
 
     def _powers(self, log_v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return _powers((self.knee - log_v[:, None]).clamp_(min=-60), self.alpha)
+        """Return the `powers` of each knot's ratio a / (γv)."""
+        return powers((self.knee - log_v[:, None]).clamp_(min=-60), self.alpha)
 
 
 class _Solution(torch.autograd.Function):
-    """The log v of some scores, whose gradient follows from the implicit function theorem."""
+    """Solves the margin for log v, and differentiates it by the implicit function theorem."""
 
     @staticmethod
     def forward(context: Any, *arguments: Any) -> Tensor:
@@ -165,5 +168,5 @@ class _Solution(torch.autograd.Function):
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         steepness, power, log_base, grown, fall = context.saved_tensors
         weight = (gradients[0] / steepness)[:, None]
-        found = ((weight * x).sum(2, keepdim=True) for x in (power * log_base, grown, fall))
-        return *found, None, None
+        by_term = ((weight * x).sum(2, keepdim=True) for x in (power * log_base, grown, fall))
+        return *by_term, None, None

@@ -1,1 +1,1 @@
-"""Sites and knots: tiles, the basis, the choice of knots, and the estimator of χ."""
+"""The geometry of sites and knots: the basis, the choice of knots, zones, and the empirical χ."""

@@ -1,4 +1,8 @@
-"""The Wendland basis ω, and the mixture S = Σ ω^(1/α) z that it defines.
+"""The Wendland basis ω, and the mixture S = Σ ω^(1/α) z that it defines, as block-sparse matrices.
+
+Sites are grouped into small, compact tiles, and each tile lists the few knots that reach it.
+A sparse product then becomes one batched dense product, which is fast on any device and grows
+linearly with the domain.
 
 Tensors over sites are (group, slot, replicate) and tensors over knots are
 (group, knot, replicate). The replicates of one group share α and γ.
@@ -6,16 +10,21 @@ Tensors over sites are (group, slot, replicate) and tensors over knots are
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
+import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 from torch.nn.functional import threshold
 
 from xvae_xr._util import Array
 from xvae_xr.dependence.runtime import DTYPE, tensor
-from xvae_xr.dependence.spatial.tiles import Cover, Tiles
+from xvae_xr.dependence.spatial.knots import within
+from xvae_xr.dependence.spatial.zones import bisect
 
 NO_WEIGHT = -1e4  # stands for log 0, and keeps gradients finite
+_TRACE = 1e-4  # the closeness of a site that nothing reaches to its nearest centre
 
 # Factors of the sums are shifted into these windows of log float32, chosen so that no
 # product, quotient or gradient overflows or turns denormal. Float64 has eight times the room.
@@ -25,14 +34,124 @@ _BITS = 1 / math.log(2)
 
 
 def tile_size(sites: int, knots: int) -> int:
-    """Sites to a tile: about two knots' worth keeps the lists short and the products fast."""
+    """Return the number of sites in a tile: two knots' worth, so that it lists few knots."""
     return min(max(2 * sites // knots, 16), 128)
 
 
-class Basis:
-    """Weights that sum to one at every site, from a `kernel` of the closeness (1 − d/r)₊.
+def _parted(points: Array, groups: list[Array]) -> list[Array]:
+    """Cut in two the groups that straddle a wide gap, such as land; a tenth of them at most.
 
-    The default kernel gives Wendland's ω ∝ (1 − d/r)₊².
+    Such a tile lists the centres of both sides, and every list is as long as the longest.
+    """
+    width = np.array([np.ptp(points[group], axis=0).max() for group in groups])
+    parted = list(groups)
+    for index in np.argsort(-width, kind="stable")[: len(groups) // 10]:
+        group = groups[index]
+        gaps = np.diff(np.sort(points[group], axis=0), axis=0)
+        if len(gaps) and gaps.max() > np.median(width) / 2:
+            last, axis = np.unravel_index(gaps.argmax(), gaps.shape)
+            parted[index], rest = np.split(group[np.argsort(points[group, axis])], [last + 1])
+            parted.append(rest)
+    return parted
+
+
+class Tiles:
+    """The sites, ordered by tile. A *slot* is a place in that order; spare slots repeat a site.
+
+    Seeded noise and the paper's encoder are laid out by slot, so their tiling must never
+    change. Where nothing depends on the order, `part` makes the tiles more compact.
+    """
+
+    def __init__(
+        self,
+        points: Array,
+        size: int,
+        device: torch.device,
+        dtype: torch.dtype = DTYPE,
+        *,
+        part: bool = False,
+    ) -> None:
+        groups = bisect(points, size)
+        if part:  # twice, as a tile can straddle two gaps
+            groups = _parted(points, _parted(points, groups))
+        size = max(map(len, groups))
+        self.device = device
+        self.dtype = dtype
+        self.tree = KDTree(points)
+        site = np.concatenate([np.resize(group, size) for group in groups])
+        slot = np.unique(site, return_index=True)[1]
+        self._tile_of_site = slot // size
+        self.site = tensor(site, device, torch.int64)
+        self.slot = tensor(slot, device, torch.int64)
+        self._spare = tensor(slot[site] != np.arange(len(site)), device, torch.bool)
+        self.points = tensor(points[site], device, dtype).reshape(len(groups), size, -1)
+
+    def pack(self, fields: Array) -> Tensor:
+        """Turn (replicate, site) fields into a (slot, replicate) tensor, NaN in spare slots."""
+        values = tensor(fields, self.device, self.dtype).T[self.site]
+        return values.masked_fill_(self._spare[:, None], torch.nan)
+
+    def unpack(self, values: Tensor) -> Tensor:
+        """Turn a (slot, replicate) tensor back into (replicate, site), undoing `pack`."""
+        return values.index_select(0, self.slot).T
+
+    def cover(self, centres: Array, reach: Array | float) -> "Cover":
+        """List for each tile the centres within `reach` of, or nearest to, any of its sites."""
+        centre, site = within(self.tree, centres, reach)
+        site = np.r_[site, : self.tree.n]
+        centre = np.r_[centre, KDTree(centres).query(self.tree.data)[1]]
+        pairs = np.unique(self._tile_of_site[site] * len(centres) + centre)
+        tile, centre = np.divmod(pairs, len(centres))
+        counts = np.bincount(tile)
+        column = np.arange(counts.max())
+        listed = column < counts[:, None]
+        index = centre[(np.cumsum(counts) - counts)[:, None] + column * listed]
+        lists = tensor(index, self.device, torch.int64), tensor(listed, self.device, torch.bool)
+        return Cover(self, *lists, len(centres), int(np.bincount(site).max()))
+
+
+@dataclass(frozen=True)
+class Cover:
+    """The list of centres that reach each tile. Spare columns repeat the tile's first centre."""
+
+    tiles: Tiles
+    index: Tensor  # (tile, column)
+    listed: Tensor  # (tile, column), False in the spare columns
+    centres: int
+    depth: int  # no site is reached by more centres than this
+
+    def closeness(self, centres: Tensor, radius: Tensor) -> Tensor:
+        """Return (1 − distance / radius)₊ for each site and listed centre: (tile, site, column).
+
+        A site that nothing reaches keeps a trace of its nearest centre, so weights can
+        always be normalised.
+        """
+        near = centres[self.index] / radius[self.index, None]
+        inverse = radius.reciprocal()[self.index][:, None]
+        squared = sum(
+            (self.tiles.points[:, :, axis, None] * inverse - near[:, None, :, axis]).square()
+            for axis in range(centres.shape[1])
+        )
+        ratio = torch.sqrt(squared + inverse.new_tensor(1e-12))
+        ratio = ratio.masked_fill(~self.listed[:, None], torch.inf)
+        nearest = ratio == ratio.amin(-1, keepdim=True)
+        return torch.maximum(1 - ratio, _TRACE * nearest.to(ratio.dtype))
+
+    def gather(self, values: Tensor) -> Tensor:
+        """Copy (..., centre, replicate) values to the tiles: (..., tile, column, replicate)."""
+        return values.index_select(-2, self.index.flatten()).unflatten(-2, self.index.shape)
+
+    def scatter(self, values: Tensor) -> Tensor:
+        """Sum (..., tile, column, replicate) values over the tiles, to (..., centre, replicate)."""
+        total = values.new_zeros(*values.shape[:-3], self.centres, values.shape[-1])
+        return total.index_add(-2, self.index.flatten(), values.flatten(-3, -2))
+
+
+class Basis:
+    """The knots' weights ω at each site, which sum to one there.
+
+    They are proportional to a `kernel` of the closeness (1 − d/r)₊, for distance d and radius r.
+    The default gives Wendland's (1995) function (1 − d/r)₊², as in the paper.
     """
 
     def __init__(
@@ -44,44 +163,35 @@ class Basis:
     ) -> None:
         self.cover = cover
         raw = kernel(cover.closeness(knots, radius))
-        self.weight = raw / raw.sum(-1, keepdim=True)  # (tile, site in tile, column)
-        self.log_weight = self.weight.clamp(min=1e-30).log().masked_fill(raw == 0, NO_WEIGHT)
+        weight = raw / raw.sum(-1, keepdim=True)  # (tile, site in tile, column)
+        self.log_weight = weight.clamp(min=1e-30).log().masked_fill(raw == 0, NO_WEIGHT)
         self._heaviest: dict[int, Tensor] = {}
 
     @classmethod
-    def at(
-        cls,
-        points: Array,
-        knots: Array,
-        radius: Array,
-        device: torch.device,
-        dtype: torch.dtype = DTYPE,
-    ) -> "Basis":
-        """The basis of fixed knots at any points."""
-        tiles = Tiles(points, tile_size(len(points), len(knots)), device, dtype)
-        return cls.on(tiles, knots, radius)
+    def at(cls, points: Array, knots: Array, radius: Array, device: torch.device) -> "Basis":
+        """Tile the (site, axis) points, and evaluate the basis of fixed knots there."""
+        return cls.on(Tiles(points, tile_size(len(points), len(knots)), device), knots, radius)
 
     @classmethod
     def on(cls, tiles: Tiles, knots: Array, radius: Array) -> "Basis":
-        """The basis of fixed knots at sites that are tiled already."""
+        """Evaluate the basis of fixed knots at sites that are already tiled."""
         centres, reach = (tensor(values, tiles.device, tiles.dtype) for values in (knots, radius))
         return cls(tiles.cover(knots, radius), centres, reach)
 
     def by_site(self, most: int | None = None) -> tuple[Tensor, Tensor]:
-        """Knot numbers and log weights of each slot's heaviest knots: (slot, rank)."""
-        depth = min(self.cover.depth, self.weight.shape[-1], most or self.cover.depth)
+        """Return the indices and log weights of each slot's `most` heaviest knots: (slot, rank)."""
+        depth = min(self.cover.depth, self.log_weight.shape[-1], most or self.cover.depth)
         if depth not in self._heaviest:
             self._heaviest[depth] = self.log_weight.detach().topk(depth, sorted=False).indices
         column = self._heaviest[depth]
-        knot = self.cover.index[:, None, :].expand_as(self.weight).gather(-1, column)
+        knot = self.cover.index[:, None].expand_as(self.log_weight).gather(-1, column)
         return knot.flatten(0, 1), self.log_weight.gather(-1, column).flatten(0, 1)
 
 
 class Mixture:
-    """The matrix a = ω^(1/α), for α as (group,) or (group, knot)."""
+    """The matrix a_kj = ω_kj^(1/α), with its products in logs. α is (group,) or (group, knot)."""
 
     def __init__(self, basis: Basis, alpha: Tensor) -> None:
-        self.basis = basis
         self.cover = basis.cover
         self._room = 8.0 if alpha.dtype == torch.float64 else 1.0
         low, high = (self._room * end for end in _WEIGHT_WINDOW)
@@ -93,10 +203,10 @@ class Mixture:
         self._matrix = threshold(shifted, low, low).exp() * (shifted > low)
 
     def log_sum(self, log_latent: Tensor, extent: float = math.inf) -> Tensor:
-        """Give log S_j = log Σ_k a_kj z_k.
+        """Return log S_j = log Σ_k a_kj z_k at every slot j, given the log latents log z.
 
-        If no two log z of a field differ by more than a small `extent`, one shift serves all the
-        tiles, and each z is then found once.
+        `extent` bounds the difference between any two log z of a field. If it is small, one shift
+        keeps all the tiles within range, and each exponential is then taken only once.
         """
         if extent < _VALUE_WINDOW[1] - _VALUE_WINDOW[0]:
             latent, shift = self._scaled(log_latent)
@@ -104,10 +214,12 @@ class Mixture:
             shift = shift[:, None]
         else:
             latent, shift = self._scaled(self.cover.gather(log_latent))
-        return _log(self._matrix @ latent).add_(shift).add_(self._site_shift).flatten(1, 2)
+        sums = self._matrix @ latent
+        log_sums = sums.log() if sums.requires_grad else sums.log_()
+        return log_sums.add_(shift).add_(self._site_shift).flatten(1, 2)
 
     def shares(self, log_latent: Tensor, present: Tensor) -> Tensor:
-        """n_k = z_k Σ_j a_kj / S_j: how many of the `present` sites each knot explains."""
+        """Return n_k = z_k Σ_j a_kj / S_j, the number of `present` sites that knot k explains."""
         latent, _ = self._scaled(self.cover.gather(log_latent))
         sums = self._matrix @ latent
         if sums.requires_grad:  # a division's gradient would square S and overflow
@@ -117,27 +229,24 @@ class Mixture:
         return self.cover.scatter(latent * (self._matrix.mT @ inverse))
 
     def log_collect(self, log_values: Tensor) -> Tensor:
-        """log Σ_j a_kj y_j, from log y. `NO_WEIGHT` leaves a site out."""
+        """Return log Σ_j a_kj y_j for every knot k, given log y. `NO_WEIGHT` leaves a site out."""
         values, shift = self._scaled(self._tiled(log_values) + self._site_shift)
         sums = self._matrix.mT @ values
         tiny = torch.finfo(sums.dtype).tiny
-        partial = (sums.clamp(min=tiny).log() + shift).masked_fill(sums < tiny, NO_WEIGHT)
-        flat = partial.detach().flatten(1, 2)
+        by_tile = (sums.clamp(min=tiny).log() + shift).masked_fill(sums < tiny, NO_WEIGHT)
+        flat = by_tile.detach().flatten(1, 2)
         top = flat.new_full((len(flat), self.cover.centres, flat.shape[-1]), NO_WEIGHT)
         top = top.scatter_reduce(1, self.cover.index.view(1, -1, 1).expand_as(flat), flat, "amax")
-        total = self.cover.scatter((partial - self.cover.gather(top)).clamp(min=-40).exp())
+        total = self.cover.scatter((by_tile - self.cover.gather(top)).clamp(min=-40).exp())
         return total.clamp(min=math.exp(-40)).log() + top
 
     def _tiled(self, values: Tensor) -> Tensor:
-        return values.unflatten(1, (self.cover.tiles.count, self.cover.tiles.size))
+        """Reshape (group, slot, replicate) to (group, tile, site in tile, replicate)."""
+        return values.unflatten(1, self.cover.tiles.points.shape[:2])
 
     def _scaled(self, log_values: Tensor) -> tuple[Tensor, Tensor]:
-        """exp(log_values − shift) and the shift, which is set by each tile's maximum."""
+        """Return exp(log_values − shift), and the shift, set by each tile's largest value."""
         low, high = (self._room * end for end in _VALUE_WINDOW)
         shift = log_values.detach().amax(-2, keepdim=True) - high
         bits = torch.add(shift * -_BITS, log_values, alpha=_BITS)  # exp2 is the quicker
         return threshold(bits, low * _BITS, low * _BITS).exp2(), shift
-
-
-def _log(values: Tensor) -> Tensor:
-    return values.log() if values.requires_grad else values.log_()

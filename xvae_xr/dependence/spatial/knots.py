@@ -14,16 +14,19 @@ from xvae_xr._util import Array
 _UNEXPLAINED = 0.018  # enough knots leave this share of the variance to the noise
 _KNOT_PRICE = 6.0  # in one field's deviance; AIC would charge 2
 _LEAST_RETURN = 0.45  # knots still pay while the variance left falls as this power of their count
-_REACH = 2.0  # starting radius, in knot spacings
-_FEW_SITES = 32
+_FEW_SITES = 32  # too few to tell noise from what more knots would find
 _MOST_CLUSTERS = 10
-_SAMPLE = 100
+_SAMPLE = 100  # fields that choose the count
+_LLOYD_STEPS = 4
+_GAP_FILLS = 12  # times that gaps are filled from the last linear fit
+_RIDGE = 1e-6  # keeps the linear fit solvable where a knot reaches no site
+_TINY = 1e-9  # guards a division or a logarithm
 
 
 def choose_count(
     points: Array, scores: Array, rng: np.random.Generator, most: float = np.inf
 ) -> int:
-    """How many knots the fields need; `scores` is (replicate, site) normal scores.
+    """Choose the number of knots, up to `most`, from the fields' (replicate, site) normal scores.
 
     Ever more space-filling knots are tried in a cheap linear stand-in for the model. The
     search ends when little variance is left, or when more knots would only fit noise.
@@ -40,7 +43,7 @@ def choose_count(
     enough = bisect_left(range(len(counts)), True, key=lambda k: share(k) <= _UNEXPLAINED)
     if enough < len(counts):
         return int(counts[enough])
-    if len(points) <= _FEW_SITES:  # too few to tell noise from what more knots would find
+    if len(points) <= _FEW_SITES:
         return int(counts[-1])
     shares = [share(index) for index in range(len(counts))]
     priced = len(points) * np.log(shares) + _KNOT_PRICE * counts
@@ -66,42 +69,44 @@ def place(points: Array, scores: Array, count: int, rng: np.random.Generator) ->
 
 
 def starting_radius(points: Array, knots: Array) -> Array:
-    """Radii that overlap the neighbouring knots and leave no site uncovered."""
+    """Return each knot's radius, wide enough to overlap its neighbours and to cover every site.
+
+    It is twice the mean distance to the three nearest knots, or twice that to the farthest of the
+    sites that are nearest to this knot, whichever is more.
+    """
     distance, nearest = KDTree(knots).query(points)
     farthest = np.zeros(len(knots))
     np.maximum.at(farthest, nearest, distance)
-    spacing = np.zeros(len(knots))
+    spacing = 0
     if len(knots) > 1:
-        ranks = list(range(2, min(len(knots), 4) + 1))
+        ranks = [2, 3, 4][: len(knots) - 1]
         spacing = KDTree(knots).query(knots, k=ranks)[0].mean(axis=1)
-    radius = np.maximum(_REACH * spacing, 2 * farthest)
+    radius = 2 * np.maximum(spacing, farthest)
     return np.where(radius > 0, radius, 1.0)
 
 
 def sparse_basis(points: Array, knots: Array, radius: Array) -> sparse.csr_array:
-    """The Wendland weights as (site, knot), with none at a site that no knot reaches."""
-    reached = KDTree(points).query_ball_point(knots, radius)
-    site = np.concatenate(reached).astype(int)
-    knot = np.repeat(np.arange(len(knots)), [len(sites) for sites in reached])
+    """Return the Wendland weights as a (site, knot) matrix. An uncovered site has none."""
+    knot, site = within(KDTree(points), knots, radius)
     weight = (1 - np.linalg.norm(points[site] - knots[knot], axis=1) / radius[knot]) ** 2
     weight /= np.maximum(np.bincount(site, weight)[site], 1e-300)
     return sparse.csr_array((weight, (site, knot)), shape=(len(points), len(knots)))
 
 
 def unexplained(points: Array, knots: Array, scores: Array) -> float:
-    """The share of variance that a linear fit on the knots' basis leaves."""
+    """Return the share of the scores' variance that least squares on the knots' basis leaves."""
     basis = sparse_basis(points, knots, starting_radius(points, knots))
-    solver = splu((basis.T @ basis + 1e-6 * sparse.eye_array(len(knots))).tocsc())
+    solver = splu((basis.T @ basis + _RIDGE * sparse.eye_array(len(knots))).tocsc())
     present = np.isfinite(scores.T)
     known = np.where(present, scores.T, 0.0)
     fitted = np.zeros_like(known)
-    for _ in range(1 if present.all() else 12):  # gaps are filled from the last fit
+    for _ in range(1 if present.all() else _GAP_FILLS):
         fitted = basis @ solver.solve(basis.T @ np.where(present, known, fitted))
-    return max(float(np.sum((known - fitted)[present] ** 2) / max(np.sum(known**2), 1e-12)), 1e-9)
+    return max(np.sum((known - fitted)[present] ** 2) / max(np.sum(known**2), _TINY), _TINY)
 
 
 def thin(points: Array, separation: float) -> Array:
-    """Keep points in order, dropping each that lies within `separation` of a kept one."""
+    """Keep points in order, dropping each that lies within `separation` of one already kept."""
     tree = KDTree(points)
     free = np.ones(len(points), bool)
     kept = list[int]()
@@ -109,10 +114,10 @@ def thin(points: Array, separation: float) -> Array:
     while len(ahead := ahead[free[ahead]]):  # a query for many points costs little more than one
         some = ahead[: 1 + max(len(kept), _SAMPLE) // 4]
         near = tree.query_ball_point(points[some], separation, return_sorted=False)
-        for index, own in zip(some.tolist(), near, strict=True):
+        for index, neighbours in zip(some.tolist(), near, strict=True):
             if free[index]:
                 kept.append(index)
-                free[own] = False
+                free[neighbours] = False
     return points[kept]
 
 
@@ -152,12 +157,12 @@ def spread_out(points: Array, chosen: Array, count: int) -> Array:
     return np.concatenate([chosen, points[added]])
 
 
-def _relax(points: Array, centres: Array, steps: int = 4) -> Array:
-    """Take a few of Lloyd's k-means steps. A centre that owns no point stays where it is.
+def _relax(points: Array, centres: Array) -> Array:
+    """Move the centres by a few of Lloyd's k-means steps. One that owns no point stays put.
 
     SciPy's `kmeans2` measures every pair, so its cost would grow as sites × knots.
     """
-    for _ in range(steps):
+    for _ in range(_LLOYD_STEPS):
         owner = _nearest(points, centres)[1]
         owned = np.bincount(owner, minlength=len(centres))[:, None]
         sums = np.stack([np.bincount(owner, axis, len(centres)) for axis in points.T], axis=1)
@@ -174,20 +179,22 @@ def _nearest(points: Array, centres: Array) -> tuple[Array, Array]:
 
 
 def onto_sphere(knots: Array, points: Array) -> Array:
-    """Move knots, which as means of sites lie just inside the sphere, out to its surface."""
+    """Project knots, which as means of sites lie inside the sphere, onto its surface.
+
+    A knot that lies deep inside has no clear direction, and takes the place of the nearest site.
+    """
     size = np.linalg.norm(points[0])
     length = np.linalg.norm(knots, axis=1, keepdims=True)
     nearest = points[KDTree(points).query(knots)[1]]
-    return np.where(length > 0.5 * size, knots * size / np.maximum(length, 1e-9), nearest)
+    return np.where(length > 0.5 * size, knots * size / np.maximum(length, _TINY), nearest)
 
 
 def checked_radius(points: Array, knots: Array, radius: Array) -> Array:
-    """A user's radius for each knot, refused if it leaves sites uncovered."""
+    """Broadcast a user's radius to every knot, and raise if it leaves any site uncovered."""
     if radius.size not in (1, len(knots)):
         raise ValueError(f"`radius` has {radius.size} values for {len(knots)} knots")
-    radius = np.broadcast_to(radius.ravel(), len(knots)).astype(np.float64)
-    uncovered = int((~covered(points, knots, radius)).sum())
-    if uncovered:
+    radius = np.broadcast_to(radius.ravel(), len(knots)).astype(float)
+    if uncovered := np.sum(~covered(points, knots, radius)):
         raise ValueError(
             f"`radius` leaves {uncovered} of {len(points)} sites beyond the reach of every knot. "
             f"Use a radius above {KDTree(knots).query(points)[0].max():.4g}, more knots, or "
@@ -197,6 +204,12 @@ def checked_radius(points: Array, knots: Array, radius: Array) -> Array:
 
 
 def covered(points: Array, knots: Array, radius: Array) -> Array:
-    """Whether each point lies within the radius of some knot."""
-    reached = np.concatenate(KDTree(points).query_ball_point(knots, radius)).astype(int)
-    return np.bincount(reached, minlength=len(points)) > 0
+    """Tell for each point whether it lies within the radius of some knot."""
+    return np.bincount(within(KDTree(points), knots, radius)[1], minlength=len(points)) > 0
+
+
+def within(tree: KDTree, centres: Array, reach: Array | float) -> tuple[Array, Array]:
+    """Return the centre's and the point's index for each point of `tree` in a centre's `reach`."""
+    points = tree.query_ball_point(centres, reach, return_sorted=False)
+    centre = np.repeat(np.arange(len(centres)), list(map(len, points)))
+    return centre, np.concatenate(points).astype(int)

@@ -1,1 +1,1 @@
-"""The networks, their training, and what can be inferred from them."""
+"""The variational autoencoder (XVAE): its layers, its training, and inference from a fit."""

@@ -1,7 +1,6 @@
-"""Uncertainty of α and γ, from the ELBO of each replicate near the fit."""
+"""The uncertainty of α and γ, from the ELBO of each replicate near the fit."""
 
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,15 +15,19 @@ from xvae_xr.dependence.runtime import array, choose_device, stream, tensor
 from xvae_xr.dependence.spatial.basis import Basis, Mixture
 from xvae_xr.dependence.spatial.zones import bisect
 from xvae_xr.dependence.state import Fitted, LatentSteps
-from xvae_xr.dependence.vae.decoders import Prior
+from xvae_xr.dependence.vae.layers import Prior
 from xvae_xr.dependence.vae.network import Network
 from xvae_xr.dependence.vae.reconstruction import batches
 
-ALPHA, LOG_GAMMA, OFFSET, LOG_ALPHA0 = range(4)
-_STEPS = np.array([0.005, 0.3, 0.05, 0.01])  # for central differences
-_MARGIN_STEP = 0.1  # likewise, in normal scores
-_SIMULATED_RECORDS = 10
-_MOST_SIMULATED_VALUES = 2e7
+ALPHA, LOG_GAMMA, OFFSET, LOG_ALPHA0 = range(4)  # the axes along which the fit is shifted
+_STEPS = np.array([0.005, 0.3, 0.05, 0.01])  # of the central differences along each axis
+_MOVES = np.diag(_STEPS)
+_NO_MOVE = np.zeros(4)
+_MARGIN_STEP = 0.1  # of the central differences in the normal scores
+_SIMULATED_RECORDS = (4, 10)  # the fewest and the most
+_SIMULATED_VALUES = 2e7  # in all of them, within those bounds
+_LEAST_INFORMATION = 1e-3  # about log γ in a replicate; a floor for γ that are all but zero
+_LARGEST_RISE = 8  # of log γ over the record, in the search for a trend
 
 
 class Surface:
@@ -34,243 +37,201 @@ class Surface:
     smooth, and they pass through the encoder and the change of margins as training does.
     """
 
+    @torch.no_grad()
     def __init__(
         self, fitted: Fitted, points: Array, fields: Array, covariates: Array, where: str
     ) -> None:
-        device = choose_device(where)
         self._fitted = fitted
         self._fields = fields
-        self._network = Network.restore(fitted.architecture, fitted.weights, device)
-        self._basis = Basis.on(self._network.tiles(points), fitted.knots, fitted.radius)
+        self._network = Network.restore(fitted.architecture, fitted.weights, choose_device(where))
+        self._tiles = self._network.tiles(points)
+        self._basis = Basis.on(self._tiles, fitted.knots, fitted.radius)
+        # Up to eight strata of replicates, close in time and in covariates, each share a prior.
         size = -(-len(fields) // 8) if np.ptp(covariates, axis=0).any() else len(fields)
-        strata = bisect(np.column_stack([np.linspace(-3, 3, len(fields)), covariates]), size)
-        with torch.no_grad():
-            centres = np.array([covariates[rows].mean(axis=0) for rows in strata])
-            self._priors = self._network.decoder.prior(tensor(centres, device))
-        priors = (Prior(alpha[None], tilt[None]) for alpha, tilt in zip(*self._priors, strict=True))
-        self._groups = list(zip(strata, priors, strict=True))
+        self._strata = bisect(np.c_[np.linspace(-3, 3, len(fields)), covariates], size)
+        centres = [covariates[rows].mean(axis=0) for rows in self._strata]
+        self._priors = self._network.decoder.prior(tensor(centres, self._tiles.device))
 
     def latent_information(self) -> float:
-        """What one replicate's latents say of log γ: Σ α(1 − α) γ^α."""
+        """Return the Fisher information for log γ in one replicate's latents: Σ α(1 − α) γ^α."""
         alpha, log_tilt = self._priors
         return float((alpha * (1 - alpha) * log_tilt.exp()).sum(1).mean())
 
     def derivatives(self, axes: list[int]) -> tuple[Array, Array]:
-        """Gradients (replicate, axis) and the total information."""
-        moves = np.diag(_STEPS)[axes]
+        """Return the ELBO's (replicate, axis) gradients, and minus the Hessian of its total."""
+        moves = _MOVES[axes]
         sizes = _STEPS[axes]
-        middle = self._elbo(np.zeros(4))
-        up, down = (np.array([self._elbo(sign * move) for move in moves]) for sign in (1, -1))
+        middle = self._elbo(_NO_MOVE, self._fields)
+        up, down = (np.array([self._elbo(x, self._fields) for x in way]) for way in (moves, -moves))
         bends = (2 * middle - up - down).sum(axis=1)
         information = np.diag(bends)
         for i, j in itertools.combinations(range(len(axes)), 2):
             both = moves[i] + moves[j]
-            joint = (2 * middle - self._elbo(both) - self._elbo(-both)).sum()
-            information[i, j] = information[j, i] = (joint - bends[i] - bends[j]) / 2
+            joint = 2 * middle - self._elbo(both, self._fields) - self._elbo(-both, self._fields)
+            information[i, j] = information[j, i] = (joint.sum() - bends[i] - bends[j]) / 2
         return (up - down).T / (2 * sizes), information / np.outer(sizes, sizes)
 
     @torch.no_grad()
     def expected_gradients(self, axes: list[int]) -> Array:
-        """Total gradients (record, axis) of records drawn from the fitted model, on its own scale.
+        """Simulate records from the fitted model, and return their ELBOs' (record, axis) gradients.
 
-        Each record first gets its own best γ at every knot, as the real one did. The gradients do
-        not average zero: so many γ bias the other parameters, and so does the ELBO's gap to the
-        likelihood.
+        This is a parametric bootstrap of the estimating equations, on the model's own scale. Each
+        record first gets its best γ at every knot, as the real one did. The gradients do not
+        average zero: so many γ bias the other parameters, as does the ELBO's gap to the likelihood.
         """
-        tiles = self._basis.cover.tiles
-        fitted = self._fitted
-        totals = []
+        tiles = self._tiles
         generator = stream(tiles.device, 7)
         count = len(self._fields)
-        alpha, log_tilt = (x.mean(0, keepdim=True) for x in self._priors)
-        mixture = Mixture(self._basis, alpha)
+        prior = Prior(*(x.mean(0, keepdim=True) for x in self._priors))
+        by_step = [array(x).repeat(count, axis=0) for x in prior]
+        mixture = Mixture(self._basis, prior.alpha)
         noise = Noise(frechet_white(0), tiles)
-        for _ in range(
-            int(np.clip(_MOST_SIMULATED_VALUES / self._fields.size, 4, _SIMULATED_RECORDS))
-        ):
-            latents = Prior(alpha, log_tilt).draw(count, generator)
-            log_v = tiles.unpack(mixture.log_sum(latents)[0] + noise.draw(count, generator))
-            fields = (
-                fitted.alpha0 * array(log_v) + np.log(fitted.tau) + 0 * self._fields
-            )  # with its gaps
-            self._shift_noise(np.zeros(4))
-            posterior = self._network.encode(
-                self._basis, tiles.pack(fields)[None], Prior(alpha, log_tilt)
-            )
-            own = [array(x.expand(count, *x.shape[1:])) for x in (alpha, log_tilt)]
-            best = best_tilt(LatentSteps(*own * 2, *(array(x[0].T) for x in posterior)))
-            groups = [
-                (np.arange(count), Prior(alpha, log_tilt + tensor(np.log(best), tiles.device)))
-            ]
-            moves = np.diag(_STEPS)[axes]
-            totals.append(
-                [
-                    (self._elbo(m, fields, groups) - self._elbo(-m, fields, groups)).sum()
-                    for m in moves
-                ]
-            )
-        return np.asarray(np.array(totals) / (2 * _STEPS[axes]))
+        gradients = []
+        for _ in range(int(np.clip(_SIMULATED_VALUES / self._fields.size, *_SIMULATED_RECORDS))):
+            log_v = mixture.log_sum(prior.draw(count, generator))[0] + noise.draw(count, generator)
+            fields = self._fitted.alpha0 * array(tiles.unpack(log_v)) + np.log(self._fitted.tau)
+            fields[np.isnan(self._fields)] = np.nan
+            self._shift_noise(_NO_MOVE)
+            posterior = self._network.encode(self._basis, tiles.pack(fields)[None], prior)
+            steps = LatentSteps(*by_step, *by_step, *(array(x[0].T) for x in posterior))
+            log_tilt = prior.log_tilt + tensor(np.log(best_tilt(steps)), tiles.device)
+            refitted = Prior(prior.alpha, log_tilt)
+            gradients.append([self._gradient(axis, fields, refitted) for axis in axes])
+        return np.array(gradients)
 
     def explained_by_margins(self) -> Array:
-        """The part of each replicate's gradient for log γ that its level and spread account for.
+        """Return the part of each replicate's gradient for log γ that its level and spread explain.
 
         Fields that are stretched look rougher, as they do under a larger γ. A drift in the
         margins, if only the sampling error of their fitted trend, would so pass for one in γ.
         """
-        normal = gumbel_to_normal(self._fields.astype(np.float64))
-        move = np.diag(_STEPS)[LOG_GAMMA]
-
-        def mean_gradient(values: Array) -> float:
-            fields = normal_to_gumbel(values).astype(np.float32)
-            rise = self._elbo(move, fields) - self._elbo(-move, fields)
-            return float(rise.mean() / (2 * _STEPS[LOG_GAMMA]))
-
-        explained = np.zeros(len(normal))
-        for direction, measure in ((1.0, normal), (normal, (normal**2 - 1) / 2)):
-            up, down = (mean_gradient(normal + sign * _MARGIN_STEP * direction) for sign in (1, -1))
-            found = np.nanmean(measure, axis=1)
-            explained += (up - down) / (2 * _MARGIN_STEP) * (found - found.mean())
+        scores = gumbel_to_normal(self._fields.astype(float))
+        explained = np.zeros(len(scores))
+        for direction, statistic in ((1.0, scores), (scores, (scores**2 - 1) / 2)):
+            up, down = (
+                self._gradient(LOG_GAMMA, normal_to_gumbel(scores + step * direction))
+                for step in (_MARGIN_STEP, -_MARGIN_STEP)
+            )
+            slope = (up - down) / (2 * _MARGIN_STEP * len(scores))
+            by_replicate = np.nanmean(statistic, axis=1)
+            explained += slope * (by_replicate - by_replicate.mean())
         return explained
 
+    def _gradient(self, axis: int, fields: Array, prior: Prior | None = None) -> float:
+        """Differentiate the total ELBO of `fields` along one axis, by a central difference."""
+        rise = self._elbo(_MOVES[axis], fields, prior) - self._elbo(-_MOVES[axis], fields, prior)
+        return rise.sum() / (2 * _STEPS[axis])
+
     @torch.no_grad()
-    def _elbo(
-        self,
-        shifts: Array,
-        fields: Array | None = None,
-        groups: list[tuple[Array, Prior]] | None = None,
-    ) -> Array:
-        fields = self._fields if fields is None else fields
-        tiles = self._basis.cover.tiles
-        generator = stream(tiles.device, 6)
-        result = np.empty(len(fields))
-        shift = shifts.tolist()
+    def _elbo(self, shifts: Array, fields: Array, prior: Prior | None = None) -> Array:
+        """Return each field's ELBO after the four `shifts`, from `prior` or else its stratum's."""
+        generator = stream(self._tiles.device, 6)
+        elbo = np.empty(len(fields))
         self._shift_noise(shifts)
-        for stratum, (alpha, log_tilt) in groups or self._groups:
-            prior = Prior(alpha + shift[ALPHA], log_tilt + alpha * shift[LOG_GAMMA])
+        strata = [np.arange(len(fields))] if prior else self._strata
+        for stratum, alpha, log_tilt in zip(strata, *(prior or self._priors), strict=True):
+            shifted = Prior(alpha[None] + shifts[ALPHA], log_tilt[None] + alpha * shifts[LOG_GAMMA])
             for rows in batches(stratum, fields.shape[1]):
-                packed = tiles.pack(fields[rows])[None]
-                result[rows] = array(self._network.elbo(self._basis, packed, prior, generator))
-        return result
+                packed = self._tiles.pack(fields[rows])[None]
+                elbo[rows] = array(self._network.elbo(self._basis, packed, shifted, generator))
+        return elbo
 
     def _shift_noise(self, shifts: Array) -> None:
-        for name, axis in (("offset", OFFSET), ("log_alpha0", LOG_ALPHA0)):
-            getattr(self._network, name).fill_(float(self._fitted.weights[name] + shifts[axis]))
+        """Set the network's offset and log α₀ to their fitted values plus their `shifts`."""
+        self._network.offset.fill_(self._fitted.weights["offset"] + shifts[OFFSET])
+        self._network.log_alpha0.fill_(self._fitted.weights["log_alpha0"] + shifts[LOG_ALPHA0])
 
 
-class ParameterErrors(NamedTuple):
-    """What the ELBO near the fit says of the errors in α and γ."""
+def errors(surface: Surface, own_scale: bool) -> tuple[Array, float, float, float]:
+    """Estimate the sampling error and the bias of α, as for an M-estimator.
 
-    influence: Array  # (replicate,) on α
-    alpha_shift: float  # undoes the bias
-    shift_variance: float  # from the few simulated records
-    log_gamma_shift: float  # that goes with the shifts in α and τ
-
-
-def errors(surface: Surface, own_scale: bool) -> ParameterErrors:
-    """The shifts are one Newton step to where the gradient is as the model expects it.
-
+    The bias is undone by one Newton step to where the ELBO's gradient is as the model expects it.
     That also takes up the little by which stochastic gradients miss the ELBO's maximum.
+
+    Returns:
+        Each replicate's influence on α, the step in α, that step's Monte Carlo variance, and the
+        step in log γ that goes with it.
     """
     axes = [ALPHA, LOG_GAMMA, OFFSET, LOG_ALPHA0] if own_scale else [ALPHA, LOG_GAMMA]
     gradients, information = surface.derivatives(axes)
-    if np.linalg.eigvalsh(information).min() <= 0:  # γ on its boundary leaves no curvature
-        keep = [index for index, axis in enumerate(axes) if axis != LOG_GAMMA]
-        axes = [axes[index] for index in keep]
-        gradients = gradients[:, keep]
-        information = information[np.ix_(keep, keep)]
+    if np.linalg.eigvalsh(information).min() <= 0:  # a γ on its boundary leaves no curvature
+        axes.remove(LOG_GAMMA)
+        gradients = gradients[:, axes]
+        information = information[np.ix_(axes, axes)]
     inverse = np.linalg.pinv(information)
     expected = surface.expected_gradients(axes) if own_scale else np.zeros((2, len(axes)))
-    shifts = np.zeros((len(expected), 4))
-    shifts[:, axes] = (gradients.sum(axis=0) - expected) @ inverse
-    influence = (gradients - gradients.mean(axis=0)) @ inverse[0]
-    variance = shifts[:, ALPHA].var(ddof=1) / len(shifts)
-    return ParameterErrors(
-        influence, shifts[:, ALPHA].mean(), variance, shifts[:, LOG_GAMMA].mean()
-    )
+    shifts = np.zeros((4, len(expected)))
+    shifts[axes] = inverse @ (gradients.sum(axis=0) - expected).T
+    influence = (gradients - gradients.mean(axis=0)) @ inverse[ALPHA]
+    variance = shifts[ALPHA].var(ddof=1) / len(expected)
+    return influence, shifts[ALPHA].mean(), variance, shifts[LOG_GAMMA].mean()
+
+
+def _log_mean_latent(steps: LatentSteps) -> Array:
+    """Return the log of each latent's posterior mean, log E z = μ + σ²/2: (step, knot)."""
+    return steps.mean.astype(float) + np.exp(2 * steps.log_sd) / 2
 
 
 def best_tilt(steps: LatentSteps) -> Array:
-    """The multiple of each knot's γ^α that maximises the likelihood of the encoded latents.
+    """Return the multiple of each knot's γ^α that maximises the likelihood of the encoded latents.
 
-    Training stops short of it where γ is small, since its gradient has so heavy a tail.
+    It is (Σ_t α γ^α / Σ_t γ z)^(α / (1 − α)). Training stops short of it where γ is small, since
+    the gradient has so heavy a tail there.
     """
     alpha = steps.alpha.astype(float)
-    log_tilt = steps.log_tilt.astype(float)
-    load = logsumexp(log_tilt / alpha + steps.mean + np.exp(2 * steps.log_sd) / 2, axis=0)
+    log_load = logsumexp(steps.log_tilt / alpha + _log_mean_latent(steps), axis=0)
     power = alpha.mean(axis=0) / (1 - alpha.mean(axis=0))
-    return np.asarray(np.exp(power * (logsumexp(log_tilt, axis=0, b=alpha) - load)))
-
-
-def tilt_interval(tilt: Array, alpha: Array, replicates: float, critical: float) -> Array:
-    """Profile-likelihood ends for γ^α, as multiples of its estimate `tilt`: (2, knot).
-
-    Given the latents, the log-likelihood of a constant γ is n γ^α − γ Σ z. At its maximum
-    Σ z = α n γ^(α−1), so the deviance of a multiple r depends on n γ^α and α alone.
-    """
-    allowed = critical / (2 * replicates * np.maximum(tilt, 1e-300))
-
-    def end(inside: float, outside: float) -> Array:
-        near = np.full(tilt.shape, inside)
-        far = np.full(tilt.shape, outside)
-        for _ in range(80):
-            middle = (near + far) / 2
-            drop = 1 - alpha - np.exp(middle) + alpha * np.exp(np.minimum(middle / alpha, 700))
-            near = np.where(drop < allowed, middle, near)
-            far = np.where(drop < allowed, far, middle)
-        return np.asarray(np.exp(near))
-
-    return np.stack([np.where(allowed >= 1 - alpha, 0.0, end(0.0, -60.0)), end(0.0, 200.0)])
+    return np.exp(power * (logsumexp(steps.log_tilt, axis=0, b=alpha) - log_load))
 
 
 def profile_trend(steps: LatentSteps, time: Array, critical: float) -> Array:
-    """β in γ_kt = γ_k exp(βt), and the ends of its profile-likelihood interval given the latents.
+    """Estimate β in γ_kt = γ_k exp(βt), and return it with the ends of its profile interval.
 
-    With A = Σ exp(αβt) and B_k = Σ z_kt exp(βt), the best γ_k leaves the log-likelihood
-    (1 − α) A Σ_k (αA/B_k)^(α/(1−α)). This holds on the model's own scale only: with fitted
-    margins, the latents would merely echo whatever trend the fit had.
+    With A = Σ exp(αβt) and B_k = Σ z_kt exp(βt), the best γ_k leaves the log-likelihood of the
+    latents at (1 − α) A Σ_k (αA/B_k)^(α/(1−α)). The interval holds every β whose deviance is under
+    `critical`. This serves the model's own scale only: with fitted margins, the latents would
+    merely echo whatever trend the fit had.
     """
-    alpha = float(steps.alpha.mean())
+    alpha = steps.alpha.mean(dtype=float)
     span = np.ptp(time)
-    # Heavily tilted knots are all but constant, and their latents follow the prior, not the data.
-    tilt = steps.log_tilt.mean(axis=0)
-    log_z = (steps.mean + np.exp(2 * steps.log_sd) / 2)[:, tilt <= max(0, tilt.min())].astype(float)
-    rises = np.linspace(-8, 8, 321)
-    place = (time - time.mean()) / span
+    # Heavily tilted latents are all but constant, and follow the prior and not the data.
+    log_tilt = steps.log_tilt.mean(axis=0)
+    log_z = _log_mean_latent(steps)[:, log_tilt <= max(0, log_tilt.min())]
+    rises = np.linspace(-_LARGEST_RISE, _LARGEST_RISE, 16_001)  # β times the span
+    nodes = rises[::50]
+    log_factor = np.outer(nodes, time - time.mean()) / span
     top = log_z.max(axis=0)
-    log_a = logsumexp(alpha * np.outer(rises, place), 1, keepdims=True)
-    log_b = top + np.log(np.exp(np.outer(rises, place)) @ np.exp(log_z - top))
-    values = np.exp(log_a + alpha / (1 - alpha) * (np.log(alpha) + log_a - log_b)).sum(axis=1)
-    fine = np.linspace(-8, 8, 16_001)
-    profile = (1 - alpha) * CubicSpline(rises, values)(fine)
-    inside = fine[profile >= profile.max() - critical / 2]
-    return np.asarray(np.array([fine[profile.argmax()], inside[0], inside[-1]]) / span)
+    log_a = logsumexp(alpha * log_factor, 1, keepdims=True)
+    log_b = top + np.log(np.exp(log_factor) @ np.exp(log_z - top))
+    terms = np.exp(log_a + alpha / (1 - alpha) * (np.log(alpha) + log_a - log_b))
+    profile = (1 - alpha) * CubicSpline(nodes, terms.sum(axis=1))(rises)
+    inside = rises[profile >= profile.max() - critical / 2]
+    return np.array([rises[profile.argmax()], inside[0], inside[-1]]) / span
 
 
 def log_gamma_responses(surface: Surface) -> Array:
-    """A value for each replicate whose straight line against time is the trend in log γ.
+    """Return a value for each replicate, whose linear regression on time is the trend in log γ.
 
     These are the working responses of one Fisher-scoring step for γ_kt = γ_k exp(βt), from
     a `surface` with constant α and γ. Their scatter gives the slope's error.
     """
     gradients, information = surface.derivatives([LOG_GAMMA])
     # Where γ is all but zero, the measured curvature is mostly noise.
-    per_replicate = max(information[0, 0] / len(gradients), surface.latent_information(), 1e-3)
-    return np.asarray((gradients[:, 0] - surface.explained_by_margins()) / per_replicate)
+    measured = information.item() / len(gradients)
+    per_replicate = max(measured, surface.latent_information(), _LEAST_INFORMATION)
+    return (gradients[:, 0] - surface.explained_by_margins()) / per_replicate
 
 
-@torch.no_grad()
 def own_scale_scores(fitted: Fitted, points: Array, log_values: Array, where: str) -> Array:
-    """Gumbel scores of the training fields, given as log x, under the model's own margins."""
+    """Turn the (step, site) training fields log x into Gumbel scores, by the model's margins."""
     device = choose_device(where)
     basis = Basis.at(points, fitted.knots, fitted.radius, device)
-    steps = fitted.steps
     tiles = basis.cover.tiles
-    rows = []
-    for step, values in enumerate(log_values):
-        alpha, log_tilt = (
-            tensor(x[[step]], device) for x in (steps.margin_alpha, steps.margin_log_tilt)
-        )
-        log_v = tiles.pack((values[None] - np.log(fitted.tau)) / fitted.alpha0)
-        score = Marginal(basis, alpha, log_tilt, MARGIN_KNOTS).score(log_v[None])[0]
-        rows.append(array(tiles.unpack(score)))
-    return np.concatenate(rows)
+    alpha = tensor(fitted.steps.margin_alpha, device)
+    log_tilt = tensor(fitted.steps.margin_log_tilt, device)
+    scores = []
+    for step, log_x in enumerate(log_values):
+        marginal = Marginal(basis, alpha[step, None], log_tilt[step, None], MARGIN_KNOTS)
+        log_v = tiles.pack((log_x[None] - np.log(fitted.tau)) / fitted.alpha0)
+        scores.append(array(tiles.unpack(marginal.score(log_v[None])[0])))
+    return np.concatenate(scores)

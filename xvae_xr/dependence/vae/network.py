@@ -1,10 +1,8 @@
-"""The XVAE: knots, encoder and decoder, and the evidence lower bound that ties them."""
+"""The XVAE: its knots, encoder and decoder, and the evidence lower bound (ELBO) that ties them."""
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,172 +10,162 @@ from xvae_xr._util import Array
 from xvae_xr.dependence.laws import stable
 from xvae_xr.dependence.laws.marginal import MARGIN_KNOTS, Marginal
 from xvae_xr.dependence.runtime import array, normal, stream, tensor
-from xvae_xr.dependence.spatial.basis import Basis, Mixture, tile_size
-from xvae_xr.dependence.spatial.tiles import Cover, Tiles
-from xvae_xr.dependence.spatial.zones import blending
+from xvae_xr.dependence.spatial.basis import Basis, Cover, Mixture, Tiles, tile_size
 from xvae_xr.dependence.state import Architecture
-from xvae_xr.dependence.vae.decoders import CovariateDecoder, Decoder, LatentDecoder, Prior
-from xvae_xr.dependence.vae.encoders import DenseEncoder, Evidence, IterativeEncoder, Posterior
+from xvae_xr.dependence.vae import layers
+from xvae_xr.dependence.vae.layers import Evidence, Posterior, Prior
 
+_MOVE_UNIT = 0.1  # a unit of `move` shifts a knot by this share of its starting radius
+_STRETCH_UNIT = 0.3  # likewise scales `stretch`
 _RADIUS_FACTOR = 2.5  # a radius stays within this factor of its start
-_COVER_SLACK = 1.15
+_COVER_SLACK = 1.15  # room for knots and radii to move during a round of training
 _KNOTS_IN_A_STEP = 10  # behind each margin; they hold nearly all of the weight, and of its gradient
 
 
 class Network(nn.Module):
-    """All trainable parameters. Fields are (group, slot, replicate) with NaN for gaps."""
+    """All trainable parameters of the XVAE. Fields are (group, slot, replicate), NaN for gaps."""
 
-    start_knots: Tensor
-    start_radius: Tensor
-
-    def __init__(
-        self, architecture: Architecture, generator: torch.Generator, alpha: float = 0.5
-    ) -> None:
+    def __init__(self, architecture: Architecture, generator: torch.Generator) -> None:
         super().__init__()
         self.architecture = architecture
-        device = generator.device
-        count = len(architecture.knots)
-        self.register_buffer("start_knots", tensor(architecture.knots, device), persistent=False)
-        self.register_buffer("start_radius", tensor(architecture.radius, device), persistent=False)
+        self.device = device = generator.device
+        own_scale = architecture.own_scale
+        self.start_knots = nn.Buffer(tensor(architecture.knots, device), persistent=False)
+        self.start_radius = nn.Buffer(tensor(architecture.radius, device), persistent=False)
         self.move = nn.Parameter(torch.zeros_like(self.start_knots), architecture.move_knots)
         self.stretch = nn.Parameter(torch.zeros_like(self.start_radius), architecture.learn_radius)
-        # log v = (log x − centre) / α₀ + offset, which conditions better than τ itself.
-        self.centre = nn.Parameter(torch.zeros((), device=device), False)
-        self.log_alpha0 = nn.Parameter(torch.zeros((), device=device), architecture.own_scale)
-        self.offset = nn.Parameter(torch.zeros((), device=device), architecture.own_scale)
+        # log v = (log x − centre) / α₀ + offset, which is better conditioned than τ itself.
+        self.centre = nn.Parameter(tensor(0, device), False)
+        self.log_alpha0 = nn.Parameter(tensor(0, device), own_scale)
+        self.offset = nn.Parameter(tensor(0, device), own_scale)
         self.encoder: nn.Module
-        self.decoder: Decoder
+        self.decoder: layers.Decoder
         if architecture.dense_slots:
-            self.encoder = DenseEncoder(architecture.dense_slots, count, generator)
-            self.decoder = LatentDecoder(count, alpha, generator)
+            self.encoder = layers.DenseEncoder(architecture.dense_slots, len(self.move), generator)
+            self.decoder = layers.LatentDecoder(architecture, generator)
         else:
-            self.encoder = IterativeEncoder(generator, exact=architecture.own_scale)
+            self.encoder = layers.IterativeEncoder(generator, exact=own_scale)
             self.decoder = (
-                CovariateDecoder(count, alpha, architecture.covariates, generator)
+                layers.CovariateDecoder(architecture, generator)
                 if architecture.covariates
-                else Decoder(count, alpha, device)
+                else layers.Decoder(architecture, device)
             )
-        if len(architecture.regions):
-            blend = blending(architecture.knots, architecture.regions)
-            self.decoder.vary_by_region(tensor(blend, device))
 
     @classmethod
     def restore(
         cls, architecture: Architecture, weights: dict[str, Array], device: torch.device
     ) -> "Network":
-        """The network whose `weights()` these are."""
+        """Build a network on `device` from the arrays that `weights()` returned."""
         network = cls(architecture, stream(device))
         network.load(weights)
         return network
 
     def load(self, weights: dict[str, Array]) -> None:
-        """Set every parameter."""
-        device = self.move.device
-        self.load_state_dict({name: tensor(value, device) for name, value in weights.items()})
+        """Set every parameter from the arrays that `weights()` returned."""
+        self.load_state_dict({name: tensor(value, self.device) for name, value in weights.items()})
 
     def weights(self) -> dict[str, Array]:
-        """A copy of every parameter."""
+        """Return a NumPy copy of every parameter, by name."""
         return {name: array(value).copy() for name, value in self.state_dict().items()}
 
     def tiles(self, points: Array, knots: int | None = None) -> Tiles:
-        """The tiling of these sites that the network, or so many of its `knots`, works on."""
+        """Group sites into tiles of the size that suits so many `knots`, by default all of them."""
         size = tile_size(len(points), knots or len(self.move))
-        return Tiles(points, size, self.move.device, part=not self.architecture.dense_slots)
+        return Tiles(points, size, self.device, part=not self.architecture.dense_slots)
 
     def knots(self) -> Tensor:
-        """Positions: (knot, axis)."""
-        moved = self.start_knots + 0.1 * self.start_radius[:, None] * self.move
+        """Return the knots' current positions: (knot, axis)."""
+        moved = self.start_knots + _MOVE_UNIT * self.start_radius[:, None] * self.move
         if self.architecture.sphere:
             moved = moved * (self.start_knots.norm(dim=1) / moved.norm(dim=1))[:, None]
         return moved
 
     def radius(self) -> Tensor:
-        """Radii: (knot,)."""
-        return self.start_radius * _RADIUS_FACTOR ** torch.tanh(0.3 * self.stretch)
+        """Return the knots' current radii: (knot,)."""
+        return self.start_radius * _RADIUS_FACTOR ** torch.tanh(_STRETCH_UNIT * self.stretch)
+
+    def placed(self) -> tuple[Array, Array]:
+        """Return the knots' current positions and radii as NumPy arrays."""
+        return array(self.knots()).astype(float), array(self.radius()).astype(float)
+
+    def reach(self) -> tuple[Array, Array]:
+        """Return the knots' positions, and radii that are widened if training can change either."""
+        knots, radius = self.placed()
+        movable = self.move.requires_grad or self.stretch.requires_grad
+        return knots, radius * _COVER_SLACK if movable else radius
+
+    def basis(self, cover: Cover, knots: Tensor | slice = slice(None)) -> Basis:
+        """Return the differentiable basis of the selected `knots` at the sites of `cover`."""
+        return Basis(cover, self.knots()[knots], self.radius()[knots])
 
     def noise_scale(self) -> tuple[Tensor, Tensor]:
-        """α₀ and log τ. They cancel unless the fields are on the model's own scale."""
+        """Return the noise's α₀ and log τ, which are 1 and 0 unless fields are on its own scale."""
         alpha0 = self.log_alpha0.exp()
         return alpha0, self.centre - alpha0 * self.offset
 
-    def reach(self) -> tuple[Array, Array]:
-        """The knots, and radii with room for them to move a little."""
-        free = self.architecture.move_knots or self.architecture.learn_radius
-        knots, radius = self.placed()
-        return knots, radius * (_COVER_SLACK if free else 1.0)
-
-    def basis(self, cover: Cover, knots: Tensor | slice = slice(None)) -> Basis:
-        """The basis of the current knots and radii, or of some."""
-        return Basis(cover, self.knots()[knots], self.radius()[knots])
-
     def evidence(self, basis: Basis, fields: Tensor, prior: Prior) -> tuple[Evidence, Tensor]:
-        """The fields on the model's scale, and the log Jacobian of that change."""
+        """Move fields to the model's scale log v, and return them with the log Jacobian."""
         return self.reader(basis, prior)(fields)
 
     def reader(self, basis: Basis, prior: Prior) -> Callable[[Tensor], tuple[Evidence, Tensor]]:
-        """`evidence` for one batch after another, which then share the work for each site."""
+        """Return `evidence` as a function of the fields, which solves the margins only once."""
         mixture = Mixture(basis, prior.alpha)
-        own_scale = self.architecture.own_scale
         most = _KNOTS_IN_A_STEP if torch.is_grad_enabled() else MARGIN_KNOTS
-        change = self._rescale if own_scale else Marginal(basis, *prior, most).transform
+        own_scale = self.architecture.own_scale
+        to_log_v = self._rescale if own_scale else Marginal(basis, *prior, most).transform
 
         def read(fields: Tensor) -> tuple[Evidence, Tensor]:
-            values = fields.nan_to_num(0.0)
+            values = fields.nan_to_num()
             present = fields.isfinite().to(fields.dtype)
-            log_v, log_jacobian = change(values)
+            log_v, log_jacobian = to_log_v(values)
             return Evidence(values, log_v, present, prior, mixture), log_jacobian
 
         return read
 
-    def _rescale(self, values: Tensor) -> tuple[Tensor, Tensor]:
+    def _rescale(self, log_x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return log v = (log x − log τ) / α₀, and the log Jacobian of that change."""
         alpha0, log_tau = self.noise_scale()
-        return (values - log_tau) / alpha0, -self.log_alpha0
-
-    def placed(self) -> tuple[Array, Array]:
-        """The knots and radii on the host."""
-        return array(self.knots()).astype(np.float64), array(self.radius()).astype(np.float64)
+        return (log_x - log_tau) / alpha0, -self.log_alpha0
 
     def encode(self, basis: Basis, fields: Tensor, prior: Prior) -> Posterior:
-        """The variational law of w for each field."""
-        evidence, _ = self.evidence(basis, fields, prior)
-        posterior: Posterior = self.encoder(evidence, evidence.log_rate())
-        return posterior
+        """Return the variational posterior of each field's log latents."""
+        return self.encoder(self.evidence(basis, fields, prior)[0])
 
     def misfit(self, basis: Basis, fields: Tensor, prior: Prior) -> Tensor:
-        """How far noiseless emulations lie from the fields, in their scores: a sum over values."""
+        """Sum the absolute errors of the fields' noiseless reconstructions, on the data's scale."""
         evidence, log_jacobian = self.evidence(basis, fields, prior)
-        log_sum = evidence.mixture.log_sum(self.encoder(evidence, evidence.log_rate()).mean)
+        log_sum = evidence.mixture.log_sum(self.encoder(evidence).mean)
         return ((evidence.log_v - log_sum).abs() * (-log_jacobian).exp() * evidence.present).sum()
 
     def elbo(
         self, basis: Basis, fields: Tensor, prior: Prior, generator: torch.Generator | None
     ) -> Tensor:
-        """A one-draw estimate of each field's evidence lower bound: (group × replicate,)."""
+        """Estimate each field's evidence lower bound from one draw of w: (group × replicate,).
+
+        With S_j = Σ_k a_kj z_k, the bound is the posterior mean of
+        Σ_j [log(S_j / v_j) + log Jacobian] + Σ_k [log p(w_k | α) + γ_k^α − b_k z_k − log q(w_k)],
+        where p is the untilted stable density, q the posterior and b_k is as in `Evidence`.
+        The draw is reparametrised (Kingma and Welling 2014).
+        """
         evidence, log_jacobian = self.evidence(basis, fields, prior)
-        log_rate = evidence.log_rate()
-        mean, log_sd = self.encoder(evidence, log_rate)
+        mean, log_sd = self.encoder(evidence)
         deviation = log_sd.exp() * normal(mean, mean.shape, generator)
         site_terms = log_jacobian - evidence.log_v
-        dependence = self.decoder.given(prior, mean + deviation)
-        if dependence is not prior:
+        decoded = self.decoder.given(prior, mean + deviation)
+        if decoded is not prior:  # the paper's decoder gives each replicate its own α and γ
             mean, log_sd, deviation, site_terms = map(_apart, (mean, log_sd, deviation, site_terms))
-            evidence = replace(
-                evidence,
-                log_v=_apart(evidence.log_v),
-                present=_apart(evidence.present),
-                dependence=dependence,
-                mixture=Mixture(basis, dependence.alpha),
-            )
-            log_rate = evidence.log_rate()
+            by_site = map(_apart, (evidence.values, evidence.log_v, evidence.present))
+            evidence = Evidence(*by_site, decoded, Mixture(basis, decoded.alpha))
         log_latent = mean + deviation
-        # Likelihood and tilting share the term −b_k z_k, whose expectation is known. The
-        # control variate restores the cancellation with Σ log S that sampling it would give.
-        load = _tempered_exp(log_rate + mean + 0.5 * (2 * log_sd).exp())
-        control = _tempered_exp(log_rate + mean).detach() * deviation
+        # The mean of b_k z_k is known. The control variate restores the cancellation with
+        # Σ log S that sampling it would give.
+        log_load = evidence.log_rate + mean
+        load = _tempered_exp(log_load + 0.5 * (2 * log_sd).exp())
+        control = _tempered_exp(log_load).detach() * deviation
         log_prob = stable.tabled_log_prob if torch.is_grad_enabled() else stable.stable_log_prob
         knot_terms = (
-            log_prob(log_latent, dependence.alpha[..., None])
-            + dependence.log_tilt.exp()[..., None]
+            log_prob(log_latent, decoded.alpha[..., None])
+            + decoded.log_tilt.exp()[..., None]
             - load
             - control
             + log_sd
@@ -188,11 +176,10 @@ class Network(nn.Module):
 
 
 def _apart(values: Tensor) -> Tensor:
-    """Give every replicate a group of its own."""
+    """Reshape (group, row, replicate) to (group × replicate, row, 1): a group to a replicate."""
     return values.mT.flatten(0, 1)[..., None]
 
 
 def _tempered_exp(x: Tensor) -> Tensor:
-    """exp(x), continued linearly where a wild start would overflow it."""
-    inside = x.clamp(-60, 15)
-    return inside.exp() * (1 + (x - 15).clamp(min=0))
+    """Return exp(x), continued linearly above x = 15, so that a wild start cannot overflow."""
+    return x.clamp(-60, 15).exp() * (1 + (x - 15).clamp(min=0))

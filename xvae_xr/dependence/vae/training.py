@@ -1,50 +1,69 @@
-"""Maximising the evidence lower bound by stochastic gradients."""
+"""Maximising the evidence lower bound (ELBO) by stochastic gradients."""
 
 import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, reduce
-from operator import methodcaller
+from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+# These are torch.optim's functions. Its classes import torch's compiler, which takes seconds.
+from torch.optim.adam import adam
+from torch.optim.sgd import sgd
 from tqdm.auto import tqdm
 
 from xvae_xr._util import Array, in_threads
-from xvae_xr.dependence.runtime import stream, tensor
+from xvae_xr.dependence.runtime import CPU, array, stream, tensor
 from xvae_xr.dependence.spatial.basis import Basis
 from xvae_xr.dependence.spatial.zones import Zone, bisect, reaching
 from xvae_xr.dependence.state import Progress, Snapshot
-from xvae_xr.dependence.vae.decoders import Prior
+from xvae_xr.dependence.vae.layers import Prior
 from xvae_xr.dependence.vae.network import Network
-from xvae_xr.dependence.vae.optimiser import Optimiser
 
-ROUND = 25  # steps between evaluations, checkpoints and new knot lists
-_BATCH = 32
-_ANNEALING = (25, 150)  # steps: a round fewer than came before, within these
+# Is called after each round, with a function that takes a snapshot, and whether training is over.
+Keeper = Callable[[Callable[[], Snapshot], bool], None]
+
+ROUND = 25  # steps between evaluations, checkpoints and new lists of knots
+_BATCH = 32  # fields
+_JUDGED = 48  # fields in an evaluation
+_WARM_UP = 10  # steps over which the rates rise from zero
+_ANNEALING = (25, 150)  # the fewest and the most steps over which they fall to zero
 _RETRIES = 6
-_PAPER_WINDOW = 100
-_EVALUATION, _STEP = 1, 2  # keys of the random streams
-_SHARPER, _ALPHA_MOVES = 0.05, 0.02  # in a round, below which a user sees no change
-# In log γ^α. The leap is the longer, since most of its gain comes only once α has followed.
+_PAPER_WINDOW = 100  # steps
+_EVALUATION = 1  # a key of the random streams
+_STEP = 2  # likewise
+
+# The rate, and the largest norm of the gradient per value: for the model's parameters, then for
+# the layers' weights.
+_ADAM_RATES = (0.05, 1.0), (0.01, 1.0)
+_PAPER_RATES = (2e-4, 0.05), (2e-6, 0.1)
+_MOMENTUM = 0.9
+_adam = partial(adam, beta1=_MOMENTUM, beta2=0.99, eps=1e-8, amsgrad=False, weight_decay=0)
+_sgd = partial(sgd, momentum=_MOMENTUM, dampening=0, nesterov=False, weight_decay=0)
+
+# A user sees no change from a round that does less than these.
+_SHARPER = 0.05  # the relative fall in the misfit
+_ALPHA_MOVES = 0.02
+# The prior, and so every γ, shapes the fields if α and the sites per knot are above these.
+_NOISY_ALPHA = 0.3
+_SITES_PER_KNOT = 4
+# Falls in log γ^α. The leap is the longer, since most of its gain comes only once α has followed.
 _TRIAL = 1.0
 _LEAP = 3.0
-_WORTH_A_LEAP = 1e-3  # in the ELBO per value
-# Above this α the prior, and so every γ, shapes the fields, if a knot has over so many sites.
-_NOISY = 0.3
-_COARSE = 4
+_WORTH_A_LEAP = 1e-3  # the trial's gain in the ELBO per value
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """How to climb and when to stop.
+    """The choice of optimiser, and the rule for when it stops.
 
-    By default Adam runs on batches until emulations and α settle, then its rate decays to zero.
-    Where the parameters themselves are the result, it waits until the ELBO per value gains less
-    than `tolerance` in three rounds. With `paper`, full-batch SGD with momentum runs until two
-    successive means of 100 steps differ by less than `tolerance`.
+    By default Adam (Kingma and Ba 2015) runs on batches until reconstructions and α settle, and
+    then its rate decays to zero. Where the parameters themselves are the result, it waits until
+    the ELBO per value gains less than `tolerance` in three rounds. With `paper`, full-batch SGD
+    with momentum runs until two successive means of 100 steps differ by less than `tolerance`.
     """
 
     max_steps: int
@@ -53,30 +72,37 @@ class Schedule:
 
 
 class _Block:
-    """Some sites with their fields. The objective is the sum of the blocks' own ELBOs."""
+    """The sites and fields of one zone. The objective is the sum of the blocks' ELBOs."""
 
     def __init__(self, network: Network, points: Array, fields: Array, zone: Zone) -> None:
-        self._points = points[zone.sites]
-        self._whole = len(zone.own) == len(network.move)
-        self._tiles = network.tiles(self._points, len(zone.own))
-        self.fields = self._tiles.pack(fields[:, zone.sites])
+        self._network = network
+        self._zone = zone
+        self._tiles = network.tiles(points[zone.sites], len(zone.own))
+        self._fields = self._tiles.pack(fields[:, zone.sites])
+        self.observed = int(self._fields.isfinite().sum())
 
-    def follow(self, knots: Array, reach: Array) -> None:
-        """List the knots that reach the block now."""
-        own = np.arange(len(knots)) if self._whole else reaching(self._points, knots, reach)
-        self.knots = tensor(own, self._tiles.device, torch.int64)
-        self.cover = self._tiles.cover(knots[own], reach[own])
+    def list_knots(self) -> None:
+        """List the knots that reach the block's sites, which change as training moves them."""
+        knots, reach = self._network.reach()
+        near = np.union1d(self._zone.own, reaching(self._tiles.tree.data, knots, reach))
+        self._knots = tensor(near, self._tiles.device, torch.int64)
+        self._cover = self._tiles.cover(knots[near], reach[near])
+
+    def batch(self, rows: Array, covariates: Tensor) -> tuple[Basis, Tensor, Prior]:
+        """Return the basis, the fields of `rows`, and the prior at the mean of `covariates`."""
+        prior = self._network.decoder.prior(covariates.mean(0, keepdim=True)).at(self._knots)
+        return self._network.basis(self._cover, self._knots), self._fields[None, :, rows], prior
 
 
 class Trainer:
-    """Trains `network` in place on (replicate, site) fields and (replicate, covariate)."""
+    """Trains `network` in place, on (replicate, site) fields with (replicate, covariate) inputs."""
 
     def __init__(
         self,
         network: Network,
         points: Array,
         fields: Array,
-        blocks: list[Zone],
+        zones: list[Zone],
         covariates: Array,
         schedule: Schedule,
         seed: int,
@@ -84,30 +110,30 @@ class Trainer:
         self.network = network
         self.schedule = schedule
         self.seed = seed
-        self.device = network.move.device
-        self.blocks = in_threads(partial(_Block, network, points, fields), blocks)
-        self.covariates = tensor(covariates, self.device)
+        self.blocks = in_threads(partial(_Block, network, points, fields), zones)
+        self.covariates = tensor(covariates, network.device)
         self.strata = strata(covariates)
         self.progress = Progress()
-        self.optimiser = Optimiser(network, paper=schedule.paper)
         self.best = network.weights()
-        count = sum(int(block.fields.isfinite().sum()) for block in self.blocks)
-        self._values_per_field = count / len(fields)
+        self.trained = {name: x for name, x in network.named_parameters() if x.requires_grad}
+        self.moments = {name: x.new_zeros(2, *x.shape) for name, x in self.trained.items()}
+        self._values_per_field = sum(block.observed for block in self.blocks) / len(fields)
 
-    def run(self, *, show: bool, after_round: Callable[[], None]) -> None:
-        """Train to the end. An interrupt leaves the best state so far, if there is one."""
+    def run(self, show: bool, keep: Keeper | None) -> None:
+        """Train to the end. An interrupt leaves the best weights so far, once a round is done."""
         done = len(self.progress.elbo)
         with tqdm(desc="Training", unit="step", initial=done, disable=not show) as bar:
             try:
                 while not self.progress.finished:
-                    self._round_with_retries()
+                    self._round()
                     self._judge()
-                    state = self.progress
-                    if state.annealing_from >= 0:
-                        bar.total = self._end()
-                    bar.set_postfix(elbo=f"{state.evaluations[-1]:.4f}", refresh=False)
-                    bar.update(len(state.elbo) - bar.n)
-                    after_round()
+                    progress = self.progress
+                    if progress.annealing_from >= 0:
+                        bar.total = self._last_step(progress.annealing_from)
+                    bar.set_postfix(elbo=f"{progress.evaluations[-1]:.4f}", refresh=False)
+                    bar.update(len(progress.elbo) - bar.n)
+                    if keep:
+                        keep(self.snapshot, progress.finished)
             except KeyboardInterrupt:
                 if not self.progress.elbo:
                     raise
@@ -115,39 +141,30 @@ class Trainer:
                 self.network.load(self.best)
 
     def snapshot(self) -> Snapshot:
-        """A copy of the run as it stands."""
-        network = self.network
+        """Copy all that is needed to resume the run from here."""
         progress = copy.deepcopy(self.progress)
-        return Snapshot(
-            network.architecture, progress, network.weights(), self.best, self.optimiser.state()
-        )
+        moments = {name: array(x).copy() for name, x in self.moments.items()}
+        weights = self.network.weights()
+        return Snapshot(self.network.architecture, progress, weights, self.best, moments)
 
     def resume(self, snapshot: Snapshot) -> None:
-        """Go back to a snapshot. Random streams are keyed by step, so they need no saving."""
+        """Go back to a snapshot. Random streams are keyed by step, so they need no restoring."""
         self.network.load(snapshot.weights)
         self.progress = copy.deepcopy(snapshot.progress)
         self.best = snapshot.best
-        self.optimiser.load(snapshot.moments)
+        self.moments = {
+            name: tensor(x, self.network.device) for name, x in snapshot.moments.items()
+        }
 
-    def _batch(self, block: _Block, rows: Array, stratum: Array) -> tuple[Basis, Tensor, Prior]:
-        """A block's fields of these rows, with the model at their stratum's mean covariates."""
-        centre = self.covariates[tensor(stratum, self.device, torch.int64)].mean(0, keepdim=True)
-        fields = block.fields.index_select(1, tensor(rows, self.device, torch.int64))[None]
-        prior = self.network.decoder.prior(centre).at(block.knots)
-        return self.network.basis(block.cover, block.knots), fields, prior
-
-    def _penalty(self) -> Tensor:
-        return self.network.decoder.penalty(self.covariates) / len(self.covariates)
-
-    def _round_with_retries(self) -> None:
-        """A round that meets a non-finite value is undone and run again at half the rate."""
+    def _round(self) -> None:
+        """Take a round of steps, and repeat it at half the rates if the ELBO turns non-finite."""
         start = self.snapshot()
         first = len(self.progress.elbo)
-        last = min(first + ROUND, self.schedule.max_steps)
-        while True:
-            in_threads(methodcaller("follow", *self.network.reach()), self.blocks)
-            values = [self._step(step) for step in range(first, last)]
-            *elbo, evaluation, misfit, alpha = torch.stack([*values, *self._evaluate()]).tolist()
+        steps = range(first, min(first + ROUND, self.schedule.max_steps))
+        while start.progress.retries <= _RETRIES:
+            in_threads(_Block.list_knots, self.blocks)
+            figures = torch.stack([*map(self._step, steps), *self._evaluate()])
+            *elbo, evaluation, misfit, alpha = figures.tolist()
             if np.isfinite([*elbo, evaluation]).all():
                 self.progress.elbo += elbo
                 self.progress.evaluations.append(evaluation)
@@ -156,133 +173,152 @@ class Trainer:
                 return
             start.progress.retries += 1
             self.resume(start)
-            if start.progress.retries > _RETRIES:
-                raise FloatingPointError(
-                    f"training met a non-finite ELBO after step {first}, and again in "
-                    f"{_RETRIES} retries at smaller rates. Check the fields for wild values "
-                    "and that `kind` describes them, or try other `knots`."
-                )
+        raise FloatingPointError(
+            f"training met a non-finite ELBO after step {first}, and again in "
+            f"{_RETRIES} retries at smaller rates. Check the fields for wild values "
+            "and that `kind` describes them, or try other `knots`."
+        )
 
     def _step(self, step: int) -> Tensor:
-        state = self.progress
-        pace = 0.5**state.retries * min(1.0, (step + 1) / 10)
-        if 0 <= state.annealing_from <= step:
-            done = (step - state.annealing_from) / (self._end() - state.annealing_from)
-            pace *= 0.5 + 0.5 * math.cos(math.pi * done)
+        """Take one gradient step on a batch from one stratum, and return its ELBO per value."""
         sweep, turn = divmod(step, len(self.strata))
         order = np.random.default_rng([self.seed, sweep]).permutation(len(self.strata))
         rows = stratum = self.strata[order[turn]]
         if not self.schedule.paper:
             rows = np.random.default_rng([self.seed, _STEP, step]).permutation(stratum)[:_BATCH]
-        parameters = self.optimiser.parameters
+        parameters = list(self.trained.values())
 
         @torch.enable_grad()
-        def climb(number: int) -> tuple[Tensor, ...]:
-            """A block's ELBO, summed over sites so that nothing underflows, and its gradients."""
-            generator = stream(self.device, self.seed, _STEP, step, state.retries, number)
-            batch = self._batch(self.blocks[number], rows, stratum)
-            elbo = self.network.elbo(*batch, generator).mean()
-            elbo = elbo if number else elbo - self._penalty()
+        def differentiate(block: int) -> tuple[Tensor, ...]:
+            """Return a block's ELBO per field, followed by its gradient for each parameter."""
+            key = _STEP, step, self.progress.retries, block
+            batch = self.blocks[block].batch(rows, self.covariates[stratum])
+            elbo = self.network.elbo(*batch, stream(self.network.device, self.seed, *key)).mean()
+            elbo = elbo if block else elbo - self._penalty()
             return elbo.detach(), *torch.autograd.grad(elbo, parameters, materialize_grads=True)
 
-        parts = zip(*in_threads(climb, range(len(self.blocks))), strict=True)
-        elbo, *gradients = (reduce(torch.add, part) for part in parts)
-        self.optimiser.step(gradients, step, pace, self._values_per_field)
+        by_block = in_threads(differentiate, range(len(self.blocks)))
+        elbo, *gradients = map(sum, zip(*by_block, strict=True))
+        for parameter, gradient in zip(parameters, gradients, strict=True):
+            parameter.grad = gradient
+        self._ascend(step)
         return elbo / self._values_per_field
 
     @torch.no_grad()
-    def _evaluate(self) -> list[Tensor]:
-        """The ELBO and the misfit per value, and the mean α.
+    def _ascend(self, step: int) -> None:
+        """Clip the gradients, and move the parameters by Adam or by the paper's SGD.
 
-        The fields and the draws are always the same, so rounds compare cleanly.
+        The rates rise over the first steps, and decay along a cosine once annealing has begun.
         """
-        chosen = self.strata[:: -(-len(self.strata) // 2)]
-        share = 3 * _BATCH // 2
+        paper = self.schedule.paper
+        pace = 0.5**self.progress.retries * min(1.0, (step + 1) / _WARM_UP)
+        if (start := self.progress.annealing_from) >= 0:
+            pace *= math.cos(math.pi / 2 * (step - start) / (self._last_step(start) - start)) ** 2
+        for of_layers, (rate, largest) in enumerate(_PAPER_RATES if paper else _ADAM_RATES):
+            names = [x for x in self.trained if x.endswith(("weight", "bias")) == of_layers]
+            nn.utils.clip_grad_norm_(map(self.trained.get, names), largest * self._values_per_field)
+            for name in names:
+                parameter = self.trained[name]
+                mean, square = self.moments[name]
+                state = [parameter], [parameter.grad], [mean]
+                if paper:
+                    _sgd(*state, lr=pace * rate, maximize=True)
+                else:
+                    _adam(*state, [square], [], [tensor(step, CPU)], lr=pace * rate, maximize=True)
+
+    def _penalty(self) -> Tensor | float:
+        """Return one field's share of the decoder's ridge penalty."""
+        return self.network.decoder.penalty(self.covariates) / len(self.covariates)
+
+    @torch.no_grad()
+    def _evaluate(self) -> list[Tensor]:
+        """Return the ELBO per value, the misfit per value and the mean α.
+
+        The fields, from at most two strata, and the draws are always the same, so rounds compare.
+        """
+        network = self.network
+        chosen = self.strata[:: math.ceil(len(self.strata) / 2)]
 
         @torch.no_grad()
-        def judge(task: tuple[int, int]) -> Tensor:
-            block = self.blocks[task[0]]
-            stratum = chosen[task[1]]
-            rows = stratum[:: -(-len(stratum) * len(chosen) // share)]
-            batch = self._batch(block, rows, stratum)
-            generator = stream(self.device, self.seed, _EVALUATION, *task)
-            elbo = self.network.elbo(*batch, generator).mean()
-            return torch.stack([elbo, self.network.misfit(*batch) / len(rows)])
+        def evaluate_block(key: tuple[int, int]) -> Tensor:
+            block, number = key
+            stratum = chosen[number]
+            rows = stratum[:: math.ceil(len(stratum) * len(chosen) / _JUDGED)]
+            batch = self.blocks[block].batch(rows, self.covariates[stratum])
+            elbo = network.elbo(*batch, stream(network.device, self.seed, _EVALUATION, *key))
+            return torch.stack([elbo.mean(), network.misfit(*batch) / len(rows)])
 
-        sums = torch.stack(in_threads(judge, np.ndindex(len(self.blocks), len(chosen)))).sum(0)
-        elbo, misfit = sums / len(chosen) / self._values_per_field
-        alpha = self.network.decoder.prior(self.covariates.mean(0, keepdim=True)).alpha.mean()
+        parts = in_threads(evaluate_block, np.ndindex(len(self.blocks), len(chosen)))
+        elbo, misfit = torch.stack(parts).sum(0) / len(chosen) / self._values_per_field
+        alpha = network.decoder.prior(self.covariates.mean(0, keepdim=True)).alpha.mean()
         return [elbo - self._penalty() / self._values_per_field, misfit, alpha]
 
-    def _end(self) -> int:
-        """The last step, once annealing has begun."""
-        return min(_annealed(self.progress.annealing_from), self.schedule.max_steps)
+    def _last_step(self, annealing_from: int) -> int:
+        """Return the step at which training ends, if the rates start to decay at the given step."""
+        length = int(np.clip(annealing_from - ROUND, *_ANNEALING))
+        return min(annealing_from + length, self.schedule.max_steps)
 
     def _settled(self) -> bool:
-        state = self.progress
-        values = self.progress.evaluations
-        if len(values) > 5 and max(values[-3:]) - max(values[:-3]) < self.schedule.tolerance:
+        """Tell whether training has stopped making progress, by the rules of `Schedule`."""
+        progress = self.progress
+        elbo = progress.evaluations
+        if len(elbo) > 5 and max(elbo[-3:]) - max(elbo[:-3]) < self.schedule.tolerance:
             return True
-        noisy = state.alphas[-1] > _NOISY and self._values_per_field > _COARSE * len(
-            self.network.move
-        )
-        if len(values) < 2 or self.network.architecture.own_scale or noisy:
+        few_knots = self._values_per_field > _SITES_PER_KNOT * len(self.network.move)
+        prior_matters = few_knots and progress.alphas[-1] > _NOISY_ALPHA
+        if len(elbo) < 2 or self.network.architecture.own_scale or prior_matters:
             return False
-        sharper = state.misfits[-1] < (1 - _SHARPER) * state.misfits[-2]
-        return not sharper and abs(state.alphas[-1] - state.alphas[-2]) < _ALPHA_MOVES
+        sharper = progress.misfits[-1] < (1 - _SHARPER) * progress.misfits[-2]
+        return not sharper and abs(progress.alphas[-1] - progress.alphas[-2]) < _ALPHA_MOVES
 
     def _untilted(self) -> bool:
-        """Shrink every γ for a round, keep that if the fields come out sharper, and tell whether.
+        """Try a round with every γ shrunk, keep it if the misfit falls, and tell whether it did.
 
         The gradient of log γ fades on the way to zero, so steps alone stop short of a max-stable
         field. Its largest values would then be emulated with too much noise. The ELBO only says
         whether to try, since it also gains where a larger α blurs a smooth field.
         """
         start = self.snapshot()
-        tilt = self.network.decoder.tilt.detach()
-        tilt.sub_(_TRIAL)
-        if float(self._evaluate()[0]) - start.progress.evaluations[-1] > _WORTH_A_LEAP:
-            tilt.sub_(_LEAP - _TRIAL)
-            self._round_with_retries()
+        log_tilt = self.network.decoder.tilt.data
+        log_tilt -= _TRIAL
+        if self._evaluate()[0] - start.progress.evaluations[-1] > _WORTH_A_LEAP:
+            log_tilt -= _LEAP - _TRIAL
+            self._round()
             if self.progress.misfits[-1] < start.progress.misfits[-1]:
                 return True
         self.resume(start)
         return False
 
     def _judge(self) -> None:
-        state = self.progress
+        """After a round, note the best weights, and decide whether to anneal or to finish."""
+        progress = self.progress
         schedule = self.schedule
-        step = len(state.elbo)
-        values = state.evaluations
-        if values[-1] >= max(values):
+        step = len(progress.elbo)
+        if progress.evaluations[-1] >= max(progress.evaluations):
             self.best = self.network.weights()
         if schedule.paper:
             if step >= 2 * _PAPER_WINDOW:
-                earlier, later = np.reshape(state.elbo[-2 * _PAPER_WINDOW :], (2, -1)).mean(axis=1)
-                state.finished = state.converged = bool(abs(later - earlier) < schedule.tolerance)
-        elif state.annealing_from < 0:
-            settled = self._settled()
-            late = _annealed(step) >= schedule.max_steps
-            settled = settled and (late or not self._untilted())
-            state = self.progress  # which an undone round replaces
+                earlier, later = np.reshape(progress.elbo[-2 * _PAPER_WINDOW :], (2, -1)).mean(1)
+                progress.converged = bool(abs(later - earlier) < schedule.tolerance)
+                progress.finished = progress.converged
+        elif progress.annealing_from < 0:
+            late = self._last_step(step) == schedule.max_steps
+            settled = self._settled() and (late or not self._untilted())
+            progress = self.progress  # an undone round replaces it
             if settled or late:
-                state.annealing_from = step
-                state.converged = settled
+                progress.annealing_from = step
+                progress.converged = settled
         else:
-            state.finished = step >= self._end()
-        state.finished = state.finished or len(state.elbo) >= schedule.max_steps
-
-
-def _annealed(start: int) -> int:
-    return start + int(np.clip(start - ROUND, *_ANNEALING))
+            progress.finished = step >= self._last_step(progress.annealing_from)
+        progress.finished |= len(progress.elbo) >= schedule.max_steps
 
 
 def strata(covariates: Array) -> list[Array]:
-    """Groups of replicates with like covariates.
+    """Split the replicates into at most six groups with like covariates, as arrays of indices.
 
-    A batch comes from one group and shares its α and γ, so it needs one basis matrix and
-    one marginal table, not one for each replicate.
+    A batch comes from one group and shares its α and γ, so it needs one mixture matrix and
+    one solution of the margins, and not one for each replicate.
     """
     if not covariates.shape[1]:
         return [np.arange(len(covariates))]
-    return bisect(covariates, max(_BATCH // 2, -(-len(covariates) // 6)))
+    return bisect(covariates, max(_BATCH // 2, math.ceil(len(covariates) / 6)))
