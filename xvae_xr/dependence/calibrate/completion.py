@@ -22,12 +22,12 @@ from xvae_xr.dependence.calibrate.corrections import (
 from xvae_xr.dependence.calibrate.noise import fit_noise, joined
 from xvae_xr.dependence.laws.copula import CopulaSampler
 from xvae_xr.dependence.laws.noise import frechet_white, near
+from xvae_xr.dependence.laws.stable import tilt_interval
 from xvae_xr.dependence.runtime import stream
 from xvae_xr.dependence.spatial.basis import Basis
 from xvae_xr.dependence.spatial.zones import Zone
 from xvae_xr.dependence.state import Copula, Corrections, Fitted, LatentSteps, NoiseLaw, Progress
 from xvae_xr.dependence.vae.fitting import Options, Problem
-from xvae_xr.dependence.vae.inference import tilt_interval
 from xvae_xr.dependence.vae.network import Network
 from xvae_xr.dependence.vae.reconstruction import (
     Reconstruction,

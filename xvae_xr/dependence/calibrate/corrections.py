@@ -19,7 +19,7 @@ from xvae_xr.dependence.laws.noise import Noise
 from xvae_xr.dependence.runtime import array, tensor
 from xvae_xr.dependence.spatial.basis import Basis, Mixture
 from xvae_xr.dependence.state import NORMAL_GRID, SCORE_GRID, NoiseLaw
-from xvae_xr.dependence.vae.decoders import Prior
+from xvae_xr.dependence.vae.layers import Prior
 from xvae_xr.dependence.vae.reconstruction import Reconstruction, batches
 
 IDENTITY = SCORE_GRID[None].astype(np.float32)

@@ -7,9 +7,8 @@ from torch import Tensor
 
 from xvae_xr._util import Array
 from xvae_xr.dependence.runtime import array
-from xvae_xr.dependence.spatial.basis import Basis
+from xvae_xr.dependence.spatial.basis import Basis, Tiles
 from xvae_xr.dependence.spatial.chi import Exceedances
-from xvae_xr.dependence.spatial.tiles import Tiles
 from xvae_xr.dependence.spatial.zones import even_sample
 
 LEVELS = np.array([0.8, 0.95])

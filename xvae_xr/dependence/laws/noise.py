@@ -9,7 +9,7 @@ from torch import Tensor
 from xvae_xr._util import Array
 from xvae_xr.dependence.laws.lookup import Lookup
 from xvae_xr.dependence.runtime import normal, tensor
-from xvae_xr.dependence.spatial.tiles import Tiles
+from xvae_xr.dependence.spatial.basis import Tiles
 from xvae_xr.dependence.spatial.zones import blending, reaching
 from xvae_xr.dependence.state import NORMAL_GRID, NoiseLaw
 

@@ -21,8 +21,7 @@ from xvae_xr.dependence.laws.noise import Noise
 from xvae_xr.dependence.runtime import array, choose_device, normal, stream, tensor
 from xvae_xr.dependence.sample.patches import Streams
 from xvae_xr.dependence.sample.recipe import Recipe
-from xvae_xr.dependence.spatial.basis import Basis, Mixture, tile_size
-from xvae_xr.dependence.spatial.tiles import Tiles
+from xvae_xr.dependence.spatial.basis import Basis, Mixture, Tiles, tile_size
 from xvae_xr.dependence.spatial.zones import reaching
 from xvae_xr.dependence.state import SCORE_GRID, LatentSteps
 

@@ -87,7 +87,8 @@ def gamma_factors(
     record: Record, fitted: Fitted, level: float, log_shift: float = 0.0
 ) -> xr.DataArray:
     """The ends of each knot's interval as multiples of its γ: (knot, bound)."""
-    from xvae_xr.dependence.vae.inference import best_tilt, tilt_interval
+    from xvae_xr.dependence.laws.stable import tilt_interval
+    from xvae_xr.dependence.vae.inference import best_tilt
 
     steps = fitted.as_encoded(fitted.steps)
     replicates = len(record.timeline)
