@@ -33,9 +33,6 @@ _SITES_TO_SPLIT = 2000
 _KNOTS_TO_SPLIT = 100
 _KNOTS_A_BLOCK = 300
 _KNOTS_ON_A_GPU = 5000
-_SMOOTH, _NOISY = 0.15, 0.35  # α
-_LESS_TILT = -1.5
-_MORE_STRETCH = 1.0
 
 
 @dataclass(frozen=True)
@@ -176,12 +173,7 @@ def _start(problem: Problem, options: Options, device: torch.device) -> Network:
         regions=np.empty((0, 0)) if paper or problem.own_scale else regions(knots, problem.sphere),
     )
     network = Network(architecture, stream(device, options.seed, 0))
-    alpha = _starting_alpha(points, knots, radius, sample)
-    network.decoder.start_at(tensor(alpha, device))
-    if not (paper or problem.own_scale):  # where fits of smooth fields end up
-        smooth = tensor(np.clip((_NOISY - alpha) / (_NOISY - _SMOOTH), 0, 1), device)
-        network.decoder.tilt.add_(_LESS_TILT * smooth)
-        network.stretch.add_(_MORE_STRETCH * smooth * architecture.learn_radius)
+    network.decoder.start_at(tensor(_starting_alpha(points, knots, radius, sample), device))
     if problem.own_scale:
         # Between neighbours, log x differs by α₀ times a logistic variable, of median size log 3.
         neighbour = KDTree(points).query(points, k=[min(2, len(points))])[1][:, 0]
