@@ -60,6 +60,14 @@ def test_profile_interval_cuts_the_likelihood_where_it_should():
     np.testing.assert_allclose(2 * drop, chi2.ppf(0.95, 1))
 
 
+def test_profile_interval_reaches_zero_just_where_the_deviance_there_is_allowed():
+    alpha, n, critical = 0.3, 100, chi2.ppf(0.95, 1)
+    edge = critical / (2 * n * (1 - alpha))
+    lower, upper = stable.tilt_interval(np.array([0, 0.999, 1.001]) * edge, alpha, n, critical)
+    assert list(lower > 0) == [False, False, True]
+    assert (np.isfinite(upper) & (upper > 1)).all()
+
+
 def test_trend_interval_has_its_level_and_power_given_the_latents():
     gamma, time, generator = (
         paper_model("III", sites=5).gamma[0].values,

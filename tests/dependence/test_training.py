@@ -3,8 +3,9 @@ import pytest
 import torch
 
 from tests.helpers import quick_fit
+from xvae_xr.dependence.runtime import CPU
 from xvae_xr.dependence.spatial import knots
-from xvae_xr.dependence.vae import training
+from xvae_xr.dependence.vae import fitting, training
 from xvae_xr.dependence.vae.network import Network
 from xvae_xr.dependence.vae.training import Trainer
 
@@ -81,6 +82,23 @@ def test_fit_leaves_global_state_alone_and_repeats(maxima, maxima_model):
     assert torch.equal(state, torch.get_rng_state())
     assert torch.get_num_threads() == threads
     assert again.parameters.identical(maxima_model.parameters)
+
+
+@pytest.mark.parametrize("paper", [False, True])
+def test_a_snapshot_resumes_exactly(paper, monkeypatch):
+    monkeypatch.setattr(training, "ROUND", 5)
+    rng = np.random.default_rng(0)
+    points, fields = rng.random((20, 2)), rng.gumbel(size=(40, 20)).astype("f4")
+    problem = fitting.Problem(points, False, fields, False, rng.normal(size=(40, 1)), None, None)
+    options = fitting.Options(3, None, "auto", training.Schedule(15, 1e-3, paper), 0)
+    snapshots = []
+    whole, progress = fitting.train(
+        problem, options, CPU, keep=lambda take, last: snapshots.append(take())
+    )
+    resumed, again = fitting.train(problem, options, CPU, resume=snapshots[0])
+    assert len(snapshots) == 3
+    assert again == progress
+    np.testing.assert_equal(resumed.weights(), whole.weights())
 
 
 def test_rougher_fields_get_more_knots():

@@ -47,13 +47,12 @@ class Marginal:
         log_weight = log_weight.log_softmax(0)
         log_tilt = log_tilt.clamp(min=NO_TILT).index_select(1, knot.flatten())
         log_tilt = log_tilt.unflatten(1, knot.shape)
+        slots = knot.shape[1]
         alpha = alpha.reshape(len(alpha), -1)
-        alpha = (
-            alpha[:, knot] if alpha.shape[1] > 1 else alpha[..., None].expand(-1, 1, knot.shape[1])
-        )
+        alpha = alpha[:, knot] if alpha.shape[1] > 1 else alpha[..., None].expand(-1, 1, slots)
         terms = alpha, log_tilt.exp(), (log_weight - log_tilt) / alpha
         self._terms = [x[:, :, None] for x in terms]  # of an `_Exponent`
-        self._shape = len(log_tilt), knot.shape[1]
+        self._shape = len(log_tilt), slots
         self._cubic: tuple[Tensor, ...] = ()
 
     @torch.no_grad()
@@ -139,9 +138,9 @@ class _Exponent(NamedTuple):
         """Return log v after a Newton step towards `score`, and the factors of its gradient."""
         ratio, log_base, grown = self._powers(log_v)
         term = grown * self.tilt
-        exponent = term.sum(1)
-        power = term.add_(self.tilt)
-        fall = ratio.div_(ratio + 1).mul_(power).mul_(self.alpha)
+        exponent = term.sum(1)  # −log F
+        power = term.add_(self.tilt)  # (γ + a/v)^α
+        fall = ratio.div_(ratio + 1).mul_(power).mul_(self.alpha)  # −d power / d log v
         slope = torch.maximum(fall.sum(1) / exponent, self.alpha.amin(1))
         pieces = exponent * slope, power, log_base, grown, fall
         return log_v + (exponent.log() + score) / slope, pieces

@@ -30,6 +30,7 @@ _TRACE = 1e-4  # the closeness of a site that nothing reaches to its nearest cen
 # product, quotient or gradient overflows or turns denormal. Float64 has eight times the room.
 _WEIGHT_WINDOW = (-27.0, 25.0)
 _VALUE_WINDOW = (-60.0, 35.0)
+_NEGLIGIBLE = -40  # the log of a term that is lost in a sum whose largest term is one
 _BITS = 1 / math.log(2)
 
 
@@ -237,8 +238,8 @@ class Mixture:
         flat = by_tile.detach().flatten(1, 2)
         top = flat.new_full((len(flat), self.cover.centres, flat.shape[-1]), NO_WEIGHT)
         top = top.scatter_reduce(1, self.cover.index.view(1, -1, 1).expand_as(flat), flat, "amax")
-        total = self.cover.scatter((by_tile - self.cover.gather(top)).clamp(min=-40).exp())
-        return total.clamp(min=math.exp(-40)).log() + top
+        total = self.cover.scatter((by_tile - self.cover.gather(top)).clamp(min=_NEGLIGIBLE).exp())
+        return total.clamp(min=math.exp(_NEGLIGIBLE)).log() + top
 
     def _tiled(self, values: Tensor) -> Tensor:
         """Reshape (group, slot, replicate) to (group, tile, site in tile, replicate)."""

@@ -35,20 +35,18 @@ def choose_count(
     counts = np.unique(np.geomspace(1, len(order), 2 + int(4 * np.log(most))).round().astype(int))
 
     @cache
-    def share(index: int) -> float:
-        return unexplained(points, _relax(points, order[: counts[index]]), scores)
+    def share(count: int) -> float:
+        return unexplained(points, _relax(points, order[:count]), scores)
 
-    enough = bisect_left(range(len(counts)), True, key=lambda k: share(k) <= _UNEXPLAINED)
-    if enough < len(counts):
-        return int(counts[enough])
-    if len(points) <= _FEW_SITES:
-        return int(counts[-1])
-    shares = [share(index) for index in range(len(counts))]
+    enough = bisect_left(counts, True, key=lambda count: share(count) <= _UNEXPLAINED)
+    if enough < len(counts) or len(points) <= _FEW_SITES:
+        return int(counts.take(enough, mode="clip"))
+    shares = np.array([share(count) for count in counts])
     priced = len(points) * np.log(shares) + _KNOT_PRICE * counts
     # A coarse grid has few sites to pay that price with, yet no floor of white noise.
-    left = np.array(shares) / np.maximum(1 - counts / len(points), 0.5)
-    elbow = np.log(left) + _LEAST_RETURN * np.log(counts)
-    first = int(priced.argmin())
+    per_freedom = shares / np.maximum(1 - counts / len(points), 0.5)
+    elbow = np.log(per_freedom) + _LEAST_RETURN * np.log(counts)
+    first = priced.argmin()
     return int(counts[first + elbow[first:].argmin()])
 
 
@@ -63,13 +61,12 @@ def starting_radius(points: Array, knots: Array) -> Array:
     It is twice the mean distance to the three nearest knots, or twice that to the farthest of the
     sites that are nearest to this knot, whichever is more.
     """
-    distance, nearest = KDTree(knots).query(points)
+    tree = KDTree(knots)
+    distance, nearest = tree.query(points)
     farthest = np.zeros(len(knots))
     np.maximum.at(farthest, nearest, distance)
-    spacing = 0
-    if len(knots) > 1:
-        ranks = [2, 3, 4][: len(knots) - 1]
-        spacing = KDTree(knots).query(knots, k=ranks)[0].mean(axis=1)
+    ranks = [2, 3, 4][: len(knots) - 1]  # a knot's nearest is itself
+    spacing = tree.query(knots, k=ranks)[0].mean(axis=1) if ranks else 0
     radius = 2 * np.maximum(spacing, farthest)
     return np.where(radius > 0, radius, 1.0)
 
@@ -87,7 +84,7 @@ def unexplained(points: Array, knots: Array, scores: Array) -> float:
     basis = sparse_basis(points, knots, starting_radius(points, knots))
     solver = splu((basis.T @ basis + _RIDGE * sparse.eye_array(len(knots))).tocsc())
     present = np.isfinite(scores.T)
-    known = np.where(present, scores.T, 0.0)
+    known = np.nan_to_num(scores.T)
     fitted = np.zeros_like(known)
     for _ in range(1 if present.all() else _GAP_FILLS):
         fitted = basis @ solver.solve(basis.T @ np.where(present, known, fitted))

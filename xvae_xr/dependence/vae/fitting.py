@@ -25,6 +25,8 @@ _FREE_KNOTS = 3000
 _SITES_A_FURTHER_KNOT = 32
 _IF_FIXED = 3  # times as many knots, if they cannot move; what they miss passes for white noise
 _START_ALPHA = (0.12, 0.6)  # the least and the most
+_LEAST_FREEDOM = 0.2  # residual degrees of freedom per site, if knots are about as many as sites
+_FALLBACK_ALPHA0 = 0.25  # as in the paper's simulations, where neighbours tell nothing of it
 # Training reads so many sites for each knot, but no fewer in all than the second number.
 _SITES_PER_KNOT = 12
 _FEWEST_SAMPLED_SITES = 4096
@@ -140,7 +142,8 @@ def _starting_alpha(points: Array, knots: Array, radius: Array, sample: Array) -
     def measure(zone: Zone) -> None:
         scores = normal_ranks(sample[:, zone.sites])
         share = knot_rules.unexplained(points[zone.sites], knots[zone.knots], scores)
-        alpha[zone.own] = math.sqrt(share / max(1 - len(zone.own) / len(zone.sites), 0.2))
+        freedom = max(1 - len(zone.own) / len(zone.sites), _LEAST_FREEDOM)
+        alpha[zone.own] = math.sqrt(share / freedom)
 
     in_threads(measure, zones(points, knots, radius, 2 * _KNOTS_A_BLOCK))
     return alpha.clip(*_START_ALPHA)
@@ -179,7 +182,7 @@ def _start(problem: Problem, options: Options, device: torch.device) -> Network:
         neighbour = KDTree(points).query(points, k=[min(2, len(points))])[1][:, 0]
         alpha0 = np.nanmedian(np.abs(sample - sample[:, neighbour])) / math.log(3)
         network.centre.fill_(np.nanmedian(sample))
-        network.log_alpha0.fill_(math.log(alpha0 if alpha0 > 0 else 0.25))
+        network.log_alpha0.fill_(math.log(alpha0 if alpha0 > 0 else _FALLBACK_ALPHA0))
     if tiles and isinstance(network.encoder, DenseEncoder):
         prior = network.decoder.prior(tensor(problem.covariates[:1], device))
         basis = network.basis(tiles.cover(*network.reach()))

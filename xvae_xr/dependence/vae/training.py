@@ -202,6 +202,7 @@ class Trainer:
         for parameter, gradient in zip(parameters, gradients, strict=True):
             parameter.grad = gradient
         self._ascend(step)
+        self.network.zero_grad()
         return elbo / self._values_per_field
 
     @torch.no_grad()
