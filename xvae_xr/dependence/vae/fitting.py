@@ -25,6 +25,11 @@ _FREE_KNOTS = 3000
 _SITES_A_FURTHER_KNOT = 32
 _IF_FIXED = 3  # times as many knots, if they cannot move; what they miss passes for white noise
 _START_ALPHA = (0.12, 0.6)  # the least and the most
+# Smooth fields start nearer to where their fits end, which saves rounds of training. These shifts
+# apply in full up to the first starting α, and fade out at the second.
+_SMOOTH_TO_NOISY = (0.15, 0.35)
+_LESS_TILT = 1.5  # in log γ^α
+_MORE_STRETCH = 1.0
 _LEAST_FREEDOM = 0.2  # residual degrees of freedom per site, if knots are about as many as sites
 _FALLBACK_ALPHA0 = 0.25  # as in the paper's simulations, where neighbours tell nothing of it
 # Training reads so many sites for each knot, but no fewer in all than the second number.
@@ -176,7 +181,12 @@ def _start(problem: Problem, options: Options, device: torch.device) -> Network:
         regions=np.empty((0, 0)) if paper or problem.own_scale else regions(knots, problem.sphere),
     )
     network = Network(architecture, stream(device, options.seed, 0))
-    network.decoder.start_at(tensor(_starting_alpha(points, knots, radius, sample), device))
+    alpha = _starting_alpha(points, knots, radius, sample)
+    network.decoder.start_at(tensor(alpha, device))
+    if not (paper or problem.own_scale):
+        smooth = tensor(np.interp(alpha, _SMOOTH_TO_NOISY, (1, 0)), device)
+        network.decoder.tilt.sub_(_LESS_TILT * smooth)
+        network.stretch.add_(_MORE_STRETCH * smooth * architecture.learn_radius)
     if problem.own_scale:
         # Between neighbours, log x differs by α₀ times a logistic variable, of median size log 3.
         neighbour = KDTree(points).query(points, k=[min(2, len(points))])[1][:, 0]
