@@ -82,9 +82,9 @@ class Marginal:
 
     def table(self) -> Lookup:
         """Tabulate the Gumbel score against log v for the first group, to serve large ensembles."""
-        ends = self.solve(self._terms[0].new_tensor(_TABLE_RANGE))[0].split(1, 1)
-        nodes = Lookup.nodes(*ends, _TABLE_NODES)
-        return Lookup(*ends, self.score(nodes[None])[0])
+        low, high = self.solve(self._terms[0].new_tensor(_TABLE_RANGE))[0].split(1, 1)
+        nodes = Lookup.nodes(low, high, _TABLE_NODES)
+        return Lookup(low, high, self.score(nodes[None])[0])
 
     def _solve_cubic(self) -> tuple[Tensor, ...]:
         """Return the nodes, and the four coefficients of each piece of the cubic from g to log v.

@@ -154,8 +154,10 @@ class Network(nn.Module):
         decoded = self.decoder.given(prior, mean + deviation)
         if decoded is not prior:  # the paper's decoder gives each replicate its own α and γ
             mean, log_sd, deviation, site_terms = map(_apart, (mean, log_sd, deviation, site_terms))
-            by_site = map(_apart, (evidence.values, evidence.log_v, evidence.present))
-            evidence = Evidence(*by_site, decoded, Mixture(basis, decoded.alpha))
+            values, log_v, present = map(
+                _apart, (evidence.values, evidence.log_v, evidence.present)
+            )
+            evidence = Evidence(values, log_v, present, decoded, Mixture(basis, decoded.alpha))
         log_latent = mean + deviation
         # The mean of b_k z_k is known. The control variate restores the cancellation with
         # Σ log S that sampling it would give.

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -197,8 +198,8 @@ class Trainer:
             elbo = elbo if block else elbo - self._penalty()
             return elbo.detach(), *torch.autograd.grad(elbo, parameters, materialize_grads=True)
 
-        by_block = in_threads(differentiate, range(len(self.blocks)))
-        elbo, *gradients = map(sum, zip(*by_block, strict=True))
+        by_block = zip(*in_threads(differentiate, range(len(self.blocks))), strict=True)
+        elbo, *gradients = (torch.stack(terms).sum(0) for terms in by_block)
         for parameter, gradient in zip(parameters, gradients, strict=True):
             parameter.grad = gradient
         self._ascend(step)
@@ -216,16 +217,20 @@ class Trainer:
         if (start := self.progress.annealing_from) >= 0:
             pace *= math.cos(math.pi / 2 * (step - start) / (self._last_step(start) - start)) ** 2
         for of_layers, (rate, largest) in enumerate(_PAPER_RATES if paper else _ADAM_RATES):
-            names = [x for x in self.trained if x.endswith(("weight", "bias")) == of_layers]
-            nn.utils.clip_grad_norm_(map(self.trained.get, names), largest * self._values_per_field)
-            for name in names:
-                parameter = self.trained[name]
+            group = {
+                name: parameter
+                for name, parameter in self.trained.items()
+                if name.endswith(("weight", "bias")) == of_layers
+            }
+            nn.utils.clip_grad_norm_(group.values(), largest * self._values_per_field)
+            for name, parameter in group.items():
                 mean, square = self.moments[name]
-                state = [parameter], [parameter.grad], [mean]
+                state: Any = [parameter], [parameter.grad], [mean]
                 if paper:
                     _sgd(*state, lr=pace * rate, maximize=True)
                 else:
-                    _adam(*state, [square], [], [tensor(step, CPU)], lr=pace * rate, maximize=True)
+                    state += [square], [], [tensor(step, CPU)]
+                    _adam(*state, lr=pace * rate, maximize=True)
 
     def _penalty(self) -> Tensor | float:
         """Return one field's share of the decoder's ridge penalty."""
