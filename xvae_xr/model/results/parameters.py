@@ -110,7 +110,8 @@ def process(model: Model, time: Any, level: float | None) -> MaxIdProcess:
 
 def _gamma_factors(model: Model, level: float, log_shift: float = 0) -> xr.DataArray:
     """Return the (knot, bound) ends of each knot's profile interval, as multiples of its γ."""
-    from xvae_xr.dependence.vae.inference import best_tilt, tilt_interval
+    from xvae_xr.dependence.laws.stable import tilt_interval
+    from xvae_xr.dependence.vae.inference import best_tilt
 
     fitted = model.dependence.fitted
     steps = fitted.as_encoded(fitted.steps)
