@@ -110,6 +110,6 @@ def test_rougher_fields_get_more_knots():
         scores = rng.normal(size=(60, 300)) @ waves.T
         scores /= scores.std()
         counts.append(knots.choose_count(points, scores, rng))
-        placed = knots.place(points, counts[-1])
+        placed = knots.place(points, scores, counts[-1], rng)
         assert knots.covered(points, placed, knots.starting_radius(points, placed)).all()
     assert counts[1] > 3 * counts[0]

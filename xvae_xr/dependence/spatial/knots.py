@@ -1,4 +1,4 @@
-"""Choosing the number of knots from the data, and their starting places and radii."""
+"""Choosing knots and their starting radii from the data."""
 
 from bisect import bisect_left
 from functools import cache
@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from xvae_xr._util import Array
 
@@ -14,6 +15,7 @@ _UNEXPLAINED = 0.018  # enough knots leave this share of the variance to the noi
 _KNOT_PRICE = 6.0  # in one field's deviance; AIC would charge 2
 _LEAST_RETURN = 0.45  # knots still pay while the variance left falls as this power of their count
 _FEW_SITES = 32  # too few to tell noise from what more knots would find
+_MOST_CLUSTERS = 10
 _SAMPLE = 100  # fields that choose the count
 _LLOYD_STEPS = 4
 _GAP_FILLS = 12  # times that gaps are filled from the last linear fit
@@ -31,7 +33,7 @@ def choose_count(
     """
     scores = scores[rng.permutation(len(scores))[:_SAMPLE]]
     most = int(max(1, min(most, len(points) // 2)))
-    order = spread_out(points, most)
+    order = spread_out(points, points[:0], most)
     counts = np.unique(np.geomspace(1, len(order), 2 + int(4 * np.log(most))).round().astype(int))
 
     @cache
@@ -50,9 +52,18 @@ def choose_count(
     return int(counts[first + elbow[first:].argmin()])
 
 
-def place(points: Array, count: int) -> Array:
-    """Place up to `count` knots evenly over the sites, by k-means from space-filling seeds."""
-    return _relax(points, spread_out(points, count))
+def place(points: Array, scores: Array, count: int, rng: np.random.Generator) -> Array:
+    """Up to `count` knots: where exceedances cluster, then in the gaps that remain."""
+    even = spread_out(points, points[:0], count)
+    separation = 1.2 * KDTree(even).query(points)[0].max()
+    centres = _exceedance_centres(points, scores, rng)
+    # A cluster that spans two seas has its centre inland, where a knot would serve neither.
+    centres = centres[KDTree(points).query(centres)[0] <= separation]
+    chosen = points[:0]
+    if len(centres):
+        support = KDTree(centres).query_ball_point(centres, separation / 2, return_length=True)
+        chosen = thin(centres[np.argsort(-support, kind="stable")], separation)[: count // 2]
+    return _relax(points, spread_out(points, chosen, len(even)))
 
 
 def starting_radius(points: Array, knots: Array) -> Array:
@@ -98,7 +109,7 @@ def thin(points: Array, separation: float) -> Array:
     kept = list[int]()
     ahead = np.arange(len(points))
     while len(ahead := ahead[free[ahead]]):  # a query for many points costs little more than one
-        some = ahead[: 1 + max(len(kept), 100) // 4]
+        some = ahead[: 1 + max(len(kept), _SAMPLE) // 4]
         near = tree.query_ball_point(points[some], separation, return_sorted=False)
         for index, neighbours in zip(some.tolist(), near, strict=True):
             if free[index]:
@@ -107,19 +118,40 @@ def thin(points: Array, separation: float) -> Array:
     return points[kept]
 
 
-def spread_out(points: Array, count: int) -> Array:
-    """Choose up to `count` distinct points by farthest-point sampling (Gonzalez 1985).
+def _exceedance_centres(points: Array, scores: Array, rng: np.random.Generator) -> Array:
+    """Cluster centres of each field's exceedances of the pooled 95% level.
 
-    The first is the most central, and each later one is the farthest from all those before it.
+    A field gets the first number of clusters whose sum of squares is under 15% of one
+    cluster's.
     """
+    scores = scores[rng.permutation(len(scores))[:_SAMPLE]]
+    centres = [points[:0]]
+    for exceeds in scores > np.nanquantile(scores, 0.95):
+        high = rng.permutation(points[exceeds])[:200]
+        if len(high) < 3:
+            continue
+        total = np.sum((high - high.mean(axis=0)) ** 2)
+        seeds = spread_out(high, high[:0], _MOST_CLUSTERS)
+        for count in range(1, len(seeds) + 1):
+            found = _relax(high, seeds[:count])
+            if np.sum(_nearest(high, found)[0] ** 2) < 0.15 * total:
+                break
+        centres.append(found)
+    return np.concatenate(centres)
+
+
+def spread_out(points: Array, chosen: Array, count: int) -> Array:
+    """Extend `chosen` to `count` by adding the site farthest from all so far, in turn."""
+    if not len(chosen):
+        chosen = points[[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]]
     tree = KDTree(points)
-    chosen = [np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]
-    gap = np.linalg.norm(points - points[chosen], axis=1)
-    while len(chosen) < count and gap[site := gap.argmax()] > 0:
-        chosen.append(site)
+    gap = _nearest(points, chosen)[0]
+    added: list[int] = []
+    while len(chosen) + len(added) < count and gap[site := int(gap.argmax())] > 0:
+        added.append(site)
         near = tree.query_ball_point(points[site], gap[site])
         gap[near] = np.minimum(gap[near], np.linalg.norm(points[near] - points[site], axis=1))
-    return points[chosen]
+    return np.concatenate([chosen, points[added]])
 
 
 def _relax(points: Array, centres: Array) -> Array:
@@ -128,11 +160,19 @@ def _relax(points: Array, centres: Array) -> Array:
     SciPy's `kmeans2` measures every pair, so its cost would grow as sites × knots.
     """
     for _ in range(_LLOYD_STEPS):
-        owner = KDTree(centres).query(points)[1]
+        owner = _nearest(points, centres)[1]
         owned = np.bincount(owner, minlength=len(centres))[:, None]
         sums = np.stack([np.bincount(owner, axis, len(centres)) for axis in points.T], axis=1)
         centres = np.where(owned > 0, sums / np.maximum(owned, 1), centres)
     return centres
+
+
+def _nearest(points: Array, centres: Array) -> tuple[Array, Array]:
+    """The distance to each point's nearest centre, and its number."""
+    if len(centres) > _MOST_CLUSTERS:
+        return KDTree(centres).query(points)
+    distance = cdist(points, centres)
+    return distance.min(axis=1), distance.argmin(axis=1)
 
 
 def onto_sphere(knots: Array, points: Array) -> Array:

@@ -77,7 +77,7 @@ def regions(knots: Array, sphere: bool) -> Array:
     least, most = _KNOTS_A_REGION
     by_distance = len(thin(knots, _REGION_KM)) if sphere else 1
     count = min(max(by_distance, -(-len(knots) // most)), len(knots) // least)
-    return spread_out(knots, count) if count > 1 else knots[:0]
+    return spread_out(knots, knots[:0], count) if count > 1 else knots[:0]
 
 
 def blending(points: Array, centres: Array) -> Array:

@@ -125,13 +125,14 @@ def _place_knots(problem: Problem, sample: Array, count: int | None, options: Op
 
     def place(part: int) -> Array:
         points = problem.points[parts[part]]
-        scores = normal_ranks(sample[:, parts[part]])
+        values = sample[:, parts[part]]
+        scores = normal_ranks(values)
         rng = np.random.default_rng([options.seed, 0, part])
         most = len(points) * (_FREE_KNOTS / total + 1 / _SITES_A_FURTHER_KNOT)
         wanted = shares[part] or knot_rules.choose_count(points, scores, rng, most)
         if options.schedule.paper and not count:
             wanted = max(wanted, min(_IF_FIXED * wanted, len(points) // 2))
-        knots = knot_rules.place(points, wanted)
+        knots = knot_rules.place(points, values if problem.own_scale else scores, wanted, rng)
         return knot_rules.onto_sphere(knots, points) if problem.sphere else knots
 
     return np.concatenate(in_threads(place, range(len(parts))))
