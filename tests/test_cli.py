@@ -254,9 +254,14 @@ def test_an_index_is_smoothed_by_a_trailing_or_a_centred_mean(flags, last, tmp_p
     assert inputs.indices(args, str(tmp_path / "index.csv"))["warming"].sel(time="2004") == last
 
 
-def test_shortened_flags_keep_their_meaning():
-    found = arguments.parser().parse_args(["demo", "--tim", "2016", "--tr"])
-    assert (found.time, found.traceback) == ("2016", True)
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [(["--tim", "2016"], "could match --time"), (["--reference", "a.nc"], "expected 2 arguments")],
+)
+def test_no_meaning_is_guessed_for_a_flag(flags, message, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["demo", *flags])
+    assert message in capsys.readouterr().err
 
 
 def test_a_wide_table_needs_its_positions_once_and_says_what_it_lacks(

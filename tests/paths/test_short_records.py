@@ -260,7 +260,7 @@ def test_the_command_takes_a_reference_runs_and_a_response(tmp_path, monkeypatch
     field.rename("t").to_netcdf("runs.nc")
     warming.to_netcdf("warming.nc")
     common = ["--max-steps", "1", "--members", "2", "--quiet"]
-    assert main(["fit", "logger.nc", "--reference", "sea.nc", "-o", "a", *common]) == 0
+    assert main(["fit", "logger.nc", "--reference-files", "sea.nc", "-o", "a", *common]) == 0
     assert xr.load_dataset("a/predictive_margins.nc").borrowed > 0.9
     assert "The record is short" in (tmp_path / "a" / "report.html").read_text("utf-8")
     assert (

@@ -101,13 +101,14 @@ def table(name):
 
 
 def commands():
+    """The releases ran this with `--ref`, which `test_surface.WITHDRAWN_SPELLINGS` lists."""
     models.RECIPES["days"]()[0].to_netcdf("sst.nc")
     Path("warming.csv").write_text(
         "year,warming\n" + "".join(f"{2000 + k},{k * k / 50}\n" for k in range(9))
     )
     for line in (
         "fit sst.nc -o fit --kind daily --trend warming.csv:warming --knots 3 --max-steps 2 "
-        "--ref -42.5 180 --members 4 --quiet",
+        "--reference -42.5 180 --members 4 --quiet",
         "project fit -o project --time 2006-01 2006-02 --after sst.nc --covariate warming=1 "
         "--threshold 19 --members 16 --quiet",
         "heatwaves sst.nc -o heatwaves --min-duration 3 --quiet",

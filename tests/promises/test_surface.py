@@ -8,6 +8,7 @@ import pytest
 
 from tests.helpers import ROOT
 from tests.promises import surface
+from xvae_xr.cli.arguments import parser
 
 # Defaults that were changed since, each with its upgrade step in the changelog.
 GEV_DEFAULTS = {"harmonics": "'auto'", "covariates": "'auto'"}
@@ -16,6 +17,14 @@ NEW_DEFAULTS = {
     "goodness_of_fit": GEV_DEFAULTS,
     "return_level": GEV_DEFAULTS,
     "fit": {"min_coverage": "None"},
+}
+# Spellings that a release took and that were withdrawn on purpose, each with its replacement, which
+# the changelog gives as the upgrade step. A prefix is now refused wherever two flags share it.
+WITHDRAWN_SPELLINGS = {
+    "demo --reference sea.nc": "demo --reference-files sea.nc",
+    "demo --ref -42 150": "demo --reference -42 150",
+    "demo --tim 2016 --tr": "demo --time 2016 --traceback",
+    "project fit -o out --time 2030 --a x.nc": "project fit -o out --time 2030 --after x.nc",
 }
 RELEASES = sorted((ROOT / "tests" / "fixtures").glob("v*/surface.json"))
 
@@ -54,6 +63,13 @@ def test_every_released_flag_still_parses(released):
     for flag, new in current.items():
         if new["required"] and flag.split()[0] in commands:
             assert released["flags"][flag]["required"], flag
+
+
+@pytest.mark.parametrize(("withdrawn", "replacement"), WITHDRAWN_SPELLINGS.items())
+def test_a_withdrawn_spelling_is_refused_and_its_replacement_parses(withdrawn, replacement):
+    with pytest.raises(SystemExit, match="2"):
+        parser().parse_args(withdrawn.split())
+    parser().parse_args(replacement.split())
 
 
 def test_public_functions_have_named_types_a_reference_and_an_example():

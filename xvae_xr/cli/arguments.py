@@ -1,9 +1,6 @@
 """The command's flags."""
 
 import argparse
-import itertools
-import re
-import sys
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -13,43 +10,25 @@ from xvae_xr.kinds.choice import KINDS
 from xvae_xr.margins.predictive.design import RESPONSES
 
 _FILES = "NetCDF files, a pattern, a Zarr store, or a CSV, TSV or xlsx table"
-_RELEASED = (
-    "output", "variable", "kind", "knots", "preset", "max-steps", "seed", "device", "checkpoint",
-    "scheduler", "time", "members", "reference", "threshold", "overwrite", "quiet",
-    "traceback", "help", "geotiff",
-)  # fmt: skip
-_NEWER = (("tail", "bounds", "above", "below"), ("sites", "duration", "at-least"))  # by age
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser whose help prints on any console, and whose errors are one line."""
+
     def format_help(self) -> str:
         return printable(super().format_help())
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"xvae: error: {' '.join(message.split())} (see `{self.prog} --help`)\n")
 
-    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        """`--reference` is a point if numbers follow it, and otherwise names files."""
-        words = list(sys.argv[1:] if args is None else args)
-        for k, (word, after) in enumerate(itertools.pairwise(words)):
-            if word == "--reference" and not re.fullmatch(r"[-+\d.eE]+", after):
-                words[k] = "--reference-files"
-        return super().parse_known_args(words, namespace)
-
-    def _get_option_tuples(self, option_string: str) -> Any:
-        """A shortened flag keeps its meaning when a newer flag starts in the same way."""
-        found = super()._get_option_tuples(option_string)
-        for newer in reversed(_NEWER):
-            found = [match for match in found if match[1][2:] not in newer] or found
-        return [match for match in found if match[1][2:] in _RELEASED] or found
-
 
 def _path(text: str) -> Path:
+    """Read a path, and expand a leading tilde that the shell left alone."""
     return Path(text).expanduser()
 
 
 def parser() -> argparse.ArgumentParser:
-    """Of all subcommands."""
+    """Build the parser of the `xvae` command and all of its subcommands."""
     main = _Parser(prog="xvae", description="Fit and emulate spatial extremes.")
     main.add_argument("--version", action="version", version=f"xvae {xvae_xr.__version__}")
     add = main.add_subparsers(dest="command", required=True).add_parser
@@ -60,9 +39,8 @@ def parser() -> argparse.ArgumentParser:
     info = add("info", help="describe a model, or say how files are read")
 
     for command in (fit, heatwaves, info):
-        command.add_argument(
-            "files", nargs="+", metavar="FILES", help=_FILES + "; or a model" * (command is info)
-        )
+        about = f"{_FILES}; or a model" if command is info else _FILES
+        command.add_argument("files", nargs="+", metavar="FILES", help=about)
     project.add_argument("model", type=_path, metavar="MODEL", help="a model.nc, or its folder")
     for command in (demo, fit, project, heatwaves):
         _output(command, Path("demo") if command is demo else None)
@@ -79,6 +57,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _output(command: argparse.ArgumentParser, default: Path | None) -> None:
+    """Add the flags that say where and how results are written."""
     add = command.add_argument
     about = f"default: {default}" if default else "made if absent"
     add(
@@ -97,6 +76,7 @@ def _output(command: argparse.ArgumentParser, default: Path | None) -> None:
 
 
 def _drawing(command: argparse.ArgumentParser, members: int) -> None:
+    """Add the flags that `fit` and `project` share, with this default number of members."""
     add = command.add_argument
     add("--members", type=int, default=members, help=f"of the ensemble; default: {members}")
     add("--seed", type=int, default=0, help="default: 0")
@@ -112,6 +92,7 @@ def _drawing(command: argparse.ArgumentParser, members: int) -> None:
 
 
 def _fitting(command: argparse.ArgumentParser) -> None:
+    """Add the flags of `xvae fit` and `xvae demo`."""
     add = command.add_argument
     add("--kind", default="auto", choices=("auto", *KINDS), help="what the input is")
     add(
@@ -152,7 +133,7 @@ def _fitting(command: argparse.ArgumentParser) -> None:
         "--reference-files",
         nargs="+",
         metavar="FILES",
-        help="longer records near the sites to borrow from; --reference FILES does the same",
+        help="longer records near the sites to borrow from",
     )
     add("--knots", type=int, help="how many; chosen from the data by default")
     add("--preset", choices=["paper"], help="use the paper's networks and settings")
@@ -164,7 +145,7 @@ def _fitting(command: argparse.ArgumentParser) -> None:
         type=float,
         nargs=2,
         metavar=("LAT", "LON"),
-        help="of the χ map; default: the middle",
+        help="the point of the χ map; default: the middle",
     )
     add("--threshold", type=float, help="for exceedances; default: the ensemble's 75%% level")
     add("--hindcast", action="store_true", help="also judge fits to early years on later ones")
@@ -172,6 +153,7 @@ def _fitting(command: argparse.ArgumentParser) -> None:
 
 
 def _projecting(command: argparse.ArgumentParser) -> None:
+    """Add the flags of `xvae project`."""
     add = command.add_argument
     add(
         "--time",
@@ -221,6 +203,7 @@ def _projecting(command: argparse.ArgumentParser) -> None:
 
 
 def _heatwaves(command: argparse.ArgumentParser) -> None:
+    """Add the flags of `xvae heatwaves`."""
     add = command.add_argument
     add(
         "--baseline",
@@ -243,6 +226,7 @@ def _heatwaves(command: argparse.ArgumentParser) -> None:
 
 
 def _tables(group: Any) -> None:
+    """Add the flags that say how a table is read."""
     add = group.add_argument
     order = group.add_mutually_exclusive_group().add_argument
     order("--dayfirst", action="store_const", const=True, help="01/02/2020 is in February")
