@@ -12,13 +12,13 @@ from xvae_xr._util.types import Array
 
 
 def one_of(name: str, value: Any, choices: Collection[str | None]) -> None:
-    """Refuse a value that is not among the choices."""
+    """Raise a ValueError unless the value is one of the choices."""
     if not (value is None or isinstance(value, str)) or value not in choices:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 
 def whole(name: str, value: Any, least: int, most: int | None = None) -> int:
-    """Check a whole number of at least `least`, and with the size limit `most`."""
+    """Return the value as an int, or raise unless it is a whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"`{name}` must be a whole number of at least {least}; got {value!r}")
     if most is not None and int(value) > most:
@@ -27,19 +27,22 @@ def whole(name: str, value: Any, least: int, most: int | None = None) -> int:
 
 
 def size(limit: float, remedy: str, **counts: int) -> None:
-    """Refuse a request whose `counts` multiply to more values than the `limit`."""
+    """Raise a ValueError that ends with `remedy` if the product of the `counts` exceeds `limit`."""
     if math.prod(map(int, counts.values())) > limit:
         sizes = " × ".join(f"{count:,} {name}" for name, count in counts.items())
         raise ValueError(f"{sizes} are past the size limit of {limit:.0e} values. {remedy}")
 
 
 def seed(value: Any) -> int:
-    """A seed; for None, a new one."""
+    """Return the user's seed once it is checked, or a new random seed if it is None."""
     return secrets.randbits(31) if value is None else whole("seed", value, 0)
 
 
 def between(name: str, value: Any, low: float, high: float, *, closed: bool = False) -> Array:
-    """One or more numbers between `low` and `high`; the ends count only if `closed`."""
+    """Return a number or a list of them as floats, or raise unless all lie from `low` to `high`.
+
+    The values must be finite. They may equal an end only if `closed`.
+    """
     try:
         values = np.asarray(value, dtype=float)
     except (TypeError, ValueError):
@@ -56,7 +59,7 @@ def between(name: str, value: Any, low: float, high: float, *, closed: bool = Fa
 
 
 def probability(name: str, value: Any) -> float:
-    """One number strictly between 0 and 1."""
+    """Return the value as a float, or raise unless it is one number strictly between 0 and 1."""
     values = between(name, value, 0, 1)
     if values.ndim:
         raise ValueError(f"`{name}` must be a single number; got {value!r}")

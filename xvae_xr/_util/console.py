@@ -5,7 +5,7 @@ import unicodedata
 
 
 def printable(text: str) -> str:
-    """`text` with each character that standard output cannot encode spelled out, as "alpha"."""
+    """Respell the characters that standard output cannot encode, such as "α" as "alpha"."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
 
     def spelled(character: str) -> str:
@@ -13,10 +13,8 @@ def printable(text: str) -> str:
             return character
         name = unicodedata.name(character, "?")
         plain = unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
-        return (
-            name.split()[-1].lower()
-            if name.startswith("GREEK")
-            else plain or {"×": "x"}.get(character, "?")
-        )
+        if name.startswith("GREEK"):
+            return name.split()[-1].lower()
+        return plain or ("x" if character == "×" else "?")
 
     return "".join(map(spelled, text))

@@ -1,4 +1,4 @@
-"""Where Ctrl-C takes effect."""
+"""Controlling when Ctrl-C takes effect."""
 
 import signal
 import threading
@@ -9,12 +9,12 @@ from typing import Any
 
 
 class TrainingInterrupted(UserWarning):
-    """Ctrl-C ended a training, and the fit goes on with the best state so far."""
+    """A warning that Ctrl-C ended the training, and that the fit keeps the best state so far."""
 
 
 @contextmanager
 def no_partial_fits() -> Iterator[None]:
-    """Let Ctrl-C in a training stop all of the work, since nobody is there to judge that fit."""
+    """Make Ctrl-C during training abort the whole block, and not leave a half-trained model."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", TrainingInterrupted)
         try:
@@ -37,10 +37,10 @@ def uninterrupted() -> Iterator[None]:
 
 @contextmanager
 def handled(handler: Callable[[int, Any], object], *signals: int) -> Iterator[None]:
-    """Handle these signals within the block. Only the main thread ever receives them."""
+    """Install a handler for these signals within the block. Outside the main thread, do nothing."""
     main = threading.current_thread() is threading.main_thread()
-    own = [x for x in signals if main and signal.getsignal(x) not in (None, signal.SIG_IGN)]
-    earlier = {number: signal.signal(number, handler) for number in own}
+    handleable = [x for x in signals if main and signal.getsignal(x) not in (None, signal.SIG_IGN)]
+    earlier = {number: signal.signal(number, handler) for number in handleable}
     try:
         yield
     finally:

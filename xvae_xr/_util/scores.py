@@ -8,70 +8,76 @@ from xvae_xr._util.types import Array
 
 
 def uniform_to_gumbel(uniform: Array) -> Array:
-    """g = −log(−log u)."""
+    """Convert uniform scores u to standard Gumbel scores, g = −log(−log u)."""
     return -np.log(-np.log(uniform))
 
 
 def gumbel_to_uniform(score: Array) -> Array:
-    """u = exp(−exp(−g))."""
+    """Convert standard Gumbel scores g to uniform scores, u = exp(−exp(−g))."""
     return np.exp(-np.exp(-score))
 
 
 def normal_to_gumbel(score: Array) -> Array:
-    """Accurate in both tails."""
+    """Convert normal scores z to Gumbel scores, g = −log(−log Φ(z)), accurately in both tails."""
     return -np.log(-log_ndtr(score))
 
 
 def gumbel_to_normal(score: Array) -> Array:
-    """Accurate in both tails."""
-    return np.asarray(ndtri_exp(-np.exp(-score)))
+    """Convert Gumbel scores g to normal scores, z = Φ⁻¹(exp(−exp(−g))), accurately in the tails."""
+    return ndtri_exp(-np.exp(-score))
 
 
 def uniform_ranks(fields: Array) -> Array:
-    """Each column's ranks over n + 1, in float32. Ties share their mean rank; gaps stay NaN."""
-    result = np.empty(fields.shape, np.float32)
+    """Convert each column of (replicate, site) values to rank / (n + 1), in float32.
+
+    n counts the column's values that are not NaN. Ties share their mean rank, and NaN stays NaN.
+    """
+    scores = np.empty(fields.shape, np.float32)
     width = max(16, VALUES_IN_CACHE // len(fields))
     for start in range(0, fields.shape[1], width):
         columns = slice(start, start + width)
-        own = np.ascontiguousarray(fields[:, columns].T)
-        missing = np.isnan(own)
-        ranks = _mean_ranks(np.where(missing, np.inf, own))
+        series = np.ascontiguousarray(fields[:, columns].T)
+        missing = np.isnan(series)
+        ranks = _mean_ranks(np.where(missing, np.inf, series))
         ranks /= (~missing).sum(axis=1, keepdims=True) + 1
         ranks[missing] = np.nan
-        result[:, columns] = ranks.T
-    return result
+        scores[:, columns] = ranks.T
+    return scores
 
 
 def _mean_ranks(rows: Array) -> Array:
-    """As `scipy.stats.rankdata` gives them, whose stable sort takes five times as long."""
+    """Rank the values within each row from 1, giving ties their mean rank.
+
+    `scipy.stats.rankdata` takes twice as long (`python -m benchmarks.plumbing ranks`).
+    """
     order = np.argsort(rows)
     count = rows.shape[1]
     order += count * np.arange(len(rows))[:, None]
     ordered = rows.ravel()[order]
     ranks = np.tile(np.arange(1.0, count + 1), len(rows))
-    opens = np.ones(rows.shape, bool)
-    opens[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-    if not opens.all():
-        firsts = np.flatnonzero(opens)
-        sizes = np.diff(firsts, append=opens.size)
+    starts_tie = np.ones(rows.shape, bool)
+    starts_tie[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    if not starts_tie.all():
+        firsts = np.flatnonzero(starts_tie)
+        sizes = np.diff(firsts, append=starts_tie.size)
         ranks = np.repeat(ranks[firsts] + (sizes - 1) / 2, sizes)
-    result = np.empty(rows.size)
-    result[order.ravel()] = ranks
-    return result.reshape(rows.shape)
+    unsorted = np.empty(rows.size)
+    unsorted[order.ravel()] = ranks
+    return unsorted.reshape(rows.shape)
 
 
 def normal_ranks(fields: Array) -> Array:
-    """Each column's ranks as normal scores."""
-    return np.asarray(ndtri(uniform_ranks(fields)))
+    """Convert each column of (replicate, site) values to normal scores, Φ⁻¹(rank / (n + 1))."""
+    return ndtri(uniform_ranks(fields))
 
 
 def as_normal(scores: Array, scale: str) -> Array:
-    """Give scores that are on the "normal" or the "gumbel" `scale` as normal ones."""
+    """Convert scores from the "normal" or "gumbel" `scale` to normal. Gumbel ones clip at ±8."""
     if scale == "normal":
         return scores
-    return np.asarray(np.clip(gumbel_to_normal(scores.astype(float)), -8, 8))
+    return np.clip(gumbel_to_normal(scores.astype(float)), -8, 8)
 
 
 def from_normal(scores: Array, scale: str) -> Array:
-    """Give a copy of normal scores on the "normal" or the "gumbel" `scale`."""
+    """Convert normal scores to the "normal" or the "gumbel" `scale`, as a new array."""
     return scores.copy() if scale == "normal" else normal_to_gumbel(scores)

@@ -3,7 +3,6 @@
 Otherwise the tasks queue for their pools of threads, and small products take far longer.
 """
 
-import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -12,6 +11,7 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import TypeVar
 
+from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
@@ -22,7 +22,7 @@ _controller = cache(ThreadpoolController)  # finding the libraries takes millise
 
 
 class _Limit:
-    """The settings are process-wide, so the first task in notes what they were."""
+    """The state of `one_thread`. The limits are process-wide, so the last user restores them."""
 
     lock = threading.Lock()
     users = 0
@@ -32,7 +32,7 @@ class _Limit:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """A context, or a decorator. It limits torch only if that is loaded already."""
+    """Limit BLAS to one thread, and torch if it is loaded. Use it as a context or a decorator."""
     torch = sys.modules.get("torch")
     torch = torch if hasattr(torch, "set_num_threads") else None
     with _Limit.lock:
@@ -40,7 +40,7 @@ def one_thread() -> Iterator[None]:
             _Limit.blas.enter_context(_controller().limit(limits=1, user_api="blas"))
             _Limit.torch_threads = 0
         _Limit.users += 1
-        if torch:  # each thread has a count of its own too, which asking for it sets up
+        if torch:  # torch keeps a count for each thread, and sets it up when first asked for it
             current = torch.get_num_threads()
             _Limit.torch_threads = _Limit.torch_threads or current
             torch.set_num_threads(1)
@@ -56,7 +56,7 @@ def one_thread() -> Iterator[None]:
 
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """The function of each item, in order, each on one thread.
+    """Apply a function to each item in a pool of threads, and return the results in order.
 
     Unlike a library's own threads these never wait for each other within an operation, so a busy
     core costs no more than its share, and results do not depend on the number of cores.
@@ -66,7 +66,7 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
     with one_thread():
         if len(items) < 2 or nested:
             return [function(item) for item in items]
-        pool = ThreadPoolExecutor(min(_cores(), _MOST_THREADS), _POOL)
+        pool = ThreadPoolExecutor(min(CPU_COUNT, _MOST_THREADS), _POOL)
         try:
             return list(pool.map(one_thread()(function), items))
         finally:
@@ -74,11 +74,7 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
 
 
 def at_once(first: Callable[[], Item], second: Callable[[], Result]) -> tuple[Item, Result]:
-    """Run two short jobs, so that each takes the cores which the other's serial parts leave."""
+    """Call two functions at the same time, each on one thread, and return both results."""
     with one_thread(), ThreadPoolExecutor(1) as pool:
         other = pool.submit(one_thread()(second))
         return first(), other.result()
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

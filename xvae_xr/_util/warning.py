@@ -10,7 +10,7 @@ _PACKAGE = str(Path(__file__).parents[1])
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn from the first frame outside this package, or from a cluster's worker to its client."""
+    """Issue a warning at the user's calling line, or from a cluster's worker to its client."""
     if distributed := sys.modules.get("distributed"):
         with contextlib.suppress(ValueError):  # raised anywhere but in a worker's task
             distributed.get_worker()
@@ -20,5 +20,5 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, category, stacklevel=level)

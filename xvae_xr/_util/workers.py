@@ -1,5 +1,6 @@
 """Running plain tasks on a cluster, if one is open."""
 
+import math
 import sys
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -8,11 +9,11 @@ import dask
 
 from xvae_xr._util.threads import Item, Result, in_threads, one_thread
 
-_TASKS = 64  # so that each is worth its journey
+_TASKS = 64  # at most, so that a task outweighs the cost of sending it
 
 
 def open_client() -> Any:
-    """The `distributed.Client` that dask computes on, or None."""
+    """Return the `distributed.Client` that dask computes on, or None if there is none."""
     if "distributed" not in sys.modules:  # then none is open, and dask would load it to find out
         return None
     client = getattr(dask.base.get_scheduler(), "__self__", None)
@@ -20,34 +21,34 @@ def open_client() -> Any:
 
 
 def in_workers(
-    function: Callable[[Any], Result], items: Iterable[Item],
+    function: Callable[[Any], Result],
+    items: Iterable[Item],
     prepare: Callable[[Item], Any] = lambda item: item,
-) -> list[Result]:  # fmt: skip
-    """Work as `in_threads` does, on the workers of an open client.
+) -> list[Result]:
+    """Return `function(prepare(item))` for each item, on a cluster if one is open, else in threads.
 
-    The function gets what `prepare` makes of each item here. In threads, few of those are held.
+    `prepare` always runs in this process. In threads, only a few prepared items are held at a time.
     """
     items = list(items)
     if (client := open_client()) is None or not items:
         return in_threads(lambda item: function(prepare(item)), items)
     items = [prepare(item) for item in items]
-    size = -(-len(items) // _TASKS)
-    runs = [_Run(items[start : start + size]) for start in range(0, len(items), size)]
-    parts = client.gather(
-        [
-            client.submit(_Run.apply, run, function, pure=False)
-            for run in client.scatter(runs, hash=False)
-        ]
-    )
-    return [result for part in parts for result in part]
+    size = math.ceil(len(items) / _TASKS)
+    batches = [_Batch(items[start : start + size]) for start in range(0, len(items), size)]
+    futures = [
+        client.submit(_Batch.apply, batch, function, pure=False)
+        for batch in client.scatter(batches, hash=False)
+    ]
+    return [result for results in client.gather(futures) for result in results]
 
 
-class _Run:
-    """A plain object, which dask passes along without looking inside."""
+class _Batch:
+    """The items of one task. Unlike a list, dask sends it on without searching its contents."""
 
     def __init__(self, items: list[Any]) -> None:
         self._items = items
 
     @one_thread()
     def apply(self, function: Callable[[Any], Any]) -> list[Any]:
+        """Apply the function to each item, on one thread."""
         return [function(item) for item in self._items]

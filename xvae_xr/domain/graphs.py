@@ -1,7 +1,7 @@
 """Two savings of memory that need a look inside xarray's and dask's graphs.
 
-Neither library has a public way to them. Results depend on neither, so where a release has
-other insides the array is left as it came, with a warning.
+Results depend on neither, so if a release has other insides the array is left as it came, with a
+warning. `python -m benchmarks.plumbing` makes the measurements that are quoted below.
 """
 
 import threading
@@ -25,6 +25,8 @@ _recent_lock = threading.Lock()
 
 
 def _or_unchanged(rewrite: Callable[..., da.Array]) -> Callable[..., da.Array]:
+    """Make a rewrite of a dask graph warn, and return the array unchanged, if it fails."""
+
     @wraps(rewrite)
     def guarded(array: da.Array, *arguments: Any) -> da.Array:
         try:
@@ -38,11 +40,12 @@ def _or_unchanged(rewrite: Callable[..., da.Array]) -> Callable[..., da.Array]:
 
 @_or_unchanged
 def read_again(array: da.Array, after: Delayed) -> da.Array:
-    """`array`, computed afresh and not before `after` is done.
+    """Return a copy of a dask array whose chunks are computed afresh, once `after` is done.
 
-    If two passes shared their chunks, dask would hold the whole archive in memory from
-    the first until the second. (`dask.graph_manipulation.bind` is meant for this, but loses
-    dependencies in graphs that concatenate or rechunk.)
+    If two passes shared their chunks, dask would hold the whole archive from the first until the
+    second. On an archive of 598 MB, two passes peak at 651 MB with shared chunks, at 651 MB with
+    `dask.graph_manipulation.bind`, and at 106 MB with this. `bind` also fails with "Missing
+    dependency" on some rechunked arrays (dask 2026.11).
     """
     _try_a_copy()
     return _copy(array, after)
@@ -50,13 +53,14 @@ def read_again(array: da.Array, after: Delayed) -> da.Array:
 
 @cache
 def _try_a_copy() -> None:
-    """A wrong copy would otherwise show only when the user computes."""
+    """Check `_copy` once on a small array, since a wrong copy would show only on computing."""
     small = (da.arange(6, chunks=2) + 1).rechunk(3)
     copy = _copy(small, dask.delayed(_first)(0, 0))
     np.testing.assert_array_equal(copy.compute(scheduler="synchronous"), np.arange(1, 7))
 
 
 def _copy(array: da.Array, after: Delayed) -> da.Array:
+    """Copy the array's tasks under new keys, and make the tasks that start it wait for `after`."""
     token = dask.base.tokenize(array.name, after.key)
     graph = dict(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
     gate = dask.delayed(_first)(None, after)
@@ -81,15 +85,17 @@ def _copy(array: da.Array, after: Delayed) -> da.Array:
 
 
 def _first(value: Any, _: Any) -> Any:
+    """Return the first argument. The second only makes a task wait for it."""
     return value
 
 
 @_or_unchanged
 def with_bounded_cache(array: da.Array) -> da.Array:
-    """The same array, whose reads empty the caches of the files read longest ago.
+    """Return the same dask array, whose reads empty the caches of the files read longest ago.
 
-    The netCDF library holds up to 64 MB of decompressed chunks for each open file, and xarray
-    keeps 128 files open. No setting is changed, in the library or in a file.
+    The netCDF library holds up to 64 MB of decompressed chunks for each open file, and xarray keeps
+    128 files open. Reading 16 compressed files adds 625 MB of resident memory, and 149 MB with
+    this. The libraries' settings for it are process-wide, and none is changed here.
     """
     graph: Any = array.__dask_graph__()
     sources = {
@@ -104,14 +110,14 @@ def with_bounded_cache(array: da.Array) -> da.Array:
 
 
 def _netcdf_reader(source: Any) -> Any:
-    """What lies under xarray's lazy wrappers, if it reads through the netCDF library."""
+    """Unwrap xarray's lazy arrays down to the netCDF4 reader, or return None if there is none."""
     while source is not None and type(source).__name__ != "NetCDF4ArrayWrapper":
         source = getattr(source, "array", None)
     return source
 
 
 class _Source:
-    """One file's values, as dask slices them."""
+    """One file's values, as dask slices them. Each read empties the caches of older files."""
 
     def __init__(self, values: Any, reader: Any) -> None:
         self._values = values
@@ -127,13 +133,14 @@ class _Source:
                 _recent.pop(id(variable), None)
                 _recent[id(variable)] = variable, lock
                 stale = [_recent.pop(key) for key in list(_recent)[:-_FILES_CACHED]]
-            for old, its_lock in stale:
-                with its_lock:
+            for old, old_lock in stale:
+                with old_lock:
                     _empty_cache(old)
         return values
 
 
 def _empty_cache(variable: Any) -> None:
+    """Free a netCDF4 variable's cache of decompressed chunks, if its file is still open."""
     file = variable.group()
     while file.parent is not None:
         file = file.parent
