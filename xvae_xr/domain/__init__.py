@@ -10,6 +10,14 @@ from xvae_xr.domain.time.covariates import Covariates
 from xvae_xr.domain.time.timeline import Timeline
 
 __all__ = [
-    "DIFFERENCE", "Covariates", "Field", "Grid", "Sites", "Timeline",
-    "axis", "banded", "described", "with_history",
-]  # fmt: skip
+    "DIFFERENCE",
+    "Covariates",
+    "Field",
+    "Grid",
+    "Sites",
+    "Timeline",
+    "axis",
+    "banded",
+    "described",
+    "with_history",
+]

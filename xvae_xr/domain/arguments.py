@@ -1,4 +1,4 @@
-"""Named types for what users may pass."""
+"""Type aliases for the arguments of the public functions."""
 
 import datetime
 from collections.abc import Callable, Hashable, Mapping, Sequence

@@ -8,11 +8,19 @@ import xarray as xr
 _NAMES = {
     "latitude": ("lat", "latitude", "nav_lat", "lats", "lat_rho", "tlat", "geolat", "xlat"),
     "longitude": (
-        "lon", "longitude", "nav_lon", "long", "lons", "lon_rho", "tlong", "geolon", "xlong",
+        "lon",
+        "longitude",
+        "nav_lon",
+        "long",
+        "lons",
+        "lon_rho",
+        "tlong",
+        "geolon",
+        "xlong",
     ),
     "Y": ("y", "northing", "yc"),
     "X": ("x", "easting", "xc"),
-}  # fmt: skip
+}
 _TIME_NAMES = ("time", "valid_time", "time_counter", "t", "times", "date", "ocean_time", "datetime")
 _REPLICATE_NAMES = ("replicate", "rep", "year", "years", "sample", "block", "event")
 _MEMBER_NAMES = ("member", "realization", "realisation", "member_id", "number", "ens", "ensemble")
@@ -28,7 +36,7 @@ class Horizontal(NamedTuple):
 
 
 def find_horizontal(variables: Mapping[Any, xr.Variable]) -> Horizontal | None:
-    """Latitude and longitude, by CF attributes or by name; failing those, x and y."""
+    """Name the longitude and latitude, by CF attributes or usual names, or else the x and y."""
     described = _by_cf(variables)
     for y_key, x_key in (("latitude", "longitude"), ("Y", "X")):
         y, x = (_pick(variables, described.get(key, []), _NAMES[key]) for key in (y_key, x_key))
@@ -37,76 +45,88 @@ def find_horizontal(variables: Mapping[Any, xr.Variable]) -> Horizontal | None:
     return None
 
 
+def position_names(variables: Mapping[Any, xr.Variable]) -> tuple[str, ...]:
+    """Return the names of the x and y coordinates among the variables, or () if there are none."""
+    return (find_horizontal(variables) or ())[:2]
+
+
+def cf_attribute(variable: xr.Variable | xr.DataArray, key: str) -> str:
+    """Return a CF attribute, which xarray may have moved to the encoding, or "" if it is absent."""
+    return str(variable.attrs.get(key) or variable.encoding.get(key, ""))
+
+
 def axis_role(key: Hashable, names: Horizontal) -> str | None:
-    """Whether a user's key, such as "lat", stands for the "x" or the "y" coordinate."""
+    """Return "x" or "y" for the coordinate that a user's key, such as "lat", means, or None."""
     keys = ("longitude", "latitude") if names.geographic else ("X", "Y")
-    for role, own, alias in zip("xy", names[:2], keys, strict=True):
-        if key == own or str(key).lower() in _NAMES[alias]:
+    for role, name, alias in zip("xy", names[:2], keys, strict=True):
+        if key == name or str(key).lower() in _NAMES[alias]:
             return role
     return None
 
 
 def find_time(data: xr.DataArray | xr.Dataset) -> str | None:
-    """The dimension of dates, or else of replicates."""
-    dims = [str(dim) for dim in data.dims]
-    dated = [dim for dim in dims if dim in data.coords and holds_dates(data[dim].variable)]
-    described = _by_cf({dim: data[dim].variable for dim in dims if dim in data.coords})
-    carried = [
+    """Name the dimension of dates, or else that of replicates, or return None."""
+    variables = {dim: data[dim].variable for dim in data.dims}
+    dated = [dim for dim, variable in variables.items() if holds_dates(variable)]
+    with_dated_coords = [
         str(coord.dims[0])
         for coord in data.coords.values()
         if coord.ndim == 1 and coord.size > 1 and holds_dates(coord.variable)
     ]
-    variables = {dim: data[dim].variable for dim in dims}
     return (
-        _pick(variables, dated or described.get("T", []), _TIME_NAMES)
+        _pick(variables, dated or _by_cf(variables).get("T", []), _TIME_NAMES)
         or _pick(variables, [], _REPLICATE_NAMES)
-        or next(iter(carried), None)
+        or next(iter(with_dated_coords), None)
     )
 
 
 def find_member(data: xr.DataArray) -> str | None:
-    """The ensemble dimension."""
+    """Name the dimension of an ensemble's members, or return None."""
     variables = {dim: data[dim].variable for dim in data.dims}
     marked = [d for d, v in variables.items() if v.attrs.get("standard_name") == "realization"]
     return _pick(variables, marked, _MEMBER_NAMES)
 
 
 def names_time(name: Hashable) -> bool:
-    """Whether this is a usual name for time."""
+    """Tell whether this is a usual name for time."""
     return str(name).lower() in _TIME_NAMES
 
 
 def names_member(name: Hashable) -> bool:
-    """Whether this is a usual name for the members of an ensemble."""
+    """Tell whether this is a usual name for the members of an ensemble."""
     return str(name).lower() in (*_MEMBER_NAMES, "run")
 
 
 def is_bounds(dataset: xr.Dataset, name: Hashable) -> bool:
-    """Whether this variable holds the bounds of another."""
-    stated = (v.attrs.get("bounds") or v.encoding.get("bounds") for v in dataset.variables.values())
-    return name in set(stated) or str(name).endswith(("_bnds", "_bounds"))
+    """Tell whether the named variable holds the cell bounds of another variable."""
+    stated = {cf_attribute(variable, "bounds") for variable in dataset.variables.values()}
+    return name in stated or str(name).endswith(("_bnds", "_bounds"))
 
 
 def holds_dates(variable: xr.Variable) -> bool:
-    """Whether the values are NumPy or cftime dates."""
+    """Tell whether the values are NumPy or cftime dates."""
     if variable.dtype.kind == "O" and variable.size and variable.chunks is None:
         return hasattr(variable.values.flat[0], "calendar")
     return variable.dtype.kind == "M"
 
 
 def _pick(
-    variables: Mapping[Any, xr.Variable], found: list[Any], usual: tuple[str, ...]
+    variables: Mapping[Any, xr.Variable], candidates: list[Any], usual: tuple[str, ...]
 ) -> str | None:
-    """Of those `found` (or, if none, of those with a usual name) the most usually named."""
-    names = found or [name for name in variables if str(name).lower() in usual]
+    """Choose the candidate whose name comes first in `usual`, or return None.
+
+    With no candidates, choose among the variables whose names are in `usual`.
+    """
+    names = candidates or [name for name in variables if str(name).lower() in usual]
     rank = {name: index for index, name in enumerate(usual)}
     return min(map(str, names), key=lambda n: (rank.get(n.lower(), len(usual)), n), default=None)
 
 
 def _by_cf(variables: Mapping[Any, xr.Variable]) -> dict[str, list[Any]]:
+    """Map CF's axes and coordinates, such as "T" or "latitude", to the variables marked as such."""
     import cf_xarray  # noqa: F401  (registers .cf; slow to import, so not at start-up)
 
-    # Stand-ins carry the identifying attributes alone, so cf-xarray does not complain of
+    # Scalar stand-ins carry the identifying attributes alone, so cf-xarray does not complain of
     # bounds or cell measures that a file names but lacks.
     bare = xr.Dataset(
         coords={

@@ -10,13 +10,14 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.array.core import slices_from_chunks
 from dask.delayed import Delayed
 from numpy.typing import DTypeLike
 
 from xvae_xr._util import Array
 
 NO_VALID_CELL = "the field has no valid cell: every value is NaN. Is the selection all land?"
-_BLOCK_BYTES = 48 * 2**20
+_BLOCK_BYTES = 48 * 2**20  # the size up to which chunks that are short in time are merged
 
 
 class Block(NamedTuple):
@@ -37,10 +38,10 @@ def check_dask() -> None:
 
 
 def in_long_chunks(data: xr.DataArray, starts: Array) -> da.Array:
-    """(time, ...) values in dask, with chunks that are short in time, such as a day, merged.
+    """Return (time, ...) values as a dask array, merging chunks that are short in time.
 
-    Merged chunks end at one of `starts` where they can. No chunk is ever split: its other
-    half would wait in memory for as long as dask chose to work elsewhere.
+    A merged chunk ends just before one of the steps `starts` where it can. No chunk is ever split:
+    its other half would wait in memory for as long as dask chose to work elsewhere.
     """
     check_dask()
     if data.chunks is None:
@@ -52,9 +53,11 @@ def in_long_chunks(data: xr.DataArray, starts: Array) -> da.Array:
     preferred = np.isin(cuts, starts) | (not np.isin(starts[starts > 0], cuts).all())
     ends = [0]
     total = max(1, len(data) * row_bytes)
-    even = total / math.ceil(total / _BLOCK_BYTES)  # so that the cores share the work
+    target_bytes = total / math.ceil(total / _BLOCK_BYTES)  # so that the cores share the work
     for cut, good in zip(cuts.tolist(), preferred, strict=True):
-        if (cut - ends[-1]) * row_bytes >= (even if good else 2 * _BLOCK_BYTES) or cut == len(data):
+        if (cut - ends[-1]) * row_bytes >= (
+            target_bytes if good else 2 * _BLOCK_BYTES
+        ) or cut == len(data):
             ends.append(cut)
     sizes = tuple(np.diff(ends).tolist())
     if data.chunks is None:
@@ -63,80 +66,83 @@ def in_long_chunks(data: xr.DataArray, starts: Array) -> da.Array:
 
 
 def cell_numbers(array: da.Array) -> Array:
-    """The flat number of each cell of a (time, *space) array, in the shape of space."""
-    return np.arange(np.prod(array.shape[1:], dtype=int)).reshape(array.shape[1:])
+    """Return the flat index of each cell of a (time, *space) array, in the shape of space."""
+    return _numbered(array.shape[1:])
+
+
+def _numbered(shape: tuple[int, ...]) -> Array:
+    """Return an array of this shape that holds each element's flat index, in C order."""
+    return np.arange(math.prod(shape)).reshape(shape)
 
 
 def columns(array: da.Array) -> Iterator[list[Block]]:
-    """For each spatial chunk, its blocks in time order."""
+    """Yield the blocks of each spatial chunk of a (time, *space) array, in time order."""
     delayed = array.to_delayed()
     numbers = cell_numbers(array)
-    edges = spans(array)
-    for index in np.ndindex(*array.numblocks[1:]):
-        cells = numbers[tuple(span[k] for span, k in zip(edges[1:], index, strict=True))].ravel()
-        yield [Block(rows, cells, delayed[(t, *index)]) for t, rows in enumerate(edges[0])]
+    steps = spans(array)[0]
+    places = slices_from_chunks(array.chunks[1:])
+    for index, place in zip(np.ndindex(array.numblocks[1:]), places, strict=True):
+        cells = numbers[place].ravel()
+        yield [Block(rows, cells, delayed[t, *index]) for t, rows in enumerate(steps)]
 
 
 def like_input(result: Any, lazy: bool) -> Any:
-    """Dask in gives dask out; otherwise compute here, not on a cluster."""
+    """Leave a result lazy if the input was `lazy`, and otherwise compute it in local threads."""
     return result if lazy else result.compute(scheduler="threads")
 
 
 def whole_along(data: xr.DataArray, dims: Any) -> xr.DataArray:
-    """`data` with one chunk along `dims`, and chunks of a workable size along the rest."""
+    """Rechunk lazy data to one chunk along `dims`, and to a workable size along the others."""
     if data.chunks is None or all(len(data.chunksizes[dim]) == 1 for dim in dims):
         return data
     return data.chunk({dim: -1 if dim in dims else "auto" for dim in data.dims})
 
 
 def live_columns(values: Array) -> Array:
-    """The columns of (step, cell) values that are not NaN throughout."""
+    """Return the indices of the columns of (step, cell) values that are not all NaN."""
     return np.flatnonzero(~np.isnan(values).all(axis=0))
 
 
 def live_values(data: xr.DataArray, leading: int) -> Delayed:
-    """The cells that hold any data, and their values as (replicate, cell).
+    """Lazily gather the flat indices of the cells with data, and their (replicate, cell) values.
 
     The first `leading` dimensions become replicates. Land is dropped chunk by chunk, so
     only the values that exist are ever held together.
     """
     check_dask()
     array = data.data if data.chunks is not None else da.from_array(data.values, -1, name=False)
-    numbers = [
-        np.arange(np.prod(s, dtype=int)).reshape(s)
-        for s in (array.shape[:leading], array.shape[leading:])
-    ]
-    edges = spans(array)
-    delayed = array.to_delayed()
+    replicates = _numbered(array.shape[:leading])
+    cells = _numbered(array.shape[leading:])
     pieces = []
-    for index in np.ndindex(*array.numblocks):
-        where = tuple(span[k] for span, k in zip(edges, index, strict=True))
-        rows = numbers[0][where[:leading]]
-        cells = numbers[1][where[leading:]]
-        pieces.append(dask.delayed(_live_piece)(delayed[index], np.ravel(rows), np.ravel(cells)))
-    return dask.delayed(_assemble)(pieces, numbers[0].size)
+    for block, where in zip(array.to_delayed().flat, slices_from_chunks(array.chunks), strict=True):
+        numbers = np.ravel(replicates[where[:leading]]), np.ravel(cells[where[leading:]])
+        pieces.append(dask.delayed(_live_piece)(block, *numbers))
+    return dask.delayed(_assemble)(pieces, replicates.size)
 
 
 def _live_piece(values: Array, rows: Array, cells: Array) -> tuple[Array, Array, Array]:
+    """Drop a chunk's empty cells, and return its row numbers, cell numbers and 2-D values."""
     values = values.reshape(len(rows), len(cells))
     live = live_columns(values)
     return rows, cells[live], values.take(live, axis=1)
 
 
 def _assemble(pieces: list[tuple[Array, Array, Array]], replicates: int) -> tuple[Array, Array]:
+    """Join the chunks from `_live_piece` into cell numbers and one (replicate, cell) array."""
     cells = np.unique(np.concatenate([piece[1] for piece in pieces]))
     if not len(cells):
         raise ValueError(NO_VALID_CELL)
     if len(pieces) == 1:
         return cells, pieces[0][2]
     values = np.full((replicates, len(cells)), np.nan, pieces[0][2].dtype)
-    for rows, own, part in pieces:
-        values[rows if len(own) == len(cells) else np.ix_(rows, np.searchsorted(cells, own))] = part
+    for rows, live, part in pieces:
+        where = rows if len(live) == len(cells) else np.ix_(rows, np.searchsorted(cells, live))
+        values[where] = part
     return cells, values
 
 
 def spans(array: da.Array) -> list[list[slice]]:
-    """Along each axis, the slice that each chunk covers."""
+    """List, for each axis of a dask array, the slice that each chunk covers."""
     return [
         [slice(a, b) for a, b in itertools.pairwise([0, *np.cumsum(sizes).tolist()])]
         for sizes in array.chunks
@@ -144,7 +150,10 @@ def spans(array: da.Array) -> list[list[slice]]:
 
 
 def ending_in(starts: Array, rows: list[slice]) -> list[range]:
-    """The blocks with these `starts` that end in each chunk of `rows`, where any does."""
+    """Group blocks of steps, such as months, by the chunk of `rows` in which each block ends.
+
+    `starts` has each block's first step, and then the end. A chunk in which none ends is skipped.
+    """
     ends = np.searchsorted(starts[1:], [span.stop for span in rows], "right").tolist()
     return [range(first, last) for first, last in itertools.pairwise([0, *ends]) if last > first]
 

@@ -23,7 +23,7 @@ from xvae_xr.domain.space.grid import Grid
 from xvae_xr.domain.space.rounding import without_doubled_rows
 from xvae_xr.domain.time.stamps import dated_steps, pooled_labels
 from xvae_xr.domain.time.timeline import RUN, SHOWN, Timeline
-from xvae_xr.domain.values import Screen
+from xvae_xr.domain.values import screen_values
 from xvae_xr.domain.variables import choose_variable, with_companions
 
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
@@ -40,15 +40,16 @@ class Field:
 
     @classmethod
     def of(cls, source: xr.DataArray | xr.Dataset, variable: str | None = None) -> "Field":
-        """Pick and clean the field. Coordinates are read; values are not, unless flagged."""
+        """Choose the variable, decode it, and find its axes and cell areas. Dask stays lazy."""
         source = without_doubled_rows(without_multi_indexes(source))
-        dataset = source if isinstance(source, xr.Dataset) else None
         if isinstance(source, xr.Dataset):
+            dataset = source
             data = source[choose_variable(source, variable)]
-        elif variable is not None and variable != source.name:
-            raise ValueError(f"`variable` applies to a Dataset; this array is {source.name!r}")
-        else:
+        elif variable in (None, source.name):
+            dataset = None
             data = source
+        else:
+            raise ValueError(f"`variable` applies to a Dataset; this array is {source.name!r}")
         empty = [str(dim) for dim, size in data.sizes.items() if size == 0]
         if empty:
             raise ValueError(
@@ -62,34 +63,38 @@ class Field:
             data = data.copy(deep=False, data=with_bounded_cache(data.data))
         data, time = dated_steps(without_flagged(data, dataset), dataset)
         member = axes.find_member(data)
-        place = axes.find_horizontal(data.coords.variables)
-        horizontal = {dim for name in (place or ())[:2] for dim in data[name].dims}
-        stray = [
-            d for d, n in data.sizes.items() if n == 1 and d not in {time, member, *horizontal}
-        ]
-        field = cls(data.squeeze(stray), time, member)
-        if isinstance(source, xr.Dataset) and place is not None and AREA not in data.coords:
-            areas = stated_areas(source, data, field.grid)
+        positions = axes.position_names(data.coords.variables)
+        kept = {time, member, *(dim for name in positions for dim in data[name].dims)}
+        squeezed = data.squeeze(
+            [dim for dim, n in data.sizes.items() if n == 1 and dim not in kept]
+        )
+        if dataset is not None and positions and AREA not in data.coords:
+            areas = stated_areas(dataset, data, Grid.of(squeezed, without=(time, member)))
             if areas is not None:
-                field = cls(field.data.assign_coords({AREA: areas}), time, member)
-        return cls(_without_dangling_names(field.data), time, member, valid)
+                squeezed = squeezed.assign_coords({AREA: areas})
+        return cls(_without_dangling_names(squeezed), time, member, valid)
 
     def screened(self, huge: float = HUGE) -> "Field":
-        """The field with whatever is not data refused or masked."""
+        """Return the field with sentinels and invalid values masked. Fill values raise an error."""
         if self.generated:
             return self
-        if (own := Readings.behind(self.data.data)) is not None:
-            flat = xr.DataArray(own.values, name=self.data.name, attrs=self.data.attrs)
-            values = Screen.apply(flat, None, self.valid, huge).values
-            lazy = Readings(own.steps, own.starts, own.rows, values).lazy()
-            return replace(self, data=self.data.copy(deep=False, data=lazy), valid=None)
-        return replace(self, data=Screen.apply(self.data, self.time, self.valid, huge), valid=None)
+        if Readings.behind(self.data.data) is None:
+            data = screen_values(self.data, self.time, self.valid, huge)
+            return replace(self, data=data, valid=None)
+
+        def screen_readings(values: Array) -> Array:
+            flat = xr.DataArray(values, name=self.data.name, attrs=self.data.attrs)
+            return screen_values(flat, None, self.valid, huge).values
+
+        return self.mapped(screen_readings)
 
     def mapped(self, function: Callable[[Array], Array]) -> "Field":
         """Apply a function to each value, lazily if they are in dask."""
         data = self.data.data
-        if (own := Readings.behind(data)) is not None:
-            data = Readings(own.steps, own.starts, own.rows, function(own.values)).lazy()
+        if (readings := Readings.behind(data)) is not None:
+            data = Readings(
+                readings.steps, readings.starts, readings.rows, function(readings.values)
+            ).lazy()
         elif self.lazy:
             data = data.map_blocks(function, meta=function(np.empty((0,) * data.ndim, data.dtype)))
         else:
@@ -97,16 +102,16 @@ class Field:
         return replace(self, data=self.data.copy(deep=False, data=data), valid=None)
 
     def with_names_aside(self) -> "Field":
-        """Give the field with no name that a result has. `with_history` brings them back."""
+        """Rename the dimensions and coordinates that a result could also have (see `names`)."""
         return replace(self, data=names.set_aside(self.data), time=names.aside(self.time))
 
     def as_replicates(self) -> "Field":
-        """Pooled members without their dates, so that each has a label of its own."""
+        """Drop the coordinates along time, so that the steps count as undated replicates."""
         dated = [name for name, coord in self.data.coords.items() if self.time in coord.dims]
         return replace(self, data=self.data.drop_vars(dated))
 
     def in_runs(self, dim: str) -> "Field":
-        """Put the runs along `dim` one after another in time, where they keep their dates."""
+        """Concatenate the runs along `dim` in time. Each keeps its dates, and gets a run number."""
         data = self.data.drop_vars([name for name, x in self.data.coords.items() if dim in x.dims])
         runs = [data.isel({dim: k}).assign_coords({RUN: k}) for k in range(data.sizes[dim])]
         joined = xr.concat(
@@ -116,12 +121,12 @@ class Field:
 
     @cached_property
     def grid(self) -> Grid:
-        """The horizontal layout."""
+        """Return the horizontal grid."""
         return Grid.of(self.data, without=(self.time, self.member))
 
     @cached_property
     def timeline(self) -> Timeline:
-        """The steps. A lone dimension with no place on the map counts as replicates."""
+        """Return the time steps. A lone dimension that has no positions counts as replicates."""
         name = self.time
         if name is None and self.data.ndim == 1 and not self.has_grid:
             name = str(self.data.dims[0])
@@ -140,32 +145,32 @@ class Field:
 
     @property
     def has_grid(self) -> bool:
-        """Whether there are horizontal coordinates."""
-        return axes.find_horizontal(self.data.coords.variables) is not None
+        """Tell whether the field has horizontal coordinates."""
+        return bool(axes.position_names(self.data.coords.variables))
 
     @property
     def daily(self) -> bool:
-        """Whether the steps are days."""
-        return self.time is not None and self.timeline.dated and abs(self.timeline.step - 1) < 0.05
+        """Tell whether the steps are days."""
+        return self.time is not None and is_daily(self.timeline)
 
     @property
     def lazy(self) -> bool:
-        """Whether the values are in dask."""
+        """Tell whether the values are a dask array."""
         return self.data.chunks is not None
 
     @property
     def generated(self) -> bool:
-        """Whether the values are this package's own draws, untouched, and so need no checks."""
+        """Tell whether the values are this package's unaltered draws, which need no screening."""
         return self.lazy and self.data.data.name.startswith(GENERATED)
 
     @property
     def units(self) -> str:
-        """The values' units; "1" if none are stated."""
+        """Return the values' units, or "1" if none are stated."""
         return str(self.data.attrs.get("units", "1"))
 
     @property
     def title(self) -> str:
-        """What the values are, in words."""
+        """Return the variable's name in words, for use inside the long names of results."""
         attrs = self.data.attrs
         name = str(attrs.get("standard_name", "")).replace("_", " ")
         title = str(attrs.get("long_name") or name or self.data.name or "value")
@@ -173,13 +178,12 @@ class Field:
         return title.lower() if title[1:].islower() and " " in title else title
 
     def arranged(self, *leading: str | None) -> xr.DataArray:
-        """The data as (*leading, *grid). Any other dimension is refused."""
+        """Transpose the data to (*leading, *grid). Refuse any other dimension of size over 1."""
         lead = [dim for dim in leading if dim is not None]
         data = self.data
         extra = [dim for dim in data.dims if dim not in (*lead, *self.grid.dims)]
         for dim in extra:
-            if data.sizes[dim] > 1:
-                count = data.sizes[dim]
+            if (count := data.sizes[dim]) > 1:
                 dim = names.back(dim)
                 raise ValueError(
                     f"the field has {count} levels along {dim!r}, which is neither time "
@@ -189,7 +193,13 @@ class Field:
         return data.squeeze(extra, drop=True).transpose(*lead, *self.grid.dims)
 
 
+def is_daily(timeline: Timeline) -> bool:
+    """Tell whether the steps are dated and one day apart, to within about an hour."""
+    return timeline.dated and abs(timeline.step - 1) < 0.05
+
+
 def _decoded(data: xr.DataArray) -> xr.DataArray:
+    """Convert the values to floats, and apply any CF packing and fill values left undecoded."""
     if data.dtype.kind == "O" or not isinstance(data.dtype, np.dtype):  # with None or pandas.NA
         with contextlib.suppress(TypeError, ValueError):
             values = np.asarray(data.values, object)
@@ -204,7 +214,7 @@ def _decoded(data: xr.DataArray) -> xr.DataArray:
 
 
 def _without_dangling_names(data: xr.DataArray) -> xr.DataArray:
-    """Drop packing, and references to bounds variables that results will not carry."""
+    """Drop the packing, and the references to bounds variables that results will not carry."""
     data = data.copy(deep=False)
     if "grid_mapping" in data.encoding:
         data.attrs["grid_mapping"] = data.encoding["grid_mapping"]
@@ -212,8 +222,8 @@ def _without_dangling_names(data: xr.DataArray) -> xr.DataArray:
     for coord in data.coords.variables.values():
         coord.attrs = {key: value for key, value in coord.attrs.items() if key != "bounds"}
         coord.encoding = {
-            k: v
-            for k, v in coord.encoding.items()
-            if k in ("units", "calendar", "dtype", SHOWN) and coord.dtype.kind in "MO"
+            key: value
+            for key, value in coord.encoding.items()
+            if key in ("units", "calendar", "dtype", SHOWN) and coord.dtype.kind in "MO"
         }
     return data

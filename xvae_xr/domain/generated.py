@@ -20,14 +20,14 @@ GENERATED = "xvae-generated"  # starts the name of each such array
 
 
 class Sea(NamedTuple):
-    """The cells of an array that hold data, and the means to draw them alone as (..., site)."""
+    """The flat indices of the cells that hold data, and a function that draws (..., site) there."""
 
     cells: Array
     draw: Callable[[], da.Array]
 
 
 class Source:
-    """What a patch's tasks share. It is made when first needed, and travels once to a worker."""
+    """An object that a patch's tasks share. It is built on first use, and sent once to a worker."""
 
     def __init__(self, make: Callable[[], Any]) -> None:
         self._make = make
@@ -37,12 +37,12 @@ class Source:
 
     @classmethod
     def of(cls, value: Any) -> "Source":
-        """One that is made already."""
+        """Wrap an object that is already built."""
         return cls(lambda: value)
 
     @property
     def value(self) -> Any:
-        """The shared object."""
+        """Return the shared object, and build it if this is its first use."""
         with self._lock:
             self._made = self._made or [self._make()]
         return self._made[0]
@@ -55,7 +55,7 @@ _first_sources: "weakref.WeakValueDictionary[str, Source]" = weakref.WeakValueDi
 
 
 def sea_of(array: da.Array) -> Sea | None:
-    """Of a generated array that is untouched, so that a reduction need not handle its land."""
+    """Return the `Sea` of an unaltered generated array, so a reduction can skip empty cells."""
     source = _first_sources.get(array.name)
     return None if source is None else source.sea
 
@@ -68,7 +68,7 @@ def generated(
     name: str,
     advance: Callable[..., Any] | None = None,
 ) -> da.Array:
-    """A float32 array in these `leading` and `space` chunks, with a source for each patch of space.
+    """Build a lazy float32 array in these `leading` and `space` chunks, from a source per patch.
 
     A chunk is `fill(source, *ranges)`, with a range along each leading axis and its cells flat, or
     NaN where there is no source. With `advance`, it is `fill(source, state, rows, steps)`, and goes
@@ -79,31 +79,30 @@ def generated(
     check_dask()
     token = uuid.uuid4().hex
     name = f"{GENERATED}-{name}-{token}"
-    layer = dict[Any, Any]()
+    layer: dict[Any, Any] = {}
     axes = [
         [range(*ends) for ends in itertools.pairwise([0, *np.cumsum(x).tolist()])] for x in leading
     ]
-    for patch, source in zip(np.ndindex(*map(len, space)), sources, strict=True):
+    patches = zip(np.ndindex(*map(len, space)), itertools.product(*space), sources, strict=True)
+    for patch, sides, source in patches:
         shared: Any = (f"xvae-model-{token}", 0, *patch)
         state = None
         if source is not None:
             layer[shared] = DataNode(shared, source)
             _first_sources.setdefault(name, source)
         for index in np.ndindex(*map(len, axes)):
-            ranges = [x[k] for x, k in zip(axes, index, strict=True)]
+            ranges = [axis[k] for axis, k in zip(axes, index, strict=True)]
             key = (name, *index, *patch)
-            shape = (*map(len, ranges), *(x[k] for x, k in zip(space, patch, strict=True)))
+            shape = (*map(len, ranges), *sides)
             if source is None:
                 layer[key] = Task(key, partial(np.full, shape, np.nan, np.float32))
                 continue
             needs = [TaskRef(shared)]
             if advance is not None:
                 start: Any = (f"state-{token}", *index, *patch)
-                first = index[1] == 0
-                move = partial(
-                    _call, advance, (ranges[0], range(0) if first else axes[1][index[1] - 1]), None
-                )
-                layer[start] = Task(start, move, TaskRef(shared), None if first else state)
+                steps_before = axes[1][index[1] - 1] if index[1] else range(0)
+                move = partial(_call, advance, (ranges[0], steps_before), None)
+                layer[start] = Task(start, move, TaskRef(shared), state if index[1] else None)
                 needs.append(state := TaskRef(start))
             layer[key] = Task(key, partial(_call, fill, ranges, shape), *needs)
     meta = np.empty((0,) * len(leading + space), np.float32)
@@ -117,5 +116,6 @@ def _call(
     source: Source,
     *state: Any,
 ) -> Any:
-    result = function(source.value, *state, *ranges)
-    return result if shape is None else result.reshape(shape)
+    """Call the function on the shared object, any state and the ranges, and reshape the output."""
+    output = function(source.value, *state, *ranges)
+    return output if shape is None else output.reshape(shape)

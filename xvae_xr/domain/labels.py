@@ -16,7 +16,7 @@ from xvae_xr.domain.names import restored
 from xvae_xr.domain.units import involves_temperature
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
-ENDS = ("", "_lower", "_upper")  # of the names of an estimate and its interval
+ENDS = ("", "_lower", "_upper")  # suffixes of an estimate and of its interval's ends
 # For `described`: the mark of a spread, an error or a change (CF conventions, section 3.1.2).
 DIFFERENCE = {"units_metadata": "temperature: difference"}
 
@@ -25,7 +25,7 @@ _issued: ContextVar[list["Label"] | None] = ContextVar("issued", default=None)
 
 
 class Label(NamedTuple):
-    """What an array says that it is."""
+    """An array's name, long name and units."""
 
     name: Any
     long_name: str
@@ -33,14 +33,15 @@ class Label(NamedTuple):
 
     @classmethod
     def of(cls, data: xr.DataArray) -> "Label":
-        """Read it from the array."""
-        long_name, units = (str(data.attrs.get(x, "")) for x in ("long_name", "units"))
-        return cls(data.name, long_name, units)
+        """Read the label from an array's name and attributes."""
+        return cls(
+            data.name, str(data.attrs.get("long_name", "")), str(data.attrs.get("units", ""))
+        )
 
 
 @contextmanager
 def recording() -> Iterator[list[Label]]:
-    """List the labels of the results that are made meanwhile, to tell them from a user's own."""
+    """Collect the labels of the results made within the block, to tell them from a user's."""
     issued: list[Label] = []
     token = _issued.set(issued)
     try:
@@ -50,7 +51,7 @@ def recording() -> Iterator[list[Label]]:
 
 
 def described(data: xr.DataArray, long_name: str, units: str, **attrs: Any) -> xr.DataArray:
-    """`data` with these attributes and no others, and none of the input's packing."""
+    """Return the data with this long name, units and attributes alone, and with no encoding."""
     data = data.copy(deep=False)
     if not involves_temperature(units):
         attrs.pop("units_metadata", None)
@@ -60,34 +61,40 @@ def described(data: xr.DataArray, long_name: str, units: str, **attrs: Any) -> x
 
 
 def dimensionless(**named: tuple[Any, str]) -> xr.Dataset:
-    """A Dataset of these values, each with its long name."""
+    """Build a Dataset of variables with units "1", from pairs of values and a long name."""
     return xr.Dataset(
-        {k: described(xr.DataArray(v), title, "1") for k, (v, title) in named.items()}
+        {name: described(xr.DataArray(x), title, "1") for name, (x, title) in named.items()}
     )
 
 
 def axis(name: str, values: Any, **attrs: Any) -> xr.DataArray:
-    """Labels for a new dimension."""
+    """Build the coordinate of a new dimension, with these values and attributes."""
     return xr.Dataset(coords={name: (name, np.atleast_1d(values), attrs)})[name]
 
 
 def banded(
     values: xr.DataArray, long_name: str, units: str, level: float, **attrs: Any
 ) -> xr.Dataset:
-    """`estimate`, `lower` and `upper` from a dimension `bound` that holds them in that order."""
-    result = xr.Dataset(attrs={"level": level})
+    """Split the dimension `bound` into the variables `estimate`, `lower` and `upper`.
+
+    `level` is the coverage of the interval, such as 0.95.
+    """
+    band = xr.Dataset(attrs={"level": level})
     for index, name in enumerate(("estimate", "lower", "upper")):
-        end = f"{name} end of the {100 * level:g}% interval of " * bool(index)
-        result[name] = described(
-            values.isel(bound=index, drop=True), end + long_name, units, **attrs
+        title = (
+            f"{name} end of the {100 * level:g}% interval of {long_name}" if index else long_name
         )
-    return result
+        band[name] = described(values.isel(bound=index, drop=True), title, units, **attrs)
+    return band
 
 
 def with_history(
     result: Labelled, source: Mapping[Any, Any], call: str, **options: Any
 ) -> Labelled:
-    """Add a line for this call to the history in `source`, the input's attributes."""
+    """Finish a result: add this call to the history in `source`, the input's attributes.
+
+    The result also gets back the user's names and the grid mapping, and can be written to NetCDF.
+    """
     arguments = ", ".join(f"{name}={value!r}" for name, value in options.items())
     history = f"{source.get('history', '')}\nxvae_xr: {call}({arguments})".strip()
     result = writable(restored(result)).assign_attrs(history=history)
@@ -106,19 +113,19 @@ def with_history(
 
 
 def mapping_names(attrs: Mapping[Any, Any]) -> list[str]:
-    """The variables that `grid_mapping` names, in its short or its long form."""
+    """List the variables that the attribute `grid_mapping` names, in CF's short or long form."""
     stated = str(attrs.get("grid_mapping", ""))
     return re.findall(r"(\S+):", stated) or stated.split()
 
 
 def without_multi_indexes(data: Any) -> Any:
-    """Stacked dimensions with their levels as plain coordinates, which NetCDF can hold."""
+    """Turn the levels of stacked dimensions into plain coordinates, which NetCDF can hold."""
     stacked = [dim for dim in data.dims if isinstance(data.indexes.get(dim), pd.MultiIndex)]
     return data.reset_index(stacked) if stacked else data
 
 
-def attribute(value: Any) -> Any:
-    """The value if NetCDF can hold it as an attribute, and else its text."""
+def _as_attribute(value: Any) -> Any:
+    """Return the value if it is a number or a list of numbers, and otherwise its text."""
     try:
         numeric = np.asarray(value).dtype.kind in "iuf" and np.ndim(value) < 2
     except ValueError:  # ragged
@@ -127,11 +134,12 @@ def attribute(value: Any) -> Any:
 
 
 def _is_mapping(coord: xr.DataArray) -> bool:
+    """Tell whether a coordinate is a CF grid mapping, which describes a map projection."""
     return not coord.ndim and bool({"grid_mapping_name", "crs_wkt", "spatial_ref"} & {*coord.attrs})
 
 
 def writable(result: Labelled) -> Labelled:
-    """With coordinates and attributes that `to_netcdf` takes."""
+    """Convert a result's coordinates, and their attributes, to types that `to_netcdf` takes."""
     result = without_multi_indexes(result).copy(deep=False)
     for name, coord in list(result.coords.variables.items()):
         if coord.chunks is not None or (holds_dates(coord) and isinstance(coord.dtype, np.dtype)):
@@ -143,5 +151,5 @@ def writable(result: Labelled) -> Labelled:
                 plain = np.array(items if numeric else list(map(str, items))).reshape(coord.shape)
                 result = result.assign_coords({name: (coord.dims, plain, coord.attrs)})
     for coord in result.coords.variables.values():
-        coord.attrs = {str(key): attribute(value) for key, value in coord.attrs.items()}
+        coord.attrs = {str(key): _as_attribute(value) for key, value in coord.attrs.items()}
     return result

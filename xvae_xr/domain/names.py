@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-# Of results and of the steps to them. A test checks that every result's names are here.
+# The names that results and their intermediate arrays use. A test checks that none is missing.
 TAKEN = frozenset(
     """
     anomaly baseline spread estimate lower upper bound parameter other term status
@@ -32,29 +32,29 @@ TAKEN = frozenset(
 
 
 def aside(name: Any) -> Any:
-    """Give the name under which a user's name waits."""
+    """Return "<name>" if a result could also have this name, and otherwise the name itself."""
     return f"<{name}>" if name in TAKEN else name
 
 
 def set_aside(data: Any) -> Any:
-    """Rename each of the dimensions and coordinates that a result could also have."""
+    """Rename to "<name>" each dimension and coordinate that a result could also have."""
     names = {name: aside(name) for name in _names(data) & TAKEN}
     return data.rename(names) if names else data
 
 
-def named_as(given: xr.DataArray, own: Collection[Hashable]) -> xr.DataArray:
-    """Set aside those names of an argument that are set aside among a field's `own`."""
+def named_as(given: xr.DataArray, field_names: Collection[Hashable]) -> xr.DataArray:
+    """Set aside each name of a user's array that is set aside among the field's names."""
     names = _names(given)
-    found = {
+    renames = {
         f"{name}_" if f"{name}_" in names else name: aside(name)
         for name in TAKEN
-        if aside(name) in own and aside(name) not in names and names & {name, f"{name}_"}
+        if aside(name) in field_names and aside(name) not in names and names & {name, f"{name}_"}
     }
-    return given.rename(found) if found else given
+    return given.rename(renames) if renames else given
 
 
 def back(name: Any, taken: Collection[Hashable] = ()) -> Any:
-    """Give the user's name again, with as many underscores as keep it from those `taken`."""
+    """Turn "<name>" back into the user's name, adding underscores while it is among `taken`."""
     if not isinstance(name, str) or name != aside(name[1:-1]):
         return name
     name = name[1:-1]
@@ -64,7 +64,7 @@ def back(name: Any, taken: Collection[Hashable] = ()) -> Any:
 
 
 def restored(result: Any) -> Any:
-    """Give a result the names that were set aside."""
+    """Give a result's dimensions and coordinates back the user's names that were set aside."""
     names = _names(result)
     taken = names | (set(result) if isinstance(result, xr.Dataset) else {result.name})
     changed = {name: new for name in names if (new := back(name, taken)) != name}
@@ -72,4 +72,5 @@ def restored(result: Any) -> Any:
 
 
 def _names(data: Any) -> set[Hashable]:
+    """Return the names of the dimensions and coordinates."""
     return {*data.dims, *data.coords}

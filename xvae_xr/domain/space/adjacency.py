@@ -11,14 +11,14 @@ from xvae_xr.domain.space.spacing import GAP
 
 
 class Adjacency(NamedTuple):
-    """Cell numbers in rows and columns, with −1 in a gap, and the pairs that meet at a seam."""
+    """A grid's cell numbers in rows and columns, with −1 in gaps, and the pairs across a seam."""
 
     layout: Array
     seam: Array  # (2, pair)
 
     @classmethod
     def of(cls, grid: Grid) -> "Adjacency":
-        """Sort a regular grid, whatever its order and longitudes. Any other keeps its own order."""
+        """Lay out a grid's cells, sorted if it is rectilinear, and find its gaps and seams."""
         if len(grid.dims) != 2:
             raise ValueError(
                 "objects need a grid of two dimensions, in which cells touch. For stations or a "
@@ -27,7 +27,7 @@ class Adjacency(NamedTuple):
         layout = np.arange(grid.size).reshape(grid.shape)
         for name in grid.names[:2] if grid.rectilinear else ():
             coord = grid.coords[name]
-            along = grid.dims.index(str(grid.coords[name].dims[0]))
+            along = grid.dims.index(str(coord.dims[0]))
             centres = coord.values * grid.scales[grid.names.index(name)]
             if grid.names.geographic and name == grid.names.x:
                 centres = sphere.unwrap(centres)
@@ -41,7 +41,7 @@ class Adjacency(NamedTuple):
 
 
 def _seam(grid: Grid, layout: Array) -> Array:
-    """Pair the first row with the last, if they lie as close together as the first two."""
+    """Pair the cells of the first and last rows if the grid wraps around, as a globe's does."""
     rows = layout[:, (layout[[0, 1, -1]] >= 0).all(axis=0)]
     first, second, last = grid.points[rows[[0, 1, -1]]]
     across, beside = (np.nansum(np.linalg.norm(x - first, axis=1)) for x in (last, second))

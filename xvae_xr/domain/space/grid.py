@@ -1,5 +1,6 @@
 """Any horizontal layout as a flat list of cells, and the way back."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,11 +20,12 @@ from xvae_xr.domain.space import sphere
 from xvae_xr.domain.space.tabled import as_coordinates
 
 _NOWHERE = Horizontal("unknown_x", "unknown_y", False)  # of a lone site; results leave them out
-_FAR = 4  # site spacings
+FARTHEST = 1e15  # a coordinate of a larger magnitude is a fill value
+_FAR = 4  # site spacings, beyond which a reference point lies outside the domain
 
 
 def load(variable: xr.Variable) -> xr.Variable:
-    """Read a coordinate. It is small, so this stays off the user's scheduler."""
+    """Read a small variable, such as a coordinate, in this thread, off the user's scheduler."""
     return variable.to_base_variable().compute(scheduler="synchronous")
 
 
@@ -42,7 +44,7 @@ class Grid:
 
     @classmethod
     def of(cls, data: xr.DataArray | xr.Dataset, without: tuple[str | None, ...] = ()) -> "Grid":
-        """The grid of `data`, whose dimensions `without` are known not to be horizontal."""
+        """Find the horizontal grid of `data`, ignoring the dimensions `without`, such as time."""
         pool = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
         variables = {name: v for name, v in pool.items() if not set(v.dims) & set(without)}
         names = find_horizontal(variables)
@@ -72,27 +74,27 @@ class Grid:
 
     @property
     def size(self) -> int:
-        """The number of cells."""
-        return int(np.prod(self.shape))
+        """Count the cells."""
+        return math.prod(self.shape)
 
     @property
     def rectilinear(self) -> bool:
-        """Whether x and y each have a dimension of their own."""
+        """Tell whether x and y each have a dimension to themselves."""
         return len(self.dims) == 2 and all(self.coords[name].ndim == 1 for name in self.names[:2])
 
     @property
     def length_units(self) -> str:
-        """Units of distance."""
+        """Return the units of distance, which are km on the sphere."""
         return "km" if self.names.geographic else self.coords[self.names.x].attrs.get("units", "1")
 
     @property
     def area_units(self) -> str:
-        """Units of area."""
+        """Return the units of area, which are km² on the sphere."""
         return "1" if self.length_units == "1" else f"{self.length_units}2"
 
     @classmethod
     def of_sites(cls, sites: Any) -> "Grid":
-        """The grid of a table, or of coordinates that are scattered or gridded."""
+        """Build the grid of a user's `sites`: a table, or scattered or gridded coordinates."""
         if isinstance(sites, pd.DataFrame):
             sites = as_coordinates(sites)
         if isinstance(sites, Mapping) and not isinstance(sites, xr.Dataset):
@@ -105,18 +107,18 @@ class Grid:
         return cls.of(sites)
 
     def label(self, values: Any, *leading: xr.DataArray) -> xr.DataArray:
-        """(*leading, *grid) values as a DataArray; each of `leading` labels one dimension."""
+        """Wrap (*leading, *grid) values as a DataArray. Each of `leading` labels one dimension."""
         lead = {labels.dims[0]: labels.variable for labels in leading}
         coords = {n: v for n, v in self.coords.variables.items() if n not in {*lead, *_NOWHERE}}
         return xr.DataArray(values, {**lead, **coords}, (*lead, *self.dims))
 
     def flat(self, variable: xr.Variable) -> Array:
-        """A variable on some or all of `dims`, with one value for each cell."""
+        """Broadcast a variable over the grid, and flatten it to one value for each cell."""
         return variable.set_dims(dict(zip(self.dims, self.shape, strict=True))).values.ravel()
 
     @cached_property
     def scales(self) -> Array:
-        """What turns the coordinates' values into degrees, or both into the units of x."""
+        """Return the factors that take x and y to degrees, or on a plane both to the units of x."""
         x, y = (str(self.coords[name].attrs.get("units", "")) for name in self.names[:2])
         if self.names.geographic:
             return np.array(
@@ -126,9 +128,9 @@ class Grid:
 
     @cached_property
     def xy(self) -> Array:
-        """(cell, 2) longitude and latitude, or x and y; NaN where a file holds a fill value."""
+        """Return (cell, 2) longitude and latitude, or x and y, with NaN for invalid positions."""
         xy = np.stack([self.flat(self.coords[n].variable) for n in self.names[:2]], 1) * self.scales
-        limit = (720, 90.001) if self.names.geographic else (1e15, 1e15)
+        limit = (720, 90.001) if self.names.geographic else FARTHEST
         xy[~(np.abs(xy) <= limit).all(axis=1)] = np.nan
         if np.isnan(xy).all():
             raise ValueError(
@@ -139,16 +141,16 @@ class Grid:
 
     @cached_property
     def points(self) -> Array:
-        """(cell, axis)."""
+        """Return each cell's Cartesian position as (cell, axis), for measuring distances."""
         return self.embed(self.xy)
 
     @cached_property
     def placed(self) -> Array:
-        """Numbers of the cells that have a position."""
+        """Return the numbers of the cells that have a valid position."""
         return np.flatnonzero(np.isfinite(self.xy[:, 0]))
 
     def position_attrs(self, name: str) -> dict[str, Any]:
-        """The attributes that suit this coordinate's column of `xy`."""
+        """Return the named coordinate's attributes, with the units that its column of `xy` has."""
         attrs = dict(self.coords[name].attrs)
         axis = self.names[:2].index(name)
         if self.names.geographic:
@@ -156,31 +158,31 @@ class Grid:
         return attrs | ({"units": self.length_units} if self.scales[axis] != 1 else {})
 
     def embed(self, xy: Array) -> Array:
-        """(n, 2) coordinates as points."""
+        """Convert (n, 2) coordinates to Cartesian points, like those of `points`."""
         if self.names.geographic:
             return sphere.to_points(xy[:, 0], xy[:, 1])
-        return np.asarray(xy - self._midpoint)
+        return xy - self._midpoint
 
     def locate(self, points: Array) -> Array:
-        """Points as (n, 2) coordinates, in this grid's longitude convention."""
+        """Convert Cartesian points to (n, 2) coordinates, in this grid's longitude convention."""
         if not self.names.geographic:
-            return np.asarray(points + self._midpoint)
+            return points + self._midpoint
         lon, lat = sphere.to_degrees(points)
         west = np.nanmin(self.xy[:, 0])
         east = np.nanmax(self.xy[:, 0])
-        start = -180 if west >= -180 and east <= 180 else 0 if west >= 0 and east <= 360 else west
+        start = next((edge for edge in (-180, 0) if edge <= west and east <= edge + 360), west)
         return np.stack([(lon - start) % 360 + start, lat], axis=1)
 
     def chord(self, distance: ArrayLike) -> Array:
-        """A distance on the surface as the distance between points."""
+        """Convert a distance along the surface to the straight one between Cartesian points."""
         return sphere.chord(distance) if self.names.geographic else np.asarray(distance, float)
 
     def arc(self, length: ArrayLike) -> Array:
-        """The inverse of `chord`."""
+        """Convert a straight distance between Cartesian points to the one along the surface."""
         return sphere.arc(length) if self.names.geographic else np.asarray(length, float)
 
     def by_role(self, what: str, given: Mapping[Any, Any]) -> dict[str, Any]:
-        """A user's mapping such as {"lat": ..., "lon": ...}, keyed by "x" and "y"."""
+        """Rekey a user's mapping, such as {"lat": ..., "lon": ...}, by "x" and "y"."""
         roles = {key: axis_role(key, self.names) for key in given}
         if None in roles.values() or not roles:
             raise ValueError(
@@ -189,7 +191,7 @@ class Grid:
         return {str(role): given[key] for key, role in roles.items()}
 
     def position(self, what: str, given: Any) -> Array:
-        """(n, 2) coordinates from a mapping or Dataset of them."""
+        """Check a user's mapping or Dataset of positions, and return them as (n, 2) coordinates."""
         if isinstance(given, xr.Dataset):
             given = {key: given[key] for key in given.variables if axis_role(key, self.names)}
         roles = self.by_role(what, given) if isinstance(given, Mapping) else {}
@@ -211,7 +213,7 @@ class Grid:
         return xy
 
     def nearest(self, xy: Array, cells: Array) -> int:
-        """The position in `cells` of the one nearest to a reference, which must be near."""
+        """Return the index in `cells` of the cell nearest to (1, 2) `xy`, or raise if it is far."""
         gaps = np.linalg.norm(self.points[cells] - self.embed(xy), axis=1)
         if len(cells) > 1 and gaps.min() > _FAR * spacing(self.points[cells], 0.9):
             raise ValueError(
@@ -222,15 +224,16 @@ class Grid:
         return int(gaps.argmin())
 
     def match(self, other: "Grid", cells: Array, what: str) -> Array:
-        """The numbers in `other` of these cells, whatever its order or longitude convention."""
+        """Return these cells' numbers in the `other` grid, or raise if it lacks any of them."""
         if _NOWHERE in (self.names, other.names) and self.size == other.size == 1:
             return cells
         if other.names.geographic == self.names.geographic:
             if np.array_equal(other.xy, self.xy, equal_nan=True):
                 return cells
-            gap, found = KDTree(self.embed(other.xy[other.placed])).query(self.points[cells])
+            gap, nearest = KDTree(self.embed(other.xy[other.placed])).query(self.points[cells])
+            # Positions may differ by rounding, but by no sizeable share of a cell.
             if gap.max() <= 0.02 * spacing(self.points[self.placed]):
-                return np.asarray(other.placed[found])
+                return other.placed[nearest]
         raise ValueError(
             f"{what} is on another grid: {dict(zip(other.dims, other.shape, strict=True))} does "
             f"not hold the cells of {dict(zip(self.dims, self.shape, strict=True))}. "
@@ -238,9 +241,9 @@ class Grid:
         )
 
     def conform(self, values: xr.DataArray, what: str) -> xr.DataArray:
-        """A map on this grid's dimensions, in its order. Other dimensions are kept."""
+        """Put a user's map in this grid's order of cells, with no coordinates on the grid."""
         values = named_as(values, {*self.dims, *self.coords.coords})
-        if find_horizontal(values.coords.variables) is not None and set(self.dims):
+        if find_horizontal(values.coords.variables) and self.dims:
             other = Grid.of(values)
             if other.size > 1 and len(other.dims) >= len(self.dims):
                 index = np.zeros(self.size, int)
@@ -262,11 +265,15 @@ class Grid:
 
     @cached_property
     def _midpoint(self) -> Array:
-        return np.asarray((np.nanmin(self.xy, axis=0) + np.nanmax(self.xy, axis=0)) / 2)
+        """Return the middle of the bounding box of x and y."""
+        return (np.nanmin(self.xy, axis=0) + np.nanmax(self.xy, axis=0)) / 2
 
 
 def spacing(points: Array, quantile: float = 0.5) -> float:
-    """A quantile of the distance between nearest neighbours; 1 where there is none."""
+    """Return a quantile of the distances from points to their nearest neighbours, or 1 with none.
+
+    At most 4,000 of the points are measured.
+    """
     if len(points) < 2:
         return 1.0
     gaps = KDTree(points).query(points[:: -(-len(points) // 4000)], k=2)[0][:, 1]
@@ -282,7 +289,7 @@ class Sites:
 
     @classmethod
     def of(cls, grid: Grid, cells: Array) -> "Sites":
-        """These cells in an order set by their positions, not by the file's layout."""
+        """Sort the cells by y and then x, so that their order is independent of the file's."""
         x, y = grid.xy[cells].T
         if np.isnan(x).any():
             raise ValueError(
@@ -295,18 +302,18 @@ class Sites:
         return len(self.cells)
 
     def with_names_aside(self) -> "Sites":
-        """Give the sites with no name that a result has. `with_history` brings them back."""
+        """Rename the dimensions and coordinates that a result could also have (see `names`)."""
         coords = set_aside(self.grid.coords)
         dims = tuple(map(aside, self.grid.dims))
         return Sites(replace(self.grid, coords=coords, dims=dims), self.cells)
 
     @property
     def points(self) -> Array:
-        """(site, axis)."""
+        """Return each site's Cartesian position as (site, axis)."""
         return self.grid.points[self.cells]
 
     def label(self, values: Array, *leading: xr.DataArray) -> xr.DataArray:
-        """(*leading, site) values on the grid, with NaN in the other cells."""
+        """Put (*leading, site) values on the grid as a DataArray, with NaN in the other cells."""
         full = np.full((*values.shape[:-1], self.grid.size), np.nan, values.dtype)
         full[..., self.cells] = values
         return self.grid.label(full.reshape(values.shape[:-1] + self.grid.shape), *leading)

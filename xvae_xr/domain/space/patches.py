@@ -1,5 +1,6 @@
 """Cutting a wide grid into patches that are drawn apart, and putting sites into their cells."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -9,9 +10,9 @@ import numpy as np
 from xvae_xr._util import Array
 from xvae_xr.domain.space.grid import Sites
 
-WIDE = 2**16  # sites, above which a grid has patches
-_CELLS_A_PATCH = 2**14
-_LONG_RUN = 32  # sites, which are quicker to copy together than one by one
+WIDE = 2**16  # a grid with more sites than this is cut into patches
+_CELLS_A_PATCH = 2**14  # 128 × 128 on a grid
+_LONG_RUN = 32  # a run of this many sites is quicker to copy as a slice than by index
 
 
 class Placer:
@@ -24,12 +25,14 @@ class Placer:
         self._site[cells] = np.arange(len(cells))
         self._empty = np.flatnonzero(self._site < 0)
         starts = np.flatnonzero(np.diff(cells, prepend=-2) != 1)
-        self._runs = None  # of sites that follow one another in the grid too
+        self._runs = (
+            None  # the first site, the end and the first cell of each run of adjacent cells
+        )
         if len(starts) <= 1 + len(cells) // _LONG_RUN:
             self._runs = np.c_[starts, np.r_[starts, len(cells)][1:], cells[starts]].tolist()
 
     def __call__(self, values: Array, target: Array) -> None:
-        """From (..., site) into (..., cell)."""
+        """Write (..., site) values into the (..., cell) target, by the quickest way."""
         if self._runs is not None:
             if len(self._empty):
                 target.fill(np.nan)
@@ -45,7 +48,7 @@ class Placer:
 
 
 class Patches(NamedTuple):
-    """Chunks of a grid in C order, each with the numbers of its sites and their placer."""
+    """The chunks of a grid in C order, each with the numbers of its sites and their placer."""
 
     chunks: tuple[tuple[int, ...], ...]
     sites: list[Array]
@@ -53,61 +56,57 @@ class Patches(NamedTuple):
 
     @staticmethod
     def needed(sites: Sites) -> bool:
-        """Whether the grid is wide."""
+        """Tell whether there are so many sites that the grid is cut into patches."""
         return len(sites) > WIDE
 
     @classmethod
     def of(cls, sites: Sites) -> "Patches":
-        """A single one unless the grid is wide."""
+        """Cut the sites' grid into square patches if it is wide, and otherwise leave it as one."""
         shape = sites.grid.shape
         if not cls.needed(sites):
             return cls.whole(sites.cells, shape)
         side = _side(shape)
         chunks = da.core.normalize_chunks(side, shape)
         patch, within = np.divmod(np.unravel_index(sites.cells, shape), side)
-        counts = tuple(map(len, chunks))
-        found = cls(chunks, [], [])
-        number = np.ravel_multi_index(tuple(patch), counts)
-        for own, index in enumerate(np.ndindex(*counts)):
-            size = [x[k] for x, k in zip(chunks, index, strict=True)]
-            inside = np.flatnonzero(number == own)
-            found.sites.append(inside)
-            found.placers.append(
-                Placer(np.ravel_multi_index(tuple(within[:, inside]), size), math.prod(size))
-            )
-        return found
+        patch_of_site = np.ravel_multi_index(tuple(patch), tuple(map(len, chunks)))
+        patches = cls(chunks, [], [])
+        for number, sides in enumerate(itertools.product(*chunks)):
+            inside = np.flatnonzero(patch_of_site == number)
+            cells = np.ravel_multi_index(tuple(within[:, inside]), sides)
+            patches.sites.append(inside)
+            patches.placers.append(Placer(cells, math.prod(sides)))
+        return patches
 
     @classmethod
     def whole(cls, cells: Array, shape: tuple[int, ...]) -> "Patches":
-        """One for these cells of a grid of this shape."""
+        """Make a single patch of a grid of this shape, with sites at these cells."""
         return cls(
             tuple((n,) for n in shape), [np.arange(len(cells))], [Placer(cells, math.prod(shape))]
         )
 
     @property
     def several(self) -> bool:
-        """Whether the grid is cut at all."""
+        """Tell whether there is more than one patch."""
         return len(self.sites) > 1
 
     @property
     def size(self) -> int:
-        """The cells of the largest."""
+        """Count the cells of the largest patch."""
         return self.placers[0].size
 
 
 def around(sites: Sites, site: int) -> dict[str, slice]:
-    """The selection of about a patch's worth of cells around a site."""
+    """Return the slices, for `isel`, of a square of a patch's size around a site."""
     grid = sites.grid
     side = _side(grid.shape)
     middle = np.unravel_index(sites.cells[site], grid.shape)
-    starts = np.maximum(
-        np.minimum(np.subtract(middle, side // 2), np.subtract(grid.shape, side)), 0
-    )
-    return {
-        dim: slice(start, start + side)
-        for dim, start in zip(grid.dims, starts.tolist(), strict=True)
-    }
+    selection = {}
+    for dim, size, index in zip(grid.dims, grid.shape, middle, strict=True):
+        start = max(min(int(index) - side // 2, size - side), 0)
+        selection[dim] = slice(start, start + side)
+    return selection
 
 
 def _side(shape: tuple[int, ...]) -> int:
+    """Return the length of a patch's side, in cells, for a grid of this many dimensions."""
     return round(_CELLS_A_PATCH ** (1 / len(shape)))

@@ -12,7 +12,7 @@ from xvae_xr.domain.space.grid import Grid, load
 
 
 def region_masks(grid: Grid, regions: Any) -> list[tuple[Any, Array]]:
-    """Each region's label, which need not be unique, and its (cell,) boolean mask.
+    """Return each region's label, which need not be unique, and its (cell,) boolean mask.
 
     `regions` maps names to regions, or is one region, a list of them, a GeoSeries or
     GeoDataFrame, or a labelled mask (two- or three-dimensional, as regionmask makes).
@@ -21,7 +21,7 @@ def region_masks(grid: Grid, regions: Any) -> list[tuple[Any, Array]]:
         named = _labels(grid, regions)
     elif hasattr(regions, "to_crs"):
         named = list(_shapes(grid, regions).items())
-    elif hasattr(regions, "polygons"):  # regionmask's own
+    elif hasattr(regions, "polygons"):  # a `regionmask.Regions`
         named = list(zip(regions.names, regions.polygons, strict=True))
     elif isinstance(regions, list | tuple) or getattr(regions, "dtype", None) == object:  # noqa: E721
         named = list(enumerate(regions))
@@ -44,13 +44,14 @@ def region_masks(grid: Grid, regions: Any) -> list[tuple[Any, Array]]:
 
 
 def _shapes(grid: Grid, frame: Any) -> Any:
-    """A GeoSeries, in longitude and latitude if the grid is."""
+    """Return a GeoDataFrame's geometries, reprojected to longitude and latitude if the grid is."""
     shapes = frame.geometry
     projected = grid.names.geographic and shapes.crs is not None and not shapes.crs.is_geographic
     return shapes.to_crs(4326) if projected else shapes
 
 
 def _is_box(grid: Grid, region: Mapping[Any, Any]) -> bool:
+    """Tell whether a mapping is one box, such as {"lat": (-41, -37)}, and not named regions."""
     return bool(region) and all(
         axis_role(key, grid.names) and isinstance(ends, slice | tuple | list)
         for key, ends in region.items()
@@ -58,6 +59,7 @@ def _is_box(grid: Grid, region: Mapping[Any, Any]) -> bool:
 
 
 def _labels(grid: Grid, mask: xr.DataArray) -> list[tuple[Any, Any]]:
+    """Split a labelled mask into a name and a boolean mask for each of its regions."""
     extra = [dim for dim in grid.conform(mask, "`regions`").dims if dim not in grid.dims]
     if len(extra) == 1:
         names = mask["names"] if "names" in mask.coords else mask[extra[0]]
@@ -73,6 +75,7 @@ def _labels(grid: Grid, mask: xr.DataArray) -> list[tuple[Any, Any]]:
 
 
 def _mask(grid: Grid, what: str, region: Any) -> Array:
+    """Return the (cell,) boolean mask of one region: a box, a polygon, or a mask on the grid."""
     if isinstance(region, Mapping):
         return _box(grid, what, region)
     if hasattr(region, "to_crs"):  # several shapes under one name
@@ -96,11 +99,11 @@ def _mask(grid: Grid, what: str, region: Any) -> Array:
     values = np.nan_to_num(grid.flat(variable).astype(float))
     if not np.isin(values, (0, 1)).all():
         raise ValueError(f"{what} is not boolean; pick one label, as in `mask == 3`")
-    return np.asarray(values == 1)
+    return values == 1
 
 
 def _box(grid: Grid, what: str, box: Mapping[Any, Any]) -> Array:
-    """Ends are included. Longitudes run east from the first end to the second."""
+    """Mark the cells in a box, ends included. Longitudes run east from the first end."""
     inside = np.isfinite(grid.xy[:, 0])
     for role, given in grid.by_role(what, box).items():
         ends = (given.start, given.stop) if isinstance(given, slice) else given

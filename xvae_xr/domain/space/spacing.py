@@ -8,13 +8,13 @@ GAP = 1.7  # a step this many times its neighbour is no gradual change of resolu
 
 
 def edges(centres: Array) -> Array:
-    """Cell edges halfway between sorted centres."""
+    """Return the n + 1 edges of cells, halfway between their n sorted centres."""
     middle = (centres[1:] + centres[:-1]) / 2
     return np.concatenate([[2 * centres[0] - middle[0]], middle, [2 * centres[-1] - middle[-1]]])
 
 
 def cell_sides(centres: Array) -> tuple[Array, Array]:
-    """The lower and upper side of each of the sorted `centres`' cells.
+    """Return the lower and the upper side of each cell along an axis, from the sorted centres.
 
     No cell grows across a gap that a selection left, or varies with the rounding of its centre.
     """
@@ -22,23 +22,23 @@ def cell_sides(centres: Array) -> tuple[Array, Array]:
     distinct = np.r_[True, steps > 1e-3 * np.quantile(steps, 0.75)]
     if not distinct.all():  # joined files whose coordinates differ in their last digits
         lower, upper = cell_sides(centres[distinct])
-        own = np.cumsum(distinct) - 1
-        return lower[own], upper[own]
+        distinct_index = np.cumsum(distinct) - 1
+        return lower[distinct_index], upper[distinct_index]
     ratio = steps[1:] / steps[:-1]
     run = np.cumsum(np.r_[True, np.maximum(ratio, 1 / ratio) > GAP])
-    true = np.flatnonzero((np.bincount(run)[run] >= 3) | (steps < GAP * steps.min()))
-    if (regular := _unrounded(centres, steps[true].mean())) is not None:
+    ordinary = np.flatnonzero((np.bincount(run)[run] >= 3) | (steps < GAP * steps.min()))
+    if (regular := _unrounded(centres, steps[ordinary].mean())) is not None:
         return regular
-    rank = np.searchsorted(true, np.arange(len(steps)))
-    after = steps[true[rank.clip(max=len(true) - 1)]]
-    before = steps[true[(rank - 1).clip(0)]]
-    gap = ~np.isin(np.arange(len(steps)), true)
+    rank = np.searchsorted(ordinary, np.arange(len(steps)))
+    after = steps[ordinary[rank.clip(max=len(ordinary) - 1)]]
+    before = steps[ordinary[(rank - 1).clip(0)]]
+    gap = ~np.isin(np.arange(len(steps)), ordinary)
     above, below = (np.where(gap, np.minimum(side, steps), steps) / 2 for side in (before, after))
     return centres - np.r_[above[0], below], centres + np.r_[above, below[-1]]
 
 
 def _unrounded(centres: Array, step: float) -> tuple[Array, Array] | None:
-    """The sides of a regular grid's cells, if the centres are a rounding of one."""
+    """Return the sides of evenly spaced cells if the centres are a rounding of those, else None."""
     precision = float(np.spacing(np.float32(np.abs(centres).max())))
     quanta = [
         q

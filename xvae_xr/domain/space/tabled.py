@@ -6,21 +6,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xvae_xr.domain.axes import find_horizontal
+from xvae_xr.domain.axes import position_names
 
 
 def as_coordinates(table: pd.DataFrame) -> xr.Dataset:
-    """Name the rows by the index, or else by the first column of text.
+    """Convert a table of places to a Dataset of coordinates along one dimension.
 
-    That heading names the dimension. The other columns, such as each site's value, stay with it.
+    The index names the rows, or else the first column of text does, and its heading names the
+    dimension. The other columns become coordinates too.
     """
     if not len(table):
         raise ValueError("`sites` is a table with no rows")
     table = _with_positions(table) if hasattr(table, "total_bounds") else table
     table = table.reset_index() if isinstance(table.index, pd.MultiIndex) else table
     table = table.rename(columns=str)
-    place = find_horizontal({name: xr.Variable((), 0) for name in table}) or ()
-    texts = [x for x in table if x not in place and pd.api.types.is_string_dtype(table[x])]
+    positions = _position_columns(table)
+    texts = [x for x in table if x not in positions and pd.api.types.is_string_dtype(table[x])]
     if table.index.name is None and table.index.dtype.kind in "iu" and texts:
         table = table.set_index(texts[0])
     dim = str(table.index.name or "site")
@@ -28,7 +29,7 @@ def as_coordinates(table: pd.DataFrame) -> xr.Dataset:
         twice = table.index[table.index.duplicated()][0]
         raise ValueError(f"`sites` has two rows named {twice!r}; give each a name of its own")
     coords = {name: (dim, np.asarray(table[name])) for name in table if name != dim}
-    for name in place[:2]:
+    for name in positions:
         values = pd.to_numeric(table[name], errors="coerce").to_numpy(float)
         if np.isnan(values).any():
             row = int(np.isnan(values).argmax())
@@ -41,9 +42,16 @@ def as_coordinates(table: pd.DataFrame) -> xr.Dataset:
 
 
 def _with_positions(table: Any) -> pd.DataFrame:
-    """Put each geometry's point in its place. With no coordinate system, it is in degrees."""
+    """Replace a GeoDataFrame's geometries by the `lat` and `lon` of a point in each.
+
+    Geometries with no coordinate system are taken to be in degrees.
+    """
     points = table.geometry.representative_point()
     points = points if points.crs is None else points.to_crs(4326)
     plain = pd.DataFrame(table.drop(columns=table.geometry.name))
-    stated = find_horizontal({name: xr.Variable((), 0) for name in plain}) or ()
-    return plain.drop(columns=list(stated[:2])).assign(lat=points.y, lon=points.x)
+    return plain.drop(columns=_position_columns(plain)).assign(lat=points.y, lon=points.x)
+
+
+def _position_columns(table: pd.DataFrame) -> list[str]:
+    """Return the headings of the table's x and y columns, or an empty list."""
+    return list(position_names(dict.fromkeys(table, xr.Variable((), 0))))

@@ -21,7 +21,19 @@ from xvae_xr.domain.units.reading import (
 )
 
 __all__ = [
-    "convert", "converted", "factor", "involves_temperature", "is_absolute", "is_amount",
-    "is_anomaly", "is_concentration", "is_sea", "is_temperature", "is_thermal", "is_unit", "symbol",
-    "temperature_scale", "times",
-]  # fmt: skip
+    "convert",
+    "converted",
+    "factor",
+    "involves_temperature",
+    "is_absolute",
+    "is_amount",
+    "is_anomaly",
+    "is_concentration",
+    "is_sea",
+    "is_temperature",
+    "is_thermal",
+    "is_unit",
+    "symbol",
+    "temperature_scale",
+    "times",
+]

@@ -8,12 +8,12 @@ import numpy as np
 from xvae_xr._util import Array, warn
 from xvae_xr.domain.units.conversion import convert
 
-_LASTING = 12  # steps
+_LASTING = 12  # steps that a new level must last, to count as a change of units
 _FACTOR = 50  # units of one quantity mostly differ by 100 or more
 
 
 class Levels:
-    """Each step's least and greatest value, gathered until a column of chunks is whole.
+    """Collects each step's typical value, chunk by chunk, and checks each whole series for a jump.
 
     It lives in the process that reads, so no chunk waits for another.
     """
@@ -24,7 +24,10 @@ class Levels:
         self._seen: dict[Any, dict[int, Array]] = {}
 
     def add(self, column: Any, first: int, low: Array, high: Array) -> None:
-        """One chunk's steps, from the step `first`."""
+        """Record the minima and maxima of a chunk's steps, which start at step `first`.
+
+        Once the spatial chunk `column` has every step, warn if its units seem to change.
+        """
         parts = self._seen.setdefault(column, {})
         parts[first] = (low + high) / 2 if self._temperatures else np.maximum(-low, high)
         whole = sum(map(len, list(parts.values()))) == len(self._labels)
@@ -40,7 +43,7 @@ MIXED = (
 
 
 def warn_if_units_change(level: Array, labels: Array) -> None:
-    """Warn if a series of temperatures jumps, for good, as a change of units would make it."""
+    """Warn if a series of temperatures has a lasting jump, as from Celsius to kelvin."""
     rows = np.flatnonzero(np.isfinite(level))
     jumps = np.abs(np.diff(level[rows]))
     if not len(jumps) or jumps.max() < 15:
@@ -52,6 +55,7 @@ def warn_if_units_change(level: Array, labels: Array) -> None:
     )
     pairs = itertools.permutations("KCF", 2)
     miss = min(abs(convert(before.mean(), *pair) - after.mean()) for pair in pairs)
+    # No weather changes by 150 degrees. A smaller jump must last, and match a conversion.
     if jumps.max() > 150 or (lasting and miss < 0.15 * shift):
         when = str(labels[rows[len(before)]])[:10]
         warn(f"the values jump from about {before[-1]:.0f} to {after[0]:.0f} at {when}. {MIXED}")
@@ -76,5 +80,6 @@ def _warn_if_size_changes(size: Array, labels: Array) -> None:
 
 
 def _over_a_year(ends: Array) -> bool:
+    """Tell whether two labels are about a year or more apart. Labels that are not dates pass."""
     dated = ends.dtype.kind == "M" or hasattr(ends[0], "calendar")
     return not dated or bool(np.diff(ends).astype("m8[D]")[0] > np.timedelta64(330, "D"))

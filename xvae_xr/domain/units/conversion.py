@@ -4,7 +4,7 @@ import re
 from functools import cache
 from typing import Any
 
-_SCALES = {"k": (1.0, 0.0), "c": (1.0, 273.15), "f": (5 / 9, 459.67 * 5 / 9)}  # to kelvin
+_SCALES = {"k": (1.0, 0.0), "c": (1.0, 273.15), "f": (5 / 9, 459.67 * 5 / 9)}  # K = a x + b
 _WORDS = {"k": "kelvins?", "c": "cel[sc]ius|centigrade|℃", "f": "fah?renheit|℉"}
 _SHARES = {"%": 0.01, "percent": 0.01, "pct": 0.01, "1": 1.0, "fraction": 1.0, "(0 - 1)": 1.0}
 _SALINITIES = re.compile(r"psu|pss(-?78)?|1e-0?3|0\.001")
@@ -29,7 +29,7 @@ _SPELLINGS = {
 
 
 def temperature_scale(units: Any) -> str | None:
-    """Give "k", "c" or "f", or None if these are not units of temperature.
+    """Return "k", "c" or "f" for kelvin, Celsius or Fahrenheit, and None for any other units.
 
     Files write a bare C or F, which libraries of units read as coulombs and farads.
     """
@@ -38,7 +38,7 @@ def temperature_scale(units: Any) -> str | None:
 
 
 def factor(source: Any, target: Any) -> float | None:
-    """Count the `target` units in one `source` unit; None if either is unknown or they differ.
+    """Return the factor from `source` to `target` units, or None if they cannot be converted.
 
     A mass of water on an area is also its depth, so a flux converts to millimetres a day.
     """
@@ -46,7 +46,10 @@ def factor(source: Any, target: Any) -> float | None:
 
 
 def convert(values: Any, source: Any, target: Any, *, difference: bool = False) -> Any:
-    """Give values in the `target` units if those measure the same thing, and else as they are."""
+    """Convert values to the `target` units, or return them unchanged if that is not possible.
+
+    A `difference` of temperatures is scaled with no offset.
+    """
     old = temperature_scale(source)
     new = temperature_scale(target)
     if old is None or new is None:
@@ -60,12 +63,12 @@ def convert(values: Any, source: Any, target: Any, *, difference: bool = False) 
 
 
 def is_known(text: str) -> bool:
-    """Tell whether it is known what these units measure."""
+    """Tell whether the text is a temperature scale, a share such as "%", or a pint unit."""
     return bool(temperature_scale(text) or text.lower() in _SHARES or _parsed(text) is not None)
 
 
 def is_unit(text: str) -> bool:
-    """Tell whether a heading's text, as in brackets, names units."""
+    """Tell whether text from a column's heading, such as that in brackets, names units."""
     usual = re.fullmatch(r"‰|°|ppt|ppm|ntu|deg(rees?)?([ _].*|[nte])?", text.lower())
     return bool(usual or _SALINITIES.fullmatch(text.lower()) or is_known(text))
 
@@ -77,13 +80,12 @@ def involves_temperature(units: Any) -> bool:
 
 @cache
 def _factor(source: str, target: str) -> float | None:
+    """Work out `factor` for two different spellings, and remember it."""
     if source.lower() in _SHARES and target.lower() in _SHARES:
         return _SHARES[source.lower()] / _SHARES[target.lower()]
     if _SALINITIES.fullmatch(source.lower()) and _SALINITIES.fullmatch(target.lower()):
         return 1.0
-    old = _parsed(source)
-    new = _parsed(target)
-    if old is None or new is None:
+    if (old := _parsed(source)) is None or (new := _parsed(target)) is None:
         return 1.0 if source.lower() == target.lower() else None
     water = _registry()("1000 kg / m**3")
     per_area = any(
@@ -98,6 +100,7 @@ def _factor(source: str, target: str) -> float | None:
 @cache
 def _parsed(text: str) -> Any:
     # Units come from files, and pint would work out any arithmetic in them, such as 9**9**9.
+    """Parse units as a pint quantity, or return None for temperatures and for unknown units."""
     unsafe = len(text) > 60 or len(re.findall(r"\d+", text)) > 4 or _POWERS.search(text)
     if unsafe or temperature_scale(text) or not re.search("[A-Za-z]", text):
         return None
@@ -112,6 +115,7 @@ def _parsed(text: str) -> Any:
 
 @cache
 def _registry() -> Any:
+    """Build pint's registry of units, once."""
     import pint  # slow to set up, so only for units that need it
 
     return pint.UnitRegistry()

@@ -1,4 +1,4 @@
-"""What its units and names say of a field."""
+"""Telling what a field measures from its units and names, and converting between fields."""
 
 import re
 from typing import Any
@@ -17,7 +17,7 @@ _NO_DIFFERENCE = re.compile(  # phrases that use those words for something else
     r"bias.?(correct|adjust|free)|climate.change|(short|medium|extended|long).range|"
     r"(plus|minus|\+|±).*deviation|(error|anomaly).correct"
 )
-_TOO_MANY_KELVIN = 150  # for a difference
+_TOO_MANY_KELVIN = 150  # no anomaly is this large, and no temperature on Earth this low
 _SEA = re.compile(r"\b(sst|tos|thetao)\b|sea (surface|water).* temp")
 _AMOUNT = re.compile(r"precip|rain|snow|runoff|discharge|flow|wind|gust|\b(pr|prcp|rx\d+day)\b")
 _CONCENTRATION = re.compile(r"concentration|chlorophyll|turbidity|\b(chl|chla|chlor|pm\d+)\b")
@@ -26,7 +26,7 @@ _RATES = ("m s-1", "m3 s-1", "kg m-2 s-1")
 
 
 def is_anomaly(data: xr.DataArray) -> bool:
-    """Whether the values are differences, as CF's `units_metadata` or else their names say."""
+    """Tell whether the values are differences, by CF's `units_metadata` or else by their names."""
     stated = re.search("difference|on_scale", str(data.attrs.get("units_metadata")))
     if stated:
         return stated[0] == "difference"
@@ -38,49 +38,47 @@ def is_anomaly(data: xr.DataArray) -> bool:
 
 
 def is_absolute(units: Any, least: float) -> bool:
-    """Whether values from `least` upwards can be nothing but temperatures in kelvin."""
+    """Tell whether values in kelvin have a minimum, `least`, that is too high for an anomaly."""
     return temperature_scale(units) == "k" and bool(least > _TOO_MANY_KELVIN)
 
 
 def is_temperature(data: xr.DataArray) -> bool:
-    """Whether the values are temperatures themselves, and not anomalies of them."""
+    """Tell whether the values are temperatures themselves, and not anomalies of them."""
     return temperature_scale(data.attrs.get("units")) is not None and not is_anomaly(data)
 
 
 def is_sea(data: xr.DataArray) -> bool:
-    """Whether the names are those of a temperature of the sea."""
+    """Tell whether the names are those of a temperature of the sea."""
     return bool(_SEA.search(_names(data)))
 
 
 def is_thermal(data: xr.DataArray) -> bool:
-    """Whether the values are in degrees, or have no units and a temperature's name."""
+    """Tell whether the values are temperatures or their anomalies, by units or else by name."""
     if "units" in data.attrs:
         return temperature_scale(data.attrs["units"]) is not None
     return is_sea(data) or bool(re.search(r"\b(temp|tas|t2m|tmax|tmin)", _names(data)))
 
 
 def is_amount(data: xr.DataArray) -> bool:
-    """Whether the names or the units are those of rain, snow, flow or wind."""
+    """Tell whether the names or the units are those of rain, snow, flow or wind."""
     names = _names(data)
-    own = data.attrs.get("units", "1")
+    unit = data.attrs.get("units", "1")
     if is_anomaly(data) or is_thermal(data) or re.search("level|height|tide", names):
         return False
-    return bool(_AMOUNT.search(names)) or (
-        own != "1" and (own == "mm" or any(factor(own, x) for x in _RATES))
-    )
+    return bool(_AMOUNT.search(names)) or unit == "mm" or any(factor(unit, x) for x in _RATES)
 
 
 def is_concentration(data: xr.DataArray) -> bool:
-    """Whether the names or the units are those of a substance in water or air."""
+    """Tell whether the names or the units are those of a substance in water or air."""
     unit = data.attrs.get("units", "1")
-    dense = unit != "1" and any(factor(unit, x) for x in _DENSITIES)
+    dense = any(factor(unit, x) for x in _DENSITIES)
     return (dense or bool(_CONCENTRATION.search(_names(data)))) and not is_anomaly(data)
 
 
 def converted(
     data: xr.DataArray, like: xr.DataArray, what: str, *, daily: bool = False
 ) -> xr.DataArray:
-    """Give `data` in the units of `like`, or refuse it if the two measure different things.
+    """Convert `data` to the units of `like`, or refuse it if the two measure different things.
 
     Temperatures are converted as differences if either side is one. Where the steps are `daily`,
     an amount is also a rate for each day.
@@ -103,19 +101,23 @@ def converted(
 
 
 def symbol(units: Any) -> str:
-    """Units as a reader writes them."""
+    """Spell units for a reader, such as "°C" for "degC" and "km²" for "km2"."""
     scale = temperature_scale(units)
     plain = {"km2": "km²", "m2": "m²", "degC": "°C", "week": "weeks", "day": "days"}
     words = str(units).split(" ")
-    plural = "/" not in str(units) and "per" not in words
-    return _SYMBOLS[scale] if scale else " ".join(plain.get(x, x) if plural else x for x in words)
+    if scale:
+        return _SYMBOLS[scale]
+    if "/" in str(units) or "per" in words:
+        return str(units)
+    return " ".join(plain.get(word, word) for word in words)
 
 
 def times(first: str, second: str) -> str:
-    """Give the units of a product."""
+    """Return the units of the product of two quantities."""
     return " ".join(x for x in (first, second) if x != "1") or "1"
 
 
 def _names(data: xr.DataArray) -> str:
+    """Join an array's name, long name and standard name into lower-case words."""
     names = data.name, data.attrs.get("long_name"), data.attrs.get("standard_name")
     return " ".join(map(str, names)).lower().replace("_", " ")
