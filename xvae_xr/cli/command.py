@@ -21,7 +21,7 @@ _JOBS = {
     "project": projecting,
     "heatwaves": heatwaves,
 }
-# Errors name Python's keywords, and these are their flags.
+# Messages name the keywords of the Python functions. These rewrite them as the command's flags.
 _FLAGS = {
     r"dayfirst=True or dayfirst=False": "--dayfirst or --monthfirst",
     r"wide=True": "--wide",
@@ -64,6 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: argparse.Namespace) -> None:
+    """Run the subcommand, with its output folder and any cluster open."""
     if args.command == "info":
         info.run(args)
         return
@@ -73,6 +74,7 @@ def _run(args: argparse.Namespace) -> None:
 
 
 def _say(kind: str, message: str) -> None:
+    """Print a warning or an error as one line on stderr, with keywords rewritten as flags."""
     message = " ".join(message.split())
     for keyword, flag in _FLAGS.items():
         message = re.sub(keyword, flag, message)
@@ -81,6 +83,7 @@ def _say(kind: str, message: str) -> None:
 
 
 def _cluster(args: argparse.Namespace) -> Any:
+    """Connect to the dask cluster that --scheduler names, or return a context that does nothing."""
     if args.scheduler is None:
         return contextlib.nullcontext()
     try:

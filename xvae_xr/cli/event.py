@@ -25,13 +25,14 @@ from xvae_xr.model.decisions.risk import Study, risk, storylines
 from xvae_xr.model.record import Record
 from xvae_xr.risk.thresholds import as_threshold, in_words
 
-LEVEL, RARE = 0.95, 100  # of the ranges, and the storyline's return period
+LEVEL = 0.95  # the coverage of the intervals
+RARE = 100  # the storyline's return period
 _PERIODS = np.array([2, 5, 10, 20, 50, RARE], float)
 
 
 @dataclass(frozen=True)
 class Event:
-    """Each named variable is past its threshold, for so many steps in a row."""
+    """An event in which each named variable is past its threshold for `duration` steps in a row."""
 
     records: dict[str, Record]
     thresholds: dict[str, float]
@@ -41,29 +42,29 @@ class Event:
 
     @property
     def alone(self) -> str | None:
-        """Name the variable if there is but one. Levels are then in its units."""
+        """Return the variable's name if the event has only one, and otherwise None."""
         return next(iter(self.records)) if len(self.records) == 1 else None
 
     @property
     def tail(self) -> str:
-        """Give the side of the levels on which the event lies."""
+        """Return "upper" or "lower": the side of `limit` on which the event lies."""
         return self.tails[self.alone] if self.alone else "upper"
 
     @property
     def limit(self) -> float:
-        """Give the first level that is past the threshold."""
+        """Return the first float32 value of `margin` that counts as past the threshold."""
         threshold = np.float32(self.thresholds[self.alone] if self.alone else 0)
         return float(np.nextafter(threshold, np.float32(sign_of(self.tail) * np.inf)))
 
     @property
     def lasting(self) -> str:
-        """Say how long it lasts, as in "10 days in a row"."""
+        """Say how long the event lasts, as in "10 days in a row"."""
         record = next(iter(self.records.values()))
         noun = record.kind.covering(record.timeline).noun
         return f"a {noun}" if self.duration == 1 else f"{self.duration} {noun}s in a row"
 
     def in_words(self) -> str:
-        """Say what it is, as in "10 days in a row above 18 °C"."""
+        """Describe the event, as in "10 days in a row above 18 °C"."""
         parts = []
         for name, record in self.records.items():
             field = Field(xr.DataArray(np.float32(0), attrs={"units": record.units}), None, None)
@@ -72,40 +73,52 @@ class Event:
         return f"{self.lasting} {'with ' * self.joint}{' and '.join(parts)}"
 
     def margin(self, paths: Any) -> xr.DataArray:
-        """Give values that pass `limit` in the event: the variable, or the least of all margins."""
+        """Reduce paths to one value for each step and place, which passes `limit` in the event.
+
+        For one variable, that is its value. For several, it is the smallest of their excesses over
+        the thresholds, each in standard deviations of its record.
+        """
         paths = paths.to_dataset() if isinstance(paths, xr.DataArray) else paths
-        limits = {x: as_threshold(Field.of(paths, x), own) for x, own in self.thresholds.items()}
+        limits = {
+            name: as_threshold(Field.of(paths, name), threshold)
+            for name, threshold in self.thresholds.items()
+        }
         if self.alone:
             return paths[self.alone]
         margins = [
-            sign_of(self.tails[x]) * (paths[x] - limits[x]) / np.nanstd(own.observations.raw)
-            for x, own in self.records.items()
+            sign_of(self.tails[name])
+            * (paths[name] - limits[name])
+            / np.nanstd(record.observations.raw)
+            for name, record in self.records.items()
         ]
         return xr.concat(margins, "<variable>").min("<variable>", skipna=False)
 
     def held(self, paths: Any) -> xr.DataArray:
-        """Give the most extreme level that each place holds for the duration."""
+        """Return the most extreme `margin` that each path holds for the duration, by place."""
         values = self.margin(paths)
         reduce = partial(_held, sign_of(self.tail), self.duration)
         return over_dims(reduce, [(values, [str(values.dims[1])])], [{}], values.dtype)
 
     def chance(self, paths: Any) -> xr.DataArray:
-        """Give the share of the paths that have the event, at each place."""
+        """Return the share of the paths that have the event, at each place."""
         held = self.held(paths)
         passed = (sign_of(self.tail) * (held - self.limit) >= 0).astype("f4").where(held.notnull())
         return described(restored(passed.mean("member")), f"chance of {self.in_words()}", "1")
 
 
 class AtSites(NamedTuple):
-    """The chances by `site` and by `at_least`, and what the report says besides."""
+    """An event's chances by `site` and by `at_least`, with what the report says of each site."""
 
     chances: xr.Dataset
-    first: Array  # (site,) the share of the posterior draws in which it leads, with ties split
-    hit: xr.DataArray  # (site,) whether it has the event in the storyline
+    first: Array  # (site,) the share of posterior draws in which a site's chance is the highest
+    hit: xr.DataArray  # (site,) whether a site has the event in the storyline
 
 
 def at_sites(study: Study, event: Event, at_least: int, folder: Folder) -> AtSites:
-    """Find the risk, and write the curve and the storyline of `at_least` so many sites."""
+    """Estimate the event's chance at each site, and at k sites or more, with return levels.
+
+    Also write the risk curve and the storyline of the event at `at_least` sites.
+    """
     from xvae_xr.plot.sites import plot_storyline
 
     unit = event.records[event.alone].units if event.alone else "1"
@@ -114,40 +127,38 @@ def at_sites(study: Study, event: Event, at_least: int, folder: Folder) -> AtSit
 
     def levels(paths: Any) -> xr.DataArray:
         held = event.held(paths).reset_coords(drop=True).drop_vars("site")
-        ranked = over_dims(
-            partial(_ranked, sign), [(held, ["site"])], [{"site": held.shape[1]}], "f4"
-        )
+        rank = partial(_ranked, sign)
+        ranked = over_dims(rank, [(held, ["site"])], [{"site": held.shape[1]}], "f4")
         return described(xr.concat([held, ranked], "site"), title, unit)
 
     outcomes = study.outcomes(levels).computed(lambda x: folder.computed("Risk", x)[0])
-    whole = risk(outcomes, [event.limit], _PERIODS, LEVEL)
-    found = whole.isel(value=0, drop=True)
-    count = found.sizes["site"] // 2
+    risks = risk(outcomes, [event.limit], _PERIODS, LEVEL)
+    at_limit = risks.isel(value=0, drop=True)
+    count = at_limit.sizes["site"] // 2
     row = count + at_least - 1
     story = storylines(study, replace(outcomes, data=outcomes.data[:, row]), RARE, 1).compute()
     places = event.held(story).isel(member=0, drop=True).drop_vars("period")
 
-    kept = [
-        key + end for key in ("probability", *["return_level"] * bool(event.alone)) for end in ENDS
-    ]
-    own = found[kept].isel(site=slice(count)).assign_coords(places.coords)
-    ranked = found[kept].isel(site=slice(count, None)).rename(site="at_least")
+    estimates = ["probability", "return_level"] if event.alone else ["probability"]
+    kept = [name + end for name in estimates for end in ENDS]
+    by_site = at_limit[kept].isel(site=slice(count)).assign_coords(places.coords)
+    ranked = at_limit[kept].isel(site=slice(count, None)).rename(site="at_least")
     ranked = ranked.rename({x: f"at_least_{x}" for x in kept}).assign_coords(
         at_least=axis("at_least", np.arange(1, count + 1), long_name="least number of sites")
     )
-    chances = own.merge(ranked)
+    chances = by_site.merge(ranked)
     for name in (x for x in map(str, chances) if "probability" in x):
         start = chances[name].long_name.partition("probability")[0]
         chances[name].attrs["long_name"] = f"{start}chance of {event.in_words()}"
 
     folder.netcdf("storyline", story)
-    name = event.alone or next(iter(event.records))
+    name = next(iter(event.records))
     shown = story[name] if isinstance(story, xr.Dataset) else story
     beyond = sign * (event.margin(story) - event.limit) >= 0
     inside = in_event(beyond.values[0], event.duration, 0)
     folder.figure("storyline", lambda: plot_storyline(shown[0], inside, event.thresholds[name]))
     if event.alone:
-        curve = whole.isel(site=row).copy(deep=True)
+        curve = risks.isel(site=row).copy(deep=True)
         curve.return_level.attrs["long_name"] += f" at {at_least} or more sites" * (count > 1)
         folder.figure("curve", curve.xvae.plot_risk)
     shares = (outcomes.values[..., :count] >= sign * event.limit).mean(axis=0)
@@ -157,11 +168,16 @@ def at_sites(study: Study, event: Event, at_least: int, folder: Folder) -> AtSit
 
 
 def _held(sign: int, duration: int, values: Array) -> Array:
-    """Windows that hold a missing value, or reach past either end, hold nothing."""
-    own = np.nan_to_num(sign * values, nan=-np.inf)
-    best = minimum_filter1d(own, duration, mode="constant", cval=-np.inf).max(axis=-1)
+    """Return the maximum of the running minimum over `duration` steps, along the last axis.
+
+    For a `sign` of −1 it is the minimum of the running maximum. Windows that hold a missing value,
+    or reach past either end, do not count.
+    """
+    oriented = np.nan_to_num(sign * values, nan=-np.inf)
+    best = minimum_filter1d(oriented, duration, mode="constant", cval=-np.inf).max(axis=-1)
     return np.where(np.isnan(values).all(axis=-1), np.nan, sign * best)
 
 
 def _ranked(sign: int, levels: Array) -> Array:
-    return np.asarray(-sign * np.sort(-sign * levels, axis=-1))
+    """Sort levels along the last axis, with the most extreme first."""
+    return -sign * np.sort(-sign * levels, axis=-1)

@@ -26,7 +26,10 @@ from xvae_xr.io.export.spreadsheet import write_csv
 
 @contextmanager
 def results_folder(args: argparse.Namespace, names: Sequence[str]) -> Iterator["Folder"]:
-    """Gather a run's files, and let them replace the command's `names` only if all went well."""
+    """Yield a `Folder` for a run's files, which reach --output only if the whole run succeeds.
+
+    `names` are all the files that the command may write. Earlier ones need --overwrite.
+    """
     import matplotlib
 
     matplotlib.use("Agg")
@@ -43,11 +46,15 @@ def results_folder(args: argparse.Namespace, names: Sequence[str]) -> Iterator["
     if args.geotiff:
         geotiff.check_available()
     read = inputs.files_read(args)
-    own = {name for name in earlier if (path / name).resolve() in read}
-    spared = {"climatology.nc", *["paths.nc"] * getattr(args, "no_paths", False)}  # not written
-    if own - spared:
-        raise FileExistsError(f"{path / min(own - spared)} is an input; choose another folder")
-    outdated = [name for name in earlier if name not in own]
+    also_inputs = {name for name in earlier if (path / name).resolve() in read}
+    spared = {"climatology.nc"}  # files that this run does not write, if they are its inputs
+    if getattr(args, "no_paths", False):
+        spared.add("paths.nc")
+    if also_inputs - spared:
+        raise FileExistsError(
+            f"{path / min(also_inputs - spared)} is an input; choose another folder"
+        )
+    outdated = [name for name in earlier if name not in also_inputs]
     sides = [side for name in names if name.endswith(".tif") for side in geotiff.side_files(name)]
     with all_at_once(path, outdated + sides) as drafts:
         folder = Folder(drafts, path, show=not args.quiet, rasters=args.geotiff)
@@ -58,10 +65,10 @@ def results_folder(args: argparse.Namespace, names: Sequence[str]) -> Iterator["
 
 
 def prefix_of(variable: str | None) -> str:
-    """Make a variable's name safe to start a file's with."""
-    return (
-        "" if variable is None else re.sub(r"[^\w-]", lambda x: f"%{ord(x[0]):02x}", variable) + "_"
-    )
+    """Return a variable's name as a safe prefix for file names, or "" for None."""
+    if variable is None:
+        return ""
+    return re.sub(r"[^\w-]", lambda match: f"%{ord(match[0]):02x}", variable) + "_"
 
 
 def with_prefixes(names: Sequence[str], variables: Sequence[str]) -> list[str]:
@@ -70,7 +77,7 @@ def with_prefixes(names: Sequence[str], variables: Sequence[str]) -> list[str]:
 
 
 class Folder:
-    """The `drafts` of the files that are to go to `path`."""
+    """A run's output: files are written to the folder `drafts`, and later moved to `path`."""
 
     def __init__(self, drafts: Path, path: Path, *, show: bool, rasters: bool) -> None:
         self.drafts = drafts
@@ -81,13 +88,13 @@ class Folder:
         self._prefix = ""
 
     def of(self, variable: str | None) -> "Folder":
-        """Give the same folder, in which each name starts with that of one of several variables."""
-        found = copy.copy(self)
-        found._prefix = prefix_of(variable)
-        return found
+        """Return a view of this folder whose file names start with the variable's name."""
+        view = copy.copy(self)
+        view._prefix = prefix_of(variable)
+        return view
 
     def read(self, name: str) -> bytes | None:
-        """Give what has been written under this name, if anything has."""
+        """Return the bytes that this run wrote under this name, or None if it wrote none."""
         name = self._prefix + name
         return (self.drafts / name).read_bytes() if name in self.written else None
 
@@ -105,18 +112,18 @@ class Folder:
             )
 
     def write(self, name: str, make: Callable[[Path], object]) -> None:
-        """Let `make` write one of the command's files."""
+        """Call `make` with the path of the named file's draft, and note the file as written."""
         name = self._prefix + name
         with naming(self.path / name):
             make(self.drafts / name)
         self.written.append(name)
 
     def computed(self, description: str, *results: Any) -> Any:
-        """Lazy results, in one pass and with a progress bar."""
+        """Compute lazy results together in one pass, with a progress bar unless --quiet."""
         return compute(results, description, self._show)
 
     def netcdf(self, name: str, data: xr.Dataset | xr.DataArray) -> None:
-        """Lazy data are written chunk by chunk."""
+        """Write data as `name`.nc. Lazy data are written chunk by chunk."""
 
         def write(draft: Path) -> None:
             try:
@@ -132,7 +139,7 @@ class Folder:
         self.write(f"{name}.nc", write)
 
     def csv(self, name: str, table: pd.DataFrame | xr.Dataset) -> None:
-        """A Dataset gets a row for each place and step that holds any value."""
+        """Write a table as `name`.csv. A Dataset gets a row for each place and step with data."""
         if isinstance(table, xr.Dataset):
             values = list(table.data_vars)
             table = table.expand_dims("<row>").to_dataframe().reset_index().drop(columns="<row>")
@@ -140,12 +147,12 @@ class Folder:
         self.write(f"{name}.csv", partial(write_csv, table))
 
     def raster(self, name: str, values: xr.DataArray) -> None:
-        """Under --geotiff."""
+        """Write maps as `name`.tif if --geotiff was given."""
         if self._geotiff:
             self.write(f"{name}.tif", values.xvae.to_geotiff)
 
     def figure(self, name: str, plot: Callable[[], Any]) -> None:
-        """Whatever `plot` draws."""
+        """Call `plot`, and save the figure that it draws as `name`.png."""
         import matplotlib.pyplot as plt
 
         plot()

@@ -1,4 +1,4 @@
-"""`xvae heatwaves`."""
+"""The command `xvae heatwaves`: events, their summary and coral heat stress in daily files."""
 
 import argparse
 import datetime
@@ -27,7 +27,7 @@ _NAMES = (
     "days.tif",
 )
 _MARGIN = datetime.timedelta(days=120)  # on either side of the event that is drawn
-_MOST_ROWS = 10**6  # that a spreadsheet opens
+_MOST_ROWS = 10**6  # about as many as a spreadsheet opens
 
 
 def names(args: argparse.Namespace) -> Sequence[str]:
@@ -41,8 +41,7 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
     field = Field.of(dataset, args.variable)
     folder.check_grid(field)
     source = dataset if field.lazy else dataset.chunk()
-    own: dict[str, Any] = {"variable": args.variable}
-    rule = own | {name: getattr(args, name) for name in ("min_duration", "max_gap", "cold")}
+    rule = {name: getattr(args, name) for name in ("variable", "min_duration", "max_gap", "cold")}
     normal = _climatology(args, source, field)
     source.xvae.heatwave_summary(normal, args.freq, **rule)  # refuses bad flags before any reading
     normal = folder.computed("Climatology", normal)[0]
@@ -66,11 +65,8 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
         folder.csv("summary", summary)
     if inputs.has_map(field):
         days = summary.days.mean([dim for dim in (field.time, field.member) if dim])
-        days = described(
-            days,
-            f"{summary.days.long_name}, mean of each {'year' if args.freq[0] in 'YA' else 'block'}",
-            "day",
-        )
+        block = "year" if args.freq[0] in "YA" else "block"
+        days = described(days, f"{summary.days.long_name}, mean of each {block}", "day")
         folder.figure("days", days.xvae.plot_map)
         folder.raster("days", days)
     series = int(summary.days.notnull().any(field.time).sum())
@@ -80,6 +76,7 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
 
 
 def _climatology(args: argparse.Namespace, source: xr.Dataset, field: Field) -> Any:
+    """Open the file of --climatology, or compute the record's lazily. An ensemble gets None."""
     if args.climatology is not None:
         if args.baseline or args.percentile is not None:
             raise ValueError("--climatology has its own baseline and percentile; drop those flags")
@@ -93,6 +90,7 @@ def _climatology(args: argparse.Namespace, source: xr.Dataset, field: Field) -> 
 def _show_strongest(
     folder: Folder, field: Field, normal: xr.Dataset, events: pd.DataFrame, rule: dict[str, Any]
 ) -> None:
+    """Print and draw the event with the greatest cumulative intensity."""
     event = events.loc[events.cumulative_intensity.abs().idxmax()]
     data = field.data
     place = {
@@ -101,23 +99,21 @@ def _show_strongest(
         if dim != field.time
     }
     where = ", ".join(f"{dim} {data[dim].values[k]}" for dim, k in place.items())
-    print(
-        printable(
-            f"The strongest ran from {str(event.start)[:10]} for {event.duration} days"
-            + f", at {where}" * bool(where)
-        )
-    )
+    when = f"from {str(event.start)[:10]} for {event.duration} days"
+    print(printable(f"The strongest ran {when}" + (f", at {where}" if where else "")))
     steps = field.timeline.labels.to_index()
     ends = max(event.start - _MARGIN, steps[0]), min(event.end + _MARGIN, steps[-1])
     days = slice(*(str(end)[:10] for end in ends))
-    own = normal.isel(
+    local_normal = normal.isel(
         {dim: k for dim, k in place.items() if dim not in normal.indexes}, missing_dims="ignore"
     )
 
     def plot() -> None:
         from xvae_xr.plot.style import plain
 
-        ax = data.isel(place).xvae.plot_heatwaves(own, time=days, **rule | {"variable": None})
+        ax = data.isel(place).xvae.plot_heatwaves(
+            local_normal, time=days, **rule | {"variable": None}
+        )
         ax.figure.suptitle(plain(where), fontsize="medium")
 
     folder.figure("event", plot)

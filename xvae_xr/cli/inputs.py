@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -15,36 +16,36 @@ from xvae_xr.tables.options import Options
 from xvae_xr.tables.positions import read_positions
 
 _INPUTS = "files after given reference_files trend indices covariate climatology positions sites"
-_OF_FORM = ("dayfirst", "decimal", "missing", "separator", "encoding")
+_FORMAT_FLAGS = ("dayfirst", "decimal", "missing", "separator", "encoding")  # for every table
 
 
 def observations(args: argparse.Namespace, patterns: Sequence[str]) -> xr.Dataset:
-    """NetCDF, Zarr or tables."""
-    own = {name: getattr(args, name) for name in (*_OF_FORM, "wide", "positions", "units", "sheet")}
-    return open_archive(patterns, Options(time=args.time_column, site=args.site_column, **own))
+    """Open NetCDF files, Zarr stores or tables as one Dataset, with all the flags for tables."""
+    options = _table_options(
+        args, "wide", "positions", "units", "sheet", time=args.time_column, site=args.site_column
+    )
+    return open_archive(patterns, options)
 
 
 def sites(args: argparse.Namespace) -> pd.DataFrame:
-    """Read the table of named places."""
-    options = Options(site=args.site_column, **{x: getattr(args, x) for x in _OF_FORM})
-    return read_positions(args.sites, options)
+    """Read the table of named places that --sites gives."""
+    return read_positions(args.sites, _table_options(args, site=args.site_column))
 
 
 def reference(args: argparse.Namespace) -> xr.Dataset:
-    """Open the longer records. Of the flags for tables, only those of their form apply."""
-    return open_archive(args.reference_files, Options(**{x: getattr(args, x) for x in _OF_FORM}))
+    """Open the longer records of --reference-files. Only the format flags apply to their tables."""
+    return open_archive(args.reference_files, _table_options(args))
 
 
 def indices(
     args: argparse.Namespace, named: str, *, smooth: bool = True
 ) -> dict[str, xr.DataArray]:
-    """The series that FILE or FILE:COLUMN names, which must be one."""
+    """Read the series of FILE or FILE:COLUMN as {name: series}. If `smooth`, apply --smooth."""
     path = named
     column = None
     if not Path(named).expanduser().exists() and ":" in named[2:]:
         path, column = named.rsplit(":", 1)
-    options = Options(wide=False, **{name: getattr(args, name) for name in _OF_FORM})
-    table = open_archive([path], options)
+    table = open_archive([path], _table_options(args, wide=False))
     names = [str(n) for n, x in table.items() if x.dtype.kind in "iuf" and not is_bounds(table, n)]
     chosen = [name for name in names if column is None or name.lower() == column.lower()]
     if len(chosen) != 1:
@@ -54,14 +55,15 @@ def indices(
     series = table[chosen[0]].load()
     steps = checks.whole("--smooth", args.smooth, 1)
     if steps > 1 and smooth:
-        series = (
-            series.rolling(
-                {find_time(series) or series.dims[0]: steps}, min_periods=1, center=args.centred
-            )
-            .mean()
-            .where(series.notnull())
-        )
+        window = {find_time(series) or series.dims[0]: steps}
+        smoothed = series.rolling(window, min_periods=1, center=args.centred).mean()
+        series = smoothed.where(series.notnull())
     return {chosen[0]: series}
+
+
+def _table_options(args: argparse.Namespace, *flags: str, **options: Any) -> Options:
+    """Build the table reader's options from the format flags, these further flags and keywords."""
+    return Options(**{flag: getattr(args, flag) for flag in (*_FORMAT_FLAGS, *flags)}, **options)
 
 
 def files_read(args: argparse.Namespace) -> set[Path]:
@@ -74,11 +76,10 @@ def files_read(args: argparse.Namespace) -> set[Path]:
 
 
 def check_members(args: argparse.Namespace) -> None:
-    """Before any work is spent."""
-    if args.members < 1:
-        raise ValueError(f"--members must be at least 1; got {args.members}")
+    """Raise unless --members is at least 1."""
+    checks.whole("--members", args.members, 1)
 
 
 def has_map(field: Field) -> bool:
-    """Whether there are several places with positions."""
+    """Tell whether the field has several places with positions, so that a map can be drawn."""
     return field.has_grid and field.grid.size > 1

@@ -11,7 +11,7 @@ from xvae_xr._util.interrupts import uninterrupted
 
 
 def check_target(path: Path, *, overwrite: bool) -> None:
-    """Refuse a path that cannot, or must not, be written."""
+    """Raise if a file cannot be written at this path, or if it exists and `overwrite` is false."""
     if path.is_dir():
         raise IsADirectoryError(f"{str(path)!r} is a directory; name a file")
     if not path.parent.is_dir():
@@ -40,9 +40,9 @@ def atomically(path: Path, make: Callable[[Path], object], *, overwrite: bool) -
 
 @contextmanager
 def all_at_once(folder: Path, outdated: Iterable[str]) -> Iterator[Path]:
-    """Give a folder for drafts. If the block ends well they move to `folder`, which may be new.
+    """Yield a folder for drafts, and move them all to `folder` if the block ends without an error.
 
-    Its files of the `outdated` names go at the same time. Any others stay.
+    The files of `folder` with the `outdated` names are removed at the same time. Any others stay.
     """
     folder = folder.resolve()
     work = _hidden(next(path for path in (folder, *folder.parents) if path.exists()))
@@ -64,7 +64,7 @@ def all_at_once(folder: Path, outdated: Iterable[str]) -> Iterator[Path]:
 
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
-    """Let a failure to write name `path`, and not its draft."""
+    """Reword an OSError within the block so that it names `path`, and not the hidden draft."""
     try:
         yield
     except OSError as error:
@@ -74,7 +74,10 @@ def naming(path: Path) -> Iterator[None]:
 
 
 def _exchange(drafts: Path, folder: Path, outdated: Iterable[str]) -> None:
-    """All old files leave before a new one comes, so even a kill never mixes the two."""
+    """Move the old files out of `folder` and the drafts in, and undo all moves if one fails.
+
+    All old files leave before a new one comes, so even a kill never mixes the two.
+    """
     if not folder.exists():
         folder.parent.mkdir(parents=True, exist_ok=True)
         drafts.rename(folder)
@@ -95,9 +98,11 @@ def _exchange(drafts: Path, folder: Path, outdated: Iterable[str]) -> None:
 
 
 def _hidden(folder: Path) -> Path:
+    """Return a new hidden name in this folder, for a draft."""
     return folder / f".xvae-{uuid.uuid4().hex[:12]}.part"
 
 
 def _flush(path: Path) -> None:
+    """Make the system write a file's contents to the disk."""
     with path.open("rb+") as file:
         os.fsync(file.fileno())

@@ -14,21 +14,22 @@ from xvae_xr._util import Array, in_threads
 from xvae_xr._util.deferred import deferred
 from xvae_xr.domain.space import patches
 
-TABLE = "_table"  # ends the name of the values that a variable's numbers stand for
+TABLE = "_table"  # the suffix of the lookup table into which a stored variable indexes
 _MANY_VALUES = 2**23  # as a globe's arrays over steps and knots have
-_WIDTH = 128  # of a chunk along the longest axis, which is a row of a patch
+_WIDTH = 128  # a chunk's length along the longest axis: one row of a patch
 _LEAST = 1024  # values in a chunk, below which it compresses badly
-_MOST_LISTED, _BATCH = 2**16, 2**22  # values of a table, and of an array that are looked up at once
+_MOST_LISTED = 2**16  # distinct values that 16-bit indices can tell apart
+_BATCH = 2**22  # values that are looked up at a time, to bound the memory
 
 
 def is_large(shape: tuple[int, ...]) -> bool:
-    """Tell whether an array of this shape is stored in this way."""
+    """Tell whether an array of this shape is large enough to be compressed, and read in part."""
     size = math.prod(shape) * (len(shape) > 1)
     return size > _MANY_VALUES or (size > 0 and max(shape) > patches.WIDE)
 
 
 def encoding(shape: tuple[int, ...]) -> dict[str, Any]:
-    """Give the compression and the chunks of a large array, which are narrow in its sites."""
+    """Return h5py's options for an array: if it is large, compression in chunks of few sites."""
     if not is_large(shape):
         return {}
     chunks = list(shape)
@@ -38,19 +39,22 @@ def encoding(shape: tuple[int, ...]) -> dict[str, Any]:
 
 
 def tabulated(values: Array) -> tuple[Array, Array] | None:
-    """Give the 16-bit numbers of values and their table, if so few differ, as in packed data."""
+    """Encode values as 16-bit indices into a table of the distinct ones, and return both.
+
+    This suits data that were packed. With more than 65,536 distinct values, return None.
+    """
     parts = np.array_split(np.arange(len(values)), -(-values.size // _BATCH))
     table = np.empty(0, values.dtype)
     for rows in parts:
         if len(table := np.union1d(table, values[rows])) > _MOST_LISTED:
             return None
-    numbers = np.empty(values.shape, np.uint16)
+    indices = np.empty(values.shape, np.uint16)
 
     def look_up(rows: Array) -> None:
-        numbers[rows] = table.searchsorted(values[rows])
+        indices[rows] = table.searchsorted(values[rows])
 
     in_threads(look_up, parts)
-    return numbers, table
+    return indices, table
 
 
 class Source:
@@ -60,50 +64,58 @@ class Source:
         self.file = path.open("rb")
         self._name = str(path)
         self._lock = threading.Lock()
-        self._stamp = self._now()
+        self._stamp = self._size_and_time()
         weakref.finalize(self, self.file.close)
 
     def array(self, stored: h5py.Dataset, table: Array | None) -> Array:
-        """Stand in for a large array. Once all of it has been asked for, it is kept."""
+        """Return a stored array as a deferred one, decoded by its lookup `table` if it has one.
+
+        Once all of the array has been read, it is kept in memory.
+        """
         name = stored.name
         shape = stored.shape
-        whole = list[Array]()
+        whole: list[Array] = []
         axis = int(np.argmax(shape))
 
         def read(sites: Array | None) -> Array:
             if whole:
                 return whole[0] if sites is None else whole[0].take(sites, axis)
-            found = self._read(name, axis, sites)
-            found = found if table is None else table[found]
-            whole.extend([found] * (sites is None))
-            return found
+            values = self._read(name, axis, sites)
+            values = values if table is None else table[values]
+            if sites is None:
+                whole.append(values)
+            return values
 
         return deferred(shape, (stored if table is None else table).dtype, axis, read)
 
     def _read(self, name: str, axis: int, sites: Array | None) -> Array:
-        if self._now() != self._stamp:
+        """Read the named array at these sites, or all of it for None, unless the file changed."""
+        if self._size_and_time() != self._stamp:
             raise ValueError(f"{self._name!r} was changed after it was opened; open it again")
         try:
             # HDF5 crashes at exit if it still holds a Python file, so it never keeps this one.
             with self._lock, h5py.File(self.file, "r") as root:
-                return np.asarray(root[name][()]) if sites is None else _at(root[name], axis, sites)
+                return root[name][()] if sites is None else _read_sites(root[name], axis, sites)
         except OSError as error:
             raise ValueError(
                 f"{self._name!r} is damaged in {name} ({error}). Copy or save it again."
             ) from error
 
-    def _now(self) -> tuple[int, int]:
+    def _size_and_time(self) -> tuple[int, int]:
+        """Return the open file's size and time of modification, by which a change is noticed."""
         status = os.fstat(self.file.fileno())
         return status.st_size, status.st_mtime_ns
 
 
-def _at(stored: h5py.Dataset, axis: int, sites: Array) -> Array:
-    """Read only the chunks that hold these sites."""
+def _read_sites(stored: h5py.Dataset, axis: int, sites: Array) -> Array:
+    """Read an array at these indices along `axis`, from only the chunks that hold them."""
     width = stored.chunks[axis]
     before: Any = (slice(None),) * axis
-    found = np.empty((*stored.shape[:axis], len(sites), *stored.shape[axis + 1 :]), stored.dtype)
+    values = np.empty((*stored.shape[:axis], len(sites), *stored.shape[axis + 1 :]), stored.dtype)
     order = np.argsort(sites, kind="stable")
     chunks, starts = np.unique(sites[order] // width, return_index=True)
-    for first, own in zip(chunks * width, np.split(order, starts[1:]), strict=False):
-        found[*before, own] = stored[*before, first : first + width].take(sites[own] - first, axis)
-    return found
+    for first, places in zip(chunks * width, np.split(order, starts[1:]), strict=False):
+        values[*before, places] = stored[*before, first : first + width].take(
+            sites[places] - first, axis
+        )
+    return values

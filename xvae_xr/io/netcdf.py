@@ -8,7 +8,7 @@ that HDF5 cannot take it for one that is open already.
 import contextlib
 import io
 from pathlib import Path
-from typing import Any, BinaryIO, cast
+from typing import Any, BinaryIO
 
 import h5netcdf
 import h5py
@@ -17,25 +17,25 @@ import xarray as xr
 
 from xvae_xr._util.interrupts import uninterrupted
 from xvae_xr.domain.axes import holds_dates
-from xvae_xr.domain.labels import attribute, writable
+from xvae_xr.domain.labels import writable
 from xvae_xr.io.large import TABLE, Source, encoding
 
 Groups = dict[str, xr.Dataset]  # the root is ""
 _DATE_TYPE = "date_type"
-_LABELLED = "coords", "timeline", "runs", "series"  # end the names of groups with users' labels
+_LABELLED = "coords", "timeline", "runs", "series"  # suffixes of groups that hold users' labels
 
 
 def write_groups(path: Path, groups: Groups) -> None:
-    """Write the file, or raise an OSError."""
+    """Write Datasets as the named groups of a NetCDF4 file, or raise an OSError."""
     with uninterrupted(), path.open("wb+", buffering=0) as file:
         target: Any = _Unfailing(file)
         with h5netcdf.File(target, "w") as root:
             for name, group in groups.items():  # `to_netcdf` would ask an open cluster for a lock
-                own = root.create_group(name) if name else root
+                stored = root.create_group(name) if name else root
                 if name and not name.endswith(_LABELLED):
-                    _write_arrays(own, group)
+                    _write_arrays(stored, group)
                 else:
-                    group.dump_to_store(xr.backends.H5NetCDFStore(own, mode="w"))
+                    group.dump_to_store(xr.backends.H5NetCDFStore(stored, mode="w"))
     if target.error is not None:
         raise target.error
 
@@ -57,14 +57,14 @@ def _write_arrays(target: h5netcdf.Group, group: xr.Dataset) -> None:
 
 
 class _Unfailing(io.RawIOBase):
-    """A file that goes on in memory once its disk has failed, and keeps the `error`.
+    """A file that goes on in memory once its disk has failed, and keeps that `error`.
 
     HDF5 crashes the process when it closes a file that it could not write to.
     """
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
-        self.error = cast(OSError | None, None)
+        self.error: OSError | None = None
 
     def write(self, data: Any) -> int:
         rest = whole = memoryview(data).cast("B")
@@ -76,24 +76,26 @@ class _Unfailing(io.RawIOBase):
         return self._tried("truncate", size)
 
     def readinto(self, buffer: Any) -> int:
-        return int(self._file.readinto(buffer))  # type: ignore[attr-defined]
+        return self._file.readinto(buffer)  # type: ignore[attr-defined]
 
     def seek(self, offset: int, whence: int = 0) -> int:
         return self._file.seek(offset, whence)
 
     def _tried(self, method: str, argument: Any) -> int:
+        """Call a method of the file. If the disk fails, move the file to memory and retry."""
         try:
-            return int(getattr(self._file, method)(argument))
+            return getattr(self._file, method)(argument)
         except OSError as error:
-            self.error, place = error, self._file.tell()
+            self.error = error
+            place = self._file.tell()
             self._file.seek(0)
             self._file = io.BytesIO(self._file.read())
             self._file.seek(place)
-            return int(getattr(self._file, method)(argument))
+            return getattr(self._file, method)(argument)
 
 
 def format_of(path: Path) -> str | None:
-    """The root attribute `format` of a NetCDF4 file."""
+    """Return the root attribute `format` of a NetCDF4 file, or None for any other file."""
     with path.open("rb") as file:
         if file.read(4) != b"\x89HDF":
             return None
@@ -103,7 +105,10 @@ def format_of(path: Path) -> str | None:
 
 
 def read_groups(path: Path, format_name: str) -> Groups:
-    """Read the file, but for its large arrays. Another format gives an empty root."""
+    """Read every group of a file, with large arrays deferred.
+
+    A file that is not of the format `format_name` gives an empty root alone.
+    """
     source = Source(path)
     if source.file.read(3) == b"CDF":  # NetCDF 3 has no groups
         return {"": xr.Dataset()}
@@ -121,41 +126,40 @@ def read_groups(path: Path, format_name: str) -> Groups:
 
 def _arrays(group: h5py.Group, source: Source) -> xr.Dataset:
     """Read a group of plain arrays. xarray would take ten times as long over their dimensions."""
-    found = {}
+    arrays = {}
     stored = {name: x for name, x in group.items() if not x.is_scale}
-    for name, own in stored.items():
+    for name, variable in stored.items():
         table = stored[name + TABLE][()] if name + TABLE in stored else None
-        if own.compression:
-            values = source.array(own, table)
-        elif h5py.check_string_dtype(own.dtype):
-            values = np.asarray(own.asstr()[()], str)
+        if variable.compression:
+            values = source.array(variable, table)
+        elif h5py.check_string_dtype(variable.dtype):
+            values = np.asarray(variable.asstr()[()], str)
         else:
-            flags = own.dtype == np.int8 and own.attrs.get("dtype") in ("bool", b"bool")
-            values = np.asarray(own[()], bool if flags else None)
+            flags = variable.dtype == np.int8 and variable.attrs.get("dtype") in ("bool", b"bool")
+            values = np.asarray(variable[()], bool if flags else None)
             values = values if table is None else table[values]
-        found[name] = values
-    return plain({name: x for name, x in found.items() if not name.endswith(TABLE)})
+        arrays[name] = values
+    return plain({name: x for name, x in arrays.items() if not name.endswith(TABLE)})
 
 
 def plain(arrays: dict[str, Any]) -> xr.Dataset:
-    """Make a group of arrays, each with dimensions of its own."""
+    """Build a Dataset of arrays in which no two share a dimension."""
     return xr.Dataset(
         {name: ([f"{name}_{k}" for k in range(x.ndim)], x) for name, x in arrays.items()}
     )
 
 
 def storable(coords: xr.Dataset) -> xr.Dataset:
-    """A user's coordinates with any attribute that NetCDF cannot hold turned into text."""
+    """Prepare a user's coordinates for NetCDF, and note the type of any dates in an attribute."""
     coords = writable(coords).drop_encoding()
     for variable in coords.variables.values():
         if holds_dates(variable):
-            variable.attrs = {**variable.attrs, _DATE_TYPE: str(variable.dtype)}
-        variable.attrs = {str(key): attribute(value) for key, value in variable.attrs.items()}
+            variable.attrs[_DATE_TYPE] = str(variable.dtype)
     return coords
 
 
 def _with_dates(group: xr.Dataset) -> xr.Dataset:
-    """Dates decoded to the type that they had, NumPy's or cftime's."""
+    """Decode a group's dates to the type that they had when saved, NumPy's or cftime's."""
     for name, variable in list(group.variables.items()):
         if kind := variable.attrs.pop(_DATE_TYPE, None):
             coder = xr.coders.CFDatetimeCoder(use_cftime=True)

@@ -15,24 +15,29 @@ _DEGREES = {"longitude": "degrees_east", "latitude": "degrees_north"}
 
 
 def write_event_set(field: Field, path: Path, tail: str, *, overwrite: bool) -> None:
-    """See `XvaeAccessor.to_event_set`."""
+    """Write each member's most extreme value at each place as one event, with its annual frequency.
+
+    See `XvaeAccessor.to_event_set`.
+    """
     check_target(path, overwrite=overwrite)
     sign = sign_of(tail)
     grid = field.grid
-    years = 1
     if field.member is None:
         raise ValueError("an event set needs a `member` dimension, as `project` gives")
     if not grid.names.geographic:
         raise ValueError("an event set needs latitude and longitude; this field has x and y")
     data = field.arranged(field.member, field.time)
     title = field.title
+    years = 1
     if field.time is not None:
-        data = (data.max if sign > 0 else data.min)(field.time)
+        data = data.max(field.time) if sign > 0 else data.min(field.time)
         title = f"{'highest' if sign > 0 else 'lowest'} {title}"
         years = years_spanned(field.timeline)
-    ours = {grid.names.x: "longitude", grid.names.y: "latitude", field.member: _EVENTS}
-    data = data.drop_vars([x for x, own in data.coords.items() if not own.ndim and x not in ours])
-    data = data.rename({old: new for old, new in ours.items() if old != new})
+    renames = {grid.names.x: "longitude", grid.names.y: "latitude", field.member: _EVENTS}
+    data = data.drop_vars(
+        [x for x, coord in data.coords.items() if not coord.ndim and x not in renames]
+    )
+    data = data.rename({old: new for old, new in renames.items() if old != new})
     numbers = 1 + np.arange(len(data))
     members = data[_EVENTS].values
     along = axis(_EVENTS, numbers, long_name="number of the event")

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import itertools
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -17,19 +18,22 @@ from xvae_xr.io.atomic import all_at_once, check_target, naming
 from xvae_xr.io.export.placement import placed
 
 _MOST_BANDS = 4096
-_OFF_CENTRE = 0.05
-_MOST_GAPS = 50
+_OFF_CENTRE = 0.05  # the share of a step by which rounding may move a coordinate
+_MOST_GAPS = 50  # rows of the raster for each row of data, beyond which the steps count as uneven
 _REGRID = "Interpolate it onto even steps of latitude and longitude first."
 
 
 def check_available() -> None:
-    """Before any work is spent."""
+    """Raise an ImportError if rioxarray, which writes GeoTIFF, is not installed."""
     if find_spec("rioxarray") is None:
         raise ImportError("a GeoTIFF needs rioxarray: pip install rioxarray")
 
 
 def write_geotiff(field: Field, path: Path, crs: Any, *, overwrite: bool) -> None:
-    """See `XvaeAccessor.to_geotiff`."""
+    """Write a field on a regular grid as a GeoTIFF, with one band for each map.
+
+    See `XvaeAccessor.to_geotiff`.
+    """
     check_available()
     check_target(path, overwrite=overwrite)
     import rioxarray  # noqa: F401  (registers .rio)
@@ -56,11 +60,12 @@ def write_geotiff(field: Field, path: Path, crs: Any, *, overwrite: bool) -> Non
     place = Affine(width, 0, x.min() - width / 2, 0, -height, y.max() + height / 2)
     raster = raster.rio.write_nodata(np.nan).rio.write_transform(place)
     raster = raster if system is None else raster.rio.write_crs(system.to_wkt())
-    options = {"driver": "GTiff", "compress": "deflate", "recalc_transform": False}
     target = path.resolve()
     with all_at_once(target.parent, side_files(target.name)) as drafts, naming(path):
-        with contextlib.suppress(RasterioIOError):  # which the check names
-            raster.rio.to_raster(drafts / target.name, **options)
+        with contextlib.suppress(RasterioIOError):  # `_check_written` reports the failure
+            raster.rio.to_raster(
+                drafts / target.name, driver="GTiff", compress="deflate", recalc_transform=False
+            )
         _check_written(drafts / target.name, image, system)
 
 
@@ -77,7 +82,10 @@ def check_grid(field: Field) -> None:
 
 
 def _check_written(path: Path, image: Array, system: Any) -> None:
-    """GDAL only logs a failure to write, and drops a system that it cannot store."""
+    """Read a GeoTIFF back, and raise if it lacks any values or its coordinate system.
+
+    GDAL only logs a failure to write, and drops a system that it cannot store.
+    """
     import rasterio
 
     try:
@@ -93,7 +101,7 @@ def _check_written(path: Path, image: Array, system: Any) -> None:
 
 
 def _regular_grid(field: Field) -> Grid:
-    """The field's grid, or that of its projection where latitude and longitude are curved."""
+    """Return the field's rectilinear grid, on its projection's axes if need be, or raise."""
     grid = field.grid
     axes = {
         name: x
@@ -120,7 +128,10 @@ def _regular_grid(field: Field) -> Grid:
 
 
 def _lattice(values: Array, name: str) -> tuple[Array, float]:
-    """Each value's place in even steps, and the step. Rows that a selection left out are gaps."""
+    """Return each coordinate's index on an evenly spaced axis, and the step, or raise if uneven.
+
+    The indices skip the rows that a selection left out.
+    """
     offset = values.astype(float) - values.min()
     gaps = np.diff(np.sort(offset))
     gaps = gaps[gaps > 1e-3 * gaps.max()]
@@ -137,9 +148,11 @@ def _lattice(values: Array, name: str) -> tuple[Array, float]:
 
 
 def _band_names(data: xr.DataArray) -> tuple[str, ...]:
-    if np.prod(data.shape[:-2]) > _MOST_BANDS:
+    """Name each map of (..., y, x) data by its long name and its labels on the other dimensions."""
+    bands = np.prod(data.shape[:-2])
+    if bands > _MOST_BANDS:
         raise ValueError(
-            f"{data.dims[:-2]} make {np.prod(data.shape[:-2]):,} maps, and a file takes "
+            f"{data.dims[:-2]} make {bands:,} maps, and a file takes "
             f"{_MOST_BANDS}. Select or average first."
         )
     labels = [
@@ -147,7 +160,4 @@ def _band_names(data: xr.DataArray) -> tuple[str, ...]:
         for dim in data.dims[:-2]
     ]
     title = str(data.attrs.get("long_name") or data.name or "value")
-    return tuple(
-        ", ".join([title, *(x[k] for x, k in zip(labels, index, strict=True))])
-        for index in np.ndindex(*data.shape[:-2])
-    )
+    return tuple(", ".join([title, *label]) for label in itertools.product(*labels))

@@ -12,7 +12,7 @@ from xvae_xr.domain.labels import mapping_names
 from xvae_xr.domain.space import sphere
 
 _FALSE_ORIGIN = ("false_easting", "false_northing")
-_SYNONYMS = (  # of which pyproj reads one, and takes a default if that is absent
+_SYNONYMS = (  # pyproj reads one name of each pair, and takes a default if that name is absent
     ("longitude_of_central_meridian", "longitude_of_projection_origin"),
     ("scale_factor_at_central_meridian", "scale_factor_at_projection_origin"),
 )
@@ -20,7 +20,7 @@ _EQUATOR = 2000 * np.pi * sphere.EARTH_RADIUS  # metres
 
 
 def placed(data: xr.DataArray, grid: Grid, crs: Any) -> tuple[Any, Array, Array]:
-    """Give the `pyproj.CRS` of a regular grid, or None if it has none, and its x and y."""
+    """Return a regular grid's `pyproj.CRS`, or None, and its x and y in that system's units."""
     import pyproj
 
     x, y = (grid.coords[name].values * k for name, k in zip(grid.names, grid.scales, strict=False))
@@ -46,18 +46,19 @@ def placed(data: xr.DataArray, grid: Grid, crs: Any) -> tuple[Any, Array, Array]
 
 
 def _mapping(data: xr.DataArray, grid: Grid) -> dict[str, Any]:
-    """Of several grid mappings, take the one that is of the grid's own kind."""
-    found = [data[name].attrs for name in mapping_names(data.attrs) if name in data.coords]
-    found += [x.attrs for x in data.coords.values() if {"crs_wkt", "spatial_ref"} & {*x.attrs}]
+    """Return the attributes of the grid mapping, preferring one of the grid's kind."""
+    mappings = [data[name].attrs for name in mapping_names(data.attrs) if name in data.coords]
+    mappings += [x.attrs for x in data.coords.values() if {"crs_wkt", "spatial_ref"} & {*x.attrs}]
     fitting = (
         attrs
-        for attrs in found
+        for attrs in mappings
         if (attrs.get("grid_mapping_name") == "latitude_longitude") == grid.names.geographic
     )
-    return dict(next(fitting, found[0] if found else {}))
+    return dict(next(fitting, mappings[0] if mappings else {}))
 
 
 def _geographic(given: Any, mapping: dict[str, Any]) -> Any:
+    """Choose the system of a grid in degrees: the given one, the grid mapping's, or WGS 84."""
     import pyproj
 
     if given is not None and not given.is_geographic:
@@ -71,7 +72,10 @@ def _geographic(given: Any, mapping: dict[str, Any]) -> Any:
 
 
 def _projections(mapping: dict[str, Any], grid: Grid) -> list[Any]:
-    """CF gives a false origin in the units of x, but some files give it in metres all the same."""
+    """List the coordinate systems that a CF grid mapping may mean, the likelier first.
+
+    CF gives a false origin in the units of x, but some files give it in metres all the same.
+    """
     import pyproj
 
     for names in _SYNONYMS:
@@ -82,24 +86,26 @@ def _projections(mapping: dict[str, Any], grid: Grid) -> list[Any]:
     size = units.factor(grid.length_units, "m") or 1.0
     origin = {key: size * float(mapping[key]) for key in _FALSE_ORIGIN if key in mapping}
     possible = all(abs(length) < _EQUATOR for length in origin.values())
-    return [pyproj.CRS.from_cf(x) for x in [mapping | origin] * possible + [mapping]]
+    readings = [mapping | origin, mapping] if possible else [mapping]
+    return list(map(pyproj.CRS.from_cf, readings))
 
 
 def _scale(system: Any, grid: Grid) -> float:
-    """Give the system's units in one of the grid's."""
+    """Return the factor from the grid's units of length to those of the coordinate system."""
     stated = grid.length_units
-    own = system.axis_info[0].unit_conversion_factor
-    if system.is_geographic and (stated.startswith("deg") or stated == "1"):
-        if np.abs(grid.coords[grid.names.y].values).max() <= 90:
+    metres_per_unit = system.axis_info[0].unit_conversion_factor
+    if system.is_geographic:
+        degrees = stated.startswith("deg") or stated == "1"
+        if degrees and np.abs(grid.coords[grid.names.y].values).max() <= 90:
             return 1.0
-    elif not system.is_geographic and stated == "1":
+    elif stated == "1":
         return 1.0
-    elif not system.is_geographic:
+    else:
         # A geostationary satellite's axes are the angles of its view.
         height = system.to_cf().get("perspective_point_height")
         angle = height and units.factor(stated, "rad")
         if size := angle * height if angle else units.factor(stated, "m"):
-            return float(size / own)
+            return float(size / metres_per_unit)
     raise ValueError(
         f"{grid.names.x!r} is in {stated!r}, which does not suit the coordinate system "
         f"{system.name!r}. Set its `units`, or pass another crs=."
@@ -107,7 +113,10 @@ def _scale(system: Any, grid: Grid) -> float:
 
 
 def _agrees(system: Any, x: Array, y: Array, data: xr.DataArray, grid: Grid) -> bool:
-    """Tell whether the middle cell lies at its own latitude and longitude, if it has those."""
+    """Tell whether the system puts the middle cell at the latitude and longitude stated for it.
+
+    A field that states none passes.
+    """
     import pyproj
 
     names = find_horizontal(data.coords.variables)
@@ -128,6 +137,6 @@ def _longitudes(lon: Array) -> Array:
     around = (np.round(lon.astype(float), 8) + 180) % 360 - 180
     gaps = np.diff(np.unique(around), append=around.min() + 360)
     if gaps.max() < 1.5 * np.median(gaps[gaps > 1e-4]):  # the whole circle
-        return np.asarray(around)
+        return around
     together = sphere.unwrap(around)
-    return np.asarray(together - 360 * np.floor((together.min() + 180) / 360))
+    return together - 360 * np.floor((together.min() + 180) / 360)

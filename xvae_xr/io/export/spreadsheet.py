@@ -13,11 +13,10 @@ _ENDS_A_CELL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029;]")  # in some progr
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Without its index, and with the byte-order mark that Excel needs to read UTF-8."""
+    """Write a table as CSV with no index, in UTF-8 with the byte-order mark that Excel needs."""
     texts = table.select_dtypes(exclude=["number", "datetime", "bool"]).columns
-    safe = table.assign(**{name: table[name].map(_guarded) for name in texts}).rename(
-        columns=_guarded
-    )
+    safe = table.assign(**{name: table[name].map(_guarded) for name in texts})
+    safe = safe.rename(columns=_guarded)
     cells = itertools.chain(safe.columns, *(safe[_guarded(name)].unique() for name in texts))
     plain = not any(_ENDS_A_CELL.search(str(cell)) for cell in cells)
     quoting = csv.QUOTE_MINIMAL if plain else csv.QUOTE_NONNUMERIC
@@ -25,5 +24,6 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 
 
 def _guarded(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     value = value.decode(errors="replace") if isinstance(value, bytes) else value
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
