@@ -6,12 +6,12 @@ repos:
         name: ruff check
         entry: .venv/bin/ruff check --fix --force-exclude
         language: system
-        types_or: [python, jupyter]
+        files: \.(py|ipynb)$
       - id: ruff-format
         name: ruff format
         entry: .venv/bin/ruff format --force-exclude
         language: system
-        types_or: [python, jupyter]
+        files: \.(py|ipynb)$
       - id: mypy
         name: mypy
         entry: .venv/bin/mypy
