@@ -19,7 +19,7 @@ from xvae_xr.domain.chunks import check_dask
 GENERATED = "xvae-generated"  # starts the name of each such array
 
 
-class Sea(NamedTuple):
+class SiteDraws(NamedTuple):
     """The flat indices of the cells that hold data, and a function that draws (..., site) there."""
 
     cells: Array
@@ -33,7 +33,7 @@ class Source:
         self._make = make
         self._lock = threading.Lock()
         self._made: list[Any] = []
-        self.sea: Sea | None = None
+        self.site_draws: SiteDraws | None = None
 
     @classmethod
     def of(cls, value: Any) -> "Source":
@@ -54,10 +54,10 @@ class Source:
 _first_sources: "weakref.WeakValueDictionary[str, Source]" = weakref.WeakValueDictionary()
 
 
-def sea_of(array: da.Array) -> Sea | None:
-    """Return the `Sea` of an unaltered generated array, so a reduction can skip empty cells."""
+def site_draws_of(array: da.Array) -> SiteDraws | None:
+    """Return the `SiteDraws` of an unaltered generated array, so a reduction can skip empty cells."""
     source = _first_sources.get(array.name)
-    return None if source is None else source.sea
+    return None if source is None else source.site_draws
 
 
 def generated(

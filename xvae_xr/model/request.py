@@ -10,7 +10,7 @@ import xarray as xr
 
 from xvae_xr._util import checks
 from xvae_xr.domain import Sites, Timeline, axis, described, with_history
-from xvae_xr.domain.generated import Sea, Source
+from xvae_xr.domain.generated import SiteDraws, Source
 from xvae_xr.domain.space.patches import Patches
 from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.margins.record import SCALES, Record
@@ -62,7 +62,7 @@ def in_patches(
         return draw(patches, sources)
     source = Source.of(share(patches, 0))
     bare = Patches.whole(np.arange(len(sites)), (len(sites),))
-    source.sea = Sea(sites.cells, lambda: draw(bare, [Source.of(share(bare, 0))]))
+    source.site_draws = SiteDraws(sites.cells, lambda: draw(bare, [Source.of(share(bare, 0))]))
     return draw(patches, [source])
 
 

@@ -14,7 +14,7 @@ from xvae_xr._util import VALUES_IN_CACHE, Array, checks, one_thread, warn
 from xvae_xr.domain import Field, axis, described, with_history
 from xvae_xr.domain.arguments import Data
 from xvae_xr.domain.chunks import NO_VALID_CELL, like_input, live_columns, over_dims
-from xvae_xr.domain.generated import sea_of
+from xvae_xr.domain.generated import site_draws_of
 from xvae_xr.domain.networks.clocks import keeps_own_clocks, site_by_site
 from xvae_xr.domain.space.areas import area_units, cell_areas, counted_once, repeated_cells
 from xvae_xr.domain.space.regions import region_masks
@@ -221,7 +221,7 @@ class _Regions(NamedTuple):
         data = data.drop_vars(
             [name for name, coord in data.coords.items() if set(coord.dims) & set(self.dims)]
         )
-        if not (skip_land and field.generated and self.dims) or (sea := sea_of(data.data)) is None:
+        if not (skip_land and field.generated and self.dims) or (sea := site_draws_of(data.data)) is None:
             return data, self
         data = xr.DataArray(sea.draw(), data.coords, (*data.dims[: -len(self.dims)], "<site>"))
         areas = counted_once(self.areas, sea.cells, self.repeated)
