@@ -30,8 +30,8 @@ from xvae_xr.margins.laws.base import Family
 from xvae_xr.margins.laws.gev import Gev
 from xvae_xr.margins.laws.spline import Spline
 from xvae_xr.margins.predictive.design import Design
+from xvae_xr.margins.predictive.estimator import SiteFits
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
-from xvae_xr.margins.predictive.updates import SiteFits
 from xvae_xr.margins.seasonal.cycle import Cycle
 from xvae_xr.margins.seasonal.regressors import Regressors
 from xvae_xr.model.indices import Indices

@@ -14,7 +14,7 @@ from xvae_xr.dynamics.clock import Clock
 from xvae_xr.heatwaves.warm_spells import spells
 from xvae_xr.kinds.observations import Observations
 from xvae_xr.margins.laws.base import LARGEST_SCORE
-from xvae_xr.margins.predictive.posterior import PredictiveMargins, Series
+from xvae_xr.margins.predictive.posterior import Panel, PredictiveMargins
 from xvae_xr.model.record import Record
 
 _SAMPLE = 64  # sites behind an amount's pivot, and behind the search for repeated years
@@ -86,7 +86,7 @@ def fit_predictive(
     one_run = in_time and not steps.runs.any()
     thermal = units.is_thermal(named)
     margins = PredictiveMargins.fit(
-        Series(values, points, predictors, errors_apart, steps.runs, changes if one_run else None),
+        Panel(values, points, predictors, errors_apart, steps.runs, changes if one_run else None),
         *kind.family(thermal or (support.power != 1 and not support.amount)),
         response,
         quantity="temperature" if thermal else "amount" if amount else "other",

@@ -22,7 +22,7 @@ class Gev:
 
     name = "GEV"
     scale: Scale = "gumbel"
-    shape_names = ("shape",)
+    shape_names: tuple[str, ...] = ("shape",)
     l_ratios = np.array([[0, 1]])
 
     def of(self, theta: Array, design: Array) -> LocationScale:
