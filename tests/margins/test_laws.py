@@ -1,13 +1,16 @@
 """The families of laws, against SciPy's L-moments and distributions."""
 
+import doctest
+
 import numpy as np
 import pytest
 from scipy import stats
 
+from xvae_xr.margins.laws import base
 from xvae_xr.margins.laws.gev import GEV
 from xvae_xr.margins.laws.spline import Spline
 from xvae_xr.margins.predictive.design import Predictors
-from xvae_xr.margins.predictive.posterior import PredictiveMargins, Series
+from xvae_xr.margins.predictive.posterior import Panel, PredictiveMargins
 
 LEVELS = stats.norm.ppf((np.arange(200_000) + 0.5) / 200_000)
 KNOTS = (-2.3, -1.3, 0, 1.3, 2.3, 3)
@@ -55,11 +58,11 @@ def test_a_splines_mean_influence_is_the_change_to_a_nearby_law(family):
     np.testing.assert_allclose(mean, [3e-4, 4e-4, *change], rtol=0.1)
 
 
-def fitted(values, years, harmonics):
+def fitted(values, years, harmonics, family=NORMAL):
     steps = Predictors(years, {})
     points = np.arange(values.shape[1], dtype=float)[:, None]
-    series = Series(values, points, steps, years.astype(int), np.zeros(len(years), int), None)
-    margins = PredictiveMargins.fit(series, NORMAL, harmonics, "auto", quantity="other", seed=0)
+    panel = Panel(values, points, steps, years.astype(int), np.zeros(len(years), int), None)
+    margins = PredictiveMargins.fit(panel, family, harmonics, "auto", quantity="other", seed=0)
     return margins.draw(None)
 
 
@@ -92,3 +95,17 @@ def test_a_tail_follows_the_season_and_the_site():
     seasons = np.array([0, 0.5])
     levels = laws(Predictors(seasons, {})).at_normal_scores(np.full((2, 1, 6), 2.6))[:, 0]
     np.testing.assert_allclose(levels, quantile(2.6, seasons), atol=0.3)
+
+
+def test_the_contracts_own_example_is_a_family_that_can_be_fitted():
+    names = dict(vars(base))
+    for example in doctest.DocTestParser().get_examples(base.__doc__):
+        exec(example.source, names)
+    years = np.arange(1200) / 12
+    truth = stats.logistic(5 + np.cos(2 * np.pi * years)[:, None], 2)
+    values = truth.rvs((len(years), 6), random_state=0)
+    values[100:, 0] = np.nan
+    law = fitted(values, years, [1, 0], names["Logistic"]())(Predictors(years, {}))
+    levels = law.at_normal_scores(np.full((len(years), 1, 6), stats.norm.ppf(0.99)))[:, 0]
+    assert np.abs(levels - truth.ppf(0.99)).mean() < 0.3
+    assert law.normal_scores(values[:, None])[..., 1:].std() == pytest.approx(1, abs=0.02)

@@ -10,7 +10,7 @@ from statsmodels.api import OLS
 from benchmarks.correlated import red_noise
 from xvae_xr.margins.laws.gev import GEV
 from xvae_xr.margins.predictive.design import Predictors
-from xvae_xr.margins.predictive.posterior import DRAWS, PredictiveMargins, Series
+from xvae_xr.margins.predictive.posterior import DRAWS, Panel, PredictiveMargins
 
 MONTHS = 1981 + np.arange(420) / 12
 SEASON = 16 + 3 * np.cos(2 * np.pi * MONTHS)
@@ -19,11 +19,11 @@ SEASON = 16 + 3 * np.cos(2 * np.pi * MONTHS)
 def fit(values, years=MONTHS, response="auto", seed=0):
     units = np.unique(np.floor(years), return_inverse=True)[1]
     points = np.arange(values.shape[1], dtype=float)[:, None]
-    series = Series(
+    panel = Panel(
         values, points, at(years), units, np.zeros(len(years), int), np.full(len(points), np.nan)
     )
     harmonics = [6, 2, 0] if np.ptp(years % 1) else [0, 0, 0]
-    return PredictiveMargins.fit(series, GEV, harmonics, response, quantity="other", seed=seed)
+    return PredictiveMargins.fit(panel, GEV, harmonics, response, quantity="other", seed=seed)
 
 
 def at(years):

@@ -13,7 +13,8 @@ from xvae_xr.margins.laws.base import LocationScale
 
 _SHARE = 0.02  # of the days, that lie in the Pareto tail
 _THRESHOLD = float(-ndtri(_SHARE))
-_Z, _WEIGHT = hermegauss(80)
+_MOST_SKEW = 0.85  # below 1, beyond which the transform would no longer rise
+_Z, _WEIGHT = hermegauss(80)  # a quadrature over normal scores
 _WEIGHT = _WEIGHT / _WEIGHT.sum()
 _R = np.hypot(1, _Z)
 _MEAN_R = float(_WEIGHT @ _R)
@@ -24,41 +25,32 @@ _OF_Z, _OF_R, _OF_RATIO = (
 )
 
 
-@dataclass(frozen=True)
 class Skewed:
-    """The transform of a normal score z is z + b r + c z / r, with r = √(1 + z²). See `Family`.
+    """The `Family` that turns a normal score z into z + skew r + tail z / r, with r = √(1 + z²).
 
     The ratios are the L-skewness and the L-kurtosis. With a `pareto` tail, the rarest scores are
     first stretched to a generalised Pareto law, whose log size and shape are two more ratios.
     """
 
-    pareto: bool
+    name = "skewed normal"
+    scale: Scale = "normal"
 
-    @property
-    def name(self) -> str:
-        return "skewed normal"
-
-    @property
-    def scale(self) -> Scale:
-        return "normal"
-
-    @property
-    def shape_names(self) -> tuple[str, ...]:
-        return ("skew", "tail", "pareto_scale", "pareto_shape")[: 2 + 2 * self.pareto]
-
-    @property
-    def l_ratios(self) -> Array:
-        return np.eye(2, 1 + len(self.shape_names), 1)
+    def __init__(self, pareto: bool) -> None:
+        self.pareto = pareto
+        self.shape_names = ("skew", "tail", "pareto_scale", "pareto_shape")[: 2 + 2 * pareto]
+        self.l_ratios = np.eye(2, 1 + len(self.shape_names), 1)
 
     def standard(self, ratios: Sequence[Array]) -> LocationScale:
+        """Return the law with mean 0 and spread 1 whose L-moment ratios are nearest to these."""
         kurtosis = np.maximum(ratios[1], 0)
         tail = np.clip((_OF_Z[2] - kurtosis) / (kurtosis * _OF_RATIO[0] - _OF_RATIO[2]), -0.5, 1)
-        size = 1 + tail * _OF_RATIO[0]
-        skew = np.clip(ratios[0] * (size / _OF_R[1]), -0.85, 0.85)
+        spread = 1 + tail * _OF_RATIO[0]
+        skew = np.clip(ratios[0] * (spread / _OF_R[1]), -_MOST_SKEW, _MOST_SKEW)
         shapes = (skew, tail, *_pareto(ratios[2:]))
-        return LocationScale(self, skew * (-_MEAN_R / size), 1 / size, shapes)
+        return LocationScale(self, skew * (-_MEAN_R / spread), 1 / spread, shapes)
 
     def transform(self, scores: Array, shapes: Sequence[Array]) -> Array:
+        """Overwrite normal scores with values of location 0 and scale 1."""
         if self.pareto:
             where = scores > _THRESHOLD
             scale, shape = (np.broadcast_to(x, scores.shape)[where] for x in shapes[2:])
@@ -69,9 +61,10 @@ class Skewed:
         return scores
 
     def inverse(self, values: Array, shapes: Sequence[Array]) -> Array:
+        """Return the normal scores of values of location 0 and scale 1, by Newton's method."""
         skew, tail = shapes[:2]
         z = values - skew
-        for _ in range(8):  # of Newton's steps
+        for _ in range(8):
             r = np.sqrt(1 + z * z)
             z = z - (z + skew * r + tail * z / r - values) / (1 + skew * z / r + tail / (r * r * r))
         if self.pareto:
@@ -79,12 +72,12 @@ class Skewed:
             scale, shape = (np.broadcast_to(x, z.shape)[where] for x in shapes[2:])
             rarity = np.log(np.maximum(1 + shape * (z[where] - _THRESHOLD) / scale, 1e-6)) / shape
             z[where] = -ndtri_exp(np.log(_SHARE) - rarity)
-        return np.asarray(z)
+        return z
 
 
 @dataclass(frozen=True)
 class DailyLaw:
-    """Each site's own law of its anomalies, as (24th of the year, site), and linear between."""
+    """Each site's `Skewed` law of its anomalies, tabulated as (24th of the year, site)."""
 
     mean: Array
     spread: Array
@@ -93,12 +86,12 @@ class DailyLaw:
     pareto: Array | None  # the mean and then the root of the posterior of its two ratios
 
     def take(self, sites: Array) -> "DailyLaw":
-        """Keep these sites alone."""
+        """Return the laws of these sites."""
         names = ("mean", "spread", "skew", "tail")
         return replace(self, **{name: getattr(self, name)[..., sites] for name in names})
 
     def at(self, phase: Array) -> LocationScale:
-        """Give the (day, site) law at these shares of the year."""
+        """Interpolate the (day, site) law linearly at each `phase`, a share of the year."""
         place = phase * len(self.mean) - 0.5
         before = np.floor(place).astype(int)
         share = (place % 1).astype(np.float32)[:, None]
@@ -106,9 +99,9 @@ class DailyLaw:
             x[before] * (1 - share) + x[(before + 1) % len(x)] * share
             for x in (self.mean, self.spread, self.skew)
         )
-        odd = [_WEIGHT @ (_Z**2 * _R**-k) for k in range(3)]
-        variance = np.polynomial.polynomial.polyval(self.tail, np.multiply([1, 2, 1], odd))
-        variance = variance + skew**2 * float(_WEIGHT @ (_R - _MEAN_R) ** 2)
+        # The transform's variance is that of z + tail z / r plus that of skew r, and E r² = 2.
+        cross, square = (_WEIGHT @ (_Z**2 / _R**power) for power in (1, 2))
+        variance = 1 + 2 * cross * self.tail + square * self.tail**2 + skew**2 * (2 - _MEAN_R**2)
         width = spread / np.sqrt(variance).astype(np.float32)
         ratios = [] if self.pareto is None else list(self.pareto[0])
         tails = (np.broadcast_to(x, (1, len(self.tail))) for x in _pareto(ratios))
@@ -117,7 +110,7 @@ class DailyLaw:
 
 
 def _pareto(ratios: Sequence[Array]) -> tuple[Array, ...]:
-    """Give the scale and the shape that a log size and a shape stand for, if there are any."""
+    """Turn the two ratios of a Pareto tail into its scale and shape, or return () for no tail."""
     if not ratios:
         return ()
     shape = np.copysign(np.abs(ratios[1]).clip(1e-3, 0.495), ratios[1])

@@ -1,4 +1,37 @@
-"""What a law and a family of laws must do. A new family is one more class of this form."""
+"""The contract of a family of marginal laws, and the laws that the other stages are handed.
+
+A law turns a *score*, which is standard normal or Gumbel, into location + scale × transform(score).
+The predictive margins regress a site's mean, its *spread* (√π times the L-scale, which is a normal
+law's standard deviation), and any *ratios*: numbers without a unit that set the shape. Their prior
+is 0 ± 0.15, so define them to be 0 for the usual shape.
+
+To add a family, write a class with the four attributes and four methods of `EstimableFamily`. This
+one is whole. It has no ratios; `gev.py` has one, and `spline.py` several.
+
+>>> from scipy.special import expit, log_ndtr
+>>> class Logistic:
+...     name = "logistic"
+...     scale = "normal"
+...     shape_names = ()
+...     l_ratios = np.zeros((1, 1))  # it is symmetric
+...
+...     def standard(self, ratios):  # the L-scale of a logistic law is its scale
+...         return LocationScale(self, np.float32(0), np.float32(np.pi**-0.5))
+...
+...     def transform(self, scores, shapes):
+...         return log_ndtr(scores) - log_ndtr(-scores)
+...
+...     def inverse(self, values, shapes):
+...         return ndtri(expit(values))
+...
+...     def influence(self, residuals, ratios):  # the mean of |residual| is log 4 / √π
+...         return np.stack([residuals, np.abs(residuals) * np.pi**0.5 / np.log(4) - 1])
+>>> print(Logistic().standard([]).at_normal_scores(np.array([0.0, 2.0])).round(2))
+[0.   2.12]
+
+`PredictiveMargins.fit` takes an instance, with a count of harmonics for the mean, the spread and
+each ratio. The law must be continuous, since bounds are dealt with before it.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -12,55 +45,46 @@ from xvae_xr._util.scores import from_normal
 from xvae_xr.dependence.sample.recipe import Scale
 
 LARGEST_SCORE = 4.0  # normal; an observation at or past an end point counts as this
+_LAST_NORMAL = 5.2  # a normal score whose probability is still below 1 in float32
 
 
 class Law(Protocol):
     """A law at some steps and sites. Its parameters broadcast to (step, member, site)."""
 
     def values(self, scores: Array) -> Array:
-        """Turn the dependence stage's scores into values, overwriting them."""
+        """Turn the dependence stage's scores into values. The scores may be overwritten."""
 
     def normal_scores(self, values: Array) -> Array:
-        """Give the normal scores of these values."""
+        """Return Φ⁻¹(F(values)), where F is the law's distribution function."""
 
 
 class Family(Protocol):
-    """Laws that differ in shape, which the predictive margins describe by a few ratios."""
+    """Laws that differ in shape. Each ratio or shape is an array that broadcasts to the values."""
 
-    @property
-    def name(self) -> str:
-        """Name the family, for people and for the model file."""
-
-    @property
-    def scale(self) -> Scale:
-        """Name the scale of the scores that its laws take."""
-
-    @property
-    def shape_names(self) -> tuple[str, ...]:
-        """Name the parameters beside the location and the scale."""
-
-    @property
-    def l_ratios(self) -> Array:
-        """Give the matrix that takes 1 and the ratios to the L-skewness, and any L-kurtosis."""
+    name: str  # for people, and for the model file
+    scale: Scale  # of the scores that `transform` takes: "normal" or "gumbel"
+    shape_names: tuple[str, ...]  # of the parameters beside the location and the scale
+    l_ratios: Array  # the matrix from (1, *ratios) to the L-skewness and any L-kurtosis
 
     def standard(self, ratios: Sequence[Array]) -> "LocationScale":
-        """Find the law with these ratios, a mean of 0, and a standard normal's L-scale."""
+        """Return the law with mean 0, spread 1 and these ratios, which may have any real value."""
 
     def transform(self, scores: Array, shapes: Sequence[Array]) -> Array:
-        """Turn scores into values of location 0 and scale 1, perhaps overwriting them."""
+        """Turn scores into values of location 0 and scale 1. The scores may be overwritten."""
 
     def inverse(self, values: Array, shapes: Sequence[Array]) -> Array:
-        """Give the normal scores of such values."""
+        """Turn values of location 0 and scale 1 into normal scores, whatever the `scale` is."""
 
 
 class EstimableFamily(Family, Protocol):
-    """A family that the predictive margins can be fitted in."""
+    """A family that can be fitted, as well as drawn from."""
 
     def influence(self, residuals: Array, ratios: Sequence[Array]) -> Array:
-        """Give each value's influence on the mean, the log spread and each ratio.
+        """Return each value's influence on the mean, the log spread and each ratio, stacked.
 
-        The (site, step) `residuals` are in spreads from the mean, and the result is (moment, site,
-        step). Its mean over the steps is the change that would fit them.
+        The (site, step) `residuals` are (value − mean) / spread, with NaN in the gaps, and the
+        result is (moment, site, step). Its expectation must be 0 under `standard(ratios)`, and
+        under a nearby law the change in each moment, to first order.
         """
 
 
@@ -75,50 +99,54 @@ class LocationScale:
 
     @property
     def parameters(self) -> dict[str, Array]:
-        """Give every parameter by its name."""
+        """Return the location, the scale and each shape, by name."""
         shapes = dict(zip(self.family.shape_names, self.shapes, strict=True))
         return {"location": self.location, "scale": self.scale} | shapes
 
     def values(self, scores: Array) -> Array:
-        """See `Law.values`."""
+        """Turn scores on the family's scale into values. The scores may be overwritten."""
         values = self.family.transform(scores, self.shapes)
         values *= self.scale
         values += self.location
         return values
 
     def normal_scores(self, values: Array) -> Array:
-        """See `Law.normal_scores`."""
+        """Return Φ⁻¹(F(values)), where F is the law's distribution function."""
         return self.family.inverse((values - self.location) / self.scale, self.shapes)
 
     def at_normal_scores(self, scores: Array) -> Array:
-        """Give the values that have these normal scores, which are left as they are."""
+        """Return the quantiles at these normal scores, without overwriting the scores."""
         return self.values(from_normal(scores, self.family.scale))
 
     def mapped(self, function: Callable[[Array], Array]) -> "LocationScale":
-        """Apply a function to each of the parameters."""
+        """Return the law whose every parameter array has been passed through `function`."""
         location, scale, *shapes = map(function, self.parameters.values())
         return LocationScale(self.family, location, scale, tuple(shapes))
 
     def at(self, where: Array) -> "LocationScale":
-        """Keep the law of the values that are flagged, in a flat list."""
+        """Return the laws at the places that a boolean mask selects, with flat parameters."""
         return self.mapped(lambda x: np.broadcast_to(x, where.shape)[where])
 
     def rescaled(self, shift: Array | float, factor: Array | float = 1) -> "LocationScale":
-        """Give the law of shift + factor × value."""
+        """Return the law of shift + factor × value."""
         return replace(self, location=shift + factor * self.location, scale=factor * self.scale)
 
 
+@dataclass(frozen=True)
 class Uniform:
-    """Values are the probabilities of normal or Gumbel scores, kept off 0 and 1 in float32."""
+    """The uniform law on (0, 1), which takes `normal` scores or else Gumbel ones."""
 
-    def __init__(self, *, normal: bool) -> None:
-        self._normal = normal
+    normal: bool
 
     def values(self, scores: Array) -> Array:
-        if self._normal:
-            return np.asarray(ndtr(scores.clip(-5.2, 5.2, out=scores)))
-        np.exp(np.negative(scores.clip(-4, 16, out=scores), out=scores), out=scores)
-        return np.asarray(np.exp(np.negative(scores, out=scores), out=scores))
+        """Overwrite the scores with their probabilities, kept off 0 and 1 in float32."""
+        if self.normal:
+            return ndtr(scores.clip(-_LAST_NORMAL, _LAST_NORMAL, out=scores))
+        scores.clip(-4, 16, out=scores)
+        for _ in range(2):  # exp(−exp(−score))
+            np.exp(np.negative(scores, out=scores), out=scores)
+        return scores
 
     def normal_scores(self, values: Array) -> Array:
+        """Return the normal quantiles of probabilities, within ±`LARGEST_SCORE`."""
         return np.clip(ndtri(values), -LARGEST_SCORE, LARGEST_SCORE)

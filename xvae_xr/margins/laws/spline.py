@@ -4,16 +4,16 @@ It is a transformation model (Hothorn, Möst and Bühlmann 2018). The transform 
 
     Σ slope_k × clip(g, knot_k, knot_k+1).
 
-The slopes are fitted by the mean excess over one threshold in each segment. Those of the outer
-segments rest on the tails alone, so a skewed bulk does not make a heavy tail.
+The slopes are fitted by the mean excess over one threshold in each segment. The outer segments'
+slopes so rest on the tails alone, and a skewed bulk does not make a heavy tail.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
-from scipy.special import eval_sh_legendre, ndtr
+from scipy.special import eval_sh_legendre, ndtr, softmax
 
 from xvae_xr._util import Array
 from xvae_xr._util.scores import as_normal, from_normal
@@ -22,51 +22,61 @@ from xvae_xr.margins.laws.base import LocationScale
 
 _BEND = 3.0  # the change of slope for a unit of a ratio, so that one prior suits every family
 _LEAST_SLOPE = 0.05  # of the standard law, whose slopes are about 1
-_BEYOND = 0.5  # the outer knots, in normal scores, lie the thresholds of the tails
-_NORMALS = np.linspace(-7, 7, 2801)  # the nodes of a quadrature
-_CHANCES = np.exp(-(_NORMALS**2) / 2) / np.exp(-(_NORMALS**2) / 2).sum()
+_BEYOND = 0.5  # how far past the outer knots the tails' thresholds lie, in normal scores
+_NODES, _SPACING = np.linspace(-7, 7, 2801, retstep=True)  # of a quadrature over normal scores
+_CHANCES = softmax(-(_NODES**2) / 2)
 
 
-@dataclass(frozen=True)
 class Spline:
-    """The ratios move the slopes away from a straight line. See `EstimableFamily`."""
+    """The `EstimableFamily` whose shapes are the slopes, which are linear in the ratios.
 
-    scale: Scale
-    knots: Array  # as normal scores
-    directions: Array  # (segment, ratio) changes in the slopes, which keep the L-scale
+    The `knots` are normal scores. The (segment, ratio) `directions` are the changes in the slopes
+    for a unit of each ratio, from a straight line. They leave the L-scale as it is.
+    """
 
     name = "spline"
 
+    def __init__(self, scale: Scale, knots: Array, directions: Array) -> None:
+        self.scale = scale
+        self.knots = knots
+        self.directions = directions
+        self.shape_names = tuple(f"slope_{k}" for k in range(len(directions)))
+        self._segments = list(pairwise([-np.inf, *from_normal(knots, scale).tolist(), np.inf]))
+        # (4, segment): each segment's mean, and √π times its next three L-moments.
+        legendre = eval_sh_legendre(np.arange(4)[:, None], ndtr(_NODES))
+        legendre[1:] *= np.sqrt(np.pi)
+        self._l_moments = self._expected(legendre)
+        # The matrix from (1, *ratios) to the slopes.
+        self._slopes = np.insert(directions, 0, 1 / self._l_moments[1].sum(), axis=1)
+        self.l_ratios = self._l_moments[2:] @ self._slopes
+
     @classmethod
     def through(cls, scale: Scale, knots: Sequence[float]) -> "Spline":
-        """Make the ratios uncorrelated sums of the bends at these knots, the best known first.
+        """Build the family that bends at these knots, with uncorrelated ratios, best known first.
 
-        They are a rotation of the bends, so a prior that treats them alike is a ridge on those.
+        The ratios are a rotation of the bends, so a prior that treats them alike is a ridge prior
+        on the bends.
         """
-        bends = _BEND * np.tril(np.ones((len(knots) + 1, len(knots))), -1)
-        plain = cls(scale, np.array(knots), bends)
-        plain = replace(plain, directions=bends - plain._straight * plain._l_moments[1] @ bends)
-        ratios = list(np.zeros((len(knots), 1, 1)))
-        influence = plain.influence(plain.standard(ratios).at_normal_scores(_NORMALS[None]), ratios)
-        rotation = np.linalg.eigh(np.cov(influence[2:, 0], aweights=_CHANCES)).eigenvectors
-        return replace(plain, directions=plain.directions @ rotation * np.sign(rotation[-1]))
-
-    @property
-    def shape_names(self) -> tuple[str, ...]:
-        return tuple(f"slope_{k}" for k in range(len(self.directions)))
-
-    @property
-    def l_ratios(self) -> Array:
-        return np.asarray(self._l_moments[2:] @ self._slopes)
+        scores = np.array(knots)
+        bends = _BEND * np.tri(len(knots) + 1, len(knots), -1)
+        spreads = cls(scale, scores, bends)._l_moments[1]
+        bends -= spreads @ bends / spreads.sum()
+        unrotated = cls(scale, scores, bends)
+        straight = list(np.zeros((len(knots), 1)))
+        values = unrotated.standard(straight).at_normal_scores(_NODES)
+        covariance = np.cov(unrotated.influence(values, straight)[2:], aweights=_CHANCES)
+        rotation = np.linalg.eigh(covariance).eigenvectors
+        return cls(scale, scores, bends @ rotation * np.sign(rotation[-1]))
 
     def standard(self, ratios: Sequence[Array]) -> LocationScale:
-        terms = np.stack(np.broadcast_arrays(np.ones_like(ratios[0]), *ratios))
-        slopes = np.tensordot(self._slopes.astype(terms.dtype), terms, 1)
-        np.maximum(slopes, _LEAST_SLOPE, out=slopes)
-        mean, spread = np.tensordot(self._l_moments[:2].astype(terms.dtype), slopes, 1)
+        """Return the law with mean 0, spread 1 and these ratios, keeping its slopes positive."""
+        slopes = _combined(self._slopes, np.stack(np.broadcast_arrays(np.float32(1), *ratios)))
+        slopes.clip(_LEAST_SLOPE, np.inf, out=slopes)  # thrice as fast as `np.maximum`
+        mean, spread = _combined(self._l_moments[:2], slopes)
         return LocationScale(self, -mean / spread, 1 / spread, tuple(slopes))
 
     def transform(self, scores: Array, shapes: Sequence[Array]) -> Array:
+        """Return Σ slope × clip(score, low, high) over the segments."""
         values = np.zeros_like(scores)
         segment = np.empty_like(scores)
         for slope, ends in zip(shapes, self._segments, strict=True):
@@ -76,66 +86,57 @@ class Spline:
         return values
 
     def inverse(self, values: Array, shapes: Sequence[Array]) -> Array:
-        first = self._segments[0][1]
-        excess = values - self._at(first, shapes)
-        scores = first + np.minimum(excess, 0) / shapes[0]
+        """Undo `transform` one segment at a time, and return the scores as normal ones."""
+        first_knot = self._segments[0][1]
+        excess = values - self._at(first_knot, shapes)
+        scores = first_knot + np.minimum(excess, 0) / shapes[0]
         for slope, (low, high) in zip(shapes[1:], self._segments[1:], strict=True):
             scores += np.clip(excess / slope, 0, high - low)
             excess = excess - slope * (high - low)
         return as_normal(scores.clip(-30, 30), self.scale)  # or a Gumbel's would overflow
 
     def influence(self, residuals: Array, ratios: Sequence[Array]) -> Array:
-        """Take it from the mean excesses, which are linear in the slopes."""
+        """Return each residual's influence on the moments, from its excess over each threshold.
+
+        For a threshold u that is passed with chance p, the mean of (y − u)₊ − p (y − u) is linear
+        in the spread and in the spread times each ratio, and to first order is free of u.
+        """
         law = self.standard(ratios)
         thresholds, chances, solver = self._excesses
         values = (residuals - law.location) / law.scale
-        excesses = np.empty((len(thresholds), *residuals.shape), values.dtype)
-        for excess, threshold, chance in zip(excesses, thresholds, chances.tolist(), strict=True):
+        excesses = np.empty((len(thresholds), *values.shape), values.dtype)
+        for excess, threshold, chance in zip(excesses, thresholds, chances, strict=True):
             gap = values - self._at(threshold, law.shapes)
-            excess[:] = (np.maximum(gap, 0) - chance * gap) * law.scale
-        # Each value so gives the spread, and the spread times each ratio.
-        spread, *products = np.tensordot(solver.astype(values.dtype), excesses, 1)
+            excess[:] = (gap.clip(0, np.inf) - chance * gap) * law.scale
+        spread, *products = _combined(solver, excesses)
         changes = (x - ratio * spread for x, ratio in zip(products, ratios, strict=True))
         return np.stack([residuals, spread - 1, *changes])
 
-    def _at(self, score: float, shapes: Sequence[Array]) -> Array:
-        """Transform one score."""
+    def _at(self, score: float, shapes: Sequence[Array]) -> Array | float:
+        """Return the transform of a single score, under each site's slopes."""
         lengths = (min(max(score, low), high) for low, high in self._segments)
-        return np.asarray(sum(x * slope for x, slope in zip(lengths, shapes, strict=True)))
+        return sum(length * slope for length, slope in zip(lengths, shapes, strict=True))
+
+    def _expected(self, functions: Array) -> Array:
+        """Return E[function × clip(score, low, high)], as (function, segment), by quadrature."""
+        scores = from_normal(_NODES, self.scale)
+        return functions * _CHANCES @ scores[:, None].clip(*np.transpose(self._segments))
 
     @cached_property
-    def _segments(self) -> list[tuple[float, float]]:
-        knots = from_normal(self.knots, self.scale).tolist()
-        return list(zip([-np.inf, *knots], [*knots, np.inf], strict=True))
+    def _excesses(self) -> tuple[list[float], list[float], Array]:
+        """Return the thresholds, the chances of passing them, and the matrix that solves for shape.
 
-    @cached_property
-    def _basis(self) -> Array:
-        """Give each segment's share of the score, at the nodes of the quadrature."""
-        return np.array([from_normal(_NORMALS, self.scale).clip(*x) for x in self._segments])
-
-    @cached_property
-    def _l_moments(self) -> Array:
-        """Give each segment's mean, and √π times its next three L-moments."""
-        legendre = eval_sh_legendre(np.arange(4)[:, None], ndtr(_NORMALS))
-        legendre[1:] *= np.sqrt(np.pi)
-        return np.asarray(legendre * _CHANCES @ self._basis.T)
-
-    @property
-    def _straight(self) -> float:
-        """Give the slope of the standard law that has no bend."""
-        return float(1 / self._l_moments[1].sum())
-
-    @property
-    def _slopes(self) -> Array:
-        """Give the matrix that takes 1 and the ratios to the slopes."""
-        return np.insert(self.directions, 0, self._straight, axis=1)
-
-    @cached_property
-    def _excesses(self) -> tuple[list[float], Array, Array]:
-        """Give the thresholds, their chances, and the matrix from mean excesses to the ratios."""
+        That matrix takes the mean excesses to the spread, and the spread times each ratio.
+        """
         knots = self.knots
         normals = np.r_[knots[0] - _BEYOND, (knots[1:] + knots[:-1]) / 2, knots[-1] + _BEYOND]
-        above = np.clip((_NORMALS - normals[:, None]) / np.diff(_NORMALS[:2]) + 0.5, 0, 1)
+        above = np.clip((_NODES - normals[:, None]) / _SPACING + 0.5, 0, 1)
         chances = above @ _CHANCES
-        means = (above - chances[:, None]) * _CHANCES @ self._basis.T @ self._slopes
-        return from_normal(normals, self.scale).tolist(), chances, np.linalg.inv(means)
+        excesses = self._expected(above - chances[:, None]) @ self._slopes
+        return from_normal(normals, self.scale).tolist(), chances.tolist(), np.linalg.inv(excesses)
+
+
+def _combined(matrix: Array, arrays: Array) -> Array:
+    """Multiply a small matrix into the first axis of `arrays`, in their precision."""
+    flat = matrix.astype(arrays.dtype) @ arrays.reshape(len(arrays), -1)
+    return flat.reshape(len(matrix), *arrays.shape[1:])

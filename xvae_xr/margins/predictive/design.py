@@ -1,10 +1,10 @@
-"""The terms of the predictive margins, and the scale of each term's prior.
+"""The regression of the predictive margins: its terms, their columns and their priors' scales.
 
-A site's mean, log spread and ratios of shape are each linear in harmonics of the year. Covariates
-shift the mean, or scale mean and spread by one factor, by amounts that may follow the season too.
-They may also move the log spread by themselves.
-That of daily rain turns about a pivot, so that the factor alone is the trend in its total.
-The spread is √π times the L-scale, which is the standard deviation of a normal law.
+A site's mean, log spread and ratios of shape, its "moments", are each linear in harmonics of the
+year. The spread is √π times the L-scale, which is the standard deviation of a normal law.
+Covariates shift the mean, or scale mean and spread by one factor, by amounts that may follow the
+season too. They may also give the log spread a trend. For daily rain that trend stretches the law
+about a pivot, so that the factor alone is the trend in the total.
 """
 
 from collections.abc import Callable
@@ -18,18 +18,21 @@ from xvae_xr._util import Array
 from xvae_xr.margins.seasonal.regressors import LIKE_TIME, explained
 
 RESPONSES = ("auto", "shift", "scale", "both")
-MEAN, SPREAD, FACTOR = 0, 1, -1  # what a term belongs to; the ratios follow from 2 on
+MEAN = 0  # the parts of the regression; the ratios follow from 2 on
+SPREAD = 1
+FACTOR = -1
+_STRETCH = -2  # the spread's trends again, where they act about a pivot
 
-# The priors' scales, from what is usual in climate records. The mean's are in spreads.
-_LEVELS = (1.0, 1.0, 0.15)  # 0.15 in L-skewness is about 0.25 in a GEV's ξ
-_SEASONS = (1.0, 0.2, 0.05)  # of the first harmonic; that of the kth is 1 / k² of it
+# The priors' standard deviations, from what is usual in climate records. The mean's are in spreads.
+_WIDE = 1.0  # one spread in the mean, or a factor of e in the spread
+_SEASONS = (_WIDE, 0.2, 0.05)  # of each part's first harmonic; the kth has 1 / k² of it
 _TREND = 0.1  # a year; the warming of a sea or a tropical year comes nearest to it
-WARMING = 0.05  # K a year, the most that this is for a temperature: over twice the globe's rate
-_SEASONAL_TREND = 0.05  # of the trend's scale, for its first harmonic
-_TREND_HARMONICS = 2  # so that one season can warm by itself, and not only against its opposite
-_LEAST_YEARS = 10  # behind a trend that follows the season
+_SEASONAL_TREND = 0.05  # of the trend's first harmonic, as a share of the trend's prior
 _SPREAD_TREND = 0.01  # for a covariate's standard deviation, so that only clear evidence frees it
-_UNRESOLVED = 0.1  # a harmonic is left out if the smoother ones leave less of it than this
+
+_TREND_HARMONICS = 2  # so that one season can warm by itself, and not only against its opposite
+_LEAST_YEARS = 10  # that a record needs for its trend to follow the season
+_UNRESOLVED = 0.1  # a harmonic is dropped if the smoother ones leave it a smaller deviation
 
 
 class Predictors(NamedTuple):
@@ -39,166 +42,179 @@ class Predictors(NamedTuple):
     covariates: dict[str, Array]
 
     def take(self, rows: Array) -> "Predictors":
-        """Keep these steps alone."""
+        """Return the predictors of the steps in `rows`."""
         return Predictors(self.years[rows], {k: x[rows] for k, x in self.covariates.items()})
 
-
-class Terms(NamedTuple):
-    """Each array has one entry for each term."""
-
-    part: Array
-    wave: Array  # the column of the seasons that it multiplies; 0 is the constant
-    covariate: Array  # and the covariate, counted from 1; 0 is none
-    group: Array  # the cosine and the sine of a harmonic share a prior
-    scale: Array  # of its prior
-    adaptive: Array  # whether the data may widen or narrow that prior
-
     @property
-    def moment(self) -> Array:
-        """Give the moment whose residuals tell most of each term."""
-        return np.asarray(self.part.clip(MEAN))
+    def months(self) -> Array:
+        """Count the whole months from the year 0 to each step, allowing for rounding error."""
+        return np.floor(12 * self.years + 1e-6).astype(int)
 
-    @property
-    def seasonal(self) -> Array:
-        """Mark the harmonics, as against the levels and the trends."""
-        return np.asarray(self.wave > 0)
 
-    @property
-    def slow(self) -> Array:
-        """Mark the trends of the whole year."""
-        return np.asarray((self.covariate > 0) & ~self.seasonal)
+class Terms:
+    """A table of the regression's terms, in which each attribute is a (term,) array.
 
-    def of(self, part: int) -> Array:
-        """Give the numbers of the terms of one part."""
-        return np.flatnonzero(self.part == part)
+    A term's column is one harmonic times one covariate, either of which may be the constant.
+    """
+
+    def __init__(self, rows: list[tuple[int, int, int, int, float, bool]]) -> None:
+        part, order, wave, covariate, scale, adaptive = map(np.array, zip(*rows, strict=True))
+        self.part = part
+        self.wave = wave  # the column of `Design.seasons`; 0 is the constant
+        self.covariate = covariate  # counted from 1; 0 is none
+        self.scale = scale  # of the prior
+        self.adaptive = adaptive  # whether the data may widen or narrow the prior
+        self.group = numbered(part, order, covariate)  # a cosine and its sine share a prior
+        self.moment = part.clip(MEAN)  # whose residuals tell most about the term
+        self.seasonal = wave > 0
+        self.trend = (covariate > 0) & ~self.seasonal  # over the whole year
+        self.slow_mean = (self.moment == MEAN) & ~self.seasonal  # the mean's level and trends
+
+    def sizes(self, coefficients: Array) -> Array:
+        """Return the (site, term) sizes that make (site, term) coefficients dimensionless.
+
+        The size is the site's spread for a term of the mean, and 1 for any other term.
+        """
+        return np.where(self.part == MEAN, np.exp(coefficients[:, SPREAD, None]), 1)
 
 
 @dataclass(frozen=True)
 class Design:
-    """The columns that the terms multiply: a constant, the harmonics, then the covariates."""
+    """The harmonics and covariates that the moments are regressed on, as suited to one record."""
 
     harmonics: list[int]  # of the mean, the log spread and each ratio
-    seasons: Array  # (Fourier term, column), which makes them orthonormal over the record
+    seasons: Array  # (Fourier term, wave) weights, for waves that are orthonormal over the record
     names: tuple[str, ...]  # of the covariates
     summary: Array  # (4, covariate): mean, standard deviation, least and greatest in the record
-    prior: Array  # (covariate,) the scale of its effect on the mean
+    prior: Array  # (covariate,) the prior's scale for the effect on the mean
     response: str  # as the user gave it
     scaled: bool  # whether covariates act through a factor
-    pivot: float  # spreads above the mean: the value that the spread's own trend leaves in place
+    pivot: float  # spreads above the mean: the value that the spread's trend leaves in place
     trend_harmonics: int
-    shape_prior: float = _LEVELS[2]  # the scale of the ratios' prior; only a fit reads it
+    # The scale of the ratios' prior, which only a fit reads. It is about 0.25 in a GEV's ξ.
+    shape_prior: float = 0.15
 
     @classmethod
     def of(
-        cls, steps: Predictors, harmonics: list[int], response: str, factor: float, pivot: float,
+        cls,
+        steps: Predictors,
+        harmonics: list[int],
+        response: str,
+        variation: float,
+        pivot: float,
         steepest: float,
-    ) -> "Design":  # fmt: skip
-        """Suit the design to a record. `factor` is an amount's spread over its mean, or else 0.
+    ) -> "Design":
+        """Build the design for a record with these steps.
 
-        `steepest` bounds the scale of a trend's prior, in spreads a year.
+        `variation` is an amount's spread over its mean if covariates scale it, and 0 if they shift
+        it. `steepest` bounds the scale of a trend's prior, in spreads a year.
         """
         years = steps.years
-        waves = _fourier(years, max(harmonics))
-        seasons = np.eye(waves.shape[1], 1)
-        for own in np.eye(waves.shape[1])[1:]:  # Gram–Schmidt, since a record may lack a season
-            own = own - seasons @ ((waves @ seasons).T @ (waves @ own)) / len(waves)
-            if (size := (waves @ own).std()) > _UNRESOLVED:
-                seasons = np.column_stack([seasons, own / size])
+        fourier = _fourier(years, max(harmonics))
+        seasons, *candidates = np.eye(fourier.shape[1])[..., None]
+        for wave in candidates:  # Gram–Schmidt, since a record may lack a season
+            wave -= seasons @ (fourier @ seasons).T @ (fourier @ wave) / len(years)
+            if (deviation := (fourier @ wave).std()) > _UNRESOLVED:
+                seasons = np.hstack([seasons, wave / deviation])
         values = np.reshape(list(steps.covariates.values()), (-1, len(years)))
         summary = np.array([f(values, axis=1) for f in (np.mean, np.std, np.min, np.max)])
         # A short record cannot tell a trend from its weather, so what rises with time is held to
         # a plausible rate. Any other covariate is all but free.
-        rising = np.array([explained(years, x[:, None]) > LIKE_TIME for x in values])
-        plausible = min(_TREND, steepest) * years.std()
-        prior = np.where(rising, plausible, _LEVELS[MEAN] / _TREND) * (factor or 1)
-        scaled = factor > 0
-        by_season = min(_TREND_HARMONICS, harmonics[MEAN]) * bool(np.ptp(years) >= _LEAST_YEARS)
-        names = tuple(steps.covariates)
+        rising = [explained(years, x[:, None]) > LIKE_TIME for x in values]
+        prior = np.where(rising, min(_TREND, steepest) * years.std(), _WIDE / _TREND)
+        scaled = variation > 0
         return cls(
-            harmonics, seasons, names, summary, prior, response, scaled, pivot * scaled, by_season
+            harmonics,
+            seasons,
+            tuple(steps.covariates),
+            summary,
+            prior * (variation or 1),
+            response,
+            scaled,
+            pivot * scaled,
+            min(_TREND_HARMONICS, harmonics[MEAN]) * bool(np.ptp(years) >= _LEAST_YEARS),
         )
 
     @cached_property
     def terms(self) -> Terms:
-        """List the terms, with the levels and the trends first."""
-        trend = FACTOR if self.scaled else MEAN
-        orders = [(int(np.flatnonzero(x)[-1]) + 1) // 2 for x in self.seasons.T]
-        levels = [*_LEVELS[:2], *[self.shape_prior] * (len(self.harmonics) - 2)]
-        rows = [(part, 0, 0, scale, False) for part, scale in enumerate(levels)]
-        rows += [(trend, 0, k, x, False) for k, x in enumerate(self.prior, 1)]
+        """List the terms: each moment's level, then the trends, then the harmonics."""
+        moved = FACTOR if self.scaled else MEAN
+        trends = list(enumerate(self.prior, 1))
+        # Each row holds the part, the harmonic's order, the wave, the covariate and the prior.
+        rows = [
+            (part, 0, 0, 0, self.shape_prior if part > SPREAD else _WIDE, False)
+            for part in range(len(self.harmonics))
+        ]
+        rows += [(moved, 0, 0, k, scale, False) for k, scale in trends]
         if self.response in ("auto", "both"):
-            free = self.response == "both"
-            usual = np.full_like(self.prior, _LEVELS[SPREAD] if free else _SPREAD_TREND)
+            held = self.response == "auto"
+            usual = _SPREAD_TREND if held else _WIDE
             # A drift in the wet days that was held near zero would pass for one in the total.
-            scales = self.prior if self.pivot else usual
-            rows += [(SPREAD, 0, k, x, not free) for k, x in enumerate(scales, 1)]
-        waving = [(part, 0, _SEASONS[min(part, 2)], x) for part, x in enumerate(self.harmonics)]
-        waving += [
-            (trend, k, _SEASONAL_TREND * x, self.trend_harmonics)
-            for k, x in enumerate(self.prior, 1)
-        ]
+            rows += [(SPREAD, 0, 0, k, scale if self.pivot else usual, held) for k, scale in trends]
+        cycles = [(part, 0, _SEASONS[min(part, 2)], x) for part, x in enumerate(self.harmonics)]
+        cycles += [(moved, k, _SEASONAL_TREND * scale, self.trend_harmonics) for k, scale in trends]
+        orders = [(np.flatnonzero(wave)[-1] + 1) // 2 for wave in self.seasons.T]
         rows += [
-            (part, wave, covariate, scale / order**2, True)
-            for part, covariate, scale, most in waving
+            (part, order, wave, covariate, scale / order**2, True)
+            for part, covariate, scale, highest in cycles
             for wave, order in enumerate(orders)
-            if 0 < order <= most
+            if 0 < order <= highest
         ]
-        parts, waves, covariates, scales, adaptive = map(np.array, zip(*rows, strict=True))
-        keys = [parts, np.take(orders, waves), covariates]
-        groups = np.unique(keys, axis=1, return_inverse=True)[1].ravel()
-        return Terms(parts, waves, covariates, groups, scales, adaptive)
-
-    @property
-    def turning(self) -> Array:
-        """Give the numbers of the spread's trends that turn about a pivot, and so move the mean."""
-        return np.flatnonzero(self.terms.slow & (self.terms.part == SPREAD) & bool(self.pivot))
+        return Terms(rows)
 
     def matrix(self, steps: Predictors) -> Array:
-        """Give each term's column at these steps, as (step, term).
+        """Return the (step, term) design matrix at these steps, with standardised covariates.
 
-        The spread's own trend stops one range beyond the record, or it would grow without bound.
+        The spread's trend stops one range beyond the record, or it would grow without bound.
         """
         mean, deviation, low, high = self.summary
-        terms = self.terms
-        values = np.reshape([steps.covariates[x] for x in self.names], (-1, len(steps.years))).T
-        free, held = (
-            np.insert((x - mean) / deviation, 0, 1, axis=1)[:, terms.covariate]
-            for x in (values, np.clip(values, 2 * low - high, 2 * high - low))
-        )
-        return np.asarray(self.waves(steps.years) * np.where(terms.part == SPREAD, held, free))
+        matrix = self.waves(steps.years)
+        for k, name in enumerate(self.names):
+            values = steps.covariates[name][:, None]
+            held = values.clip(2 * low[k] - high[k], 2 * high[k] - low[k])
+            columns = (np.where(self.terms.part == SPREAD, held, values) - mean[k]) / deviation[k]
+            np.multiply(matrix, columns, out=matrix, where=self.terms.covariate == k + 1)
+        return matrix
 
     def waves(self, years: Array) -> Array:
-        """Give the (step, term) harmonic that each term multiplies, at these decimal years."""
-        return np.asarray(_fourier(years, max(self.harmonics)) @ self.seasons[:, self.terms.wave])
+        """Return the (step, term) harmonic of each term, at these decimal years."""
+        return _fourier(years, max(self.harmonics)) @ self.seasons[:, self.terms.wave]
 
     def moments(self, coefficients: Array) -> Callable[[Array], list[Array]]:
-        """Make (term, ...) coefficients a function from a `matrix` to (step, ...) moments.
+        """Turn (term, ...) coefficients into a function from a design matrix to the moments.
 
-        Those are the mean, the spread and the ratios. A ratio that is constant has one step.
+        That function returns the mean, the spread and each ratio, as (step, ...) arrays. A ratio
+        with no season has a single step.
         """
-        parts = {k: self.terms.of(k) for k in np.unique(self.terms.part).tolist()}
-        split = {k: coefficients[own] for k, own in parts.items()}
-        turning = self.turning
+        masks = {part: self.terms.part == part for part in np.unique(self.terms.part)}
+        if self.pivot:
+            masks[_STRETCH] = masks[SPREAD] & self.terms.trend
+        blocks = {part: coefficients[mask] for part, mask in masks.items()}
 
-        def moments(matrix: Array) -> list[Array]:
-            found = {}
-            for k, own in parts.items():
-                rows = matrix[: 1 if k > SPREAD and len(own) == 1 else None, own]
-                found[k] = np.tensordot(rows.astype(coefficients.dtype), split[k], 1)
-            if len(turning):
-                rows = matrix[:, turning].astype(coefficients.dtype)
-                undone = np.expm1(-np.tensordot(rows, coefficients[turning], 1))
-                found[MEAN] += self.pivot * np.exp(found[SPREAD]) * undone
-            if FACTOR in found:
-                found[SPREAD] += found[FACTOR]
-                found[MEAN] *= np.exp(found.pop(FACTOR))
-            np.exp(found[SPREAD], out=found[SPREAD])
-            return list(found.values())
+        def moments_at(matrix: Array) -> list[Array]:
+            matrix = matrix.astype(coefficients.dtype)
+            linear = {}
+            for part, block in blocks.items():
+                steps = 1 if part > SPREAD and len(block) == 1 else None
+                linear[part] = np.tensordot(matrix[:steps, masks[part]], block, 1)
+            mean = linear.pop(MEAN)
+            log_spread = linear.pop(SPREAD)
+            if self.pivot:
+                mean += self.pivot * np.exp(log_spread) * np.expm1(-linear.pop(_STRETCH))
+            if FACTOR in linear:
+                log_spread += linear[FACTOR]
+                mean *= np.exp(linear.pop(FACTOR))
+            return [mean, np.exp(log_spread, out=log_spread), *linear.values()]
 
-        return moments
+        return moments_at
+
+
+def numbered(*keys: Array) -> Array:
+    """Number the distinct combinations of equally long `keys` from 0, in sorted order."""
+    return np.unique(keys, axis=1, return_inverse=True)[1].ravel()
 
 
 def _fourier(years: Array, harmonics: int) -> Array:
-    angles = 2 * np.pi * (years[:, None] % 1) * np.arange(1, harmonics + 1)
-    waves = np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(years), -1)
-    return np.column_stack([np.ones(len(years)), waves])
+    """Return a constant column, then the cosine and the sine of each harmonic of the year."""
+    angles = 2 * np.pi * np.outer(years % 1, np.arange(1, harmonics + 1))
+    return np.column_stack([np.ones(len(years)), np.exp(1j * angles).view(float)])

@@ -1,185 +1,179 @@
-"""The estimating equations of some sites, linearised at their current coefficients.
+"""The estimating equations of a batch of sites, and one Newton step towards their root.
 
-Each value gives a working response for the mean, the spread and each ratio: its influence on that.
-Regressing those on the design by generalised least squares is the generalised method of moments.
+Each value has a working response w for each moment: its influence on the mean, the log spread or a
+ratio. With J the moments' slopes by the coefficients, and W the inverse covariance of w, the
+equations are Σ J′ W w = 0 over the steps. This is the generalised method of moments (Hansen 1982).
 It is nearly as efficient as the likelihood, and puts no end point just above the largest value.
+
+A "standardised" coefficient is divided by its size (`Terms.sizes`), and so has no unit.
 """
 
-import itertools
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.special import ndtri
+import pandas as pd
 
 from xvae_xr._util import Array
 from xvae_xr.margins.laws.base import EstimableFamily
-from xvae_xr.margins.predictive.design import FACTOR, MEAN, SPREAD, Design
+from xvae_xr.margins.predictive.design import FACTOR, MEAN, SPREAD, Design, numbered
 
-_QUANTILES = 500  # that stand for a law of one ratio; more ratios reach further into its tails
 _RIDGE = 1e-3  # so little information that it matters only where the data have none
 
 
-class Layout(NamedTuple):
-    """What the sites share: the form of their law, and the record's steps."""
+class Specification(NamedTuple):
+    """What the regressions of all sites share: the terms, the family and the record's steps."""
 
     design: Design
     family: EstimableFamily
-    ratios: tuple[float, ...]  # those that are usual for the quantity
+    usual: Array  # (term,) the prior mean: zero, but for the ratios that are usual for the quantity
     matrix: Array  # (step, term)
-    units: Array  # (step,) the year, or shorter run, that errors are summed over
-    dates: Array  # (unit,) numbers that the units of different runs share
+    units: Array  # (step,) numbers of the years, or shorter spans, whose errors are summed
+    dates: Array  # (unit,) numbers that the simultaneous units of different runs share
     years: int  # how many there are, in all runs
-
-    def by_unit(self, values: Array) -> Array:
-        """Sum (step, any) values in each unit."""
-        ones = np.ones(len(self.units)), (self.units, np.arange(len(self.units)))
-        return np.asarray(sparse.csr_array(ones) @ values)
 
 
 class Solution(NamedTuple):
-    """Each site's own estimate after a Newton step, before any prior."""
+    """Each site's standardised coefficients after a Newton step, before any prior."""
 
     estimate: Array  # (site, term)
-    information: Array  # (site, term, term), were the steps independent
-    root: Array  # of its inverse; upper triangular, so column j is what term j adds to those before
+    # (site, term, term) root of the covariance under independent steps. It is upper triangular,
+    # so column j is the error that term j adds to the terms before it.
+    root: Array
+    unit_errors: Array  # (site, unit, term) each unit's share of the step, in columns of the root
+    anchor: Array  # (site, term) how far the level falls with each term, if the site's mean stays
 
     def covariance(self, inflation: Array) -> Array:
-        """Inflate what each term adds, so that terms that repeat each other still cancel."""
-        return np.asarray((self.root * inflation[..., None, :]) @ self.root.swapaxes(1, 2))
+        """Return the covariance after inflating each column of the root by a variance ratio.
 
-    @property
-    def anchor(self) -> Array:
-        """Give how far the level falls with each other term, if the site's own mean is to stay."""
-        first = self.information[:, MEAN]
-        return np.asarray(first / first[:, :1] * (np.arange(first.shape[1]) != MEAN))
+        Inflating columns, and not terms, lets the errors of collinear terms still cancel.
+        """
+        return self.root * inflation[..., None, :] @ self.root.mT
 
 
-def start(values: Array, steps: Layout) -> Array:
-    """Give (site, term) coefficients of (site, step) values, by least squares."""
-    terms = steps.design.terms
-    present = np.isfinite(values)
-    own = np.flatnonzero(terms.moment == MEAN)
-    columns = steps.matrix[:, own]
+def starting_coefficients(values: Array, spec: Specification) -> Array:
+    """Return (site, term) coefficients for (site, step) values, fitting the mean by least squares.
+
+    The spread starts constant, from the mean absolute residual, and the ratios as is usual.
+    """
+    terms = spec.design.terms
+    of_mean = terms.moment == MEAN
+    columns = spec.matrix[:, of_mean]
     level = np.nanmean(values, axis=1, keepdims=True)
-    gram = _gram(present, columns) + np.eye(len(own))  # which settles unseen seasons
-    found = np.linalg.solve(gram, (np.nan_to_num(values - level) @ columns)[..., None])[..., 0]
-    size = np.nanmean(np.abs(values - level - found @ columns.T), axis=1) * np.sqrt(np.pi / 2)
-    theta = np.zeros((len(values), len(terms.part)))
-    theta[:, own] = found
-    theta[:, SPREAD] = np.log(size)
-    theta[:, 2 : 2 + len(steps.ratios)] = steps.ratios
-    theta[:, MEAN] += level[:, 0]
-    if steps.design.scaled:
-        # A censored amount's level may be near zero, and then tells nothing of a factor.
-        theta[:, terms.of(FACTOR)] /= np.where(level > size[:, None], level, np.inf)
-    return theta
-
-
-def moment_weights(family: EstimableFamily, ratios: Array) -> Array:
-    """Give the inverse covariance of the working responses under the law with these `ratios`."""
-    count = _QUANTILES * len(ratios) ** 2
-    scores = ndtri((np.arange(count) + 0.5) / count)[None]
-    shape = list(ratios[:, None])
-    responses = family.influence(family.standard(shape).at_normal_scores(scores), shape)
-    return np.linalg.inv(np.cov(responses[:, 0]))[None]
+    anomalies = values - level
+    gram = _gram(np.isfinite(values), columns) + np.eye(of_mean.sum())  # settles unseen seasons
+    slopes = np.linalg.solve(gram, (np.nan_to_num(anomalies) @ columns)[..., None])[..., 0]
+    deviation = np.nanmean(np.abs(anomalies - slopes @ columns.T), axis=1, keepdims=True)
+    spread = deviation * np.sqrt(np.pi / 2)
+    coefficients = np.tile(spec.usual, (len(values), 1))
+    coefficients[:, of_mean] = slopes
+    coefficients[:, :2] += np.hstack([level, np.log(spread)])
+    # A censored amount's level may be near zero, and then tells nothing of a factor.
+    coefficients[:, terms.part == FACTOR] /= np.where(level > spread, level, np.inf)
+    return coefficients
 
 
 class Equations:
-    """The working responses of (site, step) values, as (moment, site, step) with 0 in the gaps."""
+    """The equations of (site, step) values, linearised at (site, term) coefficients.
 
-    def __init__(self, values: Array, steps: Layout, theta: Array) -> None:
-        mean, spread, *ratios = (x.T for x in steps.design.moments(theta.T)(steps.matrix))
-        self.steps = steps
-        self.theta = theta
-        self.present = np.isfinite(values)
-        self.count = self.present.sum(axis=1)
+    The working `responses` are (moment, site, step), with 0 in the gaps. They may be adjusted in
+    place before `solve`. Any `weights` are W, as (moment, moment) or (site, moment, moment).
+    """
+
+    def __init__(self, values: Array, spec: Specification, coefficients: Array) -> None:
+        terms = spec.design.terms
+        mean, spread, *ratios = (x.T for x in spec.design.moments(coefficients.T)(spec.matrix))
         residuals = ((values - mean) / spread).astype(np.float32)
-        self.responses = steps.family.influence(residuals, [x.astype(np.float32) for x in ratios])
+        self.spec = spec
+        self.terms = terms
+        self.coefficients = coefficients
+        self.size = terms.sizes(coefficients)
+        self.present = np.isfinite(values)
+        self.responses = spec.family.influence(residuals, [x.astype(np.float32) for x in ratios])
         self.responses[:, ~self.present] = 0
-        # The coefficients of the mean are in the data's units, and the others have none.
-        self.size = np.where(steps.design.terms.part == MEAN, np.exp(theta[:, SPREAD, None]), 1)
-        own = steps.design.terms.of(FACTOR)
-        factor = np.exp(theta[:, own] @ steps.matrix[:, own].T)
-        self._slopes = [self.present * x for x in (1.0, factor / spread)]
-        self._slopes += [self.present * mean / spread] if len(own) else []
-        # Many terms multiply the same column.
-        keys = [steps.design.terms.wave, steps.design.terms.covariate]
-        _, first, column = np.unique(keys, axis=1, return_index=True, return_inverse=True)
-        self._columns = steps.matrix[:, first]
-        self._column = column.ravel()
 
-    def allow_for(self, weights: Array, covariance: Array) -> None:
-        """Count what the fitted season has absorbed as spread, as restricted likelihood does."""
-        terms = self.steps.design.terms
-        whole = self.information(weights)
-        own, slow = (
-            np.flatnonzero((terms.moment == MEAN) & x) for x in (terms.seasonal, ~terms.seasonal)
-        )
-        # Of a season that is seen only in part, some passes for the level.
-        cross = whole[:, own][..., slow]
-        rest = whole[:, slow][..., slow]
-        beyond = whole[:, own][..., own] - cross @ np.linalg.pinv(rest) @ cross.swapaxes(1, 2)
-        lost = np.sum(beyond * covariance[:, own][..., own], axis=(1, 2)) / self.count
-        self.responses[SPREAD] += self.present * np.minimum(lost, 1)[:, None] / 2
-        vars(self).pop("_unit_sums", None)
+        # J is a term's column times a sum of products: a (site, step) slope by a (moment, term)
+        # pattern of the moments that each term moves.
+        is_factor = terms.part == FACTOR
+        factor = np.exp(coefficients[:, is_factor] @ spec.matrix[:, is_factor].T)
+        self._slopes = [self.present, self.present * self.size[:, :1] * factor / spread]
+        if is_factor.any():
+            self._slopes.append(self.present * mean / spread)
+        self._moves = np.zeros((3, len(self.responses), len(is_factor)))
+        self._moves[0] = terms.part == np.arange(len(self.responses))[:, None]
+        self._moves[0, SPREAD] += is_factor
+        self._moves[0, MEAN] = -spec.design.pivot * terms.trend * (terms.part == SPREAD)
+        self._moves[1:, MEAN] = [terms.part == MEAN, is_factor]
 
-    def solved(self, weights: Array) -> Solution:
-        """Take a Newton step, under (site, moment, moment) `weights`."""
-        information = self.information(weights)
-        size = self.size[..., None]
-        ridge = _RIDGE * np.eye(self.size.shape[1])
-        lower = np.linalg.cholesky(information * size * size.swapaxes(1, 2) + ridge)
-        root = size * np.linalg.inv(lower).swapaxes(1, 2)
-        step = root @ (self.sums(weights).sum(axis=1, keepdims=True) @ root).swapaxes(1, 2)
-        return Solution(self.theta + step[..., 0], information, root)
+        # Many terms have the same column, so sums over the steps use the distinct columns alone.
+        self._column = numbered(terms.wave, terms.covariate)
+        self._columns = spec.matrix[:, np.unique(self._column, return_index=True)[1]]
 
-    def information(self, weights: Array) -> Array:
-        """Give the (site, term, term) information, under (site, moment, moment) `weights`."""
-        result = np.zeros((len(self.theta), *[self.theta.shape[1]] * 2))
+    def restore_spread(self, weights: Array, covariance: Array) -> None:
+        """Raise the spread's responses by the share of variance that the fitted season absorbed.
+
+        As in restricted likelihood, the share is the season's effective degrees of freedom over
+        the count of values. The (site, term, term) posterior `covariance` is in the data's units.
+        """
+        of_mean = self.terms.moment == MEAN
+        slow = self.terms.slow_mean
+        information = self._information(weights)
+        # Some of a season that is seen only in part passes for the level, so take that out.
+        cross = information[..., slow]
+        information -= cross @ np.linalg.pinv(cross[:, slow]) @ cross.mT
+        products = information * covariance / outer(self.size)
+        freedom = np.sum(products, axis=(1, 2), where=outer(of_mean & ~slow))
+        absorbed = np.minimum(freedom / self.present.sum(axis=1), 1)
+        self.responses[SPREAD] += self.present * absorbed[:, None] / 2
+
+    def solve(self, weights: Array) -> Solution:
+        """Take one Newton step from the current coefficients."""
+        information = self._information(weights)
+        identity = np.eye(len(self._column))
+        root = np.linalg.inv(np.linalg.cholesky(information + _RIDGE * identity)).mT
+        units = pd.DataFrame(self.spec.units).groupby(0).indices.values()
+        unit_sums = 0
+        for slope, moves in zip(self._slopes, self._moves, strict=False):
+            responses = self.responses * slope
+            sums = np.stack([responses[..., rows] @ self._columns[rows] for rows in units], axis=2)
+            unit_sums += np.einsum("...mj,m...uj->...uj", weights @ moves, sums[..., self._column])
+        unit_errors = unit_sums @ root
+        estimate = self.coefficients / self.size + times(root, unit_errors.sum(axis=1))
+        anchor = information[:, MEAN] / information[:, MEAN, :1] - identity[MEAN]
+        return Solution(estimate, root, unit_errors, anchor)
+
+    def _information(self, weights: Array) -> Array:
+        """Return Σ J′ W J, the (site, term, term) information on the standardised coefficients."""
+        information = np.zeros_like(outer(self.size))
         for (j, k), gram in self._grams.items():
             block = gram[:, self._column[:, None], self._column]
             block *= self._moves[j].T @ weights @ self._moves[k]
-            result += block if j == k else block + block.mT
-        return result
-
-    def sums(self, weights: Array) -> Array:
-        """Give each unit's share of the value of the equations, as (site, unit, term)."""
-        shares = (
-            np.einsum("smj,msuj->suj", weights @ moves, plain[..., self._column])
-            for moves, plain in zip(self._moves, self._unit_sums, strict=False)
-        )
-        return np.asarray(sum(shares))
-
-    @cached_property
-    def _moves(self) -> Array:
-        """Give the (slope, moment, term) factors by which each term moves each moment."""
-        design = self.steps.design
-        part = design.terms.part
-        moves = np.zeros((3, len(self.responses), len(part)))
-        moves[0, SPREAD:] = part == np.arange(SPREAD, len(self.responses))[:, None]
-        moves[0, SPREAD, part == FACTOR] = 1
-        moves[0, MEAN, design.turning] = -design.pivot
-        moves[1:, MEAN] = part == MEAN, part == FACTOR
-        return moves
+            information += block if j == k else block + block.mT
+        return information
 
     @cached_property
     def _grams(self) -> dict[tuple[int, int], Array]:
-        """Give the sums of products of the distinct columns, under each pair of slopes."""
-        pairs = itertools.combinations_with_replacement(enumerate(self._slopes), 2)
+        """Return the Gram matrices of the distinct columns, weighted by each pair of slopes."""
+        pairs = combinations_with_replacement(enumerate(self._slopes), 2)
         return {(j, k): _gram(one * other, self._columns) for (j, one), (k, other) in pairs}
-
-    @cached_property
-    def _unit_sums(self) -> list[Array]:
-        """Give (moment, site, unit, column) sums of response times column, under each slope."""
-        units = self.steps.units
-        rows = np.split(np.argsort(units, kind="stable"), np.cumsum(np.bincount(units))[:-1])
-        products = (self.responses * slope for slope in self._slopes)
-        return [np.stack([x[..., k] @ self._columns[k] for k in rows], axis=2) for x in products]
 
 
 def _gram(weights: Array, columns: Array) -> Array:
-    """Give Σ weight × column × column over the steps, as (site, column, column)."""
-    outer = (columns[:, :, None] * columns[:, None, :]).reshape(len(columns), -1)
-    return np.asarray((weights @ outer).reshape(len(weights), columns.shape[1], -1))
+    """Return X′ diag(w) X for each row w of (site, step) weights, as (site, column, column)."""
+    return np.tensordot(weights, outer(columns), 1)
+
+
+def group_sums(values: Array, labels: Array) -> Array:
+    """Sum the rows of `values` that share a label, skipping NaN, in the order of the labels."""
+    return pd.DataFrame(values).groupby(labels).sum().to_numpy()
+
+
+def outer(vectors: Array) -> Array:
+    """Return the outer product with itself of each vector along the last axis."""
+    return vectors[..., None] * vectors[..., None, :]
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Multiply each site's matrix by that site's vector."""
+    return (matrices @ vectors[..., None])[..., 0]

@@ -1,9 +1,12 @@
 """Fitting the predictive margins: the long sites first, then ever shorter ones given those.
 
-That order factors the likelihood of a ragged record (Anderson 1957).
+That order factors the likelihood of a ragged record (Anderson 1957). Each round of a fit is one
+Newton step, followed by the normal update from the site's prior. A short site is also regressed on
+its neighbours' residuals over the steps that they share, and so learns whether its years were warm.
 """
 
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,112 +15,306 @@ from xvae_xr._util import VALUES_IN_CACHE, Array, one_thread
 from xvae_xr._util.workers import in_workers
 from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.margins.predictive.design import MEAN, SPREAD
-from xvae_xr.margins.predictive.equations import Equations, Layout, start
-from xvae_xr.margins.predictive.priors import Network
-from xvae_xr.margins.predictive.updates import Neighbours, SiteFits, given_neighbours, given_network
+from xvae_xr.margins.predictive.equations import (
+    Equations,
+    Specification,
+    outer,
+    starting_coefficients,
+    times,
+)
+from xvae_xr.margins.predictive.priors import (
+    BETWEEN,
+    FLAT,
+    TINY,
+    Hyperparameters,
+    normal_gain,
+    pooling_units,
+    prior_variance,
+)
 
 LONG = 0.75  # share of the longest site's length from which a site needs no neighbours
 NEIGHBOURS = 8  # the cells around one of a grid
-_SETTLED, _MOST_ROUNDS = 0.3, 12  # a step in standard errors, after which the next is negligible
+_SETTLED = 0.3  # a step in standard errors, after which the next is negligible
+_MOST_ROUNDS = 12
 _LONGEST_STEP = 0.5  # in the log spread or a ratio, beyond which the equations are far from linear
 _SAMPLE = 256  # sites behind the hyperparameters
-_Job = tuple[Array, tuple[Array, SiteFits, Array] | None]  # (site, step) values, and neighbours
+_BATCHES_AT_ONCE = 256  # so that few copies of the values are held
+_MOST_EXPLAINED = 0.999  # share of a site's variance, so that even a copy of a site keeps an error
+_NEGLIGIBLE = 1e-10  # a standardised variance or a weight, which stands in for zero
+
+
+class SiteFits(NamedTuple):
+    """Each site's normal posterior, apart from the error that it shares with the whole network."""
+
+    estimate: Array  # (site, term)
+    root: Array  # (site, entry), the lower triangle of the covariance's Cholesky factor
+    patterns: Array  # (site, pattern), whose products are the correlations of the sites' errors
+    anchor: Array  # (site, term), by how much the level falls with each term's shared error
+    correlation: Array  # (site,) with its neighbours; NaN for a long site
+
+    def take(self, sites: Array) -> "SiteFits":
+        """Return the fits of these sites."""
+        return SiteFits(*(x[sites] for x in self))
+
+    def put(self, sites: Array, fits: "SiteFits") -> None:
+        """Overwrite the fits of these sites with `fits`."""
+        for whole, part in zip(self, fits, strict=True):
+            whole[sites] = part
+
+    @property
+    def lower(self) -> Array:
+        """Unpack the Cholesky factors, as (site, term, term)."""
+        sites, terms = self.estimate.shape
+        lower = np.zeros((sites, terms, terms), self.root.dtype)
+        lower[:, np.tri(terms, dtype=bool)] = self.root
+        return lower
+
+    def widen(self, sites: Array, errors: Array) -> None:
+        """Add the outer product of each of (site, term) `errors` to that site's covariance."""
+        lower = self.take(sites).lower.astype(float)
+        self.root[sites] = _packed(np.linalg.cholesky(lower @ lower.mT + outer(errors)))
+
+
+class _Batch(NamedTuple):
+    """Some sites that are fitted together, with the longer sites near them if they are short."""
+
+    values: Array  # (step, site)
+    # The neighbours' (step, neighbour) values, their fits, and each site's (site, rank) neighbours.
+    neighbours: tuple[Array, SiteFits, Array] | None = None
 
 
 @one_thread()
 def fit_sites(
-    values: Array, points: Array, lengths: Array, steps: Layout
-) -> tuple[Network, SiteFits]:
-    """Fit (step, site) values, in the order of their `lengths`."""
-    tier = np.ceil(np.log2(LONG * lengths.max() / lengths)).clip(0)  # each is half the last
-    long = np.flatnonzero(tier == 0)
-    sample = long[even_sample(points[long], _SAMPLE)]
-    network, some = _solve(values[:, sample].T, steps, None, None)
-    fits = SiteFits(*(np.zeros((len(lengths), *x.shape[1:]), np.float32) for x in some))
-    fits = fits._replace(estimate=fits.estimate.astype(float))
-    for whole, part in zip(fits, some, strict=True):
-        whole[sample] = part
+    values: Array, points: Array, lengths: Array, spec: Specification
+) -> tuple[Hyperparameters, SiteFits]:
+    """Fit the hyperparameters and every site to (step, site) values.
 
-    def job(sites: Array, near: Array | None) -> _Job:
-        if near is None:
-            return values[:, sites].T, None
-        known, of_site = np.unique(near, return_inverse=True)
-        return values[:, sites].T, (
-            values[:, known].T,
-            fits.take(known),
-            of_site.reshape(near.shape),
+    The sites are taken in tiers of their `lengths`, each tier half as long as the last. A site's
+    neighbours are the nearest of the earlier tiers, by their (site, axis) `points`.
+    """
+    tiers = np.ceil(np.log2(LONG * lengths.max() / lengths)).clip(0)
+    long = np.flatnonzero(tiers == 0)
+    sample = long[even_sample(points[long], _SAMPLE)]
+    hyper, sample_fits = _fit_batch(spec, None, _Batch(values[:, sample]))
+    fits = SiteFits(*(np.zeros((len(tiers), *x.shape[1:]), np.float32) for x in sample_fits))
+    fits = fits._replace(estimate=fits.estimate.astype(float))
+    fits.put(sample, sample_fits)
+
+    def batch(sites: Array, longer: Array, tree: KDTree) -> _Batch:
+        if not len(longer):
+            return _Batch(values[:, sites])
+        nearest = longer[tree.query(points[sites], 1 + np.arange(min(NEIGHBOURS, len(longer))))[1]]
+        known = np.unique(nearest)
+        return _Batch(
+            values[:, sites], (values[:, known], fits.take(known), known.searchsorted(nearest))
         )
 
-    size = max(NEIGHBOURS, VALUES_IN_CACHE // len(values))
-    fit = partial(_fit, steps, network)
-    for number in np.unique(tier):
-        sites = np.setdiff1d(np.flatnonzero(tier == number), sample)
-        longer = np.flatnonzero(tier < number)
-        ranks = 1 + np.arange(min(NEIGHBOURS, len(longer)))
-        near = longer[KDTree(points[longer]).query(points[sites], ranks)[1]] if number else None
-        every = [slice(k, k + size) for k in range(0, len(sites), size)]
-        for first in range(0, len(every), _SAMPLE):  # so that few copies are held at once
-            batches = every[first : first + _SAMPLE]
-            found = in_workers(
-                fit, [job(sites[x], None if near is None else near[x]) for x in batches]
-            )
-            for batch, parts in zip(batches, found, strict=True):
-                for whole, part in zip(fits, parts, strict=True):
-                    whole[sites[batch]] = part
-    return network, fits
+    for tier in np.unique(tiers):
+        longer = np.flatnonzero(tiers < tier)
+        tree = KDTree(points[longer])
+        waiting = np.setdiff1d(np.flatnonzero(tiers == tier), sample)
+        size = max(NEIGHBOURS, VALUES_IN_CACHE // len(values))
+        for group in in_pieces(in_pieces(waiting, size), _BATCHES_AT_ONCE):
+            batches = [batch(sites, longer, tree) for sites in group]
+            fitted = in_workers(partial(_fit_batch, spec, hyper), batches)
+            for sites, (_, batch_fits) in zip(group, fitted, strict=True):
+                fits.put(sites, batch_fits)
+    return hyper, fits
 
 
-def _fit(steps: Layout, network: Network, job: _Job) -> SiteFits:
-    values, near = job
-    if near is None:
-        return _solve(values, steps, network, None)[1]
-    theirs = Equations(np.ascontiguousarray(near[0], float), steps, near[1].estimate)
-    return _solve(values, steps, network, Neighbours(theirs, *near[1:]))[1]
+def _fit_batch(
+    spec: Specification, known: Hyperparameters | None, batch: _Batch
+) -> tuple[Hyperparameters, SiteFits]:
+    """Linearise the equations and update the coefficients in turn, until those settle.
 
-
-def _solve(
-    values: Array, steps: Layout, known: Network | None, near: Neighbours | None
-) -> tuple[Network, SiteFits]:
-    """Linearise and update in turn, until the coefficients and any unknown network settle.
-
-    Under a known network, each site stops when it has settled.
+    With `known` hyperparameters each site stops by itself. With None, they are estimated from the
+    batch in each round, and all sites go on together.
     """
-    values = np.ascontiguousarray(values, float)
-    theta = start(values, steps)
-    covariance = None
-    if known is not None:  # the equations are linearised where the network's were
-        terms = steps.design.terms
-        shared = (terms.moment != MEAN) & (np.arange(len(terms.part)) != SPREAD)
-        theta[:, shared] = known.centre[shared]
+    of_shape = spec.design.terms.moment > MEAN
+    values = np.ascontiguousarray(batch.values.T, float)
+    coefficients = starting_coefficients(values, spec)
+    if known:  # the equations are linearised where the network's were
+        borrowed = of_shape.copy()
+        borrowed[SPREAD] = False
+        coefficients[:, borrowed] = known.centre[borrowed]
+    if batch.neighbours:
+        near_values, near_fits, nearest = batch.neighbours
+        near = Equations(np.ascontiguousarray(near_values.T, float), spec, near_fits.estimate)
     active = np.arange(len(values))
-    found = None
-    for _ in range(_MOST_ROUNDS):
-        equations = Equations(values[active], steps, theta)
-        network = known or Network.of(equations)
+    covariance = None
+    for number in range(_MOST_ROUNDS):
+        equations = Equations(values[active], spec, coefficients)
+        hyper = known or Hyperparameters.of(equations)
         if covariance is not None:
-            equations.allow_for(network.weights, covariance)
-        if near is None:
-            fits = given_network(equations, network)
+            equations.restore_spread(hyper.weights, covariance)
+        if batch.neighbours:
+            update = _given_neighbours(equations, hyper, near, near_fits, nearest[active])
         else:
-            fits = given_neighbours(equations, network, near._replace(of_site=near.of_site[active]))
-        size = equations.size
-        lower = fits.lower
-        covariance = network.covariance * size[:, :, None] * size[:, None] + lower @ lower.mT
-        moved = (fits.estimate - theta) ** 2 >= _SETTLED**2 * np.einsum("sjj->sj", covariance)
-        step = fits.estimate - theta
-        excess = np.max(np.abs(step) * (steps.design.terms.moment > MEAN), axis=1, keepdims=True)
-        fits.estimate[:] = theta + step / np.maximum(1, excess / _LONGEST_STEP)
-        going = moved.any(axis=1) | (found is None)
-        if known is None or found is None:
-            found = fits
-            going[:] = going.any()
-        else:
-            for whole, part in zip(found, fits, strict=True):
-                whole[active] = part
+            update = _given_network(equations, hyper)
+        lower = update.lower
+        covariance = hyper.covariance * outer(equations.size) + lower @ lower.mT
+        step = update.estimate - coefficients
+        going = np.any(step**2 >= _SETTLED**2 * np.linalg.diagonal(covariance), axis=1)
+        longest = np.abs(step[:, of_shape]).max(axis=1, keepdims=True)
+        update.estimate[:] = coefficients + step / np.maximum(1, longest / _LONGEST_STEP)
+        if number == 0:  # every site gets a second round, which restores its spread
+            fits = update
+            going[:] = True
+        fits.put(active, update)
         if not going.any():
             break
+        going |= known is None
         active = active[going]
-        theta = fits.estimate[going]
+        coefficients = update.estimate[going]
         covariance = covariance[going]
-    assert found is not None
-    return network, found
+    return hyper, fits
+
+
+def _given_network(equations: Equations, hyper: Hyperparameters) -> SiteFits:
+    """Update long sites, shrinking each one's departure from the network's average."""
+    solution = equations.solve(hyper.weights)
+    level_errors = solution.unit_errors[..., MEAN] - hyper.shared_errors
+    # Regions differ in their low-frequency variability, so each site has its own share of it.
+    share = np.sum(level_errors**2, axis=1, keepdims=True) / max(hyper.site_power, _NEGLIGIBLE)
+    error = solution.covariance(
+        hyper.site_inflation * np.where(equations.terms.slow_mean, share, 1)
+    )
+    unit = pooling_units(equations, hyper.spread)
+    gain = normal_gain(hyper.between * unit**2, error)
+    estimate = unit * hyper.centre + times(gain, solution.estimate - unit * hyper.average)
+    estimate[:, MEAN] -= np.vecdot(solution.anchor, unit * (hyper.centre - hyper.average))
+    return _in_data_units(
+        equations.size,
+        estimate,
+        gain @ error,
+        level_errors @ hyper.directions,
+        solution.anchor,
+        np.full(len(estimate), np.nan),
+    )
+
+
+def _given_neighbours(
+    equations: Equations,
+    hyper: Hyperparameters,
+    near: Equations,
+    near_fits: SiteFits,
+    nearest: Array,
+) -> SiteFits:
+    """Update short sites, given the residuals and the coefficients of their longer neighbours.
+
+    `nearest` numbers each site's neighbours within `near` and `near_fits`, as (site, rank).
+    """
+    terms = equations.terms
+    shares, slopes, correlations = _remove_shared_weather(equations, near, nearest)
+    solution = equations.solve(hyper.weights / outer(np.sqrt(1 - correlations**2)))
+    error = solution.covariance(hyper.shared_inflation + hyper.site_inflation)
+
+    def blended(values: Array) -> Array:
+        return np.einsum("sn,sn...->s...", shares, values[nearest])
+
+    unit = pooling_units(equations, hyper.spread)
+    centre = unit * blended(near_fits.estimate / near.size / pooling_units(near, hyper.spread))
+    gap = solution.estimate - centre
+    # A short site's season and shape may differ by more than the long sites' do, but not its trend.
+    least = np.where(terms.covariate, 0, BETWEEN * terms.scale) ** 2
+    # Sites whose weather is alike are taken to be alike in their climate too.
+    usual = np.maximum(hyper.between, least) * unit**2 * 2 * (1 - correlations[:, :1])
+    # A few years' drift is no evidence of a trend, however steady it is. So the other terms are
+    # judged with the trends held to their prior, or a season would pass for a trend in it.
+    flat = (FLAT * unit) ** 2
+    gain = normal_gain(np.where(terms.covariate, usual, flat), error)
+    noise = np.linalg.diagonal(gain @ error)
+    adapted = prior_variance(times(gain, gap)[None], noise, np.sqrt(usual), terms)
+    prior = np.where(terms.covariate, usual, adapted)
+    prior[:, MEAN] = flat[:, MEAN]
+    gain = normal_gain(prior, error)
+    covariance = gain @ error
+
+    # The neighbours' errors come in through the prior and through their residuals.
+    transfer = np.eye(len(terms.part)) + gain * (slopes[:, None, terms.moment] - 1)
+    passed_root = transfer @ blended(near_fits.lower / near.size[..., None])
+    passed = passed_root @ passed_root.mT
+    patterns = _normalised(solution.unit_errors[..., MEAN] @ hyper.directions)
+    patterns *= np.sqrt(covariance[:, :1, MEAN])
+    patterns += np.sqrt(passed[:, :1, MEAN]) * blended(near_fits.patterns)
+    near_anchor = blended(near_fits.anchor * near.size / near.size[:, :1])
+    return _in_data_units(
+        equations.size,
+        centre + times(gain, gap),
+        covariance + passed,
+        patterns,
+        solution.anchor + slopes[:, :1] * (near_anchor - solution.anchor),
+        correlations[:, MEAN],
+    )
+
+
+def _remove_shared_weather(
+    equations: Equations, near: Equations, nearest: Array
+) -> tuple[Array, Array, Array]:
+    """Subtract from each site's working responses their regression on a blend of its neighbours'.
+
+    Returns the (site, rank) shares in the blend, and the (site, moment) slopes and correlations.
+    """
+    responses = equations.responses
+    near_responses = near.responses[:, nearest]
+    near_present = near.present[nearest]
+    overlap = equations.present[:, None] & near_present
+    _, alike = _regression(responses[MEAN, :, None], near_responses[MEAN], overlap)
+    shares = (alike**2 / (1 - alike**2)) ** 2 + _NEGLIGIBLE  # the squared signal-to-noise ratio
+    shares /= shares.sum(axis=1, keepdims=True)
+    cover = np.einsum("sn,snt->st", shares, near_present)
+    blend = np.einsum("sn,msnt->mst", shares, near_responses) / np.sqrt(cover + _NEGLIGIBLE)
+    slopes, correlations = _regression(responses, blend, equations.present)
+    responses -= slopes[..., None] * blend * equations.present
+    return shares, slopes.T, correlations.T
+
+
+def _regression(response: Array, predictor: Array, present: Array) -> tuple[Array, Array]:
+    """Return the slope and correlation of a regression along the last axis, or 0 if negative.
+
+    Only the `present` steps count. Both come from the adjusted R², which discounts what so few
+    steps would show by chance.
+    """
+    count = present.sum(axis=-1).clip(3)
+    y, x = (
+        present * (z - (np.vecdot(z, present) / count)[..., None]) for z in (response, predictor)
+    )
+    xx = np.vecdot(x, x) + _NEGLIGIBLE
+    yy = np.vecdot(y, y) + _NEGLIGIBLE
+    explained = np.vecdot(x, y).clip(0) ** 2 / (xx * yy)
+    adjusted = np.clip(explained - (1 - explained) / (count - 2), 0, _MOST_EXPLAINED)
+    return np.sqrt(adjusted * yy / xx), np.sqrt(adjusted)
+
+
+def _in_data_units(
+    size: Array,
+    estimate: Array,
+    covariance: Array,
+    patterns: Array,
+    anchor: Array,
+    correlation: Array,
+) -> SiteFits:
+    """Build `SiteFits` from the posterior of coefficients that are standardised by `size`."""
+    root = _packed(size[..., None] * cholesky(covariance))
+    anchor = anchor * size[:, :1] / size
+    return SiteFits(size * estimate, root, _normalised(patterns), anchor, correlation)
+
+
+def cholesky(covariance: Array) -> Array:
+    """Return the lower Cholesky factors of standardised covariances, which may be singular."""
+    return np.linalg.cholesky(covariance + _NEGLIGIBLE * np.eye(covariance.shape[-1]))
+
+
+def in_pieces(items: Any, size: int) -> list[Any]:
+    """Cut a list or an array into consecutive pieces of at most `size` items."""
+    return [items[first : first + size] for first in range(0, len(items), size)]
+
+
+def _packed(lower: Array) -> Array:
+    """Return the lower triangles of (site, term, term) matrices, as (site, entry)."""
+    return lower[:, np.tri(lower.shape[1], dtype=bool)]
+
+
+def _normalised(rows: Array) -> Array:
+    """Scale each row to unit length, leaving a row of zeros as it is."""
+    return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + TINY)

@@ -12,21 +12,22 @@ from scipy.special import ndtri
 from xvae_xr._util import Array
 from xvae_xr.margins.laws.base import EstimableFamily, Family, LocationScale
 from xvae_xr.margins.laws.gev import GUMBEL_SKEWNESS, Gev
-from xvae_xr.margins.predictive.design import MEAN, SPREAD, WARMING, Design, Predictors
-from xvae_xr.margins.predictive.equations import Layout
-from xvae_xr.margins.predictive.estimator import fit_sites
-from xvae_xr.margins.predictive.jumps import fit_steps
-from xvae_xr.margins.predictive.updates import SiteFits
+from xvae_xr.margins.predictive.design import Design, Predictors, numbered
+from xvae_xr.margins.predictive.equations import Specification
+from xvae_xr.margins.predictive.estimator import SiteFits, cholesky, fit_sites
+from xvae_xr.margins.predictive.jumps import fit_jumps
 
 DRAWS = 256  # a power of two, which balances a Sobol sequence
-_AMPLE_SPREAD = 0.2  # of an amount over its mean, above which its trend is no likelier to be steep
-# The L-skewness of a GEV with ξ = −0.2, as is usual for temperatures, and a standard deviation
-# that is 0.12 in ξ, as in Martins and Stedinger's (2000) prior.
-_THERMAL = 0.05, 0.07
+_SAMPLE = 256  # sites that stand for all in a typical spread
+_SITES_IN_CACHE = 32  # whose draws are made together
+_AMPLE_VARIATION = 0.2  # an amount's spread over its mean, above which no steeper trend is likely
+_WARMING = 0.05  # K a year, the widest prior of a temperature's trend: over twice the globe's rate
+_THERMAL_SKEWNESS = 0.05  # the L-skewness of a GEV with ξ = −0.2, as is usual for temperatures
+_THERMAL_PRIOR = 0.07  # its standard deviation: 0.12 in ξ, as in Martins and Stedinger (2000)
 Quantity = Literal["amount", "temperature", "other"]
 
 
-class Series(NamedTuple):
+class Panel(NamedTuple):
     """What the predictive margins are fitted to. Runs follow one another along the steps."""
 
     values: Array  # (step, site), in the data's units
@@ -39,12 +40,12 @@ class Series(NamedTuple):
 
 @dataclass(frozen=True)
 class PredictiveMargins:
-    """A normal posterior for the coefficients of every site."""
+    """A normal posterior for the regression coefficients of every site."""
 
     family: Family
     design: Design
     fits: SiteFits
-    shared: Array  # (term, term) root of the covariance that all sites share, in their spreads
+    shared: Array  # (term, term) root of the standardised covariance that all sites share
     years: Array  # (site,) of data, in all runs
     jumps: Array  # (2, site): the decimal year of a jump, and its size; NaN where there is none
     seed: int
@@ -52,160 +53,166 @@ class PredictiveMargins:
 
     @classmethod
     def fit(
-        cls, series: Series, family: EstimableFamily, harmonics: list[int], response: str,
-        *, quantity: Quantity, seed: int, pivot: float = 0.0, kelvin: float = np.inf,
-    ) -> "PredictiveMargins":  # fmt: skip
-        """Estimate them, with so many `harmonics` in each moment.
+        cls,
+        panel: Panel,
+        family: EstimableFamily,
+        harmonics: list[int],
+        response: str,
+        *,
+        quantity: Quantity,
+        seed: int,
+        pivot: float = 0.0,
+        kelvin: float = np.inf,
+    ) -> "PredictiveMargins":
+        """Fit the margins of every site, and again without the jumps if any are found.
 
-        A temperature says how many of its units make a `kelvin`.
+        `harmonics` has a count for the mean, the log spread and each of the family's ratios. The
+        `quantity` chooses the priors. A temperature says how many of its units make a `kelvin`.
         """
-        values = series.values
-        factor = 0.0
-        some = values[:, :: -(-values.shape[1] // DRAWS)]
+        values, points, steps, units, runs, changes = panel
+        season = steps.months % 12 * any(harmonics)
+        year = numbered(runs, steps.months // 12)
+        sample = values[:, :: -(-len(points) // _SAMPLE)]
+        variation = 0.0
         if response == "scale" or (response == "auto" and quantity == "amount"):
-            factor = min(
-                np.median(np.nanstd(some, axis=0) / np.abs(np.nanmean(some, axis=0))), _AMPLE_SPREAD
-            )
-        decimal_years = series.predictors.years
-        steepest = WARMING * kelvin / _typical_spread(some, decimal_years, any(harmonics))
-        design = Design.of(series.predictors, harmonics, response, float(factor), pivot, steepest)
-        calendar_years = np.floor(decimal_years + 1e-6)
-        present = np.isfinite(values)
-        year = np.unique([series.runs, calendar_years], axis=1, return_inverse=True)[1].ravel()
-        (_, dates), units = np.unique([series.runs, series.units], axis=1, return_inverse=True)
-        usual = (0.0,) * (len(harmonics) - 2)
+            variations = np.nanstd(sample, axis=0) / np.abs(np.nanmean(sample, axis=0))
+            variation = min(np.median(variations).item(), _AMPLE_VARIATION)
+        # Differences from one year to the next are free of the season, and nearly of the trend.
+        spread = pd.DataFrame(sample).groupby(season).diff().std().median() / np.sqrt(2)
+        design = Design.of(steps, harmonics, response, variation, pivot, _WARMING * kelvin / spread)
+        usual = np.zeros_like(design.terms.scale)
         if isinstance(family, Gev):
-            usual = (GUMBEL_SKEWNESS,)
+            usual[2] = GUMBEL_SKEWNESS
             if quantity == "temperature":
-                usual = (_THERMAL[0],)
-                design = replace(design, shape_prior=_THERMAL[1])
-        steps = Layout(
-            design,
-            family,
-            usual,
-            design.matrix(series.predictors),
-            units.ravel(),
-            dates,
-            year.max() + 1,
-        )
+                usual[2] = _THERMAL_SKEWNESS
+                design = replace(design, shape_prior=_THERMAL_PRIOR)
+        (_, dates), units = np.unique([runs, units], axis=1, return_inverse=True)
+        matrix = design.matrix(steps)
+        spec = Specification(design, family, usual, matrix, units.ravel(), dates, year.max() + 1)
+
         # A site that lacks seasons has little to lend, however many years it has.
-        month = (12 * decimal_years + 1e-6).astype(int) % 12 * bool(any(harmonics))
-        seasons = sum(present[month == k].any(axis=0) for k in np.unique(month))
-        lengths = present.sum(axis=0) * seasons**2
-        network, fits = fit_sites(values, series.points, lengths, steps)
-        jumps = np.full((2, len(lengths)), np.nan)
-        if series.changes is not None and (
-            fitted := fit_steps(values, steps, fits.estimate, decimal_years, series.changes)
+        counts = _counts(values, year)
+        lengths = counts.sum(axis=0) * np.count_nonzero(_counts(values, season), axis=0) ** 2
+        hyper, fits = fit_sites(values, points, lengths, spec)
+        jumps = np.full((2, len(points)), np.nan)
+        if changes is not None and (
+            fitted := fit_jumps(values, spec, fits.estimate, steps, changes)
         ):
-            sites = np.array(list(fitted))
-            jumps[0, sites], jumps[1, sites], errors = zip(*fitted.values(), strict=True)
-            values = values + _below(jumps, decimal_years)
-            network, fits = fit_sites(values, series.points, lengths, steps)
-            fits.widen(sites, np.array(errors))
-        root = np.linalg.cholesky(network.covariance + 1e-12 * np.eye(len(network.covariance)))
-        counts = np.array([present[year == k].sum(axis=0) for k in range(steps.years)])
+            sites, *time_and_size, errors = map(np.array, zip(*fitted, strict=True))
+            jumps[:, sites] = time_and_size
+            hyper, fits = fit_sites(values + _below(jumps, steps), points, lengths, spec)
+            fits.widen(sites, errors)
         years = np.minimum(counts / np.nanmedian(np.where(counts, counts, np.nan), axis=0), 1)
-        return cls(family, design, fits, root, years.sum(axis=0), jumps, seed)
+        return cls(family, design, fits, cholesky(hyper.covariance), years.sum(axis=0), jumps, seed)
 
     def take(self, sites: Array) -> "PredictiveMargins":
-        """Keep these sites alone. Their draws stay as they were."""
-        years = self.years[sites]
-        jumps = self.jumps[:, sites]
-        return replace(self, fits=self.fits.take(sites), years=years, jumps=jumps)
+        """Return the margins of these sites, whose posterior draws stay as they were."""
+        return replace(
+            self, fits=self.fits.take(sites), years=self.years[sites], jumps=self.jumps[:, sites]
+        )
 
     def coefficients(self, draws: Array | None) -> Array:
-        """Give the posterior's draws of these numbers, or else its mean, as (term, draw, site)."""
-        result = self.fits.estimate.T.astype(np.float32)[:, None]
+        """Return the numbered posterior draws, or with None the mean, as (term, draw, site).
+
+        A draw adds to the estimate an error that all sites share, and each site's own error,
+        which is correlated between the sites through their patterns.
+        """
+        estimate = self.fits.estimate.astype(np.float32)
         if draws is None:
-            return result
-        normals = self._normals[draws]
-        sites, count = self.fits.patterns.shape
-        terms = len(result)
-        own = self.fits.patterns @ normals[:, 1:].transpose(1, 2, 0).reshape(count, -1)
-        errors = self._lower @ own.reshape(sites, terms, -1)
-        shared = self._sizes[..., None] * (self.shared.astype(np.float32) @ normals[:, 0].T)
-        errors += shared
-        errors[:, :1] -= self.fits.anchor[:, None] @ shared
-        return np.add(errors.transpose(1, 2, 0), result, order="C")
+            return estimate.T[:, None]
+        sites, terms = estimate.shape
+        patterns = self.fits.patterns.shape[1]
+        normals = _sobol_normals(1 + patterns, terms, self.seed)[..., draws]
+        shared = self.shared.astype(np.float32) @ normals[0]
+        by_pattern = normals[1:].reshape(patterns, -1)
+        drawn = np.empty((*shared.shape, sites), np.float32)
+        for first in range(0, sites, _SITES_IN_CACHE):
+            some = slice(first, first + _SITES_IN_CACHE)
+            errors = self._sizes[some, :, None] * shared
+            errors[:, :1] -= self.fits.anchor[some, None] @ errors
+            errors += self._lower[some] @ (self.fits.patterns[some] @ by_pattern).reshape(
+                errors.shape
+            )
+            errors += estimate[some, :, None]
+            drawn[..., some] = errors.transpose(1, 2, 0)
+        return drawn
 
     def draw(self, numbers: Array | None) -> Callable[[Predictors], LocationScale]:
-        """See `Margins.draw`."""
+        """Return a function that gives the (step, draw, site) law at any steps.
+
+        The laws are those of the numbered posterior draws, or with None of the estimate.
+        """
         coefficients = self.coefficients(numbers)
-        moments = self.design.moments(coefficients)
+        moments_at = self.design.moments(coefficients)
+        harmonics = self.design.harmonics
         constant = None
-        if not any(self.design.harmonics[2:]):
-            constant = self.family.standard(
-                list(coefficients[2 : len(self.design.harmonics), None])
-            )
+        if not any(harmonics[2:]):
+            constant = self.family.standard(list(coefficients[2 : len(harmonics), None]))
 
         def law(steps: Predictors) -> LocationScale:
-            mean, spread, *ratios = moments(self.design.matrix(steps))
-            mean -= self._steps(steps)[:, None]
+            mean, spread, *ratios = moments_at(self.design.matrix(steps))
+            mean -= _below(self.jumps * self.stepped, steps)[:, None]
             return (constant or self.family.standard(ratios)).rescaled(mean, spread)
 
         return law
 
     def l_moments(self, steps: Predictors) -> list[Array]:
-        """Give the estimated (step, site) mean, spread, L-skewness and any L-kurtosis."""
+        """Return the estimated (step, site) mean, spread, L-skewness and any L-kurtosis."""
         mean, spread, *ratios = self.design.moments(self.fits.estimate.T)(self.design.matrix(steps))
-        terms = np.stack(np.broadcast_arrays(1, *ratios))
-        return [mean - self._steps(steps), spread, *np.tensordot(self.family.l_ratios, terms, 1)]
+        mean -= _below(self.jumps * self.stepped, steps)
+        l_ratios = np.tensordot(self.family.l_ratios, np.broadcast_arrays(1, *ratios), 1)
+        return [mean, spread, *l_ratios]
 
     def trends(self, part: int, season: float | None = None) -> tuple[Array, Array] | None:
-        """Give the (covariate, site) slopes of one part for a unit of each, and their errors.
+        """Return a part's (covariate, site) slopes per unit of each covariate, and their errors.
 
-        They are those of the whole year, or at this share of it.
+        The slopes are those of the whole year, or at the share of the year that `season` gives.
+        A part with no trend gives None.
         """
         terms = self.design.terms
-        if not (terms.slow & (terms.part == part)).any():
+        if part not in terms.part[terms.trend]:
             return None
-        waves = terms.slow if season is None else self.design.waves(np.array([season]))[0]
-        rows = terms.covariate == 1 + np.arange(len(self.design.names))[:, None]
-        rows = rows * waves * (terms.part == part) / self.design.summary[1, :, None]
-        return rows @ self.fits.estimate.T, self.errors(rows)
+        waves = terms.trend if season is None else self.design.waves(np.array([season]))
+        of_covariate = terms.covariate == 1 + np.arange(len(self.design.names))[:, None]
+        contrasts = of_covariate * waves * (terms.part == part) / self.design.summary[1, :, None]
+        return contrasts @ self.fits.estimate.T, self.errors(contrasts)
 
     def errors(self, contrasts: Array) -> Array:
-        """Give the standard errors of (any, term) sums of the coefficients, as (any, site)."""
+        """Return the (contrast, site) standard errors of (contrast, term) sums of coefficients."""
         contrasts = contrasts.astype(np.float32)
-        own = contrasts @ self.fits.lower
+        of_site = contrasts @ self.fits.lower
         shared = (contrasts - contrasts[:, :1] * self.fits.anchor[:, None]) * self._sizes[:, None]
         shared = shared @ self.shared.astype(np.float32)
-        return np.asarray(np.sqrt(np.sum(own**2 + shared**2, axis=2)).T)
-
-    def _steps(self, steps: Predictors) -> Array:
-        return _below(self.jumps * self.stepped, steps.years)
+        return np.sqrt(np.sum(of_site**2 + shared**2, axis=2)).T
 
     @cached_property
     def _lower(self) -> Array:
+        """Keep the sites' unpacked Cholesky factors, for further draws."""
         return self.fits.lower
 
     @cached_property
     def _sizes(self) -> Array:
-        spread = np.exp(self.fits.estimate[:, SPREAD, None])
-        return np.where(self.design.terms.part == MEAN, spread, 1).astype(np.float32)
-
-    @cached_property
-    def _normals(self) -> Array:
-        """Give (draw, 1 + pattern, term) quasi-random normals, the shared error's first."""
-        shape = 1 + self.fits.patterns.shape[1], len(self.shared)
-        return _stratified(shape[0] * shape[1], self.seed).reshape(DRAWS, *shape)
+        """Return the (site, term) factors that put the shared error in the data's units."""
+        return self.design.terms.sizes(self.fits.estimate).astype(np.float32)
 
 
-def _typical_spread(values: Array, years: Array, seasonal: bool) -> float:
-    """Give the median site's standard deviation of (step, site) values, about season and trend."""
-    table = pd.DataFrame(values).groupby((12 * years + 1e-6).astype(int) % 12 * seasonal)
-    return float((table.diff().std() / np.sqrt(2)).median())
+def _counts(values: Array, labels: Array) -> Array:
+    """Count the finite (step, site) values under each of the steps' labels, as (label, site)."""
+    return np.array([np.isfinite(values[labels == k]).sum(axis=0) for k in np.unique(labels)])
 
 
-def _below(jumps: Array, years: Array) -> Array:
-    """Give by how much the (step, site) values lie below the level that follows each jump."""
-    return np.where(years[:, None] < jumps[0], jumps[1], 0).astype(np.float32)
+def _below(jumps: Array, steps: Predictors) -> Array:
+    """Return by how much the (step, site) mean lies below its level after each site's jump."""
+    return np.where(steps.years[:, None] < jumps[0], jumps[1], 0).astype(np.float32)
 
 
 @lru_cache(4)
-def _stratified(count: int, seed: int) -> Array:
-    """Give (draw, count) normals from a Sobol sequence, each at the middle of its stratum."""
+def _sobol_normals(sources: int, terms: int, seed: int) -> Array:
+    """Return (source, term, draw) normals from a scrambled Sobol sequence.
+
+    Each lies at the middle of one of `DRAWS` equally likely strata.
+    """
     from scipy.stats import qmc
 
-    middles = (np.floor(DRAWS * qmc.Sobol(count, rng=seed).random(DRAWS)) + 0.5) / DRAWS
-    return np.asarray(ndtri(middles), np.float32)
+    strata = np.floor(DRAWS * qmc.Sobol(sources * terms, rng=seed).random(DRAWS))
+    return ndtri((strata + 0.5) / DRAWS).astype(np.float32).T.reshape(sources, terms, DRAWS)

@@ -1,133 +1,182 @@
-"""The hierarchy of priors, and the normal update that every level of it makes.
+"""The hyperparameters: the priors' means and variances, and how dependence inflates the errors.
 
 The network's mean coefficients are centred on no season, no trend and a usual shape. A long site
 is centred on the network, and a short one on its neighbours. Variances come from empirical Bayes.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import orth
+from scipy.special import ndtri, softmax
 
 from xvae_xr._util import Array
-from xvae_xr.margins.predictive.design import MEAN, SPREAD, Terms
-from xvae_xr.margins.predictive.equations import Equations, moment_weights
-from xvae_xr.margins.predictive.errors import inflation
+from xvae_xr.diagnostics.autocorrelation import allow
+from xvae_xr.margins.predictive.design import MEAN, Terms
+from xvae_xr.margins.predictive.equations import Equations, Specification, group_sums
 
 FLAT = 1e3  # spreads, a standard deviation that makes a prior as good as flat
 BETWEEN = 0.3  # how much sites usually differ in a term, as a share of its prior's scale
+TINY = 1e-300  # keeps 0 / 0 at 0
+_FAINT = 1e-6  # a singular value, relative to the largest, that counts as zero
 _PATTERNS = 48  # kept of the errors' correlation in space, which has one for each year
-_LOG_SCALES = np.linspace(-5, 8, 53)  # of a prior, over its usual one
+_LOG_SCALES = np.linspace(-5, 8, 53)  # a grid for a prior's standard deviation, over its scale
+_QUANTILES = 500  # that stand for a law of one ratio; more ratios reach further into its tails
+_LEVEL = 0.9  # at which normal errors match the mixture's interval, whose tails are heavier
+_AUTOREGRESSIONS = 8  # sites whose autoregression is fitted; the others share the result
 
 
-@dataclass(frozen=True)
-class Network:
-    """What the long sites have in common. Terms of the mean are in each site's `unit`."""
+class Hyperparameters(NamedTuple):
+    """What the long sites have in common. Coefficients are in the units of `pooling_units`."""
 
-    weights: Array  # (1, moment, moment), the inverse covariance of the working responses
-    spread: float  # that of a typical site, or 0 if sites are compared in their own spreads
-    seen: Array  # (term,) the mean of the sites' own estimates
-    centre: Array  # (term,) and its posterior mean
+    weights: Array  # (moment, moment) the inverse covariance of the working responses
+    spread: float | None  # of a typical site, unless each site is compared in its own spreads
+    average: Array  # (term,) the precision-weighted mean of the sites' estimates
+    centre: Array  # (term,) the posterior mean of that average
     covariance: Array  # (term, term) of the error that all sites share
     between: Array  # (term,) the variance of the sites' true coefficients
-    shared: Array  # (term,) the inflation of the variance that is common to the sites
-    own: Array  # (term,) and of the rest
-    series: Array  # (unit,) the common part of the level's sums
-    power: float  # the mean square of the rest of them
-    directions: Array  # (unit, pattern)
+    shared_inflation: Array  # (term,) the variance ratio of the errors' common part
+    site_inflation: Array  # (term,) the variance ratio of the rest of a site's errors
+    shared_errors: Array  # (unit,) the common part of the level's errors
+    site_power: float  # the mean over the sites of the sum of squares of the rest
+    directions: Array  # (unit, pattern) the principal axes of that rest
 
     @classmethod
-    def of(cls, equations: Equations) -> "Network":
+    def of(cls, equations: Equations) -> "Hyperparameters":
         """Estimate the hyperparameters from the equations of a sample of the long sites."""
-        steps = equations.steps
-        terms = equations.steps.design.terms
-        size = equations.size
-        weights = moment_weights(
-            steps.family, np.median(equations.theta[:, 2 : 2 + len(steps.ratios)], 0)
-        )
-        solution = equations.solved(weights)
-        sums = equations.sums(weights) @ solution.root  # what each term adds, in standard errors
-        common = sums.mean(axis=0)
-        contrasts = sums - sums.mean(axis=0)
-        shared = inflation(common[None], steps)
-        own = inflation(contrasts, steps)
+        spec = equations.spec
+        terms = equations.terms
+        weights = _moment_weights(equations)
+        solution = equations.solve(weights)
+        shared_errors = solution.unit_errors.mean(axis=0)
+        site_errors = solution.unit_errors - shared_errors
+        shared_inflation = _inflation(shared_errors[None], spec)
+        site_inflation = _inflation(site_errors, spec)
 
-        spread = 0.0 if steps.design.scaled else float(np.median(size[:, MEAN]))
-        unit = units(equations, spread)
-        precision = unit**2 / np.sum(solution.root**2, axis=2)
-        seen = np.average(solution.estimate / unit, axis=0, weights=precision)
-        # Sites that err together count as fewer, by Satterthwaite's rule.
-        gram = contrasts.transpose(2, 0, 1) @ contrasts.transpose(2, 1, 0)
-        count = np.einsum("juu->j", gram) ** 2 / (np.sum(gram**2, axis=(1, 2)) + 1e-300)
-        noise = diagonal(solution.covariance(own)) / unit**2
-        gaps = solution.estimate / unit - seen
-        between = prior_variance(gaps[None], noise[None], count, BETWEEN * terms.scale, terms)[0]
+        spread = None if spec.design.scaled else np.median(equations.size[:, MEAN])
+        unit = pooling_units(equations, spread)
+        estimates = solution.estimate / unit
+        shares = unit**2 / np.sum(solution.root**2, axis=2)
+        shares /= shares.sum(axis=0)
+        average = np.sum(shares * estimates, axis=0)
+        # Sites that err together count as fewer, by Satterthwaite's (1946) rule.
+        gram = site_errors.T @ site_errors.T.mT
+        count = np.linalg.trace(gram) ** 2 / (np.sum(gram**2, axis=(1, 2)) + TINY)
+        noise = np.linalg.diagonal(solution.covariance(site_inflation)) / unit**2
+        between = prior_variance(
+            estimates - average, noise, BETWEEN * terms.scale, terms, count[:, None]
+        )
         between[MEAN] = FLAT**2
 
         # The shared error of the level is that of each site's mean over its own steps.
-        root = np.average(
-            solution.root / size[..., None], 0, precision[..., None] + 0 * solution.root
-        )
+        root = np.einsum("sj,sjk->jk", shares, solution.root)
         root[MEAN, 1:] = 0
-        error = root * shared @ root.T
-        usual = 0 * seen
-        usual[: 2 + len(steps.ratios)] = [*seen[:2], *steps.ratios]
-        gap = (seen - usual)[None, None]
-        one = np.ones(len(seen))
-        prior = prior_variance(gap, diagonal(error)[None, None], one, terms.scale, terms)[0]
-        prior = np.where(terms.adaptive, prior, terms.scale**2)
-        prior[[MEAN, SPREAD]] = FLAT**2
-        gain = gain_of(prior, error)
-        rest = contrasts[..., MEAN]
+        error = root * shared_inflation @ root.T
+        gap = average - spec.usual
+        gap[:2] = 0  # the levels of the mean and the spread have flat priors
+        adapted = prior_variance(gap[None], error.diagonal(), terms.scale, terms)
+        prior = np.where(terms.adaptive, adapted, terms.scale**2)
+        prior[:2] = FLAT**2
+        gain = normal_gain(prior, error)
+
+        level_errors = site_errors[..., MEAN]
         # Directions that the long sites leave free are random, so that short ones can use them.
-        spare = 1e-6 * np.random.default_rng(0).standard_normal((_PATTERNS, rest.shape[1]))
-        directions = np.linalg.svd(np.vstack([rest, spare]), full_matrices=False).Vh[:_PATTERNS].T
-        power = float(np.mean(np.sum(rest**2, axis=1)))
-        centre = usual + gain @ (seen - usual)
+        spare = _FAINT * np.random.default_rng(0).standard_normal((_PATTERNS, len(spec.dates)))
+        axes = np.linalg.svd(np.vstack([level_errors, spare]), full_matrices=False).Vh
         return cls(
-            weights, spread, seen, centre, gain @ error, between, shared, own, common[:, MEAN],
-            power, directions,
-        )  # fmt: skip
+            weights,
+            spread,
+            average,
+            average - gap + gain @ gap,
+            gain @ error,
+            between,
+            shared_inflation,
+            site_inflation,
+            shared_errors[:, MEAN],
+            np.sum(level_errors**2) / len(level_errors),
+            axes[:_PATTERNS].T,
+        )
 
 
-def units(equations: Equations, spread: float) -> Array:
-    """Give the (site, term) units in which sites are taken to be alike."""
-    mean = equations.steps.design.terms.part == MEAN
-    return np.where(mean, spread or equations.size, equations.size)
+def pooling_units(equations: Equations, spread: float | None) -> Array:
+    """Return the (site, term) units in which sites are taken to be alike, over the terms' sizes.
 
-
-def gain_of(prior: Array, error: Array) -> Array:
-    """Give the matrix that takes an estimate's gap from its prior mean to the posterior's gap.
-
-    The prior has these (..., term) variances, and the estimate this covariance. The posterior's
-    covariance is the gain times that.
+    The unit of the mean's terms is one `spread` for all sites, or with None each site's spread.
     """
-    root = np.sqrt(prior)
-    relative = error / (root[..., :, None] * root[..., None, :])
-    inverse = np.linalg.inv(relative + np.eye(prior.shape[-1]))
-    return np.asarray(inverse * root[..., :, None] / root[..., None, :])
+    size = equations.size
+    return np.where(equations.terms.part == MEAN, spread or size, 1) / size
 
 
-def prior_variance(gaps: Array, noise: Array, count: Array, scale: Array, terms: Terms) -> Array:
-    """Estimate the (any, term) variance of the true values behind (any, site, term) `gaps`.
+def normal_gain(prior: Array, error: Array) -> Array:
+    """Return the gain K = P (P + E)⁻¹ of a normal update, for a diagonal prior covariance P.
 
-    The gaps have the variances `noise`, and are worth `count` independent ones. The standard
-    deviation has a half-Cauchy prior of this `scale` (Gelman 2006), so it stays near zero until the
-    data show more, and then follows them. The estimate is its posterior's geometric mean.
+    `prior` holds the (..., term) variances, and `error` is the estimate's covariance E. The
+    posterior has the mean centre + K (estimate − centre), and the covariance K E.
     """
-    scale = np.atleast_2d(scale)
+    return np.linalg.inv(np.eye(prior.shape[-1]) + error / prior[..., None, :])
+
+
+def prior_variance(
+    gaps: Array, noise: Array, scale: Array, terms: Terms, count: Array | int = 1
+) -> Array:
+    """Estimate τ², as (..., term), from (site, ..., term) `gaps` that are N(0, τ² + `noise`).
+
+    The sites are worth `count` independent ones. τ has a half-Cauchy prior of this `scale` (Gelman
+    2006), so it stays near zero until the data show more, and then follows them. The estimate is
+    the posterior's geometric mean, and is common to the terms of a group.
+    """
+    variance = noise[..., None] + (scale[..., None] * np.exp(_LOG_SCALES)) ** 2
+    log_likelihood = -np.mean(np.log(variance) + gaps[..., None] ** 2 / variance, axis=0) / 2
     together = terms.group[:, None] == terms.group
-    total = noise[..., None] + (scale[:, None, :, None] * np.exp(_LOG_SCALES)) ** 2
-    fit = -np.mean(np.log(total) + gaps[..., None] ** 2 / total, axis=1) * count[:, None] / 2
-    log_share = together @ fit - np.log(np.cosh(_LOG_SCALES))
-    share = np.exp(log_share - log_share.max(axis=-1, keepdims=True))
-    return np.asarray(scale**2 * np.exp(2 * share @ _LOG_SCALES / share.sum(axis=-1)))
+    posterior = softmax(together @ (count * log_likelihood) - np.log(np.cosh(_LOG_SCALES)), axis=-1)
+    return scale**2 * np.exp(2 * posterior @ _LOG_SCALES)
 
 
-def diagonal(matrices: Array) -> Array:
-    """Give the diagonals of (..., term, term) matrices."""
-    return np.diagonal(matrices, axis1=-2, axis2=-1)
+def _moment_weights(equations: Equations) -> Array:
+    """Return the inverse covariance of the working responses, under the sites' median ratios."""
+    family = equations.spec.family
+    ratios = list(np.median(equations.coefficients, axis=0)[2 : len(equations.responses), None])
+    count = _QUANTILES * max(len(ratios), 1) ** 2
+    scores = ndtri((np.arange(count) + 0.5) / count)
+    responses = family.influence(family.standard(ratios).at_normal_scores(scores[None]), ratios)
+    return np.linalg.inv(np.cov(responses[:, 0]))
 
 
-def times(matrices: Array, vectors: Array) -> Array:
-    """Multiply each site's matrix by its vector."""
-    return np.asarray((matrices @ vectors[..., None])[..., 0])
+def _inflation(errors: Array, spec: Specification) -> Array:
+    """Return each term's error variance over its variance under independent steps.
+
+    The squares of the (site, unit, term) `errors` sum to the cluster-robust variance (Liang and
+    Zeger 1986), which takes the years as independent. For the levels and the trends, the years
+    follow a first-order autoregression instead, which is the model's low-frequency variability.
+    """
+    terms = spec.design.terms
+    counts = np.bincount(spec.units)
+    runs = np.bincount(spec.dates)[spec.dates, None]
+    if runs.max() > 1:  # what independent runs share is forced, and is no sampling error
+        on_date = spec.dates[:, None] == np.unique(spec.dates)
+        apart = errors - on_date / runs @ (on_date.T @ errors)
+        errors = np.where(runs > 1, apart * np.sqrt(runs / np.maximum(runs - 1, 1)), errors)
+    errors = errors - errors.mean(axis=1, keepdims=True) * terms.seasonal
+    column_sums = group_sums(spec.matrix, spec.units)
+    between = np.zeros_like(terms.scale)
+    for moment in np.unique(terms.moment):
+        slow = (terms.moment == moment) & ~terms.seasonal
+        means = errors[..., moment] / counts
+        between[slow] = _between_years(means, column_sums[:, slow], counts)
+        errors[..., slow] -= means[..., None] * column_sums[:, slow]
+    within = np.sum(errors**2, axis=(0, 1)) / len(errors) * spec.years / (spec.years - 1)
+    return between + (np.bincount(terms.group, within) / np.bincount(terms.group))[terms.group]
+
+
+def _between_years(means: Array, weights: Array, counts: Array) -> Array:
+    """Return the variance of Σ weight × mean for each column of (unit, term) `weights`.
+
+    The (site, unit) `means`, each of `counts` steps, follow a first-order autoregression about
+    their level and trends. The variance is averaged over the sites.
+    """
+    basis = orth(weights / counts[:, None], _FAINT)
+    power = np.sum((means - means @ basis @ basis.T) ** 2, axis=1)
+    some = slice(None, None, -(-len(means) // _AUTOREGRESSIONS))
+    half_widths = [[allow(x, w, basis, _LEVEL).half for w in weights.T] for x in means[some]]
+    variances = np.square(half_widths / ndtri((1 + _LEVEL) / 2))
+    return variances.sum(axis=0) * power.mean() / (power[some].sum() + TINY)
