@@ -106,21 +106,29 @@ spans = st.tuples(st.integers(0, 384), st.integers(36, 300), st.sampled_from([0,
 
 @settings(max_examples=30)
 @given(st.lists(spans, min_size=1, max_size=5), st.integers(0, 99), st.sampled_from([0.1, 0.8]))
-def test_ragged_cuts_give_no_absurd_draw_and_spoil_no_long_site(cuts, seed, shared):
+def test_ragged_cuts_give_sharp_levels_that_hold_the_truth_and_spoil_no_long_site(
+    cuts, seed, shared
+):
     rng = np.random.default_rng(seed)
     whole = SEASON[:, None] + 0.02 * (MONTHS[:, None] - 1981) + 0.6 * weather(seed, 7, shared)
-    whole += rng.uniform(-5, 5, 7)
+    offsets = rng.uniform(-5, 5, 7)
+    whole += offsets
     ragged = whole.copy()
     for site, (first, length, gaps) in enumerate(cuts):
         kept = np.zeros(420, bool)
         kept[first : first + length] = True
         ragged[~kept | (rng.random(420) < gaps), site] = np.nan
     margins, years = fit(ragged), np.r_[MONTHS[:12], 2025 + np.arange(12) / 12]
-    truth = whole.mean(0) + (SEASON[:24] - 16 + 0.02 * (years - 1998.5))[:, None]
-    for chance in (0.001, 0.999):  # 1.9 K from the mean
-        assert (
-            np.abs(quantiles(margins, years, chance, np.arange(DRAWS)) - truth[:, None]).max() < 9
-        )
+    means = offsets + (SEASON[:24] + 0.02 * (years - 1981))[:, None]
+    for chance in (0.001, 0.5, 0.999):
+        truth = stats.norm.ppf(chance, means, 0.6)
+        misses = quantiles(margins, years, chance, np.arange(DRAWS)) - truth[:, None]
+        bias = np.abs(misses.mean(axis=1))
+        stated = misses.std(axis=1)
+        assert bias.mean() < 0.45  # K, where the weather has 0.6
+        assert stated.max() < 1
+        assert np.sqrt(np.mean((bias / stated) ** 2)) < 2.2  # the sites share one error
+        assert np.abs(misses / stated[:, None]).max() < 8  # no absurd draw
     found, wanted = (quantiles(x, MONTHS, 0.95)[..., len(cuts) :] for x in (margins, fit(whole)))
     assert np.abs(found - wanted).mean() < 0.12
 

@@ -240,7 +240,12 @@ def test_every_view_of_a_model_with_runs():
     np.testing.assert_allclose(drawn.mean(["member", "time", "lat", "lon"]), [17, 18, 20], atol=0.5)
     assert model.simulate(2, seed=0).sizes["time"] == model.margins.sizes["time"] == 120
     assert np.isfinite(model.validate(n=2).autocorrelation).all()
-    assert model.plot.fields() is not None
+    observed, *emulated = model.plot.fields("2010-12").axs[0]
+    shown = [ax.collections[0].get_array() for ax in (observed, *emulated)]
+    np.testing.assert_allclose(shown[0], field.sel(member="a")[-1], rtol=1e-6)  # the first run
+    assert len(emulated) == 2
+    assert not np.allclose(shown[1], shown[2])
+    assert np.mean(shown[1:]) == pytest.approx(17, abs=0.6)  # the other runs are at 18 and 20
     plt.close("all")
     for options, message in (
         ({"replicates": "lat"}, "independent runs"),
