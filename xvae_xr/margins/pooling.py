@@ -13,7 +13,7 @@ from xvae_xr.margins.censoring import DAILY_HARMONICS
 from xvae_xr.margins.laws.base import EstimableFamily
 from xvae_xr.margins.laws.gev import GEV
 from xvae_xr.margins.laws.spline import Spline
-from xvae_xr.margins.predictive.posterior import PredictiveMargins, Series
+from xvae_xr.margins.predictive.posterior import Panel, PredictiveMargins
 from xvae_xr.margins.record import Record
 from xvae_xr.margins.sitewise import SitewiseMargins
 
@@ -92,7 +92,7 @@ def fit_predictive(
         kelvin = float(units.convert(1, "K", record.units, difference=True))
     seeks_jumps = record.clock and not steps.runs.any()
     fitted = PredictiveMargins.fit(
-        Series(values, points, predictors, clusters, steps.runs, changes if seeks_jumps else None),
+        Panel(values, points, predictors, clusters, steps.runs, changes if seeks_jumps else None),
         *choose_family(margins, thermal or (support.power != 1 and not support.amount)),
         response,
         quantity="temperature" if thermal else "amount" if amount else "other",

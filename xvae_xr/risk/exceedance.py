@@ -221,10 +221,13 @@ class _Regions(NamedTuple):
         data = data.drop_vars(
             [name for name, coord in data.coords.items() if set(coord.dims) & set(self.dims)]
         )
-        if not (skip_land and field.generated and self.dims) or (sea := site_draws_of(data.data)) is None:
+        if (
+            not (skip_land and field.generated and self.dims)
+            or (draws := site_draws_of(data.data)) is None
+        ):
             return data, self
-        data = xr.DataArray(sea.draw(), data.coords, (*data.dims[: -len(self.dims)], "<site>"))
-        areas = counted_once(self.areas, sea.cells, self.repeated)
+        data = xr.DataArray(draws.draw(), data.coords, (*data.dims[: -len(self.dims)], "<site>"))
+        areas = counted_once(self.areas, draws.cells, self.repeated)
         return data, _Regions(self.labels, areas, self.repeated[:, :0], ("<site>",), True)
 
     def flat(self, values: Array) -> Array:
