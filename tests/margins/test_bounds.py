@@ -7,7 +7,7 @@ from scipy import optimize, stats
 from scipy.signal import lfilter
 
 from tests.helpers import days, months, quick_fit
-from xvae_xr.margins.bounds import gibbs, regression
+from xvae_xr.margins.bounds import completion, gibbs
 from xvae_xr.margins.bounds.choice import bounded
 from xvae_xr.margins.bounds.support import Support, past_the_limit
 
@@ -51,7 +51,7 @@ def test_the_censored_regression_is_that_of_scipy():
         terms = np.choose(sides + 1, [law.logcdf(values), law.logpdf(values), law.logsf(values)])
         return -terms.sum()
 
-    found = regression.tobit(values[:, None], sides[:, None], design).ravel()
+    found = completion.tobit(values[:, None], sides[:, None], design).ravel()
     np.testing.assert_allclose(found, optimize.minimize(cost, np.zeros(4)).x, atol=0.01)
 
 
@@ -60,7 +60,7 @@ def test_a_censored_gev_keeps_its_shape(side):
     values = stats.genextreme.rvs(-0.15, 3, 2, (6000, 1), random_state=0)
     limit = np.quantile(values, 0.5 + 0.3 * side)
     sides = side * (side * (values - limit) > 0)
-    law = regression.censored_gev(np.where(sides, limit, values), sides, np.ones((6000, 1)))
+    law = completion.censored_gev(np.where(sides, limit, values), sides, np.ones((6000, 1)))
     levels = np.array([0.25, 0.5, 0.75, 0.99][: 4 - (side > 0)])
     ours = stats.genextreme(-law.shapes[0][0, 0], law.location[0, 0], law.scale[0, 0]).ppf(levels)
     np.testing.assert_allclose(ours, stats.genextreme(-0.15, 3, 2).ppf(levels), rtol=0.05)

@@ -6,6 +6,27 @@ from scipy import stats
 from scipy.optimize import brentq, minimize
 
 from tests.helpers import gev_sample, public_data
+from xvae_xr.margins.gev.profile import level_at
+from xvae_xr.margins.laws.gev import Parameters
+
+
+@pytest.mark.parametrize("shape", [-0.4, 0.0, 0.3])
+def test_values_of_gumbel_scores_are_scipys_quantiles(shape):
+    scores = np.linspace(-2, 6, 9)
+    law = Parameters(np.array([3.0]), np.array([2.0]), np.array([shape]))
+    wanted = stats.genextreme.ppf(stats.gumbel_r.cdf(scores), -shape, 3, 2)
+    np.testing.assert_allclose(law.value(scores), wanted, atol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [-0.9, -0.2, 0.01, 1.5])
+@pytest.mark.parametrize("amplitude", [0, 5])
+@pytest.mark.parametrize("rate", [2, 1e-2, 1e-5])
+def test_a_seasonal_level_is_passed_at_its_rate(shape, amplitude, rate):
+    wave = np.cos(np.arange(12) * np.pi / 6)
+    theta = np.array([[20, amplitude, 0, 0, shape]])
+    level = level_at(theta, np.c_[np.ones(12), wave], rate)
+    passed = -stats.genextreme.logcdf(level, -shape, 20 + amplitude * wave).sum()
+    assert passed == pytest.approx(rate, rel=1e-6)
 
 
 def test_port_pirie_matches_the_published_fit():

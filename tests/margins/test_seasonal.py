@@ -6,6 +6,7 @@ from scipy.interpolate import BSpline
 from scipy.optimize import minimize
 
 from tests.helpers import cell_distances, small_archive
+from xvae_xr.domain import chunks
 
 
 def stacked_regression(sst, cell, radius):
@@ -101,3 +102,18 @@ def test_hourly_steps_count_hours_towards_coverage():
     time = xr.date_range("2000-01-01", "2000-03-05", freq="h")
     found = xr.DataArray(np.arange(len(time)), {"time": time}).xvae.block_maxima()
     np.testing.assert_equal(found.values, [31 * 24 - 1, 60 * 24 - 1, np.nan])
+
+
+@pytest.mark.parametrize("days", [45, 400, -1])
+def test_a_cell_with_a_season_need_cover_only_its_own_months(days, monkeypatch):
+    monkeypatch.setattr(chunks, "_BLOCK_BYTES", 1)
+    time = xr.date_range("2001", "2004-12-31")
+    values = xr.DataArray(
+        np.random.default_rng(0).random((len(time), 3)), {"time": time}, ("time", "cell")
+    )
+    values[time.month > 4, 1] = np.nan  # every year, so that is its season
+    values[(time.month > 4) | (time.year > 2002), 2] = np.nan  # too short to tell
+    values[(time.year == 2003) & (time.month == 1), 1] = np.nan  # a quarter of that season
+    wanted = values.resample(time="YS").max()
+    wanted[2, 1] = wanted[:, 2] = np.nan
+    xr.testing.assert_equal(values.chunk(time=days).xvae.block_maxima("YS").compute(), wanted)

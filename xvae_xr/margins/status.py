@@ -9,12 +9,17 @@ import xarray as xr
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import units
 
-# Where sea water freezes, and how near to that counts as frozen.
-_FREEZING = {"c": (-2.3, -1.4, 0.3), "k": (270.85, 271.75, 0.3), "f": (27.86, 29.48, 0.54)}
+# In °C: the range of freezing points that products give for sea water, and how near to a cell's
+# freezing point a value counts as frozen.
+FREEZING_POINTS = (-2.3, -1.4)
+_NEARLY_FROZEN = 0.3
+_FROM_CELSIUS = {"c": (0, 1), "k": (273.15, 1), "f": (32, 1.8)}  # offset and factor
+_SAME = 1e-6  # the relative distance from a cell's least value within which values are at it
+_CONSTANT = 3e-7  # the relative range of a few float32 roundings
 
 
 class Status(IntEnum):
-    """CF flag values."""
+    """Whether a cell is fitted, or else why not, as the values of a CF flag."""
 
     FITTED = 0
     NO_DATA = 1
@@ -25,13 +30,13 @@ class Status(IntEnum):
 
 
 def flag_attributes() -> dict[str, Any]:
-    """The CF description of the flags."""
+    """Return the CF attributes `flag_values` and `flag_meanings` of a status variable."""
     meanings = " ".join(status.name.lower() for status in Status)
     return {"flag_values": np.array(list(Status), np.int8), "flag_meanings": meanings}
 
 
 def ice_scales(data: xr.DataArray) -> str:
-    """The scales of temperature on which the values may show ice: "c", "k", "f" or none.
+    """List the temperature scales, as letters "c", "k" or "f", on which the data may show ice.
 
     Without units, °F is left out: its freezing point is a tropical sea in °C.
     """
@@ -42,33 +47,39 @@ def ice_scales(data: xr.DataArray) -> str:
 
 
 def screen(values: Array, least: int, ice: str = "") -> Array:
-    """The status of (site, step) values before any fit; `least` are needed. See `ice_scales`."""
+    """Return the status of each site of (site, step) values, before any fit is tried.
+
+    A site needs `least` values that vary, and at most half of them may be at its minimum. On the
+    temperature scales in `ice`, that includes values just above a minimum at which a sea freezes.
+    """
     count = np.isfinite(values).sum(axis=1)
     low = np.fmin.reduce(values, axis=1)
     high = np.fmax.reduce(values, axis=1)
-    margin = 1e-6 * np.abs(low)
-    for coldest, warmest, near in map(_FREEZING.__getitem__, ice):
-        margin = np.where((low >= coldest) & (low <= warmest), near, margin)
+    margin = _SAME * np.abs(low)
+    for scale in ice:
+        offset, factor = _FROM_CELSIUS[scale]
+        coldest, warmest = (offset + factor * point for point in FREEZING_POINTS)
+        margin[(low >= coldest) & (low <= warmest)] = factor * _NEARLY_FROZEN
     at_floor = (values <= (low + margin)[:, None]).sum(axis=1)
     return np.select(
-        [count == 0, count < least, high - low <= 3e-7 * np.abs(high), 2 * at_floor > count],
+        [count == 0, count < least, high - low <= _CONSTANT * np.abs(high), 2 * at_floor > count],
         [Status.NO_DATA, Status.TOO_SHORT, Status.CONSTANT, Status.MOSTLY_AT_FLOOR],
         Status.FITTED,
     ).astype(np.int8)
 
 
 def summarise(status: Array) -> str:
-    """Counts of the cells that hold data but have no fit; empty if there are none."""
-    counts = {flag: int((status == flag).sum()) for flag in Status if flag > Status.NO_DATA}
+    """Count in words, by reason, the cells with data but no fit. If none, return ""."""
+    counts = {flag: np.sum(status == flag) for flag in Status if flag > Status.NO_DATA}
     return ", ".join(
         f"{n} {flag.name.lower().replace('_', ' ')}" for flag, n in counts.items() if n
     )
 
 
 def warn_of_unfitted(status: Array) -> None:
-    """One warning that counts the cells left out."""
+    """Give one warning that counts the cells with data but no fit, if there are any."""
     if summary := summarise(status):
         warn(
-            f"{int((status > Status.NO_DATA).sum())} of {int((status != Status.NO_DATA).sum())} "
+            f"{np.sum(status > Status.NO_DATA)} of {np.sum(status != Status.NO_DATA)} "
             f"cells with data have no fit and are NaN: {summary}. See the `status` variable."
         )

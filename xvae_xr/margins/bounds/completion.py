@@ -1,73 +1,179 @@
-"""Completing a record: each censored value is drawn, and all that follows is fitted as usual."""
+"""Completing a record: each censored value is drawn, and all that follows is fitted as usual.
 
-from collections.abc import Callable
+Values are (step, site), and a design is (step, term) with ones in its first column. `sides` is −1
+where a value is censored from below, 1 where from above, and otherwise 0.
+"""
+
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.special import ndtr
 
 from xvae_xr._util import VALUES_IN_CACHE, Array, in_threads
+from xvae_xr.dependence.sample.recipe import Scale
 from xvae_xr.dependence.spatial.zones import bisect
-from xvae_xr.margins.bounds import gibbs, regression
+from xvae_xr.margins.bounds import gibbs
+from xvae_xr.margins.bounds.support import censored_sides, past_the_limit, truncated
+from xvae_xr.margins.gev.likelihood import l_moment_fit, shortened, weighted_gram
 from xvae_xr.margins.laws.base import LARGEST_SCORE, LocationScale
-from xvae_xr.margins.laws.spline import Spline
+from xvae_xr.margins.laws.gev import GEV, SHAPE_RANGE
 
 _ZONE = 4096  # sites that are drawn together, which are more than a few patterns can tie
 _MOST_STEPS = 4096  # behind a site's censored regression, which only serves to draw from
-_MARGIN = 1e-3  # of a site's scale, by which a draw stays past its limit when it is rounded
-_DEEPEST = 2  # of the range of a site's values
-_NORMAL = Spline("normal", np.zeros(1), np.zeros((2, 1)))  # given two equal slopes
-Fit = Callable[[Array, Array, Array], LocationScale]  # of (step, site) values, sides and a design
-
-
-def censored_normal(values: Array, sides: Array, design: Array) -> LocationScale:
-    """Fit the Tobit model to a sample of the steps, and give its law at all of them."""
-    some = slice(None, None, -(-len(values) // _MOST_STEPS))
-    mean, log_spread = design @ regression.tobit(values[some], sides[some], design[some]).mT
-    return LocationScale(_NORMAL, mean, np.exp(log_spread), (np.ones(1),) * 2)
+_LEAST_DEPTH = 1e-3  # of a site's scale, by which a draw stays past its limit when it is rounded
+_MOST_DEPTH = 2  # times the range of a site's values
+_SCORING_STEPS = 25
+_SETTLED = 0.01  # the change in a coefficient that ends Fisher scoring
+# The prior standard deviations of a term of the mean, in the site's own, and of the log spread.
+# They keep a season that is always censored near the others.
+_PRIOR = np.array([3.0, 0.3])
+_EM_ROUNDS = 12  # each halves the GEV's bias, where a fifth of the values are censored
 
 
 def in_zones(
     complete: Callable[[Array, np.random.Generator], None], points: Array, seed: int = 0
 ) -> None:
-    """Complete each group of sites that are drawn together, with a random stream of its own."""
-    groups = enumerate(bisect(points, _ZONE))
-    in_threads(lambda job: complete(job[1], np.random.default_rng([seed, job[0]])), groups)
+    """Split the sites into compact zones, and call `complete(sites, rng)` for each in a thread."""
+    zones = enumerate(bisect(points, _ZONE))
+    in_threads(lambda zone: complete(zone[1], np.random.default_rng([seed, zone[0]])), zones)
 
 
 def completed(
-    values: Array, limits: tuple[Array | float, Array | float], design: Array, fit: Fit,
+    values: Array,
+    limits: tuple[Array | float, Array | float],
+    design: Array,
+    fit: Callable[[Array, Array, Array], LocationScale],
     rng: np.random.Generator,
-) -> Array:  # fmt: skip
-    """Draw the (step, site) values that are at or past their `limits`, under the laws of `fit`."""
-    low, high = (np.broadcast_to(x, values.shape) for x in limits)
-    sides = (values >= high).view(np.int8) - (values <= low).view(np.int8)
+) -> Array:
+    """Return the values, with each that is at or past its `limits` replaced by a draw beyond them.
+
+    `fit(values, sides, design)` gives each site's law. Under those laws the values become normal
+    scores, and the censored scores are drawn given all the others.
+    """
+    low, high = (np.broadcast_to(limit, values.shape) for limit in limits)
+    sides = censored_sides(values, low, high)
     if not sides.any():
         return values
-    held = values.clip(low, high)
-    size = max(1, VALUES_IN_CACHE // len(values))
-    batches = [slice(x, x + size) for x in range(0, values.shape[1], size)]
-    scores, chance = np.empty((2, *values.shape), np.float32)
+    values = values.clip(low, high)
+    width = max(1, VALUES_IN_CACHE // len(values))
+    batches = [np.s_[:, start : start + width] for start in range(0, values.shape[1], width)]
+    scores, chance = np.zeros((2, *values.shape), np.float32)
 
-    def fitted(own: slice) -> LocationScale:
-        law = fit(held[:, own], sides[:, own], design)
-        scores[:, own] = law.normal_scores(held[:, own])
-        chance[:, own] = 0
-        for limit, side in ((low[:, own], -1), (high[:, own], 1)):
-            if (known := np.isfinite(limit)).any():
-                score = law.normal_scores(np.where(known, limit, law.location))
-                chance[:, own] += known * ndtr(-side * score)
+    def fit_batch(batch: tuple[slice, slice]) -> LocationScale:
+        law = fit(values[batch], sides[batch], design)
+        scores[batch] = law.normal_scores(values[batch]).clip(-LARGEST_SCORE, LARGEST_SCORE)
+        for limit, side in (low[batch], -1), (high[batch], 1):
+            if (finite := np.isfinite(limit)).any():
+                score = law.normal_scores(np.where(finite, limit, law.location))
+                chance[batch] += finite * ndtr(-side * score)
         return law
 
-    laws = in_threads(fitted, batches)
-    scores = gibbs.drawn(scores.clip(-LARGEST_SCORE, LARGEST_SCORE), sides, chance, rng)
-    for own, law in zip(batches, laws, strict=True):
-        side = sides[:, own][where := sides[:, own] != 0]
-        law = law.at(where)
-        normal = scores[:, own][where].astype(float)
-        normal = normal.clip(-2 * LARGEST_SCORE, 2 * LARGEST_SCORE)
-        found = law.at_normal_scores(normal)
-        depth = np.maximum(side * (found - held[:, own][where]), _MARGIN * law.scale)
+    laws = in_threads(fit_batch, batches)
+    scores = gibbs.drawn(scores, sides, chance, rng).clip(-2 * LARGEST_SCORE, 2 * LARGEST_SCORE)
+    for batch, law in zip(batches, laws, strict=True):
+        held = values[batch]
+        censored = sides[batch] != 0
+        side = sides[batch][censored]
+        law = law.at(censored)
+        draws = law.at_normal_scores(scores[batch][censored].astype(float))
+        depth = np.maximum(side * (draws - held[censored]), _LEAST_DEPTH * law.scale)
         # A season that is nearly always censored has no law to speak of, and must not go far.
-        extent = np.fmax.reduce(held[:, own]) - np.fmin.reduce(held[:, own])
-        held[:, own][where] += side * np.minimum(depth, _DEEPEST * extent[where.nonzero()[1]])
-    return held
+        extent = np.fmax.reduce(held) - np.fmin.reduce(held)
+        held[censored] += side * np.minimum(depth, _MOST_DEPTH * extent[censored.nonzero()[1]])
+    return values
+
+
+class _Normal:
+    """The normal law as a `Family`. It has no shape, so its transform is the identity."""
+
+    name = "normal"
+    scale: Scale = "normal"
+    shape_names = ()
+    l_ratios = np.zeros((1, 1))
+
+    def standard(self, ratios: Sequence[Array]) -> LocationScale:
+        """Return the standard normal law."""
+        return LocationScale(self, np.zeros(1), np.ones(1))
+
+    def transform(self, scores: Array, shapes: Sequence[Array]) -> Array:
+        """Return the scores, which are the standardised values too."""
+        return scores
+
+    inverse = transform
+
+
+def censored_normal(values: Array, sides: Array, design: Array) -> LocationScale:
+    """Fit the Tobit model to a sample of the steps, and return its normal law at all of them."""
+    sample = slice(None, None, -(-len(values) // _MOST_STEPS))
+    mean, log_spread = design @ tobit(values[sample], sides[sample], design[sample]).mT
+    return LocationScale(_Normal(), mean, np.exp(log_spread))
+
+
+def tobit(values: Array, sides: Array, design: Array) -> Array:
+    """Fit a censored normal regression (Tobin 1958) at each site, by penalised Fisher scoring.
+
+    Censored values are given as their limits. Return the (2, site, term) coefficients of the mean
+    and of the log standard deviation.
+    """
+    present = np.isfinite(values)
+    censored = sides != 0
+    exact = present & ~censored
+    centre = np.nanmean(values, axis=0)
+    unit = np.maximum(np.nanstd(values, axis=0), 1e-30)
+    values = np.nan_to_num((values - centre) / unit).astype(np.float32)
+    design = design.astype(np.float32)
+    terms = design.shape[1]
+    penalty = np.outer(1 / _PRIOR**2, np.arange(terms) > 0).ravel() + 1e-3  # intercepts nearly free
+    theta = np.zeros((values.shape[1], 2 * terms), np.float32)
+    for _ in range(_SCORING_STEPS):
+        precision = np.exp(-(design @ theta[:, terms:].T))
+        z = (values - design @ theta[:, :terms].T) * precision
+        # Minus the first and the second derivative by z of each value's log-likelihood.
+        slope = z * present
+        curvature = present.astype(np.float32)
+        limits = z[censored].clip(-12, 12)
+        slope[censored] = expected = past_the_limit(limits, sides[censored])
+        curvature[censored] = expected * (expected - limits)
+        gradient = np.c_[(slope * precision).T @ design, (slope * z - exact).T @ design]
+        of_mean = weighted_gram((curvature * precision**2).T, design)
+        cross = weighted_gram((curvature * precision * z).T, design)
+        of_spread = weighted_gram((curvature * z**2 + exact).T, design)
+        information = np.block([[of_mean, cross], [cross, of_spread]]) + np.diag(penalty)
+        step = np.linalg.solve(information, (gradient - penalty * theta)[..., None])[..., 0]
+        theta += shortened(step, terms, 2)
+        if np.abs(step).max() < _SETTLED:
+            break
+    coefficients = np.array([theta[:, :terms] * unit[:, None], theta[:, terms:]], float)
+    coefficients[:, :, 0] += [centre, np.log(unit)]
+    return coefficients
+
+
+def censored_gev(values: Array, sides: Array, design: Array) -> LocationScale:
+    """Fit a GEV at each site to values of which some are censored, by stochastic EM.
+
+    From a Tobit fit, it alternates between drawing the censored values and fitting by L-moments.
+    """
+
+    def estimate(filled: Array) -> Array:
+        theta = l_moment_fit(filled.T, design)
+        theta[:, -1] = theta[:, -1].clip(SHAPE_RANGE[0] / 2, None)
+        return theta
+
+    theta = estimate(values.astype(float))
+    if (sites := sides.any(axis=0)).any():
+        filled = values[:, sites].astype(float)
+        sides = sides[:, sites]
+        censored = sides != 0
+        side = sides[censored]
+        limits = filled[censored]
+        # Every round takes the same quantiles, so that the rounds settle.
+        shares = np.random.default_rng(0).permutation(np.arange(0.5, len(side))) / len(side)
+        mean, log_spread = design @ tobit(filled, sides, design).mT
+        law = LocationScale(_Normal(), mean, np.exp(log_spread))
+        for _ in range(_EM_ROUNDS):
+            law = law.at(censored)
+            draws = law.at_normal_scores(truncated(law.normal_scores(limits), side, shares))
+            filled[censored] = limits + side * np.maximum(side * (draws - limits), 0)
+            theta[sites] = estimate(filled)
+            law = GEV.of(theta[sites], design)
+    return GEV.of(theta, design)

@@ -12,114 +12,122 @@ from scipy.special import ndtr
 from xvae_xr._util import Array
 from xvae_xr.margins.bounds.support import past_the_limit, truncated
 
-_RANKS, _SWEEPS = (1, 2, 4, 8, 16, 32, 64), 4  # patterns, and sweeps with each count
+_RANKS = (1, 2, 4, 8, 16, 32, 64)  # the counts of patterns, in turn
+_SWEEPS = 4  # with each count
 _STEPS_A_PATTERN = 10  # or the patterns would follow the draws' own noise
-_LEAST_LEFT, _MOST_MEMORY = 1e-3, 0.99  # which keep the conditional laws proper
+# Bounds on the remainder's variance and on any autocorrelation keep the conditional laws proper.
+_LEAST_REMAINDER = 1e-3
+_MOST_MEMORY = 0.99
+_SMALL = 1e-6  # keeps weights, precisions and probabilities off zero
 
 
 def drawn(scores: Array, sides: Array, chance: Array, rng: np.random.Generator) -> Array:
-    """Redraw the (step, site) scores that are censored, each of which is that of its limit.
+    """Return (step, site) normal scores, with each censored one drawn beyond its limit.
 
-    `chance` is that of being censored, by which steps count less in the estimates.
+    A censored score is given as its limit, with a side of −1 if it lies below and 1 if above.
+    `chance` is each score's probability of being censored, by which steps count less in estimates.
     """
-    found = _Sampler(scores.astype(np.float32), sides, chance, rng).run()
-    return np.where(np.isnan(scores), np.nan, found)
+    sampler = _Sampler(scores.astype(np.float32), sides, chance, rng)
+    steps, sites = scores.shape
+    axes = np.empty((sites, 0), np.float32)
+    for rank in np.unique(np.minimum(_RANKS, min(sites - 1, steps // _STEPS_A_PATTERN))).tolist():
+        axes = np.c_[axes, rng.standard_normal((sites, rank - axes.shape[1]), np.float32)]
+        for _ in range(_SWEEPS):
+            # One step of subspace iteration, towards the leading patterns of the present draws.
+            axes = np.linalg.qr(sampler.z.T @ (sampler.weights[:, None] * (sampler.z @ axes))).Q
+            sampler.sweep(axes)
+    return np.where(np.isnan(scores), np.nan, sampler.z)
 
 
 class _Sampler:
+    """The Gibbs sampler's state: the complete (step, site) scores `z`, and their limits."""
+
     def __init__(
         self, scores: Array, sides: Array, chance: Array, rng: np.random.Generator
     ) -> None:
+        """Start each censored score at a depth taken from other steps, with the record's memory."""
         gaps = np.isnan(scores)
         # A gap is a value that is censored at infinity.
-        self._sides = np.where(gaps, -1, sides).astype(np.float32)
-        self._limits = np.where(gaps, np.float32(np.inf), scores)
-        self._rng = rng
-        weights = np.where(gaps, 0, 1 - chance).mean(axis=1) + 1e-6
-        self._weights = (weights / weights.sum()).astype(np.float32)
-        self._z = self._start(past_the_limit(np.nan_to_num(scores), sides), weights / weights.sum())
+        self.sides = np.where(gaps, -1, sides).astype(np.float32)
+        self.limits = np.where(gaps, np.inf, scores)
+        self.rng = rng
+        weights = np.where(gaps, 0, 1 - chance).mean(axis=1) + _SMALL
+        weights /= weights.sum()
+        self.weights = weights.astype(np.float32)
 
-    def run(self) -> Array:
-        """Give the scores after the last sweep."""
-        z = self._z
-        most = min(self._z.shape[1] - 1, len(self._z) // _STEPS_A_PATTERN)
-        axes = np.empty((z.shape[1], 0), np.float32)
-        for rank in sorted({min(x, most) for x in _RANKS}):
-            more = self._rng.standard_normal((len(axes), rank - axes.shape[1]), np.float32)
-            axes = np.c_[axes, more]
-            for _ in range(_SWEEPS):
-                axes = np.linalg.qr(z.T @ (self._weights[:, None] * (z @ axes)))[0]
-                self._sweep(axes)
-        return z
+        self.z = z = past_the_limit(np.nan_to_num(scores), sides)
+        memory = float(self._moments(z, pooled=True)[1])
+        shocks = z[rng.choice(len(z), len(z), p=weights)] * rng.standard_normal((len(z), 1))
+        series = lfilter([1], [1, -memory], shocks + 1e-3 * rng.standard_normal(z.shape), axis=0)
+        free = self.sides != 0
+        side = self.sides[free]
+        depths = ndtr(series / series.std(axis=0))[free].clip(_SMALL, 1 - _SMALL)
+        z[free] = truncated(self.limits[free], side, np.where(side < 0, depths, 1 - depths))
 
-    def _start(self, expected: Array, weights: Array) -> Array:
-        """Take the depths from a series of other steps' fields, with the record's memory."""
-        rng = self._rng
-        memory = float(self._moments(expected, together=True)[1])
-        other = expected[rng.choice(len(expected), len(expected), p=weights)]
-        other = other * rng.standard_normal((len(other), 1)) + 1e-3 * rng.standard_normal(
-            other.shape
-        )
-        other = lfilter([1], [1, -memory], other, axis=0)
-        depths = ndtr(other / other.std(axis=0)).clip(1e-6, 1 - 1e-6)
-        free = self._sides != 0
-        side = self._sides[free]
-        shares = np.where(side < 0, depths[free], 1 - depths[free])
-        expected[free] = truncated(self._limits[free], side, shares)
-        return expected
+    def sweep(self, axes: Array) -> None:
+        """Redraw the censored scores of the even steps and then of the odd, given the rest.
 
-    def _moments(self, series: Array, *, together: bool = False) -> tuple[Array, Array]:
-        """Give the variance and the lag-one correlation of each series, or of them all."""
-        variance = self._weights @ series**2
-        lagged = self._weights[1:] @ (series[1:] * series[:-1])
-        variance, lagged = (x.mean() if together else x for x in (variance, lagged))
-        return variance, np.clip(lagged / (variance + 1e-9), 0, _MOST_MEMORY)
-
-    def _sweep(self, axes: Array) -> None:
-        """Draw the even steps given the odd ones, and then the odd given the even."""
-        z = self._z
-        rng = self._rng
+        `axes` holds the factor model's orthonormal (site, pattern) loadings. Given both of its
+        neighbours, an autoregression with variance v and lag-one correlation ρ has ρ / (1 + ρ²)
+        times their sum as its mean, and v (1 − ρ²) / (1 + ρ²) as its variance.
+        """
+        z = self.z
         sites, rank = axes.shape
         amplitudes = z @ axes
-        size, memory = self._moments(amplitudes)
-        left, own = self._moments(z - amplitudes @ axes.T, together=True)
-        left = max(left * sites / (sites - rank), _LEAST_LEFT) * (1 - own**2) / (1 + own**2)
-        share = 1 - left / np.maximum(size * (1 - memory**2) / (1 + memory**2), left)
+        pattern_variance, pattern_memory = self._moments(amplitudes)
+        variance, memory = self._moments(z - amplitudes @ axes.T, pooled=True)  # of the remainder
+        variance = max(variance * sites / (sites - rank), _LEAST_REMAINDER)
+        variance = variance * (1 - memory**2) / (1 + memory**2)
+        pattern_variance = pattern_variance * (1 - pattern_memory**2) / (1 + pattern_memory**2)
+        share = 1 - variance / np.maximum(pattern_variance, variance)  # that is not the remainder's
+        spread = np.sqrt(variance)
         pull = memory / (1 + memory**2)
-        own = own / (1 + own**2)
+        pattern_pull = pattern_memory / (1 + pattern_memory**2)
+        last = len(z) - 1
         for first in (0, 1):
             rows = np.arange(first, len(z), 2)
-            beside = z[np.abs(rows - 1)] + z[np.minimum(rows + 1, len(z) - 2 + (rows < len(z) - 1))]
-            mean = own * beside + (beside @ axes * (pull - own)) @ axes.T
-            values = z[first::2]
-            sides = self._sides[first::2]
-            limits = self._limits[first::2]
-            self._deepen(values, sides, limits, mean, axes * np.sqrt(share), left)
-            shared = (values - mean) @ axes * share
-            shared += np.sqrt(share * left) * rng.standard_normal(shared.shape, np.float32)
-            free = sides != 0
-            mean = (mean + shared @ axes.T)[free]
-            spread = np.sqrt(left)
-            shares = 1 - rng.random(len(mean), np.float32)
-            values[free] = mean + spread * truncated(
-                (limits[free] - mean) / spread, sides[free], shares
+            beside = z[np.abs(rows - 1)] + z[last - np.abs(last - rows - 1)]  # mirrored at the ends
+            mean = pull * beside + (beside @ axes * (pattern_pull - pull)) @ axes.T
+            half = slice(first, None, 2)
+            self._deepen(half, mean, axes * np.sqrt(share), variance)
+            factors = (z[half] - mean) @ axes * share
+            factors += np.sqrt(share * variance) * self.rng.standard_normal(
+                factors.shape, np.float32
             )
+            free = self.sides[half] != 0
+            mean = (mean + factors @ axes.T)[free]
+            limits = (self.limits[half][free] - mean) / spread
+            uniform = 1 - self.rng.random(len(mean), np.float32)
+            z[half][free] = mean + spread * truncated(limits, self.sides[half][free], uniform)
 
-    def _deepen(
-        self, values: Array, sides: Array, limits: Array, mean: Array, axes: Array, left: float
-    ) -> None:
-        """Move all of a step's censored scores together, as a day that is dry everywhere needs."""
-        way = np.where(np.isfinite(limits), sides, 0)
-        rows = np.flatnonzero(way.any(axis=1))
-        way = way[rows]
-        gaps = (values - mean)[rows]
-        along = way @ axes
-        precision = np.maximum((way**2).sum(axis=1) - (along**2).sum(axis=1), 1e-6)
-        centre = ((along * (gaps @ axes)).sum(axis=1) - (way * gaps).sum(axis=1)) / precision
-        room = np.where(
-            way != 0, way * (np.where(way != 0, limits[rows], 0) - values[rows]), -np.inf
-        )
-        spread = np.sqrt(left / precision)
-        shares = 1 - self._rng.random(len(rows))
-        moved = centre + spread * truncated((room.max(axis=1) - centre) / spread, 1, shares)
-        values[rows] += way * moved[:, None]
+    def _deepen(self, half: slice, mean: Array, loadings: Array, variance: float) -> None:
+        """Shift all of a step's censored scores by one draw, as a day that is dry all over needs.
+
+        The steps in `half` have this conditional mean, and the precision (I − LL') / variance,
+        where L is the loadings.
+        """
+        z = self.z[half]
+        limits = self.limits[half]
+        direction = np.where(np.isfinite(limits), self.sides[half], 0)
+        rows = np.flatnonzero(direction.any(axis=1))
+        direction = direction[rows]
+        residuals = (z - mean)[rows]
+        along = direction @ loadings
+        precision = np.maximum((direction**2).sum(axis=1) - (along**2).sum(axis=1), _SMALL)
+        centre = (along * (residuals @ loadings)).sum(axis=1) - (direction * residuals).sum(axis=1)
+        centre /= precision
+        spread = np.sqrt(variance / precision)
+        # No score may come back over its limit.
+        room = (self.sides[half] * (limits - z))[rows]
+        least = np.where(direction != 0, room, -np.inf).max(axis=1)
+        shift = truncated((least - centre) / spread, 1, 1 - self.rng.random(len(rows)))
+        z[rows] += direction * (centre + spread * shift)[:, None]
+
+    def _moments(self, series: Array, *, pooled: bool = False) -> tuple[Array, Array]:
+        """Return the variance and the lag-one correlation of each column, or of all together."""
+        variance = self.weights @ series**2
+        lagged = self.weights[1:] @ (series[1:] * series[:-1])
+        if pooled:
+            variance = variance.mean()
+            lagged = lagged.mean()
+        return variance, np.clip(lagged / (variance + 1e-9), 0, _MOST_MEMORY)

@@ -2,6 +2,8 @@
 
 Rain is that variable squared where it is positive, and zero elsewhere. A freezing sea is the
 variable or the freezing point, whichever is higher. For minima the variable is the data negated.
+
+A value's *side* is −1 where it is censored from below, 1 where from above, and otherwise 0.
 """
 
 from dataclasses import dataclass
@@ -16,7 +18,11 @@ from xvae_xr.margins.laws.base import Law
 
 @dataclass(frozen=True)
 class Support:
-    """Bounds and limits are in the data's units. Values at or past a limit are at its bound."""
+    """A quantity's modelled tail, power transform and bounds.
+
+    Bounds and limits are in the data's units. A value at or past a limit is censored, and is
+    reported as the bound.
+    """
 
     sign: int = 1  # −1 for the lower tail
     power: float = 1.0  # of an amount, whose daily values are too skewed as they are
@@ -28,12 +34,12 @@ class Support:
 
     @property
     def tail(self) -> str:
-        """Name the tail that is modelled."""
+        """Name the tail that is modelled: "upper" or "lower"."""
         return "upper" if self.sign > 0 else "lower"
 
     @property
     def extreme(self) -> str:
-        """Name the most extreme of some values."""
+        """Return the word for the modelled extreme in a sentence: "highest" or "lowest"."""
         return "highest" if self.sign > 0 else "lowest"
 
     @property
@@ -43,9 +49,9 @@ class Support:
 
     @property
     def limits(self) -> tuple[float, float]:
-        """Give the limits on the model's variable, the lesser first."""
-        low, high = np.sort(self.inward(np.array([self.low_limit, self.high_limit])))
-        return float(low), float(high)
+        """Return the censoring limits on the scale of the model's variable, the lesser first."""
+        low, high = sorted(self.inward(np.array([self.low_limit, self.high_limit])).tolist())
+        return low, high
 
     def inward(self, values: Array) -> Array:
         """Turn data into the model's variable. A power is taken in float64, so it can be undone."""
@@ -54,54 +60,61 @@ class Support:
         return values if self.sign > 0 else -values
 
     def restored(self, values: Array) -> Array:
-        """Undo `inward`, with no regard to the bounds."""
+        """Turn the model's variable back into the data's units, with no regard to the bounds."""
         if self.power != 1:
             values = (values * np.abs(values) ** (1 / self.power - 1)).astype(np.float32)
         return values if self.sign > 0 else -values
 
     def outward(self, values: Array) -> Array:
-        """Turn the model's variable into data, perhaps overwriting it."""
+        """Turn the model's variable into data that keep to the bounds, perhaps overwriting it."""
         values = self.restored(values)
-        if np.isfinite(self.low) and (past := values <= self.low_limit).any():
-            np.copyto(values, self.low, where=past)
-        if np.isfinite(self.high) and (past := values >= self.high_limit).any():
-            np.copyto(values, self.high, where=past)
+        if np.isfinite(self.low):
+            np.copyto(values, self.low, where=values <= self.low_limit)
+        if np.isfinite(self.high):
+            np.copyto(values, self.high, where=values >= self.high_limit)
         return values
 
     def sides(self, values: Array) -> Array:
-        """Give −1 where the model's variable is censored from below, and 1 where from above."""
-        low, high = self.limits
-        return np.asarray((values >= high).view(np.int8) - (values <= low).view(np.int8))
+        """Return −1 where the model's variable is censored from below, 1 from above, and else 0."""
+        return censored_sides(values, *self.limits)
 
     def pivot(self, values: Array, seasons: Array) -> float:
-        """Give the level about which a small change in the spread leaves an amount's total alone.
+        """Return the level about which a small change in the spread keeps an amount's total.
 
         It is in standard deviations above the mean, at the median site of these (step, site)
         values of the model's variable. Each value counts by the amount's slope there.
         """
-        table = pd.DataFrame(values).groupby(seasons)
+        by_season = pd.DataFrame(values).groupby(seasons)
         slope = np.where(self.sides(values) == 0, np.abs(values) ** (1 / self.power - 1), 0)
-        gaps = values - table.transform("mean").values
-        spreads = table.transform("std").values
-        above, size = (np.nansum(slope * x, axis=0) for x in (gaps, spreads))
-        return round(float(np.median(above / np.maximum(size, 1e-30))), 2)
+        above = np.nansum(slope * (values - by_season.transform("mean").values), axis=0)
+        spread = np.nansum(slope * by_season.transform("std").values, axis=0)
+        return round(float(np.median(above / np.maximum(spread, 1e-30))), 2)
 
     def normal_scores(self, law: Law, values: Array) -> Array:
-        """Give the normal scores of new values, and at a bound the mean of all that lie past it."""
+        """Return the normal scores of values under a law. A censored one gets its expectation."""
         if not self.censors:
             return law.normal_scores(values)
         return past_the_limit(law.normal_scores(values.clip(*self.limits)), self.sides(values))
 
 
+def censored_sides(values: Array, low: Array | float, high: Array | float) -> Array:
+    """Return −1 for values at or below `low`, 1 for those at or above `high`, and else 0."""
+    return (values >= high).view(np.int8) - (values <= low).view(np.int8)
+
+
 def truncated(limits: Array, sides: Array | int, shares: Array) -> Array:
-    """Give the normal scores past their limits, beyond which lie these shares of that tail."""
+    """Return quantiles of standard normals that are truncated to one side of their `limits`.
+
+    Each quantile has its share of the truncated law further out, so uniform shares give draws.
+    """
     ends = np.asarray(-sides * limits, float)
-    return np.asarray(
-        -sides * np.minimum(ndtri((shares * ndtr(ends)).clip(1e-300, 1 - 1e-7)), ends)
-    )
+    return -sides * np.minimum(ndtri((shares * ndtr(ends)).clip(1e-300, 1 - 1e-7)), ends)
 
 
 def past_the_limit(scores: Array, sides: Array) -> Array:
-    """Replace each censored score, which is that of its limit, by a truncated normal's mean."""
+    """Replace each censored normal score, given as its limit c, by the mean beyond that limit.
+
+    The mean is the inverse Mills ratio: φ(c) / Φ(−c) above a limit, and −φ(c) / Φ(c) below.
+    """
     ratio = np.exp(-(scores**2) / 2 - log_ndtr(-sides * scores)) / np.sqrt(2 * np.pi)
     return np.where(sides == 0, scores, sides * ratio).astype(scores.dtype)

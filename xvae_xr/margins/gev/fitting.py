@@ -1,40 +1,45 @@
-"""Fitting the GEV to every site of an array, with a status for each."""
+"""Fitting the GEV to every site of an array, and the sitewise margins that a model keeps."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
-from xvae_xr._util import Array, checks, one_thread
+from xvae_xr._util import SITES_AT_ONCE, VALUES_IN_CACHE, Array, checks, in_threads, one_thread
+from xvae_xr._util.scores import uniform_to_gumbel
 from xvae_xr._util.workers import in_workers
 from xvae_xr.diagnostics.autocorrelation import lag_one_inflation
 from xvae_xr.domain import Covariates, Timeline
-from xvae_xr.margins.gev import law as gev
+from xvae_xr.margins.gev.chi_square import SIGNIFICANCE, gev_test
+from xvae_xr.margins.gev.likelihood import GevFit, Likelihood, l_moment_fit, maximum_likelihood
+from xvae_xr.margins.laws.gev import Parameters
 from xvae_xr.margins.status import Status, screen
 
-_VALUES_AT_ONCE = 2**17
-_BATCHES_AT_ONCE = 256
+LEAST_MONTHS = 24  # so that each season has been seen twice
+_BATCHES_AT_ONCE = 256  # whose values are copied and held while they wait for a worker
 _EVIDENT = 2.6  # standard errors, from which single maxima of years count as autocorrelated
 _JACKKNIFE_GROUPS = 19  # a prime, so that no group is one calendar month
+_WIDELY_REJECTED = 0.3  # the share of the sites from which the GEV's misfit is mapped out
+_MISFIT_SITES = 2000  # at most, whose scores are pooled for that mapping
+_MISFIT_NODES = 41
 
 
 @dataclass(frozen=True)
 class Terms:
-    """What location and log scale depend on: annual harmonics and covariates."""
+    """The annual harmonics and covariates in which the GEV's location and log scale are linear."""
 
     harmonics: int
     covariates: Covariates
 
     @classmethod
     def checked(cls, harmonics: int, covariates: Covariates, timeline: Timeline) -> "Terms":
-        """Terms that these steps can tell apart."""
+        """Build the terms, and raise an error if they are collinear over the timeline's steps."""
         terms = cls(checks.whole("harmonics", harmonics, 0, 183), covariates)
         if harmonics and not timeline.dated:
             raise ValueError(f"`harmonics` need dates, and {timeline.name!r} holds none")
         design = terms.matrix(timeline)
-        if len(design) >= design.shape[1] and np.linalg.matrix_rank(design, 1e-6) < design.shape[1]:
+        if len(design) >= design.shape[1] > np.linalg.matrix_rank(design, 1e-6):
             raise ValueError(
                 f"the record cannot tell the terms {terms.names} apart. Use fewer harmonics "
                 "(none for annual maxima), or drop a covariate that repeats another."
@@ -43,12 +48,12 @@ class Terms:
 
     @property
     def names(self) -> list[str]:
-        """One for each column of the design."""
-        waves = [f"{f}{k}" for k in range(1, self.harmonics + 1) for f in ("cos", "sin")]
+        """Name each column of the design."""
+        waves = [f"{wave}{k}" for k in range(1, self.harmonics + 1) for wave in ("cos", "sin")]
         return ["intercept", *waves, *self.covariates.names]
 
     def matrix(self, steps: Timeline, covariates: Array | None = None) -> Array:
-        """The design at these steps: (step, term). Covariates default to the training ones."""
+        """Return the (step, term) design. The covariates' values default to those of the fit."""
         columns = [np.ones(len(steps))]
         for k in range(1, self.harmonics + 1):
             angle = 2 * np.pi * k * (steps.years % 1)
@@ -56,119 +61,171 @@ class Terms:
         return np.column_stack([*columns, self.covariates.standardise(covariates)])
 
 
-class GevFit(NamedTuple):
-    """Estimates at each site; NaN where the status is not `FITTED`."""
+@dataclass(frozen=True)
+class SitewiseGev:
+    """Each site's own GEV, fitted by maximum likelihood, with its test of fit."""
 
+    terms: Terms
     theta: Array  # (site, parameter)
     covariance: Array  # (site, parameter, parameter)
     log_likelihood: Array
-    status: Array
+    test: Array  # (3, site): statistic, degrees of freedom, p-value
+    # Where the GEV is widely rejected: quantiles of all sites' Gumbel scores, and a true Gumbel's,
+    # as (2, node). Training then sees scores after a quantile mapping from one to the other.
+    misfit: Array | None
+
+    def take(self, sites: Array) -> "SitewiseGev":
+        """Return the fits of the chosen sites."""
+        return replace(
+            self,
+            theta=self.theta[sites],
+            covariance=self.covariance[sites],
+            log_likelihood=self.log_likelihood[sites],
+            test=self.test[:, sites],
+        )
+
+    def scores(self, values: Array, design: Array) -> tuple[Array, int]:
+        """Return the Gumbel scores of (step, site) values, and the count beyond an end point."""
+        scores = np.empty(values.shape, np.float32, order="F")  # zones take whole columns
+
+        def fill(start: int) -> int:
+            sites = slice(start, start + SITES_AT_ONCE)
+            law = Parameters.of(self.theta[sites], design)
+            scores.T[sites] = law.score(values.T[sites])
+            return int(law.outside(values.T[sites]).sum())
+
+        return scores, sum(in_threads(fill, range(0, values.shape[1], SITES_AT_ONCE)))
+
+
+def fit_margins(values: Array, timeline: Timeline, terms: Terms) -> tuple[SitewiseGev, Array]:
+    """Fit and test a GEV at each site of (site, step) values. Return it with the sites' status."""
+    design = terms.matrix(timeline)
+    fit = fit_sites(values, design, threads=True)
+    _refit_as_constant(fit, values, design.shape[1])
+    test = gev_test(values, fit.theta, design)
+    misfit = None
+    tested = np.flatnonzero(np.isfinite(test[2]))
+    if (test[2] < SIGNIFICANCE).sum() > _WIDELY_REJECTED * len(tested):
+        pooled = tested[:: -(-len(tested) // _MISFIT_SITES)]
+        levels = ndtr(np.linspace(-1, 1, _MISFIT_NODES) * ndtri(1 - 1 / len(timeline)))
+        scores = Parameters.of(fit.theta[pooled], design).score(values[pooled])
+        # The slight slope breaks ties, so that the mapping can be inverted.
+        quantiles = np.nanquantile(scores, levels) + 1e-4 * np.arange(_MISFIT_NODES)
+        misfit = np.stack([quantiles, uniform_to_gumbel(levels)])
+    return SitewiseGev(terms, *fit[:3], test, misfit), fit.status
+
+
+def _refit_as_constant(fit: GevFit, values: Array, terms: int) -> None:
+    """Fit a constant GEV, in place, at sites where the fit with all the terms has failed."""
+    failed = np.isin(fit.status, (Status.TOO_SHORT, Status.NOT_CONVERGED))
+    sites = np.flatnonzero(failed & (np.isfinite(values).sum(axis=1) >= LEAST_MONTHS))
+    if terms > 1 and len(sites):
+        constant = fit_sites(values[sites], np.ones((values.shape[1], 1)))
+        fit.theta[sites] = 0
+        fit.theta[sites, ::terms] = constant.theta  # the two intercepts, and the shape
+        fit.covariance[sites] = 0
+        fit.covariance[sites, ::terms, ::terms] = constant.covariance
+        fit.log_likelihood[sites] = constant.log_likelihood
+        fit.status[sites] = constant.status
 
 
 def least_maxima(terms: int) -> int:
-    """The fewest maxima that a site needs."""
+    """Return the fewest maxima that a site needs, for a design with so many columns."""
     return max(10, 6 * terms)
 
 
 @one_thread()
 def fit_sites(
-    values: Array, design: Array, method: str = "mle", *, threads: bool = False, ice: str = "",
+    values: Array,
+    design: Array,
+    method: str = "mle",
+    *,
+    threads: bool = False,
+    ice: str = "",
     units: Array | None = None,
-) -> GevFit:  # fmt: skip
-    """Fit (site, step) values, a cache-sized batch at a time. `threads` is for use outside dask,
-    and takes the workers of a cluster if one is open. Given the steps' `units` in time, the
-    covariance allows for autocorrelation.
+) -> GevFit:
+    """Fit a GEV to each site of (site, step) values. Sites that are not `FITTED` get NaN.
+
+    Args:
+        values: The maxima, with NaN for gaps.
+        design: The (step, term) columns in which location and log scale are linear.
+        method: "mle", or "lmoments" with a jackknife covariance.
+        threads: Whether to use threads, or the workers of an open cluster. Not for dask's tasks.
+        ice: As in `screen`.
+        units: Each step's unit of time, such as its year. If given, the covariance allows for
+            autocorrelation.
     """
-    status = screen(values, least_maxima(design.shape[1]), ice)
     size = 2 * design.shape[1] + 1
-    shapes = (len(values), size), (len(values), size, size), (len(values),)
-    theta, covariance, log_likelihood = (np.full(shape, np.nan) for shape in shapes)
-    usable = np.flatnonzero(status == Status.FITTED)
-    step = max(1, _VALUES_AT_ONCE // values.shape[1])
-    batches = [usable[start : start + step] for start in range(0, len(usable), step)]
-    fit = partial(_fit_batch, design=design, method=method, units=units)
+    fit = GevFit(
+        *(np.full((len(values), *shape), np.nan) for shape in ([size], [size, size], [])),
+        screen(values, least_maxima(design.shape[1]), ice),
+    )
+    usable = np.flatnonzero(fit.status == Status.FITTED)
+    width = max(1, VALUES_IN_CACHE // values.shape[1])
+    batches = [usable[start : start + width] for start in range(0, len(usable), width)]
+    fit_batch = partial(_fit_batch, design=design, method=method, units=units)
     for first in range(0, len(batches), _BATCHES_AT_ONCE):
-        some = batches[first : first + _BATCHES_AT_ONCE]
-        fits = (in_workers if threads else map)(fit, (values[sites] for sites in some))
-        for sites, (*found, good) in zip(some, fits, strict=True):
-            for result, part in zip((theta, covariance, log_likelihood), found, strict=True):
-                result[sites[good]] = part[good]
-            status[sites[~good]] = Status.NOT_CONVERGED
+        queued = batches[first : first + _BATCHES_AT_ONCE]
+        batch_fits = (in_workers if threads else map)(
+            fit_batch, (values[sites] for sites in queued)
+        )
+        for sites, batch_fit in zip(queued, batch_fits, strict=True):
+            fit.adopt(sites, batch_fit, batch_fit.status == Status.FITTED)
+            fit.status[sites] = batch_fit.status
+    return fit
+
+
+def _fit_batch(values: Array, design: Array, method: str, units: Array | None) -> GevFit:
+    """Fit standardised (site, step) values, and return the estimates in the values' own units.
+
+    Standardising makes the optimiser's steps, and so its result, the same in any unit.
+    """
+    centre = np.nanmean(values, axis=1, dtype=float)
+    values = values - centre[:, None]
+    spread = np.nanmean(np.abs(values), axis=1)
+    values /= spread[:, None]
+    likelihood = Likelihood(values, design)
+    estimator = maximum_likelihood if method == "mle" else _l_moments_with_jackknife
+    theta, covariance, log_likelihood, status = estimator(likelihood)
+    inflation = 1 if units is None else _inflation(likelihood, theta, covariance, units)
+
+    terms = design.shape[1]
+    factor = np.ones_like(theta)
+    factor[:, :terms] = spread[:, None]
+    theta *= factor
+    theta[:, 0] += centre
+    theta[:, terms] += np.log(spread)
+    factor *= np.sqrt(inflation)
+    covariance *= factor[:, :, None] * factor[:, None]
+    log_likelihood -= likelihood.present.sum(axis=1) * np.log(spread)
     return GevFit(theta, covariance, log_likelihood, status)
 
 
-def _fit_batch(values: Array, design: Array, method: str, units: Array | None) -> tuple[Array, ...]:
-    # Standardising makes the steps, and so the result, the same in any unit.
-    mean: Callable[..., Array] = np.mean if np.isfinite(values).all() else np.nanmean
-    centre = mean(values, axis=1, dtype=np.float64)
-    values = values - centre[:, None]
-    unit = mean(np.abs(values), axis=1)
-    values /= unit[:, None]
-    likelihood = gev.Likelihood(values, design)
-    terms = design.shape[1]
-    if method == "mle":
-        rough = gev.Likelihood(values.astype(np.float32), design.astype(np.float32))
-        theta = gev.inside_support(gev.l_moment_fit(values, design), values, design)
-        theta = gev.approach(rough, theta)
-        theta, covariance, value, good = gev.maximise(likelihood, theta)
-        # Heavy tails mislead the L-moments, and an end point can trap the climb.
-        again = np.flatnonzero(~good | (np.abs(theta[:, -1]) > 0.6))
-        if len(again):
-            part = likelihood.take(again)
-            start = gev.inside_support(gev.quantile_fit(part.values, design), part.values, design)
-            other, spread, reached, converged = gev.maximise(part, start)
-            better = converged & (~good[again] | (reached > value[again] + 1e-6))
-            sites = again[better]
-            theta[sites] = other[better]
-            covariance[sites] = spread[better]
-            value[sites] = reached[better]
-            good[sites] = True
-        # At the bound, no curvature tells the error.
-        covariance[theta[:, -1] < gev.SHAPE_RANGE[0] + 1e-3] = np.nan
-    else:
-        theta = gev.l_moment_fit(values, design, exact=True)
-        covariance = _jackknife(values, design)
-        good = np.isfinite(theta.sum(axis=1))
-        value = likelihood(theta)
-    log_likelihood = value - likelihood.present.sum(axis=1) * np.log(unit)
-    factor = np.ones_like(theta)
-    factor[:, :terms] = unit[:, None]
-    inflation = 1 if units is None else _inflation(likelihood, theta, covariance, units)
-    theta = theta * factor
-    factor *= np.sqrt(inflation)
-    theta[:, 0] += centre
-    theta[:, terms] += np.log(unit)
-    covariance = covariance * factor[:, :, None] * factor[:, None, :]
-    return (
-        theta,
-        covariance,
-        log_likelihood,
-        good & (np.isfinite(log_likelihood) | (method != "mle")),
-    )
+def _l_moments_with_jackknife(likelihood: Likelihood) -> GevFit:
+    """Estimate θ by L-moments, and its covariance by leaving out each group of steps in turn."""
+
+    def estimate(steps: Array | slice) -> Array:
+        return l_moment_fit(likelihood.values[:, steps], likelihood.design[steps], exact=True)
+
+    groups = min(_JACKKNIFE_GROUPS, len(likelihood.design))
+    group = np.arange(len(likelihood.design)) % groups
+    deviations = np.stack([estimate(group != k) for k in range(groups)], axis=2)
+    deviations -= deviations.mean(axis=2, keepdims=True)
+    covariance = deviations @ deviations.mT * (groups - 1) / groups
+    theta = estimate(slice(None))
+    status = np.where(np.isfinite(theta).all(axis=1), Status.FITTED, Status.NOT_CONVERGED)
+    return GevFit(theta, covariance, likelihood(theta), status)
 
 
-def _inflation(likelihood: gev.Likelihood, theta: Array, covariance: Array, units: Array) -> Array:
-    """Give the (site, parameter) factors by which autocorrelation multiplies the variances.
+def _inflation(likelihood: Likelihood, theta: Array, covariance: Array, units: Array) -> Array:
+    """Return the (site, parameter) factors by which autocorrelation multiplies the variances.
 
-    The steps' influences are summed in their `units`, which follow a first-order autoregression.
+    The steps' influences on the estimates are summed within their `units` of time, and those sums
+    are taken to follow a first-order autoregression.
     """
     with np.errstate(all="ignore"):
         influence = np.nan_to_num(likelihood.gradients(theta) @ covariance).mT
         sums = influence @ np.eye(units.max() + 1)[units]
         within = np.sum(sums**2, axis=2) / np.sum(influence**2, axis=2)
     count = np.full((1, 1), sums.shape[2])
-    return np.asarray(np.fmax(1, within * lag_one_inflation(sums, count, _EVIDENT)))
-
-
-def _jackknife(values: Array, design: Array) -> Array:
-    """The covariance of the L-moment estimates, leaving out one group of steps at a time."""
-    groups = min(_JACKKNIFE_GROUPS, values.shape[1])
-    group = np.arange(values.shape[1]) % groups
-    fits = np.array(
-        [
-            gev.l_moment_fit(values[:, group != k], design[group != k], exact=True)
-            for k in range(groups)
-        ]
-    )
-    fits -= fits.mean(axis=0)
-    return np.asarray(np.einsum("gsi,gsj->sij", fits, fits) * (groups - 1) / groups)
+    return np.fmax(1, within * lag_one_inflation(sums, count, _EVIDENT))

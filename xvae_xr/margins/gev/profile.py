@@ -1,32 +1,54 @@
-"""The level that a year's blocks pass at a given rate, and its profile likelihood."""
+"""Return levels of a seasonal GEV, and their profile-likelihood intervals.
+
+`theta` is (site, parameter), and `year` is the (block, term) design of one year's blocks. A level
+that is passed once in T years has the `rate` −log(1 − 1/T).
+"""
 
 import numpy as np
+from scipy.optimize.elementwise import find_root
 
 from xvae_xr._util import Array
-from xvae_xr.margins.gev import law as gev
+from xvae_xr.margins.gev.likelihood import Likelihood, invert, line_search, times
+from xvae_xr.margins.laws.gev import Parameters, to_gumbel
 
-_STEPS = 80
+_RATE_ERROR = 1e-9  # the relative error in the rate at which a level counts as found
+_MOST_STEPS = 80
+_DAMPING = 0.6  # the share of a step that is taken at first
+_STEPS_A_DAMPING = 20  # after each so many, steps are shortened further
+_OVERSHOOT = 0.3  # by which a step's log-likelihood may fall outside the region
+# An end is settled when it moves by under the first share of its distance from the estimate, and
+# its log-likelihood is within the second of the region's edge.
+_SETTLED_MOVE = 3e-4
+_SETTLED_EDGE = 2e-3
 
 
 def level_at(theta: Array, year: Array, rate: float) -> Array:
-    """The z at which the year's blocks have Σ −log F(z) = `rate`."""
-    law = gev.Parameters.of(theta, year)
-    low, high = (law.value(-np.log(share)).max(axis=1) for share in (rate, rate / len(year)))
-    for _ in range(45 if len(year) > 1 else 0):
-        middle = (low + high) / 2
-        under = np.exp(-law.score(middle[:, None])).sum(axis=1) > rate
-        low = np.where(under, middle, low)
-        high = np.where(under, high, middle)
-    return np.asarray((low + high) / 2)
+    """Return each site's level x at which Σ −log F(x), over the year's blocks, equals `rate`."""
+    law = Parameters.of(theta, year)
+    if len(year) == 1:
+        return law.value(-np.log(rate))[:, 0]
+
+    def log_excess(level: Array, sites: Array) -> Array:
+        z = (level[:, None] - law.location[sites]) / law.scale[sites]
+        return np.log(np.exp(-to_gumbel(z, law.shape[sites]).clip(-30, 30)).sum(axis=1) / rate)
+
+    # At the lower end one block alone exceeds the rate. At the upper, each is under its share.
+    bracket = [law.value(-np.log(x)).max(axis=1) for x in (2 * rate, rate / (2 * len(year)))]
+    sites = np.arange(len(theta))
+    return find_root(log_excess, bracket, args=(sites,), tolerances={"fatol": _RATE_ERROR}).x
 
 
 def level_gradient(theta: Array, year: Array, level: Array) -> Array:
-    """∂z/∂θ, by implicit differentiation of the equation for `level_at`."""
-    law = gev.Parameters.of(theta, year)
-    score = law.score(level[:, None])
-    z = (level[:, None] - law.location) / law.scale
+    """Return the (site, parameter) gradient of `level_at`, by implicit differentiation.
+
+    It is a mean of the gradients of the blocks' quantiles, weighted by their −d log F / dx.
+    """
+    law = Parameters.of(theta, year)
+    level = level[:, None]
+    score = law.score(level)
+    z = law.standardised(level)
     stretch = np.exp(law.shape * score)
-    weight = np.where(law.outside(level[:, None]), 1e-300, np.exp(-score) / (law.scale * stretch))
+    weight = np.where(law.outside(level), 1e-300, np.exp(-score) / (law.scale * stretch))
     weight /= weight.sum(axis=1, keepdims=True)
     by_shape = law.scale * (score * stretch - z) / law.shape
     return np.column_stack(
@@ -34,41 +56,46 @@ def level_gradient(theta: Array, year: Array, level: Array) -> Array:
     )
 
 
-def profile(
-    likelihood: gev.Likelihood, best: Array, year: Array, rate: float, allowed: Array
-) -> Array:
-    """The estimate, and the least and greatest level in the likelihood region: (site, 3).
+def profile(likelihood: Likelihood, best: Array, year: Array, rate: float, allowed: Array) -> Array:
+    """Return the estimated level and the ends of its profile-likelihood interval, as (site, 3).
 
-    The region is where the log-likelihood is within `allowed` of its maximum.
-    Each step goes part of the way to where a quadratic model of the likelihood puts the
-    region's extreme along the level's gradient (Venzon and Moolgavkar's iteration).
+    The ends are the least and the greatest level in the region where the log-likelihood is within
+    `allowed` of its maximum, which is at `best`. Each step goes part of the way to where a
+    quadratic model of the likelihood puts the region's extreme along the level's gradient
+    (Venzon and Moolgavkar 1988).
     """
-    target = likelihood(best) - allowed
     estimate = level_at(best, year, rate)
-    ends = [estimate]
-    for sign in (-1, 1):
-        theta = best.copy()
-        value = target + allowed
-        found = estimate.copy()
-        active = np.arange(len(best))
-        for turn in range(_STEPS):
-            part = likelihood.take(active)
-            with np.errstate(all="ignore"):
-                slope, information = part.derivatives(theta[active])
-                direction = sign * level_gradient(theta[active], year, found[active])
-                inverse = gev.invert(information)
-                climb, along = (np.einsum("sij,sj->si", inverse, x) for x in (slope, direction))
-                room = 2 * (value - target)[active] + np.sum(slope * climb, axis=1)
-                reach = np.sqrt(np.maximum(room, 0) / np.sum(direction * along, axis=1))
-                step = np.nan_to_num(climb + reach[:, None] * along) * 0.6 / (1 + turn // 20)
-            floor = np.minimum(value[active], target[active]) - 0.3
-            theta[active], value[active], _ = gev.advance(part, theta[active], step, floor)
-            value[active] = part(theta[active])
-            previous = found[active]
-            found[active] = level_at(theta[active], year, rate)
-            moved = np.abs(found[active] - previous) > 3e-4 * np.abs(found - estimate)[active]
-            active = active[moved | (np.abs(value - target)[active] > 2e-3)]
-            if not len(active):
-                break
-        ends.append(found)
-    return np.column_stack(ends)
+    # Both ends are sought together. There is a row for each site's lower end, then for its upper.
+    site = np.tile(np.arange(len(best)), 2)
+    sign = np.repeat([-1, 1], len(best))
+    edge = (likelihood(best) - allowed)[site]
+    ends = estimate[site]
+    # These three hold only the rows whose end has not settled.
+    active = np.arange(len(site))
+    theta = best[site]
+    above_edge = allowed[site]
+    for turn in range(_MOST_STEPS):
+        unsettled = Likelihood(likelihood.values[site[active]], likelihood.design)
+        previous = ends[active]
+        with np.errstate(all="ignore"):
+            gradient, information = unsettled.derivatives(theta)
+            direction = sign[active, None] * level_gradient(theta, year, previous)
+            inverse = invert(information)
+            climb = times(inverse, gradient)
+            along = times(inverse, direction)
+            room = 2 * above_edge + np.vecdot(gradient, climb)
+            reach = np.sqrt(np.maximum(room, 0) / np.vecdot(direction, along))
+            step = np.nan_to_num(climb + reach[:, None] * along)
+        step *= _DAMPING / (1 + turn // _STEPS_A_DAMPING)
+        floor = edge[active] + np.minimum(above_edge, 0) - _OVERSHOOT
+        theta, _ = line_search(unsettled, theta, step, floor)
+        above_edge = unsettled(theta) - edge[active]
+        ends[active] = level = level_at(theta, year, rate)
+        moved = np.abs(level - previous) > _SETTLED_MOVE * np.abs(level - estimate[site[active]])
+        going = moved | (np.abs(above_edge) > _SETTLED_EDGE)
+        if not going.any():
+            break
+        active = active[going]
+        theta = theta[going]
+        above_edge = above_edge[going]
+    return np.column_stack([estimate, *np.split(ends, 2)])

@@ -1,7 +1,12 @@
-"""The generalised extreme value family, with its L-skewness as the one ratio."""
+"""The generalised extreme value (GEV) law: its transform, its L-moments, and its family.
+
+A GEV value is μ + σ (exp(ξg) − 1) / ξ, where the score g has the standard Gumbel law (Coles 2001,
+chapter 3).
+"""
 
 from collections.abc import Sequence
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gamma
@@ -9,16 +14,94 @@ from scipy.special import gamma
 from xvae_xr._util import Array
 from xvae_xr._util.scores import gumbel_to_normal
 from xvae_xr.dependence.sample.recipe import Scale
-from xvae_xr.margins.gev.law import Parameters, shape_of_skewness
 from xvae_xr.margins.laws.base import LARGEST_SCORE, LocationScale
 
 GUMBEL_SKEWNESS = float(np.log2(9 / 8))
-_NODES = 2**12  # of a table, which gives ξ to within 0.001
-_LEAST_SHAPE = 1e-3  # nearer to zero, exp(ξg) − 1 would lose its digits in float32
+SHAPE_RANGE = (-0.99, 4.0)  # below −1 the likelihood has no maximum
+_HEAVIEST_TAIL = 0.98  # the L-moments exist only for ξ below 1
+_SCORE_RANGE = (-3.5, 20.0)  # Gumbel scores of values at or beyond an end point
+# The formulas divide by ξ, so it is kept this far from zero: in float64, and in float32.
+_LEAST_SHAPE = 1e-5
+_LEAST_SINGLE_SHAPE = 1e-3
+_SHAPES = 1 - np.geomspace(21, 1e-6, 40_000)  # their L-skewnesses come within 2e-6 of ±1
+_SKEWNESSES = 2 * (3**_SHAPES - 1) / (2**_SHAPES - 1) - 3
+_NODES = 2**12  # of the family's table of standard laws, which gives ξ to within 0.001
+
+
+def from_gumbel(scores: Array, shape: Array) -> Array:
+    """Overwrite Gumbel scores g with the standardised GEV values (exp(ξg) − 1) / ξ."""
+    scores *= shape
+    np.exp(scores, out=scores)
+    scores -= 1
+    scores /= shape
+    return scores
+
+
+def to_gumbel(values: Array, shape: Array) -> Array:
+    """Return the Gumbel scores log(1 + ξz) / ξ of standardised GEV values z.
+
+    A value beyond an end point gets a score far out in that tail.
+    """
+    return np.log(np.maximum(1 + shape * values, 1e-30)) / shape
+
+
+def off_zero(shape: Array, least: float = _LEAST_SHAPE) -> Array:
+    """Move each shape ξ that is within `least` of zero out to ±`least`."""
+    return np.copysign(np.maximum(np.abs(shape), least), shape)
+
+
+def shape_of_skewness(skewness: Array, *, exact: bool = False) -> Array:
+    """Solve 2 (3^ξ − 1) / (2^ξ − 1) − 3 = L-skewness for the GEV's shape ξ (Hosking 1990).
+
+    Unless `exact`, ξ is clipped to the range from which a likelihood fit can start.
+    """
+    shape = off_zero(np.interp(skewness, _SKEWNESSES, _SHAPES))
+    return shape if exact else shape.clip(SHAPE_RANGE[0], _HEAVIEST_TAIL)
+
+
+class Parameters(NamedTuple):
+    """A GEV's location and scale as (site, step) arrays, and its shape as (site, 1)."""
+
+    location: Array
+    scale: Array
+    shape: Array
+
+    @classmethod
+    def of(cls, theta: Array, design: Array) -> "Parameters":
+        """Evaluate (site, parameter) coefficients at the steps of a (step, term) design.
+
+        A site's θ holds the location's coefficients, then the log scale's, then the constant ξ.
+        """
+        terms = design.shape[1]
+        log_scale = theta[:, terms:-1] @ design.T
+        return cls(theta[:, :terms] @ design.T, np.exp(log_scale), off_zero(theta[:, -1:]))
+
+    @classmethod
+    def with_l_moments(cls, mean: Array | float, l_scale: Array, shape: Array) -> "Parameters":
+        """Return the GEV of a given shape that has this mean and L-scale (Hosking 1990)."""
+        scale = l_scale * shape / ((2**shape - 1) * gamma(1 - shape))
+        return cls(mean - scale * (gamma(1 - shape) - 1) / shape, scale, shape)
+
+    def standardised(self, values: Array) -> Array:
+        """Return z = (value − location) / scale."""
+        return (values - self.location) / self.scale
+
+    def score(self, values: Array) -> Array:
+        """Return the Gumbel scores −log(−log F) of values, clipped to `_SCORE_RANGE`."""
+        return to_gumbel(self.standardised(values), self.shape).clip(*_SCORE_RANGE)
+
+    def outside(self, values: Array) -> Array:
+        """Flag the values that lie at or beyond an end point of the law."""
+        return self.shape * self.standardised(values) <= -1
+
+    def value(self, score: Array | float) -> Array:
+        """Return the values that have these Gumbel scores."""
+        shape = off_zero(self.shape)
+        return self.location + self.scale * from_gumbel(score * np.ones_like(shape), shape)
 
 
 class Gev:
-    """The transform of a Gumbel score g is (exp(ξg) − 1) / ξ. See `EstimableFamily`."""
+    """The GEV as an `EstimableFamily`, whose one ratio is the L-skewness."""
 
     name = "GEV"
     scale: Scale = "gumbel"
@@ -26,34 +109,31 @@ class Gev:
     l_ratios = np.array([[0, 1]])
 
     def of(self, theta: Array, design: Array) -> LocationScale:
-        """Give the (step, site) law of sitewise coefficients, under a (step, term) design."""
+        """Return the (step, site) law of sitewise coefficients, under a (step, term) design."""
         location, scale, shape = Parameters.of(theta, design)
         return LocationScale(self, location.T, scale.T, (shape.T,))
 
     def standard(self, ratios: Sequence[Array]) -> LocationScale:
+        """Look up the GEV with this L-skewness, a mean of 0 and a standard normal's L-scale."""
         nearest = np.rint((ratios[0].clip(-1, 1) + 1) * (_NODES / 2)).astype(np.int32)
-        location, scale, shape = (x.take(nearest) for x in _standard_gevs())
+        location, scale, shape = _standard_gevs().take(nearest, axis=1)
         return LocationScale(self, location, scale, (shape,))
 
     def transform(self, scores: Array, shapes: Sequence[Array]) -> Array:
-        shape = _off_zero(shapes[0])
-        scores *= shape
-        np.exp(scores, out=scores)
-        scores -= 1
-        scores /= shape
-        return scores
+        """Overwrite Gumbel scores with GEV values of location 0 and scale 1."""
+        return from_gumbel(scores, off_zero(shapes[0], _LEAST_SINGLE_SHAPE))
 
     def inverse(self, values: Array, shapes: Sequence[Array]) -> Array:
-        shape = _off_zero(shapes[0])
-        inner = np.maximum(1 + shape * values, 1e-30)
-        scores = gumbel_to_normal(np.clip(np.log(inner) / shape, -5, 30))
-        return np.clip(scores, -LARGEST_SCORE, LARGEST_SCORE)
+        """Return the normal scores of GEV values of location 0 and scale 1."""
+        scores = to_gumbel(values, off_zero(shapes[0], _LEAST_SINGLE_SHAPE))
+        return gumbel_to_normal(scores.clip(*_SCORE_RANGE)).clip(-LARGEST_SCORE, LARGEST_SCORE)
 
     def influence(self, residuals: Array, ratios: Sequence[Array]) -> Array:
-        """Take it from the sample's own L-moments, which are unbiased for any law.
+        """Return each residual's influence on the sample's mean, log L-scale and L-skewness.
 
         The influence of x on an L-moment is the integral up to x of a shifted Legendre polynomial
         in the distribution function (Hosking 1990), which is a running sum over the spacings.
+        The residuals are (site, step), and the influences (moment, site, step).
         """
         count = np.isfinite(residuals).sum(axis=1, keepdims=True).astype(float)
         order = np.argsort(residuals, axis=1)
@@ -63,21 +143,21 @@ class Gev:
         odd = 2 * share - 1
         even = share * (1 - share)
 
-        def total(weights: Array) -> Array:
-            return np.asarray(np.sum(spacing * weights, axis=1, keepdims=True))
+        def integral(weights: Array) -> Array:
+            return np.sum(spacing * weights, axis=1, keepdims=True)
 
-        def running(slope: Array) -> Array:
-            return np.asarray(np.cumsum(spacing * slope, axis=1) - total(slope * (1 - share)))
+        def centred_running_integral(slope: Array) -> Array:
+            return np.cumsum(spacing * slope, axis=1) - integral(slope * (1 - share))
 
-        l_scale = total(even) * count / (count - 1)
-        third = total(even * odd) * count**2 / ((count - 1) * (count - 2))
-        of_scale = running(odd) / l_scale
-        of_skewness = (third * (1 - of_scale) + running(1 - 6 * even)) / l_scale
-        result = np.stack([residuals] * 3)
-        np.put_along_axis(result[1], order, np.log(np.sqrt(np.pi) * l_scale) + of_scale, axis=1)
-        np.put_along_axis(result[2], order, of_skewness, axis=1)
-        result[2] -= ratios[0]
-        return result
+        l_scale = integral(even) * count / (count - 1)
+        third = integral(even * odd) * count**2 / ((count - 1) * (count - 2))
+        on_scale = centred_running_integral(odd) / l_scale
+        on_skewness = (third * (1 - on_scale) + centred_running_integral(1 - 6 * even)) / l_scale
+        influences = np.stack([residuals] * 3)
+        np.put_along_axis(influences[1], order, np.log(np.sqrt(np.pi) * l_scale) + on_scale, axis=1)
+        np.put_along_axis(influences[2], order, on_skewness, axis=1)
+        influences[2] -= ratios[0]
+        return influences
 
 
 GEV = Gev()
@@ -85,11 +165,6 @@ GEV = Gev()
 
 @cache
 def _standard_gevs() -> Array:
-    """Tabulate Hosking's location, scale and shape, for an L-skewness from −1 to 1."""
-    shape = _off_zero(shape_of_skewness(np.linspace(-1, 1, _NODES + 1)))
-    scale = shape / ((2**shape - 1) * gamma(1 - shape) * np.sqrt(np.pi))
-    return np.array([scale * (1 - gamma(1 - shape)) / shape, scale, shape], np.float32)
-
-
-def _off_zero(shape: Array) -> Array:
-    return np.asarray(np.copysign(np.maximum(np.abs(shape), _LEAST_SHAPE), shape))
+    """Tabulate the standard GEV's location, scale and shape, for L-skewnesses from −1 to 1."""
+    shape = off_zero(shape_of_skewness(np.linspace(-1, 1, _NODES + 1)), _LEAST_SINGLE_SHAPE)
+    return np.array(Parameters.with_l_moments(0, 1 / np.sqrt(np.pi), shape), np.float32)
