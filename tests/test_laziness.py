@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.helpers import no_compute, quick_fit, small_archive
-from xvae_xr.margins.gev.law import Parameters
+from xvae_xr.margins.laws.gev import Parameters
 
 DAILY = small_archive(4, (4, 5), west=179.625).sst
 DAILY = DAILY.where(np.random.default_rng(0).random(DAILY.shape) > 0.03).astype(float)

@@ -24,8 +24,7 @@ from xvae_xr.kinds.choice import KINDS
 from xvae_xr.kinds.observations import DailyRecord, Stored
 from xvae_xr.kinds.seasonal import Seasons
 from xvae_xr.margins.bounds.support import Support
-from xvae_xr.margins.gev.fitting import Terms
-from xvae_xr.margins.gev.sitewise import SitewiseGev
+from xvae_xr.margins.gev.fitting import SitewiseGev, Terms
 from xvae_xr.margins.laws.base import Family
 from xvae_xr.margins.laws.gev import Gev
 from xvae_xr.margins.laws.spline import Spline

@@ -17,11 +17,10 @@ from xvae_xr.dynamics.clock import Clock
 from xvae_xr.kinds.observations import Conditions, DailyRecord, Observations, Sample, Shifts
 from xvae_xr.margins.bounds.choice import bounded
 from xvae_xr.margins.bounds.support import Support
-from xvae_xr.margins.gev.fitting import least_maxima
-from xvae_xr.margins.gev.sitewise import LEAST_MONTHS, SitewiseGev
+from xvae_xr.margins.gev.fitting import LEAST_MONTHS, SitewiseGev, least_maxima
 from xvae_xr.margins.laws.base import EstimableFamily, Law, LocationScale
 from xvae_xr.margins.laws.base import Uniform as UniformLaw
-from xvae_xr.margins.seasonal.anomalies import trend_indices
+from xvae_xr.margins.seasonal.regressors import trend_indices
 from xvae_xr.margins.status import Status, ice_scales, screen
 
 _UNCENSORED = 20  # values that a site needs off its bounds, unless those are half of its values

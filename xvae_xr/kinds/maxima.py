@@ -12,10 +12,8 @@ from xvae_xr.domain import Covariates, Field, Timeline
 from xvae_xr.domain.time.covariates import TIME, as_mapping, as_series
 from xvae_xr.kinds.base import Kind, Preparation
 from xvae_xr.kinds.observations import Conditions, Observations, Sample
-from xvae_xr.margins.bounds.completion import completed, in_zones
-from xvae_xr.margins.bounds.regression import censored_gev
-from xvae_xr.margins.gev.fitting import Terms
-from xvae_xr.margins.gev.sitewise import SitewiseGev, fit_margins
+from xvae_xr.margins.bounds.completion import censored_gev, completed, in_zones
+from xvae_xr.margins.gev.fitting import SitewiseGev, Terms, fit_margins
 from xvae_xr.margins.laws.base import EstimableFamily, LocationScale
 from xvae_xr.margins.laws.gev import GEV
 from xvae_xr.margins.status import Status

@@ -12,10 +12,8 @@ from xvae_xr.domain.networks.clocks import keeps_own_clocks, site_by_site
 from xvae_xr.domain.time.covariates import as_series, line_up
 from xvae_xr.kinds.base import Kind, Preparation
 from xvae_xr.kinds.observations import Conditions, Observations
-from xvae_xr.margins.maxima.blocks import Blocks
-from xvae_xr.margins.maxima.peaks import find_peaks
-from xvae_xr.margins.seasonal.anomalies import fit_cycle
-from xvae_xr.margins.seasonal.cycle import Cycle
+from xvae_xr.margins.maxima.blocks import Blocks, find_peaks
+from xvae_xr.margins.seasonal.cycle import Cycle, fit_cycle
 from xvae_xr.margins.seasonal.regressors import LIKE_TIME, Regressors, explained
 
 _MID_MONTH = 1 / 24  # in years

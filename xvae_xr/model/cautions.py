@@ -3,8 +3,7 @@
 import numpy as np
 
 from xvae_xr._util import Array
-from xvae_xr.margins.gev.law import shape_of_skewness
-from xvae_xr.margins.laws.gev import Gev
+from xvae_xr.margins.laws.gev import Gev, shape_of_skewness
 from xvae_xr.margins.predictive.design import SPREAD
 from xvae_xr.model.record import Record
 

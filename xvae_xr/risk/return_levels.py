@@ -17,7 +17,7 @@ from xvae_xr.domain import Field, Timeline, axis, banded, described, with_histor
 from xvae_xr.domain.time.covariates import TIME, as_mapping
 from xvae_xr.domain.time.dates import month_span
 from xvae_xr.domain.time.timeline import SPAN
-from xvae_xr.margins.gev import law as gev
+from xvae_xr.margins.gev import likelihood as gev
 from xvae_xr.margins.gev.fitting import Terms, fit_sites
 from xvae_xr.margins.gev.labelled import Specification, is_auto, over_sites, possible_harmonics
 from xvae_xr.margins.gev.profile import level_at, level_gradient, profile

@@ -9,7 +9,7 @@ from xvae_xr._util.scores import uniform_to_gumbel
 from xvae_xr.domain import Grid, Sites, Timeline, described, with_history
 from xvae_xr.domain.generated import Source, generated
 from xvae_xr.domain.space.grid import load
-from xvae_xr.margins.gev.law import Parameters
+from xvae_xr.margins.laws.gev import Parameters
 
 _SCALES = {600.0: 0.45, 150.0: 0.35, 55.0: 0.17, 25.0: 0.03}  # km: share of the variance
 _WAVES = 160  # for each scale

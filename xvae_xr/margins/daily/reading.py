@@ -8,8 +8,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from xvae_xr._util import Array
-from xvae_xr.margins.seasonal.blocks import beside_cycle
-from xvae_xr.margins.seasonal.cycle import Cycle
+from xvae_xr.margins.seasonal.cycle import Cycle, beside_cycle
 
 
 class Reading(NamedTuple):
