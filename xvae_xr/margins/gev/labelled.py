@@ -254,16 +254,8 @@ def describe_test(
 
     The rate is held over the whole map, by the rule of Benjamini and Hochberg (1995).
     """
-
-    def discoveries(p_values: Array) -> Array:
-        from statsmodels.stats.multitest import fdrcorrection
-
-        rejected = np.zeros(p_values.shape, bool)
-        tested = np.isfinite(p_values)
-        rejected[tested] = fdrcorrection(p_values[tested], significance)[0]
-        return rejected
-
     whole_map = [(p_value, list(map(str, p_value.dims)))]
+    discoveries = partial(_discoveries, significance=significance)
     rejected = over_dims(discoveries, whole_map, [dict(p_value.sizes)], bool)
     if p_value.chunks is not None:
         rejected = rejected.chunk(p_value.chunksizes)
@@ -273,3 +265,13 @@ def describe_test(
         p_value=(p_value, "goodness-of-fit p-value"),
         rejected=(rejected, f"rejected at false discovery rate {significance:g}"),
     )
+
+
+def _discoveries(p_values: Array, significance: float) -> Array:
+    """Flag the p-values that the Benjamini–Hochberg rule rejects, leaving out any NaN."""
+    from statsmodels.stats.multitest import fdrcorrection
+
+    rejected = np.zeros(p_values.shape, bool)
+    tested = np.isfinite(p_values)
+    rejected[tested] = fdrcorrection(p_values[tested], significance)[0]
+    return rejected
