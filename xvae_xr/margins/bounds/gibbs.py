@@ -76,7 +76,7 @@ class _Sampler:
         amplitudes = z @ axes
         pattern_variance, pattern_memory = self._moments(amplitudes)
         variance, memory = self._moments(z - amplitudes @ axes.T, pooled=True)  # of the remainder
-        variance = max(variance * sites / (sites - rank), _LEAST_REMAINDER)
+        variance = np.maximum(variance * sites / (sites - rank), _LEAST_REMAINDER)
         variance = variance * (1 - memory**2) / (1 + memory**2)
         pattern_variance = pattern_variance * (1 - pattern_memory**2) / (1 + pattern_memory**2)
         share = 1 - variance / np.maximum(pattern_variance, variance)  # that is not the remainder's

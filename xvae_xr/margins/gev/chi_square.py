@@ -153,7 +153,7 @@ def _fit_nct(edges: Array, observed: Array) -> Array:
         nearby = [
             _nct_chances(edges[active], theta[active] + h) for h in _NCT_DIFFERENCE * np.eye(4)
         ]
-        slopes = np.stack(nearby - current, axis=1) / _NCT_DIFFERENCE
+        slopes = (np.stack(nearby, axis=1) - current[:, None]) / _NCT_DIFFERENCE
         information = slopes / current[:, None] @ slopes.mT * counts.sum(axis=1)[:, None, None]
         information += damping[active, None, None] * (information + 1e-3) * np.eye(4)
         step = times(invert(information), times(slopes, counts / current))

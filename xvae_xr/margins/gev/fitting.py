@@ -157,7 +157,9 @@ def fit_sites(
     """
     size = 2 * design.shape[1] + 1
     fit = GevFit(
-        *(np.full((len(values), *shape), np.nan) for shape in ([size], [size, size], [])),
+        np.full((len(values), size), np.nan),
+        np.full((len(values), size, size), np.nan),
+        np.full(len(values), np.nan),
         screen(values, least_maxima(design.shape[1]), ice),
     )
     usable = np.flatnonzero(fit.status == Status.FITTED)

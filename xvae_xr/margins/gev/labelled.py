@@ -225,7 +225,10 @@ def describe_fit(
     location, location_error = at_steps(slice(count))
     log_scale, relative_error = at_steps(slice(count, -1))
     scale = xr.ufuncs.exp(log_scale)
-    difference = partial(described, units=units, **DIFFERENCE)
+
+    def difference(values: xr.DataArray, long_name: str) -> xr.DataArray:
+        return described(values, long_name, units, **DIFFERENCE)
+
     return xr.Dataset(
         {
             "location": described(location, "GEV location", units),

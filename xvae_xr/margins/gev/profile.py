@@ -5,13 +5,12 @@ that is passed once in T years has the `rate` −log(1 − 1/T).
 """
 
 import numpy as np
-from scipy.optimize.elementwise import find_root
 
 from xvae_xr._util import Array
 from xvae_xr.margins.gev.likelihood import Likelihood, invert, line_search, times
 from xvae_xr.margins.laws.gev import Parameters, to_gumbel
 
-_RATE_ERROR = 1e-9  # the relative error in the rate at which a level counts as found
+_BISECTIONS = 45
 _MOST_STEPS = 80
 _DAMPING = 0.6  # the share of a step that is taken at first
 _STEPS_A_DAMPING = 20  # after each so many, steps are shortened further
@@ -23,19 +22,21 @@ _SETTLED_EDGE = 2e-3
 
 
 def level_at(theta: Array, year: Array, rate: float) -> Array:
-    """Return each site's level x at which Σ −log F(x), over the year's blocks, equals `rate`."""
+    """Return each site's level x at which Σ −log F(x), over the year's blocks, equals `rate`.
+
+    It bisects, since `profile` calls it dozens of times on few sites. With SciPy's elementwise
+    `find_root`, the intervals of one site's monthly maxima took half as long again.
+    """
     law = Parameters.of(theta, year)
-    if len(year) == 1:
-        return law.value(-np.log(rate))[:, 0]
-
-    def log_excess(level: Array, sites: Array) -> Array:
-        z = (level[:, None] - law.location[sites]) / law.scale[sites]
-        return np.log(np.exp(-to_gumbel(z, law.shape[sites]).clip(-30, 30)).sum(axis=1) / rate)
-
-    # At the lower end one block alone exceeds the rate. At the upper, each is under its share.
-    bracket = [law.value(-np.log(x)).max(axis=1) for x in (2 * rate, rate / (2 * len(year)))]
-    sites = np.arange(len(theta))
-    return find_root(log_excess, bracket, args=(sites,), tolerances={"fatol": _RATE_ERROR}).x
+    # At `low` one block alone has the whole rate. At `high` none has more than an equal share.
+    low, high = (law.value(-np.log(share)).max(axis=1) for share in (rate, rate / len(year)))
+    for _ in range(_BISECTIONS if len(year) > 1 else 0):
+        middle = (low + high) / 2
+        scores = to_gumbel(law.standardised(middle[:, None]), law.shape)
+        under = np.exp(-scores).sum(axis=1) > rate
+        low = np.where(under, middle, low)
+        high = np.where(under, high, middle)
+    return (low + high) / 2
 
 
 def level_gradient(theta: Array, year: Array, level: Array) -> Array:
@@ -64,38 +65,38 @@ def profile(likelihood: Likelihood, best: Array, year: Array, rate: float, allow
     quadratic model of the likelihood puts the region's extreme along the level's gradient
     (Venzon and Moolgavkar 1988).
     """
+    edge = likelihood(best) - allowed
     estimate = level_at(best, year, rate)
-    # Both ends are sought together. There is a row for each site's lower end, then for its upper.
-    site = np.tile(np.arange(len(best)), 2)
-    sign = np.repeat([-1, 1], len(best))
-    edge = (likelihood(best) - allowed)[site]
-    ends = estimate[site]
-    # These three hold only the rows whose end has not settled.
-    active = np.arange(len(site))
-    theta = best[site]
-    above_edge = allowed[site]
-    for turn in range(_MOST_STEPS):
-        unsettled = Likelihood(likelihood.values[site[active]], likelihood.design)
-        previous = ends[active]
-        with np.errstate(all="ignore"):
-            gradient, information = unsettled.derivatives(theta)
-            direction = sign[active, None] * level_gradient(theta, year, previous)
-            inverse = invert(information)
-            climb = times(inverse, gradient)
-            along = times(inverse, direction)
-            room = 2 * above_edge + np.vecdot(gradient, climb)
-            reach = np.sqrt(np.maximum(room, 0) / np.vecdot(direction, along))
-            step = np.nan_to_num(climb + reach[:, None] * along)
-        step *= _DAMPING / (1 + turn // _STEPS_A_DAMPING)
-        floor = edge[active] + np.minimum(above_edge, 0) - _OVERSHOOT
-        theta, _ = line_search(unsettled, theta, step, floor)
-        above_edge = unsettled(theta) - edge[active]
-        ends[active] = level = level_at(theta, year, rate)
-        moved = np.abs(level - previous) > _SETTLED_MOVE * np.abs(level - estimate[site[active]])
-        going = moved | (np.abs(above_edge) > _SETTLED_EDGE)
-        if not going.any():
-            break
-        active = active[going]
-        theta = theta[going]
-        above_edge = above_edge[going]
-    return np.column_stack([estimate, *np.split(ends, 2)])
+    levels = [estimate]
+    for sign in (-1, 1):
+        end = estimate.copy()
+        # These three hold only the sites whose end has not settled.
+        active = np.arange(len(best))
+        theta = best
+        above_edge = allowed
+        for turn in range(_MOST_STEPS):
+            unsettled = likelihood.take(active)
+            previous = end[active]
+            with np.errstate(all="ignore"):
+                gradient, information = unsettled.derivatives(theta)
+                direction = sign * level_gradient(theta, year, previous)
+                inverse = invert(information)
+                climb = times(inverse, gradient)
+                along = times(inverse, direction)
+                room = 2 * above_edge + np.vecdot(gradient, climb)
+                reach = np.sqrt(np.maximum(room, 0) / np.vecdot(direction, along))
+                step = np.nan_to_num(climb + reach[:, None] * along)
+            step *= _DAMPING / (1 + turn // _STEPS_A_DAMPING)
+            floor = edge[active] + np.minimum(above_edge, 0) - _OVERSHOOT
+            theta, _ = line_search(unsettled, theta, step, floor)
+            above_edge = unsettled(theta) - edge[active]
+            end[active] = level = level_at(theta, year, rate)
+            moved = np.abs(level - previous) > _SETTLED_MOVE * np.abs(level - estimate[active])
+            going = moved | (np.abs(above_edge) > _SETTLED_EDGE)
+            if not going.any():
+                break
+            active = active[going]
+            theta = theta[going]
+            above_edge = above_edge[going]
+        levels.append(end)
+    return np.column_stack(levels)

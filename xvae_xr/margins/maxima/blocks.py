@@ -183,4 +183,4 @@ def _join_peaks(chunks: list[tuple[Array, list]], shape: tuple[int, int], dtype:
             extremes[3, month, cells] = np.fmax(earlier[3], later[3])
             counts[:, month, cells] += sums
             parts[month, cells] |= bits
-    return Peaks(*extremes, *counts, np.bitwise_count(parts) / np.float32(_PARTS))
+    return Peaks._make([*extremes, *counts, np.bitwise_count(parts) / np.float32(_PARTS)])

@@ -60,8 +60,9 @@ def _lazy_maxima(array: da.Array, blocks: Blocks) -> da.Array:
     space = array.chunks[1:]
     meta = np.empty(0, array.dtype)
     # Where cells may have a season, the pieces are cut at months too, to show which each cell has.
-    month_starts = [] if blocks.months is None else 1 + np.flatnonzero(np.diff(blocks.months))
-    cuts = np.unique([*blocks.starts, *month_starts, *np.cumsum(array.chunks[0])])
+    cuts = np.union1d(blocks.starts, np.cumsum(array.chunks[0]))
+    if blocks.months is not None:
+        cuts = np.union1d(cuts, 1 + np.flatnonzero(np.diff(blocks.months)))
     edges = [np.unique(cuts.clip(rows.start, rows.stop)) for rows in chunks]
     counts = tuple(len(in_chunk) - 1 for in_chunk in edges)
     pieces = array.map_blocks(
