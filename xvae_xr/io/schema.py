@@ -26,8 +26,7 @@ from xvae_xr.io.netcdf import Groups
 from xvae_xr.kinds.choice import KINDS
 from xvae_xr.kinds.observations import DailyRecord, Observations
 from xvae_xr.margins.bounds.support import Support
-from xvae_xr.margins.gev.fitting import Terms
-from xvae_xr.margins.gev.sitewise import SitewiseGev
+from xvae_xr.margins.gev.fitting import SitewiseGev, Terms
 from xvae_xr.margins.indices import Indices
 from xvae_xr.margins.laws.base import Family
 from xvae_xr.margins.laws.gev import Gev

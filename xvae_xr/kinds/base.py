@@ -13,8 +13,7 @@ from xvae_xr.domain.chunks import live_values
 from xvae_xr.kinds.observations import Observations, Sample
 from xvae_xr.margins.bounds.choice import bounded
 from xvae_xr.margins.bounds.support import Support
-from xvae_xr.margins.gev.fitting import least_maxima
-from xvae_xr.margins.gev.sitewise import LEAST_MONTHS
+from xvae_xr.margins.gev.fitting import LEAST_MONTHS, least_maxima
 from xvae_xr.margins.options import MarginOptions
 from xvae_xr.margins.status import Status, ice_scales, screen
 

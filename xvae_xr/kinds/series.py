@@ -13,9 +13,8 @@ from xvae_xr.domain.networks.clocks import keeps_own_clocks, site_by_site
 from xvae_xr.kinds.base import Kind
 from xvae_xr.kinds.observations import Observations, Sample
 from xvae_xr.margins.bounds.support import Support
-from xvae_xr.margins.maxima.blocks import Blocks
+from xvae_xr.margins.maxima.blocks import Blocks, find_peaks
 from xvae_xr.margins.maxima.labelled import block_maxima
-from xvae_xr.margins.maxima.peaks import find_peaks
 from xvae_xr.margins.options import MarginOptions
 from xvae_xr.margins.seasonal.seasons import Seasons
 

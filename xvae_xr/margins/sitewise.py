@@ -10,7 +10,7 @@ from xvae_xr._util import Array
 from xvae_xr.domain import Covariates, Timeline
 from xvae_xr.domain.time.covariates import TIME, as_fitted, line_up
 from xvae_xr.kinds.observations import Observations
-from xvae_xr.margins.gev.sitewise import SitewiseGev
+from xvae_xr.margins.gev.fitting import SitewiseGev
 from xvae_xr.margins.predictive.design import Predictors
 from xvae_xr.margins.record import Record
 from xvae_xr.margins.seasonal.seasons import Seasons

@@ -17,8 +17,7 @@ from xvae_xr.kinds.observations import Sample
 from xvae_xr.margins.bounds.choice import planned, sign_of
 from xvae_xr.margins.bounds.support import Support
 from xvae_xr.margins.censoring import with_drawn_days, with_drawn_maxima
-from xvae_xr.margins.gev.fitting import Terms
-from xvae_xr.margins.gev.sitewise import SitewiseGev, fit_margins
+from xvae_xr.margins.gev.fitting import SitewiseGev, Terms, fit_margins
 from xvae_xr.margins.indices import checked_index
 from xvae_xr.margins.options import MarginOptions
 from xvae_xr.margins.record import Record

@@ -1,32 +1,55 @@
-"""The level that a year's blocks pass at a given rate, and its profile likelihood."""
+"""Return levels of a seasonal GEV, and their profile-likelihood intervals.
+
+`theta` is (site, parameter), and `year` is the (block, term) design of one year's blocks. A level
+that is passed once in T years has the `rate` −log(1 − 1/T).
+"""
 
 import numpy as np
 
 from xvae_xr._util import Array
-from xvae_xr.margins.gev import law as gev
+from xvae_xr.margins.gev.likelihood import Likelihood, invert, line_search, times
+from xvae_xr.margins.laws.gev import Parameters, to_gumbel
 
-_STEPS = 80
+_BISECTIONS = 45
+_MOST_STEPS = 80
+_DAMPING = 0.6  # the share of a step that is taken at first
+_STEPS_A_DAMPING = 20  # after each so many, steps are shortened further
+_OVERSHOOT = 0.3  # by which a step's log-likelihood may fall outside the region
+# An end is settled when it moves by under the first share of its distance from the estimate, and
+# its log-likelihood is within the second of the region's edge.
+_SETTLED_MOVE = 3e-4
+_SETTLED_EDGE = 2e-3
 
 
 def level_at(theta: Array, year: Array, rate: float) -> Array:
-    """The z at which the year's blocks have Σ −log F(z) = `rate`."""
-    law = gev.Parameters.of(theta, year)
+    """Return each site's level x at which Σ −log F(x), over the year's blocks, equals `rate`.
+
+    It bisects, since `profile` calls it dozens of times on few sites. With SciPy's elementwise
+    `find_root`, the intervals of one site's monthly maxima took half as long again.
+    """
+    law = Parameters.of(theta, year)
+    # At `low` one block alone has the whole rate. At `high` none has more than an equal share.
     low, high = (law.value(-np.log(share)).max(axis=1) for share in (rate, rate / len(year)))
-    for _ in range(45 if len(year) > 1 else 0):
+    for _ in range(_BISECTIONS if len(year) > 1 else 0):
         middle = (low + high) / 2
-        under = np.exp(-law.score(middle[:, None])).sum(axis=1) > rate
+        scores = to_gumbel(law.standardised(middle[:, None]), law.shape)
+        under = np.exp(-scores).sum(axis=1) > rate
         low = np.where(under, middle, low)
         high = np.where(under, high, middle)
-    return np.asarray((low + high) / 2)
+    return (low + high) / 2
 
 
 def level_gradient(theta: Array, year: Array, level: Array) -> Array:
-    """∂z/∂θ, by implicit differentiation of the equation for `level_at`."""
-    law = gev.Parameters.of(theta, year)
-    score = law.score(level[:, None])
-    z = (level[:, None] - law.location) / law.scale
+    """Return the (site, parameter) gradient of `level_at`, by implicit differentiation.
+
+    It is a mean of the gradients of the blocks' quantiles, weighted by their −d log F / dx.
+    """
+    law = Parameters.of(theta, year)
+    level = level[:, None]
+    score = law.score(level)
+    z = law.standardised(level)
     stretch = np.exp(law.shape * score)
-    weight = np.where(law.outside(level[:, None]), 1e-300, np.exp(-score) / (law.scale * stretch))
+    weight = np.where(law.outside(level), 1e-300, np.exp(-score) / (law.scale * stretch))
     weight /= weight.sum(axis=1, keepdims=True)
     by_shape = law.scale * (score * stretch - z) / law.shape
     return np.column_stack(
@@ -34,41 +57,46 @@ def level_gradient(theta: Array, year: Array, level: Array) -> Array:
     )
 
 
-def profile(
-    likelihood: gev.Likelihood, best: Array, year: Array, rate: float, allowed: Array
-) -> Array:
-    """The estimate, and the least and greatest level in the likelihood region: (site, 3).
+def profile(likelihood: Likelihood, best: Array, year: Array, rate: float, allowed: Array) -> Array:
+    """Return the estimated level and the ends of its profile-likelihood interval, as (site, 3).
 
-    The region is where the log-likelihood is within `allowed` of its maximum.
-    Each step goes part of the way to where a quadratic model of the likelihood puts the
-    region's extreme along the level's gradient (Venzon and Moolgavkar's iteration).
+    The ends are the least and the greatest level in the region where the log-likelihood is within
+    `allowed` of its maximum, which is at `best`. Each step goes part of the way to where a
+    quadratic model of the likelihood puts the region's extreme along the level's gradient
+    (Venzon and Moolgavkar 1988).
     """
-    target = likelihood(best) - allowed
+    edge = likelihood(best) - allowed
     estimate = level_at(best, year, rate)
-    ends = [estimate]
+    levels = [estimate]
     for sign in (-1, 1):
-        theta = best.copy()
-        value = target + allowed
-        found = estimate.copy()
+        end = estimate.copy()
+        # These three hold only the sites whose end has not settled.
         active = np.arange(len(best))
-        for turn in range(_STEPS):
-            part = likelihood.take(active)
+        theta = best
+        above_edge = allowed
+        for turn in range(_MOST_STEPS):
+            unsettled = likelihood.take(active)
+            previous = end[active]
             with np.errstate(all="ignore"):
-                slope, information = part.derivatives(theta[active])
-                direction = sign * level_gradient(theta[active], year, found[active])
-                inverse = gev.invert(information)
-                climb, along = (np.einsum("sij,sj->si", inverse, x) for x in (slope, direction))
-                room = 2 * (value - target)[active] + np.sum(slope * climb, axis=1)
-                reach = np.sqrt(np.maximum(room, 0) / np.sum(direction * along, axis=1))
-                step = np.nan_to_num(climb + reach[:, None] * along) * 0.6 / (1 + turn // 20)
-            floor = np.minimum(value[active], target[active]) - 0.3
-            theta[active], value[active], _ = gev.advance(part, theta[active], step, floor)
-            value[active] = part(theta[active])
-            previous = found[active]
-            found[active] = level_at(theta[active], year, rate)
-            moved = np.abs(found[active] - previous) > 3e-4 * np.abs(found - estimate)[active]
-            active = active[moved | (np.abs(value - target)[active] > 2e-3)]
-            if not len(active):
+                gradient, information = unsettled.derivatives(theta)
+                direction = sign * level_gradient(theta, year, previous)
+                inverse = invert(information)
+                climb = times(inverse, gradient)
+                along = times(inverse, direction)
+                room = 2 * above_edge + np.vecdot(gradient, climb)
+                reach = np.sqrt(np.maximum(room, 0) / np.vecdot(direction, along))
+                step = np.nan_to_num(climb + reach[:, None] * along)
+            step *= _DAMPING / (1 + turn // _STEPS_A_DAMPING)
+            floor = edge[active] + np.minimum(above_edge, 0) - _OVERSHOOT
+            theta, _ = line_search(unsettled, theta, step, floor)
+            above_edge = unsettled(theta) - edge[active]
+            end[active] = level = level_at(theta, year, rate)
+            moved = np.abs(level - previous) > _SETTLED_MOVE * np.abs(level - estimate[active])
+            going = moved | (np.abs(above_edge) > _SETTLED_EDGE)
+            if not going.any():
                 break
-        ends.append(found)
-    return np.column_stack(ends)
+            active = active[going]
+            theta = theta[going]
+            above_edge = above_edge[going]
+        levels.append(end)
+    return np.column_stack(levels)

@@ -9,8 +9,7 @@ from xvae_xr._util.progress import compute
 from xvae_xr.domain import Covariates, Field, Timeline
 from xvae_xr.domain.chunks import NO_VALID_CELL, in_long_chunks
 from xvae_xr.margins.options import MarginOptions
-from xvae_xr.margins.seasonal.anomalies import fit_cycle
-from xvae_xr.margins.seasonal.cycle import Cycle
+from xvae_xr.margins.seasonal.cycle import Cycle, fit_cycle
 from xvae_xr.margins.seasonal.regressors import LIKE_TIME, Regressors, explained
 
 
