@@ -8,6 +8,7 @@ dependencies:
   - cartopy>=0.24
   - cf_xarray>=0.10.4
   - cftime>=1.6.4
+  - charset-normalizer>=3.4
   - dask-core>=2025.5
   - h5netcdf>=1.4
   - h5py>=3.11

@@ -1,5 +1,7 @@
 """Rows, names and times that could be misread without a word."""
 
+import zipfile
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -225,6 +227,21 @@ def test_workbooks_with_merged_cells_old_serials_and_formulas(tmp_path):
         open_table(path)
     with pytest.warns(UserWarning, match="formulas, from B4"):
         assert open_table(path, missing="#FORMULA").time[0] == np.datetime64("2020-01-01")
+
+
+def test_a_formula_that_gave_an_empty_text_is_a_gap(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["date", "temp"], [DAYS[0], 20.5], [DAYS[1], '=""'], [DAYS[2], 21.5]]:
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    with (
+        zipfile.ZipFile(tmp_path / "a.xlsx") as unsolved,
+        zipfile.ZipFile(tmp_path / "b.xlsx", "w") as solved,
+    ):
+        for name in unsolved.namelist():
+            solved.writestr(name, unsolved.read(name).replace(b'r="B3"', b'r="B3" t="str"'))
+    with no_warning():
+        np.testing.assert_array_equal(open_table(tmp_path / "b.xlsx").temp, [20.5, np.nan, 21.5])
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,11 @@ import xarray as xr
 
 from tests.helpers import no_warning
 from xvae_xr import open_table
+from xvae_xr.domain.time.stamps import dated_steps
 from xvae_xr.io.export.spreadsheet import write_csv
 from xvae_xr.tables.cells import files
+from xvae_xr.tables.options import Options
+from xvae_xr.tables.positions import read_positions
 
 TIME = pd.date_range("2020-01-10 06:30", periods=40, freq="6h").as_unit("ns")
 VALUES = np.round(20 + 5 * np.sin(np.arange(40)), 3)
@@ -99,11 +102,65 @@ def test_forms_of_a_logger_table(form, read, monkeypatch):
         assert_same(read(FORMS[form]), LOGGER)
 
 
-@pytest.mark.parametrize(
-    "name", ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "cp1252", "cp850", "mac_roman"]
-)
+@pytest.mark.parametrize("name", ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "cp1252"])
 def test_encodings(name, read):
     assert_same(read(logger(), name), LOGGER)
+
+
+@pytest.mark.parametrize("name", ["cp850", "mac_roman"])
+def test_a_degree_sign_of_another_code_page_asks_for_it(name, read):
+    with pytest.raises(ValueError, match="encoding="):
+        read(logger(), name)
+    assert_same(read(logger(), name, encoding=name), LOGGER)
+
+
+@pytest.mark.parametrize(
+    ("site", "code_page"),
+    [
+        ("Gdańsk", "cp1250"),
+        ("Łeba", "cp1250"),
+        ("Šťáhlavy", "cp1250"),
+        ("Coruña", "cp1252"),
+        ("Сочи", "cp1251"),
+        ("Aydın", "cp1254"),
+        ("Rīga", "cp1257"),
+        ("白浜", "cp932"),
+    ],
+)
+def test_a_name_is_never_misspelt_by_a_guessed_code_page(site, code_page, read, tmp_path):
+    long = f"date,site,temp\n2020-01-13,Hel,1\n2020-01-13,{site},2\n"
+    wide = f"date,Hel,{site}\n2020-01-13,1,2\n"
+    for text in (long, wide):
+        with pytest.raises(ValueError, match="encoding="):
+            read(text, code_page)
+        assert read(text, code_page, encoding=code_page).site.values.tolist() == ["Hel", site]
+        for unicode in ("utf-8", "utf-8-sig", "utf-16"):
+            assert read(text, unicode).site.values.tolist() == ["Hel", site]
+    (places := tmp_path / "places.csv").write_text(f"site,lat,lon\n{site},54,18\n", code_page)
+    with pytest.raises(ValueError, match="encoding="):
+        read_positions(places, Options())
+    assert read_positions(places, Options(encoding=code_page)).index.tolist() == [site]
+
+
+def test_a_code_page_is_not_asked_for_where_it_changes_nothing(read):
+    table = read("Río Miño\nAño;Ort;Abfluss (m³/s)\n2020;Köln;1,5\n2021;Köln;2,5\n", "cp1252")
+    assert (table.site.item(), table.abfluss.units) == ("Köln", "m³/s")
+
+
+def test_null_bytes_may_pad_a_file_but_not_stand_in_a_number(read):
+    assert_same(read(logger() + "\0" * 500), LOGGER)
+    with pytest.raises(ValueError, match="not text"):
+        read(logger().replace("20.000", "2\0.000"))
+
+
+@pytest.mark.parametrize("form", ["%d.%m.%Y", "%m/%d/%Y %H:%M", "%y-%m-%d", "%y%m%d", "%d %b %Y"])
+@pytest.mark.filterwarnings("ignore:.* years of two digits")
+def test_an_axis_and_a_column_read_written_dates_alike(form, read):
+    days = pd.date_range("1998-12-20", periods=40)
+    labels = list(days.strftime(form))
+    table = read("date,temp\n" + "".join(f"{label},1.5\n" for label in labels))
+    axis, _ = dated_steps(xr.DataArray(np.ones(40), {"time": labels}), None)
+    assert table.indexes["time"].tolist() == axis.indexes["time"].tolist() == days.tolist()
 
 
 @pytest.mark.parametrize("gap", ["-999", "-9999.0", "99.9", "9.97e36"])

@@ -23,7 +23,7 @@ class Rule(NamedTuple):
 
 
 class Convention(NamedTuple):
-    """One form of file."""
+    """How one agency or logger writes its files, and the patterns that recognise them."""
 
     name: str = ""
     sign: str = ""  # a pattern that the top of the file holds
@@ -36,19 +36,19 @@ class Convention(NamedTuple):
     step_widths: Sequence[int] = ()
     steps: int = 0  # in each line: the days of a month, or the months of a year
     section: str | None = None  # a pattern of the header, if each site has its own
-    own_prefix: str = ""  # of the part of a heading that then differs from site to site
+    site_prefix: str = ""  # a pattern of the start of a heading that then differs by site
     places: str | None = None  # a pattern with the groups site, lat and lon, above the header
 
     def rule(self, label: str) -> Rule:
-        """Give the first rule for this heading, or an empty one."""
+        """Return the first rule that matches a heading, or an empty rule."""
         for pattern, rule in self.columns:
-            if found := re.fullmatch(pattern, label):
-                return rule._replace(of=rule.of and found.expand(rule.of))
+            if match := re.fullmatch(pattern, label):
+                return rule._replace(of=rule.of and match.expand(rule.of))
         return Rule()
 
 
 def recognised(top: str) -> Convention:
-    """Give the first form whose sign is in the `top` of a file, or an empty one."""
+    """Return the first convention that matches the `top` of a file, or an empty one."""
     for form in every_form():
         if re.search(form.sign, top) and not (form.unless and re.search(form.unless, top)):
             return form
@@ -57,7 +57,7 @@ def recognised(top: str) -> Convention:
 
 @cache
 def every_form() -> list[Convention]:
-    """Read the table. A form that is `like` an earlier one takes what it does not state itself."""
+    """Read `conventions.toml`. A form that is `like` an earlier one inherits its entries."""
     text = files("xvae_xr.tables").joinpath("conventions.toml").read_text("utf-8")
     forms: dict[str, dict[str, Any]] = {}
     for form in tomllib.loads(text)["form"]:

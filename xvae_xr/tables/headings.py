@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from xvae_xr.domain import units
 from xvae_xr.tables.conventions import Convention, Rule
+from xvae_xr.tables.vocabulary import without_accents
 
 _CLOCK = r"time|zeit|uhrzeit|hora|heure|tid|tijd|ora|hh_?mm(_?ss)?"
 # Whole headings, as `Heading.key` spells them. The values must bear a role out.
@@ -35,9 +36,8 @@ ROLES = {
     r"(\w+_)?(quality|qualifiers?|kvalitet|qualitaet)(_\w+)?",
     "identifier": r"\w+_(id|no|nr|code|cd|number)|souid|wmo|wban|serial",
     "counter": r"|no|nr|n|index|row|record|scan|sample|unnamed_?\d*",
-}  # fmt: skip
+}
 TIME_ROLES = ("stamp", "clock", "year", "month", "day", "doy", "hour", "minute", "second")
-_ROLES = {role: re.compile(pattern) for role, pattern in ROLES.items()}
 _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]")
 _SERIAL = re.compile(r"\s*\((LGR S/N|S-[A-Z]{3} \d)[^)]*\)")  # of a HOBO logger or its sensor
 _BEFORE_UNITS = re.compile(r"\s*[,;]\s*|\s+in\s+|\s*/\s*|[\s_]*(?=[°º℃℉])|[\s_]+", re.IGNORECASE)
@@ -54,7 +54,7 @@ _LONGEST = 200  # characters, beyond which a heading is not searched for units
 
 
 class Heading(NamedTuple):
-    """A heading as it is written and without its units, with what it and its agency say."""
+    """A column's heading: its `text` as written, its `label` without units, and what it means."""
 
     text: str
     label: str
@@ -64,10 +64,11 @@ class Heading(NamedTuple):
 
     @classmethod
     def of(cls, text: str, below: str = "", form: Convention | None = None) -> "Heading":
-        """Read the header's cell, and that of a row of units."""
-        text = re.sub(r"^#+(?![#\d]) ?", "", unguarded(plain(text)))
+        """Parse a cell of the header, with the cell `below` it if there is a row of units."""
+        text = re.sub(r"^#+(?![#\d]) ?", "", plain(text))
         label, stated = _label_and_units(_SERIAL.sub("", text))
-        stated, rule = below.strip("#()[] ") or stated, (form or Convention()).rule(label)
+        stated = below.strip("#()[] ") or stated
+        rule = form.rule(label) if form else Rule()
         if (tenths := _TENTHS.fullmatch(stated or "")) and units.temperature_scale(tenths[2]):
             stated = tenths[2]
             rule = rule._replace(scale=0.1)
@@ -77,65 +78,71 @@ class Heading(NamedTuple):
         if rule.role or rule.units or stated == "%" or units.temperature_scale(stated):
             return heading
         key = heading.key[:_LONGEST]
-        return heading._replace(role=next((x for x in ROLES if _ROLES[x].fullmatch(key)), None))
+        return heading._replace(
+            role=next((role for role in ROLES if re.fullmatch(ROLES[role], key)), None)
+        )
 
     @property
     def key(self) -> str:
-        """Give the label in lower case, with no accents, brackets or punctuation."""
-        plain = unicodedata.normalize("NFKD", _BRACKETS.sub("", self.label).lower())
-        bare = "".join(x for x in plain if not unicodedata.combining(x))
+        """Return the label in lower case, with no accents, brackets or punctuation."""
+        bare = without_accents(_BRACKETS.sub("", self.label).lower())
         return re.sub(r"[\W_]+", "_", bare).strip("_")
 
     @property
     def name(self) -> str:
-        """Name a variable. Words are in lower case; codes such as SSP2-4.5 stay as they are."""
+        """Return a variable's name: words in lower case, and codes such as SSP2-4.5 unchanged."""
         name = re.sub(r"^[\W_]+", "", re.sub(r"[\s/\x00-\x1f\x7f]+", "_", self.label)) or "value"
         return name if re.search(r"\d", name) and self.rule == Rule() else name.lower()
 
     @property
+    def attrs(self) -> dict[str, str]:
+        """Return the units as attributes, if the heading states any."""
+        return {"units": self.units} if self.units else {}
+
+    @property
     def tells_time(self) -> bool:
-        """Tell whether it names time, or a part of it."""
+        """Tell whether the heading names time or a part of it."""
         return self.role in TIME_ROLES
 
     @property
     def small(self) -> bool:
-        """Tell whether its values never reach a thousand."""
+        """Tell whether the column holds degrees, in which a comma cannot mark thousands."""
         degrees = self.role in ("lat", "lon") or units.temperature_scale(self.units)
         return bool(degrees or re.fullmatch(r"(\w+_)?(temp|temperature?|sst)(_[cfk\d])?", self.key))
 
     def is_called(self, name: str) -> bool:
-        """Tell whether a user means this column by that name."""
+        """Tell whether a name that a user typed refers to this column."""
         return name.strip().lower() in (self.text.lower(), self.label.lower(), self.name.lower())
 
 
 def plain(text: str) -> str:
-    """Give a text with single plain spaces, and with full-width digits and signs as usual ones."""
+    """Normalise a cell's spaces and full-width characters.
+
+    The apostrophe that keeps a spreadsheet from taking a text for a formula is dropped too.
+    """
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).translate(_FULL_WIDTH)
-    return " ".join(text.split())
+    text = " ".join(text.split())
+    return text[1:] if text.startswith(("'-", "'=", "'+", "'@")) else text
 
 
 def standard(stated: str) -> str:
-    """Give units of temperature in CF's spelling, and others as they are."""
+    """Respell units of temperature as CF does, and leave other units unchanged."""
     return _CF_TEMPERATURES.get(units.temperature_scale(stated) or "", stated)
 
 
-def unguarded(text: str) -> str:
-    """Drop the apostrophe that keeps a spreadsheet from taking a text for a formula."""
-    return re.sub(r"^'(?=[-=+@])", "", text)
-
-
 def _is_no_unit_of(label: str, stated: str) -> bool:
-    """Tell a height or a statistic from units, as in "Wind (10 m)" and "Temp (min)"."""
+    """Tell whether supposed units are a height or a statistic: "Wind (10 m)", "Temp (min)"."""
     thermal = re.fullmatch(r"(?i)(.*[ _])?(temp|temperature?|sst)", label)
     height = re.fullmatch(r"[1-9][\d.]* ?(m|cm|ft)", stated)
     return bool(height or (thermal and not units.involves_temperature(stated)))
 
 
 def _label_and_units(text: str) -> tuple[str, str | None]:
+    """Split a heading into its label and its units, which are None if it states none."""
     if re.match("[°º℃℉]|deg", text, re.IGNORECASE) and units.temperature_scale(text):
         return "temperature", text
-    for label, stated in _readings(text) if len(text) <= _LONGEST else ():
+    for label, stated in _label_splits(text) if len(text) <= _LONGEST else ():
         tenths = _TENTHS.fullmatch(stated)
         known = units.is_unit(tenths[2] if tenths else stated) or " since " in stated
         if known and not _NO_UNITS.fullmatch(stated):
@@ -143,17 +150,17 @@ def _label_and_units(text: str) -> tuple[str, str | None]:
     return text, None
 
 
-def _readings(text: str) -> Iterator[tuple[str, str]]:
-    """Give each way to part a label from units, with the longest units first so none is cut."""
-    for found in reversed(list(_BRACKETS.finditer(text))):
-        yield text.replace(found[0], "", 1), found[1].strip()
+def _label_splits(text: str) -> Iterator[tuple[str, str]]:
+    """Yield each way to split a heading into a label and units, with the longest units first."""
+    for match in reversed(list(_BRACKETS.finditer(text))):
+        yield text.replace(match[0], "", 1), match[1].strip()
     bare = _BRACKETS.sub("", text)
-    for found in _BEFORE_UNITS.finditer(bare, 1):
-        label = bare[: found.start()]
-        rest = bare[found.end() :]
-        mark = found[0].strip(" _")
+    for match in _BEFORE_UNITS.finditer(bare, 1):
+        label = bare[: match.start()]
+        rest = bare[match.end() :]
+        mark = match[0].strip(" _")
         if _EVIDENT.fullmatch(rest) or (
-            mark and (found[0] != "/" or (len(rest) > 1 and "," not in label))
+            mark and (match[0] != "/" or (len(rest) > 1 and "," not in label))
         ):
             yield label, rest
         elif _USUAL.fullmatch(rest) and not re.fullmatch(r"(?i).*(yy|hh|\d)", label):

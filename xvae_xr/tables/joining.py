@@ -1,114 +1,95 @@
-"""Several tables as one: a logger's downloads may overlap, and each site may have its own."""
+"""Several tables as one: a logger's downloads may overlap, and each site may have a file."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xvae_xr._util import Array, warn
+from xvae_xr._util import warn
 from xvae_xr.domain import units
 from xvae_xr.domain.networks.readings import Readings
+from xvae_xr.domain.time.dates import Dates
 from xvae_xr.tables.account import COLUMNS, FORM, ROWS
-from xvae_xr.tables.columns.stamps import STANDARD, undated
-from xvae_xr.tables.roles.assembly import Clash, assembled
-from xvae_xr.tables.roles.quantities import Variable
-from xvae_xr.tables.roles.sites import Network
-from xvae_xr.tables.roles.times import Times
+from xvae_xr.tables.roles.assembly import Clash, Variable, assemble
+from xvae_xr.tables.roles.sites import SiteCoords, TableSites
 
 OFFSET = "utc_offset"  # an attribute: the hours that the heading of the times states
 
 
 def joined(parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
-    """Join the numbers of tables, in the units and on the clock of the first to have them."""
-    (first, model), *others = parts.items()
+    """Join the numeric variables of tables, which are keyed by where they came from.
+
+    A variable takes the units, and a site the clock and position, of the first table to have it.
+    """
+    (first_source, first), *others = parts.items()
     if not others:
-        return model
-    sites: dict[str, int] = {}
-    places: dict[str, dict[int, float]] = {"lat": {}, "lon": {}}
-    like: dict[str, xr.DataArray] = {}
+        return first
+    calendar = Dates.of(first.time.values).calendar
+    site_numbers: dict[str, int] = {}
     offsets: dict[str, float] = {}
-    pieces: dict[str, list[tuple[Array, Array, Array]]] = {}
+    templates: dict[str, xr.DataArray] = {}
+    places = []
+    pieces = []
     for source, part in parts.items():
         part = _along_sites(part)
+        dates = Dates.of(part.time.values)
         names = part.site.values.tolist()
-        own = np.array([sites.setdefault(name, len(sites)) for name in names])
-        if ("" in sites and len(sites) > 1) or _calendar(part) != _calendar(model):
+        sites = [site_numbers.setdefault(name, len(site_numbers)) for name in names]
+        if ("" in site_numbers and len(site_numbers) > 1) or dates.calendar != calendar:
             raise ValueError(
-                f"{source} and {first} differ in their calendar, or only one has a column `site`"
+                f"{source} and {first_source} differ in their calendar, or only one has a column "
+                "`site`"
             )
-        for role in places.keys() & part.coords.keys():
-            places[role] = dict(zip(own.tolist(), part[role].values, strict=True)) | places[role]
-        stamps = undated(part.time.values) + _shift(
-            source, part, offsets.setdefault(names[0], _offset(part))
-        )
-        for name, readings in _readings(part):
-            flat = xr.DataArray(readings.values, name=name, attrs=part[name].attrs)
-            values = units.converted(
-                flat, like.setdefault(name, flat), f"{name!r} in {source}"
-            ).values
-            site = np.repeat(own, np.diff(readings.starts))
-            pieces.setdefault(name, []).append((stamps[readings.rows], site, values))
-    coords: dict[str, Any] = {
-        role: (pd.Series(found).reindex(range(len(sites))).to_numpy(float), {})
-        for role, found in places.items()
-        if found
-    }
-    stamps, site, _ = map(
-        np.concatenate, zip(*(x for own in pieces.values() for x in own), strict=True)
-    )
-    variables = []
-    start = 0
-    for name, own_pieces in pieces.items():
-        values = np.concatenate([piece[2] for piece in own_pieces])
-        rows = np.arange(start, start := start + len(values))
-        variables.append(Variable(name, values, like[name].attrs, name, rows))
-    times = Times(stamps, _calendar(model))
+        position = {role: part[role].values for role in ("lat", "lon") if role in part.coords}
+        places.append(pd.DataFrame(position, sites, dtype=float))
+        offset = part.attrs.get(OFFSET, np.nan)
+        usual = offsets.setdefault(names[0], offset)
+        if hours := np.nan_to_num(usual - offset):
+            warn(f"{source} is on UTC{offset:+g}, and is put on the clock of UTC{usual:+g}")
+            dates = dates.shifted(np.timedelta64(round(3600 * hours), "s"))
+        for name, data in part.items():
+            if data.dtype == object:
+                continue
+            readings = Readings.behind(data.data) or Readings.of(data.values)
+            flat = xr.DataArray(readings.values, name=name, attrs=data.attrs)
+            flat = units.converted(
+                flat, templates.setdefault(str(name), flat), f"{name!r} in {source}"
+            )
+            of_row = np.repeat(sites, np.diff(readings.starts))
+            variable = np.full(len(flat), list(templates).index(str(name)), np.int32)
+            pieces.append((dates.stamps[readings.rows], of_row, variable, flat.values))
+    stamps, of_row, variable, values = map(np.concatenate, zip(*pieces, strict=True))
+    variables = [
+        Variable(name, values[variable == k], template.attrs, name, variable == k)
+        for k, (name, template) in enumerate(templates.items())
+    ]
+    positions = pd.concat(places).groupby(level=0).first()
+    coords: SiteCoords = {role: (positions[role].to_numpy(), {}) for role in positions}
     named = any("site" in part.coords for part in parts.values())
+    dates = Dates(stamps, calendar)
     try:
-        dataset = assembled(times, Network(site, list(sites), coords, named), variables)
+        dataset = assemble(dates, TableSites(of_row, list(site_numbers), coords, named), variables)
     except Clash as clash:
+        heading, row, _ = clash.args
         raise ValueError(
-            f"{first} and the other tables differ in {clash.heading!r} at the same times, such as "
-            f"{times.text(clash.rows[0])}. If they are of different sites, give each a column "
-            "`site`."
+            f"{first_source} and the other tables differ in {heading!r} at the same times, such as "
+            f"{dates.text(row)}. If they are of different sites, give each a column `site`."
         ) from None
     rows_read = "; ".join(f"{source}: {part.attrs[ROWS]}" for source, part in parts.items())
     lines = (line for part in parts.values() for line in part.attrs[COLUMNS].splitlines())
     return dataset.assign_attrs(
-        {FORM: model.attrs[FORM], ROWS: rows_read, COLUMNS: "\n".join(dict.fromkeys(lines))}
+        {FORM: first.attrs[FORM], ROWS: rows_read, COLUMNS: "\n".join(dict.fromkeys(lines))}
     )
 
 
 def _along_sites(table: xr.Dataset) -> xr.Dataset:
+    """Give a table of a grid, or of one site, the dimension `site`."""
     if axes := [dim for dim in table.dims if dim not in ("time", "site")]:
         table = table.stack(site=axes).reset_index("site")
-        names = zip(*(table[axis].values for axis in axes), strict=True)
-        return table.assign_coords(site=[f"{a:.10g}, {b:.10g}" for a, b in names])
+        cells = zip(*(table[axis].values for axis in axes), strict=True)
+        return table.assign_coords(site=[f"{y:.10g}, {x:.10g}" for y, x in cells])
     if "site" in table.dims:
         return table
-    placed = {n: table[n].variable.set_dims("site") for n in ("lat", "lon") if n in table.coords}
     table = table if "site" in table.coords else table.assign_coords(site="")
-    return table.expand_dims("site", -1).assign_coords(placed)
-
-
-def _readings(table: xr.Dataset) -> Iterator[tuple[str, Readings]]:
-    for name, data in table.items():
-        if data.dtype != object:
-            yield str(name), Readings.behind(data.data) or Readings.of(data.values)
-
-
-def _calendar(table: xr.Dataset) -> str:
-    return STANDARD if table.time.dtype.kind == "M" else str(table.time.dt.calendar)
-
-
-def _offset(table: xr.Dataset) -> float:
-    return float(table.attrs.get(OFFSET, np.nan))
-
-
-def _shift(source: str, table: xr.Dataset, usual: float) -> np.timedelta64:
-    hours = np.nan_to_num(usual - _offset(table))
-    if hours:
-        warn(f"{source} is on UTC{_offset(table):+g}, and is put on the clock of UTC{usual:+g}")
-    return np.timedelta64(round(3600 * hours), "s")
+    return table.expand_dims("site", -1)

@@ -7,15 +7,17 @@ from functools import cache
 from xvae_xr.tables.vocabulary import words
 
 ENGLISH = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
-_LANGUAGES = "de nl fr es pt it ca ro sv da nb is fi et pl cs sk sl hr hu ru uk el tr id ms fil sw"
+_LANGUAGES = (
+    "en de nl fr es pt it ca ro sv da nb is fi et pl cs sk sl hr hu ru uk el tr id ms fil sw"
+)
 _INITIALS = "DJFMAMJJASONDJ"  # three in a row name a season, which counts as its middle month
 
 
 def month_numbers(names: Collection[str]) -> dict[str, int] | None:
-    """Number these names from 1, if they are all months of a language. Else give None."""
+    """Map each name to its month, from 1, if all are months of one language; else return None."""
     keys = {name: " ".join(words(name)) for name in names}
     readings = set()
-    for language in ("en", *_LANGUAGES.split()):
+    for language in _LANGUAGES.split():
         known = _names(language)
         if all(key in known for key in keys.values()):
             readings.add(tuple(known[key] for key in keys.values()))
@@ -29,22 +31,22 @@ def month_numbers(names: Collection[str]) -> dict[str, int] | None:
 def is_month(word: str) -> bool:
     """Tell whether a word of three letters or more names a month in any of the languages."""
     key = " ".join(words(word))
-    return any(key in _names(language) for language in ("en", *_LANGUAGES.split()))
+    return any(key in _names(language) for language in _LANGUAGES.split())
 
 
 def in_english(texts: list[str]) -> list[str]:
-    """Give written dates with English months, where they have those of another language."""
+    """Translate the months in written dates to English abbreviations."""
     word = re.compile(r"(?:\bde\s+)?([^\W\d_]{3,})\.?(?:\s+de\b)?")
-    names = {found[1] for text in texts for found in word.finditer(text)}
+    names = {match[1] for text in texts for match in word.finditer(text)}
     numbers = month_numbers(names) if names else None
     if numbers is None:
         return texts
-    return [word.sub(lambda found: ENGLISH[numbers[found[1]] - 1], text) for text in texts]
+    return [word.sub(lambda match: ENGLISH[numbers[match[1]] - 1], text) for text in texts]
 
 
 @cache
 def _names(language: str) -> dict[str, int]:
-    """Give a language's full and short names, and each start of one that only one month has."""
+    """Map a language's names of months, and each unambiguous start of one, to their numbers."""
     from babel.dates import get_month_names
 
     starts: dict[str, set[int]] = {}

@@ -1,26 +1,27 @@
 """`open_table`: the steps from a file to a Dataset."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xvae_xr._util import warn
 from xvae_xr.domain.arguments import FilePath
-from xvae_xr.tables.account import Account
-from xvae_xr.tables.cells.body import Body
-from xvae_xr.tables.cells.kinds import DATE
-from xvae_xr.tables.cells.layout import Layout, NoTable, find_layout
+from xvae_xr.domain.units import is_unit
+from xvae_xr.tables.account import COLUMNS, FORM, ROWS, Account
+from xvae_xr.tables.cells.files import check_spelling
+from xvae_xr.tables.cells.kinds import DATE, TEXT
+from xvae_xr.tables.cells.layout import NoTable, TableLayout, find_layout
 from xvae_xr.tables.cells.sheets import Sheet, sheets, with_times_down
+from xvae_xr.tables.columns.column import Columns
 from xvae_xr.tables.columns.reading import read_columns
 from xvae_xr.tables.columns.stamps import offset_of
 from xvae_xr.tables.joining import OFFSET, joined
 from xvae_xr.tables.options import Options, Positions
 from xvae_xr.tables.positions import read_positions
-from xvae_xr.tables.roles.assembly import with_facts
+from xvae_xr.tables.roles.assembly import with_site_coords
 from xvae_xr.tables.roles.shaping import as_dataset
 
 
@@ -59,7 +60,8 @@ def open_table(
         decimal: "." or ",".
         missing: Further marks of a gap, such as "ERR" or -1.
         separator: The character between cells.
-        encoding: Such as "cp1250".
+        encoding: Such as "cp1250". A file in a code page needs it if its names have letters
+            that differ from one code page to another.
         sheet: Its name, or its number from 0, in a workbook with several tables.
 
     References:
@@ -71,7 +73,6 @@ def open_table(
         >>> str(temp.time.values[0])[:10], temp.item(), temp.units
         ('2020-01-30', 28.5, 'degC')
     """
-    file = Path(path).expanduser()
     options = Options(
         time,
         site,
@@ -86,75 +87,99 @@ def open_table(
         encoding,
         sheet,
     )
-    return read_table(file, options)
+    return read_table(Path(path).expanduser(), options)
 
 
 def read_table(path: Path, options: Options) -> xr.Dataset:
-    """See `open_table`."""
+    """Read a file as `open_table` does, with its keywords gathered in `options`."""
     try:
-        found = _tables(sheets(path, options), options)
-        several = len(found) > 1
+        tables = _find_tables(sheets(path, options))
+        several = len(tables) > 1
         dataset = joined(
-            {f"row {x.first} on": _read(sheet, x, options, several) for sheet, x in found}
+            {
+                f"row {layout.first} on": _read(sheet, layout, options, several)
+                for sheet, layout in tables
+            }
         )
-        if options.positions is not None:
-            given = options.positions
-            if not isinstance(given, Mapping):
-                table = read_positions(Path(given).expanduser(), Options(), repeats=True)
-                given = dict(zip(table.index, table.values.tolist(), strict=True))
-            dataset = _with_positions(dataset, given)
+        return dataset if options.positions is None else _with_positions(dataset, options.positions)
     except UnicodeError as error:
         raise ValueError(f"cannot read {path}: {error}. Pass another encoding=.") from error
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
-    return dataset
 
 
-def _tables(every: list[Sheet], options: Options) -> list[tuple[Sheet, Layout]]:
-    """Give the one sheet of a workbook that holds a table, or each section of a text that does."""
-    found = []
+def _find_tables(every_sheet: list[Sheet]) -> list[tuple[Sheet, TableLayout]]:
+    """Find the one sheet of a workbook that holds a table, or each section of a text that does."""
+    tables = []
     fault = NoTable("it is empty")
-    for sheet in every:
-        own = options.with_gaps(sheet.convention.gaps)
+    for sheet in map(with_times_down, every_sheet):
         try:
-            sheet = with_times_down(sheet, own)
-            found.append((sheet, find_layout(sheet, own)))
+            tables.append((sheet, find_layout(sheet)))
         except NoTable as error:
             fault = error
-    if not found:
+    if not tables:
         raise fault
-    timed = [x for x in found if DATE in x[1].kinds or any(h.tells_time for h in x[1].headings)]
-    if len(timed) > 1 and timed[0][0].name:
-        names = [sheet.name for sheet, _ in timed]
+    timed = [
+        (sheet, layout)
+        for sheet, layout in tables
+        if DATE in layout.kinds or any(heading.tells_time for heading in layout.headings)
+    ]
+    names = [sheet.name for sheet, _ in timed if sheet.name]
+    if len(names) > 1:
         raise ValueError(f"it has tables on the sheets {names}. Choose one with sheet=.")
-    return timed or found[:1]
+    return timed or tables[:1]
 
 
-def _read(sheet: Sheet, layout: Layout, options: Options, several: bool) -> xr.Dataset:
-    """Take one table through the steps, and keep its account. It may be one of `several`."""
-    form = sheet.convention
-    account = Account(sheet.form)
-    options = options.with_gaps(form.gaps)
-    shared = [x._replace(label=re.sub(f"^{form.own_prefix}", "", x.label)) for x in layout.headings]
-    if several and len({x.label for x in shared}) == len(shared):
+def _read(sheet: Sheet, layout: TableLayout, options: Options, several: bool) -> xr.Dataset:
+    """Read one table, which may be one of `several` in its file, with its account as attributes."""
+    account = Account()
+    prefix = f"^{sheet.convention.site_prefix}"
+    shared = [
+        heading._replace(label=re.sub(prefix, "", heading.label)) for heading in layout.headings
+    ]
+    if several and len({heading.label for heading in shared}) == len(shared):
         layout = layout._replace(headings=shared)
-    body = Body(sheet, layout, options.blanks, account)
-    columns, rows = read_columns(body, layout, sheet.separator, options)
+    columns = read_columns(sheet, layout, options, account)
     if sheet.unsolved:
         warn(
             f"{len(sheet.unsolved):,} formulas, from {sheet.unsolved[0]}, have no stored value. To "
             "use them, open the workbook in a spreadsheet and save it."
         )
-    dataset = as_dataset(columns, rows, layout.places, sheet, options, account)
+    dataset = as_dataset(columns, layout.places, sheet, options, account)
+    if sheet.code_page_unstated:
+        check_spelling(_names_in(dataset, columns))
     account.warn()
-    uses = ((x.heading.text, "; ".join(x.uses)) for x in columns if x.heading.text or x.uses)
-    zone = re.search(r"(GMT|UTC) ?[-+][\d:]+", layout.headings[layout.key].text)
-    offset = {OFFSET: offset_of(zone[0])} if zone else {}
-    return dataset.assign_attrs(account.attributes(uses) | offset)
+    dataset.attrs[FORM] = ", ".join(filter(None, [sheet.convention.name, sheet.form]))
+    dataset.attrs[ROWS] = account.summary()
+    dataset.attrs[COLUMNS] = "\n".join(
+        f"{column.heading.text or '(no heading)'}: {'; '.join(column.uses)}"
+        for column in columns
+        if column.heading.text or column.uses
+    )
+    if zone := re.search(r"(GMT|UTC) ?[-+][\d:]+", layout.headings[layout.key].text):
+        dataset.attrs[OFFSET] = offset_of(zone[0])
+    return dataset
 
 
-def _with_positions(dataset: xr.Dataset, given: Mapping[str, Any]) -> xr.Dataset:
+def _names_in(dataset: xr.Dataset, columns: Columns) -> Iterator[str]:
+    """Yield the file's words that a Dataset holds. Known units and dates vouch for themselves."""
+    yield from np.ravel(dataset.coords.get("site", ())).tolist()
+    yield from map(str, dataset.variables)
+    for column in columns:
+        if column.kind == TEXT and not column.heading.tells_time and column.role != "units":
+            yield from column.values.categories
+        units = column.heading.units or ""
+        if not is_unit(units):
+            yield units
+        # The degree signs of DOS and of the Mac read as other characters.
+        yield from re.findall(r"[^\sº][CF]\b", f"{column.heading.text} {units}")
+
+
+def _with_positions(dataset: xr.Dataset, given: Positions) -> xr.Dataset:
     """Add (latitude, longitude) by site. A table of one site with no name takes the only pair."""
+    if not isinstance(given, Mapping):
+        table = read_positions(Path(given).expanduser(), Options(), lookup=True)
+        given = dict(zip(table.index, table.values.tolist(), strict=True))
     known = {str(name).strip().lower(): place for name, place in given.items()}
     names = np.atleast_1d(dataset.site.values).tolist() if "site" in dataset.coords else list(known)
     if absent := [name for name in names if name.lower() not in known]:
@@ -162,4 +187,4 @@ def _with_positions(dataset: xr.Dataset, given: Mapping[str, Any]) -> xr.Dataset
     if len(names) != dataset.sizes.get("site", 1) or {"lat", "x"} & set(dataset.dims):
         raise ValueError(f"`positions` has {len(names)} sites, and the table none with a name")
     lat, lon = np.array([known[name.lower()] for name in names], float).T
-    return with_facts(dataset, {"lat": (lat, {}), "lon": (lon, {})})
+    return with_site_coords(dataset, {"lat": (lat, {}), "lon": (lon, {})})

@@ -1,74 +1,76 @@
-"""A table of named places."""
+"""Reading a table of named places."""
 
-import itertools
-from collections import Counter
-from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
+from xvae_xr.tables.cells.files import check_spelling
+from xvae_xr.tables.cells.layout import padded
 from xvae_xr.tables.cells.sheets import sheets
 from xvae_xr.tables.columns.numbers import degrees
 from xvae_xr.tables.headings import Heading
 from xvae_xr.tables.options import Options
 
 
-def read_positions(path: Path, options: Options, *, repeats: bool = False) -> pd.DataFrame:
-    """Give `lat` and `lon`, or `y` and `x`, by `site`.
+def read_positions(path: Path, options: Options, *, lookup: bool = False) -> pd.DataFrame:
+    """Read `lat` and `lon`, or `y` and `x`, by `site`.
 
-    A list of stations may have `repeats` and blanks, since only some of its rows will be used.
+    A list of stations for `lookup` may have repeats and blanks, since only some rows will be used.
     """
     for sheet in sheets(path, options):
-        rows = ([x.strip() for x in row] for batch in sheet.batches() for row in batch.rows)
-        filled = (row for row in rows if any(row))
-        for header in filled:
-            roles = {Heading.of(cell).role: k for k, cell in reversed(list(enumerate(header)))}
+        rows = ([cell.strip() for cell in row] for row in sheet.filled_rows())
+        for header in rows:
+            roles = [Heading.of(cell).role for cell in header]
             for axes in (["lat", "lon"], ["y", "x"]):
-                if set(axes) <= set(roles):
-                    if options.site is not None and options.site not in header:
-                        raise ValueError(f"{path} has no column {options.site!r}; it has {header}")
-                    named = (
-                        roles.get("site") if options.site is None else header.index(options.site)
-                    )
-                    table = _table(header, filled, named, {x: roles[x] for x in axes}, path)
-                    return table if repeats else _checked(table, path)
+                if not set(axes) <= set(roles):
+                    continue
+                body = [padded(row, len(header)) for row in rows if row != header]
+                cells = pd.DataFrame(body, columns=range(len(header)), dtype=object)
+                if options.site is None:
+                    name_column = roles.index("site") if "site" in roles else None
+                elif options.site in header:
+                    name_column = header.index(options.site)
+                else:
+                    raise ValueError(f"{path} has no column {options.site!r}; it has {header}")
+                places = _places(cells, name_column, list(map(roles.index, axes)), path)
+                places.columns = axes
+                if not lookup:
+                    _check_places(places, path)
+                    check_spelling(places.index if sheet.code_page_unstated else ())
+                return places
     raise ValueError(f"the positions in {path} need a row of the headings site, lat and lon")
 
 
-def _table(
-    header: list[str],
-    rows: Iterator[list[str]],
-    named: int | None,
-    axes: dict[str, int],
-    path: Path,
+def _places(
+    cells: pd.DataFrame, name_column: int | None, axes: list[int], path: Path
 ) -> pd.DataFrame:
-    body = [(row + [""] * len(header))[: len(header)] for row in rows if row != header]
-    others = [k for k in range(len(header)) if k not in axes.values() and any(x[k] for x in body)]
-    if named is None:  # the first column of words, or failing that of anything else
-        worded = (k for k in others if any(any(map(str.isalpha, x[k])) for x in body))
-        named = next(itertools.chain(worded, others), None)
-    names = [f"site {k + 1}" if named is None else row[named] for k, row in enumerate(body)]
-    places = np.empty((len(body), 2))
-    for name, row, place in zip(names, body, places, strict=True):
+    """Read the two columns of coordinates, indexed by the sites' names.
+
+    With no `name_column`, the names are the first other column of words, or else of anything.
+    """
+    if name_column is None:
+        others = {k: text for k in cells if k not in axes and (text := "".join(cells[k]))}
+        name_column = min(others, key=lambda k: not any(map(str.isalpha, others[k])), default=None)
+    names = [f"site {k + 1}" for k in cells.index] if name_column is None else cells[name_column]
+    places = []
+    for name, position in zip(names, cells[axes].values, strict=True):
         try:
-            place[:] = [degrees(row[k]) for k in axes.values()]
+            places.append(list(map(degrees, position)))
         except ValueError as error:
             raise ValueError(f"in {path}, at {name!r}: {error}") from None
-    return pd.DataFrame(places, pd.Index(names, name="site", dtype=object), list(axes))
+    return pd.DataFrame(places, pd.Index(names, name="site", dtype=object), axes)
 
 
-def _checked(table: pd.DataFrame, path: Path) -> pd.DataFrame:
-    if table.empty:
+def _check_places(places: pd.DataFrame, path: Path) -> None:
+    """Refuse a table with no sites, or with a site that lacks a position or a unique name."""
+    names = places.index
+    if places.empty:
         raise ValueError(f"{path} lists no site under its headings")
-    if len(blank := table.index[table.isna().any(axis=1)]):
+    if len(blank := names[places.isna().any(axis=1)]):
         raise ValueError(
             f"in {path}, {blank[0]!r} has no position. Fill it in, or remove that row."
         )
-    if "" in table.index:
-        raise ValueError(
-            f"in {path}, site {list(table.index).index('') + 1} has no name. Fill it in."
-        )
-    if twice := [name for name, count in Counter(table.index).items() if count > 1]:
+    if "" in names:
+        raise ValueError(f"in {path}, site {list(names).index('') + 1} has no name. Fill it in.")
+    if len(twice := names[names.duplicated()]):
         raise ValueError(f"{path} has two sites named {twice[0]!r}; give each a name of its own")
-    return table

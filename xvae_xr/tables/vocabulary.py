@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import filterfalse
 
 from xvae_xr.tables.conventions import every_form
 
@@ -22,9 +22,10 @@ _COMMON = re.compile(
     r"ph|lux|min|mean|std|sd|pres|rh|depth|light|winds?|waves?|rain|level|quality|speed|height|"
     r"tos|tas|oni|nino|soi|nao|batt|battery"
 )
-_SHORT = re.compile(r"sal|par|mei|amo|max|do")  # which are places' names even alone
+_SHORT = "sal|par|mei|amo|max|do"  # these may name places even when they stand alone
 # These count only alone, since "flow_upper" and "flow_lower" are two gauges.
 _ALONE = re.compile(r"snow(fall|depth)?|flow|discharge|gust|sun(shine)?|dew(point|pt)|pr|evap\w*")
+_HINT = re.compile(f"{_CERTAIN.pattern}|{_COMMON.pattern}|{_SHORT}")
 _PLACE = re.compile(
     r"reef|river|bay|point|rocks?|islands?|isle|lake|creek|beach|harbou?r|port|cape|hills?|mount|"
     r"peak|valley|park|airport|lighthouse|head|bank|shoal|cay|key|sound|inlet|cove|falls|springs|"
@@ -33,69 +34,68 @@ _PLACE = re.compile(
 _CODE = re.compile(r"[A-Z][A-Z0-9_]+|[A-Za-z]\w{1,2}|[A-Za-z]{1,2}_\w+")
 
 
-class Verdict(NamedTuple):
-    """Whether some names are of quantities, and the name that leaves it in doubt, if one does."""
-
-    quantities: bool
-    doubt: str | None = None
+def without_accents(text: str) -> str:
+    """Strip the accents from a text's letters."""
+    return "".join(filterfalse(unicodedata.combining, unicodedata.normalize("NFKD", text)))
 
 
 def words(label: str) -> list[str]:
     """Split a name at punctuation, digits and inner capitals, in lower case and with no accents."""
-    text = "".join(x for x in unicodedata.normalize("NFKD", label) if not unicodedata.combining(x))
-    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).lower())
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", without_accents(label))
+    return re.findall(r"[^\W\d_]+", spaced.lower())
 
 
 def names_quantity(label: str) -> bool:
     """Tell whether a name can be nothing but a quantity's, an index's or a scenario's."""
-    bare = re.sub(r"\([A-Z]+\)", "", label).strip() or label  # as in "Hobart (TAS)"
-    own = words(bare)
-    label = bare
-    if any(map(_PLACE.fullmatch, own)):
+    label = re.sub(r"\([A-Z]+\)", "", label).strip() or label  # as in "Hobart (TAS)"
+    parts = words(label)
+    if _names_place(label):
         return False
-    if any(map(_CERTAIN.fullmatch, own)) or re.search("co2|t2m", label.lower()):
+    if any(map(_CERTAIN.fullmatch, parts)) or re.search("co2|t2m", label.lower()):
         return True
-    capitals = label.istitle() or (label.isupper() and (" " in label or len(own) == 1))
-    if any(map(_hints, own)) and not capitals:  # so it is not written as places are
+    written_as_place = label.istitle() or (label.isupper() and (" " in label or len(parts) == 1))
+    if any(map(_HINT.fullmatch, parts)) and not written_as_place:
         return True
-    known = [x for x in own if _COMMON.fullmatch(x) or _ALONE.fullmatch(x) or x == "max"]
-    numbered = re.search(r"\d", label) and all(map(_ALONE.fullmatch, own))
-    return bool(own) and known == own and own != ["max"] and not numbered
+    known = all(
+        _COMMON.fullmatch(word) or _ALONE.fullmatch(word) or word == "max" for word in parts
+    )
+    numbered = re.search(r"\d", label) and all(map(_ALONE.fullmatch, parts))
+    return known and parts not in ([], ["max"]) and not numbered
 
 
-def judged(labels: Sequence[str]) -> Verdict:
-    """Judge the names of the columns of a table, or those that one column holds."""
-    if any(map(names_quantity, labels)):
-        return Verdict(True)
-    hints = [{x for x in words(label.partition(" (")[0]) if _hints(x)} for label in labels]
-    if set.intersection(*hints):  # as in "Temp Reef 1" and "Temp Reef 2"
-        return Verdict(True)
-    places = [any(map(_PLACE.fullmatch, words(label))) for label in labels]
+def are_quantities(labels: Sequence[str]) -> tuple[bool, str | None]:
+    """Tell whether names are of quantities and not of places, and return one that is in doubt."""
+    hints = [set(filter(_HINT.fullmatch, words(label.partition(" (")[0]))) for label in labels]
+    # A hint that all share counts, as in "Temp Reef 1" and "Temp Reef 2".
+    if any(map(names_quantity, labels)) or set.intersection(*hints):
+        return True, None
     likely = [
         label
-        for label, own, place in zip(labels, hints, places, strict=True)
-        if (own and not place) or _is_code(label) or (place and _ends_as_quantity(label))
+        for label, hinted in zip(labels, hints, strict=True)
+        if _is_agency_code(label) or (_ends_as_quantity(label) if _names_place(label) else hinted)
     ]
-    if 2 * len(likely) > len(labels) or not likely or any(places):
-        return Verdict(2 * len(likely) > len(labels))
-    return Verdict(2 * len(likely) == len(labels), likely[0])
+    if 2 * len(likely) > len(labels) or not likely or any(map(_names_place, labels)):
+        return 2 * len(likely) > len(labels), None
+    return 2 * len(likely) == len(labels), likely[0]
 
 
 def look_like_codes(labels: Sequence[str]) -> bool:
     """Tell whether names are very short or in capitals, with no stem such as S1 and S2 share."""
-    return all(map(_CODE.fullmatch, labels)) and len({tuple(words(x)) for x in labels}) > 1
+    return all(map(_CODE.fullmatch, labels)) and len({tuple(words(label)) for label in labels}) > 1
+
+
+def _names_place(label: str) -> bool:
+    """Tell whether a name has a word such as "reef" or "river"."""
+    return any(map(_PLACE.fullmatch, words(label)))
 
 
 def _ends_as_quantity(label: str) -> bool:
-    """Tell "River Level" from "Wind River"."""
-    return _hints(last := words(label)[-1]) or bool(_ALONE.fullmatch(last))
+    """Tell whether a name ends in a quantity, as "River Level" does and "Wind River" does not."""
+    last = words(label)[-1]
+    return bool(_HINT.fullmatch(last) or _ALONE.fullmatch(last))
 
 
-def _hints(word: str) -> bool:
-    return any(x.fullmatch(word) for x in (_CERTAIN, _COMMON, _SHORT))
-
-
-def _is_code(label: str) -> bool:
+def _is_agency_code(label: str) -> bool:
     """Tell whether an agency has this code for a quantity."""
     rules = (form.rule(label.upper()) for form in every_form())
     return len(label) > 1 and not label.istitle() and any(rule.units for rule in rules)

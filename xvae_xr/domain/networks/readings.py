@@ -8,6 +8,7 @@ import itertools
 import uuid
 import weakref
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
@@ -19,28 +20,28 @@ from xvae_xr._util import CHUNK_BYTES, Array
 _by_name: "weakref.WeakValueDictionary[str, Readings]" = weakref.WeakValueDictionary()
 
 
+@dataclass(eq=False, repr=False)
 class Readings:
-    """The `values` of each site in turn and in time order, with the `rows` of their steps.
+    """A sparse (step, site) array: the `values` of each site in turn, with their `rows`.
 
-    `starts` has the place of each site's first value, and the end.
+    `starts` has the position of each site's first value, followed by the number of values.
     """
 
-    def __init__(self, steps: int, starts: Array, rows: Array, values: Array) -> None:
-        self.steps = steps
-        self.starts = starts
-        self.rows = rows
-        self.values = values
+    steps: int
+    starts: Array
+    rows: Array
+    values: Array
 
     @classmethod
     def of(cls, values: Array) -> "Readings":
-        """Take those of (step, site) values that are not NaN."""
+        """Keep the entries of a (step, site) array that are not NaN."""
         site, rows = np.nonzero(~np.isnan(values.T))
         starts = np.searchsorted(site, np.arange(values.shape[1] + 1))
         return cls(len(values), starts, rows, values[rows, site])
 
     @classmethod
     def behind(cls, array: Any) -> "Readings | None":
-        """Find the readings of an array that `lazy` made, if nothing was done to it since."""
+        """Find the readings of a dask array that `lazy` made, if it is unchanged; else None."""
         return _by_name.get(array.name) if isinstance(array, da.Array) else None
 
     @property
@@ -49,27 +50,27 @@ class Readings:
         return len(self.starts) - 1
 
     def __iter__(self) -> Iterator[tuple[Array, Array]]:
-        """Give each site's rows and values."""
+        """Yield each site's rows and values."""
         for first, last in itertools.pairwise(self.starts):
             known = ~np.isnan(self.values[first:last])
             yield self.rows[first:last][known], self.values[first:last][known]
 
     def parts(self, size: int) -> Iterator["Readings"]:
-        """Split these into runs of so many sites."""
+        """Split the readings into groups of `size` sites."""
         for first in range(0, self.sites, size):
             starts = self.starts[first : first + size + 1]
-            own = slice(starts[0], starts[-1])
-            yield Readings(self.steps, starts - starts[0], self.rows[own], self.values[own])
+            span = slice(starts[0], starts[-1])
+            yield Readings(self.steps, starts - starts[0], self.rows[span], self.values[span])
 
     def dense(self) -> Array:
-        """Give (step, site) values, with NaN or an empty text where a site has none."""
-        kind = self.values.dtype
-        result = np.full((self.steps, self.sites), "" if kind.kind == "O" else np.nan, kind)
-        result[self.rows, np.repeat(np.arange(self.sites), np.diff(self.starts))] = self.values
-        return result
+        """Return the (step, site) array, with NaN or an empty text where a site has no value."""
+        dtype = self.values.dtype
+        array = np.full((self.steps, self.sites), "" if dtype.kind == "O" else np.nan, dtype)
+        array[self.rows, np.repeat(np.arange(self.sites), np.diff(self.starts))] = self.values
+        return array
 
     def lazy(self) -> da.Array:
-        """Give the same in dask, whole along time."""
+        """Return the (step, site) array in dask, in chunks that are whole along time."""
         name = f"readings-{uuid.uuid4().hex}"
         parts = list(self.parts(max(1, CHUNK_BYTES // (8 * self.steps))))
         graph: dict[Any, Any] = {

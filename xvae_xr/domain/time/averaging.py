@@ -3,78 +3,80 @@
 import numpy as np
 
 from xvae_xr._util import Array, warn
-from xvae_xr.domain.time.timeline import SPAN, Timeline
+from xvae_xr.domain.time.lengths import MONTH
+from xvae_xr.domain.time.timeline import ALMOST_A_DAY, SPAN, Timeline
+
+_OVER_A_YEAR = 400  # days
+_NO_OVERLAP = 1e-7  # of a value's interval: less than this is rounding
 
 
-def average(name: str, values: Array, own: Timeline, steps: Timeline) -> Array:
-    """The mean of `values` over each step, or NaN where there are none.
+def average(name: str, values: Array, source: Timeline, steps: Timeline) -> Array:
+    """Average `values`, which lie on the `source` steps, over each of the `steps`.
 
-    Each value counts by the share of its own interval that lies in the step.
+    Each value is weighted by the share of its interval that lies in the step. A step that
+    overlaps no value gets NaN.
     """
-    if any(
-        _start_is_in_doubt(one) and not other.annual and other.dated
-        for one, other in ((own, steps), (steps, own))
-    ):
+    if _year_start_is_in_doubt(source, steps) or _year_start_is_in_doubt(steps, source):
         warn(
             f"covariate {name!r} is averaged over annual steps whose stamps do not say when the "
             "year starts. It is taken to start at each stamp, or in January for stamps of 1 July. "
             "To settle it, make the annual steps with `resample` or `block_maxima`, or give bounds."
         )
-    start, end = intervals(own)
+    start, end = intervals(source)
     known = np.flatnonzero(np.isfinite(values))
     if not len(known):
         return np.full(len(steps), np.nan)
-    if SPAN not in own.labels.attrs and not (steps.dated and steps.step > 400):
+    if SPAN not in source.labels.attrs and not (steps.dated and steps.step > _OVER_A_YEAR):
         # Nothing says that such a value stands for several years.
         long = end - start > 12
-        start = np.where(long, 12 * np.floor(own.years), start)
+        start = np.where(long, 12 * np.floor(source.years), start)
         end = np.where(long, start + 12, end)
     known = known[np.argsort(start[known], kind="stable")]
     start = start[known]
-    end = end[known]
     values = values[known]
-    edges = np.column_stack([start, np.minimum(end, np.r_[start[1:], np.inf])]).ravel()
+    edges = np.column_stack([start, np.minimum(end[known], np.r_[start[1:], np.inf])]).ravel()
     wanted = intervals(steps)
-    centre = values[0]
 
-    def within(amounts: Array) -> Array:
+    def sum_over_steps(amounts: Array) -> Array:
         running = np.repeat(np.r_[0, np.cumsum(amounts)], 2)[1:-1]
-        return np.asarray(np.diff(np.interp(wanted, edges, running), axis=0)[0])
+        return np.diff(np.interp(wanted, edges, running), axis=0)[0]
 
-    count = within(np.ones(len(values)))
-    return np.asarray(centre + within(values - centre) / np.where(count > 1e-7, count, np.nan))
-
-
-def cut_short(own: Timeline, steps: Timeline) -> Array:
-    """Which steps run so far past an end of a series that they have under half their values."""
-    start, end = intervals(own)
-    wanted = intervals(steps)
-    inside = np.minimum(wanted[1], end.max()) - np.maximum(wanted[0], start.min())
-    share = min(1, (end - start).sum() / (end.max() - start.min()))  # of the year, for a season's
-    return np.asarray(inside < 0.5 * share * (wanted[1] - wanted[0]))
+    count = sum_over_steps(np.ones(len(values)))
+    centre = values[0]  # keeps the running sum small
+    return centre + sum_over_steps(values - centre) / np.where(count > _NO_OVERLAP, count, np.nan)
 
 
-def _start_is_in_doubt(steps: Timeline) -> bool:
-    if not steps.annual or SPAN in steps.labels.attrs:
+def cut_short(source: Timeline, steps: Timeline) -> Array:
+    """Mark the steps that run so far past an end of `source` that it covers under half of them."""
+    start, end = intervals(source)
+    step_start, step_end = intervals(steps)
+    inside = np.minimum(step_end, end.max()) - np.maximum(step_start, start.min())
+    # A series of one season covers only this share of any year.
+    share = min(1, (end - start).sum() / (end.max() - start.min()))
+    return inside < 0.5 * share * (step_end - step_start)
+
+
+def _year_start_is_in_doubt(steps: Timeline, other: Timeline) -> bool:
+    """Tell whether annual `steps` meet finer ones, and are stamped on a 1st outside January."""
+    if not steps.annual or SPAN in steps.labels.attrs or other.annual or not other.dated:
         return False
     return bool((steps.labels.dt.day == 1).all() and steps.months[0] % 12)
 
 
 def intervals(steps: Timeline) -> Array:
-    """(2, step) in months from year 0, which every calendar shares."""
+    """Return the (2, step) starts and ends in months from year 0, a scale all calendars share."""
     if not steps.dated:
-        return np.asarray(12 * np.floor(steps.years) + np.array([[0], [12]]))
+        return 12 * np.floor(steps.years) + [[0], [12]]
     dates = steps.labels.dt
     day = dates.day.values
     length = dates.days_in_month.values
     if steps.submonthly:
         covered = steps.lengths
-        hour = (dates.hour.values + dates.minute.values / 60) / 24
-        start = day - 1 + np.where(covered < 0.99, hour, (1 - covered) / 2)
-        return np.asarray(steps.months + np.array([start, start + covered]) / length)
-    span = (
-        1 if np.isnan(steps.step) else 12 if 300 < steps.step < 400 else round(steps.step / 30.44)
-    )
+        start = day - 1 + np.where(covered < ALMOST_A_DAY, steps.time_of_day, (1 - covered) / 2)
+        return steps.months + np.array([start, start + covered]) / length
+    span = 1 if np.isnan(steps.step) else round(steps.step / MONTH)
+    if steps.annual and steps.step < _OVER_A_YEAR:
+        span = 12
     month = steps.months % 12
     if SPAN in steps.labels.attrs:
         before, span = steps.labels.attrs[SPAN]
@@ -82,4 +84,4 @@ def intervals(steps: Timeline) -> Array:
         before = month  # stamps anywhere within calendar years
     else:
         before = 0 if (day == 1).all() else span - 1 if (day == length).all() else span // 2
-    return np.asarray(steps.months - before + np.array([[0], [span]]))
+    return steps.months - before + np.array([[0], [span]])

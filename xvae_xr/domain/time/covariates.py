@@ -21,19 +21,20 @@ from xvae_xr.domain.time.stamps import dated_steps
 from xvae_xr.domain.time.timeline import RUN, SPAN, Timeline
 
 TIME = "time"
-_NOTABLE_OFFSET = 0.15  # of its range; for warming, 0.2 K is less than usual baselines differ by
+_CONSTANT = 1e-9  # relative range below which a series varies only by rounding
+_NOTABLE_OFFSET = 0.15  # of a series' range: 0.2 K of warming, less than baselines differ by
 
 
 @dataclass(frozen=True)
 class Covariates:
-    """Named covariates with their values at the training steps: (step, covariate)."""
+    """Named covariates with their (step, covariate) values at the training steps."""
 
     names: tuple[str, ...]
     values: Array
 
     @classmethod
     def of(cls, given: Any, timeline: Timeline, what: str = "covariates") -> "Covariates":
-        """From None, "time", or a Dataset, DataArray or mapping of series over time."""
+        """Line up covariates given as None, "time", or a Dataset, DataArray or mapping."""
         if given is None:
             return cls((), np.empty((len(timeline), 0)))
         if isinstance(given, str) and given == TIME:
@@ -41,38 +42,40 @@ class Covariates:
         series = as_mapping(given, what)
         values = np.stack([line_up(name, item, timeline) for name, item in series.items()], axis=1)
         for name, column in zip(series, values.T, strict=True):
-            if np.ptp(column) <= 1e-9 * np.abs(column).max():
+            if np.ptp(column) <= _CONSTANT * np.abs(column).max():
                 raise ValueError(f"covariate {name!r} is constant over the record; leave it out")
         return cls(tuple(series), values)
 
     def standardise(self, values: Array | None = None) -> Array:
-        """Values, by default the training ones, in training standard deviations from the mean."""
+        """Centre and scale values (by default the training ones) by the training mean and sd."""
         values = self.values if values is None else values
         spread = self.values.std(axis=0)
-        return np.asarray((values - self.values.mean(axis=0)) / np.where(spread > 0, spread, 1))
+        return (values - self.values.mean(axis=0)) / np.where(spread > 0, spread, 1)
 
     def at(
         self, steps: Timeline, training: Timeline, given: Mapping[str, Any], kept: Mapping[str, Any]
     ) -> Array:
-        """Values at any steps: as `given`, else from the date, the record, or the series `kept`."""
-        columns = [np.empty((len(steps), 0))]
-        for name, known in zip(self.names, self.values.T, strict=True):
+        """Return the (step, covariate) values at any steps.
+
+        A covariate comes from `given` if it is there. Otherwise time comes from the dates, and any
+        other from the `training` steps or, beyond them, from the series that the fit `kept`.
+        """
+        values = np.empty((len(steps), len(self.names)))
+        for name, known, column in zip(self.names, self.values.T, values.T, strict=True):
             if name in given:
-                column = line_up(name, given[name], steps)
+                column[:] = line_up(name, given[name], steps)
             elif name == TIME:
-                column = steps.position
+                column[:] = steps.position
             else:
-                rows = pd.Index(training.keys).get_indexer(pd.Index(steps.keys))
-                column = known[rows]
-                new = np.flatnonzero(rows < 0)
-                if len(new):
+                rows = pd.Index(training.keys).get_indexer(steps.keys)
+                column[:] = known[rows]
+                if (new := rows < 0).any():
                     column[new] = as_fitted(name, kept, steps.take(new))
-            columns.append(column[:, None])
-        return np.concatenate(columns, axis=1)
+        return values
 
 
 def as_mapping(given: Any, what: str) -> dict[str, Any]:
-    """Covariates by name."""
+    """Convert a Dataset, DataArray, DataFrame, Series or mapping to covariates by name."""
     if isinstance(given, xr.DataArray | pd.Series):
         return {str(given.name or "covariate"): given}
     if isinstance(given, xr.Dataset):  # bounds are no covariate, but say what each step covers
@@ -86,31 +89,32 @@ def as_mapping(given: Any, what: str) -> dict[str, Any]:
 
 
 def as_series(name: str, given: Any, steps: Timeline) -> xr.DataArray:
-    """A covariate over its own dates or years, or else over the `steps`, for a model to keep."""
+    """Return a covariate for a model to keep: over its dates or years, or else over `steps`."""
     if RUN in getattr(given, "dims", ()):
-        return xr.concat([as_series(name, x, steps) for x in given.transpose(RUN, ...)], RUN)
-    series, own = _labelled(name, given)
+        return xr.concat([as_series(name, run, steps) for run in given.transpose(RUN, ...)], RUN)
+    series, source = _values_and_steps(name, given)
     steps = steps.dates
-    if (
-        own is None
-        or not (own.dated or own.counts_years)
-        or not (steps.dated or steps.counts_years)
-    ):
+    if source is None or not (source.has_years and steps.has_years):
         series = line_up(name, given, steps)
-        own = steps
-    span = {key: value for key, value in own.labels.attrs.items() if key == SPAN}
+        source = steps
+    span = {key: value for key, value in source.labels.attrs.items() if key == SPAN}
     stated = getattr(given, "attrs", {}).get("units")
     attrs = {} if stated is None else {"units": str(stated)}
-    return xr.DataArray(series, [Timeline.of(TIME, own.labels.values, span).labels], attrs=attrs)
+    return xr.DataArray(series, [Timeline.of(TIME, source.labels.values, span).labels], attrs=attrs)
 
 
 def check_length(name: str, given: Any, steps: Timeline) -> None:
-    """Refuse a scenario that covers only a little of its first or its last step."""
-    own = _labelled(name, given)[1] if np.ndim(given) == 1 else None
-    if own is not None and own.dated and len(own) > 1 and (short := cut_short(own, steps)).any():
+    """Refuse a scenario that covers less than half of its first or its last step."""
+    source = _values_and_steps(name, given)[1] if np.ndim(given) == 1 else None
+    if (
+        source is not None
+        and source.dated
+        and len(source) > 1
+        and (short := cut_short(source, steps)).any()
+    ):
         raise ValueError(
-            f"covariate {name!r} has {own.describe()}, too few for {_named(steps, short)}; extend "
-            "it, or drop those steps"
+            f"covariate {name!r} has {source.describe()}, too few for "
+            f"{_name_steps(steps, short)}; extend it, or drop those steps"
         )
 
 
@@ -137,14 +141,15 @@ def warn_if_offset(name: str, given: Any, fitted: xr.DataArray) -> None:
 
 
 def _annual_means(name: str, given: Any) -> pd.Series:
-    values, own = _labelled(name, given)
-    if own is None or not (own.dated or own.counts_years):
+    """Average a covariate by calendar year. One with no dates or years gives an empty Series."""
+    values, source = _values_and_steps(name, given)
+    if source is None or not source.has_years:
         return pd.Series()
-    return pd.Series(values).groupby(np.floor(own.years).astype(int)).mean().dropna()
+    return pd.Series(values).groupby(np.floor(source.years).astype(int)).mean().dropna()
 
 
 def as_fitted(name: str, kept: Mapping[str, Any], steps: Timeline) -> Array:
-    """The values at these steps of a series that the fit was given."""
+    """Return the values at `steps` of a covariate that the fit was given and `kept`."""
     try:
         return line_up(name, kept.get(name, np.nan), steps)
     except ValueError as error:
@@ -153,7 +158,8 @@ def as_fitted(name: str, kept: Mapping[str, Any], steps: Timeline) -> Array:
         ) from None
 
 
-def _labelled(name: str, given: Any) -> tuple[Array, Timeline | None]:
+def _values_and_steps(name: str, given: Any) -> tuple[Array, Timeline | None]:
+    """Return a covariate's values as floats, and its timeline if it has labels."""
     if name == TIME and isinstance(given, datetime.date | np.datetime64 | cftime.datetime | str):
         number = isinstance(given, str) and re.fullmatch(r"\d+\.?\d*", given)
         given = float(str(given)) if number else month_span(given)[0] / 12
@@ -163,56 +169,59 @@ def _labelled(name: str, given: Any) -> tuple[Array, Timeline | None]:
         raise ValueError(
             f"covariate {name!r} must vary with time alone; average it over space, or select a run"
         )
-    own = None
+    source = None
     if isinstance(given, xr.DataArray):
         given, dim = dated_steps(given, None)
         if dim in given.coords and all(map(_is_year, given[dim].values)):
             given = given.assign_coords({dim: given[dim].astype(int)})
-        own = Timeline(given[dim]) if dim in given.coords else None
+        source = Timeline(given[dim]) if dim in given.coords else None
         given = load(given.variable)
     if np.asarray(given).dtype.kind == "M":
         if name != TIME:
             raise ValueError(f"covariate {name!r} must hold numbers, but it holds dates")
         given = 1970 + np.asarray(given).astype("M8[M]").astype(int) / 12
-    return without_sentinels(f"covariate {name!r}", np.asarray(given, float)), own
+    return without_sentinels(f"covariate {name!r}", np.asarray(given, float)), source
 
 
 def _is_year(label: Any) -> bool:
+    """Tell whether a label is a year written as text."""
     return isinstance(label, str) and bool(re.fullmatch(r"\s*\d{4}\s*", label))
 
 
 def line_up(name: str, given: Any, steps: Timeline, *, whole: bool = True) -> Array:
-    """A value for each step: for dates or years, the mean over the time that the step covers.
+    """Return a covariate's value at each step, averaged over the time that the step covers.
 
-    Unless it must be `whole`, it is NaN where there is none.
+    A step with no value is an error if `whole` is true, and else gets NaN.
     """
     if RUN in getattr(given, "dims", ()):  # steps of no run take the first one's
-        found = np.empty(len(steps))
+        by_run = np.empty(len(steps))
         for run in np.unique(steps.runs):
             rows = steps.runs == run
-            found[rows] = line_up(name, given.isel({RUN: run}), steps.take(rows), whole=whole)
-        return found
-    values, own = _labelled(name, given)
-    if own is not None:
-        if own.labels.to_index().equals(steps.labels.to_index()):
-            pass
-        elif (own.dated or own.counts_years) and (steps.dated or steps.counts_years):
-            values = average(name, values, own, steps)
+            by_run[rows] = line_up(name, given.isel({RUN: run}), steps.take(rows), whole=whole)
+        return by_run
+    values, source = _values_and_steps(name, given)
+    if source is None:
+        if values.size not in (1, len(steps)):
+            raise ValueError(f"covariate {name!r} has {values.size} values for {len(steps)} steps")
+    elif not source.labels.to_index().equals(steps.labels.to_index()):
+        if source.has_years and steps.has_years:
+            values = average(name, values, source, steps)
         elif not (steps.dated and len(values) == len(steps)):
-            values = pd.Series(values, own.labels.values).reindex(steps.labels.values).to_numpy()
-    elif values.size not in (1, len(steps)):
-        raise ValueError(f"covariate {name!r} has {values.size} values for {len(steps)} steps")
+            values = pd.Series(values, source.labels.values).reindex(steps.labels.values).to_numpy()
     values = np.broadcast_to(values, len(steps))
     if whole and not np.isfinite(values).all():
         raise ValueError(
-            f"covariate {name!r} has no value at {_named(steps, ~np.isfinite(values))}; extend or "
-            "fill it, or drop those steps"
+            f"covariate {name!r} has no value at {_name_steps(steps, ~np.isfinite(values))}; "
+            "extend or fill it, or drop those steps"
         )
     return values
 
 
-def _named(steps: Timeline, missing: Array) -> str:
-    """The first few runs of steps."""
-    edges = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2)
-    runs = [" to ".join(dict.fromkeys([steps.text(a), steps.text(b - 1)])) for a, b in edges[:4]]
+def _name_steps(steps: Timeline, marked: Array) -> str:
+    """Write the first four runs of the marked steps, for a message."""
+    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
+    runs = [
+        " to ".join(dict.fromkeys([steps.text(start), steps.text(stop - 1)]))
+        for start, stop in edges[:4]
+    ]
     return ", ".join(runs) + " and more" * (len(edges) > 4)

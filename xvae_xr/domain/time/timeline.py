@@ -12,7 +12,7 @@ import xarray as xr
 
 from xvae_xr._util import Array
 from xvae_xr.domain.axes import holds_dates
-from xvae_xr.domain.time.lengths import MONTH, MONTHLY, changing_lengths, in_days
+from xvae_xr.domain.time.lengths import MONTH, changing_lengths, in_days, with_even_months
 
 # An attribute of a time coordinate: each step starts so many months before the month of its
 # stamp, and lasts so many months.
@@ -21,18 +21,20 @@ SPAN = "step_months"
 SHOWN = "xvae_step"
 # A coordinate along time, where independent runs over the same dates follow one another.
 RUN = "xvae_run"
+ALMOST_A_DAY = 0.99  # days; shorter steps are sub-daily
+_ROUNDING = 1e-6  # added before a floor, so that a whole number stays whole
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """The steps along the time or replicate dimension."""
+    """The labelled steps along the time or replicate dimension."""
 
     labels: xr.DataArray  # one-dimensional, its own coordinate
     source: "Timeline | None" = None  # the longer run that these steps were chosen from
 
     @classmethod
     def of(cls, name: str, values: Any, attrs: dict[str, Any] | None = None) -> "Timeline":
-        """A timeline of these labels."""
+        """Build a timeline from a dimension's name and labels."""
         return cls(xr.Dataset(coords={name: (name, values, attrs)})[name])
 
     def __len__(self) -> int:
@@ -40,22 +42,22 @@ class Timeline:
 
     @property
     def name(self) -> str:
-        """The dimension's name."""
+        """Return the name of the dimension."""
         return str(self.labels.dims[0])
 
     @property
     def dated(self) -> bool:
-        """Whether the labels are dates."""
+        """Tell whether the labels are dates."""
         return holds_dates(self.labels.variable)
 
     @property
     def calendar(self) -> str:
-        """The CF calendar of dated steps."""
+        """Return the CF calendar of dated steps."""
         return str(self.labels.dt.calendar)
 
     @cached_property
     def step(self) -> float:
-        """The usual days between dated steps; NaN if there is but one."""
+        """Return the median gap between dated steps in days, or NaN if there is only one step."""
         if self.source is not None:
             return self.source.step
         days = in_days(np.diff(self.labels.to_index().unique().sort_values().values))
@@ -64,25 +66,25 @@ class Timeline:
         short, usual = np.quantile(days, [0.4, 0.5], method="lower").tolist()
         if usual > 200 and short < usual / 2:  # two steps a year, such as December and January
             usual = short
-        return MONTH if MONTHLY[0] <= usual <= MONTHLY[1] else usual
+        return float(with_even_months(usual))
 
     @property
     def subannual(self) -> bool:
-        """Whether the steps are dated, and monthly or finer."""
+        """Tell whether the steps are dated, and monthly or finer."""
         return self.dated and self.step <= MONTH
 
     @property
     def submonthly(self) -> bool:
-        """Whether the steps are dated, and finer than monthly."""
+        """Tell whether the steps are dated, and finer than monthly."""
         return self.dated and self.step < MONTH
 
     @property
     def annual(self) -> bool:
-        """Whether the steps are dated, and a year or more apart."""
+        """Tell whether the steps are dated, and a year or more apart."""
         return self.dated and self.step > 300
 
     def shown(self, like: "Timeline | None" = None) -> xr.DataArray:
-        """The labels, marked for titles as years, months or days, by the steps of `like`."""
+        """Return the labels, marked so that titles show years, months or days as `like` has."""
         labels = self.labels.copy(deep=False)
         like = like or self
         whole_years = like.dated and tuple(np.ravel(like.labels.attrs.get(SPAN, ()))[1:]) == (12,)
@@ -93,126 +95,142 @@ class Timeline:
 
     @property
     def pooled(self) -> bool:
-        """Whether labels repeat, as they do where members are pooled without their dates."""
+        """Tell whether labels repeat, as they do where members are pooled without their dates."""
         return not self.dates.labels.to_index().is_unique
 
     @property
     def runs(self) -> Array:
-        """Give the number of each step's run, which is 0 where there is but one."""
+        """Return the number of each step's run, which is 0 if there is only one run."""
         return self.labels[RUN].values if RUN in self.labels.coords else np.zeros(len(self), int)
 
     @cached_property
     def dates(self) -> "Timeline":
-        """Give the steps that any run has, once each."""
+        """Return the distinct steps, without their repeats in further runs."""
         if RUN not in self.labels.coords:
             return self
         rows = np.unique(self.labels.values, return_index=True)[1]
         return Timeline(self.labels.drop_vars(RUN)[rows], self.source)
 
     def repeated(self, count: int) -> "Timeline":
-        """Give these steps for each of so many runs in turn."""
+        """Repeat these steps `count` times, as independent runs one after another."""
         run, rows = np.divmod(np.arange(count * len(self)), len(self))
         return Timeline(self.labels[rows].assign_coords({RUN: (self.name, run)}), self)
 
     @property
     def counts_years(self) -> bool:
-        """Whether the labels are plain years, as `groupby("time.year")` leaves them."""
+        """Tell whether the labels are plain years, as `groupby("time.year")` leaves them."""
         labels = self.labels.values
         if labels.dtype.kind not in "iuf":
             return False
         return bool(((labels >= 1000) & (labels <= 3000)).all() and not np.ptp(labels % 1))
 
+    @property
+    def has_years(self) -> bool:
+        """Tell whether the labels place the steps in real years, as dates or plain years do."""
+        return self.dated or self.counts_years
+
     @cached_property
     def weights(self) -> Array | None:
-        """The time that each step covers, in usual steps; None if the step never changes."""
+        """Return each step's length as a multiple of the usual one; None if all are equal."""
         if not self.subannual or self.pooled or len(self) < 2:
             return None
         if self.dates is not self:
-            own = self.dates.weights
+            weights = self.dates.weights
             rows = np.unique(self.labels.values, return_inverse=True)[1]
-            return None if own is None else np.asarray(own[rows])
+            return None if weights is None else weights[rows]
         lengths = changing_lengths(in_days(np.diff(self.labels.values)), self.step)
         return None if lengths is None else lengths / self.step
 
     @property
     def lengths(self) -> Array:
-        """Give the days that each dated step covers."""
+        """Return the days that each dated step covers."""
         return self.step * (np.ones(len(self)) if self.weights is None else self.weights)
 
     @cached_property
     def months(self) -> Array:
-        """Each dated step's month, counted from year 0."""
+        """Return each dated step's month, counted from January of year 0."""
         dates = self.labels.dt
-        return np.asarray(12 * dates.year.values.astype(np.int64) + dates.month.values - 1)
+        return 12 * dates.year.values.astype(np.int64) + dates.month.values - 1
+
+    @property
+    def time_of_day(self) -> Array:
+        """Return each dated step's time since midnight in days, to the minute."""
+        dates = self.labels.dt
+        return (dates.hour.values + dates.minute.values / 60) / 24
 
     @cached_property
     def years(self) -> Array:
-        """Decimal years; for undated steps, numeric labels or else the position.
+        """Return each step in decimal years; if undated, its numeric label or its position.
 
         The time of day counts only for sub-daily data and the day only for sub-monthly
         data, so noon, midnight, first-of-month and mid-month stamps agree.
         """
         if not self.dated:
-            numeric = self.labels.dtype.kind in "iuf"
-            return (
-                self.labels.values.astype(float) if numeric else np.arange(len(self), dtype=float)
-            )
+            labels = self.labels.values
+            return (labels if labels.dtype.kind in "iuf" else np.arange(len(self))).astype(float)
         if not self.submonthly:
-            return np.asarray(self.months / 12)
+            return self.months / 12
         dates = self.labels.dt
-        day = dates.dayofyear.values - 1.0
-        if self.step < 0.99:
-            day += (dates.hour.values + dates.minute.values / 60) / 24
-        return np.asarray(dates.year.values + day / dates.days_in_year.values)
+        day = dates.dayofyear.values - 1 + (self.time_of_day if self.step < ALMOST_A_DAY else 0)
+        return dates.year.values + day / dates.days_in_year.values
 
     @property
     def position(self) -> Array:
-        """Like `years`, but by whole months for any dated block maxima."""
-        return np.asarray(self.months / 12) if self.dated else self.years
+        """Return the time covariate: decimal years, in whole months if the steps are dated."""
+        return self.months / 12 if self.dated else self.years
 
     @property
     def keys(self) -> Array:
-        """A non-negative integer for each step that depends on its label and run alone."""
+        """Return a non-negative integer for each step that depends only on its label and run."""
         if not self.dated:
             hashed = pd.util.hash_array(self.labels.values) >> np.uint64(1)
-            return np.asarray(hashed.astype(np.int64) ^ self.runs)
+            return hashed.astype(np.int64) ^ self.runs
         dates = self.labels.dt
         minutes = 1440 * dates.day.values + 60 * dates.hour.values + dates.minute.values
-        return np.asarray((self.months + 12_000_000) * 50_000 + minutes + (self.runs << 42))
+        return (self.months + 12_000_000) * 50_000 + minutes + (self.runs << 42)
 
     def units(self) -> Array:
-        """Labels 0, 1, ... in time order of the units that intervals work on.
+        """Number each step's block, from 0 in time order, for intervals that work on blocks.
 
-        Those are years if there are ten, and else steps, joined into at most 24 runs.
+        The blocks are years if there are ten or more, and else at most 24 runs of steps.
         """
-        years = np.unique(np.floor(self.years + 1e-6), return_inverse=True)[1]
-        if not self.dated and not self.pooled and not self.counts_years:
+        years = np.unique(np.floor(self.years + _ROUNDING), return_inverse=True)[1]
+        if not self.has_years and not self.pooled:
             return np.arange(len(self))
         if years.max() >= 9 or not self.subannual:
             return years
-        steps = np.unique(self.years, return_inverse=True)[1]
-        return np.asarray(steps * min(24, steps.max() + 1) // (steps.max() + 1))
+        distinct, ranks = np.unique(self.years, return_inverse=True)
+        return ranks * min(24, len(distinct)) // len(distinct)
 
     def nearest_month_start(self) -> Array:
-        """Like `months`, for dates that are the edges of steps."""
-        return np.asarray(self.months + (self.labels.dt.day.values > 15))
+        """Round each date to the nearest start of a month, counted as in `months`."""
+        return self.months + (self.labels.dt.day.values > 15)
 
     def looks_end_stamped(self) -> bool:
-        """Whether these are whole years of months, each stamped at the start of the next."""
+        """Tell whether these are whole years of months, each stamped at the start of the next."""
         monthly = self.step == MONTH and (self.labels.dt.day == 1).all()
         return bool(monthly and self.months[0] % 12 == 1 and self.months[-1] % 12 == 0)
 
     def take(self, rows: Any) -> "Timeline":
-        """These steps alone."""
+        """Select the steps at the given rows."""
         return Timeline(self.labels.isel({self.name: rows}), self)
 
+    def with_labels(self, labels: Array) -> "Timeline":
+        """Return a timeline of other labels, with the name, attributes and step of this one."""
+        return Timeline(Timeline.of(self.name, labels, self.labels.attrs).labels, self)
+
     def blocks(self, freq: str) -> tuple["Timeline", Array, Array, Array]:
-        """Calendar blocks: labels, first rows (and the end), steps when whole, and their edges."""
+        """Divide the steps into calendar blocks of the pandas frequency `freq`.
+
+        Return the blocks' timeline, each block's first row followed by the number of rows, the
+        number of steps that each block has when complete, and the dates of the blocks' edges.
+        """
         if self.dates is not self:  # each run has every date
-            own, starts, whole, bounds = self.dates.blocks(freq)
+            blocks, starts, whole, bounds = self.dates.blocks(freq)
             count = self.runs.max() + 1
             firsts = np.add.outer(len(self.dates) * np.arange(count), starts[:-1])
-            return own.repeated(count), np.append(firsts, len(self)), np.tile(whole, count), bounds
+            starts = np.append(firsts, len(self))
+            return blocks.repeated(count), starts, np.tile(whole, count), bounds
         if self.pooled:
             raise ValueError(
                 f"{self.name!r} pools several members, so its dates repeat. Take the maxima of "
@@ -223,9 +241,9 @@ class Timeline:
                 f"{self.name!r} holds no dates, so it has no calendar blocks. Decode it first, "
                 "for example with xarray.decode_cf."
             )
-        usual = self.step if len(self) > 1 else 1.0
-        some = self._range(start=self.labels.values[0], periods=3, freq=freq)
-        if in_days(np.diff(some)).max() < 0.9 * usual:
+        usual = self.step if len(self) > 1 else 1
+        first_edges = self._range(start=self.labels.values[0], periods=3, freq=freq)
+        if in_days(np.diff(first_edges)).max() < 0.9 * usual:
             raise ValueError(
                 f"blocks of {freq!r} are shorter than the {self.step:.3g} days between steps; "
                 "use a longer `freq`, such as 'YS'"
@@ -239,44 +257,36 @@ class Timeline:
         closing = re.fullmatch(r"\d*(ME|QE|YE|W)(-\w+)?", freq)
         anchor: dict[str, Any] = {"end": labels[-1]} if closing else {"start": labels[0]}
         bounds = self._range(periods=len(labels) + 1, freq=freq, **anchor)
-        steps = in_days(bounds[1:] - bounds[:-1]) / usual
-        whole = np.maximum(np.round(steps) if self.step >= MONTH else np.floor(steps + 1e-6), 1)
-        starts = np.concatenate([[0], np.cumsum(counts.values)]).astype(int)
+        steps = in_days(np.diff(bounds)) / usual
+        whole = np.maximum(
+            np.round(steps) if self.step >= MONTH else np.floor(steps + _ROUNDING), 1
+        )
+        starts = np.r_[0, np.cumsum(counts.values)].astype(int)
         attrs = {key: value for key, value in self.labels.attrs.items() if key != SPAN}
-        attrs |= {} if span_of(freq) is None else {SPAN: span_of(freq)}
-        return Timeline.of(self.name, labels, attrs), starts, whole, bounds
+        return Timeline.of(self.name, labels, attrs | span_attribute(freq)), starts, whole, bounds
 
     def text(self, row: int) -> str:
-        """One step's label for people."""
+        """Write one step's label for a message, as a day, a month or a year."""
         label = self.labels.values[row]
         if not self.dated:
             return str(label)
         return str(label)[: 10 if self.submonthly else 4 if self.annual else 7]
 
     def describe(self) -> str:
-        """The count and the span."""
-        own = self.dates
-        return (
-            f"{len(own):,} {self.noun}{'s' * (len(own) != 1)} from {own.text(0)} to {own.text(-1)}"
-        )
+        """Write the number of steps and their span, as in "12 months from 2001-01 to 2001-12"."""
+        dates = self.dates
+        plural = "" if len(dates) == 1 else "s"
+        return f"{len(dates):,} {self.noun}{plural} from {dates.text(0)} to {dates.text(-1)}"
 
     @property
     def noun(self) -> str:
-        """Name a step."""
+        """Return the word for one step: "day", "month", "year" or "step"."""
         step = self.step if self.dated else 365 * self.counts_years
-        return (
-            "month"
-            if step == MONTH
-            else "day"
-            if step == 1
-            else "year"
-            if 360 <= step <= 366
-            else "step"
-        )
+        return "year" if 360 <= step <= 366 else {MONTH: "month", 1: "day"}.get(step, "step")
 
     def in_words(self, like: "Timeline") -> str:
-        """Give the span as a reader writes it, in the days, months or years of `like`."""
-        ends = [str(x) for x in self.labels.values[[0, -1]]]
+        """Write the span as "May 2001 to June 2002", in the days, months or years of `like`."""
+        ends = [str(label) for label in self.labels.values[[0, -1]]]
         for k, text in enumerate(ends if self.dated else ()):
             year, month, day = map(int, re.findall(r"\d+", text)[:3])
             words = [str(day), calendar.month_name[month], str(year)]
@@ -284,15 +294,16 @@ class Timeline:
         return " to ".join(dict.fromkeys(ends))
 
     def _range(self, **options: Any) -> Array:
+        """Return regular dates in this timeline's calendar, as `pandas.date_range` does."""
         if self.labels.dtype.kind == "M":
-            return np.asarray(pd.date_range(**options).values)
-        return np.asarray(xr.date_range(calendar=self.calendar, use_cftime=True, **options).values)
+            return pd.date_range(**options).values
+        return xr.date_range(calendar=self.calendar, use_cftime=True, **options).values
 
 
-def span_of(freq: str) -> Array | None:
-    """The attribute `SPAN` for blocks of this frequency, if they are whole months."""
-    found = re.fullmatch(r"(\d*)([MQY])([SE])(-\w+)?", freq)
-    if found is None:
-        return None
-    length = int(found[1] or 1) * {"M": 1, "Q": 3, "Y": 12}[found[2]]
-    return np.array([0 if found[3] == "S" else length - 1, length])
+def span_attribute(freq: str) -> dict[str, Array]:
+    """Return the attribute `SPAN` for blocks of a frequency, if they are whole months."""
+    match = re.fullmatch(r"(\d*)([MQY])([SE])(-\w+)?", freq)
+    if match is None:
+        return {}
+    length = int(match[1] or 1) * {"M": 1, "Q": 3, "Y": 12}[match[2]]
+    return {SPAN: np.array([0 if match[3] == "S" else length - 1, length])}

@@ -1,11 +1,10 @@
-"""A table's file as lines of text, whatever its encoding."""
+"""A table's file as lines of text."""
 
 import codecs
 import itertools
+import re
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-
-from xvae_xr._util import warn
-from xvae_xr.tables.cells.dialects import Lines
 
 MOST_BYTES = 2 * 10**9  # of text, or of a workbook unpacked
 SUFFIXES = (
@@ -21,84 +20,75 @@ SUFFIXES = (
     ".xls",
     ".ods",
 )
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_FOREIGN = {
+WESTERN = "cp1252"
+# A table has too few words to tell one code page from another, so the library is offered only one.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", WESTERN]
+# Matches any character but those that Windows' Western, Central European, Turkish and Baltic code
+# pages all write with the same byte.
+_DIFFERS_BY_CODE_PAGE = re.compile("[^\0-\x7fÄÖÜÉÓäöüéóß°µ±·–—’]")
+_OTHER_FORMATS: dict[bytes | tuple[bytes, ...], str] = {
     b"\xd0\xcf\x11\xe0": "an old or locked Excel file. Save it as xlsx or CSV",
     b"\x1f\x8b": "compressed. Unpack it first",
-    b"\x89HDF": "NetCDF. Use xarray.open_dataset",
-    b"CDF\x01": "NetCDF. Use xarray.open_dataset",
-    b"CDF\x02": "NetCDF. Use xarray.open_dataset",
+    (b"\x89HDF", b"CDF\x01", b"CDF\x02"): "NetCDF. Use xarray.open_dataset",
 }
-_CODE_PAGES = ("cp1252", "cp850", "mac_roman")
 # More rows at once keep the garbage collector busy, and fewer make a wide table slow.
 _CHARACTERS_AT_ONCE = 2**18
 _FEWEST_LINES = 512
 
 
-def encoding_of(path: Path, given: str | None) -> str | None:
-    """Check the file and name its encoding, or give None for a workbook."""
+def is_workbook(path: Path) -> bool:
+    """Tell an xlsx workbook from text, and refuse a file that is absent, too large or neither."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {str(path)!r}")
     check_size(path.stat().st_size)
     with path.open("rb") as file:
-        start = file.read(2**16)
-    if start.startswith(b"PK\x03\x04"):
-        return None
-    for mark, what in _FOREIGN.items():
-        if start.startswith(mark):
+        signature = file.read(4)
+    for marks, what in _OTHER_FORMATS.items():
+        if signature.startswith(marks):
             raise ValueError(f"it is {what}.")
-    try:
-        "".encode(name := given or _encoding(path, start))
-    except LookupError:
-        raise ValueError(f"`encoding` must name one, such as 'cp1250'; got {given!r}") from None
-    return codecs.lookup(name).name
+    return signature == b"PK\x03\x04"
 
 
-def lines_of(path: Path, encoding: str) -> Lines:
-    """Give the lines, without the padding and the end mark that some loggers leave."""
-    with path.open(encoding="utf-8-sig" if encoding == "utf-8" else encoding) as file:
+def detected_encoding(path: Path) -> str:
+    """Name the encoding of a text file, as charset-normalizer detects it."""
+    import charset_normalizer
+
+    match = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS).best()
+    if match is None:
+        raise ValueError(
+            "it is not text in an evident encoding. A table must be CSV, TSV or xlsx. If it is "
+            "one, name its encoding, as in encoding='cp1252'."
+        )
+    return codecs.lookup(match.encoding).name
+
+
+def check_spelling(names: Iterable[str]) -> None:
+    """Refuse names that were read as cp1252 but would be spelt otherwise in another code page."""
+    for name in filter(_DIFFERS_BY_CODE_PAGE.search, names):
+        raise ValueError(
+            f"it does not state its code page, so {name[:60]!r} may be misspelt. If that is right, "
+            "pass encoding='cp1252'. If not, name the code page, as in encoding='cp1250' for "
+            "Central Europe, or save the file as UTF-8."
+        )
+
+
+def lines_of(path: Path, encoding: str) -> Iterator[list[str]]:
+    """Yield lists of lines, without byte-order marks or the padding that some loggers leave."""
+    with path.open(encoding=encoding) as file:
         while lines := file.readlines(_CHARACTERS_AT_ONCE):
             lines += itertools.islice(file, max(0, _FEWEST_LINES - len(lines)))
             text = "".join(lines)
             if "\0" in text or "\x1a" in text or "\ufeff" in text:
-                lines = [line.translate({0: None, 0x1A: None, 0xFEFF: None}) for line in lines]
+                if re.search("[^\0\n]\0+[^\0\n\x1a]", text):
+                    raise ValueError("it is not text. A table must be CSV, TSV or xlsx.")
+                lines = [re.sub("[\0\x1a\ufeff]", "", line) for line in lines]
             yield lines
 
 
 def check_size(size: int) -> None:
-    """Refuse so many bytes if they are too many."""
+    """Refuse a table whose size in bytes is past the limit."""
     if size > MOST_BYTES:
         raise ValueError(
-            f"it holds {size / 1e9:.3g} GB, past the size limit of {MOST_BYTES / 1e9:g} GB for a "
-            "table. Split it, or convert it to NetCDF."
+            f"it holds {size / 1e9:.3g} GB, past the size limit of {MOST_BYTES // 10**9} GB for "
+            "a table. Split it, or convert it to NetCDF."
         )
-
-
-def _encoding(path: Path, start: bytes) -> str:
-    for mark, name in _MARKS.items():
-        if start.startswith(mark):
-            return name
-    even, odd = (start[k::2].count(0) / max(len(start[k::2]), 1) for k in (0, 1))
-    if max(even, odd) > 0.5 > 10 * min(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if b"\0" in start.rstrip(b"\0\r\n"):
-        raise ValueError("it is not text. A table must be CSV, TSV or xlsx.")
-    try:
-        with path.open(encoding="utf-8") as file:
-            while file.read(2**22):
-                pass
-    except UnicodeDecodeError:
-        pass
-    else:
-        return "utf-8"
-    # Code pages cannot be told apart in general, but each has a degree sign of its own.
-    texts = {name: start.decode(name, "replace") for name in _CODE_PAGES}
-    name = next((x for x, text in texts.items() if "°C" in text or "°F" in text), _CODE_PAGES[0])
-    if any(min(start[k : k + 3]) > 127 for k in range(len(start) - 2)):
-        warn(f"{path.name} is read as {name}. If its names look wrong, pass encoding=.")
-    return "latin-1" if "\ufffd" in texts[name] else name

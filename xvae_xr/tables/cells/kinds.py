@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from xvae_xr._util import Array
-from xvae_xr.domain.time.dates import looks_like_a_date
+from xvae_xr.domain.time.written import looks_like_a_date
 from xvae_xr.tables.headings import plain
 from xvae_xr.tables.months import is_month
 from xvae_xr.tables.options import BLANKS
@@ -35,47 +35,67 @@ _NAMED_MONTH = re.compile(r"(?:\d\d?[-./ ]+(?:de )?)?([^\W\d_]{3,})\.?[-./ ]+(?:
 _NUMBER = re.compile(r"[-+−]?[\d.,'\s]*\d[.,]?([eE][-+]?\d+)?(\s*(°\s?[CF]?|%)|[*#])?")
 _COMMENT = re.compile(r"\s*(?!#[A-Z/0]+[!?]|#FORMULA)((#|//)+)")
 _LONGEST = 60  # characters of a date or a number
+JUDGED = 40  # cells at the start of a row that show what the row is
 
 
 def kind_of(cell: str, blanks: frozenset[str] = BLANKS) -> str:
-    """Give the kind of a cell. Asterisks alone are a gap, as Fortran writes one."""
+    """Classify a cell as a date, a time, a number, a text or blank. Asterisks alone are blank."""
     cell = plain(cell)
     if cell.lower() in blanks or not cell.strip("*"):
         return BLANK
-    return _of_shape(cell.translate(_SHAPES)) if len(cell) < _LONGEST else TEXT
+    return _kind_of_shape(cell.translate(_SHAPES)) if len(cell) < _LONGEST else TEXT
+
+
+def kinds_of(row: list[str], blanks: frozenset[str]) -> list[str]:
+    """Classify the first `JUDGED` cells of a row."""
+    return [kind_of(cell, blanks) for cell in row[:JUDGED]]
+
+
+def holds_values(row: list[str], kinds: list[str]) -> bool:
+    """Tell whether a row could be one of values. After a "#" it needs a date or only numbers."""
+    if comment_mark(row[0]):
+        return len(row) > 2 and (DATE in kinds[1:] or kinds.count(NUMBER) == len(kinds) - 1)
+    return len(row) > 1 and (DATE in kinds or NUMBER in kinds)
 
 
 def comment_mark(cell: str) -> str:
-    """Give the "#" or "//" that starts a cell, if it is no spreadsheet's "#N/A" or "#DIV/0!"."""
-    found = _COMMENT.match(cell)
-    return found[1] if found and cell.strip().lower() not in BLANKS else ""
+    """Return the "#" or "//" that starts a comment, or "". "#N/A" and "#DIV/0!" start none."""
+    match = _COMMENT.match(cell)
+    return match[1] if match and cell.strip().lower() not in BLANKS else ""
 
 
 def shapes_of(cells: list[str]) -> tuple[Array, list[str]]:
-    """Number the cells by their shape, which has a 1 for every digit, and give those shapes."""
+    """Return each cell's position among the distinct shapes, and the shapes.
+
+    A cell's shape is its text with a 1 for every digit.
+    """
     codes, shapes = pd.factorize(np.array("\0".join(cells).translate(_SHAPES).split("\0"), object))
     return codes, shapes.tolist()
 
 
-def all_parted(stamps: Array) -> Array:
-    """Give (2, stamp) dates and times of day. Those of one shape mostly part at one place."""
+def dates_and_clocks(stamps: Array) -> Array:
+    """Split written stamps into a (2, stamp) array of their dates and their times of day.
+
+    Stamps of one shape are mostly cut at one place, which is much quicker than parsing each.
+    """
     codes, shapes = shapes_of(stamps.tolist())
-    found = np.empty((2, len(stamps)), object)
-    for shape, rows in zip(shapes, pd.Series(codes).groupby(codes).indices.values(), strict=True):
-        date, clock = _parted(plain(shape))
-        own = stamps[rows].tolist()
-        if shape.startswith(date) and shape.rstrip().endswith(clock):
-            start = len(shape.rstrip()) - len(clock)
-            end = len(shape.rstrip())
-            found[0, rows] = [x[: len(date)] for x in own]
-            found[1, rows] = [x[start:end] for x in own]
+    parts = np.empty((2, len(stamps)), object)
+    for code, rows in pd.Series(codes).groupby(codes).indices.items():
+        shape = shapes[code].rstrip()
+        date, clock = _date_and_clock(plain(shape))
+        alike = stamps[rows].tolist()
+        if shape.startswith(date) and shape.endswith(clock):
+            date_span = slice(len(date))
+            clock_span = slice(len(shape) - len(clock), len(shape))
+            parts[0, rows] = [stamp[date_span] for stamp in alike]
+            parts[1, rows] = [stamp[clock_span] for stamp in alike]
         else:
-            found[:, rows] = np.array([_parted(plain(x)) for x in own], object).T
-    return found
+            parts[:, rows] = np.array([_date_and_clock(plain(stamp)) for stamp in alike], object).T
+    return parts
 
 
-def _parted(text: str) -> tuple[str, str]:
-    """Part a stamp into its date and its time of day."""
+def _date_and_clock(text: str) -> tuple[str, str]:
+    """Split one stamp into its date, without weekdays or ordinals, and its time of day."""
     start = _CLOCK_START.search(text := _DIGITS_AND_MINUTES.sub(r"\1-\2-\3 ", text))
     date, clock = (text[: start.start()], text[start.end() :]) if start else (text, "")
     if date[-3:-2] == "-" and date[0].isdigit():
@@ -86,10 +106,11 @@ def _parted(text: str) -> tuple[str, str]:
 
 
 @lru_cache(2**14)
-def _of_shape(cell: str) -> str:
+def _kind_of_shape(cell: str) -> str:
+    """Classify a cell that is not blank by its shape, which has a 1 for every digit."""
     if CLOCK.fullmatch(cell):
         return TIME
-    date, clock = _parted(cell)
+    date, clock = _date_and_clock(cell)
     if (clock and not CLOCK.fullmatch(clock)) or re.search('[";|]', date):
         return TEXT
     if looks_like_a_date(date) and not re.fullmatch(r"\d+(\.\d{3})+", cell):

@@ -1,9 +1,9 @@
-"""A file as sheets of cells: those of a workbook, or a text's one, or one for each site."""
+"""A file as sheets of cells: those of a workbook, one for a text, or one for each site in it."""
 
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -11,130 +11,122 @@ from typing import NamedTuple
 import numpy as np
 
 from xvae_xr.tables.cells import files, workbooks
-from xvae_xr.tables.cells.dialects import Batch, Delimited, Dialect, FixedWidths, Spaced
-from xvae_xr.tables.cells.kinds import DATE, NUMBER, comment_mark, kind_of
+from xvae_xr.tables.cells.dialects import Batch, fixed_widths, separated
+from xvae_xr.tables.cells.kinds import DATE, holds_values, kind_of, kinds_of
 from xvae_xr.tables.conventions import Convention, recognised
 from xvae_xr.tables.headings import Heading
 from xvae_xr.tables.options import Options
 
-SERIAL_ORIGIN = "1899-12-30"
-_TOP, _TOP_CHARACTERS = 1500, 2**19  # the rows that show how a table is laid out
+# So many rows, or characters, at the top of a file show how its table is laid out.
+_TOP = 1500
+_TOP_CHARACTERS = 2**19
 _SEPARATORS = "\t;|, "  # a later one also parts a date from its time, or marks decimals
+_SEPARATOR_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces"}
 
 
 class Sheet(NamedTuple):
-    """Rows of cells, which can be read again and again."""
+    """Rows of cells that can be read repeatedly, with what the file says about them."""
 
     batches: Callable[[], Iterator[Batch]]
-    form: str  # in words
-    convention: Convention = Convention()
+    form: str  # how the file was split into cells, in words
+    convention: Convention
+    blanks: frozenset[str]  # the marks of a gap, in lower case
+    top_text: str
     separator: str = ""
+    code_page_unstated: bool = False
     name: str = ""  # within a workbook
-    origin: str = SERIAL_ORIGIN
-    above: str = ""  # the text at the top of the file
-    unsolved: tuple[str, ...] = ()
+    origin: str = "1899-12-30"  # of serial numbers
+    unsolved: Sequence[str] = ()  # the cells whose formulas have no stored value
 
     def top(self) -> Batch:
-        """Give the first rows."""
-        rows, numbers, lines, _ = next(self.batches(), Batch([], np.empty(0, int)))
-        return Batch(rows[:_TOP], numbers[:_TOP], lines[:_TOP])
+        """Return the first rows."""
+        return next(self.batches(), Batch([], [])).take(slice(_TOP))
+
+    def filled_rows(self, skip: int = 0) -> list[list[str]]:
+        """Return every row that is not empty, after skipping the first `skip`."""
+        rows = [row for batch in self.batches() for row in batch.rows]
+        return [row for row in rows[skip:] if "".join(row).strip()]
 
 
 def sheets(path: Path, options: Options) -> list[Sheet]:
-    """Open a file. Sheets with no `name` are parts of one table."""
-    encoding = files.encoding_of(path, options.encoding)
-    if encoding is None:
-        return [_of_page(page) for page in workbooks.pages(path, options.sheet)]
-    lines = partial(files.lines_of, path, encoding)
-    top = next(lines(), [])[:_TOP]
+    """Open a file as sheets. Sheets with no `name` are sections of one table."""
+    if files.is_workbook(path):
+        return [_of_page(page, options) for page in workbooks.pages(path, options.sheet)]
+    encoding = options.encoding or files.detected_encoding(path)
+    chunks = partial(files.lines_of, path, encoding)
+    top = next(chunks(), [])[:_TOP]
     enough = np.searchsorted(np.cumsum([len(line) for line in top]), _TOP_CHARACTERS)
     top = top[: max(int(enough), 4)]
-    above = "".join(line[:2000] for line in top)
-    convention = recognised(above)
-    dialect = _dialect(top, convention, options)
-    form = ", ".join(filter(None, [convention.name, dialect.name, encoding]))
-    sheet = partial(Sheet, form=form, convention=convention, above=above)
-    sheet = partial(sheet, separator=getattr(dialect, "separator", ""))
+    top_text = "".join(line[:2000] for line in top)
+    convention = recognised(top_text)
+    blanks = options.blanks(convention.gaps)
+    if convention.widths:
+        separator = ""
+        split = partial(fixed_widths, convention, blanks)
+        form = f"cells of fixed widths, with a row for each value, {encoding}"
+    else:
+        separator = options.separator or _separator(top, blanks)
+        split = partial(separated, separator)
+        form = f"cells between {_SEPARATOR_NAMES.get(separator, repr(separator))}, {encoding}"
+    unstated = not options.encoding and encoding == files.WESTERN
+    sheet = Sheet(lambda: split(chunks()), form, convention, blanks, top_text, separator, unstated)
     if convention.section is None:
-        return [sheet(lambda: dialect.batches(lines(), 1))]
-    whole = [line for some in lines() for line in some]
-    starts = [k for k, line in enumerate(whole) if re.match(convention.section, line)]
+        return [sheet]
+    lines = [line for chunk in chunks() for line in chunk]
+    starts = [k for k, line in enumerate(lines) if re.match(convention.section, line)]
     return [
-        sheet(partial(_section, dialect, whole[start:end], start + 1))
-        for start, end in itertools.pairwise([0, *starts[1:], len(whole)])
+        sheet._replace(batches=partial(split, [lines[start:end]], start + 1))
+        for start, end in itertools.pairwise([0, *starts[1:], len(lines)])
     ]
 
 
-def with_times_down(sheet: Sheet, options: Options) -> Sheet:
-    """Turn a table that has a row for each place and a column for each date."""
-    for number, cells in enumerate(sheet.top().rows[:20]):
-        last = [cell.strip() for cell in cells[-8:]]
-        years = len(cells) > 9 and all(len(x) == 4 and "1000" < x < "2999" for x in last)
-        dates = len(cells) > 4 and all(kind_of(x, options.blanks) == DATE for x in last[-4:])
-        role = Heading.of(cells[0]).role if dates or years else None
-        if role in ("site", "counter", "lat", "lon", "x", "y"):
-            rows = [row for batch in sheet.batches() for row in batch.rows][number + 1 :]
-            rows = [row for row in rows if "".join(row).strip()]
-            turned = _turned(cells, rows) if role in ("site", "counter") else _stacked(cells, rows)
-            form = f"{sheet.form}; turned, so its dates count as rows"
-            return sheet._replace(batches=partial(_in_memory, turned), form=form)
+def with_times_down(sheet: Sheet) -> Sheet:
+    """Turn a table that has a row for each place and a column for each date. Others are kept."""
+    for number, header in enumerate(sheet.top().rows[:20], 1):
+        last = [cell.strip() for cell in header[-8:]]
+        years = len(header) > 9 and all(len(cell) == 4 and "1000" < cell < "2999" for cell in last)
+        dates = len(header) > 4 and all(kind_of(cell, sheet.blanks) == DATE for cell in last[-4:])
+        role = Heading.of(header[0]).role if dates or years else None
+        if role in ("site", "counter"):
+            table = ["time", *header[1:]], *sheet.filled_rows(number)
+            rows = list(map(list, itertools.zip_longest(*table, fillvalue="")))
+        elif role in ("lat", "lon", "x", "y"):  # the first two cells are a position
+            rows = [[*header[:2], "time", "value"]]
+            for row in sheet.filled_rows(number):
+                rows += [[*row[:2], *pair] for pair in zip(header[2:], row[2:], strict=False)]
+        else:
+            continue
+        form = f"{sheet.form}; turned, so its dates count as rows"
+        return sheet._replace(batches=partial(_in_memory, rows), form=form)
     return sheet
 
 
-def _turned(header: list[str], rows: list[list[str]]) -> list[list[str]]:
-    columns = itertools.zip_longest(["time", *header[1:]], *rows, fillvalue="")
-    return [list(column) for column in columns]
+def _separator(top: list[str], blanks: frozenset[str]) -> str:
+    """Choose the first separator that gives nearly as many like rows of values as any other."""
+    like_rows = {}
+    for separator in _SEPARATORS:
+        rows = (row for batch in separated(separator, [top]) for row in batch.rows if len(row) > 1)
+        widths = Counter(len(row) for row in rows if holds_values(row, kinds_of(row, blanks)))
+        like_rows[separator] = max(widths.values(), default=0)
+    return next(key for key, count in like_rows.items() if count >= 0.6 * max(like_rows.values()))
 
 
-def _stacked(header: list[str], rows: list[list[str]]) -> list[list[str]]:
-    """Give a row for each place and date, where the first two cells are a position."""
-    values = ([*row[:2], *pair] for row in rows for pair in zip(header[2:], row[2:], strict=False))
-    return [[*header[:2], "time", "value"], *values]
-
-
-def holds_values(cells: list[str], kinds: list[str]) -> bool:
-    """Tell whether a row could be one of values. After a "#" it must be a whole one."""
-    if comment_mark(cells[0]):
-        return len(cells) > 2 and (DATE in kinds[1:] or kinds.count(NUMBER) == len(kinds) - 1)
-    return len(cells) > 1 and (DATE in kinds or NUMBER in kinds)
-
-
-def _dialect(top: list[str], convention: Convention, options: Options) -> Dialect:
-    """Take the first separator that gives nearly as many like rows as any other does."""
-    if convention.widths:
-        blanks = options.with_gaps(convention.gaps).blanks
-        return FixedWidths(
-            convention.widths, convention.step_widths, convention.steps, blanks.__contains__
-        )
-    scores: dict[Dialect, int] = {}
-    for separator in options.separator or _SEPARATORS:
-        dialect: Dialect = Spaced() if separator == " " else Delimited(separator)
-        widths = Counter(
-            len(row)
-            for batch in dialect.batches(iter([top]), 1)
-            for row in batch.rows
-            if len(row) > 1 and _is_valued(row, options)
-        )
-        scores[dialect] = max(widths.values(), default=0)
-    return next(x for x, score in scores.items() if score >= 0.6 * max(scores.values()))
-
-
-def _is_valued(row: list[str], options: Options) -> bool:
-    kinds = [kind_of(cell, options.blanks) for cell in row[:40]]
-    return holds_values(row[:40], kinds)
-
-
-def _of_page(page: workbooks.Page) -> Sheet:
-    above = "\n".join(",".join(row[:100]) for row in page.rows[:100])
-    convention = recognised(above)
-    form = ", ".join(filter(None, [convention.name, f"the sheet {page.name!r} of a workbook"]))
-    batches = partial(_in_memory, page.rows)
-    return Sheet(batches, form, convention, "", page.name, page.origin, above, tuple(page.unsolved))
+def _of_page(page: workbooks.Page, options: Options) -> Sheet:
+    """Make a sheet of one page of a workbook."""
+    top_text = "\n".join(",".join(row[:100]) for row in page.rows[:100])
+    convention = recognised(top_text)
+    return Sheet(
+        partial(_in_memory, page.rows),
+        f"the sheet {page.name!r} of a workbook",
+        convention,
+        options.blanks(convention.gaps),
+        top_text,
+        name=page.name,
+        origin=page.origin,
+        unsolved=page.unsolved,
+    )
 
 
 def _in_memory(rows: list[list[str]]) -> Iterator[Batch]:
-    yield Batch(list(rows), 1 + np.arange(len(rows)))
-
-
-def _section(dialect: Dialect, lines: list[str], first: int) -> Iterator[Batch]:
-    return dialect.batches(iter([lines]), first)
+    """Yield rows that are already split as one batch."""
+    yield Batch(rows, range(1, len(rows) + 1))

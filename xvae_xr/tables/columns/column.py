@@ -1,4 +1,4 @@
-"""A typed column."""
+"""Typed columns, and the list of those that have not yet been given a use."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -14,51 +14,81 @@ from xvae_xr.tables.headings import Heading
 
 @dataclass(eq=False)
 class Column:
-    """Numbers, or texts as a Categorical. Written dates have their times of day beside them."""
+    """One column of a table: an array of numbers, or a Categorical of texts or written dates."""
 
     heading: Heading
     kind: str
     values: Any
-    clocks: Any = None
+    rows: Array  # each value's row number in the file
+    clocks: Any = None  # a Categorical of the times of day, in a column of dates or of times
     uses: list[str] = field(default_factory=list)  # for the account; parts of a column share it
 
     @property
     def role(self) -> str | None:
-        """Give the role that the heading suggests."""
+        """Return the role that the heading suggests, or None for values."""
         return self.heading.role
 
     @property
     def whole(self) -> bool:
-        """Tell whether it holds numbers with no decimals."""
+        """Tell whether the column holds numbers with no decimals."""
         return self.kind == NUMBER and not np.nan_to_num(self.values % 1).any()
 
     def codes(self) -> tuple[Array, list[str]]:
-        """Number each row's value, and give the different values as texts."""
+        """Return each row's position among the distinct values, and those values as texts."""
+        codes, distinct = pd.factorize(self.values, use_na_sentinel=False)
         if self.kind != NUMBER:
-            codes, found = pd.factorize(self.values.codes)
-            return codes, self.values.categories[found].tolist()
-        codes, found = pd.factorize(self.values, use_na_sentinel=False)
-        return codes, ["" if np.isnan(x) else f"{x:.10g}" for x in found]
+            return codes, distinct.tolist()
+        return codes, ["" if np.isnan(number) else f"{number:.10g}" for number in distinct]
 
     def take(self, rows: Array) -> "Column":
-        """Keep these rows."""
+        """Select the values at the given positions."""
         clocks = None if self.clocks is None else self.clocks[rows]
-        return replace(self, values=self.values[rows], clocks=clocks)
+        return replace(self, values=self.values[rows], rows=self.rows[rows], clocks=clocks)
+
+    def no_time(self, invalid: Array, text: str | None = None) -> ValueError:
+        """Make the error for the first row marked as invalid, quoting `text` or else its value."""
+        position = invalid.argmax()
+        cell = text or self.values[position]
+        if not isinstance(cell, str):
+            cell = "" if np.isnan(cell) else f"{cell:.15g}"
+        cause = (
+            f"holds {cell!r}, which is no date or time like the others," if cell else "has no time"
+        )
+        return ValueError(
+            f"row {self.rows[position]} {cause} under {self.heading.text!r}. Mend that row, or "
+            "delete it."
+        )
 
 
-def named(columns: list[Column], keyword: str, name: str) -> Column:
-    """Find the column that a user names."""
-    for column in columns:
-        if column.heading.is_called(name):
-            return column
-    raise ValueError(
-        f"{keyword}={name!r} names none of the columns {[x.heading.text for x in columns[:40]]}"
-    )
+class Columns(list[Column]):
+    """The columns of a table that have not yet been given a use."""
 
+    def of_kind(self, *kinds: str) -> "Columns":
+        """Select the columns of any of these kinds."""
+        return Columns(column for column in self if column.kind in kinds)
 
-def used(columns: list[Column], taken: Iterable[Column | None], use: str) -> list[Column]:
-    """Note the `use` of the columns that are `taken`, and give the others."""
-    own = {column for column in taken if column is not None}
-    for column in own:
-        column.uses.insert(0, use)
-    return [column for column in columns if column not in own]
+    def with_role(self, *roles: str | None) -> "Columns":
+        """Select the columns whose headings suggest any of these roles. None stands for values."""
+        return Columns(column for column in self if column.role in roles)
+
+    def first(self) -> Column | None:
+        """Return the first column, or None if there is none."""
+        return self[0] if self else None
+
+    def named(self, keyword: str, name: str) -> Column:
+        """Find the column that a user names with the argument `keyword`."""
+        for column in self:
+            if column.heading.is_called(name):
+                return column
+        raise ValueError(f"{keyword}={name!r} names none of the columns {self.headings()[:40]}")
+
+    def headings(self) -> list[str]:
+        """Return the headings as they are written."""
+        return [column.heading.text for column in self]
+
+    def use(self, taken: Iterable[Column | None], use: str) -> None:
+        """Remove the `taken` columns from the list, and note their use for the account."""
+        removed = set(filter(None, taken))
+        for column in removed:
+            column.uses.insert(0, use)
+        self[:] = [column for column in self if column not in removed]

@@ -4,67 +4,74 @@ import numpy as np
 
 from xvae_xr._util import Array
 from xvae_xr.domain.sentinels import looks_usual
+from xvae_xr.domain.time.dates import month_starts
 from xvae_xr.tables.cells.kinds import NUMBER
-from xvae_xr.tables.columns.column import Column, used
+from xvae_xr.tables.columns.column import Column, Columns
 from xvae_xr.tables.headings import Heading
 from xvae_xr.tables.months import month_numbers
 
+_MONTHS = list(range(1, 13))
+_DAYS = list(range(1, 32))
 
-def with_a_row_for_each_step(columns: list[Column], rows: Array) -> tuple[list[Column], Array]:
-    """Stack those columns into one of values and one of months or days. Other tables are kept."""
-    numbers = [x for x in columns if x.kind == NUMBER]
-    part, across = _across(numbers)
+
+def with_a_row_for_each_step(columns: Columns) -> Columns:
+    """Stack columns of months or days into one column of values and one of their numbers.
+
+    A table with no such columns is returned as it is.
+    """
+    part, across = _step_columns(columns.of_kind(NUMBER))
     if not across:
-        return columns, rows
-    rest = used(columns, across, f"values of one {part}")
-    if not any(x.role in ("year", "stamp") for x in rest):
-        for year in [x for x in rest if x.whole and (np.abs(x.values - 2000) < 1000).all()][:1]:
-            year.heading = year.heading._replace(role="year")
-    summaries = [x for x in rest if x.kind == NUMBER and x.role is None]
-    rest = used(rest, summaries, f"left out, beside the {part}s")
-    count = len(across)
-    first = across[0].heading
-    repeated = np.repeat(np.arange(len(rows)), count)
-    steps = np.tile(np.arange(1.0, count + 1), len(rows))
-    values = np.column_stack([x.values for x in across]).ravel()
-    stacked = [
-        *(column.take(repeated) for column in rest),
-        Column(Heading(part, part, role=part), NUMBER, steps),
-        Column(Heading("value", "value", first.units), NUMBER, values, uses=across[0].uses),
+        return columns
+    columns.use(across, f"values of one {part}")
+    if not columns.with_role("year", "stamp"):
+        for column in columns:
+            if column.whole and (np.abs(column.values - 2000) < 1000).all():
+                column.heading = column.heading._replace(role="year")
+                break
+    columns.use(columns.of_kind(NUMBER).with_role(None), f"left out, beside the {part}s")
+    first = across[0]
+    values = np.column_stack([column.values for column in across]).ravel()
+    positions, steps = np.divmod(np.arange(len(values)), len(across))
+    rows = first.rows[positions]
+    stacked = Columns(column.take(positions) for column in columns)
+    stacked += [
+        Column(Heading(part, part, role=part), NUMBER, steps + 1.0, rows),
+        Column(
+            Heading("value", "value", first.heading.units), NUMBER, values, rows, uses=first.uses
+        ),
     ]
-    kept = np.flatnonzero(~_padding(stacked, values))
-    return [column.take(kept) for column in stacked], rows[repeated[kept]]
+    kept = ~_padding(stacked, values)
+    return Columns(column.take(kept) for column in stacked)
 
 
-def _across(numbers: list[Column]) -> tuple[str, list[Column]]:
-    labels = [x.heading.label for x in numbers]
+def _step_columns(numbers: Columns) -> tuple[str, list[Column]]:
+    """Find twelve columns of months or 31 of days, and return "month" or "day" with them."""
+    labels = [column.heading.label for column in numbers]
     for start in range(min(len(numbers) - 11, 8)):
-        found = month_numbers(own := labels[start : start + 12])
-        counted = [label.lstrip("0") for label in labels[start : start + 32]]
-        if counted[:31] == [str(day) for day in range(1, 32)] and "32" not in counted:
-            if any(x.role == "month" for x in numbers):
+        names = labels[start : start + 12]
+        named = list((month_numbers(names) or {}).values())
+        counted = [int(text) if text.isdecimal() else 0 for text in labels[start : start + 32]]
+        if counted[:31] == _DAYS and 32 not in counted:
+            if numbers.with_role("month"):
                 return "day", numbers[start : start + 31]
-        elif found and len(set(found.values())) == 12 and found[own[0]] != 1:
+        elif sorted(named) == _MONTHS and named[0] != 1:
             raise ValueError(
-                f"its columns of months start with {own[0]!r}, so each row spans two years. Give "
+                f"its columns of months start with {names[0]!r}, so each row spans two years. Give "
                 "it a row for each calendar year, or columns of year, month and value."
             )
-        elif (found and [found[x] for x in own] == list(range(1, 13))) or (
-            counted == [str(month) for month in range(1, 13)]
-            and numbers[0].role == "year"
-            and not any(x.role == "month" for x in numbers)
+        elif named == _MONTHS or (
+            counted == _MONTHS and numbers[0].role == "year" and not numbers.with_role("month")
         ):
             return "month", numbers[start : start + 12]
     return "", []
 
 
-def _padding(columns: list[Column], values: Array) -> Array:
-    """Mark the gaps that stand for days which their month lacks."""
-    parts = {x.role: x.values for x in reversed(columns) if x.kind == NUMBER}
+def _padding(columns: Columns, values: Array) -> Array:
+    """Mark the gaps that stand for days which their month lacks, such as 30 February."""
+    parts = {column.role: column.values for column in reversed(columns.of_kind(NUMBER))}
     if not {"year", "month", "day"} <= set(parts):
         return np.zeros(len(values), bool)
-    month = np.nan_to_num(12 * (parts["year"] - 1970) + parts["month"] - 1).clip(-1e5, 1e5)
-    start, end = ((month + k).astype("M8[M]").astype("M8[D]") for k in (0, 1))
-    lacking = parts["day"] > (end - start).astype(int)
-    marks = [x for x in np.unique(values[lacking]) if np.isnan(x) or looks_usual(x)]
-    return np.asarray(lacking & (np.isnan(values) | np.isin(values, marks)))
+    month = np.nan_to_num(12 * parts["year"] + parts["month"]).clip(0, 12 * 10_000)
+    lacking = parts["day"] > (month_starts(0, month + 1) - month_starts(0, month)).astype(int)
+    marks = [mark for mark in np.unique(values[lacking]) if np.isnan(mark) or looks_usual(mark)]
+    return lacking & (np.isnan(values) | np.isin(values, marks))

@@ -1,71 +1,80 @@
 """Putting the values of rows in their places in a Dataset."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array
 from xvae_xr.domain.networks.readings import Readings
-from xvae_xr.tables.columns.stamps import dated
-from xvae_xr.tables.roles.quantities import Variable
-from xvae_xr.tables.roles.sites import Network
-from xvae_xr.tables.roles.times import Times
+from xvae_xr.domain.time.dates import Dates
+from xvae_xr.tables.roles.sites import SiteCoords, TableSites
 
 MOST_VALUES = 250_000_000  # times × sites × variables, in memory
-_FEW_VALUES, _SPARSE = 20_000_000, 0.25  # a larger array with fewer filled places than that is lazy
+# An array is lazy if it has more than `_FEW_VALUES` places and fills less than `_SPARSE` of them.
+_FEW_VALUES = 20_000_000
+_SPARSE = 0.25
 _DEGREES = {"lat": ("degrees_north", 90), "lon": ("degrees_east", 360)}
-_AXES: tuple[str, ...] = ("lat", "lon", "y", "x")
-_FILLED_GRID = 0.3  # of its cells, at least; the rest may be land
+_FILLED_GRID = 0.3  # the least share of a grid's cells that sites fill; the rest may be land
+_OFF_GRID = 0.05  # of a step, within which a rounded coordinate lies on a regular grid
+
+
+class Variable(NamedTuple):
+    """The numbers or texts that some of a table's rows hold."""
+
+    name: str
+    values: Array
+    attrs: dict[str, str]
+    heading: str
+    rows: Array | slice = slice(None)
+    is_label: bool = False  # a flag or an identifier, which becomes a coordinate
 
 
 class Clash(ValueError):
-    """Two rows give one site two values at one time."""
-
-    def __init__(self, heading: str, first: int, second: int) -> None:
-        self.heading = heading
-        self.rows = (first, second)
+    """Two rows give one site different values at one time. The `args` are the heading and rows."""
 
 
-def assembled(times: Times, network: Network, variables: list[Variable]) -> xr.Dataset:
-    """Give a Dataset over `time` and `site`, or over a grid where the sites form one."""
-    step, steps = _steps(times.stamps)
-    sites = len(network.names)
-    cell = network.site * len(steps) + step
-    lattice = None if network.named else _lattice(network)
-    size = len(steps) * sites * len(variables)
-    sparse = size > _FEW_VALUES and sum(len(x.values) for x in variables) < _SPARSE * size
+def assemble(dates: Dates, sites: TableSites, variables: list[Variable]) -> xr.Dataset:
+    """Build a Dataset over `time` and `site`, or over a grid if unnamed sites form one."""
+    steps, step_of_row = np.unique(dates.stamps.view(np.int64), return_inverse=True)
+    count = len(sites.names)
+    cell = sites.of_row * len(steps) + step_of_row
+    size = len(steps) * count * len(variables)
+    filled = sum(len(variable.values) for variable in variables)
+    sparse = size > _FEW_VALUES and filled < _SPARSE * size
     if size > MOST_VALUES and not sparse:
         raise ValueError(
-            f"its {len(steps):,} times at {sites:,} sites are past the size limit of "
+            f"its {len(steps):,} times at {count:,} sites are past the size limit of "
             f"{MOST_VALUES:,} values. Split it, or convert it to NetCDF."
         )
-    order = None if (np.diff(cell) > 0).all() else np.argsort(cell, kind="stable")
-    dataset = xr.Dataset(coords={"time": dated(steps, times.calendar), "site": network.names})
+    dataset = xr.Dataset(
+        coords={"time": Dates(steps.view("M8[us]"), dates.calendar).decoded(), "site": sites.names}
+    )
     for variable in variables:
-        own, values = _once_each(variable, cell, order)
-        starts = np.searchsorted(own, len(steps) * np.arange(sites + 1))
-        readings = Readings(len(steps), starts, own % len(steps), values)
+        cells, values = _once_each(variable, cell)
+        starts = np.searchsorted(cells, len(steps) * np.arange(count + 1))
+        readings = Readings(len(steps), starts, cells % len(steps), values)
         target = dataset.coords if variable.is_label else dataset
         data = readings.lazy() if sparse else readings.dense()
         target[variable.name] = ("time", "site"), data, variable.attrs
-    if lattice is not None:
-        return _on_grid(dataset, network, lattice)
-    return with_facts(dataset, network.coords)
+    grid = None if sites.named else _grid_of_sites(sites)
+    return (
+        with_site_coords(dataset, sites.coords) if grid is None else _on_grid(dataset, sites, grid)
+    )
 
 
-def with_facts(dataset: xr.Dataset, coords: Mapping[str, Any]) -> xr.Dataset:
-    """Add (values, attributes) by site as coordinates. A lone site has no dimension."""
+def with_site_coords(dataset: xr.Dataset, coords: SiteCoords) -> xr.Dataset:
+    """Add coordinates of the sites. A lone site loses its dimension."""
     if dataset.sizes.get("site") == 1:
         dataset = dataset.squeeze("site", drop=not dataset.site.item())
     for name, (values, attrs) in coords.items():
-        own = ("site", values) if "site" in dataset.dims else ((), values[0])
-        dataset = dataset.assign_coords({name: (*own, _checked(name, values, attrs))})
+        placed = ("site", values) if "site" in dataset.dims else ((), values[0])
+        dataset = dataset.assign_coords({name: (*placed, _checked_attrs(name, values, attrs))})
     return dataset
 
 
-def _checked(name: str, values: Array, attrs: dict[str, str]) -> dict[str, str]:
+def _checked_attrs(name: str, values: Array, attrs: dict[str, str]) -> dict[str, str]:
+    """Return a coordinate's attributes, and refuse a latitude or longitude that is out of range."""
     if name not in _DEGREES:
         return attrs
     unit, most = _DEGREES[name]
@@ -74,24 +83,17 @@ def _checked(name: str, values: Array, attrs: dict[str, str]) -> dict[str, str]:
     return {"units": unit}
 
 
-def _steps(stamps: Array) -> tuple[Array, Array]:
-    if (stamps[1:] > stamps[:-1]).all():
-        return np.arange(len(stamps)), stamps
-    steps, step = np.unique(stamps.astype(np.int64), return_inverse=True)
-    return step, steps.astype(stamps.dtype)
+def _once_each(variable: Variable, cell: Array) -> tuple[Array, Array]:
+    """Return the sorted (site, time) cells that hold a value, and their values.
 
-
-def _once_each(variable: Variable, cell: Array, order: Array | None) -> tuple[Array, Array]:
-    """Give the cells that hold a value in order, and their values. Repeats must agree."""
-    rows = np.arange(len(cell))[variable.rows]
+    `cell` numbers the site and time of each row of the table. Repeated numbers must agree.
+    """
     values = variable.values
-    if order is not None:
-        order = order if len(rows) == len(cell) else np.argsort(cell[rows], kind="stable")
-        rows = rows[order]
-        values = values[order]
     known = values != "" if values.dtype == object else ~np.isnan(values)
-    rows = rows[known]
-    values = values[known]
+    rows = np.arange(len(cell))[variable.rows][known]
+    order = np.argsort(cell[rows], kind="stable")
+    rows = rows[order]
+    values = values[known][order]
     again = np.flatnonzero(np.diff(cell[rows]) == 0)
     differ = again[values[again] != values[again + 1]]
     if len(differ) and values.dtype != object and not variable.is_label:
@@ -99,34 +101,41 @@ def _once_each(variable: Variable, cell: Array, order: Array | None) -> tuple[Ar
     return np.delete(cell[rows], again + 1), np.delete(values, again + 1)
 
 
-def _lattice(network: Network) -> dict[str, tuple[Array, Array]] | None:
-    """Give each axis's labels and each site's place on it, if the sites are cells of a grid."""
-    names = [name for name in _AXES if name in network.coords][:2]
-    axes = {x: np.unique(network.coords[x][0], return_inverse=True) for x in names}
-    sizes = [len(labels) for labels, _ in axes.values()]
-    count = len(network.names)
-    if len(sizes) < 2 or min(sizes) < 2 or not sum(sizes) <= count <= np.prod(sizes):
+def _grid_of_sites(sites: TableSites) -> xr.DataArray | None:
+    """Return each grid cell's site, or -1, if the sites' positions form a grid; else None."""
+    axes = [name for name in ("lat", "lon", "y", "x") if name in sites.coords][:2]
+    if len(axes) < 2:
         return None
-    for labels, _ in axes.values():
-        steps = np.diff(labels) / np.diff(labels).min()
-        if count < np.prod(sizes) and not (np.abs(steps - steps.round()) < 0.05).all():
+    labels, places = zip(
+        *(np.unique(sites.coords[name][0], return_inverse=True) for name in axes), strict=True
+    )
+    shape = [len(axis) for axis in labels]
+    count = len(sites.names)
+    size = np.prod(shape)
+    if min(shape) < 2 or not max(sum(shape), _FILLED_GRID * size) <= count <= size:
+        return None
+    for axis in labels:
+        steps = np.diff(axis) / np.diff(axis).min()
+        if count < size and not (np.abs(steps - steps.round()) < _OFF_GRID).all():
             return None
-    distinct = len(set(zip(*(place for _, place in axes.values()), strict=True))) == count
-    return axes if distinct and count >= _FILLED_GRID * np.prod(sizes) else None
+    grid = np.full(shape, -1)
+    grid[places] = np.arange(count)
+    if (grid >= 0).sum() < count:  # two sites share a cell
+        return None
+    return xr.DataArray(
+        grid,
+        [
+            (name, axis, _checked_attrs(name, axis, sites.coords[name][1]))
+            for name, axis in zip(axes, labels, strict=True)
+        ],
+    )
 
 
-def _on_grid(
-    dataset: xr.Dataset, network: Network, axes: dict[str, tuple[Array, Array]]
-) -> xr.Dataset:
-    site = np.full([len(labels) for labels, _ in axes.values()], -1)
-    site[tuple(place for _, place in axes.values())] = np.arange(len(network.names))
-    coords = {
-        name: (name, labels, _checked(name, labels, network.coords[name][1]))
-        for name, (labels, _) in axes.items()
-    }
-    cells = xr.DataArray(site, coords, tuple(axes))
-    facts = {name: x for name, x in network.coords.items() if name not in axes}
-    alike = {name: ((), x[0], attrs) for name, (x, attrs) in facts.items() if len(set(x)) == 1}
-    dataset = with_facts(dataset, {name: x for name, x in facts.items() if name not in alike})
-    dataset = dataset.drop_vars("site").isel(site=cells).assign_coords(alike)
-    return dataset if site.min() >= 0 else dataset.where(cells >= 0)
+def _on_grid(dataset: xr.Dataset, sites: TableSites, grid: xr.DataArray) -> xr.Dataset:
+    """Lay the sites out on their grid. A coordinate that is alike at all becomes a scalar."""
+    for name, (values, attrs) in sites.coords.items():
+        if name not in grid.dims:
+            alike = len(set(values)) == 1
+            dataset.coords[name] = ((), values[0], attrs) if alike else ("site", values, attrs)
+    dataset = dataset.drop_vars("site").isel(site=grid)
+    return dataset if grid.min() >= 0 else dataset.where(grid >= 0)

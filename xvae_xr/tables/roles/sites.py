@@ -1,147 +1,155 @@
-"""Which series each row belongs to, and where that lies."""
+"""Finding which series each row belongs to, and where its site lies."""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from xvae_xr._util import Array, warn
 from xvae_xr.tables.cells.kinds import NUMBER, TEXT
-from xvae_xr.tables.columns.column import Column, named, used
+from xvae_xr.tables.columns.column import Column, Columns
 from xvae_xr.tables.options import Options
 from xvae_xr.tables.roles.clocks import repeated
-from xvae_xr.tables.vocabulary import judged, names_quantity
+from xvae_xr.tables.vocabulary import are_quantities, names_quantity
 
 _SAME_PLACE = 0.05  # degrees, within which a mooring swings
 _MOST_LEVELS = 12  # at one site, for depths with no stamps in common to count as loggers
+SiteCoords = dict[str, tuple[Array, dict[str, str]]]  # values by site and attributes, by name
 
 
-class Network(NamedTuple):
-    """The sites of a table. A lone one may have no name."""
+class TableSites(NamedTuple):
+    """The sites of a table. A lone one may have an empty name."""
 
-    site: Array  # of each row
+    of_row: Array  # the position of each row's site among the names
     names: list[str]
-    coords: dict[str, Any]  # each site's "lat" and "lon", or "x" and "y", and other facts
-    named: bool = False  # whether a column of the table names them
+    coords: SiteCoords  # "lat" and "lon", or "x" and "y", and other facts
+    named: bool = False  # whether a column of the table names the sites
 
 
-class Keys(NamedTuple):
-    """The columns that tell rows of one time apart."""
+def take_keys(
+    columns: Columns, stamps: Array, options: Options
+) -> tuple[TableSites, Column | None, Array]:
+    """Remove the columns that tell rows of one time apart, and those that describe the sites.
 
-    network: Network
-    quantity: Column | None
-    series: Array  # a number for each row's site and quantity
-
-
-def find_keys(
-    columns: list[Column], stamps: Array, rows: Array, options: Options
-) -> tuple[Keys, list[Column]]:
-    """Give the keys, and the columns that are left.
-
-    Headings name the site and the quantity. Further columns join them for as long as the rows
-    still hold several series.
+    Return the sites, the column that names each row's quantity if there is one, and the number of
+    each row's series. The headings choose the first keys. Further columns join them for as long
+    as the rows still mix several series.
     """
-    columns = used(
-        columns, [x for x in columns if _is_padding(x, stamps)], "left out: a count, or empty"
-    )
-    columns = used(columns, [x for x in columns if x.role == "unused"], "left out")
-    position = _position(columns, stamps)
-    by = named(columns, "site", options.site) if options.site else _first(columns, "site")
-    quantity = _first(columns, "quantity")
-    keys = [x for x in (by, quantity) if x is not None]
-    others = [x for x in columns if x not in keys and x not in position.values()]
-    candidates = [[x] for x in others if x.kind == TEXT and x.role in ("site", "identifier")]
-    candidates += [list(position.values())] * (len(position) == 2 and by is None)
-    candidates += [[x] for x in others if x.kind == TEXT and x.role is None]
-    candidates += [[x] for x in others if x.kind == NUMBER and x.role == "level"]
-    series = _combined(keys, len(rows))
+    padding = [column for column in columns if _is_padding(column, stamps)]
+    columns.use(padding, "left out: a count, or empty")
+    columns.use(columns.with_role("unused"), "left out")
+    position = _position_columns(columns, stamps)
+    site = columns.named("site", options.site) if options.site else _first_filled(columns, "site")
+    quantity = _first_filled(columns, "quantity")
+    keys = list(filter(None, [site, quantity]))
+    others = Columns(column for column in columns if column not in keys)
+    candidates = [[column] for column in others.of_kind(TEXT).with_role("site", "identifier")]
+    if len(position) == 2 and site is None:
+        candidates.append(position)
+    unlabelled = others.of_kind(TEXT).with_role(None) + others.of_kind(NUMBER).with_role("level")
+    candidates += [[column] for column in unlabelled]
+    series = _combinations(keys, len(stamps))
     for more in candidates:
-        finer = _combined(keys + more, len(rows))
-        if all(all(x.codes()[1]) for x in more) and _parts(series, finer, stamps, more[0]):
-            keys = keys + more
+        finer = _combinations(keys + more, len(stamps))
+        filled = all(all(column.codes()[1]) for column in more)
+        if filled and _separates_series(series, finer, stamps, more[0]):
+            keys += more
             series = finer
     if quantity is None and not options.site:
-        quantity = next((x for x in keys if _names_quantities(x, columns)), None)
-    places = [x for x in keys if x is not quantity]
-    network = _network(places, rows)
-    coords = {role: _by_site(x, network) for role, x in position.items()}
-    columns = used(columns, [quantity], "names of quantities")
-    columns = used(columns, position.values(), "position")
-    levels = [x for x in places if x.role == "level"]
-    rest = used(columns, [x for x in places if x not in position.values()], "site")
-    fixed = [x for x in rest if _is_fixed(x, network, rest)]
-    for column in levels + fixed:
-        coords[column.heading.name] = _fact(column, network)
-    rest = used(rest, fixed, "a coordinate of the sites")
-    return Keys(network._replace(coords=coords), quantity, series), rest
+        quantity = next((key for key in keys if _names_quantities(key, columns)), None)
+    site_keys = Columns(key for key in keys if key is not quantity)
+    sites, first_rows = _sites(site_keys, len(stamps))
+    for column in position:
+        sites.coords[str(column.role)] = _site_positions(column, sites), column.heading.attrs
+    columns.use([quantity], "names of quantities")
+    columns.use(position, "position")
+    columns.use(set(site_keys) - set(position), "site")
+    fixed = [
+        column
+        for column in columns.with_role("site", "identifier", "level")
+        if set(columns.of_kind(NUMBER)) - {column} and _is_fixed(column, first_rows[sites.of_row])
+    ]
+    for column in site_keys.with_role("level") + fixed:
+        values = np.asarray(column.values[first_rows])
+        sites.coords[column.heading.name] = values, column.heading.attrs
+    columns.use(fixed, "a coordinate of the sites")
+    return sites, quantity, series
 
 
-def _first(columns: list[Column], role: str) -> Column | None:
-    return next((x for x in columns if x.role == role and any(x.codes()[1])), None)
+def _first_filled(columns: Columns, role: str) -> Column | None:
+    """Find the first column of this role that is not wholly empty."""
+    return next((column for column in columns.with_role(role) if any(column.codes()[1])), None)
 
 
-def _names_quantities(key: Column, columns: list[Column]) -> bool:
-    """Tell whether a key holds the names of quantities, beside values that name none."""
-    values = [x.heading for x in columns if x.kind == NUMBER and x.role is None]
-    if key.kind != TEXT or len(values) != 1 or values[0].units:
+def _names_quantities(key: Column, columns: Columns) -> bool:
+    """Tell whether a key holds names of quantities, beside a column of values that names none."""
+    values = columns.of_kind(NUMBER).with_role(None)
+    if key.kind != TEXT or len(values) != 1 or (heading := values[0].heading).units:
         return False
-    unnamed = values[0].key.startswith("value") or not names_quantity(values[0].label)
+    unnamed = heading.key.startswith("value") or not names_quantity(heading.label)
     names = key.codes()[1][:100]
-    return unnamed and 2 * sum(judged([name, name]).quantities for name in names) > len(names)
+    return unnamed and 2 * sum(are_quantities([name])[0] for name in names) > len(names)
 
 
 def _is_padding(column: Column, stamps: Array) -> bool:
-    """Tell whether a column is empty and unnamed, or counts the rows."""
+    """Tell whether a column is empty and unnamed, or only counts the rows."""
     if column.heading.key == "id" and column.kind == TEXT:
         return len(column.codes()[1]) == len(stamps) > 2 and len(np.unique(stamps)) > 1
-    if column.role != "counter" or column.kind != NUMBER or not column.whole:
+    if column.role != "counter" or not column.whole:
         return False
     steps = np.abs(np.diff(column.values))
-    counts = not len(steps) or np.mean(steps == 1) > 0.5
-    return bool(np.isnan(column.values).all() or counts or not column.heading.label)
+    counts_rows = not len(steps) or np.mean(steps == 1) > 0.5
+    return bool(np.isnan(column.values).all() or counts_rows or not column.heading.label)
 
 
-def _position(columns: list[Column], stamps: Array) -> dict[str, Column]:
-    """Find latitude and longitude, or x and y. "Da Lat" and "Ha Long" change from row to row."""
-    found: dict[str, Column] = {}
-    for column in (x for x in columns if x.role in ("lat", "lon", "x", "y") and x.kind == NUMBER):
-        plain = re.match("la?t|lo?n", column.heading.key) and column.heading.key != "long"
+def _position_columns(columns: Columns, stamps: Array) -> list[Column]:
+    """Find the columns of latitude and longitude, or of y and x.
+
+    A doubtful heading, such as the town "Da Lat", counts only if its values mostly repeat.
+    """
+    axes: dict[str, Column] = {}
+    for column in columns.of_kind(NUMBER).with_role("lat", "lon", "x", "y"):
+        certain = re.match("la?t|lo?n", column.heading.key) and column.heading.key != "long"
         known = column.values[np.isfinite(column.values)]
         if column.role in ("x", "y") and len(set(known[:99])) > 1 and pd.Index(stamps).is_unique:
             continue  # one series, such as a sensor's two axes
-        if plain or (len(known) and 2 * len(np.unique(known)) <= max(len(column.values), 2)):
-            found.setdefault(str(column.role), column)
-    pairs = [pair for pair in (("lat", "lon"), ("y", "x")) if set(pair) <= set(found)]
-    lone = [
-        role for role in ("lat", "lon") if role in found and role in found[role].heading.key[:3]
+        if certain or (len(known) and 2 * len(np.unique(known)) <= max(len(column.values), 2)):
+            axes.setdefault(str(column.role), column)
+    for pair in (("lat", "lon"), ("y", "x")):
+        if set(pair) <= set(axes):
+            return [axes[role] for role in pair]
+    return [
+        column for role, column in axes.items() if role == column.heading.key[:3] in ("lat", "lon")
     ]
-    return {role: found[role] for role in (pairs[0] if pairs else lone)}
 
 
-def _combined(columns: list[Column], count: int) -> Array:
-    """Number the different combinations of some columns' values."""
-    found = np.zeros(count, np.int64)
+def _combinations(columns: list[Column], length: int) -> Array:
+    """Number each row by its combination of the columns' values, ignoring letter case."""
+    combined = np.zeros(length, np.int64)
     for column in columns:
         codes, labels = column.codes()
-        if column.kind == TEXT:  # names in another letter case are the same
-            codes = pd.factorize(np.array([x.lower() for x in labels], object))[0][codes]
-        found = pd.factorize(found * len(labels) + codes)[0] if found.any() else codes
-    return found
+        if column.kind == TEXT:
+            codes = pd.factorize(np.array([label.lower() for label in labels], object))[0][codes]
+        combined = pd.factorize(combined * len(labels) + codes)[0] if combined.any() else codes
+    return combined
 
 
-def _parts(coarse: Array, fine: Array, stamps: Array, column: Column) -> bool:
-    """Tell whether `fine` parts series that `coarse` mixes: they share times, or take turns."""
-    if fine.max() == coarse.max() or len(fine) < 2:
+def _separates_series(coarse: Array, fine: Array, stamps: Array, column: Column) -> bool:
+    """Tell whether a further key, which refines `coarse` into `fine`, parts series that were mixed.
+
+    It does if it removes repeated times, or if its values take turns through time.
+    """
+    if fine.max() == coarse.max():
         return False
-    repeats = [repeated(stamps, x).sum() for x in (coarse, fine)]
-    few = 3 * (fine.max() + 1) <= len(fine)
-    if repeats[1] < 0.9 * repeats[0] and (few or 2 * repeats[0] >= len(fine)):
+    repeats = repeated(stamps, coarse).sum()
+    few_series = 3 * (fine.max() + 1) <= len(fine)
+    if repeated(stamps, fine).sum() < 0.9 * repeats and (few_series or 2 * repeats >= len(fine)):
         return True
-    if not few or (column.role == "level" and fine.max() >= _MOST_LEVELS * (coarse.max() + 1)):
+    many_levels = column.role == "level" and fine.max() >= _MOST_LEVELS * (coarse.max() + 1)
+    if not few_series or many_levels:
         return False
-    order = np.lexsort((stamps, coarse))
-    turns = np.mean(np.diff(fine[order]) != 0)
+    turns = np.mean(np.diff(fine[np.lexsort((stamps, coarse))]) != 0)
     if turns > 0.1 and np.mean(np.diff(fine) != 0) < turns / 2:  # the file has them one by one
         return True
     if turns > 0.9 and column.role is None:
@@ -149,46 +157,40 @@ def _parts(coarse: Array, fine: Array, stamps: Array, column: Column) -> bool:
             f"the rows take turns in {column.heading.text!r}, and are read as one series. If that "
             "column tells sites apart, name it with site=."
         )
-    return bool(turns > 0.97 and column.role is not None)
+    return turns > 0.97 and column.role is not None
 
 
-def _network(keys: list[Column], rows: Array) -> Network:
-    site = _combined(keys, len(rows))
-    firsts = np.unique(site, return_index=True)[1]
-    parts = []
+def _sites(keys: Columns, length: int) -> tuple[TableSites, Array]:
+    """Name a site for each combination of the keys, and return the first row of each too."""
+    of_row = _combinations(keys, length)
+    first_rows = np.unique(of_row, return_index=True)[1]
+    name_parts = []
     for column in keys:
         codes, labels = column.codes()
-        if blank := [k for k, label in enumerate(labels) if label in ("", '"')]:
-            row = rows[np.argmax(codes == blank[0])]
-            raise ValueError(f"row {row} names no site under {column.heading.text!r}. Fill it in.")
-        if column.kind == TEXT and (spelt := len({x.lower() for x in labels})) < len(labels):
-            column.uses.append(f"{len(labels) - spelt} names join others that differ only in case")
-        unit = f" {column.heading.units}" * bool(column.role == "level" and column.heading.units)
-        parts.append([labels[code] + unit for code in codes[firsts]])
-    names = [", ".join(own) for own in zip(*parts, strict=True)] or [""]
-    return Network(site, names, {}, any(x.kind == TEXT and x.role != "identifier" for x in keys))
+        heading = column.heading
+        if blank := [code for code, label in enumerate(labels) if label in ("", '"')]:
+            row = column.rows[np.argmax(codes == blank[0])]
+            raise ValueError(f"row {row} names no site under {heading.text!r}. Fill it in.")
+        if respelt := len(set(labels)) - len(set(map(str.lower, labels))):
+            column.uses.append(f"{respelt} names join others that differ only in case")
+        unit = f" {heading.units}" if column.role == "level" and heading.units else ""
+        name_parts.append([labels[code] + unit for code in codes[first_rows]])
+    names = list(map(", ".join, zip(*name_parts, strict=True))) or [""]
+    named = any(column.role != "identifier" for column in keys.of_kind(TEXT))
+    return TableSites(of_row, names, {}, named), first_rows
 
 
-def _is_fixed(column: Column, network: Network, others: list[Column]) -> bool:
-    """Tell whether an identifier, or a depth beside other numbers, never changes at a site."""
-    beside = any(x.kind == NUMBER and x is not column for x in others)
-    if column.role not in ("site", "identifier", "level") or not beside:
-        return False
-    if column.role == "level" and len(column.values) < 2:
-        return False
+def _is_fixed(column: Column, first_row_of_site: Array) -> bool:
+    """Tell whether an identifier or a depth never changes at a site."""
     codes = column.codes()[0]
-    return bool((codes == codes[np.unique(network.site, return_index=True)[1]][network.site]).all())
+    return (len(codes) > 1 or column.role != "level") and (codes == codes[first_row_of_site]).all()
 
 
-def _fact(column: Column, network: Network) -> tuple[Array, dict[str, str]]:
-    values = np.asarray(column.values[np.unique(network.site, return_index=True)[1]])
-    return values, {"units": column.heading.units} if column.heading.units else {}
-
-
-def _by_site(column: Column, network: Network) -> tuple[Array, dict[str, str]]:
-    ends = pd.Series(column.values).groupby(network.site).agg(["first", "min", "max"])
-    if (moved := float((ends["max"] - ends["min"]).max())) > _SAME_PLACE:
+def _site_positions(column: Column, sites: TableSites) -> Array:
+    """Return each site's first value of a coordinate, and warn if a site moves."""
+    by_site = pd.Series(column.values).groupby(sites.of_row)
+    if (moved := (by_site.max() - by_site.min()).max()) > _SAME_PLACE:
         warn(
             f"{column.heading.text!r} changes by {moved:.2g} at one site; its first value is taken"
         )
-    return ends["first"].to_numpy(), {"units": column.heading.units} if column.heading.units else {}
+    return by_site.first().to_numpy()

@@ -1,248 +1,229 @@
-"""Each row's time, from one column or several."""
+"""Finding each row's time, in one column or several."""
 
 import re
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xvae_xr._util import Array, warn
-from xvae_xr.domain.time.dates import full_years, strays
+from xvae_xr.domain.time.dates import (
+    Dates,
+    dates_of_parts,
+    dates_of_year_days,
+    month_starts,
+    strays,
+)
+from xvae_xr.domain.time.written import full_years
 from xvae_xr.tables.cells.kinds import DATE, NUMBER, TEXT, TIME
-from xvae_xr.tables.columns import stamps
-from xvae_xr.tables.columns.column import Column, named, used
-from xvae_xr.tables.columns.stamps import STANDARD
+from xvae_xr.tables.columns.column import Column, Columns
+from xvae_xr.tables.columns.stamps import dates_of, days_as_time, times_of_day
+from xvae_xr.tables.headings import TIME_ROLES
 from xvae_xr.tables.months import month_numbers
 from xvae_xr.tables.options import Options
 
-_DAY_ZERO = re.compile("1899|190[04]|1970")  # on which spreadsheets put a time of day
+_DAY_ZERO = re.compile("1899|190[04]|1970")  # years in which spreadsheets put a bare time of day
 _COMPARED = 1000  # rows that show whether a column repeats a part of the time
-_SECONDS = {"hour": (3600, 24), "minute": (60, 59), "second": (1, 60)}  # in each, and the most
+_CLOCK_PARTS = {"hour": ("m8[h]", 24), "minute": ("m8[m]", 59), "second": ("m8[s]", 60)}
 
 
-class Times(NamedTuple):
-    """The time on each row's clock."""
-
-    stamps: Array
-    calendar: str = STANDARD
-    zones: pd.Categorical | None = None
-
-    def text(self, row: int) -> str:
-        """Write one row's time."""
-        date = stamps.dated(self.stamps[[row]], self.calendar)[0]
-        return str(date).replace("T", " ")[:19]
-
-
-def find_times(
-    columns: list[Column], rows: Array, origin: str, options: Options
-) -> tuple[Times, list[Column]]:
-    """Give the times, and the columns that are left."""
-    parts = _parts(columns)
-    main = named(columns, "time", options.time) if options.time else _main(columns, parts)
-    clock = _written_clock(columns, main)
-    of_day, zones = (None, None) if clock is None else stamps.times_of_day(*clock[1:], rows)
-    if main is None or (main.role == "year" and {"month", "doy"} & set(parts)):
-        taken = [
-            parts.get(x) for x in ("year", *(("month", "day") if "month" in parts else ["doy"]))
-        ]
-        values, calendar = _from_parts(parts, rows)
-    elif main.kind == NUMBER:
-        heading = main.heading
-        taken = [main]
-        years = _years(main, rows) if main.role == "year" and main.whole else None
-        values, calendar = (
-            stamps.dates_of_numbers(heading.text, main.values, heading.units, rows, origin)
-            if years is None
-            else stamps.Dates((years - 1970).astype("M8[Y]").astype("M8[us]"))
-        )
-    else:
-        name = main.heading.text
-        taken = [main]
-        values, calendar = stamps.dates_of_texts(name, main.values, of_day, rows, options.dayfirst)
-    if main is not None and main.kind == DATE and not options.time:
+def take_times(
+    columns: Columns, origin: str, options: Options
+) -> tuple[Dates, pd.Categorical | None]:
+    """Remove the columns that tell the time, and return each row's local time and its zone."""
+    rows = columns[0].rows
+    parts = _time_parts(columns)
+    main = columns.named("time", options.time) if options.time else _date_column(columns, parts)
+    clock = _clock_column(columns, main)
+    time_of_day, zones = times_of_day(clock) if clock else (None, None)
+    if main and main.kind == DATE and not options.time:
         _warn_of_second_clock(columns, main)
-    if clock is not None and of_day is not None:
-        of_day, halves = _half_days(columns, of_day)
-        values = values + of_day
-        taken = [*taken, clock[0], *halves]
-    elif (values == values.astype("M8[D]")).all():
-        counted, more = _counted_clock({k: x for k, x in parts.items() if x is not main}, rows)
-        values = values + counted
-        taken = taken + more
-    if zone := next((x for x in columns if x.role == "zone"), None):
+    if main is None or (main.role == "year" and {"month", "doy"} & set(parts)):
+        dates = _take_date_parts(columns, parts)
+    else:
+        years = _years(main) if main.role == "year" and main.whole else None
+        if years is None:
+            dates = dates_of(main, time_of_day, origin, options.dayfirst)
+        else:
+            dates = Dates.of(month_starts(years))
+        columns.use([main], "time")
+    if time_of_day is not None:
+        dates = dates.shifted(_take_half_days(columns, time_of_day))
+    elif (dates.stamps == dates.stamps.astype("M8[D]")).all():
+        unused = {role: column for role, column in parts.items() if column is not main}
+        dates = dates.shifted(_take_numeric_clock(columns, unused))
+    if zone := columns.with_role("zone").first():
         zones = zone.values
-        taken = [*taken, zone]
-    columns = used(columns, taken, "time")
-    times = Times(values, calendar, zones)
-    again = [x for x in columns if x.kind in (DATE, TIME) or _tells_it_again(x, times)]
-    _warn_of_strays(times, rows)
-    return times, used(columns, again, "left out, since other columns give the time")
+    columns.use({clock, zone} & set(columns), "time")
+    again = [column for column in columns if _repeats_the_time(column, dates)]
+    columns.use(again, "left out, since other columns give the time")
+    _warn_of_strays(dates, rows)
+    return dates, zones
 
 
-def _parts(columns: list[Column]) -> dict[str, Column]:
-    """Take the first column for each part of a time. Only a date itself may have decimals."""
+def _time_parts(columns: Columns) -> dict[str, Column]:
+    """Find the first column for each part of a time. Months, days and minutes must be whole."""
     parts: dict[str, Column] = {}
-    for column in columns:
+    for column in columns.with_role(*TIME_ROLES).of_kind(NUMBER, TEXT):
         role = "minute" if column.role == "month" and "hour" in parts else column.role  # "mm" twice
         if role in ("minute", "second") and "hour" not in parts:  # "min" may be a minimum
             continue
-        if not column.heading.tells_time or column.kind in (DATE, TIME):
-            continue
-        if role in ("stamp", "clock", "year", "hour") or column.kind != NUMBER or column.whole:
+        if role in ("stamp", "clock", "year", "hour") or column.kind == TEXT or column.whole:
             parts.setdefault(str(role), column)
     return parts
 
 
-def _main(columns: list[Column], parts: dict[str, Column]) -> Column | None:
-    """Find the column of whole dates; None where several columns make them up."""
-    if dated := [x for x in columns if x.kind == DATE]:
-        return min(dated, key=lambda column: not column.heading.tells_time)
+def _date_column(columns: Columns, parts: dict[str, Column]) -> Column | None:
+    """Find the column of whole dates; return None if several columns make them up."""
+    if dated := columns.of_kind(DATE):
+        return (dated.with_role(*TIME_ROLES) or dated)[0]
     if "year" in parts and {"month", "doy"} & set(parts) and parts["year"].whole:
         return None
     for role in ("stamp", "year", "clock", "day", "month"):
         if role in parts and not (role == "stamp" and "year" in parts and _too_small(parts[role])):
             return parts[role]
-    if columns[0].kind == NUMBER and columns[0].role == "counter" and not _too_small(columns[0]):
-        return columns[0]
+    first = columns[0]
+    if first.kind == NUMBER and first.role == "counter" and not _too_small(first):
+        return first
     raise ValueError(
-        f"found no dates among the columns {[x.heading.text for x in columns[:12]]}. Name their "
-        "column with time=."
+        f"found no dates among the columns {columns.headings()[:12]}. Name their column with time=."
     )
 
 
 def _too_small(column: Column) -> bool:
+    """Tell whether a column holds numbers below 1000, which can be neither years nor dates."""
     return column.kind == NUMBER and not np.fmin.reduce(column.values) > 999
 
 
-def _written_clock(
-    columns: list[Column], main: Column | None
-) -> tuple[Column, str, pd.Categorical] | None:
-    """Find the times of day: beside the dates, in a column of their own, or on a day zero."""
-    others = [x for x in columns if x.kind == DATE and x is not main]
-    clock = next((x for x in columns if x.kind == TIME), None)
-    own = list(main.clocks.categories) if main is not None and main.kind == DATE else []
-    lone = clock is None and not others
-    if main is not None and any(own) and (len(own) > 1 or lone or own[0].strip("0:")):
-        return main, main.heading.text, main.clocks
-    if clock is not None:
-        blank = dict.fromkeys((x for x in clock.values.categories if not x.strip("-:")), "")
-        texts = pd.Categorical(np.asarray(clock.values.map(lambda x: blank.get(x, x))))
-        return clock, clock.heading.text, texts if blank else clock.values
-    if others and all(map(_DAY_ZERO.search, others[0].values.categories)):
-        return others[0], others[0].heading.text, others[0].clocks
-    return None
+def _clock_column(columns: Columns, main: Column | None) -> Column | None:
+    """Find the written times of day: beside the dates, in a column of times, or on a day zero."""
+    other_dates = [column for column in columns.of_kind(DATE) if column is not main]
+    clock = columns.of_kind(TIME).first()
+    beside = list(main.clocks.categories) if main and main.kind == DATE else []
+    if any(beside) and (len(beside) > 1 or beside[0].strip("0:") or not (clock or other_dates)):
+        return main
+    if not clock and other_dates and all(map(_DAY_ZERO.search, other_dates[0].values.categories)):
+        return other_dates[0]
+    return clock
 
 
-def _whole(column: Column, rows: Array, low: int, high: int) -> Array:
+def _whole_numbers(column: Column, low: int, high: int) -> Array:
+    """Read a column as integers from `low` to `high`. The names of months count as numbers."""
     values = column.values
     if column.kind != NUMBER:
         names = values.categories.tolist()
-        each = (month_numbers([name]) or {} for name in names[:99])  # to find the row at fault
-        known = month_numbers(names) or {name: x for own in each for name, x in own.items()}
-        numbers = [float(x) if x.isdecimal() else known.get(x) for x in names]
+        months = month_numbers(names) or {}
+        if not months:  # one by one, to find the row at fault
+            for name in names[:99]:
+                months |= month_numbers([name]) or {}
+        numbers = [float(name) if name.isdecimal() else months.get(name) for name in names]
         values = np.array(numbers, float)[values.codes]
-    if (bad := ~((values >= low) & (values <= high) & (values % 1 == 0))).any():
-        cell = column.values[bad.argmax()]
-        text = cell if isinstance(cell, str) else "" if np.isnan(cell) else f"{cell:g}"
-        raise stamps.no_time(column.heading.text, rows[bad.argmax()], text)
-    return np.asarray(values, np.int64)
+    if (invalid := ~((values >= low) & (values <= high) & (values % 1 == 0))).any():
+        raise column.no_time(invalid)
+    return values.astype(np.int64)
 
 
-def _years(column: Column, rows: Array) -> Array | None:
-    """Give years in full; None if the numbers are too large to be years, as 198201 is."""
+def _years(column: Column) -> Array | None:
+    """Read years in full; return None if the numbers are too large to be years, as 198201 is."""
     if column.kind == NUMBER and np.fmax.reduce(column.values) > 9999:
         return None
-    years = _whole(column, rows, 0, 9999)
+    years = _whole_numbers(column, 0, 9999)
     # A model's run counts its years from one, where a calendar's start anywhere and are padded.
     if years.max() < 100 and (years[0] != 1 or column.heading.key == "yy"):
         return full_years(column.heading.text, years, f"{years[0]:02}")
     return years
 
 
-def _from_parts(parts: dict[str, Column], rows: Array) -> stamps.Dates:
-    if (year := _years(parts["year"], rows)) is None:
-        year = _whole(parts["year"], rows, 1, 9999)
-    if "month" in parts:
+def _take_date_parts(columns: Columns, parts: dict[str, Column]) -> Dates:
+    """Read and remove the columns of year, month and day, or those of year and day of the year."""
+    if (year := _years(parts["year"])) is None:
+        year = _whole_numbers(parts["year"], 1, 9999)
+    if month := parts.get("month"):
         day = parts.get("day")
-        days = np.ones(len(rows), int) if day is None else _whole(day, rows, 1, 31)
-        found, lacking = stamps.dates_of_parts(year, _whole(parts["month"], rows, 1, 12), days)
+        days = _whole_numbers(day, 1, 31) if day else np.ones_like(year)
+        dates = dates_of_parts(year, _whole_numbers(month, 1, 12), days)
     else:
         day = parts["doy"]
-        first = (year - 1970).astype("M8[Y]")
-        dates = first.astype("M8[D]") + (_whole(day, rows, 1, 366) - 1)
-        found = stamps.Dates(dates.astype("M8[us]"))
-        lacking = dates.astype("M8[Y]") != first
-    if day is not None and lacking.any():
-        row = lacking.argmax()
-        raise stamps.no_time(day.heading.text, rows[row], str(day.values[row]).removesuffix(".0"))
-    return found
+        dates = dates_of_year_days(year, _whole_numbers(day, 1, 366))
+    if day and (invalid := np.isnat(dates.stamps)).any():
+        raise day.no_time(invalid)
+    columns.use([parts["year"], month, day], "time")
+    return dates
 
 
-def _counted_clock(parts: dict[str, Column], rows: Array) -> tuple[Array, list[Column]]:
-    """Read columns of hours, minutes and seconds, or one of shares of a day or of HHMM."""
+def _take_numeric_clock(columns: Columns, parts: dict[str, Column]) -> Array | int:
+    """Read and remove a time of day in numbers: hours and minutes, HHMM, or a share of a day."""
     column = parts.get("clock") or parts.get("hour")
     if column is None or column.kind != NUMBER or np.isnan(column.values).all():
-        return np.zeros(1, "m8[s]"), []
-    low = column.values.min()
+        return 0
     high = column.values.max()
-    if not column.whole and low >= 0 and high <= 24:
-        if column.heading.key == "hours":  # of sunshine, say
-            return np.zeros(1, "m8[s]"), []
-        shares = high < 1 and column.role == "clock"
-        return stamps.days_as_time(column.values / (1 if shares else 24)), [column]
+    decimal = not column.whole and column.values.min() >= 0 and high <= 24
+    if decimal and column.heading.key == "hours":  # of sunshine, say
+        return 0
+    columns.use([column], "time")
+    if decimal:
+        return days_as_time(column.values / (1 if high < 1 and column.role == "clock" else 24))
     if np.nanmax(column.values) > 24:
-        hours, minutes = np.divmod(_whole(column, rows, 0, 2400), 100)
-        return np.asarray((60 * hours + minutes).astype("m8[m]")), [column]
-    own = {k: x for k, x in (parts | {"hour": column}).items() if k in _SECONDS}
-    seconds = sum(_SECONDS[k][0] * _whole(x, rows, 0, _SECONDS[k][1]) for k, x in own.items())
-    return np.asarray(seconds).astype("m8[s]"), list(own.values())
+        hours, minutes = np.divmod(_whole_numbers(column, 0, 2400), 100)
+        return (60 * hours + minutes).astype("m8[m]")
+    columns.use([parts.get("minute"), parts.get("second")], "time")
+    parts = parts | {"hour": column}
+    return sum(
+        _whole_numbers(parts[role], 0, most).astype(unit)
+        for role, (unit, most) in _CLOCK_PARTS.items()
+        if role in parts
+    )
 
 
-def _tells_it_again(column: Column, times: Times) -> bool:
+def _take_half_days(columns: Columns, time_of_day: Array) -> Array:
+    """Read and remove a column of AM and PM, and return the times on a 24-hour clock."""
+    for column in columns.of_kind(TEXT):
+        names = column.values.categories.str.lower().str.replace(".", "")
+        if set(names) <= {"am", "pm"} and time_of_day.max() < np.timedelta64(13, "h"):
+            columns.use([column], "time")
+            half = np.timedelta64(12, "h")
+            return time_of_day % half + half * (names == "pm")[column.values.codes]
+    return time_of_day
+
+
+def _repeats_the_time(column: Column, dates: Dates) -> bool:
     """Tell a year or a decimal date beside the dates from a "wave period" or a wind's "DD"."""
+    if column.kind in (DATE, TIME):
+        return True
     if not column.heading.tells_time or column.kind != NUMBER:
         return column.heading.tells_time and column.role != "stamp"
     values = column.values[:_COMPARED]
-    dates = times.stamps[:_COMPARED]
+    dates = dates.take(slice(_COMPARED))
     if column.role in ("stamp", "clock") or not column.whole:
-        rising = (np.diff(values[np.argsort(dates, kind="stable")]) >= 0).all()
-        return bool(rising and not _too_small(column)) or column.role in ("clock", "doy")
-    own = xr.DataArray(stamps.dated(dates, times.calendar)).dt
-    part = getattr(own, str(column.role).replace("doy", "dayofyear")).values
+        rising = (np.diff(values[np.argsort(dates.stamps, kind="stable")]) >= 0).all()
+        return (rising and not _too_small(column)) or column.role in ("clock", "doy")
+    part = getattr(xr.DataArray(dates.decoded()).dt, str(column.role).replace("doy", "dayofyear"))
     # Where one of two is local time, their days differ now and then, and their hours always.
-    return column.role == "hour" or bool(np.mean(values % 100 == part % 100) > 0.5)
+    return column.role == "hour" or np.mean(values % 100 == part.values % 100) > 0.5
 
 
-def _half_days(columns: list[Column], of_day: Array) -> tuple[Array, list[Column]]:
-    """Move a clock of twelve hours by a column of AM and PM."""
-    for column in (x for x in columns if x.kind == TEXT):
-        names = [x.lower().replace(".", "") for x in column.values.categories]
-        if set(names) <= {"am", "pm"} and of_day.max() < np.timedelta64(13, "h"):
-            half = np.timedelta64(12, "h")
-            return of_day % half + half * (np.array(names) == "pm")[column.values.codes], [column]
-    return of_day, []
-
-
-def _warn_of_second_clock(columns: list[Column], main: Column) -> None:
+def _warn_of_second_clock(columns: Columns, main: Column) -> None:
     """Warn of loggers side by side, as in "time, North, time, South"."""
     for before, other, after in zip(columns, columns[1:], columns[2:], strict=False):
         if (before.kind, other.kind, after.kind) != (NUMBER, DATE, NUMBER) or other is main:
             continue
-        pairs = (other.values, main.values), (other.clocks, main.clocks)
-        if other.heading.tells_time and not all(np.array_equal(*pair) for pair in pairs):
+        same = np.array_equal(other.values, main.values) and np.array_equal(
+            other.clocks, main.clocks
+        )
+        if other.heading.tells_time and not same:
             warn(
                 f"the column {other.heading.text!r} before {after.heading.text!r} holds other "
                 "times, which are not used. If each logger has its own, save each in a file."
             )
 
 
-def _warn_of_strays(times: Times, rows: Array) -> None:
-    dates = np.sort(times.stamps.astype(np.int64))
-    dates = dates[np.diff(dates, prepend=dates[0] - 1) > 0].astype(times.stamps.dtype)
-    if len(far := strays(dates)):
-        row = int(np.argmax(times.stamps == dates[far[0]]))
+def _warn_of_strays(dates: Dates, rows: Array) -> None:
+    """Warn of the first row whose date lies far from all the others."""
+    ordered = np.sort(dates.stamps.view(np.int64))
+    distinct = ordered[np.r_[True, np.diff(ordered) > 0]].view(dates.stamps.dtype)
+    if len(far := strays(distinct)):
+        row = int(np.argmax(dates.stamps == distinct[far[0]]))
         warn(
-            f"row {rows[row]} is dated {times.text(row)[:10]}, far from the other rows. If that is "
+            f"row {rows[row]} is dated {dates.text(row)[:10]}, far from the other rows. If that is "
             "a stray date, mend the row or delete it."
         )
