@@ -55,7 +55,7 @@ _first_sources: "weakref.WeakValueDictionary[str, Source]" = weakref.WeakValueDi
 
 
 def site_draws_of(array: da.Array) -> SiteDraws | None:
-    """Return the `SiteDraws` of an unaltered generated array, so a reduction can skip empty cells."""
+    """Return the `SiteDraws` of an unaltered generated array, so a reduction can skip land."""
     source = _first_sources.get(array.name)
     return None if source is None else source.site_draws
 
