@@ -15,8 +15,8 @@ from xvae_xr import open_model
 from xvae_xr._util.deferred import deferred
 from xvae_xr._util.scores import uniform_ranks
 from xvae_xr.dependence.calibrate import choice
-from xvae_xr.dependence.sample import patches as streams
-from xvae_xr.dependence.sample.sampler import Sampler
+from xvae_xr.dependence.sample import sampler
+from xvae_xr.dependence.sample.xvae import Xvae
 from xvae_xr.dependence.vae import fitting, reconstruction
 from xvae_xr.domain.space import patches
 from xvae_xr.fit import compaction, preparation
@@ -65,7 +65,7 @@ def in_patches(monkeypatch):
     for module in (patches, stages, given):
         monkeypatch.setattr(module, "WIDE", 900)
     monkeypatch.setattr(patches, "_CELLS_A_PATCH", 64)
-    monkeypatch.setattr(streams, "_RUN", 40)
+    monkeypatch.setattr(sampler, "CENTRES_A_STREAM", 40)
 
 
 def correlations(fields):
@@ -99,16 +99,16 @@ def test_no_seam_shows_between_zones_or_patches(verb, model, ocean, in_patches):
 
 
 def test_a_region_draws_only_its_own_patches(model, ocean, in_patches, monkeypatch):
-    drawn, fields, run = set(), Sampler.fields, Walk.run
+    drawn, fields, run = set(), Xvae.fields, Walk.run
 
-    def noted(function, sampler):
+    def noted(function, stage_of):
         def call(own, *arguments):
-            drawn.add(sampler(own).recipe.patch.number)
+            drawn.add(stage_of(own).recipe.patch.number)
             return function(own, *arguments)
 
         return call
 
-    monkeypatch.setattr(Sampler, "fields", noted(fields, lambda own: own))
+    monkeypatch.setattr(Xvae, "fields", noted(fields, lambda own: own))
     monkeypatch.setattr(Walk, "run", noted(run, lambda own: own.dependence))
     box = {"lat": slice(9, 12), "lon": slice(14, 18)}
     for lazy in (

@@ -9,7 +9,7 @@ from scipy import stats
 
 import xvae_xr
 from tests.helpers import months, quick_fit
-from xvae_xr.dependence.calibrate.skill import joint_chances, log_score, pair_counts
+from xvae_xr.dependence.calibrate.choice import joint_chances, log_score, pair_counts
 
 
 def pairs_chi(fields):

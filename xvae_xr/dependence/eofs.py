@@ -16,22 +16,28 @@ _RIDGE = 0.1  # about the share of a site's variance that the knots leave
 _FAINT = 1e-3  # the share of a small network's variance below which an EOF counts as noise
 _FILLINGS = 11  # of the gaps, each from the EOFs of the last
 # The sites, knots and radii, or else the (site, row) basis itself. None if the rows are the sites.
-Layout: TypeAlias = tuple[Array, Array, Array] | sparse.csr_array | None
+BasisSource: TypeAlias = tuple[Array, Array, Array] | sparse.csr_array | None
 
 
 @dataclass(frozen=True)
 class Eofs:
-    """A copula whose factor's columns are its EOFs, largest first, or a rotation of those."""
+    """The EOFs of a copula, which turn fields of normal scores into amplitudes and back.
+
+    They are the columns of the factor of `copula`, largest first, unless they have been `turned`.
+    """
 
     copula: Copula
     edges: Array  # of the bands, whose EOFs share their dynamics
-    layout: Layout
-    rotation: Array  # that took the fitted factor's columns to these
-    ridge: float = _RIDGE  # in encoding, which would otherwise take noise for EOFs
+    layout: BasisSource
+    rotation: Array  # from the columns of the fitted factor to the EOFs
+    ridge: float = _RIDGE  # the penalty in `encode`, which would otherwise take noise for EOFs
 
     @classmethod
-    def of(cls, copula: Copula, layout: Layout) -> "Eofs":
-        """Rotate a copula. One EOF's memory is noisy, so the smaller ones share bands."""
+    def of(cls, copula: Copula, layout: BasisSource) -> "Eofs":
+        """Rotate a copula to its EOFs, and group them in bands that about double in size.
+
+        The estimated memory of one small EOF would be noisy, so those in a band share theirs.
+        """
         rotation = np.linalg.eigh((copula.factor.T @ copula.factor).astype(float))[1][:, ::-1]
         edges = np.unique(
             np.r_[0, np.geomspace(1, copula.rank, 1 + copula.rank.bit_length()).round()]
@@ -43,7 +49,7 @@ class Eofs:
     def of_independent(
         cls, levels: Array, sample_size: float, layout: tuple[Array, Array, Array]
     ) -> "Eofs":
-        """Give those of the fields that independent knots make. They are all in one band."""
+        """Compute the EOFs of the fields that independent knots make, all in one band."""
         basis = sparse_basis(*layout)
         rotation = np.linalg.eigh((basis.T @ basis).toarray())[1][:, ::-1]
         axes = np.eye(len(rotation))[:, :MOST_AXES]
@@ -51,23 +57,26 @@ class Eofs:
         return cls(copula, np.array([0, copula.rank]), layout, rotation)
 
     def turned(self, rotation: Array, edges: Array) -> "Eofs":
-        """Take another rotation of the fitted factor, in other bands. The copula stays the same."""
+        """Replace the EOFs by another rotation of the fitted factor, in bands with these edges."""
         copula = self.copula.turned(self.rotation.T @ rotation)
         return replace(self, copula=copula, edges=edges, rotation=rotation)
 
     def maps(self, which: Array | slice = slice(None), most_sites: int | None = None) -> Array:
-        """Give the (site, EOF) scores that a unit of each makes, at all sites or a sample."""
+        """Return the (site, EOF) spatial patterns of some EOFs, at all sites or a sample."""
         basis, factor = self._matrices
         stride = 1 if most_sites is None else -(-basis.shape[0] // most_sites)
-        return np.asarray(basis[::stride] @ factor[:, which])
+        return basis[::stride] @ factor[:, which]
 
     @property
     def bands(self) -> list[slice]:
-        """List the EOFs of each band."""
+        """List the slice of the EOFs that is in each band."""
         return [slice(*ends) for ends in itertools.pairwise(self.edges.tolist())]
 
     def encode(self, fields: Array) -> tuple[Array, Array]:
-        """Split (site, field) scores into (EOF, field) and the rest, filling gaps in turn."""
+        """Regress (site, field) scores on the EOFs; return (EOF, field) amplitudes and residuals.
+
+        Gaps are filled by iteration. A field with no values has amplitudes of NaN.
+        """
         basis = self._matrices[0]
         present = np.isfinite(fields)
         filled = np.where(present, fields, np.float32(0))
@@ -76,20 +85,21 @@ class Eofs:
         amplitudes = self._encoder @ (basis.T @ filled)
         return np.where(present.any(axis=0), amplitudes, np.nan), fields - self.fields(amplitudes)
 
-    def fields(self, amplitudes: Array, band: slice = slice(None)) -> Array:
-        """Give the (site, field) scores that (EOF, field) amplitudes make, or those of one band."""
-        return np.asarray(self._matrices[0] @ (self._matrices[1][:, band] @ amplitudes[band]))
+    def fields(self, amplitudes: Array) -> Array:
+        """Return the (site, field) scores that (EOF, field) amplitudes make."""
+        basis, factor = self._matrices
+        return basis @ (factor @ amplitudes)
 
     @cached_property
     def basis(self) -> sparse.csr_array:
-        """Give the (site, row) weights of the copula's rows."""
+        """Return the sparse (site, row) weights that take the copula's rows to the sites."""
         if self.layout is None:
             return sparse.eye_array(len(self.copula.factor)).tocsr()
         return sparse_basis(*self.layout) if isinstance(self.layout, tuple) else self.layout
 
     @cached_property
     def _matrices(self) -> tuple[sparse.csr_array, Array]:
-        """Give the basis and the factor in single precision."""
+        """Return the basis and the factor in single precision."""
         return self.basis.astype(np.float32), self.copula.factor.astype(np.float32)
 
     @cached_property
@@ -98,11 +108,11 @@ class Eofs:
 
     @cached_property
     def _filler(self) -> Array:
-        """Leave the small EOFs out, since they would only give back what was put in the gaps."""
+        """Return the regression that fills gaps. It damps small EOFs, which would echo the fill."""
         return self._encoder if self.ridge == _RIDGE else self._regression(_RIDGE)
 
     def _regression(self, ridge: float) -> Array:
-        """Give the way from the basis's sums of a field to its EOFs."""
+        """Return the (EOF, row) ridge regression that takes basisᵀ × field to amplitudes."""
         factor = self.copula.factor
         gram = factor.T @ ((self.basis.T @ self.basis) @ factor) + ridge * np.eye(factor.shape[1])
         return np.linalg.solve(gram, factor.T).astype(np.float32)

@@ -30,17 +30,18 @@ class Cubics:
         self.coefficients = np.linalg.inv(np.linalg.cholesky(powers.T * WEIGHTS @ powers))
 
     def __call__(self, level: Array) -> Array:
-        """Evaluate them along a last axis."""
-        return np.asarray(self._powers(level) @ self.coefficients.T.astype(level.dtype))
+        """Evaluate the four cubics at each level: (..., degree)."""
+        return self._powers(level) @ self.coefficients.T.astype(level.dtype)
 
     def _powers(self, level: Array) -> Array:
-        return np.asarray(np.polynomial.polynomial.polyvander(level.clip(-self.held, self.held), 3))
+        """Return the powers 0 to 3 of the levels, which are clipped at ±`held`."""
+        return np.polynomial.polynomial.polyvander(level.clip(-self.held, self.held), 3)
 
 
 def faded_means(
     terms: Array, years: Array, months: Array | None = None, controls: Array | None = None
 ) -> Array:
-    """Average (step, ...) terms as (calendar month or 1, ...), and fade what may be chance.
+    """Estimate the means of (step, ...) terms as (calendar month or 1, ...), shrunk towards zero.
 
     The season is one harmonic. Errors are cluster-robust by year, less what the (step, control)
     variates explain. A mean that lies z standard errors from zero is multiplied by 1 − (t/z)⁴, and
@@ -62,16 +63,16 @@ def faded_means(
         clustered_variance(influences / len(terms), years) + (_SECOND_ORDER / len(terms)) ** 2
     )
     power = estimates**2
-    for both in (variance, power):  # the harmonic's two terms stand or fall together
-        both[1:] = both[1:].sum(axis=0)
+    for squares in (variance, power):  # the harmonic's two terms stand or fall together
+        squares[1:] = squares[1:].sum(axis=0)
     estimates *= (1 - (_THRESHOLD**2 * variance / (power + 1e-12)) ** 2).clip(0)
     by_month = waves @ estimates if estimates[1:].any() else estimates[:1]
-    return np.asarray(by_month.reshape(-1, *terms.shape[1:]))
+    return by_month.reshape(-1, *terms.shape[1:])
 
 
 def clustered_variance(influences: Array, years: Array) -> Array:
-    """Give the variance of the sum of (step, ...) influences whose years are independent."""
+    """Estimate the cluster-robust variance of a sum of (step, ...) influences, by year."""
     labels, clusters = np.unique(years, return_inverse=True)
     sums = np.zeros((len(labels), *influences.shape[1:]))
     np.add.at(sums, clusters, influences)
-    return np.asarray(np.sum(sums**2, axis=0) * len(labels) / max(len(labels) - 1, 1))
+    return np.sum(sums**2, axis=0) * len(labels) / max(len(labels) - 1, 1)

@@ -9,12 +9,13 @@ from xvae_xr._util import Array
 SCORE_GRID = np.linspace(-3.0, 12.0, 31)  # Gumbel scores at which corrections are stored
 NORMAL_GRID = np.linspace(-4.5, 4.5, 73)  # normal scores at which quantiles are stored
 NO_TILT = -40.0  # the log γ^α that stands for a γ of zero
+TINY = 1e-6  # keeps a divisor or a variance off zero, at about the rounding error of float32
 MOST_AXES = 64  # EOFs that a copula tells apart; it treats all the smaller ones alike
 
 
 @dataclass(frozen=True)
 class Architecture:
-    """What fixes the shapes and the roles of a network's parameters."""
+    """The settings that fix the shapes of a network's parameters, and which of them are learned."""
 
     knots: Array  # (knot, axis) starting positions
     radius: Array  # (knot,) starting radii
@@ -29,12 +30,12 @@ class Architecture:
 
 @dataclass
 class Progress:
-    """The course of a training run."""
+    """The history of a training run: its ELBO, its checks of convergence, and how it ended."""
 
     elbo: list[float] = field(default_factory=list)  # of each step's batch, per value
-    evaluations: list[float] = field(default_factory=list)  # of fixed fields, each round
-    misfits: list[float] = field(default_factory=list)  # likewise: emulations' mean error
-    alphas: list[float] = field(default_factory=list)  # and the mean α
+    evaluations: list[float] = field(default_factory=list)  # ELBO of fixed fields, each round
+    misfits: list[float] = field(default_factory=list)  # emulations' mean error, each round
+    alphas: list[float] = field(default_factory=list)  # the mean α, each round
     annealing_from: int = -1
     converged: bool = False
     finished: bool = False
@@ -43,7 +44,7 @@ class Progress:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A training run between two rounds, complete enough to go on from."""
+    """The state of a training run between two rounds, from which it can be resumed."""
 
     architecture: Architecture
     progress: Progress
@@ -54,20 +55,20 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class LatentSteps:
-    """Parameters and latents of some time steps."""
+    """The prior's α and γ, and the normal posterior of the latents, at some time steps."""
 
     alpha: Array  # (step, knot), or (step, 1) where all knots share it
     log_tilt: Array  # (step, knot), log γ^α
-    # These two set the margins. Steps with like covariates share them, and are encoded and decoded
-    # with them, but under the paper's decoder.
+    # These two set the margins, and steps with like covariates share them. Except under the paper's
+    # decoder, the steps are encoded and decoded with them too.
     margin_alpha: Array
     margin_log_tilt: Array
     mean: Array  # (step, knot) of w = log z; no columns for steps that were not observed
     log_sd: Array
 
     def take(self, rows: Array) -> "LatentSteps":
-        """These rows alone."""
-        return LatentSteps(**{name: values[rows] for name, values in vars(self).items()})
+        """Select the time steps of these rows."""
+        return LatentSteps(*(values[rows] for values in vars(self).values()))
 
     def untilted(self, knots: Array) -> "LatentSteps":
         """Set the γ of the marked knots to zero."""
@@ -76,7 +77,7 @@ class LatentSteps:
         return replace(self, log_tilt=log_tilt, margin_log_tilt=margin_log_tilt)
 
     def at(self, knots: Array | slice) -> "LatentSteps":
-        """These knots alone."""
+        """Select these knots. A single column, which all knots share, is kept."""
         return LatentSteps(*(x[:, knots] if x.shape[1] > 1 else x for x in vars(self).values()))
 
 
@@ -86,15 +87,16 @@ class Seas:
 
     middles: Array  # (sea, axis)
     nugget: Array
-    shift: Array  # log ε is this plus
-    amplitude: Array  # this times the shared quantile
+    shift: Array  # log ε is shift + amplitude × the quantile that all seas share
+    amplitude: Array
     reach: Array  # (centre,)
 
 
 @dataclass(frozen=True)
 class NoiseLaw:
-    """White noise at `centres`, smoothed over `reach`, plus a share `nugget` of white noise.
+    """The law of the noise ε: a Gaussian copula with Fréchet or fitted margins.
 
+    The copula is of white noise at `centres`, smoothed over `reach`, plus a white share `nugget`.
     `quantiles` are those of log ε on the scale of log v, at `NORMAL_GRID`; none means the
     paper's Fréchet law.
     """
@@ -107,11 +109,11 @@ class NoiseLaw:
 
     @property
     def reaches(self) -> Array:
-        """Of each centre."""
+        """Return the radius of the smoothing kernel at each centre."""
         return np.full(len(self.centres), self.reach) if self.seas is None else self.seas.reach
 
     def at(self, centres: Array) -> "NoiseLaw":
-        """With these centres alone."""
+        """Restrict the law to the centres of these numbers."""
         seas = self.seas and replace(self.seas, reach=self.seas.reach[centres])
         return replace(self, centres=self.centres[centres], seas=seas)
 
@@ -126,18 +128,14 @@ class Scores:
     units: Array  # numbers of the years, or of other runs of steps that are nearly independent
 
     def during(self, steps: Array) -> "Scores":
-        """Keep these steps alone."""
+        """Select these time steps, by their numbers or by a mask."""
         months = None if self.months is None else self.months[steps]
         return Scores(self.sites, self.values[steps], months, self.units[steps])
-
-    def at(self, columns: Array) -> "Scores":
-        """Keep these columns alone."""
-        return replace(self, sites=self.sites[columns], values=self.values[:, columns])
 
 
 @dataclass(frozen=True)
 class Departure:
-    """How a copula's amplitudes follow the first of them, the level; see `laws.departure`.
+    """How a copula's amplitudes follow the first of them, the level; see `laws.copula`.
 
     The first axis of each array but `groups` is the calendar month, or has length one.
     """
@@ -164,7 +162,7 @@ class Copula:
 
     @classmethod
     def gaussian(cls, factor: Array, sample_size: float) -> "Copula":
-        """Make the Gaussian copula of a factor, with each EOF signed as the field's mean is."""
+        """Make the Gaussian copula of a correlation's factor, with EOFs signed to sum above 0."""
         gram = (factor.T @ factor).astype(float)
         axes = np.linalg.eigh(gram)[1][:, ::-1][:, :MOST_AXES]
         axes = axes * np.where(factor.sum(axis=0) @ axes < 0, -1, 1)
@@ -172,26 +170,26 @@ class Copula:
 
     @property
     def of_sites(self) -> bool:
-        """Tell whether the rows are the sites."""
+        """Tell whether the copula's rows are the sites, and not the knots."""
         return self.levels is None
 
     @property
     def rank(self) -> int:
-        """Count the normals behind a draw."""
+        """Count the independent normals that one field of the copula takes."""
         return self.factor.shape[1]
 
     @property
     def extent(self) -> float:
-        """Give the most by which two w of one field differ, short of opposite 4.5σ events."""
+        """Return the range of the knots' tabulated latents, which bounds their gap in one field."""
         return np.inf if self.levels is None else float(np.ptp(self.levels))
 
     def at(self, rows: Array | slice) -> "Copula":
-        """Keep these rows alone."""
+        """Restrict the copula to these rows, which are sites or knots."""
         levels = None if self.levels is None else self.levels[rows]
         return replace(self, factor=self.factor[rows], levels=levels)
 
     def turned(self, rotation: Array) -> "Copula":
-        """Give the same law, with the factor's columns rotated."""
+        """Rotate the factor's columns by an orthogonal matrix, which leaves the law unchanged."""
         return replace(self, factor=self.factor @ rotation, axes=rotation.T @ self.axes)
 
 
@@ -206,29 +204,32 @@ class Skill:
 
 @dataclass(frozen=True)
 class Link:
-    """How the amplitudes of several variables' patterns go together."""
+    """The correlation between the amplitudes of several variables' EOFs, and its departure."""
 
     ranks: list[int]  # each variable's count of columns in its copula's factor
     axes: Array  # (column, pattern) of the patterns that are linked, one variable after another
     roots: Array  # (calendar month or 1, pattern, pattern) square roots of their correlation
     levels: Array  # (variable,) the number of each one's first pattern
-    sample_size: float  # as a copula's
+    sample_size: float  # the effective count of independent steps
     departure: Departure | None  # of the copula of those levels
 
 
 @dataclass(frozen=True)
 class Corrections:
-    """Generated to calibrated Gumbel scores at `SCORE_GRID`: (site or 1, node)."""
+    """Tables of the corrected Gumbel score at each decoded one of `SCORE_GRID`: (site or 1, node).
 
-    emulated: Array  # that of each site's zone
+    An ensemble goes through just one of them, according to where its latents come from.
+    """
+
+    emulated: Array  # for emulations, from each site's zone
     elsewhere: Array  # for emulations at other sites
-    independent: Array
-    copula: Array
+    independent: Array  # restores uniform margins under the paper's prior
+    copula: Array  # and under the copula of the knots
 
 
 @dataclass(frozen=True)
 class Spells:
-    """The memory of daily fields, and their warm spells."""
+    """The autocorrelation of daily fields, and the number, length and extent of warm spells."""
 
     autocorrelation: Array  # (lag,)
     per_year: float
@@ -239,7 +240,7 @@ class Spells:
 
 @dataclass(frozen=True)
 class Fitted:
-    """A trained XVAE."""
+    """The fitted dependence: the trained XVAE, its noise, and the law of new events."""
 
     architecture: Architecture
     weights: dict[str, Array]
@@ -259,7 +260,7 @@ class Fitted:
     spells: Spells | None = None  # of a daily model's paths
 
     def as_encoded(self, steps: LatentSteps) -> LatentSteps:
-        """The steps with the α and γ that go with their latents."""
+        """Return the steps with the α and γ under which their latents were encoded."""
         if self.architecture.dense_slots:
             return steps
         return replace(steps, alpha=steps.margin_alpha, log_tilt=steps.margin_log_tilt)

@@ -1,29 +1,33 @@
-"""The one rule that chooses the law of new events: a proper score on years left out.
+"""The one rule that chooses the law of new events: a log score on blocks of years left out.
 
-The copulas are fitted anew without each block of years. The XVAE, and with it the paper's prior, is
-trained only once.
+The score is of whether none, one or both of a pair of sites pass a level. The copulas are fitted
+anew without each block. The XVAE, and with it the paper's prior, is trained only once.
 """
 
+import math
+from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+from torch import Tensor
 
 from xvae_xr._util import Array, in_threads
 from xvae_xr._util.scores import normal_ranks, uniform_ranks
-from xvae_xr.dependence.calibrate.copula import Latents, copula_of_knots, copula_of_sites
-from xvae_xr.dependence.calibrate.correlation import correlation, root
-from xvae_xr.dependence.calibrate.skill import (
-    Decoder,
-    draw,
-    joint_chances,
-    log_score,
-    pair_counts,
-    pair_weights,
+from xvae_xr.dependence.calibrate.copula import (
+    STREAM,
+    copula_of_knots,
+    copula_of_sites,
+    copula_of_zones,
+    levels_at_knots,
 )
-from xvae_xr.dependence.runtime import array
+from xvae_xr.dependence.calibrate.correlation import correlation, root
+from xvae_xr.dependence.laws.copula import CopulaSampler
+from xvae_xr.dependence.laws.noise import Noise, near
+from xvae_xr.dependence.runtime import array, stream
+from xvae_xr.dependence.spatial.basis import Basis, Mixture
 from xvae_xr.dependence.spatial.zones import Zone, even_sample
 from xvae_xr.dependence.state import Copula, NoiseLaw, Scores, Skill
 from xvae_xr.dependence.vae.fitting import Problem
@@ -35,106 +39,157 @@ _FOLDS = 5  # blocks of years
 _ZONES = 3  # of a wide domain that are scored
 _ANCHORS = 48  # sites of a zone that are scored, each with its nearest sites of these ranks
 _RANKS = [1, 2, 4, 10]
+_LEVELS = np.array([0.2, 0.8, 0.95])[:, None, None]
+_DRAWS = 4096  # fields that stand for a law, of which ten have two independent sites above 0.95
 
 
-class Choice(NamedTuple):
-    """The better form of the copula, and whether the paper's prior is better still."""
+def choose_law(
+    problem: Problem,
+    knots: Array,
+    zones: list[Zone],
+    reconstruct: Callable[[Zone], Reconstruction],
+    noise: NoiseLaw,
+    *,
+    needs_decoder: bool,
+    seed: int,
+) -> tuple[Copula, Skill | None]:
+    """Score the copula of the sites, that of the knots and the paper's prior, by cross-validation.
 
-    copula: Copula
-    independent: bool
-    skill: Skill | None
+    Return the better copula, fitted to the whole record, and the mean scores, which a single site
+    lacks. `reconstruct` gives a zone's trained model, with the prior that new events would take.
+    """
+    at_sites = len(problem.points) <= MOST_ROWS and not needs_decoder
+    at_knots = len(knots) >= _LEAST_KNOTS or not at_sites
+    possible = {"sites": at_sites, "knots": at_knots, "prior": at_knots and len(knots) <= MOST_ROWS}
+    laws = [law for law in possible if possible[law]]
+    levels = in_threads(lambda x: levels_at_knots(reconstruct(x), problem.record, seed), zones)
 
+    totals: dict[str, float] = Counter()
+    stride = -(-len(zones) // _ZONES)
+    for zone, zone_levels in zip(zones[::stride], levels[::stride], strict=True):
+        record = _sample_of_sites(problem.days or problem.record, zone, problem.points)
+        if len(record.sites) > 1:
+            folds = _cross_validate(laws, reconstruct(zone), record, zone_levels, noise, seed)
+            for scores in folds:
+                totals.update(scores)
 
-@dataclass(frozen=True)
-class Contest:
-    """The candidates for the law of new events, given a trained XVAE."""
-
-    problem: Problem
-    fit: Callable[[Zone], Reconstruction]
-    zones: list[Zone]
-    noise: NoiseLaw
-    untilted: Array  # (knot,) whether the paper's prior takes γ as zero
-    needs_decoder: bool  # as the paper's preset does, and fields on the model's own scale
-    seed: int
-
-    def choose(self) -> Choice:
-        """Score the copulas of the sites and of the knots and the paper's prior; fit the best."""
-        record = self.problem.record
-        latents = in_threads(lambda zone: Latents(self.fit(zone), record, self.seed), self.zones)
-        stride = -(-len(self.zones) // _ZONES)
-        folds = [
-            fold
-            for zone, knots in zip(self.zones[::stride], latents[::stride], strict=True)
-            for fold in self._scored(zone, knots)
-        ]
-        weight = sum(count for count, _ in folds)
-        skills = {law: sum(x[law] for _, x in folds) / (weight or 1) for law in self._candidates}
-
-        form = max((law for law in skills if law in ("sites", "knots")), key=skills.__getitem__)
-        if form == "sites":
-            copula = copula_of_sites(self.problem.points, record, self.problem.days)
-        else:
-            copula = copula_of_knots(latents, self.zones)
-        skill = Skill(skills[form], skills.get("prior", np.nan), skills["gaussian"])
-        return Choice(copula, skill.prior > skill.copula, skill if weight else None)
-
-    @property
-    def _candidates(self) -> list[str]:
-        """Name the laws that can be had at this size, and the plain Gaussian copula."""
-        knots = len(self.untilted)
-        at_sites = len(self.problem.points) <= MOST_ROWS and not self.needs_decoder
-        decoded = knots >= _LEAST_KNOTS or not at_sites
-        possible = {"sites": at_sites, "knots": decoded, "prior": decoded and knots <= MOST_ROWS}
-        return [*filter(possible.__getitem__, possible), "gaussian"]
-
-    def _scored(self, zone: Zone, latents: Latents) -> list[tuple[float, dict[str, float]]]:
-        """Give each block's weighted count of pairs in a zone, and each law's total score."""
-        problem = self.problem
-        record = problem.days or problem.record
-        columns = np.flatnonzero(np.isin(record.sites, zone.sites))
-        if len(columns) < 2:
-            return []
-        record = record.at(columns[_probed(problem.points[record.sites[columns]])])
-        points = problem.points[record.sites]
-        fit = self.fit(zone)
-        decoder = Decoder(fit, np.searchsorted(zone.sites, record.sites), self.noise, self.seed)
-        ranks = uniform_ranks(record.values)
-        weights = pair_weights(points)
-        fixed = {}
-        if "prior" in self._candidates:
-            fixed["prior"] = joint_chances(decoder.of_prior(self.untilted[zone.knots]))
-
-        def refitted(law: str, fold: int) -> Array:
-            """Give the pairs' chances under a law that is fitted without this block."""
-            if law == "knots":
-                copula = latents.copula(_folds(problem.record) != fold)
-                return joint_chances(decoder.of_copula(copula))
-            training = record.during(_folds(record) != fold)
-            copula = copula_of_sites(points, training) if law == "sites" else _plain(training)
-            return joint_chances(array(draw(copula, fit.device, self.seed)).T)
-
-        def left_out(fold: int) -> tuple[float, dict[str, float]]:
-            counts = pair_counts(ranks[_folds(record) == fold]) * weights
-            chances = fixed | {x: refitted(x, fold) for x in self._candidates if x not in fixed}
-            return float(counts.sum()), {law: log_score(x, counts) for law, x in chances.items()}
-
-        return in_threads(left_out, np.unique(_folds(record)).tolist())
+    form = max((law for law in laws if law != "prior"), key=totals.__getitem__)
+    if form == "sites":
+        copula = copula_of_sites(problem.points, problem.record, problem.days)
+    else:
+        copula = copula_of_zones(knots, zones, levels)
+    if not totals["pairs"]:
+        return copula, None
+    scores = totals[form], totals.get("prior", np.nan), totals["gaussian"]
+    return copula, Skill(*(score / totals["pairs"] for score in scores))
 
 
-def _plain(record: Scores) -> Copula:
-    """Fit the Gaussian copula with the sample correlation of the ranks' normal scores."""
-    sample = correlation(normal_ranks(record.values))
-    np.fill_diagonal(sample, 1)
-    return Copula.gaussian(root(sample), len(record.values))
+def _sample_of_sites(record: Scores, zone: Zone, points: Array) -> Scores:
+    """Cut a record to a sample of a zone's sites, which are numbered anew within the zone.
+
+    The sample has pairs at all distances, the shortest included.
+    """
+    columns = np.flatnonzero(np.isin(record.sites, zone.sites))
+    if len(columns) > _ANCHORS * len(_RANKS):
+        points = points[record.sites[columns]]
+        anchors = points[even_sample(points, _ANCHORS)]
+        columns = columns[np.unique(KDTree(points).query(anchors, k=_RANKS)[1])]
+    sites = np.searchsorted(zone.sites, record.sites[columns])
+    return replace(record, sites=sites, values=record.values[:, columns])
+
+
+def _cross_validate(
+    laws: list[str], fit: Reconstruction, record: Scores, levels: Scores, law: NoiseLaw, seed: int
+) -> list[dict[str, float]]:
+    """Return each law's total log score on each block of years, in one zone.
+
+    "gaussian" is the score of the plain sample correlation, and "pairs" the weighted count of the
+    outcomes. All laws draw from the same random numbers, so that chance does not rank them.
+    """
+    points = fit.points[record.sites]
+    basis = Basis.at(points, fit.knots, fit.radius, fit.device)
+    mixture = Mixture(basis, fit.prior.alpha)
+    tiles = basis.cover.tiles
+    noise = Noise(near(law, points), tiles).draw(_DRAWS, stream(fit.device, seed, STREAM, 0))
+    record = replace(record, sites=np.arange(len(points)))
+    ranks = uniform_ranks(record.values)
+    weights = _pair_weights(points)
+
+    def decode(latents: Tensor, extent: float) -> Tensor:
+        """Turn (1, knot, field) latents into (field, site) values of log v."""
+        return tiles.unpack(mixture.log_sum(latents, extent)[0].add_(noise))
+
+    def chances_under(copula: Copula) -> Array:
+        """Estimate the `joint_chances` of the sites from draws of a copula."""
+        drawn = CopulaSampler(copula, fit.device).draw(_DRAWS, stream(fit.device, seed, STREAM, 2))
+        fields = drawn.T if copula.of_sites else decode(drawn[None], copula.extent)
+        return joint_chances(array(fields))
+
+    of_prior = {}
+    if "prior" in laws:
+        latents = fit.prior.draw(_DRAWS, stream(fit.device, seed, STREAM, 3))
+        of_prior["prior"] = joint_chances(array(decode(latents, math.inf)))
+
+    def score_block(fold: int) -> dict[str, float]:
+        """Fit the copulas without one block of years, and score every law on that block."""
+        training = record.during(_folds(record) != fold)
+        sample = correlation(normal_ranks(training.values))
+        np.fill_diagonal(sample, 1)
+        copulas = {"gaussian": Copula.gaussian(root(sample), len(training.values))}
+        if "sites" in laws:
+            copulas["sites"] = copula_of_sites(points, training)
+        if "knots" in laws:
+            copulas["knots"] = copula_of_knots(fit.knots, levels.during(_folds(levels) != fold))
+        chances = of_prior | {name: chances_under(copula) for name, copula in copulas.items()}
+        counts = pair_counts(ranks[_folds(record) == fold]) * weights
+        scores = {name: log_score(chances[name], counts) for name in chances}
+        return scores | {"pairs": float(counts.sum())}
+
+    return in_threads(score_block, np.unique(_folds(record)).tolist())
 
 
 def _folds(record: Scores) -> Array:
-    return np.asarray(record.units * _FOLDS // (record.units.max() + 1))
+    """Return the number of each step's block of consecutive years."""
+    return record.units * _FOLDS // (record.units.max() + 1)
 
 
-def _probed(points: Array) -> Array:
-    """Number a sample of the points that has pairs at all distances, the shortest included."""
-    if len(points) <= _ANCHORS * len(_RANKS):
-        return np.arange(len(points))
-    anchors = points[even_sample(points, _ANCHORS)]
-    return np.unique(KDTree(points).query(anchors, k=_RANKS)[1])
+def _pair_weights(points: Array) -> Array:
+    """Weigh each site's kth nearest neighbour by 1/k, so that every scale counts alike."""
+    distance = cdist(points, points)
+    np.fill_diagonal(distance, -1)
+    order = distance.argsort(axis=1, kind="stable").argsort(axis=1)
+    return np.where(order > 0, 1 / np.maximum(order, 1), 0)
+
+
+def pair_counts(ranks: Array) -> Array:
+    """Count the steps at which none, one or both of two sites pass a level: (3, level, site, site).
+
+    The `ranks` are (step, site) uniform scores, with NaN for gaps.
+    """
+    present = np.isfinite(ranks).astype(np.float32)
+    above = (ranks > _LEVELS).astype(np.float32)
+    both = above.mT @ above
+    first = above.mT @ present - both
+    one = first + first.mT
+    return np.array([present.T @ present - one - both, one, both])
+
+
+def joint_chances(fields: Array) -> Array:
+    """Estimate the chance of each outcome of `pair_counts` from (field, site) draws of a law.
+
+    The outcome in which one site passes is counted for either site, so it has half the chance.
+    """
+    series = np.ascontiguousarray(fields.T)
+    cuts = np.sort(series)[:, (_LEVELS.ravel() * len(fields)).astype(int)]
+    above = (series >= cuts.T[..., None]).astype(np.float32)
+    single = above.sum(axis=2)[..., None]
+    both = above @ above.mT
+    one = (single + single.mT) / 2 - both
+    # Half a draw is added to each of the four outcomes, so that none is taken to be impossible.
+    return (np.array([len(fields) - 2 * one - both, one, both]) + 0.5) / (len(fields) + 2)
+
+
+def log_score(chances: Array, counts: Array) -> float:
+    """Return Σ count × log(chance / chance for independent sites), over the pairs' outcomes."""
+    independent = np.array([_LEVELS**2, _LEVELS * (1 - _LEVELS), (1 - _LEVELS) ** 2])
+    return float(np.sum(counts * np.log(chances / independent)))

@@ -13,7 +13,7 @@ from scipy.stats import chi2
 
 from xvae_xr._util import Array, one_thread
 from xvae_xr._util.threads import at_once
-from xvae_xr.dependence.calibrate.choice import Choice, Contest
+from xvae_xr.dependence.calibrate.choice import choose_law
 from xvae_xr.dependence.calibrate.corrections import (
     IDENTITY,
     emulation_correction,
@@ -25,7 +25,15 @@ from xvae_xr.dependence.laws.noise import frechet_white, near
 from xvae_xr.dependence.runtime import stream
 from xvae_xr.dependence.spatial.basis import Basis
 from xvae_xr.dependence.spatial.zones import Zone
-from xvae_xr.dependence.state import Copula, Corrections, Fitted, LatentSteps, NoiseLaw, Progress
+from xvae_xr.dependence.state import (
+    Copula,
+    Corrections,
+    Fitted,
+    LatentSteps,
+    NoiseLaw,
+    Progress,
+    Skill,
+)
 from xvae_xr.dependence.vae.fitting import Options, Problem
 from xvae_xr.dependence.vae.inference import tilt_interval
 from xvae_xr.dependence.vae.network import Network
@@ -54,9 +62,12 @@ def complete(
     both: Any = at_once if len(record.zones) == 1 else lambda *jobs: [job() for job in jobs]
     noise, steps = both(record.noise, record.steps)
     tick()
-    choice, emulated = both(partial(record.choice, noise), partial(record.emulated, noise, steps))
+    (copula, skill), emulated = both(
+        partial(record.choice, noise), partial(record.emulated, noise, steps)
+    )
     tick()
-    corrections = Corrections(*emulated, *record.of_priors(noise, choice))
+    independent = skill is not None and skill.prior > skill.copula
+    corrections = Corrections(*emulated, *record.of_priors(noise, copula, independent))
     tick()
 
     alpha0, log_tau = network.noise_scale()
@@ -72,7 +83,9 @@ def complete(
         noise=noise,
         corrections=corrections,
         progress=progress,
-        **choice._asdict(),
+        copula=copula,
+        independent=independent,
+        skill=skill,
     )
 
 
@@ -110,12 +123,23 @@ class _Encoded:
         laws = by_zone(self._network, fit, self._at, self.zones)
         return joined(laws, [points[zone.sites] for zone in self.zones])
 
-    def choice(self, noise: NoiseLaw) -> Choice:
+    def choice(self, noise: NoiseLaw) -> tuple[Copula, Skill | None]:
         """Fit the law of new events."""
-        seed = self._options.seed
-        return Contest(
-            self._problem, self._at, self.zones, noise, self.untilted, self._as_published, seed
-        ).choose()
+
+        def reconstruct(zone: Zone) -> Reconstruction:
+            fit = self._at(zone)
+            return replace(fit, prior=fit.prior.untilted(self.untilted[zone.knots]))
+
+        knots = self._network.placed()[0]
+        return choose_law(
+            self._problem,
+            knots,
+            self.zones,
+            reconstruct,
+            noise,
+            needs_decoder=self._as_published,
+            seed=self._options.seed,
+        )
 
     def emulated(self, noise: NoiseLaw, steps: LatentSteps) -> list[Array]:
         """Correct the margins of emulations, at the sites and elsewhere."""
@@ -136,9 +160,8 @@ class _Encoded:
         tables = by_zone(network, correct, job, self.zones)
         return [self._joined(tables), np.mean(tables, axis=0)]
 
-    def of_priors(self, noise: NoiseLaw, choice: Choice) -> list[Array]:
+    def of_priors(self, noise: NoiseLaw, copula: Copula, independent: bool) -> list[Array]:
         """Correct the margins under the independent prior, and under the copula."""
-        copula = choice.copula
         count = len(self.zones)
         needed = bool(len(noise.quantiles)) and not self._problem.own_scale, not copula.of_sites
 
@@ -148,7 +171,7 @@ class _Encoded:
             fit = self._at(zone)
             if not of_copula:
                 fit = replace(fit, prior=fit.prior.untilted(self.untilted[zone.knots]))
-            return fit, law, of_copula != choice.independent
+            return fit, law, of_copula != independent
 
         parts = [(k, zone) for k in (0, 1) if needed[k] for zone in self.zones]
         correct = partial(_of_a_prior, noise, self._options.seed)

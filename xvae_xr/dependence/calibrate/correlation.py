@@ -12,7 +12,7 @@ from scipy.interpolate import BSpline
 from scipy.spatial.distance import cdist
 
 from xvae_xr._util import Array
-from xvae_xr.dependence.state import MOST_AXES
+from xvae_xr.dependence.state import MOST_AXES, TINY
 
 _NODES = 12  # of the linear splines in distance, at geometrically spaced shares of the pairs
 _NEIGHBOURS = 16  # sites within the kernel's width; half or twice as many do equally well
@@ -20,10 +20,11 @@ _REPLICATES = (8, 32)  # of the bootstrap; few pairs need many, and can afford t
 _OPERATIONS = 2**32  # that the replicates may take between those bounds
 _HIGHEST = 0.9999  # correlation, which keeps Fisher's transform finite
 _KEPT_VARIANCE = 0.999  # by the factor's columns, since a smooth field then needs far fewer
+_NEAR_ZERO = 1e-9  # keeps a variance or a total weight positive
 
 
 def correlation(scores: Array) -> Array:
-    """Correlate the columns of scores about zero, over the rows where both are present."""
+    """Correlate each pair of columns about a mean of zero, over the rows where both are present."""
     present = np.isfinite(scores).astype(np.float32)
     scores = np.nan_to_num(scores)
     if present.all():
@@ -32,11 +33,15 @@ def correlation(scores: Array) -> Array:
     else:
         power = (scores**2).T @ present
         scale = np.sqrt(power * power.T)
-    return np.asarray(scores.T @ scores / np.maximum(scale, 1e-6))
+    return scores.T @ scores / np.maximum(scale, TINY)
 
 
 def shrunk_correlation(scores: Array, points: Array, years: Array) -> tuple[Array, float]:
-    """Estimate the correlation of (step, site) normal scores, and the effective sample size."""
+    """Return the shrunk correlation matrix of (step, site) normal scores, and the sample size.
+
+    `years` numbers each step's year. The effective sample size is the inverse of the bootstrap
+    variance of Fisher's transform, averaged over the pairs.
+    """
     count = len(points)
     present = np.isfinite(scores).astype(np.float32)
     upper = np.triu_indices(count, 1)
@@ -48,20 +53,21 @@ def shrunk_correlation(scores: Array, points: Array, years: Array) -> tuple[Arra
     pairs = _Pairs(points, weights)
 
     def fisher(values: Array) -> Array:
-        return np.asarray(np.arctanh(correlation(values)[upper].clip(-_HIGHEST, _HIGHEST)))
+        """Return Fisher's transform of each pair's sample correlation."""
+        return np.arctanh(correlation(values)[upper].clip(-_HIGHEST, _HIGHEST))
 
     sample = fisher(scores)
     parts = pairs.split(sample)
     rng = np.random.default_rng(0)
     replicates = int(np.clip(_OPERATIONS / count**2 / (len(scores) + 2 * count), *_REPLICATES))
     noise = np.zeros_like(parts)
-    error_variance = 0.0
+    error_variances = []
     for _ in range(replicates):
         # Each year's weight moves by a half, so twice the change is like the sampling error.
         factors = np.sqrt(rng.choice([0.5, 1.5], years.max() + 1)).astype(np.float32)
         error = 2 * (fisher(scores * factors[years, None]) - sample)
         noise += pairs.split(error) ** 2 / replicates
-        error_variance += float(np.mean(weights * error**2)) / replicates
+        error_variances.append(np.mean(weights * error**2))
 
     estimate = parts[0]
     for part, squares, precision in zip(parts[1:], noise[1:], (1, 1, weights), strict=True):
@@ -69,11 +75,11 @@ def shrunk_correlation(scores: Array, points: Array, years: Array) -> tuple[Arra
         signal = precision * (pairs.by_distance(part**2) - noise_variance).clip(0)
         estimate = estimate + part * signal / (signal + noise_variance + 1e-12)
     matrix = pairs.matrix(np.tanh(estimate)) + np.eye(count)
-    return matrix, float(np.clip(1 / (error_variance + 1e-9), 4, len(scores)))
+    return matrix, float(np.clip(1 / (np.mean(error_variances) + _NEAR_ZERO), 4, len(scores)))
 
 
 class _Pairs:
-    """Weighted smoothers of values over the pairs of some points."""
+    """Smooths a value for each pair of points by distance, by direction and over nearby pairs."""
 
     def __init__(self, points: Array, weights: Array) -> None:
         count = len(points)
@@ -82,7 +88,7 @@ class _Pairs:
         distance = cdist(points, points)
         lags = distance[self._upper]
         shares = np.r_[0, np.geomspace(2 / count, 1, _NODES - 1)]
-        nodes = np.unique(np.r_[np.quantile(lags, shares[:-1], method="lower"), lags.max() + 1e-6])
+        nodes = np.unique(np.r_[np.quantile(lags, shares[:-1], method="lower"), lags.max() + TINY])
         splines = BSpline.design_matrix(lags, np.r_[nodes[0], nodes, nodes[-1]], 1, True)
         self._splines = splines.astype(np.float32)
 
@@ -91,22 +97,22 @@ class _Pairs:
         angle = 2 * np.angle(plane[self._upper[0]] - plane[self._upper[1]]).astype(np.float32)
         waves = [sparse.diags_array(wave(angle)) @ self._splines for wave in (np.cos, np.sin)]
         self._regressions = [
-            (design, np.linalg.pinv((design.T * weights @ design).toarray().astype(float), 1e-6))
+            (design, np.linalg.pinv((design.T * weights @ design).toarray().astype(float), TINY))
             for design in (self._splines, sparse.hstack(waves, "csr"))
         ]
 
-        width = np.sort(distance)[:, min(_NEIGHBOURS, count // 2)].mean() + 1e-9
+        width = np.sort(distance)[:, min(_NEIGHBOURS, count // 2)].mean() + _NEAR_ZERO
         self._kernel = (np.exp(-((distance / width).clip(max=4) ** 2))).astype(np.float32)
         self._coverage = self._smoothed(weights)
 
     def matrix(self, values: Array) -> Array:
-        """Give the symmetric matrix of the pairs' values, with a diagonal of zeros."""
+        """Arrange a value for each pair as a symmetric matrix with a diagonal of zeros."""
         half = np.zeros(self._kernel.shape, np.float32)
         half[self._upper] = values
         return half + half.T
 
     def split(self, values: Array) -> Array:
-        """Give the four parts that add up to the values."""
+        """Split the values into (4, pair) parts: by distance, by direction, local, and the rest."""
         parts = []
         for design, inverse in self._regressions:
             coefficients = inverse @ (design.T @ (self._weights * values))
@@ -116,16 +122,17 @@ class _Pairs:
         return np.array([*parts, local, values - local])
 
     def by_distance(self, values: Array) -> Array:
-        """Give each pair the mean of the values at about its distance."""
-        totals = self._splines.T @ self._weights + 1e-9
-        return np.asarray(self._splines @ (self._splines.T @ (self._weights * values) / totals))
+        """Replace each pair's value by the weighted mean over pairs at about the same distance."""
+        totals = self._splines.T @ self._weights + _NEAR_ZERO
+        return self._splines @ (self._splines.T @ (self._weights * values) / totals)
 
     def _smoothed(self, values: Array) -> Array:
-        return np.asarray((self._kernel @ self.matrix(values) @ self._kernel)[self._upper])
+        """Sum the values over the pairs whose two ends lie near each pair's, by a kernel."""
+        return (self._kernel @ self.matrix(values) @ self._kernel)[self._upper]
 
 
 def root(matrix: Array) -> Array:
-    """Give a (row, rank) factor of a valid correlation matrix that is near to this estimate.
+    """Return a (row, rank) factor F such that F Fᵀ is a valid correlation near to `matrix`.
 
     All eigenvalues are lowered alike until the positive ones have the matrix's trace, which gives
     the nearest valid matrix of that trace. To drop the negative ones alone would add variance, and
@@ -137,18 +144,18 @@ def root(matrix: Array) -> Array:
     values = (values - excess).clip(0)
     enough = 1 + np.searchsorted(np.cumsum(values), _KEPT_VARIANCE * len(values))
     rank = max(enough, MOST_AXES)
-    factor = vectors[:, ::-1][:, :rank] * np.sqrt(values[:rank] + 1e-9)
+    factor = vectors[:, ::-1][:, :rank] * np.sqrt(values[:rank] + _NEAR_ZERO)
     return np.asarray(factor / np.linalg.norm(factor, axis=1, keepdims=True), np.float32)
 
 
 def aligned(factor: Array, scores: Array, rank: int, rng: np.random.Generator) -> Array:
-    """Give a (knot, rank) factor of the same correlation, as near as can be to (step, knot) scores.
+    """Rotate a zone's factor to (knot, rank), as near as can be to its (step, knot) scores.
 
-    Its columns then stand for the record's steps, in every zone alike, so zones that were fitted
-    apart keep the record's correlation with each other. What the steps cannot span goes in
-    directions that are random, and so local.
+    This is the orthogonal Procrustes solution, and keeps the correlation. The columns then stand
+    for the record's steps in every zone, so zones that were fitted apart keep the record's
+    correlation with each other. What the steps cannot span goes in random, hence local, directions.
     """
     target = 1e-4 * rng.standard_normal((factor.shape[1], rank))
     target[:, : len(scores)] += factor.T @ scores.T
     left, _, right = np.linalg.svd(target, full_matrices=False)
-    return np.asarray(factor @ left @ right)
+    return factor @ left @ right

@@ -1,10 +1,9 @@
 """Several variables as one dependence stage, in which the amplitudes of their patterns correlate.
 
-Each variable's own amplitudes stay independent and standard, so it keeps the law that it has alone.
-The variables' levels then form a small field of their own, whose departure ties their extremes.
+Within a variable the amplitudes stay independent and standard, so it keeps the law it has alone.
+The variables' levels then form a small field, whose departure ties their extremes.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -18,9 +17,8 @@ from xvae_xr._util import Array
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.joint.link import copulas_of_levels
 from xvae_xr.dependence.laws.copula import CopulaSampler
-from xvae_xr.dependence.runtime import choose_device, normal, stream, tensor
-from xvae_xr.dependence.sample.patches import Streams
-from xvae_xr.dependence.sample.sampler import by_blocks
+from xvae_xr.dependence.runtime import normal, stream, tensor
+from xvae_xr.dependence.sample.sampler import Sampler
 from xvae_xr.dependence.stage import Dependence
 from xvae_xr.dependence.state import Copula, Link
 
@@ -28,69 +26,39 @@ _MOST_SITES = 4096  # behind the patterns' shares of the variance
 _LEADING = 12  # patterns, as many as a daily model couples
 
 
-class Joint:
-    """See `Dependence`. Its sites are those of its `parts` in turn, numbered by variable."""
+class Joint(Sampler):
+    """The `Dependence` of several variables, whose sites follow one another.
+
+    `parts` maps the number of each variable that is drawn to the stage that it has alone.
+    """
 
     def __init__(self, parts: dict[int, Dependence], link: Link, eofs: Eofs | None) -> None:
         self._parts = parts
         self._link = link
         first = next(iter(parts.values()))
-        self.recipe = replace(
-            first.recipe, points=np.concatenate([x.recipe.points for x in parts.values()])
-        )
-        self.block, self.eofs = first.block, eofs or self._eofs()
+        points = np.concatenate([x.recipe.points for x in parts.values()])
+        super().__init__(replace(first.recipe, points=points, block=first.block), eofs)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Joint, (self._parts, self._link, self.eofs)
 
     @property
     def inputs(self) -> tuple[int, int]:
+        """Count the normals behind a field: for all variables' EOFs, and for the parts' noise."""
         return len(self._link.axes), sum(x.inputs[1] for x in self._parts.values())
 
     def decode(
         self, normals: Tensor, months: Array | None = None, draws: Array | None = None
     ) -> Array:
+        """Link the amplitudes in (input, field) normals, and decode (field, site) scores."""
         sizes = [x.inputs[1] for x in self._parts.values()]
         shared, *noises = normals.split([len(self._link.axes), *sizes])
-        return self._decoded(shared, noises, months, draws)
-
-    def fields(self, steps: range, first: int, count: int) -> Iterator[tuple[slice, slice, Array]]:
-        like = self._matrices[0]
-
-        def normals(rows: int, *key: int) -> Tensor:
-            return normal(like, (rows, self.block), stream(like.device, *key))
-
-        def draw(key: tuple[int, ...], months: Array | None) -> Array:
-            noises = [normals(x.inputs[1], *key, k) for k, x in self._parts.items()]
-            return self._decoded(normals(len(like), *key), noises, months)
-
-        return by_blocks(self.recipe, self.block, steps, first, count, draw)
-
-    def streams(self, *key: int) -> Streams:
-        return Streams(self.recipe, sum(self.inputs), *key)
-
-    def at(self, sites: Array, patch: int | None = None) -> "Joint":
-        parts = {}
-        start = 0
-        for number, part in self._parts.items():
-            end = start + len(part.recipe.points)
-            if len(own := sites[(sites >= start) & (sites < end)]):
-                parts[number] = part.at(own - start)
-            start = end
-        return Joint(parts, self._link, replace(self.eofs, layout=self.eofs.basis[sites]))
-
-    def alone(self) -> "Joint":
-        return self
-
-    def _decoded(
-        self, shared: Tensor, noises: list[Tensor], months: Array | None, draws: Array | None = None
-    ) -> Array:
         rotation, axes, roots, turns = self._matrices
         months = (np.arange(shared.shape[1]) if months is None else months) % 12
         count = len(self._link.ranks)
 
         def draws_of(number: int) -> Array | None:
-            """Number the posterior draws of each variable and of the ties apart."""
+            """Renumber the posterior draws, so that no two variables, nor the link, share any."""
             return None if draws is None else draws * (count + 1) + number
 
         unlinked = rotation @ shared
@@ -111,26 +79,44 @@ class Joint:
         ]
         return np.concatenate(fields, axis=1)
 
+    def _draw(self, key: tuple[int, ...], months: Array | None) -> Array:
+        """Draw a block of (member, site) scores, with a stream for each variable's noise."""
+
+        def normals(rows: int, *key: int) -> Tensor:
+            return normal(self._matrices[0], (rows, self.block), stream(self._device, *key))
+
+        noises = [normals(x.inputs[1], *key, number) for number, x in self._parts.items()]
+        return self.decode(torch.cat([normals(len(self._link.axes), *key), *noises]), months)
+
+    def at(self, sites: Array, patch: int | None = None) -> "Joint":
+        """Restrict the stage to these sites, and drop the variables that have none of them."""
+        parts = {}
+        start = 0
+        for number, part in self._parts.items():
+            end = start + len(part.recipe.points)
+            if len(kept := sites[(sites >= start) & (sites < end)]):
+                parts[number] = part.at(kept - start)
+            start = end
+        return Joint(parts, self._link, replace(self.eofs, layout=self.eofs.basis[sites]))
+
     @cached_property
     def _matrices(self) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
-        """Give the EOFs' rotation, the link's axes and roots, and each part's own rotation."""
-        device = choose_device(self.recipe.device)
+        """Return the EOFs' rotation, the link's axes and roots, and each part's rotation."""
         shared = self.eofs.rotation, self._link.axes, self._link.roots
-        rotation, axes, roots = (tensor(x, device) for x in shared)
-        turns = [tensor(x.eofs.rotation.T, device) for x in self._parts.values()]
+        rotation, axes, roots = (tensor(x, self._device) for x in shared)
+        turns = [tensor(x.eofs.rotation.T, self._device) for x in self._parts.values()]
         return rotation, axes, roots, turns
 
     @cached_property
     def _ties(self) -> list[tuple[Tensor, CopulaSampler]]:
-        """Give each season's copula of the variables' levels, with the way back to its normals."""
-        device = choose_device(self.recipe.device)
+        """Return each season's matrix that whitens the variables' levels, and their copula."""
         return [
-            (tensor(np.linalg.inv(x.factor), device), CopulaSampler(x, device))
+            (tensor(np.linalg.inv(x.factor), self._device), CopulaSampler(x, self._device))
             for x in copulas_of_levels(self._link)
         ]
 
-    def _eofs(self) -> Eofs:
-        """Keep each variable's own patterns, since rain forgets far sooner than heat does.
+    def _default_eofs(self) -> Eofs:
+        """Gather the variables' separate EOFs, unmixed, since rain forgets far sooner than heat.
 
         The largest of them all come first, where they can be coupled. Each variable's bands follow.
         """

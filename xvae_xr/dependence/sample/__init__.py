@@ -1,1 +1,1 @@
-"""Drawing fields, and paths with memory, from a trained model."""
+"""Drawing fields of scores from the fitted dependence."""

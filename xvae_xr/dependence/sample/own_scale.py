@@ -1,6 +1,7 @@
-"""The max-id model's own margins, for paths of input that comes on its scale."""
+"""The margins of the max-id model itself, for paths of input that comes on its scale."""
 
 import numpy as np
+from torch import Tensor
 
 from xvae_xr._util import Array
 from xvae_xr._util.scores import gumbel_to_normal
@@ -12,7 +13,7 @@ from xvae_xr.dependence.state import NORMAL_GRID, Fitted
 
 
 class OwnScale:
-    """The `Law` of τ v^α₀ at these points, at the mean covariates."""
+    """The marginal `Law` of the max-id process x = τ v^α₀ at some sites, at the mean covariates."""
 
     def __init__(self, fitted: Fitted, points: Array, where: str) -> None:
         device = choose_device(where)
@@ -20,18 +21,22 @@ class OwnScale:
         basis = Basis.at(points, fitted.knots, fitted.radius, device)
         alpha, log_tilt = (tensor(x, device) for x in (steps.margin_alpha, steps.margin_log_tilt))
         table = Marginal(basis, alpha, log_tilt, MARGIN_KNOTS).table()
-        self._tiles = basis.cover.tiles
         log_v = Lookup.nodes(table.low, table.high, table.values.shape[1])
-        self._nodes = table.values, fitted.alpha0 * log_v + np.log(fitted.tau)
+        self._tiles = basis.cover.tiles
+        self._scores = table.values
+        self._log_x = fitted.alpha0 * log_v + np.log(fitted.tau)
 
     def values(self, scores: Array) -> Array:
-        return np.asarray(np.exp(self._through(scores, 1).clip(-87, 88)))
+        """Turn (..., site) Gumbel scores into values x, within the range of float32."""
+        return np.exp(self._interpolate(scores, self._scores, self._log_x).clip(-87, 88))
 
     def normal_scores(self, values: Array) -> Array:
-        scores = gumbel_to_normal(self._through(np.log(values), -1).clip(-5, 30))
-        return np.where(np.isnan(values), np.nan, scores.clip(NORMAL_GRID[0], NORMAL_GRID[-1]))
+        """Turn (..., site) values x into normal scores within ±4.5. Gaps stay NaN."""
+        gumbel = self._interpolate(np.log(values), self._log_x, self._scores)
+        scores = gumbel_to_normal(gumbel.clip(-5, 30)).clip(NORMAL_GRID[0], NORMAL_GRID[-1])
+        return np.where(np.isnan(values), np.nan, scores)
 
-    def _through(self, given: Array, way: int) -> Array:
-        packed = self._tiles.pack(given.reshape(-1, given.shape[-1])).nan_to_num()
-        found = self._tiles.unpack(interpolate(packed, *self._nodes[::way]))
-        return array(found).reshape(given.shape)
+    def _interpolate(self, fields: Array, source: Tensor, target: Tensor) -> Array:
+        """Map (..., site) fields linearly from each site's `source` nodes to its `target` nodes."""
+        packed = self._tiles.pack(fields.reshape(-1, fields.shape[-1])).nan_to_num()
+        return array(self._tiles.unpack(interpolate(packed, source, target))).reshape(fields.shape)

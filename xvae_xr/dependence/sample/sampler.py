@@ -1,191 +1,162 @@
-"""Drawing independent fields of scores from a trained XVAE."""
+"""What every form of the dependence stage shares, and its simplest form: a copula of the sites."""
 
 import itertools
-import math
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from xvae_xr._util import Array, one_thread
-from xvae_xr._util.scores import gumbel_to_normal
-from xvae_xr.dependence.laws import stable
+from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.laws.copula import CopulaSampler
-from xvae_xr.dependence.laws.lookup import Lookup, interpolate
-from xvae_xr.dependence.laws.marginal import MARGIN_KNOTS, Marginal
-from xvae_xr.dependence.laws.noise import Noise
-from xvae_xr.dependence.runtime import array, choose_device, normal, stream, tensor
-from xvae_xr.dependence.sample.patches import Streams
+from xvae_xr.dependence.laws.noise import to_gumbel
+from xvae_xr.dependence.runtime import array, choose_device, normal, stream
 from xvae_xr.dependence.sample.recipe import Recipe
-from xvae_xr.dependence.spatial.basis import Basis, Mixture, tile_size
-from xvae_xr.dependence.spatial.tiles import Tiles
-from xvae_xr.dependence.spatial.zones import reaching
-from xvae_xr.dependence.state import SCORE_GRID, LatentSteps
 
-STREAMS = {"posterior": 10, "independent": 11, "copula": 12}
-_CACHED = 6
-_LEAST_BLOCK = 16
+STREAMS = {"posterior": 10, "independent": 11, "copula": 12}  # keys of the latents' random streams
+CENTRES_A_STREAM = 1024  # noise centres of a wide domain that share a random stream
+_SHARED, _SMOOTH, _WHITE = range(3)
 
 
 def usual_block(sites: int) -> int:
-    """Count the members that are drawn together, so that their fields stay in the cache."""
+    """Return how many members to draw together, from 16 to 256, so that they fit in the cache."""
     return int(2 ** np.clip(np.log2(2**19 / sites) // 1, 4, 8))
 
 
-def by_blocks(
-    recipe: Recipe, block: int, steps: range, first: int, count: int,
-    draw: Callable[[tuple[int, ...], Array | None], Array],
-) -> Iterator[tuple[slice, slice, Array]]:  # fmt: skip
-    """See `Dependence.fields`. `draw` gives a block's fields from its key and their months."""
-    with one_thread():
-        for (row, step), start in itertools.product(enumerate(steps), range(0, count, block)):
-            key = recipe.seed, STREAMS["copula"], int(recipe.keys[step]), (first + start) // block
-            fields = draw(key, recipe.months_of([step], block))[: count - start]
-            yield slice(row, row + 1), slice(start, start + len(fields)), fields[None]
+class Streams:
+    """The random streams of the standard normals behind some fields.
 
+    A whole domain has one stream. A patch of a wide domain has one for the first `shared` rows,
+    which all patches repeat, one for each run of noise centres that reaches it, and one for its
+    white noise. Patches that are drawn apart therefore join without a seam.
+    """
 
-class _Decoder(NamedTuple):
-    mixture: Mixture
-    table: Lookup
+    def __init__(self, recipe: Recipe, shared: int, *key: int) -> None:
+        self.device = torch.device(recipe.device)
+        noise = recipe.fitted.noise
+        self._rows = [shared]
+        keys: list[tuple[int, ...]] = [()]
+        if (patch := recipe.patch) is not None:
+            runs = patch.runs.tolist() if noise.nugget < 1 else []
+            keys = [(_SHARED,), *((_SMOOTH, run) for run in runs), (_WHITE, patch.number)]
+            for index in range(len(runs)):
+                self._rows.append(
+                    min(CENTRES_A_STREAM, len(noise.centres) - index * CENTRES_A_STREAM)
+                )
+        self._generators = [stream(self.device, recipe.seed, *key, *suffix) for suffix in keys]
+
+    def shared(self, target: Tensor) -> Tensor:
+        """Fill a tensor of any shape, in place, with normals that are the same in every patch."""
+        return target.normal_(generator=self._generators[0])
+
+    def fill(self, target: Tensor, members: int) -> Tensor:
+        """Fill an (any, row × member) tensor in place, with each row's normals from its stream."""
+        if len(self._generators) == 1:
+            return self.shared(target)
+        sizes = [rows * members for rows in self._rows]
+        parts = target.split([*sizes, target.shape[1] - sum(sizes)], 1)
+        for part, generator in zip(parts, self._generators, strict=True):
+            part.copy_(normal(target, part.shape, generator))
+        return target
 
 
 class Sampler:
-    """Draws a recipe's members in blocks, each with a random stream of its own.
+    """The base of each form of `Dependence`, which draws a recipe's members in blocks.
 
-    The block size depends on the number of sites alone, so a member's values do not
-    depend on how many members, or which steps, are asked for. It is safe to share between
-    threads, and its tensors are built where they are first needed.
+    Each block has a separate random stream, and a size that depends only on the number of sites.
+    So a member's values do not depend on which other members or steps are asked for. Tensors are
+    built on first use, and are not pickled.
     """
 
-    def __init__(self, recipe: Recipe) -> None:
+    def __init__(self, recipe: Recipe, eofs: Eofs | None) -> None:
         self.recipe = recipe
-        self._usual = usual_block(len(recipe.points))
-        self.block = recipe.block or self._usual
-        self._lock = threading.Lock()
-        self._basis: Basis | None = None
-        self._decoders: dict[bytes, _Decoder] = {}
+        self.block = recipe.block or usual_block(len(recipe.points))
+        self._eofs = eofs
 
-    @cached_property
-    def _near(self) -> Array:
-        """Number the fit's knots that reach the sites. No other knot is drawn."""
-        return reaching(self.recipe.points, self.recipe.fitted.knots, self.recipe.fitted.radius)
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), (self.recipe, self._eofs)
 
     @property
-    def _columns(self) -> Array:
-        """Number the same knots among those of the recipe's steps."""
-        return self._near if self.recipe.patch is None else self.recipe.patch.knots[self._near]
-
-    @cached_property
-    def _steps(self) -> LatentSteps:
-        return self.recipe.fitted.as_encoded(self.recipe.steps).at(self._columns)
+    def eofs(self) -> Eofs:
+        """Return the EOFs that were given, or else compute them on first use."""
+        self._eofs = self._eofs or self._default_eofs()
+        return self._eofs
 
     def fields(self, steps: range, first: int, count: int) -> Iterator[tuple[slice, slice, Array]]:
-        """See `Dependence.fields`. Blocks of only a few members take several steps at once."""
-        most = 1 if self.block >= _LEAST_BLOCK else max(1, self._usual // self.block)
-        with one_thread(), torch.no_grad():
-            for _, alike in itertools.groupby(steps, self._key):
-                run = np.array(list(alike))
-                decoder = self._prepare(int(run[0]))
-                for some in np.split(run, range(most, len(run), most)):
-                    done = some[0] - steps.start
-                    for start in range(0, count, self.block):
-                        members = min(self.block, count - start)
-                        values = self._block(decoder, some, (first + start) // self.block, members)
-                        yield slice(done, done + len(some)), slice(start, start + members), values
+        """Draw `count` members from the `first` at each step, and yield them block by block.
 
-    def _block(self, decoder: _Decoder, steps: Array, block: int, members: int) -> Array:
+        Each item is a slice of the steps, a slice of the members, and (step, member, site) scores.
+        """
         recipe = self.recipe
-        rows = self._noise.inputs
-        key = (STREAMS[recipe.latents], int(recipe.keys[steps[0]]), block)
-        generator = stream(self._device, recipe.seed, *key)
-        width = len(steps) * self.block
+        with one_thread():
+            for step, start in itertools.product(steps, range(0, count, self.block)):
+                block = (first + start) // self.block
+                key = recipe.seed, STREAMS["copula"], int(recipe.keys[step]), block
+                scores = self._draw(key, recipe.months_of([step], self.block))[: count - start]
+                row = step - steps.start
+                yield slice(row, row + 1), slice(start, start + len(scores)), scores[None]
 
-        def wanted(values: Tensor) -> Tensor:
-            return values.unflatten(-1, (len(steps), -1))[..., :members].flatten(-2)
+    def streams(self, *key: int) -> Streams:
+        """Open the random streams that this key names, for the normals that `decode` takes."""
+        return Streams(self.recipe, self.eofs.copula.rank, *key)
 
-        log_v = decoder.mixture.log_sum(wanted(self._latents(steps, generator)), self._extent)[0]
-        if recipe.patch is None:
-            normals = [normal(log_v, (count, width), generator) for count in rows]
-        else:
-            draws = log_v.new_empty(1, sum(rows) * width)
-            Streams(recipe, 0, *key).fill(draws, width)
-            normals = list(draws.view(-1, width).split(rows))
-        log_v += self._noise.of(*map(wanted, normals))
-        tiles = decoder.mixture.cover.tiles
-        values = tiles.unpack(decoder.table(log_v)).contiguous().view(len(steps), members, -1)
-        if recipe.scale == "own":
-            values = values.mul_(recipe.fitted.alpha0).add_(np.log(recipe.fitted.tau))
-            values = values.clamp_(-87, 88).exp_()
-        return array(values)
+    def alone(self) -> Self:
+        """Return the stage unchanged, since it has no noise centres to drop."""
+        return self
 
-    def _latents(self, rows: Array, generator: torch.Generator) -> Tensor:
-        """(1, knot, step × member of the block)."""
-        steps = self.recipe.steps
-        if self.recipe.latents == "copula":
-            months = self.recipe.months_of(rows, self.block)
-            return self._copula.draw(len(rows) * self.block, generator, months)[None]
+    def _default_eofs(self) -> Eofs:
+        """Compute the EOFs of the fitted law."""
+        raise NotImplementedError
 
-        def each(*values: Array) -> Iterator[Tensor]:
-            return (tensor(x[rows].T[None, ..., None], self._device) for x in values)
+    def _draw(self, key: tuple[int, ...], months: Array | None) -> Array:
+        """Draw one block of (member, site) scores from the random stream of this key."""
+        raise NotImplementedError
 
-        if self.recipe.latents == "independent":
-            alpha, tilt = each(steps.alpha, steps.log_tilt)
-            drawn = stable.sample(alpha, tilt.expand(-1, -1, -1, self.block), generator)
-        else:
-            mean, log_sd = each(steps.mean, steps.log_sd)
-            drawn = mean + log_sd.exp() * normal(mean, (*mean.shape[:-1], self.block), generator)
-        if len(self._near) < drawn.shape[1]:
-            drawn = drawn[:, tensor(self._columns, self._device, torch.int64)]
-        return drawn.flatten(-2)
+    @cached_property
+    def _device(self) -> torch.device:
+        return choose_device(self.recipe.device)
 
-    def _given(self, step: int) -> list[Array]:
-        """The α of the step's mixture, and the α and log γ^α of its margins."""
-        own = self._steps
-        return [x[step, None] for x in (own.alpha, own.margin_alpha, own.margin_log_tilt)]
 
-    def _key(self, step: int) -> bytes:
-        return b"".join(x.tobytes() for x in self._given(step))
+class SiteCopula(Sampler):
+    """The dependence stage of a copula with a row for each site, which needs no decoder."""
 
-    def _prepare(self, step: int) -> _Decoder:
-        with self._lock:
-            if self._basis is None:
-                self._basis = self._set_up()
-            if (key := self._key(step)) not in self._decoders:
-                alpha, *margin = (tensor(x, self._device) for x in self._given(step))
-                found = _Decoder(Mixture(self._basis, alpha), self._table(self._basis, *margin))
-                self._decoders = dict([*self._decoders.items(), (key, found)][-_CACHED:])
-            return self._decoders[key]
+    @property
+    def inputs(self) -> tuple[int, int]:
+        """Count the normals behind a field: one for each EOF, and none for noise."""
+        return self.recipe.fitted.copula.rank, 0
 
-    def _set_up(self) -> Basis:
-        recipe = self.recipe
-        self._device = device = choose_device(recipe.device)
-        fitted = recipe.fitted
-        near = self._near
-        tiles = Tiles(recipe.points, tile_size(len(recipe.points), len(fitted.knots)), device)
-        basis = Basis.on(tiles, fitted.knots[near], fitted.radius[near])
-        self._noise = Noise(fitted.noise, tiles)
-        self._extent = math.inf
-        if recipe.latents == "copula":
-            copula = fitted.copula.at(near)
-            self._copula = CopulaSampler(copula, device)
-            self._extent = copula.extent
-        correction = tensor(recipe.correction, device)
-        if len(correction) > 1:
-            correction = correction[basis.cover.tiles.site]
-        self._correction = Lookup.on(SCORE_GRID, correction)
-        return basis
+    def decode(
+        self, normals: Tensor, months: Array | None = None, draws: Array | None = None
+    ) -> Array:
+        """Turn (EOF, field) standard normals into (field, site) scores."""
+        return self._as_fields(self._copula_of_eofs.of(normals, months, draws))
 
-    def _table(self, basis: Basis, alpha: Tensor, log_tilt: Tensor) -> Lookup:
-        """log v to the calibrated score, or to the calibrated log v on the own scale."""
-        table = Marginal(basis, alpha, log_tilt, MARGIN_KNOTS).table()
-        values = self._correction(table.values)
-        if self.recipe.scale == "own":
-            nodes = Lookup.nodes(table.low, table.high, values.shape[1])
-            values = interpolate(values, table.values, nodes)
-        elif self.recipe.scale == "normal":
-            values = tensor(gumbel_to_normal(array(values).astype(float)), self._device)
-        return Lookup(table.low, table.high, values)
+    def at(self, sites: Array, patch: int | None = None) -> "SiteCopula":
+        """Restrict the stage to these sites."""
+        fitted = replace(self.recipe.fitted, copula=self.recipe.fitted.copula.at(sites))
+        eofs = replace(self.eofs, copula=self.eofs.copula.at(sites))
+        return SiteCopula(replace(self.recipe.at(sites), fitted=fitted), eofs)
+
+    def _default_eofs(self) -> Eofs:
+        return Eofs.of(self.recipe.fitted.copula, None)
+
+    def _draw(self, key: tuple[int, ...], months: Array | None) -> Array:
+        return self._as_fields(self._copula.draw(self.block, stream(self._device, *key), months))
+
+    def _as_fields(self, scores: Tensor) -> Array:
+        """Turn (site, field) normal scores into (field, site) scores on the recipe's scale."""
+        if self.recipe.scale != "normal":
+            scores = to_gumbel(scores)
+        return array(scores.T.contiguous())
+
+    @cached_property
+    def _copula(self) -> CopulaSampler:
+        return CopulaSampler(self.recipe.fitted.copula, self._device)
+
+    @cached_property
+    def _copula_of_eofs(self) -> CopulaSampler:
+        return CopulaSampler(self.eofs.copula, self._device)

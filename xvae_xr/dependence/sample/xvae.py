@@ -1,85 +1,241 @@
-"""The XVAE as the dependence stage: its decoder, its noise and the law of its latents."""
+"""The XVAE as the dependence stage: latents at the knots, decoded into fields, plus noise."""
 
+import itertools
+import math
+import threading
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from xvae_xr._util import VALUES_IN_CACHE, Array
+from xvae_xr._util import VALUES_IN_CACHE, Array, one_thread
+from xvae_xr._util.scores import gumbel_to_normal
 from xvae_xr.dependence.eofs import Eofs
+from xvae_xr.dependence.laws import stable
 from xvae_xr.dependence.laws.copula import CopulaSampler, independent_levels
-from xvae_xr.dependence.laws.noise import near
-from xvae_xr.dependence.runtime import array
-from xvae_xr.dependence.sample.patches import Streams, as_patch
-from xvae_xr.dependence.sample.recipe import Recipe
-from xvae_xr.dependence.sample.sampler import Sampler
+from xvae_xr.dependence.laws.lookup import Lookup, interpolate
+from xvae_xr.dependence.laws.marginal import MARGIN_KNOTS, Marginal
+from xvae_xr.dependence.laws.noise import Noise, near
+from xvae_xr.dependence.runtime import array, normal, stream, tensor
+from xvae_xr.dependence.sample import sampler
+from xvae_xr.dependence.sample.recipe import Patch, Recipe
+from xvae_xr.dependence.spatial.basis import Basis, Mixture, tile_size
+from xvae_xr.dependence.spatial.tiles import Tiles
+from xvae_xr.dependence.spatial.zones import reaching
+from xvae_xr.dependence.state import SCORE_GRID, Corrections
+
+_CACHED_DECODERS = 6
+_LEAST_BLOCK = 16  # members; smaller blocks are drawn for several steps at once
 
 
-class Xvae(Sampler):
-    """See `Dependence`. `decode` is for a recipe of one typical step."""
+class Xvae(sampler.Sampler):
+    """Draws log v = log Σ_k ω_k^(1/α) z_k + log ε at each site, and turns it into a score.
+
+    The latents w = log z come from the posterior, the paper's independent prior or the copula of
+    the knots, as the recipe says. An instance is safe to share between threads.
+    """
 
     def __init__(self, recipe: Recipe, eofs: Eofs | None) -> None:
-        super().__init__(recipe)
-        self._eofs = eofs
-
-    def __reduce__(self) -> tuple[type, tuple[Recipe, Eofs | None]]:
-        return Xvae, (self.recipe, self._eofs)
-
-    @property
-    def eofs(self) -> Eofs:
-        if self._eofs is None:
-            fitted = self.recipe.fitted
-            layout = self.recipe.points, fitted.knots, fitted.radius
-            if self.recipe.latents == "independent":
-                levels = independent_levels(
-                    self.recipe.steps.alpha[0], self.recipe.steps.log_tilt[0]
-                )
-                self._eofs = Eofs.of_independent(levels, fitted.copula.sample_size, layout)
-            else:
-                self._eofs = Eofs.of(fitted.copula, layout)
-        return self._eofs
+        super().__init__(recipe, eofs)
+        self._lock = threading.Lock()
+        self._decoders: dict[bytes, tuple[Mixture, Lookup]] = {}
 
     @property
     def inputs(self) -> tuple[int, int]:
-        self._prepare(0)
+        """Count the normals behind a field: for the EOFs, and for the noise."""
         return self.eofs.copula.rank, sum(self._noise.inputs)
 
     def decode(
         self, normals: Tensor, months: Array | None = None, draws: Array | None = None
     ) -> Array:
-        prepared = self._prepare(0)
-        count = self.eofs.copula.rank
-        tiles = prepared.mixture.cover.tiles
-        noise = normals[count:].split(self._noise.inputs)
-        latents = self._rotated.of(normals[:count], months, draws)[None]
-        fields = normals.new_empty(normals.shape[1], len(tiles.slot))
-        width = max(16, int(2 ** (np.log2(2 * VALUES_IN_CACHE / len(tiles.slot)) // 1)))
+        """Turn (input, field) normals into (field, site) scores, with the first step's α and γ."""
+        for_eofs, *for_noise = normals.split([self.eofs.copula.rank, *self._noise.inputs])
+        latents = self._copula_of_eofs.of(for_eofs, months, draws)[None]
+        fields = normals.new_empty(normals.shape[1], len(self.recipe.points))
+        width = max(_LEAST_BLOCK, int(2 ** (np.log2(2 * VALUES_IN_CACHE / fields.shape[1]) // 1)))
         for start in range(0, len(fields), width):
-            own = slice(start, start + width)
-            log_v = prepared.mixture.log_sum(latents[..., own], self._extent)[0]
-            log_v += self._noise.of(*(x[:, own] for x in noise))
-            fields[own] = tiles.unpack(prepared.table(log_v))
+            batch = slice(start, start + width)
+            fields[batch] = self._scores(0, *(x[..., batch] for x in (latents, *for_noise)))
         return array(fields)
 
-    def streams(self, *key: int) -> Streams:
-        return Streams(self.recipe, self.eofs.copula.rank, *key)
+    def fields(self, steps: range, first: int, count: int) -> Iterator[tuple[slice, slice, Array]]:
+        """Yield blocks of members as `Sampler.fields` does, each step with its α and γ."""
+        steps_at_once = 1
+        if self.block < _LEAST_BLOCK:
+            steps_at_once = max(1, sampler.usual_block(len(self.recipe.points)) // self.block)
+        with one_thread(), torch.no_grad():
+            for _, alike in itertools.groupby(steps, self._decoder_key):
+                run = np.array(list(alike))
+                for batch in np.split(run, range(steps_at_once, len(run), steps_at_once)):
+                    row = batch[0] - steps.start
+                    for start in range(0, count, self.block):
+                        members = min(self.block, count - start)
+                        scores = self._draw_block(batch, (first + start) // self.block, members)
+                        yield slice(row, row + len(batch)), slice(start, start + members), scores
 
     def at(self, sites: Array, patch: int | None = None) -> "Xvae":
+        """Restrict the stage to these sites, and for a `patch` to the knots that reach them."""
         recipe = self.recipe.at(sites)
-        eofs = self._eofs
-        recipe = recipe if patch is None else as_patch(recipe, patch, self.block)
-        if eofs is not None:
+        if patch is not None:
+            recipe = _as_patch(replace(recipe, block=self.block), patch)
+        if (eofs := self._eofs) is not None:
             copula = eofs.copula if recipe.patch is None else eofs.copula.at(recipe.patch.knots)
-            layout = recipe.points, recipe.fitted.knots, recipe.fitted.radius
-            eofs = replace(eofs, copula=copula, layout=layout)
+            eofs = replace(eofs, copula=copula, layout=recipe.layout)
         return Xvae(recipe, eofs)
 
     def alone(self) -> "Xvae":
+        """Drop the noise centres that reach none of the sites, so that fewer normals are drawn."""
         recipe = self.recipe
         fitted = replace(recipe.fitted, noise=near(recipe.fitted.noise, recipe.points))
         return Xvae(replace(recipe, fitted=fitted), self.eofs)
 
+    def _default_eofs(self) -> Eofs:
+        recipe = self.recipe
+        if recipe.latents != "independent":
+            return Eofs.of(recipe.fitted.copula, recipe.layout)
+        levels = independent_levels(recipe.steps.alpha[0], recipe.steps.log_tilt[0])
+        return Eofs.of_independent(levels, recipe.fitted.copula.sample_size, recipe.layout)
+
+    def _draw_block(self, steps: Array, block: int, members: int) -> Array:
+        """Draw (step, member, site) scores for the first `members` of the block of this number."""
+        recipe = self.recipe
+        key = sampler.STREAMS[recipe.latents], int(recipe.keys[steps[0]]), block
+        generator = stream(self._device, recipe.seed, *key)
+        width = len(steps) * self.block
+        latents = self._latents(steps, generator)
+        rows = self._noise.inputs
+        if recipe.patch is None:
+            normals = [normal(latents, (count, width), generator) for count in rows]
+        else:
+            flat = sampler.Streams(recipe, 0, *key).fill(
+                latents.new_empty(1, sum(rows) * width), width
+            )
+            normals = list(flat.view(-1, width).split(rows))
+        wanted = (
+            x.unflatten(-1, (len(steps), -1))[..., :members].flatten(-2)
+            for x in (latents, *normals)
+        )
+        scores = self._scores(int(steps[0]), *wanted).contiguous().view(len(steps), members, -1)
+        if recipe.scale == "own":  # x = τ v^α₀, within the range of float32
+            scores.mul_(recipe.fitted.alpha0).add_(np.log(recipe.fitted.tau)).clamp_(-87, 88).exp_()
+        return array(scores)
+
+    def _latents(self, rows: Array, generator: torch.Generator) -> Tensor:
+        """Draw a block's latents w at these rows of the steps: (1, knot, step × member)."""
+        steps = self.recipe.steps
+        if self.recipe.latents == "copula":
+            months = self.recipe.months_of(rows, self.block)
+            return self._copula.draw(len(rows) * self.block, generator, months)[None]
+
+        def on_device(*parameters: Array) -> Iterator[Tensor]:
+            return (tensor(x[rows].T[None, ..., None], self._device) for x in parameters)
+
+        if self.recipe.latents == "independent":
+            alpha, tilt = on_device(steps.alpha, steps.log_tilt)
+            latents = stable.sample(alpha, tilt.expand(-1, -1, -1, self.block), generator)
+        else:
+            mean, log_sd = on_device(steps.mean, steps.log_sd)
+            latents = mean + log_sd.exp() * normal(mean, (*mean.shape[:-1], self.block), generator)
+        return latents[:, tensor(self._columns, self._device, torch.int64)].flatten(-2)
+
+    def _scores(self, step: int, latents: Tensor, *normals: Tensor) -> Tensor:
+        """Decode (1, knot, field) latents, add noise, and return (field, site) scores."""
+        with self._lock:
+            if (key := self._decoder_key(step)) not in self._decoders:
+                decoders = [*self._decoders.items(), (key, self._decoder(step))]
+                self._decoders = dict(decoders[-_CACHED_DECODERS:])
+            mixture, to_score = self._decoders[key]
+        log_v = mixture.log_sum(latents, self._extent)[0].add_(self._noise.of(*normals))
+        return self._tiles.unpack(to_score(log_v))
+
+    def _decoder(self, step: int) -> tuple[Mixture, Lookup]:
+        """Build a step's mixture, and its table from log v to the corrected score.
+
+        On the model's own scale the table gives the corrected log v.
+        """
+        alpha, *margins = (tensor(x[step, None], self._device) for x in self._parameters)
+        table = Marginal(self._basis, *margins, MARGIN_KNOTS).table()
+        correction = tensor(self.recipe.correction, self._device)
+        if len(correction) > 1:
+            correction = correction[self._tiles.site]
+        scores = Lookup.on(SCORE_GRID, correction)(table.values)
+        if self.recipe.scale == "own":
+            log_v = Lookup.nodes(table.low, table.high, scores.shape[1])
+            scores = interpolate(scores, table.values, log_v)
+        elif self.recipe.scale == "normal":
+            scores = tensor(gumbel_to_normal(array(scores).astype(float)), self._device)
+        return Mixture(self._basis, alpha), Lookup(table.low, table.high, scores)
+
+    def _decoder_key(self, step: int) -> bytes:
+        """Return a key that is equal for steps with the same α and γ."""
+        return b"".join(x[step].tobytes() for x in self._parameters)
+
     @cached_property
-    def _rotated(self) -> CopulaSampler:
-        return CopulaSampler(self.eofs.copula.at(self._near), self._device)
+    def _parameters(self) -> tuple[Array, Array, Array]:
+        """Return each step's α of the mixture, and its α and log γ^α of the margins."""
+        steps = self.recipe.fitted.as_encoded(self.recipe.steps).at(self._columns)
+        return steps.alpha, steps.margin_alpha, steps.margin_log_tilt
+
+    @cached_property
+    def _knots(self) -> Array:
+        """Return the numbers of the fitted knots that reach the sites. No others are decoded."""
+        return reaching(*self.recipe.layout)
+
+    @property
+    def _columns(self) -> Array:
+        """Return the columns of the recipe's steps that belong to the knots which are decoded."""
+        return self._knots if self.recipe.patch is None else self.recipe.patch.knots[self._knots]
+
+    @cached_property
+    def _tiles(self) -> Tiles:
+        points, knots, _ = self.recipe.layout
+        return Tiles(points, tile_size(len(points), len(knots)), self._device)
+
+    @cached_property
+    def _basis(self) -> Basis:
+        _, knots, radius = self.recipe.layout
+        return Basis.on(self._tiles, knots[self._knots], radius[self._knots])
+
+    @cached_property
+    def _noise(self) -> Noise:
+        return Noise(self.recipe.fitted.noise, self._tiles)
+
+    @cached_property
+    def _extent(self) -> float:
+        """Return the largest difference between two latents of a field; see `Mixture.log_sum`."""
+        if self.recipe.latents != "copula":
+            return math.inf
+        return self.recipe.fitted.copula.at(self._knots).extent
+
+    @cached_property
+    def _copula(self) -> CopulaSampler:
+        return CopulaSampler(self.recipe.fitted.copula.at(self._knots), self._device)
+
+    @cached_property
+    def _copula_of_eofs(self) -> CopulaSampler:
+        return CopulaSampler(self.eofs.copula.at(self._knots), self._device)
+
+
+def _as_patch(recipe: Recipe, number: int) -> Recipe:
+    """Cut the fitted model down to the knots and the runs of noise centres that reach the sites."""
+    fitted = recipe.fitted
+    noise = fitted.noise
+    knots = reaching(*recipe.layout)
+    runs = np.empty(0, int)
+    if len(noise.centres):
+        run_of_centre = np.arange(len(noise.centres)) // sampler.CENTRES_A_STREAM
+        runs = np.unique(run_of_centre[reaching(recipe.points, noise.centres, noise.reaches)])
+        noise = noise.at(np.flatnonzero(np.isin(run_of_centre, runs)))
+    fitted = replace(
+        fitted,
+        knots=fitted.knots[knots],
+        radius=fitted.radius[knots],
+        copula=fitted.copula.at(knots),
+        noise=noise,
+        steps=fitted.typical,  # the steps and corrections are large, and the recipe has its share
+        corrections=Corrections(*np.empty((4, 0))),
+    )
+    return replace(recipe, fitted=fitted, patch=Patch(number, knots, runs))
