@@ -7,9 +7,8 @@ from torch import Tensor
 
 from xvae_xr._util import Array
 from xvae_xr.dependence.eofs import Eofs
-from xvae_xr.dependence.sample.patches import Streams
 from xvae_xr.dependence.sample.recipe import Recipe
-from xvae_xr.dependence.sample.site_copula import SiteCopula
+from xvae_xr.dependence.sample.sampler import SiteCopula, Streams
 from xvae_xr.dependence.sample.xvae import Xvae
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from xvae_xr._util import Array
 from xvae_xr.dependence.runtime import choose_device, tensor
-from xvae_xr.dependence.sample.patches import Streams
+from xvae_xr.dependence.sample.sampler import Streams
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.coupling import Coupling
 from xvae_xr.dynamics.filters import Filters

@@ -8,7 +8,7 @@ from xvae_xr.dynamics.clock import Clock
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from xvae_xr.dependence.sample.patches import Streams
+    from xvae_xr.dependence.sample.sampler import Streams
     from xvae_xr.dependence.stage import Dependence
 
 
