@@ -1,6 +1,7 @@
 """Drawing the noise ε: a white or smooth Gaussian copula, with Fréchet or fitted margins."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -15,29 +16,34 @@ from xvae_xr.dependence.state import NORMAL_GRID, NoiseLaw
 
 
 def frechet_white(axes: int) -> NoiseLaw:
-    """The paper's noise."""
+    """Return the paper's noise, which is independent and Fréchet, in a space of so many axes."""
     return NoiseLaw(0.0, 1.0, np.empty((0, axes)), np.empty(0))
 
 
 def near(law: NoiseLaw, points: Array) -> NoiseLaw:
-    """The law with only the centres that matter at these points."""
+    """Restrict a law of the noise to the centres that reach these points."""
     return law.at(reaching(points, law.centres, law.reaches)) if len(law.centres) else law
 
 
 class Noise:
-    """Draws of log ε, on the scale of log v, at the slots of `tiles`."""
+    """Draws log ε, on the scale of log v, at the slots of `tiles`.
+
+    Its normal score is √(1 − nugget) times white noise at the centres, smoothed by a biweight
+    kernel, plus √nugget times white noise at the slots. `inputs` lists the rows of those normals.
+    """
 
     def __init__(self, law: NoiseLaw, tiles: Tiles) -> None:
         self._tiles = tiles
-        self._nugget = law.nugget
-        self._quantiles = None
-        self._local = None
+        self._law = law
+        self._nugget = tensor(law.nugget, tiles.device)
+        self.inputs = [len(law.centres)] * (law.nugget < 1) + [len(tiles.site)] * (law.nugget > 0)
         if (seas := law.seas) is not None:
-            own = np.column_stack([seas.nugget, seas.shift, seas.amplitude])
-            own = blending(tiles.tree.data, seas.middles) @ own
-            self._local = tensor(own, tiles.device)[tiles.site].split(1, 1)
+            by_sea = np.column_stack([seas.nugget, seas.shift, seas.amplitude])
+            by_site = tensor(blending(tiles.tree.data, seas.middles) @ by_sea, tiles.device)
+            self._nugget, self._shift, self._amplitude = by_site[tiles.site].split(1, 1)
+        self._quantile: Callable[[Tensor], Tensor] = to_gumbel
         if len(law.quantiles):
-            self._quantiles = Lookup.on(NORMAL_GRID, tensor(law.quantiles[None], tiles.device))
+            self._quantile = Lookup.on(NORMAL_GRID, tensor(law.quantiles[None], tiles.device))
         if len(law.centres):
             self._cover = tiles.cover(law.centres, law.reaches)
             close = self._cover.closeness(
@@ -47,55 +53,33 @@ class Noise:
             self._kernel = kernel / kernel.norm(dim=-1, keepdim=True)
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
-        """(slot, count)."""
-        return self.of(
-            *(normal(self._tiles.points, (rows, count), generator) for rows in self.inputs)
-        )
-
-    @property
-    def inputs(self) -> list[int]:
-        """The rows of each array of normals that `of` takes: the smooth part's, then the white."""
-        smooth = [self._cover.centres] if self._nugget < 1 else []
-        return smooth + [len(self._tiles.site)] * (self._nugget > 0)
+        """Draw `count` independent fields of log ε: (slot, field)."""
+        return self.of(*(normal(self._nugget, (rows, count), generator) for rows in self.inputs))
 
     def of(self, *normals: Tensor) -> Tensor:
-        """The noise that these standard normals give."""
-        score = normals[0] if self._nugget == 1 else self._smoothed(normals[0])
-        if self._local is None:
-            return self.margins(blend(score, normals[1], self._nugget) if normals[1:] else score)
-        nugget, shift, amplitude = self._local
-        if normals[1:]:
-            score.mul_((1 - nugget).clamp(min=0).sqrt()).addcmul_(normals[1], nugget.sqrt())
-        return self.margins(score).mul_(amplitude).add_(shift)
+        """Turn (row, field) standard normals, as `inputs` lists them, into (slot, field) log ε."""
+        score = normals[0]
+        if self._law.nugget < 1:
+            score = (self._kernel @ self._cover.gather(score)).flatten(0, 1)
+        if len(normals) > 1:
+            score.mul_((1 - self._nugget).relu().sqrt()).addcmul_(normals[1], self._nugget.sqrt())
+        return self.quantile(score)
 
     def standard(self, log_noise: Tensor, slots: slice) -> Tensor:
-        """log ε at these slots, on the scale of the law's own quantiles."""
-        if self._local is None:
+        """Take the seas' shift and amplitude out of log ε at these slots."""
+        if self._law.seas is None:
             return log_noise
-        return (log_noise - self._local[1][slots]) / self._local[2][slots]
+        return (log_noise - self._shift[slots]) / self._amplitude[slots]
 
-    def white(self, count: int, generator: torch.Generator) -> Tensor:
-        """Independent normal scores."""
-        return normal(self._tiles.points, (len(self._tiles.site), count), generator)
-
-    def smooth(self, count: int, generator: torch.Generator) -> Tensor:
-        """Normal scores that are correlated up to twice the reach."""
-        return self._smoothed(normal(self._kernel, (self._cover.centres, count), generator))
-
-    def _smoothed(self, seeds: Tensor) -> Tensor:
-        return (self._kernel @ self._cover.gather(seeds)).flatten(0, 1)
-
-    def margins(self, score: Tensor) -> Tensor:
-        """Normal scores as log ε."""
-        return to_gumbel(score) if self._quantiles is None else self._quantiles(score)
-
-
-def blend(smooth: Tensor, white: Tensor, nugget: float) -> Tensor:
-    """Normal scores of which the share `nugget` of the variance is white."""
-    return (math.sqrt(1 - nugget) * smooth).add_(white, alpha=math.sqrt(nugget))
+    def quantile(self, score: Tensor) -> Tensor:
+        """Return each slot's quantiles of log ε at (slot, any) normal scores."""
+        log_noise = self._quantile(score)
+        if self._law.seas is None:
+            return log_noise
+        return log_noise.mul_(self._amplitude).add_(self._shift)
 
 
 def to_gumbel(score: Tensor) -> Tensor:
-    """Normal scores as Gumbel scores, through the upper tail, where float32 needs care."""
+    """Turn normal scores into Gumbel scores, by way of the upper tail so that float32 suffices."""
     above = torch.erfc(score.clamp(-5.2, 12.0).mul_(math.sqrt(0.5)))
     return above.mul_(-0.5).log1p_().neg_().log_().neg_()
