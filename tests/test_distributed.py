@@ -7,7 +7,7 @@ from tests.helpers import quick_fit
 from xvae_xr import open_model
 from xvae_xr._util import workers
 from xvae_xr.cli import main
-from xvae_xr.dependence.calibrate import completion
+from xvae_xr.dependence.calibrate import corrections
 from xvae_xr.dependence.vae import reconstruction
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -64,7 +64,7 @@ def test_both_margins_and_daily_paths_run_on_the_workers(cluster, daily, maxima,
 def test_a_wide_domain_is_calibrated_on_the_workers_as_it_is_here(cluster, maxima, monkeypatch):
     monkeypatch.setattr(reconstruction, "_KNOTS_A_ZONE", 4)
     wanted = quick_fit(maxima, knots=8, max_steps=2)
-    monkeypatch.setattr(completion, "emulation_correction", lambda *_: pytest.fail("it ran here"))
+    monkeypatch.setattr(corrections, "Emulations", lambda *_: pytest.fail("it ran here"))
     with Client(cluster):
         found = quick_fit(maxima, knots=8, max_steps=2)
     for verb in ("emulate", "simulate"):

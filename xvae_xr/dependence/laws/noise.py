@@ -65,12 +65,6 @@ class Noise:
             score.mul_((1 - self._nugget).relu().sqrt()).addcmul_(normals[1], self._nugget.sqrt())
         return self.quantile(score)
 
-    def standard(self, log_noise: Tensor, slots: slice) -> Tensor:
-        """Take the seas' shift and amplitude out of log ε at these slots."""
-        if self._law.seas is None:
-            return log_noise
-        return (log_noise - self._shift[slots]) / self._amplitude[slots]
-
     def quantile(self, score: Tensor) -> Tensor:
         """Return each slot's quantiles of log ε at (slot, any) normal scores."""
         log_noise = self._quantile(score)
