@@ -59,7 +59,8 @@ def fit_noise(fit: Reconstruction, *, correlated: bool, seed: int) -> NoiseLaw:
     quantiles = _quantiles(residuals)
     paper = frechet_white(fit.points.shape[1])
     # The mean absolute difference between neighbours, against that between different fields.
-    beside = np.nanmean(np.abs(residuals[:, pairs[0]] - residuals[:, pairs[1]]))
+    gaps = np.abs(residuals[:, pairs[0]] - residuals[:, pairs[1]])
+    beside = np.nansum(gaps) / max(np.isfinite(gaps).sum(), 1)  # stations may never overlap
     correlation = 1 - (beside / np.nanmean(np.abs(np.diff(residuals, axis=0)))) ** 2
     smooth = len(sites) > 1 and (correlated or correlation > _WHITE_BELOW)
     tolerance = max(_FRECHET_WITHIN, _LEAST_BEYOND / np.sqrt(np.isfinite(residuals).sum()))

@@ -35,7 +35,7 @@ class Noise:
     def __init__(self, law: NoiseLaw, tiles: Tiles) -> None:
         self._tiles = tiles
         self._law = law
-        self._nugget = tensor(law.nugget, tiles.device)
+        self._nugget = tensor(law.nugget, tiles.device, tiles.dtype)
         self.inputs = [len(law.centres)] * (law.nugget < 1) + [len(tiles.site)] * (law.nugget > 0)
         if (seas := law.seas) is not None:
             by_sea = np.column_stack([seas.nugget, seas.shift, seas.amplitude])
