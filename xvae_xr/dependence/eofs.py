@@ -104,6 +104,7 @@ class Eofs:
 
     @cached_property
     def _encoder(self) -> Array:
+        """Return the ridge regression that `encode` applies to a field with no gaps left."""
         return self._regression(self.ridge)
 
     @cached_property

@@ -159,4 +159,5 @@ class SiteCopula(Sampler):
 
     @cached_property
     def _copula_of_eofs(self) -> CopulaSampler:
+        """Return the sampler of the copula whose inputs are the amplitudes of `eofs`."""
         return CopulaSampler(self.eofs.copula, self._device)

@@ -93,6 +93,7 @@ class Xvae(sampler.Sampler):
         return Xvae(replace(recipe, fitted=fitted), self.eofs)
 
     def _default_eofs(self) -> Eofs:
+        """Compute the EOFs of the copula of the knots, or of the paper's independent prior."""
         recipe = self.recipe
         if recipe.latents != "independent":
             return Eofs.of(recipe.fitted.copula, recipe.layout)
@@ -131,6 +132,7 @@ class Xvae(sampler.Sampler):
             return self._copula.draw(len(rows) * self.block, generator, months)[None]
 
         def on_device(*parameters: Array) -> Iterator[Tensor]:
+            """Yield each (step, knot) parameter at these rows, as a (1, knot, step, 1) tensor."""
             return (tensor(x[rows].T[None, ..., None], self._device) for x in parameters)
 
         if self.recipe.latents == "independent":
@@ -212,10 +214,12 @@ class Xvae(sampler.Sampler):
 
     @cached_property
     def _copula(self) -> CopulaSampler:
+        """Return the sampler of the fitted copula, at the knots that are decoded."""
         return CopulaSampler(self.recipe.fitted.copula.at(self._knots), self._device)
 
     @cached_property
     def _copula_of_eofs(self) -> CopulaSampler:
+        """Return the sampler of the same copula whose inputs are the amplitudes of `eofs`."""
         return CopulaSampler(self.eofs.copula.at(self._knots), self._device)
 
 
