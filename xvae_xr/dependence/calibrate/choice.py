@@ -8,6 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -64,7 +65,7 @@ def choose_law(
     laws = [law for law in possible if possible[law]]
     levels = in_threads(lambda x: levels_at_knots(reconstruct(x), problem.record, seed), zones)
 
-    totals: dict[str, float] = Counter()
+    totals: dict[str, Any] = Counter()  # whose `update` adds
     stride = -(-len(zones) // _ZONES)
     for zone, zone_levels in zip(zones[::stride], levels[::stride], strict=True):
         record = _sample_of_sites(problem.days or problem.record, zone, problem.points)
@@ -80,8 +81,8 @@ def choose_law(
         copula = copula_of_zones(knots, zones, levels)
     if not totals["pairs"]:
         return copula, None
-    scores = totals[form], totals.get("prior", np.nan), totals["gaussian"]
-    return copula, Skill(*(score / totals["pairs"] for score in scores))
+    sums = totals[form], totals.get("prior", np.nan), totals["gaussian"]
+    return copula, Skill(*(total / totals["pairs"] for total in sums))
 
 
 def _sample_of_sites(record: Scores, zone: Zone, points: Array) -> Scores:

@@ -89,7 +89,7 @@ def fit_noise(fit: Reconstruction, *, correlated: bool, seed: int) -> NoiseLaw:
 
     # Each row has a parameter's lower bound, start and upper bound. None may be near zero, since
     # the finite differences are relative.
-    ranges = [1 + _AMPLITUDE_WITHIN * np.arange(-1, 2)]
+    ranges = [[1 - _AMPLITUDE_WITHIN, 1, 1 + _AMPLITUDE_WITHIN]]
     if smooth:
         ranges += [[1, 2 - np.clip(2 * correlation, 0, 1), 2], [1, 1 + 2 * span / 3, 1 + span]]
     lower, start, upper = np.transpose(ranges)

@@ -38,9 +38,9 @@ class CopulaSampler:
         self._copula = copula
         self._factor = tensor(copula.factor, device)
         self._axes = tensor(copula.axes, device)
-        self._departure = copula.departure and _DepartureSampler(
-            copula.departure, self._factor, self._axes
-        )
+        self._departure = None
+        if copula.departure is not None:
+            self._departure = _DepartureSampler(copula.departure, self._factor, self._axes)
         self._to_latents = None
         if copula.levels is not None:
             self._to_latents = Lookup.on(NORMAL_GRID, tensor(copula.levels, device))

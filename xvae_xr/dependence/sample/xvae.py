@@ -158,8 +158,8 @@ class Xvae(sampler.Sampler):
 
         On the model's own scale the table gives the corrected log v.
         """
-        alpha, *margins = (tensor(x[step, None], self._device) for x in self._parameters)
-        table = Marginal(self._basis, *margins, MARGIN_KNOTS).table()
+        alpha, margin_alpha, tilt = (tensor(x[step, None], self._device) for x in self._parameters)
+        table = Marginal(self._basis, margin_alpha, tilt, MARGIN_KNOTS).table()
         correction = tensor(self.recipe.correction, self._device)
         if len(correction) > 1:
             correction = correction[self._tiles.site]
