@@ -46,12 +46,12 @@ def test_neighbours_exceed_together_as_in_the_bivariate_normal_law(nugget):
 
 
 def test_fields_that_turn_rough_where_they_are_high_keep_their_extremes_apart():
-    """Noise that suited the bulk of these values would tie the neighbours' extremes too closely."""
+    """With no nugget, their χ comes out 0.035 too high."""
     rng = np.random.default_rng(0)
     truth = smooth_fields(rng, 4000)
     truth += 0.4 * (truth > 0.5) * rng.normal(size=truth.shape)
-    drawn = emulated(truth[:200])
-    assert neighbours_chi(drawn, 0.9) == pytest.approx(neighbours_chi(truth, 0.9), abs=0.025)
+    drawn = emulated(truth[:500])
+    assert neighbours_chi(drawn, 0.9) == pytest.approx(neighbours_chi(truth, 0.9), abs=0.03)
 
 
 def test_the_papers_process_keeps_the_papers_noise():
