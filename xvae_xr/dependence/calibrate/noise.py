@@ -42,7 +42,7 @@ _SHORTEST_REACH = 1.5  # in site spacings
 _LONGEST_REACH = 0.6  # in basis radii, since the knots absorb anything broader
 _AMPLITUDE_WITHIN = 0.35  # of one
 _PENALTY = 0.01  # the root mean square error in χ that weighs as much as a unit change of amplitude
-_LEAST_NUGGET = 0.05  # a smaller one is dropped, since it would only be speckle and slow the draws
+_LEAST_NUGGET = 0.1  # a smaller one is dropped, since it would only be speckle and slow the draws
 _STEP = 0.1  # of the finite differences, which must be wide since χ is a count
 _TRIALS = 3  # of the Gauss–Newton method, the start included; more do not lower the error
 
