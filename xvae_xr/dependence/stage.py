@@ -16,28 +16,13 @@ from xvae_xr._util import Array, one_thread, warn
 from xvae_xr._util.interrupts import TrainingInterrupted
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.sample.recipe import Latents, Recipe, Scale
-from xvae_xr.dependence.state import Copula, Fitted, LatentSteps, Link, Scores, Snapshot
+from xvae_xr.dependence.state import Copula, Fitted, LatentSteps, Link, Problem, Snapshot
 
 if TYPE_CHECKING:
-    from xvae_xr.dependence.sample.base import FieldSampler
     from xvae_xr.dependence.sample.own_scale import OwnScale
+    from xvae_xr.dependence.sample.sampler import Sampler
     from xvae_xr.dependence.vae.fitting import Options
     from xvae_xr.dependence.vae.network import Network
-
-
-@dataclass(frozen=True)
-class Problem:
-    """One variable's record on standard scales, as plain arrays."""
-
-    points: Array  # (site, axis)
-    sphere: bool
-    fields: Array  # (step, site) Gumbel scores, or log x if `own_scale`; NaN for gaps
-    own_scale: bool
-    covariates: Array  # (step, covariate), standardised
-    record: Scores  # the normal scores of the same steps, for the copula
-    days: Scores | None  # of a daily record: all its days, at the sites that it follows
-    in_time: Scores  # those days, or else the steps' normal scores under the margins of paths
-    keys: Array  # that name the steps of `in_time`
 
 
 class Checkpoint(Protocol):
@@ -112,7 +97,7 @@ class Dependence:
 
     def sampler(
         self, seed: int = 0, block: int | None = None, scale: Scale = "normal", eofs: Any = None
-    ) -> "FieldSampler":
+    ) -> "Sampler":
         """Return what decodes normals into new fields of all the variables, at the mean covariates.
 
         It draws `block` members at a time. Its normals are the amplitudes of the `eofs`, which may
@@ -133,11 +118,11 @@ class Dependence:
             fitted, self.points[0], latents, steps, keys, correction, device=device, **request
         )
 
-    def share_of(self, variable: int, recipe: Recipe) -> "FieldSampler":
+    def share_of(self, variable: int, recipe: Recipe) -> "Sampler":
         """Return the sampler of one variable's new events, tied to the others' of the same seed."""
         from xvae_xr.dependence.joint.stage import Joint
-        from xvae_xr.dependence.sample.base import sampler_of
         from xvae_xr.dependence.sample.sampler import usual_block
+        from xvae_xr.dependence.sample.xvae import sampler_of
 
         if self.link is None:
             return sampler_of(recipe)
@@ -177,12 +162,10 @@ class Dependence:
         return Network.restore(fitted.architecture, fitted.weights, choose_device(self.device))
 
     @one_thread()
-    def _sampler(
-        self, seed: int, block: int | None, scale: Scale, eofs: Eofs | None
-    ) -> "FieldSampler":
+    def _sampler(self, seed: int, block: int | None, scale: Scale, eofs: Eofs | None) -> "Sampler":
         """Build `sampler`, which works out its EOFs if they are None."""
         from xvae_xr.dependence.joint.stage import Joint
-        from xvae_xr.dependence.sample.base import sampler_of
+        from xvae_xr.dependence.sample.xvae import sampler_of
 
         if self.link is not None:
             parts = [x.sampler(seed, block, scale) for x in self.variables]
@@ -208,7 +191,7 @@ def aligned(keys: list[Array], values: list[Array]) -> list[Array]:
     return results
 
 
-def _fit_xvae(problem: Any, training: Training, checkpoint: Checkpoint) -> Fitted:
+def _fit_xvae(problem: Problem, training: Training, checkpoint: Checkpoint) -> Fitted:
     """Maximise one variable's ELBO, and then fit its noise and its law of new events."""
     from xvae_xr.dependence.calibrate.completion import complete
     from xvae_xr.dependence.runtime import choose_device

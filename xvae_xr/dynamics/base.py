@@ -10,8 +10,7 @@ from xvae_xr.dynamics.coupling import Coupling
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from xvae_xr.dependence.sample.base import FieldSampler
-    from xvae_xr.dependence.sample.patches import Streams
+    from xvae_xr.dependence.sample.sampler import Sampler, Streams
 
 
 class Drawn(NamedTuple):
@@ -63,12 +62,12 @@ class Process:
 
     coupling: Coupling | None = None  # of the leading patterns and the indices, if there is one
 
-    def simulator(self, dependence: "FieldSampler", clock: Clock) -> Simulator:
+    def simulator(self, dependence: "Sampler", clock: Clock) -> Simulator:
         """Return what draws paths of the `sum(dependence.inputs)` normals."""
         raise NotImplementedError
 
     def conditioner(
-        self, dependence: "FieldSampler", clock: Clock, known: Known, wanted: Array
+        self, dependence: "Sampler", clock: Clock, known: Known, wanted: Array
     ) -> Conditioner:
         """Return what conditions the `wanted` steps on known values, for `after` and `given`."""
         raise NotImplementedError

@@ -8,7 +8,7 @@ import torch
 from xvae_xr._util import Array, in_threads
 from xvae_xr.dependence.laws.lookup import Lookup
 from xvae_xr.dependence.runtime import tensor
-from xvae_xr.dependence.sample.base import FieldSampler
+from xvae_xr.dependence.sample.sampler import Sampler
 from xvae_xr.dependence.state import NORMAL_GRID
 from xvae_xr.dynamics.base import Drawn, Process
 from xvae_xr.dynamics.clock import Clock
@@ -28,7 +28,7 @@ class ScorePaths:
 
     def __init__(
         self,
-        dependence: FieldSampler,
+        dependence: Sampler,
         dynamics: Process,
         clock: Clock,
         persistence: list[tuple[slice, Persistence | None]],

@@ -8,8 +8,8 @@ import numpy as np
 
 from xvae_xr._util import Array, one_thread
 from xvae_xr.dependence.spatial.zones import even_sample
-from xvae_xr.dependence.stage import Dependence, Problem, aligned
-from xvae_xr.dependence.state import Spells
+from xvae_xr.dependence.stage import Dependence, aligned
+from xvae_xr.dependence.state import Problem, Spells
 from xvae_xr.domain import Timeline
 from xvae_xr.domain.space import patches
 from xvae_xr.dynamics.base import Process
@@ -19,7 +19,7 @@ from xvae_xr.dynamics.persistence import Persistence
 from xvae_xr.heatwaves.warm_spells import spells
 
 if TYPE_CHECKING:
-    from xvae_xr.dependence.sample.base import FieldSampler
+    from xvae_xr.dependence.sample.sampler import Sampler
     from xvae_xr.dynamics.paths import ScorePaths
 
 # A sample of paths has so many members, spans, and steps to a span: 128 years of days in all.
@@ -86,7 +86,7 @@ class Dynamics:
         clock = first.clock._replace(scales=first.clock.scales._replace(span=steps))
         return replace(self, memories=[first._replace(clock=clock), *others])
 
-    def paths(self, sampler: "FieldSampler", columns: list[slice]) -> "ScorePaths":
+    def paths(self, sampler: "Sampler", columns: list[slice]) -> "ScorePaths":
         """Return what draws paths of the sampler's scores, whose variables have these `columns`."""
         from xvae_xr.dynamics.paths import ScorePaths
 

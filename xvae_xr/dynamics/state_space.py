@@ -14,7 +14,7 @@ from xvae_xr.dynamics.coupling import Coupling
 from xvae_xr.dynamics.filters import Filters
 
 if TYPE_CHECKING:
-    from xvae_xr.dependence.sample.base import FieldSampler
+    from xvae_xr.dependence.sample.sampler import Sampler
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class StateSpace(Process):
         patterns = self.patterns
         return eofs if patterns is None else eofs.turned(patterns.rotation, patterns.edges)
 
-    def simulator(self, dependence: "FieldSampler", clock: Clock) -> Simulator:
+    def simulator(self, dependence: "Sampler", clock: Clock) -> Simulator:
         """See `Process.simulator`."""
         from xvae_xr.dynamics.simulation import Normals
 
@@ -52,7 +52,7 @@ class StateSpace(Process):
         return Normals(filters, sizes, self.coupling, clock, dependence.recipe.device)
 
     def conditioner(
-        self, dependence: "FieldSampler", clock: Clock, known: Known, wanted: Array
+        self, dependence: "Sampler", clock: Clock, known: Known, wanted: Array
     ) -> Conditioner:
         """See `Process.conditioner`."""
         return Smoothing(self.filters, self.coupling, dependence, clock, known, wanted)
@@ -68,7 +68,7 @@ class StateSpace(Process):
         return found
 
 
-def _runs(dependence: "FieldSampler") -> tuple[list[int], list[int]]:
+def _runs(dependence: "Sampler") -> tuple[list[int], list[int]]:
     """Split a field's normals into runs: the band whose filter each takes, and its size."""
     sizes = np.diff(dependence.eofs.edges, append=sum(dependence.inputs))
     return np.flatnonzero(sizes).tolist(), sizes[sizes > 0].tolist()

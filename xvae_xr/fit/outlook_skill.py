@@ -7,7 +7,7 @@ import xarray as xr
 
 from xvae_xr._util import Array, one_thread
 from xvae_xr._util.scores import from_normal
-from xvae_xr.dependence.sample.base import FieldSampler
+from xvae_xr.dependence.sample.sampler import Sampler
 from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.domain import DIFFERENCE, Field, axis, described
 from xvae_xr.dynamics.base import Known
@@ -106,7 +106,7 @@ def labelled(totals: Array, clock: Clock, units: str) -> xr.Dataset:
 
 
 def _expected(
-    model: Model, sampler: FieldSampler, scores: Array, numbers: Array, starts: Array
+    model: Model, sampler: Sampler, scores: Array, numbers: Array, starts: Array
 ) -> Array:
     """Return the expected (lead, start, site) normal scores after each of the `starts`.
 

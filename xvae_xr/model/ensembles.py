@@ -36,7 +36,7 @@ from xvae_xr.model.stages import Model
 from xvae_xr.model.variables import together
 
 if TYPE_CHECKING:
-    from xvae_xr.dependence.sample.base import FieldSampler
+    from xvae_xr.dependence.sample.sampler import Sampler
 
 _STEPS_PER_CHUNK = 48
 _NEW_SCORE_RANGE = (-2.8, 10)  # Gumbel; an end point would otherwise swamp the knots around it
@@ -61,7 +61,7 @@ class _Sitewise(NamedTuple):
 class _Share(NamedTuple):
     """What the tasks of one patch of an ensemble need."""
 
-    sampler: "FieldSampler"
+    sampler: "Sampler"
     output: Output | _Sitewise
     outward: Callable[[Array], Array]
     place: Placer

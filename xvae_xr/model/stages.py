@@ -15,7 +15,7 @@ from xvae_xr.margins.record import Record
 from xvae_xr.margins.stage import Margins
 
 if TYPE_CHECKING:
-    from xvae_xr.dependence.sample.base import FieldSampler
+    from xvae_xr.dependence.sample.sampler import Sampler
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Model:
         """Return the steps of a path."""
         return self.require_dynamics().clock
 
-    def path_sampler(self, seed: int = 0, block: int | None = None) -> "FieldSampler":
+    def path_sampler(self, seed: int = 0, block: int | None = None) -> "Sampler":
         """Return what decodes the normals of the dynamics, `block` members at a time."""
         normal = self.require_dynamics().persists or any(x.scale == "normal" for x in self.margins)
         return self.dependence.sampler(

@@ -13,7 +13,7 @@ from xvae_xr.dependence.runtime import stream, tensor
 from xvae_xr.dependence.spatial import knots as knot_rules
 from xvae_xr.dependence.spatial.basis import Tiles, tile_size
 from xvae_xr.dependence.spatial.zones import Zone, bisect, even_sample, regions, zones
-from xvae_xr.dependence.state import Architecture, Progress, Scores, Snapshot
+from xvae_xr.dependence.state import Architecture, Problem, Progress, Snapshot
 from xvae_xr.dependence.vae.layers import DenseEncoder
 from xvae_xr.dependence.vae.network import Network
 from xvae_xr.dependence.vae.training import Keeper, Schedule, Trainer
@@ -40,19 +40,6 @@ _SITES_TO_SPLIT = 2000
 _KNOTS_TO_SPLIT = 100
 _KNOTS_A_BLOCK = 300
 _KNOTS_ON_A_GPU = 5000
-
-
-@dataclass(frozen=True)
-class Problem:
-    """The sites, fields and covariates to which the dependence is fitted."""
-
-    points: Array  # (site, axis)
-    sphere: bool
-    fields: Array  # (replicate, site) Gumbel scores, or log x if `own_scale`; NaN for gaps
-    own_scale: bool
-    covariates: Array  # (replicate, covariate), standardised
-    record: Scores  # the same fields, with their months and years
-    days: Scores | None  # of a daily record: all its days, at the sites that it follows
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from xvae_xr.dynamics.filters import Filters
 from xvae_xr.dynamics.systems import Smoothed, Smoother, System
 
 if TYPE_CHECKING:
-    from xvae_xr.dependence.sample.base import FieldSampler
+    from xvae_xr.dependence.sample.sampler import Sampler
 
 WHOLE, _PARTIAL = 0.75, 0.25  # shares of the sites, from which a step is encoded as a field
 MOST_POINTS = 2048  # that are kriged, which takes their cube
@@ -72,7 +72,7 @@ class Smoothing:
 
     def __init__(
         self, filters: Filters, coupling: Coupling | None,
-        dependence: "FieldSampler", clock: Clock, known: Known, wanted: Array,
+        dependence: "Sampler", clock: Clock, known: Known, wanted: Array,
     ) -> None:  # fmt: skip
         self._eofs = dependence.eofs
         self._known = known

@@ -22,7 +22,7 @@ from xvae_xr._util import VALUES_IN_CACHE, Array, one_thread
 from xvae_xr._util.scores import as_normal
 from xvae_xr.dependence.laws.noise import to_gumbel
 from xvae_xr.dependence.runtime import array
-from xvae_xr.dependence.sample.base import FieldSampler
+from xvae_xr.dependence.sample.sampler import Sampler
 from xvae_xr.domain.space.patches import Placer
 from xvae_xr.dynamics.base import Conditioner
 from xvae_xr.dynamics.paths import ZERO, ScorePaths
@@ -59,7 +59,7 @@ class Walk:
     """All that the tasks of an ensemble of paths need, for one patch of sites."""
 
     outputs: list[Output]  # of each variable
-    sampler: FieldSampler
+    sampler: Sampler
     dynamics: Dynamics
     numbers: Array  # of the steps that are asked for, in order
     draws: int  # of the posterior; 0 keeps the estimates
