@@ -9,11 +9,9 @@ from scipy.signal import lfilter
 
 from xvae_xr.dependence.laws.copula import independent_levels
 from xvae_xr.dependence.state import NORMAL_GRID
-from xvae_xr.dynamics.clock import Clock
-from xvae_xr.dynamics.filters import Filters, fit_weights
-from xvae_xr.dynamics.fit.memory import autocorrelation
+from xvae_xr.dynamics.clock import DAYS, MONTHS, Clock
+from xvae_xr.dynamics.filters import Filters, autocorrelation, filters_of
 from xvae_xr.dynamics.simulation import FilteredNormals
-from xvae_xr.dynamics.timescales import DAYS, MONTHS
 
 MONTHLY, DAILY = Clock(0, 1, 12.0, MONTHS), Clock(0, 0, 365.0, DAYS)
 WEIGHTS, LAGS = np.array([0.2, 0, 0, 0.4, 0, 0, 0.15, 0.1, 0]), np.arange(60)
@@ -57,7 +55,7 @@ def test_memory_follows_the_season_and_the_variance_does_not():
 def test_the_forecast_is_the_best_linear_one():
     past = np.random.default_rng(0).normal(size=55)
     series, leads = np.r_[past, np.nan][:, None, None], np.arange(1, 4)
-    found = FILTERS.forecasts(series, [0], np.zeros(60), np.array([55]), leads).ravel()
+    found = FILTERS.forecasts(series, np.zeros(60), np.array([55]), leads).ravel()
     weights = [np.linalg.solve(toeplitz(TRUE[:55]), TRUE[lead : 55 + lead]) for lead in (1, 2, 3)]
     np.testing.assert_allclose(found, np.array(weights) @ past[::-1], atol=1e-3)
 
@@ -66,9 +64,9 @@ def test_the_forecast_is_the_best_linear_one():
 def test_an_autoregression_is_recovered_from_all_months_or_from_summers(kept):
     values = lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=(2400, 100)), axis=0)
     values[np.arange(2400) % 12 >= kept] = np.nan
-    (correlation,), pairs = autocorrelation(values, LAGS[1:25], None)
-    weights = fit_weights(correlation, pairs, LAGS[1:25], MONTHLY)
-    fitted = Filters.of(weights[None, None], MONTHLY).autocorrelation(LAGS[1:13], 12)[0]
+    correlation, pairs = autocorrelation(values, LAGS[1:25], None)
+    filters = filters_of(correlation[:, None], pairs, LAGS[1:25], MONTHLY)
+    fitted = filters.system(0, 12).autocovariance(LAGS[1:13])[0]
     np.testing.assert_allclose(fitted, 0.7 ** LAGS[1:13], atol=0.025)
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from xvae_xr.dynamics.clock import Clock
-from xvae_xr.dynamics.systems import Smoother, System
-from xvae_xr.dynamics.timescales import MONTHS
+from xvae_xr.dynamics.clock import MONTHS, Clock
+from xvae_xr.dynamics.conditioning.kalman import Smoother
+from xvae_xr.dynamics.systems import System
 
 CLOCK, STEPS, SERIES = Clock(0, 3, 4.0, MONTHS), 16, 2
 
@@ -34,9 +34,7 @@ def test_the_moments_of_a_system_are_those_of_its_shocks(system, covariance):
     blocks = covariance.reshape(STEPS, SERIES, STEPS, SERIES)
     np.testing.assert_allclose(system.variances(), [blocks[k, :, k] for k in range(4)])
     lagged = [np.mean([blocks[k + lag, :, k].diagonal() for k in range(4)], 0) for lag in (1, 2, 3)]
-    np.testing.assert_allclose(
-        system.lagged(np.arange(1, 4)).mean(axis=1).diagonal(0, 1, 2), lagged
-    )
+    np.testing.assert_allclose(system.autocovariance(np.arange(1, 4)).T, lagged)
 
 
 @pytest.mark.parametrize("pushed", [[], [2, 7, 13]])

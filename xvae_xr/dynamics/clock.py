@@ -1,4 +1,4 @@
-"""The even steps that a path runs through: days, months or years."""
+"""The even steps that a path runs through (days, months or years), and their time scales."""
 
 from typing import NamedTuple
 
@@ -10,79 +10,131 @@ from xvae_xr.domain import Timeline
 from xvae_xr.domain.time.averaging import intervals
 from xvae_xr.domain.time.days import day_numbers
 from xvae_xr.domain.time.timeline import SPAN
-from xvae_xr.dynamics.timescales import DAYS, MONTHS, Timescales
 
+SEASONS = 12  # into which the year is cut for seasonal estimates: one for each month
+_POOLED_MONTHS = 1.2  # the standard deviation of the kernel that pools neighbouring seasons
 _YEARS = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}  # in days
 
 
-class Clock(NamedTuple):
-    """Numbers the steps of a record, and of any dates beyond it, one after another."""
+class Timescales(NamedTuple):
+    """The settings that differ between monthly and daily dynamics, with all lengths in steps.
 
-    origin: int  # month
+    Records of seasons or years take the monthly settings.
+    """
+
+    decays: Array  # the AR(1) coefficients of the filters' parts; 0 stands for the MA(1) part
+    rounding: tuple[float, ...]  # decays that may also smooth a slower part, making it an AR(2)
+    span: int  # steps that are drawn at once
+    history: int  # steps of observed fields that an outlook reads before its first step
+    patterns: int  # the most that may be coupled; more forecast no better on the public records
+    averages: tuple[float, ...]  # the time scales of the running averages in the coupling
+    recurring: float  # the time scale of the states that turn with the year, or 0 for none
+    leads: tuple[int, ...]  # at which cross-validation judges the coupling
+    slope: int  # where the search for the penalty on slow averages starts
+
+    @property
+    def index_history(self) -> int:
+        """Count the past steps of an index that an outlook reads: more, since they cost little."""
+        return 3 * self.history
+
+    @property
+    def reach(self) -> int:
+        """Count the steps beyond which a known value is taken to have no influence."""
+        return 5 * self.history
+
+
+MONTHS = Timescales(
+    decays=np.array([0, 0.3, 0.5, 0.65, 0.77, 0.87, 0.95]),
+    rounding=(),
+    span=1,
+    history=24,
+    patterns=20,
+    averages=(0, 3, 12),
+    recurring=24,
+    leads=(1, 2, 3, 6, 9, 12),
+    slope=0,
+)
+DAYS = Timescales(
+    decays=np.array([0, 0.3, 0.55, 0.75, 0.87, 0.94, 0.975, 0.99, 0.997]),
+    rounding=(0.3, 0.55),
+    span=32,
+    history=128,
+    patterns=12,
+    averages=(0, 0.6, 1.5, 5, 20, 80, 365),
+    recurring=0,
+    leads=(1, 2, 4, 8, 16, 32, 64),
+    slope=3,
+)
+
+
+class Clock(NamedTuple):
+    """Gives consecutive numbers to the steps of a record, and to any dates beyond the record."""
+
+    origin: int  # the month of step 0, counted from year 0; days count from 1970 instead
     months: int  # in a step, or 0 for days
     year: float  # in steps; infinite where the dynamics have no season
     scales: Timescales
 
     @classmethod
     def of_days(cls, days: Timeline) -> "Clock":
-        """Count every day of this calendar."""
+        """Return the clock that counts every day in the calendar of these `days`."""
         return cls(0, 0, _YEARS.get(days.calendar, 365.2425), DAYS)
 
     @classmethod
     def of_blocks(cls, record: Timeline) -> "Clock | None":
-        """Count every block of months, seen or not, if the record is made of such blocks."""
+        """Return the clock of a record of months, seasons or years, or None for other records."""
         if not ((record.dated and not record.submonthly) or record.counts_years):
             return None
         months = np.sort(months_of(record))
-        common = int(np.gcd.reduce(np.diff(months)))
-        if record.annual and common < 12:  # stamped on the day of each year's maximum
+        interval = int(np.gcd.reduce(np.diff(months)))
+        if record.annual and interval < 12:  # stamped on the day of each year's maximum
             return cls(12 * (int(months[0]) // 12), 12, np.inf, MONTHS)
-        year = 12 / common if common in (1, 2, 3, 4, 6) else np.inf
-        return cls(int(months[0]), common, year, MONTHS) if common else None
+        year = 12 / interval if interval in (1, 2, 3, 4, 6) else np.inf
+        return cls(int(months[0]), interval, year, MONTHS) if interval else None
 
     def number(self, steps: Timeline) -> Array:
-        """Give each step's number."""
+        """Return the number of each of these dated steps."""
         if not self.months:
             return day_numbers(steps)
-        return np.asarray((months_of(steps) - self.origin) // self.months)
+        return (months_of(steps) - self.origin) // self.months
 
     def phases(self, span: int) -> Array:
-        """Give the share of the year at each step of a span."""
-        return np.asarray(self.numbers(span) / self.year % 1)
+        """Return the fraction of the year that has passed at each step of a span."""
+        return self.numbers(span) / self.year % 1
 
     def numbers(self, span: int) -> Array:
-        """List the steps of a span."""
+        """List the numbers of the steps in a span."""
         return span * self.scales.span + np.arange(self.scales.span)
 
     def calendar_months(self, numbers: Array) -> Array:
-        """Give the month, from 0, of each of these steps."""
-        months = (
-            self.origin + self.months * numbers if self.months else 12 * (numbers + 1) // self.year
-        )
-        return np.asarray(months.astype(int) % 12)
+        """Return the calendar month, from 0 to 11, of each of these numbered steps."""
+        if self.months:
+            return (self.origin + self.months * numbers) % 12
+        return (12 * (numbers + 1) // self.year).astype(int) % 12
 
     @property
     def period(self) -> int:
-        """Count the seasons, of which each step of the year has one."""
+        """Count the seasons: one for each step of the year, or one in all if there is no season."""
         return 1 if np.isinf(self.year) else round(self.year)
 
     @property
     def step(self) -> tuple[int, str]:
-        """Give the length of a step and its unit, as results state lags and leads."""
+        """Return the length of a step and its unit, in which results state lags and leads."""
         return (self.months, "month") if self.months else (1, "day")
 
     @property
     def turn(self) -> float:
-        """Give the angle by which recurring states turn in a step, or 0 if there are none."""
+        """Return the angle by which recurring states turn in a step, or 0 if there are none."""
         turns = self.scales.recurring and self.period >= 4  # fewer steps cannot tell sin from cos
         return 2 * np.pi / self.period if turns else 0.0
 
     def seasons(self, numbers: Array | int) -> Array:
-        """Give the season of each of these steps."""
+        """Return the season, from 0 to `period` − 1, of each of these numbered steps."""
+        # The small shift stops rounding from putting a step in the season before.
         return np.asarray((numbers / self.year * self.period + 1e-6) % self.period, int)
 
     def steps(self, numbers: Array, record: Timeline) -> Timeline:
-        """Date any steps on the clock of this `record`, in the months that it lacks too."""
+        """Return the dates of numbered steps, in the calendar of this `record`."""
         if not self.months:
             calendar = record.calendar if record.labels.dtype.kind == "O" else "proleptic_gregorian"
             dates = cftime.num2date(numbers, "days since 1970-01-01", calendar)
@@ -92,24 +144,43 @@ class Clock(NamedTuple):
         return Timeline.of(record.name, dates, {SPAN: np.array([0, self.months])})
 
     def spanned(self, record: Timeline) -> Timeline:
-        """Date every step from the first of a record to its last."""
+        """Return the dates of all steps from a record's first to its last, with gaps filled."""
         numbers = self.number(record)
         return self.steps(np.arange(numbers.min(), numbers.max() + 1), record)
 
     def evenly(self, steps: Timeline, values: Array) -> Array:
-        """Put (step, site) values at even steps, with NaN in the gaps and runs side by side."""
+        """Arrange (step, site) values as (step, run, site) at even steps, with NaN in the gaps."""
         rows = self.number(steps) - self.number(steps).min()
         even = np.full((rows.max() + 1, steps.runs.max() + 1, values.shape[1]), np.nan, np.float32)
         even[rows, steps.runs] = values
         return even
 
 
+def season_weights(phases: Array, seasons: int = SEASONS) -> Array:
+    """Return (season, phase) weights that pool these fractions of the year into equal seasons.
+
+    The kernel is Gaussian in the distance, round the year, from the start of the season.
+    """
+    months_apart = (12 * (phases - np.arange(seasons)[:, None] / seasons) + 6) % 12 - 6
+    return np.exp(-0.5 * (months_apart / _POOLED_MONTHS) ** 2)
+
+
+def between_seasons(matrices: Array, phases: Array) -> Array:
+    """Interpolate (season, row, column) matrices linearly to these fractions of the year.
+
+    Each matrix holds at the start of one of equal seasons. The last is followed by the first.
+    """
+    before, fraction = np.divmod(phases * len(matrices), 1)
+    early, late = matrices[np.array([before, before + 1], int) % len(matrices)]
+    return early + fraction[:, None, None] * (late - early)
+
+
 def years_spanned(steps: Timeline) -> int:
-    """Count the runs of twelve months, from the first step on, that hold a step."""
+    """Count the twelve-month periods, starting at the first step, that hold any step."""
     months = months_of(steps)
     return len(np.unique((months - months.min()) // 12))
 
 
 def months_of(steps: Timeline) -> Array:
-    """Count the months from year 0, for dates or plain years."""
+    """Return each step's month, counted from year 0. A plain year stands for its January."""
     return steps.months if steps.dated else 12 * np.floor(steps.years).astype(np.int64)

@@ -1,174 +1,235 @@
-"""Linear filters that give normal series a memory, and keep their variance at one.
+"""Linear filters that give a standard normal series a memory, and their fit to a record.
 
-A series is white noise, plus a part that only neighbouring steps share, as maxima do when an event
-straddles them, plus autoregressions that decay at fixed rates, of which one may turn with the year.
-Any weights on those make a valid autocorrelation, however gappy the record.
+A series is a weighted sum of independent parts: white noise; an MA(1), since neighbouring maxima
+share an event that straddles them; and AR(1) series with fixed decays, of which one may turn with
+the year. Any non-negative weights make a valid autocorrelation, however gappy the record is.
 
-It is run in innovations form, y = σ e + Σ h x, where each state x is a decaying sum of the past
-innovations e. The states have the same law whatever σ and h are, so those can follow the season.
-A step takes one normal draw, and the same filter forecasts from observations.
+The sum is run in innovations form, with one standard normal draw e for each step:
+
+    y[t] = h · x[t] + σ e[t],    x[t+1] = K x[t] + b e[t],
+
+where K and b are those of `recursion`. The states x have the same law whatever h and σ are, so h
+and σ can follow the season while y keeps a variance of one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_discrete_lyapunov
+from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 from scipy.optimize import nnls
 
 from xvae_xr._util import Array
-from xvae_xr.dynamics.averages import decays_of, recursion
-from xvae_xr.dynamics.clock import Clock
-from xvae_xr.dynamics.systems import System
+from xvae_xr.dependence.eofs import Eofs
+from xvae_xr.dynamics.clock import SEASONS, Clock, between_seasons, season_weights
+from xvae_xr.dynamics.systems import TINY, System, decays_of, recursion
 
-_LEAST_WHITE = 1e-3
-_DOUBLINGS = 13  # 8,192 steps, over which the slowest decay leaves nothing
+LAGS = np.array([1, 2, 3, 5, 7, 10, 14, 20, 30, 45, 60, 90, 130, 180, 270, 365, 730])  # days
+MOST_SITES = 2000  # whose series are measured, since more would only repeat them
+_LEAST_WHITE = 1e-3  # the least share of white noise, which keeps σ above zero
+_SUM_WEIGHT = 30  # of the row of the least squares that holds the shares to a sum of one
+_SEASONAL_DAYS = 60  # the lag over which a season's autocorrelation gives way to the year's
+_FAR_WEIGHT = 1e-4  # of pairs in distant months, so that a season without data has an estimate
+_MOST_CORRELATION = 0.9999  # keeps Fisher's transform finite
+_ROUNDS = 6  # of a fixed-point iteration, which leave a thousandth of the gap
 
 
 @dataclass(frozen=True)
 class Filters:
-    """One filter for each band of series, at the middle of each equal season of the year."""
+    """One filter for each band of series, with h and σ at the middle of each equal season."""
 
-    decay: Array  # (part,)
+    decay: Array  # (part,) the AR(1) coefficient of each state
     terms: Array  # (season, band, part + 1): h, then σ
-    turn: float = 0.0  # the angle by which the last two parts turn in a step
+    turn: float = 0.0  # the angle by which the last two states turn in a step
 
     @classmethod
-    def of(cls, weights: Array, clock: Clock) -> "Filters":
-        """The steady Kalman filters of (season, band, part) shares of the variance."""
+    def of(cls, shares: Array, clock: Clock) -> "Filters":
+        """Find the innovations form of series whose parts have these shares of the variance.
+
+        `shares` is (season, band, part), and white noise has the remainder. The autocorrelation at
+        lag k is then gᵀ Kᵏ⁻¹ b, and h and σ follow from the Riccati equation of the steady Kalman
+        filter: with P = Kᵀ P K + h hᵀ, they are σ² = 1 − bᵀ P b and h = (g − Kᵀ P b) / σ.
+        """
         decays = _decays(clock)
-        used = np.abs(weights).sum(axis=(0, 1)) > 0
+        # The MA(1) is the mean of two neighbouring shocks, whose lag-one correlation is a half.
+        readouts = shares @ (recursion(decays, clock.turn)[0] + 0.5 * np.diag(decays == 0))
+        used = shares.any(axis=(0, 1))
         turn = clock.turn * used[-2]
-        used = used | (decays == 0)
+        used |= decays == 0
         used[-1] |= bool(turn)
-        lag_one = (weights @ _lag_one(clock))[..., used]
-        decays = decays[used]
-        kept, entry = recursion(decays, turn)
-        # Faurre's Riccati equation, by doubling (Anderson 1978), for all the filters at once.
-        closed = kept - entry[:, None] * lag_one[..., None, :]
-        gain = -np.outer(entry, entry)
-        covariance = lag_one[..., None] * lag_one[..., None, :]
-        for _ in range(_DOUBLINGS):
-            inverse = np.linalg.inv(np.eye(len(decays)) + gain @ covariance)
-            closed, gain, covariance = (
-                closed @ inverse @ closed,
-                gain + closed @ inverse @ gain @ closed.mT,
-                covariance + closed.mT @ covariance @ inverse @ closed,
-            )
-        link = lag_one - entry @ covariance @ kept
-        variance = 1 - (covariance @ entry @ entry)[..., None]
-        return cls(decays, np.concatenate([link, variance], axis=-1) / np.sqrt(variance), turn)
+        kept, entry = recursion(decays[used], turn)
+
+        def innovations_form(readout: Array) -> Array:
+            """Return h and then σ for one vector g. SciPy's form of the equation gives −P."""
+            link = entry @ solve_discrete_are(kept, entry[:, None], 0 * kept, 1, s=readout[:, None])
+            variance = 1 + link @ entry
+            return np.r_[readout + link @ kept, variance] / np.sqrt(variance)
+
+        return cls(
+            decays[used], np.apply_along_axis(innovations_form, 2, readouts[..., used]), turn
+        )
 
     @cached_property
     def covariance(self) -> Array:
-        """Of the states."""
+        """Return the stationary (part, part) covariance of the states x."""
         kept, entry = recursion(self.decay, self.turn)
-        return np.asarray(solve_discrete_lyapunov(kept, np.outer(entry, entry), "direct"))
+        return solve_discrete_lyapunov(kept, np.outer(entry, entry), "direct")
 
-    def moved(self, steps: Array) -> tuple[Array, Array]:
-        """Give, for each number of steps, what is left of the states, and of one innovation."""
+    def powers(self, count: int) -> tuple[Array, Array]:
+        """Return Kᵏ and Kᵏ b for k below `count`: what k steps leave of the state and a shock."""
         kept, entry = recursion(self.decay, self.turn)
-        powers = np.array([np.linalg.matrix_power(kept, k) for k in steps])
+        powers = np.array([np.linalg.matrix_power(kept, k) for k in range(count)])
         return powers, powers @ entry
 
+    def of_patterns(self, eofs: Eofs, patterns: Array) -> "Filters":
+        """Return filters that have one band for each of these numbered patterns of the `eofs`."""
+        return replace(self, terms=self.terms[:, np.digitize(patterns, eofs.edges) - 1])
+
     def at(self, phases: Array) -> tuple[Array, Array]:
-        """h as (band, step, part) and σ as (band, step), at these shares of the year."""
-        place = phases * len(self.terms) - 0.5
-        seasons = len(self.terms)
-        before = np.floor(place).astype(int)
-        share = (place % 1)[:, None, None]
-        terms = (
-            self.terms[before % seasons] * (1 - share) + self.terms[(before + 1) % seasons] * share
-        )
-        h = terms[..., :-1].swapaxes(0, 1)
-        spread = terms[..., -1].T
-        size = np.sqrt(spread**2 + np.sum(h @ self.covariance * h, axis=-1))
-        return h / size[..., None], spread / size
+        """Interpolate h (step, band, part) and σ (step, band) to these fractions of the year.
+
+        Both are then rescaled, so that the series has a variance of exactly one.
+        """
+        terms = between_seasons(self.terms, phases - 0.5 / len(self.terms))
+        h = terms[..., :-1]
+        sigma = terms[..., -1]
+        deviation = np.sqrt(sigma**2 + np.vecdot(h @ self.covariance, h))
+        return h / deviation[..., None], sigma / deviation
 
     def system(self, band: int, period: int) -> System:
-        """Write one band's filter as a system with so many seasons."""
-        h, spread = (x[band] for x in self.at(np.arange(period) / period))
+        """Write one band's filter as a `System` with `period` steps in a year."""
+        h, sigma = (x[:, band, None] for x in self.at(np.arange(period) / period))
         kept, entry = recursion(self.decay, self.turn)
         transition, shock = (np.broadcast_to(x, (period, *x.shape)) for x in (kept, entry[:, None]))
-        return System(transition, shock, h[:, None], spread[:, None, None], self.covariance)
+        return System(transition, shock, h, sigma[..., None], self.covariance)
 
-    def forecasts(
-        self, series: Array, bands: Array, phases: Array, steps: Array, leads: Array
-    ) -> Array:
-        """Forecast (step, run, series) values at `leads`, of which 1 is each of `steps` itself.
+    def forecasts(self, series: Array, phases: Array, steps: Array, leads: Array) -> Array:
+        """Forecast (step, run, band) series from their past, as (lead, start, run, band).
 
-        The result is (lead, step, run, series). `phases` must go on as far as the last lead.
+        Each forecast starts at one of `steps`, which is itself lead 1. `phases` has each step's
+        fraction of the year, and must go on as far as the last lead.
         """
-        h, spread = (x[bands].swapaxes(0, 1) for x in self.at(phases))
-        states = np.zeros((len(series), *series.shape[1:], len(self.decay)))
+        h, sigma = self.at(phases)
+        states = np.zeros((*series.shape, len(self.decay)))
         kept, entry = recursion(self.decay, self.turn)
         for step, values in enumerate(series[:-1]):
-            innovation = (values - (states[step] * h[step]).sum(axis=-1)) / spread[step]
+            innovation = (values - np.vecdot(states[step], h[step])) / sigma[step]
             innovation[np.isnan(innovation)] = 0
             states[step + 1] = states[step] @ kept.T + innovation[..., None] * entry
-        later = map(np.matmul, h[steps + leads[:, None] - 1], self.moved(leads - 1)[0])
-        return np.array([np.einsum("trsp,tsp->trs", states[steps], x) for x in later])
-
-    def autocorrelation(self, lags: Array, year: float) -> Array:
-        """(band, lag) over the whole of a year of so many steps."""
-        phases = (np.arange(24) + 0.25) / 24
-        h, spread = self.at(phases)
-        kept, entry = recursion(self.decay, self.turn)
-        link = spread[..., None] * entry + h @ self.covariance @ kept.T
-        later = map(
-            np.matmul, (self.at(phases + x / year)[0] for x in lags), self.moved(lags - 1)[0]
+        powers = self.powers(leads.max())[0]
+        return np.array(
+            [np.vecdot(states[steps], h[steps + k, None] @ powers[k]) for k in leads - 1]
         )
-        return np.stack([np.sum(x * link, axis=-1).mean(axis=1) for x in later], axis=1)
 
 
-def lagged_sums(values: Array, lags: Array) -> tuple[Array, ...]:
-    """Over the pairs in (step, series) values, by (lag, first step): Σ xy, Σ x², Σ y² and Σ 1."""
+def fit_filters(
+    eofs: Eofs, amplitudes: Array, rest: Array, scores: Array, first: int, clock: Clock
+) -> Filters:
+    """Fit a filter to each band of the `eofs`, and a last one to what the EOFs leave at the sites.
+
+    `amplitudes` is (step, run, pattern), `rest` and `scores` are (step, run, site), and `first` is
+    the number of their first step.
+
+    Gaps roughen the amplitudes, and bands may overlap. So all the bands' autocorrelations are
+    shifted alike, on Fisher's scale, until they add up to the sites' autocorrelation. Each band
+    counts by its share of the variance in paths, and not in the record, since a shrunk correlation
+    has more of the small EOFs.
+    """
+    lags = 1 + np.arange(min(clock.scales.history, len(scores) // 3)) if clock.months else LAGS
+    phases = None if clock.months else (first + np.arange(len(scores))) / clock.year % 1
+    sizes = np.sqrt(np.mean(eofs.maps(most_sites=MOST_SITES) ** 2, axis=0))
+    sample = slice(None, None, -(-scores.shape[2] // MOST_SITES))
+    series = [amplitudes[..., band] * sizes[band] for band in eofs.bands]
+    in_paths = np.array([np.sum(sizes[band] ** 2) for band in eofs.bands])
+    explained = sum(np.nanmean(x**2) * x.shape[2] for x in series)
+    shares = np.r_[explained * in_paths / in_paths.sum(), np.nanmean(rest**2)]
+    of_bands = [autocorrelation(x, lags, phases)[0] for x in (*series, rest[..., sample])]
+    of_sites, pairs = autocorrelation(scores[..., sample], lags, phases)
+    fisher = np.arctanh(np.stack(of_bands, axis=1))
+    for _ in range(_ROUNDS):
+        implied = shares / shares.sum() @ np.tanh(fisher)
+        fisher += (np.arctanh(of_sites) - np.arctanh(implied))[:, None]
+    return filters_of(np.tanh(fisher), pairs, lags, clock)
+
+
+def filters_of(correlation: Array, pairs: Array, lags: Array, clock: Clock) -> Filters:
+    """Fit filters to (season, band, lag) autocorrelations, by non-negative least squares.
+
+    A lag's squared error is weighted by its count of `pairs` and by the gap to the lag before, and
+    divided by the square of the lag, so that short lags count most.
+    """
+    weights = np.sqrt(np.diff(lags, prepend=0) * pairs / max(pairs.max(), 1)) / lags
+    mixes = _mixes(clock)
+    decays = _decays(clock)
+    curves = np.where(decays > 0, decays, 0.5) * decays ** (lags[:, None] - 1)
+    curves[:, -2] *= np.cos(clock.turn * lags)
+    design = np.vstack([weights[:, None] * curves @ mixes.T, np.full(len(mixes), _SUM_WEIGHT)])
+
+    def shares_of(curve: Array) -> Array:
+        """Return the parts' shares of the variance that best give one autocorrelation curve."""
+        shares = nnls(design, np.r_[weights * curve, _SUM_WEIGHT], maxiter=100 * len(mixes))[0]
+        return shares @ mixes / shares.sum() * (1 - _LEAST_WHITE)
+
+    return Filters.of(np.apply_along_axis(shares_of, 2, correlation), clock)
+
+
+def autocorrelation(values: Array, lags: Array, phases: Array | None) -> tuple[Array, Array]:
+    """Estimate the pooled (season, lag) autocorrelation of (step, ...) series with zero mean.
+
+    The count of pairs at each lag is returned too. There is one season, unless the steps are days
+    with these fractions of the year as `phases`. A pair then belongs to the month of its middle.
+    """
+
+    def correlation(products: Array, early: Array, late: Array) -> Array:
+        """Divide sums of products by the root of the two sums of squares."""
+        return products / (np.sqrt(early * late) + TINY)
+
+    *sums, pairs = lagged_sums(values.reshape(len(values), -1), lags)
+    curves = correlation(*np.sum(sums, axis=2, keepdims=True))
+    if phases is not None:
+        middle = ((phases + lags[:, None] / (2 * 365.25)) % 1 * SEASONS).astype(int)
+        kernel = season_weights(np.arange(SEASONS) / SEASONS) + _FAR_WEIGHT
+        seasonal = correlation(*np.einsum("klt,lts->kls", sums, kernel[middle]))
+        curves = curves + (seasonal - curves) * np.exp(-lags / _SEASONAL_DAYS)[:, None]
+    return curves.T.clip(-_MOST_CORRELATION, _MOST_CORRELATION), pairs.sum(axis=1)
+
+
+def lagged_sums(values: Array, lags: Array) -> Array:
+    """Sum xy, x², y² and 1 over the series of (step, series) values, where y is x a lag later.
+
+    Pairs that hold a NaN are left out. The result is (4, lag, step of x).
+    """
     present = np.isfinite(values).astype(values.dtype)
     known = np.nan_to_num(values)
     squares = known**2
     sums = np.zeros((4, len(lags), len(values)))
-    terms = [(known, known), (squares, present), (present, squares), (present, present)]
-    if present.all():
+    factors = [(known, known), (squares, present), (present, squares), (present, present)]
+    if present.all():  # three of the sums over the series can then be taken once for all lags
         power = squares.sum(axis=1, keepdims=True)
         ones = present[:, :1]
-        terms[1:] = (power, ones), (ones, power), (ones * values.shape[1], ones)
-    for total, (x, y) in zip(sums, terms, strict=True):
+        factors[1:] = (power, ones), (ones, power), (ones * values.shape[1], ones)
+    for total, (early, late) in zip(sums, factors, strict=True):
         for row, lag in zip(total, lags[lags < len(values)], strict=False):
-            row[: len(x) - lag] = np.einsum("ts,ts->t", x[: len(x) - lag], y[lag:])
-    return tuple(sums)
-
-
-def fit_weights(correlation: Array, pairs: Array, lags: Array, clock: Clock) -> Array:
-    """The shares of the variance that best give this autocorrelation, at short lags above all."""
-    weights = np.sqrt(np.diff(lags, prepend=0) * pairs / max(pairs.max(), 1)) / lags
-    mixes = _mixes(clock)
-    decays = _decays(clock)
-    shapes = np.where(decays > 0, decays, 0.5) * decays ** (lags[:, None] - 1)
-    shapes[:, -2] *= np.cos(clock.turn * lags)
-    shapes = shapes @ mixes.T
-    # The last row keeps the shares, with that of white noise, to a sum of one.
-    shapes = np.vstack([weights[:, None] * shapes, np.full(len(mixes), 30)])
-    shares = nnls(shapes, np.r_[weights * correlation, 30], maxiter=100 * len(mixes))[0]
-    return np.asarray(shares @ mixes / shares.sum() * (1 - _LEAST_WHITE))
+            row[: len(row) - lag] = np.einsum("ts,ts->t", early[: len(row) - lag], late[lag:])
+    return sums
 
 
 def _decays(clock: Clock) -> Array:
+    """Return the decay of each part, with the pair that turns with the year last, if it exists."""
     turning = np.full(2 * bool(clock.turn), clock.scales.recurring)
     return np.r_[clock.scales.decays, decays_of(turning)]
 
 
 def _mixes(clock: Clock) -> Array:
-    """(shape, part): each part alone, white noise, and each autoregression of an autoregression."""
+    """Return the (candidate, part) shares of the processes that the least squares may combine.
+
+    They are each part alone, white noise, and the AR(2) series that have one slow and one fast
+    root. The autocorrelation of such an AR(2) is a difference of those of two AR(1) series.
+    """
     decays = _decays(clock)
     mixes = [*np.eye(len(decays) - bool(clock.turn), len(decays)), np.zeros(len(decays))]
-    for b in clock.scales.rounding:
-        for a in decays[decays > b]:
-            mix = a * (1 - b * b) * (decays == a) - b * (1 - a * a) * (decays == b)
+    for fast in clock.scales.rounding:
+        for slow in decays[decays > fast]:
+            mix = slow * (1 - fast**2) * (decays == slow) - fast * (1 - slow**2) * (decays == fast)
             mixes.append(mix / mix.sum())
     return np.array(mixes)
-
-
-def _lag_one(clock: Clock) -> Array:
-    """Give each part's readout at lag one. The mean of two neighbouring shocks has a half."""
-    kept = recursion(_decays(clock), clock.turn)[0]
-    return np.asarray(kept + 0.5 * np.diag(_decays(clock) == 0))

@@ -1,4 +1,18 @@
-"""Paths of scores: the dynamics move the normals on, and the dependence decodes them."""
+"""Paths of scores: the dynamics draw correlated normals, and the dependence decodes them.
+
+For each member, a path is drawn in three steps:
+
+1. z[t], a vector that is N(0, I) at each step and correlated over time, from the dynamics'
+   simulator. The equations are in `state_space`.
+2. u[t] = decode(z[t]), a field of scores, by the dependence stage, each step by itself.
+3. If the model has a `Persistence`, each site's series u is replaced by the nonlinear
+   autoregression y[t] = ρ y[t−1] + m(y[t−1]) + s(y[t−1]) (u[t] − ρ u[t−1]), made normal again.
+
+The caller then adds any correction for known values, and the margins turn scores into values.
+
+Time is cut into spans of `clock.scales.span` steps, and members into blocks. Each pair of a block
+and a span has its own random stream, so a value does not depend on which others are asked for.
+"""
 
 from typing import Any
 
@@ -7,23 +21,22 @@ import torch
 
 from xvae_xr._util import Array, in_threads
 from xvae_xr.dependence.laws.lookup import Lookup
-from xvae_xr.dependence.runtime import tensor
 from xvae_xr.dependence.stage import Dependence
 from xvae_xr.dependence.state import NORMAL_GRID
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.persistence import Persistence
 from xvae_xr.dynamics.stage import Drawn, Dynamics
-from xvae_xr.dynamics.timescales import DAYS, MONTHS
 
-_START, _STEP = 13, 14  # keys of the random streams
+_START = 13  # the key of the random streams for first states
+_STEP = 14  # the key of the random streams for spans
 ZERO = 2**22  # the key of step 0, since keys cannot be negative
 
 
 class ScorePaths:
-    """Draws each block of members a span at a time, from random streams of its own.
+    """Draws paths of scores for a block of members, a span at a time.
 
-    `persistence` has each variable's sites, and its departure from step to step if it has one.
-    The scores must then be normal ones.
+    `persistence` lists each variable's sites with its `Persistence`, or None. If any variable has
+    one, the `dependence` must decode to normal scores.
     """
 
     def __init__(
@@ -37,26 +50,22 @@ class ScorePaths:
         self._clock = clock
         self._simulator = dynamics.simulator(dependence, clock)
         self._persistence = [
-            (sites, law, Lookup.on(NORMAL_GRID, tensor(law.margin[None], torch.device("cpu"))))
+            (sites, law, Lookup.on(NORMAL_GRID, torch.tensor(law.margin[None]).float()))
             for sites, law in persistence
-            if law is not None
+            if law
         ]
-        self._usual_span = (MONTHS if clock.months else DAYS).span
-        self._start = max((x.start(self._usual_span) for _, x, _ in self._persistence), default=0)
-
-    @property
-    def whole_spans(self) -> bool:
-        """Tell whether some steps of a span cost as much as all of them."""
-        return bool(self._persistence)
+        self._warm_up = max((law.warm_up(clock) for _, law in persistence if law), default=0)
+        # Persistence runs through a span, so some of its steps then cost as much as all of them.
+        self.whole_spans = bool(self._persistence)
 
     def start(self, block: int, members: int, span: int) -> Any:
-        """Draw the state before a span from the climate."""
-        first = span - bool(self._persistence)
+        """Draw a block's state before a span, from the stationary law."""
+        first = span - self.whole_spans  # persistence warms up in the span before
         state = self._simulator.start(members, first, self._dependence.streams(_START, block))
         return self.passed(state, block, first, span)
 
     def passed(self, state: Any, block: int, first: int, end: int) -> Any:
-        """Move a state on through some spans whose fields are not wanted."""
+        """Advance a state from before span `first` to before span `end`, without making fields."""
         for span in range(first, end):
             state = self.moved(state, block, span, normals=False, last=span == end - 1).state
         return state
@@ -64,45 +73,53 @@ class ScorePaths:
     def moved(
         self, state: Any, block: int, span: int, *, normals: bool = True, last: bool = True
     ) -> Drawn:
-        """Move on through a span. Persistence needs the `last` one before a wanted span too."""
+        """Advance a state through one span, and draw the span's `normals` if they are wanted.
+
+        Persistence also needs the normals of the `last` span before a wanted one, to warm up.
+        """
         streams = self._dependence.streams(_STEP, block, ZERO + span)
-        needed = normals or (last and bool(self._persistence))
+        needed = normals or (last and self.whole_spans)
         return self._simulator.run(state, span, streams, normals=needed)
 
     def scores(
         self, drawn: Drawn, span: int, within: slice = slice(None), draws: Array | None = None
     ) -> Array:
-        """Give the (step, member, site) scores of a span, or of some steps `within` it."""
+        """Decode a span's normals, or some steps `within` it, into (step, member, site) scores.
+
+        `draws` numbers each member's posterior draw of the dependence.
+        """
         assert drawn.normals is not None
-        normals = drawn.normals[:, within]
-        numbers = self._clock.numbers(span)[within]
-        if self._start:
-            assert drawn.previous is not None
-            normals = torch.cat([drawn.previous[:, -self._start :], drawn.normals], 1)
-            numbers = self._clock.numbers(span)[0] + np.arange(-self._start, drawn.normals.shape[1])
-        months = np.repeat(self._clock.calendar_months(numbers), normals.shape[2])
-        scores = self._dependence.decode(normals.flatten(1), months, draws)
-        scores = scores.reshape(*normals.shape[1:], -1)
-        for sites, law, margin in self._persistence:
-            start = law.start(self._usual_span)
-            changed = torch.from_numpy(
-                law.changed(scores[self._start - start :, :, sites])[start - 1 :]
-            )
-            scores[self._start :, :, sites] = (
-                margin(changed.reshape(1, -1)).view_as(changed).numpy()
-            )
-        return scores[self._start :][within] if self._start else scores
+        numbers = self._clock.numbers(span)
+        if not self._persistence:
+            return self._decoded(drawn.normals[:, within], numbers[within], draws)
+        assert drawn.previous is not None
+        normals = torch.cat([drawn.previous[:, -self._warm_up :], drawn.normals], 1)
+        numbers = np.arange(numbers[0] - self._warm_up, numbers[-1] + 1)
+        scores = self._decoded(normals, numbers, draws)
+        for sites, law, to_normal in self._persistence:
+            warm_up = law.warm_up(self._clock)
+            changed = law.changed(scores[self._warm_up - warm_up :, :, sites], warm_up)
+            normal = to_normal(torch.from_numpy(changed).reshape(1, -1))
+            scores[self._warm_up :, :, sites] = normal.view(changed.shape).numpy()
+        return scores[self._warm_up :][within]
 
     def sample(self, members: int, spans: int) -> Array:
-        """Draw whole (step, member, site) paths from the clock's origin on, in two blocks."""
+        """Draw (step, member, site) scores through the first `spans` spans, in two threads."""
 
         def walk(block: int) -> Array:
+            """Draw the paths of half of the members."""
             state = self.start(block, members // 2, 0)
-            parts = []
+            scores = []
             for span in range(spans):
                 drawn = self.moved(state, block, span)
-                parts.append(self.scores(drawn, span))
+                scores.append(self.scores(drawn, span))
                 state = drawn.state
-            return np.concatenate(parts)
+            return np.concatenate(scores)
 
         return np.concatenate(in_threads(walk, range(2)), axis=1)
+
+    def _decoded(self, normals: torch.Tensor, numbers: Array, draws: Array | None) -> Array:
+        """Decode (input, step, member) normals at numbered steps to (step, member, site) scores."""
+        months = np.repeat(self._clock.calendar_months(numbers), normals.shape[2])
+        scores = self._dependence.decode(normals.flatten(1), months, draws)
+        return scores.reshape(*normals.shape[1:], -1)

@@ -1,6 +1,15 @@
-"""Drawing paths. Each normal behind a field follows the coupling, or else a filter of its own.
+"""Drawing the standard normal series z that the dependence stage decodes, a span at a time.
 
-Both keep the normals' law, so a single step is drawn exactly as `simulate` draws it.
+Each entry of z follows the filter of its band, with independent standard normal innovations e:
+
+    z[t] = h[t] · x[t] + σ[t] e[t],    x[t+1] = K x[t] + b e[t].
+
+Where there is a coupling, the leading entries are replaced by the patterns of its system:
+
+    z[t] = C[t] x[t] + D[t] e[t],    x[t+1] = A[t] x[t] + B[t] e[t].
+
+Every state x starts from its stationary law. So z[t] is N(0, I) from the first step on, and a
+single step of a path has the same law as a field of `simulate`.
 """
 
 import numpy as np
@@ -10,148 +19,162 @@ from torch import Tensor
 from xvae_xr._util import Array
 from xvae_xr.dependence.runtime import choose_device, tensor
 from xvae_xr.dependence.sample.patches import Streams
+from xvae_xr.dependence.stage import Dependence
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.coupling import Coupling
 from xvae_xr.dynamics.filters import Filters
 from xvae_xr.dynamics.stage import Drawn
-from xvae_xr.dynamics.systems import single
+from xvae_xr.dynamics.systems import System, single
 
-State = tuple[Tensor, Tensor | None, Tensor | None]  # of the filters and the coupling; last normals
+# The filters' state, the coupling's state, and the normals of the last span if they were drawn.
+State = tuple[Tensor, Tensor | None, Tensor | None]
 
 
 class Normals:
-    """The `Simulator`, in which the coupled patterns take the place of their filtered series."""
+    """The `Simulator` of a `StateSpace`, which draws the filtered and the coupled series."""
 
     def __init__(
-        self,
-        filters: Filters,
-        sizes: list[int],
-        coupling: Coupling | None,
-        clock: Clock,
-        where: str,
+        self, filters: Filters, coupling: Coupling | None, dependence: Dependence, clock: Clock
     ) -> None:
-        self._filtered = FilteredNormals(filters, sizes, clock.scales.span, where)
-        self._coupling = coupling
+        device = choose_device(dependence.recipe.device)
+        sizes = np.diff(dependence.eofs.edges, append=sum(dependence.inputs)).tolist()
+        self._filtered = FilteredNormals(filters, sizes, clock.scales.span, device)
+        self._coupled = CoupledNormals(coupling.driving, clock, device) if coupling else None
+        self._patterns = coupling.patterns if coupling else 0
         self._clock = clock
-        self._device = choose_device(where)
-        if coupling is not None:
-            own = coupling.driving
-            self._of_state, self._of_shocks = (
-                _placed(np.concatenate(x, axis=1), self._device)
-                for x in ((own.readout, own.transition), (own.direct, own.shock))
-            )
-            self._roots: dict[int, Tensor] = {}
 
     def start(self, members: int, span: int, streams: Streams) -> State:
-        coupled = None
-        if self._coupling is not None:
-            if (season := self._seasons(span)[0]) not in self._roots:
-                covariance = self._coupling.driving.covariance(season)
-                self._roots[season] = _placed(_root(covariance), self._device)
-            root = self._roots[season]
-            coupled = root @ streams.shared(root.new_empty(len(root), members))
+        """Draw the state before a span from its stationary law."""
+        coupled = self._coupled.start(members, span, streams) if self._coupled else None
         return self._filtered.start(members, streams), coupled, None
 
     def run(self, state: State, span: int, streams: Streams, *, normals: bool = True) -> Drawn:
+        """Advance the state through a span, and draw that span's normals if they are wanted."""
         filtered, coupled, previous = state
         series = None
-        if coupled is not None:
-            count = self._of_shocks.shape[2]
-            rows = []
-            shape = self._clock.scales.span, count, coupled.shape[1]
-            shocks = streams.shared(coupled.new_empty(shape))
-            for season, own in zip(self._seasons(span), shocks, strict=True):
-                both = (self._of_state[season] @ coupled).addmm_(self._of_shocks[season], own)
-                rows.append(both[:count])
-                coupled = both[count:]
-            series = torch.stack(rows, 1)
+        if self._coupled and coupled is not None:
+            coupled, series = self._coupled.run(coupled, span, streams)
         phases = self._clock.phases(span) if normals else None
         filtered, values = self._filtered.run(filtered, phases, streams)
-        if values is not None and series is not None and self._coupling is not None:
-            values[: self._coupling.patterns] = series[: self._coupling.patterns]
+        if values is not None and series is not None:
+            values[: self._patterns] = series[: self._patterns]
         return Drawn((filtered, coupled, values), values, previous, series)
 
-    def _seasons(self, span: int) -> list[int]:
-        return list(self._clock.seasons(self._clock.numbers(span)).tolist())
+
+class CoupledNormals:
+    """Draws the series of a `System` one step at a time. Its state is (state, member)."""
+
+    def __init__(self, system: System, clock: Clock, device: torch.device) -> None:
+        self._system = system
+        self._clock = clock
+        # One product gives a step's series and the next state, one above the other.
+        self._of_state = _placed(np.hstack([system.readout, system.transition]), device)
+        self._of_shocks = _placed(np.hstack([system.direct, system.shock]), device)
+        self._roots: dict[int, Tensor] = {}  # of the state's covariance, by season
+
+    def start(self, members: int, span: int, streams: Streams) -> Tensor:
+        """Draw the state from its stationary law in the season in which a span starts."""
+        season = self._clock.seasons(self._clock.numbers(span))[0]
+        if season not in self._roots:
+            self._roots[season] = _root(self._system.covariance(season), self._of_state.device)
+        root = self._roots[season]
+        return root @ streams.shared(root.new_empty(len(root), members))
+
+    def run(self, state: Tensor, span: int, streams: Streams) -> tuple[Tensor, Tensor]:
+        """Return the state after a span, and the span's (series, step, member) values."""
+        seasons = self._clock.seasons(self._clock.numbers(span)).tolist()
+        count = self._of_shocks.shape[2]
+        shocks = streams.shared(state.new_empty(len(seasons), count, state.shape[1]))
+        series = []
+        for season, shock in zip(seasons, shocks, strict=True):
+            stacked = (self._of_state[season] @ state).addmm_(self._of_shocks[season], shock)
+            series.append(stacked[:count])
+            state = stacked[count:]
+        return state, torch.stack(series, 1)
 
 
 class FilteredNormals:
-    """Series in bands of these `sizes`, whose state is (part, series, member).
+    """Draws filtered series in bands of these `sizes`. Its state is (part, series × member).
 
-    A span of steps is one product of a matrix with the states and the span's innovations. Those are
-    drawn in a rotated form of which the first few alone move the states, so it is cheap to pass.
+    The recursion is unrolled, so a span's values are linear in the state before the span and in the
+    span's innovations. The innovations are drawn in a rotated basis in which only the first few
+    move the state. Skipping a span then takes only those few draws, and changes no later value.
     """
 
-    def __init__(self, filters: Filters, sizes: list[int], span: int, where: str) -> None:
-        device = choose_device(where)
+    def __init__(self, filters: Filters, sizes: list[int], span: int, device: torch.device) -> None:
         self._filters = filters
         self._sizes = sizes
         self._span = span
+        powers, responses = filters.powers(span + 1)
         age = np.arange(span)[:, None] - np.arange(span) - 1
-        powers, left = filters.moved(np.arange(span + 1))
         self._of_state = powers[:span]
-        self._of_innovations = np.where(age[..., None] >= 0, left[np.maximum(age, 0)], 0)
-        self._rotation, moves = np.linalg.qr(left[:span][::-1], "complete")
+        self._of_innovations = np.where(age[..., None] >= 0, responses[age], 0)
+        self._rotation, moves = np.linalg.qr(responses[:span][::-1], "complete")
         self._moving = min(span, len(filters.decay))
         self._kept = _placed(powers[span], device)
         self._move = _placed(moves[: self._moving].T, device)
-        self._last: tuple[bytes, list[tuple[Tensor, Tensor]]] | None = None
-        self._root = _placed(_root(filters.covariance), device)
+        self._root = _root(filters.covariance, device)
+        self._last: tuple[bytes, Tensor, Tensor] | None = None
 
     def start(self, members: int, streams: Streams) -> Tensor:
-        draws = streams.fill(
-            self._root.new_empty(len(self._root), sum(self._sizes) * members), members
-        )
-        return (self._root @ draws).unflatten(1, (-1, members))
+        """Draw the state from its stationary law."""
+        draws = self._root.new_empty(len(self._root), sum(self._sizes) * members)
+        return self._root @ streams.fill(draws, members)
 
     def run(
         self, state: Tensor, phases: Array | None, streams: Streams
     ) -> tuple[Tensor, Tensor | None]:
-        members = state.shape[2]
-        before = state.flatten(1)
-        innovations = state.new_empty(
-            self._moving if phases is None else self._span, before.shape[1]
-        )
-        streams.fill(innovations[: self._moving], members)
-        moved = (self._kept @ before).addmm_(self._move, innovations[: self._moving]).view_as(state)
-        if phases is None:
-            return moved, None
-        streams.fill(innovations[self._moving :], members)
-        bands = (x.split([n * members for n in self._sizes], 1) for x in (before, innovations))
-        values = [
-            (of_state @ old)
-            .addmm_(of_innovations, new)
-            .view(self._span, -1, members)
-            .transpose(0, 1)
-            for (of_state, of_innovations), old, new in zip(
-                self._matrices(phases), *bands, strict=True
-            )
-        ]
-        return moved, torch.cat(values)
+        """Return the state after a span, and the span's (series, step, member) values.
 
-    def _matrices(self, phases: Array) -> list[tuple[Tensor, Tensor]]:
-        """For each band, what the states and the innovations add to a span's values."""
-        key = phases.tobytes() * (len(self._filters.terms) > 1)
+        `phases` has each step's fraction of the year. If it is None, the values are skipped.
+        """
+        members = state.shape[1] // sum(self._sizes)
+        innovations = state.new_empty(self._moving if phases is None else self._span, len(state.T))
+        moving = streams.fill(innovations[: self._moving], members)
+        after = (self._kept @ state).addmm_(self._move, moving)
+        if phases is None:
+            return after, None
+        streams.fill(innovations[self._moving :], members)
+        widths = [size * members for size in self._sizes]
+        bands = zip(
+            *self._matrices(phases),
+            state.split(widths, 1),
+            innovations.split(widths, 1),
+            strict=False,
+        )
+        values = [
+            (of_state @ before)
+            .addmm_(of_shocks, shocks)
+            .unflatten(1, (-1, members))
+            .transpose(0, 1)
+            for of_state, of_shocks, before, shocks in bands
+        ]
+        return after, torch.cat(values)
+
+    def _matrices(self, phases: Array) -> tuple[Tensor, Tensor]:
+        """Return each band's matrices from the state, and from the innovations, to a span's values.
+
+        The last result is kept, since successive blocks of members ask for the same span.
+        """
+        key = phases.tobytes() if len(self._filters.terms) > 1 else b""
         last = self._last
         if last is None or last[0] != key:
-            h, spread = self._filters.at(phases)
-            innovations = np.einsum("btp,tsp->bts", h, self._of_innovations)
-            innovations += spread[..., None] * np.eye(self._span)
-            both = (
-                _placed(x, self._move.device)
-                for x in (
-                    np.einsum("btp,tpq->btq", h, self._of_state),
-                    innovations @ self._rotation,
-                )
-            )
-            self._last = last = key, list(zip(*both, strict=True))
-        return last[1]
+            h, sigma = self._filters.at(phases)
+            of_state = np.einsum("tbp,tpq->btq", h, self._of_state)
+            of_shocks = np.einsum("tbp,tsp->bts", h, self._of_innovations)
+            of_shocks += sigma.T[..., None] * np.eye(self._span)
+            device = self._move.device
+            last = key, _placed(of_state, device), _placed(of_shocks @ self._rotation, device)
+            self._last = last
+        return last[1:]
 
 
-def _root(covariance: Array) -> Array:
+def _root(covariance: Array, device: torch.device) -> Tensor:
+    """Return a matrix R on the device such that R Rᵀ is this covariance, which may be singular."""
     values, vectors = np.linalg.eigh(covariance)
-    return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
+    return _placed(vectors * np.sqrt(np.maximum(values, 0)), device)
 
 
 def _placed(matrix: Array, device: torch.device) -> Tensor:
+    """Copy a matrix to the device in single precision."""
     return tensor(single(matrix), device)

@@ -1,7 +1,25 @@
-"""The fitted dynamics: coupled leading patterns, and bands of smaller ones that each fade."""
+"""The fitted dynamics: a linear Gaussian state-space model of the normals behind each field.
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+The dependence stage decodes a vector z[t] of independent standard normals into a field of scores.
+The first entries of z are the amplitudes of spatial patterns, and the others are noise. The
+dynamics correlate z over time, but leave it N(0, I) at each step. With e standard white noise:
+
+- The leading patterns, with any indices, follow one seasonal vector autoregression (`Coupling`):
+
+      z[t] = C[t] x[t] + D[t] e[t],    x[t+1] = A[t] x[t] + B[t] e[t].
+
+- Every other entry follows a scalar filter, independently of the rest (`Filters`). The patterns
+  of one band share h and σ, and so does all the noise:
+
+      z[t] = h[t] · x[t] + σ[t] e[t],    x[t+1] = K x[t] + b e[t].
+
+The coefficients repeat each year. After decoding, `Persistence` may make each site's memory depend
+on its level. `simulation` draws z, `paths` turns it into scores, and `conditioning` adjusts those
+scores to agree with known values.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -9,29 +27,24 @@ from xvae_xr._util import Array
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.conditioning.smoothing import Smoothing
-from xvae_xr.dynamics.coupling import Coupling
-from xvae_xr.dynamics.filters import Filters
+from xvae_xr.dynamics.coupling import Coupling, fit_coupling
+from xvae_xr.dynamics.filters import MOST_SITES, Filters, fit_filters
+from xvae_xr.dynamics.patterns import Patterns, sorted_by_memory
 from xvae_xr.dynamics.persistence import Persistence
 from xvae_xr.dynamics.stage import Conditioner, Known, Simulator
 
 if TYPE_CHECKING:
     from xvae_xr.dependence.stage import Dependence
 
-
-@dataclass(frozen=True)
-class Patterns:
-    """The patterns that the dynamics were fitted to. EOFs found anew could differ in sign."""
-
-    rotation: Array  # (column of the copula's factor, pattern)
-    edges: Array  # of the bands
-    seas: bool  # whether the bands part seas whose memory differs
+_STEPS_A_PATTERN = 12  # that the coupling needs, or three averages in three waves would fit noise
+_LEAST_SHARE = 1e-3  # of the variance, for a pattern to be coupled
 
 
 @dataclass(frozen=True)
 class StateSpace:
-    """See `Dynamics`. The last filter is for what the patterns leave, and for the noise."""
+    """The `Dynamics` whose equations are at the top of this module."""
 
-    filters: Filters  # one for each band
+    filters: Filters  # one for each band of patterns, and a last one for the noise
     coupling: Coupling | None = None
     patterns: Patterns | None = None  # None stands for the copula's EOFs, in their usual bands
     persistence: Persistence | None = None
@@ -42,36 +55,73 @@ class StateSpace:
         return self.coupling.patterns if self.coupling else 0
 
     def turned(self, eofs: Eofs) -> Eofs:
-        """Rotate the copula's own EOFs into the patterns of these dynamics."""
+        """Rotate the copula's EOFs into the patterns that these dynamics were fitted to."""
         patterns = self.patterns
         return eofs if patterns is None else eofs.turned(patterns.rotation, patterns.edges)
 
     def simulator(self, dependence: "Dependence", clock: Clock) -> Simulator:
-        """See `Dynamics.simulator`."""
+        """Prepare to draw the normals that this `dependence` decodes."""
         from xvae_xr.dynamics.simulation import Normals
 
-        bands, sizes = _runs(dependence)
-        filters = replace(self.filters, terms=self.filters.terms[:, bands])
-        return Normals(filters, sizes, self.coupling, clock, dependence.recipe.device)
+        return Normals(self.filters, self.coupling, dependence, clock)
 
     def conditioner(
         self, dependence: "Dependence", clock: Clock, known: Known, wanted: Array
     ) -> Conditioner:
-        """See `Dynamics.conditioner`."""
+        """Prepare to find the expected scores at the `wanted` steps, given the `known` values."""
         return Smoothing(self.filters, self.coupling, dependence, clock, known, wanted)
 
     def autocorrelation(self, eofs: Eofs, patterns: Array, lags: Array, clock: Clock) -> Array:
-        """Give the (pattern, lag) autocorrelation of some patterns in paths."""
-        bands = np.searchsorted(eofs.edges, patterns, "right") - 1
-        own = replace(self.filters, terms=self.filters.terms[:, bands])
-        found = own.autocorrelation(lags, clock.year)
+        """Return the (pattern, lag) autocorrelation in paths of these numbered patterns."""
+        filters = self.filters.of_patterns(eofs, patterns)
+        curves = np.concatenate(
+            [filters.system(k, clock.period).autocovariance(lags) for k in range(len(patterns))]
+        )
         if self.coupling is not None:
-            curves = self.coupling.driving.lagged(lags).mean(axis=1).diagonal(0, 1, 2).T
-            found[patterns < self.coupled] = curves[patterns[patterns < self.coupled]]
-        return found
+            coupled = patterns < self.coupled
+            curves[coupled] = self.coupling.driving.autocovariance(lags)[patterns[coupled]]
+        return curves
 
 
-def _runs(dependence: "Dependence") -> tuple[list[int], list[int]]:
-    """Split a field's normals into runs: the band whose filter each takes, and its size."""
-    sizes = np.diff(dependence.eofs.edges, append=sum(dependence.inputs))
-    return np.flatnonzero(sizes).tolist(), sizes[sizes > 0].tolist()
+class Sequence(NamedTuple):
+    """A record of normal scores at even steps, with NaN for gaps."""
+
+    first: int  # the number of the first step
+    scores: Array  # (step, run, site)
+    indices: Array  # (step, run, index)
+
+
+def fit_dynamics(eofs: Eofs, record: Sequence, clock: Clock) -> StateSpace:
+    """Fit the filters, coupling and patterns to a record at the sites of these `eofs`.
+
+    `Persistence.fit` comes afterwards, since it needs paths of the model that is fitted here.
+    """
+    scores = record.scores
+    encoded = eofs.encode(scores.reshape(-1, scores.shape[2]).T)
+    amplitudes, rest = (x.T.reshape(*scores.shape[:2], -1) for x in encoded)
+    filters = fit_filters(eofs, amplitudes, rest, scores, record.first, clock)
+    coupling = _coupling(eofs, amplitudes, record, clock, filters)
+    coupled = coupling.patterns if coupling else 0
+    patterns = sorted_by_memory(eofs, amplitudes, coupled, np.array(clock.scales.leads))
+    if patterns:
+        amplitudes = amplitudes @ (eofs.rotation.T @ patterns.rotation).astype(np.float32)
+        turned = eofs.turned(patterns.rotation, patterns.edges)
+        filters = fit_filters(turned, amplitudes, rest, scores, record.first, clock)
+    elif coupling:
+        patterns = Patterns(eofs.rotation.astype(np.float32), eofs.edges, seas=False)
+    return StateSpace(filters, coupling, patterns)
+
+
+def _coupling(
+    eofs: Eofs, amplitudes: Array, record: Sequence, clock: Clock, filters: Filters
+) -> Coupling | None:
+    """Fit the coupling of the leading patterns, at the steps with half the usual sites or more."""
+    sites_seen = np.isfinite(record.scores).sum(axis=2)
+    usable = 2 * sites_seen >= np.median(sites_seen[sites_seen > 0])
+    maps = eofs.maps(slice(clock.scales.patterns), MOST_SITES).astype(float)
+    notable = np.sum(np.mean(maps**2, axis=0) > _LEAST_SHARE)
+    count = max(1, min(usable.sum() // _STEPS_A_PATTERN, notable))
+    leading = np.where(usable[..., None], amplitudes[..., :count], np.nan)
+    series = np.concatenate([leading, record.indices], axis=2)
+    rival = filters.of_patterns(eofs, np.arange(count))
+    return fit_coupling(series, record.first, maps[:, :count], rival, clock)

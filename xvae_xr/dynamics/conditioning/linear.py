@@ -1,4 +1,4 @@
-"""The linear part of the dependence stage, which tells how one site's value bears on the others."""
+"""A linear approximation of the dependence stage, which tells how one site bears on the others."""
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -8,28 +8,30 @@ from xvae_xr._util.scores import as_normal
 from xvae_xr.dependence.runtime import choose_device, tensor
 from xvae_xr.dependence.stage import Dependence
 
-_DRAWS, _BATCH = 4096, 256  # fields in all, which give a correlation to 0.015 at worst, and at once
+_DRAWS = 4096  # fields in all, which give a correlation to 0.015 at worst
+_BATCH = 256  # fields that are decoded at once
 
 
 def loadings(dependence: Dependence, sites: Array, months: Array) -> Array:
-    """Regress decoded fields on their patterns, and give (site, pattern + site) coefficients.
+    """Regress decoded fields on their patterns, and return (site, pattern + site) coefficients.
 
-    The last columns hold the covariance of what the patterns leave with that at these `sites`.
-    The fields are of these calendar `months`, since the dependence may follow the season.
+    The last columns hold the covariance of each site's residual with the residuals at these
+    `sites`. The fields are of these calendar `months`, since the dependence may follow the season.
     """
     recipe = dependence.recipe
-    count, others = dependence.inputs
+    patterns, noises = dependence.inputs
     rng = np.random.default_rng(0)
     device = choose_device(recipe.device)
-    normals = rng.standard_normal((count, max(_DRAWS, 2 * count)))
-    total = normals.shape[1]
-    normals = solve_triangular(np.linalg.cholesky(normals @ normals.T / total), normals, lower=True)
-    found = np.zeros((len(recipe.points), count + len(sites)))
-    for own in np.split(normals.astype(np.float32), range(_BATCH, total, _BATCH), axis=1):
-        noise = rng.standard_normal((others, own.shape[1]), np.float32)
-        seasons = np.resize(np.unique(months), own.shape[1])
-        fields = dependence.decode(tensor(np.concatenate([own, noise]), device), seasons)
+    draws = max(_DRAWS, 2 * patterns)
+    normals = rng.standard_normal((patterns, draws))
+    # Exactly orthonormal draws make each coefficient a plain mean of products.
+    normals = solve_triangular(np.linalg.cholesky(normals @ normals.T / draws), normals, lower=True)
+    moments = np.zeros((len(recipe.points), patterns + len(sites)))
+    for batch in np.split(normals.astype(np.float32), range(_BATCH, draws, _BATCH), axis=1):
+        noise = rng.standard_normal((noises, batch.shape[1]), np.float32)
+        seasons = np.resize(np.unique(months), batch.shape[1])
+        fields = dependence.decode(tensor(np.concatenate([batch, noise]), device), seasons)
         scores = as_normal(fields, recipe.scale).astype(np.float32)
-        found += scores.T @ np.c_[own.T, scores[:, sites]] / total
-    found[:, count:] -= found[:, :count] @ found[sites, :count].T
-    return found.astype(np.float32)
+        moments += scores.T @ np.c_[batch.T, scores[:, sites]] / draws
+    moments[:, patterns:] -= moments[:, :patterns] @ moments[sites, :patterns].T
+    return moments.astype(np.float32)

@@ -1,208 +1,217 @@
 """Conditioning paths: the expected normal scores everywhere, given those at some steps and sites.
 
-Whole fields are encoded, and each band of patterns, the coupled patterns with the indices, and what
-the patterns leave at the sites then have a small Kalman smoother each. Scattered values follow, by
-kriging under the covariance that those smoothers leave.
+Whole fields are split into the patterns' amplitudes and a residual at each site. Each band of
+patterns, the residuals, and the coupled patterns with the indices are independent, so each group
+has a small Kalman smoother. Scattered values v are then kriged, under the remaining covariance S:
+
+    E[y | fields, v] = E[y | fields] + S(y, v) S(v, v)⁻¹ (v − E[v | fields]).
+
+Throughout, the latent series are stacked in one order: patterns, sites' residuals, indices.
 """
 
+from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from xvae_xr._util import Array, checks
-from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dynamics.clock import Clock
+from xvae_xr.dynamics.conditioning.kalman import Smoothed, Smoother
 from xvae_xr.dynamics.coupling import Coupling
 from xvae_xr.dynamics.filters import Filters
 from xvae_xr.dynamics.stage import Known
-from xvae_xr.dynamics.systems import Smoothed, Smoother, System
+from xvae_xr.dynamics.systems import System
 
 if TYPE_CHECKING:
     from xvae_xr.dependence.stage import Dependence
 
-WHOLE, _PARTIAL = 0.75, 0.25  # shares of the sites, from which a step is encoded as a field
-MOST_POINTS = 2048  # that are kriged, which takes their cube
+WHOLE = 0.75  # the share of the sites from which a step is encoded as a field
+_PARTIAL = 0.25  # the share that suffices when there are too many values to krige
+MOST_POINTS = 2048  # values that are kriged, at a cost that grows as their cube
 _MOST_HELD = 3e8  # values of one block of members, over the steps that are smoothed together
-_NUGGET = 1e-3  # of a scattered value, since a copula of the sites may be singular
-_COLUMNS = 256  # of a covariance that are found at once
+_NUGGET = 1e-3  # the error variance of a scattered value, since a site copula may be singular
+_COLUMNS = 256  # of a covariance matrix that are found at once
+
+# For each independent group of latent series, its rows in the stack and its smoother.
+_Groups = list[tuple[slice | Array, Smoother]]
 
 
 class Solution(NamedTuple):
-    """What the smoothers make of one block of members."""
+    """Each group's smoothed series, for one block of members."""
 
     members: int
-    fields: list[Smoothed]
-    points: list[Smoothed]
-
-
-class _Pass:
-    """The smoothers of one kind of evidence. Their series are the patterns, then the sites'."""
-
-    def __init__(
-        self, filters: Filters, coupled: System | None, bands: list[slice], patterns: int,
-        clock: Clock, fields: Array, series: tuple[Array, Array], pushed: Array, wanted: Array,
-    ) -> None:  # fmt: skip
-        self._patterns = patterns
-        self.bands = []
-        self.coupled = None
-        seen = np.ones((len(fields), 1), bool)
-        for band, rows in enumerate(bands if len(fields) + len(pushed) else ()):
-            if rows.start < rows.stop:
-                system = filters.system(band, clock.period)
-                self.bands.append((rows, Smoother(system, clock, fields, seen, pushed, wanted)))
-        if coupled is not None and len(series[0]) + len(pushed):
-            self.coupled = Smoother(coupled, clock, *series, pushed, wanted)
-        self._count = bands[-1].stop
-
-    def at(self, found: list[Smoothed], numbers: Array, members: int) -> Array:
-        """Give the (series, step × member) expectations."""
-        series = np.zeros((self._count, len(numbers), members), np.float32)
-        for (rows, smoother), own in zip(self.bands, found, strict=False):
-            series[rows] = (
-                smoother.at(own, numbers).reshape(len(numbers), -1, members).swapaxes(0, 1)
-            )
-        if self.coupled is not None:
-            lead = self.coupled.at(found[-1], numbers)[:, : self._patterns]
-            series[: self._patterns] = lead.swapaxes(0, 1)
-        return series.reshape(self._count, -1)
+    fields: list[Smoothed]  # given the whole fields and the indices
+    points: list[Smoothed]  # what the scattered values add
 
 
 class Smoothing:
-    """A `Conditioner` for the values that are `known`, at the `wanted` steps."""
+    """The `Conditioner` of a `StateSpace`, for the `known` values and the `wanted` steps."""
 
     def __init__(
-        self, filters: Filters, coupling: Coupling | None,
-        dependence: "Dependence", clock: Clock, known: Known, wanted: Array,
-    ) -> None:  # fmt: skip
-        self._eofs = dependence.eofs
+        self,
+        filters: Filters,
+        coupling: Coupling | None,
+        dependence: "Dependence",
+        clock: Clock,
+        known: Known,
+        wanted: Array,
+    ) -> None:
+        self._eofs = eofs = dependence.eofs
         self._known = known
-        self._sites = sites = len(dependence.recipe.points)
-        self._whole, self._points = _sorted_out(known, sites, wanted.min())
-        self._fields = np.union1d(known.steps[self._whole], known.encoded)
-        self._rows = np.searchsorted(self._fields, known.steps[self._whole])
-        self._pushed, self._places = np.unique(known.steps[self._points], return_inverse=True)
+        self._patterns = patterns = eofs.edges[-1]
+        self._sites = len(dependence.recipe.points)
+        self._coupled = coupled = coupling.patterns if coupling else 0
+        self._indices = indices = len(coupling.coefficients) - coupled if coupling else 0
+        self._whole, self._points = _fields_and_points(known, self._sites, wanted.min())
+        self._field_steps = field_steps = np.union1d(known.steps[self._whole], known.encoded)
+        self._coupled_steps = steps = np.union1d(known.series_steps, field_steps)
+        self._point_steps, self._step_of = np.unique(known.steps[self._points], return_inverse=True)
+        wanted = np.union1d(wanted, self._point_steps)
+        # Placing dummy values marks the coupled series that are known at each step.
+        seen = np.isfinite(self._coupled_series(np.zeros((1, 1)), np.zeros(1))[..., 0])
 
-        self._patterns = patterns = coupling.patterns if coupling else 0
-        self._steps = np.union1d(known.series_steps, self._fields)
-        seen = np.zeros((len(self._steps), len(coupling.coefficients) if coupling else 0), bool)
-        seen[np.searchsorted(self._steps, known.series_steps), known.series] = True
-        seen[np.isin(self._steps, self._fields), :patterns] = True
-        evidence = clock, self._fields, (self._steps, seen)
-        wanted = np.union1d(wanted, self._pushed)
+        def groups(system: System | None, sites: int, weighted: Array) -> _Groups:
+            """Build smoothers for the bands, so many sites' residuals, and a coupled `system`."""
+            smoothers: _Groups = []
+            always = np.ones((len(field_steps), 1), bool)
+            edges = [*np.maximum(eofs.edges, coupled), patterns + sites]
+            for band, (start, stop) in enumerate(pairwise(edges)):
+                if start < stop and len(field_steps) + len(weighted):
+                    filtered = filters.system(band, clock.period)
+                    smoother = Smoother(filtered, clock, field_steps, always, weighted, wanted)
+                    smoothers.append((slice(start, stop), smoother))
+            if system and len(steps) + len(weighted):
+                smoother = Smoother(system, clock, steps, seen, weighted, wanted)
+                smoothers.append((np.r_[:coupled, -indices:0], smoother))
+            return smoothers
 
-        self._first = _Pass(
-            filters, coupling.observed if coupling else None,
-            _bands(self._eofs, patterns, sites), patterns, *evidence, self._pushed[:0], wanted,
-        )  # fmt: skip
+        self._of_fields = groups(coupling.observed if coupling else None, self._sites, wanted[:0])
         if len(self._points):
-            from xvae_xr.dynamics.conditioning import linear
+            from xvae_xr.dynamics.conditioning.linear import loadings
 
-            places, self._columns = np.unique(known.sites[self._points], return_inverse=True)
-            self._loadings = linear.loadings(
-                dependence, places, clock.calendar_months(self._pushed)
-            )
-            self._second = _Pass(
-                filters, coupling.driving if coupling else None,
-                _bands(self._eofs, patterns, len(places)), patterns,
-                *evidence, self._pushed, wanted,
-            )  # fmt: skip
-            # A value pushes each pattern by its site's loading, and its own site's rest by one.
-            count = self._eofs.edges[-1]
-            self._pushes = np.c_[self._loadings[places, :count], np.eye(len(places), dtype="f4")]
-            self._precision = np.linalg.inv(self._covariance(places)).astype(np.float32)
+            sites, self._site_of = np.unique(known.sites[self._points], return_inverse=True)
+            months = clock.calendar_months(self._point_steps)
+            self._loadings = np.pad(loadings(dependence, sites, months), ((0, 0), (0, indices)))
+            driving = coupling.driving if coupling else None
+            self._of_points = groups(driving, len(sites), self._point_steps)
+            # A value is its site's loadings times the patterns, plus its site's residual.
+            residuals = np.eye(len(sites), len(sites) + indices, dtype="f4")
+            self._readout = np.c_[self._loadings[sites, :patterns], residuals]
+            self._precision = np.linalg.inv(self._covariance(sites)).astype(np.float32)
 
     def smooth(self, values: Array, series: Array, amplitudes: Array | None = None) -> Solution:
-        """See `Conditioner.smooth`."""
-        found = Solution(values.shape[1], self._of_fields(values, series, amplitudes), [])
+        """Smooth the (value, member) scores of the sites and the indices, in the order of `Known`.
+
+        `amplitudes` has the (step, pattern, member) amplitudes at the steps `Known.encoded`.
+        """
+        members = values.shape[1]
+        latent = self._encoded(values, amplitudes)
+        coupled = self._coupled_series(series, latent[:, : self._coupled])
+        fields = [
+            smoother(_columns(latent[:, rows], smoother) if isinstance(rows, slice) else coupled)
+            for rows, smoother in self._of_fields
+        ]
+        solution = Solution(members, fields, [])
         if not len(self._points):
-            return found
-        expected = self.expected(found, self._pushed)
-        left = values[self._points] - expected[self._places, :, self._known.sites[self._points]]
-        weights = np.zeros((len(self._pushed), len(self._pushes), found.members), np.float32)
-        weights[self._places, self._columns] = self._precision @ left
-        pushes = self._pushes.T @ weights
-        second = self._second
-        parts = [own(None, _flat(pushes[:, rows])) for rows, own in second.bands]
-        if second.coupled is not None:
-            parts.append(second.coupled(None, self._padded(pushes, second.coupled)))
-        return found._replace(points=parts)
+            return solution
+        expected = self.expected(solution, self._point_steps)
+        errors = values[self._points] - expected[self._step_of, :, self._known.sites[self._points]]
+        weights = np.zeros((len(self._point_steps), len(self._readout), members), np.float32)
+        weights[self._step_of, self._site_of] = self._precision @ errors
+        weights = self._readout.T @ weights
+        points = [
+            smoother(None, _columns(weights[:, rows], smoother))
+            for rows, smoother in self._of_points
+        ]
+        return Solution(members, fields, points)
 
     def expected(self, solution: Solution, numbers: Array) -> Array:
-        """See `Conditioner.expected`."""
-        count = self._eofs.edges[-1]
+        """Return the expected (step, member, site) scores at these steps, given a `solution`."""
         members = solution.members
-        series = self._first.at(solution.fields, numbers, members)
-        scores = self._eofs.fields(series[:count]) + series[count:]
+
+        def stacked(groups: _Groups, smoothed: list[Smoothed], count: int) -> Array:
+            """Return the expectations of all `count` latent series, as (series, step × member)."""
+            latent = np.zeros((count, len(numbers), members), np.float32)
+            for (rows, smoother), group in zip(groups, smoothed, strict=True):
+                by_step = smoother.at(group, numbers).reshape(len(numbers), -1, members)
+                latent[rows] = by_step.swapaxes(0, 1)
+            return latent.reshape(count, -1)
+
+        end = self._patterns + self._sites
+        latent = stacked(self._of_fields, solution.fields, end + self._indices)
+        scores = self._eofs.fields(latent[: self._patterns]) + latent[self._patterns : end]
         if solution.points:
-            scores += self._loadings @ self._second.at(solution.points, numbers, members)
-        return np.asarray(scores.reshape(-1, len(numbers), members).transpose(1, 2, 0))
+            count = self._loadings.shape[1]
+            scores += self._loadings @ stacked(self._of_points, solution.points, count)
+        return scores.reshape(-1, len(numbers), members).transpose(1, 2, 0)
 
-    def _of_fields(self, values: Array, series: Array, amplitudes: Array | None) -> list[Smoothed]:
+    def _encoded(self, values: Array, amplitudes: Array | None) -> Array:
+        """Split the whole fields among the values into (step, pattern + site, member) series."""
         known = self._known
-        first = self._first
+        patterns = self._patterns
         members = values.shape[1]
-        found = []
-        width = first.coupled.series if first.coupled else 0
-        coupled = np.full((len(self._steps), width, members), np.nan, np.float32)
-        coupled[np.searchsorted(self._steps, known.series_steps), known.series] = series
-        if len(self._fields):
-            fields = np.full((self._sites, len(self._fields), members), np.nan, np.float32)
-            fields[known.sites[self._whole], self._rows] = values[self._whole]
-            count = self._eofs.edges[-1]
-            ours = np.isin(self._fields, known.encoded)
-            parts = np.empty((count + self._sites, *fields.shape[1:]), np.float32)
-            if not ours.all():
-                own = self._eofs.encode(fields[:, ~ours].reshape(self._sites, -1))
-                parts[:, ~ours] = np.concatenate(own).reshape(len(parts), -1, members)
-            if amplitudes is not None and ours.any():
-                parts[:count, ours] = amplitudes.swapaxes(0, 1)
-                smooth = self._eofs.fields(parts[:count, ours].reshape(count, -1))
-                parts[count:, ours] = fields[:, ours] - smooth.reshape(self._sites, -1, members)
-            parts = parts.swapaxes(0, 1)
-            coupled[np.isin(self._steps, self._fields), : self._patterns] = parts[
-                :, : self._patterns
-            ]
-            found = [band(_flat(parts[:, rows])) for rows, band in first.bands]
-        return found + ([first.coupled(coupled)] if first.coupled else [])
+        fields = np.full((self._sites, len(self._field_steps), members), np.nan, np.float32)
+        rows = np.searchsorted(self._field_steps, known.steps[self._whole])
+        fields[known.sites[self._whole], rows] = values[self._whole]
+        given = np.isin(self._field_steps, known.encoded)
+        latent = np.empty((patterns + self._sites, *fields.shape[1:]), np.float32)
+        if not given.all():
+            encoded = self._eofs.encode(fields[:, ~given].reshape(self._sites, -1))
+            latent[:, ~given] = np.concatenate(encoded).reshape(len(latent), -1, members)
+        if amplitudes is not None and given.any():
+            latent[:patterns, given] = amplitudes.swapaxes(0, 1)
+            explained = self._eofs.fields(latent[:patterns, given].reshape(patterns, -1))
+            latent[patterns:, given] = fields[:, given] - explained.reshape(
+                self._sites, -1, members
+            )
+        return latent.swapaxes(0, 1)
 
-    def _covariance(self, places: Array) -> Array:
-        """Give that of the scattered values, given the fields and the indices."""
-        second = self._second
-        steps = self._pushed
+    def _coupled_series(self, indices: Array, amplitudes: Array) -> Array:
+        """Join indices and coupled amplitudes as (step, series, member), with NaN for gaps."""
+        steps = self._coupled_steps
+        shape = len(steps), self._coupled + self._indices, indices.shape[1]
+        series = np.full(shape, np.nan, np.float32)
+        series[np.searchsorted(steps, self._known.series_steps), self._known.series] = indices
+        series[np.isin(steps, self._field_steps), : self._coupled] = amplitudes
+        return series
+
+    def _covariance(self, sites: Array) -> Array:
+        """Return the covariance of the scattered values, conditional on fields and indices."""
+        steps = self._point_steps
         count = len(self._points)
-        pushes = self._pushes.astype(float)
-        loadings = self._loadings[places].astype(float)
-        found = _NUGGET * np.eye(count)
-        for rows, own in second.bands:
-            time = own.at(own(None, np.eye(len(steps))[:, None]), steps)[:, 0]
-            space = loadings[:, rows] @ pushes[:, rows].T
-            found += time[np.ix_(*[self._places] * 2)] * space[np.ix_(*[self._columns] * 2)]
-        if (coupled := second.coupled) is not None:
-            lead = self._padded(pushes[self._columns], coupled)
-            for some in np.split(np.arange(count), range(_COLUMNS, count, _COLUMNS)):
-                weights = np.zeros((len(steps), coupled.series, len(some)))
-                weights[self._places[some], :, np.arange(len(some))] = lead[some]
-                linked = coupled.at(coupled(None, weights), steps)[self._places]
-                found[:, some] += np.einsum("mr,mrc->mc", lead, linked)
-        return found
-
-    def _padded(self, pushes: Array, coupled: Smoother) -> Array:
-        """Keep the coupled patterns along the second axis, with zeros for the indices."""
-        found = np.zeros((len(pushes), coupled.series, *pushes.shape[2:]), pushes.dtype)
-        found[:, : self._patterns] = pushes[:, : self._patterns]
-        return found
+        readout = self._readout.astype(float)
+        covariance = _NUGGET * np.eye(count)
+        for rows, smoother in self._of_points:
+            if isinstance(rows, slice):  # series that share a filter are separable
+                time = smoother.at(smoother(None, np.eye(len(steps))[:, None]), steps)[:, 0]
+                space = self._loadings[sites, rows] @ readout[:, rows].T
+                covariance += (
+                    time[self._step_of][:, self._step_of] * space[self._site_of][:, self._site_of]
+                )
+                continue
+            of_points = readout[:, rows][self._site_of]
+            for batch in np.split(np.arange(count), range(_COLUMNS, count, _COLUMNS)):
+                weights = np.zeros((len(steps), smoother.series, len(batch)))
+                weights[self._step_of[batch], :, np.arange(len(batch))] = of_points[batch]
+                linked = smoother.at(smoother(None, weights), steps)[self._step_of]
+                covariance[:, batch] += np.einsum("mr,mrc->mc", of_points, linked)
+        return covariance
 
 
 def check_size(steps: Array, first: int, sites: int, members: int, clock: Clock) -> None:
-    """Refuse known `steps` that span too much to be smoothed, with the `first` that is drawn."""
+    """Raise an error if the known `steps`, with the `first` drawn one, span too much to smooth."""
     if len(steps):
-        held = 1 + steps.max() - min(steps.min(), max(first, steps.min() - clock.scales.reach))
+        held = 1 + steps.max() - np.clip(first, steps.min() - clock.scales.reach, steps.min())
         remedy = "That is for the steps that `given` spans; ask for a shorter `time`."
         checks.size(_MOST_HELD, remedy, steps=held, sites=sites, members=members)
 
 
-def _sorted_out(known: Known, sites: int, first: int) -> tuple[Array, Array]:
-    """Split the values into those of fields, and a sample of the others that favours the late."""
+def _fields_and_points(known: Known, sites: int, first: int) -> tuple[Array, Array]:
+    """Return the positions of the known values that make whole fields, and of those to be kriged.
+
+    If too many are left to krige, a random sample is taken, which favours those that are not long
+    before the `first` wanted step.
+    """
     _, rows, counts = np.unique(known.steps, return_inverse=True, return_counts=True)
     whole = counts[rows] >= WHOLE * sites
     if (~whole).sum() > MOST_POINTS:
@@ -215,15 +224,6 @@ def _sorted_out(known: Known, sites: int, first: int) -> tuple[Array, Array]:
     return np.flatnonzero(whole), np.sort(points[order[:MOST_POINTS]])
 
 
-def _bands(eofs: Eofs, coupled: int, sites: int) -> list[slice]:
-    """List the series of each filter: the patterns after the `coupled` ones, then the sites'."""
-    count = int(eofs.edges[-1])
-    return [
-        *(slice(max(x.start, coupled), x.stop) for x in eofs.bands),
-        slice(count, count + sites),
-    ]
-
-
-def _flat(series: Array) -> Array:
-    """Make (step, series, member) values the columns of a single series."""
-    return series.reshape(len(series), 1, -1)
+def _columns(series: Array, smoother: Smoother) -> Array:
+    """Reshape (step, series, member) values for a smoother. A band's series become columns."""
+    return series.reshape(len(series), smoother.series, -1)

@@ -1,1 +1,0 @@
-"""Estimating the dynamics from a record of normal scores."""
