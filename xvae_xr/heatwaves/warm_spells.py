@@ -5,8 +5,7 @@ from scipy.special import ndtri
 
 from xvae_xr._util import Array
 from xvae_xr.dependence.state import Spells
-from xvae_xr.dynamics.filters import lagged_sums
-from xvae_xr.dynamics.fit.memory import LAGS
+from xvae_xr.dynamics.filters import LAGS, lagged_sums
 from xvae_xr.heatwaves.detection import in_event
 
 _BRIDGED = 3  # missing days between two warm ones

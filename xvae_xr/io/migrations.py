@@ -7,9 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array
-from xvae_xr.dynamics.clock import Clock
-from xvae_xr.dynamics.fit.memory import LAGS, filters_of
-from xvae_xr.dynamics.timescales import DAYS
+from xvae_xr.dynamics.clock import DAYS, Clock
+from xvae_xr.dynamics.filters import LAGS, filters_of
 from xvae_xr.io.netcdf import Groups, plain
 from xvae_xr.model.joint.order import named_below
 

@@ -15,8 +15,9 @@ from xvae_xr.domain.axes import Horizontal
 from xvae_xr.domain.time.timeline import RUN
 from xvae_xr.dynamics.coupling import Coupling
 from xvae_xr.dynamics.filters import Filters
+from xvae_xr.dynamics.patterns import Patterns
 from xvae_xr.dynamics.persistence import Persistence
-from xvae_xr.dynamics.state_space import Patterns, StateSpace
+from xvae_xr.dynamics.state_space import StateSpace
 from xvae_xr.io.earlier_laws import DailyLaw, Skewed
 from xvae_xr.io.groups import Arrays, Coordinates, Group, Layout, Numbered
 from xvae_xr.io.netcdf import Groups

@@ -14,9 +14,8 @@ from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.dependence.state import Copula, Fitted, Spells
 from xvae_xr.domain.space.patches import WIDE
 from xvae_xr.dynamics.clock import Clock
-from xvae_xr.dynamics.fit.pipeline import Sequence, fit_dynamics
 from xvae_xr.dynamics.persistence import Persistence
-from xvae_xr.dynamics.state_space import StateSpace
+from xvae_xr.dynamics.state_space import Sequence, StateSpace, fit_dynamics
 from xvae_xr.heatwaves.warm_spells import spells
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
 from xvae_xr.margins.stage import KnownMargins, Margins

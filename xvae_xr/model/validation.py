@@ -22,7 +22,7 @@ from xvae_xr.domain.labels import dimensionless
 from xvae_xr.domain.space.areas import areas_or_shares
 from xvae_xr.domain.space.patches import Patches, around
 from xvae_xr.dynamics.clock import Clock
-from xvae_xr.dynamics.fit.memory import LAGS
+from xvae_xr.dynamics.filters import LAGS
 from xvae_xr.model.record import Record
 
 _FIELDS = 2000

@@ -10,8 +10,7 @@ from xvae_xr._util import Array, one_thread
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.sample.recipe import Scale
 from xvae_xr.dependence.state import Link
-from xvae_xr.dynamics.fit.pipeline import fit_dynamics
-from xvae_xr.dynamics.state_space import StateSpace
+from xvae_xr.dynamics.state_space import StateSpace, fit_dynamics
 from xvae_xr.model.joint.order import ordered_pairs
 from xvae_xr.model.record import Record
 from xvae_xr.model.stages import Model
