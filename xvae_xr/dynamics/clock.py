@@ -30,7 +30,7 @@ class Timescales(NamedTuple):
     averages: tuple[float, ...]  # the time scales of the running averages in the coupling
     recurring: float  # the time scale of the states that turn with the year, or 0 for none
     leads: tuple[int, ...]  # at which cross-validation judges the coupling
-    slope: int  # where the search for the penalty on slow averages starts
+    slope: float  # the ridge penalty on an average over τ steps grows as (1 + τ) to this power
 
     @property
     def index_history(self) -> int:
@@ -63,7 +63,7 @@ DAYS = Timescales(
     averages=(0, 0.6, 1.5, 5, 20, 80, 365),
     recurring=0,
     leads=(1, 2, 4, 8, 16, 32, 64),
-    slope=3,
+    slope=1.5,
 )
 
 

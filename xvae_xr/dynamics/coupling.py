@@ -6,13 +6,12 @@ With y the vector of these series, and x their exponential running averages at a
 
 where ω is the annual frequency and the covariance of ε follows the season. A few averages give a
 long memory, and the cross terms let patterns oscillate and travel. The matrices C are fitted by
-ridge regression, with penalties chosen by forecasts of blocks of years that are left out.
+ridge regression, and kept only if they improve the forecasts of blocks of years that are left out.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import cache, cached_property
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -24,11 +23,13 @@ from xvae_xr.dynamics.filters import Filters
 from xvae_xr.dynamics.systems import TINY, System, decays_of, over_a_year, recursion
 
 _FOLDS = 5  # blocks of years, each of which is forecast from a fit to the others
-_MOST_STARTS = 2048  # of the forecasts that judge a penalty; nearer days would tell little more
+_MOST_STARTS = 2048  # of the forecasts that judge the coupling; nearer days would tell little more
 _BATCHES = 20  # of those forecasts, whose scatter gives the standard error of a gain
 _LIKELY = 1.65  # standard errors of the gain at all leads, which chance gives one time in twenty
 _CLEAR = 3.0  # standard errors of the gain at the best lead: more, since the best is picked
-_PENALTY_STEP = 4.0  # the factor between the penalties that the search tries
+# The ridge penalties of the waves 1, cos and sin, before the shares of the variance scale them.
+# The error of forecasts is so flat around these that a search for each record gains next to nothing.
+_RIDGES = np.array([4, 16, 16])
 _SELF_VARIANCE = 0.3  # the prior variance of the largest pattern's coefficients on its averages
 _SITE_RIDGE = 0.1  # under one step's worth, which only keeps a site's autoregression solvable
 _COLLINEAR = 1e-2  # the relative singular value below which indices count as repeating each other
@@ -96,18 +97,6 @@ class Coupling:
         return np.kron(self.kept, identity) + entry @ readout, entry, readout
 
 
-class _Ridge(NamedTuple):
-    """The ridge penalties, as places on a grid."""
-
-    strength: int = 0  # 4 to the power of one more than this
-    slope: int = 0  # times (1 + τ) to the power of half of this, for an average over τ steps
-    seasonal: int = 1  # times 4 to this power, for the seasonal terms
-    indices: int = 0  # and likewise, for the effects of the indices
-
-
-_LIMITS = {"strength": (-3, 5), "slope": (0, 5), "seasonal": (0, 4), "indices": (-5, 5)}
-
-
 def fit_coupling(
     series: Array, first: int, maps: Array, filters: Filters, clock: Clock
 ) -> Coupling | None:
@@ -127,44 +116,13 @@ def fit_coupling(
     phases = (first + np.arange(len(series) + leads[-1])) / clock.year
     rival = filters.forecasts(series[..., :patterns], phases, steps, leads)
     rival_errors = regression.errors(rival[:, np.arange(len(steps)), runs])
-    unit = rival_errors.mean(axis=1, keepdims=True) + TINY
-
-    @cache
-    def judged(ridge: _Ridge) -> tuple[Array, Array]:
-        """Return all series' relative error by start, and the patterns' (lead, start) gains."""
-        forecasts = regression.forecasts(ridge)
-        gains = rival_errors - regression.errors(forecasts[..., :patterns])
-        return (regression.errors(forecasts) / unit).mean(axis=0), gains / unit
-
-    ridge = _Ridge(slope=clock.scales.slope)
-    for name in ("strength", "slope", "seasonal", *["indices"] * has_indices, "strength"):
-        ridge = _tuned(lambda x: judged(x)[0], ridge, name)
-        gains = judged(ridge)[1]
-        at_best_lead = max(map(_t_statistic, gains))
-        if not has_indices and at_best_lead < 1:
-            return None
+    errors = regression.errors(regression.forecasts())
+    gains = (rival_errors - errors) / (rival_errors.mean(axis=1, keepdims=True) + TINY)
     on_the_whole = _t_statistic(gains.mean(axis=0)) > _LIKELY
-    if has_indices or on_the_whole or (at_best_lead > _CLEAR and gains.sum() > 0):
-        return _stable(regression.fitted(ridge, float(gains.mean())))
+    at_one_lead = max(map(_t_statistic, gains)) > _CLEAR and gains.sum() > 0
+    if has_indices or on_the_whole or at_one_lead:
+        return _stable(regression.fitted(float(gains.mean())))
     return None
-
-
-def _tuned(errors: Callable[[_Ridge], Array], ridge: _Ridge, name: str) -> _Ridge:
-    """Move one penalty up or down, for as long as the errors fall by over two standard errors.
-
-    The errors are so flat about their minimum that to follow them further would be to follow noise.
-    """
-    low, high = _LIMITS[name]
-    for step in (1, -1):
-        start = ridge
-        while low <= (place := getattr(ridge, name) + step) <= high:
-            moved = ridge._replace(**{name: place})
-            if _t_statistic(errors(ridge) - errors(moved)) <= 2:
-                break
-            ridge = moved
-        if ridge != start:
-            break
-    return ridge
 
 
 def _t_statistic(gains: Array) -> float:
@@ -193,6 +151,7 @@ class _Regression:
     def __init__(self, series: Array, first: int, maps: Array, clock: Clock) -> None:
         self._period = clock.period
         self._maps = maps
+        self._slope = clock.scales.slope
         self._count = count = series.shape[2]
         self._patterns = patterns = maps.shape[1]
         shares = np.mean(maps**2, axis=0)
@@ -221,7 +180,7 @@ class _Regression:
         self._judged = slice(None, None, 1 + len(steps) // _MOST_STARTS)
         self.starts = steps[self._judged], runs[self._judged]
         padded = np.concatenate([series, np.full((self.leads[-1], *series.shape[1:]), np.nan)])
-        self._truth = padded[self.starts[0] + self.leads[:, None] - 1, self.starts[1]]
+        self._truth = padded[self.starts[0] + self.leads[:, None] - 1, self.starts[1], :patterns]
 
         self._mixing = np.eye(count)  # takes the residuals and the indices back to the series
         if count > patterns:
@@ -235,19 +194,19 @@ class _Regression:
         self._unexplained = np.clip(changes, _LEAST_VARIANCE, 1)
 
     def errors(self, forecasts: Array) -> Array:
-        """Return the field's (lead, start) squared error, from forecasts of the first series."""
-        count = forecasts.shape[2]
-        return np.nansum((forecasts - self._truth[..., :count]) ** 2 * self._shares[:count], axis=2)
+        """Return the field's (lead, start) squared error, from forecasts of the patterns."""
+        return np.nansum((forecasts - self._truth) ** 2 * self._shares[: self._patterns], axis=2)
 
-    def forecasts(self, ridge: _Ridge) -> Array:
-        """Return (lead, start, series) forecasts, each from a fit that leaves its fold out."""
+    def forecasts(self) -> Array:
+        """Return (lead, start, pattern) forecasts, each from a fit that leaves its fold out."""
         forecasts = np.empty(self._truth.shape)
+        mixing = self._mixing[: self._patterns].T
         kept = self._kept.astype("f4")
         entry = self._entry.astype("f4")[:, None]
         waves = _waves(self._seasons, self._period).T.astype("f4")
         for fold in range(_FOLDS):
             inside = self._folds[self._judged] == fold
-            matrix = self._solved(fold, ridge).reshape(3 * self._count, -1).astype("f4")
+            matrix = self._solved(fold).reshape(3 * self._count, -1).astype("f4")
             state = self._states[self._judged][inside].T.astype("f4")
             steps = self.starts[0][inside]
             for lead in range(self.leads[-1]):
@@ -256,13 +215,13 @@ class _Regression:
                 moved = kept @ state.reshape(len(kept), -1) + entry * values.ravel()
                 state = moved.reshape(state.shape)
                 if lead + 1 in self.leads:
-                    forecasts[np.searchsorted(self.leads, lead + 1), inside] = values.T
-        return forecasts @ self._mixing.T
+                    forecasts[np.searchsorted(self.leads, lead + 1), inside] = values.T @ mixing
+        return forecasts
 
-    def fitted(self, ridge: _Ridge, gain: float) -> Coupling:
+    def fitted(self, gain: float) -> Coupling:
         """Fit all the rows, and return the coupling of the original series, with this `gain`."""
         count = self._count
-        coefficients = self._solved(_FOLDS, ridge)
+        coefficients = self._solved(_FOLDS)
         residuals = self._targets - self._design(slice(None)) @ coefficients.T
         phases = self._seasons[self._steps] / self._period
         weights = season_weights(phases, min(self._period, SEASONS))
@@ -320,7 +279,7 @@ class _Regression:
         prior[patterns, 0, :, patterns] = by_pattern.swapaxes(0, 1)
         return prior.reshape(count, -1)
 
-    def _solved(self, fold: int, ridge: _Ridge) -> Array:
+    def _solved(self, fold: int) -> Array:
         """Return the (series, wave × state) ridge estimates without one fold, or with all rows.
 
         A coefficient's penalty is inversely proportional to the share of the variance of the series
@@ -329,16 +288,13 @@ class _Regression:
         gram, moments, prior = self._equations[fold]
         count = self._count
         itself = np.eye(count, dtype=bool)
-        is_index = np.arange(count) >= self._patterns
         largest = self._shares.max()
         penalty = np.einsum(
             "i,w,a,ij->iwaj",
             np.sqrt(largest / self._shares),
-            _PENALTY_STEP ** (1 + ridge.strength + ridge.seasonal * np.array([0, 1, 1])),
-            (1 + self._time_scales) ** (ridge.slope / 2),
-            np.where(
-                itself, 1 / largest, _PENALTY_STEP ** (ridge.indices * is_index) / self._shares
-            ),
+            _RIDGES,
+            (1 + self._time_scales) ** self._slope,
+            1 / np.where(itself, largest, self._shares),
         )
         on_itself = self._unexplained * largest / self._shares / _SELF_VARIANCE
         penalty[:, :, self._plain :] = np.inf  # the turning pair acts on its own series alone
