@@ -30,7 +30,6 @@ _CLEAR = 3.0  # standard errors of the gain at the best lead: more, since the be
 # The ridge penalties of the waves 1, cos and sin, before the shares of the variance scale them.
 # The error of forecasts is so flat around these that a search for each record gains next to nothing.
 _RIDGES = np.array([4, 16, 16])
-_SELF_VARIANCE = 0.3  # the prior variance of the largest pattern's coefficients on its averages
 _SITE_RIDGE = 0.1  # under one step's worth, which only keeps a site's autoregression solvable
 _COLLINEAR = 1e-2  # the relative singular value below which indices count as repeating each other
 _WILDEST = 99.0  # keeps the forecasts of an unstable fit finite
@@ -159,7 +158,6 @@ class _Regression:
         self.leads = np.array(clock.scales.leads)
         self._seasons = clock.seasons(first + np.arange(len(series) + self.leads[-1]))
 
-        self._plain = len(clock.scales.averages)  # the averages that do not turn with the year
         self._time_scales = np.r_[
             clock.scales.averages, [clock.scales.recurring] * 2 * bool(clock.turn)
         ]
@@ -190,8 +188,6 @@ class _Regression:
             series = series @ np.linalg.inv(self._mixing).T
         self._targets = series[steps, runs].astype(float)
         self._states = _averages(series, decays, clock.turn)[steps, runs]
-        changes = np.mean((self._targets - self._states[:, :count]) ** 2, axis=0)
-        self._unexplained = np.clip(changes, _LEAST_VARIANCE, 1)
 
     def errors(self, forecasts: Array) -> Array:
         """Return the field's (lead, start) squared error, from forecasts of the patterns."""
@@ -283,7 +279,8 @@ class _Regression:
         """Return the (series, wave × state) ridge estimates without one fold, or with all rows.
 
         A coefficient's penalty is inversely proportional to the share of the variance of the series
-        that acts, and to the root of the share of the series that it acts on.
+        that acts, and to the root of the share of the series that it acts on. A series' annual
+        coefficients on its own averages are hardly penalised.
         """
         gram, moments, prior = self._equations[fold]
         count = self._count
@@ -296,16 +293,11 @@ class _Regression:
             (1 + self._time_scales) ** self._slope,
             1 / np.where(itself, largest, self._shares),
         )
-        on_itself = self._unexplained * largest / self._shares / _SELF_VARIANCE
-        penalty[:, :, self._plain :] = np.inf  # the turning pair acts on its own series alone
-        penalty[:, 0] = np.where(itself[:, None], on_itself[:, None, None], penalty[:, 0])
-        estimates = prior.copy()
-        moments = moments - prior @ gram
-        for row, weights, sums in zip(estimates, penalty.reshape(count, -1), moments, strict=True):
-            free = np.flatnonzero(np.isfinite(weights))
-            matrix = gram.take(free, 0).take(free, 1) + np.diag(weights[free])
-            row[free] += cho_solve(cho_factor(matrix, check_finite=False), sums[free])
-        return estimates
+        penalty[:, 0] = np.where(itself[:, None], _RIDGES[0], penalty[:, 0])
+        rows = zip(penalty.reshape(count, -1), moments - prior @ gram, strict=True)
+        return prior + np.array(
+            [cho_solve(cho_factor(gram + np.diag(ridge)), sums) for ridge, sums in rows]
+        )
 
 
 def _averages(series: Array, decays: Array, turn: float) -> Array:
