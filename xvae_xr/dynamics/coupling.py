@@ -28,11 +28,9 @@ _BATCHES = 20  # of those forecasts, whose scatter gives the standard error of a
 _LIKELY = 1.65  # standard errors of the gain at all leads, which chance gives one time in twenty
 _CLEAR = 3.0  # standard errors of the gain at the best lead: more, since the best is picked
 # The ridge penalties of the waves 1, cos and sin, before the shares of the variance scale them.
-# The error of forecasts is so flat around these that a search for each record gains next to nothing.
+# The error of forecasts is so flat around them that a search for each record gains little.
 _RIDGES = np.array([4, 16, 16])
-_SITE_RIDGE = 0.1  # under one step's worth, which only keeps a site's autoregression solvable
 _COLLINEAR = 1e-2  # the relative singular value below which indices count as repeating each other
-_WILDEST = 99.0  # keeps the forecasts of an unstable fit finite
 _SLOWEST = 0.95  # the share of a state that may be left after a year
 _ANNUAL_SHARE = 0.2  # the weight of the whole year in a season's covariance of the innovations
 _LEAST_VARIANCE = 1e-4  # of an innovation, since an index may repeat the patterns exactly
@@ -97,31 +95,142 @@ class Coupling:
 
 
 def fit_coupling(
-    series: Array, first: int, maps: Array, filters: Filters, clock: Clock
+    series: Array, first: int, shares: Array, filters: Filters, clock: Clock
 ) -> Coupling | None:
     """Fit the coupling to (step, run, series) values from step `first`: patterns, then indices.
 
-    `maps` has the (site, pattern) loadings, and `filters` a band for each pattern. The result is
-    None unless there are indices, or the coupling's cross-validated forecasts beat the filters'
-    over all leads, or clearly at one lead.
+    `shares` has each pattern's share of the variance, and `filters` a band for each pattern. The
+    result is None unless there are indices, or the coupling's cross-validated forecasts beat the
+    filters' over all leads, or clearly at one lead.
     """
-    regression = _Regression(series, first, maps, clock)
-    patterns = maps.shape[1]
-    has_indices = series.shape[2] > patterns
-    if not has_indices and not regression.has_enough_rows:
+    amplitudes = series[..., : len(shares)]
+    has_indices = series.shape[2] > len(shares)
+    series = np.where(np.isnan(series).any(axis=2, keepdims=True), np.nan, series)
+    steps, runs = _rows(series)
+    seasons = clock.seasons(first + steps)
+    all_year = len(np.unique(SEASONS * seasons // clock.period)) >= min(clock.period, SEASONS)
+    if not has_indices and not (all_year and len(steps) >= 2 * _BATCHES):
         return None
-    steps, runs = regression.starts
-    leads = regression.leads
-    phases = (first + np.arange(len(series) + leads[-1])) / clock.year
-    rival = filters.forecasts(series[..., :patterns], phases, steps, leads)
-    rival_errors = regression.errors(rival[:, np.arange(len(steps)), runs])
-    errors = regression.errors(regression.forecasts())
-    gains = (rival_errors - errors) / (rival_errors.mean(axis=1, keepdims=True) + TINY)
+
+    time_scales = np.r_[clock.scales.averages, [clock.scales.recurring] * 2 * bool(clock.turn)]
+    decays = decays_of(time_scales)
+    kept, entry = recursion(decays, clock.turn)
+    entry *= 1 - decays
+    states = _averages(series, decays, clock.turn)[steps, runs]
+    folds = np.arange(len(steps)) * _FOLDS // max(len(steps), 1)
+    penalties = _penalties(shares, series.shape[2], (1 + time_scales) ** clock.scales.slope)
+    waves = _waves(seasons, clock.period)
+    targets = series[steps, runs]
+    *without_fold, coefficients = _ridge(
+        targets, states, waves, folds, penalties, _mixing(series, len(shares))
+    )
+    residuals = targets - _predicted(coefficients, states, waves)
+    innovations = _seasonal_covariance(residuals, seasons, clock.period)
+
+    # Forecast from a sample of the rows, each by the fit that left its fold out.
+    leads = np.array(clock.scales.leads)
+    starts = np.arange(len(steps))[:: 1 + len(steps) // _MOST_STARTS]
+    forecasts = []
+    for fold, estimates in enumerate(without_fold):
+        rows = starts[folds[starts] == fold]
+        forecasts.append(
+            _forecasts(estimates, kept, entry, states[rows], first + steps[rows], clock)
+        )
+    steps = steps[starts]
+    runs = runs[starts]
+    future = np.pad(amplitudes, ((0, leads[-1]), (0, 0), (0, 0)), constant_values=np.nan)
+    truth = future[steps + leads[:, None] - 1, runs]
+    phases = (first + np.arange(len(future))) / clock.year
+    rival = filters.forecasts(amplitudes, phases, steps, leads)[:, np.arange(len(steps)), runs]
+    gains = _gains(np.hstack(forecasts)[..., : len(shares)], rival, truth, shares)
+
     on_the_whole = _t_statistic(gains.mean(axis=0)) > _LIKELY
     at_one_lead = max(map(_t_statistic, gains)) > _CLEAR and gains.sum() > 0
-    if has_indices or on_the_whole or at_one_lead:
-        return _stable(regression.fitted(float(gains.mean())))
-    return None
+    if not (has_indices or on_the_whole or at_one_lead):
+        return None
+    gain = float(gains.mean())
+    return _stable(Coupling(clock.period, kept, entry, coefficients, innovations, shares, gain))
+
+
+def _rows(series: Array) -> tuple[Array, Array]:
+    """List the steps and runs that the regression uses: those known, after a step that is known."""
+    known = np.isfinite(series[..., 0])
+    runs, steps = np.nonzero((known[1:] & known[:-1]).T)
+    if not len(steps):  # an index then acts within its step alone
+        runs, steps = np.nonzero(known[1:].T)
+    return steps + 1, runs
+
+
+def _mixing(series: Array, patterns: int) -> Array:
+    """Return the matrix that adds to each pattern its regression on the same step's indices."""
+    rows = series[np.isfinite(series[..., 0])]
+    mixing = np.eye(rows.shape[1])
+    slopes = np.linalg.lstsq(rows[:, patterns:], rows[:, :patterns], _COLLINEAR)[0]
+    mixing[:patterns, patterns:] = slopes.T
+    return mixing
+
+
+def _ridge(
+    targets: Array, states: Array, waves: Array, folds: Array, penalties: Array, mixing: Array
+) -> list[Array]:
+    """Regress each series on the states times the waves: without each fold, and then on all rows.
+
+    Each estimate is (XᵀX + diag(penalties))⁻¹ Xᵀy, shaped as `Coupling.coefficients`. A pattern
+    enters as the residual of its regression on the indices, which `mixing` adds back. A ridge on
+    the patterns themselves would let them drift apart from the indices that they follow.
+    """
+    count = len(mixing)
+    unmixing = np.linalg.inv(mixing)
+    targets = targets @ unmixing.T
+    design = waves[:, :, None, None] * (states @ unmixing.T)[:, None]
+    design = design.reshape(-1, penalties.shape[1])
+    gram = design.T @ design
+    moments = targets.T @ design
+    estimates = []
+    for fold in range(_FOLDS + 1):  # the last is empty
+        left_out = design[folds == fold]
+        matrix = gram - left_out.T @ left_out
+        rows = zip(penalties, moments - targets[folds == fold].T @ left_out, strict=True)
+        solved = [cho_solve(cho_factor(matrix + np.diag(ridge)), sums) for ridge, sums in rows]
+        estimates.append(((mixing @ solved).reshape(-1, count) @ unmixing).reshape(count, 3, -1))
+    return estimates
+
+
+def _predicted(coefficients: Array, states: Array, waves: Array) -> Array:
+    """Return the (row, series) means of y, given the (row, average, series) states x."""
+    by_wave = states.reshape(-1, coefficients.shape[2]) @ coefficients.mT
+    return np.vecdot(by_wave, waves).T
+
+
+def _forecasts(
+    coefficients: Array, kept: Array, entry: Array, states: Array, numbers: Array, clock: Clock
+) -> Array:
+    """Iterate the autoregression from states at numbered steps, to give (lead, start, series)."""
+    forecasts = []
+    for ahead in range(clock.scales.leads[-1]):
+        waves = _waves(clock.seasons(numbers + ahead), clock.period)
+        values = _predicted(coefficients, states, waves)
+        states = kept @ states + entry[:, None] * values[:, None]
+        if ahead + 1 in clock.scales.leads:
+            forecasts.append(values)
+    return np.array(forecasts)
+
+
+def _seasonal_covariance(residuals: Array, seasons: Array, period: int) -> Array:
+    """Estimate the (season, series, series) covariance of residuals, by a kernel over the year."""
+    weights = season_weights(seasons / period, min(period, SEASONS))
+    weights += _ANNUAL_SHARE * weights.mean()
+    covariance = np.array([residuals.T * x @ residuals / x.sum() for x in weights])
+    return covariance + _LEAST_VARIANCE * np.eye(residuals.shape[1])
+
+
+def _gains(forecasts: Array, rival: Array, truth: Array, shares: Array) -> Array:
+    """Return the field's squared error that (lead, start, pattern) forecasts save over a rival's.
+
+    The result is (lead, start), as a share of the rival's mean squared error at that lead.
+    """
+    error, rival_error = (np.nansum((x - truth) ** 2 * shares, axis=2) for x in (forecasts, rival))
+    return (rival_error - error) / (rival_error.mean(axis=1, keepdims=True) + TINY)
 
 
 def _t_statistic(gains: Array) -> float:
@@ -139,169 +248,24 @@ def _stable(coupling: Coupling) -> Coupling:
     return damped
 
 
-class _Regression:
-    """The ridge regression of each series on the running averages of all, with its folds.
+def _penalties(shares: Array, count: int, by_average: Array) -> Array:
+    """Return the (series, wave × average × series) ridge penalties of `count` series.
 
-    A row is a step at which all the series are known. A pattern enters as the residual of its
-    regression on the same step's indices. A ridge on the patterns themselves would pull each
-    towards a memory apart from the indices', and they would drift from the indices they follow.
+    A coefficient's penalty is inversely proportional to the share of the variance of the series
+    that acts, and to the root of the share of the series that it acts on. A series' annual
+    coefficients on its own averages are hardly penalised.
     """
-
-    def __init__(self, series: Array, first: int, maps: Array, clock: Clock) -> None:
-        self._period = clock.period
-        self._maps = maps
-        self._slope = clock.scales.slope
-        self._count = count = series.shape[2]
-        self._patterns = patterns = maps.shape[1]
-        shares = np.mean(maps**2, axis=0)
-        self._shares = np.pad(shares, (0, count - patterns), "maximum")  # an index counts as much
-        self.leads = np.array(clock.scales.leads)
-        self._seasons = clock.seasons(first + np.arange(len(series) + self.leads[-1]))
-
-        self._time_scales = np.r_[
-            clock.scales.averages, [clock.scales.recurring] * 2 * bool(clock.turn)
-        ]
-        decays = decays_of(self._time_scales)
-        self._kept, entry = recursion(decays, clock.turn)
-        self._entry = entry * (1 - decays)
-
-        known = np.isfinite(series.sum(axis=2))
-        runs, steps = np.nonzero((known[1:] & known[:-1]).T)
-        if not len(steps):  # an index then acts within its step alone
-            runs, steps = np.nonzero(known[1:].T)
-        steps += 1
-        self._steps = steps
-        months_seen = len(np.unique(SEASONS * self._seasons[steps] // self._period))
-        all_year = months_seen >= min(self._period, SEASONS)
-        self.has_enough_rows = all_year and len(steps) >= 2 * _BATCHES
-        self._folds = np.arange(len(steps)) * _FOLDS // max(len(steps), 1)
-        self._judged = slice(None, None, 1 + len(steps) // _MOST_STARTS)
-        self.starts = steps[self._judged], runs[self._judged]
-        padded = np.concatenate([series, np.full((self.leads[-1], *series.shape[1:]), np.nan)])
-        self._truth = padded[self.starts[0] + self.leads[:, None] - 1, self.starts[1], :patterns]
-
-        self._mixing = np.eye(count)  # takes the residuals and the indices back to the series
-        if count > patterns:
-            amplitudes, indices = np.split(series[known], [patterns], axis=1)
-            slopes = np.linalg.lstsq(indices, amplitudes, _COLLINEAR)[0]
-            self._mixing[:patterns, patterns:] = slopes.T
-            series = series @ np.linalg.inv(self._mixing).T
-        self._targets = series[steps, runs].astype(float)
-        self._states = _averages(series, decays, clock.turn)[steps, runs]
-
-    def errors(self, forecasts: Array) -> Array:
-        """Return the field's (lead, start) squared error, from forecasts of the patterns."""
-        return np.nansum((forecasts - self._truth) ** 2 * self._shares[: self._patterns], axis=2)
-
-    def forecasts(self) -> Array:
-        """Return (lead, start, pattern) forecasts, each from a fit that leaves its fold out."""
-        forecasts = np.empty(self._truth.shape)
-        mixing = self._mixing[: self._patterns].T
-        kept = self._kept.astype("f4")
-        entry = self._entry.astype("f4")[:, None]
-        waves = _waves(self._seasons, self._period).T.astype("f4")
-        for fold in range(_FOLDS):
-            inside = self._folds[self._judged] == fold
-            matrix = self._solved(fold).reshape(3 * self._count, -1).astype("f4")
-            state = self._states[self._judged][inside].T.astype("f4")
-            steps = self.starts[0][inside]
-            for lead in range(self.leads[-1]):
-                terms = (matrix @ state).reshape(self._count, 3, -1) * waves[:, steps + lead]
-                values = terms.sum(axis=1).clip(-_WILDEST, _WILDEST)
-                moved = kept @ state.reshape(len(kept), -1) + entry * values.ravel()
-                state = moved.reshape(state.shape)
-                if lead + 1 in self.leads:
-                    forecasts[np.searchsorted(self.leads, lead + 1), inside] = values.T @ mixing
-        return forecasts
-
-    def fitted(self, gain: float) -> Coupling:
-        """Fit all the rows, and return the coupling of the original series, with this `gain`."""
-        count = self._count
-        coefficients = self._solved(_FOLDS)
-        residuals = self._targets - self._design(slice(None)) @ coefficients.T
-        phases = self._seasons[self._steps] / self._period
-        weights = season_weights(phases, min(self._period, SEASONS))
-        weights += _ANNUAL_SHARE * weights.mean()
-        covariance = np.array([residuals.T * x @ residuals / x.sum() for x in weights])
-        mixing = self._mixing
-        covariance = mixing @ (covariance + _LEAST_VARIANCE * np.eye(count)) @ mixing.T
-        coefficients = (mixing @ coefficients).reshape(-1, count) @ np.linalg.inv(mixing)
-        by_wave = coefficients.reshape(count, 3, -1)
-        shares = self._shares[: self._patterns]
-        return Coupling(self._period, self._kept, self._entry, by_wave, covariance, shares, gain)
-
-    def _design(self, rows: Array | slice) -> Array:
-        """Return the (row, wave × state) regressors: each running average times 1, cos and sin."""
-        waves = _waves(self._seasons[self._steps[rows]], self._period)
-        terms = waves[:, :, None] * self._states[rows, None]
-        return terms.reshape(-1, 3 * self._states.shape[1])
-
-    @cached_property
-    def _equations(self) -> list[tuple[Array, Array, Array]]:
-        """List XᵀX, YᵀX and the prior mean, without each fold in turn and then with all rows."""
-        grams = []
-        moments = []
-        for fold in range(_FOLDS):
-            design = self._design(self._folds == fold)
-            grams.append(design.T @ design)
-            moments.append(self._targets[self._folds == fold].T @ design)
-        sums = [
-            (sum(grams) - x, sum(moments) - y)
-            for x, y in [*zip(grams, moments, strict=True), (0, 0)]
-        ]
-        return [(*x, self._sitewise(*x)) for x in sums]
-
-    def _sitewise(self, gram: Array, moments: Array) -> Array:
-        """Return the prior mean: coefficients under which each site has a separate autoregression.
-
-        A pattern spans seas whose memories differ, and it takes cross terms to keep them apart. So
-        the ridge shrinks towards no coupling between places, rather than none between patterns.
-        """
-        maps = self._maps
-        count = self._count
-        size = len(self._time_scales)
-        patterns = slice(self._patterns)
-        unit = maps / (np.linalg.norm(maps, axis=1, keepdims=True) + TINY)
-        pairs = (unit[:, :, None] * unit[:, None]).reshape(len(maps), -1)
-        gram = gram.reshape(3, size, count, 3, size, count)[0, :, patterns, 0, :, patterns]
-        grams = pairs @ gram.transpose(1, 3, 0, 2).reshape(pairs.shape[1], -1)
-        sums = moments.reshape(count, 3, size, count)[patterns, 0, :, patterns].swapaxes(1, 2)
-        by_site = np.linalg.solve(
-            grams.reshape(-1, size, size) + _SITE_RIDGE * np.eye(size),
-            (pairs @ sums.reshape(-1, size))[..., None],
-        )
-        by_pattern = np.linalg.pinv(maps) * by_site.T[0, :, None] @ maps
-        prior = np.zeros((count, 3, size, count))
-        prior[patterns, 0, :, patterns] = by_pattern.swapaxes(0, 1)
-        return prior.reshape(count, -1)
-
-    def _solved(self, fold: int) -> Array:
-        """Return the (series, wave × state) ridge estimates without one fold, or with all rows.
-
-        A coefficient's penalty is inversely proportional to the share of the variance of the series
-        that acts, and to the root of the share of the series that it acts on. A series' annual
-        coefficients on its own averages are hardly penalised.
-        """
-        gram, moments, prior = self._equations[fold]
-        count = self._count
-        itself = np.eye(count, dtype=bool)
-        largest = self._shares.max()
-        penalty = np.einsum(
-            "i,w,a,ij->iwaj",
-            np.sqrt(largest / self._shares),
-            _RIDGES,
-            (1 + self._time_scales) ** self._slope,
-            1 / np.where(itself, largest, self._shares),
-        )
-        penalty[:, 0] = np.where(itself[:, None], _RIDGES[0], penalty[:, 0])
-        rows = zip(penalty.reshape(count, -1), moments - prior @ gram, strict=True)
-        return prior + np.array(
-            [cho_solve(cho_factor(gram + np.diag(ridge)), sums) for ridge, sums in rows]
-        )
+    shares = np.pad(shares, (0, count - len(shares)), "maximum")  # an index counts as the largest
+    itself = np.eye(count, dtype=bool)
+    by_target = np.sqrt(shares.max() / shares)
+    by_source = 1 / np.where(itself, shares.max(), shares)
+    penalties = np.einsum("i,w,a,ij->iwaj", by_target, _RIDGES, by_average, by_source)
+    penalties[:, 0] = np.where(itself[:, None], _RIDGES[0], penalties[:, 0])
+    return penalties.reshape(count, -1)
 
 
 def _averages(series: Array, decays: Array, turn: float) -> Array:
-    """Return the (step, run, average × series) exponential averages of the steps before each step.
+    """Return the (step, run, average, series) exponential averages of the steps before each step.
 
     Missing values are left out, and the others' weights raised to make up, by at most double.
     """
@@ -314,7 +278,7 @@ def _averages(series: Array, decays: Array, turn: float) -> Array:
         total = lfilter([0, 1 - decay], [1, -pole], known, axis=0)
         lost = lfilter([0, 1 - decay], [1, -decay], missing, axis=0)
         averages.append((total.imag if part == 1 else total.real) / np.maximum(1 - lost, 0.5))
-    return np.concatenate(averages, axis=2)
+    return np.stack(averages, axis=2)
 
 
 def _waves(seasons: Array, period: int) -> Array:
