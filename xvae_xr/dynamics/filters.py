@@ -30,8 +30,6 @@ _LEAST_WHITE = 1e-3  # the least share of white noise, which keeps σ above zero
 _SUM_WEIGHT = 30  # of the row of the least squares that holds the shares to a sum of one
 _SEASONAL_DAYS = 60  # the lag over which a season's autocorrelation gives way to the year's
 _FAR_WEIGHT = 1e-4  # of pairs in distant months, so that a season without data has an estimate
-_MOST_CORRELATION = 0.9999  # keeps Fisher's transform finite
-_ROUNDS = 6  # of a fixed-point iteration, which leave a thousandth of the gap
 
 
 @dataclass(frozen=True)
@@ -130,26 +128,21 @@ def fit_filters(
     `amplitudes` is (step, run, pattern), `rest` and `scores` are (step, run, site), and `first` is
     the number of their first step.
 
-    Gaps roughen the amplitudes, and bands may overlap. So all the bands' autocorrelations are
-    shifted alike, on Fisher's scale, until they add up to the sites' autocorrelation. Each band
-    counts by its share of the variance in paths, and not in the record, since a shrunk correlation
-    has more of the small EOFs.
+    Gaps roughen the amplitudes, and a shrunk correlation gives the small EOFs more of the variance
+    than they have in the record. So at each lag the bands' variograms γ = 1 − ρ are multiplied by
+    γ(sites) / Σ share × γ(band), and paths have the mean autocorrelation of the record's sites.
     """
     lags = 1 + np.arange(min(clock.scales.history, len(scores) // 3)) if clock.months else LAGS
     phases = None if clock.months else (first + np.arange(len(scores))) / clock.year % 1
     sizes = np.sqrt(np.mean(eofs.maps(most_sites=MOST_SITES) ** 2, axis=0))
     sample = slice(None, None, -(-scores.shape[2] // MOST_SITES))
     series = [amplitudes[..., band] * sizes[band] for band in eofs.bands]
-    in_paths = np.array([np.sum(sizes[band] ** 2) for band in eofs.bands])
-    explained = sum(np.nanmean(x**2) * x.shape[2] for x in series)
-    shares = np.r_[explained * in_paths / in_paths.sum(), np.nanmean(rest**2)]
+    shares = [*(np.sum(sizes[band] ** 2) for band in eofs.bands), np.nanmean(rest**2)]
     of_bands = [autocorrelation(x, lags, phases)[0] for x in (*series, rest[..., sample])]
     of_sites, pairs = autocorrelation(scores[..., sample], lags, phases)
-    fisher = np.arctanh(np.stack(of_bands, axis=1))
-    for _ in range(_ROUNDS):
-        implied = shares / shares.sum() @ np.tanh(fisher)
-        fisher += (np.arctanh(of_sites) - np.arctanh(implied))[:, None]
-    return filters_of(np.tanh(fisher), pairs, lags, clock)
+    variograms = 1 - np.stack(of_bands, axis=1)
+    factor = (1 - of_sites) / (np.average(variograms, 1, shares) + TINY)
+    return filters_of(1 - factor[:, None] * variograms, pairs, lags, clock)
 
 
 def filters_of(correlation: Array, pairs: Array, lags: Array, clock: Clock) -> Filters:
@@ -191,7 +184,7 @@ def autocorrelation(values: Array, lags: Array, phases: Array | None) -> tuple[A
         kernel = season_weights(np.arange(SEASONS) / SEASONS) + _FAR_WEIGHT
         seasonal = correlation(*np.einsum("klt,lts->kls", sums, kernel[middle]))
         curves = curves + (seasonal - curves) * np.exp(-lags / _SEASONAL_DAYS)[:, None]
-    return curves.T.clip(-_MOST_CORRELATION, _MOST_CORRELATION), pairs.sum(axis=1)
+    return curves.T, pairs.sum(axis=1)
 
 
 def lagged_sums(values: Array, lags: Array) -> Array:
