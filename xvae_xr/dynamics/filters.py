@@ -51,7 +51,7 @@ class Filters:
         decays = _decays(clock)
         # The MA(1) is the mean of two neighbouring shocks, whose lag-one correlation is a half.
         readouts = shares @ (recursion(decays, clock.turn)[0] + 0.5 * np.diag(decays == 0))
-        used = shares.any(axis=(0, 1))
+        used = np.abs(shares).sum(axis=(0, 1)) > 0
         turn = clock.turn * used[-2]
         used |= decays == 0
         used[-1] |= bool(turn)
