@@ -30,6 +30,7 @@ _CLEAR = 3.0  # standard errors of the gain at the best lead: more, since the be
 # The ridge penalties of the waves 1, cos and sin, before the shares of the variance scale them.
 # The error of forecasts is so flat around them that a search for each record gains little.
 _RIDGES = np.array([4, 16, 16])
+_SITE_RIDGE = 0.1  # under one step's worth, which only keeps a site's autoregression solvable
 _COLLINEAR = 1e-2  # the relative singular value below which indices count as repeating each other
 _SLOWEST = 0.95  # the share of a state that may be left after a year
 _ANNUAL_SHARE = 0.2  # the weight of the whole year in a season's covariance of the innovations
@@ -95,14 +96,15 @@ class Coupling:
 
 
 def fit_coupling(
-    series: Array, first: int, shares: Array, filters: Filters, clock: Clock
+    series: Array, first: int, maps: Array, filters: Filters, clock: Clock
 ) -> Coupling | None:
     """Fit the coupling to (step, run, series) values from step `first`: patterns, then indices.
 
-    `shares` has each pattern's share of the variance, and `filters` a band for each pattern. The
-    result is None unless there are indices, or the coupling's cross-validated forecasts beat the
-    filters' over all leads, or clearly at one lead.
+    `maps` has the (site, pattern) loadings, and `filters` a band for each pattern. The result is
+    None unless there are indices, or the coupling's cross-validated forecasts beat the filters'
+    over all leads, or clearly at one lead.
     """
+    shares = np.mean(maps**2, axis=0)
     amplitudes = series[..., : len(shares)]
     has_indices = series.shape[2] > len(shares)
     series = np.where(np.isnan(series).any(axis=2, keepdims=True), np.nan, series)
@@ -122,7 +124,7 @@ def fit_coupling(
     waves = _waves(seasons, clock.period)
     targets = series[steps, runs]
     *without_fold, coefficients = _ridge(
-        targets, states, waves, folds, penalties, _mixing(series, len(shares))
+        targets, states, waves, folds, penalties, _mixing(series, len(shares)), maps
     )
     residuals = targets - _predicted(coefficients, states, waves)
     innovations = _seasonal_covariance(residuals, seasons, clock.period)
@@ -171,13 +173,20 @@ def _mixing(series: Array, patterns: int) -> Array:
 
 
 def _ridge(
-    targets: Array, states: Array, waves: Array, folds: Array, penalties: Array, mixing: Array
+    targets: Array,
+    states: Array,
+    waves: Array,
+    folds: Array,
+    penalties: Array,
+    mixing: Array,
+    maps: Array,
 ) -> list[Array]:
     """Regress each series on the states times the waves: without each fold, and then on all rows.
 
-    Each estimate is (XᵀX + diag(penalties))⁻¹ Xᵀy, shaped as `Coupling.coefficients`. A pattern
-    enters as the residual of its regression on the indices, which `mixing` adds back. A ridge on
-    the patterns themselves would let them drift apart from the indices that they follow.
+    Each estimate is β₀ + (XᵀX + diag(penalties))⁻¹ Xᵀ(y − X β₀), with β₀ from `_sitewise`, and is
+    shaped as `Coupling.coefficients`. A pattern enters as the residual of its regression on the
+    indices, which `mixing` adds back. A ridge on the patterns themselves would let them drift apart
+    from the indices that they follow.
     """
     count = len(mixing)
     unmixing = np.linalg.inv(mixing)
@@ -190,10 +199,38 @@ def _ridge(
     for fold in range(_FOLDS + 1):  # the last is empty
         left_out = design[folds == fold]
         matrix = gram - left_out.T @ left_out
-        rows = zip(penalties, moments - targets[folds == fold].T @ left_out, strict=True)
-        solved = [cho_solve(cho_factor(matrix + np.diag(ridge)), sums) for ridge, sums in rows]
+        products = moments - targets[folds == fold].T @ left_out
+        prior = _sitewise(matrix, products, maps, states.shape[1])
+        rows = zip(penalties, products - prior @ matrix, strict=True)
+        changes = [cho_solve(cho_factor(matrix + np.diag(ridge)), y) for ridge, y in rows]
+        solved = prior + changes
         estimates.append(((mixing @ solved).reshape(-1, count) @ unmixing).reshape(count, 3, -1))
     return estimates
+
+
+def _sitewise(gram: Array, moments: Array, maps: Array, averages: int) -> Array:
+    """Return the ridge's centre: coefficients under which each site has a separate autoregression.
+
+    `gram` is XᵀX and `moments` is YᵀX. A pattern spans seas whose memories differ, and it takes
+    cross terms to keep them apart. So the ridge shrinks towards no coupling between places, rather
+    than none between patterns. A centre of zero nearly doubles the error in El Niño's rhythm.
+    """
+    count = len(moments)
+    patterns = slice(maps.shape[1])
+    layout = 3, averages, count
+    unit = maps / (np.linalg.norm(maps, axis=1, keepdims=True) + TINY)
+    pairs = (unit[:, :, None] * unit[:, None]).reshape(len(maps), -1)
+    gram = gram.reshape(*layout, *layout)[0, :, patterns, 0, :, patterns]
+    grams = pairs @ gram.transpose(1, 3, 0, 2).reshape(pairs.shape[1], -1)
+    sums = moments.reshape(count, *layout)[patterns, 0, :, patterns].swapaxes(1, 2)
+    by_site = np.linalg.solve(
+        grams.reshape(-1, averages, averages) + _SITE_RIDGE * np.eye(averages),
+        (pairs @ sums.reshape(-1, averages))[..., None],
+    )
+    by_pattern = np.linalg.pinv(maps) * by_site.T[0, :, None] @ maps
+    prior = np.zeros((count, *layout))
+    prior[patterns, 0, :, patterns] = by_pattern.swapaxes(0, 1)
+    return prior.reshape(count, -1)
 
 
 def _predicted(coefficients: Array, states: Array, waves: Array) -> Array:

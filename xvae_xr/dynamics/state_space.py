@@ -118,9 +118,10 @@ def _coupling(
     """Fit the coupling of the leading patterns, at the steps with half the usual sites or more."""
     sites_seen = np.isfinite(record.scores).sum(axis=2)
     usable = 2 * sites_seen >= np.median(sites_seen[sites_seen > 0])
-    shares = np.mean(eofs.maps(slice(clock.scales.patterns), MOST_SITES).astype(float) ** 2, axis=0)
-    count = max(1, min(usable.sum() // _STEPS_A_PATTERN, np.sum(shares > _LEAST_SHARE)))
+    maps = eofs.maps(slice(clock.scales.patterns), MOST_SITES).astype(float)
+    notable = np.sum(np.mean(maps**2, axis=0) > _LEAST_SHARE)
+    count = max(1, min(usable.sum() // _STEPS_A_PATTERN, notable))
     leading = np.where(usable[..., None], amplitudes[..., :count], np.nan)
     series = np.concatenate([leading, record.indices], axis=2)
     rival = filters.of_patterns(eofs, np.arange(count))
-    return fit_coupling(series, record.first, shares[:count], rival, clock)
+    return fit_coupling(series, record.first, maps[:, :count], rival, clock)
