@@ -89,7 +89,7 @@ def test_a_snapshot_resumes_exactly(paper, monkeypatch):
     monkeypatch.setattr(training, "ROUND", 5)
     rng = np.random.default_rng(0)
     points, fields = rng.random((20, 2)), rng.gumbel(size=(40, 20)).astype("f4")
-    problem = fitting.Problem(points, False, fields, False, rng.normal(size=(40, 1)), None, None)
+    problem = fitting.Problem(points, False, fields, False, rng.normal(size=(40, 1)), *[None] * 4)
     options = fitting.Options(3, None, "auto", training.Schedule(15, 1e-3, paper), 0)
     snapshots = []
     whole, progress = fitting.train(

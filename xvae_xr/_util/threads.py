@@ -71,10 +71,3 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
             return list(pool.map(one_thread()(function), items))
         finally:
             pool.shutdown(cancel_futures=True)
-
-
-def at_once(first: Callable[[], Item], second: Callable[[], Result]) -> tuple[Item, Result]:
-    """Call two functions at the same time, each on one thread, and return both results."""
-    with one_thread(), ThreadPoolExecutor(1) as pool:
-        other = pool.submit(one_thread()(second))
-        return first(), other.result()

@@ -62,12 +62,12 @@ class Process:
 
     coupling: Coupling | None = None  # of the leading patterns and the indices, if there is one
 
-    def simulator(self, dependence: "Sampler", clock: Clock) -> Simulator:
-        """Return what draws paths of the `sum(dependence.inputs)` normals."""
+    def simulator(self, sampler: "Sampler", clock: Clock) -> Simulator:
+        """Return what draws paths of the `sum(sampler.inputs)` normals."""
         raise NotImplementedError
 
     def conditioner(
-        self, dependence: "Sampler", clock: Clock, known: Known, wanted: Array
+        self, sampler: "Sampler", clock: Clock, known: Known, wanted: Array
     ) -> Conditioner:
         """Return what conditions the `wanted` steps on known values, for `after` and `given`."""
         raise NotImplementedError

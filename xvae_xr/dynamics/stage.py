@@ -14,8 +14,8 @@ from xvae_xr.domain import Timeline
 from xvae_xr.domain.space import patches
 from xvae_xr.dynamics.base import Process
 from xvae_xr.dynamics.clock import Clock
-from xvae_xr.dynamics.fit import pipeline
 from xvae_xr.dynamics.persistence import Persistence
+from xvae_xr.dynamics.state_space import EvenScores, fit_dynamics
 from xvae_xr.heatwaves.warm_spells import spells
 
 if TYPE_CHECKING:
@@ -110,8 +110,8 @@ def _fit_process(dependence: Dependence, scores: Sequence[RecordScores]) -> tupl
     if first.own_scale:  # whose margins come with the dependence
         values = dependence.own_law(sites).normal_scores(np.exp(first.fields[:, sites]))
     even = clock.evenly(first.steps, values)
-    sequence = pipeline.Sequence(int(clock.number(first.steps).min()), even, first.indices)
-    return pipeline.fit_dynamics(dependence.sampler().at(sites).eofs, sequence, clock), even
+    sequence = EvenScores(int(clock.number(first.steps).min()), even, first.indices)
+    return fit_dynamics(dependence.sampler().at(sites).eofs, sequence, clock), even
 
 
 def _fit_memory(dependence: Dependence, scores: RecordScores) -> Memory:

@@ -7,8 +7,7 @@ from xvae_xr._util import Array
 from xvae_xr.dependence.state import Spells
 from xvae_xr.diagnostics.occurrence import run_lengths
 from xvae_xr.diagnostics.persistence import HOT
-from xvae_xr.dynamics.filters import lagged_sums
-from xvae_xr.dynamics.fit.memory import LAGS
+from xvae_xr.dynamics.filters import LAGS, lagged_sums
 from xvae_xr.heatwaves.detection import in_event
 
 _BRIDGED = 3  # missing days that count as warm if they lie between two warm ones
