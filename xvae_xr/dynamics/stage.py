@@ -102,11 +102,14 @@ def _fit_process(dependence: Dependence, scores: Sequence[RecordScores]) -> tupl
     first = scores[0]
     clock = first.clock
     assert clock is not None
-    kept = [x.in_time.at(even_sample(x.points[x.in_time.sites], patches.WIDE)) for x in scores]
-    values = np.hstack(aligned([x.keys for x in scores], [x.values for x in kept]))
-    sites = np.concatenate(
-        [x.sites + k.start for x, k in zip(kept, dependence.columns, strict=True)]
-    )
+    sampled_sites = []
+    sampled_values = []
+    for variable, columns in zip(scores, dependence.columns, strict=True):
+        kept = even_sample(variable.points[variable.in_time.sites], patches.WIDE)
+        sampled_sites.append(columns.start + variable.in_time.sites[kept])
+        sampled_values.append(variable.in_time.values[:, kept])
+    sites = np.concatenate(sampled_sites)
+    values = np.hstack(aligned([x.keys for x in scores], sampled_values))
     if first.own_scale:  # whose margins come with the dependence
         values = dependence.own_law(sites).normal_scores(np.exp(first.fields[:, sites]))
     even = clock.evenly(first.steps, values)

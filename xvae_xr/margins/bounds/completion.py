@@ -88,7 +88,7 @@ class _Normal:
 
     name = "normal"
     scale: Scale = "normal"
-    shape_names = ()
+    shape_names: tuple[str, ...] = ()
     l_ratios = np.zeros((1, 1))
 
     def standard(self, ratios: Sequence[Array]) -> LocationScale:
