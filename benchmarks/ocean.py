@@ -14,7 +14,7 @@ import xvae_xr
 from benchmarks.common import FITS, OUTPUT, SST_LAGS, chi_error, gaussian_copula, matrix, run, timed
 from benchmarks.scale import apart, timed_fit
 from xvae_xr._util import Array
-from xvae_xr.domain.space import sphere
+from xvae_xr.domain.space import geometry
 
 LAT, LON = np.arange(-89.875, 90, 0.25), np.arange(-179.875, 180, 0.25)
 REGIONS = {"date line": (0, 180), "eddies": (38, -50), "south": (-45, 70)}  # their middles
@@ -24,8 +24,8 @@ _SCALES = {1500: 0.8, 450: 0.6, 140: 0.4}  # km between independent values: memo
 
 def _smoother(points: Array, spacing: float) -> sparse.csr_array:
     """From white noise on an even lattice of the sphere to a field of variance one."""
-    number = np.arange(int(4 * np.pi * (sphere.EARTH_RADIUS / spacing) ** 2)) + 0.5
-    lattice = sphere.to_points(
+    number = np.arange(int(4 * np.pi * (geometry.EARTH_RADIUS / spacing) ** 2)) + 0.5
+    lattice = geometry.to_points(
         137.507764 * number, np.degrees(np.arcsin(2 * number / len(number) - 1))
     )
     gap, index = KDTree(lattice).query(points, k=16)
@@ -42,11 +42,11 @@ def archive() -> list[Path]:
         return paths
     paths[0].parent.mkdir(parents=True, exist_ok=True)
     rng, (lon, lat) = np.random.default_rng(0), (x.ravel() for x in np.meshgrid(LON, LAT))
-    points = sphere.to_points(lon, lat)
+    points = geometry.to_points(lon, lat)
     height = (land := _smoother(points, 2500)) @ rng.standard_normal(land.shape[1])
     for middle in (*REGIONS.values(), (90, 0), (-90, 0)):
         height -= 5 * np.exp(
-            -np.sum((points - sphere.to_points(*np.transpose([middle[::-1]]))) ** 2, 1) / 900**2
+            -np.sum((points - geometry.to_points(*np.transpose([middle[::-1]]))) ** 2, 1) / 900**2
         )
     sea = np.sort(np.argsort(height)[:_SEA_CELLS])
     smoothers, sine = [_smoother(points[sea], x) for x in _SCALES], np.sin(np.radians(lat[sea]))

@@ -5,7 +5,7 @@ from distributed import Client, LocalCluster
 
 from tests.helpers import quick_fit
 from xvae_xr import open_model
-from xvae_xr._util import workers
+from xvae_xr._util import parallel
 from xvae_xr.cli import main
 from xvae_xr.dependence.calibrate import corrections
 from xvae_xr.dependence.vae import reconstruction
@@ -53,7 +53,7 @@ def test_both_margins_and_daily_paths_run_on_the_workers(cluster, daily, maxima,
     paths = model.project(40, time="2013", after=daily, given=known, seed=0)
     wanted = paths.xvae.heatwave_summary(daily.xvae.climatology()).days
     shape = maxima.xvae.fit_gev()["shape"]
-    monkeypatch.setattr(workers, "in_threads", lambda *_: pytest.fail("it ran here"))
+    monkeypatch.setattr(parallel, "in_threads", lambda *_: pytest.fail("it ran here"))
     with Client(cluster):
         xr.testing.assert_allclose(maxima.xvae.fit_gev()["shape"], shape)
         assert "refit" in quick_fit(daily, knots=6, max_steps=1).project(time="2013").coords

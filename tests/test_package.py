@@ -7,7 +7,7 @@ import yaml
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tests.helpers import ROOT
-from xvae_xr._util.threads import one_thread
+from xvae_xr._util.parallel import one_thread
 
 IMPORT = """
 import os, sys, warnings, random

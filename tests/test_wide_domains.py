@@ -21,7 +21,7 @@ from xvae_xr.dependence.vae import fitting, reconstruction
 from xvae_xr.domain.space import patches
 from xvae_xr.fit import compaction
 from xvae_xr.io import large
-from xvae_xr.margins import sitewise_fit
+from xvae_xr.margins import sitewise
 from xvae_xr.model.paths.walk import Walk
 
 pytestmark = pytest.mark.xdist_group("wide")
@@ -230,7 +230,7 @@ def test_validation_keeps_to_the_cells_around_its_reference(model, in_patches):
 
 
 def test_the_size_limit_counts_sea_cells(maxima, monkeypatch):
-    monkeypatch.setattr(sitewise_fit, "MOST_CELLS", 86)
+    monkeypatch.setattr(sitewise, "MOST_CELLS", 86)
     assert quick_fit(maxima, max_steps=1).observed()[0].count() == 86 < maxima[0].size
     with pytest.raises(ValueError, match=r"90 cells.*size limit"):
         quick_fit(maxima.fillna(maxima.mean()))

@@ -27,7 +27,7 @@ from xvae_xr.domain.arguments import (
     Times,
     Trend,
 )
-from xvae_xr.domain.sentinels import HUGE
+from xvae_xr.domain.values import HUGE
 from xvae_xr.emulator import Emulator
 from xvae_xr.heatwaves import climatology as normals
 from xvae_xr.heatwaves import coral, tracking

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 
-from xvae_xr.dependence.calibrate.correlation import correlation, root, shrunk_correlation
+from xvae_xr.dependence.calibrate.copula import correlation, root, shrunk_correlation
 from xvae_xr.dependence.laws.copula import CopulaSampler, wishart_root
 from xvae_xr.dependence.state import Copula
 

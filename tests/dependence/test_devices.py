@@ -13,8 +13,8 @@ from torch.utils._pytree import tree_leaves
 from tests.helpers import quick_fit
 from tests.promises import models
 from xvae_xr import open_model
-from xvae_xr._util import threads
-from xvae_xr._util.threads import one_thread
+from xvae_xr._util import parallel
+from xvae_xr._util.parallel import one_thread
 from xvae_xr.dependence.laws import marginal
 from xvae_xr.dependence.laws.marginal import Marginal
 from xvae_xr.dependence.runtime import choose_device
@@ -71,7 +71,7 @@ class InThisThread(Executor):
 
 @pytest.mark.parametrize("name", ["weather", "wide"])
 def test_days_joint_models_sites_and_patches_name_their_device(name, monkeypatch):
-    monkeypatch.setattr(threads, "ThreadPoolExecutor", InThisThread)
+    monkeypatch.setattr(parallel, "ThreadPoolExecutor", InThisThread)
     monkeypatch.setattr(patches, "WIDE", 10 if name == "wide" else patches.WIDE)
     monkeypatch.setattr(patches, "_CELLS_A_PATCH", 4)
     with torch.device("meta"), Watch() as watch, dask.config.set(scheduler="synchronous"):
@@ -87,7 +87,7 @@ def test_days_joint_models_sites_and_patches_name_their_device(name, monkeypatch
 
 def test_fit_and_generation_name_their_device_and_stay_in_float32(daily, monkeypatch):
     """With meta as the default device, any tensor made without a device would break the run."""
-    monkeypatch.setattr(threads, "ThreadPoolExecutor", InThisThread)
+    monkeypatch.setattr(parallel, "ThreadPoolExecutor", InThisThread)
     known = daily.sst[:31, 0, 0].assign_coords(time=xr.date_range("2013", periods=31))
     with torch.device("meta"), Watch() as watch:
         index = daily.sst[:, 0, 0].resample(time="MS").mean().rename("corner")

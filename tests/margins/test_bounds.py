@@ -8,8 +8,7 @@ from scipy.signal import lfilter
 
 from tests.helpers import days, months, quick_fit
 from xvae_xr.margins.bounds import completion, gibbs
-from xvae_xr.margins.bounds.choice import bounded
-from xvae_xr.margins.bounds.support import Support, past_the_limit
+from xvae_xr.margins.bounds.support import Support, bounded, past_the_limit
 
 TIME = days(2001, 2016)
 SEASON = np.cos(2 * np.pi * TIME.day_of_year.values / 365.25)[:, None]

@@ -5,7 +5,7 @@ import pytest
 
 from xvae_xr.dynamics.clock import MONTHS, Clock
 from xvae_xr.dynamics.conditioning.kalman import Smoother
-from xvae_xr.dynamics.systems import System
+from xvae_xr.dynamics.filters import System
 
 CLOCK, STEPS, SERIES = Clock(0, 3, 4.0, MONTHS), 16, 2
 

@@ -20,7 +20,7 @@ from xvae_xr.domain.chunks import over_dims
 from xvae_xr.domain.labels import ENDS
 from xvae_xr.domain.names import restored
 from xvae_xr.heatwaves.detection import in_event
-from xvae_xr.margins.bounds.choice import sign_of
+from xvae_xr.margins.bounds.support import sign_of
 from xvae_xr.margins.record import Record
 from xvae_xr.model.decisions.risk import Study, risk, storylines
 from xvae_xr.risk.thresholds import as_threshold, in_words

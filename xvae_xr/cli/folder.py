@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from xvae_xr._util.console import printable
-from xvae_xr._util.progress import compute
+from xvae_xr._util.parallel import compute
 from xvae_xr.cli import inputs
 from xvae_xr.domain import Field
 from xvae_xr.io.atomic import all_at_once, naming

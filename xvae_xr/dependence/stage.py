@@ -15,8 +15,17 @@ from tqdm.auto import tqdm
 from xvae_xr._util import Array, one_thread, warn
 from xvae_xr._util.interrupts import TrainingInterrupted
 from xvae_xr.dependence.eofs import Eofs
-from xvae_xr.dependence.sample.recipe import Latents, Recipe, Scale
-from xvae_xr.dependence.state import Copula, Fitted, LatentSteps, Link, Problem, Snapshot
+from xvae_xr.dependence.state import (
+    Copula,
+    Fitted,
+    Latents,
+    LatentSteps,
+    Link,
+    Problem,
+    Recipe,
+    Scale,
+    Snapshot,
+)
 
 if TYPE_CHECKING:
     from xvae_xr.dependence.sample.own_scale import OwnScale
@@ -122,7 +131,6 @@ class Dependence:
         """Return the sampler of one variable's new events, tied to the others' of the same seed."""
         from xvae_xr.dependence.joint.stage import Joint
         from xvae_xr.dependence.sample.sampler import usual_block
-        from xvae_xr.dependence.sample.xvae import sampler_of
 
         if self.link is None:
             return sampler_of(recipe)
@@ -165,7 +173,6 @@ class Dependence:
     def _sampler(self, seed: int, block: int | None, scale: Scale, eofs: Eofs | None) -> "Sampler":
         """Build `sampler`, which works out its EOFs if they are None."""
         from xvae_xr.dependence.joint.stage import Joint
-        from xvae_xr.dependence.sample.xvae import sampler_of
 
         if self.link is not None:
             parts = [x.sampler(seed, block, scale) for x in self.variables]
@@ -179,6 +186,15 @@ class Dependence:
             latents, fitted.typical, np.zeros(1, int), scale=scale, seed=seed, block=block
         )
         return sampler_of(replace(recipe, fitted=fitted), eofs)
+
+
+def sampler_of(recipe: Recipe, eofs: Eofs | None = None) -> "Sampler":
+    """Return the sampler of this recipe, with its `eofs` if they are known already."""
+    from xvae_xr.dependence.sample.sampler import SiteCopula
+    from xvae_xr.dependence.sample.xvae import Xvae
+
+    of_sites = recipe.latents == "copula" and recipe.fitted.copula.of_sites
+    return SiteCopula(recipe, eofs) if of_sites else Xvae(recipe, eofs)
 
 
 def aligned(keys: list[Array], values: list[Array]) -> list[Array]:

@@ -12,19 +12,17 @@ import xarray as xr
 from xvae_xr._util import Array
 from xvae_xr.domain import axes, names
 from xvae_xr.domain.chunks import check_dask
-from xvae_xr.domain.flags import valid_range, without_flagged
 from xvae_xr.domain.generated import GENERATED
 from xvae_xr.domain.graphs import with_bounded_cache
 from xvae_xr.domain.labels import without_multi_indexes
 from xvae_xr.domain.networks.readings import Readings
-from xvae_xr.domain.sentinels import HUGE
 from xvae_xr.domain.space.areas import AREA, stated_areas
+from xvae_xr.domain.space.geometry import without_doubled_rows
 from xvae_xr.domain.space.grid import Grid
-from xvae_xr.domain.space.rounding import without_doubled_rows
 from xvae_xr.domain.time.stamps import dated_steps, pooled_labels
 from xvae_xr.domain.time.timeline import RUN, SHOWN, Timeline
-from xvae_xr.domain.values import screen_values
-from xvae_xr.domain.variables import choose_variable, with_companions
+from xvae_xr.domain.values import HUGE, screen_values
+from xvae_xr.domain.variables import choose_variable, valid_range, with_companions, without_flagged
 
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 

@@ -19,8 +19,7 @@ from scipy.signal import lfilter
 
 from xvae_xr._util import Array
 from xvae_xr.dynamics.clock import SEASONS, Clock, between_seasons, season_weights
-from xvae_xr.dynamics.filters import Filters
-from xvae_xr.dynamics.systems import TINY, System, decays_of, over_a_year, recursion
+from xvae_xr.dynamics.filters import TINY, Filters, System, decays_of, over_a_year, recursion
 
 _FOLDS = 5  # blocks of years, each of which is forecast from a fit to the others
 _MOST_STARTS = 2048  # of the forecasts that judge the coupling; nearer days would tell little more

@@ -24,7 +24,7 @@ from xvae_xr._util.scores import normal_ranks
 from xvae_xr.dependence.polynomials import VARIANCES, Cubics, faded_means
 from xvae_xr.dependence.state import NORMAL_GRID
 from xvae_xr.dynamics.clock import Clock
-from xvae_xr.dynamics.systems import TINY
+from xvae_xr.dynamics.filters import TINY
 
 _NEGLIGIBLE = 0.03  # root mean square change in one step, which is not worth its cost in a draw
 _LEAST_PAIRS = 100  # of consecutive steps, or the record would seldom reach a high level at all

@@ -22,8 +22,7 @@ from xvae_xr.dependence.sample.sampler import Sampler, Streams
 from xvae_xr.dynamics.base import Drawn
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.coupling import Coupling
-from xvae_xr.dynamics.filters import Filters
-from xvae_xr.dynamics.systems import System, single
+from xvae_xr.dynamics.filters import Filters, System, single
 
 # The filters' state, the coupling's state, and the normals of the last span if they were drawn.
 State = tuple[Tensor, Tensor | None, Tensor | None]

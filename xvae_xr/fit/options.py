@@ -13,14 +13,14 @@ from xvae_xr.dependence.vae import fitting
 from xvae_xr.dependence.vae.training import Schedule
 from xvae_xr.domain import Covariates, Field, Grid
 from xvae_xr.domain.arguments import Data
-from xvae_xr.domain.space.given_knots import given_knots
+from xvae_xr.domain.space.grid import given_knots
 from xvae_xr.domain.space.patches import WIDE
 from xvae_xr.domain.time.covariates import TIME, as_mapping
 from xvae_xr.domain.time.timeline import RUN
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.kinds.base import Kind
 from xvae_xr.kinds.choice import choose_kind
-from xvae_xr.margins.bounds.choice import checked_bounds, sign_of
+from xvae_xr.margins.bounds.support import checked_bounds, sign_of
 from xvae_xr.margins.options import MarginOptions
 from xvae_xr.margins.predictive.design import RESPONSES
 from xvae_xr.margins.reference import near_the_sites

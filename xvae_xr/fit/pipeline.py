@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from xvae_xr._util import warn
@@ -22,13 +23,13 @@ from xvae_xr.model.stages import Model
 _MOST_PAPER_VALUES = 2_000_000
 
 
-def fit(fields: list[Field], options: list[MarginOptions], training: Training, order: Any) -> Model:
+def fit(fields: list[Field], options: list[MarginOptions], training: Training) -> Model:
     """Fit each variable's margins, and then the dependence and the dynamics of them all."""
     margins = [_fit_margins(k, fields, options[k], training) for k in range(len(fields))]
     scores = [x.scores() for x in margins]
     dependence = Dependence.fit(scores, training)
     dynamics = Dynamics.fit(dependence, scores)
-    return Model(margins, dependence, dynamics, ordered_pairs(margins, order))
+    return Model(margins, dependence, dynamics)
 
 
 def check_and_fit(
@@ -55,7 +56,8 @@ def check_and_fit(
         checkpoints.append(Checkpoint(path, field, options[-1], of_network))
     linked = isinstance(variable, list | tuple)
     training = Training(of_network, str(device), progress, linked, checkpoints)
-    return compacted(fit(fields, options, training, pairs))
+    model = compacted(fit(fields, options, training))
+    return replace(model, order=ordered_pairs(model.records, pairs)) if linked else model
 
 
 def _fit_margins(

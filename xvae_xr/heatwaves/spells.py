@@ -12,7 +12,7 @@ from xvae_xr._util import Array, checks
 from xvae_xr.domain import DIFFERENCE, Field, axis, units
 from xvae_xr.domain.chunks import in_long_chunks
 from xvae_xr.domain.time.days import YEAR, day_of_year
-from xvae_xr.domain.time.lengths import MONTH
+from xvae_xr.domain.time.timeline import MONTH
 from xvae_xr.heatwaves.blocks import COUNT, DAYS, HEAD, LONGEST, SEEN, TAIL, TOTAL, summarise_blocks
 from xvae_xr.heatwaves.climatology import DAY
 from xvae_xr.heatwaves.daily import Daily, daily_or_finer

@@ -11,7 +11,7 @@ import xarray as xr
 from xvae_xr.domain import Timeline, units
 from xvae_xr.domain.axes import find_time, holds_dates
 from xvae_xr.domain.field import is_daily
-from xvae_xr.domain.space.rounding import rounding_of
+from xvae_xr.domain.space.geometry import rounding_of
 from xvae_xr.tables.cells.files import SUFFIXES
 from xvae_xr.tables.joining import joined
 from xvae_xr.tables.opening import read_table

@@ -8,7 +8,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import eval_sh_legendre, ndtr, ndtri, ndtri_exp
 
 from xvae_xr._util import Array
-from xvae_xr.dependence.sample.recipe import Scale
+from xvae_xr.dependence.state import Scale
 from xvae_xr.margins.laws.base import LocationScale
 
 _SHARE = 0.02  # of the days, that lie in the Pareto tail

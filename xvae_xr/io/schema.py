@@ -18,9 +18,8 @@ from xvae_xr.domain.time.timeline import RUN
 from xvae_xr.dynamics.base import Process
 from xvae_xr.dynamics.coupling import Coupling
 from xvae_xr.dynamics.filters import Filters
-from xvae_xr.dynamics.patterns import Patterns
 from xvae_xr.dynamics.persistence import Persistence
-from xvae_xr.dynamics.state_space import StateSpace
+from xvae_xr.dynamics.state_space import Patterns, StateSpace
 from xvae_xr.io.earlier_laws import DailyLaw, Skewed
 from xvae_xr.io.groups import Arrays, Coordinates, Group, Numbered
 from xvae_xr.io.netcdf import Groups
@@ -36,9 +35,8 @@ from xvae_xr.margins.predictive.design import Design
 from xvae_xr.margins.predictive.estimator import SiteFits
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
 from xvae_xr.margins.record import Record
-from xvae_xr.margins.seasonal.cycle import Cycle
-from xvae_xr.margins.seasonal.regressors import Regressors
-from xvae_xr.margins.seasonal.seasons import Seasons
+from xvae_xr.margins.seasonal.cycle import Cycle, Regressors
+from xvae_xr.margins.seasons import Seasons
 from xvae_xr.margins.stage import Margins
 
 

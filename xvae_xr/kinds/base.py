@@ -7,12 +7,11 @@ import dask
 import numpy as np
 
 from xvae_xr._util import Array, warn
-from xvae_xr._util.progress import compute
+from xvae_xr._util.parallel import compute
 from xvae_xr.domain import Field, Sites, Timeline
 from xvae_xr.domain.chunks import live_values
 from xvae_xr.kinds.observations import Observations, Sample
-from xvae_xr.margins.bounds.choice import bounded
-from xvae_xr.margins.bounds.support import Support
+from xvae_xr.margins.bounds.support import Support, bounded
 from xvae_xr.margins.gev.fitting import LEAST_MONTHS, least_maxima
 from xvae_xr.margins.options import MarginOptions
 from xvae_xr.margins.status import Status, ice_scales, screen

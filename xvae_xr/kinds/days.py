@@ -9,20 +9,20 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array
-from xvae_xr._util.progress import compute
+from xvae_xr._util.parallel import compute
 from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.diagnostics.occurrence import occurrence
 from xvae_xr.domain import Field, Sites, Timeline
 from xvae_xr.domain.chunks import columns, in_long_chunks, like_input
 from xvae_xr.domain.time.days import day_numbers
-from xvae_xr.domain.time.lengths import MONTH
+from xvae_xr.domain.time.timeline import MONTH
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.heatwaves.daily import Daily
 from xvae_xr.kinds.base import Kind
 from xvae_xr.kinds.observations import DailyRecord, Observations, Sample, positions
 from xvae_xr.margins.bounds.support import Support
 from xvae_xr.margins.options import MarginOptions
-from xvae_xr.margins.seasonal.seasons import Seasons
+from xvae_xr.margins.seasons import Seasons
 
 LONGEST_DAY = 1.05  # days between steps that still count as daily
 _TRAINING_DAYS = 720  # in all, as far as `_DAYS_A_MONTH` allows

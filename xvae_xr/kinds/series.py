@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from xvae_xr._util import Array, warn
-from xvae_xr._util.progress import compute
-from xvae_xr.diagnostics.change_points import change_of_rate
+from xvae_xr._util.parallel import compute
 from xvae_xr.domain import Field, Timeline
 from xvae_xr.domain.chunks import in_long_chunks
 from xvae_xr.domain.networks.clocks import keeps_own_clocks, site_by_site
@@ -16,7 +15,8 @@ from xvae_xr.margins.bounds.support import Support
 from xvae_xr.margins.maxima.blocks import Blocks, find_peaks
 from xvae_xr.margins.maxima.labelled import block_maxima
 from xvae_xr.margins.options import MarginOptions
-from xvae_xr.margins.seasonal.seasons import Seasons
+from xvae_xr.margins.predictive.jumps import change_of_rate
+from xvae_xr.margins.seasons import Seasons
 
 _NOTABLE_LOSS = 0.05  # share of the maxima
 

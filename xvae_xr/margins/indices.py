@@ -12,9 +12,8 @@ from xvae_xr._util import Array, warn
 from xvae_xr.dependence.polynomials import clustered_variance
 from xvae_xr.domain import Timeline
 from xvae_xr.domain.time.covariates import TIME, as_series, line_up
-from xvae_xr.domain.time.lengths import MONTH
+from xvae_xr.domain.time.timeline import MONTH
 from xvae_xr.margins.laws.gev import GEV
-from xvae_xr.margins.sitewise import SitewiseMargins
 
 _MEAN_HARMONICS = 4  # as in a daily model's spread
 _VARIANCE_HARMONICS = 2  # as in its skewness
@@ -88,27 +87,6 @@ class Indices:
         scores = anomaly / _spread(waves, self.variance[number])
         quantiles = self.quantiles[number]
         return np.asarray(scores + np.interp(scores, quantiles, NODES - quantiles))
-
-
-def trend_values(margins: SitewiseMargins, steps: Timeline, given: dict[str, Any]) -> Array:
-    """Return the (step, mover) values of the margins' covariates, on which an index is regressed.
-
-    Each is as `given`, or else as fitted, or else the nearer end of the fitted series.
-    """
-    record = margins.record
-    columns = [np.empty((len(steps), 0))]
-    for name in margins.movers:
-        values = steps.years
-        if name != TIME:
-            fitted = record.series[name]
-            first, last = fitted.values[np.isfinite(fitted.values)][[0, -1]]
-            values = np.where(steps.years > record.timeline.years[0], last, first)
-            for series in (fitted, given.get(name, np.nan)):
-                if not isinstance(series, list | tuple | np.ndarray):  # those are of other steps
-                    known = line_up(name, series, steps, whole=False)
-                    values = np.where(np.isnan(known), values, known)
-        columns.append(values)
-    return np.column_stack(columns)
 
 
 def _quantiles(anomalies: Array) -> Array:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import Field, units
-from xvae_xr.domain.sentinels import HUGE
+from xvae_xr.domain.values import HUGE
 from xvae_xr.kinds.observations import Observations
 from xvae_xr.margins.sitewise import SitewiseMargins
 

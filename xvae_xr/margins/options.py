@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from xvae_xr.margins.seasonal.regressors import trend_indices
+from xvae_xr.margins.seasonal.cycle import trend_indices
 
 
 @dataclass(frozen=True)

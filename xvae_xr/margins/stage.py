@@ -9,23 +9,21 @@ import numpy as np
 
 from xvae_xr._util import SITES_AT_ONCE, Array, in_threads, warn
 from xvae_xr._util.scores import as_normal, normal_to_gumbel, uniform_to_gumbel
-from xvae_xr.dependence.sample.recipe import Scale
-from xvae_xr.dependence.state import Scores, Spells
+from xvae_xr.dependence.state import Scale, Scores, Spells
 from xvae_xr.domain import Field, Timeline
 from xvae_xr.domain.space.patches import Patches
 from xvae_xr.dynamics.stage import RecordScores
 from xvae_xr.heatwaves.warm_spells import spells
 from xvae_xr.kinds.observations import Observations, Sample
 from xvae_xr.margins import cautions
-from xvae_xr.margins.indices import Indices, trend_values
+from xvae_xr.margins.indices import Indices
 from xvae_xr.margins.laws.base import LARGEST_SCORE, LocationScale
 from xvae_xr.margins.laws.gev import GEV
 from xvae_xr.margins.options import MarginOptions
 from xvae_xr.margins.pooling import SiteValues, fit_predictive, repeated
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
 from xvae_xr.margins.reference import beside_reference, on_one_map
-from xvae_xr.margins.sitewise import Conditions, SitewiseMargins
-from xvae_xr.margins.sitewise_fit import fit_sitewise
+from xvae_xr.margins.sitewise import Conditions, SitewiseMargins, fit_sitewise
 from xvae_xr.margins.status import warn_of_unfitted
 
 _LARGEST_DAY = 2 * LARGEST_SCORE  # normal score, whose chance a float64 still tells from one
@@ -75,7 +73,7 @@ class Margins(SitewiseMargins):
         if options.indices is not None and record.clock:
             steps = record.clock.spanned(record.all_steps).repeated(len(record.runs or [0]))
             series = {name: record.series[name] for name in options.indices}
-            indices = Indices.fit(series, steps, trend_values(margins, steps, {}))
+            indices = Indices.fit(series, steps, margins.trend_values(steps, {}))
             margins = replace(margins, indices=indices)
         return margins._with_daily_scores(sample)
 
@@ -154,7 +152,7 @@ class Margins(SitewiseMargins):
         scores = np.empty((len(numbers), runs, len(self.index_names)), np.float32)
         if self.indices and record.clock:
             steps = record.clock.steps(numbers, record.all_steps).repeated(runs)
-            movers = trend_values(self, steps, {})
+            movers = self.trend_values(steps, {})
             for number, name in enumerate(self.index_names):
                 index = self.indices.scores(name, record.series[name], steps, movers)
                 scores[..., number] = index.reshape(runs, -1).T

@@ -12,9 +12,8 @@ from scipy.spatial import KDTree
 
 from xvae_xr._util import CHUNK_BYTES, Array, checks, warn
 from xvae_xr._util.scores import gumbel_to_normal, normal_to_gumbel
-from xvae_xr.dependence.sample.recipe import Latents, Recipe, Scale
 from xvae_xr.dependence.spatial.knots import covered
-from xvae_xr.dependence.state import LatentSteps
+from xvae_xr.dependence.state import Latents, LatentSteps, Recipe, Scale
 from xvae_xr.domain import Field, Grid, Sites, Timeline
 from xvae_xr.domain.arguments import Fields
 from xvae_xr.domain.axes import find_time

@@ -9,7 +9,7 @@ import numpy as np
 
 from xvae_xr._util import Array
 from xvae_xr.dependence.stage import aligned
-from xvae_xr.margins.stage import Margins
+from xvae_xr.margins.record import Record
 
 _AGREEING = 0.995  # of the values, which leaves room for the errors that station records have
 # The words for a minimum, a mean and a maximum, with ECA&D's TN, TG and TX.
@@ -52,12 +52,11 @@ def stated_pairs(order: Any, names: list[Any]) -> list[tuple[int, int]] | None:
     return [(names.index(low), names.index(high)) for low, high in pairs]
 
 
-def ordered_pairs(margins: list[Margins], stated: list[tuple[int, int]] | None) -> Array:
+def ordered_pairs(records: list[Record], stated: list[tuple[int, int]] | None) -> Array:
     """Return the (pair, 2) numbers of the variables that are `stated`, or named, to be in order.
 
     A pair that the record contradicts is refused if it was stated, and else left out.
     """
-    records = [x.record for x in margins]
 
     def objection(low: int, high: int) -> str:
         if records[low].units != records[high].units:

@@ -10,7 +10,7 @@ from xvae_xr._util import Array
 from xvae_xr.margins.bounds.support import Support
 from xvae_xr.margins.laws.base import Law, Uniform
 from xvae_xr.margins.predictive.design import Predictors
-from xvae_xr.margins.seasonal.seasons import Seasons
+from xvae_xr.margins.seasons import Seasons
 from xvae_xr.margins.sitewise import Conditions, Shifts
 from xvae_xr.model.stages import Model
 

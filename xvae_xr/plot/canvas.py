@@ -15,9 +15,9 @@ from scipy.spatial import KDTree
 
 from xvae_xr._util import Array
 from xvae_xr.domain import Grid
-from xvae_xr.domain.space import sphere
+from xvae_xr.domain.space import geometry
 from xvae_xr.domain.space.areas import AREA
-from xvae_xr.domain.space.spacing import edges
+from xvae_xr.domain.space.geometry import edges
 from xvae_xr.plot.style import LAND, OUTLINE, THIN, plain
 
 _RASTER = 700  # pixels across a curvilinear or unstructured grid
@@ -44,7 +44,7 @@ class Canvas:
         self.frame: Any = None
         self._middle = 0.0
         if grid.names.geographic:
-            x = sphere.unwrap(x)
+            x = geometry.unwrap(x)
             self._middle = float(x.min() + x.max()) / 2
             self.frame = ccrs.PlateCarree(central_longitude=_wrapped(self._middle))
         self._x = x - self._middle

@@ -18,7 +18,7 @@ from xvae_xr.domain.generated import site_draws_of
 from xvae_xr.domain.networks.clocks import keeps_own_clocks, site_by_site
 from xvae_xr.domain.space.areas import area_units, cell_areas, counted_once, repeated_cells
 from xvae_xr.domain.space.regions import region_masks
-from xvae_xr.margins.bounds.choice import sign_of
+from xvae_xr.margins.bounds.support import sign_of
 from xvae_xr.risk.selection import weighted_levels
 from xvae_xr.risk.thresholds import as_threshold, check_against, in_words
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xvae_xr.domain import Field
 from xvae_xr.domain.labels import Labelled
-from xvae_xr.margins.bounds.choice import sign_of
+from xvae_xr.margins.bounds.support import sign_of
 
 # The variables of a result that change their sign with the data, and the words that change too.
 _SIGNED = ("location", "location_coefficient", "trend", "estimate", "lower", "upper")

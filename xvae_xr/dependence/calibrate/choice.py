@@ -22,9 +22,10 @@ from xvae_xr.dependence.calibrate.copula import (
     copula_of_knots,
     copula_of_sites,
     copula_of_zones,
+    correlation,
     levels_at_knots,
+    root,
 )
-from xvae_xr.dependence.calibrate.correlation import correlation, root
 from xvae_xr.dependence.laws.copula import CopulaSampler
 from xvae_xr.dependence.laws.noise import Noise, near
 from xvae_xr.dependence.runtime import array, stream

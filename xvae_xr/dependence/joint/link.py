@@ -7,8 +7,7 @@ from scipy.linalg import block_diag, polar
 
 from xvae_xr._util import Array
 from xvae_xr._util.scores import normal_ranks
-from xvae_xr.dependence.calibrate.copula import fit_departure
-from xvae_xr.dependence.calibrate.correlation import shrunk_correlation
+from xvae_xr.dependence.calibrate.copula import fit_departure, shrunk_correlation
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.state import TINY, Copula, Link, Scores
 

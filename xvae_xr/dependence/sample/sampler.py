@@ -15,7 +15,7 @@ from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.laws.copula import CopulaSampler
 from xvae_xr.dependence.laws.noise import to_gumbel
 from xvae_xr.dependence.runtime import array, choose_device, normal, stream
-from xvae_xr.dependence.sample.recipe import Recipe
+from xvae_xr.dependence.state import Recipe
 
 STREAMS = {"posterior": 10, "independent": 11, "copula": 12}  # keys of the latents' random streams
 CENTRES_A_STREAM = 1024  # noise centres of a wide domain that share a random stream

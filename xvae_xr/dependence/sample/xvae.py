@@ -21,10 +21,9 @@ from xvae_xr.dependence.laws.marginal import MARGIN_KNOTS, Marginal
 from xvae_xr.dependence.laws.noise import Noise, near
 from xvae_xr.dependence.runtime import array, normal, stream, tensor
 from xvae_xr.dependence.sample import sampler
-from xvae_xr.dependence.sample.recipe import Patch, Recipe
 from xvae_xr.dependence.spatial.basis import Basis, Mixture, Tiles, tile_size
 from xvae_xr.dependence.spatial.zones import reaching
-from xvae_xr.dependence.state import SCORE_GRID, Corrections
+from xvae_xr.dependence.state import SCORE_GRID, Corrections, Patch, Recipe
 
 _CACHED_DECODERS = 6
 _LEAST_BLOCK = 16  # members; smaller blocks are drawn for several steps at once
@@ -242,9 +241,3 @@ def _as_patch(recipe: Recipe, number: int) -> Recipe:
         corrections=Corrections(*np.empty((4, 0))),
     )
     return replace(recipe, fitted=fitted, patch=Patch(number, knots, runs))
-
-
-def sampler_of(recipe: Recipe, eofs: Eofs | None = None) -> sampler.Sampler:
-    """Return the sampler of this recipe, with its `eofs` if they are known already."""
-    of_sites = recipe.latents == "copula" and recipe.fitted.copula.of_sites
-    return sampler.SiteCopula(recipe, eofs) if of_sites else Xvae(recipe, eofs)

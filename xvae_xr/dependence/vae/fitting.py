@@ -14,8 +14,7 @@ from xvae_xr.dependence.spatial import knots as knot_rules
 from xvae_xr.dependence.spatial.basis import Tiles, tile_size
 from xvae_xr.dependence.spatial.zones import Zone, bisect, even_sample, regions, zones
 from xvae_xr.dependence.state import Architecture, Problem, Progress, Snapshot
-from xvae_xr.dependence.vae.layers import DenseEncoder
-from xvae_xr.dependence.vae.network import Network
+from xvae_xr.dependence.vae.network import DenseEncoder, Network
 from xvae_xr.dependence.vae.training import Keeper, Schedule, Trainer
 
 _SAMPLED_FIELDS = 200  # that choose the knots and the starting values

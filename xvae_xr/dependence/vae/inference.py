@@ -15,8 +15,7 @@ from xvae_xr.dependence.runtime import array, choose_device, stream, tensor
 from xvae_xr.dependence.spatial.basis import Basis, Mixture
 from xvae_xr.dependence.spatial.zones import bisect
 from xvae_xr.dependence.state import Fitted, LatentSteps
-from xvae_xr.dependence.vae.layers import Prior
-from xvae_xr.dependence.vae.network import Network
+from xvae_xr.dependence.vae.network import Network, Prior
 from xvae_xr.dependence.vae.reconstruction import batches
 
 ALPHA, LOG_GAMMA, OFFSET, LOG_ALPHA0 = range(4)  # the axes along which the fit is shifted

@@ -12,15 +12,13 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from xvae_xr._util import Array, in_threads
-from xvae_xr._util.threads import Item, Result
-from xvae_xr._util.workers import in_workers
+from xvae_xr._util.parallel import Item, Result, in_workers
 from xvae_xr.dependence.runtime import array, normal, tensor
 from xvae_xr.dependence.spatial.basis import Basis
 from xvae_xr.dependence.spatial.knots import within
 from xvae_xr.dependence.spatial.zones import Zone, reaching, zones
 from xvae_xr.dependence.state import LatentSteps
-from xvae_xr.dependence.vae.layers import Prior
-from xvae_xr.dependence.vae.network import Network
+from xvae_xr.dependence.vae.network import Network, Prior
 from xvae_xr.dependence.vae.training import strata
 
 _VALUES_AT_ONCE = 2**19

@@ -21,8 +21,7 @@ from xvae_xr.dependence.runtime import CPU, array, stream, tensor
 from xvae_xr.dependence.spatial.basis import Basis
 from xvae_xr.dependence.spatial.zones import Zone, bisect, reaching
 from xvae_xr.dependence.state import Progress, Snapshot
-from xvae_xr.dependence.vae.layers import Prior
-from xvae_xr.dependence.vae.network import Network
+from xvae_xr.dependence.vae.network import Network, Prior
 
 # Is called after each round, with a function that takes a snapshot, and whether training is over.
 Keeper = Callable[[Callable[[], Snapshot], bool], None]

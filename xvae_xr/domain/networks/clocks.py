@@ -12,7 +12,7 @@ from xvae_xr._util import CHUNK_BYTES, Array
 from xvae_xr.domain.chunks import check_dask, whole_along
 from xvae_xr.domain.field import Field
 from xvae_xr.domain.networks.readings import Readings
-from xvae_xr.domain.time.lengths import SAME_STEP, in_days, reading_lengths
+from xvae_xr.domain.time.timeline import SAME_STEP, in_days, reading_lengths
 
 _MOST_REGROUPED = (
     200_000_000  # lazy values; an archive of more on one regular clock is read as it lies

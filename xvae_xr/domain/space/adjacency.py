@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xvae_xr._util import Array
-from xvae_xr.domain.space import sphere
+from xvae_xr.domain.space import geometry
+from xvae_xr.domain.space.geometry import GAP
 from xvae_xr.domain.space.grid import Grid
-from xvae_xr.domain.space.spacing import GAP
 
 
 class Adjacency(NamedTuple):
@@ -30,7 +30,7 @@ class Adjacency(NamedTuple):
             along = grid.dims.index(str(coord.dims[0]))
             centres = coord.values * grid.scales[grid.names.index(name)]
             if grid.names.geographic and name == grid.names.x:
-                centres = sphere.unwrap(centres)
+                centres = geometry.unwrap(centres)
             order = np.argsort(centres, kind="stable")
             steps = np.diff(centres[order])
             beside = np.maximum(np.r_[0, steps[:-1]], np.r_[steps[1:], 0])

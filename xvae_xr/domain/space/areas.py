@@ -10,9 +10,9 @@ from scipy.spatial import ConvexHull, QhullError
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import units
 from xvae_xr.domain.axes import cf_attribute
-from xvae_xr.domain.space import sphere
+from xvae_xr.domain.space import geometry
+from xvae_xr.domain.space.geometry import GAP, cell_sides
 from xvae_xr.domain.space.grid import FARTHEST, Grid, load
-from xvae_xr.domain.space.spacing import GAP, cell_sides
 
 AREA = "cell_area"  # the coordinate that carries a file's stated areas along with its fields
 
@@ -97,7 +97,7 @@ def _area_factor(stated: Any, grid: Grid) -> float | None:
     """Return the factor from the stated units to the grid's units of area, or None."""
     if grid.names.geographic and re.search("rad|deg|sr", str(stated).lower()):  # a solid angle
         share = units.factor(stated, "sr")
-        return share and share * sphere.EARTH_RADIUS**2
+        return share and share * geometry.EARTH_RADIUS**2
     return None if "1" in (stated, grid.area_units) else units.factor(stated, grid.area_units)
 
 
@@ -111,7 +111,7 @@ def _check_measure(name: str, measure: xr.Variable, grid: Grid) -> None:
     stated = measure.attrs.get("units")
     if not grid.names.geographic or (stated and _area_factor(stated, grid)):
         return
-    if stated or measure.sum() > 4.1 * np.pi * sphere.EARTH_RADIUS**2:  # more than the globe
+    if stated or measure.sum() > 4.1 * np.pi * geometry.EARTH_RADIUS**2:  # more than the globe
         warn(
             f"the cell areas {name!r} have the units {stated!r}, which are no area's, and are "
             "taken as km². Set their `units`, such as 'm2'."
@@ -148,7 +148,7 @@ def _from_bounds(dataset: xr.Dataset, field: xr.DataArray, grid: Grid) -> Array 
             width = np.where((width > 180) & (width < 360), 360 - width, width)
         return _box_area(grid, width, y[:, 0], y[:, 1])
     if grid.names.geographic:
-        return sphere.polygon_area(x, y)
+        return geometry.polygon_area(x, y)
     return np.abs(np.sum(x * np.roll(y, 1, 1) - y * np.roll(x, 1, 1), axis=1)) / 2  # shoelace
 
 
@@ -157,7 +157,7 @@ def _box_area(grid: Grid, width: Array, south: Array, north: Array) -> Array:
     if not grid.names.geographic:
         return width * np.abs(north - south)
     south, north = (np.sin(np.radians(np.clip(edge, -90, 90))) for edge in (south, north))
-    return sphere.EARTH_RADIUS**2 * np.radians(width) * np.abs(north - south)
+    return geometry.EARTH_RADIUS**2 * np.radians(width) * np.abs(north - south)
 
 
 def _is_lattice(grid: Grid) -> bool:
@@ -180,7 +180,7 @@ def _from_grid(grid: Grid) -> Array | None:
         return None
     if grid.rectilinear:
         x, y = grid.xy.T
-        west, east = _sides(sphere.unwrap(x) if grid.names.geographic else x)
+        west, east = _sides(geometry.unwrap(x) if grid.names.geographic else x)
         south, north = _sides(y)
         _warn_if_stretched(grid, east - west, north - south)
         return _box_area(grid, east - west, south, north)

@@ -12,16 +12,18 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from xvae_xr._util import Array
+from xvae_xr._util import Array, checks
 from xvae_xr.domain import units
 from xvae_xr.domain.axes import Horizontal, axis_role, find_horizontal
 from xvae_xr.domain.names import aside, named_as, set_aside
-from xvae_xr.domain.space import sphere
+from xvae_xr.domain.space import geometry
 from xvae_xr.domain.space.tabled import as_coordinates
 
 _NOWHERE = Horizontal("unknown_x", "unknown_y", False)  # of a lone site; results leave them out
 FARTHEST = 1e15  # a coordinate of a larger magnitude is a fill value
 _FAR = 4  # site spacings, beyond which a reference point lies outside the domain
+
+_MOST_KNOTS = 50_000
 
 
 def load(variable: xr.Variable) -> xr.Variable:
@@ -160,14 +162,14 @@ class Grid:
     def embed(self, xy: Array) -> Array:
         """Convert (n, 2) coordinates to Cartesian points, like those of `points`."""
         if self.names.geographic:
-            return sphere.to_points(xy[:, 0], xy[:, 1])
+            return geometry.to_points(xy[:, 0], xy[:, 1])
         return xy - self._midpoint
 
     def locate(self, points: Array) -> Array:
         """Convert Cartesian points to (n, 2) coordinates, in this grid's longitude convention."""
         if not self.names.geographic:
             return points + self._midpoint
-        lon, lat = sphere.to_degrees(points)
+        lon, lat = geometry.to_degrees(points)
         west = np.nanmin(self.xy[:, 0])
         east = np.nanmax(self.xy[:, 0])
         start = next((edge for edge in (-180, 0) if edge <= west and east <= edge + 360), west)
@@ -175,11 +177,11 @@ class Grid:
 
     def chord(self, distance: ArrayLike) -> Array:
         """Convert a distance along the surface to the straight one between Cartesian points."""
-        return sphere.chord(distance) if self.names.geographic else np.asarray(distance, float)
+        return geometry.chord(distance) if self.names.geographic else np.asarray(distance, float)
 
     def arc(self, length: ArrayLike) -> Array:
         """Convert a straight distance between Cartesian points to the one along the surface."""
-        return sphere.arc(length) if self.names.geographic else np.asarray(length, float)
+        return geometry.arc(length) if self.names.geographic else np.asarray(length, float)
 
     def by_role(self, what: str, given: Mapping[Any, Any]) -> dict[str, Any]:
         """Rekey a user's mapping, such as {"lat": ..., "lon": ...}, by "x" and "y"."""
@@ -317,3 +319,31 @@ class Sites:
         full = np.full((*values.shape[:-1], self.grid.size), np.nan, values.dtype)
         full[..., self.cells] = values
         return self.grid.label(full.reshape(values.shape[:-1] + self.grid.shape), *leading)
+
+
+def given_knots(grid: Grid, knots: Any) -> Array | int | None:
+    """Check a user's `knots`, and return None, a count, or (knot, axis) points in the grid's space.
+
+    The columns of a plain array are (x, y) or (lon, lat).
+    """
+    if knots is None:
+        return None
+    columns = f"({grid.names.x}, {grid.names.y})"
+    if hasattr(knots, "keys"):
+        given = getattr(knots, "variables", knots)
+        named = {str(key).removeprefix("knot_"): given[key] for key in given}
+        xy = grid.position("`knots`", {k: v for k, v in named.items() if axis_role(k, grid.names)})
+    elif np.ndim(knots) == 0:
+        return checks.whole("knots", knots, 1, _MOST_KNOTS)
+    elif np.ndim(knots) == 2 and np.shape(knots)[1] == 2 and len(knots):
+        named = dict(zip(grid.names[:2], np.asarray(knots, float).T, strict=True))
+        xy = grid.position(f"`knots`, read as columns {columns},", named)
+    else:
+        raise ValueError(f"`knots` must be a count or an (n, 2) array; got shape {np.shape(knots)}")
+    checks.whole("knots", len(xy), 1, _MOST_KNOTS)
+    points = grid.embed(xy)
+    cells = grid.points[grid.placed]
+    reach = np.linalg.norm(np.ptp(cells, axis=0))
+    if reach and np.linalg.norm(points - cells.mean(axis=0), axis=1).min() > reach:
+        raise ValueError(f"every knot lies far outside the domain; give them as {columns}")
+    return points

@@ -3,8 +3,7 @@
 import numpy as np
 
 from xvae_xr._util import Array, warn
-from xvae_xr.domain.time.lengths import MONTH
-from xvae_xr.domain.time.timeline import ALMOST_A_DAY, SPAN, Timeline
+from xvae_xr.domain.time.timeline import ALMOST_A_DAY, MONTH, SPAN, Timeline
 
 _OVER_A_YEAR = 400  # days
 _NO_OVERLAP = 1e-7  # of a value's interval: less than this is rounding

@@ -13,12 +13,12 @@ import xarray as xr
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain.axes import is_bounds
-from xvae_xr.domain.sentinels import without_sentinels
 from xvae_xr.domain.space.grid import load
 from xvae_xr.domain.time.averaging import average, cut_short
 from xvae_xr.domain.time.dates import month_span
 from xvae_xr.domain.time.stamps import dated_steps
 from xvae_xr.domain.time.timeline import RUN, SPAN, Timeline
+from xvae_xr.domain.values import without_sentinels
 
 TIME = "time"
 _CONSTANT = 1e-9  # relative range below which a series varies only by rounding

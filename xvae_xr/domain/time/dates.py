@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xvae_xr._util import Array
-from xvae_xr.domain.time.lengths import MONTH, in_days
+from xvae_xr.domain.time.timeline import MONTH, in_days
 
 STANDARD = "standard"
 _MICROSECONDS_SINCE_1970 = "microseconds since 1970-01-01"

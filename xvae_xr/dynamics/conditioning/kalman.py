@@ -11,7 +11,7 @@ import numpy as np
 
 from xvae_xr._util import Array
 from xvae_xr.dynamics.clock import Clock
-from xvae_xr.dynamics.systems import TINY, System, single
+from xvae_xr.dynamics.filters import TINY, System, single
 
 _NUGGET = 1e-6  # keeps the variance of the innovations invertible
 _FORGOTTEN = 1e-6  # the share of a state below which forecasts from it are taken as zero

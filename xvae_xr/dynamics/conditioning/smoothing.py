@@ -19,8 +19,7 @@ from xvae_xr.dynamics.base import Known
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.conditioning.kalman import Smoothed, Smoother
 from xvae_xr.dynamics.coupling import Coupling
-from xvae_xr.dynamics.filters import Filters
-from xvae_xr.dynamics.systems import System
+from xvae_xr.dynamics.filters import Filters, System
 
 if TYPE_CHECKING:
     from xvae_xr.dependence.sample.sampler import Sampler

@@ -8,7 +8,7 @@ import xarray as xr
 from xvae_xr.domain import Field, axis, described, with_history
 from xvae_xr.dynamics.clock import years_spanned
 from xvae_xr.io.atomic import atomically, check_target
-from xvae_xr.margins.bounds.choice import sign_of
+from xvae_xr.margins.bounds.support import sign_of
 
 _EVENTS = "time"  # where CLIMADA looks for them; it cannot read a dimension named "event"
 _DEGREES = {"longitude": "degrees_east", "latitude": "degrees_north"}

@@ -9,14 +9,14 @@ from xvae_xr._util import Array, warn
 from xvae_xr.domain import Grid, units
 from xvae_xr.domain.axes import find_horizontal
 from xvae_xr.domain.labels import mapping_names
-from xvae_xr.domain.space import sphere
+from xvae_xr.domain.space import geometry
 
 _FALSE_ORIGIN = ("false_easting", "false_northing")
 _SYNONYMS = (  # pyproj reads one name of each pair, and takes a default if that name is absent
     ("longitude_of_central_meridian", "longitude_of_projection_origin"),
     ("scale_factor_at_central_meridian", "scale_factor_at_projection_origin"),
 )
-_EQUATOR = 2000 * np.pi * sphere.EARTH_RADIUS  # metres
+_EQUATOR = 2000 * np.pi * geometry.EARTH_RADIUS  # metres
 
 
 def placed(data: xr.DataArray, grid: Grid, crs: Any) -> tuple[Any, Array, Array]:
@@ -138,5 +138,5 @@ def _longitudes(lon: Array) -> Array:
     gaps = np.diff(np.unique(around), append=around.min() + 360)
     if gaps.max() < 1.5 * np.median(gaps[gaps > 1e-4]):  # the whole circle
         return around
-    together = sphere.unwrap(around)
+    together = geometry.unwrap(around)
     return together - 360 * np.floor((together.min() + 180) / 360)

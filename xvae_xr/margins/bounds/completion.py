@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from xvae_xr._util import VALUES_IN_CACHE, Array, in_threads
-from xvae_xr.dependence.sample.recipe import Scale
 from xvae_xr.dependence.spatial.zones import bisect
+from xvae_xr.dependence.state import Scale
 from xvae_xr.margins.bounds import gibbs
 from xvae_xr.margins.bounds.support import censored_sides, past_the_limit, truncated
 from xvae_xr.margins.gev.likelihood import l_moment_fit, shortened, weighted_gram

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from xvae_xr._util import SITES_AT_ONCE, VALUES_IN_CACHE, Array, checks, in_threads, one_thread
+from xvae_xr._util.parallel import in_workers
 from xvae_xr._util.scores import uniform_to_gumbel
-from xvae_xr._util.workers import in_workers
 from xvae_xr.diagnostics.autocorrelation import lag_one_inflation
 from xvae_xr.domain import Covariates, Timeline
 from xvae_xr.margins.gev.chi_square import SIGNIFICANCE, gev_test

@@ -42,7 +42,7 @@ from scipy.special import ndtr, ndtri
 
 from xvae_xr._util import Array
 from xvae_xr._util.scores import from_normal
-from xvae_xr.dependence.sample.recipe import Scale
+from xvae_xr.dependence.state import Scale
 
 LARGEST_SCORE = 4.0  # normal; an observation at or past an end point counts as this
 _LAST_NORMAL = 5.2  # a normal score whose probability is still below 1 in float32

@@ -13,7 +13,7 @@ from scipy.special import gamma
 
 from xvae_xr._util import Array
 from xvae_xr._util.scores import gumbel_to_normal
-from xvae_xr.dependence.sample.recipe import Scale
+from xvae_xr.dependence.state import Scale
 from xvae_xr.margins.laws.base import LARGEST_SCORE, LocationScale
 
 GUMBEL_SKEWNESS = float(np.log2(9 / 8))

@@ -17,7 +17,7 @@ from scipy.special import eval_sh_legendre, ndtr, softmax
 
 from xvae_xr._util import Array
 from xvae_xr._util.scores import as_normal, from_normal
-from xvae_xr.dependence.sample.recipe import Scale
+from xvae_xr.dependence.state import Scale
 from xvae_xr.margins.laws.base import LocationScale
 
 _BEND = 3.0  # the change of slope for a unit of a ratio, so that one prior suits every family

@@ -12,7 +12,7 @@ from dask.delayed import Delayed
 
 from xvae_xr._util import Array, checks, one_thread, warn
 from xvae_xr.domain import Timeline
-from xvae_xr.domain.time.lengths import in_days
+from xvae_xr.domain.time.timeline import in_days
 from xvae_xr.margins.seasonal.cycle import Cycle, beside_cycle
 
 SHOWS_A_SEASON = 24  # months spanned, from which a month that is never observed is out of season

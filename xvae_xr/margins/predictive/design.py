@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xvae_xr._util import Array
-from xvae_xr.margins.seasonal.regressors import LIKE_TIME, explained
+from xvae_xr.margins.seasonal.cycle import LIKE_TIME, explained
 
 RESPONSES = ("auto", "shift", "scale", "both")
 MEAN = 0  # the parts of the regression; the ratios follow from 2 on

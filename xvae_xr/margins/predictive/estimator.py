@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xvae_xr._util import VALUES_IN_CACHE, Array, one_thread
-from xvae_xr._util.workers import in_workers
+from xvae_xr._util.parallel import in_workers
 from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.margins.predictive.design import MEAN, SPREAD
 from xvae_xr.margins.predictive.equations import (

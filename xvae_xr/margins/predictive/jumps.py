@@ -1,17 +1,95 @@
-"""Fitting a step in the mean where a move, a new instrument or more readings left a jump."""
+"""Finding where a site's values jump, as after a move or more readings, and fitting that step."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, stdtrit
 
 from xvae_xr._util import SITES_AT_ONCE, Array, in_threads
 from xvae_xr.diagnostics.autocorrelation import allow
-from xvae_xr.diagnostics.change_points import SIDE, likeliest_jump, time_of_jump
 from xvae_xr.margins.predictive.design import FACTOR, MEAN, Predictors
 from xvae_xr.margins.predictive.equations import Specification, group_sums
 
+SIDE = 4  # years that must lie on each side of a jump that the values alone are to show
+_RATE_FACTOR = 2  # in a month's count of readings, which is a change and more than cloud explains
+_LEAST_MONTHS = 6  # at each rate
+
 _FALSE_ALARMS = 1e-3  # in a whole record, shared between its sites and years
+
+
+def likeliest_jump(means: Array, seen: Array, columns: Array, chance: float) -> tuple[Array, Array]:
+    """Find the likeliest step change in each site's (site, year) means, and test it.
+
+    This is two-phase regression with a common trend (Wang 2003), on the (year, term) `columns` and
+    the years that are `seen`. The t² of the step is multiplied by (1 − ρ) / (1 + ρ) for the
+    residuals' autocorrelation, so that a slow swing is no jump.
+
+    Return the index of each site's first year after the jump, and whether the jump is both sudden
+    and significant at the two-sided level `chance`.
+    """
+    design = seen[..., None] * columns
+    sites = np.arange(len(means))
+    years = means.shape[1]
+    solver = np.linalg.pinv(design, 1e-6)
+
+    def residuals_of(series: Array) -> Array:
+        return seen * series - (design @ (solver @ series[..., None]))[..., 0]
+
+    def sum_onward(series: Array) -> Array:
+        return np.cumsum(series[:, ::-1], axis=1)[:, ::-1]
+
+    residuals = residuals_of(means)
+    after = sum_onward(seen)
+    # A step that starts in each year has this squared norm, once the columns are projected out.
+    norm = np.maximum(after - np.vecdot(sum_onward(design), sum_onward(solver.mT)), 1e-9)
+    allowed = seen & (after >= SIDE) & (after[:, :1] - after >= SIDE)
+    sizes = sum_onward(residuals) / norm
+    gain = allowed * sizes**2 * norm
+    first = gain.argmax(axis=1)
+    size = sizes[sites, first]
+    rest = residuals - size[:, None] * residuals_of(np.arange(years) >= first[:, None])
+    squares = np.vecdot(rest, rest) + 1e-300
+    dof = np.maximum(after[:, 0] - columns.shape[1] - 1, 1)
+    rho = np.clip(np.vecdot(rest[:, 1:], rest[:, :-1]) / squares, 0, 1)
+    statistic = gain[sites, first] * dof * (1 - rho) / (1 + rho)
+    significant = statistic > squares * stdtrit(dof, chance / 2) ** 2
+    # A line and a step also fit a bend. So two thirds of the jump must show in the years around it.
+    offset = after[sites, first, None] - after  # in years that were seen, from the jump
+    near = seen & (offset >= -SIDE) & (offset < SIDE)
+    contrast = np.vecdot(near * np.where(offset >= 0, 1, -1), rest + size[:, None] * (offset >= 0))
+    sudden = contrast * size > SIDE * size**2 * 2 / 3
+    return first, significant & sudden & (years >= 3 * SIDE)
+
+
+def time_of_jump(residuals: Array, years: Array, first_year: float) -> float:
+    """Date a jump to the step, within a year of `first_year`, at which the mean changes most.
+
+    `years` holds the decimal year of each of one site's `residuals`.
+    """
+    near = np.isfinite(residuals) & (np.abs(years - first_year) < SIDE)
+    candidates = years[near][1:]
+    before = np.arange(1, near.sum())
+    sums = np.cumsum(residuals[near] - residuals[near].mean())[:-1]
+    gain = sums**2 / (before * before[::-1]) * (np.abs(candidates - first_year) <= 1)
+    return float(candidates[gain.argmax()]) if gain.any() else first_year
+
+
+def change_of_rate(readings: Array, years: Array) -> Array:
+    """Return the decimal year at which each site's (month, site) count of readings changes, or NaN.
+
+    The more often a logger reads, the higher its maxima are. The change is the least-squares break
+    in the log of the count, and is kept if the count more than doubles or halves.
+    """
+    seen = np.isfinite(readings)
+    logs = np.log(readings, out=np.zeros_like(readings), where=seen)
+    before = np.cumsum(seen, axis=0, dtype=np.float32) - seen
+    after = seen.sum(axis=0) - before
+    sums = np.cumsum(logs, axis=0) - logs
+    change = np.abs(sums / before.clip(1) - (logs.sum(axis=0) - sums) / after.clip(1))
+    change *= seen & (before >= _LEAST_MONTHS) & (after >= _LEAST_MONTHS)
+    month = np.argmax(change**2 * before * after, axis=0)
+    clear = change[month, np.arange(len(month))] > np.log(_RATE_FACTOR)
+    return np.where(clear & (np.diff(years) > 0).all(), years[month], np.nan)
 
 
 class Jump(NamedTuple):

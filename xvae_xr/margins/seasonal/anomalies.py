@@ -13,8 +13,7 @@ from xvae_xr._util import Array, one_thread
 from xvae_xr.domain import DIFFERENCE, Field, described, with_history
 from xvae_xr.domain.chunks import cell_numbers, in_long_chunks, like_input
 from xvae_xr.domain.graphs import read_again
-from xvae_xr.margins.seasonal.cycle import SLAB, Cycle, fit_cycle
-from xvae_xr.margins.seasonal.regressors import Regressors, trend_indices
+from xvae_xr.margins.seasonal.cycle import SLAB, Cycle, Regressors, fit_cycle, trend_indices
 
 _LEAST_YEARS = 0.9  # from the first step to the last, which twelve monthly steps just pass
 

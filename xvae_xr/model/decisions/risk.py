@@ -11,7 +11,7 @@ import xarray as xr
 from xvae_xr._util import Array, checks, warn
 from xvae_xr.domain import axis, described, with_history
 from xvae_xr.domain.arguments import Fields, Statistic
-from xvae_xr.margins.bounds.choice import sign_of
+from xvae_xr.margins.bounds.support import sign_of
 from xvae_xr.model.decisions.outcomes import Outcomes, period_axis, sizes
 from xvae_xr.model.paths.places import Chosen
 from xvae_xr.model.paths.projection import project

@@ -10,7 +10,7 @@ from xvae_xr._util import Array, warn
 from xvae_xr.domain import Timeline, units
 from xvae_xr.domain.axes import find_member, find_time, holds_dates, names_time
 from xvae_xr.domain.time.covariates import TIME, as_series
-from xvae_xr.margins.indices import resolution, trend_values
+from xvae_xr.margins.indices import resolution
 from xvae_xr.margins.predictive.design import Predictors
 from xvae_xr.model.stages import Model
 
@@ -49,7 +49,7 @@ def known_indices(
     start = min(first, first if present is None else present + 1) - clock.scales.index_history
     numbers = np.arange(start, max(first, clock.number(steps).max()) + clock.scales.history)
     even = clock.steps(numbers, record.all_steps)
-    movers = trend_values(margins, even, covariates)
+    movers = margins.trend_values(even, covariates)
     predictors = Predictors(even.years, dict(zip(margins.movers, movers.T, strict=True)))
     known = []
     for number, name in enumerate(margins.index_names):

@@ -13,8 +13,7 @@ from xvae_xr.domain import Field, Timeline
 from xvae_xr.domain.space.grid import spacing
 from xvae_xr.domain.time.averaging import intervals
 from xvae_xr.domain.time.covariates import line_up
-from xvae_xr.domain.time.lengths import MONTH
-from xvae_xr.domain.time.timeline import SPAN
+from xvae_xr.domain.time.timeline import MONTH, SPAN
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.kinds.days import LONGEST_DAY
 from xvae_xr.margins.laws.base import LARGEST_SCORE

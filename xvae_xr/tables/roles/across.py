@@ -3,8 +3,8 @@
 import numpy as np
 
 from xvae_xr._util import Array
-from xvae_xr.domain.sentinels import looks_usual
 from xvae_xr.domain.time.dates import month_starts
+from xvae_xr.domain.values import looks_usual
 from xvae_xr.tables.cells.kinds import NUMBER
 from xvae_xr.tables.columns.column import Column, Columns
 from xvae_xr.tables.headings import Heading

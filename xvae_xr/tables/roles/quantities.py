@@ -7,7 +7,7 @@ import xarray as xr
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import units
-from xvae_xr.domain.sentinels import without_sentinels
+from xvae_xr.domain.values import without_sentinels
 from xvae_xr.tables.cells.kinds import NUMBER, TEXT
 from xvae_xr.tables.columns.column import Column, Columns
 from xvae_xr.tables.conventions import Convention, Rule

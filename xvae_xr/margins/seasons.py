@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xvae_xr._util import Array
-from xvae_xr._util.progress import compute
+from xvae_xr._util.parallel import compute
 from xvae_xr.domain import Covariates, Field, Timeline
 from xvae_xr.domain.chunks import NO_VALID_CELL, in_long_chunks
 from xvae_xr.margins.options import MarginOptions
-from xvae_xr.margins.seasonal.cycle import Cycle, fit_cycle
-from xvae_xr.margins.seasonal.regressors import LIKE_TIME, Regressors, explained
+from xvae_xr.margins.seasonal.cycle import LIKE_TIME, Cycle, Regressors, explained, fit_cycle
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,135 @@
+"""Running tasks side by side, on threads or on a cluster, with progress bars.
+
+NumPy's BLAS and torch are kept to one thread inside tasks that run in parallel already. Otherwise
+the tasks queue for their pools of threads, and small products take far longer.
+"""
+
+import math
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import cache
+from typing import Any, TypeVar
+
+import dask
+from dask.system import CPU_COUNT
+from threadpoolctl import ThreadpoolController
+from tqdm.auto import tqdm
+from tqdm.dask import TqdmCallback
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_POOL = "xvae"
+_MOST_THREADS = 8
+_controller = cache(ThreadpoolController)  # finding the libraries takes milliseconds
+
+_TASKS = 64  # at most, so that a task outweighs the cost of sending it
+
+
+class _Limit:
+    """The state of `one_thread`. The limits are process-wide, so the last user restores them."""
+
+    lock = threading.Lock()
+    users = 0
+    blas = ExitStack()
+    torch_threads = 0
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Limit BLAS to one thread, and torch if it is loaded. Use it as a context or a decorator."""
+    torch = sys.modules.get("torch")
+    torch = torch if hasattr(torch, "set_num_threads") else None
+    with _Limit.lock:
+        if not _Limit.users:
+            _Limit.blas.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _Limit.torch_threads = 0
+        _Limit.users += 1
+        if torch:  # torch keeps a count for each thread, and sets it up when first asked for it
+            current = torch.get_num_threads()
+            _Limit.torch_threads = _Limit.torch_threads or current
+            torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        with _Limit.lock:
+            _Limit.users -= 1
+            if torch:
+                torch.set_num_threads(_Limit.torch_threads)
+            if not _Limit.users:
+                _Limit.blas.close()
+
+
+def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Apply a function to each item in a pool of threads, and return the results in order.
+
+    Unlike a library's own threads these never wait for each other within an operation, so a busy
+    core costs no more than its share, and results do not depend on the number of cores.
+    """
+    items = list(items)
+    nested = threading.current_thread().name.startswith(_POOL)
+    with one_thread():
+        if len(items) < 2 or nested:
+            return [function(item) for item in items]
+        pool = ThreadPoolExecutor(min(CPU_COUNT, _MOST_THREADS), _POOL)
+        try:
+            return list(pool.map(one_thread()(function), items))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def open_client() -> Any:
+    """Return the `distributed.Client` that dask computes on, or None if there is none."""
+    if "distributed" not in sys.modules:  # then none is open, and dask would load it to find out
+        return None
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    return client if hasattr(client, "scheduler_info") else None
+
+
+def in_workers(
+    function: Callable[[Any], Result],
+    items: Iterable[Item],
+    prepare: Callable[[Item], Any] = lambda item: item,
+) -> list[Result]:
+    """Return `function(prepare(item))` for each item, on a cluster if one is open, else in threads.
+
+    `prepare` always runs in this process. In threads, only a few prepared items are held at a time.
+    """
+    items = list(items)
+    if (client := open_client()) is None or not items:
+        return in_threads(lambda item: function(prepare(item)), items)
+    items = [prepare(item) for item in items]
+    size = math.ceil(len(items) / _TASKS)
+    batches = [_Batch(items[start : start + size]) for start in range(0, len(items), size)]
+    futures = [
+        client.submit(_Batch.apply, batch, function, pure=False)
+        for batch in client.scatter(batches, hash=False)
+    ]
+    return [result for results in client.gather(futures) for result in results]
+
+
+class _Batch:
+    """The items of one task. Unlike a list, dask sends it on without searching its contents."""
+
+    def __init__(self, items: list[Any]) -> None:
+        self._items = items
+
+    @one_thread()
+    def apply(self, function: Callable[[Any], Any]) -> list[Any]:
+        """Apply the function to each item, on one thread."""
+        return [function(item) for item in self._items]
+
+
+def compute(task: Any, description: str, show: bool) -> Any:
+    """Compute a dask task, or a tuple of them, on the scheduler in force, with a bar if `show`."""
+    if show and (client := open_client()) is not None:
+        from distributed import progress
+
+        future = client.compute(task)
+        print(description)
+        progress(future, notebook=False)
+        return client.gather(future)
+    with TqdmCallback(desc=description, tqdm_class=tqdm) if show else nullcontext():
+        return dask.compute(task)[0]

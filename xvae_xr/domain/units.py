@@ -1,0 +1,316 @@
+"""Units: their spellings and conversions, what a field measures, and where its units change."""
+
+import itertools
+import re
+from functools import cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xvae_xr._util import Array, warn
+
+_SCALES = {"k": (1.0, 0.0), "c": (1.0, 273.15), "f": (5 / 9, 459.67 * 5 / 9)}  # K = a x + b
+_WORDS = {"k": "kelvins?", "c": "cel[sc]ius|centigrade|℃", "f": "fah?renheit|℉"}
+_SHARES = {"%": 0.01, "percent": 0.01, "pct": 0.01, "1": 1.0, "fraction": 1.0, "(0 - 1)": 1.0}
+_SALINITIES = re.compile(r"psu|pss(-?78)?|1e-0?3|0\.001")
+_POWERS = re.compile(r"[\d)]\s*(\*\*|\^)")
+# From the spellings of CF and of weather services to those of pint, in turn.
+_SPELLINGS = {
+    r"(deg(rees?)?[ _]?|°\s?)C(elsius)?\b": "kelvin",  # within compound units, a difference
+    r"(deg(rees?)?[ _]?|°\s?)F(ahrenheit)?\b": "rankine",
+    r"_| of water equivalent": " ",
+    r"\bw(?=[/ ]m)": "W",
+    r"\b(?!\w+Hg)[A-Za-z]{4,}|K[Mm]": lambda word: word[0].lower(),
+    r"(US )?survey f(oo|ee)t": "survey_foot",
+    r"^ms-1$": "m s-1",
+    r"\bkts?\b": "knot",
+    r"\b(kmh|kph)\b": "km/h",
+    r"\bcfs\b": "ft3/s",
+    r"\bcumecs?\b": "m3/s",
+    r"\bmb\b": "mbar",
+    r"(?<=[A-Za-z])(-?\d)(?!\d)": r"**\1",
+    r"(?<=[A-Za-z\d])\.(?=[A-Za-z])": " ",
+}
+
+_SYMBOLS = {"k": "K", "c": "°C", "f": "°F"}
+_DIFFERENCE = re.compile(
+    r"anom|differen|departure|deviation|\b(ssta|delta|hotspot|bias|error|spread|change|range)\b"
+)
+_NO_DIFFERENCE = re.compile(  # phrases that use those words for something else
+    r"bias.?(correct|adjust|free)|climate.change|(short|medium|extended|long).range|"
+    r"(plus|minus|\+|±).*deviation|(error|anomaly).correct"
+)
+_TOO_MANY_KELVIN = 150  # no anomaly is this large, and no temperature on Earth this low
+_SEA = re.compile(r"\b(sst|tos|thetao)\b|sea (surface|water).* temp")
+_AMOUNT = re.compile(r"precip|rain|snow|runoff|discharge|flow|wind|gust|\b(pr|prcp|rx\d+day)\b")
+_CONCENTRATION = re.compile(r"concentration|chlorophyll|turbidity|\b(chl|chla|chlor|pm\d+)\b")
+_DENSITIES = ("kg m-3", "mol m-3")
+_RATES = ("m s-1", "m3 s-1", "kg m-2 s-1")
+
+_LASTING = 12  # steps that a new level must last, to count as a change of units
+_FACTOR = 50  # units of one quantity mostly differ by 100 or more
+
+
+def temperature_scale(units: Any) -> str | None:
+    """Return "k", "c" or "f" for kelvin, Celsius or Fahrenheit, and None for any other units.
+
+    Files write a bare C or F, which libraries of units read as coulombs and farads.
+    """
+    text = re.sub(r"delta|degrees?|degs?|^o(?=[cf]$)|[°º˚â*_\s.()\[\]-]", "", str(units).lower())
+    return next((key for key, word in _WORDS.items() if re.fullmatch(f"{key}|{word}", text)), None)
+
+
+def factor(source: Any, target: Any) -> float | None:
+    """Return the factor from `source` to `target` units, or None if they cannot be converted.
+
+    A mass of water on an area is also its depth, so a flux converts to millimetres a day.
+    """
+    return 1.0 if source == target else _factor(str(source).strip(), str(target).strip())
+
+
+def convert(values: Any, source: Any, target: Any, *, difference: bool = False) -> Any:
+    """Convert values to the `target` units, or return them unchanged if that is not possible.
+
+    A `difference` of temperatures is scaled with no offset.
+    """
+    old = temperature_scale(source)
+    new = temperature_scale(target)
+    if old is None or new is None:
+        ratio = factor(source, target) if source and target else None
+        return values if ratio in (None, 1) else values * ratio
+    if old == new:
+        return values
+    ratio, offset = _SCALES[old]
+    new_ratio, new_offset = _SCALES[new]
+    return values * (ratio / new_ratio) + (0 if difference else (offset - new_offset) / new_ratio)
+
+
+def is_known(text: str) -> bool:
+    """Tell whether the text is a temperature scale, a share such as "%", or a pint unit."""
+    return bool(temperature_scale(text) or text.lower() in _SHARES or _parsed(text) is not None)
+
+
+def is_unit(text: str) -> bool:
+    """Tell whether text from a column's heading, such as that in brackets, names units."""
+    usual = re.fullmatch(r"‰|°|ppt|ppm|ntu|deg(rees?)?([ _].*|[nte])?", text.lower())
+    return bool(usual or _SALINITIES.fullmatch(text.lower()) or is_known(text))
+
+
+def involves_temperature(units: Any) -> bool:
+    """Tell whether these are units of temperature, alone or with others, as in "K year-1"."""
+    return any(map(temperature_scale, [units, *re.split(r"[\s/)]+", str(units))]))
+
+
+@cache
+def _factor(source: str, target: str) -> float | None:
+    """Work out `factor` for two different spellings, and remember it."""
+    if source.lower() in _SHARES and target.lower() in _SHARES:
+        return _SHARES[source.lower()] / _SHARES[target.lower()]
+    if _SALINITIES.fullmatch(source.lower()) and _SALINITIES.fullmatch(target.lower()):
+        return 1.0
+    if (old := _parsed(source)) is None or (new := _parsed(target)) is None:
+        return 1.0 if source.lower() == target.lower() else None
+    water = _registry()("1000 kg / m**3")
+    per_area = any(
+        "[mass]" in x.dimensionality and x.dimensionality["[length]"] == -2 for x in (old, new)
+    )
+    for ratio in (old / new, *[old / new * water, old / new / water] * per_area):
+        if ratio.dimensionless:
+            return float(ratio.to("").magnitude)
+    return None
+
+
+@cache
+def _parsed(text: str) -> Any:
+    # Units come from files, and pint would work out any arithmetic in them, such as 9**9**9.
+    """Parse units as a pint quantity, or return None for temperatures and for unknown units."""
+    unsafe = len(text) > 60 or len(re.findall(r"\d+", text)) > 4 or _POWERS.search(text)
+    if unsafe or temperature_scale(text) or not re.search("[A-Za-z]", text):
+        return None
+    for ours, theirs in _SPELLINGS.items():
+        text = re.sub(ours, theirs, text)  # type: ignore[call-overload]
+    try:
+        quantity = 1.0 * _registry()(text)
+        return quantity if quantity.magnitude > 0 and quantity.units else None
+    except Exception:  # pint's parser raises errors of many types
+        return None
+
+
+@cache
+def _registry() -> Any:
+    """Build pint's registry of units, once."""
+    import pint  # slow to set up, so only for units that need it
+
+    return pint.UnitRegistry()
+
+
+def is_anomaly(data: xr.DataArray) -> bool:
+    """Tell whether the values are differences, by CF's `units_metadata` or else by their names."""
+    stated = re.search("difference|on_scale", str(data.attrs.get("units_metadata")))
+    if stated:
+        return stated[0] == "difference"
+    text = f"{_names(data)} {data.attrs.get('units')}".replace("_", " ")
+    if not _DIFFERENCE.search(_NO_DIFFERENCE.sub("", text)):
+        return False
+    at_hand = isinstance(data.data, np.ndarray) and data.dtype.kind == "f" and data.size > 0
+    return not (at_hand and is_absolute(data.attrs.get("units"), np.fmin.reduce(data.data, None)))
+
+
+def is_absolute(units: Any, least: float) -> bool:
+    """Tell whether values in kelvin have a minimum, `least`, that is too high for an anomaly."""
+    return temperature_scale(units) == "k" and bool(least > _TOO_MANY_KELVIN)
+
+
+def is_temperature(data: xr.DataArray) -> bool:
+    """Tell whether the values are temperatures themselves, and not anomalies of them."""
+    return temperature_scale(data.attrs.get("units")) is not None and not is_anomaly(data)
+
+
+def is_sea(data: xr.DataArray) -> bool:
+    """Tell whether the names are those of a temperature of the sea."""
+    return bool(_SEA.search(_names(data)))
+
+
+def is_thermal(data: xr.DataArray) -> bool:
+    """Tell whether the values are temperatures or their anomalies, by units or else by name."""
+    if "units" in data.attrs:
+        return temperature_scale(data.attrs["units"]) is not None
+    return is_sea(data) or bool(re.search(r"\b(temp|tas|t2m|tmax|tmin)", _names(data)))
+
+
+def is_amount(data: xr.DataArray) -> bool:
+    """Tell whether the names or the units are those of rain, snow, flow or wind."""
+    names = _names(data)
+    unit = data.attrs.get("units", "1")
+    if is_anomaly(data) or is_thermal(data) or re.search("level|height|tide", names):
+        return False
+    return bool(_AMOUNT.search(names)) or unit == "mm" or any(factor(unit, x) for x in _RATES)
+
+
+def is_concentration(data: xr.DataArray) -> bool:
+    """Tell whether the names or the units are those of a substance in water or air."""
+    unit = data.attrs.get("units", "1")
+    dense = any(factor(unit, x) for x in _DENSITIES)
+    return (dense or bool(_CONCENTRATION.search(_names(data)))) and not is_anomaly(data)
+
+
+def converted(
+    data: xr.DataArray, like: xr.DataArray, what: str, *, daily: bool = False
+) -> xr.DataArray:
+    """Convert `data` to the units of `like`, or refuse it if the two measure different things.
+
+    Temperatures are converted as differences if either side is one. Where the steps are `daily`,
+    an amount is also a rate for each day.
+    """
+    source, target = (str(x.attrs.get("units") or "") for x in (data, like))
+    if not source or source == target:
+        return data
+    if temperature_scale(source) and temperature_scale(target):
+        values = convert(data.data, source, target, difference=is_anomaly(data) or is_anomaly(like))
+        return data.copy(data=values).assign_attrs(units=target)
+    pairs = [(source, target), *[(f"{source} d-1", target), (source, f"{target} d-1")] * daily]
+    if ratio := next(filter(None, (factor(*pair) for pair in pairs)), None):
+        return data.copy(data=data.data * ratio).assign_attrs(units=target)
+    cause = f"{what} is in {source!r}, which cannot be converted to {target or 'no units'!r}"
+    if "1" not in (source, target) and is_known(source) and is_known(target):
+        raise ValueError(f"{cause}. Give the same quantity, or correct its `units`.")
+    if source != "1" and (target or factor(source, "%")):
+        warn(f"{cause}, so its values are taken as they are")
+    return data
+
+
+def symbol(units: Any) -> str:
+    """Spell units for a reader, such as "°C" for "degC" and "km²" for "km2"."""
+    scale = temperature_scale(units)
+    plain = {"km2": "km²", "m2": "m²", "degC": "°C", "week": "weeks", "day": "days"}
+    words = str(units).split(" ")
+    if scale:
+        return _SYMBOLS[scale]
+    if "/" in str(units) or "per" in words:
+        return str(units)
+    return " ".join(plain.get(word, word) for word in words)
+
+
+def times(first: str, second: str) -> str:
+    """Return the units of the product of two quantities."""
+    return " ".join(x for x in (first, second) if x != "1") or "1"
+
+
+def _names(data: xr.DataArray) -> str:
+    """Join an array's name, long name and standard name into lower-case words."""
+    names = data.name, data.attrs.get("long_name"), data.attrs.get("standard_name")
+    return " ".join(map(str, names)).lower().replace("_", " ")
+
+
+class Levels:
+    """Collects each step's typical value, chunk by chunk, and checks each whole series for a jump.
+
+    It lives in the process that reads, so no chunk waits for another.
+    """
+
+    def __init__(self, labels: Array, *, temperatures: bool) -> None:
+        self._labels = labels
+        self._temperatures = temperatures
+        self._seen: dict[Any, dict[int, Array]] = {}
+
+    def add(self, column: Any, first: int, low: Array, high: Array) -> None:
+        """Record the minima and maxima of a chunk's steps, which start at step `first`.
+
+        Once the spatial chunk `column` has every step, warn if its units seem to change.
+        """
+        parts = self._seen.setdefault(column, {})
+        parts[first] = (low + high) / 2 if self._temperatures else np.maximum(-low, high)
+        whole = sum(map(len, list(parts.values()))) == len(self._labels)
+        if whole and self._seen.pop(column, {}):
+            check = warn_if_units_change if self._temperatures else _warn_if_size_changes
+            check(np.concatenate([parts[start] for start in sorted(parts)]), self._labels)
+
+
+MIXED = (
+    "Are some values in kelvin, some in Celsius or some in Fahrenheit? xarray joins files without "
+    "converting their units. Convert them, and set `units`."
+)
+
+
+def warn_if_units_change(level: Array, labels: Array) -> None:
+    """Warn if a series of temperatures has a lasting jump, as from Celsius to kelvin."""
+    rows = np.flatnonzero(np.isfinite(level))
+    jumps = np.abs(np.diff(level[rows]))
+    if not len(jumps) or jumps.max() < 15:
+        return
+    before, after = np.split(level[rows].astype(float), [jumps.argmax() + 1])
+    shift = abs(after.mean() - before.mean())
+    lasting = min(len(before), len(after)) >= _LASTING and shift > max(
+        20, 2.5 * max(before.std(), after.std())
+    )
+    pairs = itertools.permutations("KCF", 2)
+    miss = min(abs(convert(before.mean(), *pair) - after.mean()) for pair in pairs)
+    # No weather changes by 150 degrees. A smaller jump must last, and match a conversion.
+    if jumps.max() > 150 or (lasting and miss < 0.15 * shift):
+        when = str(labels[rows[len(before)]])[:10]
+        warn(f"the values jump from about {before[-1]:.0f} to {after[0]:.0f} at {when}. {MIXED}")
+
+
+def _warn_if_size_changes(size: Array, labels: Array) -> None:
+    """Warn if the record starts or ends with a year or more of far smaller values."""
+    rows = np.flatnonzero(size > 0)
+    if len(rows) < 2 * _LASTING:
+        return
+    large = np.flatnonzero(size[rows] > size[rows].max() / _FACTOR)
+    for split in (large[0], large[-1] + 1):
+        sides = np.split(rows, [split])
+        if all(len(side) >= _LASTING and _over_a_year(labels[side[[0, -1]]]) for side in sides):
+            before, after = (np.quantile(size[side], 0.9) for side in sides)
+            if max(before / after, after / before) > _FACTOR:
+                warn(
+                    f"the values go from about {before:.2g} to {after:.2g} near "
+                    f"{str(labels[rows[split]])[:10]}, and stay there. Do their units change? "
+                    "xarray joins files without converting them. Convert them, and set `units`."
+                )
+
+
+def _over_a_year(ends: Array) -> bool:
+    """Tell whether two labels are about a year or more apart. Labels that are not dates pass."""
+    dated = ends.dtype.kind == "M" or hasattr(ends[0], "calendar")
+    return not dated or bool(np.diff(ends).astype("m8[D]")[0] > np.timedelta64(330, "D"))
