@@ -1,4 +1,33 @@
-"""What a process for the latent normals must do. New dynamics are a subclass of `Process`."""
+"""What a process for the latent normals must do. New dynamics are a subclass of `Process`.
+
+This one is whole, and draws free paths in which every normal is an AR(1) series:
+
+>>> import torch
+>>> class Ar1Simulator(NamedTuple):  # its state is the last span's normals
+...     rho: float
+...     inputs: int
+...     steps: int
+...
+...     def white(self, members, streams):
+...         empty = torch.empty(self.steps, self.inputs * members, device=streams.device)
+...         return streams.fill(empty, members).view(self.steps, self.inputs, members)
+...
+...     def start(self, members, span, streams):
+...         return self.white(members, streams).transpose(0, 1)
+...
+...     def run(self, state, span, streams, *, normals=True):
+...         path = [state[:, -1]]
+...         for shock in self.white(state.shape[2], streams):
+...             path.append(self.rho * path[-1] + (1 - self.rho**2) ** 0.5 * shock)
+...         drawn = torch.stack(path[1:], 1)
+...         return Drawn(drawn, drawn, state, None)
+>>> class Ar1(Process):
+...     def simulator(self, sampler, clock):
+...         return Ar1Simulator(0.5, sum(sampler.inputs), clock.scales.span)
+
+Return it from `_fit_process` in `stage.py`, which may then add a `Persistence` on top of it. To
+save it, list it under `_DYNAMICS` in `io/schema.py`.
+"""
 
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -18,7 +47,7 @@ class Drawn(NamedTuple):
 
     state: Any  # after the span
     normals: "Tensor | None"  # (input, step, member), for the dependence stage to decode
-    previous: "Tensor | None"  # the normals of the span before, unless that was passed over
+    previous: "Tensor | None"  # the span before's normals, on which a `Persistence` warms up
     series: "Tensor | None"  # (series, step, member) of the coupled patterns, then the indices
 
 
@@ -34,23 +63,33 @@ class Known(NamedTuple):
 
 
 class Simulator(Protocol):
-    """Draws the normals that the dependence stage decodes, a span of steps at a time."""
+    """Draws the normals that the dependence stage decodes, a span of steps at a time.
+
+    Take every random number from `streams.fill`, so that the patches of a wide domain agree.
+    """
 
     def start(self, members: int, span: int, streams: "Streams") -> Any:
-        """Draw the state before a span from its stationary law."""
+        """Draw the members' state before the span of this number, from its stationary law."""
 
     def run(self, state: Any, span: int, streams: "Streams", *, normals: bool = True) -> Drawn:
-        """Move on through a span. Passing over its `normals` is quicker, and changes no other."""
+        """Advance through the span of this number, and leave `state` as it is: tasks share it.
+
+        If its `normals` are not wanted they may be None, but the new state must be the same.
+        """
 
 
 class Conditioner(Protocol):
     """The expected normal scores of all the sites, which are linear in the known ones."""
 
     def smooth(self, values: Array, series: Array, amplitudes: Array | None = None) -> Any:
-        """Take (value, member) scores as `Known` lists them, and any (step, pattern, member)."""
+        """Solve for what `expected` needs, from the known scores of a block of members.
+
+        `values` and `series` are (value, member), in the order in which `Known` lists the sites and
+        the indices. `amplitudes` are the (step, pattern, member) of its `encoded` steps.
+        """
 
     def expected(self, solution: Any, numbers: Array) -> Array:
-        """Give the (step, member, site) scores at these steps, from what `smooth` gave."""
+        """Return the expected (step, member, site) scores at these steps, given a `solution`."""
 
 
 class Process:
@@ -70,7 +109,7 @@ class Process:
         self, sampler: "Sampler", clock: Clock, known: Known, wanted: Array
     ) -> Conditioner:
         """Return what conditions the `wanted` steps on known values, for `after` and `given`."""
-        raise NotImplementedError
+        raise NotImplementedError("`after` and `given` need dynamics with a conditioner")
 
     def autocorrelation(self, eofs: Eofs, patterns: Array, lags: Array, clock: Clock) -> Array:
         """Return the (pattern, lag) autocorrelation of some patterns, for `Emulator.dynamics`."""
@@ -81,8 +120,8 @@ class Process:
         return eofs
 
     def describe(self) -> list[str]:
-        """Name, for the summary, what sets the rate at which a pattern fades."""
-        return ["size"]
+        """List the words that end the summary's "patterns fade at rates set by"."""
+        return [type(self).__name__]
 
     @property
     def coupled(self) -> int:

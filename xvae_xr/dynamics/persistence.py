@@ -2,7 +2,7 @@
 
 A wet day tells that the next will be wet, but a very wet one tells little more. A flood falls
 faster than a low river rises, and comes faster than it goes. This is the departure of
-`dependence.laws.departure`, with a site's score at the step before as the level. A site's Gaussian
+`dependence.laws.copula`, with a site's score at the step before as the level. A site's Gaussian
 scores u have the lag-one correlation ρ. Their innovations drive a nonlinear autoregression,
 
     y[t] = ρ y[t−1] + m(y[t−1]) + s(y[t−1]) (u[t] − ρ u[t−1]).

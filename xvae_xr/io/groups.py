@@ -95,6 +95,33 @@ class Numbered:
         return [self.layout.unpack(groups, name) for name in names]
 
 
+@dataclass(frozen=True)
+class OneOf:
+    """An object of any of several classes, stored with the `name` of its form.
+
+    The `usual` form, if there is one, is stored with no name.
+    """
+
+    forms: dict[str, Group]
+    usual: str | None = None
+
+    def pack(self, value: Any, path: str) -> Groups:
+        """Return the groups that hold `value`, in the form of its class."""
+        for name, form in self.forms.items():
+            if form.build is type(value):
+                groups = form.pack(value, path)
+                return groups | {
+                    path: groups[path].assign({} if name == self.usual else {"name": name})
+                }
+        raise TypeError(f"a {type(value).__name__} cannot be saved until io/schema.py names it")
+
+    def unpack(self, groups: Groups, path: str) -> Any:
+        """Rebuild the object that `pack` stored at `path`."""
+        group = groups[path]
+        name = group["name"].item() if "name" in group else str(self.usual)
+        return self.forms[name].unpack(groups, path)
+
+
 class Arrays:
     """Arrays under any names."""
 

@@ -6,7 +6,7 @@ describes each name.
 
 from dataclasses import fields
 from types import SimpleNamespace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import xarray as xr
 
@@ -21,14 +21,13 @@ from xvae_xr.dynamics.filters import Filters
 from xvae_xr.dynamics.persistence import Persistence
 from xvae_xr.dynamics.state_space import Patterns, StateSpace
 from xvae_xr.io.earlier_laws import DailyLaw, Skewed
-from xvae_xr.io.groups import Arrays, Coordinates, Group, Numbered
+from xvae_xr.io.groups import Arrays, Coordinates, Group, Numbered, OneOf
 from xvae_xr.io.netcdf import Groups
 from xvae_xr.kinds.choice import KINDS
 from xvae_xr.kinds.observations import DailyRecord, Observations
 from xvae_xr.margins.bounds.support import Support
 from xvae_xr.margins.gev.fitting import SitewiseGev, Terms
 from xvae_xr.margins.indices import Indices
-from xvae_xr.margins.laws.base import Family
 from xvae_xr.margins.laws.gev import Gev
 from xvae_xr.margins.laws.spline import Spline
 from xvae_xr.margins.predictive.design import Design
@@ -98,22 +97,6 @@ class _Series(Coordinates):
             )
             for values, time in parts
         }
-
-
-class _Family:
-    """Any family of laws, under its name."""
-
-    _GROUPS: ClassVar[dict[str, Group]] = {
-        "GEV": Group(Gev),
-        "spline": Group(Spline, scalars="scale", arrays="knots directions"),
-        "skewed normal": Group(Skewed, scalars="pareto"),
-    }
-
-    def pack(self, value: Family, path: str) -> Groups:
-        return {path: self._GROUPS[value.name].pack(value, path)[path].assign(name=value.name)}
-
-    def unpack(self, groups: Groups, path: str) -> Any:
-        return self._GROUPS[groups[path]["name"].item()].unpack(groups, path)
 
 
 def _grid(coords: Any, dims: tuple[str, ...], shape: list[int], **names: Any) -> Grid:
@@ -209,10 +192,15 @@ _DAILY = Group(
         "spells": _SPELLS,
     },
 )
+_FAMILY = OneOf({
+    "GEV": Group(Gev),
+    "spline": Group(Spline, scalars="scale", arrays="knots directions"),
+    "skewed normal": Group(Skewed, scalars="pareto"),
+})
 _PREDICTIVE = Group(
     PredictiveMargins, scalars="seed stepped", arrays="shared years jumps",
     groups={
-        "family": _Family(),
+        "family": _FAMILY,
         "design": Group(
             Design, lists="harmonics", arrays="seasons summary prior", texts="names",
             scalars="response scaled pivot trend_harmonics",
@@ -278,7 +266,7 @@ _SNAPSHOT = Group(
         "weights": Arrays(), "best": Arrays(), "moments": Arrays(),
     },
 )
-_DYNAMICS = Group(
+_STATE_SPACE = Group(
     StateSpace, optional="coupling patterns",
     groups={
         "filters": Group(Filters, arrays="decay terms", scalars="turn"),
@@ -288,6 +276,7 @@ _DYNAMICS = Group(
         "patterns": Group(Patterns, scalars="seas", arrays="rotation edges"),
     },
 )
+_DYNAMICS = OneOf({"state space": _STATE_SPACE}, usual="state space")
 _PERSISTENCE = Group(Persistence, scalars="memory held skew", arrays="mean variance margin")
 _VARIABLE = Group(
     SavedVariable, optional="dynamics dynamics.persistence fitted.spells",

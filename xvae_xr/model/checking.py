@@ -98,7 +98,7 @@ def _memory(model: Model, request: Request, window: dict[str, slice]) -> xr.Data
     uniform = replace(request, scale="uniform")
     series = {
         "observed": observed(model, "uniform"),
-        "projected": project(model, uniform, None, uncertainty=False, span=_SPAN),
+        "projected": project(model, uniform, None, uncertainty=False, span_length=_SPAN),
         "simulated": simulate(model, uniform, None),
     }
     return validation.memory(_upper_tails(model, series, window, 1), model.clock)

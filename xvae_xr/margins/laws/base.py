@@ -29,8 +29,9 @@ one is whole. It has no ratios; `gev.py` has one, and `spline.py` several.
 >>> print(Logistic().standard([]).at_normal_scores(np.array([0.0, 2.0])).round(2))
 [0.   2.12]
 
-`PredictiveMargins.fit` takes an instance, with a count of harmonics for the mean, the spread and
-each ratio. The law must be continuous, since bounds are dealt with before it.
+Then return an instance from `choose_family` in `margins/pooling.py`, with a count of harmonics for
+the mean, the spread and each ratio. To save it, list it under `_FAMILY` in `io/schema.py`. The law
+must be continuous, since bounds are dealt with before it.
 """
 
 from collections.abc import Callable, Sequence
@@ -61,10 +62,10 @@ class Law(Protocol):
 class Family(Protocol):
     """Laws that differ in shape. Each ratio or shape is an array that broadcasts to the values."""
 
-    name: str  # for people, and for the model file
+    name: str  # for the summary
     scale: Scale  # of the scores that `transform` takes: "normal" or "gumbel"
     shape_names: tuple[str, ...]  # of the parameters beside the location and the scale
-    l_ratios: Array  # the matrix from (1, *ratios) to the L-skewness and any L-kurtosis
+    l_ratios: Array  # (1 or 2, 1 + ratio), from (1, *ratios) to the L-skewness and L-kurtosis
 
     def standard(self, ratios: Sequence[Array]) -> "LocationScale":
         """Return the law with mean 0, spread 1 and these ratios, which may have any real value."""

@@ -39,22 +39,22 @@ def project(
     given: Any = None,
     sites: Any = None,
     *,
-    span: int | None = None,
+    span_length: int | None = None,
     scenario: bool = True,
 ) -> Any:
     """Return a lazy ensemble of paths through `time`. See `Emulator.project`.
 
-    A `span` of many months at once is quicker for a few long paths. Covariates that are no
+    A `span_length` of many months is quicker for a few long paths. Covariates that are no
     `scenario` may differ from the fitted series without a warning.
     """
-    span = span or model.clock.scales.span
-    dynamics = model.require_dynamics().with_span(span)
+    span_length = span_length or model.clock.scales.span
+    dynamics = model.require_dynamics().with_span(span_length)
     margins = model.margins[0]
     covariates = scenarios.checked_covariates(margins, covariates)
     timeline = margins.record.steps(time)
     chosen = None if sites is None else Chosen.of(model.records, sites)
     request.check_size(len(timeline), chosen.sites if chosen else margins.record.sites)
-    numbers, rows, place = np.unique(
+    numbers, rows, of_step = np.unique(
         dynamics.clock.number(timeline), return_index=True, return_inverse=True
     )
     draws = request.draws if uncertainty and margins.predictive else 0
@@ -86,7 +86,7 @@ def project(
         cells = np.concatenate([x.sites.cells for x in model.records])
         few = np.flatnonzero(np.isin(cells, np.union1d(chosen.cells, cells[scattered])))
     count = model.site_count if few is None else len(few)
-    sampler = model.path_sampler(request.seed, request.block or _block(count, span))
+    sampler = model.path_sampler(request.seed, request.block or _block(count, span_length))
     if known and len(known.drawn):
         held = min(count, len(model.margins) * Patches.of(margins.record.sites).size)
         check_size(known.known.steps, int(known.drawn[0]), held, sampler.block, dynamics.clock)
@@ -102,11 +102,11 @@ def project(
         place = patches.placers[number]
         return Walk(outputs_at(at), part, dynamics, numbers, draws, order, there, anchors, place)
 
-    draw = partial(_walked, request, sampler.block, numbers, span)
+    draw = partial(_walked, request, sampler.block, numbers, span_length)
     fields = []
     for values, record in zip(_values(model, share, draw, chosen, few), model.records, strict=True):
-        if not np.array_equal(place, np.arange(len(place))):
-            values = values[:, place]
+        if not np.array_equal(of_step, np.arange(len(of_step))):
+            values = values[:, of_step]
         places = chosen.sites if chosen else record.sites
         fields.append(labelled(values, record, request, places, timeline, "project"))
         if known and known.observed_until and record.daily:
@@ -134,7 +134,7 @@ def _walked(
     request: Request,
     block: int,
     numbers: Array,
-    span: int,
+    span_length: int,
     patches: Patches,
     sources: list[Source | None],
 ) -> da.Array:
@@ -142,8 +142,10 @@ def _walked(
     fields = max(1, CHUNK_BYTES // (4 * patches.size))
     blocks = min(fields // (block * len(numbers)), request.members // (block * request.chains))
     members = block * max(1, blocks)
-    starts = np.unique(numbers // span, return_index=True)[1]
-    sizes = np.diff(starts[:: max(1, fields // members // span)], append=len(numbers)).tolist()
+    starts = np.unique(numbers // span_length, return_index=True)[1]
+    sizes = np.diff(
+        starts[:: max(1, fields // members // span_length)], append=len(numbers)
+    ).tolist()
     chunks = da.core.normalize_chunks((members, tuple(sizes)), (request.members, len(numbers)))
     return generated(Walk.run, sources, chunks, patches.chunks, "project", Walk.advance)
 
@@ -199,7 +201,7 @@ def _at_rows(values: Any, count: int, rows: Array) -> Any:
     return np.asarray(values)[rows] if plain else values
 
 
-def _block(sites: int, span: int) -> int:
+def _block(sites: int, span_length: int) -> int:
     """Count the members that are drawn together: a power of two, and at most `DRAWS`."""
-    members = VALUES_IN_CACHE / sites * (1 if span == 1 else 4 / span)
-    return int(np.clip(2 ** (np.log2(members) // 1), 16 if span == 1 else 1, DRAWS))
+    members = VALUES_IN_CACHE / sites * (1 if span_length == 1 else 4 / span_length)
+    return int(np.clip(2 ** (np.log2(members) // 1), 16 if span_length == 1 else 1, DRAWS))

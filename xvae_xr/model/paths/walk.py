@@ -1,13 +1,19 @@
 """How a path is drawn. One task draws some members through some steps.
 
 1. The dynamics move independent standard normals on in time, a *span* of steps at once.
-2. The dependence decodes each step's normals into a field of scores.
+2. The dependence decodes each step's normals into a field of scores. Any `Persistence` then makes
+   each site's memory depend on its level. `dynamics/paths.py` does these two steps.
 3. If anything is known, a free path is first drawn through it. The known scores less the free
    path's are smoothed, and the result is added to the path's scores. That is the simulation
    smoother of Durbin and Koopman (2002).
 4. The margins turn the scores into values, under the member's own posterior draw.
 
 Members are drawn in *blocks*, each with its own random streams, so no value depends on the chunks.
+The other units serve speed alone:
+
+- A *chunk* is one dask task's members and steps, at one *patch* of a wide domain's sites.
+- A *group* is the chunk's blocks that take the same posterior draws, and so the same laws.
+- A *leg* is as many of a span's steps as fit in the cache.
 """
 
 import itertools
@@ -62,7 +68,7 @@ class Walk:
     sampler: Sampler
     dynamics: Dynamics
     numbers: Array  # of the steps that are asked for, in order
-    draws: int  # of the posterior; 0 keeps the estimates
+    draw_count: int  # of the posterior; 0 keeps the estimates
     order: Array  # pairs of variables that must not cross
     given: Given | None
     anchors: Anchors | None  # for known indices, under posterior draws
@@ -75,7 +81,7 @@ class Walk:
     def advance(self, before: Position | None, members: range, steps: range) -> Position:
         """Return the position after these steps, without decoding their fields."""
         span, states, solutions = before or self._start(members)
-        end = max(span, int(self.numbers[steps.stop]) // self._length)
+        end = max(span, int(self.numbers[steps.stop]) // self._span_length)
         states = {block: self._paths.passed(x, block, span, end) for block, x in states.items()}
         return Position(end, states, solutions)
 
@@ -92,7 +98,7 @@ class Walk:
         for blocks in self._groups(members):
             laws = self._laws(blocks[0])
             now = before.span
-            for span in np.unique(drawn // self._length).tolist():
+            for span in np.unique(drawn // self._span_length).tolist():
                 legs = self._legs(span, steps, observed, laws)
                 for block in blocks:
                     state = self._paths.passed(states[block], block, now, span)
@@ -120,9 +126,9 @@ class Walk:
         numbers = self.numbers[steps.start : steps.stop]
         width = max(self.outputs[-1].columns.stop, self.sampler.inputs[0]) * self.sampler.block
         length = 2 ** int(np.log2(max(2 * VALUES_IN_CACHE / width, 1)))
-        length = self._length if self.dynamics.persists else length  # which needs whole spans
+        length = self._span_length if self.dynamics.persists else length  # which needs whole spans
         legs = []
-        for start in range(0, self._length, length):
+        for start in range(0, self._span_length, length):
             within = slice(start, start + length)
             leg = self.dynamics.clock.numbers(span)[within]
             first, last = np.maximum(np.searchsorted(numbers, [leg[0], leg[-1] + 1]), observed)
@@ -170,7 +176,7 @@ class Walk:
             np.copyto(fields[high], fields[low], where=free[high] & (fields[low] > fields[high]))
 
     @property
-    def _length(self) -> int:
+    def _span_length(self) -> int:
         """Count the steps of a span."""
         return self.dynamics.clock.scales.span
 
@@ -193,7 +199,7 @@ class Walk:
     @property
     def _period(self) -> int:
         """Count the blocks after which the draws repeat. Member m has draw m mod their count."""
-        return max(1, self.draws // self.sampler.block)
+        return max(1, self.draw_count // self.sampler.block)
 
     def _groups(self, members: range) -> list[range]:
         """Group the blocks of these members by the posterior draws that they share."""
@@ -207,13 +213,15 @@ class Walk:
 
     def _draws(self, block: int) -> Array | None:
         """Number the posterior draws of a block's members, or return None for the estimates."""
-        return self._members(block) % self.draws if self.draws else None
+        return self._members(block) % self.draw_count if self.draw_count else None
 
     def _laws(self, block: int) -> list[Laws]:
         """Return each variable's laws under a block's draws. A small domain keeps them."""
         key = block % self._period
         if (laws := self._kept_laws.get(key)) is None:
-            laws = drawn_laws([x.posterior for x in self.outputs], self.draws, self._draws(block))
+            laws = drawn_laws(
+                [x.posterior for x in self.outputs], self.draw_count, self._draws(block)
+            )
             if self.outputs[-1].columns.stop <= _MOST_KEPT:
                 self._kept_laws[key] = laws
         return laws
@@ -222,9 +230,9 @@ class Walk:
         """Draw each block's state from the climate, and smooth what is known less its free path."""
         given = self.given
         if given and not len(given.drawn):
-            return Position(int(self.numbers[-1]) // self._length, {}, {})
-        first = int(given.drawn[0] if given else self.numbers[0]) // self._length
-        start, last = (x // self._length for x in given.extent) if given else (first, first)
+            return Position(int(self.numbers[-1]) // self._span_length, {}, {})
+        first = int(given.drawn[0] if given else self.numbers[0]) // self._span_length
+        start, last = (x // self._span_length for x in given.extent) if given else (first, first)
         position = Position(first, {}, {})
         for blocks in self._groups(members):
             laws = self._laws(blocks[0]) if given else []
@@ -252,13 +260,15 @@ class Walk:
         indices = [x.scores[:, members % x.scores.shape[1]] for x in given.indices]
         if self.anchors is not None:
             pairs = zip(given.indices, indices, strict=True)
-            indices = [self.anchors.rescored(*x, self.draws, paths % self.draws) for x in pairs]
+            indices = [
+                self.anchors.rescored(*x, self.draw_count, paths % self.draw_count) for x in pairs
+            ]
         amplitudes = []
         kept = state
         for span in spans:
             kept = state if span == first else kept
-            start = span * self._length
-            end = start + self._length
+            start = span * self._span_length
+            end = start + self._span_length
             sources = [x.between(start, end) for x in given.used]
             encoded = {step: x for step, x in given.encoded.items() if start <= step < end}
             needed = bool(encoded) or any(len(x.steps) for x in sources)
