@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from xvae_xr.dependence.vae.network import Network
 
 
-class Checkpoint(Protocol):
+class SnapshotStore(Protocol):
     """Where a training run is kept, so that a killed fit can go on."""
 
     snapshot: Snapshot | None  # that an earlier run left
@@ -50,7 +50,7 @@ class Training(NamedTuple):
     device: str
     progress: bool
     linked: bool  # whether the variables make a joint model
-    checkpoints: Sequence[Checkpoint]  # one for each variable
+    checkpoints: Sequence[SnapshotStore]  # one for each variable
 
 
 @dataclass(frozen=True)
@@ -207,7 +207,7 @@ def aligned(keys: list[Array], values: list[Array]) -> list[Array]:
     return results
 
 
-def _fit_xvae(problem: Problem, training: Training, checkpoint: Checkpoint) -> Fitted:
+def _fit_xvae(problem: Problem, training: Training, checkpoint: SnapshotStore) -> Fitted:
     """Maximise one variable's ELBO, and then fit its noise and its law of new events."""
     from xvae_xr.dependence.calibrate.completion import complete
     from xvae_xr.dependence.runtime import choose_device

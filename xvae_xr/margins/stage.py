@@ -30,10 +30,10 @@ _LARGEST_DAY = 2 * LARGEST_SCORE  # normal score, whose chance a float64 still t
 _DAYS_AT_ONCE = 256  # whose laws at the followed sites then take a few MB
 
 
-class DailyLaw(Protocol):
+class SeasonalLaw(Protocol):
     """Each site's own law of its daily anomalies, which files before version 11 hold."""
 
-    def take(self, sites: Array) -> "DailyLaw":
+    def take(self, sites: Array) -> "SeasonalLaw":
         """Return the law of these sites alone."""
 
     def at(self, phase: Array) -> LocationScale:
@@ -51,7 +51,7 @@ class Margins(SitewiseMargins):
     sitewise_events: bool  # whether `simulate` takes the sitewise margins, as in the paper
     predictive: PredictiveMargins | None = None
     indices: Indices | None = None  # that join the state; their values are in the record's series
-    daily_law: DailyLaw | None = None
+    daily_law: SeasonalLaw | None = None
     daily_spells: Spells | None = None  # the warm spells of the record
     daily_scores: Array | None = None  # (day, run, followed site), held only during a fit
 

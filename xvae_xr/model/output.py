@@ -17,7 +17,7 @@ from xvae_xr.model.stages import Model
 Laws = Callable[[Predictors], Law]  # the law of (step, draw, site) values at any steps
 
 
-class Posterior(Protocol):
+class MarginPosterior(Protocol):
     """Some sites' margins, with the uncertainty of their parameters."""
 
     def draw(self, numbers: Array | None) -> Laws:
@@ -25,7 +25,7 @@ class Posterior(Protocol):
 
 
 class _KnownLaw(NamedTuple):
-    """The `Posterior` of input on a standard scale, whose one law is not estimated."""
+    """The `MarginPosterior` of input on a standard scale, whose one law is not estimated."""
 
     law: Law
 
@@ -33,7 +33,7 @@ class _KnownLaw(NamedTuple):
         return lambda steps: self.law
 
 
-def posterior_of(model: Model, variable: int, sites: Any = slice(None)) -> Posterior:
+def posterior_of(model: Model, variable: int, sites: Any = slice(None)) -> MarginPosterior:
     """Return the margins of new events and paths at some sites of a variable."""
     margins = model.margins[variable]
     if margins.predictive:
@@ -46,7 +46,7 @@ def posterior_of(model: Model, variable: int, sites: Any = slice(None)) -> Poste
 class Output(NamedTuple):
     """A variable's margins at the sites and steps that are asked for, without its record."""
 
-    posterior: Posterior
+    posterior: MarginPosterior
     takes: str  # the scale of the scores that its laws take
     conditions: Conditions
     scale: str  # of the values that are wanted
@@ -95,7 +95,7 @@ class Output(NamedTuple):
         return law
 
 
-def drawn_laws(posteriors: list[Posterior], count: int, draws: Array | None) -> list[Laws]:
+def drawn_laws(posteriors: list[MarginPosterior], count: int, draws: Array | None) -> list[Laws]:
     """Return each variable's laws under these of its `count` posterior draws."""
     return [
         posterior.draw(None if draws is None else draw_order(variable, count)[draws])

@@ -53,7 +53,7 @@ class Drawable(Protocol):
     def validate(self, *, u: Numbers) -> xr.Dataset: ...
 
 
-class TrainingFields(Protocol):
+class FirstRun(Protocol):
     """The fields of a model's first run, as they were observed and as it emulates them."""
 
     sign: int  # −1 if the extremes are minima
@@ -69,7 +69,7 @@ class ModelPlots:
     one as `scores` to choose its options, or to compute it once for several figures.
     """
 
-    def __init__(self, model: Drawable, training: TrainingFields) -> None:
+    def __init__(self, model: Drawable, training: FirstRun) -> None:
         self._model = model
         self._training = training
 

@@ -232,9 +232,11 @@ def copula_of_zones(knots: Array, zones: list[Zone], levels: list[Scores]) -> Co
         zone = zones[number]
         scores = normal_ranks(levels[number].values)
         copula = _shrunk_gaussian(scores, knots[zone.knots], levels[number].units)
-        rows = np.searchsorted(zone.knots, zone.own)
-        factor[zone.own] = aligned(copula.factor, scores, rank, np.random.default_rng(number))[rows]
-        values[:, zone.own] = levels[number].values[:, rows]
+        rows = np.searchsorted(zone.knots, zone.owned)
+        factor[zone.owned] = aligned(copula.factor, scores, rank, np.random.default_rng(number))[
+            rows
+        ]
+        values[:, zone.owned] = levels[number].values[:, rows]
         return copula.sample_size
 
     sample_size = float(np.median(in_threads(fit_zone, range(len(zones)))))

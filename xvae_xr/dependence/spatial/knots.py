@@ -133,10 +133,10 @@ def _exceedance_centres(points: Array, scores: Array, rng: np.random.Generator) 
         total = np.sum((high - high.mean(axis=0)) ** 2)
         seeds = spread_out(high, high[:0], _MOST_CLUSTERS)
         for count in range(1, len(seeds) + 1):
-            found = _relax(high, seeds[:count])
-            if np.sum(_nearest(high, found)[0] ** 2) < 0.15 * total:
+            clusters = _relax(high, seeds[:count])
+            if np.sum(_nearest(high, clusters)[0] ** 2) < 0.15 * total:
                 break
-        centres.append(found)
+        centres.append(clusters)
     return np.concatenate(centres)
 
 

@@ -24,7 +24,7 @@ class Zone(NamedTuple):
 
     sites: Array
     knots: Array
-    own: Array
+    owned: Array
 
 
 def bisect(points: Array, size: int) -> list[Array]:

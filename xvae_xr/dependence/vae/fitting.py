@@ -134,8 +134,8 @@ def _starting_alpha(points: Array, knots: Array, radius: Array, sample: Array) -
     def measure(zone: Zone) -> None:
         scores = normal_ranks(sample[:, zone.sites])
         share = knot_rules.unexplained(points[zone.sites], knots[zone.knots], scores)
-        freedom = max(1 - len(zone.own) / len(zone.sites), _LEAST_FREEDOM)
-        alpha[zone.own] = math.sqrt(share / freedom)
+        freedom = max(1 - len(zone.owned) / len(zone.sites), _LEAST_FREEDOM)
+        alpha[zone.owned] = math.sqrt(share / freedom)
 
     in_threads(measure, zones(points, knots, radius, 2 * _KNOTS_A_BLOCK))
     return alpha.clip(*_START_ALPHA)

@@ -110,7 +110,7 @@ def _encode_zone(
     """
     tiles = network.tiles(points, len(zone.knots))
     basis = Basis.on(tiles, *(x[zone.knots] for x in network.placed()))
-    kept = np.searchsorted(zone.knots, zone.own)
+    kept = np.searchsorted(zone.knots, zone.owned)
     posterior = np.empty((2, len(fields), len(kept)), np.float32)
 
     @torch.no_grad()
@@ -154,7 +154,7 @@ def encode(
 
     parts = zones_of(network, points)
     for zone, of_zone in zip(parts, by_zone(network, operator.call, job, parts), strict=True):
-        posterior[..., zone.own] = of_zone
+        posterior[..., zone.owned] = of_zone
     by_step = network.decoder.prior(tensor(covariates, network.device))
     by_step = network.decoder.given(by_step, tensor(posterior[0, ..., None], network.device))
     return LatentSteps(*map(array, by_step), *(array(x)[group] for x in priors), *posterior)

@@ -77,14 +77,14 @@ class _Block:
     def __init__(self, network: Network, points: Array, fields: Array, zone: Zone) -> None:
         self._network = network
         self._zone = zone
-        self._tiles = network.tiles(points[zone.sites], len(zone.own))
+        self._tiles = network.tiles(points[zone.sites], len(zone.owned))
         self._fields = self._tiles.pack(fields[:, zone.sites])
         self.observed = int(self._fields.isfinite().sum())
 
     def list_knots(self) -> None:
         """List the knots that reach the block's sites, which change as training moves them."""
         knots, reach = self._network.reach()
-        near = np.union1d(self._zone.own, reaching(self._tiles.tree.data, knots, reach))
+        near = np.union1d(self._zone.owned, reaching(self._tiles.tree.data, knots, reach))
         self._knots = tensor(near, self._tiles.device, torch.int64)
         self._cover = self._tiles.cover(knots[near], reach[near])
 

@@ -22,7 +22,7 @@ from xvae_xr.margins.predictive.design import FACTOR, MEAN, SPREAD, Design, numb
 _RIDGE = 1e-3  # so little information that it matters only where the data have none
 
 
-class Specification(NamedTuple):
+class Regression(NamedTuple):
     """What the regressions of all sites share: the terms, the family and the record's steps."""
 
     design: Design
@@ -52,7 +52,7 @@ class Solution(NamedTuple):
         return self.root * inflation[..., None, :] @ self.root.mT
 
 
-def starting_coefficients(values: Array, spec: Specification) -> Array:
+def starting_coefficients(values: Array, spec: Regression) -> Array:
     """Return (site, term) coefficients for (site, step) values, fitting the mean by least squares.
 
     The spread starts constant, from the mean absolute residual, and the ratios as is usual.
@@ -81,7 +81,7 @@ class Equations:
     place before `solve`. Any `weights` are W, as (moment, moment) or (site, moment, moment).
     """
 
-    def __init__(self, values: Array, spec: Specification, coefficients: Array) -> None:
+    def __init__(self, values: Array, spec: Regression, coefficients: Array) -> None:
         terms = spec.design.terms
         mean, spread, *ratios = (x.T for x in spec.design.moments(coefficients.T)(spec.matrix))
         residuals = ((values - mean) / spread).astype(np.float32)

@@ -17,7 +17,7 @@ from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.margins.predictive.design import MEAN, SPREAD
 from xvae_xr.margins.predictive.equations import (
     Equations,
-    Specification,
+    Regression,
     outer,
     starting_coefficients,
     times,
@@ -85,7 +85,7 @@ class _Batch(NamedTuple):
 
 @one_thread()
 def fit_sites(
-    values: Array, points: Array, lengths: Array, spec: Specification
+    values: Array, points: Array, lengths: Array, spec: Regression
 ) -> tuple[Hyperparameters, SiteFits]:
     """Fit the hyperparameters and every site to (step, site) values.
 
@@ -123,7 +123,7 @@ def fit_sites(
 
 
 def _fit_batch(
-    spec: Specification, known: Hyperparameters | None, batch: _Batch
+    spec: Regression, known: Hyperparameters | None, batch: _Batch
 ) -> tuple[Hyperparameters, SiteFits]:
     """Linearise the equations and update the coefficients in turn, until those settle.
 

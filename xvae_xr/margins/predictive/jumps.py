@@ -8,7 +8,7 @@ from scipy.special import ndtr, stdtrit
 from xvae_xr._util import SITES_AT_ONCE, Array, in_threads
 from xvae_xr.diagnostics.autocorrelation import allow
 from xvae_xr.margins.predictive.design import FACTOR, MEAN, Predictors
-from xvae_xr.margins.predictive.equations import Specification, group_sums
+from xvae_xr.margins.predictive.equations import Regression, group_sums
 
 SIDE = 4  # years that must lie on each side of a jump that the values alone are to show
 _RATE_FACTOR = 2  # in a month's count of readings, which is a change and more than cloud explains
@@ -102,7 +102,7 @@ class Jump(NamedTuple):
 
 
 def fit_jumps(
-    values: Array, spec: Specification, estimate: Array, steps: Predictors, known: Array
+    values: Array, spec: Regression, estimate: Array, steps: Predictors, known: Array
 ) -> list[Jump]:
     """Find and fit the jumps in (step, site) values, given their (site, term) coefficients.
 
@@ -136,7 +136,7 @@ def fit_jumps(
 
 
 def _step(
-    residuals: Array, spec: Specification, years: Array, time: float, level: float
+    residuals: Array, spec: Regression, years: Array, time: float, level: float
 ) -> tuple[float, Array]:
     """Return a `Jump`'s size and error, by regressing one site's residuals on a step at `time`.
 

@@ -13,7 +13,7 @@ from xvae_xr._util import Array
 from xvae_xr.margins.laws.base import EstimableFamily, Family, LocationScale
 from xvae_xr.margins.laws.gev import GUMBEL_SKEWNESS, Gev
 from xvae_xr.margins.predictive.design import Design, Predictors, numbered
-from xvae_xr.margins.predictive.equations import Specification
+from xvae_xr.margins.predictive.equations import Regression
 from xvae_xr.margins.predictive.estimator import SiteFits, cholesky, fit_sites
 from xvae_xr.margins.predictive.jumps import fit_jumps
 
@@ -88,7 +88,7 @@ class PredictiveMargins:
                 design = replace(design, shape_prior=_THERMAL_PRIOR)
         (_, dates), units = np.unique([runs, units], axis=1, return_inverse=True)
         matrix = design.matrix(steps)
-        spec = Specification(design, family, usual, matrix, units.ravel(), dates, year.max() + 1)
+        spec = Regression(design, family, usual, matrix, units.ravel(), dates, year.max() + 1)
 
         # A site that lacks seasons has little to lend, however many years it has.
         counts = _counts(values, year)

@@ -13,7 +13,7 @@ from scipy.special import ndtri, softmax
 from xvae_xr._util import Array
 from xvae_xr.diagnostics.autocorrelation import allow
 from xvae_xr.margins.predictive.design import MEAN, Terms
-from xvae_xr.margins.predictive.equations import Equations, Specification, group_sums
+from xvae_xr.margins.predictive.equations import Equations, Regression, group_sums
 
 FLAT = 1e3  # spreads, a standard deviation that makes a prior as good as flat
 BETWEEN = 0.3  # how much sites usually differ in a term, as a share of its prior's scale
@@ -142,7 +142,7 @@ def _moment_weights(equations: Equations) -> Array:
     return np.linalg.inv(np.cov(responses[:, 0]))
 
 
-def _inflation(errors: Array, spec: Specification) -> Array:
+def _inflation(errors: Array, spec: Regression) -> Array:
     """Return each term's error variance over its variance under independent steps.
 
     The squares of the (site, unit, term) `errors` sum to the cluster-robust variance (Liang and

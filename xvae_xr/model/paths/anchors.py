@@ -13,7 +13,7 @@ import numpy as np
 from xvae_xr._util import Array
 from xvae_xr._util.scores import from_normal
 from xvae_xr.dependence.spatial.zones import even_sample
-from xvae_xr.model.output import Posterior, drawn_laws, posterior_of
+from xvae_xr.model.output import MarginPosterior, drawn_laws, posterior_of
 from xvae_xr.model.paths.indices import KnownIndex
 from xvae_xr.model.stages import Model
 
@@ -25,7 +25,7 @@ _LARGEST_SCORE = 3  # that is scored again, so that it stays within every draw's
 class Anchors:
     """A sample of each variable's sites, and how they go with the coupled series."""
 
-    posteriors: list[Posterior]
+    posteriors: list[MarginPosterior]
     scales: list[str]  # of the scores that each variable's margins take
     splits: Array  # at which the sites of the further variables start
     loadings: Array  # (series, site) correlations with each of the coupled series
