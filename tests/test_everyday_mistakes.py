@@ -26,9 +26,16 @@ def test_written_dates_are_dates(sst, write):
     xr.testing.assert_equal(found, sst.resample(time="MS").max())
 
 
-def test_written_dates_of_another_calendar_are_refused(sst):
+def test_a_written_date_that_its_calendar_lacks_is_refused(sst):
     with pytest.raises(ValueError, match="2001-02-30 is none"):
-        sst[:2].assign_coords(time=["2001-02-28", "2001-02-30"]).xvae.block_maxima()
+        sst[:3].assign_coords(time=["2001-01-31", "2001-02-28", "2001-02-30"]).xvae.block_maxima()
+
+
+def test_written_dates_of_a_360_day_year_keep_their_calendar(sst):
+    dates = xr.date_range("2001", periods=360, calendar="360_day", use_cftime=True)
+    written = sst[:360].assign_coords(time=np.asarray(dates.strftime("%Y-%m-%d")))
+    expected = sst[:360].assign_coords(time=dates).resample(time="MS").max()
+    xr.testing.assert_equal(written.xvae.block_maxima(), expected)
 
 
 @pytest.mark.parametrize("freq", ["YS", "YE", "YS-MAR"])
