@@ -106,7 +106,7 @@ def dependence() -> dict[str, Any]:
                 )
                 time = xr.date_range("1901", periods=steps, freq=freq)
                 field = Field.of(xr.DataArray(values, {"time": time, "y": range(5), "x": range(6)}))
-                bands = {"level": 0.95, "seed": 0}
+                bands = {"level": 0.95}
                 for name, call, true in (
                     ("θ", partial(statistics.extremal_coefficient, field, [2], 0.2), np.sqrt(2)),
                     ("χ", partial(statistics.chi_by_distance, field, 2, u, 0.2, "bootstrap"), chi),

@@ -411,8 +411,14 @@ class XvaeAccessor:
         return hindcast(
             Field.of(self._source, variable),
             lambda early, given: XvaeAccessor(early).fit(seed=seed, progress=False, **given),
-            options, first, horizon, stride, n, seed, progress,
-        )  # fmt: skip
+            options,
+            first,
+            horizon,
+            stride,
+            n,
+            seed,
+            progress,
+        )
 
     def chi(
         self,
@@ -448,7 +454,6 @@ class XvaeAccessor:
         tolerance: float = 0.2,
         band: str = "bootstrap",
         level: float = 0.95,
-        seed: int = 0,
         tail: str = "upper",
         variable: str | None = None,
     ) -> xr.Dataset:
@@ -461,7 +466,6 @@ class XvaeAccessor:
             band: "bootstrap" allows for dependence between pairs and between years. "binomial"
                 is the paper's band, which takes pairs as independent and is far too narrow.
             level: Of the band.
-            seed: Has no effect, since bands involve no random draws.
             tail: As in `chi`.
             variable: The field, on a Dataset.
 
@@ -475,7 +479,7 @@ class XvaeAccessor:
         """
         field = oriented(self._field(variable, math.inf), tail)
         dependence.warn_if_few(field, u)
-        return dependence.chi_by_distance(field, distance, u, tolerance, band, level, seed)
+        return dependence.chi_by_distance(field, distance, u, tolerance, band, level)
 
     def are(
         self,
@@ -484,7 +488,6 @@ class XvaeAccessor:
         *,
         weights: Numbers | None = None,
         level: float = 0.95,
-        seed: int = 0,
         tail: str = "upper",
         variable: str | None = None,
     ) -> xr.Dataset:
@@ -495,7 +498,6 @@ class XvaeAccessor:
             u: One level or several.
             weights: Each site's area. Bare stations default to equal shares of their hull.
             level: Of the band, as in `chi_by_distance`.
-            seed: Has no effect, since bands involve no random draws.
             tail: As in `chi`.
             variable: The field, on a Dataset.
 
@@ -510,7 +512,7 @@ class XvaeAccessor:
         """
         field = oriented(self._field(variable, math.inf), tail)
         dependence.warn_if_few(field, u)
-        return dependence.are(field, reference, u, weights, level, seed)
+        return dependence.are(field, reference, u, weights, level)
 
     def extremal_coefficient(
         self,
@@ -518,7 +520,6 @@ class XvaeAccessor:
         *,
         tolerance: float = 0.2,
         level: float = 0.95,
-        seed: int = 0,
         variable: str | None = None,
     ) -> xr.Dataset:
         """Estimate θ by the F-madogram, from 1 (identical) to 2 (independent), with a band.
@@ -535,7 +536,7 @@ class XvaeAccessor:
             1.4
         """
         return dependence.extremal_coefficient(
-            self._field(variable, math.inf), distance, tolerance, level, seed
+            self._field(variable, math.inf), distance, tolerance, level
         )
 
     def exceedance_area(
@@ -745,7 +746,7 @@ class XvaeAccessor:
         cold: bool = False,
         variable: str | None = None,
     ) -> pd.DataFrame:
-        """A table with a row for each event, computed at once. Arguments are as in `heatwaves`.
+        """List the events in a table, computed at once. Arguments are as in `heatwaves`.
 
         After its place and member come `start`, `peak`, `end`, `duration`, `max_intensity`,
         `mean_intensity`, `cumulative_intensity`, `onset_rate` and `decline_rate` (a day),

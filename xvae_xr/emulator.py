@@ -561,8 +561,8 @@ class Emulator:
         """
         from xvae_xr.model.checking import validate
 
-        options = {"distance": distance, "u": u, "band": band, "level": level, "seed": seed}
-        return of_each(self.stages, validate, holdout, n, reference, log, options)
+        options = {"distance": distance, "u": u, "band": band, "level": level}
+        return of_each(self.stages, validate, holdout, n, reference, log, seed, options)
 
     @property
     def plot(self) -> "ModelPlots":

@@ -28,6 +28,8 @@ WITHDRAWN_SPELLINGS = {
     "demo --tim 2016 --tr": "demo --time 2016 --traceback",
     "project fit -o out --time 2030 --a x.nc": "project fit -o out --time 2030 --after x.nc",
 }
+# Methods that lost a `seed`, which had no effect. The changelog gives the upgrade step.
+WITHOUT_SEED = (".chi_by_distance", ".are", ".extremal_coefficient")
 RELEASES = sorted((ROOT / "tests" / "fixtures").glob("v*/surface.json"))
 
 
@@ -44,6 +46,8 @@ def test_every_released_call_still_binds(released):
         if old is None:
             assert new is None, f"{path} is no longer a property"
             continue
+        if path.endswith(WITHOUT_SEED):
+            old = [item for item in old if not item.startswith("seed ")]
         defaults = NEW_DEFAULTS.get(path.rpartition(".")[2], {})
         parts = (item.split(" ", 2) for item in old)
         old = [f"{name} {kind} {defaults.get(name, default)}" for name, kind, default in parts]

@@ -40,7 +40,7 @@ def chi(field: Field, reference: Any, u: Any) -> xr.DataArray:
 
 
 def chi_by_distance(
-    field: Field, distance: Any, u: Any, tolerance: float, band: str, level: float, seed: int
+    field: Field, distance: Any, u: Any, tolerance: float, band: str, level: float
 ) -> xr.Dataset:
     """Estimate χ(u) over the pairs at each distance. See `XvaeAccessor.chi_by_distance`."""
     checks.one_of("band", band, ("bootstrap", "binomial"))
@@ -56,12 +56,12 @@ def chi_by_distance(
             return estimators.binomial_band(joint, single, level)
         return bands.of_share(joint / np.where(single > 0, single, np.nan), influence)
 
-    curve = _banded(field, estimate, [lags, levels], "tail dependence χ(u)", "1", level, seed)
+    curve = _banded(field, estimate, [lags, levels], "tail dependence χ(u)", "1", level)
     curve = _squeezed(curve, distance=distance, u=u)
     return with_history(curve, field.data.attrs, "chi_by_distance", band=band, tolerance=tolerance)
 
 
-def are(field: Field, reference: Any, u: Any, weights: Any, level: float, seed: int) -> xr.Dataset:
+def are(field: Field, reference: Any, u: Any, weights: Any, level: float) -> xr.Dataset:
     """Estimate the averaged radius of exceedances around a point. See `XvaeAccessor.are`."""
     grid = field.grid
     levels = _levels(field, u)
@@ -74,13 +74,11 @@ def are(field: Field, reference: Any, u: Any, weights: Any, level: float, seed: 
         return estimators.averaged_radius(fields, site, areas, levels.values, bands)
 
     title = "averaged radius of exceedances"
-    curve = _banded(field, estimate, [levels], title, grid.length_units, level, seed)
+    curve = _banded(field, estimate, [levels], title, grid.length_units, level)
     return with_history(_squeezed(curve, u=u), field.data.attrs, "are", reference=reference)
 
 
-def extremal_coefficient(
-    field: Field, distance: Any, tolerance: float, level: float, seed: int
-) -> xr.Dataset:
+def extremal_coefficient(field: Field, distance: Any, tolerance: float, level: float) -> xr.Dataset:
     """Estimate the extremal coefficient by distance. See `XvaeAccessor.extremal_coefficient`."""
     _levels(field, 0.5)  # which refuses a single replicate
     lags, rings = _rings(field, distance, tolerance)
@@ -90,19 +88,19 @@ def extremal_coefficient(
         _require_pairs(np.isfinite(theta[0]), lags)
         return theta
 
-    curve = _banded(field, estimate, [lags], "extremal coefficient θ", "1", level, seed)
+    curve = _banded(field, estimate, [lags], "extremal coefficient θ", "1", level)
     curve = _squeezed(curve, distance=distance)
     return with_history(curve, field.data.attrs, "extremal_coefficient", tolerance=tolerance)
 
 
-def pooled_quantiles(field: Field, probability: Array, level: float, seed: int) -> xr.Dataset:
+def pooled_quantiles(field: Field, probability: Array, level: float) -> xr.Dataset:
     """Estimate the quantiles of all sites and replicates together, with a band, for a QQ plot."""
 
     def estimate(_: Sites, fields: Array, bands: Bands) -> Array:
         return estimators.pooled_quantiles(fields, probability, bands)
 
     axes = [axis("probability", probability)]
-    return _banded(field, estimate, axes, f"quantile of {field.title}", field.units, level, seed)
+    return _banded(field, estimate, axes, f"quantile of {field.title}", field.units, level)
 
 
 def warn_if_few(field: Field, u: Any) -> None:
@@ -154,14 +152,12 @@ def _banded(
     long_name: str,
     units: str,
     level: float,
-    seed: int,
 ) -> xr.Dataset:
     """Compute a statistic that `estimate` stacks with its band as (3, *axes), and label the three.
 
     The units of the band are years or runs of steps, with all their members. An ensemble with few
     steps has its members as units.
     """
-    checks.whole("seed", seed, 0)
     members = field.data.sizes[field.member] if field.member else 1
     steps = field.timeline.units() if field.time else np.zeros(1, int)
     groups = np.tile(steps, members)

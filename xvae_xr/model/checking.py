@@ -26,7 +26,13 @@ _SMALL = 16  # members, below which whole blocks would be a waste
 
 
 def validate(
-    model: Model, holdout: Any, n: int | None, reference: Any, log: bool, options: dict[str, Any]
+    model: Model,
+    holdout: Any,
+    n: int | None,
+    reference: Any,
+    log: bool,
+    seed: int,
+    options: dict[str, Any],
 ) -> xr.Dataset:
     """Compare one variable's record with its ensembles. See `Emulator.validate`.
 
@@ -35,7 +41,6 @@ def validate(
     training = TrainingFields(model)
     model = training.model
     record = model.record
-    seed = options["seed"]
     reference, window, sites = validation.focus(record.sites, reference)
     usual = round(min(_FIELDS, _USUAL_VALUES / len(record.sites)) / len(record.timeline))
     request = Request.checked(max(1, usual) if n is None else n, "anomaly", seed)

@@ -201,7 +201,9 @@ def _sitewise_law(
     if scale == "uniform" or not (law := part.emulation_law(conditions, seen, margins.longest)):
         return None
     law = law.rescaled(shift)
-    return law.rescaled(*part.standardisation(conditions, seen)) if scale == "data" else law
+    if scale == "data":
+        law = law.rescaled(*part.standardisation(conditions, seen))
+    return law.mapped(lambda x: np.ascontiguousarray(x, np.float32))
 
 
 def _months_covered(given: dict[str, Any], record: Timeline) -> list[str] | None:

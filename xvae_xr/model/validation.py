@@ -55,13 +55,11 @@ def compare(
     reference: Any,
     band: str,
     more: Callable[[], xr.Dataset],
-    **options: Any,
+    level: float,
 ) -> xr.Dataset:
     """Return χ, the ARE, the extremal coefficient and the quantiles of each source's fields.
 
     The variables of `more` are worked out beside them, and added.
-
-    `options` are the bands' `level` and `seed`.
     """
     steps = len(sources["observed"])
     grid = sites.grid
@@ -84,14 +82,14 @@ def compare(
     fields = {source: _at_sites(values, sites) for source, values in sources.items()}
     jobs = list(itertools.product(statistics, sources))[::-1]  # the longest first
     calls = [more]
-    calls += [partial(statistics[name], fields[source], **options) for name, source in jobs]
+    calls += [partial(statistics[name], fields[source], level=level) for name, source in jobs]
     further, *curves = in_threads(lambda call: call(), calls)
     parts = {source: xr.Dataset() for source in sources}
     for (name, source), curve in zip(jobs[::-1], curves[::-1], strict=True):
         parts[source].update({f"{name}_{x}".removesuffix("_estimate"): curve[x] for x in curve})
     result = xr.concat(parts.values(), axis("source", list(sources)), combine_attrs="override")
     place = {f"reference_{name}": value for name, value in reference.items()}
-    return result.assign(further).assign_attrs(level=options["level"], **place)
+    return result.assign(further).assign_attrs(level=level, **place)
 
 
 def memory(sources: dict[str, xr.DataArray], clock: Clock) -> xr.Dataset:

@@ -15,6 +15,8 @@ _UNEXPLAINED = 0.018  # enough knots leave this share of the variance to the noi
 _KNOT_PRICE = 6.0  # in one field's deviance; AIC would charge 2
 _LEAST_RETURN = 0.45  # knots still pay while the variance left falls as this power of their count
 _FEW_SITES = 32  # too few to tell noise from what more knots would find
+_EXCEEDED = 0.95  # the paper's level, above which a field's sites are clustered
+_WITHIN_CLUSTERS = 0.15  # the share of the sum of squares that enough clusters leave
 _MOST_CLUSTERS = 10
 _SAMPLE = 100  # fields that choose the count
 _LLOYD_STEPS = 4
@@ -53,7 +55,7 @@ def choose_count(
 
 
 def place(points: Array, scores: Array, count: int, rng: np.random.Generator) -> Array:
-    """Up to `count` knots: where exceedances cluster, then in the gaps that remain."""
+    """Return up to `count` knots: where exceedances cluster, and then in the gaps that remain."""
     even = spread_out(points, points[:0], count)
     separation = 1.2 * KDTree(even).query(points)[0].max()
     centres = _exceedance_centres(points, scores, rng)
@@ -119,14 +121,13 @@ def thin(points: Array, separation: float) -> Array:
 
 
 def _exceedance_centres(points: Array, scores: Array, rng: np.random.Generator) -> Array:
-    """Cluster centres of each field's exceedances of the pooled 95% level.
+    """Return the k-means centres of each field's exceedances of a level pooled over all fields.
 
-    A field gets the first number of clusters whose sum of squares is under 15% of one
-    cluster's.
+    A field gets the fewest clusters that leave only `_WITHIN_CLUSTERS` of its sum of squares.
     """
     scores = scores[rng.permutation(len(scores))[:_SAMPLE]]
     centres = [points[:0]]
-    for exceeds in scores > np.nanquantile(scores, 0.95):
+    for exceeds in scores > np.nanquantile(scores, _EXCEEDED):
         high = rng.permutation(points[exceeds])[:200]
         if len(high) < 3:
             continue
@@ -134,7 +135,7 @@ def _exceedance_centres(points: Array, scores: Array, rng: np.random.Generator) 
         seeds = spread_out(high, high[:0], _MOST_CLUSTERS)
         for count in range(1, len(seeds) + 1):
             clusters = _relax(high, seeds[:count])
-            if np.sum(_nearest(high, clusters)[0] ** 2) < 0.15 * total:
+            if np.sum(_nearest(high, clusters)[0] ** 2) < _WITHIN_CLUSTERS * total:
                 break
         centres.append(clusters)
     return np.concatenate(centres)
@@ -168,7 +169,7 @@ def _relax(points: Array, centres: Array) -> Array:
 
 
 def _nearest(points: Array, centres: Array) -> tuple[Array, Array]:
-    """The distance to each point's nearest centre, and its number."""
+    """Return each point's distance to its nearest centre, and that centre's number."""
     if len(centres) > _MOST_CLUSTERS:
         return KDTree(centres).query(points)
     distance = cdist(points, centres)
