@@ -6,6 +6,7 @@ from unittest import mock
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy.stats import genextreme
@@ -55,6 +56,15 @@ def hurried():
         mock.patch.multiple("xvae_xr.dependence.vae.training.Trainer", **trainer),
     ):
         yield
+
+
+def filled_by_pandas(values, longest, method):
+    """Interpolate the inner gaps of at most `longest` values."""
+    series = pd.Series(values)
+    length = series.isna().groupby(series.notna().cumsum()).transform("sum")
+    if series.count() < 2:
+        return values
+    return series.fillna(series.interpolate(method, limit_area="inside")[length <= longest]).values
 
 
 def gev_sample(shape, steps, cells, seed=0):

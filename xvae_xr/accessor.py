@@ -24,6 +24,7 @@ from xvae_xr.domain.arguments import (
     Point,
     Regions,
     Tails,
+    Threshold,
     Times,
     Trend,
 )
@@ -541,7 +542,7 @@ class XvaeAccessor:
 
     def exceedance_area(
         self,
-        threshold: Numbers | Mapping[str, Numbers],
+        threshold: Threshold | Mapping[str, Threshold],
         *,
         regions: Regions | None = None,
         weights: Numbers | None = None,
@@ -602,7 +603,7 @@ class XvaeAccessor:
 
     def exceedance_probability(
         self,
-        threshold: Numbers | Mapping[str, Numbers],
+        threshold: Threshold | Mapping[str, Threshold],
         *,
         tail: Tails = "upper",
         variable: str | None = None,
@@ -683,6 +684,7 @@ class XvaeAccessor:
         *,
         min_duration: int = 5,
         max_gap: int = 2,
+        max_fill: int = 5,
         cold: bool = False,
         variable: str | None = None,
     ) -> xr.Dataset:
@@ -695,6 +697,8 @@ class XvaeAccessor:
             climatology: From `climatology`. None takes the field's own, but not an ensemble's.
             min_duration: Days in a row beyond the threshold that make an event.
             max_gap: Events this many days apart or fewer are then joined.
+            max_fill: Gaps of up to this many missing days are first interpolated. marineHeatWaves
+                and heatwaveR fill none by default, which 0 matches.
             cold: Cold spells, below a low percentile. Their intensities are negative.
             variable: The field, on a Dataset.
 
@@ -707,7 +711,8 @@ class XvaeAccessor:
             >>> bool(0.03 < found.event.isel(lat=0, lon=0).mean() < 0.12)
             True
         """
-        return Events.of(self._field(variable), climatology, min_duration, max_gap, cold).by_day()
+        events = self._events(variable, climatology, min_duration, max_gap, max_fill, cold)
+        return events.by_day()
 
     def heatwave_summary(
         self,
@@ -716,6 +721,7 @@ class XvaeAccessor:
         *,
         min_duration: int = 5,
         max_gap: int = 2,
+        max_fill: int = 5,
         cold: bool = False,
         variable: str | None = None,
     ) -> xr.Dataset:
@@ -733,9 +739,8 @@ class XvaeAccessor:
             >>> bool(days == ds.xvae.heatwaves().event.sum())
             True
         """
-        return Events.of(self._field(variable), climatology, min_duration, max_gap, cold).by_block(
-            freq
-        )
+        events = self._events(variable, climatology, min_duration, max_gap, max_fill, cold)
+        return events.by_block(freq)
 
     def heatwave_events(
         self,
@@ -743,6 +748,7 @@ class XvaeAccessor:
         *,
         min_duration: int = 5,
         max_gap: int = 2,
+        max_fill: int = 5,
         cold: bool = False,
         variable: str | None = None,
     ) -> pd.DataFrame:
@@ -760,7 +766,8 @@ class XvaeAccessor:
             >>> list(events.columns[:4]), int(events.duration.min())
             (['lat', 'lon', 'start', 'peak'], 5)
         """
-        return Events.of(self._field(variable), climatology, min_duration, max_gap, cold).table()
+        events = self._events(variable, climatology, min_duration, max_gap, max_fill, cold)
+        return events.table()
 
     def track(
         self,
@@ -769,6 +776,7 @@ class XvaeAccessor:
         min_area: float | None = None,
         min_duration: int = 5,
         max_gap: int = 2,
+        max_fill: int = 5,
         cold: bool = False,
         variable: str | None = None,
     ) -> xr.Dataset:
@@ -791,6 +799,7 @@ class XvaeAccessor:
             min_area: Objects that never cover this much, in km², are left out.
             min_duration: Of each cell's heatwaves.
             max_gap: Likewise.
+            max_fill: Likewise.
             cold: Whether to follow cold spells.
             variable: The field, on a Dataset.
 
@@ -803,31 +812,34 @@ class XvaeAccessor:
             >>> int((found.label == worst.object).any(["lat", "lon"]).sum()) == int(worst.duration)
             True
         """
-        events = Events.of(self._field(variable), climatology, min_duration, max_gap, cold)
+        events = self._events(variable, climatology, min_duration, max_gap, max_fill, cold)
         return tracking.track(events, min_area)
 
     def spells(
         self,
-        above: Numbers | None = None,
-        below: Numbers | None = None,
+        above: Threshold | None = None,
+        below: Threshold | None = None,
         min_duration: int = 1,
         freq: str | None = None,
         *,
+        max_fill: int = 5,
         variable: str | None = None,
     ) -> xr.Dataset:
         """Sum up the runs of at least `min_duration` days strictly beyond a threshold.
 
         The result holds their `count`, their `days`, the `longest`, and their `excess` over the
         threshold, summed over those days. All are 0 where there is no spell, and NaN where there
-        are no data. A missing day ends a spell. Shorter steps become daily means, and longer ones,
-        such as months, are counted in place of days.
+        are no data. Shorter steps become daily means or totals, and longer ones, such as months,
+        are counted in place of days.
 
         Args:
-            above: A number, a list, a map, or a climatology's `threshold` over `dayofyear`.
+            above: A number, a list, a map, a text such as "27 degC", or values over `dayofyear`.
             below: Likewise, in place of `above`.
             min_duration: In days.
             freq: Calendar blocks, such as "YS-JUL"; None is all the time. A spell is judged whole
                 and counted where it starts, and each block has its own days of it.
+            max_fill: In gaps of up to this many missing days, each takes the nearest day's value.
+                A longer gap ends a spell.
             variable: The field, on a Dataset.
 
         References:
@@ -839,10 +851,10 @@ class XvaeAccessor:
             >>> [float(x) for x in days.xvae.spells(above=18, min_duration=2).values()]
             [2.0, 5.0, 3.0, 8.0]
         """
-        return spells(self._field(variable), above, below, min_duration, freq)
+        return spells(self._field(variable), above, below, min_duration, max_fill, freq)
 
     def degree_heating_weeks(
-        self, mmm: float | xr.DataArray, *, variable: str | None = None
+        self, mmm: float | str | xr.DataArray, *, variable: str | None = None
     ) -> xr.Dataset:
         """Coral heat stress in °C, whatever the field's units: `hotspot`, `dhw` and alerts.
 
@@ -1041,6 +1053,7 @@ class XvaeAccessor:
         ax: "Axes | None" = None,
         min_duration: int = 5,
         max_gap: int = 2,
+        max_fill: int = 5,
         cold: bool = False,
         variable: str | None = None,
     ) -> "Axes":
@@ -1058,7 +1071,7 @@ class XvaeAccessor:
         """
         from xvae_xr.plot.heatwaves import plot_heatwaves
 
-        events = Events.of(self._field(variable), climatology, min_duration, max_gap, cold)
+        events = self._events(variable, climatology, min_duration, max_gap, max_fill, cold)
         return plot_heatwaves(events, time, ax)
 
     def plot_hindcast(self) -> "Figure":
@@ -1131,3 +1144,7 @@ class XvaeAccessor:
 
     def _field(self, variable: str | None, huge: float = HUGE) -> Field:
         return Field.of(self._source, variable).screened(huge).with_names_aside()
+
+    def _events(self, variable: str | None, *definition: Any) -> Events:
+        """Return the field with the `definition` of its heatwaves, as `Events.of` takes that."""
+        return Events.of(self._field(variable), *definition)

@@ -80,7 +80,7 @@ def test_the_hour_that_comes_twice_is_kept():
 def test_time_that_cannot_be_known_is_named():
     with pytest.raises(ValueError, match="day or the month first"):
         MONTHLY.assign_coords(time=MONTHLY.indexes["time"].strftime("%d/%m/%Y")).xvae.trend()
-    with pytest.warns(UserWarning, match="36526 with no origin"):
+    with pytest.raises(ValueError, match="36526 with no origin"):
         DAILY.assign_coords(time=36526 + np.arange(1461)).xvae.trend()
 
 
@@ -93,7 +93,7 @@ def test_bounds_say_which_month_a_stamp_belongs_to(calendar, decoded, tmp_path):
     ds.to_netcdf(tmp_path / "a.nc", encoding={"time": {"units": "days since 2000-01-01"}})
     found = xr.load_dataset(tmp_path / "a.nc", decode_times=decoded).xvae.block_maxima("QS")
     np.testing.assert_array_equal(found, MONTHLY.resample(time="QS").max())
-    with pytest.warns(UserWarning, match="stamped at its end"):
+    with pytest.raises(ValueError, match="stamped at its end"):
         ds.sst.xvae.block_maxima("QS")
 
 
@@ -157,7 +157,7 @@ def test_some_annual_maxima_are_told_from_blocks_of_two_years():
     for maxima, chance in ((odd, 0.95), (pairs, 0.95**2)):
         wanted = stats.genextreme.ppf(chance, *stats.genextreme.fit(maxima.values, 0.1))
         assert level(maxima, 20) == pytest.approx(wanted, abs=2e-3)
-    with pytest.warns(UserWarning, match="2 years apart"):
+    with pytest.raises(ValueError, match="2 years apart"):
         level(series.resample(time="YS").max()[::2], 20)
 
 
@@ -204,5 +204,5 @@ def test_months_written_after_the_year():
     for labels in (time.year + time.month / 100, time.strftime("%Y%b")):
         found = MONTHLY.assign_coords(time=labels).xvae.block_maxima()
         xr.testing.assert_equal(found, MONTHLY)
-    with pytest.warns(UserWarning, match="take 1 / 12"):
+    with pytest.raises(ValueError, match="take 1 / 12"):
         MONTHLY.assign_coords(time=time.year + time.month / 12).xvae.block_maxima()

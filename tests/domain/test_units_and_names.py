@@ -37,11 +37,11 @@ def test_thresholds_are_converted(value, units, same, other):
         assert field.xvae.exceedance_probability(quantity(same, other)) == 0.5
 
 
-def test_other_quantities_are_refused_and_unknown_units_warn(model):
+def test_other_quantities_and_unknown_units_are_refused(model):
     field = quantity([1.0, 2], "m s-1").rename(dim_0="member")
-    with pytest.raises(ValueError, match="'hPa', which cannot be converted to 'm s-1'"):
+    with pytest.raises(ValueError, match="'hPa', which cannot be converted to the field's 'm s-1'"):
         field.xvae.exceedance_probability(quantity(1.5, "hPa"))
-    with pytest.warns(UserWarning, match="'Bft', which cannot be converted"):
+    with pytest.raises(ValueError, match="'Bft', which cannot be converted"):
         field.xvae.exceedance_probability(quantity(1.5, "Bft"))
     with pytest.raises(ValueError, match="`after` is in 'mm'"):
         model.project(time="2013-01", after=model.observed().assign_attrs(units="mm"))

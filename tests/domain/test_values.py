@@ -50,7 +50,7 @@ def test_every_method_screens_its_values(method):
         mixed.drop_attrs(),
         CLEAN.where(CLEAN.time.dt.year < 2003, 1.8 * CLEAN + 32),
     ):
-        with pytest.warns(UserWarning, match="2003-01-01.*some in Fahrenheit"):
+        with pytest.raises(ValueError, match=r"2003-01-01.*some in Fahrenheit"):
             method(form).compute()
 
 
@@ -146,9 +146,9 @@ def test_other_thresholds_are_converted_or_named():
     rain = (CLEAN - 10).rename("pr").assign_attrs(units="mm day-1")
     found = rain.xvae.exceedance_probability(xr.DataArray(0.25, attrs={"units": "mm/hour"}))
     np.testing.assert_allclose(found, (rain > 6).mean("time"))
-    with pytest.warns(UserWarning, match="is an anomaly"):
+    with pytest.raises(ValueError, match="is an anomaly"):
         CLEAN.xvae.exceedance_probability(xr.DataArray(9, name="anomaly"))
-    with pytest.warns(UserWarning, match="cannot be converted"):
+    with pytest.raises(ValueError, match="cannot be converted"):
         rain.xvae.exceedance_probability(xr.DataArray(9, attrs={"units": "9**9**9**9"}))
 
 
@@ -182,9 +182,9 @@ def test_a_temperature_is_not_taken_for_a_difference_by_its_name(title):
     np.testing.assert_allclose(found, (CLEAN > 18).mean("time"))
 
 
-def test_lazy_kelvin_named_as_a_difference_warns():
+def test_lazy_kelvin_named_as_a_difference_is_refused():
     kelvin = (CLEAN + 273.15).assign_attrs(units="K", long_name="change").chunk()
-    with pytest.warns(UserWarning, match="units_metadata"):
+    with pytest.raises(ValueError, match="units_metadata"):
         kelvin.xvae.block_maxima().compute()
 
 
@@ -195,7 +195,7 @@ def test_units_that_change_at_the_edge_of_a_chunk_are_noticed(steps, rain):
     field = field.clip(0) if rain else field
     later = field[731:] / 86400 if rain else field[731:] * 1.8 + 32
     mixed = xr.concat([field[:731], later], "time").assign_attrs(units="mm" if rain else "degC")
-    with pytest.warns(UserWarning, match="(at|near) 200(2-01-01|1-12).*units"):
+    with pytest.raises(ValueError, match=r"(at|near) 200(2-01-01|1-12).*units"):
         mixed.chunk(time=steps).xvae.exceedance_probability(6).compute()
 
 

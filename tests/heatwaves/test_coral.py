@@ -55,12 +55,12 @@ def test_missing_days_are_named_and_too_many_leave_no_figure():
     series = xr.full_like(REEF[:, 0, 0], 30)
     with pytest.warns(UserWarning, match="days are missing"):
         dhw = series.drop_isel(time=[100, *range(300, 330)]).xvae.degree_heating_weeks(29).dhw
-    assert dhw.sel(time="2000-05-01") == pytest.approx(83 / 7)
+    assert dhw.sel(time="2000-05-01") == pytest.approx(12)  # a lone day is filled in
     assert dhw.sel(time="2000-12").isnull().all()
 
 
 def test_other_units_are_named():
-    with pytest.warns(UserWarning, match="far outside"):
+    with pytest.raises(ValueError, match="far outside"):
         REEF.xvae.degree_heating_weeks(302)
     with pytest.raises(ValueError, match="need a temperature"):
         REEF.assign_attrs(units="m").xvae.degree_heating_weeks(29)

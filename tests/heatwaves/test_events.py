@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.correlated import red_noise
-from tests.helpers import days, no_compute, no_warning, plain_sst, public_data
+from tests.helpers import days, filled_by_pandas, no_compute, no_warning, plain_sst, public_data
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:some days are missing", "ignore:the baseline is short"
@@ -21,7 +21,7 @@ GROUPS = {
     "whw_3": ({"window": 7}, {}),
     "minD_3": ({}, {"min_duration": 3}),
     "joinAG_no": ({}, {"max_gap": 0}),
-    "random": ({}, {}),
+    "random": ({}, {"max_fill": 0}),
 }
 
 
@@ -83,17 +83,18 @@ def by_loop(values, least, gap):
     seed=st.integers(0, 999),
     least=st.integers(1, 6),
     gap=st.integers(0, 4),
+    fill=st.sampled_from([0, 1, 5]),
     chunk=st.sampled_from([3, 17, 31, 400]),
     sign=st.sampled_from([1, -1]),
 )
-def test_any_rule_and_chunking_gives_what_a_loop_does(seed, least, gap, chunk, sign):
+def test_any_rule_and_chunking_gives_what_a_loop_does(seed, least, gap, fill, chunk, sign):
     rng, time = np.random.default_rng(seed), days(2000, 2000)[:150]
-    values = np.where(rng.random(150) < 0.04, np.nan, 1.2 + 2 * red_noise(rng, 0.8, 150))
+    values = np.where(rng.random(150) < 0.2, np.nan, 1.2 + 2 * red_noise(rng, 0.8, 150))
     series = xr.DataArray(sign * values, {"time": time}).chunk(time=chunk)
-    spans, options = (
-        by_loop(values, least, gap),
-        {"min_duration": least, "max_gap": gap, "cold": sign < 0},
-    )
+    observed = values
+    values = filled_by_pandas(values, fill, "linear")
+    spans = by_loop(values, least, gap)
+    options = {"min_duration": least, "max_gap": gap, "max_fill": fill, "cold": sign < 0}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("xvae_xr.domain.chunks._BLOCK_BYTES", 1)  # so that no chunks are merged
         table = series.xvae.heatwave_events(sign * FLAT, **options)
@@ -109,7 +110,7 @@ def test_any_rule_and_chunking_gives_what_a_loop_does(seed, least, gap, chunk, s
     inside = pd.Series(np.isin(range(150), [k for span in spans for k in range(*span)]), time)
     category = np.clip(np.floor(values), 0, 4) * inside
     np.testing.assert_array_equal(
-        [daily.event, daily.category, daily.intensity], [inside, category, sign * values]
+        [daily.event, daily.category, daily.intensity], [inside, category, sign * observed]
     )
     wanted = {
         "count": pd.Series(time.isin(table.start), time).resample("MS").sum(),
@@ -230,3 +231,18 @@ def test_what_cannot_be_right_is_refused_or_named(normal):
             call()
     with pytest.warns(UserWarning, match="short: 4.0 years"):
         FIELD.xvae.climatology()
+
+
+def test_days_that_are_missing_at_random_bias_no_count_or_sum():
+    rng = np.random.default_rng(0)
+    time = days(1991, 2020)
+    whole = xr.DataArray(red_noise(rng, 0.96, len(time), 8), {"time": time}, ("time", "site"))
+    cloudy = whole.where(rng.random(whole.shape) > 0.2)
+
+    def totals(field):
+        summary = field.xvae.heatwave_summary(FLAT)
+        stress = field.xvae.degree_heating_weeks(0).dhw
+        sums = summary.days, summary.cumulative_intensity, field.xvae.spells(1).days, stress
+        return [float(x.sum()) for x in sums]
+
+    np.testing.assert_allclose(totals(cloudy), totals(whole), rtol=0.04)

@@ -7,7 +7,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.helpers import days, months, no_compute, plain_sst
+from tests.helpers import days, filled_by_pandas, months, no_compute, plain_sst
 
 
 def by_loop(series, limit, least, blocks):
@@ -32,31 +32,34 @@ def by_loop(series, limit, least, blocks):
     seed=st.integers(0, 99),
     least=st.sampled_from([1, 2, 5, 40]),
     chunks=st.tuples(st.sampled_from([4, 12, 17, 31, 200]), st.integers(2, 3), st.integers(1, 2)),
+    fill=st.sampled_from([0, 1, 5]),
     freq=st.sampled_from([None, "MS"]),
     sign=st.sampled_from([1, -1]),
 )
-def test_spells_are_those_of_a_loop_under_any_chunking(seed, least, chunks, freq, sign):
+def test_spells_are_those_of_a_loop_under_any_chunking(seed, least, chunks, fill, freq, sign):
     rng, time = np.random.default_rng(seed), xr.date_range("2001-01-20", periods=100)
     values = rng.integers(-1, 2, (100, 3, 2)).cumsum(axis=0).astype(float)
-    values[rng.random(values.shape) < 0.02], values[:, 0, 0], values[:45, 1, 0] = (np.nan,) * 3
+    values[rng.random(values.shape) < 0.2], values[:, 0, 0], values[:45, 1, 0] = (np.nan,) * 3
     field = xr.DataArray(sign * values, {"time": time}, ("time", "farm", "member"))
     field = field.chunk(dict(zip(field.dims, chunks, strict=True))).transpose("member", ...)
     with pytest.MonkeyPatch.context() as patch, no_compute():
         patch.setattr("xvae_xr.domain.chunks._BLOCK_BYTES", 1)  # so that no chunks are merged
         side = {"above" if sign > 0 else "below": sign}
-        found = field.xvae.spells(**side, min_duration=least, freq=freq)
+        found = field.xvae.spells(**side, min_duration=least, freq=freq, max_fill=fill)
     found = found.compute(scheduler="synchronous").to_dataarray()
     found = found.transpose("farm", "member", ..., "variable").values.reshape(3, 2, -1, 4)
     for farm, member in np.ndindex(3, 2):
         blocks = time.month.values * bool(freq)
-        wanted = by_loop(values[:, farm, member], 1, least, blocks)
+        wanted = by_loop(
+            filled_by_pandas(values[:, farm, member], fill, "nearest"), 1, least, blocks
+        )
         np.testing.assert_allclose(found[farm, member], wanted)
 
 
 def test_an_absent_day_or_month_ends_a_spell():
     for time, unit in ((days(2001, 2001)[:8], "day"), (months(2001, 8), "month")):
         series = xr.DataArray(np.ones(8), {"time": time}, attrs={"units": "mm"})
-        found = series.drop_isel(time=3).xvae.spells(0.5)
+        found = series.drop_isel(time=3).xvae.spells(0.5, max_fill=0)
         assert [float(x) for x in found.values()] == [2, 7, 4, 3.5]
         assert (found.longest.units, found.excess.units) == (unit, f"mm {unit}")
 
@@ -89,3 +92,20 @@ def test_the_spells_of_hourly_values_can_be_sent_to_a_worker():
     ramp = xr.DataArray(np.arange(240.0), {"time": hours}, name="level").chunk(time=100)
     sent = cloudpickle.loads(cloudpickle.dumps(ramp.xvae.spells(above=120)))
     assert sent.days.compute() == 5
+
+
+@pytest.mark.parametrize("freq", ["7D", "QS", "YS", None])
+def test_steps_that_lie_apart_are_not_consecutive(freq):
+    time = xr.date_range("2001", periods=30, freq=freq) if freq else 2001 + np.arange(30)
+    series = xr.DataArray(np.ones(30), {"time": time}).drop_isel(time=[10, 11, 25])
+    found = series.xvae.spells(0.5)
+    assert [float(found[x]) for x in ("count", "days", "longest")] == [3, 27, 13]
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap", "360_day"])
+def test_a_threshold_from_groupby_has_its_own_numbers_of_days(calendar):
+    time = xr.date_range("2001", "2004-12-30", calendar=calendar)
+    series = xr.DataArray(np.asarray(time.dayofyear, float), {"time": time})
+    normal = series.groupby("time.dayofyear").mean()
+    assert series.xvae.spells(above=normal - 0.5).days == len(time)
+    assert series.xvae.spells(above=normal).days == 0

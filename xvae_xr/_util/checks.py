@@ -16,6 +16,7 @@ import numpy as np
 from xvae_xr._util.types import Array
 
 _PACKAGE = str(Path(__file__).parents[1])
+_LONGEST_LIST = 10_000
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -53,6 +54,15 @@ def size(limit: float, remedy: str, **counts: int) -> None:
     if math.prod(map(int, counts.values())) > limit:
         sizes = " × ".join(f"{count:,} {name}" for name, count in counts.items())
         raise ValueError(f"{sizes} are past the size limit of {limit:.0e} values. {remedy}")
+
+
+def short_list(what: str, values: Any) -> None:
+    """Refuse a list of thresholds or levels that is too long to give each a result of its own."""
+    if np.size(values) > _LONGEST_LIST:
+        raise ValueError(
+            f"{what} has {np.size(values):,} values, past the size limit of {_LONGEST_LIST:,}. "
+            "Ask for fewer, and interpolate."
+        )
 
 
 def seed(value: Any) -> int:

@@ -174,6 +174,7 @@ def _banded(
 
 def _levels(field: Field, u: Any) -> xr.DataArray:
     """Label the quantile levels `u`, and refuse one that no replicate's rank would exceed."""
+    checks.short_list("`u`", u)
     levels = checks.between("u", u, 0, 1)
     count = _replicates(field).size // field.grid.size
     if count < 2 or levels.max() >= count / (count + 1):
@@ -195,6 +196,7 @@ def _reference(field: Field, reference: Any) -> Array:
 
 def _rings(field: Field, distance: Any, tolerance: float) -> tuple[xr.DataArray, Array]:
     """Label the distances, and return the (distance, 2) chords within a `tolerance` of each."""
+    checks.short_list("`distance`", distance)
     lags = checks.between("distance", distance, 0, np.inf)
     # Pairs that lie on a ring's edge, as on a regular grid, stay outside whatever the rounding.
     width = checks.probability("tolerance", tolerance) * (1 - 1e-9)

@@ -26,6 +26,7 @@ Data: TypeAlias = xr.DataArray | xr.Dataset
 Fields: TypeAlias = xr.DataArray | Any
 Statistic: TypeAlias = Callable[[Fields], xr.DataArray]  # of paths, for each member
 Numbers: TypeAlias = float | Sequence[float] | Array | xr.DataArray  # one or several, or a map
+Threshold: TypeAlias = Numbers | str | Sequence[str]  # text has its units, as "27 degC"
 Date: TypeAlias = str | float | datetime.date | np.datetime64 | cftime.datetime
 Times: TypeAlias = Date | Sequence[Date] | slice | Array | xr.DataArray  # as for `.sel`
 Period: TypeAlias = Sequence[Date | None] | slice  # a first and a last date

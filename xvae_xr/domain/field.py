@@ -19,10 +19,16 @@ from xvae_xr.domain.networks.readings import Readings
 from xvae_xr.domain.space.areas import AREA, stated_areas
 from xvae_xr.domain.space.geometry import without_doubled_rows
 from xvae_xr.domain.space.grid import Grid
-from xvae_xr.domain.time.stamps import dated_steps, pooled_labels
+from xvae_xr.domain.time.stamps import check_no_strays, check_numbers, dated_steps, pooled_labels
 from xvae_xr.domain.time.timeline import RUN, SHOWN, Timeline
 from xvae_xr.domain.values import HUGE, screen_values
-from xvae_xr.domain.variables import choose_variable, valid_range, with_companions, without_flagged
+from xvae_xr.domain.variables import (
+    choose_variable,
+    valid_range,
+    with_companions,
+    without_flagged,
+    without_land,
+)
 
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 
@@ -59,7 +65,8 @@ class Field:
         if data.chunks is not None:
             check_dask()
             data = data.copy(deep=False, data=with_bounded_cache(data.data))
-        data, time = dated_steps(without_flagged(data, dataset), dataset)
+        data = without_land(without_flagged(data, dataset), dataset)
+        data, time = dated_steps(data, dataset)
         member = axes.find_member(data)
         positions = axes.position_names(data.coords.variables)
         kept = {time, member, *(dim for name in positions for dim in data[name].dims)}
@@ -76,6 +83,8 @@ class Field:
         """Return the field with sentinels and invalid values masked. Fill values raise an error."""
         if self.generated:
             return self
+        if self.time is not None and self.member is None:  # an ensemble has the dates asked for
+            check_no_strays(self.data[self.time])
         if Readings.behind(self.data.data) is None:
             data = screen_values(self.data, self.time, self.valid, huge)
             return replace(self, data=data, valid=None)
@@ -139,6 +148,7 @@ class Field:
             return Timeline.of(name, first.values, first.attrs).repeated(count)
         if (labels := pooled_labels(self.data, name)) is not None:
             return Timeline.of(name, labels)
+        check_numbers(self.data[name])
         return Timeline.of(name, self.data[name].values, self.data[name].attrs)
 
     @property

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xvae_xr._util import Array, warn
+from xvae_xr._util import Array
 
 _SCALES = {"k": (1.0, 0.0), "c": (1.0, 273.15), "f": (5 / 9, 459.67 * 5 / 9)}  # K = a x + b
 _WORDS = {"k": "kelvins?", "c": "cel[sc]ius|centigrade|℃", "f": "fah?renheit|℉"}
@@ -44,6 +44,8 @@ _NO_DIFFERENCE = re.compile(  # phrases that use those words for something else
 _TOO_MANY_KELVIN = 150  # no anomaly is this large, and no temperature on Earth this low
 _SEA = re.compile(r"\b(sst|tos|thetao)\b|sea (surface|water).* temp")
 _AMOUNT = re.compile(r"precip|rain|snow|runoff|discharge|flow|wind|gust|\b(pr|prcp|rx\d+day)\b")
+_FALLS = re.compile(r"precip|rain|snowfall|runoff|evap|\b(pr|prcp|ppt|rr|tp)\b")
+_LAND_SURFACE = re.compile(r"skin|soil|surface temp|ground|\b(lst|ts)\b")
 _CONCENTRATION = re.compile(r"concentration|chlorophyll|turbidity|\b(chl|chla|chlor|pm\d+)\b")
 _DENSITIES = ("kg m-3", "mol m-3")
 _RATES = ("m s-1", "m3 s-1", "kg m-2 s-1")
@@ -57,7 +59,9 @@ def temperature_scale(units: Any) -> str | None:
 
     Files write a bare C or F, which libraries of units read as coulombs and farads.
     """
-    text = re.sub(r"delta|degrees?|degs?|^o(?=[cf]$)|[°º˚â*_\s.()\[\]-]", "", str(units).lower())
+    text = re.sub(
+        r"delta|scale|degrees?|degs?|^o(?=[cf]$)|[°º˚â*_\s.()\[\]-]", "", str(units).lower()
+    )
     return next((key for key, word in _WORDS.items() if re.fullmatch(f"{key}|{word}", text)), None)
 
 
@@ -123,8 +127,8 @@ def _factor(source: str, target: str) -> float | None:
 
 @cache
 def _parsed(text: str) -> Any:
-    # Units come from files, and pint would work out any arithmetic in them, such as 9**9**9.
     """Parse units as a pint quantity, or return None for temperatures and for unknown units."""
+    # Units come from files, and pint would work out any arithmetic in them, such as 9**9**9.
     unsafe = len(text) > 60 or len(re.findall(r"\d+", text)) > 4 or _POWERS.search(text)
     if unsafe or temperature_scale(text) or not re.search("[A-Za-z]", text):
         return None
@@ -172,6 +176,11 @@ def is_sea(data: xr.DataArray) -> bool:
     return bool(_SEA.search(_names(data)))
 
 
+def is_land_surface(data: xr.DataArray) -> bool:
+    """Tell whether the names are those of the ground, which gets hotter than the air."""
+    return bool(_LAND_SURFACE.search(_names(data))) and not is_sea(data)
+
+
 def is_thermal(data: xr.DataArray) -> bool:
     """Tell whether the values are temperatures or their anomalies, by units or else by name."""
     if "units" in data.attrs:
@@ -186,6 +195,19 @@ def is_amount(data: xr.DataArray) -> bool:
     if is_anomaly(data) or is_thermal(data) or re.search("level|height|tide", names):
         return False
     return bool(_AMOUNT.search(names)) or unit == "mm" or any(factor(unit, x) for x in _RATES)
+
+
+def is_total(data: xr.DataArray) -> bool:
+    """Tell whether each value is the sum over its step, as rain in mm is, and not a rate."""
+    unit = data.attrs.get("units", "1")
+    if any(factor(unit, rate) for rate in _RATES) or re.search(r"rate\b|intens", _names(data)):
+        return False
+    methods = re.findall(r"time: *(sum|mean|max|min)", str(data.attrs.get("cell_methods")))
+    if methods:
+        return bool(methods[-1] == "sum")
+    depth = unit == "1" or factor(unit, "mm") is not None
+    falls = depth and bool(_FALLS.search(_names(data)))
+    return falls or data.attrs.get("GRIB_stepType") == "accum"
 
 
 def is_concentration(data: xr.DataArray) -> bool:
@@ -210,14 +232,28 @@ def converted(
         values = convert(data.data, source, target, difference=is_anomaly(data) or is_anomaly(like))
         return data.copy(data=values).assign_attrs(units=target)
     pairs = [(source, target), *[(f"{source} d-1", target), (source, f"{target} d-1")] * daily]
-    if ratio := next(filter(None, (factor(*pair) for pair in pairs)), None):
+    ratio = next(filter(None, (factor(*pair) for pair in pairs)), None)
+    if ratio and (target != "1" or ratio == 1 or _is_fraction(like)):
         return data.copy(data=data.data * ratio).assign_attrs(units=target)
-    cause = f"{what} is in {source!r}, which cannot be converted to {target or 'no units'!r}"
-    if "1" not in (source, target) and is_known(source) and is_known(target):
-        raise ValueError(f"{cause}. Give the same quantity, or correct its `units`.")
-    if source != "1" and (target or factor(source, "%")):
-        warn(f"{cause}, so its values are taken as they are")
-    return data
+    if source == "1" or (target in ("", "1") and not factor(source, "%")):
+        return data
+    raise ValueError(
+        f"{what} is in {source!r}, which cannot be converted to the field's "
+        f"{'lack of units' if target in ('', '1') else repr(target)}. Give it in the field's own "
+        "units, as a bare number or with no attribute `units`, or correct the units of either."
+    )
+
+
+def _is_fraction(data: xr.DataArray) -> bool:
+    """Tell whether values whose units are "1" are shares of one.
+
+    This package's results have those units where their input stated none.
+    """
+    if "fraction" in _names(data):
+        return True
+    if data.chunks is None:
+        return not (np.abs(data.values) > 2).any()  # humidity and ice can pass one
+    return "xvae_xr" not in str(data.attrs.get("history"))
 
 
 def symbol(units: Any) -> str:
@@ -244,7 +280,7 @@ def _names(data: xr.DataArray) -> str:
 
 
 class Levels:
-    """Collects each step's typical value, chunk by chunk, and checks each whole series for a jump.
+    """Collects each step's typical value, chunk by chunk, and refuses a series whose units change.
 
     It lives in the process that reads, so no chunk waits for another.
     """
@@ -257,13 +293,13 @@ class Levels:
     def add(self, column: Any, first: int, low: Array, high: Array) -> None:
         """Record the minima and maxima of a chunk's steps, which start at step `first`.
 
-        Once the spatial chunk `column` has every step, warn if its units seem to change.
+        The check is made once the spatial chunk `column` has every step.
         """
         parts = self._seen.setdefault(column, {})
         parts[first] = (low + high) / 2 if self._temperatures else np.maximum(-low, high)
         whole = sum(map(len, list(parts.values()))) == len(self._labels)
         if whole and self._seen.pop(column, {}):
-            check = warn_if_units_change if self._temperatures else _warn_if_size_changes
+            check = check_one_scale if self._temperatures else _check_one_size
             check(np.concatenate([parts[start] for start in sorted(parts)]), self._labels)
 
 
@@ -273,8 +309,8 @@ MIXED = (
 )
 
 
-def warn_if_units_change(level: Array, labels: Array) -> None:
-    """Warn if a series of temperatures has a lasting jump, as from Celsius to kelvin."""
+def check_one_scale(level: Array, labels: Array) -> None:
+    """Refuse a series of temperatures that has a lasting jump, as from Celsius to kelvin."""
     rows = np.flatnonzero(np.isfinite(level))
     jumps = np.abs(np.diff(level[rows]))
     if not len(jumps) or jumps.max() < 15:
@@ -289,24 +325,31 @@ def warn_if_units_change(level: Array, labels: Array) -> None:
     # No weather changes by 150 degrees. A smaller jump must last, and match a conversion.
     if jumps.max() > 150 or (lasting and miss < 0.15 * shift):
         when = str(labels[rows[len(before)]])[:10]
-        warn(f"the values jump from about {before[-1]:.0f} to {after[0]:.0f} at {when}. {MIXED}")
+        raise ValueError(
+            f"the values jump from about {before[-1]:.0f} to {after[0]:.0f} at {when}. {MIXED}"
+        )
 
 
-def _warn_if_size_changes(size: Array, labels: Array) -> None:
-    """Warn if the record starts or ends with a year or more of far smaller values."""
+def _check_one_size(size: Array, labels: Array) -> None:
+    """Refuse a record that starts or ends with a year or more of far smaller values.
+
+    A river that all but stops in a drought passes, since it has low flows in other years too.
+    """
     rows = np.flatnonzero(size > 0)
     if len(rows) < 2 * _LASTING:
         return
-    large = np.flatnonzero(size[rows] > size[rows].max() / _FACTOR)
-    for split in (large[0], large[-1] + 1):
+    high = np.flatnonzero(size[rows] > size[rows].max() / _FACTOR)
+    for split in (high[0], high[-1] + 1):
         sides = np.split(rows, [split])
         if all(len(side) >= _LASTING and _over_a_year(labels[side[[0, -1]]]) for side in sides):
             before, after = (np.quantile(size[side], 0.9) for side in sides)
-            if max(before / after, after / before) > _FACTOR:
-                warn(
+            small, large = sorted((size[side] for side in sides), key=np.max)
+            apart = np.median(large) > _FACTOR / 10 * small.max()
+            if apart and max(before / after, after / before) > _FACTOR:
+                raise ValueError(
                     f"the values go from about {before:.2g} to {after:.2g} near "
-                    f"{str(labels[rows[split]])[:10]}, and stay there. Do their units change? "
-                    "xarray joins files without converting them. Convert them, and set `units`."
+                    f"{str(labels[rows[split]])[:10]}, and stay there, as if their units changed. "
+                    "xarray joins files without converting them. Convert them, or select one part."
                 )
 
 

@@ -8,6 +8,9 @@ import xarray as xr
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import units
+from xvae_xr.domain.chunks import in_long_chunks
+from xvae_xr.domain.time.timeline import Timeline
+from xvae_xr.domain.time.totals import check_not_running
 from xvae_xr.domain.units import MIXED, Levels
 
 HUGE = 1e19  # just below the usual fill value of climate models, 1e20
@@ -19,6 +22,7 @@ _ENOUGH = 20  # other values that a cell needs, for a suspect to be compared wit
 
 _POSSIBLE_IN_AIR = (-100.0, 70.0)  # °C, a little beyond the world's records
 _POSSIBLE_AT_SEA = (-5.0, 45.0)
+_POSSIBLE_ON_LAND = (-115.0, 100.0)
 _MANY_CELLS = 16  # too many to be all zero by chance
 _NEAR_ZERO = 5  # degrees; values about this small are differences, whatever they are called
 
@@ -74,7 +78,9 @@ def far_from_the_rest(values: Array, suspects: list[float], least_gap: float | N
     for value in suspects:
         gap = np.maximum(low - value, value - high)
         if least_gap is not None:
-            far = (gap > np.maximum(least_gap, width / 2)) & ~(few & (value == 0))
+            # A few zeros may be a cell's weather, but many are land.
+            unsure = few & (value == 0) & (suspected.sum(axis=0) < _ENOUGH)
+            far = (gap > np.maximum(least_gap, width / 2)) & ~unsure
         elif value < 0:
             far = (gap > 3 * width) | (low >= 0)
         else:  # rainfall and its like have true outliers
@@ -116,8 +122,18 @@ def screen_values(
     screen = _Screen(data, time, valid, huge)
     if data.chunks is None:
         return data.copy(deep=False, data=screen.chunk(data.values))
+    if time is not None and max(data.chunksizes[time]) < min(2 * _ENOUGH, data.sizes[time]):
+        data = _in_longer_chunks(data, time)
     meta = np.empty((0,) * data.ndim, data.dtype)
     return data.copy(deep=False, data=data.data.map_blocks(screen.chunk, meta=meta))
+
+
+def _in_longer_chunks(data: xr.DataArray, time: str) -> xr.DataArray:
+    """Merge chunks along time, in whole months, so that each shows its cells' usual values."""
+    steps = Timeline(data[time])
+    starts = np.flatnonzero(np.diff(steps.months, prepend=-1)) if steps.dated else np.zeros(1)
+    merged = in_long_chunks(data.transpose(time, ...), starts)
+    return data.transpose(time, ...).copy(deep=False, data=merged).transpose(*data.dims)
 
 
 class _Screen:
@@ -131,6 +147,10 @@ class _Screen:
         self.anomaly = units.is_anomaly(data)
         self.temperatures = self.thermal and not self.anomaly
         self.sea = units.is_sea(data)
+        self.possible = _POSSIBLE_AT_SEA if self.sea else _POSSIBLE_IN_AIR
+        if units.is_land_surface(data):
+            self.possible = _POSSIBLE_ON_LAND
+        self.total = time is not None and units.is_total(data) and Timeline(data[time]).dated
         self.valid = valid
         self.huge = huge
         self.time_axis = None if time is None else data.dims.index(time)
@@ -155,16 +175,18 @@ class _Screen:
         if axis is not None:
             self._mask_steps_of_zeros(steps)
         self._mask_sentinels(steps)
-        warned_of_units = self.temperatures and self._check_temperatures(steps)
+        if self.temperatures:
+            self._check_temperatures(steps)
         if self.anomaly and units.is_absolute(self.units, steps.ends[0]):
-            warn(
+            raise ValueError(
                 f"the field is named as a difference, but holds {steps.ends[0]:.0f} K. Set its "
                 "attribute `units_metadata` to 'temperature: on_scale'."
             )
         if axis is None:
             return steps.values[0]
-        if not warned_of_units:
-            self.levels.add(tuple(corner), first, steps.low, steps.high)
+        if self.total:
+            check_not_running(steps.flat, self.labels[first : first + len(by_step)])
+        self.levels.add(tuple(corner), first, steps.low, steps.high)
         return np.moveaxis(steps.values, 0, axis)
 
     def _mask_steps_of_zeros(self, steps: "_Steps") -> None:
@@ -200,21 +222,19 @@ class _Screen:
             when = steps.when(", at", bad.any(axis=1))
             steps.drop(bad, f"the field holds {sentinels}, far from its cells' other values{when}")
 
-    def _check_temperatures(self, steps: "_Steps") -> bool:
+    def _check_temperatures(self, steps: "_Steps") -> None:
         """Find values that cannot be temperatures in the stated units.
 
-        A few distinct ones are sentinels, and are masked. More suggest mixed units: then warn, and
-        return True.
+        A few distinct ones are sentinels, and are masked. More mean other units, and are refused.
         """
         level = (steps.low + steps.high) / 2
         if np.isnan(level).all() or not units.temperature_scale(self.units):
-            return False
+            return
         if np.nanmedian(np.abs(level)) < _NEAR_ZERO and max(np.abs(steps.ends)) < 50:
-            return False
-        possible = np.array(_POSSIBLE_AT_SEA if self.sea else _POSSIBLE_IN_AIR)
-        low, high = units.convert(possible, "degC", self.units)
+            return
+        low, high = units.convert(np.array(self.possible), "degC", self.units)
         if steps.ends[0] >= low and steps.ends[1] <= high:
-            return False
+            return
         bad = (steps.flat < low) | (steps.flat > high)
         distinct = np.unique(steps.flat[bad])
         example = distinct[len(distinct) // 2]
@@ -223,9 +243,11 @@ class _Screen:
             len(distinct) < bad.sum() or 2 * bad.sum() < np.isfinite(steps.flat).sum()
         ):
             steps.drop(bad, cause)
-            return False
-        warn(f"{cause}{steps.when(', from', bad.any(axis=1), most=1)}. {MIXED}")
-        return True
+        else:
+            raise ValueError(
+                f"{cause}{steps.when(', from', bad.any(axis=1), most=1)}. {MIXED} Mask any that "
+                "are faulty; if all are right, delete the attribute `units`."
+            )
 
 
 class _Steps:

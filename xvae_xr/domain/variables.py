@@ -1,4 +1,4 @@
-"""A Dataset's variables: which is the field, which belong to it, and what its CF flags rule out."""
+"""A Dataset's variables: which is the field, which belong to it, and what they rule out."""
 
 import re
 from functools import partial
@@ -18,6 +18,10 @@ _BAD = re.compile(
     r"(?<!not_)(?<!no_)(bad|fail|no_data|missing|invalid|reject|worst|erroneous|unusable)"
 )
 
+# Ocean models' masks, which are zero on land, and the masks of other products, which are one there.
+_OCEAN_MASKS = ("mask_rho", "mask_u", "mask_v", "tmask", "tmaskutil", "wet", "maskC", "maskInC")
+_LAND_MASKS = ("land_binary_mask", "landmask", "land_mask", "lsm")
+
 _MOVED = 0.01  # degrees, or about a kilometre: a position that varies more is a track
 _SST_NAMES = ("sst", "analysed_sst", "tos")
 _SST_STANDARD_NAMES = tuple(
@@ -33,14 +37,48 @@ def without_flagged(data: xr.DataArray, dataset: xr.Dataset | None) -> xr.DataAr
         if name == data.name or name not in pool or not set(pool[name].dims) <= set(data.dims):
             continue
         attrs = pool[name].attrs
-        meanings = str(attrs.get("flag_meanings", "")).lower().split()
+        meanings = _words(attrs.get("flag_meanings", ""))
         codes = _numbers(attrs.get("flag_values"), len(meanings))
         masks = _numbers(attrs.get("flag_masks"), len(meanings))
-        bad = {k: meaning for k, meaning in enumerate(meanings) if _BAD.search(meaning)}
+        verdicts = _words(attrs.get("flag_assessments", meanings))  # as ARM and tsdat write them
+        pairs = enumerate(zip(meanings, verdicts, strict=False))
+        bad = {k: meaning for k, (meaning, verdict) in pairs if _BAD.search(verdict)}
         if bad and (codes is not None or masks is not None):
             drop = partial(_mask_flagged, name, bad, codes, masks)
             inputs = [(data, ()), (xr.DataArray(pool[name]), ())]
             data = data.copy(deep=False, data=over_dims(drop, inputs, [{}], data.dtype).data)
+    return data
+
+
+def _words(attribute: Any) -> list[str]:
+    """Split an attribute into lower-case items: the words of a text, or the texts of a list."""
+    items = attribute.split() if isinstance(attribute, str) else np.ravel(attribute)
+    return [str(item).lower() for item in items]
+
+
+def without_land(data: xr.DataArray, dataset: xr.Dataset | None) -> xr.DataArray:
+    """Set land to NaN where an ocean model's mask says so, or a sea temperature is zero on land."""
+    pool = {**data.coords.variables, **({} if dataset is None else dataset.variables)}
+    for name, mask in pool.items():
+        if name == data.name or not mask.ndim or not set(mask.dims) <= set(data.dims):
+            continue
+        names = {str(name).lower(), mask.attrs.get("standard_name")}
+        meanings = _words(mask.attrs.get("flag_meanings", ""))
+        codes = _numbers(mask.attrs.get("flag_values"), len(meanings))
+        if "land" in meanings and codes is not None:
+            land = codes[meanings.index("land")]
+        elif name in _OCEAN_MASKS or "sea_binary_mask" in names:
+            land = 0
+        elif names & {*_LAND_MASKS}:
+            land = 1
+        else:
+            continue
+        if name in _OCEAN_MASKS or units.is_sea(data):
+            fixed = mask.isel({axes.find_time(data): 0}, missing_dims="ignore")
+            kept = load(fixed) != land
+            if name not in _OCEAN_MASKS:  # which may be coarser than the coast
+                kept = kept | (data.variable != 0)
+            data = data.copy(deep=False, data=data.variable.where(kept).transpose(*data.dims).data)
     return data
 
 
@@ -114,7 +152,7 @@ def choose_variable(dataset: xr.Dataset, variable: str | None) -> Any:
     time = axes.find_time(dataset)
     space = {dim for name in positions for dim in dataset[name].dims} - {time}
     tests = [
-        lambda data: "flag_meanings" not in data.attrs,
+        lambda data: "flag_meanings" not in data.attrs and data.name not in _OCEAN_MASKS,
         lambda data: data.ndim > 0 and space <= set(data.dims),
         lambda data: time in data.dims,
         lambda data: all(

@@ -62,7 +62,10 @@ def checked_fields(source: Data, variable: Any, options: MarginOptions) -> list[
     names = list(variable) if isinstance(variable, list | tuple) else [variable]
     if not names or len(set(names)) < len(names):
         raise ValueError(f"`variable` must name each variable once; got {variable!r}")
-    first, *others = fields = [Field.of(source, name) for name in names]
+    fields = [Field.of(source, name) for name in names]
+    if options.replicates in fields[0].data.dims:  # like members, they are no places
+        fields = [replace(x, member=x.member or options.replicates) for x in fields]
+    first, *others = fields
     names = [x.data.name for x in fields]
     for option in _BY_VARIABLE:
         if isinstance(value := getattr(options, option), Mapping) and not set(value) <= set(names):

@@ -15,6 +15,7 @@ from xvae_xr.domain.time.days import LEAP_DAY, YEAR, day_of_year, rows_between
 from xvae_xr.heatwaves.daily import Daily
 
 DAY = "dayofyear"
+LEAP_NUMBERS = "day of a leap year"  # the long name of that dimension
 _AMPLE_YEARS = 20  # of a baseline, below which a warning calls the thresholds noisy
 _THIN_DAYS = 30  # of the year that may lack half of their values before a cell gets a warning
 _BYTES_A_TASK = 2**24
@@ -60,7 +61,7 @@ def climatology(
         "threshold": (normals[YEAR:-1], f"percentile {percentile:g} of {title}", units),
         "mmm": (normals[-1:].repeat(YEAR, axis=0), f"warmest monthly mean of {title}", units),
     }
-    labels = axis(DAY, 1 + np.arange(YEAR), long_name="day of a leap year")
+    labels = axis(DAY, 1 + np.arange(YEAR), long_name=LEAP_NUMBERS)
     span = steps.text(0), steps.text(-1)
     options = {"percentile": percentile, "window": window, "smoothing": smoothing}
     dataset = daily.labelled(variables, labels, "climatology", baseline=span, **options)

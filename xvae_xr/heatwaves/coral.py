@@ -14,8 +14,9 @@ import xarray as xr
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import DIFFERENCE, Field, units
-from xvae_xr.heatwaves.daily import Daily, chunk_rows
+from xvae_xr.heatwaves.daily import MAX_FILL, Daily, chunk_rows, filled
 from xvae_xr.heatwaves.detection import a_few, warn_of_missing_days
+from xvae_xr.heatwaves.outlooks import observed_past
 from xvae_xr.risk.thresholds import check_against
 
 ALERTS = ("no_stress", "watch", "warning", *(f"alert_level_{k}" for k in range(1, 6)))
@@ -73,10 +74,16 @@ def _heat_stress(field: Field, mmm: Any) -> tuple[Daily, list[da.Array]]:
     mmm = mmm.get("mmm", mmm) if isinstance(mmm, xr.Dataset) else mmm
     if not isinstance(mmm, xr.DataArray) and np.ndim(mmm) == 1:
         raise ValueError(f"`mmm` must be a number, or a map as a DataArray; got {mmm!r}")
-    if len(daily.days) < _WINDOW:
-        warn(f"`dhw` sums {_WINDOW} days and the field has {len(daily.days)}, so it is all NaN")
-    inputs = daily.with_margins(_MARGIN, 0), daily.aligned(mmm, daily.days.name, "`mmm`")
-    return daily, daily.mapped(partial(_stress, field.units), *inputs, count=5)
+    past = observed_past(daily, _WINDOW - 1, "heat stress")
+    earlier = 0 if past is None else len(past)
+    if earlier + len(daily.days) < _WINDOW:
+        raise ValueError(
+            f"degree heating weeks sum {_WINDOW} days, and the field has {len(daily.days)}. Start "
+            "it twelve weeks before the days that you need."
+        )
+    values = daily.with_margins(_MARGIN + MAX_FILL, MAX_FILL, past)
+    limit = daily.aligned(mmm, daily.days.name, "`mmm`")
+    return daily, daily.mapped(partial(_stress, field.units, earlier), values, limit, count=5)
 
 
 def _labelled(daily: Daily, variables: dict[str, Any], along: xr.DataArray | None) -> xr.Dataset:
@@ -89,12 +96,14 @@ def _labelled(daily: Daily, variables: dict[str, Any], along: xr.DataArray | Non
     return dataset
 
 
-def _stress(unit: str, values: Array, mmm: Array, block_info: Any = None) -> Array:
-    """Compute the heat stress of one chunk, whose `values` begin `_MARGIN` days early.
+def _stress(unit: str, earlier: int, values: Array, mmm: Array, block_info: Any = None) -> Array:
+    """Compute the heat stress of one chunk, whose `values` come with their margins.
 
+    The record has so many `earlier` days before its first.
     The result is (day, ..., 5): the four `_RESULTS`, and then the least alert level that the known
     days imply.
     """
+    values = filled(values, MAX_FILL)[MAX_FILL:-MAX_FILL]
     days = len(values) - _MARGIN
     check_against(a_few(values[-days:]), mmm, unit)
     if (np.isnan(mmm[0]) & np.isfinite(values[-days:]).any(axis=0)).any():
@@ -114,7 +123,8 @@ def _stress(unit: str, values: Array, mmm: Array, block_info: Any = None) -> Arr
     dhw[:, land] = np.nan
     if missing.any():
         dhw[_window_sums(missing, np.int32) > _MOST_MISSING] = np.nan
-    dhw[: max(0, _MARGIN - chunk_rows(block_info).start)] = np.nan  # windows before the record
+    # These windows start before the record.
+    dhw[: max(0, _MARGIN - earlier - chunk_rows(block_info).start)] = np.nan
     unknown = hot & np.isnan(dhw)
     alert = np.where(unknown, np.nan, least)
     weekly = np.where(unknown, np.inf, least)  # an unknown alert makes its whole week unknown

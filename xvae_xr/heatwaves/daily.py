@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,13 +14,15 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
 from xvae_xr._util import Array, one_thread
-from xvae_xr.domain import Field, Timeline, described, with_history
+from xvae_xr.domain import Field, Timeline, described, units, with_history
 from xvae_xr.domain.chunks import in_long_chunks, like_input, spans
 from xvae_xr.domain.names import back, named_as
 from xvae_xr.domain.networks.clocks import keeps_own_clocks, site_by_site
+from xvae_xr.domain.time.timeline import ALMOST_A_DAY
 from xvae_xr.risk.thresholds import as_threshold
 
 _LEAST_OF_A_DAY = 0.74  # that values must cover to give a daily mean, so three of four are enough
+MAX_FILL = 5  # missing days in a row that are filled in, by default
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,10 @@ class Daily:
 
     @classmethod
     def of(cls, field: Field) -> "Daily":
-        """Read a field by day. Shorter steps become daily means, and longer ones are refused."""
+        """Read a field by day. Longer steps are refused.
+
+        Shorter ones become daily means, or daily totals if each is an amount such as mm of rain.
+        """
         steps = field.timeline
         if not daily_or_finer(steps):
             apart = f", {steps.step:.3g} days apart" if steps.dated and len(steps) > 1 else ""
@@ -43,16 +48,30 @@ class Daily:
                 f"heatwaves and heat stress need dated steps, daily or finer, but the field has "
                 f"{steps.describe()}{apart}"
             )
-        days, starts, _, _ = steps.blocks("1D")
+        summed = units.is_total(field.data)
+        ends_steps = field.data.attrs.get("GRIB_stepType") == "accum" and steps.step < ALMOST_A_DAY
+        counted = steps.with_labels(steps.labels.to_index().shift(-1, "s")) if ends_steps else steps
+        days, starts, _, _ = counted.blocks("1D")
         counts = np.diff(starts)
         given = np.flatnonzero(counts)
         if counts.max() > 1 and keeps_own_clocks(field):
-            values = site_by_site(field, partial(_site_means, starts), len(days))
+            values = site_by_site(field, partial(_site_days, starts, summed), len(days))
         else:
             values = in_long_chunks(field.data.transpose(steps.name, ...), starts)
             if (counts != 1).any():
-                values = _daily_means(values, starts, np.minimum(steps.lengths, 1))
+                values = _by_day(values, starts, np.minimum(steps.lengths, 1), summed)
         return cls(field, values, days, given, steps if counts.max() == 1 else days.take(given))
+
+    def as_field(self) -> Field:
+        """Return the days on which the input has a step, as a field with the input's labels."""
+        data = self.field.data
+        name = self.days.name
+        if len(self.given) == data.sizes[name]:
+            return self.field
+        coords = self.coords | {name: self.labels.labels.variable}
+        days = xr.DataArray(self.values[self.given], coords, [name, *self.dims], data.name)
+        days = like_input(days.assign_attrs(data.attrs).transpose(*data.dims), self.field.lazy)
+        return replace(self.field, data=days, valid=None)
 
     @property
     def dims(self) -> list[Any]:
@@ -93,17 +112,25 @@ class Daily:
         sizes = zip(level.shape[1:], self.values.chunks[1:], strict=True)
         return da.asarray(level.data).rechunk((-1, *(-1 if n == 1 else size for n, size in sizes)))
 
-    def with_margins(self, before: int, after: int) -> da.Array:
-        """Extend each chunk by so many days before and after it, with NaN beyond the record.
+    def with_margins(self, before: int, after: int, past: da.Array | None = None) -> da.Array:
+        """Extend each chunk by so many days before and after it.
+
+        The days before the record come from its `past` if it has one. Others beyond it are NaN.
 
         The graph is built here because `dask.array.overlap` allows no margin longer than a chunk,
         and slicing a padded array made the analysis of many small chunks a quarter slower.
         """
         values = self.values
+        earlier = past is not None
+        if past is not None:
+            shape = len(past), *values.shape[1:]
+            values = da.concatenate(
+                [da.broadcast_to(past, shape, (-1, *values.chunks[1:])), values]
+            )
         rows = spans(values)[0]
         name = f"days-around-{tokenize(values.name, before, after)}"
         layer: dict[Any, Any] = {}
-        for index, span in enumerate(rows):
+        for index, span in enumerate(rows[earlier:]):
             low = span.start - before
             high = span.stop + after
             parts = {
@@ -120,7 +147,7 @@ class Daily:
                 layer |= tasks | {
                     (name, index, *place): (_padded, -low, high - len(values), *tasks)
                 }
-        chunks = (tuple(n + before + after for n in values.chunks[0]), *values.chunks[1:])
+        chunks = (tuple(n + before + after for n in self.values.chunks[0]), *values.chunks[1:])
         graph = HighLevelGraph.from_collections(name, layer, [values])  # type: ignore[list-item]
         return da.Array(graph, name, chunks, meta=values)
 
@@ -157,11 +184,11 @@ class Daily:
         labels = self.labels.labels if along is None else along
         dataset = xr.Dataset(coords=self.coords | {labels.name: labels.variable})
         order = [labels.name if dim == self.days.name else dim for dim in data.dims]
-        for name, (values, title, units) in variables.items():
+        for name, (values, title, unit) in variables.items():
             if along is None and len(self.given) < len(self.days):
                 values = values[self.given]
             array = xr.DataArray(values, dims=[labels.name, *self.dims]).transpose(*order)
-            dataset[name] = described(array, title, units)
+            dataset[name] = described(array, title, unit)
         return with_history(like_input(dataset, self.field.lazy), data.attrs, call, **options)
 
 
@@ -184,20 +211,51 @@ def _padded(before: int, after: int, *parts: Array) -> Array:
     return np.concatenate([first, *parts, last])
 
 
-def _site_means(starts: Array, rows: Array, values: Array, lengths: Array) -> Array:
-    """Average by day the values of one site, which it has at these `rows` of the field's steps.
+def filled(values: Array, longest: int, *, nearest: bool = False) -> Array:
+    """Fill each gap of at most `longest` days in (day, ...) values, from the days on either side.
 
-    Each value is weighted by the days that it covers, its one of `lengths`.
+    The days take a straight line, or else the `nearest` value, which keeps the values' own law.
+    """
+    flat = values.reshape(len(values), -1)
+    missing = np.isnan(flat)
+    cells = np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0)) if longest else []
+    if not len(cells):
+        return values
+    # Along each series in turn, a gap starts at one edge and ends before the next.
+    cell, edge = np.nonzero(np.diff(missing[:, cells].T, prepend=False, append=False))
+    cell = cells[cell[::2]]
+    first, end = edge.reshape(-1, 2).T
+    short = (first > 0) & (end < len(flat)) & (end - first <= longest)
+    flat = flat.copy() if short.any() else flat
+    for day in range((end - first)[short].max(initial=0)):
+        gap = short & (first + day < end)
+        ends = flat[first[gap] - 1, cell[gap]], flat[end[gap], cell[gap]]
+        share = (day + 1) / (end[gap] - first[gap] + 1)
+        line = (
+            np.where(share > 0.5, ends[1], ends[0])
+            if nearest
+            else ends[0] + share * (ends[1] - ends[0])
+        )
+        flat[first[gap] + day, cell[gap]] = line
+    return flat.reshape(values.shape)
+
+
+def _site_days(starts: Array, summed: bool, rows: Array, values: Array, lengths: Array) -> Array:
+    """Return the daily values of one site, which has `values` at these `rows` of the field's steps.
+
+    The values cover their `lengths` in days, and are combined as in `_by_day`.
     """
     day = np.searchsorted(starts, rows, "right") - 1
     weights = np.minimum(lengths, 1)
-    total, covered = (np.bincount(day, x, len(starts) - 1) for x in (weights * values, weights))
+    amounts = values if summed else weights * values
+    total, covered = (np.bincount(day, x, len(starts) - 1) for x in (amounts, weights))
     return total / np.where(covered > _LEAST_OF_A_DAY, covered, np.nan)
 
 
-def _daily_means(array: da.Array, starts: Array, lengths: Array) -> da.Array:
+def _by_day(array: da.Array, starts: Array, lengths: Array, summed: bool) -> da.Array:
     """Average (step, ...) values by day, lazily, weighting each step by its length in days.
 
+    Values that are `summed` add up instead, and missing steps count at the rate of the others.
     `starts` holds the first step of each day, and the end of the last day.
     """
 
@@ -213,7 +271,8 @@ def _daily_means(array: da.Array, starts: Array, lengths: Array) -> da.Array:
         with one_thread():
             for day, (first, end) in enumerate(itertools.pairwise(bounds - bounds[0])):
                 covered = np.tensordot(weights[first:end], np.isfinite(values[first:end]), 1)
-                total = np.tensordot(weights[first:end], np.nan_to_num(values[first:end]), 1)
+                shares = np.ones(end - first) if summed else weights[first:end]
+                total = np.tensordot(shares, np.nan_to_num(values[first:end]), 1)
                 means[day] = total / np.where(covered > _LEAST_OF_A_DAY, covered, np.nan)
         return means
 

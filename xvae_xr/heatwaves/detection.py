@@ -11,6 +11,7 @@ import numpy as np
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import units
 from xvae_xr.domain.chunks import live_columns
+from xvae_xr.heatwaves.daily import filled
 from xvae_xr.risk.thresholds import check_against
 
 CATEGORIES = ("none", "moderate", "strong", "severe", "extreme")
@@ -26,7 +27,8 @@ class Judged(NamedTuple):
 
     cells: Array  # (cell,) the numbers of these series within the chunk
     event: Array  # (day, cell)
-    values: Array  # (day, cell)
+    values: Array  # (day, cell), with short gaps filled
+    missing: Array  # (day, cell)
     seasonal: Array  # (day of year, cell)
     threshold: Array  # (day of year, cell)
     day_of_year: Array  # (day,)
@@ -54,16 +56,16 @@ class Rule:
 
     min_duration: int
     max_gap: int
+    max_fill: int
     cold: bool
     day_of_year: Array  # of each of the field's days
     units: str
     sea: bool  # whether the field is a sea temperature, which may stand for ice
-    lacks_past: bool  # whether it is an outlook without the days just before its start
 
     @property
     def margin(self) -> int:
         """Count the days on either side of a chunk that decide its events and the day before."""
-        return self.min_duration + self.max_gap + 1
+        return self.min_duration + self.max_gap + self.max_fill + 1
 
     @property
     def sign(self) -> int:
@@ -73,7 +75,7 @@ class Rule:
     @property
     def options(self) -> dict[str, Any]:
         """Return the user's arguments, for a result's history."""
-        return {"min_duration": self.min_duration, "max_gap": self.max_gap, "cold": self.cold}
+        return {x: getattr(self, x) for x in ("min_duration", "max_gap", "max_fill", "cold")}
 
     def judge(self, rows: slice, values: Array, *normal: Array) -> Judged:
         """Find the event days among the days `rows`, whose `values` come with both margins.
@@ -89,6 +91,8 @@ class Rule:
         if np.isfinite(normal[1]).any(axis=0).ravel()[np.delete(columns, cells)].any():
             warn_of_missing_days()
         values = values.take(cells, axis=1)
+        missing = np.isnan(values)
+        values = filled(values, self.max_fill)
         seasonal, threshold = (x.reshape(len(x), -1).take(columns[cells], axis=1) for x in normal)
         day = self.day_of_year.take(np.arange(rows.start - margin, rows.stop + margin), mode="clip")
         if len(cells):
@@ -99,14 +103,10 @@ class Rule:
             threshold = -threshold
         beyond = values > threshold[day]
         event = in_event(beyond, self.min_duration, self.max_gap)
-        if self.lacks_past and rows.start == 0 and (beyond[margin] & ~event[margin]).any():
-            warn(
-                "some paths start beyond the threshold and return within `min_duration` days. They "
-                "may end an event that was under way, which is not counted. To count it, start "
-                "`time` a week or more before the end of `after`."
-            )
         kept = slice(margin - 1, 1 - margin)
-        return Judged(cells, event[kept], values[kept], seasonal, threshold, day[kept])
+        return Judged(
+            cells, event[kept], values[kept], missing[kept], seasonal, threshold, day[kept]
+        )
 
     def _warn_of_faults(self, values: Array, seasonal: Array, threshold: Array, day: Array) -> None:
         """Warn of missing days, of gaps in the climatology, of mismatched units and of ice."""
@@ -145,8 +145,8 @@ def a_few(days: Array) -> Array:
 def warn_of_missing_days() -> None:
     """Warn that days are missing, in the same words for every chunk so that it shows once."""
     warn(
-        "some days are missing, as under cloud or ice. They count as neither hot nor cold, so "
-        "events and heat stress are understated. Fill short gaps first, as with `interpolate_na`."
+        "some days are missing in gaps too long to fill, as under ice. They count as neither hot "
+        "nor cold, so events and heat stress are those of the other days."
     )
 
 

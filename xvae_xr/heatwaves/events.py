@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xvae_xr._util import Array, checks, warn
+from xvae_xr._util import Array, checks
 from xvae_xr.domain import DIFFERENCE, Field, units
 from xvae_xr.domain.chunks import cell_numbers, like_input, spans
 from xvae_xr.domain.names import back
@@ -20,9 +20,10 @@ from xvae_xr.heatwaves.blocks import COUNT, DAYS, HEAD, LONGEST, SEEN, TAIL, TOT
 from xvae_xr.heatwaves.climatology import DAY, climatology
 from xvae_xr.heatwaves.daily import Daily, chunk_rows
 from xvae_xr.heatwaves.detection import CATEGORIES, MOST_DAYS, Rule
+from xvae_xr.heatwaves.outlooks import observed_past
 from xvae_xr.heatwaves.runs import Runs
 
-OBSERVED_UNTIL = "observed_until"  # an attribute of a daily outlook: the last day of its past
+_LEAST_DAYS = 700  # of a field that is its own baseline: two years, give or take a month
 _PEAK, _CATEGORY, _STATISTICS = range(TAIL + 1, TAIL + 4)  # a summary's two maxima, and its size
 
 
@@ -32,31 +33,41 @@ class Events:
 
     daily: Daily
     rule: Rule
+    past: da.Array | None  # the observed days before an outlook
     seasonal: da.Array  # (day of year, ...)
     threshold: da.Array
 
     @classmethod
     def of(
-        cls, field: Field, normal: xr.Dataset | None, min_duration: int, max_gap: int, cold: bool
+        cls,
+        field: Field,
+        normal: xr.Dataset | None,
+        min_duration: int,
+        max_gap: int,
+        max_fill: int,
+        cold: bool,
     ) -> "Events":
         """Check the arguments. With no climatology `normal`, compute one from the field."""
         daily = Daily.of(field)
         sea = units.is_sea(field.data) and units.is_temperature(field.data)
         min_duration = checks.whole("min_duration", min_duration, 1, MOST_DAYS)
         max_gap = checks.whole("max_gap", max_gap, 0, MOST_DAYS)
-        if len(daily.days) < min_duration:
-            warn(
+        max_fill = checks.whole("max_fill", max_fill, 0, MOST_DAYS)
+        past = observed_past(daily, min_duration + max_gap, "a heatwave")
+        if past is None and len(daily.days) < min_duration:
+            raise ValueError(
                 f"the field has {len(daily.days)} days, fewer than `min_duration`, so it can hold "
-                "no event. To count one that is under way, start a week or more earlier."
+                "no event. Start a week or more earlier."
             )
-        # An outlook that is observed up to this day shows by itself what was under way.
-        needed = daily.days.text(min(min_duration + max_gap, len(daily.days)) - 1)
-        lacks_past = str(field.data.attrs.get(OBSERVED_UNTIL, needed)) < needed
-        rule = Rule(
-            min_duration, max_gap, bool(cold), day_of_year(daily.days), field.units, sea, lacks_past
-        )
+        if normal is None and field.member is None and len(daily.days) < _LEAST_DAYS:
+            raise ValueError(
+                f"the field has {daily.days.describe()}, a baseline too short to tell a heatwave "
+                "from its season. Pass the `climatology` of a longer record; 30 years are usual."
+            )
+        days = day_of_year(daily.days)
+        rule = Rule(min_duration, max_gap, max_fill, bool(cold), days, field.units, sea)
         normals = _normals(field, normal, rule.cold)
-        return cls(daily, rule, *(daily.aligned(x, DAY, "`climatology`") for x in normals))
+        return cls(daily, rule, past, *(daily.aligned(x, DAY, "`climatology`") for x in normals))
 
     @property
     def noun(self) -> str:
@@ -148,7 +159,7 @@ class Events:
     def _inputs(self) -> tuple[da.Array, ...]:
         """Return the three arrays whose chunks `Rule.judge` takes."""
         margin = self.rule.margin
-        return self.daily.with_margins(margin, margin), self.seasonal, self.threshold
+        return self.daily.with_margins(margin, margin, self.past), self.seasonal, self.threshold
 
     def _labelled(
         self, variables: dict[str, Any], along: xr.DataArray | None, call: str, **options: Any
@@ -188,7 +199,9 @@ def _normals(field: Field, normal: Any, cold: bool) -> tuple[xr.DataArray, ...]:
             f"cold={cold}. Make one with percentile={usual_percentile}."
         )
     if units.is_anomaly(field.data) and units.is_temperature(normal.seasonal):
-        warn("the field is an anomaly, but the climatology is not. Make it from the anomaly too.")
+        raise ValueError(
+            "the field is an anomaly, but the climatology is not. Make it from the anomaly too."
+        )
     if not normal.get_index(DAY).is_monotonic_increasing:
         normal = normal.sortby(DAY)
     return xr.broadcast(normal.seasonal, normal.threshold)
@@ -202,7 +215,9 @@ def _by_day(rule: Rule, values: Array, *normal: Array, block_info: Any = None) -
     category = event * judged.category(days)
     stacked = np.full((3, len(event), values[0].size), np.nan, values.dtype)
     stacked[0][:, judged.cells] = event
-    stacked[1][:, judged.cells] = rule.sign * judged.intensity(days)
+    stacked[1][:, judged.cells] = np.where(
+        judged.missing[days], np.nan, rule.sign * judged.intensity(days)
+    )
     stacked[2][:, judged.cells] = category
     return np.moveaxis(stacked.reshape(3, -1, *values.shape[1:]), 0, -1)
 
@@ -243,7 +258,7 @@ def _summarise(rule: Rule, cuts: Array, values: Array, *normal: Array) -> Array:
     for statistic, run_values in by_run.items():
         combine = np.add if statistic < LONGEST else np.fmax
         combine.at(pieces[:, statistic], (piece, runs.series), run_values.astype(np.float32))
-    known = np.isfinite(judged.values) & np.isfinite(judged.threshold)[judged.day_of_year]
+    known = ~judged.missing & np.isfinite(judged.threshold)[judged.day_of_year]
     known_by_piece = np.split(known, 1 + cuts - cuts[0])[1:-1]
     pieces[:, SEEN, judged.cells] = [days.sum(axis=0, dtype=np.int32) for days in known_by_piece]
     return pieces

@@ -9,7 +9,7 @@ from xvae_xr.heatwaves.detection import Judged
 
 
 class Runs(NamedTuple):
-    """A table of runs, in order of series and day. A missing day has an intensity of zero."""
+    """A table of runs, in order of series and day. A day that was not filled has no intensity."""
 
     series: Array
     start: Array  # the first day
@@ -33,9 +33,8 @@ class Runs(NamedTuple):
         column, row = np.divmod(np.flatnonzero(event.T), len(event))
         day = cuts[0] + row
         row += 1
-        intensity = judged.intensity(row, column)
-        missing = np.isnan(intensity)
-        intensity[missing] = 0
+        intensity = np.nan_to_num(judged.intensity(row, column))
+        missing = judged.missing[row, column]
         first, last = _groups(column, day, day, cuts)
         highest, peak = _peaks(intensity, first)
         onset, decline = (

@@ -9,34 +9,42 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array, checks
-from xvae_xr.domain import DIFFERENCE, Field, axis, units
-from xvae_xr.domain.chunks import in_long_chunks
+from xvae_xr.domain import DIFFERENCE, Field, axis, precision, units
+from xvae_xr.domain.chunks import in_long_chunks, over_dims
 from xvae_xr.domain.time.days import YEAR, day_of_year
 from xvae_xr.domain.time.timeline import MONTH
 from xvae_xr.heatwaves.blocks import COUNT, DAYS, HEAD, LONGEST, SEEN, TAIL, TOTAL, summarise_blocks
-from xvae_xr.heatwaves.climatology import DAY
-from xvae_xr.heatwaves.daily import Daily, daily_or_finer
+from xvae_xr.heatwaves.climatology import DAY, LEAP_NUMBERS
+from xvae_xr.heatwaves.daily import Daily, daily_or_finer, filled
 from xvae_xr.heatwaves.detection import MOST_DAYS, in_event
 from xvae_xr.risk.thresholds import as_threshold, in_words
 
 
-def spells(field: Field, above: Any, below: Any, min_duration: int, freq: str | None) -> xr.Dataset:
+def spells(
+    field: Field, above: Any, below: Any, min_duration: int, max_fill: int, freq: str | None
+) -> xr.Dataset:
     """Count and measure the runs of steps beyond a threshold. See `XvaeAccessor.spells`."""
     if (above is None) == (below is None):
         raise ValueError("give the threshold either as `above` or as `below`")
     min_duration = checks.whole("min_duration", min_duration, 1, MOST_DAYS)
+    max_fill = checks.whole("max_fill", max_fill, 0, MOST_DAYS)
+    if units.is_total(field.data) and daily_or_finer(field.timeline):
+        field = Daily.of(field).as_field()  # the threshold is for a whole day's amount
     tail, *argument = ("lower", below, "`below`") if above is None else ("upper", above, "`above`")
     limit = _limit(field, *argument)
-    excess = field.data - limit if tail == "upper" else -(field.data - limit)
+    excess = over_dims(
+        partial(_excess, tail), [(field.data, ()), (limit, ())], [{}], field.data.dtype
+    )
     daily, step = _at_even_steps(replace(field, data=excess.assign_attrs(field.data.attrs)))
     labels = axis(daily.days.name, [0])
     starts = np.array([0, len(daily.days)])
     if freq is not None:
         blocks, starts, _, _ = daily.days.blocks(freq)
         labels = blocks.labels
-    padded = daily.with_margins(min_duration, min_duration)
+    max_fill *= step == "day"
+    padded = daily.with_margins(min_duration + max_fill, min_duration + max_fill)
     summary = summarise_blocks(
-        daily, starts, partial(_summarise, min_duration), padded, statistics=TAIL + 1
+        daily, starts, partial(_summarise, min_duration, max_fill), padded, statistics=TAIL + 1
     )
     words = in_words(field, limit, tail)
     unit = "1" if step == "step" else step
@@ -54,40 +62,59 @@ def spells(field: Field, above: Any, below: Any, min_duration: int, freq: str | 
 
 
 def _limit(field: Field, threshold: Any, argument: str) -> xr.DataArray:
-    """Align a threshold with the field, spreading one by day of the year over its dates."""
-    if isinstance(threshold, xr.DataArray) and threshold.sizes.get(DAY) == YEAR:
+    """Align a threshold with the field, spreading one by day of the year over its dates.
+
+    Our own climatologies number the days as in a leap year, and xarray's `groupby` as they come.
+    """
+    if isinstance(threshold, xr.DataArray) and DAY in threshold.dims and DAY not in field.data.dims:
         steps = field.timeline
-        threshold = threshold.sortby(DAY).drop_vars(DAY, errors="ignore")
-        threshold = threshold.isel({DAY: xr.Variable(steps.name, day_of_year(steps))})
+        ours = threshold[DAY].attrs.get("long_name") == LEAP_NUMBERS
+        if DAY not in threshold.coords:
+            ours = threshold.sizes[DAY] == YEAR
+            threshold = threshold.assign_coords({DAY: 1 + np.arange(threshold.sizes[DAY])})
+        days = 1 + day_of_year(steps) if ours else steps.labels.dt.dayofyear.values
+        if len(lacking := np.setdiff1d(days, threshold[DAY])):
+            raise ValueError(f"{argument} has no value for the {DAY} {lacking[0]}; give it one")
+        threshold = threshold.sel({DAY: xr.Variable(steps.name, days)}).drop_vars(DAY)
     return as_threshold(field, threshold, argument)
 
 
-def _at_even_steps(field: Field) -> tuple[Daily, str]:
-    """Return the field with NaN for absent days or months, and the word for one of its steps.
+def _excess(tail: str, values: Array, limit: Array) -> Array:
+    """Return how far the values are beyond a limit. It is not positive where they equal it."""
+    excess = values - limit if tail == "upper" else limit - values
+    beyond = (precision.above if tail == "upper" else precision.below)(values, limit)
+    return np.where(beyond, excess, np.minimum(excess, 0)).astype(values.dtype, copy=False)
 
-    Steps that are neither days nor months are taken as they come.
-    """
+
+def _at_even_steps(field: Field) -> tuple[Daily, str]:
+    """Return the field with NaN where steps are absent, and the word for one of its steps."""
     steps = field.timeline
     if daily_or_finer(steps):
         return Daily.of(field), "day"
     data = field.data.transpose(steps.name, ...)
-    word = "step"
-    if steps.dated and steps.step == MONTH:
-        word = "month"
-        steps, starts, _, _ = steps.blocks("MS")
-        months = steps.labels.values
-        data = data.assign_coords({steps.name: np.repeat(months, np.diff(starts))})
-        data = data.reindex({steps.name: months})
+    if steps.has_years and not steps.pooled and len(steps) > 2:
+        # Each gap gets one step of NaN, which is dated a second after the step before it.
+        gaps = np.diff(steps.years)
+        usual = steps.step / (12 * MONTH) if steps.dated else gaps.min()
+        rows = np.sort(np.r_[: len(steps), np.flatnonzero(gaps > 1.5 * usual)])
+        kept = np.diff(rows, prepend=-1) > 0
+        data = data[rows].where(xr.Variable(steps.name, kept))
+        labels = steps.labels[rows].to_index()
+        steps = steps.with_labels(
+            labels.where(kept, labels.shift(1, "s")) if steps.dated else labels
+        )
+    word = "month" if steps.dated and steps.step == MONTH else "step"
     rows = np.arange(len(steps))
     return Daily(field, in_long_chunks(data, rows), steps, rows, steps), word
 
 
-def _summarise(min_duration: int, cuts: Array, excess: Array) -> Array:
+def _summarise(min_duration: int, max_fill: int, cuts: Array, excess: Array) -> Array:
     """Summarise the spells between each two `cuts` of a chunk, as (piece, statistic, series).
 
-    `excess` is the distance beyond the threshold, with margins of `min_duration` days.
+    `excess` is the distance beyond the threshold, with margins of `min_duration` + `max_fill` days.
     """
     excess = np.ascontiguousarray(excess).reshape(len(excess), -1)
+    excess = filled(excess, max_fill, nearest=True)[max_fill : len(excess) - max_fill]
     in_spell = in_event(excess > 0, min_duration, 0)[min_duration - 1 :]  # from the day before
     excess = excess[min_duration:]
     pieces = np.zeros((len(cuts) - 1, TAIL + 1, excess.shape[1]), np.float32)

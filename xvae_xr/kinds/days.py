@@ -1,19 +1,17 @@
 """Every day of a series. A fit keeps a few days of each month, and all days at a few sites."""
 
-from dataclasses import replace
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
-import xarray as xr
 
 from xvae_xr._util import Array
 from xvae_xr._util.parallel import compute
 from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.diagnostics.occurrence import occurrence
 from xvae_xr.domain import Field, Sites, Timeline
-from xvae_xr.domain.chunks import columns, in_long_chunks, like_input
+from xvae_xr.domain.chunks import columns, in_long_chunks
 from xvae_xr.domain.time.days import day_numbers
 from xvae_xr.domain.time.timeline import MONTH
 from xvae_xr.dynamics.clock import Clock
@@ -36,7 +34,7 @@ class Days(Kind):
     """The reader of `kind="daily"`."""
 
     def arranged(self, field: Field) -> Field:
-        """Average shorter steps into days. Days may be missing, but monthly values are refused."""
+        """Combine shorter steps into days. Days may be missing, but monthly values are refused."""
         steps = field.timeline
         if not steps.dated or steps.pooled or steps.step == MONTH:
             raise ValueError(
@@ -45,11 +43,7 @@ class Days(Kind):
             )
         if len(np.unique(day_numbers(steps))) == len(steps):
             return field
-        daily = Daily.of(field.screened())
-        coords = daily.coords | {steps.name: daily.labels.labels.variable}
-        means = xr.DataArray(daily.values[daily.given], coords, [steps.name, *daily.dims])
-        means = means.rename(field.data.name).assign_attrs(field.data.attrs)
-        return replace(field, data=like_input(means, field.lazy), valid=None)
+        return Daily.of(field.screened()).as_field()
 
     def plan(self, field: Field, options: MarginOptions) -> Timeline:
         """Return the sample of days on which the XVAE is trained."""

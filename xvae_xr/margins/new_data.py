@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xvae_xr._util import Array, warn
+from xvae_xr._util import Array
 from xvae_xr.domain import Field, units
 from xvae_xr.domain.values import HUGE
 from xvae_xr.kinds.observations import Observations
 from xvae_xr.margins.sitewise import SitewiseMargins
 
-# How far the median of new data may lie outside the record's range without a warning.
+# How far the median of new data may lie outside the record's range.
 _FAR_KELVIN = 10
 _FAR_RANGES = 3
 
@@ -60,7 +60,7 @@ def observe(
         allowed = units.convert(_FAR_KELVIN, "K", record.units, difference=True)
     median = record.support.restored(np.nanmedian(seen.raw))
     if max(low - median, median - high) > allowed:
-        warn(
+        raise ValueError(
             f"{what} holds values of about {median:.4g}, but the model was fitted to "
             f"{low:.4g} to {high:.4g}. Check that it is {record.title} too, in {record.units!r}."
         )

@@ -13,7 +13,6 @@ from xvae_xr.domain import Covariates, Field, Timeline, units
 from xvae_xr.domain.chunks import NO_VALID_CELL
 from xvae_xr.domain.labels import writable
 from xvae_xr.domain.time.covariates import TIME, as_fitted, as_mapping, as_series, line_up
-from xvae_xr.domain.units import warn_if_units_change
 from xvae_xr.domain.values import HUGE
 from xvae_xr.kinds.choice import KINDS
 from xvae_xr.kinds.observations import Observations, Sample
@@ -237,7 +236,7 @@ def fit_sitewise(
     steps = sample.seen.timeline
     if units.is_thermal(field.data) and not units.is_anomaly(field.data):
         highest = support.sign * np.fmax.reduce(sample.seen.raw, axis=1)
-        warn_if_units_change(highest, steps.labels.values)
+        units.check_one_scale(highest, steps.labels.values)
     record = Record(
         kind,
         str(field.data.name or "field"),

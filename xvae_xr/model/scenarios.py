@@ -4,7 +4,7 @@ from typing import Any
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import Covariates, Timeline, units
-from xvae_xr.domain.time.covariates import TIME, as_mapping, warn_if_offset
+from xvae_xr.domain.time.covariates import TIME, as_mapping, check_offset
 from xvae_xr.margins.predictive.design import Design, Predictors
 from xvae_xr.margins.stage import Margins
 
@@ -31,11 +31,11 @@ def checked_covariates(margins: Margins, covariates: Any) -> dict[str, Any]:
 
 
 def warn_of_offsets(margins: Margins, given: dict[str, Any], steps: Timeline) -> None:
-    """Warn if a scenario for `steps` after the record is offset from the series that was fitted."""
+    """Check that a scenario for `steps` after the record continues the series that was fitted."""
     record = margins.record
     if (steps.dated or steps.counts_years) and steps.years.max() > record.timeline.years.max():
         for name in given.keys() & record.series.keys():
-            warn_if_offset(name, given[name], record.series[name])
+            check_offset(name, given[name], record.series[name])
 
 
 def warn_of_no_effect(margins: Margins, given: dict[str, Any], scale: str, *, copula: bool) -> None:

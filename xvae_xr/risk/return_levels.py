@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtri, ndtri
 
-from xvae_xr._util import Array, checks, warn
+from xvae_xr._util import Array, checks
 from xvae_xr._util.scores import gumbel_to_normal
 from xvae_xr.diagnostics.autocorrelation import of_sum
 from xvae_xr.diagnostics.blocks import interchangeable
@@ -35,6 +35,7 @@ def return_level(
 ) -> xr.Dataset:
     """Fit a GEV at each site, and return its return levels. See `XvaeAccessor.return_level`."""
     level = checks.probability("level", level)
+    checks.short_list("`period`", period)
     periods = checks.between("period", period, 1, np.inf)
     if is_auto(covariates) and at is not None:
         covariates = TIME
@@ -150,13 +151,13 @@ def _most_blocks_a_year(timeline: Timeline) -> float:
         return 12 / span[1]
     if not timeline.annual:
         return np.bincount(np.unique(timeline.months) // 12).max()
-    years = round(timeline.step / 365.25) if span is None else 1
-    if years > 1:
-        warn(
-            f"the maxima are {years} years apart, and each is taken as that of {years} years. If "
-            "they are some of the annual maxima, label them with plain years instead."
+    if span is None and (years := round(timeline.step / 365.25)) > 1:
+        raise ValueError(
+            f"the maxima are {years} years apart. If each is that of {years} years, make them with "
+            f"block_maxima('{years}YS'). If they are some of the annual maxima, label them with "
+            "plain years."
         )
-    return 1 / years
+    return 1
 
 
 def _inflation(

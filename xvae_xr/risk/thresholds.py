@@ -1,5 +1,6 @@
 """A user's threshold in the field's units and on its grid."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ from xvae_xr.domain.time.stamps import with_plain_dates
 
 _CLEAR_GAP = 20  # degrees between a threshold and all the data, from which its scale is doubted
 _PLAUSIBLE = {"k": (150, 400), "c": (-120, 120), "f": (-180, 220)}  # temperatures, by scale
+_MOST_KELVIN = 100  # between a temperature and any other that it can be compared with
+_LARGEST_ANOMALY = 10  # degrees
+_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
 
 
 def in_words(field: Field, limit: xr.DataArray, tail: str = "upper") -> str:
@@ -30,6 +34,8 @@ def as_threshold(field: Field, threshold: Any, what: str = "`threshold`") -> xr.
     A list runs along a new dimension, `threshold`. Errors call the argument `what`.
     """
     data = field.data
+    if _is_text(threshold):
+        threshold = in_the_fields_units(field, threshold, what).values.tolist()
     if isinstance(threshold, xr.DataArray):
         limit = named_as(without_multi_indexes(threshold), {*data.dims, *data.coords})
         limit = with_plain_dates(in_the_fields_units(field, limit, what))
@@ -45,6 +51,7 @@ def as_threshold(field: Field, threshold: Any, what: str = "`threshold`") -> xr.
         return limit
     if field.has_grid and np.ndim(threshold) > 1 and np.shape(threshold) == field.grid.shape:
         return xr.DataArray(np.asarray(threshold, float), dims=field.grid.dims)
+    checks.short_list(what, threshold)
     try:
         values = checks.between("threshold", threshold, -np.inf, np.inf)
     except ValueError:
@@ -52,10 +59,10 @@ def as_threshold(field: Field, threshold: Any, what: str = "`threshold`") -> xr.
             f"{what} must be a finite number, a list of them or a map; got {threshold!r}"
         ) from None
     low, high = _PLAUSIBLE.get(units.temperature_scale(field.units) or "", (-np.inf, np.inf))
-    if field.lazy and units.is_temperature(data) and not low < values.mean() < high:
-        warn(
-            f"the threshold {values.mean():g} is far outside temperatures in {field.units}; "
-            "check its units"
+    if units.is_temperature(data) and not low < values.mean() < high and not _is_small(data):
+        raise ValueError(
+            f"{what} is {values.mean():g}, far outside temperatures in {field.units}. Give it in "
+            "those units, or with its own, as '27 degC'."
         )
     limit = axis("threshold", values, units=field.units) if values.ndim else xr.DataArray(values)
     if hasattr(threshold, "dtype"):
@@ -64,24 +71,51 @@ def as_threshold(field: Field, threshold: Any, what: str = "`threshold`") -> xr.
     return xr.DataArray(values.astype(data.dtype), limit.coords, limit.dims)
 
 
-def in_the_fields_units(field: Field, threshold: xr.DataArray, what: str) -> xr.DataArray:
-    """Convert a threshold that states other units to those of the field."""
+def in_the_fields_units(field: Field, threshold: Any, what: str) -> xr.DataArray:
+    """Convert a threshold to the field's units: a DataArray, or texts such as "27 degC"."""
+    if isinstance(threshold, str):
+        if not (quantity := _QUANTITY.fullmatch(threshold)):
+            raise ValueError(f"{what} must be a number and units, as '27 degC'; got {threshold!r}")
+        if quantity[2] and field.units == "1" and not units.factor(quantity[2], "1"):
+            raise ValueError(f"{what} is {threshold!r}, but the field has no `units`. Set them.")
+        threshold = xr.DataArray(float(quantity[1]), attrs={"units": quantity[2]})
+    elif not isinstance(threshold, xr.DataArray):
+        return xr.DataArray([float(in_the_fields_units(field, str(x), what)) for x in threshold])
     if units.is_temperature(field.data) and units.is_anomaly(threshold):
-        warn(
-            f"{what} is an anomaly or a difference, but the field is not named as one. Add a "
-            "baseline to it, or put 'anomaly' in the field's `long_name`."
-        )
+        if threshold.chunks is None and not _is_small(threshold):  # only its name says so
+            threshold = threshold.assign_attrs(units_metadata="temperature: on_scale")
+        elif not _is_small(field.data):
+            raise ValueError(
+                f"{what} is an anomaly or a difference, but the field is not named as one. Add a "
+                "baseline to it, or put 'anomaly' in the field's `long_name`."
+            )
     return units.converted(threshold, field.data, what, daily=field.daily)
 
 
+def _is_text(threshold: Any) -> bool:
+    """Tell whether a threshold is a text, or a list with one."""
+    items = threshold if isinstance(threshold, list | tuple) else [threshold]
+    return any(isinstance(item, str) for item in items)
+
+
+def _is_small(data: xr.DataArray) -> bool:
+    """Tell whether temperatures are at hand, and so near zero that they may be anomalies."""
+    return data.chunks is None and not abs(float(data.mean())) > _LARGEST_ANOMALY
+
+
 def check_against(values: Array, limit: Array, unit: str) -> None:
-    """Warn if a threshold lies so far from the values that it is probably in other units."""
+    """Refuse a temperature that is on another scale, and warn of any threshold that may be."""
     if not values.size or not limit.size:
         return
     (low, least), (high, most) = (
         [extreme.reduce(x, axis=None) for x in (values, limit)] for extreme in (np.fmin, np.fmax)
     )
     gap = max(low - most, least - high)  # negative if the two ranges overlap
+    if gap > _MOST_KELVIN and units.temperature_scale(unit) in ("k", "c"):
+        raise ValueError(
+            f"the threshold is about {most:.4g}, far outside the data's range of {low:.4g} to "
+            f"{high:.4g}. Give it in {unit!r} too, or state its `units`."
+        )
     if gap > max(high - low, 100):
         warn(f"the threshold is far outside the data's range; check that it is in {unit!r} too")
     elif gap > _CLEAR_GAP:

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from xvae_xr._util import Array, warn
+from xvae_xr._util import Array
 from xvae_xr.domain.time.timeline import ALMOST_A_DAY, MONTH, SPAN, Timeline
 
 _OVER_A_YEAR = 400  # days
+_NOTABLE = 0.25  # of a covariate's standard deviation
 _NO_OVERLAP = 1e-7  # of a value's interval: less than this is rounding
 
 
@@ -15,12 +16,20 @@ def average(name: str, values: Array, source: Timeline, steps: Timeline) -> Arra
     Each value is weighted by the share of its interval that lies in the step. A step that
     overlaps no value gets NaN.
     """
+    averages = _averaged(values, source, steps)
     if _year_start_is_in_doubt(source, steps) or _year_start_is_in_doubt(steps, source):
-        warn(
-            f"covariate {name!r} is averaged over annual steps whose stamps do not say when the "
-            "year starts. It is taken to start at each stamp, or in January for stamps of 1 July. "
-            "To settle it, make the annual steps with `resample` or `block_maxima`, or give bounds."
-        )
+        change = np.ma.masked_invalid(_averaged(values, source, steps, 6) - averages)
+        if change.count() > 2 and change.std() > _NOTABLE * np.nanstd(averages):
+            raise ValueError(
+                f"covariate {name!r} is averaged over annual steps whose stamps do not say when "
+                "the year starts, and its values depend on that. Make the annual steps with "
+                "`resample` or `block_maxima`, or give them bounds."
+            )
+    return averages
+
+
+def _averaged(values: Array, source: Timeline, steps: Timeline, shift: int = 0) -> Array:
+    """Return what `average` does, with the `steps` moved on by `shift` months."""
     start, end = intervals(source)
     known = np.flatnonzero(np.isfinite(values))
     if not len(known):
@@ -34,7 +43,7 @@ def average(name: str, values: Array, source: Timeline, steps: Timeline) -> Arra
     start = start[known]
     values = values[known]
     edges = np.column_stack([start, np.minimum(end[known], np.r_[start[1:], np.inf])]).ravel()
-    wanted = intervals(steps)
+    wanted = intervals(steps) + shift
 
     def sum_over_steps(amounts: Array) -> Array:
         running = np.repeat(np.r_[0, np.cumsum(amounts)], 2)[1:-1]

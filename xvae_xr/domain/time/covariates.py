@@ -118,10 +118,10 @@ def check_length(name: str, given: Any, steps: Timeline) -> None:
         )
 
 
-def warn_if_offset(name: str, given: Any, fitted: xr.DataArray) -> None:
-    """Warn of a scenario that disagrees with the fitted series where they meet.
+def check_offset(name: str, given: Any, fitted: xr.DataArray) -> None:
+    """Refuse a scenario that disagrees with the fitted series in the years that both have.
 
-    Their annual means are compared in the years that both have, or else in adjoining years.
+    One that jumps away just after that series ends may be meant so, and gets a warning.
     """
     if np.ndim(given) != 1 or RUN in fitted.dims:
         return
@@ -129,15 +129,19 @@ def warn_if_offset(name: str, given: Any, fitted: xr.DataArray) -> None:
     if len(old) < 3 or not len(new):
         return
     shared = (new - old).dropna()
-    if not len(shared) and new.index[0] == old.index[-1] + 1:
+    overlap = len(shared) > 0
+    if not overlap and new.index[0] == old.index[-1] + 1:
         shared = new.iloc[:1] - old.iloc[-1]
     noise = 2 * old.diff().std() / np.sqrt(max(len(shared), 1))
     if len(shared) and abs(shared.mean()) > max(noise, _NOTABLE_OFFSET * np.ptp(old)):
-        warn(
+        offset = (
             f"covariate {name!r} differs by {shared.mean():+.2g} from the series that was fitted, "
             f"in {' to '.join(dict.fromkeys(map(str, shared.index[[0, -1]])))}. Is it on another "
             "reference period? If so, take that offset from it."
         )
+        if overlap:
+            raise ValueError(f"{offset} If it is meant to differ, give its values as an array.")
+        warn(offset)
 
 
 def _annual_means(name: str, given: Any) -> pd.Series:

@@ -11,10 +11,11 @@ from xvae_xr._util import Array, warn
 from xvae_xr.domain import axes
 from xvae_xr.domain.space.grid import load
 from xvae_xr.domain.time.dates import counted_dates, strays, typed_dates
-from xvae_xr.domain.time.timeline import SPAN, Timeline, span_attribute
+from xvae_xr.domain.time.timeline import SPAN, Timeline, in_days, span_attribute
 from xvae_xr.domain.time.written import written_dates
 
 _LEADS = ("step", "forecast_period", "lead_time", "leadtime", "lead")
+_SAMPLED = 16  # fields that show whether a lazy grid has values at some time of day
 
 
 def with_plain_dates(data: xr.DataArray) -> xr.DataArray:
@@ -49,9 +50,10 @@ def dated_steps(data: xr.DataArray, dataset: xr.Dataset | None) -> tuple[xr.Data
     if (dates := _better_dates(data, time)) is not None:
         attrs = {key: value for key, value in data[time].attrs.items() if key == "bounds"}
         if data[time].dtype.kind == "f" and Timeline.of(time, dates).looks_end_stamped():
-            warn(
-                f"{time!r} starts at {data[time].values[0]:.3f}, which is 1 February. If it is "
-                "year + month / 12, take 1 / 12 from it."
+            raise ValueError(
+                f"{time!r} starts at {data[time].values[0]:.3f}, which is 1 February as a decimal "
+                "year, and January as year + month / 12. For January, take 1 / 12 from it; for "
+                "February, add 1 / 24."
             )
         data = data.assign_coords({time: (time, dates, attrs)})
     if time not in data.indexes:
@@ -59,8 +61,6 @@ def dated_steps(data: xr.DataArray, dataset: xr.Dataset | None) -> tuple[xr.Data
     dated = axes.holds_dates(data[time].variable)
     if dated:
         data = _within_bounds(data, time, dataset)
-    else:
-        _warn_if_meant_as_time(data[time])
     index = data.indexes[time]
     if index.hasnans:
         raise ValueError(f"{time!r} has missing stamps. Drop those steps first.")
@@ -72,12 +72,50 @@ def dated_steps(data: xr.DataArray, dataset: xr.Dataset | None) -> tuple[xr.Data
     if not dated:
         return data, time
     data = data if index.is_monotonic_increasing else data.sortby(time)
-    if len(stray_rows := strays(data[time].values)):
-        warn(
-            f"{time!r} holds {str(data[time].values[stray_rows[0]])[:10]}, which is far from "
-            "its other dates and would govern any trend. If it is a stray one, drop it."
+    return _on_one_clock(data, time), time
+
+
+def _on_one_clock(data: xr.DataArray, time: str) -> xr.DataArray:
+    """Settle steps at exactly two times of day, which joining files with other stamps leaves.
+
+    A time of day that holds no value is dropped. Days that come at noon in one file and at
+    midnight in an overlapping one are refused. The sites of a network may differ in their clocks.
+    """
+    steps = Timeline(data[time])
+    hours, clock = np.unique(steps.time_of_day, return_inverse=True)
+    if len(hours) != 2 or in_days(np.diff(steps.labels.values)).min() > hours[1] - hours[0] + 0.01:
+        return data
+    rows = [np.flatnonzero(clock == k) for k in range(2)]
+    empty = [_holds_nothing(data.variable.isel({time: x}), time) for x in rows]
+    if sum(empty) == 1:
+        return data.isel({time: rows[empty.index(False)]})
+    earlier, later = sorted(rows, key=np.min)
+    staggered = later[0] > 2 and later[0] < earlier[-1] < later[-1] - 2
+    if staggered and hours.tolist() == [0, 0.5] and data.ndim != 2:
+        raise ValueError(
+            f"{time!r} has days twice from {steps.text(later[0])}, at noon and at midnight, as "
+            "overlapping files would. Keep one of each: "
+            f".assign_coords({time}=data.{time}.dt.floor('D')).drop_duplicates({time!r})."
         )
-    return data, time
+    return data
+
+
+def _holds_nothing(values: xr.Variable, time: str) -> bool:
+    """Tell whether all values are NaN. Of a lazy grid a few steps are read, and of sites none."""
+    if values.chunks is None:
+        return bool(values.isnull().all())
+    rows = np.unique(np.linspace(0, values.sizes[time] - 1, _SAMPLED).astype(int))
+    return values.ndim > 2 and all(load(values.isel({time: x})).isnull().all() for x in rows)
+
+
+def check_no_strays(labels: xr.DataArray) -> None:
+    """Refuse a few dates that lie decades from all the others."""
+    if axes.holds_dates(labels.variable) and len(rows := strays(labels.values)):
+        raise ValueError(
+            f"{labels.name!r} holds the stray date {str(labels.values[rows[0]])[:10]}, which is "
+            "far from its other dates and would govern any trend. Mend it, or leave it out with "
+            f".drop_isel({labels.name}={rows.tolist()})."
+        )
 
 
 def pooled_labels(data: xr.DataArray, time: str) -> Array | None:
@@ -160,9 +198,10 @@ def _within_bounds(data: xr.DataArray, time: str, dataset: xr.Dataset | None) ->
     ends = None if dataset is None else _bounds(dataset, time, name)
     if ends is None:
         if name and Timeline(labels).looks_end_stamped():
-            warn(
+            raise ValueError(
                 f"{time!r} runs from a 1 February to a 1 January, so each month may be stamped at "
-                f"its end, and its bounds {name!r} are absent. Call `.xvae` on the whole Dataset."
+                f"its end, and its bounds {name!r} are absent. Call `.xvae` on the whole Dataset. "
+                "If the stamps do start their months, add a day to them."
             )
         span = span_attribute(getattr(index, "freqstr", None) or str(index.freq))
         if SPAN in labels.attrs or not span or span[SPAN][1] == 1 or labels.dt.month[0] in (1, 12):
@@ -198,13 +237,14 @@ def _bounds(dataset: xr.Dataset, time: str, name: Any) -> Array | None:
     return None if ends is None or len(ends) != 2 or pd.isna(ends).any() else np.sort(ends, axis=0)
 
 
-def _warn_if_meant_as_time(labels: xr.DataArray) -> None:
-    """Warn of numeric labels that seem to count time but state no origin."""
+def check_numbers(labels: xr.DataArray) -> None:
+    """Refuse numeric labels that seem to count time but state no origin."""
     large = labels.dtype.kind in "iuf" and labels.min() >= 10_000
     unit = re.match(r"second|minute|hour|day|week|month", str(labels.attrs.get("units")).lower())
-    if axes.names_time(labels.name) and (large or unit or labels.dtype.kind == "m"):
-        warn(
-            f"{labels.name!r} holds numbers such as {labels.values[0]} with no origin, so each "
-            "step counts as an undated replicate and as a year. If they are dates, give them "
-            "`units`, such as 'days since 1899-12-30' for a spreadsheet's."
+    dated = axes.holds_dates(labels.variable)
+    if not dated and axes.names_time(labels.name) and (large or unit or labels.dtype.kind == "m"):
+        raise ValueError(
+            f"{labels.name!r} holds numbers such as {labels.values[0]} with no origin. If they are "
+            "dates, give them `units`, such as 'days since 1899-12-30' for a spreadsheet's. If the "
+            f"steps are replicates, each of a year, use .drop_vars({labels.name!r})."
         )

@@ -14,6 +14,7 @@ from xvae_xr.dynamics.base import Known
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.conditioning.smoothing import MOST_POINTS, WHOLE
 from xvae_xr.model.paths.indices import KnownIndex, known_indices
+from xvae_xr.model.paths.month_so_far import MonthSoFar
 from xvae_xr.model.paths.reading import Values, check_steps, last_with_values
 from xvae_xr.model.paths.sources import fields_and_indices, observed_fields
 from xvae_xr.model.stages import Model
@@ -31,6 +32,8 @@ class Given:
     observed_until: str | None  # the last of the whole fields before those
     members: int
     extent: tuple[int, int]  # the first and the last step that a free path must run through
+    reached: tuple[Values, ...] = ()  # the maxima so far of an unfinished month
+    unfinished: tuple[int, float] | None = None  # that month, and the error of its `used` scores
     few: bool = False  # whether only some chosen sites are drawn
     by_draw: bool = False  # whether the columns of `encoded` are those of the posterior draws
     run: int = 1  # paths in a row that take the same member
@@ -50,17 +53,23 @@ class Given:
         wanted = np.unique(clock.number(steps))
         sites = model.site_count
         fields, indices = fields_and_indices(model, given)
-        past = [
-            Values.read(model, k, _past(model, x, wanted), "`after`", covariates, scale)
-            for k, x in observed_fields(model, after).items()
-        ]
+        past = []
+        begun = []
+        for k, field in observed_fields(model, after).items():
+            field = _past(model, field, wanted)
+            past.append(Values.read(model, k, field, "`after`", covariates, scale))
+            begun += filter(None, [MonthSoFar.of(model, field, past[-1], covariates, scale)])
         supposed = [
             Values.read(model, k, _supposed(model, x, wanted), "`given`", covariates, scale)
             for k, x in fields.items()
         ]
         # Where both have a value, the supposed one holds.
         taken = np.concatenate([wanted[:0], *(x.steps * sites + x.sites for x in supposed)])
-        sources = [x.take(~np.isin(x.steps * sites + x.sites, taken)) for x in past] + supposed
+
+        def not_taken(values: Values) -> Values:
+            return values.take(~np.isin(values.steps * sites + values.sites, taken))
+
+        sources = [*map(not_taken, past), *supposed]
         numbers, counts = np.unique(taken // sites, return_counts=True)
         end = min((x.steps[-1] for x in past), default=-np.inf)
         drawn = np.setdiff1d(wanted[wanted > end], numbers[counts == sites])
@@ -75,7 +84,10 @@ class Given:
             warn(f"{what} covers every step of `time`, so all members are the observations")
 
         first = int(drawn[0] if len(drawn) else wanted[-1] + 1)
-        used = tuple(x for x in (_recent(clock, x, first) for x in sources) if len(x.steps))
+        recent = [_recent(clock, x, first) for x in sources]
+        # A month that is also supposed is known exactly, and needs no prediction.
+        predicted = [x for x in begun if np.setdiff1d(x.predicted.steps, numbers).size]
+        used = tuple(x for x in (*recent, *(x.predicted for x in predicted)) if len(x.steps))
         whole = numbers[(counts >= WHOLE * sites) & (numbers < first)]
         present = int(end) if past else int(whole[-1]) if len(whole) else None
         series = known_indices(model, indices, after, steps, covariates, first, present)
@@ -92,12 +104,26 @@ class Given:
             until = clock.steps(np.array([present]), model.record.all_steps).text(0)
         every_step = np.concatenate([[first], *(x.steps for x in used), *(x.steps for x in series)])
         extent = int(every_step.min()), int(every_step.max())
-        return cls(shown, used, series, encoded, drawn, until, max(sizes, default=1), extent)
+        members = max(sizes, default=1)
+        reached = tuple(not_taken(x.reached.take(np.isin(x.reached.steps, drawn))) for x in begun)
+        unfinished = None
+        if predicted:
+            unfinished = int(predicted[0].predicted.steps[0]), max(x.spread for x in predicted)
+        return cls(shown, used, series, encoded, drawn, until, members, extent, reached, unfinished)
+
+    def replaced(self, steps: Array | int) -> Array:
+        """Return the share of a free path's scores at these steps that conditioning takes away.
+
+        It is one, but for an unfinished month: there the rest stands for the prediction's error.
+        """
+        month, spread = self.unfinished or (0, 0.0)
+        return np.asarray(1 - spread * np.equal(steps, month), np.float32)
 
     def at(self, sites: Array) -> "Given":
         """Return what is known at these sites alone."""
-        shown = tuple(x.at(sites) for x in self.shown)
-        return replace(self, shown=shown, used=tuple(x.at(sites) for x in self.used))
+        sources = self.shown, self.used, self.reached
+        shown, used, reached = (tuple(x.at(sites) for x in values) for values in sources)
+        return replace(self, shown=shown, used=used, reached=reached)
 
     def for_few(self, model: Model, scores: Callable[[Values], Array]) -> tuple["Given", Array]:
         """Encode the whole fields, and list the other known sites, which must be drawn too.

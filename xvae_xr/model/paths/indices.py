@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xvae_xr._util import Array, warn
+from xvae_xr._util import Array
 from xvae_xr.domain import Timeline, units
 from xvae_xr.domain.axes import find_member, find_time, holds_dates, names_time
 from xvae_xr.domain.time.covariates import TIME, as_series
@@ -108,7 +108,7 @@ def _is_date(coord: xr.DataArray) -> bool:
 
 
 def _check_scores(name: str, scores: Array, steps: Timeline) -> None:
-    """Refuse an index's (step, member) scores if ragged or empty, and warn if they are wild."""
+    """Refuse an index's (step, member) scores if they are ragged, empty or wild."""
     known = np.isfinite(scores)
     if known.any(axis=1).sum() != known.all(axis=1).sum():
         raise ValueError(
@@ -120,7 +120,7 @@ def _check_scores(name: str, scores: Array, steps: Timeline) -> None:
             f"{steps.text(-1)}"
         )
     if (size := np.nanmax(np.abs(scores))) > _WILD:
-        warn(
+        raise ValueError(
             f"`given` puts {name!r} {size:.0f} standard deviations from its mean in the record. "
-            "Is it in the same units, and an anomaly only if the fitted one was?"
+            "Give it in the same units, and as an anomaly only if the fitted one was."
         )

@@ -14,7 +14,7 @@ from xvae_xr.domain.generated import Source, generated
 from xvae_xr.domain.space.patches import Patches
 from xvae_xr.domain.time.covariates import check_length
 from xvae_xr.dynamics.conditioning.smoothing import check_size
-from xvae_xr.heatwaves.events import OBSERVED_UNTIL
+from xvae_xr.heatwaves.outlooks import OBSERVED_UNTIL
 from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.margins.sitewise import Conditions
 from xvae_xr.model import scenarios

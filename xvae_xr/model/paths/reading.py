@@ -16,6 +16,7 @@ from xvae_xr.domain.time.covariates import line_up
 from xvae_xr.domain.time.timeline import MONTH, SPAN
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.kinds.days import LONGEST_DAY
+from xvae_xr.kinds.observations import Observations
 from xvae_xr.margins.laws.base import LARGEST_SCORE
 from xvae_xr.margins.new_data import observe
 from xvae_xr.margins.predictive.design import Predictors
@@ -24,6 +25,11 @@ from xvae_xr.margins.stage import Margins
 from xvae_xr.model.output import Laws, Output, posterior_of
 from xvae_xr.model.paths.places import WITHIN
 from xvae_xr.model.stages import Model
+
+# Unmarked months are maxima if so many of them equal the record's, to this relative precision.
+_COMPARED = 6
+_COMPARED_SITES = 256
+_SAME = 1e-5
 
 
 class Values(NamedTuple):
@@ -47,8 +53,13 @@ class Values(NamedTuple):
         what: str,
         covariates: dict[str, Any],
         scale: str,
+        *,
+        thin: bool = False,
     ) -> "Values":
-        """Read a variable's field: "`after`", which has every site, or "`given`", which has any."""
+        """Read a variable's field: "`after`", which has every site, or "`given`", which has any.
+
+        With `thin`, a month counts however few of its steps have values.
+        """
         margins = model.margins[variable]
         record = margins.record
         clock = model.clock
@@ -57,6 +68,8 @@ class Values(NamedTuple):
         at = slice(None) if sites is None or len(sites) == len(record.sites) else sites
         sites = np.arange(len(record.sites))[at] + model.dependence.columns[variable].start
         margins = margins.take(at)
+        if thin and margins.seasons:
+            margins = replace(margins, seasons=replace(margins.seasons, min_coverage=0))
         laws = posterior_of(model, variable, at).draw(None)
         members: list[Array] = []
         for member in map(record.kind.arranged, _members(field)):
@@ -81,7 +94,7 @@ class Values(NamedTuple):
             if not members:
                 places = np.array([numbers[rows], sites[columns]])
                 if clock.months:
-                    _check_form(margins, member, seen.timeline, clock.months, what)
+                    _check_form(margins, member, seen, clock.months, what)
             elif not np.array_equal(places, [numbers[rows], sites[columns]]):
                 raise ValueError(
                     f"the members of {what} have values at different dates or sites. Keep those "
@@ -215,9 +228,10 @@ def _matched(record: Record, field: Field) -> tuple[Array, Array]:
     return sites[near][order], cells[near][order]
 
 
-def _check_form(margins: Margins, field: Field, steps: Timeline, months: int, what: str) -> None:
-    """Refuse steps that start in other months than the model's, and warn if they may be means."""
+def _check_form(margins: Margins, field: Field, seen: Observations, months: int, what: str) -> None:
+    """Refuse steps that start in other months than the model's, and means in place of maxima."""
     record = margins.record
+    steps = seen.timeline
     fitted = record.timeline
     starts = intervals(fitted)[0] % months
     known = fitted.dated and (
@@ -230,12 +244,22 @@ def _check_form(margins: Margins, field: Field, steps: Timeline, months: int, wh
             "the training input, for example through block_maxima."
         )
     daily = getattr(margins.seasons, "submonthly", False) or record.support.amount
-    if (
-        daily
-        and not field.timeline.submonthly
-        and not re.search("m(ax|in)imum", str(field.data.attrs))
-    ):
-        warn(f"the model was fitted to days, so the months of {what} are taken as their maxima")
+    if not daily or field.timeline.submonthly:
+        return
+    _, rows, fitted_rows = np.intersect1d(steps.months, fitted.months, return_indices=True)
+    if what == "`after`" and len(rows) >= _COMPARED and record.runs is None:
+        recorded = record.observations.raw[:, :_COMPARED_SITES][fitted_rows]
+        if np.isclose(seen.raw[rows, :_COMPARED_SITES], recorded, rtol=_SAME).mean() > 0.5:
+            return
+    if re.search("m(ax|in)imum", str(field.data.attrs)):
+        return
+    if what == "`given`" and "time: mean" not in str(field.data.attrs.get("cell_methods")):
+        warn("the model was fitted to days, so the months of `given` are taken as their maxima")
+        return
+    raise ValueError(
+        f"the model describes each month's {record.support.extreme} day, and the months of {what} "
+        "may be means. Give its days, or their monthly maxima from block_maxima."
+    )
 
 
 def _as_it_was(margins: Margins, steps: Timeline, given: dict[str, Any]) -> dict[str, Array]:

@@ -157,6 +157,11 @@ class Walk:
 
     def _finish(self, chunk: Array, numbers: Array, members: range) -> None:
         """Put the known values into a chunk, and keep each pair of variables in its order."""
+        for source in self.given.reached if self.given else ():
+            known = source.between(numbers[0], numbers[-1] + 1)
+            where = np.searchsorted(numbers, known.steps), self.place.cells[known.sites]
+            further = np.maximum if self.outputs[source.variable].support.sign > 0 else np.minimum
+            chunk[:, *where] = further(chunk[:, *where], known.shown.T)
         fields = np.split(chunk, len(self.outputs), axis=2)
         for target, ordered in zip(fields, in_order(fields, self.order), strict=True):
             if ordered is not target:
@@ -281,10 +286,13 @@ class Walk:
                     if len(known.steps):
                         output = self.outputs[known.variable]
                         target = known.scores_under(output, laws[known.variable], members)
-                        differences.append(target - scores[known.steps - start, :, known.sites])
+                        free = scores[known.steps - start, :, known.sites]
+                        differences.append(target - given.replaced(known.steps)[:, None] * free)
                 for step, target in encoded.items():
                     free = array(moved.normals[: len(target), step - start])
-                    amplitudes.append(target[:, columns % target.shape[1]] - free)
+                    amplitudes.append(
+                        target[:, columns % target.shape[1]] - given.replaced(step) * free
+                    )
             for index, target in zip(given.indices, indices, strict=True):
                 rows = (index.steps >= start) & (index.steps < end)
                 if rows.any() and moved.series is not None:
