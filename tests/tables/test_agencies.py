@@ -82,6 +82,106 @@ def test_further_forms(name, tmp_path):
     assert any(np.allclose(x, form.values, equal_nan=True) for x in numbers)
 
 
+def written(tmp_path, *lines):
+    (tmp_path / "table.txt").write_text("\n".join(lines) + "\n")
+    return quietly(tmp_path / "table.txt")
+
+
+def ncei(station, dates, **columns):
+    cells = {"STATION": station, "DATE": dates, "LATITUDE": 50.5, "LONGITUDE": 3.5} | columns
+    return pd.DataFrame(cells).to_csv(index=False, quoting=1).splitlines()
+
+
+DAYS = ["2021-05-01", "2021-05-02", "2021-05-03", "2021-05-04"]
+MONTHS = ["2021-05", "2021-06", "2021-07", "2021-08"]
+# The lines of a file, and values as the agency's description explains them.
+# fmt: off
+CODES = {
+    "GSOD's rain": (
+        ncei("06999099999", DAYS, PRCP=[0.5, 0, 0, 0], PRCP_ATTRIBUTES=list("AHID")),
+        {"prcp": [0.5, NAN, NAN, 0]}),
+    "GSOD's pressure": (
+        ncei("A0999900123", DAYS, STP=["000.4", "21.0", "999.9", "999.9"],
+             STP_ATTRIBUTES=["24", " 8", "24", " 0"]),
+        {"stp": [1000.4, 1021, 999.9, NAN]}),
+    "GSOD's pressure with no counts": (
+        ncei("06999099999", DAYS, STP=["850.0", "999.9", "9999.9", "003.0"]),
+        {"stp": [850, NAN, NAN, 1003]}),
+    "GHCN's identifier with a hyphen": (
+        ncei("BR00Z9-0990", DAYS, MDTX=[301, 290, 999, 310],
+             MDTX_ATTRIBUTES=[",,a", ",,a", ",O,a", ",,a"]),
+        {"mdtx": [30.1, 29, NAN, 31]}),
+    "GHCN's fixed widths": (
+        ["US10abcd001202102PRCP   12  N 9000 XN" + "-9999   " * 29],
+        {"prcp": [1.2, *[NAN] * 27]}),
+    "GHCN's months": (
+        ncei("USC00999901", MONTHS, EMXP=[9, 8, 7, 6], EMXP_ATTRIBUTES=",T,W,02,+",
+             TMAX=[20, 21, 60, 22], TMAX_ATTRIBUTES=[",,,7", "2,,,7", ",,X,7", ",,,W"]),
+        {"emxp": [9, 8, 7, 6], "tmax": [20, 21, NAN, 22]}),
+    "GHCN's years": (
+        ncei("USC00999901", [2001, 2002], EMXT=[35, 37], EMXT_ATTRIBUTES="W,0704,",
+             PRCP=[800, 910], PRCP_ATTRIBUTES=",W"),
+        {"emxt": [35, 37], "prcp": [800, 910]}),
+    "USGS's dry river": (
+        ["agency_cd,site_no,datetime,1_00060,2_00010",
+         *(f"USGS,01999100,{day},{flow},{warm}" for day, flow, warm in
+           zip(DAYS, ["Dry", "ZFl", "Ice", "2"], ["Dry", "ZFl", "0.5", "3"], strict=True))],
+        {"1_00060": [0, 0, NAN, 2], "2_00010": [NAN, NAN, 0.5, 3]}),
+    "KNMI": (
+        ["# STN,YYYYMMDD,DDVEC,NG,SX,RD", "260,20210501,0,9,997,-1", "260,20210502,360,8,999,5"],
+        {"ddvec": [NAN, 360], "ng": [NAN, 8], "sx": [0, NAN], "rd": [0, 0.5]}),
+    "DWD": (
+        ["STATIONS_ID;MESS_DATUM;V_N;D;eor", "9901;2021050110;-1;990;eor",
+         "9901;2021050111;7;90;eor"],
+        {"v_n": [NAN, 7], "d": [NAN, 90]}),
+    "HOBO": (
+        ['Date,"Temp, °C (LGR S/N: 1)"', "2021-05-01,-888.888", "2021-05-02,9.5"],
+        {"temp": [NAN, 9.5]}),
+    "PSL": (
+        ["1999 2000", "1999" + " -1.50" * 12, "2000" + " 0.25" * 11 + " -9.00", "-9",
+         "2001" + " 7" * 12, "1998 : A note"],
+        {"value": [-1.5] * 12 + [0.25] * 11 + [NAN]}),
+}
+# fmt: on
+
+
+@pytest.mark.parametrize("name", CODES)
+def test_codes_mean_what_their_agency_says(name, tmp_path):
+    lines, right = CODES[name]
+    table = written(tmp_path, *lines)
+    for variable, values in right.items():
+        np.testing.assert_array_equal(table[variable], values)
+
+
+@pytest.mark.parametrize(
+    ("line", "first"),
+    [
+        ("# Missing value: -1.5", NAN),
+        ("_FillValue,-1.50", NAN),
+        ("Gaps (-1.5 = no data)", NAN),
+        ("Missing in the years 1-1.5", -1.5),
+        ("# Offset: -1.5", -1.5),
+    ],
+)
+def test_a_gap_that_the_file_states(line, first, tmp_path):
+    table = written(tmp_path, line, "note,index,date", "missing,-1.5,2021-05-01", "a,2,2021-05-02")
+    np.testing.assert_array_equal(table["index"], [first, 2])
+
+
+def test_peaks_of_usgs_are_dated_by_their_water_year(tmp_path):
+    table = written(
+        tmp_path,
+        "agency_cd\tsite_no\tpeak_dt\tpeak_tm\tpeak_va\tpeak_cd\tag_dt\tag_gage_ht",
+        "5s\t15s\t10d\t6s\t8s\t33s\t10d\t8s",
+        "USGS\t01999100\t1910-00-00\t\t900\t7,Bm\t\t",
+        "USGS\t01999100\t1935-11-00\t\t800\tBd\t\t",
+        "USGS\t01999100\t1937-09-30\t08:15\t300\t\t1937-02-01\t4.5",
+        "USGS\t01999100\t1937-10-01\t\t400\t\t\t",
+    )
+    assert table.time.dt.year.values.tolist() == [1910, 1936, 1937, 1938]
+    assert (table.peak_va.values.tolist(), table.peak_va.units) == ([900, 800, 300, 400], "ft3 s-1")
+
+
 def test_flags_are_named_and_positions_come_from_above_the_table():
     with pytest.warns(UserWarning, match="'Q_TX' marks 1 values .* They are kept"):
         open_table(SAMPLES / "ecad_TX_STAID009901.txt")

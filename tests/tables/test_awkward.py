@@ -97,8 +97,11 @@ def test_codes_are_quantities(names, read):
 
 
 def test_unknown_codes_with_unlike_values_ask(read):
-    with pytest.warns(UserWarning, match="wide=False"):
-        read("date,ABC,XYZ", rows("{t:%F},{v},10{k:02}0"))
+    body = rows("{t:%F},{v},10{k:02}0")
+    with pytest.raises(ValueError, match="wide=False"):
+        read("date,ABC,XYZ", body)
+    assert list(read("date,ABC,XYZ", body, wide=False)) == ["abc", "xyz"]
+    assert read("date,ABC,XYZ", body, variable="flow").site.values.tolist() == ["ABC", "XYZ"]
 
 
 @pytest.mark.parametrize(
@@ -207,13 +210,6 @@ def test_a_changed_offset_is_put_on_one_clock(read, tmp_path):
         assert open_archive([str(tmp_path / "*.txt")]).temp.values.tolist() == list(range(30))
 
 
-def test_a_stray_date_is_named(read):
-    with pytest.warns(UserWarning, match="row 22 is dated 1900-01-01"):
-        table = read("date,temp", [*rows("{t:%F},{v}"), "1900-01-01,20"])
-    with pytest.warns(UserWarning, match="holds 1900-01-01, which is far"):
-        table.xvae.exceedance_probability(25)
-
-
 def test_workbooks_with_merged_cells_old_serials_and_formulas(tmp_path):
     path, index = tmp_path / "a.xlsx", pd.MultiIndex.from_product([["A", "B"], DAYS])
     pd.DataFrame({"temp": 20.5}, index.set_names(["site", "date"])).to_excel(path)
@@ -276,21 +272,51 @@ def test_a_column_names_quantities_only_beside_values_that_name_none(read):
     assert list(read("date,sensor,value", body)) == ["tas", "rain"]
 
 
-@pytest.mark.parametrize(
-    ("header", "body", "cause"),
-    [
-        ("time,North,time,South", rows("{t:%F},{v},{t:2021-%m-%d},{v}"), "holds other times"),
-        ("date,t", [*rows("{t:%F},1")[:9], "South", "date,t", *rows("{t:%F},2")[9:]], "title"),
-        (
-            "site,date,peak",
-            [f"{s},{1990 + k}-0{s}-11,9" for s in (1, 2) for k in range(12)],
-            "annual",
-        ),
-    ],
-)
-def test_other_doubts_are_named(header, body, cause, read):
-    with pytest.warns(UserWarning, match=cause):
-        read(header, body)
+def test_a_header_under_a_new_title_may_start_another_site(read):
+    first, second = rows("{t:%F},{v}")[:9], rows("{t:%F},{v}")[9:]
+    with pytest.raises(ValueError, match="row 13 repeats the header under a new title, in row 12"):
+        read("North\ndate,temp", [*first, "South", "date,temp", *second])
+    with no_warning():
+        table = read("North\ndate,temp", [*first, "North", "date,temp", *second])
+    np.testing.assert_array_equal(table.temp, VALUES)
+
+
+def test_a_short_row_between_unaligned_spaces_is_refused_unless_it_is_the_last(read):
+    body = rows("{t:%F} {k}{k} {v}")
+    with pytest.raises(ValueError, match=r"row 3 has 2 of 3 cells .* Write NA"):
+        read("date rain temp", [body[0], "2020-01-14 7", *body[2:]])
+    with pytest.warns(UserWarning, match="taken as empty"):
+        table = read("date rain temp", [*body[:-1], "2020-02-01 7"])
+    np.testing.assert_array_equal(table.isel(time=-1).to_dataarray(), [7, np.nan])
+
+
+def test_a_sentence_that_starts_with_a_year_is_a_note(read):
+    body = [f"{2001 + k} {k / 2}" for k in range(9)]
+    table = read("year index", [*body, "2003 : Written by nobody, in no journal"])
+    assert table.index.values.tolist() == [k / 2 for k in range(9)]
+
+
+def test_rows_that_name_quantities_need_one_column_of_values(read):
+    body = rows("{t:%F},rain,{k},{v}") + rows("{t:%F},temp,{k},{v}")
+    with pytest.raises(ValueError, match="under 'low' or 'high'"):
+        read("date,variable,low,high", body)
+    with pytest.warns(UserWarning, match="taken from 'value'"):
+        np.testing.assert_array_equal(read("date,variable,value_sd,value", body).temp, VALUES)
+
+
+def test_a_site_is_one_place(read):
+    body = rows("{t:%F},Reef,-17,179.99,{v}")
+    with no_warning():
+        table = read("date,site,lat,lon,temp", [*body, "2020-03-01,Reef,-17,-179.99,20"])
+    assert table.lon.item() == 179.99
+    with pytest.raises(ValueError, match="'lat' changes by 34 at one site, in row 22"):
+        read("date,site,lat,lon,temp", [*body, "2020-03-01,Reef,17,179.99,20"])
+    assert read("date,site,Lat (°S),Lon (°W),temp", rows("{t:%F},A,17,149,{v}")).lon == -149
+
+
+def test_years_of_two_digits_that_may_lie_in_the_future_are_refused(read):
+    with pytest.raises(ValueError, match="2061 to 2068 or a century earlier"):
+        read("date,temp", [f"15.01.{year},9" for year in range(61, 69)])
 
 
 def test_a_second_header_in_other_units_and_a_water_year_are_refused(read):

@@ -2,10 +2,19 @@
 
 import re
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib.resources import files
 from typing import Any, NamedTuple
+
+# A line that says what marks a gap, as "Missing value: -9.9" and "-9.9 = no data" do. The mark is
+# its only number, and is negative or made of nines, so that no count or row of values matches.
+_MARK = r"(-\d+(?:[.,]\d+)?|99+(?:[.,]9+0*)?)"
+_GAP = r"(?:missing|fill.?value|no.?data|fehlwert)"
+_STATED_GAP = re.compile(
+    rf"(?im)^[^\d\n]{{0,99}}(?:{_GAP}[^\d\n]{{0,60}}?[ :=,;\t(]{_MARK}|"
+    rf"(?<![\w.-]){_MARK} *(?:=|is|means|marks|indicates|denotes)[^\d\n]{{0,60}}{_GAP})[^\d\n]*$"
+)
 
 
 class Rule(NamedTuple):
@@ -16,10 +25,17 @@ class Rule(NamedTuple):
     scale: float | None = None  # of whole numbers; any others were converted, to unknown units
     title: str | None = None
     gaps: Sequence[float] = ()
-    trace: float | None = None  # the mark of too little to measure, which counts as zero
+    means: Mapping[str, str] = {}  # what the cells of each pattern stand for, with its groups
     of: str | None = None  # for a flag: the heading of its values, with the pattern's groups
     bad: str | None = None  # a pattern of the flags whose values count as missing
     suspect: str | None = None  # and of those whose values are kept, with a warning
+
+    def meaning(self, cell: str) -> str:
+        """Return what a cell stands for, such as 0 for a trace of rain."""
+        for pattern, meant in self.means.items():
+            if match := re.fullmatch(pattern, cell.strip()):
+                return match.expand(meant)
+        return cell
 
 
 class Convention(NamedTuple):
@@ -27,7 +43,6 @@ class Convention(NamedTuple):
 
     name: str = ""
     sign: str = ""  # a pattern that the top of the file holds
-    unless: str | None = None  # and one that it does not
     gaps: Sequence[str] = ()  # in any column
     values: Rule = Rule()  # for the columns of values that no pattern matches
     columns: Sequence[tuple[str, Rule]] = ()
@@ -38,6 +53,8 @@ class Convention(NamedTuple):
     section: str | None = None  # a pattern of the header, if each site has its own
     site_prefix: str = ""  # a pattern of the start of a heading that then differs by site
     places: str | None = None  # a pattern with the groups site, lat and lon, above the header
+    end: str | None = None  # a pattern of the line that ends the table and is its mark of a gap
+    year_lead: int | None = None  # of annual values: the months by which their year starts early
 
     def rule(self, label: str) -> Rule:
         """Return the first rule that matches a heading, or an empty rule."""
@@ -48,22 +65,25 @@ class Convention(NamedTuple):
 
 
 def recognised(top: str) -> Convention:
-    """Return the first convention that matches the `top` of a file, or an empty one."""
-    for form in every_form():
-        if re.search(form.sign, top) and not (form.unless and re.search(form.unless, top)):
-            return form
-    return Convention()
+    """Return the last convention that matches the `top` of a file, or an empty one.
+
+    The marks of a gap that the file itself states are added to the convention's.
+    """
+    matching = (form for form in reversed(every_form()) if re.search(form.sign, top))
+    form = next(matching, Convention())
+    stated = ["".join(marks).replace(",", ".") for marks in _STATED_GAP.findall(top)]
+    return form._replace(gaps=[*form.gaps, *stated])
 
 
 @cache
 def every_form() -> list[Convention]:
-    """Read `conventions.toml`. A form that is `like` an earlier one inherits its entries."""
+    """Read `conventions.toml`. A form that is `like` an earlier one inherits what it lacks."""
     text = files("xvae_xr.tables").joinpath("conventions.toml").read_text("utf-8")
     forms: dict[str, dict[str, Any]] = {}
     for form in tomllib.loads(text)["form"]:
-        if "columns" in form:
-            form["columns"] = [(key, Rule(**rule)) for key, rule in form["columns"].items()]
+        like = forms.get(form.pop("like", ""), {})
+        rules = [(key, Rule(**rule)) for key, rule in form.get("columns", {}).items()]
         if "values" in form:
             form["values"] = Rule(**form["values"])
-        forms[form["name"]] = forms.get(form.pop("like", ""), {}) | form
+        forms[form["name"]] = like | form | {"columns": rules + like.get("columns", [])}
     return [Convention(**form) for form in forms.values()]

@@ -11,6 +11,7 @@ from xvae_xr.domain import units
 from xvae_xr.domain.networks.readings import Readings
 from xvae_xr.domain.time.dates import Dates
 from xvae_xr.tables.account import COLUMNS, FORM, ROWS
+from xvae_xr.tables.roles.annual import dated_by_year
 from xvae_xr.tables.roles.assembly import Clash, Variable, assemble
 from xvae_xr.tables.roles.sites import SiteCoords, TableSites
 
@@ -67,9 +68,10 @@ def joined(parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
     positions = pd.concat(places).groupby(level=0).first()
     coords: SiteCoords = {role: (positions[role].to_numpy(), {}) for role in positions}
     named = any("site" in part.coords for part in parts.values())
-    dates = Dates(stamps, calendar)
+    every_site = TableSites(of_row, list(site_numbers), coords, named)
+    dates, _ = dated_by_year(Dates(stamps, calendar), every_site, variables)
     try:
-        dataset = assemble(dates, TableSites(of_row, list(site_numbers), coords, named), variables)
+        dataset = assemble(dates, every_site, variables)
     except Clash as clash:
         heading, row, _ = clash.args
         raise ValueError(

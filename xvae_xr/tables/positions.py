@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from xvae_xr.domain.space.tabled import are_places, signed
 from xvae_xr.tables.cells.files import check_spelling
 from xvae_xr.tables.cells.layout import padded
 from xvae_xr.tables.cells.sheets import sheets
@@ -32,7 +33,7 @@ def read_positions(path: Path, options: Options, *, lookup: bool = False) -> pd.
                     name_column = header.index(options.site)
                 else:
                     raise ValueError(f"{path} has no column {options.site!r}; it has {header}")
-                places = _places(cells, name_column, list(map(roles.index, axes)), path)
+                places = _places(cells, name_column, list(map(roles.index, axes)), header, path)
                 places.columns = axes
                 if not lookup:
                     _check_places(places, path)
@@ -42,7 +43,7 @@ def read_positions(path: Path, options: Options, *, lookup: bool = False) -> pd.
 
 
 def _places(
-    cells: pd.DataFrame, name_column: int | None, axes: list[int], path: Path
+    cells: pd.DataFrame, name_column: int | None, axes: list[int], header: list[str], path: Path
 ) -> pd.DataFrame:
     """Read the two columns of coordinates, indexed by the sites' names.
 
@@ -51,6 +52,12 @@ def _places(
     if name_column is None:
         others = {k: text for k in cells if k not in axes and (text := "".join(cells[k]))}
         name_column = min(others, key=lambda k: not any(map(str.isalpha, others[k])), default=None)
+    labels = [next(filter(None, row), "") for row in cells.values]
+    if name_column is not None:
+        labels = cells[name_column].where(cells[name_column] != "", labels)
+    kept = are_places(cells[axes].set_axis(labels))
+    headings = [" ".join([header[k], *cells[k][~kept]]) for k in axes]
+    cells = cells[kept].reset_index(drop=True)
     names = [f"site {k + 1}" for k in cells.index] if name_column is None else cells[name_column]
     places = []
     for name, position in zip(names, cells[axes].values, strict=True):
@@ -58,7 +65,10 @@ def _places(
             places.append(list(map(degrees, position)))
         except ValueError as error:
             raise ValueError(f"in {path}, at {name!r}: {error}") from None
-    return pd.DataFrame(places, pd.Index(names, name="site", dtype=object), axes)
+    table = pd.DataFrame(places, pd.Index(names, name="site", dtype=object), axes, float)
+    for k, heading in zip(axes, headings, strict=True):
+        table[k] = signed(table[k].to_numpy(), heading)
+    return table
 
 
 def _check_places(places: pd.DataFrame, path: Path) -> None:

@@ -31,6 +31,15 @@ _PLACE = re.compile(
     r"peak|valley|park|airport|lighthouse|head|bank|shoal|cay|key|sound|inlet|cove|falls|springs|"
     r"city|town|pier|ridge|gap|pass|house|road|bridge|farm|lagoon|channel|strait|canyon|cave"
 )
+# Headings of columns that repeat with the calendar, the sun or the tide, and the labels in them.
+_CYCLE = re.compile(
+    r"(\w+_)?(season|saison|jahreszeit|quarter|qtr|week|weekday|dow|day|night|month|tag|wochentag|"
+    r"jour|dia|dekad|pentad|half|tide|shift)(_\w+)?"
+)
+_IN_CYCLE = re.compile(
+    r"(?i)(sun|wed|sat)(\w*day)?|(jan|jul)(uary|y)?|winter|djf|jja|q1|night|morning|[ap]\.?m\.?|"
+    r"(high|low) (tide|water)|hw"
+)
 _CODE = re.compile(r"[A-Z][A-Z0-9_]+|[A-Za-z]\w{1,2}|[A-Za-z]{1,2}_\w+")
 
 
@@ -77,6 +86,11 @@ def are_quantities(labels: Sequence[str]) -> tuple[bool, str | None]:
     if 2 * len(likely) > len(labels) or not likely or any(map(_names_place, labels)):
         return 2 * len(likely) > len(labels), None
     return 2 * len(likely) == len(labels), likely[0]
+
+
+def names_part_of_cycle(key: str, labels: Sequence[str]) -> bool:
+    """Tell whether a heading, or the labels under it, are those of weekdays, seasons or tides."""
+    return bool(_CYCLE.fullmatch(key) or any(map(_IN_CYCLE.fullmatch, labels)))
 
 
 def look_like_codes(labels: Sequence[str]) -> bool:

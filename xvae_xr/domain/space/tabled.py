@@ -1,12 +1,28 @@
 """A DataFrame or a GeoDataFrame of places, as coordinates along one dimension."""
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xvae_xr._util import Array, warn
 from xvae_xr.domain.axes import position_names
+
+# How the label of a row starts that sums up the others.
+SUMMARY = re.compile(
+    r"(?i)((grand|sub) ?-?)?(totals?|totaal|sum|summe|gesamt|mean|average|avg|median|"
+    r"(?P<extreme>min|max)(imum)?|count)\b"
+)
+_AFTER_SUMMARY = re.compile(
+    r"(?i)[\s:.*=]*(\(.*\)|(of |all )?(all )?(site|station|farm|place)s)?:?"
+)
+_POSITION_UNITS = re.compile(
+    r"(?i)[(\[]?((decimal |dec\.? ?)?(deg(rees?)?\.?|°|º|dd)[ _]?([nsew]|north|south|east|west)?|"
+    r"wgs ?84|k?m|met(er|re)s?)[)\]]?"
+)
+_SOUTH_OR_WEST = re.compile(r"(?i)(°|º|deg(rees?)?|[(\[])[ _]?([sw]|south|west)\b(?! ?[-/=<:])")
 
 
 def as_coordinates(table: pd.DataFrame) -> xr.Dataset:
@@ -15,8 +31,6 @@ def as_coordinates(table: pd.DataFrame) -> xr.Dataset:
     The index names the rows, or else the first column of text does, and its heading names the
     dimension. The other columns become coordinates too.
     """
-    if not len(table):
-        raise ValueError("`sites` is a table with no rows")
     table = _with_positions(table) if hasattr(table, "total_bounds") else table
     table = table.reset_index() if isinstance(table.index, pd.MultiIndex) else table
     table = table.rename(columns=str)
@@ -24,6 +38,11 @@ def as_coordinates(table: pd.DataFrame) -> xr.Dataset:
     texts = [x for x in table if x not in positions and pd.api.types.is_string_dtype(table[x])]
     if table.index.name is None and table.index.dtype.kind in "iu" and texts:
         table = table.set_index(texts[0])
+    kept = are_places(table[positions])
+    headings = {name: " ".join([name, *map(str, table[name][~kept])]) for name in positions}
+    table = table[kept]
+    if not len(table):
+        raise ValueError("`sites` is a table with no rows")
     dim = str(table.index.name or "site")
     if table.index.has_duplicates and table.index.dtype.kind not in "iu":
         twice = table.index[table.index.duplicated()][0]
@@ -37,8 +56,36 @@ def as_coordinates(table: pd.DataFrame) -> xr.Dataset:
                 f"`sites` has {table[name].iloc[row]!r} as the {name!r} of {table.index[row]!r}. "
                 "Write it in decimal degrees, such as -42.5."
             )
-        coords[name] = dim, values
+        coords[name] = dim, signed(values, headings[name])
     return xr.Dataset(coords={dim: np.asarray(table.index), **coords})
+
+
+def are_places(cells: pd.DataFrame) -> Array:
+    """Mark the rows that are places, and no units, totals or notes.
+
+    `cells` has the coordinates as they are written, indexed by the rows' labels.
+    """
+    kept = np.ones(len(cells), bool)
+    repeats = cells.apply(lambda column: column.duplicated(keep=False)).to_numpy(bool)
+    for k, (label, *position) in enumerate(cells.itertuples()):
+        label = str(label).strip()
+        written = [str(cell).strip() for cell in position if pd.notna(cell) and cell != ""]
+        summary = SUMMARY.match(label)
+        if not any(map(str.isdigit, "".join(written))) and (summary or re.match("#|.*:", label)):
+            kept[k] = False
+        elif summary and _AFTER_SUMMARY.fullmatch(label, summary.end()):
+            # A town may be called Max, but a maximum repeats the coordinates of other rows.
+            kept[k] = bool(summary["extreme"]) and not repeats[k].all()
+        elif written:
+            kept[k] = not all(map(_POSITION_UNITS.fullmatch, written))
+        if summary and not kept[k]:
+            warn(f"the row {label!r} of the sites is left out, as a summary of the others")
+    return kept if cells.size else kept | True
+
+
+def signed(position: Array, heading: str) -> Array:
+    """Negate coordinates whose heading or units count degrees south or west, unless they are so."""
+    return -position if _SOUTH_OR_WEST.search(heading) and (position > 0).any() else position
 
 
 def _with_positions(table: Any) -> pd.DataFrame:

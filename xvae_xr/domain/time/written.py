@@ -77,14 +77,18 @@ def written_dates(
 
 
 def full_years(name: str, years: Array, example: str) -> Array:
-    """Put two-digit years in the centuries that keep them together and end before 2070."""
+    """Put two-digit years in the centuries that keep them together and end before 2070.
+
+    Years that would then end in the future are refused, as they may be a century earlier.
+    """
     distinct = np.unique(years)
     last = distinct[np.diff(distinct, append=distinct[0] + 100).argmax()]
     years = last + (2000 if last < 70 else 1900) - (last - years) % 100
-    warn(
-        f"{name!r} holds years of two digits, as in {example}. They are taken as {years.min()} to "
-        f"{years.max()}. If that is wrong, write the years in full."
-    )
+    cause = f"{name!r} holds years of two digits, as in {example}"
+    span = f"{years.min()} to {years.max()}"
+    if years.max() > pd.Timestamp.now().year:
+        raise ValueError(f"{cause}, which may be {span} or a century earlier. Write them in full.")
+    warn(f"{cause}. They are taken as {span}. If that is wrong, write the years in full.")
     return years
 
 

@@ -2,12 +2,12 @@
 
 import bisect
 import itertools
-import re
 from collections.abc import Iterator
 
 import numpy as np
 
 from xvae_xr._util import Array
+from xvae_xr.domain.space.tabled import SUMMARY
 from xvae_xr.tables.account import USED, Account
 from xvae_xr.tables.cells.dialects import Batch
 from xvae_xr.tables.cells.kinds import BLANK, DATE, NUMBER, TEXT, comment_mark, kind_of, shapes_of
@@ -15,8 +15,6 @@ from xvae_xr.tables.cells.layout import TableLayout, padded
 from xvae_xr.tables.cells.sheets import Sheet
 from xvae_xr.tables.headings import Heading
 
-_SUMMARY = re.compile(r"(?i)((grand|sub) ?)?(totals?|sum|summe|mean|average|avg|min|max|count)\b.*")
-_OTHER_HEADER = "is a header with other headings or units than the first"
 _TITLE_ROWS = 4  # within which a note above a header is its title
 
 
@@ -31,7 +29,10 @@ class Body:
         headed = (k for k, heading in enumerate(layout.headings, 1) if heading.text)
         self._headed = max(headed, default=self._width)  # columns up to the last heading
         self._labels: set[str] = set()  # in the first column of the current batch
-        self._doubts: list[tuple[int, str]] = []  # about rows that matter only if values follow
+        self._titles: set[str] = set()  # the rows above the header
+        # These rows matter only if values follow them.
+        self._notes_with_numbers: list[int] = []
+        self._faults: list[tuple[int, str]] = []
         self._last_note = -_TITLE_ROWS
 
     def __iter__(self) -> Iterator[tuple[Array, Array]]:
@@ -39,6 +40,7 @@ class Body:
         for batch in self._sheet.batches():
             above = bisect.bisect_left(batch.numbers, self._layout.first)
             account.rows["in or above the header"] += above
+            self._titles |= {"".join(map(str.strip, row)) for row in batch.rows[:above]}
             for row in batch.stray_quotes:
                 if row >= self._layout.first:
                     account.doubt("has a quote that would swallow later lines, so it is text", row)
@@ -54,16 +56,18 @@ class Body:
                 continue
             numbers = np.array(batch.numbers, np.int32)[used]
             account.rows[USED] += len(numbers)
-            while self._doubts and self._doubts[0][0] < numbers[-1]:
-                row, what = self._doubts.pop(0)
-                if what == _OTHER_HEADER:
-                    raise ValueError(f"row {row} {what}. Save each table as a file of its own.")
-                account.doubt(what, row)
+            for row, what in self._faults:
+                if row < numbers[-1]:
+                    raise ValueError(f"row {row} {what}.")
+            while self._notes_with_numbers and self._notes_with_numbers[0] < numbers[-1]:
+                what = "holds numbers but no time, and is left out as a note"
+                account.doubt(what, self._notes_with_numbers.pop(0))
             cells = itertools.chain.from_iterable(itertools.compress(batch.rows, used))
             yield (
                 np.fromiter(cells, object, len(numbers) * self._width).reshape(-1, self._width),
                 numbers,
             )
+        account.rows["notes"] += self._sheet.notes
 
     def _evident_values(self, rows: list[list[str]]) -> Array:
         """Mark the rows that have the usual width and kind of date, as nearly all do."""
@@ -91,9 +95,12 @@ class Body:
             aligned = layout.alignment and layout.alignment.cells(batch.lines[k])
             if aligned and aligned[layout.key] == cells[layout.key]:
                 cells = aligned
-            else:
-                what = "has too few cells between its spaces, so the last ones are taken as empty"
-                self._account.doubt(what, number)
+            elif NUMBER in layout.kinds[len(cells) :]:  # only the last row may be unfinished
+                what = f"has {len(cells)} of {layout.filled} cells between its spaces"
+                self._account.doubt(f"{what}, so the last ones are taken as empty", number)
+                self._faults.append(
+                    (number, f"{what}, so any may be absent. Write NA for each gap")
+                )
         if extra := [cell for cell in cells[self._headed :] if cell]:
             # After a stray comma, the last cell under a heading is not of its column's kind.
             last = self._headed - 1
@@ -126,12 +133,17 @@ class Body:
             if NUMBER in kinds and (keyed or kind_of(rest) == key_kind):
                 self._account.doubt(f"starts with {mark!r}, and is left out as a comment", number)
             return "comments"
-        if keyed and (len(cells) > 1 or kinds[0] == DATE):
+        # A sentence may start with a year or a date.
+        words = {cell for cell, kind in zip(cells, kinds, strict=True) if kind == TEXT}
+        prose = (
+            TEXT not in layout.kinds and len(words) > max(2, len(cells) / 2) and kinds[1] == TEXT
+        )
+        if keyed and not prose and (len(cells) > 1 or kinds[0] == DATE):
             return None
         if Heading.of(key).text == layout.headings[layout.key].text != "":
             self._check_repeated_header(cells, number)
             return "repeats of the header"
-        if _SUMMARY.fullmatch(label):
+        if SUMMARY.match(label):
             self._account.doubt(f"starts with {label[:40]!r}, and is left out", number)
             return "summaries"
         numeric = [
@@ -141,22 +153,28 @@ class Body:
         if complete and NUMBER in numeric and TEXT not in numeric and not label.endswith(":"):
             return None
         if NUMBER in kinds or DATE in kinds:
-            self._doubts.append((number, "holds numbers but no time, and is left out as a note"))
-        self._last_note = number
+            self._notes_with_numbers.append(number)
+        if "".join(cells) not in self._titles:
+            self._last_note = number
         return "notes"
 
     def _check_repeated_header(self, cells: list[str], number: int) -> None:
-        """Note a doubt if the header comes again with other headings, or under a new title."""
+        """Note a fault if the header comes again with other headings, or under a new title."""
         convention = self._sheet.convention
         again, first = (
             [(heading.key, heading.units) for heading in map(Heading.of, filter(None, row))]
             for row in (cells, self._layout.header)
         )
+        sited = any(heading.role == "site" for heading in self._layout.headings)
         if again != first and len(again) > 1 and not convention.values.units:
-            self._doubts.append((number, _OTHER_HEADER))
-        elif number - self._last_note < _TITLE_ROWS and not convention.name:
             what = (
-                "repeats the header under a title of its own, but its rows join the same series. "
-                "If they are another site's, add a column `site`"
+                "is a header with other headings or units than the first. Save each table as a "
+                "file of its own"
             )
-            self._doubts.append((number, what))
+            self._faults.append((number, what))
+        elif number - self._last_note < _TITLE_ROWS and not (convention.name or sited):
+            what = (
+                f"repeats the header under a new title, in row {self._last_note}. If the rows "
+                "below are another site's, add a column `site`. If not, delete that title"
+            )
+            self._faults.append((number, what))

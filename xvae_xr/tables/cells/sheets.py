@@ -37,6 +37,7 @@ class Sheet(NamedTuple):
     name: str = ""  # within a workbook
     origin: str = "1899-12-30"  # of serial numbers
     unsolved: Sequence[str] = ()  # the cells whose formulas have no stored value
+    notes: int = 0  # lines under the table, which are in no batch
 
     def top(self) -> Batch:
         """Return the first rows."""
@@ -70,10 +71,15 @@ def sheets(path: Path, options: Options) -> list[Sheet]:
         form = f"cells between {_SEPARATOR_NAMES.get(separator, repr(separator))}, {encoding}"
     unstated = not options.encoding and encoding == files.WESTERN
     sheet = Sheet(lambda: split(chunks()), form, convention, blanks, top_text, separator, unstated)
-    if convention.section is None:
+    if not (pattern := convention.section or convention.end):
         return [sheet]
     lines = [line for chunk in chunks() for line in chunk]
-    starts = [k for k, line in enumerate(lines) if re.match(convention.section, line)]
+    starts = [k for k, line in enumerate(lines) if re.match(pattern, line)]
+    if convention.end and starts:
+        end = starts[0]
+        batches = partial(split, [lines[:end]])
+        blanks |= {lines[end].strip().lower()}
+        return [sheet._replace(batches=batches, blanks=blanks, notes=len(lines) - end)]
     return [
         sheet._replace(batches=partial(split, [lines[start:end]], start + 1))
         for start, end in itertools.pairwise([0, *starts[1:], len(lines)])

@@ -113,6 +113,8 @@ class _ColumnReader:
 
     def add(self, codes: Array, cells: Array, rows: Array, decimal: str) -> None:
         """Append the `rows` that hold `cells[codes]`, where the `cells` are distinct."""
+        if self.heading.rule.means:
+            cells = np.array(list(map(self.heading.rule.meaning, cells)), object)
         if self.kind in _NUMERIC:
             values, fault, units = numbers.parse(cells, self.heading, decimal, self._blanks)
             if fault is None and np.isinf(values).any():

@@ -34,8 +34,8 @@ def drop_flagged(columns: Columns) -> None:
             if hit.any():
                 column.uses.append(f"{hit.sum()} flagged values {fate}")
                 warn(
-                    f"{flags.heading.text!r} marks {hit.sum():,} values as failed or suspect, from "
-                    f"row {column.rows[hit.argmax()]}. They {fate}."
+                    f"{flags.heading.text!r} marks {hit.sum():,} values as absent, failed or "
+                    f"suspect, from row {column.rows[hit.argmax()]}. They {fate}."
                 )
             if pattern == rule.bad:
                 column.values = np.where(hit, np.nan, column.values)
@@ -67,8 +67,6 @@ def measured(column: Column, form: Convention, options: Options) -> tuple[Array,
     if rule.scale is not None and not column.whole and not heading.units:
         rule = rule._replace(units=None, scale=None)
     stated = heading.units or rule.units or (options.units and standard(options.units))
-    if rule.trace is not None:
-        values = np.where(values == rule.trace, 0, values)
     if rule.scale is not None:
         values = without_sentinels(repr(heading.name), values) if heading.units else values
         values = values / round(1 / rule.scale)
@@ -83,8 +81,8 @@ def screened(name: str, values: Array, attrs: dict[str, str]) -> Array:
     return without_sentinels(repr(name), values, _LEAST_GAP if degrees else None)
 
 
-def are_sites(numbers: Columns) -> bool:
-    """Tell whether columns of numbers are sites, and warn if their names leave that open."""
+def are_sites(numbers: Columns, options: Options) -> bool:
+    """Tell whether columns of numbers are sites. Names that leave it open are never pooled."""
     written = [column.heading.units for column in numbers]
     stated = {"K" if units.temperature_scale(unit) else unit for unit in written if unit}
     if len(stated) > 1:
@@ -94,13 +92,16 @@ def are_sites(numbers: Columns) -> bool:
     if not quantities and not stated and look_like_codes(labels) and _unlike(numbers):
         doubt = labels[0]
     if doubt is not None:
-        if all(written):  # and so all alike
+        if all(written) or options.variable or (options.positions and not quantities):
             return True
-        taken = "quantities" if quantities else "sites"
-        warn(
-            f"the columns {labels[:6]} are taken as {taken}, but {doubt!r} could name either. To "
-            "settle it, pass wide=True for sites or wide=False for quantities."
+        cause = (
+            f"the columns {labels[:6]} may be sites or quantities, since {doubt!r} could name "
+            "either. Pass wide=True for sites or wide=False for quantities, or head each with its "
+            "units."
         )
+        if not quantities:
+            raise ValueError(cause)
+        warn(f"{cause} Each is kept as a variable of its own.")
     return not quantities
 
 
@@ -117,7 +118,16 @@ def _unlike(numbers: Columns) -> bool:
 def by_quantity(names: Column, columns: Columns, form: Convention) -> list[tuple[Column, Array]]:
     """Split a table whose rows name their quantity into a column for each, with its rows."""
     numbers = columns.of_kind(NUMBER).with_role(None) or columns[:1]
-    values = min(numbers, key=lambda column: not re.search("value|result|wert", column.heading.key))
+    exact, partly = (
+        [column for column in numbers if match("value|result|wert", column.heading.key)]
+        for match in (re.fullmatch, re.search)
+    )
+    values, *rivals = exact or partly or numbers
+    if rivals:
+        raise ValueError(
+            f"its rows name quantities, whose values may be under {values.heading.text!r} or "
+            f"{rivals[0].heading.text!r}. Head the right column 'value'."
+        )
     stated = columns.of_kind(TEXT).with_role("units").first()
     columns.use([stated], "units")
     columns.use([values], "values")

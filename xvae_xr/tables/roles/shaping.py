@@ -9,6 +9,7 @@ import xarray as xr
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import units
+from xvae_xr.domain.space.tabled import signed
 from xvae_xr.tables.account import USED, Account
 from xvae_xr.tables.cells.kinds import NUMBER, TEXT
 from xvae_xr.tables.cells.sheets import Sheet
@@ -19,8 +20,10 @@ from xvae_xr.tables.headings import standard
 from xvae_xr.tables.options import Options
 from xvae_xr.tables.roles import quantities
 from xvae_xr.tables.roles.across import with_a_row_for_each_step
+from xvae_xr.tables.roles.annual import dated_by_year
 from xvae_xr.tables.roles.assembly import Clash, Variable, assemble
 from xvae_xr.tables.roles.clocks import on_steady_clocks, repeated
+from xvae_xr.tables.roles.loggers import on_shared_rows
 from xvae_xr.tables.roles.sites import TableSites, take_keys
 from xvae_xr.tables.roles.times import take_times
 
@@ -39,6 +42,8 @@ def as_dataset(
     form = sheet.convention
     quantities.drop_flagged(every_column)
     columns = with_a_row_for_each_step(Columns(every_column))
+    if not options.time:
+        on_shared_rows(columns)
     rows = columns[0].rows
     dates, zones = take_times(columns, sheet.origin, options)
     sites, quantity, series = take_keys(columns, dates.stamps, options)
@@ -60,14 +65,16 @@ def as_dataset(
         variables, sites = _stack_sites(numbers, form, options)
         for role, cells in places.items():
             cell_of = dict(zip(every_column, cells, strict=True))
-            sites.coords[role] = np.array([degrees(cell_of[column]) for column in numbers]), {}
+            position = np.array([degrees(cell_of[column]) for column in numbers])
+            sites.coords[role] = signed(position, cells[0]), {}
         dates = dates._replace(stamps=np.tile(dates.stamps, len(numbers)))
         rows = np.tile(rows, len(numbers))
     else:
         quantities.apply_units_column(columns)
         variables = _variables([(column, slice(None)) for column in columns], form, options)
+    dates, days = dated_by_year(dates, sites, variables, form.year_lead)
     try:
-        dataset = assemble(dates, sites, variables)
+        dataset = assemble(dates, sites, variables + days)
     except Clash as clash:
         heading, first, second = clash.args
         raise ValueError(
@@ -75,22 +82,11 @@ def as_dataset(
             f"values of {heading!r}. Delete one, or if a column tells them apart, name it "
             "with site=."
         ) from None
-    _warn_of_annual_peaks(dates.stamps, sites, dataset.sizes["time"])
     if repeats:
         warn("some times come in more than one row with the same values, and count once")
         repeats = min(repeats, account.rows[USED] - 1)
         account.rows.update({"repeats of other rows": repeats, USED: -repeats})
     return dataset
-
-
-def _warn_of_annual_peaks(stamps: Array, sites: TableSites, steps: int) -> None:
-    """Warn if each site has one value a year on dates of its own, which would pass for months."""
-    years = np.ptp(stamps.astype("M8[Y]").astype(int)) + 1
-    if years >= 10 and np.bincount(sites.of_row).max() <= 1.1 * years < steps / 1.5:
-        warn(
-            "each site has about one value a year, on its own dates. If those are annual maxima, "
-            "date them by the year alone, as with .resample(time='YS').max()."
-        )
 
 
 def _add_listed_places(sites: TableSites, sheet: Sheet) -> None:
@@ -114,7 +110,7 @@ def _is_wide(
     if options.wide is not None or placed:
         return options.wide is not False
     unnamed = not any(sites.names) and not form.name
-    return unnamed and len(numbers) > 1 and quantities.are_sites(numbers)
+    return unnamed and len(numbers) > 1 and quantities.are_sites(numbers, options)
 
 
 def _stack_sites(

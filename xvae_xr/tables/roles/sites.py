@@ -7,13 +7,16 @@ import numpy as np
 import pandas as pd
 
 from xvae_xr._util import Array, warn
+from xvae_xr.domain.space.tabled import signed
 from xvae_xr.tables.cells.kinds import NUMBER, TEXT
 from xvae_xr.tables.columns.column import Column, Columns
 from xvae_xr.tables.options import Options
 from xvae_xr.tables.roles.clocks import repeated
-from xvae_xr.tables.vocabulary import are_quantities, names_quantity
+from xvae_xr.tables.vocabulary import are_quantities, names_part_of_cycle, names_quantity
 
 _SAME_PLACE = 0.05  # degrees, within which a mooring swings
+_OTHER_PLACE = 1.0  # degrees, beyond which no station is moved and keeps its name
+_FEWEST_TURNS = 8  # fewer labels may alternate by chance
 _MOST_LEVELS = 12  # at one site, for depths with no stamps in common to count as loggers
 SiteCoords = dict[str, tuple[Array, dict[str, str]]]  # values by site and attributes, by name
 
@@ -56,6 +59,13 @@ def take_keys(
         if filled and _separates_series(series, finer, stamps, more[0]):
             keys += more
             series = finer
+    for column in others.with_role(None):
+        if column not in keys and _takes_turns(column, others, series, stamps):
+            raise ValueError(
+                f"its rows take turns in {column.heading.text!r}, between {column.codes()[1][:6]}. "
+                f"If those are sites, pass site={column.heading.text!r}. If the rows are one "
+                "series, delete that column."
+            )
     if quantity is None and not options.site:
         quantity = next((key for key in keys if _names_quantities(key, columns)), None)
     site_keys = Columns(key for key in keys if key is not quantity)
@@ -152,12 +162,24 @@ def _separates_series(coarse: Array, fine: Array, stamps: Array, column: Column)
     turns = np.mean(np.diff(fine[np.lexsort((stamps, coarse))]) != 0)
     if turns > 0.1 and np.mean(np.diff(fine) != 0) < turns / 2:  # the file has them one by one
         return True
-    if turns > 0.9 and column.role is None:
-        warn(
-            f"the rows take turns in {column.heading.text!r}, and are read as one series. If that "
-            "column tells sites apart, name it with site=."
-        )
-    return turns > 0.97 and column.role is not None
+    return turns > 0.9 and column.role is not None
+
+
+def _takes_turns(column: Column, columns: Columns, series: Array, stamps: Array) -> bool:
+    """Tell whether names, or numbers from 1, come round in a fixed order that is no calendar's."""
+    heading = column.heading
+    if column.kind == NUMBER:
+        measure = heading.units or heading.rule.units or names_quantity(heading.label)
+        lone = len(columns.of_kind(NUMBER).with_role(None)) == 1
+        if measure or lone or not column.whole or column.values.min() != 1:
+            return False
+    codes, labels = column.codes()
+    if not all(labels) or names_part_of_cycle(heading.key, labels):
+        return False
+    count = round(len(pd.unique(series * len(labels) + codes)) / (series.max() + 1))
+    codes = codes[np.lexsort((stamps, series))]
+    again = (codes[count:] == codes[:-count]) & (np.diff(codes)[count - 1 :] != 0)
+    return again.sum() >= max(_FEWEST_TURNS, 0.7 * len(again))  # some readings may be absent
 
 
 def _sites(keys: Columns, length: int) -> tuple[TableSites, Array]:
@@ -187,10 +209,17 @@ def _is_fixed(column: Column, first_row_of_site: Array) -> bool:
 
 
 def _site_positions(column: Column, sites: TableSites) -> Array:
-    """Return each site's first value of a coordinate, and warn if a site moves."""
-    by_site = pd.Series(column.values).groupby(sites.of_row)
-    if (moved := (by_site.max() - by_site.min()).max()) > _SAME_PLACE:
-        warn(
-            f"{column.heading.text!r} changes by {moved:.2g} at one site; its first value is taken"
+    """Return each site's first value of a coordinate, and refuse a site that is several places."""
+    heading = column.heading
+    first = pd.Series(column.values).groupby(sites.of_row).first().to_numpy()
+    moved = np.nan_to_num(column.values - first[sites.of_row])
+    moved = np.abs((moved + 180) % 360 - 180 if column.role == "lon" else moved)
+    cause = f"{heading.text!r} changes by {moved.max():.2g} at one site"
+    if moved.max() > _OTHER_PLACE and column.role in ("lat", "lon"):
+        raise ValueError(
+            f"{cause}, in row {column.rows[moved.argmax()]}. Mend that row, give each place a name "
+            "of its own, or delete the columns of positions."
         )
-    return by_site.first().to_numpy()
+    if moved.max() > _SAME_PLACE:
+        warn(f"{cause}; its first value is taken")
+    return signed(first, f"{heading.text} {heading.units}")

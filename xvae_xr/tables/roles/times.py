@@ -6,14 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xvae_xr._util import Array, warn
-from xvae_xr.domain.time.dates import (
-    Dates,
-    dates_of_parts,
-    dates_of_year_days,
-    month_starts,
-    strays,
-)
+from xvae_xr._util import Array
+from xvae_xr.domain.time.dates import Dates, dates_of_parts, dates_of_year_days, month_starts
 from xvae_xr.domain.time.written import full_years
 from xvae_xr.tables.cells.kinds import DATE, NUMBER, TEXT, TIME
 from xvae_xr.tables.columns.column import Column, Columns
@@ -31,13 +25,10 @@ def take_times(
     columns: Columns, origin: str, options: Options
 ) -> tuple[Dates, pd.Categorical | None]:
     """Remove the columns that tell the time, and return each row's local time and its zone."""
-    rows = columns[0].rows
     parts = _time_parts(columns)
     main = columns.named("time", options.time) if options.time else _date_column(columns, parts)
     clock = _clock_column(columns, main)
     time_of_day, zones = times_of_day(clock) if clock else (None, None)
-    if main and main.kind == DATE and not options.time:
-        _warn_of_second_clock(columns, main)
     if main is None or (main.role == "year" and {"month", "doy"} & set(parts)):
         dates = _take_date_parts(columns, parts)
     else:
@@ -57,7 +48,6 @@ def take_times(
     columns.use({clock, zone} & set(columns), "time")
     again = [column for column in columns if _repeats_the_time(column, dates)]
     columns.use(again, "left out, since other columns give the time")
-    _warn_of_strays(dates, rows)
     return dates, zones
 
 
@@ -200,30 +190,3 @@ def _repeats_the_time(column: Column, dates: Dates) -> bool:
     part = getattr(xr.DataArray(dates.decoded()).dt, str(column.role).replace("doy", "dayofyear"))
     # Where one of two is local time, their days differ now and then, and their hours always.
     return column.role == "hour" or np.mean(values % 100 == part.values % 100) > 0.5
-
-
-def _warn_of_second_clock(columns: Columns, main: Column) -> None:
-    """Warn of loggers side by side, as in "time, North, time, South"."""
-    for before, other, after in zip(columns, columns[1:], columns[2:], strict=False):
-        if (before.kind, other.kind, after.kind) != (NUMBER, DATE, NUMBER) or other is main:
-            continue
-        same = np.array_equal(other.values, main.values) and np.array_equal(
-            other.clocks, main.clocks
-        )
-        if other.heading.tells_time and not same:
-            warn(
-                f"the column {other.heading.text!r} before {after.heading.text!r} holds other "
-                "times, which are not used. If each logger has its own, save each in a file."
-            )
-
-
-def _warn_of_strays(dates: Dates, rows: Array) -> None:
-    """Warn of the first row whose date lies far from all the others."""
-    ordered = np.sort(dates.stamps.view(np.int64))
-    distinct = ordered[np.r_[True, np.diff(ordered) > 0]].view(dates.stamps.dtype)
-    if len(far := strays(distinct)):
-        row = int(np.argmax(dates.stamps == distinct[far[0]]))
-        warn(
-            f"row {rows[row]} is dated {dates.text(row)[:10]}, far from the other rows. If that is "
-            "a stray date, mend the row or delete it."
-        )

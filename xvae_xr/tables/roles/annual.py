@@ -1,0 +1,70 @@
+"""Tables of one value a year on a date of its own, such as each gauge's annual peak."""
+
+import numpy as np
+import pandas as pd
+
+from xvae_xr.domain.time.dates import STANDARD, Dates
+from xvae_xr.tables.roles.assembly import Variable
+from xvae_xr.tables.roles.sites import TableSites
+
+# The months by which a year may start before January, the likeliest first: a calendar year, then
+# water years from October, September and November, and a southern year from July.
+_LEADS = (0, 3, 4, 2, 6, 1, 5, -3, -2, -1, -4, -5)
+_FEWEST_YEARS = 5  # fewer values may lie in different years by chance
+_FEW_DOUBLES = 0.05  # of the values: if more share a year with another, none is meant as annual
+_SAME_DAY = 2  # days of the year by which a regular annual stamp moves, with leap years
+
+
+def dated_by_year(
+    dates: Dates, sites: TableSites, variables: list[Variable], lead: int | None = None
+) -> tuple[Dates, list[Variable]]:
+    """Stamp annual values with 1 January, since their own dates would pass for shorter steps.
+
+    The year is the first in `_LEADS` that holds no two values of a series, at all sites or else
+    at each. An agency may state its `lead`. Return the stamps, and each variable's own dates as a
+    label. Other tables keep their stamps.
+    """
+    most = np.ptp(dates.stamps) / np.timedelta64(300, "D") + 2  # a quick bound for long tables
+    parts = {}
+    for variable in variables:
+        if variable.values.dtype != object and not variable.is_label:
+            rows = np.arange(len(dates.stamps))[variable.rows][~np.isnan(variable.values)]
+            if np.bincount(sites.of_row[rows], minlength=1).max() > most and lead is None:
+                return dates, []
+            part = {"name": variable.name, "site": sites.of_row[rows], "time": dates.stamps[rows]}
+            parts[variable.name] = pd.DataFrame(part, rows)
+    if dates.calendar != STANDARD or not parts:
+        return dates, []
+    values = pd.concat(parts.values()).drop_duplicates()
+    longest = np.max(values.value_counts(["name", "site"]).values, initial=0)
+    days = values.time.dt.day_of_year
+    shared = values.time.nunique() == values.time.dt.year.nunique()
+    regular = shared and days.max() - days.min() <= _SAME_DAY
+    if lead is None and (longest < _FEWEST_YEARS or regular):
+        return dates, []
+    leads = np.array(_LEADS if lead is None else [lead])
+    months = dates.stamps.astype("M8[M]")
+    again = np.array(
+        [values.assign(time=(months[values.index] + k).astype("M8[Y]")).duplicated() for k in leads]
+    )
+    doubles = np.array([np.bincount(values.site, row, len(sites.names)) for row in again])
+    shared_years = ~doubles.any(axis=1, keepdims=True)
+    best = np.argmin(doubles - shared_years, axis=0)
+    twice = values[again[best[values.site], np.arange(len(values))]]
+    if twice.empty:
+        years = (months + leads[best[sites.of_row]]).astype("M8[Y]")
+        return Dates.of(years), [_days(name, part) for name, part in parts.items()]
+    if lead is None and len(twice) > _FEW_DOUBLES * len(values):
+        return dates, []
+    name, site, time = twice.iloc[0]
+    raise ValueError(
+        f"it has one value a year on dates of their own, but {sites.names[site] or name!r} has a "
+        f"second on {time:%Y-%m-%d}. Keep one for each year, or add a column of years and name it "
+        "with time=."
+    )
+
+
+def _days(name: str, part: pd.DataFrame) -> Variable:
+    """Make the label that holds the dates of one variable's values."""
+    written = np.datetime_as_string(part.time.values, "D").astype(object)
+    return Variable(f"{name}_date", written, {}, name, part.index.to_numpy(), is_label=True)
