@@ -92,6 +92,12 @@ def test_loggers_side_by_side_keep_their_own_times(header, form, lengths, read):
         assert table.value.sel(site=name).to_series().dropna().to_dict() == logger.to_dict()
 
 
+def test_loggers_may_share_the_date_and_not_the_clock(read):
+    table = read("Date,Time,North,Time,South\n2020-01-13,06:00,1.5,07:30,2.5\n")
+    assert table.time.dt.strftime("%H:%M").values.tolist() == ["06:00", "07:30"]
+    np.testing.assert_array_equal(table.value, [[1.5, np.nan], [np.nan, 2.5]])
+
+
 def test_a_second_column_of_dates_that_may_be_no_loggers(read):
     body = "".join(f"2020-01-{13 + k},{k},2020-02-{13 + k},{k}.5\n" for k in range(9))
     with pytest.raises(ValueError, match="'rain' may be dated by 'end date'"):
@@ -107,16 +113,24 @@ def test_a_second_column_of_dates_that_may_be_no_loggers(read):
 def test_rows_that_take_turns_are_not_one_series(names, read):
     times = pd.date_range("2020", periods=60, freq="h")
     rows = [f"{t},{names[k % len(names)]},{k}.5\n" for k, t in enumerate(times) if k != 31]
-    text = "time,cage,temp\n" + "".join(rows)
-    with pytest.raises(ValueError, match="site='cage'"):
+    text = "time,group,temp\n" + "".join(rows)
+    with pytest.raises(ValueError, match="site='group'"):
         read(text)
-    assert read(text, site="cage").site.values.tolist() == list(names)
+    assert read(text, site="group").site.values.tolist() == list(names)
+
+
+@pytest.mark.parametrize("names", [["A", "B"], ["101", "102"]])
+def test_cages_are_sites_in_any_order(names, read):
+    cages = np.random.default_rng(0).choice(names, 40)
+    cells = {"time": pd.date_range("2020", periods=40, freq="h"), "cage": cages, "temp": 9.5}
+    counts = read(pd.DataFrame(cells).to_csv(index=False)).temp.count("time").to_series()
+    assert counts.to_dict() == {name: (cages == name).sum() for name in names}
 
 
 def test_weekdays_and_directions_of_the_wind_are_no_sites(read):
     days = pd.date_range("2020", periods=60)
     winds = np.random.default_rng(0).choice(["N", "NE", "E", "SE", "S", "SW", "W", "NW"], 60)
-    cells = {"date": days, "name of day": days.day_name(), "from": winds, "temp": 20.5}
+    cells = {"date": days, "dzien": days.strftime("d%w"), "from": winds, "temp": 20.5}
     with no_warning():
         assert dict(read(pd.DataFrame(cells).to_csv(index=False)).sizes) == {"time": 60}
 

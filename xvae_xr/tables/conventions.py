@@ -53,7 +53,9 @@ class Convention(NamedTuple):
     section: str | None = None  # a pattern of the header, if each site has its own
     site_prefix: str = ""  # a pattern of the start of a heading that then differs by site
     places: str | None = None  # a pattern with the groups site, lat and lon, above the header
-    end: str | None = None  # a pattern of the line that ends the table and is its mark of a gap
+    end: str | None = (
+        None  # a pattern of the line that ends the table and starts with its mark of a gap
+    )
     year_lead: int | None = None  # of annual values: the months by which their year starts early
 
     def rule(self, label: str) -> Rule:

@@ -31,6 +31,8 @@ _PLACE = re.compile(
     r"peak|valley|park|airport|lighthouse|head|bank|shoal|cay|key|sound|inlet|cove|falls|springs|"
     r"city|town|pier|ridge|gap|pass|house|road|bridge|farm|lagoon|channel|strait|canyon|cave"
 )
+# Headings of columns that tell the places within one site apart.
+ENCLOSURE = re.compile(r"(pen|cage|tank|farm|pond|well|plot|transect|mooring)(_?(no|nr|id|name))?$")
 # Headings of columns that repeat with the calendar, the sun or the tide, and the labels in them.
 _CYCLE = re.compile(
     r"(\w+_)?(season|saison|jahreszeit|quarter|qtr|week|weekday|dow|day|night|month|tag|wochentag|"

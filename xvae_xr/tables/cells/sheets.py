@@ -78,7 +78,7 @@ def sheets(path: Path, options: Options) -> list[Sheet]:
     if convention.end and starts:
         end = starts[0]
         batches = partial(split, [lines[:end]])
-        blanks |= {lines[end].strip().lower()}
+        blanks |= {lines[end].split()[0].lower()}
         return [sheet._replace(batches=batches, blanks=blanks, notes=len(lines) - end)]
     return [
         sheet._replace(batches=partial(split, [lines[start:end]], start + 1))

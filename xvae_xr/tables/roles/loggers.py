@@ -21,12 +21,15 @@ def on_shared_rows(columns: Columns) -> None:
     runs = [Columns(run) for _, run in itertools.groupby(uncounted, _is_time)]
     if len(runs) < 4:
         return
-    if _is_time(uncounted[-1]):  # each logger's times may follow its values
+    if not _is_time(uncounted[0]) and _is_time(uncounted[-1]):  # times may follow their values
         runs.reverse()
     shared = Columns() if _is_time(runs[0][0]) else runs.pop(0)
+    while len(runs) > 2 and len(runs[0]) > len(runs[2]):  # one date may serve several clocks
+        shared.append(runs[0].pop(0))
     pairs = zip(runs[::2], runs[1::2], strict=False)
     loggers = [(times, rest.of_kind(NUMBER)) for times, rest in pairs]
-    if len(runs) % 2 or not _have_times_apart(loggers):
+    # In "date, highest, day, lowest, day" each day describes the value before it.
+    if (len(runs) % 2 and _words(runs[-1]) == _words(runs[-3])) or not _have_times_apart(loggers):
         return
     held = [
         np.flatnonzero(np.isfinite([column.values for column in numbers]).any(axis=0))
@@ -57,11 +60,12 @@ def on_shared_rows(columns: Columns) -> None:
 
 
 def _is_time(column: Column) -> bool:
-    """Tell whether a column holds dates or times, and no "wave period" or "min" of something."""
+    """Tell whether a column holds dates or times, and no "wave period"."""
     if column.kind != NUMBER:
         return column.kind in (DATE, TIME)
-    dated = column.role in ("stamp", "clock", "year") and np.fmin.reduce(column.values) > 999
-    return dated or (column.role in ("month", "day") and column.whole)
+    if column.role in ("stamp", "clock", "year"):
+        return np.fmin.reduce(column.values) > 999
+    return column.heading.tells_time and column.whole
 
 
 def _have_times_apart(loggers: list[Logger]) -> bool:

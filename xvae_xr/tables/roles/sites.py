@@ -12,10 +12,16 @@ from xvae_xr.tables.cells.kinds import NUMBER, TEXT
 from xvae_xr.tables.columns.column import Column, Columns
 from xvae_xr.tables.options import Options
 from xvae_xr.tables.roles.clocks import repeated
-from xvae_xr.tables.vocabulary import are_quantities, names_part_of_cycle, names_quantity
+from xvae_xr.tables.vocabulary import (
+    ENCLOSURE,
+    are_quantities,
+    names_part_of_cycle,
+    names_quantity,
+)
 
 _SAME_PLACE = 0.05  # degrees, within which a mooring swings
 _OTHER_PLACE = 1.0  # degrees, beyond which no station is moved and keeps its name
+_CALENDAR_ROUNDS = {(7, 7), (12, 365), (12, 366)}  # labels and days, of a week and of a year
 _FEWEST_TURNS = 8  # fewer labels may alternate by chance
 _MOST_LEVELS = 12  # at one site, for depths with no stamps in common to count as loggers
 SiteCoords = dict[str, tuple[Array, dict[str, str]]]  # values by site and attributes, by name
@@ -51,6 +57,7 @@ def take_keys(
     if len(position) == 2 and site is None:
         candidates.append(position)
     unlabelled = others.of_kind(TEXT).with_role(None) + others.of_kind(NUMBER).with_role("level")
+    unlabelled += [x for x in others.with_role(None) if x.whole and ENCLOSURE.match(x.heading.key)]
     candidates += [[column] for column in unlabelled]
     series = _combinations(keys, len(stamps))
     for more in candidates:
@@ -162,6 +169,8 @@ def _separates_series(coarse: Array, fine: Array, stamps: Array, column: Column)
     turns = np.mean(np.diff(fine[np.lexsort((stamps, coarse))]) != 0)
     if turns > 0.1 and np.mean(np.diff(fine) != 0) < turns / 2:  # the file has them one by one
         return True
+    if ENCLOSURE.match(column.heading.key):
+        return turns > 0.1
     return turns > 0.9 and column.role is not None
 
 
@@ -177,7 +186,11 @@ def _takes_turns(column: Column, columns: Columns, series: Array, stamps: Array)
     if not all(labels) or names_part_of_cycle(heading.key, labels):
         return False
     count = round(len(pd.unique(series * len(labels) + codes)) / (series.max() + 1))
-    codes = codes[np.lexsort((stamps, series))]
+    order = np.lexsort((stamps, series))
+    codes = codes[order]
+    days = np.diff(stamps[order[: count + 1 : count]]) / np.timedelta64(1, "D")
+    if (count, *days.round()) in _CALENDAR_ROUNDS:
+        return False
     again = (codes[count:] == codes[:-count]) & (np.diff(codes)[count - 1 :] != 0)
     return again.sum() >= max(_FEWEST_TURNS, 0.7 * len(again))  # some readings may be absent
 
