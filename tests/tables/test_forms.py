@@ -142,6 +142,17 @@ def test_a_name_is_never_misspelt_by_a_guessed_code_page(site, code_page, read, 
     assert read_positions(places, Options(encoding=code_page)).index.tolist() == [site]
 
 
+def test_one_sign_of_utf8_among_words_is_no_code_page(tmp_path):
+    text = "name,lat,lon\nAlder Bay,−42.5,148.25\nBirch Point,−41.75,148.5\nCedar,−43.125,147.75\n"
+    (places := tmp_path / "places.csv").write_text(text, "utf-8")
+    assert read_positions(places, Options()).lat.tolist() == [-42.5, -41.75, -43.125]
+
+
+def test_a_name_keeps_its_site_in_capitals_or_with_a_full_stop(read):
+    table = read("site,date,temp\nHel,2020-01-13,1\nHEL,2020-01-14,2\nHel.,2020-01-15,3\n")
+    assert (table.site.item(), table.temp.values.tolist()) == ("Hel", [1, 2, 3])
+
+
 def test_a_code_page_is_not_asked_for_where_it_changes_nothing(read):
     table = read("Río Miño\nAño;Ort;Abfluss (m³/s)\n2020;Köln;1,5\n2021;Köln;2,5\n", "cp1252")
     assert (table.site.item(), table.abfluss.units) == ("Köln", "m³/s")

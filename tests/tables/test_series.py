@@ -142,6 +142,7 @@ def test_weekdays_and_directions_of_the_wind_are_no_sites(read):
         (",degrees_north,degrees_east\n", "", 1),
         ("units,°S,°E\n", "Total,,\n", -1),
         ("", "TOTAL:,84,297\nAverage (n=2),42,148.5\n", 1),
+        (",-,-\n", "", 1),
         (",(deg),(deg)\n", "Maximum,43,149\n", 1),
         ("", "Total of both farms,,\nSource: our survey,,\n", 1),
     ],

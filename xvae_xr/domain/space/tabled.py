@@ -71,15 +71,17 @@ def are_places(cells: pd.DataFrame) -> Array:
         label = str(label).strip()
         written = [str(cell).strip() for cell in position if pd.notna(cell) and cell != ""]
         summary = SUMMARY.match(label)
-        if not any(map(str.isdigit, "".join(written))) and (summary or re.match("#|.*:", label)):
+        remark = summary or re.match("#|.*:", label)
+        unnamed = re.fullmatch(r"(?i)\W*|nan|units?", label)
+        if (remark or unnamed) and not re.search(r"\d", "".join(written)):
             kept[k] = False
         elif summary and _AFTER_SUMMARY.fullmatch(label, summary.end()):
             # A town may be called Max, but a maximum repeats the coordinates of other rows.
             kept[k] = bool(summary["extreme"]) and not repeats[k].all()
         elif written:
             kept[k] = not all(map(_POSITION_UNITS.fullmatch, written))
-        if summary and not kept[k]:
-            warn(f"the row {label!r} of the sites is left out, as a summary of the others")
+        if remark and not kept[k]:
+            warn(f"the row {label!r} of the sites is left out, as a summary or a note")
     return kept if cells.size else kept | True
 
 

@@ -53,7 +53,9 @@ def detected_encoding(path: Path) -> str:
     """Name the encoding of a text file, as charset-normalizer detects it."""
     import charset_normalizer
 
-    match = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS).best()
+    matches = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS)
+    # Every UTF-8 file is also some text in a code page, and hardly ever the other way round.
+    match = min(matches, key=lambda match: match.encoding != "utf_8", default=None)
     if match is None:
         raise ValueError(
             "it is not text in an evident encoding. A table must be CSV, TSV or xlsx. If it is "

@@ -2,12 +2,12 @@
 
 import itertools
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from xvae_xr._util import Array
 from xvae_xr.tables.cells.kinds import DATE, NUMBER, TIME
 from xvae_xr.tables.columns.column import Column, Columns
 from xvae_xr.tables.vocabulary import words
@@ -109,7 +109,7 @@ def _cells(columns: list[Column]) -> pd.DataFrame:
 def _end_to_end(parts: tuple[Column, ...]) -> Column:
     """Join columns of one kind, under the heading of the first."""
 
-    def join(name: str) -> Array | None:
+    def join(name: str) -> Any:
         arrays = [getattr(part, name) for part in parts]
         if isinstance(arrays[0], pd.Categorical):
             return union_categoricals(arrays).remove_unused_categories()

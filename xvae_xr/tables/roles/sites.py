@@ -147,9 +147,14 @@ def _combinations(columns: list[Column], length: int) -> Array:
     for column in columns:
         codes, labels = column.codes()
         if column.kind == TEXT:
-            codes = pd.factorize(np.array([label.lower() for label in labels], object))[0][codes]
+            codes = pd.factorize(np.array(list(map(_spelling, labels)), object))[0][codes]
         combined = pd.factorize(combined * len(labels) + codes)[0] if combined.any() else codes
     return combined
+
+
+def _spelling(name: str) -> str:
+    """Drop what a name's spellings differ in: letter case, and a full stop at the end."""
+    return name.lower().rstrip(".")
 
 
 def _separates_series(coarse: Array, fine: Array, stamps: Array, column: Column) -> bool:
@@ -206,8 +211,10 @@ def _sites(keys: Columns, length: int) -> tuple[TableSites, Array]:
         if blank := [code for code, label in enumerate(labels) if label in ("", '"')]:
             row = column.rows[np.argmax(codes == blank[0])]
             raise ValueError(f"row {row} names no site under {heading.text!r}. Fill it in.")
-        if respelt := len(set(labels)) - len(set(map(str.lower, labels))):
-            column.uses.append(f"{respelt} names join others that differ only in case")
+        if respelt := len(set(labels)) - len(set(map(_spelling, labels))):
+            column.uses.append(
+                f"{respelt} names join others that differ only in case or a full stop"
+            )
         unit = f" {heading.units}" if column.role == "level" and heading.units else ""
         name_parts.append([labels[code] + unit for code in codes[first_rows]])
     names = list(map(", ".join, zip(*name_parts, strict=True))) or [""]
