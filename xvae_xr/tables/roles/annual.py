@@ -33,14 +33,12 @@ def dated_by_year(
                 return dates, []
             part = {"name": variable.name, "site": sites.of_row[rows], "time": dates.stamps[rows]}
             parts[variable.name] = pd.DataFrame(part, rows)
-    if dates.calendar != STANDARD or not parts:
+    steps = pd.DatetimeIndex(pd.unique(dates.stamps))
+    regular = steps.year.is_unique and np.ptp(steps.day_of_year.values) <= _SAME_DAY
+    if dates.calendar != STANDARD or not parts or (regular and lead is None):
         return dates, []
     values = pd.concat(parts.values()).drop_duplicates()
-    longest = np.max(values.value_counts(["name", "site"]).values, initial=0)
-    days = values.time.dt.day_of_year
-    shared = values.time.nunique() == values.time.dt.year.nunique()
-    regular = shared and days.max() - days.min() <= _SAME_DAY
-    if lead is None and (longest < _FEWEST_YEARS or regular):
+    if lead is None and not (values.value_counts(["name", "site"]) >= _FEWEST_YEARS).any():
         return dates, []
     leads = np.array(_LEADS if lead is None else [lead])
     months = dates.stamps.astype("M8[M]")

@@ -57,7 +57,7 @@ def take_keys(
     if len(position) == 2 and site is None:
         candidates.append(position)
     unlabelled = others.of_kind(TEXT).with_role(None) + others.of_kind(NUMBER).with_role("level")
-    unlabelled += [x for x in others.with_role(None) if x.whole and ENCLOSURE.match(x.heading.key)]
+    unlabelled += [x for x in others.with_role(None) if ENCLOSURE.match(x.heading.key) and x.whole]
     candidates += [[column] for column in unlabelled]
     series = _combinations(keys, len(stamps))
     for more in candidates:
@@ -66,8 +66,9 @@ def take_keys(
         if filled and _separates_series(series, finer, stamps, more[0]):
             keys += more
             series = finer
-    for column in others.with_role(None):
-        if column not in keys and _takes_turns(column, others, series, stamps):
+    lone = len(others.of_kind(NUMBER).with_role(None)) == 1  # then that column holds the values
+    for column in (others.of_kind(TEXT) if lone else others).with_role(None):
+        if column not in keys and _takes_turns(column, series, stamps):
             raise ValueError(
                 f"its rows take turns in {column.heading.text!r}, between {column.codes()[1][:6]}. "
                 f"If those are sites, pass site={column.heading.text!r}. If the rows are one "
@@ -179,13 +180,12 @@ def _separates_series(coarse: Array, fine: Array, stamps: Array, column: Column)
     return turns > 0.9 and column.role is not None
 
 
-def _takes_turns(column: Column, columns: Columns, series: Array, stamps: Array) -> bool:
+def _takes_turns(column: Column, series: Array, stamps: Array) -> bool:
     """Tell whether names, or numbers from 1, come round in a fixed order that is no calendar's."""
     heading = column.heading
     if column.kind == NUMBER:
-        measure = heading.units or heading.rule.units or names_quantity(heading.label)
-        lone = len(columns.of_kind(NUMBER).with_role(None)) == 1
-        if measure or lone or not column.whole or column.values.min() != 1:
+        measure = column.values.min() != 1 or heading.units or heading.rule.units
+        if measure or not column.whole or names_quantity(heading.label):
             return False
     codes, labels = column.codes()
     if not all(labels) or names_part_of_cycle(heading.key, labels):
