@@ -19,7 +19,9 @@ dependencies:
   - openpyxl>=3.1.2
   - pandas>=2.2.2
   - pint>=0.24.4
+  - pyproj>=3.6.1
   - pytorch>=2.5,<3
+  - rioxarray>=0.17
   - scipy>=1.15
   - shapely>=2.0.6
   - statsmodels>=0.14.4

@@ -1,3 +1,6 @@
+from itertools import combinations
+
+import iris_sample_data
 import numpy as np
 import pytest
 import xarray as xr
@@ -6,6 +9,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from tests.helpers import box_km2
+from xvae_xr.domain import Grid
+from xvae_xr.domain.space.adjacency import Adjacency
 
 NORMAL = xr.Dataset(
     {"seasonal": ("dayofyear", np.zeros(366)), "threshold": ("dayofyear", np.ones(366))},
@@ -94,3 +99,42 @@ def test_objects_hold_the_days_of_heatwaves_and_need_a_grid(daily):
     assert (found.severity > 0).all()
     with pytest.raises(ValueError, match="grid of two dimensions"):
         daily.isel(lat=0).xvae.track()
+
+
+@pytest.mark.parametrize("halo", ["filled", "masked", "unplaced"])
+def test_a_halo_changes_no_object(halo):
+    plain = field(blobs(2, (6, 4, 24)), 15.0 * np.arange(24))
+    wide = plain.isel(lon=np.arange(-1, 25) % 24)
+    lat, lon = np.meshgrid(wide.lat, wide.lon, indexing="ij")
+    values = wide.values.copy()
+    for array in {"filled": [], "masked": [values], "unplaced": [values, lat, lon]}[halo]:
+        array[..., [0, -1]] = np.nan
+    coords = {"time": plain.time, "lat": (("j", "i"), lat), "lon": (("j", "i"), lon)}
+    wanted, tracks = (
+        x.xvae.track(NORMAL, **AS_THEY_ARE)
+        for x in (plain, xr.DataArray(values, coords, ("time", "j", "i")))
+    )
+    np.testing.assert_allclose(np.sort(tracks.severity), np.sort(wanted.severity), rtol=5e-3)
+
+
+# ORCA2 has halos, and a fold through its cells' centres. The other's fold is along their sides.
+@pytest.mark.parametrize("name", ["orca2_votemper.nc", "NEMO/nemo_1m_20150101-20150201_grid-T.nc"])
+def test_nemos_seams_join_the_cells_that_share_a_side(name):
+    ds = xr.load_dataset(f"{iris_sample_data.path}/{name}", decode_times=False).squeeze()
+    ds = ds.isel({ds.nav_lat.dims[0]: slice(-40, None)})
+    sea = ds["tos" if "tos" in ds else "votemper"]
+    wet = sea.notnull().values.ravel()
+    lon, lat = (ds[x.bounds].values.reshape(-1, 4).round(2) for x in (sea.nav_lon, sea.nav_lat))
+    sides = {}
+    for cell in np.flatnonzero(wet):
+        corners = list(zip(lon[cell] % 360, lat[cell], strict=True))
+        for k in range(4):
+            sides.setdefault(frozenset([corners[k], corners[k - 1]]), []).append(cell)
+    sharing = {frozenset(pair) for cells in sides.values() for pair in combinations(cells, 2)}
+    layout, seam, _ = Adjacency.of(Grid.of(sea))
+    beside = {
+        frozenset(p) for x in (layout, layout.T) for p in np.c_[x[:-1].ravel(), x[1:].ravel()]
+    }
+    joined = {frozenset(p) for p in seam.T if wet[p].all() and p[0] != p[1]} - beside
+    assert joined == sharing - beside
+    assert len(joined) > 30

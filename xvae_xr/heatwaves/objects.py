@@ -33,6 +33,8 @@ class Pieces(NamedTuple):
         The (cell, sum) `weights` are summed over each piece's cells, day by day.
         """
         labels = label_pieces(intensity, adjacency)
+        later, earlier = adjacency.repeated
+        labels[:, later] *= labels[:, earlier] == 0  # so that a halo's cells count once
         days, cells = labels.shape
         places = np.flatnonzero(labels)
         day, cell = np.divmod(places, cells)

@@ -5,30 +5,41 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import ConvexHull, QhullError
+from scipy import sparse
+from scipy.spatial import ConvexHull, KDTree, QhullError
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import units
 from xvae_xr.domain.axes import cf_attribute
 from xvae_xr.domain.space import geometry
 from xvae_xr.domain.space.geometry import GAP, cell_sides
-from xvae_xr.domain.space.grid import FARTHEST, Grid, load
+from xvae_xr.domain.space.grid import FARTHEST, Grid, load, spacing
+from xvae_xr.domain.space.systems import moved, system_of
 
 AREA = "cell_area"  # the coordinate that carries a file's stated areas along with its fields
+
+_USUAL_UNITS = ("km2", "m2", "cm2", "sr")  # of cell measures, each 10,000 times another or more
+_LIKELY = (0.01, 10)  # a cell's area over what its spacing gives; a thinned grid has the least
+_MOST_TIES = 8  # cells of a square grid at one distance from another
+_TIE = 1.01  # distances within this factor are equal, whatever the rounding of the positions
+_LARGEST_SUM = 5 * np.pi * geometry.EARTH_RADIUS**2  # km²: the globe, and room for halos
 
 
 def cell_areas(grid: Grid, weights: Any = None) -> Array:
     """Return each cell's area, in km² on the sphere: from `weights`, the file, or the grid."""
     if weights is not None:
         return _from_weights(grid, weights)
-    areas = (
-        _flat_areas(grid.coords[AREA].variable, grid) if AREA in grid.coords else _from_grid(grid)
-    )
+    areas = _measured(grid.coords[AREA].variable, grid) if AREA in grid.coords else None
+    if areas is None:
+        areas = _from_grid(grid)
+        _warn_if_stretched(grid)
+    elif np.isnan(areas).any() and _is_lattice(grid):
+        areas = np.where(np.isnan(areas), _from_grid(grid), areas)  # type: ignore[arg-type]
     if areas is None:
         raise ValueError(
-            f"the cells along {grid.dims} have no known area: there are no cell measures or "
-            "bounds, and they do not form a grid. Pass `weights`, the area of each site, or "
-            "weights=1 to count sites."
+            f"the cells along {grid.dims} have no known area: they do not form a grid, and have "
+            "neither cell measures with the `units` of an area nor bounds that lie round them. "
+            "Pass `weights`, the area of each site, or weights=1 to count sites."
         )
     return np.nan_to_num(areas.astype(float))
 
@@ -64,10 +75,9 @@ def stated_areas(dataset: xr.Dataset, field: xr.DataArray, grid: Grid) -> xr.Var
     ]
     for name in names:
         if name in dataset.variables and set(grid.dims) <= set(dataset[name].dims):
-            measure = _first_step(dataset[name].variable, field, grid)
-            areas: Array | None = _flat_areas(measure, grid)
-            _check_measure(str(name), measure, grid)
-            break
+            areas = _measured(_first_step(dataset[name].variable, field, grid), grid)
+            if areas is not None:
+                break
     else:
         areas = _from_bounds(dataset, field, grid)
         inferred = _from_grid(grid) if areas is not None and grid.rectilinear else None
@@ -106,16 +116,25 @@ def _flat_areas(areas: xr.Variable, grid: Grid) -> Array:
     return grid.flat(areas) * (_area_factor(areas.attrs.get("units", "1"), grid) or 1.0)
 
 
-def _check_measure(name: str, measure: xr.Variable, grid: Grid) -> None:
-    """Warn if a file's cell areas have units that are not an area's, or are too large for km²."""
-    stated = measure.attrs.get("units")
-    if not grid.names.geographic or (stated and _area_factor(stated, grid)):
-        return
-    if stated or measure.sum() > 4.1 * np.pi * geometry.EARTH_RADIUS**2:  # more than the globe
-        warn(
-            f"the cell areas {name!r} have the units {stated!r}, which are no area's, and are "
-            "taken as km². Set their `units`, such as 'm2'."
-        )
+def _measured(measure: xr.Variable, grid: Grid) -> Array | None:
+    """Return a file's cell measures in the grid's units, or None if their units cannot be told.
+
+    Units that are missing, are no area's, or make the cells larger than the globe give way to the
+    usual units under which the cells fit their spacing.
+    """
+    areas = _flat_areas(measure, grid)
+    stated = _area_factor(measure.attrs.get("units", "1"), grid)
+    if not grid.names.geographic or (stated and np.nansum(areas) < _LARGEST_SUM):
+        return areas
+    inferred = _from_grid(grid)
+    expected = (
+        spacing(grid.points[grid.placed]) ** 2 if inferred is None else np.nanmedian(inferred)
+    )
+    for unit in _USUAL_UNITS:
+        areas = grid.flat(measure) * (_area_factor(unit, grid) or 1.0)
+        if (areas > 0).any() and _LIKELY[0] < np.median(areas[areas > 0]) / expected < _LIKELY[1]:
+            return areas
+    return None
 
 
 def _first_step(variable: xr.Variable, field: xr.DataArray, grid: Grid) -> xr.Variable:
@@ -129,7 +148,7 @@ def _from_bounds(dataset: xr.Dataset, field: xr.DataArray, grid: Grid) -> Array 
     """Compute the cells' areas from CF bounds, as boxes or polygons, or return None with none."""
     bounds: list[Array] = []
     for name in grid.names[:2]:
-        stated = cf_attribute(dataset[name], "bounds")
+        stated = cf_attribute(dataset.get(name, field[name]), "bounds")
         if stated not in dataset.variables:
             return None
         variable = _first_step(dataset[stated].variable, field, grid)
@@ -147,15 +166,50 @@ def _from_bounds(dataset: xr.Dataset, field: xr.DataArray, grid: Grid) -> Array 
         if grid.names.geographic:
             width = np.where((width > 180) & (width < 360), 360 - width, width)
         return _box_area(grid, width, y[:, 0], y[:, 1])
-    if grid.names.geographic:
-        return geometry.polygon_area(x, y)
-    return np.abs(np.sum(x * np.roll(y, 1, 1) - y * np.roll(x, 1, 1), axis=1)) / 2  # shoelace
+    return _from_corners(grid, np.stack([x, y], axis=-1))
+
+
+def _from_corners(grid: Grid, xy: Array) -> Array | None:
+    """Compute the cells' areas from their (cell, corner, 2) coordinates.
+
+    Corners that do not lie round their centre are wrong. Such a cell gets NaN, and so the area that
+    the grid's spacing gives. If there is no grid, the result is None.
+    """
+    known = np.take_along_axis(xy, np.isfinite(xy).argmax(axis=1, keepdims=True), axis=1)
+    xy = np.where(np.isnan(xy), known, xy)  # a cell with fewer corners than others is padded
+    corners = _in_space(grid.embed(xy.reshape(-1, 2))).reshape(len(xy), -1, 3)
+    areas = geometry.polygon_area(corners, sphere=grid.names.geographic)
+    middle = corners.mean(axis=1)
+    radius = np.median(np.linalg.norm(corners - middle[:, None], axis=-1), axis=1)
+    # One stray corner or more leaves the centre a whole radius from the middle.
+    allowed = np.maximum(0.75 * radius, 2 * np.median(np.nan_to_num(radius)))
+    astray = np.linalg.norm(_in_space(grid.points) - middle, axis=1) > allowed
+    if astray.any() and not _is_lattice(grid):
+        return None
+    return _on_the_ground(grid, np.where(astray, np.nan, areas))
+
+
+def _in_space(points: Array) -> Array:
+    """Give (n, axis) points three axes, if they lie on a plane."""
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+
+
+def _on_the_ground(grid: Grid, areas: Array) -> Array:
+    """Divide areas on a map by its projection's scale of area, which is 4 for Mercator at 60°."""
+    placing = None if grid.names.geographic else system_of(grid.coords, *grid.names[:2])
+    if placing is None or not placing[0].is_projected:
+        return areas
+    import pyproj
+
+    system, scale = placing
+    lon, lat = moved(system, system.geodetic_crs, *(scale * grid.xy.T))
+    return areas / pyproj.Proj(system).get_factors(lon, lat).areal_scale
 
 
 def _box_area(grid: Grid, width: Array, south: Array, north: Array) -> Array:
     """Return the areas of boxes: R² Δλ |sin φ₂ − sin φ₁| on the sphere, and Δx Δy on a plane."""
     if not grid.names.geographic:
-        return width * np.abs(north - south)
+        return _on_the_ground(grid, width * np.abs(north - south))
     south, north = (np.sin(np.radians(np.clip(edge, -90, 90))) for edge in (south, north))
     return geometry.EARTH_RADIUS**2 * np.radians(width) * np.abs(north - south)
 
@@ -182,9 +236,8 @@ def _from_grid(grid: Grid) -> Array | None:
         x, y = grid.xy.T
         west, east = _sides(geometry.unwrap(x) if grid.names.geographic else x)
         south, north = _sides(y)
-        _warn_if_stretched(grid, east - west, north - south)
         return _box_area(grid, east - west, south, north)
-    points = np.pad(grid.points, ((0, 0), (0, 3 - grid.points.shape[1]))).reshape(*grid.shape, 3)
+    points = _in_space(grid.points).reshape(*grid.shape, 3)
     steps = []
     for axis in (0, 1):
         difference = np.diff(points, axis=axis, prepend=np.nan, append=np.nan)
@@ -197,17 +250,18 @@ def _from_grid(grid: Grid) -> Array | None:
         both = before + after  # it cuts the corner, so it gives the direction and not the length
         both *= (near + far) / 2 / np.linalg.norm(both, axis=-1, keepdims=True).clip(1e-300)
         steps.append(np.where(first, before, np.where(second, after, both)))
-    return np.linalg.norm(np.cross(steps[0], steps[1]), axis=-1).ravel()
+    return _on_the_ground(grid, np.linalg.norm(np.cross(steps[0], steps[1]), axis=-1).ravel())
 
 
-def _warn_if_stretched(grid: Grid, width: Array, height: Array) -> None:
+def _warn_if_stretched(grid: Grid) -> None:
     """Warn if a grid of few rows or columns has long, thin cells, as picked from a finer grid."""
-    if grid.names.geographic and min(grid.shape) <= 3:
-        short, long = sorted([np.median(width), np.median(height)])
-        if long >= 4 * short:
+    if grid.names.geographic and grid.rectilinear and 2 <= min(grid.shape) <= 3:
+        x, y = grid.xy.T
+        width, height = (np.median(np.diff(_sides(z), axis=0)) for z in (geometry.unwrap(x), y))
+        if max(width, height) >= 4 * min(width, height):
             warn(
-                f"cells are taken to be {np.median(width):g}° by {np.median(height):g}°. If rows "
-                "or columns were picked from a finer grid, that is too large: pass `weights`."
+                f"cells are taken to be {width:g}° by {height:g}°. If rows or columns were picked "
+                "from a finer grid, that is too large: pass `weights`."
             )
 
 
@@ -233,3 +287,22 @@ def counted_once(areas: Array, cells: Array, repeated: Array) -> Array:
     areas = areas.copy()
     areas[..., later] *= areas[..., first] == 0
     return areas[..., cells]
+
+
+def handed_over(areas: Array, points: Array, seen: Array, gaps: Array) -> Array:
+    """Add the (region, cell) areas of the `gaps` to those of the nearest cells that are `seen`.
+
+    Cells that are equally near share alike. Unlike scaling up the area that was seen, this holds
+    where gaps gather in a warm or a cold part, as ice does.
+    """
+    points = np.nan_to_num(points)
+    tree = KDTree(points[seen], balanced_tree=False, compact_nodes=False)
+    distance, nearest = tree.query(points[gaps], _MOST_TIES)
+    tied = distance <= _TIE * distance[:, :1]
+    gap = tied.nonzero()[0]
+    shares = sparse.csr_array(
+        (1 / tied.sum(axis=1)[gap], (gap, nearest[tied])), (len(tied), tree.n)
+    )
+    enlarged = areas * seen
+    enlarged[:, seen] += areas[:, gaps] @ shares
+    return enlarged

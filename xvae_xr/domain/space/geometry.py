@@ -62,19 +62,27 @@ def unwrap(lon: Array) -> Array:
     return unwrapped - 360 * (np.nanmin(unwrapped) >= 180)
 
 
-def polygon_area(lon: Array, lat: Array) -> Array:
-    """Return the area in km² of spherical polygons whose vertices run along the last axis.
+def polygon_area(corners: Array, *, sphere: bool) -> Array:
+    """Return the areas of cells from their (cell, corner, 3) Cartesian corners, in any order.
 
-    Each is a fan of triangles. That of unit vectors a, b and c has the spherical excess E, where
+    The corners are sorted by their bearing from the middle, and each side makes a triangle with it.
+    On the sphere, that of unit vectors a, b and c has the spherical excess E, where
     tan(E / 2) = a · (b × c) / (1 + a · b + b · c + c · a) (Van Oosterom and Strackee, 1983).
     """
-    corners = to_points(lon, lat) / EARTH_RADIUS
-    a = corners[..., :1, :]
-    b = corners[..., 1:-1, :]
-    c = corners[..., 2:, :]
-    volume = np.sum(a * np.cross(b, c), axis=-1)
+    middle = corners.mean(axis=1, keepdims=True)
+    a = middle / np.linalg.norm(middle, axis=-1, keepdims=True) if sphere else np.array([0, 0, 1])
+    spokes = corners - middle
+    first = spokes[:, :1]
+    bearing = np.arctan2(np.vecdot(a, np.cross(first, spokes)), np.vecdot(first, spokes))
+    b = np.take_along_axis(
+        corners / EARTH_RADIUS if sphere else spokes, bearing.argsort(axis=1)[..., None], axis=1
+    )
+    c = np.roll(b, -1, axis=1)
+    volume = np.vecdot(a, np.cross(b, c))
+    if not sphere:
+        return np.abs(volume.sum(axis=1)) / 2
     excess = 2 * np.arctan2(volume, 1 + np.sum(a * b + b * c + c * a, axis=-1))
-    return EARTH_RADIUS**2 * np.abs(excess.sum(axis=-1))
+    return EARTH_RADIUS**2 * np.abs(excess.sum(axis=1))
 
 
 def rounding_of(labels: Array) -> float:

@@ -17,6 +17,7 @@ from xvae_xr.domain import units
 from xvae_xr.domain.axes import Horizontal, axis_role, find_horizontal
 from xvae_xr.domain.names import aside, named_as, set_aside
 from xvae_xr.domain.space import geometry
+from xvae_xr.domain.space.systems import with_positions
 from xvae_xr.domain.space.tabled import as_coordinates
 
 _NOWHERE = Horizontal("unknown_x", "unknown_y", False)  # of a lone site; results leave them out
@@ -47,6 +48,7 @@ class Grid:
     @classmethod
     def of(cls, data: xr.DataArray | xr.Dataset, without: tuple[str | None, ...] = ()) -> "Grid":
         """Find the horizontal grid of `data`, ignoring the dimensions `without`, such as time."""
+        data = with_positions(data)
         pool = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
         variables = {name: v for name, v in pool.items() if not set(v.dims) & set(without)}
         names = find_horizontal(variables)
@@ -229,7 +231,7 @@ class Grid:
         """Return these cells' numbers in the `other` grid, or raise if it lacks any of them."""
         if _NOWHERE in (self.names, other.names) and self.size == other.size == 1:
             return cells
-        if other.names.geographic == self.names.geographic:
+        if other.names.geographic == self.names.geographic or other.names[:2] == self.names[:2]:
             if np.array_equal(other.xy, self.xy, equal_nan=True):
                 return cells
             gap, nearest = KDTree(self.embed(other.xy[other.placed])).query(self.points[cells])
@@ -247,10 +249,14 @@ class Grid:
         values = named_as(values, {*self.dims, *self.coords.coords})
         if find_horizontal(values.coords.variables) and self.dims:
             other = Grid.of(values)
-            if other.size > 1 and len(other.dims) >= len(self.dims):
+            # A map with the grid's x and y, but not its latitudes, is lined up by those below.
+            by_labels = other.names.geographic < self.names.geographic and {*other.dims} <= {
+                *self.dims
+            }
+            if other.size > 1 and len(other.dims) >= len(self.dims) and not by_labels:
                 index = np.zeros(self.size, int)
                 index[self.placed] = self.match(other, self.placed, what)
-                values = values.drop_vars(other.coords.coords)
+                values = values.drop_vars(other.coords.coords, errors="ignore")
                 if other.dims == self.dims and np.array_equal(index[self.placed], self.placed):
                     return values
                 where = np.unravel_index(index.reshape(self.shape), other.shape)

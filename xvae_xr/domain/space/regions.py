@@ -20,9 +20,9 @@ def region_masks(grid: Grid, regions: Any) -> list[tuple[Any, Array]]:
     if isinstance(regions, xr.DataArray):
         named = _labels(grid, regions)
     elif hasattr(regions, "to_crs"):
-        named = list(_shapes(grid, regions).items())
+        named = list(zip(regions.index, _shapes(grid, regions.geometry, regions.crs), strict=True))
     elif hasattr(regions, "polygons"):  # a `regionmask.Regions`
-        named = list(zip(regions.names, regions.polygons, strict=True))
+        named = list(zip(regions.names, _shapes(grid, regions.polygons, 4326), strict=True))
     elif isinstance(regions, list | tuple) or getattr(regions, "dtype", None) == object:  # noqa: E721
         named = list(enumerate(regions))
     elif isinstance(regions, Mapping) and not _is_box(grid, regions):
@@ -43,11 +43,11 @@ def region_masks(grid: Grid, regions: Any) -> list[tuple[Any, Array]]:
     return masks
 
 
-def _shapes(grid: Grid, frame: Any) -> Any:
-    """Return a GeoDataFrame's geometries, reprojected to longitude and latitude if the grid is."""
-    shapes = frame.geometry
-    projected = grid.names.geographic and shapes.crs is not None and not shapes.crs.is_geographic
-    return shapes.to_crs(4326) if projected else shapes
+def _shapes(grid: Grid, shapes: Any, system: Any, what: str = "a region") -> list[Array]:
+    """Return a mask on the grid for each shapely geometry. Their `system` may be None."""
+    from xvae_xr.domain.space.polygons import cells_in  # slow to import, so not at start-up
+
+    return [mask.reshape(grid.shape) for mask in cells_in(grid, list(shapes), system, what)]
 
 
 def _is_box(grid: Grid, region: Mapping[Any, Any]) -> bool:
@@ -79,13 +79,9 @@ def _mask(grid: Grid, what: str, region: Any) -> Array:
     if isinstance(region, Mapping):
         return _box(grid, what, region)
     if hasattr(region, "to_crs"):  # several shapes under one name
-        return np.any([_mask(grid, what, shape) for shape in _shapes(grid, region)], axis=0)
+        return np.any(_shapes(grid, region.geometry, region.crs, what), axis=0).ravel()
     if hasattr(region, "geom_type"):
-        import shapely
-
-        x, y = grid.xy.T
-        turns = (-360, 0, 360) if grid.names.geographic else (0,)
-        return np.any([shapely.intersects_xy(region, x + turn, y) for turn in turns], axis=0)
+        return _shapes(grid, [region], None, what)[0].ravel()
     if isinstance(region, np.ndarray) and region.shape == grid.shape:
         region = xr.DataArray(region, dims=grid.dims)
     if not isinstance(region, xr.DataArray):

@@ -13,7 +13,7 @@ import xarray as xr
 from xvae_xr._util import Array
 from xvae_xr.domain import Field, Grid
 from xvae_xr.domain.axes import find_horizontal
-from xvae_xr.domain.labels import mapping_names
+from xvae_xr.domain.space.systems import mapping_of
 from xvae_xr.io.atomic import all_at_once, check_target, naming
 from xvae_xr.io.export.placement import placed
 
@@ -108,12 +108,7 @@ def _regular_grid(field: Field) -> Grid:
         for name, x in field.data.coords.variables.items()
         if x.dims == (name,) and name in grid.dims
     }
-    if (
-        not grid.rectilinear
-        and len(axes) == 2
-        and find_horizontal(axes)
-        and mapping_names(field.data.attrs)
-    ):
+    if not grid.rectilinear and len(axes) == 2 and find_horizontal(axes) and mapping_of(field.data):
         grid = Grid.of(xr.Dataset(coords=axes))
     rotated = any(
         "rotated" in str(x.attrs.get("grid_mapping_name")) for x in field.data.coords.values()

@@ -6,17 +6,10 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array, warn
-from xvae_xr.domain import Grid, units
+from xvae_xr.domain import Grid
 from xvae_xr.domain.axes import find_horizontal
-from xvae_xr.domain.labels import mapping_names
 from xvae_xr.domain.space import geometry
-
-_FALSE_ORIGIN = ("false_easting", "false_northing")
-_SYNONYMS = (  # pyproj reads one name of each pair, and takes a default if that name is absent
-    ("longitude_of_central_meridian", "longitude_of_projection_origin"),
-    ("scale_factor_at_central_meridian", "scale_factor_at_projection_origin"),
-)
-_EQUATOR = 2000 * np.pi * geometry.EARTH_RADIUS  # metres
+from xvae_xr.domain.space.systems import mapping_of, projections, scale_to
 
 
 def placed(data: xr.DataArray, grid: Grid, crs: Any) -> tuple[Any, Array, Array]:
@@ -24,7 +17,7 @@ def placed(data: xr.DataArray, grid: Grid, crs: Any) -> tuple[Any, Array, Array]
     import pyproj
 
     x, y = (grid.coords[name].values * k for name, k in zip(grid.names, grid.scales, strict=False))
-    mapping = _mapping(data, grid)
+    mapping = mapping_of(data, geographic=grid.names.geographic)
     try:
         given = None if crs is None else pyproj.CRS.from_user_input(crs)
         if grid.names.geographic:
@@ -32,29 +25,17 @@ def placed(data: xr.DataArray, grid: Grid, crs: Any) -> tuple[Any, Array, Array]
         if given is None and not mapping:
             warn("the grid has x and y but no `grid_mapping`, so GIS cannot place it. Pass crs=.")
             return None, x, y
-        systems = [given] if given is not None else _projections(mapping, grid)
+        systems = [given] if given is not None else projections(mapping, grid.length_units)
     except (pyproj.exceptions.CRSError, KeyError, TypeError) as error:
         raise ValueError(f"cannot read the coordinate system ({error}); pass one as crs=") from None
     for system in systems:
-        scale = _scale(system, grid)
+        scale = scale_to(system, grid.names.x, grid.length_units, y)
         if _agrees(system, scale * x, scale * y, data, grid):
             return system, scale * x, scale * y
     raise ValueError(
         f"the coordinate system does not put {grid.names.x!r} and {grid.names.y!r} at the field's "
         "own latitudes and longitudes. Check their units and the false easting, or pass crs=."
     )
-
-
-def _mapping(data: xr.DataArray, grid: Grid) -> dict[str, Any]:
-    """Return the attributes of the grid mapping, preferring one of the grid's kind."""
-    mappings = [data[name].attrs for name in mapping_names(data.attrs) if name in data.coords]
-    mappings += [x.attrs for x in data.coords.values() if {"crs_wkt", "spatial_ref"} & {*x.attrs}]
-    fitting = (
-        attrs
-        for attrs in mappings
-        if (attrs.get("grid_mapping_name") == "latitude_longitude") == grid.names.geographic
-    )
-    return dict(next(fitting, mappings[0] if mappings else {}))
 
 
 def _geographic(given: Any, mapping: dict[str, Any]) -> Any:
@@ -69,47 +50,6 @@ def _geographic(given: Any, mapping: dict[str, Any]) -> Any:
     if given is None and ("crs_wkt" in mapping or mapping.get("longitude_of_prime_meridian")):
         given = pyproj.CRS.from_cf(mapping).geodetic_crs
     return given or pyproj.CRS.from_epsg(4326)
-
-
-def _projections(mapping: dict[str, Any], grid: Grid) -> list[Any]:
-    """List the coordinate systems that a CF grid mapping may mean, the likelier first.
-
-    CF gives a false origin in the units of x, but some files give it in metres all the same.
-    """
-    import pyproj
-
-    for names in _SYNONYMS:
-        mapping = {a: mapping[b] for a, b in (names, names[::-1]) if b in mapping} | mapping
-    parallels = np.ravel(mapping.get("standard_parallel", ()))
-    if mapping.get("grid_mapping_name") == "lambert_conformal_conic" and len(parallels) == 1:
-        mapping["standard_parallel"] = [parallels[0]] * 2  # or PROJ takes it for the origin
-    size = units.factor(grid.length_units, "m") or 1.0
-    origin = {key: size * float(mapping[key]) for key in _FALSE_ORIGIN if key in mapping}
-    possible = all(abs(length) < _EQUATOR for length in origin.values())
-    readings = [mapping | origin, mapping] if possible else [mapping]
-    return list(map(pyproj.CRS.from_cf, readings))
-
-
-def _scale(system: Any, grid: Grid) -> float:
-    """Return the factor from the grid's units of length to those of the coordinate system."""
-    stated = grid.length_units
-    metres_per_unit = system.axis_info[0].unit_conversion_factor
-    if system.is_geographic:
-        degrees = stated.startswith("deg") or stated == "1"
-        if degrees and np.abs(grid.coords[grid.names.y].values).max() <= 90:
-            return 1.0
-    elif stated == "1":
-        return 1.0
-    else:
-        # A geostationary satellite's axes are the angles of its view.
-        height = system.to_cf().get("perspective_point_height")
-        angle = height and units.factor(stated, "rad")
-        if size := angle * height if angle else units.factor(stated, "m"):
-            return float(size / metres_per_unit)
-    raise ValueError(
-        f"{grid.names.x!r} is in {stated!r}, which does not suit the coordinate system "
-        f"{system.name!r}. Set its `units`, or pass another crs=."
-    )
 
 
 def _agrees(system: Any, x: Array, y: Array, data: xr.DataArray, grid: Grid) -> bool:
