@@ -4,7 +4,7 @@ import regionmask
 import shapely
 import xarray as xr
 
-from tests.helpers import RADIUS
+from tests.helpers import RADIUS, cell_distances
 
 LAT, LON = np.arange(-60, 61, 10.0), np.arange(-30, 31, 10.0)
 AREA = np.outer(np.sin(np.radians(LAT + 5)) - np.sin(np.radians(LAT - 5)), np.ones(7))
@@ -16,7 +16,7 @@ POLYGON = shapely.box(-12, -2, 22, 42)
 @pytest.fixture
 def fields():
     values = np.random.default_rng(0).normal(20, 2, (5, 3, len(LAT), len(LON)))
-    values[..., 7, 3] = values[0, 0, 8] = np.nan
+    values[..., 7, 3] = np.nan
     coords = {"lat": LAT, "lon": LON, "time": xr.date_range("2000", periods=3)}
     return xr.DataArray(values, coords, ("member", "time", "lat", "lon"), attrs={"units": "degC"})
 
@@ -64,6 +64,8 @@ def test_every_form_of_threshold(fields):
         fields.xvae.exceedance_area([19, 22]).sel(threshold=22), brute_force(fields, 22)
     )
     level = fields.mean(["member", "time"], keep_attrs=True)
+    gappy = fields.copy()
+    gappy[0, 0, 8] = np.nan
     for form in (
         level,
         level.chunk(),
@@ -73,8 +75,8 @@ def test_every_form_of_threshold(fields):
         np.testing.assert_allclose(
             fields.xvae.exceedance_area(form), brute_force(fields, level.values)
         )
-        wanted = (fields > level).where(fields.notnull()).mean("member")
-        np.testing.assert_allclose(fields.xvae.exceedance_probability(form), wanted)
+        wanted = (gappy > level).where(gappy.notnull()).mean("member")
+        np.testing.assert_allclose(gappy.xvae.exceedance_probability(form), wanted)
     by_row = level.mean("lon")
     np.testing.assert_allclose(
         fields.xvae.exceedance_area(by_row), brute_force(fields, by_row.values[:, None])
@@ -133,3 +135,47 @@ def test_a_threshold_in_other_units_warns(fields):
     for source in (kelvin, kelvin.chunk(), kelvin.drop_attrs()):
         with pytest.warns(UserWarning, match="far outside"):
             source.xvae.exceedance_area(31)
+
+
+def under_cloud(fields):
+    return fields.where(np.random.default_rng(1).random(fields.shape) > 0.3)
+
+
+@pytest.mark.filterwarnings("ignore:some cells are missing")
+@pytest.mark.parametrize("chunks", [None, {"member": 2, "time": 1}])
+def test_a_gap_counts_as_its_nearest_cells_do(fields, chunks):
+    cloudy = under_cloud(fields)
+    cloudy[1, 1] = cloudy[2, 2].where(~MASK)
+    level = fields.mean(["member", "time"])
+    distances = cell_distances(fields)
+    sea = (AREA * INSIDE * level.notnull()).values.ravel()
+    source = cloudy.chunk(chunks) if chunks else cloudy
+    for threshold in (level, xr.DataArray([19.0, 21.0], dims="threshold")):
+        areas = source.xvae.exceedance_area(threshold, regions=MASK).squeeze("region").values
+        assert np.isnan(areas[1, 1]).all()
+        for index in [(0, 0), (3, 1), (4, 2)]:
+            seen = cloudy[index].notnull().values.ravel()
+            nearest = distances[:, seen] <= 1.01 * distances[:, seen].min(axis=1, keepdims=True)
+            beyond = (cloudy[index] > threshold).values.reshape(len(seen), -1)[seen]
+            wanted = sea @ (nearest / nearest.sum(axis=1, keepdims=True)) @ beyond
+            np.testing.assert_allclose(areas[index], wanted.squeeze())
+    reached = source.xvae.threshold_for_area(2e7).compute()
+    assert (source.xvae.exceedance_area(reached) < 2e7).all()
+    assert (source.xvae.exceedance_area(reached - 1e-9) >= 2e7).all()
+
+
+@pytest.mark.filterwarnings("ignore:some cells are missing")
+def test_neither_cloud_nor_ice_biases_an_area():
+    noise = np.random.default_rng(0).normal(size=(300, len(LAT), len(LON)))
+    coords = {"time": xr.date_range("2000", periods=300), "lat": LAT, "lon": LON}
+    sea = xr.DataArray(noise + 20 - np.abs(LAT[:, None]) / 3, coords)
+    icy = sea.where((abs(sea.lat) < 45) | (sea.time.dt.month > 6))
+    for threshold, tail in ((15, "upper"), (12, "lower")):
+        clear, cloudy, frozen = (
+            x.xvae.exceedance_area(threshold, tail=tail).mean()
+            for x in (sea, under_cloud(sea), icy)
+        )
+        np.testing.assert_allclose(cloudy, clear, rtol=0.02)
+        np.testing.assert_allclose(frozen, clear, rtol=1e-3)
+    clear, cloudy = (x.xvae.threshold_for_area(3e7).mean() for x in (sea, under_cloud(sea)))
+    np.testing.assert_allclose(cloudy, clear, atol=0.1)

@@ -3,10 +3,11 @@
 import math
 import numbers
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -15,15 +16,22 @@ from xvae_xr.domain import Field, axis, described, with_history
 from xvae_xr.domain.arguments import Data
 from xvae_xr.domain.chunks import NO_VALID_CELL, like_input, live_columns, over_dims
 from xvae_xr.domain.generated import site_draws_of
+from xvae_xr.domain.graphs import read_again
 from xvae_xr.domain.networks.clocks import keeps_own_clocks, site_by_site
-from xvae_xr.domain.space.areas import area_units, cell_areas, counted_once, repeated_cells
+from xvae_xr.domain.space.areas import (
+    area_units,
+    cell_areas,
+    counted_once,
+    handed_over,
+    repeated_cells,
+)
 from xvae_xr.domain.space.regions import region_masks
 from xvae_xr.margins.bounds.support import sign_of
 from xvae_xr.risk.selection import weighted_levels
 from xvae_xr.risk.thresholds import as_threshold, check_against, in_words
 
 _ROUNDING = 1e-10  # the relative error that is allowed in a sum of areas
-_GOLDEN = 0.6180339887  # its multiples have fractional parts that never repeat
+_MEMBERS = 32  # that tell an ensemble's land from its gaps, so that the rest are drawn only once
 
 
 class Event(NamedTuple):
@@ -78,10 +86,10 @@ def exceedance_area(event: Event, regions: Any, weights: Any) -> xr.DataArray:
     if is_map:
         sizes = zip(grid.dims, grid.shape, strict=True)
         limit = limit.expand_dims({dim: size for dim, size in sizes if dim not in limit.dims})
-    data, regions = _Regions.of(field, regions, weights).cells_of(field, skip_land=not is_map)
+    data, sea, regions = _Regions.of(field, regions, weights).cells_of(field, skip_land=not is_map)
 
-    def sum_areas(values: Array, limit: Array) -> tuple[Array, Array]:
-        values, cells, areas = regions.with_data(values)
+    def sum_areas(values: Array, sea: Array, limit: Array) -> Array:
+        values, sea, cells, areas = regions.with_data(values, sea)
         limit = regions.flat(limit).take(cells, axis=-1) if is_map else np.expand_dims(limit, -1)
         check_against(values[..., :: 16 if regions.landless else 1], limit, unit)
         if np.isnan(limit).any():
@@ -91,12 +99,13 @@ def exceedance_area(event: Event, regions: Any, weights: Any) -> xr.DataArray:
             total = np.concatenate([batch @ areas.T for batch in _batches(beyond, len(cells))])
         total = total.reshape(*beyond.shape[:-1], -1)
         missing = np.isnan(values) | np.isnan(limit) if is_map else np.isnan(values)
-        seen = np.broadcast_to(regions.checksum(missing, cells), total.shape)
-        return np.where(seen > 0, total, np.nan), seen  # with no data, it is unknown and not zero
+        gaps = missing & sea & ~np.isnan(limit) if is_map else missing & sea
+        for index, enlarged in regions.with_gaps(missing, gaps, cells, areas):
+            total[index] = beyond[index] @ enlarged.T
+        return np.where(_any_seen(missing, areas), total, np.nan)
 
-    inputs = [(data, regions.dims), (limit, regions.dims if is_map else ())]
-    area, seen = over_dims(sum_areas, inputs, [{"region": len(regions.areas)}] * 2)
-    area = regions.labelled(_with_warning_of_gaps(field, area, seen))
+    inputs = [(data, regions.dims), (sea, regions.dims), (limit, regions.dims if is_map else ())]
+    area = regions.labelled(over_dims(sum_areas, inputs, [{"region": len(regions.areas)}]))
     area = described(area, f"area {words}", area_units(grid, weights))
     return with_history(area.rename("exceedance_area"), field.data.attrs, "exceedance_area")
 
@@ -112,10 +121,9 @@ def threshold_for_area(field: Field, area: Any, regions: Any, weights: Any) -> x
         raise ValueError(
             f"an area of {wanted.min():g} is more than the {largest:g} {unit} of the largest region"
         )
-    data, regions = regions.cells_of(field, skip_land=True)
+    data, sea, regions = regions.cells_of(field, skip_land=True)
 
-    def find_levels(values: Array) -> tuple[Array, Array]:
-        values, cells, areas = regions.with_data(values)
+    def levels_of(values: Array, areas: Array) -> Array:
         levels = np.full((*values.shape[:-1], wanted.size, len(areas)), np.nan)
         for region, weights in enumerate(areas):
             if len(inside := np.flatnonzero(weights)):
@@ -124,12 +132,19 @@ def threshold_for_area(field: Field, area: Any, regions: Any, weights: Any) -> x
                     for batch in _batches(values, len(inside))
                 ]
                 levels[..., region].flat[:] = np.concatenate(by_batch)
-        return levels, regions.checksum(np.isnan(values), cells)
+        return levels
 
-    by_region = {"region": len(regions.areas)}
-    outputs = [{"area": wanted.size} | by_region, by_region]
-    level, seen = over_dims(find_levels, [(data, regions.dims)], outputs)
-    level = _with_warning_of_gaps(field, level.astype(field.data.dtype), seen)
+    def find_levels(values: Array, sea: Array) -> Array:
+        values, sea, cells, areas = regions.with_data(values, sea)
+        levels = levels_of(values, areas)
+        missing = np.isnan(values)
+        for index, enlarged in regions.with_gaps(missing, missing & sea, cells, areas):
+            levels[index] = levels_of(values[index], enlarged)
+        return np.where(_any_seen(missing, areas)[..., None, :], levels, np.nan)
+
+    inputs = [(data, regions.dims), (sea, regions.dims)]
+    level = over_dims(find_levels, inputs, [{"area": wanted.size, "region": len(regions.areas)}])
+    level = level.astype(field.data.dtype)
     level = level.assign_coords(area=axis("area", wanted, long_name="area", units=unit))
     level = regions.labelled(level if wanted.ndim else level.squeeze("area"))
     level = described(level, f"{field.title} that the area reaches", field.units)
@@ -188,6 +203,7 @@ class _Regions(NamedTuple):
     labels: list[Any] | None
     areas: Array  # (region, cell)
     repeated: Array  # the cells that repeat others, as at a grid's seam
+    points: Array  # (cell, axis)
     dims: tuple[str, ...]  # along which the cells lie
     landless: bool = False  # whether the cells without data are left out already
 
@@ -208,53 +224,76 @@ class _Regions(NamedTuple):
                 if not (mask & live).any():
                     raise ValueError(f"region {name!r} holds no cells with data; is it all land?")
         labels, inside = map(list, zip(*masks, strict=True))
-        return cls(
-            None if regions is None else labels, areas * inside, repeated_cells(grid), grid.dims
-        )
+        named = None if regions is None else labels
+        return cls(named, areas * inside, repeated_cells(grid), grid.points, grid.dims)
 
-    def cells_of(self, field: Field, *, skip_land: bool) -> tuple[xr.DataArray, "_Regions"]:
-        """Return the field's values without their positions, and the regions on the same cells.
+    def cells_of(
+        self, field: Field, *, skip_land: bool
+    ) -> tuple[xr.DataArray, xr.DataArray, "_Regions"]:
+        """Return the values without their positions, the sea, and the regions on the same cells.
 
+        The sea is the cells that ever hold data, so a lazy field in several chunks is read twice.
         With `skip_land`, an ensemble that is yet to be drawn is drawn at its model's sites alone.
         """
         data = field.data
         data = data.drop_vars(
             [name for name, coord in data.coords.items() if set(coord.dims) & set(self.dims)]
         )
-        if (
-            not (skip_land and field.generated and self.dims)
-            or (draws := site_draws_of(data.data)) is None
-        ):
-            return data, self
-        data = xr.DataArray(draws.draw(), data.coords, (*data.dims[: -len(self.dims)], "<site>"))
-        areas = counted_once(self.areas, draws.cells, self.repeated)
-        return data, _Regions(self.labels, areas, self.repeated[:, :0], ("<site>",), True)
+        regions = self
+        if skip_land and field.generated and self.dims and (draws := site_draws_of(data.data)):
+            dims = (*data.dims[: -len(self.dims)], "<site>")
+            data = xr.DataArray(draws.draw(), data.coords, dims)
+            areas = counted_once(self.areas, draws.cells, self.repeated)
+            none = self.repeated[:, :0]
+            regions = self._replace(areas=areas, repeated=none, dims=dims[-1:], landless=True)
+        steps = [dim for dim in (field.time, field.member) if dim in data.dims]
+        if field.generated:  # which has no gaps to tell from land
+            shape = [data.sizes[dim] for dim in regions.dims]
+            return data, xr.DataArray(np.zeros(shape, bool), dims=regions.dims), regions
+        first = data.isel({field.member: slice(_MEMBERS)}, missing_dims="ignore")
+        sea = first.notnull().any(steps)
+        if field.lazy and any(len(first.chunksizes[dim]) > 1 for dim in steps):
+            data = data.copy(deep=False, data=read_again(data.data, dask.delayed(sea.data)))
+        return data, sea, regions
 
     def flat(self, values: Array) -> Array:
         """Reshape (..., *dims) values to (..., cell)."""
         return np.reshape(values, (*values.shape[: values.ndim - len(self.dims)], -1))
 
-    def with_data(self, values: Array) -> tuple[Array, Array, Array]:
-        """Keep the cells of a chunk that hold any data.
+    def with_data(self, values: Array, sea: Array) -> tuple[Array, Array, Array, Array]:
+        """Keep the cells of a chunk that hold any data, or are sea.
 
-        Return their (..., cell) values, their numbers, and their (region, cell) areas.
+        Return their (..., cell) values and sea, their numbers, and their (region, cell) areas.
         """
         values = self.flat(values)
+        sea = self.flat(sea)
+        size = values.shape[-1]
         if self.landless:
-            return values, np.arange(values.shape[-1]), self.areas
-        cells = live_columns(values.reshape(-1, values.shape[-1]))
-        return values.take(cells, axis=-1), cells, counted_once(self.areas, cells, self.repeated)
+            return values, sea, np.arange(size), self.areas
+        cells = np.union1d(live_columns(values.reshape(-1, size)), sea.nonzero()[-1])
+        areas = counted_once(self.areas, cells, self.repeated)
+        return values.take(cells, axis=-1), sea.take(cells, axis=-1), cells, areas
 
-    def checksum(self, missing: Array, cells: Array) -> Array:
-        """Return (..., region) numbers that differ between fields with different cells `missing`.
+    def with_gaps(
+        self, missing: Array, gaps: Array, cells: Array, areas: Array
+    ) -> Iterator[tuple[Any, Array]]:
+        """Yield the index of each field with `gaps`, and its areas once they are handed over.
 
-        `missing` is (..., cell), for these `cells`. A region with no data gets zero.
+        Both masks are (..., cell). An axis of length one is indexed whole, so that it broadcasts.
         """
-        marks = (self.areas[:, cells] > 0) * (1 + cells * _GOLDEN % 1)
-        checksums = np.tile(marks.sum(axis=1), (*missing.shape[:-1], 1))
-        gappy = missing.any(axis=-1)
-        checksums[gappy] = ~missing[gappy] @ marks.T
-        return checksums
+        gaps = gaps & areas.any(axis=0)
+        gappy = np.argwhere(gaps.any(axis=-1) & ~missing.all(axis=-1))
+        if len(gappy):
+            warn(
+                "some cells are missing in some fields but not in others, as under cloud or ice. "
+                "There they count as the nearest cells with data do. If NaN means that nothing "
+                "happened, replace it with `fillna`."
+            )
+        for index in map(tuple, gappy):
+            whole = tuple(
+                k if n > 1 else slice(None) for k, n in zip(index, gaps.shape, strict=False)
+            )
+            yield whole, handed_over(areas, self.points[cells], ~missing[index], gaps[index])
 
     def labelled(self, values: xr.DataArray) -> xr.DataArray:
         """Label the dimension `region`, or drop it if the user gave no regions."""
@@ -271,25 +310,9 @@ def _batches(values: Array, cells: int) -> list[Array]:
     return np.split(fields, range(size, len(fields), size))
 
 
-def _with_warning_of_gaps(field: Field, values: xr.DataArray, seen: xr.DataArray) -> xr.DataArray:
-    """Make the `values` warn, as they are computed, if the checksums `seen` change between fields.
-
-    Land is whatever is always missing. Each field is compared with the first chunk's, so that
-    no chunk has to wait for all the others.
-    """
-
-    def check(values: Array, seen: Array, first: Array) -> Array:
-        usual = np.where(first > 0, first, seen.max(initial=0))
-        if ((seen > 0) & ~np.isclose(seen, usual, rtol=1e-11)).any():
-            warn(
-                "some cells are missing in some fields but not in others, as under cloud or ice. "
-                "They count for no area there, so those areas are too small. Fill the gaps first, "
-                "for example with a model's `emulate`, or mask such cells throughout."
-            )
-        return values
-
-    dims = [dim for dim in (field.time, field.member) if dim in seen.dims]
-    if not dims or field.generated:
-        return values
-    first = seen.isel({dim: slice(seen.chunksizes[dim][0]) for dim in dims if seen.chunks})
-    return over_dims(check, [(values, ()), (seen, ()), (first.max(dims), ())], [{}], values.dtype)
+def _any_seen(missing: Array, areas: Array) -> Array:
+    """Tell for (..., cell) masks whether each region has data, without which it is unknown."""
+    seen = np.tile(areas.any(axis=1), (*missing.shape[:-1], 1))
+    gappy = missing.any(axis=-1)
+    seen[gappy] = ~missing[gappy] @ areas.T > 0
+    return seen
