@@ -5,12 +5,12 @@ import xarray as xr
 from scipy.interpolate import BSpline
 from scipy.optimize import minimize
 
-from tests.helpers import cell_distances, small_archive
+from tests.helpers import cell_distances, quick_fit, small_archive
 from xvae_xr.domain import chunks
 
 
-def stacked_regression(sst, cell, radius):
-    """The paper's regression, with SciPy's splines and optimiser."""
+def stacked_regression(sst, cell, radius, paper):
+    """The paper's regression, or that with a level and a spread for each cell, by SciPy."""
     values = sst.values.reshape(len(sst), -1).astype(float)
     phase = ((sst.time.dt.dayofyear - 1) / sst.time.dt.days_in_year).values
     time = sst.time.dt.year.values + phase
@@ -20,20 +20,28 @@ def stacked_regression(sst, cell, radius):
     design = np.column_stack([time, pieces[:, :12]])
     near = np.flatnonzero(cell_distances(sst)[cell] < radius)
     response, rows = values[:, near].T.ravel(), np.tile(np.arange(len(time)), len(near))
-    rows, response = rows[np.isfinite(response)], response[np.isfinite(response)]
-    baseline = design @ np.linalg.lstsq(design[rows], response)[0]
+    group = np.repeat(np.zeros(len(near), int) if paper else np.arange(len(near)), len(time))
+    known = np.isfinite(response)
+    rows, response, group = rows[known], response[known], group[known]
+    here = 0 if paper else near.searchsorted(cell)
+    stacked = np.column_stack([design[rows], np.delete(np.eye(group.max() + 1), here, 1)[group]])
+    return design @ np.linalg.lstsq(stacked, response)[0][:13], time
+
+
+def spread_of(residuals, time, here):
+    """The likeliest spread of the row `here`, if each row is scaled by its root mean square."""
+    scaled = residuals / np.sqrt(np.nanmean(residuals**2, axis=-1, keepdims=True))
 
     def deviance(b):
-        log_spread = b[0] + b[1] * time[rows]
-        return np.mean(log_spread + 0.5 * ((response - baseline[rows]) * np.exp(-log_spread)) ** 2)
+        log_spread = b[0] + b[1] * time
+        return np.nanmean(log_spread + 0.5 * (scaled * np.exp(-log_spread)) ** 2)
 
     b = minimize(deviance, [0, 0], method="Nelder-Mead", options={"xatol": 1e-8, "fatol": 1e-14}).x
-    return baseline, np.exp(b[0] + b[1] * time)
+    shape = np.exp(b[1] * time)
+    return shape * np.sqrt(np.nanmean((residuals[here] / shape) ** 2))
 
 
-@pytest.mark.parametrize("gaps", [False, True])
-@pytest.mark.parametrize("radius", [30, 60])
-def test_equals_a_stacked_regression(gaps, radius):
+def noisy_archive(gaps):
     sst, rng = small_archive(5, (5, 5)).sst, np.random.default_rng(0)
     sst = sst + (np.linspace(0.2, 2, len(sst))[:, None, None] * rng.normal(size=sst.shape)).astype(
         "f4"
@@ -41,13 +49,43 @@ def test_equals_a_stacked_regression(gaps, radius):
     if gaps:
         sst = sst.where(rng.random(sst.shape) > 0.3)
         sst[:800, 2, 2] = np.nan
+    return sst
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize("radius", [30, 60])
+def test_equals_a_stacked_regression(gaps, radius):
+    sst = noisy_archive(gaps)
     found = sst.chunk(time=200, lon=2).xvae.deseasonalize(radius=radius).compute()
+    residuals = (sst.astype(float) - found.baseline).values.reshape(len(sst), -1).T
     for cell in (0, 12, 24):
-        baseline, spread = stacked_regression(sst, cell, radius)
+        baseline, time = stacked_regression(sst, cell, radius, paper=False)
+        near = np.flatnonzero((cell_distances(sst)[cell] < radius) & np.isfinite(residuals).any(1))
+        spread = spread_of(residuals[near], time, near.searchsorted(cell))
         here = {"lat": cell // 5, "lon": cell % 5}
         np.testing.assert_allclose(found.baseline[here], baseline, atol=1e-5)
         np.testing.assert_allclose(found.spread[here], spread, rtol=1e-5)
         np.testing.assert_allclose(found.anomaly[here], (sst[here] - baseline) / spread, atol=1e-4)
+
+
+def test_the_preset_pools_the_level_and_the_spread_as_the_paper_does():
+    sst = noisy_archive(gaps=True)
+    model = quick_fit(sst, preset="paper", knots=2, max_steps=1, min_coverage=0.1)
+    anomalies = model.observed("anomaly")
+    for cell in (0, 12, 24):
+        baseline, time = stacked_regression(sst, cell, 30, paper=True)
+        residuals = sst.values.reshape(len(sst), -1).T[cell_distances(sst)[cell] < 30] - baseline
+        spread = spread_of(residuals.reshape(1, -1), np.tile(time, len(residuals)), 0)[: len(time)]
+        here = {"lat": cell // 5, "lon": cell % 5}
+        wanted = ((sst[here] - baseline) / spread).resample(time="MS").max()
+        np.testing.assert_allclose(anomalies[here], wanted, atol=1e-4)
+
+
+def test_a_gradient_leaves_no_stripe_at_an_edge(daily):
+    tilted = (daily.sst + 8 * daily.lat) * (1 + daily.lon - daily.lon[0])
+    anomaly = tilted.xvae.deseasonalize().anomaly.isel(lon=slice(2, None))
+    np.testing.assert_allclose(anomaly.mean("time"), 0, atol=0.01)
+    np.testing.assert_allclose(anomaly.std("time"), 1, atol=0.001)
 
 
 def test_monthly_steps_without_trend_give_the_monthly_climatology(daily):

@@ -6,6 +6,10 @@ sums, pooled afterwards. The likelihood of b needs Σ r² exp(−2bt) over the r
 short Chebyshev series in t turns into sums as well. One read of the archive, in any order, is
 therefore enough.
 
+In the paper a neighbourhood shares all of β, a and b. At a coast or an edge it is one-sided, so any
+gradient shifts the anomalies there. By default each cell therefore keeps its level and its a, and
+shares the season, the trend and b.
+
 Steps are given as `when`, a (step, 2 + index) array. Its columns are the decimal year that sets the
 season, the decimal year that sets the straight line, and each index.
 """
@@ -40,6 +44,7 @@ _CELLS_IN_CACHE = 4096  # with `SLAB` steps, a megabyte
 _SITES_AT_ONCE = 512
 _ORDER = 9  # Chebyshev terms: the error is 1e-8 if the spread changes e-fold over the record
 _STEEPEST = 1.5  # bound on b, which lets the spread change twentyfold
+_RIDGE = 1e-11  # times the count: just above the rounding of the sums
 _MOST_NEWTON_STEPS = 30
 _PRECISION = 1e-9  # of b, and of a distance as a share of the neighbourhood
 
@@ -222,6 +227,8 @@ def fit_cycle(
     neighbourhood: float,
     regressors: Regressors,
     when: Array,
+    *,
+    paper: bool = False,
 ) -> Delayed:
     """Lazily fit the `Cycle` of each cell to the cells within the distance `neighbourhood`.
 
@@ -249,7 +256,7 @@ def fit_cycle(
         points = grid.points[_flat_numbers(space, grid.dims)]
         layer = _flat_numbers(space, tuple(dim for dim in space.dims if dim not in grid.dims))
         neighbourhood = float(grid.chord(neighbourhood))
-    return dask.delayed(_solve)(totals, regressors, points, layer, neighbourhood)
+    return dask.delayed(_solve)(totals, regressors, points, layer, neighbourhood, paper)
 
 
 def _flat_numbers(space: xr.DataArray, dims: tuple[Hashable, ...]) -> Array:
@@ -324,7 +331,12 @@ def _add_sums(*parts: _Sums) -> _Sums:
 
 
 def _solve(
-    parts: list[_Sums], regressors: Regressors, points: Array, layer: Array, neighbourhood: float
+    parts: list[_Sums],
+    regressors: Regressors,
+    points: Array,
+    layer: Array,
+    neighbourhood: float,
+    paper: bool,
 ) -> Cycle:
     """Fit each cell to the cells of its `layer` that are less than `neighbourhood` away.
 
@@ -336,7 +348,9 @@ def _solve(
         np.ascontiguousarray(arrays[0]) if len(parts) == 1 else np.concatenate(arrays)
         for arrays in by_cell
     )
-    gap_rows = sparse.eye_array(len(cells), format="csr")[:, np.isin(cells, gappy)]
+    each = sparse.eye_array(len(cells), format="csr")
+    gap_rows = each[:, np.isin(cells, gappy)]
+    seasons = np.arange(regressors.size) < regressors.splines
     # The splines sum to one, so their sums add up to plain counts and totals.
     counting = regressors.counting()
     count = gram[::_ORDER] @ counting - gap_rows @ (missed[:, ::_ORDER] @ counting)
@@ -352,68 +366,106 @@ def _solve(
     tree = KDTree(place)
     mean = np.full((len(cells), regressors.size), np.nan)
     log_spread = np.full((len(cells), 2), np.nan)
+    moments = np.full((len(cells), _ORDER), np.nan)  # the means of r² T_m(t)
+    mean_time = np.zeros(len(cells))
 
-    def fit_batch(batch: slice) -> None:
-        sites = usable[batch]
+    def pool_of(batch: slice) -> sparse.csr_array:
         near = KDTree(place[batch]).sparse_distance_matrix(
             tree, neighbourhood * (1 - _PRECISION), output_type="ndarray"
         )
-        pool = sparse.csr_array(
-            (np.ones(len(near)), (near["i"], usable[near["j"]])), (len(sites), len(cells))
-        )
-        squares = np.outer(pool.sum(axis=1), gram) - pool @ gap_rows @ missed
-        mean[sites], log_spread[sites] = _regress(pool @ response, squares, regressors)
+        shape = len(usable[batch]), len(cells)
+        return sparse.csr_array((np.ones(len(near)), (near["i"], usable[near["j"]])), shape)
 
-    in_threads(fit_batch, _slices(len(usable), _SITES_AT_ONCE))
+    def sums_of(pool: sparse.csr_array, step: int = 1) -> tuple[Array, Array]:
+        lost = (pool @ gap_rows @ missed)[:, ::step]
+        return (pool @ response)[:, ::step], np.outer(pool.sum(axis=1), gram[::step]) - lost
+
+    def fit_mean(batch: slice) -> None:
+        sites = usable[batch]
+        pool = pool_of(batch)
+        target, square = _normal_equations(*sums_of(pool, _ORDER), regressors)
+        enough = pool @ count > 1.5 * regressors.size
+        if not paper:  # each neighbour's sums are taken about its mean, which frees its level
+            others = pool - each[sites]
+            near = np.unique(others.nonzero()[1])
+            sums = _normal_equations(*sums_of(each[near], _ORDER), regressors)[1] @ seasons
+            shares = others[:, near] * (1 / count[near])
+            target -= shares @ (sums * total[near, None])
+            outer = (sums[:, None] * sums[..., None]).reshape(len(near), square[0].size)
+            square -= (shares @ outer).reshape(square.shape)
+            pool = each[sites]
+        # A tiny ridge leaves the seasons that were never seen at the overall mean.
+        square += _RIDGE * (pool @ count)[:, None, None] * np.eye(regressors.size)
+        target += _RIDGE * np.outer(pool @ total, seasons)
+        mean[sites] = np.linalg.solve(square, target[..., None])[..., 0]
+        moments[sites], mean_time[sites] = _moments(mean[sites], *sums_of(pool), regressors)
+        moments[sites[~enough]] = np.nan
+
+    def fit_spread(batch: slice) -> None:
+        sites = usable[batch]
+        pool = (each[sites] if paper else pool_of(batch)) @ weighting
+        trend = regressors.trend or regressors.lead > 0
+        shared = pool @ relative
+        log_spread[sites] = _log_spread(
+            moments[sites], shared, pool @ mean_time / np.maximum(shared[:, 0], 1), trend
+        )
+
+    batches = _slices(len(usable), _SITES_AT_ONCE)
+    in_threads(fit_mean, batches)
+    fitted = np.isfinite(moments[:, 0])
+    mean[~fitted] = np.nan
+    weighting = sparse.diags_array(count * fitted)
+    relative = np.nan_to_num(moments / moments[:, :1])
+    in_threads(fit_spread, batches)
     return Cycle(regressors, cells, mean, log_spread)
 
 
-def _regress(response: Array, squares: Array, regressors: Regressors) -> tuple[Array, Array]:
-    """Return β by least squares, and the log spread's a and b, from each site's pooled sums.
+def _normal_equations(
+    response: Array, squares: Array, regressors: Regressors
+) -> tuple[Array, Array]:
+    """Return each site's X'y and X'X, from its plain sums in the order of `Regressors.pairs`."""
+    row, column = regressors.pairs()
+    gram = np.zeros((len(squares), regressors.size, regressors.size))
+    gram[:, row, column] = gram[:, column, row] = squares
+    return response[:, :-1], gram
 
-    `response` and `squares` are laid out as `_Sums.response` and `_Sums.gram`. A site with too few
-    values, or with no residual, gets NaN.
+
+def _moments(
+    mean: Array, response: Array, squares: Array, regressors: Regressors
+) -> tuple[Array, Array]:
+    """Return each site's means of r² T_m(t), or NaN if it has no residual r, and its mean of t.
+
+    T_m are the Chebyshev polynomials. `mean` is β, and `response` and `squares` are laid out as
+    `_Sums.response` and `_Sums.gram`.
     """
     size = regressors.size
     row, column = regressors.pairs()
     response = response.reshape(-1, size + 1, _ORDER)
     squares = squares.reshape(-1, len(row), _ORDER)
     count, total_time = (regressors.counting() @ squares[..., :2]).T
-    # A tiny ridge leaves the seasons that were never seen at the overall mean.
-    ridge = 1e-11
-    gram = np.zeros((len(count), size, size))
-    gram[:, row, column] = gram[:, column, row] = squares[..., 0]
-    gram += ridge * count[:, None, None] * np.eye(size)
-    target = response[:, :size, :1].copy()
-    seasons = target[:, : regressors.splines]
-    seasons += ridge * seasons.sum(axis=1, keepdims=True)
-    mean = np.linalg.solve(gram, target)[..., 0]
-
     products = mean[:, row] * mean[:, column] * (2 - (row == column))
     residual = (
         response[:, size]
         - 2 * np.einsum("sc,sco->so", mean, response[:, :size])
         + np.einsum("sp,spo->so", products, squares)
     )
-    fitted = (residual[:, 0] > 1e-13 * response[:, size, 0]) & (count > 1.5 * size)
-    mean[~fitted] = np.nan
-    residual[~fitted] = np.nan
-    trend = regressors.trend or regressors.lead > 0
-    return mean, _log_spread(residual / count[:, None], total_time / count, trend)
+    residual[residual[:, 0] <= 1e-13 * response[:, size, 0]] = np.nan
+    return residual / count[:, None], total_time / count
 
 
-def _log_spread(moments: Array, mean_time: Array, trend: bool) -> Array:
+def _log_spread(moments: Array, shared: Array, mean_time: Array, trend: bool) -> Array:
     """Return the (site, 2) maximum-likelihood a and b of log spread = a + bt, or else b = 0.
 
-    `moments` holds the mean of r² T_m(t) for each Chebyshev polynomial T_m. They give a quadrature
-    for the mean of r² times any smooth function of t. With a profiled out, b minimises
+    `moments` give a quadrature for the mean of r² times any smooth function of t, and so a. Those
+    `shared` with the neighbours, on any scale, give b. With a profiled out, b minimises
     log mean(r² exp(−2bt)) + 2b mean(t), which is convex, and Newton's method finds it.
     """
     nodes = chebyshev.chebpts1(_ORDER)
-    weights = moments @ np.linalg.inv(chebyshev.chebvander(nodes, _ORDER - 1))
+    quadrature = np.linalg.inv(chebyshev.chebvander(nodes, _ORDER - 1))
     slope = np.zeros(len(moments))
     for _ in range(_MOST_NEWTON_STEPS):
-        tilted = weights * np.exp(-2 * np.outer(slope, nodes))
+        tilt = np.exp(-2 * np.outer(slope, nodes))
+        tilted = shared @ quadrature * tilt
         variance = np.maximum(tilted.sum(axis=1), 1e-300)
         centre = tilted @ nodes / variance
         curvature = np.maximum(tilted @ nodes**2 / variance - centre**2, 1e-3)
@@ -422,4 +474,5 @@ def _log_spread(moments: Array, mean_time: Array, trend: bool) -> Array:
         slope = np.clip(slope + trend * step, -_STEEPEST, _STEEPEST)
         if not (np.abs(slope - previous) > _PRECISION).any():
             break
-    return np.column_stack([np.log(variance) / 2, slope])
+    variance = np.maximum(np.vecdot(moments @ quadrature, tilt), 1e-300)
+    return np.column_stack([np.log(variance) / 2, np.where(np.isnan(variance), np.nan, slope)])
