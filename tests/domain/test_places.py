@@ -96,9 +96,13 @@ def test_a_projected_grid_has_true_areas_and_takes_regions_in_degrees():
     assert metres.xvae.exceedance_area(0).units == "m2"
     for grid, factor in ((metres, 1e6), (kilometres, 1)):
         assert area(grid) == pytest.approx(factor * box_km2(58, 62, 4), rel=0.007)  # an ellipsoid's
-        for regions in (geopandas.GeoSeries([west], crs=4326), regionmask.Regions([west])):
+        for regions in (
+            geopandas.GeoSeries([west], crs=4326),
+            regionmask.Regions([west]),
+            {"lon": (9, 12)},
+        ):
             assert area(grid, regions) == pytest.approx(area(grid) / 2)
-    with pytest.raises(ValueError, match="'x' is in 'km'.*write_crs"):
+    with pytest.raises(ValueError, match=r"'x' is in 'km'.*write_crs"):
         area(kilometres.drop_vars("spatial_ref"), geopandas.GeoSeries([west], crs=4326))
 
 
@@ -123,6 +127,11 @@ def test_rasters_in_degrees_are_on_the_globe(tmp_path):
     np.testing.assert_allclose(
         model.observed("anomaly"), sst.xvae.deseasonalize().anomaly, atol=1e-4
     )
+    drawn = [
+        model.project(2, time="2020-01", sites={x: [148.6], y: [-41.4]}, seed=0)
+        for x, y in ("xy", ("lon", "lat"))
+    ]
+    np.testing.assert_array_equal(*drawn)
     model.simulate(1, time="2001-01").squeeze().xvae.to_geotiff(tmp_path / "map.tif")
     west = (rasters.x + 0 * rasters.y < 149).drop_vars("spatial_ref")
     with rioxarray.open_rasterio(tmp_path / "map.tif") as image:

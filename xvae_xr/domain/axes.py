@@ -103,6 +103,11 @@ def is_bounds(dataset: xr.Dataset, name: Hashable) -> bool:
     return name in stated or str(name).endswith(("_bnds", "_bounds"))
 
 
+def is_mapping(coord: xr.DataArray) -> bool:
+    """Tell whether a coordinate is a CF grid mapping, which describes a map projection."""
+    return not coord.ndim and bool({"grid_mapping_name", "crs_wkt", "spatial_ref"} & {*coord.attrs})
+
+
 def holds_dates(variable: xr.Variable) -> bool:
     """Tell whether the values are NumPy or cftime dates."""
     if variable.dtype.kind == "O" and variable.size and variable.chunks is None:

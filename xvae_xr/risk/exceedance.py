@@ -245,7 +245,7 @@ class _Regions(NamedTuple):
             data = xr.DataArray(draws.draw(), data.coords, dims)
             areas = counted_once(self.areas, draws.cells, self.repeated)
             none = self.repeated[:, :0]
-            regions = self._replace(areas=areas, repeated=none, dims=dims[-1:], landless=True)
+            regions = self._replace(areas=areas, repeated=none, dims=("<site>",), landless=True)
         steps = [dim for dim in (field.time, field.member) if dim in data.dims]
         if field.generated:  # which has no gaps to tell from land
             shape = [data.sizes[dim] for dim in regions.dims]

@@ -20,6 +20,7 @@ AREA = "cell_area"  # the coordinate that carries a file's stated areas along wi
 
 _USUAL_UNITS = ("km2", "m2", "cm2", "sr")  # of cell measures, each 10,000 times another or more
 _LIKELY = (0.01, 10)  # a cell's area over what its spacing gives; a thinned grid has the least
+_OFF_CENTRE = 10  # usual radii by which a centre may miss its cell; MPI-ESM's miss by three
 _MOST_TIES = 8  # cells of a square grid at one distance from another
 _TIE = 1.01  # distances within this factor are equal, whatever the rounding of the positions
 _LARGEST_SUM = 5 * np.pi * geometry.EARTH_RADIUS**2  # km²: the globe, and room for halos
@@ -182,7 +183,7 @@ def _from_corners(grid: Grid, xy: Array) -> Array | None:
     middle = corners.mean(axis=1)
     radius = np.median(np.linalg.norm(corners - middle[:, None], axis=-1), axis=1)
     # One stray corner or more leaves the centre a whole radius from the middle.
-    allowed = np.maximum(0.75 * radius, 2 * np.median(np.nan_to_num(radius)))
+    allowed = np.maximum(0.75 * radius, _OFF_CENTRE * np.median(np.nan_to_num(radius)))
     astray = np.linalg.norm(_in_space(grid.points) - middle, axis=1) > allowed
     if astray.any() and not _is_lattice(grid):
         return None

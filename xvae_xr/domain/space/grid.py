@@ -97,8 +97,11 @@ class Grid:
         return "1" if self.length_units == "1" else f"{self.length_units}2"
 
     @classmethod
-    def of_sites(cls, sites: Any) -> "Grid":
-        """Build the grid of a user's `sites`: a table, or scattered or gridded coordinates."""
+    def of_sites(cls, sites: Any, like: "Grid | None" = None) -> "Grid":
+        """Build the grid of a user's `sites`: a table, or scattered or gridded coordinates.
+
+        Their x and y are degrees if they are in the grid that they are `like`.
+        """
         if isinstance(sites, pd.DataFrame):
             sites = as_coordinates(sites)
         if isinstance(sites, Mapping) and not isinstance(sites, xr.Dataset):
@@ -107,6 +110,10 @@ class Grid:
         if not isinstance(sites, xr.Dataset | xr.DataArray):
             raise TypeError(
                 f"`sites` must be a Dataset of coordinates, or a table; got {type(sites).__name__}"
+            )
+        if like and like.names == ("x", "y", True) and {"x", "y"} <= {*sites.coords}:
+            sites = sites.assign_coords(
+                {k: sites[k].assign_attrs(like.position_attrs(k)) for k in "xy"}
             )
         return cls.of(sites)
 

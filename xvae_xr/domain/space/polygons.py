@@ -70,7 +70,7 @@ def _is_torn(shape: Any, system: Any) -> bool:
 def _on_the_globe(shape: Any, lon: Array, lat: Array, what: str) -> Array:
     """Mark the positions that a shape in degrees holds, in whatever turn their longitudes are."""
     inside = np.zeros(len(lon), bool)
-    for part in shapely.get_parts(shape):
+    for part in shapely.get_parts(shape if shape else None):  # an empty shape has no bounds
         outline, *holes = [_enclosed(ring, what) for ring in shapely.get_rings(part)] or [part]
         cells = np.flatnonzero((lat >= outline.bounds[1]) & (lat <= outline.bounds[3]))
         cells = cells[_in_any_turn(shapely.intersects_xy, outline, lon[cells], lat[cells])]

@@ -7,8 +7,11 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array
-from xvae_xr.domain.axes import axis_role
+from xvae_xr.domain.axes import Horizontal, axis_role
 from xvae_xr.domain.space.grid import Grid, load
+from xvae_xr.domain.space.systems import moved, system_of
+
+_DEGREES = Horizontal("lon", "lat", True)
 
 
 def region_masks(grid: Grid, regions: Any) -> list[tuple[Any, Array]]:
@@ -38,7 +41,8 @@ def region_masks(grid: Grid, regions: Any) -> list[tuple[Any, Array]]:
             high = np.nanmax(grid.xy, axis=0)
             raise ValueError(
                 f"region {name!r} holds no cells; the grid spans {grid.names.y} {low[1]:g} to "
-                f"{high[1]:g} and {grid.names.x} {low[0]:g} to {high[0]:g}"
+                f"{high[1]:g} and {grid.names.x} {low[0]:g} to {high[0]:g}. Give a polygon in "
+                "other coordinates as a GeoSeries with its `crs`."
             )
     return masks
 
@@ -53,7 +57,8 @@ def _shapes(grid: Grid, shapes: Any, system: Any, what: str = "a region") -> lis
 def _is_box(grid: Grid, region: Mapping[Any, Any]) -> bool:
     """Tell whether a mapping is one box, such as {"lat": (-41, -37)}, and not named regions."""
     return bool(region) and all(
-        axis_role(key, grid.names) and isinstance(ends, slice | tuple | list)
+        (axis_role(key, grid.names) or axis_role(key, _DEGREES))
+        and isinstance(ends, slice | tuple | list)
         for key, ends in region.items()
     )
 
@@ -100,6 +105,10 @@ def _mask(grid: Grid, what: str, region: Any) -> Array:
 
 def _box(grid: Grid, what: str, box: Mapping[Any, Any]) -> Array:
     """Mark the cells in a box, ends included. Longitudes run east from the first end."""
+    in_degrees = not grid.names.geographic and all(axis_role(key, _DEGREES) for key in box)
+    if in_degrees and (placing := system_of(grid.coords, *grid.names[:2])):
+        lon, lat = moved(placing[0], 4326, *(placing[1] * grid.xy.T))
+        grid = Grid.of_sites({"lon": lon, "lat": lat})
     inside = np.isfinite(grid.xy[:, 0])
     for role, given in grid.by_role(what, box).items():
         ends = (given.start, given.stop) if isinstance(given, slice) else given

@@ -9,11 +9,10 @@ import xarray as xr
 
 from xvae_xr._util import Array
 from xvae_xr.domain import units
-from xvae_xr.domain.axes import find_horizontal
+from xvae_xr.domain.axes import find_horizontal, is_mapping
 from xvae_xr.domain.labels import mapping_names
 from xvae_xr.domain.space import geometry
 
-_MARKS = {"grid_mapping_name", "crs_wkt", "spatial_ref"}  # attributes of a grid mapping
 _FALSE_ORIGIN = ("false_easting", "false_northing")
 _SYNONYMS = (  # pyproj reads one name of each pair, and takes a default if that name is absent
     ("longitude_of_central_meridian", "longitude_of_projection_origin"),
@@ -75,7 +74,7 @@ def moved(source: Any, target: Any, x: Array, y: Array) -> Array:
 def mapping_of(data: xr.DataArray | xr.Dataset, *, geographic: bool = False) -> dict[str, Any]:
     """Return the attributes of the grid mapping, preferring one that is `geographic` or is not."""
     mappings = [data[name].attrs for name in mapping_names(data.attrs) if name in data.coords]
-    mappings += [x.attrs for x in data.coords.values() if _MARKS & {*x.attrs}]
+    mappings += [x.attrs for x in data.coords.values() if is_mapping(x)]
     fitting = (
         attrs
         for attrs in mappings
