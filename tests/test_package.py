@@ -69,6 +69,7 @@ def test_the_conda_environment_agrees_with_pyproject():
         "pip",
         f"python{wanted['requires-python']}",
         *map(str.lower, wanted["dependencies"]),
+        *wanted["optional-dependencies"]["gis"],
     }
 
 

@@ -79,7 +79,8 @@ class XvaeAccessor:
         """Split a series into `baseline`, `spread` and `anomaly` = (value − baseline) / spread.
 
         Args:
-            radius: Each cell is fitted to all cells nearer than this; 0 fits it alone.
+            radius: Each cell shares its season and trend, but not its level or its spread, with
+                all cells nearer than this; 0 fits it alone.
             splines: Cyclic cubic splines in the phase of the year.
             trend: Whether baseline and log spread each have a straight-line trend, or indices
                 over time to take its place, such as global warming and ENSO. The log spread then
@@ -551,6 +552,8 @@ class XvaeAccessor:
     ) -> xr.DataArray:
         """Return the area above a threshold, for each member, time and region.
 
+        A cell that is missing in some fields counts there as the nearest cells with data do.
+
         Args:
             threshold: A number, a list of numbers, or a map. On a Dataset, a mapping with one for
                 each variable asks where they all pass theirs at once.
@@ -783,8 +786,8 @@ class XvaeAccessor:
         """Follow heatwaves as objects in space and time. Other arguments are as in `heatwaves`.
 
         Cells in a heatwave belong to one object if they share an edge on one day, also across the
-        date line, or are the same cell on consecutive days. Parts that split or merge are one
-        object. `label` numbers them from 1, in order of appearance, and is 0 elsewhere.
+        date line or a fold, or are the same cell on consecutive days. Parts that split or merge are
+        one object. `label` numbers them from 1, in order of appearance, and is 0 elsewhere.
 
         By `object`, the result holds `start`, `end`, `duration`, `max_area`, and `severity`: the
         size of the anomaly, summed over area and days. By `object` and time, it holds the `area`

@@ -179,3 +179,20 @@ def test_neither_cloud_nor_ice_biases_an_area():
         np.testing.assert_allclose(frozen, clear, rtol=1e-3)
     clear, cloudy = (x.xvae.threshold_for_area(3e7).mean() for x in (sea, under_cloud(sea)))
     np.testing.assert_allclose(cloudy, clear, atol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:some cells are missing")
+def test_an_archive_is_read_twice_and_each_depth_has_its_own_land(fields):
+    layers = xr.concat([under_cloud(fields), fields.where(fields.lat > 0)], "depth")
+    reads = []
+
+    def read(block):
+        reads.append(block.size)
+        return block
+
+    source = layers.chunk(depth=1, time=1, lat=7)
+    source = source.copy(data=source.data.map_blocks(read, meta=source.data._meta))
+    areas = source.xvae.exceedance_area(10).compute(scheduler="synchronous")
+    assert sum(reads) == 2 * source.size
+    np.testing.assert_allclose(areas[0], brute_force(fields, 10))
+    np.testing.assert_allclose(areas[1], brute_force(fields, 10, LAT[:, None] > 0))

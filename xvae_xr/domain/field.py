@@ -19,6 +19,7 @@ from xvae_xr.domain.networks.readings import Readings
 from xvae_xr.domain.space.areas import AREA, stated_areas
 from xvae_xr.domain.space.geometry import without_doubled_rows
 from xvae_xr.domain.space.grid import Grid
+from xvae_xr.domain.space.systems import with_positions
 from xvae_xr.domain.time.stamps import check_no_strays, check_numbers, dated_steps, pooled_labels
 from xvae_xr.domain.time.timeline import RUN, SHOWN, Timeline
 from xvae_xr.domain.values import HUGE, screen_values
@@ -61,7 +62,7 @@ class Field:
                 "coordinate does: for descending latitude, from north to south."
             )
         valid = valid_range(data)
-        data = _decoded(with_companions(data, dataset))
+        data = _decoded(with_positions(with_companions(data, dataset)))
         if data.chunks is not None:
             check_dask()
             data = data.copy(deep=False, data=with_bounded_cache(data.data))

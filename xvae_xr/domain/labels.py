@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xvae_xr.domain.axes import find_horizontal, holds_dates
+from xvae_xr.domain.axes import find_horizontal, holds_dates, is_mapping
 from xvae_xr.domain.names import restored
 from xvae_xr.domain.units import involves_temperature
 
@@ -99,7 +99,7 @@ def with_history(
     history = f"{source.get('history', '')}\nxvae_xr: {call}({arguments})".strip()
     result = writable(restored(result)).assign_attrs(history=history)
     mapping = source.get("grid_mapping") or " ".join(
-        str(name) for name, coord in result.coords.items() if _is_mapping(coord)
+        str(name) for name, coord in result.coords.items() if is_mapping(coord)
     )
     for array in result.data_vars.values() if isinstance(result, xr.Dataset) else [result]:
         array.attrs["history"] = history
@@ -131,11 +131,6 @@ def _as_attribute(value: Any) -> Any:
     except ValueError:  # ragged
         numeric = False
     return value if numeric else str(value)
-
-
-def _is_mapping(coord: xr.DataArray) -> bool:
-    """Tell whether a coordinate is a CF grid mapping, which describes a map projection."""
-    return not coord.ndim and bool({"grid_mapping_name", "crs_wkt", "spatial_ref"} & {*coord.attrs})
 
 
 def writable(result: Labelled) -> Labelled:

@@ -52,7 +52,9 @@ class Seasons:
         regressors, when = Regressors.of(steps, options.splines, line, drivers, len(forcings))
         data = field.arranged(steps.name)
         chunked = in_long_chunks(data, steps.blocks("MS")[1])
-        task = fit_cycle(field, data, chunked, options.neighbourhood, regressors, when)
+        task = fit_cycle(
+            field, data, chunked, options.neighbourhood, regressors, when, paper=options.paper
+        )
         cycle = compute(task, "Seasonal cycle", progress).with_indices(len(forcings), when)
         if not len(cycle.cells):
             raise ValueError(NO_VALID_CELL)

@@ -284,7 +284,7 @@ def _recipe(
 
 def _new_sites(model: Model, places: Any) -> Sites:
     """Return those of a user's places that the model reaches, on the user's own grid."""
-    grid = Grid.of_sites(places)
+    grid = Grid.of_sites(places, model.record.sites.grid)
     sites = model.record.sites
     names = sites.grid.names
     if grid.names.geographic != names.geographic:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import dask
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -253,7 +254,11 @@ class _Regions(NamedTuple):
         first = data.isel({field.member: slice(_MEMBERS)}, missing_dims="ignore")
         sea = first.notnull().any(steps)
         if field.lazy and any(len(first.chunksizes[dim]) > 1 for dim in steps):
-            data = data.copy(deep=False, data=read_again(data.data, dask.delayed(sea.data)))
+            first_read = dask.delayed(sea.data)
+            sea = sea.copy(deep=False, data=da.from_delayed(first_read, sea.shape, bool)).chunk(
+                sea.chunksizes
+            )
+            data = data.copy(deep=False, data=read_again(data.data, first_read))
         return data, sea, regions
 
     def flat(self, values: Array) -> Array:

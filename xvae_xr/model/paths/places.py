@@ -28,7 +28,7 @@ class Chosen(NamedTuple):
     def of(cls, records: list[Record], sites: Any) -> "Chosen":
         """Find each place's nearest cell with data, and refuse a listed one that is too far."""
         fitted = records[0].sites.grid
-        grid = Grid.of_sites(_by_name(records[0], sites))
+        grid = Grid.of_sites(_by_name(records[0], sites), fitted)
         if grid.names.geographic != fitted.names.geographic:
             raise ValueError(f"`sites` must be placed by {fitted.names.y!r} and {fitted.names.x!r}")
         if len(grid.placed) < grid.size and len(grid.dims) < 2:
