@@ -1,7 +1,7 @@
 """Combining attributions from observations and from climate models (Otto and others 2024).
 
-Intervals are asymmetric, so an estimate is carried with its two "arms": the distances to its lower
-and its upper end.
+The formulas are those of World Weather Attribution's R package rwwa. Intervals are asymmetric, so
+an estimate is carried with its two "arms": the distances to its lower and its upper end.
 """
 
 from collections.abc import Mapping, Sequence
@@ -20,6 +20,7 @@ Attributions: TypeAlias = xr.Dataset | Sequence[xr.Dataset] | Mapping[str, xr.Da
 TOTALS = ("observations", "models", "synthesis")
 WITH_OUTER = (*ENDS, "_outer_lower", "_outer_upper")
 _QUANTITIES = ("probability_ratio", "change")
+_OPEN_ARM = 3  # times the other arm: six standard deviations, as Otto and others propose
 
 
 def synthesize(observed: Attributions, models: Attributions) -> xr.Dataset:
@@ -33,9 +34,10 @@ def synthesize(observed: Attributions, models: Attributions) -> xr.Dataset:
     Models are weighted by inverse variance, with a model error that brings χ² per degree of freedom
     down to one. `_outer_lower` and `_outer_upper` add those errors to each source. The two groups
     are then weighted by inverse variance, and the outer ends of "synthesis" weight them equally.
+    Variances are averaged, so more sources that agree give no narrower an interval.
 
-    An unbounded end of a ratio is taken to lie as far from the estimate as the other end. A ratio
-    that is itself infinite, zero or unknown is left out. Either gives a warning.
+    An unbounded end of a ratio is taken to lie three times as far from the estimate as the other
+    end, and an infinite ratio to be the highest finite end in its group. A warning names them.
 
     Args:
         observed: One result or a list of them, or a mapping that names them.
@@ -69,7 +71,7 @@ def synthesize(observed: Attributions, models: Attributions) -> xr.Dataset:
     for key in _QUANTITIES:
         like, values = _stacked(sources, key)
         ratio = key == "probability_ratio"
-        usable = _logarithms(values, [*records, *runs]) if ratio else values
+        usable = _logarithms(values, [*records, *runs], len(records)) if ratio else values
         table = np.empty((len(WITH_OUTER), len(names), *like.shape))
         for place in np.ndindex(like.shape):
             table[:, :, *place] = _combined(usable[:, :, *place], len(records), level)
@@ -122,13 +124,13 @@ def _combined(values: Array, records: int, level: float) -> Array:
 
 
 def _mean(estimates: Array, arms: Array, variances: Array) -> tuple[float, Array]:
-    """Return the inverse-variance mean of independent estimates, and its two arms.
+    """Return the inverse-variance mean of estimates, and the root mean squares of their arms.
 
-    An estimate with no variance outweighs all the others.
+    The sources are not taken as independent. One with no variance outweighs all the others.
     """
     weights = 1 / variances if variances.all() else variances == 0
     weights = weights / weights.sum()
-    return weights @ estimates, np.sqrt(weights**2 @ arms**2)
+    return weights @ estimates, np.sqrt(weights @ arms**2)
 
 
 def _records(estimates: Array, arms: Array, z: float) -> tuple[float, Array, float]:
@@ -192,21 +194,48 @@ def _stacked(sources: list[xr.Dataset], key: str) -> tuple[xr.DataArray, Array]:
     return like, np.reshape(values, (3, len(sources), *like.shape)).astype(float)
 
 
-def _logarithms(ratios: Array, names: list[str]) -> Array:
-    """Take the logarithms of (3, source, ...) ratios and their ends, with a warning of infinities.
+def _logarithms(ratios: Array, names: list[str], records: int) -> Array:
+    """Take the logarithms of (3, source, ...) ratios and their ends, and stand in for infinities.
 
-    An unbounded end is mirrored from the other end. A source that is still not finite becomes NaN.
+    The first sources are so many `records`. Ratios of zero mirror infinite ones.
     """
+
+    def marked(marks: Any) -> list[str]:
+        return [name for name, x in zip(names, marks, strict=True) if x.any()]
+
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = np.log(ratios)
-        unbounded = ~np.isfinite(logs[1:])
-        logs[1:] = np.where(unbounded, 2 * logs[0] - logs[:0:-1], logs[1:])
-    usable = np.all(np.isfinite(logs), axis=0)
-    mirrored = usable & np.any(unbounded, axis=0)
-    for marks, words in (
-        (mirrored, "has an unbounded end, which is taken to lie as far off as the other"),
-        (~usable, "is infinite, zero or unknown, so it is left out of the combined ratios"),
-    ):
-        if marked := [name for name, x in zip(names, marks, strict=True) if x.any()]:
-            warn(f"the probability ratio of {marked} {words}. Raise `n`, or ask of a milder event.")
-    return np.where(usable, logs, np.nan)
+        filled = -_bounded_above(-_bounded_above(logs, records)[[0, 2, 1]], records)[[0, 2, 1]]
+    if unplaced := marked(np.isinf(logs).any(axis=0) & ~np.isfinite(filled).all(axis=0)):
+        raise ValueError(
+            f"the probability ratio of {unplaced} is unbounded, and neither its other end nor "
+            "another source's interval places it. Raise `n` in `attribute`, or ask of a milder "
+            "event."
+        )
+    if inferred := marked(~np.isfinite(logs).all(axis=0) & np.isfinite(filled).all(axis=0)):
+        warn(
+            f"the probability ratio of {inferred} is unbounded, so finite values stand in for it "
+            "in the combined ratios. Raise `n` in `attribute`, or ask of a milder event."
+        )
+    return filled
+
+
+def _bounded_above(logs: Array, records: int) -> Array:
+    """Replace the estimates and upper ends that are +∞, in (3, source, ...) logarithms.
+
+    An estimate becomes the highest upper end in its group that was stated, or else inferred. If
+    that does not lie above its own lower end, the other group is asked too.
+    """
+    estimate, lower, upper = logs
+
+    def upper_ends(estimate: Array) -> Array:
+        return np.where(upper == np.inf, estimate + _OPEN_ARM * (estimate - lower), upper)
+
+    is_model = np.arange(len(estimate)) >= records
+    inferred = upper_ends(estimate)
+    for peers in (is_model[:, None] == is_model, np.ones((len(estimate),) * 2, bool)):
+        for ends in (upper, inferred):
+            finite = np.where(np.isfinite(ends), ends, -np.inf)
+            highest = np.array([finite[x].max(axis=0) for x in peers])
+            estimate = np.where((estimate == np.inf) & (highest > lower), highest, estimate)
+    return np.array([estimate, lower, upper_ends(estimate)])
