@@ -13,6 +13,7 @@ from xvae_xr.domain.time.timeline import SPAN
 
 SEASONS = 12  # into which the year is cut for seasonal estimates: one for each month
 _POOLED_MONTHS = 1.2  # the standard deviation of the kernel that pools neighbouring seasons
+_WHOLE_YEAR = 0.95  # of the steps in the fullest year: 28 days of 29 pass, and 11 months do not
 _YEARS = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}  # in days
 
 
@@ -175,10 +176,21 @@ def between_seasons(matrices: Array, phases: Array) -> Array:
     return early + fraction[:, None, None] * (late - early)
 
 
+def rows_by_year(steps: Timeline) -> tuple[list[Array], list[bool]]:
+    """Group the steps into years that start on the first one's date, and mark those that are whole.
+
+    Return periods and frequencies count the whole years, in which a season counts as a year.
+    """
+    days = 31 * months_of(steps) + (steps.labels.dt.day.values if steps.submonthly else 0)
+    years = days if steps.annual else (days - days.min()) // (31 * 12)
+    distinct, counts = np.unique(years, return_counts=True)
+    rows = [np.flatnonzero(years == year) for year in distinct]
+    return rows, (counts >= _WHOLE_YEAR * counts.max()).tolist()
+
+
 def years_spanned(steps: Timeline) -> int:
-    """Count the twelve-month periods, starting at the first step, that hold any step."""
-    months = months_of(steps)
-    return len(np.unique((months - months.min()) // 12))
+    """Count the years, starting on the first step's date, that hold any step."""
+    return len(rows_by_year(steps)[0])
 
 
 def months_of(steps: Timeline) -> Array:

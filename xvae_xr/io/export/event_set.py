@@ -1,25 +1,36 @@
 """An ensemble as a set of events with frequencies, for impact models."""
 
+import errno
+import re
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
+from xvae_xr._util import Array, warn
 from xvae_xr.domain import Field, axis, described, with_history
-from xvae_xr.dynamics.clock import years_spanned
+from xvae_xr.domain.axes import holds_dates
+from xvae_xr.domain.time.timeline import SHOWN
+from xvae_xr.dynamics.clock import rows_by_year
 from xvae_xr.io.atomic import atomically, check_target
 from xvae_xr.margins.bounds.support import sign_of
 
 _EVENTS = "time"  # where CLIMADA looks for them; it cannot read a dimension named "event"
 _DEGREES = {"longitude": "degrees_east", "latitude": "degrees_north"}
+_SUFFIXES = ("", ".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5")
+_LONGEST_STEP = 550  # days, past which a step may be a block of several years
 
 
 def write_event_set(field: Field, path: Path, tail: str, *, overwrite: bool) -> None:
-    """Write each member's most extreme value at each place as one event, with its annual frequency.
+    """Write the most extreme value at each place as one event for each member and year.
 
     See `XvaeAccessor.to_event_set`.
     """
     check_target(path, overwrite=overwrite)
+    if path.suffix.lower() not in _SUFFIXES:
+        raise ValueError(
+            f"an event set is a NetCDF file, so end its name in .nc; got {path.name!r}"
+        )
     sign = sign_of(tail)
     grid = field.grid
     if field.member is None:
@@ -28,18 +39,22 @@ def write_event_set(field: Field, path: Path, tail: str, *, overwrite: bool) -> 
         raise ValueError("an event set needs latitude and longitude; this field has x and y")
     data = field.arranged(field.member, field.time)
     title = field.title
-    years = 1
-    if field.time is not None:
-        data = data.max(field.time) if sign > 0 else data.min(field.time)
+    names = [f"member {x}" for x in data[field.member].values]
+    if years := _whole_years(field):
+        parts = [data.isel({field.time: rows}) for rows in years]
+        parts = [x.max(field.time) if sign > 0 else x.min(field.time) for x in parts]
+        order = np.arange(len(years) * len(names)).reshape(len(years), -1).T.ravel()
+        data = xr.concat(parts, field.member).isel({field.member: order})
         title = f"{'highest' if sign > 0 else 'lowest'} {title}"
-        years = years_spanned(field.timeline)
+    if len(years) > 1:
+        starts = [field.timeline.text(rows[0]) for rows in years]
+        names = [f"{name}, from {start}" for name in names for start in starts]
     renames = {grid.names.x: "longitude", grid.names.y: "latitude", field.member: _EVENTS}
     data = data.drop_vars(
         [x for x, coord in data.coords.items() if not coord.ndim and x not in renames]
     )
     data = data.rename({old: new for old, new in renames.items() if old != new})
     numbers = 1 + np.arange(len(data))
-    members = data[_EVENTS].values
     along = axis(_EVENTS, numbers, long_name="number of the event")
     data = data.assign_coords({_EVENTS: along, "event": (_EVENTS, numbers, along.attrs)})
     for (name, unit), scale in zip(_DEGREES.items(), grid.scales, strict=True):
@@ -52,13 +67,52 @@ def write_event_set(field: Field, path: Path, tail: str, *, overwrite: bool) -> 
         data = data.sortby("longitude").transpose(_EVENTS, "latitude", "longitude")
     elif not grid.dims:
         data = data.expand_dims(["latitude", "longitude"], [1, 2])
-    frequency = xr.DataArray(np.full(len(data), 1 / (len(data) * years)), dims=_EVENTS)
+    frequency = xr.DataArray(np.full(len(data), 1 / len(data)), dims=_EVENTS)
     events = xr.Dataset(
         {
             "intensity": described(data, title, field.units),
             "frequency": described(frequency, "frequency of the event", "1/year"),
-            "event_name": (_EVENTS, [f"member {x}" for x in members]),
+            "event_name": (_EVENTS, names),
         }
     )
-    events = with_history(events, field.data.attrs, "to_event_set", tail=tail)
-    atomically(path, events.to_netcdf, overwrite=overwrite)
+    attrs = {name: x for name, x in field.data.attrs.items() if name != "grid_mapping"}
+    events = with_history(events, attrs, "to_event_set", tail=tail)
+    try:
+        atomically(path, events.to_netcdf, overwrite=overwrite)
+    except RuntimeError as error:
+        if not str(error).startswith("NetCDF: HDF"):  # which hides the system's own error
+            raise
+        raise OSError(errno.EIO, f"cannot write {path}: {error}. Is the disk full?") from error
+
+
+def _whole_years(field: Field) -> list[Array]:
+    """Return the rows of each whole year, or none if there is no time axis.
+
+    Refuse members that the history shows to have no known frequency.
+    """
+    history = str(field.data.attrs.get("history", ""))
+    if "xvae_xr: storylines(" in history:
+        raise ValueError(
+            "storylines are chosen for their rarity, and so have no frequency. Write the paths of "
+            "`project` as an event set, or these with `to_netcdf`."
+        )
+    rows, whole = rows_by_year(field.timeline) if field.time else ([], [])
+    drawn = re.search(r"seed=\d+, years=(\d+)\)", history)
+    if field.time:
+        steps = field.timeline
+        selected = SHOWN in field.data[field.time].encoding
+        reduced = steps.dated and not (selected or steps.step <= _LONGEST_STEP)
+    else:
+        reduced = not any(
+            holds_dates(x.variable) or name == "year" for name, x in field.data.coords.items()
+        )
+    if drawn and reduced and len(rows) < int(drawn[1]):
+        raise ValueError(
+            f"the members were drawn through {drawn[1]} years, but an event is one year's, and "
+            "these footprints may be of several. Keep a step for each year, as with freq='YS' or "
+            ".resample(time='YS'), or draw one year."
+        )
+    if not all(whole):
+        start = field.timeline.text(rows[whole.index(False)][0])
+        warn(f"the year from {start} is not whole, so it has no events")
+    return [x for x, mark in zip(rows, whole, strict=True) if mark]
