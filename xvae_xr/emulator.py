@@ -1,10 +1,10 @@
 """The fitted model."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -206,7 +206,7 @@ class Emulator:
         statistic: Statistic,
         *,
         time: Times,
-        values: Numbers | None = None,
+        values: Numbers | str | Sequence[str] | None = None,
         periods: Numbers = (2, 5, 10, 20, 50, 100, 200),
         level: float = 0.95,
         n: int | None = None,
@@ -226,13 +226,17 @@ class Emulator:
                 `units` label the results.
             time: The steps, as in `project`.
             values: `probability` is the chance that the statistic reaches each within `time`.
-            periods: Return periods in years, even where `time` is a season or several years.
+                They may have units, as in "27 degC".
+            periods: Return periods in years. Where `time` has several years, counted from its first
+                step, the levels are those of the statistic of each whole year.
             level: Of the intervals.
             n: Members, shared equally between 256 posterior draws, or 64 to 128 if that leaves
-                under 200 for each. By default 12,800 to 204,800, by a path's size.
+                under 200 for each. By default 12,800 to 204,800, by a path's size. It is
+                rounded up so that each draw meets every member of a `given` forecast.
             seed: Of the weather.
-            tail: "lower" if low values of the statistic are the extreme ones. By default it is the
-                model's own, and "upper" for a joint model.
+            tail: "lower" if low values of the statistic are the extreme ones. That is the default
+                for a level of a variable whose lower tail was fitted, and not for a count or a
+                loss. A model of monthly maxima refuses a question about minima.
             **keywords: Those of `project`, such as `sites`, `after`, `given` and `covariates`.
 
         References:
@@ -252,9 +256,7 @@ class Emulator:
         wanted = risk.checked_periods("periods", periods)
         level = checks.probability("level", level)
         outcomes = risk.Study(self.stages, time, keywords, n, seed, tail).outcomes(statistic)
-        if values is not None:
-            checks.between("values", values, -np.inf, np.inf)
-        return risk.risk(outcomes.computed(), values, wanted, level)
+        return risk.risk(outcomes, values, wanted, level)
 
     def storylines(
         self,
@@ -271,8 +273,9 @@ class Emulator:
         """Draw `n` paths whose statistic is at a return `period`, nearest first.
 
         They are members of the ensemble that `risk` draws with the same arguments, and have the
-        statistic as the coordinate `value`. `members` is the size of that ensemble, and the rest is
-        as in `risk`.
+        statistic of their worst year as the coordinate `value`. The coordinate `period` is the
+        level's true one, which differs where many members tie. `members` is the size of that
+        ensemble, and the rest is as in `risk`.
 
         References:
             Shepherd and others (2018), Climatic Change 151, 555–571.
@@ -289,12 +292,12 @@ class Emulator:
         period = risk.checked_periods("period", period).item()
         n = checks.whole("n", n, 1)
         study = risk.Study(self.stages, time, keywords, members, seed, tail)
-        return risk.storylines(study, study.outcomes(statistic).computed(), period, n)
+        return risk.storylines(study, study.outcomes(statistic), period, n)
 
     def attribute(
         self,
         statistic: Statistic,
-        value: float | xr.DataArray | None = None,
+        value: float | str | xr.DataArray | None = None,
         *,
         period: float | None = None,
         time: Times,
@@ -312,7 +315,8 @@ class Emulator:
         `probability_ratio`, factual over counterfactual, whose lower end is the result where it
         is infinite; `change`, how far the statistic has moved at the event's factual
         probability; and `return_level` over `climate` and `period`. Each has `_lower` and
-        `_upper` ends, from the posterior draws of the margins.
+        `_upper` ends, from the posterior draws of the margins. A statistic of several years
+        together, such as their total, has no return periods or levels.
 
         Args:
             statistic: As in `risk`.
@@ -327,8 +331,8 @@ class Emulator:
                 `period` if paths are small.
             level: Of the intervals.
             seed: Both climates have the same weather.
-            tail: "lower" if the event is that the statistic falls to `value`. By default it is the
-                model's own, and "upper" for a joint model.
+            tail: "lower" if the event is that the statistic falls to `value`. The default is that
+                of `risk`.
             **keywords: Those of `project`, such as `sites` and `given`, for both climates.
 
         References:

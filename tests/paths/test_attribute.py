@@ -30,7 +30,10 @@ def rows(paths):
 
 
 def test_a_known_response_and_none_are_both_found(warmed, tmp_path):
-    found = warmed.attribute(rows, xr.DataArray([16.8, 16.3], dims="lat"), **WORLDS)
+    event = xr.DataArray([16.8, 16.3], dims="lat")
+    found = warmed.attribute(
+        rows, event, **WORLDS | {"n": 51_200}
+    )  # with which the ends are steady
     now, then = stats.norm.sf([[0.3, 0.3], [0.8, 0.3]], scale=SD)
     for name, true in (
         ("probability", [now, then]),
@@ -64,7 +67,8 @@ def test_the_probability_is_the_share_of_paths_and_a_period_is_in_years(warmed):
     np.testing.assert_array_equal(seen[0][:64], paths)  # a small ensemble has 64 draws
     assert 0 < chance < 1
     assert found.probability[0] == chance
-    assert (1 - 1 / found.return_period[0]) ** 4 == pytest.approx(1 - chance)
+    years = seen[0].groupby("time.year").max(["time", "lat", "lon"])
+    assert found.return_period[0] == pytest.approx(1 / float((years >= 17.9).mean()))
 
 
 def test_an_event_that_needs_warming_has_an_infinite_ratio_and_a_finite_lower_end(warmed):
@@ -72,8 +76,8 @@ def test_an_event_that_needs_warming_has_an_infinite_ratio_and_a_finite_lower_en
     found = warmed.attribute(lambda paths: rows(paths).isel(lat=0), 17.5, **worlds)
     assert found.probability_ratio == found.probability_ratio_upper == np.inf
     assert 3 < found.probability_ratio_lower < np.inf
-    with pytest.warns(UserWarning, match="no member reaches"):
-        assert warmed.attribute(rows, 40, **WORLDS).probability_ratio.isnull().all()
+    with pytest.raises(ValueError, match="no member reaches"):
+        warmed.attribute(rows, 40, **WORLDS)
 
 
 @pytest.mark.parametrize(
@@ -90,7 +94,6 @@ def test_attribute_refuses(warmed, statistic, options, message):
         warmed.attribute(statistic, 17, **WORLDS | options)
 
 
-@pytest.mark.filterwarnings("ignore:no member reaches")
 def test_an_event_that_few_members_reach_has_a_lower_end_from_a_milder_one(warmed):
     level = 16.5 + 3 * SD
     found = warmed.attribute(lambda paths: rows(paths)[..., 0], level, **WORLDS)
@@ -117,3 +120,27 @@ def test_an_event_may_be_defined_by_its_return_period(warmed):
     for event in ({}, {"value": 17, "period": 5}):
         with pytest.raises(ValueError, match="either as a `value`"):
             warmed.attribute(rows, **event, **WORLDS)
+
+
+def test_a_period_of_a_count_is_the_nearest_that_it_has_or_is_refused(warmed):
+    def steps(size):
+        return lambda paths: (rows(paths)[..., 0] / size).round()
+
+    fine = warmed.attribute(steps(0.05), period=5, **WORLDS)
+    by_value = warmed.attribute(steps(0.05), fine.value, **WORLDS)
+    assert fine.return_period[0] == by_value.return_period[0] == pytest.approx(5, rel=0.1)
+    with pytest.raises(ValueError, match=r"so many members tie.*The nearest is 1[78],"):
+        warmed.attribute(steps(1), period=8, **WORLDS)
+
+
+def test_a_mean_of_several_years_has_a_ratio_and_no_period(warmed):
+    options = WORLDS | {"time": slice("2018", "2020"), "n": 1280}
+
+    def mean(paths):
+        return rows(paths)[..., 0].mean("time")
+
+    result = warmed.attribute(mean, 16.3, **options)
+    assert result.probability_ratio > 10
+    assert not {"return_period", "return_level", "period"} & set(result.variables)
+    with pytest.raises(ValueError, match="of 3 years together"):
+        warmed.attribute(mean, period=5, **options)

@@ -65,3 +65,31 @@ def test_areas_and_chances_below_a_threshold():
     assert field.xvae.threshold_for_area(200, tail="lower") == 23
     members = xr.DataArray([20, 23, 24, 25], dims="member")
     assert members.xvae.exceedance_probability(23, tail="lower") == 0.25
+
+
+def test_a_statistic_has_its_own_tail_in_a_joint_model():
+    rng = np.random.default_rng(0)
+    years = {"time": xr.date_range("1970", periods=40, freq="YS")}
+    record = xr.Dataset({x: ("time", rng.normal(size=40)) for x in ("heat", "cold")}, years)
+    model = quick_fit(record, variable=["heat", "cold"], tail={"cold": "lower"}, trend=False)
+    asked = {"time": "2010", "periods": [2, 10], "n": 640}
+    for statistic, sign in (
+        (lambda x: x.cold.min("time"), -1),
+        (lambda x: x.heat.max("time"), 1),
+        (lambda x: (x.cold < -0.8).sum("time"), 1),
+        (lambda x: (x.heat - x.cold).max("time"), 1),
+    ):
+        usual, rare = model.risk(statistic, **asked).return_level.values
+        assert np.sign(rare - usual) == sign
+    with pytest.raises(ValueError, match="with tail='lower' or 'upper'"):
+        model.risk(lambda x: (x.cold > 0).sum("time"), **asked)
+
+
+def test_a_model_of_monthly_maxima_does_not_answer_for_minima(model):
+    asked = {"time": "2013-08", "periods": 2, "n": 128}
+    for statistic, tail in (
+        (lambda x: x.min(["time", "lat", "lon"]), "lower"),
+        (lambda x: (x < 14).sum(["time", "lat", "lon"]), None),
+    ):
+        with pytest.raises(ValueError, match="only each month's highest sst"):
+            model.risk(statistic, tail=tail, **asked)

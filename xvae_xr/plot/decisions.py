@@ -46,13 +46,14 @@ def plot_risk(result: xr.Dataset | xr.DataArray, ax: Axes | None) -> Axes:
     _label_period_axes(ax, risk)
     if "probability" in risk and not spare:
         left, right = ax.get_xlim()
+        years = risk.attrs.get("years", 1)
         with np.errstate(divide="ignore"):
-            periods = -1 / np.expm1(np.log1p(-risk.probability) / risk.attrs.get("years", 1))
+            periods = -1 / np.expm1(np.log1p(-risk.probability) / years)
         on_curve = np.flatnonzero((periods >= left) & (periods <= right))
         for index in on_curve if len(on_curve) <= _MOST_MARKED else ():
             chance, low, high = (_percent(risk[f"probability{end}"].item(index)) for end in ENDS)
             line = ax.axhline(risk.value.item(index), linestyle=":", **GUIDE)
-            text = f"chance {chance} ({low} to {high})"
+            text = f"chance {chance} ({low} to {high})" + f" in {years} years" * (years > 1)
             ax.annotate(
                 text, (1, 0), (-3, -3), line, "offset points", ha="right", va="top", size="small"
             )

@@ -7,10 +7,10 @@ import dask
 import numpy as np
 import xarray as xr
 
-from xvae_xr._util import Array, warn
+from xvae_xr._util import Array
 from xvae_xr.domain import DIFFERENCE, axis, described
 from xvae_xr.domain.arguments import Statistic
-from xvae_xr.model.decisions.outcomes import Outcomes, period_axis
+from xvae_xr.model.decisions.outcomes import SAME_PERIOD, SPANS, Outcomes, period_axis
 from xvae_xr.model.decisions.risk import Study, checked_periods
 from xvae_xr.model.scenarios import checked_covariates
 
@@ -41,33 +41,66 @@ def attribute(
         period = checked_periods("period", period).item()
         study = replace(study, most=int(min(10 * _ENOUGH_HITS * period, 20_000)))
     other = checked_covariates(margins, factual) | checked_covariates(margins, counterfactual)
-    both = [
-        study.outcomes(statistic, covariates=factual),
-        study.outcomes(statistic, covariates=other, scenario=False),
-    ]
+    now = study.outcomes(statistic, covariates=factual)
+    study = replace(study, tail="upper" if now.sign > 0 else "lower")
+    both = [now, study.outcomes(statistic, covariates=other, scenario=False)]
     if period is None:
-        limit = both[0].limits(value, "`value`")
+        limit = now.limits(value, "`value`")
         both = [
-            replace(x, data=x.data.broadcast_like(limit).transpose("member", ...)) for x in both
+            replace(x, data=x.data.broadcast_like(limit).transpose("member", ..., SPANS))
+            for x in both
         ]
     arrays = dask.compute(*(x.data for x in both))
     now, then = (replace(x, data=data).computed() for x, data in zip(both, arrays, strict=True))
+    then = replace(then, counted=now.counted)
     if period is not None:
         limit = _at_period(now, period)
-    return _compared(now, then, limit, period, level)
+    if now.counted == (0,):
+        return _compared(now, then, limit, period, level)
+    result = _compared(now, then, limit, None, level)
+    periodic = [name for name in map(str, result) if name.startswith("return_")]
+    result = result.drop_vars([*periodic, "period"])
+    if now.of_one_year:
+        result.update(_compared(now.annual, then.annual, limit, period, level)[periodic])
+    return result
 
 
 def _at_period(now: Outcomes, period: float) -> xr.DataArray:
     """Return the value of the statistic that has this return `period` in the factual climate."""
-    chance = float(now.chance(period))
-    members = len(now.values)
-    if chance * members < 1:
+    if not now.of_one_year:
         raise ValueError(
-            f"each posterior draw has {members} members, too few to show a {period:g}-year event. "
-            f"Raise `n` to {int(_ENOUGH_HITS * 256 / chance):,}, or ask of a milder one."
+            f"the statistic is of {now.years} years together, as a total is, and so has no return "
+            "`period`. Give the event as a `value`, or let `time` be one year."
         )
-    ordered = np.sort(now.values.reshape(1, -1, 1, *now.like.shape), axis=1)
-    return now.like.copy(data=now.sign * _level(ordered, np.full(ordered.shape[2:], chance))[0, 0])
+    values = now.annual.values
+    if len(values) < period:
+        raise ValueError(
+            f"each posterior draw has {len(values)} years, too few to show a {period:g}-year event."
+            f" Raise `n` to {int(_ENOUGH_HITS * 256 * period):,}, or ask of a milder one."
+        )
+    ordered = np.sort(values.reshape(-1, 1, *now.like.shape), axis=0)
+    event = _event(ordered, 1 / period)[0]
+    reached = np.sum(~np.isnan(values), (0, 1)) / np.sum(values >= event, (0, 1)).clip(1)
+    tied = now.known & ((reached > SAME_PERIOD * period) | (period > SAME_PERIOD * reached))
+    if tied.any():
+        raise ValueError(
+            f"so many members tie that no value has a `period` of {period:g} years. The nearest is "
+            f"{now.sign * event[tied][0]:.6g}, with {reached[tied][0]:.3g}. Give a `value`."
+        )
+    return now.like.copy(data=now.sign * event)
+
+
+def _event(ordered: Array, chance: float) -> Array:
+    """Return the value in each draw whose share of sorted (member, draw, ...) is nearest `chance`.
+
+    Where members tie at the quantile, the next value up may be the nearer one.
+    """
+    value = _level(ordered[None], np.full(ordered.shape[1:], chance))[0]
+    beyond = ordered > value
+    wanted = chance * np.sum(~np.isnan(ordered), axis=0)
+    nearer = np.sum(ordered >= value, axis=0) - wanted > wanted - beyond.sum(axis=0)
+    following = ordered.min(axis=0, where=beyond, initial=np.inf)
+    return np.where(nearer & beyond.any(axis=0), following, value)
 
 
 def _compared(
@@ -85,13 +118,13 @@ def _compared(
 
     # (climate, member within its draw, draw, ...)
     draws = np.sort([now.values, then.values], axis=1)
-    events = sign * limits
+    events = now.least_reaching(limits)
     if period is not None:  # each draw has its own event of that period
-        events = _level(draws[:1], np.full(draws.shape[2:], now.chance(period)))[0]
+        events = _event(draws[0], 1 / period)
     hits = (draws >= events).sum(axis=1)
     count = np.isfinite(draws).sum(axis=1)
     if not hits.sum(axis=(0, 1))[known].any():
-        warn(
+        raise ValueError(
             "no member reaches `value` in either climate; the "
             f"{'greatest' if sign > 0 else 'least'} is {sign * np.nanmax(draws):.6g}. "
             "Raise `n`, or ask of a milder event."
@@ -121,12 +154,13 @@ def _compared(
         values = np.where(known, values, np.nan)
         result.update(now.banded(key, title, unit, values, level, *along, **attrs))
 
-    periods = now.period(probability[[0, 2, 1]])
+    with np.errstate(divide="ignore"):
+        periods = 1 / probability[[0, 2, 1]]
     add("probability", "probability of the event", "1", probability, climate)
     add("return_period", "return period of the event", "years", periods, climate)
     add("probability_ratio", "probability ratio", "1", ratio)
     add("change", f"change in {name}", units, change, **DIFFERENCE)
-    add("return_level", name, units, levels, climate, period_axis(now.period(chances)))
+    add("return_level", name, units, levels, climate, period_axis(1 / chances))
     return now.finished(result | {"value": described(limit, name, units)}, "attribute", level)
 
 

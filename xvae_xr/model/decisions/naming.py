@@ -5,59 +5,65 @@ says that it is one. Labels that were merely handed down are kept only where the
 """
 
 import re
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Collection
 
 import numpy as np
 import xarray as xr
 
+from xvae_xr.domain import DIFFERENCE, units
 from xvae_xr.domain.labels import Label
+from xvae_xr.model.decisions.trial import Trial, holds
 
-_TRIED = 4  # members on which the statistic is tried again
+# CF's mark of a temperature that may be on its scale or a difference (section 3.1.2).
+UNKNOWN = {"units_metadata": "temperature: unknown"}
+_ZEROS = 273.15, 459.67  # what a change from °C to kelvin adds, and one from °F to Rankine
+_STRETCH = 0.25  # by which the paths are scaled up, to see whether the statistic is too
 
 
-def with_own_labels(
-    result: xr.DataArray, statistic: Callable[[Any], Any], paths: Any, issued: Collection[Label]
-) -> xr.DataArray:
-    """Give the `result` of a `statistic` of `paths` a long name and units that are true of it.
+def with_own_labels(result: xr.DataArray, trial: Trial, issued: Collection[Label]) -> xr.DataArray:
+    """Give the `result` of a statistic a long name and units that are true of it.
 
     `issued` are the labels that this package gave to other results while the statistic ran.
     """
-    fields = list(paths.values()) if isinstance(paths, xr.Dataset) else [paths]
-    drawn = [Label.of(x) for x in fields]
+    drawn = [Label.of(x) for x in trial.fields]
     label = Label.of(result)
-    names, titles, units = map(set, zip(*drawn, *issued, strict=True))
+    names, titles, known_units = map(set, zip(*drawn, *issued, strict=True))
     renamed = result.name is not None and result.name not in names
     titled = bool(label.long_name) and label.long_name not in titles
-    holds = titled or label.units not in units
-    if not holds and label.long_name in {x.long_name for x in drawn}:
-        holds = _moves_with(statistic, paths, result, in_proportion=not renamed)
-    elif not holds:
-        holds = result.dtype.kind == "f" and not renamed  # the others are counts
-    name = str(result.name) if renamed else getattr(statistic, "__name__", "")
+    attrs = {x: result.attrs[x] for x in ("units", "units_metadata") if x in result.attrs}
+    derived = label.long_name in titles - {x.long_name for x in drawn}
+    if label.units in {x.units for x in drawn} and not (derived and units.is_anomaly(result)):
+        attrs = _still_true(attrs, trial) if result.dtype.kind == "f" else {}
+    elif label.units in known_units and not titled and (renamed or result.dtype.kind != "f"):
+        attrs = {}  # a count of an earlier result, or something new
+    name = str(result.name) if renamed else getattr(trial.statistic, "__name__", "")
     name = re.sub("_+", " ", name).strip() if renamed or name.isidentifier() else "the statistic"
-    kept = titled or (label.long_name and holds and not renamed and label.units in units)
-    attrs = {x: result.attrs[x] for x in ("units", "units_metadata") if holds and x in result.attrs}
+    kept = titled or (label.long_name and attrs and not renamed and label.units in known_units)
     result = result.copy(deep=False)
     result.attrs = {"long_name": label.long_name if kept else name, "units": "1"} | attrs
     return result
 
 
-def _moves_with(
-    statistic: Callable[[Any], Any], paths: Any, result: xr.DataArray, *, in_proportion: bool
-) -> bool:
-    """Tell whether a statistic follows a shift of the paths, like a mean, or their scale."""
-    some = paths.isel(member=slice(_TRIED)).compute()
-    with xr.set_options(keep_attrs=True):
-        shift = some.astype(float).std()
-        shift = float(shift if isinstance(shift, xr.DataArray) else shift.to_dataarray().max()) / 4
-        try:
-            before, shifted, scaled = (
-                np.asarray(statistic(x), float) for x in (some, some + shift, 1.25 * some)
-            )
-        except (ValueError, IndexError, KeyError):  # it was written for the whole ensemble
-            return result.dtype.kind == "f"
-    known = np.isfinite(before)
-    follows = np.allclose((shifted - before)[known], shift, rtol=0.02, atol=0)
-    scales = before[known].any() and np.allclose(scaled[known], 1.25 * before[known], 1e-4, 0)
-    return result.dtype.kind == "f" and bool(follows or (scales and in_proportion))
+def _still_true(attrs: dict[str, str], trial: Trial) -> dict[str, str]:
+    """Return the paths' units, in `attrs`, for a level, a contrast or a total, and else nothing.
+
+    A level follows a shift of the paths, and a contrast does not. A total follows that of one step.
+    """
+    shift = max(trial.spreads.values()) / 4
+    slope = trial.rise(lambda x: x + shift) / shift
+    offset = trial.before - trial.rise(lambda x: (1 + _STRETCH) * x) / _STRETCH
+    size = np.fmax.reduce(np.abs(trial.before), None, where=np.isfinite(trial.before), initial=0)
+    proportional = size > 0 and holds(offset, 0, 1e-3 * size)
+    thermal = units.temperature_scale(attrs["units"])
+    if holds(slope, 1, 0.02):
+        if proportional or not thermal:
+            return attrs
+        return {} if any(holds(np.abs(offset), x, 0.5) for x in _ZEROS) else attrs | UNKNOWN
+    if proportional and holds(slope, 0, 0.02):
+        return attrs | (DIFFERENCE if thermal else {})
+    if not proportional or thermal or re.search(r"/|-1|per", attrs["units"]):
+        return {}  # the sum of a temperature or of a rate is neither
+    steps = trial.paths[trial.time]
+    spike = size * (steps == steps[len(steps) // 2])
+    slope = (trial.rise(lambda x: x + 2 * spike) - trial.rise(lambda x: x + spike)) / size
+    return attrs if holds(slope[np.abs(slope) > 0.02], 1, 0.02) else {}

@@ -12,7 +12,7 @@ from xvae_xr._util import Array, checks, warn
 from xvae_xr.domain import axis, described, with_history
 from xvae_xr.domain.arguments import Fields, Statistic
 from xvae_xr.margins.bounds.support import sign_of
-from xvae_xr.model.decisions.outcomes import Outcomes, period_axis, sizes
+from xvae_xr.model.decisions.outcomes import SAME_PERIOD, Outcomes, period_axis, sizes
 from xvae_xr.model.paths.places import Chosen
 from xvae_xr.model.paths.projection import project
 from xvae_xr.model.request import Request
@@ -21,6 +21,7 @@ from xvae_xr.model.stages import Model
 _KEYWORDS = ("sites", "after", "given", "covariates", "uncertainty", "scale")
 _ENOUGH = 50  # members beyond a level, which place its return period to within 15%
 _MEMBERS_A_DRAW = 800  # where paths are small; the ends of a 200-year level then hardly move
+_MOST_RESULTS = 1e8  # which take 2.4 GB with their ends
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,8 @@ class Study:
 
     @property
     def sign(self) -> int:
-        """Return −1 if low values of the statistic are the extreme ones, and else 1."""
-        return sign_of(
-            self.tail or ("upper" if self.model.joint else self.model.record.support.tail)
-        )
+        """Return −1 if `tail` says that low values are the extreme ones, and else 1."""
+        return sign_of(self.tail or "upper")
 
     def paths(self, *, apart: bool = False, **changes: Any) -> Fields:
         """Return the lazy paths. If `apart`, one member can be computed without many others."""
@@ -51,7 +50,7 @@ class Study:
 
     def outcomes(self, statistic: Statistic, **changes: Any) -> Outcomes:
         """Give the statistic of the paths, lazily."""
-        return Outcomes.of(self.paths(**changes), statistic, self.sign)
+        return Outcomes.of(self.paths(**changes), statistic, self.model, self.tail)
 
     @cached_property
     def _request(self) -> Request:
@@ -73,6 +72,7 @@ class Study:
 
 def checked_periods(name: str, periods: Any) -> Array:
     """Refuse return periods of a year or less."""
+    checks.short_list(f"`{name}`", periods)
     return checks.between(name, periods, 1, np.inf)
 
 
@@ -81,12 +81,24 @@ def risk(outcomes: Outcomes, values: Any, periods: Array, level: float) -> xr.Da
     title = outcomes.data.long_name
     units = outcomes.data.units
     like = outcomes.like
-    limits = np.empty(0) if values is None else outcomes.limits(values, "`values`").values.ravel()
+    limits = np.empty(0)
+    if values is not None:
+        checks.short_list("`values`", values)
+        limits = outcomes.limits(values, "`values`").values
+        limits = checks.between("values", limits.tolist(), -np.inf, np.inf).ravel()
+    periods = np.atleast_1d(periods)
+    remedy = "Ask for fewer `values` and `periods`."
+    checks.size(_MOST_RESULTS, remedy, points=len(limits) + len(periods), elements=like.size)
+    if outcomes.counted or values is None:
+        _check_period(outcomes, float(periods.max()), "`n`")
+    outcomes = outcomes.computed()
     every = np.broadcast_to(limits.reshape(-1, *[1] * like.ndim), (len(limits), *like.shape))
-    chances = outcomes.chance(periods := np.atleast_1d(periods))
-    probability, levels, mean = outcomes.curves(level, every, chances)
-    _warn_if_rare(outcomes, float(periods.max()))
-    result = outcomes.banded("return_level", title, units, levels, level, period_axis(periods))
+    probability, levels, mean = outcomes.curves(level, every, 1 / periods)
+    result = {}
+    if outcomes.counted:
+        if outcomes.annual is not outcomes:
+            levels = outcomes.annual.curves(level, every[:0], 1 / periods)[1]
+        result = outcomes.banded("return_level", title, units, levels, level, period_axis(periods))
     if values is not None:
         words = (
             f"probability that {title} {'reaches' if outcomes.sign > 0 else 'falls to'} the value"
@@ -98,36 +110,48 @@ def risk(outcomes: Outcomes, values: Any, periods: Array, level: float) -> xr.Da
 
 
 def storylines(study: Study, outcomes: Outcomes, period: float, count: int) -> Fields:
-    """Return the `count` paths whose statistic is nearest to a return `period`."""
+    """Return the `count` paths whose worst year is nearest to a return `period`."""
     if outcomes.like.size > 1:
         raise ValueError(
             f"`statistic` must give one number a member to choose storylines by, but it runs along "
             f"{outcomes.like.dims} too. Select or reduce along them."
         )
-    values = outcomes.values.ravel()
-    order = np.argsort(-values, kind="stable")[: (~np.isnan(values)).sum()]
-    rank = np.ceil(outcomes.chance(period) * len(order) - 1e-6) - 1
-    if count > rank + 1:
-        raise ValueError(
-            f"only {rank + 1:.0f} of {len(order):,} members are as rare as {period:g} years, which "
-            f"is too few for {count} storylines. Raise `members`, or lower `n`."
-        )
-    _warn_if_rare(outcomes, period, "`members`")
+    _check_period(outcomes, period, "`members`", count)
+    outcomes = outcomes.computed()
+    years = outcomes.annual.values.reshape(-1, len(outcomes.data))
+    ranked = np.sort(-years[~np.isnan(years)])
+    rank = int(np.ceil(len(ranked) / period - 1e-6)) - 1
+    worst = np.fmax.reduce(years)
+    order = np.argsort(-worst, kind="stable")[: np.count_nonzero(~np.isnan(worst))]
+    rank = np.clip(rank, np.sum(-worst < ranked[rank]), np.sum(-worst <= ranked[rank]) - 1)
     nearest = order[np.argsort(np.abs(np.arange(len(order)) - rank), kind="stable")[:count]]
-    value = xr.DataArray(outcomes.data.values.ravel()[nearest], dims="member")
+    # A level that many members share, as with a count, comes more often than was asked for.
+    reached = len(ranked) / np.sum(years >= worst[nearest[0]])
+    shown = period if abs(np.log(reached / period)) < np.log(SAME_PERIOD) else reached
+    value = xr.DataArray(
+        (outcomes.sign * worst[nearest]).astype(outcomes.data.dtype), dims="member"
+    )
     paths = study.paths(apart=True).isel(member=nearest)
     paths = paths.rename({x: f"{x}_" for x in ("value", "period") if x in paths.coords})
     paths = paths.assign_coords(
         value=described(value, outcomes.data.long_name, outcomes.data.units),
-        period=period_axis(period)[0].variable,
+        period=period_axis(shown)[0].variable,
     )
     return with_history(paths, paths.attrs, "storylines", period=period, n=count)
 
 
-def _warn_if_rare(outcomes: Outcomes, period: float, keyword: str = "`n`") -> None:
-    """Warn if too few members lie beyond the level of this return `period` to place it well."""
-    if (beyond := len(outcomes.data) * float(outcomes.chance(period))) < _ENOUGH:
-        warn(
-            f"only {beyond:.2g} of {len(outcomes.data):,} members lie beyond the {period:g}-year "
-            f"level, so it is noisy and its upper end may be too low. Raise {keyword}."
+def _check_period(outcomes: Outcomes, period: float, keyword: str, storylines: int = 0) -> None:
+    """Refuse a return `period` that the members cannot show, and warn if they place it poorly."""
+    if not outcomes.counted:
+        raise ValueError(
+            f"the statistic cannot be taken of one year of the {outcomes.years} in `time`, so it "
+            "has no return periods. Ask `risk` for the chance of its `values`."
         )
+    years = len(outcomes.data) * len(outcomes.counted)
+    beyond = years / period
+    cause = f"only {beyond:.2g} of {years:,} drawn years lie beyond the {period:g}-year level"
+    if beyond < max(1, storylines):
+        what = f"for {storylines} storylines" if storylines else "to place it"
+        raise ValueError(f"{cause}, too few {what}. Raise {keyword}, or ask of shorter periods.")
+    if beyond < _ENOUGH:
+        warn(f"{cause}, so it is noisy and its upper end may be too low. Raise {keyword}.")

@@ -62,7 +62,10 @@ def project(
     known = None
     if after is not None or given is not None:
         known = Given.of(model, after, given, timeline, covariates, request.scale)
-        known = replace(known, run=max(1, draws) if request.crossed else 1)
+        if request.crossed:
+            known = replace(known, run=max(1, draws))
+            cycle = known.run * known.members
+            request = replace(request, members=cycle * math.ceil(request.members / cycle))
         # Observed steps need no covariates, so they borrow the first drawn step's.
         start = np.searchsorted(numbers, known.drawn[0]) if len(known.drawn) else len(numbers) - 1
         rows = rows[np.maximum(np.arange(len(numbers)), start)]
