@@ -923,12 +923,12 @@ class XvaeAccessor:
         overwrite: bool = False,
         variable: str | None = None,
     ) -> None:
-        """Write each member's footprint as an event, in NetCDF for impact models such as CLIMADA.
+        """Write an event for each member and year, in NetCDF for impact models such as CLIMADA.
 
         The file holds `intensity` over `latitude` and `longitude`, or over the sites. CLIMADA looks
         for events along `time`, so they are numbered there. A footprint is each place's highest
-        value. For another, such as the longest spell, reduce time first; a member then stands for
-        one year. Each event's `frequency` is one over the years of all the members.
+        value. For another, such as the longest spell, first reduce time to a step a year. Each
+        event's `frequency` is one over the number of events. Years run from the first step.
 
         Args:
             path: The file.

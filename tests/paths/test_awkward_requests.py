@@ -89,7 +89,9 @@ def test_an_event_is_converted_and_counted_in_the_years_asked_for(tied):
         n=128,
     )
     assert found.value == pytest.approx(20.5)
-    np.testing.assert_allclose(1 - (1 - 1 / found.return_period) ** 2, found.probability)
+    # A member that reaches the value does so in one of its two years, or in both.
+    hits = 2 / found.return_period
+    assert ((found.probability <= hits + 1e-9) & (hits < 2 * found.probability)).all()
 
 
 def test_a_lone_site_can_be_validated(tied):

@@ -123,6 +123,8 @@ def test_an_unbounded_ratio_is_placed_by_the_other_sources_or_refused():
     np.testing.assert_allclose(
         ends(mirrored, "observations", "probability_ratio"), [1 / 4, 1 / 32, 1 / 2]
     )
+    open_ended = synthesize(stated([(9, 0, np.inf)]), stated([(2, 1, 4)]))
+    np.testing.assert_allclose(ends(open_ended, "synthesis", "probability_ratio"), [2, 1, 4])
     with pytest.raises(ValueError, match="nor another source's interval places it"):
         synthesize(stated(endless), stated([(1, 0.5, 1.5)]))
 

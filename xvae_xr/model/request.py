@@ -12,6 +12,7 @@ from xvae_xr._util import checks
 from xvae_xr.domain import Sites, Timeline, axis, described, with_history
 from xvae_xr.domain.generated import SiteDraws, Source
 from xvae_xr.domain.space.patches import Patches
+from xvae_xr.dynamics.clock import years_spanned
 from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.margins.record import SCALES, Record
 
@@ -77,4 +78,6 @@ def labelled(
     ).rename(record.name)
     result = described(result, f"{call.removesuffix('e')}ed {long_name}", units)
     options = {"n": request.members, "scale": request.scale, "seed": request.seed}
+    if timeline.has_years and (years := years_spanned(timeline)) > 1:
+        options["years"] = years  # which an event set needs to know once time is reduced
     return with_history(result, record.attrs, call, **options)

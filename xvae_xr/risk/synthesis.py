@@ -37,7 +37,8 @@ def synthesize(observed: Attributions, models: Attributions) -> xr.Dataset:
     Variances are averaged, so more sources that agree give no narrower an interval.
 
     An unbounded end of a ratio is taken to lie three times as far from the estimate as the other
-    end, and an infinite ratio to be the highest finite end in its group. A warning names them.
+    end, and an infinite ratio to be the highest finite end in its group. A warning names them. A
+    ratio that may be anything from zero to infinity has no weight.
 
     Args:
         observed: One result or a list of them, or a mapping that names them.
@@ -197,7 +198,8 @@ def _stacked(sources: list[xr.Dataset], key: str) -> tuple[xr.DataArray, Array]:
 def _logarithms(ratios: Array, names: list[str], records: int) -> Array:
     """Take the logarithms of (3, source, ...) ratios and their ends, and stand in for infinities.
 
-    The first sources are so many `records`. Ratios of zero mirror infinite ones.
+    The first sources are so many `records`. Ratios of zero mirror infinite ones. A ratio that is
+    unbounded at both ends has no weight, and becomes NaN.
     """
 
     def marked(marks: Any) -> list[str]:
@@ -205,6 +207,7 @@ def _logarithms(ratios: Array, names: list[str], records: int) -> Array:
 
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = np.log(ratios)
+        logs[:, (ratios[1] == 0) & (ratios[2] == np.inf)] = np.nan
         filled = -_bounded_above(-_bounded_above(logs, records)[[0, 2, 1]], records)[[0, 2, 1]]
     if unplaced := marked(np.isinf(logs).any(axis=0) & ~np.isfinite(filled).all(axis=0)):
         raise ValueError(
