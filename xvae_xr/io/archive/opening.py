@@ -1,27 +1,30 @@
 """Opening the files named on the command line as one archive."""
 
 import glob
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from xvae_xr.domain import Timeline, units
-from xvae_xr.domain.axes import find_time, holds_dates
-from xvae_xr.domain.field import is_daily
-from xvae_xr.domain.space.geometry import rounding_of
+from xvae_xr.domain.axes import names_member
+from xvae_xr.io.archive.joining import joined_files
 from xvae_xr.tables.cells.files import SUFFIXES
+from xvae_xr.tables.cells.sheets import sheets
 from xvae_xr.tables.joining import joined
 from xvae_xr.tables.opening import read_table
 from xvae_xr.tables.options import Options
+
+_PRELIMINARY = re.compile(r"prelim|provisional|(?<![a-z])(nrt|era5t)(?![a-z])", re.IGNORECASE)
 
 
 def open_archive(patterns: Sequence[str], table_options: Options | None = None) -> xr.Dataset:
     """Open NetCDF files, Zarr stores or tables, by name or pattern, and join them along time."""
     paths = _paths(patterns)
-    tables = [path for path in paths if path.suffix.lower() in SUFFIXES and not _is_netcdf(path)]
+    tables = [path for path in paths if _is_table(path)]
     if tables:
         if len(tables) < len(paths):
             raise ValueError(f"{tables[0]} is a table and other files are not; give one sort")
@@ -36,42 +39,69 @@ def open_archive(patterns: Sequence[str], table_options: Options | None = None) 
     if zarr and find_spec("zarr") is None:
         raise ImportError("a Zarr store needs the zarr package: pip install zarr")
     parts = {path: _open(path, zarr, lazy=zarr or len(paths) > 1) for path in paths}
-    first = parts[paths[0]]
-    if len(parts) == 1:
-        return first
-    parts = {path: _like_the_first(path, part, first) for path, part in parts.items()}
-    try:
-        whole = xr.combine_by_coords(
-            list(parts.values()),
-            join="exact",
-            data_vars="minimal",
-            coords="minimal",
-            compat="override",
-            combine_attrs="override",
-        )
-    except ValueError as error:
-        raise ValueError(_misfit(parts) or f"the files cannot be joined: {error}") from error
-    assert isinstance(whole, xr.Dataset)
-    return whole
+    return parts[paths[0]] if len(parts) == 1 else joined_files(parts, _ranks(parts))
 
 
-def _is_netcdf(path: Path) -> bool:
-    """Tell whether a file starts with the signature of NetCDF 3 or 4, whatever its suffix."""
-    if not path.is_file():
+def open_forecast(
+    patterns: Sequence[str], options: Options, heading: str | None = None
+) -> xr.Dataset:
+    """Open an archive whose tables may name members, under a usual heading or this `heading`."""
+    path = _paths(patterns)[0]
+    rows = sheets(path, options)[0].top().rows if _is_table(path) else []
+    headers = (row for row in rows if not any(cell.strip()[:1].isdigit() for cell in row))
+    cells = (cell.strip() for row in headers for cell in row)
+    # In a table, "number" is as often a count or a station's.
+    column = next(
+        (x for x in cells if x == heading or (names_member(x) and x.lower() != "number")), None
+    )
+    if column is None:
+        return open_archive(patterns, options)
+    table = open_archive(patterns, replace(options, site=column, positions=None))
+    if "site" not in table.dims:
+        return table.drop_vars("site")
+    # The reader names each series by its member, and then by any site.
+    members, _, sites = np.char.partition(table.site.values.astype(str), ", ").T
+    table = table.assign_coords(site=sites)
+    forecast = xr.concat(
+        [table.isel(site=members == x).assign_coords(member=x) for x in dict.fromkeys(members)],
+        "member",
+        data_vars="all",
+        coords="minimal",
+        compat="override",
+        join="outer",
+    )
+    return forecast if any(sites) else forecast.squeeze("site").drop_vars("site")
+
+
+def _ranks(parts: dict[Path, xr.Dataset]) -> dict[Path, int]:
+    """Count the marks of preliminary data in each file's path, `id` and `title`."""
+    return {
+        path: len(_PRELIMINARY.findall(f"{path} {x.attrs.get('id')} {x.attrs.get('title')}"))
+        for path, x in parts.items()
+    }
+
+
+def _is_table(path: Path) -> bool:
+    """Tell whether a file has a table's suffix, and not the signature of NetCDF 3 or 4."""
+    if path.suffix.lower() not in SUFFIXES or not path.is_file():
         return False
     with path.open("rb") as file:
-        return file.read(4) in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+        return file.read(4) not in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 
 def _joined_tables(parts: dict[Path, xr.Dataset]) -> xr.Dataset:
     """Join tables that were read from several files, or raise if one shares no variable."""
     (first_path, first), *others = parts.items()
+    if not others:
+        return first
     for path, part in others:
         if {str(x) for x in part if part[x].dtype != object}.isdisjoint(first):
             raise ValueError(
                 f"{path} holds {list(part)}, but {first_path.name} holds {list(first)}"
             )
-    return joined({str(path): part for path, part in parts.items()})
+    ranks = _ranks(parts)
+    order = sorted(parts, key=lambda x: (ranks[x], str(parts[x].time.values[0])))
+    return joined({str(path): parts[path] for path in order}, [ranks[path] for path in order])
 
 
 def matching(pattern: str) -> list[Path]:
@@ -99,36 +129,3 @@ def _open(path: Path, zarr: bool, *, lazy: bool) -> xr.Dataset:
         raise OSError(
             f"cannot read {path} ({error.strerror or error}); is it whole, and NetCDF?"
         ) from error
-
-
-def _misfit(parts: dict[Path, xr.Dataset]) -> str | None:
-    """Describe the first file whose variables or grid differ from the first's, or return None."""
-    (first_path, first), *others = parts.items()
-    time = find_time(first)
-    for path, part in others:
-        if set(part) != set(first):
-            return (
-                f"{path} holds the variables {sorted(map(str, part))}, but {first_path.name} holds "
-                f"{sorted(map(str, first))}. Rename them, or leave the file out."
-            )
-        for name, index in first.indexes.items():
-            if name != time and not index.equals(part.indexes.get(name)):
-                return (
-                    f"{path} has other values of {name!r} than {first_path.name}. Regrid it first."
-                )
-    return None
-
-
-def _like_the_first(path: Path, part: xr.Dataset, first: xr.Dataset) -> xr.Dataset:
-    """Convert a file to the first file's units, and to its positions if only rounding differs."""
-    time = find_time(first)
-    for name, index in first.indexes.items():
-        labels = np.asarray(part.indexes.get(name))
-        alike = name != time and index.dtype.kind == "f" and labels.shape == index.shape
-        if alike and np.abs(labels - index.values).max() < rounding_of(index.values):
-            part = part.assign_coords({name: first[name].variable})
-    dated = time in part.indexes and holds_dates(part[time].variable)
-    daily = dated and is_daily(Timeline(part[time]))
-    for name in [name for name, x in part.items() if name in first and x.dtype.kind in "iuf"]:
-        part[name] = units.converted(part[name], first[name], f"{name!r} in {path}", daily=daily)
-    return part
