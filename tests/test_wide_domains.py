@@ -1,6 +1,10 @@
 """Zones and patches, made small enough to test, and networks too small for knots."""
 
+import contextlib
+import multiprocessing
+import os
 import pickle
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -187,13 +191,50 @@ def test_a_box_reads_only_its_own_part_of_the_file(verb, packed, in_patches, mon
     assert max(asked) == 6 * 8
 
 
-def test_a_lazy_model_outlives_its_files_name_and_tells_of_damage(packed, in_patches, tmp_path):
+def test_a_lazy_model_holds_no_file_and_reads_no_other(packed, in_patches, tmp_path, monkeypatch):
     path, content = tmp_path / "model.nc", packed[2].read_bytes()
     path.write_bytes(content)
-    first, second = open_model(path), open_model(path)
-    first.save(path, overwrite=True)
-    xr.testing.assert_identical(second.observed(), packed[1].observed())
+    handles, original = [], Path.open
+    monkeypatch.setattr(
+        Path, "open", lambda *x, **y: handles.append(original(*x, **y)) or handles[-1]
+    )
+    with contextlib.chdir(tmp_path):
+        first, second, third = (open_model("model.nc") for _ in range(3))
+    xr.testing.assert_identical(third.observed(), packed[1].observed())
+    assert len(handles) > 3
+    assert all(x.closed for x in handles)
 
+    first.save(path, overwrite=True)
+    xr.testing.assert_identical(first.observed(), packed[1].observed())
+    with pytest.raises(ValueError, match="replaced or changed"):
+        second.observed()
+    path.unlink()
+    with pytest.raises(ValueError, match="moved or deleted"):
+        second.observed()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="only POSIX forks")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_forked_workers_read_a_lazy_model_at_once(packed, in_patches):
+    opened, wanted = open_model(packed[2]), packed[1].observed()
+    paths = packed[1].project(2, time="2005-01", seed=0)[..., :4].compute()
+    fork = multiprocessing.get_context("fork")
+    start = fork.Barrier(3)
+
+    def read():
+        start.wait(60)
+        xr.testing.assert_identical(opened.observed(), wanted)
+        np.testing.assert_array_equal(opened.project(2, time="2005-01", seed=0)[..., :4], paths)
+
+    workers = [fork.Process(target=read, daemon=True) for _ in range(3)]
+    for worker in workers:
+        worker.start()
+    assert [worker.join(60) or worker.exitcode for worker in workers] == [0, 0, 0]
+
+
+def test_a_lazy_model_tells_of_damage(packed, in_patches, tmp_path):
+    path, content = tmp_path / "model.nc", packed[2].read_bytes()
+    path.write_bytes(content)
     opened = open_model(path)
     with h5py.File(packed[2]) as file:
         start = file["record.observations/peak"].id.get_chunk_info(0).byte_offset

@@ -2,10 +2,8 @@
 
 import math
 import os
-import threading
-import weakref
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
@@ -58,14 +56,15 @@ def tabulated(values: Array) -> tuple[Array, Array] | None:
 
 
 class Source:
-    """An open model file. It stays readable if another file takes its name."""
+    """A model file, which each read opens afresh.
 
-    def __init__(self, path: Path) -> None:
-        self.file = path.open("rb")
-        self._name = str(path)
-        self._lock = threading.Lock()
-        self._stamp = self._size_and_time()
-        weakref.finalize(self, self.file.close)
+    So forked workers share no place in it, and Windows lets it be replaced. A file that has taken
+    its name is never read.
+    """
+
+    def __init__(self, path: Path, file: BinaryIO) -> None:
+        self._path = path.resolve()
+        self._stamp = _stamp(file)
 
     def array(self, stored: h5py.Dataset, table: Array | None) -> Array:
         """Return a stored array as a deferred one, decoded by its lookup `table` if it has one.
@@ -90,21 +89,26 @@ class Source:
 
     def _read(self, name: str, axis: int, sites: Array | None) -> Array:
         """Read the named array at these sites, or all of it for None, unless the file changed."""
-        if self._size_and_time() != self._stamp:
-            raise ValueError(f"{self._name!r} was changed after it was opened; open it again")
-        try:
-            # HDF5 crashes at exit if it still holds a Python file, so it never keeps this one.
-            with self._lock, h5py.File(self.file, "r") as root:
-                return root[name][()] if sites is None else _read_sites(root[name], axis, sites)
-        except OSError as error:
-            raise ValueError(
-                f"{self._name!r} is damaged in {name} ({error}). Copy or save it again."
-            ) from error
+        shown = repr(str(self._path))
+        remedy = "after it was opened, and a wide model is read as it is used. Open it again."
+        if not self._path.exists():
+            raise ValueError(f"{shown} was moved or deleted {remedy}")
+        with self._path.open("rb") as file:
+            if _stamp(file) != self._stamp:
+                raise ValueError(f"{shown} was replaced or changed {remedy}")
+            try:
+                with h5py.File(file, "r") as root:
+                    return root[name][()] if sites is None else _read_sites(root[name], axis, sites)
+            except OSError as error:
+                raise ValueError(
+                    f"{shown} is damaged in {name} ({error}). Copy or save it again."
+                ) from error
 
-    def _size_and_time(self) -> tuple[int, int]:
-        """Return the open file's size and time of modification, by which a change is noticed."""
-        status = os.fstat(self.file.fileno())
-        return status.st_size, status.st_mtime_ns
+
+def _stamp(file: BinaryIO) -> tuple[int, int, int]:
+    """Return an open file's number, size and time of modification, which tell it from any other."""
+    status = os.fstat(file.fileno())
+    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def _read_sites(stored: h5py.Dataset, axis: int, sites: Array) -> Array:

@@ -109,19 +109,22 @@ def read_groups(path: Path, format_name: str) -> Groups:
 
     A file that is not of the format `format_name` gives an empty root alone.
     """
-    source = Source(path)
-    if source.file.read(3) == b"CDF":  # NetCDF 3 has no groups
-        return {"": xr.Dataset()}
-    with h5netcdf.File(source.file, "r", decode_vlen_strings=True) as root:
-        if str(root.attrs.get("format")) != format_name:
+    with path.open("rb") as file:
+        source = Source(path, file)
+        if file.read(3) == b"CDF":  # NetCDF 3 has no groups
             return {"": xr.Dataset()}
-        groups = {"": xr.Dataset(attrs=dict(root.attrs))}
-        for name in (x for x in root.groups if x.endswith(_LABELLED)):
-            store = xr.backends.H5NetCDFStore(root[name], mode="r")
-            groups[name] = _with_dates(xr.open_dataset(store, decode_times=False).load())
-            groups[name].set_close(None)
-    with h5py.File(source.file, "r") as bare:
-        return groups | {name: _arrays(x, source) for name, x in bare.items() if name not in groups}
+        with h5netcdf.File(file, "r", decode_vlen_strings=True) as root:
+            if str(root.attrs.get("format")) != format_name:
+                return {"": xr.Dataset()}
+            groups = {"": xr.Dataset(attrs=dict(root.attrs))}
+            for name in (x for x in root.groups if x.endswith(_LABELLED)):
+                store = xr.backends.H5NetCDFStore(root[name], mode="r")
+                groups[name] = _with_dates(xr.open_dataset(store, decode_times=False).load())
+                groups[name].set_close(None)
+        with h5py.File(file, "r") as bare:
+            return groups | {
+                name: _arrays(x, source) for name, x in bare.items() if name not in groups
+            }
 
 
 def _arrays(group: h5py.Group, source: Source) -> xr.Dataset:
