@@ -143,6 +143,25 @@ source.xvae.fit(knots=5, max_steps=100, checkpoint="state.nc", progress=False)
             quick_fit(gone, checkpoint=tmp_path / "state.nc", **options, **other)
 
 
+def test_a_checkpoint_is_refused_once_a_value_has_changed(maxima, tmp_path):
+    path, options = tmp_path / "maxima.nc", {"checkpoint": tmp_path / "state.nc", "max_steps": 2}
+    changed = maxima.copy()
+    changed[7, 3, 3] += 0.01
+
+    def from_file(data):
+        data.to_netcdf(path)
+        with xr.open_dataarray(path, chunks={"time": 9}) as lazy:
+            return quick_fit(lazy, knots=4, **options)
+
+    first = from_file(maxima)
+    for again in (from_file(maxima), quick_fit(maxima, knots=4, **options)):
+        xr.testing.assert_identical(again.observed(), first.observed())
+    with pytest.raises(ValueError, match="other data"):
+        from_file(changed)
+    with pytest.raises(ValueError, match="other data"):
+        quick_fit(changed, knots=4, **options)
+
+
 BUSY = """
 import sys, threading, xarray, xvae_xr
 sys.setswitchinterval(2e-4)  # so that the threads take turns far more often

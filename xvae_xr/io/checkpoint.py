@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from dask.base import tokenize
 
 from xvae_xr._util import warn
 from xvae_xr.dependence.state import Snapshot
@@ -19,6 +20,7 @@ from xvae_xr.io.schema import SavedTraining
 from xvae_xr.margins.stage import Margins
 
 _WORK_PER_WRITE = 10  # so that writing takes at most a tenth of the time
+_UNKNOWN = "-"  # the origin of values that no file holds. Lazy ones are then taken on trust
 
 
 class Checkpoint:
@@ -39,11 +41,15 @@ class Checkpoint:
         check_target(self._path, overwrite=True)
         if self._path.exists():
             digest, self.margins, self.snapshot = storage.read(self._path, storage.CHECKPOINT)
-            if digest != self._digest:
+            stored, *source = digest.split()
+            if stored != self._digest or not _same_values(field, *source):
                 raise ValueError(
                     f"the checkpoint {str(self._path)!r} belongs to a fit with other data or "
                     "options. Use the same ones, or delete it, or name another file."
                 )
+            self._digest = digest
+        else:
+            self._digest += f" {_origin(field)} {_checksum(field)}"
 
     def start(self, margins: Margins) -> None:
         """Store the margins, unless they came from this checkpoint."""
@@ -68,6 +74,27 @@ class Checkpoint:
         contents = SavedTraining(self._digest, self.margins, snapshot())
         storage.write(self._path, contents, storage.CHECKPOINT, overwrite=True)
         self._next_write = time.monotonic() + _WORK_PER_WRITE * (time.monotonic() - start)
+
+
+def _same_values(field: Field, origin: str = "", checksum: str = "") -> bool:
+    """Tell whether the values are those of the `checksum`, without reading unchanged files."""
+    return (field.lazy and _origin(field) in (origin, _UNKNOWN)) or _checksum(field) == checksum
+
+
+def _origin(field: Field) -> str:
+    """Hash dask's name for values from files, which holds their paths and times of change."""
+    layers = field.data.data.dask.layers if field.lazy else ()
+    from_files = any(name.startswith("original-") for name in layers)
+    return tokenize(field.data.data.name) if from_files else _UNKNOWN
+
+
+def _checksum(field: Field) -> str:
+    """Hash the sums of each step's bits, which are the same in any chunks."""
+    bits = (
+        field.data.astype("f4").fillna(np.inf).transpose(field.timeline.name, ...).data.view("u4")
+    )
+    sums = np.asarray(bits.sum(tuple(range(1, bits.ndim)), "u8"))
+    return hashlib.sha256(sums.tobytes()).hexdigest()
 
 
 def _digest(field: Field, options: list[Any]) -> str:
