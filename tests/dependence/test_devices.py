@@ -1,6 +1,7 @@
 """Placement: no GPU is needed to show that nothing strays from the chosen device."""
 
 from concurrent.futures import Executor, Future
+from unittest import mock
 
 import dask
 import numpy as np
@@ -143,6 +144,15 @@ def test_auto_never_takes_apples_gpu_or_a_card_that_fails(monkeypatch):
     monkeypatch.setattr(torch, "ones", no_kernel)
     with pytest.warns(UserWarning, match="no kernel image.*CPU is used"):
         assert choose_device("auto").type == "cpu"
+
+
+def test_a_card_keeps_the_index_that_was_current_where_it_was_chosen(monkeypatch):
+    current = torch.device("cuda", 1)
+    identity = mock.MagicMock(device=current)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch, "ones", lambda *_, **__: mock.Mock(diag=lambda: identity))
+    monkeypatch.setattr(torch.linalg, "cholesky", lambda _: None)
+    assert choose_device("cuda") == choose_device("auto") == current
 
 
 def test_auto_is_resolved_before_the_workers_see_it(maxima_model, monkeypatch):

@@ -14,7 +14,8 @@ CPU = torch.device("cpu")
 def choose_device(name: str | torch.device) -> torch.device:
     """Return the device `name`, once tested. "auto" is a CUDA card that works, or else the CPU.
 
-    "auto" is never Apple's MPS, which lacks operations used here and is unsafe in threads.
+    A card gets its index, since each thread has its own current one, and dask's would take the
+    first. "auto" is never Apple's MPS, which lacks operations used here and is unsafe in threads.
     """
     if name == "auto" and not torch.cuda.is_available():
         return CPU
@@ -39,7 +40,7 @@ def choose_device(name: str | torch.device) -> torch.device:
         raise ValueError(
             f"device {name!r} is not available here ({cause}). Use device='auto' or device='cpu'."
         ) from error
-    return device
+    return identity.device
 
 
 def tensor(values: ArrayLike, device: torch.device, dtype: torch.dtype = DTYPE) -> Tensor:
