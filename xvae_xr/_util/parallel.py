@@ -5,6 +5,7 @@ the tasks queue for their pools of threads, and small products take far longer.
 """
 
 import math
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -14,6 +15,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 import dask
+import dask.threaded
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
@@ -26,6 +28,9 @@ _MOST_THREADS = 8
 _controller = cache(ThreadpoolController)  # finding the libraries takes milliseconds
 
 _TASKS = 64  # at most, so that a task outweighs the cost of sending it
+
+if hasattr(os, "register_at_fork"):  # a fork has dask's pool but not its threads, and would hang
+    os.register_at_fork(after_in_child=lambda: setattr(dask.threaded, "default_pool", None))
 
 
 class _Limit:

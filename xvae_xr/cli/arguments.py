@@ -131,6 +131,7 @@ def _fitting(command: argparse.ArgumentParser) -> None:
     add("--replicates", metavar="DIM", help="the dimension of independent runs, which are pooled")
     add(
         "--reference-files",
+        action="extend",
         nargs="+",
         metavar="FILES",
         help="longer records near the sites to borrow from",
@@ -147,7 +148,10 @@ def _fitting(command: argparse.ArgumentParser) -> None:
         metavar=("LAT", "LON"),
         help="the point of the χ map; default: the middle",
     )
-    add("--threshold", type=float, help="for exceedances; default: the ensemble's 75%% level")
+    add(
+        "--threshold",
+        help="for exceedances, as 27 or '27 degC'; default: the ensemble's 75%% level",
+    )
     add("--hindcast", action="store_true", help="also judge fits to early years on later ones")
     _drawing(command, 100)
 
@@ -162,7 +166,13 @@ def _projecting(command: argparse.ArgumentParser) -> None:
         metavar="DATE",
         help="one, such as 2030, or a first and a last",
     )
-    add("--after", nargs="+", metavar="FILES", help="observations to go on from, for an outlook")
+    add(
+        "--after",
+        action="extend",
+        nargs="+",
+        metavar="FILES",
+        help="observations to go on from, for an outlook",
+    )
     add(
         "--given",
         action="append",
@@ -176,7 +186,7 @@ def _projecting(command: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="a number, or a scenario as FILE[:COLUMN]; may be repeated",
     )
-    add("--threshold", type=float, help="give the chance of passing this")
+    add("--threshold", help="give the chance of passing this, as 27 or '27 degC'")
     for side in ("above", "below"):
         about = (
             f"give the chance that a variable is {side} this, with all the others that are named"
@@ -222,7 +232,7 @@ def _heatwaves(command: argparse.ArgumentParser) -> None:
     add("--min-duration", type=int, default=5, metavar="DAYS", help="default: 5")
     add("--max-gap", type=int, default=2, metavar="DAYS", help="default: 2")
     add("--freq", default="YS", help="the summary's blocks; YS-JUL keeps a southern summer whole")
-    add("--mmm", type=float, help="for degree heating weeks; default: the climatology's")
+    add("--mmm", help="for degree heating weeks; default: the climatology's")
 
 
 def _tables(group: Any) -> None:

@@ -69,7 +69,7 @@ def _run(args: argparse.Namespace) -> None:
         info.run(args)
         return
     job = _JOBS[args.command]
-    with results_folder(args, job.names(args)) as folder, _cluster(args):
+    with results_folder(args, job.names) as folder, _cluster(args):
         job.run(args, folder)
 
 

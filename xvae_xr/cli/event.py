@@ -15,7 +15,7 @@ from scipy.ndimage import minimum_filter1d
 
 from xvae_xr._util import Array
 from xvae_xr.cli.folder import Folder
-from xvae_xr.domain import Field, axis, described
+from xvae_xr.domain import Field, Timeline, axis, described
 from xvae_xr.domain.chunks import over_dims
 from xvae_xr.domain.labels import ENDS
 from xvae_xr.domain.names import restored
@@ -93,10 +93,16 @@ class Event:
         ]
         return xr.concat(margins, "<variable>").min("<variable>", skipna=False)
 
+    def breaks(self, values: xr.DataArray) -> Array:
+        """Return the rows of (member, step, ...) values that do not follow on from the last."""
+        clock = next(iter(self.records.values())).clock
+        assert clock is not None  # or else there would be no paths
+        return 1 + np.flatnonzero(np.diff(clock.number(Timeline(values[values.dims[1]]))) != 1)
+
     def held(self, paths: Any) -> xr.DataArray:
         """Return the most extreme `margin` that each path holds for the duration, by place."""
         values = self.margin(paths)
-        reduce = partial(_held, sign_of(self.tail), self.duration)
+        reduce = partial(_held, sign_of(self.tail), self.duration, self.breaks(values))
         return over_dims(reduce, [(values, [str(values.dims[1])])], [{}], values.dtype)
 
     def chance(self, paths: Any) -> xr.DataArray:
@@ -155,7 +161,8 @@ def at_sites(study: Study, event: Event, at_least: int, folder: Folder) -> AtSit
     name = next(iter(event.records))
     shown = story[name] if isinstance(story, xr.Dataset) else story
     beyond = sign * (event.margin(story) - event.limit) >= 0
-    inside = in_event(beyond.values[0], event.duration, 0)
+    runs = np.split(beyond.values[0], event.breaks(beyond))
+    inside = np.concatenate([in_event(x, event.duration, 0) for x in runs])
     folder.figure("storyline", lambda: plot_storyline(shown[0], inside, event.thresholds[name]))
     if event.alone:
         curve = risks.isel(site=row).copy(deep=True)
@@ -167,13 +174,13 @@ def at_sites(study: Study, event: Event, at_least: int, folder: Folder) -> AtSit
     return AtSites(chances, first, sign * (places - event.limit) >= 0)
 
 
-def _held(sign: int, duration: int, values: Array) -> Array:
+def _held(sign: int, duration: int, breaks: Array, values: Array) -> Array:
     """Return the maximum of the running minimum over `duration` steps, along the last axis.
 
     For a `sign` of −1 it is the minimum of the running maximum. Windows that hold a missing value,
-    or reach past either end, do not count.
+    span one of the `breaks`, or reach past either end, do not count.
     """
-    oriented = np.nan_to_num(sign * values, nan=-np.inf)
+    oriented = np.insert(np.nan_to_num(sign * values, nan=-np.inf), breaks, -np.inf, axis=-1)
     best = minimum_filter1d(oriented, duration, mode="constant", cval=-np.inf).max(axis=-1)
     return np.where(np.isnan(values).all(axis=-1), np.nan, sign * best)
 

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import tempfile
 import uuid
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,11 +17,15 @@ from xvae_xr.cli import inputs, report
 from xvae_xr.cli.folder import Folder, with_prefixes
 from xvae_xr.cli.reports.findings import write_report
 from xvae_xr.domain import Field
+from xvae_xr.emulator import Emulator
+from xvae_xr.io.storage import joint_variables
 
 
 def names(args: argparse.Namespace) -> list[str]:
-    """List the files that this command may write."""
-    return with_prefixes(report.NAMES, _variables(args) * ("," in (args.variable or "")))
+    """List the files that this command may write, and those of a joint model in the folder."""
+    variables = _variables(args) * ("," in (args.variable or ""))
+    variables += joint_variables(args.output / report.MODEL)
+    return [report.MODEL, *with_prefixes(report.NAMES[1:], variables)]
 
 
 def run(args: argparse.Namespace, folder: Folder) -> None:
@@ -40,6 +45,7 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
     folder.check_grid(field)
     if joint and (args.hindcast or args.threshold is not None):
         raise ValueError("--hindcast and --threshold are for one variable at a time")
+    args.threshold = inputs.threshold(field, "--threshold", args.threshold)
     options = _options(args, "variable kind knots preset max_steps seed device response replicates")
     options |= {"variable": _variables(args)} if joint else {}
     options |= _by_variable(args, [x.data.name for x in fields])
@@ -47,8 +53,9 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
     if args.reference_files:
         options["reference"] = inputs.reference(args)
     for what in ("trend", "indices"):
-        for named in getattr(args, what) or ():
-            options.setdefault(what, {}).update(inputs.indices(args, named, smooth=what == "trend"))
+        if texts := getattr(args, what):
+            series = (inputs.indices(args, x, smooth=what == "trend").popitem() for x in texts)
+            options[what] = inputs.once_each(f"--{what}", series)
     years = len(np.unique(np.floor(field.timeline.years)))
     if args.hindcast and args.replicates:
         raise ValueError("--hindcast needs one run, so it cannot go with --replicates")
@@ -59,23 +66,30 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
 
     model = dataset.xvae.fit(progress=not args.quiet, checkpoint=args.checkpoint, **options)
     print(model)
+    folder.rescues.enter_context(_rescuing(model))
+    folder.write(report.MODEL, model.save)
+    choices = _options(args, "time members reference threshold seed")
+    for record, field in zip(model.stages.records, fields, strict=True):
+        one = model[record.name]
+        subfolder = folder.of(record.name if joint else None)
+        results = report.write_results(one, field, subfolder, **choices)
+        if args.hindcast:
+            judged: xr.Dataset = dataset.xvae.hindcast(
+                first=min(18, 2 * years // 3), progress=not args.quiet, **options
+            )
+            subfolder.netcdf("hindcast", judged)
+            subfolder.figure("hindcast", judged.xvae.plot_hindcast)
+            subfolder.figure("outlook_skill", judged.xvae.plot_outlook_skill)
+            results = results._replace(hindcast=judged)
+        sources = ["a synthetic archive"] if demo else args.files
+        write_report(one, results, subfolder, sources, args.warnings)
+
+
+@contextlib.contextmanager
+def _rescuing(model: Emulator) -> Iterator[None]:
+    """Save the model to a temporary file if the block fails, and name that file in the error."""
     try:
-        folder.write(report.MODEL, model.save)
-        choices = _options(args, "time members reference threshold seed")
-        for record, field in zip(model.stages.records, fields, strict=True):
-            one = model[record.name]
-            subfolder = folder.of(record.name if joint else None)
-            results = report.write_results(one, field, subfolder, **choices)
-            if args.hindcast:
-                judged: xr.Dataset = dataset.xvae.hindcast(
-                    first=min(18, 2 * years // 3), progress=not args.quiet, **options
-                )
-                subfolder.netcdf("hindcast", judged)
-                subfolder.figure("hindcast", judged.xvae.plot_hindcast)
-                subfolder.figure("outlook_skill", judged.xvae.plot_outlook_skill)
-                results = results._replace(hindcast=judged)
-            sources = ["a synthetic archive"] if demo else args.files
-            write_report(one, results, subfolder, sources, args.warnings)
+        yield
     except Exception as error:
         with contextlib.suppress(OSError):  # the folder stays as it was, but the fit is not lost
             rescued = Path(tempfile.gettempdir(), f"xvae-model-{uuid.uuid4().hex[:8]}.nc")

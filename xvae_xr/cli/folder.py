@@ -6,7 +6,7 @@ import errno
 import re
 import shutil
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -25,10 +25,13 @@ from xvae_xr.io.export.spreadsheet import write_csv
 
 
 @contextmanager
-def results_folder(args: argparse.Namespace, names: Sequence[str]) -> Iterator["Folder"]:
+def results_folder(
+    args: argparse.Namespace, names: Callable[[argparse.Namespace], Sequence[str]]
+) -> Iterator["Folder"]:
     """Yield a `Folder` for a run's files, which reach --output only if the whole run succeeds.
 
-    `names` are all the files that the command may write. Earlier ones need --overwrite.
+    `names` lists the command's files. The folder is searched for earlier ones before the work, and
+    again at its end, since another run may have written there meanwhile.
     """
     import matplotlib
 
@@ -36,15 +39,34 @@ def results_folder(args: argparse.Namespace, names: Sequence[str]) -> Iterator["
     path: Path = args.output
     if blocking := [x for x in (path, *path.parents) if x.exists() and not x.is_dir()]:
         raise NotADirectoryError(f"{blocking[0]} is a file; --output names a folder")
-    earlier = [name for name in names if (path / name).exists()]
+    _earlier(args, names(args))
+    if args.geotiff:
+        geotiff.check_available()
+    earlier: list[str] = []
+
+    def outdated() -> Iterator[str]:
+        earlier.extend(_earlier(args, every := names(args)))
+        yield from earlier
+        yield from (side for x in every if x.endswith(".tif") for side in geotiff.side_files(x))
+
+    with ExitStack() as rescues, all_at_once(path, outdated()) as drafts:
+        folder = Folder(drafts, path, rescues, show=not args.quiet, rasters=args.geotiff)
+        yield folder
+    print(printable(f"Wrote {', '.join(folder.written)} to {path}"))
+    if gone := [name for name in earlier if name not in folder.written]:
+        print(printable(f"Removed what an earlier run left: {', '.join(gone)}"))
+
+
+def _earlier(args: argparse.Namespace, names: Sequence[str]) -> list[str]:
+    """List the results of an earlier run that are to go, and raise if they may not."""
+    path: Path = args.output
+    earlier = [name for name in dict.fromkeys(names) if (path / name).exists()]
     if earlier and not args.overwrite:
         raise FileExistsError(
             f"{path / earlier[0]} exists; pass --overwrite, or choose another folder"
         )
     if blocking := [path / name for name in earlier if (path / name).is_dir()]:
         raise IsADirectoryError(f"{blocking[0]} is a folder, where a file is to go; move it")
-    if args.geotiff:
-        geotiff.check_available()
     read = inputs.files_read(args)
     also_inputs = {name for name in earlier if (path / name).resolve() in read}
     spared = {"climatology.nc"}  # files that this run does not write, if they are its inputs
@@ -54,14 +76,7 @@ def results_folder(args: argparse.Namespace, names: Sequence[str]) -> Iterator["
         raise FileExistsError(
             f"{path / min(also_inputs - spared)} is an input; choose another folder"
         )
-    outdated = [name for name in earlier if name not in also_inputs]
-    sides = [side for name in names if name.endswith(".tif") for side in geotiff.side_files(name)]
-    with all_at_once(path, outdated + sides) as drafts:
-        folder = Folder(drafts, path, show=not args.quiet, rasters=args.geotiff)
-        yield folder
-    print(printable(f"Wrote {', '.join(folder.written)} to {path}"))
-    if gone := [name for name in outdated if name not in folder.written]:
-        print(f"Removed what an earlier run left: {', '.join(gone)}")
+    return [name for name in earlier if name not in also_inputs]
 
 
 def prefix_of(variable: str | None) -> str:
@@ -79,9 +94,12 @@ def with_prefixes(names: Sequence[str], variables: Sequence[str]) -> list[str]:
 class Folder:
     """A run's output: files are written to the folder `drafts`, and later moved to `path`."""
 
-    def __init__(self, drafts: Path, path: Path, *, show: bool, rasters: bool) -> None:
+    def __init__(
+        self, drafts: Path, path: Path, rescues: ExitStack, *, show: bool, rasters: bool
+    ) -> None:
         self.drafts = drafts
         self.path = path
+        self.rescues = rescues  # contexts that see any failure, even of the last moves
         self._show = show
         self._geotiff = rasters
         self.written: list[str] = []

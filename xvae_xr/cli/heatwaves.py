@@ -27,6 +27,7 @@ _NAMES = (
     "days.tif",
 )
 _MARGIN = datetime.timedelta(days=120)  # on either side of the event that is drawn
+_FEW_DAYS = 20  # that a block may lack beyond the usual, and still count in the mean of the blocks
 _MOST_ROWS = 10**6  # about as many as a spreadsheet opens
 
 
@@ -49,7 +50,7 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
     if args.mmm is not None or (
         units.is_temperature(field.data) and not args.cold and "mmm" in normal
     ):
-        mmm = normal.mmm if args.mmm is None else args.mmm
+        mmm = normal.mmm if args.mmm is None else inputs.threshold(field, "--mmm", args.mmm)
         peaks = peak_stress(Field.of(source, args.variable).screened(), mmm, args.freq)
         summary.update({name: (summary.days.dims, x.data, x.attrs) for name, x in peaks.items()})
     elif field.units == "1" and not args.cold:
@@ -64,7 +65,8 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
     if summary.days.count() < _MOST_ROWS:
         folder.csv("summary", summary)
     if inputs.has_map(field):
-        days = summary.days.mean([dim for dim in (field.time, field.member) if dim])
+        whole = summary.missing <= summary.missing.median(field.time) + _FEW_DAYS
+        days = summary.days.where(whole).mean([dim for dim in (field.time, field.member) if dim])
         block = "year" if args.freq[0] in "YA" else "block"
         days = described(days, f"{summary.days.long_name}, mean of each {block}", "day")
         folder.figure("days", days.xvae.plot_map)
@@ -104,6 +106,8 @@ def _show_strongest(
     steps = field.timeline.labels.to_index()
     ends = max(event.start - _MARGIN, steps[0]), min(event.end + _MARGIN, steps[-1])
     days = slice(*(str(end)[:10] for end in ends))
+    if field.has_grid:
+        normal = normal.map(field.grid.conform, keep_attrs=True, what="the climatology")
     local_normal = normal.isel(
         {dim: k for dim, k in place.items() if dim not in normal.indexes}, missing_dims="ignore"
     )

@@ -1,7 +1,7 @@
 """Opening what the command line names."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +10,9 @@ import xarray as xr
 
 from xvae_xr._util import checks
 from xvae_xr.domain import Field
-from xvae_xr.domain.axes import find_time, is_bounds
-from xvae_xr.io.archive import matching, open_archive
+from xvae_xr.domain.axes import find_time, is_bounds, names_member
+from xvae_xr.io.archive import matching, open_archive, open_forecast
+from xvae_xr.risk.thresholds import in_the_fields_units
 from xvae_xr.tables.options import Options
 from xvae_xr.tables.positions import read_positions
 
@@ -19,12 +20,17 @@ _INPUTS = "files after given reference_files trend indices covariate climatology
 _FORMAT_FLAGS = ("dayfirst", "decimal", "missing", "separator", "encoding")  # for every table
 
 
-def observations(args: argparse.Namespace, patterns: Sequence[str]) -> xr.Dataset:
-    """Open NetCDF files, Zarr stores or tables as one Dataset, with all the flags for tables."""
+def observations(
+    args: argparse.Namespace, patterns: Sequence[str], *, members: bool = False
+) -> xr.Dataset:
+    """Open NetCDF files, Zarr stores or tables as one Dataset, with all the flags for tables.
+
+    If `members`, a table may have a column of them.
+    """
     options = _table_options(
         args, "wide", "positions", "units", "sheet", time=args.time_column, site=args.site_column
     )
-    return open_archive(patterns, options)
+    return open_forecast(patterns, options) if members else open_archive(patterns, options)
 
 
 def sites(args: argparse.Namespace) -> pd.DataFrame:
@@ -38,16 +44,26 @@ def reference(args: argparse.Namespace) -> xr.Dataset:
 
 
 def indices(
-    args: argparse.Namespace, named: str, *, smooth: bool = True
+    args: argparse.Namespace, named: str, *, smooth: bool = True, members: bool = False
 ) -> dict[str, xr.DataArray]:
-    """Read the series of FILE or FILE:COLUMN as {name: series}. If `smooth`, apply --smooth."""
+    """Read the series of FILE or FILE:COLUMN as {name: series}. If `smooth`, apply --smooth.
+
+    If `members`, a table may have a column that names them, or a numbered column for each.
+    """
     path = named
     column = None
     if not Path(named).expanduser().exists() and ":" in named[2:]:
         path, column = named.rsplit(":", 1)
-    table = open_archive([path], _table_options(args, wide=False))
+    options = _table_options(args, wide=False)
+    table = (
+        open_forecast([path], options, args.site_column)
+        if members
+        else open_archive([path], options)
+    )
     names = [str(n) for n, x in table.items() if x.dtype.kind in "iuf" and not is_bounds(table, n)]
     chosen = [name for name in names if column is None or name.lower() == column.lower()]
+    if members and len(chosen) > 1 and all(names_member(x.rstrip("0123456789_")) for x in chosen):
+        return {named: table[chosen].to_dataarray("member").assign_attrs(table[chosen[0]].attrs)}
     if len(chosen) != 1:
         raise ValueError(
             f"{path} holds the series {names}; name one, as in {path}:{[*names, 'COLUMN'][0]}"
@@ -55,10 +71,32 @@ def indices(
     series = table[chosen[0]].load()
     steps = checks.whole("--smooth", args.smooth, 1)
     if steps > 1 and smooth:
-        window = {find_time(series) or series.dims[0]: steps}
-        smoothed = series.rolling(window, min_periods=1, center=args.centred).mean()
+        time = find_time(series) or series.dims[0]
+        smoothed = (
+            series.sortby(time).rolling({time: steps}, min_periods=1, center=args.centred).mean()
+        )
         series = smoothed.where(series.notnull())
     return {chosen[0]: series}
+
+
+def once_each(flag: str, named: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """Gather the values of a repeated flag by name, and refuse a name that comes twice."""
+    values = {}
+    for name, value in named:
+        if name in values:
+            raise ValueError(f"{flag} has {name!r} twice; give it once, or rename one")
+        values[name] = value
+    return values
+
+
+def threshold(field: Field, flag: str, text: str | None) -> float | None:
+    """Read a number in the field's units, or convert one that states its own, as "27 degC" does."""
+    if text is None:
+        return None
+    try:
+        return float(text)
+    except ValueError:
+        return float(in_the_fields_units(field, text, flag))
 
 
 def _table_options(args: argparse.Namespace, *flags: str, **options: Any) -> Options:

@@ -1,10 +1,11 @@
 """`xvae project`."""
 
 import argparse
-import re
+import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xvae_xr._util.console import printable
@@ -14,27 +15,28 @@ from xvae_xr.cli.folder import Folder, with_prefixes
 from xvae_xr.cli.reports.answer import Question, write_answer
 from xvae_xr.domain import Field, described, with_history
 from xvae_xr.domain.space.areas import areas_or_shares
+from xvae_xr.domain.variables import choose_variable
 from xvae_xr.emulator import Emulator, open_model
 from xvae_xr.io.archive import matching
 from xvae_xr.io.storage import joint_variables
 from xvae_xr.margins.record import Record
+from xvae_xr.margins.stage import Margins
 from xvae_xr.model.decisions.risk import Study
 from xvae_xr.model.stages import Model
 
-_FILES = {
-    "nc": "paths risk storyline",
-    "csv": "risk series at_least",
-    "png": "risk series curve storyline",
-    "tif": "risk",
-    "html": "report",
-}
-_NAMES = [f"{name}.{end}" for end, names in _FILES.items() for name in names.split()]
+_NAMES = ("paths.nc", "storyline.nc", "storyline.png", "at_least.csv", "curve.png", "report.html")
+_BY_VARIABLE = ("risk.nc", "risk.csv", "risk.png", "risk.tif", "series.csv", "series.png")
 _LEVELS = {"lower": 0.05, "median": 0.5, "upper": 0.95}
 
 
 def names(args: argparse.Namespace) -> list[str]:
-    """List the files that this command may write. That takes the names in the model's file."""
-    return with_prefixes(_NAMES, joint_variables(_file(args)))
+    """List the files that this command may write, and those that a joint model left in the folder.
+
+    A joint model's file names its variables, and so do the files of its risks.
+    """
+    files = _file(args), *args.output.glob("*_risk.nc")
+    variables = [name for path in files for name in joint_variables(path)]
+    return [*_NAMES, *with_prefixes(_BY_VARIABLE, variables)]
 
 
 def run(args: argparse.Namespace, folder: Folder) -> None:
@@ -45,23 +47,25 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
     model = open_model(_file(args), device=args.device)
     joint = model.stages.joint
     records = model.stages.records
-    event = _event(args, records)
     after: Any = args.after and inputs.observations(args, args.after)
-    if after is not None and args.variable:
-        after = Field.of(after, args.variable).screened().data
+    if after is not None and args.variable not in (None, name := records[0].name):
+        chosen = choose_variable(after, args.variable)
+        after = after.drop_vars(name, errors="ignore").rename({chosen: name})
     dates = [x if model.stages.record.timeline.dated else _number(x) for x in args.time]
     time = slice(dates[0], dates[-1])
     sites = args.sites and inputs.sites(args)
+    covariates = (_named(args, "--covariate", x) for x in args.covariate or ())
     keywords: dict[str, Any] = {
         "sites": sites,
         "after": after,
         "given": _given(args, model.stages),
-        "covariates": dict(_named(args, "--covariate", x) for x in args.covariate or ()) or None,
+        "covariates": inputs.once_each("--covariate", covariates) or None,
         "uncertainty": not args.no_uncertainty,
     }
     paths = model.project(args.members, time=time, seed=args.seed, **keywords)
     every = paths if joint else paths.to_dataset()
     field = Field.of(every, records[0].name)
+    event = _event(args, model.stages, every)
     _check_question(args, event, field)
     folder.check_grid(field)
     if not args.no_paths:
@@ -84,9 +88,8 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
     if joint and event is not None:
         chances = with_history(chances, every.attrs, "xvae project")
         _write(folder, chances, model, field, when, named=sites is not None)
-    question = Question(
-        model, field, when, event, args.at_least, sites is not None, after is not None
-    )
+    observed = None if after is None else records[0].field(after)
+    question = Question(model, field, when, event, args.at_least, sites is not None, observed)
     print(
         printable("\n".join(write_answer(question, tables, chances, answer, folder, args.warnings)))
     )
@@ -97,10 +100,11 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
 def _check_question(args: argparse.Namespace, event: Event | None, field: Field) -> None:
     if event is None and (args.duration != 1 or args.at_least != 1):
         raise ValueError("--duration and --at-least need a --threshold, --above or --below")
-    if not 1 <= args.duration <= len(field.timeline):
+    longest = np.diff([0, *event.breaks(field.data), len(field.timeline)]).max() if event else 1
+    if not 1 <= args.duration <= longest:
         raise ValueError(
-            f"--duration must be from 1 to the length of --time, which has "
-            f"{field.timeline.describe()}; got {args.duration}"
+            f"--duration must be from 1 to {longest}, the most steps in a row within --time, which "
+            f"has {field.timeline.describe()}; got {args.duration}"
         )
     if args.at_least != 1 and not (args.sites and 1 <= args.at_least <= field.grid.size):
         raise ValueError(f"--at-least must be from 1 to the number of --sites; got {args.at_least}")
@@ -110,25 +114,39 @@ def _file(args: argparse.Namespace) -> Path:
     return Path(args.model / report.MODEL if args.model.is_dir() else args.model)
 
 
-def _event(args: argparse.Namespace, records: list[Record]) -> Event | None:
+def _event(args: argparse.Namespace, model: Model, paths: Any) -> Event | None:
     """Read the threshold and the tail of each variable that is named."""
+    records = model.records
     known = [x.name for x in records]
     given = [(x, "upper") for x in args.above or ()] + [(x, "lower") for x in args.below or ()]
-    given += [(str(args.threshold), records[0].support.tail)] * (args.threshold is not None)
-    thresholds = {}
+    given += [(args.threshold, records[0].support.tail)] * (args.threshold is not None)
+    thresholds: dict[str, Any] = {}
     tails = {}
     for text, tail in given:
         name, _, value = text.rpartition("=")
         name = name or (known[0] if len(known) == 1 else "")
-        if name not in known or name in tails or not re.fullmatch(r"[-+]?\.?\d[\d.eE+-]*", value):
+        if name not in known or name in tails:
             raise ValueError(
                 f"give each of {known} at most one threshold, "
                 f"as in --above {known[0]}=20; got {text}"
             )
-        thresholds[name] = float(value)
+        _check_side(model.margins[known.index(name)], tail)
+        thresholds[name] = inputs.threshold(Field.of(paths, name), f"the threshold {text!r}", value)
         tails[name] = tail
     named = {x.name: x for x in records if x.name in thresholds}
     return Event(named, thresholds, tails, args.duration, len(records) > 1) if named else None
+
+
+def _check_side(margins: Margins, tail: str) -> None:
+    """Refuse to ask a model of each block's highest value how low it gets, or the reverse."""
+    record = margins.record
+    of_blocks = margins.seasons.submonthly if margins.seasons else record.kind.name == "maxima"
+    if tail != record.support.tail and of_blocks and not record.daily:
+        raise ValueError(
+            f"the model holds only the {record.support.extreme} {record.name} of each "
+            f"{record.timeline.noun}, and the question is of the {tail} tail. Fit that side with "
+            f"--tail {tail}, or every day with --kind daily."
+        )
 
 
 def _summed_up(
@@ -163,6 +181,8 @@ def _write(
 
     period = " to ".join(dict.fromkeys(field.timeline.text(k) for k in (0, -1)))
     risk = risk.assign_attrs(period=period)
+    if model.stages.joint:
+        risk.attrs["variables"] = json.dumps([x.name for x in model.stages.records])
     shown = risk["probability" if "probability" in risk else list(risk)[1]]
     folder.netcdf("risk", risk)
     folder.csv("risk", risk.drop_dims(["at_least", "period"], errors="ignore"))
@@ -194,22 +214,20 @@ def _given(args: argparse.Namespace, model: Model) -> dict[str, Any] | None:
     texts = args.given or []
     record, *others = model.records
     files = [text for text in texts if "=" not in text or matching(text)]
-    given = dict(_named(args, "--given", text) for text in texts if text not in files)
+    given = [_named(args, "--given", text) for text in texts if text not in files]
     if files:
-        data = inputs.observations(args, files)
+        data = inputs.observations(args, files, members=True)
         in_files = {
             x: data[x] for x in model.margins[0].index_names if x in data and x != record.name
         }
-        in_files |= {x.name: data[x.name] for x in others if x.name in data}
+        in_files |= {
+            x.name: Field.of(data, x.name).screened().data for x in others if x.name in data
+        }
         if args.variable or record.name in data or not in_files:
             named = args.variable or (record.name if record.name in data else None)
             in_files[record.name] = Field.of(data, named).screened().data
-        if twice := sorted(in_files.keys() & given.keys()):
-            raise ValueError(
-                f"--given has {twice[0]!r} both in its files and by name; give it once"
-            )
-        given |= in_files
-    return given or None
+        given += in_files.items()
+    return inputs.once_each("--given", given) or None
 
 
 def _named(args: argparse.Namespace, flag: str, text: str) -> tuple[str, Any]:
@@ -219,7 +237,8 @@ def _named(args: argparse.Namespace, flag: str, text: str) -> tuple[str, Any]:
     try:
         return name, float(given)
     except ValueError:
-        return name, next(iter(inputs.indices(args, given, smooth=flag != "--given").values()))
+        forecast = flag == "--given"
+        return name, inputs.indices(args, given, smooth=not forecast, members=forecast).popitem()[1]
 
 
 def _number(text: str) -> float:

@@ -2,12 +2,15 @@
 
 import os
 import shutil
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from xvae_xr._util.interrupts import uninterrupted
+
+_PATIENCE = 10  # seconds to wait for another run's moves, which take milliseconds
 
 
 def check_target(path: Path, *, overwrite: bool) -> None:
@@ -43,6 +46,8 @@ def all_at_once(folder: Path, outdated: Iterable[str]) -> Iterator[Path]:
     """Yield a folder for drafts, and move them all to `folder` if the block ends without an error.
 
     The files of `folder` with the `outdated` names are removed at the same time. Any others stay.
+    `outdated` is read only then, while no other run can move files, so a generator sees the folder
+    as it is by then, and may raise to refuse it.
     """
     folder = folder.resolve()
     work = _hidden(next(path for path in (folder, *folder.parents) if path.exists()))
@@ -55,7 +60,7 @@ def all_at_once(folder: Path, outdated: Iterable[str]) -> Iterator[Path]:
             for path in drafts.iterdir():
                 _flush(path)
             with uninterrupted():
-                _exchange(drafts, folder, outdated)
+                _publish(drafts, folder, outdated)
     finally:
         shutil.rmtree(drafts, ignore_errors=True)
         if work.is_dir() and not any(work.glob("*/*")):  # or else it has the only old copies
@@ -73,15 +78,36 @@ def naming(path: Path) -> Iterator[None]:
         raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from error
 
 
+def _publish(drafts: Path, folder: Path, outdated: Iterable[str]) -> None:
+    """Rename the drafts to `folder` if it is absent, and else exchange the files under a lock.
+
+    The lock is a folder, since every file system makes one in a single step.
+    """
+    if not folder.exists():
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with suppress(OSError):  # another run has just made it
+            drafts.rename(folder)
+            return
+    lock = folder / ".xvae-lock.part"
+    deadline = time.monotonic() + _PATIENCE
+    while True:
+        with suppress(FileExistsError):
+            lock.mkdir()
+            break
+        if time.monotonic() > deadline:
+            raise FileExistsError(f"another run holds {lock}. If it was killed, delete that.")
+        time.sleep(0.02)
+    try:
+        _exchange(drafts, folder, outdated)
+    finally:
+        lock.rmdir()
+
+
 def _exchange(drafts: Path, folder: Path, outdated: Iterable[str]) -> None:
     """Move the old files out of `folder` and the drafts in, and undo all moves if one fails.
 
     All old files leave before a new one comes, so even a kill never mixes the two.
     """
-    if not folder.exists():
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        drafts.rename(folder)
-        return
     old = drafts.with_name("old")
     new = [path.name for path in drafts.iterdir()]
     old.mkdir()

@@ -68,7 +68,7 @@ def write(path: Path, contents: object, format_name: str, *, overwrite: bool) ->
 
 
 def joint_variables(path: Path) -> list[str]:
-    """Name a joint model's variables, without reading its arrays. Any other file has none."""
+    """Name a joint model's variables, as its file or its risks list them. Other files have none."""
     with contextlib.suppress(OSError), path.open("rb") as file, h5netcdf.File(file, "r") as root:
         return list(json.loads(root.attrs.get("variables", "[]")))
     return []

@@ -1,6 +1,6 @@
 """Several tables as one: a logger's downloads may overlap, and each site may have a file."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -18,10 +18,11 @@ from xvae_xr.tables.roles.sites import SiteCoords, TableSites
 OFFSET = "utc_offset"  # an attribute: the hours that the heading of the times states
 
 
-def joined(parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
+def joined(parts: Mapping[str, xr.Dataset], ranks: Sequence[int] = ()) -> xr.Dataset:
     """Join the numeric variables of tables, which are keyed by where they came from.
 
     A variable takes the units, and a site the clock and position, of the first table to have it.
+    Where tables overlap, those of the lowest of their `ranks` count.
     """
     (first_source, first), *others = parts.items()
     if not others:
@@ -32,7 +33,7 @@ def joined(parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
     templates: dict[str, xr.DataArray] = {}
     places = []
     pieces = []
-    for source, part in parts.items():
+    for number, (source, part) in enumerate(parts.items()):
         part = _along_sites(part)
         dates = Dates.of(part.time.values)
         names = part.site.values.tolist()
@@ -59,8 +60,16 @@ def joined(parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
             )
             of_row = np.repeat(sites, np.diff(readings.starts))
             variable = np.full(len(flat), list(templates).index(str(name)), np.int32)
-            pieces.append((dates.stamps[readings.rows], of_row, variable, flat.values))
-    stamps, of_row, variable, values = map(np.concatenate, zip(*pieces, strict=True))
+            table = np.full_like(variable, number)
+            pieces.append((dates.stamps[readings.rows], of_row, variable, flat.values, table))
+    stamps, of_row, variable, values, table = map(np.concatenate, zip(*pieces, strict=True))
+    sources = np.array(list(parts))
+    if len(set(ranks)) > 1:
+        rank = pd.Series(np.take(ranks, table))
+        later = (rank > rank.groupby([stamps, of_row, variable]).transform("min")).to_numpy()
+        values = np.where(later, np.nan, values)
+        for source in sources[np.unique(table[later])]:
+            warn(f"{source} is preliminary, and is left out where it overlaps a final table")
     variables = [
         Variable(name, values[variable == k], template.attrs, name, variable == k)
         for k, (name, template) in enumerate(templates.items())
@@ -73,10 +82,11 @@ def joined(parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
     try:
         dataset = assemble(dates, every_site, variables)
     except Clash as clash:
-        heading, row, _ = clash.args
+        heading, row, other = clash.args
         raise ValueError(
-            f"{first_source} and the other tables differ in {heading!r} at the same times, such as "
-            f"{dates.text(row)}. If they are of different sites, give each a column `site`."
+            f"{sources[table[row]]} and {sources[table[other]]} overlap, and differ in {heading!r} "
+            f"at the same times, such as {dates.text(row)}. Leave one out or, if they are of "
+            "different sites, give each a column `site`."
         ) from None
     rows_read = "; ".join(f"{source}: {part.attrs[ROWS]}" for source, part in parts.items())
     lines = (line for part in parts.values() for line in part.attrs[COLUMNS].splitlines())

@@ -18,8 +18,10 @@ from xvae_xr.emulator import Emulator
 from xvae_xr.margins.record import Record
 from xvae_xr.model import summary
 from xvae_xr.model.paths.places import OFFSET
+from xvae_xr.model.paths.reading import last_with_values
 
 _CLOSE = 0.03  # between two chances, which no decision would turn on
+_FRESH = 3  # months, after which observations tell little of the weather to come
 _SURE = {0.95: "That ranking is firm", 0.7: "That ranking is likely", 0: "That ranking is unsure"}
 
 
@@ -32,7 +34,7 @@ class Question(NamedTuple):
     event: Event | None
     at_least: int
     named: bool  # whether the places are a user's own sites
-    outlook: bool
+    observed: Field | None  # what an outlook goes on from
 
     @property
     def during(self) -> str:
@@ -234,14 +236,7 @@ def _checks(question: Question, sites: AtSites | None) -> Iterator[Check]:
             f"These dates end {ahead:.1f} years after the record does. The answer supposes that "
             "its trend goes on, which grows less sure with every year.",
         )
-    yield Check(
-        "This year's weather",
-        GOOD if question.outlook else UNKNOWN,
-        "The paths go on from the latest observations that were given."
-        if question.outlook
-        else "The answer is for any year in that climate, not a forecast from today. Add --after "
-        "with the latest observations to start from them.",
-    )
+    yield Check("This year's weather", *_start(question.observed, field))
     if question.named and len(record.sites.grid.dims) == 2:
         grid = record.sites.grid
         size = float(grid.arc(spacing(record.sites.points)))
@@ -261,6 +256,20 @@ def _checks(question: Question, sites: AtSites | None) -> Iterator[Check]:
             "how closely places move together, are taken as known.",
         )
     yield from cautions_of(question.model.stages.variables[0])
+
+
+def _start(observed: Field | None, paths: Field) -> tuple[str, str]:
+    """Judge and say how old the observations are that the paths go on from."""
+    if observed is None:
+        return UNKNOWN, (
+            "The answer is for any year in that climate, not a forecast from today. Add --after "
+            "with the latest observations to start from them."
+        )
+    last = observed.timeline.take([last_with_values(observed, len(observed.timeline)) - 1])
+    text = f"The paths go on from observations that end with {last.in_words(last)}."
+    if (age := months_of(paths.timeline)[0] - months_of(last)[0]) <= _FRESH:
+        return GOOD, text
+    return CARE, f"{text} That is {age} months before these dates, so they may tell little."
 
 
 def _range(low: float | xr.DataArray, high: float | xr.DataArray) -> str:

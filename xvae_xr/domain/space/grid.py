@@ -21,6 +21,7 @@ from xvae_xr.domain.space.systems import with_positions
 from xvae_xr.domain.space.tabled import as_coordinates
 
 _NOWHERE = Horizontal("unknown_x", "unknown_y", False)  # of a lone site; results leave them out
+DRAWN = "cell_"  # before the name of x or y: the position of the cell that a site of paths took
 FARTHEST = 1e15  # a coordinate of a larger magnitude is a fill value
 _FAR = 4  # site spacings, beyond which a reference point lies outside the domain
 
@@ -245,6 +246,10 @@ class Grid:
             # Positions may differ by rounding, but by no sizeable share of a cell.
             if gap.max() <= 0.02 * spacing(self.points[self.placed]):
                 return other.placed[nearest]
+            drawn = {DRAWN + name: name for name in self.names[:2]}
+            if drawn.keys() <= set(self.coords.coords):
+                coords = self.coords.drop_vars(self.names[:2]).rename(drawn)
+                return replace(self, coords=coords).match(other, cells, what)
         raise ValueError(
             f"{what} is on another grid: {dict(zip(other.dims, other.shape, strict=True))} does "
             f"not hold the cells of {dict(zip(self.dims, self.shape, strict=True))}. "

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import Grid, Sites
 from xvae_xr.domain.space.areas import AREA
-from xvae_xr.domain.space.grid import spacing
+from xvae_xr.domain.space.grid import DRAWN, spacing
 from xvae_xr.margins.record import Record
 
 OFFSET = "cell_distance"
@@ -37,9 +37,12 @@ class Chosen(NamedTuple):
         cells, gaps = zip(*(_nearest(x.sites, grid) for x in records), strict=True)
         about = {"long_name": "distance to the cell that is drawn", "units": fitted.length_units}
         offset = grid.dims, np.max(gaps, axis=0).reshape(grid.shape), about
-        return cls(
-            replace(grid, coords=grid.coords.assign_coords({OFFSET: offset})), np.array(cells)
-        )
+        coords = grid.coords.assign_coords({OFFSET: offset})
+        if len(grid.dims) < 2 and not np.ptp(cells, axis=0).any():
+            for name, values in zip(grid.names[:2], fitted.xy[cells[0]].T, strict=True):
+                about = {"long_name": f"{name} of the cell that is drawn"}
+                coords.coords[DRAWN + name] = grid.dims, values.reshape(grid.shape), about
+        return cls(replace(grid, coords=coords), np.array(cells))
 
     @property
     def sites(self) -> Sites:
