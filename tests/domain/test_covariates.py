@@ -53,9 +53,10 @@ def test_a_year_of_unknown_start_and_a_sentinel_are_named():
         np.zeros(11), {"time": [np.datetime64(f"{y}-07-01") for y in range(2000, 2011)]}
     )
     timeline = Field.of(steps).timeline
-    np.testing.assert_allclose(np.diff(line_up("x", MONTHLY, timeline)), 12)  # whatever the start
+    ramp = MONTHLY.copy(data=np.arange(len(MONTHLY)))
+    np.testing.assert_allclose(np.diff(line_up("x", ramp, timeline)), 12)  # whatever the start
     with pytest.raises(ValueError, match="when the year starts"):
-        line_up("x", np.sin(MONTHLY / 7), timeline)
+        line_up("x", np.sin(ramp / 7), timeline)
     spoilt = MONTHLY.where(MONTHLY.time.dt.year < 2011, -99.9)
     with (
         pytest.warns(UserWarning, match="-99.9"),

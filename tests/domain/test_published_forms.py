@@ -139,8 +139,8 @@ def test_flags_are_judged_by_their_assessments():
         "flag_meanings": ["Sensor was out of the water.", "Failed to reach a neighbour."],
         "flag_assessments": ["Bad", "Indeterminate"],
     }
-    field[[10, 20]] = 29, 28
-    flags[[10, 20]] = 1, 2
+    field.values[[10, 20]] = 29, 28
+    flags.values[[10, 20]] = 1, 2
     dataset = xr.Dataset({"sst": field.assign_attrs(ancillary_variables="qc"), "qc": flags})
     with pytest.warns(UserWarning, match="out of the water"):
         assert dataset.xvae.block_maxima("YS").item() == 28

@@ -121,7 +121,7 @@ def test_any_rule_and_chunking_gives_what_a_loop_does(seed, least, gap, fill, ch
         "max_intensity": sign * (values * inside.where(inside).astype(float)).resample("MS").max(),
         "cumulative_intensity": sign * (values * inside).resample("MS").sum(),
         "category": category.resample("MS").max(),
-        "missing": [31, 29, 31, 30, 31] - category.resample("MS").count(),
+        "missing": [31, 29, 31, 30, 31] - pd.Series(observed, time).resample("MS").count(),
     }
     for name, column in wanted.items():
         np.testing.assert_allclose(monthly[name], column, rtol=1e-5, err_msg=name)

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from scipy.signal import lfilter
 
-from tests.helpers import days, no_compute, no_warning, quick_fit
+from tests.helpers import days, no_compute, quick_fit
 from xvae_xr import open_model
 
 pytestmark = [pytest.mark.xdist_group("days"), pytest.mark.filterwarnings("ignore:the record is")]
@@ -167,16 +167,26 @@ def test_an_outlook_goes_on_from_the_last_value_of_a_padded_file(record, model):
     xr.testing.assert_identical(found, wanted)
 
 
-def test_an_event_that_is_cut_by_the_start_of_an_outlook_is_named(record, model):
-    normal, hot = record.xvae.climatology(), record + 1.2 * (record.time.dt.year == 2019)
+@pytest.mark.parametrize("sites", [None, {"lat": ("farm", [-42.0]), "lon": ("farm", [148.5])}])
+def test_an_outlook_goes_on_with_the_heatwaves_and_stress_under_way(record, model, sites, tmp_path):
+    normal = record.xvae.climatology()
+    hot = record + 1.2 * (record.time.dt.year == 2019)
 
-    def events(first, last):
-        paths = model.project(20, time=slice(first, last), after=hot, seed=0)
-        return paths.xvae.heatwaves(normal).event.sel(time="2020-01-01").compute()
+    def outlook(first, after=hot):
+        return model.project(20, time=slice(first, "2020-01-20"), after=after, sites=sites, seed=0)
 
-    with pytest.warns(UserWarning, match="event that was under way"):
-        cut = events("2020-01-01", "2020-01-20")
-    with no_warning():
-        assert events("2019-12-01", "2020-01-20").sum() > cut.sum()
-    with pytest.warns(UserWarning, match="fewer than `min_duration`"):
-        events("2020-01-01", "2020-01-04")
+    def measured(paths):
+        both = paths.xvae.heatwaves(normal).merge(paths.xvae.degree_heating_weeks(12.0))
+        return both.sel(time="2020").compute()
+
+    cut = outlook("2020-01-01")
+    wanted = measured(outlook("2019-09-01"))
+    assert wanted.dhw.min() > 0
+    for paths in (cut, cut.compute(), outlook("2019-12-20")):
+        xr.testing.assert_allclose(measured(paths), wanted)
+    cut.to_netcdf(tmp_path / "paths.nc")
+    saved = xr.load_dataarray(tmp_path / "paths.nc")
+    assert saved.observed_until == "2019-12-31"
+    for paths in (saved, outlook("2020-01-03"), outlook("2020-01-01", hot[-5:])):
+        with pytest.raises(ValueError, match="days before it"):
+            measured(paths)

@@ -133,3 +133,39 @@ def test_stations_are_found_by_name():
         model.project(
             time=known.time, given=given.assign_coords(station=["e", "z"]).drop_vars(["lat", "lon"])
         )
+
+
+@pytest.mark.parametrize("tail", ["upper", "lower"])
+def test_an_unfinished_month_bounds_its_own_extreme_and_moves_the_next(tail):
+    time = xr.date_range("1990", "2020-02-18")
+    noise = red_noise(np.random.default_rng(0), 0.98, len(time))
+    record = xr.DataArray(15 + noise, {"time": time}, name="t", attrs={"units": "degC"})
+    model = quick_fit(record.loc[:"2019"], tail=tail, trend=False)
+    sign = 1 if tail == "upper" else -1
+
+    def outlook(level):
+        after = record.where(record.time < np.datetime64("2020-02"), 15 + sign * level)
+        paths = model.project(512, time=slice("2020-02", "2020-03"), after=after, seed=0)
+        return sign * (paths.values - 15)
+
+    strong = outlook(2.0)
+    weak = outlook(-1.0)
+    assert strong[:, 0].min() >= 2 - 1e-5
+    assert strong[:, 0].max() > 2.2
+    # Ten to forty days on, an autoregression keeps about 0.6 of the difference of 3.
+    assert (strong - weak)[:, 1].mean() == pytest.approx(1.8, abs=0.6)
+
+
+def test_monthly_means_are_not_taken_for_maxima(daily, model):
+    by_month = daily.sst.resample(time="MS")
+    wanted = model.project(8, time="2013-01", after=daily, seed=0)
+    unmarked = model.project(8, time="2013-01", after=by_month.max(), seed=0)
+    np.testing.assert_allclose(unmarked, wanted, atol=1e-4)
+    with pytest.raises(ValueError, match="may be means"):
+        model.project(8, time="2013-01", after=by_month.mean())
+
+
+def test_no_member_of_a_forecast_is_left_out(model):
+    forecast = model.project(6, time="2013-01", seed=0)
+    with pytest.raises(ValueError, match="multiple of 6"):
+        model.project(4, time="2013-02", given=forecast)

@@ -2,7 +2,6 @@
 
 import argparse
 import copy
-import errno
 import re
 import shutil
 from collections.abc import Callable, Iterator, Sequence
@@ -144,15 +143,10 @@ class Folder:
         """Write data as `name`.nc. Lazy data are written chunk by chunk."""
 
         def write(draft: Path) -> None:
-            try:
-                if dask.is_dask_collection(data):
-                    compute(data.to_netcdf(draft, compute=False), f"Writing {name}.nc", self._show)
-                else:
-                    data.to_netcdf(draft)
-            except RuntimeError as error:
-                if not str(error).startswith("NetCDF: HDF"):  # it hides the system's own error
-                    raise
-                raise OSError(errno.EIO, f"{error}. Is the disk full?") from error
+            if dask.is_dask_collection(data):
+                compute(data.to_netcdf(draft, compute=False), f"Writing {name}.nc", self._show)
+            else:
+                data.to_netcdf(draft)
 
         self.write(f"{name}.nc", write)
 

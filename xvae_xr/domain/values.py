@@ -122,7 +122,7 @@ def screen_values(
     screen = _Screen(data, time, valid, huge)
     if data.chunks is None:
         return data.copy(deep=False, data=screen.chunk(data.values))
-    if time is not None and max(data.chunksizes[time]) < min(2 * _ENOUGH, data.sizes[time]):
+    if time and max(data.variable.chunksizes[time]) < min(2 * _ENOUGH, data.sizes[time]):
         data = _in_longer_chunks(data, time)
     meta = np.empty((0,) * data.ndim, data.dtype)
     return data.copy(deep=False, data=data.data.map_blocks(screen.chunk, meta=meta))

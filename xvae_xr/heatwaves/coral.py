@@ -31,6 +31,7 @@ _WINDOW = 12 * _WEEK  # days
 _MARGIN = _WINDOW + _WEEK - 2  # the earlier days on which a day's `alert_7day` depends
 _MOST_MISSING = 16  # days of a window, beyond which its DHW are NaN
 _ALERT_DHW = (4, 8, 12, 16, 20)  # °C weeks at which alert levels 1 to 5 begin
+_LARGEST_JUMP = 12  # degrees, by which no sea changes in a day
 _ROUNDING = 1e-4  # °C; above the rounding of kelvin in float32, and below any product's precision
 
 
@@ -106,6 +107,11 @@ def _stress(unit: str, earlier: int, values: Array, mmm: Array, block_info: Any 
     values = filled(values, MAX_FILL)[MAX_FILL:-MAX_FILL]
     days = len(values) - _MARGIN
     check_against(a_few(values[-days:]), mmm, unit)
+    if earlier and (np.abs(values[_MARGIN] - values[_MARGIN - 1]) > _LARGEST_JUMP).any():
+        raise ValueError(
+            "the outlook's values have been changed, and no longer follow the observed days before "
+            "it. Draw it with `time` starting twelve weeks before the end of `after`."
+        )
     if (np.isnan(mmm[0]) & np.isfinite(values[-days:]).any(axis=0)).any():
         warn("`mmm` is missing at cells that hold data; their results are NaN")
     hotspot = np.maximum((values - mmm) * units.convert(1, unit, "degC", difference=True), 0)

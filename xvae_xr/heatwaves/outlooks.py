@@ -1,5 +1,7 @@
 """The observed days before an outlook, on which its first heatwaves and heat stress depend."""
 
+from typing import Any
+
 import dask.array as da
 import xarray as xr
 
@@ -22,6 +24,9 @@ class ObservedUntil(str):
     __slots__ = ("days",)
     days: xr.DataArray
 
+    def __deepcopy__(self, memo: dict[int, object]) -> "ObservedUntil":
+        return self
+
 
 def observed_past(daily: Daily, needed: int, what: str) -> da.Array | None:
     """Return the observed (day, ...) values that lead up to the first day of an outlook.
@@ -29,7 +34,7 @@ def observed_past(daily: Daily, needed: int, what: str) -> da.Array | None:
     None is returned for other fields, for an outlook that itself starts with the `needed` observed
     days, and for one that starts so much later that they no longer bear on it. `what` needs them.
     """
-    until = daily.field.data.attrs.get(OBSERVED_UNTIL)
+    until: Any = daily.field.data.attrs.get(OBSERVED_UNTIL)
     # These counts give every month 31 days, so they can be up to five days too large.
     observed = day_span(until)[1] - day_span(daily.days.text(0))[0] + 1 if until else needed
     if not -needed < observed < needed:
@@ -45,6 +50,11 @@ def observed_past(daily: Daily, needed: int, what: str) -> da.Array | None:
     first = day_numbers(daily.days)[0]
     if first > numbers[-1] + 1:
         raise refusal
+    if len(numbers) < needed:
+        raise ValueError(
+            f"{what} depends on the {needed} days before it, and the outlook starts from "
+            f"{len(numbers)}. Give a longer `after`."
+        )
     days = until.days[numbers < first].drop_vars(time).rename({time: _PAST})
     try:
         return daily.aligned(days, _PAST, "the outlook's past")

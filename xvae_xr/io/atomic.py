@@ -1,5 +1,6 @@
 """Writing files so that a failure or a kill leaves the old ones whole."""
 
+import errno
 import os
 import shutil
 import time
@@ -72,6 +73,10 @@ def naming(path: Path) -> Iterator[None]:
     """Reword an OSError within the block so that it names `path`, and not the hidden draft."""
     try:
         yield
+    except RuntimeError as error:
+        if not str(error).startswith("NetCDF: HDF"):  # which hides the system's own error
+            raise
+        raise OSError(errno.EIO, f"cannot write {path}: {error}. Is the disk full?") from error
     except OSError as error:
         if error.errno is None:
             raise

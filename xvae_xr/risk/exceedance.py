@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import VALUES_IN_CACHE, Array, checks, one_thread, warn
-from xvae_xr.domain import Field, axis, described, with_history
+from xvae_xr.domain import Field, axis, described, precision, with_history
 from xvae_xr.domain.arguments import Data
 from xvae_xr.domain.chunks import NO_VALID_CELL, like_input, live_columns, over_dims
 from xvae_xr.domain.generated import site_draws_of
@@ -113,6 +112,7 @@ def exceedance_area(event: Event, regions: Any, weights: Any) -> xr.DataArray:
 
 def threshold_for_area(field: Field, area: Any, regions: Any, weights: Any) -> xr.DataArray:
     """Find the highest value that so much area reaches. See `XvaeAccessor.threshold_for_area`."""
+    checks.short_list("`area`", area)
     wanted = checks.between("area", area, 0, np.inf, closed=True)
     regions = _Regions.of(field, regions, weights)
     unit = area_units(field.grid, weights)
@@ -158,7 +158,7 @@ def _single_event(
     """Read the event of one variable. Errors call the threshold by the name `argument`."""
     field = Field.of(source, variable).screened().with_names_aside()
     limit = as_threshold(field, threshold, argument)
-    passes = operator.gt if sign_of(tail) > 0 else operator.lt
+    passes = precision.above if sign_of(tail) > 0 else precision.below
     return Event(field, limit, passes, in_words(field, limit, tail))
 
 
@@ -180,11 +180,14 @@ def _joint_event(source: Data, thresholds: Mapping[str, Any], tail: Any) -> Even
             raise ValueError(f"{argument} must be one number or a map; got {threshold!r}")
         data = field.data
         known = data.notnull() & limit.notnull()
-        indicator = indicator * passes(data, limit).astype(np.float32).where(known)
+        beyond = over_dims(passes, [(data, ()), (limit, ())], [{}], bool)
+        indicator = indicator * beyond.astype(np.float32).where(known)
         phrases.append(f"{name} {words}")
     indicator.attrs = {k: x for k, x in data.attrs.items() if k in ("history", "grid_mapping")}
     field = replace(field, data=indicator.rename("event"))
-    return Event(field, xr.DataArray(np.float32(0)), operator.gt, "with " + " and ".join(phrases))
+    return Event(
+        field, xr.DataArray(np.float32(0)), precision.above, "with " + " and ".join(phrases)
+    )
 
 
 def _time_weights(field: Field) -> xr.DataArray | None:
@@ -248,7 +251,8 @@ class _Regions(NamedTuple):
             none = self.repeated[:, :0]
             regions = self._replace(areas=areas, repeated=none, dims=("<site>",), landless=True)
         steps = [dim for dim in (field.time, field.member) if dim in data.dims]
-        if field.generated:  # which has no gaps to tell from land
+        # Draws have no gaps, and a heatwave's peak is NaN where there was no heatwave.
+        if field.generated or field.data.name == "max_intensity":
             shape = [data.sizes[dim] for dim in regions.dims]
             return data, xr.DataArray(np.zeros(shape, bool), dims=regions.dims), regions
         first = data.isel({field.member: slice(_MEMBERS)}, missing_dims="ignore")

@@ -1,6 +1,5 @@
 """An ensemble as a set of events with frequencies, for impact models."""
 
-import errno
 import re
 from pathlib import Path
 
@@ -77,12 +76,7 @@ def write_event_set(field: Field, path: Path, tail: str, *, overwrite: bool) -> 
     )
     attrs = {name: x for name, x in field.data.attrs.items() if name != "grid_mapping"}
     events = with_history(events, attrs, "to_event_set", tail=tail)
-    try:
-        atomically(path, events.to_netcdf, overwrite=overwrite)
-    except RuntimeError as error:
-        if not str(error).startswith("NetCDF: HDF"):  # which hides the system's own error
-            raise
-        raise OSError(errno.EIO, f"cannot write {path}: {error}. Is the disk full?") from error
+    atomically(path, events.to_netcdf, overwrite=overwrite)
 
 
 def _whole_years(field: Field) -> list[Array]:

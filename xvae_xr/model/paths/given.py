@@ -29,7 +29,7 @@ class Given:
     indices: tuple[KnownIndex, ...]
     encoded: dict[int, Array]  # the (pattern, member) amplitudes of whole fields, by step
     drawn: Array  # the wanted steps that are not known at every site
-    observed_until: str | None  # the last of the whole fields before those
+    present: int | None  # the last step before those that has a whole field
     members: int
     extent: tuple[int, int]  # the first and the last step that a free path must run through
     reached: tuple[Values, ...] = ()  # the maxima so far of an unfinished month
@@ -99,9 +99,6 @@ class Given:
             )
         # Patches that each encoded a field would disagree at their edges.
         encoded = _encoded(model, used) if patches.Patches.needed(model.record.sites) else {}
-        until = None
-        if present is not None:
-            until = clock.steps(np.array([present]), model.record.all_steps).text(0)
         every_step = np.concatenate([[first], *(x.steps for x in used), *(x.steps for x in series)])
         extent = int(every_step.min()), int(every_step.max())
         members = max(sizes, default=1)
@@ -109,7 +106,9 @@ class Given:
         unfinished = None
         if predicted:
             unfinished = int(predicted[0].predicted.steps[0]), max(x.spread for x in predicted)
-        return cls(shown, used, series, encoded, drawn, until, members, extent, reached, unfinished)
+        return cls(
+            shown, used, series, encoded, drawn, present, members, extent, reached, unfinished
+        )
 
     def replaced(self, steps: Array | int) -> Array:
         """Return the share of a free path's scores at these steps that conditioning takes away.

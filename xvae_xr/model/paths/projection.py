@@ -14,7 +14,7 @@ from xvae_xr.domain.generated import Source, generated
 from xvae_xr.domain.space.patches import Patches
 from xvae_xr.domain.time.covariates import check_length
 from xvae_xr.dynamics.conditioning.smoothing import check_size
-from xvae_xr.heatwaves.outlooks import OBSERVED_UNTIL
+from xvae_xr.heatwaves.outlooks import KEPT_DAYS, OBSERVED_UNTIL, ObservedUntil
 from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.margins.sitewise import Conditions
 from xvae_xr.model import scenarios
@@ -66,6 +66,11 @@ def project(
             known = replace(known, run=max(1, draws))
             cycle = known.run * known.members
             request = replace(request, members=cycle * math.ceil(request.members / cycle))
+        if request.members < known.members and not request.crossed:
+            raise ValueError(
+                f"`given` has {known.members} members, and {request.members} paths would leave "
+                f"some out. Make `n` a multiple of {known.members}, or select the members."
+            )
         # Observed steps need no covariates, so they borrow the first drawn step's.
         start = np.searchsorted(numbers, known.drawn[0]) if len(known.drawn) else len(numbers) - 1
         rows = rows[np.maximum(np.arange(len(numbers)), start)]
@@ -112,9 +117,35 @@ def project(
             values = values[:, of_step]
         places = chosen.sites if chosen else record.sites
         fields.append(labelled(values, record, request, places, timeline, "project"))
-        if known and known.observed_until and record.daily:
-            fields[-1].attrs[OBSERVED_UNTIL] = known.observed_until
+        if known and known.present is not None:
+            variable = len(fields) - 1
+            fields[-1].attrs[OBSERVED_UNTIL] = _observed_until(model, known, variable, chosen)
     return together(model, fields).assign_coords(_origins(request.members, known, draws))
+
+
+def _observed_until(model: Model, known: Given, variable: int, chosen: Chosen | None) -> str:
+    """Return the date of an outlook's last whole field, with a daily model's days up to it."""
+    record = model.records[variable]
+    assert known.present is not None
+    numbers = np.arange(known.present - KEPT_DAYS, known.present) + 1
+    sources = [x.between(numbers[0], numbers[-1] + 1) for x in known.used if x.variable == variable]
+    sources = [x for x in sources if len(x.steps)]
+    date = model.clock.steps(numbers[-1:], record.all_steps).text(0)
+    if not record.daily or not sources or any(x.shown.shape[1] > 1 for x in sources):
+        return date
+    numbers = numbers[numbers >= min(x.steps[0] for x in sources)]
+    values = np.full((len(numbers), record.sites.grid.size + 1), np.nan, np.float32)
+    first_site = model.dependence.columns[variable].start
+    for source in sources:
+        cells = record.sites.cells[source.sites - first_site]
+        values[source.steps - numbers[0], cells] = source.shown[:, 0]
+    grid = chosen.grid if chosen else record.sites.grid
+    values = values[:, chosen.cells[variable]] if chosen else values[:, :-1]  # cell −1 is NaN
+    days = model.clock.steps(numbers, record.all_steps).labels
+    until = ObservedUntil(date)
+    until.days = grid.label(values.reshape(len(days), *grid.shape), days)
+    until.days.attrs["units"] = record.units
+    return until
 
 
 def _outputs(
