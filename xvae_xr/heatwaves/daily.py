@@ -218,8 +218,8 @@ def filled(values: Array, longest: int, *, nearest: bool = False) -> Array:
     """
     flat = values.reshape(len(values), -1)
     missing = np.isnan(flat)
-    cells = np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0)) if longest else []
-    if not len(cells):
+    cells = np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0))
+    if not longest or not len(cells):
         return values
     # Along each series in turn, a gap starts at one edge and ends before the next.
     cell, edge = np.nonzero(np.diff(missing[:, cells].T, prepend=False, append=False))

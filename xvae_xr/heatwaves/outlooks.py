@@ -45,7 +45,7 @@ def observed_past(daily: Daily, needed: int, what: str) -> da.Array | None:
     )
     if not isinstance(until, ObservedUntil):
         raise refusal
-    time = until.days.dims[0]
+    time = str(until.days.dims[0])
     numbers = day_numbers(Timeline(until.days[time]))
     first = day_numbers(daily.days)[0]
     if first > numbers[-1] + 1:

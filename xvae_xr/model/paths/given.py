@@ -54,7 +54,7 @@ class Given:
         sites = model.site_count
         fields, indices = fields_and_indices(model, given)
         past = []
-        begun = []
+        begun: list[MonthSoFar] = []
         for k, field in observed_fields(model, after).items():
             field = _past(model, field, wanted)
             past.append(Values.read(model, k, field, "`after`", covariates, scale))

@@ -56,6 +56,8 @@ class MonthSoFar(NamedTuple):
         spread = float(np.std(whole.scores[whole_rows, 0] - line(earlier), ddof=2))
         scores = line(anomalies.between(month, month + 1).shown).astype(np.float32)
         sites = reached.sites - model.dependence.columns[whole.variable].start
-        law = posterior_of(model, whole.variable, sites).draw(None)(reached.predictors.take([-1]))
+        law = posterior_of(model, whole.variable, sites).draw(None)(
+            reached.predictors.take(np.array([-1]))
+        )
         predictand = law.values(from_normal(scores.T[None].copy(), margins.scale))[0].T
         return cls(reached, reached._replace(predictand=predictand, scores=scores), spread)
