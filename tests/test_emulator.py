@@ -149,7 +149,10 @@ def test_covariates_move_the_margins(maxima):
         np.random.default_rng(0).normal(size=40), {"time": maxima.time}, name="index"
     )
     model = quick_fit(
-        maxima + 10 * index, knots=4, covariates=index.to_dataset(), margin_covariates=index
+        (maxima + 10 * index).drop_attrs(),
+        knots=4,
+        covariates=index.to_dataset(),
+        margin_covariates=index,
     )
     low, high = (
         model.simulate(300, time=3, covariates={"index": x}, seed=0).compute().median()

@@ -62,9 +62,9 @@ def test_months_lost_to_thin_coverage_are_counted(sst):
     assert any("24% of the monthly maxima" in str(warning.message) for warning in caught)
 
 
-def test_a_record_that_changes_to_kelvin_warns(sst):
+def test_a_record_that_changes_to_kelvin_is_refused(sst):
     annual = sst.resample(time="QS").max()
-    with pytest.warns(UserWarning, match="kelvin"):
+    with pytest.raises(ValueError, match="kelvin"):
         quick_fit(annual.where(annual.time.dt.year < 2012, annual + 273.15), max_steps=1)
 
 

@@ -77,7 +77,7 @@ def test_layout_does_not_change_results(name, order, chunks, flip, wrap):
 
 @given(st.sampled_from([(1, 273.15), (1.8, 32)]), st.sampled_from(["f4", "f8"]))
 def test_units_do_not_change_anomalies_or_shapes(unit, dtype):
-    converted = (unit[0] * DAILY + unit[1]).astype(dtype)
+    converted = (unit[0] * DAILY + unit[1]).astype(dtype).drop_attrs(deep=False)
     maxima = converted.xvae.deseasonalize().anomaly.xvae.block_maxima()
     np.testing.assert_allclose(maxima, MONTHLY, atol=2e-4)
     fits = [x.xvae.fit_gev() for x in (MONTHLY, unit[0] * MONTHLY + unit[1])]

@@ -26,6 +26,7 @@ from xvae_xr.io import storage
 from xvae_xr.model import ensembles, summary
 from xvae_xr.model.request import Request
 from xvae_xr.model.results import dynamics_table, parameters, predictive_table
+from xvae_xr.model.results.verdicts import verdicts
 from xvae_xr.model.stages import Model
 from xvae_xr.model.training_fields import TrainingFields, observed
 from xvae_xr.model.variables import of_each, together
@@ -514,6 +515,25 @@ class Emulator:
         """
         return of_each(self.stages, parameters.history)
 
+    @property
+    def verdicts(self) -> pd.DataFrame:
+        """Predictive checks, which set the record beside paths with the same steps and gaps.
+
+        A row holds what was `compared`, the `record`'s figure, the `lower` and `upper` ends of the
+        paths' 99% range, whether the record lies within it and so `passed`, and a `sentence`. The
+        checks are of annual maxima of sites and of the area, over one step and several; of the
+        largest value; of spells and joint exceedances; and of the trend by season. They are made
+        by `fit`, at up to 32 sites, and saved with the model.
+
+        References:
+            Gelman, Meng and Stern (1996), Statist. Sinica 6, 733–807.
+
+        Examples:
+            >>> bool(model.verdicts.loc["site maxima"].passed)
+            True
+        """
+        return verdicts(self.stages)
+
     def validate(
         self,
         holdout: xr.DataArray | xr.Dataset | None = None,
@@ -539,6 +559,10 @@ class Emulator:
         `long_dry_spell`, `wet_spell` and `dry_everywhere`. The lower `tail` is judged in place of
         the upper if it was fitted.
         With `replicates`, the first run is the record.
+
+        `return_level`, on the data's scale, runs over `extent` (a typical "site", or the mean of
+        the "area"), `duration` and `period`. "observed" holds the record's own annual maxima, and
+        "simulated" the median of the paths behind the `verdicts`, with `_lower` and `_upper`.
 
         Args:
             holdout: Values at sites left out of the fit, as `observed()` would give them,

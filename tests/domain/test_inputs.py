@@ -171,7 +171,7 @@ def huge():
         (spoil(1e20), {}, "undecoded fill value"),
         (spoil(-999), {}, "-999.*undecoded fill value"),
         (CLEAN, {"kind": "uniform"}, "between 0 and 1"),
-        (-CLEAN.drop_attrs(), {"kind": "model"}, "positive"),
+        (-CLEAN, {"kind": "model"}, "positive"),
         (CLEAN, {"kind": "hourly"}, "`kind` must be one of"),
         (CLEAN, {"knots": 0}, "`knots` must be a whole number"),
         (CLEAN, {"knots": 500}, "more than the 16 sites"),

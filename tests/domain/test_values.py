@@ -163,11 +163,11 @@ def test_ice_is_judged_by_units(units, frozen):
 
 
 @pytest.mark.parametrize("threshold", [22.1, [22.1], np.float64(22.1), xr.DataArray(22.1)])
-def test_float32_ties_go_as_in_xarray(threshold):
+def test_a_float32_ties_with_its_own_decimal(threshold):
     series = xr.DataArray(
         np.random.default_rng(0).normal(22, 0.3, 5000).round(1).astype("f4"), dims="time"
     )
-    wanted = (series > (22.1 if isinstance(threshold, list) else threshold)).mean()
+    wanted = (series > 22.15).mean()
     assert series.xvae.exceedance_probability(threshold).item() == pytest.approx(float(wanted))
 
 

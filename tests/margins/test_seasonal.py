@@ -83,7 +83,7 @@ def test_the_preset_pools_the_level_and_the_spread_as_the_paper_does():
 
 def test_a_gradient_leaves_no_stripe_at_an_edge(daily):
     tilted = (daily.sst + 8 * daily.lat) * (1 + daily.lon - daily.lon[0])
-    anomaly = tilted.xvae.deseasonalize().anomaly.isel(lon=slice(2, None))
+    anomaly = tilted.drop_attrs(deep=False).xvae.deseasonalize().anomaly.isel(lon=slice(2, None))
     np.testing.assert_allclose(anomaly.mean("time"), 0, atol=0.01)
     np.testing.assert_allclose(anomaly.std("time"), 1, atol=0.001)
 
@@ -97,7 +97,11 @@ def test_monthly_steps_without_trend_give_the_monthly_climatology(daily):
 
 
 def test_levels_are_not_pooled_and_a_lone_series_needs_no_position(daily):
-    layers = xr.concat([daily.sst, 3 * daily.sst], "depth").xvae.deseasonalize().anomaly
+    layers = (
+        xr.concat([daily.sst, 3 * daily.sst], "depth", combine_attrs="drop")
+        .xvae.deseasonalize()
+        .anomaly
+    )
     np.testing.assert_allclose(layers[1], daily.xvae.deseasonalize().anomaly, atol=1e-4)
     lone = daily.sst.isel(lat=0, lon=0, drop=True).xvae.deseasonalize().anomaly
     np.testing.assert_allclose(lone, daily.xvae.deseasonalize(radius=0).anomaly[:, 0, 0], atol=1e-5)

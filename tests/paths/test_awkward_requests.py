@@ -41,12 +41,16 @@ def test_after_is_converted_whatever_its_name(tied):
     [
         ((FIELD + 273.15).drop_attrs(), "values of about 28"),
         ((FIELD - 16).rename("anomaly"), "fitted to 1"),
-        (FIELD.drop_sel(time="2019-11-01"), "1 values are NaN"),
     ],
 )
-def test_an_odd_past_is_named(tied, after, cause):
-    with pytest.warns(UserWarning, match=cause):
+def test_an_odd_past_is_refused(tied, after, cause):
+    with pytest.raises(ValueError, match=cause):
         tied.project(2, time=SUMMER, after=after)
+
+
+def test_a_gap_in_the_past_is_named(tied):
+    with pytest.warns(UserWarning, match="1 values are NaN"):
+        tied.project(2, time=SUMMER, after=FIELD.drop_sel(time="2019-11-01"))
 
 
 def test_one_step_is_a_past(tied):
@@ -109,7 +113,7 @@ def test_a_monthly_scenario_names_each_year_of_an_annual_model_once(annual):
 
 
 def test_a_scenario_on_another_reference_period_is_named(tied):
-    with pytest.warns(UserWarning, match="differs by -0.85 from the series that was fitted"):
+    with pytest.raises(ValueError, match=r"differs by -0.85 from the series that was fitted"):
         tied.project(time="2030", covariates=WARMING - 0.85)
     with no_warning():
         tied.project(time="2030", covariates=WARMING + 0.05)

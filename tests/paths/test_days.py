@@ -167,7 +167,7 @@ def test_an_outlook_goes_on_from_the_last_value_of_a_padded_file(record, model):
     xr.testing.assert_identical(found, wanted)
 
 
-@pytest.mark.parametrize("sites", [None, {"lat": ("farm", [-42.0]), "lon": ("farm", [148.5])}])
+@pytest.mark.parametrize("sites", [None, {"lat": [-42.0], "lon": [148.5]}])
 def test_an_outlook_goes_on_with_the_heatwaves_and_stress_under_way(record, model, sites, tmp_path):
     normal = record.xvae.climatology()
     hot = record + 1.2 * (record.time.dt.year == 2019)

@@ -156,7 +156,9 @@ def test_an_unfinished_month_bounds_its_own_extreme_and_moves_the_next(tail):
     assert (strong - weak)[:, 1].mean() == pytest.approx(1.8, abs=0.6)
 
 
-def test_monthly_means_are_not_taken_for_maxima(daily, model):
+def test_monthly_means_are_not_taken_for_maxima(daily):
+    daily = daily.isel(lat=[0], lon=[0])
+    model = quick_fit(daily)
     by_month = daily.sst.resample(time="MS")
     wanted = model.project(8, time="2013-01", after=daily, seed=0)
     unmarked = model.project(8, time="2013-01", after=by_month.max(), seed=0)
@@ -166,6 +168,6 @@ def test_monthly_means_are_not_taken_for_maxima(daily, model):
 
 
 def test_no_member_of_a_forecast_is_left_out(model):
-    forecast = model.project(6, time="2013-01", seed=0)
+    forecast = model.project(6, time="2101-01", seed=0)
     with pytest.raises(ValueError, match="multiple of 6"):
-        model.project(4, time="2013-02", given=forecast)
+        model.project(4, time="2101-02", given=forecast)

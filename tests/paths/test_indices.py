@@ -125,7 +125,7 @@ def test_indices_that_cannot_serve_are_named(model, field):
         model.project(time=NEXT, covariates={"oni": 1})
     with pytest.raises(ValueError, match="no value of 'oni' near `time`"):
         model.project(time=NEXT, given={"oni": ONI[:100]})
-    with pytest.warns(UserWarning, match="puts 'oni' 2. standard deviations"):
+    with pytest.raises(ValueError, match=r"puts 'oni' 2. standard deviations"):
         model.project(time=NEXT, given={"oni": 25})
     with pytest.raises(ValueError, match="names 'iod', but the model has"):
         model.project(time=NEXT, given=ONI.rename("iod"))

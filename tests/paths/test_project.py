@@ -152,7 +152,7 @@ def test_an_outlook_of_an_autoregression_is_the_known_one(lone):
 
 
 def test_an_outlook_reads_gaps_and_other_units_and_refuses_an_earlier_start(model, daily):
-    past = daily.sst.sel(time=slice("2010", "2012-06-10"))
+    past = daily.sst.sel(time=slice("2010", "2012-05-31"))
     wanted = model.project(200, time=slice("2012-05", "2012-06"), after=past, seed=0).compute()
     np.testing.assert_array_equal(wanted[7, 0], model.observed().sel(time="2012-05-01"))
     cloudy = (past + 273.15).assign_attrs(units="K").where(past.lon != past.lon[5])

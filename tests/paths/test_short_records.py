@@ -60,7 +60,7 @@ def test_a_logger_takes_its_other_years_from_a_reference(kind, time, tmp_path):
         (lambda x: x.resample(time="YS").max(), {"kind": "maxima"}, "not as long"),
         (lambda x: x.rename(lat="y", lon="x"), {}, "not on their map"),
         (lambda x: x[x.time.dt.month < 9], {}, r"never has the calendar months \[9, 10, 11, 12\]"),
-        (lambda x: x.assign_attrs(units="mm"), {}, "same quantity"),
+        (lambda x: x.assign_attrs(units="mm"), {}, "cannot be converted"),
         (lambda x: x, {"kind": "uniform"}, "are for `project`"),
     ],
 )

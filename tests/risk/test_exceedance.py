@@ -130,11 +130,13 @@ def test_bare_stations_ask_for_weights(truth):
     )
 
 
-def test_a_threshold_in_other_units_warns(fields):
+def test_a_threshold_in_other_units_is_named(fields):
     kelvin = (fields + 273.15).assign_attrs(units="kelvin")
-    for source in (kelvin, kelvin.chunk(), kelvin.drop_attrs()):
-        with pytest.warns(UserWarning, match="far outside"):
+    for source in (kelvin, kelvin.chunk()):
+        with pytest.raises(ValueError, match="far outside"):
             source.xvae.exceedance_area(31)
+    with pytest.warns(UserWarning, match="far outside"):
+        kelvin.drop_attrs().xvae.exceedance_area(31)
 
 
 def under_cloud(fields):
@@ -182,7 +184,8 @@ def test_neither_cloud_nor_ice_biases_an_area():
 
 
 @pytest.mark.filterwarnings("ignore:some cells are missing")
-def test_an_archive_is_read_twice_and_each_depth_has_its_own_land(fields):
+def test_an_archive_is_read_twice_and_each_depth_has_its_own_land(fields, monkeypatch):
+    monkeypatch.setattr("xvae_xr.domain.chunks._BLOCK_BYTES", 1)  # so that no chunks are merged
     layers = xr.concat([under_cloud(fields), fields.where(fields.lat > 0)], "depth")
     reads = []
 

@@ -304,8 +304,8 @@ class Levels:
 
 
 MIXED = (
-    "Are some values in kelvin, some in Celsius or some in Fahrenheit? xarray joins files without "
-    "converting their units. Convert them, and set `units`."
+    "Are some values in kelvin, some in Celsius or some in Fahrenheit? xarray converts no units "
+    "when it joins files, and may keep the old ones after arithmetic. Convert, and set `units`."
 )
 
 

@@ -233,7 +233,8 @@ class _Screen:
         if np.nanmedian(np.abs(level)) < _NEAR_ZERO and max(np.abs(steps.ends)) < 50:
             return
         low, high = units.convert(np.array(self.possible), "degC", self.units)
-        if steps.ends[0] >= low and steps.ends[1] <= high:
+        # A field may have been negated, to model its minima.
+        if any(low <= min(ends) and max(ends) <= high for ends in np.outer([1, -1], steps.ends)):
             return
         bad = (steps.flat < low) | (steps.flat > high)
         distinct = np.unique(steps.flat[bad])

@@ -103,20 +103,20 @@ class ScorePaths:
             scores[self._warm_up :, :, sites] = normal.view(changed.shape).numpy()
         return scores[self._warm_up :][within]
 
+    def walk(self, block: int, members: int, spans: range) -> Array:
+        """Draw a block's (step, member, site) scores through these spans."""
+        state = self.start(block, members, spans[0])
+        scores = []
+        for span in spans:
+            drawn = self.moved(state, block, span)
+            scores.append(self.scores(drawn, span))
+            state = drawn.state
+        return np.concatenate(scores)
+
     def sample(self, members: int, spans: int) -> Array:
         """Draw (step, member, site) scores through the first `spans` spans, in two threads."""
-
-        def walk(block: int) -> Array:
-            """Draw the paths of half of the members."""
-            state = self.start(block, members // 2, 0)
-            scores = []
-            for span in range(spans):
-                drawn = self.moved(state, block, span)
-                scores.append(self.scores(drawn, span))
-                state = drawn.state
-            return np.concatenate(scores)
-
-        return np.concatenate(in_threads(walk, range(2)), axis=1)
+        halves = in_threads(lambda block: self.walk(block, members // 2, range(spans)), range(2))
+        return np.concatenate(halves, axis=1)
 
     def _decoded(self, normals: torch.Tensor, numbers: Array, draws: Array | None) -> Array:
         """Decode (input, step, member) normals at numbered steps to (step, member, site) scores."""

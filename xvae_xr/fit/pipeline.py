@@ -18,6 +18,7 @@ from xvae_xr.io.checkpoint import Checkpoint
 from xvae_xr.margins.options import MarginOptions
 from xvae_xr.margins.stage import Margins
 from xvae_xr.model.order import ordered_pairs, stated_pairs
+from xvae_xr.model.predictive_checks import checked
 from xvae_xr.model.stages import Model
 
 _MOST_PAPER_VALUES = 2_000_000
@@ -56,7 +57,8 @@ def check_and_fit(
         checkpoints.append(Checkpoint(path, field, options[-1], of_network))
     linked = isinstance(variable, list | tuple)
     training = Training(of_network, str(device), progress, linked, checkpoints)
-    model = compacted(fit(fields, options, training))
+    model = fit(fields, options, training)
+    model = compacted(replace(model, checks=list(map(checked, model.variables))))
     return replace(model, order=ordered_pairs(model.records, pairs)) if linked else model
 
 

@@ -203,6 +203,11 @@ def _copula_of_version_10(groups: Groups, fitted: str) -> Groups:
     return changed
 
 
+def _to_version_12(groups: Groups) -> Groups:
+    """A model may hold its `checks`, and one that has none needs no change."""
+    return groups
+
+
 # The first takes version 1 to version 2, and so on. They work on names and arrays alone.
 MIGRATIONS: list[Callable[[Groups], Groups]] = [
     _to_version_2,
@@ -215,6 +220,7 @@ MIGRATIONS: list[Callable[[Groups], Groups]] = [
     _to_version_9,
     _to_version_10,
     _to_version_11,
+    _to_version_12,
 ]
 
 

@@ -12,6 +12,7 @@ import xarray as xr
 
 from xvae_xr._util import Array
 from xvae_xr.dependence import state
+from xvae_xr.diagnostics.discrepancies import Checks
 from xvae_xr.domain import Covariates, Grid, Sites, Timeline
 from xvae_xr.domain.axes import Horizontal
 from xvae_xr.domain.time.timeline import RUN
@@ -47,6 +48,7 @@ class SavedVariable(NamedTuple):
     process: Process | None
     persistence: Persistence | None
     spells: state.Spells | None
+    checks: Checks | None
 
 
 class SavedModel(NamedTuple):
@@ -279,10 +281,11 @@ _STATE_SPACE = Group(
 _DYNAMICS = OneOf({"state space": _STATE_SPACE}, usual="state space")
 _PERSISTENCE = Group(Persistence, scalars="memory held skew", arrays="mean variance margin")
 _VARIABLE = Group(
-    SavedVariable, optional="dynamics dynamics.persistence fitted.spells",
+    SavedVariable, optional="dynamics dynamics.persistence fitted.spells checks",
     groups={
         "record": _Margins(), "fitted": _FITTED, "dynamics": _DYNAMICS,
         "dynamics.persistence": _PERSISTENCE, "fitted.spells": _SPELLS,
+        "checks": Group(Checks, texts="names", arrays="statistics durations periods levels"),
     },
     sources={
         "record": "margins", "dynamics": "process",

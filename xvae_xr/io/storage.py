@@ -28,13 +28,13 @@ _SCHEMAS: dict[str, Layout] = {MODEL: schema.MODEL, CHECKPOINT: schema.CHECKPOIN
 def save_model(model: Model, path: Path, *, overwrite: bool) -> None:
     """Write a model's three stages to one file."""
     dynamics = model.dynamics
-    memories: list[Any] = [x[1:] for x in dynamics.memories] if dynamics else []
-    variables = [
-        schema.SavedVariable(margins, fitted, *(memories[k] if dynamics else [None] * 3))
-        for k, (margins, fitted) in enumerate(
-            zip(model.margins, model.dependence.fits, strict=True)
+    variables = []
+    for one in model.variables:
+        memory: Any = one.dynamics.memories[0][1:] if one.dynamics else [None] * 3
+        checks = one.checks[0] if one.checks else None
+        variables.append(
+            schema.SavedVariable(one.margins[0], one.dependence.fitted, *memory, checks)
         )
-    ]
     process = dynamics.process if dynamics else None
     contents = schema.SavedModel(variables, model.dependence.link, model.order, process)
     write(path, contents, MODEL, overwrite=overwrite)
@@ -49,11 +49,12 @@ def open_model(path: Path, device: str) -> Model:
     dependence = Dependence([x.fitted for x in variables], points, link, device)
     dynamics = None
     if variables[0].process:
-        memories = [Memory(x.margins.record.clock, *x[2:]) for x in variables]
+        memories = [Memory(x.margins.record.clock, *x[2:5]) for x in variables]
         dynamics = Dynamics(process or variables[0].process, memories)
     elif margins[0].record.clock:
         dynamics = Dynamics.fit(dependence, [x.scores() for x in margins])
-    model = Model(margins, dependence, dynamics)
+    checks = [x.checks for x in variables] if variables[0].checks else None
+    model = Model(margins, dependence, dynamics, checks=checks)
     return replace(model, order=order) if link else model
 
 

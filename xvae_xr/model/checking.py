@@ -13,6 +13,7 @@ from xvae_xr.model import validation
 from xvae_xr.model.ensembles import emulate_variable, simulate
 from xvae_xr.model.paths.projection import project
 from xvae_xr.model.request import Request
+from xvae_xr.model.results.verdicts import return_levels
 from xvae_xr.model.stages import Model
 from xvae_xr.model.training_fields import TrainingFields, observed
 
@@ -69,6 +70,8 @@ def validate(
         result = result.assign(
             {k: result[k].copy(data=-result[x].values[:, ::-1]) for k, x in ends.items()}
         )
+    levels = return_levels(model, options["level"])
+    result = result.assign(levels.reindex(source=result.source) if levels else {})
     if holdout is not None:
         held = record.field(holdout)
         steps = validation.held_out_steps(record, held).values

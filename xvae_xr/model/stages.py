@@ -9,6 +9,7 @@ import numpy as np
 from xvae_xr._util import Array, one_thread
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.stage import Dependence
+from xvae_xr.diagnostics.discrepancies import Checks
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.stage import Dynamics
 from xvae_xr.margins.record import Record
@@ -30,6 +31,8 @@ class Model:
     dynamics: Dynamics | None  # None unless the record has even, dated steps
     # (pair, 2) numbers of variables, of which the first must stay below the second
     order: Array = field(default_factory=lambda: np.empty((0, 2), int))
+    # of each variable against its record; None in a file that was saved before they were made
+    checks: list[Checks] | None = None
 
     @property
     def joint(self) -> bool:
@@ -54,14 +57,12 @@ class Model:
     @cached_property
     def variables(self) -> list["Model"]:
         """List each variable's model, as if it had been fitted alone."""
-        return [
-            Model(
-                [margins], dependence, self.dynamics and Dynamics.alone(self.dynamics.memories[k])
-            )
-            for k, (margins, dependence) in enumerate(
-                zip(self.margins, self.dependence.variables, strict=True)
-            )
-        ]
+        models = []
+        for k, dependence in enumerate(self.dependence.variables):
+            dynamics = self.dynamics and Dynamics.alone(self.dynamics.memories[k])
+            checks = self.checks and [self.checks[k]]
+            models.append(Model([self.margins[k]], dependence, dynamics, checks=checks))
+        return models
 
     def first_run(self) -> "Model":
         """Return the model with only the first of its replicates as its observations."""

@@ -1,4 +1,4 @@
-"""A fitted model in a few lines of text or HTML: what was fitted, what to distrust, each stage."""
+"""A fitted model in a few lines of text or HTML: its verdict, what was fitted, and each stage."""
 
 from html import escape
 
@@ -13,6 +13,7 @@ from xvae_xr.margins.predictive.design import FACTOR, MEAN, SPREAD
 from xvae_xr.margins.record import Record
 from xvae_xr.margins.stage import Margins
 from xvae_xr.margins.status import summarise
+from xvae_xr.model.results.verdicts import headline, verdicts
 from xvae_xr.model.stages import Model
 
 # The rows that a joint model gives for each of its variables.
@@ -24,18 +25,33 @@ _OF_EACH = (
 
 def as_text(model: Model) -> str:
     """Write the summary for a terminal."""
-    lines = [f"  {name + ':':<11} {value}" for name, value in rows(model).items()]
+    facts = {"Verdict": headline(verdicts(model))} | rows(model)
+    lines = [f"  {name + ':':<11} {value}" for name, value in facts.items()]
     return printable("\n".join(["<xvae_xr.Emulator>", *lines]))
 
 
 def as_html(model: Model) -> str:
-    """Write the summary for Jupyter."""
+    """Write the summary for Jupyter: the verdict, with the checks and the fit folded below it."""
+    table = verdicts(model)
+    grades = zip(table.index, table.passed, table.sentence, strict=True)
+    checks = {name: f"{'Passed' if passed else 'FAILED'}. {text}" for name, passed, text in grades}
+    facts = rows(model)
+    field = facts.get("Field") or facts["Fields"]
+    return (
+        f"<div><strong>xvae_xr.Emulator</strong> of {escape(field)}"
+        f"<p>{escape(headline(table))}</p><p>{escape(facts.get('Caution', ''))}</p>"
+        f"{_folded('Each check', checks)}{_folded('What was fitted', facts)}</div>"
+    )
+
+
+def _folded(title: str, facts: dict[str, str]) -> str:
+    """Write texts by heading as a table of HTML, which opens on a click."""
     cell = 'style="text-align:left"'
     body = "".join(
-        f"<tr><th {cell}>{name}</th><td {cell}>{escape(value)}</td></tr>"
-        for name, value in rows(model).items()
+        f"<tr><th {cell}>{escape(name)}</th><td {cell}>{escape(text)}</td></tr>"
+        for name, text in facts.items()
     )
-    return f"<div><strong>xvae_xr.Emulator</strong><table>{body}</table></div>"
+    return f"<details><summary>{title}</summary><table>{body}</table></details>"
 
 
 def rows(model: Model) -> dict[str, str]:

@@ -115,6 +115,11 @@ class Sampler:
                 row = step - steps.start
                 yield slice(row, row + 1), slice(start, start + len(scores)), scores[None]
 
+    def independent(self, count: int) -> Array:
+        """Draw so many independent (field, site) scores at once."""
+        normals = torch.empty(sum(self.inputs), count, device=self._device)
+        return self.decode(self.streams(STREAMS["copula"]).shared(normals))
+
     def streams(self, *key: int) -> Streams:
         """Open the random streams that this key names, for the normals that `decode` takes."""
         return Streams(self.recipe, self.eofs.copula.rank, *key)

@@ -145,6 +145,8 @@ def tilting_trend(model: Model, level: float) -> xr.Dataset:
         )
         responses = log_gamma_responses(_surface(model, constant=True))
         ends = linear_trend(responses, TrendAxis.of(timeline), level)[:3]
+        if not _gamma_factors(model, level).sel(bound="lower").any():
+            ends = np.array([ends[0], -np.inf, np.inf])  # γ may be zero, which any trend fits
     slope = xr.DataArray(ends, dims="bound")
     result = banded(slope, "trend in log γ", "year-1" if timeline.dated else "1", level)
     return with_history(result, record.attrs, "tilting_trend", level=level)

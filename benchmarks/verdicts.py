@@ -1,0 +1,152 @@
+"""How often the verdicts fail a model that is right, and pass one that was spoiled.
+
+`python -m benchmarks.verdicts [RECORDS]` takes about five minutes for the default 100.
+"""
+
+import sys
+import time
+import warnings
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+from scipy.signal import lfilter
+from scipy.spatial.distance import cdist
+
+import xvae_xr
+from xvae_xr.fit import pipeline
+from xvae_xr.model import predictive_checks
+
+KINDS = ("months", "years", "days", "rain")
+# Each way to spoil a model, the start of the verdicts that name it, and the records that have it.
+SPOILED = {
+    "tail 20% too heavy": (("site maxima", "largest"), KINDS),
+    "tail 20% too light": (("site maxima", "largest"), KINDS),
+    "no memory": (("spells", "dry"), ("months", "days", "rain")),
+    "no dependence": (("joint",), KINDS),
+    "too much dependence": (("joint",), KINDS),
+    "no trend": (("trend",), ("months", "years", "days")),
+}
+
+
+def record(kind, seed):
+    """Return a Gaussian field on a random network, with margins of this kind, and fit's options."""
+    rng = np.random.default_rng(seed)
+    count = int(rng.integers(10, 30))
+    lat, lon = rng.uniform(0, 6, (2, count))
+    years = int(rng.integers(30, 61 if kind in ("months", "years") else 41))
+    freq = {"months": "MS", "years": "YS"}.get(kind, "D")
+    dates = pd.date_range("1960", f"{1959 + years}-12-31", freq=freq)
+    memory = {"months": rng.uniform(0.4, 0.7), "years": 0, "days": 0.8, "rain": 0.35}[kind]
+    distances = cdist(*[np.c_[lat, lon]] * 2)
+    root = np.linalg.cholesky(np.exp(-distances / rng.uniform(2, 5)))
+    shocks = rng.normal(size=(len(dates) + 100, count)) @ root.T
+    normal = lfilter([np.sqrt(1 - memory**2)], [1, -memory], shocks, axis=0)[100:]
+    season = np.cos(2 * np.pi * (dates.dayofyear.values[:, None] - 200) / 365.25)
+    warming = 0.04 * (dates.year.values[:, None] - 1960)  # K
+    attrs = {"units": "degC"}
+    if kind == "rain":
+        wet = (stats.norm.cdf(normal) - 0.55).clip(0) / 0.45
+        values = stats.gamma.ppf(wet.clip(max=1 - 1e-12), 0.8, scale=6 + 2 * season)
+        attrs = {"units": "mm"}
+    elif kind == "years":
+        values = stats.genextreme.ppf(stats.norm.cdf(normal), 0.15, 30 + warming - lat / 2)
+    else:
+        values = 12 - lat / 2 + 5 * season + warming * (1 + 0.3 * season) + normal
+    coords = {"time": dates, "lat": ("site", 40 + lat), "lon": ("site", lon)}
+    field = xr.DataArray(values, coords, ("time", "site"), "x", attrs)
+    return field, {"kind": "daily"} if freq == "D" else {}
+
+
+class SpoiledLaw:
+    """A law whose paths are spoiled, while the record's own values are left alone."""
+
+    def __init__(self, law, way, support, years):
+        self.law = law
+        self.way = way
+        self.support = support
+        self.years = years - years.mean()
+        self.normal_scores = law.normal_scores
+
+    def values(self, scores):
+        values = self.law.values(scores)
+        if values.shape[1] == 1:
+            return values
+        if self.way == "no trend":
+            slope = self.years @ values.mean(axis=1) / (self.years @ self.years)
+            return values - np.outer(self.years, slope)[:, None].astype("f4")
+        if self.way.startswith("tail"):  # the excess over the median, in the data's units
+            values = self.support.outward(values)
+            excess = (values - np.median(values, axis=1, keepdims=True)).clip(0)
+            return self.support.inward(values + (0.2 if "heavy" in self.way else -0.2) * excess)
+        return values
+
+
+def spoiled_verdicts(model, way):
+    """Return the verdicts on a model that is being fitted, once its paths are spoiled."""
+    rng = np.random.default_rng(0)
+    law_of = predictive_checks._law
+    draw = predictive_checks._drawn
+
+    def law(model, sites, steps):
+        return SpoiledLaw(law_of(model, sites, steps), way, model.record.support, steps.years)
+
+    def drawn(*arguments):
+        scores = draw(*arguments)
+        if way == "no memory":
+            return scores[rng.permutation(len(scores))]
+        if way == "no dependence":
+            return np.stack([np.roll(x, k, 1) for k, x in enumerate(scores.transpose(2, 0, 1))], 2)
+        if way == "too much dependence":  # every other site copies the first
+            scores[..., ::2] = scores[..., :1]
+        return scores
+
+    with mock.patch.multiple(predictive_checks, _law=law, _drawn=drawn):
+        checks = predictive_checks.checked(model)
+    return xvae_xr.Emulator(replace(model, checks=[checks])).verdicts
+
+
+def judged(kind, seed, **options):
+    """Return the verdicts that a fit fails, whether each spoiled one is named, and the cost."""
+    field, more = record(kind, seed)
+    named = {}
+    seconds = []
+
+    def checked(model):
+        start = time.process_time()
+        checks = predictive_checks.checked(model)
+        seconds.append(time.process_time() - start)
+        for way, (names, kinds) in SPOILED.items():
+            if kind in kinds:
+                table = spoiled_verdicts(model, way)
+                named[way] = not table.passed[table.index.str.startswith(names)].all()
+        seconds.append(time.process_time() - start)
+        return checks
+
+    start = time.process_time()
+    with mock.patch.object(pipeline, "checked", checked):
+        table = field.xvae.fit(progress=False, **more, **options).verdicts
+    cost = seconds[0] / (time.process_time() - start - seconds[1])
+    return list(table.index[~table.passed]), named, cost
+
+
+def main(count=100):
+    warnings.simplefilter("ignore", UserWarning)
+    judged("years", 0)  # so that no fit is timed with the imports
+    rows = []
+    for seed in range(count):
+        kind = KINDS[seed % len(KINDS)]
+        failed, named, cost = judged(kind, seed)
+        rows.append({"kind": kind, "right model fails": bool(failed), **named, "cost": cost})
+        if failed:
+            print(kind, seed, failed, flush=True)
+    table = pd.DataFrame(rows).set_index("kind").astype(float)
+    print(table.groupby("kind").mean().T.assign(all=table.mean()).round(2))
+    print("greatest cost:", table.cost.max().round(2))
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

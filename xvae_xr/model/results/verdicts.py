@@ -1,0 +1,151 @@
+"""A model's checks in plain words, and their return levels with labels."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import stdtrit
+
+from xvae_xr.diagnostics.discrepancies import Checks
+from xvae_xr.domain import axis, units
+from xvae_xr.domain.labels import banded
+from xvae_xr.margins.record import Record
+from xvae_xr.model.predictive_checks import checks_of
+from xvae_xr.model.stages import Model
+
+_COLUMNS = ["compared", "record", "lower", "upper", "passed", "sentence"]
+_COVERAGE = 0.99  # of each range, since a dozen are tried
+_IMMATERIAL = 0.05  # of a duration or a frequency, though many days may show a smaller misfit
+_EXTENTS = ("site", "area")
+# By the first word of a check: what a fault means for the user, if the paths are too high or low.
+_EFFECTS = {
+    "site": ("extremes are too severe", "extremes are too mild"),
+    "area": ("extremes of a whole area are too severe", "extremes of a whole area are too mild"),
+    "largest": ("rarest extremes are too severe", "rarest extremes are too mild"),
+    "spells": ("spells are too long", "spells are too short"),
+    "dry": ("dry spells are too long", "dry spells are too short"),
+    "joint": ("extremes are too widespread", "extremes are too local"),
+    "trend": (
+        "trend leads to extremes that are too severe",
+        "trend leads to extremes that are too mild",
+    ),
+}
+
+
+def verdicts(model: Model) -> pd.DataFrame:
+    """Tabulate the checks of each variable. See `Emulator.verdicts`."""
+    rows = {}
+    for variable in model.variables:
+        record = variable.record
+        checks = checks_of(variable)
+        prefix = f"{record.name}: " * model.joint
+        for name, values in zip(checks.names, checks.statistics.T, strict=True) if checks else ():
+            if np.isfinite(values).all():
+                rows[prefix + name] = _row(record, checks, name, values.astype(float))
+    table = pd.DataFrame(rows.values(), pd.Index(rows, name="check"), _COLUMNS)
+    return table.astype({"passed": bool})
+
+
+def headline(table: pd.DataFrame) -> str:
+    """Sum up the verdicts in a sentence, followed by those of the checks that failed."""
+    if table.empty:
+        return "None, since the model was saved before checks were made. Fit it again."
+    if table.passed.all():
+        return f"The model passes all {len(table)} checks against its record."
+    failed = table[~table.passed]
+    names = [x.rpartition(": ")[0] for x in failed.index]
+    sentences = (f"{x}: " * bool(x) + y for x, y in zip(names, failed.sentence, strict=True))
+    return f"The model fails {len(failed)} of {len(table)} checks. {' '.join(sentences)}"
+
+
+def _row(record: Record, checks: Checks, name: str, values: np.ndarray) -> list[object]:
+    """Judge one statistic, whose `values` are the record's and then those of the paths."""
+    kind = name.split()[0]
+    of_values = kind in ("site", "area", "largest", "trend")
+    low, high = _range(values[1:], 0 if of_values else _IMMATERIAL)
+    side = int(values[0] < low) - int(values[0] > high)
+    if of_values:
+        sign = record.support.sign
+        figures = sign * values[0], *sorted([sign * low, sign * high])
+    else:
+        figures = values[0], max(low, 0), high
+    unit = "" if record.units == "1" else f" {units.symbol(record.units)}"
+    shown = np.array(figures)
+    if kind == "joint":
+        shown = 100 * shown
+        unit = "%"
+    elif kind in ("spells", "dry"):
+        unit = f" {record.all_steps.noun}s"
+    elif units.temperature_scale(record.units) == "k":
+        shown = units.convert(shown, "K", "degC", difference=kind == "trend" or shown[0] < 150)
+        unit = " °C"
+    # The range has two significant digits.
+    places = int(np.clip(1 - np.floor(np.log10(np.ptp(shown[1:]) or 1)), 0, 12))
+    seen, low, high = (f"{x:,.{places}f}" for x in shown)
+    compared = _compared(record, checks, name)
+    sentence = (
+        f"{compared[0].upper()}{compared[1:]}: {seen}{unit} in the record, and {low} to "
+        f"{high}{unit} in the model's paths."
+    )
+    if side:
+        sentence += f" So its {_EFFECTS[kind][side < 0]}."
+    return [compared, *figures, not side, sentence]
+
+
+def _range(values: np.ndarray, least: float) -> tuple[float, float]:
+    """Return Student's prediction interval for one more of the paths' values, or their own range.
+
+    The wider end is taken on each side, since a statistic of extremes may be skewed. The
+    range also takes in a share `least` of the mean on each side.
+    """
+    count = len(values)
+    half = stdtrit(count - 1, (1 + _COVERAGE) / 2) * values.std(ddof=1) * np.sqrt(1 + 1 / count)
+    half = max(half, least * values.mean())
+    return min(values.mean() - half, values.min()), max(values.mean() + half, values.max())
+
+
+def _compared(record: Record, checks: Checks, name: str) -> str:
+    """Say in words what the check of this name measures."""
+    extreme = record.support.extreme
+    step = record.all_steps.noun
+    several = len(record.sites) > 1
+    place = " at a place" * several
+    if "maxima" in name:
+        what = f"{checks.durations[-1]}-{step} mean" if "steps" in name else "value"
+        where = place if name.startswith("site") else " over the whole area"
+        return (
+            f"a usual year's {extreme} {what}{where}" if record.clock else f"the usual value{where}"
+        )
+    if name.startswith("trend"):
+        return f"the change in a decade{name.removeprefix('trend')}"
+    together = f"how often a place has one of its {extreme} tenth of values along with"
+    return {
+        "largest value": f"the {extreme} value of all{' at a usual place' * several}",
+        "spells": f"the mean spell of values among the season's {extreme} tenth",
+        "dry spells": "the mean dry spell",
+        "joint exceedances": f"{together} another",
+        "joint exceedances of neighbours": f"{together} its neighbour",
+    }[name]
+
+
+def return_levels(model: Model, level: float) -> xr.Dataset:
+    """Label the return levels of one variable's record and of its paths, along `source`."""
+    record = model.record
+    if (checks := checks_of(model)) is None:
+        return xr.Dataset()
+    levels = record.support.sign * checks.levels
+    bands = np.full((2, 3, *levels.shape[1:]), np.nan, np.float32)
+    bands[0, 0] = levels[0]
+    bands[1] = np.quantile(levels[1:], [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
+    years = max(1, record.clock.months / 12) if record.clock else 1
+    noun = record.all_steps.noun
+    coords = {
+        "source": ["observed", "simulated"],
+        "extent": list(_EXTENTS[: levels.shape[1]]),
+        "duration": axis("duration", checks.durations, units="1" if noun == "step" else noun),
+        "period": axis("period", years * checks.periods, long_name="return period", units="year"),
+    }
+    dims = "source", "bound", "extent", "duration", "period"
+    band = banded(
+        xr.DataArray(bands, coords, dims), f"return level of {record.title}", record.units, level
+    )
+    return band.rename({x: f"return_level_{x}".removesuffix("_estimate") for x in band})
