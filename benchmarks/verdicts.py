@@ -23,8 +23,8 @@ from xvae_xr.model import predictive_checks
 KINDS = ("months", "years", "days", "rain")
 # Each way to spoil a model, the start of the verdicts that name it, and the records that have it.
 SPOILED = {
-    "tail 20% too heavy": (("site maxima", "largest"), KINDS),
-    "tail 20% too light": (("site maxima", "largest"), KINDS),
+    "tail 20% too heavy": (("tail", "site maxima", "largest"), KINDS),
+    "tail 20% too light": (("tail", "site maxima", "largest"), KINDS),
     "no memory": (("spells", "dry"), ("months", "days", "rain")),
     "no dependence": (("joint",), KINDS),
     "too much dependence": (("joint",), KINDS),
@@ -45,7 +45,7 @@ def record(kind, seed):
     root = np.linalg.cholesky(np.exp(-distances / rng.uniform(2, 5)))
     shocks = rng.normal(size=(len(dates) + 100, count)) @ root.T
     normal = lfilter([np.sqrt(1 - memory**2)], [1, -memory], shocks, axis=0)[100:]
-    season = np.cos(2 * np.pi * (dates.dayofyear.values[:, None] - 200) / 365.25)
+    season = np.cos(2 * np.pi * (dates.day_of_year.values[:, None] - 200) / 365.25)
     warming = 0.04 * (dates.year.values[:, None] - 1960)  # K
     attrs = {"units": "degC"}
     if kind == "rain":
@@ -145,7 +145,7 @@ def main(count=100):
             print(kind, seed, failed, flush=True)
     table = pd.DataFrame(rows).set_index("kind").astype(float)
     print(table.groupby("kind").mean().T.assign(all=table.mean()).round(2))
-    print("greatest cost:", table.cost.max().round(2))
+    print(f"greatest cost: {table.cost.max():.2f}")
 
 
 if __name__ == "__main__":

@@ -30,6 +30,7 @@ class Layout(NamedTuple):
     trends: dict[str, Array]  # by season, the weights of the steps in a least-squares slope
     neighbours: Array  # each site's nearest other
     ordered: bool  # whether the steps follow one another, and are not replicates
+    medians: Array  # (step, 1, site) of the model, which hold its season and trend
     floor: float | None  # at which a day is dry
 
 
@@ -53,7 +54,10 @@ def measured(values: Array, scores: Array, layout: Layout) -> Checks:
             statistics[name] = _mean(maxima[-1].swapaxes(0, 1))
     statistics["largest value"] = _mean(np.fmax.reduce(values))
 
-    hot = _hot(scores, seen)
+    hot = (scores > _quantiles(scores, seen, HOT)) & seen[:, None]
+    excess = values - layout.medians
+    excess -= _quantiles(excess, seen, 0.5)
+    statistics["tail"] = _ratio(np.where(hot, excess, 0).sum(0).sum(1), hot.sum(0).sum(1))
     if layout.ordered:
         statistics["spells"] = _mean_run(hot)
     if layout.floor is not None:
@@ -98,13 +102,13 @@ def _return_levels(maxima: Array, periods: Array) -> Array:
     return np.sort(maxima, axis=0)[rows.astype(int), :, long].mean(axis=1).T
 
 
-def _hot(scores: Array, seen: Array) -> Array:
-    """Mark the highest tenth of each series at each site."""
-    limits = np.full(scores.shape[1:], np.inf, scores.dtype)
+def _quantiles(values: Array, seen: Array, level: float) -> Array:
+    """Return the (series, site) quantiles of the steps that are `seen`."""
+    quantiles = np.full(values.shape[1:], np.nan, values.dtype)
     for site in np.flatnonzero(seen.any(axis=0)):
-        known = np.ascontiguousarray(scores[seen[:, site], :, site].T)
-        limits[:, site] = np.quantile(known, HOT, axis=1, method="lower")
-    return np.asarray((scores > limits) & seen[:, None])
+        known = np.ascontiguousarray(values[seen[:, site], :, site].T)
+        quantiles[:, site] = np.quantile(known, level, axis=1, method="lower")
+    return quantiles
 
 
 def _mean_run(flags: Array) -> Array:

@@ -46,16 +46,21 @@ def checked(model: Model) -> Checks:
     rows = np.arange(len(steps))
     if record.clock:
         rows = record.clock.number(steps) - record.clock.number(steps).min()
-    layout = _layout(margins, steps, rows, sites, np.isfinite(values).any(axis=(1, 2)))
     gaps = 0 * values
 
+    def evenly(values: Array) -> Array:
+        even = np.full((rows[-1] + 1, *values.shape[1:]), np.nan, np.float32)
+        even[rows] = values
+        return even
+
+    def as_data(values: Array) -> Array:
+        return evenly(record.support.sign * record.support.outward(values + gaps))
+
+    medians = as_data(law.values(from_normal(np.zeros_like(values), margins.scale)))
+    layout = _layout(margins, steps, rows, sites, medians)
+
     def measure(values: Array, scores: Array) -> Checks:
-        values = record.support.sign * record.support.outward(values + gaps).astype(np.float32)
-        if rows[-1] >= len(rows):
-            even = np.full((2, rows[-1] + 1, *values.shape[1:]), np.nan, np.float32)
-            even[:, rows] = values, scores
-            values, scores = even
-        return measured(values, scores, layout)
+        return measured(as_data(values), evenly(scores), layout)
 
     first = measure(values, scores)
     scores = _drawn(model, sites, steps, count)
@@ -115,8 +120,9 @@ def _drawn(model: Model, sites: Array, steps: Timeline, count: int) -> Array:
     return scores if scale == sampler.recipe.scale else from_normal(scores, scale)
 
 
-def _layout(margins: Margins, steps: Timeline, rows: Array, sites: Array, seen: Array) -> Layout:
-    """Describe the steps, which lie in these `rows` of an even axis and are `seen` at some site."""
+def _layout(margins: Margins, steps: Timeline, rows: Array, sites: Array, medians: Array) -> Layout:
+    """Describe the steps, which lie in these `rows` of the even axis of the `medians`."""
+    seen = np.isfinite(medians[rows]).any(axis=(1, 2))
     record = margins.record
     clock = record.clock
     points = record.sites.points[sites]
@@ -136,4 +142,5 @@ def _layout(margins: Margins, steps: Timeline, rows: Array, sites: Array, seen: 
             trends[name] = np.bincount(rows, time / (time @ time))
     support = record.support
     dry = record.daily and support.amount and support.censors and support.sign > 0
-    return Layout(blocks, durations, trends, neighbours, bool(clock), support.low if dry else None)
+    floor = support.low if dry else None
+    return Layout(blocks, durations, trends, neighbours, bool(clock), medians, floor)

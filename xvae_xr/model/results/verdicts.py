@@ -14,12 +14,13 @@ from xvae_xr.model.stages import Model
 
 _COLUMNS = ["compared", "record", "lower", "upper", "passed", "sentence"]
 _COVERAGE = 0.99  # of each range, since a dozen are tried
-_IMMATERIAL = 0.05  # of a duration or a frequency, though many days may show a smaller misfit
+_IMMATERIAL = 0.1  # of a duration, a frequency or an excess; many days can show a smaller misfit
 _EXTENTS = ("site", "area")
 # By the first word of a check: what a fault means for the user, if the paths are too high or low.
 _EFFECTS = {
     "site": ("extremes are too severe", "extremes are too mild"),
     "area": ("extremes of a whole area are too severe", "extremes of a whole area are too mild"),
+    "tail": ("extremes are too severe", "extremes are too mild"),
     "largest": ("rarest extremes are too severe", "rarest extremes are too mild"),
     "spells": ("spells are too long", "spells are too short"),
     "dry": ("dry spells are too long", "dry spells are too short"),
@@ -76,7 +77,9 @@ def _row(record: Record, checks: Checks, name: str, values: np.ndarray) -> list[
     elif kind in ("spells", "dry"):
         unit = f" {record.all_steps.noun}s"
     elif units.temperature_scale(record.units) == "k":
-        shown = units.convert(shown, "K", "degC", difference=kind == "trend" or shown[0] < 150)
+        shown = units.convert(
+            shown, "K", "degC", difference=kind in ("trend", "tail") or shown[0] < 150
+        )
         unit = " °C"
     # The range has two significant digits.
     places = int(np.clip(1 - np.floor(np.log10(np.ptp(shown[1:]) or 1)), 0, 12))
@@ -120,6 +123,7 @@ def _compared(record: Record, checks: Checks, name: str) -> str:
     together = f"how often a place has one of its {extreme} tenth of values along with"
     return {
         "largest value": f"the {extreme} value of all{' at a usual place' * several}",
+        "tail": f"how far the {extreme} tenth of values lies from the season's usual value",
         "spells": f"the mean spell of values among the season's {extreme} tenth",
         "dry spells": "the mean dry spell",
         "joint exceedances": f"{together} another",
