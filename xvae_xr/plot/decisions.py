@@ -1,10 +1,11 @@
-"""Figures of risks, attributions and their synthesis."""
+"""Figures of return levels, risks, attributions and their synthesis."""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from xvae_xr._util import Array
@@ -60,6 +61,33 @@ def plot_risk(result: xr.Dataset | xr.DataArray, ax: Axes | None) -> Axes:
     set_title(ax, f"Return levels, with {100 * risk.level:g}% intervals")
     legend(ax, entries)
     return ax
+
+
+def plot_checked_levels(scores: xr.Dataset) -> Figure:
+    """Draw the paths' return levels and the record's. See `ModelPlots.return_levels`."""
+    scores = holding(scores, "return_level", "validate")
+    rows, columns = scores.sizes["extent"], scores.sizes["duration"]
+    figure = new_figure(1.5 + 3.7 * columns, 0.6 + 2.8 * rows)
+    panels = figure.subplots(rows, columns, sharex=True, squeeze=False)
+    for (row, column), ax in np.ndenumerate(panels):
+        levels = scores.isel(extent=row, duration=column)
+        paths = levels.sel(source="simulated")
+        record = levels.return_level.sel(source="observed")
+        entries = {
+            f"paths: median and {100 * scores.level:g}% band": _draw_levels(
+                chart(ax), paths, PALETTE[0], "-"
+            ),
+            "record": ax.plot(record.period, record, "o", color="black", markersize=3.5)[0],
+        }
+        _label_period_axes(ax, scores)
+        ax.set_ylabel("" if column else label(record, 30))
+        ax.set_xlabel(ax.get_xlabel() * (row == rows - 1))
+        place = ("A typical site", "The whole area")[row] * (rows > 1)
+        step = levels.duration.units
+        length = f"mean of {int(levels.duration)} {step}s" if column else f"one {step}"
+        set_title(ax, ", ".join(filter(None, [place, length * (columns > 1)])))
+    legend(panels[0, 0], entries)
+    return figure
 
 
 def plot_attribution(result: xr.Dataset | xr.DataArray, ax: Axes | None) -> Axes:
