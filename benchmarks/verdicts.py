@@ -7,6 +7,7 @@ import sys
 import time
 import warnings
 from dataclasses import replace
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -17,8 +18,14 @@ from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 
 import xvae_xr
+from xvae_xr._util import Array
+from xvae_xr.diagnostics.discrepancies import Checks
+from xvae_xr.domain import Timeline
 from xvae_xr.fit import pipeline
+from xvae_xr.margins.bounds.support import Support
+from xvae_xr.margins.laws.base import Law
 from xvae_xr.model import predictive_checks
+from xvae_xr.model.stages import Model
 
 KINDS = ("months", "years", "days", "rain")
 # Each way to spoil a model, the start of the verdicts that name it, and the records that have it.
@@ -32,7 +39,7 @@ SPOILED = {
 }
 
 
-def record(kind, seed):
+def record(kind: str, seed: int) -> tuple[xr.DataArray, dict[str, Any]]:
     """Return a Gaussian field on a random network, with margins of this kind, and fit's options."""
     rng = np.random.default_rng(seed)
     count = int(rng.integers(10, 30))
@@ -64,14 +71,14 @@ def record(kind, seed):
 class SpoiledLaw:
     """A law whose paths are spoiled, while the record's own values are left alone."""
 
-    def __init__(self, law, way, support, years):
+    def __init__(self, law: Law, way: str, support: Support, years: Array) -> None:
         self.law = law
         self.way = way
         self.support = support
         self.years = years - years.mean()
         self.normal_scores = law.normal_scores
 
-    def values(self, scores):
+    def values(self, scores: Array) -> Array:
         values = self.law.values(scores)
         if values.shape[1] == 1:
             return values
@@ -85,16 +92,16 @@ class SpoiledLaw:
         return values
 
 
-def spoiled_verdicts(model, way):
+def spoiled_verdicts(model: Model, way: str) -> pd.DataFrame:
     """Return the verdicts on a model that is being fitted, once its paths are spoiled."""
     rng = np.random.default_rng(0)
     law_of = predictive_checks._law
     draw = predictive_checks._drawn
 
-    def law(model, sites, steps):
+    def law(model: Model, sites: Array, steps: Timeline) -> SpoiledLaw:
         return SpoiledLaw(law_of(model, sites, steps), way, model.record.support, steps.years)
 
-    def drawn(*arguments):
+    def drawn(*arguments: Any) -> Array:
         scores = draw(*arguments)
         if way == "no memory":
             return scores[rng.permutation(len(scores))]
@@ -109,13 +116,13 @@ def spoiled_verdicts(model, way):
     return xvae_xr.Emulator(replace(model, checks=[checks])).verdicts
 
 
-def judged(kind, seed, **options):
+def judged(kind: str, seed: int, **options: Any) -> tuple[list[str], dict[str, bool], float]:
     """Return the verdicts that a fit fails, whether each spoiled one is named, and the cost."""
     field, more = record(kind, seed)
     named = {}
     seconds = []
 
-    def checked(model):
+    def checked(model: Model) -> Checks:
         start = time.process_time()
         checks = predictive_checks.checked(model)
         seconds.append(time.process_time() - start)
@@ -133,7 +140,7 @@ def judged(kind, seed, **options):
     return list(table.index[~table.passed]), named, cost
 
 
-def main(count=100):
+def main(count: int = 100) -> None:
     warnings.simplefilter("ignore", UserWarning)
     judged("years", 0)  # so that no fit is timed with the imports
     rows = []

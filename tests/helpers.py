@@ -58,13 +58,13 @@ def hurried():
         yield
 
 
-def filled_by_pandas(values, longest, method):
+def filled_by_pandas(values, longest):
     """Interpolate the inner gaps of at most `longest` values."""
     series = pd.Series(values)
     length = series.isna().groupby(series.notna().cumsum()).transform("sum")
     if series.count() < 2:
         return values
-    return series.fillna(series.interpolate(method, limit_area="inside")[length <= longest]).values
+    return series.fillna(series.interpolate(limit_area="inside")[length <= longest]).values
 
 
 def gev_sample(shape, steps, cells, seed=0):

@@ -841,8 +841,8 @@ class XvaeAccessor:
             min_duration: In days.
             freq: Calendar blocks, such as "YS-JUL"; None is all the time. A spell is judged whole
                 and counted where it starts, and each block has its own days of it.
-            max_fill: In gaps of up to this many missing days, each takes the nearest day's value.
-                A longer gap ends a spell.
+            max_fill: In gaps of up to this many missing days, the days are taken from a like
+                stretch nearby. A longer gap ends a spell.
             variable: The field, on a Dataset.
 
         References:

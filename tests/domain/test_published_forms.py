@@ -46,6 +46,8 @@ def test_an_amount_gives_the_same_days_from_hours_as_from_their_sums(seed, hours
     [
         ({"units": "mm h-1", "long_name": "precipitation"}, np.mean),
         ({"units": "m", "long_name": "snow depth"}, np.mean),
+        ({"units": "kg m-2", "long_name": "precipitable water"}, np.mean),
+        ({"units": "MM", "long_name": "APCP"}, np.sum),
         ({"units": "kg m-2", "standard_name": "rainfall_amount"}, np.sum),
         ({"units": "h", "long_name": "sunshine", "cell_methods": "time: sum"}, np.sum),
     ],
@@ -57,6 +59,11 @@ def test_totals_add_up_and_rates_and_states_are_averaged(attrs, combined):
     np.testing.assert_allclose(excess, daily.sum(axis=0), rtol=1e-5)
 
 
+def test_millimetres_of_an_unknown_quantity_are_refused():
+    with pytest.raises(ValueError, match="may add up or be averaged"):
+        showers(0, 6)[0].assign_attrs(long_name="Niederschlag").xvae.spells(above=1)
+
+
 def test_accumulations_of_grib_belong_to_the_day_that_they_end():
     rain, amounts = showers(1, 6)
     stamped = rain.assign_coords(time=rain.time + np.timedelta64(6, "h"))
@@ -64,10 +71,14 @@ def test_accumulations_of_grib_belong_to_the_day_that_they_end():
     np.testing.assert_array_equal(wet, (amounts.reshape(60, 4, 2, 2).sum(1) > 20).sum(0))
 
 
-@pytest.mark.parametrize("restart", ["time.dayofyear", "time.year"])
+@pytest.mark.parametrize("restart", ["6h", "12h", "1D", "YS"])
 def test_a_running_total_is_refused_with_a_remedy_that_works(restart):
     rain, _ = showers(2, 1)
-    data = rain.groupby(restart).map(lambda x: x.cumsum("time")).assign_attrs(RAIN)
+    data = (
+        rain.resample(time=restart)
+        .map(lambda x: x.copy(data=x.values.cumsum(0)))
+        .assign_attrs(RAIN)
+    )
     with pytest.raises(ValueError, match="running total") as refusal:
         data.xvae.block_maxima()
     remedy = str(refusal.value).split("and then ")[1].rstrip(".")

@@ -92,7 +92,7 @@ def test_any_rule_and_chunking_gives_what_a_loop_does(seed, least, gap, fill, ch
     values = np.where(rng.random(150) < 0.2, np.nan, 1.2 + 2 * red_noise(rng, 0.8, 150))
     series = xr.DataArray(sign * values, {"time": time}).chunk(time=chunk)
     observed = values
-    values = filled_by_pandas(values, fill, "linear")
+    values = filled_by_pandas(values, fill)
     spans = by_loop(values, least, gap)
     options = {"min_duration": least, "max_gap": gap, "max_fill": fill, "cold": sign < 0}
     with pytest.MonkeyPatch.context() as patch:

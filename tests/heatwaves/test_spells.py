@@ -7,7 +7,8 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.helpers import days, filled_by_pandas, months, no_compute, plain_sst
+from benchmarks.correlated import red_noise
+from tests.helpers import days, months, no_compute, plain_sst
 
 
 def by_loop(series, limit, least, blocks):
@@ -32,11 +33,10 @@ def by_loop(series, limit, least, blocks):
     seed=st.integers(0, 99),
     least=st.sampled_from([1, 2, 5, 40]),
     chunks=st.tuples(st.sampled_from([4, 12, 17, 31, 200]), st.integers(2, 3), st.integers(1, 2)),
-    fill=st.sampled_from([0, 1, 5]),
     freq=st.sampled_from([None, "MS"]),
     sign=st.sampled_from([1, -1]),
 )
-def test_spells_are_those_of_a_loop_under_any_chunking(seed, least, chunks, fill, freq, sign):
+def test_spells_are_those_of_a_loop_under_any_chunking(seed, least, chunks, freq, sign):
     rng, time = np.random.default_rng(seed), xr.date_range("2001-01-20", periods=100)
     values = rng.integers(-1, 2, (100, 3, 2)).cumsum(axis=0).astype(float)
     values[rng.random(values.shape) < 0.2], values[:, 0, 0], values[:45, 1, 0] = (np.nan,) * 3
@@ -45,14 +45,12 @@ def test_spells_are_those_of_a_loop_under_any_chunking(seed, least, chunks, fill
     with pytest.MonkeyPatch.context() as patch, no_compute():
         patch.setattr("xvae_xr.domain.chunks._BLOCK_BYTES", 1)  # so that no chunks are merged
         side = {"above" if sign > 0 else "below": sign}
-        found = field.xvae.spells(**side, min_duration=least, freq=freq, max_fill=fill)
+        found = field.xvae.spells(**side, min_duration=least, freq=freq, max_fill=0)
     found = found.compute(scheduler="synchronous").to_dataarray()
     found = found.transpose("farm", "member", ..., "variable").values.reshape(3, 2, -1, 4)
     for farm, member in np.ndindex(3, 2):
         blocks = time.month.values * bool(freq)
-        wanted = by_loop(
-            filled_by_pandas(values[:, farm, member], fill, "nearest"), 1, least, blocks
-        )
+        wanted = by_loop(values[:, farm, member], 1, least, blocks)
         np.testing.assert_allclose(found[farm, member], wanted)
 
 
@@ -109,3 +107,20 @@ def test_a_threshold_from_groupby_has_its_own_numbers_of_days(calendar):
     normal = series.groupby("time.dayofyear").mean()
     assert series.xvae.spells(above=normal - 0.5).days == len(time)
     assert series.xvae.spells(above=normal).days == 0
+
+
+@pytest.mark.parametrize("memory", [0.0, 0.5, 0.95])
+def test_missing_days_bias_no_spell_whatever_the_memory_or_the_chunks(memory, monkeypatch):
+    rng = np.random.default_rng(0)
+    time = days(1981, 2020)
+    whole = xr.DataArray(red_noise(rng, memory, len(time), 12), {"time": time}, ("time", "site"))
+    gappy = whole.where(rng.random(whole.shape) > 0.1)
+    wanted, found = (x.xvae.spells(above=0.4, min_duration=3) for x in (whole, gappy))
+    np.testing.assert_allclose(
+        found.sum().to_dataarray()[:2], wanted.sum().to_dataarray()[:2], 0.06
+    )
+    monkeypatch.setattr("xvae_xr.domain.chunks._BLOCK_BYTES", 1)  # so that no chunks are merged
+    early = gappy[:400]
+    xr.testing.assert_allclose(
+        *(x.xvae.spells(0.4, min_duration=3) for x in (early, early.chunk(time=23)))
+    )

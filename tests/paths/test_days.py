@@ -177,13 +177,16 @@ def test_an_outlook_goes_on_with_the_heatwaves_and_stress_under_way(record, mode
 
     def measured(paths):
         both = paths.xvae.heatwaves(normal).merge(paths.xvae.degree_heating_weeks(12.0))
-        return both.sel(time="2020").compute()
+        spells = paths.xvae.spells(normal.threshold, min_duration=9, freq="YS").days
+        return both.assign(days=spells.sel(time="2020-01-01", drop=True)).sel(time="2020").compute()
 
     cut = outlook("2020-01-01")
     wanted = measured(outlook("2019-09-01"))
     assert wanted.dhw.min() > 0
     for paths in (cut, cut.compute(), outlook("2019-12-20")):
         xr.testing.assert_allclose(measured(paths), wanted)
+    with pytest.raises(ValueError, match="have been changed"):
+        measured((cut + 3).assign_attrs(cut.attrs))
     cut.to_netcdf(tmp_path / "paths.nc")
     saved = xr.load_dataarray(tmp_path / "paths.nc")
     assert saved.observed_until == "2019-12-31"

@@ -135,9 +135,9 @@ def test_stations_are_found_by_name():
         )
 
 
-@pytest.mark.parametrize("tail", ["upper", "lower"])
-def test_an_unfinished_month_bounds_its_own_extreme_and_moves_the_next(tail):
-    time = xr.date_range("1990", "2020-02-18")
+@pytest.mark.parametrize(("tail", "day"), [("upper", 18), ("lower", 18), ("upper", 25)])
+def test_an_unfinished_month_bounds_its_own_extreme_and_moves_the_next(tail, day):
+    time = xr.date_range("1990", f"2020-02-{day}")
     noise = red_noise(np.random.default_rng(0), 0.98, len(time))
     record = xr.DataArray(15 + noise, {"time": time}, name="t", attrs={"units": "degC"})
     model = quick_fit(record.loc[:"2019"], tail=tail, trend=False)
@@ -154,6 +154,8 @@ def test_an_unfinished_month_bounds_its_own_extreme_and_moves_the_next(tail):
     assert strong[:, 0].max() > 2.2
     # Ten to forty days on, an autoregression keeps about 0.6 of the difference of 3.
     assert (strong - weak)[:, 1].mean() == pytest.approx(1.8, abs=0.6)
+    with pytest.raises(ValueError, match="too few days in 2020-02"):
+        model.project(time="2020-02", given=record.loc[:"2020-02-10"])
 
 
 def test_monthly_means_are_not_taken_for_maxima(daily):

@@ -134,7 +134,7 @@ def test_a_threshold_in_other_units_is_named(fields):
     kelvin = (fields + 273.15).assign_attrs(units="kelvin")
     for source in (kelvin, kelvin.chunk()):
         with pytest.raises(ValueError, match="far outside"):
-            source.xvae.exceedance_area(31)
+            source.xvae.exceedance_area(31).compute()
     with pytest.warns(UserWarning, match="far outside"):
         kelvin.drop_attrs().xvae.exceedance_area(31)
 

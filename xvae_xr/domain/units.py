@@ -35,7 +35,7 @@ _SPELLINGS = {
 
 _SYMBOLS = {"k": "K", "c": "°C", "f": "°F"}
 _DIFFERENCE = re.compile(
-    r"anom|differen|departure|deviation|\b(ssta|delta|hotspot|bias|error|spread|change|range)\b"
+    r"anom|differen|departure|deviation|\b(ssta|dtr|degree.days?|delta|hotspot|bias|error|spread|change|range)\b"
 )
 _NO_DIFFERENCE = re.compile(  # phrases that use those words for something else
     r"bias.?(correct|adjust|free)|climate.change|(short|medium|extended|long).range|"
@@ -44,8 +44,10 @@ _NO_DIFFERENCE = re.compile(  # phrases that use those words for something else
 _TOO_MANY_KELVIN = 150  # no anomaly is this large, and no temperature on Earth this low
 _SEA = re.compile(r"\b(sst|tos|thetao)\b|sea (surface|water).* temp")
 _AMOUNT = re.compile(r"precip|rain|snow|runoff|discharge|flow|wind|gust|\b(pr|prcp|rx\d+day)\b")
-_FALLS = re.compile(r"precip|rain|snowfall|runoff|evap|\b(pr|prcp|ppt|rr|tp)\b")
-_LAND_SURFACE = re.compile(r"skin|soil|surface temp|ground|\b(lst|ts)\b")
+_FALLS = re.compile(r"precip|\brain|snowfall|runoff|evap|\bprcp\b")
+_SHORT_FALLS = re.compile(r"\b(p|pr|prec|a?pcp|ppt|pet|rr\d*|rw|tp)\b")  # which need units to tell
+_NO_TOTAL = re.compile(r"rate\b|intens|precipitable|column|probab|depth|content|level|height|moist")
+_HOT_SURFACE = re.compile(r"skin|soil|surface temp|ground|potential|\b(lst|ts|skt)\b")
 _CONCENTRATION = re.compile(r"concentration|chlorophyll|turbidity|\b(chl|chla|chlor|pm\d+)\b")
 _DENSITIES = ("kg m-3", "mol m-3")
 _RATES = ("m s-1", "m3 s-1", "kg m-2 s-1")
@@ -178,7 +180,7 @@ def is_sea(data: xr.DataArray) -> bool:
 
 def is_land_surface(data: xr.DataArray) -> bool:
     """Tell whether the names are those of the ground, which gets hotter than the air."""
-    return bool(_LAND_SURFACE.search(_names(data))) and not is_sea(data)
+    return bool(_HOT_SURFACE.search(_names(data))) and not is_sea(data)
 
 
 def is_thermal(data: xr.DataArray) -> bool:
@@ -197,17 +199,28 @@ def is_amount(data: xr.DataArray) -> bool:
     return bool(_AMOUNT.search(names)) or unit == "mm" or any(factor(unit, x) for x in _RATES)
 
 
-def is_total(data: xr.DataArray) -> bool:
-    """Tell whether each value is the sum over its step, as rain in mm is, and not a rate."""
-    unit = data.attrs.get("units", "1")
-    if any(factor(unit, rate) for rate in _RATES) or re.search(r"rate\b|intens", _names(data)):
+def is_total(data: xr.DataArray) -> bool | None:
+    """Tell whether each value is the sum over its step, as rain in mm is, and no rate or state.
+
+    The answer is None for millimetres of something that the names leave open.
+    """
+    names = _names(data)
+    unit = re.sub("/ ?(time)?step", "", str(data.attrs.get("units", "1")).lower())
+    if any(factor(unit, rate) for rate in _RATES):
         return False
-    methods = re.findall(r"time: *(sum|mean|max|min)", str(data.attrs.get("cell_methods")))
-    if methods:
-        return bool(methods[-1] == "sum")
-    depth = unit == "1" or factor(unit, "mm") is not None
-    falls = depth and bool(_FALLS.search(_names(data)))
-    return falls or data.attrs.get("GRIB_stepType") == "accum"
+    stated = re.findall(
+        r"time: *(?:\w+: *)*(sum|mean|max|min)", str(data.attrs.get("cell_methods"))
+    )
+    if stated or data.attrs.get("GRIB_stepType") == "accum":
+        return stated[-1:] in ([], ["sum"])
+    depth = factor(unit, "mm") is not None
+    if _NO_TOTAL.search(names) or not (depth or unit == "1"):
+        return False
+    if _FALLS.search(names) or (depth and _SHORT_FALLS.search(names)):
+        return True
+    return (
+        None if unit == "mm" and "time: point" not in str(data.attrs.get("cell_methods")) else False
+    )
 
 
 def is_concentration(data: xr.DataArray) -> bool:

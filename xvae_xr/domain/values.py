@@ -20,9 +20,9 @@ _STANDARD = np.array([-999, -999.9, -9999, -9999.9, -99999, -32767, -32768, 9999
 _USUAL = re.compile(r"9+|(\d)\1\1+|1|3276[678]|6553[45]|255|12[78]|214748")
 _ENOUGH = 20  # other values that a cell needs, for a suspect to be compared with their range
 
-_POSSIBLE_IN_AIR = (-100.0, 70.0)  # °C, a little beyond the world's records
+_POSSIBLE_IN_AIR = (-115.0, 70.0)  # °C, a little beyond the world's records
 _POSSIBLE_AT_SEA = (-5.0, 45.0)
-_POSSIBLE_ON_LAND = (-115.0, 100.0)
+_POSSIBLE_ON_LAND = (-115.0, 130.0)
 _MANY_CELLS = 16  # too many to be all zero by chance
 _NEAR_ZERO = 5  # degrees; values about this small are differences, whatever they are called
 
@@ -247,7 +247,8 @@ class _Screen:
         else:
             raise ValueError(
                 f"{cause}{steps.when(', from', bad.any(axis=1), most=1)}. {MIXED} Mask any that "
-                "are faulty; if all are right, delete the attribute `units`."
+                "are faulty. If they are differences, put 'anomaly' in the `long_name`; if all are "
+                "right as they are, delete the attribute `units`."
             )
 
 

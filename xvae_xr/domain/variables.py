@@ -19,7 +19,8 @@ _BAD = re.compile(
 )
 
 # Ocean models' masks, which are zero on land, and the masks of other products, which are one there.
-_OCEAN_MASKS = ("mask_rho", "mask_u", "mask_v", "tmask", "tmaskutil", "wet", "maskC", "maskInC")
+_OCEAN_MASKS = ("mask_rho", "mask_u", "mask_v", "tmask", "tmaskutil", "maskC", "maskInC", "KMT")
+_ZERO_CELSIUS = 273.15
 _LAND_MASKS = ("land_binary_mask", "landmask", "land_mask", "lsm")
 
 _MOVED = 0.01  # degrees, or about a kilometre: a position that varies more is a track
@@ -52,7 +53,11 @@ def without_flagged(data: xr.DataArray, dataset: xr.Dataset | None) -> xr.DataAr
 
 def _words(attribute: Any) -> list[str]:
     """Split an attribute into lower-case items: the words of a text, or the texts of a list."""
-    items = attribute.split() if isinstance(attribute, str) else np.ravel(attribute)
+    items = (
+        re.split(r", *" if "," in attribute else r"\s+", attribute.strip())
+        if isinstance(attribute, str)
+        else np.ravel(attribute)
+    )
     return [str(item).lower() for item in items]
 
 
@@ -77,7 +82,7 @@ def without_land(data: xr.DataArray, dataset: xr.Dataset | None) -> xr.DataArray
             fixed = mask.isel({axes.find_time(data): 0}, missing_dims="ignore")
             kept = load(fixed) != land
             if name not in _OCEAN_MASKS:  # which may be coarser than the coast
-                kept = kept | (data.variable != 0)
+                kept = kept | ((data.variable != 0) & (abs(data.variable - _ZERO_CELSIUS) > 1e-3))
             data = data.copy(deep=False, data=data.variable.where(kept).transpose(*data.dims).data)
     return data
 

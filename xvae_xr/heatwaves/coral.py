@@ -14,7 +14,7 @@ import xarray as xr
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import DIFFERENCE, Field, units
-from xvae_xr.heatwaves.daily import MAX_FILL, Daily, chunk_rows, filled
+from xvae_xr.heatwaves.daily import Daily, chunk_rows, filled
 from xvae_xr.heatwaves.detection import a_few, warn_of_missing_days
 from xvae_xr.heatwaves.outlooks import observed_past
 from xvae_xr.risk.thresholds import check_against
@@ -29,9 +29,9 @@ _RESULTS = {
 _WEEK = 7
 _WINDOW = 12 * _WEEK  # days
 _MARGIN = _WINDOW + _WEEK - 2  # the earlier days on which a day's `alert_7day` depends
-_MOST_MISSING = 16  # days of a window, beyond which its DHW are NaN
+_MOST_MISSING = 16  # days in a row that are filled in; a window that still lacks more is NaN
 _ALERT_DHW = (4, 8, 12, 16, 20)  # °C weeks at which alert levels 1 to 5 begin
-_LARGEST_JUMP = 12  # degrees, by which no sea changes in a day
+_LEAST_SHIFT = 0.5  # degrees; a sea can change by less in a day, however calm it has been
 _ROUNDING = 1e-4  # °C; above the rounding of kelvin in float32, and below any product's precision
 
 
@@ -82,7 +82,7 @@ def _heat_stress(field: Field, mmm: Any) -> tuple[Daily, list[da.Array]]:
             f"degree heating weeks sum {_WINDOW} days, and the field has {len(daily.days)}. Start "
             "it twelve weeks before the days that you need."
         )
-    values = daily.with_margins(_MARGIN + MAX_FILL, MAX_FILL, past)
+    values = daily.with_margins(_MARGIN + _MOST_MISSING, _MOST_MISSING, past)
     limit = daily.aligned(mmm, daily.days.name, "`mmm`")
     return daily, daily.mapped(partial(_stress, field.units, earlier), values, limit, count=5)
 
@@ -104,10 +104,10 @@ def _stress(unit: str, earlier: int, values: Array, mmm: Array, block_info: Any 
     The result is (day, ..., 5): the four `_RESULTS`, and then the least alert level that the known
     days imply.
     """
-    values = filled(values, MAX_FILL)[MAX_FILL:-MAX_FILL]
+    values = filled(values, _MOST_MISSING)[_MOST_MISSING:-_MOST_MISSING]
     days = len(values) - _MARGIN
     check_against(a_few(values[-days:]), mmm, unit)
-    if earlier and (np.abs(values[_MARGIN] - values[_MARGIN - 1]) > _LARGEST_JUMP).any():
+    if earlier and not chunk_rows(block_info).start and _jumps(values[: _MARGIN + 1]):
         raise ValueError(
             "the outlook's values have been changed, and no longer follow the observed days before "
             "it. Draw it with `time` starting twelve weeks before the end of `after`."
@@ -117,7 +117,7 @@ def _stress(unit: str, earlier: int, values: Array, mmm: Array, block_info: Any 
     hotspot = np.maximum((values - mmm) * units.convert(1, unit, "degC", difference=True), 0)
     hot = hotspot >= 1 - _ROUNDING
     dhw = _window_sums(np.where(hot, hotspot, 0), np.float64) / _WEEK
-    land = np.isnan(hotspot).all(axis=0)
+    land = np.isnan(hotspot[_MARGIN * bool(earlier) :]).all(axis=0)
     missing = np.isnan(hotspot) & ~land
     if missing[-days:].any():
         warn_of_missing_days()
@@ -138,6 +138,14 @@ def _stress(unit: str, earlier: int, values: Array, mmm: Array, block_info: Any 
     weekly[np.isinf(weekly)] = np.nan
     stress = [array[-days:] for array in (hotspot, dhw, alert, weekly, least)]
     return np.moveaxis(np.stack(stress, dtype=values.dtype), 0, -1)
+
+
+def _jumps(values: Array) -> bool:
+    """Tell whether the last day's mean change is over twice any before it, as after a shift."""
+    flat = values.reshape(len(values), -1)
+    changes = np.ma.masked_invalid(np.diff(flat[:, np.isfinite(flat[-1])], axis=0))
+    sizes = np.abs(changes.mean(axis=1)).filled(0)
+    return bool(sizes[-1] > max(2 * sizes[:-1].max(), _LEAST_SHIFT))
 
 
 def _window_sums(values: Array, dtype: type) -> Array:

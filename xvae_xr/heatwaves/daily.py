@@ -22,7 +22,7 @@ from xvae_xr.domain.time.timeline import ALMOST_A_DAY
 from xvae_xr.risk.thresholds import as_threshold
 
 _LEAST_OF_A_DAY = 0.74  # that values must cover to give a daily mean, so three of four are enough
-MAX_FILL = 5  # missing days in a row that are filled in, by default
+ANALOGUES = 12  # days on either side of a gap, within which days like it are sought
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,12 @@ class Daily:
         days, starts, _, _ = counted.blocks("1D")
         counts = np.diff(starts)
         given = np.flatnonzero(counts)
+        if summed is None and counts.max() > 1:
+            raise ValueError(
+                f"{field.data.name!r} has several values a day in mm, which may add up or be "
+                "averaged. Set its attribute `cell_methods` to 'time: sum' or 'time: mean'."
+            )
+        summed = bool(summed)
         if counts.max() > 1 and keeps_own_clocks(field):
             values = site_by_site(field, partial(_site_days, starts, summed), len(days))
         else:
@@ -211,10 +217,12 @@ def _padded(before: int, after: int, *parts: Array) -> Array:
     return np.concatenate([first, *parts, last])
 
 
-def filled(values: Array, longest: int, *, nearest: bool = False) -> Array:
-    """Fill each gap of at most `longest` days in (day, ...) values, from the days on either side.
+def filled(values: Array, longest: int, *, by_analogue: bool = False) -> Array:
+    """Fill each gap of at most `longest` days in (day, ...) values, by a straight line.
 
-    The days take a straight line, or else the `nearest` value, which keeps the values' own law.
+    A line would make runs too long where the days have little memory. So `by_analogue`, a gap
+    takes the nearest whole stretch of days that lies between two with the same signs as its own
+    ends, and the line only if there is none within `ANALOGUES` days.
     """
     flat = values.reshape(len(values), -1)
     missing = np.isnan(flat)
@@ -226,17 +234,22 @@ def filled(values: Array, longest: int, *, nearest: bool = False) -> Array:
     cell = cells[cell[::2]]
     first, end = edge.reshape(-1, 2).T
     short = (first > 0) & (end < len(flat)) & (end - first <= longest)
-    flat = flat.copy() if short.any() else flat
-    for day in range((end - first)[short].max(initial=0)):
-        gap = short & (first + day < end)
-        ends = flat[first[gap] - 1, cell[gap]], flat[end[gap], cell[gap]]
-        share = (day + 1) / (end[gap] - first[gap] + 1)
-        line = (
-            np.where(share > 0.5, ends[1], ends[0])
-            if nearest
-            else ends[0] + share * (ends[1] - ends[0])
-        )
-        flat[first[gap] + day, cell[gap]] = line
+    cell, first, end = (x[short] for x in (cell, first, end))
+    if not len(cell):
+        return values
+    # Each gap's days, with the one on either side; the last is repeated to a common length.
+    rows = np.minimum(first[:, None] - 1 + np.arange((end - first).max() + 2), end[:, None])
+    before, after = flat[rows[:, [0, -1]], cell[:, None]].T
+    share = (rows - rows[:, :1]) / (rows[:, -1:] - rows[:, :1])
+    filling = before[:, None] + share * (after - before)[:, None]
+    for shift in sorted(range(-ANALOGUES, ANALOGUES + 1), key=abs)[::-1] if by_analogue else ():
+        other = flat[(rows + shift).clip(0, len(flat) - 1), cell[:, None]]
+        alike = ((other[:, 0] > 0) == (before > 0)) & ((other[:, -1] > 0) == (after > 0))
+        alike &= ~np.isnan(other).any(axis=1)
+        filling[alike] = other[alike]
+    inside = (share > 0) & (share < 1)
+    flat = flat.copy()
+    flat[rows[inside], cell[inside.nonzero()[0]]] = filling[inside]
     return flat.reshape(values.shape)
 
 

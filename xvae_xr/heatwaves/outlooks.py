@@ -1,11 +1,12 @@
 """The observed days before an outlook, on which its first heatwaves and heat stress depend."""
 
+from collections.abc import Callable
 from typing import Any
 
 import dask.array as da
 import xarray as xr
 
-from xvae_xr.domain import Timeline
+from xvae_xr.domain import Timeline, units
 from xvae_xr.domain.time.dates import day_span
 from xvae_xr.domain.time.days import day_numbers
 from xvae_xr.heatwaves.daily import Daily
@@ -28,11 +29,17 @@ class ObservedUntil(str):
         return self
 
 
-def observed_past(daily: Daily, needed: int, what: str) -> da.Array | None:
+def observed_past(
+    daily: Daily,
+    needed: int,
+    what: str,
+    change: Callable[[xr.DataArray], xr.DataArray] = lambda days: days,
+) -> da.Array | None:
     """Return the observed (day, ...) values that lead up to the first day of an outlook.
 
     None is returned for other fields, for an outlook that itself starts with the `needed` observed
-    days, and for one that starts so much later that they no longer bear on it. `what` needs them.
+    days, and for one that starts so much later that they no longer bear on it. `what` needs them,
+    and `change` does to them what was done to the outlook.
     """
     until: Any = daily.field.data.attrs.get(OBSERVED_UNTIL)
     # These counts give every month 31 days, so they can be up to five days too large.
@@ -55,8 +62,10 @@ def observed_past(daily: Daily, needed: int, what: str) -> da.Array | None:
             f"{what} depends on the {needed} days before it, and the outlook starts from "
             f"{len(numbers)}. Give a longer `after`."
         )
-    days = until.days[numbers < first].drop_vars(time).rename({time: _PAST})
+    days = units.converted(until.days[numbers < first], daily.field.data, "the outlook's past")
     try:
-        return daily.aligned(days, _PAST, "the outlook's past")
+        return daily.aligned(
+            change(days).drop_vars(time).rename({time: _PAST}), _PAST, "the outlook's past"
+        )
     except ValueError:  # as after a mean over places
         raise refusal from None

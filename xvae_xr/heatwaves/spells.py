@@ -15,9 +15,10 @@ from xvae_xr.domain.time.days import YEAR, day_of_year
 from xvae_xr.domain.time.timeline import MONTH
 from xvae_xr.heatwaves.blocks import COUNT, DAYS, HEAD, LONGEST, SEEN, TAIL, TOTAL, summarise_blocks
 from xvae_xr.heatwaves.climatology import DAY, LEAP_NUMBERS
-from xvae_xr.heatwaves.daily import Daily, daily_or_finer, filled
+from xvae_xr.heatwaves.daily import ANALOGUES, Daily, daily_or_finer, filled
 from xvae_xr.heatwaves.detection import MOST_DAYS, in_event
-from xvae_xr.risk.thresholds import as_threshold, in_words
+from xvae_xr.heatwaves.outlooks import observed_past
+from xvae_xr.risk.thresholds import as_threshold, check_against, in_words
 
 
 def spells(
@@ -31,18 +32,26 @@ def spells(
     if units.is_total(field.data) and daily_or_finer(field.timeline):
         field = Daily.of(field).as_field()  # the threshold is for a whole day's amount
     tail, *argument = ("lower", below, "`below`") if above is None else ("upper", above, "`above`")
-    limit = _limit(field, *argument)
-    excess = over_dims(
-        partial(_excess, tail), [(field.data, ()), (limit, ())], [{}], field.data.dtype
-    )
-    daily, step = _at_even_steps(replace(field, data=excess.assign_attrs(field.data.attrs)))
+
+    def beyond(field: Field) -> tuple[xr.DataArray, xr.DataArray]:
+        limit = _limit(field, *argument)
+        inputs = [(field.data, ()), (limit, ())]
+        excess = over_dims(partial(_excess, tail, field.units), inputs, [{}], field.data.dtype)
+        return excess.assign_attrs(field.data.attrs), limit
+
+    excess, limit = beyond(field)
+    daily, step = _at_even_steps(replace(field, data=excess))
     labels = axis(daily.days.name, [0])
     starts = np.array([0, len(daily.days)])
     if freq is not None:
         blocks, starts, _, _ = daily.days.blocks(freq)
         labels = blocks.labels
-    max_fill *= step == "day"
-    padded = daily.with_margins(min_duration + max_fill, min_duration + max_fill)
+    past = None
+    if step == "day":
+        past = observed_past(daily, min_duration - 1, "a spell", lambda x: beyond(Field.of(x))[0])
+    max_fill *= step == "day" and not field.generated
+    margin = min_duration + _reach(max_fill)
+    padded = daily.with_margins(margin, margin, past)
     summary = summarise_blocks(
         daily, starts, partial(_summarise, min_duration, max_fill), padded, statistics=TAIL + 1
     )
@@ -79,8 +88,10 @@ def _limit(field: Field, threshold: Any, argument: str) -> xr.DataArray:
     return as_threshold(field, threshold, argument)
 
 
-def _excess(tail: str, values: Array, limit: Array) -> Array:
+def _excess(tail: str, unit: str, values: Array, limit: Array) -> Array:
     """Return how far the values are beyond a limit. It is not positive where they equal it."""
+    if units.temperature_scale(unit):
+        check_against(values, limit, unit)
     excess = values - limit if tail == "upper" else limit - values
     beyond = (precision.above if tail == "upper" else precision.below)(values, limit)
     return np.where(beyond, excess, np.minimum(excess, 0)).astype(values.dtype, copy=False)
@@ -108,13 +119,19 @@ def _at_even_steps(field: Field) -> tuple[Daily, str]:
     return Daily(field, in_long_chunks(data, rows), steps, rows, steps), word
 
 
+def _reach(max_fill: int) -> int:
+    """Count the days on either side of a chunk on which the filling of its gaps depends."""
+    return max_fill and max_fill + ANALOGUES + 1
+
+
 def _summarise(min_duration: int, max_fill: int, cuts: Array, excess: Array) -> Array:
     """Summarise the spells between each two `cuts` of a chunk, as (piece, statistic, series).
 
-    `excess` is the distance beyond the threshold, with margins of `min_duration` + `max_fill` days.
+    `excess` is the distance beyond the threshold, with margins of `min_duration` days and `_reach`.
     """
     excess = np.ascontiguousarray(excess).reshape(len(excess), -1)
-    excess = filled(excess, max_fill, nearest=True)[max_fill : len(excess) - max_fill]
+    reach = _reach(max_fill)
+    excess = filled(excess, max_fill, by_analogue=True)[reach : len(excess) - reach]
     in_spell = in_event(excess > 0, min_duration, 0)[min_duration - 1 :]  # from the day before
     excess = excess[min_duration:]
     pieces = np.zeros((len(cuts) - 1, TAIL + 1, excess.shape[1]), np.float32)

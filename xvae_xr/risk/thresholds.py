@@ -13,10 +13,9 @@ from xvae_xr.domain.names import named_as
 from xvae_xr.domain.time.stamps import with_plain_dates
 
 _CLEAR_GAP = 20  # degrees between a threshold and all the data, from which its scale is doubted
-_PLAUSIBLE = {"k": (150, 400), "c": (-120, 120), "f": (-180, 220)}  # temperatures, by scale
 _MOST_KELVIN = 100  # between a temperature and any other that it can be compared with
 _LARGEST_ANOMALY = 10  # degrees
-_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
+_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*+(\D.*?|)\s*")
 
 
 def in_words(field: Field, limit: xr.DataArray, tail: str = "upper") -> str:
@@ -58,12 +57,6 @@ def as_threshold(field: Field, threshold: Any, what: str = "`threshold`") -> xr.
         raise ValueError(
             f"{what} must be a finite number, a list of them or a map; got {threshold!r}"
         ) from None
-    low, high = _PLAUSIBLE.get(units.temperature_scale(field.units) or "", (-np.inf, np.inf))
-    if units.is_temperature(data) and not low < values.mean() < high and not _is_small(data):
-        raise ValueError(
-            f"{what} is {values.mean():g}, far outside temperatures in {field.units}. Give it in "
-            "those units, or with its own, as '27 degC'."
-        )
     limit = axis("threshold", values, units=field.units) if values.ndim else xr.DataArray(values)
     if hasattr(threshold, "dtype"):
         return limit
@@ -74,7 +67,7 @@ def as_threshold(field: Field, threshold: Any, what: str = "`threshold`") -> xr.
 def in_the_fields_units(field: Field, threshold: Any, what: str) -> xr.DataArray:
     """Convert a threshold to the field's units: a DataArray, or texts such as "27 degC"."""
     if isinstance(threshold, str):
-        if not (quantity := _QUANTITY.fullmatch(threshold)):
+        if not (quantity := _QUANTITY.fullmatch(threshold.replace("\N{MINUS SIGN}", "-"))):
             raise ValueError(f"{what} must be a number and units, as '27 degC'; got {threshold!r}")
         if quantity[2] and field.units == "1" and not units.factor(quantity[2], "1"):
             raise ValueError(f"{what} is {threshold!r}, but the field has no `units`. Set them.")
@@ -114,7 +107,8 @@ def check_against(values: Array, limit: Array, unit: str) -> None:
     if gap > _MOST_KELVIN and units.temperature_scale(unit) in ("k", "c"):
         raise ValueError(
             f"the threshold is about {most:.4g}, far outside the data's range of {low:.4g} to "
-            f"{high:.4g}. Give it in {unit!r} too, or state its `units`."
+            f"{high:.4g}. Give it in {unit!r} too, as a bare number or with its own units, as "
+            "'27 degC'. After arithmetic, the field's own `units` may be out of date."
         )
     if gap > max(high - low, 100):
         warn(f"the threshold is far outside the data's range; check that it is in {unit!r} too")

@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from xvae_xr._util import Array, warn
-from xvae_xr.domain import axes
+from xvae_xr.domain import axes, units
 from xvae_xr.domain.space.grid import load
 from xvae_xr.domain.time.dates import counted_dates, strays, typed_dates
-from xvae_xr.domain.time.timeline import SPAN, Timeline, in_days, span_attribute
+from xvae_xr.domain.time.timeline import ALMOST_A_DAY, SPAN, Timeline, in_days, span_attribute
 from xvae_xr.domain.time.written import written_dates
 
 _LEADS = ("step", "forecast_period", "lead_time", "leadtime", "lead")
@@ -202,6 +202,12 @@ def _within_bounds(data: xr.DataArray, time: str, dataset: xr.Dataset | None) ->
                 f"{time!r} runs from a 1 February to a 1 January, so each month may be stamped at "
                 f"its end, and its bounds {name!r} are absent. Call `.xvae` on the whole Dataset. "
                 "If the stamps do start their months, add a day to them."
+            )
+        if name and units.is_total(data) and Timeline(labels).step < ALMOST_A_DAY:
+            raise ValueError(
+                f"the amounts may be stamped at the ends of their steps, and the bounds {name!r} "
+                "that would tell are absent. Call `.xvae` on the whole Dataset, or delete "
+                f"`bounds` from the attributes and the encoding of {time!r}."
             )
         span = span_attribute(getattr(index, "freqstr", None) or str(index.freq))
         if SPAN in labels.attrs or not span or span[SPAN][1] == 1 or labels.dt.month[0] in (1, 12):

@@ -8,30 +8,29 @@ from xvae_xr.domain.time.timeline import Timeline
 _CELLS = 64  # that are judged
 _LEAST_RISES = 20
 _RISES_A_FALL = 10  # amounts fall about as often as they rise, and a running total seldom does
-_NOISE = 1e-3  # of the largest value, by which packing may lower a total
+_NOISE = 1e-3  # of its range, by which packing may lower a total
 
 
 def check_not_running(values: Array, dates: Array) -> None:
     """Refuse (step, cell) amounts that only rise, but for restarts, as running totals do.
 
-    Where steps are shorter than a day, the time of day with the most falls is the restart.
+    Where steps are shorter than a day, it may restart at up to half of the times of day.
     """
     values = values[:, :: -(-values.shape[1] // _CELLS)]
     change = np.diff(values, axis=0)
-    noise = _NOISE * np.fmax.reduce(np.abs(values), axis=None)
+    noise = _NOISE * (np.fmax.reduce(values) - np.fmin.reduce(values))
     rises = (change > noise).sum(axis=1)
     falls = (change < -noise).sum(axis=1)
     if np.count_nonzero(rises) < _LEAST_RISES:
         return
-    times, clock = np.unique(Timeline.of("time", dates[1:]).time_of_day, return_inverse=True)
-    restarts = (clock == np.bincount(clock, falls).argmax()) & (len(times) > 1)
-    if rises[~restarts].sum() > max(_LEAST_RISES, _RISES_A_FALL * falls[~restarts].sum()):
-        kept = "amounts >= 0"
-        if falls[restarts].sum() > rises.sum() / len(times):  # it restarts every day
-            when = str(dates[1:][restarts][0])[11:16]
-            kept = f"amounts.time.dt.strftime('%H:%M') != '{when}'"
+    time_of_day = Timeline.of("time", dates[1:]).time_of_day
+    _, first, clock = np.unique(time_of_day, return_index=True, return_inverse=True)
+    restarts = _RISES_A_FALL * np.bincount(clock, falls) > np.bincount(clock, rises)
+    if restarts.mean() <= 0.5 and np.count_nonzero(rises[~restarts[clock]]) >= _LEAST_RISES:
+        times = [str(date)[11:16] for date in dates[1:][first[restarts]]]
+        daily = f" & ~amounts.time.dt.strftime('%H:%M').isin({times})" * bool(times)
         raise ValueError(
             "the field is a running total: it accumulates from step to step until it restarts. "
             "Take each step's own amount first: amounts = data.diff('time'), and then "
-            f"amounts.where({kept}, data[1:]).assign_attrs(data.attrs)."
+            f"amounts.where((amounts >= 0){daily}, data[1:]).assign_attrs(data.attrs)."
         )

@@ -57,12 +57,16 @@ class Given:
         begun: list[MonthSoFar] = []
         for k, field in observed_fields(model, after).items():
             field = _past(model, field, wanted)
-            past.append(Values.read(model, k, field, "`after`", covariates, scale))
-            begun += filter(None, [MonthSoFar.of(model, field, past[-1], covariates, scale)])
-        supposed = [
-            Values.read(model, k, _supposed(model, x, wanted), "`given`", covariates, scale)
-            for k, x in fields.items()
-        ]
+            values = Values.read(model, k, field, "`after`", covariates, scale)
+            if so_far := MonthSoFar.of(model, field, values, covariates, scale):
+                begun.append(so_far)
+                values = values.between(values.steps[0], so_far.month)
+            past.append(values)
+        supposed = []
+        for k, field in fields.items():
+            field = _supposed(model, field, wanted)
+            supposed.append(Values.read(model, k, field, "`given`", covariates, scale))
+            _check_none_dropped(clock, field, supposed[-1], wanted)
         # Where both have a value, the supposed one holds.
         taken = np.concatenate([wanted[:0], *(x.steps * sites + x.sites for x in supposed)])
 
@@ -105,7 +109,7 @@ class Given:
         reached = tuple(not_taken(x.reached.take(np.isin(x.reached.steps, drawn))) for x in begun)
         unfinished = None
         if predicted:
-            unfinished = int(predicted[0].predicted.steps[0]), max(x.spread for x in predicted)
+            unfinished = predicted[0].month, max(x.spread for x in predicted)
         return cls(
             shown, used, series, encoded, drawn, present, members, extent, reached, unfinished
         )
@@ -189,6 +193,17 @@ def _supposed(model: Model, field: Field, wanted: Array) -> Field:
         )
     start = np.searchsorted(numbers, _first_read(model.clock, numbers[before - 1])) if before else 0
     return _during(field, slice(start, end))
+
+
+def _check_none_dropped(clock: Clock, field: Field, values: Values, wanted: Array) -> None:
+    """Refuse a given field with too few days to count in a month that is wanted, or just before."""
+    numbers = clock.number(field.timeline)
+    unused = np.isin(numbers, [wanted[0] - 1, *wanted]) & ~np.isin(numbers, values.steps)
+    if clock.months and unused.any() and _during(field, unused).data.notnull().any():
+        raise ValueError(
+            f"`given` has too few days in {field.timeline.text(int(unused.argmax()))[:7]} to make "
+            "a whole month. Pass observed days as `after`, or give the month's own maximum."
+        )
 
 
 def _during(field: Field, rows: Any) -> Field:
