@@ -71,14 +71,10 @@ def test_accumulations_of_grib_belong_to_the_day_that_they_end():
     np.testing.assert_array_equal(wet, (amounts.reshape(60, 4, 2, 2).sum(1) > 20).sum(0))
 
 
-@pytest.mark.parametrize("restart", ["6h", "12h", "1D", "YS"])
+@pytest.mark.parametrize("restart", [6, 12, 24, 1440])
 def test_a_running_total_is_refused_with_a_remedy_that_works(restart):
     rain, _ = showers(2, 1)
-    data = (
-        rain.resample(time=restart)
-        .map(lambda x: x.copy(data=x.values.cumsum(0)))
-        .assign_attrs(RAIN)
-    )
+    data = rain.copy(data=rain.values.reshape(-1, restart, 2, 2).cumsum(1).reshape(rain.shape))
     with pytest.raises(ValueError, match="running total") as refusal:
         data.xvae.block_maxima()
     remedy = str(refusal.value).split("and then ")[1].rstrip(".")

@@ -141,11 +141,18 @@ def _stress(unit: str, earlier: int, values: Array, mmm: Array, block_info: Any 
 
 
 def _jumps(values: Array) -> bool:
-    """Tell whether the last day's mean change is over twice any before it, as after a shift."""
+    """Tell whether the last day's mean change is too large for the weather, as after a shift.
+
+    The earlier days are alike in all members, so the number of distinct series there counts them.
+    """
     flat = values.reshape(len(values), -1)
-    changes = np.ma.masked_invalid(np.diff(flat[:, np.isfinite(flat[-1])], axis=0))
-    sizes = np.abs(changes.mean(axis=1)).filled(0)
-    return bool(sizes[-1] > max(2 * sizes[:-1].max(), _LEAST_SHIFT))
+    flat = flat[:, np.isfinite(flat[-2:]).all(axis=0)]
+    if not flat.size:
+        return False
+    members = flat.shape[1] / len(np.unique(np.nansum(flat[:-1], axis=0)))
+    *earlier, last = np.ma.masked_invalid(np.diff(flat, axis=0)).mean(axis=1).filled(np.nan)
+    usual = np.nanstd([0, *earlier])
+    return bool(abs(last) > max(usual * (1.5 + 4 / np.sqrt(members)), _LEAST_SHIFT))
 
 
 def _window_sums(values: Array, dtype: type) -> Array:

@@ -221,8 +221,9 @@ def filled(values: Array, longest: int, *, by_analogue: bool = False) -> Array:
     """Fill each gap of at most `longest` days in (day, ...) values, by a straight line.
 
     A line would make runs too long where the days have little memory. So `by_analogue`, a gap
-    takes the nearest whole stretch of days that lies between two with the same signs as its own
-    ends, and the line only if there is none within `ANALOGUES` days.
+    takes a whole stretch of days that lies between two with the same signs as its own ends, and
+    the line only if there is none within `ANALOGUES` days. Of several it takes the farthest, which
+    is least likely to belong to the same run.
     """
     flat = values.reshape(len(values), -1)
     missing = np.isnan(flat)
@@ -242,7 +243,7 @@ def filled(values: Array, longest: int, *, by_analogue: bool = False) -> Array:
     before, after = flat[rows[:, [0, -1]], cell[:, None]].T
     share = (rows - rows[:, :1]) / (rows[:, -1:] - rows[:, :1])
     filling = before[:, None] + share * (after - before)[:, None]
-    for shift in sorted(range(-ANALOGUES, ANALOGUES + 1), key=abs)[::-1] if by_analogue else ():
+    for shift in sorted(range(-ANALOGUES, ANALOGUES + 1), key=abs) if by_analogue else ():
         other = flat[(rows + shift).clip(0, len(flat) - 1), cell[:, None]]
         alike = ((other[:, 0] > 0) == (before > 0)) & ((other[:, -1] > 0) == (after > 0))
         alike &= ~np.isnan(other).any(axis=1)
