@@ -29,6 +29,7 @@ METHODS = {
     "exceedance_area": (MONTHLY, lambda x: x.exceedance_area(1, regions=REGIONS)),
     "threshold_for_area": (MONTHLY, lambda x: x.threshold_for_area([900, 2000], regions=REGIONS)),
     "exceedance_probability": (MONTHLY, lambda x: x.exceedance_probability(1)),
+    "hotspots": (MONTHLY, lambda x: x.hotspots([1, 2.5], confidence=0.7)),
     "trend": (MONTHLY, lambda x: x.trend()),
 }
 

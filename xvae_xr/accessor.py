@@ -40,7 +40,7 @@ from xvae_xr.margins.gev import labelled as gev
 from xvae_xr.margins.maxima import labelled as maxima
 from xvae_xr.margins.options import MarginOptions
 from xvae_xr.margins.seasonal import anomalies
-from xvae_xr.risk import exceedance, return_levels, trend
+from xvae_xr.risk import exceedance, hotspots, return_levels, trend
 from xvae_xr.risk.tails import oriented, signed
 
 if TYPE_CHECKING:
@@ -631,6 +631,35 @@ class XvaeAccessor:
             exceedance.Event.of(self._source, variable, threshold, tail)
         )
 
+    def hotspots(
+        self,
+        threshold: Threshold | Mapping[str, Threshold],
+        *,
+        confidence: float = 0.95,
+        tail: Tails = "upper",
+        variable: str | None = None,
+    ) -> xr.Dataset:
+        """Map each cell's `probability`, and two regions that hold as wholes in a new member.
+
+        With this `confidence`, the cells of `inner` all pass together. With the same, `outer` holds
+        every cell that passes. Both are masks, false on land, and each time and threshold has its
+        own. The rest is as in `exceedance_probability`. `plot_map` draws both regions.
+
+        References:
+            French and Sain (2013), Ann. Appl. Stat. 7, 1421–1449. Bolin and Lindgren (2015),
+            J. R. Stat. Soc. B 77, 85–106.
+
+        Examples:
+            >>> dims = ["member", "site"]
+            >>> apart = xr.DataArray(np.random.default_rng(0).random((99_999, 3)), dims=dims)
+            >>> spots = apart.xvae.hotspots(xr.DataArray([0.01, 0.02, 0.04], dims="site"))
+            >>> spots.inner.values.tolist()  # each has 95%, but 0.99 × 0.98 × 0.96 is less
+            [True, True, False]
+        """
+        return hotspots.hotspots(
+            exceedance.Event.of(self._source, variable, threshold, tail), confidence
+        )
+
     def trend(self, *, level: float = 0.95, variable: str | None = None) -> xr.Dataset:
         """Estimate the straight-line trend per year: `estimate`, `lower`, `upper`.
 
@@ -963,6 +992,8 @@ class XvaeAccessor:
     ) -> "Drawn":
         """Draw a map, and return its artist, or an xarray `FacetGrid` for several.
 
+        The result of `hotspots` is drawn as its two regions, unless `variable` names one map.
+
         Args:
             ax: Axes to draw in.
             projection: A cartopy projection for new axes.
@@ -985,8 +1016,9 @@ class XvaeAccessor:
         from xvae_xr.plot.maps import plot_map
 
         options: dict[str, Any] = style
+        field = Field.of(hotspots.as_one_map(self._source, variable), variable)
         return plot_map(
-            Field.of(self._source, variable), ax=ax, projection=projection, col=col, row=row,
+            field, ax=ax, projection=projection, col=col, row=row,
             col_wrap=col_wrap, censor=censor, title=title, **options,
         )  # fmt: skip
 

@@ -27,6 +27,7 @@ TAKEN = frozenset(
     slope_0 slope_1 slope_2 slope_3 slope_4 slope_5 slope_6 mean_trend_by_month log_factor_by_month
     mean_trend_by_month_error log_factor_by_month_error
     excess label object max_area severity centre_lat centre_lon centre_x centre_y source group
+    inner outer
     """.split()  # noqa: SIM905
 )
 

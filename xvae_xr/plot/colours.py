@@ -14,6 +14,7 @@ from xvae_xr.domain.units import is_amount, is_temperature, temperature_scale
 from xvae_xr.heatwaves.coral import ALERTS
 from xvae_xr.heatwaves.detection import CATEGORIES
 from xvae_xr.plot.style import LAND, PALETTE, SEA, plain
+from xvae_xr.risk.hotspots import CLASSES
 
 _HEATWAVES = "#ffd866", "#ff7a1a", "#b81d13", "#3d0a0a"  # after Hobday et al. (2018)
 _COLD_SPELLS = "#bfe3f0", "#6fb0d6", "#3668a8", "#14144b"
@@ -71,6 +72,8 @@ def _flag_colours(flags: tuple[str, ...], long_name: str) -> list[str]:
     """Return a colour for each flag: the customary ones of categories and alerts, or a palette."""
     if flags == CATEGORIES:
         return [SEA, *category_colours(cold="cold spell" in long_name)]
+    if flags == CLASSES:
+        return [SEA, _HEATWAVES[0], _HEATWAVES[2]]
     if flags == ALERTS:
         return list(_ALERTS)
     return ([SEA, LAND][: 1 + (len(flags) > 2)] + [*PALETTE[1:]] * 9)[: len(flags)]

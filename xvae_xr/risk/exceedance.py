@@ -67,7 +67,7 @@ def exceedance_probability(event: Event) -> xr.DataArray:
 
     beyond = over_dims(compare, [(data, ()), (limit, ())], [{}], bool)
     known = data.notnull() & limit.notnull()
-    if not field.member and (weights := _time_weights(field)) is not None:
+    if not field.member and (weights := time_weights(field)) is not None:
         beyond = beyond * weights
         known = known * weights
     dim = field.member or field.timeline.name
@@ -190,7 +190,7 @@ def _joint_event(source: Data, thresholds: Mapping[str, Any], tail: Any) -> Even
     )
 
 
-def _time_weights(field: Field) -> xr.DataArray | None:
+def time_weights(field: Field) -> xr.DataArray | None:
     """Return the time that each value covers, or None if all steps are equally long."""
     steps = field.timeline
     if not keeps_own_clocks(field):
