@@ -1016,7 +1016,7 @@ class XvaeAccessor:
         from xvae_xr.plot.maps import plot_map
 
         options: dict[str, Any] = style
-        field = Field.of(hotspots.as_one_map(self._source, variable), variable)
+        field = Field.of(self._source if variable else hotspots.as_one_map(self._source), variable)
         return plot_map(
             field, ax=ax, projection=projection, col=col, row=row,
             col_wrap=col_wrap, censor=censor, title=title, **options,

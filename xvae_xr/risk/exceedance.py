@@ -51,21 +51,26 @@ class Event(NamedTuple):
             raise ValueError("a `threshold` for each variable names them; drop `variable`")
         return _joint_event(source, threshold, tail)
 
+    def happens(self) -> xr.DataArray:
+        """Mark where the event happens, which it does not where a value is missing."""
+        unit = self.field.units
+        passes = self.passes
+
+        def compare(values: Array, limit: Array) -> Array:
+            check_against(values, np.asarray(limit), unit)
+            return passes(values, limit)
+
+        return over_dims(compare, [(self.field.data, ()), (self.limit, ())], [{}], bool)
+
 
 def exceedance_probability(event: Event) -> xr.DataArray:
     """Return the share of members or of time with the event.
 
     See `XvaeAccessor.exceedance_probability`.
     """
-    field, limit, passes, words = event
+    field, limit, _, words = event
     data = field.data
-    unit = field.units
-
-    def compare(values: Array, limit: Array) -> Array:
-        check_against(values, np.asarray(limit), unit)
-        return passes(values, limit)
-
-    beyond = over_dims(compare, [(data, ()), (limit, ())], [{}], bool)
+    beyond = event.happens()
     known = data.notnull() & limit.notnull()
     if not field.member and (weights := time_weights(field)) is not None:
         beyond = beyond * weights
