@@ -23,6 +23,7 @@ from xvae_xr.domain.arguments import (
     Period,
     Point,
     Regions,
+    Statistic,
     Tails,
     Threshold,
     Times,
@@ -948,6 +949,8 @@ class XvaeAccessor:
         self,
         path: FilePath,
         *,
+        window: str | None = None,
+        loss: Statistic | None = None,
         tail: str = "upper",
         overwrite: bool = False,
         variable: str | None = None,
@@ -957,11 +960,17 @@ class XvaeAccessor:
         The file holds `intensity` over `latitude` and `longitude`, or over the sites. CLIMADA looks
         for events along `time`, so they are numbered there. A footprint is each place's highest
         value. For another, such as the longest spell, first reduce time to a step a year. Each
-        event's `frequency` is one over the number of events. Years run from the first step.
+        event's `frequency` is one over the years of all members. Years run from the first step.
 
         Args:
             path: The file.
-            tail: "lower" takes each place's lowest value.
+            window: A length such as "3D" or "72h", for an event for each storm or heatwave, with
+                its `member` and its first step's `date`. Each year gives its worst window, then the
+                worst that overlaps none, and so on. A footprint is then the window's sum for totals
+                such as rain, its peak for wind, and otherwise its mean.
+            loss: What makes a window the worst: a function of the footprints that sums over places.
+                By default it is their mean. A window with no loss, or no rain, is no event.
+            tail: "lower" takes each place's lowest value, or the lowest windows.
             overwrite: Whether to replace a file.
             variable: The field, on a Dataset.
 
@@ -975,7 +984,7 @@ class XvaeAccessor:
             (('time', 'latitude', 'longitude'), 0.02)
         """
         field = Field.of(self._source, variable).screened()
-        write_event_set(field, Path(path).expanduser(), tail, overwrite=overwrite)
+        write_event_set(field, Path(path).expanduser(), window, loss, tail, overwrite)
 
     def plot_map(
         self,

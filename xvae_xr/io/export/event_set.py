@@ -7,11 +7,13 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array, warn
-from xvae_xr.domain import Field, axis, described, with_history
+from xvae_xr.domain import Field, described, with_history
+from xvae_xr.domain.arguments import Statistic
 from xvae_xr.domain.axes import holds_dates
 from xvae_xr.domain.time.timeline import SHOWN
 from xvae_xr.dynamics.clock import rows_by_year
 from xvae_xr.io.atomic import atomically, check_target
+from xvae_xr.io.export.windows import worst_windows
 from xvae_xr.margins.bounds.support import sign_of
 
 _EVENTS = "time"  # where CLIMADA looks for them; it cannot read a dimension named "event"
@@ -20,8 +22,10 @@ _SUFFIXES = ("", ".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5")
 _LONGEST_STEP = 550  # days, past which a step may be a block of several years
 
 
-def write_event_set(field: Field, path: Path, tail: str, *, overwrite: bool) -> None:
-    """Write the most extreme value at each place as one event for each member and year.
+def write_event_set(
+    field: Field, path: Path, window: str | None, loss: Statistic | None, tail: str, overwrite: bool
+) -> None:
+    """Write an event for each member and year, or for each of their storms or heatwaves.
 
     See `XvaeAccessor.to_event_set`.
     """
@@ -39,23 +43,37 @@ def write_event_set(field: Field, path: Path, tail: str, *, overwrite: bool) -> 
     data = field.arranged(field.member, field.time)
     title = field.title
     names = [f"member {x}" for x in data[field.member].values]
-    if years := _whole_years(field):
+    years = _whole_years(field)
+    frequency = 1 / len(names) / max(len(years), 1)
+    along = field.member
+    if window is not None:
+        data = worst_windows(field, years, window, sign, loss)
+        title = data.long_name
+        dates = data.date.dt.strftime("%Y-%m-%d %H:%M").values
+        names = [
+            f"member {x}, {date.removesuffix(' 00:00')}"
+            for x, date in zip(data[along].values, dates, strict=True)
+        ]
+        along = "event"
+    elif loss:
+        raise ValueError("`loss` chooses among windows, so give a `window` too, such as '3D'")
+    elif years:
         parts = [data.isel({field.time: rows}) for rows in years]
         parts = [x.max(field.time) if sign > 0 else x.min(field.time) for x in parts]
         order = np.arange(len(years) * len(names)).reshape(len(years), -1).T.ravel()
         data = xr.concat(parts, field.member).isel({field.member: order})
         title = f"{'highest' if sign > 0 else 'lowest'} {title}"
-    if len(years) > 1:
-        starts = [field.timeline.text(rows[0]) for rows in years]
-        names = [f"{name}, from {start}" for name in names for start in starts]
-    renames = {grid.names.x: "longitude", grid.names.y: "latitude", field.member: _EVENTS}
+        if len(years) > 1:
+            starts = [field.timeline.text(rows[0]) for rows in years]
+            names = [f"{name}, from {start}" for name in names for start in starts]
+    renames = {grid.names.x: "longitude", grid.names.y: "latitude", along: _EVENTS}
     data = data.drop_vars(
         [x for x, coord in data.coords.items() if not coord.ndim and x not in renames]
     )
     data = data.rename({old: new for old, new in renames.items() if old != new})
     numbers = 1 + np.arange(len(data))
-    along = axis(_EVENTS, numbers, long_name="number of the event")
-    data = data.assign_coords({_EVENTS: along, "event": (_EVENTS, numbers, along.attrs)})
+    numbered = (_EVENTS, numbers, {"long_name": "number of the event"})
+    data = data.assign_coords({_EVENTS: numbered, "event": numbered})
     for (name, unit), scale in zip(_DEGREES.items(), grid.scales, strict=True):
         degrees = data[name].values * scale
         degrees = np.where(degrees > 180, degrees - 360, degrees)
@@ -66,16 +84,16 @@ def write_event_set(field: Field, path: Path, tail: str, *, overwrite: bool) -> 
         data = data.sortby("longitude").transpose(_EVENTS, "latitude", "longitude")
     elif not grid.dims:
         data = data.expand_dims(["latitude", "longitude"], [1, 2])
-    frequency = xr.DataArray(np.full(len(data), 1 / len(data)), dims=_EVENTS)
+    frequencies = xr.DataArray(np.full(len(data), frequency), dims=_EVENTS)
     events = xr.Dataset(
         {
             "intensity": described(data, title, field.units),
-            "frequency": described(frequency, "frequency of the event", "1/year"),
+            "frequency": described(frequencies, "frequency of the event", "1/year"),
             "event_name": (_EVENTS, names),
         }
     )
     attrs = {name: x for name, x in field.data.attrs.items() if name != "grid_mapping"}
-    events = with_history(events, attrs, "to_event_set", tail=tail)
+    events = with_history(events, attrs, "to_event_set", window=window, tail=tail)
     atomically(path, events.to_netcdf, overwrite=overwrite)
 
 
