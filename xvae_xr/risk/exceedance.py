@@ -178,15 +178,13 @@ def _joint_event(source: Data, thresholds: Mapping[str, Any], tail: Any) -> Even
     phrases = []
     for name, threshold in thresholds.items():
         argument = f"`threshold` of {name!r}"
-        field, limit, passes, words = _single_event(
-            source, name, threshold, tails.get(name, "upper"), argument
-        )
+        event = _single_event(source, name, threshold, tails.get(name, "upper"), argument)
+        field, limit, _, words = event
         if "threshold" in limit.dims:
             raise ValueError(f"{argument} must be one number or a map; got {threshold!r}")
         data = field.data
         known = data.notnull() & limit.notnull()
-        beyond = over_dims(passes, [(data, ()), (limit, ())], [{}], bool)
-        indicator = indicator * beyond.astype(np.float32).where(known)
+        indicator = indicator * event.happens().astype(np.float32).where(known)
         phrases.append(f"{name} {words}")
     indicator.attrs = {k: x for k, x in data.attrs.items() if k in ("history", "grid_mapping")}
     field = replace(field, data=indicator.rename("event"))

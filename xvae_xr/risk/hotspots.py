@@ -22,55 +22,45 @@ def hotspots(event: Event, confidence: float) -> xr.Dataset:
     field, limit, _, words = event
     confidence = checks.probability("confidence", confidence)
     data = field.data
-    member = field.member or field.time
-    if not member or (not field.member and time_weights(field) is not None):
-        raise ValueError(
-            "hotspots need a `member` dimension, as `project` gives, or else evenly spaced steps"
-        )
+    member = field.member or field.timeline.name
+    if not field.member and time_weights(field) is not None:
+        raise ValueError("hotspots need members, as `project` gives, or else evenly spaced steps")
     if _may_miss(data.sizes[member], confidence) < 0:
         warn(f"{data.sizes[member]} members are too few for that `confidence`; draw more")
-    space = (
-        field.grid.dims
-        if field.has_grid
-        else [x for x in data.dims if x not in (member, field.time)]
-    )
+    others = [dim for dim in data.dims if dim not in (member, field.time)]
+    space = field.grid.dims if field.has_grid else others
     passing = event.happens().transpose(..., member, *space)
-    maps = passing.isel({member: 0}, drop=True)
-    excess = (data - limit).transpose(*passing.dims).data
-    axis = passing.get_axis_num(member)
+    dims = passing.dims
+    axis = dims.index(member)
+    excess = (data - limit).transpose(*dims).data
     cells = np.arange(math.prod(shape := passing.shape[axis + 1 :])).reshape(shape)
-    lazy = passing.chunks is not None
-    if lazy:
-        dims = passing.dims
+    if lazy := bool(passing.chunks):
         tallies = da.blockwise(
             _tallies, dims, passing.data, dims, excess, dims, cells, space,
             adjust_chunks=dict.fromkeys(dims[axis:], 1), dtype=object,
         )  # fmt: skip
     else:
         tallies = da.from_array(_tallies(passing.data, excess, cells), -1, name=False)
-    probability, inner, outer = (
-        maps.copy(data=values.reshape(maps.shape))
-        for values in da.apply_gufunc(
-            lambda parts: _maps(parts, cells.size, confidence),
-            "(members,patch)->(cell),(cell),(cell)",
-            tallies.reshape(*tallies.shape[: axis + 1], -1),
-            output_sizes={"cell": cells.size},
-            output_dtypes=(float, bool, bool),
-            vectorize=True,
-            allow_rechunk=True,
-        )
+    maps = da.apply_gufunc(
+        lambda parts: _maps(parts, cells.size, confidence),
+        "(members,patch)->(cell),(cell),(cell)",
+        tallies.reshape(*tallies.shape[: axis + 1], -1),
+        output_sizes={"cell": cells.size},
+        output_dtypes=(float, bool, bool),
+        vectorize=True,
+        allow_rechunk=True,
     )
     claim = f"{words}, with {100 * confidence:g}% confidence"
-    regions = xr.Dataset(
-        {
-            "probability": described(probability, f"probability {words}", "1"),
-            "inner": described(inner, f"region that is all {claim}", "1"),
-            "outer": described(outer, f"region that holds all cells {claim}", "1"),
-        },
-        attrs={"confidence": confidence, "title": f"hotspots {claim}"},
-    )
-    regions = with_history(regions, data.attrs, "hotspots", confidence=confidence)
-    return like_input(regions, lazy)
+    titles = {
+        "probability": f"probability {words}",
+        "inner": f"region that is all {claim}",
+        "outer": f"region that holds all cells {claim}",
+    }
+    like = passing.isel({member: 0}, drop=True)
+    regions = xr.Dataset(attrs={"confidence": confidence, "title": f"hotspots {claim}"})
+    for name, values in zip(titles, maps, strict=True):
+        regions[name] = described(like.copy(data=values.reshape(like.shape)), titles[name], "1")
+    return like_input(with_history(regions, data.attrs, "hotspots", confidence=confidence), lazy)
 
 
 def as_one_map(source: Data) -> Data:
@@ -154,9 +144,8 @@ def _peeled(misses: Array, region: Array, allowed: int) -> Array:
 
     A member's cost is shared among the cells where it misses, so those that miss together stay.
     """
-    while (missed := np.unpackbits(misses[region].view(np.uint8), axis=1)).any(
-        axis=0
-    ).sum() > allowed:
+    while _count(np.bitwise_or.reduce(misses[region])) > allowed:
+        missed = np.unpackbits(misses[region].view(np.uint8), axis=1)
         costs = missed @ (1 / missed.sum(axis=0).clip(1))
         region[np.flatnonzero(region)[costs.argmax()]] = False
     return region

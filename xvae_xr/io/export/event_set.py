@@ -52,7 +52,7 @@ def write_event_set(
         dates = data.date.dt.strftime("%Y-%m-%d %H:%M").values
         names = [
             f"member {x}, {date.removesuffix(' 00:00')}"
-            for x, date in zip(data[along].values, dates, strict=True)
+            for x, date in zip(data.member.values, dates, strict=True)
         ]
         along = "event"
     elif loss:

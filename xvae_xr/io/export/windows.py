@@ -11,7 +11,7 @@ from scipy.stats import rankdata
 from xvae_xr._util import Array
 from xvae_xr.domain import Field
 from xvae_xr.domain.arguments import Statistic
-from xvae_xr.domain.time.timeline import SAME_STEP, in_days
+from xvae_xr.domain.time.timeline import in_days
 from xvae_xr.domain.units import is_total
 
 
@@ -24,13 +24,13 @@ def worst_windows(
     """
     steps = field.timeline
     days = pd.to_timedelta(window, errors="coerce") / pd.Timedelta("1D")
-    length = days / steps.step if steps.submonthly else 0
-    if not (1 <= round(length, 3) <= len(years[0]) and round(length, 3) % 1 == 0):
+    count = round(days / steps.step, 3) if steps.submonthly else 0
+    if count not in range(1, min(map(len, years)) + 1):
         raise ValueError(
-            f"`window` must be a whole number of steps within a year, such as '3D'; got {window!r}. "
+            f"`window` must be a whole number of steps up to a year, such as '3D'; got {window!r}. "
             "The steps must be finer than months, as those of fit(kind='daily') are."
         )
-    length = round(length)
+    length = int(count)
     data = field.arranged(field.member, field.time)
     method = "sum" if is_total(data) else "mean"
     if sign > 0 and re.search("wind|gust", f"{data.name} {field.title}"):
@@ -41,18 +41,18 @@ def worst_windows(
     if set(getattr(severity, "dims", ())) != {field.member, field.time}:
         raise ValueError("`loss` must sum over the places, and keep both the members and time")
     severity = severity.transpose(field.member, field.time).values
+    dates = steps.labels.values
+    usable = in_days(np.roll(dates, 1 - length) - dates) < days  # a window spans no missing step
     starts = np.concatenate([rows[: len(rows) - length + 1] for rows in years])
-    spans = in_days(steps.labels.values[starts + length - 1] - steps.labels.values[starts])
-    usable = np.isin(np.arange(len(steps)), starts[spans < (length - 1 + SAME_STEP) * steps.step])
+    usable &= np.isin(range(len(dates)), starts)
     harmless = 0 if loss or (method == "sum" and sign > 0) else -np.inf
     ranks = rankdata(np.nan_to_num(severity), "ordinal", axis=1) * (usable & (severity > harmless))
     members, rows = (xr.Variable("event", x) for x in _apart(ranks, length).nonzero())
     if not rows.size:
         raise ValueError("no window has a loss above zero, so there are no events")
-    footprints = footprints.isel({field.member: members, field.time: rows})
-    return footprints.rename({field.time: "date"}).assign_attrs(
-        long_name=f"{method} of {field.title} over {window}"
-    )
+    events = footprints.isel({field.member: members, field.time: rows}).rename({field.time: "date"})
+    events["member"] = data[field.member].variable[members]
+    return events.assign_attrs(long_name=f"{method} of {field.title} over {window}")
 
 
 def _apart(ranks: Array, length: int) -> Array:
