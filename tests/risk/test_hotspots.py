@@ -21,9 +21,9 @@ def test_both_regions_hold_in_new_fields_as_often_as_stated(confidence):
     assert 0 < spots.inner.sum() < (spots.probability >= confidence).sum()
 
 
-def test_few_members_do_not_flatter_the_regions():
+@pytest.mark.parametrize("means", [np.linspace(-6, 6, 1000), np.repeat([-3, 3], 500)])
+def test_few_members_do_not_flatter_the_regions(means):
     """Independent cells, whose joint chance is a product."""
-    means = np.linspace(-6, 6, 1000)
     values = means + np.random.default_rng(0).normal(size=(60, 100, 1000))
     spots = xr.DataArray(values, dims=["time", "member", "site"]).xvae.hotspots(0)
     inner = np.where(spots.inner, ndtr(means), 1).prod(axis=1)
@@ -58,6 +58,13 @@ def test_land_is_in_no_region_and_a_gap_counts_neither_way(fields):
     empty = gappy.isel(x=[0, 1]).xvae.hotspots(0)
     assert empty.probability.isnull().all()
     assert not empty.outer.any()
+
+
+def test_the_outer_region_holds_the_inner_at_any_confidence(fields):
+    spots = fields.xvae.hotspots(0, confidence=0.3).isel(y=6)
+    lone = xr.DataArray(np.arange(100.0), dims="member").xvae.hotspots(49.5, confidence=0.3)
+    assert (spots.outer >= spots.inner).all()
+    assert lone.inner & lone.outer
 
 
 def test_the_lower_tail_swaps_the_regions(fields):
@@ -107,8 +114,9 @@ def test_the_map_shows_both_regions_and_the_land(fields):
     artist = spots.xvae.plot_map()
     wanted = np.where(spots.x > 0, np.select([spots.inner, spots.outer], [2, 1]), np.nan)
     np.testing.assert_array_equal(artist.get_array().filled(np.nan), wanted)
-    assert artist.colorbar.ax.get_ylabel().startswith("Hotspots above 0 m, with 95%")
-    assert spots.xvae.plot_map(variable="probability").norm.vmax <= 1
+    assert artist.colorbar.ax.get_ylabel().startswith("Hotspots above 0 m (95% confidence)")
+    chances = spots.xvae.plot_map(variable="probability").get_array()
+    np.testing.assert_array_equal(chances.filled(np.nan), spots.probability)
 
 
 def test_a_confidence_that_cannot_be_had_is_named(fields):

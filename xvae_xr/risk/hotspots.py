@@ -50,7 +50,7 @@ def hotspots(event: Event, confidence: float) -> xr.Dataset:
         vectorize=True,
         allow_rechunk=True,
     )
-    claim = f"{words}, with {100 * confidence:g}% confidence"
+    claim = f"{words} ({100 * confidence:g}% confidence)"
     titles = {
         "probability": f"probability {words}",
         "inner": f"region that is all {claim}",
@@ -108,27 +108,30 @@ def _maps(tallies: Array, size: int, confidence: float) -> tuple[Array, Array, A
         bits.view(np.uint8)[:, rows, ends[row] : ends[row + 1]] = packed
         excess[rows] += total
     passed, known = _count(bits)
-    members = _count(np.bitwise_or.reduce(bits[1]))
-    ties = np.unique(-np.abs(excess) / known, return_inverse=True)[1] / size
+    members = int(_count(np.bitwise_or.reduce(bits[1])))
     maps = np.full((3, size), np.nan)
     maps[:, cells] = (
         passed / known,
-        _clear_of(bits[0] ^ bits[1], known, ties, members, confidence),
-        ~_clear_of(bits[0], known, ties, members, confidence),
+        _clear_of(bits[0] ^ bits[1], known, excess, members, confidence),
+        ~_clear_of(bits[0], known, excess, members, confidence),
     )
-    return maps[0], maps[1] > 0, maps[2] > 0
+    # Below a confidence of a half, the outer region would not always hold the inner one.
+    return maps[0], maps[1] > 0, maps[1] + maps[2] > 0
 
 
-def _clear_of(misses: Array, known: Array, ties: Array, members: int, confidence: float) -> Array:
+def _clear_of(misses: Array, known: Array, excess: Array, members: int, confidence: float) -> Array:
     """Mark as many cells as can be at none of which a new member misses, with this confidence.
 
-    Cells are ranked by their share of the (cell, word) `misses`, and then by `ties`, which are less
-    than one. The region grows until too many members miss in it. A member's own misses helped to
-    keep its cells out, so it is judged with one miss fewer there: leave-one-out cross-validation.
+    Cells are ranked by their share of the (cell, word) `misses`, and ties by how far their members
+    lie from the limit. The region grows until too many members miss in it. A member's own misses
+    helped to keep its cells out, so it is judged without them: leave-one-out cross-validation.
     """
     allowed = max(_may_miss(members, confidence), 0)
     counts = _count(misses)
-    likely = (known - counts) / known >= confidence
+    hits = known - counts
+    likely = hits / known >= confidence
+    # A miss adds little to the excess, so its mean over the hits is the same without that member.
+    ties = np.unique(-np.abs(excess) / hits.clip(1), return_inverse=True)[1] / len(misses)
     rank = counts * members / known + ties
     left_out = rank - members / known
     order = np.argsort(left_out)
