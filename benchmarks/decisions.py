@@ -1,4 +1,4 @@
-"""`risk` where the answer is known, and `synthesize` on MIROC6."""
+"""`risk` where the answer is known, `synthesize` on MIROC6, and storms at the German gauges."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import xvae_xr
-from benchmarks.common import data, fitted, run, tasmania
+from benchmarks.common import OUTPUT, data, fitted, run, tasmania
 from benchmarks.correlated import red_noise
 from xvae_xr._util import Array
 
@@ -149,5 +149,34 @@ def _synthesis(earlier: slice) -> dict[str, Any]:
     return found
 
 
+def storms() -> dict[str, Any]:
+    """The share of 1,000 years whose worst three-day event has the loss of a loop over the days."""
+    rain = xr.load_dataset(data("weather/germany.nc")).pr
+    paths = (
+        fitted("germany_rain_days", rain, kind="daily").project(1000, time="2009", seed=0).load()
+    )
+    exposure = xr.DataArray(np.random.default_rng(0).lognormal(size=53), dims="station")
+    losses = {
+        "total": lambda x: x.sum("station"),
+        "with exposures": lambda x: (x * exposure).sum("station"),
+        "over 50 mm": lambda x: (x - 50).clip(0).sum("station"),
+        "wettest gauge": lambda x: x.max("station"),
+    }
+    results = {}
+    for name, loss in losses.items():
+        wanted = np.max([loss(paths[:, day : day + 3].sum("time")) for day in range(363)], axis=0)
+        for words, chosen_by in (("by default", None), ("as `loss`", loss)):
+            paths.xvae.to_event_set(
+                OUTPUT / "storms.nc", window="3D", loss=chosen_by, overwrite=True
+            )
+            worst = loss(xr.load_dataset(OUTPUT / "storms.nc").intensity).groupby("member").max()
+            worst = worst.reindex(member=paths.member, fill_value=0).values
+            results[f"{name}, {words}"] = {
+                "equal": np.isclose(worst, wanted, rtol=1e-5, atol=1e-4).mean(),
+                "ratio of means": worst.mean() / wanted.mean(),
+            }
+    return results
+
+
 if __name__ == "__main__":
-    run("decisions", [coverage, farms, synthesis])
+    run("decisions", [coverage, farms, synthesis, storms])

@@ -57,7 +57,7 @@ def coverage() -> dict[str, Any]:
     """The mean and sd over 40 ensembles of both regions' shares of 20,000 new fields."""
     rng = np.random.default_rng(0)
     results = {}
-    for side, reach, relief in ((30, 0.1, 1), (30, 3, 1), (30, 30, 1), (4, 1, 0.3), (4, 1, 0)):
+    for side, reach, relief in ((30, 0.1, 1), (30, 3, 1), (30, 30, 1), (30, 3, 0), (4, 1, 0)):
         draw = gaussian_law(side, reach, rng, relief)
         new = draw(20_000).values > 0
         for members in (100, 1000, 10_000):
