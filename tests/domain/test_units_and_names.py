@@ -100,6 +100,7 @@ CALLS = {
     "area": lambda x: x.xvae.exceedance_area(
         [16, 17], weights=xr.ones_like(x[0]).drop_attrs(), regions=EVERYWHERE
     ).to_dataset(),
+    "hotspots": lambda x: x.xvae.hotspots([16, 17]),
     "trend": lambda x: x.xvae.trend(),
     "heatwaves": lambda x: x.xvae.heatwaves(x.xvae.climatology()),
     "summary": lambda x: x.xvae.heatwave_summary(),
