@@ -1,7 +1,7 @@
 """Fitting the early years of a record, and judging the ensembles on the years that follow."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,17 +11,31 @@ from tqdm.auto import tqdm
 
 from xvae_xr._util import Array, checks
 from xvae_xr._util.interrupts import no_partial_fits
-from xvae_xr.diagnostics.skill import crps
+from xvae_xr.dependence.spatial.zones import even_sample
+from xvae_xr.diagnostics.autocorrelation import of_sum
+from xvae_xr.diagnostics.skill import crps, squared_error
 from xvae_xr.domain import DIFFERENCE, Field, axis, described, with_history
 from xvae_xr.domain.labels import dimensionless
 from xvae_xr.dynamics.clock import months_of
 from xvae_xr.emulator import Emulator
 from xvae_xr.fit import outlook_skill
+from xvae_xr.fit.rivals import Rivals
 from xvae_xr.kinds.days import sampled_days
 from xvae_xr.margins.new_data import observe
 from xvae_xr.margins.reference import near_the_sites
 
-_METHODS = {"projected": "project", "simulated": "simulate"}
+_SOURCES = ["projected", "simulated", "GEV", "Gaussian copula", "damped persistence"]
+_DRAWN = [0, 1, 2, 2]  # the ensemble of each source: at a site, the copula has the GEV's law
+_GEV = _SOURCES.index("GEV")
+_TARGETS = ["sites", "regions", "pairs", "next step"]
+_CONTEST = {
+    "score": "mean score, of which lower is better",
+    "gap": "score less that of `project`",
+    "gap_se": "standard error of the gap",
+    "gap_95": "half-width of the gap's 95% interval",
+}
+_LEVELS = 0.6827, 0.95  # the first interval is one standard error wide on each side
+_MOST_SITES = 1024  # that are judged, since the rival's copula is a dense matrix
 _BINS = 20
 _CHANCES = np.array([0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5])
 _VALUES_AT_ONCE = 2**25
@@ -52,30 +66,42 @@ def hindcast(
         )
     year = months_of(timeline) // 12
     horizon = checks.whole("horizon", horizon, 1)
-    origins = range(
+    candidates = range(
         year.min() + checks.whole("first", first, 3),
         year.max() + (horizon == 1),
         checks.whole("stride", stride, 1),
     )
+    with_data = year[field.data.notnull().any(set(field.data.dims) - {timeline.name}).values]
+    origins = [x for x in candidates if ((with_data >= x) & (with_data < x + horizon)).any()]
     if not origins:
         raise ValueError(
             f"{timeline.describe()} leave too few years after the first {first}; lower `first`"
         )
-    outcomes = []
+    ranked = []
     skill = []
+    tally = np.zeros((2, len(_SOURCES), len(_TARGETS), np.ptp(year) + 1))  # sums and counts
     other = options.get("reference")
     other = None if other is None else near_the_sites(other, field)
     for origin in tqdm(origins, "Hindcast", unit="fit", disable=not progress):
         if other is not None:  # its later years would give the answer away
             known = {other.timeline.name: months_of(other.timeline) // 12 < origin}
             options = options | {"reference": other.data.isel(known)}
+        early, later = (
+            replace(field, data=field.data.isel({timeline.name: rows}))
+            for rows in (year < origin, (year >= origin) & (year < origin + horizon))
+        )
         with no_partial_fits():
-            model = fit(field.data.isel({timeline.name: year < origin}), options)
-        later = field.data.isel({timeline.name: (year >= origin) & (year < origin + horizon)})
-        outcomes.append(_judged(model, replace(field, data=later), n, seed))
-        skill.append(outlook_skill.sums(model.stages, field, origin, origin + horizon))
-    ranks, errors = np.concatenate(outcomes, axis=-1)
-    source = axis("source", list(_METHODS))
+            model = fit(early.data, options)
+        for judged_year, ranks, scores in _judged(model, early, later, n, seed):
+            ranked.append(ranks)
+            for target, cases in enumerate(scores):
+                tally[:, :-1, target, judged_year - year.min()] += _sum_and_count(cases)
+        sums, errors = outlook_skill.sums(model.stages, field, origin, origin + horizon)
+        skill.append(sums)
+        for judged_year, cases in errors:
+            tally[:, [0, -1], -1, judged_year - year.min()] += _sum_and_count(cases)
+    ranks = np.hstack(ranked)
+    source = axis("source", _SOURCES[:-1])
     share = ranks / n
     centres = axis("rank", (np.arange(_BINS) + 0.5) / _BINS, long_name="rank of the observation")
     # Each rank is spread over the bins that it overlaps, so an honest ensemble is flat.
@@ -97,41 +123,85 @@ def hindcast(
             mean(share[:, None] > 1 - _CHANCES[:, None], chance),
             "share of values that passed it",
         ),
-    )
-    result["crps"] = described(mean(errors), "CRPS", field.units, **DIFFERENCE)
+    ).reindex(source=_SOURCES)
+    result.update(_gaps(tally, field.units))
+    result["crps"] = result.score.sel(target="sites", drop=True).assign_attrs(long_name="CRPS")
     result.update(outlook_skill.labelled(np.sum(skill, axis=0), model.stages.clock, field.units))
-    result = result.assign_attrs(members=n, origins=list(origins), count=ranks.shape[-1])
+    result = result.assign_attrs(members=n, origins=origins, count=ranks.shape[-1])
     return with_history(
         result, field.data.attrs, "hindcast", first=first, horizon=horizon, stride=stride
     )
 
 
-def _judged(model: Emulator, later: Field, n: int, seed: int) -> Array:
-    """Return each later value's count of members below it, and its CRPS, as (2, source, value)."""
-    record = model.stages.record
-    truth = observe(model.stages.margins[0], later, {}, "the later years")
-    batches = []
-    if record.daily:  # days so near each other say little more than a few of each month
-        truth = truth.take(sampled_days(truth.timeline, len(record.sites)))
-    batch = max(1, _VALUES_AT_ONCE // (n * record.sites.grid.size))
-    for start in range(0, len(truth.timeline), batch):
-        part = truth.take(slice(start, start + batch))
-        known = np.isfinite(part.raw)
-        scored = []
-        sign = record.support.sign
-        values = sign * record.support.restored(part.raw[known]).astype(np.float32)
-        # A value at a bound ties with members, and takes a rank among them at random.
-        share = np.random.default_rng([seed, start]).random(len(values))
-        for method in _METHODS.values():
+def _judged(
+    model: Emulator, early: Field, later: Field, n: int, seed: int
+) -> Iterator[tuple[int, Array, list[Array]]]:
+    """Yield each later step's year, its (source, site) ranks, and its scores for each target.
+
+    A rank counts the members below a value. The scores are (source, case), and NaN in the gaps.
+    """
+    every_site = model.stages.record.sites
+    sites = even_sample(every_site.points, _MOST_SITES)
+    margins = model.stages.margins[0].take(sites)
+    support = margins.record.support
+    truth = observe(margins, later, {}, "the later years")
+    if margins.record.daily:  # days so near each other say little more than a few of each month
+        truth = truth.take(sampled_days(truth.timeline, len(every_site)))
+    rivals = Rivals(margins, observe(margins, early, {}), truth.timeline, n, seed)
+    observed = support.restored(truth.raw).astype(np.float32)
+    rng = np.random.default_rng(seed)
+
+    def members(method: Callable[..., Any]) -> Iterator[Array]:
+        batch = max(1, _VALUES_AT_ONCE // (n * every_site.grid.size))
+        for start in range(0, len(observed), batch):
+            time = truth.timeline.labels.values[start : start + batch]
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "simulate extrapolates")
-                drawn = getattr(model, method)(
-                    n, time=part.timeline.labels.values, seed=seed + start
-                )
-            members = drawn.values.reshape(n, len(known), -1)[..., record.sites.cells][:, known]
-            members *= sign
-            ties = (members == values).sum(axis=0)
-            ranks = (members < values).sum(axis=0) + np.floor(share * (ties + 1))
-            scored.append([ranks, crps(members, values)])
-        batches.append(np.swapaxes(scored, 0, 1))
-    return np.concatenate(batches, axis=-1)
+                drawn = method(n, time=time, seed=seed + start).values.reshape(n, len(time), -1)
+            yield from drawn[..., every_site.cells[sites]].swapaxes(0, 1)
+
+    years = months_of(truth.timeline) // 12
+    steps = zip(years, observed, members(model.project), members(model.simulate), strict=True)
+    for step, (year, values, *ours) in enumerate(steps, -len(years)):
+        drawn = np.stack([*ours, rivals.of_sites.quantiles(step, rivals.uniform)], axis=1)
+        known = np.isfinite(values + drawn[0, 0])
+        values[~known] = drawn[..., ~known] = np.nan
+        # A value at a bound ties with members, and takes a rank among them at random.
+        ties = np.floor(rng.random(len(values)) * ((drawn == values).sum(axis=0) + 1))
+        ranks = (support.sign * drawn < support.sign * values).sum(axis=0) + ties
+        scores = [crps(drawn, values)[_DRAWN]]
+        if len(sites) > 1:
+            means = rivals.region_means(step, drawn)[:, _DRAWN]
+            means[:, _GEV] = rivals.of_regions.quantiles(step, rivals.region_uniform)
+            pairs = squared_error(*(rivals.contrasts(step, x) for x in (drawn, values)))[_DRAWN]
+            pairs[_GEV] = np.nan
+            scores += [crps(means, rivals.region_means(step, values)), pairs]
+        yield year, ranks[_DRAWN][:, known], scores
+
+
+def _sum_and_count(scores: Array) -> list[Array]:
+    return [np.nansum(scores, axis=1, dtype=float), np.isfinite(scores).sum(axis=1)]
+
+
+def _gaps(tally: Array, units: str) -> xr.Dataset:
+    """Compare each source with the first, given (source, target, year) sums and counts of scores.
+
+    A year is one unit, whatever the sites, steps and fits that it holds.
+    """
+    totals, counts = tally
+    table = np.full((4, *totals.shape[:2]), np.nan)
+    for source, target in np.argwhere(counts.any(axis=-1)):
+        years = np.flatnonzero(counts[source, target])
+        count = counts[source, target, years]
+        score, ours = totals[[source, 0], target][:, years] / count.sum()
+        gap = score - ours
+        influence = gap - gap.sum() * count / count.sum()
+        errors = [of_sum(influence, years - years[0], x).half for x in _LEVELS]
+        table[:, source, target] = score.sum(), gap.sum(), *errors
+    labels = [axis("source", _SOURCES), axis("target", _TARGETS)]
+    return xr.Dataset(
+        {
+            name: described(xr.DataArray(values, labels), long_name, units, **DIFFERENCE)
+            for (name, long_name), values in zip(_CONTEST.items(), table, strict=True)
+        }
+    ).dropna("target", how="all")

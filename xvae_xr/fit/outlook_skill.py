@@ -12,6 +12,7 @@ from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.domain import DIFFERENCE, Field, axis, described
 from xvae_xr.dynamics.base import Known
 from xvae_xr.dynamics.clock import Clock, months_of
+from xvae_xr.fit.rivals import shrunk
 from xvae_xr.margins.laws.base import LARGEST_SCORE
 from xvae_xr.margins.new_data import observe
 from xvae_xr.model.output import posterior_of
@@ -28,11 +29,14 @@ def leads_of(clock: Clock) -> Array:
 
 
 @one_thread()
-def sums(model: Model, field: Field, origin: int, end: int) -> Array:
+def sums(
+    model: Model, field: Field, origin: int, end: int
+) -> tuple[Array, list[tuple[int, Array]]]:
     """Judge the median outlook from the end of each month, in the years from `origin` to `end`.
 
-    The result is (sum, forecast, lead, starting month), for Σ fo, Σ f², Σ o² and Σ 1 of the
-    forecast and the observed anomalies.
+    The first result is (sum, forecast, lead, starting month), for Σ fo, Σ f², Σ o² and Σ 1 of the
+    forecast and the observed anomalies. The second has the year and the (forecast, site) absolute
+    errors of each next step. Persistence damps normal scores, so that it too gives a median.
     """
     clock = model.clock
     leads = leads_of(model.clock)
@@ -60,12 +64,13 @@ def sums(model: Model, field: Field, origin: int, end: int) -> Array:
     anomaly = record.support.restored(observed) - median
     months = months_of(seen.timeline)
     fitted = months // 12 < origin
-    early = clock.evenly(seen.timeline, anomaly)[: np.ptp(numbers[fitted]) + 1]
+    early = clock.evenly(seen.timeline, scores)[: np.ptp(numbers[fitted]) + 1]
     damping = [_damping(early, x) for x in leads]
     sampler = model.path_sampler().at(sites)
 
     starts = every[np.r_[np.diff(months) > 0, False] & (every >= every[fitted].max())]
     totals = np.zeros((4, 2, len(leads), 12))
+    errors = []
     for month in np.unique(months[starts] % 12):
         in_month = starts[months[starts] % 12 == month]
         expected = _expected(model, sampler, scores, numbers, numbers[in_month])
@@ -74,13 +79,15 @@ def sums(model: Model, field: Field, origin: int, end: int) -> Array:
             truth = np.where(
                 (numbers[later] == numbers[in_month] + lead)[:, None], anomaly[later], np.nan
             )
-            ours = values(expected[k], later) - median[later]
-            both = np.array([ours, damping[k] * np.nan_to_num(anomaly[in_month])])
-            known = np.isfinite(truth + ours)
+            forecasts = expected[k], damping[k] * np.nan_to_num(scores[in_month])
+            both = np.array([values(x, later) for x in forecasts]) - median[later]
+            known = np.isfinite(truth + both[0])
+            if lead == 1:
+                errors += zip(months[later] // 12, abs(both - truth).swapaxes(0, 1), strict=True)
             terms: list[Array | int] = [both * truth, both**2, truth**2, 1]
             for total, term in zip(totals, terms, strict=True):
                 total[:, k, month] = np.where(known, term, 0).sum(axis=(-2, -1))
-    return totals
+    return totals, errors
 
 
 def labelled(totals: Array, clock: Clock, units: str) -> xr.Dataset:
@@ -136,10 +143,11 @@ def _expected(
     return smoother.expected(smoother.smooth(*(x.reshape(-1, len(starts)) for x in both)), later)
 
 
-def _damping(anomaly: Array, lead: int) -> Array:
-    """Return each site's slope of its (step, 1, site) anomaly on that `lead` steps before."""
-    early = anomaly[:-lead, 0]
-    late = anomaly[lead:, 0]
+def _damping(scores: Array, lead: int) -> Array:
+    """Return the sites' slopes of (step, 1, site) scores on those `lead` steps before, shrunk."""
+    early = scores[:-lead, 0]
+    late = scores[lead:, 0]
     product = early * late
-    power = np.where(np.isnan(product), 0, early**2).sum(axis=0)
-    return np.asarray(np.nansum(product, axis=0) / (power + 1e-12))
+    power = np.where(np.isnan(product), 0, early**2).sum(axis=0) + 1e-12
+    slopes = np.nansum(product, axis=0) / power
+    return shrunk(slopes, (1 - slopes**2).clip(1e-3) / power, np.zeros(len(power), int))

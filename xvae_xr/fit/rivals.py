@@ -1,0 +1,151 @@
+"""The simple methods that a hindcast sets the model beside: a GEV, and a Gaussian copula.
+
+They take from the model only its sites, its bounds and power, and the covariates of its trend.
+"""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import ndtr, ndtri
+
+from xvae_xr._util import Array
+from xvae_xr.dependence.spatial.zones import even_sample
+from xvae_xr.domain import Timeline
+from xvae_xr.kinds.observations import Observations
+from xvae_xr.margins.bounds.support import Support
+from xvae_xr.margins.gev.likelihood import l_moment_fit, weighted_gram
+from xvae_xr.margins.laws.gev import Parameters
+from xvae_xr.margins.stage import Margins
+
+_HARMONICS = 3  # which follow a monsoon's two peaks
+_RIDGE = 1e-3  # of one value's weight, for the terms that a site's few seasons leave open
+_CENTRES = 24  # of regions and of pairs; more would mostly overlap
+_EDGE = 0.003  # the least chance in a correlation, since a value may lie past a GEV's end
+
+
+class Rivals:
+    """GEVs of the sites and of the regions' means, and a Gaussian copula of the sites' GEVs.
+
+    A region is the tenth of the sites around a centre. The pairs join each centre to its 1st, 2nd,
+    4th, 8th, ... nearest site.
+    """
+
+    def __init__(
+        self, margins: Margins, seen: Observations, later: Timeline, n: int, seed: int
+    ) -> None:
+        """Fit what was `seen`, and draw `n` members. The `later` steps are numbered up to −1."""
+        record = margins.record
+        assert record.clock
+        points = record.sites.points
+        distance = cdist(points, points)
+        nearest = distance[even_sample(points, _CENTRES)].argsort()
+        self.regions = (nearest.argsort() < max(2, len(points) // 10)).T.astype(np.float32)
+        partners = nearest[:, 2 ** np.arange((len(points) - 1).bit_length())]
+        self.pairs = np.broadcast_arrays(nearest[:, :1], partners)
+
+        steps = seen.timeline, later
+        turns = np.hstack([record.clock.number(x) for x in steps])[:, None] / record.clock.year
+        angles = 2 * np.pi * turns * (1 + np.arange(min(_HARMONICS, record.clock.period // 2)))
+        season = np.column_stack([np.ones(len(turns)), np.cos(angles), np.sin(angles)])
+        trend = np.vstack([margins.trend_values(x, {}) for x in steps])
+        trend = (trend - trend.mean(axis=0)) / trend.std(axis=0)
+        values = np.pad(
+            record.support.restored(seen.raw), [(0, len(later)), (0, 0)], constant_values=np.nan
+        )
+        self.of_sites = SeasonalGev(values, season, trend, record.support)
+        self.medians = self.of_sites.quantiles(slice(None), 0.5)
+        means = self.region_means(slice(None), values)
+        self.of_regions = SeasonalGev(means, season, trend, record.support)
+
+        rng = np.random.default_rng(seed)
+        root = _correlation_root(ndtri(self.of_sites.chances.clip(_EDGE, 1 - _EDGE)), distance)
+        self.uniform = ndtr(rng.standard_normal((n, len(root))) @ root.T)
+        self.region_uniform = rng.random((n, len(nearest)))
+
+    def region_means(self, steps: int | slice, values: Array) -> Array:
+        """Average (..., site) values by region. A gap takes the mean anomaly of the other sites."""
+        medians = self.medians[steps]
+        counts = np.isfinite(values) @ self.regions
+        anomalies = np.nan_to_num(values - medians) @ self.regions
+        anomalies /= np.where(counts, counts, np.nan)
+        return anomalies + medians @ self.regions / self.regions.sum(axis=0)
+
+    def contrasts(self, step: int, values: Array) -> Array:
+        """Return the root of the difference between the anomalies of each pair of sites."""
+        first, second = ((values - self.medians[step])[..., x.ravel()] for x in self.pairs)
+        return np.sqrt(np.abs(first - second))
+
+
+class SeasonalGev:
+    """A GEV of each column by L-moments, with a season in its location and scale.
+
+    The location has a trend too, whose slopes are shrunk together. Values at a floor, such as dry
+    days, have a seasonal chance of their own, and the GEV describes the rest.
+    """
+
+    def __init__(self, values: Array, season: Array, trend: Array, support: Support) -> None:
+        """Fit (step, column) values, given the (step, term) designs of the season and the trend."""
+        self.support = support
+        values = support.inward(values)
+        at_floor = support.sides(values) < 0
+        floored = _regression(np.where(np.isnan(values), np.nan, at_floor), season)[0]
+        self.floored = (season @ floored.T).clip(0, 1 - _EDGE)
+        values = np.where(at_floor, np.nan, values)
+
+        both = _regression(values, np.hstack([season, trend]))
+        slopes, variances = (x[:, season.shape[1] :] for x in both)
+        shift = trend @ shrunk(slopes, variances, np.indices(slopes.shape)[1]).T
+        shift += season @ _regression(values - shift, season)[0].T
+        location, scale, shape = Parameters.of(l_moment_fit((values - shift).T, season), season)
+        self.law = Parameters(location.T + shift, scale.T, shape[:, 0])
+        chances = self.floored + (1 - self.floored) * np.exp(-np.exp(-self.law.score(values)))
+        self.chances = np.where(at_floor, self.floored / 2, chances)
+
+    def quantiles(self, steps: int | slice, chances: Array | float) -> Array:
+        """Return the values, in the data's units, that have these chances at these steps."""
+        location, scale, shape = self.law
+        shares = (chances - self.floored[steps]) / (1 - self.floored[steps])
+        gumbel = -np.log(-np.log(shares.clip(1e-12, 1 - 1e-12)))
+        values = Parameters(location[steps], scale[steps], shape).value(gumbel)
+        return self.support.outward(np.where(shares < 0, -np.inf, values)).astype(np.float32)
+
+
+def shrunk(estimates: Array, variances: Array, groups: Array) -> Array:
+    """Draw estimates towards their group's mean, as far as their `variances` explain the scatter.
+
+    This is empirical Bayes by the method of moments (Efron and Morris 1975).
+    """
+
+    def mean(values: Array) -> Array:
+        total, weight = (np.bincount(groups.flat, (x / variances).flat) for x in (values, 1))
+        return total[groups] / weight[groups]
+
+    departures = estimates - mean(estimates)
+    signal = mean(departures**2 - variances).clip(0)
+    return estimates - departures * variances / (signal + variances)
+
+
+def _regression(values: Array, design: Array) -> tuple[Array, Array]:
+    """Return the (column, term) least-squares coefficients, and their variances, despite gaps.
+
+    The design's first term is the constant.
+    """
+    mean = np.nanmean(values, axis=0, dtype=float)
+    gram = weighted_gram(np.isfinite(values).T, design)
+    inverse = np.linalg.inv(gram + _RIDGE * np.eye(design.shape[1]))
+    coefficients = np.einsum("cij,jc->ci", inverse, design.T @ np.nan_to_num(values - mean))
+    coefficients[:, 0] += mean
+    noise = np.nanvar(values - design @ coefficients.T, axis=0) + 1e-60
+    return coefficients, noise[:, None] * inverse.diagonal(0, 1, 2)
+
+
+def _correlation_root(scores: Array, distance: Array) -> Array:
+    """Return a root of the correlation of (step, site) normal scores, shrunk by distance."""
+    known = np.isfinite(scores).astype(np.float32)
+    scores = np.nan_to_num(scores).astype(np.float32)
+    squares = (scores**2).T @ known + 1e-9
+    fisher = np.arctanh((scores.T @ scores / np.sqrt(squares * squares.T)).clip(-0.9999, 0.9999))
+    rings = np.unique_inverse(np.floor(4 * np.log(distance + 1e-30))).inverse_indices  # 28% wide
+    variances = 1 / np.maximum(known.T @ known - 3, _RIDGE)
+    powers, patterns = np.linalg.eigh(np.tanh(shrunk(fisher, variances, rings)))
+    root = patterns * np.sqrt(powers.clip(0))
+    return root / np.linalg.norm(root, axis=1, keepdims=True)
