@@ -1,7 +1,9 @@
 """The simple methods that a hindcast sets the model beside: a GEV, and a Gaussian copula.
 
-They take from the model only its sites, its bounds and power, and the covariates of its trend.
+They take from the model only its sites, its tail and bounds, and the covariates of its trend.
 """
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -17,7 +19,7 @@ from xvae_xr.margins.laws.gev import Parameters
 from xvae_xr.margins.stage import Margins
 
 _HARMONICS = 3  # which follow a monsoon's two peaks
-_RIDGE = 1e-3  # of one value's weight, for the terms that a site's few seasons leave open
+_RIDGE = 1  # the weight of one value, for the terms that a site's few seasons leave open
 _CENTRES = 24  # of regions and of pairs; more would mostly overlap
 _EDGE = 0.003  # the least chance in a correlation, since a value may lie past a GEV's end
 
@@ -78,21 +80,22 @@ class Rivals:
 class SeasonalGev:
     """A GEV of each column by L-moments, with a season in its location and scale.
 
-    The location has a trend too, whose slopes are shrunk together. Values at a floor, such as dry
-    days, have a seasonal chance of their own, and the GEV describes the rest.
+    The location has a trend too, whose slopes are shrunk towards zero and each other. Values at a
+    floor, such as dry days, have a seasonal chance, and the GEV describes the rest.
     """
 
     def __init__(self, values: Array, season: Array, trend: Array, support: Support) -> None:
         """Fit (step, column) values, given the (step, term) designs of the season and the trend."""
-        self.support = support
-        values = support.inward(values)
-        at_floor = support.sides(values) < 0
+        self.support = replace(support, power=1)
+        values = support.sign * values
+        at_floor = self.support.sides(values) < 0
         floored = _regression(np.where(np.isnan(values), np.nan, at_floor), season)[0]
         self.floored = (season @ floored.T).clip(0, 1 - _EDGE)
         values = np.where(at_floor, np.nan, values)
 
         both = _regression(values, np.hstack([season, trend]))
         slopes, variances = (x[:, season.shape[1] :] for x in both)
+        slopes *= 1 - 1 / np.mean(slopes**2 / variances, axis=0).clip(1)  # James and Stein
         shift = trend @ shrunk(slopes, variances, np.indices(slopes.shape)[1]).T
         shift += season @ _regression(values - shift, season)[0].T
         location, scale, shape = Parameters.of(l_moment_fit((values - shift).T, season), season)
@@ -145,7 +148,7 @@ def _correlation_root(scores: Array, distance: Array) -> Array:
     squares = (scores**2).T @ known + 1e-9
     fisher = np.arctanh((scores.T @ scores / np.sqrt(squares * squares.T)).clip(-0.9999, 0.9999))
     rings = np.unique_inverse(np.floor(4 * np.log(distance + 1e-30))).inverse_indices  # 28% wide
-    variances = 1 / np.maximum(known.T @ known - 3, _RIDGE)
+    variances = 1 / np.maximum(known.T @ known - 3, 1)
     powers, patterns = np.linalg.eigh(np.tanh(shrunk(fisher, variances, rings)))
     root = patterns * np.sqrt(powers.clip(0))
     return root / np.linalg.norm(root, axis=1, keepdims=True)

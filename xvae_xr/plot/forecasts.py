@@ -27,7 +27,7 @@ from xvae_xr.plot.style import (
 )
 
 _FANS = {95: "#dbebf4", 80: "#bddaeb", 50: "#94c4df"}  # central percentages, in tints of the blue
-_METHOD_COLOURS = {"projected": PALETTE[2], "simulated": SOURCE_COLOURS["simulated"]}
+_METHOD_COLOURS = {"projected": PALETTE[2], "simulated": SOURCE_COLOURS["simulated"], "GEV": "0.4"}
 
 
 def plot_fan(field: Field, observed: xr.DataArray | None, members: int, ax: Axes | None) -> Axes:
@@ -83,7 +83,7 @@ def plot_hindcast(result: xr.Dataset | xr.DataArray) -> Figure:
     for side in (right.xaxis, right.yaxis):
         side.set_ticks(stated)
         plain_ticks(side)
-    legend(left, entries, loc="lower center", ncols=3)
+    legend(left, entries, loc="lower center", ncols=4)
     return figure
 
 
