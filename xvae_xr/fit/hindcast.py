@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -66,13 +67,16 @@ def hindcast(
         )
     year = months_of(timeline) // 12
     horizon = checks.whole("horizon", horizon, 1)
+
+    def years(start: int, end: int) -> Field:
+        return replace(field, data=field.data.isel({timeline.name: (year >= start) & (year < end)}))
+
     candidates = range(
         year.min() + checks.whole("first", first, 3),
         year.max() + (horizon == 1),
         checks.whole("stride", stride, 1),
     )
-    with_data = year[field.data.notnull().any(set(field.data.dims) - {timeline.name}).values]
-    origins = [x for x in candidates if ((with_data >= x) & (with_data < x + horizon)).any()]
+    origins = [x for x in candidates if years(x, x + horizon).data.count()]
     if not origins:
         raise ValueError(
             f"{timeline.describe()} leave too few years after the first {first}; lower `first`"
@@ -80,35 +84,32 @@ def hindcast(
     ranked = []
     skill = []
     tally = np.zeros((2, len(_SOURCES), len(_TARGETS), np.ptp(year) + 1))  # sums and counts
+
+    def add(sources: Any, target: int, when: int, scores: Array) -> None:
+        """Add a year's (source, case) scores, which are NaN in the gaps, to the tally."""
+        terms = np.nansum([scores, np.isfinite(scores)], axis=-1)
+        tally[:, sources, target, when - year.min()] += terms
+
     other = options.get("reference")
     other = None if other is None else near_the_sites(other, field)
     for origin in tqdm(origins, "Hindcast", unit="fit", disable=not progress):
         if other is not None:  # its later years would give the answer away
             known = {other.timeline.name: months_of(other.timeline) // 12 < origin}
             options = options | {"reference": other.data.isel(known)}
-        early, later = (
-            replace(field, data=field.data.isel({timeline.name: rows}))
-            for rows in (year < origin, (year >= origin) & (year < origin + horizon))
-        )
+        end = origin + horizon
+        early = years(year.min(), origin)
         with no_partial_fits():
             model = fit(early.data, options)
-        for judged_year, ranks, scores in _judged(model, early, later, n, seed):
-            ranked.append(ranks)
-            for target, cases in enumerate(scores):
-                tally[:, :-1, target, judged_year - year.min()] += _sum_and_count(cases)
-        sums, errors = outlook_skill.sums(model.stages, field, origin, origin + horizon)
-        skill.append(sums)
-        for judged_year, cases in errors:
-            tally[:, [0, -1], -1, judged_year - year.min()] += _sum_and_count(cases)
+        ranked += _judged(model, early, years(origin, end), n, seed, add)
+        skill.append(
+            outlook_skill.sums(model.stages, field, origin, end, partial(add, [0, -1], -1))
+        )
     ranks = np.hstack(ranked)
     source = axis("source", _SOURCES[:-1])
     share = ranks / n
     centres = axis("rank", (np.arange(_BINS) + 0.5) / _BINS, long_name="rank of the observation")
     # Each rank is spread over the bins that it overlaps, so an honest ensemble is flat.
-    below = [np.r_[0, np.bincount(x.astype(int), minlength=n + 1).cumsum()] / len(x) for x in ranks]
-    heights = [
-        np.diff(np.interp(np.linspace(0, n + 1, _BINS + 1), np.arange(n + 2), x)) for x in below
-    ]
+    below = [(x - ranks).clip(0, 1).mean(axis=-1) for x in np.linspace(0, n + 1, _BINS + 1)]
     chance = axis("probability", _CHANCES, long_name="stated chance of passing a level")
 
     def mean(values: Array, *more: xr.DataArray) -> xr.DataArray:
@@ -118,13 +119,16 @@ def hindcast(
         above_99=(mean(share > 0.99), "share of values above the ensemble's 99% level"),
         above_all=(mean(share == 1), "share of values above every member"),
         central_90=(mean((share >= 0.05) & (share <= 0.95)), "share of values in the central 90%"),
-        rank_histogram=(xr.DataArray(np.array(heights), [source, centres]), "share of values"),
+        rank_histogram=(
+            xr.DataArray(np.diff(below, axis=0).T, [source, centres]),
+            "share of values",
+        ),
         reliability=(
             mean(share[:, None] > 1 - _CHANCES[:, None], chance),
             "share of values that passed it",
         ),
     ).reindex(source=_SOURCES)
-    result.update(_gaps(tally, field.units))
+    result.update(_gaps(tally[0], tally[1], field.units))
     result["crps"] = result.score.sel(target="sites", drop=True).assign_attrs(long_name="CRPS")
     result.update(outlook_skill.labelled(np.sum(skill, axis=0), model.stages.clock, field.units))
     result = result.assign_attrs(members=n, origins=origins, count=ranks.shape[-1])
@@ -134,12 +138,9 @@ def hindcast(
 
 
 def _judged(
-    model: Emulator, early: Field, later: Field, n: int, seed: int
-) -> Iterator[tuple[int, Array, list[Array]]]:
-    """Yield each later step's year, its (source, site) ranks, and its scores for each target.
-
-    A rank counts the members below a value. The scores are (source, case), and NaN in the gaps.
-    """
+    model: Emulator, early: Field, later: Field, n: int, seed: int, add: Callable[..., None]
+) -> Iterator[Array]:
+    """Yield each later step's (source, site) counts of members below a value, and `add` scores."""
     every_site = model.stages.record.sites
     sites = even_sample(every_site.points, _MOST_SITES)
     margins = model.stages.margins[0].take(sites)
@@ -175,20 +176,20 @@ def _judged(
             means[:, _GEV] = rivals.of_regions.quantiles(step, rivals.region_uniform)
             pairs = squared_error(*(rivals.contrasts(step, x) for x in (drawn, values)))[_DRAWN]
             pairs[_GEV] = np.nan
-            scores += [crps(means, rivals.region_means(step, values)), pairs]
-        yield year, ranks[_DRAWN][:, known], scores
+            scores += [
+                crps(means, rivals.region_means(step, values)),
+                pairs.reshape(len(pairs), -1),
+            ]
+        for target, cases in enumerate(scores):
+            add(slice(-1), target, year, cases)
+        yield ranks[_DRAWN][:, known]
 
 
-def _sum_and_count(scores: Array) -> list[Array]:
-    return [np.nansum(scores, axis=1, dtype=float), np.isfinite(scores).sum(axis=1)]
-
-
-def _gaps(tally: Array, units: str) -> xr.Dataset:
+def _gaps(totals: Array, counts: Array, units: str) -> xr.Dataset:
     """Compare each source with the first, given (source, target, year) sums and counts of scores.
 
     A year is one unit, whatever the sites, steps and fits that it holds.
     """
-    totals, counts = tally
     table = np.full((4, *totals.shape[:2]), np.nan)
     for source, target in np.argwhere(counts.any(axis=-1)):
         years = np.flatnonzero(counts[source, target])

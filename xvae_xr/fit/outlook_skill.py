@@ -1,5 +1,6 @@
 """The skill of outlooks by lead and starting month, beside that of damped persistence."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -29,13 +30,11 @@ def leads_of(clock: Clock) -> Array:
 
 
 @one_thread()
-def sums(
-    model: Model, field: Field, origin: int, end: int
-) -> tuple[Array, list[tuple[int, Array]]]:
+def sums(model: Model, field: Field, origin: int, end: int, add: Callable[..., None]) -> Array:
     """Judge the median outlook from the end of each month, in the years from `origin` to `end`.
 
-    The first result is (sum, forecast, lead, starting month), for Σ fo, Σ f², Σ o² and Σ 1 of the
-    forecast and the observed anomalies. The second has the year and the (forecast, site) absolute
+    The result is (sum, forecast, lead, starting month), for Σ fo, Σ f², Σ o² and Σ 1 of the
+    forecast and the observed anomalies. `add` is given the year and the (forecast, site) absolute
     errors of each next step. Persistence damps normal scores, so that it too gives a median.
     """
     clock = model.clock
@@ -70,7 +69,6 @@ def sums(
 
     starts = every[np.r_[np.diff(months) > 0, False] & (every >= every[fitted].max())]
     totals = np.zeros((4, 2, len(leads), 12))
-    errors = []
     for month in np.unique(months[starts] % 12):
         in_month = starts[months[starts] % 12 == month]
         expected = _expected(model, sampler, scores, numbers, numbers[in_month])
@@ -83,11 +81,12 @@ def sums(
             both = np.array([values(x, later) for x in forecasts]) - median[later]
             known = np.isfinite(truth + both[0])
             if lead == 1:
-                errors += zip(months[later] // 12, abs(both - truth).swapaxes(0, 1), strict=True)
+                for row, step in enumerate(later):
+                    add(months[step] // 12, abs(both[:, row] - truth[row]))
             terms: list[Array | int] = [both * truth, both**2, truth**2, 1]
             for total, term in zip(totals, terms, strict=True):
                 total[:, k, month] = np.where(known, term, 0).sum(axis=(-2, -1))
-    return totals, errors
+    return totals
 
 
 def labelled(totals: Array, clock: Clock, units: str) -> xr.Dataset:

@@ -41,8 +41,8 @@ class Rivals:
         distance = cdist(points, points)
         nearest = distance[even_sample(points, _CENTRES)].argsort()
         self.regions = (nearest.argsort() < max(2, len(points) // 10)).T.astype(np.float32)
-        partners = nearest[:, 2 ** np.arange((len(points) - 1).bit_length())]
-        self.pairs = np.broadcast_arrays(nearest[:, :1], partners)
+        self.centres = nearest[:, :1]
+        self.partners = nearest[:, 2 ** np.arange((len(points) - 1).bit_length())]
 
         steps = seen.timeline, later
         turns = np.hstack([record.clock.number(x) for x in steps])[:, None] / record.clock.year
@@ -72,9 +72,9 @@ class Rivals:
         return anomalies + medians @ self.regions / self.regions.sum(axis=0)
 
     def contrasts(self, step: int, values: Array) -> Array:
-        """Return the root of the difference between the anomalies of each pair of sites."""
-        first, second = ((values - self.medians[step])[..., x.ravel()] for x in self.pairs)
-        return np.sqrt(np.abs(first - second))
+        """Return the root of the gap between each pair's anomalies, as (..., centre, partner)."""
+        anomalies = values - self.medians[step]
+        return abs(anomalies[..., self.partners] - anomalies[..., self.centres]) ** 0.5
 
 
 class SeasonalGev:
@@ -147,7 +147,7 @@ def _correlation_root(scores: Array, distance: Array) -> Array:
     scores = np.nan_to_num(scores).astype(np.float32)
     squares = (scores**2).T @ known + 1e-9
     fisher = np.arctanh((scores.T @ scores / np.sqrt(squares * squares.T)).clip(-0.9999, 0.9999))
-    rings = np.unique_inverse(np.floor(4 * np.log(distance + 1e-30))).inverse_indices  # 28% wide
+    rings = (4 * np.log1p(1e30 * distance)).astype(int)  # each 28% wider than the last
     variances = 1 / np.maximum(known.T @ known - 3, 1)
     powers, patterns = np.linalg.eigh(np.tanh(shrunk(fisher, variances, rings)))
     root = patterns * np.sqrt(powers.clip(0))
