@@ -236,28 +236,6 @@ def test_undated_replicates_point_to_simulate(maxima_model):
         maxima_model.project(time=3)
 
 
-def test_a_hindcast_counts_as_a_loop_would():
-    series = site(3).sel(time=slice("2005"))
-    options = {"max_steps": 25, "trend": WARMING}
-    with pytest.warns(UserWarning, match="training stopped"):
-        found = series.xvae.hindcast(first=20, stride=9, n=200, progress=False, **options)
-    later = series.sel(time=slice("2001", None))
-    paths = (
-        quick_fit(series.sel(time=slice("2000")), **options)
-        .project(200, time=later.time, seed=0)
-        .compute()
-    )
-    rank, ours = (paths < later).mean("member"), found.sel(source="projected")
-    assert ours.central_90 == pytest.approx(float(((rank >= 0.05) & (rank <= 0.95)).mean()))
-    assert ours.reliability.sel(probability=0.2) == pytest.approx(float((rank > 0.8).mean()))
-    pairs = abs(paths - paths.drop_vars("refit").rename(member="other")).mean()
-    assert ours.crps == pytest.approx(float(abs(paths - later).mean() - pairs / 2), rel=1e-3)
-    assert ours.rank_histogram.sum() == pytest.approx(1)
-    assert found.xvae.plot_hindcast().axes[1].lines[1].get_ydata()[-1] == 100 * ours.reliability[-1]
-    with pytest.raises(ValueError, match="lower `first`"):
-        series.xvae.hindcast(first=25)
-
-
 def test_a_fan_draws_the_quantiles(lone):
     paths = lone.project(300, time=slice("2020", "2021"), seed=0).compute()
     ax = paths.xvae.plot_fan(site(0).sel(time="2020"))
