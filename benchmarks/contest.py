@@ -54,7 +54,7 @@ def cut_and_truth(
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             return module.hindcast(Field.of(dated(record)), fit, {}, *spans, _MEMBERS, 0, False)
 
-    short = judge(cut, np.arange(years), first, 12, 6)
+    short = judge(cut, np.arange(years), first, 12, 9)
     gaps = []
     weights = []
     for length in list(fits):
@@ -83,11 +83,11 @@ def outcomes(short: xr.Dataset, truth: xr.DataArray) -> pd.DataFrame:
 
 
 def ranking() -> dict[str, Any]:
-    """Eight cuts of 42 winters, of which every other has a trend fitted."""
+    """Six cuts of 42 winters, of which every other has a trend fitted."""
     field = winters()
     tables = []
-    for cut in range(8):
-        tables.append(outcomes(*cut_and_truth(field, 195 * cut, trend=bool(cut % 2))))
+    for cut in range(6):
+        tables.append(outcomes(*cut_and_truth(field, 325 * cut, trend=bool(cut % 2))))
         print(tables[-1].round(2), flush=True)
     table = pd.concat(tables)
     true_gaps = table.truth.groupby(level=[0, 1]).mean()
@@ -104,7 +104,7 @@ def _as_fitted(margins: Any, field: Field, given: Any, *what: str) -> Any:
 
 
 def errors() -> dict[str, Any]:
-    """The stated errors of the gaps, beside their scatter over 100 continuations of one record.
+    """The stated errors of the gaps, beside their scatter over 60 continuations of one record.
 
     The months of twelve sites share half of their variance, and have the stated lag-one
     correlation. Three fits are each judged on twelve of the last 18 years.
@@ -122,7 +122,7 @@ def errors() -> dict[str, Any]:
                 fits[len(early)] = early.xvae.fit(seed=0, progress=False)
             return fits[len(early)]
 
-        for _ in range(101):
+        for _ in range(61):
             noise = red_noise(rng, lag_one, len(steps), 13)
             values = 15 + 3 * np.cos(np.pi * steps.month.values[:, None] / 6)
             field = xr.DataArray(

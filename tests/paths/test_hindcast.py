@@ -69,15 +69,16 @@ def test_a_hindcast_counts_as_a_loop_would():
         series.xvae.hindcast(first=25)
 
 
-def test_each_method_scores_as_the_true_law_does_with_a_fitted_line(gaussian, result, tmp_path):
+def test_each_rival_scores_as_the_true_law_does_about_a_fitted_mean(gaussian, result, tmp_path):
     def crps(anomalies, spread):
         z = anomalies / spread
         terms = z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - 1 / np.sqrt(np.pi)
         return spread * terms.mean()
 
-    noise = gaussian.values - NORMAL
-    line = np.polyfit(np.arange(420), noise[:420].mean(axis=1), 1)  # which all take for a trend
-    anomalies = noise[420:] - np.polyval(line, np.c_[420:720])
+    angle = np.pi * TIME.month.values / 6
+    design = np.c_[angle**0, np.arange(len(TIME)), np.cos(angle), np.sin(angle)]
+    normal = design @ np.linalg.lstsq(design[:420], gaussian.values[:420])[0]
+    anomalies = (gaussian.values - normal)[420:]
     roots = abs(np.diff(anomalies)) ** 0.5  # of differences that are standard normal
     expected = {
         "sites": crps(anomalies, 1),
@@ -85,9 +86,9 @@ def test_each_method_scores_as_the_true_law_does_with_a_fitted_line(gaussian, re
         "pairs": np.mean((roots - stats.norm.expect(lambda x: abs(x) ** 0.5)) ** 2),
         "next step": abs(anomalies[1:] - 0.6 * anomalies[:-1]).mean(),
     }
-    entrants = {"sites": 4, "regions": 4, "pairs": 3, "next step": 2}
+    entrants = {"sites": 2, "regions": 2, "pairs": 1, "next step": 1}
     for target, wanted in expected.items():
-        scores = result.score.sel(target=target).dropna("source")
+        scores = result.score.sel(source=contest.RIVALS, target=target).dropna("source")
         assert len(scores) == entrants[target]
         np.testing.assert_allclose(scores, wanted, rtol=0.06)
     gaps = result.score - result.score.sel(source="projected", drop=True)

@@ -148,9 +148,9 @@ def _judged(
     truth = observe(margins, later, {}, "the later years")
     if margins.record.daily:  # days so near each other say little more than a few of each month
         truth = truth.take(sampled_days(truth.timeline, len(every_site)))
-    rivals = Rivals(margins, observe(margins, early, {}), truth.timeline, n, seed)
-    observed = support.restored(truth.raw).astype(np.float32)
     rng = np.random.default_rng(seed)
+    rivals = Rivals(margins, observe(margins, early, {}), truth.timeline, rng)
+    observed = support.restored(truth.raw).astype(np.float32)
 
     def members(method: Callable[..., Any]) -> Iterator[Array]:
         batch = max(1, _VALUES_AT_ONCE // (n * every_site.grid.size))
@@ -164,7 +164,9 @@ def _judged(
     years = months_of(truth.timeline) // 12
     steps = zip(years, observed, members(model.project), members(model.simulate), strict=True)
     for step, (year, values, *ours) in enumerate(steps, -len(years)):
-        drawn = np.stack([*ours, rivals.of_sites.quantiles(step, rivals.uniform)], axis=1)
+        drawn = np.stack(
+            [*ours, rivals.of_sites.quantiles(step, rng.choice(rivals.pool, n))], axis=1
+        )
         known = np.isfinite(values + drawn[0, 0])
         values[~known] = drawn[..., ~known] = np.nan
         # A value at a bound ties with members, and takes a rank among them at random.
@@ -173,7 +175,7 @@ def _judged(
         scores = [crps(drawn, values)[_DRAWN]]
         if len(sites) > 1:
             means = rivals.region_means(step, drawn)[:, _DRAWN]
-            means[:, _GEV] = rivals.of_regions.quantiles(step, rivals.region_uniform)
+            means[:, _GEV] = rivals.of_regions.quantiles(step, rng.random(means[:, _GEV].shape))
             pairs = squared_error(*(rivals.contrasts(step, x) for x in (drawn, values)))[_DRAWN]
             pairs[_GEV] = np.nan
             scores += [

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from xvae_xr._util import Array
 from xvae_xr.dependence.spatial.zones import even_sample
@@ -21,6 +21,7 @@ from xvae_xr.margins.stage import Margins
 _HARMONICS = 3  # which follow a monsoon's two peaks
 _RIDGE = 1  # the weight of one value, for the terms that a site's few seasons leave open
 _CENTRES = 24  # of regions and of pairs; more would mostly overlap
+_POOL = 4096  # fields of the copula, from which each step's members are picked
 _EDGE = 0.003  # the least chance in a correlation, since a value may lie past a GEV's end
 
 
@@ -32,9 +33,9 @@ class Rivals:
     """
 
     def __init__(
-        self, margins: Margins, seen: Observations, later: Timeline, n: int, seed: int
+        self, margins: Margins, seen: Observations, later: Timeline, rng: np.random.Generator
     ) -> None:
-        """Fit what was `seen`, and draw `n` members. The `later` steps are numbered up to −1."""
+        """Fit what was `seen`. The `later` steps are numbered up to −1."""
         record = margins.record
         assert record.clock
         points = record.sites.points
@@ -58,10 +59,10 @@ class Rivals:
         means = self.region_means(slice(None), values)
         self.of_regions = SeasonalGev(means, season, trend, record.support)
 
-        rng = np.random.default_rng(seed)
         root = _correlation_root(ndtri(self.of_sites.chances.clip(_EDGE, 1 - _EDGE)), distance)
-        self.uniform = ndtr(rng.standard_normal((n, len(root))) @ root.T)
-        self.region_uniform = rng.random((n, len(nearest)))
+        # Ranks make the margins exact. A sampling error would be the same at every step.
+        ranks = (root @ rng.standard_normal((len(root), _POOL))).argsort().argsort()
+        self.pool = (ranks.T.copy() + 0.5) / _POOL
 
     def region_means(self, steps: int | slice, values: Array) -> Array:
         """Average (..., site) values by region. A gap takes the mean anomaly of the other sites."""

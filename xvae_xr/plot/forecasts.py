@@ -72,7 +72,7 @@ def plot_hindcast(result: xr.Dataset | xr.DataArray) -> Figure:
     left.set(
         xlabel="Share of members below the observation",
         ylabel="Observations [%]",
-        ylim=(0, None),
+        ylim=(0, 1.15 * left.get_ylim()[1]),
         title="Rank histogram",
     )
     right.set(
@@ -83,7 +83,7 @@ def plot_hindcast(result: xr.Dataset | xr.DataArray) -> Figure:
     for side in (right.xaxis, right.yaxis):
         side.set_ticks(stated)
         plain_ticks(side)
-    legend(left, entries, loc="lower center", ncols=4)
+    legend(left, entries, loc="upper center", ncols=4)
     return figure
 
 
