@@ -81,7 +81,7 @@ def hindcast(
         raise ValueError(
             f"{timeline.describe()} leave too few years after the first {first}; lower `first`"
         )
-    ranked = []
+    ranked: list[Array] = []
     skill = []
     tally = np.zeros((2, len(_SOURCES), len(_TARGETS), np.ptp(year) + 1))  # sums and counts
 
