@@ -53,7 +53,7 @@ def hindcast() -> dict[str, Any]:
     found = {name: judged(name)[["above_99", "above_all", "central_90", "crps"]] for name in FOUR}
     found["mean of the four"] = sum(found.values()) / len(FOUR)
     found["lighthouses"] = judged("lighthouses")[list(found["tasmania"])]
-    return {name: dict(scores.data_vars) for name, scores in found.items()}
+    return {name: dict(x.isel(source=[0, 1]).data_vars) for name, x in found.items()}
 
 
 def _persistence(uniform: Array) -> Array:

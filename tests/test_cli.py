@@ -129,6 +129,7 @@ def test_from_a_spreadsheet_to_a_report_and_an_outlook(daily, tmp_path, monkeypa
     assert "of later values" in page.text
     assert "as El Niño does" in page.text
     assert "damped persistence" in page.text
+    assert "better than simpler methods" in page.text
     month = open_model("fit/model.nc").project(1024, time="2012-02", seed=0)
     assert f"29 February 2012, is {float((month.max('time') > 20).mean()):.0%}." in page.text
 

@@ -376,12 +376,20 @@ class XvaeAccessor:
         variable: str | None = None,
         **options: object,
     ) -> xr.Dataset:
-        """Fit the early years, and judge `project` and `simulate` on the years that follow.
+        """Fit the early years, and judge `project`, `simulate` and simple rivals on later ones.
 
         Along `source`, the result holds the shares of later values `above_99` and `above_all` of
         the members and in their `central_90`, which are 1%, 1/(n + 1) and 90% for an honest
         ensemble. It also holds the `crps`, a `rank_histogram`, and the `reliability` of levels
         that are stated to be passed with each `probability`.
+
+        The rivals are further values of `source`: a "GEV" of each site and of each region's mean,
+        a "Gaussian copula" of the sites' GEVs, and "damped persistence". The `score` along `target`
+        is the CRPS of "sites" and of "regions", the variogram score of "pairs", and the absolute
+        error of the median outlook for the "next step". It is NaN where a method has no answer.
+        `gap` is a score less that of "projected", so it is positive where the model wins. It has
+        the standard error `gap_se`, and within ±`gap_95` it is a tie. At most 1,024 sites are
+        judged, spread evenly.
 
         The median outlook from the end of each later month is judged too, beside damped persistence
         along `forecast`. Its `outlook_correlation` and `outlook_rmse`, of the anomalies at all the
@@ -400,12 +408,15 @@ class XvaeAccessor:
                 With the lower `tail`, ranks count from the top, so "above" means below.
 
         References:
-            Hamill (2001), Mon. Weather Rev. 129, 550–560, on rank histograms.
+            Hamill (2001), Mon. Weather Rev. 129, 550–560, on rank histograms; Scheuerer and
+            Hamill (2015), Mon. Weather Rev. 143, 1321–1334, on the variogram score.
 
         Examples:
             >>> found = ds.isel(lat=0, lon=0).xvae.hindcast(first=10, progress=False)
-            >>> found.source.values.tolist(), found.attrs["count"]
-            (['projected', 'simulated'], 24)
+            >>> found.source.values.tolist()
+            ['projected', 'simulated', 'GEV', 'Gaussian copula', 'damped persistence']
+            >>> found.target.values.tolist(), found.attrs["count"]
+            (['sites', 'next step'], 24)
         """
         from xvae_xr.fit.hindcast import hindcast
 

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xvae_xr.cli.folder import Folder
 from xvae_xr.cli.report import Results
+from xvae_xr.cli.reports.contest import contest_table
 from xvae_xr.cli.reports.page import percent, write_page
 from xvae_xr.domain import Field, units
 from xvae_xr.dynamics.clock import months_of
@@ -86,6 +87,7 @@ def write_report(
         answer=answer,
         found=list(_found(model, results)),
         checks=list(_checks(model, results)),
+        tables=[] if results.hindcast is None else [contest_table(results.hindcast)],
     )
 
 
