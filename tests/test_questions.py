@@ -41,6 +41,7 @@ def models(tmp_path_factory):
 def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(Folder, "figure", lambda *_: None)
+    monkeypatch.setattr("xvae_xr.model.decisions.outcomes._VALUES", 1)  # for the fewest members
 
 
 def files():
@@ -73,6 +74,11 @@ def test_the_other_side_is_asked_only_of_a_model_that_holds_it(project, capsys):
     assert project("means", "--time 2011-02 --below 19.95") == 0
     share = (xr.load_dataarray("out/paths.nc") < 19.95).mean()
     assert 0 < xr.load_dataset("out/risk.nc").probability == share < 1
+
+
+def test_heat_stress_is_not_asked_of_a_monthly_model(project, capsys):
+    assert project("means", "--time 2011-02 --mmm 20") == 1
+    assert "fitted with --kind daily" in capsys.readouterr().err
 
 
 def test_a_threshold_may_state_its_units(project, capsys):

@@ -47,6 +47,8 @@ def parser() -> argparse.ArgumentParser:
     for command in (demo, fit):
         _fitting(command)
     _projecting(project)
+    for command in (project, heatwaves):
+        _normals(command)
     _heatwaves(heatwaves)
     for command in (demo, fit, project, heatwaves, info):
         joint = "; several, as in pr,tasmax, get a joint model" * (command is fit)
@@ -212,8 +214,8 @@ def _projecting(command: argparse.ArgumentParser) -> None:
     _drawing(command, 256)
 
 
-def _heatwaves(command: argparse.ArgumentParser) -> None:
-    """Add the flags of `xvae heatwaves`."""
+def _normals(command: argparse.ArgumentParser) -> None:
+    """Add the flags that say what heatwaves and heat stress are measured against."""
     add = command.add_argument
     add(
         "--baseline",
@@ -225,14 +227,19 @@ def _heatwaves(command: argparse.ArgumentParser) -> None:
         "--climatology",
         type=_path,
         metavar="FILE",
-        help="an earlier climatology.nc, as an ensemble needs",
+        help="a climatology.nc from xvae heatwaves, as an ensemble needs",
     )
+    add("--mmm", help="for degree heating weeks; default: the climatology's")
+
+
+def _heatwaves(command: argparse.ArgumentParser) -> None:
+    """Add the flags of `xvae heatwaves`."""
+    add = command.add_argument
     add("--percentile", type=float, help="of the threshold; default: 90, or 10 for cold spells")
     add("--cold", action="store_true", help="find cold spells")
     add("--min-duration", type=int, default=5, metavar="DAYS", help="default: 5")
     add("--max-gap", type=int, default=2, metavar="DAYS", help="default: 2")
     add("--freq", default="YS", help="the summary's blocks; YS-JUL keeps a southern summer whole")
-    add("--mmm", help="for degree heating weeks; default: the climatology's")
 
 
 def _tables(group: Any) -> None:

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.ndimage import minimum_filter1d
 
 from xvae_xr._util import Array
 from xvae_xr.cli.folder import Folder
+from xvae_xr.cli.reports.page import passing
 from xvae_xr.domain import Field, Timeline, axis, described
 from xvae_xr.domain.chunks import over_dims
 from xvae_xr.domain.labels import ENDS
@@ -22,8 +22,9 @@ from xvae_xr.domain.names import restored
 from xvae_xr.heatwaves.detection import in_event
 from xvae_xr.margins.bounds.support import sign_of
 from xvae_xr.margins.record import Record
+from xvae_xr.model.decisions.outcomes import Outcomes
 from xvae_xr.model.decisions.risk import Study, risk, storylines
-from xvae_xr.risk.thresholds import as_threshold, in_words
+from xvae_xr.risk.thresholds import as_threshold
 
 LEVEL = 0.95  # the coverage of the intervals
 RARE = 100  # the storyline's return period
@@ -51,25 +52,33 @@ class Event:
         return self.tails[self.alone] if self.alone else "upper"
 
     @property
+    def threshold(self) -> float:
+        """Return the value that `margin` must pass."""
+        return self.thresholds[self.alone] if self.alone else 0
+
+    @property
     def limit(self) -> float:
         """Return the first float32 value of `margin` that counts as past the threshold."""
-        threshold = np.float32(self.thresholds[self.alone] if self.alone else 0)
-        return float(np.nextafter(threshold, np.float32(sign_of(self.tail) * np.inf)))
+        return float(
+            np.nextafter(np.float32(self.threshold), np.float32(sign_of(self.tail) * np.inf))
+        )
+
+    @property
+    def record(self) -> Record:
+        """Return the first variable's record, whose steps all the others share."""
+        return next(iter(self.records.values()))
 
     @property
     def lasting(self) -> str:
-        """Say how long the event lasts, as in "10 days in a row"."""
-        record = next(iter(self.records.values()))
-        noun = record.covering(record.timeline).noun
-        return f"a {noun}" if self.duration == 1 else f"{self.duration} {noun}s in a row"
+        """Say how long the event lasts."""
+        return lasting(self.record, self.duration)
 
     def in_words(self) -> str:
         """Describe the event, as in "10 days in a row above 18 °C"."""
-        parts = []
-        for name, record in self.records.items():
-            field = Field(xr.DataArray(np.float32(0), attrs={"units": record.units}), None, None)
-            words = in_words(field, xr.DataArray(self.thresholds[name]), self.tails[name])
-            parts.append(f"{name} " * self.joint + words)
+        parts = [
+            f"{name} " * self.joint + passing(self.thresholds[name], record.units, self.tails[name])
+            for name, record in self.records.items()
+        ]
         return f"{self.lasting} {'with ' * self.joint}{' and '.join(parts)}"
 
     def margin(self, paths: Any) -> xr.DataArray:
@@ -93,21 +102,14 @@ class Event:
         ]
         return xr.concat(margins, "<variable>").min("<variable>", skipna=False)
 
-    def breaks(self, values: xr.DataArray) -> Array:
-        """Return the rows of (member, step, ...) values that do not follow on from the last."""
-        clock = next(iter(self.records.values())).clock
-        assert clock is not None  # or else there would be no paths
-        return 1 + np.flatnonzero(np.diff(clock.number(Timeline(values[values.dims[1]]))) != 1)
-
     def held(self, paths: Any) -> xr.DataArray:
         """Return the most extreme `margin` that each path holds for the duration, by place."""
-        values = self.margin(paths)
-        reduce = partial(_held, sign_of(self.tail), self.duration, self.breaks(values))
-        return over_dims(reduce, [(values, [str(values.dims[1])])], [{}], values.dtype)
+        return held_for(self.record, self.margin(paths), sign_of(self.tail), [self.duration])[
+            ..., 0
+        ]
 
-    def chance(self, paths: Any) -> xr.DataArray:
-        """Return the share of the paths that have the event, at each place."""
-        held = self.held(paths)
+    def chance(self, held: xr.DataArray) -> xr.DataArray:
+        """Return the share of the levels that are `held` which have the event, at each place."""
         passed = (sign_of(self.tail) * (held - self.limit) >= 0).astype("f4").where(held.notnull())
         return described(restored(passed.mean("member")), f"chance of {self.in_words()}", "1")
 
@@ -116,13 +118,16 @@ class AtSites(NamedTuple):
     """An event's chances by `site` and by `at_least`, with what the report says of each site."""
 
     chances: xr.Dataset
-    first: Array  # (site,) the share of posterior draws in which a site's chance is the highest
     hit: xr.DataArray  # (site,) whether a site has the event in the storyline
+    held: xr.DataArray  # (member, site) levels, as from `Event.held`
 
 
-def at_sites(study: Study, event: Event, at_least: int, folder: Folder) -> AtSites:
+def at_sites(
+    study: Study, paths: Any, compute: Any, event: Event, at_least: int, folder: Folder
+) -> AtSites:
     """Estimate the event's chance at each site, and at k sites or more, with return levels.
 
+    The `paths` are those of the `study`, and `compute` draws what is lazy.
     Also write the risk curve and the storyline of the event at `at_least` sites.
     """
     from xvae_xr.plot.sites import plot_storyline
@@ -137,7 +142,7 @@ def at_sites(study: Study, event: Event, at_least: int, folder: Folder) -> AtSit
         ranked = over_dims(rank, [(held, ["site"])], [{"site": held.shape[1]}], "f4")
         return described(xr.concat([held, ranked], "site"), title, unit)
 
-    outcomes = study.outcomes(levels).computed(lambda x: folder.computed("Risk", x)[0])
+    outcomes = Outcomes.of(paths, levels, study.model, event.tail).computed(compute)
     risks = risk(outcomes, [event.limit], _PERIODS, LEVEL)
     at_limit = risks.isel(value=0, drop=True)
     count = at_limit.sizes["site"] // 2
@@ -161,28 +166,57 @@ def at_sites(study: Study, event: Event, at_least: int, folder: Folder) -> AtSit
     name = next(iter(event.records))
     shown = story[name] if isinstance(story, xr.Dataset) else story
     beyond = sign * (event.margin(story) - event.limit) >= 0
-    runs = np.split(beyond.values[0], event.breaks(beyond))
+    runs = np.split(beyond.values[0], _breaks(event.record, beyond))
     inside = np.concatenate([in_event(x, event.duration, 0) for x in runs])
     folder.figure("storyline", lambda: plot_storyline(shown[0], inside, event.thresholds[name]))
     if event.alone:
         curve = risks.isel(site=row).copy(deep=True)
         curve.return_level.attrs["long_name"] += f" at {at_least} or more sites" * (count > 1)
         folder.figure("curve", curve.xvae.plot_risk)
-    shares = (outcomes.values[..., :count] >= sign * event.limit).mean(axis=0)
-    leads = shares == shares.max(axis=1, keepdims=True)
-    first = (leads / leads.sum(axis=1, keepdims=True)).mean(axis=0)
-    return AtSites(chances, first, sign * (places - event.limit) >= 0)
+    held = outcomes.data[:, :count, 0].assign_coords(places.coords)
+    return AtSites(chances, sign * (places - event.limit) >= 0, held)
 
 
-def _held(sign: int, duration: int, breaks: Array, values: Array) -> Array:
-    """Return the maximum of the running minimum over `duration` steps, along the last axis.
+def lasting(record: Record, duration: int) -> str:
+    """Write a number of steps, as in "10 days in a row"."""
+    noun = record.covering(record.timeline).noun
+    return f"a {noun}" if duration == 1 else f"{duration} {noun}s in a row"
+
+
+def longest_run(record: Record, values: xr.DataArray) -> int:
+    """Count the most steps in a row that (member, step, ...) values have."""
+    return int(np.diff([0, *_breaks(record, values), values.shape[1]]).max())
+
+
+def held_for(record: Record, values: xr.DataArray, sign: int, durations: list[int]) -> xr.DataArray:
+    """Return the most extreme level that (member, step, ...) values hold for each duration."""
+    reduce = partial(_held, sign, durations, _breaks(record, values))
+    sizes = {"<duration>": len(durations)}
+    return over_dims(reduce, [(values, [str(values.dims[1])])], [sizes], values.dtype)
+
+
+def _breaks(record: Record, values: xr.DataArray) -> Array:
+    """Return the rows of (member, step, ...) values that do not follow on from the last."""
+    assert record.clock is not None  # or else there would be no paths
+    return 1 + np.flatnonzero(np.diff(record.clock.number(Timeline(values[values.dims[1]]))) != 1)
+
+
+def _held(sign: int, durations: list[int], breaks: Array, values: Array) -> Array:
+    """Replace the last axis by the maximum of its running minimum over each of rising `durations`.
 
     For a `sign` of −1 it is the minimum of the running maximum. Windows that hold a missing value,
-    span one of the `breaks`, or reach past either end, do not count.
+    or span one of the `breaks`, do not count.
     """
-    oriented = np.insert(np.nan_to_num(sign * values, nan=-np.inf), breaks, -np.inf, axis=-1)
-    best = minimum_filter1d(oriented, duration, mode="constant", cval=-np.inf).max(axis=-1)
-    return np.where(np.isnan(values).all(axis=-1), np.nan, sign * best)
+    # Steps go first, and each window is built from two shorter ones, which is quick.
+    running = np.insert(sign * np.moveaxis(values, -1, 0), breaks, np.nan, axis=0).copy()
+    width = 1
+    levels = []
+    for duration in durations:
+        while step := min(width, duration - width):
+            running = np.minimum(running[step:], running[:-step])
+            width += step
+        levels.append(sign * np.fmax.reduce(running))
+    return np.stack(levels, axis=-1)
 
 
 def _ranked(sign: int, levels: Array) -> Array:

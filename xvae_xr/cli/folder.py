@@ -167,7 +167,10 @@ class Folder:
         """Call `plot`, and save the figure that it draws as `name`.png."""
         import matplotlib.pyplot as plt
 
+        from xvae_xr.plot.style import in_celsius
+
         plot()
         figure = plt.gcf()
+        in_celsius(figure)
         self.write(f"{name}.png", partial(figure.savefig, dpi=130, bbox_inches="tight"))
         plt.close(figure)

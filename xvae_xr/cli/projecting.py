@@ -2,18 +2,21 @@
 
 import argparse
 import json
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xvae_xr._util.console import printable
 from xvae_xr.cli import inputs, report
-from xvae_xr.cli.event import Event, at_sites
+from xvae_xr.cli.event import Event, at_sites, longest_run
 from xvae_xr.cli.folder import Folder, with_prefixes
+from xvae_xr.cli.reports import explorer
 from xvae_xr.cli.reports.answer import Question, write_answer
-from xvae_xr.domain import Field, described, with_history
+from xvae_xr.cli.reports.page import write_hotspots
+from xvae_xr.domain import Field, described, units, with_history
 from xvae_xr.domain.space.areas import areas_or_shares
 from xvae_xr.domain.variables import choose_variable
 from xvae_xr.emulator import Emulator, open_model
@@ -22,9 +25,19 @@ from xvae_xr.io.storage import joint_variables
 from xvae_xr.margins.record import Record
 from xvae_xr.margins.stage import Margins
 from xvae_xr.model.decisions.risk import Study
+from xvae_xr.model.paths.reading import last_with_values
 from xvae_xr.model.stages import Model
 
-_NAMES = ("paths.nc", "storyline.nc", "storyline.png", "at_least.csv", "curve.png", "report.html")
+_NAMES = (
+    "paths.nc",
+    "storyline.nc",
+    "storyline.png",
+    "at_least.csv",
+    "curve.png",
+    "hotspots.nc",
+    "hotspots.png",
+    "report.html",
+)
 _BY_VARIABLE = ("risk.nc", "risk.csv", "risk.png", "risk.tif", "series.csv", "series.png")
 _LEVELS = {"lower": 0.05, "median": 0.5, "upper": 0.95}
 
@@ -62,7 +75,8 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
         "covariates": inputs.once_each("--covariate", covariates) or None,
         "uncertainty": not args.no_uncertainty,
     }
-    paths = model.project(args.members, time=time, seed=args.seed, **keywords)
+    draw = partial(model.project, args.members, seed=args.seed, **keywords)
+    paths = draw(time=time)
     every = paths if joint else paths.to_dataset()
     field = Field.of(every, records[0].name)
     event = _event(args, model.stages, every)
@@ -73,26 +87,52 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
     when = field.timeline.in_words(records[0].covering(records[0].timeline))
     chances = xr.Dataset()
     answer = None
-    if event is not None and sites is not None:
-        study = Study(model.stages, time, keywords, None, args.seed, event.tail)
-        answer = at_sites(study, event, args.at_least, folder)
+    study = Study(model.stages, time, keywords, None, args.seed, event.tail if event else None)
+    observed = None if after is None else records[0].field(after)
+    seen = observed and _at_places(records[0].placed(observed), field)
+    named = sites is not None
+    many = paths
+    if named:
+        draw = partial(_large_ensemble, study)
+        many = study.paths()
+    topics = [explorer.levels(x, many, event or Event({}, {}, {}, 1, joint)) for x in records]
+    omitted = ""
+    try:
+        topics.extend(explorer.heat(args, study, many, draw, seen))
+    except ValueError as error:
+        if args.climatology or args.baseline or args.mmm:
+            raise
+        omitted = str(error)
+
+    def compute(lazy: Any) -> Any:
+        """Compute the page's topics too, in the same pass over the paths."""
+        lazy, topics[:] = folder.computed("Risk", lazy, topics)
+        return lazy
+
+    if event and named:
+        answer = at_sites(study, many, compute, event, args.at_least, folder)
         chances = answer.chances
-    elif event is not None:
-        chances = event.chance(every).to_dataset(name="probability")
+        held = answer.held
+    elif (held := compute(event and event.held(every))) is not None and event:
+        chances = event.chance(held).to_dataset(name="probability")
+    asked = explorer.answered(topics, field, seen, named=named) | {"omitted": omitted}
+    hotspots = []
+    if event and held is not None and inputs.has_map(field):
+        hotspots = write_hotspots(folder, held, event.threshold, event.tail, event.in_words(), when)
     tables = {}
     for record in records:
         subfolder = folder.of(record.name if joint else None)
-        risk, chances = _summed_up(subfolder, every[record.name], record, chances)
+        risk = _summed_up(
+            subfolder, every[record.name], record, seen if record is records[0] else None
+        )
         tables[record.name] = risk if joint else risk.merge(chances, compat="override")
-        _write(subfolder, tables[record.name], model, field, when, named=sites is not None)
+        _write(subfolder, tables[record.name], model, field, when, named=named)
     if joint and event is not None:
         chances = with_history(chances, every.attrs, "xvae project")
-        _write(folder, chances, model, field, when, named=sites is not None)
-    observed = None if after is None else records[0].field(after)
-    question = Question(model, field, when, event, args.at_least, sites is not None, observed)
-    print(
-        printable("\n".join(write_answer(question, tables, chances, answer, folder, args.warnings)))
-    )
+        _write(folder, chances, model, field, when, named=named)
+    question = Question(model, field, when, event, args.at_least, named, observed, seen)
+    said = write_answer(question, tables, chances, answer, folder, args.warnings, asked, hotspots)
+    print(printable("\n".join(said)))
     if not args.no_paths:
         folder.netcdf("paths", paths)
 
@@ -100,7 +140,7 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
 def _check_question(args: argparse.Namespace, event: Event | None, field: Field) -> None:
     if event is None and (args.duration != 1 or args.at_least != 1):
         raise ValueError("--duration and --at-least need a --threshold, --above or --below")
-    longest = np.diff([0, *event.breaks(field.data), len(field.timeline)]).max() if event else 1
+    longest = longest_run(event.record, field.data) if event else 1
     if not 1 <= args.duration <= longest:
         raise ValueError(
             f"--duration must be from 1 to {longest}, the most steps in a row within --time, which "
@@ -108,6 +148,22 @@ def _check_question(args: argparse.Namespace, event: Event | None, field: Field)
         )
     if args.at_least != 1 and not (args.sites and 1 <= args.at_least <= field.grid.size):
         raise ValueError(f"--at-least must be from 1 to the number of --sites; got {args.at_least}")
+
+
+def _large_ensemble(study: Study, time: Any) -> Any:
+    return replace(study, time=time).paths()
+
+
+def _at_places(observed: Field, paths: Field) -> xr.DataArray:
+    """Return the (step, place) observations at the paths' places, up to their last values."""
+    time = observed.timeline.name
+    data = observed.screened().data.isel(
+        {time: slice(last_with_values(observed, len(observed.timeline)))}
+    )
+    data = units.converted(data, paths.data, "--after", daily=observed.daily)
+    grid = paths.grid
+    data = grid.conform(data, "--after").reset_coords(drop=True).assign_coords(grid.coords.coords)
+    return data.squeeze(set(data.dims) - {time, *grid.dims}).transpose(time, *grid.dims)
 
 
 def _file(args: argparse.Namespace) -> Path:
@@ -150,12 +206,9 @@ def _check_side(margins: Margins, tail: str) -> None:
 
 
 def _summed_up(
-    folder: Folder, paths: xr.DataArray, record: Record, chances: xr.Dataset
-) -> tuple[xr.Dataset, xr.Dataset]:
-    """Write the mean over places, and give the spread of each place's worst value.
-
-    Any lazy `chances` are computed in the same pass over the paths.
-    """
+    folder: Folder, paths: xr.DataArray, record: Record, seen: xr.DataArray | None
+) -> xr.Dataset:
+    """Write the mean over places, after any that was `seen`. Give the worst values' spread."""
     field = Field.of(paths)
     word = record.support.extreme
     time = field.timeline.name
@@ -163,14 +216,18 @@ def _summed_up(
     shares = areas_or_shares(field.grid)
     weights = field.grid.label((shares if shares.any() else 1 + shares).reshape(field.grid.shape))
     mean = paths.weighted(weights).mean(places) if places else paths
-    worst, mean, chances = folder.computed(
-        "Paths", (paths.max if word == "highest" else paths.min)(time), mean, chances
+    worst, mean = folder.computed(
+        "Paths", (paths.max if word == "highest" else paths.min)(time), mean
     )
+    if seen is not None:
+        years = Field.of(seen).timeline.years
+        seen = seen[years > years[-1] - (0.5 if record.daily else 2)].weighted(weights).mean(places)
     risk = _spread(described(worst, f"{word} {record.title}", field.units), f"{word}_")
     mean = described(mean, f"mean {record.title}" if places else record.title, field.units)
     folder.csv("series", _spread(mean, ""))
-    folder.figure("series", mean.xvae.plot_fan if mean.sizes[time] > 1 else mean.xvae.plot_density)
-    return with_history(risk, paths.attrs, "xvae project"), chances
+    fan = partial(mean.xvae.plot_fan, seen)
+    folder.figure("series", fan if mean.sizes[time] > 1 else mean.xvae.plot_density)
+    return with_history(risk, paths.attrs, "xvae project")
 
 
 def _write(

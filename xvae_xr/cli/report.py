@@ -9,6 +9,7 @@ import xarray as xr
 from xvae_xr._util import warn
 from xvae_xr.cli.folder import Folder
 from xvae_xr.cli.inputs import has_map
+from xvae_xr.cli.reports.page import passing, write_hotspots
 from xvae_xr.diagnostics.dependence import PLOTTED_LEVELS
 from xvae_xr.domain import Field, Grid, axis
 from xvae_xr.domain.time.selection import select
@@ -18,9 +19,9 @@ from xvae_xr.model.training_fields import TrainingFields
 MODEL = "model.nc"
 _FILES = {
     "nc": "diagnostics margins predictive_margins parameters dynamics ensemble chi exceedance "
-    "hindcast",
+    "hotspots hindcast",
     "png": "summary fields margins chi exceedance dependence memory dynamics year hindcast "
-    "outlook_skill wet_and_dry",
+    "outlook_skill wet_and_dry hotspots",
     "csv": "exceedance",
     "tif": "exceedance chi",
     "html": "report",
@@ -36,6 +37,8 @@ class Results(NamedTuple):
     checked: xr.Dataset
     risk: xr.Dataset
     period: str  # that `risk` covers, in words
+    event: str  # likewise
+    hotspots: list[str]  # a sentence, if there is a map
     hindcast: xr.Dataset | None = None
 
 
@@ -99,23 +102,27 @@ def write_results(
         risk.update({f"{way}{key}": values for key, values in exceedances.items()})
     best = list(drawn.values())[-1]
     worst = (best.max if sign > 0 else best.min)(name).rename({best.dims[0]: "member"})
-    anytime = folder.computed(
-        "Exceedances", worst.xvae.exceedance_probability(threshold, tail=tail)
-    )[0]
-    risk["period_probability"] = anytime.assign_attrs(
-        long_name=anytime.long_name + " at least once" * (len(steps) > 1)
+    worst = folder.computed("Exceedances", worst)[0]
+    event = f"a value {passing(threshold, record.units, tail)}" + " at least once" * (
+        len(steps) > 1
     )
+    anytime = worst.xvae.exceedance_probability(threshold, tail=tail)
+    risk["period_probability"] = anytime.assign_attrs(long_name=f"chance of {event}")
     folder.netcdf("exceedance", risk)
     chances = [f"{way}exceedance_probability" for way in drawn]
     folder.csv("exceedance", risk[chances])
+    hotspots = []
     if mapped:
-        shown = observed[name].values[-1:] if record.daily else steps[:3]
+        hotspots = write_hotspots(folder, worst, threshold, tail, event, period)
+        shown = steps[:3]
+        if record.daily:  # of which the model keeps a few days in each month
+            shown = observed[name].sel({name: steps[[len(steps) // 2]]}, method="nearest").values
         folder.figure("fields", lambda: whole.plot.fields(shown, seed=seed))
         folder.figure("exceedance", partial(risk.period_probability.xvae.plot_map, title=period))
         folder.raster("exceedance", risk[chances[-1]])
     elif "projected_" in drawn and len(record.sites) == 1 and record.timeline.subannual:
         folder.figure("year", lambda: _last_year(model, field, seed))
-    return Results(checked, risk, period)
+    return Results(checked, risk, period, event, hotspots)
 
 
 def _last_year(model: Emulator, field: Field, seed: int) -> None:

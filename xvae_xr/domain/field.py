@@ -1,6 +1,7 @@
 """Turning whatever a user holds into one clean field with known axes."""
 
 import contextlib
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -182,6 +183,7 @@ class Field:
         """Return the variable's name in words, for use inside the long names of results."""
         attrs = self.data.attrs
         name = str(attrs.get("standard_name", "")).replace("_", " ")
+        name = re.sub(r"^(lwe )?thickness of (.*) amount$|^lwe ", r"\2", name)  # CF's jargon
         title = str(attrs.get("long_name") or name or self.data.name or "value")
         # It goes inside longer names, so a sentence's capital is dropped.
         return title.lower() if title[1:].islower() and " " in title else title

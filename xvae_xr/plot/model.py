@@ -358,10 +358,12 @@ class ModelPlots:
             >>> model.plot.summary(model.validate(n=1)).savefig("summary.png")
         """
         scores = self._scores(scores)
-        figure = new_figure(11.7, 11)
+        figure = new_figure(11.7, 14)
         canvas = None if self._lone else Canvas(Field.of(self._model.margins.status).grid)
         height = 0.8 if canvas is None else 2.2 if canvas.flat else 1.1 * max(1, canvas.aspect**0.5)
-        top, bottom = np.ravel(figure.subfigures(2, 1, height_ratios=[height, 2], squeeze=False))
+        top, bottom, words = np.ravel(
+            figure.subfigures(3, 1, height_ratios=[height, 2, 0.9], squeeze=False)
+        )
         if canvas is None:
             self._series((maps := [top.subplots()])[0], None, 1, "data", seed)
         else:
@@ -373,7 +375,7 @@ class ModelPlots:
                 one = Field.of(fields.isel(source=index))
                 plot_map(one, ax=ax, add_colorbar=index == 1, cbar_kwargs=bar, **style)
             self.knots(ax=maps[2])
-        charts = bottom.subplots(2, 3).flat
+        charts = list(bottom.subplot_mosaic("abc;dee").values())
         if "chi" in scores:
             self.chi(scores, ax=charts[0])
             self.are(scores, ax=charts[1])
@@ -384,13 +386,10 @@ class ModelPlots:
         self.history(ax=charts[4])
         for ax in charts[:2]:
             ax.set_visible(ax.has_data())
-        shown = [*maps, *(ax for ax in charts[:5] if ax.get_visible())]
+        shown = [*maps, *(ax for ax in charts if ax.get_visible())]
         for letter, ax in zip("abcdefgh", shown, strict=False):
             ax.text(0, 1.02, f"({letter})", transform=ax.transAxes, va="bottom", weight="bold")
-        charts[5].set_axis_off()
-        charts[5].text(
-            0, 1, _wrapped(repr(self._model)), va="top", fontsize=7, linespacing=1.3
-        ).set_in_layout(False)
+        words.text(0.05, 0.97, _wrapped(repr(self._model)), va="top", fontsize=11)
         return figure
 
     @property
@@ -457,11 +456,11 @@ def _band(scores: xr.Dataset) -> str:
     return f"{100 * scores.level:g}% band"
 
 
-def _wrapped(summary: str, room: int = 18) -> str:
+def _wrapped(summary: str, room: int = 14) -> str:
     """Wrap as many of the summary's entries as fit in so many lines."""
     lines: list[str] = []
     for entry in summary.splitlines()[1:]:
-        more = textwrap.wrap(" ".join(entry.split()), 56, subsequent_indent="    ")
+        more = textwrap.wrap(" ".join(entry.split()), 128, subsequent_indent="    ")
         if len(lines) + len(more) > room:
             lines.append("Print the model for the rest.")
             break

@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
-from scipy.optimize import isotonic_regression
 
 from xvae_xr._util import Array
 from xvae_xr.domain import Field, Sites
@@ -16,7 +15,6 @@ from xvae_xr.plot.canvas import Canvas
 from xvae_xr.plot.maps import new_map
 from xvae_xr.plot.style import (
     GUIDE,
-    OUTLINE,
     PALETTE,
     SEA,
     chart,
@@ -30,10 +28,12 @@ from xvae_xr.plot.style import (
 # A page has room for so many sites, and shows those most at risk.
 _MOST_NAMES = 24
 _MOST_PANELS = 12
+_SIDES = np.exp(2j * np.pi * np.arange(8) / 8)  # of a dot, as complex directions
+_REACH = 0.04  # from a dot to its number, as a share of the map
 
 
 def plot_sites(values: xr.DataArray, domain: Sites, title: str) -> Axes:
-    """Draw (site,) values as named dots, on the outline of the model's `domain`."""
+    """Draw (site,) values as numbered dots with a key, on the outline of the model's `domain`."""
     xy = Field.of(values).grid.xy
     canvas = Canvas(domain.grid)
     ax = new_map(canvas, None, (6, 6))
@@ -51,23 +51,30 @@ def plot_sites(values: xr.DataArray, domain: Sites, title: str) -> Axes:
     if chance:
         bar.formatter = PercentFormatter(1)
 
-    # The names stand in a column, in the order of their sites, so that none covers another.
-    shown = np.argsort(-values.values, kind="stable")[:_MOST_NAMES]
-    shown = shown[np.argsort(y[shown], kind="stable")]
-    south, north = canvas.extent[2:]
-    heights = _apart((y[shown] - south) / (north - south), min(0.06, 1 / (len(shown) + 1)))
-    for k, height in zip(shown, heights, strict=True):
-        name = textwrap.shorten(str(values[values.dims[0]].values[k]), 32, placeholder="…")
-        ax.annotate(
-            plain(name),
-            (x[k], y[k]),
-            (1.03, height),
-            xycoords=options.get("transform", "data"),
-            textcoords="axes fraction",
-            arrowprops=OUTLINE | {"arrowstyle": "-", "relpos": (0, 0.5)},
-            annotation_clip=False,
-            va="center",
+    # Each number stands on the side of its dot that is farthest from other dots and numbers.
+    west, east, south, north = canvas.extent
+    spots = (x / (east - west) + 1j * canvas.aspect * y / (north - south)) / max(1, canvas.aspect)
+    key = []
+    for rank, k in enumerate(np.argsort(-values.values, kind="stable")[:_MOST_NAMES], 1):
+        beside = spots[k] + _REACH * _SIDES
+        side = (
+            np.abs(beside[:, None] - np.delete(spots, k)).min(axis=1, initial=2 * _REACH).argmax()
         )
+        spots = np.append(spots, beside[side])
+        ax.annotate(
+            str(rank),
+            (x[k], y[k]),
+            (12 * _SIDES[side].real, 12 * _SIDES[side].imag),
+            xycoords=options.get("transform", "data"),
+            textcoords="offset points",
+            annotation_clip=False,
+            ha="center",
+            va="center",
+            zorder=5,
+        )
+        name = textwrap.shorten(str(values[values.dims[0]].values[k]), 32, placeholder="…")
+        key.append(f"{rank}  {plain(name)}")
+    ax.text(1.04, 0.5, "\n".join(key), transform=ax.transAxes, va="center", linespacing=1.3)
     set_title(ax, plain(title))
     return ax
 
@@ -93,9 +100,3 @@ def plot_storyline(path: xr.DataArray, inside: Array, threshold: float) -> Figur
         axes[len(shown) - columns].tick_params(labelbottom=True)
     figure.supylabel(label(path, 24 + 8 * rows), fontsize="medium")
     return figure
-
-
-def _apart(wanted: Array, gap: float) -> Array:
-    """Move rising heights as little as will leave a `gap` between them, within 0 and 1."""
-    room = gap * np.arange(len(wanted))
-    return isotonic_regression(wanted - room).x.clip(gap / 2, 1 - gap / 2 - room[-1]) + room

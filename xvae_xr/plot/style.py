@@ -16,7 +16,7 @@ from xvae_xr._util import Array
 from xvae_xr.domain import Timeline
 from xvae_xr.domain.axes import holds_dates
 from xvae_xr.domain.time.timeline import SHOWN, SPAN
-from xvae_xr.domain.units import symbol
+from xvae_xr.domain.units import convert, is_absolute, symbol
 
 # Okabe and Ito's palette, which readers with colour-vision deficiency can tell apart.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
@@ -116,6 +116,22 @@ def legend_above(ax: Axes, entries: dict[str, Any]) -> None:
 def plain_ticks(axis: Axis) -> None:
     """Label the major ticks of a logarithmic axis with plain numbers, and the minor ones not."""
     axis.set(major_formatter=NUMBER, minor_formatter=NullFormatter())
+
+
+def in_celsius(figure: Figure) -> None:
+    """Relabel in degrees Celsius every axis and colour bar that is in kelvin."""
+    for axis in figure.findobj(Axis):
+        if (text := axis.get_label_text()).endswith("[K]"):
+            ends = axis.get_view_interval()
+            zero = convert(0, "degC", "K") * is_absolute("K", ends.min())
+            low, high = np.sort(ends) - zero
+            ticks = [
+                x
+                for x in MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
+                if low <= x <= high
+            ]
+            axis.set_ticks(np.add(ticks, zero), [f"{x:g}" for x in ticks])
+            axis.set_label_text(text.replace("[K]", "[°C]"))
 
 
 def years_of(timeline: Timeline) -> Array:

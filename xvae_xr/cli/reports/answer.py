@@ -1,7 +1,7 @@
 """What `xvae project` found and how far to trust it, in plain words."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -9,7 +9,7 @@ import xarray as xr
 from xvae_xr.cli.event import LEVEL, RARE, AtSites, Event
 from xvae_xr.cli.folder import Folder, prefix_of
 from xvae_xr.cli.reports.findings import CARE, GOOD, UNKNOWN, Check, cautions_of, length_of
-from xvae_xr.cli.reports.page import Row, Table, amount, percent, write_page
+from xvae_xr.cli.reports.page import HOTSPOTS_CAPTION, Row, Table, amount, percent, write_page
 from xvae_xr.domain import Field
 from xvae_xr.domain.labels import ENDS
 from xvae_xr.domain.space.grid import spacing
@@ -20,9 +20,7 @@ from xvae_xr.model import summary
 from xvae_xr.model.paths.places import OFFSET
 from xvae_xr.model.paths.reading import last_with_values
 
-_CLOSE = 0.03  # between two chances, which no decision would turn on
 _FRESH = 3  # months, after which observations tell little of the weather to come
-_SURE = {0.95: "That ranking is firm", 0.7: "That ranking is likely", 0: "That ranking is unsure"}
 
 
 class Question(NamedTuple):
@@ -35,6 +33,7 @@ class Question(NamedTuple):
     at_least: int
     named: bool  # whether the places are a user's own sites
     observed: Field | None  # what an outlook goes on from
+    seen: xr.DataArray | None  # the same at the places of the paths, up to its last values
 
     @property
     def during(self) -> str:
@@ -50,6 +49,8 @@ def write_answer(
     sites: AtSites | None,
     folder: Folder,
     warnings: Sequence[str],
+    explorer: dict[str, Any],
+    hotspots: list[str],
 ) -> list[str]:
     """Write the page, and give its leading sentences. `risks` are those of each variable."""
     model = question.model
@@ -79,6 +80,16 @@ def write_answer(
         "possible, averaged over the places. The darker the band, the likelier."
         for x in records
     }
+    figures["hotspots"] = HOTSPOTS_CAPTION
+    until = None
+    if question.seen is not None:
+        last = Field.of(question.seen).timeline.take([-1])
+        until = last.in_words(last)
+        answer = [*answer, f"This outlook starts from observations up to {until}."]
+        name = next(iter(series))
+        figures = {
+            name: f"{series.pop(name)} The black line was observed, up to {until}."
+        } | figures
     write_page(
         model.stages,
         folder,
@@ -90,11 +101,12 @@ def write_answer(
         f"{summary.rows(model.stages)['Record']}.",
         headline=headline,
         answer=answer,
-        found=findings,
+        found=findings + hotspots,
+        explorer=explorer | {"during": question.during, "until": until},
         tables=tables,
         checks=list(_checks(question, sites)),
     )
-    return [*answer, *findings]
+    return [*answer, *findings, *hotspots]
 
 
 def _worst(question: Question, record: Record, risk: xr.Dataset) -> tuple[str, str]:
@@ -113,9 +125,7 @@ def _at_a_typical_place(
     question: Question, event: Event, chance: xr.DataArray
 ) -> tuple[str, list[str]]:
     where = "At a typical place, the" if chance.size > 1 else "The"
-    text = (
-        f"{where} chance of {event.in_words()} {question.during} is {float(chance.median()):.1%}."
-    )
+    text = f"{where} chance of {event.in_words()} {question.during} is {percent(chance.median())}."
     spread = f"From place to place it runs from {percent(chance.min())} to {percent(chance.max())}."
     return percent(chance.median()), [text, *[spread] * (chance.size > 1)]
 
@@ -136,25 +146,6 @@ def _at_sites(question: Question, event: Event, sites: AtSites) -> tuple[str, li
             f"That is the best estimate. Past data are too few to pin it down, so the true "
             f"chance could be anywhere from {percent(low)} to {percent(high)}."
         )
-    order = np.argsort(-chances.probability.values, kind="stable")
-    if count > 1 and chances.probability[order[0]] >= 0.005:
-        texts = [percent(x) for x in chances.probability[order]]
-        tied = texts.count(texts[0])
-        top = chances.isel(site=order[0])
-        ends = _range(top.probability_lower, top.probability_upper)
-        text = f"{_listed(names[order[:tied]])} {'is' if tied == 1 else 'are equally'} most at risk"
-        text += f", at {texts[0]} (range: {ends})."
-        if tied == 1:
-            share = sites.first[order[0]]
-            best, second = names[order[:2]]
-            text += (
-                f" Next is {second}, at {texts[1]}. "
-                f"{next(words for least, words in _SURE.items() if share >= least)}: we are "
-                f"{percent(share)} sure that no site is more at risk than {best}."
-            )
-            if np.ptp(chances.probability.values[order[:2]]) < _CLOSE:
-                text += " The gap is small, so prepare both alike."
-        answer.append(text)
     return percent(chance), answer
 
 
@@ -181,7 +172,9 @@ def _chance_tables(question: Question, event: Event, results: xr.Dataset) -> Ite
         site = results.isel(site=k)
         levels = (amount(site.return_level.sel(period=x), site.return_level.units) for x in periods)
         rows.append(row(str(site.site.item()), site, "", *levels))
-    yield Table("Each site", ["Site", *headings, *periods.values()], rows, note)
+    yield Table(
+        f"Each site, for {event.in_words()}", ["Site", *headings, *periods.values()], rows, note
+    )
     if (count := results.sizes["site"]) > 1:
         rows = [
             row(
@@ -193,7 +186,9 @@ def _chance_tables(question: Question, event: Event, results: xr.Dataset) -> Ite
             for k in range(1, count + 1)
         ]
         note = "The sites need not have it on the same dates. The shaded row is the headline's."
-        yield Table("Several sites", ["Sites that have it", *headings], rows, note)
+        yield Table(
+            f"Several sites, for {event.in_words()}", ["Sites that have it", *headings], rows, note
+        )
 
 
 def _level_table(record: Record, risk: xr.Dataset) -> Table:
@@ -205,7 +200,7 @@ def _level_table(record: Record, risk: xr.Dataset) -> Table:
             for x in ("lower", "median", "upper")
         )
         rows.append(Row(str(name), [middle, f"{low} to {high}"]))
-    note = "For the chance of passing a level, add --threshold."
+    note = "These are each site's most extreme values within these dates."
     return Table(f"The {word} {record.title}", ["Site", "Usually", "Nine times in ten"], rows, note)
 
 
@@ -274,8 +269,3 @@ def _start(observed: Field | None, paths: Field) -> tuple[str, str]:
 
 def _range(low: float | xr.DataArray, high: float | xr.DataArray) -> str:
     return " to ".join(dict.fromkeys(map(percent, (low, high))))
-
-
-def _listed(names: Sequence[str] | np.ndarray) -> str:
-    *first, last = map(str, names)
-    return f"{', '.join(first)} and {last}" if first else last

@@ -10,8 +10,8 @@ import xarray as xr
 from xvae_xr.cli.folder import Folder
 from xvae_xr.cli.report import Results
 from xvae_xr.cli.reports.contest import contest_table
-from xvae_xr.cli.reports.page import percent, write_page
-from xvae_xr.domain import Field, units
+from xvae_xr.cli.reports.page import HOTSPOTS_CAPTION, amount, for_readers, percent, write_page
+from xvae_xr.domain import Field
 from xvae_xr.dynamics.clock import months_of
 from xvae_xr.emulator import Emulator
 from xvae_xr.margins.record import Record
@@ -27,8 +27,8 @@ UNKNOWN = "Not tested"
 _MEMBERS = 1024
 _MOST_VALUES = 2**29
 _WORDS = {
-    "upper": ("highest", "passes", "passing"),
-    "lower": ("lowest", "falls below", "falling below"),
+    "upper": ("highest", "passes"),
+    "lower": ("lowest", "falls below"),
 }
 _CAPTIONS = {
     "year": "The last year as it was observed, within the range of years that the model draws. It "
@@ -64,13 +64,11 @@ def write_report(
     chance = results.risk.period_probability
     names = [Path(x).name for x in sources]
     files = ", ".join(names) if len(names) < 4 else f"{names[0]} and {len(names) - 1} more files"
-    unit = "" if record.units == "1" else f" {units.symbol(record.units)}"
-    event = f"{_WORDS[record.support.tail][2]} {results.risk.threshold:g}{unit}"
+    event = results.event
     several = len(record.sites) > 1
-    once = " at least once" * (results.risk.sizes[record.timeline.name] > 1)
     spread = f" (from {percent(chance.min())} to {percent(chance.max())} by place)" * several
     answer = [
-        f"{'At a typical place, the' if several else 'The'} chance of {event}{once}, in new "
+        f"{'At a typical place, the' if several else 'The'} chance of {event}, in new "
         f"weather with the season and climate of {results.period}, is "
         f"{percent(chance.median())}{spread}.",
         "To ask of another level, date or place, use xvae project.",
@@ -78,14 +76,17 @@ def write_report(
     write_page(
         model.stages,
         folder,
-        {"exceedance": f"The chance of {event}{once} at each place, in new weather."},
+        {
+            "exceedance": f"The chance of {event} at each place, in new weather.",
+            "hotspots": HOTSPOTS_CAPTION,
+        },
         _CAPTIONS,
         said,
         title=f"Extremes of {record.title}",
         basis=f"From {files}: {summary.rows(model.stages)['Record']}.",
         headline=percent(chance.median()),
         answer=answer,
-        found=list(_found(model, results)),
+        found=[*results.hotspots, *_found(model, results)],
         checks=list(_checks(model, results)),
         tables=[] if results.hindcast is None else [contest_table(results.hindcast)],
     )
@@ -97,19 +98,19 @@ def _found(model: Emulator, results: Results) -> Iterator[str]:
 
     record = model.stages.record
     observed = TrainingFields(model.stages).observed()
-    unit = "" if record.units == "1" else f" {units.symbol(record.units)}"
     several = len(record.sites) > 1
-    highest, passes, _ = _WORDS[record.support.tail]
+    highest, passes = _WORDS[record.support.tail]
     typical = "At a typical place, the" if several else "The"
     if model.stages.dynamics and (levels := _levels(model)) is not None:
-        year, (usual, ten, fifty) = levels
+        year, values = levels
+        usual, ten, fifty = (amount(x, record.units) for x in values)
         yield (
-            f"{typical} {highest} value in a year like {year} is about {usual:.4g}{unit}. "
-            f"It {passes} {ten:.4g}{unit} in one such year in ten, "
-            f"and {fifty:.4g}{unit} in one in fifty."
+            f"{typical} {highest} value in a year like {year} is about {usual}. "
+            f"It {passes} {ten} in one such year in ten, "
+            f"and {fifty} in one in fifty."
         )
     if model.stages.dynamics:
-        yield _trend(observed, unit)
+        yield _trend(observed, for_readers(0, record.units)[1])
     if "chi" in results.checked:
         chi = (
             results.checked.chi.sel(source="observed")

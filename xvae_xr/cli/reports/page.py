@@ -1,18 +1,26 @@
 """A report as one HTML file that needs no other, and the words that all reports share."""
 
 import base64
+import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from typing import Any, NamedTuple
 
 import jinja2
+import numpy as np
+import xarray as xr
 
 import xvae_xr
 from xvae_xr.cli.folder import Folder
 from xvae_xr.domain import units
 from xvae_xr.model import summary
 from xvae_xr.model.stages import Model
+
+HOTSPOTS_CAPTION = (
+    "Hotspots. We are 95% sure that every place of the inner region will have it, all of them in "
+    "the same period. We are as sure that no place outside both regions will."
+)
 
 
 class Row(NamedTuple):
@@ -43,7 +51,9 @@ def write_page(
 ) -> None:
     """Escape every text, and embed those of the captioned figures that `folder` has written."""
     record = model.record
-    template = files(__package__).joinpath("page.html").read_text("utf-8")
+    template, script = (
+        files(__package__).joinpath(x).read_text("utf-8") for x in ("page.html", "explorer.js")
+    )
     shown = {
         part: {
             caption: base64.b64encode(image).decode()
@@ -53,6 +63,8 @@ def write_page(
         for part, captions in (("leading", leading), ("figures", figures))
     }
     text = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         facts=summary.rows(model),
         lower=record.support.sign < 0,
         monthly=record.kind.name == "series"
@@ -65,16 +77,55 @@ def write_page(
     folder.write("report.html", lambda draft: draft.write_text(text, "utf-8", "replace"))
 
 
+def write_hotspots(
+    folder: Folder, held: xr.DataArray, threshold: float, tail: str, event: str, when: str
+) -> list[str]:
+    """Write and map the hotspots of (member, place) levels, and say what they are in a sentence."""
+    spots = folder.computed("Hotspots", held.xvae.hotspots(threshold, tail=tail))[0]
+    spots.attrs["title"] = f"hotspots of {event}, with 95% confidence"
+    folder.netcdf("hotspots", spots)
+    folder.figure("hotspots", lambda: spots.xvae.plot_map(title=when))
+    count = int(spots.probability.count())
+    inner = int(spots.inner.sum())
+    spared = count - int(spots.outer.sum())
+    return [
+        f"Hotspots: of the {count:,} places, "
+        + (
+            f"we are 95% sure that a group of {inner:,} will all have "
+            if inner
+            else "none is 95% sure to have "
+        )
+        + f"{event}. "
+        + (
+            f"We are 95% sure that a group of {spared:,} will all be spared."
+            if spared
+            else "None is 95% sure to be spared."
+        )
+    ]
+
+
 def percent(chance: Any) -> str:
     """Write a chance no more precisely than it is known."""
-    return (
-        "under 1%" if chance < 0.005 else "over 99%" if chance > 0.995 else f"{float(chance):.0%}"
-    )
+    text = f"{float(chance):.0%}"
+    return {"0%": "under 1%", "100%": "over 99%"}.get(text, text)
+
+
+def for_readers(values: Any, unit: str) -> tuple[Any, str]:
+    """Return values, and the units to write after them. Kelvin become degrees Celsius."""
+    if units.temperature_scale(unit) == "k":
+        difference = not units.is_absolute(unit, np.min(values))
+        return units.convert(values, unit, "degC", difference=difference), " °C"
+    return values, "" if unit == "1" else f" {units.symbol(unit)}"
+
+
+def passing(threshold: float, unit: str, tail: str) -> str:
+    """Describe the passing of a threshold, as in "above 22 °C"."""
+    value, symbol = for_readers(threshold, unit)
+    return f"{'above' if tail == 'upper' else 'below'} {round(value, 10):g}{symbol}"
 
 
 def amount(value: Any, unit: str) -> str:
-    """Write a value with its units."""
-    digits = 4 if units.temperature_scale(unit) == "k" else 3
+    """Write a value to three digits, with its units."""
+    value, symbol = for_readers(float(value), unit)
     size = math.floor(math.log10(abs(value))) if value and math.isfinite(value) else 0
-    number = f"{float(value):,.{max(0, digits - 1 - size)}f}"
-    return number if unit == "1" else f"{number} {units.symbol(unit)}"
+    return f"{value:,.{max(0, 2 - size)}f}{symbol}"
