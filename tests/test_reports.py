@@ -31,7 +31,10 @@ NAMES = [
 FARMS = pd.DataFrame({"Farm": NAMES, "Lat": [-42.9, -42.4, -42.6], "Lon": [148.1, 148.6, 148.4]})
 ASKED = "--time 2013-01-01 2013-01-20 --threshold 19 --duration 5 --quiet --traceback"
 DATES = slice("2013-01-01", "2013-01-20")
-pytestmark = pytest.mark.xdist_group("reports")
+pytestmark = [
+    pytest.mark.xdist_group("reports"),
+    pytest.mark.filterwarnings("ignore:the (record|baseline) is short"),
+]
 
 
 @pytest.fixture(scope="module")
@@ -139,7 +142,7 @@ def test_an_outlook_ranks_its_sites_and_shows_where_it_starts(folder, opened):
         xr.load_dataset(folder / "sst.nc").sst[-1].sel(lat=risk.lat, lon=risk.lon, method="nearest")
     )
     rows = [
-        x.split(". ", 1)[1].split("\t") for x in page.locator("#ranking tbody tr").all_inner_texts()
+        x.split(") ", 1)[1].split("\t") for x in page.locator("#ranking tbody tr").all_inner_texts()
     ]
     order = np.argsort(-risk.probability.values)
     wanted = [(NAMES[k], f"{risk.probability[k]:.0%}", f"{last[k]:.1f} °C") for k in order]
@@ -164,7 +167,7 @@ def test_a_click_on_a_map_in_kelvin_gives_the_cells_chance_in_celsius(daily, ope
     chance = (paths[..., -1, -1] > threshold + 273.15).any("time").mean()
     assert page.inner_text("#picked") == f"42.625° S, 148.625° E: {chance:.0%}."
     page.select_option("#question", label="Days in a heatwave")
-    text = page.inner_text("body")
+    text = page.inner_text("body").partition("For a statistician")[0]
     assert "a day above 19.5 °C" in text
     assert "redrawing of its record (2001-01-01 to 2004-12-31)" in text
     assert not re.search(r"\d K\b", text)

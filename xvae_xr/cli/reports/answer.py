@@ -126,8 +126,9 @@ def _at_a_typical_place(
 ) -> tuple[str, list[str]]:
     where = "At a typical place, the" if chance.size > 1 else "The"
     text = f"{where} chance of {event.in_words()} {question.during} is {percent(chance.median())}."
-    spread = f"From place to place it runs from {percent(chance.min())} to {percent(chance.max())}."
-    return percent(chance.median()), [text, *[spread] * (chance.size > 1)]
+    spread = _range(chance.min(), chance.max())
+    more = [f"From place to place it runs from {spread}."] * (" to " in spread)
+    return percent(chance.median()), [text, *more]
 
 
 def _at_sites(question: Question, event: Event, sites: AtSites) -> tuple[str, list[str]]:

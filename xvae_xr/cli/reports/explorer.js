@@ -75,7 +75,7 @@ function leader(places) {
   if (!next) return "";
   if (best.chance === 0) return "The chance is under 1% everywhere.";
   if (tied.length > 1) {
-    const who = tied.length > 4 ? `${tied.length} places` : tied.map((p) => p.name).join(" and ");
+    const who = tied.length > 4 ? `${tied.length.toLocaleString("en")} places` : tied.map((p) => p.name).join(" and ");
     return `${who} are equally most at risk, at ${percent(best.chance)}. Move the threshold to tell them apart.`;
   }
   let text = `Most at risk is ${best.name}, at ${chance(best)}. Next is ${next.name}, at ${percent(next.chance)}.`;
@@ -94,7 +94,7 @@ function showTable(places, picked, ranges) {
       element("span", { class: "at", style: `left: ${p.chance}%` }));
   const row = (p) =>
     element("tr", { class: p === picked ? "asked" : "" },
-      element("th", { scope: "row" }, element("button", { value: p.k }, `${p.rank}. ${p.name}`)),
+      element("th", { scope: "row" }, element("button", { value: p.k }, `${p.rank}) ${p.name}`)),
       element("td", {}, percent(p.chance)),
       ...(ranges ? [element("td", {}, range(p), bar(p))] : []),
       ...(data.last ? [element("td", {}, data.last[p.k].replace(/^nan.*/, "none"))] : []));

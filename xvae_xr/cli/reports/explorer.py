@@ -117,7 +117,7 @@ def answered(topics: list[Topic], field: Field, seen: Any, *, named: bool) -> di
     stride = 1 if named else int((known.sum() / _MOST_CELLS) ** (1 / max(1, known.ndim))) + 1
     every = (slice(None, None, stride),) * known.ndim
     cells = np.arange(known.size).reshape(known.shape)[every][known[every]]
-    page: dict[str, Any] = {"stride": stride, "mesh": known.ndim > 1}
+    page: dict[str, Any] = {"stride": stride, "mesh": field.has_grid and grid.rectilinear}
     page["questions"] = [words | _answers(x, cells, words, named) for x, words in topics]
     if known.ndim == 1:
         page["names"] = list(map(str, field.data[grid.dims[0]].values[cells]))
