@@ -12,6 +12,7 @@ import xarray as xr
 from tests.helpers import quick_fit
 from xvae_xr import open_model, open_table
 from xvae_xr.cli import arguments, inputs, main, report
+from xvae_xr.cli.reports.page import percent
 
 
 def test_fit_writes_model_diagnostics_and_figures(daily, tmp_path, capsys):
@@ -280,6 +281,6 @@ def test_a_wide_table_needs_its_positions_once_and_says_what_it_lacks(
     assert main(f"project model.nc -o next {asked}".split()) == 0
     wanted = model.project(8, time="2013-01", after=placed, seed=0)
     np.testing.assert_array_equal(xr.load_dataarray("next/paths.nc"), wanted)
-    assert f"is {np.median((wanted > 18).mean('member').values):.0%}." in capsys.readouterr().out
+    assert f"is {percent((wanted > 18).mean('member').median())}." in capsys.readouterr().out
     assert main(["heatwaves", "wide.csv", "-o", "found"]) == 0
     assert "heat stress is left out" in capsys.readouterr().err

@@ -1,6 +1,7 @@
 """Figures of named sites: their map, and one path at each."""
 
 import textwrap
+from string import ascii_uppercase
 
 import numpy as np
 import xarray as xr
@@ -26,14 +27,13 @@ from xvae_xr.plot.style import (
 )
 
 # A page has room for so many sites, and shows those most at risk.
-_MOST_NAMES = 24
 _MOST_PANELS = 12
 _SIDES = np.exp(2j * np.pi * np.arange(8) / 8)  # of a dot, as complex directions
-_REACH = 0.04  # from a dot to its number, as a share of the map
+_REACH = 0.04  # from a dot to its letter, as a share of the map
 
 
 def plot_sites(values: xr.DataArray, domain: Sites, title: str) -> Axes:
-    """Draw (site,) values as numbered dots with a key, on the outline of the model's `domain`."""
+    """Draw (site,) values as dots on the model's `domain`, with a key to the highest."""
     xy = Field.of(values).grid.xy
     canvas = Canvas(domain.grid)
     ax = new_map(canvas, None, (6, 6))
@@ -51,18 +51,17 @@ def plot_sites(values: xr.DataArray, domain: Sites, title: str) -> Axes:
     if chance:
         bar.formatter = PercentFormatter(1)
 
-    # Each number stands on the side of its dot that is farthest from other dots and numbers.
+    # Each letter stands on the side of its dot that is farthest from other dots and letters.
     west, east, south, north = canvas.extent
     spots = (x / (east - west) + 1j * canvas.aspect * y / (north - south)) / max(1, canvas.aspect)
     key = []
-    for rank, k in enumerate(np.argsort(-values.values, kind="stable")[:_MOST_NAMES], 1):
+    for letter, k in zip(ascii_uppercase, np.argsort(-values.values, kind="stable"), strict=False):
         beside = spots[k] + _REACH * _SIDES
-        side = (
-            np.abs(beside[:, None] - np.delete(spots, k)).min(axis=1, initial=2 * _REACH).argmax()
-        )
+        room = np.abs(beside[:, None] - np.delete(spots, k)).min(axis=1, initial=2 * _REACH)
+        side = np.argmax(room - _REACH * np.abs(beside - spots.mean()))  # inwards, if all are free
         spots = np.append(spots, beside[side])
         ax.annotate(
-            str(rank),
+            letter,
             (x[k], y[k]),
             (12 * _SIDES[side].real, 12 * _SIDES[side].imag),
             xycoords=options.get("transform", "data"),
@@ -73,7 +72,7 @@ def plot_sites(values: xr.DataArray, domain: Sites, title: str) -> Axes:
             zorder=5,
         )
         name = textwrap.shorten(str(values[values.dims[0]].values[k]), 32, placeholder="…")
-        key.append(f"{rank}  {plain(name)}")
+        key.append(f"{letter}  {plain(name)}")
     ax.text(1.04, 0.5, "\n".join(key), transform=ax.transAxes, va="center", linespacing=1.3)
     set_title(ax, plain(title))
     return ax

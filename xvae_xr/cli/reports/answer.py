@@ -202,7 +202,9 @@ def _level_table(record: Record, risk: xr.Dataset) -> Table:
         )
         rows.append(Row(str(name), [middle, f"{low} to {high}"]))
     note = "These are each site's most extreme values within these dates."
-    return Table(f"The {word} {record.title}", ["Site", "Usually", "Nine times in ten"], rows, note)
+    return Table(
+        f"The {word} {record.title}", ["Site", "Middle estimate", "Nine times in ten"], rows, note
+    )
 
 
 def _captions(question: Question, event: Event, sites: AtSites) -> dict[str, str]:
