@@ -281,6 +281,9 @@ def test_a_wide_table_needs_its_positions_once_and_says_what_it_lacks(
     assert main(f"project model.nc -o next {asked}".split()) == 0
     wanted = model.project(8, time="2013-01", after=placed, seed=0)
     np.testing.assert_array_equal(xr.load_dataarray("next/paths.nc"), wanted)
-    assert f"is {percent((wanted > 18).mean('member').median())}." in capsys.readouterr().out
+    assert (
+        f"is {percent(np.median((wanted > 18).mean('member').values))}." in capsys.readouterr().out
+    )
+    assert not (tmp_path / "next" / "hotspots.nc").exists()  # eight members cannot be 95% sure
     assert main(["heatwaves", "wide.csv", "-o", "found"]) == 0
     assert "heat stress is left out" in capsys.readouterr().err

@@ -89,7 +89,7 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
     answer = None
     study = Study(model.stages, time, keywords, None, args.seed, event.tail if event else None)
     observed = None if after is None else records[0].field(after)
-    seen = observed and _at_places(records[0].placed(observed), field)
+    seen = _at_places(records[0].placed(observed), field) if observed else None
     named = sites is not None
     many = paths
     if named:

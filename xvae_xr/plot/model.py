@@ -389,7 +389,9 @@ class ModelPlots:
         shown = [*maps, *(ax for ax in charts if ax.get_visible())]
         for letter, ax in zip("abcdefgh", shown, strict=False):
             ax.text(0, 1.02, f"({letter})", transform=ax.transAxes, va="bottom", weight="bold")
-        words.text(0.05, 0.97, _wrapped(repr(self._model)), va="top", fontsize=11)
+        ax = words.add_axes((0.05, 0, 0.9, 0.97))
+        ax.set_axis_off()
+        ax.text(0, 1, _wrapped(repr(self._model)), va="top", fontsize=11)
         return figure
 
     @property

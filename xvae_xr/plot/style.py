@@ -123,7 +123,7 @@ def in_celsius(figure: Figure) -> None:
     for axis in figure.findobj(Axis):
         if (text := axis.get_label_text()).endswith("[K]"):
             ends = axis.get_view_interval()
-            zero = convert(0, "degC", "K") * is_absolute("K", ends.min())
+            zero = convert(0, "degC", "K") * is_absolute("K", min(ends))
             low, high = np.sort(ends) - zero
             ticks = [
                 x

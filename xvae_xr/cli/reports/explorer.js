@@ -73,7 +73,7 @@ function leader(places) {
   const [best, next] = places;
   const tied = places.filter((p) => p.rank === 1);
   if (!next) return "";
-  if (best.chance === 0) return "The chance is under 1% everywhere.";
+  if (best.chance === 0) return "The chance is under 1% everywhere. Move the threshold to tell places apart.";
   if (tied.length > 1) {
     const who = tied.length > 4 ? `${tied.length.toLocaleString("en")} places` : tied.map((p) => p.name).join(" and ");
     return `${who} are equally most at risk, at ${percent(best.chance)}. Move the threshold to tell them apart.`;

@@ -96,11 +96,11 @@ def heat(
     period = {steps.name: slice(-len(steps), None)}
     days = field.data.xvae.heatwaves(normal).event.isel(period).sum(steps.name)
     yield days, words | {"kind": "days", "asked": 10}
-    mmm = normal.get("mmm")
+    mmm: Any = normal.get("mmm")
     if args.mmm:
         mmm = inputs.threshold(field, "--mmm", args.mmm)
         words = {"source": f"--mmm {args.mmm}"}
-    elif "mmm" in (after := study.keywords["after"] or ()) and not (
+    elif "mmm" in (after := study.keywords["after"] or {}) and not (
         args.climatology or args.baseline
     ):
         mmm = after["mmm"]
@@ -149,7 +149,8 @@ def _answers(array: xr.DataArray, cells: Array, words: dict[str, Any], named: bo
     zero = round(ends[0] - shown[0], 2)
     locator = MaxNLocator(_STOPS, steps=[1, 2, 5, 10], integer=whole)
     stops = locator.tick_values(*([0, max(20, ends[1])] if whole else shown)) + zero
-    asked = stops[len(stops) // 2] if words["asked"] is None else words["asked"]
+    usual = stops[np.abs(stops - np.median(values[..., 0])).argmin()]
+    asked = usual if words["asked"] is None else words["asked"]
     stops = np.unique(np.append(stops, asked).round(12).astype("f4"))
     limits = np.nextafter(sign * stops, np.inf)
     tables = []

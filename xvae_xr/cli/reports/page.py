@@ -17,6 +17,7 @@ from xvae_xr.domain import units
 from xvae_xr.model import summary
 from xvae_xr.model.stages import Model
 
+_FEWEST_MEMBERS = 19  # with which a region can hold with 95% confidence
 HOTSPOTS_CAPTION = (
     "Hotspots. We are 95% sure that every place of the inner region will have it, all of them in "
     "the same period. We are as sure that no place outside both regions will."
@@ -81,7 +82,9 @@ def write_hotspots(
     folder: Folder, held: xr.DataArray, threshold: float, tail: str, event: str, when: str
 ) -> list[str]:
     """Write and map the hotspots of (member, place) levels, and say what they are in a sentence."""
-    spots = folder.computed("Hotspots", held.xvae.hotspots(threshold, tail=tail))[0]
+    if len(held) < _FEWEST_MEMBERS:
+        return []
+    spots = held.xvae.hotspots(threshold, tail=tail)
     spots.attrs["title"] = f"hotspots of {event}, with 95% confidence"
     folder.netcdf("hotspots", spots)
     folder.figure("hotspots", lambda: spots.xvae.plot_map(title=when))
