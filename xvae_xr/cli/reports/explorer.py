@@ -31,7 +31,7 @@ from xvae_xr.model.request import Request
 from xvae_xr.risk.curves import Curve
 
 _DURATIONS = 1, 2, 3, 5, 7, 10, 14, 21, 30
-_STOPS = 60  # of a slider at most, which keeps 1,000 sites with their ranges under 5 MB
+_STOPS = 50  # of a slider, at which the answers for 1,000 sites take at most 3.5 MB
 _MOST_CELLS = 3000  # of a map, for the same reason; a wider one is thinned
 _LONG_ENOUGH = 3650  # days of --after, below which the model's record gives a steadier normal
 
