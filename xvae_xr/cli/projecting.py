@@ -39,6 +39,7 @@ _NAMES = (
     "report.html",
 )
 _BY_VARIABLE = ("risk.nc", "risk.csv", "risk.png", "risk.tif", "series.csv", "series.png")
+_MOST_WITH_RANGES = 50  # sites for which the page alone is worth the large ensemble of `risk`
 _LEVELS = {"lower": 0.05, "median": 0.5, "upper": 0.95}
 
 
@@ -91,8 +92,9 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
     observed = None if after is None else records[0].field(after)
     seen = _at_places(records[0].placed(observed), field) if observed else None
     named = sites is not None
+    with_ranges = named and (event is not None or field.grid.size <= _MOST_WITH_RANGES)
     many = paths
-    if named:
+    if with_ranges:
         draw = partial(_large_ensemble, study)
         many = study.paths()
     topics = [explorer.levels(x, many, event or Event({}, {}, {}, 1, joint)) for x in records]
@@ -115,7 +117,7 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
         held = answer.held
     elif (held := compute(event and event.held(every))) is not None and event:
         chances = event.chance(held).to_dataset(name="probability")
-    asked = explorer.answered(topics, field, seen, named=named) | {"omitted": omitted}
+    asked = explorer.answered(topics, field, seen, named=with_ranges) | {"omitted": omitted}
     hotspots = []
     if event and held is not None and inputs.has_map(field):
         hotspots = write_hotspots(folder, held, event.threshold, event.tail, event.in_words(), when)

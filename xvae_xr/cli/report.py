@@ -21,7 +21,7 @@ _FILES = {
     "nc": "diagnostics margins predictive_margins parameters dynamics ensemble chi exceedance "
     "hotspots hindcast",
     "png": "summary fields margins chi exceedance dependence memory dynamics year hindcast "
-    "outlook_skill wet_and_dry hotspots",
+    "outlook_skill wet_and_dry return_levels hotspots",
     "csv": "exceedance",
     "tif": "exceedance chi",
     "html": "report",
@@ -147,6 +147,7 @@ def _diagnostics(
         folder.netcdf("predictive_margins", model.predictive_margins)
     folder.netcdf("parameters", model.parameters)
     folder.figure("summary", lambda: model.plot.summary(checked, seed=seed))
+    folder.figure("return_levels", lambda: model.plot.return_levels(checked))
     if "autocorrelation" in checked:
         folder.figure("memory", lambda: model.plot.memory(checked))
     if "wet_days" in checked and model.stages.record.support.amount:

@@ -18,6 +18,7 @@ from xvae_xr.domain.units import is_anomaly
 from xvae_xr.plot.canvas import Canvas
 from xvae_xr.plot.colours import colours
 from xvae_xr.plot.curves import draw_band, plot_occurrence
+from xvae_xr.plot.decisions import plot_checked_levels
 from xvae_xr.plot.dynamics import plot_patterns
 from xvae_xr.plot.maps import Drawn, add_bar, figure_size, new_map, plot_map
 from xvae_xr.plot.style import (
@@ -198,6 +199,20 @@ class ModelPlots:
         ax.set(xlabel=label(scores.lag), ylabel=label(scores.autocorrelation))
         legend(ax, entries)
         return ax
+
+    def return_levels(self, scores: xr.Dataset | None = None) -> Figure:
+        """Draw the record's annual maxima as points, in the band of paths that are as long.
+
+        There is a panel for a typical site and for the area's mean, over one step and several.
+
+        References:
+            Coles (2001), An Introduction to Statistical Modeling of Extreme Values, section 3.3.5.
+
+        Examples:
+            >>> model.plot.return_levels(model.validate(n=1)).axes[0].get_title()
+            'A typical site, one month'
+        """
+        return plot_checked_levels(self._scores(scores))
 
     def wet_and_dry(self, scores: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw the wet days and the dry and wet spells of daily paths, as ratios to the record's.

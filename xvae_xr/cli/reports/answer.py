@@ -8,8 +8,8 @@ import xarray as xr
 
 from xvae_xr.cli.event import LEVEL, RARE, AtSites, Event
 from xvae_xr.cli.folder import Folder, prefix_of
-from xvae_xr.cli.reports.findings import CARE, GOOD, UNKNOWN, Check, cautions_of, length_of
-from xvae_xr.cli.reports.page import HOTSPOTS_CAPTION, Row, Table, amount, percent, write_page
+from xvae_xr.cli.reports.findings import cautions_of, length_of
+from xvae_xr.cli.reports.page import HOTSPOTS_CAPTION, Note, Row, Table, amount, percent, write_page
 from xvae_xr.domain import Field
 from xvae_xr.domain.labels import ENDS
 from xvae_xr.domain.space.grid import spacing
@@ -104,7 +104,7 @@ def write_answer(
         found=findings + hotspots,
         explorer=explorer | {"during": question.during, "until": until},
         tables=tables,
-        checks=list(_checks(question, sites)),
+        notes=list(_notes(question, sites)),
     )
     return [*answer, *findings, *hotspots]
 
@@ -222,52 +222,50 @@ def _captions(question: Question, event: Event, sites: AtSites) -> dict[str, str
     }
 
 
-def _checks(question: Question, sites: AtSites | None) -> Iterator[Check]:
+def _notes(question: Question, sites: AtSites | None) -> Iterator[Note]:
+    """List what else bears on the answer, beside the model's verdicts."""
     record = question.model.stages.record
     field = question.paths
     yield length_of(record)
     known = months_of(record.timeline)
     if (ahead := (months_of(field.timeline).max() - known.max()) / 12) > 1:
-        yield Check(
+        yield Note(
             "How far ahead",
-            GOOD if ahead <= np.ptp(known) / 12 / 3 else CARE,
             f"These dates end {ahead:.1f} years after the record does. The answer supposes that "
             "its trend goes on, which grows less sure with every year.",
         )
-    yield Check("This year's weather", *_start(question.observed, field))
+    yield Note("This year's weather", _start(question.observed, field))
     if question.named and len(record.sites.grid.dims) == 2:
         grid = record.sites.grid
         size = float(grid.arc(spacing(record.sites.points)))
         far = float(field.data[OFFSET].max())
-        yield Check(
+        yield Note(
             "Your sites",
-            CARE,
             f"Each stands for a cell of the data, about {size:.0f} {grid.length_units} across, "
             f"whose middle is up to {far:.0f} {grid.length_units} away. A bay or a valley can "
             "differ from its cell. Compare with measurements there before you rely on a threshold.",
         )
     if sites is not None:
-        yield Check(
+        yield Note(
             "What the ranges leave out",
-            CARE,
-            "They hold the doubt about each place's climate and trend. How long spells last, and "
-            "how closely places move together, are taken as known.",
+            "They hold the doubt about each place's climate and trend, and about how closely "
+            "places move together. How long spells last is taken as known.",
         )
     yield from cautions_of(question.model.stages.variables[0])
 
 
-def _start(observed: Field | None, paths: Field) -> tuple[str, str]:
-    """Judge and say how old the observations are that the paths go on from."""
+def _start(observed: Field | None, paths: Field) -> str:
+    """Say how old the observations are that the paths go on from."""
     if observed is None:
-        return UNKNOWN, (
+        return (
             "The answer is for any year in that climate, not a forecast from today. Add --after "
             "with the latest observations to start from them."
         )
     last = observed.timeline.take([last_with_values(observed, len(observed.timeline)) - 1])
     text = f"The paths go on from observations that end with {last.in_words(last)}."
     if (age := months_of(paths.timeline)[0] - months_of(last)[0]) <= _FRESH:
-        return GOOD, text
-    return CARE, f"{text} That is {age} months before these dates, so they may tell little."
+        return text
+    return f"{text} That is {age} months before these dates, so they may tell little."
 
 
 def _range(low: float | xr.DataArray, high: float | xr.DataArray) -> str:

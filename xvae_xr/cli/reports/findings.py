@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,7 +9,14 @@ import xarray as xr
 from xvae_xr.cli.folder import Folder
 from xvae_xr.cli.report import Results
 from xvae_xr.cli.reports.contest import contest_table
-from xvae_xr.cli.reports.page import HOTSPOTS_CAPTION, amount, for_readers, percent, write_page
+from xvae_xr.cli.reports.page import (
+    HOTSPOTS_CAPTION,
+    Note,
+    amount,
+    for_readers,
+    percent,
+    write_page,
+)
 from xvae_xr.domain import Field
 from xvae_xr.dynamics.clock import months_of
 from xvae_xr.emulator import Emulator
@@ -21,9 +27,6 @@ from xvae_xr.model.stages import Model
 from xvae_xr.model.summary import spells_name
 from xvae_xr.model.training_fields import TrainingFields
 
-GOOD = "Good"
-CARE = "Take care"
-UNKNOWN = "Not tested"
 _MEMBERS = 1024
 _MOST_VALUES = 2**29
 _WORDS = {
@@ -31,6 +34,8 @@ _WORDS = {
     "lower": ("lowest", "falls below"),
 }
 _CAPTIONS = {
+    "return_levels": "How extreme it gets, from ordinary years on the left to rare ones on the "
+    "right. The record's dots should lie in or near the band of the model's paths.",
     "year": "The last year as it was observed, within the range of years that the model draws. It "
     "should leave the palest band about one time in twenty.",
     "fields": "What was observed, and two of the model's redrawings. They should share its large "
@@ -46,14 +51,6 @@ _CAPTIONS = {
     "hindcast": "The model on years that it had not seen. An honest one is flat on the left, and "
     "on the diagonal on the right.",
 }
-
-
-class Check(NamedTuple):
-    """One reason to trust the model, or not to."""
-
-    topic: str
-    verdict: str
-    text: str
 
 
 def write_report(
@@ -87,7 +84,7 @@ def write_report(
         headline=percent(chance.median()),
         answer=answer,
         found=[*results.hotspots, *_found(model, results)],
-        checks=list(_checks(model, results)),
+        notes=[length_of(record), _on_later_years(results.hindcast), *cautions_of(model.stages)],
         tables=[] if results.hindcast is None else [contest_table(results.hindcast)],
     )
 
@@ -142,89 +139,39 @@ def _found(model: Emulator, results: Results) -> Iterator[str]:
         )
 
 
-def length_of(record: Record) -> Check:
-    """Judge the length of the record."""
+def length_of(record: Record) -> Note:
+    """Say what the length of the record allows."""
     years = len(np.unique(np.floor(record.timeline.years)))
     noun = "years" if record.timeline.dated or record.timeline.counts_years else "replicates"
-    return Check(
+    return Note(
         "Length of the record",
-        GOOD if years >= 30 else CARE,
         f"It has {years} {noun}; 30 or more are best. Levels rarer than one in {2 * years} rest on "
         "the fitted curve far more than on the data.",
     )
 
 
-def cautions_of(model: Model) -> Iterator[Check]:
+def cautions_of(model: Model) -> Iterator[Note]:
     """List what the fit itself found amiss."""
     for caution in model.margins[0].cautions():
-        yield Check("The record", CARE, f"{caution[0].upper()}{caution[1:]}")
+        yield Note("The record", f"{caution[0].upper()}{caution[1:]}")
     if left_out := summarise(model.record.status):
-        yield Check("Places left out", CARE, f"These have data but no result: {left_out}.")
+        yield Note("Places left out", f"These have data but no result: {left_out}.")
     if not model.dependence.fitted.progress.converged:
-        yield Check("Training", CARE, "It was stopped before it had settled. Allow more steps.")
+        yield Note("Training", "It was stopped before it had settled. Allow more steps.")
 
 
-def _checks(model: Emulator, results: Results) -> Iterator[Check]:
-    record = model.stages.record
-    scores = results.checked
-    yield length_of(record)
-    yield _on_later_years(results.hindcast)
-    if "chi" in scores:
-        seen, drawn = (scores.sel(source=name) for name in ("observed", "simulated"))
-        gap = abs(drawn.chi - seen.chi)
-        beyond = (gap > 0.05) & (
-            (drawn.chi_upper < seen.chi_lower) | (drawn.chi_lower > seen.chi_upper)
-        )
-        yield Check(
-            "Places that are extreme together",
-            CARE if beyond.any() else GOOD,
-            f"New fields differ from the record by at most {100 * float(gap.max()):.0f} percentage "
-            "points in how often two places are extreme together"
-            + (
-                ", so areas may be off." if beyond.any() else ", which is small or could be chance."
-            ),
-        )
-    if "autocorrelation" in scores:
-        seen, drawn = (
-            scores.autocorrelation.sel(series=name) for name in ("observed", "projected")
-        )
-        yield Check(
-            "Memory",
-            GOOD if abs(drawn - seen)[:3].max() < 0.1 else CARE,
-            f"The correlation of one step with the next is {float(seen[0]):.2f} in the record and "
-            f"{float(drawn[0]):.2f} in the model's paths.",
-        )
-    dry = "dry_spell" in scores and record.support.amount
-    if "mean_duration" in scores:
-        real, modelled = scores["dry_spell" if dry else "mean_duration"].values
-        yield Check(
-            f"Length of {'dry spells' if dry else spells_name(record).lower()}",
-            GOOD if abs(modelled / real - 1) < 0.15 else CARE,
-            f"They last {real:.1f} days in the record and {modelled:.1f} in the model's paths.",
-        )
-    if model.stages.margins[0].gev and (tested := int(model.margins.p_value.count())):
-        rejected = int(model.margins.rejected.sum())
-        yield Check(
-            "Each place's extremes",
-            GOOD if rejected <= 0.1 * tested else CARE,
-            f"A test rejects the fitted curve at {rejected:,} of {tested:,} places.",
-        )
-    yield from cautions_of(model.stages)
-
-
-def _on_later_years(hindcast: xr.Dataset | None) -> Check:
+def _on_later_years(hindcast: xr.Dataset | None) -> Note:
+    """Say how the model did on years that it had not seen."""
     topic = "Years that it has not seen"
     if hindcast is None:
-        return Check(
+        return Note(
             topic,
-            UNKNOWN,
-            "The other checks use the years that the model was fitted to, which flatters it. Add "
+            "The checks use the years that the model was fitted to, which flatters it. Add "
             "--hindcast to judge it on later years.",
         )
     scores = hindcast.sel(source="projected")
-    return Check(
+    return Note(
         topic,
-        GOOD if scores.above_99 <= 0.025 and scores.central_90 >= 0.84 else CARE,
         f"After fits to the early years, {float(scores.above_99):.1%} of later values passed the "
         f"level stated as 1%, and {float(scores.central_90):.0%} fell in the range stated as 90%.",
     )

@@ -15,6 +15,7 @@ import xvae_xr
 from xvae_xr.cli.folder import Folder
 from xvae_xr.domain import units
 from xvae_xr.model import summary
+from xvae_xr.model.results.verdicts import headline, verdicts
 from xvae_xr.model.stages import Model
 
 _FEWEST_MEMBERS = 19  # with which a region can hold with 95% confidence
@@ -31,6 +32,13 @@ class Row(NamedTuple):
     cells: list[str]
     bar: list[float] | None = None
     asked: bool = False
+
+
+class Note(NamedTuple):
+    """Something that bears on how far to trust a report, and that has no grade."""
+
+    topic: str
+    text: str
 
 
 class Table(NamedTuple):
@@ -52,6 +60,8 @@ def write_page(
 ) -> None:
     """Escape every text, and embed those of the captioned figures that `folder` has written."""
     record = model.record
+    seasons = model.margins[0].seasons
+    checks = verdicts(model)
     template, script = (
         files(__package__).joinpath(x).read_text("utf-8") for x in ("page.html", "explorer.js")
     )
@@ -66,10 +76,11 @@ def write_page(
     text = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        verdict=headline(checks),
+        checks=list(checks.itertuples()),
         facts=summary.rows(model),
         lower=record.support.sign < 0,
-        monthly=record.kind.name == "series"
-        and getattr(model.margins[0].seasons, "submonthly", False),
+        papers_months=seasons and seasons.submonthly and not (seasons.true_maxima or record.daily),
         warnings=warnings,
         version=xvae_xr.__version__,
         **shown,

@@ -49,7 +49,7 @@ def verdicts(model: Model) -> pd.DataFrame:
 def headline(table: pd.DataFrame) -> str:
     """Sum up the verdicts in a sentence, followed by those of the checks that failed."""
     if table.empty:
-        return "None, since the model was saved before checks were made. Fit it again."
+        return "The model was saved before checks were made. Fit it again to have them."
     if table.passed.all():
         return f"The model passes all {len(table)} checks against its record."
     failed = table[~table.passed]
