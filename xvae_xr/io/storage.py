@@ -30,10 +30,12 @@ def save_model(model: Model, path: Path, *, overwrite: bool) -> None:
     dynamics = model.dynamics
     variables = []
     for one in model.variables:
-        memory: Any = one.dynamics.memories[0][1:] if one.dynamics else [None] * 3
+        _, process, persistence, spells = one.dynamics.memories[0] if one.dynamics else (None,) * 4
         checks = one.checks[0] if one.checks else None
         variables.append(
-            schema.SavedVariable(one.margins[0], one.dependence.fitted, *memory, checks)
+            schema.SavedVariable(
+                one.margins[0], one.dependence.fitted, process, persistence, spells, checks
+            )
         )
     process = dynamics.process if dynamics else None
     contents = schema.SavedModel(variables, model.dependence.link, model.order, process)

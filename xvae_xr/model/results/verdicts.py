@@ -37,9 +37,10 @@ def verdicts(model: Model) -> pd.DataFrame:
     rows = {}
     for variable in model.variables:
         record = variable.record
-        checks = checks_of(variable)
+        if (checks := checks_of(variable)) is None:
+            continue
         prefix = f"{record.name}: " * model.joint
-        for name, values in zip(checks.names, checks.statistics.T, strict=True) if checks else ():
+        for name, values in zip(checks.names, checks.statistics.T, strict=True):
             if np.isfinite(values).all():
                 rows[prefix + name] = _row(record, checks, name, values.astype(float))
     table = pd.DataFrame(rows.values(), pd.Index(rows, name="check"), _COLUMNS)
@@ -83,11 +84,11 @@ def _row(record: Record, checks: Checks, name: str, values: np.ndarray) -> list[
         unit = " °C"
     # The range has two significant digits.
     places = int(np.clip(1 - np.floor(np.log10(np.ptp(shown[1:]) or 1)), 0, 12))
-    seen, low, high = (f"{x:,.{places}f}" for x in shown)
+    seen, least, most = (f"{x:,.{places}f}" for x in shown)
     compared = _compared(record, checks, name)
     sentence = (
-        f"{compared[0].upper()}{compared[1:]}: {seen}{unit} in the record, and {low} to "
-        f"{high}{unit} in the model's paths."
+        f"{compared[0].upper()}{compared[1:]}: {seen}{unit} in the record, and {least} to "
+        f"{most}{unit} in the model's paths."
     )
     if side:
         sentence += f" So its {_EFFECTS[kind][side < 0]}."
