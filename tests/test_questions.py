@@ -245,3 +245,11 @@ def test_runs_move_their_files_in_turn(monkeypatch):
         atomic.all_at_once(Path("out"), []),
     ):
         pass
+
+
+def test_a_model_of_plain_years_is_asked_about_later_ones(tmp_path):
+    values = np.random.default_rng(0).gumbel(size=40)
+    quick_fit(xr.DataArray(values, {"time": 1971 + np.arange(40)})).save(tmp_path / "model.nc")
+    words = ["project", str(tmp_path / "model.nc"), "-o", str(tmp_path / "out"), "--quiet"]
+    assert main([*words, "--time", "2011", "2012", "--members", "20"]) == 0
+    assert xr.load_dataarray(tmp_path / "out" / "paths.nc").time.values.tolist() == [2011, 2012]

@@ -1,6 +1,7 @@
 """The answers of `xvae project`, and both reports in a real browser."""
 
 import contextlib
+import html
 import os
 import re
 import shutil
@@ -248,3 +249,14 @@ def test_a_faulty_table_of_sites_is_refused(text, message, tmp_path):
     (tmp_path / "farms.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
         read_positions(tmp_path / "farms.csv", Options())
+
+
+def test_both_reports_take_their_grades_from_the_verdicts(folder):
+    pages = sorted(folder.glob("*/report.html"))
+    model = open_model(next(folder.glob("*/model.nc")))
+    assert len(pages) > 1
+    for page in (html.unescape(x.read_text("utf-8")) for x in pages):
+        assert page.index('id="verdict"') < page.index('id="headline"')
+        assert page.count('<span class="verdict') == len(model.verdicts)
+        assert page.count(">Good</span>") == model.verdicts.passed.sum()
+        assert all(sentence in page for sentence in model.verdicts.sentence)

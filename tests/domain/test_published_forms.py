@@ -194,3 +194,13 @@ def test_runs_of_a_series_with_no_position_pool_under_any_name():
     values = np.random.default_rng(0).gumbel(size=(3, 40))
     runs = xr.DataArray(values, {"run": [1, 2, 3], "time": pd.date_range("1960", None, 40, "YS")})
     np.testing.assert_allclose(quick_fit(runs, replicates="run").observed(), values, rtol=1e-6)
+
+
+def test_hours_do_not_continue_a_model_of_the_wettest_days():
+    rain = showers(3, 1, count=3652)[0][:, 0, 0]
+    totals = rain.resample(time="1D").sum().assign_attrs(RAIN)
+    model = quick_fit(totals)
+    last = model.project(2, time=slice("2010-12", "2011-01"), after=totals)[0, 0]
+    assert last == pytest.approx(float(totals[-31:].max()))
+    with pytest.raises(ValueError, match="another length of time"):
+        model.project(2, time="2011-01", after=rain)

@@ -302,6 +302,6 @@ def _named(args: argparse.Namespace, flag: str, text: str) -> tuple[str, Any]:
 
 def _number(text: str) -> float:
     try:
-        return float(text)
+        return int(text) if text.isdecimal() else float(text)
     except ValueError:
         raise ValueError(f"the model's steps are plain years, and --time has {text!r}") from None

@@ -66,7 +66,8 @@ def plot_risk(result: xr.Dataset | xr.DataArray, ax: Axes | None) -> Axes:
 def plot_checked_levels(scores: xr.Dataset) -> Figure:
     """Draw the paths' return levels and the record's. See `ModelPlots.return_levels`."""
     scores = holding(scores, "return_level", "validate")
-    rows, columns = scores.sizes["extent"], scores.sizes["duration"]
+    rows = scores.sizes["extent"]
+    columns = scores.sizes["duration"]
     figure = new_figure(1.5 + 3.7 * columns, 0.6 + 2.8 * rows)
     panels = figure.subplots(rows, columns, sharex=True, squeeze=False)
     for (row, column), ax in np.ndenumerate(panels):

@@ -104,7 +104,7 @@ def heat(
         args.climatology or args.baseline
     ):
         mmm = after["mmm"]
-        words = {"source": "the variable mmm that came with the observations"}
+        words = {"source": "the value (mmm) that came with the observations"}
     if args.mmm or (mmm is not None and units.is_sea(field.data)):
         stress = field.data.xvae.degree_heating_weeks(mmm).dhw.isel(period)
         yield stress.max(steps.name, skipna=False), words | {"kind": "stress", "asked": 4}

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 from xvae_xr._util import Array, warn
-from xvae_xr.domain import Field, Timeline
+from xvae_xr.domain import Field, Timeline, units
 from xvae_xr.domain.space.grid import spacing
 from xvae_xr.domain.time.averaging import intervals
 from xvae_xr.domain.time.covariates import line_up
@@ -30,6 +30,8 @@ from xvae_xr.model.stages import Model
 _COMPARED = 6
 _COMPARED_SITES = 256
 _SAME = 1e-5
+_A_YEAR = 12
+_OTHER_STEP = 1.5  # a mean normal score that no drought keeps up for a year or more
 
 
 class Values(NamedTuple):
@@ -95,6 +97,8 @@ class Values(NamedTuple):
                 places = np.array([numbers[rows], sites[columns]])
                 if clock.months:
                     _check_form(margins, member, seen, clock.months, what)
+                if clock.months and what == "`after`" and not thin and units.is_total(field.data):
+                    _check_step(scores)
             elif not np.array_equal(places, [numbers[rows], sites[columns]]):
                 raise ValueError(
                     f"the members of {what} have values at different dates or sites. Keep those "
@@ -260,6 +264,16 @@ def _check_form(margins: Margins, field: Field, seen: Observations, months: int,
         f"the model describes each month's {record.support.extreme} day, and the months of {what} "
         "may be means. Give its days, or their monthly maxima from block_maxima."
     )
+
+
+def _check_step(scores: Array) -> None:
+    """Refuse amounts whose (month, site) normal scores show another step than the fit's."""
+    if len(scores) >= _A_YEAR and abs(mean := np.nanmean(scores)) > _OTHER_STEP:
+        raise ValueError(
+            f"the monthly maxima of `after` are far {'above' if mean > 0 else 'below'} the model's "
+            "throughout, as if each amount covered another length of time. Add its steps up to "
+            "those that were fitted, as with .resample(time='1D').sum()."
+        )
 
 
 def _as_it_was(margins: Margins, steps: Timeline, given: dict[str, Any]) -> dict[str, Array]:
