@@ -37,7 +37,6 @@ class Results(NamedTuple):
     checked: xr.Dataset
     risk: xr.Dataset
     period: str  # that `risk` covers, in words
-    event: str  # likewise
     hotspots: list[str]  # a sentence, if there is a map
     hindcast: xr.Dataset | None = None
 
@@ -122,7 +121,7 @@ def write_results(
         folder.raster("exceedance", risk[chances[-1]])
     elif "projected_" in drawn and len(record.sites) == 1 and record.timeline.subannual:
         folder.figure("year", lambda: _last_year(model, field, seed))
-    return Results(checked, risk, period, event, hotspots)
+    return Results(checked, risk, period, hotspots)
 
 
 def _last_year(model: Emulator, field: Field, seed: int) -> None:

@@ -61,7 +61,10 @@ def write_report(
     chance = results.risk.period_probability
     names = [Path(x).name for x in sources]
     files = ", ".join(names) if len(names) < 4 else f"{names[0]} and {len(names) - 1} more files"
-    event = results.event
+    threshold, unit = for_readers(results.risk.threshold, record.units)
+    verb = "passing" if record.support.sign > 0 else "falling below"
+    once = " at least once" * (results.risk.sizes[record.timeline.name] > 1)
+    event = f"{verb} {round(threshold, 10):g}{unit}{once}"
     several = len(record.sites) > 1
     spread = f" (from {percent(chance.min())} to {percent(chance.max())} by place)" * several
     answer = [
