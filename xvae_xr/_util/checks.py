@@ -16,7 +16,7 @@ import numpy as np
 from xvae_xr._util.types import Array
 
 _PACKAGE = str(Path(__file__).parents[1])
-_LONGEST_LIST = 10_000
+_LONGEST_LIST = 10_000  # each entry makes a result of its own, and more would fill the memory
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

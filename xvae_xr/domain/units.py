@@ -10,7 +10,8 @@ import xarray as xr
 
 from xvae_xr._util import Array
 
-_SCALES = {"k": (1.0, 0.0), "c": (1.0, 273.15), "f": (5 / 9, 459.67 * 5 / 9)}  # K = a x + b
+ZERO_CELSIUS = 273.15  # in kelvin
+_SCALES = {"k": (1.0, 0.0), "c": (1.0, ZERO_CELSIUS), "f": (5 / 9, 459.67 * 5 / 9)}  # K = a x + b
 _WORDS = {"k": "kelvins?", "c": "cel[sc]ius|centigrade|℃", "f": "fah?renheit|℉"}
 _SHARES = {"%": 0.01, "percent": 0.01, "pct": 0.01, "1": 1.0, "fraction": 1.0, "(0 - 1)": 1.0}
 _SALINITIES = re.compile(r"psu|pss(-?78)?|1e-0?3|0\.001")
@@ -279,6 +280,14 @@ def symbol(units: Any) -> str:
     if "/" in str(units) or "per" in words:
         return str(units)
     return " ".join(plain.get(word, word) for word in words)
+
+
+def for_readers(values: Any, unit: str) -> tuple[Any, str]:
+    """Return values, and the units to write after them. Kelvin become degrees Celsius."""
+    if temperature_scale(unit) == "k":
+        difference = not is_absolute(unit, np.min(values))
+        return convert(values, unit, "degC", difference=difference), " °C"
+    return values, "" if unit == "1" else f" {symbol(unit)}"
 
 
 def times(first: str, second: str) -> str:

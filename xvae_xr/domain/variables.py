@@ -20,7 +20,6 @@ _BAD = re.compile(
 
 # Ocean models' masks, which are zero on land, and the masks of other products, which are one there.
 _OCEAN_MASKS = ("mask_rho", "mask_u", "mask_v", "tmask", "tmaskutil", "maskC", "maskInC", "KMT")
-_ZERO_CELSIUS = 273.15
 _LAND_MASKS = ("land_binary_mask", "landmask", "land_mask", "lsm")
 
 _MOVED = 0.01  # degrees, or about a kilometre: a position that varies more is a track
@@ -82,7 +81,8 @@ def without_land(data: xr.DataArray, dataset: xr.Dataset | None) -> xr.DataArray
             fixed = mask.isel({axes.find_time(data): 0}, missing_dims="ignore")
             kept = load(fixed) != land
             if name not in _OCEAN_MASKS:  # which may be coarser than the coast
-                kept = kept | ((data.variable != 0) & (abs(data.variable - _ZERO_CELSIUS) > 1e-3))
+                from_freezing = abs(data.variable - units.ZERO_CELSIUS)
+                kept = kept | ((data.variable != 0) & (from_freezing > 1e-3))
             data = data.copy(deep=False, data=data.variable.where(kept).transpose(*data.dims).data)
     return data
 

@@ -225,10 +225,12 @@ def filled(values: Array, longest: int, *, by_analogue: bool = False) -> Array:
     the line only if there is none within `ANALOGUES` days. Of several it takes the farthest, which
     is least likely to belong to the same run.
     """
+    if not longest:
+        return values
     flat = values.reshape(len(values), -1)
     missing = np.isnan(flat)
     cells = np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0))
-    if not longest or not len(cells):
+    if not len(cells):
         return values
     # Along each series in turn, a gap starts at one edge and ends before the next.
     cell, edge = np.nonzero(np.diff(missing[:, cells].T, prepend=False, append=False))

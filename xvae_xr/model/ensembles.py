@@ -160,7 +160,7 @@ def _simulate_variable(
         checks.size(_MOST_LAWS, remedy, steps=len(steps), sites=len(record.sites))
     independent = fitted.independent if dependence == "auto" else dependence == "independent"
     scenarios.warn_if_beyond(margins, given, steps)
-    scenarios.warn_of_offsets(margins, given, steps)
+    scenarios.check_offsets(margins, given, steps)
     scenarios.warn_of_no_effect(margins, given, request.scale, copula=not independent)
     prior = fitted.typical.take(np.zeros(len(steps), int))
     if independent and record.covariates.names:

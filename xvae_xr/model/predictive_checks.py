@@ -13,9 +13,9 @@ from xvae_xr.margins.stage import Margins
 from xvae_xr.model.output import posterior_of
 from xvae_xr.model.stages import Model
 
-_PATHS = 128
+_PATHS = 128  # enough to know a statistic's spread to 6%
 _DAILY_PATHS = 24  # which have thirty times the steps
-_MOST_SITES = 32
+_MOST_SITES = 32  # so that the checks cost no more on a wide grid
 _MOST_VALUES = 2**22  # of all the paths, unless that leaves fewer than four sites
 _SPAN = 64  # steps that are drawn at once
 _SEVERAL = {0: 5, 1: 3}  # steps of a longer event, by the months in a step: five days or a season
@@ -42,10 +42,11 @@ def checked(model: Model) -> Checks:
     count = _DAILY_PATHS if record.daily else _PATHS
     sites = _sample(margins, count * len(steps))
     law = _law(model, sites, steps)
-    values, scores = _observed(margins, sites, steps, law)
     rows = np.arange(len(steps))
     if record.clock:
-        rows = record.clock.number(steps) - record.clock.number(steps).min()
+        numbers = record.clock.number(steps)
+        rows = numbers - numbers.min()
+    values, scores = _observed(margins, sites, steps, rows, law)
     gaps = 0 * values
 
     def evenly(values: Array) -> Array:
@@ -91,11 +92,12 @@ def _law(model: Model, sites: Array, steps: Timeline) -> Law:
     return posterior_of(model, 0, sites).draw(None)(conditions.predictors)
 
 
-def _observed(margins: Margins, sites: Array, steps: Timeline, law: Law) -> tuple[Array, Array]:
+def _observed(
+    margins: Margins, sites: Array, steps: Timeline, rows: Array, law: Law
+) -> tuple[Array, Array]:
     """Return the (step, 1, site) values of the record's first run, and their normal scores."""
     record = margins.record
     if record.daily and record.clock and margins.daily_scores is not None:
-        rows = record.clock.number(steps) - record.clock.number(steps).min()
         columns = np.searchsorted(record.daily.followed, sites)
         scores = margins.daily_scores[:, :1, columns][rows].astype(np.float32)
         return law.values(from_normal(scores, margins.scale)), scores

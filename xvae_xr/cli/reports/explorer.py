@@ -17,7 +17,7 @@ from matplotlib.ticker import MaxNLocator
 from xvae_xr._util import Array
 from xvae_xr.cli import inputs
 from xvae_xr.cli.event import LEVEL, Event, held_for, lasting, longest_run
-from xvae_xr.cli.reports.page import amount, for_readers
+from xvae_xr.cli.reports.page import amount
 from xvae_xr.domain import Field, units
 from xvae_xr.domain.space.geometry import unwrap
 from xvae_xr.domain.time.days import day_numbers
@@ -30,7 +30,7 @@ from xvae_xr.model.paths.projection import project
 from xvae_xr.model.request import Request
 from xvae_xr.risk.curves import Curve
 
-_DURATIONS = 1, 2, 3, 5, 7, 10, 14, 21, 30
+_DURATIONS = 1, 2, 3, 5, 7, 10, 14, 21, 30  # steps in a row that the page offers
 _STOPS = 50  # of a slider, at which the answers for 1,000 sites take at most 3.5 MB
 _MOST_CELLS = 3000  # of a map, for the same reason; a wider one is thinned
 _LONG_ENOUGH = 3650  # days of --after, below which the model's record gives a steadier normal
@@ -145,7 +145,7 @@ def _answers(array: xr.DataArray, cells: Array, words: dict[str, Any], named: bo
     values = values[:, places]
     ends = np.quantile(values, [0.001, 0.999])
     whole = "units" not in words
-    shown, unit = for_readers(ends, words.get("units", "1"))
+    shown, unit = units.for_readers(ends, words.get("units", "1"))
     zero = round(ends[0] - shown[0], 2)
     locator = MaxNLocator(_STOPS, steps=[1, 2, 5, 10], integer=whole)
     stops = locator.tick_values(*([0, max(20, ends[1])] if whole else shown)) + zero

@@ -13,11 +13,11 @@ from xvae_xr.cli.reports.page import (
     HOTSPOTS_CAPTION,
     Note,
     amount,
-    for_readers,
     percent,
     write_page,
 )
 from xvae_xr.domain import Field
+from xvae_xr.domain.units import for_readers
 from xvae_xr.dynamics.clock import months_of
 from xvae_xr.emulator import Emulator
 from xvae_xr.margins.record import Record

@@ -8,12 +8,11 @@ from importlib.resources import files
 from typing import Any, NamedTuple
 
 import jinja2
-import numpy as np
 import xarray as xr
 
 import xvae_xr
 from xvae_xr.cli.folder import Folder
-from xvae_xr.domain import units
+from xvae_xr.domain.units import for_readers
 from xvae_xr.model import summary
 from xvae_xr.model.results.verdicts import headline, verdicts
 from xvae_xr.model.stages import Model
@@ -122,14 +121,6 @@ def percent(chance: Any) -> str:
     """Write a chance no more precisely than it is known."""
     text = f"{float(chance):.0%}"
     return {"0%": "under 1%", "100%": "over 99%"}.get(text, text)
-
-
-def for_readers(values: Any, unit: str) -> tuple[Any, str]:
-    """Return values, and the units to write after them. Kelvin become degrees Celsius."""
-    if units.temperature_scale(unit) == "k":
-        difference = not units.is_absolute(unit, np.min(values))
-        return units.convert(values, unit, "degC", difference=difference), " °C"
-    return values, "" if unit == "1" else f" {units.symbol(unit)}"
 
 
 def passing(threshold: float, unit: str, tail: str) -> str:

@@ -6,7 +6,7 @@ from xvae_xr._util import Array
 from xvae_xr.domain.time.timeline import Timeline
 
 _CELLS = 64  # that are judged
-_LEAST_RISES = 20
+_LEAST_RISES = 20  # steps; fewer could rise without a fall by chance
 _RISES_A_FALL = 10  # amounts fall about as often as they rise, and a running total seldom does
 _NOISE = 1e-3  # of its range, by which packing may lower a total
 

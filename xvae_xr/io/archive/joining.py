@@ -16,7 +16,6 @@ from xvae_xr.io.archive.conforming import Parts, conformed
 
 _SAME_PLACE = 0.01  # degrees, or about a kilometre, for positions that are no axis
 _ROUNDING = 2e-7  # of a value: a little over the spacing of float32
-_KELVIN = 273.15  # a temperature may have been rounded on that scale
 
 
 def joined_files(parts: Parts, ranks: dict[Path, int]) -> xr.Dataset:
@@ -125,7 +124,9 @@ def _once_each(
         again, leading = (joined.isel({time: equals[x].values}) for x in ("row", "row_kept"))
         scales = {abs(x.encoding.get("scale_factor", 0)) for x in variables.values()}
         packing = sum(sorted(scales)[-2:]) / 2  # each of two packings rounds by half of its scale
-        size = abs(leading) + _KELVIN * units.involves_temperature(first.attrs.get("units"))
+        # A temperature may have been rounded in kelvin.
+        offset = units.ZERO_CELSIUS * units.involves_temperature(first.attrs.get("units"))
+        size = abs(leading) + offset
         agree = (abs(again - leading) <= packing + _ROUNDING * size) | again.isnull()
         for pair in equals[~agree.all(space).values][:1].itertuples():
             raise ValueError(

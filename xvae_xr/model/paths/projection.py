@@ -81,7 +81,7 @@ def project(
         check_length(name, values, steps)
     scenarios.warn_of_no_effect(margins, at_steps, request.scale, copula=True)
     if scenario:
-        scenarios.warn_of_offsets(margins, covariates, timeline)
+        scenarios.check_offsets(margins, covariates, timeline)
     if margins.predictive:
         scenarios.warn_if_far(margins.predictive.design, conditions[0].predictors)
 

@@ -28,9 +28,9 @@ from xvae_xr.model.stages import Model
 
 # Unmarked months are maxima if so many of them equal the record's, to this relative precision.
 _COMPARED = 6
-_COMPARED_SITES = 256
 _SAME = 1e-5
-_A_YEAR = 12
+_COMPARED_SITES = 256  # so that a wide record is not read whole
+_A_YEAR = 12  # months
 _OTHER_STEP = 1.5  # a mean normal score that no drought keeps up for a year or more
 
 

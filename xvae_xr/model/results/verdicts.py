@@ -70,18 +70,14 @@ def _row(record: Record, checks: Checks, name: str, values: np.ndarray) -> list[
         figures = sign * values[0], *sorted([sign * low, sign * high])
     else:
         figures = values[0], max(low, 0), high
-    unit = "" if record.units == "1" else f" {units.symbol(record.units)}"
     shown = np.array(figures)
     if kind == "joint":
         shown = 100 * shown
         unit = "%"
     elif kind in ("spells", "dry"):
         unit = f" {record.all_steps.noun}s"
-    elif units.temperature_scale(record.units) == "k":
-        shown = units.convert(
-            shown, "K", "degC", difference=kind in ("trend", "tail") or shown[0] < 150
-        )
-        unit = " °C"
+    else:
+        shown, unit = units.for_readers(shown, record.units)
     # The range has two significant digits.
     places = int(np.clip(1 - np.floor(np.log10(np.ptp(shown[1:]) or 1)), 0, 12))
     seen, least, most = (f"{x:,.{places}f}" for x in shown)
