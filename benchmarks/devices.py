@@ -3,6 +3,7 @@
 import argparse
 import json
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import xarray as xr
@@ -10,21 +11,35 @@ import xarray as xr
 import xvae_xr
 from benchmarks.common import timed
 from xvae_xr.dependence.runtime import choose_device
+from xvae_xr.dependence.vae import fitting
+
+_DAILY_SIDE = 31  # about as many cells as there are off Tasmania
+_SUMMER = slice("2016-12", "2017-02")
 
 
-def measure(device: str, side: int, members: int) -> dict[str, Any]:
-    """Seconds for a fit of 31 years on side × side cells, and for each verb's members to areas."""
-    axis, found = 0.05 * np.arange(side), {}
+def archive(side: int) -> xr.Dataset:
+    """Make 31 years of days on side × side cells."""
+    axis = 0.05 * np.arange(side)
     mask = xr.DataArray(np.ones((side, side), bool), {"lat": 18 + axis, "lon": 37 + axis})
-    maxima = xvae_xr.synthetic.sst(mask, years=31, start=1985).xvae.block_maxima().compute()
-    choose_device(device)  # loads torch and wakes the card
-    with timed(found, "fit"):
+    return xvae_xr.synthetic.sst(mask, years=31, start=1985)
+
+
+def measure(device: str, maxima: xr.Dataset, days: xr.Dataset, members: int) -> dict[str, Any]:
+    """Time a fit of the maxima, each verb's members to areas, and 2,000 summers of days."""
+    seconds: dict[str, Any] = {}
+    days.xvae.fit(device=device, max_steps=1, progress=False)  # loads torch and the card's kernels
+    train = timed(seconds, "training")(fitting.train)
+    with timed(seconds, "fit"), mock.patch.object(fitting, "train", train):
         model = maxima.xvae.fit(device=device, progress=False)
     for draw in (model.emulate, model.simulate, model.project):
         draw(1, time="2015-09").compute()
-        with timed(found, draw.__name__):
+        with timed(seconds, draw.__name__):
             draw(members, time="2015-09", seed=0).xvae.exceedance_area(29.0).compute()
-    return found
+    model = days.xvae.fit(kind="daily", device=device, progress=False)
+    model.project(1, time=_SUMMER).compute()
+    with timed(seconds, "daily paths"):
+        model.project(2000, time=_SUMMER, seed=0).max("time").compute()
+    return seconds
 
 
 def main() -> None:
@@ -38,13 +53,11 @@ def main() -> None:
         choose_device(args.device)
     except ValueError as error:
         parser.exit(message=f"skipped: {error}\n")
-    cpu, other = (measure(name, args.side, args.members) for name in ("cpu", args.device))
+    inputs = archive(args.side).xvae.block_maxima().compute(), archive(_DAILY_SIDE).compute()
+    cpu, other = (measure(name, *inputs, args.members) for name in ("cpu", args.device))
     gain = {job: cpu[job] / other[job] for job in cpu}
-    print(
-        json.dumps(
-            {"CPU, seconds": cpu, f"{args.device}, seconds": other, "times as fast": gain}, indent=1
-        )
-    )
+    table = {"CPU, seconds": cpu, f"{args.device}, seconds": other, "times as fast": gain}
+    print(json.dumps(table, indent=1))
 
 
 if __name__ == "__main__":
