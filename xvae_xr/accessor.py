@@ -276,6 +276,8 @@ class XvaeAccessor:
         tail: Tails = "upper",
         variable: str | Sequence[str] | None = None,
         order: str | Sequence[tuple[str, str]] | None = "auto",
+        models: xr.Dataset | Mapping[str, xr.Dataset] | None = None,
+        site_covariates: str | Sequence[str] | None = "auto",
     ) -> Emulator:
         """Fit the three stages of a model: the margins, the dependence (the XVAE) and the dynamics.
 
@@ -328,9 +330,15 @@ class XvaeAccessor:
                 are Datasets. `bounds`, `tail` and `response` may then be mappings by their names.
             order: (low, high) pairs of variables that must not cross. "auto" takes those that are
                 named as a minimum, mean or maximum of one quantity, such as `tasmin` and `tasmax`.
+            models: Climate models' runs of the same variable, each with the series of `trend` under
+                its name: a Dataset along `model`, or Datasets by name, on their own grids and
+                calendars. Their responses are the prior of the record's. Members are pooled.
+            site_covariates: Coordinates of a network's stations, on which the margins are regressed
+                to draw places between them. "auto" takes one that gives the elevation or depth.
 
         References:
-            Zhang, Ma, Wikle and Huser, arXiv:2307.08079.
+            Zhang, Ma, Wikle and Huser, arXiv:2307.08079. For `models`, Ribes, Qasmi and Gillett
+            (2021), Science Advances 7, eabc0671.
 
         Examples:
             >>> fitted = ds.isel(lat=slice(3), lon=slice(3)).xvae.fit(knots=3, progress=False)
@@ -352,6 +360,8 @@ class XvaeAccessor:
             response=response,
             replicates=replicates,
             reference=reference,
+            models=models,
+            site_covariates=site_covariates,
             indices=indices,
             tail=tail,
             bounds=bounds,

@@ -21,6 +21,8 @@ class MarginOptions:
     response: Any
     replicates: str | None
     reference: Any
+    models: Any
+    site_covariates: Any
     indices: Any
     tail: Any
     bounds: Any
