@@ -103,10 +103,6 @@ def test_monthly_means_of_a_region_steer_daily_paths():
     )
     errors = [np.sqrt(np.mean((x - forecast.values) ** 2)) for x in (free, steered)]
     assert errors[1] < 0.35 * errors[0]
-    with pytest.raises(
-        ValueError, match="Monthly means steer a daily model as one of its `indices`"
-    ):
-        model.project(time="2005-03", given=field.resample(time="MS").mean())
 
 
 def test_indices_that_cannot_serve_are_named(model, field):

@@ -14,7 +14,7 @@ from xvae_xr.domain.time.dates import counted_dates, strays, typed_dates
 from xvae_xr.domain.time.timeline import ALMOST_A_DAY, SPAN, Timeline, in_days, span_attribute
 from xvae_xr.domain.time.written import written_dates
 
-_LEADS = ("step", "forecast_period", "lead_time", "leadtime", "lead")
+LEADS = ("step", "forecast_period", "lead_time", "leadtime", "lead")
 _SAMPLED = 16  # fields that show whether a lazy grid has values at some time of day
 
 
@@ -166,7 +166,7 @@ def _better_dates(data: xr.DataArray, time: str) -> Array | None:
             return None
     if labels.attrs.get("standard_name") == "forecast_reference_time":
         for name, coord in data.coords.items():
-            is_lead = name in _LEADS or coord.attrs.get("standard_name") == "forecast_period"
+            is_lead = name in LEADS or coord.attrs.get("standard_name") == "forecast_period"
             if is_lead and coord.size == 1 and coord.dtype.kind == "m":
                 lead = pd.Timedelta(coord.values.ravel()[0]).to_pytimedelta()
                 return np.asarray(labels.to_index() + lead)

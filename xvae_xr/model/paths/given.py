@@ -13,7 +13,9 @@ from xvae_xr.domain.space import patches
 from xvae_xr.dynamics.base import Known
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.conditioning.smoothing import MOST_POINTS, WHOLE
+from xvae_xr.model.paths.forecasts import read_forecast
 from xvae_xr.model.paths.indices import KnownIndex, known_indices
+from xvae_xr.model.paths.means import Means
 from xvae_xr.model.paths.month_so_far import MonthSoFar
 from xvae_xr.model.paths.reading import Values, check_steps, last_with_values
 from xvae_xr.model.paths.sources import fields_and_indices, observed_fields
@@ -34,6 +36,7 @@ class Given:
     extent: tuple[int, int]  # the first and the last step that a free path must run through
     reached: tuple[Values, ...] = ()  # the maxima so far of an unfinished month
     unfinished: tuple[int, float] | None = None  # that month, and the error of its `used` scores
+    means: tuple[Means, ...] = ()  # over months of days, or over coarse cells
     few: bool = False  # whether only some chosen sites are drawn
     by_draw: bool = False  # whether the columns of `encoded` are those of the posterior draws
     run: int = 1  # paths in a row that take the same member
@@ -63,8 +66,14 @@ class Given:
                 values = values.between(values.steps[0], so_far.month)
             past.append(values)
         supposed = []
+        means: tuple[Means, ...] = ()
+        observed = np.unique(np.concatenate([wanted[:0], *(x.steps for x in past)]))
         for k, field in fields.items():
-            field = _supposed(model, field, wanted)
+            forecast = read_forecast(model, k, field, wanted, observed, covariates)
+            if isinstance(forecast, Means):
+                means += (forecast,)
+                continue
+            field = _supposed(model, forecast, wanted)
             supposed.append(Values.read(model, k, field, "`given`", covariates, scale))
             _check_none_dropped(clock, field, supposed[-1], wanted)
         # Where both have a value, the supposed one holds.
@@ -83,7 +92,7 @@ class Given:
                 f"`after` has gaps within `time`, so {lost} values are NaN in every member. Start "
                 "`time` after them, or pass it as `given`, which draws them."
             )
-        if not len(drawn):
+        if not len(drawn) and all(x.shown.shape[1] == 1 for x in supposed):
             what = "`given`" if supposed else "`after`"
             warn(f"{what} covers every step of `time`, so all members are the observations")
 
@@ -96,6 +105,7 @@ class Given:
         present = int(end) if past else int(whole[-1]) if len(whole) else None
         series = known_indices(model, indices, after, steps, covariates, first, present)
         sizes = {x.scores.shape[1] for x in sources} | {x.scores.shape[1] for x in series}
+        sizes |= {x.anomalies.shape[1] for x in means}
         if len(sizes := sizes - {1}) > 1:
             raise ValueError(
                 f"the parts of `given` have {sorted(sizes)} members. Each path takes one member of "
@@ -103,7 +113,8 @@ class Given:
             )
         # Patches that each encoded a field would disagree at their edges.
         encoded = _encoded(model, used) if patches.Patches.needed(model.record.sites) else {}
-        every_step = np.concatenate([[first], *(x.steps for x in used), *(x.steps for x in series)])
+        known: tuple[Any, ...] = *used, *series, *means
+        every_step = np.concatenate([[first], *(x.steps for x in known)])
         extent = int(every_step.min()), int(every_step.max())
         members = max(sizes, default=1)
         reached = tuple(not_taken(x.reached.take(np.isin(x.reached.steps, drawn))) for x in begun)
@@ -111,7 +122,17 @@ class Given:
         if predicted:
             unfinished = predicted[0].month, max(x.spread for x in predicted)
         return cls(
-            shown, used, series, encoded, drawn, present, members, extent, reached, unfinished
+            shown,
+            used,
+            series,
+            encoded,
+            drawn,
+            present,
+            members,
+            extent,
+            reached,
+            unfinished,
+            means,
         )
 
     def replaced(self, steps: Array | int) -> Array:
@@ -126,7 +147,8 @@ class Given:
         """Return what is known at these sites alone."""
         sources = self.shown, self.used, self.reached
         shown, used, reached = (tuple(x.at(sites) for x in values) for values in sources)
-        return replace(self, shown=shown, used=used, reached=reached)
+        means = tuple(x.at(sites) for x in self.means if np.isin(x.sites, sites).any())
+        return replace(self, shown=shown, used=used, reached=reached, means=means)
 
     def for_few(self, model: Model, scores: Callable[[Values], Array]) -> tuple["Given", Array]:
         """Encode the whole fields, and list the other known sites, which must be drawn too.
@@ -135,15 +157,21 @@ class Given:
         anomaly. Fields with members of their own, or too many lone values, need every site.
         """
         known = self.known
+        # A site that has means of its own needs no others.
+        averaged = [x.sites for x in self.means if len(np.unique(x.cells)) < model.site_count]
         if patches.Patches.needed(model.record.sites):
-            return replace(self, few=True), known.sites[~np.isin(known.steps, known.encoded)]
+            scattered = known.sites[~np.isin(known.steps, known.encoded)]
+            averaged = [x for x in averaged if len(x) <= MOST_POINTS]
+            return replace(self, few=True), np.concatenate([scattered, *averaged])
         whole = _whole_steps(known.steps, model.site_count)
         scattered = known.sites[~np.isin(known.steps, whole)]
         varied = any(x.scores.shape[1] > 1 and np.isin(x.steps, whole).any() for x in self.used)
         if varied or len(scattered) > MOST_POINTS:
             return self, np.arange(model.site_count)
         encoded = _encoded(model, self.used, scores)
-        return replace(self, encoded=encoded, few=True, by_draw=True), scattered
+        return replace(self, encoded=encoded, few=True, by_draw=True), np.concatenate(
+            [scattered, *averaged]
+        )
 
     @property
     def known(self) -> Known:

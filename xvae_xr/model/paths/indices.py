@@ -1,6 +1,7 @@
 """Reading the indices that paths are conditioned on, as observed, as fitted or as supposed."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +11,11 @@ from xvae_xr._util import Array
 from xvae_xr.domain import Timeline, units
 from xvae_xr.domain.axes import find_member, find_time, holds_dates, names_time
 from xvae_xr.domain.time.covariates import TIME, as_series
-from xvae_xr.margins.indices import resolution
+from xvae_xr.margins.indices import Indices, resolution
 from xvae_xr.margins.predictive.design import Predictors
 from xvae_xr.model.stages import Model
 
-_WILD = 6  # standard deviations of an index
+WILD = 6  # standard deviations of an index
 
 
 class KnownIndex(NamedTuple):
@@ -57,7 +58,8 @@ def known_indices(
         fitted = record.series[name]
         if name in given:
             members = _members(name, given[name], fitted, steps)
-            scores = np.array([margins.indices.scores(name, x, even, movers) for x in members]).T
+            indices = _as_meant(margins.indices, number, given[name], np.nanmean(members).item())
+            scores = np.array([indices.scores(name, x, even, movers) for x in members]).T
             _check_scores(name, scores, even)
         history = [fitted] * (fitted.ndim == 1)
         if isinstance(after, xr.Dataset) and name in after and name != record.name:
@@ -72,6 +74,19 @@ def known_indices(
     return tuple(known)
 
 
+def _as_meant(indices: Indices, number: int, given: Any, level: float) -> Indices:
+    """Take the normal out of the margins, if an index was fitted as values and given as anomalies.
+
+    A model does not keep an index's long name, so a fitted anomaly shows by its small normal.
+    """
+    spread = np.sqrt(abs(indices.variance[number, 0]))
+    cycle = indices.mean[number, : indices.mean.shape[1] - len(indices.centre)]
+    marked = isinstance(given, xr.DataArray) and units.is_anomaly(given)
+    if marked and abs(level) < WILD * spread and np.linalg.norm(cycle) > spread:
+        return replace(indices, mean=0 * indices.mean)
+    return indices
+
+
 def _members(name: str, given: Any, fitted: xr.DataArray, steps: Timeline) -> list[xr.DataArray]:
     """Return each member of a given index over its own dates, or else over the wanted `steps`."""
     if isinstance(given, Mapping):
@@ -80,7 +95,9 @@ def _members(name: str, given: Any, fitted: xr.DataArray, steps: Timeline) -> li
         )
     members = [given]
     if isinstance(given, xr.DataArray):
-        given = units.converted(given.rename(name), fitted.rename(name), f"`given` {name!r}")
+        given = units.converted(
+            given.rename(f"{name} {given.name}"), fitted.rename(name), f"`given` {name!r}"
+        )
         lone = [x for x in given.coords if not given[x].ndim and _is_date(given[x])]
         given = given.expand_dims(lone[0]) if lone and find_time(given) is None else given
         dim = find_member(given)
@@ -119,8 +136,8 @@ def _check_scores(name: str, scores: Array, steps: Timeline) -> None:
             f"`given` has no value of {name!r} near `time`, that is from {steps.text(0)} to "
             f"{steps.text(-1)}"
         )
-    if (size := np.nanmax(np.abs(scores))) > _WILD:
+    if (size := np.nanmax(np.abs(scores))) > WILD:
         raise ValueError(
             f"`given` puts {name!r} {size:.0f} standard deviations from its mean in the record. "
-            "Give it in the same units, and as an anomaly only if the fitted one was."
+            "Give it in the same units, and name it as an anomaly if it is one."
         )

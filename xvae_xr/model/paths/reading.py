@@ -66,7 +66,7 @@ class Values(NamedTuple):
         record = margins.record
         clock = model.clock
         field = record.placed(_on_even_months(field, record, clock))
-        sites, cells = _matched(record, field) if what == "`given`" else (None, None)
+        sites, cells = matched(record, field) if what == "`given`" else (None, None)
         at = slice(None) if sites is None or len(sites) == len(record.sites) else sites
         sites = np.arange(len(record.sites))[at] + model.dependence.columns[variable].start
         margins = margins.take(at)
@@ -74,7 +74,7 @@ class Values(NamedTuple):
             margins = replace(margins, seasons=replace(margins.seasons, min_coverage=0))
         laws = posterior_of(model, variable, at).draw(None)
         members: list[Array] = []
-        for member in map(record.kind.arranged, _members(field)):
+        for member in map(record.kind.arranged, members_of(field)):
             seen = observe(
                 margins, member, _as_it_was(margins, member.timeline, covariates), what, cells
             )
@@ -134,7 +134,7 @@ class Values(NamedTuple):
         return np.asarray(output.support.normal_scores(law, fields)[rows, :, sites])
 
 
-def _members(field: Field) -> list[Field]:
+def members_of(field: Field) -> list[Field]:
     """Split an ensemble into its members, reading it only once."""
     if field.member is None:
         return [field]
@@ -151,20 +151,13 @@ def check_steps(model: Model, steps: Timeline, what: str) -> None:
         raise ValueError(f"{what} must have dated steps, but it has {steps.describe()}")
     if model.clock.months:
         return
-    longer = (
-        steps.step > LONGEST_DAY
-        if what == "`after`"
-        else steps.step == MONTH or SPAN in steps.labels.attrs
-    )
+    longer = steps.step > LONGEST_DAY if what == "`after`" else SPAN in steps.labels.attrs
     if longer or not steps.dated or Clock.of_days(steps).year != model.clock.year:
         raise ValueError(
             f"{what} must have daily steps in the model's calendar, "
             f"{model.record.timeline.calendar}, but it has {steps.describe()}"
-            + (
-                ". Put single days on a daily axis, with NaN between them. Monthly means steer a "
-                "daily model as one of its `indices`."
-            )
-            * (longer and what == "`given`")
+            + ". It may also hold the means of single months."
+            * (what == "`given`")
         )
 
 
@@ -194,7 +187,7 @@ def _on_even_months(field: Field, record: Record, clock: Clock) -> Field:
     return replace(field, data=data.assign_coords({steps.name: labels.values}))
 
 
-def _matched(record: Record, field: Field) -> tuple[Array, Array]:
+def matched(record: Record, field: Field) -> tuple[Array, Array]:
     """Return the model's sites at which the field has places, and those places' cells."""
     fitted = record.sites
     grid = field.grid

@@ -10,6 +10,7 @@ from xvae_xr._util import warn
 from xvae_xr.domain import Field
 from xvae_xr.domain.axes import find_member, find_time, is_bounds
 from xvae_xr.domain.time.covariates import TIME
+from xvae_xr.domain.time.leads import as_given
 from xvae_xr.margins.record import Record
 from xvae_xr.model.stages import Model
 
@@ -33,6 +34,7 @@ def fields_and_indices(model: Model, given: Any) -> tuple[dict[int, Field], dict
     """
     if given is None:
         return {}, {}
+    given = {k: as_given(x) for k, x in given.items()} if type(given) is dict else as_given(given)
     record = model.record
     variables = [x.name for x in model.records]
     names = list(model.margins[0].index_names)

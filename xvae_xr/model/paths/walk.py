@@ -5,7 +5,7 @@
    each site's memory depend on its level. `dynamics/paths.py` does these two steps.
 3. If anything is known, a free path is first drawn through it. The known scores less the free
    path's are smoothed, and the result is added to the path's scores. That is the simulation
-   smoother of Durbin and Koopman (2002).
+   smoother of Durbin and Koopman (2002). Any known means then add a shift, as `means.py` says.
 4. The margins turn the scores into values, under the member's own posterior draw.
 
 Members are drawn in *blocks*, each with its own random streams, so no value depends on the chunks.
@@ -37,6 +37,7 @@ from xvae_xr.margins.laws.base import Law
 from xvae_xr.model.output import Laws, Output, drawn_laws
 from xvae_xr.model.paths.anchors import Anchors
 from xvae_xr.model.paths.given import Given
+from xvae_xr.model.paths.means import Steering
 from xvae_xr.model.variables import in_order
 
 _SHIFT = 15  # the key of a random stream
@@ -48,7 +49,8 @@ class Position(NamedTuple):
 
     span: int
     states: dict[int, Any]
-    solutions: dict[int, Any]  # of the smoother, for what is known less the block's own values
+    # The smoother's, for what is known less the block's own values, and then the means' shifts.
+    solutions: dict[int, list[Any]]
 
 
 class _Leg(NamedTuple):
@@ -106,8 +108,7 @@ class Walk:
                     states[block] = moved.state
                     target = chunk[block * size - members.start :][:size]
                     if before.solutions:
-                        every_step = self.dynamics.clock.numbers(span)
-                        update = self._conditioner.expected(before.solutions[block], every_step)
+                        update = self._update(before.solutions[block], span)
                     for leg in legs:
                         scores = self._paths.scores(moved, span, leg.within, self._draws(block))
                         scale = self.sampler.recipe.scale
@@ -120,6 +121,15 @@ class Walk:
                 now = span + 1
         self._finish(chunk, numbers, members)
         return chunk
+
+    def _update(self, solutions: list[Any], span: int) -> Array:
+        """Return what all that is known adds to a span's (step, member, site) normal scores."""
+        numbers = self.dynamics.clock.numbers(span)
+        smoothed, *shifts = solutions
+        update = self._conditioner.expected(smoothed, numbers)
+        for steering, shift in zip(self._steerings, shifts, strict=False):
+            update += steering.shift(shift, numbers)
+        return update
 
     def _legs(self, span: int, steps: range, observed: int, laws: list[Laws]) -> list[_Leg]:
         """List a span's legs that hold any of a task's `steps` after the `observed` ones."""
@@ -193,9 +203,18 @@ class Walk:
     def _conditioner(self) -> Conditioner:
         assert self.given is not None
         clock = self.dynamics.clock
-        return self.dynamics.process.conditioner(
-            self.sampler, clock, self.given.known, self.given.drawn
-        )
+        steps = np.unique(np.concatenate([self.given.drawn, *(x.steps for x in self.given.means)]))
+        return self.dynamics.process.conditioner(self.sampler, clock, self.given.known, steps)
+
+    @cached_property
+    def _steerings(self) -> list[Steering]:
+        """List what meets each variable's means in turn, and leaves those before it as they are."""
+        steerings = []
+        fixed = np.empty(0, int)
+        for means in self.given.means if self.given else ():
+            steerings.append(Steering(means, self.sampler, self.dynamics, fixed))
+            fixed = np.r_[fixed, means.sites]
+        return steerings
 
     @cached_property
     def _kept_laws(self) -> dict[int, list[Laws]]:
@@ -245,10 +264,33 @@ class Walk:
                 state = self._paths.start(block, self.sampler.block, start)
                 if given:
                     spans = range(start, last + 1)
-                    state, *differences = self._free_path(given, state, block, laws, spans, first)
-                    position.solutions[block] = self._conditioner.smooth(*differences)
+                    kept, *differences = self._free_path(given, state, block, laws, spans, first)
+                    solutions = position.solutions[block] = [self._conditioner.smooth(*differences)]
+                    for steering in self._steerings:
+                        means = steering.means
+                        scores = self._scores_at(means.steps, state, block, start, solutions)
+                        members_given = self._members(block) // given.run
+                        output = self.outputs[means.variable]
+                        solutions.append(
+                            steering.solve(scores, output, laws[means.variable], members_given)
+                        )
+                    state = kept
                 position.states[block] = state
         return position
+
+    def _scores_at(
+        self, steps: Array, state: Any, block: int, now: int, solutions: list[Any]
+    ) -> Array:
+        """Draw a block's conditioned normal scores at these steps, from its state before `now`."""
+        scores = []
+        for span in np.unique(steps // self._span_length).tolist():
+            moved = self._paths.moved(self._paths.passed(state, block, now, span), block, span)
+            state = moved.state
+            now = span + 1
+            free = self._paths.scores(moved, span, draws=self._draws(block))
+            normal = as_normal(free, self.sampler.recipe.scale) + self._update(solutions, span)
+            scores.append(normal[np.isin(self.dynamics.clock.numbers(span), steps)])
+        return np.concatenate(scores, dtype=np.float32)
 
     def _free_path(
         self, given: Given, state: Any, block: int, laws: list[Laws], spans: range, first: int
