@@ -18,7 +18,7 @@ FIXTURE = ROOT / "tests" / "fixtures" / "model_v1.nc"
 def test_a_reopened_model_is_the_same(name, request, tmp_path):
     model = request.getfixturevalue(name)
     model.save(tmp_path / "model.nc")
-    again = open_model(tmp_path / "model.nc", device="cpu")
+    again = open_model(tmp_path / "model.nc")
     assert repr(again) == repr(model)
     for part in (
         lambda m: m.emulate(2, seed=3),

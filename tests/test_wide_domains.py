@@ -216,8 +216,9 @@ def test_a_lazy_model_holds_no_file_and_reads_no_other(packed, in_patches, tmp_p
 @pytest.mark.skipif(os.name != "posix", reason="only POSIX forks")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_forked_workers_read_a_lazy_model_at_once(packed, in_patches):
-    opened, wanted = open_model(packed[2]), packed[1].observed()
-    paths = packed[1].project(2, time="2005-01", seed=0)[..., :4].compute()
+    opened, other = (open_model(packed[2], device="cpu") for _ in range(2))  # CUDA forbids forks
+    wanted = packed[1].observed()
+    paths = other.project(2, time="2005-01", seed=0)[..., :4].compute()
     fork = multiprocessing.get_context("fork")
     start = fork.Barrier(3)
 

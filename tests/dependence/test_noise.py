@@ -27,10 +27,10 @@ def neighbours_chi(fields, level):
     return (high[..., 1:] & high[..., :-1]).mean() / high.mean()
 
 
-def emulated(fields):
+def emulated(fields, seed=0):
     ranks = xr.DataArray(stats.rankdata(fields, axis=0) / (len(fields) + 1), AXES, ("time", *AXES))
-    model = ranks.xvae.fit(kind="uniform", progress=False)
-    return model.emulate(10, seed=0).values
+    model = ranks.xvae.fit(kind="uniform", seed=seed, progress=False)
+    return model.emulate(10, seed=seed).values
 
 
 @pytest.mark.parametrize("nugget", [0, 0.2])
@@ -46,11 +46,11 @@ def test_neighbours_exceed_together_as_in_the_bivariate_normal_law(nugget):
 
 
 def test_fields_that_turn_rough_where_they_are_high_keep_their_extremes_apart():
-    """With no nugget, their χ comes out 0.035 too high."""
+    """With no nugget, their χ comes out 0.05 too high. That of one record's fit varies by 0.01."""
     rng = np.random.default_rng(0)
     truth = smooth_fields(rng, 4000)
     truth += 0.4 * (truth > 0.5) * rng.normal(size=truth.shape)
-    drawn = emulated(truth[:500])
+    drawn = np.concatenate([emulated(x, seed) for seed, x in enumerate(np.split(truth, 8))])
     assert neighbours_chi(drawn, 0.9) == pytest.approx(neighbours_chi(truth, 0.9), abs=0.03)
 
 

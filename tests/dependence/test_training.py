@@ -1,9 +1,11 @@
+import itertools
+
 import numpy as np
 import pytest
 import torch
 
 from tests.helpers import quick_fit
-from xvae_xr.dependence.runtime import CPU
+from xvae_xr.dependence.runtime import CPU, choose_device
 from xvae_xr.dependence.spatial import knots
 from xvae_xr.dependence.vae import fitting, training
 from xvae_xr.dependence.vae.network import Network
@@ -11,13 +13,16 @@ from xvae_xr.dependence.vae.training import Trainer
 
 
 def poison(monkeypatch, when):
-    original, calls = Network.elbo, []
+    """Make the ELBO NaN at some calls of a step, by a tensor, which a recorded step reads too."""
+    elbo, step, calls = Network.elbo, Trainer._step, itertools.count(1)
+    factor = torch.ones((), device=choose_device("auto"))
 
-    def elbo(*args):
-        calls.append(None)
-        return original(*args) * (np.nan if when(len(calls)) else 1)
+    def poisoned(*args):
+        factor.fill_(np.nan if when(next(calls)) else 1)
+        return step(*args)
 
-    monkeypatch.setattr(Network, "elbo", elbo)
+    monkeypatch.setattr(Network, "elbo", lambda *args: elbo(*args) * factor)
+    monkeypatch.setattr(Trainer, "_step", poisoned)
 
 
 def test_a_non_finite_step_is_undone_and_retried(monkeypatch, maxima):
@@ -59,7 +64,7 @@ def test_a_leap_in_the_tilting_is_undone_unless_it_sharpens(sharper, monkeypatch
 
     def rigged(self):
         elbo, _, alpha = evaluate(self)
-        return [elbo, torch.tensor(0.99 if sharper else 1.01) ** len(self.progress.elbo), alpha]
+        return [elbo, elbo.new_tensor(0.99 if sharper else 1.01) ** len(self.progress.elbo), alpha]
 
     def settled(self):
         if len(self.progress.elbo) == 5:

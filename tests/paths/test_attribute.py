@@ -96,7 +96,7 @@ def test_attribute_refuses(warmed, statistic, options, message):
 
 def test_an_event_that_few_members_reach_has_a_lower_end_from_a_milder_one(warmed):
     level = 16.5 + 3 * SD
-    found = warmed.attribute(lambda paths: rows(paths)[..., 0], level, **WORLDS)
+    found = warmed.attribute(lambda paths: rows(paths)[..., 0], level, **WORLDS | {"n": 204_800})
     mild, true = (stats.norm.sf(z) / stats.norm.sf(z + 0.5 / SD) for z in (0, 3))
     assert mild < found.probability_ratio_lower < true
 

@@ -63,8 +63,8 @@ def test_paths_oscillate_and_travel_as_the_process_does(model):
 
 def test_a_single_step_keeps_the_margins_and_the_dependence_in_every_season(model):
     options = {"time": slice("2001-01", "2001-10", 3), "scale": "uniform"}
-    paths = model.project(8192, uncertainty=False, seed=0, **options).values
-    wanted = stats.norm.ppf(model.simulate(8192, seed=1, **options).values.reshape(-1, SITES))
+    paths = model.project(32768, uncertainty=False, seed=0, **options).values
+    wanted = stats.norm.ppf(model.simulate(32768, seed=1, **options).values.reshape(-1, SITES))
     for step in paths.swapaxes(0, 1):
         assert stats.kstest(step[:, 0], "uniform").pvalue > 0.001
         np.testing.assert_allclose(np.cov(stats.norm.ppf(step).T), np.cov(wanted.T), atol=0.05)

@@ -145,7 +145,7 @@ def test_an_unfinished_month_bounds_its_own_extreme_and_moves_the_next(tail, day
 
     def outlook(level):
         after = record.where(record.time < np.datetime64("2020-02"), 15 + sign * level)
-        paths = model.project(512, time=slice("2020-02", "2020-03"), after=after, seed=0)
+        paths = model.project(8192, time=slice("2020-02", "2020-03"), after=after, seed=0)
         return sign * (paths.values - 15)
 
     strong = outlook(2.0)

@@ -6,6 +6,7 @@ import xarray as xr
 from scipy.stats import skew
 
 from tests.helpers import days, quick_fit
+from xvae_xr.dynamics import stage
 
 
 def river(years, runs, seed):
@@ -26,8 +27,10 @@ def paths():
     record = xr.DataArray(
         river(40, 1, 0)[0], {"time": time}, name="flow", attrs={"units": "m3 s-1"}
     )
-    model = quick_fit(record, kind="daily", trend=False)
-    return model.project(512, time="2001", uncertainty=False, seed=0).values
+    with pytest.MonkeyPatch.context() as patch:  # the usual sample leaves 1% of error in the floods
+        patch.setattr(stage, "_SPANS", 10 * stage._SPANS)
+        model = quick_fit(record, kind="daily", trend=False)
+    return model.project(8192, time="2001", uncertainty=False, seed=0).values
 
 
 def test_a_river_rises_faster_than_it_falls(paths):

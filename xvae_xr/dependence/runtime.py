@@ -54,6 +54,17 @@ def array(values: Tensor) -> Array:
     return values.detach().cpu().numpy()
 
 
+def select(values: Tensor, dim: int, index: Tensor) -> Tensor:
+    """Return `values.index_select(dim, index)`, with a gradient that is the same at every run.
+
+    On a card, the gradient of `index_select` is added up in no fixed order, and that of indexing
+    after a sort.
+    """
+    if values.is_cpu or not values.requires_grad:
+        return values.index_select(dim, index)
+    return values.movedim(dim, 0)[index].movedim(0, dim)
+
+
 def stream(device: torch.device, *key: int) -> torch.Generator:
     """Return a random generator that is seeded by `key` alone. Global seeds are untouched."""
     seed = np.random.SeedSequence([len(key), *key]).generate_state(1, np.uint64)[0]

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from xvae_xr.dependence.laws.lookup import Lookup
+from xvae_xr.dependence.runtime import select
 from xvae_xr.dependence.spatial.basis import Basis
 from xvae_xr.dependence.state import NO_TILT
 
@@ -45,7 +46,7 @@ class Marginal:
     ) -> None:
         knot, log_weight = (x.T.contiguous() for x in basis.by_site(most))
         log_weight = log_weight.log_softmax(0)
-        log_tilt = log_tilt.clamp(min=NO_TILT).index_select(1, knot.flatten())
+        log_tilt = select(log_tilt.clamp(min=NO_TILT), 1, knot.flatten())
         log_tilt = log_tilt.unflatten(1, knot.shape)
         slots = knot.shape[1]
         alpha = alpha.reshape(len(alpha), -1)
@@ -75,7 +76,11 @@ class Marginal:
         inside = score.clamp(_SCORE_NODES[0], _SCORE_NODES[-1])
         piece = torch.bucketize(inside.contiguous(), nodes[1:-1])
         offset = inside - nodes[piece]
-        constant, linear, square, cube = (part.gather(-1, piece) for part in pieces)
+        firsts = torch.arange(0, pieces[0].numel(), len(nodes) - 1, device=score.device)
+        places = (piece + firsts.view(*self._shape, 1)).flatten()
+        constant, linear, square, cube = (
+            select(part.flatten(), 0, places).view(*self._shape, -1) for part in pieces
+        )
         derivative = linear + offset * (2 * square + 3 * offset * cube)
         log_v = constant + offset * (linear + offset * (square + offset * cube))
         return log_v + (score - inside) * derivative, derivative.log()
@@ -92,7 +97,8 @@ class Marginal:
         Its slope at a node is the harmonic mean of the secants on either side, which keeps it
         monotone (Fritsch and Butland 1984).
         """
-        nodes = self._terms[0].new_tensor(_SCORE_NODES)
+        # Filled on the device, since a recorded training step cannot copy from the host.
+        nodes = torch.stack([self._terms[0].new_full((), x) for x in _SCORE_NODES])
         values = self.solve(nodes)
         width = nodes.diff()
         secant = (values.diff() / width).clamp(min=0.5)  # the true slope is at least 1

@@ -19,7 +19,7 @@ from torch import Tensor
 from torch.nn.functional import threshold
 
 from xvae_xr._util import Array
-from xvae_xr.dependence.runtime import DTYPE, tensor
+from xvae_xr.dependence.runtime import DTYPE, select, tensor
 from xvae_xr.dependence.spatial.knots import within
 from xvae_xr.dependence.spatial.zones import bisect
 
@@ -134,19 +134,24 @@ class Cover:
             (self.tiles.points[:, :, axis, None] * inverse - near[:, None, :, axis]).square()
             for axis in range(centres.shape[1])
         )
-        ratio = torch.sqrt(squared + inverse.new_tensor(1e-12))
+        ratio = torch.sqrt(torch.add(squared, 1e-12))
         ratio = ratio.masked_fill(~self.listed[:, None], torch.inf)
         nearest = ratio == ratio.amin(-1, keepdim=True)
         return torch.maximum(1 - ratio, _TRACE * nearest.to(ratio.dtype))
 
     def gather(self, values: Tensor) -> Tensor:
         """Copy (..., centre, replicate) values to the tiles: (..., tile, column, replicate)."""
-        return values.index_select(-2, self.index.flatten()).unflatten(-2, self.index.shape)
+        return select(values, -2, self.index.flatten()).unflatten(-2, self.index.shape)
 
     def scatter(self, values: Tensor) -> Tensor:
         """Sum (..., tile, column, replicate) values over the tiles, to (..., centre, replicate)."""
         total = values.new_zeros(*values.shape[:-3], self.centres, values.shape[-1])
-        return total.index_add(-2, self.index.flatten(), values.flatten(-3, -2))
+        terms = values.flatten(-3, -2)
+        if values.is_cpu:
+            return total.index_add(-2, self.index.flatten(), terms)
+        # On a card, `index_add` adds in no fixed order.
+        total = total.movedim(-2, 0).index_put((self.index.flatten(),), terms.movedim(-2, 0), True)
+        return total.movedim(0, -2)
 
 
 class Basis:

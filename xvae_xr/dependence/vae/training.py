@@ -22,6 +22,7 @@ from xvae_xr.dependence.spatial.basis import Basis
 from xvae_xr.dependence.spatial.zones import Zone, bisect, reaching
 from xvae_xr.dependence.state import Progress, Snapshot
 from xvae_xr.dependence.vae.network import Network, Prior
+from xvae_xr.dependence.vae.replay import Replay
 
 # Is called after each round, with a function that takes a snapshot, and whether training is over.
 Keeper = Callable[[Callable[[], Snapshot], bool], None]
@@ -88,7 +89,7 @@ class _Block:
         self._knots = tensor(near, self._tiles.device, torch.int64)
         self._cover = self._tiles.cover(knots[near], reach[near])
 
-    def batch(self, rows: Array, covariates: Tensor) -> tuple[Basis, Tensor, Prior]:
+    def batch(self, rows: Array | Tensor, covariates: Tensor) -> tuple[Basis, Tensor, Prior]:
         """Return the basis, the fields of `rows`, and the prior at the mean of `covariates`."""
         prior = self._network.decoder.prior(covariates.mean(0, keepdim=True)).at(self._knots)
         return self._network.basis(self._cover, self._knots), self._fields[None, :, rows], prior
@@ -118,6 +119,9 @@ class Trainer:
         self.trained = {name: x for name, x in network.named_parameters() if x.requires_grad}
         self.moments = {name: x.new_zeros(2, *x.shape) for name, x in self.trained.items()}
         self._values_per_field = sum(block.observed for block in self.blocks) / len(fields)
+        self._replay = None  # several blocks are each large enough to keep a card busy
+        if network.device.type == "cuda" and len(zones) == 1:
+            self._replay = Replay(partial(self._differentiate, 0), network.device)
 
     def run(self, show: bool, keep: Keeper | None) -> None:
         """Train to the end. An interrupt leaves the best weights so far, once a round is done."""
@@ -163,6 +167,8 @@ class Trainer:
         steps = range(first, min(first + ROUND, self.schedule.max_steps))
         while start.progress.retries <= _RETRIES:
             in_threads(_Block.list_knots, self.blocks)
+            if self._replay:
+                self._replay.forget()
             figures = torch.stack([*map(self._step, steps), *self._evaluate()])
             *elbo, evaluation, misfit, alpha = figures.tolist()
             if np.isfinite([*elbo, evaluation]).all():
@@ -186,24 +192,30 @@ class Trainer:
         rows = stratum = self.strata[order[turn]]
         if not self.schedule.paper:
             rows = np.random.default_rng([self.seed, _STEP, step]).permutation(stratum)[:_BATCH]
-        parameters = list(self.trained.values())
+        device = self.network.device
+        inputs = tensor(rows, device, torch.int64), self.covariates[stratum]
 
-        @torch.enable_grad()
         def differentiate(block: int) -> tuple[Tensor, ...]:
-            """Return a block's ELBO per field, followed by its gradient for each parameter."""
-            key = _STEP, step, self.progress.retries, block
-            batch = self.blocks[block].batch(rows, self.covariates[stratum])
-            elbo = self.network.elbo(*batch, stream(self.network.device, self.seed, *key)).mean()
-            elbo = elbo if block else elbo - self._penalty()
-            return elbo.detach(), *torch.autograd.grad(elbo, parameters, materialize_grads=True)
+            generator = stream(device, self.seed, _STEP, step, self.progress.retries, block)
+            return (self._replay or partial(self._differentiate, block))(generator, *inputs)
 
         by_block = zip(*in_threads(differentiate, range(len(self.blocks))), strict=True)
         elbo, *gradients = (torch.stack(terms).sum(0) for terms in by_block)
-        for parameter, gradient in zip(parameters, gradients, strict=True):
+        for parameter, gradient in zip(self.trained.values(), gradients, strict=True):
             parameter.grad = gradient
         self._ascend(step)
         self.network.zero_grad()
         return elbo / self._values_per_field
+
+    @torch.enable_grad()
+    def _differentiate(
+        self, block: int, generator: torch.Generator, rows: Tensor, covariates: Tensor
+    ) -> tuple[Tensor, ...]:
+        """Return a block's ELBO per field, followed by its gradient for each parameter."""
+        elbo = self.network.elbo(*self.blocks[block].batch(rows, covariates), generator).mean()
+        elbo = elbo if block else elbo - self._penalty()
+        parameters = list(self.trained.values())
+        return elbo.detach(), *torch.autograd.grad(elbo, parameters, materialize_grads=True)
 
     @torch.no_grad()
     def _ascend(self, step: int) -> None:
@@ -222,14 +234,13 @@ class Trainer:
                 if name.endswith(("weight", "bias")) == of_layers
             }
             nn.utils.clip_grad_norm_(group.values(), largest * self._values_per_field)
-            for name, parameter in group.items():
-                mean, square = self.moments[name]
-                state: Any = [parameter], [parameter.grad], [mean]
-                if paper:
-                    _sgd(*state, lr=pace * rate, maximize=True)
-                else:
-                    state += [square], [], [tensor(step, CPU)]
-                    _adam(*state, lr=pace * rate, maximize=True)
+            means, squares = ([self.moments[name][k] for name in group] for k in range(2))
+            state: Any = list(group.values()), [x.grad for x in group.values()], means
+            if paper:
+                _sgd(*state, lr=pace * rate, maximize=True)
+            else:
+                state += squares, [], [tensor(step, CPU) for _ in group]
+                _adam(*state, lr=pace * rate, maximize=True)
 
     def _penalty(self) -> Tensor | float:
         """Return one field's share of the decoder's ridge penalty."""
