@@ -68,6 +68,17 @@ def _stations():
     return years.assign_coords(time=years.time.dt.year), {"knots": 3, "margin_covariates": "time"}
 
 
+def _constrained():
+    """Stations with heights, and two climate models as the prior."""
+    years, _ = _stations()
+    years = years.assign_coords(elevation=("station", 10.0 * np.arange(11)))
+    warming = xr.DataArray(np.linspace(0, 1, 32) ** 2, {"time": years.time}, name="warming")
+    models = {
+        x: xr.merge([(years + k * warming).rename("sst"), warming]) for k, x in enumerate("ab")
+    }
+    return years, {"knots": 3, "trend": warming, "models": models}
+
+
 def _runs():
     years = _sea(36).resample(time="YS").max().values.reshape(2, 18, 3, 4)
     like = _sea(1)[0].drop_vars("time")
@@ -147,6 +158,7 @@ RECIPES = {
     "days": lambda: (_sea(5), {"kind": "daily", "knots": 4}),
     "several_seas": _seas,
     "station_maxima": _stations,
+    "constrained": _constrained,
     "runs": _runs,
     "logger": _logger,
     "swinging": _swinging,

@@ -23,7 +23,7 @@ from xvae_xr.fit import outlook_skill
 from xvae_xr.fit.rivals import Rivals
 from xvae_xr.kinds.days import sampled_days
 from xvae_xr.margins.new_data import observe
-from xvae_xr.margins.reference import near_the_sites
+from xvae_xr.margins.sources.reference import near_the_sites
 
 _SOURCES = ["projected", "simulated", "GEV", "Gaussian copula", "damped persistence"]
 _DRAWN = [0, 1, 2, 2]  # the ensemble of each source: at a site, the copula has the GEV's law

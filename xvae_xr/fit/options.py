@@ -13,6 +13,7 @@ from xvae_xr.dependence.vae import fitting
 from xvae_xr.dependence.vae.training import Schedule
 from xvae_xr.domain import Covariates, Field, Grid
 from xvae_xr.domain.arguments import Data
+from xvae_xr.domain.space.covariates import named_covariates
 from xvae_xr.domain.space.grid import given_knots
 from xvae_xr.domain.space.patches import WIDE
 from xvae_xr.domain.time.covariates import TIME, as_mapping
@@ -23,7 +24,8 @@ from xvae_xr.kinds.choice import choose_kind
 from xvae_xr.margins.bounds.support import checked_bounds, sign_of
 from xvae_xr.margins.options import MarginOptions
 from xvae_xr.margins.predictive.design import RESPONSES
-from xvae_xr.margins.reference import near_the_sites
+from xvae_xr.margins.sources.climate_models import listed
+from xvae_xr.margins.sources.reference import near_the_sites
 
 # The options that may differ between variables, with their defaults.
 _BY_VARIABLE = {"tail": "upper", "bounds": "auto", "response": "auto"}
@@ -97,7 +99,7 @@ def checked_fields(source: Data, variable: Any, options: MarginOptions) -> list[
     return fields
 
 
-def settled(field: Field, options: MarginOptions) -> MarginOptions:
+def settled(field: Field, options: MarginOptions, *, alone: bool = True) -> MarginOptions:
     """Return one variable's options, checked, with each "auto" and the paper's preset decided."""
     kind = choose_kind(field, options.kind)
     changes = {"kind": kind.name}
@@ -124,6 +126,11 @@ def settled(field: Field, options: MarginOptions) -> MarginOptions:
         options = replace(options, indices=_checked_indices(kind, field, options))
     if options.replicates is not None:
         options = _by_run(field, options)
+    if options.models is not None:
+        options = replace(options, models=listed(options.models, field, options.forcings, alone))
+    options = replace(
+        options, site_covariates=named_covariates(options.site_covariates, field.grid)
+    )
     size = field.data.size
     if options.reference is not None:
         options = replace(options, reference=near_the_sites(options.reference, field))
@@ -146,10 +153,12 @@ def _check_suits(kind: Kind, field: Field, options: MarginOptions) -> None:
             f"kind={kind.name!r} comes on a scale of its own, so it takes no `bounds` and no lower "
             "`tail`. Use kind='maxima'."
         )
-    wanted = options.response != "auto" or options.reference is not None
+    wanted = options.response != "auto" or any(
+        x is not None for x in (options.reference, options.models)
+    )
     if wanted and not (kind.has_margins and _has_paths(kind, field)):
         raise ValueError(
-            "`response` and `reference` are for `project`, which needs dated steps "
+            "`response`, `reference` and `models` are for `project`, which needs dated steps "
             "and kind 'series', 'daily' or 'maxima' of a month or more. For several runs, "
             "name their dimension as `replicates`."
         )

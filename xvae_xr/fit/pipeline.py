@@ -1,7 +1,5 @@
 """Fitting a model: the three stages in order."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +14,7 @@ from xvae_xr.fit.compaction import compacted
 from xvae_xr.fit.options import NetworkOptions, checked_fields, settled
 from xvae_xr.io.checkpoint import Checkpoint
 from xvae_xr.margins.options import MarginOptions
+from xvae_xr.margins.sources.reference import within
 from xvae_xr.margins.stage import Margins
 from xvae_xr.model.order import ordered_pairs, stated_pairs
 from xvae_xr.model.predictive_checks import checked
@@ -51,8 +50,8 @@ def check_and_fit(
     options = []
     checkpoints = []
     for number, field in enumerate(fields):
-        with _naming(field, fields):
-            options.append(settled(field, given))
+        with within(repr(field.data.name) * (len(fields) > 1)):
+            options.append(settled(field, given, alone=len(fields) == 1))
         path = checkpoint and f"{checkpoint}{'.next' * number}"
         checkpoints.append(Checkpoint(path, field, options[-1], of_network))
     linked = isinstance(variable, list | tuple)
@@ -67,7 +66,7 @@ def _fit_margins(
 ) -> Margins:
     """Fit one variable's margins, unless its checkpoint has them, and warn of their faults."""
     checkpoint: Any = training.checkpoints[number]
-    with _naming(fields[number], fields):
+    with within(repr(fields[number].data.name) * (len(fields) > 1)):
         margins = checkpoint.margins or Margins.fit(fields[number], options, training.progress)
         checkpoint.start(margins)
         for caution in margins.cautions(short_sites=False):
@@ -85,14 +84,3 @@ def _check_size(sites: int, steps: int, options: Options) -> None:
             f"preset='paper' trains on all replicates at once and takes at most "
             f"{_MOST_PAPER_VALUES:,} values. Use the default, or select a region."
         )
-
-
-@contextmanager
-def _naming(field: Field, fields: list[Field]) -> Iterator[None]:
-    """Add the field's name to any ValueError, if it is one of several."""
-    try:
-        yield
-    except ValueError as error:
-        if len(fields) == 1:
-            raise
-        raise ValueError(f"in {field.data.name!r}: {error}") from error

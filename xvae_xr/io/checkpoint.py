@@ -102,7 +102,9 @@ def _digest(field: Field, options: list[Any]) -> str:
     parts: list[Any] = [field.data.name, field.units, field.grid.xy, field.timeline.keys]
     for value in options:
         if isinstance(value, Field):
-            parts.append(_digest(value, []))
+            parts += [_digest(value, []), _origin(value) if value.lazy else _checksum(value)]
+        elif isinstance(value, list | tuple):
+            parts.append(_digest(field, list(value)))
         elif hasattr(value, "keys") or hasattr(value, "dims"):
             series = as_mapping(value, "covariates")
             parts += [np.asarray(x) for item in series.items() for x in item]

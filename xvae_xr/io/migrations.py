@@ -208,6 +208,11 @@ def _to_version_12(groups: Groups) -> Groups:
     return groups
 
 
+def _to_version_13(groups: Groups) -> Groups:
+    """Margins may have a `constraint`, and a record `site_covariates`. Neither is needed."""
+    return groups
+
+
 # The first takes version 1 to version 2, and so on. They work on names and arrays alone.
 MIGRATIONS: list[Callable[[Groups], Groups]] = [
     _to_version_2,
@@ -221,6 +226,7 @@ MIGRATIONS: list[Callable[[Groups], Groups]] = [
     _to_version_10,
     _to_version_11,
     _to_version_12,
+    _to_version_13,
 ]
 
 

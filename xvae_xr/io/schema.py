@@ -31,6 +31,7 @@ from xvae_xr.margins.gev.fitting import SitewiseGev, Terms
 from xvae_xr.margins.indices import Indices
 from xvae_xr.margins.laws.gev import Gev
 from xvae_xr.margins.laws.spline import Spline
+from xvae_xr.margins.predictive.constraint import Constraint
 from xvae_xr.margins.predictive.design import Design
 from xvae_xr.margins.predictive.estimator import SiteFits
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
@@ -200,8 +201,11 @@ _FAMILY = OneOf({
     "skewed normal": Group(Skewed, scalars="pareto"),
 })
 _PREDICTIVE = Group(
-    PredictiveMargins, scalars="seed stepped", arrays="shared years jumps",
+    PredictiveMargins, scalars="seed stepped", arrays="shared years jumps", optional="constraint",
     groups={
+        "constraint": Group(
+            Constraint, texts="models covariates", arrays="of_models of_record weight span"
+        ),
         "family": _FAMILY,
         "design": Group(
             Design, lists="harmonics", arrays="seasons summary prior", texts="names",
@@ -211,9 +215,9 @@ _PREDICTIVE = Group(
     },
 )
 _RECORD = Group(
-    dict, arrays="status",
+    dict, arrays="status", texts="site_covariates",
     scalars="kind name title units history reference units_metadata line sitewise_events",
-    optional="seasons margins daily predictive runs indices",
+    optional="seasons margins daily predictive runs indices site_covariates",
     sources={"margins": "gev"},
     groups={
         "sites": Group(Sites, arrays="cells", groups={"grid": _GRID}),

@@ -1,5 +1,7 @@
 """Fitting the predictive margins to a record: their family of laws, their data and their priors."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,8 @@ from xvae_xr.margins.censoring import DAILY_HARMONICS
 from xvae_xr.margins.laws.base import EstimableFamily
 from xvae_xr.margins.laws.gev import GEV
 from xvae_xr.margins.laws.spline import Spline
+from xvae_xr.margins.predictive.constraint import ModelPrior
+from xvae_xr.margins.predictive.design import Design
 from xvae_xr.margins.predictive.posterior import Panel, PredictiveMargins
 from xvae_xr.margins.record import Record
 from xvae_xr.margins.sitewise import SitewiseMargins
@@ -60,9 +64,16 @@ def choose_family(
 
 
 def fit_predictive(
-    margins: SitewiseMargins, data: SiteValues, response: str = "auto", seed: int = 0
+    margins: SitewiseMargins,
+    data: SiteValues,
+    response: str = "auto",
+    seed: int = 0,
+    read_models: Callable[[Array, Design], ModelPrior] | None = None,
 ) -> PredictiveMargins:
-    """Fit the predictive margins to `data`, and keep its first sites, which are the record's."""
+    """Fit the predictive margins to `data`, and keep its first sites, which are the record's.
+
+    `read_models` gives the climate models' prior at some points, for a design.
+    """
     record = margins.record
     support = record.support
     steps, values, points, changes = data
@@ -99,6 +110,7 @@ def fit_predictive(
         seed=seed,
         pivot=pivot,
         kelvin=kelvin,
+        read_models=partial(read_models, points) if read_models else None,
     )
     return fitted.take(np.arange(len(record.sites)))
 

@@ -41,6 +41,8 @@ class Record:
     runs: Timeline | None  # the labels of the replicates
     daily: DailyRecord | None
     reference: str = ""  # the longer records that the margins borrow from, in words
+    # Coordinates on which the margins of places between stations are regressed; None for "auto"
+    site_covariates: tuple[str, ...] | None = None
 
     @property
     def attrs(self) -> dict[str, str]:

@@ -252,6 +252,7 @@ def fit_sitewise(
         series,
         runs,
         sample.daily,
+        site_covariates=options.site_covariates,
     )
     line = False
     if gev and not seasons and _wants_line(options) and record.clock and not steps.pooled:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -22,8 +22,9 @@ from xvae_xr.margins.laws.gev import GEV
 from xvae_xr.margins.options import MarginOptions
 from xvae_xr.margins.pooling import SiteValues, fit_predictive, repeated
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
-from xvae_xr.margins.reference import beside_reference, on_one_map
 from xvae_xr.margins.sitewise import Conditions, SitewiseMargins, fit_sitewise
+from xvae_xr.margins.sources.climate_models import model_prior
+from xvae_xr.margins.sources.reference import beside_reference, on_one_map, within
 from xvae_xr.margins.status import warn_of_unfitted
 
 _LARGEST_DAY = 2 * LARGEST_SCORE  # normal score, whose chance a float64 still tells from one
@@ -69,7 +70,8 @@ class Margins(SitewiseMargins):
             warn("`response` has no effect, since the fit has no trend. Give an index as `trend`.")
 
         margins = cls(record, sitewise.seasons, sitewise.gev, sitewise.line, options.paper)
-        margins = margins.with_predictive(data, options.response, options.seed)
+        read_models = options.models and partial(model_prior, options.models, record)
+        margins = margins.with_predictive(data, options.response, options.seed, read_models)
         if options.indices is not None and record.clock:
             steps = record.clock.spanned(record.all_steps).repeated(len(record.runs or [0]))
             series = {name: record.series[name] for name in options.indices}
@@ -116,11 +118,11 @@ class Margins(SitewiseMargins):
             record.daily.seen if record.daily else None,
         )
 
-    def with_predictive(self, data: SiteValues, response: str = "auto", seed: int = 0) -> "Margins":
+    def with_predictive(self, data: SiteValues, *options: Any) -> "Margins":
         """Fit the predictive margins, unless neither `simulate` nor `project` would use them."""
         if not self.record.kind.has_margins or (self.sitewise_events and not self.record.clock):
             return self
-        return replace(self, predictive=fit_predictive(self, data, response, seed))
+        return replace(self, predictive=fit_predictive(self, data, *options))
 
     def take(self, sites: Any) -> "Margins":
         """Return the margins and the record of these sites alone. A slice stands for all."""
@@ -310,11 +312,9 @@ def _with_reference(
     margins: SitewiseMargins, data: SiteValues, field: Field, options: MarginOptions, progress: bool
 ) -> tuple[SiteValues, str]:
     """Read the reference. Return its values beside the record's `data`, and its description."""
-    try:
-        alike = replace(options, covariates=None, indices=None)
+    with within("`reference`"):
+        alike = replace(options, covariates=None, indices=None, site_covariates=())
         longer, sample = fit_sitewise(options.reference, alike, progress, margins.record.support)
-    except ValueError as error:
-        raise ValueError(f"in `reference`: {error}") from error
     values = SiteValues.of(longer, sample)
     placed = on_one_map(field, options.reference)
     data = beside_reference(margins.record, data, longer.record, values, placed=placed)

@@ -30,8 +30,10 @@ from xvae_xr.margins.sitewise import Conditions, Shifts
 from xvae_xr.margins.stage import Margins
 from xvae_xr.model import scenarios
 from xvae_xr.model.output import Output, draw_order
+from xvae_xr.model.paths.places import Chosen, is_network
 from xvae_xr.model.request import Request, in_patches, labelled
 from xvae_xr.model.stages import Model
+from xvae_xr.model.ungauged.values import values_between
 from xvae_xr.model.variables import together
 
 if TYPE_CHECKING:
@@ -123,12 +125,26 @@ def emulate_variable(
     correction = fitted.corrections.emulated if sites is None else fitted.corrections.elsewhere
     recipe = replace(recipe, correction=margins.quantile_mapped(correction, back=True))
     target = record.sites
+    between = None
     if sites is not None:
+        if is_network(margins) and request.scale == "data" and not margins.sitewise_events:
+            between = Chosen.of([margins], sites).between[0]
         target = _new_sites(model, sites)
         recipe = replace(recipe, points=record.sites.grid.embed(target.grid.xy[target.cells]))
         law_at = _interpolated(law_at(slice(None)), record.sites.points, recipe.points)  # type: ignore[assignment]
     request = replace(request, draws=0)
-    values = _lazy(model, 0, recipe, request, target, lambda at: _Sitewise(law_at(at)), "emulate")
+    values: Any = _lazy(
+        model, 0, recipe, request, target, lambda at: _Sitewise(law_at(at)), "emulate"
+    )
+    if between:
+        scores = replace(recipe, scale="gumbel"), replace(request, scale="uniform")
+        uniform = _lazy(model, 0, *scores, target, lambda _: _Sitewise(None), "emulate")
+        uniform = uniform.reshape(*uniform.shape[:2], -1)[..., between.cells]
+        draws = np.arange(DRAWS)
+        kriged = values_between(uniform, margins, between, conditions.predictors, draws, "data")
+        gauged = np.isin(np.arange(between.size), between.cells, invert=True)
+        kriged = kriged.reshape(values.shape)
+        values = np.where(gauged, values, kriged) if gauged.any() and values.ndim < 4 else kriged
     return record.by_run(labelled(values, record, request, target, steps, "emulate"), steps)
 
 

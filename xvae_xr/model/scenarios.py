@@ -5,7 +5,8 @@ from typing import Any
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import Covariates, Timeline, units
 from xvae_xr.domain.time.covariates import TIME, as_mapping, check_offset
-from xvae_xr.margins.predictive.design import Design, Predictors
+from xvae_xr.margins.predictive.design import Predictors
+from xvae_xr.margins.predictive.posterior import PredictiveMargins
 from xvae_xr.margins.stage import Margins
 
 
@@ -75,14 +76,22 @@ def warn_if_beyond(margins: Margins, given: dict[str, Any], steps: Timeline) -> 
         )
 
 
-def warn_if_far(design: Design, steps: Predictors) -> None:
-    """Warn that `project` extrapolates far, if a covariate leaves its range by over that range."""
+def warn_if_far(margins: PredictiveMargins, steps: Predictors) -> None:
+    """Warn that `project` extrapolates far, if a covariate leaves its range by over that range.
+
+    Climate models extend the range by as much as they span.
+    """
+    design = margins.design
+    models = margins.constraint
+    spans = dict(zip(models.covariates, models.span, strict=True)) if models else {}
     for name, low, high in zip(design.names, *design.summary[2:], strict=True):
+        high = max(high, low + spans.get(name, 0))
         if (excess := _excess(steps.covariates[name], low, high)) > 1:
+            source = "the record and the models" if name in spans else "the record"
             warn(
-                f"project extrapolates far: {name!r} goes beyond its range in the record by "
+                f"project extrapolates far: {name!r} goes beyond its range in {source} by "
                 f"{excess:.1f} times that range. The mean is taken to respond as it did within "
-                "the record, which that cannot confirm."
+                "that range, which nothing confirms."
             )
 
 

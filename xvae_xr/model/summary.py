@@ -13,13 +13,13 @@ from xvae_xr.margins.predictive.design import FACTOR, MEAN, SPREAD
 from xvae_xr.margins.record import Record
 from xvae_xr.margins.stage import Margins
 from xvae_xr.margins.status import summarise
-from xvae_xr.model.results.verdicts import headline, verdicts
+from xvae_xr.model.results.verdicts import headline, response_units, verdicts
 from xvae_xr.model.stages import Model
 
 # The rows that a joint model gives for each of its variables.
 _OF_EACH = (
-    "Record", "Sites", "Reference", "Caution", "Bounds", "Tail", "Margins", "Trend", "New events",
-    "Log score", "Dry spells", "Training",
+    "Record", "Sites", "Reference", "Caution", "Bounds", "Tail", "Margins", "Trend", "Models",
+    "New events", "Log score", "Dry spells", "Training",
 )  # fmt: skip
 
 
@@ -162,7 +162,29 @@ def _margins(margins: Margins) -> dict[str, str]:
         law += f" of the values to the power {support.power:.3g}"
     noun = "years" if record.timeline.dated or record.timeline.counts_years else "replicates"
     length = f"{_span(predictive.years, '.0f')} {noun}{' a site, pooled' * (count > 1)}"
-    return {"Margins": f"{law}, from {length}", "Trend": trend}
+    if record.site_covariates:
+        length += f"; between them, regressed on {' and '.join(record.site_covariates)}"
+    return {"Margins": f"{law}, from {length}", "Trend": trend, "Models": _sources(margins)}
+
+
+def _sources(margins: Margins) -> str:
+    """Say how much of each response rests on the climate models, and how much on the record."""
+    if not (constraint := margins.predictive and margins.predictive.constraint):
+        return ""
+    count = len(constraint.models)
+    factor, unit = response_units(margins)
+    sentences = []
+    for number, name in enumerate(constraint.covariates):
+        of_models, of_record = (
+            f"{factor * x[0, number]:+.2g} ± {abs(factor) * x[1, number]:.2g}{unit}"
+            for x in (constraint.of_models, constraint.of_record)
+        )
+        weight = round(constraint.weight[number], 2)
+        sentences.append(
+            f"the response to {name} rests {1 - weight:.0%} on {count} climate "
+            f"model{'s' * (count > 1)} ({of_models}) and {weight:.0%} on the record ({of_record})"
+        )
+    return "; ".join(sentences)
 
 
 def _new_events(record: Record, fitted: Fitted) -> dict[str, str]:

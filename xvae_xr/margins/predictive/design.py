@@ -103,11 +103,13 @@ class Design:
         variation: float,
         pivot: float,
         steepest: float,
+        informed: bool = False,
     ) -> "Design":
         """Build the design for a record with these steps.
 
         `variation` is an amount's spread over its mean if covariates scale it, and 0 if they shift
-        it. `steepest` bounds the scale of a trend's prior, in spreads a year.
+        it. `steepest` bounds the scale of a trend's prior, in spreads a year. Even a short record
+        has a trend by season if climate models have `informed` it.
         """
         years = steps.years
         fourier = _fourier(years, max(harmonics))
@@ -132,7 +134,8 @@ class Design:
             response,
             scaled,
             pivot * scaled,
-            min(_TREND_HARMONICS, harmonics[MEAN]) * bool(np.ptp(years) >= _LEAST_YEARS),
+            min(_TREND_HARMONICS, harmonics[MEAN])
+            * bool(informed or np.ptp(years) >= _LEAST_YEARS),
         )
 
     @cached_property

@@ -17,6 +17,7 @@ import pandas as pd
 
 from xvae_xr._util import Array
 from xvae_xr.margins.laws.base import EstimableFamily
+from xvae_xr.margins.predictive.constraint import ModelPrior
 from xvae_xr.margins.predictive.design import FACTOR, MEAN, SPREAD, Design, numbered
 
 _RIDGE = 1e-3  # so little information that it matters only where the data have none
@@ -32,6 +33,7 @@ class Regression(NamedTuple):
     units: Array  # (step,) numbers of the years, or shorter spans, whose errors are summed
     dates: Array  # (unit,) numbers that the simultaneous units of different runs share
     years: int  # how many there are, in all runs
+    models: ModelPrior | None = None  # without its mean, which is taken out of the values
 
 
 class Solution(NamedTuple):

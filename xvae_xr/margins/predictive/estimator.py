@@ -183,7 +183,7 @@ def _given_network(equations: Equations, hyper: Hyperparameters) -> SiteFits:
     gain = normal_gain(hyper.between * unit**2, error)
     estimate = unit * hyper.centre + times(gain, solution.estimate - unit * hyper.average)
     estimate[:, MEAN] -= np.vecdot(solution.anchor, unit * (hyper.centre - hyper.average))
-    return _in_data_units(
+    return in_data_units(
         equations.size,
         estimate,
         gain @ error,
@@ -238,7 +238,7 @@ def _given_neighbours(
     patterns *= np.sqrt(covariance[:, :1, MEAN])
     patterns += np.sqrt(passed[:, :1, MEAN]) * blended(near_fits.patterns)
     near_anchor = blended(near_fits.anchor * near.size / near.size[:, :1])
-    return _in_data_units(
+    return in_data_units(
         equations.size,
         centre + times(gain, gap),
         covariance + passed,
@@ -286,7 +286,7 @@ def _regression(response: Array, predictor: Array, present: Array) -> tuple[Arra
     return np.sqrt(adjusted * yy / xx), np.sqrt(adjusted)
 
 
-def _in_data_units(
+def in_data_units(
     size: Array,
     estimate: Array,
     covariance: Array,

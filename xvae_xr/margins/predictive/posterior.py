@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from xvae_xr._util import Array
 from xvae_xr.margins.laws.base import EstimableFamily, Family, LocationScale
 from xvae_xr.margins.laws.gev import GUMBEL_SKEWNESS, Gev
+from xvae_xr.margins.predictive.constraint import Constraint, ModelPrior
 from xvae_xr.margins.predictive.design import Design, Predictors, numbered
 from xvae_xr.margins.predictive.equations import Regression
 from xvae_xr.margins.predictive.estimator import SiteFits, cholesky, fit_sites
@@ -50,6 +51,7 @@ class PredictiveMargins:
     jumps: Array  # (2, site): the decimal year of a jump, and its size; NaN where there is none
     seed: int
     stepped: bool = True  # whether the jumps are fitted; files before version 11 only name them
+    constraint: Constraint | None = None  # if climate models are the prior of the trend
 
     @classmethod
     def fit(
@@ -63,6 +65,7 @@ class PredictiveMargins:
         seed: int,
         pivot: float = 0.0,
         kelvin: float = np.inf,
+        read_models: Callable[[Design], ModelPrior] | None = None,
     ) -> "PredictiveMargins":
         """Fit the margins of every site, and again without the jumps if any are found.
 
@@ -79,7 +82,10 @@ class PredictiveMargins:
             variation = min(np.median(variations).item(), _AMPLE_VARIATION)
         # Differences from one year to the next are free of the season, and nearly of the trend.
         spread = pd.DataFrame(sample).groupby(season).diff().std().median() / np.sqrt(2)
-        design = Design.of(steps, harmonics, response, variation, pivot, _WARMING * kelvin / spread)
+        steepest = _WARMING * kelvin / spread
+        design = Design.of(
+            steps, harmonics, response, variation, pivot, steepest, bool(read_models)
+        )
         usual = np.zeros_like(design.terms.scale)
         if isinstance(family, Gev):
             usual[2] = GUMBEL_SKEWNESS
@@ -89,6 +95,9 @@ class PredictiveMargins:
         (_, dates), units = np.unique([runs, units], axis=1, return_inverse=True)
         matrix = design.matrix(steps)
         spec = Regression(design, family, usual, matrix, units.ravel(), dates, year.max() + 1)
+        if prior := read_models and read_models(design):
+            values = prior.removed(values, matrix, design.scaled)
+            spec = spec._replace(models=prior._replace(mean=prior.mean[:0]))
 
         # A site that lacks seasons has little to lend, however many years it has.
         counts = _counts(values, year)
@@ -103,7 +112,13 @@ class PredictiveMargins:
             hyper, fits = fit_sites(values + _below(jumps, steps), points, lengths, spec)
             fits.widen(sites, errors)
         years = np.minimum(counts / np.nanmedian(np.where(counts, counts, np.nan), axis=0), 1)
-        return cls(family, design, fits, cholesky(hyper.covariance), years.sum(axis=0), jumps, seed)
+        margins = cls(
+            family, design, fits, cholesky(hyper.covariance), years.sum(axis=0), jumps, seed
+        )
+        if not prior:
+            return margins
+        fits.estimate[:, prior.terms] += prior.mean
+        return replace(margins, constraint=Constraint.of(prior, design, hyper.of_record))
 
     def take(self, sites: Array) -> "PredictiveMargins":
         """Return the margins of these sites, whose posterior draws stay as they were."""

@@ -12,6 +12,7 @@ from scipy.special import ndtri, softmax
 
 from xvae_xr._util import Array
 from xvae_xr.diagnostics.autocorrelation import allow
+from xvae_xr.margins.predictive.constraint import record_weight
 from xvae_xr.margins.predictive.design import MEAN, Terms
 from xvae_xr.margins.predictive.equations import Equations, Regression, group_sums
 
@@ -40,6 +41,8 @@ class Hyperparameters(NamedTuple):
     shared_errors: Array  # (unit,) the common part of the level's errors
     site_power: float  # the mean over the sites of the sum of squares of the rest
     directions: Array  # (unit, pattern) the principal axes of that rest
+    # (3, term) in the data's units: the average, its standard error, and its weight in the centre
+    of_record: Array
 
     @classmethod
     def of(cls, equations: Equations) -> "Hyperparameters":
@@ -63,9 +66,11 @@ class Hyperparameters(NamedTuple):
         gram = site_errors.T @ site_errors.T.mT
         count = np.linalg.trace(gram) ** 2 / (np.sum(gram**2, axis=(1, 2)) + TINY)
         noise = np.linalg.diagonal(solution.covariance(site_inflation)) / unit**2
-        between = prior_variance(
-            estimates - average, noise, BETWEEN * terms.scale, terms, count[:, None]
-        )
+        size = np.where(terms.part == MEAN, spread or 1, 1)
+        scale = terms.scale.copy()
+        if models := spec.models:
+            scale[models.terms] = np.sqrt(models.shared + TINY) / size[models.terms]
+        between = prior_variance(estimates - average, noise, BETWEEN * scale, terms, count[:, None])
         between[MEAN] = FLAT**2
 
         # The shared error of the level is that of each site's mean over its own steps.
@@ -77,6 +82,13 @@ class Hyperparameters(NamedTuple):
         adapted = prior_variance(gap[None], error.diagonal(), terms.scale, terms)
         prior = np.where(terms.adaptive, adapted, terms.scale**2)
         prior[:2] = FLAT**2
+        doubt = np.zeros_like(prior)  # the variance that comes of not knowing the record's weight
+        if models:
+            some = models.terms
+            between[some] = np.maximum(between[some], models.between / size[some] ** 2)
+            weight, variance = record_weight(gap[some], error[some, some], scale[some] ** 2)
+            prior[some] = error[some, some] * weight / (1 - weight)
+            doubt[some] = variance * gap[some] ** 2
         gain = normal_gain(prior, error)
 
         level_errors = site_errors[..., MEAN]
@@ -88,13 +100,14 @@ class Hyperparameters(NamedTuple):
             spread,
             average,
             average - gap + gain @ gap,
-            gain @ error,
+            gain @ error + np.diag(doubt),
             between,
             shared_inflation,
             site_inflation,
             shared_errors[:, MEAN],
             np.sum(level_errors**2) / len(level_errors),
             axes[:_PATTERNS].T,
+            np.array([average * size, np.sqrt(error.diagonal()) * size, gain.diagonal()]),
         )
 
 

@@ -62,8 +62,9 @@ class Study:
         width = model.site_count
         if sites is not None:  # the patterns are drawn however few the sites are
             with warnings.catch_warnings(action="ignore"):
-                chosen = Chosen.of(model.records, sites)
-            width = min(width, chosen.cells.size + model.path_sampler().inputs[0])
+                chosen = Chosen.of(model.margins, sites)
+            drawn = chosen.cells.size + model.path_sampler().inputs[0]
+            width = drawn if any(chosen.between) else min(width, drawn)
         values = len(model.record.steps(self.time)) * width
         members, draws = sizes(self.n, values, self.most, steady=self.steady)
         request = Request.checked(members, self.keywords.get("scale", "data"), self.seed)

@@ -1,4 +1,4 @@
-"""The places at which paths are wanted, and the cells that stand for them."""
+"""The places at which paths are wanted: the cells that stand for them, or stations around them."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,12 +10,68 @@ from scipy.spatial import KDTree
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import Grid, Sites
 from xvae_xr.domain.space.areas import AREA
+from xvae_xr.domain.space.covariates import at_stations, covariate_at, named_covariates
 from xvae_xr.domain.space.grid import DRAWN, spacing
+from xvae_xr.domain.space.patches import Patches
 from xvae_xr.margins.record import Record
+from xvae_xr.margins.stage import Margins
 
 OFFSET = "cell_distance"
 WITHIN = 0.75, 0.02  # in spacings: within a grid's cell, or at a station itself
 _REACH = 2  # spacings, since a coastal cell is often masked and its neighbour is not
+_KRIGED = -2  # in place of a cell
+_FEWEST_STATIONS = 8  # from which a regression and a correlogram can be told
+
+
+class Between(NamedTuple):
+    """The places that are kriged from a network's stations, with the covariates of both."""
+
+    cells: Array  # their numbers among all the user's places
+    size: int  # of all those places
+    points: Array  # (place, axis)
+    covariates: Array  # (place, covariate)
+    of_stations: Array  # (station, covariate), which may be NaN
+
+    @classmethod
+    def of(cls, record: Record, grid: Grid, cells: Array, sites: Any) -> "Between":
+        """Read the covariates of these `cells` of the `grid` of a user's `sites`.
+
+        A value must not pass the stations' range by more than that range. A place that has no such
+        value is refused, or in a map left out.
+        """
+        fitted = record.sites.grid
+        names = record.site_covariates
+        names = named_covariates("auto", fitted) if names is None else names
+        known = np.empty((len(record.sites), len(names)))
+        new = np.empty((grid.size, len(names)))
+        for number, name in enumerate(names):
+            known[:, number] = at_stations(fitted, name)[record.sites.cells]
+            values = new[:, number] = covariate_at(grid, sites, fitted.coords[name])
+            low = np.nanmin(known[:, number])
+            high = np.nanmax(known[:, number])
+            usable = np.abs(values[cells] - (low + high) / 2) <= 1.5 * (high - low)
+            problem = f"{name!r} that is missing, or far outside the stations' {low:g} to {high:g}"
+            if not usable.all() and (len(grid.dims) < 2 or not usable.any()):
+                raise ValueError(
+                    f"`sites` gives {_listed(grid, cells[~usable])} a value of {problem}. Check it "
+                    "and its units, or fit with site_covariates=None."
+                )
+            if count := np.isfinite(values[cells[~usable]]).sum():
+                warn(f"{count} of `sites` are NaN, since they have a value of {problem}")
+            cells = cells[usable]
+        if np.isfinite(known).all(axis=1).sum() < _FEWEST_STATIONS - 1 + len(names):
+            raise ValueError(
+                f"too few stations have {' and '.join(names)} for a regression between them. Give "
+                "it for all, or fit with site_covariates=None."
+            )
+        return cls(cells, grid.size, fitted.embed(grid.xy[cells]), new[cells], known)
+
+
+def is_network(margins: Margins) -> bool:
+    """Tell whether a variable has enough stations for the places between them to be kriged."""
+    sites = margins.record.sites
+    listed = len(sites.grid.dims) == 1 and not Patches.needed(sites)
+    return bool(margins.predictive and listed and len(sites) >= _FEWEST_STATIONS)
 
 
 class Chosen(NamedTuple):
@@ -23,10 +79,12 @@ class Chosen(NamedTuple):
 
     grid: Grid
     cells: Array  # (variable, place); −1 where a grid of places is off the data
+    between: list[Between | None]  # for each variable, the places that take no cell, but are kriged
 
     @classmethod
-    def of(cls, records: list[Record], sites: Any) -> "Chosen":
+    def of(cls, variables: list[Margins], sites: Any) -> "Chosen":
         """Find each place's nearest cell with data, and refuse a listed one that is too far."""
+        records = [x.record for x in variables]
         fitted = records[0].sites.grid
         grid = Grid.of_sites(_by_name(records[0], sites), fitted)
         if grid.names.geographic != fitted.names.geographic:
@@ -34,15 +92,22 @@ class Chosen(NamedTuple):
         if len(grid.placed) < grid.size and len(grid.dims) < 2:
             first = np.setdiff1d(np.arange(grid.size), grid.placed)[:1]
             raise ValueError(f"{_listed(grid, first)} of `sites` has no valid position")
-        cells, gaps = zip(*(_nearest(x.sites, grid) for x in records), strict=True)
-        about = {"long_name": "distance to the cell that is drawn", "units": fitted.length_units}
+        cells, gaps = zip(*(_nearest(x, grid) for x in variables), strict=True)
+        between = [
+            Between.of(record, grid, kriged, sites) if len(kriged) else None
+            for record, kriged in zip(
+                records, (np.flatnonzero(x == _KRIGED) for x in cells), strict=True
+            )
+        ]
+        nearest = "nearest station" if any(between) else "cell that is drawn"
+        about = {"long_name": f"distance to the {nearest}", "units": fitted.length_units}
         offset = grid.dims, np.max(gaps, axis=0).reshape(grid.shape), about
         coords = grid.coords.assign_coords({OFFSET: offset})
-        if len(grid.dims) < 2 and not np.ptp(cells, axis=0).any():
+        if len(grid.dims) < 2 and not np.ptp(cells, axis=0).any() and not any(between):
             for name, values in zip(grid.names[:2], fitted.xy[cells[0]].T, strict=True):
                 about = {"long_name": f"{name} of the cell that is drawn"}
                 coords.coords[DRAWN + name] = grid.dims, values.reshape(grid.shape), about
-        return cls(replace(grid, coords=coords), np.array(cells))
+        return cls(replace(grid, coords=coords), np.array(cells).clip(-1), between)
 
     @property
     def sites(self) -> Sites:
@@ -60,8 +125,12 @@ def _by_name(record: Record, sites: Any) -> Any:
     return record.sites.grid.coords.sel({names.name: list(listed)}).drop_vars(AREA, errors="ignore")
 
 
-def _nearest(sites: Sites, grid: Grid) -> tuple[Array, Array]:
-    """Return each place's nearest cell among the `sites`, and its distance; refuse far places."""
+def _nearest(margins: Margins, grid: Grid) -> tuple[Array, Array]:
+    """Return each place's nearest cell with data, and its distance; refuse far places.
+
+    A network reaches further, to half its own radius, and the places off its stations are kriged.
+    """
+    sites = margins.record.sites
     gaps = np.full(grid.size, np.inf)
     cells = np.zeros(grid.size, int)
     gaps[grid.placed], nearest = KDTree(sites.points).query(sites.grid.embed(grid.xy[grid.placed]))
@@ -70,12 +139,19 @@ def _nearest(sites: Sites, grid: Grid) -> tuple[Array, Array]:
     unit = sites.grid.length_units
     moved = gaps > WITHIN[len(sites.grid.dims) < 2] * step
     distances = sites.grid.arc(gaps)
+    reach = _REACH * step
+    if is_network(margins):
+        reach = max(
+            reach, np.linalg.norm(sites.points - sites.points.mean(axis=0), axis=1).max() / 2
+        )
+        cells[moved | (len(grid.dims) > 1)] = _KRIGED
+        moved = gaps > reach
     if len(grid.dims) > 1 and not moved.all():  # a map keeps its land
         return np.where(moved, -1, cells), np.where(moved, np.nan, distances)
-    if len(far := np.flatnonzero(gaps > _REACH * step)):
+    if len(far := np.flatnonzero(gaps > reach)):
         raise ValueError(
             f"{_listed(grid, far, distances, unit)} of `sites` cannot be drawn: the model has no "
-            f"data within {float(sites.grid.arc(_REACH * step)):.3g} {unit}. Check the positions, "
+            f"data within {float(sites.grid.arc(reach)):.3g} {unit}. Check the positions, "
             "and that south and west are negative."
         )
     if moved.any():

@@ -26,6 +26,7 @@ from xvae_xr.model.paths.reading import Values
 from xvae_xr.model.paths.walk import Walk
 from xvae_xr.model.request import Request, in_patches, labelled
 from xvae_xr.model.stages import Model
+from xvae_xr.model.ungauged.paths import paths_between
 from xvae_xr.model.variables import together
 
 
@@ -52,8 +53,12 @@ def project(
     margins = model.margins[0]
     covariates = scenarios.checked_covariates(margins, covariates)
     timeline = margins.record.steps(time)
-    chosen = None if sites is None else Chosen.of(model.records, sites)
+    chosen = None if sites is None else Chosen.of(model.margins, sites)
     request.check_size(len(timeline), chosen.sites if chosen else margins.record.sites)
+    if chosen and any(chosen.between):
+        asked = {"time": time, "covariates": covariates or None, "after": after, "given": given}
+        at_stations = partial(project, model, uncertainty=uncertainty, scenario=scenario, **asked)
+        return paths_between(model, request, chosen, timeline, covariates, at_stations)
     numbers, rows, of_step = np.unique(
         dynamics.clock.number(timeline), return_index=True, return_inverse=True
     )
@@ -83,7 +88,7 @@ def project(
     if scenario:
         scenarios.check_offsets(margins, covariates, timeline)
     if margins.predictive:
-        scenarios.warn_if_far(margins.predictive.design, conditions[0].predictors)
+        scenarios.warn_if_far(margins.predictive, conditions[0].predictors)
 
     outputs_at = partial(_outputs, model, conditions, request.scale)
     few = None  # the sites that are drawn, if not all

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from xvae_xr.diagnostics.discrepancies import Checks
 from xvae_xr.domain import axis, units
 from xvae_xr.domain.labels import banded
 from xvae_xr.margins.record import Record
+from xvae_xr.margins.stage import Margins
 from xvae_xr.model.predictive_checks import checks_of
 from xvae_xr.model.stages import Model
 
@@ -43,6 +44,7 @@ def verdicts(model: Model) -> pd.DataFrame:
         for name, values in zip(checks.names, checks.statistics.T, strict=True):
             if np.isfinite(values).all():
                 rows[prefix + name] = _row(record, checks, name, values.astype(float))
+        rows |= {prefix + name: x for name, x in _against_models(variable.margins[0]).items()}
     table = pd.DataFrame(rows.values(), pd.Index(rows, name="check"), _COLUMNS)
     return table.astype({"passed": bool})
 
@@ -89,6 +91,40 @@ def _row(record: Record, checks: Checks, name: str, values: np.ndarray) -> list[
     if side:
         sentence += f" So its {_EFFECTS[kind][side < 0]}."
     return [compared, *figures, not side, sentence]
+
+
+def response_units(margins: Margins) -> tuple[float, str]:
+    """Return the factor that puts a `Constraint`'s responses in a reader's units, and those."""
+    record = margins.record
+    if margins.predictive and margins.predictive.design.scaled:
+        return 100 / record.support.power, "%"
+    return record.support.sign, f" {units.symbol(record.latent_units)}" * (record.units != "1")
+
+
+def _against_models(margins: Margins) -> dict[str, list[object]]:
+    """Judge whether the record could have come from one more of the climate models."""
+    if not (constraint := margins.predictive and margins.predictive.constraint):
+        return {}
+    factor, unit = response_units(margins)
+    rows: dict[str, list[object]] = {}
+    for number, name in enumerate(constraint.covariates):
+        seen, error = factor * constraint.of_record[:, number]
+        usual, scatter = factor * constraint.of_models[:, number]
+        half = ndtri((1 + _COVERAGE) / 2) * np.hypot(error, scatter)
+        passed = abs(seen - usual) <= half
+        compared = f"the response to a unit of {name}"
+        sentence = (
+            f"The{compared[3:]}: {seen:+.2g}{unit} in the record, and {usual - half:+.2g} to "
+            f"{usual + half:+.2g}{unit} in such a record of a climate model."
+        )
+        if not passed:
+            sentence += (
+                " So the record and the climate models disagree, and the response rests "
+                f"{constraint.weight[number]:.0%} on the record."
+            )
+        figures = seen, usual - half, usual + half
+        rows[f"response to {name}"] = [compared, *figures, passed, sentence]
+    return rows
 
 
 def _range(values: np.ndarray, least: float) -> tuple[float, float]:

@@ -1,12 +1,14 @@
 """Bringing longer records beside a short one, for its predictive margins to borrow from."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from xvae_xr._util import warn
+from xvae_xr._util import Array, warn
 from xvae_xr.domain import Field, Timeline, units
 from xvae_xr.domain.arguments import Data
 from xvae_xr.dynamics.clock import months_of
@@ -36,22 +38,44 @@ def near_the_sites(reference: Data, field: Field) -> Field:
             f"`reference` has {other.grid.size} places, and the field is not on their map. "
             "Place it with assign_coords(lat=..., lon=...), or select one of the places."
         )
-    data = other.arranged(other.timeline.name)
+    other = replace(other, data=other.arranged(other.timeline.name))
     grid = other.grid
     if grid.size > _WHOLE:
-        some = data[np.unique(np.linspace(0, len(data) - 1, 12).astype(int))]
-        live = some.notnull().any(other.timeline.name).compute(scheduler="synchronous")
-        cells = np.intersect1d(np.flatnonzero(live.values), grid.placed)
+        live = np.isfinite(some_steps(other)).any(axis=0)
+        cells = np.intersect1d(np.flatnonzero(live), grid.placed)
         if not len(cells):
             raise ValueError("`reference` holds no data")
         tree = KDTree(field.grid.embed(grid.xy[cells]))
         count = min(NEIGHBOURS, len(cells))
         near = np.unique(tree.query(field.grid.points[field.grid.placed], count)[1])
-        places = zip(grid.dims, np.unravel_index(cells[near], grid.shape), strict=True)
-        data = data.isel({dim: xr.Variable("<site>", x) for dim, x in places})
-    other = replace(other, data=data).screened()
+        other = at_cells(other, cells[near])
+    other = other.screened()
     data = units.converted(other.data, field.data, "`reference`", daily=other.daily)
     return replace(other, data=data)
+
+
+@contextmanager
+def within(source: str) -> Iterator[None]:
+    """Name the `source` of any ValueError, unless that name is empty."""
+    try:
+        yield
+    except ValueError as error:
+        if not source:
+            raise
+        raise ValueError(f"in {source}: {error}") from error
+
+
+def some_steps(field: Field) -> Array:
+    """Read a dozen steps, spread over a field that has time first, to show which cells it has."""
+    rows = np.unique(np.linspace(0, len(field.data) - 1, 12).astype(int))
+    return field.data[rows].compute(scheduler="synchronous").values
+
+
+def at_cells(field: Field, cells: Array) -> Field:
+    """Select these cells of a field, lazily, as a list."""
+    grid = field.grid
+    places = zip(grid.dims, np.unravel_index(cells, grid.shape or 1), strict=False)
+    return replace(field, data=field.data.isel({k: xr.Variable("<site>", x) for k, x in places}))
 
 
 def beside_reference(

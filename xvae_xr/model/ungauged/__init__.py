@@ -1,0 +1,1 @@
+"""Ensembles at places between a network's stations."""
