@@ -41,7 +41,7 @@ from xvae_xr.margins.gev import labelled as gev
 from xvae_xr.margins.maxima import labelled as maxima
 from xvae_xr.margins.options import MarginOptions
 from xvae_xr.margins.seasonal import anomalies
-from xvae_xr.risk import exceedance, hotspots, return_levels, trend
+from xvae_xr.risk import calibration, exceedance, hotspots, return_levels, trend
 from xvae_xr.risk.tails import oriented, signed
 
 if TYPE_CHECKING:
@@ -124,6 +124,41 @@ class XvaeAccessor:
         """
         extremes = maxima.block_maxima(oriented(self._field(variable), tail), freq, min_coverage)
         return signed(extremes, tail)
+
+    def calibrate(
+        self, hindcasts: Data, observed: Data | pd.Series, *, variable: str | None = None
+    ) -> xr.DataArray:
+        """Correct this seasonal forecast's drift and spread by its hindcasts, ready for `given`.
+
+        For each lead and place, the observed monthly mean is regressed on the ensemble mean of the
+        hindcasts that start in the same month of other years, and then on the year. The members are
+        centred on the prediction, and scaled to the spread of its error. Each keeps its rank, and
+        so its course in time and space. An ensemble mean gets a member from each hindcast's errors.
+
+        The result runs over `member` and `time`, with the name and units of `observed`. It stays on
+        the forecast's grid, where a cell stands for the mean of the observed places in it.
+
+        Args:
+            hindcasts: The same system's past forecasts, by start and lead. They may include this
+                one, which is left out. Along a dimension `model`, each loses its own drift.
+            observed: The record that the model is fitted to, by day or by month. It must cover five
+                of the hindcasts, and twenty or more are usual.
+            variable: The forecast, on a Dataset.
+
+        References:
+            Van Schaeybroeck and Vannitsem (2015), Quarterly Journal of the Royal Meteorological
+            Society 141, 807–818, for member-by-member calibration.
+
+        Examples:
+            >>> observed = ds.sst[:, 0, 0].resample(time="MS").mean()
+            >>> junes = observed[5::12].rename(time="init")
+            >>> biases = xr.DataArray([2.9, 3.0, 3.1], dims="member")
+            >>> hindcasts = (junes + biases).expand_dims(lead=[0.5])
+            >>> calibrated = hindcasts.isel(init=-1).xvae.calibrate(hindcasts, observed)
+            >>> bool(abs(calibrated.mean() - junes[-1]) < 0.2)
+            True
+        """
+        return calibration.calibrate(self._source, hindcasts, observed, variable)
 
     def fit_gev(
         self,

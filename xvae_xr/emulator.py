@@ -170,7 +170,10 @@ class Emulator:
                 only some of the sites, or a mapping from the variable's and the indices' names to
                 their values. They come back as they were, and inform the sites and steps around
                 them. With a `member` dimension it is an ensemble forecast, of which each path
-                takes one member, numbered in the coordinate `given_member`.
+                takes one member, numbered in the coordinate `given_member`. A seasonal forecast
+                may come as it is published, with one start and its leads. Values that are named as
+                anomalies are added to the model's normal, a coarser grid's cell is the mean of the
+                sites in it, and a daily model takes monthly means.
             covariates: Values by name, each a number or a series over time, such as a scenario.
                 Otherwise a step takes each series as `fit` was given it, even past the record.
             uncertainty: Each member takes one of 256 posterior draws of the `predictive_margins`

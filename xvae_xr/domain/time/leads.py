@@ -78,6 +78,20 @@ def dated_forecast(data: xr.DataArray, what: str) -> xr.DataArray:
     return on_months(data, months)
 
 
+def by_start(data: xr.DataArray, what: str) -> list[tuple[int, xr.DataArray]]:
+    """List the month of each start, from the year 0, with the `dated_forecast` from it."""
+    if (names := start_and_lead(data)) is None:
+        raise ValueError(
+            f"{what} needs a start and a lead, such as 'init' and 'lead', but has the coordinates "
+            f"{list(data.coords)}"
+        )
+    start = names[0]
+    data = with_plain_dates(data)
+    each = list(data.transpose(start, ...)) if start in data.dims else [data]
+    dated = [dated_forecast(x, what) for x in each]
+    return list(zip(Timeline.of(TIME, data[start].values.ravel()).months, dated, strict=True))
+
+
 def on_months(data: xr.DataArray, months: Array) -> xr.DataArray:
     """Label the steps as these whole months, which are counted from the year 0."""
     dates = month_starts(0, months + 1).astype("M8[s]")

@@ -67,8 +67,8 @@ def read_forecast(
     rows, steps, periods = _periods(model, timeline, filled, wanted, past, of_days=of_days)
     if not len(rows):
         raise ValueError(
-            f"`given` holds no value near `time`, and later than `after`; it has "
-            f"{field.timeline.describe()}"
+            f"`given` holds no value near `time`, later than `after` and at the model's sites; it "
+            f"has {field.timeline.describe()}"
         )
     values = values[rows]
     dates = model.clock.steps(steps, record.all_steps)

@@ -1,0 +1,192 @@
+"""Member-by-member calibration of a seasonal forecast, by a regression on its hindcasts."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from xvae_xr._util import Array
+from xvae_xr.domain import Field, Grid, Sites, described, units, with_history
+from xvae_xr.domain.space.coarse import containing
+from xvae_xr.domain.time.covariates import TIME
+from xvae_xr.domain.time.leads import MODEL, by_start, on_months, start_and_lead
+from xvae_xr.domain.time.timeline import MONTH
+from xvae_xr.domain.variables import choose_variable
+
+_START = "hindcast"  # the dimension of the years that are regressed
+_LEAST_YEARS = 5  # the level, two slopes and the errors' spread take four
+_TINY = 1e-30  # added to a divisor, it makes 0/0 zero; a squared rain rate in m/s is far larger
+_LEAST_DAYS = 22  # that make a month's mean: four fifths of February
+
+
+def calibrate(forecast: Any, hindcasts: Any, observed: Any, variable: str | None) -> xr.DataArray:
+    """Return the forecast by month, with the mean and the spread that its hindcasts call for."""
+    forecast = _chosen(forecast, variable)
+    hindcasts = _chosen(hindcasts, variable, forecast.name)
+    observed = _chosen(observed, None, forecast.name)
+    if units.is_anomaly(hindcasts) != units.is_anomaly(forecast):
+        raise ValueError("the forecast and `hindcasts` must both be anomalies, or both be values")
+    hindcasts = units.converted(hindcasts, forecast, "`hindcasts`")
+    (start, dated), *later = by_start(forecast, "the forecast")
+    if later:
+        raise ValueError(f"the forecast has {1 + len(later)} starts. Select one to calibrate.")
+    field = Field.of(dated)
+    members = _by_month(dated)
+    members = members if field.member else members.expand_dims("member")
+    leads = members[TIME].values - start
+    seen = [observed]
+    if start_and_lead(observed):
+        seen = [x for _, x in by_start(observed, "`observed`")]
+    record = xr.concat(map(_by_month, seen), TIME, coords="minimal", compat="override")
+    record = record.drop_duplicates(TIME)
+    pairs = [
+        (month + leads, _by_month(x))
+        for month, x in by_start(hindcasts, "`hindcasts`")
+        if month != start and month % 12 == start % 12 and (month + leads[0]) in record[TIME]
+    ]
+    if len(pairs) < _LEAST_YEARS:
+        raise ValueError(
+            f"{len(pairs)} of the `hindcasts` start in month {start % 12 + 1} of another year that "
+            f"`observed` covers, and calibration needs {_LEAST_YEARS}"
+        )
+
+    def by_year(arrays: list[xr.DataArray]) -> xr.DataArray:
+        years = (
+            x.reindex({TIME: k}).drop_vars(TIME) for x, (k, _) in zip(arrays, pairs, strict=True)
+        )
+        return xr.concat(years, _START, coords="minimal", compat="override")
+
+    past = _at_places(by_year([x for _, x in pairs]), field, "`hindcasts`")
+    truth = by_year([record] * len(pairs))
+    about = Field.of(seen[0])
+    if field.has_grid and field.grid.size > 1:
+        if not about.has_grid:
+            raise ValueError(
+                "`observed` needs positions, or the forecast must be averaged as it is"
+            )
+        # Anomalies are averaged apart, so that a site's gaps do not shift its cell's level.
+        normal = truth.mean(_START).expand_dims({_START: 1})
+        parts = truth - normal[0], normal
+        anomalies, normal = (_over_cells(x, about.grid, field.grid) for x in parts)
+        truth = anomalies + normal[0]
+    truth = _at_places(truth, field, "`observed`")
+    years = xr.DataArray([(months[0] - start - leads[0]) / 12 for months, _ in pairs], dims=_START)
+    calibrated = _regressed(members, past, truth, years)
+    calibrated = calibrated.clip(0) if units.is_amount(observed) else calibrated
+    order = MODEL, "member", TIME, *members.dims
+    calibrated = described(
+        on_months(calibrated, start + leads).transpose(
+            *dict.fromkeys(order), missing_dims="ignore"
+        ),
+        f"calibrated forecast of {about.title}",
+        about.units,
+        cell_methods=f"{TIME}: mean",
+    )
+    attrs = observed.attrs | {"history": forecast.attrs.get("history", "")}
+    return with_history(calibrated.rename(observed.name), attrs, "calibrate", years=len(pairs))
+
+
+def _regressed(
+    members: xr.DataArray, past: xr.DataArray, truth: xr.DataArray, years: xr.DataArray
+) -> xr.DataArray:
+    """Centre the members on the regression's prediction, and give them the spread of its error.
+
+    The hindcasts start so many `years` after the forecast. A trend in their errors, such as warming
+    that they lack, is carried on, shrunk by its standard error as in the James–Stein estimator.
+    """
+    drift = past.mean({_START, "member"} & {*past.dims})  # each model has its own
+    members = members - drift
+    ensemble = [x for x in (MODEL, "member") if x in members.dims]
+    signal = (past - drift).mean([x for x in ensemble if x in past.dims])
+    truth = truth.where(signal.notnull())
+    count = truth.count(_START)
+    freedom = count.where(count >= _LEAST_YEARS) - 2
+    centre = truth.mean(_START)
+    errors = truth - centre
+    leverage = 1 / count
+    for predictor, shrunk in ((signal - members.mean(ensemble), False), (years, True)):
+        today = -predictor.where(truth.notnull()).mean(_START)
+        centred = (predictor + today).where(truth.notnull())
+        power = (centred**2).sum(_START) + _TINY
+        slope = (centred * errors).sum(_START) / power
+        share = slope > 0  # a forecast that errs the other way has no skill
+        if shrunk:
+            noise = ((errors - slope * centred) ** 2).sum(_START) / (freedom - 1) / power
+            share = (1 - noise / (slope**2 + _TINY)).clip(0)
+            freedom = freedom - share
+        centre = centre + share * slope * today
+        errors = errors - share * slope * centred
+        leverage = leverage + share * today**2 / power
+    variance = (errors**2).sum(_START) / freedom * (1 + leverage)
+    if members.sizes["member"] * members.sizes.get(MODEL, 1) == 1:
+        members = errors.fillna(0).rename({_START: "member"})
+    departures = members - members.mean(ensemble)
+    return centre + departures * (variance / ((departures**2).mean(ensemble) + _TINY)) ** 0.5
+
+
+def _chosen(data: Any, variable: str | None, like: Any = None) -> xr.DataArray:
+    """Take a Series or a Dataset's variable, by preference the one that is named `like` another."""
+    if isinstance(data, pd.Series):
+        return data.rename_axis(TIME).to_xarray()
+    if isinstance(data, xr.Dataset):
+        return data[choose_variable(data, like if like in data else variable)]
+    if not isinstance(data, xr.DataArray):
+        raise TypeError(f"expected a DataArray or a Dataset; got {type(data).__name__}")
+    return data
+
+
+def _by_month(data: xr.DataArray) -> xr.DataArray:
+    """Return monthly means, whose labels count the months from the year 0."""
+    field = Field.of(data).screened()
+    steps = field.timeline
+    if not steps.dated or steps.step > MONTH:
+        raise ValueError(f"calibration needs months or days, but got {steps.describe()}")
+    data = field.data.drop_vars([k for k, x in field.data.coords.items() if steps.name in x.dims])
+    data = data.rename({steps.name: TIME} | ({field.member: "member"} if field.member else {}))
+    data = data.assign_coords({TIME: steps.months})
+    if not steps.submonthly:
+        return data
+    months = data.groupby(TIME)
+    return months.mean().where(months.count() * steps.step >= _LEAST_DAYS)
+
+
+def _at_places(data: xr.DataArray, forecast: Field, what: str) -> xr.DataArray:
+    """Line the data up with the forecast's places, and refuse any other dimension."""
+    if others := {*data.dims} - {*forecast.data.dims, _START, TIME, "member"}:
+        raise ValueError(
+            f"{what} has the dimension {others.pop()!r}, which the forecast lacks. Select from it "
+            "or average over it."
+        )
+    data = forecast.grid.conform(data, what) if forecast.has_grid else data
+    return data.reset_coords(drop=True)
+
+
+def _over_cells(data: xr.DataArray, places: Grid, grid: Grid) -> xr.DataArray:
+    """Average (year, month, *places) values over each cell of the `grid`, if it has cells."""
+    cells = containing(grid, Sites(places, np.arange(places.size)))
+    if cells is None:
+        return data
+    if not len(inside := np.flatnonzero(cells >= 0)):
+        raise ValueError("no place of `observed` lies within the forecast's grid")
+    shape = places.size, grid.size
+    within = sparse.csr_array((np.ones(len(inside), np.float32), (inside, cells[inside])), shape)
+
+    def averaged(values: Array) -> Array:
+        flat = values.reshape(-1, places.size)
+        count = np.isfinite(flat) @ within
+        means = np.nan_to_num(flat) @ within / np.where(count, count, np.nan)
+        return means.astype(values.dtype).reshape(*values.shape[:2], *grid.shape)
+
+    flat = data.transpose(_START, TIME, *places.dims).data.reshape(len(data), data.sizes[TIME], -1)
+    means = xr.apply_ufunc(
+        averaged,
+        xr.Variable((_START, TIME, "place"), flat),
+        input_core_dims=[["place"]],
+        output_core_dims=[grid.dims],
+        dask="parallelized",
+        output_dtypes=[data.dtype],
+        dask_gufunc_kwargs={"output_sizes": dict(grid.coords.sizes), "allow_rechunk": True},
+    )
+    return xr.DataArray(means)
