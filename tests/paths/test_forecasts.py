@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 from benchmarks.correlated import red_noise
 from tests.helpers import days, months, no_warning, quick_fit
+from xvae_xr.cli.command import main
 from xvae_xr.model.paths import projection
 
 pytestmark = pytest.mark.xdist_group("forecasts")
@@ -171,6 +172,28 @@ def test_an_index_given_as_anomalies_gains_its_normal_only_if_it_was_fitted_as_v
         model = quick_fit(field, indices={"nino": fitted.assign_attrs(units="degC")}, knots=4)
         paths = model.project(64, time=SUMMER, given={"nino": forecast}, seed=0)
         assert float(paths[..., 0, 0].mean()) == pytest.approx(20, abs=0.35)
+
+
+def test_the_command_calibrates_the_iris_files(monthly, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monthly.save("model.nc")
+    observed = sea(months(2001, 120), 0.6)
+    observed.to_netcdf("observed.nc")
+    forecast = list(layouts())[1].rename("t2m")
+    forecast.to_netcdf("forecast.nc")
+    hindcasts = []
+    for year in range(10):
+        start = forecast.S.copy(data=[492.0 + 12 * year])
+        noise = np.random.default_rng(year).normal(size=forecast.shape)
+        hindcast = forecast.copy(data=observed.values[12 * year :][:3] + 1 + noise)
+        hindcasts.append(hindcast.assign_coords(S=start))
+        hindcasts[-1].to_netcdf(f"hindcast_{year}.nc")
+    flags = "project model.nc -o out --time 2011-01 2011-04 --members 3 --given forecast.nc"
+    flags += " --hindcasts hindcast_*.nc"
+    assert main(flags.split()) and "as --after" in capsys.readouterr().err
+    assert main([*flags.split(), "--after", "observed.nc", "--traceback"]) == 0
+    wanted = forecast.xvae.calibrate(xr.concat(hindcasts, "S"), observed)
+    np.testing.assert_allclose(xr.load_dataarray("out/paths.nc")[:, :3], wanted, atol=1e-4)
 
 
 def test_forecasts_that_cannot_serve_are_named(daily, monthly, record):

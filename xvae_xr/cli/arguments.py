@@ -180,7 +180,14 @@ def _projecting(command: argparse.ArgumentParser) -> None:
         action="append",
         metavar="FILES|NAME=VALUE",
         help="values of the field at any sites and dates, or an index as a number or as "
-        "FILE[:COLUMN]; either may have members; may be repeated",
+        "FILE[:COLUMN]; either may have members, or be a seasonal forecast; may be repeated",
+    )
+    add(
+        "--hindcasts",
+        action="extend",
+        nargs="+",
+        metavar="FILES|NAME=FILE",
+        help="past forecasts that calibrate a --given one, against --after or the fitted index",
     )
     add(
         "--covariate",

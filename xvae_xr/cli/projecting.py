@@ -18,6 +18,7 @@ from xvae_xr.cli.reports.answer import Question, write_answer
 from xvae_xr.cli.reports.page import write_hotspots
 from xvae_xr.domain import Field, described, units, with_history
 from xvae_xr.domain.space.areas import areas_or_shares
+from xvae_xr.domain.time.leads import start_and_lead
 from xvae_xr.domain.variables import choose_variable
 from xvae_xr.emulator import Emulator, open_model
 from xvae_xr.io.archive import matching
@@ -27,6 +28,7 @@ from xvae_xr.margins.stage import Margins
 from xvae_xr.model.decisions.risk import Study
 from xvae_xr.model.paths.reading import last_with_values
 from xvae_xr.model.stages import Model
+from xvae_xr.risk.calibration import calibrate
 
 _NAMES = (
     "paths.nc",
@@ -72,7 +74,7 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
     keywords: dict[str, Any] = {
         "sites": sites,
         "after": after,
-        "given": _given(args, model.stages),
+        "given": _given(args, model.stages, after),
         "covariates": inputs.once_each("--covariate", covariates) or None,
         "uncertainty": not args.no_uncertainty,
     }
@@ -268,25 +270,44 @@ def _spread(members: xr.DataArray, prefix: str) -> xr.Dataset:
     )
 
 
-def _given(args: argparse.Namespace, model: Model) -> dict[str, Any] | None:
+def _given(args: argparse.Namespace, model: Model, after: Any) -> dict[str, Any] | None:
+    """Read --given, and calibrate the parts of it that have --hindcasts."""
+    given = _parts(args, model, "--given", args.given or [])
+    records = {x.name: x for x in model.records}
+    for name, hindcasts in _parts(args, model, "--hindcasts", args.hindcasts or []).items():
+        if name not in given or (name in records and after is None):
+            raise ValueError(
+                f"--hindcasts needs the forecast of {name!r} as --given and, unless it is an "
+                "index, the observations of their years as --after"
+            )
+        observed = records[name].field(after).data if name in records else model.record.series[name]
+        given[name] = calibrate(given[name], hindcasts, observed, None)
+    return given or None
+
+
+def _parts(args: argparse.Namespace, model: Model, flag: str, texts: list[str]) -> dict[str, Any]:
     """Read files of the field, and NAME=VALUE for the indices."""
-    texts = args.given or []
     record, *others = model.records
     files = [text for text in texts if "=" not in text or matching(text)]
-    given = [_named(args, "--given", text) for text in texts if text not in files]
+    parts = [_named(args, flag, text) for text in texts if text not in files]
     if files:
         data = inputs.observations(args, files, members=True)
+
+        def field(name: str | None) -> xr.DataArray:
+            if start_and_lead(data):
+                return data[choose_variable(data, name)]
+            return Field.of(data, name).screened().data
+
         in_files = {
             x: data[x] for x in model.margins[0].index_names if x in data and x != record.name
         }
-        in_files |= {
-            x.name: Field.of(data, x.name).screened().data for x in others if x.name in data
-        }
+        in_files |= {x.name: field(x.name) for x in others if x.name in data}
         if args.variable or record.name in data or not in_files:
-            named = args.variable or (record.name if record.name in data else None)
-            in_files[record.name] = Field.of(data, named).screened().data
-        given += in_files.items()
-    return inputs.once_each("--given", given) or None
+            in_files[record.name] = field(
+                args.variable or (record.name if record.name in data else None)
+            )
+        parts += in_files.items()
+    return inputs.once_each(flag, parts)
 
 
 def _named(args: argparse.Namespace, flag: str, text: str) -> tuple[str, Any]:
@@ -296,7 +317,7 @@ def _named(args: argparse.Namespace, flag: str, text: str) -> tuple[str, Any]:
     try:
         return name, float(given)
     except ValueError:
-        forecast = flag == "--given"
+        forecast = flag != "--covariate"
         return name, inputs.indices(args, given, smooth=not forecast, members=forecast).popitem()[1]
 
 

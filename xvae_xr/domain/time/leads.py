@@ -12,7 +12,7 @@ from xvae_xr.domain.axes import find_member, holds_dates
 from xvae_xr.domain.time.covariates import TIME
 from xvae_xr.domain.time.dates import month_starts
 from xvae_xr.domain.time.stamps import LEADS, with_plain_dates
-from xvae_xr.domain.time.timeline import Timeline, in_days, span_attribute
+from xvae_xr.domain.time.timeline import SPAN, Timeline, in_days, span_attribute
 
 # In order of preference. A lagged ensemble's `indexing_time` is the start that its members share.
 _STARTS = ("indexing_time", "forecast_reference_time", "s", "init", "init_time", "initial_time")
@@ -22,7 +22,7 @@ _SHORTEST_MONTH = 28  # days
 MODEL = "model"  # the dimension of a forecast by several models
 
 
-def start_and_lead(data: xr.DataArray) -> tuple[str, str] | None:
+def start_and_lead(data: xr.DataArray | xr.Dataset) -> tuple[str, str] | None:
     """Name a forecast's coordinates of start and lead, or return None for any other data."""
     own = {str(k): x for k, x in data.coords.items() if not x.ndim or x.dims == (k,)}
 
@@ -38,7 +38,9 @@ def start_and_lead(data: xr.DataArray) -> tuple[str, str] | None:
     if lead is None or start is None:
         return None
     # A run of analyses, or of forecasts at one short lead, is an ordinary series.
-    lone = own[lead].size == 1 and own[lead].dtype.kind == "m" and not _statistic(data)
+    short = own[lead].dtype.kind == "m" or re.match("hour|day", str(own[lead].attrs.get("units")))
+    arrays = data.values() if isinstance(data, xr.Dataset) else [data]
+    lone = short and own[lead].size == 1 and not any(map(_statistic, arrays))
     return None if lone else (start, lead)
 
 
@@ -103,14 +105,18 @@ def as_given(data: Any) -> Any:
 
     Files pad a model's members and leads with NaN, so only the steps that all members have stay.
     """
-    if isinstance(data, xr.Dataset) and any(map(start_and_lead, data.values())):
+    if isinstance(data, xr.Dataset) and start_and_lead(data):
         return xr.Dataset({k: as_given(x) for k, x in data.items() if start_and_lead(x)})
     if not isinstance(data, xr.DataArray):
         return data
     forecast = start_and_lead(data) is not None
     data = dated_forecast(data, "`given`")
     members = [x for x in (MODEL, find_member(data)) if x in data.dims]
-    if TIME not in data.dims or not members or not (forecast or MODEL in members):
+    if (
+        TIME not in data.dims
+        or not members
+        or not (forecast or SPAN in data[TIME].attrs or MODEL in members)
+    ):
         return data
     data = data.stack(pooled=members, create_index=False).drop_vars(members, errors="ignore")
     data = data.rename(pooled="member").transpose("member", TIME, ...)
