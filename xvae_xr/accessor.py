@@ -141,8 +141,8 @@ class XvaeAccessor:
         Args:
             hindcasts: The same system's past forecasts, by start and lead. They may include this
                 one, which is left out. Along a dimension `model`, each loses its own drift.
-            observed: The record that the model is fitted to, by day or by month. It must cover five
-                of the hindcasts, and twenty or more are usual.
+            observed: The record that the model is fitted to, by day or by month, or its
+                `block_maxima` for a model of those. It must cover five hindcasts or more.
             variable: The forecast, on a Dataset.
 
         References:

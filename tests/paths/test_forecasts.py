@@ -56,6 +56,11 @@ def monthly():
     return quick_fit(sea(months(1961, 600), 0.6), trend=False, knots=4)
 
 
+@pytest.fixture(scope="module")
+def maxima(record):
+    return quick_fit(record[-3653:], knots=4)
+
+
 def test_each_member_comes_back_under_any_chunks_and_at_any_sites(daily, record, monkeypatch):
     options = {"time": SUMMER, "given": FORECAST, "after": record, "seed": 0}
     paths = daily.project(6, **options).compute()
@@ -109,6 +114,12 @@ def test_rain_keeps_its_dry_days_and_takes_a_rate_in_other_units():
     paths = model.project(12, time=SUMMER, given=given, seed=0).compute()
     np.testing.assert_allclose(means(paths), wanted[paths.given_member.values], atol=0.01)
     assert paths.min() == 0 and 0.5 < (paths == 0).mean() < 0.8
+    totals = (wanted * wanted.time.dt.days_in_month).assign_attrs(units="mm/month")
+    np.testing.assert_allclose(
+        means(model.project(3, time=SUMMER, given=totals, seed=0)), wanted, atol=0.01
+    )
+    of_totals = quick_fit(rain.resample(time="MS").sum().assign_attrs(units="mm"), knots=4)
+    np.testing.assert_allclose(of_totals.project(3, time=SUMMER, given=given), totals, rtol=1e-5)
     with pytest.raises(ValueError, match="amounts are for one step"):
         model.project(3, time=SUMMER, given=(31 * wanted).assign_attrs(units="mm"))
 
@@ -196,17 +207,34 @@ def test_the_command_calibrates_the_iris_files(monthly, tmp_path, monkeypatch, c
     np.testing.assert_allclose(xr.load_dataarray("out/paths.nc")[:, :3], wanted, atol=1e-4)
 
 
-def test_forecasts_that_cannot_serve_are_named(daily, monthly, record):
+def test_a_selection_of_the_models_cells_is_no_coarse_grid(monthly):
+    for given in (FORECAST[0, :, ::3, ::3].drop_vars("member"), FORECAST[..., :2, :2]):
+        paths = monthly.project(3, time=SUMMER, given=given, seed=0)
+        assert (paths.sel(lat=given.lat, lon=given.lon) == given).all()
+
+
+def test_a_model_of_maxima_takes_a_forecast_that_is_calibrated_against_them(maxima, record):
+    past = means(record[-3652:]).values[::12, None] + np.reshape([-0.1, 0.1], (2, 1, 1))
+    coords = {"init": months(2001, 120)[::12], "member": [0, 1]} | PLACES
+    hindcasts = xr.DataArray(past, coords).expand_dims(lead=[0.5])
+    given = hindcasts.isel(init=-1).xvae.calibrate(hindcasts, record.xvae.block_maxima())
+    with no_warning():
+        paths = maxima.project(2, time="2010-01", given=given)
+    np.testing.assert_allclose(paths, given, rtol=1e-6)
+    assert float((given - past[-1, :, None]).mean()) > 1
+
+
+def test_forecasts_that_cannot_serve_are_named(daily, monthly, maxima):
     cds = next(layouts())
     two = cds.reindex(forecast_reference_time=DATES[:2])
     unitless = FORECAST.rename(time="lead").assign_coords(lead=[1, 2, 3], init=START)
-    maxima = quick_fit(record[-3653:], knots=4)
     for model, given, message in [
         (maxima, cds.assign_attrs(long_name="maximum temperature"), "Fit kind='daily'"),
         (daily, sea(days(2011, 2011)).xvae.block_maxima(), "each month's extremes"),
         (monthly, two, "2 starts along 'forecast_reference_time'"),
         (monthly, unitless, "leads in no units"),
         (daily, (FORECAST - LEVELS).assign_attrs(units="degC"), "anomalies are named as such"),
+        (monthly, monthly.project(time=SUMMER, scale="anomaly"), "values of about"),
         (daily, FORECAST.assign_coords(time=months(2031, 3)), "no value near `time`"),
         (daily, FORECAST.assign_coords(lon=np.arange(4)), "no value at any of the model's sites"),
     ]:

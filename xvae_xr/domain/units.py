@@ -36,7 +36,7 @@ _SPELLINGS = {
 
 _SYMBOLS = {"k": "K", "c": "°C", "f": "°F"}
 _DIFFERENCE = re.compile(
-    r"anom|differen|departure|deviation|\b(ssta|dtr|[cgh]dd|degree.days?|delta|hotspot|bias|error|spread|change|range)\b"
+    r"anom|differen|departure|deviation|\b(ssta|t2a|tpara|dtr|[cgh]dd|degree.days?|delta|hotspot|bias|error|spread|change|range)\b"
 )
 _NO_DIFFERENCE = re.compile(  # phrases that use those words for something else
     r"bias.?(correct|adjust|free)|climate.change|(short|medium|extended|long).range|"

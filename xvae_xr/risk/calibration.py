@@ -75,6 +75,7 @@ def calibrate(forecast: Any, hindcasts: Any, observed: Any, variable: str | None
     years = xr.DataArray([(months[0] - start - leads[0]) / 12 for months, _ in pairs], dims=_START)
     calibrated = _regressed(members, past, truth, years)
     calibrated = calibrated.clip(0) if units.is_amount(observed) else calibrated
+    extremes = "block_maxima(freq='M" in str(observed.attrs.get("history"))
     order = MODEL, "member", TIME, *members.dims
     calibrated = described(
         on_months(calibrated, start + leads).transpose(
@@ -82,10 +83,11 @@ def calibrate(forecast: Any, hindcasts: Any, observed: Any, variable: str | None
         ),
         f"calibrated forecast of {about.title}",
         about.units,
-        cell_methods=f"{TIME}: mean",
+        cell_methods=observed.attrs.get("cell_methods", "") if extremes else f"{TIME}: mean",
     )
-    attrs = observed.attrs | {"history": forecast.attrs.get("history", "")}
-    return with_history(calibrated.rename(observed.name), attrs, "calibrate", years=len(pairs))
+    return with_history(
+        calibrated.rename(observed.name), observed.attrs, "calibrate", years=len(pairs)
+    )
 
 
 def _regressed(

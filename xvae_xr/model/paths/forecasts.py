@@ -27,7 +27,7 @@ _NODES = np.linspace(-4, 4, 33, dtype=np.float32)  # of a quadrature over normal
 _FINER = 1.5  # cells of a grid for each site, above which it is finer than the model's
 _TOTALS = 10  # times the normal amount, which no forecast has throughout, unless it is of totals
 _MOST_HELD = 5e7  # values, each of which takes about 100 bytes while the means are met
-_EXTREMES = r"monthly m(ax|in)|block_maxima|fcm(ax|in)"  # in the attributes
+_EXTREMES = r"monthly m(ax|in)|block_maxima\(freq='m|fcm(ax|in)"  # in the attributes
 
 
 def read_forecast(
@@ -41,10 +41,10 @@ def read_forecast(
     record = margins.record
     fitted = xr.DataArray(0.0, name=f"{record.name} {record.title}", attrs=record.attrs)
     monthly = _is_monthly(field)
-    if monthly and not record.daily:
-        field = _as_totals(field, record.units)
+    field = _by_length(field, record) if monthly else field
     cells = _coarse_cells(record, field)
     anomalous = units.is_anomaly(field.data) and not units.is_anomaly(fitted)
+    anomalous = anomalous and not re.search("standardi[sz]ed", field.title)
     of_days = monthly and record.daily is not None
     changed = of_days or anomalous or cells is not None
     if monthly:
@@ -111,13 +111,20 @@ def _is_monthly(field: Field) -> bool:
     return steps.dated and (steps.step == MONTH or stated in ("MS", "ME"))
 
 
-def _as_totals(field: Field, unit: str) -> Field:
-    """Turn monthly rates into each month's total, if the model's `unit` is that of an amount."""
-    if units.factor(field.units, unit) or not (ratio := units.factor(field.units, f"{unit} d-1")):
+def _by_length(field: Field, record: Record) -> Field:
+    """Allow for each month's own length, in amounts a month and in rates that make its total."""
+    days = field.timeline.labels.dt.days_in_month.variable
+    unit = field.units
+    factor = MONTH / days if "month" in unit and "month" not in record.units else 1
+    if not (record.daily or units.factor(unit, record.units)) and (
+        ratio := units.factor(unit, f"{record.units} d-1")
+    ):
+        factor = factor * ratio * days
+        unit = record.units
+    if isinstance(factor, int):
         return field
-    totals = field.data * (ratio * field.timeline.labels.dt.days_in_month.variable)
-    attrs = field.data.attrs | {"units": unit}
-    return replace(field, data=totals.rename(field.data.name).assign_attrs(attrs))
+    data = (field.data * factor).rename(field.data.name)
+    return replace(field, data=data.assign_attrs(field.data.attrs, units=unit))
 
 
 def _check_statistic(margins: Margins, field: Field, *, changed: bool) -> None:
@@ -137,7 +144,8 @@ def _check_statistic(margins: Margins, field: Field, *, changed: bool) -> None:
     if (of_maxima or "block_maxima" in record.history) and means and not extremes:
         raise ValueError(
             f"the model describes each month's {record.support.extreme} day, and `given` holds "
-            "monthly means. Fit kind='daily', whose paths take those as their means."
+            "monthly means. Fit kind='daily', whose paths take those as their means, or calibrate "
+            "the forecast against the record's block_maxima."
         )
 
 
@@ -156,8 +164,9 @@ def _coarse_cells(record: Record, field: Field) -> Array | None:
         points[inside] - record.sites.grid.embed(grid.xy[cells[inside]]), axis=1
     )
     on_sites = np.count_nonzero(offsets < 0.02 * step)
-    lone = field.member is None and not (record.daily and _is_monthly(field))
-    if on_sites == len(points) or (on_sites and lone and SPAN not in field.timeline.labels.attrs):
+    lone = field.member is None and SPAN not in field.timeline.labels.attrs
+    lone = lone and not (record.daily and _is_monthly(field))
+    if on_sites and (on_sites == len(offsets) or lone):
         return None
     finer = len(record.sites.grid.dims) > 1 and len(points) > 1 and inside.any()
     nearby = KDTree(points).query(record.sites.grid.embed(grid.xy))[0] < step / 2

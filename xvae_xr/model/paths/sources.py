@@ -34,7 +34,9 @@ def fields_and_indices(model: Model, given: Any) -> tuple[dict[int, Field], dict
     """
     if given is None:
         return {}, {}
-    given = {k: as_given(x) for k, x in given.items()} if type(given) is dict else as_given(given)
+    if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
+        given = {name: as_given(x) for name, x in given.items()}
+    given = as_given(given)
     record = model.record
     variables = [x.name for x in model.records]
     names = list(model.margins[0].index_names)
