@@ -93,6 +93,7 @@ def _use_public_data() -> None:
         shutil.copyfile(path, path.name)
     shutil.copyfile(data("oisst_sri_lanka.nc"), "reef_sst.nc")
     shutil.copyfile(data("indices/oni.csv"), "oni.csv")
+    shutil.copyfile(data("indices/nmme_nino34.nc"), "nmme_nino34.nc")
     shutil.copyfile(data("appledore.nc"), "appledore.nc")
     shutil.copyfile(data("weather/germany.nc"), "weather.nc")
     shutil.copyfile(data("ipsl_annual_maxima.nc"), "runs.nc")
