@@ -34,12 +34,14 @@ docs: $(VENV)/.dev
 browser:
 	command -v chromium || (apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends chromium >/dev/null)
 
+# pvlib holds the elevations of one map.
 gallery: $(VENV)/.dev
+	$(BIN)/python $(INSTALL) pvlib
 	$(BIN)/python -m benchmarks.gallery
 
 benchmarks: $(VENV)/.run
 	$(BIN)/python $(INSTALL) $(TORCH) -e ".[benchmarks]"
-	for study in tasmania study intervals paths dynamics records attribution verdicts decisions forecasts hotspots contest heatwaves daily weather dependence tables scale regional ocean robustness figures; do $(BIN)/python -m benchmarks.$$study || exit; done
+	for study in tasmania study intervals paths dynamics records attribution verdicts decisions forecasts beyond hotspots contest heatwaves daily weather dependence tables scale regional ocean robustness figures; do $(BIN)/python -m benchmarks.$$study || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -10,6 +10,7 @@ nav:
       - Heatwaves and heat stress: questions/heat-stress.md
       - El Niño and a reef: questions/el-nino.md
       - A catchment's rain: questions/catchment-rain.md
+      - Rain between gauges: questions/design-map.md
       - Hot and dry at once: questions/hot-and-dry.md
       - A logger's spreadsheet: questions/logger.md
       - The paper's Red Sea: red-sea.md

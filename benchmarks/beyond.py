@@ -73,7 +73,7 @@ def wrong_prior() -> dict[str, Any]:
 
 
 def cost() -> dict[str, Any]:
-    """Tasmania's fit with twenty synthetic models, of 250 years of months on a 1° grid, in files."""
+    """Tasmania's fit with twenty synthetic models, each a file of 3,000 months on a 1° grid."""
     warming = pd.read_csv(data("indices/global_warming.csv"), index_col="year").warming
     time = xr.date_range("1850", "2099-12", freq="MS", calendar="noleap")
     forced = xr.DataArray(4 * np.linspace(0, 1, len(time)) ** 3, {"time": time})

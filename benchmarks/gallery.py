@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
+import numpy as np
 import xarray as xr
 
 import xvae_xr
@@ -97,8 +98,20 @@ def _use_public_data() -> None:
     shutil.copyfile(data("appledore.nc"), "appledore.nc")
     shutil.copyfile(data("weather/germany.nc"), "weather.nc")
     shutil.copyfile(data("ipsl_annual_maxima.nc"), "runs.nc")
+    shutil.copyfile(data("sanctuaries.nc"), "sanctuaries.nc")
+    _public_elevations().to_netcdf("elevation.nc")
     for path in red_sea.archive():
         Path(f"red_sea_{path.name}").symlink_to(path.resolve())
+
+
+def _public_elevations() -> xr.DataArray:
+    """Germany's heights on a grid of 0.2°, and NaN over the sea, which pvlib gives as 0."""
+    from pvlib.location import lookup_altitude
+
+    coords = {"lat": np.arange(47.4, 55, 0.2), "lon": np.arange(6, 15.1, 0.2)}
+    heights = [[lookup_altitude(y, x) for x in coords["lon"]] for y in coords["lat"]]
+    heights = xr.DataArray(heights, coords, name="elevation", attrs={"units": "m"})
+    return heights.where(heights != 0)
 
 
 def main(stems: list[str]) -> None:

@@ -82,7 +82,7 @@ class Emulator:
             n: Members.
             time: Selects as `.sel` does, and keeps the dimension. None is every step.
             sites: A table or a Dataset of coordinates, scattered or gridded, at which to predict.
-                Fitted margins are interpolated there.
+                A grid's margins are interpolated there, and a network's kriged as in `project`.
             data: New months on the model's grid, in the form of the training input. They
                 are read and encoded now, without training again. A daily model needs its days here.
             covariates: Their values for `data`, if the model has any but time.
@@ -165,7 +165,8 @@ class Emulator:
                 first column of text, names them and their dimension. Each takes the nearest cell
                 with data, at the distance `cell_distance`. There is a warning if that is not its
                 own cell, and an error if it is over two cells away. A grid of places keeps NaN
-                off the data. A seed gives other paths for another list.
+                off the data. A network of eight stations or more draws the places between them,
+                which need its `site_covariates`. A seed gives other paths for another list.
             given: What is known or supposed, at any dates: a field that is NaN elsewhere or has
                 only some of the sites, or a mapping from the variable's and the indices' names to
                 their values. They come back as they were, and inform the sites and steps around

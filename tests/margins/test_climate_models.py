@@ -6,8 +6,9 @@ import pytest
 import xarray as xr
 from scipy import stats
 
-from tests.helpers import no_compute, quick_fit
+from tests.helpers import hurried, no_compute, quick_fit
 from xvae_xr import open_model
+from xvae_xr.cli.command import main
 
 YEARS = np.arange(1950, 2100)
 WARMING = xr.DataArray(
@@ -189,3 +190,20 @@ def test_models_need_a_series_and_a_checkpoint_tells_them_apart(record, models, 
         assert "1 climate model " in repr(model)
     with pytest.raises(ValueError, match="other data or options"):
         fit(record, models["m1"], checkpoint=tmp_path / "fit.nc")
+
+
+def test_the_command_takes_a_file_or_a_pattern_for_each_model(
+    record, models, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    record.tas.to_netcdf("record.nc")
+    WARMING.to_pandas().to_csv("warming.csv")
+    models["m0"].to_netcdf("one.nc")
+    models["m11"].isel(time=slice(65)).to_netcdf("past_historical.nc")
+    models["m11"].isel(time=slice(65, None)).to_netcdf("past_ssp.nc")
+    with hurried():
+        line = "fit record.nc -o fit --quiet --trend warming.csv --models one.nc two=past_*.nc"
+        assert main(line.split()) == 0
+    constraint = open_model("fit/model.nc").stages.margins[0].predictive.constraint
+    assert constraint.models == ("one", "two")
+    assert constraint.of_models[0] == pytest.approx(1.5, abs=0.05)

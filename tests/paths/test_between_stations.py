@@ -1,5 +1,7 @@
 """Places between a network's stations, against a process whose law is known everywhere."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,8 +10,9 @@ from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
-from tests.helpers import no_compute, quick_fit
+from tests.helpers import hurried, no_compute, quick_fit
 from xvae_xr import open_model
+from xvae_xr.cli.command import main
 from xvae_xr.margins.predictive.kriging import Correlogram, Kriging
 
 STATIONS = 40
@@ -152,3 +155,38 @@ def test_covariates_can_be_named_or_left_out(world, places):
         hut = places[:1].rename(columns={"elevation": "shelter"})
         spreads.append(model.project(256, time="2000-04", sites=hut, seed=0).std().values)
     assert spreads[0] < 1.5 < 3 < spreads[1]
+
+
+def test_the_command_reads_elevations_from_tables(world, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    stations = world[:120, :STATIONS]
+    stations.to_pandas().to_csv("stations.csv")
+    table = {
+        "lat": 45 + stations.y / 111,
+        "lon": stations.x / 79,
+        "Altitude (ft)": stations.elevation / 0.3048,
+    }
+    pd.DataFrame(table, stations.indexes["station"]).to_csv("positions.csv")
+    Path("huts.csv").write_text("Name;Lat;Lon;Elevation\nLow;45,5;0,6;100\nHigh;45,5;0,6;1 100\n")
+    with hurried():
+        assert (
+            main(
+                [
+                    "fit",
+                    "stations.csv",
+                    "--positions",
+                    "positions.csv",
+                    "--wide",
+                    "-o",
+                    "fit",
+                    "--quiet",
+                ]
+            )
+            == 0
+        )
+    assert (
+        main(["project", "fit", "-o", "out", "--time", "2000-04", "--sites", "huts.csv", "--quiet"])
+        == 0
+    )
+    means = xr.load_dataarray("out/paths.nc").mean(["member", "time"])
+    assert means.sel(site="Low") - means.sel(site="High") == pytest.approx(6.5, abs=0.6)

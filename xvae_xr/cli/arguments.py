@@ -138,6 +138,19 @@ def _fitting(command: argparse.ArgumentParser) -> None:
         metavar="FILES",
         help="longer records near the sites to borrow from",
     )
+    add(
+        "--models",
+        action="extend",
+        nargs="+",
+        metavar="[NAME=]FILES",
+        help="climate models, whose responses to --trend are the prior; each holds that series too",
+    )
+    add(
+        "--site-covariates",
+        metavar="NAMES",
+        help="coordinates of the stations on which places between them are regressed, or none; "
+        "default: the elevation or depth",
+    )
     add("--knots", type=int, help="how many; chosen from the data by default")
     add("--preset", choices=["paper"], help="use the paper's networks and settings")
     add("--max-steps", type=int, help="the most training steps")
@@ -201,7 +214,12 @@ def _projecting(command: argparse.ArgumentParser) -> None:
             f"give the chance that a variable is {side} this, with all the others that are named"
         )
         add(f"--{side}", action="append", metavar="[NAME=]VALUE", help=about)
-    add("--sites", type=_path, metavar="FILE", help="a table of named places, with lat and lon")
+    add(
+        "--sites",
+        type=_path,
+        metavar="FILE",
+        help="a table of named places, with lat, lon and any elevation",
+    )
     add(
         "--duration",
         type=int,

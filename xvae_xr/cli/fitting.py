@@ -52,6 +52,10 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
     options |= {"order": args.order} if args.order else {}
     if args.reference_files:
         options["reference"] = inputs.reference(args)
+    if args.models:
+        options["models"] = inputs.models(args)
+    if names := args.site_covariates:
+        options["site_covariates"] = None if names.lower() == "none" else names.split(",")
     for what in ("trend", "indices"):
         if texts := getattr(args, what):
             series = (inputs.indices(args, x, smooth=what == "trend").popitem() for x in texts)

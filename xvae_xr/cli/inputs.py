@@ -20,7 +20,7 @@ from xvae_xr.tables.positions import read_positions
 
 _INPUTS = (
     "files after given hindcasts reference_files trend indices covariate climatology positions "
-    "sites"
+    "sites models"
 )
 _FORMAT_FLAGS = ("dayfirst", "decimal", "missing", "separator", "encoding")  # for every table
 
@@ -58,9 +58,18 @@ def _published(patterns: Sequence[str]) -> Any:
     )
 
 
-def sites(args: argparse.Namespace) -> pd.DataFrame:
-    """Read the table of named places that --sites gives."""
-    return read_positions(args.sites, _table_options(args, site=args.site_column))
+def sites(args: argparse.Namespace, covariates: Sequence[str]) -> pd.DataFrame:
+    """Read the table of named places that --sites gives, with these covariates."""
+    return read_positions(args.sites, _table_options(args, site=args.site_column), covariates)
+
+
+def models(args: argparse.Namespace) -> xr.Dataset | dict[str, xr.Dataset]:
+    """Open each of --models, which is FILES or NAME=FILES. A lone one may hold several models."""
+    named = []
+    for text in args.models:
+        name, _, pattern = ("", "", text) if matching(text) else text.rpartition("=")
+        named.append((name or Path(pattern).stem, open_archive([pattern])))
+    return named[0][1] if len(named) == 1 and not name else once_each("--models", named)
 
 
 def reference(args: argparse.Namespace) -> xr.Dataset:

@@ -69,7 +69,7 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
         after = after.drop_vars(name, errors="ignore").rename({chosen: name})
     dates = [x if model.stages.record.timeline.dated else _number(x) for x in args.time]
     time = slice(dates[0], dates[-1])
-    sites = args.sites and inputs.sites(args)
+    sites = args.sites and inputs.sites(args, records[0].site_covariates or ())
     covariates = (_named(args, "--covariate", x) for x in args.covariate or ())
     keywords: dict[str, Any] = {
         "sites": sites,

@@ -176,9 +176,11 @@ def _names_in(dataset: xr.Dataset, columns: Columns) -> Iterator[str]:
 
 
 def _with_positions(dataset: xr.Dataset, given: Positions) -> xr.Dataset:
-    """Add (latitude, longitude) by site. A table of one site with no name takes the only pair."""
+    """Add latitude, longitude and any elevation by site. A lone site with no name takes the one."""
+    columns = ["lat", "lon"]
     if not isinstance(given, Mapping):
         table = read_positions(Path(given).expanduser(), Options(), lookup=True)
+        columns += list(table.columns[2:])
         given = dict(zip(table.index, table.values.tolist(), strict=True))
     known = {str(name).strip().lower(): place for name, place in given.items()}
     names = np.atleast_1d(dataset.site.values).tolist() if "site" in dataset.coords else list(known)
@@ -186,5 +188,6 @@ def _with_positions(dataset: xr.Dataset, given: Positions) -> xr.Dataset:
         raise ValueError(f"`positions` lacks the site {absent[0]!r}; it has {list(given)[:12]}")
     if len(names) != dataset.sizes.get("site", 1) or {"lat", "x"} & set(dataset.dims):
         raise ValueError(f"`positions` has {len(names)} sites, and the table none with a name")
-    lat, lon = np.array([known[name.lower()] for name in names], float).T
-    return with_site_coords(dataset, {"lat": (lat, {}), "lon": (lon, {})})
+    values = np.array([known[name.lower()] for name in names], float).T
+    coords = zip(columns, values, strict=True)
+    return with_site_coords(dataset, {k: (x, {}) for k, x in coords if k not in dataset.data_vars})

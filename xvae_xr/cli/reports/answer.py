@@ -12,7 +12,7 @@ from xvae_xr.cli.reports.findings import cautions_of, length_of
 from xvae_xr.cli.reports.page import HOTSPOTS_CAPTION, Note, Row, Table, amount, percent, write_page
 from xvae_xr.domain import Field
 from xvae_xr.domain.labels import ENDS
-from xvae_xr.domain.space.grid import spacing
+from xvae_xr.domain.space.grid import DRAWN, spacing
 from xvae_xr.dynamics.clock import months_of, years_spanned
 from xvae_xr.emulator import Emulator
 from xvae_xr.margins.record import Record
@@ -244,6 +244,13 @@ def _notes(question: Question, sites: AtSites | None) -> Iterator[Note]:
             f"Each stands for a cell of the data, about {size:.0f} {grid.length_units} across, "
             f"whose middle is up to {far:.0f} {grid.length_units} away. A bay or a valley can "
             "differ from its cell. Compare with measurements there before you rely on a threshold.",
+        )
+    elif question.named and DRAWN + record.sites.grid.names.x not in field.data.coords:
+        yield Note(
+            "Your sites",
+            "Where there is no station, a site's climate is estimated from the stations around it"
+            f"{''.join(f' and from its {x}' for x in record.site_covariates or ())}. The ranges "
+            "allow for that, but a place with a climate of its own can fall outside them.",
         )
     if sites is not None:
         yield Note(
