@@ -51,8 +51,8 @@ class _Weather(NamedTuple):
         places: Array,
         fields: dict[int, Array],
         paths: Array,
-        steps: Timeline,
         numbers: Array,
+        months: Array,
         key: tuple[int, ...],
     ) -> "_Weather":
         """Fit the spatial law to the model's own scores, which are free of gaps and shrunk.
@@ -75,7 +75,7 @@ class _Weather(NamedTuple):
             np.sqrt(variances + kriging.variance).astype(np.float32),
             float(np.clip(memory, _FORGOTTEN, _MOST_MEMORY)),
             numbers,
-            steps.months % 12,
+            months,
             key,
         )
 
@@ -126,7 +126,9 @@ def paths_between(
     """
     record = model.record
     seen = record.first_run().timeline
-    months, first = np.unique(seen.months % 12, return_index=True)
+    clock = model.clock
+    numbers = clock.number(steps)
+    months, first = np.unique(clock.calendar_months(clock.number(seen)), return_index=True)
     with warnings.catch_warnings(action="ignore"):
         uniform = project(replace(request, scale="uniform"))
         fields = simulate(model, Request(_FIELDS, "uniform", 0), seen.labels.values[first])
@@ -151,8 +153,8 @@ def paths_between(
                 places.points,
                 dict(zip(months.tolist(), by_month, strict=True)),
                 normal_scores(of(paths).values[..., columns]),
-                steps,
-                model.clock.number(steps),
+                numbers,
+                clock.calendar_months(numbers),
                 (request.seed, _STREAM, number),
             )
             kriged = values_between(
