@@ -81,14 +81,26 @@ def fits(devices: list[str], side: int, members: int) -> Iterator[tuple[str, lis
 
 
 def summers(devices: list[str]) -> Iterator[tuple[str, list[float]]]:
-    """Time 2,000 summers of days to their maxima."""
+    """Time 2,000 summers of days, and 512 outlooks for a month, to their maxima."""
     days = xvae_xr.synthetic.sst(sea(_DAILY_SIDE), years=31, start=1985).compute()
     models = on_each(days.xvae.fit(kind="daily", device=devices[-1], progress=False), devices)
 
     def maxima(model: xvae_xr.Emulator) -> xr.DataArray:
         return model.project(2000, time=_SUMMER, seed=0).max("time")
 
+    seconds: dict[str, Any] = {}
+    rng = np.random.default_rng(0)
+    with timed(seconds, "normals"):
+        for _ in range(2000):
+            rng.standard_normal(90 * _DAILY_SIDE**2, np.float32)
+    print(f"as many float32 normals from NumPy as in the daily paths: {seconds['normals']:.2f} s")
     yield "daily paths", [median_time(maxima, x) for x in models]
+
+    def outlook(model: xvae_xr.Emulator) -> xr.DataArray:
+        after = days.sel(time="2015")
+        return model.project(512, time="2016-01", after=after, seed=0).max("time")
+
+    yield "daily outlook", [median_time(outlook, x) for x in models]
 
 
 def main() -> None:

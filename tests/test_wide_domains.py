@@ -128,7 +128,7 @@ def test_patches_forecast_the_coupled_patterns_as_the_whole_domain_does(model, o
     time = ocean.time[len(past) : len(past) + 4]
 
     def outlook():
-        paths = model.project(128, time=time, after=past, uncertainty=False, seed=0)
+        paths = model.project(512, time=time, after=past, uncertainty=False, seed=0)
         paths = paths.compute()
         steps = abs(paths.diff("lon")).mean(["member", "time", "lat"]).values
         return paths.mean(["member", "lat"]).coarsen(lon=8).mean().values, steps

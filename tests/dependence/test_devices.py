@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -15,6 +16,7 @@ from tests.helpers import quick_fit
 from tests.promises import models
 from xvae_xr import open_model
 from xvae_xr._util import parallel
+from xvae_xr._util.arrays import HOST
 from xvae_xr._util.parallel import one_thread
 from xvae_xr.dependence.laws import marginal
 from xvae_xr.dependence.laws.marginal import Marginal
@@ -23,6 +25,9 @@ from xvae_xr.dependence.spatial.basis import Basis, Mixture, Tiles
 from xvae_xr.dependence.state import Architecture
 from xvae_xr.dependence.vae.network import Network
 from xvae_xr.domain.space import patches
+from xvae_xr.model import ensembles
+from xvae_xr.model.paths import projection
+from xvae_xr.model.paths.walk import Walk
 
 
 class Watch(TorchDispatchMode):
@@ -101,6 +106,64 @@ def test_fit_and_generation_name_their_device_and_stay_in_float32(daily, monkeyp
         for fields in drawn:
             assert fields.compute(scheduler="synchronous").count() == 2 * 86
     assert torch.float64 not in watch.dtypes
+
+
+class ToHost(TorchFunctionMode):
+    """Lists the calls that would wait for a card, and bring values from it."""
+
+    READS = "cpu numpy __array__ item tolist __bool__ __int__ __index__ __float__ nonzero"
+
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        name = function.__name__
+        # On a CPU, a finished chunk is copied onto itself.
+        home = name == "copy_" and (args[0] is args[1] or args[0].device != args[1].device)
+        if home or name in self.READS.split():
+            self.calls.append(name)
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("verb", ["emulate", "simulate", "project", "outlook", "days"])
+def test_a_draw_comes_to_the_host_once_for_each_chunk(verb, model, daily, monkeypatch):
+    for module in (ensembles, projection):
+        monkeypatch.setattr(module, "CHUNK_BYTES", 1)
+    options = {"time": slice("2011-03", "2011-05"), "seed": 0}
+    if verb == "days":  # of two variables, with bounds, a power and a persistence
+        model = models.fit("weather", max_steps=2)
+    if verb == "outlook":  # whose known values are smoothed on the host, before any chunk
+        options["after"] = daily.sel(time=slice("2011-02"))
+        monkeypatch.setattr(Walk, "_start", unwatched(Walk._start))
+    lazy = getattr(model, verb, model.project)(300, **options)
+    lazy = next(iter(lazy.values())) if verb == "days" else lazy
+    lazy.compute()  # which builds the tables
+    with ToHost() as to_host:
+        lazy.compute(scheduler="synchronous")
+    assert lazy.data.npartitions > 2
+    assert to_host.calls == ["copy_"] * lazy.data.npartitions
+
+
+def unwatched(function):
+    def call(*arguments):
+        with torch._C.DisableTorchFunction():
+            return function(*arguments)
+
+    return call
+
+
+def test_laws_of_tensors_are_those_of_arrays(model, maxima_model):
+    """The arrays' laws are checked against SciPy elsewhere."""
+    rng, like = np.random.default_rng(0), torch.empty(0, device=choose_device("auto"))
+    for margins in (model.stages.margins[0], maxima_model.stages.margins[0]):
+        steps = margins.training.predictors.take(np.arange(5))
+        on_host, on_device = (margins.predictive.draw(np.arange(7), x)(steps) for x in (HOST, like))
+        scores = rng.normal(size=on_host.location.shape).astype("f4")
+        values = on_host.at_normal_scores(scores)
+        assert isinstance(on_device.location, torch.Tensor)
+        np.testing.assert_allclose(on_device.at_normal_scores(scores), values, atol=1e-3)
+        np.testing.assert_allclose(on_device.normal_scores(values), scores.clip(-4, 4), atol=0.01)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")

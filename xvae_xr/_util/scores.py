@@ -1,10 +1,13 @@
 """Scores are values on a standard scale: uniform, Gumbel or normal. Ranks allow for gaps."""
 
+import math
+
 import numpy as np
 from scipy.special import log_ndtr, ndtri, ndtri_exp
 
+from xvae_xr._util.arrays import library, special
 from xvae_xr._util.sizes import VALUES_IN_CACHE
-from xvae_xr._util.types import Array
+from xvae_xr._util.types import AnyArray, Array
 
 
 def uniform_to_gumbel(uniform: Array) -> Array:
@@ -71,11 +74,14 @@ def normal_ranks(fields: Array) -> Array:
     return ndtri(uniform_ranks(fields))
 
 
-def as_normal(scores: Array, scale: str) -> Array:
+def as_normal(scores: AnyArray, scale: str) -> AnyArray:
     """Convert scores from the "normal" or "gumbel" `scale` to normal. Gumbel ones clip at ±8."""
     if scale == "normal":
         return scores
-    return np.clip(gumbel_to_normal(scores.astype(float)), -8, 8)
+    xp = library(scores)
+    rate = xp.exp(-scores.clip(-4, 40))  # −log of the probability
+    tail = xp.minimum(xp.exp(-rate), -xp.expm1(-rate))  # the nearer one, so that float32 suffices
+    return xp.copysign(special(scores).ndtri(tail), math.log(2) - rate).clip(-8, 8)
 
 
 def from_normal(scores: Array, scale: str) -> Array:

@@ -8,7 +8,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from xvae_xr._util import Array
+from xvae_xr._util import AnyArray, Array
+from xvae_xr._util.arrays import combined
 from xvae_xr.dependence.spatial.knots import sparse_basis
 from xvae_xr.dependence.state import MOST_AXES, Copula
 
@@ -85,10 +86,10 @@ class Eofs:
         amplitudes = self._encoder @ (basis.T @ filled)
         return np.where(present.any(axis=0), amplitudes, np.nan), fields - self.fields(amplitudes)
 
-    def fields(self, amplitudes: Array) -> Array:
+    def fields(self, amplitudes: AnyArray) -> AnyArray:
         """Return the (site, field) scores that (EOF, field) amplitudes make."""
         basis, factor = self._matrices
-        return basis @ (factor @ amplitudes)
+        return combined(basis, combined(factor, amplitudes))
 
     @cached_property
     def basis(self) -> sparse.csr_array:

@@ -1,5 +1,9 @@
 """Where and how torch runs: the device and the random streams."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
@@ -9,6 +13,7 @@ from xvae_xr._util import Array, warn
 
 DTYPE = torch.float32
 CPU = torch.device("cpu")
+_CARD = threading.RLock()
 
 
 def choose_device(name: str | torch.device) -> torch.device:
@@ -43,10 +48,28 @@ def choose_device(name: str | torch.device) -> torch.device:
     return identity.device
 
 
+def turn(device: torch.device) -> AbstractContextManager[object]:
+    """Return a context in which one thread at a time draws on a card, and any number on a CPU.
+
+    A card runs their kernels in turn anyway, and would otherwise hold a batch for every thread.
+    """
+    return nullcontext() if device.type == "cpu" else _CARD
+
+
+@contextmanager
+def filling(chunk: Array, device: torch.device) -> Iterator[Tensor]:
+    """Take a `turn` to fill a tensor on the device, which then goes into the chunk by one copy."""
+    host = torch.from_numpy(chunk)
+    with turn(device):
+        values = host if device.type == "cpu" else torch.empty_like(host, device=device)
+        yield values
+    host.copy_(values)  # which costs nothing where they are the same
+
+
 def tensor(values: ArrayLike, device: torch.device, dtype: torch.dtype = DTYPE) -> Tensor:
     """Copy `values` into a new tensor on the device."""
     host = np.array(values, dtype=str(dtype).removeprefix("torch."), order="C")
-    return torch.from_numpy(host).to(device)
+    return torch.from_numpy(host).to(device, non_blocking=True)
 
 
 def array(values: Tensor) -> Array:

@@ -114,15 +114,19 @@ class Dependence:
         """
         return self._sampler(seed, block, scale, eofs or self.eofs)
 
-    def recipe(self, latents: Latents, steps: LatentSteps, keys: Array, **request: Any) -> Recipe:
-        """Describe one variable's draw at these steps. `request` has the rest of the `Recipe`."""
+    def chosen_device(self) -> str:
+        """Name the device that draws. The calling process chooses, so every worker draws alike."""
         from xvae_xr.dependence.runtime import choose_device
 
+        return str(choose_device(self.device))
+
+    def recipe(self, latents: Latents, steps: LatentSteps, keys: Array, **request: Any) -> Recipe:
+        """Describe one variable's draw at these steps. `request` has the rest of the `Recipe`."""
         fitted = self.fitted
         if latents == "independent":
             steps = steps.untilted(fitted.untilted)
         correction = getattr(fitted.corrections, latents, fitted.corrections.emulated)
-        device = str(choose_device(self.device))  # here, so that every worker draws alike
+        device = self.chosen_device()
         return Recipe(
             fitted, self.points[0], latents, steps, keys, correction, device=device, **request
         )
@@ -134,9 +138,8 @@ class Dependence:
 
         if self.link is None:
             return sampler_of(recipe)
-        alone = self.variables[variable].sampler(
-            recipe.seed, usual_block(self.columns[-1].stop), recipe.scale
-        )
+        block = usual_block(self.columns[-1].stop, recipe.device)
+        alone = self.variables[variable].sampler(recipe.seed, block, recipe.scale)
         steps = replace(alone.recipe, keys=recipe.keys, months=recipe.months)
         return Joint({variable: sampler_of(steps, alone.eofs)}, self.link, self.eofs)
 

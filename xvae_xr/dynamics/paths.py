@@ -18,9 +18,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from xvae_xr._util import Array, in_threads
 from xvae_xr.dependence.laws.lookup import Lookup
+from xvae_xr.dependence.runtime import array, tensor
 from xvae_xr.dependence.sample.sampler import Sampler
 from xvae_xr.dependence.state import NORMAL_GRID
 from xvae_xr.dynamics.base import Drawn, Process
@@ -50,7 +52,7 @@ class ScorePaths:
         self._clock = clock
         self._simulator = dynamics.simulator(sampler, clock)
         self._persistence = [
-            (sites, law, Lookup.on(NORMAL_GRID, torch.tensor(law.margin[None]).float()))
+            (sites, law, Lookup.on(NORMAL_GRID, tensor(law.margin[None], sampler.device)))
             for sites, law in persistence
             if law
         ]
@@ -83,7 +85,7 @@ class ScorePaths:
 
     def scores(
         self, drawn: Drawn, span: int, within: slice = slice(None), draws: Array | None = None
-    ) -> Array:
+    ) -> Tensor:
         """Decode a span's normals, or some steps `within` it, into (step, member, site) scores.
 
         `draws` numbers each member's posterior draw of the dependence.
@@ -99,8 +101,7 @@ class ScorePaths:
         for sites, law, to_normal in self._persistence:
             warm_up = law.warm_up(self._clock)
             changed = law.changed(scores[self._warm_up - warm_up :, :, sites], warm_up)
-            normal = to_normal(torch.from_numpy(changed).reshape(1, -1))
-            scores[self._warm_up :, :, sites] = normal.view(changed.shape).numpy()
+            scores[self._warm_up :, :, sites] = to_normal(changed.view(1, -1)).view_as(changed)
         return scores[self._warm_up :][within]
 
     def walk(self, block: int, members: int, spans: range) -> Array:
@@ -111,14 +112,14 @@ class ScorePaths:
             drawn = self.moved(state, block, span)
             scores.append(self.scores(drawn, span))
             state = drawn.state
-        return np.concatenate(scores)
+        return array(torch.cat(scores))
 
     def sample(self, members: int, spans: int) -> Array:
         """Draw (step, member, site) scores through the first `spans` spans, in two threads."""
         halves = in_threads(lambda block: self.walk(block, members // 2, range(spans)), range(2))
         return np.concatenate(halves, axis=1)
 
-    def _decoded(self, normals: torch.Tensor, numbers: Array, draws: Array | None) -> Array:
+    def _decoded(self, normals: Tensor, numbers: Array, draws: Array | None) -> Tensor:
         """Decode (input, step, member) normals at numbered steps to (step, member, site) scores."""
         months = np.repeat(self._clock.calendar_months(numbers), normals.shape[2])
         scores = self._sampler.decode(normals.flatten(1), months, draws)

@@ -14,17 +14,22 @@ that step alone. One table then makes the sum normal again. All sites share c an
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtr
 
 from xvae_xr._util import Array
+from xvae_xr._util.arrays import beside
 from xvae_xr._util.scores import normal_ranks
 from xvae_xr.dependence.polynomials import VARIANCES, Cubics, faded_means
 from xvae_xr.dependence.state import NORMAL_GRID
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.filters import TINY
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 _NEGLIGIBLE = 0.03  # root mean square change in one step, which is not worth its cost in a draw
 _LEAST_PAIRS = 100  # of consecutive steps, or the record would seldom reach a high level at all
@@ -100,30 +105,31 @@ class Persistence:
         """Count the steps before a span from which the recursion restarts: about its time scale."""
         return 1 if clock.months else min(max(round(1 / (1 - self.memory)), 1), _LONGEST_WARM_UP)
 
-    def changed(self, scores: Array, warm_up: int) -> Array:
+    def changed(self, scores: "Tensor", warm_up: int) -> "Tensor":
         """Run the recursion on (step, ...) Gaussian scores, and drop the first `warm_up` steps.
 
         The result is y plus the quick flow, which `margin` has yet to make normal.
         """
         spread = math.sqrt(max(1 - self.memory**2, _LEAST_VARIANCE))
-        innovations = scores[1:] - self.memory * scores[:-1]
-        quick = np.zeros_like(innovations)
+        innovations = scores[1:].sub(scores[:-1], alpha=self.memory)
         if self.skew:
             # Each site's innovations are standardised, so that one table suits all the sites.
             # Past its vertex the square would turn a fall into a rise, so it is held there.
-            sizes = np.sqrt(np.mean(innovations**2, axis=0)) + TINY
-            scaled = np.maximum(innovations * (self.skew / sizes), -0.5)
-            quick = (scaled**2 - self.skew**2) * (spread / self.skew)
-        cubics = np.array([self.mean, self.variance], scores.dtype)
-        constant, linear, square, cube = cubics.T.reshape(4, 2, *[1] * (scores.ndim - 1))
+            sizes = innovations.square().mean(0).sqrt_() + TINY
+            scaled = (innovations * (self.skew / sizes)).clamp_(min=-0.5)
+            quick = scaled.square_().sub_(self.skew**2).mul_(spread / self.skew)
+        else:
+            quick = innovations.new_zeros(innovations.shape)
+        cubics = beside(np.c_[self.mean, self.variance], scores)
+        constant, linear, square, cube = cubics.view(4, 2, *[1] * (scores.ndim - 1))
         slow = scores[0]
         for innovation, total in zip(innovations, quick, strict=True):
-            level = slow.clip(-self.held, self.held)
-            mean, variance = ((cube * level + square) * level + linear) * level + constant
-            size = np.sqrt(variance.clip(*VARIANCES))
-            slow = self.memory * slow + mean + size * innovation
-            total *= size
-            total += slow
+            level = slow.clamp(-self.held, self.held)
+            inner = linear.addcmul((cube * level).add_(square), level)
+            mean, variance = constant.addcmul(inner, level).unbind()
+            size = variance.clamp_(*VARIANCES).sqrt_()
+            slow = mean.add_(slow, alpha=self.memory).addcmul_(size, innovation)
+            total.mul_(size).add_(slow)
         return quick[warm_up - 1 :]
 
     def _tabulated(self, paths: Array, clock: Clock) -> "Persistence":
@@ -131,10 +137,12 @@ class Persistence:
 
         The paths' quantiles stand in for the normal law's, since they share the sampling error.
         """
+        from xvae_xr.dependence.runtime import CPU, array, tensor
+
         warm_up = self.warm_up(clock)
         span = clock.scales.span
         spans = np.moveaxis(sliding_window_view(paths, warm_up + span, axis=0)[::span], -1, 0)
         chances = ndtr(np.linspace(-_TABULATED, _TABULATED, 21))
-        changed = np.quantile(self.changed(spans, warm_up), chances)
+        changed = np.quantile(array(self.changed(tensor(spans, CPU), warm_up)), chances)
         normal = np.quantile(spans[warm_up:], chances)
         return replace(self, margin=NORMAL_GRID + np.interp(NORMAL_GRID, changed, normal - changed))

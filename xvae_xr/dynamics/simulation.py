@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from xvae_xr._util import Array
-from xvae_xr.dependence.runtime import choose_device, tensor
+from xvae_xr.dependence.runtime import tensor
 from xvae_xr.dependence.sample.sampler import Sampler, Streams
 from xvae_xr.dynamics.base import Drawn
 from xvae_xr.dynamics.clock import Clock
@@ -34,7 +34,7 @@ class Normals:
     def __init__(
         self, filters: Filters, coupling: Coupling | None, sampler: Sampler, clock: Clock
     ) -> None:
-        device = choose_device(sampler.recipe.device)
+        device = sampler.device
         sizes = np.diff(sampler.eofs.edges, append=sum(sampler.inputs)).tolist()
         self._filtered = FilteredNormals(filters, sizes, clock.scales.span, device)
         self._coupled = CoupledNormals(coupling.driving, clock, device) if coupling else None

@@ -1,5 +1,6 @@
 """The training record: its observations, its sites and steps, and the labels of its results."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xvae_xr._util import Array
+from xvae_xr._util import AnyArray, Array
 from xvae_xr.domain import Covariates, Field, Sites, Timeline, axis
 from xvae_xr.domain.axes import find_time
 from xvae_xr.domain.time.days import day_numbers, days_named
@@ -113,7 +114,7 @@ class Record:
         )
         return joined.transpose(*result.dims[: result.dims.index(steps.name)], name, ...)
 
-    def outward(self, scale: str, *, censored: bool = True) -> Callable[[Array], Array]:
+    def outward(self, scale: str, *, censored: bool = True) -> Callable[[AnyArray], AnyArray]:
         """Return the function that turns the model's values on this `scale` into the user's.
 
         It undoes the sign and the power, applies the bounds if `censored`, and may overwrite.
@@ -121,7 +122,7 @@ class Record:
         if scale == "data" or (scale == "anomaly" and not self.kind.seasonal):
             return self.support.outward if censored else self.support.restored
         if scale == "uniform" and self.support.sign < 0:
-            return partial(np.subtract, 1)
+            return partial(operator.sub, 1)
         return Support(self.support.sign).restored
 
     def describe(self, scale: str) -> tuple[str, str]:

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xvae_xr._util import Array
+from xvae_xr._util import AnyArray, Array
+from xvae_xr._util.arrays import beside
 from xvae_xr.diagnostics.drift import sites_drift
 from xvae_xr.domain import Covariates, Field, Timeline, units
 from xvae_xr.domain.chunks import NO_VALID_CELL
@@ -54,10 +55,11 @@ class Shifts(NamedTuple):
     pools: list[Array]  # each (field, site)
     pool_of_step: Array
 
-    def add(self, values: Array, step: int, *key: int) -> None:
+    def add(self, values: AnyArray, step: int, *key: int) -> None:
         """Shift a step's (member, site) values in place, by fields that the seed `key` picks."""
         pool = self.pools[self.pool_of_step[step]]
-        values += pool[np.random.default_rng(key).integers(len(pool), size=len(values))]
+        chosen = np.random.default_rng(key).integers(len(pool), size=len(values))
+        values += beside(pool, values)[beside(chosen, values)]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from xvae_xr._util import CHUNK_BYTES, Array, checks, warn
+from xvae_xr._util import CHUNK_BYTES, CHUNKS_ON_A_CARD, AnyArray, Array, checks, warn, widening
+from xvae_xr._util.arrays import beside
 from xvae_xr._util.scores import gumbel_to_normal, normal_to_gumbel
 from xvae_xr.dependence.spatial.knots import covered
 from xvae_xr.dependence.state import Latents, LatentSteps, Recipe, Scale
@@ -23,13 +24,13 @@ from xvae_xr.domain.space.patches import Patches, Placer
 from xvae_xr.domain.time.selection import select
 from xvae_xr.kinds.observations import Observations
 from xvae_xr.margins.bounds.support import past_the_limit
-from xvae_xr.margins.laws.base import Law, LocationScale, Uniform
+from xvae_xr.margins.laws.base import Law, LocationScale, Uniform, suited
 from xvae_xr.margins.new_data import observe
 from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.margins.sitewise import Conditions, Shifts
 from xvae_xr.margins.stage import Margins
 from xvae_xr.model import scenarios
-from xvae_xr.model.output import Output, draw_order
+from xvae_xr.model.output import LawStore, Output, draw_order
 from xvae_xr.model.paths.places import Chosen, is_network
 from xvae_xr.model.request import Request, in_patches, labelled
 from xvae_xr.model.stages import Model
@@ -51,11 +52,12 @@ class _Sitewise(NamedTuple):
     law: LocationScale | None
     shifts: Shifts | None = None
 
-    def drawn(self, numbers: Array | None) -> Callable[[Array], Law]:
+    def drawn(self, numbers: Array | None, like: AnyArray) -> Callable[[Array], Law]:
         if (law := self.law) is None:
             return lambda rows: Uniform(normal=False)
+        like = suited(law.family, like)
         return lambda rows: law.mapped(
-            lambda x: np.ascontiguousarray((x[rows] if len(x) > 1 else x)[:, None], np.float32)
+            lambda x: beside((x[rows] if len(x) > 1 else x)[:, None], like)
         )
 
 
@@ -63,8 +65,9 @@ class _Share(NamedTuple):
     """What the tasks of one patch of an ensemble need."""
 
     sampler: "Sampler"
-    output: Output | _Sitewise
-    outward: Callable[[Array], Array]
+    laws: LawStore
+    shifts: Shifts | None
+    outward: Callable[[AnyArray], AnyArray]
     place: Placer
     draws: Array  # the posterior draws that the members take in turn; none for the estimates
 
@@ -342,15 +345,20 @@ def _lazy(
     draws = draw_order(variable, request.draws)
 
     def share(patches: Patches, number: int) -> _Share:
-        place = patches.placers[number]
-        if not patches.several:
-            return _Share(sampler, whole_output(), outward, place, draws)
         at = patches.sites[number]
-        return _Share(sampler.at(at, number), output_at(at), outward, place, draws)
+        part = sampler.at(at, number) if patches.several else sampler
+        output = output_at(at) if patches.several else whole_output()
+        laws = LawStore(output.drawn, len(recipe.keys), part.recipe)
+        return _Share(part, laws, output.shifts, outward, patches.placers[number], draws)
 
     def draw(patches: Patches, sources: list[Source | None]) -> da.Array:
-        fields = max(1, CHUNK_BYTES // (4 * patches.size))
-        members = min(request.members, max(1, fields // sampler.block) * sampler.block)
+        fields = max(
+            1, CHUNK_BYTES * widening(recipe.device, CHUNKS_ON_A_CARD) // (4 * patches.size)
+        )
+        # A chunk's steps share their posterior draws, and else a step's members share a decoder.
+        least_steps = min(len(recipe.keys), _STEPS_PER_CHUNK) if recipe.latents == "copula" else 1
+        blocks = max(1, fields // (least_steps * sampler.block))
+        members = min(request.members, blocks * sampler.block)
         steps = int(np.clip(fields // members, 1, _STEPS_PER_CHUNK))
         chunks = da.core.normalize_chunks((members, steps), (request.members, len(recipe.keys)))
         return generated(_chunk, sources, chunks, patches.chunks, call)
@@ -359,23 +367,26 @@ def _lazy(
 
 
 def _chunk(share: _Share, members: range, steps: range) -> Array:
-    """Draw the (member, step, cell) values of one chunk: scores, and then their margins."""
-    sampler, output, outward, place, draws = share
+    """Draw a chunk's (member, step, cell) values on the device, and copy them to the host."""
+    from xvae_xr.dependence.runtime import filling, tensor
+
+    sampler, laws, shifts, outward, place, draws = share
     recipe = sampler.recipe
+    like = tensor([], sampler.device)
     chunk = np.empty((len(members), len(steps), place.size), np.float32)
 
     @lru_cache(-(-DRAWS // sampler.block))
     def laws_under(numbers: tuple[int, ...]) -> Callable[[Array], Law]:
-        return output.drawn(np.array(numbers) if numbers else None)
+        return laws.under(np.array(numbers) if numbers else None, like)
 
-    for rows, block, values in sampler.fields(steps, members.start, len(members)):
-        if recipe.scale != "own":  # on which the scores are the values already
-            # Member m takes draw m modulo their count, so blocks of members repeat their laws.
-            numbers = draws.take(members[block], mode="wrap") if len(draws) else draws
-            values = laws_under(tuple(numbers.tolist()))(np.array(steps[rows])).values(values)
-        if output.shifts is not None:
-            for step, fields in zip(steps[rows], values, strict=True):
-                key = recipe.seed, int(recipe.keys[step]), members[block][0]
-                output.shifts.add(fields, step, *key)
-        place(outward(values).swapaxes(0, 1), chunk[block, rows])
+    with filling(chunk, sampler.device) as target:
+        for rows, block, values in sampler.fields(steps, members.start, len(members)):
+            if recipe.scale != "own":  # on which the scores are the values already
+                # Member m takes draw m modulo their count, so blocks of members repeat their laws.
+                numbers = draws.take(members[block], mode="wrap") if len(draws) else draws
+                values = laws_under(tuple(numbers.tolist()))(np.array(steps[rows])).values(values)
+            if shifts is not None:
+                for step, fields in zip(steps[rows], values, strict=True):
+                    shifts.add(fields, step, recipe.seed, int(recipe.keys[step]), members[block][0])
+            place(outward(values).swapaxes(0, 1), target[block, rows])
     return chunk

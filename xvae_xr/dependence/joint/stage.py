@@ -48,7 +48,7 @@ class Joint(Sampler):
 
     def decode(
         self, normals: Tensor, months: Array | None = None, draws: Array | None = None
-    ) -> Array:
+    ) -> Tensor:
         """Link the amplitudes in (input, field) normals, and decode (field, site) scores."""
         sizes = [x.inputs[1] for x in self._parts.values()]
         shared, *noises = normals.split([len(self._link.axes), *sizes])
@@ -76,13 +76,13 @@ class Joint(Sampler):
             part.decode(torch.cat([turn @ amplitudes[number], noise]), months, draws_of(number))
             for (number, part), turn, noise in zip(self._parts.items(), turns, noises, strict=True)
         ]
-        return np.concatenate(fields, axis=1)
+        return torch.cat(fields, 1)
 
-    def _draw(self, key: tuple[int, ...], months: Array | None) -> Array:
+    def _draw(self, key: tuple[int, ...], months: Array | None) -> Tensor:
         """Draw a block of (member, site) scores, with a stream for each variable's noise."""
 
         def normals(rows: int, *key: int) -> Tensor:
-            return normal(self._matrices[0], (rows, self.block), stream(self._device, *key))
+            return normal(self._matrices[0], (rows, self.block), stream(self.device, *key))
 
         noises = [normals(x.inputs[1], *key, number) for number, x in self._parts.items()]
         return self.decode(torch.cat([normals(len(self._link.axes), *key), *noises]), months)
@@ -102,15 +102,15 @@ class Joint(Sampler):
     def _matrices(self) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
         """Return the EOFs' rotation, the link's axes and roots, and each part's rotation."""
         shared = self.eofs.rotation, self._link.axes, self._link.roots
-        rotation, axes, roots = (tensor(x, self._device) for x in shared)
-        turns = [tensor(x.eofs.rotation.T, self._device) for x in self._parts.values()]
+        rotation, axes, roots = (tensor(x, self.device) for x in shared)
+        turns = [tensor(x.eofs.rotation.T, self.device) for x in self._parts.values()]
         return rotation, axes, roots, turns
 
     @cached_property
     def _ties(self) -> list[tuple[Tensor, CopulaSampler]]:
         """Return each season's matrix that whitens the variables' levels, and their copula."""
         return [
-            (tensor(np.linalg.inv(x.factor), self._device), CopulaSampler(x, self._device))
+            (tensor(np.linalg.inv(x.factor), self.device), CopulaSampler(x, self.device))
             for x in copulas_of_levels(self._link)
         ]
 

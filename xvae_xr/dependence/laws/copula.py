@@ -78,7 +78,8 @@ class CopulaSampler:
         if draws is not None:
             roots, spreads = self._posterior(tuple(draws.tolist()))
             uncertain = changed[: roots.shape[1]].unflatten(1, (-1, len(draws)))
-            uncertain.copy_(torch.einsum("dij,jsd->isd", roots, uncertain))
+            by_draw = uncertain.permute(2, 0, 1)
+            by_draw.copy_(roots @ by_draw.contiguous())
         scores = self._factor @ normals.addmm(self._axes, changed - leading)
         if draws is not None:
             scores.unflatten(1, (-1, len(draws))).div_(spreads[:, None])
@@ -144,12 +145,14 @@ class _DepartureSampler:
         if len(self._scales) == 1:
             return function(0, values)
         months = np.arange(values.shape[1]) % 12 if months is None else months
-        if not np.ptp(months):
-            return function(int(months[0]), values)
-        order = tensor(np.argsort(months, kind="stable"), self._device, torch.int64)
-        present, counts = np.unique(months, return_counts=True)
-        parts = map(function, present.tolist(), values[:, order].split(counts.tolist(), 1))
-        return torch.cat(list(parts), 1)[:, order.argsort()]
+        starts = np.flatnonzero(np.diff(months, prepend=-1))
+        if len(starts) > 12:  # they are mixed, so they are sorted first
+            order = np.argsort(months, kind="stable")
+            there, back = tensor([order, order.argsort()], self._device, torch.int64)
+            return self._by_month(function, values[:, there], months[order])[:, back]
+        runs = values.tensor_split(starts[1:].tolist(), 1)
+        parts = list(map(function, months[starts].tolist(), runs))
+        return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
 
     def _tabulate_margins(self, month: int) -> Lookup:
         """Tabulate Φ⁻¹(F(x)) for each row, whose law F is a mixture of normals over the level."""
@@ -171,6 +174,7 @@ class _DepartureSampler:
         return Lookup(size * _SCORES[0], size * _SCORES[-1], table)
 
 
+@lru_cache(1024)  # the draws of a few variables, which every ensemble of a model repeats
 def wishart_root(count: int, sample_size: float, seed: int) -> Array:
     """Draw the symmetric square root of a (count, count) Wishart matrix with the identity as mean.
 

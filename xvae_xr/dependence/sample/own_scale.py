@@ -3,11 +3,12 @@
 import numpy as np
 from torch import Tensor
 
-from xvae_xr._util import Array
+from xvae_xr._util import AnyArray, Array
+from xvae_xr._util.arrays import beside, library
 from xvae_xr._util.scores import gumbel_to_normal
 from xvae_xr.dependence.laws.lookup import Lookup, interpolate
 from xvae_xr.dependence.laws.marginal import MARGIN_KNOTS, Marginal
-from xvae_xr.dependence.runtime import array, choose_device, tensor
+from xvae_xr.dependence.runtime import choose_device, tensor
 from xvae_xr.dependence.spatial.basis import Basis
 from xvae_xr.dependence.state import NORMAL_GRID, Fitted
 
@@ -26,9 +27,10 @@ class OwnScale:
         self._scores = table.values
         self._log_x = fitted.alpha0 * log_v + np.log(fitted.tau)
 
-    def values(self, scores: Array) -> Array:
+    def values(self, scores: AnyArray) -> AnyArray:
         """Turn (..., site) Gumbel scores into values x, within the range of float32."""
-        return np.exp(self._interpolate(scores, self._scores, self._log_x).clip(-87, 88))
+        log_x = self._interpolate(scores, self._scores, self._log_x)
+        return library(log_x).exp(log_x.clip(-87, 88))
 
     def normal_scores(self, values: Array) -> Array:
         """Turn (..., site) values x into normal scores within ±4.5. Gaps stay NaN."""
@@ -36,7 +38,8 @@ class OwnScale:
         scores = gumbel_to_normal(gumbel.clip(-5, 30)).clip(NORMAL_GRID[0], NORMAL_GRID[-1])
         return np.where(np.isnan(values), np.nan, scores)
 
-    def _interpolate(self, fields: Array, source: Tensor, target: Tensor) -> Array:
+    def _interpolate(self, fields: AnyArray, source: Tensor, target: Tensor) -> AnyArray:
         """Map (..., site) fields linearly from each site's `source` nodes to its `target` nodes."""
-        packed = self._tiles.pack(fields.reshape(-1, fields.shape[-1])).nan_to_num()
-        return array(self._tiles.unpack(interpolate(packed, source, target))).reshape(fields.shape)
+        packed = beside(fields, source).reshape(-1, fields.shape[-1]).T[self._tiles.site]
+        mapped = self._tiles.unpack(interpolate(packed.nan_to_num(), source, target))
+        return beside(mapped.reshape(fields.shape), fields)

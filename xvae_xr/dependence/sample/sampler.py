@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xvae_xr._util import Array, one_thread
+from xvae_xr._util import Array, one_thread, widening
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.laws.copula import CopulaSampler
 from xvae_xr.dependence.laws.noise import to_gumbel
@@ -22,9 +22,9 @@ CENTRES_A_STREAM = 1024  # noise centres of a wide domain that share a random st
 _SHARED, _SMOOTH, _WHITE = range(3)
 
 
-def usual_block(sites: int) -> int:
+def usual_block(sites: int, device: str) -> int:
     """Return how many members to draw together, from 16 to 256, so that they fit in the cache."""
-    return int(2 ** np.clip(np.log2(2**19 / sites) // 1, 4, 8))
+    return int(2 ** np.clip(np.log2(2**19 * widening(device) / sites) // 1, 4, 8))
 
 
 class Streams:
@@ -74,7 +74,7 @@ class Sampler:
 
     def __init__(self, recipe: Recipe, eofs: Eofs | None) -> None:
         self.recipe = recipe
-        self.block = recipe.block or usual_block(len(recipe.points))
+        self.block = recipe.block or usual_block(len(recipe.points), recipe.device)
         self._eofs = eofs
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
@@ -93,7 +93,7 @@ class Sampler:
 
     def decode(
         self, normals: Tensor, months: Array | None = None, draws: Array | None = None
-    ) -> Array:
+    ) -> Tensor:
         """Turn (input, field) normals into (field, site) scores. See `CopulaSampler.of`."""
         raise NotImplementedError
 
@@ -101,7 +101,7 @@ class Sampler:
         """Return the sampler of these sites. As a `patch`, its draws join the other patches'."""
         raise NotImplementedError
 
-    def fields(self, steps: range, first: int, count: int) -> Iterator[tuple[slice, slice, Array]]:
+    def fields(self, steps: range, first: int, count: int) -> Iterator[tuple[slice, slice, Tensor]]:
         """Draw `count` members from the `first` at each step, and yield them block by block.
 
         Each item is a slice of the steps, a slice of the members, and (step, member, site) scores.
@@ -117,8 +117,8 @@ class Sampler:
 
     def independent(self, count: int) -> Array:
         """Draw so many independent (field, site) scores at once."""
-        normals = torch.empty(sum(self.inputs), count, device=self._device)
-        return self.decode(self.streams(STREAMS["copula"]).shared(normals))
+        normals = torch.empty(sum(self.inputs), count, device=self.device)
+        return array(self.decode(self.streams(STREAMS["copula"]).shared(normals)))
 
     def streams(self, *key: int) -> Streams:
         """Open the random streams that this key names, for the normals that `decode` takes."""
@@ -132,12 +132,13 @@ class Sampler:
         """Compute the EOFs of the fitted law."""
         raise NotImplementedError
 
-    def _draw(self, key: tuple[int, ...], months: Array | None) -> Array:
+    def _draw(self, key: tuple[int, ...], months: Array | None) -> Tensor:
         """Draw one block of (member, site) scores from the random stream of this key."""
         raise NotImplementedError
 
     @cached_property
-    def _device(self) -> torch.device:
+    def device(self) -> torch.device:
+        """Return the device on which the scores are drawn."""
         return choose_device(self.recipe.device)
 
 
@@ -151,7 +152,7 @@ class SiteCopula(Sampler):
 
     def decode(
         self, normals: Tensor, months: Array | None = None, draws: Array | None = None
-    ) -> Array:
+    ) -> Tensor:
         """Turn (EOF, field) standard normals into (field, site) scores."""
         return self._as_fields(self._copula_of_eofs.of(normals, months, draws))
 
@@ -164,20 +165,20 @@ class SiteCopula(Sampler):
     def _default_eofs(self) -> Eofs:
         return Eofs.of(self.recipe.fitted.copula, None)
 
-    def _draw(self, key: tuple[int, ...], months: Array | None) -> Array:
-        return self._as_fields(self._copula.draw(self.block, stream(self._device, *key), months))
+    def _draw(self, key: tuple[int, ...], months: Array | None) -> Tensor:
+        return self._as_fields(self._copula.draw(self.block, stream(self.device, *key), months))
 
-    def _as_fields(self, scores: Tensor) -> Array:
+    def _as_fields(self, scores: Tensor) -> Tensor:
         """Turn (site, field) normal scores into (field, site) scores on the recipe's scale."""
         if self.recipe.scale != "normal":
             scores = to_gumbel(scores)
-        return array(scores.T.contiguous())
+        return scores.T.contiguous()
 
     @cached_property
     def _copula(self) -> CopulaSampler:
-        return CopulaSampler(self.recipe.fitted.copula, self._device)
+        return CopulaSampler(self.recipe.fitted.copula, self.device)
 
     @cached_property
     def _copula_of_eofs(self) -> CopulaSampler:
         """Return the sampler of the copula whose inputs are the amplitudes of `eofs`."""
-        return CopulaSampler(self.eofs.copula, self._device)
+        return CopulaSampler(self.eofs.copula, self.device)

@@ -11,15 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xvae_xr._util import VALUES_IN_CACHE, Array, one_thread
-from xvae_xr._util.scores import gumbel_to_normal
+from xvae_xr._util import VALUES_IN_CACHE, Array, one_thread, widening
+from xvae_xr._util.scores import as_normal
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.laws import stable
 from xvae_xr.dependence.laws.copula import CopulaSampler, independent_levels
 from xvae_xr.dependence.laws.lookup import Lookup, interpolate
 from xvae_xr.dependence.laws.marginal import MARGIN_KNOTS, Marginal
 from xvae_xr.dependence.laws.noise import Noise, near
-from xvae_xr.dependence.runtime import array, normal, stream, tensor
+from xvae_xr.dependence.runtime import normal, stream, tensor
 from xvae_xr.dependence.sample import sampler
 from xvae_xr.dependence.spatial.basis import Basis, Mixture, Tiles, tile_size
 from xvae_xr.dependence.spatial.zones import reaching
@@ -48,22 +48,24 @@ class Xvae(sampler.Sampler):
 
     def decode(
         self, normals: Tensor, months: Array | None = None, draws: Array | None = None
-    ) -> Array:
+    ) -> Tensor:
         """Turn (input, field) normals into (field, site) scores, with the first step's α and γ."""
         for_eofs, *for_noise = normals.split([self.eofs.copula.rank, *self._noise.inputs])
         latents = self._copula_of_eofs.of(for_eofs, months, draws)[None]
         fields = normals.new_empty(normals.shape[1], len(self.recipe.points))
-        width = max(_LEAST_BLOCK, int(2 ** (np.log2(2 * VALUES_IN_CACHE / fields.shape[1]) // 1)))
+        values = 2 * VALUES_IN_CACHE * widening(self.device)
+        width = max(_LEAST_BLOCK, int(2 ** (np.log2(values / fields.shape[1]) // 1)))
         for start in range(0, len(fields), width):
             batch = slice(start, start + width)
             fields[batch] = self._scores(0, *(x[..., batch] for x in (latents, *for_noise)))
-        return array(fields)
+        return fields
 
-    def fields(self, steps: range, first: int, count: int) -> Iterator[tuple[slice, slice, Array]]:
+    def fields(self, steps: range, first: int, count: int) -> Iterator[tuple[slice, slice, Tensor]]:
         """Yield blocks of members as `Sampler.fields` does, each step with its α and γ."""
         steps_at_once = 1
         if self.block < _LEAST_BLOCK:
-            steps_at_once = max(1, sampler.usual_block(len(self.recipe.points)) // self.block)
+            usual = sampler.usual_block(len(self.recipe.points), self.recipe.device)
+            steps_at_once = max(1, usual // self.block)
         with one_thread(), torch.no_grad():
             for _, alike in itertools.groupby(steps, self._decoder_key):
                 run = np.array(list(alike))
@@ -98,11 +100,11 @@ class Xvae(sampler.Sampler):
         levels = independent_levels(recipe.steps.alpha[0], recipe.steps.log_tilt[0])
         return Eofs.of_independent(levels, recipe.fitted.copula.sample_size, recipe.layout)
 
-    def _draw_block(self, steps: Array, block: int, members: int) -> Array:
+    def _draw_block(self, steps: Array, block: int, members: int) -> Tensor:
         """Draw (step, member, site) scores for the first `members` of the block of this number."""
         recipe = self.recipe
         key = sampler.STREAMS[recipe.latents], int(recipe.keys[steps[0]]), block
-        generator = stream(self._device, recipe.seed, *key)
+        generator = stream(self.device, recipe.seed, *key)
         width = len(steps) * self.block
         latents = self._latents(steps, generator)
         rows = self._noise.inputs
@@ -120,7 +122,7 @@ class Xvae(sampler.Sampler):
         scores = self._scores(int(steps[0]), *wanted).contiguous().view(len(steps), members, -1)
         if recipe.scale == "own":  # x = τ v^α₀, within the range of float32
             scores.mul_(recipe.fitted.alpha0).add_(np.log(recipe.fitted.tau)).clamp_(-87, 88).exp_()
-        return array(scores)
+        return scores
 
     def _latents(self, rows: Array, generator: torch.Generator) -> Tensor:
         """Draw a block's latents w at these rows of the steps: (1, knot, step × member)."""
@@ -131,7 +133,7 @@ class Xvae(sampler.Sampler):
 
         def on_device(*parameters: Array) -> Iterator[Tensor]:
             """Yield each (step, knot) parameter at these rows, as a (1, knot, step, 1) tensor."""
-            return (tensor(x[rows].T[None, ..., None], self._device) for x in parameters)
+            return (tensor(x[rows].T[None, ..., None], self.device) for x in parameters)
 
         if self.recipe.latents == "independent":
             alpha, tilt = on_device(steps.alpha, steps.log_tilt)
@@ -139,7 +141,7 @@ class Xvae(sampler.Sampler):
         else:
             mean, log_sd = on_device(steps.mean, steps.log_sd)
             latents = mean + log_sd.exp() * normal(mean, (*mean.shape[:-1], self.block), generator)
-        return latents[:, tensor(self._columns, self._device, torch.int64)].flatten(-2)
+        return latents[:, tensor(self._columns, self.device, torch.int64)].flatten(-2)
 
     def _scores(self, step: int, latents: Tensor, *normals: Tensor) -> Tensor:
         """Decode (1, knot, field) latents, add noise, and return (field, site) scores."""
@@ -156,9 +158,9 @@ class Xvae(sampler.Sampler):
 
         On the model's own scale the table gives the corrected log v.
         """
-        alpha, margin_alpha, tilt = (tensor(x[step, None], self._device) for x in self._parameters)
+        alpha, margin_alpha, tilt = (tensor(x[step, None], self.device) for x in self._parameters)
         table = Marginal(self._basis, margin_alpha, tilt, MARGIN_KNOTS).table()
-        correction = tensor(self.recipe.correction, self._device)
+        correction = tensor(self.recipe.correction, self.device)
         if len(correction) > 1:
             correction = correction[self._tiles.site]
         scores = Lookup.on(SCORE_GRID, correction)(table.values)
@@ -166,7 +168,7 @@ class Xvae(sampler.Sampler):
             log_v = Lookup.nodes(table.low, table.high, scores.shape[1])
             scores = interpolate(scores, table.values, log_v)
         elif self.recipe.scale == "normal":
-            scores = tensor(gumbel_to_normal(array(scores).astype(float)), self._device)
+            scores = as_normal(scores, "gumbel")
         return Mixture(self._basis, alpha), Lookup(table.low, table.high, scores)
 
     def _decoder_key(self, step: int) -> bytes:
@@ -192,7 +194,7 @@ class Xvae(sampler.Sampler):
     @cached_property
     def _tiles(self) -> Tiles:
         points, knots, _ = self.recipe.layout
-        return Tiles(points, tile_size(len(points), len(knots)), self._device)
+        return Tiles(points, tile_size(len(points), len(knots)), self.device)
 
     @cached_property
     def _basis(self) -> Basis:
@@ -213,12 +215,12 @@ class Xvae(sampler.Sampler):
     @cached_property
     def _copula(self) -> CopulaSampler:
         """Return the sampler of the fitted copula, at the knots that are decoded."""
-        return CopulaSampler(self.recipe.fitted.copula.at(self._knots), self._device)
+        return CopulaSampler(self.recipe.fitted.copula.at(self._knots), self.device)
 
     @cached_property
     def _copula_of_eofs(self) -> CopulaSampler:
         """Return the sampler of the same copula whose inputs are the amplitudes of `eofs`."""
-        return CopulaSampler(self.eofs.copula.at(self._knots), self._device)
+        return CopulaSampler(self.eofs.copula.at(self._knots), self.device)
 
 
 def _as_patch(recipe: Recipe, number: int) -> Recipe:

@@ -2,17 +2,20 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import dask.array as da
 import numpy as np
 
 from xvae_xr._util import Array
+from xvae_xr._util.arrays import beside
 from xvae_xr.domain.space.grid import Sites
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 WIDE = 2**16  # a grid with more sites than this is cut into patches
 _CELLS_A_PATCH = 2**14  # 128 × 128 on a grid
-_LONG_RUN = 32  # a run of this many sites is quicker to copy as a slice than by index
 
 
 class Placer:
@@ -21,30 +24,15 @@ class Placer:
     def __init__(self, cells: Array, size: int) -> None:
         self.size = size
         self.cells = cells
-        self._site = np.full(size, -1)
-        self._site[cells] = np.arange(len(cells))
-        self._empty = np.flatnonzero(self._site < 0)
-        starts = np.flatnonzero(np.diff(cells, prepend=-2) != 1)
-        self._runs = (
-            None  # the first site, the end and the first cell of each run of adjacent cells
-        )
-        if len(starts) <= 1 + len(cells) // _LONG_RUN:
-            self._runs = np.c_[starts, np.r_[starts, len(cells)][1:], cells[starts]].tolist()
+        self._in_order = np.array_equal(cells, np.arange(size))
 
-    def __call__(self, values: Array, target: Array) -> None:
-        """Write (..., site) values into the (..., cell) target, by the quickest way."""
-        if self._runs is not None:
-            if len(self._empty):
-                target.fill(np.nan)
-            for start, end, cell in self._runs:
-                target[..., cell : cell + end - start] = values[..., start:end]
-        elif len(self._empty) > 2 * len(self.cells):
-            target.fill(np.nan)
-            for index in np.ndindex(*values.shape[:-1]):
-                target[index][self.cells] = values[index]
+    def __call__(self, values: "Tensor", target: "Tensor") -> None:
+        """Write (..., site) values into the (..., cell) target."""
+        if self._in_order:
+            target.copy_(values)
         else:
-            target[...] = values.take(self._site, axis=-1, mode="wrap")
-            target[..., self._empty] = np.nan
+            target.fill_(np.nan)
+            target.scatter_(-1, beside(self.cells, values).long().expand_as(values), values)
 
 
 class Patches(NamedTuple):

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xvae_xr._util import Array
+from xvae_xr._util import AnyArray, Array
+from xvae_xr._util.arrays import HOST, beside, combined
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.filters import TINY, System, single
 
@@ -117,15 +118,17 @@ class Smoother:
             later = step.transition.T @ later + step.readout.T.dot(weight)
         return Smoothed(inside, state)
 
-    def at(self, smoothed: Smoothed, numbers: Array) -> Array:
-        """Return the expected (step, series, column) values, which are zero at unwanted steps."""
+    def at(self, smoothed: Smoothed, numbers: Array, like: AnyArray = HOST) -> AnyArray:
+        """Return the expected (step, series, column) values beside `like`, or 0 if not wanted."""
         state = smoothed.state
         ahead = np.zeros((len(numbers), self.series, len(state)), state.dtype)
         for row, number in enumerate(numbers.tolist()):
             ahead[row] = self._ahead.get(number, 0)
-        expected = (ahead.reshape(-1, len(state)) @ state).reshape(*ahead.shape[:2], -1)
-        inside = np.isin(numbers, self._inside)
-        expected[inside] = smoothed.inside[np.searchsorted(self._inside, numbers[inside])]
+        expected = combined(ahead.reshape(-1, len(state)), beside(state, like))
+        expected = expected.reshape(*ahead.shape[:2], -1)
+        rows = np.flatnonzero(np.isin(numbers, self._inside))
+        inside = smoothed.inside[np.searchsorted(self._inside, numbers[rows])]
+        expected[beside(rows, like)] = beside(inside, like)
         return expected
 
     @cached_property

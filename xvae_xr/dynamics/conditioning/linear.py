@@ -5,7 +5,7 @@ from scipy.linalg import solve_triangular
 
 from xvae_xr._util import Array
 from xvae_xr._util.scores import as_normal
-from xvae_xr.dependence.runtime import choose_device, tensor
+from xvae_xr.dependence.runtime import array, tensor
 from xvae_xr.dependence.sample.sampler import Sampler
 
 _DRAWS = 4096  # fields in all, which give a correlation to 0.015 at worst
@@ -21,7 +21,6 @@ def loadings(sampler: Sampler, sites: Array, months: Array) -> Array:
     recipe = sampler.recipe
     patterns, noises = sampler.inputs
     rng = np.random.default_rng(0)
-    device = choose_device(recipe.device)
     draws = max(_DRAWS, 2 * patterns)
     normals = rng.standard_normal((patterns, draws))
     # Exactly orthonormal draws make each coefficient a plain mean of products.
@@ -30,8 +29,8 @@ def loadings(sampler: Sampler, sites: Array, months: Array) -> Array:
     for batch in np.split(normals.astype(np.float32), range(_BATCH, draws, _BATCH), axis=1):
         noise = rng.standard_normal((noises, batch.shape[1]), np.float32)
         seasons = np.resize(np.unique(months), batch.shape[1])
-        fields = sampler.decode(tensor(np.concatenate([batch, noise]), device), seasons)
-        scores = as_normal(fields, recipe.scale).astype(np.float32)
+        fields = sampler.decode(tensor(np.concatenate([batch, noise]), sampler.device), seasons)
+        scores = array(as_normal(fields, recipe.scale))
         moments += scores.T @ np.c_[batch.T, scores[:, sites]] / draws
     moments[:, patterns:] -= moments[:, :patterns] @ moments[sites, :patterns].T
     return moments.astype(np.float32)

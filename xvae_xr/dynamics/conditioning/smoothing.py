@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from xvae_xr._util import Array, checks
+from xvae_xr._util import AnyArray, Array, checks
+from xvae_xr._util.arrays import HOST, combined, library
 from xvae_xr.dynamics.base import Known
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.conditioning.kalman import Smoothed, Smoother
@@ -124,15 +125,16 @@ class Smoothing:
         ]
         return Solution(members, fields, points)
 
-    def expected(self, solution: Solution, numbers: Array) -> Array:
-        """Return the expected (step, member, site) scores at these steps, given a `solution`."""
+    def expected(self, solution: Solution, numbers: Array, like: AnyArray = HOST) -> AnyArray:
+        """Return the expected (step, member, site) scores at these steps, beside `like`."""
+        xp = library(like)
         members = solution.members
 
-        def stacked(groups: _Groups, smoothed: list[Smoothed], count: int) -> Array:
+        def stacked(groups: _Groups, smoothed: list[Smoothed], count: int) -> AnyArray:
             """Return the expectations of all `count` latent series, as (series, step × member)."""
-            latent = np.zeros((count, len(numbers), members), np.float32)
+            latent = xp.zeros((count, len(numbers), members), dtype=like.dtype, device=like.device)
             for (rows, smoother), group in zip(groups, smoothed, strict=True):
-                by_step = smoother.at(group, numbers).reshape(len(numbers), -1, members)
+                by_step = smoother.at(group, numbers, like).reshape(len(numbers), -1, members)
                 latent[rows] = by_step.swapaxes(0, 1)
             return latent.reshape(count, -1)
 
@@ -141,8 +143,8 @@ class Smoothing:
         scores = self._eofs.fields(latent[: self._patterns]) + latent[self._patterns : end]
         if solution.points:
             count = self._loadings.shape[1]
-            scores += self._loadings @ stacked(self._of_points, solution.points, count)
-        return scores.reshape(-1, len(numbers), members).transpose(1, 2, 0)
+            scores += combined(self._loadings, stacked(self._of_points, solution.points, count))
+        return xp.moveaxis(scores.reshape(-1, len(numbers), members), 0, 2)
 
     def _encoded(self, values: Array, amplitudes: Array | None) -> Array:
         """Split the whole fields among the values into (step, pattern + site, member) series."""
@@ -197,12 +199,17 @@ class Smoothing:
         return covariance
 
 
-def check_size(steps: Array, first: int, sites: int, members: int, clock: Clock) -> None:
-    """Raise an error if the known `steps`, with the `first` drawn one, span too much to smooth."""
-    if len(steps):
-        held = 1 + steps.max() - np.clip(first, steps.min() - clock.scales.reach, steps.min())
-        remedy = "That is for the steps that `given` spans; ask for a shorter `time`."
-        checks.size(_MOST_HELD, remedy, steps=held, sites=sites, members=members)
+def most_members(steps: Array, first: int, sites: int, members: int, clock: Clock) -> float:
+    """Count the members that can be smoothed together, and raise an error if `members` cannot.
+
+    That depends on the span of the known `steps`, with the `first` drawn one.
+    """
+    if not len(steps):
+        return np.inf
+    held = 1 + steps.max() - np.clip(first, steps.min() - clock.scales.reach, steps.min())
+    remedy = "That is for the steps that `given` spans; ask for a shorter `time`."
+    checks.size(_MOST_HELD, remedy, steps=held, sites=sites, members=members)
+    return _MOST_HELD / (held * sites)
 
 
 def _fields_and_points(known: Known, sites: int, first: int) -> tuple[Array, Array]:

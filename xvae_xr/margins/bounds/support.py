@@ -17,7 +17,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import log_ndtr, ndtr, ndtri
 
-from xvae_xr._util import Array, checks
+from xvae_xr._util import AnyArray, Array, checks
+from xvae_xr._util.arrays import library
 from xvae_xr.domain import Field, units
 from xvae_xr.margins.laws.base import Law
 from xvae_xr.margins.status import FREEZING_POINTS
@@ -88,19 +89,20 @@ class Support:
             values = np.sign(values) * np.abs(values.astype(float)) ** self.power
         return values if self.sign > 0 else -values
 
-    def restored(self, values: Array) -> Array:
+    def restored(self, values: AnyArray) -> AnyArray:
         """Turn the model's variable back into the data's units, with no regard to the bounds."""
         if self.power != 1:
-            values = (values * np.abs(values) ** (1 / self.power - 1)).astype(np.float32)
+            values = values * abs(values) ** (1 / self.power - 1)
+            values = values.astype(np.float32) if library(values) is np else values
         return values if self.sign > 0 else -values
 
-    def outward(self, values: Array) -> Array:
+    def outward(self, values: AnyArray) -> AnyArray:
         """Turn the model's variable into data that keep to the bounds, perhaps overwriting it."""
         values = self.restored(values)
         if np.isfinite(self.low):
-            np.copyto(values, self.low, where=values <= self.low_limit)
+            values[values <= self.low_limit] = self.low
         if np.isfinite(self.high):
-            np.copyto(values, self.high, where=values >= self.high_limit)
+            values[values >= self.high_limit] = self.high
         return values
 
     def sides(self, values: Array) -> Array:

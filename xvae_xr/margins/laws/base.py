@@ -32,6 +32,9 @@ one is whole. It has no ratios; `gev.py` has one, and `spline.py` several.
 Then return an instance from `choose_family` in `margins/pooling.py`, with a count of harmonics for
 the mean, the spread and each ratio. To save it, list it under `_FAMILY` in `io/schema.py`. The law
 must be continuous, since bounds are dealt with before it.
+
+Such a family computes on the host. One that sets `takes_tensors` stays on the device in a draw, and
+all its methods but `influence` must then take torch's tensors too: see `_util/arrays.py`.
 """
 
 from collections.abc import Callable, Sequence
@@ -39,9 +42,10 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
-from xvae_xr._util import Array
+from xvae_xr._util import AnyArray, Array
+from xvae_xr._util.arrays import HOST, beside, library, special
 from xvae_xr._util.scores import from_normal
 from xvae_xr.dependence.state import Scale
 
@@ -52,7 +56,7 @@ _LAST_NORMAL = 5.2  # a normal score whose probability is still below 1 in float
 class Law(Protocol):
     """A law at some steps and sites. Its parameters broadcast to (step, member, site)."""
 
-    def values(self, scores: Array) -> Array:
+    def values(self, scores: AnyArray) -> AnyArray:
         """Turn the dependence stage's scores into values. The scores may be overwritten."""
 
     def normal_scores(self, values: Array) -> Array:
@@ -67,13 +71,13 @@ class Family(Protocol):
     shape_names: tuple[str, ...]  # of the parameters beside the location and the scale
     l_ratios: Array  # (1 or 2, 1 + ratio), from (1, *ratios) to the L-skewness and L-kurtosis
 
-    def standard(self, ratios: Sequence[Array]) -> "LocationScale":
+    def standard(self, ratios: Sequence[AnyArray]) -> "LocationScale":
         """Return the law with mean 0, spread 1 and these ratios, which may have any real value."""
 
-    def transform(self, scores: Array, shapes: Sequence[Array]) -> Array:
+    def transform(self, scores: AnyArray, shapes: Sequence[AnyArray]) -> AnyArray:
         """Turn scores into values of location 0 and scale 1. The scores may be overwritten."""
 
-    def inverse(self, values: Array, shapes: Sequence[Array]) -> Array:
+    def inverse(self, values: AnyArray, shapes: Sequence[AnyArray]) -> AnyArray:
         """Turn values of location 0 and scale 1 into normal scores, whatever the `scale` is."""
 
 
@@ -89,14 +93,22 @@ class EstimableFamily(Family, Protocol):
         """
 
 
+def suited(family: Family, like: AnyArray) -> AnyArray:
+    """Return `like` if the family can compute beside it, and else an array on the host."""
+    return like if getattr(family, "takes_tensors", False) else HOST
+
+
 @dataclass(frozen=True)
 class LocationScale:
-    """A law whose values are location + scale × the family's transform of the scores."""
+    """A law whose values are location + scale × the family's transform of the scores.
+
+    It computes where its parameters are, and returns the kind of array that it is given.
+    """
 
     family: Family
-    location: Array
-    scale: Array
-    shapes: tuple[Array, ...] = ()
+    location: AnyArray
+    scale: AnyArray
+    shapes: tuple[AnyArray, ...] = ()
 
     @property
     def parameters(self) -> dict[str, Array]:
@@ -104,22 +116,23 @@ class LocationScale:
         shapes = dict(zip(self.family.shape_names, self.shapes, strict=True))
         return {"location": self.location, "scale": self.scale} | shapes
 
-    def values(self, scores: Array) -> Array:
+    def values(self, scores: AnyArray) -> AnyArray:
         """Turn scores on the family's scale into values. The scores may be overwritten."""
-        values = self.family.transform(scores, self.shapes)
+        values = self.family.transform(beside(scores, self.scale), self.shapes)
         values *= self.scale
         values += self.location
-        return values
+        return beside(values, scores)
 
     def normal_scores(self, values: Array) -> Array:
         """Return Φ⁻¹(F(values)), where F is the law's distribution function."""
-        return self.family.inverse((values - self.location) / self.scale, self.shapes)
+        standard = (beside(values, self.scale) - self.location) / self.scale
+        return beside(self.family.inverse(standard, self.shapes), values)
 
     def at_normal_scores(self, scores: Array) -> Array:
         """Return the quantiles at these normal scores, without overwriting the scores."""
         return self.values(from_normal(scores, self.family.scale))
 
-    def mapped(self, function: Callable[[Array], Array]) -> "LocationScale":
+    def mapped(self, function: Callable[[AnyArray], AnyArray]) -> "LocationScale":
         """Return the law whose every parameter array has been passed through `function`."""
         location, scale, *shapes = map(function, self.parameters.values())
         return LocationScale(self.family, location, scale, tuple(shapes))
@@ -128,7 +141,7 @@ class LocationScale:
         """Return the laws at the places that a boolean mask selects, with flat parameters."""
         return self.mapped(lambda x: np.broadcast_to(x, where.shape)[where])
 
-    def rescaled(self, shift: Array | float, factor: Array | float = 1) -> "LocationScale":
+    def rescaled(self, shift: AnyArray, factor: AnyArray = 1) -> "LocationScale":
         """Return the law of shift + factor × value."""
         return replace(self, location=shift + factor * self.location, scale=factor * self.scale)
 
@@ -139,14 +152,12 @@ class Uniform:
 
     normal: bool
 
-    def values(self, scores: Array) -> Array:
-        """Overwrite the scores with their probabilities, kept off 0 and 1 in float32."""
+    def values(self, scores: AnyArray) -> AnyArray:
+        """Return the scores' probabilities, kept off 0 and 1 in float32."""
         if self.normal:
-            return ndtr(scores.clip(-_LAST_NORMAL, _LAST_NORMAL, out=scores))
-        scores.clip(-4, 16, out=scores)
-        for _ in range(2):  # exp(−exp(−score))
-            np.exp(np.negative(scores, out=scores), out=scores)
-        return scores
+            return special(scores).erfc(scores.clip(-_LAST_NORMAL, _LAST_NORMAL) * -(0.5**0.5)) / 2
+        exp = library(scores).exp
+        return exp(-exp(-scores.clip(-4, 16)))
 
     def normal_scores(self, values: Array) -> Array:
         """Return the normal quantiles of probabilities, within ±`LARGEST_SCORE`."""

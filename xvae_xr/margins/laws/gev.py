@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gamma
 
-from xvae_xr._util import Array
-from xvae_xr._util.scores import gumbel_to_normal
+from xvae_xr._util import AnyArray, Array
+from xvae_xr._util.arrays import beside, library
+from xvae_xr._util.scores import as_normal
 from xvae_xr.dependence.state import Scale
 from xvae_xr.margins.laws.base import LARGEST_SCORE, LocationScale
 
@@ -28,26 +29,27 @@ _SKEWNESSES = 2 * (3**_SHAPES - 1) / (2**_SHAPES - 1) - 3
 _NODES = 2**12  # of the family's table of standard laws, which gives ξ to within 0.001
 
 
-def from_gumbel(scores: Array, shape: Array) -> Array:
+def from_gumbel(scores: AnyArray, shape: AnyArray) -> AnyArray:
     """Overwrite Gumbel scores g with the standardised GEV values (exp(ξg) − 1) / ξ."""
     scores *= shape
-    np.exp(scores, out=scores)
+    library(scores).exp(scores, out=scores)
     scores -= 1
     scores /= shape
     return scores
 
 
-def to_gumbel(values: Array, shape: Array) -> Array:
+def to_gumbel(values: AnyArray, shape: AnyArray) -> AnyArray:
     """Return the Gumbel scores log(1 + ξz) / ξ of standardised GEV values z.
 
     A value beyond an end point gets a score far out in that tail.
     """
-    return np.log(np.maximum(1 + shape * values, 1e-30)) / shape
+    return library(values).log((1 + shape * values).clip(1e-30)) / shape
 
 
-def off_zero(shape: Array, least: float = _LEAST_SHAPE) -> Array:
+def off_zero(shape: AnyArray, least: float = _LEAST_SHAPE) -> AnyArray:
     """Move each shape ξ that is within `least` of zero out to ±`least`."""
-    return np.copysign(np.maximum(np.abs(shape), least), shape)
+    xp = library(shape)
+    return xp.copysign(xp.abs(shape).clip(least), shape)
 
 
 def shape_of_skewness(skewness: Array, *, exact: bool = False) -> Array:
@@ -104,6 +106,7 @@ class Gev:
     """The GEV as an `EstimableFamily`, whose one ratio is the L-skewness."""
 
     name = "GEV"
+    takes_tensors = True
     scale: Scale = "gumbel"
     shape_names: tuple[str, ...] = ("shape",)
     l_ratios = np.array([[0, 1]])
@@ -113,20 +116,22 @@ class Gev:
         location, scale, shape = Parameters.of(theta, design)
         return LocationScale(self, location.T, scale.T, (shape.T,))
 
-    def standard(self, ratios: Sequence[Array]) -> LocationScale:
+    def standard(self, ratios: Sequence[AnyArray]) -> LocationScale:
         """Look up the GEV with this L-skewness, a mean of 0 and a standard normal's L-scale."""
-        nearest = np.rint((ratios[0].clip(-1, 1) + 1) * (_NODES / 2)).astype(np.int32)
-        location, scale, shape = _standard_gevs().take(nearest, axis=1)
+        xp = library(ratios[0])
+        place = ((ratios[0].clip(-1, 1) + 1) * (_NODES / 2)).round()
+        nearest = xp.asarray(place, dtype=xp.int64, device=place.device)
+        location, scale, shape = (x.take(nearest) for x in beside(_standard_gevs(), place))
         return LocationScale(self, location, scale, (shape,))
 
-    def transform(self, scores: Array, shapes: Sequence[Array]) -> Array:
+    def transform(self, scores: AnyArray, shapes: Sequence[AnyArray]) -> AnyArray:
         """Overwrite Gumbel scores with GEV values of location 0 and scale 1."""
         return from_gumbel(scores, off_zero(shapes[0], _LEAST_SINGLE_SHAPE))
 
-    def inverse(self, values: Array, shapes: Sequence[Array]) -> Array:
+    def inverse(self, values: AnyArray, shapes: Sequence[AnyArray]) -> AnyArray:
         """Return the normal scores of GEV values of location 0 and scale 1."""
         scores = to_gumbel(values, off_zero(shapes[0], _LEAST_SINGLE_SHAPE))
-        return gumbel_to_normal(scores.clip(*_SCORE_RANGE)).clip(-LARGEST_SCORE, LARGEST_SCORE)
+        return as_normal(scores, self.scale).clip(-LARGEST_SCORE, LARGEST_SCORE)
 
     def influence(self, residuals: Array, ratios: Sequence[Array]) -> Array:
         """Return each residual's influence on the sample's mean, log L-scale and L-skewness.

@@ -15,7 +15,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import eval_sh_legendre, ndtr, softmax
 
-from xvae_xr._util import Array
+from xvae_xr._util import AnyArray, Array
+from xvae_xr._util.arrays import add_product, beside, combined, library
 from xvae_xr._util.scores import as_normal, from_normal
 from xvae_xr.dependence.state import Scale
 from xvae_xr.margins.laws.base import LocationScale
@@ -35,6 +36,7 @@ class Spline:
     """
 
     name = "spline"
+    takes_tensors = True
 
     def __init__(self, scale: Scale, knots: Array, directions: Array) -> None:
         self.scale = scale
@@ -68,30 +70,32 @@ class Spline:
         rotation = np.linalg.eigh(covariance).eigenvectors
         return cls(scale, scores, bends @ rotation * np.sign(rotation[-1]))
 
-    def standard(self, ratios: Sequence[Array]) -> LocationScale:
+    def standard(self, ratios: Sequence[AnyArray]) -> LocationScale:
         """Return the law with mean 0, spread 1 and these ratios, keeping its slopes positive."""
-        slopes = _combined(self._slopes, np.stack(np.broadcast_arrays(np.float32(1), *ratios)))
-        slopes.clip(_LEAST_SLOPE, np.inf, out=slopes)  # thrice as fast as `np.maximum`
-        mean, spread = _combined(self._l_moments[:2], slopes)
+        xp = library(ratios[0])
+        shape = np.broadcast_shapes(*(x.shape for x in ratios))
+        terms = [xp.broadcast_to(x, shape) for x in (beside(np.float32(1), ratios[0]), *ratios)]
+        slopes = combined(self._slopes, xp.stack(terms))
+        xp.clip(slopes, _LEAST_SLOPE, np.inf, out=slopes)  # thrice as fast as `np.maximum`
+        mean, spread = combined(self._l_moments[:2], slopes)
         return LocationScale(self, -mean / spread, 1 / spread, tuple(slopes))
 
-    def transform(self, scores: Array, shapes: Sequence[Array]) -> Array:
+    def transform(self, scores: AnyArray, shapes: Sequence[AnyArray]) -> AnyArray:
         """Return Σ slope × clip(score, low, high) over the segments."""
-        values = np.zeros_like(scores)
-        segment = np.empty_like(scores)
+        xp = library(scores)
+        values = xp.zeros_like(scores)
+        segment = xp.empty_like(scores)
         for slope, ends in zip(shapes, self._segments, strict=True):
-            scores.clip(*ends, out=segment)
-            segment *= slope
-            values += segment
+            add_product(values, xp.clip(scores, *ends, out=segment), slope)
         return values
 
-    def inverse(self, values: Array, shapes: Sequence[Array]) -> Array:
+    def inverse(self, values: AnyArray, shapes: Sequence[AnyArray]) -> AnyArray:
         """Undo `transform` one segment at a time, and return the scores as normal ones."""
         first_knot = self._segments[0][1]
         excess = values - self._at(first_knot, shapes)
-        scores = first_knot + np.minimum(excess, 0) / shapes[0]
+        scores = first_knot + excess.clip(-np.inf, 0) / shapes[0]
         for slope, (low, high) in zip(shapes[1:], self._segments[1:], strict=True):
-            scores += np.clip(excess / slope, 0, high - low)
+            scores += (excess / slope).clip(0, high - low)
             excess = excess - slope * (high - low)
         return as_normal(scores.clip(-30, 30), self.scale)  # or a Gumbel's would overflow
 
@@ -108,7 +112,7 @@ class Spline:
         for excess, threshold, chance in zip(excesses, thresholds, chances, strict=True):
             gap = values - self._at(threshold, law.shapes)
             excess[:] = (gap.clip(0, np.inf) - chance * gap) * law.scale
-        spread, *products = _combined(solver, excesses)
+        spread, *products = combined(solver, excesses)
         changes = (x - ratio * spread for x, ratio in zip(products, ratios, strict=True))
         return np.stack([residuals, spread - 1, *changes])
 
@@ -134,9 +138,3 @@ class Spline:
         chances = above @ _CHANCES
         excesses = self._expected(above - chances[:, None]) @ self._slopes
         return from_normal(normals, self.scale).tolist(), chances.tolist(), np.linalg.inv(excesses)
-
-
-def _combined(matrix: Array, arrays: Array) -> Array:
-    """Multiply a small matrix into the first axis of `arrays`, in their precision."""
-    flat = matrix.astype(arrays.dtype) @ arrays.reshape(len(arrays), -1)
-    return flat.reshape(len(matrix), *arrays.shape[1:])

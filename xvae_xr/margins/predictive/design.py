@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xvae_xr._util import Array
+from xvae_xr._util import AnyArray, Array
+from xvae_xr._util.arrays import beside, combined, library
 from xvae_xr.margins.seasonal.cycle import LIKE_TIME, explained
 
 RESPONSES = ("auto", "shift", "scale", "both")
@@ -183,7 +184,7 @@ class Design:
         """Return the (step, term) harmonic of each term, at these decimal years."""
         return _fourier(years, max(self.harmonics)) @ self.seasons[:, self.terms.wave]
 
-    def moments(self, coefficients: Array) -> Callable[[Array], list[Array]]:
+    def moments(self, coefficients: AnyArray) -> Callable[[Array], list[AnyArray]]:
         """Turn (term, ...) coefficients into a function from a design matrix to the moments.
 
         That function returns the mean, the spread and each ratio, as (step, ...) arrays. A ratio
@@ -192,22 +193,23 @@ class Design:
         masks = {part: self.terms.part == part for part in np.unique(self.terms.part)}
         if self.pivot:
             masks[_STRETCH] = masks[SPREAD] & self.terms.trend
-        blocks = {part: coefficients[mask] for part, mask in masks.items()}
+        rows = {part: beside(np.flatnonzero(mask), coefficients) for part, mask in masks.items()}
+        blocks = {part: coefficients[terms] for part, terms in rows.items()}
+        xp = library(coefficients)
 
-        def moments_at(matrix: Array) -> list[Array]:
-            matrix = matrix.astype(coefficients.dtype)
+        def moments_at(matrix: Array) -> list[AnyArray]:
             linear = {}
             for part, block in blocks.items():
                 steps = 1 if part > SPREAD and len(block) == 1 else None
-                linear[part] = np.tensordot(matrix[:steps, masks[part]], block, 1)
+                linear[part] = combined(matrix[:steps, masks[part]], block)
             mean = linear.pop(MEAN)
             log_spread = linear.pop(SPREAD)
             if self.pivot:
-                mean += self.pivot * np.exp(log_spread) * np.expm1(-linear.pop(_STRETCH))
+                mean += self.pivot * xp.exp(log_spread) * xp.expm1(-linear.pop(_STRETCH))
             if FACTOR in linear:
                 log_spread += linear[FACTOR]
-                mean *= np.exp(linear.pop(FACTOR))
-            return [mean, np.exp(log_spread, out=log_spread), *linear.values()]
+                mean *= xp.exp(linear.pop(FACTOR))
+            return [mean, xp.exp(log_spread, out=log_spread), *linear.values()]
 
         return moments_at
 

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from xvae_xr._util import Array
-from xvae_xr.margins.laws.base import EstimableFamily, Family, LocationScale
+from xvae_xr._util import VALUES_IN_CACHE, AnyArray, Array, widening
+from xvae_xr._util.arrays import HOST, beside, combined, library
+from xvae_xr.margins.laws.base import EstimableFamily, Family, LocationScale, suited
 from xvae_xr.margins.laws.gev import GUMBEL_SKEWNESS, Gev
 from xvae_xr.margins.predictive.constraint import Constraint, ModelPrior
 from xvae_xr.margins.predictive.design import Design, Predictors, numbered
@@ -20,7 +21,6 @@ from xvae_xr.margins.predictive.jumps import fit_jumps
 
 DRAWS = 256  # a power of two, which balances a Sobol sequence
 _SAMPLE = 256  # sites that stand for all in a typical spread
-_SITES_IN_CACHE = 32  # whose draws are made together
 _AMPLE_VARIATION = 0.2  # an amount's spread over its mean, above which no steeper trend is likely
 _WARMING = 0.05  # K a year, the widest prior of a temperature's trend: over twice the globe's rate
 _THERMAL_SKEWNESS = 0.05  # the L-skewness of a GEV with ξ = −0.2, as is usual for temperatures
@@ -126,38 +126,45 @@ class PredictiveMargins:
             self, fits=self.fits.take(sites), years=self.years[sites], jumps=self.jumps[:, sites]
         )
 
-    def coefficients(self, draws: Array | None) -> Array:
+    def coefficients(self, draws: Array | None, like: AnyArray = HOST) -> AnyArray:
         """Return the numbered posterior draws, or with None the mean, as (term, draw, site).
 
         A draw adds to the estimate an error that all sites share, and each site's own error,
         which is correlated between the sites through their patterns.
         """
-        estimate = self.fits.estimate.astype(np.float32)
+        fits = self.fits
         if draws is None:
-            return estimate.T[:, None]
-        sites, terms = estimate.shape
-        patterns = self.fits.patterns.shape[1]
-        normals = _sobol_normals(1 + patterns, terms, self.seed)[..., draws]
-        shared = self.shared.astype(np.float32) @ normals[0]
-        by_pattern = normals[1:].reshape(patterns, -1)
-        drawn = np.empty((*shared.shape, sites), np.float32)
-        for first in range(0, sites, _SITES_IN_CACHE):
-            some = slice(first, first + _SITES_IN_CACHE)
-            errors = self._sizes[some, :, None] * shared
-            errors[:, :1] -= self.fits.anchor[some, None] @ errors
-            errors += self._lower[some] @ (self.fits.patterns[some] @ by_pattern).reshape(
-                errors.shape
+            return beside(fits.estimate.astype(np.float32).T[:, None], like)
+        xp = library(like)
+        sites, terms = fits.estimate.shape
+        sources = 1 + fits.patterns.shape[1]
+        normals = beside(_sobol_normals(sources, terms, self.seed)[..., draws], like)
+        shared = combined(self.shared, normals[0])
+        drawn = xp.empty((*shared.shape, sites), dtype=like.dtype, device=like.device)
+        count = max(1, 2 * VALUES_IN_CACHE * widening(like.device) // (terms * len(draws)))
+        for first in range(0, sites, count):
+            some = slice(first, first + count)
+            sizes, anchor, lower, estimate = (
+                beside(x[some], like)
+                for x in (self._sizes, fits.anchor, self._lower, fits.estimate)
             )
-            errors += estimate[some, :, None]
-            drawn[..., some] = errors.transpose(1, 2, 0)
+            errors = sizes[..., None] * shared
+            errors[:, :1] -= anchor[:, None] @ errors
+            errors += lower @ combined(fits.patterns[some], normals[1:])
+            errors += estimate[..., None]
+            drawn[..., some] = xp.moveaxis(errors, 0, 2)
         return drawn
 
-    def draw(self, numbers: Array | None) -> Callable[[Predictors], LocationScale]:
+    def draw(
+        self, numbers: Array | None, like: AnyArray = HOST
+    ) -> Callable[[Predictors], LocationScale]:
         """Return a function that gives the (step, draw, site) law at any steps.
 
-        The laws are those of the numbered posterior draws, or with None of the estimate.
+        The laws are those of the numbered posterior draws, or with None of the estimate. Their
+        parameters are the same kind of array as `like`, if the family takes it.
         """
-        coefficients = self.coefficients(numbers)
+        like = suited(self.family, like)
+        coefficients = self.coefficients(numbers, like)
         moments_at = self.design.moments(coefficients)
         harmonics = self.design.harmonics
         constant = None
@@ -166,7 +173,8 @@ class PredictiveMargins:
 
         def law(steps: Predictors) -> LocationScale:
             mean, spread, *ratios = moments_at(self.design.matrix(steps))
-            mean -= _below(self.jumps * self.stepped, steps)[:, None]
+            if self.stepped and np.isfinite(self.jumps[0]).any():
+                mean -= beside(_below(self.jumps, steps)[:, None], like)
             return (constant or self.family.standard(ratios)).rescaled(mean, spread)
 
         return law

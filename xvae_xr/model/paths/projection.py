@@ -9,11 +9,11 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from xvae_xr._util import CHUNK_BYTES, VALUES_IN_CACHE, Array
+from xvae_xr._util import CHUNK_BYTES, CHUNKS_ON_A_CARD, VALUES_IN_CACHE, Array, widening
 from xvae_xr.domain.generated import Source, generated
 from xvae_xr.domain.space.patches import Patches
 from xvae_xr.domain.time.covariates import check_length
-from xvae_xr.dynamics.conditioning.smoothing import check_size
+from xvae_xr.dynamics.conditioning.smoothing import most_members
 from xvae_xr.heatwaves.outlooks import KEPT_DAYS, OBSERVED_UNTIL, ObservedUntil
 from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.margins.sitewise import Conditions
@@ -28,6 +28,8 @@ from xvae_xr.model.request import Request, in_patches, labelled
 from xvae_xr.model.stages import Model
 from xvae_xr.model.ungauged.paths import paths_between
 from xvae_xr.model.variables import together
+
+_MOST_ROUNDS = 4  # of the posterior draws in a card's block, all of which even one path pays for
 
 
 def project(
@@ -99,10 +101,13 @@ def project(
         cells = np.concatenate([x.sites.cells for x in model.records])
         few = np.flatnonzero(np.isin(cells, np.union1d(chosen.cells, cells[scattered])))
     count = model.site_count if few is None else len(few)
-    sampler = model.path_sampler(request.seed, request.block or _block(count, span_length))
+    device = model.dependence.chosen_device()
+    least, block = (request.block or _block(count, span_length, x) for x in (1, widening(device)))
     if known and len(known.drawn):
         held = min(count, len(model.margins) * Patches.of(margins.record.sites).size)
-        check_size(known.known.steps, int(known.drawn[0]), held, sampler.block, dynamics.clock)
+        most = most_members(known.known.steps, int(known.drawn[0]), held, least, dynamics.clock)
+        block = int(min(block, 2 ** np.floor(np.log2(most))))  # so no card refuses more than a CPU
+    sampler = model.path_sampler(request.seed, block)
     anchors = Anchors.of(model) if draws and known and known.indices else None
     order = model.order if request.scale == "data" else model.order[:0]
 
@@ -115,7 +120,7 @@ def project(
         place = patches.placers[number]
         return Walk(outputs_at(at), part, dynamics, numbers, draws, order, there, anchors, place)
 
-    draw = partial(_walked, request, sampler.block, numbers, span_length)
+    draw = partial(_walked, request, block, numbers, span_length, device)
     fields = []
     for values, record in zip(_values(model, share, draw, chosen, few), model.records, strict=True):
         if not np.array_equal(of_step, np.arange(len(of_step))):
@@ -174,11 +179,12 @@ def _walked(
     block: int,
     numbers: Array,
     span_length: int,
+    device: str,
     patches: Patches,
     sources: list[Source | None],
 ) -> da.Array:
     """Cut the paths into chunks, which hold whole blocks of members and whole spans of steps."""
-    fields = max(1, CHUNK_BYTES // (4 * patches.size))
+    fields = max(1, CHUNK_BYTES * widening(device, CHUNKS_ON_A_CARD) // (4 * patches.size))
     blocks = min(fields // (block * len(numbers)), request.members // (block * request.chains))
     members = block * max(1, blocks)
     starts = np.unique(numbers // span_length, return_index=True)[1]
@@ -240,7 +246,8 @@ def _at_rows(values: Any, count: int, rows: Array) -> Any:
     return np.asarray(values)[rows] if plain else values
 
 
-def _block(sites: int, span_length: int) -> int:
-    """Count the members that are drawn together: a power of two, and at most `DRAWS`."""
-    members = VALUES_IN_CACHE / sites * (1 if span_length == 1 else 4 / span_length)
-    return int(np.clip(2 ** (np.log2(members) // 1), 16 if span_length == 1 else 1, DRAWS))
+def _block(sites: int, span_length: int, wider: int) -> int:
+    """Count the members that are drawn together, a power of two, on a device so much `wider`."""
+    members = wider * VALUES_IN_CACHE / sites * (1 if span_length == 1 else 4 / span_length)
+    most = DRAWS * min(wider, _MOST_ROUNDS)
+    return int(np.clip(2 ** (np.log2(members) // 1), 16 if span_length == 1 else 1, most))

@@ -14,34 +14,38 @@ The other units serve speed alone:
 - A *chunk* is one dask task's members and steps, at one *patch* of a wide domain's sites.
 - A *group* is the chunk's blocks that take the same posterior draws, and so the same laws.
 - A *leg* is as many of a span's steps as fit in the cache.
+
+A chunk stays on the sampler's device until it is whole. Only the smoother's pass through what is
+known, and the search for the means' shifts, run on the host, once for each block.
 """
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from xvae_xr._util import VALUES_IN_CACHE, Array, one_thread
+from xvae_xr._util import VALUES_IN_CACHE, Array, one_thread, widening
+from xvae_xr._util.arrays import beside
 from xvae_xr._util.scores import as_normal
 from xvae_xr.dependence.laws.noise import to_gumbel
-from xvae_xr.dependence.runtime import array
+from xvae_xr.dependence.runtime import array, filling, tensor, turn
 from xvae_xr.dependence.sample.sampler import Sampler
 from xvae_xr.domain.space.patches import Placer
-from xvae_xr.dynamics.base import Conditioner
 from xvae_xr.dynamics.paths import ZERO, ScorePaths
 from xvae_xr.dynamics.stage import Dynamics
 from xvae_xr.margins.laws.base import Law
-from xvae_xr.model.output import Laws, Output, drawn_laws
+from xvae_xr.model.output import Laws, LawStore, Output, draw_order, drawn_laws
 from xvae_xr.model.paths.anchors import Anchors
 from xvae_xr.model.paths.given import Given
 from xvae_xr.model.paths.means import Steering
 from xvae_xr.model.variables import in_order
 
 _SHIFT = 15  # the key of a random stream
-_MOST_KEPT = 2048  # sites, whose draws of the margins take about 60 MB
 
 
 class Position(NamedTuple):
@@ -84,19 +88,27 @@ class Walk:
         """Return the position after these steps, without decoding their fields."""
         span, states, solutions = before or self._start(members)
         end = max(span, int(self.numbers[steps.stop]) // self._span_length)
-        states = {block: self._paths.passed(x, block, span, end) for block, x in states.items()}
+        with turn(self.sampler.device):
+            states = {block: self._paths.passed(x, block, span, end) for block, x in states.items()}
         return Position(end, states, solutions)
 
     @one_thread()
     def run(self, before: Position, members: range, steps: range) -> Array:
         """Return the (member, step, cell) values of one chunk, starting from a position."""
+        chunk = np.empty((len(members), len(steps), self.place.size), np.float32)
+        with filling(chunk, self.sampler.device) as values:
+            self._draw(values, before, members, steps)
+        self._finish(chunk, self.numbers[steps.start : steps.stop], members)
+        return chunk
+
+    def _draw(self, chunk: Tensor, before: Position, members: range, steps: range) -> None:
+        """Fill a chunk on the device, with NaN at the steps that were observed."""
         size = self.sampler.block
         numbers = self.numbers[steps.start : steps.stop]
         states = dict(before.states)
-        chunk = np.empty((len(members), len(steps), self.place.size), np.float32)
         drawn = np.intersect1d(numbers, self.given.drawn) if self.given else numbers
         observed = int(np.searchsorted(numbers, drawn[0])) if len(drawn) else len(numbers)
-        chunk[:, ~np.isin(numbers, drawn)] = np.nan
+        chunk.index_fill_(1, beside(np.flatnonzero(~np.isin(numbers, drawn)), chunk), np.nan)
         for blocks in self._groups(members):
             laws = self._laws(blocks[0])
             now = before.span
@@ -113,29 +125,29 @@ class Walk:
                         scores = self._paths.scores(moved, span, leg.within, self._draws(block))
                         scale = self.sampler.recipe.scale
                         if before.solutions:
-                            scores = as_normal(scores, scale) + update[leg.within]
-                            scores = np.ascontiguousarray(scores, np.float32)
+                            scores = as_normal(scores, scale).add_(update[leg.within])
                             scale = "normal"
                         values = self._values(scores, scale, leg, steps[leg.wanted], block)
                         self.place(values.swapaxes(0, 1)[: len(target)], target[:, leg.wanted])
                 now = span + 1
-        self._finish(chunk, numbers, members)
-        return chunk
 
-    def _update(self, solutions: list[Any], span: int) -> Array:
+    def _update(self, solutions: list[Any], span: int) -> Tensor:
         """Return what all that is known adds to a span's (step, member, site) normal scores."""
         numbers = self.dynamics.clock.numbers(span)
         smoothed, *shifts = solutions
-        update = self._conditioner.expected(smoothed, numbers)
+        update = self._conditioner.expected(smoothed, numbers, self._like)
         for steering, shift in zip(self._steerings, shifts, strict=False):
-            update += steering.shift(shift, numbers)
+            update += beside(steering.shift(shift, numbers), update)
         return update
 
-    def _legs(self, span: int, steps: range, observed: int, laws: list[Laws]) -> list[_Leg]:
+    def _legs(
+        self, span: int, steps: range, observed: int, laws: list[Callable[[Array], Law]]
+    ) -> list[_Leg]:
         """List a span's legs that hold any of a task's `steps` after the `observed` ones."""
         numbers = self.numbers[steps.start : steps.stop]
         width = max(self.outputs[-1].columns.stop, self.sampler.inputs[0]) * self.sampler.block
-        length = 2 ** int(np.log2(max(2 * VALUES_IN_CACHE / width, 1)))
+        values = 2 * VALUES_IN_CACHE * widening(self.sampler.device)
+        length = 2 ** int(np.log2(max(values / width, 1)))
         length = self._span_length if self.dynamics.persists else length  # which needs whole spans
         legs = []
         for start in range(0, self._span_length, length):
@@ -145,25 +157,22 @@ class Walk:
             if last > first:
                 # Unwanted steps borrow a law, so that no rounding depends on the request.
                 lent = steps.start + np.searchsorted(numbers, leg).clip(first, last - 1)
-                of_leg = [x.law(drawn, lent) for x, drawn in zip(self.outputs, laws, strict=True)]
                 rows = slice(None) if last - first == len(leg) else numbers[first:last] - leg[0]
-                legs.append(_Leg(within, rows, slice(first, last), of_leg))
+                legs.append(_Leg(within, rows, slice(first, last), [law(lent) for law in laws]))
         return legs
 
-    def _values(self, scores: Array, scale: str, leg: _Leg, steps: range, block: int) -> Array:
+    def _values(self, scores: Tensor, scale: str, leg: _Leg, steps: range, block: int) -> Tensor:
         """Turn a leg's scores on this `scale` into (step, member, site) values of its `steps`."""
         variables = []
         for output, law in zip(self.outputs, leg.laws, strict=True):
-            values = scores[..., output.columns]
-            if scale != output.takes:
-                values = array(to_gumbel(torch.from_numpy(np.ascontiguousarray(values))))
-            values = law.values(values)[leg.rows]
+            values = scores[..., output.columns].contiguous()
+            values = law.values(values if scale == output.takes else to_gumbel(values))[leg.rows]
             if output.shifts is not None:
                 for step, fields in zip(steps, values, strict=True):
                     key = self.sampler.recipe.seed, _SHIFT, block, ZERO + int(self.numbers[step])
                     output.shifts.add(fields, step, *key)
             variables.append(output.outward(values))
-        return variables[0] if len(variables) == 1 else np.concatenate(variables, axis=2)
+        return variables[0] if len(variables) == 1 else torch.cat(variables, 2)
 
     def _finish(self, chunk: Array, numbers: Array, members: range) -> None:
         """Put the known values into a chunk, and keep each pair of variables in its order."""
@@ -200,7 +209,7 @@ class Walk:
         return self.dynamics.paths(self.sampler, [x.columns for x in self.outputs])
 
     @cached_property
-    def _conditioner(self) -> Conditioner:
+    def _conditioner(self) -> Any:
         assert self.given is not None
         clock = self.dynamics.clock
         steps = np.unique(np.concatenate([self.given.drawn, *(x.steps for x in self.given.means)]))
@@ -217,8 +226,13 @@ class Walk:
         return steerings
 
     @cached_property
-    def _kept_laws(self) -> dict[int, list[Laws]]:
-        return {}
+    def _like(self) -> Tensor:
+        """Return a tensor of the kind that is drawn."""
+        return tensor([], self.sampler.device)
+
+    @cached_property
+    def _stores(self) -> list[LawStore]:
+        return [LawStore(x.drawn, len(self.numbers), self.sampler.recipe) for x in self.outputs]
 
     @property
     def _period(self) -> int:
@@ -239,16 +253,15 @@ class Walk:
         """Number the posterior draws of a block's members, or return None for the estimates."""
         return self._members(block) % self.draw_count if self.draw_count else None
 
-    def _laws(self, block: int) -> list[Laws]:
-        """Return each variable's laws under a block's draws. A small domain keeps them."""
-        key = block % self._period
-        if (laws := self._kept_laws.get(key)) is None:
-            laws = drawn_laws(
-                [x.posterior for x in self.outputs], self.draw_count, self._draws(block)
+    def _laws(self, block: int) -> list[Callable[[Array], Law]]:
+        """Return each variable's law of any rows of the steps, under a block's draws."""
+        draws = self._draws(block)
+        return [
+            store.under(
+                None if draws is None else draw_order(k, self.draw_count)[draws], self._like
             )
-            if self.outputs[-1].columns.stop <= _MOST_KEPT:
-                self._kept_laws[key] = laws
-        return laws
+            for k, store in enumerate(self._stores)
+        ]
 
     def _start(self, members: range) -> Position:
         """Draw each block's state from the climate, and smooth what is known less its free path."""
@@ -259,16 +272,20 @@ class Walk:
         start, last = (x // self._span_length for x in given.extent) if given else (first, first)
         position = Position(first, {}, {})
         for blocks in self._groups(members):
-            laws = self._laws(blocks[0]) if given else []
+            posteriors = [x.posterior for x in self.outputs if given]
+            laws = drawn_laws(posteriors, self.draw_count, self._draws(blocks[0]), self._like)
             for block in blocks:
-                state = self._paths.start(block, self.sampler.block, start)
+                with turn(self.sampler.device):
+                    state = self._paths.start(block, self.sampler.block, start)
                 if given:
-                    spans = range(start, last + 1)
-                    kept, *differences = self._free_path(given, state, block, laws, spans, first)
+                    path = given, state, block, laws, range(start, last + 1), first
+                    with turn(self.sampler.device):
+                        kept, *differences = self._free_path(*path)
                     solutions = position.solutions[block] = [self._conditioner.smooth(*differences)]
                     for steering in self._steerings:
                         means = steering.means
-                        scores = self._scores_at(means.steps, state, block, start, solutions)
+                        with turn(self.sampler.device):
+                            scores = self._scores_at(means.steps, state, block, start, solutions)
                         members_given = self._members(block) // given.run
                         output = self.outputs[means.variable]
                         solutions.append(
@@ -289,8 +306,8 @@ class Walk:
             now = span + 1
             free = self._paths.scores(moved, span, draws=self._draws(block))
             normal = as_normal(free, self.sampler.recipe.scale) + self._update(solutions, span)
-            scores.append(normal[np.isin(self.dynamics.clock.numbers(span), steps)])
-        return np.concatenate(scores, dtype=np.float32)
+            scores.append(array(normal)[np.isin(self.dynamics.clock.numbers(span), steps)])
+        return np.concatenate(scores)
 
     def _free_path(
         self, given: Given, state: Any, block: int, laws: list[Laws], spans: range, first: int
@@ -322,8 +339,8 @@ class Walk:
             moved = self._paths.moved(state, block, span, normals=needed)
             state = moved.state
             if needed and moved.normals is not None:
-                scores = self._paths.scores(moved, span, draws=self._draws(block))
-                scores = as_normal(scores, self.sampler.recipe.scale)
+                decoded = self._paths.scores(moved, span, draws=self._draws(block))
+                scores = array(as_normal(decoded, self.sampler.recipe.scale))
                 for known, differences in zip(sources, values, strict=True):
                     if len(known.steps):
                         output = self.outputs[known.variable]
