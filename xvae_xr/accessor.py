@@ -368,8 +368,8 @@ class XvaeAccessor:
             models: Climate models' runs of the same variable, each with the series of `trend` under
                 its name: a Dataset along `model`, or Datasets by name, on their own grids and
                 calendars. Their responses are the prior of the record's. Members are pooled.
-            site_covariates: Coordinates of a network's stations, on which the margins are regressed
-                to draw places between them. "auto" takes one that gives the elevation or depth.
+            site_covariates: Coordinates of a network's stations, on which the margins are
+                regressed, there and between them. "auto" takes one that gives the elevation or depth.
 
         References:
             Zhang, Ma, Wikle and Huser, arXiv:2307.08079. For `models`, Ribes, Qasmi and Gillett

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
+from scipy.stats import genextreme
 
 from tests.helpers import hurried, no_compute, quick_fit
 from xvae_xr import open_model
@@ -190,3 +191,17 @@ def test_the_command_reads_elevations_from_tables(world, tmp_path, monkeypatch):
     )
     means = xr.load_dataarray("out/paths.nc").mean(["member", "time"])
     assert means.sel(site="Low") - means.sel(site="High") == pytest.approx(6.5, abs=0.6)
+
+
+def test_rain_that_grows_with_height_keeps_its_rare_levels_in_valleys_and_on_peaks():
+    rng = np.random.default_rng(0)
+    x, y, height = rng.random((3, 100)) * [[100], [100], [1500]]
+    law = genextreme(-0.1, 30, 10)
+    coords = {"year": np.arange(1990, 2020), "x": ("site", x), "y": ("site", y)}
+    rain = xr.DataArray(law.rvs((30, 100), rng) * (1 + height / 2000), coords, ("year", "site"))
+    model = quick_fit(rain.rename("pr").assign_coords(elevation=("site", height)), trend=False)
+    places = {"x": [50, 50], "y": [50, 50], "elevation": [0, 1500]}
+    levels = np.quantile(
+        model.project(20_000, time=2019, sites=places, seed=0).values, 0.99, axis=0
+    )
+    np.testing.assert_allclose(levels[0], law.ppf(0.99) * np.array([1, 1.75]), 0.08)

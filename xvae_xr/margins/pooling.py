@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xvae_xr._util import Array
@@ -76,7 +77,7 @@ def fit_predictive(
     """
     record = margins.record
     support = record.support
-    steps, values, points, changes = data
+    steps, values, points, _ = data
     if not (rows := np.isfinite(values).any(axis=1) & ~repeated(record, steps)).all():
         steps = steps.take(rows)
         values = values[rows]
@@ -101,9 +102,10 @@ def fit_predictive(
     kelvin = np.inf
     if units.temperature_scale(record.units):
         kelvin = float(units.convert(1, "K", record.units, difference=True))
-    seeks_jumps = record.clock and not steps.runs.any()
+    changes = data.changes if record.clock and not steps.runs.any() else None
+    covariates = None if record.reference else _standardised(record.covariates_of_sites())
     fitted = PredictiveMargins.fit(
-        Panel(values, points, predictors, clusters, steps.runs, changes if seeks_jumps else None),
+        Panel(values, points, predictors, clusters, steps.runs, changes, covariates),
         *choose_family(margins, thermal or (support.power != 1 and not support.amount)),
         response,
         quantity="temperature" if thermal else "amount" if amount else "other",
@@ -113,6 +115,12 @@ def fit_predictive(
         read_models=partial(read_models, points) if read_models else None,
     )
     return fitted.take(np.arange(len(record.sites)))
+
+
+def _standardised(covariates: Array) -> Array:
+    """Centre and scale (site, covariate) values. A missing one counts as the mean."""
+    table = pd.DataFrame(covariates)
+    return ((table - table.mean()) / table.std()).fillna(0).to_numpy()
 
 
 def repeated(record: Record, steps: Timeline) -> Array:

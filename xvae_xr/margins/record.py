@@ -13,6 +13,7 @@ import xarray as xr
 from xvae_xr._util import AnyArray, Array
 from xvae_xr.domain import Covariates, Field, Sites, Timeline, axis
 from xvae_xr.domain.axes import find_time
+from xvae_xr.domain.space.covariates import at_stations, named_covariates
 from xvae_xr.domain.time.days import day_numbers, days_named
 from xvae_xr.domain.time.selection import extend
 from xvae_xr.dynamics.clock import Clock
@@ -71,6 +72,17 @@ class Record:
     def clock(self) -> Clock | None:
         """Return the even steps that a path runs through, or None if the record has none."""
         return Clock.of_days(self.daily.days) if self.daily else Clock.of_blocks(self.timeline)
+
+    @property
+    def site_covariate_names(self) -> tuple[str, ...]:
+        """Name the coordinates on which the margins are regressed."""
+        names = self.site_covariates
+        return named_covariates("auto", self.sites.grid) if names is None else names
+
+    def covariates_of_sites(self) -> Array:
+        """Return the (site, covariate) values of those coordinates, which may be NaN."""
+        columns = [at_stations(self.sites.grid, x) for x in self.site_covariate_names]
+        return np.reshape(columns, (len(columns), self.sites.grid.size)).T[self.sites.cells]
 
     def steps(self, time: Any) -> Timeline:
         """Return the steps that `time` names, in or beyond the record."""

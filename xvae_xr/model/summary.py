@@ -163,7 +163,7 @@ def _margins(margins: Margins) -> dict[str, str]:
     noun = "years" if record.timeline.dated or record.timeline.counts_years else "replicates"
     length = f"{_span(predictive.years, '.0f')} {noun}{' a site, pooled' * (count > 1)}"
     if record.site_covariates:
-        length += f"; between them, regressed on {' and '.join(record.site_covariates)}"
+        length += f" and regressed on {' and '.join(record.site_covariates)}"
     return {"Margins": f"{law}, from {length}", "Trend": trend, "Models": _sources(margins)}
 
 

@@ -79,34 +79,37 @@ class _Batch(NamedTuple):
     """Some sites that are fitted together, with the longer sites near them if they are short."""
 
     values: Array  # (step, site)
-    # The neighbours' (step, neighbour) values, their fits, and each site's (site, rank) neighbours.
-    neighbours: tuple[Array, SiteFits, Array] | None = None
+    covariates: Array  # (site, covariate)
+    # The neighbours' values, fits and covariates, and each site's (site, rank) neighbours.
+    neighbours: tuple[Array, SiteFits, Array, Array] | None = None
 
 
 @one_thread()
 def fit_sites(
-    values: Array, points: Array, lengths: Array, spec: Regression
+    values: Array, points: Array, covariates: Array, lengths: Array, spec: Regression
 ) -> tuple[Hyperparameters, SiteFits]:
     """Fit the hyperparameters and every site to (step, site) values.
 
     The sites are taken in tiers of their `lengths`, each tier half as long as the last. A site's
-    neighbours are the nearest of the earlier tiers, by their (site, axis) `points`.
+    neighbours are the nearest of the earlier tiers, by their (site, axis) `points`. The sites'
+    `covariates` are standardised.
     """
     tiers = np.ceil(np.log2(LONG * lengths.max() / lengths)).clip(0)
     long = np.flatnonzero(tiers == 0)
     sample = long[even_sample(points[long], _SAMPLE)]
-    hyper, sample_fits = _fit_batch(spec, None, _Batch(values[:, sample]))
+    hyper, sample_fits = _fit_batch(spec, None, _Batch(values[:, sample], covariates[sample]))
     fits = SiteFits(*(np.zeros((len(tiers), *x.shape[1:]), np.float32) for x in sample_fits))
     fits = fits._replace(estimate=fits.estimate.astype(float))
     fits.put(sample, sample_fits)
 
     def batch(sites: Array, longer: Array, tree: KDTree) -> _Batch:
         if not len(longer):
-            return _Batch(values[:, sites])
+            return _Batch(values[:, sites], covariates[sites])
         nearest = longer[tree.query(points[sites], 1 + np.arange(min(NEIGHBOURS, len(longer))))[1]]
         known = np.unique(nearest)
+        neighbours = values[:, known], fits.take(known), covariates[known]
         return _Batch(
-            values[:, sites], (values[:, known], fits.take(known), known.searchsorted(nearest))
+            values[:, sites], covariates[sites], (*neighbours, known.searchsorted(nearest))
         )
 
     for tier in np.unique(tiers):
@@ -138,19 +141,20 @@ def _fit_batch(
         borrowed[SPREAD] = False
         coefficients[:, borrowed] = known.centre[borrowed]
     if batch.neighbours:
-        near_values, near_fits, nearest = batch.neighbours
+        near_values, near_fits, near_covariates, nearest = batch.neighbours
         near = Equations(np.ascontiguousarray(near_values.T, float), spec, near_fits.estimate)
     active = np.arange(len(values))
     covariance = None
     for number in range(_MOST_ROUNDS):
         equations = Equations(values[active], spec, coefficients)
-        hyper = known or Hyperparameters.of(equations)
+        hyper = known or Hyperparameters.of(equations, batch.covariates)
         if covariance is not None:
             equations.restore_spread(hyper.weights, covariance)
         if batch.neighbours:
-            update = _given_neighbours(equations, hyper, near, near_fits, nearest[active])
+            apart = batch.covariates[active, None] - near_covariates[nearest[active]]
+            update = _given_neighbours(equations, hyper, near, near_fits, nearest[active], apart)
         else:
-            update = _given_network(equations, hyper)
+            update = _given_network(equations, hyper, batch.covariates[active])
         lower = update.lower
         covariance = hyper.covariance * outer(equations.size) + lower @ lower.mT
         step = update.estimate - coefficients
@@ -170,8 +174,8 @@ def _fit_batch(
     return hyper, fits
 
 
-def _given_network(equations: Equations, hyper: Hyperparameters) -> SiteFits:
-    """Update long sites, shrinking each one's departure from the network's average."""
+def _given_network(equations: Equations, hyper: Hyperparameters, covariates: Array) -> SiteFits:
+    """Update long sites, shrinking each one's departure from the network's regression."""
     solution = equations.solve(hyper.weights)
     level_errors = solution.unit_errors[..., MEAN] - hyper.shared_errors
     # Regions differ in their low-frequency variability, so each site has its own share of it.
@@ -181,7 +185,9 @@ def _given_network(equations: Equations, hyper: Hyperparameters) -> SiteFits:
     )
     unit = pooling_units(equations, hyper.spread)
     gain = normal_gain(hyper.between * unit**2, error)
-    estimate = unit * hyper.centre + times(gain, solution.estimate - unit * hyper.average)
+    expected = (covariates - hyper.usual_site) @ hyper.slopes
+    gap = solution.estimate - unit * (hyper.average + expected)
+    estimate = unit * (hyper.centre + expected) + times(gain, gap)
     estimate[:, MEAN] -= np.vecdot(solution.anchor, unit * (hyper.centre - hyper.average))
     return in_data_units(
         equations.size,
@@ -199,10 +205,12 @@ def _given_neighbours(
     near: Equations,
     near_fits: SiteFits,
     nearest: Array,
+    apart: Array,
 ) -> SiteFits:
     """Update short sites, given the residuals and the coefficients of their longer neighbours.
 
     `nearest` numbers each site's neighbours within `near` and `near_fits`, as (site, rank).
+    `apart` is by how much its covariates exceed theirs, as (site, rank, covariate).
     """
     terms = equations.terms
     shares, slopes, correlations = _remove_shared_weather(equations, near, nearest)
@@ -214,6 +222,7 @@ def _given_neighbours(
 
     unit = pooling_units(equations, hyper.spread)
     centre = unit * blended(near_fits.estimate / near.size / pooling_units(near, hyper.spread))
+    centre += unit * (np.einsum("sn,snc->sc", shares, apart) @ hyper.slopes)
     gap = solution.estimate - centre
     # A short site's season and shape may differ by more than the long sites' do, but not its trend.
     least = np.where(terms.covariate, 0, BETWEEN * terms.scale) ** 2

@@ -37,6 +37,7 @@ class Panel(NamedTuple):
     units: Array  # (step,) numbers of the years, or of the parts of a short record
     runs: Array  # (step,) numbers
     changes: Array | None  # (site,) known times of a jump, or NaN; None if no jump is sought
+    covariates: Array | None = None  # (site, covariate), standardised
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,8 @@ class PredictiveMargins:
         `harmonics` has a count for the mean, the log spread and each of the family's ratios. The
         `quantity` chooses the priors. A temperature says how many of its units make a `kelvin`.
         """
-        values, points, steps, units, runs, changes = panel
+        values, points, steps, units, runs, changes, covariates = panel
+        places = points, points[:, :0] if covariates is None else covariates
         season = steps.months % 12 * any(harmonics)
         year = numbered(runs, steps.months // 12)
         sample = values[:, :: -(-len(points) // _SAMPLE)]
@@ -102,14 +104,14 @@ class PredictiveMargins:
         # A site that lacks seasons has little to lend, however many years it has.
         counts = _counts(values, year)
         lengths = counts.sum(axis=0) * np.count_nonzero(_counts(values, season), axis=0) ** 2
-        hyper, fits = fit_sites(values, points, lengths, spec)
+        hyper, fits = fit_sites(values, *places, lengths, spec)
         jumps = np.full((2, len(points)), np.nan)
         if changes is not None and (
             fitted := fit_jumps(values, spec, fits.estimate, steps, changes)
         ):
             sites, *time_and_size, errors = map(np.array, zip(*fitted, strict=True))
             jumps[:, sites] = time_and_size
-            hyper, fits = fit_sites(values + _below(jumps, steps), points, lengths, spec)
+            hyper, fits = fit_sites(values + _below(jumps, steps), *places, lengths, spec)
             fits.widen(sites, errors)
         years = np.minimum(counts / np.nanmedian(np.where(counts, counts, np.nan), axis=0), 1)
         margins = cls(

@@ -1,7 +1,8 @@
 """The hyperparameters: the priors' means and variances, and how dependence inflates the errors.
 
 The network's mean coefficients are centred on no season, no trend and a usual shape. A long site
-is centred on the network, and a short one on its neighbours. Variances come from empirical Bayes.
+is centred on the network, and a short one on its neighbours, each with a regression on any
+covariates of the sites. Variances come from empirical Bayes.
 """
 
 from typing import NamedTuple
@@ -35,7 +36,9 @@ class Hyperparameters(NamedTuple):
     average: Array  # (term,) the precision-weighted mean of the sites' estimates
     centre: Array  # (term,) the posterior mean of that average
     covariance: Array  # (term, term) of the error that all sites share
-    between: Array  # (term,) the variance of the sites' true coefficients
+    slopes: Array  # (covariate, term) of the sites' coefficients on their covariates
+    usual_site: Array  # (covariate,) the covariates of the average
+    between: Array  # (term,) the variance of the sites' true coefficients about that regression
     shared_inflation: Array  # (term,) the variance ratio of the errors' common part
     site_inflation: Array  # (term,) the variance ratio of the rest of a site's errors
     shared_errors: Array  # (unit,) the common part of the level's errors
@@ -45,8 +48,8 @@ class Hyperparameters(NamedTuple):
     of_record: Array
 
     @classmethod
-    def of(cls, equations: Equations) -> "Hyperparameters":
-        """Estimate the hyperparameters from the equations of a sample of the long sites."""
+    def of(cls, equations: Equations, covariates: Array) -> "Hyperparameters":
+        """Estimate the hyperparameters from a sample of the long sites and their covariates."""
         spec = equations.spec
         terms = equations.terms
         weights = _moment_weights(equations)
@@ -70,7 +73,10 @@ class Hyperparameters(NamedTuple):
         scale = terms.scale.copy()
         if models := spec.models:
             scale[models.terms] = np.sqrt(models.shared + TINY) / size[models.terms]
-        between = prior_variance(estimates - average, noise, BETWEEN * scale, terms, count[:, None])
+        usual_site = covariates.mean(axis=0)
+        slopes = _slopes(covariates - usual_site, estimates - average, BETWEEN * scale, terms)
+        residuals = estimates - average - (covariates - usual_site) @ slopes
+        between = prior_variance(residuals, noise, BETWEEN * scale, terms, count[:, None])
         between[MEAN] = FLAT**2
 
         # The shared error of the level is that of each site's mean over its own steps.
@@ -101,6 +107,8 @@ class Hyperparameters(NamedTuple):
             average,
             average - gap + gain @ gap,
             gain @ error + np.diag(doubt),
+            slopes,
+            usual_site,
             between,
             shared_inflation,
             site_inflation,
@@ -143,6 +151,17 @@ def prior_variance(
     together = terms.group[:, None] == terms.group
     posterior = softmax(together @ (count * log_likelihood) - np.log(np.cosh(_LOG_SCALES)), axis=-1)
     return scale**2 * np.exp(2 * posterior @ _LOG_SCALES)
+
+
+def _slopes(covariates: Array, departures: Array, scale: Array, terms: Terms) -> Array:
+    """Regress (site, term) departures on centred covariates, under priors of this `scale`."""
+    inverse = np.linalg.pinv(covariates)
+    slopes = inverse @ departures
+    freedom = max(len(covariates) - 1 - len(slopes), 1)
+    scatter = np.sum((departures - covariates @ slopes) ** 2, axis=0) / freedom
+    noise = np.outer(np.vecdot(inverse, inverse), scatter)
+    prior = prior_variance(slopes[None], noise, scale, terms)
+    return np.asarray(slopes * prior / (prior + noise))
 
 
 def _moment_weights(equations: Equations) -> Array:

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import Grid, Sites
 from xvae_xr.domain.space.areas import AREA
-from xvae_xr.domain.space.covariates import at_stations, covariate_at, named_covariates
+from xvae_xr.domain.space.covariates import covariate_at
 from xvae_xr.domain.space.grid import DRAWN, spacing
 from xvae_xr.domain.space.patches import Patches
 from xvae_xr.margins.record import Record
@@ -40,12 +40,10 @@ class Between(NamedTuple):
         value is refused, or in a map left out.
         """
         fitted = record.sites.grid
-        names = record.site_covariates
-        names = named_covariates("auto", fitted) if names is None else names
-        known = np.empty((len(record.sites), len(names)))
+        names = record.site_covariate_names
+        known = record.covariates_of_sites()
         new = np.empty((grid.size, len(names)))
         for number, name in enumerate(names):
-            known[:, number] = at_stations(fitted, name)[record.sites.cells]
             values = new[:, number] = covariate_at(grid, sites, fitted.coords[name])
             low = np.nanmin(known[:, number])
             high = np.nanmax(known[:, number])
