@@ -369,7 +369,7 @@ class XvaeAccessor:
                 its name: a Dataset along `model`, or Datasets by name, on their own grids and
                 calendars. Their responses are the prior of the record's. Members are pooled.
             site_covariates: Coordinates of a network's stations, on which the margins are
-                regressed, there and between them. "auto" takes one that gives the elevation or depth.
+                regressed, there and between them. "auto" takes the elevation or depth, if any.
 
         References:
             Zhang, Ma, Wikle and Huser, arXiv:2307.08079. For `models`, Ribes, Qasmi and Gillett
