@@ -41,7 +41,7 @@ gallery: $(VENV)/.dev
 
 benchmarks: $(VENV)/.run
 	$(BIN)/python $(INSTALL) $(TORCH) -e ".[benchmarks]"
-	for study in tasmania study intervals paths dynamics records attribution verdicts decisions forecasts beyond hotspots contest heatwaves daily weather dependence tables scale regional ocean robustness figures; do $(BIN)/python -m benchmarks.$$study || exit; done
+	$(BIN)/python -m benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

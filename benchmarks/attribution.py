@@ -1,15 +1,13 @@
-"""`attribute` where the answer is known, and on the Tasman Sea's summer of 2015–16."""
+"""`attribute` where the answer is known."""
 
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-import xvae_xr
-from benchmarks.common import data, fitted, run, tasmania
+from benchmarks.common import data, fitted, run
 from benchmarks.correlated import red_noise
 from xvae_xr._util import Array
 
@@ -92,28 +90,5 @@ def members() -> dict[str, Any]:
     return found
 
 
-def tasman_model() -> xvae_xr.Emulator:
-    """Tied to the four-year mean of observed global warming."""
-    warming = pd.read_csv(data("indices/global_warming.csv"), index_col="year").warming
-    return fitted("tasmania_warming", tasmania(), trend=warming.rolling(4).mean())
-
-
-def tasman_summer() -> xr.Dataset:
-    """The mean over the sea and over December to February, against a world with no warming."""
-    model, summer = tasman_model(), slice("2015-12", "2016-02")
-
-    def mean(fields: xr.DataArray) -> xr.DataArray:
-        named = fields.assign_attrs(long_name="mean of the monthly maxima")
-        return named.mean(["time", "lat", "lon"], keep_attrs=True)
-
-    event = mean(model.observed().sel(time=summer))
-    return model.attribute(mean, event, time=summer, counterfactual={"warming": 0})
-
-
-def tasman() -> dict[str, Any]:
-    """The figures of `tasman_summer`."""
-    return dict(tasman_summer().drop_dims("period").data_vars)
-
-
 if __name__ == "__main__":
-    run("attribution", [coverage, members, tasman])
+    run("attribution", [coverage, members])

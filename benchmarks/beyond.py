@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from benchmarks.common import FITS, data, run, tasmania, timed
+from benchmarks.common import FITS, data, gev_level, run, tasmania, timed
 from xvae_xr._util import Array
 from xvae_xr.domain import Field
 
@@ -31,6 +31,35 @@ def _paris() -> Iterator[tuple[xr.Dataset, xr.Dataset, float]]:
     for name in models.model.values:
         one = models.sel(model=name, drop=True).dropna("time")
         yield one, models.drop_sel(model=name), stats.linregress(one.warming, one.tx3x).slope
+
+
+def mid_century() -> dict[str, Any]:
+    """The RMSE of the 50-year level around Paris in 2046–55, from 24 members' 1981–2020.
+
+    The truth is counted from all 52 members. The rival shifts a GEV along a least-squares slope,
+    which it may weigh with the other models' as a normal prior.
+    """
+    runs = xr.load_dataset(data("truth/paris_heat.nc"))
+    models = xr.load_dataset(data("truth/paris_models.nc"))
+    later = slice("2046", "2055")
+    means = runs.tx3x.mean(["lat", "lon"])
+    past = runs.warming.sel(time=_RECORD)
+    slopes = [stats.linregress(*x).slope for x in zip(models.warming, models.tx3x, strict=True)]
+    stated: dict[str, list[float]] = {}
+    for member in range(24):
+        record = runs.tx3x.isel(member=member, drop=True).sel(time=_RECORD)
+        seen = means[member].sel(time=_RECORD)
+        line = stats.linregress(past, seen)
+        precisions = line.stderr**-2, 1 / np.var(slopes, ddof=1)
+        informed = np.average([line.slope, np.mean(slopes)], weights=precisions)
+        for name, prior, slope in (("alone", None, line.slope), ("with models", models, informed)):
+            model = record.xvae.fit(trend=runs.warming, models=prior, progress=False)
+            paths = model.project(1024, time=later, seed=0).mean(["lat", "lon"])
+            stated.setdefault(f"ours, {name}", []).append(np.quantile(paths.values, 0.98))
+            shifted = seen + slope * (runs.warming.sel(time=later).mean() - past)
+            stated.setdefault(f"GEV, {name}", []).extend(gev_level(shifted.values[:, None], 50))
+    truth = np.quantile(means.sel(time=later), 0.98)
+    return {name: np.sqrt(np.mean((x - truth) ** 2)) for name, x in stated.items()}
 
 
 def each_model() -> dict[str, Any]:
@@ -140,4 +169,4 @@ def ungauged() -> dict[str, Any]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    run("beyond", [each_model, wrong_prior, ungauged, cost])
+    run("beyond", [mid_century, each_model, wrong_prior, ungauged, cost])

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
-from scipy.stats import rankdata
+from scipy.stats import genextreme, rankdata
 
 import xvae_xr
 from xvae_xr._util.types import Array
@@ -89,6 +89,13 @@ def gaussian_copula(values: Array, count: int, seed: int = 0) -> Array:
     scores = normal_scores(values)
     weights = np.random.default_rng(seed).standard_normal((count, len(scores)))
     return weights @ (scores / np.linalg.norm(scores, axis=0))
+
+
+def gev_level(maxima: Array, period: float) -> Array:
+    """The return level of a GEV that is fitted to each column by L-moments."""
+    sites = {"x": ("site", np.arange(maxima.shape[1])), "y": ("site", np.zeros(maxima.shape[1]))}
+    law = xr.DataArray(maxima, sites, ("year", "site")).xvae.fit_gev(method="lmoments")
+    return genextreme.isf(1 / period, -law["shape"], law.location, law.scale)
 
 
 @contextmanager

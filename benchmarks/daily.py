@@ -1,20 +1,15 @@
-"""Daily paths against the record and a linear inverse model; outlooks; and what they cost."""
+"""Daily outlooks on later years, and what daily fits and paths cost."""
 
 import itertools
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.signal import lfilter
 
 import xvae_xr
 from benchmarks.common import (
     FITS,
-    OUTPUT,
-    SST_LAGS,
-    chi_error,
     fitted,
     matrix,
     run,
@@ -26,9 +21,7 @@ from benchmarks.paths import FOUR, daily
 from benchmarks.scale import apart
 from xvae_xr._util import Array
 
-_PATHS, _EOFS, _LAGS = 16, 30, (1, 7, 30, 90)
 _MEMBERS, _LEADS, _STRIDE = 59, (7, 30), 29  # so that ranks 4 to 57 are the central 90%
-_CHANCES = np.array([0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.01])
 
 
 def _terms(time: xr.DataArray) -> Array:
@@ -40,80 +33,6 @@ def _terms(time: xr.DataArray) -> Array:
 
 def _baseline(record: xr.DataArray, time: xr.DataArray) -> Array:
     return _terms(time) @ np.linalg.lstsq(_terms(record.time), matrix(record))[0]
-
-
-def _on_grid(values: Array, like: xr.DataArray) -> xr.DataArray:
-    full = np.full((len(values), like[0].size), np.nan, np.float32)
-    full[:, like[0].notnull().values.ravel()] = values
-    return like[: len(values)].copy(data=full.reshape(-1, *like.shape[1:]))
-
-
-def _inverse_model(record: xr.DataArray) -> Iterator[xr.DataArray]:
-    """An autoregression of the leading EOFs, plus red noise with the covariance that they leave."""
-    baseline, rng = _baseline(record, record.time), np.random.default_rng(0)
-    anomaly = matrix(record) - baseline
-    patterns = np.linalg.eigh(anomaly.T @ anomaly)[1][:, -_EOFS:]
-    series = anomaly @ patterns
-    rest, step = anomaly - series @ patterns.T, np.linalg.lstsq(series[:-1], series[1:])[0]
-    spread = np.linalg.cholesky(np.cov((series[1:] - series[:-1] @ step).T))
-    decay = np.sum(rest[1:] * rest[:-1]) / np.sum(rest**2)
-    for _ in range(_PATHS):
-        path = rng.standard_normal((len(series) + 1000, _EOFS)) @ spread.T
-        for day in range(1, len(path)):
-            path[day] += path[day - 1] @ step
-        noise = lfilter([np.sqrt(1 - decay**2)], [1, -decay], rng.permutation(rest).T)
-        yield _on_grid(baseline + path[1000:] @ patterns.T + noise.T, record)
-
-
-def _statistics(
-    paths: Iterator[xr.DataArray], record: xr.DataArray, normal: xr.Dataset
-) -> dict[str, Any]:
-    """Each path is measured as the record is, and the results are averaged."""
-    rows, fields, sea = [], [], int(record[0].count())
-    observed = _on_grid((matrix(record) - _baseline(record, record.time))[::3], record)
-    for path in paths:
-        events, anomaly = (
-            path.xvae.heatwave_events(normal),
-            matrix(path) - _baseline(path, path.time),
-        )
-        area = path.xvae.heatwaves(normal).event.sum(["lat", "lon"]) / sea
-        stress = path.xvae.degree_heating_weeks(normal.mmm).dhw.resample(time="YS").max()
-        fields.append(anomaly[::15])
-        anomaly /= anomaly.std(axis=0)
-        rows.append(
-            {
-                "events a year": len(events) / sea / (len(path) / 365.25),
-                "mean duration": events.duration.mean(),
-                "95% duration": events.duration.quantile(0.95),
-                "95% cumulative intensity": events.cumulative_intensity.quantile(0.95),
-                "95% area": float(area.quantile(0.95)),
-                "annual maximum": float(path.resample(time="YS").max().mean()),
-                "DHW of 4": float((stress >= 4).sum() / stress.count()),
-                **{f"lag {k}": np.mean(anomaly[k:] * anomaly[:-k]) for k in _LAGS},
-            }
-        )
-    found = {key: np.mean([row[key] for row in rows]) for key in rows[0]}
-    return found | {"chi error": chi_error(observed, np.concatenate(fields), SST_LAGS)[0]}
-
-
-def _against(name: str) -> dict[str, Any]:
-    record = daily(name).transpose("time", ...).load()
-    model, normal = fitted(f"{name}_daily", record, kind="daily"), record.xvae.climatology()
-    sources = {"record": iter([record]), "linear inverse model": _inverse_model(record)}
-    for label, uncertain in (("paths", True), ("paths at the estimates", False)):
-        paths = model.project(_PATHS, time=None, uncertainty=uncertain, seed=0).compute()
-        sources[label] = (x.drop_vars(["member", "refit"], errors="ignore") for x in paths)
-    return {label: _statistics(paths, record, normal) for label, paths in sources.items()}
-
-
-def tasmania_paths() -> dict[str, Any]:
-    """Over the record's own years, with its climatology."""
-    return _against("tasmania")
-
-
-def sri_lanka_paths() -> dict[str, Any]:
-    """Likewise."""
-    return _against("sri_lanka")
 
 
 def _outlooks(name: str) -> dict[str, Any]:
@@ -140,15 +59,11 @@ def _outlooks(name: str) -> dict[str, Any]:
     found = {}
     for lead, own in rows.items():
         error, rival, held, chance, happened = np.swapaxes(own, 0, 1)
-        bins = np.digitize(chance, _CHANCES)
         found[f"{lead} days"] = {
             "squared error, and damped persistence's": [error.mean(), rival.mean()],
             "standard error of their gap": (error - rival).mean(axis=1).std() / np.sqrt(len(error)),
             "in the 90% range": held.mean(),
             "Brier skill": 1 - np.mean((chance - happened) ** 2) / happened.var(),
-            "stated, happened": [
-                [x[bins == k].mean() for x in (chance, happened)] for k in np.unique(bins)
-            ],
         }
     return found
 
@@ -166,26 +81,23 @@ def _fit(kind: str) -> dict[str, Any]:
     return found
 
 
-def _reduce(members: int, job: str) -> dict[str, Any]:
+def _reduce(members: int) -> dict[str, Any]:
     model, found = xvae_xr.open_model(FITS / "tasmania_daily.nc"), {}
-    normal, rng = tasmania().xvae.climatology().compute(), np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     paths = model.project(members, time=slice("1987", "2016"), seed=0)
     with timed(found, "normals"):
         for _ in range(100):  # a tenth of a thousand paths' worth
-            rng.standard_normal((paths.sizes["time"], int(normal.mmm.count())), np.float32)
+            rng.standard_normal((paths.sizes["time"], model.stages.site_count), np.float32)
     found["normals"] *= members / 100
     with timed(found, "seconds"):
-        if job == "summary":
-            paths.xvae.heatwave_summary(normal).to_netcdf(OUTPUT / "summaries.nc")
-        else:
-            paths.xvae.exceedance_area(20.0).compute()
+        paths.xvae.exceedance_area(20.0).compute()
     return found | {"ratio": found["seconds"] / found["normals"]}
 
 
 def costs() -> dict[str, Any]:
     """On Tasmania: the fit against the monthly one, and 30-year paths against as many normals."""
     found = {kind: apart(_fit, kind) for kind in ("series", "daily")}
-    return found | {"100 paths to areas": apart(_reduce, 100, "areas")}
+    return found | {"100 paths to areas": apart(_reduce, 100)}
 
 
 def _summers() -> dict[str, Any]:
@@ -216,11 +128,6 @@ def summers() -> dict[str, Any]:
     return apart(_summers)
 
 
-def thousand() -> dict[str, Any]:
-    """A thousand such paths to `heatwave_summary`, written whole. Needs `costs`."""
-    return apart(_reduce, 1000, "summary")
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    run("daily", [costs, summers, thousand, tasmania_paths, sri_lanka_paths, outlooks])
+    run("daily", [costs, summers, outlooks])

@@ -1,4 +1,4 @@
-"""`risk` where the answer is known, `synthesize` on MIROC6, and storms at the German gauges."""
+"""`risk` where the answer is known."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import xvae_xr
-from benchmarks.common import OUTPUT, data, fitted, run, tasmania
+from benchmarks.common import fitted, run
 from benchmarks.correlated import red_noise
 from xvae_xr._util import Array
 
@@ -72,111 +72,8 @@ def coverage() -> dict[str, Any]:
         model = fitted(f"known_risk_{seed}", record, kind="daily")
         for name, (low, high) in ends(model, n=12_800, seed=seed).items():
             held[name].append((low <= truth[name]) & (truth[name] <= high))
-    found = {f"{name} covered": np.mean(x, axis=0) for name, x in held.items()}
-    for words, n in (("12,800 members", 12_800), ("the default", None)):
-        runs = [ends(model, n=n, seed=seed) for seed in range(4)]
-        for name in truth:
-            own = np.array([x[name] for x in runs])
-            moves = np.abs(own[1:] - own[0]).max(axis=(0, 1)) / np.ptp(own[0], axis=0)
-            found[f"{name}, largest move over width, {words}"] = moves
-    return found
-
-
-def farms() -> dict[str, Any]:
-    """The manual's question at four seeds: at least four farms, and the 100-year warmest day."""
-    model, found = fitted("tasmania_daily", tasmania(), kind="daily"), []
-
-    def both(paths: xr.DataArray) -> xr.DataArray:
-        hit = (paths.xvae.spells(above=18, min_duration=10).longest >= 10).sum("farm")
-        own = hit, paths.max("time").mean("farm")
-        return xr.concat([x.drop_attrs() for x in own], "which").assign_attrs(long_name="both")
-
-    for seed in range(4):
-        asked = {"time": slice("2017-12", "2018-03"), "sites": FARMS, "seed": seed}
-        own = model.risk(both, values=[4], periods=[100], **asked)
-        parts = ("probability", 0), ("return_level", 1)
-        found.append([[own[x + end][0, k] for end in ("", "_lower", "_upper")] for x, k in parts])
-    ends = np.array(found)
-    return {
-        "members": own.members,
-        "chance and level, with their ends": ends[0],
-        "largest move over width": np.abs(ends[1:] - ends[0])[..., 1:].max(axis=(0, 2))
-        / np.ptp(ends[0], axis=1),
-    }
-
-
-def synthesis() -> dict[str, Any]:
-    """The mean of MIROC6's twelve northernmost regions, 2011–20 against two earlier spans.
-
-    The index hardly moves from 1950 to 1989, so all those years count as one climate.
-    """
-    return {"1950–89": _synthesis(slice(40)), "the 1980s": _synthesis(slice(30, 40))}
-
-
-def _synthesis(earlier: slice) -> dict[str, Any]:
-    """Every fifth member in turn is the observations, and the next ten are a model."""
-    runs = xr.load_dataset(data("truth/miroc6_members.nc")).tas
-    smooth = runs.mean(["member", "region"]).rolling(time=11, center=True, min_periods=1).mean()
-    warming, found = (smooth - smooth[:20].mean()).rename("warming"), {}
-    north, spans = runs.sortby("lat")[..., -12:], (slice(-10, None), earlier)
-    now, then = (north[:, x].mean("region").values for x in spans)
-    climates = {
-        name: {"warming": float(warming[x].mean())}
-        for name, x in zip(("factual", "counterfactual"), spans, strict=True)
-    }
-    for period in (2, 5):
-        event = float(np.quantile(now, 1 - 1 / period))
-        true, rows = (now >= event).mean() / (then >= event).mean(), []
-        for first in range(0, 50, 5):
-            one = fitted(f"miroc_{first}", north[first], trend=warming)
-            others = north[(first + 1 + np.arange(10)) % 50]
-            ten = fitted(f"miroc_after_{first}", others, trend=warming, replicates="member")
-            asked = {"statistic": lambda x: x.mean("region"), "time": "2016", **climates}
-            seen = one.attribute(value=event, **asked)
-            own = max(1.1, float(seen.return_period.sel(climate="factual")))
-            both = xvae_xr.synthesize(seen, ten.attribute(period=own, **asked))
-            both = both.sel(source=["observations", "models", "synthesis"])
-            rows.append([both[f"probability_ratio{x}"] for x in ("", "_lower", "_upper")])
-        _, low, high = np.swapaxes(rows, 0, 1)
-        found[f"{period} years"] = {
-            "counted": [true, int((then >= event).sum())],
-            "held by observations, models, synthesis": ((low <= true) & (true <= high)).mean(
-                axis=0
-            ),
-            "median synthesis": np.median(rows, axis=0)[:, 2],
-            "the first member's": np.array(rows[0])[:, 2],
-        }
-    return found
-
-
-def storms() -> dict[str, Any]:
-    """The share of 1,000 years whose worst three-day event has the loss of a loop over the days."""
-    rain = xr.load_dataset(data("weather/germany.nc")).pr
-    paths = (
-        fitted("germany_rain_days", rain, kind="daily").project(1000, time="2009", seed=0).load()
-    )
-    exposure = xr.DataArray(np.random.default_rng(0).lognormal(size=53), dims="station")
-    losses = {
-        "total": lambda x: x.sum("station"),
-        "with exposures": lambda x: (x * exposure).sum("station"),
-        "over 50 mm": lambda x: (x - 50).clip(0).sum("station"),
-        "wettest gauge": lambda x: x.max("station"),
-    }
-    results = {}
-    for name, loss in losses.items():
-        wanted = np.max([loss(paths[:, day : day + 3].sum("time")) for day in range(363)], axis=0)
-        for words, chosen_by in (("by default", None), ("as `loss`", loss)):
-            paths.xvae.to_event_set(
-                OUTPUT / "storms.nc", window="3D", loss=chosen_by, overwrite=True
-            )
-            worst = loss(xr.load_dataset(OUTPUT / "storms.nc").intensity).groupby("member").max()
-            worst = worst.reindex(member=paths.member, fill_value=0).values
-            results[f"{name}, {words}"] = {
-                "equal": np.isclose(worst, wanted, rtol=1e-5, atol=1e-4).mean(),
-                "ratio of means": worst.mean() / wanted.mean(),
-            }
-    return results
+    return {f"{name} covered": np.mean(x, axis=0) for name, x in held.items()}
 
 
 if __name__ == "__main__":
-    run("decisions", [coverage, farms, synthesis, storms])
+    run("decisions", [coverage])

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from scipy.stats import gumbel_r, rankdata
 
 import xvae_xr
-from benchmarks.common import data, matrix, run, tasmania
+from benchmarks.common import data, gev_level, matrix, run, tasmania
 from benchmarks.paths import daily
 from xvae_xr._util import Array
 from xvae_xr.domain.field import Field
@@ -100,6 +100,30 @@ def truths() -> dict[str, Any]:
     return results
 
 
+def levels() -> dict[str, Any]:
+    """Fifty European winters give 100-year levels: the RMSE of their logs, against all 1,990."""
+    rain = xr.load_dataset(data("truth/europe_rain.nc")).pr.rename(year="time")
+    rain = rain.where(rain.std("time") > 0)
+    every = matrix(rain)
+    distance = squareform(_distances(rain))
+    regions = (distance.argsort(axis=1).argsort(axis=1) < 25).T / 25
+    rows = []
+    for first in np.arange(_RECORDS) * (len(rain) // _RECORDS):
+        record = rain[first : first + 50].assign_coords(time=np.arange(1971, 2021))
+        model = record.xvae.fit(trend=False, progress=False)
+        drawn = matrix(model.project(_DRAWS, time=2020, seed=0).compute())
+        for name, weights in (("a cell", np.eye(len(regions))), ("25 cells", regions)):
+            maxima = matrix(record) @ weights
+            stated = {
+                "ours": np.quantile(drawn @ weights, 0.99, axis=0),
+                "Gumbel": [gumbel_r(*gumbel_r.fit(x)).ppf(0.99) for x in maxima.T],
+                "GEV": gev_level(maxima, 100),
+            }
+            truth = np.quantile(every @ weights, 0.99, axis=0)
+            rows += [(f"{name}, {k}", np.mean(np.log(x / truth) ** 2)) for k, x in stated.items()]
+    return (pd.DataFrame(rows).groupby(0)[1].mean() ** 0.5).to_dict()
+
+
 def _on_other_years(maxima: xr.DataArray) -> dict[str, Any]:
     whole = maxima.xvae.fit(kind="maxima", max_steps=1, progress=False).observed("uniform")
     errors = []
@@ -150,22 +174,6 @@ def winters() -> dict[str, Any]:
     return {name: {"bias": x.mean(), "RMSE": np.sqrt(np.mean(x**2))} for name, x in errors}
 
 
-def chequered() -> dict[str, Any]:
-    """Count the days a year around Tampa with a cell above 200 mm while three in ten are dry."""
-    rain = xr.load_dataset(data("weather/tampa_rain.nc")).pr
-    model = rain.xvae.fit(kind="daily", progress=False)
-    paths = model.project(32, time=None, seed=0).compute()
-    results = {}
-    for name, days in (("record", matrix(rain)), ("paths", matrix(paths))):
-        heavy = days.max(axis=1) > 200
-        dry = np.mean(days == 0, axis=1) >= 0.3
-        results[name] = {
-            "above 200 mm": 365.25 * heavy.mean(),
-            "and dry": 365.25 * np.mean(heavy & dry),
-        }
-    return results
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    run("dependence", [truths, left_out, winters, chequered])
+    run("dependence", [truths, levels, left_out, winters])

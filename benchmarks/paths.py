@@ -1,4 +1,4 @@
-"""`project` on years that it has not seen, and its memory, beside the simplest rivals."""
+"""`project` on years that it has not seen, and against control runs, beside the simplest rivals."""
 
 import warnings
 from functools import cache, partial
@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri
 from scipy.stats import genextreme
 
 import xvae_xr
-from benchmarks.common import SST_LAGS, chi_error, data, fitted, matrix, run, tasmania
+from benchmarks.common import data, fitted, matrix, run, tasmania
 from xvae_xr._util import Array
 from xvae_xr.domain import Field
 from xvae_xr.fit.hindcast import hindcast as judge
@@ -54,41 +53,6 @@ def hindcast() -> dict[str, Any]:
     found["mean of the four"] = sum(found.values()) / len(FOUR)
     found["lighthouses"] = judged("lighthouses")[list(found["tasmania"])]
     return {name: dict(x.isel(source=[0, 1]).data_vars) for name, x in found.items()}
-
-
-def _persistence(uniform: Array) -> Array:
-    """Lags 1, 3, 6 and 12, three hot months and a year with one, by brute force."""
-    normal, hot = ndtri(uniform.clip(1e-6, 1 - 1e-6)), uniform > 0.9
-    lags = [np.mean(normal[k:] * normal[:-k]) / normal.var() for k in (1, 3, 6, 12)]
-    return np.array(
-        [
-            *lags,
-            np.mean(hot[2:] * hot[1:-1] * hot[:-2]),
-            hot.reshape(-1, 12, hot.shape[1]).any(1).mean(),
-        ]
-    )
-
-
-def memory() -> dict[str, Any]:
-    """A hundred paths over the record's own years, and χ and margins against `simulate`'s."""
-    found = {}
-    for name in FOUR[:2]:
-        model = fitted(f"{name}_0", daily(name).to_dataset())
-        paths, new = (
-            draw(100, time=None, scale="uniform", seed=0).compute()
-            for draw in (partial(model.project, uncertainty=False), model.simulate)
-        )
-        anomaly = model.project(60, time=None, uncertainty=False, scale="anomaly", seed=0).compute()
-        found[name] = {
-            "record": _persistence(matrix(model.observed("uniform"))),
-            "project": np.mean([_persistence(matrix(path)) for path in paths], axis=0),
-            "simulate": np.mean([_persistence(matrix(path)) for path in new], axis=0),
-            "0.99 passed by project and simulate": [
-                (matrix(x) > 0.99).mean() for x in (paths, new)
-            ],
-            "chi error": chi_error(model.observed("anomaly"), anomaly, SST_LAGS),
-        }
-    return found
 
 
 def _scores(members: Array, truth: Array) -> list[float]:
@@ -138,24 +102,6 @@ def outlooks() -> dict[str, Any]:
     return found
 
 
-def scenarios() -> dict[str, Any]:
-    """Fitted to one IPSL run and its warming: the share of each other run in the central 90%."""
-    runs, found = xr.load_dataset(data("ipsl_annual_maxima.nc")), {}
-    for name in runs.run.values:
-        own = runs.sel(run=name)
-        model = fitted(f"ipsl_{name}", own.tasmax, trend=own.warming)
-        for other in runs.run.values[runs.run.values != name]:
-            new = runs.sel(run=other)
-            paths = model.project(256, time=None, covariates={"warming": new.warming}, seed=0)
-            low, high = np.quantile(paths.values, [0.05, 0.95], axis=0, method="weibull")
-            held = ((new.tasmax > low) & (new.tasmax < high)).where(new.tasmax.notnull())
-            found[f"{name} to {other}"] = {
-                "all years": held.mean(),
-                "from 2015": held.sel(time=slice("2015", None)).mean(),
-            }
-    return found
-
-
 def levels() -> dict[str, Any]:
     """Judge return levels of the year's warmest month in Niño 3.4, from 35 years of a control run.
 
@@ -191,4 +137,4 @@ def levels() -> dict[str, Any]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    run("paths", [hindcast, memory, outlooks, scenarios, levels])
+    run("paths", [hindcast, outlooks, levels])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from benchmarks import verdicts as study
+from tests import spoiled_models
 from tests.helpers import ROOT, months, plain_sst, quick_fit
 from xvae_xr import open_model
 
@@ -25,9 +25,11 @@ def checked(field):
 
 @pytest.mark.parametrize("kind", ["months", "rain"])
 def test_a_right_model_passes_and_each_spoiled_one_fails_the_verdict_that_names_it(kind):
-    failed, named, _ = study.judged(kind, 0, max_steps=25)
+    failed, named = spoiled_models.judged(kind, 0, max_steps=25)
     assert not failed
-    assert named == {way: True for way, (_, kinds) in study.SPOILED.items() if kind in kinds}
+    assert named == {
+        way: True for way, (_, kinds) in spoiled_models.SPOILED.items() if kind in kinds
+    }
 
 
 def test_the_record_s_figures_are_those_of_xarray(field, checked):

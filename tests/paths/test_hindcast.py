@@ -5,9 +5,9 @@ import pytest
 import xarray as xr
 from scipy import stats
 
-from benchmarks import contest
 from benchmarks.correlated import red_noise
 from tests.helpers import months, public_data, quick_fit
+from tests.paths import cut_winters
 from tests.paths.test_project import WARMING, site
 from xvae_xr.cli.reports.contest import contest_table
 from xvae_xr.domain import Field
@@ -88,7 +88,7 @@ def test_each_rival_scores_as_the_true_law_does_about_a_fitted_mean(gaussian, re
     }
     entrants = {"sites": 2, "regions": 2, "pairs": 1, "next step": 1}
     for target, wanted in expected.items():
-        scores = result.score.sel(source=contest.RIVALS, target=target).dropna("source")
+        scores = result.score.sel(source=cut_winters.RIVALS, target=target).dropna("source")
         assert len(scores) == entrants[target]
         np.testing.assert_allclose(scores, wanted, rtol=0.06)
     gaps = result.score - result.score.sel(source="projected", drop=True)
@@ -167,8 +167,8 @@ def test_the_reports_table_says_better_worse_or_a_tie(result):
 
 def test_a_short_cut_of_european_rain_ranks_the_methods_as_other_winters_do():
     public_data("truth/europe_rain.nc")
-    field = contest.winters()[:436].thin(lat=3, lon=3)
-    table = contest.outcomes(*contest.cut_and_truth(field, 0, False, 30, max_steps=5))
+    field = cut_winters.winters()[:436].thin(lat=3, lon=3)
+    table = cut_winters.outcomes(*cut_winters.cut_and_truth(field, 0, False, 30, max_steps=5))
     assert len(table) == 6
     assert "contradiction" not in set(table.outcome)
     assert table.z.abs().max() < 4

@@ -4,8 +4,8 @@ import pytest
 import xarray as xr
 from scipy.special import ndtr
 
-from benchmarks.hotspots import gaussian_law, held, largest_region
 from tests.helpers import no_compute
+from tests.risk.gaussian_fields import gaussian_law, held, largest_region
 
 
 @pytest.fixture(scope="module")

@@ -1,11 +1,5 @@
-"""How often the verdicts fail a model that is right, and pass one that was spoiled.
+"""Networks with a known law, and models of them whose paths are spoiled in one way each."""
 
-`python -m benchmarks.verdicts [RECORDS]` takes about five minutes for the default 100.
-"""
-
-import sys
-import time
-import warnings
 from dataclasses import replace
 from typing import Any
 from unittest import mock
@@ -116,44 +110,18 @@ def spoiled_verdicts(model: Model, way: str) -> pd.DataFrame:
     return xvae_xr.Emulator(replace(model, checks=[checks])).verdicts
 
 
-def judged(kind: str, seed: int, **options: Any) -> tuple[list[str], dict[str, bool], float]:
-    """Return the verdicts that a fit fails, whether each spoiled one is named, and the cost."""
+def judged(kind: str, seed: int, **options: Any) -> tuple[list[str], dict[str, bool]]:
+    """Return the verdicts that a fit fails, and whether each spoiled one is named."""
     field, more = record(kind, seed)
     named = {}
-    seconds = []
 
     def checked(model: Model) -> Checks:
-        start = time.process_time()
-        checks = predictive_checks.checked(model)
-        seconds.append(time.process_time() - start)
         for way, (names, kinds) in SPOILED.items():
             if kind in kinds:
                 table = spoiled_verdicts(model, way)
                 named[way] = not table.passed[table.index.str.startswith(names)].all()
-        seconds.append(time.process_time() - start)
-        return checks
+        return predictive_checks.checked(model)
 
-    start = time.process_time()
     with mock.patch.object(pipeline, "checked", checked):
         table = field.xvae.fit(progress=False, **more, **options).verdicts
-    cost = seconds[0] / (time.process_time() - start - seconds[1])
-    return list(table.index[~table.passed]), named, cost
-
-
-def main(count: int = 100) -> None:
-    warnings.simplefilter("ignore", UserWarning)
-    judged("years", 0)  # so that no fit is timed with the imports
-    rows = []
-    for seed in range(count):
-        kind = KINDS[seed % len(KINDS)]
-        failed, named, cost = judged(kind, seed)
-        rows.append({"kind": kind, "right model fails": bool(failed), **named, "cost": cost})
-        if failed:
-            print(kind, seed, failed, flush=True)
-    table = pd.DataFrame(rows).set_index("kind").astype(float)
-    print(table.groupby("kind").mean().T.assign(all=table.mean()).round(2))
-    print(f"greatest cost: {table.cost.max():.2f}")
-
-
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    return list(table.index[~table.passed]), named
