@@ -19,6 +19,7 @@ nav:
       - Glossary: glossary.md
   - Guides:
       - Your data: data.md
+      - Public archives: providers.md
       - Tables: tables.md
       - Risk analysis: risk.md
       - Decisions: decisions.md
