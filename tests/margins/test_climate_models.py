@@ -89,6 +89,25 @@ def test_a_long_record_overrules_models_that_are_wrong_twofold_and_says_so(model
         assert "the record and the climate models disagree" in repr(model).splitlines()[1]
 
 
+def test_a_model_with_no_response_is_no_certainty():
+    silent = run(0, noise=0.01)
+    assert response(fit(run(1.5, 1981, 2020, FINE), silent))[1] > 0.1
+    assert response(fit(run(1.5, 1960, 2060, FINE), silent))[0] > 1.2
+
+
+def test_a_seasons_maxima_and_annual_means_take_their_own_response():
+    def slope(field):
+        return 1.5 + np.cos(np.pi * (field.time.dt.month - 7) / 6)
+
+    model = run(slope, freq="MS", noise=0.01)
+    months = run(slope, 1981, 2020, FINE, "MS").tas
+    winters = months[months.time.dt.season == "DJF"].xvae.block_maxima("YS-JUL")
+    means = months.resample(time="YS").mean().assign_attrs(cell_methods="time: mean")
+    for record, truth in ((winters, 1.5 - np.cos(np.pi / 6)), (means, 1.5)):
+        constraint = fit(record.to_dataset(), model).stages.margins[0].predictive.constraint
+        assert constraint.of_models[0] == pytest.approx(truth, abs=0.02)
+
+
 def test_a_short_record_leans_on_the_models_and_paths_follow(record, constrained, tmp_path):
     alone = fit(record, None)
     assert response(constrained)[1] < 0.5 * response(alone)[1]
@@ -143,7 +162,10 @@ def test_rain_takes_the_relative_response_of_a_model_that_is_twice_too_wet():
     model.pr.attrs["units"] = "kg m-2 s-1"
     record = rain(2005, 2020, 8, 0).pr.assign_attrs(units="mm")
     fitted = quick_fit(record, kind="daily", trend=WARMING, models=model, max_steps=1)
-    assert fitted.predictive_margins.log_factor.mean() == pytest.approx(0.1, abs=0.04)
+    of_model = fitted.stages.margins[0].predictive.constraint.of_models[0]
+    assert of_model == pytest.approx(0.1 / 2, abs=0.02)  # on the scale of the square root
+    margins = fitted.predictive_margins.mean()
+    assert abs(margins.log_factor - 0.1) < margins.log_factor_error
 
 
 def test_members_are_pooled_and_only_the_cells_near_the_sites_are_read(record):

@@ -111,6 +111,15 @@ def test_what_is_known_at_the_stations_reaches_the_places(world, network):
         assert abs(errors.mean(axis=0)).mean() < 0.7
 
 
+def test_a_place_is_a_station_or_another_place_only_at_its_height(world, network):
+    station = world[0, world.elevation[:STATIONS].argmax()]
+    heights = station.elevation.item() - np.array([0, 1000, 1000])
+    places = {"x": [station.x.item()] * 3, "y": [station.y.item()] * 3, "elevation": heights}
+    summit, slope, again = network.project(256, time="2020-04", sites=places, seed=0).values[:, 0].T
+    assert np.mean(slope - summit) == pytest.approx(6.5, abs=1)
+    np.testing.assert_allclose(slope, again, atol=0.01)
+
+
 def test_more_members_or_steps_and_a_saved_model_change_nothing(network, places, tmp_path):
     network.save(tmp_path / "model.nc")
     few = network.project(20, time="2021-06", sites=places[:5], seed=1)
@@ -136,7 +145,8 @@ def test_a_grid_of_elevations_gives_a_map_that_keeps_its_sea(network):
     [
         ({"x": 400.0}, "'hut' .* cannot be drawn"),
         ({"elevation": np.nan}, "'hut' a value of 'elevation' that is missing"),
-        ({"elevation": -9999}, "far outside the stations'"),
+        ({"elevation": -999}, "is missing"),
+        ({"elevation": 9000}, "far outside the stations'"),
     ],
 )
 def test_a_place_that_cannot_be_drawn_is_named(network, change, message):

@@ -106,6 +106,13 @@ def test_observed_days_count_in_their_month_until_they_are_most_of_it(daily):
         assert replaced == (np.abs(means(paths) - FORECAST).max() > 0.1)
 
 
+def test_one_month_that_cfgrib_dates_by_its_end_is_that_months_mean(daily):
+    february = FORECAST.isel(time=1, drop=True)
+    given = february.assign_coords(time=START, step=pd.Timedelta(days=59))
+    paths = daily.project(3, time="2011-02", given=given, seed=0)
+    np.testing.assert_allclose(paths.mean("time"), february, atol=0.01)
+
+
 def test_rain_keeps_its_dry_days_and_takes_a_rate_in_other_units():
     rain = (3 * (sea(days(1991, 2010), 0.3) - LEVELS - 0.2)).clip(0) ** 2
     model = quick_fit(rain.rename("pr").assign_attrs(units="mm"), kind="daily", knots=4)
@@ -118,6 +125,12 @@ def test_rain_keeps_its_dry_days_and_takes_a_rate_in_other_units():
     np.testing.assert_allclose(
         means(model.project(3, time=SUMMER, given=totals, seed=0)), wanted, atol=0.01
     )
+    summed = totals.assign_attrs(units="mm", cell_methods="time: sum")
+    np.testing.assert_allclose(
+        means(model.project(3, time=SUMMER, given=summed)), wanted, atol=0.01
+    )
+    with pytest.raises(ValueError, match="no monthly totals"):
+        model.project(3, time=SUMMER, given=wanted.assign_attrs(summed.attrs))
     of_totals = quick_fit(rain.resample(time="MS").sum().assign_attrs(units="mm"), knots=4)
     np.testing.assert_allclose(of_totals.project(3, time=SUMMER, given=given), totals, rtol=1e-5)
     with pytest.raises(ValueError, match="amounts are for one step"):

@@ -93,3 +93,16 @@ def test_each_model_loses_its_own_drift_and_an_ensemble_mean_gains_a_spread():
 def test_what_cannot_be_calibrated_is_named(forecast, hindcasts, observed, message):
     with pytest.raises(ValueError, match=message):
         forecast.xvae.calibrate(hindcasts, observed)
+
+
+def test_daily_rain_calibrates_to_a_rate_and_monthly_rain_to_a_total():
+    rng = np.random.default_rng(0)
+    days = xr.date_range("1991", "2010-12-31")
+    rain = xr.DataArray(rng.exponential(3, len(days)), {"time": days}, name="pr")
+    rain.attrs["units"] = "mm"
+    coords = {"init": xr.date_range("1991", periods=20, freq="YS"), "lead": [0.5], "member": [1, 2]}
+    hindcasts = xr.DataArray(rng.exponential(3, (20, 1, 2)), coords, name="pr")
+    rate = hindcasts[-1].xvae.calibrate(hindcasts, rain)
+    total = hindcasts[-1].xvae.calibrate(hindcasts, rain.resample(time="MS").sum(keep_attrs=True))
+    np.testing.assert_allclose(31 * rate, total)
+    assert (rate.units, total.units, total.cell_methods) == ("mm d-1", "mm", "time: sum")

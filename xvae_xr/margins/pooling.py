@@ -69,11 +69,11 @@ def fit_predictive(
     data: SiteValues,
     response: str = "auto",
     seed: int = 0,
-    read_models: Callable[[Array, Design], ModelPrior] | None = None,
+    read_models: Callable[[Array, Design, float], ModelPrior] | None = None,
 ) -> PredictiveMargins:
     """Fit the predictive margins to `data`, and keep its first sites, which are the record's.
 
-    `read_models` gives the climate models' prior at some points, for a design.
+    `read_models` gives the climate models' prior at some points, for a design and a spread.
     """
     record = margins.record
     support = record.support

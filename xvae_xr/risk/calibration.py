@@ -76,14 +76,17 @@ def calibrate(forecast: Any, hindcasts: Any, observed: Any, variable: str | None
     calibrated = _regressed(members, past, truth, years)
     calibrated = calibrated.clip(0) if units.is_amount(observed) else calibrated
     extremes = "block_maxima(freq='M" in str(observed.attrs.get("history"))
+    depth = bool(units.is_amount(observed) and units.factor(about.units, "mm"))
+    method = f"{TIME}: {'sum' if depth and not about.timeline.submonthly else 'mean'}"
+    method = observed.attrs.get("cell_methods", "") if extremes else method
     order = MODEL, "member", TIME, *members.dims
     calibrated = described(
         on_months(calibrated, start + leads).transpose(
             *dict.fromkeys(order), missing_dims="ignore"
         ),
         f"calibrated forecast of {about.title}",
-        about.units,
-        cell_methods=observed.attrs.get("cell_methods", "") if extremes else f"{TIME}: mean",
+        about.units + " d-1" * (depth and about.daily),
+        cell_methods=method,
     )
     return with_history(
         calibrated.rename(observed.name), observed.attrs, "calibrate", years=len(pairs)

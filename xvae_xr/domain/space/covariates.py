@@ -67,7 +67,7 @@ def covariate_at(places: Grid, given: Any, like: xr.DataArray) -> Array:
             f"`sites` has no {like.name!r}, on which the margins between the stations depend. Give "
             "it for each place, or fit with site_covariates=None."
         )
-    numbers = _numbers(places.flat(values.variable)).to_numpy(float)
+    numbers = without_sentinels("`sites`", _numbers(places.flat(values.variable)).to_numpy(float))
     return np.asarray(units.convert(numbers, _units(values), _units(like)))
 
 

@@ -38,7 +38,9 @@ def start_and_lead(data: xr.DataArray | xr.Dataset) -> tuple[str, str] | None:
     if lead is None or start is None:
         return None
     # A run of analyses, or of forecasts at one short lead, is an ordinary series.
-    short = own[lead].dtype.kind == "m" or re.match("hour|day", str(own[lead].attrs.get("units")))
+    short = bool(re.match("hour|day", str(own[lead].attrs.get("units"))))
+    if own[lead].dtype.kind == "m":
+        short = own[lead].values.max() < np.timedelta64(_SHORTEST_MONTH, "D")
     arrays = data.values() if isinstance(data, xr.Dataset) else [data]
     lone = short and own[lead].size == 1 and not any(map(_statistic, arrays))
     return None if lone else (start, lead)
@@ -147,20 +149,18 @@ def _valid(start: Timeline, lead: xr.DataArray, what: str, *, monthly: bool) -> 
     if lead.dtype.kind in "iuf":
         if unit.startswith("month") or (not unit and (values % 1 == 0.5).all()):
             return start.months + np.floor(values).astype(int)
-        if not re.fullmatch("(hour|day|week)s?", unit):
+        if not re.fullmatch("(hour|day)s?", unit):
             raise ValueError(
                 f"{what} has leads in {unit or 'no'} units. Set those of {lead.name!r} to "
                 "'months', where 0 is the month of the start, or to 'days' or 'hours'."
             )
-        values = pd.to_timedelta(values * (7 if "week" in unit else 1), unit[0].replace("w", "d"))
+        values = pd.to_timedelta(values, unit)
     if holds_dates(lead.variable):
         return Timeline.of(TIME, values).months
     gaps = pd.to_timedelta(values)
     valid = Timeline.of(TIME, [start.labels.to_index()[0] + x for x in gaps.to_pytimedelta()])
-    if (
-        not monthly
-        and not np.median(in_days(np.diff(gaps.values)) if len(gaps) > 1 else 0) >= _SHORTEST_MONTH
-    ):
-        return valid.labels.values
     ends = valid.labels.dt.day.values == 1  # cfgrib dates a month by its end
+    lengths = in_days(np.diff(gaps.values)) if len(gaps) > 1 else in_days(gaps.values) * ends
+    if not monthly and np.median(lengths) < _SHORTEST_MONTH:
+        return valid.labels.values
     return np.where(ends, valid.months - 1, -1) if ends.any() and gaps.min() else valid.months

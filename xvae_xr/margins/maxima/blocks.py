@@ -15,6 +15,7 @@ from xvae_xr.domain import Timeline
 from xvae_xr.domain.time.timeline import in_days
 from xvae_xr.margins.seasonal.cycle import Cycle, beside_cycle
 
+SEASON = "calendar_months"  # an attribute of maxima over a part of each year, such as its winter
 SHOWS_A_SEASON = 24  # months spanned, from which a month that is never observed is out of season
 _ROUNDING = 1e-6  # by which a count of steps may fall short
 _PARTS = 6  # of a month, of about five days each

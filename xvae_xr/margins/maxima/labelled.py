@@ -11,7 +11,7 @@ from xvae_xr._util import Array, warn
 from xvae_xr.domain import Field, described, with_history
 from xvae_xr.domain.chunks import ending_in, in_long_chunks, like_input, spans
 from xvae_xr.domain.networks.clocks import keeps_own_clocks, site_by_site
-from xvae_xr.margins.maxima.blocks import SHOWS_A_SEASON, Blocks
+from xvae_xr.margins.maxima.blocks import SEASON, SHOWS_A_SEASON, Blocks
 
 
 def block_maxima(field: Field, freq: str, min_coverage: float) -> xr.DataArray:
@@ -35,6 +35,8 @@ def block_maxima(field: Field, freq: str, min_coverage: float) -> xr.DataArray:
         field.units,
         cell_methods=f"{earlier.strip()} {time}: maximum".strip(),
     )
+    if blocks.months is not None and len(season := np.unique(1 + blocks.months % 12)) < 12:
+        maxima.attrs[SEASON] = season
     return with_history(maxima, data.attrs, "block_maxima", freq=freq, min_coverage=min_coverage)
 
 

@@ -8,17 +8,19 @@ any trend. The shared departure has Student's t as its prior, so a record can ov
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaincinv, softmax
+from scipy.special import softmax
 
 from xvae_xr._util import Array
 from xvae_xr.margins.predictive.design import Design
 
 _FREEDOM = 4  # of the t prior, as is usual for a robust one (Lange, Little and Taylor 1989)
-_MIXED = 2000  # normal laws of equal weight that stand for it
+_LOG_VARIANCES = np.linspace(-5, 15, 201)[:, None]  # of the normal laws whose mixture it is
 # A few models show little of how models differ. So their scatter is pooled with that of two more
 # that differ as is usual in CMIP: by 30% of a shift, as of temperature, and by all of a factor.
+# Even models that show no response differ, by what moves the values half a spread in their runs.
 _USUAL_MODELS = 2
 _USUAL_SHARE = 0.3, 1.0
+_USUAL_SPREADS = 0.5
 _OF_A_HARMONIC = 1 / 3  # of that, so that the four together differ less than the whole year
 _OF_THE_PATTERN = 0.5  # by which models usually differ in their departures from the domain's mean
 
@@ -43,8 +45,13 @@ class ModelPrior(NamedTuple):
     between: Array  # (term,) the variance of a site's own departure
 
     @classmethod
-    def of(cls, responses: list[Response], design: Design, terms: Array) -> "ModelPrior":
-        """Take the truth to lie as far from the models' mean as one more model would."""
+    def of(
+        cls, responses: list[Response], design: Design, terms: Array, spread: float
+    ) -> "ModelPrior":
+        """Take the truth to lie as far from the models' mean as one more model would.
+
+        The record's `spread` is relative to its mean where the response is a factor.
+        """
         estimates = np.array([x.estimate for x in responses])
         mean = estimates.mean(axis=0, dtype=float)
         scatter = np.sum([_shared_and_between(x[None] - mean) for x in estimates], axis=0)
@@ -52,11 +59,12 @@ class ModelPrior(NamedTuple):
         covariate = design.terms.covariate[terms]
         seasonal = design.terms.seasonal[terms]
         size = np.bincount(covariate, np.mean(mean**2, axis=0) * ~seasonal)[covariate] ** 0.5
-        share = _USUAL_SHARE[design.scaled] * np.where(seasonal, _OF_A_HARMONIC, 1)
-        usual = np.square([share * size, _OF_THE_PATTERN * mean.std(axis=0)]) + sampling
+        span = np.median([x.span for x in responses], axis=0)
+        shared = np.hypot(_USUAL_SHARE[design.scaled] * size, _USUAL_SPREADS * spread / span)
+        shared *= np.where(seasonal, _OF_A_HARMONIC, 1)
+        usual = np.square([shared, _OF_THE_PATTERN * mean.std(axis=0)]) + sampling
         count = len(responses)
         variances = (scatter + _USUAL_MODELS * usual) / (count - 1 + _USUAL_MODELS)
-        span = np.median([x.span for x in responses], axis=0)
         names = tuple(x.model for x in responses)
         return cls(names, span, terms, mean, *(variances * (1 + 1 / count)))
 
@@ -103,10 +111,12 @@ def record_weight(gap: Array, error: Array, scale: Array) -> tuple[Array, Array]
     The record lies `gap` from the prior's centre, with the variance `error`. The prior is a mixture
     of normal laws, whose variances are the squared `scale` times an inverse gamma variable.
     """
-    precisions = gammaincinv(_FREEDOM / 2, (np.arange(_MIXED) + 0.5) / _MIXED) * 2 / _FREEDOM
-    prior = scale / precisions[:, None]
+    prior = scale * np.exp(_LOG_VARIANCES)
     total = prior + error
-    chances = softmax(-(np.log(total) + gap**2 / total) / 2, axis=0)
+    deviance = (
+        _FREEDOM * (_LOG_VARIANCES + np.exp(-_LOG_VARIANCES)) + np.log(total) + gap**2 / total
+    )
+    chances = softmax(-deviance / 2, axis=0)
     weights = prior / total
     mean = np.sum(chances * weights, axis=0)
     return mean, np.sum(chances * (weights - mean) ** 2, axis=0)

@@ -86,7 +86,7 @@ class Kriging(NamedTuple):
         solved = targets @ inverse
         knots = even_sample(places, _KNOTS)
         covariance = law.between(places, places[knots]) - solved @ targets[knots].T
-        covariance[knots, np.arange(len(knots))] += law.nugget
+        covariance += law.nugget * (cdist(places, places[knots]) == 0)
         variances, axes = np.linalg.eigh(covariance[knots])
         root = covariance @ axes / np.sqrt(variances.clip(_FAINT))
         variance = 1 - np.vecdot(solved, targets)

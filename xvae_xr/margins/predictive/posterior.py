@@ -66,7 +66,7 @@ class PredictiveMargins:
         seed: int,
         pivot: float = 0.0,
         kelvin: float = np.inf,
-        read_models: Callable[[Design], ModelPrior] | None = None,
+        read_models: Callable[[Design, float], ModelPrior] | None = None,
     ) -> "PredictiveMargins":
         """Fit the margins of every site, and again without the jumps if any are found.
 
@@ -97,7 +97,7 @@ class PredictiveMargins:
         (_, dates), units = np.unique([runs, units], axis=1, return_inverse=True)
         matrix = design.matrix(steps)
         spec = Regression(design, family, usual, matrix, units.ravel(), dates, year.max() + 1)
-        if prior := read_models and read_models(design):
+        if prior := read_models and read_models(design, variation or spread):
             values = prior.removed(values, matrix, design.scaled)
             spec = spec._replace(models=prior._replace(mean=prior.mean[:0]))
 

@@ -4,6 +4,7 @@ Each model is read at its cells nearest to the sites, and reduced to months or y
 Its values count only as departures from its own seasonal mean, so its biases do not enter.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -19,7 +20,7 @@ from xvae_xr.domain import Field, Timeline, units
 from xvae_xr.domain.axes import names_member
 from xvae_xr.domain.space.grid import spacing
 from xvae_xr.domain.time.covariates import line_up
-from xvae_xr.margins.maxima.blocks import Blocks
+from xvae_xr.margins.maxima.blocks import SEASON, Blocks
 from xvae_xr.margins.predictive.constraint import ModelPrior, Response
 from xvae_xr.margins.predictive.design import MEAN, Design
 from xvae_xr.margins.predictive.equations import group_sums, outer, times
@@ -43,6 +44,7 @@ class ClimateModel(NamedTuple):
     field: Field
     series: dict[str, xr.DataArray]
     runs: tuple[str, ...]  # the dimensions of its members and scenarios
+    of_means: bool  # whether the record's months or years are means or totals, and no maxima
 
 
 def listed(given: Any, field: Field, trend: Mapping[str, Any], alone: bool) -> list[ClimateModel]:
@@ -53,14 +55,7 @@ def listed(given: Any, field: Field, trend: Mapping[str, Any], alone: bool) -> l
             "Give the observed series as `trend`, and each model's own under the same name."
         )
     if isinstance(given, xr.Dataset):
-        dim = next((x for x in _MODEL_NAMES if x in given.dims), None)
-        label = next((given[x].item() for x in _MODEL_NAMES if x in given.coords and not dim), None)
-        whole = given
-        given = {label or whole.attrs.get("source_id", "model"): whole}
-        if dim:
-            given = {x: whole.isel({dim: k}, drop=True) for k, x in enumerate(whole[dim].values)}
-            if len(given) < whole.sizes[dim]:
-                raise ValueError("`models` names a model twice; put its runs along 'member'")
+        given = {given.attrs.get("source_id", "model"): given}
     if not (isinstance(given, Mapping) and given) or not all(
         isinstance(x, xr.Dataset) for x in given.values()
     ):
@@ -69,9 +64,15 @@ def listed(given: Any, field: Field, trend: Mapping[str, Any], alone: bool) -> l
             f"Datasets, each with the variable and the series {list(trend)}"
         )
     models = []
-    for name, dataset in given.items():
-        with within(f"climate model {str(name)!r}"):
-            models.append(_checked(str(name), dataset, field, trend, alone))
+    for key, whole in given.items():
+        parts = [(key, whole)]
+        for dim in whole.sizes.keys() & _MODEL_NAMES:
+            parts = [(x, whole.isel({dim: k}, drop=True)) for k, x in enumerate(whole[dim].values)]
+        for name, dataset in parts:
+            with within(f"climate model {str(name)!r}"):
+                models.append(_checked(str(name), dataset, field, trend, alone))
+    if len({x.name for x in models}) < len(models):
+        raise ValueError("`models` names a model twice; put its runs along 'member'")
     return models
 
 
@@ -88,15 +89,29 @@ def _checked(
         raise ValueError(f"it needs dates or years, and has {other.timeline.describe()}")
     dims = map(str, other.data.dims)
     runs = tuple(x for x in dims if x == other.member or names_member(x) or x in _SCENARIO_NAMES)
-    other = replace(other, data=other.arranged(other.timeline.name, *runs))
-    units.converted(other.data[:0], field.data, "its variable", daily=True)
+    data = other.arranged(other.timeline.name, *runs)
+    if other.timeline.subannual and (season := field.data.attrs.get(SEASON)) is not None:
+        data = data[np.isin(1 + other.timeline.months % 12, season)]
+    other = replace(other, data=data)
+    _check_quantity(other, field)
     _check_overlap(other, field)
     series = {}
     for key, fitted in trend.items():
         values = dataset[key].mean(set(runs) & set(dataset[key].dims), keep_attrs=True).compute()
         stated = values.attrs.get("units"), getattr(fitted, "attrs", {}).get("units")
         series[key] = values.copy(data=units.convert(values.values, *stated, difference=True))
-    return ClimateModel(name, other, series, runs)
+    averaged = re.search(r"time: *(mean|sum)\s*$", str(field.data.attrs.get("cell_methods")))
+    return ClimateModel(name, other, series, runs, bool(averaged and not field.timeline.submonthly))
+
+
+def _check_quantity(other: Field, field: Field) -> None:
+    """Refuse units that do not convert or cannot be told, and maxima for minima or the reverse."""
+    units.converted(other.data[:0], field.data, "its variable", daily=True)
+    if units.temperature_scale(field.units) == "f" and "units" not in other.data.attrs:
+        raise ValueError("its variable needs `units`, since the field is in Fahrenheit")
+    names = str(other.data.name), str(field.data.name)
+    if {x[-3:].lower() for x in names} == {"min", "max"}:
+        raise ValueError(f"it holds {names[0]!r}, and the field is {names[1]!r}")
 
 
 def _check_overlap(other: Field, field: Field) -> None:
@@ -122,7 +137,7 @@ def _check_overlap(other: Field, field: Field) -> None:
 
 
 def model_prior(
-    models: list[ClimateModel], record: Record, points: Array, design: Design
+    models: list[ClimateModel], record: Record, points: Array, design: Design, spread: float
 ) -> ModelPrior:
     """Read the models, and return the prior of the trends at these (site, axis) `points`."""
     terms = design.terms
@@ -134,7 +149,7 @@ def model_prior(
     for model in models:
         with within(f"climate model {model.name!r}"):
             responses.append(_response(model, record, points, design, numbers))
-    return ModelPrior.of(responses, design, numbers)
+    return ModelPrior.of(responses, design, numbers, spread)
 
 
 def _response(
@@ -213,8 +228,8 @@ def _read(
 ) -> tuple[Timeline, Array]:
     """Return the model's steps and (step, cell) values, averaged over its runs.
 
-    Steps that are shorter than the record's months or years give their maxima. For a daily record
-    they give monthly means.
+    Steps that are shorter than the record's months or years give their maxima. For a record of days
+    or of means, they give means.
     """
     field = at_cells(model.field, cells).screened()
     like = xr.DataArray(name=record.name, attrs=record.attrs)
@@ -227,7 +242,7 @@ def _read(
     annual = record.clock.months >= 12
     if steps.submonthly or (annual and steps.subannual):
         blocks = Blocks.of(steps, "YS" if annual else "MS", _COVERAGE)
-        values = _reduced(values, blocks, means=bool(record.daily))
+        values = _reduced(values, blocks, means=bool(record.daily) or model.of_means)
         steps = blocks.timeline.take(np.diff(blocks.starts) > 0)
     sums = da.nansum(values, axis=1, dtype=float), da.isfinite(values).sum(axis=1)
     total, count = da.compute(*sums, scheduler=None if field.lazy else "synchronous")

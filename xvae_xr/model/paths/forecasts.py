@@ -41,6 +41,7 @@ def read_forecast(
     record = margins.record
     fitted = xr.DataArray(0.0, name=f"{record.name} {record.title}", attrs=record.attrs)
     monthly = _is_monthly(field)
+    summed = monthly and _is_summed(field)
     field = _by_length(field, record) if monthly else field
     cells = _coarse_cells(record, field)
     anomalous = units.is_anomaly(field.data) and not units.is_anomaly(fitted)
@@ -87,6 +88,11 @@ def read_forecast(
             f"{record.title} too, that anomalies are named as such, and that amounts are for one "
             "step of the model. `.xvae.calibrate` removes a forecast's bias."
         )
+    if of_days and summed and _TOTALS * (normal.mean() + offset) < normal.mean():
+        raise ValueError(
+            "`given` has under a tenth of the normal amount. If it holds means of days, and no "
+            "monthly totals, give it the units 'mm/day' or their like."
+        )
     if of_days or len(held) < len(sites):
         remedy = "That is for the steps that `given` spans; ask for a shorter `time`."
         width = max(len(steps), Patches.of(record.sites).size)
@@ -111,12 +117,20 @@ def _is_monthly(field: Field) -> bool:
     return steps.dated and (steps.step == MONTH or stated in ("MS", "ME"))
 
 
+def _is_summed(field: Field) -> bool:
+    """Tell whether the values are depths, and are marked as totals over their steps."""
+    marked = re.search(r"time: *sum\s*$", str(field.data.attrs.get("cell_methods")))
+    return bool(marked and units.factor(field.units, "mm"))
+
+
 def _by_length(field: Field, record: Record) -> Field:
-    """Allow for each month's own length, in amounts a month and in rates that make its total."""
+    """Allow for each month's own length, in its total and in rates that make that total."""
     days = field.timeline.labels.dt.days_in_month.variable
     unit = field.units
     factor = MONTH / days if "month" in unit and "month" not in record.units else 1
-    if not (record.daily or units.factor(unit, record.units)) and (
+    if record.daily and _is_summed(field):
+        factor = 1 / days
+    elif not (record.daily or units.factor(unit, record.units)) and (
         ratio := units.factor(unit, f"{record.units} d-1")
     ):
         factor = factor * ratio * days

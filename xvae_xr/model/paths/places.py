@@ -1,5 +1,6 @@
 """The places at which paths are wanted: the cells that stand for them, or stations around them."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -90,7 +91,7 @@ class Chosen(NamedTuple):
         if len(grid.placed) < grid.size and len(grid.dims) < 2:
             first = np.setdiff1d(np.arange(grid.size), grid.placed)[:1]
             raise ValueError(f"{_listed(grid, first)} of `sites` has no valid position")
-        cells, gaps = zip(*(_nearest(x, grid) for x in variables), strict=True)
+        cells, gaps = zip(*(_nearest(x, grid, sites) for x in variables), strict=True)
         between = [
             Between.of(record, grid, kriged, sites) if len(kriged) else None
             for record, kriged in zip(
@@ -123,7 +124,7 @@ def _by_name(record: Record, sites: Any) -> Any:
     return record.sites.grid.coords.sel({names.name: list(listed)}).drop_vars(AREA, errors="ignore")
 
 
-def _nearest(margins: Margins, grid: Grid) -> tuple[Array, Array]:
+def _nearest(margins: Margins, grid: Grid, given: Any) -> tuple[Array, Array]:
     """Return each place's nearest cell with data, and its distance; refuse far places.
 
     A network reaches further, to half its own radius, and the places off its stations are kriged.
@@ -142,6 +143,7 @@ def _nearest(margins: Margins, grid: Grid) -> tuple[Array, Array]:
         reach = max(
             reach, np.linalg.norm(sites.points - sites.points.mean(axis=0), axis=1).max() / 2
         )
+        moved[grid.placed] |= _unlike(margins.record, nearest, grid, given)
         cells[moved | (len(grid.dims) > 1)] = _KRIGED
         moved = gaps > reach
     if len(grid.dims) > 1 and not moved.all():  # a map keeps its land
@@ -158,6 +160,19 @@ def _nearest(margins: Margins, grid: Grid) -> tuple[Array, Array]:
             "the nearest place that has is drawn instead"
         )
     return cells, distances
+
+
+def _unlike(record: Record, stations: Array, grid: Grid, given: Any) -> Array:
+    """Mark the places that state other covariates than their nearest `stations` have."""
+    unlike = np.zeros(len(stations), bool)
+    for name, known in zip(
+        record.site_covariate_names, record.covariates_of_sites().T, strict=True
+    ):
+        with suppress(ValueError):  # a place that states none may be a station
+            values = covariate_at(grid, given, record.sites.grid.coords[name])[grid.placed]
+            extent = np.nanmax(known) - np.nanmin(known)
+            unlike |= np.abs(values - known[stations]) > WITHIN[1] * extent
+    return unlike
 
 
 def _listed(grid: Grid, places: Array, distances: Array | None = None, unit: str = "") -> str:
