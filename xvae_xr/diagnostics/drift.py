@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import stdtr
 
-from xvae_xr._util import SITES_AT_ONCE, Array
+from xvae_xr._util import SITES_AT_ONCE, VALUES_IN_CACHE, Array
 from xvae_xr.diagnostics.autocorrelation import lag_one_inflation
 from xvae_xr.domain import DIFFERENCE, Field, Timeline, described, units
 from xvae_xr.domain.chunks import over_dims
@@ -42,7 +42,12 @@ class Drift:
         scaled = units.is_amount(field.data)
 
         def of_sites(values: Array) -> tuple[Array, ...]:
-            means = _yearly_anomalies(values, steps, relative=scaled)
+            cells = values.reshape(-1, len(steps))
+            live = np.flatnonzero(~np.isnan(np.fmax.reduce(cells, axis=1)))
+            means = np.full((len(cells), len(years)), np.nan)
+            for sites in np.array_split(live, 1 + len(live) * len(steps) // VALUES_IN_CACHE):
+                means[sites] = _yearly_anomalies(cells[sites], steps, relative=scaled)
+            means = means.reshape(*values.shape[:-1], -1)
             return (*_regression(means, years), _of_unit_size(means))
 
         outputs: list[dict[str, int]] = [{}, {}, {}, {}, {"<year>": len(years)}]
