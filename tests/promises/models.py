@@ -71,8 +71,8 @@ def _stations():
 def _constrained():
     """Stations with heights, and two climate models as the prior."""
     years, _ = _stations()
-    years = years.assign_coords(elevation=("station", 10.0 * np.arange(11)))
-    warming = xr.DataArray(np.linspace(0, 1, 32) ** 2, {"time": years.time}, name="warming")
+    years = years[:24].assign_coords(elevation=("station", 10.0 * np.arange(11)))
+    warming = xr.DataArray(np.linspace(0, 1, 24) ** 2, {"time": years.time}, name="warming")
     models = {
         x: xr.merge([(years + k * warming).rename("sst"), warming]) for k, x in enumerate("ab")
     }
