@@ -113,11 +113,12 @@ def cost() -> dict[str, Any]:
         tos = (xr.DataArray(weather, coords) + 15 + forced).astype("f4").assign_attrs(units="degC")
         xr.Dataset({"tos": tos, "warming": forced}).to_netcdf(path := FITS / f"model_{number}.nc")
         models[str(number)] = xr.open_dataset(path, chunks={"time": 600})
-    seconds: dict[str, Any] = {}
-    for _ in range(2):  # the first turn loads torch
+    turns: list[dict[str, Any]] = [{}, {}, {}, {}]
+    for turn in turns:
         for name, given in (("alone", None), ("with the models", models)):
-            with timed(seconds, name):
+            with timed(turn, name):
                 tasmania().xvae.fit(trend=warming, models=given, progress=False)
+    seconds = pd.DataFrame(turns[1:]).median().to_dict()  # the first turn loads torch
     return seconds | {"ratio": seconds["with the models"] / seconds["alone"]}
 
 

@@ -18,9 +18,8 @@ import xarray as xr
 
 import xvae_xr
 from benchmarks import red_sea
-from benchmarks.common import FITS, fitted, run, tasmania, timed
+from benchmarks.common import FITS, run, timed
 from xvae_xr.dynamics.stage import Dynamics
-from xvae_xr.margins.pooling import SiteValues
 
 MEMBERS, MONTH = 30_000, "2015-09"
 LAGS = (28, 60, 120, 250, 500)
@@ -63,11 +62,6 @@ def _maxima(copies: int, days: int) -> dict[str, Any]:
 def maxima() -> dict[str, Any]:
     """Daily files to monthly maxima, against one sum over time."""
     return {"a file a year": _maxima(1, -1), "a chunk a day": _maxima(1, 1)}
-
-
-def large_archive() -> dict[str, Any]:
-    """The same on three seas side by side."""
-    return _maxima(3, 31)
 
 
 def _stored_maxima() -> xr.DataArray:
@@ -181,11 +175,6 @@ def _chi_errors(model: xvae_xr.Emulator) -> dict[str, Any]:
     }
 
 
-def max_id() -> dict[str, Any]:
-    """Fit 243 knots to monthly maxima of a max-id process on as many, with α = 0.2 and γ = 0."""
-    return _chi_errors(fitted("max_id", red_sea.max_id_maxima(), knots=243))
-
-
 def _fit_days(share: float, cluster: bool) -> dict[str, Any]:
     dataset, name = red_sea.open_archive(), f"red_sea_days_{share}.nc"
     cells = dataset.sst[0].count("lon").cumsum().values
@@ -202,12 +191,6 @@ def _fit_days(share: float, cluster: bool) -> dict[str, Any]:
         return found | {
             "share of processor time on workers": 1 / (1 + time.process_time() / workers)
         }
-
-
-def days() -> dict[str, Any]:
-    """Make daily fits of a quarter, a half and all of the sea, from one of its ends."""
-    red_sea.archive()
-    return {str(share): apart(_fit_days, share, False) for share in (0.25, 0.5, 1)}
 
 
 def days_on_a_cluster() -> dict[str, Any]:
@@ -249,40 +232,8 @@ def generation() -> dict[str, Any]:
     return found | {"diagnostics, seconds": apart(_diagnose)}
 
 
-def _costs() -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    with timed(found, "fit"):
-        model = tasmania().xvae.fit(progress=False)
-    model.save(FITS / "tasmania_0.nc", overwrite=True)
-    (margins,) = model.stages.margins
-    with timed(found, "predictive margins and dynamics"):
-        scores = margins.with_predictive(SiteValues.of(margins)).scores()
-        Dynamics.fit(model.stages.dependence, [scores])
-    for members, years in ((1024, 10), (256, 40)):
-        for draw in (model.simulate, model.project):
-            with timed(found, f"{draw.__name__}, {years} years"):
-                fields = draw(members, time=slice(str(2017 - years), "2016"), seed=0)
-                fields.xvae.exceedance_area(20.0).compute()
-    return found | {"those over the fit": found["predictive margins and dynamics"] / found["fit"]}
-
-
-def _reduce_paths(members: int, years: int) -> dict[str, Any]:
-    model = xvae_xr.open_model(FITS / "tasmania_0.nc")
-    paths = model.project(members, time=slice("1982", str(1981 + years)), seed=0)
-    (paths.max("time") > 23).mean("member").compute()
-    return {}
-
-
-def paths() -> dict[str, Any]:
-    """On Tasmania: `project` against `simulate` and the fit, and memory as the ensemble grows."""
-    sizes = (256, 20), (2048, 20), (256, 200)
-    return apart(_costs) | {
-        f"{n} members, {years} years": apart(_reduce_paths, n, years) for n, years in sizes
-    }
-
-
 if __name__ == "__main__":
     run(
         "scale",
-        [maxima, large_archive, gev, training, max_id, days, days_on_a_cluster, generation, paths],
+        [maxima, gev, training, days_on_a_cluster, generation],
     )

@@ -209,8 +209,10 @@ def _within_bounds(data: xr.DataArray, time: str, dataset: xr.Dataset | None) ->
                 "that would tell are absent. Call `.xvae` on the whole Dataset, or delete "
                 f"`bounds` from the attributes and the encoding of {time!r}."
             )
+        if SPAN in labels.attrs or index[0].month in (1, 12):
+            return data
         span = span_attribute(getattr(index, "freqstr", None) or str(index.freq))
-        if SPAN in labels.attrs or not span or span[SPAN][1] == 1 or labels.dt.month[0] in (1, 12):
+        if not span or span[SPAN][1] == 1:
             return data
         return data.assign_coords({time: labels.assign_attrs(span)})
     start, end = ends

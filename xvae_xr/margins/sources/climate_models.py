@@ -34,7 +34,7 @@ _LEAST_YEARS = 20  # of a run, below which its weather swamps its response
 _COVERAGE = 0.9  # of a block's steps, which allows for months of different lengths
 _BLOCKS_A_TASK = 120
 _JACKKNIFE = 8  # groups of years
-_SAMPLE = 256  # sites behind the sampling errors
+_SAMPLE = 16  # sites behind the sampling errors, which weigh little beside the other scatter
 
 
 class ClimateModel(NamedTuple):
@@ -181,7 +181,7 @@ def _response(
     waves = design.waves(middles)[:, numbers]
 
     def slopes(kept: Any, at: Any) -> Array:
-        inputs = values[rows][kept][:, at], columns[kept], waves[kept], months[rows][kept]
+        inputs = values[:, at][rows][kept], columns[kept], waves[kept], months[rows][kept]
         return _slopes(*inputs, design.scaled) * (record.support.power if design.scaled else 1)
 
     sample = of_site[:: -(-len(of_site) // _SAMPLE)]
@@ -233,7 +233,7 @@ def _read(
     """
     field = at_cells(model.field, cells).screened()
     like = xr.DataArray(name=record.name, attrs=record.attrs)
-    data = units.converted(field.data, like, "its variable", daily=scaled or field.daily)
+    data = units.converted(field.data, like, "its variable", daily=scaled or model.field.daily)
     steps = model.field.timeline
     values = da.asarray(data.data).reshape(len(steps), -1, len(cells))
     if not scaled:
