@@ -156,7 +156,7 @@ def test_anomalies_are_added_to_the_models_normal(kind, request):
     model = request.getfixturevalue(kind)
     anomalies = (1.8 * (FORECAST - LEVELS)).rename("ssta").assign_attrs(units="degF")
     paths = means(model.project(3, time=SUMMER, given=anomalies, seed=0))
-    normal = means(model.project(2048, time=SUMMER, uncertainty=False, seed=0)).mean("member")
+    normal = means(model.project(8192, time=SUMMER, uncertainty=False, seed=0)).mean("member")
     np.testing.assert_allclose(paths - normal, FORECAST - LEVELS, atol=0.08)
 
 

@@ -255,7 +255,7 @@ def test_a_lazy_reduction_holds_few_chunks_however_long_the_paths(model, monkeyp
         return values
 
     monkeypatch.setattr(projection.Walk, "run", counted)
-    paths = model.project(1024, time=slice("2010", "2012"), seed=0)
+    paths = model.project(4096, time=slice("2010", "2012"), seed=0)  # four blocks of a card
     paths.sum(["lat", "lon"]).compute(scheduler="threads", num_workers=2)
     assert len(made) > 100
     assert max(most) <= 4

@@ -7,7 +7,8 @@ import numbers
 import secrets
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -96,3 +97,14 @@ def probability(name: str, value: Any) -> float:
     if values.ndim:
         raise ValueError(f"`{name}` must be a single number; got {value!r}")
     return float(values)
+
+
+@contextmanager
+def within(source: str) -> Iterator[None]:
+    """Name the `source` of any ValueError, unless that name is empty."""
+    try:
+        yield
+    except ValueError as error:
+        if not source:
+            raise
+        raise ValueError(f"in {source}: {error}") from error

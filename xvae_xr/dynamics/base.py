@@ -31,7 +31,8 @@ save it, list it under `_DYNAMICS` in `io/schema.py`.
 
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
-from xvae_xr._util import Array
+from xvae_xr._util import AnyArray, Array
+from xvae_xr._util.arrays import HOST
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.coupling import Coupling
@@ -88,8 +89,8 @@ class Conditioner(Protocol):
         the indices. `amplitudes` are the (step, pattern, member) of its `encoded` steps.
         """
 
-    def expected(self, solution: Any, numbers: Array) -> Array:
-        """Return the expected (step, member, site) scores at these steps, given a `solution`."""
+    def expected(self, solution: Any, numbers: Array, like: AnyArray = HOST) -> AnyArray:
+        """Return the expected (step, member, site) scores at these steps, beside `like`."""
 
 
 class Process:

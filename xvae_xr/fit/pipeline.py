@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from xvae_xr._util import warn
+from xvae_xr._util import checks, warn
 from xvae_xr.dependence.runtime import choose_device
 from xvae_xr.dependence.stage import Dependence, Training
 from xvae_xr.dependence.vae.fitting import Options
@@ -14,7 +14,6 @@ from xvae_xr.fit.compaction import compacted
 from xvae_xr.fit.options import NetworkOptions, checked_fields, settled
 from xvae_xr.io.checkpoint import Checkpoint
 from xvae_xr.margins.options import MarginOptions
-from xvae_xr.margins.sources.reference import within
 from xvae_xr.margins.stage import Margins
 from xvae_xr.model.order import ordered_pairs, stated_pairs
 from xvae_xr.model.predictive_checks import checked
@@ -50,7 +49,7 @@ def check_and_fit(
     options = []
     checkpoints = []
     for number, field in enumerate(fields):
-        with within(repr(field.data.name) * (len(fields) > 1)):
+        with checks.within(repr(field.data.name) * (len(fields) > 1)):
             options.append(settled(field, given, alone=len(fields) == 1))
         path = checkpoint and f"{checkpoint}{'.next' * number}"
         checkpoints.append(Checkpoint(path, field, options[-1], of_network))
@@ -66,7 +65,7 @@ def _fit_margins(
 ) -> Margins:
     """Fit one variable's margins, unless its checkpoint has them, and warn of their faults."""
     checkpoint: Any = training.checkpoints[number]
-    with within(repr(fields[number].data.name) * (len(fields) > 1)):
+    with checks.within(repr(fields[number].data.name) * (len(fields) > 1)):
         margins = checkpoint.margins or Margins.fit(fields[number], options, training.progress)
         checkpoint.start(margins)
         for caution in margins.cautions(short_sites=False):

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from xvae_xr._util import SITES_AT_ONCE, Array, in_threads, warn
+from xvae_xr._util import SITES_AT_ONCE, Array, checks, in_threads, warn
 from xvae_xr._util.scores import as_normal, normal_to_gumbel, uniform_to_gumbel
 from xvae_xr.dependence.state import Scale, Scores, Spells
 from xvae_xr.domain import Field, Timeline
@@ -24,7 +24,7 @@ from xvae_xr.margins.pooling import SiteValues, fit_predictive, repeated
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
 from xvae_xr.margins.sitewise import Conditions, SitewiseMargins, fit_sitewise
 from xvae_xr.margins.sources.climate_models import model_prior
-from xvae_xr.margins.sources.reference import beside_reference, on_one_map, within
+from xvae_xr.margins.sources.reference import beside_reference, on_one_map
 from xvae_xr.margins.status import warn_of_unfitted
 
 _LARGEST_DAY = 2 * LARGEST_SCORE  # normal score, whose chance a float64 still tells from one
@@ -312,7 +312,7 @@ def _with_reference(
     margins: SitewiseMargins, data: SiteValues, field: Field, options: MarginOptions, progress: bool
 ) -> tuple[SiteValues, str]:
     """Read the reference. Return its values beside the record's `data`, and its description."""
-    with within("`reference`"):
+    with checks.within("`reference`"):
         alike = replace(options, covariates=None, indices=None, site_covariates=())
         longer, sample = fit_sitewise(options.reference, alike, progress, margins.record.support)
     values = SiteValues.of(longer, sample)

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from xvae_xr._util import Array
+from xvae_xr._util import Array, checks
 from xvae_xr.domain import Field, Timeline, units
 from xvae_xr.domain.axes import names_member
 from xvae_xr.domain.space.grid import spacing
@@ -25,7 +25,7 @@ from xvae_xr.margins.predictive.constraint import ModelPrior, Response
 from xvae_xr.margins.predictive.design import MEAN, Design
 from xvae_xr.margins.predictive.equations import group_sums, outer, times
 from xvae_xr.margins.record import Record
-from xvae_xr.margins.sources.reference import at_cells, on_one_map, some_steps, within
+from xvae_xr.margins.sources.reference import at_cells, on_one_map, some_steps
 
 _MODEL_NAMES = ("model", "source_id")
 _SCENARIO_NAMES = ("scenario", "experiment", "experiment_id")  # pooled, as members are
@@ -69,7 +69,7 @@ def listed(given: Any, field: Field, trend: Mapping[str, Any], alone: bool) -> l
         for dim in whole.sizes.keys() & _MODEL_NAMES:
             parts = [(x, whole.isel({dim: k}, drop=True)) for k, x in enumerate(whole[dim].values)]
         for name, dataset in parts:
-            with within(f"climate model {str(name)!r}"):
+            with checks.within(f"climate model {str(name)!r}"):
                 models.append(_checked(str(name), dataset, field, trend, alone))
     if len({x.name for x in models}) < len(models):
         raise ValueError("`models` names a model twice; put its runs along 'member'")
@@ -147,7 +147,7 @@ def model_prior(
     numbers = np.flatnonzero(wanted & (by_season | ~terms.seasonal))
     responses = []
     for model in models:
-        with within(f"climate model {model.name!r}"):
+        with checks.within(f"climate model {model.name!r}"):
             responses.append(_response(model, record, points, design, numbers))
     return ModelPrior.of(responses, design, numbers, spread)
 

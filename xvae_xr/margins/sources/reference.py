@@ -1,7 +1,5 @@
 """Bringing longer records beside a short one, for its predictive margins to borrow from."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -52,17 +50,6 @@ def near_the_sites(reference: Data, field: Field) -> Field:
     other = other.screened()
     data = units.converted(other.data, field.data, "`reference`", daily=other.daily)
     return replace(other, data=data)
-
-
-@contextmanager
-def within(source: str) -> Iterator[None]:
-    """Name the `source` of any ValueError, unless that name is empty."""
-    try:
-        yield
-    except ValueError as error:
-        if not source:
-            raise
-        raise ValueError(f"in {source}: {error}") from error
 
 
 def some_steps(field: Field) -> Array:

@@ -36,6 +36,7 @@ from xvae_xr.dependence.laws.noise import to_gumbel
 from xvae_xr.dependence.runtime import array, filling, tensor, turn
 from xvae_xr.dependence.sample.sampler import Sampler
 from xvae_xr.domain.space.patches import Placer
+from xvae_xr.dynamics.base import Conditioner
 from xvae_xr.dynamics.paths import ZERO, ScorePaths
 from xvae_xr.dynamics.stage import Dynamics
 from xvae_xr.margins.laws.base import Law
@@ -209,7 +210,7 @@ class Walk:
         return self.dynamics.paths(self.sampler, [x.columns for x in self.outputs])
 
     @cached_property
-    def _conditioner(self) -> Any:
+    def _conditioner(self) -> Conditioner:
         assert self.given is not None
         clock = self.dynamics.clock
         steps = np.unique(np.concatenate([self.given.drawn, *(x.steps for x in self.given.means)]))
