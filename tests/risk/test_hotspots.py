@@ -123,7 +123,9 @@ def test_a_confidence_that_cannot_be_had_is_named(fields):
     with pytest.raises(ValueError, match="`confidence` must be between 0 and 1"):
         fields.xvae.hotspots(0, confidence=95)
     with pytest.warns(UserWarning, match="18 members are too few"):
-        fields[:18].xvae.hotspots(0)
+        few = fields[:18].xvae.hotspots([-99, 99])
+    assert not few.inner.any()  # though all 18 pass the first threshold, and none the second
+    assert few.outer.all()
     hours = np.r_[np.arange(250), 250 + 24 * np.arange(250)].astype("m8[h]")
     uneven = fields.rename(member="time").assign_coords(time=np.datetime64("2001", "ns") + hours)
     with pytest.raises(ValueError, match="evenly spaced steps"):

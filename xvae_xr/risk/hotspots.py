@@ -26,7 +26,10 @@ def hotspots(event: Event, confidence: float) -> xr.Dataset:
     if not field.member and time_weights(field) is not None:
         raise ValueError("hotspots need members, as `project` gives, or else evenly spaced steps")
     if _may_miss(data.sizes[member], confidence) < 0:
-        warn(f"{data.sizes[member]} members are too few for that `confidence`; draw more")
+        warn(
+            f"{data.sizes[member]} members are too few for that `confidence`, so `inner` is empty "
+            "and `outer` has every cell; draw more"
+        )
     others = [dim for dim in data.dims if dim not in (member, field.time)]
     space = field.grid.dims if field.has_grid else others
     passing = event.happens().transpose(..., member, *space)
@@ -126,7 +129,9 @@ def _clear_of(misses: Array, known: Array, excess: Array, members: int, confiden
     lie from the limit. The region grows until too many members miss in it. A member's own misses
     helped to keep its cells out, so it is judged without them: leave-one-out cross-validation.
     """
-    allowed = max(_may_miss(members, confidence), 0)
+    allowed = _may_miss(members, confidence)
+    if allowed < 0:  # even a cell at which no member misses is not sure enough
+        return np.zeros(len(misses), bool)
     counts = _count(misses)
     hits = known - counts
     likely = hits / known >= confidence
