@@ -104,9 +104,8 @@ class Event:
 
     def held(self, paths: Any) -> xr.DataArray:
         """Return the most extreme `margin` that each path holds for the duration, by place."""
-        return held_for(self.record, self.margin(paths), sign_of(self.tail), [self.duration])[
-            ..., 0
-        ]
+        by_duration = held_for(self.record, self.margin(paths), sign_of(self.tail), [self.duration])
+        return by_duration[..., 0]
 
     def chance(self, held: xr.DataArray) -> xr.DataArray:
         """Return the share of the levels that are `held` which have the event, at each place."""

@@ -15,13 +15,12 @@ from xvae_xr.margins.predictive.design import Design
 
 _FREEDOM = 4  # of the t prior, as is usual for a robust one (Lange, Little and Taylor 1989)
 _LOG_VARIANCES = np.linspace(-5, 15, 201)[:, None]  # of the normal laws whose mixture it is
-# A few models show little of how models differ. So their scatter is pooled with that of two more
-# that differ as is usual in CMIP: by 30% of a shift, as of temperature, and by all of a factor.
-# Even models that show no response differ, by what moves the values half a spread in their runs.
-_USUAL_MODELS = 2
-_USUAL_SHARE = 0.3, 1.0
-_USUAL_SPREADS = 0.5
-_OF_A_HARMONIC = 1 / 3  # of that, so that the four together differ less than the whole year
+# One or two models cannot show how models differ, so their scatter has a prior. Its constants are
+# chosen, and the scatter of an ensemble outweighs them.
+_USUAL_MODELS = 2  # the prior's weight, in models
+_USUAL_SHARE = 0.3, 1.0  # by which CMIP's differ: of a shift, as of temperature, and of a factor
+_USUAL_SPREADS = 0.5  # by which even models that show no response differ, over their runs
+_OF_A_HARMONIC = 1 / 3  # of both, so that the four together differ less than the whole year
 _OF_THE_PATTERN = 0.5  # by which models usually differ in their departures from the domain's mean
 
 

@@ -32,7 +32,7 @@ _SCENARIO_NAMES = ("scenario", "experiment", "experiment_id")  # pooled, as memb
 _COARSE_CELL = 300  # km, the spacing of CMIP6's coarsest grids
 _LEAST_YEARS = 20  # of a run, below which its weather swamps its response
 _COVERAGE = 0.9  # of a block's steps, which allows for months of different lengths
-_BLOCKS_A_TASK = 120
+_BLOCKS_A_TASK = 120  # months or years, which bounds a task's memory and changes no result
 _JACKKNIFE = 8  # groups of years
 _SAMPLE = 16  # sites behind the sampling errors, which weigh little beside the other scatter
 

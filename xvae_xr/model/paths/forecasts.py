@@ -17,6 +17,7 @@ from xvae_xr.domain.space.patches import Patches
 from xvae_xr.domain.time.timeline import MONTH, SPAN
 from xvae_xr.margins.predictive.design import Predictors
 from xvae_xr.margins.record import Record
+from xvae_xr.margins.sources.reference import at_cells
 from xvae_xr.margins.stage import Margins
 from xvae_xr.model.paths.indices import WILD
 from xvae_xr.model.paths.means import Means, averaged, averaging
@@ -63,7 +64,7 @@ def read_forecast(
     held, cells = np.unique(cells[cells >= 0], return_inverse=True)
     if not len(sites):
         raise ValueError("`given` has no value at any of the model's sites, or within their cells")
-    timeline, values = _at_cells(record, field, held, fitted)
+    timeline, values = _read_cells(record, field, held, fitted)
     filled = np.asarray(np.isfinite(values).any(axis=(1, 2)))
     rows, steps, periods = _periods(model, timeline, filled, wanted, past, of_days=of_days)
     if not len(rows):
@@ -187,16 +188,12 @@ def _coarse_cells(record: Record, field: Field) -> Array | None:
     return None if finer and np.count_nonzero(nearby) > _FINER * len(points) else cells
 
 
-def _at_cells(
+def _read_cells(
     record: Record, field: Field, cells: Array, fitted: xr.DataArray
 ) -> tuple[Timeline, Array]:
     """Read the field's steps, and its (step, member, cell) values in the units of `fitted`."""
-    grid = field.grid
-    data = field.arranged(field.time, field.member)
-    if grid.dims:
-        where = np.unravel_index(cells, grid.shape)
-        data = data.isel({k: xr.Variable("cell", x) for k, x in zip(grid.dims, where, strict=True)})
-    members = members_of(replace(field, data=data).screened())
+    arranged = replace(field, data=field.arranged(field.time, field.member))
+    members = members_of(at_cells(arranged, cells).screened())
     if field.timeline.submonthly:
         members = [record.kind.arranged(x) for x in members]
     steps = members[0].timeline

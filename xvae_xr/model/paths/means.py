@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from xvae_xr._util import Array
+from xvae_xr._util.arrays import combined
 from xvae_xr.dependence.sample.sampler import Sampler
 from xvae_xr.dynamics.conditioning.linear import loadings
 from xvae_xr.dynamics.stage import Dynamics
@@ -54,9 +55,7 @@ def averaging(groups: Array) -> sparse.csr_array:
 
 def averaged(matrix: sparse.csr_array, values: Array, axis: int) -> Array:
     """Apply an `averaging` matrix along one axis of the values."""
-    values = values.swapaxes(0, axis)
-    means = matrix @ values.reshape(len(values), -1)
-    return means.reshape(-1, *values.shape[1:]).swapaxes(0, axis)
+    return combined(matrix, values.swapaxes(0, axis)).swapaxes(0, axis)
 
 
 class Steering:
