@@ -134,3 +134,9 @@ def test_runs_that_share_their_past_count_it_once():
         quick_fit(stations(x), replicates="run").predictive_margins for x in (values, masked)
     )
     xr.testing.assert_allclose(shared, once)
+
+
+def test_monthly_values_keep_their_sites_in_chunks_along_longitude(daily):
+    monthly = daily.sst.resample(time="MS").mean()
+    observed = quick_fit(monthly.chunk(lon=3), max_steps=1, knots=2).observed()
+    np.testing.assert_allclose(observed, monthly, rtol=1e-6)

@@ -65,9 +65,10 @@ class Series(Kind):
             seen, readings = _monthly_maxima(field, seasons, forcings, progress)
             changes[cycle.cells] = change_of_rate(readings, seen.timeline.years)
         else:  # each value is its month's maximum
+            cells, read = self._live_values(field, progress)
+            cycle = cycle.take(cells)  # whose own order is that of the chunks
             when = cycle.regressors.when(field.timeline.years, forcings)
-            raw = self._live_values(field, progress)[1].values
-            seen = Observations.monthly(months.timeline.take(counts > 0), raw, cycle, when)
+            seen = Observations.monthly(months.timeline.take(counts > 0), read.values, cycle, when)
         constant = np.isnan(cycle.mean[:, 0])
         sample = self._screened(field, support, options, cycle.cells, seen, constant)
         inner_months = np.count_nonzero(counts) - 2  # the first and the last may be partial
