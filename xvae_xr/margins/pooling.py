@@ -1,7 +1,5 @@
 """Fitting the predictive margins to a record: their family of laws, their data and their priors."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +14,7 @@ from xvae_xr.margins.censoring import DAILY_HARMONICS
 from xvae_xr.margins.laws.base import EstimableFamily
 from xvae_xr.margins.laws.gev import GEV
 from xvae_xr.margins.laws.spline import Spline
-from xvae_xr.margins.predictive.constraint import ModelPrior
-from xvae_xr.margins.predictive.design import Design
-from xvae_xr.margins.predictive.posterior import Panel, PredictiveMargins
+from xvae_xr.margins.predictive.posterior import Panel, PredictiveMargins, ReadModels, thinned
 from xvae_xr.margins.record import Record
 from xvae_xr.margins.sitewise import SitewiseMargins
 
@@ -41,7 +37,7 @@ class SiteValues(NamedTuple):
         """Take the record's observations, or the larger `sample` of days that was read."""
         record = margins.record
         seen = (sample and sample.more_days) or record.observations
-        changes = sample.changes if sample else np.full(record.sites.grid.size, np.nan)
+        changes = np.full(record.sites.grid.size, sample.changes if sample else np.nan)
         values = margins.predictand(seen, margins.training)
         return cls(seen.timeline, values, record.sites.points, changes[record.sites.cells])
 
@@ -69,12 +65,9 @@ def fit_predictive(
     data: SiteValues,
     response: str = "auto",
     seed: int = 0,
-    read_models: Callable[[Array, Design, float], ModelPrior] | None = None,
+    read_models: ReadModels | None = None,
 ) -> PredictiveMargins:
-    """Fit the predictive margins to `data`, and keep its first sites, which are the record's.
-
-    `read_models` gives the climate models' prior at some points, for a design and a spread.
-    """
+    """Fit the predictive margins to `data`, and keep its first sites, which are the record's."""
     record = margins.record
     support = record.support
     steps, values, points, _ = data
@@ -98,12 +91,13 @@ def fit_predictive(
     amount = (support.amount or support.power != 1 or units.is_amount(named)) and least >= 0
     pivot = 0.0
     if amount and support.censors and record.daily:
-        pivot = support.pivot(values[:, :: -(-values.shape[1] // _SAMPLE)], steps.months % 12)
+        pivot = support.pivot(thinned(values, _SAMPLE), steps.months % 12)
     kelvin = np.inf
     if units.temperature_scale(record.units):
         kelvin = float(units.convert(1, "K", record.units, difference=True))
     changes = data.changes if record.clock and not steps.runs.any() else None
-    covariates = None if record.reference else _standardised(record.covariates_of_sites())
+    table = pd.DataFrame(points[:, :0] if record.reference else record.covariates_of_sites())
+    covariates = ((table - table.mean()) / table.std()).fillna(0).to_numpy()  # a gap is the mean
     fitted = PredictiveMargins.fit(
         Panel(values, points, predictors, clusters, steps.runs, changes, covariates),
         *choose_family(margins, thermal or (support.power != 1 and not support.amount)),
@@ -112,27 +106,20 @@ def fit_predictive(
         seed=seed,
         pivot=pivot,
         kelvin=kelvin,
-        read_models=partial(read_models, points) if read_models else None,
+        read_models=read_models,
     )
-    return fitted.take(np.arange(len(record.sites)))
-
-
-def _standardised(covariates: Array) -> Array:
-    """Centre and scale (site, covariate) values. A missing one counts as the mean."""
-    table = pd.DataFrame(covariates)
-    return ((table - table.mean()) / table.std()).fillna(0).to_numpy()
+    return fitted.take(slice(len(record.sites)))
 
 
 def repeated(record: Record, steps: Timeline) -> Array:
     """Mark the `steps` of the years in which a run only repeats an earlier run's values."""
     if record.runs is None:
         return np.zeros(len(steps), bool)
-    sample = np.arange(len(record.sites))[:: -(-len(record.sites) // _SAMPLE)]
-    values = record.observations.raw[:, sample].clip(*record.support.limits)
+    values = thinned(record.observations.raw, _SAMPLE).clip(*record.support.limits)
     table = np.column_stack([record.timeline.years, np.nan_to_num(values)])
     new_rows = np.unique(table, axis=0, return_index=True)[1]
 
     def years_and_runs(timeline: Timeline) -> Array:
-        return np.asarray(np.floor(timeline.years + 1e-6) + 1j * timeline.runs)
+        return np.floor(timeline.years + 1e-6) + 1j * timeline.runs
 
     return ~np.isin(years_and_runs(steps), years_and_runs(record.timeline)[new_rows])

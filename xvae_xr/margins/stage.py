@@ -21,6 +21,7 @@ from xvae_xr.margins.laws.base import LARGEST_SCORE, LocationScale
 from xvae_xr.margins.laws.gev import GEV
 from xvae_xr.margins.options import MarginOptions
 from xvae_xr.margins.pooling import SiteValues, fit_predictive, repeated
+from xvae_xr.margins.predictive.estimator import in_pieces
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
 from xvae_xr.margins.sitewise import Conditions, SitewiseMargins, fit_sitewise
 from xvae_xr.margins.sources.climate_models import model_prior
@@ -70,7 +71,7 @@ class Margins(SitewiseMargins):
             warn("`response` has no effect, since the fit has no trend. Give an index as `trend`.")
 
         margins = cls(record, sitewise.seasons, sitewise.gev, sitewise.line, options.paper)
-        read_models = options.models and partial(model_prior, options.models, record)
+        read_models = options.models and partial(model_prior, options.models, record, data.points)
         margins = margins.with_predictive(data, options.response, options.seed, read_models)
         if options.indices is not None and record.clock:
             steps = record.clock.spanned(record.all_steps).repeated(len(record.runs or [0]))
@@ -86,7 +87,7 @@ class Margins(SitewiseMargins):
         sitewise = None
         if self.sitewise_events or self.predictive is None:
             sitewise = as_normal(fields, "gumbel").astype(np.float32)
-        normal = self._predictive_scores() if self.predictive else sitewise
+        normal = self._predictive_scores(self.predictive) if self.predictive else sitewise
         every_site = np.arange(len(record.sites))
         steps = record.timeline
         in_time = _scores(every_site, normal, steps)
@@ -219,8 +220,8 @@ class Margins(SitewiseMargins):
 
         Values on the max-id model's own scale get their logarithms instead.
         """
-        if self.gev:
-            return self.gev.scores(values, conditions.design)
+        if self.gev:  # a wide domain's anomalies are deferred, and each batch would work out all
+            return self.gev.scores(np.asarray(values), conditions.design)
         if self.record.kind.own_scale:
             return np.log(values).astype(np.float32), 0
         if not self.record.daily:
@@ -228,13 +229,13 @@ class Margins(SitewiseMargins):
             inside = np.where(values == 0, edge, np.where(values == 1, 1 - edge, values))
             return uniform_to_gumbel(inside.astype(float)).astype(np.float32), 0
 
-        def of_batch(margins: Margins, sites: Array) -> Array:
-            law = margins.anomaly_law(conditions)
+        def of_batch(sites: Array) -> Array:
+            law = self.take(sites).anomaly_law(conditions)
             assert law is not None
             normal = law.normal_scores(values[:, sites]).clip(-_LARGEST_DAY, _LARGEST_DAY)
             return normal_to_gumbel(normal.astype(float))
 
-        return self._by_batches(of_batch), 0
+        return _by_batches(of_batch, values.shape), 0
 
     def training_scores(self) -> Array:
         """Return the `gumbel_scores` of the training fields."""
@@ -265,25 +266,17 @@ class Margins(SitewiseMargins):
         baseline, spread = self.standardisation(conditions)
         return law.rescaled(-baseline / spread, 1 / spread)
 
-    def _predictive_scores(self) -> Array:
+    def _predictive_scores(self, predictive: PredictiveMargins) -> Array:
         """Return the (step, site) normal scores of the record under the predictive estimates."""
-        training = self.training
+        values = self.predictand(self.record.observations, self.training)
 
-        def of_batch(margins: Margins, sites: Array) -> Array:
-            assert margins.predictive is not None
-            values = margins.predictand(margins.record.observations, training)
-            law = margins.predictive.draw(None)(training.predictors)
-            return law.normal_scores(values[:, None])[:, 0].clip(-LARGEST_SCORE, LARGEST_SCORE)
+        def of_batch(sites: Array) -> Array:
+            law = predictive.take(sites).draw(None)(self.training.predictors)
+            return law.normal_scores(values[:, sites][:, None])[:, 0]
 
-        scores = self._by_batches(of_batch)
+        scores = _by_batches(of_batch, values.shape)
         scores[repeated(self.record, self.record.timeline)] = np.nan
-        return scores
-
-    def _by_batches(self, function: Callable[["Margins", Array], Array]) -> Array:
-        """Join the (step, site) results of a function of some sites' margins and their numbers."""
-        count = len(self.record.sites)
-        batches = np.array_split(np.arange(count), -(-count // SITES_AT_ONCE))
-        return np.hstack(in_threads(lambda x: function(self.take(x), x).astype("f4"), batches))
+        return scores.clip(-LARGEST_SCORE, LARGEST_SCORE, out=scores)
 
     def _with_daily_scores(self, sample: Sample) -> "Margins":
         """Add the normal scores and the warm spells of every day at the followed sites, if any."""
@@ -296,11 +289,22 @@ class Margins(SitewiseMargins):
         laws = self.predictive.take(record.daily.followed).draw(None)
         predictors = self.conditions(days, {}).predictors
         scores = np.empty(values.shape, np.float32)
-        for rows in np.array_split(np.arange(len(days)), 1 + len(days) // _DAYS_AT_ONCE):
+        for rows in in_pieces(np.arange(len(days)), _DAYS_AT_ONCE):
             scores[rows] = laws(predictors.take(rows)).normal_scores(values[rows, None])[:, 0]
         scores[repeated(record, days)] = np.nan
         scores = record.clock.evenly(days, scores.clip(-_LARGEST_DAY, _LARGEST_DAY))
         return replace(self, daily_spells=spells(scores), daily_scores=scores.astype(np.float16))
+
+
+def _by_batches(function: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
+    """Gather the (step, site) scores that a function gives for each batch of sites."""
+    scores = np.empty(shape, np.float32)
+
+    def fill(sites: Array) -> None:
+        scores[:, sites] = function(sites)
+
+    in_threads(fill, in_pieces(np.arange(shape[1]), SITES_AT_ONCE))
+    return scores
 
 
 def _scores(sites: Array, values: Any, steps: Timeline) -> Scores:

@@ -113,11 +113,11 @@ class Design:
         has a trend by season if climate models have `informed` it.
         """
         years = steps.years
-        fourier = _fourier(years, max(harmonics))
-        seasons, *candidates = np.eye(fourier.shape[1])[..., None]
+        basis = fourier(years, max(harmonics))
+        seasons, *candidates = np.eye(basis.shape[1])[..., None]
         for wave in candidates:  # Gram–Schmidt, since a record may lack a season
-            wave -= seasons @ (fourier @ seasons).T @ (fourier @ wave) / len(years)
-            if (deviation := (fourier @ wave).std()) > _UNRESOLVED:
+            wave -= seasons @ (basis @ seasons).T @ (basis @ wave) / len(years)
+            if (deviation := (basis @ wave).std()) > _UNRESOLVED:
                 seasons = np.hstack([seasons, wave / deviation])
         values = np.reshape(list(steps.covariates.values()), (-1, len(years)))
         summary = np.array([f(values, axis=1) for f in (np.mean, np.std, np.min, np.max)])
@@ -126,6 +126,7 @@ class Design:
         rising = [explained(years, x[:, None]) > LIKE_TIME for x in values]
         prior = np.where(rising, min(_TREND, steepest) * years.std(), _WIDE / _TREND)
         scaled = variation > 0
+        by_season = informed or np.ptp(years) >= _LEAST_YEARS
         return cls(
             harmonics,
             seasons,
@@ -135,8 +136,7 @@ class Design:
             response,
             scaled,
             pivot * scaled,
-            min(_TREND_HARMONICS, harmonics[MEAN])
-            * bool(informed or np.ptp(years) >= _LEAST_YEARS),
+            min(_TREND_HARMONICS, harmonics[MEAN]) if by_season else 0,
         )
 
     @cached_property
@@ -182,7 +182,7 @@ class Design:
 
     def waves(self, years: Array) -> Array:
         """Return the (step, term) harmonic of each term, at these decimal years."""
-        return _fourier(years, max(self.harmonics)) @ self.seasons[:, self.terms.wave]
+        return fourier(years, max(self.harmonics)) @ self.seasons[:, self.terms.wave]
 
     def moments(self, coefficients: AnyArray) -> Callable[[Array], list[AnyArray]]:
         """Turn (term, ...) coefficients into a function from a design matrix to the moments.
@@ -193,8 +193,7 @@ class Design:
         masks = {part: self.terms.part == part for part in np.unique(self.terms.part)}
         if self.pivot:
             masks[_STRETCH] = masks[SPREAD] & self.terms.trend
-        rows = {part: beside(np.flatnonzero(mask), coefficients) for part, mask in masks.items()}
-        blocks = {part: coefficients[terms] for part, terms in rows.items()}
+        blocks = {k: coefficients[beside(x.nonzero()[0], coefficients)] for k, x in masks.items()}
         xp = library(coefficients)
 
         def moments_at(matrix: Array) -> list[AnyArray]:
@@ -219,7 +218,7 @@ def numbered(*keys: Array) -> Array:
     return np.unique(keys, axis=1, return_inverse=True)[1].ravel()
 
 
-def _fourier(years: Array, harmonics: int) -> Array:
+def fourier(years: Array, harmonics: int) -> Array:
     """Return a constant column, then the cosine and the sine of each harmonic of the year."""
     angles = 2 * np.pi * np.outer(years % 1, np.arange(1, harmonics + 1))
     return np.column_stack([np.ones(len(years)), np.exp(1j * angles).view(float)])

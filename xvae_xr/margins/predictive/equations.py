@@ -14,8 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.linalg.lapack import dtrtri
 
 from xvae_xr._util import Array
+from xvae_xr.margins.gev.likelihood import times, weighted_gram
 from xvae_xr.margins.laws.base import EstimableFamily
 from xvae_xr.margins.predictive.constraint import ModelPrior
 from xvae_xr.margins.predictive.design import FACTOR, MEAN, SPREAD, Design, numbered
@@ -64,7 +66,8 @@ def starting_coefficients(values: Array, spec: Regression) -> Array:
     columns = spec.matrix[:, of_mean]
     level = np.nanmean(values, axis=1, keepdims=True)
     anomalies = values - level
-    gram = _gram(np.isfinite(values), columns) + np.eye(of_mean.sum())  # settles unseen seasons
+    gram = weighted_gram(np.isfinite(values), columns)
+    gram += np.eye(of_mean.sum())  # settles unseen seasons
     slopes = np.linalg.solve(gram, (np.nan_to_num(anomalies) @ columns)[..., None])[..., 0]
     deviation = np.nanmean(np.abs(anomalies - slopes @ columns.T), axis=1, keepdims=True)
     spread = deviation * np.sqrt(np.pi / 2)
@@ -87,20 +90,21 @@ class Equations:
         terms = spec.design.terms
         mean, spread, *ratios = (x.T for x in spec.design.moments(coefficients.T)(spec.matrix))
         residuals = ((values - mean) / spread).astype(np.float32)
+        ratios = [np.ascontiguousarray(x, np.float32) for x in ratios]
         self.spec = spec
         self.terms = terms
         self.coefficients = coefficients
         self.size = terms.sizes(coefficients)
         self.present = np.isfinite(values)
-        self.responses = spec.family.influence(residuals, [x.astype(np.float32) for x in ratios])
+        self.responses = spec.family.influence(residuals, ratios)
         self.responses[:, ~self.present] = 0
 
         # J is a term's column times a sum of products: a (site, step) slope by a (moment, term)
         # pattern of the moments that each term moves.
         is_factor = terms.part == FACTOR
-        factor = np.exp(coefficients[:, is_factor] @ spec.matrix[:, is_factor].T)
-        self._slopes = [self.present, self.present * self.size[:, :1] * factor / spread]
+        self._slopes = [self.present, self.present * (self.size[:, :1] / spread)]
         if is_factor.any():
+            self._slopes[1] *= np.exp(coefficients[:, is_factor] @ spec.matrix[:, is_factor].T)
             self._slopes.append(self.present * mean / spread)
         self._moves = np.zeros((3, len(self.responses), len(is_factor)))
         self._moves[0] = terms.part == np.arange(len(self.responses))[:, None]
@@ -108,62 +112,76 @@ class Equations:
         self._moves[0, MEAN] = -spec.design.pivot * terms.trend * (terms.part == SPREAD)
         self._moves[1:, MEAN] = [terms.part == MEAN, is_factor]
 
-        # Many terms have the same column, so sums over the steps use the distinct columns alone.
-        self._column = numbered(terms.wave, terms.covariate)
-        self._columns = spec.matrix[:, np.unique(self._column, return_index=True)[1]]
-
     def restore_spread(self, weights: Array, covariance: Array) -> None:
         """Raise the spread's responses by the share of variance that the fitted season absorbed.
 
         As in restricted likelihood, the share is the season's effective degrees of freedom over
         the count of values. The (site, term, term) posterior `covariance` is in the data's units.
         """
-        of_mean = self.terms.moment == MEAN
         slow = self.terms.slow_mean
+        season = ((self.terms.moment == MEAN) & ~slow) / self.size
         information = self._information(weights)
         # Some of a season that is seen only in part passes for the level, so take that out.
         cross = information[..., slow]
         information -= cross @ np.linalg.pinv(cross[:, slow]) @ cross.mT
-        products = information * covariance / outer(self.size)
-        freedom = np.sum(products, axis=(1, 2), where=outer(of_mean & ~slow))
+        freedom = np.vecdot(season, times(information * covariance, season))
         absorbed = np.minimum(freedom / self.present.sum(axis=1), 1)
         self.responses[SPREAD] += self.present * absorbed[:, None] / 2
 
-    def solve(self, weights: Array) -> Solution:
-        """Take one Newton step from the current coefficients."""
+    def solve(self, weights: Array, leading: int | None = 1) -> Solution:
+        """Take one Newton step, with the units' errors in the `leading` terms, or else in all."""
         information = self._information(weights)
-        identity = np.eye(len(self._column))
-        root = np.linalg.inv(np.linalg.cholesky(information + _RIDGE * identity)).mT
-        units = pd.DataFrame(self.spec.units).groupby(0).indices.values()
-        unit_sums = 0
-        for slope, moves in zip(self._slopes, self._moves, strict=False):
-            responses = self.responses * slope
-            sums = np.stack([responses[..., rows] @ self._columns[rows] for rows in units], axis=2)
-            unit_sums += np.einsum("...mj,m...uj->...uj", weights @ moves, sums[..., self._column])
-        unit_errors = unit_sums @ root
-        estimate = self.coefficients / self.size + times(root, unit_errors.sum(axis=1))
+        identity = np.eye(len(self.terms.part))
+        root = inverse_root(information + _RIDGE * identity)
+        weighted = weights @ self.responses.swapaxes(0, 1).astype(float)
+
+        def sums(groups: list[Array | slice], count: int | None) -> Array:
+            """Sum J′ W w over each group of steps, as (site, group, term) for the first terms."""
+            moves = self._moves[: len(self._slopes), :, :count]
+            totals = np.zeros((len(root), len(groups), moves.shape[2]))
+            for slope, moment in np.argwhere(moves.any(axis=2)):
+                moved = np.flatnonzero(moves[slope, moment])
+                columns = self.spec.matrix[:, moved] * moves[slope, moment, moved]
+                response = weighted[:, moment] * self._slopes[slope]
+                totals[..., moved] += np.stack([response[:, x] @ columns[x] for x in groups], 1)
+            return totals
+
+        units = list(pd.DataFrame(self.spec.units).groupby(0).indices.values())
+        unit_errors = sums(units, leading) @ root[:, :leading, :leading]
+        step = times(root, (sums([slice(None)], None) @ root)[:, 0])
+        estimate = self.coefficients / self.size + step
         anchor = information[:, MEAN] / information[:, MEAN, :1] - identity[MEAN]
         return Solution(estimate, root, unit_errors, anchor)
 
     def _information(self, weights: Array) -> Array:
         """Return Σ J′ W J, the (site, term, term) information on the standardised coefficients."""
-        information = np.zeros_like(outer(self.size))
+        half = np.zeros(self._grams[0, 0].shape)
         for (j, k), gram in self._grams.items():
-            block = gram[:, self._column[:, None], self._column]
-            block *= self._moves[j].T @ weights @ self._moves[k]
-            information += block if j == k else block + block.mT
-        return information
+            half += gram * (self._moves[j].T @ weights @ self._moves[k] / (1 + (j == k)))
+        return half + half.mT
 
     @cached_property
     def _grams(self) -> dict[tuple[int, int], Array]:
-        """Return the Gram matrices of the distinct columns, weighted by each pair of slopes."""
+        """Return the (site, term, term) Gram matrices of the columns, under each pair of slopes.
+
+        Many terms have the same column, so only the distinct products are summed over the steps.
+        """
+        column = numbered(self.terms.wave, self.terms.covariate)
+        keys = np.add.outer(column, column) + 1j * outer(column)  # which identify the pair
+        _, first, distinct = np.unique(keys, return_index=True, return_inverse=True)
+        left, right = np.divmod(first, len(column))
+        products = self.spec.matrix[:, left] * self.spec.matrix[:, right]
         pairs = combinations_with_replacement(enumerate(self._slopes), 2)
-        return {(j, k): _gram(one * other, self._columns) for (j, one), (k, other) in pairs}
+        return {(j, k): (x * y @ products).take(distinct, axis=1) for (j, x), (k, y) in pairs}
 
 
-def _gram(weights: Array, columns: Array) -> Array:
-    """Return X′ diag(w) X for each row w of (site, step) weights, as (site, column, column)."""
-    return np.tensordot(weights, outer(columns), 1)
+def inverse_root(matrices: Array) -> Array:
+    """Return the upper triangular R for which R R′ is the inverse of each positive definite matrix.
+
+    Inverting the Cholesky factor as a triangle takes a third of the time of `numpy.linalg.inv`.
+    """
+    factors = np.linalg.cholesky(matrices).reshape(-1, *matrices.shape[-2:])
+    return np.reshape([dtrtri(lower.T)[0] for lower in factors], matrices.shape)
 
 
 def group_sums(values: Array, labels: Array) -> Array:
@@ -174,8 +192,3 @@ def group_sums(values: Array, labels: Array) -> Array:
 def outer(vectors: Array) -> Array:
     """Return the outer product with itself of each vector along the last axis."""
     return vectors[..., None] * vectors[..., None, :]
-
-
-def times(matrices: Array, vectors: Array) -> Array:
-    """Multiply each site's matrix by that site's vector."""
-    return (matrices @ vectors[..., None])[..., 0]

@@ -14,14 +14,9 @@ from scipy.spatial import KDTree
 from xvae_xr._util import VALUES_IN_CACHE, Array, one_thread
 from xvae_xr._util.parallel import in_workers
 from xvae_xr.dependence.spatial.zones import even_sample
+from xvae_xr.margins.gev.likelihood import times
 from xvae_xr.margins.predictive.design import MEAN, SPREAD
-from xvae_xr.margins.predictive.equations import (
-    Equations,
-    Regression,
-    outer,
-    starting_coefficients,
-    times,
-)
+from xvae_xr.margins.predictive.equations import Equations, Regression, outer, starting_coefficients
 from xvae_xr.margins.predictive.priors import (
     BETWEEN,
     FLAT,
@@ -52,14 +47,9 @@ class SiteFits(NamedTuple):
     anchor: Array  # (site, term), by how much the level falls with each term's shared error
     correlation: Array  # (site,) with its neighbours; NaN for a long site
 
-    def take(self, sites: Array) -> "SiteFits":
+    def take(self, sites: Array | slice) -> "SiteFits":
         """Return the fits of these sites."""
         return SiteFits(*(x[sites] for x in self))
-
-    def put(self, sites: Array, fits: "SiteFits") -> None:
-        """Overwrite the fits of these sites with `fits`."""
-        for whole, part in zip(self, fits, strict=True):
-            whole[sites] = part
 
     @property
     def lower(self) -> Array:
@@ -75,13 +65,30 @@ class SiteFits(NamedTuple):
         self.root[sites] = _packed(np.linalg.cholesky(lower @ lower.mT + outer(errors)))
 
 
+class Posterior(NamedTuple):
+    """The fields of `SiteFits` before they are packed, for coefficients divided by `size`."""
+
+    size: Array  # (site, term)
+    estimate: Array
+    covariance: Array  # (site, term, term)
+    patterns: Array  # not yet of unit length
+    anchor: Array
+    correlation: Array
+
+    def in_data_units(self) -> SiteFits:
+        """Multiply by the sizes, and factor and pack the covariances."""
+        size, estimate, covariance, patterns, anchor, correlation = self
+        root = _packed(size[..., None] * cholesky(covariance))
+        anchor = anchor * size[:, :1] / size
+        return SiteFits(size * estimate, root, _normalised(patterns), anchor, correlation)
+
+
 class _Batch(NamedTuple):
     """Some sites that are fitted together, with the longer sites near them if they are short."""
 
     values: Array  # (step, site)
     covariates: Array  # (site, covariate)
-    # The neighbours' values, fits and covariates, and each site's (site, rank) neighbours.
-    neighbours: tuple[Array, SiteFits, Array, Array] | None = None
+    near: tuple["_Batch", SiteFits, Array] | None = None  # with each site's (site, rank) neighbours
 
 
 @one_thread()
@@ -97,31 +104,30 @@ def fit_sites(
     tiers = np.ceil(np.log2(LONG * lengths.max() / lengths)).clip(0)
     long = np.flatnonzero(tiers == 0)
     sample = long[even_sample(points[long], _SAMPLE)]
-    hyper, sample_fits = _fit_batch(spec, None, _Batch(values[:, sample], covariates[sample]))
+    covariates = covariates - covariates[sample].mean(axis=0)
+
+    def alone(sites: Array) -> _Batch:
+        return _Batch(values[:, sites], covariates[sites])
+
+    def with_neighbours(sites: Array) -> _Batch:
+        nearest = longer[tree.query(points[sites], 1 + np.arange(min(NEIGHBOURS, len(longer))))[1]]
+        known, numbers = np.unique(nearest, return_inverse=True)
+        return alone(sites)._replace(near=(alone(known), fits.take(known), numbers))
+
+    hyper, sample_fits = _fit_batch(spec, None, alone(sample))
     fits = SiteFits(*(np.zeros((len(tiers), *x.shape[1:]), np.float32) for x in sample_fits))
     fits = fits._replace(estimate=fits.estimate.astype(float))
-    fits.put(sample, sample_fits)
-
-    def batch(sites: Array, longer: Array, tree: KDTree) -> _Batch:
-        if not len(longer):
-            return _Batch(values[:, sites], covariates[sites])
-        nearest = longer[tree.query(points[sites], 1 + np.arange(min(NEIGHBOURS, len(longer))))[1]]
-        known = np.unique(nearest)
-        neighbours = values[:, known], fits.take(known), covariates[known]
-        return _Batch(
-            values[:, sites], covariates[sites], (*neighbours, known.searchsorted(nearest))
-        )
-
+    _put(fits, sample, sample_fits)
     for tier in np.unique(tiers):
         longer = np.flatnonzero(tiers < tier)
         tree = KDTree(points[longer])
         waiting = np.setdiff1d(np.flatnonzero(tiers == tier), sample)
         size = max(NEIGHBOURS, VALUES_IN_CACHE // len(values))
         for group in in_pieces(in_pieces(waiting, size), _BATCHES_AT_ONCE):
-            batches = [batch(sites, longer, tree) for sites in group]
-            fitted = in_workers(partial(_fit_batch, spec, hyper), batches)
+            prepare = with_neighbours if tier else alone
+            fitted = in_workers(partial(_fit_batch, spec, hyper), group, prepare)
             for sites, (_, batch_fits) in zip(group, fitted, strict=True):
-                fits.put(sites, batch_fits)
+                _put(fits, sites, batch_fits)
     return hyper, fits
 
 
@@ -140,9 +146,10 @@ def _fit_batch(
         borrowed = of_shape.copy()
         borrowed[SPREAD] = False
         coefficients[:, borrowed] = known.centre[borrowed]
-    if batch.neighbours:
-        near_values, near_fits, near_covariates, nearest = batch.neighbours
-        near = Equations(np.ascontiguousarray(near_values.T, float), spec, near_fits.estimate)
+    if batch.near:
+        longer, near_fits, nearest = batch.near
+        near = Equations(np.ascontiguousarray(longer.values.T, float), spec, near_fits.estimate)
+        apart = batch.covariates[:, None] - longer.covariates[nearest]
     active = np.arange(len(values))
     covariance = None
     for number in range(_MOST_ROUNDS):
@@ -150,31 +157,32 @@ def _fit_batch(
         hyper = known or Hyperparameters.of(equations, batch.covariates)
         if covariance is not None:
             equations.restore_spread(hyper.weights, covariance)
-        if batch.neighbours:
-            apart = batch.covariates[active, None] - near_covariates[nearest[active]]
-            update = _given_neighbours(equations, hyper, near, near_fits, nearest[active], apart)
+        if batch.near:
+            update = _given_neighbours(
+                equations, hyper, near, near_fits, nearest[active], apart[active]
+            )
         else:
             update = _given_network(equations, hyper, batch.covariates[active])
-        lower = update.lower
-        covariance = hyper.covariance * outer(equations.size) + lower @ lower.mT
-        step = update.estimate - coefficients
+        covariance = (hyper.covariance + update.covariance) * outer(update.size)
+        step = update.size * update.estimate - coefficients
         going = np.any(step**2 >= _SETTLED**2 * np.linalg.diagonal(covariance), axis=1)
         longest = np.abs(step[:, of_shape]).max(axis=1, keepdims=True)
-        update.estimate[:] = coefficients + step / np.maximum(1, longest / _LONGEST_STEP)
+        coefficients = coefficients + step / np.maximum(1, longest / _LONGEST_STEP)
+        update.estimate[:] = coefficients / update.size
         if number == 0:  # every site gets a second round, which restores its spread
-            fits = update
-            going[:] = True
-        fits.put(active, update)
+            posterior = update
+            continue
+        _put(posterior, active, update)
         if not going.any():
             break
         going |= known is None
         active = active[going]
-        coefficients = update.estimate[going]
+        coefficients = coefficients[going]
         covariance = covariance[going]
-    return hyper, fits
+    return hyper, posterior.in_data_units()
 
 
-def _given_network(equations: Equations, hyper: Hyperparameters, covariates: Array) -> SiteFits:
+def _given_network(equations: Equations, hyper: Hyperparameters, covariates: Array) -> Posterior:
     """Update long sites, shrinking each one's departure from the network's regression."""
     solution = equations.solve(hyper.weights)
     level_errors = solution.unit_errors[..., MEAN] - hyper.shared_errors
@@ -185,11 +193,11 @@ def _given_network(equations: Equations, hyper: Hyperparameters, covariates: Arr
     )
     unit = pooling_units(equations, hyper.spread)
     gain = normal_gain(hyper.between * unit**2, error)
-    expected = (covariates - hyper.usual_site) @ hyper.slopes
+    expected = covariates @ hyper.slopes
     gap = solution.estimate - unit * (hyper.average + expected)
     estimate = unit * (hyper.centre + expected) + times(gain, gap)
     estimate[:, MEAN] -= np.vecdot(solution.anchor, unit * (hyper.centre - hyper.average))
-    return in_data_units(
+    return Posterior(
         equations.size,
         estimate,
         gain @ error,
@@ -206,7 +214,7 @@ def _given_neighbours(
     near_fits: SiteFits,
     nearest: Array,
     apart: Array,
-) -> SiteFits:
+) -> Posterior:
     """Update short sites, given the residuals and the coefficients of their longer neighbours.
 
     `nearest` numbers each site's neighbours within `near` and `near_fits`, as (site, rank).
@@ -247,7 +255,7 @@ def _given_neighbours(
     patterns *= np.sqrt(covariance[:, :1, MEAN])
     patterns += np.sqrt(passed[:, :1, MEAN]) * blended(near_fits.patterns)
     near_anchor = blended(near_fits.anchor * near.size / near.size[:, :1])
-    return in_data_units(
+    return Posterior(
         equations.size,
         centre + times(gain, gap),
         covariance + passed,
@@ -295,20 +303,6 @@ def _regression(response: Array, predictor: Array, present: Array) -> tuple[Arra
     return np.sqrt(adjusted * yy / xx), np.sqrt(adjusted)
 
 
-def in_data_units(
-    size: Array,
-    estimate: Array,
-    covariance: Array,
-    patterns: Array,
-    anchor: Array,
-    correlation: Array,
-) -> SiteFits:
-    """Build `SiteFits` from the posterior of coefficients that are standardised by `size`."""
-    root = _packed(size[..., None] * cholesky(covariance))
-    anchor = anchor * size[:, :1] / size
-    return SiteFits(size * estimate, root, _normalised(patterns), anchor, correlation)
-
-
 def cholesky(covariance: Array) -> Array:
     """Return the lower Cholesky factors of standardised covariances, which may be singular."""
     return np.linalg.cholesky(covariance + _NEGLIGIBLE * np.eye(covariance.shape[-1]))
@@ -319,9 +313,15 @@ def in_pieces(items: Any, size: int) -> list[Any]:
     return [items[first : first + size] for first in range(0, len(items), size)]
 
 
+def _put(wholes: tuple[Array, ...], sites: Array, parts: tuple[Array, ...]) -> None:
+    """Overwrite these sites' rows of each array with the matching part."""
+    for whole, part in zip(wholes, parts, strict=True):
+        whole[sites] = part
+
+
 def _packed(lower: Array) -> Array:
-    """Return the lower triangles of (site, term, term) matrices, as (site, entry)."""
-    return lower[:, np.tri(lower.shape[1], dtype=bool)]
+    """Return the lower triangles of (site, term, term) matrices, as (site, entry) in float32."""
+    return lower[:, np.tri(lower.shape[1], dtype=bool)].astype(np.float32)
 
 
 def _normalised(rows: Array) -> Array:

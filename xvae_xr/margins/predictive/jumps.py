@@ -1,8 +1,7 @@
 """Finding where a site's values jump, as after a move or more readings, and fitting that step."""
 
-from typing import NamedTuple
-
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr, stdtrit
 
 from xvae_xr._util import SITES_AT_ONCE, Array, in_threads
@@ -66,12 +65,9 @@ def time_of_jump(residuals: Array, years: Array, first_year: float) -> float:
 
     `years` holds the decimal year of each of one site's `residuals`.
     """
-    near = np.isfinite(residuals) & (np.abs(years - first_year) < SIDE)
-    candidates = years[near][1:]
-    before = np.arange(1, near.sum())
-    sums = np.cumsum(residuals[near] - residuals[near].mean())[:-1]
-    gain = sums**2 / (before * before[::-1]) * (np.abs(candidates - first_year) <= 1)
-    return float(candidates[gain.argmax()]) if gain.any() else first_year
+    apart = np.abs(years - first_year)
+    gain = _breaks(np.where(apart < SIDE, residuals, np.nan), 1)[1] * (apart <= 1)
+    return years[gain.argmax()] if gain.any() else first_year
 
 
 def change_of_rate(readings: Array, years: Array) -> Array:
@@ -80,65 +76,67 @@ def change_of_rate(readings: Array, years: Array) -> Array:
     The more often a logger reads, the higher its maxima are. The change is the least-squares break
     in the log of the count, and is kept if the count more than doubles or halves.
     """
-    seen = np.isfinite(readings)
-    logs = np.log(readings, out=np.zeros_like(readings), where=seen)
-    before = np.cumsum(seen, axis=0, dtype=np.float32) - seen
-    after = seen.sum(axis=0) - before
-    sums = np.cumsum(logs, axis=0) - logs
-    change = np.abs(sums / before.clip(1) - (logs.sum(axis=0) - sums) / after.clip(1))
-    change *= seen & (before >= _LEAST_MONTHS) & (after >= _LEAST_MONTHS)
-    month = np.argmax(change**2 * before * after, axis=0)
+    change, gain = _breaks(np.log(readings), _LEAST_MONTHS)
+    month = gain.argmax(axis=0)
     clear = change[month, np.arange(len(month))] > np.log(_RATE_FACTOR)
     return np.where(clear & (np.diff(years) > 0).all(), years[month], np.nan)
 
 
-class Jump(NamedTuple):
-    """A step in the mean of one site."""
+def _breaks(values: Array, least: int) -> tuple[Array, Array]:
+    """Return by how much the mean of (step, ...) values changes at each step, and the gain in fit.
 
-    site: int
-    time: float  # the decimal year of the first value after it
-    size: float
-    error: Array  # (term,) by how much the coefficients move with one standard error of the size
+    Both are 0 in a gap, and unless at `least` so many values lie on each side.
+    """
+    seen = np.isfinite(values)
+    values = np.nan_to_num(values)
+    before = np.cumsum(seen, axis=0, dtype=np.float32) - seen
+    after = seen.sum(axis=0) - before
+    sums = np.cumsum(values, axis=0) - values
+    change = np.abs(sums / before.clip(1) - (values.sum(axis=0) - sums) / after.clip(1))
+    change *= seen & (before >= least) & (after >= least)
+    return change, change**2 * before * after
 
 
 def fit_jumps(
     values: Array, spec: Regression, estimate: Array, steps: Predictors, known: Array
-) -> list[Jump]:
+) -> tuple[Array, Array]:
     """Find and fit the jumps in (step, site) values, given their (site, term) coefficients.
 
     A site gets a jump if its yearly mean residuals show one, or if its `known` time is not NaN.
+    Return the (2, site) decimal year of the first value after each jump, and its size, or else NaN.
+    With them comes how far the coefficients move with one standard error of the size.
     """
     year = steps.months // 12
-    years, lengths = np.unique(year, return_counts=True)
+    years = np.unique(year)
     chance = _FALSE_ALARMS / len(years) / len(estimate)
-    trends = group_sums(spec.matrix[:, spec.design.terms.slow_mean], year) / lengths[:, None]
+    trends = pd.DataFrame(spec.matrix[:, spec.design.terms.slow_mean]).groupby(year).mean()
     trends = np.column_stack([trends, (years - years.mean()) / max(years.std(), 1)])
+    times, sizes = jumps = np.array([known, np.nan * known])
+    errors = np.zeros(estimate.shape)
 
-    def search(start: int) -> list[Jump]:
+    def search(start: int) -> None:
         sites = slice(start, start + SITES_AT_ONCE)
         residuals = values[:, sites] - spec.design.moments(estimate[sites].T)(spec.matrix)[MEAN]
         counts = group_sums(np.isfinite(residuals), year)
         means = group_sums(residuals, year) / counts.clip(1)
         ample = 2 * counts > counts.max(axis=0)
         first, evident = likeliest_jump(means.T, ample.T, trends, chance)
-        jumps = []
-        for k in np.flatnonzero(np.isfinite(known[sites]) | evident).tolist():
+        for k in np.flatnonzero(np.isfinite(known[sites]) | evident):
             site = start + k
-            time = known[site]
-            if np.isnan(time):
-                time = time_of_jump(residuals[:, k], steps.years, years[first[k]])
-            size, error = _step(residuals[:, k], spec, steps.years, time, estimate[site, MEAN])
-            jumps.append(Jump(site, time, size, error))
-        return jumps
+            if np.isnan(known[site]):
+                times[site] = time_of_jump(residuals[:, k], steps.years, years[first[k]])
+            sizes[site], errors[site] = _step(
+                residuals[:, k], spec, steps.years, times[site], estimate[site, MEAN]
+            )
 
-    batches = in_threads(search, range(0, len(estimate), SITES_AT_ONCE))
-    return [jump for batch in batches for jump in batch]
+    in_threads(search, range(0, len(estimate), SITES_AT_ONCE))
+    return jumps, errors
 
 
 def _step(
     residuals: Array, spec: Regression, years: Array, time: float, level: float
 ) -> tuple[float, Array]:
-    """Return a `Jump`'s size and error, by regressing one site's residuals on a step at `time`.
+    """Return a jump's size and error, by regressing one site's residuals on a step at `time`.
 
     The regression is of the units' means, with the trends beside the step if the record is long.
     The site's mean `level` turns a shift into a factor.

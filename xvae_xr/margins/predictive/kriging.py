@@ -18,7 +18,7 @@ from xvae_xr._util import Array
 from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.margins.predictive.design import MEAN, SPREAD
 from xvae_xr.margins.predictive.equations import outer
-from xvae_xr.margins.predictive.estimator import in_data_units
+from xvae_xr.margins.predictive.estimator import Posterior
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
 
 _LOG_RANGES = np.linspace(-4, 4, 17)  # over the network's extent
@@ -59,7 +59,7 @@ class Correlogram(NamedTuple):
 
     def between(self, points: Array, others: Array) -> Array:
         """Return the correlations between two sets of places, of which none is in both."""
-        return np.asarray((1 - self.nugget) * np.exp(-cdist(points, others) / self.range))
+        return (1 - self.nugget) * np.exp(-cdist(points, others) / self.range)
 
     def among(self, points: Array) -> Array:
         """Return the correlation matrix of some places."""
@@ -114,9 +114,8 @@ def kriged_margins(
     """
     fits = margins.fits
     terms = margins.design.terms
-    centre = known.mean(axis=0)
     drift, new_drift = (
-        np.column_stack([np.ones(len(x)), (x - centre) / known.std(axis=0)]) for x in (known, new)
+        np.insert((x - known.mean(axis=0)) / known.std(axis=0), 0, 1, axis=1) for x in (known, new)
     )
     law = Correlogram.fit(stations, fits.estimate[:, [MEAN]], drift)
     kriging = Kriging.of(law, stations, places, drift, new_drift)
@@ -140,5 +139,5 @@ def kriged_margins(
     patterns = kriging.errors(rng.standard_normal((fits.patterns.shape[1], kriging.inputs))).T
     anchor = kriging.weights @ (fits.anchor * station_size / station_size[:, :1])
     nothing = np.full(len(places), np.nan)
-    fits = in_data_units(size, estimate / size, covariance, patterns, anchor, nothing)
+    fits = Posterior(size, estimate / size, covariance, patterns, anchor, nothing).in_data_units()
     return replace(margins, fits=fits, years=np.zeros(len(places)), jumps=np.array([nothing] * 2))

@@ -26,6 +26,7 @@ _WARMING = 0.05  # K a year, the widest prior of a temperature's trend: over twi
 _THERMAL_SKEWNESS = 0.05  # the L-skewness of a GEV with ξ = −0.2, as is usual for temperatures
 _THERMAL_PRIOR = 0.07  # its standard deviation: 0.12 in ξ, as in Martins and Stedinger (2000)
 Quantity = Literal["amount", "temperature", "other"]
+ReadModels = Callable[[Design, float], ModelPrior]  # given the design and a typical spread
 
 
 class Panel(NamedTuple):
@@ -66,7 +67,7 @@ class PredictiveMargins:
         seed: int,
         pivot: float = 0.0,
         kelvin: float = np.inf,
-        read_models: Callable[[Design, float], ModelPrior] | None = None,
+        read_models: ReadModels | None = None,
     ) -> "PredictiveMargins":
         """Fit the margins of every site, and again without the jumps if any are found.
 
@@ -74,10 +75,10 @@ class PredictiveMargins:
         `quantity` chooses the priors. A temperature says how many of its units make a `kelvin`.
         """
         values, points, steps, units, runs, changes, covariates = panel
-        places = points, points[:, :0] if covariates is None else covariates
+        covariates = points[:, :0] if covariates is None else covariates
         season = steps.months % 12 * any(harmonics)
         year = numbered(runs, steps.months // 12)
-        sample = values[:, :: -(-len(points) // _SAMPLE)]
+        sample = thinned(values, _SAMPLE)
         variation = 0.0
         if response == "scale" or (response == "auto" and quantity == "amount"):
             variations = np.nanstd(sample, axis=0) / np.abs(np.nanmean(sample, axis=0))
@@ -104,15 +105,15 @@ class PredictiveMargins:
         # A site that lacks seasons has little to lend, however many years it has.
         counts = _counts(values, year)
         lengths = counts.sum(axis=0) * np.count_nonzero(_counts(values, season), axis=0) ** 2
-        hyper, fits = fit_sites(values, *places, lengths, spec)
+        hyper, fits = fit_sites(values, points, covariates, lengths, spec)
         jumps = np.full((2, len(points)), np.nan)
-        if changes is not None and (
-            fitted := fit_jumps(values, spec, fits.estimate, steps, changes)
-        ):
-            sites, *time_and_size, errors = map(np.array, zip(*fitted, strict=True))
-            jumps[:, sites] = time_and_size
-            hyper, fits = fit_sites(values + _below(jumps, steps), *places, lengths, spec)
-            fits.widen(sites, errors)
+        if changes is not None:
+            jumps, errors = fit_jumps(values, spec, fits.estimate, steps, changes)
+        if (jumped := np.isfinite(jumps[0])).any():
+            del fits  # so that a wide domain does not hold two sets
+            values = values + _below(jumps, steps)
+            hyper, fits = fit_sites(values, points, covariates, lengths, spec)
+            fits.widen(jumped, errors[jumped])
         years = np.minimum(counts / np.nanmedian(np.where(counts, counts, np.nan), axis=0), 1)
         margins = cls(
             family, design, fits, cholesky(hyper.covariance), years.sum(axis=0), jumps, seed
@@ -122,7 +123,7 @@ class PredictiveMargins:
         fits.estimate[:, prior.terms] += prior.mean
         return replace(margins, constraint=Constraint.of(prior, design, hyper.of_record))
 
-    def take(self, sites: Array) -> "PredictiveMargins":
+    def take(self, sites: Array | slice) -> "PredictiveMargins":
         """Return the margins of these sites, whose posterior draws stay as they were."""
         return replace(
             self, fits=self.fits.take(sites), years=self.years[sites], jumps=self.jumps[:, sites]
@@ -221,6 +222,11 @@ class PredictiveMargins:
         return self.design.terms.sizes(self.fits.estimate).astype(np.float32)
 
 
+def thinned(values: Array, most: int) -> Array:
+    """Return evenly spaced sites of (..., site) values, and at `most` so many."""
+    return values[..., :: -(-values.shape[-1] // most)]
+
+
 def _counts(values: Array, labels: Array) -> Array:
     """Count the finite (step, site) values under each of the steps' labels, as (label, site)."""
     return np.array([np.isfinite(values[labels == k]).sum(axis=0) for k in np.unique(labels)])
@@ -228,7 +234,7 @@ def _counts(values: Array, labels: Array) -> Array:
 
 def _below(jumps: Array, steps: Predictors) -> Array:
     """Return by how much the (step, site) mean lies below its level after each site's jump."""
-    return np.where(steps.years[:, None] < jumps[0], jumps[1], 0).astype(np.float32)
+    return np.where(steps.years[:, None] < jumps[0], jumps[1].astype(np.float32), 0)
 
 
 @lru_cache(4)

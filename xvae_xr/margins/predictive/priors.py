@@ -15,7 +15,7 @@ from xvae_xr._util import Array
 from xvae_xr.diagnostics.autocorrelation import allow
 from xvae_xr.margins.predictive.constraint import record_weight
 from xvae_xr.margins.predictive.design import MEAN, Terms
-from xvae_xr.margins.predictive.equations import Equations, Regression, group_sums
+from xvae_xr.margins.predictive.equations import Equations, Regression, group_sums, inverse_root
 
 FLAT = 1e3  # spreads, a standard deviation that makes a prior as good as flat
 BETWEEN = 0.3  # how much sites usually differ in a term, as a share of its prior's scale
@@ -37,7 +37,6 @@ class Hyperparameters(NamedTuple):
     centre: Array  # (term,) the posterior mean of that average
     covariance: Array  # (term, term) of the error that all sites share
     slopes: Array  # (covariate, term) of the sites' coefficients on their covariates
-    usual_site: Array  # (covariate,) the covariates of the average
     between: Array  # (term,) the variance of the sites' true coefficients about that regression
     shared_inflation: Array  # (term,) the variance ratio of the errors' common part
     site_inflation: Array  # (term,) the variance ratio of the rest of a site's errors
@@ -49,11 +48,11 @@ class Hyperparameters(NamedTuple):
 
     @classmethod
     def of(cls, equations: Equations, covariates: Array) -> "Hyperparameters":
-        """Estimate the hyperparameters from a sample of the long sites and their covariates."""
+        """Estimate the hyperparameters from a sample of long sites and their centred covariates."""
         spec = equations.spec
         terms = equations.terms
         weights = _moment_weights(equations)
-        solution = equations.solve(weights)
+        solution = equations.solve(weights, leading=None)
         shared_errors = solution.unit_errors.mean(axis=0)
         site_errors = solution.unit_errors - shared_errors
         shared_inflation = _inflation(shared_errors[None], spec)
@@ -73,9 +72,7 @@ class Hyperparameters(NamedTuple):
         scale = terms.scale.copy()
         if models := spec.models:
             scale[models.terms] = np.sqrt(models.shared + TINY) / size[models.terms]
-        usual_site = covariates.mean(axis=0)
-        slopes = _slopes(covariates - usual_site, estimates - average, BETWEEN * scale, terms)
-        residuals = estimates - average - (covariates - usual_site) @ slopes
+        slopes, residuals = _regress(covariates, estimates - average, scale, terms)
         between = prior_variance(residuals, noise, BETWEEN * scale, terms, count[:, None])
         between[MEAN] = FLAT**2
 
@@ -108,7 +105,6 @@ class Hyperparameters(NamedTuple):
             average - gap + gain @ gap,
             gain @ error + np.diag(doubt),
             slopes,
-            usual_site,
             between,
             shared_inflation,
             site_inflation,
@@ -134,7 +130,8 @@ def normal_gain(prior: Array, error: Array) -> Array:
     `prior` holds the (..., term) variances, and `error` is the estimate's covariance E. The
     posterior has the mean centre + K (estimate − centre), and the covariance K E.
     """
-    return np.linalg.inv(np.eye(prior.shape[-1]) + error / prior[..., None, :])
+    root = inverse_root(error + prior[..., None] * np.eye(prior.shape[-1]))
+    return prior[..., None] * root @ root.mT
 
 
 def prior_variance(
@@ -153,15 +150,21 @@ def prior_variance(
     return scale**2 * np.exp(2 * posterior @ _LOG_SCALES)
 
 
-def _slopes(covariates: Array, departures: Array, scale: Array, terms: Terms) -> Array:
-    """Regress (site, term) departures on centred covariates, under priors of this `scale`."""
+def _regress(
+    covariates: Array, departures: Array, scale: Array, terms: Terms
+) -> tuple[Array, Array]:
+    """Regress (site, term) departures on centred covariates, and return slopes and residuals.
+
+    The slopes are shrunk, under priors in proportion to the terms' `scale`.
+    """
     inverse = np.linalg.pinv(covariates)
     slopes = inverse @ departures
     freedom = max(len(covariates) - 1 - len(slopes), 1)
     scatter = np.sum((departures - covariates @ slopes) ** 2, axis=0) / freedom
     noise = np.outer(np.vecdot(inverse, inverse), scatter)
-    prior = prior_variance(slopes[None], noise, scale, terms)
-    return np.asarray(slopes * prior / (prior + noise))
+    prior = prior_variance(slopes[None], noise, BETWEEN * scale, terms)
+    slopes *= prior / (prior + noise)
+    return slopes, departures - covariates @ slopes
 
 
 def _moment_weights(equations: Equations) -> Array:

@@ -7,11 +7,11 @@ Its values count only as departures from its own seasonal mean, so its biases do
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
 
@@ -20,12 +20,13 @@ from xvae_xr.domain import Field, Timeline, units
 from xvae_xr.domain.axes import names_member
 from xvae_xr.domain.space.grid import spacing
 from xvae_xr.domain.time.covariates import line_up
+from xvae_xr.margins.gev.likelihood import times, weighted_gram
 from xvae_xr.margins.maxima.blocks import SEASON, Blocks
 from xvae_xr.margins.predictive.constraint import ModelPrior, Response
 from xvae_xr.margins.predictive.design import MEAN, Design
-from xvae_xr.margins.predictive.equations import group_sums, outer, times
+from xvae_xr.margins.predictive.estimator import in_pieces
 from xvae_xr.margins.record import Record
-from xvae_xr.margins.sources.reference import at_cells, on_one_map, some_steps
+from xvae_xr.margins.sources.reference import at_cells, nearest_cells, on_one_map
 
 _MODEL_NAMES = ("model", "source_id")
 _SCENARIO_NAMES = ("scenario", "experiment", "experiment_id")  # pooled, as members are
@@ -43,7 +44,6 @@ class ClimateModel(NamedTuple):
     name: str
     field: Field
     series: dict[str, xr.DataArray]
-    runs: tuple[str, ...]  # the dimensions of its members and scenarios
     of_means: bool  # whether the record's months or years are means or totals, and no maxima
 
 
@@ -88,7 +88,7 @@ def _checked(
     if not other.timeline.has_years:
         raise ValueError(f"it needs dates or years, and has {other.timeline.describe()}")
     dims = map(str, other.data.dims)
-    runs = tuple(x for x in dims if x == other.member or names_member(x) or x in _SCENARIO_NAMES)
+    runs = [x for x in dims if x == other.member or names_member(x) or x in _SCENARIO_NAMES]
     data = other.arranged(other.timeline.name, *runs)
     if other.timeline.subannual and (season := field.data.attrs.get(SEASON)) is not None:
         data = data[np.isin(1 + other.timeline.months % 12, season)]
@@ -101,7 +101,7 @@ def _checked(
         stated = values.attrs.get("units"), getattr(fitted, "attrs", {}).get("units")
         series[key] = values.copy(data=units.convert(values.values, *stated, difference=True))
     averaged = re.search(r"time: *(mean|sum)\s*$", str(field.data.attrs.get("cell_methods")))
-    return ClimateModel(name, other, series, runs, bool(averaged and not field.timeline.submonthly))
+    return ClimateModel(name, other, series, bool(averaged and not field.timeline.submonthly))
 
 
 def _check_quantity(other: Field, field: Field) -> None:
@@ -156,71 +156,56 @@ def _response(
     model: ClimateModel, record: Record, points: Array, design: Design, numbers: Array
 ) -> Response:
     """Regress one model on the terms of these `numbers`, and jackknife that over years."""
-    cells, of_site = np.unique(_nearest_cells(model.field, record, points), return_inverse=True)
+    nearest = np.zeros(len(points), int)
+    if model.field.grid.size > 1:
+        varying = not record.support.amount
+        nearest = nearest_cells("it", model.field, record.sites.grid, points, varying=varying)
+    cells, of_site = np.unique(nearest, return_inverse=True)
     steps, values = _read(model, cells, record, design.scaled)
-    series = {name: line_up(name, x, steps, whole=False) for name, x in model.series.items()}
-    rows = np.isfinite(list(series.values())).all(axis=0) & np.isfinite(values).any(axis=1)
-    months = steps.months % 12 if steps.subannual else np.zeros(len(steps), int)
+    series = pd.DataFrame({k: line_up(k, x, steps, whole=False) for k, x in model.series.items()})
+    rows = np.isfinite(series.values).all(axis=1) & np.isfinite(values).any(axis=1)
+    months = np.zeros(len(steps), int)
     if steps.subannual:
-        needed = np.unique(record.timeline.months % 12)
+        months = steps.months % 12
+        needed = record.timeline.months % 12
         rows &= np.isin(months, needed)
         if rows.any() and len(lacking := np.setdiff1d(needed, months[rows])):
             raise ValueError(f"it never has the calendar months {(1 + lacking).tolist()}")
-    years = np.floor(steps.years[rows]).astype(int)
-    if len(np.unique(years)) < _LEAST_YEARS:
+    years = np.floor(steps.years)
+    if (count := len(set(years[rows]))) < _LEAST_YEARS:
         raise ValueError(
-            f"it has {len(np.unique(years))} years with both values and {' and '.join(series)}, "
-            f"and needs {_LEAST_YEARS}"
+            f"it has {count} years with both values and {' and '.join(series)}, and needs "
+            f"{_LEAST_YEARS}"
         )
-    if flat := [name for name, x in series.items() if not np.ptp(x[rows])]:
+    if flat := [name for name, x in series[rows].items() if not np.ptp(x)]:
         raise ValueError(f"its {flat[0]!r} is constant")
     covariate = design.terms.covariate[numbers] - 1
-    columns = np.column_stack([series[design.names[k]][rows] for k in covariate])
-    columns /= design.summary[1, covariate]
-    middles = (months[rows] + record.timeline.submonthly / 2) / 12
-    waves = design.waves(middles)[:, numbers]
+    columns = series[[design.names[k] for k in covariate]].values / design.summary[1, covariate]
+    waves = design.waves((months + record.timeline.submonthly / 2) / 12)[:, numbers]
 
-    def slopes(kept: Any, at: Any) -> Array:
-        inputs = values[:, at][rows][kept], columns[kept], waves[kept], months[rows][kept]
-        return _slopes(*inputs, design.scaled) * (record.support.power if design.scaled else 1)
+    def slopes(values: Array, rows: Array) -> Array:
+        """Regress (step, cell) values on the terms, with a level for each calendar month.
 
-    sample = of_site[:: -(-len(of_site) // _SAMPLE)]
-    replicates = np.array([slopes(years % _JACKKNIFE != k, sample) for k in range(_JACKKNIFE)])
-    errors = (replicates - replicates.mean(axis=0)) * np.sqrt(1 - 1 / _JACKKNIFE)
-    estimate = slopes(slice(None), slice(None)).astype(np.float32)[of_site]
-    return Response(model.name, estimate, errors, np.ptp(columns, axis=0))
+        In a scaled design the (cell, term) slopes are those of the log of the mean, by one step of
+        Poisson regression, so a dry season counts for little.
+        """
+        values = values[rows]
+        levels = _monthly_means(values, months[rows])
+        centred = waves[rows] * (columns[rows] - _monthly_means(columns[rows], months[rows]))
+        weights = levels.clip(0) / record.support.power if design.scaled else 1
+        information = weighted_gram((np.isfinite(values) * weights).T, centred)
+        return times(np.linalg.pinv(information), np.nan_to_num(values - levels).T @ centred)
 
-
-def _slopes(values: Array, covariates: Array, waves: Array, months: Array, scaled: bool) -> Array:
-    """Regress (step, cell) values on waves × covariates, with a level for each calendar month.
-
-    If `scaled`, the (cell, term) slopes are those of the log of the mean, by one step of Poisson
-    regression, so a dry season counts for little.
-    """
-    of_month = np.unique(months, return_inverse=True)[1]
-
-    def usual(array: Array) -> Array:
-        counts = group_sums(np.isfinite(array), of_month).clip(1)
-        return (group_sums(array, of_month) / counts)[of_month]
-
-    columns = waves * (covariates - usual(covariates))
-    levels = usual(values)
-    weights = np.isfinite(values) * (levels.clip(0) if scaled else 1)
-    information = np.tensordot(weights.T, outer(columns), 1)
-    return times(np.linalg.pinv(information), np.nan_to_num(values - levels).T @ columns)
+    sample = values[:, of_site[:: -(-len(points) // _SAMPLE)]]
+    replicates = [slopes(sample, rows & (years % _JACKKNIFE != k)) for k in range(_JACKKNIFE)]
+    errors = (replicates - np.mean(replicates, axis=0)) * np.sqrt(1 - 1 / _JACKKNIFE)
+    estimate = slopes(values, rows).astype(np.float32)[of_site]
+    return Response(model.name, estimate, errors, np.ptp(columns[rows], axis=0))
 
 
-def _nearest_cells(field: Field, record: Record, points: Array) -> Array:
-    """Return each point's nearest cell with data. Land that holds one number has none."""
-    grid = field.grid
-    if grid.size == 1:
-        return np.zeros(len(points), int)
-    values = some_steps(field).reshape(-1, grid.size)
-    varies = np.fmax.reduce(values) > np.fmin.reduce(values)
-    live = np.isfinite(values).any(axis=0) if record.support.amount else varies
-    if not len(cells := np.intersect1d(np.flatnonzero(live), grid.placed)):
-        raise ValueError("it holds no data")
-    return cells[KDTree(record.sites.grid.embed(grid.xy[cells])).query(points)[1]]
+def _monthly_means(values: Array, months: Array) -> Array:
+    """Return each column's mean in each step's calendar month, or 0 if it has no value then."""
+    return pd.DataFrame(values).groupby(months).transform("mean").fillna(0).to_numpy()
 
 
 def _read(
@@ -242,26 +227,24 @@ def _read(
     annual = record.clock.months >= 12
     if steps.submonthly or (annual and steps.subannual):
         blocks = Blocks.of(steps, "YS" if annual else "MS", _COVERAGE)
-        values = _reduced(values, blocks, means=bool(record.daily) or model.of_means)
-        steps = blocks.timeline.take(np.diff(blocks.starts) > 0)
-    sums = da.nansum(values, axis=1, dtype=float), da.isfinite(values).sum(axis=1)
-    total, count = da.compute(*sums, scheduler=None if field.lazy else "synchronous")
-    return steps, total / np.where(count, count, np.nan)
+        steps, values = _reduced(values, blocks, means=bool(record.daily) or model.of_means)
+    mean = da.nanmean(values, axis=1, dtype=float)
+    return steps, mean.compute(scheduler=None if field.lazy else "synchronous")
 
 
-def _reduced(values: da.Array, blocks: Blocks, *, means: bool) -> da.Array:
-    """Return the maximum or the mean of each block that has steps; NaN unless it is whole."""
-    whole = (blocks.covered() >= blocks.needed)[np.diff(blocks.starts) > 0]
-    starts = np.unique(blocks.starts)
-    cuts = np.r_[starts[:-1:_BLOCKS_A_TASK], starts[-1]]
-    counts = tuple(np.diff(starts.searchsorted(cuts)))
-    reduce = partial(_reduce_chunk, np.add if means else np.maximum, starts)
-    values = values.rechunk({0: tuple(np.diff(cuts))})
-    values = values.map_blocks(reduce, chunks=(counts, *values.chunks[1:]), meta=values)
-    return values / np.where(whole, np.diff(starts) if means else 1, np.nan)[:, None, None]
+def _reduced(values: da.Array, blocks: Blocks, *, means: bool) -> tuple[Timeline, da.Array]:
+    """Return the blocks that have steps, and the maximum or the mean of each that is whole."""
+    lengths = np.diff(blocks.starts)
+    held = lengths > 0
+    firsts = in_pieces(blocks.starts[:-1][held], _BLOCKS_A_TASK)  # each block's first row, by chunk
 
+    def reduce(chunk: Array, block_id: tuple[int, ...]) -> Array:
+        rows = firsts[block_id[0]]
+        return (np.add if means else np.maximum).reduceat(chunk, rows - rows[0])
 
-def _reduce_chunk(function: np.ufunc, starts: Array, values: Array, block_id: Any) -> Array:
-    """Reduce the blocks of one chunk, given the first rows of all the blocks."""
-    firsts = starts[:-1][_BLOCKS_A_TASK * block_id[0] :][:_BLOCKS_A_TASK]
-    return function.reduceat(values, firsts - firsts[0])
+    values = values.rechunk({0: tuple(map(sum, in_pieces(lengths[held], _BLOCKS_A_TASK)))})
+    values = values.map_blocks(
+        reduce, chunks=(tuple(map(len, firsts)), *values.chunks[1:]), meta=values
+    )
+    divisors = np.where(blocks.covered() >= blocks.needed, lengths if means else 1, np.nan)
+    return blocks.timeline.take(held), values / divisors[held, None, None]

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from xvae_xr._util import Array, warn
-from xvae_xr.domain import Field, Timeline, units
+from xvae_xr.domain import Field, Grid, units
 from xvae_xr.domain.arguments import Data
 from xvae_xr.dynamics.clock import months_of
 from xvae_xr.margins.pooling import SiteValues
@@ -37,25 +37,30 @@ def near_the_sites(reference: Data, field: Field) -> Field:
             "Place it with assign_coords(lat=..., lon=...), or select one of the places."
         )
     other = replace(other, data=other.arranged(other.timeline.name))
-    grid = other.grid
-    if grid.size > _WHOLE:
-        live = np.isfinite(some_steps(other)).any(axis=0)
-        cells = np.intersect1d(np.flatnonzero(live), grid.placed)
-        if not len(cells):
-            raise ValueError("`reference` holds no data")
-        tree = KDTree(field.grid.embed(grid.xy[cells]))
-        count = min(NEIGHBOURS, len(cells))
-        near = np.unique(tree.query(field.grid.points[field.grid.placed], count)[1])
-        other = at_cells(other, cells[near])
+    if other.grid.size > _WHOLE:
+        points = field.grid.points[field.grid.placed]
+        cells = nearest_cells("`reference`", other, field.grid, points, NEIGHBOURS)
+        other = at_cells(other, np.unique(cells))
     other = other.screened()
     data = units.converted(other.data, field.data, "`reference`", daily=other.daily)
     return replace(other, data=data)
 
 
-def some_steps(field: Field) -> Array:
-    """Read a dozen steps, spread over a field that has time first, to show which cells it has."""
-    rows = np.unique(np.linspace(0, len(field.data) - 1, 12).astype(int))
-    return field.data[rows].compute(scheduler="synchronous").values
+def nearest_cells(
+    what: str, field: Field, grid: Grid, points: Array, count: int = 1, *, varying: bool = False
+) -> Array:
+    """Return the field's `count` cells with data that are nearest to each of a `grid`'s points.
+
+    A dozen steps show which cells have data. If those must be `varying`, land that holds one number
+    has none. The field has time first, and `what` names it in a message.
+    """
+    rows = np.unique(np.linspace(0, len(field.data) - 1, 12, dtype=int))
+    values = field.data[rows].compute(scheduler="synchronous").values
+    extent = np.fmax.reduce(values) - np.fmin.reduce(values)
+    live = np.flatnonzero(extent > 0 if varying else extent >= 0)
+    if not len(cells := np.intersect1d(live, field.grid.placed)):
+        raise ValueError(f"{what} holds no data")
+    return cells[KDTree(grid.embed(field.grid.xy[cells])).query(points, min(count, len(cells)))[1]]
 
 
 def at_cells(field: Field, cells: Array) -> Field:
@@ -89,21 +94,17 @@ def beside_reference(
 
     numbers = np.r_[clock.number(data.steps), clock.number(longer.steps)]
     _, first, rows = np.unique(numbers, return_index=True, return_inverse=True)
-    values = np.full((len(first), len(data.points) + len(longer.points)), np.nan)
-    short_values, long_values = np.split(values, [len(data.points)], axis=1)
-    short_values[rows[: len(data.steps)]] = data.values
-    long_values[rows[len(data.steps) :]] = longer.values
-    short_seen = np.isfinite(short_values)
-    long_seen = np.isfinite(long_values)
+    count = len(data.points)
+    values = np.full((len(first), count + len(longer.points)), np.nan)
+    values[rows[: len(data.steps)], :count] = data.values
+    values[rows[len(data.steps) :], count:] = longer.values
+    short_seen, long_seen = np.hsplit(np.isfinite(values), [count])
     if not (short_seen.any(axis=1) & long_seen.any(axis=1)).any():
         warn("`reference` shares no step with the field, so it cannot tell whether those were warm")
     elif short_seen.sum(axis=0).max() >= LONG * long_seen.sum(axis=0).max():
         warn("`reference` is hardly longer than the field's own records, so it adds little")
 
-    labels = np.r_[data.steps.labels.values, longer.steps.labels.values][first]
-    steps = Timeline(
-        Timeline.of(data.steps.name, labels, data.steps.labels.attrs).labels, data.steps
-    )
+    steps = data.steps.with_labels(np.hstack([data.steps.labels, longer.steps.labels])[first])
     grid = record.sites.grid
     points = np.tile(grid.points[grid.placed[0]], (len(reference.sites), 1))
     if placed:
