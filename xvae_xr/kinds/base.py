@@ -10,7 +10,7 @@ from xvae_xr._util import Array, warn
 from xvae_xr._util.parallel import compute
 from xvae_xr.domain import Field, Sites, Timeline
 from xvae_xr.domain.chunks import live_values
-from xvae_xr.kinds.observations import Observations, Sample
+from xvae_xr.kinds.observations import Observations, Sample, positions
 from xvae_xr.margins.bounds.support import Support, bounded
 from xvae_xr.margins.gev.fitting import LEAST_MONTHS, least_maxima
 from xvae_xr.margins.options import MarginOptions
@@ -72,9 +72,8 @@ class Kind:
     ) -> Observations:
         """Read new data at these cells, as the record's sites were read."""
         live, seen = self._live_values(field, progress=False)
-        columns = np.searchsorted(live, cells).clip(max=len(live) - 1)
-        values = np.where(live[columns] == cells, seen.values[:, columns], np.nan)
-        return Observations(seen.timeline, values)
+        columns = positions(cells, live)
+        return Observations(seen.timeline, np.where(columns < 0, np.nan, seen.values[:, columns]))
 
     def length(self, steps: Timeline) -> int:
         """Return the length of a record with these steps, counted in `noun`."""
@@ -98,9 +97,9 @@ class Kind:
         task = live_values(field.arranged(field.timeline.name), 1)
         with dask.config.set({} if field.lazy else {"scheduler": "synchronous"}):
             cells, values = compute(task, "Reading", progress and field.lazy)
+        least, greatest, rule = self.allowed
         low = float(np.nanmin(values))
         high = float(np.nanmax(values))
-        least, greatest, rule = self.allowed
         if low < least or high > greatest:
             raise ValueError(
                 f"kind={self.name!r} needs values that are {rule}, but these run from {low:g} to "
@@ -124,26 +123,26 @@ class Kind:
         site_status[site_status == Status.NO_DATA] = Status.TOO_SHORT
         site_status[constant & (site_status == Status.FITTED)] = Status.CONSTANT
         status = np.full(field.grid.size, Status.NO_DATA, np.int8)
-        changes = np.full(field.grid.size, np.nan)
-        sample = Sample(Sites(field.grid, cells), seen, status, support, changes).keep(site_status)
-        if not (rows := np.isfinite(sample.seen.raw).any(axis=1)).all():
-            sample = sample._replace(seen=sample.seen.take(np.flatnonzero(rows)))
-        self.check_length(sample.seen.timeline, options)
-        if (length := self.length(sample.seen.timeline)) < self.ample and options.reference is None:
+        sample = Sample(Sites(field.grid, cells), seen, status, support).keep(site_status)
+        seen = sample.seen
+        if not (rows := np.isfinite(seen.raw).any(axis=1)).all():
+            seen = seen.take(np.flatnonzero(rows))
+        self.check_length(seen.timeline, options)
+        if (length := self.length(seen.timeline)) < self.ample and options.reference is None:
             warn(
                 f"the record is short: {length} {self.noun}. Tails and trends are "
                 f"poorly known from fewer than {self.ample}."
             )
-        return sample
+        return sample._replace(seen=seen)
 
 
 def _status(values: Array, support: Support, ice: str) -> Array:
     """Return each site's status from (step, site) values. Most of them may be at a bound."""
-    if not support.censors:
-        return screen(values.T, least_maxima(1), ice)
-    status = screen(values.T, least_maxima(1))
-    count = np.isfinite(values).sum(axis=0)
-    uncensored = count - np.count_nonzero(support.sides(values), axis=0)
-    enough = uncensored >= np.minimum(_UNCENSORED, count / 2)
-    judged = np.isin(status, (Status.FITTED, Status.MOSTLY_AT_FLOOR)) & (uncensored < count)
-    return np.where(judged, np.where(enough, Status.FITTED, Status.MOSTLY_AT_FLOOR), status)
+    status = screen(values.T, least_maxima(1), "" if support.censors else ice)
+    if support.censors:
+        count = np.isfinite(values).sum(axis=0)
+        uncensored = count - np.count_nonzero(support.sides(values), axis=0)
+        enough = uncensored >= np.minimum(_UNCENSORED, count / 2)
+        judged = np.isin(status, (Status.FITTED, Status.MOSTLY_AT_FLOOR)) & (uncensored < count)
+        status[judged] = np.where(enough[judged], Status.FITTED, Status.MOSTLY_AT_FLOOR)
+    return status

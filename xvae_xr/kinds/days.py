@@ -79,8 +79,7 @@ class Days(Kind):
         """Read, in one pass, a sample of days at all sites and all days at a sample of sites."""
         days = field.timeline
         cycle = seasons.cycle
-        constant = np.isnan(cycle.mean[:, 0])
-        varying = Sites.of(field.grid, cycle.cells[~constant])
+        varying = Sites.of(field.grid, cycle.cells[np.isfinite(cycle.mean[:, 0])])
         followed_cells = varying.cells[even_sample(varying.points, _FOLLOWED)]
         trained = np.isin(np.arange(len(days)), sampled_days(days, field.grid.size))
         kept = trained | (day_numbers(days) % options.stride == 0 if options.stride else False)
@@ -89,12 +88,10 @@ class Days(Kind):
         counts, values, every_day = compute(task, "Daily anomalies", progress)
         values[:, counts.sum(axis=0) < _LEAST_DAYS] = np.nan
 
+        cycle = cycle.take(cells)
         when = cycle.regressors.when(days.years, forcings)[trained]
-        seen = Observations.daily(
-            days.take(trained), values[trained[kept]], cycle.take(cells), when
-        )
-        constant = constant[positions(cells, cycle.cells)]
-        sample = self._screened(field, support, options, cells, seen, constant)
+        seen = Observations.daily(days.take(trained), values[trained[kept]], cycle, when)
+        sample = self._screened(field, support, options, cells, seen, np.isnan(cycle.mean[:, 0]))
         followed = np.flatnonzero(np.isin(sample.sites.cells, followed_cells))
         if not len(followed):
             raise ValueError("too few cells can be fitted; mask those that are under ice or patchy")
@@ -123,7 +120,7 @@ def sampled_days(days: Timeline, cells: int) -> Array:
 
 def _run_months(days: Timeline) -> Array:
     """Number each day's month, counting those of each run after the run before."""
-    return np.asarray(days.months + days.runs * (1 + np.ptp(days.months)))
+    return days.months + (days.runs << 32)
 
 
 def _read_days(

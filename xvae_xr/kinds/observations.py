@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from xvae_xr._util import Array
 from xvae_xr._util.deferred import deferred
@@ -30,13 +31,14 @@ class Observations:
         """Standardise values that each stand for a month. A wide domain does so only on demand."""
 
         def work_out(anomalies: bool, sites: Array | None) -> Array:
-            values = np.asarray(raw) if sites is None else raw[:, sites]
+            columns = slice(None) if sites is None else sites
+            values = raw[:, columns]
             results = np.empty(values.shape, values.dtype)
-            for batch, part in cycle.at(slice(None) if sites is None else sites).or_none().parts():
-                if anomalies:
-                    results[:, batch] = part.anomalies(values[:, batch], when)
-                else:
-                    results[:, batch] = 0 * values[:, batch] + part.spread(when)
+            for batch, part in cycle.at(columns).or_none().parts():
+                some = values[:, batch]
+                results[:, batch] = (
+                    part.anomalies(some, when) if anomalies else 0 * some + part.spread(when)
+                )
             return results
 
         arrays = [deferred(raw.shape, raw.dtype, 1, partial(work_out, x)) for x in (True, False)]
@@ -47,7 +49,7 @@ class Observations:
     def daily(cls, timeline: Timeline, raw: Array, cycle: Cycle, when: Array) -> "Observations":
         """Standardise daily values by the cycle at their `when`."""
         parts = [part.anomalies(raw[:, batch], when) for batch, part in cycle.or_none().parts()]
-        return cls(timeline, np.concatenate(parts, axis=1), raw)
+        return cls(timeline, np.hstack(parts), raw)
 
     @property
     def raw(self) -> Array:
@@ -56,7 +58,7 @@ class Observations:
 
     def baseline(self) -> Array:
         """Return the baseline of a series, such that raw = baseline + spread × anomaly."""
-        return np.asarray(self.raw - self.values * self.spread)
+        return self.raw - self.values * self.spread
 
     def take(self, rows: Array | slice, sites: Array | slice = slice(None)) -> "Observations":
         """Return the observations of these steps and sites alone."""
@@ -84,7 +86,7 @@ class Sample(NamedTuple):
     seen: Observations
     status: Array
     support: Support
-    changes: Array  # (cell,) the time of a change in how often a cell is read, or NaN
+    changes: Array | float = np.nan  # (cell,) the time of any change in how often a cell is read
     daily: DailyRecord | None = None
     more_days: Observations | None = None  # than `seen` has, for the predictive margins
     every_day: Array | None = None  # (day, followed site) values
@@ -106,6 +108,5 @@ class Sample(NamedTuple):
 
 
 def positions(cells: Array, among: Array) -> Array:
-    """Return the index of each of the `cells` in the unsorted array `among`."""
-    order = np.argsort(among)
-    return order[np.searchsorted(among, cells, sorter=order)]
+    """Return the index of each of the `cells` in the unsorted array `among`, or −1 if absent."""
+    return pd.Index(among).get_indexer(cells)

@@ -6,6 +6,7 @@ from xvae_xr._util import Array
 from xvae_xr.domain import Timeline
 from xvae_xr.kinds.observations import Observations, Sample
 from xvae_xr.margins.bounds.completion import censored_gev, censored_normal, completed, in_zones
+from xvae_xr.margins.predictive.design import fourier
 from xvae_xr.margins.seasonal.cycle import Cycle
 
 DAILY_HARMONICS = 4  # of the censored regression, and of a day's spread
@@ -18,20 +19,17 @@ def with_drawn_maxima(sample: Sample, design: Array) -> Sample:
     """
     seen = sample.seen
     raw = seen.raw
-    limits = sample.support.limits
 
     def complete(sites: Array, rng: np.random.Generator) -> None:
         if not sample.support.sides(raw[:, sites]).any():
             return
         zone = seen.take(slice(None), sites)
-        if zone.spread is None:
-            raw[:, sites] = completed(zone.values, limits, design, censored_gev, rng)
-            return
-        low, high = (zone.values + (limit - zone.raw) / zone.spread for limit in limits)
-        anomalies = completed(zone.values, (low, high), design, censored_gev, rng)
+        spread = 1 if zone.spread is None else zone.spread
+        low, high = (zone.values + (limit - zone.raw) / spread for limit in sample.support.limits)
+        anomalies = completed(zone.values, low, high, design, censored_gev, rng)
         if seen.standard is None:
             seen.values[:, sites] = anomalies
-        raw[:, sites] = zone.raw + (anomalies - zone.values) * zone.spread
+        raw[:, sites] = zone.raw + (anomalies - zone.values) * spread
 
     in_zones(complete, sample.sites.points)
     if seen.standard is None:
@@ -46,21 +44,21 @@ def with_drawn_days(sample: Sample, days: Timeline, cycle: Cycle, when: Array) -
     every_day = sample.every_day
     values = sample.more_days.values
     kept = np.isin(days.keys, sample.more_days.timeline.keys)
-    angles = 2 * np.pi * np.outer(when[:, 0], 1 + np.arange(DAILY_HARMONICS))
     trends = (when - when.mean(axis=0)) / (when.std(axis=0) + 1e-12)
-    design = np.c_[np.ones(len(when)), np.cos(angles), np.sin(angles), trends]
+    design = np.c_[fourier(when[:, 0], DAILY_HARMONICS), trends]
     low, high = sample.support.limits
     points = sample.sites.points
-    already_drawn = np.where(np.isin(np.arange(len(points)), followed), np.inf, 0)
+    drawn = np.zeros(len(points))  # infinite at the followed sites, to lift their limits
+    drawn[followed] = np.inf
 
     def at_followed_sites(sites: Array, rng: np.random.Generator) -> None:
         every_day[:, sites] = completed(
-            every_day[:, sites], (low, high), design, censored_normal, rng
+            every_day[:, sites], low, high, design, censored_normal, rng
         )
 
     def at_all_sites(sites: Array, rng: np.random.Generator) -> None:
-        limits = low - already_drawn[sites], high + already_drawn[sites]
-        values[:, sites] = completed(values[:, sites], limits, design[kept], censored_normal, rng)
+        limits = low - drawn[sites], high + drawn[sites]
+        values[:, sites] = completed(values[:, sites], *limits, design[kept], censored_normal, rng)
 
     in_zones(at_followed_sites, points[followed])
     values[:, followed] = every_day[kept]

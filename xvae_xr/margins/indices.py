@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.stats import lmoment
 
@@ -14,6 +15,7 @@ from xvae_xr.domain import Timeline
 from xvae_xr.domain.time.covariates import TIME, as_series, line_up
 from xvae_xr.domain.time.timeline import MONTH
 from xvae_xr.margins.laws.gev import GEV
+from xvae_xr.margins.predictive.design import fourier
 
 _MEAN_HARMONICS = 4  # as in a daily model's spread
 _VARIANCE_HARMONICS = 2  # as in its skewness
@@ -32,49 +34,40 @@ class Indices:
     mean: Array  # (index, term): 1, the harmonics, and what moves the margins
     variance: Array  # (index, term): 1 and the harmonics
     centre: Array  # (mover,) in the record
-    quantiles: Array  # (index, node) of its standardised anomalies, at the normal scores `NODES`
+    # (index, node) at the normal scores `NODES`, of the GEV with its anomalies' L-moments
+    quantiles: Array
 
     @classmethod
-    def fit(
-        cls,
-        series: Mapping[str, xr.DataArray],
-        steps: Timeline,
-        movers: Array,
-    ) -> "Indices":
+    def fit(cls, series: Mapping[str, xr.DataArray], steps: Timeline, movers: Array) -> "Indices":
         """Fit the series at the record's even `steps`, which have these (step, mover) values."""
-        months = []
         centre = movers.mean(axis=0)
-        means = []
-        variances = []
-        quantiles = []
+        fits = []
         for name, index in series.items():
-            months.append(resolution(index))
-            values = _lined_up(name, index, steps, months[-1])
+            months = resolution(index)
+            values, waves = _lined_up(name, index, steps, months)
             known = np.isfinite(values)
-            waves = _waves(steps, months[-1])
+            values = values[known]
             terms = np.c_[waves, movers - centre][known]
             years = steps.units()[known]
-            means.append(_regression(terms, values[known], years))
-            anomalies = values[known] - terms @ means[-1]
-            squares = anomalies**2
-            if squares.mean() <= 1e-4 * values[known].var():
+            mean = _regression(terms, values, years)
+            anomalies = values - terms @ mean
+            if anomalies.var() <= 1e-4 * values.var():
                 raise ValueError(
                     f"index {name!r} is all season and trend, so it has no swings to join the "
                     "state. Give what forces the climate as `trend`."
                 )
-            variances.append(
-                _regression(waves[known, : 1 + 2 * _VARIANCE_HARMONICS], squares, years)
-            )
-            quantiles.append(_quantiles(anomalies / _spread(waves[known], variances[-1])))
-        parts = (np.array(x) for x in (months, means, variances, centre, quantiles))
-        return cls(tuple(series), *parts)
+            variance = _regression(terms[:, : 1 + 2 * _VARIANCE_HARMONICS], anomalies**2, years)
+            level, l_scale, skewness = lmoment(anomalies / _spread(terms, variance), [1, 2, 3])
+            law = GEV.standard([np.array([skewness])]).rescaled(level, np.sqrt(np.pi) * l_scale)
+            fits.append((months, mean, variance, law.at_normal_scores(NODES)))
+        resolutions, means, variances, quantiles = map(np.array, zip(*fits, strict=True))
+        return cls(tuple(series), resolutions, means, variances, centre, quantiles)
 
     def scores(self, name: str, series: Any, steps: Timeline, movers: Array) -> Array:
         """Return one index's normal scores at these steps, with NaN where it has no value."""
         number = self.names.index(name)
         months = max(int(self.months[number]), resolution(series))
-        values = _lined_up(name, series, steps, months)
-        waves = _waves(steps, months)
+        values, waves = _lined_up(name, series, steps, months)
         if months > self.months[number] and (
             steps.submonthly or months > round(steps.step / MONTH)
         ):
@@ -86,32 +79,26 @@ class Indices:
         anomaly = values - np.c_[waves, movers - self.centre] @ self.mean[number]
         scores = anomaly / _spread(waves, self.variance[number])
         quantiles = self.quantiles[number]
-        return np.asarray(scores + np.interp(scores, quantiles, NODES - quantiles))
-
-
-def _quantiles(anomalies: Array) -> Array:
-    """Fit a GEV to the anomalies by L-moments, and return its quantiles at the `NODES`."""
-    mean, l_scale, skewness = lmoment(anomalies, [1, 2, 3])
-    law = GEV.standard([np.array([skewness])])
-    return law.rescaled(mean, np.sqrt(np.pi) * l_scale).at_normal_scores(NODES)
+        return scores + np.interp(scores, quantiles, NODES - quantiles)
 
 
 def _spread(waves: Array, variance: Array) -> Array:
     """Return an index's standard deviation at each step, from its `variance` coefficients."""
     seasonal = waves[:, : len(variance)] @ variance
-    return np.asarray(np.sqrt(np.maximum(seasonal, _LEAST_VARIANCE * abs(variance[0]))))
+    return np.sqrt(seasonal.clip(_LEAST_VARIANCE * abs(variance[0])))
 
 
 def checked_index(name: str, given: Any, steps: Timeline) -> xr.DataArray:
     """Return an index as a series over time, refusing one that is constant or mostly missing."""
     series = as_series(name, given, steps)
     values = line_up(name, series, steps, whole=False)
-    if (share := np.isfinite(values).mean()) < _LEAST_OVERLAP:
+    values = values[np.isfinite(values)]
+    if (share := len(values) / len(steps)) < _LEAST_OVERLAP:
         raise ValueError(
             f"index {name!r} has values for {share:.0%} of the record's {steps.describe()}, and "
             f"needs {_LEAST_OVERLAP:.0%}. Extend it, or select the years that it covers."
         )
-    if np.nanmax(values) - np.nanmin(values) <= 1e-9 * np.nanmax(np.abs(values)):
+    if np.ptp(values) <= 1e-9 * abs(values).max():
         raise ValueError(f"index {name!r} is constant over the record; leave it out")
     return series
 
@@ -124,22 +111,19 @@ def resolution(series: Any) -> int:
     return int(np.nan_to_num(steps.step) / MONTH + 0.1) if steps.dated else 12
 
 
-def _lined_up(name: str, series: Any, steps: Timeline, months: int) -> Array:
-    """Return an index's values at the steps. Days take their month's mean, if it is monthly."""
+def _lined_up(name: str, series: Any, steps: Timeline, months: int) -> tuple[Array, Array]:
+    """Return an index's values at the steps, and the (step, term) constant and annual harmonics.
+
+    If the index is monthly, days take their month's mean and count as mid-month.
+    """
     values = line_up(name, series, steps, whole=False)
-    if not (months and steps.submonthly):
-        return np.asarray(values)
-    month = np.unique(steps.months + (steps.runs << 32), return_inverse=True)[1]
-    total, count = (np.bincount(month, x) for x in (np.nan_to_num(values), np.isfinite(values)))
-    return np.asarray((total / np.where(count, count, np.nan))[month])
-
-
-def _waves(steps: Timeline, months: int) -> Array:
-    """Return the (step, term) constant and annual harmonics, at mid-month for a monthly index."""
-    phase = (steps.months + 0.5) / 12 if months and steps.submonthly else steps.years
-    angles = 2 * np.pi * np.outer(phase % 1, 1 + np.arange(_MEAN_HARMONICS))
-    waves = np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(steps), -1)
-    return np.c_[np.ones(len(steps)), waves * (months < 12 and not steps.annual)]
+    years = steps.years
+    if months and steps.submonthly:
+        values = pd.Series(values).groupby([steps.months, steps.runs]).transform("mean").to_numpy()
+        years = (steps.months + 0.5) / 12
+    waves = fourier(years, _MEAN_HARMONICS)
+    waves[:, 1:] *= months < 12 and not steps.annual
+    return values, waves
 
 
 def _regression(terms: Array, values: Array, years: Array) -> Array:
@@ -152,8 +136,9 @@ def _regression(terms: Array, values: Array, years: Array) -> Array:
     count = min(len(middle), 2 * _MEAN_HARMONICS)
     ridge = np.diag(_RIDGE * len(centred) * (np.arange(len(middle)) < count))
     weights = centred @ np.linalg.pinv(centred.T @ centred + ridge)
-    slopes = (values - values.mean()) @ weights
-    residuals = values - values.mean() - centred @ slopes
+    anomalies = values - values.mean()
+    slopes = anomalies @ weights
+    residuals = anomalies - centred @ slopes
     variance = clustered_variance(weights * residuals[:, None], years)
     power, variance = (x[:count].reshape(-1, 2).sum(axis=1) for x in (slopes**2, variance))
     slopes[:count] *= (power / (power + variance + 1e-30)).repeat(2)

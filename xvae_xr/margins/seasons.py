@@ -93,7 +93,7 @@ class Seasons:
             values = np.ma.masked_invalid(both[:, steps.months % 12 == month])
             means = values.mean(axis=1).filled(0)
             # One more value of unit size keeps the factor of a short record near one.
-            squares = 1 + np.sum((values.filled(means[:, None]) - means[:, None]) ** 2, axis=1)
+            squares = 1 + np.sum(values.anom(axis=1).filled(0) ** 2, axis=1)
             factor = np.sqrt(squares[1] / squares[0])
             to_maxima[:, month] = means[1] - factor * means[0], factor
         return replace(self, to_maxima=to_maxima)

@@ -123,22 +123,18 @@ class SitewiseMargins:
 
         Each is as `given`, or else as fitted, or else the nearer end of the fitted series.
         """
-        record = self.record
-        columns = [np.empty((len(steps), 0))]
-        for name in self.movers:
-            values = steps.years
-            if name != TIME:
-                fitted = record.series[name]
-                first, last = fitted.values[np.isfinite(fitted.values)][[0, -1]]
-                values = np.where(steps.years > record.timeline.years[0], last, first)
-                for series in (fitted, given.get(name, np.nan)):
-                    if not isinstance(
-                        series, list | tuple | np.ndarray
-                    ):  # those are of other steps
-                        known = line_up(name, series, steps, whole=False)
-                        values = np.where(np.isnan(known), values, known)
-            columns.append(values)
-        return np.column_stack(columns)
+        values = np.repeat(steps.years[:, None], len(self.movers), axis=1)
+        for name, column in zip(self.movers, values.T, strict=True):
+            if name == TIME:
+                continue
+            fitted = self.record.series[name]
+            first, last = fitted.values[np.isfinite(fitted.values)][[0, -1]]
+            column[:] = np.where(steps.years > self.record.timeline.years[0], last, first)
+            for series in fitted, given.get(name, np.nan):
+                if not isinstance(series, list | tuple | np.ndarray):  # those are of other steps
+                    known = line_up(name, series, steps, whole=False)
+                    np.copyto(column, known, where=~np.isnan(known))
+        return values
 
     def values_of(self, covariates: Covariates, steps: Timeline, given: dict[str, Any]) -> Array:
         """Return the (step, covariate) values of fitted `covariates`, as `given` or as fitted."""
@@ -171,7 +167,7 @@ class SitewiseMargins:
         """
         if not self._papers_months or seen.standard is not None:
             return seen.raw
-        return np.asarray(seen.values * seen.spread + self.standardisation(conditions)[0])
+        return seen.values * seen.spread + self.standardisation(conditions)[0]
 
     def shifts(self, steps: Timeline) -> Shifts | None:
         """Return what moves the paper's new months from mid-month to the day of their maximum.
@@ -186,15 +182,6 @@ class SitewiseMargins:
         months, pool_of_step = np.unique(steps.months % 12, return_inverse=True)
         pools = [baseline[self.record.timeline.months % 12 == month] for month in months]
         return Shifts(pools, pool_of_step)
-
-    def with_true_maxima(self) -> "SitewiseMargins":
-        """Fit the way from a month's largest anomaly to its true maximum, where the two differ."""
-        seasons = self.seasons
-        if not (seasons and self.gev and seasons.true_maxima and seasons.submonthly):
-            return self
-        seen = self.record.observations
-        seasons = seasons.matched(seen.timeline, self.training.when, seen.values, seen.raw)
-        return replace(self, seasons=seasons)
 
 
 def fit_sitewise(
@@ -213,8 +200,8 @@ def fit_sitewise(
     def in_runs(field: Field) -> Field:
         return field.in_runs(runs.name) if runs else field
 
-    steps = _planned_steps(in_runs(field), options)
-    series = _checked_series(in_runs(field), steps, options)  # before the archive is read
+    stacked = in_runs(field)
+    series = _checked_series(stacked, _planned_steps(stacked, options), options)  # before any read
     field = field.screened(np.inf if kind.own_scale else HUGE)
     if support is None and kind.seasonal:
         support = planned(in_runs(field), options.tail, options.bounds)
@@ -235,9 +222,10 @@ def fit_sitewise(
             when = seasons.cycle.regressors.when(variable.timeline.years, forcings)
             sample = with_drawn_days(sample, variable.timeline, seasons.cycle, when)
 
-    steps = sample.seen.timeline
+    seen = sample.seen
+    steps = seen.timeline
     if units.is_thermal(field.data) and not units.is_anomaly(field.data):
-        highest = support.sign * np.fmax.reduce(sample.seen.raw, axis=1)
+        highest = support.sign * np.fmax.reduce(seen.raw, axis=1)
         units.check_one_scale(highest, steps.labels.values)
     record = Record(
         kind,
@@ -248,7 +236,7 @@ def fit_sitewise(
         str(field.data.attrs.get("history", "")),
         sample.sites,
         sample.status,
-        sample.seen,
+        seen,
         sample.support,
         Covariates.of(options.covariates, steps),
         series,
@@ -260,7 +248,10 @@ def fit_sitewise(
     if gev and not seasons and _wants_line(options) and record.clock and not steps.pooled:
         # Covariates that rise with time take the line's place.
         line = explained(steps.position, gev.terms.covariates.values) < LIKE_TIME
-    return SitewiseMargins(record, seasons, gev, line).with_true_maxima(), sample
+    margins = SitewiseMargins(record, seasons, gev, line)
+    if seasons and gev and seasons.true_maxima and seasons.submonthly:
+        seasons = seasons.matched(steps, margins.training.when, seen.values, seen.raw)
+    return replace(margins, seasons=seasons), sample
 
 
 def _wants_line(options: MarginOptions) -> bool:
@@ -315,7 +306,7 @@ def _planned_steps(field: Field, options: MarginOptions) -> Timeline:
     cells = field.grid.size
     allowed = min(MOST_CELLS, MOST_VALUES / len(steps))
     if allowed < cells <= _MOST_LAND * allowed:  # a few steps show which are sea
-        some = data[np.unique(np.linspace(0, len(data) - 1, 4).astype(int))]
+        some = data[np.unique(np.linspace(0, len(data) - 1, 4, dtype=int))]
         cells = int(some.notnull().any(field.timeline.name).sum().compute(scheduler="synchronous"))
     if cells > allowed:
         raise ValueError(

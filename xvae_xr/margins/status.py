@@ -13,7 +13,6 @@ from xvae_xr.domain import units
 # freezing point a value counts as frozen.
 FREEZING_POINTS = (-2.3, -1.4)
 _NEARLY_FROZEN = 0.3
-_FROM_CELSIUS = {"c": (0, 1), "k": (273.15, 1), "f": (32, 1.8)}  # offset and factor
 _SAME = 1e-6  # the relative distance from a cell's least value within which values are at it
 _CONSTANT = 3e-7  # the relative range of a few float32 roundings
 
@@ -57,9 +56,9 @@ def screen(values: Array, least: int, ice: str = "") -> Array:
     high = np.fmax.reduce(values, axis=1)
     margin = _SAME * np.abs(low)
     for scale in ice:
-        offset, factor = _FROM_CELSIUS[scale]
-        coldest, warmest = (offset + factor * point for point in FREEZING_POINTS)
-        margin[(low >= coldest) & (low <= warmest)] = factor * _NEARLY_FROZEN
+        coldest, warmest = (units.convert(point, "c", scale) for point in FREEZING_POINTS)
+        frozen = (low >= coldest) & (low <= warmest)
+        margin[frozen] = units.convert(_NEARLY_FROZEN, "c", scale, difference=True)
     at_floor = (values <= (low + margin)[:, None]).sum(axis=1)
     return np.select(
         [count == 0, count < least, high - low <= _CONSTANT * np.abs(high), 2 * at_floor > count],

@@ -4,19 +4,19 @@ Values are (step, site), and a design is (step, term) with ones in its first col
 where a value is censored from below, 1 where from above, and otherwise 0.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 from scipy.special import ndtr
 
 from xvae_xr._util import VALUES_IN_CACHE, Array, in_threads
 from xvae_xr.dependence.spatial.zones import bisect
-from xvae_xr.dependence.state import Scale
 from xvae_xr.margins.bounds import gibbs
 from xvae_xr.margins.bounds.support import censored_sides, past_the_limit, truncated
 from xvae_xr.margins.gev.likelihood import l_moment_fit, shortened, weighted_gram
 from xvae_xr.margins.laws.base import LARGEST_SCORE, LocationScale
 from xvae_xr.margins.laws.gev import GEV, SHAPE_RANGE
+from xvae_xr.margins.laws.spline import Spline
 
 _ZONE = 4096  # sites that are drawn together, which are more than a few patterns can tie
 _MOST_STEPS = 4096  # behind a site's censored regression, which only serves to draw from
@@ -28,6 +28,7 @@ _SETTLED = 0.01  # the change in a coefficient that ends Fisher scoring
 # They keep a season that is always censored near the others.
 _PRIOR = np.array([3.0, 0.3])
 _EM_ROUNDS = 12  # each halves the GEV's bias, where a fifth of the values are censored
+_NORMAL = Spline("normal", np.zeros(1), np.zeros((2, 0)))  # when both of its slopes are one
 
 
 def in_zones(
@@ -40,17 +41,18 @@ def in_zones(
 
 def completed(
     values: Array,
-    limits: tuple[Array | float, Array | float],
+    low: Array | float,
+    high: Array | float,
     design: Array,
     fit: Callable[[Array, Array, Array], LocationScale],
     rng: np.random.Generator,
 ) -> Array:
-    """Return the values, with each that is at or past its `limits` replaced by a draw beyond them.
+    """Return the values, with each that is at or past `low` or `high` replaced by a draw beyond it.
 
     `fit(values, sides, design)` gives each site's law. Under those laws the values become normal
     scores, and the censored scores are drawn given all the others.
     """
-    low, high = (np.broadcast_to(limit, values.shape) for limit in limits)
+    _, low, high = np.broadcast_arrays(values, low, high)
     sides = censored_sides(values, low, high)
     if not sides.any():
         return values
@@ -83,30 +85,13 @@ def completed(
     return values
 
 
-class _Normal:
-    """The normal law as a `Family`. It has no shape, so its transform is the identity."""
-
-    name = "normal"
-    scale: Scale = "normal"
-    shape_names: tuple[str, ...] = ()
-    l_ratios = np.zeros((1, 1))
-
-    def standard(self, ratios: Sequence[Array]) -> LocationScale:
-        """Return the standard normal law."""
-        return LocationScale(self, np.zeros(1), np.ones(1))
-
-    def transform(self, scores: Array, shapes: Sequence[Array]) -> Array:
-        """Return the scores, which are the standardised values too."""
-        return scores
-
-    inverse = transform
-
-
-def censored_normal(values: Array, sides: Array, design: Array) -> LocationScale:
-    """Fit the Tobit model to a sample of the steps, and return its normal law at all of them."""
-    sample = slice(None, None, -(-len(values) // _MOST_STEPS))
+def censored_normal(
+    values: Array, sides: Array, design: Array, most: int = _MOST_STEPS
+) -> LocationScale:
+    """Fit the Tobit model to at `most` so many steps, and return its normal law at all of them."""
+    sample = slice(None, None, -(-len(values) // most))
     mean, log_spread = design @ tobit(values[sample], sides[sample], design[sample]).mT
-    return LocationScale(_Normal(), mean, np.exp(log_spread))
+    return LocationScale(_NORMAL, mean, np.exp(log_spread), (1, 1))
 
 
 def tobit(values: Array, sides: Array, design: Array) -> Array:
@@ -168,8 +153,7 @@ def censored_gev(values: Array, sides: Array, design: Array) -> LocationScale:
         limits = filled[censored]
         # Every round takes the same quantiles, so that the rounds settle.
         shares = np.random.default_rng(0).permutation(np.arange(0.5, len(side))) / len(side)
-        mean, log_spread = design @ tobit(filled, sides, design).mT
-        law = LocationScale(_Normal(), mean, np.exp(log_spread))
+        law = censored_normal(filled, sides, design, len(filled))
         for _ in range(_EM_ROUNDS):
             law = law.at(censored)
             draws = law.at_normal_scores(truncated(law.normal_scores(limits), side, shares))
