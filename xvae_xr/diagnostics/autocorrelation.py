@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import stdtr, stdtrit
+from scipy.special import softmax, stdtr, stdtrit
 
 from xvae_xr._util import Array
 
@@ -50,8 +50,7 @@ def allow(values: Array, weights: Array, columns: Array, level: float) -> Allowa
     log_design = np.linalg.slogdet(gram[:, :-1, :-1])[1]
     log_squares = np.linalg.slogdet(gram)[1] - log_design
     log_likelihood = -((count - 1) * np.log1p(-(_RHO**2)) + log_design + dof * log_squares) / 2
-    posterior = np.exp(log_likelihood - log_likelihood.max())
-    posterior /= posterior.sum()
+    posterior = softmax(log_likelihood)
     overlap = np.correlate(weights, weights, "full")[count - 1 :]
     variance_factor = 2 * (_RHO[:, None] ** np.arange(count)) @ overlap - overlap[0]
     errors = scale * np.sqrt(np.exp(log_squares) / dof * variance_factor)

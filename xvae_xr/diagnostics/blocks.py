@@ -5,6 +5,7 @@ from scipy.special import chdtrc, ndtr
 
 from xvae_xr._util import SITES_AT_ONCE, Array
 from xvae_xr._util.scores import normal_ranks
+from xvae_xr.diagnostics.ratios import known_mean
 
 _SIGNIFICANCE = 0.01  # of each test; a false alarm costs only some precision
 _TINY = 1e-9  # keeps a constant series from dividing by zero
@@ -36,15 +37,12 @@ def _p_season(scores: Array, months: Array) -> Array:
     The statistic is the greater of van der Waerden's (1952), on the normal scores by calendar
     month, and Klotz's (1962), on their squares.
     """
-    seen = np.isfinite(scores)
-    scores = np.nan_to_num(scores)
     in_month = np.eye(12)[months]
-    counts = seen @ in_month
-    total = np.maximum(seen.sum(axis=1, keepdims=True), 1)
+    counts = np.isfinite(scores) @ in_month
     statistics = []
     for series in (scores, scores**2):
-        centred = seen * (series - series.sum(axis=1, keepdims=True) / total)
-        centred /= np.sqrt(np.sum(centred**2, axis=1, keepdims=True) / total) + _TINY
-        statistics.append(np.sum((centred @ in_month) ** 2 / np.maximum(counts, 1), axis=1))
+        centred = series - known_mean(series)
+        standard = np.nan_to_num(centred / (np.sqrt(known_mean(centred**2)) + _TINY))
+        statistics.append(np.sum((standard @ in_month) ** 2 / np.maximum(counts, 1), axis=1))
     dof = np.maximum(np.count_nonzero(counts, axis=1) - 1, 1)
     return chdtrc(dof, np.maximum(*statistics))

@@ -158,13 +158,10 @@ def _banded(
     The units of the band are years or runs of steps, with all their members. An ensemble with few
     steps has its members as units.
     """
-    members = field.data.sizes[field.member] if field.member else 1
+    members = field.data.sizes.get(field.member, 1)
     steps = field.timeline.units() if field.time else np.zeros(1, int)
     groups = np.tile(steps, members)
-    if (
-        len(np.unique(field.timeline.years) if field.time else steps) < _FEWEST_STEPS
-        and members > 1
-    ):
+    if members > 1 and (not field.time or len(np.unique(field.timeline.years)) < _FEWEST_STEPS):
         groups = np.repeat(np.arange(members), len(steps))
     bands = Bands(groups, checks.probability("level", level))
     values = _pooled(field, estimate, (3, *map(len, axes)), bands)

@@ -6,6 +6,7 @@ import numpy as np
 
 from xvae_xr._util import Array
 from xvae_xr.diagnostics.persistence import HOT
+from xvae_xr.diagnostics.ratios import known_mean, ratio
 
 SEASONS = ("December to February", "March to May", "June to August", "September to November")
 _WHOLE = 0.8  # of the usual steps of a year, or of the longest site's years
@@ -43,21 +44,20 @@ def measured(values: Array, scores: Array, layout: Layout) -> Checks:
     seen = np.isfinite(values[:, 0])
     extents = {"site": values}
     if values.shape[2] > 1:
-        counts = np.where(seen.any(axis=1), seen.sum(axis=1), np.nan).astype(values.dtype)
-        extents["area"] = np.nansum(values, axis=2, keepdims=True) / counts[:, None, None]
+        extents["area"] = known_mean(values).astype(values.dtype)
     statistics = {}
     maxima = []
     for extent, series in extents.items():
         for duration in layout.durations:
             maxima.append(_annual_maxima(series, duration, layout.blocks))
             name = f"{extent} maxima" + " over several steps" * int(duration > 1)
-            statistics[name] = _mean(maxima[-1].swapaxes(0, 1))
-    statistics["largest value"] = _mean(np.fmax.reduce(values))
+            statistics[name] = known_mean(maxima[-1], (0, 2)).ravel()
+    statistics["largest value"] = known_mean(np.fmax.reduce(values))
 
     hot = (scores > _quantiles(scores, seen, HOT)) & seen[:, None]
     excess = values - layout.medians
     excess -= _quantiles(excess, seen, 0.5)
-    statistics["tail"] = _ratio(np.where(hot, excess, 0).sum(0).sum(1), hot.sum(0).sum(1))
+    statistics["tail"] = ratio(_total(np.where(hot, excess, 0)), _total(hot))
     if layout.ordered:
         statistics["spells"] = _mean_run(hot)
     if layout.floor is not None:
@@ -65,11 +65,11 @@ def measured(values: Array, scores: Array, layout: Layout) -> Checks:
     if values.shape[2] > 1:
         counts = hot.sum(axis=2, dtype=np.int16).astype(np.float32)
         others = seen.sum(axis=1, dtype=np.float32) - 1
-        statistics["joint exceedances"] = _ratio((counts * (counts - 1)).sum(0), others @ counts)
+        statistics["joint exceedances"] = ratio((counts * (counts - 1)).sum(0), others @ counts)
     if values.shape[2] > 2:
-        both = (hot & hot[..., layout.neighbours]).sum(axis=(0, 2))
-        one = (hot & seen[:, None, layout.neighbours]).sum(axis=(0, 2))
-        statistics["joint exceedances of neighbours"] = _ratio(both, one)
+        both = _total(hot & hot[..., layout.neighbours])
+        one = _total(hot & seen[:, None, layout.neighbours])
+        statistics["joint exceedances of neighbours"] = ratio(both, one)
     mean = np.nan_to_num(extents.get("area", values)[..., 0])
     statistics |= {f"trend{season}": weights @ mean for season, weights in layout.trends.items()}
 
@@ -113,17 +113,10 @@ def _quantiles(values: Array, seen: Array, level: float) -> Array:
 
 def _mean_run(flags: Array) -> Array:
     """Return each series' mean length of runs of true (step, series, site) flags."""
-    steps = flags.sum(axis=0, dtype=np.int32).sum(axis=1)
-    continued = (flags[1:] & flags[:-1]).sum(axis=0, dtype=np.int32).sum(axis=1)
-    return _ratio(steps, steps - continued)
+    steps = _total(flags)
+    return ratio(steps, steps - _total(flags[1:] & flags[:-1]))
 
 
-def _mean(values: Array) -> Array:
-    """Average the finite values of each series, which run along the first axis."""
-    values = values.reshape(len(values), -1)
-    return _ratio(np.nansum(values, axis=1), np.isfinite(values).sum(axis=1))
-
-
-def _ratio(numerator: Array, denominator: Array) -> Array:
-    """Divide, with NaN where the denominator is zero."""
-    return np.asarray(numerator / np.where(denominator > 0, denominator, np.nan))
+def _total(values: Array) -> Array:
+    """Sum the (step, series, site) values of each series."""
+    return values.sum(axis=0).sum(axis=1)

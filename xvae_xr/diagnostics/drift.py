@@ -13,6 +13,7 @@ from scipy.special import stdtr
 
 from xvae_xr._util import SITES_AT_ONCE, VALUES_IN_CACHE, Array
 from xvae_xr.diagnostics.autocorrelation import lag_one_inflation
+from xvae_xr.diagnostics.ratios import known_mean, ratio
 from xvae_xr.domain import DIFFERENCE, Field, Timeline, described, units
 from xvae_xr.domain.chunks import over_dims
 
@@ -106,8 +107,8 @@ def sites_drift(values: Array, steps: Timeline) -> bool:
     if steps.pooled or not _long(steps):
         return False
     sample = values.T[:: 1 + values.shape[1] // SITES_AT_ONCE]
-    series = np.ma.masked_invalid(_of_unit_size(_yearly_anomalies(sample, steps, relative=False)))
-    regional = series.mean(axis=0).filled(np.nan)
+    series = _of_unit_size(_yearly_anomalies(sample, steps, relative=False))
+    regional = known_mean(series, 0)[0]
     return bool(_regression(regional, np.unique(_years(steps)))[2] < _SIGNIFICANCE)
 
 
@@ -123,8 +124,7 @@ def _long(steps: Timeline) -> bool:
 
 def _of_unit_size(means: Array) -> Array:
     """Scale each (..., year) series to a norm of one, so that all sites weigh the same."""
-    norm = np.sqrt(np.nansum(means**2, axis=-1, keepdims=True))
-    return means / np.where(norm > 0, norm, np.nan)
+    return ratio(means, np.sqrt(np.nansum(means**2, axis=-1, keepdims=True)))
 
 
 def _yearly_anomalies(values: Array, steps: Timeline, *, relative: bool) -> Array:
@@ -154,7 +154,7 @@ def _regression(means: Array, years: Array) -> tuple[Array, ...]:
     count = np.where(seen.sum(axis=-1) >= _LEAST_YEARS, seen.sum(axis=-1), np.nan)
     middle = seen @ years / count
     time = seen * (years - middle[..., None])
-    centred = seen * (np.nan_to_num(means) - (np.nansum(means, axis=-1) / count)[..., None])
+    centred = np.nan_to_num(means - known_mean(means))
     squares = np.vecdot(time, time)
     slope = np.vecdot(time, centred) / squares
     residuals = centred - slope[..., None] * time

@@ -16,6 +16,7 @@ from xvae_xr._util import Array
 from xvae_xr._util.scores import uniform_ranks
 from xvae_xr.dependence.spatial.chi import Exceedances
 from xvae_xr.diagnostics.autocorrelation import of_sum
+from xvae_xr.diagnostics.ratios import ratio
 
 _MOST_ANCHORS = 2048  # sites from which pairs start; with more sites, they are an even sample
 _ANCHORS_AT_ONCE = 256
@@ -55,7 +56,7 @@ class Bands(NamedTuple):
 
 def chi_with_site(events: Exceedances, reference: int) -> Array:
     """Estimate χ(u) = P(site above u | reference above u) for every site, as (level, site)."""
-    return _divide(*(x.sum(axis=-1) for x in events.counts([reference], slice(None))))
+    return ratio(*(x.sum(axis=-1) for x in events.counts([reference], slice(None))))
 
 
 def chi_by_ring(
@@ -78,12 +79,12 @@ def chi_by_ring(
         for total, (of_anchors, of_partners) in zip(sums, factors, strict=True):
             total[ring] += np.einsum("...ar,...ar->...r", of_anchors, of_partners)
     joint, single, edge_joint, edge_single, pairs = sums.sum(axis=-1, keepdims=True)
-    share = _divide(sums[4], pairs)  # each replicate's, of the pairs
-    c = np.nan_to_num(_divide(edge_joint, edge_single))
+    share = ratio(sums[4], pairs)  # each replicate's, of the pairs
+    c = np.nan_to_num(ratio(edge_joint, edge_single))
     influence = sums[0] - joint * share - 2 * c * (sums[1] - single * share)
     # χ and c are both fitted to a site's few exceedances, which costs two degrees of freedom.
     count = np.maximum(events.above.sum(axis=-1).mean(axis=-1, keepdims=True), 2.5)
-    return joint[..., 0], single[..., 0], _divide(influence, single) * np.sqrt(count / (count - 2))
+    return joint[..., 0], single[..., 0], ratio(influence, single) * np.sqrt(count / (count - 2))
 
 
 def binomial_band(joint: Array, single: Array, level: float) -> Array:
@@ -149,16 +150,16 @@ def extremal_coefficient(fields: Array, points: Array, rings: Array, bands: Band
         missing = np.isnan(differences)
         differences[missing] = 0
         sums[ring] += np.abs(differences).sum(axis=0) * weight
-        counts[ring] += (size - (missing.sum(axis=0) if missing.any() else 0)) * weight
+        counts[ring] += (size - missing.sum(axis=0)) * weight
         sites, row = np.unique(ends.ravel(), return_inverse=True)
         signed_weights = np.repeat(np.array([weight, -weight], np.float32), size)
         incidence = sparse.csr_array((signed_weights, (row, np.arange(2 * size) % size)))
         signs = np.subtract(differences > 0, differences < 0, dtype=np.float32)
         slopes[ring, sites] += incidence @ signs
     total = counts.sum(axis=1, keepdims=True)
-    twice_nu = _divide(sums.sum(axis=1, keepdims=True), total)
+    twice_nu = ratio(sums.sum(axis=1, keepdims=True), total)
     influence = sums - twice_nu * counts + _through_ranks(ranks, slopes)
-    twice_nu = bands.of_share(twice_nu[:, 0], _divide(influence, total))
+    twice_nu = bands.of_share(twice_nu[:, 0], ratio(influence, total))
     return (1 + twice_nu) / np.maximum(1 - twice_nu, _EDGE)
 
 
@@ -233,8 +234,3 @@ def _pairs(points: Array, rings: Array) -> Iterator[tuple[int, Array, Array, Arr
             paired = (distance > inner) & (distance < outer)
             if len(partners := np.flatnonzero(paired.any(axis=0))):
                 yield ring, anchors, partners, paired[:, partners]
-
-
-def _divide(numerator: Array, denominator: Array) -> Array:
-    """Divide, with NaN and no warning where the denominator is not positive."""
-    return numerator / np.where(denominator > 0, denominator, np.nan)

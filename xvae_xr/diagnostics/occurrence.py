@@ -19,7 +19,7 @@ def occurrence(wet: Array) -> Array:
     dry_spells, wet_spells = (run_lengths(wet.reshape(len(wet), -1) == flag) for flag in (0, 1))
     wet_sites = (wet == 1).sum(axis=2)
     seen = np.isfinite(wet).sum(axis=2)
-    dry_everywhere = np.mean(wet_sites[seen > 0] < 0.05 * seen[seen > 0])
+    dry_everywhere = np.mean(wet_sites < 0.05 * seen, where=seen > 0)
     share = wet_sites.sum() / seen.sum()
     long_dry_spell = np.quantile(dry_spells, 0.99)
     return np.array([share, dry_spells.mean(), long_dry_spell, wet_spells.mean(), dry_everywhere])

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from xvae_xr._util import Array
+from xvae_xr.diagnostics.ratios import ratio
 from xvae_xr.dynamics.filters import lagged_sums
 
 HOT = 0.9  # the uniform score above which a step is hot
@@ -17,7 +18,7 @@ def persistence(uniform: Array, lags: int, per_year: int) -> tuple[Array, float,
     """
     normal = ndtri(np.clip(uniform, 1e-6, 1 - 1e-6))
     products, _, _, pairs = np.sum(lagged_sums(normal, np.arange(1 + lags)), axis=2)
-    covariance = products / np.where(pairs > 0, pairs, np.nan)
+    covariance = ratio(products, pairs)
     flags = uniform > HOT, np.isfinite(uniform)
     three_hot, three_seen = ((x[:-2] & x[1:-1] & x[2:]).sum() for x in flags)
     hot, seen = (
