@@ -173,3 +173,15 @@ def test_results_keep_the_grid_mapping(decode_coords, tmp_path):
 def test_columns_picked_from_a_finer_grid_warn():
     with pytest.warns(UserWarning, match="10° by 0.5°"):
         area(FIELD.isel(lon=[0, 1]).assign_coords(lon=[140, 150]))
+
+
+@pytest.mark.parametrize("along_time", [False, True])
+def test_boxes_of_bounds_give_the_areas(along_time):
+    dataset = FIELD.to_dataset()
+    for name, ends in (("lat", [0.2, -0.1]), ("lon", [-0.15, 0.15])):
+        bounds = dataset[name] + xr.DataArray(ends, dims="nv")
+        dataset[f"{name}_bnds"] = bounds.expand_dims(time=FIELD.time) if along_time else bounds
+        dataset[name].attrs["bounds"] = f"{name}_bnds"
+    wanted = FIELD.lon.size * box_km2(FIELD.lat - 0.1, FIELD.lat + 0.2, 0.3).sum()
+    np.testing.assert_allclose(area(dataset), float(wanted))
+    assert dataset.lat.bounds == "lat_bnds"

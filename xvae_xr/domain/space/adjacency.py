@@ -9,7 +9,6 @@ from scipy.spatial import KDTree
 from xvae_xr._util import Array
 from xvae_xr.domain.space import geometry
 from xvae_xr.domain.space.areas import repeated_cells
-from xvae_xr.domain.space.geometry import GAP
 from xvae_xr.domain.space.grid import Grid
 
 _MOST_COPIES = 5  # where a halo meets a fold; a position that more cells repeat is a fill value
@@ -32,16 +31,16 @@ class Adjacency(NamedTuple):
                 "lone series, use `heatwave_events`."
             )
         layout = np.arange(grid.size).reshape(grid.shape)
-        for name in grid.names[:2] if grid.rectilinear else ():
-            coord = grid.coords[name]
-            along = grid.dims.index(str(coord.dims[0]))
-            centres = coord.values * grid.scales[grid.names.index(name)]
-            if grid.names.geographic and name == grid.names.x:
+        for axis in (0, 1) if grid.rectilinear else ():
+            coord = grid.coords[grid.names[axis]]
+            along = grid.dims.index(coord.dims[0])
+            centres = coord.values * grid.scales[axis]
+            if grid.names.geographic and axis == 0:
                 centres = geometry.unwrap(centres)
             order = np.argsort(centres, kind="stable")
             steps = np.diff(centres[order])
             beside = np.maximum(np.r_[0, steps[:-1]], np.r_[steps[1:], 0])
-            gaps = 1 + np.flatnonzero((steps > GAP * beside) & (beside > 0))
+            gaps = 1 + np.flatnonzero((steps > geometry.GAP * beside) & (beside > 0))
             layout = np.insert(layout.take(order, along), gaps, -1, along)
         repeated = repeated_cells(grid)
         filler = np.bincount(repeated[1])[repeated[1]] > _MOST_COPIES
@@ -75,7 +74,6 @@ def _across_halos(grid: Grid, framed: Array, repeated: Array) -> Array:
     pairs = pairs[:, (pairs >= 0).all(axis=0) & np.isin(pairs, repeated).any(axis=0)]
     first = np.arange(grid.size)
     first[repeated[0]] = repeated[1]
-    shape = grid.size, grid.size
-    place = sparse.csr_array((np.ones(grid.size), (np.arange(grid.size), first)), shape)
-    touching = sparse.csr_array((np.ones(pairs.shape[1]), tuple(first[pairs])), shape)
+    place = sparse.eye_array(grid.size, format="csr")[first]
+    touching = sparse.csr_array((np.ones(pairs.shape[1]), tuple(first[pairs])), place.shape)
     return np.c_[repeated, np.array((place @ touching @ place.T).nonzero())]

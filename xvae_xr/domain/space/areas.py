@@ -12,7 +12,6 @@ from xvae_xr._util import Array, warn
 from xvae_xr.domain import units
 from xvae_xr.domain.axes import cf_attribute
 from xvae_xr.domain.space import geometry
-from xvae_xr.domain.space.geometry import GAP, cell_sides
 from xvae_xr.domain.space.grid import FARTHEST, Grid, load, spacing
 from xvae_xr.domain.space.systems import moved, system_of
 
@@ -32,16 +31,16 @@ def cell_areas(grid: Grid, weights: Any = None) -> Array:
         return _from_weights(grid, weights)
     areas = _measured(grid.coords[AREA].variable, grid) if AREA in grid.coords else None
     if areas is None:
-        areas = _from_grid(grid)
+        if not _is_lattice(grid):
+            raise ValueError(
+                f"the cells along {grid.dims} have no known area: they do not form a grid, and "
+                "have neither cell measures with the `units` of an area nor bounds that lie round "
+                "them. Pass `weights`, the area of each site, or weights=1 to count sites."
+            )
         _warn_if_stretched(grid)
-    elif np.isnan(areas).any() and _is_lattice(grid):
-        areas = np.where(np.isnan(areas), _from_grid(grid), areas)  # type: ignore[arg-type]
-    if areas is None:
-        raise ValueError(
-            f"the cells along {grid.dims} have no known area: they do not form a grid, and have "
-            "neither cell measures with the `units` of an area nor bounds that lie round them. "
-            "Pass `weights`, the area of each site, or weights=1 to count sites."
-        )
+        areas = _from_grid(grid)
+    elif np.isnan(areas).any():
+        areas = np.where(np.isnan(areas), _from_grid(grid), areas)
     return np.nan_to_num(areas.astype(float))
 
 
@@ -74,16 +73,17 @@ def stated_areas(dataset: xr.Dataset, field: xr.DataArray, grid: Grid) -> xr.Var
     names = re.findall(r"area:\s*(\S+)", cf_attribute(field, "cell_measures")) + [
         name for name, v in dataset.variables.items() if v.attrs.get("standard_name") == AREA
     ]
+    # Joining many files can give fixed variables a time dimension.
+    dataset = dataset.isel(dict.fromkeys({*field.dims} - {*grid.dims}, 0), missing_dims="ignore")
     for name in names:
-        if name in dataset.variables and set(grid.dims) <= set(dataset[name].dims):
-            areas = _measured(_first_step(dataset[name].variable, field, grid), grid)
+        if name in dataset and set(grid.dims) <= set(dataset[name].dims):
+            areas = _measured(load(dataset[name].variable), grid)
             if areas is not None:
                 break
     else:
-        areas = _from_bounds(dataset, field, grid)
-        inferred = _from_grid(grid) if areas is not None and grid.rectilinear else None
-        if areas is not None and inferred is not None and np.allclose(areas, inferred, rtol=1e-4):
-            areas = None
+        areas = _from_bounds(dataset, grid)
+        if areas is not None and grid.rectilinear and np.allclose(areas, _from_grid(grid), 1e-4):
+            return None
     if areas is None:
         return None
     attrs = {"standard_name": AREA, "units": grid.area_units}
@@ -93,12 +93,11 @@ def stated_areas(dataset: xr.Dataset, field: xr.DataArray, grid: Grid) -> xr.Var
 def _from_weights(grid: Grid, weights: Any) -> Array:
     """Check a user's `weights`, and return them as one area for each cell."""
     if isinstance(weights, xr.DataArray):
-        areas = _flat_areas(load(grid.conform(weights, "`weights`").variable), grid)
-    elif np.size(weights) in (1, grid.size):
-        areas = np.broadcast_to(np.ravel(weights), grid.size)
-    else:
+        factor = _area_factor(weights.attrs.get("units", "1"), grid) or 1.0
+        weights = factor * grid.flat(load(grid.conform(weights, "`weights`").variable))
+    if np.size(weights) not in (1, grid.size):
         raise ValueError(f"`weights` has {np.size(weights)} values for {grid.size} cells")
-    areas = np.nan_to_num(areas.astype(float), posinf=-1.0)
+    areas = np.nan_to_num(np.full(grid.size, np.ravel(weights), float), posinf=-1.0)
     if (areas < 0).any() or not areas.any():
         raise ValueError("`weights` must be finite and not negative, and not all zero")
     return areas
@@ -112,61 +111,43 @@ def _area_factor(stated: Any, grid: Grid) -> float | None:
     return None if "1" in (stated, grid.area_units) else units.factor(stated, grid.area_units)
 
 
-def _flat_areas(areas: xr.Variable, grid: Grid) -> Array:
-    """Return one area for each cell, converted to the grid's units where that is possible."""
-    return grid.flat(areas) * (_area_factor(areas.attrs.get("units", "1"), grid) or 1.0)
-
-
 def _measured(measure: xr.Variable, grid: Grid) -> Array | None:
     """Return a file's cell measures in the grid's units, or None if their units cannot be told.
 
     Units that are missing, are no area's, or make the cells larger than the globe give way to the
     usual units under which the cells fit their spacing.
     """
-    areas = _flat_areas(measure, grid)
     stated = _area_factor(measure.attrs.get("units", "1"), grid)
+    areas = grid.flat(measure) * (stated or 1.0)
     if not grid.names.geographic or (stated and np.nansum(areas) < _LARGEST_SUM):
         return areas
-    inferred = _from_grid(grid)
-    expected = (
-        spacing(grid.points[grid.placed]) ** 2 if inferred is None else np.nanmedian(inferred)
-    )
+    if _is_lattice(grid):
+        expected = np.nanmedian(_from_grid(grid))
+    else:
+        expected = spacing(grid.points[grid.placed]) ** 2
     for unit in _USUAL_UNITS:
-        areas = grid.flat(measure) * (_area_factor(unit, grid) or 1.0)
+        areas = grid.flat(measure) * _area_factor(unit, grid)
         if (areas > 0).any() and _LIKELY[0] < np.median(areas[areas > 0]) / expected < _LIKELY[1]:
             return areas
     return None
 
 
-def _first_step(variable: xr.Variable, field: xr.DataArray, grid: Grid) -> xr.Variable:
-    """Read a fixed variable, dropping the time dimension that joining many files can give it."""
-    return load(
-        variable.isel({d: 0 for d in variable.dims if d in field.dims and d not in grid.dims})
-    )
-
-
-def _from_bounds(dataset: xr.Dataset, field: xr.DataArray, grid: Grid) -> Array | None:
+def _from_bounds(dataset: xr.Dataset, grid: Grid) -> Array | None:
     """Compute the cells' areas from CF bounds, as boxes or polygons, or return None with none."""
-    bounds: list[Array] = []
-    for name in grid.names[:2]:
-        stated = cf_attribute(dataset.get(name, field[name]), "bounds")
-        if stated not in dataset.variables:
+    bounds = []
+    for name, scale in zip(grid.names, grid.scales, strict=False):
+        stated = name in dataset and cf_attribute(dataset[name], "bounds")
+        if stated not in dataset or len({*dataset[stated].dims} - {*grid.dims}) != 1:
             return None
-        variable = _first_step(dataset[stated].variable, field, grid)
-        corners = [dim for dim in variable.dims if dim not in grid.dims]
-        if len(corners) != 1:
-            return None
-        count = variable.sizes[corners[0]]
-        values = np.stack([grid.flat(variable.isel({corners[0]: k})) for k in range(count)], 1)
-        bounds.append(
-            np.where(np.abs(values) < FARTHEST, values, np.nan) * grid.scales[len(bounds)]
-        )
+        corners = load(dataset[stated].variable)
+        values = corners.set_dims({**grid.sizes, **corners.sizes}).values.reshape(grid.size, -1)
+        bounds.append(np.where(np.abs(values) < FARTHEST, values, np.nan) * scale)
     x, y = bounds
     if x.shape[1] == 2:
-        width = np.abs(x[:, 1] - x[:, 0])
+        width = np.ptp(x, axis=1)
         if grid.names.geographic:
             width = np.where((width > 180) & (width < 360), 360 - width, width)
-        return _box_area(grid, width, y[:, 0], y[:, 1])
+        return _box_area(grid, width, y.T)
     return _from_corners(grid, np.stack([x, y], axis=-1))
 
 
@@ -197,7 +178,7 @@ def _in_space(points: Array) -> Array:
 
 def _on_the_ground(grid: Grid, areas: Array) -> Array:
     """Divide areas on a map by its projection's scale of area, which is 4 for Mercator at 60°."""
-    placing = None if grid.names.geographic else system_of(grid.coords, *grid.names[:2])
+    placing = system_of(grid.coords, grid.names)
     if placing is None or not placing[0].is_projected:
         return areas
     import pyproj
@@ -207,12 +188,15 @@ def _on_the_ground(grid: Grid, areas: Array) -> Array:
     return areas / pyproj.Proj(system).get_factors(lon, lat).areal_scale
 
 
-def _box_area(grid: Grid, width: Array, south: Array, north: Array) -> Array:
-    """Return the areas of boxes: R² Δλ |sin φ₂ − sin φ₁| on the sphere, and Δx Δy on a plane."""
+def _box_area(grid: Grid, width: Array, sides: Array) -> Array:
+    """Return the areas of boxes, from their widths and their (2, cell) southern and northern sides.
+
+    That is R² Δλ |sin φ₂ − sin φ₁| on the sphere, and Δx Δy on a plane.
+    """
     if not grid.names.geographic:
-        return _on_the_ground(grid, width * np.abs(north - south))
-    south, north = (np.sin(np.radians(np.clip(edge, -90, 90))) for edge in (south, north))
-    return geometry.EARTH_RADIUS**2 * np.radians(width) * np.abs(north - south)
+        return _on_the_ground(grid, width * np.ptp(sides, axis=0))
+    sines = np.sin(np.radians(sides.clip(-90, 90)))
+    return geometry.EARTH_RADIUS**2 * np.radians(width) * np.ptp(sines, axis=0)
 
 
 def _is_lattice(grid: Grid) -> bool:
@@ -220,34 +204,26 @@ def _is_lattice(grid: Grid) -> bool:
     return len(grid.dims) == 2 and min(grid.shape) >= 2
 
 
-def _sides(positions: Array) -> list[Array]:
-    """Return the lower and upper side of each cell along one axis, from the cells' centres."""
-    centres, index = np.unique(positions, return_inverse=True)
-    return [side[index] for side in cell_sides(centres)]
-
-
-def _from_grid(grid: Grid) -> Array | None:
-    """Infer the cells' areas from the spacing of their centres, or return None for stations.
+def _from_grid(grid: Grid) -> Array:
+    """Infer the cells' areas from the spacing of their centres. Those of stations are NaN.
 
     On a curvilinear grid, an area is the norm of the cross product of the steps along both axes.
     """
     if not _is_lattice(grid):
-        return None
+        return np.full(grid.size, np.nan)
     if grid.rectilinear:
         x, y = grid.xy.T
-        west, east = _sides(geometry.unwrap(x) if grid.names.geographic else x)
-        south, north = _sides(y)
-        return _box_area(grid, east - west, south, north)
+        west, east = geometry.cell_sides(geometry.unwrap(x) if grid.names.geographic else x)
+        return _box_area(grid, east - west, geometry.cell_sides(y))
     points = _in_space(grid.points).reshape(*grid.shape, 3)
     steps = []
     for axis in (0, 1):
-        difference = np.diff(points, axis=axis, prepend=np.nan, append=np.nan)
-        before = np.delete(difference, -1, axis)
-        after = np.delete(difference, 0, axis)
+        before = np.diff(points, axis=axis, prepend=np.nan)
+        after = np.diff(points, axis=axis, append=np.nan)
         near, far = (np.linalg.norm(x, axis=-1, keepdims=True) for x in (before, after))
         # Beside a gap or an edge, the other neighbour alone gives a cell's size.
-        first = ~(far < GAP * near) & (near > 0)
-        second = ~(near < GAP * far) & (far > 0)
+        first = ~(far < geometry.GAP * near) & (near > 0)
+        second = ~(near < geometry.GAP * far) & (far > 0)
         both = before + after  # it cuts the corner, so it gives the direction and not the length
         both *= (near + far) / 2 / np.linalg.norm(both, axis=-1, keepdims=True).clip(1e-300)
         steps.append(np.where(first, before, np.where(second, after, both)))
@@ -256,9 +232,10 @@ def _from_grid(grid: Grid) -> Array | None:
 
 def _warn_if_stretched(grid: Grid) -> None:
     """Warn if a grid of few rows or columns has long, thin cells, as picked from a finer grid."""
-    if grid.names.geographic and grid.rectilinear and 2 <= min(grid.shape) <= 3:
+    if grid.names.geographic and grid.rectilinear and min(grid.shape) <= 3:
         x, y = grid.xy.T
-        width, height = (np.median(np.diff(_sides(z), axis=0)) for z in (geometry.unwrap(x), y))
+        sides = [geometry.cell_sides(geometry.unwrap(x)), geometry.cell_sides(y)]
+        width, height = np.median(np.ptp(sides, axis=1), axis=1)
         if max(width, height) >= 4 * min(width, height):
             warn(
                 f"cells are taken to be {width:g}° by {height:g}°. If rows or columns were picked "
@@ -278,8 +255,8 @@ def repeated_cells(grid: Grid) -> Array:
     _, first, which = np.unique(
         x % 3_600_000 + 3_600_000 * y, return_index=True, return_inverse=True
     )
-    later = np.flatnonzero(first[which] != np.arange(len(x)))
-    return grid.placed[np.array([later, first[which][later]])]
+    pairs = np.array([grid.placed, grid.placed[first[which]]])
+    return pairs[:, pairs[0] != pairs[1]]
 
 
 def counted_once(areas: Array, cells: Array, repeated: Array) -> Array:

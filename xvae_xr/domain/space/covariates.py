@@ -13,13 +13,12 @@ from xvae_xr.domain.space.grid import Grid
 from xvae_xr.domain.values import without_sentinels
 
 # The names of each kind of vertical position, with any units after them.
-_VERTICAL = {
-    kind: re.compile(rf"(?i)(station.|surface.)?({names})(?:[\W_]+(?P<units>m|km|ft|feet)\W*)?")
-    for kind, names in {
-        "elevation": "elevation|elev|altitude|alt|height|orog|orography|height_above_.*sea_level",
-        "depth": "depth|bathymetry|sea_floor_depth",
-    }.items()
-}
+_VERTICAL = re.compile(
+    r"(?i)(station.|surface.)?"
+    r"((?P<elevation>elevation|elev|altitude|alt|height|orog|orography|height_above_.*sea_level)"
+    r"|(?P<depth>depth|bathymetry|sea_floor_depth))"
+    r"([\W_]+(?P<units>m|km|ft|feet)\W*)?"
+)
 
 
 def named_covariates(given: Any, grid: Grid) -> tuple[str, ...]:
@@ -78,11 +77,12 @@ def _numbers(values: Any) -> pd.Series:
 
 def _vertical(values: xr.DataArray) -> str:
     """Name the kind of vertical position that a variable gives, or return ""."""
-    names = str(values.name), str(values.attrs.get("standard_name"))
-    return next((k for k, form in _VERTICAL.items() if any(map(form.fullmatch, names))), "")
+    names = values.name, values.attrs.get("standard_name")
+    forms = [_VERTICAL.fullmatch(str(name)) for name in names]
+    return next((kind for kind in ("elevation", "depth") for x in forms if x and x[kind]), "")
 
 
 def _units(values: xr.DataArray) -> str | None:
     """Return a variable's units. A vertical position has those in its name, or else metres."""
-    written = (form.fullmatch(str(values.name)) for form in _VERTICAL.values())
-    return values.attrs.get("units") or next((x["units"] or "m" for x in written if x), None)
+    form = _VERTICAL.fullmatch(str(values.name))
+    return values.attrs.get("units") or (form and (form["units"] or "m"))

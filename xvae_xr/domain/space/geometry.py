@@ -1,11 +1,9 @@
-"""Geometry of positions: distances on the sphere in km, rounding errors, and the edges of cells."""
+"""Geometry of positions: points on the sphere in km, rounding errors, and the edges of cells."""
 
-from functools import reduce
 from typing import Any
 
 import numpy as np
-import xarray as xr
-from numpy.typing import ArrayLike
+import pandas as pd
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain.axes import position_names
@@ -19,35 +17,11 @@ _OF_THE_VALUE = 1e-5  # which allows for degrees that are rounded to four decima
 GAP = 1.7  # a step this many times its neighbour is no gradual change of resolution
 
 
-def to_points(lon: ArrayLike, lat: ArrayLike) -> Array:
+def to_points(lon: Array, lat: Array) -> Array:
     """Convert longitudes and latitudes in degrees to (..., 3) Cartesian points in km."""
-    lon = np.radians(np.asarray(lon, float) % 360)
-    lat = np.radians(np.asarray(lat, float))
+    lon, lat = np.radians([lon % 360, lat], dtype=float)
     axes = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
-    return EARTH_RADIUS * np.stack(np.broadcast_arrays(*axes), axis=-1)
-
-
-def to_degrees(points: Array) -> tuple[Array, Array]:
-    """Convert (..., 3) Cartesian points to longitudes within ±180° and latitudes."""
-    x, y, z = np.moveaxis(points, -1, 0)
-    return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
-
-
-def chord(distance: ArrayLike) -> Array:
-    """Convert a great-circle distance d to its chord, 2R sin(d / 2R).
-
-    Past half the globe the chord goes on growing linearly, so that `arc` can invert it.
-    """
-    angle = np.asarray(distance, float) / (2 * EARTH_RADIUS)
-    return (
-        2 * EARTH_RADIUS * (np.sin(np.minimum(angle, np.pi / 2)) + np.maximum(angle - np.pi / 2, 0))
-    )
-
-
-def arc(length: ArrayLike) -> Array:
-    """Convert a chord c to its great-circle distance, 2R arcsin(c / 2R). This inverts `chord`."""
-    sine = np.asarray(length, float) / (2 * EARTH_RADIUS)
-    return 2 * EARTH_RADIUS * (np.arcsin(np.minimum(sine, 1)) + np.maximum(sine - 1, 0))
+    return EARTH_RADIUS * np.stack(axes, axis=-1)
 
 
 def unwrap(lon: Array) -> Array:
@@ -108,59 +82,46 @@ def without_doubled_rows(source: Any) -> Any:
             f"{dim!r} has labels that differ only by rounding, such as {index[order[~new][0]]:.10g}"
             ", as if files of other precisions were joined. Each such set is merged into one."
         )
-        group = np.split(order, np.flatnonzero(new)[1:])
-        source = _merged(source, dim, sorted(group, key=min))
+        groups = sorted(np.split(order, np.flatnonzero(new)[1:]), key=min)
+        # Each set takes its least label, and the first of its values that is not NaN.
+        layers = [
+            source.isel({dim: [rows[k % len(rows)] for rows in groups]})
+            for k in range(max(map(len, groups)))
+        ]
+        source = layers[0]
+        for layer in layers[1:]:
+            source = source.copy(data=source.fillna(layer.drop_vars(dim)))
     return source
-
-
-def _merged(source: Any, dim: Any, groups: list[Array]) -> Any:
-    """Merge each group of indices along `dim` into one, taking the first value that is not NaN."""
-    picks = [
-        {dim: [rows[min(k, len(rows) - 1)] for rows in groups]}
-        for k in range(max(map(len, groups)))
-    ]
-
-    def merge(data: xr.DataArray) -> xr.DataArray:
-        values = reduce(xr.Variable.fillna, map(data.variable.isel, picks))
-        return data.isel(picks[0]).copy(data=values.data)
-
-    if isinstance(source, xr.DataArray):
-        return merge(source)
-    fields = {name: merge(data).variable for name, data in source.items() if dim in data.dims}
-    return source.isel(picks[0]).assign(fields)
 
 
 def edges(centres: Array) -> Array:
     """Return the n + 1 edges of cells, halfway between their n sorted centres."""
-    middle = (centres[1:] + centres[:-1]) / 2
-    return np.concatenate([[2 * centres[0] - middle[0]], middle, [2 * centres[-1] - middle[-1]]])
+    padded = np.pad(centres, 1, "reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2
 
 
-def cell_sides(centres: Array) -> tuple[Array, Array]:
-    """Return the lower and the upper side of each cell along an axis, from the sorted centres.
+def cell_sides(positions: Array) -> Array:
+    """Return the (2, cell) lower and upper sides of cells, from their positions along one axis.
 
     No cell grows across a gap that a selection left, or varies with the rounding of its centre.
     """
+    centres, index = np.unique(positions, return_inverse=True)
     steps = np.diff(centres)
     distinct = np.r_[True, steps > 1e-3 * np.quantile(steps, 0.75)]
     if not distinct.all():  # joined files whose coordinates differ in their last digits
-        lower, upper = cell_sides(centres[distinct])
-        distinct_index = np.cumsum(distinct) - 1
-        return lower[distinct_index], upper[distinct_index]
+        return cell_sides(centres[distinct])[:, np.cumsum(distinct)[index] - 1]
     ratio = steps[1:] / steps[:-1]
     run = np.cumsum(np.r_[True, np.maximum(ratio, 1 / ratio) > GAP])
-    ordinary = np.flatnonzero((np.bincount(run)[run] >= 3) | (steps < GAP * steps.min()))
-    if (regular := _unrounded(centres, steps[ordinary].mean())) is not None:
-        return regular
-    rank = np.searchsorted(ordinary, np.arange(len(steps)))
-    after = steps[ordinary[rank.clip(max=len(ordinary) - 1)]]
-    before = steps[ordinary[(rank - 1).clip(0)]]
-    gap = ~np.isin(np.arange(len(steps)), ordinary)
-    above, below = (np.where(gap, np.minimum(side, steps), steps) / 2 for side in (before, after))
-    return centres - np.r_[above[0], below], centres + np.r_[above, below[-1]]
+    ordinary = pd.Series(steps).where((np.bincount(run)[run] >= 3) | (steps < GAP * steps.min()))
+    sides = _unrounded(centres, ordinary.mean())
+    if sides is None:  # a cell beside a gap reaches as far as the nearest ordinary step suggests
+        above = np.minimum(ordinary.ffill().bfill(), steps)
+        below = np.minimum(ordinary.bfill().ffill(), steps)
+        sides = centres + np.array([-np.r_[above[:1], below], np.r_[above, below[-1:]]]) / 2
+    return sides[:, index]
 
 
-def _unrounded(centres: Array, step: float) -> tuple[Array, Array] | None:
+def _unrounded(centres: Array, step: float) -> Array | None:
     """Return the sides of evenly spaced cells if the centres are a rounding of those, else None."""
     precision = float(np.spacing(np.float32(np.abs(centres).max())))
     quanta = [
@@ -173,4 +134,4 @@ def _unrounded(centres: Array, step: float) -> tuple[Array, Array] | None:
     misfit = np.abs(first + slope * place - centres).max()
     if not 1e-9 * step < misfit <= min(0.75 * max(quanta, default=0) + precision, 0.2 * step):
         return None
-    return first + slope * (place - 0.5), first + slope * (place + 0.5)
+    return first + slope * np.add.outer([-0.5, 0.5], place)

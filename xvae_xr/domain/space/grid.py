@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 from xvae_xr._util import Array, checks
 from xvae_xr.domain import units
 from xvae_xr.domain.axes import Horizontal, axis_role, find_horizontal
+from xvae_xr.domain.labels import without_multi_indexes
 from xvae_xr.domain.names import aside, named_as, set_aside
 from xvae_xr.domain.space import geometry
 from xvae_xr.domain.space.systems import with_positions
@@ -24,7 +25,7 @@ _NOWHERE = Horizontal("unknown_x", "unknown_y", False)  # of a lone site; result
 DRAWN = "cell_"  # before the name of x or y: the position of the cell that a site of paths took
 FARTHEST = 1e15  # a coordinate of a larger magnitude is a fill value
 _FAR = 4  # site spacings, beyond which a reference point lies outside the domain
-
+_DIAMETER = 2 * geometry.EARTH_RADIUS
 _MOST_KNOTS = 50_000
 
 
@@ -49,7 +50,7 @@ class Grid:
     @classmethod
     def of(cls, data: xr.DataArray | xr.Dataset, without: tuple[str | None, ...] = ()) -> "Grid":
         """Find the horizontal grid of `data`, ignoring the dimensions `without`, such as time."""
-        data = with_positions(data)
+        data = with_positions(without_multi_indexes(data))
         pool = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
         variables = {name: v for name, v in pool.items() if not set(v.dims) & set(without)}
         names = find_horizontal(variables)
@@ -63,19 +64,20 @@ class Grid:
                 "found no horizontal coordinates: need latitude and longitude, or x and y, but "
                 f"there are only {sorted(map(str, pool))}. Attach them with assign_coords."
             )
-        used = {*variables[names.x].dims, *variables[names.y].dims}
-        order = data.dims
-        if isinstance(data, xr.Dataset):
-            order = (*variables[names.y].dims, *variables[names.x].dims)
-        dims = tuple(dict.fromkeys(str(dim) for dim in order if dim in used))
+        used = (*variables[names.y].dims, *variables[names.x].dims)
+        order = used if isinstance(data, xr.Dataset) else data.dims
+        sizes = {str(dim): data.sizes[dim] for dim in order if dim in used}
         coords = {
-            name: xr.Variable(variable.dims, load(variable).values, variable.attrs)
+            name: (variable.dims, load(variable).values, variable.attrs)
             for name, variable in variables.items()
-            if set(variable.dims) <= used
-            and (name in data.coords or name in names[:2])
-            and not (name in data.dims and isinstance(data.indexes.get(name), pd.MultiIndex))
+            if set(variable.dims) <= set(used) and (name in data.coords or name in names)
         }
-        return cls(xr.Dataset(coords=coords), dims, tuple(data.sizes[d] for d in dims), names)
+        return cls(xr.Dataset(coords=coords), tuple(sizes), tuple(sizes.values()), names)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """Map each dimension to its length."""
+        return dict(zip(self.dims, self.shape, strict=True))
 
     @property
     def size(self) -> int:
@@ -126,7 +128,7 @@ class Grid:
 
     def flat(self, variable: xr.Variable) -> Array:
         """Broadcast a variable over the grid, and flatten it to one value for each cell."""
-        return variable.set_dims(dict(zip(self.dims, self.shape, strict=True))).values.ravel()
+        return variable.set_dims(self.sizes).values.ravel()
 
     @cached_property
     def scales(self) -> Array:
@@ -157,6 +159,11 @@ class Grid:
         return self.embed(self.xy)
 
     @cached_property
+    def extent(self) -> Array:
+        """Return the least x and y of the cells, and below them the greatest, as (2, 2)."""
+        return np.array([np.nanmin(self.xy, axis=0), np.nanmax(self.xy, axis=0)])
+
+    @cached_property
     def placed(self) -> Array:
         """Return the numbers of the cells that have a valid position."""
         return np.flatnonzero(np.isfinite(self.xy[:, 0]))
@@ -172,26 +179,38 @@ class Grid:
     def embed(self, xy: Array) -> Array:
         """Convert (n, 2) coordinates to Cartesian points, like those of `points`."""
         if self.names.geographic:
-            return geometry.to_points(xy[:, 0], xy[:, 1])
-        return xy - self._midpoint
+            return geometry.to_points(*xy.T)
+        return xy - self.extent.mean(axis=0)
 
     def locate(self, points: Array) -> Array:
         """Convert Cartesian points to (n, 2) coordinates, in this grid's longitude convention."""
         if not self.names.geographic:
-            return points + self._midpoint
-        lon, lat = geometry.to_degrees(points)
-        west = np.nanmin(self.xy[:, 0])
-        east = np.nanmax(self.xy[:, 0])
+            return points + self.extent.mean(axis=0)
+        x, y, z = points.T
+        lon, lat = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+        west, east = self.extent[:, 0]
         start = next((edge for edge in (-180, 0) if edge <= west and east <= edge + 360), west)
-        return np.stack([(lon - start) % 360 + start, lat], axis=1)
+        return np.c_[(lon - start) % 360 + start, lat]
 
     def chord(self, distance: ArrayLike) -> Array:
-        """Convert a distance along the surface to the straight one between Cartesian points."""
-        return geometry.chord(distance) if self.names.geographic else np.asarray(distance, float)
+        """Convert a distance d along the surface to the straight one between Cartesian points.
+
+        On the sphere that is 2R sin(d / 2R). Past half the globe it goes on growing linearly, so
+        that `arc` can invert it.
+        """
+        distance = np.asarray(distance, float)
+        if not self.names.geographic:
+            return distance
+        within = np.minimum(distance, np.pi / 2 * _DIAMETER)
+        return distance - within + _DIAMETER * np.sin(within / _DIAMETER)
 
     def arc(self, length: ArrayLike) -> Array:
         """Convert a straight distance between Cartesian points to the one along the surface."""
-        return geometry.arc(length) if self.names.geographic else np.asarray(length, float)
+        length = np.asarray(length, float)
+        if not self.names.geographic:
+            return length
+        within = np.minimum(length, _DIAMETER)
+        return length - within + _DIAMETER * np.arcsin(within / _DIAMETER)
 
     def by_role(self, what: str, given: Mapping[Any, Any]) -> dict[str, Any]:
         """Rekey a user's mapping, such as {"lat": ..., "lon": ...}, by "x" and "y"."""
@@ -213,13 +232,13 @@ class Grid:
                 f"got {given!r}"
             )
         try:
-            both = np.broadcast_arrays(*(np.asarray(roles[role], float) for role in "xy"))
+            both = np.broadcast_arrays(roles["x"], roles["y"])
+            xy = np.array(both, float).reshape(2, -1).T
         except (TypeError, ValueError):
             raise ValueError(
                 f"{what} needs as many numbers for each coordinate, with south and west "
                 f"negative; got {given!r}"
             ) from None
-        xy = np.stack([values.ravel() for values in both], axis=1)
         if not np.isfinite(xy).all() or (self.names.geographic and np.abs(xy[:, 1]).max() > 90):
             raise ValueError(f"{what} is not a valid position (are the axes swapped?): {given!r}")
         return xy
@@ -251,8 +270,7 @@ class Grid:
                 coords = self.coords.drop_vars(self.names[:2]).rename(drawn)
                 return replace(self, coords=coords).match(other, cells, what)
         raise ValueError(
-            f"{what} is on another grid: {dict(zip(other.dims, other.shape, strict=True))} does "
-            f"not hold the cells of {dict(zip(self.dims, self.shape, strict=True))}. "
+            f"{what} is on another grid: {other.sizes} does not hold the cells of {self.sizes}. "
             "Interpolate it first, for example with interp_like."
         )
 
@@ -262,9 +280,8 @@ class Grid:
         if find_horizontal(values.coords.variables) and self.dims:
             other = Grid.of(values)
             # A map with the grid's x and y, but not its latitudes, is lined up by those below.
-            by_labels = other.names.geographic < self.names.geographic and {*other.dims} <= {
-                *self.dims
-            }
+            plainer = other.names.geographic < self.names.geographic
+            by_labels = plainer and set(other.dims) <= set(self.dims)
             if other.size > 1 and len(other.dims) >= len(self.dims) and not by_labels:
                 index = np.zeros(self.size, int)
                 index[self.placed] = self.match(other, self.placed, what)
@@ -272,9 +289,9 @@ class Grid:
                 if other.dims == self.dims and np.array_equal(index[self.placed], self.placed):
                     return values
                 where = np.unravel_index(index.reshape(self.shape), other.shape)
-                picks = [xr.Variable(self.dims, axis) for axis in where]
-                return values.isel(dict(zip(other.dims, picks, strict=True)))
-        for dim, size in zip(self.dims, self.shape, strict=True):
+                picks = zip(other.dims, where, strict=True)
+                return values.isel({dim: xr.Variable(self.dims, pick) for dim, pick in picks})
+        for dim, size in self.sizes.items():
             if dim in values.indexes and dim in self.coords.indexes:
                 if not self.coords.indexes[dim].isin(values.indexes[dim]).all():
                     raise ValueError(f"{what} is on another grid: its {dim!r} has other values")
@@ -282,11 +299,6 @@ class Grid:
             if values.sizes.get(dim, size) != size:
                 raise ValueError(f"{what} has {values.sizes[dim]} cells along {dim!r}, not {size}")
         return values.drop_vars(self.coords.coords, errors="ignore")
-
-    @cached_property
-    def _midpoint(self) -> Array:
-        """Return the middle of the bounding box of x and y."""
-        return (np.nanmin(self.xy, axis=0) + np.nanmax(self.xy, axis=0)) / 2
 
 
 def spacing(points: Array, quantile: float = 0.5) -> float:

@@ -27,7 +27,7 @@ def cells_in(grid: Grid, shapes: Any, system: Any, what: str) -> list[Array]:
         if system is None:
             return [shapely.intersects_xy(shape, x, y) for shape in shapes]
         # A grid that states no system is taken to have that of the shapes, if its units suit it.
-        source, scale = system_of(grid.coords, *grid.names[:2]) or (
+        source, scale = system_of(grid.coords, grid.names) or (
             system,
             scale_to(pyproj.CRS(system), grid.names.x, grid.length_units, y),
         )

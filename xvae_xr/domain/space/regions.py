@@ -37,8 +37,7 @@ def region_masks(grid: Grid, regions: Any) -> list[tuple[Any, Array]]:
     masks = [(name, _mask(grid, f"region {name!r}", region)) for name, region in named]
     for name, mask in masks:
         if not mask.any():
-            low = np.nanmin(grid.xy, axis=0)
-            high = np.nanmax(grid.xy, axis=0)
+            low, high = grid.extent
             raise ValueError(
                 f"region {name!r} holds no cells; the grid spans {grid.names.y} {low[1]:g} to "
                 f"{high[1]:g} and {grid.names.x} {low[0]:g} to {high[0]:g}. Give a polygon in "
@@ -105,8 +104,8 @@ def _mask(grid: Grid, what: str, region: Any) -> Array:
 
 def _box(grid: Grid, what: str, box: Mapping[Any, Any]) -> Array:
     """Mark the cells in a box, ends included. Longitudes run east from the first end."""
-    in_degrees = not grid.names.geographic and all(axis_role(key, _DEGREES) for key in box)
-    if in_degrees and (placing := system_of(grid.coords, *grid.names[:2])):
+    in_degrees = all(axis_role(key, _DEGREES) for key in box)
+    if in_degrees and (placing := system_of(grid.coords, grid.names)):
         lon, lat = moved(placing[0], 4326, *(placing[1] * grid.xy.T))
         grid = Grid.of_sites({"lon": lon, "lat": lat})
     inside = np.isfinite(grid.xy[:, 0])
@@ -115,14 +114,13 @@ def _box(grid: Grid, what: str, box: Mapping[Any, Any]) -> Array:
         if np.shape(ends) != (2,):
             raise ValueError(f"{what} needs two ends for each coordinate; got {given!r}")
         values = grid.xy[:, "xy".index(role)]
-        low = np.nanmin(values) if ends[0] is None else float(ends[0])
-        high = np.nanmax(values) if ends[1] is None else float(ends[1])
+        low = -np.inf if ends[0] is None else float(ends[0])
+        high = np.inf if ends[1] is None else float(ends[1])
         slack = 2e-5 if grid.names.geographic else 0.0  # float32 coordinates miss round ends
         if role == "x" and grid.names.geographic and None not in ends:
             width = high - low if high >= low else (high - low) % 360
             inside &= (values - low + slack) % 360 <= width + 2 * slack
         else:
-            if None not in ends:
-                low, high = sorted((low, high))
+            low, high = sorted((low, high))
             inside &= (values >= low - slack) & (values <= high + slack)
     return inside

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xvae_xr._util import Array
 from xvae_xr.domain import units
-from xvae_xr.domain.axes import find_horizontal, is_mapping
+from xvae_xr.domain.axes import Horizontal, find_horizontal, is_mapping
 from xvae_xr.domain.labels import mapping_names
 from xvae_xr.domain.space import geometry
 
@@ -31,30 +31,36 @@ def with_positions(data: Any) -> Any:
     or a satellite's view, get the true ones beside them. Lengths get their units if they lack any.
     """
     names = mapping_of(data) and find_horizontal(data.coords.variables)
-    if not names or names.geographic or (placing := system_of(data, *names[:2])) is None:
+    if not names or (placing := system_of(data, names)) is None:
         return data
     system, scale = placing
-    x, y = (data[name].variable.to_base_variable() for name in names[:2])
+    data = data.copy(deep=False)
+    x = data[names.x]
+    y = data[names.y]
     if system.is_geographic and not system.is_derived:
-        added = {names.x: (x.dims, x.data, x.attrs | _EAST)}
-        added[names.y] = y.dims, y.data, y.attrs | _NORTH
+        x.attrs |= _EAST
+        y.attrs |= _NORTH
     elif system.is_geographic or str(x.attrs.get("units")).startswith("rad"):
-        dims = x.dims if x.dims == y.dims else (*y.dims, *x.dims)
-        sizes = {dim: data.sizes[dim] for dim in dims}
-        lon, lat = moved(system, 4326, *(scale * z.set_dims(sizes).values for z in (x, y)))
-        added = {"lon": (dims, lon, _EAST), "lat": (dims, lat, _NORTH)}
+        y, x = xr.broadcast(y, x)
+        lon, lat = moved(system, 4326, scale * x.values, scale * y.values)
+        return data.assign_coords(lon=(x.dims, lon, _EAST), lat=(x.dims, lat, _NORTH))
     else:
-        length = {"units": _LENGTHS.get(system.axis_info[0].unit_name, "1")}
-        added = {n: (z.dims, z.data, length | z.attrs) for n, z in ((names.x, x), (names.y, y))}
-    return data.assign_coords(added)
+        for coord in (x, y):
+            coord.attrs.setdefault("units", _LENGTHS.get(system.axis_info[0].unit_name, "1"))
+    return data
 
 
-def system_of(data: Any, x: str, y: str) -> tuple[Any, float] | None:
-    """Return the `pyproj.CRS` of these coordinates and the factor to its units, if it is known."""
-    stated = data[x].attrs.get("units", "1")
+def system_of(data: Any, names: Horizontal) -> tuple[Any, float] | None:
+    """Return the `pyproj.CRS` of x and y and the factor to its units.
+
+    The result is None if the system is unknown, or if they are longitude and latitude already.
+    """
+    if names.geographic:
+        return None
+    stated = data[names.x].attrs.get("units", "1")
     try:
         system = projections(mapping_of(data), stated)[0]
-        return system, scale_to(system, x, stated, data[y].values)
+        return system, scale_to(system, names.x, stated, data[names.y].values)
     except ValueError:
         return None
 
