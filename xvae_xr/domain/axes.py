@@ -1,6 +1,6 @@
 """Finding the horizontal coordinates and the time and member dimensions."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -21,6 +21,7 @@ _NAMES = {
     "Y": ("y", "northing", "yc"),
     "X": ("x", "easting", "xc"),
 }
+_AXES = {True: ("longitude", "latitude"), False: ("X", "Y")}  # by whether they are geographic
 _TIME_NAMES = ("time", "valid_time", "time_counter", "t", "times", "date", "ocean_time", "datetime")
 _REPLICATE_NAMES = ("replicate", "rep", "year", "years", "sample", "block", "event")
 _MEMBER_NAMES = ("member", "realization", "realisation", "member_id", "number", "ens", "ensemble")
@@ -38,10 +39,10 @@ class Horizontal(NamedTuple):
 def find_horizontal(variables: Mapping[Any, xr.Variable]) -> Horizontal | None:
     """Name the longitude and latitude, by CF attributes or usual names, or else the x and y."""
     described = _by_cf(variables)
-    for y_key, x_key in (("latitude", "longitude"), ("Y", "X")):
-        y, x = (_pick(variables, described.get(key, []), _NAMES[key]) for key in (y_key, x_key))
-        if x is not None and y is not None:
-            return Horizontal(x, y, y_key == "latitude")
+    for geographic, keys in _AXES.items():
+        x, y = (_pick(variables, _NAMES[key], described.get(key, [])) for key in keys)
+        if x and y:
+            return Horizontal(x, y, geographic)
     return None
 
 
@@ -57,8 +58,7 @@ def cf_attribute(variable: xr.Variable | xr.DataArray, key: str) -> str:
 
 def axis_role(key: Hashable, names: Horizontal) -> str | None:
     """Return "x" or "y" for the coordinate that a user's key, such as "lat", means, or None."""
-    keys = ("longitude", "latitude") if names.geographic else ("X", "Y")
-    for role, name, alias in zip("xy", names[:2], keys, strict=True):
+    for role, name, alias in zip("xy", names, _AXES[names.geographic], strict=False):
         if key == name or str(key).lower() in _NAMES[alias]:
             return role
     return None
@@ -68,23 +68,22 @@ def find_time(data: xr.DataArray | xr.Dataset) -> str | None:
     """Name the dimension of dates, or else that of replicates, or return None."""
     variables = {dim: data[dim].variable for dim in data.dims}
     dated = [dim for dim, variable in variables.items() if holds_dates(variable)]
-    with_dated_coords = [
+    with_dated_coords = (
         str(coord.dims[0])
-        for coord in data.coords.values()
-        if coord.ndim == 1 and coord.size > 1 and holds_dates(coord.variable)
-    ]
+        for coord in data.coords.variables.values()
+        if coord.ndim == 1 and coord.size > 1 and holds_dates(coord)
+    )
     return (
-        _pick(variables, dated or _by_cf(variables).get("T", []), _TIME_NAMES)
-        or _pick(variables, [], _REPLICATE_NAMES)
-        or next(iter(with_dated_coords), None)
+        _pick(variables, _TIME_NAMES, dated or _by_cf(variables).get("T", []))
+        or _pick(variables, _REPLICATE_NAMES, [])
+        or next(with_dated_coords, None)
     )
 
 
 def find_member(data: xr.DataArray) -> str | None:
     """Name the dimension of an ensemble's members, or return None."""
-    variables = {dim: data[dim].variable for dim in data.dims}
-    marked = [d for d, v in variables.items() if v.attrs.get("standard_name") == "realization"]
-    return _pick(variables, marked, _MEMBER_NAMES)
+    marked = [dim for dim in data.dims if data[dim].attrs.get("standard_name") == "realization"]
+    return _pick(data.dims, _MEMBER_NAMES, marked)
 
 
 def names_time(name: Hashable) -> bool:
@@ -115,16 +114,15 @@ def holds_dates(variable: xr.Variable) -> bool:
     return variable.dtype.kind == "M"
 
 
-def _pick(
-    variables: Mapping[Any, xr.Variable], candidates: list[Any], usual: tuple[str, ...]
-) -> str | None:
-    """Choose the candidate whose name comes first in `usual`, or return None.
+def _pick(names: Iterable[Any], usual: tuple[str, ...], marked: list[Any]) -> str | None:
+    """Choose the name that comes first in `usual`, or return None.
 
-    With no candidates, choose among the variables whose names are in `usual`.
+    If any names are `marked`, as by their attributes, the choice is one of those, usual or not.
     """
-    names = candidates or [name for name in variables if str(name).lower() in usual]
-    rank = {name: index for index, name in enumerate(usual)}
-    return min(map(str, names), key=lambda n: (rank.get(n.lower(), len(usual)), n), default=None)
+    for word in usual:
+        if alike := [name for name in marked or names if str(name).lower() == word]:
+            return min(alike)
+    return min(map(str, marked), default=None)
 
 
 def _by_cf(variables: Mapping[Any, xr.Variable]) -> dict[str, list[Any]]:

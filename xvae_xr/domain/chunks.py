@@ -55,9 +55,8 @@ def in_long_chunks(data: xr.DataArray, starts: Array) -> da.Array:
     total = max(1, len(data) * row_bytes)
     target_bytes = total / math.ceil(total / _BLOCK_BYTES)  # so that the cores share the work
     for cut, good in zip(cuts.tolist(), preferred, strict=True):
-        if (cut - ends[-1]) * row_bytes >= (
-            target_bytes if good else 2 * _BLOCK_BYTES
-        ) or cut == len(data):
+        enough = target_bytes if good else 2 * _BLOCK_BYTES
+        if (cut - ends[-1]) * row_bytes >= enough or cut == len(data):
             ends.append(cut)
     sizes = tuple(np.diff(ends).tolist())
     if data.chunks is None:
@@ -67,23 +66,22 @@ def in_long_chunks(data: xr.DataArray, starts: Array) -> da.Array:
 
 def cell_numbers(array: da.Array) -> Array:
     """Return the flat index of each cell of a (time, *space) array, in the shape of space."""
-    return _numbered(array.shape[1:])
+    return np.arange(math.prod(array.shape[1:])).reshape(array.shape[1:])
 
 
-def _numbered(shape: tuple[int, ...]) -> Array:
-    """Return an array of this shape that holds each element's flat index, in C order."""
-    return np.arange(math.prod(shape)).reshape(shape)
+def _indices_by_chunk(chunks: tuple[tuple[int, ...], ...]) -> list[Array]:
+    """List the flat indices of the elements in each chunk of an array, all in C order."""
+    shape = list(map(sum, chunks))
+    numbers = np.arange(math.prod(shape)).reshape(shape)
+    return [numbers[place].ravel() for place in slices_from_chunks(chunks)]
 
 
 def columns(array: da.Array) -> Iterator[list[Block]]:
     """Yield the blocks of each spatial chunk of a (time, *space) array, in time order."""
-    delayed = array.to_delayed()
-    numbers = cell_numbers(array)
     steps = spans(array)[0]
-    places = slices_from_chunks(array.chunks[1:])
-    for index, place in zip(np.ndindex(array.numblocks[1:]), places, strict=True):
-        cells = numbers[place].ravel()
-        yield [Block(rows, cells, delayed[t, *index]) for t, rows in enumerate(steps)]
+    by_place = array.to_delayed().reshape(len(steps), -1).T
+    for column, cells in zip(by_place, _indices_by_chunk(array.chunks[1:]), strict=True):
+        yield [Block(rows, cells, values) for rows, values in zip(steps, column, strict=True)]
 
 
 def like_input(result: Any, lazy: bool) -> Any:
@@ -111,13 +109,11 @@ def live_values(data: xr.DataArray, leading: int) -> Delayed:
     """
     check_dask()
     array = data.data if data.chunks is not None else da.from_array(data.values, -1, name=False)
-    replicates = _numbered(array.shape[:leading])
-    cells = _numbered(array.shape[leading:])
-    pieces = []
-    for block, where in zip(array.to_delayed().flat, slices_from_chunks(array.chunks), strict=True):
-        numbers = np.ravel(replicates[where[:leading]]), np.ravel(cells[where[leading:]])
-        pieces.append(dask.delayed(_live_piece)(block, *numbers))
-    return dask.delayed(_assemble)(pieces, replicates.size)
+    rows = _indices_by_chunk(array.chunks[:leading])
+    cells = _indices_by_chunk(array.chunks[leading:])
+    blocks = zip(array.to_delayed().flat, itertools.product(rows, cells), strict=True)
+    pieces = [dask.delayed(_live_piece)(block, *indices) for block, indices in blocks]
+    return dask.delayed(_assemble)(pieces, sum(map(len, rows)))
 
 
 def _live_piece(values: Array, rows: Array, cells: Array) -> tuple[Array, Array, Array]:
@@ -143,10 +139,7 @@ def _assemble(pieces: list[tuple[Array, Array, Array]], replicates: int) -> tupl
 
 def spans(array: da.Array) -> list[list[slice]]:
     """List, for each axis of a dask array, the slice that each chunk covers."""
-    return [
-        [slice(a, b) for a, b in itertools.pairwise([0, *np.cumsum(sizes).tolist()])]
-        for sizes in array.chunks
-    ]
+    return [[span for (span,) in slices_from_chunks([sizes])] for sizes in array.chunks]
 
 
 def ending_in(starts: Array, rows: list[slice]) -> list[range]:

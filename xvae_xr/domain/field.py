@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xvae_xr._util import Array
-from xvae_xr.domain import axes, names
+from xvae_xr.domain import axes, names, variables
 from xvae_xr.domain.chunks import check_dask
 from xvae_xr.domain.generated import GENERATED
 from xvae_xr.domain.graphs import with_bounded_cache
@@ -24,15 +24,8 @@ from xvae_xr.domain.space.systems import with_positions
 from xvae_xr.domain.time.stamps import check_no_strays, check_numbers, dated_steps, pooled_labels
 from xvae_xr.domain.time.timeline import RUN, SHOWN, Timeline
 from xvae_xr.domain.values import HUGE, screen_values
-from xvae_xr.domain.variables import (
-    choose_variable,
-    valid_range,
-    with_companions,
-    without_flagged,
-    without_land,
-)
 
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+_PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,26 +41,24 @@ class Field:
     def of(cls, source: xr.DataArray | xr.Dataset, variable: str | None = None) -> "Field":
         """Choose the variable, decode it, and find its axes and cell areas. Dask stays lazy."""
         source = without_doubled_rows(without_multi_indexes(source))
+        dataset = None
         if isinstance(source, xr.Dataset):
             dataset = source
-            data = source[choose_variable(source, variable)]
-        elif variable in (None, source.name):
-            dataset = None
-            data = source
-        else:
+            source = source[variables.choose_variable(source, variable)]
+        elif variable not in (None, source.name):
             raise ValueError(f"`variable` applies to a Dataset; this array is {source.name!r}")
-        empty = [str(dim) for dim, size in data.sizes.items() if size == 0]
-        if empty:
+        if not source.size:
+            empty = str(source.dims[source.shape.index(0)])
             raise ValueError(
-                f"the selection is empty along {empty[0]!r}. A slice must run the way its "
+                f"the selection is empty along {empty!r}. A slice must run the way its "
                 "coordinate does: for descending latitude, from north to south."
             )
-        valid = valid_range(data)
-        data = _decoded(with_positions(with_companions(data, dataset)))
+        valid = variables.valid_range(source)
+        data = _decoded(with_positions(variables.with_companions(source, dataset)))
         if data.chunks is not None:
             check_dask()
             data = data.copy(deep=False, data=with_bounded_cache(data.data))
-        data = without_land(without_flagged(data, dataset), dataset)
+        data = variables.without_land(variables.without_flagged(data, dataset), dataset)
         data, time = dated_steps(data, dataset)
         member = axes.find_member(data)
         positions = axes.position_names(data.coords.variables)
@@ -101,11 +92,9 @@ class Field:
         """Apply a function to each value, lazily if they are in dask."""
         data = self.data.data
         if (readings := Readings.behind(data)) is not None:
-            data = Readings(
-                readings.steps, readings.starts, readings.rows, function(readings.values)
-            ).lazy()
+            data = replace(readings, values=function(readings.values)).lazy()
         elif self.lazy:
-            data = data.map_blocks(function, meta=function(np.empty((0,) * data.ndim, data.dtype)))
+            data = data.map_blocks(function, meta=function(np.empty(0, data.dtype)))
         else:
             data = function(data)
         return replace(self, data=self.data.copy(deep=False, data=data), valid=None)
@@ -116,12 +105,11 @@ class Field:
 
     def as_replicates(self) -> "Field":
         """Drop the coordinates along time, so that the steps count as undated replicates."""
-        dated = [name for name, coord in self.data.coords.items() if self.time in coord.dims]
-        return replace(self, data=self.data.drop_vars(dated))
+        return replace(self, data=_unlabelled(self.data, self.time))
 
     def in_runs(self, dim: str) -> "Field":
         """Concatenate the runs along `dim` in time. Each keeps its dates, and gets a run number."""
-        data = self.data.drop_vars([name for name, x in self.data.coords.items() if dim in x.dims])
+        data = _unlabelled(self.data, dim)
         runs = [data.isel({dim: k}).assign_coords({RUN: k}) for k in range(data.sizes[dim])]
         joined = xr.concat(
             runs, self.timeline.name, coords=[RUN], compat="override", join="override"
@@ -144,14 +132,15 @@ class Field:
                 f"found no time axis among the dimensions {self.data.dims}. Name the dimension "
                 "of dates or replicates 'time', and keep more than one step."
             )
+        steps = self.data[name]
         if RUN in self.data.coords:
             count = int(self.data[RUN][-1]) + 1
-            first = self.data[name][: self.data.sizes[name] // count]
-            return Timeline.of(name, first.values, first.attrs).repeated(count)
+            first = steps.values[: len(steps) // count]
+            return Timeline.of(name, first, steps.attrs).repeated(count)
         if (labels := pooled_labels(self.data, name)) is not None:
             return Timeline.of(name, labels)
-        check_numbers(self.data[name])
-        return Timeline.of(name, self.data[name].values, self.data[name].attrs)
+        check_numbers(steps)
+        return Timeline.of(name, steps.values, steps.attrs)
 
     @property
     def has_grid(self) -> bool:
@@ -190,23 +179,27 @@ class Field:
 
     def arranged(self, *leading: str | None) -> xr.DataArray:
         """Transpose the data to (*leading, *grid). Refuse any other dimension of size over 1."""
-        lead = [dim for dim in leading if dim is not None]
-        data = self.data
-        extra = [dim for dim in data.dims if dim not in (*lead, *self.grid.dims)]
+        dims = [*filter(None, leading), *self.grid.dims]
+        extra = [dim for dim in self.data.dims if dim not in dims]
         for dim in extra:
-            if (count := data.sizes[dim]) > 1:
+            if (count := self.data.sizes[dim]) > 1:
                 dim = names.back(dim)
                 raise ValueError(
                     f"the field has {count} levels along {dim!r}, which is neither time "
                     f"nor horizontal. Choose one, for example with .isel({dim}=0). Sites need a "
                     "position each, and `fit` pools runs that are named as `replicates`."
                 )
-        return data.squeeze(extra, drop=True).transpose(*lead, *self.grid.dims)
+        return self.data.squeeze(extra, drop=True).transpose(*dims)
 
 
 def is_daily(timeline: Timeline) -> bool:
     """Tell whether the steps are dated and one day apart, to within about an hour."""
     return timeline.dated and abs(timeline.step - 1) < 0.05
+
+
+def _unlabelled(data: xr.DataArray, dim: str | None) -> xr.DataArray:
+    """Drop every coordinate that lies along a dimension."""
+    return data.drop_vars([name for name, coord in data.coords.items() if dim in coord.dims])
 
 
 def _decoded(data: xr.DataArray) -> xr.DataArray:
@@ -217,8 +210,8 @@ def _decoded(data: xr.DataArray) -> xr.DataArray:
             data = data.copy(data=np.where(pd.isna(values), np.nan, values).astype(float))
     if data.dtype.kind not in "iufb":
         raise TypeError(f"the field must hold numbers, but its type is {data.dtype}")
-    if any(key in data.attrs for key in _PACKING):
-        packed = xr.Dataset({"field": xr.Variable(data.dims, data.data, data.attrs)})
+    if data.attrs.keys() & _PACKING:
+        packed = xr.Dataset({"field": (data.dims, data.data, data.attrs)})
         unpacked = xr.decode_cf(packed, decode_times=False, decode_timedelta=False).field
         data = xr.DataArray(unpacked.variable, data.coords, name=data.name)
     return data if data.dtype in (np.float32, np.float64) else data.astype(np.float64)
@@ -231,7 +224,7 @@ def _without_dangling_names(data: xr.DataArray) -> xr.DataArray:
         data.attrs["grid_mapping"] = data.encoding["grid_mapping"]
     data.encoding = {}
     for coord in data.coords.variables.values():
-        coord.attrs = {key: value for key, value in coord.attrs.items() if key != "bounds"}
+        coord.attrs.pop("bounds", None)
         coord.encoding = {
             key: value
             for key, value in coord.encoding.items()

@@ -1,16 +1,15 @@
 """Dask arrays whose values this package draws itself."""
 
-import itertools
 import threading
 import uuid
 import weakref
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache
+from itertools import accumulate, pairwise, product
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
-from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from xvae_xr._util import Array
@@ -30,9 +29,8 @@ class Source:
     """An object that a patch's tasks share. It is built on first use, and sent once to a worker."""
 
     def __init__(self, make: Callable[[], Any]) -> None:
-        self._make = make
+        self._make = cache(make)
         self._lock = threading.Lock()
-        self._made: list[Any] = []
         self.site_draws: SiteDraws | None = None
 
     @classmethod
@@ -44,8 +42,7 @@ class Source:
     def value(self) -> Any:
         """Return the shared object, and build it if this is its first use."""
         with self._lock:
-            self._made = self._made or [self._make()]
-        return self._made[0]
+            return self._make()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Source.of, (self.value,)
@@ -80,42 +77,26 @@ def generated(
     token = uuid.uuid4().hex
     name = f"{GENERATED}-{name}-{token}"
     layer: dict[Any, Any] = {}
-    axes = [
-        [range(*ends) for ends in itertools.pairwise([0, *np.cumsum(x).tolist()])] for x in leading
-    ]
-    patches = zip(np.ndindex(*map(len, space)), itertools.product(*space), sources, strict=True)
+    axes = [[range(*ends) for ends in pairwise(accumulate(x, initial=0))] for x in leading]
+    patches = zip(np.ndindex(*map(len, space)), product(*space), sources, strict=True)
     for patch, sides, source in patches:
         shared: Any = (f"xvae-model-{token}", 0, *patch)
-        state = None
+        model = Task(None, getattr, TaskRef(shared), "value")
+        state: list[TaskRef] = []
         if source is not None:
             layer[shared] = DataNode(shared, source)
             _first_sources.setdefault(name, source)
-        for index in np.ndindex(*map(len, axes)):
-            ranges = [axis[k] for axis, k in zip(axes, index, strict=True)]
+        for index, ranges in zip(np.ndindex(*map(len, axes)), product(*axes), strict=True):
             key = (name, *index, *patch)
             shape = (*map(len, ranges), *sides)
             if source is None:
-                layer[key] = Task(key, partial(np.full, shape, np.nan, np.float32))
+                layer[key] = Task(key, np.full, shape, np.nan, np.float32)
                 continue
-            needs = [TaskRef(shared)]
             if advance is not None:
                 start: Any = (f"state-{token}", *index, *patch)
-                steps_before = axes[1][index[1] - 1] if index[1] else range(0)
-                move = partial(_call, advance, (ranges[0], steps_before), None)
-                layer[start] = Task(start, move, TaskRef(shared), state if index[1] else None)
-                needs.append(state := TaskRef(start))
-            layer[key] = Task(key, partial(_call, fill, ranges, shape), *needs)
-    meta = np.empty((0,) * len(leading + space), np.float32)
-    return da.Array(HighLevelGraph.from_collections(name, layer), name, leading + space, meta=meta)
-
-
-def _call(
-    function: Callable[..., Any],
-    ranges: Sequence[range],
-    shape: tuple[int, ...] | None,
-    source: Source,
-    *state: Any,
-) -> Any:
-    """Call the function on the shared object, any state and the ranges, and reshape the output."""
-    output = function(source.value, *state, *ranges)
-    return output if shape is None else output.reshape(shape)
+                before = state[0] if index[1] else None
+                steps = axes[1][index[1] - 1] if index[1] else range(0)
+                layer[start] = Task(start, advance, model, before, ranges[0], steps)
+                state = [TaskRef(start)]
+            layer[key] = Task(key, np.reshape, Task(None, fill, model, *state, *ranges), shape)
+    return da.Array(layer, name, leading + space, np.float32)

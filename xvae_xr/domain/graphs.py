@@ -5,9 +5,8 @@ warning. `python -m benchmarks.plumbing` makes the measurements that are quoted 
 """
 
 import threading
-from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, wraps
+from functools import cache
 from typing import Any
 
 import dask
@@ -19,26 +18,12 @@ from dask.task_spec import Alias, Task, TaskRef
 
 from xvae_xr._util import Array, warn
 
+_UNCHANGED = "with this dask and xarray, reading may take more memory than usual"
 _FILES_CACHED = 3
 _recent: dict[int, tuple[Any, Any]] = {}  # variables with their files' locks, oldest first
 _recent_lock = threading.Lock()
 
 
-def _or_unchanged(rewrite: Callable[..., da.Array]) -> Callable[..., da.Array]:
-    """Make a rewrite of a dask graph warn, and return the array unchanged, if it fails."""
-
-    @wraps(rewrite)
-    def guarded(array: da.Array, *arguments: Any) -> da.Array:
-        try:
-            return rewrite(array, *arguments)
-        except Exception as error:
-            warn(f"with this dask and xarray, reading may take more memory than usual ({error!r})")
-            return array
-
-    return guarded
-
-
-@_or_unchanged
 def read_again(array: da.Array, after: Delayed) -> da.Array:
     """Return a copy of a dask array whose chunks are computed afresh, once `after` is done.
 
@@ -47,8 +32,12 @@ def read_again(array: da.Array, after: Delayed) -> da.Array:
     `dask.graph_manipulation.bind`, and at 106 MB with this. `bind` also fails with "Missing
     dependency" on some rechunked arrays (dask 2026.11).
     """
-    _try_a_copy()
-    return _copy(array, after)
+    try:
+        _try_a_copy()
+        return _copy(array, after)
+    except Exception as error:
+        warn(f"{_UNCHANGED} ({error!r})")
+        return array
 
 
 @cache
@@ -62,23 +51,20 @@ def _try_a_copy() -> None:
 def _copy(array: da.Array, after: Delayed) -> da.Array:
     """Copy the array's tasks under new keys, and make the tasks that start it wait for `after`."""
     token = dask.base.tokenize(array.name, after.key)
-    graph = dict(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
+    graph = dict(array.__dask_optimize__(array.dask, array.__dask_keys__()))
     gate = dask.delayed(_first)(None, after)
     # Constants and futures are data already, and stay shared.
     tasks = {key: node for key, node in graph.items() if isinstance(node, Task | Alias)}
     names: dict[Any, Any] = {key: (f"again-{token}", index) for index, key in enumerate(tasks)}
     layer = {key: node for key, node in graph.items() if key not in tasks}
     for key, node in tasks.items():
-        copy = (
-            Alias(names[key], names.get(node.target, node.target))
-            if isinstance(node, Alias)
-            else node.substitute(names, key=names[key])
-        )
-        starts = isinstance(node, Task) and not any(needed in tasks for needed in node.dependencies)
+        copy = node.substitute(names, key=names[key])
+        starts = isinstance(node, Task) and tasks.keys().isdisjoint(node.dependencies)
         layer[names[key]] = Task(names[key], _first, copy, TaskRef(gate.key)) if starts else copy
     name = f"read-again-{token}"
     for key in dask.core.flatten(array.__dask_keys__()):
-        layer[(name, *key[1:])] = Alias((name, *key[1:]), names.get(key, key))
+        chunk = (name, *key[1:])
+        layer[chunk] = Alias(chunk, names.get(key, key))
     return da.Array(
         HighLevelGraph.from_collections(name, layer, [gate]), name, array.chunks, meta=array
     )
@@ -89,7 +75,6 @@ def _first(value: Any, _: Any) -> Any:
     return value
 
 
-@_or_unchanged
 def with_bounded_cache(array: da.Array) -> da.Array:
     """Return the same dask array, whose reads empty the caches of the files read longest ago.
 
@@ -97,16 +82,19 @@ def with_bounded_cache(array: da.Array) -> da.Array:
     128 files open. Reading 16 compressed files adds 625 MB of resident memory, and 149 MB with
     this. The libraries' settings for it are process-wide, and none is changed here.
     """
-    graph: Any = array.__dask_graph__()
-    sources = {
-        name: {name: _Source(layer[name], reader)}
-        for name, layer in getattr(graph, "layers", {}).items()
-        if name.startswith("original-") and (reader := _netcdf_reader(layer.get(name)))
-    }
-    if len(sources) <= _FILES_CACHED:
-        return array
-    graph = HighLevelGraph({**graph.layers, **sources}, graph.dependencies)
-    return da.Array(graph, array.name, array.chunks, meta=array)
+    try:
+        graph = array.dask
+        sources: dict[str, Any] = {
+            name: {name: _Source(layer[name], reader)}
+            for name, layer in graph.layers.items()
+            if name.startswith("original-") and (reader := _netcdf_reader(layer.get(name)))
+        }
+        if len(sources) > _FILES_CACHED:
+            graph = HighLevelGraph(graph.layers | sources, graph.dependencies)
+            return da.Array(graph, array.name, array.chunks, meta=array)
+    except Exception as error:
+        warn(f"{_UNCHANGED} ({error!r})")
+    return array
 
 
 def _netcdf_reader(source: Any) -> Any:

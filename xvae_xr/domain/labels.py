@@ -136,14 +136,14 @@ def _as_attribute(value: Any) -> Any:
 def writable(result: Labelled) -> Labelled:
     """Convert a result's coordinates, and their attributes, to types that `to_netcdf` takes."""
     result = without_multi_indexes(result).copy(deep=False)
-    for name, coord in list(result.coords.variables.items()):
-        if coord.chunks is not None or (holds_dates(coord) and isinstance(coord.dtype, np.dtype)):
-            continue
-        if coord.dtype.kind == "O" or not isinstance(coord.dtype, np.dtype):
+    for name, coord in result.coords.variables.items():
+        of_pandas = not isinstance(coord.dtype, np.dtype)
+        of_objects = coord.dtype == object and not holds_dates(coord)
+        if coord.chunks is None and (of_pandas or of_objects):
             items = np.asarray(coord.values, object).ravel().tolist()
-            if coord.dtype != object or not all(isinstance(item, str) for item in items):
+            if of_pandas or not all(isinstance(item, str) for item in items):
                 numeric = all(isinstance(item, numbers.Real) for item in items)
-                plain = np.array(items if numeric else list(map(str, items))).reshape(coord.shape)
+                plain = np.reshape(items if numeric else list(map(str, items)), coord.shape)
                 result = result.assign_coords({name: (coord.dims, plain, coord.attrs)})
     for coord in result.coords.variables.values():
         coord.attrs = {str(key): _as_attribute(value) for key, value in coord.attrs.items()}

@@ -12,10 +12,10 @@ from xvae_xr._util import Array
 
 ZERO_CELSIUS = 273.15  # in kelvin
 _SCALES = {"k": (1.0, 0.0), "c": (1.0, ZERO_CELSIUS), "f": (5 / 9, 459.67 * 5 / 9)}  # K = a x + b
-_WORDS = {"k": "kelvins?", "c": "cel[sc]ius|centigrade|℃", "f": "fah?renheit|℉"}
+_SCALE = "(?P<k>k|kelvins?)|(?P<c>c|cel[sc]ius|centigrade|℃)|(?P<f>f|fah?renheit|℉)"
 _SHARES = {"%": 0.01, "percent": 0.01, "pct": 0.01, "1": 1.0, "fraction": 1.0, "(0 - 1)": 1.0}
 _SALINITIES = re.compile(r"psu|pss(-?78)?|1e-0?3|0\.001")
-_POWERS = re.compile(r"[\d)]\s*(\*\*|\^)")
+_POWERS = r"[\d)]\s*(\*\*|\^)"
 # From the spellings of CF and of weather services to those of pint, in turn.
 _SPELLINGS = {
     r"(deg(rees?)?[ _]?|°\s?)C(elsius)?\b": "kelvin",  # within compound units, a difference
@@ -35,21 +35,26 @@ _SPELLINGS = {
 }
 
 _SYMBOLS = {"k": "K", "c": "°C", "f": "°F"}
-_DIFFERENCE = re.compile(
-    r"anom|differen|departure|deviation|\b(ssta|t2a|tpara|dtr|[cgh]dd|degree.days?|delta|hotspot|bias|error|spread|change|range)\b"
+_PLAIN = {"km2": "km²", "m2": "m²", "degC": "°C", "week": "weeks", "day": "days"}
+
+# Patterns that are sought in the names of a variable.
+_DIFFERENCE = (
+    r"anom|differen|departure|deviation|"
+    r"\b(ssta|t2a|tpara|dtr|[cgh]dd|degree.days?|delta|hotspot|bias|error|spread|change|range)\b"
 )
-_NO_DIFFERENCE = re.compile(  # phrases that use those words for something else
+_NO_DIFFERENCE = (  # phrases that use those words for something else
     r"bias.?(correct|adjust|free)|climate.change|(short|medium|extended|long).range|"
     r"(plus|minus|\+|±).*deviation|(error|anomaly).correct"
 )
+_SEA = r"\b(sst|tos|thetao)\b|sea (surface|water).* temp"
+_AMOUNT = r"precip|rain|snow|runoff|discharge|flow|wind|gust|\b(pr|prcp|rx\d+day)\b"
+_FALLS = r"precip|\brain|snowfall|runoff|evap|\bprcp\b"
+_SHORT_FALLS = r"\b(p|pr|prec|a?pcp|ppt|pet|rr\d*|rw|tp)\b"  # which need units to tell
+_NO_TOTAL = r"rate\b|intens|precipitable|column|probab|depth|content|level|height|moist"
+_HOT_SURFACE = r"skin|soil|surface temp|ground|potential|\b(lst|ts|skt)\b"
+_CONCENTRATION = r"concentration|chlorophyll|turbidity|\b(chl|chla|chlor|pm\d+)\b"
+
 _TOO_MANY_KELVIN = 150  # no anomaly is this large, and no temperature on Earth this low
-_SEA = re.compile(r"\b(sst|tos|thetao)\b|sea (surface|water).* temp")
-_AMOUNT = re.compile(r"precip|rain|snow|runoff|discharge|flow|wind|gust|\b(pr|prcp|rx\d+day)\b")
-_FALLS = re.compile(r"precip|\brain|snowfall|runoff|evap|\bprcp\b")
-_SHORT_FALLS = re.compile(r"\b(p|pr|prec|a?pcp|ppt|pet|rr\d*|rw|tp)\b")  # which need units to tell
-_NO_TOTAL = re.compile(r"rate\b|intens|precipitable|column|probab|depth|content|level|height|moist")
-_HOT_SURFACE = re.compile(r"skin|soil|surface temp|ground|potential|\b(lst|ts|skt)\b")
-_CONCENTRATION = re.compile(r"concentration|chlorophyll|turbidity|\b(chl|chla|chlor|pm\d+)\b")
 _DENSITIES = ("kg m-3", "mol m-3")
 _RATES = ("m s-1", "m3 s-1", "kg m-2 s-1")
 
@@ -65,7 +70,8 @@ def temperature_scale(units: Any) -> str | None:
     text = re.sub(
         r"delta|scale|degrees?|degs?|^o(?=[cf]$)|[°º˚â*_\s.()\[\]-]", "", str(units).lower()
     )
-    return next((key for key, word in _WORDS.items() if re.fullmatch(f"{key}|{word}", text)), None)
+    named = re.fullmatch(_SCALE, text)
+    return named and named.lastgroup
 
 
 def factor(source: Any, target: Any) -> float | None:
@@ -93,15 +99,11 @@ def convert(values: Any, source: Any, target: Any, *, difference: bool = False) 
     return values * (ratio / new_ratio) + (0 if difference else (offset - new_offset) / new_ratio)
 
 
-def is_known(text: str) -> bool:
-    """Tell whether the text is a temperature scale, a share such as "%", or a pint unit."""
-    return bool(temperature_scale(text) or text.lower() in _SHARES or _parsed(text) is not None)
-
-
 def is_unit(text: str) -> bool:
     """Tell whether text from a column's heading, such as that in brackets, names units."""
-    usual = re.fullmatch(r"‰|°|ppt|ppm|ntu|deg(rees?)?([ _].*|[nte])?", text.lower())
-    return bool(usual or _SALINITIES.fullmatch(text.lower()) or is_known(text))
+    word = text.lower()
+    usual = re.fullmatch(r"‰|°|ppt|ppm|ntu|deg(rees?)?([ _].*|[nte])?", word) or word in _SHARES
+    return bool(usual or _SALINITIES.fullmatch(word) or temperature_scale(text) or _parsed(text))
 
 
 def involves_temperature(units: Any) -> bool:
@@ -112,19 +114,21 @@ def involves_temperature(units: Any) -> bool:
 @cache
 def _factor(source: str, target: str) -> float | None:
     """Work out `factor` for two different spellings, and remember it."""
-    if source.lower() in _SHARES and target.lower() in _SHARES:
-        return _SHARES[source.lower()] / _SHARES[target.lower()]
-    if _SALINITIES.fullmatch(source.lower()) and _SALINITIES.fullmatch(target.lower()):
+    first = source.lower()
+    second = target.lower()
+    if first in _SHARES and second in _SHARES:
+        return _SHARES[first] / _SHARES[second]
+    if _SALINITIES.fullmatch(first) and _SALINITIES.fullmatch(second):
         return 1.0
-    if (old := _parsed(source)) is None or (new := _parsed(target)) is None:
-        return 1.0 if source.lower() == target.lower() else None
+    if not (old := _parsed(source)) or not (new := _parsed(target)):
+        return 1.0 if first == second else None
     water = _registry()("1000 kg / m**3")
     per_area = any(
         "[mass]" in x.dimensionality and x.dimensionality["[length]"] == -2 for x in (old, new)
     )
     for ratio in (old / new, *[old / new * water, old / new / water] * per_area):
         if ratio.dimensionless:
-            return float(ratio.to("").magnitude)
+            return float(ratio)
     return None
 
 
@@ -132,7 +136,7 @@ def _factor(source: str, target: str) -> float | None:
 def _parsed(text: str) -> Any:
     """Parse units as a pint quantity, or return None for temperatures and for unknown units."""
     # Units come from files, and pint would work out any arithmetic in them, such as 9**9**9.
-    unsafe = len(text) > 60 or len(re.findall(r"\d+", text)) > 4 or _POWERS.search(text)
+    unsafe = len(text) > 60 or len(re.findall(r"\d+", text)) > 4 or re.search(_POWERS, text)
     if unsafe or temperature_scale(text) or not re.search("[A-Za-z]", text):
         return None
     for ours, theirs in _SPELLINGS.items():
@@ -158,7 +162,7 @@ def is_anomaly(data: xr.DataArray) -> bool:
     if stated:
         return stated[0] == "difference"
     text = f"{_names(data)} {data.attrs.get('units')}".replace("_", " ")
-    if not _DIFFERENCE.search(_NO_DIFFERENCE.sub("", text)):
+    if not re.search(_DIFFERENCE, re.sub(_NO_DIFFERENCE, "", text)):
         return False
     at_hand = isinstance(data.data, np.ndarray) and data.dtype.kind == "f" and data.size > 0
     return not (at_hand and is_absolute(data.attrs.get("units"), np.fmin.reduce(data.data, None)))
@@ -176,28 +180,32 @@ def is_temperature(data: xr.DataArray) -> bool:
 
 def is_sea(data: xr.DataArray) -> bool:
     """Tell whether the names are those of a temperature of the sea."""
-    return bool(_SEA.search(_names(data)))
+    return _named(data, _SEA)
 
 
 def is_land_surface(data: xr.DataArray) -> bool:
     """Tell whether the names are those of the ground, which gets hotter than the air."""
-    return bool(_HOT_SURFACE.search(_names(data))) and not is_sea(data)
+    return _named(data, _HOT_SURFACE) and not is_sea(data)
 
 
 def is_thermal(data: xr.DataArray) -> bool:
     """Tell whether the values are temperatures or their anomalies, by units or else by name."""
     if "units" in data.attrs:
         return temperature_scale(data.attrs["units"]) is not None
-    return is_sea(data) or bool(re.search(r"\b(temp|tas|t2m|tmax|tmin)", _names(data)))
+    return is_sea(data) or _named(data, r"\b(temp|tas|t2m|tmax|tmin)")
 
 
 def is_amount(data: xr.DataArray) -> bool:
     """Tell whether the names or the units are those of rain, snow, flow or wind."""
-    names = _names(data)
     unit = data.attrs.get("units", "1")
-    if is_anomaly(data) or is_thermal(data) or re.search("level|height|tide", names):
+    if is_anomaly(data) or is_thermal(data) or _named(data, "level|height|tide"):
         return False
-    return bool(_AMOUNT.search(names)) or unit == "mm" or any(factor(unit, x) for x in _RATES)
+    return _named(data, _AMOUNT) or unit == "mm" or any(factor(unit, rate) for rate in _RATES)
+
+
+def time_methods(data: xr.DataArray) -> list[str]:
+    """List what CF's `cell_methods` says was done along time, such as "sum", the latest last."""
+    return re.findall(r"time: *(?:\w+: *)*(\w+)", str(data.attrs.get("cell_methods")))
 
 
 def is_total(data: xr.DataArray) -> bool | None:
@@ -205,30 +213,27 @@ def is_total(data: xr.DataArray) -> bool | None:
 
     The answer is None for millimetres of something that the names leave open.
     """
-    names = _names(data)
     unit = re.sub("/ ?(time)?step", "", str(data.attrs.get("units", "1")).lower())
     if any(factor(unit, rate) for rate in _RATES):
         return False
-    stated = re.findall(
-        r"time: *(?:\w+: *)*(sum|mean|max|min)", str(data.attrs.get("cell_methods"))
-    )
-    if stated or data.attrs.get("GRIB_stepType") == "accum":
-        return stated[-1:] in ([], ["sum"])
-    depth = factor(unit, "mm") is not None
-    if _NO_TOTAL.search(names) or not (depth or unit == "1"):
-        return False
-    if _FALLS.search(names) or (depth and _SHORT_FALLS.search(names)):
+    methods = time_methods(data)
+    for method in reversed(methods):
+        if re.match("sum|mean|max|min", method):
+            return method.startswith("sum")
+    if data.attrs.get("GRIB_stepType") == "accum":
         return True
-    return (
-        None if unit == "mm" and "time: point" not in str(data.attrs.get("cell_methods")) else False
-    )
+    depth = factor(unit, "mm")
+    if _named(data, _NO_TOTAL) or not (depth or unit == "1"):
+        return False
+    if _named(data, _FALLS) or (depth and _named(data, _SHORT_FALLS)):
+        return True
+    return None if unit == "mm" and "point" not in methods else False
 
 
 def is_concentration(data: xr.DataArray) -> bool:
     """Tell whether the names or the units are those of a substance in water or air."""
-    unit = data.attrs.get("units", "1")
-    dense = any(factor(unit, x) for x in _DENSITIES)
-    return (dense or bool(_CONCENTRATION.search(_names(data)))) and not is_anomaly(data)
+    dense = any(factor(data.attrs.get("units", "1"), density) for density in _DENSITIES)
+    return (dense or _named(data, _CONCENTRATION)) and not is_anomaly(data)
 
 
 def converted(
@@ -263,7 +268,7 @@ def _is_fraction(data: xr.DataArray) -> bool:
 
     This package's results have those units where their input stated none.
     """
-    if "fraction" in _names(data):
+    if _named(data, "fraction"):
         return True
     if data.chunks is None:
         return not (np.abs(data.values) > 2).any()  # humidity and ice can pass one
@@ -272,14 +277,11 @@ def _is_fraction(data: xr.DataArray) -> bool:
 
 def symbol(units: Any) -> str:
     """Spell units for a reader, such as "°C" for "degC" and "km²" for "km2"."""
-    scale = temperature_scale(units)
-    plain = {"km2": "km²", "m2": "m²", "degC": "°C", "week": "weeks", "day": "days"}
-    words = str(units).split(" ")
-    if scale:
+    if scale := temperature_scale(units):
         return _SYMBOLS[scale]
-    if "/" in str(units) or "per" in words:
+    if re.search(r"/|(^| )per( |$)", str(units)):
         return str(units)
-    return " ".join(plain.get(word, word) for word in words)
+    return " ".join(_PLAIN.get(word, word) for word in str(units).split(" "))
 
 
 def for_readers(values: Any, unit: str) -> tuple[Any, str]:
@@ -301,28 +303,9 @@ def _names(data: xr.DataArray) -> str:
     return " ".join(map(str, names)).lower().replace("_", " ")
 
 
-class Levels:
-    """Collects each step's typical value, chunk by chunk, and refuses a series whose units change.
-
-    It lives in the process that reads, so no chunk waits for another.
-    """
-
-    def __init__(self, labels: Array, *, temperatures: bool) -> None:
-        self._labels = labels
-        self._temperatures = temperatures
-        self._seen: dict[Any, dict[int, Array]] = {}
-
-    def add(self, column: Any, first: int, low: Array, high: Array) -> None:
-        """Record the minima and maxima of a chunk's steps, which start at step `first`.
-
-        The check is made once the spatial chunk `column` has every step.
-        """
-        parts = self._seen.setdefault(column, {})
-        parts[first] = (low + high) / 2 if self._temperatures else np.maximum(-low, high)
-        whole = sum(map(len, list(parts.values()))) == len(self._labels)
-        if whole and self._seen.pop(column, {}):
-            check = check_one_scale if self._temperatures else _check_one_size
-            check(np.concatenate([parts[start] for start in sorted(parts)]), self._labels)
+def _named(data: xr.DataArray, pattern: str) -> bool:
+    """Tell whether a pattern occurs in an array's `_names`."""
+    return bool(re.search(pattern, _names(data)))
 
 
 MIXED = (
@@ -352,7 +335,7 @@ def check_one_scale(level: Array, labels: Array) -> None:
         )
 
 
-def _check_one_size(size: Array, labels: Array) -> None:
+def check_one_size(size: Array, labels: Array) -> None:
     """Refuse a record that starts or ends with a year or more of far smaller values.
 
     A river that all but stops in a drought passes, since it has low flows in other years too.

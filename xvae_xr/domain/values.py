@@ -11,10 +11,9 @@ from xvae_xr.domain import units
 from xvae_xr.domain.chunks import in_long_chunks
 from xvae_xr.domain.time.timeline import Timeline
 from xvae_xr.domain.time.totals import check_not_running
-from xvae_xr.domain.units import MIXED, Levels
 
 HUGE = 1e19  # just below the usual fill value of climate models, 1e20
-MOST_SENTINELS = 4  # rounds of masking a least and a greatest value, since a file may use several
+_MOST_SENTINELS = 4  # rounds of masking a least and a greatest value, since a file may use several
 _STANDARD = np.array([-999, -999.9, -9999, -9999.9, -99999, -32767, -32768, 99999, 32767], "f4")
 # The digits of usual sentinels: a repeated digit, a power of ten, an integer's limit.
 _USUAL = re.compile(r"9+|(\d)\1\1+|1|3276[678]|6553[45]|255|12[78]|214748")
@@ -27,25 +26,15 @@ _MANY_CELLS = 16  # too many to be all zero by chance
 _NEAR_ZERO = 5  # degrees; values about this small are differences, whatever they are called
 
 
-def refuse_fill_values(values: Array, ends: tuple[float, float], huge: float) -> None:
-    """Raise if one of the `ends`, the values' minimum and maximum, is infinite or a fill value."""
-    for end in ends:
-        if np.isinf(end):
-            raise ValueError(
-                "the field holds infinite values. Mask them first: data.where(np.isfinite(data))."
-            )
-        standard = abs(end) < HUGE and np.float32(end) in _STANDARD
-        if abs(end) >= huge or (standard and not _among_the_rest(values, end)):
-            raise ValueError(
-                f"the field holds {end:g}, which looks like an undecoded fill value. Mask it "
-                f"first, for example with data.where(abs(data) < {abs(end) * 0.99:.3g})."
-            )
+def _is_fill_value(values: Array, end: float) -> bool:
+    """Tell whether the least or the greatest of the values is huge, or a standard fill value.
 
-
-def _among_the_rest(values: Array, end: float) -> bool:
-    """Tell whether an extreme is so close to the other values that it is data (99,999 Pa)."""
+    One that is close to the other values is data, as 99,999 Pa is.
+    """
+    if not (HUGE <= abs(end) < np.inf or np.float32(end) in _STANDARD):
+        return False
     gaps = np.abs(values[np.isfinite(values) & (values != end)] - end)
-    return len(gaps) >= _ENOUGH and gaps.min() < np.median(gaps) / 2 < 0.1 * abs(end)
+    return not (len(gaps) >= _ENOUGH and gaps.min() < np.median(gaps) / 2 < 0.1 * abs(end))
 
 
 def looks_usual(value: float) -> bool:
@@ -55,7 +44,7 @@ def looks_usual(value: float) -> bool:
     return abs(value) >= (9 if digits[:1] == "9" else least) and bool(_USUAL.fullmatch(digits))
 
 
-def far_from_the_rest(values: Array, suspects: list[float], least_gap: float | None) -> Array:
+def _far_from_the_rest(values: Array, suspects: list[float], least_gap: float | None) -> Array:
     """Mark the (step, cell) values that equal a suspect and lie far from their cell's other values.
 
     With `least_gap`, which is for temperatures, far is beyond that gap and half of the cell's
@@ -95,15 +84,14 @@ def far_from_the_rest(values: Array, suspects: list[float], least_gap: float | N
 def without_sentinels(what: str, values: Array, least_gap: float | None = None) -> Array:
     """Return a copy of one series with its sentinels and fill values as NaN, and warn of them.
 
-    `what` names the series in the warning. `least_gap` is that of `far_from_the_rest`.
+    `what` names the series in the warning. `least_gap` is that of `_far_from_the_rest`.
     """
     column = values.reshape(-1, 1)
-    for _ in range(MOST_SENTINELS):
+    for _ in range(_MOST_SENTINELS):
         ends = {way.reduce(column, axis=None, initial=np.nan) for way in (np.fmin, np.fmax)}
-        bad = far_from_the_rest(column, list(filter(looks_usual, ends)), least_gap)
+        bad = _far_from_the_rest(column, list(filter(looks_usual, ends)), least_gap)
         for end in ends:
-            fill_value = abs(end) >= HUGE or np.float32(end) in _STANDARD
-            if fill_value and np.isfinite(end) and not _among_the_rest(column, end):
+            if _is_fill_value(column, end):
                 bad |= column == end
         if not bad.any():
             break
@@ -120,24 +108,27 @@ def screen_values(
     `valid` is the range that the file states. A magnitude of `huge` or more is a fill value.
     """
     screen = _Screen(data, time, valid, huge)
+    values = np.moveaxis(data.data, data.get_axis_num(time), 0) if time else data.data[None]
     if data.chunks is None:
-        return data.copy(deep=False, data=screen.chunk(data.values))
-    if time and max(data.variable.chunksizes[time]) < min(2 * _ENOUGH, data.sizes[time]):
-        data = _in_longer_chunks(data, time)
-    meta = np.empty((0,) * data.ndim, data.dtype)
-    return data.copy(deep=False, data=data.data.map_blocks(screen.chunk, meta=meta))
-
-
-def _in_longer_chunks(data: xr.DataArray, time: str) -> xr.DataArray:
-    """Merge chunks along time, in whole months, so that each shows its cells' usual values."""
-    steps = Timeline(data[time])
-    starts = np.flatnonzero(np.diff(steps.months, prepend=-1)) if steps.dated else np.zeros(1)
-    merged = in_long_chunks(data.transpose(time, ...), starts)
-    return data.transpose(time, ...).copy(deep=False, data=merged).transpose(*data.dims)
+        values = screen.chunk(values)
+    else:
+        # Chunks are merged, in whole months, until each shows its cells' usual values.
+        if max(values.chunks[0]) < min(2 * _ENOUGH, len(values)):
+            steps = Timeline(data[time])
+            months = steps.months if steps.dated else np.zeros(1)
+            starts = np.flatnonzero(np.diff(months, prepend=-1))
+            values = in_long_chunks(xr.DataArray(values), starts)
+        values = values.map_blocks(screen.chunk, meta=np.empty(0, data.dtype))
+    values = np.moveaxis(values, 0, data.get_axis_num(time)) if time else values[0]
+    return data.copy(deep=False, data=values)
 
 
 class _Screen:
-    """Screens one chunk at a time, given what a field's attributes say. It holds no values."""
+    """Screens one (step, ...) chunk at a time, given what a field's attributes say.
+
+    A field with no time axis is one step with no label. The screen holds no values but each step's
+    typical one. It lives in the process that reads, so no chunk waits for another.
+    """
 
     def __init__(
         self, data: xr.DataArray, time: str | None, valid: tuple[float, float] | None, huge: float
@@ -150,29 +141,23 @@ class _Screen:
         self.possible = _POSSIBLE_AT_SEA if self.sea else _POSSIBLE_IN_AIR
         if units.is_land_surface(data):
             self.possible = _POSSIBLE_ON_LAND
-        self.total = time is not None and units.is_total(data) and Timeline(data[time]).dated
+        self.total = time and units.is_total(data) and Timeline(data[time]).dated
         self.valid = valid
         self.huge = huge
-        self.time_axis = None if time is None else data.dims.index(time)
-        self.labels = np.empty(0) if time is None else data[time].values
-        self.levels = Levels(self.labels, temperatures=self.temperatures)
+        self.labels = data[time].values if time else np.empty(0)
+        self.levels: dict[Any, dict[int, Array]] = {}  # by spatial chunk, then by first step
 
     def chunk(self, values: Array, block_info: Any = None) -> Array:
         """Return one chunk with NaN for what is not data. It is copied only if it changes."""
         values = _with_plain_nan(values)
         if not values.size:
             return values
-        axis = self.time_axis
-        corner = [0] * values.ndim
-        if block_info is not None:
-            corner = [start for start, _ in block_info[0]["array-location"]]
-        first = 0 if axis is None else corner.pop(axis)
-        by_step = values[None] if axis is None else np.moveaxis(values, axis, 0)
-        steps = _Steps(by_step, self.labels[first:])
+        (first, last), *place = block_info[0]["array-location"] if block_info else [(0, None)]
+        steps = _Steps(values, self.labels[first:last])
         if self.valid is not None:
-            _mask_outside_range(steps, *self.valid)
-        refuse_fill_values(steps.values, steps.ends, self.huge)
-        if axis is not None:
+            steps.mask_outside(*self.valid)
+        steps.refuse_fill_values(self.huge)
+        if len(self.labels):
             self._mask_steps_of_zeros(steps)
         self._mask_sentinels(steps)
         if self.temperatures:
@@ -182,12 +167,25 @@ class _Screen:
                 f"the field is named as a difference, but holds {steps.ends[0]:.0f} K. Set its "
                 "attribute `units_metadata` to 'temperature: on_scale'."
             )
-        if axis is None:
-            return steps.values[0]
         if self.total:
-            check_not_running(steps.flat, self.labels[first : first + len(by_step)])
-        self.levels.add(tuple(corner), first, steps.low, steps.high)
-        return np.moveaxis(steps.values, 0, axis)
+            check_not_running(steps.flat, steps.labels)
+        self._check_levels(steps, first, tuple(place))
+        return steps.values
+
+    def _check_levels(self, steps: "_Steps", first: int, place: Any) -> None:
+        """Note each step's typical value, and refuse a series whose units change.
+
+        The check is made once the spatial chunk at this `place` has every step.
+        """
+        parts = self.levels.setdefault(place, {})
+        if self.temperatures:
+            parts[first] = (steps.low + steps.high) / 2
+        else:
+            parts[first] = np.maximum(-steps.low, steps.high)
+        whole = sum(map(len, list(parts.values()))) == len(self.labels)
+        if whole and self.levels.pop(place, {}):
+            check = units.check_one_scale if self.temperatures else units.check_one_size
+            check(np.concatenate([parts[start] for start in sorted(parts)]), self.labels)
 
     def _mask_steps_of_zeros(self, steps: "_Steps") -> None:
         """Mask the steps at which every cell is zero, unless zeros are usual in the chunk."""
@@ -208,14 +206,14 @@ class _Screen:
     def _mask_sentinels(self, steps: "_Steps") -> None:
         """Mask extremes that are written like sentinels and lie far from their cell's values."""
         least_gap = (6.0 if self.sea else 20.0) if self.thermal else None  # degrees
-        for _ in range(MOST_SENTINELS):
+        for _ in range(_MOST_SENTINELS):
             low, high = steps.ends
             suspects = list(filter(looks_usual, {low, high}))
             if self.temperatures and (low == 0 or (self.sea and low < 0 < high)):
                 suspects.append(0.0)
             if not suspects:
                 return
-            bad = far_from_the_rest(steps.flat, suspects, least_gap)
+            bad = _far_from_the_rest(steps.flat, suspects, least_gap)
             if not bad.any():
                 return
             sentinels = " and ".join(f"{value:g}" for value in np.unique(steps.flat[bad]))
@@ -246,20 +244,20 @@ class _Screen:
             steps.drop(bad, cause)
         else:
             raise ValueError(
-                f"{cause}{steps.when(', from', bad.any(axis=1), most=1)}. {MIXED} Mask any that "
-                "are faulty. If they are differences, put 'anomaly' in the `long_name`; if all are "
-                "right as they are, delete the attribute `units`."
+                f"{cause}{steps.when(', from', bad.any(axis=1), most=1)}. {units.MIXED} Mask any "
+                "that are faulty. If they are differences, put 'anomaly' in the `long_name`; if "
+                "all are right as they are, delete the attribute `units`."
             )
 
 
 class _Steps:
     """A chunk's (step, ...) values, with each step's minimum and maximum, which most checks use.
 
-    `labels` start at the chunk's first step. A field with no time axis has none.
+    A field with no time axis has no `labels`.
     """
 
     def __init__(self, values: Array, labels: Array) -> None:
-        self._labels = labels
+        self.labels = labels
         self._hold(values)
 
     def _hold(self, values: Array) -> None:
@@ -282,24 +280,37 @@ class _Steps:
 
     def when(self, preposition: str, chosen: Any, most: int = 3) -> str:
         """List the dates of at most `most` of the chosen steps, for a warning."""
-        if not len(self._labels):
+        if not len(self.labels):
             return ""
-        labels = self._labels[np.flatnonzero(chosen)]
+        labels = self.labels[np.flatnonzero(chosen)]
         dates = ", ".join(str(label)[:10] for label in labels[:most])
         more = f" and {len(labels) - most} more steps" if len(labels) > most > 1 else ""
         return f"{preposition} {dates}{more}"
 
+    def mask_outside(self, low: float, high: float) -> None:
+        """Mask the values outside a file's valid range, unless the range rejects most of them."""
+        if self.ends[0] < low or self.ends[1] > high:
+            bad = (self.flat < low) | (self.flat > high)
+            rule = f"outside the field's valid range, {low:g} to {high:g}"
+            rejected = self.flat[bad]
+            if 2 * len(rejected) > np.isfinite(self.flat).sum() and np.ptp(rejected) > 0:
+                warn(f"most values lie {rule}. That range looks out of date, and is ignored.")
+            else:
+                self.drop(bad, f"values such as {rejected[0]:g} lie {rule}")
 
-def _mask_outside_range(steps: _Steps, low: float, high: float) -> None:
-    """Mask the values outside a file's valid range, unless the range rejects most of them."""
-    if steps.ends[0] < low or steps.ends[1] > high:
-        bad = (steps.flat < low) | (steps.flat > high)
-        rule = f"outside the field's valid range, {low:g} to {high:g}"
-        rejected = steps.flat[bad]
-        if 2 * len(rejected) > np.isfinite(steps.flat).sum() and np.ptp(rejected) > 0:
-            warn(f"most values lie {rule}. That range looks out of date, and is ignored.")
-        else:
-            steps.drop(bad, f"values such as {rejected[0]:g} lie {rule}")
+    def refuse_fill_values(self, huge: float) -> None:
+        """Raise if the least or the greatest value is infinite, `huge` or a standard fill value."""
+        for end in self.ends:
+            if np.isinf(end):
+                raise ValueError(
+                    "the field holds infinite values. Mask them first: "
+                    "data.where(np.isfinite(data))."
+                )
+            if abs(end) >= huge or (abs(end) < HUGE and _is_fill_value(self.values, end)):
+                raise ValueError(
+                    f"the field holds {end:g}, which looks like an undecoded fill value. Mask it "
+                    f"first, for example with data.where(abs(data) < {abs(end) * 0.99:.3g})."
+                )
 
 
 def _with_plain_nan(values: Array) -> Array:

@@ -9,7 +9,6 @@ import xarray as xr
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import axes, units
-from xvae_xr.domain.axes import cf_attribute
 from xvae_xr.domain.chunks import over_dims
 from xvae_xr.domain.labels import mapping_names
 from xvae_xr.domain.space.grid import load
@@ -20,21 +19,25 @@ _BAD = re.compile(
 
 # Ocean models' masks, which are zero on land, and the masks of other products, which are one there.
 _OCEAN_MASKS = ("mask_rho", "mask_u", "mask_v", "tmask", "tmaskutil", "maskC", "maskInC", "KMT")
-_LAND_MASKS = ("land_binary_mask", "landmask", "land_mask", "lsm")
+_LAND_MASKS = {"land_binary_mask", "landmask", "land_mask", "lsm"}
 
 _MOVED = 0.01  # degrees, or about a kilometre: a position that varies more is a track
 _SST_NAMES = ("sst", "analysed_sst", "tos")
-_SST_STANDARD_NAMES = tuple(
-    f"sea_surface_{kind}temperature" for kind in ("", "foundation_", "skin_", "subskin_")
-)
+_SST_STANDARD_NAME = "sea_surface_(foundation_|skin_|subskin_)?temperature"
+
+
+def _beside(data: xr.DataArray, dataset: xr.Dataset | None) -> dict[Any, xr.Variable]:
+    """Return the coordinates and the other variables that lie on the dimensions of the data."""
+    pool = {**data.coords.variables, **getattr(dataset, "variables", {})}
+    return {k: x for k, x in pool.items() if k != data.name and set(x.dims) <= set(data.dims)}
 
 
 def without_flagged(data: xr.DataArray, dataset: xr.Dataset | None) -> xr.DataArray:
     """Set the data to NaN wherever one of its CF quality flags has a meaning such as "bad"."""
-    pool = {**data.coords.variables, **({} if dataset is None else dataset.variables)}
-    named = cf_attribute(data, "ancillary_variables")
+    pool = _beside(data, dataset)
+    named = axes.cf_attribute(data, "ancillary_variables")
     for name in dict.fromkeys([*named.split(), "quality_level"]):
-        if name == data.name or name not in pool or not set(pool[name].dims) <= set(data.dims):
+        if name not in pool:
             continue
         attrs = pool[name].attrs
         meanings = _words(attrs.get("flag_meanings", ""))
@@ -43,7 +46,7 @@ def without_flagged(data: xr.DataArray, dataset: xr.Dataset | None) -> xr.DataAr
         verdicts = _words(attrs.get("flag_assessments", meanings))  # as ARM and tsdat write them
         pairs = enumerate(zip(meanings, verdicts, strict=False))
         bad = {k: meaning for k, (meaning, verdict) in pairs if _BAD.search(verdict)}
-        if bad and (codes is not None or masks is not None):
+        if bad and (codes or masks):
             drop = partial(_mask_flagged, name, bad, codes, masks)
             inputs = [(data, ()), (xr.DataArray(pool[name]), ())]
             data = data.copy(deep=False, data=over_dims(drop, inputs, [{}], data.dtype).data)
@@ -62,28 +65,25 @@ def _words(attribute: Any) -> list[str]:
 
 def without_land(data: xr.DataArray, dataset: xr.Dataset | None) -> xr.DataArray:
     """Set land to NaN where an ocean model's mask says so, or a sea temperature is zero on land."""
-    pool = {**data.coords.variables, **({} if dataset is None else dataset.variables)}
-    for name, mask in pool.items():
-        if name == data.name or not mask.ndim or not set(mask.dims) <= set(data.dims):
-            continue
+    for name, mask in _beside(data, dataset).items():
         names = {str(name).lower(), mask.attrs.get("standard_name")}
         meanings = _words(mask.attrs.get("flag_meanings", ""))
         codes = _numbers(mask.attrs.get("flag_values"), len(meanings))
-        if "land" in meanings and codes is not None:
+        if "land" in meanings and codes:
             land = codes[meanings.index("land")]
         elif name in _OCEAN_MASKS or "sea_binary_mask" in names:
             land = 0
-        elif names & {*_LAND_MASKS}:
+        elif names & _LAND_MASKS:
             land = 1
         else:
             continue
-        if name in _OCEAN_MASKS or units.is_sea(data):
+        if mask.ndim and (name in _OCEAN_MASKS or units.is_sea(data)):
             fixed = mask.isel({axes.find_time(data): 0}, missing_dims="ignore")
             kept = load(fixed) != land
             if name not in _OCEAN_MASKS:  # which may be coarser than the coast
                 from_freezing = abs(data.variable - units.ZERO_CELSIUS)
                 kept = kept | ((data.variable != 0) & (from_freezing > 1e-3))
-            data = data.copy(deep=False, data=data.variable.where(kept).transpose(*data.dims).data)
+            data = data.copy(deep=False, data=data.variable.where(kept).data)
     return data
 
 
@@ -93,36 +93,34 @@ def valid_range(data: xr.DataArray) -> tuple[float, float] | None:
     An anomaly's range is ignored, since it is usually left over from the original field.
     """
     stated = data.encoding | data.attrs
-    pair = _numbers(stated.get("valid_range"), 2)
-    ends = [_numbers(stated.get(key), 1) for key in ("valid_min", "valid_max")]
-    if pair is not None:
-        ends = [pair[:1], pair[1:]]
-    if all(end is None for end in ends) or units.is_anomaly(data):
+    low = _numbers(stated.get("valid_min"), 1) or [-np.inf]
+    high = _numbers(stated.get("valid_max"), 1) or [np.inf]
+    ends = _numbers(stated.get("valid_range"), 2) or low + high
+    if np.isinf(ends).all() or units.is_anomaly(data):
         return None
     scale = float(stated.get("scale_factor", 1))
     offset = float(stated.get("add_offset", 0))
     limits = []
     for end, sign in zip(ends, (-1, 1), strict=True):
-        value = sign * np.inf if end is None else float(end[0])
-        if end is not None and end.dtype.kind in "iu":  # whole numbers are packed as the values are
-            value = (value + (0.5 * sign if scale != 1 else 0)) * scale + offset
-        limits.append(value + 1e-6 * sign * abs(value))  # widened for float32 rounding
+        if isinstance(end, int):  # whole numbers are packed as the values are
+            end = (end + (0.5 * sign if scale != 1 else 0)) * scale + offset
+        limits.append(end + 1e-6 * sign * abs(end))  # widened for float32 rounding
     return min(limits), max(limits)
 
 
-def _numbers(attribute: object, count: int) -> Array | None:
-    """Parse an attribute as exactly `count` numbers, or return None."""
+def _numbers(attribute: Any, count: int) -> list[float]:
+    """Parse an attribute as exactly `count` numbers, or return an empty list."""
     if isinstance(attribute, str):
         attribute = [float(x) for x in re.findall(r"-?\d+\.?\d*(?:[eE][-+]?\d+)?", attribute)]
-    values = np.atleast_1d(np.asarray(attribute))
-    return values if values.dtype.kind in "iuf" and len(values) == count else None
+    values = np.ravel(attribute)
+    return values.tolist() if values.dtype.kind in "iuf" and len(values) == count else []
 
 
 def _mask_flagged(
     name: str,
     bad: dict[int, str],
-    codes: Array | None,
-    masks: Array | None,
+    codes: list[float],
+    masks: list[float],
     values: Array,
     flags: Array,
 ) -> Array:
@@ -131,8 +129,8 @@ def _mask_flagged(
     `bad` maps a meaning's index in CF's flag values (`codes`) or bit `masks` to its text.
     """
     for index, meaning in bad.items():
-        bits = flags if masks is None else np.nan_to_num(flags).astype(int) & int(masks[index])
-        hit = (bits != 0 if codes is None else bits == codes[index]) & ~np.isnan(values)
+        bits = np.nan_to_num(flags).astype(int) & int(masks[index]) if masks else flags
+        hit = (bits == codes[index] if codes else bits != 0) & ~np.isnan(values)
         if hit.any():
             warn(f"the flag {name!r} marks values as {meaning!r}. They count as missing.")
             values = np.where(hit, np.nan, values)
@@ -165,7 +163,7 @@ def choose_variable(dataset: xr.Dataset, variable: str | None) -> Any:
             for dim, size in data.sizes.items()
         ),
         lambda data: (
-            data.attrs.get("standard_name") in _SST_STANDARD_NAMES
+            re.fullmatch(_SST_STANDARD_NAME, str(data.attrs.get("standard_name")))
             or str(data.name).lower() in _SST_NAMES
         ),
     ]
@@ -180,7 +178,7 @@ def choose_variable(dataset: xr.Dataset, variable: str | None) -> Any:
 def with_companions(data: xr.DataArray, dataset: xr.Dataset | None) -> xr.DataArray:
     """Attach a variable's positions, valid time and grid mapping to it as coordinates."""
     pool = data.coords.variables if dataset is None else dataset.variables
-    fitting = {n: v for n, v in pool.items() if set(v.dims) <= set(data.dims) and n != data.name}
+    fitting = _beside(data, dataset)
     for name in mapping_names(data.attrs | data.encoding):
         if name in pool:  # opening many files at once repeats it along time
             mapping = pool[name].isel(dict.fromkeys(pool[name].dims, 0))
