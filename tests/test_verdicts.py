@@ -99,5 +99,5 @@ def test_verdicts_lead_the_summary_and_are_saved(field, checked, tmp_path):
 
 
 def test_an_older_file_is_checked_unless_it_lacks_its_days():
-    assert len(open_model(ROOT / "tests/fixtures/v11/swinging.nc").verdicts) == 13
-    assert "Fit it again" in repr(open_model(ROOT / "tests/fixtures/v11/weather.nc"))
+    assert len(open_model(ROOT / "tests/fixtures/v9/swinging.nc").verdicts) == 13
+    assert "Fit it again" in repr(open_model(ROOT / "tests/fixtures/v9/weather.nc"))

@@ -13,17 +13,19 @@ from tests.promises import models
 from xvae_xr import open_model
 from xvae_xr.dependence.spatial.basis import Tiles, tile_size
 from xvae_xr.io import migrations, storage
-from xvae_xr.io.netcdf import read_groups, storable, write_groups
+from xvae_xr.io.netcdf import read_groups, write_groups
 
 NEWEST = ROOT / "tests" / "fixtures" / f"v{migrations.current_version()}"
 
 
 def layout(path):
-    return {
-        f"{group}/{name}": (v.ndim, "text" if v.dtype.kind in "OU" else v.dtype.kind)
-        for group, dataset in read_groups(path, storage.MODEL).items()
-        for name, v in dataset.variables.items()
-    }
+    """Each variable's rank and type, as xarray reads them."""
+    with xr.open_datatree(path) as tree:
+        return {
+            f"{group}/{name}": (v.ndim, "text" if v.dtype.kind in "OU" else v.dtype.kind)
+            for group, node in tree.children.items()
+            for name, v in node.variables.items()
+        }
 
 
 def test_the_current_version_has_files():
@@ -56,14 +58,15 @@ def test_the_order_of_the_tiles_is_the_released_one():
 
 def test_an_old_file_passes_through_every_later_migration_in_turn(tmp_path, monkeypatch):
     def rename(old, new):
-        return lambda groups: groups | {"fitted": groups["fitted"].rename({old: new})}
+        return lambda stored: stored["fitted"].update({new: stored["fitted"].pop(old)})
 
     path, version = min(NEWEST.glob("*.nc")), migrations.current_version()
-    wanted, groups = open_model(path).parameters, read_groups(path, storage.MODEL)
-    groups = {k: storable(x) if k.endswith(("timeline", "days")) else x for k, x in groups.items()}
-    later = [rename("first", "second"), rename("second", "tau")]
-    monkeypatch.setattr(migrations, "MIGRATIONS", [*migrations.MIGRATIONS, *later])
+    wanted = open_model(path).parameters
+    later = {version + 1: rename("first", "second"), version + 2: rename("second", "tau")}
+    monkeypatch.setattr(migrations, "MIGRATIONS", migrations.MIGRATIONS | later)
     for age, name in enumerate(("first", "second")):
-        groups[""].attrs["format_version"] = version + age
-        write_groups(tmp_path / f"{name}.nc", rename("tau", name)(groups))
+        stored = read_groups(path, storage.MODEL)[1]
+        rename("tau", name)(stored)
+        attrs = {"format": storage.MODEL, "format_version": version + age}
+        write_groups(tmp_path / f"{name}.nc", attrs, stored)
         xr.testing.assert_identical(open_model(tmp_path / f"{name}.nc").parameters, wanted)

@@ -1,11 +1,10 @@
-"""The daily law that files before version 11 hold. It is read and drawn from, but never fitted."""
+"""The daily law that files before version 10 hold. It is read and drawn from, but never fitted."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
-from scipy.special import eval_sh_legendre, ndtr, ndtri, ndtri_exp
+from scipy.special import ndtr, ndtri, ndtri_exp
 
 from xvae_xr._util import Array
 from xvae_xr.dependence.state import Scale
@@ -14,15 +13,15 @@ from xvae_xr.margins.laws.base import LocationScale
 _SHARE = 0.02  # of the days, that lie in the Pareto tail
 _THRESHOLD = float(-ndtri(_SHARE))
 _MOST_SKEW = 0.85  # below 1, beyond which the transform would no longer rise
-_Z, _WEIGHT = hermegauss(80)  # a quadrature over normal scores
-_WEIGHT = _WEIGHT / _WEIGHT.sum()
-_R = np.hypot(1, _Z)
-_MEAN_R = float(_WEIGHT @ _R)
-# √π times the L-moments 2, 3 and 4 of z, of r and of z / r.
-_OF_Z, _OF_R, _OF_RATIO = (
-    [float(np.pi**0.5 * _WEIGHT @ (x * eval_sh_legendre(k, ndtr(_Z)))) for k in (1, 2, 3)]
-    for x in (_Z, _R, _Z / _R)
-)
+# Moments under a standard normal z, with r = √(1 + z²), by Gauss–Hermite quadrature at 80 nodes.
+_MEAN_R = 1.3545308072547209  # E r
+_CROSS = 0.5648908607094545  # E z² / r
+_SQUARE = 0.34432052349777625  # E z² / r²
+# Likewise √π times the L-moments of orders 2, 3 and 4 of z, of r and of the ratio z / r.
+_L4_OF_Z = 0.12260171954089144
+_L3_OF_R = 0.30502038173521817
+_L2_OF_RATIO = 0.5987584443318936
+_L4_OF_RATIO = -0.028814399275385885
 
 
 class Skewed:
@@ -43,9 +42,9 @@ class Skewed:
     def standard(self, ratios: Sequence[Array]) -> LocationScale:
         """Return the law with mean 0 and spread 1 whose L-moment ratios are nearest to these."""
         kurtosis = np.maximum(ratios[1], 0)
-        tail = np.clip((_OF_Z[2] - kurtosis) / (kurtosis * _OF_RATIO[0] - _OF_RATIO[2]), -0.5, 1)
-        spread = 1 + tail * _OF_RATIO[0]
-        skew = np.clip(ratios[0] * (spread / _OF_R[1]), -_MOST_SKEW, _MOST_SKEW)
+        tail = np.clip((_L4_OF_Z - kurtosis) / (kurtosis * _L2_OF_RATIO - _L4_OF_RATIO), -0.5, 1)
+        spread = 1 + tail * _L2_OF_RATIO
+        skew = np.clip(ratios[0] * (spread / _L3_OF_R), -_MOST_SKEW, _MOST_SKEW)
         shapes = (skew, tail, *_pareto(ratios[2:]))
         return LocationScale(self, skew * (-_MEAN_R / spread), 1 / spread, shapes)
 
@@ -100,8 +99,7 @@ class DailyLaw:
             for x in (self.mean, self.spread, self.skew)
         )
         # The transform's variance is that of z + tail z / r plus that of skew r, and E r² = 2.
-        cross, square = (_WEIGHT @ (_Z**2 / _R**power) for power in (1, 2))
-        variance = 1 + 2 * cross * self.tail + square * self.tail**2 + skew**2 * (2 - _MEAN_R**2)
+        variance = 1 + 2 * _CROSS * self.tail + _SQUARE * self.tail**2 + skew**2 * (2 - _MEAN_R**2)
         width = spread / np.sqrt(variance).astype(np.float32)
         ratios = [] if self.pareto is None else list(self.pareto[0])
         tails = (np.broadcast_to(x, (1, len(self.tail))) for x in _pareto(ratios))

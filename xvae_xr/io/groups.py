@@ -1,146 +1,78 @@
 """The means by which the schema says what a group of the file holds."""
 
-import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from operator import attrgetter
-from typing import Any, Protocol
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
-from xvae_xr.io import large
-from xvae_xr.io.netcdf import Groups, plain, storable
+from xvae_xr.io.netcdf import Tree
 
 
-class Layout(Protocol):
-    """How one object lies in the group `path` and in those below it."""
+class Layout(NamedTuple):
+    """The way from an object to what the file stores of it, and the way back."""
 
-    def pack(self, value: Any, path: str) -> Groups: ...
-    def unpack(self, groups: Groups, path: str) -> Any: ...
+    pack: Callable[[Any], Any]
+    unpack: Callable[..., Any]
+    holds: type | None = None  # the class of a group's object
 
 
-@dataclass(frozen=True)
-class Group:
-    """The names in the file, by type. Each is an attribute, and an argument of `build`.
+_PLAIN = Layout(np.asarray, lambda x: x.item() if getattr(x, "shape", None) == () else x)
+LIST = Layout(np.asarray, np.ndarray.tolist)
+TUPLE = Layout(np.asarray, lambda values: tuple(values.tolist()))
+TEXTS = Layout(partial(np.asarray, dtype=str), TUPLE.unpack)
+ARRAYS = Layout(dict, dict)  # under any names
 
-    Where the code has another name, `sources` gives it; a dot in it is an underscore to `build`.
+
+def group(
+    holds: type,
+    plain: str = "",
+    optional: str = "",
+    inline: str = "",
+    sources: dict[str, str] | None = None,
+    **parts: Layout,
+) -> Layout:
+    """Lay out an object as a group, in which each name is an attribute and an argument of it.
+
+    To `unpack`, pass the group, and any arguments that the file does not hold.
+
+    Args:
+        holds: The object's class.
+        plain: The names of its scalars and arrays.
+        optional: The names that are left out when None. They are plain unless `parts` has them.
+        inline: The part whose own names lie in this group, and not in one below it.
+        sources: The code's name for each name in the file that it spells otherwise.
+        **parts: The layout of each name that is not plain.
     """
+    parts = dict.fromkeys(f"{plain} {optional}".split(), _PLAIN) | parts
+    attributes = {name: name for name in parts} | (sources or {})
+    required = parts.keys() - optional.split()
 
-    build: Callable[..., Any]
-    scalars: str = ""
-    arrays: str = ""
-    texts: str = ""  # tuples of text
-    lists: str = ""  # lists of numbers
-    groups: dict[str, Layout] = field(default_factory=dict)
-    tabulated: str = ""  # those of the arrays that are stored by a table, if large and if it fits
-    optional: str = ""  # those of the above that are left out when None
-    sources: dict[str, str] = field(default_factory=dict)
+    def pack(value: Any) -> Tree:
+        stored = {
+            name: part.pack(item)
+            for name, part in parts.items()
+            if (item := getattr(value, attributes[name])) is not None or name in required
+        }
+        return stored.pop(inline, {}) | stored
 
-    def pack(self, value: Any, path: str) -> Groups:
-        """Return the group at `path` that holds `value`, and the groups below it."""
-        groups: Groups = {}
-        variables = {}
-        for name in (*self._readers(), *self.groups):
-            item = attrgetter(self.sources.get(name, name))(value)
-            if item is None and name in self.optional.split():
-                continue
-            if name in self.groups:
-                groups |= self.groups[name].pack(item, _below(path, name))
-            else:
-                variables[name] = np.asarray(item, str if name in self.texts.split() else None)
-        for name in variables.keys() & self.tabulated.split():
-            if large.is_large(variables[name].shape) and (both := large.tabulated(variables[name])):
-                variables[name], variables[name + large.TABLE] = both
-        return Arrays().pack(variables, path) | groups
+    def unpack(stored: Tree, **arguments: Any) -> Any:
+        stored = stored | {inline: stored}
+        for name, part in parts.items():
+            present = name in stored or name in required
+            arguments[attributes[name]] = part.unpack(stored[name]) if present else None
+        return holds(**arguments)
 
-    def unpack(self, groups: Groups, path: str) -> Any:
-        """Rebuild the object that `pack` stored at `path`."""
-        group = groups[path]
-        readers = self._readers()
-        arguments: dict[str, Any] = {}
-        for name in (*readers, *self.groups):
-            key = self.sources.get(name, name).replace(".", "_")
-            if name in self.optional.split() and not (
-                name in group or _below(path, name) in groups
-            ):
-                arguments[key] = None
-            elif name in self.groups:
-                arguments[key] = self.groups[name].unpack(groups, _below(path, name))
-            else:
-                arguments[key] = readers[name](group.variables[name].data)
-        return self.build(**arguments)
-
-    def _readers(self) -> dict[str, Callable[[Any], Any]]:
-        return (
-            dict.fromkeys(self.scalars.split(), np.ndarray.item)
-            | dict.fromkeys(self.arrays.split(), lambda values: values)
-            | dict.fromkeys(self.texts.split(), lambda values: tuple(values.tolist()))
-            | dict.fromkeys(self.lists.split(), np.ndarray.tolist)
-        )
+    return Layout(pack, unpack, holds)
 
 
-@dataclass(frozen=True)
-class Numbered:
-    """A list of like objects, in the groups "0", "1" and so on."""
+def one_of(forms: dict[str, Layout]) -> Layout:
+    """Lay out an object of any of several classes as a group, with the `name` of its form."""
 
-    layout: Layout
-
-    def pack(self, value: Any, path: str) -> Groups:
-        parts = [self.layout.pack(x, f"{path}.{k}") for k, x in enumerate(value)]
-        return {path: xr.Dataset()} | {name: x for part in parts for name, x in part.items()}
-
-    def unpack(self, groups: Groups, path: str) -> Any:
-        names = itertools.takewhile(groups.__contains__, (f"{path}.{k}" for k in itertools.count()))
-        return [self.layout.unpack(groups, name) for name in names]
-
-
-@dataclass(frozen=True)
-class OneOf:
-    """An object of any of several classes, stored with the `name` of its form.
-
-    The `usual` form, if there is one, is stored with no name.
-    """
-
-    forms: dict[str, Group]
-    usual: str | None = None
-
-    def pack(self, value: Any, path: str) -> Groups:
-        """Return the groups that hold `value`, in the form of its class."""
-        for name, form in self.forms.items():
-            if form.build is type(value):
-                groups = form.pack(value, path)
-                return groups | {
-                    path: groups[path].assign({} if name == self.usual else {"name": name})
-                }
+    def pack(value: Any) -> Tree:
+        for name, form in forms.items():
+            if form.holds is type(value):
+                return form.pack(value) | {"name": name}
         raise TypeError(f"a {type(value).__name__} cannot be saved until io/schema.py names it")
 
-    def unpack(self, groups: Groups, path: str) -> Any:
-        """Rebuild the object that `pack` stored at `path`."""
-        group = groups[path]
-        name = group["name"].item() if "name" in group else str(self.usual)
-        return self.forms[name].unpack(groups, path)
-
-
-class Arrays:
-    """Arrays under any names."""
-
-    def pack(self, value: Any, path: str) -> Groups:
-        return {path: plain(value)}
-
-    def unpack(self, groups: Groups, path: str) -> Any:
-        return {str(name): variable.data for name, variable in groups[path].items()}
-
-
-class Coordinates:
-    """A user's own coordinates, with their names, attributes and dates."""
-
-    def pack(self, value: Any, path: str) -> Groups:
-        return {path: storable(value.coords.to_dataset())}
-
-    def unpack(self, groups: Groups, path: str) -> Any:
-        return groups[path].set_coords(list(groups[path].data_vars)).drop_encoding()
-
-
-def _below(path: str, name: str) -> str:
-    return name if path == "contents" else f"{path}.{name}"
+    return Layout(pack, lambda stored: forms[str(stored["name"])].unpack(stored))

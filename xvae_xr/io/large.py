@@ -7,6 +7,7 @@ from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
+import pandas as pd
 
 from xvae_xr._util import Array, in_threads
 from xvae_xr._util.deferred import deferred
@@ -36,23 +37,25 @@ def encoding(shape: tuple[int, ...]) -> dict[str, Any]:
     return {"compression": "gzip", "compression_opts": 1, "shuffle": True, "chunks": tuple(chunks)}
 
 
-def tabulated(values: Array) -> tuple[Array, Array] | None:
-    """Encode values as 16-bit indices into a table of the distinct ones, and return both.
+def tabulated(name: str, values: Array) -> dict[str, Array]:
+    """Encode a large array as 16-bit indices into a table of its distinct values, and name both.
 
-    This suits data that were packed. With more than 65,536 distinct values, return None.
+    This suits data that were packed. A small array, or over 65,536 distinct values, gives neither.
     """
+    if not is_large(values.shape):
+        return {}
     parts = np.array_split(np.arange(len(values)), -(-values.size // _BATCH))
     table = np.empty(0, values.dtype)
     for rows in parts:
         if len(table := np.union1d(table, values[rows])) > _MOST_LISTED:
-            return None
+            return {}
     indices = np.empty(values.shape, np.uint16)
 
     def look_up(rows: Array) -> None:
         indices[rows] = table.searchsorted(values[rows])
 
     in_threads(look_up, parts)
-    return indices, table
+    return {name: indices, name + TABLE: table}
 
 
 class Source:
@@ -116,10 +119,7 @@ def _read_sites(stored: h5py.Dataset, axis: int, sites: Array) -> Array:
     width = stored.chunks[axis]
     before: Any = (slice(None),) * axis
     values = np.empty((*stored.shape[:axis], len(sites), *stored.shape[axis + 1 :]), stored.dtype)
-    order = np.argsort(sites, kind="stable")
-    chunks, starts = np.unique(sites[order] // width, return_index=True)
-    for first, places in zip(chunks * width, np.split(order, starts[1:]), strict=False):
-        values[*before, places] = stored[*before, first : first + width].take(
-            sites[places] - first, axis
-        )
+    for first, places in pd.Series(sites).groupby(sites - sites % width).indices.items():
+        chunk = stored[*before, first : first + width]
+        values[*before, places] = chunk.take(sites[places] - first, axis)
     return values

@@ -1,4 +1,7 @@
-"""Named groups of arrays as one NetCDF4 file, which is read without running any code.
+"""Nested groups of arrays as one NetCDF4 file, which is read without running any code.
+
+In memory a group is a dict of arrays and of the groups below it, or a Dataset of a user's labels.
+In the file all groups lie side by side, under names such as "record.sites.grid".
 
 The netCDF library is never called. It is unsafe while another thread uses it, and when a file
 with text in it is opened twice. h5py has a lock of its own, and reads through a Python file, so
@@ -15,71 +18,89 @@ import h5py
 import numpy as np
 import xarray as xr
 
+from xvae_xr._util import Array
 from xvae_xr._util.interrupts import uninterrupted
 from xvae_xr.domain.axes import holds_dates
 from xvae_xr.domain.labels import writable
 from xvae_xr.io.large import TABLE, Source, encoding
 
-Groups = dict[str, xr.Dataset]  # the root is ""
+Tree = dict[str, Any]
+_TOP = "contents"  # the name of the outermost group, which is left out of the others' names
 _DATE_TYPE = "date_type"
 _LABELLED = "coords", "timeline", "runs", "series"  # suffixes of groups that hold users' labels
 
 
-def write_groups(path: Path, groups: Groups) -> None:
-    """Write Datasets as the named groups of a NetCDF4 file, or raise an OSError."""
+def write_groups(path: Path, attrs: dict[str, Any], stored: Tree) -> None:
+    """Write groups as a NetCDF4 file with these root attributes, or raise an OSError."""
     with uninterrupted(), path.open("wb+", buffering=0) as file:
-        target: Any = _Unfailing(file)
+        target = _Unfailing(file)
         with h5netcdf.File(target, "w") as root:
-            for name, group in groups.items():  # `to_netcdf` would ask an open cluster for a lock
-                stored = root.create_group(name) if name else root
-                if name and not name.endswith(_LABELLED):
-                    _write_arrays(stored, group)
-                else:
-                    group.dump_to_store(xr.backends.H5NetCDFStore(stored, mode="w"))
-    if target.error is not None:
+            root.attrs.update(attrs)
+            _write_group(root, _TOP, stored)
+    if target.error:
         raise target.error
 
 
-def _write_arrays(target: h5netcdf.Group, group: xr.Dataset) -> None:
-    """Write plain arrays with their checksums, as xarray would but in half the time."""
-    target.dimensions = dict(group.sizes)
-    for name, variable in group.variables.items():
-        values = variable.values
-        options = encoding(variable.shape)
-        flags = values.dtype == bool
-        text = values.dtype.kind in "UO"
-        values = values.astype(np.int8 if flags else object if text else values.dtype, copy=False)
-        options |= {"fletcher32": values.size > 1 and not text}
-        kind = h5py.string_dtype() if text else values.dtype
-        stored = target.create_variable(name, variable.dims, kind, values, **options)
-        if flags:
-            stored.attrs["dtype"] = "bool"
+def _write_group(root: h5netcdf.File, path: str, stored: Tree) -> None:
+    """Write one group, and those below it."""
+    target = root.create_group(path)
+    for name, item in stored.items():
+        below = f"{path}.{name}".removeprefix(f"{_TOP}.")
+        if isinstance(item, dict):
+            _write_group(root, below, item)
+        elif isinstance(item, xr.Dataset):
+            _write_labels(root.create_group(below), item)
+        else:
+            _write_array(target, name, np.asarray(item))
 
 
-class _Unfailing(io.RawIOBase):
+def _write_labels(target: h5netcdf.Group, labels: xr.Dataset) -> None:
+    """Write a user's coordinates, and note the type of any dates in an attribute."""
+    labels = writable(labels).drop_encoding()
+    for variable in filter(holds_dates, labels.variables.values()):
+        variable.attrs[_DATE_TYPE] = str(variable.dtype)
+    # `to_netcdf` would ask an open cluster for a lock.
+    labels.dump_to_store(xr.backends.H5NetCDFStore(target, mode="w"))
+
+
+def _write_array(target: h5netcdf.Group, name: str, values: Array) -> None:
+    """Write an array with its checksum and its own dimensions, in half of xarray's time."""
+    flags = values.dtype == bool
+    text = values.dtype.kind in "UO"
+    kind = np.int8 if flags else h5py.string_dtype() if text else values.dtype
+    stored = target.create_variable(
+        name,
+        [f"{name}_{k}" for k in range(values.ndim)],
+        kind,
+        values.astype(kind, copy=False),
+        fletcher32=values.size > 1 and not text,
+        **encoding(values.shape),
+    )
+    if flags:
+        stored.attrs["dtype"] = "bool"
+
+
+class _Unfailing:
     """A file that goes on in memory once its disk has failed, and keeps that `error`.
 
     HDF5 crashes the process when it closes a file that it could not write to.
     """
 
+    error: OSError | None = None
+
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
-        self.error: OSError | None = None
 
-    def write(self, data: Any) -> int:
-        rest = whole = memoryview(data).cast("B")
-        while len(rest):
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._file, name)
+
+    def write(self, data: Any) -> None:
+        rest = memoryview(data).cast("B")
+        while rest:
             rest = rest[self._tried("write", rest) :]
-        return len(whole)
 
-    def truncate(self, size: int | None = None) -> int:
-        return self._tried("truncate", size)
-
-    def readinto(self, buffer: Any) -> int:
-        return self._file.readinto(buffer)  # type: ignore[attr-defined]
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        return self._file.seek(offset, whence)
+    def truncate(self, size: int) -> None:
+        self._tried("truncate", size)
 
     def _tried(self, method: str, argument: Any) -> int:
         """Call a method of the file. If the disk fails, move the file to memory and retry."""
@@ -87,87 +108,76 @@ class _Unfailing(io.RawIOBase):
             return getattr(self._file, method)(argument)
         except OSError as error:
             self.error = error
-            place = self._file.tell()
-            self._file.seek(0)
-            self._file = io.BytesIO(self._file.read())
-            self._file.seek(place)
-            return getattr(self._file, method)(argument)
+            place = self.tell()
+            self.seek(0)
+            self._file = io.BytesIO(self.read())
+            self.seek(place)
+            return self._tried(method, argument)
 
 
-def format_of(path: Path) -> str | None:
-    """Return the root attribute `format` of a NetCDF4 file, or None for any other file."""
-    with path.open("rb") as file:
-        if file.read(4) != b"\x89HDF":
-            return None
-        with contextlib.suppress(OSError), h5netcdf.File(file, "r") as root:
-            return str(root.attrs.get("format"))
-    return None
+def attributes_of(path: Path) -> dict[str, Any]:
+    """Return the root attributes of a NetCDF4 file. Any other file has none."""
+    with contextlib.suppress(OSError), path.open("rb") as file, h5netcdf.File(file, "r") as root:
+        return dict(root.attrs)
+    return {}
 
 
-def read_groups(path: Path, format_name: str) -> Groups:
-    """Read every group of a file, with large arrays deferred.
+def format_of(path: Path) -> str:
+    """Return the text of a file's root attribute `format`."""
+    return str(attributes_of(path).get("format"))
 
-    A file that is not of the format `format_name` gives an empty root alone.
+
+def read_groups(path: Path, format_name: str) -> tuple[Any, Tree]:
+    """Return a file's `format_version` and its groups, with large arrays deferred.
+
+    A file that is not of the format `format_name` gives neither.
     """
     with path.open("rb") as file:
-        source = Source(path, file)
         if file.read(3) == b"CDF":  # NetCDF 3 has no groups
-            return {"": xr.Dataset()}
+            return None, {}
+        source = Source(path, file)
         with h5netcdf.File(file, "r", decode_vlen_strings=True) as root:
             if str(root.attrs.get("format")) != format_name:
-                return {"": xr.Dataset()}
-            groups = {"": xr.Dataset(attrs=dict(root.attrs))}
-            for name in (x for x in root.groups if x.endswith(_LABELLED)):
-                store = xr.backends.H5NetCDFStore(root[name], mode="r")
-                groups[name] = _with_dates(xr.open_dataset(store, decode_times=False).load())
-                groups[name].set_close(None)
+                return None, {}
+            version = root.attrs.get("format_version")
+            groups: Tree = {x: _read_labels(root[x]) for x in root.groups if x.endswith(_LABELLED)}
         with h5py.File(file, "r") as bare:
-            return groups | {
-                name: _arrays(x, source) for name, x in bare.items() if name not in groups
-            }
+            groups |= {x: _read_arrays(bare[x], source) for x in bare if x not in groups}
+    top = groups.pop(_TOP)
+    for name, stored in groups.items():
+        parent, _, last = name.rpartition(".")
+        (groups[parent] if parent else top)[last] = stored
+    return version, top
 
 
-def _arrays(group: h5py.Group, source: Source) -> xr.Dataset:
+def _read_labels(group: h5netcdf.Group) -> xr.Dataset:
+    """Read a user's coordinates, with dates of the type that they had, NumPy's or cftime's."""
+    labels = xr.open_dataset(xr.backends.H5NetCDFStore(group, mode="r"), decode_times=False).load()
+    labels.set_close(None)
+    for name, variable in list(labels.variables.items()):
+        if kind := variable.attrs.pop(_DATE_TYPE, None):
+            coder = xr.coders.CFDatetimeCoder(use_cftime=True)
+            if kind != "object":
+                unit: Any = np.datetime_data(kind)[0]
+                coder = xr.coders.CFDatetimeCoder(time_unit=unit)
+            labels.coords[name] = coder.decode(variable.to_base_variable()).load()
+    return labels
+
+
+def _read_arrays(group: h5py.Group, source: Source) -> Tree:
     """Read a group of plain arrays. xarray would take ten times as long over their dimensions."""
     arrays = {}
-    stored = {name: x for name, x in group.items() if not x.is_scale}
-    for name, variable in stored.items():
-        table = stored[name + TABLE][()] if name + TABLE in stored else None
+    for name, variable in group.items():
+        if variable.is_scale or name.endswith(TABLE):
+            continue
+        table = group[name + TABLE][()] if name + TABLE in group else None
         if variable.compression:
             values = source.array(variable, table)
         elif h5py.check_string_dtype(variable.dtype):
             values = np.asarray(variable.asstr()[()], str)
         else:
             flags = variable.dtype == np.int8 and variable.attrs.get("dtype") in ("bool", b"bool")
-            values = np.asarray(variable[()], bool if flags else None)
+            values = np.asarray(variable, bool if flags else None)
             values = values if table is None else table[values]
         arrays[name] = values
-    return plain({name: x for name, x in arrays.items() if not name.endswith(TABLE)})
-
-
-def plain(arrays: dict[str, Any]) -> xr.Dataset:
-    """Build a Dataset of arrays in which no two share a dimension."""
-    return xr.Dataset(
-        {name: ([f"{name}_{k}" for k in range(x.ndim)], x) for name, x in arrays.items()}
-    )
-
-
-def storable(coords: xr.Dataset) -> xr.Dataset:
-    """Prepare a user's coordinates for NetCDF, and note the type of any dates in an attribute."""
-    coords = writable(coords).drop_encoding()
-    for variable in coords.variables.values():
-        if holds_dates(variable):
-            variable.attrs[_DATE_TYPE] = str(variable.dtype)
-    return coords
-
-
-def _with_dates(group: xr.Dataset) -> xr.Dataset:
-    """Decode a group's dates to the type that they had when saved, NumPy's or cftime's."""
-    for name, variable in list(group.variables.items()):
-        if kind := variable.attrs.pop(_DATE_TYPE, None):
-            coder = xr.coders.CFDatetimeCoder(use_cftime=True)
-            if kind != "object":
-                unit: Any = np.datetime_data(kind)[0]
-                coder = xr.coders.CFDatetimeCoder(time_unit=unit)
-            group = group.assign_coords({name: coder.decode(variable.to_base_variable()).load()})
-    return group
+    return arrays
