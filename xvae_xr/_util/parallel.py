@@ -5,13 +5,14 @@ the tasks queue for their pools of threads, and small products take far longer.
 """
 
 import math
+import operator
 import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import dask
@@ -75,10 +76,10 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
     """
     items = list(items)
     nested = threading.current_thread().name.startswith(_POOL)
+    if len(items) < 2 or nested:
+        return _apply(function, items)
+    pool = ThreadPoolExecutor(min(CPU_COUNT, _MOST_THREADS), _POOL)
     with one_thread():
-        if len(items) < 2 or nested:
-            return [function(item) for item in items]
-        pool = ThreadPoolExecutor(min(CPU_COUNT, _MOST_THREADS), _POOL)
         try:
             return list(pool.map(one_thread()(function), items))
         finally:
@@ -107,24 +108,16 @@ def in_workers(
         return in_threads(lambda item: function(prepare(item)), items)
     items = [prepare(item) for item in items]
     size = math.ceil(len(items) / _TASKS)
-    batches = [_Batch(items[start : start + size]) for start in range(0, len(items), size)]
-    futures = [
-        client.submit(_Batch.apply, batch, function, pure=False)
-        for batch in client.scatter(batches, hash=False)
-    ]
+    # Unlike a list, dask sends a partial function on without searching its contents.
+    tasks = [partial(_apply, function, items[k : k + size]) for k in range(0, len(items), size)]
+    futures = client.map(operator.call, client.scatter(tasks, hash=False), pure=False)
     return [result for results in client.gather(futures) for result in results]
 
 
-class _Batch:
-    """The items of one task. Unlike a list, dask sends it on without searching its contents."""
-
-    def __init__(self, items: list[Any]) -> None:
-        self._items = items
-
-    @one_thread()
-    def apply(self, function: Callable[[Any], Any]) -> list[Any]:
-        """Apply the function to each item, on one thread."""
-        return [function(item) for item in self._items]
+@one_thread()
+def _apply(function: Callable[[Item], Result], items: list[Item]) -> list[Result]:
+    """Apply a function to each item in turn, on one thread."""
+    return list(map(function, items))
 
 
 def compute(task: Any, description: str, show: bool) -> Any:

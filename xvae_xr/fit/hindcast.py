@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,6 +19,7 @@ from xvae_xr.domain.labels import dimensionless
 from xvae_xr.dynamics.clock import months_of
 from xvae_xr.emulator import Emulator
 from xvae_xr.fit import outlook_skill
+from xvae_xr.fit.outlook_skill import in_years
 from xvae_xr.fit.rivals import Rivals
 from xvae_xr.kinds.days import sampled_days
 from xvae_xr.margins.new_data import observe
@@ -38,7 +38,7 @@ _CONTEST = {
 _LEVELS = 0.6827, 0.95  # the first interval is one standard error wide on each side
 _MOST_SITES = 1024  # that are judged, since the rival's copula is a dense matrix
 _BINS = 20
-_CHANCES = np.array([0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5])
+_CHANCES = [0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5]
 _VALUES_AT_ONCE = 2**25
 
 
@@ -68,15 +68,12 @@ def hindcast(
     year = months_of(timeline) // 12
     horizon = checks.whole("horizon", horizon, 1)
 
-    def years(start: int, end: int) -> Field:
-        return replace(field, data=field.data.isel({timeline.name: (year >= start) & (year < end)}))
-
     candidates = range(
         year.min() + checks.whole("first", first, 3),
         year.max() + (horizon == 1),
         checks.whole("stride", stride, 1),
     )
-    origins = [x for x in candidates if years(x, x + horizon).data.count()]
+    origins = [x for x in candidates if in_years(field, x, x + horizon).data.count()]
     if not origins:
         raise ValueError(
             f"{timeline.describe()} leave too few years after the first {first}; lower `first`"
@@ -94,40 +91,30 @@ def hindcast(
     other = None if other is None else near_the_sites(other, field)
     for origin in tqdm(origins, "Hindcast", unit="fit", disable=not progress):
         if other is not None:  # its later years would give the answer away
-            known = {other.timeline.name: months_of(other.timeline) // 12 < origin}
-            options = options | {"reference": other.data.isel(known)}
+            options = options | {"reference": in_years(other, -np.inf, origin).data}
         end = origin + horizon
-        early = years(year.min(), origin)
+        early = in_years(field, -np.inf, origin)
         with no_partial_fits():
             model = fit(early.data, options)
-        ranked += _judged(model, early, years(origin, end), n, seed, add)
+        ranked += _judged(model, early, in_years(field, origin, end), n, seed, add)
         skill.append(
             outlook_skill.sums(model.stages, field, origin, end, partial(add, [0, -1], -1))
         )
-    ranks = np.hstack(ranked)
-    source = axis("source", _SOURCES[:-1])
+    ranks = xr.DataArray(np.hstack(ranked), {"source": _SOURCES[:-1]}, ("source", "case"))
     share = ranks / n
     centres = axis("rank", (np.arange(_BINS) + 0.5) / _BINS, long_name="rank of the observation")
     # Each rank is spread over the bins that it overlaps, so an honest ensemble is flat.
-    below = [(x - ranks).clip(0, 1).mean(axis=-1) for x in np.linspace(0, n + 1, _BINS + 1)]
+    below = [(x - ranks).clip(0, 1).mean("case") for x in np.linspace(0, n + 1, _BINS + 1)]
+    histogram = xr.DataArray(np.diff(below, axis=0).T, [ranks.source, centres])
     chance = axis("probability", _CHANCES, long_name="stated chance of passing a level")
-
-    def mean(values: Array, *more: xr.DataArray) -> xr.DataArray:
-        return xr.DataArray(values.mean(axis=-1), [source, *more])
-
     result = dimensionless(
-        above_99=(mean(share > 0.99), "share of values above the ensemble's 99% level"),
-        above_all=(mean(share == 1), "share of values above every member"),
-        central_90=(mean((share >= 0.05) & (share <= 0.95)), "share of values in the central 90%"),
-        rank_histogram=(
-            xr.DataArray(np.diff(below, axis=0).T, [source, centres]),
-            "share of values",
-        ),
-        reliability=(
-            mean(share[:, None] > 1 - _CHANCES[:, None], chance),
-            "share of values that passed it",
-        ),
-    ).reindex(source=_SOURCES)
+        above_99=(share > 0.99, "share of values above the ensemble's 99% level"),
+        above_all=(share == 1, "share of values above every member"),
+        central_90=((share >= 0.05) & (share <= 0.95), "share of values in the central 90%"),
+        rank_histogram=(histogram, "share of values"),
+        reliability=(share > 1 - chance, "share of values that passed it"),
+    )
+    result = result.mean("case", keep_attrs=True).reindex(source=_SOURCES)
     result.update(_gaps(tally[0], tally[1], field.units))
     result["crps"] = result.score.sel(target="sites", drop=True).assign_attrs(long_name="CRPS")
     result.update(outlook_skill.labelled(np.sum(skill, axis=0), model.stages.clock, field.units))

@@ -87,9 +87,7 @@ def checked_fields(source: Data, variable: Any, options: MarginOptions) -> list[
             f"kind={options.kind!r} takes one variable; for several, use kind='maxima'"
         )
     reference = options.reference
-    if reference is not None and not (
-        isinstance(reference, xr.Dataset) and set(names) <= set(reference)
-    ):
+    if reference is not None and set(names) - set(getattr(reference, "data_vars", ())):
         raise ValueError(f"`reference` must be a Dataset with all of {names}")
     if len(fields) * first.grid.size > WIDE:
         raise ValueError(
@@ -99,14 +97,15 @@ def checked_fields(source: Data, variable: Any, options: MarginOptions) -> list[
     return fields
 
 
-def settled(field: Field, options: MarginOptions, *, alone: bool = True) -> MarginOptions:
+def settled(field: Field, options: MarginOptions, *, alone: bool) -> MarginOptions:
     """Return one variable's options, checked, with each "auto" and the paper's preset decided."""
     kind = choose_kind(field, options.kind)
-    changes = {"kind": kind.name}
+    changes: dict[str, Any] = {"kind": kind.name}
     for option, default in _BY_VARIABLE.items():
-        if isinstance(value := getattr(options, option), Mapping):
-            changes[option] = value.get(field.data.name, default)
-    options = replace(options, **changes)  # type: ignore[arg-type]
+        value = getattr(options, option)
+        changes[option] = (
+            value.get(field.data.name, default) if isinstance(value, Mapping) else value
+        )
     covariates = options.covariates
     if isinstance(covariates, str):
         checks.one_of("covariates", covariates, ("auto", TIME))
@@ -114,34 +113,33 @@ def settled(field: Field, options: MarginOptions, *, alone: bool = True) -> Marg
             covariates = TIME if kind.name == "series" and not options.paper else None
     if options.paper and covariates is not None:
         raise ValueError("the paper's decoder reads no covariates; drop `covariates` or `preset`")
-    options = replace(options, covariates=covariates, bounds=checked_bounds(options.bounds))
+    changes["bounds"] = checked_bounds(changes["bounds"])
     if options.harmonics is not None or options.paper:
-        options = replace(options, harmonics=checks.whole("harmonics", options.harmonics or 0, 0))
+        changes["harmonics"] = checks.whole("harmonics", options.harmonics or 0, 0)
     if options.min_coverage is None:
-        scattered = _COVERAGE if options.paper else _SCATTERED_COVERAGE
-        options = replace(options, min_coverage=_COVERAGE, scattered_coverage=scattered)
+        changes["min_coverage"] = _COVERAGE
+        changes["scattered_coverage"] = _COVERAGE if options.paper else _SCATTERED_COVERAGE
+    options = replace(options, covariates=covariates, **changes)
     _check_suits(kind, field, options)
 
     if options.indices is not None:
         options = replace(options, indices=_checked_indices(kind, field, options))
     if options.replicates is not None:
         options = _by_run(field, options)
+    changes = {"site_covariates": named_covariates(options.site_covariates, field.grid)}
     if options.models is not None:
-        options = replace(options, models=listed(options.models, field, options.forcings, alone))
-    options = replace(
-        options, site_covariates=named_covariates(options.site_covariates, field.grid)
-    )
+        changes["models"] = listed(options.models, field, options.forcings, alone)
     size = field.data.size
     if options.reference is not None:
-        options = replace(options, reference=near_the_sites(options.reference, field))
-        size = max(size, options.reference.data.size)
+        changes["reference"] = near_the_sites(options.reference, field)
+        size = max(size, changes["reference"].data.size)
     if field.timeline.pooled:  # the replicates lose their dates, so covariates are lined up first
         for option, given in options.given_series(with_time=True).items():
             lined = Covariates.of(given, field.timeline, option)
             names = ["year" if name == TIME else name for name in lined.names]
-            options = replace(options, **{option: dict(zip(names, lined.values.T, strict=True))})  # type: ignore[arg-type]
+            changes[option] = dict(zip(names, lined.values.T, strict=True))
     stride = -(-size // _DAILY_VALUES)
-    return replace(options, stride=stride if stride <= _LONGEST_STRIDE else 0)
+    return replace(options, stride=stride if stride <= _LONGEST_STRIDE else 0, **changes)
 
 
 def _check_suits(kind: Kind, field: Field, options: MarginOptions) -> None:
@@ -153,10 +151,10 @@ def _check_suits(kind: Kind, field: Field, options: MarginOptions) -> None:
             f"kind={kind.name!r} comes on a scale of its own, so it takes no `bounds` and no lower "
             "`tail`. Use kind='maxima'."
         )
-    wanted = options.response != "auto" or any(
-        x is not None for x in (options.reference, options.models)
-    )
-    if wanted and not (kind.has_margins and _has_paths(kind, field)):
+    borrows = options.reference is not None or options.models is not None
+    if (borrows or options.response != "auto") and not (
+        kind.has_margins and _has_paths(kind, field)
+    ):
         raise ValueError(
             "`response`, `reference` and `models` are for `project`, which needs dated steps "
             "and kind 'series', 'daily' or 'maxima' of a month or more. For several runs, "
@@ -186,7 +184,7 @@ def _checked_indices(kind: Kind, field: Field, options: MarginOptions) -> dict[s
         )
     indices = as_mapping(given, "indices")
     others = replace(options, indices=None).given_series()
-    covariates = {TIME, *(name for option, x in others.items() for name in as_mapping(x, option))}
+    covariates = {TIME}.union(*map(as_mapping, others.values(), others))
     if twice := sorted(covariates & set(indices)):
         raise ValueError(
             f"{twice[0]!r} names both an index and a covariate. A series either forces the climate "

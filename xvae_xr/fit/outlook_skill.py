@@ -29,6 +29,13 @@ def leads_of(clock: Clock) -> Array:
     return 1 + np.arange(max(1, 12 // clock.months)) if clock.months else _DAYS
 
 
+def in_years(field: Field, start: float, end: int) -> Field:
+    """Select a field's steps from the year `start` until the year `end` begins."""
+    year = months_of(field.timeline) // 12
+    rows = (year >= start) & (year < end)
+    return replace(field, data=field.data.isel({field.timeline.name: rows}))
+
+
 @one_thread()
 def sums(model: Model, field: Field, origin: int, end: int, add: Callable[..., None]) -> Array:
     """Judge the median outlook from the end of each month, in the years from `origin` to `end`.
@@ -38,13 +45,12 @@ def sums(model: Model, field: Field, origin: int, end: int, add: Callable[..., N
     errors of each next step. Persistence damps normal scores, so that it too gives a median.
     """
     clock = model.clock
-    leads = leads_of(model.clock)
+    leads = leads_of(clock)
     sites = even_sample(model.record.sites.points, _MOST_SITES)
     margins = model.margins[0].take(sites)
-    record = margins.record
-    year = months_of(field.timeline) // 12
-    rows = (year < end) & (year >= (-np.inf if clock.months else origin - _DAILY_YEARS))
-    seen = observe(margins, replace(field, data=field.data.isel({field.timeline.name: rows})), {})
+    support = margins.record.support
+    start = -np.inf if clock.months else origin - _DAILY_YEARS
+    seen = observe(margins, in_years(field, start, end), {})
     conditions = margins.conditions(seen.timeline, {})
     numbers = clock.number(seen.timeline)
     laws = posterior_of(model, 0, sites).draw(None)
@@ -53,62 +59,53 @@ def sums(model: Model, field: Field, origin: int, end: int, add: Callable[..., N
     def values(scores: Array, rows: Array) -> Array:
         scores = from_normal(scores, margins.scale)
         drawn = laws(predictors.take(rows)).values(scores[:, None].astype(np.float32))
-        return record.support.outward(drawn[:, 0])
+        return support.outward(drawn[:, 0])
 
     observed = margins.new_predictand(seen, conditions)
-    every = np.arange(len(numbers))
-    scores = record.support.normal_scores(laws(predictors), observed[:, None].astype(np.float32))
+    scores = support.normal_scores(laws(predictors), observed[:, None].astype(np.float32))
     scores = scores[:, 0].clip(-LARGEST_SCORE, LARGEST_SCORE)
-    median = values(0 * observed, every)
-    anomaly = record.support.restored(observed) - median
+    median = values(0 * observed, np.arange(len(numbers)))
+    anomaly = support.restored(observed) - median
     months = months_of(seen.timeline)
-    fitted = months // 12 < origin
-    early = clock.evenly(seen.timeline, scores)[: np.ptp(numbers[fitted]) + 1]
+    last = np.searchsorted(months, 12 * origin) - 1  # of the steps that were fitted
+    early = clock.evenly(seen.timeline, scores)[: numbers[last] - numbers[0] + 1, 0]
     damping = [_damping(early, x) for x in leads]
     sampler = model.path_sampler().at(sites)
 
-    starts = every[np.r_[np.diff(months) > 0, False] & (every >= every[fitted].max())]
+    starts = last + np.flatnonzero(np.diff(months[last:]))
     totals = np.zeros((4, 2, len(leads), 12))
     for month in np.unique(months[starts] % 12):
         in_month = starts[months[starts] % 12 == month]
         expected = _expected(model, sampler, scores, numbers, numbers[in_month])
         for k, lead in enumerate(leads):
-            later = np.searchsorted(numbers, numbers[in_month] + lead).clip(max=every[-1])
-            truth = np.where(
-                (numbers[later] == numbers[in_month] + lead)[:, None], anomaly[later], np.nan
-            )
+            later, truth = _at_steps(anomaly, numbers, numbers[in_month] + lead)
             forecasts = expected[k], damping[k] * np.nan_to_num(scores[in_month])
             both = np.array([values(x, later) for x in forecasts]) - median[later]
-            known = np.isfinite(truth + both[0])
             if lead == 1:
                 for row, step in enumerate(later):
                     add(months[step] // 12, abs(both[:, row] - truth[row]))
-            terms: list[Array | int] = [both * truth, both**2, truth**2, 1]
-            for total, term in zip(totals, terms, strict=True):
-                total[:, k, month] = np.where(known, term, 0).sum(axis=(-2, -1))
+            terms = np.broadcast_arrays(both * truth, both**2, truth**2, 1)
+            totals[..., k, month] = np.sum(terms, (-2, -1), where=np.isfinite(truth + both[0]))
     return totals
 
 
 def labelled(totals: Array, clock: Clock, units: str) -> xr.Dataset:
     """Turn the `sums` of all the fits into the anomaly correlation and the RMSE."""
-    months = np.flatnonzero(totals[3].any(axis=(0, 1)))
-    product, forecast, observed, count = np.where(totals[3] > 0, totals, np.nan)[..., months]
     step, unit = clock.step
     labels = [
         axis("forecast", ["outlook", "damped persistence"]),
         axis("lead", step * leads_of(clock), long_name="lead", units=unit),
-        axis("start_month", 1 + months, long_name="calendar month of the last observation"),
+        axis("start_month", range(1, 13), long_name="calendar month of the last observation"),
     ]
-    correlation = product / np.sqrt(forecast * observed + 1e-30)
-    error = np.sqrt(np.maximum(forecast - 2 * product + observed, 0) / count)
-    return xr.Dataset(
-        {
-            "outlook_correlation": described(
-                xr.DataArray(correlation, labels), "anomaly correlation", "1"
-            ),
-            "outlook_rmse": described(xr.DataArray(error, labels), "RMSE", units, **DIFFERENCE),
-        }
-    )
+    judged = np.where(totals[3] > 0, totals, np.nan)
+    product, forecast, observed, count = (xr.DataArray(x, labels) for x in judged)
+    correlation = product / (forecast * observed + 1e-30) ** 0.5
+    error = ((forecast - 2 * product + observed).clip(0) / count) ** 0.5
+    skill = {
+        "outlook_correlation": described(correlation, "anomaly correlation", "1"),
+        "outlook_rmse": described(error, "RMSE", units, **DIFFERENCE),
+    }
+    return xr.Dataset(skill).dropna("start_month", how="all")
 
 
 def _expected(
@@ -119,33 +116,38 @@ def _expected(
     Those lie in one season, so they are the columns of one pass of the smoother.
     """
     clock = model.clock
-    margins = model.margins[0]
     process = model.require_dynamics().process
-    sites = scores.shape[1]
-    back = np.arange(1 - clock.scales.history, 1)
-    wanted = starts + back[:, None]
-    rows = np.searchsorted(numbers, wanted)
-    fields = np.where((numbers[rows] == wanted)[..., None], scores[rows], np.nan).swapaxes(1, 2)
-    steps = np.repeat(wanted[:, 0], sites)
-    places = np.tile(np.arange(sites), len(back))
-
-    back = np.arange(1 - clock.scales.index_history, 1)
-    wanted = starts + back[:, None]
-    names = margins.index_names
-    indices = margins.index_scores(np.arange(wanted.min(), wanted.max() + 1))[wanted - wanted.min()]
-    series = np.tile(np.arange(len(names)), len(back)) + process.coupled
-
-    known = Known(steps, places, np.repeat(wanted[:, 0], len(names)), series, steps[:0])
+    steps, sites, fields = _histories(scores, numbers, starts, clock.scales.history)
+    length = clock.scales.index_history
+    span = np.arange(starts[0] - length, starts[-1]) + 1
+    index_scores = model.margins[0].index_scores(span)[:, 0]
+    index_steps, series, indices = _histories(index_scores, span, starts, length)
+    known = Known(steps, sites, index_steps, series + process.coupled, steps[:0])
     later = starts[0] + leads_of(clock)
     smoother = process.conditioner(sampler, clock, known, later)
-    both = fields, indices[:, :, 0].swapaxes(1, 2)
-    return smoother.expected(smoother.smooth(*(x.reshape(-1, len(starts)) for x in both)), later)
+    return smoother.expected(smoother.smooth(fields, indices), later)
+
+
+def _histories(values: Array, numbers: Array, starts: Array, length: int) -> tuple[Array, ...]:
+    """Gather the (step, column) values of the `length` steps up to each start, as (value, start).
+
+    Return them after the step and the column of each value, as those are for the first start.
+    """
+    wanted = starts + np.arange(1 - length, 1)[:, None]
+    rows, columns = np.indices((length, values.shape[1])).reshape(2, -1)
+    return wanted[rows, 0], columns, _at_steps(values, numbers, wanted)[1][rows, :, columns]
+
+
+def _at_steps(values: Array, numbers: Array, wanted: Array) -> tuple[Array, Array]:
+    """Return the rows and the values of the `wanted` steps, with NaN for those not in `numbers`."""
+    rows = np.searchsorted(numbers[:-1], wanted)
+    return rows, np.where((numbers[rows] == wanted)[..., None], values[rows], np.nan)
 
 
 def _damping(scores: Array, lead: int) -> Array:
-    """Return the sites' slopes of (step, 1, site) scores on those `lead` steps before, shrunk."""
-    early = scores[:-lead, 0]
-    late = scores[lead:, 0]
+    """Return the sites' slopes of (step, site) scores on those `lead` steps before, shrunk."""
+    early = scores[:-lead]
+    late = scores[lead:]
     product = early * late
     power = np.where(np.isnan(product), 0, early**2).sum(axis=0) + 1e-12
     slopes = np.nansum(product, axis=0) / power

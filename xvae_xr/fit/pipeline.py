@@ -7,7 +7,6 @@ from xvae_xr._util import checks, warn
 from xvae_xr.dependence.runtime import choose_device
 from xvae_xr.dependence.stage import Dependence, Training
 from xvae_xr.dependence.vae.fitting import Options
-from xvae_xr.domain import Field
 from xvae_xr.domain.arguments import Data, FilePath
 from xvae_xr.dynamics.stage import Dynamics
 from xvae_xr.fit.compaction import compacted
@@ -20,15 +19,6 @@ from xvae_xr.model.predictive_checks import checked
 from xvae_xr.model.stages import Model
 
 _MOST_PAPER_VALUES = 2_000_000
-
-
-def fit(fields: list[Field], options: list[MarginOptions], training: Training) -> Model:
-    """Fit each variable's margins, and then the dependence and the dynamics of them all."""
-    margins = [_fit_margins(k, fields, options[k], training) for k in range(len(fields))]
-    scores = [x.scores() for x in margins]
-    dependence = Dependence.fit(scores, training)
-    dynamics = Dynamics.fit(dependence, scores)
-    return Model(margins, dependence, dynamics)
 
 
 def check_and_fit(
@@ -46,32 +36,38 @@ def check_and_fit(
     pairs = stated_pairs(order, [field.data.name for field in fields])
     of_network = network.checked(fields[0].grid, given)
     choose_device(device)
-    options = []
+    alone = len(fields) == 1
+    plans = []
     checkpoints = []
     for number, field in enumerate(fields):
-        with checks.within(repr(field.data.name) * (len(fields) > 1)):
-            options.append(settled(field, given, alone=len(fields) == 1))
+        label = "" if alone else repr(field.data.name)  # for errors
+        with checks.within(label):
+            options = settled(field, given, alone=alone)
+        plans.append((label, field, options))
         path = checkpoint and f"{checkpoint}{'.next' * number}"
-        checkpoints.append(Checkpoint(path, field, options[-1], of_network))
+        checkpoints.append(Checkpoint(path, field, options, of_network))
+
+    margins = []
+    for (label, field, options), kept in zip(plans, checkpoints, strict=True):
+        with checks.within(label):
+            fitted = kept.margins or Margins.fit(field, options, progress)
+            kept.start(fitted)
+            for caution in fitted.cautions(short_sites=False):
+                warn(caution)
+            _check_size(len(fitted.record.sites), len(fitted.record.timeline), of_network)
+        margins.append(fitted)
+
     linked = isinstance(variable, list | tuple)
-    training = Training(of_network, str(device), progress, linked, checkpoints)
-    model = fit(fields, options, training)
+    model = _fit_stages(margins, Training(of_network, str(device), progress, linked, checkpoints))
     model = compacted(replace(model, checks=list(map(checked, model.variables))))
     return replace(model, order=ordered_pairs(model.records, pairs)) if linked else model
 
 
-def _fit_margins(
-    number: int, fields: list[Field], options: MarginOptions, training: Training
-) -> Margins:
-    """Fit one variable's margins, unless its checkpoint has them, and warn of their faults."""
-    checkpoint: Any = training.checkpoints[number]
-    with checks.within(repr(fields[number].data.name) * (len(fields) > 1)):
-        margins = checkpoint.margins or Margins.fit(fields[number], options, training.progress)
-        checkpoint.start(margins)
-        for caution in margins.cautions(short_sites=False):
-            warn(caution)
-        _check_size(len(margins.record.sites), len(margins.record.timeline), training.options)
-    return margins
+def _fit_stages(margins: list[Margins], training: Training) -> Model:
+    """Fit the dependence and then the dynamics to the scores under each variable's margins."""
+    scores = [x.scores() for x in margins]
+    dependence = Dependence.fit(scores, training)
+    return Model(margins, dependence, Dynamics.fit(dependence, scores))
 
 
 def _check_size(sites: int, steps: int, options: Options) -> None:

@@ -6,7 +6,7 @@ import shutil
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from xvae_xr._util.interrupts import uninterrupted
@@ -118,13 +118,11 @@ def _exchange(drafts: Path, folder: Path, outdated: Iterable[str]) -> None:
     old.mkdir()
     moves = [(folder / x, old / x) for x in {*new, *outdated} if (folder / x).is_file()]
     moves += [(drafts / name, folder / name) for name in new]
-    for count, (source, target) in enumerate(moves):
-        try:
+    with ExitStack() as undo:
+        for source, target in moves:
             source.rename(target)
-        except BaseException:
-            for back, moved in reversed(moves[:count]):
-                moved.rename(back)
-            raise
+            undo.callback(target.rename, source)
+        undo.pop_all()
     shutil.rmtree(old, ignore_errors=True)
 
 

@@ -98,27 +98,26 @@ def _once_each(
     compared: bool,
 ) -> xr.DataArray:
     """Join one variable with each step once. If `compared`, repeats are read and must agree."""
-    paths = list(variables)
-    first = variables[paths[0]]
+    first_path, first = next(iter(variables.items()))
     for path, x in variables.items():
         if {**x.sizes, time: 0} != {**first.sizes, time: 0}:
             raise ValueError(
-                f"{path} has {name!r} as {dict(x.sizes)}, and {paths[0].name} as "
+                f"{path} has {name!r} as {dict(x.sizes)}, and {first_path.name} as "
                 f"{dict(first.sizes)}. Regrid it first."
             )
     joined = xr.Variable.concat([x.transpose(*first.dims) for x in variables.values()], time)
     rows = pd.DataFrame(
-        [(step, path, ranks[path]) for path in paths for step in steps[path]],
-        columns=["step", "path", "rank"],
-    ).assign(gaps=0, row=np.arange(joined.sizes[time]))
+        [(step, path, ranks[path], 0) for path in variables for step in steps[path]],
+        columns=["step", "path", "rank", "gaps"],
+    ).reset_index(names="row")
     space = [dim for dim in joined.dims if dim != time]
     repeated = rows.index[rows.step.duplicated(keep=False) & compared]
     if len(repeated):  # a file may be padded with empty steps, which give way to any others
         rows.loc[repeated, "gaps"] = -joined.isel({time: repeated}).count(space).values
     rows = rows.assign(empty=rows.gaps == 0).sort_values(["step", "empty", "rank", "gaps", "row"])
-    kept = rows.drop_duplicates("step")
-    pairs = rows[~rows["empty"]].merge(kept, on="step", suffixes=("", "_kept"))
-    pairs = pairs[pairs.row != pairs.row_kept]
+    gives_way = rows.step.duplicated()
+    kept = rows[~gives_way]
+    pairs = rows[gives_way & (rows.gaps < 0)].merge(kept, on="step", suffixes=("", "_kept"))
     equals = pairs[pairs["rank"] == pairs.rank_kept]
     if len(equals):
         again, leading = (joined.isel({time: equals[x].values}) for x in ("row", "row_kept"))

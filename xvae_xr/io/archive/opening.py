@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr.domain.axes import names_member
+from xvae_xr.io.archive.conforming import Parts
 from xvae_xr.io.archive.joining import joined_files
 from xvae_xr.tables.cells.files import SUFFIXES
 from xvae_xr.tables.cells.sheets import sheets
@@ -22,24 +23,25 @@ _PRELIMINARY = re.compile(r"prelim|provisional|(?<![a-z])(nrt|era5t)(?![a-z])", 
 
 
 def open_archive(patterns: Sequence[str], table_options: Options | None = None) -> xr.Dataset:
-    """Open NetCDF files, Zarr stores or tables, by name or pattern, and join them along time."""
+    """Open NetCDF files, Zarr stores or tables, by name or pattern, and join them along time.
+
+    A file ranks by the marks of preliminary data in its path, `id` and `title`.
+    """
     paths = _paths(patterns)
-    tables = [path for path in paths if _is_table(path)]
+    tables = list(filter(_is_table, paths))
+    if 0 < len(tables) < len(paths):
+        raise ValueError(f"{tables[0]} is a table and other files are not; give one sort")
     if tables:
-        if len(tables) < len(paths):
-            raise ValueError(f"{tables[0]} is a table and other files are not; give one sort")
-        return _joined_tables(
-            {path: read_table(path, table_options or Options()) for path in paths}
-        )
-    zarr = all(any((path / name).exists() for name in ("zarr.json", ".zgroup")) for path in paths)
-    if not zarr and (folders := [path for path in paths if path.is_dir()]):
-        raise IsADirectoryError(
-            f"{folders[0]} is a folder; name its files, as in {folders[0]}/*.nc"
-        )
-    if zarr and find_spec("zarr") is None:
-        raise ImportError("a Zarr store needs the zarr package: pip install zarr")
-    parts = {path: _open(path, zarr, lazy=zarr or len(paths) > 1) for path in paths}
-    return parts[paths[0]] if len(parts) == 1 else joined_files(parts, _ranks(parts))
+        parts = {path: read_table(path, table_options or Options()) for path in paths}
+    else:
+        parts = _opened(paths)
+    if len(parts) == 1:
+        return parts[paths[0]]
+    ranks = {
+        path: len(_PRELIMINARY.findall(f"{path} {x.attrs.get('id')} {x.attrs.get('title')}"))
+        for path, x in parts.items()
+    }
+    return _joined_tables(parts, ranks) if tables else joined_files(parts, ranks)
 
 
 def open_forecast(
@@ -73,14 +75,6 @@ def open_forecast(
     return forecast if any(sites) else forecast.squeeze("site").drop_vars("site")
 
 
-def _ranks(parts: dict[Path, xr.Dataset]) -> dict[Path, int]:
-    """Count the marks of preliminary data in each file's path, `id` and `title`."""
-    return {
-        path: len(_PRELIMINARY.findall(f"{path} {x.attrs.get('id')} {x.attrs.get('title')}"))
-        for path, x in parts.items()
-    }
-
-
 def _is_table(path: Path) -> bool:
     """Tell whether a file has a table's suffix, and not the signature of NetCDF 3 or 4."""
     if path.suffix.lower() not in SUFFIXES or not path.is_file():
@@ -89,17 +83,14 @@ def _is_table(path: Path) -> bool:
         return file.read(4) not in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 
-def _joined_tables(parts: dict[Path, xr.Dataset]) -> xr.Dataset:
+def _joined_tables(parts: Parts, ranks: dict[Path, int]) -> xr.Dataset:
     """Join tables that were read from several files, or raise if one shares no variable."""
     (first_path, first), *others = parts.items()
-    if not others:
-        return first
     for path, part in others:
         if {str(x) for x in part if part[x].dtype != object}.isdisjoint(first):
             raise ValueError(
                 f"{path} holds {list(part)}, but {first_path.name} holds {list(first)}"
             )
-    ranks = _ranks(parts)
     order = sorted(parts, key=lambda x: (ranks[x], str(parts[x].time.values[0])))
     return joined({str(path): parts[path] for path in order}, [ranks[path] for path in order])
 
@@ -113,19 +104,30 @@ def matching(pattern: str) -> list[Path]:
 
 def _paths(patterns: Sequence[str]) -> list[Path]:
     """List the files of all the patterns once each, or raise if a pattern matches none."""
-    matches = {pattern: matching(pattern) for pattern in patterns}
-    if absent := [pattern for pattern, paths in matches.items() if not paths]:
-        raise FileNotFoundError(f"no file matches {absent[0]!r}")
-    return list(dict.fromkeys(path for paths in matches.values() for path in paths))
+    paths = []
+    for pattern in patterns:
+        if not (matches := matching(pattern)):
+            raise FileNotFoundError(f"no file matches {pattern!r}")
+        paths += matches
+    return list(dict.fromkeys(paths))
 
 
-def _open(path: Path, zarr: bool, *, lazy: bool) -> xr.Dataset:
-    """Open one NetCDF file or Zarr store, with an error that names it."""
-    try:
-        return xr.open_dataset(
-            path, engine="zarr" if zarr else "netcdf4", chunks={} if lazy else None
-        )
-    except OSError as error:
-        raise OSError(
-            f"cannot read {path} ({error.strerror or error}); is it whole, and NetCDF?"
-        ) from error
+def _opened(paths: list[Path]) -> Parts:
+    """Open NetCDF files or Zarr stores, with an error that names the one that fails."""
+    zarr = all((path / "zarr.json").exists() or (path / ".zgroup").exists() for path in paths)
+    if zarr and find_spec("zarr") is None:
+        raise ImportError("a Zarr store needs the zarr package: pip install zarr")
+    lazy = zarr or len(paths) > 1
+    parts = {}
+    for path in paths:
+        if path.is_dir() and not zarr:
+            raise IsADirectoryError(f"{path} is a folder; name its files, as in {path}/*.nc")
+        try:
+            parts[path] = xr.open_dataset(
+                path, engine="zarr" if zarr else "netcdf4", chunks={} if lazy else None
+            )
+        except OSError as error:
+            raise OSError(
+                f"cannot read {path} ({error.strerror or error}); is it whole, and NetCDF?"
+            ) from error
+    return parts

@@ -1,5 +1,6 @@
 """An ensemble as a set of events with frequencies, for impact models."""
 
+import itertools
 import re
 from pathlib import Path
 
@@ -58,28 +59,23 @@ def write_event_set(
     elif loss:
         raise ValueError("`loss` chooses among windows, so give a `window` too, such as '3D'")
     elif years:
-        parts = [data.isel({field.time: rows}) for rows in years]
-        parts = [x.max(field.time) if sign > 0 else x.min(field.time) for x in parts]
+        worst = xr.DataArray.max if sign > 0 else xr.DataArray.min
+        parts = [worst(data.isel({field.time: rows}), field.time) for rows in years]
         order = np.arange(len(years) * len(names)).reshape(len(years), -1).T.ravel()
-        data = xr.concat(parts, field.member).isel({field.member: order})
+        data = xr.concat(parts, along).isel({along: order})
         title = f"{'highest' if sign > 0 else 'lowest'} {title}"
         if len(years) > 1:
             starts = [field.timeline.text(rows[0]) for rows in years]
             names = [f"{name}, from {start}" for name in names for start in starts]
     renames = {grid.names.x: "longitude", grid.names.y: "latitude", along: _EVENTS}
-    data = data.drop_vars(
-        [x for x, coord in data.coords.items() if not coord.ndim and x not in renames]
-    )
-    data = data.rename({old: new for old, new in renames.items() if old != new})
-    numbers = 1 + np.arange(len(data))
-    numbered = (_EVENTS, numbers, {"long_name": "number of the event"})
-    data = data.assign_coords({_EVENTS: numbered, "event": numbered})
+    scalars = [name for name, x in data.coords.items() if not x.ndim and name not in renames]
+    data = data.drop_vars(scalars).rename(renames)
+    for name in (_EVENTS, "event"):
+        data[name] = _EVENTS, 1 + np.arange(len(data)), {"long_name": "number of the event"}
     for (name, unit), scale in zip(_DEGREES.items(), grid.scales, strict=True):
         degrees = data[name].values * scale
-        degrees = np.where(degrees > 180, degrees - 360, degrees)
-        data = data.assign_coords(
-            {name: (data[name].dims, degrees, {"units": unit, "standard_name": name})}
-        )
+        attrs = {"units": unit, "standard_name": name}
+        data[name] = data[name].dims, degrees - 360 * (degrees > 180), attrs
     if grid.rectilinear:
         data = data.sortby("longitude").transpose(_EVENTS, "latitude", "longitude")
     elif not grid.dims:
@@ -127,4 +123,4 @@ def _whole_years(field: Field) -> list[Array]:
     if not all(whole):
         start = field.timeline.text(rows[whole.index(False)][0])
         warn(f"the year from {start} is not whole, so it has no events")
-    return [x for x, mark in zip(rows, whole, strict=True) if mark]
+    return list(itertools.compress(rows, whole))

@@ -1,6 +1,5 @@
 """Maps as GeoTIFF, through rioxarray."""
 
-import contextlib
 import errno
 import itertools
 from importlib.util import find_spec
@@ -36,9 +35,8 @@ def write_geotiff(field: Field, path: Path, crs: Any, *, overwrite: bool) -> Non
     """
     check_available()
     check_target(path, overwrite=overwrite)
+    import rasterio
     import rioxarray  # noqa: F401  (registers .rio)
-    from affine import Affine
-    from rasterio.errors import RasterioIOError
 
     grid = _regular_grid(field)
     data = field.data
@@ -57,16 +55,24 @@ def write_geotiff(field: Field, path: Path, crs: Any, *, overwrite: bool) -> Non
         if key in data.attrs
     }
     raster = xr.DataArray(image, dims=("band", "y", "x"), attrs=attrs | {"long_name": names})
-    place = Affine(width, 0, x.min() - width / 2, 0, -height, y.max() + height / 2)
+    place = rasterio.Affine(width, 0, x.min() - width / 2, 0, -height, y.max() + height / 2)
     raster = raster.rio.write_nodata(np.nan).rio.write_transform(place)
     raster = raster if system is None else raster.rio.write_crs(system.to_wkt())
     target = path.resolve()
     with all_at_once(target.parent, side_files(target.name)) as drafts, naming(path):
-        with contextlib.suppress(RasterioIOError):  # `_check_written` reports the failure
-            raster.rio.to_raster(
-                drafts / target.name, driver="GTiff", compress="deflate", recalc_transform=False
-            )
-        _check_written(drafts / target.name, image, system)
+        draft = drafts / target.name
+        try:
+            raster.rio.to_raster(draft, driver="GTiff", compress="deflate", recalc_transform=False)
+            # GDAL only logs a failure to write, and drops a system that it cannot store.
+            with rasterio.open(draft) as file:
+                whole = np.array_equal(file.read(), image, equal_nan=True)
+                stored = file.crs
+        except rasterio.errors.RasterioIOError:
+            whole = False
+        if not whole:
+            raise OSError(errno.EIO, "GDAL could not write all of it. Is the disk full?")
+        if system is not None and not stored:
+            raise ValueError(f"a GeoTIFF cannot hold the system {system.name!r}. {_REGRID}")
 
 
 def side_files(name: str) -> list[str]:
@@ -79,25 +85,6 @@ def check_grid(field: Field) -> None:
     grid = _regular_grid(field)
     for name, values in zip(grid.names[:2], placed(field.data, grid, None)[1:], strict=True):
         _lattice(values, name)
-
-
-def _check_written(path: Path, image: Array, system: Any) -> None:
-    """Read a GeoTIFF back, and raise if it lacks any values or its coordinate system.
-
-    GDAL only logs a failure to write, and drops a system that it cannot store.
-    """
-    import rasterio
-
-    try:
-        with rasterio.open(path) as file:
-            whole = np.array_equal(file.read(), image, equal_nan=True)
-            stored = file.crs
-    except rasterio.errors.RasterioError:
-        whole = False
-    if not whole:
-        raise OSError(errno.EIO, "GDAL could not write all of it. Is the disk full?")
-    if system is not None and not stored:
-        raise ValueError(f"a GeoTIFF cannot hold the system {system.name!r}. {_REGRID}")
 
 
 def _regular_grid(field: Field) -> Grid:
@@ -130,16 +117,12 @@ def _lattice(values: Array, name: str) -> tuple[Array, float]:
     offset = values.astype(float) - values.min()
     gaps = np.diff(np.sort(offset))
     gaps = gaps[gaps > 1e-3 * gaps.max()]
-    steps = np.round(gaps / gaps.min()).sum() if len(gaps) else 0
-    place = offset / offset.max() * steps if steps else offset
-    if (
-        not 0 < steps < _MOST_GAPS * len(values)
-        or np.abs(place - place.round()).max() > _OFF_CENTRE
-    ):
-        raise ValueError(
-            f"a GeoTIFF needs a regular grid, but {name!r} has uneven steps. {_REGRID}"
-        )
-    return place.round().astype(int), float(offset.max() / steps)
+    steps = np.round(gaps / gaps.min(initial=np.inf)).sum()
+    if 0 < steps < _MOST_GAPS * len(values):
+        place = offset / offset.max() * steps
+        if np.abs(place - place.round()).max() <= _OFF_CENTRE:
+            return place.round().astype(int), float(offset.max() / steps)
+    raise ValueError(f"a GeoTIFF needs a regular grid, but {name!r} has uneven steps. {_REGRID}")
 
 
 def _band_names(data: xr.DataArray) -> tuple[str, ...]:

@@ -1,7 +1,6 @@
 """Writing a CSV file in which no text can act as a spreadsheet's formula."""
 
 import csv
-import itertools
 import re
 from pathlib import Path
 from typing import Any
@@ -14,11 +13,9 @@ _ENDS_A_CELL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029;]")  # in some progr
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write a table as CSV with no index, in UTF-8 with the byte-order mark that Excel needs."""
-    texts = table.select_dtypes(exclude=["number", "datetime", "bool"]).columns
-    safe = table.assign(**{name: table[name].map(_guarded) for name in texts})
-    safe = safe.rename(columns=_guarded)
-    cells = itertools.chain(safe.columns, *(safe[_guarded(name)].unique() for name in texts))
-    plain = not any(_ENDS_A_CELL.search(str(cell)) for cell in cells)
+    texts = table.select_dtypes(exclude=["number", "datetime", "bool"]).map(_guarded)
+    safe = table.assign(**texts).rename(columns=_guarded)
+    plain = not any(_ENDS_A_CELL.search(str(cell)) for cell in {*safe, *texts.values.flat})
     quoting = csv.QUOTE_MINIMAL if plain else csv.QUOTE_NONNUMERIC
     safe.to_csv(path, index=False, encoding="utf-8-sig", quoting=quoting)
 
