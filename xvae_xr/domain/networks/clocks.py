@@ -8,15 +8,13 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
-from xvae_xr._util import CHUNK_BYTES, Array
+from xvae_xr._util import Array
 from xvae_xr.domain.chunks import check_dask, whole_along
 from xvae_xr.domain.field import Field
 from xvae_xr.domain.networks.readings import Readings
 from xvae_xr.domain.time.timeline import SAME_STEP, in_days, reading_lengths
 
-_MOST_REGROUPED = (
-    200_000_000  # lazy values; an archive of more on one regular clock is read as it lies
-)
+_MOST_REGROUPED = 200_000_000  # lazy values; more on one regular clock are read as they lie
 # A function of one site's rows, its values and the days that each covers.
 OfSite = Callable[[Array, Array, Array], Array]
 
@@ -50,19 +48,14 @@ def site_by_site(field: Field, function: OfSite, size: int) -> da.Array:
     apply = dask.delayed(
         partial(_apply_to_sites, function, days, steps.lengths, size, data.dtype), pure=False
     )
-    if (readings := Readings.behind(data.data)) is not None:
-        parts = list(readings.parts(max(1, CHUNK_BYTES // (8 * size))))
-        tasks = [apply(part) for part in parts]
-        counts = [part.sites for part in parts]
+    if readings := Readings.behind(data.data):
+        parts = [(part, part.sites) for part in readings.parts(size)]
     else:
         array = whole_along(data, [steps.name]).data.reshape(len(steps), -1)
         array = array if field.lazy else da.from_array(array, (-1, "auto"), name=False)
-        counts = array.chunks[1]
-        tasks = [apply(dask.delayed(Readings.of)(block)) for block in array.to_delayed().ravel()]
-    blocks = [
-        da.from_delayed(task, (size, count), data.dtype)
-        for task, count in zip(tasks, counts, strict=True)
-    ]
+        chunks = map(dask.delayed(Readings.of), array.to_delayed().ravel())
+        parts = list(zip(chunks, array.chunks[1], strict=True))
+    blocks = [da.from_delayed(apply(part), (size, count), data.dtype) for part, count in parts]
     return da.concatenate(blocks, axis=1).reshape(size, *data.shape[1:])
 
 

@@ -52,11 +52,12 @@ class Readings:
     def __iter__(self) -> Iterator[tuple[Array, Array]]:
         """Yield each site's rows and values."""
         for first, last in itertools.pairwise(self.starts):
-            known = ~np.isnan(self.values[first:last])
-            yield self.rows[first:last][known], self.values[first:last][known]
+            known = first + np.flatnonzero(~np.isnan(self.values[first:last]))
+            yield self.rows[known], self.values[known]
 
-    def parts(self, size: int) -> Iterator["Readings"]:
-        """Split the readings into groups of `size` sites."""
+    def parts(self, length: int) -> Iterator["Readings"]:
+        """Split the sites into groups that fill a chunk, if each site has `length` values."""
+        size = max(1, CHUNK_BYTES // (8 * length))
         for first in range(0, self.sites, size):
             starts = self.starts[first : first + size + 1]
             span = slice(starts[0], starts[-1])
@@ -72,7 +73,7 @@ class Readings:
     def lazy(self) -> da.Array:
         """Return the (step, site) array in dask, in chunks that are whole along time."""
         name = f"readings-{uuid.uuid4().hex}"
-        parts = list(self.parts(max(1, CHUNK_BYTES // (8 * self.steps))))
+        parts = list(self.parts(self.steps))
         graph: dict[Any, Any] = {
             (name, 0, k): Task((name, 0, k), part.dense) for k, part in enumerate(parts)
         }

@@ -16,20 +16,6 @@ def average(name: str, values: Array, source: Timeline, steps: Timeline) -> Arra
     Each value is weighted by the share of its interval that lies in the step. A step that
     overlaps no value gets NaN.
     """
-    averages = _averaged(values, source, steps)
-    if _year_start_is_in_doubt(source, steps) or _year_start_is_in_doubt(steps, source):
-        change = np.ma.masked_invalid(_averaged(values, source, steps, 6) - averages)
-        if change.count() > 2 and change.std() > _NOTABLE * np.nanstd(averages):
-            raise ValueError(
-                f"covariate {name!r} is averaged over annual steps whose stamps do not say when "
-                "the year starts, and its values depend on that. Make the annual steps with "
-                "`resample` or `block_maxima`, or give them bounds."
-            )
-    return averages
-
-
-def _averaged(values: Array, source: Timeline, steps: Timeline, shift: int = 0) -> Array:
-    """Return what `average` does, with the `steps` moved on by `shift` months."""
     start, end = intervals(source)
     known = np.flatnonzero(np.isfinite(values))
     if not len(known):
@@ -43,15 +29,25 @@ def _averaged(values: Array, source: Timeline, steps: Timeline, shift: int = 0) 
     start = start[known]
     values = values[known]
     edges = np.column_stack([start, np.minimum(end[known], np.r_[start[1:], np.inf])]).ravel()
-    wanted = intervals(steps) + shift
+    wanted = intervals(steps)[:, None] + [[0], [6]]  # as they are, and half a year later
 
     def sum_over_steps(amounts: Array) -> Array:
         running = np.repeat(np.r_[0, np.cumsum(amounts)], 2)[1:-1]
         return np.diff(np.interp(wanted, edges, running), axis=0)[0]
 
     count = sum_over_steps(np.ones(len(values)))
+    count[count <= _NO_OVERLAP] = np.nan
     centre = values[0]  # keeps the running sum small
-    return centre + sum_over_steps(values - centre) / np.where(count > _NO_OVERLAP, count, np.nan)
+    averages, later = centre + sum_over_steps(values - centre) / count
+    if _year_start_is_in_doubt(source, steps) or _year_start_is_in_doubt(steps, source):
+        change = np.ma.masked_invalid(later - averages)
+        if change.count() > 2 and change.std() > _NOTABLE * np.nanstd(averages):
+            raise ValueError(
+                f"covariate {name!r} is averaged over annual steps whose stamps do not say when "
+                "the year starts, and its values depend on that. Make the annual steps with "
+                "`resample` or `block_maxima`, or give them bounds."
+            )
+    return averages
 
 
 def cut_short(source: Timeline, steps: Timeline) -> Array:
@@ -68,16 +64,15 @@ def _year_start_is_in_doubt(steps: Timeline, other: Timeline) -> bool:
     """Tell whether annual `steps` meet finer ones, and are stamped on a 1st outside January."""
     if not steps.annual or SPAN in steps.labels.attrs or other.annual or not other.dated:
         return False
-    return bool((steps.labels.dt.day == 1).all() and steps.months[0] % 12)
+    return bool((steps.day == 1).all() and steps.months[0] % 12)
 
 
 def intervals(steps: Timeline) -> Array:
     """Return the (2, step) starts and ends in months from year 0, a scale all calendars share."""
     if not steps.dated:
         return 12 * np.floor(steps.years) + [[0], [12]]
-    dates = steps.labels.dt
-    day = dates.day.values
-    length = dates.days_in_month.values
+    day = steps.day
+    length = steps.labels.dt.days_in_month.values
     if steps.submonthly:
         covered = steps.lengths
         start = day - 1 + np.where(covered < ALMOST_A_DAY, steps.time_of_day, (1 - covered) / 2)

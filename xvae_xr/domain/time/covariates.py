@@ -94,7 +94,7 @@ def as_series(name: str, given: Any, steps: Timeline) -> xr.DataArray:
         return xr.concat([as_series(name, run, steps) for run in given.transpose(RUN, ...)], RUN)
     series, source = _values_and_steps(name, given)
     steps = steps.dates
-    if source is None or not (source.has_years and steps.has_years):
+    if not (source and source.has_years and steps.has_years):
         series = line_up(name, given, steps)
         source = steps
     span = {key: value for key, value in source.labels.attrs.items() if key == SPAN}
@@ -106,12 +106,7 @@ def as_series(name: str, given: Any, steps: Timeline) -> xr.DataArray:
 def check_length(name: str, given: Any, steps: Timeline) -> None:
     """Refuse a scenario that covers less than half of its first or its last step."""
     source = _values_and_steps(name, given)[1] if np.ndim(given) == 1 else None
-    if (
-        source is not None
-        and source.dated
-        and len(source) > 1
-        and (short := cut_short(source, steps)).any()
-    ):
+    if source and source.dated and len(source) > 1 and (short := cut_short(source, steps)).any():
         raise ValueError(
             f"covariate {name!r} has {source.describe()}, too few for "
             f"{_name_steps(steps, short)}; extend it, or drop those steps"

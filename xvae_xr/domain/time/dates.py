@@ -11,12 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from xvae_xr._util import Array
-from xvae_xr.domain.time.timeline import MONTH, in_days
 
 STANDARD = "standard"
 _MICROSECONDS_SINCE_1970 = "microseconds since 1970-01-01"
 _NO_DATE = np.datetime64("NaT", "us")
-_MOST_STRAYS = 5  # at each end of a record
 _CALENDARS = {"360": "360_day", "365": "noleap", "366": "all_leap"}
 _MONTH_LENGTHS = {
     "360_day": np.full(12, 30),
@@ -41,6 +39,11 @@ class Dates(NamedTuple):
             return cls(dates.astype("M8[us]"))
         microseconds = cftime.date2num(dates, _MICROSECONDS_SINCE_1970)
         return cls(microseconds.astype("M8[us]"), dates[0].calendar)
+
+    @property
+    def invalid(self) -> Array:
+        """Mark the entries that are no date."""
+        return np.isnat(self.stamps)
 
     def take(self, rows: Any) -> "Dates":
         """Select the dates at the given positions."""
@@ -104,20 +107,19 @@ def typed_dates(index: pd.Index) -> pd.Index | None:
 
     Local clock time is kept, since that is what a day or a month means to the user.
     """
-    if index.dtype == object and len(index):
-        if isinstance(index[0], pd.Period):
-            index = pd.PeriodIndex(index)
-        elif isinstance(index[0], datetime.date | np.datetime64):
-            local = pd.DatetimeIndex([pd.Timestamp(date).tz_localize(None) for date in index])
-            return local + repeated_hour_offsets(local, index)
-    if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp()
+    if index.inferred_type == "period":
+        return pd.PeriodIndex(index).to_timestamp()
     if isinstance(index.dtype, pd.IntervalDtype) and index.dtype.subtype.kind == "M":
         return index.mid.tz_localize(None)
     if getattr(index, "tz", None):
         local = index.tz_localize(None)
-        return local + repeated_hour_offsets(local, index)
-    return None
+    elif (
+        index.dtype == object and len(index) and isinstance(index[0], datetime.date | np.datetime64)
+    ):
+        local = pd.DatetimeIndex([pd.Timestamp(date).tz_localize(None) for date in index])
+    else:
+        return None
+    return local + repeated_hour_offsets(local, index)
 
 
 def repeated_hour_offsets(local: pd.Index, zoned: pd.Index) -> Array:
@@ -151,22 +153,6 @@ def counted_dates(counts: Array, attrs: Mapping[Any, Any]) -> Array | None:
         flat = days + np.minimum(origin.day, length) - 1 + fraction * length
     encoded = xr.Variable("time", flat, {"units": units, "calendar": calendar})
     return xr.coders.CFDatetimeCoder().decode(encoded).values.reshape(counts.shape)
-
-
-def strays(dates: Array) -> Array:
-    """Return the positions of the few sorted dates that lie decades or centuries from the rest.
-
-    A stray is further from the bulk than twice the bulk's span, taken as 30 to 200 years.
-    """
-    few = min(_MOST_STRAYS, len(dates) // 10)
-    if not few:
-        return np.empty(0, int)
-    ends = np.r_[: few + 1, len(dates) - few - 1 : len(dates)]
-    # Differences in nanoseconds would overflow after 292 years.
-    outer = dates[ends].astype("M8[s]") if dates.dtype.kind == "M" else dates[ends]
-    years = in_days(outer - outer[few]) / (12 * MONTH)
-    span = years[few + 1]
-    return ends[np.maximum(-years, years - span) > np.clip(2 * span, 30, 200)]
 
 
 def day_span(label: Any) -> tuple[int, int]:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from xvae_xr._util import Array
-from xvae_xr.domain.time.dates import Dates, day_spans, fits_nanoseconds, month_starts
+from xvae_xr.domain.time.dates import Dates, day_spans
+from xvae_xr.domain.time.selection import date_objects, with_dates
 from xvae_xr.domain.time.timeline import Timeline
 
 YEAR = 366
@@ -18,7 +19,7 @@ _SLACK = 7  # days: files often lack a day or two at an end, and some months hav
 def day_of_year(steps: Timeline) -> Array:
     """Number each step's day from 0, as in a leap year. A 30 February counts as the 29th."""
     month = steps.months % 12
-    day = _FIRSTS[month] + steps.labels.dt.day.values - 1
+    day = _FIRSTS[month] + steps.day - 1
     return np.minimum(day, _FIRSTS[month + 1] - 1)
 
 
@@ -34,13 +35,18 @@ def days_named(record: Timeline, time: Any) -> Timeline:
     spans = day_spans(time, *_day_codes(record)[[0, -1]])
     codes = np.array([code for first, last in spans for code in range(first, last + 1)], int)
     months = np.unique(record.months % 12)
-    labels = _existing_dates(codes[np.isin(codes // 31 % 12, months)], record.labels.values[0])
-    if not len(labels):
+    stamp = date_objects(record)[0]
+    dates = []
+    for code in codes[np.isin(codes // 31 % 12, months)].tolist():
+        month, day = divmod(code, 31)
+        with contextlib.suppress(ValueError):  # the calendar lacks that day
+            dates.append(stamp.replace(year=month // 12, month=month % 12 + 1, day=day + 1))
+    if not dates:
         raise ValueError(
             f"time={time!r} names no day that the record could have. A slice must run forwards, "
             f"and the record covers the calendar months {(months + 1).tolist()}."
         )
-    return record.with_labels(labels[:: time.step] if isinstance(time, slice) else labels)
+    return with_dates(record, dates[:: time.step] if isinstance(time, slice) else dates)
 
 
 def rows_between(steps: Timeline, span: Any, what: str) -> slice:
@@ -65,20 +71,4 @@ def rows_between(steps: Timeline, span: Any, what: str) -> slice:
 
 def _day_codes(steps: Timeline) -> Array:
     """Number each step's day as `day_span` does, with 31 days to each month."""
-    return 31 * steps.months + steps.labels.dt.day.values - 1
-
-
-def _existing_dates(codes: Array, like: Any) -> Array:
-    """Turn day codes into dates with the calendar and hour of `like`, dropping days it lacks."""
-    if isinstance(like, np.datetime64):
-        month, day = np.divmod(codes, 31)
-        days = month_starts(0, month + 1) + day
-        days = days[days < month_starts(0, month + 2)]
-        hour = like - like.astype("M8[D]")
-        return days + (hour if fits_nanoseconds(days) else hour.astype("m8[s]"))
-    dates = []
-    for code in codes.tolist():
-        months, offset = divmod(code, 31)
-        with contextlib.suppress(ValueError):
-            dates.append(like.replace(year=months // 12, month=months % 12 + 1, day=offset + 1))
-    return np.array(dates, object)
+    return 31 * steps.months + steps.day - 1

@@ -24,25 +24,25 @@ MODEL = "model"  # the dimension of a forecast by several models
 
 def start_and_lead(data: xr.DataArray | xr.Dataset) -> tuple[str, str] | None:
     """Name a forecast's coordinates of start and lead, or return None for any other data."""
-    own = {str(k): x for k, x in data.coords.items() if not x.ndim or x.dims == (k,)}
+    axes = {str(k): x for k, x in data.coords.items() if not x.ndim or x.dims == (k,)}
 
     def find(names: tuple[str, ...], standard_name: str) -> str | None:
-        named = (k for name in names for k in own if k.lower() == name)
-        marked = (k for k, x in own.items() if x.attrs.get("standard_name") == standard_name)
+        named = (k for name in names for k in axes if k.lower() == name)
+        marked = (k for k, x in axes.items() if x.attrs.get("standard_name") == standard_name)
         return next(named, None) or next(marked, None)
 
     lead = find(_LEADS, "forecast_period")
     start = find(_STARTS, "forecast_reference_time")
-    if start is None and TIME in own and own[TIME].attrs.get("standard_name") != TIME:
+    if start is None and TIME in axes and axes[TIME].attrs.get("standard_name") != TIME:
         start = TIME
     if lead is None or start is None:
         return None
     # A run of analyses, or of forecasts at one short lead, is an ordinary series.
-    short = bool(re.match("hour|day", str(own[lead].attrs.get("units"))))
-    if own[lead].dtype.kind == "m":
-        short = own[lead].values.max() < np.timedelta64(_SHORTEST_MONTH, "D")
+    short = bool(re.match("hour|day", str(axes[lead].attrs.get("units"))))
+    if axes[lead].dtype.kind == "m":
+        short = axes[lead].values.max() < np.timedelta64(_SHORTEST_MONTH, "D")
     arrays = data.values() if isinstance(data, xr.Dataset) else [data]
-    lone = short and own[lead].size == 1 and not any(map(_statistic, arrays))
+    lone = short and axes[lead].size == 1 and not any(map(_statistic, arrays))
     return None if lone else (start, lead)
 
 
@@ -65,19 +65,21 @@ def dated_forecast(data: xr.DataArray, what: str) -> xr.DataArray:
     data = data.squeeze(start) if start in data.dims else data
     data = data if lead in data.dims else data.expand_dims(lead)
     first = Timeline.of(TIME, data[start].values.reshape(1))
-    valid = _valid(first, data[lead], what, monthly=bool(_statistic(data)))
+    statistic = _statistic(data)
+    valid = _valid(first, data[lead], what, monthly=bool(statistic))
     dated = [k for k, x in data.coords.items() if lead in x.dims or holds_dates(x.variable)]
     members = {k: "member" for k in data.dims if k in ("M", "ensmem")}
     data = data.drop_vars(dated).rename({lead: TIME, **members})
+    data = data.assign_coords(time=valid)
     if valid.dtype.kind != "i":
-        return data.assign_coords({TIME: valid})
-    months = np.arange(valid[valid >= 0].min(), valid.max() + 1)
-    data = data.assign_coords({TIME: valid}).isel({TIME: valid >= 0})
+        return data
+    data = data.isel(time=valid >= 0)
     if not data.indexes[TIME].is_unique:
         raise ValueError(f"{what} has several leads in one month; check the units of {lead!r}")
-    data = data.reindex({TIME: months})
-    method = {"max": "maximum", "min": "minimum"}.get(_statistic(data), "mean")
-    if _statistic(data) or TIME not in str(data.attrs.get("cell_methods")):
+    months = np.arange(valid[valid >= 0].min(), valid.max() + 1)
+    data = data.reindex(time=months)
+    method = {"max": "maximum", "min": "minimum"}.get(statistic, "mean")
+    if statistic or TIME not in str(data.attrs.get("cell_methods")):
         data = data.assign_attrs(cell_methods=f"{TIME}: {method}")
     return on_months(data, months)
 
@@ -91,7 +93,7 @@ def by_start(data: xr.DataArray, what: str) -> list[tuple[int, xr.DataArray]]:
         )
     start = names[0]
     data = with_plain_dates(data)
-    each = list(data.transpose(start, ...)) if start in data.dims else [data]
+    each = data.transpose(start, ...) if start in data.dims else [data]
     dated = [dated_forecast(x, what) for x in each]
     return list(zip(Timeline.of(TIME, data[start].values.ravel()).months, dated, strict=True))
 
@@ -99,7 +101,7 @@ def by_start(data: xr.DataArray, what: str) -> list[tuple[int, xr.DataArray]]:
 def on_months(data: xr.DataArray, months: Array) -> xr.DataArray:
     """Label the steps as these whole months, which are counted from the year 0."""
     dates = month_starts(0, months + 1).astype("M8[s]")
-    return data.assign_coords({TIME: (TIME, dates, span_attribute("MS"))})
+    return data.assign_coords(time=(TIME, dates, span_attribute("MS")))
 
 
 def as_given(data: Any) -> Any:
@@ -133,8 +135,8 @@ def as_given(data: Any) -> Any:
 
 def _statistic(data: xr.DataArray) -> str:
     """Return "mean", "max" or "min" for GRIB's monthly statistics of a forecast, or else ""."""
-    found = re.fullmatch("fc(mean|max|min)|hc(mean)", str(data.attrs.get("GRIB_dataType")))
-    return found[found.lastindex or 0] if found else ""
+    kind = str(data.attrs.get("GRIB_dataType"))
+    return kind[2:] if kind in ("fcmean", "fcmax", "fcmin", "hcmean") else ""
 
 
 def _valid(start: Timeline, lead: xr.DataArray, what: str, *, monthly: bool) -> Array:
@@ -145,7 +147,7 @@ def _valid(start: Timeline, lead: xr.DataArray, what: str, *, monthly: bool) -> 
     values = lead.values
     unit = str(lead.attrs.get("units", "")).lower()
     if str(lead.name).lower() in _COUNTED_FROM_ONE:  # from the first whole month
-        return start.months + values.astype(int) - (start.labels.dt.day.values == 1)
+        return start.months + values.astype(int) - (start.day == 1)
     if lead.dtype.kind in "iuf":
         if unit.startswith("month") or (not unit and (values % 1 == 0.5).all()):
             return start.months + np.floor(values).astype(int)
@@ -159,7 +161,7 @@ def _valid(start: Timeline, lead: xr.DataArray, what: str, *, monthly: bool) -> 
         return Timeline.of(TIME, values).months
     gaps = pd.to_timedelta(values)
     valid = Timeline.of(TIME, [start.labels.to_index()[0] + x for x in gaps.to_pytimedelta()])
-    ends = valid.labels.dt.day.values == 1  # cfgrib dates a month by its end
+    ends = valid.day == 1  # cfgrib dates a month by its end
     lengths = in_days(np.diff(gaps.values)) if len(gaps) > 1 else in_days(gaps.values) * ends
     if not monthly and np.median(lengths) < _SHORTEST_MONTH:
         return valid.labels.values

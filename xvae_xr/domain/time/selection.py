@@ -5,7 +5,6 @@ import re
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from xvae_xr._util import Array
 from xvae_xr.domain.time.dates import day_spans, fits_nanoseconds
@@ -49,7 +48,7 @@ def extend(timeline: Timeline, time: Any) -> Timeline:
             return timeline.with_labels(np.array(years[::stride], labels.dtype))
     if time is None or not timeline.dated or timeline.submonthly:
         return timeline.take(select(timeline, time))
-    stamps = dict(zip(timeline.months.tolist(), labels, strict=True))
+    stamps = dict(zip(timeline.months.tolist(), date_objects(timeline), strict=True))
     seasons = {month % 12: stamp for month, stamp in stamps.items()}
     wanted = []
     for first, last in _month_spans(time, *timeline.months[[0, -1]]):
@@ -61,12 +60,21 @@ def extend(timeline: Timeline, time: Any) -> Timeline:
             )
         wanted += months[::stride]
     dates = [stamps.get(month) or _in_year(seasons[month % 12], month // 12) for month in wanted]
-    if labels.dtype.kind != "M":
-        return timeline.with_labels(np.array(dates, object))
-    seconds = np.array([np.datetime64(date, "s") for date in dates])
-    return timeline.with_labels(
-        seconds.astype(labels.dtype) if fits_nanoseconds(seconds) else seconds
-    )
+    return with_dates(timeline, dates)
+
+
+def date_objects(timeline: Timeline) -> list[Any]:
+    """Return the steps as `datetime` or cftime objects, whose parts can be replaced."""
+    labels = timeline.labels.values
+    return (labels.astype("M8[s]") if labels.dtype.kind == "M" else labels).tolist()
+
+
+def with_dates(timeline: Timeline, dates: list[Any]) -> Timeline:
+    """Return a timeline of other date objects, in the same type of array if that can hold them."""
+    dtype = timeline.labels.dtype
+    if dtype.kind == "M" and not fits_nanoseconds(np.array(dates, "M8[s]")):
+        dtype = np.dtype("M8[s]")
+    return timeline.with_labels(np.array(dates, dtype))
 
 
 def _month_spans(time: Any, first: int, last: int) -> Array:
@@ -84,7 +92,6 @@ def _as_number(time: Any) -> Any:
     return float(time) if isinstance(time, str) and re.fullmatch(r"-?\d+\.?\d*", time) else time
 
 
-def _in_year(stamp: Any, year: int) -> Any:
+def _in_year(date: Any, year: int) -> Any:
     """Move a date to another year. A day past 28 February becomes the 28th."""
-    date = pd.Timestamp(stamp).to_pydatetime() if isinstance(stamp, np.datetime64) else stamp
     return date.replace(year=year, day=min(date.day, 28) if date.month == 2 else date.day)

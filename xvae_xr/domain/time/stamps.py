@@ -10,11 +10,19 @@ import xarray as xr
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import axes, units
 from xvae_xr.domain.space.grid import load
-from xvae_xr.domain.time.dates import counted_dates, strays, typed_dates
-from xvae_xr.domain.time.timeline import ALMOST_A_DAY, SPAN, Timeline, in_days, span_attribute
+from xvae_xr.domain.time.dates import Dates, counted_dates, typed_dates
+from xvae_xr.domain.time.timeline import (
+    ALMOST_A_DAY,
+    MONTH,
+    SPAN,
+    Timeline,
+    in_days,
+    span_attribute,
+)
 from xvae_xr.domain.time.written import written_dates
 
 LEADS = ("step", "forecast_period", "lead_time", "leadtime", "lead")
+_MOST_STRAYS = 5  # at each end of a record
 _SAMPLED = 16  # fields that show whether a lazy grid has values at some time of day
 
 
@@ -83,12 +91,12 @@ def _on_one_clock(data: xr.DataArray, time: str) -> xr.DataArray:
     """
     steps = Timeline(data[time])
     hours, clock = np.unique(steps.time_of_day, return_inverse=True)
-    if len(hours) != 2 or in_days(np.diff(steps.labels.values)).min() > hours[1] - hours[0] + 0.01:
+    if len(hours) != 2 or in_days(np.diff(steps.labels.values)).min() > np.ptp(hours) + 0.01:
         return data
     rows = [np.flatnonzero(clock == k) for k in range(2)]
-    empty = [_holds_nothing(data.variable.isel({time: x}), time) for x in rows]
-    if sum(empty) == 1:
-        return data.isel({time: rows[empty.index(False)]})
+    filled = [x for x in rows if not _holds_nothing(data.variable.isel({time: x}), time)]
+    if len(filled) == 1:
+        return data.isel({time: filled[0]})
     earlier, later = sorted(rows, key=np.min)
     staggered = later[0] > 2 and later[0] < earlier[-1] < later[-1] - 2
     if staggered and hours.tolist() == [0, 0.5] and data.ndim != 2:
@@ -109,8 +117,19 @@ def _holds_nothing(values: xr.Variable, time: str) -> bool:
 
 
 def check_no_strays(labels: xr.DataArray) -> None:
-    """Refuse a few dates that lie decades from all the others."""
-    if axes.holds_dates(labels.variable) and len(rows := strays(labels.values)):
+    """Refuse a few sorted dates that lie decades or centuries from all the others.
+
+    A stray is further from the bulk than twice the bulk's span, taken as 30 to 200 years.
+    """
+    few = min(_MOST_STRAYS, labels.size // 10)
+    if not few or not axes.holds_dates(labels.variable):
+        return
+    ends = np.r_[: few + 1, labels.size - few - 1 : labels.size]
+    outer = Dates.of(labels.values[ends]).stamps
+    years = in_days(outer - outer[few]) / (12 * MONTH)
+    span = years[few + 1]
+    rows = ends[np.maximum(-years, years - span) > np.clip(2 * span, 30, 200)]
+    if len(rows):
         raise ValueError(
             f"{labels.name!r} holds the stray date {str(labels.values[rows[0]])[:10]}, which is "
             "far from its other dates and would govern any trend. Mend it, or leave it out with "
@@ -233,10 +252,7 @@ def _within_bounds(data: xr.DataArray, time: str, dataset: xr.Dataset | None) ->
 def _bounds(dataset: xr.Dataset, time: str, name: Any) -> Array | None:
     """Return the (2, step) dates of the time bounds in a Dataset, or None if it has none."""
     candidates = (name, f"{time}_bnds", f"{time}_bounds", f"{time}_bound")
-    bounds = next(
-        (dataset[candidate].variable for candidate in candidates if candidate in dataset.variables),
-        None,
-    )
+    bounds = next((dataset.variables[key] for key in candidates if key in dataset.variables), None)
     if bounds is None or bounds.ndim != 2 or time not in bounds.dims:
         return None
     ends: Any = load(bounds).transpose(..., time).values

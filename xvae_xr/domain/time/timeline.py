@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.groupers import TimeResampler
 
 from xvae_xr._util import Array
 from xvae_xr.domain.axes import holds_dates
@@ -180,14 +181,11 @@ class Timeline:
     @cached_property
     def weights(self) -> Array | None:
         """Return each step's length as a multiple of the usual one; None if all are equal."""
-        if not self.subannual or self.pooled or len(self) < 2:
+        if not self.subannual or self.pooled or len(self.dates) < 2:
             return None
-        if self.dates is not self:
-            weights = self.dates.weights
-            rows = np.unique(self.labels.values, return_inverse=True)[1]
-            return None if weights is None else weights[rows]
-        lengths = changing_lengths(in_days(np.diff(self.labels.values)), self.step)
-        return None if lengths is None else lengths / self.step
+        dates, rows = np.unique(self.labels.values, return_inverse=True)
+        lengths = changing_lengths(in_days(np.diff(dates)), self.step)
+        return None if lengths is None else lengths[rows] / self.step
 
     @property
     def lengths(self) -> Array:
@@ -199,6 +197,11 @@ class Timeline:
         """Return each dated step's month, counted from January of year 0."""
         dates = self.labels.dt
         return 12 * dates.year.values.astype(np.int64) + dates.month.values - 1
+
+    @property
+    def day(self) -> Array:
+        """Return each dated step's day of the month, from 1."""
+        return self.labels.dt.day.values
 
     @property
     def time_of_day(self) -> Array:
@@ -213,11 +216,8 @@ class Timeline:
         The time of day counts only for sub-daily data and the day only for sub-monthly
         data, so noon, midnight, first-of-month and mid-month stamps agree.
         """
-        if not self.dated:
-            labels = self.labels.values
-            return (labels if labels.dtype.kind in "iuf" else np.arange(len(self))).astype(float)
         if not self.submonthly:
-            return self.months / 12
+            return self.position
         dates = self.labels.dt
         day = dates.dayofyear.values - 1 + (self.time_of_day if self.step < ALMOST_A_DAY else 0)
         return dates.year.values + day / dates.days_in_year.values
@@ -225,7 +225,10 @@ class Timeline:
     @property
     def position(self) -> Array:
         """Return the time covariate: decimal years, in whole months if the steps are dated."""
-        return self.months / 12 if self.dated else self.years
+        if self.dated:
+            return self.months / 12
+        labels = self.labels.values
+        return (labels if labels.dtype.kind in "iuf" else np.arange(len(self))).astype(float)
 
     @property
     def keys(self) -> Array:
@@ -233,8 +236,7 @@ class Timeline:
         if not self.dated:
             hashed = pd.util.hash_array(self.labels.values) >> np.uint64(1)
             return hashed.astype(np.int64) ^ self.runs
-        dates = self.labels.dt
-        minutes = 1440 * dates.day.values + 60 * dates.hour.values + dates.minute.values
+        minutes = np.round(1440 * (self.day + self.time_of_day)).astype(int)
         return (self.months + 12_000_000) * 50_000 + minutes + (self.runs << 42)
 
     def units(self) -> Array:
@@ -252,11 +254,11 @@ class Timeline:
 
     def nearest_month_start(self) -> Array:
         """Round each date to the nearest start of a month, counted as in `months`."""
-        return self.months + (self.labels.dt.day.values > 15)
+        return self.months + (self.day > 15)
 
     def looks_end_stamped(self) -> bool:
         """Tell whether these are whole years of months, each stamped at the start of the next."""
-        monthly = self.step == MONTH and (self.labels.dt.day == 1).all()
+        monthly = self.step == MONTH and (self.day == 1).all()
         return bool(monthly and self.months[0] % 12 == 1 and self.months[-1] % 12 == 0)
 
     def take(self, rows: Any) -> "Timeline":
@@ -296,12 +298,8 @@ class Timeline:
                 f"blocks of {freq!r} are shorter than the {self.step:.3g} days between steps; "
                 "use a longer `freq`, such as 'YS'"
             )
-        ones = pd.Series(1, index=self.labels.to_index())
-        if self.labels.dtype.kind == "M":
-            counts = xr.DataArray(ones.resample(freq).sum(), dims=self.name)
-        else:
-            counts = self.labels.copy(data=ones.values).resample({self.name: freq}).sum().fillna(0)
-        labels = counts[self.name].values
+        groups = TimeResampler(freq).factorize(self.labels)
+        labels = groups.full_index.values
         closing = re.fullmatch(r"\d*(ME|QE|YE|W)(-\w+)?", freq)
         anchor: dict[str, Any] = {"end": labels[-1]} if closing else {"start": labels[0]}
         bounds = self._range(periods=len(labels) + 1, freq=freq, **anchor)
@@ -309,7 +307,7 @@ class Timeline:
         whole = np.maximum(
             np.round(steps) if self.step >= MONTH else np.floor(steps + _ROUNDING), 1
         )
-        starts = np.r_[0, np.cumsum(counts.values)].astype(int)
+        starts = np.searchsorted(groups.codes, np.arange(len(bounds)))
         attrs = {key: value for key, value in self.labels.attrs.items() if key != SPAN}
         return Timeline.of(self.name, labels, attrs | span_attribute(freq)), starts, whole, bounds
 
@@ -334,12 +332,11 @@ class Timeline:
 
     def in_words(self, like: "Timeline") -> str:
         """Write the span as "May 2001 to June 2002", in the days, months or years of `like`."""
-        ends = [str(label) for label in self.labels.values[[0, -1]]]
-        for k, text in enumerate(ends if self.dated else ()):
-            year, month, day = map(int, re.findall(r"\d+", text)[:3])
-            words = [str(day), calendar.month_name[month], str(year)]
-            ends[k] = " ".join(words[0 if like.submonthly else 2 if like.annual else 1 :])
-        return " to ".join(dict.fromkeys(ends))
+        ends = self.labels.to_index()[[0, -1]]
+        if self.dated:
+            form = "{0} {1} {2}" if like.submonthly else "{2}" if like.annual else "{1} {2}"
+            ends = [form.format(end.day, calendar.month_name[end.month], end.year) for end in ends]
+        return " to ".join(dict.fromkeys(map(str, ends)))
 
     def _range(self, **options: Any) -> Array:
         """Return regular dates in this timeline's calendar, as `pandas.date_range` does."""

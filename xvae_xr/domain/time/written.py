@@ -72,7 +72,7 @@ def written_dates(
         dates = _from_three_numbers(name, texts, parts, dayfirst, clocks)
     else:
         dates = _from_other_text(name, local)
-    _refuse_invalid(name, labels, np.isnat(dates.stamps))
+    _refuse_invalid(name, labels, dates.invalid)
     return dates.shifted(repeated_hour_offsets(local, texts))
 
 
@@ -107,61 +107,57 @@ def _from_three_numbers(
     name: str, texts: pd.Index, parts: pd.DataFrame, dayfirst: bool | None, clocks: RowClocks | None
 ) -> Dates:
     """Read dates such as 31.01.1982 in any order; `parts` has three numbers and a time of day."""
-    first, second, third = parts[[0, 1, 2]].to_numpy(int).T
+    numbers = parts[[0, 1, 2]].to_numpy(int).T
+    first, second, _ = numbers
     year_first = len(parts[0][0]) > 2 or (
-        dayfirst is None and _short_year_comes_first(first, second, third, clocks)
+        dayfirst is None and _short_year_comes_first(numbers, clocks)
     )
-    if max(first.max(), second.max()) > 12:
+    if numbers[:2].max() > 12:
         dayfirst = (first > 12).sum() > (second > 12).sum()
     elif dayfirst is None and clocks is not None:
-        dayfirst = _day_comes_first_at_midnight(first, second, *clocks)
-    if year_first:
-        year, month, day = np.array([first, second, third])
-    elif dayfirst is None and (first != second).any():
+        dayfirst = _day_comes_first_at_midnight(numbers[:2], *clocks)
+    if not year_first and dayfirst is None and (first != second).any():
         position = int(np.argmax(first != second))
         raise DayOrMonthFirst(
             f"{name!r} holds dates such as {texts[position]}, which may have the day or "
             "the month first. Convert them with pandas.to_datetime(..., dayfirst=...).",
             position,
         )
-    else:
-        year, month, day = np.array([third, second, first] if dayfirst else [third, first, second])
-    if (short := parts[0 if year_first else 2].str.len() <= 2).any():
+    # The places of the year, the month and the day.
+    order = [0, 1, 2] if year_first else [2, 1, 0] if dayfirst else [2, 0, 1]
+    year, month, day = numbers[order]
+    if (short := parts[order[0]].str.len() <= 2).any():
         year[short] = full_years(name, year[short], texts[short.argmax()])
     form = "ISO8601" if _ISO.fullmatch(texts[0]) else "mixed"
     times = pd.to_datetime("1970-01-01" + parts[3], format=form, errors="coerce")
     return dates_of_parts(year, month, day).shifted(times.values.astype("M8[us]").view("m8[us]"))
 
 
-def _short_year_comes_first(
-    first: Array, second: Array, third: Array, clocks: RowClocks | None
-) -> bool:
+def _short_year_comes_first(numbers: Array, clocks: RowClocks | None) -> bool:
     """Tell whether dates such as 22.06.03 end in the day, which changes from date to date.
 
     The year changes as often in annual values, but it never starts again nor has times of day.
     """
+    _, second, third = numbers
     if second.max() > 12 or not 1 <= third.min() <= third.max() <= 31:
         return False
-    changes = np.count_nonzero(np.diff([first, second, third]), axis=1)
+    changes = np.count_nonzero(np.diff(numbers), axis=1)
     starts_again = len(third) > 2 and np.ptp(np.sign(np.diff(third))) > 1
     timed = clocks is not None and len(pd.unique(clocks[1])) > 2
     return bool(changes[2] > 2 * changes[:2].max() and (timed or starts_again))
 
 
-def _day_comes_first_at_midnight(
-    first: Array, second: Array, codes: Array, time_of_day: Array
-) -> bool | None:
+def _day_comes_first_at_midnight(pairs: Array, codes: Array, time_of_day: Array) -> bool | None:
     """Tell the day from the month by the part that moves on when readings run through midnight."""
     intervals = np.diff(time_of_day) % np.timedelta64(1, "D")
     same_date = np.diff(codes) == 0
     if same_date.all() or same_date.sum() < 3 * (~same_date).sum():
         return None
     midnights = ~same_date & (intervals == np.median(intervals[same_date]))
-    moves = np.diff([first[codes], second[codes]])[:, midnights]
-    for dayfirst, (day, month) in ((True, moves), (False, moves[::-1])):
-        if len(day) and (day == 1).all() and not month.any():
-            return dayfirst
-    return None
+    moves = set(zip(*np.diff(pairs[:, codes])[:, midnights], strict=True))
+    if moves not in ({(1, 0)}, {(0, 1)}):
+        return None
+    return moves == {(1, 0)}
 
 
 def _from_other_text(name: str, texts: pd.Index) -> Dates:
@@ -182,7 +178,7 @@ def _from_other_text(name: str, texts: pd.Index) -> Dates:
 
 def _from_numbers(name: str, numbers: Array) -> Dates | None:
     """Read decimal years, or numbers whose digits spell a date; return None for other numbers."""
-    if not np.isfinite(numbers).all():
+    if not (np.isfinite(numbers) & (numbers > 100)).all():
         return None
     if dates := _from_yymmdd(name, numbers):
         return dates
@@ -196,28 +192,25 @@ def _from_numbers(name: str, numbers: Array) -> Dates | None:
 
 def _from_yymmdd(name: str, numbers: Array) -> Dates | None:
     """Read YYMMDD, if the name says so or serial numbers could hardly all spell dates by chance."""
-    if not 100 < numbers.min() <= numbers.max() < 10**6 or (numbers % 1).any():
+    if numbers.max() >= 10**6 or (numbers % 1).any():
         return None
     year, month, day = numbers.astype(int) // [[10_000], [100], [1]] % 100
     evident = len(numbers) > 12 and np.ptp(numbers) > 70 and day.max() > 12
     if not (evident or "yymmdd" in name.lower()):
         return None
-    if np.isnat(dates_of_parts(2000 + year, month, day).stamps).any():
+    if dates_of_parts(2000 + year, month, day).invalid.any():
         return None
     dates = dates_of_parts(full_years(name, year, f"{numbers.min():06.0f}"), month, day)
-    return None if np.isnat(dates.stamps).any() else dates
+    return None if dates.invalid.any() else dates
 
 
 def _from_digits(name: str, numbers: Array) -> Dates | None:
     """Read YYYYMM, YYYYDDD, or YYYYMMDD with any of HH, MM and SS or with a fraction of a day."""
     digits = len(str(int(numbers.min())))
-    if digits not in (6, 7, 8, 10, 12, 14):
+    if digits not in (6, 7, 8, 10, 12, 14) or numbers.max() >= 3000 * 10 ** (digits - 4):
         return None
-    year, rest = np.divmod(numbers, 10 ** (digits - 4))
-    if not 1000 <= year.min() <= year.max() < 3000:
-        return None
-    year = year.astype(int)
-    rest = rest.astype(np.int64)
+    whole = numbers.astype(np.int64)
+    year, rest = np.divmod(whole, 10 ** (digits - 4))
     if digits == 7:
         dates = dates_of_year_days(year, rest)
     else:
@@ -226,10 +219,9 @@ def _from_digits(name: str, numbers: Array) -> Dates | None:
         valid_clock = (hour < 24) & (minute < 60) & (second <= 60)
         dates = dates_of_parts(year, month * valid_clock, day + (digits == 6))
         dates = dates.shifted((3600 * hour + 60 * minute + second).astype("m8[s]"))
-    invalid = np.isnat(dates.stamps)
-    if invalid.mean() > _MOST_MISTYPED:
+    if dates.invalid.mean() > _MOST_MISTYPED:
         return None
-    _refuse_invalid(name, numbers.astype(np.int64), invalid)
+    _refuse_invalid(name, whole, dates.invalid)
     hours = np.round(24 * (numbers % 1)) * (digits in (7, 8))
     return dates.shifted(hours.astype("m8[h]"))
 
