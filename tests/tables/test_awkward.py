@@ -152,6 +152,16 @@ def test_a_grid_with_land_left_out_is_a_grid(read):
     np.testing.assert_allclose(table.xvae.exceedance_area(0), wanted)
 
 
+def test_land_in_a_grid_takes_no_other_cells_depth_or_flag(read, tmp_path):
+    cells = [(lat, lon) for lat in (0.5, 1.5, 2.5) for lon in (150.5, 151.5, 152.5)][1:]
+    body = [row for lat, lon in cells for row in rows(f"{{t:%F}},{lat},{lon},{lat},good,{{v}}")]
+    table = read("time,lat,lon,depth,qc,sst", body)
+    assert list(table.sizes) == ["time", "lat", "lon"]
+    np.testing.assert_array_equal(table.depth[0], [np.nan, 0.5, 0.5])
+    table.to_netcdf(tmp_path / "grid.nc")
+    assert xr.load_dataset(tmp_path / "grid.nc").qc[0, 0].values.tolist() == ["", "good", "good"]
+
+
 @pytest.mark.parametrize(
     "months",
     [

@@ -7,6 +7,7 @@ from functools import cache
 from importlib.resources import files
 from typing import Any, NamedTuple
 
+_NOTHING = "(?!)"  # a pattern that nothing matches
 # A line that says what marks a gap, as "Missing value: -9.9" and "-9.9 = no data" do. The mark is
 # its only number, and is negative or made of nines, so that no count or row of values matches.
 _MARK = r"(-\d+(?:[.,]\d+)?|99+(?:[.,]9+0*)?)"
@@ -27,8 +28,8 @@ class Rule(NamedTuple):
     gaps: Sequence[float] = ()
     means: Mapping[str, str] = {}  # what the cells of each pattern stand for, with its groups
     of: str | None = None  # for a flag: the heading of its values, with the pattern's groups
-    bad: str | None = None  # a pattern of the flags whose values count as missing
-    suspect: str | None = None  # and of those whose values are kept, with a warning
+    bad: str = _NOTHING  # a pattern of the flags whose values count as missing
+    suspect: str = _NOTHING  # and of those whose values are kept, with a warning
 
     def meaning(self, cell: str) -> str:
         """Return what a cell stands for, such as 0 for a trace of rain."""
@@ -38,13 +39,16 @@ class Rule(NamedTuple):
         return cell
 
 
+NO_RULE = Rule()
+
+
 class Convention(NamedTuple):
     """How one agency or logger writes its files, and the patterns that recognise them."""
 
     name: str = ""
     sign: str = ""  # a pattern that the top of the file holds
     gaps: Sequence[str] = ()  # in any column
-    values: Rule = Rule()  # for the columns of values that no pattern matches
+    values: Rule = NO_RULE  # for the columns of values that no pattern matches
     columns: Sequence[tuple[str, Rule]] = ()
     headings: Sequence[str] = ()  # of a file that has no header
     widths: Sequence[int] = ()  # of a file with no separator; `step_widths` then repeat
@@ -52,10 +56,8 @@ class Convention(NamedTuple):
     steps: int = 0  # in each line: the days of a month, or the months of a year
     section: str | None = None  # a pattern of the header, if each site has its own
     site_prefix: str = ""  # a pattern of the start of a heading that then differs by site
-    places: str | None = None  # a pattern with the groups site, lat and lon, above the header
-    end: str | None = (
-        None  # a pattern of the line that ends the table and starts with its mark of a gap
-    )
+    places: str = _NOTHING  # a pattern with the groups site, lat and lon, above the header
+    end: str | None = None  # a pattern of the line under the table, which starts with its gap
     year_lead: int | None = None  # of annual values: the months by which their year starts early
 
     def rule(self, label: str) -> Rule:
@@ -63,7 +65,7 @@ class Convention(NamedTuple):
         for pattern, rule in self.columns:
             if match := re.fullmatch(pattern, label):
                 return rule._replace(of=rule.of and match.expand(rule.of))
-        return Rule()
+        return NO_RULE
 
 
 def recognised(top: str) -> Convention:

@@ -2,11 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 
 from xvae_xr.domain import units
-from xvae_xr.tables.conventions import Convention, Rule
+from xvae_xr.tables.conventions import NO_RULE, Convention, Rule
 from xvae_xr.tables.vocabulary import without_accents
 
 _CLOCK = r"time|zeit|uhrzeit|hora|heure|tid|tijd|ora|hh_?mm(_?ss)?"
@@ -53,14 +53,15 @@ _CF_TEMPERATURES = {"c": "degC", "f": "degF", "k": "K"}
 _LONGEST = 200  # characters, beyond which a heading is not searched for units
 
 
-class Heading(NamedTuple):
+@dataclass(eq=False)
+class Heading:
     """A column's heading: its `text` as written, its `label` without units, and what it means."""
 
     text: str
     label: str
     units: str | None = None
     role: str | None = None  # None for values
-    rule: Rule = Rule()
+    rule: Rule = NO_RULE
 
     @classmethod
     def of(cls, text: str, below: str = "", form: Convention | None = None) -> "Heading":
@@ -68,19 +69,21 @@ class Heading(NamedTuple):
         text = re.sub(r"^#+(?![#\d]) ?", "", plain(text))
         label, stated = _label_and_units(_SERIAL.sub("", text))
         stated = below.strip("#()[] ") or stated
-        rule = form.rule(label) if form else Rule()
+        rule = form.rule(label) if form else NO_RULE
         if (tenths := _TENTHS.fullmatch(stated or "")) and units.temperature_scale(tenths[2]):
             stated = tenths[2]
             rule = rule._replace(scale=0.1)
-        if stated and not below and _is_no_unit_of(label, stated):
-            stated = None
+        if stated and not below:
+            # "Wind (10 m)" states a height, and "Temp (min)" a statistic.
+            height = re.fullmatch(r"[1-9][\d.]* ?(m|cm|ft)", stated)
+            thermal = re.fullmatch(r"(?i)(.*[ _])?(temp|temperature?|sst)", label)
+            if height or (thermal and not units.involves_temperature(stated)):
+                stated = None
         heading = cls(text, label, stated and standard(stated), rule.role, rule)
-        if rule.role or rule.units or stated == "%" or units.temperature_scale(stated):
-            return heading
-        key = heading.key[:_LONGEST]
-        return heading._replace(
-            role=next((role for role in ROLES if re.fullmatch(ROLES[role], key)), None)
-        )
+        if not (rule.role or rule.units or stated == "%" or units.temperature_scale(stated)):
+            key = heading.key[:_LONGEST]
+            heading.role = next((role for role in ROLES if re.fullmatch(ROLES[role], key)), None)
+        return heading
 
     @property
     def key(self) -> str:
@@ -92,7 +95,7 @@ class Heading(NamedTuple):
     def name(self) -> str:
         """Return a variable's name: words in lower case, and codes such as SSP2-4.5 unchanged."""
         name = re.sub(r"^[\W_]+", "", re.sub(r"[\s/\x00-\x1f\x7f]+", "_", self.label)) or "value"
-        return name if re.search(r"\d", name) and self.rule == Rule() else name.lower()
+        return name if re.search(r"\d", name) and self.rule == NO_RULE else name.lower()
 
     @property
     def attrs(self) -> dict[str, str]:
@@ -115,6 +118,12 @@ class Heading(NamedTuple):
         return name.strip().lower() in (self.text.lower(), self.label.lower(), self.name.lower())
 
 
+def position_roles(roles: Collection[str | None]) -> list[str]:
+    """Return "lat" and "lon" if both are among the roles, or else "y" and "x", or else none."""
+    pairs = ["lat", "lon"], ["y", "x"]
+    return next((pair for pair in pairs if set(pair) <= set(roles)), [])
+
+
 def plain(text: str) -> str:
     """Normalise a cell's spaces and full-width characters.
 
@@ -129,13 +138,6 @@ def plain(text: str) -> str:
 def standard(stated: str) -> str:
     """Respell units of temperature as CF does, and leave other units unchanged."""
     return _CF_TEMPERATURES.get(units.temperature_scale(stated) or "", stated)
-
-
-def _is_no_unit_of(label: str, stated: str) -> bool:
-    """Tell whether supposed units are a height or a statistic: "Wind (10 m)", "Temp (min)"."""
-    thermal = re.fullmatch(r"(?i)(.*[ _])?(temp|temperature?|sst)", label)
-    height = re.fullmatch(r"[1-9][\d.]* ?(m|cm|ft)", stated)
-    return bool(height or (thermal and not units.involves_temperature(stated)))
 
 
 def _label_and_units(text: str) -> tuple[str, str | None]:

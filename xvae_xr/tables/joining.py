@@ -10,12 +10,10 @@ from xvae_xr._util import warn
 from xvae_xr.domain import units
 from xvae_xr.domain.networks.readings import Readings
 from xvae_xr.domain.time.dates import Dates
-from xvae_xr.tables.account import COLUMNS, FORM, ROWS
+from xvae_xr.tables.account import COLUMNS, FORM, OFFSET, ROWS
 from xvae_xr.tables.roles.annual import dated_by_year
 from xvae_xr.tables.roles.assembly import Clash, Variable, assemble
 from xvae_xr.tables.roles.sites import SiteCoords, TableSites
-
-OFFSET = "utc_offset"  # an attribute: the hours that the heading of the times states
 
 
 def joined(parts: Mapping[str, xr.Dataset], ranks: Sequence[int] = ()) -> xr.Dataset:
@@ -101,7 +99,5 @@ def _along_sites(table: xr.Dataset) -> xr.Dataset:
         table = table.stack(site=axes).reset_index("site")
         cells = zip(*(table[axis].values for axis in axes), strict=True)
         return table.assign_coords(site=[f"{y:.10g}, {x:.10g}" for y, x in cells])
-    if "site" in table.dims:
-        return table
     table = table if "site" in table.coords else table.assign_coords(site="")
-    return table.expand_dims("site", -1)
+    return table if "site" in table.dims else table.expand_dims("site", -1)

@@ -13,35 +13,39 @@ _LANGUAGES = (
 _INITIALS = "DJFMAMJJASONDJ"  # three in a row name a season, which counts as its middle month
 
 
-def month_numbers(names: Collection[str]) -> dict[str, int] | None:
-    """Map each name to its month, from 1, if all are months of one language; else return None."""
-    keys = {name: " ".join(words(name)) for name in names}
-    readings = set()
-    for language in _LANGUAGES.split():
-        known = _names(language)
-        if all(key in known for key in keys.values()):
-            readings.add(tuple(known[key] for key in keys.values()))
-        if readings and language == "en":
-            break
+def month_numbers(names: Collection[str]) -> dict[str, int]:
+    """Map each name to its month, from 1, if all are months of one language; else map none."""
+    readings = _readings(names)
     if len(readings) > 1:  # "listopad" is October in Croatian and November in Polish
         raise ValueError(f"the months {sorted(names)} differ by language. Write them as numbers.")
-    return dict(zip(keys, readings.pop(), strict=True)) if readings else None
+    return dict(zip(names, readings.pop(), strict=True)) if readings else {}
 
 
 def is_month(word: str) -> bool:
     """Tell whether a word of three letters or more names a month in any of the languages."""
-    key = " ".join(words(word))
-    return any(key in _names(language) for language in _LANGUAGES.split())
+    return bool(_readings([word]))
 
 
 def in_english(texts: list[str]) -> list[str]:
     """Translate the months in written dates to English abbreviations."""
     word = re.compile(r"(?:\bde\s+)?([^\W\d_]{3,})\.?(?:\s+de\b)?")
-    names = {match[1] for text in texts for match in word.finditer(text)}
-    numbers = month_numbers(names) if names else None
-    if numbers is None:
+    names = {name for text in texts for name in word.findall(text)}
+    if not names or not (numbers := month_numbers(names)):
         return texts
     return [word.sub(lambda match: ENGLISH[numbers[match[1]] - 1], text) for text in texts]
+
+
+def _readings(names: Collection[str]) -> set[tuple[int, ...]]:
+    """Number the months in each language that has all these names. English overrules the others."""
+    keys = [" ".join(words(name)) for name in names]
+    readings = set()
+    for language in _LANGUAGES.split():
+        known = _names(language)
+        if set(keys) <= known.keys():
+            readings.add(tuple(known[key] for key in keys))
+            if language == "en":
+                break
+    return readings
 
 
 @cache
@@ -53,9 +57,9 @@ def _names(language: str) -> dict[str, int]:
     for width in ("wide", "abbreviated"):
         for context in ("format", "stand-alone"):
             for number, name in get_month_names(width, context, language).items():  # type: ignore[arg-type]
-                key = words(name)[-1] if words(name) else ""
-                for length in range(min(3, len(key)), len(key) + 1):
-                    starts.setdefault(key[:length], set()).add(number)
+                word = "".join(words(name)[-1:])
+                for length in range(min(3, len(word)), len(word) + 1):
+                    starts.setdefault(word[:length], set()).add(number)
     known = {key: min(numbers) for key, numbers in starts.items() if key and len(numbers) == 1}
     if language == "en":
         return known | {_INITIALS[k : k + 3].lower(): k + 1 for k in range(12)}

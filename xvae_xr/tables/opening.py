@@ -10,15 +10,16 @@ import xarray as xr
 from xvae_xr._util import warn
 from xvae_xr.domain.arguments import FilePath
 from xvae_xr.domain.units import is_unit
-from xvae_xr.tables.account import COLUMNS, FORM, ROWS, Account
+from xvae_xr.tables.account import COLUMNS, FORM, OFFSET, ROWS
+from xvae_xr.tables.cells.body import Table
 from xvae_xr.tables.cells.files import check_spelling
 from xvae_xr.tables.cells.kinds import DATE, TEXT
-from xvae_xr.tables.cells.layout import NoTable, TableLayout, find_layout
+from xvae_xr.tables.cells.layout import NoTable
 from xvae_xr.tables.cells.sheets import Sheet, sheets, with_times_down
 from xvae_xr.tables.columns.column import Columns
 from xvae_xr.tables.columns.reading import read_columns
 from xvae_xr.tables.columns.stamps import offset_of
-from xvae_xr.tables.joining import OFFSET, joined
+from xvae_xr.tables.joining import joined
 from xvae_xr.tables.options import Options, Positions
 from xvae_xr.tables.positions import read_positions
 from xvae_xr.tables.roles.assembly import with_site_coords
@@ -94,12 +95,8 @@ def read_table(path: Path, options: Options) -> xr.Dataset:
     """Read a file as `open_table` does, with its keywords gathered in `options`."""
     try:
         tables = _find_tables(sheets(path, options))
-        several = len(tables) > 1
         dataset = joined(
-            {
-                f"row {layout.first} on": _read(sheet, layout, options, several)
-                for sheet, layout in tables
-            }
+            {f"row {table.first} on": _read(table, len(tables) > 1) for table in tables}
         )
         return dataset if options.positions is None else _with_positions(dataset, options.positions)
     except UnicodeError as error:
@@ -108,55 +105,56 @@ def read_table(path: Path, options: Options) -> xr.Dataset:
         raise ValueError(f"cannot read {path}: {error}") from None
 
 
-def _find_tables(every_sheet: list[Sheet]) -> list[tuple[Sheet, TableLayout]]:
+def _find_tables(every_sheet: list[Sheet]) -> list[Table]:
     """Find the one sheet of a workbook that holds a table, or each section of a text that does."""
     tables = []
     fault = NoTable("it is empty")
     for sheet in map(with_times_down, every_sheet):
         try:
-            tables.append((sheet, find_layout(sheet)))
+            tables.append(Table(sheet))
         except NoTable as error:
             fault = error
     if not tables:
         raise fault
     timed = [
-        (sheet, layout)
-        for sheet, layout in tables
-        if DATE in layout.kinds or any(heading.tells_time for heading in layout.headings)
+        table
+        for table in tables
+        if DATE in table.kinds or any(heading.tells_time for heading in table.headings)
     ]
-    names = [sheet.name for sheet, _ in timed if sheet.name]
+    names = [table.sheet.name for table in timed if table.sheet.name]
     if len(names) > 1:
         raise ValueError(f"it has tables on the sheets {names}. Choose one with sheet=.")
     return timed or tables[:1]
 
 
-def _read(sheet: Sheet, layout: TableLayout, options: Options, several: bool) -> xr.Dataset:
+def _read(table: Table, several: bool) -> xr.Dataset:
     """Read one table, which may be one of `several` in its file, with its account as attributes."""
-    account = Account()
+    sheet = table.sheet
     prefix = f"^{sheet.convention.site_prefix}"
-    shared = [
-        heading._replace(label=re.sub(prefix, "", heading.label)) for heading in layout.headings
-    ]
-    if several and len({heading.label for heading in shared}) == len(shared):
-        layout = layout._replace(headings=shared)
-    columns = read_columns(sheet, layout, options, account)
+    labels = [re.sub(prefix, "", heading.label) for heading in table.headings]
+    if several and len(set(labels)) == len(labels):
+        for heading, label in zip(table.headings, labels, strict=True):
+            heading.label = label
+    columns = read_columns(table)
     if sheet.unsolved:
         warn(
             f"{len(sheet.unsolved):,} formulas, from {sheet.unsolved[0]}, have no stored value. To "
             "use them, open the workbook in a spreadsheet and save it."
         )
-    dataset = as_dataset(columns, layout.places, sheet, options, account)
+    dataset = as_dataset(columns, table)
     if sheet.code_page_unstated:
         check_spelling(_names_in(dataset, columns))
-    account.warn()
+    table.warn()
     dataset.attrs[FORM] = ", ".join(filter(None, [sheet.convention.name, sheet.form]))
-    dataset.attrs[ROWS] = account.summary()
-    dataset.attrs[COLUMNS] = "\n".join(
-        f"{column.heading.text or '(no heading)'}: {'; '.join(column.uses)}"
-        for column in columns
-        if column.heading.text or column.uses
+    dataset.attrs[ROWS] = ", ".join(
+        f"{count} {fate}" for fate, count in table.counts.items() if count
     )
-    if zone := re.search(r"(GMT|UTC) ?[-+][\d:]+", layout.headings[layout.key].text):
+    dataset.attrs[COLUMNS] = "\n".join(
+        f"{column.text or '(no heading)'}: {'; '.join(column.uses)}"
+        for column in columns
+        if column.text or column.uses
+    )
+    if zone := re.search(r"(GMT|UTC) ?[-+][\d:]+", table.headings[table.key].text):
         dataset.attrs[OFFSET] = offset_of(zone[0])
     return dataset
 
@@ -166,13 +164,13 @@ def _names_in(dataset: xr.Dataset, columns: Columns) -> Iterator[str]:
     yield from np.ravel(dataset.coords.get("site", ())).tolist()
     yield from map(str, dataset.variables)
     for column in columns:
-        if column.kind == TEXT and not column.heading.tells_time and column.role != "units":
+        if column.kind == TEXT and not column.tells_time and column.role != "units":
             yield from column.values.categories
-        units = column.heading.units or ""
+        units = column.units or ""
         if not is_unit(units):
             yield units
         # The degree signs of DOS and of the Mac read as other characters.
-        yield from re.findall(r"[^\sº][CF]\b", f"{column.heading.text} {units}")
+        yield from re.findall(r"[^\sº][CF]\b", f"{column.text} {units}")
 
 
 def _with_positions(dataset: xr.Dataset, given: Positions) -> xr.Dataset:

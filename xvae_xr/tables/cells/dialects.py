@@ -24,10 +24,6 @@ class Batch(NamedTuple):
     lines: Sequence[str] = ()  # the rows as written, if the cells stand between spaces
     stray_quotes: Sequence[int] = ()  # the numbers of the lines whose quotes were taken as text
 
-    def take(self, span: slice) -> "Batch":
-        """Select a run of the rows."""
-        return Batch(self.rows[span], self.numbers[span], self.lines[span])
-
 
 def separated(separator: str, chunks: Lines, first: int = 1) -> Iterator[Batch]:
     """Split lines, numbered from `first`, at runs of spaces or at a separator as RFC 4180 does."""

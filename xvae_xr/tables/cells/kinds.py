@@ -46,11 +46,6 @@ def kind_of(cell: str, blanks: frozenset[str] = BLANKS) -> str:
     return _kind_of_shape(cell.translate(_SHAPES)) if len(cell) < _LONGEST else TEXT
 
 
-def kinds_of(row: list[str], blanks: frozenset[str]) -> list[str]:
-    """Classify the first `JUDGED` cells of a row."""
-    return [kind_of(cell, blanks) for cell in row[:JUDGED]]
-
-
 def holds_values(row: list[str], kinds: list[str]) -> bool:
     """Tell whether a row could be one of values. After a "#" it needs a date or only numbers."""
     if comment_mark(row[0]):
@@ -85,9 +80,8 @@ def dates_and_clocks(stamps: Array) -> Array:
         date, clock = _date_and_clock(plain(shape))
         alike = stamps[rows].tolist()
         if shape.startswith(date) and shape.endswith(clock):
-            date_span = slice(len(date))
             clock_span = slice(len(shape) - len(clock), len(shape))
-            parts[0, rows] = [stamp[date_span] for stamp in alike]
+            parts[0, rows] = [stamp[: len(date)] for stamp in alike]
             parts[1, rows] = [stamp[clock_span] for stamp in alike]
         else:
             parts[:, rows] = np.array([_date_and_clock(plain(stamp)) for stamp in alike], object).T

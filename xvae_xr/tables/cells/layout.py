@@ -3,9 +3,8 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from xvae_xr.domain import units
 from xvae_xr.tables.cells.dialects import Alignment
@@ -17,8 +16,6 @@ from xvae_xr.tables.cells.kinds import (
     TEXT,
     TIME,
     holds_values,
-    kind_of,
-    kinds_of,
 )
 from xvae_xr.tables.cells.sheets import Sheet
 from xvae_xr.tables.headings import Heading
@@ -39,56 +36,6 @@ class NoTable(ValueError):
     """The sheet holds no rows of dated values."""
 
 
-class TableLayout(NamedTuple):
-    """Where a table is in its sheet, and what its columns hold."""
-
-    headings: list[Heading]
-    kinds: list[str]
-    measured: list[bool]  # whether each column's cells are written as measurements are
-    key: int  # the column that shows a row to be one of values: that of the dates, as a rule
-    first: int  # the number of the first row under the header
-    places: dict[str, list[str]]  # the rows "lat" and "lon" of a wide table
-    header: list[str]  # as it is written
-    filled: int  # the cells that a row usually has
-    alignment: Alignment | None
-
-
-def find_layout(sheet: Sheet) -> TableLayout:
-    """Locate a sheet's table, by finding the usual row of values and then the header above it."""
-    top = _TopRows(sheet)
-    header = None if sheet.convention.headings else top.header()
-    first = top.first_row(header)
-    body = [row.cells for row in top.fitting if row.number >= first.number]
-    body = body or [row.cells for row in top.rows[first.index :]]
-    sample = body[:: max(1, len(body) * top.width // _SAMPLED)]
-    kinds = _usual_kinds([[kind_of(cell, sheet.blanks) for cell in row] for row in sample])
-    if header:
-        names = top.names(header, kinds)
-        between = list(map(top.aligned, top.rows[header.index + 1 : first.index]))
-    else:
-        names = list(sheet.convention.headings) or _names_by_values(body, kinds, top.key)
-        between = []
-    width = max(len(names), top.width)
-    stated = padded(next(filter(_holds_units, between), []), width)
-    headings = [
-        Heading.of(name, re.sub("(?i)^(units?:?|-)$", "", unit), sheet.convention)
-        for name, unit in zip(padded(names, width), stated, strict=True)
-    ]
-    columns = zip(*(padded(row, width) for row in sample), strict=True)
-    by_role = {Heading.of(cell).role: row for row in between for cell in row[: top.key + 1]}
-    return TableLayout(
-        headings,
-        padded(kinds, width, BLANK),
-        [_are_measured(cells, sheet.blanks) for cells in columns],
-        top.key,
-        first.number,
-        {role: padded(by_role[role], width) for role in ("lat", "lon") if role in by_role},
-        header.cells if header else [],
-        top.width,
-        top.alignment,
-    )
-
-
 @dataclass(eq=False)
 class _Row:
     """A row near the top of a sheet."""
@@ -100,27 +47,59 @@ class _Row:
     line: str  # as written, if the cells stand between spaces
 
 
-class _TopRows:
-    """The first rows of a sheet that are not empty, with the usual width and kinds of its values.
+class TableLayout:
+    """Where a table is in its sheet, and what its columns hold.
 
-    `fitting` lists the rows that look like the usual row of values.
+    The usual row of values is found among the first rows, and then the header above it.
+
+    Attributes:
+        filled: The number of cells that a row usually has.
+        key: The column that shows a row to be one of values: that of the dates, as a rule.
+        alignment: Where the columns lie, if the cells stand between spaces.
+        header: The cells of the header as they are written, if there is one.
+        first: The number of the first row under the header.
+        width: The number of columns, each of which has one of the `headings` and `kinds`.
+        measured: Whether each column's cells are written as measurements are.
+        places: The rows "lat" and "lon" of a wide table.
     """
 
     def __init__(self, sheet: Sheet) -> None:
-        batch = sheet.top()
-        self.rows: list[_Row] = []
-        for cells, number, line in itertools.zip_longest(batch.rows, batch.numbers, batch.lines):
-            if len(cells) > MOST_COLUMNS:
-                raise ValueError(
-                    f"it has {len(cells):,} columns, past the size limit of {MOST_COLUMNS:,}. "
-                    "Write a row for each site and time instead, or convert it to NetCDF."
-                )
-            if any(cells := [cell.strip() for cell in cells]):
-                kinds = kinds_of(cells, sheet.blanks)
-                self.rows.append(_Row(len(self.rows), number, cells, kinds, line))
-        valued = [row for row in self.rows if holds_values(row.cells, row.kinds)]
+        self.sheet = sheet
+        self._rows = _top_rows(sheet)
+        self._find_usual_row()
+        header = None if sheet.convention.headings else self._find_header()
+        first = self._first_row(header)
+        self.header = header.cells if header else []
+        self.first = first.number
+        fitting = [row for row in self._fitting if row.index >= first.index]
+        body = [row.cells for row in fitting or self._rows[first.index :]]
+        sample = body[:: max(1, len(body) * self.filled // _SAMPLED)]
+        kinds = _usual_kinds(map(sheet.kinds, sample))
+        if header:
+            names = self._names(header, kinds)
+            between = list(map(self._aligned, self._rows[header.index + 1 : first.index]))
+        else:
+            names = list(sheet.convention.headings) or _names_by_values(body, kinds, self.key)
+            between = []
+        self.width = width = max(len(names), self.filled)
+        stated = padded(next(filter(_holds_units, between), []), width)
+        self.headings = [
+            Heading.of(name, re.sub("(?i)^(units?:?|-)$", "", unit), sheet.convention)
+            for name, unit in zip(padded(names, width), stated, strict=True)
+        ]
+        self.kinds = padded(kinds, width, BLANK)
+        columns = zip(*(padded(row, width) for row in sample), strict=True)
+        self.measured = [_are_measured(cells, sheet.kinds(cells)) for cells in columns]
+        by_role = {Heading.of(cell).role: row for row in between for cell in row[: self.key + 1]}
+        self.places = {
+            role: padded(by_role[role], width) for role in ("lat", "lon") if role in by_role
+        }
+
+    def _find_usual_row(self) -> None:
+        """Find the width and the kinds of the usual row of values, and the rows that fit it."""
+        valued = [row for row in self._rows if holds_values(row.cells, row.kinds)]
         if not valued:
-            start = "\n".join(",".join(row.cells[:9]) for row in self.rows[:3])[:80]
+            start = "\n".join(",".join(row.cells[:9]) for row in self._rows[:3])[:80]
             raise NoTable(
                 f"found no rows with a time and a value; it starts {start!r}. If its columns are "
                 "parted in an unusual way, pass separator=."
@@ -131,78 +110,78 @@ class _TopRows:
         weights: Counter[int] = Counter()
         for row in reversed(valued):
             weights[len(row.cells)] += row.kinds.count(NUMBER) + 2 * (DATE in row.kinds)
-        self.width = weights.most_common(1)[0][0]
-        late = [row for row in valued if len(row.cells) == self.width]
+        self.filled = max(weights, key=weights.__getitem__)
+        late = [row for row in valued if len(row.cells) == self.filled]
         late = late[len(late) // 2 :]
-        self.usual = _usual_kinds([row.kinds for row in late])
-        self.key = _key_column(late[-1].cells, self.usual)
-        self.fitting = list(filter(self._fits, valued)) or late
-        full = [row for row in self.fitting if len(row.cells) == self.width] or late
-        self.alignment = Alignment.of([row.line for row in full]) if batch.lines else None
+        self._usual = _usual_kinds(row.kinds for row in late)
+        self.key = _key_column(late[-1].cells, self._usual)
+        self._fitting = list(filter(self._fits, valued)) or late
+        full = [row for row in self._fitting if len(row.cells) == self.filled] or late
+        self.alignment = Alignment.of([row.line for row in full]) if late[0].line else None
 
     def _fits(self, row: _Row) -> bool:
         """Tell whether a row has the usual kind of cell in the key column and in most others."""
-        if row.line and 2 * len(row.cells) < self.width:
+        if row.line and 2 * len(row.cells) < self.filled:
             return False
-        pairs = zip(row.kinds, self.usual, strict=False)
+        pairs = zip(row.kinds, self._usual, strict=False)
         alike = [kind == usual or BLANK in (kind, usual) for kind, usual in pairs]
         return self._has_usual_key(row) and sum(alike) > _MOST * len(alike)
 
     def _has_usual_key(self, row: _Row) -> bool:
         """Tell whether a row's cell in the key column is of the usual kind."""
-        return len(row.kinds) > self.key and row.kinds[self.key] == self.usual[self.key]
+        return len(row.kinds) > self.key and row.kinds[self.key] == self._usual[self.key]
 
-    def header(self) -> _Row | None:
+    def _find_header(self) -> _Row | None:
         """Find the row that names time and the other columns, or else the nearest that could."""
-        for row in self.rows[: self.fitting[len(self.fitting) // 2].index + 1]:
+        for row in self._rows[: self._fitting[len(self._fitting) // 2].index + 1]:
             if self._names_time(row) and self._leads_to_values(row):
                 return row
-        for row in reversed(self.rows[: self.fitting[0].index]):
-            wide_enough = len(row.cells) > max(self.key, 1, self.width // 2 if row.line else 0)
+        for row in reversed(self._rows[: self._fitting[0].index]):
+            wide_enough = len(row.cells) > max(self.key, 1, self.filled // 2 if row.line else 0)
             if wide_enough and not self._has_usual_key(row) and not self._describes(row, False):
                 return row
         return None
 
-    def first_row(self, header: _Row | None) -> _Row:
+    def _first_row(self, header: _Row | None) -> _Row:
         """Find the first row of values, even a faulty one, below the header and any units."""
         if header:
-            for row in self.rows[header.index + 1 :]:
+            for row in self._rows[header.index + 1 :]:
                 if not self._describes(row, True):
                     return row
             raise NoTable("it has a header, but no rows of values")
-        first = self.fitting[0]
-        for row in reversed(self.rows[: first.index]):
+        first = self._fitting[0]
+        for row in reversed(self._rows[: first.index]):
             numeric = NUMBER in row.kinds and holds_values(row.cells, row.kinds)
-            if not numeric or len(row.cells) != self.width:
+            if not numeric or len(row.cells) != self.filled:
                 break
             first = row
         return first
 
-    def names(self, header: _Row, kinds: list[str]) -> list[str]:
+    def _names(self, header: _Row, kinds: list[str]) -> list[str]:
         """Return a heading for each column. Between spaces, some may be absent or in two rows."""
         names = header.cells
         key = self.key
-        one_short = len(names) == self.width - 1
+        one_short = len(names) == self.filled - 1
         if one_short and key and Heading.of(names[key - 1]).role in ("stamp", "clock"):
             return ["", *names]  # R gives its column of row names no heading
         if not header.line:
             return names
-        if names[0] == "#" and len(names) > self.width:
+        if names[0] == "#" and len(names) > self.filled:
             names = names[1:]
         if one_short and kinds[key : key + 2] == [DATE, TIME]:
             return [*names[: key + 1], "time", *names[key + 1 :]]
-        if one_short and self.usual[0] == DATE and not self.alignment:
+        if one_short and self._usual[0] == DATE and not self.alignment:
             return ["", *names]
-        if len(names) < self.width:
-            names = self.aligned(header)
+        if len(names) < self.filled:
+            names = self._aligned(header)
         if len(set(names)) >= len(names) - 1 or not header.index:
             return names
-        upper = padded(self.aligned(self.rows[header.index - 1]), len(names))
+        upper = padded(self._aligned(self._rows[header.index - 1]), len(names))
         return [start + end for start, end in zip(upper, names, strict=True)]
 
-    def aligned(self, row: _Row) -> list[str]:
+    def _aligned(self, row: _Row) -> list[str]:
         """Return a row with each cell in its column, if the cells stand between spaces."""
-        if self.alignment and len(row.cells) < self.width:
+        if self.alignment and len(row.cells) < self.filled:
             return self.alignment.cells(row.line) or row.cells
         return row.cells
 
@@ -211,17 +190,17 @@ class _TopRows:
         cells = row.cells
         if len(cells) <= self.key or self._has_usual_key(row) or DATE in row.kinds[:3]:
             return False
-        filled = len(self.usual) - self.usual.count(BLANK)
+        filled = len(self._usual) - self._usual.count(BLANK)
         if sum(map(bool, cells)) < max(2, _MOST * filled) or row.kinds[:2] == [TEXT, TIME]:
             return False
-        if row.line and len(cells) > self.width + 2:  # a sentence
+        if row.line and len(cells) > self.filled + 2:  # a sentence
             return False
         return any(len(cell) < 50 and Heading.of(cell).tells_time for cell in cells[: self.key + 3])
 
     def _leads_to_values(self, header: _Row) -> bool:
         """Tell whether no other possible header stands between this one and the values."""
-        for row in self.rows[header.index + 1 :]:
-            if row in self.fitting:
+        for row in self._rows[header.index + 1 :]:
+            if row in self._fitting:
                 break
             if _holds_units(row.cells):
                 continue
@@ -235,7 +214,7 @@ class _TopRows:
 
     def _describes(self, row: _Row, under_header: bool) -> bool:
         """Tell whether a row holds units, widths, positions or remarks, or is a ruled line."""
-        if row is self.fitting[0]:
+        if row is self._fitting[0]:
             return False
         label = Heading.of(row.cells[0])
         about_sites = _ABOUT_SITES.fullmatch(label.key) and NUMBER in row.kinds
@@ -249,6 +228,22 @@ class _TopRows:
         )
 
 
+def _top_rows(sheet: Sheet) -> list[_Row]:
+    """Return the first rows of a sheet that are not empty."""
+    batch = sheet.top()
+    rows: list[_Row] = []
+    lines = batch.lines or itertools.repeat("")
+    for cells, number, line in zip(batch.rows, batch.numbers, lines, strict=False):
+        if len(cells) > MOST_COLUMNS:
+            raise ValueError(
+                f"it has {len(cells):,} columns, past the size limit of {MOST_COLUMNS:,}. "
+                "Write a row for each site and time instead, or convert it to NetCDF."
+            )
+        if any(cells := [cell.strip() for cell in cells]):
+            rows.append(_Row(len(rows), number, cells, sheet.kinds(cells[:JUDGED]), line))
+    return rows
+
+
 def _key_column(cells: list[str], kinds: list[str]) -> int:
     """Choose the column of dates, or else the first of numbers that start as years do."""
     if DATE in kinds:
@@ -257,22 +252,21 @@ def _key_column(cells: list[str], kinds: list[str]) -> int:
     return min(numbers, key=lambda k: not re.match(r"(1[6-9]|2[0-2])\d\d", cells[k]), default=0)
 
 
-def _usual_kinds(rows: list[list[str]]) -> list[str]:
+def _usual_kinds(rows: Iterable[list[str]]) -> list[str]:
     """Return each column's commonest kind of cell, ignoring blanks."""
     columns = itertools.zip_longest(*rows, fillvalue=BLANK)
-    counts = (Counter(kind for kind in column if kind != BLANK) for column in columns)
     return [
-        max(count, key=lambda kind: (count[kind], kind != TEXT), default=BLANK) for count in counts
+        max(count, key=lambda kind: (kind != BLANK, count[kind], kind != TEXT))
+        for count in map(Counter, columns)
     ]
 
 
-def _are_measured(cells: Sequence[str], blanks: frozenset[str]) -> bool:
+def _are_measured(cells: Sequence[str], kinds: list[str]) -> bool:
     """Tell whether cells are measurements with decimals, and not a few labels such as 1.1, 1.2."""
-    kinds = {cell: kind_of(cell, blanks) for cell in set(cells)}
-    numbers = [cell for cell in cells if kinds[cell] == NUMBER]
+    numbers = [cell for cell, kind in zip(cells, kinds, strict=True) if kind == NUMBER]
     decimals = sum(bool(re.search(r"[.,]\d", cell)) for cell in numbers)
     few = 2 <= len(set(numbers)) <= min(len(numbers) / 3, _FEW_LABELS)
-    return 2 * decimals > len(numbers) and not few and TEXT not in kinds.values()
+    return 2 * decimals > len(numbers) and not few and TEXT not in kinds
 
 
 def _is_rule(row: list[str]) -> bool:
@@ -285,13 +279,9 @@ def _holds_units(row: list[str]) -> bool:
     if _is_rule(row):
         return False
     cells = [cell.strip("#()[] ") for cell in row[:JUDGED] if cell.strip("#()[]- ")]
-    recognised = [
-        bool(_TIME_FORMAT.fullmatch(cell.lower())) or units.is_unit(cell) for cell in cells
-    ]
-    few = len(cells) < 2 * sum(recognised) + 4  # or else it is a sentence with a "C" in it
-    return (few and any(map(units.temperature_scale, cells))) or sum(recognised) > len(
-        recognised
-    ) / 2
+    known = sum(bool(_TIME_FORMAT.fullmatch(cell.lower())) or units.is_unit(cell) for cell in cells)
+    few_others = len(cells) < 2 * known + 4  # or else it is a sentence with a "C" in it
+    return 2 * known > len(cells) or (few_others and any(map(units.temperature_scale, cells)))
 
 
 def _names_by_values(rows: list[list[str]], kinds: list[str], key: int) -> list[str]:

@@ -3,16 +3,14 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from xvae_xr.tables.cells import files, workbooks
 from xvae_xr.tables.cells.dialects import Batch, fixed_widths, separated
-from xvae_xr.tables.cells.kinds import DATE, holds_values, kind_of, kinds_of
+from xvae_xr.tables.cells.kinds import DATE, JUDGED, holds_values, kind_of
 from xvae_xr.tables.conventions import Convention, recognised
 from xvae_xr.tables.headings import Heading
 from xvae_xr.tables.options import Options
@@ -25,13 +23,14 @@ _SEPARATOR_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces
 
 
 class Sheet(NamedTuple):
-    """Rows of cells that can be read repeatedly, with what the file says about them."""
+    """Rows of cells that can be read repeatedly, with what the file and the user say of them."""
 
     batches: Callable[[], Iterator[Batch]]
     form: str  # how the file was split into cells, in words
     convention: Convention
     blanks: frozenset[str]  # the marks of a gap, in lower case
     top_text: str
+    options: Options
     separator: str = ""
     code_page_unstated: bool = False
     name: str = ""  # within a workbook
@@ -41,7 +40,12 @@ class Sheet(NamedTuple):
 
     def top(self) -> Batch:
         """Return the first rows."""
-        return next(self.batches(), Batch([], [])).take(slice(_TOP))
+        batch = next(self.batches(), Batch([], []))
+        return batch._replace(rows=batch.rows[:_TOP])
+
+    def kinds(self, cells: Iterable[str]) -> list[str]:
+        """Classify cells as `kind_of` does, with this sheet's marks of a gap."""
+        return [kind_of(cell, self.blanks) for cell in cells]
 
     def filled_rows(self, skip: int = 0) -> list[list[str]]:
         """Return every row that is not empty, after skipping the first `skip`."""
@@ -56,8 +60,8 @@ def sheets(path: Path, options: Options) -> list[Sheet]:
     encoding = options.encoding or files.detected_encoding(path)
     chunks = partial(files.lines_of, path, encoding)
     top = next(chunks(), [])[:_TOP]
-    enough = np.searchsorted(np.cumsum([len(line) for line in top]), _TOP_CHARACTERS)
-    top = top[: max(int(enough), 4)]
+    enough = sum(end < _TOP_CHARACTERS for end in itertools.accumulate(map(len, top)))
+    top = top[: max(enough, 4)]
     top_text = "".join(line[:2000] for line in top)
     convention = recognised(top_text)
     blanks = options.blanks(convention.gaps)
@@ -70,10 +74,12 @@ def sheets(path: Path, options: Options) -> list[Sheet]:
         split = partial(separated, separator)
         form = f"cells between {_SEPARATOR_NAMES.get(separator, repr(separator))}, {encoding}"
     unstated = not options.encoding and encoding == files.WESTERN
-    sheet = Sheet(lambda: split(chunks()), form, convention, blanks, top_text, separator, unstated)
+    sheet = Sheet(
+        lambda: split(chunks()), form, convention, blanks, top_text, options, separator, unstated
+    )
     if not (pattern := convention.section or convention.end):
         return [sheet]
-    lines = [line for chunk in chunks() for line in chunk]
+    lines = list(itertools.chain(*chunks()))
     starts = [k for k, line in enumerate(lines) if re.match(pattern, line)]
     if convention.end and starts:
         end = starts[0]
@@ -91,7 +97,7 @@ def with_times_down(sheet: Sheet) -> Sheet:
     for number, header in enumerate(sheet.top().rows[:20], 1):
         last = [cell.strip() for cell in header[-8:]]
         years = len(header) > 9 and all(len(cell) == 4 and "1000" < cell < "2999" for cell in last)
-        dates = len(header) > 4 and all(kind_of(cell, sheet.blanks) == DATE for cell in last[-4:])
+        dates = len(header) > 4 and set(sheet.kinds(last[-4:])) == {DATE}
         role = Heading.of(header[0]).role if dates or years else None
         if role in ("site", "counter"):
             table = ["time", *header[1:]], *sheet.filled_rows(number)
@@ -112,7 +118,11 @@ def _separator(top: list[str], blanks: frozenset[str]) -> str:
     like_rows = {}
     for separator in _SEPARATORS:
         rows = (row for batch in separated(separator, [top]) for row in batch.rows if len(row) > 1)
-        widths = Counter(len(row) for row in rows if holds_values(row, kinds_of(row, blanks)))
+        widths = Counter(
+            len(row)
+            for row in rows
+            if holds_values(row, [kind_of(cell, blanks) for cell in row[:JUDGED]])
+        )
         like_rows[separator] = max(widths.values(), default=0)
     return next(key for key, count in like_rows.items() if count >= 0.6 * max(like_rows.values()))
 
@@ -127,6 +137,7 @@ def _of_page(page: workbooks.Page, options: Options) -> Sheet:
         convention,
         options.blanks(convention.gaps),
         top_text,
+        options,
         name=page.name,
         origin=page.origin,
         unsolved=page.unsolved,

@@ -1,7 +1,7 @@
 """Numbers as they are written in cells."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from xvae_xr.domain import units
 from xvae_xr.tables.cells.kinds import NUMBER, kind_of
 from xvae_xr.tables.headings import Heading, plain, standard
 
-PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+([^\d{mark}]\d*)?") for mark in ".,"
 }
@@ -43,49 +43,40 @@ def decimal_mark(columns: Iterable[tuple[Heading, Array]], separator: str) -> st
     return "," if doubtful else None
 
 
-def parse(
-    cells: Array, heading: Heading, decimal: str, blanks: frozenset[str]
-) -> tuple[Array, int | None, str | None]:
-    """Read cells as numbers, which may have groups of thousands, units, a hemisphere or a footnote.
+def number(text: str, heading: Heading, decimal: str, blanks: Container[str] = ()) -> float:
+    """Read a cell that may have groups of thousands, units, a hemisphere or a footnote.
 
-    Return the values, the position of the first cell that is neither a number nor a gap (or None),
-    and the units that the heading or else the cells state.
+    A gap gives NaN, and a cell that is no number gives infinity. A `heading` with no units takes
+    those that the cell states.
     """
     thousands = "," if decimal == "." else "."
-    values = np.full(len(cells), np.nan)
-    stated = heading.units
-    for place, text in enumerate(cells.tolist()):
-        if thousands not in text and PLAIN.fullmatch(bare := text.strip().replace(",", ".")):
-            values[place] = float(bare)
-            continue
-        if (text := plain(text)).lower() in blanks or not text.strip("*"):
-            continue
-        if heading.role in ("lat", "lon") and (side := _SIDE.search(text)):
-            text = "-" * (side[1] in "SWsw") + text[: side.start()]
-        if suffix := _DEGREES.search(text):
-            cell_units = standard(suffix[1])
-            text = text[: suffix.start()]
-            if units.temperature_scale(cell_units) and stated not in (None, cell_units):
-                return values, place, stated
-            stated = stated or cell_units
-        text = re.sub(r"(?<=\d)([\s'’](?=\d{3})|[*#]$)", "", text.replace("−", "-"))
-        grouped = _GROUPED[thousands].fullmatch(text) and not heading.small
-        if grouped and (thousands == "," or decimal in text):
-            text = text.replace(thousands, "")
-        elif grouped or (thousands == "," and thousands in text):
-            return values, place, stated
-        if not PLAIN.fullmatch(text := text.replace(",", ".")):
-            return values, place, stated
-        values[place] = float(text)
-    return values, None, stated
+    if thousands not in text and PLAIN.fullmatch(bare := text.replace(",", ".").strip()):
+        return float(bare)
+    if (text := plain(text)).lower() in blanks or not text.strip("*"):
+        return np.nan
+    if heading.role in ("lat", "lon") and (side := _SIDE.search(text)):
+        text = "-" * (side[1] in "SWsw") + text[: side.start()]
+    stated = None
+    if suffix := _DEGREES.search(text):
+        stated = standard(suffix[1])
+        text = text[: suffix.start()]
+        if units.temperature_scale(stated) and heading.units not in (None, stated):
+            return np.inf
+    text = re.sub(r"(?<=\d)([\s'’](?=\d{3})|[*#]$)", "", text.replace("−", "-"))
+    grouped = _GROUPED[thousands].fullmatch(text) and not heading.small
+    if grouped and (thousands == "," or decimal in text):
+        text = text.replace(thousands, "")
+    elif grouped or (thousands == "," and thousands in text):
+        return np.inf
+    if not PLAIN.fullmatch(text := text.replace(",", ".")):
+        return np.inf
+    heading.units = heading.units or stated
+    return float(text)
 
 
 def degrees(text: str) -> float:
     """Read a position such as "-42.5", "42,5" or "42.5 °S". An empty cell is NaN."""
-    decimal = "," if "," in text else "."
-    values, fault, _ = parse(
-        np.array([text], object), Heading("", "", role="lat"), decimal, frozenset([""])
-    )
-    if fault is not None:
+    position = number(text, Heading("", "", role="lat"), "," if "," in text else ".")
+    if np.isinf(position):
         raise ValueError(f"{text!r} is no position. Write it in decimal degrees, such as -42.5.")
-    return float(values[0])
+    return position

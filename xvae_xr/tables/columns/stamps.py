@@ -13,7 +13,7 @@ import pandas as pd
 from xvae_xr._util import Array
 from xvae_xr.domain.time.dates import Dates, counted_dates, month_starts
 from xvae_xr.domain.time.written import DayOrMonthFirst, NoDate, written_dates
-from xvae_xr.tables.cells.kinds import CLOCK, NUMBER
+from xvae_xr.tables.cells.kinds import CLOCK
 from xvae_xr.tables.columns.column import Column
 from xvae_xr.tables.months import in_english
 
@@ -27,8 +27,7 @@ def dates_of(
     column: Column, time_of_day: Array | None, origin: str, dayfirst: bool | None
 ) -> Dates:
     """Read each row's date, parsing each distinct cell once. Serial numbers count from `origin`."""
-    name = column.heading.text
-    if column.kind == NUMBER:
+    if column.numeric:
         if (blank := np.isnan(column.values)).any():
             raise column.no_time(blank)
         labels, codes = np.unique(column.values, return_inverse=True)
@@ -37,19 +36,19 @@ def dates_of(
         codes = column.values.codes
     clocks = None if time_of_day is None else (codes, time_of_day)
     try:
-        dates = _counted(labels, column.heading.units) or written_dates(
-            name, labels, dayfirst, clocks
+        dates = _counted(labels, column.units) or written_dates(
+            column.text, labels, dayfirst, clocks
         )
     except DayOrMonthFirst as error:
         raise ValueError(
-            f"{name!r} holds dates such as {labels[error.position]}, which may have the day or the "
-            "month first. Pass dayfirst=True or dayfirst=False."
+            f"{column.text!r} holds dates such as {labels[error.position]}, which may have the day "
+            "or the month first. Pass dayfirst=True or dayfirst=False."
         ) from None
     except NoDate as error:
         raise column.no_time(codes == error.position) from None
-    if dates is None and column.kind != NUMBER:
+    if dates is None and not column.numeric:
         raise column.no_time(codes == 0)
-    return (dates or _from_serials(name, labels, origin)).take(codes)
+    return (dates or _from_serials(column.text, labels, origin)).take(codes)
 
 
 def _counted(labels: Array, units: str | None) -> Dates | None:
@@ -92,7 +91,7 @@ def days_as_time(days: Array) -> Array:
 
 def times_of_day(column: Column) -> tuple[Array, pd.Categorical]:
     """Return each row's time since midnight, and the time zone that is written after it."""
-    clocks = column.clocks
+    clocks = column.values if column.clocks is None else column.clocks
     seconds = np.zeros(len(clocks.categories))
     zones = [""] * len(seconds)
     for code, text in enumerate(clocks.categories):

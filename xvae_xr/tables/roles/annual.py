@@ -25,19 +25,21 @@ def dated_by_year(
     label. Other tables keep their stamps.
     """
     most = np.ptp(dates.stamps) / np.timedelta64(300, "D") + 2  # a quick bound for long tables
-    parts = {}
+    filled = {}  # the rows that hold a value, by variable
     for variable in variables:
         if variable.values.dtype != object and not variable.is_label:
             rows = np.arange(len(dates.stamps))[variable.rows][~np.isnan(variable.values)]
             if np.bincount(sites.of_row[rows], minlength=1).max() > most and lead is None:
                 return dates, []
-            part = {"name": variable.name, "site": sites.of_row[rows], "time": dates.stamps[rows]}
-            parts[variable.name] = pd.DataFrame(part, rows)
+            filled[variable.name] = rows
     steps = pd.DatetimeIndex(pd.unique(dates.stamps))
     regular = steps.year.is_unique and np.ptp(steps.day_of_year.values) <= _SAME_DAY
-    if dates.calendar != STANDARD or not parts or (regular and lead is None):
+    if dates.calendar != STANDARD or not filled or (regular and lead is None):
         return dates, []
-    values = pd.concat(parts.values()).drop_duplicates()
+    values = pd.concat(
+        pd.DataFrame({"name": name, "site": sites.of_row[rows], "time": dates.stamps[rows]}, rows)
+        for name, rows in filled.items()
+    ).drop_duplicates()
     if lead is None and not (values.value_counts(["name", "site"]) >= _FEWEST_YEARS).any():
         return dates, []
     leads = np.array(_LEADS if lead is None else [lead])
@@ -51,7 +53,11 @@ def dated_by_year(
     twice = values[again[best[values.site], np.arange(len(values))]]
     if twice.empty:
         years = (months + leads[best[sites.of_row]]).astype("M8[Y]")
-        return Dates.of(years), [_days(name, part) for name, part in parts.items()]
+        days = np.datetime_as_string(dates.stamps, "D").astype(object)
+        return Dates.of(years), [
+            Variable(f"{name}_date", days[rows], {}, name, rows, is_label=True)
+            for name, rows in filled.items()
+        ]
     if lead is None and len(twice) > _FEW_DOUBLES * len(values):
         return dates, []
     name, site, time = twice.iloc[0]
@@ -60,9 +66,3 @@ def dated_by_year(
         f"second on {time:%Y-%m-%d}. Keep one for each year, or add a column of years and name it "
         "with time=."
     )
-
-
-def _days(name: str, part: pd.DataFrame) -> Variable:
-    """Make the label that holds the dates of one variable's values."""
-    written = np.datetime_as_string(part.time.values, "D").astype(object)
-    return Variable(f"{name}_date", written, {}, name, part.index.to_numpy(), is_label=True)

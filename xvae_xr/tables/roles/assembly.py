@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xvae_xr._util import Array
 from xvae_xr.domain.networks.readings import Readings
 from xvae_xr.domain.time.dates import Dates
+from xvae_xr.tables.headings import position_roles
 from xvae_xr.tables.roles.sites import SiteCoords, TableSites
 
 MOST_VALUES = 250_000_000  # times × sites × variables, in memory
@@ -57,30 +59,28 @@ def assemble(dates: Dates, sites: TableSites, variables: list[Variable]) -> xr.D
         target = dataset.coords if variable.is_label else dataset
         data = readings.lazy() if sparse else readings.dense()
         target[variable.name] = ("time", "site"), data, variable.attrs
-    grid = None if sites.named else _grid_of_sites(sites)
-    return (
-        with_site_coords(dataset, sites.coords) if grid is None else _on_grid(dataset, sites, grid)
-    )
+    dataset = with_site_coords(dataset, sites.coords)
+    if not (axes := _grid_axes(sites)):
+        return dataset
+    for name, (values, attrs) in sites.coords.items():
+        if len(set(values)) == 1:  # such as the one depth of all cells
+            dataset.coords[name] = (), values[0], attrs
+    return dataset.set_index(site=axes).unstack()[list(dataset)]  # with `time` first
 
 
 def with_site_coords(dataset: xr.Dataset, coords: SiteCoords) -> xr.Dataset:
-    """Add coordinates of the sites. A lone site loses its dimension."""
+    """Add coordinates of the sites, and refuse degrees out of range. One site has no dimension."""
     if dataset.sizes.get("site") == 1:
         dataset = dataset.squeeze("site", drop=not dataset.site.item())
     for name, (values, attrs) in coords.items():
+        if name in _DEGREES:
+            unit, most = _DEGREES[name]
+            attrs = {"units": unit}
+            if (beyond := np.abs(values) > most).any():
+                raise ValueError(f"{values[beyond][0]:g} is no {name}. Are the axes swapped?")
         placed = ("site", values) if "site" in dataset.dims else ((), values[0])
-        dataset = dataset.assign_coords({name: (*placed, _checked_attrs(name, values, attrs))})
+        dataset.coords[name] = *placed, attrs
     return dataset
-
-
-def _checked_attrs(name: str, values: Array, attrs: dict[str, str]) -> dict[str, str]:
-    """Return a coordinate's attributes, and refuse a latitude or longitude that is out of range."""
-    if name not in _DEGREES:
-        return attrs
-    unit, most = _DEGREES[name]
-    if (beyond := np.abs(values) > most).any():
-        raise ValueError(f"{values[beyond][0]:g} is no {name}. Are the axes swapped?")
-    return {"units": unit}
 
 
 def _once_each(variable: Variable, cell: Array) -> tuple[Array, Array]:
@@ -101,41 +101,21 @@ def _once_each(variable: Variable, cell: Array) -> tuple[Array, Array]:
     return np.delete(cell[rows], again + 1), np.delete(values, again + 1)
 
 
-def _grid_of_sites(sites: TableSites) -> xr.DataArray | None:
-    """Return each grid cell's site, or -1, if the sites' positions form a grid; else None."""
-    axes = [name for name in ("lat", "lon", "y", "x") if name in sites.coords][:2]
-    if len(axes) < 2:
-        return None
-    labels, places = zip(
-        *(np.unique(sites.coords[name][0], return_inverse=True) for name in axes), strict=True
-    )
-    shape = [len(axis) for axis in labels]
-    count = len(sites.names)
-    size = np.prod(shape)
-    if min(shape) < 2 or not max(sum(shape), _FILLED_GRID * size) <= count <= size:
-        return None
-    for axis in labels:
-        steps = np.diff(axis) / np.diff(axis).min()
-        if count < size and not (np.abs(steps - steps.round()) < _OFF_GRID).all():
-            return None
-    grid = np.full(shape, -1)
-    grid[places] = np.arange(count)
-    if (grid >= 0).sum() < count:  # two sites share a cell
-        return None
-    return xr.DataArray(
-        grid,
-        [
-            (name, axis, _checked_attrs(name, axis, sites.coords[name][1]))
-            for name, axis in zip(axes, labels, strict=True)
-        ],
-    )
-
-
-def _on_grid(dataset: xr.Dataset, sites: TableSites, grid: xr.DataArray) -> xr.Dataset:
-    """Lay the sites out on their grid. A coordinate that is alike at all becomes a scalar."""
-    for name, (values, attrs) in sites.coords.items():
-        if name not in grid.dims:
-            alike = len(set(values)) == 1
-            dataset.coords[name] = ((), values[0], attrs) if alike else ("site", values, attrs)
-    dataset = dataset.drop_vars("site").isel(site=grid)
-    return dataset if grid.min() >= 0 else dataset.where(grid >= 0)
+def _grid_axes(sites: TableSites) -> list[str]:
+    """Name the two coordinates in which unnamed sites form a grid, or none if they form none."""
+    axes = position_roles(sites.coords)
+    if sites.named or not axes:
+        return []
+    places = pd.DataFrame({name: sites.coords[name][0] for name in axes})
+    shape = places.nunique(dropna=False)
+    fewest = max(shape.sum(), _FILLED_GRID * shape.prod())
+    if shape.min() < 2 or len(places) < fewest or places.duplicated().any():
+        return []
+    for name in axes:
+        steps = np.diff(np.unique(places[name]))
+        steps /= steps.min()
+        if len(places) < shape.prod() and not np.allclose(
+            steps, steps.round(), rtol=0, atol=_OFF_GRID
+        ):
+            return []
+    return axes

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from xvae_xr.tables.cells.kinds import DATE, NUMBER, TIME
+from xvae_xr.tables.cells.kinds import DATE, TIME
 from xvae_xr.tables.columns.column import Column, Columns
 from xvae_xr.tables.vocabulary import words
 
@@ -27,7 +27,7 @@ def on_shared_rows(columns: Columns) -> None:
     while len(runs) > 2 and len(runs[0]) > len(runs[2]):  # one date may serve several clocks
         shared.append(runs[0].pop(0))
     pairs = zip(runs[::2], runs[1::2], strict=False)
-    loggers = [(times, rest.of_kind(NUMBER)) for times, rest in pairs]
+    loggers = [(times, rest.numbers) for times, rest in pairs]
     # In "date, highest, day, lowest, day" each day describes the value before it.
     if (len(runs) % 2 and _words(runs[-1]) == _words(runs[-3])) or not _have_times_apart(loggers):
         return
@@ -36,8 +36,7 @@ def on_shared_rows(columns: Columns) -> None:
         for _, numbers in loggers
     ]
     parts = [
-        [column.take(rows) for column in shared + times]
-        for (times, _), rows in zip(loggers, held, strict=True)
+        Columns(shared + times).take(rows) for (times, _), rows in zip(loggers, held, strict=True)
     ]
     keys = list(map(_end_to_end, zip(*parts, strict=True)))
     logger_of = np.repeat(range(len(held)), list(map(len, held)))
@@ -61,11 +60,11 @@ def on_shared_rows(columns: Columns) -> None:
 
 def _is_time(column: Column) -> bool:
     """Tell whether a column holds dates or times, and no "wave period"."""
-    if column.kind != NUMBER:
+    if not column.numeric:
         return column.kind in (DATE, TIME)
     if column.role in ("stamp", "clock", "year"):
-        return np.fmin.reduce(column.values) > 999
-    return column.heading.tells_time and column.whole
+        return not column.below_years
+    return column.tells_time and column.whole
 
 
 def _have_times_apart(loggers: list[Logger]) -> bool:
@@ -82,13 +81,9 @@ def _have_times_apart(loggers: list[Logger]) -> bool:
         return True
     for (_, before), (times, after) in itertools.pairwise(loggers):
         # A "date of peak" after the "peak" describes it.
-        if (
-            times[0].kind == DATE
-            and times[0].heading.tells_time
-            and not _words(times) & _words(before)
-        ):
+        if times[0].kind == DATE and times[0].tells_time and not _words(times) & _words(before):
             raise ValueError(
-                f"{after[0].heading.text!r} may be dated by {times[0].heading.text!r}, or by an "
+                f"{after[0].text!r} may be dated by {times[0].text!r}, or by an "
                 "earlier column. If one column dates all values, name it with time=. If each "
                 "logger has its own, give those columns one heading."
             )
@@ -97,7 +92,7 @@ def _have_times_apart(loggers: list[Logger]) -> bool:
 
 def _words(columns: Columns) -> set[str]:
     """Collect the words of the headings, without single letters, which number the columns."""
-    return {word for column in columns for word in words(column.heading.label) if len(word) > 1}
+    return {word for column in columns for word in words(column.label) if len(word) > 1}
 
 
 def _cells(columns: list[Column]) -> pd.DataFrame:
@@ -115,4 +110,4 @@ def _end_to_end(parts: tuple[Column, ...]) -> Column:
             return union_categoricals(arrays).remove_unused_categories()
         return None if arrays[0] is None else np.concatenate(arrays)
 
-    return replace(parts[0], **{name: join(name) for name in ("values", "rows", "clocks")})
+    return replace(parts[0], values=join("values"), rows=join("rows"), clocks=join("clocks"))

@@ -8,9 +8,9 @@ import xarray as xr
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import units
 from xvae_xr.domain.values import without_sentinels
-from xvae_xr.tables.cells.kinds import NUMBER, TEXT
+from xvae_xr.tables.cells.sheets import Sheet
 from xvae_xr.tables.columns.column import Column, Columns
-from xvae_xr.tables.conventions import Convention, Rule
+from xvae_xr.tables.conventions import NO_RULE, Convention
 from xvae_xr.tables.headings import Heading, standard
 from xvae_xr.tables.options import Options
 from xvae_xr.tables.vocabulary import are_quantities, look_like_codes
@@ -21,57 +21,53 @@ _LEAST_GAP = 20  # degrees between a sentinel and the real temperatures
 
 def drop_flagged(columns: Columns) -> None:
     """Set to NaN the values that an agency's flags reject, and warn of rejected or suspect ones."""
-    by_label = {column.heading.label: column for column in columns.of_kind(NUMBER)}
+    by_label = {column.label: column for column in columns.numbers}
     for flags in columns:
-        rule = flags.heading.rule
+        rule = flags.rule
         if rule.of is None or (column := by_label.get(rule.of)) is None:
             continue
         for pattern, fate in ((rule.bad, "count as missing"), (rule.suspect, "are kept")):
-            marked = [
-                bool(pattern and re.fullmatch(pattern, flag)) for flag in flags.values.categories
-            ]
-            hit = np.array(marked)[flags.values.codes] & ~np.isnan(column.values)
-            if hit.any():
+            marked = flags.values.categories.str.fullmatch(pattern)[flags.values.codes]
+            if (hit := marked & ~np.isnan(column.values)).any():
                 column.uses.append(f"{hit.sum()} flagged values {fate}")
                 warn(
-                    f"{flags.heading.text!r} marks {hit.sum():,} values as absent, failed or "
-                    f"suspect, from row {column.rows[hit.argmax()]}. They {fate}."
+                    f"{flags.text!r} marks {hit.sum():,} values as absent, failed or suspect, from "
+                    f"row {column.rows[hit.argmax()]}. They {fate}."
                 )
             if pattern == rule.bad:
-                column.values = np.where(hit, np.nan, column.values)
+                column.values[hit] = np.nan
 
 
 def apply_units_column(columns: Columns) -> None:
     """Give the only column of numbers the units of a column "units", converted to the first."""
-    numbers = columns.of_kind(NUMBER)
-    stated = columns.of_kind(TEXT).with_role("units")
-    if len(numbers) != 1 or not stated or numbers[0].heading.units:
+    numbers = columns.numbers
+    stated = columns.texts.with_role("units")
+    if len(numbers) != 1 or not stated or numbers[0].units:
         return
     column = numbers[0]
     codes, labels = stated[0].codes()
     first = standard(next(filter(None, labels), ""))
-    like = xr.DataArray(0, name=column.heading.label, attrs={"units": first})
+    like = xr.DataArray(0, name=column.label, attrs={"units": first})
     for code, label in enumerate(map(standard, labels)):
         if label not in ("", first):
             values = xr.DataArray(column.values[codes == code], attrs={"units": label})
-            column.values[codes == code] = units.converted(values, like, repr(column.heading.text))
-    column.heading = column.heading._replace(units=first or None)
+            column.values[codes == code] = units.converted(values, like, repr(column.text))
+    column.units = first or None
 
 
-def measured(column: Column, form: Convention, options: Options) -> tuple[Array, dict[str, str]]:
+def measured(column: Column, sheet: Sheet) -> tuple[Array, dict[str, str]]:
     """Return a column's values, with its agency's scale and gaps applied, and its attributes."""
-    heading = column.heading
     values = column.values
-    rule = form.values if heading.rule == Rule() else heading.rule
+    rule = sheet.convention.values if column.rule == NO_RULE else column.rule
     values = np.where(np.isin(values, rule.gaps), np.nan, values) if rule.gaps else values
-    if rule.scale is not None and not column.whole and not heading.units:
-        rule = rule._replace(units=None, scale=None)
-    stated = heading.units or rule.units or (options.units and standard(options.units))
-    if rule.scale is not None:
-        values = without_sentinels(repr(heading.name), values) if heading.units else values
+    stated = column.units or rule.units
+    if rule.scale and (column.whole or column.units):
+        values = without_sentinels(repr(column.name), values) if column.units else values
         values = values / round(1 / rule.scale)
         column.uses += [f"multiplied by {rule.scale:g}"] * (rule.scale != 1)
-    attrs = {"units": stated, "long_name": rule.title}
+    elif rule.scale:  # the values were converted, to unknown units
+        stated = None
+    attrs = {"units": stated or standard(sheet.options.units or ""), "long_name": rule.title}
     return values, {key: text for key, text in attrs.items() if text}
 
 
@@ -83,11 +79,11 @@ def screened(name: str, values: Array, attrs: dict[str, str]) -> Array:
 
 def are_sites(numbers: Columns, options: Options) -> bool:
     """Tell whether columns of numbers are sites. Names that leave it open are never pooled."""
-    written = [column.heading.units for column in numbers]
+    written = [column.units for column in numbers]
     stated = {"K" if units.temperature_scale(unit) else unit for unit in written if unit}
     if len(stated) > 1:
         return False
-    labels = [column.heading.label for column in numbers]
+    labels = [column.label for column in numbers]
     quantities, doubt = are_quantities(labels)
     if not quantities and not stated and look_like_codes(labels) and _unlike(numbers):
         doubt = labels[0]
@@ -117,35 +113,37 @@ def _unlike(numbers: Columns) -> bool:
 
 def by_quantity(names: Column, columns: Columns, form: Convention) -> list[tuple[Column, Array]]:
     """Split a table whose rows name their quantity into a column for each, with its rows."""
-    numbers = columns.of_kind(NUMBER).with_role(None) or columns[:1]
+    numbers = columns.numbers.with_role(None) or columns[:1]
     exact, partly = (
-        [column for column in numbers if match("value|result|wert", column.heading.key)]
+        [column for column in numbers if match("value|result|wert", column.key)]
         for match in (re.fullmatch, re.search)
     )
     values, *rivals = exact or partly or numbers
     if rivals:
         raise ValueError(
-            f"its rows name quantities, whose values may be under {values.heading.text!r} or "
-            f"{rivals[0].heading.text!r}. Head the right column 'value'."
+            f"its rows name quantities, whose values may be under {values.text!r} or "
+            f"{rivals[0].text!r}. Head the right column 'value'."
         )
-    stated = columns.of_kind(TEXT).with_role("units").first()
+    stated = columns.texts.with_role("units").first()
     columns.use([stated], "units")
     columns.use([values], "values")
     columns.use(columns, "left out, since each row is of another quantity")
     if len(numbers) > 1:
         warn(
-            f"the rows name quantities, whose values are taken from {values.heading.text!r}. The "
+            f"the rows name quantities, whose values are taken from {values.text!r}. The "
             "other columns of numbers are left out."
         )
     codes, labels = names.codes()
     quantities = []
     for code, label in enumerate(labels):
         rows = np.flatnonzero(codes == code)
-        given = [values.heading.units or ""] if stated is None else stated.values[rows].unique()
+        given = [values.units or ""] if stated is None else stated.values[rows].unique()
         if len(different := set(map(standard, given)) - {""}) > 1:
             raise ValueError(
                 f"it has {label!r} in {' and '.join(sorted(different))}. Convert them to one unit."
             )
-        heading = Heading.of(label, "".join(different), form)._replace(role=None)
-        quantities.append((Column(heading, NUMBER, values.values[rows], values.rows[rows]), rows))
+        heading = Heading.of(label, "".join(different), form)
+        heading.role = None
+        column = Column(**vars(heading), values=values.values[rows], rows=values.rows[rows])
+        quantities.append((column, rows))
     return quantities

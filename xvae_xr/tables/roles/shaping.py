@@ -1,8 +1,10 @@
 """From typed columns to a Dataset, whether the table is long or wide."""
 
 import re
+import statistics
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -10,14 +12,11 @@ import xarray as xr
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import units
 from xvae_xr.domain.space.tabled import signed
-from xvae_xr.tables.account import USED, Account
-from xvae_xr.tables.cells.kinds import NUMBER, TEXT
+from xvae_xr.tables.cells.body import USED, Table
 from xvae_xr.tables.cells.sheets import Sheet
 from xvae_xr.tables.columns.column import Column, Columns
 from xvae_xr.tables.columns.numbers import PLAIN, degrees
-from xvae_xr.tables.conventions import Convention
 from xvae_xr.tables.headings import standard
-from xvae_xr.tables.options import Options
 from xvae_xr.tables.roles import quantities
 from xvae_xr.tables.roles.across import with_a_row_for_each_step
 from xvae_xr.tables.roles.annual import dated_by_year
@@ -28,42 +27,32 @@ from xvae_xr.tables.roles.sites import TableSites, take_keys
 from xvae_xr.tables.roles.times import take_times
 
 
-def as_dataset(
-    every_column: Columns,
-    places: dict[str, list[str]],
-    sheet: Sheet,
-    options: Options,
-    account: Account,
-) -> xr.Dataset:
-    """Give the columns their roles, and build the Dataset.
-
-    `places` has the cells of the rows "lat" and "lon" under a wide table's header, if any.
-    """
-    form = sheet.convention
+def as_dataset(every_column: Columns, table: Table) -> xr.Dataset:
+    """Give a table's columns their roles, and build the Dataset."""
+    sheet = table.sheet
     quantities.drop_flagged(every_column)
     columns = with_a_row_for_each_step(Columns(every_column))
-    if not options.time:
+    if not sheet.options.time:
         on_shared_rows(columns)
     rows = columns[0].rows
-    dates, zones = take_times(columns, sheet.origin, options)
-    sites, quantity, series = take_keys(columns, dates.stamps, options)
-    numbers = columns.of_kind(NUMBER)
+    dates, zones = take_times(columns, sheet)
+    sites, quantity, series = take_keys(columns, dates.stamps, sheet.options.site)
+    numbers = columns.numbers
     if not numbers:
         example = (
-            columns
-            and f"; row {rows[0]} holds {columns[0].values[0]!r} under {columns[0].heading.text!r}"
+            columns and f"; row {rows[0]} holds {columns[0].values[0]!r} under {columns[0].text!r}"
         )
         raise ValueError(f"it has no column of numbers beside the time{example or ''}")
     dates = on_steady_clocks(dates, zones, series, rows)
     _add_listed_places(sites, sheet)
     repeats = int(repeated(dates.stamps, series).sum())
     if quantity is not None:
-        variables = _variables(quantities.by_quantity(quantity, columns, form), form, options)
+        variables = _variables(quantities.by_quantity(quantity, columns, sheet.convention), sheet)
         quantity.uses.append(", ".join(map(_describe, variables)))
-    elif _is_wide(numbers, sites, bool(places), form, options):
-        columns.use(columns.of_kind(TEXT), "left out, beside sites")
-        variables, sites = _stack_sites(numbers, form, options)
-        for role, cells in places.items():
+    elif _is_wide(numbers, sites, table):
+        columns.use(columns.texts, "left out, beside sites")
+        variables, sites = _stack_sites(numbers, sheet)
+        for role, cells in table.places.items():
             cell_of = dict(zip(every_column, cells, strict=True))
             position = np.array([degrees(cell_of[column]) for column in numbers])
             sites.coords[role] = signed(position, cells[0]), {}
@@ -71,8 +60,8 @@ def as_dataset(
         rows = np.tile(rows, len(numbers))
     else:
         quantities.apply_units_column(columns)
-        variables = _variables([(column, slice(None)) for column in columns], form, options)
-    dates, days = dated_by_year(dates, sites, variables, form.year_lead)
+        variables = _variables([(column, slice(None)) for column in columns], sheet)
+    dates, days = dated_by_year(dates, sites, variables, sheet.convention.year_lead)
     try:
         dataset = assemble(dates, sites, variables + days)
     except Clash as clash:
@@ -84,52 +73,47 @@ def as_dataset(
         ) from None
     if repeats:
         warn("some times come in more than one row with the same values, and count once")
-        repeats = min(repeats, account.rows[USED] - 1)
-        account.rows.update({"repeats of other rows": repeats, USED: -repeats})
+        repeats = min(repeats, table.counts[USED] - 1)
+        table.counts.update({"repeats of other rows": repeats, USED: -repeats})
     return dataset
 
 
 def _add_listed_places(sites: TableSites, sheet: Sheet) -> None:
     """Add the positions that an agency lists above its table, if it lists every site."""
-    pattern = sheet.convention.places
-    listed = (
-        {line["site"]: line for line in re.finditer(pattern, sheet.top_text)} if pattern else {}
-    )
+    lines = re.finditer(sheet.convention.places, sheet.top_text)
+    listed = {line["site"]: line for line in lines}
     if set(sites.names) <= set(listed):
         for role in ("lat", "lon"):
             values = np.array([listed[name][role] for name in sites.names], float)
             sites.coords.setdefault(role, (values, {}))
 
 
-def _is_wide(
-    numbers: Columns, sites: TableSites, placed: bool, form: Convention, options: Options
-) -> bool:
+def _is_wide(numbers: Columns, sites: TableSites, table: Table) -> bool:
     """Tell whether the columns of numbers are sites. They never are beside several other sites."""
+    options = table.sheet.options
     if len(sites.names) > 1:
         return False
-    if options.wide is not None or placed:
+    if options.wide is not None or table.places:
         return options.wide is not False
-    unnamed = not any(sites.names) and not form.name
+    unnamed = not any(sites.names) and not table.sheet.convention.name
     return unnamed and len(numbers) > 1 and quantities.are_sites(numbers, options)
 
 
-def _stack_sites(
-    numbers: Columns, form: Convention, options: Options
-) -> tuple[list[Variable], TableSites]:
+def _stack_sites(numbers: Columns, sheet: Sheet) -> tuple[list[Variable], TableSites]:
     """Join the columns of a wide table into one variable, in the units of the first."""
-    names = [column.heading.label for column in numbers]
+    names = [column.label for column in numbers]
     if len(set(names)) < len(names):
-        raise _headed_alike(Counter(names).most_common(1)[0][0])
-    parts = [quantities.measured(column, form, options) for column in numbers]
+        raise _headed_alike(statistics.mode(names))
+    parts = [quantities.measured(column, sheet) for column in numbers]
     attrs = parts[0][1]
-    stated = next(filter(None, (column.heading.units for column in numbers)), attrs.get("units"))
-    _check_units(numbers[0].heading.text, stated, options)
+    stated = next(filter(None, (column.units for column in numbers)), attrs.get("units"))
+    _check_units(numbers[0].text, stated, sheet)
     values = np.concatenate(
         [units.convert(part, meta.get("units"), stated) for part, meta in parts]
     )
     if stated:
         attrs["units"] = stated
-    name = options.variable or ("temperature" if units.temperature_scale(stated) else "value")
+    name = sheet.options.variable or ("temperature" if units.temperature_scale(stated) else "value")
     of_row = np.repeat(np.arange(len(names)), len(numbers[0].values))
     for column in numbers:
         column.uses.insert(0, f"a site of {name}")
@@ -137,27 +121,24 @@ def _stack_sites(
     return [variable], TableSites(of_row, names, {}, True)
 
 
-def _variables(
-    columns: Sequence[tuple[Column, Array | slice]], form: Convention, options: Options
-) -> list[Variable]:
+def _variables(columns: Sequence[tuple[Column, Array | slice]], sheet: Sheet) -> list[Variable]:
     """Make a variable of each column, given with the rows of the table that it fills."""
-    lone = sum(column.kind == NUMBER for column, _ in columns) == 1
-    counts = Counter(column.heading.name for column, _ in columns)
+    lone = sum(column.numeric for column, _ in columns) == 1
+    counts = Counter(column.name for column, _ in columns)
     variables: dict[str, Variable] = {}
     for column, rows in columns:
-        heading = column.heading
-        name = heading.name
+        name = column.name
         if counts[name] > 1:  # the units may tell them apart
-            name = heading._replace(label=heading.text).name
-        if column.kind == NUMBER:
-            values, attrs = quantities.measured(column, form, options)
+            name = replace(column, label=column.text).name
+        if column.numeric:
+            values, attrs = quantities.measured(column, sheet)
             if lone:
-                _check_units(heading.text, attrs.get("units"), options)
-                name = options.variable or name
-            if name == heading.name and name.lower() != heading.label.lower().replace(" ", "_"):
-                attrs["long_name"] = heading.label  # which NetCDF would not take as a name
+                _check_units(column.text, attrs.get("units"), sheet)
+                name = sheet.options.variable or name
+            if name == column.name and name.lower() != column.label.lower().replace(" ", "_"):
+                attrs["long_name"] = column.label  # which NetCDF would not take as a name
             if name in variables and variables[name].values.dtype != object:
-                raise _headed_alike(heading.text)
+                raise _headed_alike(column.text)
             values = quantities.screened(name, values, attrs)
         else:
             values = _text_values(column)
@@ -165,7 +146,7 @@ def _variables(
         while name in (*variables, "time", "site", "lat", "lon"):
             name += "_"
         is_label = column.role in ("flag", "identifier", "site")
-        variables[name] = Variable(name, values, attrs, heading.text, rows, is_label)
+        variables[name] = Variable(name, values, attrs, column.text, rows, is_label)
         column.uses.insert(0, _describe(variables[name]))
     return list(variables.values())
 
@@ -187,10 +168,11 @@ def _describe(variable: Variable) -> str:
     return f"the variable {variable.name}{stated}" + (f" ({gaps} missing)" if gaps else "")
 
 
-def _check_units(heading: str, stated: str | None, options: Options) -> None:
+def _check_units(heading: str, stated: str | None, sheet: Sheet) -> None:
     """Refuse `units=` if it contradicts the units that the file states."""
-    if options.units and stated and units.factor(standard(options.units), stated) != 1:
-        raise ValueError(f"it has {heading!r} in {stated!r}, and units={options.units!r}")
+    given = sheet.options.units
+    if given and stated and units.factor(standard(given), stated) != 1:
+        raise ValueError(f"it has {heading!r} in {stated!r}, and units={given!r}")
 
 
 def _headed_alike(heading: str) -> ValueError:

@@ -8,9 +8,9 @@ import pandas as pd
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain.space.tabled import signed
-from xvae_xr.tables.cells.kinds import NUMBER, TEXT
+from xvae_xr.tables.cells.kinds import TEXT
 from xvae_xr.tables.columns.column import Column, Columns
-from xvae_xr.tables.options import Options
+from xvae_xr.tables.headings import position_roles
 from xvae_xr.tables.roles.clocks import repeated
 from xvae_xr.tables.vocabulary import (
     ENCLOSURE,
@@ -37,7 +37,7 @@ class TableSites(NamedTuple):
 
 
 def take_keys(
-    columns: Columns, stamps: Array, options: Options
+    columns: Columns, stamps: Array, site_heading: str | None
 ) -> tuple[TableSites, Column | None, Array]:
     """Remove the columns that tell rows of one time apart, and those that describe the sites.
 
@@ -49,15 +49,15 @@ def take_keys(
     columns.use(padding, "left out: a count, or empty")
     columns.use(columns.with_role("unused"), "left out")
     position = _position_columns(columns, stamps)
-    site = columns.named("site", options.site) if options.site else _first_filled(columns, "site")
+    site = columns.named("site", site_heading) if site_heading else _first_filled(columns, "site")
     quantity = _first_filled(columns, "quantity")
     keys = list(filter(None, [site, quantity]))
     others = Columns(column for column in columns if column not in keys)
-    candidates = [[column] for column in others.of_kind(TEXT).with_role("site", "identifier")]
+    candidates = [[column] for column in others.texts.with_role("site", "identifier")]
     if len(position) == 2 and site is None:
         candidates.append(position)
-    unlabelled = others.of_kind(TEXT).with_role(None) + others.of_kind(NUMBER).with_role("level")
-    unlabelled += [x for x in others.with_role(None) if ENCLOSURE.match(x.heading.key) and x.whole]
+    unlabelled = others.texts.with_role(None) + others.numbers.with_role("level")
+    unlabelled += [x for x in others.with_role(None) if ENCLOSURE.match(x.key) and x.whole]
     candidates += [[column] for column in unlabelled]
     series = _combinations(keys, len(stamps))
     for more in candidates:
@@ -66,33 +66,35 @@ def take_keys(
         if filled and _separates_series(series, finer, stamps, more[0]):
             keys += more
             series = finer
-    lone = len(others.of_kind(NUMBER).with_role(None)) == 1  # then that column holds the values
-    for column in (others.of_kind(TEXT) if lone else others).with_role(None):
+    lone = len(others.numbers.with_role(None)) == 1  # then that column holds the values
+    for column in (others.texts if lone else others).with_role(None):
         if column not in keys and _takes_turns(column, series, stamps):
             raise ValueError(
-                f"its rows take turns in {column.heading.text!r}, between {column.codes()[1][:6]}. "
-                f"If those are sites, pass site={column.heading.text!r}. If the rows are one "
+                f"its rows take turns in {column.text!r}, between {column.codes()[1][:6]}. "
+                f"If those are sites, pass site={column.text!r}. If the rows are one "
                 "series, delete that column."
             )
-    if quantity is None and not options.site:
+    if quantity is None and not site_heading:
         quantity = next((key for key in keys if _names_quantities(key, columns)), None)
     site_keys = Columns(key for key in keys if key is not quantity)
-    sites, first_rows = _sites(site_keys, len(stamps))
-    for column in position:
-        sites.coords[str(column.role)] = _site_positions(column, sites), column.heading.attrs
+    of_row = _combinations(site_keys, len(stamps))
+    first_rows = np.unique(of_row, return_index=True)[1]
+    named = any(column.role != "identifier" for column in site_keys.texts)
+    name_parts = [_site_names(column, first_rows) for column in site_keys]
+    names = list(map(", ".join, zip(*name_parts, strict=True))) or [""]
+    coords = {str(axis.role): (_site_positions(axis, of_row), axis.attrs) for axis in position}
     columns.use([quantity], "names of quantities")
     columns.use(position, "position")
     columns.use(set(site_keys) - set(position), "site")
     fixed = [
         column
         for column in columns.with_role("site", "identifier", "level")
-        if set(columns.of_kind(NUMBER)) - {column} and _is_fixed(column, first_rows[sites.of_row])
+        if set(columns.numbers) - {column} and _is_fixed(column, first_rows[of_row])
     ]
     for column in site_keys.with_role("level") + fixed:
-        values = np.asarray(column.values[first_rows])
-        sites.coords[column.heading.name] = values, column.heading.attrs
+        coords[column.name] = np.asarray(column.values[first_rows]), column.attrs
     columns.use(fixed, "a coordinate of the sites")
-    return sites, quantity, series
+    return TableSites(of_row, names, coords, named), quantity, series
 
 
 def _first_filled(columns: Columns, role: str) -> Column | None:
@@ -102,23 +104,23 @@ def _first_filled(columns: Columns, role: str) -> Column | None:
 
 def _names_quantities(key: Column, columns: Columns) -> bool:
     """Tell whether a key holds names of quantities, beside a column of values that names none."""
-    values = columns.of_kind(NUMBER).with_role(None)
-    if key.kind != TEXT or len(values) != 1 or (heading := values[0].heading).units:
+    values = columns.numbers.with_role(None)
+    if key.kind != TEXT or len(values) != 1 or values[0].units:
         return False
-    unnamed = heading.key.startswith("value") or not names_quantity(heading.label)
+    unnamed = values[0].key.startswith("value") or not names_quantity(values[0].label)
     names = key.codes()[1][:100]
     return unnamed and 2 * sum(are_quantities([name])[0] for name in names) > len(names)
 
 
 def _is_padding(column: Column, stamps: Array) -> bool:
     """Tell whether a column is empty and unnamed, or only counts the rows."""
-    if column.heading.key == "id" and column.kind == TEXT:
+    if column.key == "id" and column.kind == TEXT:
         return len(column.codes()[1]) == len(stamps) > 2 and len(np.unique(stamps)) > 1
     if column.role != "counter" or not column.whole:
         return False
     steps = np.abs(np.diff(column.values))
     counts_rows = not len(steps) or np.mean(steps == 1) > 0.5
-    return bool(np.isnan(column.values).all() or counts_rows or not column.heading.label)
+    return bool(np.isnan(column.values).all() or counts_rows or not column.label)
 
 
 def _position_columns(columns: Columns, stamps: Array) -> list[Column]:
@@ -127,19 +129,15 @@ def _position_columns(columns: Columns, stamps: Array) -> list[Column]:
     A doubtful heading, such as the town "Da Lat", counts only if its values mostly repeat.
     """
     axes: dict[str, Column] = {}
-    for column in columns.of_kind(NUMBER).with_role("lat", "lon", "x", "y"):
-        certain = re.match("la?t|lo?n", column.heading.key) and column.heading.key != "long"
+    for column in columns.numbers.with_role("lat", "lon", "x", "y"):
+        certain = re.match("la?t|lo?n", column.key) and column.key != "long"
         known = column.values[np.isfinite(column.values)]
         if column.role in ("x", "y") and len(set(known[:99])) > 1 and pd.Index(stamps).is_unique:
             continue  # one series, such as a sensor's two axes
         if certain or (len(known) and 2 * len(np.unique(known)) <= max(len(column.values), 2)):
             axes.setdefault(str(column.role), column)
-    for pair in (("lat", "lon"), ("y", "x")):
-        if set(pair) <= set(axes):
-            return [axes[role] for role in pair]
-    return [
-        column for role, column in axes.items() if role == column.heading.key[:3] in ("lat", "lon")
-    ]
+    lone = [column for role, column in axes.items() if role == column.key[:3] in ("lat", "lon")]
+    return [axes[role] for role in position_roles(axes)] or lone
 
 
 def _combinations(columns: list[Column], length: int) -> Array:
@@ -175,20 +173,19 @@ def _separates_series(coarse: Array, fine: Array, stamps: Array, column: Column)
     turns = np.mean(np.diff(fine[np.lexsort((stamps, coarse))]) != 0)
     if turns > 0.1 and np.mean(np.diff(fine) != 0) < turns / 2:  # the file has them one by one
         return True
-    if ENCLOSURE.match(column.heading.key):
+    if ENCLOSURE.match(column.key):
         return turns > 0.1
     return turns > 0.9 and column.role is not None
 
 
 def _takes_turns(column: Column, series: Array, stamps: Array) -> bool:
     """Tell whether names, or numbers from 1, come round in a fixed order that is no calendar's."""
-    heading = column.heading
-    if column.kind == NUMBER:
-        measure = column.values.min() != 1 or heading.units or heading.rule.units
-        if measure or not column.whole or names_quantity(heading.label):
+    if column.numeric:
+        measure = column.values.min() != 1 or column.units or column.rule.units
+        if measure or not column.whole or names_quantity(column.label):
             return False
     codes, labels = column.codes()
-    if not all(labels) or names_part_of_cycle(heading.key, labels):
+    if not all(labels) or names_part_of_cycle(column.key, labels):
         return False
     count = round(len(pd.unique(series * len(labels) + codes)) / (series.max() + 1))
     order = np.lexsort((stamps, series))
@@ -200,26 +197,16 @@ def _takes_turns(column: Column, series: Array, stamps: Array) -> bool:
     return again.sum() >= max(_FEWEST_TURNS, 0.7 * len(again))  # some readings may be absent
 
 
-def _sites(keys: Columns, length: int) -> tuple[TableSites, Array]:
-    """Name a site for each combination of the keys, and return the first row of each too."""
-    of_row = _combinations(keys, length)
-    first_rows = np.unique(of_row, return_index=True)[1]
-    name_parts = []
-    for column in keys:
-        codes, labels = column.codes()
-        heading = column.heading
-        if blank := [code for code, label in enumerate(labels) if label in ("", '"')]:
-            row = column.rows[np.argmax(codes == blank[0])]
-            raise ValueError(f"row {row} names no site under {heading.text!r}. Fill it in.")
-        if respelt := len(set(labels)) - len(set(map(_spelling, labels))):
-            column.uses.append(
-                f"{respelt} names join others that differ only in case or a full stop"
-            )
-        unit = f" {heading.units}" if column.role == "level" and heading.units else ""
-        name_parts.append([labels[code] + unit for code in codes[first_rows]])
-    names = list(map(", ".join, zip(*name_parts, strict=True))) or [""]
-    named = any(column.role != "identifier" for column in keys.of_kind(TEXT))
-    return TableSites(of_row, names, {}, named), first_rows
+def _site_names(column: Column, first_rows: Array) -> list[str]:
+    """Return what a key adds to the name of each site, given the first row of each."""
+    codes, labels = column.codes()
+    if (blank := np.isin(labels, ["", '"'])[codes]).any():
+        row = column.rows[blank.argmax()]
+        raise ValueError(f"row {row} names no site under {column.text!r}. Fill it in.")
+    if respelt := len(set(labels)) - len(set(map(_spelling, labels))):
+        column.uses.append(f"{respelt} names join others that differ only in case or a full stop")
+    unit = f" {column.units}" if column.role == "level" and column.units else ""
+    return [labels[code] + unit for code in codes[first_rows]]
 
 
 def _is_fixed(column: Column, first_row_of_site: Array) -> bool:
@@ -228,13 +215,12 @@ def _is_fixed(column: Column, first_row_of_site: Array) -> bool:
     return (len(codes) > 1 or column.role != "level") and (codes == codes[first_row_of_site]).all()
 
 
-def _site_positions(column: Column, sites: TableSites) -> Array:
+def _site_positions(column: Column, of_row: Array) -> Array:
     """Return each site's first value of a coordinate, and refuse a site that is several places."""
-    heading = column.heading
-    first = pd.Series(column.values).groupby(sites.of_row).first().to_numpy()
-    moved = np.nan_to_num(column.values - first[sites.of_row])
+    first = pd.Series(column.values).groupby(of_row).first().to_numpy()
+    moved = np.nan_to_num(column.values - first[of_row])
     moved = np.abs((moved + 180) % 360 - 180 if column.role == "lon" else moved)
-    cause = f"{heading.text!r} changes by {moved.max():.2g} at one site"
+    cause = f"{column.text!r} changes by {moved.max():.2g} at one site"
     if moved.max() > _OTHER_PLACE and column.role in ("lat", "lon"):
         raise ValueError(
             f"{cause}, in row {column.rows[moved.argmax()]}. Mend that row, give each place a name "
@@ -242,4 +228,4 @@ def _site_positions(column: Column, sites: TableSites) -> Array:
         )
     if moved.max() > _SAME_PLACE:
         warn(f"{cause}; its first value is taken")
-    return signed(first, f"{heading.text} {heading.units}")
+    return signed(first, f"{column.text} {column.units}")
