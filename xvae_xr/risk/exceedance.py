@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -33,13 +33,16 @@ from xvae_xr.risk.thresholds import as_threshold, check_against, in_words
 _ROUNDING = 1e-10  # the relative error that is allowed in a sum of areas
 _MEMBERS = 32  # that tell an ensemble's land from its gaps, so that the rest are drawn only once
 
+# Takes (..., cell) values and (region, cell) areas, and returns a (..., region) result.
+_Statistic = Callable[[Array, Array], Array]
+
 
 class Event(NamedTuple):
     """The event that a field passes a limit, upwards or downwards."""
 
     field: Field
     limit: xr.DataArray
-    passes: Callable[[Any, Any], Any]  # compares values with the limit
+    passes: Callable[[Array, Array], Array]  # compares values with the limit
     words: str
 
     @classmethod
@@ -53,14 +56,7 @@ class Event(NamedTuple):
 
     def happens(self) -> xr.DataArray:
         """Mark where the event happens, which it does not where a value is missing."""
-        unit = self.field.units
-        passes = self.passes
-
-        def compare(values: Array, limit: Array) -> Array:
-            check_against(values, np.asarray(limit), unit)
-            return passes(values, limit)
-
-        return over_dims(compare, [(self.field.data, ()), (self.limit, ())], [{}], bool)
+        return over_dims(self.passes, [(self.field.data, ()), (self.limit, ())], [{}], bool)
 
 
 def exceedance_probability(event: Event) -> xr.DataArray:
@@ -85,33 +81,8 @@ def exceedance_probability(event: Event) -> xr.DataArray:
 def exceedance_area(event: Event, regions: Any, weights: Any) -> xr.DataArray:
     """Sum the area of the cells that have the event. See `XvaeAccessor.exceedance_area`."""
     field, limit, passes, words = event
-    grid = field.grid
-    unit = field.units
-    is_map = bool(set(limit.dims) & set(grid.dims))
-    if is_map:
-        sizes = zip(grid.dims, grid.shape, strict=True)
-        limit = limit.expand_dims({dim: size for dim, size in sizes if dim not in limit.dims})
-    data, sea, regions = _Regions.of(field, regions, weights).cells_of(field, skip_land=not is_map)
-
-    def sum_areas(values: Array, sea: Array, limit: Array) -> Array:
-        values, sea, cells, areas = regions.with_data(values, sea)
-        limit = regions.flat(limit).take(cells, axis=-1) if is_map else np.expand_dims(limit, -1)
-        check_against(values[..., :: 16 if regions.landless else 1], limit, unit)
-        if np.isnan(limit).any():
-            warn("`threshold` is missing at cells that hold data; they count for no area")
-        beyond = passes(values, limit)
-        with one_thread():
-            total = np.concatenate([batch @ areas.T for batch in _batches(beyond, len(cells))])
-        total = total.reshape(*beyond.shape[:-1], -1)
-        missing = np.isnan(values) | np.isnan(limit) if is_map else np.isnan(values)
-        gaps = missing & sea & ~np.isnan(limit) if is_map else missing & sea
-        for index, enlarged in regions.with_gaps(missing, gaps, cells, areas):
-            total[index] = beyond[index] @ enlarged.T
-        return np.where(_any_seen(missing, areas), total, np.nan)
-
-    inputs = [(data, regions.dims), (sea, regions.dims), (limit, regions.dims if is_map else ())]
-    area = regions.labelled(over_dims(sum_areas, inputs, [{"region": len(regions.areas)}]))
-    area = described(area, f"area {words}", area_units(grid, weights))
+    area = _by_region(field, _region_areas(field, regions, weights), limit, passes, _total_area)
+    area = described(area, f"area {words}", area_units(field.grid, weights))
     return with_history(area.rename("exceedance_area"), field.data.attrs, "exceedance_area")
 
 
@@ -119,18 +90,17 @@ def threshold_for_area(field: Field, area: Any, regions: Any, weights: Any) -> x
     """Find the highest value that so much area reaches. See `XvaeAccessor.threshold_for_area`."""
     checks.short_list("`area`", area)
     wanted = checks.between("area", area, 0, np.inf, closed=True)
-    regions = _Regions.of(field, regions, weights)
+    areas = _region_areas(field, regions, weights)
     unit = area_units(field.grid, weights)
-    largest = regions.areas.sum(axis=1).max()
+    largest = areas.values.sum(axis=1).max()
     enough = wanted.ravel() * (1 - _ROUNDING)
     if enough.min() > largest:
         raise ValueError(
             f"an area of {wanted.min():g} is more than the {largest:g} {unit} of the largest region"
         )
-    data, sea, regions = regions.cells_of(field, skip_land=True)
 
     def levels_of(values: Array, areas: Array) -> Array:
-        levels = np.full((*values.shape[:-1], wanted.size, len(areas)), np.nan)
+        levels = np.full((*values.shape[:-2], wanted.size, len(areas)), np.nan)
         for region, weights in enumerate(areas):
             if len(inside := np.flatnonzero(weights)):
                 by_batch = [
@@ -140,19 +110,9 @@ def threshold_for_area(field: Field, area: Any, regions: Any, weights: Any) -> x
                 levels[..., region].flat[:] = np.concatenate(by_batch)
         return levels
 
-    def find_levels(values: Array, sea: Array) -> Array:
-        values, sea, cells, areas = regions.with_data(values, sea)
-        levels = levels_of(values, areas)
-        missing = np.isnan(values)
-        for index, enlarged in regions.with_gaps(missing, missing & sea, cells, areas):
-            levels[index] = levels_of(values[index], enlarged)
-        return np.where(_any_seen(missing, areas)[..., None, :], levels, np.nan)
-
-    inputs = [(data, regions.dims), (sea, regions.dims)]
-    level = over_dims(find_levels, inputs, [{"area": wanted.size, "region": len(regions.areas)}])
-    level = level.astype(field.data.dtype)
-    level = level.assign_coords(area=axis("area", wanted, long_name="area", units=unit))
-    level = regions.labelled(level if wanted.ndim else level.squeeze("area"))
+    labels = axis("area", wanted, long_name="area", units=unit)
+    level = _by_region(field, areas, labels, lambda values, _: values, levels_of)
+    level = (level if wanted.ndim else level.squeeze("area")).astype(field.data.dtype)
     level = described(level, f"{field.title} that the area reaches", field.units)
     return with_history(level.rename("threshold"), field.data.attrs, "threshold_for_area")
 
@@ -163,7 +123,13 @@ def _single_event(
     """Read the event of one variable. Errors call the threshold by the name `argument`."""
     field = Field.of(source, variable).screened().with_names_aside()
     limit = as_threshold(field, threshold, argument)
-    passes = precision.above if sign_of(tail) > 0 else precision.below
+    beyond = precision.above if sign_of(tail) > 0 else precision.below
+    unit = field.units  # so that the tasks do not carry the field
+
+    def passes(values: Array, limit: Array) -> Array:
+        check_against(values, np.asarray(limit), unit)
+        return beyond(values, limit)
+
     return Event(field, limit, passes, in_words(field, limit, tail))
 
 
@@ -182,15 +148,14 @@ def _joint_event(source: Data, thresholds: Mapping[str, Any], tail: Any) -> Even
         field, limit, _, words = event
         if "threshold" in limit.dims:
             raise ValueError(f"{argument} must be one number or a map; got {threshold!r}")
-        data = field.data
-        known = data.notnull() & limit.notnull()
+        known = field.data.notnull() & limit.notnull()
         indicator = indicator * event.happens().astype(np.float32).where(known)
         phrases.append(f"{name} {words}")
-    indicator.attrs = {k: x for k, x in data.attrs.items() if k in ("history", "grid_mapping")}
+    indicator.attrs = {
+        k: x for k, x in field.data.attrs.items() if k in ("history", "grid_mapping")
+    }
     field = replace(field, data=indicator.rename("event"))
-    return Event(
-        field, xr.DataArray(np.float32(0)), precision.above, "with " + " and ".join(phrases)
-    )
+    return Event(field, xr.DataArray(np.float32(0)), np.greater, "with " + " and ".join(phrases))
 
 
 def time_weights(field: Field) -> xr.DataArray | None:
@@ -204,115 +169,129 @@ def time_weights(field: Field) -> xr.DataArray | None:
     return like_input(xr.DataArray(lengths, dims=dims), field.lazy)
 
 
-class _Regions(NamedTuple):
-    """The area that each cell has in each region. Without regions, the whole grid is one."""
+def _region_areas(field: Field, regions: Any, weights: Any) -> xr.DataArray:
+    """Return the (region, cell) areas of the user's `regions`, under their `weights`.
 
-    labels: list[Any] | None
-    areas: Array  # (region, cell)
-    repeated: Array  # the cells that repeat others, as at a grid's seam
-    points: Array  # (cell, axis)
-    dims: tuple[str, ...]  # along which the cells lie
-    landless: bool = False  # whether the cells without data are left out already
+    Without regions the whole grid is one, and has no label. A field in memory must have data in
+    each region.
+    """
+    grid = field.grid
+    areas = cell_areas(grid, weights)
+    masks = [(None, np.ones(grid.size, bool))] if regions is None else region_masks(grid, regions)
+    if not field.lazy:
+        live = grid.flat(field.data.notnull().any({*field.data.dims} - {*grid.dims}).variable)
+        if not live.any():
+            raise ValueError(NO_VALID_CELL)
+        for name, mask in masks:
+            if not (mask & live).any():
+                raise ValueError(f"region {name!r} holds no cells with data; is it all land?")
+    labels, inside = zip(*masks, strict=True)
+    numeric = all(isinstance(label, numbers.Real) for label in labels)
+    coords = {} if regions is None else {"region": list(labels if numeric else map(str, labels))}
+    return xr.DataArray(areas * inside, coords, ("region", "cell"))
 
-    @classmethod
-    def of(cls, field: Field, regions: Any, weights: Any) -> "_Regions":
-        """Read the user's `regions` and `weights`. A field in memory must have data in each."""
-        grid = field.grid
-        areas = cell_areas(grid, weights)
-        masks = (
-            [(None, np.ones(grid.size, bool))] if regions is None else region_masks(grid, regions)
+
+def _by_region(
+    field: Field,
+    regions: xr.DataArray,
+    limit: xr.DataArray,
+    compare: Callable[[Array, Array], Array],
+    statistic: _Statistic,
+) -> xr.DataArray:
+    """Take a `statistic` of `compare(values, limit)` in each of the `_region_areas`, lazily.
+
+    The `limit` may be a map, and adds any dimensions of its own to the result. Land is left out: an
+    ensemble that is yet to be drawn is drawn at its model's sites alone.
+    """
+    grid = field.grid
+    dims = grid.dims
+    points = grid.points
+    repeated = repeated_cells(grid)
+    areas = regions.values
+    data = field.data.drop_vars([k for k, x in field.data.coords.items() if {*x.dims} & {*dims}])
+    is_map = bool({*limit.dims} & {*dims})
+    landless = False
+    if is_map:
+        limit = limit.expand_dims({x: data.sizes[x] for x in dims if x not in limit.dims})
+    elif field.generated and dims and (draws := site_draws_of(data.data)):
+        data = xr.DataArray(draws.draw(), data.coords, (*data.dims[: -len(dims)], "<site>"))
+        dims = ("<site>",)
+        areas = counted_once(areas, draws.cells, repeated)
+        landless = True
+
+    def flat(values: Array) -> Array:
+        return np.reshape(values, (*values.shape[: values.ndim - len(dims)], -1))
+
+    def of_chunk(values: Array, sea: Array, limit: Array) -> Array:
+        values = flat(values)
+        sea = flat(sea)
+        cells: Any = slice(None)
+        counted = areas
+        if not landless:
+            cells = np.union1d(live_columns(values.reshape(-1, len(points))), sea.nonzero()[-1])
+            values = values.take(cells, axis=-1)
+            counted = counted_once(areas, cells, repeated)
+        limit = flat(limit).take(cells, axis=-1) if is_map else np.expand_dims(limit, -1)
+        compared = compare(values, limit)
+        missing = np.isnan(values)
+        gaps = missing & sea[..., cells]
+        if (unset := np.isnan(limit)).any():
+            warn("`threshold` is missing at cells that hold data; they count for no area")
+            if is_map:
+                missing = missing | unset
+                gaps = gaps & ~unset
+        return _across_gaps(statistic, compared, counted, missing, gaps, points[cells])
+
+    data, sea = _with_sea(field, data, dims)
+    inputs = [(data, dims), (sea, dims), (limit, dims if is_map else ())]
+    result = over_dims(of_chunk, inputs, [{"region": len(areas)}])
+    return result.assign_coords(regions.coords) if regions.coords else result.squeeze("region")
+
+
+def _with_sea(
+    field: Field, data: xr.DataArray, dims: tuple[str, ...]
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Return a field's `data`, and the sea: a mask of the cells along `dims` that ever hold data.
+
+    A lazy field in several chunks is read twice, so that no chunk waits in memory for the sea.
+    """
+    # Draws have no gaps, and a heatwave's peak is NaN where there was no heatwave.
+    if field.generated or field.data.name == "max_intensity":
+        return data, xr.DataArray(np.zeros([data.sizes[x] for x in dims], bool), dims=dims)
+    steps = [dim for dim in (field.time, field.member) if dim in data.dims]
+    first = data.isel({field.member: slice(_MEMBERS)}, missing_dims="ignore")
+    sea = first.notnull().any(steps)
+    if field.lazy and any(len(first.chunksizes[dim]) > 1 for dim in steps):
+        first_read = dask.delayed(sea.data)
+        sea.data = da.from_delayed(first_read, sea.shape, bool).rechunk(sea.chunks)
+        data = data.copy(deep=False, data=read_again(data.data, first_read))
+    return data, sea
+
+
+def _across_gaps(
+    statistic: _Statistic, values: Array, areas: Array, missing: Array, gaps: Array, points: Array
+) -> Array:
+    """Take a `statistic` of (..., cell) values, of which some are `missing`.
+
+    Those in the sea are `gaps`, and hand their areas over to the nearest of the cells' `points`
+    that have data. A region with no data at all gives NaN.
+    """
+    result = statistic(values, areas)
+    gaps = gaps & areas.any(axis=0)
+    gappy = np.argwhere(gaps.any(axis=-1) & ~missing.all(axis=-1))
+    if len(gappy):
+        warn(
+            "some cells are missing in some fields but not in others, as under cloud or ice. "
+            "There they count as the nearest cells with data do. If NaN means that nothing "
+            "happened, replace it with `fillna`."
         )
-        if not field.lazy:
-            data = field.data
-            live = grid.flat(data.notnull().any(set(data.dims) - set(grid.dims)).variable)
-            if not live.any():
-                raise ValueError(NO_VALID_CELL)
-            for name, mask in masks:
-                if not (mask & live).any():
-                    raise ValueError(f"region {name!r} holds no cells with data; is it all land?")
-        labels, inside = map(list, zip(*masks, strict=True))
-        named = None if regions is None else labels
-        return cls(named, areas * inside, repeated_cells(grid), grid.points, grid.dims)
-
-    def cells_of(
-        self, field: Field, *, skip_land: bool
-    ) -> tuple[xr.DataArray, xr.DataArray, "_Regions"]:
-        """Return the values without their positions, the sea, and the regions on the same cells.
-
-        The sea is the cells that ever hold data, so a lazy field in several chunks is read twice.
-        With `skip_land`, an ensemble that is yet to be drawn is drawn at its model's sites alone.
-        """
-        data = field.data
-        data = data.drop_vars(
-            [name for name, coord in data.coords.items() if set(coord.dims) & set(self.dims)]
-        )
-        regions = self
-        if skip_land and field.generated and self.dims and (draws := site_draws_of(data.data)):
-            dims = (*data.dims[: -len(self.dims)], "<site>")
-            data = xr.DataArray(draws.draw(), data.coords, dims)
-            areas = counted_once(self.areas, draws.cells, self.repeated)
-            none = self.repeated[:, :0]
-            regions = self._replace(areas=areas, repeated=none, dims=("<site>",), landless=True)
-        steps = [dim for dim in (field.time, field.member) if dim in data.dims]
-        # Draws have no gaps, and a heatwave's peak is NaN where there was no heatwave.
-        if field.generated or field.data.name == "max_intensity":
-            shape = [data.sizes[dim] for dim in regions.dims]
-            return data, xr.DataArray(np.zeros(shape, bool), dims=regions.dims), regions
-        first = data.isel({field.member: slice(_MEMBERS)}, missing_dims="ignore")
-        sea = first.notnull().any(steps)
-        if field.lazy and any(len(first.chunksizes[dim]) > 1 for dim in steps):
-            first_read = dask.delayed(sea.data)
-            sea = sea.copy(deep=False, data=da.from_delayed(first_read, sea.shape, bool)).chunk(
-                sea.chunksizes
-            )
-            data = data.copy(deep=False, data=read_again(data.data, first_read))
-        return data, sea, regions
-
-    def flat(self, values: Array) -> Array:
-        """Reshape (..., *dims) values to (..., cell)."""
-        return np.reshape(values, (*values.shape[: values.ndim - len(self.dims)], -1))
-
-    def with_data(self, values: Array, sea: Array) -> tuple[Array, Array, Array, Array]:
-        """Keep the cells of a chunk that hold any data, or are sea.
-
-        Return their (..., cell) values and sea, their numbers, and their (region, cell) areas.
-        """
-        values = self.flat(values)
-        sea = self.flat(sea)
-        size = values.shape[-1]
-        if self.landless:
-            return values, sea, np.arange(size), self.areas
-        cells = np.union1d(live_columns(values.reshape(-1, size)), sea.nonzero()[-1])
-        areas = counted_once(self.areas, cells, self.repeated)
-        return values.take(cells, axis=-1), sea.take(cells, axis=-1), cells, areas
-
-    def with_gaps(
-        self, missing: Array, gaps: Array, cells: Array, areas: Array
-    ) -> Iterator[tuple[Any, Array]]:
-        """Yield the index of each field with `gaps`, and its areas once they are handed over.
-
-        Both masks are (..., cell). An axis of length one is indexed whole, so that it broadcasts.
-        """
-        gaps = gaps & areas.any(axis=0)
-        gappy = np.argwhere(gaps.any(axis=-1) & ~missing.all(axis=-1))
-        if len(gappy):
-            warn(
-                "some cells are missing in some fields but not in others, as under cloud or ice. "
-                "There they count as the nearest cells with data do. If NaN means that nothing "
-                "happened, replace it with `fillna`."
-            )
-        for index in map(tuple, gappy):
-            whole = tuple(
-                k if n > 1 else slice(None) for k, n in zip(index, gaps.shape, strict=False)
-            )
-            yield whole, handed_over(areas, self.points[cells], ~missing[index], gaps[index])
-
-    def labelled(self, values: xr.DataArray) -> xr.DataArray:
-        """Label the dimension `region`, or drop it if the user gave no regions."""
-        if self.labels is None:
-            return values.squeeze("region")
-        numeric = all(isinstance(label, numbers.Real) for label in self.labels)
-        return values.assign_coords(region=self.labels if numeric else list(map(str, self.labels)))
+    for index in map(tuple, gappy):
+        enlarged = handed_over(areas, points, ~missing[index], gaps[index])
+        # An axis of length one is indexed whole, so that it broadcasts.
+        whole = tuple(k if n > 1 else slice(None) for k, n in zip(index, gaps.shape, strict=False))
+        result[whole] = statistic(values[whole], enlarged)
+    seen = _total_area(~missing, areas) if missing.any() else areas.sum(axis=1)
+    return np.where(seen, result, np.nan)
 
 
 def _batches(values: Array, cells: int) -> list[Array]:
@@ -322,9 +301,8 @@ def _batches(values: Array, cells: int) -> list[Array]:
     return np.split(fields, range(size, len(fields), size))
 
 
-def _any_seen(missing: Array, areas: Array) -> Array:
-    """Tell for (..., cell) masks whether each region has data, without which it is unknown."""
-    seen = np.tile(areas.any(axis=1), (*missing.shape[:-1], 1))
-    gappy = missing.any(axis=-1)
-    seen[gappy] = ~missing[gappy] @ areas.T > 0
-    return seen
+@one_thread()
+def _total_area(marks: Array, areas: Array) -> Array:
+    """Sum the (region, cell) areas of the cells that have (..., cell) marks, as (..., region)."""
+    totals = np.concatenate([batch @ areas.T for batch in _batches(marks, areas.shape[1])])
+    return totals.reshape(*marks.shape[:-1], -1)

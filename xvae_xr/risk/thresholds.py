@@ -33,7 +33,8 @@ def as_threshold(field: Field, threshold: Any, what: str = "`threshold`") -> xr.
     A list runs along a new dimension, `threshold`. Errors call the argument `what`.
     """
     data = field.data
-    if _is_text(threshold):
+    items = threshold if isinstance(threshold, list | tuple) else [threshold]
+    if any(isinstance(item, str) for item in items):
         threshold = in_the_fields_units(field, threshold, what).values.tolist()
     if isinstance(threshold, xr.DataArray):
         limit = named_as(without_multi_indexes(threshold), {*data.dims, *data.coords})
@@ -58,10 +59,8 @@ def as_threshold(field: Field, threshold: Any, what: str = "`threshold`") -> xr.
             f"{what} must be a finite number, a list of them or a map; got {threshold!r}"
         ) from None
     limit = axis("threshold", values, units=field.units) if values.ndim else xr.DataArray(values)
-    if hasattr(threshold, "dtype"):
-        return limit
     # Python's numbers take the field's precision, as they do under xarray's `>`.
-    return xr.DataArray(values.astype(data.dtype), limit.coords, limit.dims)
+    return limit if hasattr(threshold, "dtype") else limit.astype(data.dtype)
 
 
 def in_the_fields_units(field: Field, threshold: Any, what: str) -> xr.DataArray:
@@ -83,12 +82,6 @@ def in_the_fields_units(field: Field, threshold: Any, what: str) -> xr.DataArray
                 "baseline to it, or put 'anomaly' in the field's `long_name`."
             )
     return units.converted(threshold, field.data, what, daily=field.daily)
-
-
-def _is_text(threshold: Any) -> bool:
-    """Tell whether a threshold is a text, or a list with one."""
-    items = threshold if isinstance(threshold, list | tuple) else [threshold]
-    return any(isinstance(item, str) for item in items)
 
 
 def _is_small(data: xr.DataArray) -> bool:
