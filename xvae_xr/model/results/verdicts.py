@@ -1,13 +1,11 @@
-"""A model's checks in plain words, and their return levels with labels."""
+"""A model's checks in plain words."""
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy.special import ndtri, stdtrit
 
 from xvae_xr.diagnostics.discrepancies import Checks
-from xvae_xr.domain import axis, units
-from xvae_xr.domain.labels import banded
+from xvae_xr.domain import units
 from xvae_xr.margins.record import Record
 from xvae_xr.margins.stage import Margins
 from xvae_xr.model.predictive_checks import checks_of
@@ -16,7 +14,6 @@ from xvae_xr.model.stages import Model
 _COLUMNS = ["compared", "record", "lower", "upper", "passed", "sentence"]
 _COVERAGE = 0.99  # of each range, since a dozen are tried
 _IMMATERIAL = 0.1  # of a duration, a frequency or an excess; many days can show a smaller misfit
-_EXTENTS = ("site", "area")
 # By the first word of a check: what a fault means for the user, if the paths are too high or low.
 _EFFECTS = {
     "site": ("extremes are too severe", "extremes are too mild"),
@@ -55,9 +52,9 @@ def headline(table: pd.DataFrame) -> str:
         return "The model was saved before checks were made. Fit it again to have them."
     if table.passed.all():
         return f"The model passes all {len(table)} checks against its record."
-    failed = table[~table.passed]
-    names = [x.rpartition(": ")[0] for x in failed.index]
-    sentences = (f"{x}: " * bool(x) + y for x, y in zip(names, failed.sentence, strict=True))
+    failed = table.sentence[~table.passed]
+    # The checks of a joint model are named as "pr: tail", and their sentences get the same prefix.
+    sentences = ("".join(name.rpartition(": ")[:2]) + text for name, text in failed.items())
     return f"The model fails {len(failed)} of {len(table)} checks. {' '.join(sentences)}"
 
 
@@ -122,8 +119,7 @@ def _against_models(margins: Margins) -> dict[str, list[object]]:
                 " So the record and the climate models disagree, and the response rests "
                 f"{constraint.weight[number]:.0%} on the record."
             )
-        figures = seen, usual - half, usual + half
-        rows[f"response to {name}"] = [compared, *figures, passed, sentence]
+        rows[f"response to {name}"] = [compared, seen, usual - half, usual + half, passed, sentence]
     return rows
 
 
@@ -134,9 +130,10 @@ def _range(values: np.ndarray, least: float) -> tuple[float, float]:
     range also takes in a share `least` of the mean on each side.
     """
     count = len(values)
+    mean = values.mean()
     half = stdtrit(count - 1, (1 + _COVERAGE) / 2) * values.std(ddof=1) * np.sqrt(1 + 1 / count)
-    half = max(half, least * values.mean())
-    return min(values.mean() - half, values.min()), max(values.mean() + half, values.max())
+    half = max(half, least * mean)
+    return min(mean - half, *values), max(mean + half, *values)
 
 
 def _compared(record: Record, checks: Checks, name: str) -> str:
@@ -162,27 +159,3 @@ def _compared(record: Record, checks: Checks, name: str) -> str:
         "joint exceedances": f"{together} another",
         "joint exceedances of neighbours": f"{together} its neighbour",
     }[name]
-
-
-def return_levels(model: Model, level: float) -> xr.Dataset:
-    """Label the return levels of one variable's record and of its paths, along `source`."""
-    record = model.record
-    if (checks := checks_of(model)) is None:
-        return xr.Dataset()
-    levels = record.support.sign * checks.levels
-    bands = np.full((2, 3, *levels.shape[1:]), np.nan, np.float32)
-    bands[0, 0] = levels[0]
-    bands[1] = np.quantile(levels[1:], [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
-    years = max(1, record.clock.months / 12) if record.clock else 1
-    noun = record.all_steps.noun
-    coords = {
-        "source": ["observed", "simulated"],
-        "extent": list(_EXTENTS[: levels.shape[1]]),
-        "duration": axis("duration", checks.durations, units="1" if noun == "step" else noun),
-        "period": axis("period", years * checks.periods, long_name="return period", units="year"),
-    }
-    dims = "source", "bound", "extent", "duration", "period"
-    band = banded(
-        xr.DataArray(bands, coords, dims), f"return level of {record.title}", record.units, level
-    )
-    return band.rename({x: f"return_level_{x}".removesuffix("_estimate") for x in band})
