@@ -37,7 +37,7 @@ class Curve:
     def probability(self, limits: Array) -> Array:
         """Return the probability of reaching each of the `limits`."""
         hits = self._negated.searchsorted(-limits, "right")
-        return np.where(np.isnan(limits), np.nan, _around(hits / self._count, *self._bands(hits)))
+        return np.where(np.isnan(limits), np.nan, around(hits / self._count, *self._bands(hits)))
 
     def level(self, chances: Array) -> Array:
         """Return the greatest value that is reached with each of these probabilities.
@@ -53,7 +53,7 @@ class Curve:
             ndtr(np.interp(ndtri(chances), np.maximum.accumulate(band), pooled)) for band in bands
         ]
         ranks = np.ceil(np.array([chances, *ends]) * count - 1e-6).astype(int) - 1
-        return _around(*-self._negated.take(ranks, mode="clip"))
+        return around(*-self._negated.take(ranks, mode="clip"))
 
     def mean(self) -> Array:
         """Return the mean, with quantiles of the draws' means as its ends.
@@ -69,7 +69,7 @@ class Curve:
         noise = np.mean(np.nanvar(values, axis=0, ddof=1) / self._sizes[usable])
         share = max(0, 1 - noise / means.var(ddof=1)) if means.var() else 0
         ends = np.quantile(means - estimate, ndtr(self._z), method="hazen")
-        return _around(estimate, *(estimate + np.sqrt(share) * ends))
+        return around(estimate, *(estimate + np.sqrt(share) * ends))
 
     def _bands(self, hits: Array) -> Array:
         """Return the (2, value) ends of the probability of values that `hits` members reach.
@@ -107,6 +107,6 @@ class Curve:
         return rho
 
 
-def _around(estimate: Array, lower: Array, upper: Array) -> Array:
+def around(estimate: Array, lower: Array, upper: Array) -> Array:
     """Stack an estimate and its ends, widening the interval if it does not hold the estimate."""
     return np.array([estimate, np.fmin(lower, estimate), np.fmax(upper, estimate)])

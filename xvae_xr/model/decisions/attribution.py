@@ -13,6 +13,7 @@ from xvae_xr.domain.arguments import Statistic
 from xvae_xr.model.decisions.outcomes import SAME_PERIOD, SPANS, Outcomes, period_axis
 from xvae_xr.model.decisions.risk import Study, checked_periods
 from xvae_xr.model.scenarios import checked_covariates
+from xvae_xr.risk.curves import around
 
 CLIMATES = ("factual", "counterfactual")
 _ENOUGH_HITS = 20  # in a draw, which tell its chance to within a quarter
@@ -32,7 +33,8 @@ def attribute(
     margins = study.model.margins[0]
     if (value is None) == (period is None):
         raise ValueError("give the event either as a `value` or by its return `period`")
-    if not set(margins.movers) & set(checked_covariates(margins, counterfactual)):
+    changes = checked_covariates(margins, counterfactual)
+    if not changes.keys() & margins.movers:
         raise ValueError(
             f"`counterfactual` must name a covariate that moves the margins; this model has "
             f"{sorted(margins.movers) or 'none'}. Fit with a warming index as `trend`."
@@ -40,23 +42,20 @@ def attribute(
     if period is not None:
         period = checked_periods("period", period).item()
         study = replace(study, most=int(min(10 * _ENOUGH_HITS * period, 20_000)))
-    other = checked_covariates(margins, factual) | checked_covariates(margins, counterfactual)
+    changes = checked_covariates(margins, factual) | changes
     now = study.outcomes(statistic, covariates=factual)
     study = replace(study, tail="upper" if now.sign > 0 else "lower")
-    both = [now, study.outcomes(statistic, covariates=other, scenario=False)]
+    climates = [now.data, study.outcomes(statistic, covariates=changes, scenario=False).data]
     if period is None:
         limit = now.limits(value, "`value`")
-        both = [
-            replace(x, data=x.data.broadcast_like(limit).transpose("member", ..., SPANS))
-            for x in both
-        ]
-    arrays = dask.compute(*(x.data for x in both))
-    now, then = (replace(x, data=data).computed() for x, data in zip(both, arrays, strict=True))
+        climates = [x.broadcast_like(limit).transpose("member", ..., SPANS) for x in climates]
+    now, then = (replace(now, data=x).computed() for x in dask.compute(*climates))
     then = replace(then, counted=now.counted)
     if period is not None:
         limit = _at_period(now, period)
     if now.counted == (0,):
         return _compared(now, then, limit, period, level)
+    # Probabilities are then those of all the years together, and periods those of single years.
     result = _compared(now, then, limit, None, level)
     periodic = [name for name in map(str, result) if name.startswith("return_")]
     result = result.drop_vars([*periodic, "period"])
@@ -78,9 +77,9 @@ def _at_period(now: Outcomes, period: float) -> xr.DataArray:
             f"each posterior draw has {len(values)} years, too few to show a {period:g}-year event."
             f" Raise `n` to {int(_ENOUGH_HITS * 256 * period):,}, or ask of a milder one."
         )
-    ordered = np.sort(values.reshape(-1, 1, *now.like.shape), axis=0)
-    event = _event(ordered, 1 / period)[0]
-    reached = np.sum(~np.isnan(values), (0, 1)) / np.sum(values >= event, (0, 1)).clip(1)
+    pooled = np.sort(values.reshape(-1, *now.like.shape), axis=0)
+    event = _event(pooled, 1 / period)
+    reached = np.sum(~np.isnan(pooled), axis=0) / np.sum(pooled >= event, axis=0).clip(1)
     tied = now.known & ((reached > SAME_PERIOD * period) | (period > SAME_PERIOD * reached))
     if tied.any():
         raise ValueError(
@@ -91,11 +90,11 @@ def _at_period(now: Outcomes, period: float) -> xr.DataArray:
 
 
 def _event(ordered: Array, chance: float) -> Array:
-    """Return the value in each draw whose share of sorted (member, draw, ...) is nearest `chance`.
+    """Return the one of sorted (member, ...) values whose exceedance rate is nearest `chance`.
 
     Where members tie at the quantile, the next value up may be the nearer one.
     """
-    value = _level(ordered[None], np.full(ordered.shape[1:], chance))[0]
+    value = _level(ordered, chance)
     beyond = ordered > value
     wanted = chance * np.sum(~np.isnan(ordered), axis=0)
     nearer = np.sum(ordered >= value, axis=0) - wanted > wanted - beyond.sum(axis=0)
@@ -108,13 +107,12 @@ def _compared(
 ) -> xr.Dataset:
     """Return the probabilities, their ratio, the change and the return levels, with intervals."""
     like = now.like
-    sign = now.sign
     limits = limit.broadcast_like(like).transpose(*like.dims).values
     known = now.known & then.known & np.isfinite(limits)
     chances = _CHANCES[_CHANCES * len(now.values) >= 1]
-    curves = (x.curves(level, limits[None], chances) for x in (now, then))
-    probability, levels, _ = (np.stack(x, axis=1) for x in zip(*curves, strict=True))
-    probability = probability[:, :, 0]
+    curves = np.stack([x.curves(level, limits[..., None], chances) for x in (now, then)], axis=1)
+    probability = curves[:, :, 0]  # (estimate or end, climate, ...)
+    levels = curves[:, :, 1:-1]
 
     # (climate, member within its draw, draw, ...)
     draws = np.sort([now.values, then.values], axis=1)
@@ -126,24 +124,25 @@ def _compared(
     if not hits.sum(axis=(0, 1))[known].any():
         raise ValueError(
             "no member reaches `value` in either climate; the "
-            f"{'greatest' if sign > 0 else 'least'} is {sign * np.nanmax(draws):.6g}. "
+            f"{'greatest' if now.sign > 0 else 'least'} is {now.sign * np.nanmax(draws):.6g}. "
             "Raise `n`, or ask of a milder event."
         )
     with np.errstate(divide="ignore", invalid="ignore"):
         chance = hits.sum(axis=1) / count.sum(axis=1)
-        each = hits / count
-        ratio = _with_ends(chance[0] / chance[1], *_ratios(draws, hits), level)
+        each = hits[0] / count[0]
+        greatest = 1 / _least_ratio(draws[::-1], hits[::-1])
+        ratio = _with_ends(chance[0] / chance[1], _least_ratio(draws, hits), greatest, level)
         # Where no member reaches the event, a milder one still gives the end nearer to one.
         unknown = np.isnan(ratio[0]) & [~(ratio[1] > 1), ~(ratio[2] < 1)]
         ratio[1:] = np.where(unknown, np.nan, ratio[1:])
         if period is not None:
             probability[:, 0] = probability[0, 0]
             probability[:, 1] = np.minimum(probability[0, 0] / ratio[[0, 2, 1]], 1)
-    whole = np.sort(draws.reshape(2, -1, 1, *like.shape), axis=1)
-    overall, by_draw = (
-        -np.diff(_level(x, p), axis=0)[0] for x, p in ((whole, chance[:1]), (draws, each[0]))
-    )
-    change = now.signed(_with_ends(overall[0], by_draw, by_draw, level))
+        periods = 1 / probability[[0, 2, 1]]
+    pooled = np.sort(draws.reshape(2, -1, *like.shape), axis=1)
+    overall = _level(pooled[0], chance[0]) - _level(pooled[1], chance[0])
+    by_draw = _level(draws[0], each) - _level(draws[1], each)
+    change = now.signed(_with_ends(overall, by_draw, by_draw, level))
 
     name = now.data.long_name
     units = now.data.units
@@ -154,8 +153,6 @@ def _compared(
         values = np.where(known, values, np.nan)
         result.update(now.banded(key, title, unit, values, level, *along, **attrs))
 
-    with np.errstate(divide="ignore"):
-        periods = 1 / probability[[0, 2, 1]]
     add("probability", "probability of the event", "1", probability, climate)
     add("return_period", "return period of the event", "years", periods, climate)
     add("probability_ratio", "probability ratio", "1", ratio)
@@ -164,49 +161,42 @@ def _compared(
     return now.finished(result | {"value": described(limit, name, units)}, "attribute", level)
 
 
-def _ratios(ordered: Array, hits: Array) -> tuple[Array, Array]:
-    """Bound each posterior draw's probability ratio, from its `hits` in both climates.
+def _least_ratio(ordered: Array, hits: Array) -> Array:
+    """Bound from below each posterior draw's probability ratio, first climate over second.
 
-    A draw with few hits cannot resolve its ratio. That of a milder event, which lies nearer to
-    one, then bounds it.
+    The (climate, member, draw, ...) values are sorted, and so many `hits` reach the event. A draw
+    with few hits cannot resolve its ratio. That of a milder event, which lies nearer to one, then
+    bounds it.
     """
-
-    def bounds(counts: Array) -> Array:
-        ends = counts[0] / np.maximum(counts[1], 0.5), np.maximum(counts[0], 0.5) / counts[1]
-        return np.where(counts.any(axis=0), ends, np.nan)
-
     enough = min(_ENOUGH_HITS, ordered.shape[1] // 2)
     milder = (ordered > ordered[:, -enough - 1].max(axis=0)).sum(axis=1)
-    low, high = bounds(hits)
-    mild_low, mild_high = bounds(milder)
-    few = hits.max(axis=0) < milder.max(axis=0)
-    return (
-        np.where(few, np.where(mild_low > 1, mild_low, np.fmin(low, mild_low)), low),
-        np.where(few, np.where(mild_high < 1, mild_high, np.fmax(high, mild_high)), high),
+    ratio, mild_ratio = (
+        np.where(x.any(axis=0), x[0] / np.maximum(x[1], 0.5), np.nan) for x in (hits, milder)
     )
+    bound = np.where(mild_ratio > 1, mild_ratio, np.fmin(ratio, mild_ratio))
+    return np.where(hits.max(axis=0) < milder.max(axis=0), bound, ratio)
 
 
-def _level(ordered: Array, chance: Array) -> Array:
-    """Return the value that a (draw, ...) share of sorted (climate, member, draw, ...) reach."""
-    count = (~np.isnan(ordered)).sum(axis=1)
-    rank = np.round(count * (1 - np.nan_to_num(chance))).astype(int).clip(max=count - 1)
-    return np.take_along_axis(ordered, rank[:, None], axis=1)[:, 0]
+def _level(ordered: Array, chance: Array | float) -> Array:
+    """Return the value that this share of sorted (member, ...) values reach, leaving out NaN."""
+    count = np.sum(~np.isnan(ordered), axis=0)
+    rank = np.round(count * (1 - np.nan_to_num(chance)))
+    return _at_rank(ordered, np.minimum(rank, count - 1))
 
 
 def _with_ends(estimate: Array, low: Array, high: Array, level: float) -> Array:
     """Stack an estimate with its interval: quantiles of the (draw, ...) `low` and `high` values."""
-    ends = []
-    for values, sign in ((low, 1), (high, -1)):
-        ordered = np.sort(sign * values, axis=0)
-        count = (~np.isnan(ordered)).sum(axis=0, keepdims=True)
-        # The draws are stratified, so each stands for the middle of its share.
-        rank = np.clip(count * (1 - level) / 2 - 0.5, 0, None)
-        below, above = (
-            np.take_along_axis(ordered, f(rank).astype(int), 0) for f in (np.floor, np.ceil)
-        )
-        with np.errstate(invalid="ignore"):
-            between = np.where(
-                np.isfinite(above - below), below + rank % 1 * (above - below), below
-            )
-        ends.append(sign * between[0])
-    return np.stack([estimate, np.fmin(ends[0], estimate), np.fmax(ends[1], estimate)])
+
+    @np.errstate(invalid="ignore")
+    def lower_end(values: Array) -> Array:
+        # The draws are stratified, so each stands for the middle of its share: Hazen's quantile.
+        rank = np.maximum(np.sum(~np.isnan(values), axis=0) * (1 - level) / 2 - 0.5, 0)
+        below, above = (_at_rank(np.sort(values, axis=0), x) for x in (rank, np.ceil(rank)))
+        return np.where(np.isfinite(above - below), below + rank % 1 * (above - below), below)
+
+    return around(estimate, lower_end(low), -lower_end(-high))
+
+
+def _at_rank(ordered: Array, rank: Array) -> Array:
+    """Pick from sorted (member, ...) values at each (...) rank, rounded down."""
+    return np.take_along_axis(ordered, rank.astype(int)[None], axis=0)[0]

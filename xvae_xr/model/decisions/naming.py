@@ -5,7 +5,6 @@ says that it is one. Labels that were merely handed down are kept only where the
 """
 
 import re
-from collections.abc import Collection
 
 import numpy as np
 import xarray as xr
@@ -20,12 +19,12 @@ _ZEROS = 273.15, 459.67  # what a change from Â°C to kelvin adds, and one from Â
 _STRETCH = 0.25  # by which the paths are scaled up, to see whether the statistic is too
 
 
-def with_own_labels(result: xr.DataArray, trial: Trial, issued: Collection[Label]) -> xr.DataArray:
-    """Give the `result` of a statistic a long name and units that are true of it.
+def true_attrs(result: xr.DataArray, trial: Trial, issued: list[Label]) -> dict[str, str]:
+    """Return a long name and units that are true of the `result` of a statistic.
 
     `issued` are the labels that this package gave to other results while the statistic ran.
     """
-    drawn = [Label.of(x) for x in trial.fields]
+    drawn = [Label.of(x) for x in trial.fields.values()]
     label = Label.of(result)
     names, titles, known_units = map(set, zip(*drawn, *issued, strict=True))
     renamed = result.name is not None and result.name not in names
@@ -39,9 +38,7 @@ def with_own_labels(result: xr.DataArray, trial: Trial, issued: Collection[Label
     name = str(result.name) if renamed else getattr(trial.statistic, "__name__", "")
     name = re.sub("_+", " ", name).strip() if renamed or name.isidentifier() else "the statistic"
     kept = titled or (label.long_name and attrs and not renamed and label.units in known_units)
-    result = result.copy(deep=False)
-    result.attrs = {"long_name": label.long_name if kept else name, "units": "1"} | attrs
-    return result
+    return {"long_name": label.long_name if kept else name, "units": "1"} | attrs
 
 
 def _still_true(attrs: dict[str, str], trial: Trial) -> dict[str, str]:

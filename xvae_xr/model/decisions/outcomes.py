@@ -11,13 +11,13 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array, checks, warn
-from xvae_xr.domain import DIFFERENCE, Field, Timeline, axis, described, units, with_history
+from xvae_xr.domain import DIFFERENCE, Field, Timeline, axis, banded, units, with_history
 from xvae_xr.domain.arguments import Fields, Statistic
 from xvae_xr.domain.labels import ENDS, recording
 from xvae_xr.domain.names import aside, set_aside
 from xvae_xr.dynamics.clock import rows_by_year
 from xvae_xr.margins.predictive.posterior import DRAWS
-from xvae_xr.model.decisions.naming import UNKNOWN, with_own_labels
+from xvae_xr.model.decisions.naming import UNKNOWN, true_attrs
 from xvae_xr.model.decisions.side import sign_asked
 from xvae_xr.model.decisions.trial import NOT_THERE, Trial
 from xvae_xr.model.stages import Model
@@ -27,7 +27,8 @@ from xvae_xr.risk.thresholds import in_the_fields_units
 SPANS = "<span>"  # the last dimension: the whole of `time`, and then each of its years
 SAME_PERIOD = 1.25  # the factor within which a level that ties has the return period asked for
 _VALUES = 200_000_000  # by default, which takes seconds
-_MEMBERS_A_DRAW = 200, 400  # at least, and by default at most
+_LEAST_A_DRAW = 200  # members
+_USUAL_A_DRAW = 400  # members, at most, unless more are asked for
 _PATIENCE = 5  # times as many values, which takes up to a minute
 _FEWEST_DRAWS = 64  # a power of two with which a 95% interval still ends within the draws
 _MOST_KEPT = 1e9  # values of the statistic, which take about 20 GB to rank
@@ -36,28 +37,29 @@ _MOST_UNLIKE = 0.05  # of the members, such as those whose longest spell lies ac
 _TIE = 4 * np.finfo(np.float32).eps  # the relative rounding of a mean of equal values
 
 
-def sizes(
-    n: int | None, values_a_member: int, most: int = 0, *, steady: bool = False
-) -> tuple[int, int]:
+def sizes(n: int | None, values_a_member: int, most: int, steady: bool) -> tuple[int, int]:
     """Count the members, and the posterior draws that share them equally.
 
-    A draw needs many members to tell a chance, so a small ensemble has fewer draws. If paths are
-    small, each draw may have as many as `most`. Ends of rare levels that are to be `steady` need
-    all the draws, which is worth a longer wait.
+    A draw needs many members to estimate a probability, so a small ensemble has fewer draws. With
+    no `n`, small paths get up to `most` members a draw. If the intervals of rare levels are to be
+    `steady`, large paths get up to five times their usual budget, so that all the draws are used.
     """
-    least = _MEMBERS_A_DRAW[0]
-    most = max(most, _MEMBERS_A_DRAW[1])
     if n is None:
-        n = int(np.clip(_VALUES / values_a_member, least * _FEWEST_DRAWS, most * DRAWS))
-        n = max(n, int(min(_PATIENCE * _VALUES / values_a_member, least * DRAWS))) if steady else n
+        most = max(most, _USUAL_A_DRAW)
+        n = int(np.clip(_VALUES / values_a_member, _LEAST_A_DRAW * _FEWEST_DRAWS, most * DRAWS))
+        if steady:
+            n = max(n, int(min(_PATIENCE * _VALUES / values_a_member, _LEAST_A_DRAW * DRAWS)))
     n = checks.whole("n", n, 2 * _FEWEST_DRAWS, 10**7)
-    draws = int(np.clip(2 ** (np.log2(n / least) // 1), _FEWEST_DRAWS, DRAWS))
+    draws = int(np.clip(2 ** (np.log2(n / _LEAST_A_DRAW) // 1), _FEWEST_DRAWS, DRAWS))
     return draws * -(-n // draws), draws
 
 
 @dataclass(frozen=True)
 class Outcomes:
-    """(member, ..., span) values, whose upper tail is wanted once they are multiplied by `sign`.
+    """A statistic's (member, ..., span) values, whose upper tail is studied after applying `sign`.
+
+    The spans are the whole of `time`, and then each of its years. Member k belongs to the posterior
+    draw k modulo `draws`.
 
     Probabilities are those of the first span, which is the whole of `time`. Return periods are
     those of the statistic of single years, and so do not depend on how long the paths are.
@@ -70,7 +72,7 @@ class Outcomes:
     counted: tuple[int, ...]  # the spans that return periods rest on
     time: str
     history: str
-    of_one_year: bool | None = None  # whether the first span is worth one of those; once computed
+    of_one_year: bool | None = None  # whether the first span equals one year's; None until computed
 
     @classmethod
     def of(cls, paths: Fields, statistic: Statistic, model: Model, tail: str | None) -> "Outcomes":
@@ -78,7 +80,6 @@ class Outcomes:
         if not callable(statistic):
             raise TypeError(f"`statistic` must be a function of the paths; got {statistic!r}")
         trial = Trial(statistic, paths)
-        time = trial.time
         with recording() as issued:
             data = statistic(paths)
         if not isinstance(data, xr.DataArray) or data.sizes.get("member") != len(paths.member):
@@ -96,14 +97,13 @@ class Outcomes:
             elements=data.size // len(paths.member),
             spans=len(spans),
         )
-        data = with_own_labels(spans[0], trial, issued)
         values = xr.Variable.concat([x.variable for x in spans], SPANS)
-        data = xr.DataArray(values, data.coords, attrs=data.attrs)
+        data = xr.DataArray(values, spans[0].coords, attrs=true_attrs(spans[0], trial, issued))
         data = data.drop_vars([name for name, x in data.coords.items() if "member" in x.dims])
         draws = int(paths.refit.max()) + 1 if "refit" in paths.coords else 1
         data = set_aside(data).transpose("member", ..., SPANS)
         sign = sign_asked(trial, model, tail)
-        return cls(data, draws, sign, years, counted, aside(time), paths.history)
+        return cls(data, draws, sign, years, counted, aside(trial.time), paths.history)
 
     def computed(self, compute: Callable[[Any], Any] = xr.DataArray.compute) -> "Outcomes":
         """Draw the paths unless that is done, and refuse a statistic that too many of them lack."""
@@ -133,8 +133,10 @@ class Outcomes:
     @cached_property
     def annual(self) -> "Outcomes":
         """Return the outcomes in which each counted year of each member is a member."""
+        if self.counted == (0,):
+            return self
         data = xr.concat([self.data[..., k : k + 1] for k in self.counted], "member")
-        return self if self.counted == (0,) else replace(self, data=data, years=1, counted=(0,))
+        return replace(self, data=data, years=1, counted=(0,))
 
     @property
     def like(self) -> xr.DataArray:
@@ -190,16 +192,21 @@ class Outcomes:
         limits = np.asarray(limits, float)
         return self.sign * limits - np.where(limits.astype("f4") == limits, 0, _TIE * abs(limits))
 
-    def curves(self, level: float, limits: Array, chances: Array) -> tuple[Array, Array, Array]:
-        """Give probabilities at (limit, ...) values, levels and the mean, each as (3, any, ...)."""
-        table = np.full((3, len(limits) + len(chances) + 1, *self.like.shape), np.nan)
-        limits = self.least_reaching(limits)
-        for place in filter(self.known.__getitem__, np.ndindex(*self.like.shape)):
+    def curves(self, level: float, limits: Array, chances: Array) -> Array:
+        """Return a (3, point, ...) table of estimates with the ends of their intervals.
+
+        Its points are the probability at each of the (..., limit) values, then the level at each of
+        the `chances`, and last the mean.
+        """
+        shape = self.like.shape
+        count = limits.shape[-1]
+        table = np.full((3, count + len(chances) + 1, *shape), np.nan)
+        limits = np.broadcast_to(self.least_reaching(limits), (*shape, count))
+        for place in filter(self.known.__getitem__, np.ndindex(shape)):
             curve = Curve(self.values[:, :, *place], level)
-            chance = curve.probability(limits[:, *place])
             levels = self.signed(np.c_[curve.level(chances), curve.mean()])
-            table[:, :, *place] = np.c_[chance, levels]
-        return table[:, : len(limits)], table[:, len(limits) : -1], table[:, -1]
+            table[:, :, *place] = np.c_[curve.probability(limits[place]), levels]
+        return table
 
     def signed(self, ends: Array) -> Array:
         """Return a stacked estimate, lower end and upper end with the data's own sign."""
@@ -215,15 +222,10 @@ class Outcomes:
         *leading: xr.DataArray,
         **attrs: Any,
     ) -> dict[str, xr.DataArray]:
-        """Label (3, *leading, ...) values as `key` and its two ends."""
-        like = self.like
-        result = {}
-        coords = {**like.coords.variables, **{x.name: x.variable for x in leading}}
-        for suffix, values in zip(ENDS, ends, strict=True):
-            end = f"{suffix[1:]} end of the {100 * level:g}% interval of " * bool(suffix)
-            array = xr.DataArray(values, coords, (*(x.name for x in leading), *like.dims))
-            result[key + suffix] = described(array, end + title, unit, **attrs)
-        return result
+        """Label (3, *leading, ...) values as the estimate `key` and the ends of its interval."""
+        like = xr.broadcast(xr.DataArray(list(ENDS), dims="bound"), *leading, self.like)[-1]
+        band = banded(like.copy(data=ends), title, unit, level, **attrs)
+        return {key + end: x for end, x in zip(ENDS, band.values(), strict=True)}
 
     def finished(self, variables: dict[str, Any], call: str, level: float) -> xr.Dataset:
         """Return the `variables` as a Dataset, with the level, the members and the history."""

@@ -66,7 +66,7 @@ class Study:
             drawn = chosen.cells.size + model.path_sampler().inputs[0]
             width = drawn if any(chosen.between) else min(width, drawn)
         values = len(model.record.steps(self.time)) * width
-        members, draws = sizes(self.n, values, self.most, steady=self.steady)
+        members, draws = sizes(self.n, values, self.most, self.steady)
         request = Request.checked(members, self.keywords.get("scale", "data"), self.seed)
         return replace(request, draws=draws, crossed=True)
 
@@ -81,7 +81,6 @@ def risk(outcomes: Outcomes, values: Any, periods: Array, level: float) -> xr.Da
     """Return the return levels, probabilities and mean of the outcomes. See `Emulator.risk`."""
     title = outcomes.data.long_name
     units = outcomes.data.units
-    like = outcomes.like
     limits = np.empty(0)
     if values is not None:
         checks.short_list("`values`", values)
@@ -89,24 +88,26 @@ def risk(outcomes: Outcomes, values: Any, periods: Array, level: float) -> xr.Da
         limits = checks.between("values", limits.tolist(), -np.inf, np.inf).ravel()
     periods = np.atleast_1d(periods)
     remedy = "Ask for fewer `values` and `periods`."
-    checks.size(_MOST_RESULTS, remedy, points=len(limits) + len(periods), elements=like.size)
+    checks.size(
+        _MOST_RESULTS, remedy, points=len(limits) + len(periods), elements=outcomes.like.size
+    )
     if outcomes.counted or values is None:
         _check_period(outcomes, float(periods.max()), "`n`")
     outcomes = outcomes.computed()
-    every = np.broadcast_to(limits.reshape(-1, *[1] * like.ndim), (len(limits), *like.shape))
-    probability, levels, mean = outcomes.curves(level, every, 1 / periods)
+    table = outcomes.curves(level, limits, 1 / periods)
     result = {}
     if outcomes.counted:
+        levels = table[:, len(limits) : -1]
         if outcomes.annual is not outcomes:
-            levels = outcomes.annual.curves(level, every[:0], 1 / periods)[1]
+            levels = outcomes.annual.curves(level, limits[:0], 1 / periods)[:, :-1]
         result = outcomes.banded("return_level", title, units, levels, level, period_axis(periods))
     if values is not None:
         words = (
             f"probability that {title} {'reaches' if outcomes.sign > 0 else 'falls to'} the value"
         )
         along = axis("value", limits, long_name=title, units=units)
-        result |= outcomes.banded("probability", words, "1", probability, level, along)
-    result |= outcomes.banded("mean", f"mean of {title}", units, mean, level)
+        result |= outcomes.banded("probability", words, "1", table[:, : len(limits)], level, along)
+    result |= outcomes.banded("mean", f"mean of {title}", units, table[:, -1], level)
     return outcomes.finished(result, "risk", level).assign_attrs(years=outcomes.years)
 
 

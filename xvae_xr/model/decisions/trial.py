@@ -25,15 +25,15 @@ class Trial:
     statistic: Statistic
     paths: Fields
 
-    @property
-    def fields(self) -> list[xr.DataArray]:
-        """List the paths of each variable."""
-        return list(self.paths.values()) if isinstance(self.paths, xr.Dataset) else [self.paths]
+    @cached_property
+    def fields(self) -> xr.Dataset:
+        """Return the paths as a Dataset, even if they are of one variable."""
+        return self.paths if isinstance(self.paths, xr.Dataset) else self.paths.to_dataset()
 
     @property
     def time(self) -> str:
         """Name the paths' dimension of time."""
-        return str(self.fields[0].dims[1])
+        return str(next(iter(self.fields.values())).dims[1])
 
     def rise(self, change: Callable[[Any], Any]) -> Array:
         """Return how far the statistic rises as each variable is changed, or NaN if unknown."""
@@ -60,8 +60,7 @@ class Trial:
 
     @cached_property
     def _some(self) -> xr.Dataset:
-        members = {x.name: x.isel(member=slice(_TRIED)).astype(float) for x in self.fields}
-        return xr.Dataset(members, attrs=self.paths.attrs).compute()
+        return self.fields.isel(member=slice(_TRIED)).astype(float).compute()
 
     def _after(self, change: Callable[[Any], Any]) -> Array:
         with xr.set_options(keep_attrs=True), warnings.catch_warnings(action="ignore"):
