@@ -1,7 +1,5 @@
 """Straight-line trends with intervals that allow for autocorrelation."""
 
-from typing import NamedTuple
-
 import numpy as np
 import xarray as xr
 
@@ -22,10 +20,9 @@ def trend(field: Field, level: float) -> xr.Dataset:
         raise ValueError(
             f"a trend needs {_LEAST_STEPS} steps or more; the field has {timeline.describe()}"
         )
-    steps = TrendAxis.of(timeline)
 
     def fit(values: Array) -> Array:
-        fits = np.apply_along_axis(linear_trend, -1, values, steps, level)
+        fits = linear_trends(values, timeline, level)
         effective = fits[..., 3][np.isfinite(fits[..., 3])]
         if len(effective) and (usual := np.median(effective)) < _FEWEST_EFFECTIVE:
             warn(
@@ -41,46 +38,38 @@ def trend(field: Field, level: float) -> xr.Dataset:
     return with_history(slopes, field.data.attrs, "trend", level=level)
 
 
-class TrendAxis(NamedTuple):
-    """Each step's decimal year, season, unit and weight in the regression of a trend."""
+def linear_trends(series: Array, timeline: Timeline, level: float) -> Array:
+    """Regress (..., step) series on time by weighted least squares, with an intercept by season.
 
-    time: Array
-    season: Array  # each has its own intercept
-    units: Array  # the groups of steps, such as years, between which there is autocorrelation
-    weights: Array
-
-    @classmethod
-    def of(cls, timeline: Timeline) -> "TrendAxis":
-        """Describe the steps. Calendar months are seasons, unless the steps are years."""
-        time = timeline.years
-        weights = np.ones(len(time)) if timeline.weights is None else timeline.weights
-        seasonal = timeline.dated and not timeline.annual
-        season = np.floor(time % 1 * 12 + 1e-6).astype(int) * seasonal
-        return cls(time, season, joined(timeline.units()), weights)
-
-
-def linear_trend(values: Array, steps: TrendAxis, level: float) -> Array:
-    """Regress one series on time by weighted least squares, with an intercept for each season.
-
-    Return the slope, the two ends of its interval, and the effective number n (1 − ρ) / (1 + ρ) of
-    its n units. All are NaN if the series has too few values.
+    Calendar months are the seasons, unless the steps are years. Autocorrelation is allowed for
+    between units of steps, such as years. Return, along the last axis, the slope, the two ends of
+    its interval, and the effective number n (1 − ρ) / (1 + ρ) of the n units. All are NaN for a
+    series with too few values.
     """
-    present = np.isfinite(values)
-    values = values[present].astype(float)
-    time, season, units, weights = (x[present] for x in steps)
-    units = np.unique(units, return_inverse=True)[1]
-    seasons, season = np.unique(season, return_inverse=True)
+    years = timeline.years
+    months = np.floor(years % 1 * 12 + 1e-6) * (timeline.dated and not timeline.annual)
+    lengths = np.ones(len(years)) if timeline.weights is None else timeline.weights
+    steps = years, months, joined(timeline.units()), lengths
 
-    def means(series: Array, groups: Array) -> Array:
-        return np.bincount(groups, weights * series) / np.bincount(groups, weights)
+    def fit(values: Array) -> Array:
+        present = np.isfinite(values)
+        values = values[present].astype(float)
+        time, season, units, weights = (x[present] for x in steps)
+        units = np.unique_inverse(units)[1]
+        seasons, season = np.unique_inverse(season)
 
-    if len(values) < max(_LEAST_STEPS, len(seasons) + 3) or units.max() < 2:
-        return np.full(4, np.nan)
-    time, values = (x - means(x, season)[season] for x in (time, values))
-    if not time.any():
-        return np.full(4, np.nan)
-    influence = weights * time / (weights @ time**2)
-    line = np.column_stack([np.ones(units.max() + 1), means(time, units)])
-    half, rho, _ = allow(means(values, units), np.bincount(units, influence), line, level)
-    slope = influence @ values
-    return np.array([slope, slope - half, slope + half, len(line) * (1 - rho) / (1 + rho)])
+        def means(series: Array, groups: Array) -> Array:
+            return np.bincount(groups, weights * series) / np.bincount(groups, weights)
+
+        if len(values) < max(_LEAST_STEPS, len(seasons) + 3) or units.max() < 2:
+            return np.full(4, np.nan)
+        time, values = (x - means(x, season)[season] for x in (time, values))
+        if not time.any():
+            return np.full(4, np.nan)
+        influence = weights * time / (weights @ time**2)
+        line = np.column_stack([np.ones(units.max() + 1), means(time, units)])
+        half, rho, _ = allow(means(values, units), np.bincount(units, influence), line, level)
+        slope = influence @ values
+        return np.array([slope, slope - half, slope + half, len(line) * (1 - rho) / (1 + rho)])
+
+    return np.apply_along_axis(fit, -1, series)

@@ -17,7 +17,7 @@ from xvae_xr.margins.record import Record
 from xvae_xr.margins.status import flag_attributes
 from xvae_xr.model.stages import Model
 from xvae_xr.process import MaxIdProcess, tilt_of
-from xvae_xr.risk.trend import TrendAxis, linear_trend
+from xvae_xr.risk.trend import linear_trends
 
 if TYPE_CHECKING:
     from xvae_xr.dependence.vae.inference import Surface
@@ -57,8 +57,7 @@ def estimates(model: Model) -> xr.Dataset:
     )
     if local.shape[1] > 1:
         result["local_alpha"] = described(xr.DataArray(local, [time, knot]), "α at each knot", "1")
-    result = result.assign_coords(coords)
-    result = _of_first_run(result, record)
+    result = _of_first_run(result.assign_coords(coords), record)
     return with_history(result, record.attrs, "fit", kind=record.kind.name)
 
 
@@ -68,13 +67,12 @@ def intervals(model: Model, level: float) -> xr.Dataset:
 
     record = model.record
     estimate = estimates(model)
-    own_scale = record.kind.own_scale
-    if not own_scale:
+    if not record.kind.own_scale:
         warn(
             f"for kind={record.kind.name!r} these intervals take the margins as known. Estimated "
             "margins pass for noise and bias α and γ, so the intervals can miss by far."
         )
-    influence, shift, variance, log_gamma_shift = errors(_surface(model), own_scale)
+    influence, shift, variance, log_gamma_shift = errors(_surface(model), record.kind.own_scale)
     sampling = of_sum(influence, record.timeline.units(), level).half
     # Away from the mean covariates the decoder's shift adds a regression's leverage.
     leverage = 1 + np.sum(record.covariates.standardise() ** 2, axis=1)
@@ -94,7 +92,7 @@ def intervals(model: Model, level: float) -> xr.Dataset:
 
 def process(model: Model, time: Any, level: float | None) -> MaxIdProcess:
     """Return the max-id process at one variable's mean parameters. See `Emulator.process`."""
-    steps = model.record.timeline
+    steps = model.record.first_run().timeline
     parameters = estimates(model).isel({steps.name: select(steps, time)})
     alpha = float(parameters.alpha.mean())
     gamma = tilt_of(parameters).mean(steps.name).values ** (1 / alpha)
@@ -144,7 +142,7 @@ def tilting_trend(model: Model, level: float) -> xr.Dataset:
             "since a drift in the margins is allowed for only to first order."
         )
         responses = log_gamma_responses(_surface(model, constant=True))
-        ends = linear_trend(responses, TrendAxis.of(timeline), level)[:3]
+        ends = linear_trends(responses, timeline, level)[:3]
         if not _gamma_factors(model, level).sel(bound="lower").any():
             ends = np.array([ends[0], -np.inf, np.inf])  # γ may be zero, which any trend fits
     slope = xr.DataArray(ends, dims="bound")
@@ -217,7 +215,7 @@ def _critical(model: Model, level: float) -> float:
     steps = fitted.as_encoded(fitted.steps)
     timeline = model.record.timeline
     critical = chdtri(1, 1 - level)
-    if timeline.dated or timeline.counts_years:
+    if timeline.has_years:
         loads = np.exp(np.minimum(steps.log_tilt / steps.alpha + steps.mean, 30))
         loads = (loads - loads.mean(axis=0)).T[:: -(-loads.shape[1] // 50)]
         halves = [
