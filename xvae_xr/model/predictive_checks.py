@@ -1,6 +1,7 @@
 """Drawing paths through the record's own steps, and measuring them as the record is measured."""
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 
 from xvae_xr._util import Array, one_thread
@@ -60,15 +61,11 @@ def checked(model: Model) -> Checks:
     medians = as_data(law.values(from_normal(np.zeros_like(values), margins.scale)))
     layout = _layout(margins, steps, rows, sites, medians)
 
-    def measure(values: Array, scores: Array) -> Checks:
-        return measured(as_data(values), evenly(scores), layout)
-
-    first = measure(values, scores)
-    scores = _drawn(model, sites, steps, count)
-    paths = measure(law.values(scores.copy()), scores)
-    return first._replace(
-        statistics=np.concatenate([first.statistics, paths.statistics], dtype=np.float32),
-        levels=np.concatenate([first.levels, paths.levels], dtype=np.float32),
+    drawn = _drawn(model, sites, steps, count)
+    values = np.hstack([values, law.values(drawn.copy())])
+    checks = measured(as_data(values), evenly(np.hstack([scores, drawn])), layout)
+    return checks._replace(
+        statistics=checks.statistics.astype(np.float32), levels=checks.levels.astype(np.float32)
     )
 
 
@@ -135,12 +132,12 @@ def _layout(margins: Margins, steps: Timeline, rows: Array, sites: Array, median
     trends = {}
     months = steps.months % 12 if steps.subannual else np.zeros(len(steps), int)
     names = [f" in {x}" for x in SEASONS] if steps.subannual else [""]
+    decades = pd.Series(np.floor(steps.years) / 10).where(seen)
+    centred = (decades - decades.groupby(months).transform("mean")).to_numpy()
     for season, name in enumerate(names if clock else ()):
         inside = seen & ((months + 1) % 12 // 3 == season)
         if len(np.unique(years[inside])) >= _LEAST_YEARS:
-            time = np.where(inside, np.floor(steps.years) / 10, 0)  # in decades
-            counts = np.bincount(months, inside).clip(1)
-            time = inside * (time - (np.bincount(months, time) / counts)[months])
+            time = np.where(inside, centred, 0)
             trends[name] = np.bincount(rows, time / (time @ time))
     support = record.support
     dry = record.daily and support.amount and support.censors and support.sign > 0

@@ -3,7 +3,6 @@
 from html import escape
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from xvae_xr._util.console import printable
 from xvae_xr.dependence.state import Fitted
@@ -84,7 +83,7 @@ def _of_one_variable(model: Model) -> dict[str, str]:
     fitted = model.dependence.fitted
     course = fitted.progress
     grid = record.sites.grid
-    steps = (record.daily.days if record.daily else record.timeline).describe()
+    steps = record.all_steps.describe()
     if runs := record.runs:
         steps += f", in each of {len(runs)} runs along {runs.name}"
         if any(x.ndim > 1 for x in record.series.values()):
@@ -237,21 +236,19 @@ def _spells(model: Model) -> dict[str, str]:
     if record.daily and record.daily.occurrence is not None and record.support.amount:
         _, mean, long, *_ = record.daily.occurrence
         return {"Dry spells": f"{mean:.1f} days on average in the record; 1% last over {long:.0f}"}
-    if not (drawn := model.dynamics and model.dynamics.memories[0].spells):
+    seen = model.margins[0].daily_spells
+    drawn = model.dynamics and model.dynamics.memories[0].spells
+    if not (seen and drawn):
         return {}
-    forms = {
-        spells_name(record): "{0.per_year:.2g} a year of {0.mean_duration:.1f} days",
-        "Longest 5%": "over {0.long_duration:.0f} days",
+    return {
+        spells_name(record): f"{seen.per_year:.2g} a year of {seen.mean_duration:.1f} days in the "
+        f"record; {drawn.per_year:.2g} a year of {drawn.mean_duration:.1f} days in paths "
+        "(trend removed)",
+        "Longest 5%": f"over {seen.long_duration:.0f} days in the record; "
+        f"over {drawn.long_duration:.0f} days in paths",
+        "Widest 5%": f"over {seen.wide_share:.0%} of sites in the record; "
+        f"over {drawn.wide_share:.0%} of sites in paths" * (len(record.sites) > 1),
     }
-    if len(record.sites) > 1:
-        forms["Widest 5%"] = "over {0.wide_share:.0%} of sites"
-    facts = {
-        heading: f"{form.format(model.margins[0].daily_spells)} in the record; "
-        f"{form.format(drawn)} in paths"
-        for heading, form in forms.items()
-    }
-    facts[spells_name(record)] += " (trend removed)"
-    return facts
 
 
 def _xvae(margins: Margins, fitted: Fitted) -> dict[str, str]:
@@ -274,7 +271,7 @@ def _xvae(margins: Margins, fitted: Fitted) -> dict[str, str]:
     if set(covariates) - {TIME} and not fitted.independent:
         alpha += ", but not under the copula"
 
-    def length(value: ArrayLike) -> str:
+    def length(value: np.ndarray | float) -> str:
         unit = f" {grid.length_units}" * (grid.length_units != "1")
         return f"{float(f'{np.median(grid.arc(value)):.3g}'):,g}{unit}"
 

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from xvae_xr._util import Array
 from xvae_xr.domain import Field, Grid, Sites, described, units, with_history
+from xvae_xr.domain.chunks import over_dims
 from xvae_xr.domain.space.coarse import containing
 from xvae_xr.domain.time.covariates import TIME
 from xvae_xr.domain.time.leads import MODEL, by_start, on_months, start_and_lead
@@ -29,6 +30,8 @@ def calibrate(forecast: Any, hindcasts: Any, observed: Any, variable: str | None
     if units.is_anomaly(hindcasts) != units.is_anomaly(forecast):
         raise ValueError("the forecast and `hindcasts` must both be anomalies, or both be values")
     hindcasts = units.converted(hindcasts, forecast, "`hindcasts`")
+
+    # Months are counted from the year 0, and leads from the month of the start.
     (start, dated), *later = by_start(forecast, "the forecast")
     if later:
         raise ValueError(f"the forecast has {1 + len(later)} starts. Select one to calibrate.")
@@ -41,40 +44,36 @@ def calibrate(forecast: Any, hindcasts: Any, observed: Any, variable: str | None
         seen = [x for _, x in by_start(observed, "`observed`")]
     record = xr.concat(map(_by_month, seen), TIME, coords="minimal", compat="override")
     record = record.drop_duplicates(TIME)
-    pairs = [
-        (month + leads, _by_month(x))
+    starts = [
+        (month, _by_month(x))
         for month, x in by_start(hindcasts, "`hindcasts`")
         if month != start and month % 12 == start % 12 and (month + leads[0]) in record[TIME]
     ]
-    if len(pairs) < _LEAST_YEARS:
+    if len(starts) < _LEAST_YEARS:
         raise ValueError(
-            f"{len(pairs)} of the `hindcasts` start in month {start % 12 + 1} of another year that "
-            f"`observed` covers, and calibration needs {_LEAST_YEARS}"
+            f"{len(starts)} of the `hindcasts` start in month {start % 12 + 1} of another year "
+            f"that `observed` covers, and calibration needs {_LEAST_YEARS}"
         )
 
-    def by_year(arrays: list[xr.DataArray]) -> xr.DataArray:
-        years = (
-            x.reindex({TIME: k}).drop_vars(TIME) for x, (k, _) in zip(arrays, pairs, strict=True)
-        )
-        return xr.concat(years, _START, coords="minimal", compat="override")
+    def by_year(pairs: list[tuple[int, xr.DataArray]]) -> xr.DataArray:
+        at_leads = (x.reindex({TIME: month + leads}).drop_vars(TIME) for month, x in pairs)
+        return xr.concat(at_leads, _START, coords="minimal", compat="override")
 
-    past = _at_places(by_year([x for _, x in pairs]), field, "`hindcasts`")
-    truth = by_year([record] * len(pairs))
+    past = _at_places(by_year(starts), field, "`hindcasts`")
+    truth = by_year([(month, record) for month, _ in starts])
     about = Field.of(seen[0])
     if field.has_grid and field.grid.size > 1:
         if not about.has_grid:
             raise ValueError(
                 "`observed` needs positions, or the forecast must be averaged as it is"
             )
-        # Anomalies are averaged apart, so that a site's gaps do not shift its cell's level.
-        normal = truth.mean(_START).expand_dims({_START: 1})
-        parts = truth - normal[0], normal
-        anomalies, normal = (_over_cells(x, about.grid, field.grid) for x in parts)
-        truth = anomalies + normal[0]
+        truth = _over_cells(truth, about.grid, field.grid)
     truth = _at_places(truth, field, "`observed`")
-    years = xr.DataArray([(months[0] - start - leads[0]) / 12 for months, _ in pairs], dims=_START)
+    years = xr.DataArray([(month - start) / 12 for month, _ in starts], dims=_START)
+
     calibrated = _regressed(members, past, truth, years)
     calibrated = calibrated.clip(0) if units.is_amount(observed) else calibrated
+    # The result measures what `observed` does. A mean of daily depths of rain is a rate.
     extremes = "block_maxima(freq='M" in str(observed.attrs.get("history"))
     depth = bool(units.is_amount(observed) and units.factor(about.units, "mm"))
     method = f"{TIME}: {'sum' if depth and not about.timeline.submonthly else 'mean'}"
@@ -89,7 +88,7 @@ def calibrate(forecast: Any, hindcasts: Any, observed: Any, variable: str | None
         cell_methods=method,
     )
     return with_history(
-        calibrated.rename(observed.name), observed.attrs, "calibrate", years=len(pairs)
+        calibrated.rename(observed.name), observed.attrs, "calibrate", years=len(starts)
     )
 
 
@@ -169,11 +168,15 @@ def _at_places(data: xr.DataArray, forecast: Field, what: str) -> xr.DataArray:
 
 
 def _over_cells(data: xr.DataArray, places: Grid, grid: Grid) -> xr.DataArray:
-    """Average (year, month, *places) values over each cell of the `grid`, if it has cells."""
+    """Average (year, month, *places) values over each cell of the `grid`, if it has cells.
+
+    Anomalies are averaged apart from the normals, so that a site's gaps do not shift its cell.
+    """
     cells = containing(grid, Sites(places, np.arange(places.size)))
     if cells is None:
         return data
-    if not len(inside := np.flatnonzero(cells >= 0)):
+    inside = np.flatnonzero(cells >= 0)
+    if not len(inside):
         raise ValueError("no place of `observed` lies within the forecast's grid")
     shape = places.size, grid.size
     within = sparse.csr_array((np.ones(len(inside), np.float32), (inside, cells[inside])), shape)
@@ -182,16 +185,13 @@ def _over_cells(data: xr.DataArray, places: Grid, grid: Grid) -> xr.DataArray:
         flat = values.reshape(-1, places.size)
         count = np.isfinite(flat) @ within
         means = np.nan_to_num(flat) @ within / np.where(count, count, np.nan)
-        return means.astype(values.dtype).reshape(*values.shape[:2], *grid.shape)
+        return means.astype(values.dtype).reshape(*values.shape[:-1], *grid.shape)
 
-    flat = data.transpose(_START, TIME, *places.dims).data.reshape(len(data), data.sizes[TIME], -1)
-    means = xr.apply_ufunc(
-        averaged,
-        xr.Variable((_START, TIME, "place"), flat),
-        input_core_dims=[["place"]],
-        output_core_dims=[grid.dims],
-        dask="parallelized",
-        output_dtypes=[data.dtype],
-        dask_gufunc_kwargs={"output_sizes": dict(grid.coords.sizes), "allow_rechunk": True},
+    values = data.transpose(_START, TIME, *places.dims).data
+    by_place = xr.DataArray(values.reshape(*values.shape[:2], -1), dims=(_START, TIME, "place"))
+    sizes = dict(zip(grid.dims, grid.shape, strict=True))
+    normal = by_place.mean(_START)
+    anomalies, normal = (
+        over_dims(averaged, [(x, ["place"])], [sizes], x.dtype) for x in (by_place - normal, normal)
     )
-    return xr.DataArray(means)
+    return anomalies + normal

@@ -64,8 +64,7 @@ def return_level(
 def _annual_maxima(field: Field) -> Field:
     """Reduce block maxima to annual ones, with NaN for a year that lacks too many blocks."""
     name = field.timeline.name
-    years, year = np.unique(field.timeline.months // 12, return_inverse=True)
-    starts = np.flatnonzero(np.diff(year, prepend=-1))
+    years, starts = np.unique(field.timeline.months // 12, return_index=True)
 
     def maxima(values: Array) -> tuple[Array]:
         counts = np.add.reduceat(np.isfinite(values), starts, axis=1, dtype=int)
@@ -177,7 +176,7 @@ def _inflation(
     """
     factor = np.ones(len(theta))
     units = timeline.units()
-    if not (timeline.dated or timeline.counts_years):
+    if not timeline.has_years:
         return factor
     with np.errstate(all="ignore"):
         inverse = gev.invert(likelihood.derivatives(theta)[1])

@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtri
 
 from xvae_xr._util import Array, warn
-from xvae_xr.domain import DIFFERENCE, axis, described, units, with_history
+from xvae_xr.domain import DIFFERENCE, described, units, with_history
 from xvae_xr.domain.labels import ENDS
 
 Attributions: TypeAlias = xr.Dataset | Sequence[xr.Dataset] | Mapping[str, xr.Dataset]
@@ -84,7 +84,7 @@ def synthesize(observed: Attributions, models: Attributions) -> xr.Dataset:
             array = xr.DataArray(column, like.coords, ("source", *like.dims))
             words = f"{end[1:].replace('_', ' ')} end of the interval of " * bool(end)
             synthesis[key + end] = described(array, words + title, unit, **DIFFERENCE)
-    synthesis = synthesis.assign_coords(source=axis("source", names), group=("source", groups))
+    synthesis = synthesis.assign_coords(source=names, group=("source", groups))
     absent = [name for name, group in zip(TOTALS, (records, runs), strict=False) if not group]
     return with_history(synthesis.drop_sel(source=absent), sources[0].attrs, "synthesize")
 
@@ -208,14 +208,17 @@ def _logarithms(ratios: Array, names: list[str], records: int) -> Array:
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = np.log(ratios)
         logs[:, (ratios[1] == 0) & (ratios[2] == np.inf)] = np.nan
-        filled = -_bounded_above(-_bounded_above(logs, records)[[0, 2, 1]], records)[[0, 2, 1]]
-    if unplaced := marked(np.isinf(logs).any(axis=0) & ~np.isfinite(filled).all(axis=0)):
+        filled = logs
+        for _ in ("upper", "lower"):  # each side in turn, as the upper side of its mirror image
+            filled = -_bounded_above(filled, records)[[0, 2, 1]]
+    placed = np.isfinite(filled).all(axis=0)
+    if unplaced := marked(np.isinf(logs).any(axis=0) & ~placed):
         raise ValueError(
             f"the probability ratio of {unplaced} is unbounded, and neither its other end nor "
             "another source's interval places it. Raise `n` in `attribute`, or ask of a milder "
             "event."
         )
-    if inferred := marked(~np.isfinite(logs).all(axis=0) & np.isfinite(filled).all(axis=0)):
+    if inferred := marked(~np.isfinite(logs).all(axis=0) & placed):
         warn(
             f"the probability ratio of {inferred} is unbounded, so finite values stand in for it "
             "in the combined ratios. Raise `n` in `attribute`, or ask of a milder event."

@@ -9,7 +9,8 @@ from xvae_xr.model.stages import Model
 
 _SHOWN = 8  # patterns
 _MOST_SITES = 4096  # behind their shares
-_HISTORIES = 10, 2  # of lags behind a spectrum, and in the result
+_LAGS_COMPUTED = 10  # times the clock's history, for a spectrum
+_LAGS_SHOWN = 2  # times that history
 _SWING = -0.05  # an autocorrelation that never falls below this does not oscillate
 
 
@@ -24,25 +25,23 @@ def labelled(model: Model) -> xr.Dataset:
     order = np.argsort(-shares, kind="stable")[:_SHOWN]
     maps = eofs.maps(order)
     maps *= np.where(np.sum(maps**3, axis=0) < 0, -1, 1)
-    lags = 1 + np.arange(_HISTORIES[0] * clock.scales.history)
-    curves = np.pad(dynamics.autocorrelation(eofs, order, lags, clock), ((0, 0), (1, 0)))
-    curves[:, 0] = 1
+    lags = 1 + np.arange(_LAGS_COMPUTED * clock.scales.history)
+    curves = np.insert(dynamics.autocorrelation(eofs, order, lags, clock), 0, 1, axis=1)
     step, unit = clock.step
 
     pattern = axis("pattern", 1 + np.arange(len(order)), long_name="pattern, largest first")
-    shown = np.arange(1 + _HISTORIES[1] * clock.scales.history)
-    lag = axis("lag", step * shown, long_name="lag", units=unit)
-    values = {
+    shown = np.arange(1 + _LAGS_SHOWN * clock.scales.history)
+    axes = pattern, axis("lag", step * shown, long_name="lag", units=unit)
+    columns = {
         "variance_share": (shares[order], "share of the variance of the normal scores", "1"),
-        "time_scale": (step * np.array([*map(_time_scale, curves)]), "e-folding time", unit),
-        "period": (step * np.array([*map(_period, curves)]), "period of the oscillation", unit),
+        "time_scale": ([step * _time_scale(x) for x in curves], "e-folding time", unit),
+        "period": ([step * _period(x) for x in curves], "period of the oscillation", unit),
         "coupled": (order < dynamics.coupled, "whether it is coupled", "1"),
+        "autocorrelation": (curves[:, shown], "autocorrelation", "1"),
     }
-    result = xr.Dataset(
-        {k: described(xr.DataArray(x, [pattern]), *words) for k, (x, *words) in values.items()}
-    )
-    autocorrelation = xr.DataArray(curves[:, shown], [pattern, lag])
-    result["autocorrelation"] = described(autocorrelation, "autocorrelation", "1")
+    result = xr.Dataset()
+    for name, (values, *words) in columns.items():
+        result[name] = described(xr.DataArray(values, axes[: np.ndim(values)]), *words)
     for variable, sites in zip(model.records, model.dependence.columns, strict=True):
         loading = variable.sites.with_names_aside().label(maps[sites].T.astype(np.float32), pattern)
         name = f"{variable.name}_" * (len(model.records) > 1) + "loading"
@@ -52,10 +51,11 @@ def labelled(model: Model) -> xr.Dataset:
 
 def _time_scale(curve: Array) -> float:
     """Return the lag at which an autocorrelation first falls to 1/e, interpolating its log."""
-    if not len(below := np.flatnonzero(curve < np.exp(-1))):
+    lag = np.argmax(curve < np.exp(-1))
+    if not lag:  # it is 1 at lag 0, so it never falls that far
         return np.inf
-    before, after = np.log(np.maximum(curve[below[0] - 1 : below[0] + 1], 1e-3))
-    return float(below[0] - 1 + (before + 1) / (before - after))
+    before, after = np.log(curve[[lag - 1, lag]].clip(1e-3))
+    return float(lag - 1 + (before + 1) / (before - after))
 
 
 def _period(curve: Array) -> float:

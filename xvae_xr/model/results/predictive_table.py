@@ -11,12 +11,7 @@ from xvae_xr.domain import DIFFERENCE, axis, described, with_history
 from xvae_xr.margins.predictive.design import FACTOR, MEAN, SPREAD, Predictors
 from xvae_xr.model.stages import Model
 
-_MOMENTS = {
-    "mean": "mean",
-    "spread": "spread",
-    "l_skewness": "L-skewness",
-    "l_kurtosis": "L-kurtosis",
-}
+_MOMENTS = ("mean", "spread", "L-skewness", "L-kurtosis")
 # The results that change their sign with the data.
 _ODD = ("mean", "l_skewness", "location", "skew", "mean_trend", "mean_trend_by_month", "jump")
 _TRENDS = {
@@ -35,7 +30,7 @@ def labelled(model: Model) -> xr.Dataset:
             "'maxima', and dates under the paper's preset or in older files. See `margins`."
         )
     design = margins.design
-    terms = margins.design.terms
+    terms = design.terms
     sites = record.sites.with_names_aside()
     units = record.latent_units
     seasonal = design.seasons.shape[1] > 1
@@ -43,17 +38,21 @@ def labelled(model: Model) -> xr.Dataset:
     means = dict(zip(design.names, np.outer(design.summary[0], np.ones(len(months))), strict=True))
     after_any_jump = np.ceil(np.nanmax(margins.jumps[0], initial=0))
     usual = Predictors(after_any_jump + (months + record.timeline.submonthly / 2) / 12, means)
-    matrix = design.matrix(usual)
     month = axis("month", 1 + months, long_name="calendar month")
     support = record.support
-    about = {"tail": support.tail, "power": support.power, "bounds": [support.low, support.high]}
-    form = {"family": margins.family.name, "response": design.response, "pivot": design.pivot}
-    result = xr.Dataset(attrs=form | about)
+    result = xr.Dataset().assign_attrs(
+        family=margins.family.name,
+        response=design.response,
+        pivot=design.pivot,
+        tail=support.tail,
+        power=support.power,
+        bounds=[support.low, support.high],
+    )
 
     def add(name: str, title: str, unit: str, values: Array, *along: xr.DataArray) -> None:
         values = np.broadcast_to(values, (*map(len, along), len(sites))).astype(np.float32)
-        values *= record.support.sign if name in _ODD else 1
-        values /= record.support.power if name.startswith("log_factor") else 1
+        values *= support.sign if name in _ODD else 1
+        values /= support.power if name.startswith("log_factor") else 1
         mark = {} if name in ("mean", "location") else DIFFERENCE
         result[name] = described(sites.label(values, *along), title, unit, **mark)
 
@@ -63,11 +62,12 @@ def labelled(model: Model) -> xr.Dataset:
 
     # Each moment is a sum of the parts of the design.
     sums = block_diag(1, 1, margins.family.l_ratios[:, 1:])
-    for part, (values, name) in enumerate(zip(margins.l_moments(usual), _MOMENTS, strict=False)):
-        contrasts = matrix * sums[part, terms.part] * (terms.part != FACTOR)
+    for part, (values, moment) in enumerate(zip(margins.l_moments(usual), _MOMENTS, strict=False)):
+        contrasts = design.matrix(usual) * sums[part, terms.part] * (terms.part != FACTOR)
         error = margins.errors(contrasts) * (values if part == SPREAD else 1)
         unit = units if part <= SPREAD else "1"
-        add_both(name, f"{_MOMENTS[name]} of {record.title}", unit, (values, error), month)
+        name = moment.replace("L-", "l_")
+        add_both(name, f"{moment} of {record.title}", unit, (values, error), month)
     for name, values in margins.draw(None)(usual).parameters.items():
         unit = units if name in ("location", "scale") else "1"
         add(name, f"{name} of the {margins.family.name} law", unit, values[:, 0], month)
@@ -78,9 +78,7 @@ def labelled(model: Model) -> xr.Dataset:
             unit = units if part == MEAN else "1"
             add_both(name, title, unit, trends, covariate)
             if design.trend_harmonics and part != SPREAD:
-                by_month = np.moveaxis(
-                    np.array([margins.trends(part, x) for x in usual.years]), 0, 2
-                )
+                by_month = np.stack([np.array(margins.trends(part, x)) for x in usual.years], 2)
                 add_both(f"{name}_by_month", title, unit, by_month, covariate, month)
     add("years", "length of the site's record", "year", margins.years)
     add("borrowed", "correlation with longer records", "1", margins.fits.correlation)
