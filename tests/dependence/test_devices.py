@@ -21,7 +21,7 @@ from xvae_xr._util.parallel import one_thread
 from xvae_xr.dependence.laws import marginal
 from xvae_xr.dependence.laws.marginal import Marginal
 from xvae_xr.dependence.runtime import choose_device
-from xvae_xr.dependence.spatial.basis import Basis, Mixture, Tiles
+from xvae_xr.dependence.spatial.basis import Basis, Cover, Mixture, Tiles
 from xvae_xr.dependence.state import Architecture
 from xvae_xr.dependence.vae.network import Network
 from xvae_xr.domain.space import patches
@@ -52,13 +52,15 @@ def test_a_training_step_and_decoding_run_on_meta_tensors(own_scale):
     points, knots, radius = rng.random((60, 2)), rng.random((5, 2)), np.ones(5)
     design = Architecture(knots, radius, False, True, True, 1, own_scale, 0)
     network = Network(design, torch.Generator()).to(meta)
-    cover = Tiles(points, 16, meta).cover(knots, radius)
+    cover = Cover(Tiles(points, 16, meta), knots, radius)
     fields = cover.tiles.pack(rng.gumbel(size=(8, 60)))[None]
     with Watch() as watch:
         prior = network.decoder.prior(torch.zeros(1, 1, device=meta))
-        network.elbo(network.basis(cover), fields, prior, None).sum().backward()
         basis = Basis(cover, network.knots(), network.radius())
-        log_sum = Mixture(basis, prior.alpha).log_sum(network.encode(basis, fields, prior).mean)
+        evidence = network.reader(basis, prior)(fields)
+        posterior = network.encoder(evidence)
+        network.elbo(evidence, posterior, None).sum().backward()
+        log_sum = Mixture(basis, prior.alpha).log_sum(posterior.mean)
         Marginal(basis, *prior).table()(log_sum[0])
     assert watch.devices == {"meta"}
     assert network.move.grad.device == meta
@@ -236,7 +238,7 @@ def test_the_margin_table_is_built_in_bounded_parts_off_the_cpu(monkeypatch):
 
     rng, meta = np.random.default_rng(0), torch.device("meta")
     basis = Basis.at(rng.random((4000, 2)), rng.random((20, 2)), np.full(20, 2.0), meta)
-    margin = Marginal(basis, torch.ones(1, device=meta), torch.ones(1, 20, device=meta))
+    margin = Marginal(basis, torch.ones(1, device=meta), torch.ones(1, 20, device=meta), None)
     monkeypatch.setattr(marginal, "_ELEMENTS_ON_A_GPU", 2**18)
     with Largest() as largest:
         margin.table()

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 from xvae_xr.dependence.laws.marginal import Marginal
 from xvae_xr.dependence.runtime import stream
-from xvae_xr.dependence.spatial.basis import Basis, Mixture, Tiles
+from xvae_xr.dependence.spatial.basis import Basis, Cover, Mixture, Tiles
 from xvae_xr.dependence.state import Architecture
 from xvae_xr.dependence.vae.network import Network
 
@@ -25,7 +25,7 @@ WEIGHT = RAW / RAW.sum(axis=1, keepdims=True)
 @pytest.mark.parametrize("alpha", [0.1, 0.16, 0.5, 0.9])
 def test_float32_mixture_matches_dense_sums(alpha):
     basis = Basis.at(POINTS, KNOTS, RADIUS, CPU)
-    tiles, mixture = basis.cover.tiles, Mixture(basis, torch.tensor([alpha]))
+    tiles, mixture = basis.tiles, Mixture(basis, torch.tensor([alpha]))
     w, log_y = RNG.normal(50, 1, (20, 7)) / alpha, RNG.normal(size=(7, 150)) / alpha
     with np.errstate(divide="ignore"):
         log_a = np.log(WEIGHT)[..., None] / alpha
@@ -44,7 +44,7 @@ def test_a_site_beyond_every_knot_takes_the_nearest():
         np.array([[0.0, 0], [50, 0]]), np.array([[0.0, 1], [3, 0]]), np.full(2, 2.0), CPU
     )
     log_sum = Mixture(basis, torch.tensor([0.3])).log_sum(torch.tensor([[[1.0], [7.0]]]))
-    np.testing.assert_allclose(basis.cover.tiles.unpack(log_sum[0])[0], [1, 7], atol=1e-4)
+    np.testing.assert_allclose(basis.tiles.unpack(log_sum[0])[0], [1, 7], atol=1e-4)
 
 
 @pytest.mark.parametrize("alpha", [0.16, 0.6])
@@ -56,8 +56,8 @@ def test_change_of_margins_matches_root_finding(alpha):
         return -np.log(np.sum((gamma + a * np.exp(-log_v)) ** alpha - tilt))
 
     basis = Basis.at(POINTS, KNOTS, RADIUS, CPU)
-    tiles, wanted = basis.cover.tiles, np.linspace(-2, 6, 41)
-    marginal = Marginal(basis, torch.tensor([alpha]), torch.tensor(tilt[None]).float().log())
+    tiles, wanted = basis.tiles, np.linspace(-2, 6, 41)
+    marginal = Marginal(basis, torch.tensor([alpha]), torch.tensor(tilt[None]).float().log(), None)
     exact = np.array([brentq(lambda x, g=g: score(x) - g, -60, 40) for g in wanted])
     packed = tiles.pack(np.tile(wanted[:, None], 150))[None]
     np.testing.assert_allclose(tiles.unpack(marginal.solve(packed, 4)[0])[:, 3], exact, atol=2e-3)
@@ -75,18 +75,24 @@ def network(own_scale, knots=KNOTS, radius=RADIUS):
     return Network(design, torch.Generator().manual_seed(0))
 
 
+def encoded(net, points, fields):
+    """The evidence and the posterior of (replicate, site) fields."""
+    basis = Basis.at(points, *net.placed(), CPU)
+    read = net.reader(basis, net.decoder.prior(torch.zeros(1, 0)))
+    evidence = read(basis.tiles.pack(fields)[None])
+    return evidence, net.encoder(evidence)
+
+
 def test_elbo_matches_the_papers_formula_and_ignores_gaps():
     net, draws = network(True), 6000
-    tiles = net.tiles(POINTS)
     log_x = np.log(WEIGHT**2 @ RNG.uniform(0.5, 5, 20)) + RNG.gumbel(size=150)
     log_x[::7] = np.nan
     with torch.no_grad():
-        basis, prior = net.basis(tiles.cover(*net.reach())), net.decoder.prior(torch.zeros(1, 0))
-        fields = tiles.pack(np.tile(log_x, (draws, 1)))[None]
-        found = net.elbo(basis, fields, prior, torch.Generator().manual_seed(1)).numpy()
-        mean, log_sd = (x[0, :, 0].numpy() for x in net.encode(basis, fields[..., :1], prior))
+        evidence, posterior = encoded(net, POINTS, np.tile(log_x, (draws, 1)))
+        found = net.elbo(evidence, posterior, torch.Generator().manual_seed(1)).numpy()
+    mean, log_sd = (x[0, :, 0].numpy() for x in posterior)
     q = stats.norm(mean, np.exp(log_sd))
-    w, tilt = q.rvs((draws, 20), random_state=2), float(prior.log_tilt[0, 0].exp())
+    w, tilt = q.rvs((draws, 20), random_state=2), float(evidence.prior.log_tilt[0, 0].exp())
     data = stats.invweibull.logpdf(np.exp(log_x), 1, scale=np.exp(w) @ (WEIGHT**2).T) + log_x
     latent = stats.levy.logpdf(np.exp(w), scale=0.5) + w + tilt - tilt**2 * np.exp(w)
     wanted = np.nansum(data, axis=1) + (latent - q.logpdf(w)).sum(axis=1)
@@ -96,18 +102,9 @@ def test_elbo_matches_the_papers_formula_and_ignores_gaps():
 def test_elbo_with_the_jacobian_is_just_below_the_known_density():
     """One site on the Gumbel scale has the standard Gumbel density, whatever α and γ are."""
     net, scores = network(False, np.zeros((1, 2)), np.ones(1)), np.linspace(-1, 4, 6)
-    tiles = net.tiles(np.zeros((1, 2)))
     with torch.no_grad():
-        prior, fields = (
-            net.decoder.prior(torch.zeros(1, 0)),
-            tiles.pack(np.repeat(scores, 4000)[:, None]),
-        )
-        elbo = net.elbo(
-            net.basis(tiles.cover(*net.reach())),
-            fields[None],
-            prior,
-            torch.Generator().manual_seed(0),
-        )
+        inputs = encoded(net, np.zeros((1, 2)), np.repeat(scores, 4000)[:, None])
+        elbo = net.elbo(*inputs, torch.Generator().manual_seed(0))
     gap = stats.gumbel_r.logpdf(scores) - elbo.reshape(6, -1).mean(1).numpy()
     assert (gap > -0.05).all()
     assert (gap < 1).all()
@@ -115,7 +112,7 @@ def test_elbo_with_the_jacobian_is_just_below_the_known_density():
 
 @pytest.mark.parametrize("own_scale", [True, False])
 def test_likelihood_gradients(own_scale):
-    cover = Tiles(POINTS[:20], 16, CPU, torch.float64).cover(KNOTS[:5], 3 * RADIUS[:5])
+    cover = Cover(Tiles(POINTS[:20], 16, CPU, float), KNOTS[:5], 3 * RADIUS[:5])
     scores = cover.tiles.pack(RNG.gumbel(size=(2, 20))).nan_to_num()[None]
 
     def log_likelihood(knots, radius, alpha, log_tilt, w):

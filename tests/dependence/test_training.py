@@ -114,7 +114,7 @@ def test_rougher_fields_get_more_knots():
         waves = np.cos(points @ rng.normal(size=(2, 300)) / length + rng.uniform(0, 7, 300))
         scores = rng.normal(size=(60, 300)) @ waves.T
         scores /= scores.std()
-        counts.append(knots.choose_count(points, scores, rng))
+        counts.append(knots.choose_count(points, scores, rng, np.inf))
         placed = knots.place(points, scores, counts[-1], rng)
         assert knots.covered(points, placed, knots.starting_radius(points, placed)).all()
     assert counts[1] > 3 * counts[0]

@@ -81,9 +81,10 @@ class Eofs:
         basis = self._matrices[0]
         present = np.isfinite(fields)
         filled = np.where(present, fields, np.float32(0))
+        filler = self._regressions[_RIDGE]  # damps small EOFs, which would echo the fill
         for _ in range(0 if present.all() else _FILLINGS):
-            filled = np.where(present, fields, self.fields(self._filler @ (basis.T @ filled)))
-        amplitudes = self._encoder @ (basis.T @ filled)
+            filled = np.where(present, fields, self.fields(filler @ (basis.T @ filled)))
+        amplitudes = self._regressions[self.ridge] @ (basis.T @ filled)
         return np.where(present.any(axis=0), amplitudes, np.nan), fields - self.fields(amplitudes)
 
     def fields(self, amplitudes: AnyArray) -> AnyArray:
@@ -104,17 +105,11 @@ class Eofs:
         return self.basis.astype(np.float32), self.copula.factor.astype(np.float32)
 
     @cached_property
-    def _encoder(self) -> Array:
-        """Return the ridge regression that `encode` applies to a field with no gaps left."""
-        return self._regression(self.ridge)
-
-    @cached_property
-    def _filler(self) -> Array:
-        """Return the regression that fills gaps. It damps small EOFs, which would echo the fill."""
-        return self._encoder if self.ridge == _RIDGE else self._regression(_RIDGE)
-
-    def _regression(self, ridge: float) -> Array:
-        """Return the (EOF, row) ridge regression that takes basisᵀ × field to amplitudes."""
+    def _regressions(self) -> dict[float, Array]:
+        """Return the (EOF, row) regressions that take basisᵀ × field to amplitudes, by ridge."""
         factor = self.copula.factor
-        gram = factor.T @ ((self.basis.T @ self.basis) @ factor) + ridge * np.eye(factor.shape[1])
-        return np.linalg.solve(gram, factor.T).astype(np.float32)
+        gram = factor.T @ ((self.basis.T @ self.basis) @ factor)
+        return {
+            ridge: np.linalg.solve(gram + ridge * np.eye(len(gram)), factor.T).astype(np.float32)
+            for ridge in {self.ridge, _RIDGE}
+        }

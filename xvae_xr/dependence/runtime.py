@@ -11,7 +11,6 @@ from torch import Tensor
 
 from xvae_xr._util import Array, warn
 
-DTYPE = torch.float32
 CPU = torch.device("cpu")
 _CARD = threading.RLock()
 
@@ -66,10 +65,9 @@ def filling(chunk: Array, device: torch.device) -> Iterator[Tensor]:
     host.copy_(values)  # which costs nothing where they are the same
 
 
-def tensor(values: ArrayLike, device: torch.device, dtype: torch.dtype = DTYPE) -> Tensor:
-    """Copy `values` into a new tensor on the device."""
-    host = np.array(values, dtype=str(dtype).removeprefix("torch."), order="C")
-    return torch.from_numpy(host).to(device, non_blocking=True)
+def tensor(values: ArrayLike, device: torch.device, dtype: type = np.float32) -> Tensor:
+    """Copy `values` into a new tensor on the device, of this NumPy or Python type."""
+    return torch.from_numpy(np.array(values, dtype, order="C")).to(device, non_blocking=True)
 
 
 def array(values: Tensor) -> Array:
@@ -81,11 +79,12 @@ def select(values: Tensor, dim: int, index: Tensor) -> Tensor:
     """Return `values.index_select(dim, index)`, with a gradient that is the same at every run.
 
     On a card, the gradient of `index_select` is added up in no fixed order, and that of indexing
-    after a sort.
+    after a sort. On a CPU it is quickest along the first axis.
     """
-    if values.is_cpu or not values.requires_grad:
+    if not values.requires_grad:
         return values.index_select(dim, index)
-    return values.movedim(dim, 0)[index].movedim(0, dim)
+    rows = values.movedim(dim, 0)
+    return (rows.index_select(0, index) if values.is_cpu else rows[index]).movedim(0, dim)
 
 
 def stream(device: torch.device, *key: int) -> torch.Generator:
@@ -96,4 +95,4 @@ def stream(device: torch.device, *key: int) -> torch.Generator:
 
 def normal(like: Tensor, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
     """Draw standard normals of this shape, with the device and type of `like`."""
-    return torch.randn(shape, generator=generator, device=like.device, dtype=like.dtype)
+    return like.new_empty(shape).normal_(generator=generator)

@@ -63,6 +63,7 @@ class Dependence:
     device: str  # on which fields are drawn
 
     @classmethod
+    @one_thread()
     def fit(cls, problems: Sequence[Problem], training: Training) -> "Dependence":
         """Train and calibrate each variable's XVAE, and then correlate the variables' patterns."""
         from xvae_xr.dependence.joint.link import fit_link
@@ -72,12 +73,10 @@ class Dependence:
         apart = cls(fits, [x.points for x in problems], None, training.device)
         if not training.linked:
             return apart
-        samplers = (x.sampler() for x in apart.variables)
-        steps = problems[0].in_time
-        with one_thread():
-            eofs = [x.at(y.in_time.sites).eofs for x, y in zip(samplers, problems, strict=True)]
-            values = aligned([x.keys for x in problems], [x.in_time.values for x in problems])
-            return replace(apart, link=fit_link(eofs, values, steps.months, steps.units))
+        records = [x.in_time for x in problems]
+        eofs = [x.sampler().at(y.sites).eofs for x, y in zip(apart.variables, records, strict=True)]
+        values = aligned([x.keys for x in problems], [x.values for x in records])
+        return replace(apart, link=fit_link(eofs, values, records[0]))
 
     @cached_property
     def variables(self) -> list["Dependence"]:
@@ -90,8 +89,8 @@ class Dependence:
     @property
     def columns(self) -> list[slice]:
         """List each variable's sites among those of all the variables."""
-        ends = np.cumsum([0, *map(len, self.points)]).tolist()
-        return list(itertools.starmap(slice, itertools.pairwise(ends)))
+        ends = itertools.accumulate(map(len, self.points), initial=0)
+        return [slice(*pair) for pair in itertools.pairwise(ends)]
 
     @property
     def fitted(self) -> Fitted:
@@ -166,11 +165,9 @@ class Dependence:
 
     def _network(self) -> "Network":
         """Rebuild the trained network of the one variable."""
-        from xvae_xr.dependence.runtime import choose_device
         from xvae_xr.dependence.vae.network import Network
 
-        fitted = self.fitted
-        return Network.restore(fitted.architecture, fitted.weights, choose_device(self.device))
+        return Network.restore(self.fitted, self.device)
 
     @one_thread()
     def _sampler(self, seed: int, block: int | None, scale: Scale, eofs: Eofs | None) -> "Sampler":
@@ -216,13 +213,9 @@ def _fit_xvae(problem: Problem, training: Training, checkpoint: SnapshotStore) -
     from xvae_xr.dependence.runtime import choose_device
     from xvae_xr.dependence.vae.fitting import train
 
+    device = choose_device(training.device)
     network, course = train(
-        problem,
-        training.options,
-        choose_device(training.device),
-        show=training.progress,
-        resume=checkpoint.snapshot,
-        keep=checkpoint.keep,
+        problem, training.options, device, training.progress, checkpoint.snapshot, checkpoint.keep
     )
     if not course.converged:
         warn(

@@ -31,6 +31,11 @@ class Architecture:
     dense_slots: int  # inputs of the paper's networks, or 0 for the default ones
     regions: Array = field(default_factory=lambda: np.empty((0, 0)))  # centres, each with its own α
 
+    @property
+    def as_published(self) -> bool:
+        """Tell whether the model stands as in the paper: with its networks, or on its own scale."""
+        return self.own_scale or self.dense_slots > 0
+
 
 @dataclass
 class Progress:
@@ -117,7 +122,7 @@ class NoiseLaw:
         return np.full(len(self.centres), self.reach) if self.seas is None else self.seas.reach
 
     def at(self, centres: Array) -> "NoiseLaw":
-        """Restrict the law to the centres of these numbers."""
+        """Select these centres, by their numbers or by a mask."""
         seas = self.seas and replace(self.seas, reach=self.seas.reach[centres])
         return replace(self, centres=self.centres[centres], seas=seas)
 
@@ -135,6 +140,14 @@ class Scores:
         """Select these time steps, by their numbers or by a mask."""
         months = None if self.months is None else self.months[steps]
         return Scores(self.sites, self.values[steps], months, self.units[steps])
+
+    def by_step(self, by_month: Array) -> Array:
+        """Pick each step's row from values for the twelve months, or one for the whole year."""
+        return by_month[self.months if len(by_month) > 1 else np.zeros_like(self.units)]
+
+    def holding(self, values: Array) -> "Scores":
+        """Return the record of other (step, site) values at the same steps, with sites from 0."""
+        return Scores(np.arange(values.shape[1]), values, self.months, self.units)
 
 
 @dataclass(frozen=True)
@@ -315,7 +328,7 @@ class Recipe:
         """Return the positions of the sites and of the knots, and the knots' radii."""
         return self.points, self.fitted.knots, self.fitted.radius
 
-    def months_of(self, steps: Array | list[int], members: int) -> Array | None:
+    def months_of(self, steps: Array, members: int) -> Array | None:
         """Repeat each step's calendar month for each member; undated steps give None."""
         return None if self.months is None else np.repeat(self.months[steps], members)
 

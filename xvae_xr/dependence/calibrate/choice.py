@@ -6,8 +6,6 @@ anew without each block. The XVAE, and with it the paper's prior, is trained onl
 
 import math
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,8 +26,7 @@ from xvae_xr.dependence.calibrate.copula import (
 )
 from xvae_xr.dependence.laws.copula import CopulaSampler
 from xvae_xr.dependence.laws.noise import Noise, near
-from xvae_xr.dependence.runtime import array, stream
-from xvae_xr.dependence.spatial.basis import Basis, Mixture
+from xvae_xr.dependence.runtime import array
 from xvae_xr.dependence.spatial.zones import Zone, even_sample
 from xvae_xr.dependence.state import Copula, NoiseLaw, Problem, Scores, Skill
 from xvae_xr.dependence.vae.reconstruction import Reconstruction
@@ -45,38 +42,36 @@ _DRAWS = 4096  # fields that stand for a law, of which ten have two independent 
 
 
 def choose_law(
-    problem: Problem,
-    knots: Array,
-    zones: list[Zone],
-    reconstruct: Callable[[Zone], Reconstruction],
-    noise: NoiseLaw,
-    *,
-    needs_decoder: bool,
-    seed: int,
+    problem: Problem, fit: Reconstruction, zones: list[Zone], noise: NoiseLaw
 ) -> tuple[Copula, Skill | None]:
     """Score the copula of the sites, that of the knots and the paper's prior, by cross-validation.
 
     Return the better copula, fitted to the whole record, and the mean scores, which a single site
-    lacks. `reconstruct` gives a zone's trained model, with the prior that new events would take.
+    lacks. `fit` is the trained model, with the prior that new events would take.
     """
-    at_sites = len(problem.points) <= MOST_ROWS and not needs_decoder
+    points = fit.points
+    knots = fit.knots
+    at_sites = len(points) <= MOST_ROWS and not fit.network.architecture.as_published
     at_knots = len(knots) >= _LEAST_KNOTS or not at_sites
     possible = {"sites": at_sites, "knots": at_knots, "prior": at_knots and len(knots) <= MOST_ROWS}
     laws = [law for law in possible if possible[law]]
-    levels = in_threads(lambda x: levels_at_knots(reconstruct(x), problem.record, seed), zones)
+    levels = in_threads(lambda zone: levels_at_knots(fit.at(zone), problem.record), zones)
 
     totals: dict[str, Any] = Counter()  # whose `update` adds
+    record = problem.days or problem.record
     stride = -(-len(zones) // _ZONES)
     for zone, zone_levels in zip(zones[::stride], levels[::stride], strict=True):
-        record = _sample_of_sites(problem.days or problem.record, zone, problem.points)
-        if len(record.sites) > 1:
-            folds = _cross_validate(laws, reconstruct(zone), record, zone_levels, noise, seed)
-            for scores in folds:
+        columns = np.flatnonzero(np.isin(record.sites, zone.sites))
+        columns = columns[_sample_of_sites(points[record.sites[columns]])]
+        if len(columns) > 1:
+            sample = fit.at(zone._replace(sites=record.sites[columns]))
+            observed = record.holding(record.values[:, columns])
+            for scores in _cross_validate(laws, sample, observed, zone_levels, noise):
                 totals.update(scores)
 
     form = max((law for law in laws if law != "prior"), key=totals.__getitem__)
     if form == "sites":
-        copula = copula_of_sites(problem.points, problem.record, problem.days)
+        copula = copula_of_sites(points, problem.record, problem.days)
     else:
         copula = copula_of_zones(knots, zones, levels)
     if not totals["pairs"]:
@@ -85,34 +80,26 @@ def choose_law(
     return copula, Skill(*(total / totals["pairs"] for total in sums))
 
 
-def _sample_of_sites(record: Scores, zone: Zone, points: Array) -> Scores:
-    """Cut a record to a sample of a zone's sites, which are numbered anew within the zone.
-
-    The sample has pairs at all distances, the shortest included.
-    """
-    columns = np.flatnonzero(np.isin(record.sites, zone.sites))
-    if len(columns) > _ANCHORS * len(_RANKS):
-        points = points[record.sites[columns]]
-        anchors = points[even_sample(points, _ANCHORS)]
-        columns = columns[np.unique(KDTree(points).query(anchors, k=_RANKS)[1])]
-    sites = np.searchsorted(zone.sites, record.sites[columns])
-    return replace(record, sites=sites, values=record.values[:, columns])
+def _sample_of_sites(points: Array) -> Array | slice:
+    """Choose a sample of the points that has pairs at all distances, the shortest included."""
+    if len(points) <= _ANCHORS * len(_RANKS):
+        return slice(None)
+    anchors = points[even_sample(points, _ANCHORS)]
+    return np.unique(KDTree(points).query(anchors, k=_RANKS)[1])
 
 
 def _cross_validate(
-    laws: list[str], fit: Reconstruction, record: Scores, levels: Scores, law: NoiseLaw, seed: int
+    laws: list[str], fit: Reconstruction, record: Scores, levels: Scores, law: NoiseLaw
 ) -> list[dict[str, float]]:
     """Return each law's total log score on each block of years, in one zone.
 
     "gaussian" is the score of the plain sample correlation, and "pairs" the weighted count of the
     outcomes. All laws draw from the same random numbers, so that chance does not rank them.
     """
-    points = fit.points[record.sites]
-    basis = Basis.at(points, fit.knots, fit.radius, fit.device)
-    mixture = Mixture(basis, fit.prior.alpha)
-    tiles = basis.cover.tiles
-    noise = Noise(near(law, points), tiles).draw(_DRAWS, stream(fit.device, seed, STREAM, 0))
-    record = replace(record, sites=np.arange(len(points)))
+    points = fit.points
+    mixture = fit.mixture(points)
+    tiles = mixture.basis.tiles
+    noise = Noise(near(law, points), tiles).draw(_DRAWS, fit.stream(STREAM, 0))
     ranks = uniform_ranks(record.values)
     weights = _pair_weights(points)
 
@@ -122,13 +109,13 @@ def _cross_validate(
 
     def chances_under(copula: Copula) -> Array:
         """Estimate the `joint_chances` of the sites from draws of a copula."""
-        drawn = CopulaSampler(copula, fit.device).draw(_DRAWS, stream(fit.device, seed, STREAM, 2))
+        drawn = CopulaSampler(copula, tiles.device).draw(_DRAWS, fit.stream(STREAM, 2))
         fields = drawn.T if copula.of_sites else decode(drawn[None], copula.extent)
         return joint_chances(array(fields))
 
     of_prior = {}
     if "prior" in laws:
-        latents = fit.prior.draw(_DRAWS, stream(fit.device, seed, STREAM, 3))
+        latents = fit.prior().draw(_DRAWS, fit.stream(STREAM, 3))
         of_prior["prior"] = joint_chances(array(decode(latents, math.inf)))
 
     def score_block(fold: int) -> dict[str, float]:

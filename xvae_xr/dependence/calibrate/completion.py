@@ -6,10 +6,9 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import torch
 from scipy.stats import chi2
 
-from xvae_xr._util import Array, one_thread
+from xvae_xr._util import Array
 from xvae_xr.dependence.calibrate.choice import choose_law
 from xvae_xr.dependence.calibrate.corrections import (
     IDENTITY,
@@ -20,81 +19,56 @@ from xvae_xr.dependence.calibrate.noise import fit_noise, joined
 from xvae_xr.dependence.laws.noise import frechet_white
 from xvae_xr.dependence.laws.stable import tilt_interval
 from xvae_xr.dependence.spatial.zones import Zone
-from xvae_xr.dependence.state import Copula, Corrections, Fitted, LatentSteps, Problem, Progress
+from xvae_xr.dependence.state import Corrections, Fitted, LatentSteps, Problem, Progress
 from xvae_xr.dependence.vae.fitting import Options
 from xvae_xr.dependence.vae.network import Network
-from xvae_xr.dependence.vae.reconstruction import (
-    Reconstruction,
-    by_zone,
-    encode,
-    unobserved,
-    zones_of,
-)
+from xvae_xr.dependence.vae.reconstruction import Reconstruction, encode, unobserved
 
 
-@torch.no_grad()
-@one_thread()
 def complete(
     network: Network,
     progress: Progress,
     problem: Problem,
     options: Options,
-    tick: Callable[[], object] = lambda: None,
+    tick: Callable[[], object],
 ) -> Fitted:
     """Encode the record, then fit the noise, the law of new events and the margins' corrections.
 
     `tick` is called after each of those three. All are fitted at the mean of the covariates.
     """
-    seed = options.seed
     knots, radius = network.placed()
-    zones = zones_of(network, problem.points)
-    # The paper's preset, and fields on the model's own scale, take the model as it stands.
-    as_published = problem.own_scale or options.schedule.paper
     middle = np.zeros_like(problem.covariates)
     at_middle = _encode(network, problem, middle)
     steps = _encode(network, problem, problem.covariates) if middle.shape[1] else at_middle
-    untilted = _may_be_untilted(at_middle) & (not as_published)
-
-    def reconstruct(zone: Zone) -> Reconstruction:
-        """Return a zone's fields and posterior, with the prior that training gave."""
-        fields = problem.fields[:, zone.sites]
-        return Reconstruction.of(network, problem.points, fields, at_middle, zone)
-
-    def with_new_prior(zone: Zone) -> Reconstruction:
-        """Return a zone's fields and posterior, with the paper's prior as new events take it."""
-        fit = reconstruct(zone)
-        return replace(fit, prior=fit.prior.untilted(untilted[zone.knots]))
+    untilted = _may_be_untilted(at_middle) & (not network.architecture.as_published)
+    record = problem.fields, at_middle
+    trained = Reconstruction(network, problem.points, knots, radius, *record, options.seed)
+    with_new_prior = replace(trained, steps=at_middle.untilted(untilted))
+    zones = trained.zones()
 
     noise = frechet_white(problem.points.shape[1])
     if options.noise != "white":
-        estimate = partial(fit_noise, correlated=options.noise != "auto", seed=seed)
-        laws = by_zone(network, estimate, reconstruct, zones)
+        laws = trained.by_zone(partial(fit_noise, correlated=options.noise != "auto"), zones)
         noise = joined(laws, [problem.points[zone.sites] for zone in zones])
     tick()
 
-    copula, skill = choose_law(
-        problem, knots, zones, with_new_prior, noise, needs_decoder=as_published, seed=seed
-    )
+    copula, skill = choose_law(problem, with_new_prior, zones, noise)
     independent = skill is not None and skill.prior > skill.copula
     tick()
 
-    def make_uniform(
-        job: Callable[[Zone], tuple[Reconstruction, Copula | None]], precise: bool
-    ) -> Array:
+    def make_uniform(fit: Reconstruction, precise: bool) -> Array:
         """Compute each zone's `uniform_correction` for one law of the latents, and join them."""
-        correct = partial(uniform_correction, noise=noise, seed=seed, precise=precise)
-        return _by_site(by_zone(network, correct, job, zones), zones)
+        correct = partial(uniform_correction, noise=noise, precise=precise)
+        return _by_site(fit.by_zone(correct, zones), zones)
 
     emulated = [IDENTITY]
-    of_prior = IDENTITY
-    of_copula = IDENTITY
-    if not as_published:
-        correct = partial(emulation_correction, noise=noise, seed=seed)
-        emulated = by_zone(network, correct, reconstruct, zones)
+    of_prior = of_copula = IDENTITY
+    if not network.architecture.as_published:
+        emulated = trained.by_zone(partial(emulation_correction, noise=noise), zones)
     if len(noise.quantiles) and not problem.own_scale:
-        of_prior = make_uniform(lambda zone: (with_new_prior(zone), None), independent)
+        of_prior = make_uniform(with_new_prior, independent)
     if not copula.of_sites:
-        of_copula = make_uniform(lambda x: (reconstruct(x), copula.at(x.knots)), not independent)
+        of_copula = make_uniform(replace(trained, copula=copula), not independent)
     corrections = Corrections(_by_site(emulated, zones), np.mean(emulated, 0), of_prior, of_copula)
     tick()
 

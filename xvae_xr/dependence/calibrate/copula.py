@@ -10,6 +10,7 @@ The noise is measured by a wild bootstrap of the years, which allows for autocor
 """
 
 from dataclasses import replace
+from functools import partial
 from itertools import accumulate
 
 import numpy as np
@@ -17,14 +18,14 @@ import torch
 from scipy import sparse
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import BSpline
-from scipy.spatial.distance import cdist
+from scipy.linalg import polar
+from scipy.spatial.distance import pdist, squareform
 from scipy.special import ndtri
 
 from xvae_xr._util import Array, in_threads
 from xvae_xr._util.scores import normal_ranks, normal_to_gumbel
 from xvae_xr.dependence.polynomials import LEVELS, Cubics, faded_means
-from xvae_xr.dependence.runtime import array, stream
-from xvae_xr.dependence.spatial.basis import Basis, Mixture
+from xvae_xr.dependence.runtime import array
 from xvae_xr.dependence.spatial.zones import Zone
 from xvae_xr.dependence.state import MOST_AXES, NORMAL_GRID, TINY, Copula, Departure, Scores
 from xvae_xr.dependence.vae.reconstruction import Reconstruction
@@ -42,6 +43,8 @@ _LARGEST_SCORE = 4.0  # so that a value at an end point of its margin does not s
 _BENT = 4  # leading amplitudes that have a mean; the smaller ones' means are lost in their noise
 _LEAST_STEPS = 20  # to fit a departure, with its four polynomials and as many control variates
 _LEAST_VARIANCE = 0.05  # that an amplitude keeps, after its mean or its season is taken out
+
+_by_pair = partial(squareform, checks=False)  # lists a matrix's upper triangle
 
 
 def correlation(scores: Array) -> Array:
@@ -65,9 +68,8 @@ def shrunk_correlation(scores: Array, points: Array, years: Array) -> tuple[Arra
     """
     count = len(points)
     present = np.isfinite(scores).astype(np.float32)
-    upper = np.triu_indices(count, 1)
     # The precision of Fisher's transform is the count of shared steps, less three.
-    weights = ((present.T @ present)[upper] - 3).clip(0)
+    weights = (_by_pair(present.T @ present) - 3).clip(0)
     if not weights.any():
         return np.eye(count), float(len(scores))
     weights /= weights.mean()
@@ -75,7 +77,7 @@ def shrunk_correlation(scores: Array, points: Array, years: Array) -> tuple[Arra
 
     def fisher(values: Array) -> Array:
         """Return Fisher's transform of each pair's sample correlation."""
-        return np.arctanh(correlation(values)[upper].clip(-_HIGHEST, _HIGHEST))
+        return np.arctanh(_by_pair(correlation(values)).clip(-_HIGHEST, _HIGHEST))
 
     sample = fisher(scores)
     parts = pairs.split(sample)
@@ -95,7 +97,7 @@ def shrunk_correlation(scores: Array, points: Array, years: Array) -> tuple[Arra
         noise_variance = pairs.by_distance(squares)
         signal = precision * (pairs.by_distance(part**2) - noise_variance).clip(0)
         estimate = estimate + part * signal / (signal + noise_variance + 1e-12)
-    matrix = pairs.matrix(np.tanh(estimate)) + np.eye(count)
+    matrix = squareform(np.tanh(estimate)) + np.eye(count)
     return matrix, float(np.clip(1 / (np.mean(error_variances) + _NEAR_ZERO), 4, len(scores)))
 
 
@@ -104,10 +106,9 @@ class _Pairs:
 
     def __init__(self, points: Array, weights: Array) -> None:
         count = len(points)
-        self._upper = np.triu_indices(count, 1)
         self._weights = weights
-        distance = cdist(points, points)
-        lags = distance[self._upper]
+        lags = pdist(points)
+        distance = squareform(lags)
         shares = np.r_[0, np.geomspace(2 / count, 1, _NODES - 1)]
         nodes = np.unique(np.r_[np.quantile(lags, shares[:-1], method="lower"), lags.max() + TINY])
         splines = BSpline.design_matrix(lags, np.r_[nodes[0], nodes, nodes[-1]], 1, True)
@@ -115,7 +116,7 @@ class _Pairs:
 
         centred = points - points.mean(axis=0)
         plane = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -2:] @ [1, 1j]
-        angle = 2 * np.angle(plane[self._upper[0]] - plane[self._upper[1]]).astype(np.float32)
+        angle = 2 * np.angle(_by_pair(plane[:, None] - plane)).astype(np.float32)
         waves = [sparse.diags_array(wave(angle)) @ self._splines for wave in (np.cos, np.sin)]
         self._regressions = [
             (design, np.linalg.pinv((design.T * weights @ design).toarray().astype(float), TINY))
@@ -125,12 +126,6 @@ class _Pairs:
         width = np.sort(distance)[:, min(_NEIGHBOURS, count // 2)].mean() + _NEAR_ZERO
         self._kernel = (np.exp(-((distance / width).clip(max=4) ** 2))).astype(np.float32)
         self._coverage = self._smoothed(weights)
-
-    def matrix(self, values: Array) -> Array:
-        """Arrange a value for each pair as a symmetric matrix with a diagonal of zeros."""
-        half = np.zeros(self._kernel.shape, np.float32)
-        half[self._upper] = values
-        return half + half.T
 
     def split(self, values: Array) -> Array:
         """Split the values into (4, pair) parts: by distance, by direction, local, and the rest."""
@@ -149,7 +144,7 @@ class _Pairs:
 
     def _smoothed(self, values: Array) -> Array:
         """Sum the values over the pairs whose two ends lie near each pair's, by a kernel."""
-        return (self._kernel @ self.matrix(values) @ self._kernel)[self._upper]
+        return _by_pair(self._kernel @ squareform(values) @ self._kernel)
 
 
 def root(matrix: Array) -> Array:
@@ -178,8 +173,7 @@ def aligned(factor: Array, scores: Array, rank: int, rng: np.random.Generator) -
     """
     target = 1e-4 * rng.standard_normal((factor.shape[1], rank))
     target[:, : len(scores)] += factor.T @ scores.T
-    left, _, right = np.linalg.svd(target, full_matrices=False)
-    return factor @ left @ right
+    return factor @ polar(target, "left")[0]
 
 
 def copula_of_sites(points: Array, record: Scores, days: Scores | None = None) -> Copula:
@@ -195,24 +189,21 @@ def copula_of_sites(points: Array, record: Scores, days: Scores | None = None) -
     return with_departure(_shrunk_gaussian(scores, points, record.units), days or record)
 
 
-def levels_at_knots(fit: Reconstruction, record: Scores, seed: int) -> Scores:
+def levels_at_knots(fit: Reconstruction, record: Scores) -> Scores:
     """Return the record with the decoded field log S at each of a zone's knots as its values.
 
     A posterior draw of w itself makes a poor copula, since a knot that its neighbours dominate is
     barely determined. The level of the field at the knot is always well determined.
     """
-    basis = Basis.at(fit.knots, fit.knots, fit.radius, fit.device)
-    mixture = Mixture(basis, fit.prior.alpha)
-    latents = fit.draw(np.arange(len(fit.fields)), stream(fit.device, seed, STREAM, 1))
+    mixture = fit.mixture(fit.knots)
+    latents = fit.draw(slice(None), STREAM, 1)
     levels = mixture.log_sum(latents) - mixture.log_sum(torch.zeros_like(latents[..., :1]))
-    values = array(basis.cover.tiles.unpack(levels[0]))
-    return replace(record, sites=np.arange(len(fit.knots)), values=values)
+    return record.holding(array(mixture.basis.tiles.unpack(levels[0])))
 
 
 def copula_of_knots(knots: Array, levels: Scores) -> Copula:
     """Fit the copula and its margins to the `levels_at_knots` of one zone."""
-    copula = _shrunk_gaussian(normal_ranks(levels.values), knots, levels.units)
-    return with_departure(replace(copula, levels=_quantiles(levels.values)), levels)
+    return _with_margins(_shrunk_gaussian(normal_ranks(levels.values), knots, levels.units), levels)
 
 
 def copula_of_zones(knots: Array, zones: list[Zone], levels: list[Scores]) -> Copula:
@@ -232,18 +223,15 @@ def copula_of_zones(knots: Array, zones: list[Zone], levels: list[Scores]) -> Co
         zone = zones[number]
         scores = normal_ranks(levels[number].values)
         copula = _shrunk_gaussian(scores, knots[zone.knots], levels[number].units)
-        rows = np.searchsorted(zone.knots, zone.owned)
-        factor[zone.owned] = aligned(copula.factor, scores, rank, np.random.default_rng(number))[
-            rows
-        ]
-        values[:, zone.owned] = levels[number].values[:, rows]
+        of_zone = aligned(copula.factor, scores, rank, np.random.default_rng(number))
+        factor[zone.owned] = of_zone[zone.inner]
+        values[:, zone.owned] = levels[number].values[:, zone.inner]
         return copula.sample_size
 
     sample_size = float(np.median(in_threads(fit_zone, range(len(zones)))))
     if rank > len(knots):
         factor = root(factor @ factor.T)
-    copula = replace(Copula.gaussian(factor, sample_size), levels=_quantiles(values))
-    return with_departure(copula, replace(levels[0], sites=np.arange(len(knots)), values=values))
+    return _with_margins(Copula.gaussian(factor, sample_size), levels[0].holding(values))
 
 
 def _shrunk_gaussian(scores: Array, points: Array, years: Array) -> Copula:
@@ -252,14 +240,14 @@ def _shrunk_gaussian(scores: Array, points: Array, years: Array) -> Copula:
     return Copula.gaussian(root(matrix), sample_size)
 
 
-def _quantiles(levels: Array) -> Array:
-    """Return the (knot, node) quantiles of (step, knot) levels at `NORMAL_GRID`.
+def _with_margins(copula: Copula, levels: Scores) -> Copula:
+    """Add to the knots' Gaussian copula the departure and the quantiles of their `levels`.
 
-    Beyond the record they go on in a straight line, against Gumbel scores above and normal scores
-    below, at the slope of the outer tenth.
+    Beyond the record the quantiles go on in a straight line, against Gumbel scores above and normal
+    scores below, at the slope of the outer tenth.
     """
-    count = len(levels)
-    ordered = np.sort(levels, axis=0).astype(np.float64)
+    ordered = np.sort(levels.values, axis=0).astype(float)
+    count = len(ordered)
     scores = ndtri(np.arange(1, count + 1) / (count + 1))
     tail = max(2, count // 10)
     gumbel = normal_to_gumbel(scores)
@@ -268,7 +256,8 @@ def _quantiles(levels: Array) -> Array:
     inside = np.array([np.interp(NORMAL_GRID, scores, column) for column in ordered.T])
     above = np.maximum(normal_to_gumbel(NORMAL_GRID) - gumbel[-1], 0)
     below = np.minimum(NORMAL_GRID - scores[0], 0)
-    return inside + np.outer(upper, above) + np.outer(lower, below)
+    quantiles = inside + np.outer(upper, above) + np.outer(lower, below)
+    return with_departure(replace(copula, levels=quantiles), levels)
 
 
 def with_departure(copula: Copula, record: Scores) -> Copula:
@@ -323,10 +312,6 @@ def fit_departure(
         sums = amplitudes**2 @ members + np.outer(remainder, [0, 0, 1]) + 1e-4
         return sums / sums.mean(axis=0) - 1
 
-    def by_step(by_month: Array) -> Array:
-        """Pick each step's row from values for the twelve months, or for the whole year."""
-        return by_month[np.zeros(len(held), int) if len(by_month) == 1 else record.months]
-
     def coefficients(terms: Array, lowest_degree: int) -> Array:
         """Average (step, series, degree) terms by month, with zeros below the lowest degree."""
         terms[..., :lowest_degree] = 0
@@ -334,8 +319,8 @@ def fit_departure(
 
     seasonal = 1 + faded_means(energies(amplitudes, remainder), record.units, record.months)
     seasonal = seasonal.clip(_LEAST_VARIANCE)
-    amplitudes = amplitudes / np.sqrt(by_step(seasonal) @ members.T)
-    remainder = remainder / by_step(seasonal)[:, 2]
+    amplitudes = amplitudes / np.sqrt(record.by_step(seasonal) @ members.T)
+    remainder = remainder / record.by_step(seasonal)[:, 2]
     spreads = amplitudes[:, :_BENT].std(axis=0) + TINY
     level = normal_ranks(amplitudes[:, :1])[:, 0].astype(float)
     level /= level.std() + TINY
@@ -350,7 +335,7 @@ def fit_departure(
     terms[:, 0] += influence - influence.mean(axis=0)
     means = coefficients(terms, 2)
 
-    amplitudes[:, :_BENT] -= spreads * np.einsum("tap,tp->ta", by_step(means), basis)
+    amplitudes[:, :_BENT] -= spreads * np.einsum("tap,tp->ta", record.by_step(means), basis)
     variances = coefficients(energies(amplitudes, remainder)[:, 1:, None] * basis[:, None], 1)
     if not (means.any() or variances.any() or len(seasonal) > 1):
         return None

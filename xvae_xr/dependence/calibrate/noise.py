@@ -7,7 +7,6 @@ together by simulated minimum distance (McFadden 1989), with χ as the matched s
 from dataclasses import replace
 
 import numpy as np
-import torch
 from scipy.optimize import least_squares
 from scipy.spatial import KDTree
 from scipy.special import ndtr
@@ -16,8 +15,7 @@ from torch import Tensor
 from xvae_xr._util import Array
 from xvae_xr._util.scores import normal_to_gumbel
 from xvae_xr.dependence.laws.noise import Noise, frechet_white
-from xvae_xr.dependence.runtime import array, stream
-from xvae_xr.dependence.spatial.basis import Basis, Mixture
+from xvae_xr.dependence.runtime import array
 from xvae_xr.dependence.spatial.chi import Exceedances
 from xvae_xr.dependence.spatial.knots import thin
 from xvae_xr.dependence.spatial.zones import bisect, even_sample
@@ -47,14 +45,13 @@ _STEP = 0.1  # of the finite differences, which must be wide since χ is a count
 _TRIALS = 3  # of the Gauss–Newton method, the start included; more do not lower the error
 
 
-@torch.no_grad()
-def fit_noise(fit: Reconstruction, *, correlated: bool, seed: int) -> NoiseLaw:
+def fit_noise(fit: Reconstruction, *, correlated: bool) -> NoiseLaw:
     """Return the paper's noise if a zone's residuals are white and Gumbel, else a fitted law.
 
     `correlated` asks for smooth noise even where the residuals are white.
     """
     sites, pairs = _pairs(fit.points, len(fit.knots))
-    emulations = Emulations(fit, sites, _MOST_FIELDS, seed)
+    emulations = Emulations(fit, sites, _MOST_FIELDS)
     residuals = emulations.residuals()
     quantiles = _quantiles(residuals)
     paper = frechet_white(fit.points.shape[1])
@@ -106,33 +103,30 @@ class Emulations:
     holds the (step, site) fields that are emulated.
     """
 
-    def __init__(self, fit: Reconstruction, sites: Array, count: int, seed: int) -> None:
+    def __init__(self, fit: Reconstruction, sites: Array, count: int) -> None:
         self._fit = fit
-        self._seed = seed
         steps = np.arange(0, len(fit.fields), -(-len(fit.fields) // count))
         self.observed = fit.fields[np.ix_(steps, sites)]
-        self.basis = Basis.at(fit.points[sites], fit.knots, fit.radius, fit.device)
-        self.tiles = self.basis.cover.tiles
-        latents = fit.draw(
-            np.tile(steps, count // len(steps)), stream(fit.device, seed, _STREAM, 0)
-        )
-        self._log_sum = Mixture(self.basis, fit.prior.alpha).log_sum(latents)[0]
+        mixture = fit.mixture(fit.points[sites])
+        self.basis = mixture.basis
+        latents = fit.draw(np.tile(steps, count // len(steps)), _STREAM, 0)
+        self._log_sum = mixture.log_sum(latents)[0]
 
     def draw(self, law: NoiseLaw) -> Array:
         """Return (repeat, step, site) emulations of log v = log S + log ε."""
-        generator = stream(self._fit.device, self._seed, _STREAM, 1)
-        noise = Noise(law, self.tiles).draw(self._log_sum.shape[1], generator)
+        generator = self._fit.stream(_STREAM, 1)
+        noise = Noise(law, self.basis.tiles).draw(self._log_sum.shape[1], generator)
         return self._as_records(noise.add_(self._log_sum))
 
     def residuals(self) -> Array:
         """Return log v − log S as (field, site). Under the paper's model it is white and Gumbel."""
-        packed = self.tiles.pack(self.observed)[None]
-        log_v = self._fit.network.evidence(self.basis, packed, self._fit.prior)[0].log_v[0]
-        return np.concatenate(array(self.tiles.unpack(log_v)) - self._as_records(self._log_sum))
+        read = self._fit.network.reader(self.basis, self._fit.prior())
+        log_v = self.basis.tiles.apply(lambda fields: read(fields).log_v, self.observed)
+        return np.concatenate(log_v - self._as_records(self._log_sum))
 
     def _as_records(self, values: Tensor) -> Array:
         """Turn (slot, field) values into (repeat, step, site), with the record's gaps."""
-        records = array(self.tiles.unpack(values)).reshape(-1, *self.observed.shape)
+        records = array(self.basis.tiles.unpack(values)).reshape(-1, *self.observed.shape)
         return records + 0 * self.observed
 
 

@@ -16,20 +16,19 @@ _POOLED = 0.8  # months, the standard deviation of the kernel that makes a seaso
 _LEAST_SHARED = 0.25  # of the longest variable's steps, at which all must have values
 
 
-def fit_link(eofs: list[Eofs], scores: list[Array], months: Array | None, units: Array) -> Link:
+def fit_link(eofs: list[Eofs], scores: list[Array], steps: Scores) -> Link:
     """Estimate the correlation between several variables' EOFs, from (step, site) normal scores.
 
     Rain comes with warmth in winter and with cold in summer, so each calendar month has a
-    correlation of its own, as far as the odd and the even `units` of time agree on it.
+    correlation of its own, as far as the odd and the even years of the `steps` agree on it.
     """
-    counts = [min(_PATTERNS, len(x.rotation)) for x in eofs]
-    sizes = [
-        np.linalg.norm(x.maps(slice(n), 4 * _PATTERNS), axis=0)
-        for x, n in zip(eofs, counts, strict=True)
-    ]
+    months = steps.months
+    sizes = [np.linalg.norm(x.maps(slice(_PATTERNS), 4 * _PATTERNS), axis=0) for x in eofs]
+    counts = list(map(len, sizes))
     series = [x.encode(z.T)[0][:_PATTERNS].T for x, z in zip(eofs, scores, strict=True)]
-    shared = np.isfinite(sum(x[:, 0] for x in series))
-    if shared.sum() < _LEAST_SHARED * max(np.isfinite(x[:, 0]).sum() for x in series):
+    levels = np.column_stack([x[:, 0] for x in series])
+    shared = np.isfinite(levels).all(axis=1)
+    if shared.sum() < _LEAST_SHARED * np.isfinite(levels).sum(axis=0).max():
         raise ValueError(
             f"the variables share only {shared.sum()} steps, so how they go together is not known. "
             "Select the dates that they share, or fit each alone."
@@ -40,12 +39,11 @@ def fit_link(eofs: list[Eofs], scores: list[Array], months: Array | None, units:
 
         The whitening is a polar decomposition, weighted to change the large patterns least.
         """
-        rows = np.flatnonzero(shared & (weights > 1e-3))
-        parts = [
-            x[rows] * np.sqrt(weights[rows, None]) * size
-            for x, size in zip(series, sizes, strict=True)
-        ]
-        white = np.concatenate([polar(x.astype(float))[0] for x in parts], axis=1)
+        rows = weights > 1e-3
+        root_weights = np.sqrt(weights[rows, None], dtype=float)
+        white = np.hstack(
+            [polar(x[rows] * root_weights * size)[0] for x, size in zip(series, sizes, strict=True)]
+        )
         same_variable = block_diag(*(np.ones((n, n), bool) for n in counts))
         return np.where(same_variable, np.eye(len(same_variable)), white.T @ white)
 
@@ -54,26 +52,21 @@ def fit_link(eofs: list[Eofs], scores: list[Array], months: Array | None, units:
         apart = (months - np.arange(12)[:, None] + 6) % 12 - 6
         return np.array([correlation(rows * np.exp(-0.5 * (x / _POOLED) ** 2)) for x in apart])
 
-    matrices = correlation(np.ones(len(shared)))[None]
-    if months is not None and all(
-        len(np.unique(months[shared & (units % 2 == k)])) == 12 for k in (0, 1)
-    ):
+    matrices = correlation(shared)[None]
+    halves = [shared & (steps.units % 2 == k) for k in (0, 1)]
+    if months is not None and all(len(np.unique(months[half])) == 12 for half in halves):
         weights = np.outer(*[np.concatenate(sizes)] * 2)
-        odd, even = (
-            weights * (x - x.mean(axis=0))
-            for x in (seasons(months, units % 2 == k) for k in (0, 1))
-        )
+        by_half = np.array([seasons(months, half) for half in halves])
+        odd, even = weights * (by_half - by_half.mean(axis=1, keepdims=True))
         reliable = np.clip(4 * np.sum(odd * even) / (np.sum((odd + even) ** 2) + 1e-30), 0, 1)
-        matrices = matrices + reliable * (seasons(months, np.ones(len(shared))) - matrices)
+        matrices = matrices + reliable * (seasons(months, shared) - matrices)
     values, vectors = np.linalg.eigh(matrices)
     roots = vectors * np.sqrt(values.clip(0))[:, None] @ vectors.mT
-    axes = block_diag(*(x.rotation[:, :n] for x, n in zip(eofs, counts, strict=True)))
+    axes = block_diag(*(x.rotation[:, :_PATTERNS] for x in eofs))
     ranks = [len(x.rotation) for x in eofs]
     firsts = np.cumsum([0, *counts[:-1]])
     link = Link(ranks, axes.astype(np.float32), roots.astype(np.float32), firsts, np.inf, None)
-    levels = np.column_stack([x[:, 0] for x in series])
-    record = Scores(np.arange(len(eofs)), levels, months, units)
-    return _with_departure(link, record.during(shared))
+    return _with_departure(link, steps.holding(levels).during(shared))
 
 
 def copulas_of_levels(link: Link) -> list[Copula]:
@@ -90,9 +83,8 @@ def _with_departure(link: Link, levels: Scores) -> Link:
     scores = normal_ranks(levels.values)
     count = scores.shape[1]
     whitening = np.linalg.inv([x.factor for x in copulas_of_levels(link)])
-    seasons = np.zeros(len(scores), int) if len(whitening) == 1 else levels.months
-    amplitudes = np.einsum("tav,tv->ta", whitening[seasons], scores)
-    record = replace(levels, values=scores)
+    amplitudes = np.einsum("tav,tv->ta", levels.by_step(whitening), scores)
+    record = levels.holding(scores)
     groups = np.zeros(count - 1, int)
     departure = fit_departure(amplitudes, np.zeros(len(scores)), groups, record, np.ones(count))
     sample_size = shrunk_correlation(scores, np.eye(count, 2), levels.units)[1]

@@ -17,7 +17,7 @@ from xvae_xr._util import Array
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.joint.link import copulas_of_levels
 from xvae_xr.dependence.laws.copula import CopulaSampler
-from xvae_xr.dependence.runtime import normal, stream, tensor
+from xvae_xr.dependence.runtime import normal, tensor
 from xvae_xr.dependence.sample.sampler import Sampler
 from xvae_xr.dependence.state import Copula, Link
 
@@ -36,7 +36,8 @@ class Joint(Sampler):
         self._link = link
         first = next(iter(parts.values()))
         points = np.concatenate([x.recipe.points for x in parts.values()])
-        super().__init__(replace(first.recipe, points=points, block=first.block), eofs)
+        recipe = replace(first.recipe, points=points, latents="copula", block=first.block)
+        super().__init__(recipe, eofs)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Joint, (self._parts, self._link, self.eofs)
@@ -64,9 +65,10 @@ class Joint(Sampler):
         before = axes.T @ unlinked
         after = torch.empty_like(before)
         rows = self._link.levels.tolist()
-        for season in np.unique(months % len(roots)).tolist():
-            chosen = months % len(roots) == season
-            columns = tensor(np.flatnonzero(chosen), shared.device, torch.int64)
+        seasons = months % len(roots)
+        for season in np.unique(seasons):
+            chosen = seasons == season
+            columns = tensor(np.flatnonzero(chosen), shared.device, int)
             linked = roots[season] @ before[:, columns]
             whitening, ties = self._ties[season]
             linked[rows] = ties.of(whitening @ linked[rows], months[chosen], draws_of(count))
@@ -78,14 +80,15 @@ class Joint(Sampler):
         ]
         return torch.cat(fields, 1)
 
-    def _draw(self, key: tuple[int, ...], months: Array | None) -> Tensor:
-        """Draw a block of (member, site) scores, with a stream for each variable's noise."""
+    def _draw(self, steps: Array, members: int, key: tuple[int, ...]) -> Tensor:
+        """Draw a block's scores at one step, with a stream for each variable's noise."""
 
         def normals(rows: int, *key: int) -> Tensor:
-            return normal(self._matrices[0], (rows, self.block), stream(self.device, *key))
+            return normal(self._matrices[0], (rows, self.block), self._stream(*key))
 
         noises = [normals(x.inputs[1], *key, number) for number, x in self._parts.items()]
-        return self.decode(torch.cat([normals(len(self._link.axes), *key), *noises]), months)
+        inputs = torch.cat([normals(len(self._link.axes), *key), *noises])
+        return self.decode(inputs, self.recipe.months_of(steps, self.block))[None, :members]
 
     def at(self, sites: Array, patch: int | None = None) -> "Joint":
         """Restrict the stage to these sites, and drop the variables that have none of them."""

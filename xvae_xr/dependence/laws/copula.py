@@ -16,7 +16,7 @@ from functools import cache, lru_cache
 
 import numpy as np
 import torch
-from scipy.special import ndtr
+from scipy.special import ndtr, softmax
 from scipy.stats import wishart
 from torch import Tensor
 
@@ -24,7 +24,7 @@ from xvae_xr._util import Array
 from xvae_xr.dependence.laws.lookup import Lookup
 from xvae_xr.dependence.laws.stable import stable_log_prob
 from xvae_xr.dependence.polynomials import LEVELS, VARIANCES, WEIGHTS
-from xvae_xr.dependence.runtime import array, normal, tensor
+from xvae_xr.dependence.runtime import CPU, array, normal, tensor
 from xvae_xr.dependence.state import NORMAL_GRID, TINY, Copula, Departure
 
 _UNCERTAIN_EOFS = 32  # leading EOFs whose covariance differs between the posterior draws
@@ -38,9 +38,8 @@ class CopulaSampler:
         self._copula = copula
         self._factor = tensor(copula.factor, device)
         self._axes = tensor(copula.axes, device)
-        self._departure = None
-        if copula.departure is not None:
-            self._departure = _DepartureSampler(copula.departure, self._factor, self._axes)
+        departure = copula.departure
+        self._departure = departure and _DepartureSampler(departure, self._factor, self._axes)
         self._to_latents = None
         if copula.levels is not None:
             self._to_latents = Lookup.on(NORMAL_GRID, tensor(copula.levels, device))
@@ -58,32 +57,26 @@ class CopulaSampler:
         Each field is in its one of the calendar `months`, or else they cycle through the year.
         They cycle through the numbered posterior `draws` of the correlation, or use its estimate.
         """
-        if self._departure is None and draws is None:
-            scores = self._factor @ normals
-        else:
-            scores = self._modified_scores(normals, months, draws)
-        return scores if self._to_latents is None else self._to_latents(scores)
-
-    def _modified_scores(
-        self, normals: Tensor, months: Array | None, draws: Array | None
-    ) -> Tensor:
-        """Apply the departure and the posterior draws to the leading EOFs, and restore margins."""
-        leading = self._axes.T @ normals
-        if self._departure is None:
+        departure = self._departure
+        if departure or draws is not None:
+            leading = self._axes.T @ normals
             changed = leading.clone()
-        else:
-            changed, small_spread = self._departure.amplitudes(leading, months)
-            normals = normals * small_spread
-            leading = leading * small_spread
-        if draws is not None:
-            roots, spreads = self._posterior(tuple(draws.tolist()))
-            uncertain = changed[: roots.shape[1]].unflatten(1, (-1, len(draws)))
-            by_draw = uncertain.permute(2, 0, 1)
-            by_draw.copy_(roots @ by_draw.contiguous())
-        scores = self._factor @ normals.addmm(self._axes, changed - leading)
-        if draws is not None:
+            if departure:
+                changed, small_spread = departure.amplitudes(leading, months)
+                normals = normals * small_spread
+                leading = leading * small_spread
+            if draws is not None:
+                roots, spreads = self._posterior(tuple(draws.tolist()))
+                uncertain = changed[: roots.shape[1]].unflatten(1, (-1, len(draws)))
+                by_draw = uncertain.permute(2, 0, 1)
+                by_draw.copy_(roots @ by_draw.contiguous())
+            normals = normals.addmm(self._axes, changed - leading)
+        scores = self._factor @ normals
+        if draws is not None:  # each of these two steps restores the rows' normal margins
             scores.unflatten(1, (-1, len(draws))).div_(spreads[:, None])
-        return scores if self._departure is None else self._departure.normal_scores(scores, months)
+        if departure:
+            scores = departure.normal_scores(scores, months)
+        return self._to_latents(scores) if self._to_latents else scores
 
     def _draw_posterior(self, draws: tuple[int, ...]) -> tuple[Tensor, Tensor]:
         """Return Wishart roots of the leading EOFs' covariance, one for each numbered draw.
@@ -108,7 +101,7 @@ class _DepartureSampler:
         self._means = tensor(departure.means, self._device)
         self._variances = tensor(departure.variances, self._device)
         # The level comes first, in a group by itself.
-        self._groups = tensor(np.r_[0, 1 + departure.groups], self._device, torch.int64)
+        self._groups = tensor(np.r_[0, 1 + departure.groups], self._device, int)
         self._loadings = factor @ axes
         self._small_variance = (factor.square().sum(1) - self._loadings.square().sum(1)).relu()
         self._margins = cache(self._tabulate_margins)
@@ -148,7 +141,7 @@ class _DepartureSampler:
         starts = np.flatnonzero(np.diff(months, prepend=-1))
         if len(starts) > 12:  # they are mixed, so they are sorted first
             order = np.argsort(months, kind="stable")
-            there, back = tensor([order, order.argsort()], self._device, torch.int64)
+            there, back = tensor([order, order.argsort()], self._device, int)
             return self._by_month(function, values[:, there], months[order])[:, back]
         runs = values.tensor_split(starts[1:].tolist(), 1)
         parts = list(map(function, months[starts].tolist(), runs))
@@ -192,22 +185,17 @@ def independent_levels(alpha: Array, log_tilt: Array) -> Array:
 
     The density of expPS(α, γ) is the positive stable one times exp(−γz). It is summed on a grid.
     """
-    scaled = torch.sinh(torch.linspace(-2.9, 3.8, 3000, dtype=torch.float64, device="cpu"))
-    below = ndtr(NORMAL_GRID)
-    above = ndtr(-NORMAL_GRID)
-    levels = []
+    edges = np.sinh(np.linspace(-2.9, 3.8, 3000))  # of the grid's cells, in αw
+    middles = (edges[1:] + edges[:-1]) / 2
 
     @cache
-    def untilted(alpha: float) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the edges and middles of the grid's cells, and their log masses for γ = 0."""
-        grid = scaled / alpha
-        middle = (grid[1:] + grid[:-1]) / 2
-        return grid, middle, stable_log_prob(middle, grid.new_tensor(alpha)) + grid.diff().log()
+    def untilted(alpha: float) -> Array:
+        """Return the cells' log masses for γ = 0, up to a constant."""
+        inputs = (tensor(x, CPU, float) for x in (middles / alpha, alpha))
+        return array(stable_log_prob(*inputs)) + np.log(np.diff(edges))
 
-    for knot_alpha, knot_tilt in np.broadcast(alpha, log_tilt):
-        grid, middle, log_mass = untilted(float(knot_alpha))
-        mass = array((log_mass - (float(knot_tilt / knot_alpha) + middle).exp()).softmax(0))
-        lower = np.interp(below, np.cumsum(mass), array(grid[1:]))
-        upper = np.interp(above, np.cumsum(mass[::-1]), array(grid[:-1])[::-1])
-        levels.append(np.where(NORMAL_GRID < 0, lower, upper))
-    return np.array(levels)
+    def quantiles(alpha: float, log_tilt: float) -> Array:
+        mass = softmax(untilted(alpha) - np.exp((log_tilt + middles) / alpha))
+        return np.interp(ndtr(NORMAL_GRID), mass.cumsum(), edges[1:] / alpha)
+
+    return np.array([quantiles(*knot) for knot in np.broadcast(alpha, log_tilt)])

@@ -26,13 +26,8 @@ class Lookup:
     @classmethod
     def on(cls, grid: Array, values: Tensor) -> "Lookup":
         """Tabulate functions by their `values` on one even `grid`. One row may serve all rows."""
-        low, high = (values.new_full((1, 1), float(end)) for end in (grid[0], grid[-1]))
+        low, high = (values.new_full((1, 1), end) for end in (grid[0], grid[-1]))
         return cls(low, high, values)
-
-    @staticmethod
-    def nodes(low: Tensor, high: Tensor, count: int) -> Tensor:
-        """Return `count` evenly spaced nodes from each row's `low` to its `high`: (row, count)."""
-        return low + (high - low) * torch.linspace(0, 1, count, device=low.device, dtype=low.dtype)
 
     def __call__(self, x: Tensor) -> Tensor:
         """Evaluate each row's function at the same row of `x`, which is (row, value)."""
@@ -44,12 +39,9 @@ class Lookup:
         )
         return start.addcmul_(rise, position)
 
-
-def interpolate(x: Tensor, known_x: Tensor, known_y: Tensor) -> Tensor:
-    """Interpolate each row linearly on increasing (row, node) `known_x`, and extrapolate beyond."""
-    upper = torch.searchsorted(known_x.contiguous(), x.contiguous())
-    upper = upper.clamp(1, known_x.shape[-1] - 1)
-    x0, x1, y0, y1 = (
-        known.gather(-1, node) for known in (known_x, known_y) for node in (upper - 1, upper)
-    )
-    return y0 + (y1 - y0) * (x - x0) / (x1 - x0).clamp(min=1e-6)
+    def inverse(self, y: Tensor) -> Tensor:
+        """Return the x at which each row's increasing function takes the (row, value) `y`."""
+        piece = torch.searchsorted(self.values[:, 1:-1].contiguous(), y.contiguous())
+        rise = self.values.diff().gather(1, piece).clamp(min=1e-6)
+        position = piece + (y - self.values.gather(1, piece)) / rise
+        return self.low + position / self._scale

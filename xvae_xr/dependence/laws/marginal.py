@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from xvae_xr.dependence.laws.lookup import Lookup
-from xvae_xr.dependence.runtime import select
+from xvae_xr.dependence.runtime import select, tensor
 from xvae_xr.dependence.spatial.basis import Basis
-from xvae_xr.dependence.state import NO_TILT
+from xvae_xr.dependence.state import NO_TILT, LatentSteps
 
 MARGIN_KNOTS = 16  # in fits, where further knots add very little of a site's weight
 _ELEMENTS_AT_ONCE = 2**18  # on a CPU, so that intermediate results stay in its cache
@@ -42,7 +42,7 @@ class Marginal:
     """
 
     def __init__(
-        self, basis: Basis, alpha: Tensor, log_tilt: Tensor, most: int | None = None
+        self, basis: Basis, alpha: Tensor, log_tilt: Tensor, most: int | None = MARGIN_KNOTS
     ) -> None:
         knot, log_weight = (x.T.contiguous() for x in basis.by_site(most))
         log_weight = log_weight.log_softmax(0)
@@ -55,6 +55,13 @@ class Marginal:
         self._terms = [x[:, :, None] for x in terms]  # of an `_Exponent`
         self._shape = len(log_tilt), slots
         self._cubic: tuple[Tensor, ...] = ()
+
+    @classmethod
+    def of(cls, basis: Basis, steps: LatentSteps, step: int = 0) -> "Marginal":
+        """Return the margin under the α and γ of one of the `steps`."""
+        parameters = steps.margin_alpha, steps.margin_log_tilt
+        alpha, log_tilt = (tensor(x[step, None], basis.tiles.device) for x in parameters)
+        return cls(basis, alpha, log_tilt)
 
     @torch.no_grad()
     def score(self, log_v: Tensor) -> Tensor:
@@ -88,7 +95,7 @@ class Marginal:
     def table(self) -> Lookup:
         """Tabulate the Gumbel score against log v for the first group, to serve large ensembles."""
         low, high = self.solve(self._terms[0].new_tensor(_TABLE_RANGE))[0].split(1, 1)
-        nodes = Lookup.nodes(low, high, _TABLE_NODES)
+        nodes = low + (high - low) * torch.linspace(0, 1, _TABLE_NODES, device=low.device)
         return Lookup(low, high, self.score(nodes[None])[0])
 
     def _solve_cubic(self) -> tuple[Tensor, ...]:

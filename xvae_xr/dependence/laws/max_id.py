@@ -8,7 +8,7 @@ from xvae_xr._util import Array
 from xvae_xr.dependence.laws import stable
 from xvae_xr.dependence.laws.marginal import Marginal, powers
 from xvae_xr.dependence.runtime import CPU, array, stream, tensor
-from xvae_xr.dependence.spatial.basis import NO_WEIGHT, Basis, Mixture, Tiles
+from xvae_xr.dependence.spatial.basis import NO_WEIGHT, Basis, Cover, Mixture, Tiles
 
 _GAUSSIAN_REACH = 6.0  # in radii, where the weight is down to e^−36
 _TINY = 1e-300  # keeps a positive quantity from rounding to zero
@@ -25,15 +25,14 @@ class MaxId:
     def __init__(
         self, points: Array, knots: Array, radius: Array, alpha: float, gamma: Array, gaussian: bool
     ) -> None:
-        self._tiles = Tiles(points, 64, CPU, torch.float64)
+        self._tiles = Tiles(points, 64, CPU, float)
         reach = reach_of(radius, gaussian)
-        cover = self._tiles.cover(knots, reach)
         kernel = _gaussian if gaussian else torch.square
-        basis = Basis(cover, _double(knots), _double(reach), kernel)
+        basis = Basis(Cover(self._tiles, knots, reach), _double(knots), _double(reach), kernel)
         self._alpha = _double([alpha])
         self._log_tilt = alpha * _double(gamma).log()
         self._mixture = Mixture(basis, self._alpha)
-        self._marginal = Marginal(basis, self._alpha, self._log_tilt[None])
+        self._marginal = Marginal(basis, self._alpha, self._log_tilt[None], None)
         self._knot, self._log_weight = (x[self._tiles.slot] for x in basis.by_site())
         self._untilted_weight = self._log_weight.exp() * self._log_tilt.isinf()[self._knot]
 
@@ -48,12 +47,11 @@ class MaxId:
 
     def score(self, log_v: Array) -> Array:
         """Return the Gumbel score −log(−log F) of log v under each point's margin F."""
-        return array(self._tiles.unpack(self._marginal.score(self._tiles.pack(log_v)[None])[0]))
+        return self._tiles.apply(self._marginal.score, log_v)
 
     def quantile(self, score: Array) -> Array:
         """Return the log v that has this Gumbel score at each point."""
-        packed = self._tiles.pack(score)[None]
-        return array(self._tiles.unpack(self._marginal.solve(packed, steps=40)[0]))
+        return self._tiles.apply(lambda x: self._marginal.solve(x, steps=40), score)
 
     def joint_cdf(self, log_v: Array) -> Array:
         """Return each replicate's joint distribution function at the points.
@@ -109,7 +107,7 @@ class MaxId:
 
 def _double(values: Array | list[float]) -> Tensor:
     """Copy `values` into a float64 tensor on the CPU."""
-    return tensor(values, CPU, torch.float64)
+    return tensor(values, CPU, float)
 
 
 def _gaussian(closeness: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from xvae_xr._util import Array
 from xvae_xr.dependence.laws.lookup import Lookup
 from xvae_xr.dependence.runtime import normal, tensor
-from xvae_xr.dependence.spatial.basis import Tiles
+from xvae_xr.dependence.spatial.basis import Cover, Tiles
 from xvae_xr.dependence.spatial.zones import blending, reaching
 from xvae_xr.dependence.state import NORMAL_GRID, NoiseLaw
 
@@ -35,7 +36,7 @@ class Noise:
     def __init__(self, law: NoiseLaw, tiles: Tiles) -> None:
         self._tiles = tiles
         self._law = law
-        self._nugget = tensor(law.nugget, tiles.device, tiles.dtype)
+        self._nugget = tensor(law.nugget, tiles.device)
         self.inputs = [len(law.centres)] * (law.nugget < 1) + [len(tiles.site)] * (law.nugget > 0)
         if (seas := law.seas) is not None:
             by_sea = np.column_stack([seas.nugget, seas.shift, seas.amplitude])
@@ -44,13 +45,6 @@ class Noise:
         self._quantile: Callable[[Tensor], Tensor] = to_gumbel
         if len(law.quantiles):
             self._quantile = Lookup.on(NORMAL_GRID, tensor(law.quantiles[None], tiles.device))
-        if len(law.centres):
-            self._cover = tiles.cover(law.centres, law.reaches)
-            close = self._cover.closeness(
-                *(tensor(x, tiles.device) for x in (law.centres, law.reaches))
-            )
-            kernel = (close * (2 - close)).square()  # the biweight (1 − d²/r²)²
-            self._kernel = kernel / kernel.norm(dim=-1, keepdim=True)
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """Draw `count` independent fields of log ε: (slot, field)."""
@@ -60,7 +54,8 @@ class Noise:
         """Turn (row, field) standard normals, as `inputs` lists them, into (slot, field) log ε."""
         score = normals[0]
         if self._law.nugget < 1:
-            score = (self._kernel @ self._cover.gather(score)).flatten(0, 1)
+            cover, kernel = self._smoother
+            score = (kernel @ cover.gather(score)).flatten(0, 1)
         if len(normals) > 1:
             score.mul_((1 - self._nugget).relu().sqrt()).addcmul_(normals[1], self._nugget.sqrt())
         return self.quantile(score)
@@ -71,6 +66,15 @@ class Noise:
         if self._law.seas is None:
             return log_noise
         return log_noise.mul_(self._amplitude).add_(self._shift)
+
+    @cached_property
+    def _smoother(self) -> tuple[Cover, Tensor]:
+        """Return each tile's centres, and their (tile, site, column) weights of unit norm."""
+        layout = self._law.centres, self._law.reaches
+        cover = Cover(self._tiles, *layout)
+        close = cover.closeness(*(tensor(x, self._tiles.device) for x in layout))
+        kernel = (close * (2 - close)).square()  # the biweight (1 − d²/r²)²
+        return cover, kernel / kernel.norm(dim=-1, keepdim=True)
 
 
 def to_gumbel(score: Tensor) -> Tensor:

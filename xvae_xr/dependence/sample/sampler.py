@@ -1,7 +1,6 @@
 """What every sampler of fields shares, and the simplest one: a copula of the sites."""
 
-import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -37,16 +36,11 @@ class Streams:
 
     def __init__(self, recipe: Recipe, shared: int, *key: int) -> None:
         self.device = torch.device(recipe.device)
-        noise = recipe.fitted.noise
-        self._rows = [shared]
+        end = shared + len(recipe.fitted.noise.centres)
+        self._cuts = np.r_[shared:end:CENTRES_A_STREAM, end]  # the rows at which streams change
         keys: list[tuple[int, ...]] = [()]
-        if (patch := recipe.patch) is not None:
-            runs = patch.runs.tolist() if noise.nugget < 1 else []
-            keys = [(_SHARED,), *((_SMOOTH, run) for run in runs), (_WHITE, patch.number)]
-            for index in range(len(runs)):
-                self._rows.append(
-                    min(CENTRES_A_STREAM, len(noise.centres) - index * CENTRES_A_STREAM)
-                )
+        if patch := recipe.patch:
+            keys = [(_SHARED,), *((_SMOOTH, run) for run in patch.runs), (_WHITE, patch.number)]
         self._generators = [stream(self.device, recipe.seed, *key, *suffix) for suffix in keys]
 
     def shared(self, target: Tensor) -> Tensor:
@@ -57,8 +51,7 @@ class Streams:
         """Fill an (any, row × member) tensor in place, with each row's normals from its stream."""
         if len(self._generators) == 1:
             return self.shared(target)
-        sizes = [rows * members for rows in self._rows]
-        parts = target.split([*sizes, target.shape[1] - sum(sizes)], 1)
+        parts = target.tensor_split((self._cuts * members).tolist(), 1)
         for part, generator in zip(parts, self._generators, strict=True):
             part.copy_(normal(target, part.shape, generator))
         return target
@@ -88,8 +81,8 @@ class Sampler:
 
     @property
     def inputs(self) -> tuple[int, int]:
-        """Count the normals behind a field: for the EOFs, and for the noise."""
-        raise NotImplementedError
+        """Count the normals behind a field: for the EOFs, and for the noise if there is any."""
+        return self.eofs.copula.rank, 0
 
     def decode(
         self, normals: Tensor, months: Array | None = None, draws: Array | None = None
@@ -108,12 +101,14 @@ class Sampler:
         """
         recipe = self.recipe
         with one_thread():
-            for step, start in itertools.product(steps, range(0, count, self.block)):
-                block = (first + start) // self.block
-                key = recipe.seed, STREAMS["copula"], int(recipe.keys[step]), block
-                scores = self._draw(key, recipe.months_of([step], self.block))[: count - start]
-                row = step - steps.start
-                yield slice(row, row + 1), slice(start, start + len(scores)), scores[None]
+            for batch in self._batches(steps):
+                row = batch[0] - steps.start
+                for start in range(0, count, self.block):
+                    members = min(self.block, count - start)
+                    block = (first + start) // self.block
+                    key = STREAMS[recipe.latents], int(recipe.keys[batch[0]]), block
+                    scores = self._draw(batch, members, key)
+                    yield slice(row, row + len(batch)), slice(start, start + members), scores
 
     def independent(self, count: int) -> Array:
         """Draw so many independent (field, site) scores at once."""
@@ -132,9 +127,32 @@ class Sampler:
         """Compute the EOFs of the fitted law."""
         raise NotImplementedError
 
-    def _draw(self, key: tuple[int, ...], months: Array | None) -> Tensor:
-        """Draw one block of (member, site) scores from the random stream of this key."""
+    def _batches(self, steps: range) -> Iterable[Array]:
+        """Split the steps into the runs that are drawn together, by default of one step each."""
+        return np.array(steps)[:, None]
+
+    def _draw(self, steps: Array, members: int, key: tuple[int, ...]) -> Tensor:
+        """Draw (step, member, site) scores for the first `members` of the block with this key."""
         raise NotImplementedError
+
+    def _stream(self, *key: int) -> torch.Generator:
+        """Open the random stream that the seed and this key name."""
+        return stream(self.device, self.recipe.seed, *key)
+
+    @property
+    def _rows(self) -> Array | slice:
+        """Return the rows of the copula that are drawn."""
+        return slice(None)
+
+    @cached_property
+    def _copula(self) -> CopulaSampler:
+        """Return the sampler of the fitted copula."""
+        return CopulaSampler(self.recipe.fitted.copula.at(self._rows), self.device)
+
+    @cached_property
+    def _copula_of_eofs(self) -> CopulaSampler:
+        """Return the sampler of the same copula whose inputs are the amplitudes of `eofs`."""
+        return CopulaSampler(self.eofs.copula.at(self._rows), self.device)
 
     @cached_property
     def device(self) -> torch.device:
@@ -144,11 +162,6 @@ class Sampler:
 
 class SiteCopula(Sampler):
     """The sampler of a copula with a row for each site, which needs no decoder."""
-
-    @property
-    def inputs(self) -> tuple[int, int]:
-        """Count the normals behind a field: one for each EOF, and none for noise."""
-        return self.recipe.fitted.copula.rank, 0
 
     def decode(
         self, normals: Tensor, months: Array | None = None, draws: Array | None = None
@@ -165,20 +178,13 @@ class SiteCopula(Sampler):
     def _default_eofs(self) -> Eofs:
         return Eofs.of(self.recipe.fitted.copula, None)
 
-    def _draw(self, key: tuple[int, ...], months: Array | None) -> Tensor:
-        return self._as_fields(self._copula.draw(self.block, stream(self.device, *key), months))
+    def _draw(self, steps: Array, members: int, key: tuple[int, ...]) -> Tensor:
+        months = self.recipe.months_of(steps, self.block)
+        scores = self._copula.draw(self.block, self._stream(*key), months)
+        return self._as_fields(scores)[None, :members]
 
     def _as_fields(self, scores: Tensor) -> Tensor:
         """Turn (site, field) normal scores into (field, site) scores on the recipe's scale."""
         if self.recipe.scale != "normal":
             scores = to_gumbel(scores)
         return scores.T.contiguous()
-
-    @cached_property
-    def _copula(self) -> CopulaSampler:
-        return CopulaSampler(self.recipe.fitted.copula, self.device)
-
-    @cached_property
-    def _copula_of_eofs(self) -> CopulaSampler:
-        """Return the sampler of the copula whose inputs are the amplitudes of `eofs`."""
-        return CopulaSampler(self.eofs.copula, self.device)

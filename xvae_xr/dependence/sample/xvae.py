@@ -11,15 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xvae_xr._util import VALUES_IN_CACHE, Array, one_thread, widening
+from xvae_xr._util import VALUES_IN_CACHE, Array, widening
 from xvae_xr._util.scores import as_normal
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.laws import stable
-from xvae_xr.dependence.laws.copula import CopulaSampler, independent_levels
-from xvae_xr.dependence.laws.lookup import Lookup, interpolate
-from xvae_xr.dependence.laws.marginal import MARGIN_KNOTS, Marginal
+from xvae_xr.dependence.laws.copula import independent_levels
+from xvae_xr.dependence.laws.lookup import Lookup
+from xvae_xr.dependence.laws.marginal import Marginal
 from xvae_xr.dependence.laws.noise import Noise, near
-from xvae_xr.dependence.runtime import normal, stream, tensor
+from xvae_xr.dependence.runtime import normal, tensor
 from xvae_xr.dependence.sample import sampler
 from xvae_xr.dependence.spatial.basis import Basis, Mixture, Tiles, tile_size
 from xvae_xr.dependence.spatial.zones import reaching
@@ -60,22 +60,6 @@ class Xvae(sampler.Sampler):
             fields[batch] = self._scores(0, *(x[..., batch] for x in (latents, *for_noise)))
         return fields
 
-    def fields(self, steps: range, first: int, count: int) -> Iterator[tuple[slice, slice, Tensor]]:
-        """Yield blocks of members as `Sampler.fields` does, each step with its α and γ."""
-        steps_at_once = 1
-        if self.block < _LEAST_BLOCK:
-            usual = sampler.usual_block(len(self.recipe.points), self.recipe.device)
-            steps_at_once = max(1, usual // self.block)
-        with one_thread(), torch.no_grad():
-            for _, alike in itertools.groupby(steps, self._decoder_key):
-                run = np.array(list(alike))
-                for batch in np.split(run, range(steps_at_once, len(run), steps_at_once)):
-                    row = batch[0] - steps.start
-                    for start in range(0, count, self.block):
-                        members = min(self.block, count - start)
-                        scores = self._draw_block(batch, (first + start) // self.block, members)
-                        yield slice(row, row + len(batch)), slice(start, start + members), scores
-
     def at(self, sites: Array, patch: int | None = None) -> "Xvae":
         """Restrict the stage to these sites, and for a `patch` to the knots that reach them."""
         recipe = self.recipe.at(sites)
@@ -100,26 +84,33 @@ class Xvae(sampler.Sampler):
         levels = independent_levels(recipe.steps.alpha[0], recipe.steps.log_tilt[0])
         return Eofs.of_independent(levels, recipe.fitted.copula.sample_size, recipe.layout)
 
-    def _draw_block(self, steps: Array, block: int, members: int) -> Tensor:
-        """Draw (step, member, site) scores for the first `members` of the block of this number."""
+    def _batches(self, steps: range) -> Iterator[Array]:
+        """Split the steps into runs with the same α and γ, which small blocks draw together."""
+        most = 1
+        if self.block < _LEAST_BLOCK:
+            usual = sampler.usual_block(len(self.recipe.points), self.recipe.device)
+            most = max(1, usual // self.block)
+        for _, alike in itertools.groupby(steps, self._decoder_key):
+            run = np.array(list(alike))
+            yield from np.split(run, range(most, len(run), most))
+
+    def _draw(self, steps: Array, members: int, key: tuple[int, ...]) -> Tensor:
         recipe = self.recipe
-        key = sampler.STREAMS[recipe.latents], int(recipe.keys[steps[0]]), block
-        generator = stream(self.device, recipe.seed, *key)
+        generator = self._stream(*key)
         width = len(steps) * self.block
         latents = self._latents(steps, generator)
         rows = self._noise.inputs
         if recipe.patch is None:
             normals = [normal(latents, (count, width), generator) for count in rows]
         else:
-            flat = sampler.Streams(recipe, 0, *key).fill(
-                latents.new_empty(1, sum(rows) * width), width
-            )
+            flat = latents.new_empty(1, sum(rows) * width)
+            sampler.Streams(recipe, 0, *key).fill(flat, width)
             normals = list(flat.view(-1, width).split(rows))
         wanted = (
             x.unflatten(-1, (len(steps), -1))[..., :members].flatten(-2)
             for x in (latents, *normals)
         )
-        scores = self._scores(int(steps[0]), *wanted).contiguous().view(len(steps), members, -1)
+        scores = self._scores(steps[0], *wanted).contiguous().view(len(steps), members, -1)
         if recipe.scale == "own":  # x = τ v^α₀, within the range of float32
             scores.mul_(recipe.fitted.alpha0).add_(np.log(recipe.fitted.tau)).clamp_(-87, 88).exp_()
         return scores
@@ -141,7 +132,7 @@ class Xvae(sampler.Sampler):
         else:
             mean, log_sd = on_device(steps.mean, steps.log_sd)
             latents = mean + log_sd.exp() * normal(mean, (*mean.shape[:-1], self.block), generator)
-        return latents[:, tensor(self._columns, self.device, torch.int64)].flatten(-2)
+        return latents[:, tensor(self._columns, self.device, int)].flatten(-2)
 
     def _scores(self, step: int, latents: Tensor, *normals: Tensor) -> Tensor:
         """Decode (1, knot, field) latents, add noise, and return (field, site) scores."""
@@ -159,14 +150,13 @@ class Xvae(sampler.Sampler):
         On the model's own scale the table gives the corrected log v.
         """
         alpha, margin_alpha, tilt = (tensor(x[step, None], self.device) for x in self._parameters)
-        table = Marginal(self._basis, margin_alpha, tilt, MARGIN_KNOTS).table()
+        table = Marginal(self._basis, margin_alpha, tilt).table()
         correction = tensor(self.recipe.correction, self.device)
         if len(correction) > 1:
             correction = correction[self._tiles.site]
         scores = Lookup.on(SCORE_GRID, correction)(table.values)
         if self.recipe.scale == "own":
-            log_v = Lookup.nodes(table.low, table.high, scores.shape[1])
-            scores = interpolate(scores, table.values, log_v)
+            scores = table.inverse(scores)
         elif self.recipe.scale == "normal":
             scores = as_normal(scores, "gumbel")
         return Mixture(self._basis, alpha), Lookup(table.low, table.high, scores)
@@ -182,14 +172,14 @@ class Xvae(sampler.Sampler):
         return steps.alpha, steps.margin_alpha, steps.margin_log_tilt
 
     @cached_property
-    def _knots(self) -> Array:
+    def _rows(self) -> Array:
         """Return the numbers of the fitted knots that reach the sites. No others are decoded."""
         return reaching(*self.recipe.layout)
 
     @property
     def _columns(self) -> Array:
         """Return the columns of the recipe's steps that belong to the knots which are decoded."""
-        return self._knots if self.recipe.patch is None else self.recipe.patch.knots[self._knots]
+        return self._rows if self.recipe.patch is None else self.recipe.patch.knots[self._rows]
 
     @cached_property
     def _tiles(self) -> Tiles:
@@ -199,7 +189,7 @@ class Xvae(sampler.Sampler):
     @cached_property
     def _basis(self) -> Basis:
         _, knots, radius = self.recipe.layout
-        return Basis.on(self._tiles, knots[self._knots], radius[self._knots])
+        return Basis.on(self._tiles, knots[self._rows], radius[self._rows])
 
     @cached_property
     def _noise(self) -> Noise:
@@ -210,17 +200,7 @@ class Xvae(sampler.Sampler):
         """Return the largest difference between two latents of a field; see `Mixture.log_sum`."""
         if self.recipe.latents != "copula":
             return math.inf
-        return self.recipe.fitted.copula.at(self._knots).extent
-
-    @cached_property
-    def _copula(self) -> CopulaSampler:
-        """Return the sampler of the fitted copula, at the knots that are decoded."""
-        return CopulaSampler(self.recipe.fitted.copula.at(self._knots), self.device)
-
-    @cached_property
-    def _copula_of_eofs(self) -> CopulaSampler:
-        """Return the sampler of the same copula whose inputs are the amplitudes of `eofs`."""
-        return CopulaSampler(self.eofs.copula.at(self._knots), self.device)
+        return self.recipe.fitted.copula.at(self._rows).extent
 
 
 def _as_patch(recipe: Recipe, number: int) -> Recipe:
@@ -228,17 +208,16 @@ def _as_patch(recipe: Recipe, number: int) -> Recipe:
     fitted = recipe.fitted
     noise = fitted.noise
     knots = reaching(*recipe.layout)
+    run_of_centre = np.arange(len(noise.centres)) // sampler.CENTRES_A_STREAM
     runs = np.empty(0, int)
-    if len(noise.centres):
-        run_of_centre = np.arange(len(noise.centres)) // sampler.CENTRES_A_STREAM
+    if noise.nugget < 1:
         runs = np.unique(run_of_centre[reaching(recipe.points, noise.centres, noise.reaches)])
-        noise = noise.at(np.flatnonzero(np.isin(run_of_centre, runs)))
     fitted = replace(
         fitted,
         knots=fitted.knots[knots],
         radius=fitted.radius[knots],
         copula=fitted.copula.at(knots),
-        noise=noise,
+        noise=noise.at(np.isin(run_of_centre, runs)),
         steps=fitted.typical,  # the steps and corrections are large, and the recipe has its share
         corrections=Corrections(*np.empty((4, 0))),
     )

@@ -10,16 +10,16 @@ Tensors over sites are (group, slot, replicate) and tensors over knots are
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 from torch import Tensor
 from torch.nn.functional import threshold
 
 from xvae_xr._util import Array
-from xvae_xr.dependence.runtime import DTYPE, select, tensor
+from xvae_xr.dependence.runtime import array, select, tensor
 from xvae_xr.dependence.spatial.knots import within
 from xvae_xr.dependence.spatial.zones import bisect
 
@@ -28,8 +28,8 @@ _TRACE = 1e-4  # the closeness of a site that nothing reaches to its nearest cen
 
 # Factors of the sums are shifted into these windows of log float32, chosen so that no
 # product, quotient or gradient overflows or turns denormal. Float64 has eight times the room.
-_WEIGHT_WINDOW = (-27.0, 25.0)
-_VALUE_WINDOW = (-60.0, 35.0)
+_WEIGHT_WINDOW = np.array([-27.0, 25.0])
+_VALUE_WINDOW = np.array([-60.0, 35.0])
 _NEGLIGIBLE = -40  # the log of a term that is lost in a sum whose largest term is one
 _BITS = 1 / math.log(2)
 
@@ -69,7 +69,7 @@ class Tiles:
         points: Array,
         size: int,
         device: torch.device,
-        dtype: torch.dtype = DTYPE,
+        dtype: type = np.float32,
         *,
         part: bool = False,
     ) -> None:
@@ -82,45 +82,48 @@ class Tiles:
         self.tree = KDTree(points)
         site = np.concatenate([np.resize(group, size) for group in groups])
         slot = np.unique(site, return_index=True)[1]
-        self._tile_of_site = slot // size
-        self.site = tensor(site, device, torch.int64)
-        self.slot = tensor(slot, device, torch.int64)
-        self._spare = tensor(slot[site] != np.arange(len(site)), device, torch.bool)
+        self.tile_of_site = slot // size
+        self.site = tensor(site, device, int)
+        self.slot = tensor(slot, device, int)
+        self._spare = tensor(slot[site] != np.arange(len(site)), device, bool)
         self.points = tensor(points[site], device, dtype).reshape(len(groups), size, -1)
 
     def pack(self, fields: Array) -> Tensor:
         """Turn (replicate, site) fields into a (slot, replicate) tensor, NaN in spare slots."""
-        values = tensor(fields, self.device, self.dtype).T[self.site]
+        values = tensor(fields.T, self.device, self.dtype).index_select(0, self.site)
         return values.masked_fill_(self._spare[:, None], torch.nan)
 
     def unpack(self, values: Tensor) -> Tensor:
         """Turn a (slot, replicate) tensor back into (replicate, site), undoing `pack`."""
         return values.index_select(0, self.slot).T
 
-    def cover(self, centres: Array, reach: Array | float) -> "Cover":
-        """List for each tile the centres within `reach` of, or nearest to, any of its sites."""
-        centre, site = within(self.tree, centres, reach)
-        site = np.r_[site, : self.tree.n]
-        centre = np.r_[centre, KDTree(centres).query(self.tree.data)[1]]
-        pairs = np.unique(self._tile_of_site[site] * len(centres) + centre)
-        tile, centre = np.divmod(pairs, len(centres))
-        counts = np.bincount(tile)
+    def apply(self, function: Callable[[Tensor], Tensor], fields: Array) -> Array:
+        """Apply a function of (1, slot, replicate) tensors to (replicate, site) fields."""
+        return array(self.unpack(function(self.pack(fields)[None])[0]))
+
+
+class Cover:
+    """Lists for each tile the centres that are within `reach` of, or nearest to, any of its sites.
+
+    `index` is (tile, column), and its spare columns repeat the tile's first centre. No site is
+    reached by more than `depth` centres.
+    """
+
+    def __init__(self, tiles: Tiles, centres: Array, reach: Array) -> None:
+        centre, site = within(tiles.tree, centres, reach)
+        site = np.r_[site, : tiles.tree.n]
+        centre = np.r_[centre, KDTree(centres).query(tiles.tree.data)[1]]
+        lists = csr_array((np.ones_like(site), (tiles.tile_of_site[site], centre)))
+        counts = np.diff(lists.indptr)
         column = np.arange(counts.max())
         listed = column < counts[:, None]
-        index = centre[(np.cumsum(counts) - counts)[:, None] + column * listed]
-        lists = tensor(index, self.device, torch.int64), tensor(listed, self.device, torch.bool)
-        return Cover(self, *lists, len(centres), int(np.bincount(site).max()))
-
-
-@dataclass(frozen=True)
-class Cover:
-    """The list of centres that reach each tile. Spare columns repeat the tile's first centre."""
-
-    tiles: Tiles
-    index: Tensor  # (tile, column)
-    listed: Tensor  # (tile, column), False in the spare columns
-    centres: int
-    depth: int  # no site is reached by more centres than this
+        index = lists.indices[lists.indptr[:-1, None] + column * listed]
+        self.tiles = tiles
+        self.index = tensor(index, tiles.device, int)
+        self.centres = len(centres)
+        self.depth = int(np.bincount(site).max())
+        # Added to the squared distances, this puts the spare columns beyond all reach.
+        self._padding = tensor(np.where(listed, 1e-12, 1e30)[:, None], tiles.device)
 
     def closeness(self, centres: Tensor, radius: Tensor) -> Tensor:
         """Return (1 − distance / radius)₊ for each site and listed centre: (tile, site, column).
@@ -134,24 +137,23 @@ class Cover:
             (self.tiles.points[:, :, axis, None] * inverse - near[:, None, :, axis]).square()
             for axis in range(centres.shape[1])
         )
-        ratio = torch.sqrt(torch.add(squared, 1e-12))
-        ratio = ratio.masked_fill(~self.listed[:, None], torch.inf)
-        nearest = ratio == ratio.amin(-1, keepdim=True)
-        return torch.maximum(1 - ratio, _TRACE * nearest.to(ratio.dtype))
+        ratio = (self._padding + squared).sqrt()
+        trace = _TRACE * (ratio == ratio.amin(-1, keepdim=True))
+        return (1 - trace - ratio).relu() + trace
 
     def gather(self, values: Tensor) -> Tensor:
         """Copy (..., centre, replicate) values to the tiles: (..., tile, column, replicate)."""
         return select(values, -2, self.index.flatten()).unflatten(-2, self.index.shape)
 
     def scatter(self, values: Tensor) -> Tensor:
-        """Sum (..., tile, column, replicate) values over the tiles, to (..., centre, replicate)."""
-        total = values.new_zeros(*values.shape[:-3], self.centres, values.shape[-1])
-        terms = values.flatten(-3, -2)
+        """Sum (group, tile, column, replicate) values over tiles, to (group, centre, replicate)."""
+        index = self.index.flatten()
+        terms = values.flatten(1, 2).movedim(1, 0)  # sums along the first axis are the quickest
+        total = terms.new_zeros(self.centres, *terms.shape[1:])
         if values.is_cpu:
-            return total.index_add(-2, self.index.flatten(), terms)
+            return total.index_add(0, index, terms).movedim(0, 1)
         # On a card, `index_add` adds in no fixed order.
-        total = total.movedim(-2, 0).index_put((self.index.flatten(),), terms.movedim(-2, 0), True)
-        return total.movedim(0, -2)
+        return total.index_put((index,), terms, True).movedim(0, 1)
 
 
 class Basis:
@@ -169,9 +171,10 @@ class Basis:
         kernel: Callable[[Tensor], Tensor] = torch.square,
     ) -> None:
         self.cover = cover
+        self.tiles = cover.tiles
         raw = kernel(cover.closeness(knots, radius))
         weight = raw / raw.sum(-1, keepdim=True)  # (tile, site in tile, column)
-        self.log_weight = weight.clamp(min=1e-30).log().masked_fill(raw == 0, NO_WEIGHT)
+        self.log_weight = threshold((weight + 1e-35).log(), -70, NO_WEIGHT)
         self._heaviest: dict[int, Tensor] = {}
 
     @classmethod
@@ -182,8 +185,8 @@ class Basis:
     @classmethod
     def on(cls, tiles: Tiles, knots: Array, radius: Array) -> "Basis":
         """Evaluate the basis of fixed knots at sites that are already tiled."""
-        centres, reach = (tensor(values, tiles.device, tiles.dtype) for values in (knots, radius))
-        return cls(tiles.cover(knots, radius), centres, reach)
+        centres, reach = (tensor(x, tiles.device) for x in (knots, radius))
+        return cls(Cover(tiles, knots, radius), centres, reach)
 
     def by_site(self, most: int | None = None) -> tuple[Tensor, Tensor]:
         """Return the indices and log weights of each slot's `most` heaviest knots: (slot, rank)."""
@@ -199,15 +202,15 @@ class Mixture:
     """The matrix a_kj = ω_kj^(1/α), with its products in logs. α is (group,) or (group, knot)."""
 
     def __init__(self, basis: Basis, alpha: Tensor) -> None:
+        self.basis = basis
         self.cover = basis.cover
         self._room = 8.0 if alpha.dtype == torch.float64 else 1.0
-        low, high = (self._room * end for end in _WEIGHT_WINDOW)
+        low, high = self._room * _WEIGHT_WINDOW
         alpha = alpha.reshape(len(alpha), -1, 1)
         by_column = self.cover.gather(alpha).mT if alpha.shape[1] > 1 else alpha[..., None]
         log_a = basis.log_weight / by_column
         self._site_shift = log_a.detach().amax(-1, keepdim=True) - high
-        shifted = log_a - self._site_shift
-        self._matrix = threshold(shifted, low, low).exp() * (shifted > low)
+        self._matrix = (threshold(log_a - self._site_shift, low, -math.inf) * _BITS).exp2()
 
     def log_sum(self, log_latent: Tensor, extent: float = math.inf) -> Tensor:
         """Return log S_j = log Σ_k a_kj z_k at every slot j, given the log latents log z.
@@ -215,7 +218,7 @@ class Mixture:
         `extent` bounds the difference between any two log z of a field. If it is small, one shift
         keeps all the tiles within range, and each exponential is then taken only once.
         """
-        if extent < _VALUE_WINDOW[1] - _VALUE_WINDOW[0]:
+        if extent < np.ptp(_VALUE_WINDOW):
             latent, shift = self._scaled(log_latent)
             latent = self.cover.gather(latent)
             shift = shift[:, None]
@@ -232,7 +235,7 @@ class Mixture:
         if sums.requires_grad:  # a division's gradient would square S and overflow
             inverse = sums.log().neg().exp() * self._tiled(present)
         else:
-            inverse = torch.div(self._tiled(present), sums, out=sums)
+            inverse = self._tiled(present) / sums
         return self.cover.scatter(latent * (self._matrix.mT @ inverse))
 
     def log_collect(self, log_values: Tensor) -> Tensor:
@@ -249,11 +252,11 @@ class Mixture:
 
     def _tiled(self, values: Tensor) -> Tensor:
         """Reshape (group, slot, replicate) to (group, tile, site in tile, replicate)."""
-        return values.unflatten(1, self.cover.tiles.points.shape[:2])
+        return values.unflatten(1, (len(self.cover.index), -1))
 
     def _scaled(self, log_values: Tensor) -> tuple[Tensor, Tensor]:
         """Return exp(log_values − shift), and the shift, set by each tile's largest value."""
-        low, high = (self._room * end for end in _VALUE_WINDOW)
+        low, high = self._room * _VALUE_WINDOW
         shift = log_values.detach().amax(-2, keepdim=True) - high
         bits = torch.add(shift * -_BITS, log_values, alpha=_BITS)  # exp2 is the quicker
         return threshold(bits, low * _BITS, low * _BITS).exp2(), shift

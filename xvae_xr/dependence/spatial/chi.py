@@ -54,12 +54,10 @@ def _least_exceedances(values: Array, levels: Array) -> Array:
     """
     ordered = np.sort(values)
     count = np.isfinite(values).sum(axis=1, keepdims=True)
-    index = np.minimum(np.floor(levels * (count + 1) + 1e-9).astype(int), count - 1)
-    before, cut, after = (
-        np.take_along_axis(ordered, (index + k) % len(values.T), 1) for k in (-1, 0, 1)
-    )
+    index = (levels * (count + 1) + 1e-9).astype(int).clip(0, (count - 1).clip(0))
+    before, cut = (np.take_along_axis(ordered, index - k, 1) for k in (1, 0))
     rank = index + 1.0
-    for level, tied in enumerate(((before == cut) | (after == cut)).T):
+    for level, tied in enumerate((before == cut).T):  # only a tie from below lowers the rank
         rows = ordered[tied]
         value = cut[tied, level, None]
         rank[tied, level] = ((rows < value).sum(axis=1) + (rows <= value).sum(axis=1) + 1) / 2

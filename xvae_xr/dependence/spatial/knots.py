@@ -4,6 +4,7 @@ from bisect import bisect_left
 from functools import cache
 
 import numpy as np
+from numpy.random import Generator
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
@@ -25,9 +26,7 @@ _RIDGE = 1e-6  # keeps the linear fit solvable where a knot reaches no site
 _TINY = 1e-9  # guards a division or a logarithm
 
 
-def choose_count(
-    points: Array, scores: Array, rng: np.random.Generator, most: float = np.inf
-) -> int:
+def choose_count(points: Array, scores: Array, rng: Generator, most: float) -> int:
     """Choose the number of knots, up to `most`, from the fields' (replicate, site) normal scores.
 
     Ever more space-filling knots are tried in a cheap linear stand-in for the model. The
@@ -35,7 +34,7 @@ def choose_count(
     """
     scores = scores[rng.permutation(len(scores))[:_SAMPLE]]
     most = int(max(1, min(most, len(points) // 2)))
-    order = spread_out(points, points[:0], most)
+    order = spread_out(points, most)
     counts = np.unique(np.geomspace(1, len(order), 2 + int(4 * np.log(most))).round().astype(int))
 
     @cache
@@ -54,9 +53,9 @@ def choose_count(
     return int(counts[first + elbow[first:].argmin()])
 
 
-def place(points: Array, scores: Array, count: int, rng: np.random.Generator) -> Array:
+def place(points: Array, scores: Array, count: int, rng: Generator) -> Array:
     """Return up to `count` knots: where exceedances cluster, and then in the gaps that remain."""
-    even = spread_out(points, points[:0], count)
+    even = spread_out(points, count)
     separation = 1.2 * KDTree(even).query(points)[0].max()
     centres = _exceedance_centres(points, scores, rng)
     # A cluster that spans two seas has its centre inland, where a knot would serve neither.
@@ -65,7 +64,7 @@ def place(points: Array, scores: Array, count: int, rng: np.random.Generator) ->
     if len(centres):
         support = KDTree(centres).query_ball_point(centres, separation / 2, return_length=True)
         chosen = thin(centres[np.argsort(-support, kind="stable")], separation)[: count // 2]
-    return _relax(points, spread_out(points, chosen, len(even)))
+    return _relax(points, spread_out(points, len(even), chosen))
 
 
 def starting_radius(points: Array, knots: Array) -> Array:
@@ -120,7 +119,7 @@ def thin(points: Array, separation: float) -> Array:
     return points[kept]
 
 
-def _exceedance_centres(points: Array, scores: Array, rng: np.random.Generator) -> Array:
+def _exceedance_centres(points: Array, scores: Array, rng: Generator) -> Array:
     """Return the k-means centres of each field's exceedances of a level pooled over all fields.
 
     A field gets the fewest clusters that leave only `_WITHIN_CLUSTERS` of its sum of squares.
@@ -132,7 +131,7 @@ def _exceedance_centres(points: Array, scores: Array, rng: np.random.Generator) 
         if len(high) < 3:
             continue
         total = np.sum((high - high.mean(axis=0)) ** 2)
-        seeds = spread_out(high, high[:0], _MOST_CLUSTERS)
+        seeds = spread_out(high, _MOST_CLUSTERS)
         for count in range(1, len(seeds) + 1):
             clusters = _relax(high, seeds[:count])
             if np.sum(_nearest(high, clusters)[0] ** 2) < _WITHIN_CLUSTERS * total:
@@ -141,9 +140,9 @@ def _exceedance_centres(points: Array, scores: Array, rng: np.random.Generator) 
     return np.concatenate(centres)
 
 
-def spread_out(points: Array, chosen: Array, count: int) -> Array:
+def spread_out(points: Array, count: int, chosen: Array | None = None) -> Array:
     """Extend `chosen` to `count` by adding the site farthest from all so far, in turn."""
-    if not len(chosen):
+    if chosen is None or not len(chosen):
         chosen = points[[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]]
     tree = KDTree(points)
     gap = _nearest(points, chosen)[0]
@@ -206,7 +205,7 @@ def covered(points: Array, knots: Array, radius: Array) -> Array:
     return np.bincount(within(KDTree(points), knots, radius)[1], minlength=len(points)) > 0
 
 
-def within(tree: KDTree, centres: Array, reach: Array | float) -> tuple[Array, Array]:
+def within(tree: KDTree, centres: Array, reach: Array) -> tuple[Array, Array]:
     """Return the centre's and the point's index for each point of `tree` in a centre's `reach`."""
     points = tree.query_ball_point(centres, reach, return_sorted=False)
     centre = np.repeat(np.arange(len(centres)), list(map(len, points)))

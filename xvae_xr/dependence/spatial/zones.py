@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.special import softmax
 
-from xvae_xr._util import Array
+from xvae_xr._util import Array, in_threads
 from xvae_xr.dependence.spatial.knots import spread_out, thin
 
 _REGION_KM = 2500.0  # between the centres of regions that each have an α
@@ -26,25 +27,24 @@ class Zone(NamedTuple):
     knots: Array
     owned: Array
 
+    @property
+    def inner(self) -> Array:
+        """Return the places of the owned knots among the zone's `knots`."""
+        return np.searchsorted(self.knots, self.owned)
+
 
 def bisect(points: Array, size: int) -> list[Array]:
     """Split (point, axis) into compact, nearly equal groups of at most `size`, as index arrays.
 
     Each cut is across the group's longest axis, as in a k-d tree.
     """
-    groups = []
-    pending = [np.arange(len(points))]
-    while pending:
-        group = pending.pop()
-        parts = -(-len(group) // size)
-        if parts == 1:
-            groups.append(group)
-            continue
-        axis = np.ptp(points[group], axis=0).argmax()
-        group = group[np.argsort(points[group, axis], kind="stable")]
-        cut = len(group) * (parts // 2) // parts
-        pending += [group[cut:], group[:cut]]
-    return groups
+    parts = -(-len(points) // size)
+    if parts == 1:
+        return [np.arange(len(points))]
+    order = points[:, np.ptp(points, axis=0).argmax()].argsort(kind="stable")
+    cut = len(points) * (parts // 2) // parts
+    halves = order[:cut], order[cut:]
+    return [half[group] for half in halves for group in bisect(points[half], size)]
 
 
 def zones(points: Array, knots: Array, radius: Array, most: int) -> list[Zone]:
@@ -57,16 +57,16 @@ def zones(points: Array, knots: Array, radius: Array, most: int) -> list[Zone]:
     of_site = owner[KDTree(knots).query(points)[1]]
     if (idle := ~np.isin(owner, of_site)).any():  # knots of a group that is nearest to no site
         owner[idle] = of_site[KDTree(points).query(knots[idle])[1]]
-    parts = []
-    for number in np.unique(of_site):
+
+    def zone(number: int) -> Zone:
         sites = np.flatnonzero(of_site == number)
-        interior = np.flatnonzero(owner == number)
-        near = np.union1d(interior, reaching(points[sites], knots, radius))
-        parts.append(Zone(sites, near, interior))
-    return parts
+        owned = np.flatnonzero(owner == number)
+        return Zone(sites, np.union1d(owned, reaching(points[sites], knots, radius)), owned)
+
+    return in_threads(zone, np.unique(of_site))
 
 
-def reaching(points: Array, centres: Array, reach: Array | float) -> Array:
+def reaching(points: Array, centres: Array, reach: Array) -> Array:
     """Return the indices of the centres that reach any of the points, or are nearest to one."""
     gap = KDTree(points).query(centres, distance_upper_bound=np.max(reach))[0]
     return np.union1d(np.flatnonzero(gap < reach), KDTree(centres).query(points)[1])
@@ -77,7 +77,7 @@ def regions(knots: Array, sphere: bool) -> Array:
     least, most = _KNOTS_A_REGION
     by_distance = len(thin(knots, _REGION_KM)) if sphere else 1
     count = min(max(by_distance, -(-len(knots) // most)), len(knots) // least)
-    return spread_out(knots, knots[:0], count) if count > 1 else knots[:0]
+    return spread_out(knots, count) if count > 1 else knots[:0]
 
 
 def blending(points: Array, centres: Array) -> Array:
@@ -86,8 +86,8 @@ def blending(points: Array, centres: Array) -> Array:
     width = np.median(tree.query(centres, k=[2])[0]) / 2 if len(centres) > 1 else 1.0
     gap, index = tree.query(points, k=1 + np.arange(min(_BLENDED, len(centres))))
     weights = np.zeros((len(points), len(centres)), np.float32)
-    np.put_along_axis(weights, index, np.exp((gap[:, :1] ** 2 - gap**2) / width**2), axis=1)
-    return weights / weights.sum(axis=1, keepdims=True)
+    np.put_along_axis(weights, index, softmax(-((gap / width) ** 2), axis=1), axis=1)
+    return weights
 
 
 def even_sample(points: Array, count: int) -> Array:

@@ -7,14 +7,15 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
-from xvae_xr._util import Array, in_threads, one_thread
+from xvae_xr._util import Array, in_threads
 from xvae_xr._util.scores import normal_ranks
 from xvae_xr.dependence.runtime import stream, tensor
 from xvae_xr.dependence.spatial import knots as knot_rules
-from xvae_xr.dependence.spatial.basis import Tiles, tile_size
+from xvae_xr.dependence.spatial.basis import Basis
 from xvae_xr.dependence.spatial.zones import Zone, bisect, even_sample, regions, zones
 from xvae_xr.dependence.state import Architecture, Problem, Progress, Snapshot
-from xvae_xr.dependence.vae.network import DenseEncoder, Network
+from xvae_xr.dependence.vae.layers import DenseEncoder
+from xvae_xr.dependence.vae.network import Network
 from xvae_xr.dependence.vae.training import Keeper, Schedule, Trainer
 
 _SAMPLED_FIELDS = 200  # that choose the knots and the starting values
@@ -52,30 +53,28 @@ class Options:
     seed: int
 
 
-@one_thread()
 def train(
     problem: Problem,
     options: Options,
     device: torch.device,
-    *,
     show: bool = False,
     resume: Snapshot | None = None,
     keep: Keeper | None = None,
 ) -> tuple[Network, Progress]:
-    """Start a network, or take up a snapshot, and maximise the ELBO.
+    """Start a network, or take up a snapshot, maximise the ELBO, and return the network frozen.
 
     After each round, `keep` gets a function that takes a snapshot, and whether training is over.
     """
     if resume:
-        network = Network.restore(resume.architecture, resume.weights, device)
+        network = Network(resume.architecture, stream(device))
     else:
         network = _start(problem, options, device)
-    inputs = problem.points, problem.fields, _blocks(problem.points, network), problem.covariates
-    trainer = Trainer(network, *inputs, options.schedule, options.seed)
+    blocks = _blocks(problem.points, network)
+    trainer = Trainer(network, problem, blocks, options.schedule, options.seed)
     if resume:
         trainer.resume(resume)
     trainer.run(show, keep)
-    return network, trainer.progress
+    return network.requires_grad_(False), trainer.progress
 
 
 def _blocks(points: Array, network: Network) -> list[Zone]:
@@ -86,7 +85,7 @@ def _blocks(points: Array, network: Network) -> list[Zone]:
     """
     architecture = network.architecture
     knots = architecture.knots
-    if architecture.own_scale or architecture.dense_slots:
+    if architecture.as_published:
         return zones(points, knots, architecture.radius, _KNOTS_ON_A_GPU)
     most = _KNOTS_A_BLOCK if network.device.type == "cpu" else _KNOTS_ON_A_GPU
     if most == _KNOTS_A_BLOCK and len(points) > _SITES_TO_SPLIT and len(knots) > _KNOTS_TO_SPLIT:
@@ -155,7 +154,7 @@ def _start(problem: Problem, options: Options, device: torch.device) -> Network:
         radius = knot_rules.starting_radius(points, knots)
     else:
         radius = knot_rules.checked_radius(points, knots, options.radius)
-    tiles = Tiles(points, tile_size(len(points), len(knots)), device) if paper else None
+    basis = Basis.at(points, knots, radius, device) if paper else None
     architecture = Architecture(
         knots,
         radius,
@@ -164,13 +163,13 @@ def _start(problem: Problem, options: Options, device: torch.device) -> Network:
         learn_radius=not paper and options.radius is None,
         covariates=problem.covariates.shape[1],
         own_scale=problem.own_scale,
-        dense_slots=len(tiles.site) if tiles else 0,
+        dense_slots=len(basis.tiles.site) if basis else 0,
         regions=np.empty((0, 0)) if paper or problem.own_scale else regions(knots, problem.sphere),
     )
     network = Network(architecture, stream(device, options.seed, 0))
     alpha = _starting_alpha(points, knots, radius, sample)
     network.decoder.start_at(tensor(alpha, device))
-    if not (paper or problem.own_scale):
+    if not architecture.as_published:
         smooth = tensor(np.interp(alpha, _SMOOTH_TO_NOISY, (1, 0)), device)
         network.decoder.tilt.sub_(_LESS_TILT * smooth)
         network.stretch.add_(_MORE_STRETCH * smooth * architecture.learn_radius)
@@ -180,9 +179,7 @@ def _start(problem: Problem, options: Options, device: torch.device) -> Network:
         alpha0 = np.nanmedian(np.abs(sample - sample[:, neighbour])) / math.log(3)
         network.centre.fill_(np.nanmedian(sample))
         network.log_alpha0.fill_(math.log(alpha0 if alpha0 > 0 else _FALLBACK_ALPHA0))
-    if tiles and isinstance(network.encoder, DenseEncoder):
-        prior = network.decoder.prior(tensor(problem.covariates[:1], device))
-        basis = network.basis(tiles.cover(*network.reach()))
-        evidence, _ = network.evidence(basis, tiles.pack(problem.fields)[None], prior)
-        network.encoder.start_at(evidence)
+    if basis and isinstance(network.encoder, DenseEncoder):
+        read = network.reader(basis, network.decoder.prior(tensor(problem.covariates[:1], device)))
+        network.encoder.start_at(read(basis.tiles.pack(problem.fields)[None]))
     return network

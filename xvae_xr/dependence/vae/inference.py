@@ -3,19 +3,19 @@
 import itertools
 
 import numpy as np
-import torch
 from scipy.interpolate import CubicSpline
 from scipy.special import logsumexp
 
 from xvae_xr._util import Array
 from xvae_xr._util.scores import gumbel_to_normal, normal_to_gumbel
-from xvae_xr.dependence.laws.marginal import MARGIN_KNOTS, Marginal
+from xvae_xr.dependence.laws.marginal import Marginal
 from xvae_xr.dependence.laws.noise import Noise, frechet_white
 from xvae_xr.dependence.runtime import array, choose_device, stream, tensor
 from xvae_xr.dependence.spatial.basis import Basis, Mixture
 from xvae_xr.dependence.spatial.zones import bisect
 from xvae_xr.dependence.state import Fitted, LatentSteps
-from xvae_xr.dependence.vae.network import Network, Prior
+from xvae_xr.dependence.vae.layers import Evidence, Prior
+from xvae_xr.dependence.vae.network import Network
 from xvae_xr.dependence.vae.reconstruction import batches
 
 ALPHA, LOG_GAMMA, OFFSET, LOG_ALPHA0 = range(4)  # the axes along which the fit is shifted
@@ -36,14 +36,13 @@ class Surface:
     smooth, and they pass through the encoder and the change of margins as training does.
     """
 
-    @torch.no_grad()
     def __init__(
         self, fitted: Fitted, points: Array, fields: Array, covariates: Array, where: str
     ) -> None:
         self._fitted = fitted
         self._fields = fields
-        self._network = Network.restore(fitted.architecture, fitted.weights, choose_device(where))
-        self._tiles = self._network.tiles(points)
+        self._network = Network.restore(fitted, where)
+        self._tiles = self._network.tiles(points, len(fitted.knots))
         self._basis = Basis.on(self._tiles, fitted.knots, fitted.radius)
         # Up to eight strata of replicates, close in time and in covariates, each share a prior.
         size = -(-len(fields) // 8) if np.ptp(covariates, axis=0).any() else len(fields)
@@ -70,7 +69,6 @@ class Surface:
             information[i, j] = information[j, i] = (joint.sum() - bends[i] - bends[j]) / 2
         return (up - down).T / (2 * sizes), information / np.outer(sizes, sizes)
 
-    @torch.no_grad()
     def expected_gradients(self, axes: list[int]) -> Array:
         """Simulate records from the fitted model, and return their ELBOs' (record, axis) gradients.
 
@@ -90,8 +88,7 @@ class Surface:
             log_v = mixture.log_sum(prior.draw(count, generator))[0] + noise.draw(count, generator)
             fields = self._fitted.alpha0 * array(tiles.unpack(log_v)) + np.log(self._fitted.tau)
             fields[np.isnan(self._fields)] = np.nan
-            self._shift_noise(_NO_MOVE)
-            posterior = self._network.encode(self._basis, tiles.pack(fields)[None], prior)
+            posterior = self._network.encoder(self._evidence(_NO_MOVE, fields, prior))
             steps = LatentSteps(*by_step, *by_step, *(array(x[0].T) for x in posterior))
             log_tilt = prior.log_tilt + tensor(np.log(best_tilt(steps)), tiles.device)
             refitted = Prior(prior.alpha, log_tilt)
@@ -121,24 +118,25 @@ class Surface:
         rise = self._elbo(_MOVES[axis], fields, prior) - self._elbo(-_MOVES[axis], fields, prior)
         return rise.sum() / (2 * _STEPS[axis])
 
-    @torch.no_grad()
     def _elbo(self, shifts: Array, fields: Array, prior: Prior | None = None) -> Array:
         """Return each field's ELBO after the four `shifts`, from `prior` or else its stratum's."""
         generator = stream(self._tiles.device, 6)
         elbo = np.empty(len(fields))
-        self._shift_noise(shifts)
         strata = [np.arange(len(fields))] if prior else self._strata
         for stratum, alpha, log_tilt in zip(strata, *(prior or self._priors), strict=True):
-            shifted = Prior(alpha[None] + shifts[ALPHA], log_tilt[None] + alpha * shifts[LOG_GAMMA])
             for rows in batches(stratum, fields.shape[1]):
-                packed = self._tiles.pack(fields[rows])[None]
-                elbo[rows] = array(self._network.elbo(self._basis, packed, shifted, generator))
+                evidence = self._evidence(shifts, fields[rows], Prior(alpha[None], log_tilt[None]))
+                posterior = self._network.encoder(evidence)
+                elbo[rows] = array(self._network.elbo(evidence, posterior, generator))
         return elbo
 
-    def _shift_noise(self, shifts: Array) -> None:
-        """Set the network's offset and log α₀ to their fitted values plus their `shifts`."""
+    def _evidence(self, shifts: Array, fields: Array, prior: Prior) -> Evidence:
+        """Read (replicate, site) fields after the `shifts` of the prior and the fitted noise."""
         self._network.offset.fill_(self._fitted.weights["offset"] + shifts[OFFSET])
         self._network.log_alpha0.fill_(self._fitted.weights["log_alpha0"] + shifts[LOG_ALPHA0])
+        alpha, log_tilt = prior
+        shifted = Prior(alpha + shifts[ALPHA], log_tilt + alpha * shifts[LOG_GAMMA])
+        return self._network.reader(self._basis, shifted)(self._tiles.pack(fields)[None])
 
 
 def errors(surface: Surface, own_scale: bool) -> tuple[Array, float, float, float]:
@@ -223,14 +221,9 @@ def log_gamma_responses(surface: Surface) -> Array:
 
 def own_scale_scores(fitted: Fitted, points: Array, log_values: Array, where: str) -> Array:
     """Turn the (step, site) training fields log x into Gumbel scores, by the model's margins."""
-    device = choose_device(where)
-    basis = Basis.at(points, fitted.knots, fitted.radius, device)
-    tiles = basis.cover.tiles
-    alpha = tensor(fitted.steps.margin_alpha, device)
-    log_tilt = tensor(fitted.steps.margin_log_tilt, device)
+    basis = Basis.at(points, fitted.knots, fitted.radius, choose_device(where))
     scores = []
     for step, log_x in enumerate(log_values):
-        marginal = Marginal(basis, alpha[step, None], log_tilt[step, None], MARGIN_KNOTS)
-        log_v = tiles.pack((log_x[None] - np.log(fitted.tau)) / fitted.alpha0)
-        scores.append(array(tiles.unpack(marginal.score(log_v[None])[0])))
+        log_v = (log_x[None] - np.log(fitted.tau)) / fitted.alpha0
+        scores.append(basis.tiles.apply(Marginal.of(basis, fitted.steps, step).score, log_v))
     return np.concatenate(scores)

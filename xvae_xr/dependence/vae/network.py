@@ -1,13 +1,7 @@
-"""The XVAE: its knots, encoder and decoder, and the evidence lower bound (ELBO) that ties them.
-
-A decoder gives the parameters α and γ of the latents' prior. An encoder gives the Gaussian
-variational posterior of the log latents w = log z of each field.
-"""
+"""The XVAE: its knots, encoder and decoder, and the evidence lower bound (ELBO) that ties them."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -15,286 +9,17 @@ from torch import Tensor, nn
 from xvae_xr._util import Array
 from xvae_xr.dependence.laws import stable
 from xvae_xr.dependence.laws.marginal import MARGIN_KNOTS, Marginal
-from xvae_xr.dependence.runtime import array, normal, stream, tensor
-from xvae_xr.dependence.spatial.basis import NO_WEIGHT, Basis, Cover, Mixture, Tiles, tile_size
-from xvae_xr.dependence.spatial.zones import blending
-from xvae_xr.dependence.state import NO_TILT, Architecture
+from xvae_xr.dependence.runtime import array, choose_device, normal, stream, tensor
+from xvae_xr.dependence.spatial.basis import Basis, Mixture, Tiles, tile_size
+from xvae_xr.dependence.state import Architecture, Fitted
+from xvae_xr.dependence.vae import layers
+from xvae_xr.dependence.vae.layers import Evidence, Posterior, Prior
 
-# The weights in saved models were trained under the constants of this file, which fix the layers.
-_LEAST_ALPHA = 0.05
-_ALPHA_SPAN = 0.9
-_LARGEST_LOG_TILT = 2.5  # such a latent is all but constant, and drawing it costs γ^α summands
-_LARGEST_LOG_SD = 3.0
-_ITERATIONS = 8  # of the fixed point
-_DIFFERENTIATED = 2  # the last iterations, which carry most of the gradient
-_LEAST_PRIOR_SHARE = 0.3  # keeps z positive at a knot that explains no site
-
+# The weights in saved models were trained under these constants.
 _MOVE_UNIT = 0.1  # a unit of `move` shifts a knot by this share of its starting radius
 _STRETCH_UNIT = 0.3  # likewise scales `stretch`
 _RADIUS_FACTOR = 2.5  # a radius stays within this factor of its start
-_COVER_SLACK = 1.15  # room for knots and radii to move during a round of training
 _KNOTS_IN_A_STEP = 10  # behind each margin; they hold nearly all of the weight, and of its gradient
-
-
-class Prior(NamedTuple):
-    """The parameters of the latents' expPS prior, for groups of replicates that share them."""
-
-    alpha: Tensor  # (group, knot), or (group, 1) where all knots share it
-    log_tilt: Tensor  # (group, knot), log γ^α
-
-    def at(self, knots: Tensor | Array) -> "Prior":
-        """Select the parameters of the knots with these indices."""
-        alpha = self.alpha[:, knots] if self.alpha.shape[1] > 1 else self.alpha
-        return Prior(alpha, self.log_tilt[:, knots])
-
-    def untilted(self, knots: Array) -> "Prior":
-        """Return the prior with γ = 0 wherever the boolean mask `knots` is true."""
-        mask = tensor(knots, self.log_tilt.device, torch.bool)
-        return Prior(self.alpha, self.log_tilt.masked_fill(mask, NO_TILT))
-
-    def draw(self, count: int, generator: torch.Generator) -> Tensor:
-        """Draw log latents independently at each knot, as in the paper: (group, knot, count)."""
-        log_tilt = self.log_tilt[..., None].expand(-1, -1, count)
-        return stable.sample(self.alpha[..., None], log_tilt, generator)
-
-
-class Posterior(NamedTuple):
-    """The mean and log standard deviation of the log latents, each (group, knot, replicate)."""
-
-    mean: Tensor
-    log_sd: Tensor
-
-
-@dataclass
-class Evidence:
-    """A batch of fields, with all that the likelihood of their latents needs.
-
-    Up to a constant, the log posterior of the latents is Σ_j log S_j − Σ_k b_k z_k plus their
-    untilted log prior. `log_rate` is log b_k = log(γ_k + Σ_j a_kj / v_j).
-    """
-
-    values: Tensor  # (group, slot, replicate) on the scale of the data, and 0 where missing
-    log_v: Tensor  # the same on the model's scale
-    present: Tensor  # 1 or 0
-    prior: Prior
-    mixture: Mixture
-
-    def __post_init__(self) -> None:
-        alpha, log_tilt = self.prior
-        of_data = self.mixture.log_collect((-self.log_v).masked_fill(self.present == 0, NO_WEIGHT))
-        self.log_rate = torch.logaddexp(of_data, (log_tilt / alpha)[..., None])
-
-
-class _Dense(nn.Linear):
-    """A linear layer whose starting weights are normal with variance scale² / inputs."""
-
-    def __init__(
-        self,
-        inputs: int,
-        outputs: int,
-        generator: torch.Generator,
-        scale: float = 1.0,
-        bias: bool = True,
-    ) -> None:
-        super().__init__(inputs, outputs, bias, generator.device)
-        for parameter in self.parameters():
-            parameter.data.normal_(generator=generator).mul_(scale / inputs**0.5)
-
-    def reset_parameters(self) -> None:
-        """Skip torch's initialisation, which would advance the global random seed."""
-
-
-class Decoder(nn.Module):
-    """Constant α and γ_k, which subclasses shift by the covariates or by the latents.
-
-    Where the architecture has regions, a knot's logit α is a smooth blend of regional values.
-    """
-
-    _START_TILT = 0.1  # γ^α
-
-    def __init__(self, architecture: Architecture, device: torch.device) -> None:
-        super().__init__()
-        knots = architecture.knots
-        self.alpha = nn.Parameter(torch.zeros(1, device=device))
-        self.tilt = nn.Parameter(torch.full((len(knots),), self._START_TILT, device=device).log())
-        self.blend = None  # (knot, region)
-        if len(architecture.regions):
-            self.blend = tensor(blending(knots, architecture.regions), device)
-            self.regional = nn.Parameter(torch.zeros_like(self.blend[0]))
-
-    def start_at(self, alpha: Tensor) -> None:
-        """Set α, or each region's α, to the average of these (knot,) starting values."""
-        share = (alpha - _LEAST_ALPHA) / _ALPHA_SPAN
-        if self.blend is None:
-            self.alpha.copy_(share.mean().logit())
-        else:
-            self.regional.copy_(share.logit() @ self.blend / self.blend.sum(0))
-            self.alpha.copy_(self.regional.mean())
-
-    def prior(self, covariates: Tensor) -> Prior:
-        """Return α and γ at (group, covariate) covariates, before any field is seen."""
-        zero = self.tilt.new_zeros(len(covariates), 1)
-        return self._shifted(zero, zero)
-
-    def given(self, prior: Prior, log_latent: Tensor) -> Prior:
-        """Return α and γ once the latents are drawn. Only the paper's decoder changes them."""
-        return prior
-
-    def penalty(self, covariates: Tensor) -> Tensor | float:
-        """Return the ridge penalty on the covariates' effects, for the whole record."""
-        return 0
-
-    def _shifted(self, alpha_shift: Tensor, tilt_shift: Tensor) -> Prior:
-        """Add shifts to the constant logit α and log γ^α, and hold both within their bounds."""
-        logit = self.alpha + alpha_shift
-        if self.blend is not None:
-            logit = logit + self.blend @ (self.regional - self.regional.mean())
-        alpha = _LEAST_ALPHA + _ALPHA_SPAN * logit.sigmoid()
-        return Prior(alpha, (self.tilt + tilt_shift).clamp(max=_LARGEST_LOG_TILT))
-
-
-class CovariateDecoder(Decoder):
-    """A decoder in which standardised covariates shift α, all γ_k together, and each γ_k alone."""
-
-    _HIDDEN = 8
-    _DAMPING = 0.25  # slows the learning of nonlinear effects, and of those at single knots
-    _SHARED_SD = 0.25  # prior standard deviation of the shifts that all knots share
-    _KNOT_SD = 0.1  # and of a single knot's shift
-
-    def __init__(self, architecture: Architecture, generator: torch.Generator) -> None:
-        super().__init__(architecture, generator.device)
-        inputs = architecture.covariates
-        self.hidden = _Dense(inputs, self._HIDDEN, generator)
-        self.output = _Dense(inputs + self._HIDDEN, 2 + len(self.tilt), generator, scale=0.0)
-
-    def prior(self, covariates: Tensor) -> Prior:
-        shared, by_knot = self._shifts(covariates)
-        return self._shifted(shared[:, :1], shared[:, 1:] + by_knot)
-
-    def penalty(self, covariates: Tensor) -> Tensor:
-        shared, by_knot = (shift.square().mean(0).sum() for shift in self._shifts(covariates))
-        return 0.5 * (shared / self._SHARED_SD**2 + by_knot / self._KNOT_SD**2)
-
-    def _shifts(self, covariates: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the (group, 2) shared shifts of logit α and log γ^α, and each knot's shift.
-
-        All are zero at the mean covariates, so the constant α and γ_k keep their meaning.
-        """
-        inputs = torch.cat([covariates, torch.zeros_like(covariates[:1])])
-        output = self.output(torch.cat([inputs, self._DAMPING * self.hidden(inputs).tanh()], 1))
-        shifts = output[:-1] - output[-1]
-        return shifts[:, :2], self._DAMPING * shifts[:, 2:]
-
-
-class LatentDecoder(Decoder):
-    """The paper's decoder: three dense layers from each replicate's latents to its α and γ_k."""
-
-    def __init__(self, architecture: Architecture, generator: torch.Generator) -> None:
-        super().__init__(architecture, generator.device)
-        knots = len(self.tilt)
-        self.layers = nn.Sequential(
-            _Dense(knots, knots, generator),
-            nn.ReLU(),
-            _Dense(knots, knots, generator),
-            nn.ReLU(),
-            _Dense(knots, 1 + knots, generator, scale=0.01, bias=False),
-        )
-
-    def given(self, prior: Prior, log_latent: Tensor) -> Prior:
-        scaled = prior.alpha.detach()[..., None] * log_latent
-        return self._shifted(*self.layers(scaled.mT.flatten(0, 1)).tensor_split([1], 1))
-
-
-def _fixed_point(evidence: Evidence, differentiated: int = 0) -> tuple[Tensor, ...]:
-    """Approach the posterior mode of the latents by EM steps z_k ← (n_k + c_k) / b_k.
-
-    n_k is the number of sites that knot k explains, and c_k the prior's share. Only the last
-    `differentiated` steps carry a gradient. Return log z, its last change, n, c and log b.
-    """
-    alpha = evidence.prior.alpha[..., None]
-    with torch.no_grad():
-        shares = evidence.mixture.shares(torch.zeros_like(evidence.log_rate), evidence.present)
-    # A knot whose sites are all missing is left at a typical z, and not at c/γ.
-    log_rate = torch.logaddexp(evidence.log_rate, -(1e3 * shares).clamp(max=100) / alpha)
-    # With no share of the sites, z_k is expPS(α, b_k), whose mean is α b_k^α / b_k.
-    prior_share = _LEAST_PRIOR_SHARE + alpha * (alpha * log_rate).clamp(-30, 10).exp()
-    log_latent = (shares + prior_share).log() - log_rate
-    for remaining in reversed(range(_ITERATIONS)):
-        with torch.set_grad_enabled(torch.is_grad_enabled() and remaining < differentiated):
-            shares = evidence.mixture.shares(log_latent, evidence.present)
-        previous = log_latent
-        log_latent = (shares + prior_share).log() - log_rate
-    return log_latent, log_latent - previous, shares, prior_share, log_rate
-
-
-class IterativeEncoder(nn.Module):
-    """The default encoder: EM steps for the latents, corrected by a perceptron that knots share.
-
-    No weight belongs to a site, so it encodes new time steps and fields with gaps. Unless
-    `exact`, its gradient leaves out the early EM steps, which biases a large α a little.
-    """
-
-    def __init__(self, generator: torch.Generator, *, exact: bool) -> None:
-        super().__init__()
-        self._differentiated = _ITERATIONS if exact else _DIFFERENTIATED
-        self.layers = nn.Sequential(
-            _Dense(5, 32, generator),
-            nn.SiLU(),
-            _Dense(32, 32, generator),
-            nn.SiLU(),
-            _Dense(32, 2, generator, scale=0.0),
-        )
-
-    def forward(self, evidence: Evidence) -> Posterior:
-        log_latent, change, shares, prior_share, log_rate = _fixed_point(
-            evidence, self._differentiated
-        )
-        alpha = evidence.prior.alpha[..., None].expand_as(shares)
-        features = [  # each is scaled to be of order one
-            0.5 * (shares + 0.01).log(),
-            torch.tanh(5 * change),
-            torch.asinh(alpha * log_latent),
-            torch.asinh(alpha * log_rate),
-            alpha.log() + 1,
-        ]
-        shift, widen = self.layers(torch.stack(features, -1)).unbind(-1)
-        log_sd = -0.5 * (shares + prior_share + 0.5).log()
-        # The shift is in standard deviations, so well-determined knots are barely moved.
-        mean = log_latent + log_sd.exp() * shift
-        return Posterior(mean, (log_sd + 0.5 * widen).clamp(max=_LARGEST_LOG_SD))
-
-
-class DenseEncoder(nn.Module):
-    """The paper's encoder: three dense layers from all sites to all knots."""
-
-    _FLOOR = -100.0  # where the rectifiers cut, since log z, unlike z, is often negative
-
-    def __init__(self, slots: int, knots: int, generator: torch.Generator) -> None:
-        super().__init__()
-        self.first, self.second, self.mean, self.log_sd = (
-            _Dense(inputs, knots, generator, scale=0.0) for inputs in (slots, knots, knots, knots)
-        )
-
-    def start_at(self, evidence: Evidence) -> None:
-        """Set the weights to the ridge regression of the latents' EM estimates on the fields."""
-        log_latent, _, shares, *_ = _fixed_point(evidence)
-        fields = self._inputs(evidence)[0]
-        gram = fields @ fields.T
-        gram.diagonal().add_(1e-5 * gram.diagonal().mean())
-        self.first.weight.copy_(torch.linalg.solve(gram, log_latent[0].T).T @ fields)
-        self.log_sd.bias.copy_(-0.5 * shares[0].log1p().mean(-1))
-        nn.init.eye_(self.second.weight)
-        nn.init.eye_(self.mean.weight)
-
-    def forward(self, evidence: Evidence) -> Posterior:
-        hidden = self.first(self._inputs(evidence)).clamp(min=self._FLOOR)
-        hidden = self.second(hidden).clamp(min=self._FLOOR)
-        log_sd = self.log_sd(0.1 * hidden).clamp(max=_LARGEST_LOG_SD)
-        return Posterior(self.mean(hidden).mT, log_sd.mT)
-
-    def _inputs(self, evidence: Evidence) -> Tensor:
-        """Return the fields as (group, replicate, slot), over the root of the number of slots."""
-        return evidence.values.mT / self.first.in_features**0.5
 
 
 class Network(nn.Module):
@@ -314,26 +39,20 @@ class Network(nn.Module):
         self.log_alpha0 = nn.Parameter(tensor(0, device), own_scale)
         self.offset = nn.Parameter(tensor(0, device), own_scale)
         self.encoder: nn.Module
-        self.decoder: Decoder
+        decoder = layers.CovariateDecoder if architecture.covariates else layers.Decoder
         if architecture.dense_slots:
-            self.encoder = DenseEncoder(architecture.dense_slots, len(self.move), generator)
-            self.decoder = LatentDecoder(architecture, generator)
+            self.encoder = layers.DenseEncoder(architecture.dense_slots, len(self.move), generator)
+            decoder = layers.LatentDecoder
         else:
-            self.encoder = IterativeEncoder(generator, exact=own_scale)
-            self.decoder = (
-                CovariateDecoder(architecture, generator)
-                if architecture.covariates
-                else Decoder(architecture, device)
-            )
+            self.encoder = layers.IterativeEncoder(generator, exact=own_scale)
+        self.decoder = decoder(architecture, generator)
 
     @classmethod
-    def restore(
-        cls, architecture: Architecture, weights: dict[str, Array], device: torch.device
-    ) -> "Network":
-        """Build a network on `device` from the arrays that `weights()` returned."""
-        network = cls(architecture, stream(device))
-        network.load(weights)
-        return network
+    def restore(cls, fitted: Fitted, where: str) -> "Network":
+        """Rebuild a trained network on the device of this name, with its parameters frozen."""
+        network = cls(fitted.architecture, stream(choose_device(where)))
+        network.load(fitted.weights)
+        return network.requires_grad_(False)
 
     def load(self, weights: dict[str, Array]) -> None:
         """Set every parameter from the arrays that `weights()` returned."""
@@ -343,9 +62,9 @@ class Network(nn.Module):
         """Return a NumPy copy of every parameter, by name."""
         return {name: array(value).copy() for name, value in self.state_dict().items()}
 
-    def tiles(self, points: Array, knots: int | None = None) -> Tiles:
-        """Group sites into tiles of the size that suits so many `knots`, by default all of them."""
-        size = tile_size(len(points), knots or len(self.move))
+    def tiles(self, points: Array, knots: int) -> Tiles:
+        """Group sites into tiles of the size that suits so many `knots`."""
+        size = tile_size(len(points), knots)
         return Tiles(points, size, self.device, part=not self.architecture.dense_slots)
 
     def knots(self) -> Tensor:
@@ -363,57 +82,26 @@ class Network(nn.Module):
         """Return the knots' current positions and radii as NumPy arrays."""
         return array(self.knots()).astype(float), array(self.radius()).astype(float)
 
-    def reach(self) -> tuple[Array, Array]:
-        """Return the knots' positions, and radii that are widened if training can change either."""
-        knots, radius = self.placed()
-        movable = self.move.requires_grad or self.stretch.requires_grad
-        return knots, radius * _COVER_SLACK if movable else radius
-
-    def basis(self, cover: Cover, knots: Tensor | slice = slice(None)) -> Basis:
-        """Return the differentiable basis of the selected `knots` at the sites of `cover`."""
-        return Basis(cover, self.knots()[knots], self.radius()[knots])
-
     def noise_scale(self) -> tuple[Tensor, Tensor]:
         """Return the noise's α₀ and log τ, which are 1 and 0 unless fields are on its own scale."""
         alpha0 = self.log_alpha0.exp()
         return alpha0, self.centre - alpha0 * self.offset
 
-    def evidence(self, basis: Basis, fields: Tensor, prior: Prior) -> tuple[Evidence, Tensor]:
-        """Move fields to the model's scale log v, and return them with the log Jacobian."""
-        return self.reader(basis, prior)(fields)
-
-    def reader(self, basis: Basis, prior: Prior) -> Callable[[Tensor], tuple[Evidence, Tensor]]:
-        """Return `evidence` as a function of the fields, which solves the margins only once."""
+    def reader(self, basis: Basis, prior: Prior) -> Callable[[Tensor], Evidence]:
+        """Return what moves fields to the model's scale log v. It solves the margins only once."""
         mixture = Mixture(basis, prior.alpha)
-        most = _KNOTS_IN_A_STEP if torch.is_grad_enabled() else MARGIN_KNOTS
+        most = _KNOTS_IN_A_STEP if prior.alpha.requires_grad else MARGIN_KNOTS
         own_scale = self.architecture.own_scale
         to_log_v = self._rescale if own_scale else Marginal(basis, *prior, most).transform
-
-        def read(fields: Tensor) -> tuple[Evidence, Tensor]:
-            values = fields.nan_to_num()
-            present = fields.isfinite().to(fields.dtype)
-            log_v, log_jacobian = to_log_v(values)
-            return Evidence(values, log_v, present, prior, mixture), log_jacobian
-
-        return read
+        return lambda fields: Evidence(prior, mixture, fields, *to_log_v(fields.nan_to_num()))
 
     def _rescale(self, log_x: Tensor) -> tuple[Tensor, Tensor]:
         """Return log v = (log x − log τ) / α₀, and the log Jacobian of that change."""
         alpha0, log_tau = self.noise_scale()
-        return (log_x - log_tau) / alpha0, -self.log_alpha0
-
-    def encode(self, basis: Basis, fields: Tensor, prior: Prior) -> Posterior:
-        """Return the variational posterior of each field's log latents."""
-        return self.encoder(self.evidence(basis, fields, prior)[0])
-
-    def misfit(self, basis: Basis, fields: Tensor, prior: Prior) -> Tensor:
-        """Sum the absolute errors of the fields' noiseless reconstructions, on the data's scale."""
-        evidence, log_jacobian = self.evidence(basis, fields, prior)
-        log_sum = evidence.mixture.log_sum(self.encoder(evidence).mean)
-        return ((evidence.log_v - log_sum).abs() * (-log_jacobian).exp() * evidence.present).sum()
+        return (log_x - log_tau) / alpha0, -self.log_alpha0.expand_as(log_x)
 
     def elbo(
-        self, basis: Basis, fields: Tensor, prior: Prior, generator: torch.Generator | None
+        self, evidence: Evidence, posterior: Posterior, generator: torch.Generator | None
     ) -> Tensor:
         """Estimate each field's evidence lower bound from one draw of w: (group × replicate,).
 
@@ -422,34 +110,30 @@ class Network(nn.Module):
         where p is the untilted stable density, q the posterior and b_k is as in `Evidence`.
         The draw is reparametrised (Kingma and Welling 2014).
         """
-        evidence, log_jacobian = self.evidence(basis, fields, prior)
-        mean, log_sd = self.encoder(evidence)
+        mean, log_sd = posterior
         deviation = log_sd.exp() * normal(mean, mean.shape, generator)
-        site_terms = log_jacobian - evidence.log_v
-        decoded = self.decoder.given(prior, mean + deviation)
-        if decoded is not prior:  # the paper's decoder gives each replicate its own α and γ
-            mean, log_sd, deviation, site_terms = map(_apart, (mean, log_sd, deviation, site_terms))
-            values, log_v, present = map(
-                _apart, (evidence.values, evidence.log_v, evidence.present)
-            )
-            evidence = Evidence(values, log_v, present, decoded, Mixture(basis, decoded.alpha))
+        prior = self.decoder.given(evidence.prior, mean + deviation)
+        if prior is not evidence.prior:  # the paper's decoder gives each replicate its own α and γ
+            mean, log_sd, deviation = map(_apart, (mean, log_sd, deviation))
+            by_site = map(_apart, (evidence.fields, evidence.log_v, evidence.log_jacobian))
+            evidence = Evidence(prior, Mixture(evidence.mixture.basis, prior.alpha), *by_site)
         log_latent = mean + deviation
         # The mean of b_k z_k is known. The control variate restores the cancellation with
         # Σ log S that sampling it would give.
         log_load = evidence.log_rate + mean
         load = _tempered_exp(log_load + 0.5 * (2 * log_sd).exp())
         control = _tempered_exp(log_load).detach() * deviation
-        log_prob = stable.tabled_log_prob if torch.is_grad_enabled() else stable.stable_log_prob
+        log_prob = stable.tabled_log_prob if mean.requires_grad else stable.stable_log_prob
         knot_terms = (
-            log_prob(log_latent, decoded.alpha[..., None])
-            + decoded.log_tilt.exp()[..., None]
+            log_prob(log_latent, prior.alpha[..., None])
+            + prior.log_tilt.exp()[..., None]
             - load
             - control
             + log_sd
             + 0.5 * math.log(2 * math.pi * math.e)
         )
-        site_terms = (site_terms + evidence.mixture.log_sum(log_latent)) * evidence.present
-        return (site_terms.sum(1) + knot_terms.sum(1)).flatten()
+        site_terms = evidence.log_jacobian - evidence.log_v + evidence.mixture.log_sum(log_latent)
+        return ((site_terms * evidence.present).sum(1) + knot_terms.sum(1)).flatten()
 
 
 def _apart(values: Tensor) -> Tensor:

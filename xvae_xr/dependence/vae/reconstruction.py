@@ -1,10 +1,8 @@
 """Running a trained encoder and decoder over a whole record, zone by zone."""
 
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,13 +10,14 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from xvae_xr._util import Array, in_threads
-from xvae_xr._util.parallel import Item, Result, in_workers
-from xvae_xr.dependence.runtime import array, normal, tensor
-from xvae_xr.dependence.spatial.basis import Basis
+from xvae_xr._util.parallel import Result, in_workers
+from xvae_xr.dependence.runtime import array, normal, stream, tensor
+from xvae_xr.dependence.spatial.basis import Basis, Mixture
 from xvae_xr.dependence.spatial.knots import within
 from xvae_xr.dependence.spatial.zones import Zone, reaching, zones
-from xvae_xr.dependence.state import LatentSteps
-from xvae_xr.dependence.vae.network import Network, Prior
+from xvae_xr.dependence.state import Copula, LatentSteps
+from xvae_xr.dependence.vae.layers import Prior
+from xvae_xr.dependence.vae.network import Network
 from xvae_xr.dependence.vae.training import strata
 
 _VALUES_AT_ONCE = 2**19
@@ -32,60 +31,62 @@ def batches(rows: Array, sites: int) -> list[Array]:
     return np.split(rows, range(size, len(rows), size))
 
 
-def zones_of(network: Network, points: Array) -> list[Zone]:
-    """Split the sites into zones to encode apart. The paper's encoder needs them all in one."""
-    most = len(network.move) if network.architecture.dense_slots else _KNOTS_A_ZONE
-    return zones(points, *network.placed(), most)
-
-
-def by_zone(
-    network: Network,
-    function: Callable[[Item], Result],
-    job: Callable[[Any], Item],
-    parts: list[Any],
-) -> list[Result]:
-    """Return `function(job(part))` for each part, in threads, or on a cluster for a wide domain."""
-    if len(network.move) > _KNOTS_A_ZONE and network.device.type == "cpu":
-        return in_workers(function, parts, job)
-    return in_threads(lambda part: function(job(part)), parts)
-
-
 @dataclass(frozen=True)
 class Reconstruction:
-    """A zone's (replicate, site) fields that share α and γ, with their log latents' posterior."""
+    """A trained network with the record of a domain, or of one of its zones."""
 
     network: Network
     points: Array
     knots: Array
     radius: Array
-    fields: Array
-    prior: Prior
-    mean: Tensor  # (1, knot, replicate)
-    log_sd: Tensor
+    fields: Array  # (step, site)
+    steps: LatentSteps  # their α and γ, and their posterior once they are encoded
+    seed: int = 0
+    copula: Copula | None = None  # of the knots, if new latents come from it and not the prior
 
-    @classmethod
-    def of(
-        cls, network: Network, points: Array, fields: Array, steps: LatentSteps, zone: Zone
-    ) -> "Reconstruction":
-        """Cut a zone out of the whole domain's `points` and `steps`. `fields` are the zone's."""
-        steps = steps.at(zone.knots)
-        prior = (tensor(x[:1], network.device) for x in (steps.margin_alpha, steps.margin_log_tilt))
-        knots, radius = (x[zone.knots] for x in network.placed())
-        mean, log_sd = (tensor(x.T[None], network.device) for x in (steps.mean, steps.log_sd))
-        return cls(network, points[zone.sites], knots, radius, fields, Prior(*prior), mean, log_sd)
+    def zones(self) -> list[Zone]:
+        """Split the sites into zones to work on apart. The paper's encoder needs just one."""
+        most = len(self.knots) if self.network.architecture.dense_slots else _KNOTS_A_ZONE
+        return zones(self.points, self.knots, self.radius, most)
 
-    @property
-    def device(self) -> torch.device:
-        """Return the device that holds the tensors."""
-        return self.mean.device
+    def at(self, zone: Zone) -> "Reconstruction":
+        """Cut out a zone's sites and knots."""
+        sites, knots, _ = zone
+        layout = self.points[sites], self.knots[knots], self.radius[knots]
+        record = self.fields[:, sites], self.steps.at(knots)
+        copula = self.copula and self.copula.at(knots)
+        return Reconstruction(self.network, *layout, *record, self.seed, copula)
 
-    def draw(self, rows: Array, generator: torch.Generator) -> Tensor:
-        """Draw the log latents of these replicates from their posterior: (1, knot, row)."""
-        mean = self.mean[..., rows]
-        return mean + self.log_sd[..., rows].exp() * normal(mean, mean.shape, generator)
+    def by_zone(
+        self, function: Callable[["Reconstruction"], Result], parts: list[Zone]
+    ) -> list[Result]:
+        """Apply a function to each zone, in threads, or on a cluster for a wide domain."""
+        if len(self.knots) > _KNOTS_A_ZONE and self.network.device.type == "cpu":
+            return in_workers(function, parts, self.at)
+        return in_threads(lambda zone: function(self.at(zone)), parts)
+
+    def stream(self, *key: int) -> torch.Generator:
+        """Open the random stream that the seed and this key name."""
+        return stream(self.network.device, self.seed, *key)
+
+    def prior(self, step: int = 0) -> Prior:
+        """Return the α and γ under which a step is encoded."""
+        parameters = self.steps.margin_alpha, self.steps.margin_log_tilt
+        return Prior(*(tensor(x[step, None], self.network.device) for x in parameters))
+
+    def mixture(self, points: Array) -> Mixture:
+        """Return the mixture at any (point, axis) positions, under the first step's α."""
+        basis = Basis.at(points, self.knots, self.radius, self.network.device)
+        return Mixture(basis, self.prior().alpha)
+
+    def draw(self, rows: Array | slice, *key: int) -> Tensor:
+        """Draw these steps' log latents from their posterior, by a keyed stream: (1, knot, row)."""
+        posterior = self.steps.mean, self.steps.log_sd
+        mean, log_sd = (tensor(x[rows].T[None], self.network.device) for x in posterior)
+        return mean + log_sd.exp() * normal(mean, mean.shape, self.stream(*key))
 
 
-def grouped(network: Network, covariates: Array, training: Array) -> tuple[Array, Array]:
+def _grouped(network: Network, covariates: Array, training: Array) -> tuple[Array, Array]:
     """Return the (group, covariate) values at which time steps are encoded, and each step's group.
 
     A step joins the stratum of the `training` covariates whose mean is nearest, so that few
@@ -100,29 +101,23 @@ def grouped(network: Network, covariates: Array, training: Array) -> tuple[Array
     return centres, KDTree(centres).query(covariates)[1]
 
 
-def _encode_zone(
-    network: Network, points: Array, fields: Array, priors: Prior, group: Array, zone: Zone
-) -> Array:
-    """Return the posterior mean and log standard deviation at a zone's own knots.
+def _encode_zone(group: Array, fit: Reconstruction) -> Array:
+    """Return the (2, step, knot) posterior mean and log standard deviation in one zone.
 
-    `points` and `fields` are at the zone's sites, and `priors` has a row for each `group` of
-    fields. The shape returned is (2, replicate, knot).
+    The steps of a `group` share α and γ.
     """
-    tiles = network.tiles(points, len(zone.knots))
-    basis = Basis.on(tiles, *(x[zone.knots] for x in network.placed()))
-    kept = np.searchsorted(zone.knots, zone.owned)
-    posterior = np.empty((2, len(fields), len(kept)), np.float32)
+    tiles = fit.network.tiles(fit.points, len(fit.knots))
+    basis = Basis.on(tiles, fit.knots, fit.radius)
+    posterior = np.empty((2, len(fit.fields), len(fit.knots)), np.float32)
 
-    @torch.no_grad()
     def encode_group(number: int) -> None:
-        read = network.reader(basis, Prior(*(x[number, None] for x in priors)))
+        first, *later = batches(np.flatnonzero(group == number), len(fit.points))
+        read = fit.network.reader(basis, fit.prior(first[0]))
 
-        @torch.no_grad()
         def encode_batch(rows: Array) -> None:
-            evidence, _ = read(tiles.pack(fields[rows])[None])
-            posterior[:, rows] = array(torch.cat(network.encoder(evidence)).mT)[..., kept]
+            evidence = read(tiles.pack(fit.fields[rows])[None])
+            posterior[:, rows] = array(torch.cat(fit.network.encoder(evidence)).mT)
 
-        first, *later = batches(np.flatnonzero(group == number), len(points))
         encode_batch(first)  # solves the margins, which the later batches reuse
         in_threads(encode_batch, later)
 
@@ -130,7 +125,6 @@ def _encode_zone(
     return posterior
 
 
-@torch.no_grad()
 def encode(
     network: Network, points: Array, fields: Array, covariates: Array, training: Array
 ) -> LatentSteps:
@@ -138,29 +132,30 @@ def encode(
 
     `covariates` are those of the fields, and `training` those that the network was trained on.
     """
-    centres, group = grouped(network, covariates, training)
-    priors = network.decoder.prior(tensor(centres, network.device))
+    centres, group = _grouped(network, covariates, training)
     knots, radius = network.placed()
-    posterior = np.empty((2, len(fields), len(knots)), np.float32)
+    steps = unobserved(network, centres).take(group)
+    fit = Reconstruction(network, points, knots, radius, fields, steps)
     tree = KDTree(points)
 
-    def job(zone: Zone) -> Callable[[], Array]:
-        sites, near, interior = zone
-        if len(interior) < len(knots):  # a latent is estimated from every site that it reaches
-            sites = np.union1d(sites, within(tree, knots[interior], radius[interior])[1])
-            near = np.union1d(near, reaching(points[sites], knots, radius))
-        inputs = network, points[sites], fields[:, sites], priors.at(near), group
-        return partial(_encode_zone, *inputs, Zone(sites, near, interior))
+    def widened(zone: Zone) -> Zone:
+        """Add every site that a zone's own knots reach, since all of those bear on the latents."""
+        sites = np.union1d(zone.sites, within(tree, knots[zone.owned], radius[zone.owned])[1])
+        near = np.union1d(zone.knots, reaching(points[sites], knots, radius))
+        return Zone(sites, near, zone.owned)
 
-    parts = zones_of(network, points)
-    for zone, of_zone in zip(parts, by_zone(network, operator.call, job, parts), strict=True):
-        posterior[..., zone.owned] = of_zone
-    by_step = network.decoder.prior(tensor(covariates, network.device))
-    by_step = network.decoder.given(by_step, tensor(posterior[0, ..., None], network.device))
-    return LatentSteps(*map(array, by_step), *(array(x)[group] for x in priors), *posterior)
+    if len(parts := fit.zones()) > 1:
+        parts = in_threads(widened, parts)
+    posterior = np.empty((2, len(fields), len(knots)), np.float32)
+    for zone, of_zone in zip(parts, fit.by_zone(partial(_encode_zone, group), parts), strict=True):
+        posterior[..., zone.owned] = of_zone[..., zone.inner]
+    prior = network.decoder.prior(tensor(covariates, network.device))
+    alpha, log_tilt = network.decoder.given(prior, tensor(posterior[0, ..., None], network.device))
+    return LatentSteps(
+        array(alpha), array(log_tilt), steps.margin_alpha, steps.margin_log_tilt, *posterior
+    )
 
 
-@torch.no_grad()
 def unobserved(network: Network, covariates: Array) -> LatentSteps:
     """Return α and γ, with no latents, for time steps that have covariates but no field."""
     # Row by row, so that not even rounding depends on which other steps are asked for.

@@ -18,10 +18,11 @@ from tqdm.auto import tqdm
 
 from xvae_xr._util import Array, in_threads
 from xvae_xr.dependence.runtime import CPU, array, stream, tensor
-from xvae_xr.dependence.spatial.basis import Basis
+from xvae_xr.dependence.spatial.basis import Basis, Cover
 from xvae_xr.dependence.spatial.zones import Zone, bisect, reaching
-from xvae_xr.dependence.state import Progress, Snapshot
-from xvae_xr.dependence.vae.network import Network, Prior
+from xvae_xr.dependence.state import Problem, Progress, Snapshot
+from xvae_xr.dependence.vae.layers import Evidence
+from xvae_xr.dependence.vae.network import Network
 from xvae_xr.dependence.vae.replay import Replay
 
 # Is called after each round, with a function that takes a snapshot, and whether training is over.
@@ -33,6 +34,7 @@ _JUDGED = 48  # fields in an evaluation
 _WARM_UP = 10  # steps over which the rates rise from zero
 _ANNEALING = (25, 150)  # the fewest and the most steps over which they fall to zero
 _RETRIES = 6
+_COVER_SLACK = 1.15  # room for knots and radii to move during a round
 _PAPER_WINDOW = 100  # steps
 _EVALUATION = 1  # a key of the random streams
 _STEP = 2  # likewise
@@ -75,50 +77,48 @@ class Schedule:
 class _Block:
     """The sites and fields of one zone. The objective is the sum of the blocks' ELBOs."""
 
-    def __init__(self, network: Network, points: Array, fields: Array, zone: Zone) -> None:
+    def __init__(self, network: Network, problem: Problem, zone: Zone) -> None:
         self._network = network
-        self._zone = zone
-        self._tiles = network.tiles(points[zone.sites], len(zone.owned))
-        self._fields = self._tiles.pack(fields[:, zone.sites])
+        self._owned = zone.owned
+        self._tiles = network.tiles(problem.points[zone.sites], len(zone.owned))
+        self._fields = self._tiles.pack(problem.fields[:, zone.sites])
         self.observed = int(self._fields.isfinite().sum())
 
     def list_knots(self) -> None:
         """List the knots that reach the block's sites, which change as training moves them."""
-        knots, reach = self._network.reach()
-        near = np.union1d(self._zone.owned, reaching(self._tiles.tree.data, knots, reach))
-        self._knots = tensor(near, self._tiles.device, torch.int64)
-        self._cover = self._tiles.cover(knots[near], reach[near])
+        network = self._network
+        knots, reach = network.placed()
+        if network.move.requires_grad or network.stretch.requires_grad:
+            reach *= _COVER_SLACK
+        near = np.union1d(self._owned, reaching(self._tiles.tree.data, knots, reach))
+        self._knots = tensor(near, network.device, int)
+        self._cover = Cover(self._tiles, knots[near], reach[near])
 
-    def batch(self, rows: Array | Tensor, covariates: Tensor) -> tuple[Basis, Tensor, Prior]:
-        """Return the basis, the fields of `rows`, and the prior at the mean of `covariates`."""
-        prior = self._network.decoder.prior(covariates.mean(0, keepdim=True)).at(self._knots)
-        return self._network.basis(self._cover, self._knots), self._fields[None, :, rows], prior
+    def evidence(self, rows: Array | Tensor, covariates: Tensor) -> Evidence:
+        """Read the fields of `rows`, under the prior at the mean of `covariates`."""
+        network = self._network
+        prior = network.decoder.prior(covariates.mean(0, keepdim=True)).at(self._knots)
+        basis = Basis(self._cover, network.knots()[self._knots], network.radius()[self._knots])
+        return network.reader(basis, prior)(self._fields[None, :, rows])
 
 
 class Trainer:
-    """Trains `network` in place, on (replicate, site) fields with (replicate, covariate) inputs."""
+    """Trains `network` in place on the fields of a `problem`, with a block for each zone."""
 
     def __init__(
-        self,
-        network: Network,
-        points: Array,
-        fields: Array,
-        zones: list[Zone],
-        covariates: Array,
-        schedule: Schedule,
-        seed: int,
+        self, network: Network, problem: Problem, zones: list[Zone], schedule: Schedule, seed: int
     ) -> None:
         self.network = network
         self.schedule = schedule
         self.seed = seed
-        self.blocks = in_threads(partial(_Block, network, points, fields), zones)
-        self.covariates = tensor(covariates, network.device)
-        self.strata = strata(covariates)
+        self.blocks = in_threads(partial(_Block, network, problem), zones)
+        self.covariates = tensor(problem.covariates, network.device)
+        self.strata = strata(problem.covariates)
         self.progress = Progress()
         self.best = network.weights()
         self.trained = {name: x for name, x in network.named_parameters() if x.requires_grad}
         self.moments = {name: x.new_zeros(2, *x.shape) for name, x in self.trained.items()}
-        self._values_per_field = sum(block.observed for block in self.blocks) / len(fields)
+        self._values_per_field = sum(block.observed for block in self.blocks) / len(problem.fields)
         self._replay = None  # several blocks are each large enough to keep a card busy
         if network.device.type == "cuda" and len(zones) == 1:
             self._replay = Replay(partial(self._differentiate, 0), network.device)
@@ -193,7 +193,7 @@ class Trainer:
         if not self.schedule.paper:
             rows = np.random.default_rng([self.seed, _STEP, step]).permutation(stratum)[:_BATCH]
         device = self.network.device
-        inputs = tensor(rows, device, torch.int64), self.covariates[stratum]
+        inputs = tensor(rows, device, int), self.covariates[stratum]
 
         def differentiate(block: int) -> tuple[Tensor, ...]:
             generator = stream(device, self.seed, _STEP, step, self.progress.retries, block)
@@ -204,7 +204,6 @@ class Trainer:
         for parameter, gradient in zip(self.trained.values(), gradients, strict=True):
             parameter.grad = gradient
         self._ascend(step)
-        self.network.zero_grad()
         return elbo / self._values_per_field
 
     @torch.enable_grad()
@@ -212,7 +211,8 @@ class Trainer:
         self, block: int, generator: torch.Generator, rows: Tensor, covariates: Tensor
     ) -> tuple[Tensor, ...]:
         """Return a block's ELBO per field, followed by its gradient for each parameter."""
-        elbo = self.network.elbo(*self.blocks[block].batch(rows, covariates), generator).mean()
+        evidence = self.blocks[block].evidence(rows, covariates)
+        elbo = self.network.elbo(evidence, self.network.encoder(evidence), generator).mean()
         elbo = elbo if block else elbo - self._penalty()
         parameters = list(self.trained.values())
         return elbo.detach(), *torch.autograd.grad(elbo, parameters, materialize_grads=True)
@@ -260,9 +260,11 @@ class Trainer:
             block, number = key
             stratum = chosen[number]
             rows = stratum[:: math.ceil(len(stratum) * len(chosen) / _JUDGED)]
-            batch = self.blocks[block].batch(rows, self.covariates[stratum])
-            elbo = network.elbo(*batch, stream(network.device, self.seed, _EVALUATION, *key))
-            return torch.stack([elbo.mean(), network.misfit(*batch) / len(rows)])
+            evidence = self.blocks[block].evidence(rows, self.covariates[stratum])
+            posterior = network.encoder(evidence)
+            generator = stream(network.device, self.seed, _EVALUATION, *key)
+            elbo = network.elbo(evidence, posterior, generator).sum()
+            return torch.stack([elbo, evidence.misfit(posterior.mean)]) / len(rows)
 
         parts = in_threads(evaluate_block, np.ndindex(len(self.blocks), len(chosen)))
         elbo, misfit = torch.stack(parts).sum(0) / len(chosen) / self._values_per_field
