@@ -30,8 +30,7 @@ def of_the_fit(record: Record, margins: PredictiveMargins, *, indices: bool = Fa
                 else "This model took it as part of the trend and the spread; fit it again."
             )
         )
-    seen = np.unique(record.timeline.months % 12) if record.timeline.subannual else range(12)
-    if indices and len(seen) < 12:
+    if indices and record.timeline.subannual and len(set(record.timeline.months % 12)) < 12:
         cautions.append(
             "the record lacks some months of the year, and an index acts only through the steps "
             "that were observed. Its effect from the other months is missed; fit the whole year, "

@@ -118,12 +118,11 @@ class Record:
         """Split a result's `steps`, in which runs follow one another, along the runs' dimension."""
         if self.runs is None or steps.dates is steps:
             return result
-        labels = self.runs.take(np.unique(steps.runs)).labels
+        numbers = np.unique(steps.runs)
         name = f"{self.runs.name}_" if self.runs.name in result.dims else self.runs.name
-        parts = [result.isel({steps.name: steps.runs == k}) for k in np.unique(steps.runs)]
-        joined = xr.concat(
-            parts, axis(name, labels.values), coords="minimal", compat="override", join="outer"
-        )
+        runs = axis(name, self.runs.labels.values[numbers])
+        parts = [result.isel({steps.name: steps.runs == k}) for k in numbers]
+        joined = xr.concat(parts, runs, coords="minimal", compat="override", join="outer")
         return joined.transpose(*result.dims[: result.dims.index(steps.name)], name, ...)
 
     def outward(self, scale: str, *, censored: bool = True) -> Callable[[AnyArray], AnyArray]:

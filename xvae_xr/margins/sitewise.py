@@ -306,7 +306,7 @@ def _planned_steps(field: Field, options: MarginOptions) -> Timeline:
     cells = field.grid.size
     allowed = min(MOST_CELLS, MOST_VALUES / len(steps))
     if allowed < cells <= _MOST_LAND * allowed:  # a few steps show which are sea
-        some = data[np.unique(np.linspace(0, len(data) - 1, 4, dtype=int))]
+        some = data[np.linspace(0, len(data) - 1, 4, dtype=int)]
         cells = int(some.notnull().any(field.timeline.name).sum().compute(scheduler="synchronous"))
     if cells > allowed:
         raise ValueError(

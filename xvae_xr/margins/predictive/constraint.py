@@ -51,26 +51,20 @@ class ModelPrior(NamedTuple):
 
         The record's `spread` is relative to its mean where the response is a factor.
         """
-        estimates = np.array([x.estimate for x in responses])
-        mean = estimates.mean(axis=0, dtype=float)
+        names, estimates, errors, spans = zip(*responses, strict=True)
+        mean = np.mean(estimates, axis=0, dtype=float)
         scatter = np.sum([_shared_and_between(x[None] - mean) for x in estimates], axis=0)
-        sampling = np.mean([_shared_and_between(x.errors) for x in responses], axis=0)
+        sampling = np.mean([_shared_and_between(x) for x in errors], axis=0)
         covariate = design.terms.covariate[terms]
         seasonal = design.terms.seasonal[terms]
         size = np.bincount(covariate, np.mean(mean**2, axis=0) * ~seasonal)[covariate] ** 0.5
-        span = np.median([x.span for x in responses], axis=0)
+        span = np.median(spans, axis=0)
         shared = np.hypot(_USUAL_SHARE[design.scaled] * size, _USUAL_SPREADS * spread / span)
         shared *= np.where(seasonal, _OF_A_HARMONIC, 1)
         usual = np.square([shared, _OF_THE_PATTERN * mean.std(axis=0)]) + sampling
         count = len(responses)
         variances = (scatter + _USUAL_MODELS * usual) / (count - 1 + _USUAL_MODELS)
-        names = tuple(x.model for x in responses)
         return cls(names, span, terms, mean, *(variances * (1 + 1 / count)))
-
-    def removed(self, values: Array, matrix: Array, scaled: bool) -> Array:
-        """Take the models' mean response out of (step, site) values with this design `matrix`."""
-        response = matrix[:, self.terms].astype(values.dtype) @ self.mean.T.astype(values.dtype)
-        return values / np.exp(response) if scaled else values - response
 
 
 class Constraint(NamedTuple):

@@ -104,7 +104,7 @@ class Design:
         variation: float,
         pivot: float,
         steepest: float,
-        informed: bool = False,
+        informed: bool,
     ) -> "Design":
         """Build the design for a record with these steps.
 

@@ -45,7 +45,8 @@ class Solution(NamedTuple):
     # (site, term, term) root of the covariance under independent steps. It is upper triangular,
     # so column j is the error that term j adds to the terms before it.
     root: Array
-    unit_errors: Array  # (site, unit, term) each unit's share of the step, in columns of the root
+    # (site, unit, leading term) each unit's share of the step, in columns of the root
+    unit_errors: Array
     anchor: Array  # (site, term) how far the level falls with each term, if the site's mean stays
 
     def covariance(self, inflation: Array) -> Array:
@@ -106,11 +107,12 @@ class Equations:
         if is_factor.any():
             self._slopes[1] *= np.exp(coefficients[:, is_factor] @ spec.matrix[:, is_factor].T)
             self._slopes.append(self.present * mean / spread)
-        self._moves = np.zeros((3, len(self.responses), len(is_factor)))
-        self._moves[0] = terms.part == np.arange(len(self.responses))[:, None]
-        self._moves[0, SPREAD] += is_factor
-        self._moves[0, MEAN] = -spec.design.pivot * terms.trend * (terms.part == SPREAD)
-        self._moves[1:, MEAN] = [terms.part == MEAN, is_factor]
+        moves = np.zeros((3, len(self.responses), len(is_factor)))
+        moves[0] = terms.part == np.arange(len(self.responses))[:, None]
+        moves[0, SPREAD] += is_factor
+        moves[0, MEAN] = -spec.design.pivot * terms.trend * (terms.part == SPREAD)
+        moves[1:, MEAN] = [terms.part == MEAN, is_factor]
+        self._moves = moves[: len(self._slopes)]
 
     def restore_spread(self, weights: Array, covariance: Array) -> None:
         """Raise the spread's responses by the share of variance that the fitted season absorbed.
@@ -137,7 +139,7 @@ class Equations:
 
         def sums(groups: list[Array | slice], count: int | None) -> Array:
             """Sum J′ W w over each group of steps, as (site, group, term) for the first terms."""
-            moves = self._moves[: len(self._slopes), :, :count]
+            moves = self._moves[..., :count]
             totals = np.zeros((len(root), len(groups), moves.shape[2]))
             for slope, moment in np.argwhere(moves.any(axis=2)):
                 moved = np.flatnonzero(moves[slope, moment])
@@ -167,7 +169,7 @@ class Equations:
         Many terms have the same column, so only the distinct products are summed over the steps.
         """
         column = numbered(self.terms.wave, self.terms.covariate)
-        keys = np.add.outer(column, column) + 1j * outer(column)  # which identify the pair
+        keys = np.add.outer(column, column) + 1j * outer(column)  # the same in either order
         _, first, distinct = np.unique(keys, return_index=True, return_inverse=True)
         left, right = np.divmod(first, len(column))
         products = self.spec.matrix[:, left] * self.spec.matrix[:, right]

@@ -81,7 +81,7 @@ class PredictiveMargins:
         sample = thinned(values, _SAMPLE)
         variation = 0.0
         if response == "scale" or (response == "auto" and quantity == "amount"):
-            variations = np.nanstd(sample, axis=0) / np.abs(np.nanmean(sample, axis=0))
+            variations = np.nanstd(sample, axis=0) / abs(np.nanmean(sample, axis=0))
             variation = min(np.median(variations).item(), _AMPLE_VARIATION)
         # Differences from one year to the next are free of the season, and nearly of the trend.
         spread = pd.DataFrame(sample).groupby(season).diff().std().median() / np.sqrt(2)
@@ -99,12 +99,15 @@ class PredictiveMargins:
         matrix = design.matrix(steps)
         spec = Regression(design, family, usual, matrix, units.ravel(), dates, year.max() + 1)
         if prior := read_models and read_models(design, variation or spread):
-            values = prior.removed(values, matrix, design.scaled)
+            of_models = combined(matrix[:, prior.terms], prior.mean.T.astype(values.dtype))
+            values = values / np.exp(of_models) if design.scaled else values - of_models
             spec = spec._replace(models=prior._replace(mean=prior.mean[:0]))
 
         # A site that lacks seasons has little to lend, however many years it has.
         counts = _counts(values, year)
         lengths = counts.sum(axis=0) * np.count_nonzero(_counts(values, season), axis=0) ** 2
+        usual_count = np.nanmedian(np.where(counts, counts, np.nan), axis=0)
+        years = np.minimum(counts / usual_count, 1).sum(axis=0)
         hyper, fits = fit_sites(values, points, covariates, lengths, spec)
         jumps = np.full((2, len(points)), np.nan)
         if changes is not None:
@@ -114,14 +117,12 @@ class PredictiveMargins:
             values = values + _below(jumps, steps)
             hyper, fits = fit_sites(values, points, covariates, lengths, spec)
             fits.widen(jumped, errors[jumped])
-        years = np.minimum(counts / np.nanmedian(np.where(counts, counts, np.nan), axis=0), 1)
-        margins = cls(
-            family, design, fits, cholesky(hyper.covariance), years.sum(axis=0), jumps, seed
-        )
-        if not prior:
-            return margins
-        fits.estimate[:, prior.terms] += prior.mean
-        return replace(margins, constraint=Constraint.of(prior, design, hyper.of_record))
+        constraint = None
+        if prior:
+            fits.estimate[:, prior.terms] += prior.mean
+            constraint = Constraint.of(prior, design, hyper.of_record)
+        shared = cholesky(hyper.covariance)
+        return cls(family, design, fits, shared, years, jumps, seed, constraint=constraint)
 
     def take(self, sites: Array | slice) -> "PredictiveMargins":
         """Return the margins of these sites, whose posterior draws stay as they were."""
