@@ -5,6 +5,7 @@ import html
 import os
 import re
 import shutil
+from argparse import Namespace
 from unittest import mock
 
 import numpy as np
@@ -193,8 +194,8 @@ def test_the_field_figure_is_of_the_month_that_was_asked_for(folder, monkeypatch
     out = mock.Mock(figure=lambda name, plot: name == "fields" and plot())
     out.computed = lambda _, *results: results
     field = Field.of(xr.load_dataset(folder / "sst.nc"))
-    choices = {"members": 2, "reference": None, "threshold": 19, "seed": 0}
-    report.write_results(model, field, out, time="2005-03", **choices)
+    args = Namespace(time="2005-03", members=2, reference=None, threshold=19, seed=0)
+    report.write_results(model, field, out, args)
     assert [str(x)[:7] for x in shown] == ["2005-03"]
 
 
@@ -229,6 +230,7 @@ def test_a_duration_needs_no_sites_and_sites_need_no_threshold(folder, monkeypat
         ("--baseline 1970 1999", "outside the record"),
         ("--duration 3", "need a --threshold"),
         ("--threshold 19 --duration 29", "has 28 days"),
+        ("--threshold 19 --duration 0", "from 1 to 28"),
         ("--threshold 19 --sites farms.csv --at-least 4", "number of --sites"),
     ):
         assert main(f"project fit -o no --time 2013-02 {flags}".split()) == 1

@@ -1,26 +1,22 @@
 """The `xvae` command: every failure is one line."""
 
-import argparse
 import contextlib
 import re
 import signal
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
 from tqdm.auto import tqdm
 
+from xvae_xr._util import checks
 from xvae_xr._util.interrupts import handled, no_partial_fits
 from xvae_xr.cli import arguments, fitting, heatwaves, info, projecting
 from xvae_xr.cli.folder import results_folder
 
-_JOBS = {
-    "demo": fitting,
-    "fit": fitting,
-    "project": projecting,
-    "heatwaves": heatwaves,
-}
+_JOBS = {"demo": fitting, "fit": fitting, "project": projecting, "heatwaves": heatwaves}
 # Messages name the keywords of the Python functions. These rewrite them as the command's flags.
 _FLAGS = {
     r"dayfirst=True or dayfirst=False": "--dayfirst or --monthfirst",
@@ -63,11 +59,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(args: argparse.Namespace) -> None:
+def _run(args: Namespace) -> None:
     """Run the subcommand, with its output folder and any cluster open."""
     if args.command == "info":
         info.run(args)
         return
+    if "members" in args:
+        checks.whole("--members", args.members, 1)
     job = _JOBS[args.command]
     with results_folder(args, job.names) as folder, _cluster(args):
         job.run(args, folder)
@@ -82,7 +80,7 @@ def _say(kind: str, message: str) -> None:
     tqdm.write(line, file=sys.stderr)  # clear of any progress bar
 
 
-def _cluster(args: argparse.Namespace) -> Any:
+def _cluster(args: Namespace) -> Any:
     """Connect to the dask cluster that --scheduler names, or return a context that does nothing."""
     if args.scheduler is None:
         return contextlib.nullcontext()

@@ -1,36 +1,35 @@
 """`xvae fit` and `xvae demo`."""
 
-import argparse
 import contextlib
 import tempfile
 import uuid
+from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import xarray as xr
-
 import xvae_xr
 from xvae_xr.cli import inputs, report
 from xvae_xr.cli.folder import Folder, with_prefixes
 from xvae_xr.cli.reports.findings import write_report
+from xvae_xr.cli.reports.page import years_in
 from xvae_xr.domain import Field
 from xvae_xr.emulator import Emulator
 from xvae_xr.io.storage import joint_variables
 
+_KEYWORDS = "kind", "knots", "preset", "max_steps", "seed", "device", "response", "replicates"
 
-def names(args: argparse.Namespace) -> list[str]:
+
+def names(args: Namespace) -> list[str]:
     """List the files that this command may write, and those of a joint model in the folder."""
     variables = _variables(args) * ("," in (args.variable or ""))
-    variables += joint_variables(args.output / report.MODEL)
-    return [report.MODEL, *with_prefixes(report.NAMES[1:], variables)]
+    variables += joint_variables(args.output / inputs.MODEL)
+    return [inputs.MODEL, *with_prefixes(report.NAMES[1:], variables)]
 
 
-def run(args: argparse.Namespace, folder: Folder) -> None:
+def run(args: Namespace, folder: Folder) -> None:
     """Fit, save, and write the diagnostics and the page, of each variable if there are several."""
-    inputs.check_members(args)
     demo = args.command == "demo"
     dataset = xvae_xr.synthetic.sst() if demo else inputs.observations(args, args.files)
     joint = "," in (args.variable or "") and args.variable not in dataset
@@ -41,52 +40,38 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
             for x in fields
         ]
     field = fields[0]
-    report.check_choices(field, args.time, args.reference)
+    report.check_choices(field, args)
     folder.check_grid(field)
     if joint and (args.hindcast or args.threshold is not None):
         raise ValueError("--hindcast and --threshold are for one variable at a time")
-    args.threshold = inputs.threshold(field, "--threshold", args.threshold)
-    options = _options(args, "variable kind knots preset max_steps seed device response replicates")
-    options |= {"variable": _variables(args)} if joint else {}
-    options |= _by_variable(args, [x.data.name for x in fields])
-    options |= {"order": args.order} if args.order else {}
-    if args.reference_files:
-        options["reference"] = inputs.reference(args)
-    if args.models:
-        options["models"] = inputs.models(args)
-    if names := args.site_covariates:
-        options["site_covariates"] = None if names.lower() == "none" else names.split(",")
-    for what in ("trend", "indices"):
-        if texts := getattr(args, what):
-            series = (inputs.indices(args, x, smooth=what == "trend").popitem() for x in texts)
-            options[what] = inputs.once_each(f"--{what}", series)
-    years = len(np.unique(np.floor(field.timeline.years)))
+    if args.threshold is not None:
+        args.threshold = inputs.threshold(field, "--threshold", args.threshold)
+    options = _options(args, [x.data.name for x in fields])
+    options["variable"] = _variables(args) if joint else args.variable
+    years = years_in(field.timeline)
     if args.hindcast and args.replicates:
         raise ValueError("--hindcast needs one run, so it cannot go with --replicates")
     if args.hindcast and years < 8:
         raise ValueError(f"--hindcast needs eight years, and the record has {years}")
-    if args.checkpoint and args.checkpoint.parent == folder.path:
-        folder.path.mkdir(parents=True, exist_ok=True)
+    if args.checkpoint and args.checkpoint.parent == args.output:
+        args.output.mkdir(parents=True, exist_ok=True)
 
-    model = dataset.xvae.fit(progress=not args.quiet, checkpoint=args.checkpoint, **options)
+    model = dataset.xvae.fit(checkpoint=args.checkpoint, **options)
     print(model)
     folder.rescues.enter_context(_rescuing(model))
-    folder.write(report.MODEL, model.save)
-    choices = _options(args, "time members reference threshold seed")
+    folder.write(inputs.MODEL, model.save)
     for record, field in zip(model.stages.records, fields, strict=True):
         one = model[record.name]
         subfolder = folder.of(record.name if joint else None)
-        results = report.write_results(one, field, subfolder, **choices)
+        results = report.write_results(one, field, subfolder, args)
+        hindcast = None
         if args.hindcast:
-            judged: xr.Dataset = dataset.xvae.hindcast(
-                first=min(18, 2 * years // 3), progress=not args.quiet, **options
-            )
-            subfolder.netcdf("hindcast", judged)
-            subfolder.figure("hindcast", judged.xvae.plot_hindcast)
-            subfolder.figure("outlook_skill", judged.xvae.plot_outlook_skill)
-            results = results._replace(hindcast=judged)
+            hindcast = dataset.xvae.hindcast(first=min(18, 2 * years // 3), **options)
+            subfolder.netcdf("hindcast", hindcast)
+            subfolder.figure("hindcast", hindcast.xvae.plot_hindcast)
+            subfolder.figure("outlook_skill", hindcast.xvae.plot_outlook_skill)
         sources = ["a synthetic archive"] if demo else args.files
-        write_report(one, results, subfolder, sources, args.warnings)
+        write_report(one, results, hindcast, subfolder, sources)
 
 
 @contextlib.contextmanager
@@ -102,27 +87,39 @@ def _rescuing(model: Emulator) -> Iterator[None]:
         raise
 
 
-def _variables(args: argparse.Namespace) -> list[str]:
+def _variables(args: Namespace) -> list[str]:
+    """Split --variable at its commas."""
     return [name.strip() for name in (args.variable or "").split(",")]
 
 
-def _by_variable(args: argparse.Namespace, variables: list[Any]) -> dict[str, dict[Any, Any]]:
-    """Read --tail and --bounds, each of which holds for all the variables unless it names one."""
-    options: dict[str, dict[Any, Any]] = {"tail": {}, "bounds": {}}
-    given = [("tail", x, None) for x in args.tail or ()] + [
-        ("bounds", *x) for x in args.bounds or ()
-    ]
-    for what, first, second in given:
-        name, _, value = first.rpartition("=")
+def _options(args: Namespace, variables: list[Any]) -> dict[str, Any]:
+    """Read the flags that are keywords of both `fit` and `hindcast`.
+
+    Each --tail and --bounds holds for all the `variables`, unless it names one.
+    """
+    options = {name: getattr(args, name) for name in _KEYWORDS}
+    options |= {
+        "progress": not args.quiet,
+        "order": args.order or "auto",
+        "reference": args.reference_files and inputs.reference(args),
+        "models": args.models and inputs.models(args),
+        "tail": {},
+        "bounds": {},
+    }
+    for text in args.tail or ():
+        name, _, tail = text.rpartition("=")
+        options["tail"] |= dict.fromkeys([name] if name else variables, tail)
+    for text, high in args.bounds or ():
+        name, _, low = text.rpartition("=")
         try:
-            ends = second and tuple(
-                None if x.lower() == "none" else float(x) for x in (value, second)
-            )
+            bounds = tuple(None if x.lower() == "none" else float(x) for x in (low, high))
         except ValueError:
-            raise ValueError(f"--bounds takes two numbers, or none; got {first} {second}") from None
-        options[what] |= dict.fromkeys([name] if name else variables, ends or value)
+            raise ValueError(f"--bounds takes two numbers, or none; got {text} {high}") from None
+        options["bounds"] |= dict.fromkeys([name] if name else variables, bounds)
+    if names := args.site_covariates:
+        options["site_covariates"] = None if names.lower() == "none" else names.split(",")
+    for what in ("trend", "indices"):
+        if texts := getattr(args, what):
+            series = (inputs.indices(args, x, smooth=what == "trend").popitem() for x in texts)
+            options[what] = inputs.once_each(f"--{what}", series)
     return options
-
-
-def _options(args: argparse.Namespace, names: str) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in names.split()}

@@ -1,11 +1,10 @@
 """The folder that a command writes to."""
 
-import argparse
-import copy
 import re
-import shutil
+from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -25,7 +24,7 @@ from xvae_xr.io.export.spreadsheet import write_csv
 
 @contextmanager
 def results_folder(
-    args: argparse.Namespace, names: Callable[[argparse.Namespace], Sequence[str]]
+    args: Namespace, names: Callable[[Namespace], Sequence[str]]
 ) -> Iterator["Folder"]:
     """Yield a `Folder` for a run's files, which reach --output only if the whole run succeeds.
 
@@ -49,14 +48,14 @@ def results_folder(
         yield from (side for x in every if x.endswith(".tif") for side in geotiff.side_files(x))
 
     with ExitStack() as rescues, all_at_once(path, outdated()) as drafts:
-        folder = Folder(drafts, path, rescues, show=not args.quiet, rasters=args.geotiff)
+        folder = Folder(args, drafts, rescues, [])
         yield folder
     print(printable(f"Wrote {', '.join(folder.written)} to {path}"))
     if gone := [name for name in earlier if name not in folder.written]:
         print(printable(f"Removed what an earlier run left: {', '.join(gone)}"))
 
 
-def _earlier(args: argparse.Namespace, names: Sequence[str]) -> list[str]:
+def _earlier(args: Namespace, names: Sequence[str]) -> list[str]:
     """List the results of an earlier run that are to go, and raise if they may not."""
     path: Path = args.output
     earlier = [name for name in dict.fromkeys(names) if (path / name).exists()]
@@ -68,13 +67,10 @@ def _earlier(args: argparse.Namespace, names: Sequence[str]) -> list[str]:
         raise IsADirectoryError(f"{blocking[0]} is a folder, where a file is to go; move it")
     read = inputs.files_read(args)
     also_inputs = {name for name in earlier if (path / name).resolve() in read}
-    spared = {"climatology.nc"}  # files that this run does not write, if they are its inputs
-    if getattr(args, "no_paths", False):
-        spared.add("paths.nc")
-    if also_inputs - spared:
-        raise FileExistsError(
-            f"{path / min(also_inputs - spared)} is an input; choose another folder"
-        )
+    # This run does not write these if they are its inputs.
+    spared = {"climatology.nc", "paths.nc"} if vars(args).get("no_paths") else {"climatology.nc"}
+    if endangered := also_inputs - spared:
+        raise FileExistsError(f"{path / min(endangered)} is an input; choose another folder")
     return [name for name in earlier if name not in also_inputs]
 
 
@@ -90,61 +86,47 @@ def with_prefixes(names: Sequence[str], variables: Sequence[str]) -> list[str]:
     return [prefix_of(variable) + name for variable in (None, *variables) for name in names]
 
 
+@dataclass(frozen=True)
 class Folder:
-    """A run's output: files are written to the folder `drafts`, and later moved to `path`."""
+    """A run's output: files are written to the folder `drafts`, and later moved to --output."""
 
-    def __init__(
-        self, drafts: Path, path: Path, rescues: ExitStack, *, show: bool, rasters: bool
-    ) -> None:
-        self.drafts = drafts
-        self.path = path
-        self.rescues = rescues  # contexts that see any failure, even of the last moves
-        self._show = show
-        self._geotiff = rasters
-        self.written: list[str] = []
-        self._prefix = ""
+    args: Namespace
+    drafts: Path
+    rescues: ExitStack  # contexts that see any failure, even of the last moves
+    written: list[str]
+    prefix: str = ""
 
     def of(self, variable: str | None) -> "Folder":
         """Return a view of this folder whose file names start with the variable's name."""
-        view = copy.copy(self)
-        view._prefix = prefix_of(variable)
-        return view
+        return replace(self, prefix=prefix_of(variable))
 
     def read(self, name: str) -> bytes | None:
         """Return the bytes that this run wrote under this name, or None if it wrote none."""
-        name = self._prefix + name
+        name = self.prefix + name
         return (self.drafts / name).read_bytes() if name in self.written else None
 
     def check_grid(self, field: Field) -> None:
         """Refuse --geotiff for a grid that it cannot hold, before any work is spent."""
-        if self._geotiff:
+        if self.args.geotiff:
             geotiff.check_grid(field)
-
-    def check_room(self, name: str, size: int, remedy: str) -> None:
-        """Refuse a file of `size` bytes that the disk cannot hold, before any work is spent."""
-        if size > (free := shutil.disk_usage(self.drafts).free):
-            raise OSError(
-                f"{name} would take {size / 1e9:.3g} GB, and the disk of {self.path} has "
-                f"{free / 1e9:.3g} GB free. {remedy}"
-            )
 
     def write(self, name: str, make: Callable[[Path], object]) -> None:
         """Call `make` with the path of the named file's draft, and note the file as written."""
-        name = self._prefix + name
-        with naming(self.path / name):
+        name = self.prefix + name
+        with naming(self.args.output / name):
             make(self.drafts / name)
         self.written.append(name)
 
     def computed(self, description: str, *results: Any) -> Any:
         """Compute lazy results together in one pass, with a progress bar unless --quiet."""
-        return compute(results, description, self._show)
+        return compute(results, description, not self.args.quiet)
 
     def netcdf(self, name: str, data: xr.Dataset | xr.DataArray) -> None:
         """Write data as `name`.nc. Lazy data are written chunk by chunk."""
 
         def write(draft: Path) -> None:
             if dask.is_dask_collection(data):
-                compute(data.to_netcdf(draft, compute=False), f"Writing {name}.nc", self._show)
+                self.computed(f"Writing {name}.nc", data.to_netcdf(draft, compute=False))
             else:
                 data.to_netcdf(draft)
 
@@ -160,7 +142,7 @@ class Folder:
 
     def raster(self, name: str, values: xr.DataArray) -> None:
         """Write maps as `name`.tif if --geotiff was given."""
-        if self._geotiff:
+        if self.args.geotiff:
             self.write(f"{name}.tif", values.xvae.to_geotiff)
 
     def figure(self, name: str, plot: Callable[[], Any]) -> None:

@@ -1,8 +1,7 @@
 """The command `xvae heatwaves`: events, their summary and coral heat stress in daily files."""
 
-import argparse
 import datetime
-from collections.abc import Sequence
+from argparse import Namespace
 from typing import Any
 
 import numpy as np
@@ -15,35 +14,40 @@ from xvae_xr.cli import inputs
 from xvae_xr.cli.folder import Folder
 from xvae_xr.domain import Field, described, units
 from xvae_xr.heatwaves.coral import peak_stress
-from xvae_xr.io.archive import open_archive
 
-_NAMES = (
-    "climatology.nc",
-    "events.csv",
-    "summary.nc",
-    "summary.csv",
-    "event.png",
-    "days.png",
-    "days.tif",
-)
 _MARGIN = datetime.timedelta(days=120)  # on either side of the event that is drawn
 _FEW_DAYS = 20  # that a block may lack beyond the usual, and still count in the mean of the blocks
 _MOST_ROWS = 10**6  # about as many as a spreadsheet opens
 
 
-def names(args: argparse.Namespace) -> Sequence[str]:
+def names(args: Namespace) -> list[str]:
     """List the files that this command may write."""
-    return _NAMES
+    return [
+        "climatology.nc",
+        "events.csv",
+        "summary.nc",
+        "summary.csv",
+        "event.png",
+        "days.png",
+        "days.tif",
+    ]
 
 
-def run(args: argparse.Namespace, folder: Folder) -> None:
+def run(args: Namespace, folder: Folder) -> None:
     """Write the climatology, the events and their summary, with heat stress for temperatures."""
     dataset = inputs.observations(args, args.files)
     field = Field.of(dataset, args.variable)
     folder.check_grid(field)
     source = dataset if field.lazy else dataset.chunk()
     rule = {name: getattr(args, name) for name in ("variable", "min_duration", "max_gap", "cold")}
-    normal = _climatology(args, source, field)
+    normal: Any = None  # for an ensemble, which is then refused
+    if args.climatology:
+        normal = inputs.climatology(args)
+    elif field.member is None:
+        percentile = (10 if args.cold else 90) if args.percentile is None else args.percentile
+        normal = source.xvae.climatology(
+            args.baseline, percentile=percentile, variable=args.variable
+        )
     source.xvae.heatwave_summary(normal, args.freq, **rule)  # refuses bad flags before any reading
     normal = folder.computed("Climatology", normal)[0]
     summary = source.xvae.heatwave_summary(normal, args.freq, **rule)
@@ -66,7 +70,7 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
         folder.csv("summary", summary)
     if inputs.has_map(field):
         whole = summary.missing <= summary.missing.median(field.time) + _FEW_DAYS
-        days = summary.days.where(whole).mean([dim for dim in (field.time, field.member) if dim])
+        days = summary.days.where(whole).mean({field.time, field.member} - {None})
         block = "year" if args.freq[0] in "YA" else "block"
         days = described(days, f"{summary.days.long_name}, mean of each {block}", "day")
         folder.figure("days", days.xvae.plot_map)
@@ -75,18 +79,6 @@ def run(args: argparse.Namespace, folder: Folder) -> None:
     print(f"{len(events):,} {'cold spells' if args.cold else 'heatwaves'} in {series:,} series")
     if len(events):
         _show_strongest(folder, field, normal, events, rule)
-
-
-def _climatology(args: argparse.Namespace, source: xr.Dataset, field: Field) -> Any:
-    """Open the file of --climatology, or compute the record's lazily. An ensemble gets None."""
-    if args.climatology is not None:
-        if args.baseline or args.percentile is not None:
-            raise ValueError("--climatology has its own baseline and percentile; drop those flags")
-        return open_archive([str(args.climatology)]).load()
-    if field.member is not None:
-        return None
-    percentile = (10 if args.cold else 90) if args.percentile is None else args.percentile
-    return source.xvae.climatology(args.baseline, percentile=percentile, variable=args.variable)
 
 
 def _show_strongest(

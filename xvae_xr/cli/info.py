@@ -1,13 +1,14 @@
 """`xvae info`."""
 
-import argparse
 import itertools
+from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from xvae_xr._util.console import printable
-from xvae_xr.cli import inputs, report
+from xvae_xr.cli import inputs
 from xvae_xr.domain import Field
 from xvae_xr.emulator import open_model
 from xvae_xr.io import storage
@@ -18,10 +19,9 @@ from xvae_xr.tables.account import COLUMNS, FORM, ROWS
 _MOST_VALUES = 2**24  # that are read to give a range
 
 
-def run(args: argparse.Namespace) -> None:
+def run(args: Namespace) -> None:
     """Print a model's summary, or how `fit` would read the files."""
-    path = Path(args.files[0]).expanduser()
-    path = path / report.MODEL if (path / report.MODEL).is_file() else path
+    path = inputs.model_file(Path(args.files[0]).expanduser())
     if (
         len(args.files) == 1
         and path.is_file()
@@ -53,7 +53,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _of_field(field: Field) -> dict[str, str]:
     data = field.data
-    facts = {"Field": f"{field.data.name}: {field.title}"}
+    facts = {"Field": f"{data.name}: {field.title}"}
     if field.time is not None:
         steps = field.timeline
         apart = f", about {steps.step:.3g} days apart" if steps.dated and len(steps) > 1 else ""
@@ -63,19 +63,16 @@ def _of_field(field: Field) -> dict[str, str]:
     others = " × ".join(f"{size} {dim}" for dim, size in data.sizes.items() if dim != field.time)
     facts["Places"] = (others or "one") + ", with no position" * (not field.has_grid)
     if field.has_grid:
-        ends = zip(
-            field.grid.names, np.nanmin(field.grid.xy, 0), np.nanmax(field.grid.xy, 0), strict=False
-        )
-        facts["Places"] += "".join(f"; {name} {low:g} to {high:g}" for name, low, high in ends)
+        for name, positions in zip(field.grid.names, field.grid.xy.T, strict=False):
+            facts["Places"] += f"; {name} {np.nanmin(positions):g} to {np.nanmax(positions):g}"
     if field.time is not None and data.size > _MOST_VALUES:
         count = max(1, len(field.timeline) * _MOST_VALUES // data.size)
-        field = Field(data.isel({field.time: slice(count)}), field.time, field.member, field.valid)
+        field = replace(field, data=data.isel({field.time: slice(count)}))
         facts["Sample"] = f"the first {count:,} steps"
     values = field.screened().data.values
     known = values[np.isfinite(values)]
-    spread = (
-        f"{known.min():.6g} to {known.max():.6g}, mean {known.mean(dtype=float):.6g}; "
-        if len(known)
-        else ""
-    )
-    return facts | {"Values": f"{spread}{1 - len(known) / values.size:.1%} missing or land"}
+    facts["Values"] = f"{1 - len(known) / values.size:.1%} missing or land"
+    if len(known):
+        spread = f"{known.min():.6g} to {known.max():.6g}, mean {known.mean(dtype=float):.6g}"
+        facts["Values"] = f"{spread}; {facts['Values']}"
+    return facts

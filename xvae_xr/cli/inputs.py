@@ -1,6 +1,6 @@
 """Opening what the command line names."""
 
-import argparse
+from argparse import Namespace
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,11 @@ from xvae_xr.domain.axes import find_time, is_bounds, names_member
 from xvae_xr.domain.time.leads import start_and_lead
 from xvae_xr.domain.time.stamps import with_plain_dates
 from xvae_xr.io.archive import matching, open_archive, open_forecast
-from xvae_xr.risk.thresholds import in_the_fields_units
+from xvae_xr.risk.thresholds import as_threshold, in_the_fields_units
 from xvae_xr.tables.options import Options
 from xvae_xr.tables.positions import read_positions
 
+MODEL = "model.nc"
 _INPUTS = (
     "files after given hindcasts reference_files trend indices covariate climatology positions "
     "sites models"
@@ -25,9 +26,12 @@ _INPUTS = (
 _FORMAT_FLAGS = ("dayfirst", "decimal", "missing", "separator", "encoding")  # for every table
 
 
-def observations(
-    args: argparse.Namespace, patterns: Sequence[str], *, members: bool = False
-) -> xr.Dataset:
+def model_file(path: Path) -> Path:
+    """Return the path of a model that is named by its file or by its folder."""
+    return path / MODEL if path.is_dir() else path
+
+
+def observations(args: Namespace, patterns: Sequence[str], *, members: bool = False) -> xr.Dataset:
     """Open NetCDF files, Zarr stores or tables as one Dataset, with all the flags for tables.
 
     If `members`, a table may have a column of them.
@@ -58,12 +62,12 @@ def _published(patterns: Sequence[str]) -> Any:
     )
 
 
-def sites(args: argparse.Namespace, covariates: Sequence[str]) -> pd.DataFrame:
+def sites(args: Namespace, covariates: Sequence[str]) -> pd.DataFrame:
     """Read the table of named places that --sites gives, with these covariates."""
     return read_positions(args.sites, _table_options(args, site=args.site_column), covariates)
 
 
-def models(args: argparse.Namespace) -> xr.Dataset | dict[str, xr.Dataset]:
+def models(args: Namespace) -> xr.Dataset | dict[str, xr.Dataset]:
     """Open each of --models, which is FILES or NAME=FILES. A lone one may hold several models."""
     named = []
     for text in args.models:
@@ -72,13 +76,13 @@ def models(args: argparse.Namespace) -> xr.Dataset | dict[str, xr.Dataset]:
     return named[0][1] if len(named) == 1 and not name else once_each("--models", named)
 
 
-def reference(args: argparse.Namespace) -> xr.Dataset:
+def reference(args: Namespace) -> xr.Dataset:
     """Open the longer records of --reference-files. Only the format flags apply to their tables."""
     return open_archive(args.reference_files, _table_options(args))
 
 
 def indices(
-    args: argparse.Namespace, named: str, *, smooth: bool = True, members: bool = False
+    args: Namespace, named: str, *, smooth: bool = True, members: bool = False
 ) -> dict[str, xr.DataArray]:
     """Read the series of FILE or FILE:COLUMN as {name: series}. If `smooth`, apply --smooth.
 
@@ -123,33 +127,33 @@ def once_each(flag: str, named: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     return values
 
 
-def threshold(field: Field, flag: str, text: str | None) -> float | None:
+def threshold(field: Field, flag: str, text: str) -> float:
     """Read a number in the field's units, or convert one that states its own, as "27 degC" does."""
-    if text is None:
-        return None
-    try:
-        return float(text)
-    except ValueError:
-        return float(in_the_fields_units(field, text, flag))
+    as_threshold(field, text, flag)  # refuses one that is not finite
+    return float(in_the_fields_units(field, text, flag))
 
 
-def _table_options(args: argparse.Namespace, *flags: str, **options: Any) -> Options:
+def climatology(args: Namespace) -> xr.Dataset:
+    """Open the file of --climatology, and refuse the flags that would shape another."""
+    if args.baseline or vars(args).get("percentile") is not None:
+        raise ValueError(
+            "--climatology has its own baseline and percentile; drop any flag that sets them"
+        )
+    return open_archive([str(args.climatology)]).load()
+
+
+def _table_options(args: Namespace, *flags: str, **options: Any) -> Options:
     """Build the table reader's options from the format flags, these further flags and keywords."""
     return Options(**{flag: getattr(args, flag) for flag in (*_FORMAT_FLAGS, *flags)}, **options)
 
 
-def files_read(args: argparse.Namespace) -> set[Path]:
+def files_read(args: Namespace) -> set[Path]:
     """Find the files that the command line names as inputs."""
     given = [vars(args).get(name) or [] for name in _INPUTS.split()]
     texts = [str(x) for each in given for x in (each if isinstance(each, list) else [each])]
     texts += [text.partition("=")[2] for text in texts]
     patterns = {*texts, *(text.rpartition(":")[0] for text in texts)} - {""}
     return {path for pattern in patterns for path in matching(pattern)}
-
-
-def check_members(args: argparse.Namespace) -> None:
-    """Raise unless --members is at least 1."""
-    checks.whole("--members", args.members, 1)
 
 
 def has_map(field: Field) -> bool:

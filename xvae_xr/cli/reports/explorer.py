@@ -4,10 +4,9 @@ The page holds no paths. For each question, threshold and place it holds whole p
 are those of `Emulator.risk` at named sites, and the share of the paths elsewhere.
 """
 
-import argparse
 import base64
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,18 +15,14 @@ from matplotlib.ticker import MaxNLocator
 
 from xvae_xr._util import Array
 from xvae_xr.cli import inputs
-from xvae_xr.cli.event import LEVEL, Event, held_for, lasting, longest_run
+from xvae_xr.cli.question import LEVEL, Question
 from xvae_xr.cli.reports.page import amount
 from xvae_xr.domain import Field, units
+from xvae_xr.domain.arguments import Fields
 from xvae_xr.domain.space.geometry import unwrap
 from xvae_xr.domain.time.days import day_numbers
 from xvae_xr.heatwaves.outlooks import KEPT_DAYS, OBSERVED_UNTIL
-from xvae_xr.io.archive import open_archive
 from xvae_xr.margins.bounds.support import sign_of
-from xvae_xr.margins.record import Record
-from xvae_xr.model.decisions.risk import Study
-from xvae_xr.model.paths.projection import project
-from xvae_xr.model.request import Request
 from xvae_xr.risk.curves import Curve
 
 _DURATIONS = 1, 2, 3, 5, 7, 10, 14, 21, 30  # steps in a row that the page offers
@@ -38,31 +33,45 @@ _LONG_ENOUGH = 3650  # days of --after, below which the model's record gives a s
 Topic = tuple[xr.DataArray, dict[str, Any]]  # lazy (member, place, ...) values, and their words
 
 
-def levels(record: Record, paths: Any, event: Event) -> Topic:
-    """Ask how extreme a level each place holds, for several durations."""
-    paths = Field.of(paths, record.name).data
-    tail = event.tails.get(record.name, record.support.tail)
-    longest = longest_run(record, paths)
-    durations = sorted({event.duration, *(x for x in _DURATIONS if x <= longest)})
-    return held_for(record, paths, sign_of(tail), durations), {
-        "kind": tail,
-        "title": record.title,
-        "units": record.units,
-        "asked": event.thresholds.get(record.name),
-        "durations": [lasting(record, x) for x in durations],
-        "duration": durations.index(event.duration),
-    }
+def topics_of(question: Question, ensemble: Fields) -> tuple[list[Topic], str]:
+    """List what the page asks of the `ensemble`, with the reason if a topic of heat is left out.
+
+    Of each variable it asks how extreme a level each place holds, for several durations.
+    """
+    event = question.event
+    topics = []
+    for record in question.model.records:
+        paths = Field.of(ensemble, record.name).data
+        tail = event.tails[record.name]
+        longest = event.longest_run(paths)
+        durations = sorted({event.duration, *(x for x in _DURATIONS if x <= longest)})
+        words = {
+            "kind": tail,
+            "title": record.title,
+            "units": record.units,
+            "asked": event.thresholds.get(record.name),
+            "durations": [event.lasting(x) for x in durations],
+            "duration": durations.index(event.duration),
+        }
+        topics.append((event.held_for(paths, sign_of(tail), durations), words))
+    try:
+        topics.extend(_heat(question, ensemble))
+    except ValueError as error:
+        if question.args.climatology or question.args.baseline or question.args.mmm:
+            raise
+        return topics, str(error)
+    return topics, ""
 
 
-def heat(
-    args: argparse.Namespace, study: Study, paths: Any, draw: Callable[..., Any], seen: Any
-) -> Iterator[Topic]:
+def _heat(question: Question, ensemble: Fields) -> Iterator[Topic]:
     """Ask a daily model of temperature about heatwave days, and at sea about heat stress.
 
-    Unless the `paths` follow on from what was `seen`, `draw` gives others that start earlier.
+    Unless the `ensemble` follows on from the observations, another is drawn that starts earlier.
     """
-    record = study.model.record
-    field = Field.of(paths, record.name)
+    args = question.args
+    record = question.model.record
+    keywords = question.study.keywords
+    field = Field.of(ensemble, record.name)
     steps = field.timeline
     if not (record.daily and record.clock and units.is_temperature(field.data)):
         if args.climatology or args.baseline or args.mmm:
@@ -72,24 +81,22 @@ def heat(
             )
         return
     first = day_numbers(steps)[:1]
-    if seen is None or day_numbers(Field.of(seen).timeline)[-1] + 1 != first:
+    if not question.last or day_numbers(question.last) + 1 != first:
         start = record.clock.steps(first - KEPT_DAYS, record.all_steps).text(0)
-        field = Field.of(draw(time=slice(start, study.time.stop)), record.name)
+        field = Field.of(question.ensemble(start), record.name)
         field.data.attrs.pop(OBSERVED_UNTIL, None)
-    source = "the observations"
-    if args.climatology and args.baseline:
-        raise ValueError("--climatology has its own baseline; drop --baseline")
     if args.climatology:
-        normal = open_archive([str(args.climatology)]).load()
+        normal = inputs.climatology(args)
         source = args.climatology.name
     else:
+        seen = question.seen
+        source = "the observations"
         if seen is None or len(seen) < _LONG_ENOUGH:
             source = "the model's redrawing of its record"
-            request = Request.checked(1, "data", 0)
-            seen = project(
-                study.model, request, None, uncertainty=False, sites=study.keywords["sites"]
+            redrawn = question.emulator.project(
+                time=None, uncertainty=False, sites=keywords["sites"], seed=0
             )
-            seen = Field.of(seen.squeeze("member", drop=True), record.name).data
+            seen = Field.of(redrawn.squeeze("member", drop=True), record.name).data
         with warnings.catch_warnings(action="ignore"):  # the page gives the baseline's dates
             normal = seen.xvae.climatology(args.baseline)
     words = {"source": f"{source} ({normal.attrs.get('baseline', 'dates not given')})"}
@@ -100,9 +107,7 @@ def heat(
     if args.mmm:
         mmm = inputs.threshold(field, "--mmm", args.mmm)
         words = {"source": f"--mmm {args.mmm}"}
-    elif "mmm" in (after := study.keywords["after"] or {}) and not (
-        args.climatology or args.baseline
-    ):
+    elif "mmm" in (after := keywords["after"] or {}) and not (args.climatology or args.baseline):
         mmm = after["mmm"]
         words = {"source": "the value (mmm) that came with the observations"}
     if args.mmm or (mmm is not None and units.is_sea(field.data)):
@@ -110,33 +115,35 @@ def heat(
         yield stress.max(steps.name, skipna=False), words | {"kind": "stress", "asked": 4}
 
 
-def answered(topics: list[Topic], field: Field, seen: Any, *, named: bool) -> dict[str, Any]:
-    """Return the data of the page's script, from computed topics on the places of `field`."""
+def answered(question: Question, topics: list[Topic]) -> dict[str, Any]:
+    """Return the data of the page's script, from computed topics."""
+    field = question.field
+    ranges = question.with_ranges
     grid = field.grid
     known = topics[0][0][0, ..., 0].notnull().values
-    stride = 1 if named else int((known.sum() / _MOST_CELLS) ** (1 / max(1, known.ndim))) + 1
+    stride = 1 if ranges else int((known.sum() / _MOST_CELLS) ** (1 / max(1, known.ndim))) + 1
     every = (slice(None, None, stride),) * known.ndim
     cells = np.arange(known.size).reshape(known.shape)[every][known[every]]
     page: dict[str, Any] = {"stride": stride, "mesh": field.has_grid and grid.rectilinear}
-    page["questions"] = [words | _answers(x, cells, words, named) for x, words in topics]
+    page["questions"] = [words | _answers(x, cells, words, ranges) for x, words in topics]
     if known.ndim == 1:
         page["names"] = list(map(str, field.data[grid.dims[0]].values[cells]))
     if field.has_grid:
         x, y = grid.xy[cells].T
         page["degrees"] = grid.names.geographic
         page["xy"] = np.c_[unwrap(x) if page["degrees"] else x, y].round(4).tolist()
-    if seen is not None:
-        page["last"] = [amount(x, field.units) for x in seen[-1].values.ravel()[cells]]
+    if question.seen is not None:
+        page["last"] = [amount(x, field.units) for x in question.seen[-1].values.ravel()[cells]]
     return page
 
 
-def _answers(array: xr.DataArray, cells: Array, words: dict[str, Any], named: bool) -> Any:
+def _answers(array: xr.DataArray, cells: Array, words: dict[str, Any], ranges: bool) -> Any:
     """Choose the slider's stops, and give per cent as bytes by (duration, place, figure, stop).
 
-    The figures are the chance and, at `named` sites, its two ends and the share of posterior draws
+    The figures are the chance and, with `ranges`, its two ends and the share of posterior draws
     in which the place has the highest.
     """
-    draws = len(np.unique(array.refit)) if named and "refit" in array.coords else 1
+    draws = len(np.unique(array.refit)) if ranges and "refit" in array.coords else 1
     sign = -1 if words["kind"] == "lower" else 1
     values = array.values.reshape(len(array), -1, len(words.get("durations", [1])))[:, cells]
     places = np.flatnonzero(~np.isnan(values).any(axis=(0, 2)))

@@ -1,6 +1,6 @@
 """What a fit found and how far to trust it, in plain words."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -9,30 +9,16 @@ import xarray as xr
 from xvae_xr.cli.folder import Folder
 from xvae_xr.cli.report import Results
 from xvae_xr.cli.reports.contest import contest_table
-from xvae_xr.cli.reports.page import (
-    HOTSPOTS_CAPTION,
-    Note,
-    amount,
-    percent,
-    write_page,
-)
+from xvae_xr.cli.reports.page import Note, amount, percent, typical, write_page
 from xvae_xr.domain import Field
 from xvae_xr.domain.units import for_readers
 from xvae_xr.dynamics.clock import months_of
 from xvae_xr.emulator import Emulator
-from xvae_xr.margins.record import Record
-from xvae_xr.margins.status import summarise
-from xvae_xr.model import summary
-from xvae_xr.model.stages import Model
 from xvae_xr.model.summary import spells_name
 from xvae_xr.model.training_fields import TrainingFields
 
 _MEMBERS = 1024
 _MOST_VALUES = 2**29
-_WORDS = {
-    "upper": ("highest", "passes"),
-    "lower": ("lowest", "falls below"),
-}
 _CAPTIONS = {
     "return_levels": "How extreme it gets, from ordinary years on the left to rare ones on the "
     "right. The record's dots should lie in or near the band of the model's paths.",
@@ -54,86 +40,68 @@ _CAPTIONS = {
 
 
 def write_report(
-    model: Emulator, results: Results, folder: Folder, sources: Sequence[str], said: Sequence[str]
+    model: Emulator,
+    results: Results,
+    hindcast: xr.Dataset | None,
+    folder: Folder,
+    sources: list[str],
 ) -> None:
     """Write the page of a fit, which leads with the chance that new weather passes a threshold."""
     record = model.stages.record
-    chance = results.risk.period_probability
+    chance = results.chance
+    headline = percent(chance.median())
     names = [Path(x).name for x in sources]
     files = ", ".join(names) if len(names) < 4 else f"{names[0]} and {len(names) - 1} more files"
-    threshold, unit = for_readers(results.risk.threshold, record.units)
     verb = "passing" if record.support.sign > 0 else "falling below"
-    once = " at least once" * (results.risk.sizes[record.timeline.name] > 1)
-    event = f"{verb} {round(threshold, 10):g}{unit}{once}"
-    several = len(record.sites) > 1
-    spread = f" (from {percent(chance.min())} to {percent(chance.max())} by place)" * several
-    answer = [
-        f"{'At a typical place, the' if several else 'The'} chance of {event}, in new "
-        f"weather with the season and climate of {results.period}, is "
-        f"{percent(chance.median())}{spread}.",
-        "To ask of another level, date or place, use xvae project.",
-    ]
+    event = f"{verb} {results.threshold}"
+    places = len(record.sites)
+    spread = f" (from {percent(chance.min())} to {percent(chance.max())} by place)" * (places > 1)
     write_page(
         model.stages,
         folder,
-        {
-            "exceedance": f"The chance of {event} at each place, in new weather.",
-            "hotspots": HOTSPOTS_CAPTION,
-        },
+        {"exceedance": f"The chance of {event} at each place, in new weather."},
         _CAPTIONS,
-        said,
+        [_on_later_years(hindcast)],
         title=f"Extremes of {record.title}",
-        basis=f"From {files}: {summary.rows(model.stages)['Record']}.",
-        headline=percent(chance.median()),
-        answer=answer,
-        found=[*results.hotspots, *_found(model, results)],
-        notes=[length_of(record), _on_later_years(results.hindcast), *cautions_of(model.stages)],
-        tables=[] if results.hindcast is None else [contest_table(results.hindcast)],
+        source=f"{files}:",
+        headline=headline,
+        answer=[
+            f"{typical(places)} chance of {event}, in new weather with the season and climate of "
+            f"{results.period}, is {headline}{spread}.",
+            "To ask of another level, date or place, use xvae project.",
+        ],
+        found=[*results.hotspots, *_findings(model, results.checked)],
+        tables=[contest_table(hindcast)] if hindcast else [],
     )
 
 
-def _found(model: Emulator, results: Results) -> Iterator[str]:
+def _findings(model: Emulator, checked: xr.Dataset) -> Iterator[str]:
     """Describe in sentences what the fit found: levels, the trend, dependence and spells."""
     from xvae_xr.plot.style import value_text
 
     record = model.stages.record
-    observed = TrainingFields(model.stages).observed()
-    several = len(record.sites) > 1
-    highest, passes = _WORDS[record.support.tail]
-    typical = "At a typical place, the" if several else "The"
-    if model.stages.dynamics and (levels := _levels(model)) is not None:
-        year, values = levels
-        usual, ten, fifty = (amount(x, record.units) for x in values)
-        yield (
-            f"{typical} {highest} value in a year like {year} is about {usual}. "
-            f"It {passes} {ten} in one such year in ten, "
-            f"and {fifty} in one in fifty."
-        )
     if model.stages.dynamics:
-        yield _trend(observed, for_readers(0, record.units)[1])
-    if "chi" in results.checked:
-        chi = (
-            results.checked.chi.sel(source="observed")
-            .sel(u=0.9, method="nearest")
-            .dropna("distance")
-        )
+        yield from _levels(model)
+        yield _trend(TrainingFields(model.stages).observed(), for_readers(0, record.units)[1])
+    if "chi" in checked:
+        chi = checked.chi.sel(source="observed").sel(u=0.9, method="nearest").dropna("distance")
         ends = dict.fromkeys(
             f"{percent(x)} of the time at {value_text(x.distance)}" for x in (chi[0], chi[-1])
         )
         yield (
-            f"When one place is among its {highest} {1 - float(chi.u):.0%} of values, so is "
-            f"another {', and '.join(ends)}. "
-            f"By chance alone it would be {1 - float(chi.u):.0%}."
+            f"When one place is among its {record.support.extreme} {1 - float(chi.u):.0%} of "
+            f"values, so is another {', and '.join(ends)}. By chance alone it would be "
+            f"{1 - float(chi.u):.0%}."
         )
-    if "wet_days" in results.checked and record.support.amount:
-        seen = results.checked.sel(series="observed")
+    if "wet_days" in checked and record.support.amount:
+        seen = checked.sel(series="observed")
         yield (
             f"A place is dry on {1 - float(seen.wet_days):.0%} of days. Dry spells last "
             f"{float(seen.dry_spell):.1f} days on average, and one in a hundred lasts over "
             f"{float(seen.long_dry_spell):.0f}."
         )
-    elif "mean_duration" in results.checked:
-        seen = results.checked.sel(series="observed")
+    elif "mean_duration" in checked:
+        seen = checked.sel(series="observed")
         yield (
             f"Once the trend is taken out, a place has {float(seen.spells_a_year):.1f} "
             f"{spells_name(record).lower()} a year. "
@@ -142,38 +110,17 @@ def _found(model: Emulator, results: Results) -> Iterator[str]:
         )
 
 
-def length_of(record: Record) -> Note:
-    """Say what the length of the record allows."""
-    years = len(np.unique(np.floor(record.timeline.years)))
-    noun = "years" if record.timeline.dated or record.timeline.counts_years else "replicates"
-    return Note(
-        "Length of the record",
-        f"It has {years} {noun}; 30 or more are best. Levels rarer than one in {2 * years} rest on "
-        "the fitted curve far more than on the data.",
-    )
-
-
-def cautions_of(model: Model) -> Iterator[Note]:
-    """List what the fit itself found amiss."""
-    for caution in model.margins[0].cautions():
-        yield Note("The record", f"{caution[0].upper()}{caution[1:]}")
-    if left_out := summarise(model.record.status):
-        yield Note("Places left out", f"These have data but no result: {left_out}.")
-    if not model.dependence.fitted.progress.converged:
-        yield Note("Training", "It was stopped before it had settled. Allow more steps.")
-
-
 def _on_later_years(hindcast: xr.Dataset | None) -> Note:
     """Say how the model did on years that it had not seen."""
     topic = "Years that it has not seen"
     if hindcast is None:
-        return Note(
+        return (
             topic,
             "The checks use the years that the model was fitted to, which flatters it. Add "
             "--hindcast to judge it on later years.",
         )
     scores = hindcast.sel(source="projected")
-    return Note(
+    return (
         topic,
         f"After fits to the early years, {float(scores.above_99):.1%} of later values passed the "
         f"level stated as 1%, and {float(scores.central_90):.0%} fell in the range stated as 90%.",
@@ -194,18 +141,24 @@ def _trend(observed: xr.DataArray, unit: str) -> str:
     )
 
 
-def _levels(model: Emulator) -> tuple[int, list[float]] | None:
-    """Return the last year with a typical place's 2-, 10- and 50-year levels, if that is cheap."""
-    year = int(months_of(model.stages.record.timeline).max() // 12)
+def _levels(model: Emulator) -> Iterator[str]:
+    """State a typical place's 2-, 10- and 50-year levels in the last year, if that is cheap."""
+    record = model.stages.record
+    year = int(months_of(record.timeline).max() // 12)
     try:
-        paths = model.project(
-            _MEMBERS, time=str(year) if model.stages.record.timeline.dated else year, seed=0
-        )
+        paths = model.project(_MEMBERS, time=str(year) if record.timeline.dated else year, seed=0)
     except ValueError:  # an index that ends within the year
-        return None
+        return
     if paths.size > _MOST_VALUES:
-        return None
-    sign = model.stages.record.support.sign
+        return
+    sign = record.support.sign
     highest = (sign * paths).max(str(paths.dims[1]), skipna=False).values.reshape(_MEMBERS, -1)
     levels = sign * np.quantile(highest[:, np.isfinite(highest[0])], [0.5, 0.9, 0.98], axis=0)
-    return (year, np.median(levels, axis=1).tolist()) if levels.size else None
+    if levels.size:
+        usual, ten, fifty = (amount(np.median(x), record.units) for x in levels)
+        passes = "passes" if sign > 0 else "falls below"
+        yield (
+            f"{typical(len(record.sites))} {record.support.extreme} value in a year like {year} is "
+            f"about {usual}. It {passes} {ten} in one such year in ten, and {fifty} in one in "
+            "fifty."
+        )

@@ -3,25 +3,31 @@
 import base64
 import hashlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable
 from importlib.resources import files
 from typing import Any, NamedTuple
 
 import jinja2
+import numpy as np
 import xarray as xr
 
 import xvae_xr
 from xvae_xr.cli.folder import Folder
+from xvae_xr.domain import Timeline
 from xvae_xr.domain.units import for_readers
+from xvae_xr.margins.status import summarise
 from xvae_xr.model import summary
 from xvae_xr.model.results.verdicts import headline, verdicts
 from xvae_xr.model.stages import Model
 
+SIDES = {"upper": "above", "lower": "below"}
 _FEWEST_MEMBERS = 19  # with which a region can hold with 95% confidence
-HOTSPOTS_CAPTION = (
+_HOTSPOTS = (
     "Hotspots. We are 95% sure that every place of the inner region will have it, all of them in "
     "the same period. We are as sure that no place outside both regions will."
 )
+
+Note = tuple[str, str]  # a topic and its text, which bear on how far to trust a report
 
 
 class Row(NamedTuple):
@@ -31,13 +37,6 @@ class Row(NamedTuple):
     cells: list[str]
     bar: list[float] | None = None
     asked: bool = False
-
-
-class Note(NamedTuple):
-    """Something that bears on how far to trust a report, and that has no grade."""
-
-    topic: str
-    text: str
 
 
 class Table(NamedTuple):
@@ -52,40 +51,70 @@ class Table(NamedTuple):
 def write_page(
     model: Model,
     folder: Folder,
-    leading: Mapping[str, str],
-    figures: Mapping[str, str],
-    warnings: Sequence[str],
+    leading: dict[str, str],
+    figures: dict[str, str],
+    notes: Iterable[Note],
     **words: Any,
 ) -> None:
-    """Escape every text, and embed those of the captioned figures that `folder` has written."""
+    """Write report.html with every text escaped.
+
+    `leading` and `figures` give captions by file name, for before and after the verdicts. Only the
+    figures that `folder` has written are shown. The `words` are the template's other variables.
+    """
+
+    def embedded(captions: dict[str, str]) -> dict[str, str]:
+        return {
+            caption: base64.b64encode(image).decode()
+            for name, caption in captions.items()
+            if (image := folder.read(f"{name}.png"))
+        }
+
     record = model.record
     seasons = model.margins[0].seasons
     checks = verdicts(model)
     template, script = (
         files(__package__).joinpath(x).read_text("utf-8") for x in ("page.html", "explorer.js")
     )
-    shown = {
-        part: {
-            caption: base64.b64encode(image).decode()
-            for name, caption in captions.items()
-            if (image := folder.read(f"{name}.png"))
-        }
-        for part, captions in (("leading", leading), ("figures", figures))
-    }
     text = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         verdict=headline(checks),
-        checks=list(checks.itertuples()),
+        checks=checks.itertuples(),
         facts=summary.rows(model),
+        notes=_with_cautions(model.variables[0], notes),
         lower=record.support.sign < 0,
         papers_months=seasons and seasons.submonthly and not (seasons.true_maxima or record.daily),
-        warnings=warnings,
+        warnings=folder.args.warnings,
         version=xvae_xr.__version__,
-        **shown,
+        leading=embedded(leading | {"hotspots": _HOTSPOTS}),
+        figures=embedded(figures),
         **words,
     )
     folder.write("report.html", lambda draft: draft.write_text(text, "utf-8", "replace"))
+
+
+def _with_cautions(model: Model, notes: Iterable[Note]) -> Iterable[Note]:
+    """Put a page's `notes` between the length of the record and what the fit found amiss."""
+    steps = model.record.timeline
+    years = years_in(steps)
+    noun = "years" if steps.dated or steps.counts_years else "replicates"
+    yield (
+        "Length of the record",
+        f"It has {years} {noun}; 30 or more are best. Levels rarer than one in {2 * years} rest on "
+        "the fitted curve far more than on the data.",
+    )
+    yield from notes
+    for caution in model.margins[0].cautions():
+        yield "The record", f"{caution[0].upper()}{caution[1:]}"
+    if left_out := summarise(model.record.status):
+        yield "Places left out", f"These have data but no result: {left_out}."
+    if not model.dependence.fitted.progress.converged:
+        yield "Training", "It was stopped before it had settled. Allow more steps."
+
+
+def years_in(steps: Timeline) -> int:
+    """Count the calendar years that hold any step."""
+    return len(np.unique(np.floor(steps.years)))
 
 
 def write_hotspots(
@@ -101,20 +130,18 @@ def write_hotspots(
     count = int(spots.probability.count())
     inner = int(spots.inner.sum())
     spared = count - int(spots.outer.sum())
-    return [
-        f"Hotspots: of the {count:,} places, "
-        + (
-            f"we are 95% sure that a group of {inner:,} will all have "
-            if inner
-            else "none is 95% sure to have "
-        )
-        + f"{event}. "
-        + (
-            f"We are 95% sure that a group of {spared:,} will all be spared."
-            if spared
-            else "None is 95% sure to be spared."
-        )
-    ]
+    hit = "none is 95% sure to"
+    if inner:
+        hit = f"we are 95% sure that a group of {inner:,} will all"
+    safe = "None is 95% sure to"
+    if spared:
+        safe = f"We are 95% sure that a group of {spared:,} will all"
+    return [f"Hotspots: of the {count:,} places, {hit} have {event}. {safe} be spared."]
+
+
+def typical(places: int) -> str:
+    """Begin a sentence about the median of so many places."""
+    return "At a typical place, the" if places > 1 else "The"
 
 
 def percent(chance: Any) -> str:
@@ -123,10 +150,10 @@ def percent(chance: Any) -> str:
     return {"0%": "under 1%", "100%": "over 99%"}.get(text, text)
 
 
-def passing(threshold: float, unit: str, tail: str) -> str:
-    """Describe the passing of a threshold, as in "above 22 °C"."""
+def stated(threshold: float, unit: str) -> str:
+    """Write a threshold as it was given, but with kelvin as degrees Celsius, as in "22 °C"."""
     value, symbol = for_readers(threshold, unit)
-    return f"{'above' if tail == 'upper' else 'below'} {round(value, 10):g}{symbol}"
+    return f"{round(value, 10):g}{symbol}"
 
 
 def amount(value: Any, unit: str) -> str:
