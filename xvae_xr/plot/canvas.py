@@ -15,10 +15,9 @@ from scipy.spatial import KDTree
 
 from xvae_xr._util import Array
 from xvae_xr.domain import Grid
-from xvae_xr.domain.space import geometry
 from xvae_xr.domain.space.areas import AREA
-from xvae_xr.domain.space.geometry import edges
-from xvae_xr.plot.style import LAND, OUTLINE, THIN, plain
+from xvae_xr.domain.space.geometry import edges, unwrap
+from xvae_xr.plot.style import LAND, OUTLINE, SEA, THIN, plain
 
 _RASTER = 700  # pixels across a curvilinear or unstructured grid
 _SPARSE = 100  # a curvilinear grid with fewer cells is drawn as points
@@ -44,24 +43,26 @@ class Canvas:
         self.frame: Any = None
         self._middle = 0.0
         if grid.names.geographic:
-            x = geometry.unwrap(x)
+            x = unwrap(x)
             self._middle = float(x.min() + x.max()) / 2
             self.frame = ccrs.PlateCarree(central_longitude=_wrapped(self._middle))
-        self._x = x - self._middle
+        self._x = x = x - self._middle
         self._y = y
-        self._mesh: tuple[Array, Array, Array] | None = None
+        self._cells = None  # the cell in each rectangle of the mesh, or −1
         if grid.rectilinear and min(grid.shape) > 1:
-            self._mesh = self._rectangles()
+            x, y, self._cells = self._rectangles()
         elif (len(grid.dims) == 2 or AREA in grid.coords) and len(x) >= _SPARSE:
-            self._mesh = self._raster()
-        if self._mesh is not None:
-            x, y, _ = self._mesh
-            self.extent = [x[0], x[-1], y[0], y[-1]]
-        else:
+            x, y, self._cells = self._raster()
+        if self._cells is None:
             pad = 0.05 * max(np.ptp(x), np.ptp(y)) or 0.5  # the second for a lone site
-            self.extent = [self._x.min() - pad, self._x.max() + pad, y.min() - pad, y.max() + pad]
-        if self.frame is not None:
-            self.extent = np.clip(self.extent, [-180, -180, -90, -90], [180, 180, 90, 90]).tolist()
+            x, y = (np.array([v.min() - pad, v.max() + pad]) for v in (x, y))
+        else:
+            x, y = map(edges, (x, y))
+        if self.frame:
+            x = x.clip(-180, 180)
+            y = y.clip(-90, 90)
+        self._edges = x, y
+        self.extent = [x[0], x[-1], y[0], y[-1]]
 
     @property
     def aspect(self) -> float:
@@ -78,14 +79,14 @@ class Canvas:
     def _stretch(self) -> float:
         """Return the length of a degree of latitude over one of longitude, on a regional map."""
         west, east, south, north = self.extent
-        regional = self.frame is not None and east - west < 120
+        regional = self.frame and east - west < 120
         return 1 / max(np.cos(np.radians((south + north) / 2)), 0.3) if regional else 1
 
     def subplot_options(self, projection: Any) -> dict[str, Any]:
         """Return the keywords that make new axes a map, in this `projection` or the default."""
-        if projection is not None and self.frame is None:
+        if projection and not self.frame:
             raise ValueError("`projection` needs latitude and longitude; this field has x and y")
-        return {} if self.frame is None else {"projection": projection or self.frame}
+        return {"projection": projection or self.frame} if self.frame else {}
 
     def place(self, ax: Axes, xy: Array) -> tuple[Array, Array, dict[str, Any]]:
         """Convert (n, 2) coordinates to the x, y and options of a matplotlib call on `ax`."""
@@ -95,25 +96,27 @@ class Canvas:
     def zoom(self, xy: Array) -> None:
         """Narrow the extent to a square around (n, 2) coordinates, at least twelve cells wide."""
         points = np.c_[self._centred(xy[:, 0]), xy[:, 1]]
-        domain = np.reshape(self.extent, (2, 2))
-        cell = np.sqrt(np.ptp(domain, axis=1).prod() / self.grid.size)
-        half = max(0.7 * np.ptp(points, axis=0).max(), 6 * cell)
-        low = np.minimum(domain[:, 0], points.min(axis=0))
-        high = np.maximum(domain[:, 1], points.max(axis=0))
-        centre = np.clip((points.min(axis=0) + points.max(axis=0)) / 2, low + half, high - half)
+        least = points.min(axis=0)
+        most = points.max(axis=0)
+        start, end = np.reshape(self.extent, (2, 2)).T
+        cell = np.sqrt(np.prod(end - start) / self.grid.size)
+        half = max(0.7 * max(most - least), 6 * cell)
+        low = np.minimum(start, least)
+        high = np.maximum(end, most)
+        centre = np.clip((least + most) / 2, low + half, high - half)
         self.extent = np.clip([centre - half, centre + half], low, high).T.ravel().tolist()
 
     def draw(self, ax: Axes, values: Array, **style: Any) -> Any:
         """Draw (cell,) values, and return their artist. Cells with no data show as land."""
         shift, options = self._frame_of(ax)
-        if self._mesh is None:
+        if self._cells is None:
             values = values[self.grid.placed]
             size = np.clip(25_000 / len(values), 3, 60)  # smaller dots for more sites
             style = {"s": size, "linewidths": THIN / 2 * (size > 20), "edgecolors": "0.3", **style}
             return ax.scatter(self._x + shift, self._y, c=values, zorder=2, **options, **style)
-        x, y, cell = self._mesh
+        x, y = self._edges
         x = x + shift
-        image = np.where(cell >= 0, values[cell], np.nan)
+        image = np.where(self._cells >= 0, values[self._cells], np.nan)
         artist = ax.pcolormesh(x, y, image, rasterized=True, **options, **style)
         if (land := np.isnan(image)).any():
             fill = np.where(land, 1, np.nan)
@@ -124,14 +127,24 @@ class Canvas:
                 ax.add_collection(coast, autolim=False)
         return artist
 
+    def draw_sea(self, ax: Axes, cells: Array) -> None:
+        """Draw these cells in one pale colour, as a background, and the others as land."""
+        values = np.full(self.grid.size, np.nan)
+        values[cells] = 0
+        self.draw(ax, values, cmap=ListedColormap([SEA]))
+
     def finish(self, ax: Any, *, left: bool = True, bottom: bool = True) -> None:
         """Set the extent, and add coasts, grid lines, and labels on the given sides."""
         shift, options = self._frame_of(ax)
         west, east, south, north = self.extent
         if not options:
-            ax.set(xlim=(west + shift, east + shift), ylim=(south, north), aspect=self._stretch)
-            names = self.grid.names
-            ax.set(xlabel=plain(names.x) * bottom, ylabel=plain(names.y) * left)
+            ax.set(
+                xlim=(west + shift, east + shift),
+                ylim=(south, north),
+                aspect=self._stretch,
+                xlabel=plain(self.grid.names.x) * bottom,
+                ylabel=plain(self.grid.names.y) * left,
+            )
             return
         if east - west > 350 and north - south > 150:
             ax.set_global()
@@ -156,16 +169,16 @@ class Canvas:
 
     def _centred(self, x: Array) -> Array:
         """Count longitudes from the middle of the domain. Planar coordinates stay as they are."""
-        return x if self.frame is None else _wrapped(x - self._middle)
+        return _wrapped(x - self._middle) if self.frame else x
 
     def _frame_of(self, ax: Axes) -> tuple[float, dict[str, Any]]:
         """Return the shift of x and the options with which centred positions are drawn on `ax`.
 
         Plain axes get true longitudes, and cartopy's axes get a transform.
         """
-        if self.frame is None or not hasattr(ax, "projection"):
-            return self._middle, {}
-        return 0, {"transform": self.frame}
+        if self.frame and hasattr(ax, "projection"):
+            return 0, {"transform": self.frame}
+        return self._middle, {}
 
     def _coast_scale(self) -> str | None:
         """Name the finest suitable scale of Natural Earth's coastline that is on disk, if any."""
@@ -178,30 +191,25 @@ class Canvas:
         return None
 
     def _rectangles(self) -> tuple[Array, Array, Array]:
-        """Return the x and y edges of a rectilinear grid, and the cell in each rectangle."""
+        """Return the distinct x and y of a rectilinear grid, and the cell in each rectangle."""
         (x, column), (y, row) = (np.unique(v, return_inverse=True) for v in (self._x, self._y))
         cell = np.full((len(y), len(x)), -1)
         cell[row, column] = self.grid.placed
-        if self.frame is None:
-            return edges(x), edges(y), cell
-        return np.clip(edges(x), -180, 180), np.clip(edges(y), -90, 90), cell
+        return x, y, cell
 
     def _raster(self) -> tuple[Array, Array, Array]:
-        """Return the x and y edges of fine pixels, and each pixel's nearest cell, or −1 if far."""
+        """Return the x and y of fine pixels, and each pixel's nearest cell, or −1 if far."""
         grid = self.grid
         ratio = np.ptp(self._y) / np.ptp(self._x)
-        counts = int(_RASTER / max(ratio, 1)), int(_RASTER * min(ratio, 1))
-        x, y = (
-            np.linspace(v.min(), v.max(), max(n, 2))
-            for v, n in zip((self._x, self._y), counts, strict=True)
-        )
-        pixels = np.stack(np.meshgrid(x + self._middle, y), axis=-1).reshape(-1, 2)
+        x = np.linspace(self._x.min(), self._x.max(), max(2, int(_RASTER / max(ratio, 1))))
+        y = np.linspace(self._y.min(), self._y.max(), max(2, int(_RASTER * min(ratio, 1))))
+        pixels = np.dstack(np.meshgrid(x + self._middle, y)).reshape(-1, 2)
         tree = KDTree(grid.points[grid.placed])
         gap, nearest = tree.query(grid.embed(pixels))
         # A cell reaches a little over halfway to its eighth neighbour, which lies diagonally.
         reach = 0.6 * tree.query(tree.data, k=[9])[0][:, 0]
-        cell = np.where(gap <= reach[nearest], grid.placed[nearest], -1).reshape(len(y), len(x))
-        return edges(x), edges(y).clip(*((-90, 90) if self.frame else (None, None))), cell
+        cell = np.where(gap <= reach[nearest], grid.placed[nearest], -1)
+        return x, y, cell.reshape(len(y), -1)
 
 
 def _wrapped(longitudes: Any) -> Any:
@@ -211,11 +219,11 @@ def _wrapped(longitudes: Any) -> Any:
 
 def _outline(x: Array, y: Array, land: Array) -> list[Array]:
     """Trace the cell edges between land and data as (n, 2) lines, given the edges `x` and `y`."""
-    row, column = np.nonzero(land[:, 1:] != land[:, :-1])
-    upright = np.stack([x[column + 1], y[row], x[column + 1], y[row + 1]], axis=1)
-    row, column = np.nonzero(land[1:] != land[:-1])
-    level = np.stack([x[column], y[row + 1], x[column + 1], y[row + 1]], axis=1)
-    segments = np.concatenate([upright, level]).reshape(-1, 2, 2)
+    row, column = np.nonzero(np.diff(land, axis=1))
+    upright = np.c_[x[column + 1], y[row], x[column + 1], y[row + 1]]
+    row, column = np.nonzero(np.diff(land, axis=0))
+    level = np.c_[x[column], y[row + 1], x[column + 1], y[row + 1]]
+    segments = np.r_[upright, level].reshape(-1, 2, 2)
     if not len(segments):
         return []
     # A few long lines are far quicker to project than thousands of short ones.

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from scipy.stats import gaussian_kde
 
 from xvae_xr._util import checks
-from xvae_xr.diagnostics.occurrence import STATISTICS
 from xvae_xr.domain import Field, Timeline
 from xvae_xr.domain.axes import find_member, holds_dates
+from xvae_xr.domain.labels import ENDS
 from xvae_xr.plot.style import (
     DASHES,
-    GUIDE,
     NUMBER,
     PALETTE,
     SHADE,
@@ -31,6 +31,7 @@ from xvae_xr.plot.style import (
     years_on_x,
 )
 
+PART = "<part>"  # the dimension of an estimate and its interval's two ends
 _MOST_CURVES = 2 * len(PALETTE)
 _SELECTED = ("time", "year", "area", "u", "distance")
 _PARTS = ("estimate", "lower", "upper")
@@ -40,8 +41,15 @@ def plot_band(
     source: xr.Dataset | xr.DataArray, x: str | None, level: float, ax: Axes | None
 ) -> Axes:
     """Draw curves with their bands against the dimension `x`. See `XvaeAccessor.plot_band`."""
-    bands = _bands(source, checks.probability("level", level)).squeeze().compute()
-    dims = [str(dim) for dim in bands.estimate.dims]
+    level = checks.probability("level", level)
+    share = f"{100 * level:g}% bands"
+    if isinstance(source, xr.Dataset) and set(_PARTS) <= set(source):
+        bands = xr.concat([source[part] for part in _PARTS], PART).compute()
+        share = f"{100 * source.level:g}% bands" if "level" in source.attrs else ""
+    else:
+        bands = _quantiles(source, level)
+    bands = bands.squeeze()
+    dims = list(map(str, bands.dims[1:]))
     x = x or next((dim for dim in ("area", "u", "return_period", "distance") if dim in dims), None)
     x = x or max(dims, key=lambda dim: bands.sizes[dim], default=None)
     if x not in dims:
@@ -50,10 +58,10 @@ def plot_band(
     timeline = Timeline(bands[x])
     position = years_of(timeline) if timeline.dated else bands[x].values
     entries = {
-        name: draw_band(ax, position, curve, colour, linestyle=dashes)
-        for name, colour, dashes, curve in each_curve(bands, [dim for dim in dims if dim != x])
+        name: draw_band(ax, position, curve, colour, dashes)
+        for name, colour, dashes, curve in each_curve(bands, PART, x)
     }
-    ax.set(xlabel=label(bands[x]), ylabel=label(bands.estimate))
+    ax.set(xlabel=label(bands[x]), ylabel=label(bands))
     if timeline.dated:
         years_on_x(ax, dated=not timeline.annual)
     elif x == "return_period":
@@ -61,17 +69,29 @@ def plot_band(
         plain_ticks(ax.xaxis)
     else:
         _space_large_ticks(ax)
-    share = f"{100 * bands.level:g}% bands" if "level" in bands.attrs else ""
     set_title(ax, ", ".join(filter(None, [_selection(bands), share])))
     legend(ax, entries)
     return ax
 
 
-def draw_band(ax: Axes, x: Any, curve: xr.Dataset, colour: str, **style: Any) -> Any:
-    """Draw a curve's `estimate` over its band from `lower` to `upper`, and return the line."""
-    edge = {"edgecolor": (colour, 0.5), "linewidth": THIN, **style}  # shows where bands overlap
-    ax.fill_between(x, curve.lower, curve.upper, facecolor=(colour, SHADE["alpha"]), **edge)
-    return ax.plot(x, curve.estimate, color=colour, **style)[0]
+def with_ends(result: xr.Dataset, name: str) -> xr.DataArray:
+    """Stack the variable `name` and the ends of its interval along `PART`."""
+    return result[[name + end for end in ENDS]].to_dataarray(PART)
+
+
+def draw_band(ax: Axes, x: Any, curves: xr.DataArray, colour: str, dashes: str = "-") -> Line2D:
+    """Draw the first of three curves over the band between the others, and return its line."""
+    estimate, lower, upper = curves
+    ax.fill_between(
+        x,
+        lower,
+        upper,
+        facecolor=(colour, SHADE["alpha"]),
+        edgecolor=(colour, 0.5),  # shows where bands overlap
+        linewidth=THIN,
+        linestyle=dashes,
+    )
+    return ax.plot(x, estimate, dashes, color=colour)[0]
 
 
 def plot_density(field: Field, ax: Axes | None) -> Axes:
@@ -79,7 +99,7 @@ def plot_density(field: Field, ax: Axes | None) -> Axes:
     data = field.data
     pooled = field.member or field.timeline.name
     data = data.squeeze([dim for dim, size in data.sizes.items() if size == 1 and dim != pooled])
-    curves = list(each_curve(data.compute(), [str(dim) for dim in data.dims if dim != pooled]))
+    curves = list(each_curve(data.compute(), pooled))
     ax = chart(ax)
     entries = {}
     for name, colour, dashes, curve in curves:
@@ -107,7 +127,7 @@ def plot_density(field: Field, ax: Axes | None) -> Axes:
     return ax
 
 
-def _selection(data: xr.Dataset | xr.DataArray) -> str:
+def _selection(data: xr.DataArray) -> str:
     """Write the date, area, level or distance at which the data were selected, for a title."""
     return ", ".join(
         value_text(coord)
@@ -116,65 +136,37 @@ def _selection(data: xr.Dataset | xr.DataArray) -> str:
     )
 
 
-def _bands(source: xr.Dataset | xr.DataArray, level: float) -> xr.Dataset:
-    """Return the source's `estimate`, `lower` and `upper`, or else quantiles of its members."""
-    if isinstance(source, xr.Dataset) and set(_PARTS) <= set(source):
-        return source[list(_PARTS)]
+def _quantiles(source: xr.Dataset | xr.DataArray, level: float) -> xr.DataArray:
+    """Return the members' median and the ends of their central share `level`, along `PART`."""
     data = source if isinstance(source, xr.DataArray) else Field.of(source).data
-    member = find_member(data)
-    if member is None:
+    if (member := find_member(data)) is None:
         raise ValueError("bands need `estimate`, `lower` and `upper`, or a `member` dimension")
-    data = data.compute()
-    ends = data.quantile(
+    ends = data.compute().quantile(
         [0.5, (1 - level) / 2, (1 + level) / 2], member, skipna=False, keep_attrs=True
     )
-    parts = {name: ends.isel(quantile=index, drop=True) for index, name in enumerate(_PARTS)}
-    fixed = {name: coord for name, coord in data.coords.items() if not coord.ndim}
-    return xr.Dataset(parts, fixed, attrs={"level": level})
+    ends = ends.rename("estimate", quantile=PART)
+    return ends.assign_coords({name: x for name, x in data.coords.items() if not x.ndim})
 
 
-def each_curve(data: Any, dims: list[str]) -> Iterator[tuple[str, str, str, Any]]:
-    """Yield the name, colour, dashes and data of each combination of labels along `dims`.
+def each_curve(data: xr.DataArray, *along: str) -> Iterator[tuple[str, str, str, xr.DataArray]]:
+    """Yield the name, colour, dashes and data of each curve, which runs `along` some dimensions.
 
-    The last dimension sets the colour, and the others the dashes.
+    Of the other dimensions, the last sets the colour and the rest the dashes.
     """
+    dims = [dim for dim in data.dims if dim not in along]
     sizes = [data.sizes[dim] for dim in dims]
-    if np.prod(sizes) > _MOST_CURVES:
-        raise ValueError(
-            f"{dims} make {np.prod(sizes)} curves; select at most {_MOST_CURVES} first"
-        )
-    data = data.assign_coords({dim: data[dim] for dim in dims})
+    if (total := np.prod(sizes)) > _MOST_CURVES:
+        raise ValueError(f"{dims} make {total} curves; select at most {_MOST_CURVES} first")
     for count, index in enumerate(np.ndindex(*sizes)):
-        curve = data.isel(dict(zip(dims, index, strict=True)))
-        names = [value_text(curve[dim]) for dim in dims]
+        position = dict(zip(dims, index, strict=True))
+        names = [value_text(data[dim][k]) for dim, k in position.items()]
         group, shade = divmod(count, sizes[-1] if dims else 1)
         colour = SOURCE_COLOURS.get(names[-1] if names else "", PALETTE[shade % len(PALETTE)])
-        yield ", ".join(names), colour, DASHES[(group + shade // len(PALETTE)) % 4], curve
+        dashes = DASHES[(group + shade // len(PALETTE)) % 4]
+        yield ", ".join(names), colour, dashes, data.isel(position)
 
 
 def _space_large_ticks(ax: Axes) -> None:
     """Give an x axis that reaches 10,000 fewer ticks, with commas between the thousands."""
     if ax.get_xlim()[1] >= 10_000:
         ax.xaxis.set(major_formatter=NUMBER, major_locator=MaxNLocator(5))
-
-
-def plot_occurrence(scores: xr.Dataset, ax: Axes | None) -> Axes:
-    """Draw the paths' wet and dry statistics over the record's. See `ModelPlots.wet_and_dry`."""
-    if "wet_days" not in scores:
-        raise ValueError("wet and dry spells need a daily model whose values pile up at a bound")
-    ax = chart(ax)
-    ratios = {}
-    for name, (title, unit) in STATISTICS.items():
-        observed, simulated = scores[name].values
-        if observed > 0:
-            amount = f"{observed:.0%}" if unit == "1" else f"{observed:.3g} days"
-            ratios[f"{title.capitalize()}\n({amount} in the record)"] = simulated / observed
-    x = np.array(list(ratios.values()))
-    ax.axvline(1, **GUIDE)
-    ax.hlines(list(ratios), 1, x, PALETTE[0])
-    ax.plot(x, list(ratios), "o", color=PALETTE[0])
-    ax.tick_params("y", labelsize="small")
-    reach = max(0.25, 1.15 * np.abs(x - 1).max())
-    ax.set(xlabel="Paths over the record", xlim=(1 - reach, 1 + reach))
-    ax.invert_yaxis()
-    return ax

@@ -1,18 +1,15 @@
 """Figures of return levels, risks, attributions and their synthesis."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from xvae_xr._util import Array
-from xvae_xr.domain.labels import ENDS
-from xvae_xr.plot.curves import each_curve
+from xvae_xr.plot.curves import PART, each_curve, with_ends
 from xvae_xr.plot.style import (
-    DASHES,
     GUIDE,
     NUMBER,
     PALETTE,
@@ -29,7 +26,7 @@ from xvae_xr.plot.style import (
 )
 from xvae_xr.risk.synthesis import WITH_OUTER
 
-_CLIMATE_COLOURS = {"factual": PALETTE[1], "counterfactual": PALETTE[0]}
+_CLIMATES = ("factual", PALETTE[1], "-"), ("counterfactual", PALETTE[0], "--")
 _GROUP_COLOURS = {"observations": PALETTE[0], "models": PALETTE[1], "synthesis": PALETTE[3]}
 _MOST_MARKED = 4  # values whose chances are written on a risk curve
 _BAR = 0.6  # the thickness of a bar, in rows
@@ -39,20 +36,20 @@ def plot_risk(result: xr.Dataset | xr.DataArray, ax: Axes | None) -> Axes:
     """Draw return levels against their periods. See `XvaeAccessor.plot_risk`."""
     risk = holding(result, "return_level", "risk")
     ax = chart(ax)
-    spare = [str(dim) for dim in risk.return_level.dims if dim != "period"]
+    levels = with_ends(risk, "return_level").sortby("period")
     entries = {
         name: _draw_levels(ax, curve, colour, "." + dashes)
-        for name, colour, dashes, curve in each_curve(risk.sortby("period"), spare)
+        for name, colour, dashes, curve in each_curve(levels, PART, "period")
     }
     _label_period_axes(ax, risk)
-    if "probability" in risk and not spare:
+    if "probability" in risk and risk.return_level.ndim == 1:
         left, right = ax.get_xlim()
         years = risk.attrs.get("years", 1)
         with np.errstate(divide="ignore"):
             periods = -1 / np.expm1(np.log1p(-risk.probability) / years)
         on_curve = np.flatnonzero((periods >= left) & (periods <= right))
         for index in on_curve if len(on_curve) <= _MOST_MARKED else ():
-            chance, low, high = (_percent(risk[f"probability{end}"].item(index)) for end in ENDS)
+            chance, low, high = map(_percent, with_ends(risk, "probability").values[:, index])
             line = ax.axhline(risk.value.item(index), linestyle=":", **GUIDE)
             text = f"chance {chance} ({low} to {high})" + f" in {years} years" * (years > 1)
             ax.annotate(
@@ -72,14 +69,11 @@ def plot_checked_levels(scores: xr.Dataset) -> Figure:
     panels = figure.subplots(rows, columns, sharex=True, squeeze=False)
     for (row, column), ax in np.ndenumerate(panels):
         levels = scores.isel(extent=row, duration=column)
-        paths = levels.sel(source="simulated")
         record = levels.return_level.sel(source="observed")
-        entries = {
-            f"paths: median and {100 * scores.level:g}% band": _draw_levels(
-                chart(ax), paths, PALETTE[0], "-"
-            ),
-            "record": ax.plot(record.period, record, "o", color="black", markersize=3.5)[0],
-        }
+        paths = with_ends(levels, "return_level").sel(source="simulated")
+        line = _draw_levels(chart(ax), paths, PALETTE[0], "-")
+        line.set_label(f"paths: median and {100 * scores.level:g}% band")
+        ax.plot(record.period, record, "ko", markersize=3.5, label="record")
         _label_period_axes(ax, scores)
         ax.set_ylabel("" if column else label(record, 30))
         ax.set_xlabel(ax.get_xlabel() * (row == rows - 1))
@@ -87,7 +81,7 @@ def plot_checked_levels(scores: xr.Dataset) -> Figure:
         step = levels.duration.units
         length = f"mean of {int(levels.duration)} {step}s" if column else f"one {step}"
         set_title(ax, ", ".join(filter(None, [place, length * (columns > 1)])))
-    legend(panels[0, 0], entries)
+    legend(panels[0, 0])
     return figure
 
 
@@ -101,16 +95,15 @@ def plot_attribution(result: xr.Dataset | xr.DataArray, ax: Axes | None) -> Axes
     if synthesized:
         return _plot_synthesis(attribution, ax)
     ax = chart(ax)
-    entries = {
-        name: _draw_levels(ax, attribution.sel(climate=name), colour, dashes)
-        for (name, colour), dashes in zip(_CLIMATE_COLOURS.items(), DASHES, strict=False)
-    }
-    entries["the event"] = ax.axhline(float(attribution.value), linestyle=":", **GUIDE)
+    levels = with_ends(attribution, "return_level")
+    for name, colour, dashes in _CLIMATES:
+        _draw_levels(ax, levels.sel(climate=name), colour, dashes).set_label(name)
+    ax.axhline(float(attribution.value), linestyle=":", label="the event", **GUIDE)
     _label_period_axes(ax, attribution)
-    ratio, low, high = (_two_digits(float(attribution[f"probability_ratio{end}"])) for end in ENDS)
+    ratio, low, high = map(_two_digits, with_ends(attribution, "probability_ratio").values)
     interval = f"{100 * attribution.level:g}% interval {low} to {high}"
     set_title(ax, f"Probability ratio {ratio} ({interval})")
-    legend(ax, entries, loc="lower right")
+    legend(ax, loc="lower right")
     return ax
 
 
@@ -122,7 +115,7 @@ def _plot_synthesis(synthesis: xr.Dataset, ax: Axes | None) -> Axes:
         ax, right = np.ravel(new_figure(9, 0.36 * (rows[-1] + 4)).subplots(1, 2, sharey=True))
         _draw_bars(right, synthesis, "change", rows)
     _draw_bars(ax, synthesis, "probability_ratio", rows)
-    ax.set_yticks(rows, [plain(name) for name in synthesis.source.values])
+    ax.set_yticks(rows, list(map(plain, synthesis.source.values)))
     for text, total in zip(ax.get_yticklabels(), synthesis.source == synthesis.group, strict=True):
         text.set_fontweight("bold" if total else "normal")
     ax.set_ylim(rows[-1] + _BAR, -_BAR)
@@ -132,7 +125,7 @@ def _plot_synthesis(synthesis: xr.Dataset, ax: Axes | None) -> Axes:
 def _draw_bars(ax: Axes, synthesis: xr.Dataset, key: str, rows: Array) -> None:
     """Draw each source's interval of `key` as a bar in its row. An infinite end gets an arrow."""
     ratio = key == "probability_ratio"
-    values = np.array([synthesis[key + end].values for end in WITH_OUTER])
+    values = np.array([synthesis[key + end] for end in WITH_OUTER])
     drawable = values[np.isfinite(values) & ((values > 0) | (not ratio))]
     chart(ax).set(xscale="log" if ratio else "linear", xlabel=label(synthesis[key]))
     no_effect = float(ratio)
@@ -157,9 +150,9 @@ def _draw_bars(ax: Axes, synthesis: xr.Dataset, key: str, rows: Array) -> None:
         plain_ticks(ax.xaxis)
 
 
-def _draw_levels(ax: Axes, curve: xr.Dataset, colour: str, line_format: str) -> Any:
+def _draw_levels(ax: Axes, curve: xr.DataArray, colour: str, line_format: str) -> Line2D:
     """Draw one curve of return levels over its band, and return the line."""
-    level, low, high = (curve[f"return_level{end}"] for end in ENDS)
+    level, low, high = curve
     ax.fill_between(curve.period, low, high, color=colour, **SHADE)
     return ax.plot(curve.period, level, line_format, color=colour)[0]
 

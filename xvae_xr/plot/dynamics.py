@@ -15,7 +15,7 @@ from xvae_xr.plot.style import DASHES, GUIDE, PALETTE, chart, holding, label, le
 
 def plot_patterns(dynamics: xr.Dataset, projection: Projection | None) -> Figure:
     """Map the leading patterns above their autocorrelations. See `ModelPlots.dynamics`."""
-    dynamics = dynamics.isel(pattern=slice(len(DASHES)))
+    dynamics = dynamics.head(pattern=len(DASHES))
     count = dynamics.sizes["pattern"]
     patterns = [dynamics.isel(pattern=k) for k in range(count)]
     field = Field.of(dynamics.loading[0])
@@ -25,7 +25,7 @@ def plot_patterns(dynamics: xr.Dataset, projection: Projection | None) -> Figure
         rows = -(-count // columns)
         height = rows * (min(8 / columns * canvas.aspect, 4) + 1)  # an inch for titles and labels
         figure = new_figure(10, height + 3)
-        top, bottom = figure.subfigures(2, 1, height_ratios=[height, 3], squeeze=False)[:, 0]
+        top, bottom = figure.subfigures(2, height_ratios=[height, 3], squeeze=False).flat
         options = canvas.subplot_options(projection)
         limit = float(abs(dynamics.loading).max())
         for number, pattern in enumerate(patterns, 1):
@@ -43,15 +43,12 @@ def plot_patterns(dynamics: xr.Dataset, projection: Projection | None) -> Figure
         figure = bottom = new_figure(6, 4)
     ax = chart(bottom.add_subplot())
     ax.axhline(0, **GUIDE)
-    entries = {}
+    lag = dynamics.lag
     for k, pattern in enumerate(patterns):
         name = f"pattern {k + 1}" if mapped else _describe(pattern, ", ").replace("\n", ", ")
-        entries[name] = ax.plot(pattern.lag, pattern.autocorrelation, DASHES[k], color=PALETTE[k])[
-            0
-        ]
-    lag = dynamics.lag
+        ax.plot(lag, pattern.autocorrelation, DASHES[k], color=PALETTE[k], label=name)
     ax.set(xlabel=label(lag), ylabel=label(dynamics.autocorrelation), xlim=(0, lag[-1]))
-    legend(ax, entries, loc="upper right", ncols=count if mapped else 1)
+    legend(ax, loc="upper right", ncols=count if mapped else 1)
     return figure
 
 
@@ -62,14 +59,11 @@ def plot_outlook_skill(result: xr.Dataset | xr.DataArray) -> Figure:
     left, *panels = figure.subplots(1, 3, sharex=True)
     leads = skill.lead.values.astype(str)
     months = [calendar.month_abbr[month] for month in skill.start_month.values]
-    entries = {}
     for forecast, ax, colour, line in zip(
         skill, panels, (PALETTE[2], "black"), ("o-", "s--"), strict=True
     ):
         name = str(forecast.forecast.item())
-        entries[name] = left.plot(
-            leads, forecast.mean("start_month"), line, color=colour, markersize=4
-        )[0]
+        left.plot(leads, forecast.mean("start_month"), line, color=colour, markersize=4, label=name)
         mesh = ax.pcolormesh(leads, months, forecast.T, cmap="RdBu_r", vmin=-1, vmax=1)
         ax.set(title=name.capitalize(), xlabel=label(skill.lead))
         ax.invert_yaxis()
@@ -78,7 +72,7 @@ def plot_outlook_skill(result: xr.Dataset | xr.DataArray) -> Figure:
     )
     left.set_ylim(min(0, left.get_ylim()[0]), 1)
     panels[0].set_ylabel("Month of the last observation")
-    legend(left, entries, loc="upper right")
+    legend(left, loc="upper right")
     figure.colorbar(mesh, ax=panels, label=label(skill), pad=BAR_PAD)
     return figure
 

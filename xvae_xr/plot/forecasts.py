@@ -13,7 +13,6 @@ from xvae_xr.plot.style import (
     DASHES,
     GUIDE,
     PALETTE,
-    SOURCE_COLOURS,
     THIN,
     chart,
     holding,
@@ -27,7 +26,7 @@ from xvae_xr.plot.style import (
 )
 
 _FANS = {95: "#dbebf4", 80: "#bddaeb", 50: "#94c4df"}  # central percentages, in tints of the blue
-_METHOD_COLOURS = {"projected": PALETTE[2], "simulated": SOURCE_COLOURS["simulated"], "GEV": "0.4"}
+_METHOD_COLOURS = {"projected": PALETTE[2], "simulated": PALETTE[0], "GEV": "0.4"}
 
 
 def plot_fan(field: Field, observed: xr.DataArray | None, members: int, ax: Axes | None) -> Axes:
@@ -36,19 +35,18 @@ def plot_fan(field: Field, observed: xr.DataArray | None, members: int, ax: Axes
         raise ValueError("a fan chart needs a `member` dimension, as `project` gives")
     years, paths = _series(field)
     ax = chart(ax)
-    entries: dict[str, Any] = {}
     for percent, tint in _FANS.items():
         low, high = np.percentile(paths, [50 - percent / 2, 50 + percent / 2], axis=0)
-        entries[f"{percent}%"] = ax.fill_between(years, low, high, color=tint, linewidth=0)
-    entries["median"] = ax.plot(years, np.median(paths, axis=0), color=PALETTE[0])[0]
+        ax.fill_between(years, low, high, color=tint, linewidth=0, label=f"{percent}%")
+    ax.plot(years, np.median(paths, axis=0), color=PALETTE[0], label="median")
     for path in paths[:members]:
-        entries["one path"] = ax.plot(years, path, color=PALETTE[1], linewidth=THIN)[0]
+        ax.plot(years, path, color=PALETTE[1], linewidth=THIN, label="one path")
     if observed is not None:
         years, values = _series(Field.of(observed))
-        entries["observed"] = ax.plot(years, values[0], ".-", markersize=3, **GUIDE)[0]
+        ax.plot(years, values[0], ".-", markersize=3, label="observed", **GUIDE)
     ax.set_ylabel(label(field.data, 36))
     years_on_x(ax, dated=field.timeline.dated)
-    legend_above(ax, entries)
+    legend_above(ax)
     return ax
 
 
@@ -59,13 +57,13 @@ def plot_hindcast(result: xr.Dataset | xr.DataArray) -> Figure:
     left, right = map(chart, figure.subplots(1, 2))
     bins = hindcast.sizes["rank"]
     edges = np.linspace(0, 1, bins + 1)
-    entries: dict[str, Any] = {"honest": left.axhline(100 / bins, **GUIDE)}
+    left.axhline(100 / bins, label="honest", **GUIDE)
     stated = 100 * hindcast.probability.values
     right.loglog(stated, stated, **GUIDE)
     for (method, colour), dashes in zip(_METHOD_COLOURS.items(), DASHES, strict=False):
         skill = hindcast.sel(source=method)
         style: dict[str, Any] = {"color": colour, "linestyle": dashes, "linewidth": 1.5}
-        entries[method] = left.stairs(100 * skill.rank_histogram, edges, baseline=None, **style)
+        left.stairs(100 * skill.rank_histogram, edges, baseline=None, label=method, **style)
         right.plot(
             stated, 100 * skill.reliability.where(skill.reliability > 0), marker=".", **style
         )
@@ -83,7 +81,7 @@ def plot_hindcast(result: xr.Dataset | xr.DataArray) -> Figure:
     for side in (right.xaxis, right.yaxis):
         side.set_ticks(stated)
         plain_ticks(side)
-    legend(left, entries, loc="upper center", ncols=4)
+    legend(left, loc="upper center", ncols=4)
     return figure
 
 

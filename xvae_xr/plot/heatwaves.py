@@ -34,25 +34,28 @@ def plot_heatwaves(events: Events, time: Any, ax: Axes | None) -> Axes:
     values = values[rows]
     seasonal, threshold = (by_day[rule.day_of_year[rows]] for by_day in normal)
     ax = chart(ax, 9)
-    lines: dict[str, Any] = {
-        "daily": ax.plot(years, values, zorder=4, **GUIDE)[0],
-        "climatology": ax.plot(years, seasonal, color="0.55")[0],
-        "threshold": ax.plot(years, threshold, color=PALETTE[2])[0],
-    }
-    patches = {}
-    for step, colour in enumerate(category_colours(cold=rule.cold)):
-        level = threshold + step * (threshold - seasonal)
-        reached = judged.event[1 + rows, 0] & (rule.sign * (values - level) > 0)
-        if reached.any():
-            patches[CATEGORIES[1 + step]] = ax.fill_between(
-                years, level, values, reached, interpolate=True, color=colour, linewidth=0
-            )
-            if step:
-                lines["its multiples"] = ax.plot(
-                    years, level, ":", color=PALETTE[2], linewidth=THIN
-                )[0]
+    ax.plot(years, values, zorder=4, label="daily", **GUIDE)
+    ax.plot(years, seasonal, color="0.55", label="climatology")
+    ax.plot(years, threshold, color=PALETTE[2], label="threshold")
+    # The categories begin at one to four times the threshold's distance from the climatology.
+    levels = threshold + np.outer(range(4), threshold - seasonal)
+    reached = judged.event[1 + rows, 0] & (rule.sign * (values - levels) > 0)
+    categories = np.flatnonzero(reached.any(axis=1))
+    for k in categories[categories > 0]:
+        ax.plot(years, levels[k], ":", color=PALETTE[2], linewidth=THIN, label="its multiples")
+    for k in categories:
+        ax.fill_between(
+            years,
+            levels[k],
+            values,
+            reached[k],
+            interpolate=True,
+            color=category_colours(cold=rule.cold)[k],
+            linewidth=0,
+            label=CATEGORIES[1 + k],
+        )
     ax.set_ylabel(label(daily.field.data, 36))
     ax.margins(x=0)
     years_on_x(ax, dated=True)
-    legend_above(ax, lines | patches)
+    legend_above(ax)
     return ax

@@ -59,8 +59,8 @@ def plot_map(
     style, bar = colours(data, censor, style)
     flat = canvas.flat
     bar["label"] = label(data, 70 if flat else 40)
+    bar["orientation"] = "horizontal" if flat else "vertical"
     bar |= cbar_kwargs or {}
-    bar.setdefault("orientation", "horizontal" if flat else "vertical")
 
     def panel(axes: Any, part: xr.DataArray, heading: str, **sides: bool) -> Any:
         artist = canvas.draw(axes, part.values.ravel(), **style)
@@ -75,7 +75,7 @@ def plot_map(
     fixed = [data[name] for name in names if name in data.coords and not data[name].ndim]
     heading = ", ".join(map(value_text, fixed)) if title is None else plain(title)
     if not (col or row):
-        ax = new_map(canvas, projection, figsize) if ax is None else ax
+        ax = ax or new_map(canvas, projection, figsize)
         artist = panel(ax, data, heading)
         if add_colorbar:
             add_bar(ax, artist, bar)
@@ -93,13 +93,14 @@ def plot_map(
     figure.set_size_inches(figsize or figure_size(canvas, rows, columns))
     figure.set_layout_engine("compressed")
     for (i, j), where in np.ndenumerate(facets.name_dicts):
+        ax = facets.axs[i, j]
         if where is None:
-            facets.axs.item(i, j).set_visible(False)
+            ax.set_visible(False)
             continue
         part = data.sel(where)
         text = ", ".join(value_text(part[name]) for name in where)
         bottom = i == rows - 1 or facets.name_dicts[i + 1, j] is None
-        artist = panel(facets.axs[i, j], part, text, left=j == 0, bottom=bottom)
+        artist = panel(ax, part, text, left=j == 0, bottom=bottom)
     if heading:
         figure.suptitle(heading)
     if add_colorbar:
@@ -124,7 +125,7 @@ def figure_size(canvas: Canvas, rows: int, columns: int) -> tuple[float, float]:
 
 def add_bar(ax: Any, artist: Any, options: dict[str, Any]) -> None:
     """Add a colour bar to one map. It is as tall as the map, unless the `options` place it."""
-    flat = options.get("orientation") == "horizontal"
+    flat = options["orientation"] == "horizontal"
     if "cax" in options:
         shape = {}
     elif flat or {"shrink", "pad", "location"} & set(options):

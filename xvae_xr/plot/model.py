@@ -8,23 +8,20 @@ import xarray as xr
 from cartopy.crs import Projection
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
-from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
 from xvae_xr.diagnostics.dependence import PLOTTED_LEVELS
 from xvae_xr.domain import Field, Timeline, axis, described
 from xvae_xr.domain.arguments import Numbers, Times
-from xvae_xr.domain.units import is_anomaly
+from xvae_xr.plot import validation
 from xvae_xr.plot.canvas import Canvas
 from xvae_xr.plot.colours import colours
-from xvae_xr.plot.curves import draw_band, plot_occurrence
+from xvae_xr.plot.curves import draw_band
 from xvae_xr.plot.decisions import plot_checked_levels
 from xvae_xr.plot.dynamics import plot_patterns
 from xvae_xr.plot.maps import Drawn, add_bar, figure_size, new_map, plot_map
 from xvae_xr.plot.style import (
-    GUIDE,
     PALETTE,
-    SEA,
     SOURCE_COLOURS,
     THIN,
     chart,
@@ -34,7 +31,6 @@ from xvae_xr.plot.style import (
     new_figure,
     plain,
     set_title,
-    value_text,
     years_on_x,
 )
 from xvae_xr.process import tilt_of
@@ -60,7 +56,7 @@ class FirstRun(Protocol):
     sign: int  # −1 if the extremes are minima
 
     def observed(self, scale: str) -> xr.DataArray: ...
-    def emulated(self, n: int, scale: str, seed: int, time: Times) -> xr.DataArray: ...
+    def emulated(self, n: int, scale: str, seed: int, time: Times | None) -> xr.DataArray: ...
 
 
 class ModelPlots:
@@ -95,9 +91,9 @@ class ModelPlots:
             >>> model.plot.fields("2010-02").axs[0, 0].get_title()
             'observed'
         """
-        if self._lone:
-            return self._series(None, time, n, scale, seed)
         fields = self._fields(time, n, scale, seed)
+        if not self._status.has_grid:
+            return _plot_series(fields, chart(None))
         rows = str(fields.dims[1]) if fields.shape[1] > 1 else None
         return plot_map(Field.of(fields), col="source", row=rows, **cast(dict[str, Any], options))
 
@@ -111,23 +107,7 @@ class ModelPlots:
             >>> model.plot.qq(model.validate(n=1)).get_xlabel()
             'Observed quantile of the anomaly'
         """
-        scores = self._scores(scores)
-        ax = chart(ax)
-        seen = scores.sel(source="observed")
-        observed = seen.qq
-        band = ax.fill_between(observed, seen.qq_lower, seen.qq_upper, color="0.85", linewidth=0)
-        entries: dict[str, Any] = {f"observed, {_band(scores)}": band}
-        ax.plot(observed, observed, **GUIDE)
-        for source, marker in (("emulated", "o"), ("simulated", "+")):
-            style: dict[str, Any] = {"color": SOURCE_COLOURS[source], "ms": 4, "mfc": "none"}
-            entries[source] = ax.plot(observed, scores.qq.sel(source=source), marker, **style)[0]
-        if observed.min() > 0 and observed.max() > 30 * observed.median():
-            ax.set(xscale="log", yscale="log")
-        what = "quantile of the anomaly" if is_anomaly(observed) else "quantile"
-        for set_label, source in ((ax.set_xlabel, "observed"), (ax.set_ylabel, "generated")):
-            set_label(label(observed.assign_attrs(long_name=f"{source} {what}")))
-        legend(ax, entries)
-        return ax
+        return validation.plot_qq(self._scores(scores), chart(ax))
 
     def chi(self, scores: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw χ(u) with bands, at a short, a middle and a long distance.
@@ -139,25 +119,7 @@ class ModelPlots:
             >>> model.plot.chi(model.validate(n=1)).get_ylabel()
             'Tail dependence χ(u)'
         """
-        scores = self._scores(scores)
-        ax = chart(ax)
-        if "chi" not in scores:
-            raise ValueError("χ needs pairs of sites, and this model has one site")
-        height = np.inf
-        for index in sorted({0, scores.sizes["distance"] // 2, scores.sizes["distance"] - 1}):
-            part = scores.isel(distance=index)
-            entries = self._by_source(ax, part, "chi")
-            end = part.chi.isel(u=-1).sel(source="observed")
-            text = value_text(part.distance).replace("distance = ", "")
-            height = float(np.fmin(np.clip(end, 0.03, 0.97), height - 0.05))  # never overprinted
-            ax.text(float(end.u), height, f"    {text}", va="center", fontsize="small")
-        low = float(scores.u.min())
-        high = float(scores.u.max())
-        ax.set(ylim=(0, 1), xlim=(low - 0.03 * (high - low), high + 0.26 * (high - low) + 1e-3))
-        ax.set_xticks([tick for tick in ax.get_xticks() if low <= tick <= 1])
-        ax.spines["bottom"].set_bounds(low, min(1.0, ax.get_xlim()[1]))
-        legend(ax, entries, loc="lower left", ncols=3, columnspacing=0.8, handletextpad=0.4)
-        return ax
+        return validation.plot_chi(self._scores(scores), chart(ax))
 
     def are(self, scores: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw the averaged radius of exceedances against u, with bands.
@@ -169,10 +131,7 @@ class ModelPlots:
             >>> len(model.plot.are(model.validate(n=1)).lines)  # observed, emulated and simulated
             3
         """
-        ax = chart(ax)
-        legend(ax, self._by_source(ax, self._scores(scores), "are"), loc="lower left")
-        ax.set_ylim(bottom=0)
-        return ax
+        return validation.plot_are(self._scores(scores), chart(ax))
 
     def memory(self, scores: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw the autocorrelation of the record, of paths and of independent simulations.
@@ -184,21 +143,7 @@ class ModelPlots:
             >>> len(model.plot.memory(model.validate(n=1)).lines)
             3
         """
-        scores = self._scores(scores)
-        ax = chart(ax)
-        if "autocorrelation" not in scores:
-            raise ValueError("memory needs dated steps, and this model has undated replicates")
-        styles = ("black", "o-"), (PALETTE[2], "s--"), (SOURCE_COLOURS["simulated"], "^:")
-        entries = {
-            str(curve.series.item()): ax.plot(curve.lag, curve, line, color=colour, markersize=4)[0]
-            for curve, (colour, line) in zip(scores.autocorrelation, styles, strict=False)
-        }
-        if scores.lag[-1] > 10 * scores.sizes["lag"]:
-            ax.set_xscale("log")
-            ax.xaxis.set_major_formatter("{x:g}")
-        ax.set(xlabel=label(scores.lag), ylabel=label(scores.autocorrelation))
-        legend(ax, entries)
-        return ax
+        return validation.plot_memory(self._scores(scores), chart(ax))
 
     def return_levels(self, scores: xr.Dataset | None = None) -> Figure:
         """Draw the record's annual maxima as points, in the band of paths that are as long.
@@ -225,7 +170,7 @@ class ModelPlots:
             >>> rain.xvae.fit(kind="daily", progress=False).plot.wet_and_dry().get_xlabel()
             'Paths over the record'
         """
-        return plot_occurrence(self._scores(scores), ax)
+        return validation.plot_occurrence(self._scores(scores), ax)
 
     def dynamics(self, *, projection: Projection | None = None) -> Figure:
         """Map the four leading patterns with their time scales and periods, and draw their memory.
@@ -252,23 +197,20 @@ class ModelPlots:
             True
         """
         parameters = self._model.parameters
-        status = self._model.margins.status
-        canvas = Canvas(Field.of(status).grid)
-        ax = new_map(canvas, projection) if ax is None else ax
-        canvas.draw(
-            ax, np.where(status.values.ravel() == 0, 1.0, np.nan), cmap=ListedColormap([SEA])
-        )
+        status = self._status
+        canvas = Canvas(status.grid)
+        ax = ax or new_map(canvas, projection)
+        canvas.draw_sea(ax, np.flatnonzero(status.data == 0))
         canvas.finish(ax)
-        names = (
-            ("knot_lon", "knot_lat") if "knot_lon" in parameters.coords else ("knot_x", "knot_y")
-        )
-        x, y, options = canvas.place(ax, np.column_stack([parameters[name] for name in names]))
+        names = ("lon", "lat") if "knot_lon" in parameters.coords else ("x", "y")
+        positions = np.column_stack([parameters[f"knot_{name}"] for name in names])
+        x, y, options = canvas.place(ax, positions)
         tilt = tilt_of(parameters).mean(parameters.alpha.dims[0])
         size = np.clip(5000 / len(x), 6, 90) * parameters.radius / parameters.radius.median()
         # A few heavily tilted knots would leave all the others one colour.
-        norm = Normalize(0, float(min(tilt.quantile(0.95), 3 * tilt.quantile(0.75))))
+        top = float(min(tilt.quantile(0.95), 3 * tilt.quantile(0.75)))
         options |= {"cmap": "viridis", "edgecolors": "white", "linewidths": THIN / 2, "zorder": 3}
-        artist = ax.scatter(x, y, size, tilt, norm=norm, **options)
+        artist = ax.scatter(x, y, size, tilt, vmin=0, vmax=top, **options)
         set_title(ax, f"Knots ({len(x)}), sized by radius")
         bar = {"label": r"Tilting $\gamma^\alpha$", "extend": "max"}
         add_bar(ax, artist, bar | {"orientation": "horizontal" if canvas.flat else "vertical"})
@@ -287,13 +229,15 @@ class ModelPlots:
         parameters = self._model.parameters
         ax = chart(ax)
         timeline = Timeline(parameters[parameters.alpha.dims[0]])
-        ends = tilt_of(parameters).quantile([0.5, 0.25, 0.75], "knot").values
-        curve = xr.DataArray(ends, {"part": ["estimate", "lower", "upper"]}, ("part", "step"))
-        line = draw_band(ax, timeline.position, curve.to_dataset("part"), PALETTE[2])
-        legend(ax, {"median and quartiles of the knots": line})
-        ax.set_xlabel("Year" if timeline.dated else plain(timeline.name))
-        ax.set_ylabel(r"Tilting $\gamma^\alpha$")
-        ax.set_ylim(0, 1.25 * ends.max() + 1e-12)
+        ends = tilt_of(parameters).quantile([0.5, 0.25, 0.75], "knot")
+        line = draw_band(ax, timeline.position, ends, PALETTE[2])
+        line.set_label("median and quartiles of the knots")
+        legend(ax)
+        ax.set(
+            xlabel="Year" if timeline.dated else plain(timeline.name),
+            ylabel=r"Tilting $\gamma^\alpha$",
+            ylim=(0, 1.25 * float(ends.max()) + 1e-12),
+        )
         return ax
 
     def margins(self, *, projection: Projection | None = None) -> Figure:
@@ -309,16 +253,14 @@ class ModelPlots:
         margins = self._model.margins
         if "shape" not in margins:
             raise ValueError("this kind of input has no GEV margins to draw")
-        canvas = Canvas(Field.of(margins.status).grid)
+        canvas = Canvas(self._status.grid)
         rows, columns = (4, 1) if canvas.flat else (2, 2)
         width, height = figure_size(canvas, rows, columns)
-        size = (width, height + 3) if columns == 1 else (width + 1.4, height)
-        figure = new_figure(*size)
+        figure = new_figure(width, height + 3) if canvas.flat else new_figure(width + 1.4, height)
         axes = figure.subplots(rows, columns, subplot_kw=canvas.subplot_options(projection))
         for ax, name in zip(axes.flat, ("location", "scale", "shape", "p_value"), strict=True):
-            values = margins[name].mean(
-                set(margins[name].dims) - set(margins.status.dims), keep_attrs=True
-            )
+            values = margins[name]
+            values = values.mean(set(values.dims) - set(margins.status.dims), keep_attrs=True)
             if values.notnull().any():
                 plot_map(Field.of(values), ax=ax)
             else:
@@ -342,19 +284,15 @@ class ModelPlots:
         """
         history = self._model.history
         ax = chart(ax)
-        smooth = history.elbo.rolling(
-            step=min(25, history.sizes["step"]), min_periods=1, center=True
-        ).median()
-        entries = {
-            "batch": ax.plot(history.step, history.elbo, color="0.75", linewidth=THIN)[0],
-            "median of 25": ax.plot(history.step, smooth, color=PALETTE[0])[0],
-        }
+        elbo = history.elbo
+        smooth = elbo.rolling(step=min(25, len(elbo)), min_periods=1, center=True).median()
+        ax.plot(history.step, elbo, color="0.75", linewidth=THIN, label="batch")
+        ax.plot(history.step, smooth, color=PALETTE[0], label="median of 25")
         state = "converged" if history.converged else "not converged"
         ax.set(xlabel=f"Step ({state})", ylabel="ELBO per value")
-        low = float(history.elbo.quantile(0.01))
-        high = float(history.elbo.max())
+        low, high = elbo.quantile([0.01, 1]).values
         ax.set_ylim(low - 0.25 * (high - low) - 1e-6, high + 0.05 * (high - low))
-        legend(ax, entries, loc="lower right", ncols=2)
+        legend(ax, loc="lower right", ncols=2)
         return ax
 
     def summary(
@@ -374,20 +312,20 @@ class ModelPlots:
         """
         scores = self._scores(scores)
         figure = new_figure(11.7, 14)
-        canvas = None if self._lone else Canvas(Field.of(self._model.margins.status).grid)
+        canvas = Canvas(self._status.grid) if self._status.has_grid else None
         height = 0.8 if canvas is None else 2.2 if canvas.flat else 1.1 * max(1, canvas.aspect**0.5)
-        top, bottom, words = np.ravel(
-            figure.subfigures(3, 1, height_ratios=[height, 2, 0.9], squeeze=False)
-        )
+        heights = height, 2, 0.9
+        top, bottom, words = figure.subfigures(3, height_ratios=heights, squeeze=False).flat
+        fields = self._fields(None, 1, "data", seed).squeeze()
         if canvas is None:
-            self._series((maps := [top.subplots()])[0], None, 1, "data", seed)
+            maps = [chart(top.subplots())]
+            _plot_series(fields, maps[0])
         else:
             shape = (3, 1) if canvas.flat else (1, 3)
             maps = list(top.subplots(*shape, subplot_kw=canvas.subplot_options(projection)))
-            fields = self._fields(None, 1, "data", seed).squeeze()
             style, bar = colours(fields, None, {})
             for index, ax in enumerate(maps[:2]):
-                one = Field.of(fields.isel(source=index))
+                one = Field.of(fields[index])
                 plot_map(one, ax=ax, add_colorbar=index == 1, cbar_kwargs=bar, **style)
             self.knots(ax=maps[2])
         charts = list(bottom.subplot_mosaic("abc;dee").values())
@@ -399,9 +337,9 @@ class ModelPlots:
         self.qq(scores, ax=charts[2])
         self.tilting(ax=charts[3])
         self.history(ax=charts[4])
-        for ax in charts[:2]:
+        for ax in charts:
             ax.set_visible(ax.has_data())
-        shown = [*maps, *(ax for ax in charts if ax.get_visible())]
+        shown = filter(Axes.get_visible, maps + charts)
         for letter, ax in zip("abcdefgh", shown, strict=False):
             ax.text(0, 1.02, f"({letter})", transform=ax.transAxes, va="bottom", weight="bold")
         ax = words.add_axes((0.05, 0, 0.9, 0.97))
@@ -410,34 +348,21 @@ class ModelPlots:
         return figure
 
     @property
-    def _lone(self) -> bool:
-        return not Field.of(self._model.margins.status).has_grid
-
-    def _series(
-        self, ax: Axes | None, time: Times | None, n: int, scale: str, seed: int
-    ) -> PathCollection:
-        observed = self._training.observed(scale)
-        ax = chart(ax)
-        drawn = self._training.emulated(n, scale, seed, slice(None) if time is None else time)
-        steps = Field.of(drawn).timeline
-        name = str(observed.dims[0])
-        seen = observed.sel({name: drawn[name]}).values.ravel()
-        line = ax.plot(steps.years, seen, "k.-", linewidth=THIN, markersize=2)[0]
-        dots = ax.scatter(
-            np.tile(steps.years, n), drawn.values.ravel(), 5, SOURCE_COLOURS["emulated"], zorder=3
-        )
-        ax.set_ylabel(label(observed, 30))
-        years_on_x(ax, dated=steps.dated)
-        legend_above(ax, {"observed": line, "emulated": dots})
-        return dots
+    def _status(self) -> Field:
+        """Return the margins' status, which is 0 at the fitted cells of the model's grid."""
+        return Field.of(self._model.margins.status)
 
     def _scores(self, scores: xr.Dataset | None) -> xr.Dataset:
         return self._model.validate(u=PLOTTED_LEVELS) if scores is None else scores
 
     def _fields(self, time: Times | None, n: int, scale: str, seed: int) -> xr.DataArray:
+        """Stack the observed fields and `n` emulations along `source`.
+
+        By default they are of the most extreme step, or of every step for a site with no position.
+        """
         observed = self._training.observed(scale)
         name = observed.dims[0]
-        if time is None:
+        if time is None and self._status.has_grid:
             uniform = self._training.observed("uniform")
             ranks = (self._training.sign * (uniform - 0.5)).fillna(-0.5).mean(uniform.dims[1:])
             time = observed[name].values[[int(ranks.values.argmax())]]
@@ -448,29 +373,18 @@ class ModelPlots:
         both = both.rename(member="source").assign_coords(source=axis("source", sources))
         return described(both.compute(), observed.long_name, observed.units)
 
-    @staticmethod
-    def _by_source(ax: Axes, scores: xr.Dataset, name: str) -> dict[str, Any]:
-        curves = scores.rename(
-            {name: "estimate", f"{name}_lower": "lower", f"{name}_upper": "upper"}
-        )
-        ax.set(xlabel=label(scores.u), ylabel=label(scores[name], 30))
-        ax.set_title(f"{_band(scores)}s", fontsize="small", loc="right")
-        # Only the record's band is filled. The others are bars side by side, so none is hidden.
-        entries = {"observed": draw_band(ax, scores.u, curves.sel(source="observed"), "black")}
-        apart = 0.008 * (float(np.ptp(scores.u.values)) or 0.1)
-        for source, line, side in (("emulated", "o--", -1), ("simulated", "s:", 1)):
-            curve = curves.sel(source=source)
-            x = scores.u + side * apart
-            colour = SOURCE_COLOURS[source]
-            ax.vlines(x, curve.lower, curve.upper, colour, linewidth=1)
-            entries[source] = ax.plot(
-                x, curve.estimate, line, color=colour, linewidth=1, markersize=3
-            )[0]
-        return entries
 
-
-def _band(scores: xr.Dataset) -> str:
-    return f"{100 * scores.level:g}% band"
+def _plot_series(fields: xr.DataArray, ax: Axes) -> PathCollection:
+    """Draw a lone site's (source, step) values: the record as a line, and emulations as dots."""
+    steps = Field.of(fields).timeline
+    seen, *drawn = fields.values
+    ax.plot(steps.years, seen, "k.-", linewidth=THIN, markersize=2, label="observed")
+    years = np.tile(steps.years, len(drawn))
+    dots = ax.scatter(years, drawn, 5, SOURCE_COLOURS["emulated"], zorder=3, label="emulated")
+    ax.set_ylabel(label(fields, 30))
+    years_on_x(ax, dated=steps.dated)
+    legend_above(ax)
+    return dots
 
 
 def _wrapped(summary: str, room: int = 14) -> str:

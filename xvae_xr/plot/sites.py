@@ -6,7 +6,6 @@ from string import ascii_uppercase
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
@@ -17,7 +16,6 @@ from xvae_xr.plot.maps import new_map
 from xvae_xr.plot.style import (
     GUIDE,
     PALETTE,
-    SEA,
     chart,
     label,
     new_figure,
@@ -37,19 +35,18 @@ def plot_sites(values: xr.DataArray, domain: Sites, title: str) -> Axes:
     xy = Field.of(values).grid.xy
     canvas = Canvas(domain.grid)
     ax = new_map(canvas, None, (6, 6))
-    sea = np.full(domain.grid.size, np.nan)
-    sea[domain.cells] = 0
-    canvas.draw(ax, sea, cmap=ListedColormap([SEA]))
+    canvas.draw_sea(ax, domain.cells)
     x, y, options = canvas.place(ax, xy)
     canvas.zoom(xy)
     canvas.finish(ax)
-    chance = values.name == "probability"
-    style = {"cmap": "YlOrRd", "edgecolors": "black", "zorder": 4, "s": 90}
-    style |= {"vmin": 0, "vmax": max(0.01, float(values.max()))} if chance else {}
-    dots = ax.scatter(x, y, c=values.values, clip_on=False, **style, **options)
-    bar = ax.figure.colorbar(dots, ax=ax, location="bottom", label=label(values, 50))
-    if chance:
-        bar.formatter = PercentFormatter(1)
+    dots = ax.scatter(
+        x, y, 90, values, cmap="YlOrRd", edgecolors="black", zorder=4, clip_on=False, **options
+    )
+    bar = {}
+    if values.name == "probability":
+        dots.set_clim(0, max(0.01, float(values.max())))
+        bar["format"] = PercentFormatter(1)
+    ax.figure.colorbar(dots, ax=ax, location="bottom", label=label(values, 50), **bar)
 
     # Each letter stands on the side of its dot that is farthest from other dots and letters.
     west, east, south, north = canvas.extent

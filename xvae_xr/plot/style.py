@@ -2,11 +2,13 @@
 
 import re
 import textwrap
+from collections.abc import Mapping
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -87,11 +89,12 @@ def set_title(ax: Axes, text: str, **options: Any) -> None:
     ax.set_title(text, fontsize="medium", y=1, **options)
 
 
-def legend(ax: Axes, entries: dict[str, Any], **options: Any) -> None:
-    """Draw a legend of the named artists, unless no name has any text.
+def legend(ax: Axes, entries: Mapping[str, Artist] | None = None, **options: Any) -> None:
+    """Draw a legend of the labelled artists, or else of `entries` if any has a name.
 
-    Names are set afterwards, since matplotlib may drop one that starts with an underscore.
+    Users' names come as `entries`, since matplotlib drops a label that starts with an underscore.
     """
+    entries = entries or _labelled(ax)
     if any(entries):
         box = ax.legend(
             list(entries.values()), ["x"] * len(entries), frameon=False, fontsize="small", **options
@@ -100,17 +103,21 @@ def legend(ax: Axes, entries: dict[str, Any], **options: Any) -> None:
             text.set_text(name)
 
 
-def legend_above(ax: Axes, entries: dict[str, Any]) -> None:
-    """Draw a legend in one row above the axes, where it hides nothing."""
+def legend_above(ax: Axes) -> None:
+    """Draw a legend of the labelled artists in one row above the axes, where it hides nothing."""
     legend(
         ax,
-        entries,
-        ncols=len(entries),
+        ncols=len(_labelled(ax)),
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
         columnspacing=1,
         handlelength=1,
     )
+
+
+def _labelled(ax: Axes) -> dict[str, Artist]:
+    """Return one artist for each label, in the order in which the labels were first drawn."""
+    return {str(x.get_label()): x for x in ax.get_legend_handles_labels()[0]}
 
 
 def plain_ticks(axis: Axis) -> None:
@@ -125,11 +132,8 @@ def in_celsius(figure: Figure) -> None:
             ends = axis.get_view_interval()
             zero = convert(0, "degC", "K") * is_absolute("K", min(ends))
             low, high = np.sort(ends) - zero
-            ticks = [
-                x
-                for x in MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
-                if low <= x <= high
-            ]
+            ticks = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
+            ticks = [x for x in ticks if low <= x <= high]
             axis.set_ticks(np.add(ticks, zero), [f"{x:g}" for x in ticks])
             axis.set_label_text(text.replace("[K]", "[°C]"))
 
