@@ -168,3 +168,16 @@ def test_curves_of_one_month_are_titled_with_it(model):
     levels = new.xvae.threshold_for_area([1e3, 5e3]).compute().isel(time=1)
     assert levels.xvae.plot_band().get_title() == "2010-02, 95% bands"
     assert levels.isel(area=0).xvae.plot_density().get_title() == "2010-02, 1000 km²"
+
+
+def test_a_risk_that_was_saved_is_drawn_with_its_chance(tmp_path):
+    ends = {"": 0, "_lower": -0.05, "_upper": 0.05}
+    risk = xr.Dataset(
+        {f"return_level{end}": ("period", np.array([1.0, 3.0]) + x) for end, x in ends.items()}
+        | {f"probability{end}": ("value", [0.2 + x]) for end, x in ends.items()},
+        {"period": [2, 100], "value": [2.0]},
+        {"level": 0.95, "years": 2},
+    )
+    risk.to_netcdf(tmp_path / "risk.nc")
+    ax = xr.load_dataset(tmp_path / "risk.nc").xvae.plot_risk()
+    assert [text.get_text() for text in ax.texts] == ["chance 20% (15% to 25%) in 2 years"]

@@ -44,7 +44,7 @@ def plot_risk(result: xr.Dataset | xr.DataArray, ax: Axes | None) -> Axes:
     _label_period_axes(ax, risk)
     if "probability" in risk and risk.return_level.ndim == 1:
         left, right = ax.get_xlim()
-        years = risk.attrs.get("years", 1)
+        years = int(risk.attrs.get("years", 1))
         with np.errstate(divide="ignore"):
             periods = -1 / np.expm1(np.log1p(-risk.probability) / years)
         on_curve = np.flatnonzero((periods >= left) & (periods <= right))
