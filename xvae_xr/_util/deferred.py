@@ -41,7 +41,7 @@ class _Deferred(NDArrayOperatorsMixin):
         return self.shape[0]
 
     def __getitem__(self, key: Any) -> Array:
-        parts = list(key) if isinstance(key, tuple) else [key]
+        parts = list(np.index_exp[key])
         rest = [slice(None)] * (self.ndim - sum(x is not ... for x in parts))
         parts = rest + parts[1:] if parts[0] is ... else parts + rest
         site_key = parts[self._axis]

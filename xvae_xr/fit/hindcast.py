@@ -56,18 +56,13 @@ def hindcast(
     """Fit ever more early years, and score ensembles of the later ones. See `.xvae.hindcast`."""
     timeline = field.timeline
     n = checks.whole("n", n, 20, 10**6)
-    if (
-        timeline.pooled
-        or options.get("replicates")
-        or not (timeline.dated or timeline.counts_years)
-    ):
+    if timeline.pooled or options.get("replicates") or not timeline.has_years:
         raise ValueError(
             f"a hindcast needs one run of dated steps, and takes no `replicates`; "
             f"the field has {timeline.describe()}"
         )
     year = months_of(timeline) // 12
     horizon = checks.whole("horizon", horizon, 1)
-
     candidates = range(
         year.min() + checks.whole("first", first, 3),
         year.max() + (horizon == 1),
@@ -87,8 +82,8 @@ def hindcast(
         terms = np.nansum([scores, np.isfinite(scores)], axis=-1)
         tally[:, sources, target, when - year.min()] += terms
 
-    other = options.get("reference")
-    other = None if other is None else near_the_sites(other, field)
+    if (other := options.get("reference")) is not None:
+        other = near_the_sites(other, field)
     for origin in tqdm(origins, "Hindcast", unit="fit", disable=not progress):
         if other is not None:  # its later years would give the answer away
             options = options | {"reference": in_years(other, -np.inf, origin).data}
@@ -188,7 +183,7 @@ def _gaps(totals: Array, counts: Array, units: str) -> xr.Dataset:
         influence = gap - gap.sum() * count / count.sum()
         errors = [of_sum(influence, years - years[0], x).half for x in _LEVELS]
         table[:, source, target] = score.sum(), gap.sum(), *errors
-    labels = [axis("source", _SOURCES), axis("target", _TARGETS)]
+    labels = {"source": _SOURCES, "target": _TARGETS}
     return xr.Dataset(
         {
             name: described(xr.DataArray(values, labels), long_name, units, **DIFFERENCE)

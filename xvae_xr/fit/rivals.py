@@ -10,12 +10,14 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from xvae_xr._util import Array
+from xvae_xr._util.scores import gumbel_to_uniform, uniform_to_gumbel
 from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.domain import Timeline
 from xvae_xr.kinds.observations import Observations
 from xvae_xr.margins.bounds.support import Support
 from xvae_xr.margins.gev.likelihood import l_moment_fit, weighted_gram
 from xvae_xr.margins.laws.gev import Parameters
+from xvae_xr.margins.predictive.design import fourier
 from xvae_xr.margins.stage import Margins
 
 _HARMONICS = 3  # which follow a monsoon's two peaks
@@ -46,9 +48,8 @@ class Rivals:
         self.partners = nearest[:, 2 ** np.arange((len(points) - 1).bit_length())]
 
         steps = seen.timeline, later
-        turns = np.hstack([record.clock.number(x) for x in steps])[:, None] / record.clock.year
-        angles = 2 * np.pi * turns * (1 + np.arange(min(_HARMONICS, record.clock.period // 2)))
-        season = np.column_stack([np.ones(len(turns)), np.cos(angles), np.sin(angles)])
+        years = np.hstack([record.clock.number(x) for x in steps]) / record.clock.year
+        season = fourier(years, min(_HARMONICS, record.clock.period // 2))
         trend = np.vstack([margins.trend_values(x, {}) for x in steps])
         trend = (trend - trend.mean(axis=0)) / trend.std(axis=0)
         values = np.pad(
@@ -101,14 +102,14 @@ class SeasonalGev:
         shift += season @ _regression(values - shift, season)[0].T
         location, scale, shape = Parameters.of(l_moment_fit((values - shift).T, season), season)
         self.law = Parameters(location.T + shift, scale.T, shape[:, 0])
-        chances = self.floored + (1 - self.floored) * np.exp(-np.exp(-self.law.score(values)))
+        chances = self.floored + (1 - self.floored) * gumbel_to_uniform(self.law.score(values))
         self.chances = np.where(at_floor, self.floored / 2, chances)
 
     def quantiles(self, steps: int | slice, chances: Array | float) -> Array:
         """Return the values, in the data's units, that have these chances at these steps."""
         location, scale, shape = self.law
         shares = (chances - self.floored[steps]) / (1 - self.floored[steps])
-        gumbel = -np.log(-np.log(shares.clip(1e-12, 1 - 1e-12)))
+        gumbel = uniform_to_gumbel(shares.clip(1e-12, 1 - 1e-12))
         values = Parameters(location[steps], scale[steps], shape).value(gumbel)
         return self.support.outward(np.where(shares < 0, -np.inf, values)).astype(np.float32)
 

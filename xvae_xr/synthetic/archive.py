@@ -6,7 +6,7 @@ from scipy.special import stdtr
 
 from xvae_xr._util import Array, checks
 from xvae_xr._util.scores import uniform_to_gumbel
-from xvae_xr.domain import Grid, Sites, Timeline, described, with_history
+from xvae_xr.domain import Grid, Sites, Timeline, axis, with_history
 from xvae_xr.domain.generated import Source, generated
 from xvae_xr.domain.space.grid import load
 from xvae_xr.margins.laws.gev import Parameters
@@ -70,20 +70,21 @@ def sst(
     values = generated(
         _year, [Source.of(sea)], (days,), tuple((n,) for n in grid.shape), "synthetic-sst"
     )
-    field = described(
-        grid.label(values, timeline.labels), "synthetic sea surface temperature", "degC"
+    field = grid.label(values, timeline.labels).assign_attrs(
+        long_name="synthetic sea surface temperature",
+        units="degC",
+        standard_name="sea_surface_temperature",
     )
-    field.attrs["standard_name"] = "sea_surface_temperature"
     return with_history(xr.Dataset({"sst": field}), {}, "synthetic.sst", years=years, seed=seed)
 
 
 def _small_sea() -> xr.DataArray:
     """Return the default mask: a quarter-degree sea east of Tasmania, with an invented shore."""
-    lat = xr.DataArray(np.arange(-43.875, -39, 0.25), dims="lat", attrs={"units": "degrees_north"})
-    lon = xr.DataArray(np.arange(148.125, 154, 0.25), dims="lon", attrs={"units": "degrees_east"})
+    lat = axis("lat", np.arange(-43.875, -39, 0.25), units="degrees_north")
+    lon = axis("lon", np.arange(148.125, 154, 0.25), units="degrees_east")
     island = (lat + 42.5) ** 2 + (lon - 152.2) ** 2 < 0.15
     coast = lon < 148.3 + 0.25 * (lat + 42).clip(min=0) ** 2
-    return (~(island | coast)).assign_coords(lat=lat, lon=lon).transpose("lat", "lon")
+    return ~(island | coast)
 
 
 class _Sea:

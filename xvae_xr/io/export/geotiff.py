@@ -101,10 +101,9 @@ def _regular_grid(field: Field) -> Grid:
         "rotated" in str(x.attrs.get("grid_mapping_name")) for x in field.data.coords.values()
     )
     if not grid.rectilinear or rotated or min(grid.shape) < 2:
-        sizes = dict(zip(grid.dims, grid.shape, strict=True))
         raise ValueError(
             "a GeoTIFF needs a regular grid of two rows and columns or more, but the field is on "
-            f"{'a rotated grid' if rotated else sizes}. {_REGRID}"
+            f"{'a rotated grid' if rotated else grid.sizes}. {_REGRID}"
         )
     return grid
 
