@@ -25,8 +25,6 @@ from xvae_xr.dependence.spatial.basis import Basis, Cover, Mixture, Tiles
 from xvae_xr.dependence.state import Architecture
 from xvae_xr.dependence.vae.network import Network
 from xvae_xr.domain.space import patches
-from xvae_xr.model import ensembles
-from xvae_xr.model.paths import projection
 from xvae_xr.model.paths.walk import Walk
 
 
@@ -130,8 +128,7 @@ class ToHost(TorchFunctionMode):
 
 @pytest.mark.parametrize("verb", ["emulate", "simulate", "project", "outlook", "days"])
 def test_a_draw_comes_to_the_host_once_for_each_chunk(verb, model, daily, monkeypatch):
-    for module in (ensembles, projection):
-        monkeypatch.setattr(module, "CHUNK_BYTES", 1)
+    monkeypatch.setattr("xvae_xr.model.request.CHUNK_BYTES", 1)
     options = {"time": slice("2011-03", "2011-05"), "seed": 0}
     if verb == "days":  # of two variables, with bounds, a power and a persistence
         model = models.fit("weather", max_steps=2)

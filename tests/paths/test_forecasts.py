@@ -10,7 +10,6 @@ from scipy.spatial.distance import cdist
 from benchmarks.correlated import red_noise
 from tests.helpers import days, months, no_warning, quick_fit
 from xvae_xr.cli.command import main
-from xvae_xr.model.paths import projection
 
 pytestmark = pytest.mark.xdist_group("forecasts")
 DECAY, START = 0.9, pd.Timestamp("2011-01-01")
@@ -68,7 +67,7 @@ def test_each_member_comes_back_under_any_chunks_and_at_any_sites(daily, record,
     place = {"lat": [-41.5], "lon": [148.0]}
     alone = daily.project(3, sites=place, **options)
     np.testing.assert_allclose(means(alone)[..., 0], FORECAST[..., 1, 0], atol=1e-3)
-    monkeypatch.setattr(projection, "CHUNK_BYTES", 1)
+    monkeypatch.setattr("xvae_xr.model.request.CHUNK_BYTES", 1)
     chunked = daily.project(6, **options)
     assert chunked.data.numblocks[1] > 1
     np.testing.assert_array_equal(chunked, paths)

@@ -50,7 +50,7 @@ def test_more_members_or_a_later_end_change_nothing(model, daily, outlook, monke
     whole = model.project(600, time=slice("2011-01", "2011-08"), **options).compute(
         scheduler="threads"
     )
-    monkeypatch.setattr(projection, "CHUNK_BYTES", 1)
+    monkeypatch.setattr("xvae_xr.model.request.CHUNK_BYTES", 1)
     part = model.project(3, time=slice("2011-01", "2011-05"), **options)
     assert part.data.numblocks[1] == 5
     np.testing.assert_array_equal(part.compute(scheduler="synchronous"), whole[:3, :5])
@@ -245,7 +245,7 @@ def test_a_fan_draws_the_quantiles(lone):
 
 
 def test_a_lazy_reduction_holds_few_chunks_however_long_the_paths(model, monkeypatch):
-    monkeypatch.setattr(projection, "CHUNK_BYTES", 1)  # a chunk for each step
+    monkeypatch.setattr("xvae_xr.model.request.CHUNK_BYTES", 1)  # a chunk for each step
     run, made, most = projection.Walk.run, [], []
 
     def counted(*arguments):

@@ -14,6 +14,7 @@ Time is cut into spans of `clock.scales.span` steps, and members into blocks. Ea
 and a span has its own random stream, so a value does not depend on which others are asked for.
 """
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -57,12 +58,10 @@ class ScorePaths:
             if law
         ]
         self._warm_up = max((law.warm_up(clock) for _, law in persistence if law), default=0)
-        # Persistence runs through a span, so some of its steps then cost as much as all of them.
-        self.whole_spans = bool(self._persistence)
 
     def start(self, block: int, members: int, span: int) -> Any:
         """Draw a block's state before a span, from the stationary law."""
-        first = span - self.whole_spans  # persistence warms up in the span before
+        first = span - bool(self._persistence)  # persistence warms up in the span before
         state = self._simulator.start(members, first, self._sampler.streams(_START, block))
         return self.passed(state, block, first, span)
 
@@ -80,7 +79,7 @@ class ScorePaths:
         Persistence also needs the normals of the `last` span before a wanted one, to warm up.
         """
         streams = self._sampler.streams(_STEP, block, ZERO + span)
-        needed = normals or (last and self.whole_spans)
+        needed = normals or (last and bool(self._persistence))
         return self._simulator.run(state, span, streams, normals=needed)
 
     def scores(
@@ -104,15 +103,18 @@ class ScorePaths:
             scores[self._warm_up :, :, sites] = to_normal(changed.view(1, -1)).view_as(changed)
         return scores[self._warm_up :][within]
 
+    def through(self, state: Any, block: int, now: int, spans: Iterable[int]) -> Iterator[Drawn]:
+        """Draw each of these increasing spans in turn, from a state before span `now`."""
+        for span in spans:
+            drawn = self.moved(self.passed(state, block, now, span), block, span)
+            yield drawn
+            state = drawn.state
+            now = span + 1
+
     def walk(self, block: int, members: int, spans: range) -> Array:
         """Draw a block's (step, member, site) scores through these spans."""
-        state = self.start(block, members, spans[0])
-        scores = []
-        for span in spans:
-            drawn = self.moved(state, block, span)
-            scores.append(self.scores(drawn, span))
-            state = drawn.state
-        return array(torch.cat(scores))
+        drawn = self.through(self.start(block, members, spans[0]), block, spans[0], spans)
+        return array(torch.cat([*map(self.scores, drawn, spans)]))
 
     def sample(self, members: int, spans: int) -> Array:
         """Draw (step, member, site) scores through the first `spans` spans, in two threads."""

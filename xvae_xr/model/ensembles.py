@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask.array as da
@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from xvae_xr._util import CHUNK_BYTES, CHUNKS_ON_A_CARD, AnyArray, Array, checks, warn, widening
+from xvae_xr._util import AnyArray, Array, checks, warn
 from xvae_xr._util.arrays import beside
 from xvae_xr._util.scores import gumbel_to_normal, normal_to_gumbel
 from xvae_xr.dependence.spatial.knots import covered
@@ -30,9 +30,9 @@ from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.margins.sitewise import Conditions, Shifts
 from xvae_xr.margins.stage import Margins
 from xvae_xr.model import scenarios
-from xvae_xr.model.output import LawStore, Output, draw_order
-from xvae_xr.model.paths.places import Chosen, is_network
-from xvae_xr.model.request import Request, in_patches, labelled
+from xvae_xr.model.output import Output
+from xvae_xr.model.paths.places import Chosen, is_network, nearest_sites
+from xvae_xr.model.request import Request, fields_in_chunk, in_patches, labelled
 from xvae_xr.model.stages import Model
 from xvae_xr.model.ungauged.values import values_between
 from xvae_xr.model.variables import together
@@ -52,7 +52,7 @@ class _Sitewise(NamedTuple):
     law: LocationScale | None
     shifts: Shifts | None = None
 
-    def drawn(self, numbers: Array | None, like: AnyArray) -> Callable[[Array], Law]:
+    def under(self, members: Array, like: AnyArray) -> Callable[[Array], Law]:
         if (law := self.law) is None:
             return lambda rows: Uniform(normal=False)
         like = suited(law.family, like)
@@ -65,11 +65,9 @@ class _Share(NamedTuple):
     """What the tasks of one patch of an ensemble need."""
 
     sampler: "Sampler"
-    laws: LawStore
-    shifts: Shifts | None
+    output: Output | _Sitewise
     outward: Callable[[AnyArray], AnyArray]
     place: Placer
-    draws: Array  # the posterior draws that the members take in turn; none for the estimates
 
 
 def emulate(
@@ -135,7 +133,6 @@ def emulate_variable(
         target = _new_sites(model, sites)
         recipe = replace(recipe, points=record.sites.grid.embed(target.grid.xy[target.cells]))
         law_at = _interpolated(law_at(slice(None)), record.sites.points, recipe.points)  # type: ignore[assignment]
-    request = replace(request, draws=0)
     values: Any = _lazy(
         model, 0, recipe, request, target, lambda at: _Sitewise(law_at(at)), "emulate"
     )
@@ -143,8 +140,8 @@ def emulate_variable(
         scores = replace(recipe, scale="gumbel"), replace(request, scale="uniform")
         uniform = _lazy(model, 0, *scores, target, lambda _: _Sitewise(None), "emulate")
         uniform = uniform.reshape(*uniform.shape[:2], -1)[..., between.cells]
-        draws = np.arange(DRAWS)
-        kriged = values_between(uniform, margins, between, conditions.predictors, draws, "data")
+        output = Output.of(model, 0, conditions, request)
+        kriged = values_between(uniform, margins, between, output)
         gauged = np.isin(np.arange(between.size), between.cells, invert=True)
         kriged = kriged.reshape(values.shape)
         values = np.where(gauged, values, kriged) if gauged.any() and values.ndim < 4 else kriged
@@ -174,7 +171,7 @@ def _simulate_variable(
     fitted = alone.dependence.fitted
     given = scenarios.checked_covariates(margins, covariates)
     steps = record.steps(_months_covered(given, record.timeline) if time is None else time)
-    if not Patches.needed(record.sites):
+    if not (wide := Patches.needed(record.sites)):
         remedy = "Ask for fewer steps at a time, or use `project`."
         checks.size(_MOST_LAWS, remedy, steps=len(steps), sites=len(record.sites))
     independent = fitted.independent if dependence == "auto" else dependence == "independent"
@@ -189,7 +186,7 @@ def _simulate_variable(
 
     def output_at(sites: Any) -> Output | _Sitewise:
         if predictive:
-            return Output.of(model, number, sites, conditions, request.scale)
+            return Output.of(model, number, conditions, request, sites, patch=wide)
         shifts = margins.take(sites).shifts(steps) if request.scale == "data" else None
         return _Sitewise(_sitewise_law(margins, sites, conditions, request.scale), shifts)
 
@@ -303,14 +300,11 @@ def _recipe(
 
 def _new_sites(model: Model, places: Any) -> Sites:
     """Return those of a user's places that the model reaches, on the user's own grid."""
-    grid = Grid.of_sites(places, model.record.sites.grid)
     sites = model.record.sites
-    names = sites.grid.names
-    if grid.names.geographic != names.geographic:
-        raise ValueError(f"`sites` must be placed by {names.y!r} and {names.x!r}")
-    points = sites.grid.embed(grid.xy[grid.placed])
-    near = KDTree(sites.points).query(points)[0] <= 3 * spacing(sites.points, 0.9)
-    near |= covered(points, model.dependence.fitted.knots, model.dependence.fitted.radius)
+    fitted = model.dependence.fitted
+    grid = Grid.of_sites(places, sites.grid)
+    near = nearest_sites(sites, grid)[0][grid.placed] <= 3 * spacing(sites.points, 0.9)
+    near |= covered(sites.grid.embed(grid.xy[grid.placed]), fitted.knots, fitted.radius)
     if not near.any():
         raise ValueError("`sites` all lie outside the fitted domain; the model cannot reach them")
     if near.sum() < grid.size:
@@ -342,19 +336,15 @@ def _lazy(
     sampler = model.dependence.share_of(variable, recipe)
     whole_output = cache(lambda: output_at(slice(None)))
     outward = model.records[variable].outward(request.scale)
-    draws = draw_order(variable, request.draws)
 
     def share(patches: Patches, number: int) -> _Share:
         at = patches.sites[number]
         part = sampler.at(at, number) if patches.several else sampler
         output = output_at(at) if patches.several else whole_output()
-        laws = LawStore(output.drawn, len(recipe.keys), part.recipe)
-        return _Share(part, laws, output.shifts, outward, patches.placers[number], draws)
+        return _Share(part, output, outward, patches.placers[number])
 
     def draw(patches: Patches, sources: list[Source | None]) -> da.Array:
-        fields = max(
-            1, CHUNK_BYTES * widening(recipe.device, CHUNKS_ON_A_CARD) // (4 * patches.size)
-        )
+        fields = fields_in_chunk(patches.size, recipe.device)
         # A chunk's steps share their posterior draws, and else a step's members share a decoder.
         least_steps = min(len(recipe.keys), _STEPS_PER_CHUNK) if recipe.latents == "copula" else 1
         blocks = max(1, fields // (least_steps * sampler.block))
@@ -370,23 +360,20 @@ def _chunk(share: _Share, members: range, steps: range) -> Array:
     """Draw a chunk's (member, step, cell) values on the device, and copy them to the host."""
     from xvae_xr.dependence.runtime import filling, tensor
 
-    sampler, laws, shifts, outward, place, draws = share
+    sampler, output, outward, place = share
     recipe = sampler.recipe
     like = tensor([], sampler.device)
     chunk = np.empty((len(members), len(steps), place.size), np.float32)
-
-    @lru_cache(-(-DRAWS // sampler.block))
-    def laws_under(numbers: tuple[int, ...]) -> Callable[[Array], Law]:
-        return laws.under(np.array(numbers) if numbers else None, like)
-
+    # Member m takes draw m modulo their count, so blocks of members repeat their laws.
+    laws_of = cache(lambda first, count: output.under(first + np.arange(count), like))
     with filling(chunk, sampler.device) as target:
         for rows, block, values in sampler.fields(steps, members.start, len(members)):
+            first = members[block.start]
             if recipe.scale != "own":  # on which the scores are the values already
-                # Member m takes draw m modulo their count, so blocks of members repeat their laws.
-                numbers = draws.take(members[block], mode="wrap") if len(draws) else draws
-                values = laws_under(tuple(numbers.tolist()))(np.array(steps[rows])).values(values)
-            if shifts is not None:
+                law = laws_of(first % DRAWS, values.shape[1])(np.array(steps[rows]))
+                values = law.values(values)
+            if output.shifts:
                 for step, fields in zip(steps[rows], values, strict=True):
-                    shifts.add(fields, step, recipe.seed, int(recipe.keys[step]), members[block][0])
+                    output.shifts.add(fields, step, recipe.seed, int(recipe.keys[step]), first)
             place(outward(values).swapaxes(0, 1), target[block, rows])
     return chunk

@@ -1,19 +1,20 @@
 """The last step of every new event and path: from one variable's scores to its values."""
 
 from collections.abc import Callable
-from functools import cache
+from dataclasses import dataclass, field
+from functools import cache, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from xvae_xr._util import AnyArray, Array
 from xvae_xr._util.arrays import HOST, beside
-from xvae_xr.dependence.state import Recipe
 from xvae_xr.margins.bounds.support import Support
 from xvae_xr.margins.laws.base import Law, Uniform
 from xvae_xr.margins.predictive.design import Predictors
 from xvae_xr.margins.seasons import Seasons
 from xvae_xr.margins.sitewise import Conditions, Shifts
+from xvae_xr.model.request import Request
 from xvae_xr.model.stages import Model
 
 Laws = Callable[[Predictors], Law]  # the law of (step, draw, site) values at any steps
@@ -47,10 +48,16 @@ def posterior_of(model: Model, variable: int, sites: Any = slice(None)) -> Margi
     return _KnownLaw(Uniform(normal=False))
 
 
-class Output(NamedTuple):
-    """A variable's margins at the sites and steps that are asked for, without its record."""
+@dataclass(frozen=True)
+class Output:
+    """A variable's margins at the sites and steps that are asked for, without its record.
+
+    The members take the posterior `draws` in turn, so an ensemble's chunks repeat their laws. Those
+    that are small are kept, but not by a patch of a wide domain, as there are many patches.
+    """
 
     posterior: MarginPosterior
+    draws: Array  # none for the estimates
     takes: str  # the scale of the scores that its laws take
     conditions: Conditions
     scale: str  # of the values that are wanted
@@ -59,17 +66,32 @@ class Output(NamedTuple):
     support: Support
     outward: Callable[[AnyArray], AnyArray]  # see `Record.outward`
     shifts: Shifts | None
-    columns: slice = slice(None)  # its sites among those of all the variables
+    width: float  # the count of sites; infinite for a patch
+    columns: slice = field(default_factory=partial(slice, None))  # among all the variables' sites
+    _kept: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(
-        cls, model: Model, variable: int, sites: Any, conditions: Conditions, scale: str
+        cls,
+        model: Model,
+        variable: int,
+        conditions: Conditions,
+        request: Request,
+        sites: Any = slice(None),
+        *,
+        patch: bool = False,
     ) -> "Output":
-        """Take one variable's margins at some sites, or with a slice at all of them."""
+        """Take one variable's margins at some sites, or with a slice at all of them.
+
+        The draws of every variable but the first are shuffled, so that the variables err apart.
+        """
         margins = model.margins[variable].take(sites)
         record = margins.record
+        scale = request.scale
+        order = np.random.default_rng(variable).permutation if variable else np.arange
         return cls(
             margins.predictive or posterior_of(model, variable, sites),
+            order(request.draws),
             margins.scale,
             conditions,
             scale,
@@ -78,17 +100,40 @@ class Output(NamedTuple):
             record.support,
             record.outward(scale),
             margins.shifts(conditions.steps) if scale == "data" else None,
+            np.inf if patch else len(record.sites),
         )
 
-    def drawn(self, numbers: Array | None, like: AnyArray) -> Callable[[Array], Law]:
-        """Return the law of any rows of the steps under these draws, which are made when needed."""
-        laws = cache(lambda: self.posterior.draw(numbers, like))
-        return lambda rows: self._law(laws, rows)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": {}}
+
+    def laws(self, members: Array, like: AnyArray = HOST) -> Laws:
+        """Return the laws of these members, on the margins' own scale, beside `like`."""
+        numbers = self.draws.take(members, mode="wrap") if len(self.draws) else None
+        draw = partial(self.posterior.draw, numbers, like)
+        return self._recalled(draw, members, type(like)) if self.width <= _FEW_SITES else draw()
+
+    def under(self, members: Array, like: AnyArray = HOST) -> Callable[[Array], Law]:
+        """Return these members' law of any rows of the steps, on the scale that is wanted."""
+        if self.scale == "uniform":
+            return lambda rows: Uniform(normal=self.takes == "normal")
+        laws = cache(partial(self.laws, members, like))
+
+        def law_of(rows: Array) -> Law:
+            make = partial(self._law, laws, rows)
+            few = len(rows) * len(self.conditions.steps) * self.width <= _FEW_LAWS
+            return self._recalled(make, members, rows.tobytes()) if few else make()
+
+        return law_of
+
+    def _recalled(self, make: Callable[[], Any], members: Array, key: object) -> Any:
+        """Return what was made under this key for members with the same draws, or else make it."""
+        key = key, np.mod(members, len(self.draws) or 1).tobytes()
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
 
     def _law(self, laws: Callable[[], Laws], rows: Array) -> Law:
-        """Return the law of these rows of the steps, on the scale that is wanted."""
-        if self.scale == "uniform":
-            return Uniform(normal=self.takes == "normal")
+        """Evaluate the laws at these rows of the steps, as anomalies if those are wanted."""
         law: Any = laws()(self.conditions.predictors.take(rows))
         if self.seasons:
             steps, when, *_ = self.conditions.take(rows)
@@ -99,51 +144,3 @@ class Output(NamedTuple):
             seen = self.seen[self.conditions.steps.months[rows] % 12, None]
             law = law.rescaled(beside(np.where(seen, 0, np.nan).astype(np.float32), law.scale))
         return law
-
-
-class LawStore:
-    """Hands an ensemble's chunks their laws, and keeps what is small, since they repeat the draws.
-
-    `drawn` is as in `Output`. A patch of a wide domain keeps nothing, as there are many patches.
-    """
-
-    def __init__(self, drawn: Callable[..., Any], steps: int, recipe: Recipe) -> None:
-        self._drawn = drawn
-        self._steps = steps
-        self._sites = np.inf if recipe.patch else len(recipe.points)
-        self._draws: dict[bytes, Callable[[Array], Law]] = {}
-        self._laws: dict[tuple[bytes, bytes], Law] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_draws": {}, "_laws": {}}
-
-    def under(self, numbers: Array | None, like: AnyArray) -> Callable[[Array], Law]:
-        """Return the law of any rows of the steps, under these posterior draws."""
-        draws = b"" if numbers is None else numbers.tobytes()
-        drawn = self._drawn(numbers, like)
-        if self._sites <= _FEW_SITES:
-            drawn = self._draws.setdefault(draws, drawn)
-
-        def law(rows: Array) -> Law:
-            if len(rows) * self._steps * self._sites > _FEW_LAWS:  # each step may need such rows
-                return drawn(rows)
-            if (key := (draws, rows.tobytes())) not in self._laws:
-                self._laws[key] = drawn(rows)
-            return self._laws[key]
-
-        return law
-
-
-def drawn_laws(
-    posteriors: list[MarginPosterior], count: int, draws: Array | None, like: AnyArray = HOST
-) -> list[Laws]:
-    """Return each variable's laws under these of its `count` posterior draws."""
-    return [
-        posterior.draw(None if draws is None else draw_order(variable, count)[draws], like)
-        for variable, posterior in enumerate(posteriors)
-    ]
-
-
-def draw_order(variable: int, count: int) -> Array:
-    """Order a variable's posterior draws: shuffled but for the first, so that they err apart."""
-    return np.random.default_rng(variable).permutation(count) if variable else np.arange(count)

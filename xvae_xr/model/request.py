@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xvae_xr._util import checks
+from xvae_xr._util import CHUNK_BYTES, CHUNKS_ON_A_CARD, checks, widening
 from xvae_xr.domain import Sites, Timeline, axis, described, with_history
 from xvae_xr.domain.generated import SiteDraws, Source
 from xvae_xr.domain.space.patches import Patches
@@ -43,6 +43,11 @@ class Request:
         remedy = "Ask for fewer members or steps, and repeat that with other seeds."
         counts = {"members": self.members, "steps": steps, "cells": sites.grid.size}
         checks.size(_MOST_VALUES, remedy, **counts)
+
+
+def fields_in_chunk(cells: int, device: str = "cpu") -> int:
+    """Count the fields of so many cells that a chunk of an ensemble holds."""
+    return max(1, CHUNK_BYTES * widening(device, CHUNKS_ON_A_CARD) // (4 * cells))
 
 
 def in_patches(

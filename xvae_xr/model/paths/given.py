@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from xvae_xr.domain.space import patches
 from xvae_xr.dynamics.base import Known
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.conditioning.smoothing import MOST_POINTS, WHOLE
+from xvae_xr.model.output import Output
 from xvae_xr.model.paths.forecasts import read_forecast
 from xvae_xr.model.paths.indices import KnownIndex, known_indices
 from xvae_xr.model.paths.means import Means
@@ -150,10 +152,10 @@ class Given:
         means = tuple(x.at(sites) for x in self.means if np.isin(x.sites, sites).any())
         return replace(self, shown=shown, used=used, reached=reached, means=means)
 
-    def for_few(self, model: Model, scores: Callable[[Values], Array]) -> tuple["Given", Array]:
+    def for_few(self, model: Model, outputs: list[Output]) -> tuple["Given", Array]:
         """Encode the whole fields, and list the other known sites, which must be drawn too.
 
-        `scores` are under each posterior draw, since a draw with a warmer climate sees a smaller
+        They are scored under each posterior draw, since a draw with a warmer climate sees a smaller
         anomaly. Fields with members of their own, or too many lone values, need every site.
         """
         known = self.known
@@ -168,12 +170,15 @@ class Given:
         varied = any(x.scores.shape[1] > 1 and np.isin(x.steps, whole).any() for x in self.used)
         if varied or len(scattered) > MOST_POINTS:
             return self, np.arange(model.site_count)
-        encoded = _encoded(model, self.used, scores)
-        return replace(self, encoded=encoded, few=True, by_draw=True), np.concatenate(
-            [scattered, *averaged]
+        every = np.arange(len(outputs[0].draws) or 1)
+        laws = cache(lambda variable: outputs[variable].laws(every))
+        encoded = _encoded(
+            model, self.used, lambda x: x.scores_under(outputs[x.variable], laws(x.variable), every)
         )
+        drawn = np.concatenate([scattered, *averaged])
+        return replace(self, encoded=encoded, few=True, by_draw=True), drawn
 
-    @property
+    @cached_property
     def known(self) -> Known:
         """List where the values lie that paths are conditioned on, one source after another."""
 

@@ -86,17 +86,13 @@ class Chosen(NamedTuple):
         records = [x.record for x in variables]
         fitted = records[0].sites.grid
         grid = Grid.of_sites(_by_name(records[0], sites), fitted)
-        if grid.names.geographic != fitted.names.geographic:
-            raise ValueError(f"`sites` must be placed by {fitted.names.y!r} and {fitted.names.x!r}")
         if len(grid.placed) < grid.size and len(grid.dims) < 2:
             first = np.setdiff1d(np.arange(grid.size), grid.placed)[:1]
             raise ValueError(f"{_listed(grid, first)} of `sites` has no valid position")
         cells, gaps = zip(*(_nearest(x, grid, sites) for x in variables), strict=True)
         between = [
-            Between.of(record, grid, kriged, sites) if len(kriged) else None
-            for record, kriged in zip(
-                records, (np.flatnonzero(x == _KRIGED) for x in cells), strict=True
-            )
+            Between.of(record, grid, np.flatnonzero(x == _KRIGED), sites) if _KRIGED in x else None
+            for record, x in zip(records, cells, strict=True)
         ]
         nearest = "nearest station" if any(between) else "cell that is drawn"
         about = {"long_name": f"distance to the {nearest}", "units": fitted.length_units}
@@ -124,16 +120,26 @@ def _by_name(record: Record, sites: Any) -> Any:
     return record.sites.grid.coords.sel({names.name: list(listed)}).drop_vars(AREA, errors="ignore")
 
 
+def nearest_sites(sites: Sites, grid: Grid) -> tuple[Array, Array]:
+    """Return each place's chord to the nearest site, infinite without a position, and that site."""
+    names = sites.grid.names
+    if grid.names.geographic != names.geographic:
+        raise ValueError(f"`sites` must be placed by {names.y!r} and {names.x!r}")
+    gaps = np.full(grid.size, np.inf)
+    nearest = np.zeros(grid.size, int)
+    points = sites.grid.embed(grid.xy[grid.placed])
+    gaps[grid.placed], nearest[grid.placed] = KDTree(sites.points).query(points)
+    return gaps, nearest
+
+
 def _nearest(margins: Margins, grid: Grid, given: Any) -> tuple[Array, Array]:
     """Return each place's nearest cell with data, and its distance; refuse far places.
 
     A network reaches further, to half its own radius, and the places off its stations are kriged.
     """
     sites = margins.record.sites
-    gaps = np.full(grid.size, np.inf)
-    cells = np.zeros(grid.size, int)
-    gaps[grid.placed], nearest = KDTree(sites.points).query(sites.grid.embed(grid.xy[grid.placed]))
-    cells[grid.placed] = sites.cells[nearest]
+    gaps, nearest = nearest_sites(sites, grid)
+    cells = sites.cells[nearest]
     step = spacing(sites.points, 0.9)
     unit = sites.grid.length_units
     moved = gaps > WITHIN[len(sites.grid.dims) < 2] * step
@@ -143,7 +149,7 @@ def _nearest(margins: Margins, grid: Grid, given: Any) -> tuple[Array, Array]:
         reach = max(
             reach, np.linalg.norm(sites.points - sites.points.mean(axis=0), axis=1).max() / 2
         )
-        moved[grid.placed] |= _unlike(margins.record, nearest, grid, given)
+        moved |= _unlike(margins.record, nearest, grid, given)
         cells[moved | (len(grid.dims) > 1)] = _KRIGED
         moved = gaps > reach
     if len(grid.dims) > 1 and not moved.all():  # a map keeps its land
@@ -169,7 +175,7 @@ def _unlike(record: Record, stations: Array, grid: Grid, given: Any) -> Array:
         record.site_covariate_names, record.covariates_of_sites().T, strict=True
     ):
         with suppress(ValueError):  # a place that states none may be a station
-            values = covariate_at(grid, given, record.sites.grid.coords[name])[grid.placed]
+            values = covariate_at(grid, given, record.sites.grid.coords[name])
             extent = np.nanmax(known) - np.nanmin(known)
             unlike |= np.abs(values - known[stations]) > WITHIN[1] * extent
     return unlike

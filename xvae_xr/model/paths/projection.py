@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from xvae_xr._util import CHUNK_BYTES, CHUNKS_ON_A_CARD, VALUES_IN_CACHE, Array, widening
+from xvae_xr._util import VALUES_IN_CACHE, Array, widening
 from xvae_xr.domain.generated import Source, generated
 from xvae_xr.domain.space.patches import Patches
 from xvae_xr.domain.time.covariates import check_length
@@ -18,13 +18,12 @@ from xvae_xr.heatwaves.outlooks import KEPT_DAYS, OBSERVED_UNTIL, ObservedUntil
 from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.margins.sitewise import Conditions
 from xvae_xr.model import scenarios
-from xvae_xr.model.output import Output, drawn_laws
+from xvae_xr.model.output import Output
 from xvae_xr.model.paths.anchors import Anchors
 from xvae_xr.model.paths.given import Given
 from xvae_xr.model.paths.places import Chosen, picked
-from xvae_xr.model.paths.reading import Values
 from xvae_xr.model.paths.walk import Walk
-from xvae_xr.model.request import Request, in_patches, labelled
+from xvae_xr.model.request import Request, fields_in_chunk, in_patches, labelled
 from xvae_xr.model.stages import Model
 from xvae_xr.model.ungauged.paths import paths_between
 from xvae_xr.model.variables import together
@@ -57,6 +56,8 @@ def project(
     timeline = margins.record.steps(time)
     chosen = None if sites is None else Chosen.of(model.margins, sites)
     request.check_size(len(timeline), chosen.sites if chosen else margins.record.sites)
+    draws = request.draws if uncertainty and margins.predictive else 0
+    request = replace(request, draws=draws)
     if chosen and any(chosen.between):
         asked = {"time": time, "covariates": covariates or None, "after": after, "given": given}
         at_stations = partial(project, model, uncertainty=uncertainty, scenario=scenario, **asked)
@@ -64,7 +65,6 @@ def project(
     numbers, rows, of_step = np.unique(
         dynamics.clock.number(timeline), return_index=True, return_inverse=True
     )
-    draws = request.draws if uncertainty and margins.predictive else 0
 
     known = None
     if after is not None or given is not None:
@@ -92,12 +92,12 @@ def project(
     if margins.predictive:
         scenarios.warn_if_far(margins.predictive, conditions[0].predictors)
 
-    outputs_at = partial(_outputs, model, conditions, request.scale)
+    outputs_at = partial(_outputs, model, conditions, request)
     few = None  # the sites that are drawn, if not all
     if chosen:
         scattered = numbers[:0]
         if known:
-            known, scattered = known.for_few(model, _scorer(outputs_at(None), draws))
+            known, scattered = known.for_few(model, outputs_at(None))
         cells = np.concatenate([x.sites.cells for x in model.records])
         few = np.flatnonzero(np.isin(cells, np.union1d(chosen.cells, cells[scattered])))
     count = model.site_count if few is None else len(few)
@@ -108,7 +108,7 @@ def project(
         most = most_members(known.known.steps, int(known.drawn[0]), held, least, dynamics.clock)
         block = int(min(block, 2 ** np.floor(np.log2(most))))  # so no card refuses more than a CPU
     sampler = model.path_sampler(request.seed, block)
-    anchors = Anchors.of(model) if draws and known and known.indices else None
+    anchors = Anchors(model, outputs_at) if draws and known and known.indices else None
     order = model.order if request.scale == "data" else model.order[:0]
 
     def share(patches: Patches, number: int) -> Walk:
@@ -117,8 +117,10 @@ def project(
         if at is not None:
             part = sampler.at(at, number) if patches.several else sampler.at(at).alone()
         there = known.at(at) if known and at is not None else known
-        place = patches.placers[number]
-        return Walk(outputs_at(at), part, dynamics, numbers, draws, order, there, anchors, place)
+        outputs = outputs_at(at, patch=patches.several)
+        return Walk(
+            outputs, part, dynamics, numbers, order, there, anchors, patches.placers[number]
+        )
 
     draw = partial(_walked, request, block, numbers, span_length, device)
     fields = []
@@ -159,7 +161,11 @@ def _observed_until(model: Model, known: Given, variable: int, chosen: Chosen | 
 
 
 def _outputs(
-    model: Model, conditions: list[Conditions], scale: str, sites: Array | None
+    model: Model,
+    conditions: list[Conditions],
+    request: Request,
+    sites: Array | None,
+    patch: bool = False,
 ) -> list[Output]:
     """Return each variable's margins, at all its sites or at those among the sorted `sites`."""
     outputs = []
@@ -169,8 +175,8 @@ def _outputs(
             first = columns.start
             columns = slice(*sites.searchsorted([columns.start, columns.stop]))
             at = sites[columns] - first
-        output = Output.of(model, variable, at, conditions[variable], scale)
-        outputs.append(output._replace(columns=columns))
+        output = Output.of(model, variable, conditions[variable], request, at, patch=patch)
+        outputs.append(replace(output, columns=columns))
     return outputs
 
 
@@ -184,7 +190,7 @@ def _walked(
     sources: list[Source | None],
 ) -> da.Array:
     """Cut the paths into chunks, which hold whole blocks of members and whole spans of steps."""
-    fields = max(1, CHUNK_BYTES * widening(device, CHUNKS_ON_A_CARD) // (4 * patches.size))
+    fields = fields_in_chunk(patches.size, device)
     blocks = min(fields // (block * len(numbers)), request.members // (block * request.chains))
     members = block * max(1, blocks)
     starts = np.unique(numbers // span_length, return_index=True)[1]
@@ -205,14 +211,6 @@ def _origins(count: int, known: Given | None, draws: int) -> dict[str, Any]:
     if draws:
         coords["refit"] = "member", members % draws, {"long_name": "posterior draw"}
     return coords
-
-
-def _scorer(outputs: list[Output], draws: int) -> Callable[[Values], Array]:
-    """Return the function that gives known values their (value, posterior draw) normal scores."""
-    every = np.arange(max(1, draws))
-    posteriors = [x.posterior for x in outputs]
-    laws = cache(lambda: drawn_laws(posteriors, draws, every if draws else None))
-    return lambda known: known.scores_under(outputs[known.variable], laws()[known.variable], every)
 
 
 def _values(

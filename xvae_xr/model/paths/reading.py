@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 from xvae_xr._util import Array, warn
@@ -23,7 +22,7 @@ from xvae_xr.margins.predictive.design import Predictors
 from xvae_xr.margins.record import Record
 from xvae_xr.margins.stage import Margins
 from xvae_xr.model.output import Laws, Output, posterior_of
-from xvae_xr.model.paths.places import WITHIN
+from xvae_xr.model.paths.places import WITHIN, nearest_sites
 from xvae_xr.model.stages import Model
 
 # Unmarked months are maxima if so many of them equal the record's, to this relative precision.
@@ -124,9 +123,10 @@ class Values(NamedTuple):
     def scores_under(self, output: Output, laws: Laws, members: Array) -> Array:
         """Return the (value, member) normal scores under each member's own `laws`."""
         steps, rows = np.unique(self.steps, return_inverse=True)
-        count = self.predictand.shape[1]
         sites = self.sites - output.columns.start
-        values = self.predictand if count == 1 else self.predictand[:, members % count]
+        values = self.predictand
+        if values.shape[1] > 1:
+            values = values.take(members, 1, mode="wrap")
         shape = len(steps), values.shape[1], output.columns.stop - output.columns.start
         fields = np.full(shape, np.nan, np.float32)
         fields[rows, :, sites] = values
@@ -201,12 +201,7 @@ def matched(record: Record, field: Field) -> tuple[Array, Array]:
             ) from None
     held = field.data.notnull().any([x for x in field.data.dims if x not in grid.dims])
     cells = np.flatnonzero(grid.flat(held.variable))
-    gap = np.full(len(cells), np.inf)
-    sites = np.zeros(len(cells), int)
-    placed = np.isin(cells, grid.placed)
-    gap[placed], sites[placed] = KDTree(fitted.points).query(
-        fitted.grid.embed(grid.xy[cells[placed]])
-    )
+    gap, sites = (x[cells] for x in nearest_sites(fitted, grid))
     near = gap <= WITHIN[len(fitted.grid.dims) < 2] * spacing(fitted.points, 0.9)
     if (names := record.station_names) is not None and names.name in grid.coords.coords:
         named = names[fitted.cells].get_indexer(grid.flat(grid.coords[names.name].variable)[cells])

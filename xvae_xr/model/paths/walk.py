@@ -19,7 +19,6 @@ A chunk stays on the sampler's device until it is whole. Only the smoother's pas
 known, and the search for the means' shifts, run on the host, once for each block.
 """
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -36,11 +35,11 @@ from xvae_xr.dependence.laws.noise import to_gumbel
 from xvae_xr.dependence.runtime import array, filling, tensor, turn
 from xvae_xr.dependence.sample.sampler import Sampler
 from xvae_xr.domain.space.patches import Placer
-from xvae_xr.dynamics.base import Conditioner
+from xvae_xr.dynamics.base import Conditioner, Drawn
 from xvae_xr.dynamics.paths import ZERO, ScorePaths
 from xvae_xr.dynamics.stage import Dynamics
 from xvae_xr.margins.laws.base import Law
-from xvae_xr.model.output import Laws, LawStore, Output, draw_order, drawn_laws
+from xvae_xr.model.output import Laws, Output
 from xvae_xr.model.paths.anchors import Anchors
 from xvae_xr.model.paths.given import Given
 from xvae_xr.model.paths.means import Steering
@@ -75,7 +74,6 @@ class Walk:
     sampler: Sampler
     dynamics: Dynamics
     numbers: Array  # of the steps that are asked for, in order
-    draw_count: int  # of the posterior; 0 keeps the estimates
     order: Array  # pairs of variables that must not cross
     given: Given | None
     anchors: Anchors | None  # for known indices, under posterior draws
@@ -106,19 +104,16 @@ class Walk:
         """Fill a chunk on the device, with NaN at the steps that were observed."""
         size = self.sampler.block
         numbers = self.numbers[steps.start : steps.stop]
-        states = dict(before.states)
         drawn = np.intersect1d(numbers, self.given.drawn) if self.given else numbers
         observed = int(np.searchsorted(numbers, drawn[0])) if len(drawn) else len(numbers)
         chunk.index_fill_(1, beside(np.flatnonzero(~np.isin(numbers, drawn)), chunk), np.nan)
-        for blocks in self._groups(members):
-            laws = self._laws(blocks[0])
-            now = before.span
-            for span in np.unique(drawn // self._span_length).tolist():
+        spans = np.unique(drawn // self._span_length).tolist()
+        for blocks in self._groups(members) if spans else ():
+            laws = [x.under(self._members(blocks[0]), self._like) for x in self.outputs]
+            walks = [self._paths.through(before.states[x], x, before.span, spans) for x in blocks]
+            for span in spans:
                 legs = self._legs(span, steps, observed, laws)
-                for block in blocks:
-                    state = self._paths.passed(states[block], block, now, span)
-                    moved = self._paths.moved(state, block, span)
-                    states[block] = moved.state
+                for block, moved in zip(blocks, map(next, walks), strict=True):
                     target = chunk[block * size - members.start :][:size]
                     if before.solutions:
                         update = self._update(before.solutions[block], span)
@@ -130,7 +125,6 @@ class Walk:
                             scale = "normal"
                         values = self._values(scores, scale, leg, steps[leg.wanted], block)
                         self.place(values.swapaxes(0, 1)[: len(target)], target[:, leg.wanted])
-                now = span + 1
 
     def _update(self, solutions: list[Any], span: int) -> Tensor:
         """Return what all that is known adds to a span's (step, member, site) normal scores."""
@@ -193,7 +187,7 @@ class Walk:
         for source in self.given.shown:
             known = source.between(numbers[0], numbers[-1] + 1)
             where = np.searchsorted(numbers, known.steps), self.place.cells[known.sites]
-            chunk[:, *where] = known.shown[:, columns % known.shown.shape[1]].T
+            chunk[:, *where] = known.shown.take(columns, 1, mode="wrap").T
             unknown[where] = False
         free = np.split(unknown, len(self.outputs), axis=1)
         for low, high in self.order.tolist():
@@ -231,20 +225,12 @@ class Walk:
         """Return a tensor of the kind that is drawn."""
         return tensor([], self.sampler.device)
 
-    @cached_property
-    def _stores(self) -> list[LawStore]:
-        return [LawStore(x.drawn, len(self.numbers), self.sampler.recipe) for x in self.outputs]
-
-    @property
-    def _period(self) -> int:
-        """Count the blocks after which the draws repeat. Member m has draw m mod their count."""
-        return max(1, self.draw_count // self.sampler.block)
-
     def _groups(self, members: range) -> list[range]:
         """Group the blocks of these members by the posterior draws that they share."""
         size = self.sampler.block
+        period = max(1, len(self.outputs[0].draws) // size)
         blocks = range(members.start // size, -(-members.stop // size))
-        return [blocks[k :: self._period] for k in range(min(self._period, len(blocks)))]
+        return [blocks[k::period] for k in range(min(period, len(blocks)))]
 
     def _members(self, block: int) -> Array:
         """Number the members of a block."""
@@ -252,17 +238,8 @@ class Walk:
 
     def _draws(self, block: int) -> Array | None:
         """Number the posterior draws of a block's members, or return None for the estimates."""
-        return self._members(block) % self.draw_count if self.draw_count else None
-
-    def _laws(self, block: int) -> list[Callable[[Array], Law]]:
-        """Return each variable's law of any rows of the steps, under a block's draws."""
-        draws = self._draws(block)
-        return [
-            store.under(
-                None if draws is None else draw_order(k, self.draw_count)[draws], self._like
-            )
-            for k, store in enumerate(self._stores)
-        ]
+        count = len(self.outputs[0].draws)
+        return self._members(block) % count if count else None
 
     def _start(self, members: range) -> Position:
         """Draw each block's state from the climate, and smooth what is known less its free path."""
@@ -273,42 +250,43 @@ class Walk:
         start, last = (x // self._span_length for x in given.extent) if given else (first, first)
         position = Position(first, {}, {})
         for blocks in self._groups(members):
-            posteriors = [x.posterior for x in self.outputs if given]
-            laws = drawn_laws(posteriors, self.draw_count, self._draws(blocks[0]), self._like)
+            laws = [x.laws(self._members(blocks[0]), self._like) for x in self.outputs if given]
             for block in blocks:
                 with turn(self.sampler.device):
-                    state = self._paths.start(block, self.sampler.block, start)
-                if given:
-                    path = given, state, block, laws, range(start, last + 1), first
-                    with turn(self.sampler.device):
-                        kept, *differences = self._free_path(*path)
-                    solutions = position.solutions[block] = [self._conditioner.smooth(*differences)]
-                    for steering in self._steerings:
-                        means = steering.means
-                        with turn(self.sampler.device):
-                            scores = self._scores_at(means.steps, state, block, start, solutions)
-                        members_given = self._members(block) // given.run
-                        output = self.outputs[means.variable]
-                        solutions.append(
-                            steering.solve(scores, output, laws[means.variable], members_given)
-                        )
-                    state = kept
-                position.states[block] = state
+                    origin = self._paths.start(block, self.sampler.block, start)
+                    position.states[block] = origin
+                    if not given:
+                        continue
+                    position.states[block], *differences = self._free_path(
+                        given, origin, block, laws, range(start, last + 1), first
+                    )
+                solutions = position.solutions[block] = [self._conditioner.smooth(*differences)]
+                for steering in self._steerings:
+                    variable = steering.means.variable
+                    scores = self._scores_at(steering.means.steps, origin, block, start, solutions)
+                    taken = self._members(block) // given.run
+                    shifts = steering.solve(scores, self.outputs[variable], laws[variable], taken)
+                    solutions.append(shifts)
         return position
 
     def _scores_at(
         self, steps: Array, state: Any, block: int, now: int, solutions: list[Any]
     ) -> Array:
         """Draw a block's conditioned normal scores at these steps, from its state before `now`."""
+        spans = np.unique(steps // self._span_length).tolist()
         scores = []
-        for span in np.unique(steps // self._span_length).tolist():
-            moved = self._paths.moved(self._paths.passed(state, block, now, span), block, span)
-            state = moved.state
-            now = span + 1
-            free = self._paths.scores(moved, span, draws=self._draws(block))
-            normal = as_normal(free, self.sampler.recipe.scale) + self._update(solutions, span)
-            scores.append(array(normal)[np.isin(self.dynamics.clock.numbers(span), steps)])
+        with turn(self.sampler.device):
+            for span, moved in zip(
+                spans, self._paths.through(state, block, now, spans), strict=True
+            ):
+                normal = self._normal(moved, span, block) + self._update(solutions, span)
+                scores.append(array(normal)[np.isin(self.dynamics.clock.numbers(span), steps)])
         return np.concatenate(scores)
+
+    def _normal(self, moved: Drawn, span: int, block: int) -> Tensor:
+        """Decode a whole span of a block's free path into (step, member, site) normal scores."""
+        scores = self._paths.scores(moved, span, draws=self._draws(block))
+        return as_normal(scores, self.sampler.recipe.scale)
 
     def _free_path(
         self, given: Given, state: Any, block: int, laws: list[Laws], spans: range, first: int
@@ -321,49 +299,38 @@ class Walk:
         paths = self._members(block)
         members = paths // given.run
         columns = paths if given.by_draw else members
-        values: list[list[Array]] = [[] for _ in given.used]
-        indices = [x.scores[:, members % x.scores.shape[1]] for x in given.indices]
-        if self.anchors is not None:
-            pairs = zip(given.indices, indices, strict=True)
+        values = [np.empty((len(x.steps), len(paths)), np.float32) for x in given.used]
+        indices = [x.scores.take(members, 1, mode="wrap") for x in given.indices]
+        if self.anchors:
             indices = [
-                self.anchors.rescored(*x, self.draw_count, paths % self.draw_count) for x in pairs
+                self.anchors.rescored(*x, paths) for x in zip(given.indices, indices, strict=True)
             ]
         amplitudes = []
         kept = state
-        for span in spans:
+        with_values = np.r_[given.known.steps, given.known.encoded] // self._span_length
+        for span, needed in zip(spans, np.isin(spans, with_values), strict=True):
             kept = state if span == first else kept
             start = span * self._span_length
             end = start + self._span_length
-            sources = [x.between(start, end) for x in given.used]
-            encoded = {step: x for step, x in given.encoded.items() if start <= step < end}
-            needed = bool(encoded) or any(len(x.steps) for x in sources)
             moved = self._paths.moved(state, block, span, normals=needed)
             state = moved.state
             if needed and moved.normals is not None:
-                decoded = self._paths.scores(moved, span, draws=self._draws(block))
-                scores = array(as_normal(decoded, self.sampler.recipe.scale))
-                for known, differences in zip(sources, values, strict=True):
-                    if len(known.steps):
+                scores = array(self._normal(moved, span, block))
+                for source, differences in zip(given.used, values, strict=True):
+                    rows = slice(*np.searchsorted(source.steps, [start, end]))
+                    if len((known := source.take(rows)).steps):
                         output = self.outputs[known.variable]
                         target = known.scores_under(output, laws[known.variable], members)
                         free = scores[known.steps - start, :, known.sites]
-                        differences.append(target - given.replaced(known.steps)[:, None] * free)
-                for step, target in encoded.items():
+                        differences[rows] = target - given.replaced(known.steps)[:, None] * free
+                for step in filter(given.encoded.__contains__, range(start, end)):
+                    target = given.encoded[step].take(columns, 1, mode="wrap")
                     free = array(moved.normals[: len(target), step - start])
-                    amplitudes.append(
-                        target[:, columns % target.shape[1]] - given.replaced(step) * free
-                    )
+                    amplitudes.append(target - given.replaced(step) * free)
             for index, target in zip(given.indices, indices, strict=True):
-                rows = (index.steps >= start) & (index.steps < end)
-                if rows.any() and moved.series is not None:
-                    target[rows] -= array(moved.series)[
-                        index.series[rows], index.steps[rows] - start
-                    ]
-        none = np.empty((0, len(paths)))
-        in_turn = np.concatenate([none, *itertools.chain(*values)], dtype=np.float32)
-        return (
-            kept,
-            in_turn,
-            np.concatenate([none, *indices], dtype=np.float32),
-            np.array(amplitudes),
-        )
+                inside = (index.steps >= start) & (index.steps < end)
+                if inside.any() and moved.series is not None:
+                    series = array(moved.series)
+                    target[inside] -= series[index.series[inside], index.steps[inside] - start]
+        none = np.empty((0, len(paths)), np.float32)
+        return kept, np.vstack([none, *values]), np.vstack([none, *indices]), np.array(amplitudes)

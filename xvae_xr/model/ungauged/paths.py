@@ -7,7 +7,7 @@ kriging's error as noise. So what a path is given at the stations reaches the pl
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,7 +18,7 @@ from xvae_xr.domain import Timeline
 from xvae_xr.heatwaves.outlooks import OBSERVED_UNTIL
 from xvae_xr.margins.predictive.kriging import Correlogram, Kriging
 from xvae_xr.model.ensembles import simulate
-from xvae_xr.model.output import draw_order
+from xvae_xr.model.output import Output
 from xvae_xr.model.paths.places import Chosen
 from xvae_xr.model.request import Request, labelled
 from xvae_xr.model.stages import Model
@@ -33,20 +33,12 @@ _PATHS = 32  # that give the noise's memory, each of so many steps
 _STREAM = 16  # the key of the noise's random streams
 
 
-class _Weather(NamedTuple):
+class _Weather:
     """The way from the stations' normal scores to the places', at some numbered steps."""
 
-    kriging: Kriging
-    deviations: Array  # (calendar month, place) of the kriged score plus its noise
-    memory: float  # the lag-one autocorrelation of the noise
-    numbers: Array
-    months: Array
-    key: tuple[int, ...]
-
-    @classmethod
     @one_thread()
-    def of(
-        cls,
+    def __init__(
+        self,
         stations: Array,
         places: Array,
         fields: dict[int, Array],
@@ -54,32 +46,30 @@ class _Weather(NamedTuple):
         numbers: Array,
         months: Array,
         key: tuple[int, ...],
-    ) -> "_Weather":
+    ) -> None:
         """Fit the spatial law to the model's own scores, which are free of gaps and shrunk.
 
         `fields` has (member, station) scores by calendar month, and `paths` is (member, step,
         station). The noise gets the memory of what a station's neighbours leave unexplained.
         """
         pooled = np.concatenate([x[: -(-_REPLICATES // len(fields))] for x in fields.values()])
-        no_drift = np.empty((len(stations), 0))
-        law = Correlogram.fit(stations, pooled.T, no_drift)
-        kriging = Kriging.of(law, stations, places, no_drift, np.empty((len(places), 0)))
+        law = Correlogram.fit(stations, pooled.T, stations[:, :0])
+        kriging = Kriging.of(law, stations, places, stations[:, :0], places[:, :0])  # with no drift
         weights = kriging.weights
         explained = [np.vecdot(weights @ np.corrcoef(x.T), weights) for x in fields.values()]
         variances = np.tile(np.mean(explained, axis=0), (12, 1))
         variances[list(fields)] = explained
         residuals = paths @ kriging.precision
         memory = np.mean(residuals[:, 1:] * residuals[:, :-1]) / np.mean(residuals**2)
-        return cls(
-            kriging._replace(weights=weights.astype(np.float32), precision=np.empty(0)),
-            np.sqrt(variances + kriging.variance).astype(np.float32),
-            float(np.clip(memory, _FORGOTTEN, _MOST_MEMORY)),
-            numbers,
-            months,
-            key,
-        )
+        self.kriging = kriging._replace(weights=weights.astype(np.float32), precision=np.empty(0))
+        # (calendar month, place) of the kriged score plus its noise
+        self.deviations = np.sqrt(variances + kriging.variance).astype(np.float32)
+        self.memory = np.clip(memory, _FORGOTTEN, _MOST_MEMORY)  # the noise's, at a lag of one
+        self.numbers = numbers
+        self.months = months
+        self.key = key
 
-    def scores(self, at_stations: Array, members: Array, rows: slice) -> Array:
+    def scores(self, at_stations: Array, members: Array, rows: Array) -> Array:
         """Krige the (step, member, station) scores of one block's `members`, and add the noise.
 
         A station that was not observed at a step counts as the mean of those that were.
@@ -148,7 +138,7 @@ def paths_between(
             near = nearest_stations(margins, places)
             columns = sites.cells[near]
             by_month = normal_scores(of(fields).values[..., columns]).swapaxes(0, 1)
-            weather = _Weather.of(
+            weather = _Weather(
                 sites.points[near],
                 places.points,
                 dict(zip(months.tolist(), by_month, strict=True)),
@@ -157,15 +147,9 @@ def paths_between(
                 clock.calendar_months(numbers),
                 (request.seed, _STREAM, number),
             )
-            kriged = values_between(
-                of(uniform).data[..., columns],
-                margins,
-                places,
-                margins.conditions(steps, covariates).predictors,
-                draw_order(number, request.draws * ("refit" in gauged.coords)),
-                request.scale,
-                weather.scores,
-            )
+            output = Output.of(model, number, margins.conditions(steps, covariates), request)
+            at_stations = of(uniform).data[..., columns]
+            kriged = values_between(at_stations, margins, places, output, weather.scores)
             values = np.where(cells < 0, kriged, values) if cells.max() >= 0 else kriged
         values = values.reshape(*values.shape[:2], *chosen.grid.shape)
         request = replace(request, members=len(values))

@@ -2,40 +2,29 @@
 
 import uuid
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
-from xvae_xr._util import CHUNK_BYTES, Array, one_thread
+from xvae_xr._util import Array, one_thread
+from xvae_xr._util.scores import from_normal
 from xvae_xr.domain.generated import GENERATED
-from xvae_xr.margins.bounds.support import Support
-from xvae_xr.margins.predictive.design import Predictors
 from xvae_xr.margins.predictive.kriging import kriged_margins
-from xvae_xr.margins.predictive.posterior import PredictiveMargins
 from xvae_xr.margins.stage import Margins
+from xvae_xr.model.output import Output
 from xvae_xr.model.paths.places import Between
+from xvae_xr.model.request import fields_in_chunk
 
 _MOST_STATIONS = 2000  # those nearest to the places, whose equations take a few seconds
 BLOCK = 16  # members that share a random stream
 
-
 # From one block's (step, member, station) scores, its members and its rows, to the places' scores
-Weather = Callable[[Array, Array, slice], Array]
-
-
-class _Share(NamedTuple):
-    """What the tasks of an ensemble at the places need."""
-
-    weather: Weather | None  # None if the scores are those of the places already
-    margins: PredictiveMargins | None  # None for the uniform scale
-    predictors: Predictors
-    draws: Array  # the posterior draws that the members take in turn; none for the estimates
-    support: Support
-    places: Between
+Weather = Callable[[Array, Array, Array], Array]
 
 
 def nearest_stations(margins: Margins, places: Between) -> Array:
@@ -44,33 +33,38 @@ def nearest_stations(margins: Margins, places: Between) -> Array:
     return np.sort(np.argsort(gaps)[:_MOST_STATIONS])
 
 
+@one_thread()
 def values_between(
     uniform: da.Array,
     margins: Margins,
     places: Between,
-    predictors: Predictors,
-    draws: Array,
-    scale: str,
+    output: Output,
     weather: Weather | None = None,
 ) -> da.Array:
-    """Return the lazy (member, step, place) values on this `scale`, with NaN at other places.
+    """Return lazy (member, step, place) values, as the stations' `output` has them, or else NaN.
 
-    The `uniform` scores are those of the places themselves, or with `weather` of the stations.
+    The `uniform` scores are those of the places themselves, or with `weather` of the stations. The
+    margins are kriged from the stations that have every covariate.
     """
-    if scale == "anomaly":
+    if output.scale == "anomaly":
         raise ValueError(
             "a place between the stations has no observed cycle to take anomalies from; use "
             "scale='data' or 'uniform'"
         )
-    kriged = _margins_at(margins, places) if scale == "data" else None
-    share = _Share(weather, kriged, predictors, draws, margins.record.support, places)
-    fields = max(1, CHUNK_BYTES // (4 * places.size))
+    if output.scale == "data" and margins.predictive:
+        stations = nearest_stations(margins, places)
+        stations = stations[np.isfinite(places.of_stations[stations]).all(axis=1)]
+        points = margins.record.sites.points[stations], places.points
+        covariates = places.of_stations[stations], places.covariates
+        kriged = kriged_margins(margins.predictive.take(stations), *points, *covariates)
+        output = replace(output, posterior=kriged, seen=None, width=len(places.cells))
+    fields = fields_in_chunk(places.size)
     members = BLOCK * max(1, fields // (BLOCK * uniform.chunksize[1]))
-    sizes = min(members, uniform.chunksize[0]), max(1, fields // members), -1
+    sizes = members, max(1, fields // members), -1
     uniform = uniform.rechunk(np.minimum(sizes, uniform.chunksize).tolist())
     return uniform.map_blocks(
         _chunk,
-        dask.delayed(share, traverse=False),
+        dask.delayed((output, places, weather), traverse=False),
         chunks=(*uniform.chunks[:2], places.size),
         meta=uniform,
         name=f"{GENERATED}-between-{uuid.uuid4().hex}",
@@ -78,35 +72,18 @@ def values_between(
 
 
 @one_thread()
-def _margins_at(margins: Margins, places: Between) -> PredictiveMargins:
-    """Krige the margins from the stations that have every covariate."""
-    assert margins.predictive is not None
-    stations = nearest_stations(margins, places)
-    stations = stations[np.isfinite(places.of_stations[stations]).all(axis=1)]
-    points = margins.record.sites.points[stations]
-    covariates = places.of_stations[stations], places.covariates
-    return kriged_margins(margins.predictive.take(stations), points, places.points, *covariates)
-
-
-@one_thread()
-def _chunk(uniform: Array, share: _Share, block_info: Any) -> Array:
+def _chunk(uniform: Array, share: tuple[Output, Between, Weather | None], block_info: Any) -> Array:
     """Turn one chunk of uniform scores into values, a block of members at a time."""
-    weather, margins, predictors, draws, support, places = share
-    members, rows, _ = (slice(*ends) for ends in block_info[0]["array-location"])
-    numbers = np.arange(members.start, members.stop)
+    output, places, weather = share
+    members, rows, _ = (np.arange(*ends) for ends in block_info[0]["array-location"])
     chunk = np.full((*uniform.shape[:2], places.size), np.nan, np.float32)
-    for block in np.unique(numbers // BLOCK):
-        some = np.flatnonzero(numbers // BLOCK == block)
-        scores = support.sign * normal_scores(uniform[some]).swapaxes(0, 1)
+    for block in np.unique(members // BLOCK):
+        some = np.flatnonzero(members // BLOCK == block)
+        scores = output.support.sign * normal_scores(uniform[some]).swapaxes(0, 1)
         if weather:
-            scores = weather(scores, numbers[some], rows)
-        if margins:
-            laws = margins.draw(draws.take(numbers[some], mode="wrap") if len(draws) else None)
-            law = laws(predictors.take(np.arange(rows.start, rows.stop)))
-            values = support.outward(law.at_normal_scores(scores))
-        else:
-            values = ndtr(support.sign * scores)
-        chunk[some[0] : some[-1] + 1, :, places.cells] = values.swapaxes(0, 1)
+            scores = weather(scores, members[some], rows)
+        values = output.under(members[some])(rows).values(from_normal(scores, output.takes))
+        chunk[some[0] : some[-1] + 1, :, places.cells] = output.outward(values).swapaxes(0, 1)
     return chunk
 
 
