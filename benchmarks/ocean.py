@@ -1,4 +1,4 @@
-"""A synthetic global ocean at 0.25°, with 40 years of months, land, and ice at both poles."""
+"""A synthetic global ocean with land and polar ice: months at 0.25°, or days at 0.5°."""
 
 import time
 import warnings
@@ -19,6 +19,7 @@ from xvae_xr.domain.space import geometry
 LAT, LON = np.arange(-89.875, 90, 0.25), np.arange(-179.875, 180, 0.25)
 REGIONS = {"date line": (0, 180), "eddies": (38, -50), "south": (-45, 70)}  # their middles
 _SEA_CELLS, _YEARS, _FIRST = 700_000, 40, 1982
+_DAILY_YEARS = 31
 _SCALES = {1500: 0.8, 450: 0.6, 140: 0.4}  # km between independent values: memory over a month
 
 
@@ -35,43 +36,49 @@ def _smoother(points: Array, spacing: float) -> sparse.csr_array:
     return sparse.csr_array((weights.ravel(), index.ravel(), starts), (len(points), len(number)))
 
 
-def archive() -> list[Path]:
+def archive(daily: bool = False) -> list[Path]:
     """A file a year, written once. Eddies hold a tenth of the variance at 0°, and half at 40°."""
-    paths = [OUTPUT / "ocean" / f"sst_{_FIRST + k}.nc" for k in range(_YEARS)]
+    folder = OUTPUT / ("ocean_days" if daily else "ocean")
+    paths = [folder / f"sst_{_FIRST + k}.nc" for k in range(_DAILY_YEARS if daily else _YEARS)]
     if paths[-1].exists():
         return paths
-    paths[0].parent.mkdir(parents=True, exist_ok=True)
-    rng, (lon, lat) = np.random.default_rng(0), (x.ravel() for x in np.meshgrid(LON, LAT))
+    folder.mkdir(parents=True, exist_ok=True)
+    stride = 2 if daily else 1
+    grid = {
+        "lat": LAT.reshape(-1, stride).mean(axis=1),
+        "lon": LON.reshape(-1, stride).mean(axis=1),
+    }
+    rng = np.random.default_rng(0)
+    lon, lat = (x.ravel() for x in np.meshgrid(grid["lon"], grid["lat"]))
     points = geometry.to_points(lon, lat)
     height = (land := _smoother(points, 2500)) @ rng.standard_normal(land.shape[1])
     for middle in (*REGIONS.values(), (90, 0), (-90, 0)):
         height -= 5 * np.exp(
             -np.sum((points - geometry.to_points(*np.transpose([middle[::-1]]))) ** 2, 1) / 900**2
         )
-    sea = np.sort(np.argsort(height)[:_SEA_CELLS])
-    smoothers, sine = [_smoother(points[sea], x) for x in _SCALES], np.sin(np.radians(lat[sea]))
+    sea = np.sort(np.argsort(height)[: _SEA_CELLS // stride**2])
+    smoothers = [_smoother(points[sea], x) for x in _SCALES]
+    sine = np.sin(np.radians(lat[sea]))
     eddies = 0.1 + 0.4 * np.exp(-(((np.abs(lat[sea]) - 40) / 15) ** 2))
     sizes = np.sqrt([0.55 * (1 - eddies), 0.45 * (1 - eddies), eddies])
     states = [rng.standard_normal(x.shape[1]) for x in smoothers]
+    memories = np.array(list(_SCALES.values())) ** (1 / 30 if daily else 1)
     for year, path in enumerate(paths):
-        values = np.full((12, len(lat)), np.nan, np.float32)
-        for month, field in enumerate(values):
+        dates = xr.date_range(
+            str(_FIRST + year), f"{_FIRST + year}-12-31", freq="D" if daily else "MS"
+        )
+        values = np.full((len(dates), len(lat)), np.nan, np.float32)
+        for step, field in enumerate(values):
             states = [
                 k * x + np.sqrt(1 - k * k) * rng.standard_normal(len(x))
-                for k, x in zip(_SCALES.values(), states, strict=True)
+                for k, x in zip(memories, states, strict=True)
             ]
             weather = sum(a * (b @ x) for a, b, x in zip(sizes, smoothers, states, strict=True))
             weather += 0.08 * weather**2 + 0.07 * rng.standard_normal(len(sea))
-            season = 4 * sine * np.cos(2 * np.pi * (month - 7) / 12)
+            season = 4 * sine * np.cos(2 * np.pi * (step / len(dates) - 7 / 12))
             field[sea] = np.maximum(29 - 33 * sine**2 + season + 0.02 * year + 0.6 * weather, -1.8)
-        coords = {
-            "time": xr.date_range(str(_FIRST + year), periods=12, freq="MS"),
-            "lat": LAT,
-            "lon": LON,
-        }
-        sst = xr.DataArray(
-            values.reshape(12, len(LAT), -1), coords, name="sst", attrs={"units": "degC"}
-        )
+        values = values.reshape(len(dates), len(grid["lat"]), -1)
+        sst = xr.DataArray(values, {"time": dates} | grid, name="sst", attrs={"units": "degC"})
         packing = {"dtype": "int16", "scale_factor": np.float32(0.01), "_FillValue": -32768}
         sst.to_netcdf(path, encoding={"sst": packing})
     return paths
@@ -82,6 +89,12 @@ def _fit(width: float) -> dict[str, Any]:
     warnings.simplefilter("ignore", UserWarning)
     dataset = xr.open_mfdataset(archive()).isel(lon=np.abs(LON) > 180 - width / 2)
     return timed_fit(dataset, f"ocean_{width}.nc")
+
+
+def _fit_days() -> dict[str, Any]:
+    warnings.simplefilter("ignore", UserWarning)
+    dataset = xr.open_mfdataset(archive(daily=True), chunks={"time": 73})
+    return timed_fit(dataset, "ocean_days.nc", kind="daily")
 
 
 def _box(lat: float, lon: float) -> dict[str, Array]:
@@ -142,6 +155,12 @@ def whole() -> dict[str, Any]:
     return apart(_fit, 360)
 
 
+def days() -> dict[str, Any]:
+    """The daily fit of the globe at 0.5°."""
+    archive(daily=True)
+    return apart(_fit_days)
+
+
 def box() -> dict[str, Any]:
     """What one box of the saved globe costs. Needs `whole`."""
     return apart(_one_box)
@@ -153,4 +172,4 @@ def regions() -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    run("ocean", [tenth, whole, box, regions])
+    run("ocean", [tenth, whole, box, regions, days])
