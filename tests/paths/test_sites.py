@@ -5,6 +5,9 @@ import pytest
 import xarray as xr
 
 from tests.helpers import no_compute, no_warning
+from xvae_xr.dependence.eofs import Eofs
+from xvae_xr.dependence.state import MOST_AXES, Copula
+from xvae_xr.dynamics.thinning import thinned
 
 FARMS = pd.DataFrame(
     {"farm": ["b", "a", "twin"], "lat": [-42.1, -42.6, -42.61], "lon": [149.9, 148.4, 148.41]}
@@ -29,6 +32,20 @@ def test_paths_at_sites_have_the_law_of_their_cells_in_the_whole_field(model, da
     np.testing.assert_allclose(
         *(np.corrcoef(x.values.reshape(8192, -1).T) for x in (few, whole)), atol=0.05
     )
+
+
+def test_few_sites_need_few_patterns_and_keep_each_bands_covariance():
+    factor = np.random.default_rng(0).normal(size=(400, 300)) / np.arange(1, 301) ** 0.5
+    factor /= np.linalg.norm(factor, axis=1, keepdims=True)
+    every = Eofs.of(Copula.gaussian(factor, 500), None)
+    sites = np.array([3, 77, 250])
+    few = thinned(every, sites, coupled=12)
+    assert few.copula.rank <= MOST_AXES + 3 * 3  # three sites in each of the last three bands
+    np.testing.assert_allclose(few.maps()[:, :12], every.maps()[:, :12], atol=1e-6)
+    for old, new in zip(every.bands, few.bands, strict=True):
+        before = np.vstack([every.maps(old)[sites], every.copula.axes[old].T])
+        after = np.vstack([few.maps(new)[sites], few.copula.axes[new].T])
+        np.testing.assert_allclose(after @ after.T, before @ before.T, atol=1e-6)
 
 
 def test_tables_keep_their_names_and_columns(model, tmp_path):

@@ -9,6 +9,7 @@ import numpy as np
 from xvae_xr._util import Array, one_thread
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.stage import Dependence
+from xvae_xr.dependence.state import Scale
 from xvae_xr.diagnostics.discrepancies import Checks
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.stage import Dynamics
@@ -90,15 +91,16 @@ class Model:
         """Return the steps of a path."""
         return self.require_dynamics().clock
 
-    def path_sampler(self, seed: int = 0, block: int | None = None) -> "Sampler":
+    def path_sampler(
+        self, seed: int = 0, block: int | None = None, patterns: Eofs | None = None
+    ) -> "Sampler":
         """Return what decodes the normals of the dynamics, `block` members at a time."""
         normal = self.require_dynamics().persists or any(x.scale == "normal" for x in self.margins)
-        return self.dependence.sampler(
-            seed, block, "normal" if normal else "gumbel", self._patterns
-        )
+        scale: Scale = "normal" if normal else "gumbel"
+        return self.dependence.sampler(seed, block, scale, patterns or self.patterns)
 
     @cached_property
     @one_thread()
-    def _patterns(self) -> Eofs:
+    def patterns(self) -> Eofs:
         """Return the patterns whose amplitudes the dynamics move."""
         return self.require_dynamics().process.turned(self.dependence.eofs)

@@ -14,6 +14,7 @@ from xvae_xr.domain.generated import Source, generated
 from xvae_xr.domain.space.patches import Patches
 from xvae_xr.domain.time.covariates import check_length
 from xvae_xr.dynamics.conditioning.smoothing import most_members
+from xvae_xr.dynamics.thinning import thinned
 from xvae_xr.heatwaves.outlooks import KEPT_DAYS, OBSERVED_UNTIL, ObservedUntil
 from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.margins.sitewise import Conditions
@@ -100,6 +101,12 @@ def project(
             known, scattered = known.for_few(model, outputs_at(None))
         cells = np.concatenate([x.sites.cells for x in model.records])
         few = np.flatnonzero(np.isin(cells, np.union1d(chosen.cells, cells[scattered])))
+    patterns = model.patterns
+    if few is not None and len(few) < model.site_count and not model.joint:
+        patterns = thinned(patterns, few, dynamics.process.coupled)
+        if known:
+            turn = patterns.rotation.T @ model.patterns.rotation
+            known = replace(known, encoded={k: turn @ x for k, x in known.encoded.items()})
     count = model.site_count if few is None else len(few)
     device = model.dependence.chosen_device()
     least, block = (request.block or _block(count, span_length, x) for x in (1, widening(device)))
@@ -107,7 +114,7 @@ def project(
         held = min(count, len(model.margins) * Patches.of(margins.record.sites).size)
         most = most_members(known.known.steps, int(known.drawn[0]), held, least, dynamics.clock)
         block = int(min(block, 2 ** np.floor(np.log2(most))))  # so no card refuses more than a CPU
-    sampler = model.path_sampler(request.seed, block)
+    sampler = model.path_sampler(request.seed, block, patterns)
     anchors = Anchors(model, outputs_at) if draws and known and known.indices else None
     order = model.order if request.scale == "data" else model.order[:0]
 
