@@ -33,7 +33,7 @@ _DAYS_AT_ONCE = 256  # whose laws at the followed sites then take a few MB
 
 
 class SeasonalLaw(Protocol):
-    """Each site's own law of its daily anomalies, which files before version 11 hold."""
+    """Each site's own law of its daily anomalies, which files before version 10 hold."""
 
     def take(self, sites: Array) -> "SeasonalLaw":
         """Return the law of these sites alone."""

@@ -52,7 +52,7 @@ class PredictiveMargins:
     years: Array  # (site,) of data, in all runs
     jumps: Array  # (2, site): the decimal year of a jump, and its size; NaN where there is none
     seed: int
-    stepped: bool = True  # whether the jumps are fitted; files before version 11 only name them
+    stepped: bool = True  # whether the jumps are fitted; files before version 10 only name them
     constraint: Constraint | None = None  # if climate models are the prior of the trend
 
     @classmethod

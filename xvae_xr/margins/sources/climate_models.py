@@ -4,7 +4,6 @@ Each model is read at its cells nearest to the sites, and reduced to months or y
 Its values count only as departures from its own seasonal mean, so its biases do not enter.
 """
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -100,8 +99,8 @@ def _checked(
         values = dataset[key].mean(set(runs) & set(dataset[key].dims), keep_attrs=True).compute()
         stated = values.attrs.get("units"), getattr(fitted, "attrs", {}).get("units")
         series[key] = values.copy(data=units.convert(values.values, *stated, difference=True))
-    averaged = re.search(r"time: *(mean|sum)\s*$", str(field.data.attrs.get("cell_methods")))
-    return ClimateModel(name, other, series, bool(averaged and not field.timeline.submonthly))
+    averaged = units.time_methods(field.data)[-1:] in (["mean"], ["sum"])
+    return ClimateModel(name, other, series, averaged and not field.timeline.submonthly)
 
 
 def _check_quantity(other: Field, field: Field) -> None:

@@ -21,6 +21,7 @@ from xvae_xr.model.stages import Model
 _KEYWORDS = ("sites", "after", "given", "covariates", "uncertainty", "scale")
 _ENOUGH = 50  # members beyond a level, which place its return period to within 15%
 _MEMBERS_A_DRAW = 800  # where paths are small; the ends of a 200-year level then hardly move
+_CHAINS = 64  # of tasks, so that trying the statistic on the first members draws few others
 _MOST_RESULTS = 1e8  # which take 2.4 GB with their ends
 
 
@@ -68,7 +69,7 @@ class Study:
         values = len(model.record.steps(self.time)) * width
         members, draws = sizes(self.n, values, self.most, self.steady)
         request = Request.checked(members, self.keywords.get("scale", "data"), self.seed)
-        return replace(request, draws=draws, crossed=True)
+        return replace(request, draws=draws, crossed=True, chains=_CHAINS)
 
 
 def checked_periods(name: str, periods: Any) -> Array:

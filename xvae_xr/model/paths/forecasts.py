@@ -120,8 +120,7 @@ def _is_monthly(field: Field) -> bool:
 
 def _is_summed(field: Field) -> bool:
     """Tell whether the values are depths, and are marked as totals over their steps."""
-    marked = re.search(r"time: *sum\s*$", str(field.data.attrs.get("cell_methods")))
-    return bool(marked and units.factor(field.units, "mm"))
+    return units.time_methods(field.data)[-1:] == ["sum"] and bool(units.factor(field.units, "mm"))
 
 
 def _by_length(field: Field, record: Record) -> Field:
@@ -153,7 +152,7 @@ def _check_statistic(margins: Margins, field: Field, *, changed: bool) -> None:
                 "extremes. For those, fit kind='series'."
             )
         return
-    method = re.findall(r"time: *(\w+)", str(field.data.attrs.get("cell_methods")))[-1:]
+    method = units.time_methods(field.data)[-1:]
     of_maxima = getattr(margins.seasons, "submonthly", False) or record.support.amount
     means = method == ["mean"] or (changed and method not in (["maximum"], ["minimum"]))
     if (of_maxima or "block_maxima" in record.history) and means and not extremes:

@@ -245,7 +245,7 @@ def _check_form(margins: Margins, field: Field, seen: Observations, months: int,
             return
     if re.search("m(ax|in)imum", str(field.data.attrs)):
         return
-    if what == "`given`" and "time: mean" not in str(field.data.attrs.get("cell_methods")):
+    if what == "`given`" and "mean" not in units.time_methods(field.data):
         warn("the model was fitted to days, so the months of `given` are taken as their maxima")
         return
     raise ValueError(
