@@ -37,7 +37,7 @@ def gev_test(values: Array, theta: Array, design: Array) -> Array:
     def binned(sample: Array, sites: Array, bins: int) -> tuple[Array, Array | float, Array]:
         uniform = gumbel_to_uniform(Parameters.of(theta[sites], design).score(sample))
         # One `bincount` counts all the sites. Each has a further bin, for its gaps.
-        place = np.nan_to_num(np.minimum(uniform * bins, bins - 1), nan=bins).astype(int)
+        place = np.fmin(np.minimum(uniform * bins, bins - 1), bins).astype(int)
         place += (bins + 1) * np.arange(len(sites))[:, None]
         counts = np.bincount(place.ravel(), minlength=len(sites) * (bins + 1))
         regained = np.interp(theta[sites, -1], _SHAPES, _regained_dof(bins))
@@ -87,12 +87,14 @@ def _test_sites(
 
 def _unround(values: Array) -> Array:
     """Spread each site's rounded values over their rounding interval, or ties fail any law."""
-    values = values.astype(float)
     gaps = np.diff(np.sort(values, axis=1), axis=1)
     rounded = (gaps == 0).sum(axis=1) > _ROUNDED * np.isfinite(values).sum(axis=1)
-    interval = np.where(gaps > 0, gaps, np.inf).min(axis=1)
+    gaps = gaps[rounded]
+    interval = gaps.min(axis=1, keepdims=True, where=gaps > 0, initial=np.inf)
     jitter = np.random.default_rng(0).random(values.shape[1]) - 0.5
-    return values + np.where(rounded & np.isfinite(interval), interval, 0)[:, None] * jitter
+    values = values.astype(float)
+    values[rounded] += np.nan_to_num(interval, posinf=0) * jitter
+    return values
 
 
 def _deviance(observed: Array, chances: Array) -> Array:

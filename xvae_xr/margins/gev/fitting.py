@@ -226,8 +226,9 @@ def _inflation(likelihood: Likelihood, theta: Array, covariance: Array, units: A
     are taken to follow a first-order autoregression.
     """
     with np.errstate(all="ignore"):
-        influence = np.nan_to_num(likelihood.gradients(theta) @ covariance).mT
-        sums = influence @ np.eye(units.max() + 1)[units]
-        within = np.sum(sums**2, axis=2) / np.sum(influence**2, axis=2)
+        influence = covariance @ likelihood.gradients(theta).mT
+        influence[np.isnan(influence)] = 0
+        sums = np.tensordot(influence, np.eye(units.max() + 1)[units], 1)
+        within = np.vecdot(sums, sums) / np.vecdot(influence, influence)
     count = np.full((1, 1), sums.shape[2])
     return np.fmax(1, within * lag_one_inflation(sums, count, _EVIDENT))

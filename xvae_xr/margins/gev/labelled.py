@@ -47,7 +47,9 @@ class Specification(NamedTuple):
         _check_length(steps, 1)
         terms = Terms.checked(harmonics, Covariates.of(covariates, steps), steps)
         _check_length(steps, len(terms.names))
-        return cls(drift.as_of_last_year(field) if drift else field, terms, drift)
+        if drift and (field.lazy or drift.slope.any()):
+            field = drift.as_of_last_year(field)
+        return cls(field, terms, drift)
 
     def attached(self, estimates: xr.Dataset, like: xr.DataArray) -> xr.Dataset:
         """Add the attribute `fitted`, which describes the model, and any trend on `like`'s grid."""

@@ -5,10 +5,11 @@ ones, and the shape ξ is constant. Values are (site, step), with NaN for gaps. 
 (site, parameter), in the order of `Parameters.of`.
 """
 
-from contextlib import suppress
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import binom
 
 from xvae_xr._util import Array
 from xvae_xr.margins.laws.gev import SHAPE_RANGE, Parameters, off_zero, shape_of_skewness
@@ -20,8 +21,10 @@ _FINISHED_GAIN = 1e-7
 _CONVERGED_GAIN = 1e-4
 _MOST_STEPS = 150
 _MOST_HALVINGS = 40
-_ROUGH_STEPS = 3  # in float32, where each is cheaper
+_ROUGH_STEPS = 6  # at most, in float32, where each is cheaper
+_ROUGH_GAIN = 1e-3  # below which a step is the last of those
 _LEAST_ROUGH_SHAPE = 3e-3  # nearer to zero, the derivatives by ξ lose their digits in float32
+_MOST_REACH = 0.9  # of a value at the start, as a share of the way from μ to an end point
 _RIDGE = 1e-6  # which keeps least squares solvable where a site's gaps hide a term
 
 
@@ -50,7 +53,10 @@ class Likelihood:
         self.present = np.isfinite(values)
         self.values = values
         self.design = design
+        self.rows = design if design.shape[1] > 1 else design[:1]  # a constant law needs only one
         self._complete = self.present.all()
+        # The sums of the design's columns over each site's steps.
+        self._totals = design.sum(axis=0) if self._complete else self.present @ design
 
     def take(self, sites: Array) -> "Likelihood":
         """Return the likelihood of some sites, given by increasing numbers."""
@@ -60,62 +66,76 @@ class Likelihood:
 
     def __call__(self, theta: Array) -> Array:
         """Return each site's log-likelihood, or −inf if a value lies outside the support."""
-        with np.errstate(all="ignore"):
-            _, scale, shape, score = self._standardise(theta)
-            total = self._masked(-np.log(scale) - (1 + shape) * score - np.exp(-score)).sum(axis=1)
-        return np.where(np.isfinite(total), total, -np.inf)
+        return self._evaluate(theta)[0]
 
-    def derivatives(self, theta: Array) -> tuple[Array, Array]:
-        """Return the (site, parameter) gradient and the observed information, minus the Hessian."""
-        z, scale, shape, score = self._standardise(theta)
-        # `d_a` is the derivative by a of a step's log-likelihood, and `score_a` that of its score.
-        tail = np.exp(-score)
-        d_score = tail - 1 - shape
-        score_z = 1 / (1 + shape * z)
-        z_score_z = z * score_z
-        score_xi = (z_score_z - score) / shape
-        d_z = d_score * score_z
-        d_zz = -(tail + shape * d_score) * score_z * score_z
-        d_zxi = -(tail * score_xi + 1 + d_score * z_score_z) * score_z
-        d_xixi = -(tail * score_xi + 2) * score_xi - d_score * (z_score_z**2 + 2 * score_xi) / shape
-        mixed = d_z + z * d_zz
+    def derivatives(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Return the gradient, the information (minus the Hessian) and the log-likelihood."""
+        total, law, base, score, tail = self._evaluate(theta)
+        by_location, by_scale, by_shape = self._slopes(law, base, score)
+        design = self.design
+        # `d_a` is the derivative by a of a step's log-likelihood, and `by_a` that of its score.
+        d_score = tail - (1 + law.shape)
+        d_scale = d_score * by_scale
+        through_shape = np.vecdot(d_score, by_shape)
+        gradient = np.c_[
+            (d_score * by_location) @ design,
+            d_scale @ design - self._totals,
+            through_shape - score.sum(axis=1),
+        ]
 
-        def by_term(*derivatives: Array) -> Array:
-            """Sum the steps' derivatives by μ, log σ and ξ into those by θ."""
-            sums = [self._masked(derivative) @ self.design for derivative in derivatives]
-            return np.hstack(sums)[:, : theta.shape[1]]  # ξ has the first term alone
-
-        def by_pair(derivative: Array) -> Array:
-            return weighted_gram(self._masked(derivative), self.design)
-
-        cross = by_pair(mixed / scale)
-        hessian = np.empty((*theta.shape, theta.shape[1]))
-        hessian[:, :-1, :-1] = np.block(
-            [[by_pair(d_zz / scale**2), cross], [cross, by_pair(z * mixed)]]
+        # Each second derivative that involves μ or log σ is a factor times `by_location` or
+        # `by_scale`. The factor depends on the other parameter alone.
+        of_location = (tail - law.shape) * (1 + law.shape)
+        of_scale = of_location * by_scale + d_score
+        bend = tail * by_shape + 1
+        of_shape = bend - d_scale
+        location, cross, scale = (
+            weighted_gram(weights, design)
+            for weights in (
+                of_location * by_location**2,
+                of_scale * by_location,
+                of_scale * by_scale,
+            )
         )
-        hessian[:, -1] = hessian[:, :, -1] = -by_term(d_zxi / scale, z * d_zxi, -d_xixi)
-        return -by_term(d_z / scale, 1 + z * d_z, score - d_score * score_xi), -hessian
+        information = np.empty((*theta.shape, theta.shape[1]), theta.dtype)
+        information[:, :-1, :-1] = np.hstack(
+            [np.dstack([location, cross]), np.dstack([cross, scale])]
+        )
+        information[:, -1] = information[:, :, -1] = np.c_[
+            (of_shape * by_location) @ design,
+            (of_shape * by_scale) @ design,
+            np.vecdot(bend + 1, by_shape)
+            + (np.vecdot(d_scale, by_scale) + 2 * through_shape) / law.shape[:, 0],
+        ]
+        return gradient, information, total
 
     def gradients(self, theta: Array) -> Array:
         """Return the gradient of each step's log-likelihood, as (site, step, parameter)."""
-        z, scale, shape, score = self._standardise(theta)
-        d_score = np.exp(-score) - 1 - shape
-        d_z = d_score / (1 + shape * z)
-        d_xi = (z * d_z - d_score * score) / shape - score
-        by_location, by_log_scale, by_shape = (
-            self._masked(derivative)[..., None] for derivative in (-d_z / scale, -1 - z * d_z, d_xi)
-        )
-        return np.dstack([by_location * self.design, by_log_scale * self.design, by_shape])
+        _, law, base, score, tail = self._evaluate(theta)
+        by_location, by_scale, by_shape = self._slopes(law, base, score)
+        d_score = tail - (1 + law.shape)
+        d_location = (d_score * by_location)[:, None] * self.design.T
+        d_scale = (d_score * by_scale - self.present)[:, None] * self.design.T
+        return np.hstack([d_location, d_scale, (d_score * by_shape - score)[:, None]]).mT
 
-    def _standardise(self, theta: Array) -> tuple[Array, Array, Array, Array]:
-        """Return z, σ, ξ and the Gumbel score g, which is NaN outside the support."""
-        constant = self.design.shape[1] == 1  # then one row is broadcast
-        law = Parameters.of(theta, self.design[:1] if constant else self.design)
-        z = self._masked(law.standardised(self.values))
-        # Derivatives need the digits of log1p, which NumPy does not vectorise on most processors.
-        excess = law.shape * z
-        base = excess + 1
-        return z, law.scale, law.shape, (np.log(base) + (excess - (base - 1)) / base) / law.shape
+    @np.errstate(all="ignore")
+    def _evaluate(self, theta: Array) -> tuple[Array, Parameters, Array, Array, Array]:
+        """Return the log-likelihood and the law, then each step's 1 + ξz, score g and exp(−g)."""
+        law = Parameters.of(theta, self.rows)
+        base = self._masked(self.values - law.location)
+        base *= law.shape / law.scale
+        base += 1
+        score = np.log(base)
+        score /= law.shape
+        tail = self._masked(np.exp(-score))
+        log_scales = np.vecdot(theta[:, self.design.shape[1] : -1], self._totals)
+        total = -log_scales - (1 + law.shape[:, 0]) * score.sum(axis=1) - tail.sum(axis=1)
+        return np.where(np.isfinite(total), total, -np.inf), law, base, score, tail
+
+    def _slopes(self, law: Parameters, base: Array, score: Array) -> tuple[Array, Array, Array]:
+        """Return the derivatives of each step's score by μ, by log σ and by ξ."""
+        by_scale = (1 - base) / base / law.shape
+        return self._masked(-1 / (base * law.scale)), by_scale, (by_scale + score) / -law.shape
 
     def _masked(self, values: Array) -> Array:
         """Put zeros at the gaps of a (site, step) array."""
@@ -146,14 +166,26 @@ def invert(information: Array) -> Array:
     overflowed ones finite.
     """
     information = np.nan_to_num(information)
-    unit = np.sqrt(np.abs(np.einsum("sii->si", information))) + 1e-150
+    limits = np.finfo(information.dtype)
+    least = np.sqrt(limits.eps)
+    unit = np.sqrt(np.abs(np.einsum("sii->si", information)) + limits.tiny)
     units = unit[:, :, None] * unit[:, None]
     scaled = np.clip(information / units, -1e6, 1e6)
-    with suppress(np.linalg.LinAlgError):  # near a maximum the eigenvalues are positive already
-        if np.einsum("sii->si", np.linalg.cholesky(scaled)).min(initial=1) > 1e-4:
-            return np.linalg.inv(scaled) / units
-    eigenvalues, vectors = np.linalg.eigh(scaled)
-    return (vectors / np.maximum(np.abs(eigenvalues), 1e-10)[:, None]) @ vectors.mT / units
+    # The sweep operator inverts all sites' matrices at once, and its pivots tell which of them are
+    # positive definite. Only the others need their eigenvalues, which take ten times as long.
+    swept = scaled.T.copy()
+    definite = np.ones(len(scaled), bool)
+    for k, row in enumerate(swept):
+        definite &= row[k] > least
+        reciprocal = 1 / np.where(definite, row[k], np.inf)
+        factors = row * reciprocal
+        swept -= row[:, None] * factors
+        swept[k] = swept[:, k] = factors
+        swept[k, k] = -reciprocal
+    inverse = -swept.T
+    eigenvalues, vectors = np.linalg.eigh(scaled[~definite])
+    inverse[~definite] = (vectors / np.abs(eigenvalues).clip(least / 100)[:, None]) @ vectors.mT
+    return inverse / units
 
 
 def line_search(
@@ -180,17 +212,17 @@ def line_search(
 
 
 def maximum_likelihood(likelihood: Likelihood) -> GevFit:
-    """Maximise each site's likelihood from an L-moment start, and if in doubt from a second."""
+    """Maximise each site's likelihood from a rough estimate, and if in doubt from other starts."""
     fit = _climb(likelihood, _approach(likelihood))
-    # Heavy tails mislead the L-moments, and an end point can trap the climb.
-    failed = fit.status != Status.FITTED
-    doubtful = np.flatnonzero(failed | (np.abs(fit.theta[:, -1]) > 0.6))
-    if len(doubtful):
-        likelihood = likelihood.take(doubtful)
-        start = _quantile_fit(likelihood.values, likelihood.design)
-        second = _climb(likelihood, _inside_support(start, likelihood))
-        higher = second.log_likelihood > fit.log_likelihood[doubtful] + 10 * _FINISHED_GAIN
-        fit.adopt(doubtful, second, (second.status == Status.FITTED) & (failed[doubtful] | higher))
+    # Rough steps can stray, heavy tails mislead the L-moments, and an end point can trap the climb.
+    for estimator in (l_moment_fit, _quantile_fit):
+        failed = fit.status != Status.FITTED
+        if len(doubtful := np.flatnonzero(failed | (np.abs(fit.theta[:, -1]) > 0.6))):
+            part = likelihood.take(doubtful)
+            other = _climb(part, _start(part, estimator))
+            higher = other.log_likelihood > fit.log_likelihood[doubtful] + 10 * _FINISHED_GAIN
+            better = (other.status == Status.FITTED) & (failed[doubtful] | higher)
+            fit.adopt(doubtful, other, better)
     # At the shape's bound, the curvature tells nothing of the error.
     fit.covariance[fit.theta[:, -1] < SHAPE_RANGE[0] + 1e-3] = np.nan
     return fit
@@ -198,35 +230,33 @@ def maximum_likelihood(likelihood: Likelihood) -> GevFit:
 
 @np.errstate(all="ignore")
 def _approach(likelihood: Likelihood) -> Array:
-    """Return starting values: the L-moment fit, improved by a few Newton steps in float32.
-
-    The steps are kept only where they raise the likelihood and leave |ξ| below a half.
-    """
-    start = _inside_support(l_moment_fit(likelihood.values, likelihood.design), likelihood)
+    """Estimate θ roughly, by a few Newton steps in float32 from the L-moment fit."""
     rough = Likelihood(likelihood.values.astype(np.float32), likelihood.design.astype(np.float32))
-    theta = start.astype(np.float32)
-    at_start = rough(theta)
-    theta[:, -1] = off_zero(theta[:, -1], _LEAST_ROUGH_SHAPE)
+    theta = _start(rough, l_moment_fit)
+    active = np.arange(len(theta))
     for _ in range(_ROUGH_STEPS):
-        gradient, information = rough.derivatives(theta)
+        theta[active, -1] = off_zero(theta[active, -1], _LEAST_ROUGH_SHAPE)
+        gradient, information, _ = rough.take(active).derivatives(theta[active])
         step = times(invert(information), gradient)
-        theta += shortened(step, rough.design.shape[1], 5).astype(np.float32)
-        theta[:, -1] = off_zero(theta[:, -1], _LEAST_ROUGH_SHAPE)
-    kept = (rough(theta) > at_start) & (np.abs(theta[:, -1]) < 0.5)
-    return np.where(kept[:, None], theta, start)
+        theta[active] += shortened(step, rough.design.shape[1], 5)
+        if not len(active := active[np.vecdot(step, gradient) / 2 > _ROUGH_GAIN]):
+            break
+    theta = theta.astype(float)
+    theta[:, -1] = theta[:, -1].clip(*SHAPE_RANGE)
+    return theta
 
 
 @np.errstate(all="ignore")
 def _climb(likelihood: Likelihood, theta: Array) -> GevFit:
     """Maximise each site's likelihood by Newton steps with a line search, overwriting θ."""
-    reached = likelihood(theta)
+    reached = np.empty(len(theta))
     covariance = np.full((*theta.shape, theta.shape[1]), np.nan)
     gain = np.full(len(theta), np.inf)
-    active = np.flatnonzero(np.isfinite(reached))
+    active = np.arange(len(theta))
     for _ in range(_MOST_STEPS):
         if not len(active):
             break
-        gradient, information = likelihood.take(active).derivatives(theta[active])
+        gradient, information, reached[active] = likelihood.take(active).derivatives(theta[active])
         # ξ is held where it is at a bound and the gradient points beyond it.
         shape = theta[active, -1]
         held = np.where(gradient[:, -1] < 0, shape <= SHAPE_RANGE[0], shape >= SHAPE_RANGE[1])
@@ -235,12 +265,13 @@ def _climb(likelihood: Likelihood, theta: Array) -> GevFit:
         covariance[active] = invert(information)
         step = times(covariance[active], gradient)
         gain[active] = np.vecdot(step, gradient) / 2
+        step = shortened(step, likelihood.design.shape[1], 2)
         finished = gain[active] < _FINISHED_GAIN
+        theta[active[finished]] += step[finished]  # too small to need a check
         active = active[~finished]
-        step = shortened(step[~finished], likelihood.design.shape[1], 2)
         before = reached[active]
         theta[active], reached[active] = line_search(
-            likelihood.take(active), theta[active], step, before
+            likelihood.take(active), theta[active], step[~finished], before
         )
         active = active[reached[active] > before]
     converged = (gain < _CONVERGED_GAIN) & (theta[:, -1] < SHAPE_RANGE[1])
@@ -254,33 +285,39 @@ def l_moment_fit(values: Array, design: Array, *, exact: bool = False) -> Array:
     Unless `exact`, ξ is clipped to the range from which a likelihood fit can start.
     """
     terms = design.shape[1]
-    mean, log_spread = np.zeros((2, len(values), terms))
+    mean, log_spread = np.zeros((2, len(values), terms), np.result_type(values, design))
+    spread_terms = np.ones(1)  # the regression of the spread on the design
     if terms > 1:
-        gram = weighted_gram(np.isfinite(values), design) + _RIDGE * np.eye(terms)
+        present = np.isfinite(values)
+        inverse = invert(weighted_gram(present, design) + _RIDGE * np.eye(terms, dtype=mean.dtype))
 
         def least_squares(response: Array) -> Array:
-            return np.linalg.solve(gram, (np.nan_to_num(response) @ design)[..., None])[..., 0]
+            return times(inverse, np.where(present, response, 0) @ design)
 
-        mean = least_squares(values)
+        mean[:] = least_squares(values)
         residuals = values - mean @ design.T
         size = np.abs(residuals)
-        log_spread = least_squares(size / np.nanmean(size, axis=1, keepdims=True) - 1).clip(-1, 1)
-        values = residuals / np.exp(log_spread @ design.T)
+        log_spread[:] = least_squares(size / np.nanmean(size, axis=1, keepdims=True) - 1).clip(
+            -1, 1
+        )
+        spread = np.exp(log_spread @ design.T)
+        spread_terms = spread @ np.linalg.pinv(design).T
+        values = residuals / spread
     first, l_scale, skewness = _l_moments(values)
     law = Parameters.with_l_moments(first, l_scale, shape_of_skewness(skewness, exact=exact))
-    mean += law.location[:, None] * np.exp(log_spread @ design.T) @ np.linalg.pinv(design).T
+    mean += law.location[:, None] * spread_terms
     log_spread[:, 0] += np.log(law.scale)
     return np.column_stack([mean, log_spread, law.shape])
 
 
 def _l_moments(values: Array) -> tuple[Array, Array, Array]:
     """Return each site's mean, L-scale and L-skewness, from probability-weighted moments."""
-    ordered = np.nan_to_num(np.sort(values, axis=1))
-    count = np.isfinite(values).sum(axis=1)
-    rank = np.arange(values.shape[1], dtype=float)
-    b0 = ordered.sum(axis=1) / count
-    b1 = ordered @ rank / count / (count - 1)
-    b2 = ordered @ (rank * (rank - 1)) / count / (count - 1) / (count - 2)
+    ordered = np.sort(values, axis=1)
+    gaps = np.isnan(ordered)
+    ordered[gaps] = 0
+    count = values.shape[1] - gaps.sum(axis=1)
+    order = np.arange(3)[:, None]
+    b0, b1, b2 = binom(range(values.shape[1]), order) @ ordered.T / count / binom(count - 1, order)
     l_scale = np.maximum(2 * b1 - b0, 1e-12)
     return b0, l_scale, (6 * b2 - 6 * b1 + b0) / l_scale
 
@@ -300,12 +337,10 @@ def _quantile_fit(values: Array, design: Array) -> Array:
     return theta
 
 
-def _inside_support(theta: Array, likelihood: Likelihood) -> Array:
-    """Shrink ξ in place wherever a site has a value beyond an end point, and return θ."""
-    z = Parameters.of(theta, likelihood.design).standardised(likelihood.values)
-    shape = theta[:, -1]
-    furthest = np.where(shape < 0, np.nanmax(z, axis=1), np.nanmin(z, axis=1))
-    beyond = shape * furthest <= -1
-    # An upper end point is put just past the furthest value, and a lower one well past it.
-    shape[beyond] = -np.where(shape < 0, 0.97, 0.8)[beyond] / furthest[beyond]
+def _start(likelihood: Likelihood, estimator: Callable[[Array, Array], Array]) -> Array:
+    """Estimate θ, and shrink ξ wherever a site then has a value near or beyond an end point."""
+    theta = estimator(likelihood.values, likelihood.design).astype(likelihood.design.dtype)
+    law = Parameters.of(theta, likelihood.rows)
+    reach = -np.nanmin(law.shape * law.standardised(likelihood.values), axis=1)
+    theta[:, -1] /= np.maximum(1, reach / _MOST_REACH)
     return theta

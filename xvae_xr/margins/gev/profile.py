@@ -78,7 +78,7 @@ def profile(likelihood: Likelihood, best: Array, year: Array, rate: float, allow
             unsettled = likelihood.take(active)
             previous = end[active]
             with np.errstate(all="ignore"):
-                gradient, information = unsettled.derivatives(theta)
+                gradient, information, _ = unsettled.derivatives(theta)
                 direction = sign * level_gradient(theta, year, previous)
                 inverse = invert(information)
                 climb = times(inverse, gradient)
