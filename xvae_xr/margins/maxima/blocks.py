@@ -1,7 +1,7 @@
 """Calendar blocks of a time axis, how much of each must be covered, and each month's peaks."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,8 +12,9 @@ from dask.delayed import Delayed
 
 from xvae_xr._util import Array, checks, one_thread, warn
 from xvae_xr.domain import Timeline
+from xvae_xr.domain.chunks import columns
 from xvae_xr.domain.time.timeline import in_days
-from xvae_xr.margins.seasonal.cycle import Cycle, beside_cycle
+from xvae_xr.margins.seasonal.cycle import Cycle
 
 SEASON = "calendar_months"  # an attribute of maxima over a part of each year, such as its winter
 SHOWS_A_SEASON = 24  # months spanned, from which a month that is never observed is out of season
@@ -127,38 +128,38 @@ def find_peaks(array: da.Array, when: Array, day: Array, blocks: Blocks, cycle: 
     part = np.minimum((day - 1) * _PARTS // days, _PARTS - 1)
     # What each step adds to the coverage, to the count of readings, and to each part's count.
     tallies = np.c_[blocks.cover, np.ones(len(day)), part[:, None] == np.arange(_PARTS)]
+    cycle = cycle.or_none()
     chunks = []
-    for positions, shared, column in beside_cycle(array, cycle):
-        reduced = [
-            dask.delayed(_chunk_peaks)(
-                values, when[rows], tallies[rows], blocks.pieces(rows), shared
-            )
-            for rows, _, values in column
-        ]
-        chunks.append((positions, reduced))
+    for column in columns(array):
+        cells = column[0].cells
+        if len(positions := np.flatnonzero(np.isin(cycle.cells, cells))):
+            in_chunk = cells.searchsorted(cycle.cells[positions])
+            shared = dask.delayed(replace(cycle.at(positions), cells=in_chunk), traverse=False)
+            reduced = [
+                dask.delayed(_chunk_peaks)(
+                    values, when[rows], tallies[rows], blocks.pieces(rows), shared
+                )
+                for rows, _, values in column
+            ]
+            chunks.append((positions, reduced))
     return dask.delayed(_join_peaks)(chunks, (len(blocks.timeline), len(cycle.cells)), array.dtype)
 
 
 @one_thread()
 def _chunk_peaks(
-    values: Array,
-    when: Array,
-    tallies: Array,
-    months: dict[int, slice],
-    shared: tuple[Cycle, Array],
+    values: Array, when: Array, tallies: Array, months: dict[int, slice], cycle: Cycle
 ) -> list[tuple]:
     """Reduce one chunk to a piece for each of its months and each run of its cells.
 
-    A piece holds the month, the run, the first four fields of `Peaks`, the next two, and the
-    month's parts that have readings as the bits of a byte.
+    The cycle's cells are numbered within the chunk. A piece holds the month, the run, the first
+    four fields of `Peaks`, the next two, and the month's parts that have readings as a byte's bits.
     """
-    cycle, in_chunk = shared
     reduced = []
     for month, rows in months.items():
         # `take` would copy a transposed slab again for every run.
         slab = np.ascontiguousarray(values[rows]).reshape(rows.stop - rows.start, -1)
         for run, part in cycle.parts():
-            days = slab.take(in_chunk[run], axis=1)
+            days = slab.take(part.cells, axis=1)
             spread = part.spread(when[rows])
             anomaly = (days - part.baseline(when[rows])) / spread
             missing = np.isnan(anomaly)

@@ -13,7 +13,8 @@ from xvae_xr._util import Array, one_thread
 from xvae_xr.domain import DIFFERENCE, Field, described, with_history
 from xvae_xr.domain.chunks import cell_numbers, in_long_chunks, like_input
 from xvae_xr.domain.graphs import read_again
-from xvae_xr.margins.seasonal.cycle import SLAB, Cycle, Regressors, fit_cycle, trend_indices
+from xvae_xr.margins.seasonal.cycle import Cycle, Regressors, fit_cycle, trend_indices
+from xvae_xr.margins.seasonal.regression import SLAB, slices
 
 _LEAST_YEARS = 0.9  # from the first step to the last, which twelve monthly steps just pass
 
@@ -90,8 +91,7 @@ def _evaluate(
     live = np.flatnonzero(np.isin(cells, cycle.cells))
     chunk = np.full((len(when), cells.size), np.nan, dtype)
     parts = list(cycle.take(cells.ravel()[live]).parts())
-    for start in range(0, len(when), SLAB):
-        rows = slice(start, start + SLAB)
+    for rows in slices(len(when), SLAB):
         # `take` would copy a transposed slab again for every part.
         slabs = [np.ascontiguousarray(x[rows]).reshape(-1, cells.size) for x in values]
         for run, part in parts:
