@@ -1,7 +1,7 @@
 """The seasonal mean and threshold of Hobday et al. (2016), and the warmest month's mean."""
 
-import math
 from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,6 @@ _AMPLE_YEARS = 20  # of a baseline, below which a warning calls the thresholds n
 _THIN_DAYS = 30  # of the year that may lack half of their values before a cell gets a warning
 _BYTES_A_TASK = 2**24
 _CELLS_AT_ONCE = 16  # so that their pooled values stay in the cache
-_DAYS_AT_ONCE = 256  # so that they are transposed within the cache
 
 
 def climatology(
@@ -64,7 +63,7 @@ def climatology(
     labels = axis(DAY, 1 + np.arange(YEAR), long_name=LEAP_NUMBERS)
     span = steps.text(0), steps.text(-1)
     options = {"percentile": percentile, "window": window, "smoothing": smoothing}
-    dataset = daily.labelled(variables, labels, "climatology", baseline=span, **options)
+    dataset = daily.labelled(variables, labels, "climatology", {}, baseline=span, **options)
     if not field.lazy and dataset.mmm.isnull().all():
         raise ValueError(NO_VALID_CELL)
     dataset["mmm"] = dataset.mmm.isel({DAY: 0}, drop=True)
@@ -74,18 +73,13 @@ def climatology(
 def _pools(day: Array, window: int) -> Array:
     """Tabulate the rows of the record that lie within the window of each day of the year.
 
-    `day` holds each row's day of the year. Short pools in the (day of year, value) table are
-    filled with the index one past the last row. The pool of 29 February is empty.
+    `day` holds each row's day of the year. Every pool in the (day of year, value) table is filled
+    up with the index one past the last row, at least once. The pool of 29 February is empty.
     """
-    pools = [
-        (np.flatnonzero(day == number)[:, None] + np.arange(window) - window // 2).ravel()
-        for number in range(YEAR)
-    ]
-    pools[LEAP_DAY] = pools[LEAP_DAY][:0]
-    table = np.full((YEAR, max(1, *map(len, pools))), len(day))
-    for row, pool in zip(table, pools, strict=True):
-        row[: len(pool)] = pool
-    return np.where(table < 0, len(day), table.clip(max=len(day)))
+    centres = [np.flatnonzero((day == number) & (day != LEAP_DAY)) for number in range(YEAR)]
+    table = np.transpose([*zip_longest(*centres, fillvalue=-window), [-window] * YEAR])
+    rows = (table[..., None] + np.arange(window) - window // 2).reshape(YEAR, -1)
+    return np.where(rows < 0, len(day), rows.clip(max=len(day)))
 
 
 @one_thread()
@@ -99,10 +93,6 @@ def _normals(
     """
     flat = values.reshape(len(values), -1)
     cells = live_columns(flat)
-    series = np.full((len(cells), len(flat) + 1), np.nan, flat.dtype)  # NaN fills short pools
-    for first in range(0, len(flat), _DAYS_AT_ONCE):
-        days = slice(first, first + _DAYS_AT_ONCE)
-        series[:, :-1][:, days] = flat[days].take(cells, axis=1).T
     normals = np.full((2 * YEAR + 1, flat.shape[1]), np.nan, flat.dtype)
     unsmoothed = np.empty((2, len(cells), YEAR))
     pool_sizes = (pools < len(flat)).sum(axis=1)
@@ -113,20 +103,15 @@ def _normals(
         sums = np.add.reduceat(days, month_starts, axis=1, dtype=float)
         return sums @ np.eye(12)[months[month_starts]]
 
-    buffer = np.empty((_CELLS_AT_ONCE, *pools.shape), flat.dtype)
     for start in range(0, len(cells), _CELLS_AT_ONCE):
         part = slice(start, start + _CELLS_AT_ONCE)
-        known = np.isfinite(series[part, :-1])
-        pooled = series[part].take(pools, axis=1, out=buffer[: len(known)], mode="wrap")
-        count = (
-            np.broadcast_to(pool_sizes, pooled.shape[:2])
-            if known.all()
-            else np.isfinite(pooled).sum(axis=2)
-        )
+        series = flat[:, cells[part]].T
+        padded = np.pad(series, [(0, 0), (0, 1)], constant_values=np.nan)
+        count, unsmoothed[:, part] = _mean_and_percentile(padded.take(pools, axis=1), percentile)
         thin |= ((count > 0) & (count < pool_sizes / 2)).sum(axis=1).max() > _THIN_DAYS
-        unsmoothed[:, part] = _mean_and_percentile(pooled, count, percentile)
+        known = np.isfinite(series)
         with np.errstate(invalid="ignore"):
-            monthly = sum_by_month(np.where(known, series[part, :-1], 0)) / sum_by_month(known)
+            monthly = sum_by_month(np.where(known, series, 0)) / sum_by_month(known)
         normals[-1, cells[part]] = np.fmax.reduce(monthly, axis=1)
     if thin:
         warn(
@@ -140,30 +125,20 @@ def _normals(
     return normals.reshape(-1, *values.shape[1:])
 
 
-def _mean_and_percentile(pooled: Array, count: Array, percentile: float) -> tuple[Array, Array]:
-    """Return the mean and the linearly interpolated percentile along the last axis of `pooled`.
+def _mean_and_percentile(pooled: Array, percentile: float) -> tuple[Array, list[Array]]:
+    """Count the values of (cell, day, value) pools, and give their mean and their percentile.
 
-    `count` holds the number of values in each pool that are not NaN. The pools are reordered.
+    Every pool has a NaN, and is overwritten. The percentile is interpolated linearly.
     """
-    width = pooled.shape[-1]
+    pooled.sort()  # NaN sorts last
+    missing = np.isnan(pooled)
+    count = missing.argmax(axis=2)
     rank = np.maximum(count - 1, 0) * percentile / 100
-    total, below, above = np.empty((3, *count.shape))
-    gappy = count < width
-    if gappy.mean() < 0.5:  # whole pools share their rank, so one quick partition serves all
-        shared_rank = (width - 1) * percentile / 100
-        pooled.partition(math.ceil(shared_rank))
-        total[:] = pooled.sum(axis=-1)
-        below[:] = pooled[..., : math.floor(shared_rank) + 1].max(axis=-1)
-        above[:] = pooled[..., math.ceil(shared_rank)]
-    else:
-        gappy[:] = True
-    ordered = pooled[gappy]
-    ordered.sort()  # NaN sorts last
-    for value, rounded in ((below, np.floor), (above, np.ceil)):
-        value[gappy] = ordered[np.arange(len(ordered)), rounded(rank[gappy]).astype(int)]
-    ordered[np.isnan(ordered)] = 0
-    total[gappy] = ordered.sum(axis=-1)
-    return total / np.where(count > 0, count, np.nan), below + rank % 1 * (above - below)
+    nearest = np.dstack([np.floor(rank), np.ceil(rank)]).astype(int)
+    below, above = np.take_along_axis(pooled, nearest, 2).astype(float).transpose(2, 0, 1)
+    pooled[missing] = 0
+    mean = pooled.sum(axis=2) / np.where(count > 0, count, np.nan)
+    return count, [mean, below + rank % 1 * (above - below)]
 
 
 def _smoothed(values: Array, days: int) -> Array:

@@ -4,7 +4,7 @@ The HotSpot is the excess of a day over the warmest month's mean. Degree heating
 the sum of the last twelve weeks' HotSpots of 1 °C or more, divided by seven.
 """
 
-import itertools
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
@@ -13,19 +13,15 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array, warn
-from xvae_xr.domain import DIFFERENCE, Field, units
-from xvae_xr.heatwaves.daily import Daily, chunk_rows, filled
+from xvae_xr.domain import Field, units
+from xvae_xr.heatwaves.daily import Daily, filled
 from xvae_xr.heatwaves.detection import a_few, warn_of_missing_days
 from xvae_xr.heatwaves.outlooks import observed_past
+from xvae_xr.margins.maxima.blocks import Blocks
+from xvae_xr.margins.maxima.labelled import lazy_maxima
 from xvae_xr.risk.thresholds import check_against
 
 ALERTS = ("no_stress", "watch", "warning", *(f"alert_level_{k}" for k in range(1, 6)))
-_RESULTS = {
-    "hotspot": ("coral bleaching HotSpot", "degC"),
-    "dhw": ("degree heating weeks", "degC week"),
-    "alert": ("bleaching alert level", "1"),
-    "alert_7day": ("highest bleaching alert level of seven days", "1"),
-}
 _WEEK = 7
 _WINDOW = 12 * _WEEK  # days
 _MARGIN = _WINDOW + _WEEK - 2  # the earlier days on which a day's `alert_7day` depends
@@ -37,9 +33,14 @@ _ROUNDING = 1e-4  # °C; above the rounding of kelvin in float32, and below any 
 
 def degree_heating_weeks(field: Field, mmm: Any) -> xr.Dataset:
     """Return each day's HotSpot, DHW and alert levels. See `XvaeAccessor.degree_heating_weeks`."""
-    daily, stress = _heat_stress(field, mmm)
-    variables = {name: (stress[k], *_RESULTS[name]) for k, name in enumerate(_RESULTS)}
-    return _labelled(daily, variables, None)
+    daily, (hotspot, dhw, alert, weekly, _) = _heat_stress(field, mmm)
+    variables = {
+        "hotspot": (hotspot, "coral bleaching HotSpot", "degC"),
+        "dhw": (dhw, "degree heating weeks", "degC week"),
+        "alert": (alert, "bleaching alert level", ALERTS),
+        "alert_7day": (weekly, "highest bleaching alert level of seven days", ALERTS),
+    }
+    return daily.labelled(variables, None, "degree_heating_weeks")
 
 
 def peak_stress(field: Field, mmm: Any, freq: str) -> xr.Dataset:
@@ -48,24 +49,15 @@ def peak_stress(field: Field, mmm: Any, freq: str) -> xr.Dataset:
     Where a hot day's twelve weeks are incomplete, its alert comes from the days that are there.
     """
     daily, (_, dhw, _, _, least_alert) = _heat_stress(field, mmm)
-    blocks, starts, _, _ = daily.days.blocks(freq)
-    variables = {}
-    for name, values in (("dhw", dhw), ("alert", least_alert)):
-        peaks = [
-            da.reduction(values[first:end], _highest, _highest, 0, dtype=values.dtype)
-            for first, end in itertools.pairwise(starts)
-        ]
-        title, unit = _RESULTS[name]
-        variables[name] = da.stack(peaks), f"highest {title}", unit
-    return _labelled(daily, variables, blocks.labels)
+    blocks = replace(Blocks.of(daily.days, freq, 0), months=None)  # one day is enough in any season
+    variables = {
+        "dhw": (lazy_maxima(dhw, blocks), "highest degree heating weeks", "degC week"),
+        "alert": (lazy_maxima(least_alert, blocks), "highest bleaching alert level", ALERTS),
+    }
+    return daily.labelled(variables, blocks.timeline.labels, "degree_heating_weeks")
 
 
-def _highest(values: Array, axis: tuple[int, ...], keepdims: Any) -> Array:
-    """Take the maximum that skips NaN. Unlike `nanmax`, it gives NaN for land without a warning."""
-    return np.fmax.reduce(values, axis, keepdims=keepdims)
-
-
-def _heat_stress(field: Field, mmm: Any) -> tuple[Daily, list[da.Array]]:
+def _heat_stress(field: Field, mmm: Any) -> tuple[Daily, da.Array]:
     """Check the arguments, and return the field by day with the five lazy arrays of `_stress`."""
     if field.units != "1" and units.temperature_scale(field.units) is None:
         raise ValueError(
@@ -87,27 +79,17 @@ def _heat_stress(field: Field, mmm: Any) -> tuple[Daily, list[da.Array]]:
     return daily, daily.mapped(partial(_stress, field.units, earlier), values, limit, count=5)
 
 
-def _labelled(daily: Daily, variables: dict[str, Any], along: xr.DataArray | None) -> xr.Dataset:
-    """Build a Dataset as `Daily.labelled` does, with the alert levels named as CF flags."""
-    dataset = daily.labelled(variables, along, "degree_heating_weeks")
-    for name, variable in dataset.items():
-        levels = np.arange(len(ALERTS), dtype=variable.dtype)
-        flags = {"flag_values": levels, "flag_meanings": " ".join(ALERTS)}
-        variable.attrs |= flags if "alert" in str(name) else DIFFERENCE
-    return dataset
-
-
-def _stress(unit: str, earlier: int, values: Array, mmm: Array, block_info: Any = None) -> Array:
+def _stress(unit: str, earlier: int, cuts: Array, values: Array, mmm: Array) -> Array:
     """Compute the heat stress of one chunk, whose `values` come with their margins.
 
-    The record has so many `earlier` days before its first.
-    The result is (day, ..., 5): the four `_RESULTS`, and then the least alert level that the known
-    days imply.
+    `cuts` starts with the number of the chunk's first day, and the record has so many `earlier`
+    days before its day 0. The result is (day, 5, ...): the HotSpot, the DHW, the alert level, its
+    maximum over a week, and the least alert level that the known days imply.
     """
     values = filled(values, _MOST_MISSING)[_MOST_MISSING:-_MOST_MISSING]
     days = len(values) - _MARGIN
     check_against(a_few(values[-days:]), mmm, unit)
-    if earlier and not chunk_rows(block_info).start and _jumps(values[: _MARGIN + 1]):
+    if earlier and not cuts[0] and _jumps(values[: _MARGIN + 1]):
         raise ValueError(
             "the outlook's values have been changed, and no longer follow the observed days before "
             "it. Draw it with `time` starting twelve weeks before the end of `after`."
@@ -130,14 +112,14 @@ def _stress(unit: str, earlier: int, values: Array, mmm: Array, block_info: Any 
     if missing.any():
         dhw[_window_sums(missing, np.int32) > _MOST_MISSING] = np.nan
     # These windows start before the record.
-    dhw[: max(0, _MARGIN - earlier - chunk_rows(block_info).start)] = np.nan
+    dhw[: max(0, _MARGIN - earlier - cuts[0])] = np.nan
     unknown = hot & np.isnan(dhw)
     alert = np.where(unknown, np.nan, least)
     weekly = np.where(unknown, np.inf, least)  # an unknown alert makes its whole week unknown
     weekly = reduce(np.fmax, (weekly[k : k + days] for k in range(_WEEK)))
     weekly[np.isinf(weekly)] = np.nan
     stress = [array[-days:] for array in (hotspot, dhw, alert, weekly, least)]
-    return np.moveaxis(np.stack(stress, dtype=values.dtype), 0, -1)
+    return np.stack(stress, axis=1, dtype=values.dtype)
 
 
 def _jumps(values: Array) -> bool:

@@ -1,7 +1,6 @@
 """A field as one value for every day, and its chunks with the days on either side."""
 
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,11 +13,12 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
 from xvae_xr._util import Array, one_thread
-from xvae_xr.domain import Field, Timeline, described, units, with_history
+from xvae_xr.domain import DIFFERENCE, Field, Timeline, described, units, with_history
 from xvae_xr.domain.chunks import in_long_chunks, like_input, spans
 from xvae_xr.domain.names import back, named_as
 from xvae_xr.domain.networks.clocks import keeps_own_clocks, site_by_site
 from xvae_xr.domain.time.timeline import ALMOST_A_DAY
+from xvae_xr.margins.maxima.spans import chunk_edges, map_spans, reduce_spans, split_at
 from xvae_xr.risk.thresholds import as_threshold
 
 _LEAST_OF_A_DAY = 0.74  # that values must cover to give a daily mean, so three of four are enough
@@ -59,13 +59,12 @@ class Daily:
                 f"{field.data.name!r} has several values a day in mm, which may add up or be "
                 "averaged. Set its attribute `cell_methods` to 'time: sum' or 'time: mean'."
             )
-        summed = bool(summed)
         if counts.max() > 1 and keeps_own_clocks(field):
             values = site_by_site(field, partial(_site_days, starts, summed), len(days))
         else:
             values = in_long_chunks(field.data.transpose(steps.name, ...), starts)
             if (counts != 1).any():
-                values = _by_day(values, starts, np.minimum(steps.lengths, 1), summed)
+                values = reduce_spans(partial(_days, steps.lengths, summed), starts, values)
         return cls(field, values, days, given, steps if counts.max() == 1 else days.take(given))
 
     def as_field(self) -> Field:
@@ -157,34 +156,30 @@ class Daily:
         graph = HighLevelGraph.from_collections(name, layer, [values])  # type: ignore[list-item]
         return da.Array(graph, name, chunks, meta=values)
 
-    def mapped(
-        self, function: Callable[..., Array], *inputs: da.Array, count: int
-    ) -> list[da.Array]:
-        """Apply a function to each chunk of the inputs, and return `count` arrays like `values`.
+    def mapped(self, function: Callable[..., Array], *inputs: da.Array, count: int) -> da.Array:
+        """Apply a function to each chunk of the inputs, and stack `count` arrays like `values`.
 
-        The function stacks its chunks of those arrays along a last axis.
+        The function first takes the numbers of the chunk's days and of the day after them. It
+        returns (day, count, ...) values.
         """
-        values = self.values
-        stacked = da.map_blocks(
-            function,
-            *inputs,
-            chunks=(*values.chunks, (count,)),
-            new_axis=values.ndim,
-            meta=np.empty((0,) * (values.ndim + 1), values.dtype),
-        )
-        return [stacked[..., k] for k in range(count)]
+        days = np.arange(len(self.days) + 1)
+        edges = chunk_edges(self.values)
+        return map_spans(function, days, edges, *inputs, statistics=count).swapaxes(0, 1)
 
     def labelled(
         self,
-        variables: dict[str, tuple[da.Array, str, str]],
+        variables: Mapping[str, tuple[da.Array, str, Sequence[str]]],
         along: xr.DataArray | None,
         call: str,
+        marks: dict[str, str] = DIFFERENCE,
         **options: Any,
     ) -> xr.Dataset:
         """Build a Dataset on the field's places from each variable's values, long name and units.
 
-        The first axis has the labels `along`, or else the input's days. The `call` and its
-        `options` go into the history.
+        A variable of categories has their names in place of units, and gets them as CF flags.
+        Temperatures get the attributes `marks`, by default those of a difference. The first axis
+        has the labels `along`, or else the input's days. The `call` and its `options` go into the
+        history.
         """
         data = self.field.data
         labels = self.labels.labels if along is None else along
@@ -194,18 +189,19 @@ class Daily:
             if along is None and len(self.given) < len(self.days):
                 values = values[self.given]
             array = xr.DataArray(values, dims=[labels.name, *self.dims]).transpose(*order)
-            dataset[name] = described(array, title, unit)
+            if isinstance(unit, str):
+                dataset[name] = described(array, title, unit, **marks)
+            else:
+                flags = np.arange(len(unit), dtype=array.dtype)
+                dataset[name] = described(
+                    array, title, "1", flag_values=flags, flag_meanings=" ".join(unit)
+                )
         return with_history(like_input(dataset, self.field.lazy), data.attrs, call, **options)
 
 
 def daily_or_finer(steps: Timeline) -> bool:
     """Tell whether the steps are dated and at most a day apart, give or take an hour."""
     return steps.dated and steps.step < 1.05
-
-
-def chunk_rows(block_info: Any) -> slice:
-    """Return the rows, along the first axis, of the chunk that `map_blocks` is computing."""
-    return slice(*block_info[None]["array-location"][0])
 
 
 def _padded(before: int, after: int, *parts: Array) -> Array:
@@ -230,8 +226,6 @@ def filled(values: Array, longest: int, *, by_analogue: bool = False) -> Array:
     flat = values.reshape(len(values), -1)
     missing = np.isnan(flat)
     cells = np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0))
-    if not len(cells):
-        return values
     # Along each series in turn, a gap starts at one edge and ends before the next.
     cell, edge = np.nonzero(np.diff(missing[:, cells].T, prepend=False, append=False))
     cell = cells[cell[::2]]
@@ -256,10 +250,12 @@ def filled(values: Array, longest: int, *, by_analogue: bool = False) -> Array:
     return flat.reshape(values.shape)
 
 
-def _site_days(starts: Array, summed: bool, rows: Array, values: Array, lengths: Array) -> Array:
+def _site_days(
+    starts: Array, summed: bool | None, rows: Array, values: Array, lengths: Array
+) -> Array:
     """Return the daily values of one site, which has `values` at these `rows` of the field's steps.
 
-    The values cover their `lengths` in days, and are combined as in `_by_day`.
+    The values cover their `lengths` in days, and are combined as in `_days`.
     """
     day = np.searchsorted(starts, rows, "right") - 1
     weights = np.minimum(lengths, 1)
@@ -268,31 +264,22 @@ def _site_days(starts: Array, summed: bool, rows: Array, values: Array, lengths:
     return total / np.where(covered > _LEAST_OF_A_DAY, covered, np.nan)
 
 
-def _by_day(array: da.Array, starts: Array, lengths: Array, summed: bool) -> da.Array:
-    """Average (step, ...) values by day, lazily, weighting each step by its length in days.
+@one_thread()
+def _days(lengths: Array, summed: bool | None, cuts: Array, values: Array) -> Array:
+    """Average one chunk's (step, ...) values by day, weighting each step by its length in days.
 
     Values that are `summed` add up instead, and missing steps count at the rate of the others.
-    `starts` holds the first step of each day, and the end of the last day.
+    `cuts` holds the first step of each day, and the end of the last day.
     """
-
-    def average(values: Array, block_info: Any = None) -> Array:
-        days = chunk_rows(block_info)
-        bounds = starts[days.start : days.stop + 1]
-        weights = lengths[bounds[0] : bounds[-1]]
-        counts = np.diff(bounds)
-        means = np.full((len(counts), *values.shape[1:]), np.nan, values.dtype)
-        if (counts <= 1).all() and (weights > _LEAST_OF_A_DAY).all():  # daily, with days absent
-            means[counts == 1] = values
-            return means
-        with one_thread():
-            for day, (first, end) in enumerate(itertools.pairwise(bounds - bounds[0])):
-                covered = np.tensordot(weights[first:end], np.isfinite(values[first:end]), 1)
-                shares = np.ones(end - first) if summed else weights[first:end]
-                total = np.tensordot(shares, np.nan_to_num(values[first:end]), 1)
-                means[day] = total / np.where(covered > _LEAST_OF_A_DAY, covered, np.nan)
+    weights = np.minimum(lengths[cuts[0] : cuts[-1]], 1)
+    counts = np.diff(cuts)
+    means = np.full((len(counts), *values.shape[1:]), np.nan, values.dtype)
+    if (counts <= 1).all() and (weights > _LEAST_OF_A_DAY).all():  # daily, with days absent
+        means[counts == 1] = values
         return means
-
-    edges = np.unique(np.searchsorted(starts, np.cumsum([0, *array.chunks[0]])))
-    array = array.rechunk({0: tuple(np.diff(starts[edges]).tolist())}, method="tasks")
-    chunks = (tuple(np.diff(edges).tolist()), *array.chunks[1:])
-    return array.map_blocks(average, chunks=chunks, meta=array._meta)
+    days = zip(split_at(cuts, weights), split_at(cuts, values), strict=True)
+    for day, (shares, steps) in enumerate(days):
+        covered = np.tensordot(shares, np.isfinite(steps), 1)
+        total = np.tensordot(np.ones_like(shares) if summed else shares, np.nan_to_num(steps), 1)
+        means[day] = total / np.where(covered > _LEAST_OF_A_DAY, covered, np.nan)
+    return means

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import units
@@ -25,7 +26,8 @@ class Judged(NamedTuple):
     Along the days, each array has one more at each end than the chunk has.
     """
 
-    cells: Array  # (cell,) the numbers of these series within the chunk
+    size: int  # the number of all the chunk's series
+    cells: Array  # (cell,) the numbers among them of those that hold data
     event: Array  # (day, cell)
     values: Array  # (day, cell), with short gaps filled
     missing: Array  # (day, cell)
@@ -33,11 +35,11 @@ class Judged(NamedTuple):
     threshold: Array  # (day of year, cell)
     day_of_year: Array  # (day,)
 
-    def intensity(self, rows: Any, cells: Any = slice(None)) -> Array:
+    def intensity(self, rows: Any = slice(None), cells: Any = slice(None)) -> Array:
         """Return the values less their seasonal mean, at this index of days and cells."""
         return self.values[rows, cells] - self.seasonal[self.day_of_year[rows], cells]
 
-    def category(self, rows: Any, cells: Any = slice(None)) -> Array:
+    def category(self, rows: Any = slice(None), cells: Any = slice(None)) -> Array:
         """Return the category of Hobday et al. (2018), 0 to 4, at this index of days and cells.
 
         It is the number of whole times that the intensity holds threshold − seasonal mean.
@@ -48,6 +50,13 @@ class Judged(NamedTuple):
         width[~(width > 0)] = np.inf
         excess = self.values[rows, cells] - threshold
         return (excess > 0) + np.floor(excess / width).clip(0, len(CATEGORIES) - 2)
+
+    def scattered(self, *arrays: Array) -> Array:
+        """Stack (day, cell) arrays as (day, array, series), for the chunk's own days alone."""
+        stacked = np.full((len(self.event), len(arrays), self.size), np.nan, self.values.dtype)
+        for k, array in enumerate(arrays):
+            stacked[:, k, self.cells] = array
+        return stacked[1:-1]
 
 
 @dataclass(frozen=True)
@@ -105,7 +114,14 @@ class Rule:
         event = in_event(beyond, self.min_duration, self.max_gap)
         kept = slice(margin - 1, 1 - margin)
         return Judged(
-            cells, event[kept], values[kept], missing[kept], seasonal, threshold, day[kept]
+            len(columns),
+            cells,
+            event[kept],
+            values[kept],
+            missing[kept],
+            seasonal,
+            threshold,
+            day[kept],
         )
 
     def _warn_of_faults(self, values: Array, seasonal: Array, threshold: Array, day: Array) -> None:
@@ -133,8 +149,15 @@ def in_event(beyond: Array, min_duration: int, max_gap: int) -> Array:
     Runs of at least `min_duration` days are kept, and then gaps of at most `max_gap` days between
     them are filled. That is a morphological opening followed by a closing.
     """
-    long_runs = _dilate(_erode(beyond, min_duration), min_duration)
-    return _erode(_dilate(long_runs, max_gap + 1), max_gap + 1)
+    flags = np.pad(beyond, [[min_duration - 1 + max_gap], [0]])
+    # The opening's dilation and the closing's are made as one.
+    for days, test in (
+        (min_duration, np.all),
+        (min_duration + max_gap, np.any),
+        (max_gap + 1, np.all),
+    ):
+        flags = test(sliding_window_view(flags, days, axis=0), axis=-1)
+    return flags
 
 
 def a_few(days: Array) -> Array:
@@ -148,19 +171,3 @@ def warn_of_missing_days() -> None:
         "some days are missing in gaps too long to fill, as under ice. They count as neither hot "
         "nor cold, so events and heat stress are those of the other days."
     )
-
-
-def _erode(flags: Array, days: int) -> Array:
-    """Mark each day that starts so many true flags in a row. The result is `days` − 1 shorter."""
-    eroded = flags[: len(flags) - days + 1].copy()
-    for shift in range(1, days):
-        eroded &= flags[shift : shift + len(eroded)]
-    return eroded
-
-
-def _dilate(flags: Array, days: int) -> Array:
-    """Stretch each true flag over so many days, starting with its day. The result is longer."""
-    dilated = np.zeros((len(flags) + days - 1, flags.shape[1]), bool)
-    for shift in range(days):
-        dilated[shift : shift + len(flags)] |= flags
-    return dilated

@@ -11,17 +11,18 @@ import pandas as pd
 import xarray as xr
 
 from xvae_xr._util import Array, checks
-from xvae_xr.domain import DIFFERENCE, Field, units
+from xvae_xr.domain import Field, units
 from xvae_xr.domain.chunks import cell_numbers, like_input, spans
 from xvae_xr.domain.names import back
 from xvae_xr.domain.space.areas import AREA
 from xvae_xr.domain.time.days import YEAR, day_of_year
 from xvae_xr.heatwaves.blocks import COUNT, DAYS, HEAD, LONGEST, SEEN, TAIL, TOTAL, summarise_blocks
 from xvae_xr.heatwaves.climatology import DAY, climatology
-from xvae_xr.heatwaves.daily import Daily, chunk_rows
+from xvae_xr.heatwaves.daily import Daily
 from xvae_xr.heatwaves.detection import CATEGORIES, MOST_DAYS, Rule
 from xvae_xr.heatwaves.outlooks import observed_past
 from xvae_xr.heatwaves.runs import Runs
+from xvae_xr.margins.maxima.spans import split_at
 
 _LEAST_DAYS = 700  # of a field that is its own baseline: two years, give or take a month
 _PEAK, _CATEGORY, _STATISTICS = range(TAIL + 1, TAIL + 4)  # a summary's two maxima, and its size
@@ -83,9 +84,9 @@ class Events:
         variables = {
             "event": (event > 0, f"in a {self.noun}", "1"),
             "intensity": (intensity, f"anomaly of {field.title}", field.units),
-            "category": (category, f"{self.noun} category", "1"),
+            "category": (category, f"{self.noun} category", CATEGORIES),
         }
-        return self._labelled(variables, None, "heatwaves")
+        return self.daily.labelled(variables, None, "heatwaves", **self.rule.options)
 
     def intensities(self) -> da.Array:
         """Return the intensity of each day in an event, 0 if that is missing, and NaN outside."""
@@ -99,25 +100,23 @@ class Events:
         summary = summarise_blocks(
             self.daily, starts, partial(_summarise, rule), *self._inputs(), statistics=_STATISTICS
         )
-        missing = (lengths.astype(np.float32) - summary[:, SEEN].T).T
+        count, days, total, seen, longest, *_, peak, category = summary
         variables = {
-            "count": (summary[:, COUNT], f"number of {noun}s that start", "1"),
-            "days": (summary[:, DAYS], f"days in a {noun}", "day"),
-            "longest": (summary[:, LONGEST], f"longest run of days in a {noun}", "day"),
-            "max_intensity": (
-                rule.sign * summary[:, _PEAK],
-                f"peak intensity of {noun}s",
-                rule.units,
-            ),
+            "count": (count, f"number of {noun}s that start", "1"),
+            "days": (days, f"days in a {noun}", "day"),
+            "longest": (longest, f"longest run of days in a {noun}", "day"),
+            "max_intensity": (rule.sign * peak, f"peak intensity of {noun}s", rule.units),
             "cumulative_intensity": (
-                summary[:, TOTAL],
+                total,
                 f"cumulative intensity of {noun}s",
                 units.times(rule.units, "day"),
             ),
-            "category": (summary[:, _CATEGORY], f"highest {noun} category", "1"),
-            "missing": (missing, "days without data", "day"),
+            "category": (category, f"highest {noun} category", CATEGORIES),
+            "missing": ((lengths.astype(np.float32) - seen.T).T, "days without data", "day"),
         }
-        return self._labelled(variables, blocks.labels, "heatwave_summary", freq=freq)
+        return self.daily.labelled(
+            variables, blocks.labels, "heatwave_summary", freq=freq, **rule.options
+        )
 
     def table(self) -> pd.DataFrame:
         """List the events of all series, one to a row. See `XvaeAccessor.heatwave_events`."""
@@ -161,18 +160,6 @@ class Events:
         margin = self.rule.margin
         return self.daily.with_margins(margin, margin, self.past), self.seasonal, self.threshold
 
-    def _labelled(
-        self, variables: dict[str, Any], along: xr.DataArray | None, call: str, **options: Any
-    ) -> xr.Dataset:
-        """Build a Dataset as `Daily.labelled` does, with the categories named as CF flags."""
-        dataset = self.daily.labelled(variables, along, call, **options, **self.rule.options)
-        flags = np.arange(len(CATEGORIES), dtype=dataset.category.dtype)
-        dataset.category.attrs |= {"flag_values": flags, "flag_meanings": " ".join(CATEGORIES)}
-        for name, variable in dataset.items():
-            if "intensity" in str(name) and units.temperature_scale(self.rule.units):
-                variable.attrs |= DIFFERENCE
-        return dataset
-
 
 def _normals(field: Field, normal: Any, cold: bool) -> tuple[xr.DataArray, ...]:
     """Return the seasonal mean and the threshold of a checked climatology, or else of the field."""
@@ -207,46 +194,35 @@ def _normals(field: Field, normal: Any, cold: bool) -> tuple[xr.DataArray, ...]:
     return xr.broadcast(normal.seasonal, normal.threshold)
 
 
-def _by_day(rule: Rule, values: Array, *normal: Array, block_info: Any = None) -> Array:
-    """Return one chunk's event flags, intensities and categories, as (day, ..., 3)."""
-    judged = rule.judge(chunk_rows(block_info), values, *normal)
-    days = slice(1, -1)
-    event = judged.event[days]
-    category = event * judged.category(days)
-    stacked = np.full((3, len(event), values[0].size), np.nan, values.dtype)
-    stacked[0][:, judged.cells] = event
-    stacked[1][:, judged.cells] = np.where(
-        judged.missing[days], np.nan, rule.sign * judged.intensity(days)
-    )
-    stacked[2][:, judged.cells] = category
-    return np.moveaxis(stacked.reshape(3, -1, *values.shape[1:]), 0, -1)
+def _by_day(rule: Rule, cuts: Array, *inputs: Array) -> Array:
+    """Return one chunk's event flags, intensities and categories, as (day, 3, series)."""
+    judged = rule.judge(slice(cuts[0], cuts[-1]), *inputs)
+    intensity = np.where(judged.missing, np.nan, rule.sign * judged.intensity())
+    return judged.scattered(judged.event, intensity, judged.event * judged.category())
 
 
-def _in_events(rule: Rule, values: Array, *normal: Array, block_info: Any = None) -> Array:
-    """Return one chunk's intensities as (day, ..., 1), with NaN outside events."""
-    judged = rule.judge(chunk_rows(block_info), values, *normal)
-    intensity = np.full((len(judged.event), values[0].size), np.nan, values.dtype)
-    intensity[:, judged.cells] = np.where(
-        judged.event, np.nan_to_num(judged.intensity(slice(None))), np.nan
-    )
-    return intensity[1:-1].reshape(-1, *values.shape[1:], 1)
+def _in_events(rule: Rule, cuts: Array, *inputs: Array) -> Array:
+    """Return one chunk's intensities as (day, 1, series), with NaN outside events."""
+    judged = rule.judge(slice(cuts[0], cuts[-1]), *inputs)
+    return judged.scattered(np.where(judged.event, np.nan_to_num(judged.intensity()), np.nan))
 
 
 def _runs(rule: Rule, rows: slice, numbers: Array, *inputs: Array) -> Runs:
     """List one chunk's runs, with its series known by their `numbers` in the whole field."""
-    runs = Runs.of(rule.judge(rows, *inputs), np.array([rows.start]))
-    return runs._replace(series=numbers.ravel()[runs.series])
+    judged = rule.judge(rows, *inputs)
+    runs = Runs.of(judged, np.array([rows.start]))
+    return runs._replace(series=numbers.ravel()[judged.cells[runs.series]])
 
 
-def _summarise(rule: Rule, cuts: Array, values: Array, *normal: Array) -> Array:
+def _summarise(rule: Rule, cuts: Array, *inputs: Array) -> Array:
     """Summarise the events between each two `cuts` of a chunk, as (piece, statistic, series)."""
-    judged = rule.judge(slice(cuts[0], cuts[-1]), values, *normal)
+    judged = rule.judge(slice(cuts[0], cuts[-1]), *inputs)
     runs = Runs.of(judged, cuts)
     piece = cuts.searchsorted(runs.start, "right") - 1
-    pieces = np.zeros((len(cuts) - 1, _STATISTICS, values[0].size), np.float32)
+    pieces = np.zeros((len(cuts) - 1, _STATISTICS, judged.size), np.float32)
     pieces[:, _PEAK] = np.nan
     by_run = {
-        COUNT: runs.opens,
+        COUNT: ~judged.event[runs.start - cuts[0], runs.series],  # on the day before
         DAYS: runs.duration,
         TOTAL: rule.sign * runs.total,
         LONGEST: runs.duration,
@@ -255,10 +231,11 @@ def _summarise(rule: Rule, cuts: Array, values: Array, *normal: Array) -> Array:
         _PEAK: runs.highest,
         _CATEGORY: runs.category,
     }
+    places = piece, judged.cells[runs.series]
     for statistic, run_values in by_run.items():
         combine = np.add if statistic < LONGEST else np.fmax
-        combine.at(pieces[:, statistic], (piece, runs.series), run_values.astype(np.float32))
+        combine.at(pieces[:, statistic], places, run_values.astype(np.float32))
     known = ~judged.missing & np.isfinite(judged.threshold)[judged.day_of_year]
-    known_by_piece = np.split(known, 1 + cuts - cuts[0])[1:-1]
-    pieces[:, SEEN, judged.cells] = [days.sum(axis=0, dtype=np.int32) for days in known_by_piece]
+    for summary, days in zip(pieces, split_at(cuts, known[1:-1]), strict=True):
+        summary[SEEN, judged.cells] = days.sum(axis=0, dtype=np.int32)
     return pieces

@@ -14,7 +14,6 @@ class Runs(NamedTuple):
     series: Array
     start: Array  # the first day
     end: Array  # the last day
-    opens: Array  # whether an event starts with the run, and did not run on from the day before
     peak: Array  # the day of the highest intensity
     highest: Array  # intensity
     total: Array  # intensity
@@ -27,54 +26,51 @@ class Runs(NamedTuple):
     def of(cls, judged: Judged, cuts: Array) -> "Runs":
         """List one chunk's runs, splitting each before any day of `cuts`.
 
-        The first cut is the chunk's first day.
+        The first cut is the chunk's first day. Series are numbered as the columns of `judged`.
         """
         event = judged.event[1:-1]
         column, row = np.divmod(np.flatnonzero(event.T), len(event))
         day = cuts[0] + row
         row += 1
         intensity = np.nan_to_num(judged.intensity(row, column))
+        category = judged.category(row, column)
         missing = judged.missing[row, column]
-        first, last = _groups(column, day, day, cuts)
-        highest, peak = _peaks(intensity, first)
+        # Each day starts as a run of its own, with its row in place of the onset and the decline.
+        days = cls(column, day, day, day, intensity, intensity, category, missing, row, row)
+        runs = days.merged(cuts)
         onset, decline = (
-            np.nan_to_num(judged.intensity(row[edge, None] + [0, outward], column[edge, None]))
-            for edge, outward in ((first, -1), (last, 1))
+            np.nan_to_num(judged.intensity(rows[:, None] + [0, outward], runs.series[:, None]))
+            for rows, outward in ((runs.onset, -1), (runs.decline, 1))
         )
-        return cls(
-            judged.cells[column[first]],
-            day[first],
-            day[last],
-            ~judged.event[row[first] - 1, column[first]],
-            day[peak],
-            highest,
-            np.add.reduceat(intensity, first, dtype=float),
-            np.fmax.reduceat(judged.category(row, column), first),
-            np.add.reduceat(missing, first, dtype=int),
-            onset,
-            decline,
-        )
+        return runs._replace(onset=onset, decline=decline)
 
     @classmethod
     def joined(cls, parts: list["Runs"]) -> "Runs":
         """Merge the runs of several chunks into whole events."""
         runs = cls(*map(np.concatenate, zip(*parts, strict=True)))
-        runs = runs.take(np.lexsort((runs.start, runs.series)))
-        first, last = _groups(runs.series, runs.start, runs.end, np.array([]))
-        highest, peak = _peaks(runs.highest, first)
-        return runs.take(first)._replace(
-            end=runs.end[last],
-            decline=runs.decline[last],
-            peak=runs.peak[peak],
-            highest=highest,
-            total=np.add.reduceat(runs.total, first),
-            category=np.fmax.reduceat(runs.category, first),
-            missing=np.add.reduceat(runs.missing, first),
-        )
+        order = np.lexsort((runs.start, runs.series))
+        return cls(*(column[order] for column in runs)).merged([])
 
-    def take(self, rows: Array) -> "Runs":
-        """Select these rows of the table."""
-        return Runs(*(column[rows] for column in self))
+    def merged(self, cuts: Array | list[int]) -> "Runs":
+        """Merge each run with the one before if they touch, unless it starts at one of `cuts`."""
+        opens = np.isin(self.start, cuts) | (np.diff(self.series, prepend=-1) > 0)
+        opens[1:] |= self.start[1:] > self.end[:-1] + 1
+        first = np.flatnonzero(opens)
+        last = np.roll(opens, -1)
+        highest = np.maximum.reduceat(self.highest, first)
+        peaks = np.flatnonzero(self.highest == highest[opens.cumsum() - 1])
+        return Runs(
+            self.series[first],
+            self.start[first],
+            self.end[last],
+            self.peak[peaks[peaks.searchsorted(first)]],
+            highest,
+            np.add.reduceat(self.total, first, dtype=float),
+            np.fmax.reduceat(self.category, first),
+            np.add.reduceat(self.missing, first, dtype=int),
+            self.onset[first],
+            self.decline[last],
+        )
 
     @property
     def duration(self) -> Array:
@@ -96,20 +92,3 @@ class Runs(NamedTuple):
             rate(self.onset, self.peak - self.start, self.start == 0),
             rate(self.decline, self.end - self.peak, self.end == days - 1),
         )
-
-
-def _groups(series: Array, start: Array, end: Array, cuts: Array) -> tuple[Array, Array]:
-    """Group sorted spans of days that touch, and return each group's first and last index.
-
-    A new series or a day of `cuts` always starts a group.
-    """
-    opens = np.ones(len(series), bool)
-    opens[1:] = (series[1:] != series[:-1]) | (start[1:] != end[:-1] + 1) | np.isin(start[1:], cuts)
-    return np.flatnonzero(opens), np.flatnonzero(np.roll(opens, -1))
-
-
-def _peaks(values: Array, starts: Array) -> tuple[Array, Array]:
-    """Return the greatest value of each group that begins at one of `starts`, and its index."""
-    highest = np.maximum.reduceat(values, starts)
-    places = np.flatnonzero(values == np.repeat(highest, np.diff(starts, append=len(values))))
-    return highest, places[np.searchsorted(places, starts)]

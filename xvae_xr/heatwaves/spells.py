@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array, checks
-from xvae_xr.domain import DIFFERENCE, Field, axis, precision, units
+from xvae_xr.domain import Field, axis, precision, units
 from xvae_xr.domain.chunks import in_long_chunks, over_dims
 from xvae_xr.domain.time.days import YEAR, day_of_year
 from xvae_xr.domain.time.timeline import MONTH
@@ -52,21 +52,18 @@ def spells(
     max_fill *= step == "day" and not field.generated
     margin = min_duration + _reach(max_fill)
     padded = daily.with_margins(margin, margin, past)
-    summary = summarise_blocks(
+    count, days, total, _, longest, *_ = summarise_blocks(
         daily, starts, partial(_summarise, min_duration, max_fill), padded, statistics=TAIL + 1
     )
     words = in_words(field, limit, tail)
     unit = "1" if step == "step" else step
-    excess_unit = units.times(field.units, unit)
     variables = {
-        "count": (summary[:, COUNT], f"number of spells {words}", "1"),
-        "days": (summary[:, DAYS], f"{step}s in spells {words}", unit),
-        "longest": (summary[:, LONGEST], f"longest spell {words}", unit),
-        "excess": (summary[:, TOTAL], f"cumulative excess in spells {words}", excess_unit),
+        "count": (count, f"number of spells {words}", "1"),
+        "days": (days, f"{step}s in spells {words}", unit),
+        "longest": (longest, f"longest spell {words}", unit),
+        "excess": (total, f"cumulative excess in spells {words}", units.times(field.units, unit)),
     }
     dataset = daily.labelled(variables, labels, "spells", min_duration=min_duration, freq=freq)
-    if units.involves_temperature(excess_unit):
-        dataset.excess.attrs |= DIFFERENCE
     return dataset if freq else dataset.isel({labels.name: 0}, drop=True)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import CHUNK_BYTES, Array, checks
-from xvae_xr.domain import DIFFERENCE, Grid, axis, units, with_history
+from xvae_xr.domain import DIFFERENCE, Grid, axis, described, units, with_history
 from xvae_xr.domain.chunks import like_input, spans
 from xvae_xr.domain.space.adjacency import Adjacency
 from xvae_xr.domain.space.areas import cell_areas
@@ -62,9 +62,7 @@ def track(events: Events, min_area: Any) -> xr.Dataset:
         "object": axis("object", np.arange(1, count + 1), long_name=events.noun),
     }
     tracks = xr.Dataset({"label": like_input(label, field.lazy).variable}, coords)
-    measures = _measures(events, objects, count, int(intensity.chunksize[0]))
-    for name, (values, attrs) in measures.items():
-        tracks[name] = [member, "object", time][: values.ndim], values, attrs
+    tracks.update(_measures(events, objects, count, member, int(intensity.chunksize[0])))
     if not field.member:
         tracks = tracks.squeeze(member)
     if 3 * tracks.area.nbytes < _MOST_HELD:
@@ -84,7 +82,7 @@ def _whole_fields(values: da.Array) -> da.Array:
 
 def _pieces(first_day: int, adjacency: Adjacency, weights: Array, intensity: Array) -> list[Pieces]:
     """Find the pieces of objects that each member has in a (member, day, y, x) chunk."""
-    return [Pieces.of(x.reshape(len(x), -1), first_day, adjacency, weights) for x in intensity]
+    return [Pieces.of(x, first_day, adjacency, weights) for x in intensity]
 
 
 def _labels(
@@ -94,16 +92,16 @@ def _labels(
     first_member = block_info[None]["array-location"][0][0]
     chunk = block_info[None]["chunk-location"][1]
     labels = [
-        np.r_[0, piece_numbers[member][chunk]][label_pieces(x.reshape(len(x), -1), adjacency)]
+        piece_numbers[member][chunk][label_pieces(x, adjacency)]
         for member, x in enumerate(intensity, first_member)
     ]
     return np.array(labels, np.int32).reshape(intensity.shape)
 
 
 def _measures(
-    events: Events, objects: list[Objects], count: int, members_at_once: int
-) -> dict[str, tuple[Any, dict[str, str]]]:
-    """Return the objects' measures with their attributes, as (member, object) or with days last.
+    events: Events, objects: list[Objects], count: int, ensemble: str, members_at_once: int
+) -> dict[str, xr.DataArray | tuple]:
+    """Return the objects' measures over the dimension `ensemble`, the objects, and any days.
 
     Every member is padded to `count` objects. The measures by day are lazy.
     """
@@ -129,21 +127,23 @@ def _measures(
         ),
         meta=np.empty((0,) * 4, np.float32),
     )
+    dims = ensemble, "object", daily.days.name
+
+    def measure(values: Array | da.Array, title: str, unit: str) -> xr.DataArray:
+        return described(xr.DataArray(values, dims=dims[: values.ndim]), title, unit, **DIFFERENCE)
+
     unit = units.times(units.times(daily.field.units, grid.area_units), "day")
-    severity_attrs = {"long_name": "intensity, summed over area and days", "units": unit}
-    if units.involves_temperature(unit):
-        severity_attrs |= DIFFERENCE
-    measures = {
-        "start": (first, {"long_name": f"first day of the {noun}"}),
-        "end": (last, {"long_name": f"last day of the {noun}"}),
-        "duration": (duration, {"long_name": f"duration of the {noun}", "units": "day"}),
-        "max_area": (max_area, {"long_name": "greatest area", "units": grid.area_units}),
-        "severity": (severity, severity_attrs),
-        "area": (area, {"long_name": f"area of the {noun}", "units": grid.area_units}),
+    measures: dict[str, xr.DataArray | tuple] = {
+        "start": (dims[:2], first, {"long_name": f"first day of the {noun}"}),
+        "end": (dims[:2], last, {"long_name": f"last day of the {noun}"}),
+        "duration": measure(duration, f"duration of the {noun}", "day"),
+        "max_area": measure(max_area, "greatest area", grid.area_units),
+        "severity": measure(severity, "intensity, summed over area and days", unit),
+        "area": measure(area, f"area of the {noun}", grid.area_units),
     }
     for k, name in enumerate(("lon", "lat") if grid.names.geographic else "xy"):
         unit = grid.position_attrs(grid.names[:2][k]).get("units", "1")
-        measures[f"centre_{name}"] = centres[k], {"long_name": "centre", "units": unit}
+        measures[f"centre_{name}"] = measure(centres[k], "centre", unit)
     return measures
 
 

@@ -1,6 +1,5 @@
 """Block maxima of labelled fields, lazily."""
 
-import itertools
 from functools import partial
 
 import dask.array as da
@@ -9,9 +8,10 @@ import xarray as xr
 
 from xvae_xr._util import Array, warn
 from xvae_xr.domain import Field, described, with_history
-from xvae_xr.domain.chunks import ending_in, in_long_chunks, like_input, spans
+from xvae_xr.domain.chunks import in_long_chunks, like_input
 from xvae_xr.domain.networks.clocks import keeps_own_clocks, site_by_site
 from xvae_xr.margins.maxima.blocks import SEASON, SHOWS_A_SEASON, Blocks
+from xvae_xr.margins.maxima.spans import chunk_edges, map_spans, reduce_spans, split_at
 
 
 def block_maxima(field: Field, freq: str, min_coverage: float) -> xr.DataArray:
@@ -25,7 +25,7 @@ def block_maxima(field: Field, freq: str, min_coverage: float) -> xr.DataArray:
     if separate_clocks:
         lazy = site_by_site(field, blocks.own_maxima, len(blocks.timeline))
     else:
-        lazy = _lazy_maxima(in_long_chunks(data, blocks.starts), blocks)
+        lazy = lazy_maxima(in_long_chunks(data, blocks.starts), blocks)
     fixed = {name: coord for name, coord in data.coords.items() if time not in coord.dims}
     maxima = xr.DataArray(lazy, {time: blocks.timeline.labels, **fixed}, data.dims, data.name)
     earlier = str(data.attrs.get("cell_methods", "")).strip().removesuffix(f"{time}: maximum")
@@ -51,69 +51,45 @@ def _warn_of_thin_blocks(blocks: Blocks) -> None:
         )
 
 
-def _lazy_maxima(array: da.Array, blocks: Blocks) -> da.Array:
+def lazy_maxima(array: da.Array, blocks: Blocks) -> da.Array:
     """Return the block maxima of a (time, ...) array, with NaN where a block is too thin.
 
     Each chunk is reduced alone to the pieces of blocks that it holds, and those are then joined.
     xarray's `resample(...).max()` and `.count()`, without flox, take eight times the processor
     time for the monthly maxima of eight years of days on 80 × 80 cells, in yearly chunks.
     """
-    chunks = spans(array)[0]
-    space = array.chunks[1:]
-    meta = np.empty(0, array.dtype)
-    # Where cells may have a season, the pieces are cut at months too, to show which each cell has.
-    cuts = np.union1d(blocks.starts, np.cumsum(array.chunks[0]))
-    if blocks.months is not None:
+    edges = chunk_edges(array)
+    cuts = np.union1d(blocks.starts, edges)
+    if blocks.months is not None:  # the pieces then show which months each cell has
         cuts = np.union1d(cuts, 1 + np.flatnonzero(np.diff(blocks.months)))
-    edges = [np.unique(cuts.clip(rows.start, rows.stop)) for rows in chunks]
-    counts = tuple(len(in_chunk) - 1 for in_chunk in edges)
-    pieces = array.map_blocks(
-        partial(_reduce, edges, blocks.weights), chunks=(counts, 2, *space), new_axis=1, meta=meta
-    )
-
-    runs = ending_in(blocks.starts, chunks)
-    edges = [np.searchsorted(cuts, blocks.starts[run.start : run.stop + 1]) for run in runs]
-    joined = pieces.rechunk({0: tuple(map(np.ptp, edges))}).map_blocks(
-        partial(_join, edges), chunks=(tuple(map(len, runs)), 2, *space), meta=meta
-    )
-
+    pieces = map_spans(partial(_reduce, blocks.weights), cuts, edges, array, statistics=2)
+    joined = reduce_spans(_join, cuts.searchsorted(blocks.starts), pieces)
     season = None
     if blocks.months is not None:
         seen = (pieces[:, 1] > 0).rechunk({0: -1})
         months = blocks.months[cuts[:-1]]
-        season = seen.map_blocks(partial(_season, months), chunks=(12, *space), meta=seen)
-    return joined.map_blocks(partial(_without_thin, blocks, runs), season, drop_axis=1, meta=meta)
+        season = seen.map_blocks(partial(_season, months), chunks=(12, *seen.chunks[1:]), meta=seen)
+    return joined.map_blocks(partial(_without_thin, blocks), season, drop_axis=1, meta=array)
 
 
-def _reduce(
-    edges: list[Array], weights: Array | None, values: Array, block_id: tuple[int, ...]
-) -> Array:
-    """Return the maximum and the steps covered in each piece of one chunk, as (piece, 2, ...).
-
-    `edges` holds, for each chunk along time, the rows of the record that bound its pieces.
-    """
-    bounds = edges[block_id[0]]
-    pairs = np.empty((len(bounds) - 1, 2, *values.shape[1:]), values.dtype)
-    for pair, (start, stop) in zip(pairs, itertools.pairwise(bounds), strict=True):
-        piece = values[start - bounds[0] : stop - bounds[0]]
+def _reduce(weights: Array | None, cuts: Array, values: Array) -> Array:
+    """Return the maximum and the steps covered in each piece of one chunk, as (piece, 2, ...)."""
+    pairs = np.empty((len(cuts) - 1, 2, *values.shape[1:]), values.dtype)
+    for pair, start, piece in zip(pairs, cuts[:-1], split_at(cuts, values), strict=True):
         pair[0] = np.fmax.reduce(piece)
         if weights is None:
             pair[1] = len(piece) - np.isnan(piece).sum(axis=0, dtype=np.min_scalar_type(len(piece)))
         else:
-            pair[1] = np.einsum("s,s...", weights[start:stop], ~np.isnan(piece))
+            pair[1] = np.einsum("s,s...", weights[start:][: len(piece)], ~np.isnan(piece))
     return pairs
 
 
-def _join(edges: list[Array], pieces: Array, block_id: tuple[int, ...]) -> Array:
-    """Join one chunk of pieces from `_reduce` into whole blocks, as (block, 2, ...).
-
-    `edges` holds, for each chunk along time, the numbers of the pieces that bound its blocks.
-    """
-    bounds = edges[block_id[0]]
+def _join(cuts: Array, pieces: Array) -> Array:
+    """Join the pieces from `_reduce` between each two `cuts` into a block, as (block, 2, ...)."""
     return np.array(
         [
             [np.fmax.reduce(block[:, 0], initial=np.nan), block[:, 1].sum(axis=0)]
-            for block in np.split(pieces, bounds[1:-1] - bounds[0])
+            for block in split_at(cuts, pieces)
         ]
     )
 
@@ -129,18 +105,11 @@ def _season(months: Array, seen: Array) -> Array:
     return np.array([seen[months % 12 == month].any(axis=0) for month in range(12)])
 
 
-def _without_thin(
-    blocks: Blocks, runs: list[range], pairs: Array, season: Array | None, block_id: tuple[int, ...]
-) -> Array:
-    """Return the maxima of one chunk from `_join`, with NaN where too few steps are covered.
-
-    `runs` holds the numbers of the blocks in each chunk along time.
-    """
-    maxima = pairs[:, 0].copy()
-    for row, block in enumerate(runs[block_id[0]]):
-        needed = blocks.needed[block]
-        if season is not None:
-            share = np.einsum("m,m...", blocks.shares[block], season)
-            needed = blocks.enough_of(blocks.whole[block] * share)
-        maxima[row] = np.where(pairs[row, 1] >= needed, maxima[row], np.nan)
-    return maxima
+def _without_thin(blocks: Blocks, pairs: Array, season: Array | None, block_info: dict) -> Array:
+    """Return the maxima of one chunk from `_join`, with NaN where too few steps are covered."""
+    rows = slice(*block_info[0]["array-location"][0])
+    needed = blocks.needed[rows]
+    if season is not None:
+        needed = blocks.enough_of(np.inner(season.T, blocks.shares[rows]) * blocks.whole[rows])
+    covered = pairs[:, 1].T  # with the blocks last, as `needed` has them
+    return np.where((covered >= needed).T, pairs[:, 0], np.nan)
