@@ -17,7 +17,7 @@ from xvae_xr.margins.laws.gev import Parameters
 from xvae_xr.margins.status import Status, screen
 
 LEAST_MONTHS = 24  # so that each season has been seen twice
-_BATCHES_AT_ONCE = 256  # whose values are copied and held while they wait for a worker
+_BATCHES_AT_ONCE = 128  # whose values are copied and held while they wait for a worker
 _EVIDENT = 2.6  # standard errors, from which single maxima of years count as autocorrelated
 _JACKKNIFE_GROUPS = 19  # a prime, so that no group is one calendar month
 _WIDELY_REJECTED = 0.3  # the share of the sites from which the GEV's misfit is mapped out
@@ -163,7 +163,7 @@ def fit_sites(
         screen(values, least_maxima(design.shape[1]), ice),
     )
     usable = np.flatnonzero(fit.status == Status.FITTED)
-    width = max(1, VALUES_IN_CACHE // values.shape[1])
+    width = max(1, 2 * VALUES_IN_CACHE // values.shape[1])  # most passes are in float32
     batches = [usable[start : start + width] for start in range(0, len(usable), width)]
     fit_batch = partial(_fit_batch, design=design, method=method, units=units)
     for first in range(0, len(batches), _BATCHES_AT_ONCE):
