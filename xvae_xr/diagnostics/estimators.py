@@ -14,6 +14,7 @@ from scipy.special import expit, logit, stdtrit
 
 from xvae_xr._util import Array
 from xvae_xr._util.scores import uniform_ranks
+from xvae_xr.dependence.pieces import in_pieces, slices
 from xvae_xr.dependence.spatial.chi import Exceedances
 from xvae_xr.diagnostics.autocorrelation import of_sum
 from xvae_xr.diagnostics.ratios import ratio
@@ -206,8 +207,7 @@ def _through_ranks(ranks: Array, slopes: Array) -> Array:
     count = ranks.shape[1]
     width = max(1, 2**16 // count)  # sites that fit the cache
     influences = np.zeros((len(slopes), count))
-    for start in range(0, len(ranks), width):
-        sites = slice(start, start + width)
+    for sites in slices(len(ranks), width):
         present = np.isfinite(ranks[sites])
         known = np.nan_to_num(ranks[sites])
         order = (np.argsort(-known) + count * np.arange(len(known))[:, None]).ravel()
@@ -227,8 +227,7 @@ def _pairs(points: Array, rings: Array) -> Iterator[tuple[int, Array, Array, Arr
     An item is the ring's number, the anchor sites, their partners, and (anchor, partner) flags.
     """
     chosen = np.linspace(0, len(points) - 1, min(len(points), _MOST_ANCHORS)).round().astype(int)
-    for start in range(0, len(chosen), _ANCHORS_AT_ONCE):
-        anchors = chosen[start : start + _ANCHORS_AT_ONCE]
+    for anchors in in_pieces(chosen, _ANCHORS_AT_ONCE):
         distance = cdist(points[anchors], points)
         for ring, (inner, outer) in enumerate(rings):
             paired = (distance > inner) & (distance < outer)

@@ -23,6 +23,7 @@ from scipy.optimize import nnls
 
 from xvae_xr._util import Array
 from xvae_xr.dependence.eofs import Eofs
+from xvae_xr.dependence.pieces import thinned
 from xvae_xr.dynamics.clock import SEASONS, Clock, between_seasons, season_weights
 
 TINY = 1e-12  # negligible beside a normal score; added to a divisor, it makes 0/0 zero
@@ -230,11 +231,10 @@ def fit_filters(
     lags = 1 + np.arange(min(clock.scales.history, len(scores) // 3)) if clock.months else LAGS
     phases = None if clock.months else (first + np.arange(len(scores))) / clock.year % 1
     sizes = np.sqrt(np.mean(eofs.maps(most_sites=MOST_SITES) ** 2, axis=0))
-    sample = slice(None, None, -(-scores.shape[2] // MOST_SITES))
     series = [amplitudes[..., band] * sizes[band] for band in eofs.bands]
     shares = [*(np.sum(sizes[band] ** 2) for band in eofs.bands), np.nanmean(rest**2)]
-    of_bands = [autocorrelation(x, lags, phases)[0] for x in (*series, rest[..., sample])]
-    of_sites, pairs = autocorrelation(scores[..., sample], lags, phases)
+    of_bands = [autocorrelation(x, lags, phases)[0] for x in (*series, thinned(rest, MOST_SITES))]
+    of_sites, pairs = autocorrelation(thinned(scores, MOST_SITES), lags, phases)
     variograms = 1 - np.stack(of_bands, axis=1)
     factor = (1 - of_sites) / (np.average(variograms, 1, shares) + TINY)
     return filters_of(1 - factor[:, None] * variograms, pairs, lags, clock)

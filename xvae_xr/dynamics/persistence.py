@@ -23,6 +23,7 @@ from scipy.special import ndtr
 from xvae_xr._util import Array
 from xvae_xr._util.arrays import beside
 from xvae_xr._util.scores import normal_ranks
+from xvae_xr.dependence.pieces import thinned
 from xvae_xr.dependence.polynomials import VARIANCES, Cubics, faded_means
 from xvae_xr.dependence.state import NORMAL_GRID
 from xvae_xr.dynamics.clock import Clock
@@ -60,7 +61,7 @@ class Persistence:
         `draw_paths` gives the model's (step, ...) normal scores without the departure. The table is
         estimated from them, since their pairs of steps are not quite bivariate normal.
         """
-        scores = scores[..., :: -(-scores.shape[2] // _MOST_SITES)]
+        scores = thinned(scores, _MOST_SITES)
         ranks = normal_ranks(scores.reshape(-1, scores.shape[2]))
         ranks = (ranks / np.sqrt(np.nanmean(ranks**2))).reshape(scores.shape)
         paired = np.isfinite(ranks[1:] + ranks[:-1])

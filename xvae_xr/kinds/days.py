@@ -8,6 +8,7 @@ import numpy as np
 
 from xvae_xr._util import Array
 from xvae_xr._util.parallel import compute
+from xvae_xr.dependence.pieces import in_pieces
 from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.diagnostics.occurrence import occurrence
 from xvae_xr.domain import Field, Sites, Timeline
@@ -144,7 +145,7 @@ def _read_days(
             for x in blocks
         ]
         while len(pieces) > 1:  # a tree, so that few blocks' counts are held at once
-            pieces = [dask.delayed(_in_turn)(pieces[k : k + 4]) for k in range(0, len(pieces), 4)]
+            pieces = [dask.delayed(_in_turn)(four) for four in in_pieces(pieces, 4)]
         tasks += pieces
     return np.concatenate(order), [dask.delayed(np.hstack)([x[k] for x in tasks]) for k in range(3)]
 

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from xvae_xr._util import Array
+from xvae_xr.dependence.pieces import thinned
 from xvae_xr.diagnostics.autocorrelation import joined
 from xvae_xr.domain import Timeline, units
 from xvae_xr.kinds.observations import Sample
@@ -14,7 +15,7 @@ from xvae_xr.margins.censoring import DAILY_HARMONICS
 from xvae_xr.margins.laws.base import EstimableFamily
 from xvae_xr.margins.laws.gev import GEV
 from xvae_xr.margins.laws.spline import Spline
-from xvae_xr.margins.predictive.posterior import Panel, PredictiveMargins, ReadModels, thinned
+from xvae_xr.margins.predictive.posterior import Panel, PredictiveMargins, ReadModels
 from xvae_xr.margins.record import Record
 from xvae_xr.margins.sitewise import SitewiseMargins
 

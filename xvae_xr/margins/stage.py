@@ -9,6 +9,7 @@ import numpy as np
 
 from xvae_xr._util import SITES_AT_ONCE, Array, checks, in_threads, warn
 from xvae_xr._util.scores import as_normal, normal_to_gumbel, uniform_to_gumbel
+from xvae_xr.dependence.pieces import in_pieces
 from xvae_xr.dependence.state import Scale, Scores, Spells
 from xvae_xr.domain import Field, Timeline
 from xvae_xr.domain.space.patches import Patches
@@ -21,7 +22,6 @@ from xvae_xr.margins.laws.base import LARGEST_SCORE, LocationScale
 from xvae_xr.margins.laws.gev import GEV
 from xvae_xr.margins.options import MarginOptions
 from xvae_xr.margins.pooling import SiteValues, fit_predictive, repeated
-from xvae_xr.margins.predictive.estimator import in_pieces
 from xvae_xr.margins.predictive.posterior import PredictiveMargins
 from xvae_xr.margins.sitewise import Conditions, SitewiseMargins, fit_sitewise
 from xvae_xr.margins.sources.climate_models import model_prior
@@ -220,8 +220,8 @@ class Margins(SitewiseMargins):
 
         Values on the max-id model's own scale get their logarithms instead.
         """
-        if self.gev:  # a wide domain's anomalies are deferred, and each batch would work out all
-            return self.gev.scores(np.asarray(values), conditions.design)
+        if self.gev:
+            return self.gev.scores(values, conditions.design)
         if self.record.kind.own_scale:
             return np.log(values).astype(np.float32), 0
         if not self.record.daily:

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 from xvae_xr._util import Array, checks, in_threads
+from xvae_xr.dependence.pieces import thinned
 from xvae_xr.diagnostics import dependence
 from xvae_xr.diagnostics.occurrence import STATISTICS, occurrence
 from xvae_xr.diagnostics.persistence import HOT, persistence
@@ -227,8 +228,7 @@ def _memory(model: Model, request: Request, window: dict[str, slice]) -> xr.Data
     rows = model.clock.number(record.timeline)
     lags = min(_LAGS, len(rows) // 3)
     seen = series["observed"].isel(window).values.reshape(len(rows), -1)
-    cells = live_columns(seen)
-    cells = cells[:: -(-len(cells) // _MOST_SITES)]
+    cells = thinned(live_columns(seen), _MOST_SITES)
     statistics = {}
     for name, fields in series.items():
         values = fields.isel(window).data.reshape(-1, *seen.shape)[..., cells]

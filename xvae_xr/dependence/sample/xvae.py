@@ -19,6 +19,7 @@ from xvae_xr.dependence.laws.copula import independent_levels
 from xvae_xr.dependence.laws.lookup import Lookup
 from xvae_xr.dependence.laws.marginal import Marginal
 from xvae_xr.dependence.laws.noise import Noise, near
+from xvae_xr.dependence.pieces import in_pieces, slices
 from xvae_xr.dependence.runtime import normal, tensor
 from xvae_xr.dependence.sample import sampler
 from xvae_xr.dependence.spatial.basis import Basis, Mixture, Tiles, tile_size
@@ -55,8 +56,7 @@ class Xvae(sampler.Sampler):
         fields = normals.new_empty(normals.shape[1], len(self.recipe.points))
         values = 2 * VALUES_IN_CACHE * widening(self.device)
         width = max(_LEAST_BLOCK, int(2 ** (np.log2(values / fields.shape[1]) // 1)))
-        for start in range(0, len(fields), width):
-            batch = slice(start, start + width)
+        for batch in slices(len(fields), width):
             fields[batch] = self._scores(0, *(x[..., batch] for x in (latents, *for_noise)))
         return fields
 
@@ -91,8 +91,7 @@ class Xvae(sampler.Sampler):
             usual = sampler.usual_block(len(self.recipe.points), self.recipe.device)
             most = max(1, usual // self.block)
         for _, alike in itertools.groupby(steps, self._decoder_key):
-            run = np.array(list(alike))
-            yield from np.split(run, range(most, len(run), most))
+            yield from in_pieces(np.array(list(alike)), most)
 
     def _draw(self, steps: Array, members: int, key: tuple[int, ...]) -> Tensor:
         recipe = self.recipe

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from xvae_xr._util import VALUES_IN_CACHE, Array
+from xvae_xr.dependence.pieces import slices
 
 
 class Exceedances:
@@ -16,8 +17,7 @@ class Exceedances:
         self.present = np.ascontiguousarray(np.isfinite(fields).T)  # (site, replicate)
         self.above = np.empty((len(levels), *self.present.shape), bool)
         width = max(1, 2 * VALUES_IN_CACHE // len(fields))
-        for start in range(0, fields.shape[1], width):
-            sites = slice(start, start + width)
+        for sites in slices(fields.shape[1], width):
             values = np.ascontiguousarray(fields[:, sites].T)
             least = _least_exceedances(values, levels)
             self.above[:, sites] = values >= least.T[..., None]

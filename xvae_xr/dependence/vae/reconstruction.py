@@ -11,6 +11,7 @@ from torch import Tensor
 
 from xvae_xr._util import Array, in_threads
 from xvae_xr._util.parallel import Result, in_workers
+from xvae_xr.dependence.pieces import in_pieces
 from xvae_xr.dependence.runtime import array, normal, stream, tensor
 from xvae_xr.dependence.spatial.basis import Basis, Mixture
 from xvae_xr.dependence.spatial.knots import within
@@ -27,8 +28,7 @@ _KNOTS_A_ZONE = 400
 
 def batches(rows: Array, sites: int) -> list[Array]:
     """Split the indices of fields into batches of about half a million values."""
-    size = max(_FEWEST_ROWS, _VALUES_AT_ONCE // sites)
-    return np.split(rows, range(size, len(rows), size))
+    return in_pieces(rows, max(_FEWEST_ROWS, _VALUES_AT_ONCE // sites))
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ import numpy as np
 
 from xvae_xr._util import AnyArray, Array, checks
 from xvae_xr._util.arrays import HOST, combined, library
+from xvae_xr.dependence.pieces import in_pieces
 from xvae_xr.dynamics.base import Known
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.conditioning.kalman import Smoothed, Smoother
@@ -191,7 +192,7 @@ class Smoothing:
                 )
                 continue
             of_points = readout[:, rows][self._site_of]
-            for batch in np.split(np.arange(count), range(_COLUMNS, count, _COLUMNS)):
+            for batch in in_pieces(np.arange(count), _COLUMNS):
                 weights = np.zeros((len(steps), smoother.series, len(batch)))
                 weights[self._step_of[batch], :, np.arange(len(batch))] = of_points[batch]
                 linked = smoother.at(smoother(None, weights), steps)[self._step_of]

@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 from xvae_xr._util import SITES_AT_ONCE, VALUES_IN_CACHE, Array, checks, in_threads, one_thread
 from xvae_xr._util.parallel import in_workers
 from xvae_xr._util.scores import uniform_to_gumbel
+from xvae_xr.dependence.pieces import in_pieces, slices, thinned
 from xvae_xr.diagnostics.autocorrelation import lag_one_inflation
 from xvae_xr.domain import Covariates, Timeline
 from xvae_xr.margins.gev.chi_square import SIGNIFICANCE, gev_test
@@ -88,13 +89,13 @@ class SitewiseGev:
         """Return the Gumbel scores of (step, site) values, and the count beyond an end point."""
         scores = np.empty(values.shape, np.float32, order="F")  # zones take whole columns
 
-        def fill(start: int) -> int:
-            sites = slice(start, start + SITES_AT_ONCE)
+        def fill(sites: slice) -> int:
             law = Parameters.of(self.theta[sites], design)
-            scores.T[sites] = law.score(values.T[sites])
-            return int(law.outside(values.T[sites]).sum())
+            batch = values[:, sites].T
+            scores.T[sites] = law.score(batch)
+            return int(law.outside(batch).sum())
 
-        return scores, sum(in_threads(fill, range(0, values.shape[1], SITES_AT_ONCE)))
+        return scores, sum(in_threads(fill, slices(values.shape[1], SITES_AT_ONCE)))
 
 
 def fit_margins(values: Array, timeline: Timeline, terms: Terms) -> tuple[SitewiseGev, Array]:
@@ -106,7 +107,7 @@ def fit_margins(values: Array, timeline: Timeline, terms: Terms) -> tuple[Sitewi
     misfit = None
     tested = np.flatnonzero(np.isfinite(test[2]))
     if (test[2] < SIGNIFICANCE).sum() > _WIDELY_REJECTED * len(tested):
-        pooled = tested[:: -(-len(tested) // _MISFIT_SITES)]
+        pooled = thinned(tested, _MISFIT_SITES)
         levels = ndtr(np.linspace(-1, 1, _MISFIT_NODES) * ndtri(1 - 1 / len(timeline)))
         scores = Parameters.of(fit.theta[pooled], design).score(values[pooled])
         # The slight slope breaks ties, so that the mapping can be inverted.
@@ -164,10 +165,8 @@ def fit_sites(
     )
     usable = np.flatnonzero(fit.status == Status.FITTED)
     width = max(1, 2 * VALUES_IN_CACHE // values.shape[1])  # most passes are in float32
-    batches = [usable[start : start + width] for start in range(0, len(usable), width)]
     fit_batch = partial(_fit_batch, design=design, method=method, units=units)
-    for first in range(0, len(batches), _BATCHES_AT_ONCE):
-        queued = batches[first : first + _BATCHES_AT_ONCE]
+    for queued in in_pieces(in_pieces(usable, width), _BATCHES_AT_ONCE):
         batch_fits = (in_workers if threads else map)(
             fit_batch, (values[sites] for sites in queued)
         )

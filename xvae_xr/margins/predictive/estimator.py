@@ -6,13 +6,14 @@ its neighbours' residuals over the steps that they share, and so learns whether 
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from xvae_xr._util import VALUES_IN_CACHE, Array, one_thread
 from xvae_xr._util.parallel import in_workers
+from xvae_xr.dependence.pieces import in_pieces
 from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.margins.gev.likelihood import times
 from xvae_xr.margins.predictive.design import MEAN, SPREAD
@@ -306,11 +307,6 @@ def _regression(response: Array, predictor: Array, present: Array) -> tuple[Arra
 def cholesky(covariance: Array) -> Array:
     """Return the lower Cholesky factors of standardised covariances, which may be singular."""
     return np.linalg.cholesky(covariance + _NEGLIGIBLE * np.eye(covariance.shape[-1]))
-
-
-def in_pieces(items: Any, size: int) -> list[Any]:
-    """Cut a list or an array into consecutive pieces of at most `size` items."""
-    return [items[first : first + size] for first in range(0, len(items), size)]
 
 
 def _put(wholes: tuple[Array, ...], sites: Array, parts: tuple[Array, ...]) -> None:

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from xvae_xr._util import VALUES_IN_CACHE, AnyArray, Array, widening
 from xvae_xr._util.arrays import HOST, beside, combined, library
+from xvae_xr.dependence.pieces import slices, thinned
 from xvae_xr.margins.laws.base import EstimableFamily, Family, LocationScale, suited
 from xvae_xr.margins.laws.gev import GUMBEL_SKEWNESS, Gev
 from xvae_xr.margins.predictive.constraint import Constraint, ModelPrior
@@ -146,8 +147,7 @@ class PredictiveMargins:
         shared = combined(self.shared, normals[0])
         drawn = xp.empty((*shared.shape, sites), dtype=like.dtype, device=like.device)
         count = max(1, 2 * VALUES_IN_CACHE * widening(like.device) // (terms * len(draws)))
-        for first in range(0, sites, count):
-            some = slice(first, first + count)
+        for some in slices(sites, count):
             sizes, anchor, lower, estimate = (
                 beside(x[some], like)
                 for x in (self._sizes, fits.anchor, self._lower, fits.estimate)
@@ -221,11 +221,6 @@ class PredictiveMargins:
     def _sizes(self) -> Array:
         """Return the (site, term) factors that put the shared error in the data's units."""
         return self.design.terms.sizes(self.fits.estimate).astype(np.float32)
-
-
-def thinned(values: Array, most: int) -> Array:
-    """Return evenly spaced sites of (..., site) values, and at `most` so many."""
-    return values[..., :: -(-values.shape[-1] // most)]
 
 
 def _counts(values: Array, labels: Array) -> Array:

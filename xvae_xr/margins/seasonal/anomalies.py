@@ -10,11 +10,12 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array, one_thread
+from xvae_xr.dependence.pieces import slices
 from xvae_xr.domain import DIFFERENCE, Field, described, with_history
 from xvae_xr.domain.chunks import cell_numbers, in_long_chunks, like_input
 from xvae_xr.domain.graphs import read_again
 from xvae_xr.margins.seasonal.cycle import Cycle, Regressors, fit_cycle, trend_indices
-from xvae_xr.margins.seasonal.regression import SLAB, slices
+from xvae_xr.margins.seasonal.regression import SLAB
 
 _LEAST_YEARS = 0.9  # from the first step to the last, which twelve monthly steps just pass
 

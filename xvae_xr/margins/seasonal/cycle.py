@@ -26,10 +26,11 @@ from numpy.polynomial import chebyshev
 from scipy.interpolate import BSpline
 
 from xvae_xr._util import Array, checks
+from xvae_xr.dependence.pieces import in_pieces, slices
 from xvae_xr.domain import Field, Timeline
 from xvae_xr.domain.chunks import columns
 from xvae_xr.domain.time.covariates import TIME, as_mapping, line_up
-from xvae_xr.margins.seasonal.regression import Regression, add_sums, slices
+from xvae_xr.margins.seasonal.regression import Regression, add_sums
 
 LIKE_TIME = 0.5  # the share of a straight line that covariates explain if they can take its place
 _REDUNDANT = 0.995  # the share of an index that the other regressors explain if it adds nothing
@@ -209,7 +210,7 @@ def fit_cycle(
     for column in columns(array):
         sums = [regression.sums(*block) for block in column]
         while len(sums) > 1:
-            sums = [dask.delayed(add_sums)(*sums[pair]) for pair in slices(len(sums), 2)]
+            sums = [dask.delayed(add_sums)(*pair) for pair in in_pieces(sums, 2)]
         totals += sums
 
     # Other dimensions, such as depth or member, are layers that are never pooled.

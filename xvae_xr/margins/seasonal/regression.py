@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 
 from xvae_xr._util import Array, in_threads, one_thread
 from xvae_xr._util.arrays import combined
+from xvae_xr.dependence.pieces import slices
 from xvae_xr.domain.chunks import live_columns
 
 SLAB = 32  # steps at a time; most splines are zero on so short a stretch
@@ -25,11 +26,6 @@ _STEEPEST = 1.5  # bound on b, which lets the spread change twentyfold
 _RIDGE = 1e-11  # times the count: just above the rounding of the sums
 _MOST_NEWTON_STEPS = 30
 _PRECISION = 1e-9  # of b, and of a distance as a share of the neighbourhood
-
-
-def slices(length: int, width: int) -> list[slice]:
-    """Cut `range(length)` into consecutive slices of this width."""
-    return [slice(start, start + width) for start in range(0, length, width)]
 
 
 class Sums(NamedTuple):

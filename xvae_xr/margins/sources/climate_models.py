@@ -15,6 +15,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from xvae_xr._util import Array, checks
+from xvae_xr.dependence.pieces import in_pieces, thinned
 from xvae_xr.domain import Field, Timeline, units
 from xvae_xr.domain.axes import names_member
 from xvae_xr.domain.space.grid import spacing
@@ -23,7 +24,6 @@ from xvae_xr.margins.gev.likelihood import times, weighted_gram
 from xvae_xr.margins.maxima.blocks import SEASON, Blocks
 from xvae_xr.margins.predictive.constraint import ModelPrior, Response
 from xvae_xr.margins.predictive.design import MEAN, Design
-from xvae_xr.margins.predictive.estimator import in_pieces
 from xvae_xr.margins.record import Record
 from xvae_xr.margins.sources.reference import at_cells, nearest_cells, on_one_map
 
@@ -195,7 +195,7 @@ def _response(
         information = weighted_gram((np.isfinite(values) * weights).T, centred)
         return times(np.linalg.pinv(information), np.nan_to_num(values - levels).T @ centred)
 
-    sample = values[:, of_site[:: -(-len(points) // _SAMPLE)]]
+    sample = values[:, thinned(of_site, _SAMPLE)]
     replicates = [slopes(sample, rows & (years % _JACKKNIFE != k)) for k in range(_JACKKNIFE)]
     errors = (replicates - np.mean(replicates, axis=0)) * np.sqrt(1 - 1 / _JACKKNIFE)
     estimate = slopes(values, rows).astype(np.float32)[of_site]

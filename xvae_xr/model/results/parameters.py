@@ -7,6 +7,7 @@ import xarray as xr
 from scipy.special import chdtri
 
 from xvae_xr._util import warn
+from xvae_xr.dependence.pieces import thinned
 from xvae_xr.diagnostics.autocorrelation import of_sum
 from xvae_xr.domain import axis, banded, described, with_history
 from xvae_xr.domain.labels import Labelled, dimensionless
@@ -217,7 +218,7 @@ def _critical(model: Model, level: float) -> float:
     critical = chdtri(1, 1 - level)
     if timeline.has_years:
         loads = np.exp(np.minimum(steps.log_tilt / steps.alpha + steps.mean, 30))
-        loads = (loads - loads.mean(axis=0)).T[:: -(-loads.shape[1] // 50)]
+        loads = thinned(loads - loads.mean(axis=0), 50).T
         halves = [
             of_sum(x, timeline.units(), level).half / np.linalg.norm(x) for x in loads if x.any()
         ]
