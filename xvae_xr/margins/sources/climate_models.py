@@ -15,13 +15,14 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from xvae_xr._util import Array, checks
-from xvae_xr.dependence.pieces import in_pieces, thinned
+from xvae_xr.dependence.pieces import thinned
 from xvae_xr.domain import Field, Timeline, units
 from xvae_xr.domain.axes import names_member
 from xvae_xr.domain.space.grid import spacing
 from xvae_xr.domain.time.covariates import line_up
 from xvae_xr.margins.gev.likelihood import times, weighted_gram
 from xvae_xr.margins.maxima.blocks import SEASON, Blocks
+from xvae_xr.margins.maxima.spans import reduce_spans
 from xvae_xr.margins.predictive.constraint import ModelPrior, Response
 from xvae_xr.margins.predictive.design import MEAN, Design
 from xvae_xr.margins.record import Record
@@ -32,7 +33,6 @@ _SCENARIO_NAMES = ("scenario", "experiment", "experiment_id")  # pooled, as memb
 _COARSE_CELL = 300  # km, the spacing of CMIP6's coarsest grids
 _LEAST_YEARS = 20  # of a run, below which its weather swamps its response
 _COVERAGE = 0.9  # of a block's steps, which allows for months of different lengths
-_BLOCKS_A_TASK = 120  # months or years, which bounds a task's memory and changes no result
 _JACKKNIFE = 8  # groups of years
 _SAMPLE = 16  # sites behind the sampling errors, which weigh little beside the other scatter
 
@@ -235,15 +235,10 @@ def _reduced(values: da.Array, blocks: Blocks, *, means: bool) -> tuple[Timeline
     """Return the blocks that have steps, and the maximum or the mean of each that is whole."""
     lengths = np.diff(blocks.starts)
     held = lengths > 0
-    firsts = in_pieces(blocks.starts[:-1][held], _BLOCKS_A_TASK)  # each block's first row, by chunk
 
-    def reduce(chunk: Array, block_id: tuple[int, ...]) -> Array:
-        rows = firsts[block_id[0]]
-        return (np.add if means else np.maximum).reduceat(chunk, rows - rows[0])
+    def reduce(cuts: Array, chunk: Array) -> Array:
+        return (np.add if means else np.maximum).reduceat(chunk, cuts[:-1] - cuts[0])
 
-    values = values.rechunk({0: tuple(map(sum, in_pieces(lengths[held], _BLOCKS_A_TASK)))})
-    values = values.map_blocks(
-        reduce, chunks=(tuple(map(len, firsts)), *values.chunks[1:]), meta=values
-    )
+    values = reduce_spans(reduce, np.unique(blocks.starts), values)
     divisors = np.where(blocks.covered() >= blocks.needed, lengths if means else 1, np.nan)
     return blocks.timeline.take(held), values / divisors[held, None, None]
