@@ -1,4 +1,4 @@
-"""Bounded cubics of a standard normal level, and their estimation in closed form.
+"""Bounded cubics of a standard normal level, harmonics of the year, and estimation in closed form.
 
 A mean or a variance that follows the level is a series in orthonormal polynomials, so each of its
 coefficients is a plain mean over the steps. It is kept as far as it stands out from its error.
@@ -38,6 +38,12 @@ class Cubics:
         return np.polynomial.polynomial.polyvander(level.clip(-self.held, self.held), 3)
 
 
+def fourier(years: Array, harmonics: int) -> Array:
+    """Return a constant column, then the cosine and the sine of each harmonic of the year."""
+    angles = 2 * np.pi * np.outer(years % 1, np.arange(1, harmonics + 1))
+    return np.column_stack([np.ones(len(years)), np.exp(1j * angles).view(float)])
+
+
 def faded_means(
     terms: Array, years: Array, months: Array | None = None, controls: Array | None = None
 ) -> Array:
@@ -49,8 +55,7 @@ def faded_means(
     """
     waves = np.ones((12, 1))
     if months is not None and len(np.unique(months)) == 12:
-        angle = 2 * np.pi * np.arange(12) / 12
-        waves = np.c_[waves, np.sqrt(2) * np.cos(angle), np.sqrt(2) * np.sin(angle)]
+        waves = fourier(np.arange(12) / 12, 1) * np.sqrt([1, 2, 2])  # each has a mean square of one
     design = waves[np.zeros(len(terms), int) if months is None else months]
     values = terms.reshape(len(terms), -1)
     estimates = np.linalg.lstsq(design, values)[0]

@@ -18,6 +18,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.signal import lfilter
 
 from xvae_xr._util import Array
+from xvae_xr.dependence.polynomials import fourier
 from xvae_xr.dynamics.clock import SEASONS, Clock, between_seasons, season_weights
 from xvae_xr.dynamics.filters import TINY, Filters, System, decays_of, over_a_year, recursion
 
@@ -318,6 +319,5 @@ def _averages(series: Array, decays: Array, turn: float) -> Array:
 
 
 def _waves(seasons: Array, period: int) -> Array:
-    """Return 1, cos ωt and sin ωt along a last axis. The last two are zero if `period` is 1."""
-    angle = 2 * np.pi * seasons / period
-    return np.stack([np.ones_like(angle), (period > 1) * np.cos(angle), np.sin(angle)], axis=-1)
+    """Return 1, cos ωt and sin ωt as (step, wave). The last two are zero if `period` is 1."""
+    return fourier(seasons / period, 1) * [1, period > 1, 1]

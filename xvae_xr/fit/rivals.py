@@ -11,13 +11,13 @@ from scipy.special import ndtri
 
 from xvae_xr._util import Array
 from xvae_xr._util.scores import gumbel_to_uniform, uniform_to_gumbel
+from xvae_xr.dependence.polynomials import fourier
 from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.domain import Timeline
 from xvae_xr.kinds.observations import Observations
 from xvae_xr.margins.bounds.support import Support
 from xvae_xr.margins.gev.likelihood import l_moment_fit, weighted_gram
 from xvae_xr.margins.laws.gev import Parameters
-from xvae_xr.margins.predictive.design import fourier
 from xvae_xr.margins.stage import Margins
 
 _HARMONICS = 3  # which follow a monsoon's two peaks

@@ -3,10 +3,10 @@
 import numpy as np
 
 from xvae_xr._util import Array
+from xvae_xr.dependence.polynomials import fourier
 from xvae_xr.domain import Timeline
 from xvae_xr.kinds.observations import Observations, Sample
 from xvae_xr.margins.bounds.completion import censored_gev, censored_normal, completed, in_zones
-from xvae_xr.margins.predictive.design import fourier
 from xvae_xr.margins.seasonal.cycle import Cycle
 
 DAILY_HARMONICS = 4  # of the censored regression, and of a day's spread

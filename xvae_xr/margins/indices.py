@@ -10,12 +10,11 @@ import xarray as xr
 from scipy.stats import lmoment
 
 from xvae_xr._util import Array, warn
-from xvae_xr.dependence.polynomials import clustered_variance
+from xvae_xr.dependence.polynomials import clustered_variance, fourier
 from xvae_xr.domain import Timeline
 from xvae_xr.domain.time.covariates import TIME, as_series, line_up
 from xvae_xr.domain.time.timeline import MONTH
 from xvae_xr.margins.laws.gev import GEV
-from xvae_xr.margins.predictive.design import fourier
 
 _MEAN_HARMONICS = 4  # as in a daily model's spread
 _VARIANCE_HARMONICS = 2  # as in its skewness

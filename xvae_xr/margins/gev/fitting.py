@@ -10,6 +10,7 @@ from xvae_xr._util import SITES_AT_ONCE, VALUES_IN_CACHE, Array, checks, in_thre
 from xvae_xr._util.parallel import in_workers
 from xvae_xr._util.scores import uniform_to_gumbel
 from xvae_xr.dependence.pieces import in_pieces, slices, thinned
+from xvae_xr.dependence.polynomials import fourier
 from xvae_xr.diagnostics.autocorrelation import lag_one_inflation
 from xvae_xr.domain import Covariates, Timeline
 from xvae_xr.margins.gev.chi_square import SIGNIFICANCE, gev_test
@@ -55,11 +56,7 @@ class Terms:
 
     def matrix(self, steps: Timeline, covariates: Array | None = None) -> Array:
         """Return the (step, term) design. The covariates' values default to those of the fit."""
-        columns = [np.ones(len(steps))]
-        for k in range(1, self.harmonics + 1):
-            angle = 2 * np.pi * k * (steps.years % 1)
-            columns += [np.cos(angle), np.sin(angle)]
-        return np.column_stack([*columns, self.covariates.standardise(covariates)])
+        return np.c_[fourier(steps.years, self.harmonics), self.covariates.standardise(covariates)]
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ import numpy as np
 
 from xvae_xr._util import AnyArray, Array
 from xvae_xr._util.arrays import beside, combined, library
+from xvae_xr.dependence.polynomials import fourier
 from xvae_xr.margins.seasonal.cycle import LIKE_TIME, explained
 
 RESPONSES = ("auto", "shift", "scale", "both")
@@ -216,9 +217,3 @@ class Design:
 def numbered(*keys: Array) -> Array:
     """Number the distinct combinations of equally long `keys` from 0, in sorted order."""
     return np.unique(keys, axis=1, return_inverse=True)[1].ravel()
-
-
-def fourier(years: Array, harmonics: int) -> Array:
-    """Return a constant column, then the cosine and the sine of each harmonic of the year."""
-    angles = 2 * np.pi * np.outer(years % 1, np.arange(1, harmonics + 1))
-    return np.column_stack([np.ones(len(years)), np.exp(1j * angles).view(float)])
