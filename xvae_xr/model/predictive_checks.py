@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 
 from xvae_xr._util import Array, one_thread
 from xvae_xr._util.scores import from_normal
-from xvae_xr.dependence.spatial.zones import even_sample
+from xvae_xr.dependence.spatial.zones import clustered_sample
 from xvae_xr.diagnostics.discrepancies import SEASONS, Checks, Layout, measured
 from xvae_xr.domain import Timeline
 from xvae_xr.margins.laws.base import Law
@@ -76,8 +76,7 @@ def _sample(margins: Margins, fields: int) -> Array:
     count = int(np.clip(_MOST_VALUES / fields, 4, _MOST_SITES))
     if len(sites) <= count:
         return sites
-    points = record.sites.points[sites]
-    return sites[np.unique(KDTree(points).query(points[even_sample(points, count // 2)], 2)[1])]
+    return sites[clustered_sample(record.sites.points[sites], count // 2)]
 
 
 def _law(model: Model, sites: Array, steps: Timeline) -> Law:

@@ -9,7 +9,6 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
@@ -27,7 +26,7 @@ from xvae_xr.dependence.calibrate.copula import (
 from xvae_xr.dependence.laws.copula import CopulaSampler
 from xvae_xr.dependence.laws.noise import Noise, near
 from xvae_xr.dependence.runtime import array
-from xvae_xr.dependence.spatial.zones import Zone, even_sample
+from xvae_xr.dependence.spatial.zones import Zone, clustered_sample
 from xvae_xr.dependence.state import Copula, NoiseLaw, Problem, Scores, Skill
 from xvae_xr.dependence.vae.reconstruction import Reconstruction
 
@@ -62,7 +61,8 @@ def choose_law(
     stride = -(-len(zones) // _ZONES)
     for zone, zone_levels in zip(zones[::stride], levels[::stride], strict=True):
         columns = np.flatnonzero(np.isin(record.sites, zone.sites))
-        columns = columns[_sample_of_sites(points[record.sites[columns]])]
+        if len(columns) > _ANCHORS * len(_RANKS):
+            columns = columns[clustered_sample(points[record.sites[columns]], _ANCHORS, _RANKS)]
         if len(columns) > 1:
             sample = fit.at(zone._replace(sites=record.sites[columns]))
             observed = record.holding(record.values[:, columns])
@@ -78,14 +78,6 @@ def choose_law(
         return copula, None
     sums = totals[form], totals.get("prior", np.nan), totals["gaussian"]
     return copula, Skill(*(total / totals["pairs"] for total in sums))
-
-
-def _sample_of_sites(points: Array) -> Array | slice:
-    """Choose a sample of the points that has pairs at all distances, the shortest included."""
-    if len(points) <= _ANCHORS * len(_RANKS):
-        return slice(None)
-    anchors = points[even_sample(points, _ANCHORS)]
-    return np.unique(KDTree(points).query(anchors, k=_RANKS)[1])
 
 
 def _cross_validate(

@@ -96,3 +96,11 @@ def even_sample(points: Array, count: int) -> Array:
         return np.arange(len(points))
     order = np.concatenate(bisect(points, max(8, len(points) // count)))
     return np.sort(order[np.linspace(0, len(order) - 1, count).astype(int)])
+
+
+def clustered_sample(points: Array, count: int, ranks: int | list[int] = 2) -> Array:
+    """Return an `even_sample` of the points with their neighbours, so that some pairs lie close.
+
+    The neighbours are those of these `ranks`, or of all up to one rank. A point itself has rank 1.
+    """
+    return np.unique(KDTree(points).query(points[even_sample(points, count)], ranks)[1])

@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from xvae_xr._util import Array
-from xvae_xr.dependence.spatial.zones import even_sample
+from xvae_xr.dependence.spatial.zones import clustered_sample, even_sample
 from xvae_xr.margins.predictive.design import MEAN, SPREAD
 from xvae_xr.margins.predictive.equations import outer
 from xvae_xr.margins.predictive.estimator import Posterior
@@ -41,7 +40,7 @@ class Correlogram(NamedTuple):
         Their mean is linear in the (station, term) `drift`. The prior is flat in the log of the
         range, and in the nugget.
         """
-        some = np.unique(KDTree(points).query(points[even_sample(points, _SAMPLE)], 2)[1])
+        some = clustered_sample(points, _SAMPLE)
         extent = np.linalg.norm(np.ptp(points, axis=0))
         candidates = np.array(list(product(np.log(extent) + _LOG_RANGES, _LOG_NUGGETS)))
         terms = drift.shape[1]
