@@ -11,7 +11,7 @@ from scipy import sparse
 from xvae_xr._util import AnyArray, Array
 from xvae_xr._util.arrays import combined
 from xvae_xr.dependence.spatial.knots import sparse_basis
-from xvae_xr.dependence.state import MOST_AXES, Copula
+from xvae_xr.dependence.state import MOST_AXES, Copula, principal_axes
 
 _RIDGE = 0.1  # about the share of a site's variance that the knots leave
 _FAINT = 1e-3  # the share of a small network's variance below which an EOF counts as noise
@@ -39,7 +39,7 @@ class Eofs:
 
         The estimated memory of one small EOF would be noisy, so those in a band share theirs.
         """
-        rotation = np.linalg.eigh((copula.factor.T @ copula.factor).astype(float))[1][:, ::-1]
+        rotation = principal_axes((copula.factor.T @ copula.factor).astype(float))
         edges = np.unique(
             np.r_[0, np.geomspace(1, copula.rank, 1 + copula.rank.bit_length()).round()]
         )
@@ -52,7 +52,7 @@ class Eofs:
     ) -> "Eofs":
         """Compute the EOFs of the fields that independent knots make, all in one band."""
         basis = sparse_basis(*layout)
-        rotation = np.linalg.eigh((basis.T @ basis).toarray())[1][:, ::-1]
+        rotation = principal_axes((basis.T @ basis).toarray())
         axes = np.eye(len(rotation))[:, :MOST_AXES]
         copula = Copula(rotation, axes, sample_size, levels=levels)
         return cls(copula, np.array([0, copula.rank]), layout, rotation)
@@ -67,6 +67,10 @@ class Eofs:
         basis, factor = self._matrices
         stride = 1 if most_sites is None else -(-basis.shape[0] // most_sites)
         return basis[::stride] @ factor[:, which]
+
+    def shares(self, most_sites: int = 4096) -> Array:
+        """Return each EOF's share of the variance of the scores, from a sample of the sites."""
+        return np.mean(self.maps(most_sites=most_sites) ** 2, axis=0)
 
     @property
     def bands(self) -> list[slice]:

@@ -17,6 +17,11 @@ Latents = Literal["posterior", "independent", "copula"]
 Scale = Literal["gumbel", "normal", "own"]  # of scores; the last is the max-id model's own
 
 
+def principal_axes(matrix: Array) -> Array:
+    """Return the eigenvectors of a symmetric matrix as columns, largest eigenvalue first."""
+    return np.linalg.eigh(matrix)[1][:, ::-1]
+
+
 @dataclass(frozen=True)
 class Architecture:
     """The settings that fix the shapes of a network's parameters, and which of them are learned."""
@@ -195,8 +200,7 @@ class Copula:
     @classmethod
     def gaussian(cls, factor: Array, sample_size: float) -> "Copula":
         """Make the Gaussian copula of a correlation's factor, with EOFs signed to sum above 0."""
-        gram = (factor.T @ factor).astype(float)
-        axes = np.linalg.eigh(gram)[1][:, ::-1][:, :MOST_AXES]
+        axes = principal_axes((factor.T @ factor).astype(float))[:, :MOST_AXES]
         axes = axes * np.where(factor.sum(axis=0) @ axes < 0, -1, 1)
         return cls(factor, axes.astype(np.float32), sample_size)
 

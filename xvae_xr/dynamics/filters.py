@@ -230,7 +230,7 @@ def fit_filters(
     """
     lags = 1 + np.arange(min(clock.scales.history, len(scores) // 3)) if clock.months else LAGS
     phases = None if clock.months else (first + np.arange(len(scores))) / clock.year % 1
-    sizes = np.sqrt(np.mean(eofs.maps(most_sites=MOST_SITES) ** 2, axis=0))
+    sizes = np.sqrt(eofs.shares(MOST_SITES))
     series = [amplitudes[..., band] * sizes[band] for band in eofs.bands]
     shares = [*(np.sum(sizes[band] ** 2) for band in eofs.bands), np.nanmean(rest**2)]
     of_bands = [autocorrelation(x, lags, phases)[0] for x in (*series, thinned(rest, MOST_SITES))]

@@ -30,6 +30,7 @@ from scipy.special import fdtri
 
 from xvae_xr._util import Array
 from xvae_xr.dependence.eofs import Eofs
+from xvae_xr.dependence.state import principal_axes
 from xvae_xr.dynamics.base import Conditioner, Known, Process, Simulator
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.conditioning.smoothing import Smoothing
@@ -86,14 +87,14 @@ def sorted_by_memory(eofs: Eofs, amplitudes: Array, coupled: int, lags: Array) -
     of_sites = signal / (signal + noise) * (excess - excess.mean())
     unit = maps / (np.sqrt(sizes) + TINY)
     memory = np.diag(of_eofs) + unit.T * of_sites.astype(np.float32) @ unit
-    vectors = np.linalg.eigh(memory)[1][:, ::-1]
+    vectors = principal_axes(memory)
     gram = (maps.T @ maps).astype(float)
     shares = np.cumsum(np.sum(gram @ vectors * vectors, axis=0)) / np.trace(gram)
     cuts = 1 + np.searchsorted(shares, np.arange(1, _BANDS) / _BANDS)
     edges = np.unique([0, *cuts, len(gram)])
     for start, end in itertools.pairwise(edges):  # within a band, the patterns are EOFs again
         band = vectors[:, start:end]
-        band[:] = band @ np.linalg.eigh(band.T @ gram @ band)[1][:, ::-1]
+        band[:] = band @ principal_axes(band.T @ gram @ band)
     rotation = np.c_[eofs.rotation[:, :coupled], eofs.rotation[:, coupled:] @ vectors]
     edges = np.union1d(eofs.edges[eofs.edges < coupled], coupled + edges)
     return Patterns(rotation.astype(np.float32), edges, seas=True)

@@ -21,7 +21,6 @@ from xvae_xr.dependence.runtime import normal, tensor
 from xvae_xr.dependence.sample.sampler import Sampler
 from xvae_xr.dependence.state import Copula, Link
 
-_MOST_SITES = 4096  # behind the patterns' shares of the variance
 _LEADING = 12  # patterns, as many as a daily model couples
 
 
@@ -127,9 +126,7 @@ class Joint(Sampler):
         factor = block_diag(*(x.copula.factor @ x.rotation.T for x in parts))
         mean = link.roots.mean(axis=0) - np.eye(link.roots.shape[1])
         factor = factor + factor @ link.axes @ mean @ link.axes.T
-        shares = np.concatenate(
-            [np.mean(x.maps(most_sites=_MOST_SITES) ** 2, axis=0) for x in parts]
-        )
+        shares = np.concatenate([x.shares() for x in parts])
         sizes = np.concatenate([np.diff(x.edges) for x in parts])
         band = np.repeat(np.arange(len(sizes)), sizes)
         first = np.argsort(-shares, kind="stable")[:_LEADING]

@@ -1,5 +1,7 @@
 """The leading patterns of the dynamics as a labelled Dataset."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -8,7 +10,6 @@ from xvae_xr.domain import axis, described, with_history
 from xvae_xr.model.stages import Model
 
 _SHOWN = 8  # patterns
-_MOST_SITES = 4096  # behind their shares
 _LAGS_COMPUTED = 10  # times the clock's history, for a spectrum
 _LAGS_SHOWN = 2  # times that history
 _SWING = -0.05  # an autocorrelation that never falls below this does not oscillate
@@ -19,8 +20,8 @@ def labelled(model: Model) -> xr.Dataset:
     """Return the leading patterns with their autocorrelation. See `Emulator.dynamics`."""
     clock = model.clock
     record = model.record
-    eofs = model.path_sampler().eofs
-    shares = np.mean(eofs.maps(most_sites=_MOST_SITES) ** 2, axis=0)
+    eofs = model.patterns
+    shares = eofs.shares()
     dynamics = model.require_dynamics().process
     order = np.argsort(-shares, kind="stable")[:_SHOWN]
     maps = eofs.maps(order)
@@ -32,7 +33,7 @@ def labelled(model: Model) -> xr.Dataset:
     pattern = axis("pattern", 1 + np.arange(len(order)), long_name="pattern, largest first")
     shown = np.arange(1 + _LAGS_SHOWN * clock.scales.history)
     axes = pattern, axis("lag", step * shown, long_name="lag", units=unit)
-    columns = {
+    columns: dict[str, tuple[Any, str, str]] = {
         "variance_share": (shares[order], "share of the variance of the normal scores", "1"),
         "time_scale": ([step * _time_scale(x) for x in curves], "e-folding time", unit),
         "period": ([step * _period(x) for x in curves], "period of the oscillation", unit),
