@@ -61,7 +61,8 @@ def test_a_splines_mean_influence_is_the_change_to_a_nearby_law(family):
 def fitted(values, years, harmonics, family=NORMAL):
     steps = Predictors(years, {})
     points = np.arange(values.shape[1], dtype=float)[:, None]
-    panel = Panel(values, points, steps, years.astype(int), np.zeros(len(years), int), None)
+    runs = np.zeros(len(years), int)
+    panel = Panel(values, points, steps, years.astype(int), runs, None, points[:, :0])
     margins = PredictiveMargins.fit(panel, family, harmonics, "auto", quantity="other", seed=0)
     return margins.draw(None)
 

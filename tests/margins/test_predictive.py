@@ -19,9 +19,9 @@ SEASON = 16 + 3 * np.cos(2 * np.pi * MONTHS)
 def fit(values, years=MONTHS, response="auto", seed=0):
     units = np.unique(np.floor(years), return_inverse=True)[1]
     points = np.arange(values.shape[1], dtype=float)[:, None]
-    panel = Panel(
-        values, points, at(years), units, np.zeros(len(years), int), np.full(len(points), np.nan)
-    )
+    changes = np.full(len(points), np.nan)
+    runs = np.zeros(len(years), int)
+    panel = Panel(values, points, at(years), units, runs, changes, points[:, :0])
     harmonics = [6, 2, 0] if np.ptp(years % 1) else [0, 0, 0]
     return PredictiveMargins.fit(panel, GEV, harmonics, response, quantity="other", seed=seed)
 

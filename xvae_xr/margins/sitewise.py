@@ -43,11 +43,6 @@ class Conditions(NamedTuple):
     design: Array  # (step, term) of the GEV; likewise
     predictors: Predictors  # of the predictive margins
 
-    def take(self, rows: Array) -> "Conditions":
-        """Return the conditions of these steps alone."""
-        steps = self.steps.take(rows)
-        return Conditions(steps, self.when[rows], self.design[rows], self.predictors.take(rows))
-
 
 class Shifts(NamedTuple):
     """Pools of fields, of which each member gets one at random, added to its values."""

@@ -134,13 +134,13 @@ class Output:
 
     def _law(self, laws: Callable[[], Laws], rows: Array) -> Law:
         """Evaluate the laws at these rows of the steps, as anomalies if those are wanted."""
-        law: Any = laws()(self.conditions.predictors.take(rows))
+        steps, when, _, predictors = self.conditions
+        law: Any = laws()(predictors.take(rows))
         if self.seasons:
-            steps, when, *_ = self.conditions.take(rows)
-            standardisation = self.seasons.standardisation(steps, when)
+            standardisation = self.seasons.standardisation(steps.take(rows), when[rows])
             baseline, spread = (beside(x[:, None], law.scale) for x in standardisation)
             law = law.rescaled(-baseline / spread, 1 / spread)
         if self.seen is not None:
-            seen = self.seen[self.conditions.steps.months[rows] % 12, None]
+            seen = self.seen[steps.months[rows] % 12, None]
             law = law.rescaled(beside(np.where(seen, 0, np.nan).astype(np.float32), law.scale))
         return law

@@ -39,7 +39,7 @@ class Panel(NamedTuple):
     units: Array  # (step,) numbers of the years, or of the parts of a short record
     runs: Array  # (step,) numbers
     changes: Array | None  # (site,) known times of a jump, or NaN; None if no jump is sought
-    covariates: Array | None = None  # (site, covariate), standardised
+    covariates: Array  # (site, covariate), standardised
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,6 @@ class PredictiveMargins:
         `quantity` chooses the priors. A temperature says how many of its units make a `kelvin`.
         """
         values, points, steps, units, runs, changes, covariates = panel
-        covariates = points[:, :0] if covariates is None else covariates
         season = steps.months % 12 * any(harmonics)
         year = numbered(runs, steps.months // 12)
         sample = thinned(values, _SAMPLE)

@@ -11,7 +11,6 @@ import xarray as xr
 from xvae_xr._util import Array, checks, warn
 from xvae_xr.domain import axis, described, with_history
 from xvae_xr.domain.arguments import Fields, Statistic
-from xvae_xr.margins.bounds.support import sign_of
 from xvae_xr.model.decisions.outcomes import SAME_PERIOD, Outcomes, period_axis, sizes
 from xvae_xr.model.paths.places import Chosen
 from xvae_xr.model.paths.projection import project
@@ -37,11 +36,6 @@ class Study:
     tail: str | None = None
     most: int = _MEMBERS_A_DRAW
     steady: bool = True
-
-    @property
-    def sign(self) -> int:
-        """Return −1 if `tail` says that low values are the extreme ones, and else 1."""
-        return sign_of(self.tail or "upper")
 
     def paths(self, *, apart: bool = False, **changes: Any) -> Fields:
         """Return the lazy paths. If `apart`, one member can be computed without many others."""
