@@ -12,6 +12,7 @@ from xvae_xr._util import Array, checks, warn
 from xvae_xr.dependence.spatial.chi import Exceedances
 from xvae_xr.diagnostics import estimators
 from xvae_xr.diagnostics.estimators import Bands
+from xvae_xr.diagnostics.ratios import ratio
 from xvae_xr.domain import Field, Sites, axis, banded, described, with_history
 from xvae_xr.domain.chunks import like_input, live_values
 from xvae_xr.domain.space.areas import areas_or_shares, counted_once, repeated_cells
@@ -54,7 +55,7 @@ def chi_by_distance(
         _require_pairs(single.sum(axis=1) > 0, lags)
         if band == "binomial":
             return estimators.binomial_band(joint, single, level)
-        return bands.of_share(joint / np.where(single > 0, single, np.nan), influence)
+        return bands.of_share(ratio(joint, single), influence)
 
     curve = _banded(field, estimate, [lags, levels], "tail dependence χ(u)", "1", level)
     curve = _squeezed(curve, distance=distance, u=u)

@@ -119,7 +119,7 @@ def _years(steps: Timeline) -> Array:
 
 def _long(steps: Timeline) -> bool:
     """Tell whether the steps have known years, and enough of them for a trend."""
-    return (steps.dated or steps.counts_years) and len(np.unique(_years(steps))) >= _LEAST_YEARS
+    return steps.has_years and len(np.unique(_years(steps))) >= _LEAST_YEARS
 
 
 def _of_unit_size(means: Array) -> Array:

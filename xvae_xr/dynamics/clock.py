@@ -144,10 +144,10 @@ class Clock(NamedTuple):
         dates = [cftime.DatetimeNoLeap(x // 12, x % 12 + 1, 1) for x in months.tolist()]
         return Timeline.of(record.name, dates, {SPAN: np.array([0, self.months])})
 
-    def spanned(self, record: Timeline) -> Timeline:
-        """Return the dates of all steps from a record's first to its last, with gaps filled."""
-        numbers = self.number(record)
-        return self.steps(np.arange(numbers.min(), numbers.max() + 1), record)
+    def spanned(self, steps: Timeline) -> Array:
+        """List the numbers from the first of these steps to the last, with gaps filled."""
+        numbers = self.number(steps)
+        return np.arange(numbers.min(), numbers.max() + 1)
 
     def evenly(self, steps: Timeline, values: Array) -> Array:
         """Arrange (step, site) values as (step, run, site) at even steps, with NaN in the gaps."""
@@ -181,7 +181,7 @@ def rows_by_year(steps: Timeline) -> tuple[list[Array], list[bool]]:
 
     Return periods and frequencies count the whole years, in which a season counts as a year.
     """
-    days = 31 * months_of(steps) + (steps.labels.dt.day.values if steps.submonthly else 0)
+    days = 31 * months_of(steps) + (steps.day if steps.submonthly else 0)
     years = days if steps.annual else (days - days.min()) // (31 * 12)
     distinct, counts = np.unique(years, return_counts=True)
     rows = [np.flatnonzero(years == year) for year in distinct]

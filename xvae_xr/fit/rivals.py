@@ -11,8 +11,10 @@ from scipy.special import ndtri
 
 from xvae_xr._util import Array
 from xvae_xr._util.scores import gumbel_to_uniform, uniform_to_gumbel
+from xvae_xr.dependence.calibrate.copula import correlation
 from xvae_xr.dependence.polynomials import fourier
 from xvae_xr.dependence.spatial.zones import even_sample
+from xvae_xr.diagnostics.ratios import ratio
 from xvae_xr.domain import Timeline
 from xvae_xr.kinds.observations import Observations
 from xvae_xr.margins.bounds.support import Support
@@ -69,8 +71,7 @@ class Rivals:
         """Average (..., site) values by region. A gap takes the mean anomaly of the other sites."""
         medians = self.medians[steps]
         counts = np.isfinite(values) @ self.regions
-        anomalies = np.nan_to_num(values - medians) @ self.regions
-        anomalies /= np.where(counts, counts, np.nan)
+        anomalies = ratio(np.nan_to_num(values - medians) @ self.regions, counts)
         return anomalies + medians @ self.regions / self.regions.sum(axis=0)
 
     def contrasts(self, step: int, values: Array) -> Array:
@@ -146,9 +147,7 @@ def _regression(values: Array, design: Array) -> tuple[Array, Array]:
 def _correlation_root(scores: Array, distance: Array) -> Array:
     """Return a root of the correlation of (step, site) normal scores, shrunk by distance."""
     known = np.isfinite(scores).astype(np.float32)
-    scores = np.nan_to_num(scores).astype(np.float32)
-    squares = (scores**2).T @ known + 1e-9
-    fisher = np.arctanh((scores.T @ scores / np.sqrt(squares * squares.T)).clip(-0.9999, 0.9999))
+    fisher = np.arctanh(correlation(scores.astype(np.float32)).clip(-0.9999, 0.9999))
     rings = (4 * np.log1p(1e30 * distance)).astype(int)  # each 28% wider than the last
     variances = 1 / np.maximum(known.T @ known - 3, 1)
     powers, patterns = np.linalg.eigh(np.tanh(shrunk(fisher, variances, rings)))

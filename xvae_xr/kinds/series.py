@@ -108,7 +108,7 @@ def _monthly_maxima(
         by_site = site_by_site(field, blocks.own_maxima, len(blocks.timeline))
     array = in_long_chunks(field.arranged(steps.name), blocks.starts)
     when = cycle.regressors.when(years, forcings)
-    task = find_peaks(array, when, steps.labels.dt.day.values, blocks, cycle)
+    task = find_peaks(array, when, steps.day, blocks, cycle)
     peaks, by_site = compute((task, by_site), "Monthly maxima", progress)
     if by_site is None:
         enough = peaks.covered >= blocks.needed[:, None]

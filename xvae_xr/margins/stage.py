@@ -74,7 +74,8 @@ class Margins(SitewiseMargins):
         read_models = options.models and partial(model_prior, options.models, record, data.points)
         margins = margins.with_predictive(data, options.response, options.seed, read_models)
         if options.indices is not None and record.clock:
-            steps = record.clock.spanned(record.all_steps).repeated(len(record.runs or [0]))
+            steps = record.clock.steps(record.clock.spanned(record.all_steps), record.all_steps)
+            steps = steps.repeated(len(record.runs or [0]))
             series = {name: record.series[name] for name in options.indices}
             indices = Indices.fit(series, steps, margins.trend_values(steps, {}))
             margins = replace(margins, indices=indices)
@@ -100,9 +101,7 @@ class Margins(SitewiseMargins):
             days = in_time = _scores(record.daily.followed, values, steps)
         indices = np.empty(0)
         if record.clock:
-            numbers = record.clock.number(steps)
-            every_step = np.arange(numbers.min(), numbers.max() + 1)
-            indices = self.index_scores(every_step, steps.runs.max() + 1)
+            indices = self.index_scores(record.clock.spanned(steps), steps.runs.max() + 1)
         return RecordScores(
             record.sites.points,
             record.sites.grid.names.geographic,

@@ -225,16 +225,15 @@ def _memory(model: Model, request: Request, window: dict[str, slice]) -> xr.Data
         "projected": project(model, uniform, None, uncertainty=False, span_length=_SPAN),
         "simulated": simulate(model, uniform, None),
     }
-    rows = model.clock.number(record.timeline)
-    lags = min(_LAGS, len(rows) // 3)
-    seen = series["observed"].isel(window).values.reshape(len(rows), -1)
+    steps = record.timeline
+    lags = min(_LAGS, len(steps) // 3)
+    seen = series["observed"].isel(window).values.reshape(len(steps), -1)
     cells = thinned(live_columns(seen), _MOST_SITES)
     statistics = {}
     for name, fields in series.items():
         values = fields.isel(window).data.reshape(-1, *seen.shape)[..., cells]
         values = np.asarray(values if record.support.sign > 0 else 1 - values) + 0 * seen[:, cells]
-        even = np.full((rows.max() + 1, len(values) * len(cells)), np.nan, np.float32)
-        even[rows] = np.hstack(values)
+        even = model.clock.evenly(steps, np.hstack(values))[:, 0]
         statistics[name] = persistence(even, lags, max(1, 12 // model.clock.months))
     lag = axis("lag", 1 + np.arange(lags), long_name="lag in steps")
     return _by_series(_PERSISTENCE, lag, **statistics)

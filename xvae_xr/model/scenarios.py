@@ -34,7 +34,7 @@ def checked_covariates(margins: Margins, covariates: Any) -> dict[str, Any]:
 def check_offsets(margins: Margins, given: dict[str, Any], steps: Timeline) -> None:
     """Check that a scenario for `steps` after the record continues the series that was fitted."""
     record = margins.record
-    if (steps.dated or steps.counts_years) and steps.years.max() > record.timeline.years.max():
+    if steps.has_years and steps.years.max() > record.timeline.years.max():
         for name in given.keys() & record.series.keys():
             check_offset(name, given[name], record.series[name])
 

@@ -159,7 +159,7 @@ def _margins(margins: Margins) -> dict[str, str]:
     law = predictive.family.name + " by season" * (predictive.design.seasons.shape[1] > 1)
     if support.power != 1:
         law += f" of the values to the power {support.power:.3g}"
-    noun = "years" if record.timeline.dated or record.timeline.counts_years else "replicates"
+    noun = "years" if record.timeline.has_years else "replicates"
     length = f"{_span(predictive.years, '.0f')} {noun}{' a site, pooled' * (count > 1)}"
     if record.site_covariates:
         length += f" and regressed on {' and '.join(record.site_covariates)}"

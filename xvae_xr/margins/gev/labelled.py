@@ -91,7 +91,7 @@ def fit_gev(field: Field, method: str, harmonics: Any, covariates: Any) -> xr.Da
     checks.one_of("method", method, ("mle", "lmoments"))
     field, terms, drift = specification = Specification.of(field, harmonics, covariates)
     steps = field.timeline
-    in_time = (steps.dated or steps.counts_years) and not steps.pooled
+    in_time = steps.has_years and not steps.pooled
     fit_values = partial(
         fit_sites,
         design=terms.matrix(steps),

@@ -38,7 +38,7 @@ class MonthSoFar(NamedTuple):
         margins = model.margins[whole.variable]
         if margins.record.daily or not steps.submonthly or month == whole.steps[0]:
             return None
-        day = steps.labels.dt.day.values
+        day = steps.day
         if month == whole.steps[-1] and day[-1] + steps.step > steps.labels.dt.days_in_month[-1]:
             return None
         whole = whole.between(whole.steps[0], month)

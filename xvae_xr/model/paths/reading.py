@@ -147,7 +147,7 @@ def members_of(field: Field) -> list[Field]:
 
 def check_steps(model: Model, steps: Timeline, what: str) -> None:
     """Refuse steps that the model's clock cannot number. Those of `given` may be any days."""
-    if not (steps.dated or steps.counts_years):
+    if not steps.has_years:
         raise ValueError(f"{what} must have dated steps, but it has {steps.describe()}")
     if model.clock.months:
         return
@@ -180,9 +180,8 @@ def _on_even_months(field: Field, record: Record, clock: Clock) -> Field:
     steps = field.timeline
     if clock.months != 1 or not steps.step > MONTH or SPAN in steps.labels.attrs:
         return field
-    numbers = clock.number(steps)
-    every = np.arange(numbers.min(), numbers.max() + 1)
-    data = field.data.assign_coords({steps.name: numbers}).reindex({steps.name: every})
+    every = clock.spanned(steps)
+    data = field.data.assign_coords({steps.name: clock.number(steps)}).reindex({steps.name: every})
     labels = clock.steps(every, record.timeline).labels
     return replace(field, data=data.assign_coords({steps.name: labels.values}))
 
