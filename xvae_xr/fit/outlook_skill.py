@@ -1,7 +1,6 @@
 """The skill of outlooks by lead and starting month, beside that of damped persistence."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -15,7 +14,7 @@ from xvae_xr.dynamics.base import Known
 from xvae_xr.dynamics.clock import Clock, months_of
 from xvae_xr.fit.rivals import shrunk
 from xvae_xr.margins.laws.base import LARGEST_SCORE
-from xvae_xr.margins.new_data import observe
+from xvae_xr.margins.new_data import during, observe
 from xvae_xr.model.output import posterior_of
 from xvae_xr.model.stages import Model
 
@@ -32,8 +31,7 @@ def leads_of(clock: Clock) -> Array:
 def in_years(field: Field, start: float, end: int) -> Field:
     """Select a field's steps from the year `start` until the year `end` begins."""
     year = months_of(field.timeline) // 12
-    rows = (year >= start) & (year < end)
-    return replace(field, data=field.data.isel({field.timeline.name: rows}))
+    return during(field, (year >= start) & (year < end))
 
 
 @one_thread()
