@@ -51,8 +51,7 @@ def of_short_sites(record: Record, margins: PredictiveMargins) -> list[str]:
     if not len(sites):
         return []
     sites = sites[np.argsort(margins.years[sites], kind="stable")]
-    least, most = margins.years[sites[[0, -1]]]
-    years = " to ".join(dict.fromkeys([f"{least:.0f}", f"{most:.0f}"]))
+    years = range_in_words(margins.years[sites], ".0f")
     text = f"the record is short{_where(record, sites)}: {years} years."
     correlation = margins.fits.correlation[sites]
     if np.isnan(correlation).all() or (margins.years.max() < _SHORT and not record.reference):
@@ -63,6 +62,11 @@ def of_short_sites(record: Record, margins: PredictiveMargins) -> list[str]:
         f"{text} The trend and the missing years come from longer records, whose weather "
         f"has a correlation of {np.nanmedian(correlation):.2f} with that there."
     ]
+
+
+def range_in_words(values: Array, form: str) -> str:
+    """Write the least and the greatest value, or only one if they read the same in this format."""
+    return " to ".join(dict.fromkeys(format(x, form) for x in (values.min(), values.max())))
 
 
 def _where(record: Record, sites: Array) -> str:

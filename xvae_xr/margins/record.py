@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xvae_xr._util import AnyArray, Array
-from xvae_xr.domain import Covariates, Field, Sites, Timeline, axis
+from xvae_xr.domain import Covariates, Field, Grid, Sites, Timeline, axis
 from xvae_xr.domain.axes import find_time
 from xvae_xr.domain.space.covariates import at_stations, named_covariates
 from xvae_xr.domain.time.days import day_numbers, days_named
@@ -22,6 +22,12 @@ from xvae_xr.kinds.observations import DailyRecord, Observations
 from xvae_xr.margins.bounds.support import Support
 
 SCALES = ("data", "anomaly", "uniform")
+
+
+def names_of(grid: Grid) -> pd.Index | None:
+    """Return the names in a list of places, or None for a map or for labels that are numbers."""
+    names = grid.coords.indexes.get(grid.dims[0]) if len(grid.dims) == 1 else None
+    return None if names is None or names.dtype.kind in "iuf" else names
 
 
 @dataclass(frozen=True)
@@ -148,9 +154,8 @@ class Record:
     @property
     def station_names(self) -> pd.Index | None:
         """Return the names of a network's stations, or None unless they are text and unique."""
-        grid = self.sites.grid
-        names = grid.coords.indexes.get(grid.dims[0]) if len(grid.dims) == 1 else None
-        return None if names is None or not names.is_unique or names.dtype.kind in "iuf" else names
+        names = names_of(self.sites.grid)
+        return names if names is not None and names.is_unique else None
 
     def field(self, data: xr.DataArray | xr.Dataset, *, anywhere: bool = False) -> Field:
         """Take a user's data as this variable. `anywhere` lets it be one station, by its name."""

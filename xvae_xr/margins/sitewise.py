@@ -82,6 +82,13 @@ class SitewiseMargins:
         line = self.seasons.cycle.regressors.trend if self.seasons else self.line
         return tuple(dict.fromkeys([*[TIME] * line, *self.forcings, *self.gev_covariates]))
 
+    @property
+    def of_extreme_days(self) -> bool:
+        """Tell whether each value is that of a month's most extreme day."""
+        if self.seasons is None or self.record.daily:
+            return False
+        return self.seasons.submonthly or self.record.support.amount
+
     @cached_property
     def training(self) -> Conditions:
         """Return the conditions of the training steps."""

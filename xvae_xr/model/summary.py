@@ -8,6 +8,7 @@ from xvae_xr._util.console import printable
 from xvae_xr.dependence.state import Fitted
 from xvae_xr.domain.space.patches import Patches
 from xvae_xr.domain.time.covariates import TIME
+from xvae_xr.margins.cautions import range_in_words
 from xvae_xr.margins.predictive.design import FACTOR, MEAN, SPREAD
 from xvae_xr.margins.record import Record
 from xvae_xr.margins.stage import Margins
@@ -160,7 +161,7 @@ def _margins(margins: Margins) -> dict[str, str]:
     if support.power != 1:
         law += f" of the values to the power {support.power:.3g}"
     noun = "years" if record.timeline.has_years else "replicates"
-    length = f"{_span(predictive.years, '.0f')} {noun}{' a site, pooled' * (count > 1)}"
+    length = f"{range_in_words(predictive.years, '.0f')} {noun}{' a site, pooled' * (count > 1)}"
     if record.site_covariates:
         length += f" and regressed on {' and '.join(record.site_covariates)}"
     return {"Margins": f"{law}, from {length}", "Trend": trend, "Models": _sources(margins)}
@@ -262,9 +263,8 @@ def _xvae(margins: Margins, fitted: Fitted) -> dict[str, str]:
         sitewise += " (widely rejected)" * (gev.misfit is not None)
         sitewise += f"; median ξ {np.median(gev.theta[:, -1]):.2f}"
 
-    alpha = _span(fitted.steps.alpha, ".2f") + " from sea to sea" * (
-        fitted.steps.alpha.shape[1] > 1
-    )
+    alpha = range_in_words(fitted.steps.alpha, ".2f")
+    alpha += " from sea to sea" * (fitted.steps.alpha.shape[1] > 1)
     covariates = margins.record.covariates.names
     if covariates or fitted.architecture.dense_slots:
         alpha += f"; α and γ vary with {', '.join(covariates) or 'the latents'}"
@@ -283,8 +283,3 @@ def _xvae(margins: Margins, fitted: Fitted) -> dict[str, str]:
     form += "; margins fitted to the residuals" if len(noise.quantiles) else "; Fréchet margins"
     knots = f"{len(fitted.knots)}, median radius {length(fitted.radius)}"
     return {"Sitewise": sitewise, "Knots": knots, "Alpha": alpha, "Noise": form}
-
-
-def _span(values: np.ndarray, form: str) -> str:
-    """Write the least and the greatest value, or only one if they read the same in this format."""
-    return " to ".join(dict.fromkeys(format(x, form) for x in (values.min(), values.max())))

@@ -16,11 +16,7 @@ def sign_asked(trial: Trial, model: Model, tail: str | None) -> int:
     A model that kept only each month's extreme refuses a question about the other side.
     """
     sign = _usual_sign(trial, model) if tail is None else sign_of(tail)
-    monthly = {
-        x.record.name: x.record.support
-        for x in model.margins
-        if x.seasons and not x.record.daily and (x.seasons.submonthly or x.record.support.amount)
-    }
+    monthly = {x.record.name: x.record.support for x in model.margins if x.of_extreme_days}
     if not monthly:
         return sign
     rise = sign * _shifted(trial, {name: FAR * x.sign for name, x in monthly.items()})

@@ -153,9 +153,8 @@ def _check_statistic(margins: Margins, field: Field, *, changed: bool) -> None:
             )
         return
     method = units.time_methods(field.data)[-1:]
-    of_maxima = getattr(margins.seasons, "submonthly", False) or record.support.amount
     means = method == ["mean"] or (changed and method not in (["maximum"], ["minimum"]))
-    if (of_maxima or "block_maxima" in record.history) and means and not extremes:
+    if (margins.of_extreme_days or "block_maxima" in record.history) and means and not extremes:
         raise ValueError(
             f"the model describes each month's {record.support.extreme} day, and `given` holds "
             "monthly means. Fit kind='daily', whose paths take those as their means, or calibrate "

@@ -14,7 +14,7 @@ from xvae_xr.domain.space.areas import AREA
 from xvae_xr.domain.space.covariates import covariate_at
 from xvae_xr.domain.space.grid import DRAWN, spacing
 from xvae_xr.domain.space.patches import Patches
-from xvae_xr.margins.record import Record
+from xvae_xr.margins.record import Record, names_of
 from xvae_xr.margins.stage import Margins
 
 OFFSET = "cell_distance"
@@ -183,9 +183,9 @@ def _unlike(record: Record, stations: Array, grid: Grid, given: Any) -> Array:
 
 def _listed(grid: Grid, places: Array, distances: Array | None = None, unit: str = "") -> str:
     """Name the first few of these places for a message, with their `distances` if given."""
-    names = grid.coords.indexes.get(grid.dims[0]) if len(grid.dims) == 1 else None
+    names = names_of(grid)
     texts = [
-        (f"place {k}" if names is None or names.dtype.kind in "iuf" else repr(str(names[k])))
+        (f"place {k}" if names is None else repr(str(names[k])))
         + ("" if distances is None else f" ({distances[k]:,.0f} {unit} away)")
         for k in places[:8].tolist()
     ]

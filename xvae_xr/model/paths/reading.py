@@ -234,8 +234,7 @@ def _check_form(margins: Margins, field: Field, seen: Observations, months: int,
             f"year, and those of {what} ({steps.describe()}) do not. Give it in the form of "
             "the training input, for example through block_maxima."
         )
-    daily = getattr(margins.seasons, "submonthly", False) or record.support.amount
-    if not daily or field.timeline.submonthly:
+    if not margins.of_extreme_days or field.timeline.submonthly:
         return
     _, rows, fitted_rows = np.intersect1d(steps.months, fitted.months, return_indices=True)
     if what == "`after`" and len(rows) >= _COMPARED and record.runs is None:
