@@ -8,13 +8,33 @@ from dataclasses import replace
 
 import numpy as np
 
-from xvae_xr._util import Array
+from xvae_xr._util import SITES_AT_ONCE, Array
+from xvae_xr._util.deferred import deferred
+from xvae_xr.dependence.pieces import slices
 from xvae_xr.dependence.state import Corrections
 from xvae_xr.domain.space.patches import Patches
+from xvae_xr.margins.stage import Margins
 from xvae_xr.model.stages import Model
 
 _OF_ERRORS = 7  # bits, which move a standard error by 0.4% at most, and its own error is over 10%
 _OF_SCORES = 10  # bits, which move a score by 0.004 at most, a twentieth of its Monte Carlo error
+
+
+def with_half_roots(margins: Margins) -> Margins:
+    """Hold a wide model's covariance factors, its largest array, in the 16 bits that it keeps."""
+    if margins.predictive is None or not Patches.needed(margins.record.sites):
+        return margins
+    fits = margins.predictive.fits
+    halves = np.empty(fits.root.shape, np.uint16)
+    for sites in slices(len(halves), SITES_AT_ONCE):
+        halves[sites] = rounded(fits.root[sites], _OF_ERRORS).view(np.uint32) >> 16
+
+    def read(sites: Array | None) -> Array:
+        chosen = halves if sites is None else halves[sites]
+        return np.left_shift(chosen, 16, dtype=np.uint32).view(np.float32)
+
+    fits = fits._replace(root=deferred(halves.shape, np.float32, 0, read))
+    return replace(margins, predictive=replace(margins.predictive, fits=fits))
 
 
 def compacted(model: Model) -> Model:
@@ -26,7 +46,7 @@ def compacted(model: Model) -> Model:
     record = margins.record
     if margins.predictive is not None:
         fits = margins.predictive.fits
-        for values in (fits.root, fits.patterns, fits.anchor):
+        for values in (fits.patterns, fits.anchor):
             values[...] = rounded(values, _OF_ERRORS)
     if record.support.censors and record.observations.standard is not None:
         low, high = record.support.limits

@@ -3,13 +3,15 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from xvae_xr._util import checks, warn
 from xvae_xr.dependence.runtime import choose_device
 from xvae_xr.dependence.stage import Dependence, Training
 from xvae_xr.dependence.vae.fitting import Options
 from xvae_xr.domain.arguments import Data, FilePath
 from xvae_xr.dynamics.stage import Dynamics
-from xvae_xr.fit.compaction import compacted
+from xvae_xr.fit.compaction import compacted, with_half_roots
 from xvae_xr.fit.options import NetworkOptions, checked_fields, settled
 from xvae_xr.io.checkpoint import Checkpoint
 from xvae_xr.margins.options import MarginOptions
@@ -50,7 +52,7 @@ def check_and_fit(
     margins = []
     for (label, field, options), kept in zip(plans, checkpoints, strict=True):
         with checks.within(label):
-            fitted = kept.margins or Margins.fit(field, options, progress)
+            fitted = kept.margins or with_half_roots(Margins.fit(field, options, progress))
             kept.start(fitted)
             for caution in fitted.cautions(short_sites=False):
                 warn(caution)
@@ -67,6 +69,8 @@ def _fit_stages(margins: list[Margins], training: Training) -> Model:
     """Fit the dependence and then the dynamics to the scores under each variable's margins."""
     scores = [x.scores() for x in margins]
     dependence = Dependence.fit(scores, training)
+    # The dynamics need the XVAE's fields, which may be large, only on its own scale.
+    scores = [x if x.own_scale else replace(x, fields=np.empty(0)) for x in scores]
     return Model(margins, dependence, Dynamics.fit(dependence, scores))
 
 

@@ -8,8 +8,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from xvae_xr._util import SITES_AT_ONCE, Array, checks, in_threads, warn
+from xvae_xr._util.deferred import deferred
 from xvae_xr._util.scores import as_normal, normal_to_gumbel, uniform_to_gumbel
-from xvae_xr.dependence.pieces import in_pieces
+from xvae_xr.dependence.pieces import in_pieces, slices
 from xvae_xr.dependence.state import Scale, Scores, Spells
 from xvae_xr.domain import Field, Timeline
 from xvae_xr.domain.space.patches import Patches
@@ -266,16 +267,22 @@ class Margins(SitewiseMargins):
         return law.rescaled(-baseline / spread, 1 / spread)
 
     def _predictive_scores(self, predictive: PredictiveMargins) -> Array:
-        """Return the (step, site) normal scores of the record under the predictive estimates."""
+        """Return the (step, site) normal scores of the record under the predictive estimates.
+
+        A wide domain's are worked out on demand, since the other stages read only samples of them.
+        """
         values = self.predictand(self.record.observations, self.training)
+        repeats = repeated(self.record, self.record.timeline)
 
         def of_batch(sites: Array) -> Array:
             law = predictive.take(sites).draw(None)(self.training.predictors)
-            return law.normal_scores(values[:, sites][:, None])[:, 0]
+            scores = law.normal_scores(values[:, sites][:, None])[:, 0]
+            scores[repeats] = np.nan
+            return scores.clip(-LARGEST_SCORE, LARGEST_SCORE)
 
-        scores = _by_batches(of_batch, values.shape)
-        scores[repeated(self.record, self.record.timeline)] = np.nan
-        return scores.clip(-LARGEST_SCORE, LARGEST_SCORE, out=scores)
+        read = partial(_by_batches, of_batch, values.shape)
+        wide = Patches.needed(self.record.sites)
+        return deferred(values.shape, np.float32, 1, read) if wide else read(None)
 
     def _with_daily_scores(self, sample: Sample) -> "Margins":
         """Add the normal scores and the warm spells of every day at the followed sites, if any."""
@@ -295,14 +302,17 @@ class Margins(SitewiseMargins):
         return replace(self, daily_spells=spells(scores), daily_scores=scores.astype(np.float16))
 
 
-def _by_batches(function: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
-    """Gather the (step, site) scores that a function gives for each batch of sites."""
-    scores = np.empty(shape, np.float32)
+def _by_batches(
+    function: Callable[[Array], Array], shape: tuple[int, ...], sites: Array | None = None
+) -> Array:
+    """Gather the (step, site) scores that a function gives for batches of these or of all sites."""
+    chosen = np.arange(shape[1]) if sites is None else sites
+    scores = np.empty((shape[0], len(chosen)), np.float32)
 
-    def fill(sites: Array) -> None:
-        scores[:, sites] = function(sites)
+    def fill(columns: slice) -> None:
+        scores[:, columns] = function(chosen[columns])
 
-    in_threads(fill, in_pieces(np.arange(shape[1]), SITES_AT_ONCE))
+    in_threads(fill, slices(len(chosen), SITES_AT_ONCE))
     return scores
 
 
