@@ -17,7 +17,7 @@ class Layout(NamedTuple):
     holds: type | None = None  # the class of a group's object
 
 
-_PLAIN = Layout(np.asarray, lambda x: x.item() if getattr(x, "shape", None) == () else x)
+_PLAIN = Layout(lambda x: x, lambda x: x.item() if getattr(x, "shape", None) == () else x)
 LIST = Layout(np.asarray, np.ndarray.tolist)
 TUPLE = Layout(np.asarray, lambda values: tuple(values.tolist()))
 TEXTS = Layout(partial(np.asarray, dtype=str), TUPLE.unpack)

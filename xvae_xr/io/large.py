@@ -28,9 +28,7 @@ def is_large(shape: tuple[int, ...]) -> bool:
 
 
 def encoding(shape: tuple[int, ...]) -> dict[str, Any]:
-    """Return h5py's options for an array: if it is large, compression in chunks of few sites."""
-    if not is_large(shape):
-        return {}
+    """Return h5py's options for a large array: compression in chunks of few sites."""
     chunks = list(shape)
     axis = int(np.argmax(shape))
     chunks[axis] = min(shape[axis], max(_WIDTH, _LEAST * shape[axis] // math.prod(shape)))

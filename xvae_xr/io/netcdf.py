@@ -20,11 +20,13 @@ import xarray as xr
 
 from xvae_xr._util import Array
 from xvae_xr._util.interrupts import uninterrupted
+from xvae_xr.dependence.pieces import slices
 from xvae_xr.domain.axes import holds_dates
 from xvae_xr.domain.labels import writable
-from xvae_xr.io.large import TABLE, Source, encoding
+from xvae_xr.io.large import TABLE, Source, encoding, is_large
 
 Tree = dict[str, Any]
+_PART = 2**14  # sites of a large array that are written at once
 _TOP = "contents"  # the name of the outermost group, which is left out of the others' names
 _DATE_TYPE = "date_type"
 _LABELLED = "coords", "timeline", "runs", "series"  # suffixes of groups that hold users' labels
@@ -51,7 +53,9 @@ def _write_group(root: h5netcdf.File, path: str, stored: Tree) -> None:
         elif isinstance(item, xr.Dataset):
             _write_labels(root.create_group(below), item)
         else:
-            _write_array(target, name, np.asarray(item))
+            _write_array(
+                target, name, item if is_large(getattr(item, "shape", ())) else np.asarray(item)
+            )
 
 
 def _write_labels(target: h5netcdf.Group, labels: xr.Dataset) -> None:
@@ -68,14 +72,16 @@ def _write_array(target: h5netcdf.Group, name: str, values: Array) -> None:
     flags = values.dtype == bool
     text = values.dtype.kind in "UO"
     kind = np.int8 if flags else h5py.string_dtype() if text else values.dtype
-    stored = target.create_variable(
-        name,
-        [f"{name}_{k}" for k in range(values.ndim)],
-        kind,
-        values.astype(kind, copy=False),
-        fletcher32=values.size > 1 and not text,
-        **encoding(values.shape),
-    )
+    dims = [f"{name}_{k}" for k in range(values.ndim)]
+    if is_large(values.shape):  # it may be deferred, and so is written in parts
+        target.dimensions.update(zip(dims, values.shape, strict=True))
+        stored = target.create_variable(name, dims, kind, fletcher32=True, **encoding(values.shape))
+        before = [slice(None)] * int(np.argmax(values.shape))
+        for part in slices(max(values.shape), _PART):
+            stored[*before, part] = values[*before, part].astype(kind, copy=False)
+    else:
+        checked = values.size > 1 and not text
+        stored = target.create_variable(name, dims, kind, values.astype(kind), fletcher32=checked)
     if flags:
         stored.attrs["dtype"] = "bool"
 
