@@ -314,6 +314,21 @@ def test_rows_that_name_quantities_need_one_column_of_values(read):
         np.testing.assert_array_equal(read("date,variable,value_sd,value", body).temp, VALUES)
 
 
+def test_an_empty_site_column_names_no_site(read):
+    body = rows("{t:%F},,-17,146,{v}") + rows("{t:%F},,-18,147,{k}")
+    table = read("date,site,lat,lon,temp", body)
+    without = read("date,lat,lon,temp", [x.replace(",,", ",") for x in body])
+    assert table.site.values.tolist() == ["-17, 146", "-18, 147"]
+    xr.testing.assert_equal(table.drop_vars("site_"), without)
+
+
+def test_a_site_that_stations_share_leaves_them_their_names(read):
+    body = rows("{t:%F},North,Reef,{v}") + rows("{t:%F},South,Reef,{k}")
+    table = read("date,station,site,temp", body)
+    assert table.site.values.tolist() == ["North", "South"]
+    assert table.site_.values.tolist() == ["Reef", "Reef"]
+
+
 def test_a_site_is_one_place(read):
     body = rows("{t:%F},Reef,-17,179.99,{v}")
     with no_warning():

@@ -92,7 +92,10 @@ def take_keys(
         if set(columns.numbers) - {column} and _is_fixed(column, first_rows[of_row])
     ]
     for column in site_keys.with_role("level") + fixed:
-        coords[column.name] = np.asarray(column.values[first_rows]), column.attrs
+        values = np.asarray(column.values[first_rows])
+        # A column "site" that is empty, or that several sites share, cannot stand for their names.
+        misnames = column.name == "site" and len(set(values) - {""}) < len(values)
+        coords["site_" if misnames else column.name] = values, column.attrs
     columns.use(fixed, "a coordinate of the sites")
     return TableSites(of_row, names, coords, named), quantity, series
 
