@@ -12,7 +12,7 @@ from xvae_xr.cli import inputs
 from xvae_xr.domain import Field
 from xvae_xr.emulator import open_model
 from xvae_xr.io import storage
-from xvae_xr.io.netcdf import format_of
+from xvae_xr.io.netcdf import attributes_of
 from xvae_xr.kinds.choice import choose_kind
 from xvae_xr.tables.account import COLUMNS, FORM, ROWS
 
@@ -25,7 +25,7 @@ def run(args: Namespace) -> None:
     if (
         len(args.files) == 1
         and path.is_file()
-        and format_of(path) in (storage.MODEL, storage.CHECKPOINT)
+        and str(attributes_of(path).get("format")) in (storage.MODEL, storage.CHECKPOINT)
     ):
         print(open_model(path))
         return

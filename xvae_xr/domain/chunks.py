@@ -142,15 +142,6 @@ def spans(array: da.Array) -> list[list[slice]]:
     return [[span for (span,) in slices_from_chunks([sizes])] for sizes in array.chunks]
 
 
-def ending_in(starts: Array, rows: list[slice]) -> list[range]:
-    """Group blocks of steps, such as months, by the chunk of `rows` in which each block ends.
-
-    `starts` has each block's first step, and then the end. A chunk in which none ends is skipped.
-    """
-    ends = np.searchsorted(starts[1:], [span.stop for span in rows], "right").tolist()
-    return [range(first, last) for first, last in itertools.pairwise([0, *ends]) if last > first]
-
-
 def over_dims(
     function: Callable[..., Any],
     inputs: Sequence[tuple[xr.DataArray, Sequence[str]]],

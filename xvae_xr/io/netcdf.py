@@ -128,11 +128,6 @@ def attributes_of(path: Path) -> dict[str, Any]:
     return {}
 
 
-def format_of(path: Path) -> str:
-    """Return the text of a file's root attribute `format`."""
-    return str(attributes_of(path).get("format"))
-
-
 def read_groups(path: Path, format_name: str) -> tuple[Any, Tree]:
     """Return a file's `format_version` and its groups, with large arrays deferred.
 
