@@ -68,7 +68,7 @@ def run(args: Namespace, folder: Folder) -> None:
     folder.netcdf("summary", summary)
     if summary.days.count() < _MOST_ROWS:
         folder.csv("summary", summary)
-    if inputs.has_map(field):
+    if field.has_map:
         whole = summary.missing <= summary.missing.median(field.time) + _FEW_DAYS
         days = summary.days.where(whole).mean({field.time, field.member} - {None})
         block = "year" if args.freq[0] in "YA" else "block"

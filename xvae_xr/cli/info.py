@@ -58,7 +58,7 @@ def _of_field(field: Field) -> dict[str, str]:
         steps = field.timeline
         apart = f", about {steps.step:.3g} days apart" if steps.dated and len(steps) > 1 else ""
         facts["Time"] = steps.describe() + apart
-        daily = "; --kind daily draws every day" * (steps.dated and steps.step < 1.05)
+        daily = "; --kind daily draws every day" * steps.daily_or_finer
         facts["Kind"] = choose_kind(field, "auto").name + daily
     others = " × ".join(f"{size} {dim}" for dim, size in data.sizes.items() if dim != field.time)
     facts["Places"] = (others or "one") + ", with no position" * (not field.has_grid)

@@ -154,8 +154,3 @@ def files_read(args: Namespace) -> set[Path]:
     texts += [text.partition("=")[2] for text in texts]
     patterns = {*texts, *(text.rpartition(":")[0] for text in texts)} - {""}
     return {path for pattern in patterns for path in matching(pattern)}
-
-
-def has_map(field: Field) -> bool:
-    """Tell whether the field has several places with positions, so that a map can be drawn."""
-    return field.has_grid and field.grid.size > 1

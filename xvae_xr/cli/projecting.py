@@ -83,7 +83,7 @@ def run(args: Namespace, folder: Folder) -> None:
         passed = event.reached(held).astype("f4").where(held.notnull())
         chances["probability"] = described(passed.mean("member"), f"chance of {event.words}", "1")
     hotspots = []
-    if event and inputs.has_map(question.field):
+    if event and question.field.has_map:
         hotspots = write_hotspots(
             folder, held, event.threshold, event.tail, event.words, question.when
         )
@@ -197,7 +197,7 @@ def _write_risk(folder: Folder, question: Question, results: xr.Dataset) -> None
         folder.csv("at_least", results.drop_dims(["site", "period"], errors="ignore"))
     if question.named:
         folder.figure("risk", lambda: plot_sites(shown, model.record.sites, question.when))
-    elif inputs.has_map(question.field):
+    elif question.field.has_map:
         folder.figure("risk", lambda: shown.xvae.plot_map(title=question.when))
         folder.raster("risk", shown)
 

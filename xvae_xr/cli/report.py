@@ -8,7 +8,7 @@ import xarray as xr
 
 from xvae_xr._util import warn
 from xvae_xr.cli.folder import Folder
-from xvae_xr.cli.inputs import MODEL, has_map
+from xvae_xr.cli.inputs import MODEL
 from xvae_xr.cli.reports.page import SIDES, stated, write_hotspots
 from xvae_xr.diagnostics.dependence import PLOTTED_LEVELS
 from xvae_xr.domain import Field, Grid, axis
@@ -59,7 +59,7 @@ def write_results(model: Emulator, field: Field, folder: Folder, args: Namespace
     --time defaults to the last step, --reference to the middle of the domain, and --threshold to
     the ensemble's 75% level.
     """
-    mapped = has_map(field)
+    mapped = field.has_map
     checked = _diagnostics(model, folder, args, mapped)
     first_run = Emulator(model.stages.first_run())
     record = first_run.stages.record

@@ -148,9 +148,14 @@ class Field:
         return bool(axes.position_names(self.data.coords.variables))
 
     @property
+    def has_map(self) -> bool:
+        """Tell whether the field has several places with positions."""
+        return self.has_grid and self.grid.size > 1
+
+    @property
     def daily(self) -> bool:
         """Tell whether the steps are days."""
-        return self.time is not None and is_daily(self.timeline)
+        return self.time is not None and self.timeline.daily
 
     @property
     def lazy(self) -> bool:
@@ -190,11 +195,6 @@ class Field:
                     "position each, and `fit` pools runs that are named as `replicates`."
                 )
         return self.data.squeeze(extra, drop=True).transpose(*dims)
-
-
-def is_daily(timeline: Timeline) -> bool:
-    """Tell whether the steps are dated and one day apart, to within about an hour."""
-    return timeline.dated and abs(timeline.step - 1) < 0.05
 
 
 def _unlabelled(data: xr.DataArray, dim: str | None) -> xr.DataArray:

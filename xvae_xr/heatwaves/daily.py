@@ -42,7 +42,7 @@ class Daily:
         Shorter ones become daily means, or daily totals if each is an amount such as mm of rain.
         """
         steps = field.timeline
-        if not daily_or_finer(steps):
+        if not steps.daily_or_finer:
             apart = f", {steps.step:.3g} days apart" if steps.dated and len(steps) > 1 else ""
             raise ValueError(
                 f"heatwaves and heat stress need dated steps, daily or finer, but the field has "
@@ -197,11 +197,6 @@ class Daily:
                     array, title, "1", flag_values=flags, flag_meanings=" ".join(unit)
                 )
         return with_history(like_input(dataset, self.field.lazy), data.attrs, call, **options)
-
-
-def daily_or_finer(steps: Timeline) -> bool:
-    """Tell whether the steps are dated and at most a day apart, give or take an hour."""
-    return steps.dated and steps.step < 1.05
 
 
 def _padded(before: int, after: int, *parts: Array) -> Array:

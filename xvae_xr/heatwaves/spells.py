@@ -15,7 +15,7 @@ from xvae_xr.domain.time.days import YEAR, day_of_year
 from xvae_xr.domain.time.timeline import MONTH
 from xvae_xr.heatwaves.blocks import COUNT, DAYS, HEAD, LONGEST, SEEN, TAIL, TOTAL, summarise_blocks
 from xvae_xr.heatwaves.climatology import DAY, LEAP_NUMBERS
-from xvae_xr.heatwaves.daily import ANALOGUES, Daily, daily_or_finer, filled
+from xvae_xr.heatwaves.daily import ANALOGUES, Daily, filled
 from xvae_xr.heatwaves.detection import MOST_DAYS, in_event
 from xvae_xr.heatwaves.outlooks import observed_past
 from xvae_xr.risk.thresholds import as_threshold, check_against, in_words
@@ -29,7 +29,7 @@ def spells(
         raise ValueError("give the threshold either as `above` or as `below`")
     min_duration = checks.whole("min_duration", min_duration, 1, MOST_DAYS)
     max_fill = checks.whole("max_fill", max_fill, 0, MOST_DAYS)
-    if units.is_total(field.data) and daily_or_finer(field.timeline):
+    if units.is_total(field.data) and field.timeline.daily_or_finer:
         field = Daily.of(field).as_field()  # the threshold is for a whole day's amount
     tail, *argument = ("lower", below, "`below`") if above is None else ("upper", above, "`above`")
 
@@ -97,7 +97,7 @@ def _excess(tail: str, unit: str, values: Array, limit: Array) -> Array:
 def _at_even_steps(field: Field) -> tuple[Daily, str]:
     """Return the field with NaN where steps are absent, and the word for one of its steps."""
     steps = field.timeline
-    if daily_or_finer(steps):
+    if steps.daily_or_finer:
         return Daily.of(field), "day"
     data = field.data.transpose(steps.name, ...)
     if steps.has_years and not steps.pooled and len(steps) > 2:

@@ -19,7 +19,7 @@ def plot_patterns(dynamics: xr.Dataset, projection: Projection | None) -> Figure
     count = dynamics.sizes["pattern"]
     patterns = [dynamics.isel(pattern=k) for k in range(count)]
     field = Field.of(dynamics.loading[0])
-    if mapped := field.has_grid and field.grid.size > 1:
+    if mapped := field.has_map:
         canvas = Canvas(field.grid)
         columns = 1 if canvas.aspect < 0.25 else 2 if canvas.aspect < 0.8 else count
         rows = -(-count // columns)

@@ -62,7 +62,7 @@ def calibrate(forecast: Any, hindcasts: Any, observed: Any, variable: str | None
     past = _at_places(by_year(starts), field, "`hindcasts`")
     truth = by_year([(month, record) for month, _ in starts])
     about = Field.of(seen[0])
-    if field.has_grid and field.grid.size > 1:
+    if field.has_map:
         if not about.has_grid:
             raise ValueError(
                 "`observed` needs positions, or the forecast must be averaged as it is"

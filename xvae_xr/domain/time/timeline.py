@@ -128,6 +128,16 @@ class Timeline:
         return self.dated and self.step < MONTH
 
     @property
+    def daily(self) -> bool:
+        """Tell whether the steps are dated, and one day apart to within about an hour."""
+        return self.dated and abs(self.step - 1) < SAME_STEP
+
+    @property
+    def daily_or_finer(self) -> bool:
+        """Tell whether the steps are dated, and at most a day apart, give or take an hour."""
+        return self.dated and self.step < 1 + SAME_STEP
+
+    @property
     def annual(self) -> bool:
         """Tell whether the steps are dated, and a year or more apart."""
         return self.dated and self.step > 300

@@ -9,7 +9,6 @@ import xarray as xr
 
 from xvae_xr.domain import Field, Timeline, units
 from xvae_xr.domain.axes import find_time, holds_dates, is_bounds
-from xvae_xr.domain.field import is_daily
 from xvae_xr.domain.space.geometry import rounding_of
 from xvae_xr.domain.time.stamps import dated_steps
 from xvae_xr.domain.variables import valid_range, without_flagged
@@ -36,7 +35,7 @@ def conformed(parts: Parts, ranks: dict[Path, int]) -> tuple[Parts, str]:
 
     if timed:
         timed = {path: timed[path] for path in sorted(timed, key=precedence)}
-        _judge(timed, time, daily=is_daily(_share_stamps(timed, time)))
+        _judge(timed, time, daily=_share_stamps(timed, time).daily)
     parts = timed | {path: x for path, x in parts.items() if path not in timed}
     first = next(iter(parts.values()))
     return {path: _on_the_axes_of(first, x, time) for path, x in parts.items()}, time
