@@ -15,7 +15,7 @@ from xvae_xr.diagnostics.autocorrelation import of_sum
 from xvae_xr.diagnostics.blocks import interchangeable
 from xvae_xr.domain import Field, Timeline, axis, banded, described, with_history
 from xvae_xr.domain.time.covariates import TIME, as_mapping
-from xvae_xr.domain.time.dates import month_span
+from xvae_xr.domain.time.dates import decimal_year
 from xvae_xr.domain.time.timeline import SPAN
 from xvae_xr.margins.gev import likelihood as gev
 from xvae_xr.margins.gev.fitting import Terms, fit_sites
@@ -199,7 +199,7 @@ def _covariates_at(timeline: Timeline, terms: Terms, at: Any) -> Array:
     if unknown := sorted(set(chosen) - set(names)):
         raise ValueError(f"`at` names {unknown[0]!r}, but the covariates are {list(names)}")
     if timeline.dated and not isinstance(chosen.get(TIME, 0), numbers.Real):
-        chosen[TIME] = month_span(chosen[TIME])[0] / 12
+        chosen[TIME] = decimal_year(chosen[TIME])
     latest = terms.covariates.values[timeline.years.argmax() if timeline.pooled else -1]
     values = [
         float(checks.between(f"at[{name!r}]", chosen.get(name, last), -np.inf, np.inf))

@@ -15,7 +15,7 @@ from xvae_xr._util import Array, warn
 from xvae_xr.domain.axes import is_bounds
 from xvae_xr.domain.space.grid import load
 from xvae_xr.domain.time.averaging import average, cut_short
-from xvae_xr.domain.time.dates import month_span
+from xvae_xr.domain.time.dates import decimal_year
 from xvae_xr.domain.time.stamps import dated_steps
 from xvae_xr.domain.time.timeline import RUN, SPAN, Timeline
 from xvae_xr.domain.values import without_sentinels
@@ -161,7 +161,7 @@ def _values_and_steps(name: str, given: Any) -> tuple[Array, Timeline | None]:
     """Return a covariate's values as floats, and its timeline if it has labels."""
     if name == TIME and isinstance(given, datetime.date | np.datetime64 | cftime.datetime | str):
         number = isinstance(given, str) and re.fullmatch(r"\d+\.?\d*", given)
-        given = float(str(given)) if number else month_span(given)[0] / 12
+        given = float(str(given)) if number else decimal_year(given)
     if isinstance(given, pd.Series) and not given.index.equals(pd.RangeIndex(len(given))):
         given = given.rename_axis(TIME).to_xarray()
     if np.ndim(given) > 1:

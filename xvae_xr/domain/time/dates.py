@@ -176,10 +176,9 @@ def day_span(label: Any) -> tuple[int, int]:
     return first, last
 
 
-def month_span(label: Any) -> tuple[int, int]:
-    """Return the first and last month of a whole or partial date, counted from year 0."""
-    first, last = day_span(label)
-    return first // 31, last // 31
+def decimal_year(label: Any) -> float:
+    """Return the time covariate at the first month of a whole or partial date."""
+    return day_span(label)[0] // 31 / 12
 
 
 def day_spans(time: Any, first: int = 0, last: int = 0) -> Array:
