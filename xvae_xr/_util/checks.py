@@ -71,7 +71,9 @@ def seed(value: Any) -> int:
     return secrets.randbits(31) if value is None else whole("seed", value, 0)
 
 
-def between(name: str, value: Any, low: float, high: float, *, closed: bool = False) -> Array:
+def between(
+    name: str, value: Any, low: float = -np.inf, high: float = np.inf, *, closed: bool = False
+) -> Array:
     """Return a number or a list of them as floats, or raise unless all lie from `low` to `high`.
 
     The values must be finite. They may equal an end only if `closed`.

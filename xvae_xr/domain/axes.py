@@ -107,7 +107,7 @@ def is_mapping(coord: xr.DataArray) -> bool:
     return not coord.ndim and bool({"grid_mapping_name", "crs_wkt", "spatial_ref"} & {*coord.attrs})
 
 
-def holds_dates(variable: xr.Variable) -> bool:
+def holds_dates(variable: xr.Variable | xr.DataArray) -> bool:
     """Tell whether the values are NumPy or cftime dates."""
     if variable.dtype.kind == "O" and variable.size and variable.chunks is None:
         return hasattr(variable.values.flat[0], "calendar")

@@ -23,7 +23,7 @@ def track(events: Events, min_area: Any) -> xr.Dataset:
     """Number and measure the connected sets of event days and cells. See `XvaeAccessor.track`."""
     daily = events.daily
     field = daily.field
-    least_area = checks.between("min_area", min_area or 0, 0, np.inf, closed=True).item()
+    least_area = checks.between("min_area", min_area or 0, 0, closed=True).item()
     grid = field.grid
     time = daily.days.name
     adjacency = Adjacency.of(grid)

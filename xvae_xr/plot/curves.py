@@ -132,7 +132,7 @@ def _selection(data: xr.DataArray) -> str:
     return ", ".join(
         value_text(coord)
         for name, coord in data.coords.items()
-        if not coord.ndim and (holds_dates(coord.variable) or name in _SELECTED)
+        if not coord.ndim and (holds_dates(coord) or name in _SELECTED)
     )
 
 

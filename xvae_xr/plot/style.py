@@ -54,7 +54,7 @@ def value_text(coord: xr.DataArray) -> str:
     """Write the value of a scalar coordinate, for a title or a legend."""
     value = coord.values[()]
     name = str(coord.name)
-    if holds_dates(coord.variable):
+    if holds_dates(coord):
         text = str(value)[:10]
         step = coord.encoding.get(SHOWN)
         if step == "year" or tuple(np.ravel(coord.attrs.get(SPAN, ()))) == (0, 12):

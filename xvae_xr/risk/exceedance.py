@@ -89,7 +89,7 @@ def exceedance_area(event: Event, regions: Any, weights: Any) -> xr.DataArray:
 def threshold_for_area(field: Field, area: Any, regions: Any, weights: Any) -> xr.DataArray:
     """Find the highest value that so much area reaches. See `XvaeAccessor.threshold_for_area`."""
     checks.short_list("`area`", area)
-    wanted = checks.between("area", area, 0, np.inf, closed=True)
+    wanted = checks.between("area", area, 0, closed=True)
     areas = _region_areas(field, regions, weights)
     unit = area_units(field.grid, weights)
     largest = areas.values.sum(axis=1).max()

@@ -36,7 +36,7 @@ def return_level(
     """Fit a GEV at each site, and return its return levels. See `XvaeAccessor.return_level`."""
     level = checks.probability("level", level)
     checks.short_list("`period`", period)
-    periods = checks.between("period", period, 1, np.inf)
+    periods = checks.between("period", period, 1)
     if is_auto(covariates) and at is not None:
         covariates = TIME
     if field.timeline.submonthly:
@@ -202,7 +202,7 @@ def _covariates_at(timeline: Timeline, terms: Terms, at: Any) -> Array:
         chosen[TIME] = decimal_year(chosen[TIME])
     latest = terms.covariates.values[timeline.years.argmax() if timeline.pooled else -1]
     values = [
-        float(checks.between(f"at[{name!r}]", chosen.get(name, last), -np.inf, np.inf))
+        float(checks.between(f"at[{name!r}]", chosen.get(name, last)))
         for name, last in zip(names, latest, strict=True)
     ]
     return np.array(values)

@@ -53,7 +53,7 @@ def as_threshold(field: Field, threshold: Any, what: str = "`threshold`") -> xr.
         return xr.DataArray(np.asarray(threshold, float), dims=field.grid.dims)
     checks.short_list(what, threshold)
     try:
-        values = checks.between("threshold", threshold, -np.inf, np.inf)
+        values = checks.between("threshold", threshold)
     except ValueError:
         raise ValueError(
             f"{what} must be a finite number, a list of them or a map; got {threshold!r}"

@@ -54,10 +54,10 @@ def sst(
     grid = Grid.of(mask)
     if not grid.names.geographic:
         raise ValueError("`mask` needs latitude and longitude")
-    sites = Sites(grid, np.flatnonzero(np.nan_to_num(grid.flat(load(mask.variable)))))
+    sites = Sites(grid, np.flatnonzero(np.nan_to_num(grid.flat(load(mask)))))
     law = [np.full(len(sites), default) for default in _GEV.values()]
     if gev is not None:
-        maps = (grid.flat(load(grid.conform(gev[name], "`gev`").variable)) for name in _GEV)
+        maps = (grid.flat(load(grid.conform(gev[name], "`gev`"))) for name in _GEV)
         law = [values[sites.cells].astype(float) for values in maps]
     first = checks.whole("start", start, 1, 9998)
     end = first + checks.whole("years", years, 1, 9999 - first)

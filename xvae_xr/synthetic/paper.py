@@ -69,7 +69,7 @@ def paper_model(
     process = MaxIdProcess(
         {"x": x, "y": y}, radius, alpha=alpha, gamma=gamma, alpha0=alpha0, basis=basis
     )
-    factors = np.linspace(1, float(checks.between("gamma_rise", gamma_rise, 0, np.inf)), time.size)
+    factors = np.linspace(1, float(checks.between("gamma_rise", gamma_rise, 0)), time.size)
     field, signal = process._simulate(sites, factors, seed)
     truth = {
         "alpha": ("time", np.full(time.size, alpha)),

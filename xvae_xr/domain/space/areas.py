@@ -77,7 +77,7 @@ def stated_areas(dataset: xr.Dataset, field: xr.DataArray, grid: Grid) -> xr.Var
     dataset = dataset.isel(dict.fromkeys({*field.dims} - {*grid.dims}, 0), missing_dims="ignore")
     for name in names:
         if name in dataset and set(grid.dims) <= set(dataset[name].dims):
-            areas = _measured(load(dataset[name].variable), grid)
+            areas = _measured(load(dataset[name]), grid)
             if areas is not None:
                 break
     else:
@@ -94,7 +94,7 @@ def _from_weights(grid: Grid, weights: Any) -> Array:
     """Check a user's `weights`, and return them as one area for each cell."""
     if isinstance(weights, xr.DataArray):
         factor = _area_factor(weights.attrs.get("units", "1"), grid) or 1.0
-        weights = factor * grid.flat(load(grid.conform(weights, "`weights`").variable))
+        weights = factor * grid.flat(load(grid.conform(weights, "`weights`")))
     if np.size(weights) not in (1, grid.size):
         raise ValueError(f"`weights` has {np.size(weights)} values for {grid.size} cells")
     areas = np.nan_to_num(np.full(grid.size, np.ravel(weights), float), posinf=-1.0)
@@ -139,7 +139,7 @@ def _from_bounds(dataset: xr.Dataset, grid: Grid) -> Array | None:
         stated = name in dataset and cf_attribute(dataset[name], "bounds")
         if stated not in dataset or len({*dataset[stated].dims} - {*grid.dims}) != 1:
             return None
-        corners = load(dataset[stated].variable)
+        corners = load(dataset[stated])
         values = corners.set_dims({**grid.sizes, **corners.sizes}).values.reshape(grid.size, -1)
         bounds.append(np.where(np.abs(values) < FARTHEST, values, np.nan) * scale)
     x, y = bounds

@@ -29,9 +29,9 @@ _DIAMETER = 2 * geometry.EARTH_RADIUS
 _MOST_KNOTS = 50_000
 
 
-def load(variable: xr.Variable) -> xr.Variable:
+def load(values: xr.Variable | xr.DataArray) -> xr.Variable:
     """Read a small variable, such as a coordinate, in this thread, off the user's scheduler."""
-    return variable.to_base_variable().compute(scheduler="synchronous")
+    return xr.as_variable(values).to_base_variable().compute(scheduler="synchronous")
 
 
 @dataclass(frozen=True, eq=False)

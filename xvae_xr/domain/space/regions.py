@@ -70,7 +70,7 @@ def _labels(grid: Grid, mask: xr.DataArray) -> list[tuple[Any, Any]]:
         return [(name, mask.isel({extra[0]: k})) for k, name in enumerate(names.values.tolist())]
     if mask.dtype == bool:
         return [(mask.name or "region", mask)]
-    mask = mask.copy(data=load(mask.variable).values)
+    mask = mask.copy(data=load(mask).values)
     labels = np.unique(mask.values[mask.notnull().values]).tolist()
     flags = np.atleast_1d(mask.attrs.get("flag_values", [])).tolist()
     meanings = dict(zip(flags, str(mask.attrs.get("flag_meanings", "")).split(), strict=False))
@@ -93,7 +93,7 @@ def _mask(grid: Grid, what: str, region: Any) -> Array:
             f"{what} must be a box such as {{{grid.names.y!r}: (low, high)}}, a boolean mask on "
             f"the grid, or a shapely polygon; got {type(region).__name__}"
         )
-    variable = load(grid.conform(region, what).variable)
+    variable = load(grid.conform(region, what))
     if not set(variable.dims) <= set(grid.dims):
         raise ValueError(f"{what} has the dimensions {variable.dims}, not those of {grid.dims}")
     values = np.nan_to_num(grid.flat(variable).astype(float))

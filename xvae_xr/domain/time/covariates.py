@@ -174,7 +174,7 @@ def _values_and_steps(name: str, given: Any) -> tuple[Array, Timeline | None]:
         if dim in given.coords and all(map(_is_year, given[dim].values)):
             given = given.assign_coords({dim: given[dim].astype(int)})
         source = Timeline(given[dim]) if dim in given.coords else None
-        given = load(given.variable)
+        given = load(given)
     if np.asarray(given).dtype.kind == "M":
         if name != TIME:
             raise ValueError(f"covariate {name!r} must hold numbers, but it holds dates")

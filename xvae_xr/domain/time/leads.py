@@ -55,7 +55,7 @@ def dated_forecast(data: xr.DataArray, what: str) -> xr.DataArray:
         return data
     start, lead = names
     data = with_plain_dates(data)
-    if not holds_dates(data[start].variable):
+    if not holds_dates(data[start]):
         raise ValueError(f"{what} needs dates as its start, {start!r}, which has plain numbers")
     if data[start].size > 1:
         raise ValueError(
@@ -67,7 +67,7 @@ def dated_forecast(data: xr.DataArray, what: str) -> xr.DataArray:
     first = Timeline.of(TIME, data[start].values.reshape(1))
     statistic = _statistic(data)
     valid = _valid(first, data[lead], what, monthly=bool(statistic))
-    dated = [k for k, x in data.coords.items() if lead in x.dims or holds_dates(x.variable)]
+    dated = [k for k, x in data.coords.items() if lead in x.dims or holds_dates(x)]
     members = {k: "member" for k in data.dims if k in ("M", "ensmem")}
     data = data.drop_vars(dated).rename({lead: TIME, **members})
     data = data.assign_coords(time=valid)
@@ -157,7 +157,7 @@ def _valid(start: Timeline, lead: xr.DataArray, what: str, *, monthly: bool) -> 
                 "'months', where 0 is the month of the start, or to 'days' or 'hours'."
             )
         values = pd.to_timedelta(values, unit)
-    if holds_dates(lead.variable):
+    if holds_dates(lead):
         return Timeline.of(TIME, values).months
     gaps = pd.to_timedelta(values)
     valid = Timeline.of(TIME, [start.labels.to_index()[0] + x for x in gaps.to_pytimedelta()])

@@ -30,7 +30,7 @@ def with_plain_dates(data: xr.DataArray) -> xr.DataArray:
     """Convert each coordinate that is time, by its type or units, to NumPy or cftime dates."""
     for name, coord in list(data.coords.items()):
         if coord.dtype.kind in "iuf" and " since " in str(coord.attrs.get("units")).lower():
-            dates: Any = counted_dates(load(coord.variable).values, coord.attrs)
+            dates: Any = counted_dates(load(coord).values, coord.attrs)
         elif coord.ndim == 1 and coord.chunks is None and coord.dtype.kind in "OM":
             index = coord.variable.to_index()
             dates = typed_dates(index)
@@ -66,7 +66,7 @@ def dated_steps(data: xr.DataArray, dataset: xr.Dataset | None) -> tuple[xr.Data
         data = data.assign_coords({time: (time, dates, attrs)})
     if time not in data.indexes:
         return data, time
-    dated = axes.holds_dates(data[time].variable)
+    dated = axes.holds_dates(data[time])
     if dated:
         data = _within_bounds(data, time, dataset)
     index = data.indexes[time]
@@ -122,7 +122,7 @@ def check_no_strays(labels: xr.DataArray) -> None:
     A stray is further from the bulk than twice the bulk's span, taken as 30 to 200 years.
     """
     few = min(_MOST_STRAYS, labels.size // 10)
-    if not few or not axes.holds_dates(labels.variable):
+    if not few or not axes.holds_dates(labels):
         return
     ends = np.r_[: few + 1, labels.size - few - 1 : labels.size]
     outer = Dates.of(labels.values[ends]).stamps
@@ -143,12 +143,12 @@ def pooled_labels(data: xr.DataArray, time: str) -> Array | None:
     along.pop(time, None)
     if axes.names_time(time) and not any(map(axes.names_member, along)):
         return None
-    if time in data.indexes and axes.holds_dates(data[time].variable):
+    if time in data.indexes and axes.holds_dates(data[time]):
         return None
     labels = _carried_dates(data, time)
     if labels is None:
         years = (coord for name, coord in along.items() if name.lower() in ("year", "time"))
-        labels = next((load(coord.variable).values for coord in years), None)
+        labels = next((load(coord).values for coord in years), None)
     return labels if labels is not None and not pd.Index(labels).is_unique else None
 
 
@@ -166,7 +166,7 @@ def _written_as_text(data: xr.DataArray) -> str | None:
 def _better_dates(data: xr.DataArray, time: str) -> Array | None:
     """Return dates for steps that have none, or a forecast's valid times; else None."""
     labels = data[time]
-    if not axes.holds_dates(labels.variable):
+    if not axes.holds_dates(labels):
         carried = _carried_dates(data, time)
         if carried is not None or time not in data.indexes:
             return carried
@@ -175,9 +175,9 @@ def _better_dates(data: xr.DataArray, time: str) -> Array | None:
     if _is_valid_time(labels):
         return None
     for name, coord in data.coords.items():
-        if time in coord.dims and axes.holds_dates(coord.variable) and _is_valid_time(coord):
+        if time in coord.dims and axes.holds_dates(coord) and _is_valid_time(coord):
             if coord.size == labels.size:
-                return load(coord.variable).values.ravel()
+                return load(coord).values.ravel()
             warn(
                 f"{time!r} dates each forecast by its start, and {name!r} differs by lead. Select "
                 "one lead to date the steps by the time that they are valid for."
@@ -200,9 +200,9 @@ def _is_valid_time(coord: xr.DataArray) -> bool:
 def _carried_dates(data: xr.DataArray, time: str) -> Array | None:
     """Return the dates that another coordinate along `time` holds, or its year, month and day."""
     along = {name.lower(): coord for name, coord in _coords_along(data, time).items()}
-    dated = [coord for coord in along.values() if axes.holds_dates(coord.variable)]
+    dated = [coord for coord in along.values() if axes.holds_dates(coord)]
     if dated:
-        return load(max(dated, key=_is_valid_time).variable).values
+        return load(max(dated, key=_is_valid_time)).values
     parts = {name: along[name].values for name in along.keys() & {"year", "month", "day", "hour"}}
     if {"year", "month"} <= set(parts) and all(part.dtype.kind in "iuf" for part in parts.values()):
         return pd.to_datetime({"day": 1} | parts).values
@@ -213,7 +213,7 @@ def _within_bounds(data: xr.DataArray, time: str, dataset: xr.Dataset | None) ->
     """Centre the stamps if any lies outside its bounds, and note the span of long steps."""
     labels = data[time]
     index = data.indexes[time]
-    name = labels.attrs.get("bounds") or labels.encoding.get("bounds")
+    name = axes.cf_attribute(labels, "bounds")
     ends = None if dataset is None else _bounds(dataset, time, name)
     if ends is None:
         if name and Timeline(labels).looks_end_stamped():
@@ -249,7 +249,7 @@ def _within_bounds(data: xr.DataArray, time: str, dataset: xr.Dataset | None) ->
     return data.assign_coords({time: (time, stamps, attrs)})
 
 
-def _bounds(dataset: xr.Dataset, time: str, name: Any) -> Array | None:
+def _bounds(dataset: xr.Dataset, time: str, name: str) -> Array | None:
     """Return the (2, step) dates of the time bounds in a Dataset, or None if it has none."""
     candidates = (name, f"{time}_bnds", f"{time}_bounds", f"{time}_bound")
     bounds = next((dataset.variables[key] for key in candidates if key in dataset.variables), None)
@@ -265,7 +265,7 @@ def check_numbers(labels: xr.DataArray) -> None:
     """Refuse numeric labels that seem to count time but state no origin."""
     large = labels.dtype.kind in "iuf" and labels.min() >= 10_000
     unit = re.match(r"second|minute|hour|day|week|month", str(labels.attrs.get("units")).lower())
-    dated = axes.holds_dates(labels.variable)
+    dated = axes.holds_dates(labels)
     if not dated and axes.names_time(labels.name) and (large or unit or labels.dtype.kind == "m"):
         raise ValueError(
             f"{labels.name!r} holds numbers such as {labels.values[0]} with no origin. If they are "

@@ -43,7 +43,7 @@ def conformed(parts: Parts, ranks: dict[Path, int]) -> tuple[Parts, str]:
 
 def _time_of(part: xr.Dataset) -> str | None:
     """Name a file's dimension of steps, or else the coordinate that dates its only step."""
-    dates = [name for name, x in part.coords.items() if not x.ndim and holds_dates(x.variable)]
+    dates = [name for name, x in part.coords.items() if not x.ndim and holds_dates(x)]
     return find_time(part) or find_time(part.expand_dims(dates))
 
 
@@ -63,8 +63,7 @@ def _dated(path: Path, part: xr.Dataset, time: str) -> xr.Dataset:
 def _in_one_calendar(parts: Parts, time: str) -> Parts:
     """Refuse files in different calendars. All get cftime's dates if one does, as after 2262."""
     calendars = {
-        (x[time].dt.calendar if holds_dates(x[time].variable) else "none"): path
-        for path, x in parts.items()
+        (x[time].dt.calendar if holds_dates(x[time]) else "none"): path for path, x in parts.items()
     }
     if len(calendars) > 1 and calendars.keys() != {"standard", "proleptic_gregorian"}:
         told = " and ".join(f"{name!r} in {path}" for name, path in calendars.items())

@@ -111,9 +111,7 @@ def _whole_years(field: Field) -> list[Array]:
         selected = SHOWN in field.data[field.time].encoding
         reduced = steps.dated and not (selected or steps.step <= _LONGEST_STEP)
     else:
-        reduced = not any(
-            holds_dates(x.variable) or name == "year" for name, x in field.data.coords.items()
-        )
+        reduced = not any(holds_dates(x) or name == "year" for name, x in field.data.coords.items())
     if drawn and reduced and len(rows) < int(drawn[1]):
         raise ValueError(
             f"the members were drawn through {drawn[1]} years, but an event is one year's, and "
