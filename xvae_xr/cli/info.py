@@ -63,8 +63,8 @@ def _of_field(field: Field) -> dict[str, str]:
     others = " × ".join(f"{size} {dim}" for dim, size in data.sizes.items() if dim != field.time)
     facts["Places"] = (others or "one") + ", with no position" * (not field.has_grid)
     if field.has_grid:
-        for name, positions in zip(field.grid.names, field.grid.xy.T, strict=False):
-            facts["Places"] += f"; {name} {np.nanmin(positions):g} to {np.nanmax(positions):g}"
+        for name, (low, high) in zip(field.grid.xy_names, field.grid.extent.T, strict=True):
+            facts["Places"] += f"; {name} {low:g} to {high:g}"
     if field.time is not None and data.size > _MOST_VALUES:
         count = max(1, len(field.timeline) * _MOST_VALUES // data.size)
         field = replace(field, data=data.isel({field.time: slice(count)}))

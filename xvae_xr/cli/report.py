@@ -153,7 +153,7 @@ def _diagnostics(model: Emulator, folder: Folder, args: Namespace, mapped: bool)
         return checked
     if "shape" in margins:
         folder.figure("margins", plot.margins)
-    point = {name: checked.attrs[f"reference_{name}"] for name in grid.names[:2]}
+    point = {name: checked.attrs[f"reference_{name}"] for name in grid.xy_names}
     emulated = training.emulated(checked.members, "anomaly", args.seed)
     maps = [x.xvae.chi(point, tail=record.support.tail).compute() for x in (observed, emulated)]
     chi = xr.concat(maps, axis("source", ["observed", "emulated"]))

@@ -141,8 +141,8 @@ def _measures(
         "severity": measure(severity, "intensity, summed over area and days", unit),
         "area": measure(area, f"area of the {noun}", grid.area_units),
     }
-    for k, name in enumerate(("lon", "lat") if grid.names.geographic else "xy"):
-        unit = grid.position_attrs(grid.names[:2][k]).get("units", "1")
+    for k, name in enumerate(("lon", "lat") if grid.geographic else "xy"):
+        unit = grid.position_attrs(grid.xy_names[k]).get("units", "1")
         measures[f"centre_{name}"] = measure(centres[k], "centre", unit)
     return measures
 

@@ -42,7 +42,7 @@ class Canvas:
         x, y = grid.xy[grid.placed].T
         self.frame: Any = None
         self._middle = 0.0
-        if grid.names.geographic:
+        if grid.geographic:
             x = unwrap(x)
             self._middle = float(x.min() + x.max()) / 2
             self.frame = ccrs.PlateCarree(central_longitude=_wrapped(self._middle))

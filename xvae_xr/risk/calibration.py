@@ -147,7 +147,7 @@ def _by_month(data: xr.DataArray) -> xr.DataArray:
     steps = field.timeline
     if not steps.dated or steps.step > MONTH:
         raise ValueError(f"calibration needs months or days, but got {steps.describe()}")
-    data = field.data.drop_vars([k for k, x in field.data.coords.items() if steps.name in x.dims])
+    data = field.as_replicates().data
     data = data.rename({steps.name: TIME} | ({field.member: "member"} if field.member else {}))
     data = data.assign_coords({TIME: steps.months})
     if not steps.submonthly:
@@ -189,9 +189,9 @@ def _over_cells(data: xr.DataArray, places: Grid, grid: Grid) -> xr.DataArray:
 
     values = data.transpose(_START, TIME, *places.dims).data
     by_place = xr.DataArray(values.reshape(*values.shape[:2], -1), dims=(_START, TIME, "place"))
-    sizes = dict(zip(grid.dims, grid.shape, strict=True))
     normal = by_place.mean(_START)
     anomalies, normal = (
-        over_dims(averaged, [(x, ["place"])], [sizes], x.dtype) for x in (by_place - normal, normal)
+        over_dims(averaged, [(x, ["place"])], [grid.sizes], x.dtype)
+        for x in (by_place - normal, normal)
     )
     return anomalies + normal

@@ -52,7 +52,7 @@ def sst(
     if mask is None:
         mask = _small_sea() if gev is None else gev["location"].notnull()
     grid = Grid.of(mask)
-    if not grid.names.geographic:
+    if not grid.geographic:
         raise ValueError("`mask` needs latitude and longitude")
     sites = Sites(grid, np.flatnonzero(np.nan_to_num(grid.flat(load(mask)))))
     law = [np.full(len(sites), default) for default in _GEV.values()]

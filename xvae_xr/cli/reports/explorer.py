@@ -130,7 +130,7 @@ def answered(question: Question, topics: list[Topic]) -> dict[str, Any]:
         page["names"] = list(map(str, field.data[grid.dims[0]].values[cells]))
     if field.has_grid:
         x, y = grid.xy[cells].T
-        page["degrees"] = grid.names.geographic
+        page["degrees"] = grid.geographic
         page["xy"] = np.c_[unwrap(x) if page["degrees"] else x, y].round(4).tolist()
     if question.seen is not None:
         page["last"] = [amount(x, field.units) for x in question.seen[-1].values.ravel()[cells]]

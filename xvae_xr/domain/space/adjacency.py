@@ -31,11 +31,10 @@ class Adjacency(NamedTuple):
                 "lone series, use `heatwave_events`."
             )
         layout = np.arange(grid.size).reshape(grid.shape)
-        for axis in (0, 1) if grid.rectilinear else ():
-            coord = grid.coords[grid.names[axis]]
+        for axis, coord in enumerate(grid.centres if grid.rectilinear else ()):
             along = grid.dims.index(coord.dims[0])
-            centres = coord.values * grid.scales[axis]
-            if grid.names.geographic and axis == 0:
+            centres = coord.values
+            if grid.geographic and axis == 0:
                 centres = geometry.unwrap(centres)
             order = np.argsort(centres, kind="stable")
             steps = np.diff(centres[order])

@@ -105,7 +105,7 @@ def _from_weights(grid: Grid, weights: Any) -> Array:
 
 def _area_factor(stated: Any, grid: Grid) -> float | None:
     """Return the factor from the stated units to the grid's units of area, or None."""
-    if grid.names.geographic and re.search("rad|deg|sr", str(stated).lower()):  # a solid angle
+    if grid.geographic and re.search("rad|deg|sr", str(stated).lower()):  # a solid angle
         share = units.factor(stated, "sr")
         return share and share * geometry.EARTH_RADIUS**2
     return None if "1" in (stated, grid.area_units) else units.factor(stated, grid.area_units)
@@ -119,7 +119,7 @@ def _measured(measure: xr.Variable, grid: Grid) -> Array | None:
     """
     stated = _area_factor(measure.attrs.get("units", "1"), grid)
     areas = grid.flat(measure) * (stated or 1.0)
-    if not grid.names.geographic or (stated and np.nansum(areas) < _LARGEST_SUM):
+    if not grid.geographic or (stated and np.nansum(areas) < _LARGEST_SUM):
         return areas
     if _is_lattice(grid):
         expected = np.nanmedian(_from_grid(grid))
@@ -135,7 +135,7 @@ def _measured(measure: xr.Variable, grid: Grid) -> Array | None:
 def _from_bounds(dataset: xr.Dataset, grid: Grid) -> Array | None:
     """Compute the cells' areas from CF bounds, as boxes or polygons, or return None with none."""
     bounds = []
-    for name, scale in zip(grid.names, grid.scales, strict=False):
+    for name, scale in zip(grid.xy_names, grid.scales, strict=True):
         stated = name in dataset and cf_attribute(dataset[name], "bounds")
         if stated not in dataset or len({*dataset[stated].dims} - {*grid.dims}) != 1:
             return None
@@ -145,7 +145,7 @@ def _from_bounds(dataset: xr.Dataset, grid: Grid) -> Array | None:
     x, y = bounds
     if x.shape[1] == 2:
         width = np.ptp(x, axis=1)
-        if grid.names.geographic:
+        if grid.geographic:
             width = np.where((width > 180) & (width < 360), 360 - width, width)
         return _box_area(grid, width, y.T)
     return _from_corners(grid, np.stack([x, y], axis=-1))
@@ -160,7 +160,7 @@ def _from_corners(grid: Grid, xy: Array) -> Array | None:
     known = np.take_along_axis(xy, np.isfinite(xy).argmax(axis=1, keepdims=True), axis=1)
     xy = np.where(np.isnan(xy), known, xy)  # a cell with fewer corners than others is padded
     corners = _in_space(grid.embed(xy.reshape(-1, 2))).reshape(len(xy), -1, 3)
-    areas = geometry.polygon_area(corners, sphere=grid.names.geographic)
+    areas = geometry.polygon_area(corners, sphere=grid.geographic)
     middle = corners.mean(axis=1)
     radius = np.median(np.linalg.norm(corners - middle[:, None], axis=-1), axis=1)
     # One stray corner or more leaves the centre a whole radius from the middle.
@@ -193,7 +193,7 @@ def _box_area(grid: Grid, width: Array, sides: Array) -> Array:
 
     That is R² Δλ |sin φ₂ − sin φ₁| on the sphere, and Δx Δy on a plane.
     """
-    if not grid.names.geographic:
+    if not grid.geographic:
         return _on_the_ground(grid, width * np.ptp(sides, axis=0))
     sines = np.sin(np.radians(sides.clip(-90, 90)))
     return geometry.EARTH_RADIUS**2 * np.radians(width) * np.ptp(sines, axis=0)
@@ -213,7 +213,7 @@ def _from_grid(grid: Grid) -> Array:
         return np.full(grid.size, np.nan)
     if grid.rectilinear:
         x, y = grid.xy.T
-        west, east = geometry.cell_sides(geometry.unwrap(x) if grid.names.geographic else x)
+        west, east = geometry.cell_sides(geometry.unwrap(x) if grid.geographic else x)
         return _box_area(grid, east - west, geometry.cell_sides(y))
     points = _in_space(grid.points).reshape(*grid.shape, 3)
     steps = []
@@ -232,7 +232,7 @@ def _from_grid(grid: Grid) -> Array:
 
 def _warn_if_stretched(grid: Grid) -> None:
     """Warn if a grid of few rows or columns has long, thin cells, as picked from a finer grid."""
-    if grid.names.geographic and grid.rectilinear and min(grid.shape) <= 3:
+    if grid.geographic and grid.rectilinear and min(grid.shape) <= 3:
         x, y = grid.xy.T
         sides = [geometry.cell_sides(geometry.unwrap(x)), geometry.cell_sides(y)]
         width, height = np.median(np.ptp(sides, axis=1), axis=1)
@@ -248,7 +248,7 @@ def repeated_cells(grid: Grid) -> Array:
 
     The result is (2, pair), with the later cell's number above the earlier one's.
     """
-    if len(grid.dims) < 2 or not grid.names.geographic:
+    if len(grid.dims) < 2 or not grid.geographic:
         return np.empty((2, 0), int)
     # Positions are compared as whole numbers of 0.0001°, of which a full turn has 3,600,000.
     x, y = np.round(grid.xy[grid.placed].T * 1e4).astype(np.int64)

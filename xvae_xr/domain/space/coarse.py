@@ -13,19 +13,18 @@ def containing(grid: Grid, sites: Sites) -> Array | None:
 
     The result is None unless the grid has at least two rows and two columns, each evenly spaced.
     """
-    if not grid.rectilinear or grid.names.geographic != sites.grid.names.geographic:
+    if not grid.rectilinear or grid.geographic != sites.grid.geographic:
         return None
     index = {}
     inside = np.ones(len(sites), bool)
-    for axis, name in enumerate(grid.names[:2]):
-        centres = grid.coords[name].values * grid.scales[axis]
-        gaps = sites.grid.xy[sites.cells, axis, None] - centres
-        widths = np.diff(centres)
-        if grid.names.geographic and not axis:
+    for axis, centres in enumerate(grid.centres):
+        gaps = sites.grid.xy[sites.cells, axis, None] - centres.values
+        widths = np.diff(centres.values)
+        if grid.geographic and not axis:
             gaps, widths = ((x + 180) % 360 - 180 for x in (gaps, widths))
         # A Gaussian grid's rows are even to within a hundredth.
         if not len(widths) or np.ptp(np.abs(widths)) > 0.05 * (width := np.abs(widths).max()):
             return None
-        index[grid.coords[name].dims[0]] = np.abs(gaps).argmin(axis=1)
+        index[centres.dims[0]] = np.abs(gaps).argmin(axis=1)
         inside &= np.abs(gaps).min(axis=1) <= _ROUNDING * width / 2
     return np.where(inside, np.ravel_multi_index([index[x] for x in grid.dims], grid.shape), -1)

@@ -85,14 +85,24 @@ class Grid:
         return math.prod(self.shape)
 
     @property
+    def geographic(self) -> bool:
+        """Tell whether x and y are longitude and latitude."""
+        return self.names.geographic
+
+    @property
+    def xy_names(self) -> tuple[str, str]:
+        """Return the names of the coordinates x and y."""
+        return self.names[:2]
+
+    @property
     def rectilinear(self) -> bool:
         """Tell whether x and y each have a dimension to themselves."""
-        return len(self.dims) == 2 and all(self.coords[name].ndim == 1 for name in self.names[:2])
+        return len(self.dims) == 2 and all(self.coords[name].ndim == 1 for name in self.xy_names)
 
     @property
     def length_units(self) -> str:
         """Return the units of distance, which are km on the sphere."""
-        return "km" if self.names.geographic else self.coords[self.names.x].attrs.get("units", "1")
+        return "km" if self.geographic else self.coords[self.names.x].attrs.get("units", "1")
 
     @property
     def area_units(self) -> str:
@@ -133,18 +143,25 @@ class Grid:
     @cached_property
     def scales(self) -> Array:
         """Return the factors that take x and y to degrees, or on a plane both to the units of x."""
-        x, y = (str(self.coords[name].attrs.get("units", "")) for name in self.names[:2])
-        if self.names.geographic:
+        x, y = (str(self.coords[name].attrs.get("units", "")) for name in self.xy_names)
+        if self.geographic:
             return np.array(
                 [180 / np.pi if text.lower().startswith("rad") else 1.0 for text in (x, y)]
             )
         return np.array([1.0, (x and y and units.factor(y, x)) or 1.0])
 
+    @property
+    def centres(self) -> list[xr.Variable]:
+        """Return x and y along their own dimensions, in the units of `xy`."""
+        return [
+            self.coords.variables[name] * self.scales[k] for k, name in enumerate(self.xy_names)
+        ]
+
     @cached_property
     def xy(self) -> Array:
         """Return (cell, 2) longitude and latitude, or x and y, with NaN for invalid positions."""
-        xy = np.stack([self.flat(self.coords[n].variable) for n in self.names[:2]], 1) * self.scales
-        limit = (720, 90.001) if self.names.geographic else FARTHEST
+        xy = np.stack([self.flat(self.coords[n].variable) for n in self.xy_names], 1) * self.scales
+        limit = (720, 90.001) if self.geographic else FARTHEST
         xy[~(np.abs(xy) <= limit).all(axis=1)] = np.nan
         if np.isnan(xy).all():
             raise ValueError(
@@ -171,20 +188,20 @@ class Grid:
     def position_attrs(self, name: str) -> dict[str, Any]:
         """Return the named coordinate's attributes, with the units that its column of `xy` has."""
         attrs = dict(self.coords[name].attrs)
-        axis = self.names[:2].index(name)
-        if self.names.geographic:
+        axis = self.xy_names.index(name)
+        if self.geographic:
             return attrs | {"units": ("degrees_east", "degrees_north")[axis]}
         return attrs | ({"units": self.length_units} if self.scales[axis] != 1 else {})
 
     def embed(self, xy: Array) -> Array:
         """Convert (n, 2) coordinates to Cartesian points, like those of `points`."""
-        if self.names.geographic:
+        if self.geographic:
             return geometry.to_points(*xy.T)
         return xy - self.extent.mean(axis=0)
 
     def locate(self, points: Array) -> Array:
         """Convert Cartesian points to (n, 2) coordinates, in this grid's longitude convention."""
-        if not self.names.geographic:
+        if not self.geographic:
             return points + self.extent.mean(axis=0)
         x, y, z = points.T
         lon, lat = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
@@ -199,7 +216,7 @@ class Grid:
         that `arc` can invert it.
         """
         distance = np.asarray(distance, float)
-        if not self.names.geographic:
+        if not self.geographic:
             return distance
         within = np.minimum(distance, np.pi / 2 * _DIAMETER)
         return distance - within + _DIAMETER * np.sin(within / _DIAMETER)
@@ -207,7 +224,7 @@ class Grid:
     def arc(self, length: ArrayLike) -> Array:
         """Convert a straight distance between Cartesian points to the one along the surface."""
         length = np.asarray(length, float)
-        if not self.names.geographic:
+        if not self.geographic:
             return length
         within = np.minimum(length, _DIAMETER)
         return length - within + _DIAMETER * np.arcsin(within / _DIAMETER)
@@ -239,7 +256,7 @@ class Grid:
                 f"{what} needs as many numbers for each coordinate, with south and west "
                 f"negative; got {given!r}"
             ) from None
-        if not np.isfinite(xy).all() or (self.names.geographic and np.abs(xy[:, 1]).max() > 90):
+        if not np.isfinite(xy).all() or (self.geographic and np.abs(xy[:, 1]).max() > 90):
             raise ValueError(f"{what} is not a valid position (are the axes swapped?): {given!r}")
         return xy
 
@@ -258,16 +275,16 @@ class Grid:
         """Return these cells' numbers in the `other` grid, or raise if it lacks any of them."""
         if _NOWHERE in (self.names, other.names) and self.size == other.size == 1:
             return cells
-        if other.names.geographic == self.names.geographic or other.names[:2] == self.names[:2]:
+        if other.geographic == self.geographic or other.xy_names == self.xy_names:
             if np.array_equal(other.xy, self.xy, equal_nan=True):
                 return cells
             gap, nearest = KDTree(self.embed(other.xy[other.placed])).query(self.points[cells])
             # Positions may differ by rounding, but by no sizeable share of a cell.
             if gap.max() <= 0.02 * spacing(self.points[self.placed]):
                 return other.placed[nearest]
-            drawn = {DRAWN + name: name for name in self.names[:2]}
+            drawn = {DRAWN + name: name for name in self.xy_names}
             if drawn.keys() <= set(self.coords.coords):
-                coords = self.coords.drop_vars(self.names[:2]).rename(drawn)
+                coords = self.coords.drop_vars(self.xy_names).rename(drawn)
                 return replace(self, coords=coords).match(other, cells, what)
         raise ValueError(
             f"{what} is on another grid: {other.sizes} does not hold the cells of {self.sizes}. "
@@ -280,7 +297,7 @@ class Grid:
         if find_horizontal(values.coords.variables) and self.dims:
             other = Grid.of(values)
             # A map with the grid's x and y, but not its latitudes, is lined up by those below.
-            plainer = other.names.geographic < self.names.geographic
+            plainer = other.geographic < self.geographic
             by_labels = plainer and set(other.dims) <= set(self.dims)
             if other.size > 1 and len(other.dims) >= len(self.dims) and not by_labels:
                 index = np.zeros(self.size, int)
@@ -328,7 +345,7 @@ class Sites:
                 f"{int(np.isnan(x).sum())} cells hold data but have no valid "
                 f"{grid.names.y!r} and {grid.names.x!r}. Mend the coordinates or mask the cells."
             )
-        return cls(grid, cells[np.lexsort((x % 360 if grid.names.geographic else x, y))])
+        return cls(grid, cells[np.lexsort((x % 360 if grid.geographic else x, y))])
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -366,7 +383,7 @@ def given_knots(grid: Grid, knots: Any) -> Array | int | None:
     elif np.ndim(knots) == 0:
         return checks.whole("knots", knots, 1, _MOST_KNOTS)
     elif np.ndim(knots) == 2 and np.shape(knots)[1] == 2 and len(knots):
-        named = dict(zip(grid.names[:2], np.asarray(knots, float).T, strict=True))
+        named = dict(zip(grid.xy_names, np.asarray(knots, float).T, strict=True))
         xy = grid.position(f"`knots`, read as columns {columns},", named)
     else:
         raise ValueError(f"`knots` must be a count or an (n, 2) array; got shape {np.shape(knots)}")

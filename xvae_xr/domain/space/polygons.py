@@ -23,7 +23,7 @@ def cells_in(grid: Grid, shapes: Any, system: Any, what: str) -> list[Array]:
     """
     x, y = grid.xy.T
     source = pyproj.CRS(4326)
-    if not grid.names.geographic:
+    if not grid.geographic:
         if system is None:
             return [shapely.intersects_xy(shape, x, y) for shape in shapes]
         # A grid that states no system is taken to have that of the shapes, if its units suit it.

@@ -116,8 +116,8 @@ def _box(grid: Grid, what: str, box: Mapping[Any, Any]) -> Array:
         values = grid.xy[:, "xy".index(role)]
         low = -np.inf if ends[0] is None else float(ends[0])
         high = np.inf if ends[1] is None else float(ends[1])
-        slack = 2e-5 if grid.names.geographic else 0.0  # float32 coordinates miss round ends
-        if role == "x" and grid.names.geographic and None not in ends:
+        slack = 2e-5 if grid.geographic else 0.0  # float32 coordinates miss round ends
+        if role == "x" and grid.geographic and None not in ends:
             width = high - low if high >= low else (high - low) % 360
             inside &= (values - low + slack) % 360 <= width + 2 * slack
         else:

@@ -39,7 +39,7 @@ def write_event_set(
     grid = field.grid
     if field.member is None:
         raise ValueError("an event set needs a `member` dimension, as `project` gives")
-    if not grid.names.geographic:
+    if not grid.geographic:
         raise ValueError("an event set needs latitude and longitude; this field has x and y")
     data = field.arranged(field.member, field.time)
     title = field.title

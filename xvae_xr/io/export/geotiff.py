@@ -43,9 +43,7 @@ def write_geotiff(field: Field, path: Path, crs: Any, *, overwrite: bool) -> Non
     system, x, y = placed(data, grid, crs)
     column, width = _lattice(x, grid.names.x)
     row, height = _lattice(-y, grid.names.y)
-    data = data.transpose(
-        ..., *(grid.coords[name].dims[0] for name in (grid.names.y, grid.names.x))
-    )
+    data = data.transpose(..., *(centres.dims[0] for centres in reversed(grid.centres)))
     names = _band_names(data)
     image = np.full((len(names), row.max() + 1, column.max() + 1), np.nan, data.dtype)
     image[:, row[:, None], column] = data.values.reshape(len(names), len(y), len(x))
@@ -83,7 +81,7 @@ def side_files(name: str) -> list[str]:
 def check_grid(field: Field) -> None:
     """Refuse a grid that a GeoTIFF cannot hold or place."""
     grid = _regular_grid(field)
-    for name, values in zip(grid.names[:2], placed(field.data, grid, None)[1:], strict=True):
+    for name, values in zip(grid.xy_names, placed(field.data, grid, None)[1:], strict=True):
         _lattice(values, name)
 
 

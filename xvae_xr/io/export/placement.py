@@ -16,11 +16,11 @@ def placed(data: xr.DataArray, grid: Grid, crs: Any) -> tuple[Any, Array, Array]
     """Return a regular grid's `pyproj.CRS`, or None, and its x and y in that system's units."""
     import pyproj
 
-    x, y = (grid.coords[name].values * k for name, k in zip(grid.names, grid.scales, strict=False))
-    mapping = mapping_of(data, geographic=grid.names.geographic)
+    x, y = (centres.values for centres in grid.centres)
+    mapping = mapping_of(data, geographic=grid.geographic)
     try:
         given = None if crs is None else pyproj.CRS.from_user_input(crs)
-        if grid.names.geographic:
+        if grid.geographic:
             return _geographic(given, mapping), _longitudes(x), y
         if given is None and not mapping:
             warn("the grid has x and y but no `grid_mapping`, so GIS cannot place it. Pass crs=.")
