@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import ndimage
 
 from xvae_xr._util import Array, checks, one_thread, warn
+from xvae_xr.diagnostics.ratios import ratio
 from xvae_xr.domain import Field, axis
 from xvae_xr.domain.chunks import NO_VALID_CELL, live_columns
 from xvae_xr.domain.time.days import LEAP_DAY, YEAR, day_of_year, rows_between
@@ -110,8 +111,7 @@ def _normals(
         count, unsmoothed[:, part] = _mean_and_percentile(padded.take(pools, axis=1), percentile)
         thin |= ((count > 0) & (count < pool_sizes / 2)).sum(axis=1).max() > _THIN_DAYS
         known = np.isfinite(series)
-        with np.errstate(invalid="ignore"):
-            monthly = sum_by_month(np.where(known, series, 0)) / sum_by_month(known)
+        monthly = ratio(sum_by_month(np.where(known, series, 0)), sum_by_month(known))
         normals[-1, cells[part]] = np.fmax.reduce(monthly, axis=1)
     if thin:
         warn(
@@ -137,7 +137,7 @@ def _mean_and_percentile(pooled: Array, percentile: float) -> tuple[Array, list[
     nearest = np.dstack([np.floor(rank), np.ceil(rank)]).astype(int)
     below, above = np.take_along_axis(pooled, nearest, 2).astype(float).transpose(2, 0, 1)
     pooled[missing] = 0
-    mean = pooled.sum(axis=2) / np.where(count > 0, count, np.nan)
+    mean = ratio(pooled.sum(axis=2), count)
     return count, [mean, below + rank % 1 * (above - below)]
 
 

@@ -7,6 +7,7 @@ from xvae_xr._util import Array
 from xvae_xr.dependence.state import Spells
 from xvae_xr.diagnostics.occurrence import run_lengths
 from xvae_xr.diagnostics.persistence import HOT
+from xvae_xr.diagnostics.ratios import ratio
 from xvae_xr.dynamics.filters import LAGS, lagged_sums
 from xvae_xr.heatwaves.detection import in_event
 
@@ -28,7 +29,7 @@ def spells(scores: Array) -> Spells:
     covered, seen = ((x & known).reshape(scores.shape).sum(axis=2) for x in (event, known))
     products, earlier, later = (x.sum(axis=1) for x in lagged_sums(series, LAGS)[:3])
     return Spells(
-        products / np.where(earlier > 0, np.sqrt(earlier * later), np.nan),
+        ratio(products, np.sqrt(earlier * later)),
         365.25 * np.count_nonzero(durations) / known.sum(),
         float(durations.mean()),
         float(np.quantile(durations, _HIGH)),

@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import sparse
 
 from xvae_xr._util import Array
+from xvae_xr.diagnostics.ratios import ratio
 from xvae_xr.domain import Field, Grid, Sites, described, units, with_history
 from xvae_xr.domain.chunks import over_dims
 from xvae_xr.domain.space.coarse import containing
@@ -183,8 +184,7 @@ def _over_cells(data: xr.DataArray, places: Grid, grid: Grid) -> xr.DataArray:
 
     def averaged(values: Array) -> Array:
         flat = values.reshape(-1, places.size)
-        count = np.isfinite(flat) @ within
-        means = np.nan_to_num(flat) @ within / np.where(count, count, np.nan)
+        means = ratio(np.nan_to_num(flat) @ within, np.isfinite(flat) @ within)
         return means.astype(values.dtype).reshape(*values.shape[:-1], *grid.shape)
 
     values = data.transpose(_START, TIME, *places.dims).data
