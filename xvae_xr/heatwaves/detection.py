@@ -86,8 +86,8 @@ class Rule:
         """Return the user's arguments, for a result's history."""
         return {x: getattr(self, x) for x in ("min_duration", "max_gap", "max_fill", "cold")}
 
-    def judge(self, rows: slice, values: Array, *normal: Array) -> Judged:
-        """Find the event days among the days `rows`, whose `values` come with both margins.
+    def judge(self, first_day: int, values: Array, *normal: Array) -> Judged:
+        """Find the event days of a chunk from `first_day`, whose `values` come with both margins.
 
         `normal` is the seasonal mean and the threshold, each as (day of year, ...).
         """
@@ -103,7 +103,7 @@ class Rule:
         missing = np.isnan(values)
         values = filled(values, self.max_fill)
         seasonal, threshold = (x.reshape(len(x), -1).take(columns[cells], axis=1) for x in normal)
-        day = self.day_of_year.take(np.arange(rows.start - margin, rows.stop + margin), mode="clip")
+        day = self.day_of_year.take(first_day - margin + np.arange(len(values)), mode="clip")
         if len(cells):
             self._warn_of_faults(values[margin:-margin], seasonal, threshold, day[margin:-margin])
         if self.cold:

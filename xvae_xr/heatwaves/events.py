@@ -128,7 +128,9 @@ class Events:
         )
         rows = spans(values)[0]
         parts = [
-            dask.delayed(partial(_runs, self.rule, rows[index[0]]))(*(x[index] for x in inputs))
+            dask.delayed(partial(_runs, self.rule, rows[index[0]].start))(
+                *(x[index] for x in inputs)
+            )
             for index in np.ndindex(values.numblocks)
         ]
         runs = Runs.joined(*dask.compute(like_input(dask.delayed(list)(parts), daily.field.lazy)))
@@ -196,27 +198,27 @@ def _normals(field: Field, normal: Any, cold: bool) -> tuple[xr.DataArray, ...]:
 
 def _by_day(rule: Rule, cuts: Array, *inputs: Array) -> Array:
     """Return one chunk's event flags, intensities and categories, as (day, 3, series)."""
-    judged = rule.judge(slice(cuts[0], cuts[-1]), *inputs)
+    judged = rule.judge(cuts[0], *inputs)
     intensity = np.where(judged.missing, np.nan, rule.sign * judged.intensity())
     return judged.scattered(judged.event, intensity, judged.event * judged.category())
 
 
 def _in_events(rule: Rule, cuts: Array, *inputs: Array) -> Array:
     """Return one chunk's intensities as (day, 1, series), with NaN outside events."""
-    judged = rule.judge(slice(cuts[0], cuts[-1]), *inputs)
+    judged = rule.judge(cuts[0], *inputs)
     return judged.scattered(np.where(judged.event, np.nan_to_num(judged.intensity()), np.nan))
 
 
-def _runs(rule: Rule, rows: slice, numbers: Array, *inputs: Array) -> Runs:
+def _runs(rule: Rule, first_day: int, numbers: Array, *inputs: Array) -> Runs:
     """List one chunk's runs, with its series known by their `numbers` in the whole field."""
-    judged = rule.judge(rows, *inputs)
-    runs = Runs.of(judged, np.array([rows.start]))
+    judged = rule.judge(first_day, *inputs)
+    runs = Runs.of(judged, np.array([first_day]))
     return runs._replace(series=numbers.ravel()[judged.cells[runs.series]])
 
 
 def _summarise(rule: Rule, cuts: Array, *inputs: Array) -> Array:
     """Summarise the events between each two `cuts` of a chunk, as (piece, statistic, series)."""
-    judged = rule.judge(slice(cuts[0], cuts[-1]), *inputs)
+    judged = rule.judge(cuts[0], *inputs)
     runs = Runs.of(judged, cuts)
     piece = cuts.searchsorted(runs.start, "right") - 1
     pieces = np.zeros((len(cuts) - 1, _STATISTICS, judged.size), np.float32)

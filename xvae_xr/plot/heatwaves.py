@@ -27,7 +27,7 @@ def plot_heatwaves(events: Events, time: Any, ax: Axes | None) -> Axes:
         x.ravel() for x in dask.compute(daily.values, events.seasonal, events.threshold)
     )
     padded = np.pad(values, rule.margin, constant_values=np.nan)
-    judged = rule.judge(slice(0, len(values)), padded, *normal)
+    judged = rule.judge(0, padded, *normal)
     if not len(judged.cells):
         raise ValueError("there is nothing to draw: every value is NaN")
     years = daily.days.years[rows]
