@@ -11,8 +11,6 @@ import xarray as xr
 from xvae_xr._util import checks
 from xvae_xr.domain import Field
 from xvae_xr.domain.axes import find_time, is_bounds, names_member
-from xvae_xr.domain.time.leads import start_and_lead
-from xvae_xr.domain.time.stamps import with_plain_dates
 from xvae_xr.io.archive import matching, open_archive, open_forecast
 from xvae_xr.risk.thresholds import as_threshold, in_the_fields_units
 from xvae_xr.tables.options import Options
@@ -39,27 +37,7 @@ def observations(args: Namespace, patterns: Sequence[str], *, members: bool = Fa
     options = _table_options(
         args, "wide", "positions", "units", "sheet", time=args.time_column, site=args.site_column
     )
-    if not members:
-        return open_archive(patterns, options)
-    return _published(patterns) or open_forecast(patterns, options)
-
-
-def _published(patterns: Sequence[str]) -> Any:
-    """Open and join files of forecasts by start and lead, or return None for any other files."""
-    parts = []
-    for paths in map(matching, patterns):
-        for path in paths or [Path()]:
-            try:  # xarray cannot decode the IRI's "months since"
-                part: Any = xr.open_dataset(path, decode_times=False, chunks={})
-            except (OSError, ValueError):
-                return None
-            if (names := start_and_lead(part)) is None:
-                return None
-            part = with_plain_dates(part)
-            parts.append(part if names[0] in part.dims else part.expand_dims(names[0]))
-    return xr.combine_by_coords(
-        parts, "override", coords="minimal", join="outer", combine_attrs="override"
-    )
+    return open_forecast(patterns, options) if members else open_archive(patterns, options)
 
 
 def sites(args: Namespace, covariates: Sequence[str]) -> pd.DataFrame:
@@ -94,7 +72,7 @@ def indices(
         path, column = named.rsplit(":", 1)
     options = _table_options(args, wide=False)
     table = (
-        _published([path]) or open_forecast([path], options, args.site_column)
+        open_forecast([path], options, args.site_column)
         if members
         else open_archive([path], options)
     )

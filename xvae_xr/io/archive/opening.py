@@ -6,11 +6,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xvae_xr.domain.axes import names_member
+from xvae_xr.domain.time.leads import start_and_lead
+from xvae_xr.domain.time.stamps import with_plain_dates
 from xvae_xr.io.archive.conforming import Parts
 from xvae_xr.io.archive.joining import joined_files
 from xvae_xr.tables.cells.files import SUFFIXES
@@ -47,9 +50,14 @@ def open_archive(patterns: Sequence[str], table_options: Options | None = None) 
 def open_forecast(
     patterns: Sequence[str], options: Options, heading: str | None = None
 ) -> xr.Dataset:
-    """Open an archive whose tables may name members, under a usual heading or this `heading`."""
-    path = _paths(patterns)[0]
-    rows = sheets(path, options)[0].top().rows if _is_table(path) else []
+    """Open forecasts by start and lead, or else an archive whose tables may name members.
+
+    The members are under a usual heading, or under this `heading`.
+    """
+    paths = _paths(patterns)
+    if published := _published(paths):
+        return published
+    rows = sheets(paths[0], options)[0].top().rows if _is_table(paths[0]) else []
     headers = (row for row in rows if not any(cell.strip()[:1].isdigit() for cell in row))
     cells = (cell.strip() for row in headers for cell in row)
     # In a table, "number" is as often a count or a station's.
@@ -73,6 +81,23 @@ def open_forecast(
         join="outer",
     )
     return forecast if any(sites) else forecast.squeeze("site").drop_vars("site")
+
+
+def _published(paths: list[Path]) -> Any:
+    """Open and join files of forecasts by start and lead, or return None for any other files."""
+    parts = []
+    for path in paths:
+        try:  # xarray cannot decode the IRI's "months since"
+            part: Any = xr.open_dataset(path, decode_times=False, chunks={})
+        except (OSError, ValueError):
+            return None
+        if (names := start_and_lead(part)) is None:
+            return None
+        part = with_plain_dates(part)
+        parts.append(part if names[0] in part.dims else part.expand_dims(names[0]))
+    return xr.combine_by_coords(
+        parts, "override", coords="minimal", join="outer", combine_attrs="override"
+    )
 
 
 def _is_table(path: Path) -> bool:
