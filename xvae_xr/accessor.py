@@ -122,7 +122,7 @@ class XvaeAccessor:
             >>> days.xvae.block_maxima().values.tolist()  # five days of March are too few
             [30.0, 58.0, nan]
         """
-        extremes = maxima.block_maxima(oriented(self._field(variable), tail), freq, min_coverage)
+        extremes = maxima.block_maxima(self._field(variable, tail), freq, min_coverage)
         return signed(extremes, tail)
 
     def calibrate(
@@ -202,7 +202,7 @@ class XvaeAccessor:
             >>> [round(abs(float(fit[name])), 1) for name in ("location", "scale", "shape")]
             [20.0, 2.0, 0.0]
         """
-        fit = gev.fit_gev(oriented(self._field(variable), tail), method, harmonics, covariates)
+        fit = gev.fit_gev(self._field(variable, tail), method, harmonics, covariates)
         return signed(fit, tail)
 
     def goodness_of_fit(
@@ -237,7 +237,7 @@ class XvaeAccessor:
             True
         """
         return gev.goodness_of_fit(
-            oriented(self._field(variable), tail), distribution, harmonics, covariates, significance
+            self._field(variable, tail), distribution, harmonics, covariates, significance
         )
 
     def return_level(
@@ -279,7 +279,7 @@ class XvaeAccessor:
             True
         """
         levels = return_levels.return_level(
-            oriented(self._field(variable), tail), period, level, harmonics, covariates, at
+            self._field(variable, tail), period, level, harmonics, covariates, at
         )
         return signed(levels, tail)
 
@@ -503,7 +503,7 @@ class XvaeAccessor:
             >>> float(model.observed("anomaly").xvae.chi(point).sel(point))
             1.0
         """
-        return dependence.chi(oriented(self._field(variable, math.inf), tail), reference, u)
+        return dependence.chi(self._field(variable, tail, math.inf), reference, u)
 
     def chi_by_distance(
         self,
@@ -536,7 +536,7 @@ class XvaeAccessor:
             >>> bool(curve[0] > curve[1] > 0.2)  # independence gives 1 − u
             True
         """
-        field = oriented(self._field(variable, math.inf), tail)
+        field = self._field(variable, tail, math.inf)
         dependence.warn_if_few(field, u)
         return dependence.chi_by_distance(field, distance, u, tolerance, band, level)
 
@@ -569,7 +569,7 @@ class XvaeAccessor:
             >>> round(np.pi * float(radius) ** 2)  # all four cells exceed together
             4
         """
-        field = oriented(self._field(variable, math.inf), tail)
+        field = self._field(variable, tail, math.inf)
         dependence.warn_if_few(field, u)
         return dependence.are(field, reference, u, weights, level)
 
@@ -595,7 +595,7 @@ class XvaeAccessor:
             1.4
         """
         return dependence.extremal_coefficient(
-            self._field(variable, math.inf), distance, tolerance, level
+            self._field(variable, huge=math.inf), distance, tolerance, level
         )
 
     def exceedance_area(
@@ -656,9 +656,7 @@ class XvaeAccessor:
             >>> float(field.xvae.threshold_for_area(200))
             24.0
         """
-        levels = exceedance.threshold_for_area(
-            oriented(self._field(variable), tail), area, regions, weights
-        )
+        levels = exceedance.threshold_for_area(self._field(variable, tail), area, regions, weights)
         return signed(levels, tail)
 
     def exceedance_probability(
@@ -1242,8 +1240,9 @@ class XvaeAccessor:
 
         return plot_attribution(self._source, ax)
 
-    def _field(self, variable: str | None, huge: float = HUGE) -> Field:
-        return Field.of(self._source, variable).screened(huge).with_names_aside()
+    def _field(self, variable: str | None, tail: str = "upper", huge: float = HUGE) -> Field:
+        """Return the screened field, negated for the lower `tail`."""
+        return oriented(Field.of(self._source, variable).screened(huge).with_names_aside(), tail)
 
     def _events(self, variable: str | None, *definition: Any) -> Events:
         """Return the field with the `definition` of its heatwaves, as `Events.of` takes that."""
