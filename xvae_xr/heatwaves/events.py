@@ -12,7 +12,7 @@ import xarray as xr
 
 from xvae_xr._util import Array, checks
 from xvae_xr.domain import Field, units
-from xvae_xr.domain.chunks import cell_numbers, like_input, spans
+from xvae_xr.domain.chunks import cell_numbers, like_input
 from xvae_xr.domain.names import back
 from xvae_xr.domain.space.areas import AREA
 from xvae_xr.domain.time.days import YEAR, day_of_year
@@ -22,7 +22,7 @@ from xvae_xr.heatwaves.daily import Daily
 from xvae_xr.heatwaves.detection import CATEGORIES, MOST_DAYS, Rule
 from xvae_xr.heatwaves.outlooks import observed_past
 from xvae_xr.heatwaves.runs import Runs
-from xvae_xr.margins.maxima.spans import split_at
+from xvae_xr.margins.maxima.spans import chunk_edges, split_at
 
 _LEAST_DAYS = 700  # of a field that is its own baseline: two years, give or take a month
 _PEAK, _CATEGORY, _STATISTICS = range(TAIL + 1, TAIL + 4)  # a summary's two maxima, and its size
@@ -126,11 +126,9 @@ class Events:
         inputs = np.broadcast_arrays(
             *(array.to_delayed(optimize_graph=False) for array in (numbers, *self._inputs()))
         )
-        rows = spans(values)[0]
+        edges = chunk_edges(values).tolist()
         parts = [
-            dask.delayed(partial(_runs, self.rule, rows[index[0]].start))(
-                *(x[index] for x in inputs)
-            )
+            dask.delayed(partial(_runs, self.rule, edges[index[0]]))(*(x[index] for x in inputs))
             for index in np.ndindex(values.numblocks)
         ]
         runs = Runs.joined(*dask.compute(like_input(dask.delayed(list)(parts), daily.field.lazy)))

@@ -153,9 +153,7 @@ class Grid:
     @property
     def centres(self) -> list[xr.Variable]:
         """Return x and y along their own dimensions, in the units of `xy`."""
-        return [
-            self.coords.variables[name] * self.scales[k] for k, name in enumerate(self.xy_names)
-        ]
+        return [self.coords[name].variable * self.scales[k] for k, name in enumerate(self.xy_names)]
 
     @cached_property
     def xy(self) -> Array:
