@@ -253,7 +253,9 @@ def test_an_index_is_smoothed_by_a_trailing_or_a_centred_mean(flags, last, tmp_p
         "year,warming\n" + "".join(f"200{k},{k}\n" for k in range(9))
     )
     args = arguments.parser().parse_args(["demo", "--smooth", "4", *flags])
-    assert inputs.indices(args, str(tmp_path / "index.csv"))["warming"].sel(time="2004") == last
+    name, series = inputs.indices(args, str(tmp_path / "index.csv"))
+    assert name == "warming"
+    assert series.sel(time="2004") == last
 
 
 @pytest.mark.parametrize(

@@ -111,7 +111,7 @@ def test_a_threshold_may_state_its_units(project, capsys):
 def test_a_table_of_an_index_may_have_members(text, flags):
     Path("forecast.csv").write_text(text)
     args = arguments.parser().parse_args(["demo", *flags])
-    (forecast,) = inputs.indices(args, "forecast.csv", members=True).values()
+    _, forecast = inputs.indices(args, "forecast.csv", members=True)
     assert forecast.transpose("member", "time").values.tolist() == [[5, 6], [6, 7]]
 
 

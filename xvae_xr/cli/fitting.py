@@ -120,6 +120,6 @@ def _options(args: Namespace, variables: list[Any]) -> dict[str, Any]:
         options["site_covariates"] = None if names.lower() == "none" else names.split(",")
     for what in ("trend", "indices"):
         if texts := getattr(args, what):
-            series = (inputs.indices(args, x, smooth=what == "trend").popitem() for x in texts)
+            series = (inputs.indices(args, x, smooth=what == "trend") for x in texts)
             options[what] = inputs.once_each(f"--{what}", series)
     return options

@@ -61,8 +61,8 @@ def reference(args: Namespace) -> xr.Dataset:
 
 def indices(
     args: Namespace, named: str, *, smooth: bool = True, members: bool = False
-) -> dict[str, xr.DataArray]:
-    """Read the series of FILE or FILE:COLUMN as {name: series}. If `smooth`, apply --smooth.
+) -> tuple[str, xr.DataArray]:
+    """Read the name and the series of FILE or FILE:COLUMN. If `smooth`, apply --smooth.
 
     If `members`, a table may have a column that names them, or a numbered column for each.
     """
@@ -79,7 +79,7 @@ def indices(
     names = [str(n) for n, x in table.items() if x.dtype.kind in "iuf" and not is_bounds(table, n)]
     chosen = [name for name in names if column is None or name.lower() == column.lower()]
     if members and len(chosen) > 1 and all(names_member(x.rstrip("0123456789_")) for x in chosen):
-        return {named: table[chosen].to_dataarray("member").assign_attrs(table[chosen[0]].attrs)}
+        return named, table[chosen].to_dataarray("member").assign_attrs(table[chosen[0]].attrs)
     if len(chosen) != 1:
         raise ValueError(
             f"{path} holds the series {names}; name one, as in {path}:{[*names, 'COLUMN'][0]}"
@@ -92,7 +92,7 @@ def indices(
             series.sortby(time).rolling({time: steps}, min_periods=1, center=args.centred).mean()
         )
         series = smoothed.where(series.notnull())
-    return {chosen[0]: series}
+    return chosen[0], series
 
 
 def once_each(flag: str, named: Iterable[tuple[str, Any]]) -> dict[str, Any]:

@@ -157,7 +157,7 @@ def _named(args: Namespace, flag: str, text: str) -> tuple[str, Any]:
         return name, float(given)
     except ValueError:
         forecast = flag != "--covariate"
-        return name, inputs.indices(args, given, smooth=not forecast, members=forecast).popitem()[1]
+        return name, inputs.indices(args, given, smooth=not forecast, members=forecast)[1]
 
 
 def _number(text: str) -> float:

@@ -13,6 +13,7 @@ from xvae_xr.domain.time.covariates import TIME
 from xvae_xr.domain.time.dates import month_starts
 from xvae_xr.domain.time.stamps import LEADS, with_plain_dates
 from xvae_xr.domain.time.timeline import SPAN, Timeline, in_days, span_attribute
+from xvae_xr.domain.units import time_methods
 
 # In order of preference. A lagged ensemble's `indexing_time` is the start that its members share.
 _STARTS = ("indexing_time", "forecast_reference_time", "s", "init", "init_time", "initial_time")
@@ -79,7 +80,7 @@ def dated_forecast(data: xr.DataArray, what: str) -> xr.DataArray:
     months = np.arange(valid[valid >= 0].min(), valid.max() + 1)
     data = data.reindex(time=months)
     method = {"max": "maximum", "min": "minimum"}.get(statistic, "mean")
-    if statistic or TIME not in str(data.attrs.get("cell_methods")):
+    if statistic or not time_methods(data):
         data = data.assign_attrs(cell_methods=f"{TIME}: {method}")
     return on_months(data, months)
 
