@@ -274,6 +274,7 @@ def _climb(likelihood: Likelihood, theta: Array) -> GevFit:
             likelihood.take(active), theta[active], step[~finished], before
         )
         active = active[reached[active] > before]
+    theta[:, -1] = theta[:, -1].clip(*SHAPE_RANGE)  # which a last step may have left
     converged = (gain < _CONVERGED_GAIN) & (theta[:, -1] < SHAPE_RANGE[1])
     status = np.where(converged, Status.FITTED, Status.NOT_CONVERGED)
     return GevFit(theta, covariance, reached, status)
