@@ -35,7 +35,8 @@ def as_coordinates(table: pd.DataFrame) -> xr.Dataset:
     table = table.reset_index() if isinstance(table.index, pd.MultiIndex) else table
     table = table.rename(columns=str)
     positions = _position_columns(table)
-    texts = [x for x in table if x not in positions and pd.api.types.is_string_dtype(table[x])]
+    others = table.drop(columns=positions).dropna(axis=1, how="all")
+    texts = [x for x in others if pd.api.types.is_string_dtype(others[x].dropna())]
     if table.index.name is None and table.index.dtype.kind in "iu" and texts:
         table = table.set_index(texts[0])
     kept = are_places(table[positions])
