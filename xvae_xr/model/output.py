@@ -38,6 +38,14 @@ class _KnownLaw(NamedTuple):
         return lambda steps: self.law
 
 
+def in_turn(values: Array, members: Array) -> Array:
+    """Give member m the entry m, modulo their count, along the last axis of the values.
+
+    NumPy's `take` with mode="wrap" subtracts in a loop, and so slows down as m grows.
+    """
+    return values[..., members % values.shape[-1]]
+
+
 def posterior_of(model: Model, variable: int, sites: Any = slice(None)) -> MarginPosterior:
     """Return the margins of new events and paths at some sites of a variable."""
     margins = model.margins[variable]
@@ -108,7 +116,7 @@ class Output:
 
     def laws(self, members: Array, like: AnyArray = HOST) -> Laws:
         """Return the laws of these members, on the margins' own scale, beside `like`."""
-        numbers = self.draws.take(members, mode="wrap") if len(self.draws) else None
+        numbers = in_turn(self.draws, members) if len(self.draws) else None
         draw = partial(self.posterior.draw, numbers, like)
         return self._recalled(draw, members, type(like)) if self.width <= _FEW_SITES else draw()
 

@@ -21,7 +21,7 @@ from xvae_xr.margins.new_data import observe
 from xvae_xr.margins.predictive.design import Predictors
 from xvae_xr.margins.record import Record
 from xvae_xr.margins.stage import Margins
-from xvae_xr.model.output import Laws, Output, posterior_of
+from xvae_xr.model.output import Laws, Output, in_turn, posterior_of
 from xvae_xr.model.paths.places import WITHIN, nearest_sites
 from xvae_xr.model.stages import Model
 
@@ -126,7 +126,7 @@ class Values(NamedTuple):
         sites = self.sites - output.columns.start
         values = self.predictand
         if values.shape[1] > 1:
-            values = values.take(members, 1, mode="wrap")
+            values = in_turn(values, members)
         shape = len(steps), values.shape[1], output.columns.stop - output.columns.start
         fields = np.full(shape, np.nan, np.float32)
         fields[rows, :, sites] = values

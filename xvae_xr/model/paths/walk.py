@@ -39,7 +39,7 @@ from xvae_xr.dynamics.base import Conditioner, Drawn
 from xvae_xr.dynamics.paths import ZERO, ScorePaths
 from xvae_xr.dynamics.stage import Dynamics
 from xvae_xr.margins.laws.base import Law
-from xvae_xr.model.output import Laws, Output
+from xvae_xr.model.output import Laws, Output, in_turn
 from xvae_xr.model.paths.anchors import Anchors
 from xvae_xr.model.paths.given import Given
 from xvae_xr.model.paths.means import Steering
@@ -187,7 +187,7 @@ class Walk:
         for source in self.given.shown:
             known = source.between(numbers[0], numbers[-1] + 1)
             where = np.searchsorted(numbers, known.steps), self.place.cells[known.sites]
-            chunk[:, *where] = known.shown.take(columns, 1, mode="wrap").T
+            chunk[:, *where] = in_turn(known.shown, columns).T
             unknown[where] = False
         free = np.split(unknown, len(self.outputs), axis=1)
         for low, high in self.order.tolist():
@@ -300,7 +300,7 @@ class Walk:
         members = paths // given.run
         columns = paths if given.by_draw else members
         values = [np.empty((len(x.steps), len(paths)), np.float32) for x in given.used]
-        indices = [x.scores.take(members, 1, mode="wrap") for x in given.indices]
+        indices = [in_turn(x.scores, members) for x in given.indices]
         if self.anchors:
             indices = [
                 self.anchors.rescored(*x, paths) for x in zip(given.indices, indices, strict=True)
@@ -324,7 +324,7 @@ class Walk:
                         free = scores[known.steps - start, :, known.sites]
                         differences[rows] = target - given.replaced(known.steps)[:, None] * free
                 for step in filter(given.encoded.__contains__, range(start, end)):
-                    target = given.encoded[step].take(columns, 1, mode="wrap")
+                    target = in_turn(given.encoded[step], columns)
                     free = array(moved.normals[: len(target), step - start])
                     amplitudes.append(target - given.replaced(step) * free)
             for index, target in zip(given.indices, indices, strict=True):
