@@ -216,7 +216,7 @@ class _AtSites:
 
         knots = process._knots
         self.grid = Grid.of_sites(sites)
-        if knots.names.geographic != self.grid.names.geographic:
+        if knots.geographic != self.grid.geographic:
             raise ValueError(f"`sites` must be placed by {knots.names.y!r} and {knots.names.x!r}")
         reach = reach_of(process._radius, process._gaussian)
         points = knots.embed(self.grid.xy[self.grid.placed])

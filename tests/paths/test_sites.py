@@ -7,7 +7,7 @@ import xarray as xr
 from tests.helpers import no_compute, no_warning
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.state import MOST_AXES, Copula
-from xvae_xr.dynamics.thinning import thinned
+from xvae_xr.dynamics.thinning import patterns_at
 
 FARMS = pd.DataFrame(
     {"farm": ["b", "a", "twin"], "lat": [-42.1, -42.6, -42.61], "lon": [149.9, 148.4, 148.41]}
@@ -39,7 +39,7 @@ def test_few_sites_need_few_patterns_and_keep_each_bands_covariance():
     factor /= np.linalg.norm(factor, axis=1, keepdims=True)
     every = Eofs.of(Copula.gaussian(factor, 500), None)
     sites = np.array([3, 77, 250])
-    few = thinned(every, sites, coupled=12)
+    few = patterns_at(every, sites, coupled=12)
     assert few.copula.rank <= MOST_AXES + 3 * 3  # three sites in each of the last three bands
     np.testing.assert_allclose(few.maps()[:, :12], every.maps()[:, :12], atol=1e-6)
     for old, new in zip(every.bands, few.bands, strict=True):

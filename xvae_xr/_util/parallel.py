@@ -22,6 +22,8 @@ from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 from tqdm.dask import TqdmCallback
 
+from xvae_xr._util.pieces import in_pieces
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _POOL = "xvae"
@@ -109,7 +111,7 @@ def in_workers(
     items = [prepare(item) for item in items]
     size = math.ceil(len(items) / _TASKS)
     # Unlike a list, dask sends a partial function on without searching its contents.
-    tasks = [partial(_apply, function, items[k : k + size]) for k in range(0, len(items), size)]
+    tasks = [partial(_apply, function, piece) for piece in in_pieces(items, size)]
     futures = client.map(operator.call, client.scatter(tasks, hash=False), pure=False)
     return [result for results in client.gather(futures) for result in results]
 

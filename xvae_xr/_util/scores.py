@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri, ndtri_exp
 
 from xvae_xr._util.arrays import library, special
+from xvae_xr._util.pieces import slices
 from xvae_xr._util.sizes import VALUES_IN_CACHE
 from xvae_xr._util.types import AnyArray, Array
 
@@ -37,8 +38,7 @@ def uniform_ranks(fields: Array) -> Array:
     """
     scores = np.empty(fields.shape, np.float32)
     width = max(16, VALUES_IN_CACHE // len(fields))
-    for start in range(0, fields.shape[1], width):
-        columns = slice(start, start + width)
+    for columns in slices(fields.shape[1], width):
         series = np.ascontiguousarray(fields[:, columns].T)
         missing = np.isnan(series)
         ranks = _mean_ranks(np.where(missing, np.inf, series))

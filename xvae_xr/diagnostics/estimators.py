@@ -13,8 +13,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit, logit, stdtrit
 
 from xvae_xr._util import Array
+from xvae_xr._util.pieces import in_pieces, slices
 from xvae_xr._util.scores import uniform_ranks
-from xvae_xr.dependence.pieces import in_pieces, slices
 from xvae_xr.dependence.spatial.chi import Exceedances
 from xvae_xr.diagnostics.autocorrelation import of_sum
 from xvae_xr.diagnostics.ratios import ratio

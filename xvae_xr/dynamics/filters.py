@@ -22,8 +22,8 @@ from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 from scipy.optimize import nnls
 
 from xvae_xr._util import Array
+from xvae_xr._util.pieces import thinned
 from xvae_xr.dependence.eofs import Eofs
-from xvae_xr.dependence.pieces import thinned
 from xvae_xr.dynamics.clock import SEASONS, Clock, between_seasons, season_weights
 
 TINY = 1e-12  # negligible beside a normal score; added to a divisor, it makes 0/0 zero

@@ -22,8 +22,8 @@ from scipy.special import ndtr
 
 from xvae_xr._util import Array
 from xvae_xr._util.arrays import beside
+from xvae_xr._util.pieces import thinned
 from xvae_xr._util.scores import normal_ranks
-from xvae_xr.dependence.pieces import thinned
 from xvae_xr.dependence.polynomials import VARIANCES, Cubics, faded_means
 from xvae_xr.dependence.state import NORMAL_GRID
 from xvae_xr.dynamics.clock import Clock

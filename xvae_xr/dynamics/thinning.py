@@ -15,7 +15,7 @@ _NEGLIGIBLE = 1e-4  # a loading, whose square is below the rounding of a unit va
 
 
 @one_thread()
-def thinned(patterns: Eofs, sites: Array, coupled: int) -> Eofs:
+def patterns_at(patterns: Eofs, sites: Array, coupled: int) -> Eofs:
     """Return the combinations of the patterns that bear on these sites. `coupled` ones all stay."""
     copula = patterns.copula
     rows = np.unique(patterns.basis[sites].indices)

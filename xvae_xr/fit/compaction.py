@@ -10,7 +10,7 @@ import numpy as np
 
 from xvae_xr._util import SITES_AT_ONCE, Array
 from xvae_xr._util.deferred import deferred
-from xvae_xr.dependence.pieces import slices
+from xvae_xr._util.pieces import slices
 from xvae_xr.dependence.state import Corrections
 from xvae_xr.domain.space.patches import Patches
 from xvae_xr.margins.stage import Margins
@@ -21,7 +21,10 @@ _OF_SCORES = 10  # bits, which move a score by 0.004 at most, a twentieth of its
 
 
 def with_half_roots(margins: Margins) -> Margins:
-    """Hold a wide model's covariance factors, its largest array, in the 16 bits that it keeps."""
+    """Hold a wide model's covariance factors, its largest array, in the 16 bits that it keeps.
+
+    Those are a float32's sign, its exponent and `_OF_ERRORS` bits, which must not be over seven.
+    """
     if margins.predictive is None or not Patches.needed(margins.record.sites):
         return margins
     fits = margins.predictive.fits

@@ -20,7 +20,7 @@ import xarray as xr
 
 from xvae_xr._util import Array
 from xvae_xr._util.interrupts import uninterrupted
-from xvae_xr.dependence.pieces import slices
+from xvae_xr._util.pieces import slices
 from xvae_xr.domain.axes import holds_dates
 from xvae_xr.domain.labels import writable
 from xvae_xr.io.large import TABLE, Source, encoding, is_large

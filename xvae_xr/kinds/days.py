@@ -8,7 +8,7 @@ import numpy as np
 
 from xvae_xr._util import Array
 from xvae_xr._util.parallel import compute
-from xvae_xr.dependence.pieces import in_pieces
+from xvae_xr._util.pieces import in_pieces
 from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.diagnostics.occurrence import occurrence
 from xvae_xr.domain import Field, Sites, Timeline

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from xvae_xr._util import Array
-from xvae_xr.dependence.pieces import thinned
+from xvae_xr._util.pieces import thinned
 from xvae_xr.diagnostics.autocorrelation import joined
 from xvae_xr.domain import Timeline, units
 from xvae_xr.kinds.observations import Sample

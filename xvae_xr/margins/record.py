@@ -178,5 +178,5 @@ class Record:
         known = self.station_names
         if field.has_grid or known is None or (given := field.data.indexes.get(known.name)) is None:
             return field
-        places = {name: grid.coords[name].reindex({known.name: given}) for name in grid.names[:2]}
+        places = {name: grid.coords[name].reindex({known.name: given}) for name in grid.xy_names}
         return replace(field, data=field.data.assign_coords(places))

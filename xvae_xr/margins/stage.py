@@ -9,8 +9,8 @@ import numpy as np
 
 from xvae_xr._util import SITES_AT_ONCE, Array, checks, in_threads, warn
 from xvae_xr._util.deferred import deferred
+from xvae_xr._util.pieces import in_pieces, slices
 from xvae_xr._util.scores import as_normal, normal_to_gumbel, uniform_to_gumbel
-from xvae_xr.dependence.pieces import in_pieces, slices
 from xvae_xr.dependence.state import Scale, Scores, Spells
 from xvae_xr.domain import Field, Timeline
 from xvae_xr.domain.space.patches import Patches
@@ -105,7 +105,7 @@ class Margins(SitewiseMargins):
             indices = self.index_scores(record.clock.spanned(steps), steps.runs.max() + 1)
         return RecordScores(
             record.sites.points,
-            record.sites.grid.names.geographic,
+            record.sites.grid.geographic,
             fields,
             record.kind.own_scale,
             record.covariates.standardise(),

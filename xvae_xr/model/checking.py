@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 from xvae_xr._util import Array, checks, in_threads
-from xvae_xr.dependence.pieces import thinned
+from xvae_xr._util.pieces import thinned
 from xvae_xr.diagnostics import dependence
 from xvae_xr.diagnostics.occurrence import STATISTICS, occurrence
 from xvae_xr.diagnostics.persistence import HOT, persistence
@@ -109,7 +109,7 @@ def _focus(sites: Sites, reference: Any) -> tuple[Any, dict[str, slice], Sites]:
     cells = np.sort(sites.cells)
     if reference is None:
         middle = np.linalg.norm(grid.points[cells] - sites.points.mean(axis=0), axis=1).argmin()
-        reference = dict(zip(grid.names[:2], grid.xy[cells[middle]].tolist(), strict=True))
+        reference = dict(zip(grid.xy_names, grid.xy[cells[middle]].tolist(), strict=True))
     if not Patches.needed(sites):
         return reference, {}, Sites(grid, cells)
     window = around(sites, grid.nearest(grid.position("`reference`", reference), sites.cells))
@@ -165,7 +165,7 @@ def _at_sites(fields: xr.DataArray, grid: Grid) -> Field:
     leading = [dim for dim in fields.dims if dim not in grid.dims]
     cells, values = live_values(fields, len(leading)).compute()
     coords: dict[Any, Any] = {dim: fields[dim].variable for dim in leading}
-    for name, position in zip(grid.names[:2], grid.xy[cells].T, strict=True):
+    for name, position in zip(grid.xy_names, grid.xy[cells].T, strict=True):
         coords[name] = ("<site>", position, grid.position_attrs(name))
     values = values.reshape(*fields.shape[: len(leading)], -1)
     return Field.of(xr.DataArray(values, coords, (*leading, "<site>"), attrs=fields.attrs))

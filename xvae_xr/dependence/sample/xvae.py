@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from xvae_xr._util import VALUES_IN_CACHE, Array, widening
+from xvae_xr._util.pieces import in_pieces, slices
 from xvae_xr._util.scores import as_normal
 from xvae_xr.dependence.eofs import Eofs
 from xvae_xr.dependence.laws import stable
@@ -19,7 +20,6 @@ from xvae_xr.dependence.laws.copula import independent_levels
 from xvae_xr.dependence.laws.lookup import Lookup
 from xvae_xr.dependence.laws.marginal import Marginal
 from xvae_xr.dependence.laws.noise import Noise, near
-from xvae_xr.dependence.pieces import in_pieces, slices
 from xvae_xr.dependence.runtime import normal, tensor
 from xvae_xr.dependence.sample import sampler
 from xvae_xr.dependence.spatial.basis import Basis, Mixture, Tiles, tile_size

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from xvae_xr._util import VALUES_IN_CACHE, Array
-from xvae_xr.dependence.pieces import slices
+from xvae_xr._util.pieces import slices
 
 
 class Exceedances:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from xvae_xr._util import Array, in_threads
 from xvae_xr._util.parallel import Result, in_workers
-from xvae_xr.dependence.pieces import in_pieces
+from xvae_xr._util.pieces import in_pieces
 from xvae_xr.dependence.runtime import array, normal, stream, tensor
 from xvae_xr.dependence.spatial.basis import Basis, Mixture
 from xvae_xr.dependence.spatial.knots import within

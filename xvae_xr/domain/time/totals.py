@@ -3,6 +3,7 @@
 import numpy as np
 
 from xvae_xr._util import Array
+from xvae_xr._util.pieces import thinned
 from xvae_xr.domain.time.timeline import Timeline
 
 _CELLS = 64  # that are judged
@@ -16,7 +17,7 @@ def check_not_running(values: Array, dates: Array) -> None:
 
     Where steps are shorter than a day, it may restart at up to half of the times of day.
     """
-    values = values[:, :: -(-values.shape[1] // _CELLS)]
+    values = thinned(values, _CELLS)
     change = np.diff(values, axis=0)
     noise = _NOISE * (np.fmax.reduce(values) - np.fmin.reduce(values))
     rises = (change > noise).sum(axis=1)

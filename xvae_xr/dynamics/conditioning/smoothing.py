@@ -16,7 +16,7 @@ import numpy as np
 
 from xvae_xr._util import AnyArray, Array, checks
 from xvae_xr._util.arrays import HOST, combined, library
-from xvae_xr.dependence.pieces import in_pieces
+from xvae_xr._util.pieces import in_pieces
 from xvae_xr.dynamics.base import Known
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.conditioning.kalman import Smoothed, Smoother

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from xvae_xr._util import VALUES_IN_CACHE, Array, in_threads
+from xvae_xr._util.pieces import slices
 from xvae_xr.dependence.spatial.zones import bisect
 from xvae_xr.margins.bounds import gibbs
 from xvae_xr.margins.bounds.support import censored_sides, past_the_limit, truncated
@@ -58,7 +59,7 @@ def completed(
         return values
     values = values.clip(low, high)
     width = max(1, VALUES_IN_CACHE // len(values))
-    batches = [np.s_[:, start : start + width] for start in range(0, values.shape[1], width)]
+    batches = [np.s_[:, sites] for sites in slices(values.shape[1], width)]
     scores, chance = np.zeros((2, *values.shape), np.float32)
 
     def fit_batch(batch: tuple[slice, slice]) -> LocationScale:

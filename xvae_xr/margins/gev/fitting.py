@@ -8,8 +8,8 @@ from scipy.special import ndtr, ndtri
 
 from xvae_xr._util import SITES_AT_ONCE, VALUES_IN_CACHE, Array, checks, in_threads, one_thread
 from xvae_xr._util.parallel import in_workers
+from xvae_xr._util.pieces import in_pieces, slices, thinned
 from xvae_xr._util.scores import uniform_to_gumbel
-from xvae_xr.dependence.pieces import in_pieces, slices, thinned
 from xvae_xr.dependence.polynomials import fourier
 from xvae_xr.diagnostics.autocorrelation import lag_one_inflation
 from xvae_xr.domain import Covariates, Timeline

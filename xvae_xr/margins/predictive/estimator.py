@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from xvae_xr._util import VALUES_IN_CACHE, Array, one_thread
 from xvae_xr._util.parallel import in_workers
-from xvae_xr.dependence.pieces import in_pieces
+from xvae_xr._util.pieces import in_pieces
 from xvae_xr.dependence.spatial.zones import even_sample
 from xvae_xr.margins.gev.likelihood import times
 from xvae_xr.margins.predictive.design import MEAN, SPREAD

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from xvae_xr._util import VALUES_IN_CACHE, AnyArray, Array, widening
 from xvae_xr._util.arrays import HOST, beside, combined, library
-from xvae_xr.dependence.pieces import slices, thinned
+from xvae_xr._util.pieces import slices, thinned
 from xvae_xr.margins.laws.base import EstimableFamily, Family, LocationScale, suited
 from xvae_xr.margins.laws.gev import GUMBEL_SKEWNESS, Gev
 from xvae_xr.margins.predictive.constraint import Constraint, ModelPrior

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array, one_thread
-from xvae_xr.dependence.pieces import slices
+from xvae_xr._util.pieces import slices
 from xvae_xr.domain import DIFFERENCE, Field, described, with_history
 from xvae_xr.domain.chunks import cell_numbers, in_long_chunks, like_input
 from xvae_xr.domain.graphs import read_again

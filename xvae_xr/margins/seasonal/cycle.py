@@ -26,7 +26,7 @@ from numpy.polynomial import chebyshev
 from scipy.interpolate import BSpline
 
 from xvae_xr._util import Array, checks
-from xvae_xr.dependence.pieces import in_pieces, slices
+from xvae_xr._util.pieces import in_pieces, slices
 from xvae_xr.domain import Field, Timeline
 from xvae_xr.domain.chunks import columns
 from xvae_xr.domain.time.covariates import TIME, as_mapping, line_up

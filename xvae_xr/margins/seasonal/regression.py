@@ -16,15 +16,15 @@ from scipy.spatial import KDTree
 
 from xvae_xr._util import Array, in_threads, one_thread
 from xvae_xr._util.arrays import combined
-from xvae_xr.dependence.pieces import slices
+from xvae_xr._util.pieces import slices
 from xvae_xr.domain.chunks import live_columns
 
 SLAB = 32  # steps at a time; most splines are zero on so short a stretch
-_SITES_AT_ONCE = 512
+_SITES_AT_ONCE = 512  # which only sizes the batches
 _ORDER = 9  # Chebyshev terms: the error is 1e-8 if the spread changes e-fold over the record
 _STEEPEST = 1.5  # bound on b, which lets the spread change twentyfold
 _RIDGE = 1e-11  # times the count: just above the rounding of the sums
-_MOST_NEWTON_STEPS = 30
+_MOST_NEWTON_STEPS = 30  # a cap, in case the steps never reach `_PRECISION`
 _PRECISION = 1e-9  # of b, and of a distance as a share of the neighbourhood
 
 

@@ -15,7 +15,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from xvae_xr._util import Array, checks
-from xvae_xr.dependence.pieces import thinned
+from xvae_xr._util.pieces import thinned
 from xvae_xr.domain import Field, Timeline, units
 from xvae_xr.domain.axes import names_member
 from xvae_xr.domain.space.grid import spacing
@@ -127,7 +127,7 @@ def _check_overlap(other: Field, field: Field) -> None:
     sites = field.grid.points[field.grid.placed]
     gaps = KDTree(points).query(sites)[0]
     gap = gaps.max() if grid.size > 1 else gaps.min()
-    reach = _COARSE_CELL if grid.names.geographic else np.ptp(sites, axis=0).max()
+    reach = _COARSE_CELL if grid.geographic else np.ptp(sites, axis=0).max()
     if gap > max(reach, 2 * spacing(points, 0.9) * (len(grid.dims) > 1)):
         raise ValueError(
             f"it does not cover the field, which has a place {float(grid.arc(gap)):,.0f} "

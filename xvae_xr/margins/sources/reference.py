@@ -117,4 +117,4 @@ def beside_reference(
 def on_one_map(field: Field, other: Field) -> bool:
     """Tell whether two fields both have positions, and both geographic or both planar ones."""
     placed = field.has_grid and other.has_grid
-    return placed and field.grid.names.geographic == other.grid.names.geographic
+    return placed and field.grid.geographic == other.grid.geographic

@@ -99,7 +99,7 @@ class Chosen(NamedTuple):
         offset = grid.dims, np.max(gaps, axis=0).reshape(grid.shape), about
         coords = grid.coords.assign_coords({OFFSET: offset})
         if len(grid.dims) < 2 and not np.ptp(cells, axis=0).any() and not any(between):
-            for name, values in zip(grid.names[:2], fitted.xy[cells[0]].T, strict=True):
+            for name, values in zip(grid.xy_names, fitted.xy[cells[0]].T, strict=True):
                 about = {"long_name": f"{name} of the cell that is drawn"}
                 coords.coords[DRAWN + name] = grid.dims, values.reshape(grid.shape), about
         return cls(replace(grid, coords=coords), np.array(cells).clip(-1), between)
@@ -123,7 +123,7 @@ def _by_name(record: Record, sites: Any) -> Any:
 def nearest_sites(sites: Sites, grid: Grid) -> tuple[Array, Array]:
     """Return each place's chord to the nearest site, infinite without a position, and that site."""
     names = sites.grid.names
-    if grid.names.geographic != names.geographic:
+    if grid.geographic != names.geographic:
         raise ValueError(f"`sites` must be placed by {names.y!r} and {names.x!r}")
     gaps = np.full(grid.size, np.inf)
     nearest = np.zeros(grid.size, int)

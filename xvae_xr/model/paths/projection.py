@@ -14,7 +14,7 @@ from xvae_xr.domain.generated import Source, generated
 from xvae_xr.domain.space.patches import Patches
 from xvae_xr.domain.time.covariates import check_length
 from xvae_xr.dynamics.conditioning.smoothing import most_members
-from xvae_xr.dynamics.thinning import thinned
+from xvae_xr.dynamics.thinning import patterns_at
 from xvae_xr.heatwaves.outlooks import KEPT_DAYS, OBSERVED_UNTIL, ObservedUntil
 from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.margins.sitewise import Conditions
@@ -103,7 +103,7 @@ def project(
         few = np.flatnonzero(np.isin(cells, np.union1d(chosen.cells, cells[scattered])))
     patterns = model.patterns
     if few is not None and len(few) < model.site_count and not model.joint:
-        patterns = thinned(patterns, few, dynamics.process.coupled)
+        patterns = patterns_at(patterns, few, dynamics.process.coupled)
         if known:
             turn = patterns.rotation.T @ model.patterns.rotation
             known = replace(known, encoded={k: turn @ x for k, x in known.encoded.items()})

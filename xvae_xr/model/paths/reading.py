@@ -193,7 +193,7 @@ def matched(record: Record, field: Field) -> tuple[Array, Array]:
     try:
         return np.arange(len(fitted)), fitted.grid.match(grid, fitted.cells, "`given`")
     except ValueError:
-        if not field.has_grid or grid.names.geographic != fitted.grid.names.geographic:
+        if not field.has_grid or grid.geographic != fitted.grid.geographic:
             raise ValueError(
                 f"`given` needs the position of each of its sites, as {fitted.grid.names.y!r} and "
                 f"{fitted.grid.names.x!r}, or else the names that the model's sites have"

@@ -97,4 +97,4 @@ def _is_field(record: Record, index_names: list[str], given: Any) -> bool:
         return False
     grid = record.sites.grid
     spatial = {*given.dims} - {find_time(given), find_member(given)}
-    return bool(spatial or {*given.coords} & {*grid.names[:2], *grid.dims})
+    return bool(spatial or {*given.coords} & {*grid.xy_names, *grid.dims})

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.special import chdtri
 
 from xvae_xr._util import warn
-from xvae_xr.dependence.pieces import thinned
+from xvae_xr._util.pieces import thinned
 from xvae_xr.diagnostics.autocorrelation import of_sum
 from xvae_xr.domain import axis, banded, described, with_history
 from xvae_xr.domain.labels import Labelled, dimensionless
@@ -197,7 +197,7 @@ def history(model: Model) -> xr.Dataset:
 
 def _position_names(record: Record) -> tuple[str, str]:
     """Name the two coordinates of the knots."""
-    return ("lon", "lat") if record.sites.grid.names.geographic else ("x", "y")
+    return ("lon", "lat") if record.sites.grid.geographic else ("x", "y")
 
 
 def _of_first_run(result: Labelled, record: Record) -> Labelled:

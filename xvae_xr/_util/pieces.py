@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from xvae_xr._util import Array
+from xvae_xr._util.types import Array
 
 
 def slices(length: int, width: int) -> list[slice]:
