@@ -53,6 +53,14 @@ def add_product(total: AnyArray, first: AnyArray, second: AnyArray) -> None:
         total.addcmul_(first, second)
 
 
+def floored(values: AnyArray, limit: float, floor: float) -> AnyArray:
+    """Overwrite the values at or below a `limit` with the `floor`, in one pass under torch."""
+    if library(values) is np:
+        np.putmask(values, values <= limit, floor)
+        return values
+    return library(values).threshold_(values, limit, floor)
+
+
 def combined(matrix: AnyArray, arrays: AnyArray) -> AnyArray:
     """Multiply a small or sparse matrix into the first axis of `arrays`, in their precision."""
     flat = arrays.reshape(len(arrays), math.prod(arrays.shape[1:]))

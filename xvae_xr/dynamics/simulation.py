@@ -12,6 +12,8 @@ Every state x starts from its stationary law. So z[t] is N(0, I) from the first 
 single step of a path has the same law as a field of `simulate`.
 """
 
+from functools import lru_cache
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -23,6 +25,8 @@ from xvae_xr.dynamics.base import Drawn
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.coupling import Coupling
 from xvae_xr.dynamics.filters import Filters, System, single
+
+_KEPT_SPANS = 32  # whose matrices are kept, since each block of members asks for the same ones
 
 # The filters' state, the coupling's state, and the normals of the last span if they were drawn.
 State = tuple[Tensor, Tensor | None, Tensor | None]
@@ -112,7 +116,7 @@ class FilteredNormals:
         self._kept = _placed(powers[span], device)
         self._move = _placed(moves[: self._moving].T, device)
         self._root = _root(filters.covariance, device)
-        self._last: tuple[bytes, Tensor, Tensor] | None = None
+        self._matrices = lru_cache(_KEPT_SPANS)(self._unrolled)
 
     def start(self, members: int, streams: Streams) -> Tensor:
         """Draw the state from its stationary law."""
@@ -135,7 +139,7 @@ class FilteredNormals:
         streams.fill(innovations[self._moving :], members)
         widths = [size * members for size in self._sizes]
         bands = zip(
-            *self._matrices(phases),
+            *self._matrices(tuple(phases) if len(self._filters.terms) > 1 else (0,) * self._span),
             state.split(widths, 1),
             innovations.split(widths, 1),
             strict=False,
@@ -149,22 +153,14 @@ class FilteredNormals:
         ]
         return after, torch.cat(values)
 
-    def _matrices(self, phases: Array) -> tuple[Tensor, Tensor]:
-        """Return each band's matrices from the state, and from the innovations, to a span's values.
-
-        The last result is kept, since successive blocks of members ask for the same span.
-        """
-        key = phases.tobytes() if len(self._filters.terms) > 1 else b""
-        last = self._last
-        if last is None or last[0] != key:
-            h, sigma = self._filters.at(phases)
-            of_state = np.einsum("tbp,tpq->btq", h, self._of_state)
-            of_shocks = np.einsum("tbp,tsp->bts", h, self._of_innovations)
-            of_shocks += sigma.T[..., None] * np.eye(self._span)
-            device = self._move.device
-            last = key, _placed(of_state, device), _placed(of_shocks @ self._rotation, device)
-            self._last = last
-        return last[1:]
+    def _unrolled(self, phases: tuple[float, ...]) -> tuple[Tensor, Tensor]:
+        """Return each band's matrices to a span's values, from the state and the innovations."""
+        h, sigma = self._filters.at(np.array(phases))
+        of_state = np.einsum("tbp,tpq->btq", h, self._of_state)
+        of_shocks = np.einsum("tbp,tsp->bts", h, self._of_innovations)
+        of_shocks += sigma.T[..., None] * np.eye(self._span)
+        device = self._move.device
+        return _placed(of_state, device), _placed(of_shocks @ self._rotation, device)
 
 
 def _root(covariance: Array, device: torch.device) -> Tensor:

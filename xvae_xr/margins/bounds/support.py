@@ -18,7 +18,7 @@ import xarray as xr
 from scipy.special import log_ndtr, ndtr, ndtri
 
 from xvae_xr._util import AnyArray, Array, checks
-from xvae_xr._util.arrays import library
+from xvae_xr._util.arrays import floored, library
 from xvae_xr.domain import Field, units
 from xvae_xr.margins.laws.base import Law
 from xvae_xr.margins.status import FREEZING_POINTS
@@ -100,9 +100,9 @@ class Support:
         """Turn the model's variable into data that keep to the bounds, perhaps overwriting it."""
         values = self.restored(values)
         if np.isfinite(self.low):
-            values[values <= self.low_limit] = self.low
+            values = floored(values, self.low_limit, self.low)
         if np.isfinite(self.high):
-            values[values >= self.high_limit] = self.high
+            values = -floored(-values, -self.high_limit, -self.high)
         return values
 
     def sides(self, values: Array) -> Array:

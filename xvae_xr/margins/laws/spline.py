@@ -49,8 +49,8 @@ class Spline:
         legendre[1:] *= np.sqrt(np.pi)
         self._l_moments = self._expected(legendre)
         # The matrix from (1, *ratios) to the slopes.
-        self._slopes = np.insert(directions, 0, 1 / self._l_moments[1].sum(), axis=1)
-        self.l_ratios = self._l_moments[2:] @ self._slopes
+        self.to_slopes = np.insert(directions, 0, 1 / self._l_moments[1].sum(), axis=1)
+        self.l_ratios = self._l_moments[2:] @ self.to_slopes
 
     @classmethod
     def through(cls, scale: Scale, knots: Sequence[float]) -> "Spline":
@@ -71,12 +71,16 @@ class Spline:
         return cls(scale, scores, bends @ rotation * np.sign(rotation[-1]))
 
     def standard(self, ratios: Sequence[AnyArray]) -> LocationScale:
-        """Return the law with mean 0, spread 1 and these ratios, keeping its slopes positive."""
+        """Return the law with mean 0, spread 1 and these ratios."""
         xp = library(ratios[0])
         shape = np.broadcast_shapes(*(x.shape for x in ratios))
         terms = [xp.broadcast_to(x, shape) for x in (beside(np.float32(1), ratios[0]), *ratios)]
-        slopes = combined(self._slopes, xp.stack(terms))
-        xp.clip(slopes, _LEAST_SLOPE, np.inf, out=slopes)  # thrice as fast as `np.maximum`
+        return self.with_slopes(combined(self.to_slopes, xp.stack(terms)))
+
+    def with_slopes(self, slopes: AnyArray) -> LocationScale:
+        """Return the law with mean 0 and spread 1 that has these slopes, once they are positive."""
+        # In place, which is thrice as fast as `np.maximum`.
+        library(slopes).clip(slopes, _LEAST_SLOPE, np.inf, out=slopes)
         mean, spread = combined(self._l_moments[:2], slopes)
         return LocationScale(self, -mean / spread, 1 / spread, tuple(slopes))
 
@@ -136,5 +140,5 @@ class Spline:
         normals = np.r_[knots[0] - _BEYOND, (knots[1:] + knots[:-1]) / 2, knots[-1] + _BEYOND]
         above = np.clip((_NODES - normals[:, None]) / _SPACING + 0.5, 0, 1)
         chances = above @ _CHANCES
-        excesses = self._expected(above - chances[:, None]) @ self._slopes
+        excesses = self._expected(above - chances[:, None]) @ self.to_slopes
         return from_normal(normals, self.scale).tolist(), chances.tolist(), np.linalg.inv(excesses)

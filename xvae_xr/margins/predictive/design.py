@@ -7,6 +7,7 @@ season too. They may also give the log spread a trend. For daily rain that trend
 about a pivot, so that the factor alone is the trend in the total.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -185,33 +186,59 @@ class Design:
         """Return the (step, term) harmonic of each term, at these decimal years."""
         return fourier(years, max(self.harmonics)) @ self.seasons[:, self.terms.wave]
 
-    def moments(self, coefficients: AnyArray) -> Callable[[Array], list[AnyArray]]:
-        """Turn (term, ...) coefficients into a function from a design matrix to the moments.
+    def moments(self, coefficients: AnyArray) -> Callable[[Array], tuple[AnyArray, AnyArray]]:
+        """Turn (term, ...) coefficients into a function from a design matrix to two moments.
 
-        That function returns the mean, the spread and each ratio, as (step, ...) arrays. A ratio
-        with no season has a single step.
+        That function returns the mean and the spread, as (step, ...) arrays.
         """
-        masks = {part: self.terms.part == part for part in np.unique(self.terms.part)}
-        if self.pivot:
-            masks[_STRETCH] = masks[SPREAD] & self.terms.trend
+        masks = {part: self.terms.part == part for part in (MEAN, SPREAD, FACTOR)}
+        masks[_STRETCH] = masks[SPREAD] & self.terms.trend
         blocks = {k: coefficients[beside(x.nonzero()[0], coefficients)] for k, x in masks.items()}
         xp = library(coefficients)
 
-        def moments_at(matrix: Array) -> list[AnyArray]:
-            linear = {}
-            for part, block in blocks.items():
-                steps = 1 if part > SPREAD and len(block) == 1 else None
-                linear[part] = combined(matrix[:steps, masks[part]], block)
-            mean = linear.pop(MEAN)
-            log_spread = linear.pop(SPREAD)
+        def moments_at(matrix: Array) -> tuple[AnyArray, AnyArray]:
+            def linear(part: int) -> AnyArray:
+                return combined(matrix[:, masks[part]], blocks[part])
+
+            mean = linear(MEAN)
+            log_spread = linear(SPREAD)
             if self.pivot:
-                mean += self.pivot * xp.exp(log_spread) * xp.expm1(-linear.pop(_STRETCH))
-            if FACTOR in linear:
-                log_spread += linear[FACTOR]
-                mean *= xp.exp(linear.pop(FACTOR))
-            return [mean, xp.exp(log_spread, out=log_spread), *linear.values()]
+                mean += self.pivot * xp.exp(log_spread) * xp.expm1(-linear(_STRETCH))
+            if masks[FACTOR].any():
+                log_factor = linear(FACTOR)
+                log_spread += log_factor
+                mean *= xp.exp(log_factor)
+            return mean, xp.exp(log_spread, out=log_spread)
 
         return moments_at
+
+    def ratios(
+        self, coefficients: AnyArray, mixing: Array | None = None
+    ) -> Callable[[Array], AnyArray]:
+        """Turn (term, ...) coefficients into a function from a design matrix to the ratios.
+
+        It returns (ratio, step, ...) values, with a single step if they have no season. A `mixing`
+        matrix gives those combinations of (1, *ratios) instead, at no further cost for a step.
+        """
+        terms = self.terms
+        mixing = np.eye(len(self.harmonics) - 1)[1:] if mixing is None else mixing
+        chosen = np.r_[0, np.flatnonzero(terms.part > SPREAD)]  # the first is for the constant
+        waves, first = np.unique(terms.wave[chosen], return_index=True)
+        block = coefficients[beside(chosen, coefficients)]
+        block[0] = 1
+        sites = block.shape[1:]
+        xp = library(block)
+        weights = mixing[:, None, terms.part[chosen].clip(1) - 1]
+        weights = weights * (terms.wave[chosen] == waves[:, None])
+        by_wave = combined(weights.reshape(-1, len(chosen)), block)
+        by_wave = by_wave.reshape(len(mixing), len(waves), math.prod(sites))
+
+        def ratios_at(matrix: Array) -> AnyArray:
+            design = matrix[: None if len(waves) > 1 else 1, chosen[first]]
+            values = xp.asarray(beside(design, by_wave), dtype=by_wave.dtype) @ by_wave
+            return values.reshape(*values.shape[:2], *sites)
+
+        return ratios_at
 
 
 def numbered(*keys: Array) -> Array:

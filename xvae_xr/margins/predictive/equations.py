@@ -89,15 +89,15 @@ class Equations:
 
     def __init__(self, values: Array, spec: Regression, coefficients: Array) -> None:
         terms = spec.design.terms
-        mean, spread, *ratios = (x.T for x in spec.design.moments(coefficients.T)(spec.matrix))
+        mean, spread = (x.T for x in spec.design.moments(coefficients.T)(spec.matrix))
         residuals = ((values - mean) / spread).astype(np.float32)
-        ratios = [np.ascontiguousarray(x, np.float32) for x in ratios]
+        ratios = spec.design.ratios(coefficients.T.astype(np.float32))(spec.matrix)
         self.spec = spec
         self.terms = terms
         self.coefficients = coefficients
         self.size = terms.sizes(coefficients)
         self.present = np.isfinite(values)
-        self.responses = spec.family.influence(residuals, ratios)
+        self.responses = spec.family.influence(residuals, list(ratios.mT.copy()))
         self.responses[:, ~self.present] = 0
 
         # J is a term's column times a sum of products: a (site, step) slope by a (moment, term)

@@ -116,7 +116,7 @@ def fit_jumps(
 
     def search(start: int) -> None:
         sites = slice(start, start + SITES_AT_ONCE)
-        residuals = values[:, sites] - spec.design.moments(estimate[sites].T)(spec.matrix)[MEAN]
+        residuals = values[:, sites] - spec.design.moments(estimate[sites].T)(spec.matrix)[0]
         counts = group_sums(np.isfinite(residuals), year)
         means = group_sums(residuals, year) / counts.clip(1)
         ample = 2 * counts > counts.max(axis=0)

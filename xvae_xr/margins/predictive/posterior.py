@@ -14,6 +14,7 @@ from xvae_xr._util.arrays import HOST, beside, combined, library
 from xvae_xr._util.pieces import slices, thinned
 from xvae_xr.margins.laws.base import EstimableFamily, Family, LocationScale, suited
 from xvae_xr.margins.laws.gev import GUMBEL_SKEWNESS, Gev
+from xvae_xr.margins.laws.spline import Spline
 from xvae_xr.margins.predictive.constraint import Constraint, ModelPrior
 from xvae_xr.margins.predictive.design import Design, Predictors, numbered
 from xvae_xr.margins.predictive.equations import Regression
@@ -169,24 +170,33 @@ class PredictiveMargins:
         like = suited(self.family, like)
         coefficients = self.coefficients(numbers, like)
         moments_at = self.design.moments(coefficients)
-        harmonics = self.design.harmonics
+        # A spline's slopes are as cheap to work out as its ratios.
+        spline = self.family if isinstance(self.family, Spline) else None
+        shapes_at = self.design.ratios(coefficients, spline.to_slopes if spline else None)
+
+        def standard(matrix: Array) -> LocationScale:
+            shapes = shapes_at(matrix)
+            return spline.with_slopes(shapes) if spline else self.family.standard(list(shapes))
+
         constant = None
-        if not any(harmonics[2:]):
-            constant = self.family.standard(list(coefficients[2 : len(harmonics), None]))
+        if not any(self.design.harmonics[2:]):
+            constant = standard(np.ones((1, len(coefficients))))
 
         def law(steps: Predictors) -> LocationScale:
-            mean, spread, *ratios = moments_at(self.design.matrix(steps))
+            matrix = self.design.matrix(steps)
+            mean, spread = moments_at(matrix)
             if self.stepped and np.isfinite(self.jumps[0]).any():
                 mean -= beside(_below(self.jumps, steps)[:, None], like)
-            return (constant or self.family.standard(ratios)).rescaled(mean, spread)
+            return (constant or standard(matrix)).rescaled(mean, spread)
 
         return law
 
     def l_moments(self, steps: Predictors) -> list[Array]:
         """Return the estimated (step, site) mean, spread, L-skewness and any L-kurtosis."""
-        mean, spread, *ratios = self.design.moments(self.fits.estimate.T)(self.design.matrix(steps))
+        matrix = self.design.matrix(steps)
+        mean, spread = self.design.moments(self.fits.estimate.T)(matrix)
         mean -= _below(self.jumps * self.stepped, steps)
-        l_ratios = np.tensordot(self.family.l_ratios, np.broadcast_arrays(1, *ratios), 1)
+        l_ratios = self.design.ratios(self.fits.estimate.T, self.family.l_ratios)(matrix)
         return [mean, spread, *l_ratios]
 
     def trends(self, part: int, season: float | None = None) -> tuple[Array, Array] | None:
