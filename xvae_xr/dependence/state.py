@@ -11,6 +11,7 @@ SCORE_GRID = np.linspace(-3.0, 12.0, 31)  # Gumbel scores at which corrections a
 NORMAL_GRID = np.linspace(-4.5, 4.5, 73)  # normal scores at which quantiles are stored
 NO_TILT = -40.0  # the log γ^α that stands for a γ of zero
 TINY = 1e-6  # keeps a divisor or a variance off zero, at about the rounding error of float32
+UNCERTAIN_AXES = 32  # leading EOFs whose covariance differs between the posterior draws
 MOST_AXES = 64  # EOFs that a copula tells apart; it treats all the smaller ones alike
 
 Latents = Literal["posterior", "independent", "copula"]

@@ -27,7 +27,15 @@ from xvae_xr._util.scores import normal_ranks, normal_to_gumbel
 from xvae_xr.dependence.polynomials import LEVELS, Cubics, faded_means
 from xvae_xr.dependence.runtime import array
 from xvae_xr.dependence.spatial.zones import Zone
-from xvae_xr.dependence.state import MOST_AXES, NORMAL_GRID, TINY, Copula, Departure, Scores
+from xvae_xr.dependence.state import (
+    MOST_AXES,
+    NORMAL_GRID,
+    TINY,
+    UNCERTAIN_AXES,
+    Copula,
+    Departure,
+    Scores,
+)
 from xvae_xr.dependence.vae.reconstruction import Reconstruction
 
 _NODES = 12  # of the linear splines in distance, at geometrically spaced shares of the pairs
@@ -272,7 +280,14 @@ def with_departure(copula: Copula, record: Scores) -> Copula:
     present = np.isfinite(record.values)
     scores = np.nan_to_num(record.values)
     loadings = copula.factor @ copula.axes
-    patterns, triangle = np.linalg.qr(loadings[record.sites, : len(record.sites)])
+    # The first group has the larger patterns, which hold half of the variance beside the level's.
+    sizes = np.sum(loadings**2, axis=0)
+    before = np.cumsum(sizes[1:]) - sizes[1:]
+    groups = 1 * (before >= (len(loadings) - sizes[0]) / 2)
+    # Further axes would be drawn just as the smaller patterns are, and would only cost time.
+    count = max(UNCERTAIN_AXES, 1 + int(np.sum(groups == 0)))
+    groups = groups[: count - 1]
+    patterns, triangle = np.linalg.qr(loadings[record.sites, : min(count, len(record.sites))])
     patterns *= np.where(np.diag(triangle) < 0, -1, 1)
 
     first = patterns[:, 0]
@@ -281,12 +296,8 @@ def with_departure(copula: Copula, record: Scores) -> Copula:
     others = rest @ patterns[:, 1:]
     remainder = ((rest - others @ patterns[:, 1:].T) ** 2).sum(axis=1)
 
-    # The first group has the larger patterns, which hold half of the variance beside the level's.
-    sizes = np.sum(loadings**2, axis=0)
-    before = np.cumsum(sizes[1:]) - sizes[1:]
-    groups = 1 * (before >= (len(loadings) - sizes[0]) / 2)
     departure = fit_departure(np.c_[level, others], remainder, groups, record, first**2)
-    return replace(copula, departure=departure)
+    return replace(copula, axes=copula.axes[:, :count], departure=departure)
 
 
 def fit_departure(

@@ -25,9 +25,8 @@ from xvae_xr.dependence.laws.lookup import Lookup
 from xvae_xr.dependence.laws.stable import stable_log_prob
 from xvae_xr.dependence.polynomials import LEVELS, VARIANCES, WEIGHTS
 from xvae_xr.dependence.runtime import CPU, array, normal, tensor
-from xvae_xr.dependence.state import NORMAL_GRID, TINY, Copula, Departure
+from xvae_xr.dependence.state import NORMAL_GRID, TINY, UNCERTAIN_AXES, Copula, Departure
 
-_UNCERTAIN_EOFS = 32  # leading EOFs whose covariance differs between the posterior draws
 _SCORES = np.linspace(-6.4, 6.4, 65)  # standard deviations, at which margins are tabulated
 
 
@@ -84,7 +83,7 @@ class CopulaSampler:
         They are (draw, EOF, EOF), and come with the (row, draw) standard deviations that they give.
         """
         size = self._copula.sample_size
-        count = int(min(_UNCERTAIN_EOFS, self._axes.shape[1], size // 2))
+        count = int(min(UNCERTAIN_AXES, self._axes.shape[1], size // 2))
         roots = tensor([wishart_root(count, size, seed) for seed in draws], self._axes.device)
         loadings = self._factor @ self._axes[:, :count]
         change = (loadings @ roots).square().sum(2) - loadings.square().sum(1)
