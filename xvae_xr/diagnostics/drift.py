@@ -12,6 +12,8 @@ import xarray as xr
 from scipy.special import stdtr
 
 from xvae_xr._util import SITES_AT_ONCE, VALUES_IN_CACHE, Array
+from xvae_xr._util.parallel import in_threads
+from xvae_xr._util.pieces import in_pieces
 from xvae_xr.diagnostics.autocorrelation import lag_one_inflation
 from xvae_xr.diagnostics.ratios import known_mean, ratio
 from xvae_xr.domain import DIFFERENCE, Field, Timeline, described, units
@@ -45,11 +47,16 @@ class Drift:
         def of_sites(values: Array) -> tuple[Array, ...]:
             cells = values.reshape(-1, len(steps))
             live = np.flatnonzero(~np.isnan(np.fmax.reduce(cells, axis=1)))
-            means = np.full((len(cells), len(years)), np.nan)
-            for sites in np.array_split(live, 1 + len(live) * len(steps) // VALUES_IN_CACHE):
-                means[sites] = _yearly_anomalies(cells[sites], steps, relative=scaled)
-            means = means.reshape(*values.shape[:-1], -1)
-            return (*_regression(means, years), _of_unit_size(means))
+            table = np.full((4 + len(years), len(cells)), np.nan)
+
+            def fill(sites: Array) -> None:
+                means = _yearly_anomalies(cells[sites], steps, relative=scaled)
+                table[:, sites] = [*_regression(means, years), *_of_unit_size(means).T]
+
+            batches = in_pieces(live, max(1, VALUES_IN_CACHE // len(steps)))
+            list((map if field.lazy else in_threads)(fill, batches))
+            table = table.reshape(-1, *values.shape[:-1])
+            return *table[:4], np.moveaxis(table[4:], 0, -1)
 
         outputs: list[dict[str, int]] = [{}, {}, {}, {}, {"<year>": len(years)}]
         slope, error, p_value, middle, series = over_dims(

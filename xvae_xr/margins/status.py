@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xvae_xr._util import Array, warn
+from xvae_xr._util.pieces import in_pieces
+from xvae_xr._util.sizes import SITES_AT_ONCE
 from xvae_xr.domain import units
 
 # In °C: the range of freezing points that products give for sea water, and how near to a cell's
@@ -51,7 +53,6 @@ def screen(values: Array, least: int, ice: str = "") -> Array:
     A site needs `least` values that vary, and at most half of them may be at its minimum. On the
     temperature scales in `ice`, that includes values just above a minimum at which a sea freezes.
     """
-    count = np.isfinite(values).sum(axis=1)
     low = np.fmin.reduce(values, axis=1)
     high = np.fmax.reduce(values, axis=1)
     margin = _SAME * np.abs(low)
@@ -59,7 +60,12 @@ def screen(values: Array, least: int, ice: str = "") -> Array:
         coldest, warmest = (units.convert(point, "c", scale) for point in FREEZING_POINTS)
         frozen = (low >= coldest) & (low <= warmest)
         margin[frozen] = units.convert(_NEARLY_FROZEN, "c", scale, difference=True)
-    at_floor = (values <= (low + margin)[:, None]).sum(axis=1)
+    ceiling = low + margin
+    count, at_floor = np.zeros((2, len(values)), int)
+    for sites in in_pieces(np.flatnonzero(~np.isnan(low)), SITES_AT_ONCE):  # so land costs nothing
+        batch = values[sites]
+        count[sites] = np.isfinite(batch).sum(axis=1)
+        at_floor[sites] = (batch <= ceiling[sites, None]).sum(axis=1)
     return np.select(
         [count == 0, count < least, high - low <= _CONSTANT * np.abs(high), 2 * at_floor > count],
         [Status.NO_DATA, Status.TOO_SHORT, Status.CONSTANT, Status.MOSTLY_AT_FLOOR],

@@ -134,8 +134,9 @@ class Likelihood:
 
     def _slopes(self, law: Parameters, base: Array, score: Array) -> tuple[Array, Array, Array]:
         """Return the derivatives of each step's score by μ, by log σ and by ξ."""
-        by_scale = (1 - base) / base / law.shape
-        return self._masked(-1 / (base * law.scale)), by_scale, (by_scale + score) / -law.shape
+        inverse = 1 / base
+        by_scale = (inverse - 1) / law.shape
+        return self._masked(inverse / -law.scale), by_scale, (by_scale + score) / -law.shape
 
     def _masked(self, values: Array) -> Array:
         """Put zeros at the gaps of a (site, step) array."""
