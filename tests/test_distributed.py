@@ -8,7 +8,9 @@ from xvae_xr import open_model
 from xvae_xr._util import parallel
 from xvae_xr.cli import main
 from xvae_xr.dependence.calibrate import corrections
-from xvae_xr.dependence.vae import reconstruction
+from xvae_xr.dependence.spatial import knots
+from xvae_xr.dependence.vae import blocks, fitting, reconstruction, training
+from xvae_xr.margins.bounds import completion
 
 pytestmark = pytest.mark.xdist_group("cluster")
 
@@ -53,6 +55,7 @@ def test_both_margins_and_daily_paths_run_on_the_workers(cluster, daily, maxima,
     paths = model.project(40, time="2013", after=daily, given=known, seed=0)
     wanted = paths.xvae.heatwave_summary(daily.xvae.climatology()).days
     shape = maxima.xvae.fit_gev()["shape"]
+    monkeypatch.setattr(training, "_LOCAL_BLOCKS", 0)
     monkeypatch.setattr(parallel, "in_threads", lambda *_: pytest.fail("it ran here"))
     with Client(cluster):
         xr.testing.assert_allclose(maxima.xvae.fit_gev()["shape"], shape)
@@ -69,6 +72,22 @@ def test_a_wide_domain_is_calibrated_on_the_workers_as_it_is_here(cluster, maxim
         found = quick_fit(maxima, knots=8, max_steps=2)
     for verb in ("emulate", "simulate"):
         xr.testing.assert_allclose(*(getattr(x, verb)(2, seed=0) for x in (found, wanted)))
+
+
+def test_censoring_knots_and_training_run_on_the_workers_as_they_do_here(
+    cluster, maxima, monkeypatch
+):
+    monkeypatch.setattr(fitting, "_KNOTS_A_BLOCK", 3)
+    monkeypatch.setattr(completion, "_ZONE", 40)
+    floor = float(maxima.quantile(0.2))
+    options = {"knots": 9, "max_steps": 4, "bounds": (floor, None), "covariates": "time"}
+    wanted = quick_fit(maxima.clip(min=floor), **options).stages
+    for owner, name in (completion.gibbs, "drawn"), (knots, "place"), (blocks, "Basis"):
+        monkeypatch.setattr(owner, name, lambda *_: pytest.fail("it ran here"))
+    with Client(cluster):
+        found = quick_fit(maxima.clip(min=floor), **options).stages
+    np.testing.assert_equal(found.record.observations.raw, wanted.record.observations.raw)
+    np.testing.assert_equal(found.dependence.fitted.weights, wanted.dependence.fitted.weights)
 
 
 def test_a_warning_on_a_worker_reaches_the_user(cluster, daily):

@@ -116,6 +116,23 @@ def in_workers(
     return [result for results in client.gather(futures) for result in results]
 
 
+def handed_out(items: list[Item], *, to_workers: bool) -> Callable[[Callable[[Item], Any]], list]:
+    """Return what applies one function after another to all these items, as `in_workers` does.
+
+    A cluster is used only if they may go `to_workers`. It is sent the items once, and keeps them.
+    """
+    if not to_workers or (client := open_client()) is None:
+        return lambda function: in_threads(function, items)
+    held = client.scatter([[item] for item in items], hash=False)
+
+    def apply(function: Callable[[Item], Any]) -> list:
+        sent = client.scatter(function, hash=False)
+        futures = client.map(_apply, [sent] * len(held), held, pure=False)
+        return [result for (result,) in client.gather(futures)]
+
+    return apply
+
+
 @one_thread()
 def _apply(function: Callable[[Item], Result], items: list[Item]) -> list[Result]:
     """Apply a function to each item in turn, on one thread."""

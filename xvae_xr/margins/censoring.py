@@ -6,7 +6,7 @@ from xvae_xr._util import Array
 from xvae_xr.dependence.polynomials import fourier
 from xvae_xr.domain import Timeline
 from xvae_xr.kinds.observations import Observations, Sample
-from xvae_xr.margins.bounds.completion import censored_gev, censored_normal, completed, in_zones
+from xvae_xr.margins.bounds.completion import censored_gev, censored_normal, in_zones
 from xvae_xr.margins.seasonal.cycle import Cycle
 
 DAILY_HARMONICS = 4  # of the censored regression, and of a day's spread
@@ -20,18 +20,18 @@ def with_drawn_maxima(sample: Sample, design: Array) -> Sample:
     seen = sample.seen
     raw = seen.raw
 
-    def complete(sites: Array, rng: np.random.Generator) -> None:
-        if not sample.support.sides(raw[:, sites]).any():
-            return
+    def arguments(sites: Array) -> tuple:
         zone = seen.take(slice(None), sites)
         spread = 1 if zone.spread is None else zone.spread
         low, high = (zone.values + (limit - zone.raw) / spread for limit in sample.support.limits)
-        anomalies = completed(zone.values, low, high, design, censored_gev, rng)
+        return zone.values, low, high, design, censored_gev
+
+    for sites, anomalies in in_zones(arguments, sample.sites.points, _censored(sample, raw)):
+        zone = seen.take(slice(None), sites)
+        spread = 1 if zone.spread is None else zone.spread
         if seen.standard is None:
             seen.values[:, sites] = anomalies
         raw[:, sites] = zone.raw + (anomalies - zone.values) * spread
-
-    in_zones(complete, sample.sites.points)
     if seen.standard is None:
         return sample
     return sample._replace(seen=Observations.monthly(seen.timeline, raw, *seen.standard))
@@ -51,20 +51,26 @@ def with_drawn_days(sample: Sample, days: Timeline, cycle: Cycle, when: Array) -
     drawn = np.zeros(len(points))  # infinite at the followed sites, to lift their limits
     drawn[followed] = np.inf
 
-    def at_followed_sites(sites: Array, rng: np.random.Generator) -> None:
-        every_day[:, sites] = completed(
-            every_day[:, sites], low, high, design, censored_normal, rng
-        )
+    def of_followed(sites: Array) -> tuple:
+        return every_day[:, sites], low, high, design, censored_normal
 
-    def at_all_sites(sites: Array, rng: np.random.Generator) -> None:
+    def of_all(sites: Array) -> tuple:
         limits = low - drawn[sites], high + drawn[sites]
-        values[:, sites] = completed(values[:, sites], *limits, design[kept], censored_normal, rng)
+        return values[:, sites], *limits, design[kept], censored_normal
 
-    in_zones(at_followed_sites, points[followed])
+    for sites, complete in in_zones(of_followed, points[followed], _censored(sample, every_day)):
+        every_day[:, sites] = complete
     values[:, followed] = every_day[kept]
-    in_zones(at_all_sites, points, 1)
+    for sites, complete in in_zones(of_all, points, _censored(sample, values), 1):
+        values[:, sites] = complete
     steps = sample.seen.timeline
     trained = np.isin(days.keys, steps.keys)
     return sample._replace(
         seen=Observations.daily(steps, values[trained[kept]], cycle, when[trained])
     )
+
+
+def _censored(sample: Sample, values: Array) -> Array:
+    """Mark the sites at which any of the (step, site) values is censored."""
+    ends = np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
+    return np.asarray(sample.support.sides(ends).any(axis=0))

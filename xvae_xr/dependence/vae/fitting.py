@@ -1,13 +1,17 @@
 """Starting an XVAE from (replicate, site) arrays, and training it."""
 
 import math
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 from scipy.spatial import KDTree
 
 from xvae_xr._util import Array, in_threads
+from xvae_xr._util.parallel import in_workers
 from xvae_xr._util.scores import normal_ranks
 from xvae_xr.dependence.runtime import stream, tensor
 from xvae_xr.dependence.spatial import knots as knot_rules
@@ -108,19 +112,32 @@ def _place_knots(problem: Problem, sample: Array, count: int | None, options: Op
         parts = [np.arange(total)]
     shares = np.diff(np.linspace(0, count or 0, len(parts) + 1).round()).astype(int)
 
-    def place(part: int) -> Array:
+    def task(part: int) -> Callable[[], Array]:
         points = problem.points[parts[part]]
-        values = sample[:, parts[part]]
-        scores = normal_ranks(values)
-        rng = np.random.default_rng([options.seed, 0, part])
         most = len(points) * (_FREE_KNOTS / total + 1 / _SITES_A_FURTHER_KNOT)
-        wanted = shares[part] or knot_rules.choose_count(points, scores, rng, most)
-        if options.schedule.paper and not count:
-            wanted = max(wanted, min(_IF_FIXED * wanted, len(points) // 2))
-        knots = knot_rules.place(points, values if problem.own_scale else scores, wanted, rng)
-        return knot_rules.onto_sphere(knots, points) if problem.sphere else knots
+        rng = np.random.default_rng([options.seed, 0, part])
+        fields = points, sample[:, parts[part]], problem.own_scale
+        return partial(_knots_of_part, *fields, shares[part], most, options.schedule.paper, rng)
 
-    return np.concatenate(in_threads(place, range(len(parts))))
+    knots = np.concatenate(in_workers(operator.call, range(len(parts)), task))
+    return knot_rules.onto_sphere(knots, problem.points) if problem.sphere else knots
+
+
+def _knots_of_part(
+    points: Array,
+    values: Array,
+    own_scale: bool,
+    count: int,
+    most: float,
+    fixed: bool,
+    rng: np.random.Generator,
+) -> Array:
+    """Place `count` knots, or with 0 up to `most` by the need of the (field, site) values."""
+    scores = normal_ranks(values)
+    if not count:
+        count = knot_rules.choose_count(points, scores, rng, most)
+        count = max(count, min(_IF_FIXED * count, len(points) // 2)) if fixed else count
+    return knot_rules.place(points, values if own_scale else scores, count, rng)
 
 
 def _starting_alpha(points: Array, knots: Array, radius: Array, sample: Array) -> Array:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,11 @@ from torch.optim.sgd import sgd
 from tqdm.auto import tqdm
 
 from xvae_xr._util import Array, in_threads
+from xvae_xr._util.parallel import handed_out
 from xvae_xr.dependence.runtime import CPU, array, stream, tensor
-from xvae_xr.dependence.spatial.basis import Basis, Cover
-from xvae_xr.dependence.spatial.zones import Zone, bisect, reaching
+from xvae_xr.dependence.spatial.zones import Zone, bisect
 from xvae_xr.dependence.state import Problem, Progress, Snapshot
-from xvae_xr.dependence.vae.layers import Evidence
+from xvae_xr.dependence.vae.blocks import Block
 from xvae_xr.dependence.vae.network import Network
 from xvae_xr.dependence.vae.replay import Replay
 
@@ -30,11 +31,10 @@ Keeper = Callable[[Callable[[], Snapshot], bool], None]
 
 ROUND = 25  # steps between evaluations, checkpoints and new lists of knots
 _BATCH = 32  # fields
-_JUDGED = 48  # fields in an evaluation
 _WARM_UP = 10  # steps over which the rates rise from zero
 _ANNEALING = (25, 150)  # the fewest and the most steps over which they fall to zero
 _RETRIES = 6
-_COVER_SLACK = 1.15  # room for knots and radii to move during a round
+_LOCAL_BLOCKS = 2  # so few take less time here than a cluster takes to answer at each step
 _PAPER_WINDOW = 100  # steps
 _EVALUATION = 1  # a key of the random streams
 _STEP = 2  # likewise
@@ -74,34 +74,6 @@ class Schedule:
     paper: bool = False
 
 
-class _Block:
-    """The sites and fields of one zone. The objective is the sum of the blocks' ELBOs."""
-
-    def __init__(self, network: Network, problem: Problem, zone: Zone) -> None:
-        self._network = network
-        self._owned = zone.owned
-        self._tiles = network.tiles(problem.points[zone.sites], len(zone.owned))
-        self._fields = self._tiles.pack(problem.fields[:, zone.sites])
-        self.observed = int(self._fields.isfinite().sum())
-
-    def list_knots(self) -> None:
-        """List the knots that reach the block's sites, which change as training moves them."""
-        network = self._network
-        knots, reach = network.placed()
-        if network.move.requires_grad or network.stretch.requires_grad:
-            reach *= _COVER_SLACK
-        near = np.union1d(self._owned, reaching(self._tiles.tree.data, knots, reach))
-        self._knots = tensor(near, network.device, int)
-        self._cover = Cover(self._tiles, knots[near], reach[near])
-
-    def evidence(self, rows: Array | Tensor, covariates: Tensor) -> Evidence:
-        """Read the fields of `rows`, under the prior at the mean of `covariates`."""
-        network = self._network
-        prior = network.decoder.prior(covariates.mean(0, keepdim=True)).at(self._knots)
-        basis = Basis(self._cover, network.knots()[self._knots], network.radius()[self._knots])
-        return network.reader(basis, prior)(self._fields[None, :, rows])
-
-
 class Trainer:
     """Trains `network` in place on the fields of a `problem`, with a block for each zone."""
 
@@ -111,7 +83,7 @@ class Trainer:
         self.network = network
         self.schedule = schedule
         self.seed = seed
-        self.blocks = in_threads(partial(_Block, network, problem), zones)
+        self.blocks = in_threads(lambda k: Block(network, problem, zones[k], k), range(len(zones)))
         self.covariates = tensor(problem.covariates, network.device)
         self.strata = strata(problem.covariates)
         self.progress = Progress()
@@ -121,7 +93,7 @@ class Trainer:
         self._values_per_field = sum(block.observed for block in self.blocks) / len(problem.fields)
         self._replay = None  # several blocks are each large enough to keep a card busy
         if network.device.type == "cuda" and len(zones) == 1:
-            self._replay = Replay(partial(self._differentiate, 0), network.device)
+            self._replay = Replay(partial(self.blocks[0].differentiate, network), network.device)
 
     def run(self, show: bool, keep: Keeper | None) -> None:
         """Train to the end. An interrupt leaves the best weights so far, once a round is done."""
@@ -166,7 +138,9 @@ class Trainer:
         first = len(self.progress.elbo)
         steps = range(first, min(first + ROUND, self.schedule.max_steps))
         while start.progress.retries <= _RETRIES:
-            in_threads(_Block.list_knots, self.blocks)
+            in_threads(lambda block: block.list_knots(self.network), self.blocks)
+            to_workers = self.network.device.type == "cpu" and len(self.blocks) > _LOCAL_BLOCKS
+            self._on_blocks = handed_out(self.blocks, to_workers=to_workers)
             if self._replay:
                 self._replay.forget()
             figures = torch.stack([*map(self._step, steps), *self._evaluate()])
@@ -194,28 +168,16 @@ class Trainer:
             rows = np.random.default_rng([self.seed, _STEP, step]).permutation(stratum)[:_BATCH]
         device = self.network.device
         inputs = tensor(rows, device, int), self.covariates[stratum]
-
-        def differentiate(block: int) -> tuple[Tensor, ...]:
-            generator = stream(device, self.seed, _STEP, step, self.progress.retries, block)
-            return (self._replay or partial(self._differentiate, block))(generator, *inputs)
-
-        by_block = zip(*in_threads(differentiate, range(len(self.blocks))), strict=True)
-        elbo, *gradients = (torch.stack(terms).sum(0) for terms in by_block)
+        key = self.seed, _STEP, step, self.progress.retries
+        if self._replay:
+            by_block = [self._replay(stream(device, *key, 0), *inputs)]
+        else:
+            by_block = self._on_blocks(methodcaller("step", self.network, key, inputs))
+        elbo, *gradients = (torch.stack(terms).sum(0) for terms in zip(*by_block, strict=True))
         for parameter, gradient in zip(self.trained.values(), gradients, strict=True):
             parameter.grad = gradient
         self._ascend(step)
         return elbo / self._values_per_field
-
-    @torch.enable_grad()
-    def _differentiate(
-        self, block: int, generator: torch.Generator, rows: Tensor, covariates: Tensor
-    ) -> tuple[Tensor, ...]:
-        """Return a block's ELBO per field, followed by its gradient for each parameter."""
-        evidence = self.blocks[block].evidence(rows, covariates)
-        elbo = self.network.elbo(evidence, self.network.encoder(evidence), generator).mean()
-        elbo = elbo if block else elbo - self._penalty()
-        parameters = list(self.trained.values())
-        return elbo.detach(), *torch.autograd.grad(elbo, parameters, materialize_grads=True)
 
     @torch.no_grad()
     def _ascend(self, step: int) -> None:
@@ -242,10 +204,6 @@ class Trainer:
                 state += squares, [], [tensor(step, CPU) for _ in group]
                 _adam(*state, lr=pace * rate, maximize=True)
 
-    def _penalty(self) -> Tensor | float:
-        """Return one field's share of the decoder's ridge penalty."""
-        return self.network.decoder.penalty(self.covariates) / len(self.covariates)
-
     @torch.no_grad()
     def _evaluate(self) -> list[Tensor]:
         """Return the ELBO per value, the misfit per value and the mean α.
@@ -254,22 +212,10 @@ class Trainer:
         """
         network = self.network
         chosen = self.strata[:: math.ceil(len(self.strata) / 2)]
-
-        @torch.no_grad()
-        def evaluate_block(key: tuple[int, int]) -> Tensor:
-            block, number = key
-            stratum = chosen[number]
-            rows = stratum[:: math.ceil(len(stratum) * len(chosen) / _JUDGED)]
-            evidence = self.blocks[block].evidence(rows, self.covariates[stratum])
-            posterior = network.encoder(evidence)
-            generator = stream(network.device, self.seed, _EVALUATION, *key)
-            elbo = network.elbo(evidence, posterior, generator).sum()
-            return torch.stack([elbo, evidence.misfit(posterior.mean)]) / len(rows)
-
-        parts = in_threads(evaluate_block, np.ndindex(len(self.blocks), len(chosen)))
-        elbo, misfit = torch.stack(parts).sum(0) / len(chosen) / self._values_per_field
+        parts = self._on_blocks(methodcaller("evaluate", network, chosen, (self.seed, _EVALUATION)))
+        elbo, misfit = torch.stack(parts).sum(0) / self._values_per_field
         alpha = network.decoder.prior(self.covariates.mean(0, keepdim=True)).alpha.mean()
-        return [elbo - self._penalty() / self._values_per_field, misfit, alpha]
+        return [elbo, misfit, alpha]
 
     def _last_step(self, annealing_from: int) -> int:
         """Return the step at which training ends, if the rates start to decay at the given step."""

@@ -4,12 +4,15 @@ Values are (step, site), and a design is (step, term) with ones in its first col
 where a value is censored from below, 1 where from above, and otherwise 0.
 """
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtr
 
 from xvae_xr._util import VALUES_IN_CACHE, Array, in_threads
+from xvae_xr._util.parallel import in_workers
 from xvae_xr._util.pieces import slices
 from xvae_xr.dependence.spatial.zones import bisect
 from xvae_xr.margins.bounds import gibbs
@@ -33,11 +36,19 @@ _NORMAL = Spline("normal", np.zeros(1), np.zeros((2, 0)))  # when both of its sl
 
 
 def in_zones(
-    complete: Callable[[Array, np.random.Generator], None], points: Array, seed: int = 0
-) -> None:
-    """Split the sites into compact zones, and call `complete(sites, rng)` for each in a thread."""
-    zones = enumerate(bisect(points, _ZONE))
-    in_threads(lambda zone: complete(zone[1], np.random.default_rng([seed, zone[0]])), zones)
+    arguments: Callable[[Array], tuple], points: Array, censored: Array, seed: int = 0
+) -> Iterator[tuple[Array, Array]]:
+    """Yield the sites and the `completed` values of each compact zone that has a `censored` site.
+
+    `arguments(sites)` gives all those of `completed` but the last. A cluster is used if it is open.
+    """
+    zones = {k: x for k, x in enumerate(bisect(points, _ZONE)) if censored[x].any()}
+
+    def task(number: int) -> Callable[[], Array]:
+        rng = np.random.default_rng([seed, number])
+        return partial(completed, *arguments(zones[number]), rng=rng)
+
+    return zip(zones.values(), in_workers(operator.call, zones, task), strict=True)
 
 
 def completed(
@@ -46,6 +57,7 @@ def completed(
     high: Array | float,
     design: Array,
     fit: Callable[[Array, Array, Array], LocationScale],
+    *,
     rng: np.random.Generator,
 ) -> Array:
     """Return the values, with each that is at or past `low` or `high` replaced by a draw beyond it.
