@@ -85,7 +85,12 @@ class Margins(SitewiseMargins):
     def scores(self) -> RecordScores:
         """Return the record on standard scales, which is all that the other stages see of it."""
         record = self.record
-        fields = self.training_input()
+        if self.gev and Patches.needed(record.sites):  # they are cheaper to redo than to hold
+            shape = record.observations.raw.shape
+            read = partial(_by_batches, lambda sites: self.take(sites).training_input(), shape)
+            fields = deferred(shape, np.float32, 1, read)
+        else:
+            fields = self.training_input()
         sitewise = None
         if self.sitewise_events or self.predictive is None:
             sitewise = as_normal(fields, "gumbel").astype(np.float32)

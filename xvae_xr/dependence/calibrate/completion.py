@@ -43,7 +43,8 @@ def complete(
     untilted = _may_be_untilted(at_middle) & (not network.architecture.as_published)
     record = problem.fields, at_middle
     trained = Reconstruction(network, problem.points, knots, radius, *record, options.seed)
-    with_new_prior = replace(trained, steps=at_middle.untilted(untilted))
+    decoder = replace(trained, fields=np.empty((0, len(problem.points))))  # for new events
+    with_new_prior = replace(decoder, steps=at_middle.untilted(untilted))
     zones = trained.zones()
 
     noise = frechet_white(problem.points.shape[1])
@@ -68,7 +69,7 @@ def complete(
     if len(noise.quantiles) and not problem.own_scale:
         of_prior = make_uniform(with_new_prior, independent)
     if not copula.of_sites:
-        of_copula = make_uniform(replace(trained, copula=copula), not independent)
+        of_copula = make_uniform(replace(decoder, copula=copula), not independent)
     corrections = Corrections(_by_site(emulated, zones), np.mean(emulated, 0), of_prior, of_copula)
     tick()
 

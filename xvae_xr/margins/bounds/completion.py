@@ -14,12 +14,13 @@ from scipy.special import ndtr
 from xvae_xr._util import VALUES_IN_CACHE, Array, in_threads
 from xvae_xr._util.parallel import in_workers
 from xvae_xr._util.pieces import slices
+from xvae_xr._util.scores import gumbel_to_uniform, uniform_to_gumbel
 from xvae_xr.dependence.spatial.zones import bisect
 from xvae_xr.margins.bounds import gibbs
 from xvae_xr.margins.bounds.support import censored_sides, past_the_limit, truncated
 from xvae_xr.margins.gev.likelihood import l_moment_fit, shortened, weighted_gram
 from xvae_xr.margins.laws.base import LARGEST_SCORE, LocationScale
-from xvae_xr.margins.laws.gev import GEV, SHAPE_RANGE
+from xvae_xr.margins.laws.gev import GEV, SHAPE_RANGE, Parameters
 from xvae_xr.margins.laws.spline import Spline
 
 _ZONE = 4096  # sites that are drawn together, which are more than a few patterns can tie
@@ -32,6 +33,7 @@ _SETTLED = 0.01  # the change in a coefficient that ends Fisher scoring
 # They keep a season that is always censored near the others.
 _PRIOR = np.array([3.0, 0.3])
 _EM_ROUNDS = 12  # each halves the GEV's bias, where a fifth of the values are censored
+_LEAST_CHANCE = ndtr(-LARGEST_SCORE)  # on either side of a limit
 _NORMAL = Spline("normal", np.zeros(1), np.zeros((2, 0)))  # when both of its slopes are one
 
 
@@ -166,11 +168,13 @@ def censored_gev(values: Array, sides: Array, design: Array) -> LocationScale:
         limits = filled[censored]
         # Every round takes the same quantiles, so that the rounds settle.
         shares = np.random.default_rng(0).permutation(np.arange(0.5, len(side))) / len(side)
-        law = censored_normal(filled, sides, design, len(filled))
+        normal = censored_normal(filled, sides, design, len(filled)).at(censored)
+        draws = normal.at_normal_scores(truncated(normal.normal_scores(limits), side, shares))
         for _ in range(_EM_ROUNDS):
-            law = law.at(censored)
-            draws = law.at_normal_scores(truncated(law.normal_scores(limits), side, shares))
             filled[censored] = limits + side * np.maximum(side * (draws - limits), 0)
             theta[sites] = estimate(filled)
-            law = GEV.of(theta[sites], design)
+            law = Parameters(**GEV.of(theta[sites], design).at(censored).parameters)
+            below = gumbel_to_uniform(law.score(limits)).clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
+            chances = np.where(side < 0, shares * below, 1 - shares * (1 - below))
+            draws = law.value(uniform_to_gumbel(chances))
     return GEV.of(theta, design)
