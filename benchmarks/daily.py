@@ -104,12 +104,15 @@ def _summers() -> dict[str, Any]:
     model, rng = xvae_xr.open_model(FITS / "tasmania_daily.nc"), np.random.default_rng(0)
     asked = {"time": slice("2016-12", "2017-02"), "seed": 0}
     shape = model.project(10, **asked).compute().sizes["time"], len(model.stages.record.sites)
+    farms = asked | {"sites": FARMS}
+    spring = tasmania().sel(time=slice("2016-06", "2016-11")).load()
     jobs = {
         "normals": lambda: [rng.standard_normal((10, *shape), "f4").size for _ in range(200)],
         "the whole sea": lambda: model.project(2000, **asked).max("time").compute(),
-        "eight sites": lambda: model.project(2000, sites=FARMS, **asked).max("time").compute(),
-        "their risk curve": lambda: model.risk(lambda x: x.max("time"), sites=FARMS, **asked),
-        "from 12,800": lambda: model.risk(lambda x: x.max("time"), sites=FARMS, n=12_800, **asked),
+        "eight sites": lambda: model.project(2000, **farms).max("time").compute(),
+        "their risk curve": lambda: model.risk(lambda x: x.max("time"), **farms),
+        "from 12,800": lambda: model.risk(lambda x: x.max("time"), n=12_800, **farms),
+        "after a spring": lambda: model.risk(lambda x: x.max("time"), after=spring, **farms),
     }  # fmt: skip
     turns, results = [{}, {}, {}], {}
     for seconds, (name, job) in itertools.product(turns, jobs.items()):

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 import xvae_xr
 from benchmarks.common import FITS, OUTPUT, SST_LAGS, chi_error, gaussian_copula, matrix, run, timed
-from benchmarks.scale import apart, timed_fit
+from benchmarks.scale import apart, timed_fit, two_workers
 from xvae_xr._util import Array
 from xvae_xr.domain.space import geometry
 
@@ -91,6 +91,11 @@ def _fit(width: float) -> dict[str, Any]:
     return timed_fit(dataset, f"ocean_{width}.nc")
 
 
+def _fit_on_a_cluster() -> dict[str, Any]:
+    with two_workers():
+        return _fit(36)
+
+
 def _fit_days() -> dict[str, Any]:
     warnings.simplefilter("ignore", UserWarning)
     dataset = xr.open_mfdataset(archive(daily=True), chunks={"time": 73})
@@ -149,6 +154,12 @@ def tenth() -> dict[str, Any]:
     return apart(_fit, 36)
 
 
+def tenth_on_a_cluster() -> dict[str, Any]:
+    """The same on two workers."""
+    archive()
+    return apart(_fit_on_a_cluster)
+
+
 def whole() -> dict[str, Any]:
     """The fit of the globe."""
     archive()
@@ -172,4 +183,4 @@ def regions() -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    run("ocean", [tenth, whole, box, regions, days])
+    run("ocean", [tenth, tenth_on_a_cluster, whole, box, regions, days])

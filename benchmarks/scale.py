@@ -13,12 +13,14 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 
 import xvae_xr
 from benchmarks import red_sea
 from benchmarks.common import FITS, run, timed
+from xvae_xr._util.parallel import open_client
 from xvae_xr.dynamics.stage import Dynamics
 
 MEMBERS, MONTH = 30_000, "2015-09"
@@ -104,6 +106,21 @@ def dense_step() -> dict[str, Any]:
     return {"seconds": dense_step_seconds()}
 
 
+def _processor_seconds() -> np.ndarray:
+    """Of this process, which also runs any scheduler, and of an open cluster's workers."""
+    client = open_client()
+    workers = client.run(time.process_time).values() if client else ()
+    return np.array([time.process_time(), sum(workers)])
+
+
+def two_workers() -> Any:
+    """Open a local cluster whose workers keep their freed memory, as docs/scaling.md advises."""
+    from distributed import Client
+
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
+    return Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+
+
 def timed_fit(dataset: xr.Dataset, name: str, **options: Any) -> dict[str, Any]:
     """Fit and save a model, with the seconds of each stage."""
     from xvae_xr.dependence.calibrate import completion
@@ -125,8 +142,12 @@ def timed_fit(dataset: xr.Dataset, name: str, **options: Any) -> dict[str, Any]:
     time_it(fitting, "train", "training")
     time_it(completion, "complete", "calibration")
     time_it(Dynamics, "fit", "dynamics")
+    before = _processor_seconds()
     with timed(found, "whole fit"):
         model = dataset.xvae.fit(progress=False, **options)
+    here, on_workers = _processor_seconds() - before
+    if on_workers:
+        found["share of processor time on workers"] = on_workers / (here + on_workers)
     stages, margins = (
         dict(found),
         found["reading and sitewise margins"] + found["predictive margins"],
@@ -175,28 +196,15 @@ def _chi_errors(model: xvae_xr.Emulator) -> dict[str, Any]:
     }
 
 
-def _fit_days(share: float, cluster: bool) -> dict[str, Any]:
-    dataset, name = red_sea.open_archive(), f"red_sea_days_{share}.nc"
-    cells = dataset.sst[0].count("lon").cumsum().values
-    dataset = dataset.isel(lat=cells <= share * cells[-1])
-    dataset = dataset.isel(lon=dataset.sst[0].notnull().any("lat").values)
-    if not cluster:
-        return timed_fit(dataset, name, kind="daily")
-    from distributed import Client
-
-    options = {"host": "127.0.0.1", "dashboard_address": None}
-    with Client(n_workers=2, threads_per_worker=1, **options) as client:
-        found = timed_fit(dataset, name, kind="daily")
-        workers = sum(client.run(time.process_time).values())
-        return found | {
-            "share of processor time on workers": 1 / (1 + time.process_time() / workers)
-        }
+def _fit_days() -> dict[str, Any]:
+    with two_workers():
+        return timed_fit(red_sea.open_archive(), "red_sea_days.nc", kind="daily")
 
 
 def days_on_a_cluster() -> dict[str, Any]:
-    """Fit all of it on two workers."""
+    """The daily fit, on two workers."""
     red_sea.archive()
-    return apart(_fit_days, 1, True)
+    return apart(_fit_days)
 
 
 def _generate(method: str) -> dict[str, Any]:

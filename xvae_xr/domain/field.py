@@ -88,6 +88,10 @@ class Field:
 
         return self.mapped(screen_readings)
 
+    def during(self, rows: Array | slice) -> "Field":
+        """Select these rows of the steps."""
+        return replace(self, data=self.data.isel({self.timeline.name: rows}))
+
     def mapped(self, function: Callable[[Array], Array]) -> "Field":
         """Apply a function to each value, lazily if they are in dask."""
         data = self.data.data

@@ -14,7 +14,7 @@ from xvae_xr.dynamics.base import Known
 from xvae_xr.dynamics.clock import Clock, months_of
 from xvae_xr.fit.rivals import shrunk
 from xvae_xr.margins.laws.base import LARGEST_SCORE
-from xvae_xr.margins.new_data import during, observe
+from xvae_xr.margins.new_data import observe
 from xvae_xr.model.output import posterior_of
 from xvae_xr.model.stages import Model
 
@@ -31,7 +31,7 @@ def leads_of(clock: Clock) -> Array:
 def in_years(field: Field, start: float, end: int) -> Field:
     """Select a field's steps from the year `start` until the year `end` begins."""
     year = months_of(field.timeline) // 12
-    return during(field, (year >= start) & (year < end))
+    return field.during((year >= start) & (year < end))
 
 
 @one_thread()

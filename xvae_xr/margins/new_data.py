@@ -17,11 +17,6 @@ _FAR_KELVIN = 10
 _FAR_RANGES = 3
 
 
-def during(field: Field, rows: Any) -> Field:
-    """Select these rows of a field's steps."""
-    return replace(field, data=field.data.isel({field.timeline.name: rows}))
-
-
 def observe(
     margins: SitewiseMargins,
     field: Field,

@@ -25,7 +25,7 @@ from xvae_xr.domain.time.selection import select
 from xvae_xr.kinds.observations import Observations
 from xvae_xr.margins.bounds.support import past_the_limit
 from xvae_xr.margins.laws.base import Law, LocationScale, Uniform, suited
-from xvae_xr.margins.new_data import during, observe
+from xvae_xr.margins.new_data import observe
 from xvae_xr.margins.predictive.posterior import DRAWS
 from xvae_xr.margins.sitewise import Conditions, Shifts
 from xvae_xr.margins.stage import Margins
@@ -106,7 +106,7 @@ def emulate_variable(
     if data is None and given:
         raise ValueError("`covariates` go with new `data`; to vary them otherwise, use simulate")
     if data is not None and time is not None and record.daily:  # read only those days
-        data = during(data, np.unique(select(data.timeline, time)))
+        data = data.during(np.unique(select(data.timeline, time)))
     seen = record.observations if data is None else observe(margins, data, given)
     rows = select(seen.timeline, time)
     steps = seen.timeline.take(rows)

@@ -14,7 +14,6 @@ from xvae_xr.domain.space import patches
 from xvae_xr.dynamics.base import Known
 from xvae_xr.dynamics.clock import Clock
 from xvae_xr.dynamics.conditioning.smoothing import MOST_POINTS, WHOLE
-from xvae_xr.margins.new_data import during
 from xvae_xr.model.output import Output
 from xvae_xr.model.paths.forecasts import read_forecast
 from xvae_xr.model.paths.indices import KnownIndex, known_indices
@@ -202,7 +201,7 @@ def _past(model: Model, after: Field, wanted: Array) -> Field:
         raise ValueError("`after` is what was observed, and has no members; use `given` for those")
     if not (end := last_with_values(after, len(after.timeline))):
         raise ValueError("`after` holds no value")
-    after = during(after, slice(end))
+    after = after.during(slice(end))
     check_steps(model, after.timeline, "`after`")
     numbers = model.clock.number(after.timeline)
     if wanted[0] < numbers[0]:
@@ -210,7 +209,7 @@ def _past(model: Model, after: Field, wanted: Array) -> Field:
             f"`time` starts before `after`, which has {after.timeline.describe()}. Start later, or "
             "give a longer `after`."
         )
-    return during(after, numbers >= min(wanted[0], _first_read(model.clock, numbers[-1])))
+    return after.during(numbers >= min(wanted[0], _first_read(model.clock, numbers[-1])))
 
 
 def _supposed(model: Model, field: Field, wanted: Array) -> Field:
@@ -226,14 +225,14 @@ def _supposed(model: Model, field: Field, wanted: Array) -> Field:
             f"it; it has {field.timeline.describe()}"
         )
     start = np.searchsorted(numbers, _first_read(model.clock, numbers[before - 1])) if before else 0
-    return during(field, slice(start, end))
+    return field.during(slice(start, end))
 
 
 def _check_none_dropped(clock: Clock, field: Field, values: Values, wanted: Array) -> None:
     """Refuse a given field with too few days to count in a month that is wanted, or just before."""
     numbers = clock.number(field.timeline)
     unused = np.isin(numbers, [wanted[0] - 1, *wanted]) & ~np.isin(numbers, values.steps)
-    if clock.months and unused.any() and during(field, unused).data.notnull().any():
+    if clock.months and unused.any() and field.during(unused).data.notnull().any():
         raise ValueError(
             f"`given` has too few days in {field.timeline.text(int(unused.argmax()))[:7]} to make "
             "a whole month. Pass observed days as `after`, or give the month's own maximum."
