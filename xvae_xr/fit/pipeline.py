@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from xvae_xr._util import checks, warn
 from xvae_xr.dependence.runtime import choose_device
 from xvae_xr.dependence.stage import Dependence, Training
@@ -67,6 +69,8 @@ def _fit_stages(margins: list[Margins], training: Training) -> Model:
     """Fit the dependence and then the dynamics to the scores under each variable's margins."""
     scores = [x.scores() for x in margins]
     dependence = Dependence.fit(scores, training)
+    # The dynamics need the XVAE's fields, which may be large, only on its own scale.
+    scores = [x if x.own_scale else replace(x, fields=np.empty(0)) for x in scores]
     return Model(margins, dependence, Dynamics.fit(dependence, scores))
 
 
