@@ -105,6 +105,7 @@ def test_fit_and_generation_name_their_device_and_stay_in_float32(daily, monkeyp
         drawn.append(model.project(2, time="2013-01", after=daily, given=known))
         for fields in drawn:
             assert fields.compute(scheduler="synchronous").count() == 2 * 86
+    assert watch.devices == {"cpu"}
     assert torch.float64 not in watch.dtypes
 
 

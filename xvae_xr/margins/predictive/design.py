@@ -235,7 +235,8 @@ class Design:
 
         def ratios_at(matrix: Array) -> AnyArray:
             design = matrix[: None if len(waves) > 1 else 1, chosen[first]]
-            values = xp.asarray(beside(design, by_wave), dtype=by_wave.dtype) @ by_wave
+            design = xp.asarray(beside(design, block), dtype=block.dtype, device=block.device)
+            values = design @ by_wave
             return values.reshape(*values.shape[:2], *sites)
 
         return ratios_at
