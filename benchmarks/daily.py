@@ -111,7 +111,6 @@ def _summers() -> dict[str, Any]:
         "the whole sea": lambda: model.project(2000, **asked).max("time").compute(),
         "eight sites": lambda: model.project(2000, **farms).max("time").compute(),
         "their risk curve": lambda: model.risk(lambda x: x.max("time"), **farms),
-        "from 12,800": lambda: model.risk(lambda x: x.max("time"), n=12_800, **farms),
         "after a spring": lambda: model.risk(lambda x: x.max("time"), after=spring, **farms),
     }  # fmt: skip
     turns, results = [{}, {}, {}], {}

@@ -86,9 +86,7 @@ class Margins(SitewiseMargins):
         """Return the record on standard scales, which is all that the other stages see of it."""
         record = self.record
         if self.gev and Patches.needed(record.sites):  # they are cheaper to redo than to hold
-            shape = record.observations.raw.shape
-            read = partial(_by_batches, lambda sites: self.take(sites).training_input(), shape)
-            fields = deferred(shape, np.float32, 1, read)
+            fields = self._on_demand(lambda sites: self.take(sites).training_input())
         else:
             fields = self.training_input()
         sitewise = None
@@ -285,9 +283,13 @@ class Margins(SitewiseMargins):
             scores[repeats] = np.nan
             return scores.clip(-LARGEST_SCORE, LARGEST_SCORE)
 
-        read = partial(_by_batches, of_batch, values.shape)
         wide = Patches.needed(self.record.sites)
-        return deferred(values.shape, np.float32, 1, read) if wide else read(None)
+        return self._on_demand(of_batch) if wide else _by_batches(of_batch, values.shape)
+
+    def _on_demand(self, of_batch: Callable[[Array], Array]) -> Array:
+        """Return the record's (step, site) scores, worked out only at the sites that are read."""
+        shape = self.record.observations.raw.shape
+        return deferred(shape, np.float32, 1, partial(_by_batches, of_batch, shape))
 
     def _with_daily_scores(self, sample: Sample) -> "Margins":
         """Add the normal scores and the warm spells of every day at the followed sites, if any."""

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import ndtr, stdtrit
 
 from xvae_xr._util import SITES_AT_ONCE, Array, in_threads
+from xvae_xr._util.pieces import slices
 from xvae_xr.diagnostics.autocorrelation import allow
 from xvae_xr.margins.predictive.design import FACTOR, MEAN, Predictors
 from xvae_xr.margins.predictive.equations import Regression, group_sums
@@ -114,22 +115,22 @@ def fit_jumps(
     times, sizes = jumps = np.array([known, np.nan * known])
     errors = np.zeros(estimate.shape)
 
-    def search(start: int) -> None:
-        sites = slice(start, start + SITES_AT_ONCE)
-        residuals = values[:, sites] - spec.design.moments(estimate[sites].T)(spec.matrix)[0]
+    def search(sites: slice) -> None:
+        mean, _ = spec.design.moments(estimate[sites].T)(spec.matrix)
+        residuals = values[:, sites] - mean
         counts = group_sums(np.isfinite(residuals), year)
         means = group_sums(residuals, year) / counts.clip(1)
         ample = 2 * counts > counts.max(axis=0)
         first, evident = likeliest_jump(means.T, ample.T, trends, chance)
         for k in np.flatnonzero(np.isfinite(known[sites]) | evident):
-            site = start + k
+            site = sites.start + k
             if np.isnan(known[site]):
                 times[site] = time_of_jump(residuals[:, k], steps.years, years[first[k]])
             sizes[site], errors[site] = _step(
                 residuals[:, k], spec, steps.years, times[site], estimate[site, MEAN]
             )
 
-    in_threads(search, range(0, len(estimate), SITES_AT_ONCE))
+    in_threads(search, slices(len(estimate), SITES_AT_ONCE))
     return jumps, errors
 
 
